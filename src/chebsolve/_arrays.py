@@ -1,0 +1,102 @@
+"""Small operations on batches of arrays.
+
+Inside the solver every array has one leading batch axis, whose entries are called lanes.
+A batch axis of length 1 means that all lanes share the array.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+Array: TypeAlias = Any
+Namespace: TypeAlias = Any
+Tree = TypeVar("Tree")
+
+# CuPy's `solve` loops over the batch above this order; its `inv` never does.
+_LARGEST_BATCHED_SOLVE = 256
+
+
+def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
+    """Apply `function` to each array of nested named tuples; None stays None."""
+    if tree is None:
+        return tree
+    if isinstance(tree, tuple):
+        fields = (map_tree(function, *group) for group in zip(tree, *others, strict=True))
+        return type(tree)._make(fields)  # type: ignore[attr-defined]
+    return function(tree, *others)
+
+
+def select(xp: Namespace, mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """Take each lane of `chosen` where `mask` holds, and of `otherwise` elsewhere."""
+
+    def pick(first: Array, second: Array) -> Array:
+        if first is second:
+            return first
+        return xp.where(mask[(slice(None),) + (None,) * (first.ndim - 1)], first, second)
+
+    return map_tree(pick, chosen, otherwise)
+
+
+def take_lanes(xp: Namespace, tree: Tree, lanes: Array) -> Tree:
+    """Gather some lanes, leaving shared arrays shared."""
+    return map_tree(lambda x: x if x.shape[0] == 1 else xp.take(x, lanes, axis=0), tree)
+
+
+def join(xp: Namespace, parts: list[Array], axis: int) -> Array:
+    """Concatenate arrays of which some may be shared."""
+    if len(parts) == 1:
+        return parts[0]
+    count = max(part.shape[0] for part in parts)
+    return xp.concat([xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts], axis=axis)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    """`vector @ matrix` in each lane; a shared matrix takes a single product."""
+    if matrix.shape[0] == 1:
+        return vector @ matrix[0, ...]
+    return (vector[:, None, :] @ matrix)[:, 0, :]
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector` in each lane; a shared matrix takes a single product."""
+    if matrix.shape[0] == 1:
+        return vector @ matrix[0, ...].mT
+    return (matrix @ vector[:, :, None])[:, :, 0]
+
+
+def reciprocal(xp: Namespace, x: Array) -> Array:
+    """1 / x for x >= 0, and 0 where x is too small to invert."""
+    return 1 / xp.where(x >= float(xp.finfo(x.dtype).smallest_normal), x, xp.inf)
+
+
+def at_least(xp: Namespace, x: Array, floor: float) -> Array:
+    """max(x, floor), with NaN raised to the floor too.
+
+    `clip` waits for the device on CuPy, and PyTorch's `maximum` refuses scalars.
+    """
+    return xp.where(x > floor, x, floor)
+
+
+def _lane_safe(xp: Namespace, operation: Callable[[Array], Array], matrix: Array) -> Array:
+    """NumPy and PyTorch raise for a whole batch if one matrix is singular: give it NaN."""
+    try:
+        return operation(matrix)
+    except (np.linalg.LinAlgError, RuntimeError):
+        regular = xp.isfinite(xp.linalg.slogdet(matrix)[1])[:, None, None]
+        identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        return xp.where(regular, operation(xp.where(regular, matrix, identity)), xp.nan)
+
+
+def invert(xp: Namespace, matrix: Array) -> Array:
+    """Invert each lane. A singular lane gives garbage, so callers check the residual."""
+    return _lane_safe(xp, xp.linalg.inv, matrix)
+
+
+def solve_linear(xp: Namespace, matrix: Array, right: Array) -> Array:
+    """Solve one system a lane. A singular lane gives garbage, as in `invert`."""
+    if matrix.shape[-1] > _LARGEST_BATCHED_SOLVE:
+        inverse = invert(xp, matrix)
+        rough = matvec(inverse, right)
+        return rough + matvec(inverse, right - matvec(matrix, rough))
+    return _lane_safe(xp, lambda a: xp.linalg.solve(a, right[:, :, None]), matrix)[:, :, 0]

@@ -1,0 +1,103 @@
+"""The driver for JAX: the whole solve is one compiled program."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._arrays import Array, Tree, map_tree, select, take_lanes
+from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
+from .._context import DONE, Context, Kind, Stage
+from .._limits import check_memory, host_memory, problem_bytes
+from .._problem import Batch, Call, Operands, Tolerances
+from .host import cpu_round
+
+_CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 96 << 20, 2 << 30
+_CACHE_BYTES = 1 << 20
+_GPU_ROUND = 16
+
+
+@dataclass(frozen=True)
+class CompiledEngine:
+    """Each trip gathers a tile of lanes in the commonest phase, so finished lanes cost nothing."""
+
+    on_cpu: bool
+    outer_by_matmul: bool = False
+
+    def pivots_per_round(self, basis_size: int) -> int:
+        return max(cpu_round(basis_size), 0 if self.on_cpu else _GPU_ROUND)
+
+    def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        return lax.scan(lambda carry, _: (step(carry), None), state, length=count)[0]
+
+    def _tile(self, count: int, lane_bytes: int) -> int:
+        if lane_bytes == 0:
+            return count
+        if self.on_cpu:
+            return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // 16)))
+        return min(count, max(256, count // 4))
+
+    def run(self, stages: Sequence[Stage], data: Any, state: Any, lane_bytes: int) -> Any:
+        count = state.phase.shape[0]
+        tile = self._tile(count, lane_bytes)
+        branches = [stage.advance for stage in stages]
+
+        def trip(state: Any) -> Any:
+            phase = jnp.argmax(jnp.sum(state.phase[:, None] == jnp.arange(len(stages)), axis=0))
+            waiting = state.phase == phase
+            if tile == count:
+                return select(jnp, waiting, lax.switch(phase, branches, data, state), state)
+            # Padding repeats a real lane, and is dropped when the tile is stored.
+            lanes = jnp.nonzero(waiting, size=tile, fill_value=count)[0]
+            source = jnp.where(lanes < count, lanes, lanes[0])
+            new = lax.switch(phase, branches, *(take_lanes(jnp, x, source) for x in (data, state)))
+            return map_tree(lambda whole, part: whole.at[lanes].set(part, mode="drop"), state, new)
+
+        return lax.while_loop(lambda state: jnp.any(state.phase != DONE), trip, state)
+
+
+@partial(jax.jit, static_argnames=("shape", "kind", "on_cpu"))
+def _solve_flat(
+    operands: Operands, tolerances: Tolerances, shape: tuple[int, ...], kind: Kind, on_cpu: bool
+) -> Outcome:
+    # Left to itself, a recent GPU multiplies single precision with ten-bit mantissas.
+    with jax.default_matmul_precision("highest"):
+        ctx = Context(jnp, None, CompiledEngine(on_cpu), kind)
+        count = math.prod(shape)
+        if count == 0:
+            return blank_outcome(ctx, 0)
+        tolerances = Tolerances(
+            ctx.as_real(tolerances.rtol), ctx.as_real(tolerances.atol), tolerances.max_iter
+        )
+        batch = Batch(ctx, operands, shape)
+        factor = shared_factor(ctx, batch.operands)
+        each = problem_bytes(Call(operands, shape, kind, tolerances))
+        chunks = math.ceil(count * each / (_CPU_CHUNK_BYTES if on_cpu else _GPU_CHUNK_BYTES))
+        size = math.ceil(count / chunks)
+
+        def solve_from(start: Array) -> Outcome:
+            return solve_chunk(ctx, batch.chunk(start + jnp.arange(size)), size, tolerances, factor)
+
+        if size == count:
+            return solve_from(0)
+
+        def add_chunk(number: Array, outcome: Outcome) -> Outcome:
+            # The last chunk overlaps the one before, so that all have one shape.
+            start = jnp.minimum(number * size, count - size)
+            store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return map_tree(store, outcome, solve_from(start))
+
+        return lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_outcome(ctx, count))
+
+
+def solve_compiled(call: Call) -> Outcome:
+    """Solve a batch; the outcome has one flat batch axis."""
+    on_cpu = jax.default_backend() == "cpu"
+    if on_cpu:
+        check_memory(call, host_memory())
+    return _solve_flat(call.operands, call.tolerances, call.shape, call.kind, on_cpu)

@@ -1,0 +1,80 @@
+"""The driver for libraries that compute at once: cut the batch into chunks and solve each."""
+
+import math
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
+from .._coerce import Home
+from .._context import Context, Engine
+from .._limits import check_memory, host_memory, problem_bytes
+from .._problem import Batch, Call
+from .device import DeviceEngine
+from .host import HostEngine
+from .threads import blas_limit, for_each
+
+_HOST_BUDGET = 256 << 20  # for all threads together
+_CHUNK_BUDGETS = 16 << 20, 96 << 20
+_LEAST_SHARE = 32  # problems that are worth a thread
+
+
+def _device_memory(home: Home) -> float | None:
+    """The free bytes on a GPU; None for arrays in host memory."""
+    if compat.is_cupy_namespace(home.xp):
+        pool = home.xp.get_default_memory_pool()
+        return float(home.device.mem_info[0] + pool.free_bytes())
+    if compat.is_torch_namespace(home.xp) and home.device.type == "cuda":
+        return float(home.xp.cuda.mem_get_info(home.device)[0])
+    return None
+
+
+def _spans(count: int, most: int, threads: int) -> list[tuple[int, int]]:
+    """Chunks of nearly equal size, the same number for each thread."""
+    chunks = min(count, threads * math.ceil(count / max(most, 1) / threads))
+    return [(count * k // chunks, count * (k + 1) // chunks) for k in range(chunks)]
+
+
+def _on_device(home: Home) -> AbstractContextManager[Any]:
+    """CuPy computes on the current device, whichever one holds the arrays."""
+    return home.device if compat.is_cupy_namespace(home.xp) else nullcontext()
+
+
+def solve_eagerly(home: Home, call: Call, workers: int, report: Callable[[int], None]) -> Outcome:
+    """Solve a batch; the outcome has one flat batch axis."""
+    count, stop = math.prod(call.shape), threading.Event()
+    on_device = _device_memory(home)
+    check_memory(call, host_memory() if on_device is None else on_device)
+    engine: Engine
+    if compat.is_numpy_namespace(home.xp):
+        threads = max(1, min(workers, count // _LEAST_SHARE))
+        engine = HostEngine(stop, threads)
+    else:
+        threads, engine = 1, DeviceEngine(home.xp)
+    budget = min(max(_HOST_BUDGET // threads, _CHUNK_BUDGETS[0]), _CHUNK_BUDGETS[1])
+    if on_device is not None:
+        budget = int(on_device) // 4
+
+    with _on_device(home), blas_limit(workers // threads), np.errstate(all="ignore"):
+        ctx = Context(home.xp, home.device, engine, call.kind)
+        if count == 0:
+            return blank_outcome(ctx, 0)
+        batch = Batch(ctx, call.operands, call.shape)
+        factor = shared_factor(ctx, batch.operands)
+        outcome = blank_outcome(ctx, count)
+
+        def solve_span(span: tuple[int, int]) -> None:
+            start, end = span
+            with np.errstate(all="ignore"):  # each thread has its own
+                chunk = batch.chunk(ctx.arange(end - start) + start)
+                part = solve_chunk(ctx, chunk, end - start, call.tolerances, factor)
+            for whole, piece in zip(outcome, part, strict=True):
+                whole[start:end, ...] = piece
+            report(end - start)
+
+        for_each(solve_span, _spans(count, budget // problem_bytes(call), threads), threads, stop)
+    return outcome

@@ -1,0 +1,71 @@
+"""Spread chunks over threads without oversubscribing BLAS."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """BLAS has one thread count for the process: the first solve sets it, the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restore = ExitStack()
+
+    @contextmanager
+    def __call__(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0 and any(x.num_threads > threads for x in _blas().lib_controllers):
+                self._restore.enter_context(_blas().limit(limits=threads))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._restore.close()
+
+
+blas_limit = _BlasLimit()
+
+
+def for_each(
+    work: Callable[[Item], None], items: Sequence[Item], threads: int, stop: threading.Event
+) -> None:
+    """Run `work` on every item. An error or Ctrl-C sets `stop`, and the threads end."""
+    if threads == 1:
+        for item in items:
+            work(item)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="chebsolve")
+    try:
+        pending = {pool.submit(work, item) for item in items}
+        while pending:
+            # The timeout lets Ctrl-C through on every platform.
+            done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
+            for future in done:
+                future.result()
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,34 @@
+"""Problems that the demo, the benchmarks and the tests share."""
+
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Array
+
+# Tables I and III of Streit (1985): the optimal error with p = 1024, for n = 1 to 8.
+TABLE_I = (1.0, 0.973568, 0.951666, 0.905695, 0.848662, 0.848541, 0.827420, 0.825552)
+TABLE_III = (1.0, 1.0, 1.0, 0.977278, 0.977278, 0.948679, 0.948679, 0.877424)
+
+
+def paper_example(n: int) -> dict[str, Any]:
+    """Approximate 1 on a circle and a square by a polynomial with no constant term.
+
+    The paper prints d = 1/3, but its tables were computed with 1/5.
+    """
+    circle = 1j * (2 + np.exp(2j * np.pi * np.arange(125) / 125))
+    side = (1 + 1j) - np.arange(40) / 20
+    square = -2j + np.concatenate([side * 1j**quarter for quarter in range(4)])
+    power = np.arange(1, n + 1)
+    return {
+        "A": np.concatenate([circle, square])[:, None] ** power,
+        "f": np.ones(285),
+        "B": np.stack([power, power * (power - 1)]).astype(float),
+        "c": 3 / 4,
+        "d": 1 / 5,
+    }
+
+
+def gaussian(rng: np.random.Generator, *shape: int) -> Array:
+    """Complex Gaussian data."""
+    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0]

@@ -1,0 +1,114 @@
+"""What `solve` returns."""
+
+import sys
+import threading
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from ._arrays import Array
+from ._coerce import to_host
+from ._pairings import Pairings, pairings_of
+from ._status import Status
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answers to a batch of problems. Every array has the batch shape in front."""
+
+    z: Array
+    """The solution, of shape (..., n)."""
+
+    error: Array
+    """The weighted maximum residual of `z`, recomputed from the caller's data."""
+
+    lower_bound: Array
+    """No feasible z has a smaller error. Infinite if there is no feasible z."""
+
+    violation: Array
+    """The largest excess of a constraint over its radius; 0 if there is none."""
+
+    status: Array
+    """Integers of `Status`."""
+
+    iterations: Array
+    """Simplex pivots."""
+
+    dual: Array
+    """Multipliers for the rows of A, of B and of z, in that order: shape (..., m + l + n)."""
+
+    basis: Array
+    """Each basic variable's row, as an index into `dual`, and its angle index.
+
+    A row of -1 marks a slot that the problem did not need.
+    """
+
+    p: int = field(metadata={"static": True})
+    """The angle index k of `basis` stands for the angle 2 pi k / p."""
+
+    _m: int = field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        register_with_jax()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, tuple(getattr(self, each.name) for each in fields(self))
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is OPTIMAL."""
+        return self.status == int(Status.OPTIMAL)
+
+    def pairings(self) -> Pairings:
+        """The basis grouped by row, so that the paper's natural pairs stand side by side."""
+        n = self.z.shape[-1]
+        return pairings_of(to_host(self.basis), self._m, self.dual.shape[-1] - self._m - n, self.p)
+
+    def __repr__(self) -> str:
+        if not is_computed(self.status):
+            return f"Result(not computed, z={self.z!r})"
+        status, error, lower, violation, pivots = (
+            to_host(x)
+            for x in (self.status, self.error, self.lower_bound, self.violation, self.iterations)
+        )
+        if status.ndim == 0:
+            return (
+                f"Result({Status(int(status)).name}, error={error:.7g}, lower_bound={lower:.7g}, "
+                f"violation={violation:.2g}, iterations={pivots}, n={self.z.shape[-1]})"
+            )
+        words = [f"batch={status.shape}", f"n={self.z.shape[-1]}"]
+        words += [f"{count} {each.name}" for each, count in count_statuses(status).items()]
+        known = error[np.isfinite(error)]
+        if known.size:
+            words += [f"error {known.min():.4g} to {known.max():.4g}"]
+            words += [f"mean iterations {pivots.mean():.0f}"]
+        return f"Result({', '.join(words)})"
+
+
+def is_computed(x: Any) -> bool:
+    """Whether the values of an array can be read without tracing or computing anything."""
+    if compat.is_jax_array(x):
+        return not isinstance(x, sys.modules["jax"].core.Tracer)
+    return compat.is_array_api_obj(x) and not compat.is_dask_array(x)
+
+
+def count_statuses(status: Array) -> dict[Status, int]:
+    """How often each status that occurs does, counted where the array lives."""
+    xp = compat.array_namespace(status)
+    counts = {each: int(xp.count_nonzero(status == int(each))) for each in Status}
+    return {each: count for each, count in counts.items() if count}
+
+
+_registration = threading.Lock()
+
+
+def register_with_jax() -> None:
+    """Make `Result` a pytree once the program has imported JAX, without importing it."""
+    tree_util = getattr(sys.modules.get("jax"), "tree_util", None)
+    if tree_util is not None and _registration.acquire(blocking=False):
+        tree_util.register_dataclass(Result)
+
+
+register_with_jax()

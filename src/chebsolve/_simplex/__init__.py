@@ -1,0 +1,1 @@
+"""The revised simplex on the dual, written once for every array library."""

@@ -1,0 +1,93 @@
+"""Newton's method on the active rows, to finish what the simplex has brought close.
+
+Cuts close the gap only linearly, and give z half the digits of the error. Once the basis
+names nearly the right rows, a few Newton steps do the rest. The active rows are held by a
+stiff penalty with multiplier updates, so that the system keeps its shape and stays regular
+while rows come and go. Newton only offers points and proofs: the basis is left as it was,
+and the simplex carries on from it if the offers do not close the gap.
+"""
+
+from .._arrays import Array, at_least, matvec, reciprocal, solve_linear, vecmat
+from .._context import DONE, Context
+from .pabs import project
+from .pricing import Survey, better_of, disc_is_worst, gap, is_solved, survey
+from .program import Program, Rows, rows_of
+from .proof import strengthen
+from .state import NEWTON, PIVOT, REFACTOR, Newton, State
+
+_MAX_STEPS = 8
+
+
+def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple[Array, ...]:
+    """The next point, its multipliers, and which rows still want to be active."""
+    xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
+    residual = ctx.combine([matvec(part, newton.point) for part in rows.maps]) - rows.target
+    length, weight = xp.abs(residual), xp.abs(newton.multiplier)
+    in_use = ctx.as_real(newton.row >= 0)
+
+    # An equality's residual vanishes, so its direction is that of its multiplier.
+    equality = (rows.radius == 0) & (rows.slope == 0)
+    pointer = xp.where(equality & (weight > 0), newton.multiplier, residual)
+    phase = xp.where(pointer == 0, 1.0, pointer * reciprocal(xp, xp.abs(pointer)))
+    cos, sin = (part[:, :, None] for part in ctx.parts(phase))
+    normal = project((cos, sin), rows.maps)
+    normal -= rows.slope[:, :, None] * ctx.error_axis
+    tangent = project((-sin, cos), rows.maps)
+    along, across = ctx.parts(xp.conj(phase) * residual)
+    along = along - rows.radius - rows.slope * newton.point[:, -1:]
+
+    # The first steps are soft, so that a row wrongly taken as active does little harm.
+    stiffest = eps ** (-1 / 3)
+    stiffness = 100 * 10 ** ctx.as_real(newton.steps)
+    stiffness = xp.where((newton.steps < 2) & (stiffness < stiffest), stiffness, stiffest)
+    rigid = in_use * (stiffest / size / scale)[:, None]
+    penalty = xp.where(equality, rigid, in_use * (stiffness / size / scale)[:, None])
+    curvature = xp.where(equality, rigid, xp.minimum(weight * reciprocal(xp, length), rigid))
+
+    hessian = (normal * penalty[:, :, None]).mT @ normal
+    hessian += (tangent * curvature[:, :, None]).mT @ tangent
+    hessian += ctx.eye(size) * (4 * eps * stiffest / scale)[:, None, None]
+    push, twist = weight + penalty * along, curvature * across
+    gradient = vecmat(push, normal) + vecmat(twist, tangent) + ctx.error_axis
+    move = -solve_linear(xp, hessian, gradient)
+
+    push += penalty * matvec(normal, move)
+    twist += curvature * matvec(tangent, move)
+    keep = (newton.row >= 0) & (equality | (push > 0))
+    return newton.point + move, phase * ctx.combine((push, twist)), keep
+
+
+def _admit(ctx: Context, program: Program, row: Array, found: Survey) -> Array:
+    """Put the worst row into a free slot, unless it is already there."""
+    xp = ctx.xp
+    worst = found.objective.row
+    if found.disc is not None:
+        is_disc = disc_is_worst(program, found, found.best.point[:, -1])
+        worst = xp.where(is_disc, found.disc.row + ctx.kind.m, worst)
+    first_free = ctx.slots == xp.argmin(row, axis=1)[:, None]
+    absent = ~xp.any(row == worst[:, None], axis=1, keepdims=True)
+    return xp.where(first_free & absent & (row < 0), worst[:, None], row)
+
+
+def newton_step(ctx: Context, program: Program, state: State) -> State:
+    xp, newton = ctx.xp, state.newton
+    scale = at_least(xp, xp.maximum(state.best.error, state.proof.lower), ctx.kind.eps)
+    rows = rows_of(ctx, program, newton.row)
+    point, multiplier, keep = _solve_step(ctx, rows, newton, scale)
+
+    proof = strengthen(ctx, state.proof, newton.row, rows, multiplier, program.leak, True)
+    found = survey(ctx, program, ctx.arange(point.shape[0]), point)
+    best = better_of(ctx, program, found.best, state.best, proof.lower)
+
+    steps = newton.steps + 1
+    hopeful = (steps < _MAX_STEPS) & (gap(ctx, program, found.best, proof.lower) < 2 * scale)
+    # A warm start comes here before its basis has ever been inverted.
+    fallback = xp.where(state.progress.factored_at < 0, REFACTOR, xp.full_like(steps, PIVOT))
+    phase = xp.where(hopeful, NEWTON, fallback)
+    row = _admit(ctx, program, xp.where(keep, newton.row, -1), found)
+    return state._replace(
+        phase=xp.where(is_solved(ctx, program, best, proof.lower), DONE, phase),
+        best=best,
+        proof=proof,
+        newton=Newton(point, row, xp.where(keep, multiplier, 0.0), steps),
+    )

@@ -1,0 +1,94 @@
+"""Pricing: find the row that a point violates most, and keep the best point seen."""
+
+from typing import NamedTuple
+
+from .._arrays import Array, select
+from .._context import Context
+from .pabs import pabs
+from .program import Block, Program, residuals
+from .state import Best
+
+
+class Worst(NamedTuple):
+    """The worst row of one block."""
+
+    row: Array
+    parts: tuple[Array, ...]
+    value: Array  # the modulus of its residual, less its limit
+
+
+class Survey(NamedTuple):
+    """A point with its worst rows."""
+
+    best: Best
+    objective: Worst
+    disc: Worst | None
+
+
+def _worst(ctx: Context, block: Block, limit: Array | None, lanes: Array, point: Array) -> Worst:
+    xp = ctx.xp
+    residual = residuals(ctx, block, point)
+    parts = [residual[:, k, :] for k in range(residual.shape[1])]
+    squared = False
+    if len(parts) == 1:
+        score = xp.abs(parts[0])
+    elif ctx.kind.polygons:
+        score = pabs(xp, parts, ctx.kind.p)[0]
+    else:
+        # Squares rank the objective's rows as well as moduli do, and need no root.
+        score = xp.square(parts[0])
+        score += xp.square(parts[1])
+        squared = limit is None
+        if not squared:
+            score = xp.sqrt(score)
+    if limit is not None:
+        score -= limit
+    row = xp.argmax(score, axis=1)
+    value = score[lanes, row]
+    return Worst(row, tuple(x[lanes, row] for x in parts), xp.sqrt(value) if squared else value)
+
+
+def survey(ctx: Context, program: Program, lanes: Array, point: Array) -> Survey:
+    """Price every row at a point."""
+    objective = _worst(ctx, program.objective, None, lanes, point)
+    if program.discs is None:
+        return Survey(Best(point, objective.value, None), objective, None)
+    disc = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
+    return Survey(Best(point, objective.value, disc.value), objective, disc)
+
+
+def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+    """How far a point is from being feasible with an error of `level`."""
+    if program.discs is None:
+        return best.error - level
+    return ctx.xp.maximum(best.error - level, best.excess - program.discs.slope * level)
+
+
+def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array) -> Best:
+    """Keep the point with the smaller gap; NaN never wins."""
+    if program.discs is None:
+        return select(ctx.xp, new.error < old.error, new, old)
+    wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
+    return select(ctx.xp, wins, new, old)
+
+
+def disc_is_worst(program: Program, found: Survey, level: Array) -> Array:
+    """Whether a disc, rather than the objective, sets the gap of the surveyed point."""
+    assert program.discs is not None
+    return found.best.excess - program.discs.slope * level > found.best.error - level
+
+
+def noise(ctx: Context, best: Best) -> Array:
+    """The round-off in a residual near the best point."""
+    xp = ctx.xp
+    return 2 * ctx.kind.eps * (xp.linalg.vector_norm(best.point[:, :-1], axis=1) + best.error)
+
+
+def is_solved(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+    """Whether a lower bound of `level` would settle the problem."""
+    floor = noise(ctx, best)
+    allowed = level * (1 + program.rtol) + floor
+    solved = best.error <= allowed + program.atol
+    if program.discs is None:
+        return solved
+    return solved & (best.excess <= floor + program.discs.slope * allowed)

@@ -1,0 +1,21 @@
+"""The ratio test: which cut leaves the basis."""
+
+from .._arrays import Array
+from .._context import Context
+
+
+def ratio_test(
+    ctx: Context, lanes: Array, column: Array, weight: Array, cushion: Array, pinned: Array | None
+) -> tuple[Array, Array]:
+    """The slot whose weight reaches zero first, and whether there is one.
+
+    `column` is the entering cut in terms of the basis. Each weight is given a small cushion,
+    so that among near ties the largest pivot wins and round-off in the column never does.
+    The cushions differ from slot to slot, which keeps symmetric data from cycling.
+    A `pinned` slot holds its coordinate at 0 from both sides, and leaves on either sign.
+    """
+    xp = ctx.xp
+    pull = column if pinned is None else xp.where(pinned, xp.abs(column), column)
+    speed = pull / (weight + cushion)
+    slot = xp.argmax(speed, axis=1)
+    return slot, pull[lanes, slot] > cushion[lanes, slot]

@@ -1,0 +1,154 @@
+"""The public entry points: check the call, hand it to a driver, and wrap the answer."""
+
+import warnings
+from typing import Any
+
+import array_api_compat as compat
+
+from ._arrays import Array, map_tree
+from ._attempts import Outcome
+from ._coerce import Home, as_array, has_dtype, is_complex
+from ._drivers.eager import solve_eagerly
+from ._drivers.threads import usable_cores
+from ._inputs import check_call, check_flag, check_integer, check_p
+from ._problem import Call
+from ._result import Result, count_statuses, is_computed
+from ._simplex import pabs as _pabs
+from ._status import REMEDIES, Status
+
+
+class UnsolvedWarning(RuntimeWarning):
+    """Some problems of a call did not end OPTIMAL."""
+
+
+def _drive(home: Home, call: Call, workers: int, progress: bool) -> Outcome:
+    if compat.is_jax_namespace(home.xp):
+        from ._drivers.compiled import solve_compiled
+
+        flat = solve_compiled(call)
+    else:
+        flat = solve_eagerly(home, call, workers, lambda count: None)
+    return map_tree(lambda x: home.xp.reshape(x, (*call.shape, *x.shape[1:])), flat)
+
+
+def warn_of_failures(result: Result, stacklevel: int = 3) -> None:
+    if not is_computed(result.status) or compat.array_namespace(result.status).all(result.success):
+        return
+    counts = count_statuses(result.status)
+    failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
+    details = "; ".join(f"{n} {status.name} ({REMEDIES[status]})" for status, n in failures.items())
+    message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "
+    warnings.warn(message + details, UnsolvedWarning, stacklevel=stacklevel)
+
+
+def solve_quietly(
+    A: Any,
+    f: Any,
+    *,
+    real: bool = False,
+    rtol: float | None = None,
+    atol: float | None = None,
+    p: int | None = None,
+    max_iter: int | None = None,
+    warm_start: Result | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    **arrays: Any,
+) -> Result:
+    """`solve` without its warning, for callers that report failures in their own way."""
+    workers = usable_cores() if workers is None else check_integer("workers", workers, 1)
+    home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
+    outcome = _drive(home, call, workers, check_flag("progress", progress))
+    if compat.is_numpy_namespace(home.xp):
+        outcome = map_tree(lambda x: x[()], outcome)  # scalars for one problem, as NumPy gives
+    return Result(*outcome, call.kind.p, call.kind.m)
+
+
+def solve(
+    A: Any,
+    f: Any,
+    *,
+    weights: Any = None,
+    B: Any = None,
+    g: Any = None,
+    c: Any = None,
+    h: Any = None,
+    d: Any = None,
+    real: bool = False,
+    rtol: float | None = None,
+    atol: float | None = None,
+    p: int | None = None,
+    max_iter: int | None = None,
+    warm_start: Result | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise ``max(weights * abs(A @ z - f))`` with z kept inside some discs.
+
+    Leading axes are batch axes, and broadcast. Results come back in the array library, on the
+    device and in the precision of the inputs, which are never written to.
+
+    Parameters
+    ----------
+    A, f
+        Shapes (..., m, n) and (..., m). Nothing is conjugated.
+    weights
+        Shape (..., m) or a scalar, at least 0. A weight of 0 drops a row.
+    B, g, c
+        The general discs ``abs(B @ z - g) <= c``, with shapes (..., l, n), (..., l) and
+        (..., l). g defaults to 0. A radius of 0 is an equality, and of inf no constraint.
+    h, d
+        The simple discs ``abs(z - h) <= d``, with shapes (..., n). h defaults to 0. A radius
+        of 0 fixes an unknown, and of inf frees it. g, c, h and d may be scalars.
+    real
+        Keep z real though the data are complex. All-real data give real z unasked.
+    rtol, atol
+        Stop once ``error - lower_bound <= rtol * error + atol`` and the constraints hold to
+        rtol. The defaults are 1e-7 (1e-3 in single precision) and the data's round-off.
+    p
+        Solve the paper's discretised problem with p angles instead: a power of two, and at
+        least 4 for complex data.
+    max_iter
+        The most pivots for one problem; by default 2000, and 200 more a basic variable.
+    warm_start
+        An earlier result for data of the same shapes.
+    workers
+        CPU threads for NumPy; by default the cores that this process may use.
+    progress
+        Show a progress bar. Needs tqdm.
+
+    Returns
+    -------
+    Result
+        A fault in one problem's numbers is that problem's `status`, and one `UnsolvedWarning`
+        counts the problems that did not succeed.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If a shape, dtype, device or option is wrong, or a size limit is passed.
+    MemoryError
+        If one problem, or the results, cannot fit in memory.
+    """
+    result = solve_quietly(
+        A, f, weights=weights, B=B, g=g, c=c, h=h, d=d, real=real, rtol=rtol, atol=atol, p=p,
+        max_iter=max_iter, warm_start=warm_start, workers=workers, progress=progress,
+    )  # fmt: skip
+    warn_of_failures(result)
+    return result
+
+
+def pabs(u: Any, p: int) -> tuple[Array, Array]:
+    """The discretised modulus of u, and the index of the angle that attains it.
+
+    The modulus is the largest of ``Re(u * exp(-2j * pi * k / p))`` for k = 0, ..., p - 1, where
+    p is a power of two. A tie goes to the clockwise neighbour. The cost does not depend on p.
+    """
+    p, u = check_p(p), as_array("u", u)
+    xp = compat.array_namespace(u)
+    if not has_dtype(u, ("real floating", "complex floating")):
+        u = xp.astype(u, xp.asarray(0.0).dtype)
+    parts = (xp.real(u), xp.imag(u)) if is_complex(u) else (u, xp.zeros_like(u))
+    # Adding 0 turns -0.0 into 0.0, so that u = 0 has angle 0.
+    value, angle, _ = _pabs.pabs(xp, [part + 0.0 for part in parts], p)
+    return value, xp.astype(xp.where(xp.isnan(angle), 0.0, angle), xp.int32) % p

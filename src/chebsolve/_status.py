@@ -1,0 +1,30 @@
+"""The verdict on one problem."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `Result.status`."""
+
+    OPTIMAL = 0
+    """The gap and the constraints meet the tolerance, and `dual` proves `lower_bound`."""
+
+    INFEASIBLE = 1
+    """No z meets the constraints, and `dual` proves it."""
+
+    MAX_ITER = 2
+    """The pivots ran out. `z` is the best point found, and the bounds are true."""
+
+    INACCURATE = 3
+    """Round-off stopped progress. `z` is the best point found, and the bounds are true."""
+
+    INVALID_INPUT = 4
+    """The data hold NaN, inf, a negative radius or a negative weight."""
+
+
+REMEDIES = {
+    Status.INFEASIBLE: "no z meets the constraints; the nonzero entries of dual mark the conflict",
+    Status.MAX_ITER: "raise max_iter, or pass this result as warm_start",
+    Status.INACCURATE: "loosen rtol, use double precision, or choose better-conditioned columns",
+    Status.INVALID_INPUT: "look for NaN, inf, a negative radius or a negative weight",
+}
