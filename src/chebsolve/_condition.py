@@ -126,8 +126,11 @@ def _disc_weights(
     guess = xp.where(plan.anchored, at_least(xp, plan.error / data, eps**0.75), guess)
     error = data * xp.where(plan.seek_feasible, 1.0, guess)
     # An equality would get an infinite weight, and hide the weak directions of A.
-    heaviest = xp.where(plan.attempt % 3 == 0, 30.0, xp.full_like(data, eps ** (-1 / 3)))
-    width = xp.maximum(problem.radius / error[:, None], scales.row_size / heaviest[:, None])
+    heaviest = xp.where(plan.attempt < 3, 30.0, xp.full_like(data, eps ** (-1 / 3)))
+    # A weak column of A suggests a large unknown; an earlier attempt may know better.
+    observed = disc_round_off(ctx, problem, scales, plan.z) / (eps * data[:, None])
+    row_size = xp.where(observed < scales.row_size, observed, scales.row_size)
+    width = xp.maximum(problem.radius / error[:, None], row_size / heaviest[:, None])
     return reciprocal(xp, width) / math.sqrt(max(1, problem.C.shape[1] / ctx.kind.n))
 
 
@@ -141,8 +144,11 @@ def _separate_unseen(ctx: Context, joint: Factor, scales: Scales) -> tuple[Facto
     axes = axes * ctx.as_real(values < 2)[:, None, :]
     Q, transform = joint.Q @ axes, joint.transform @ axes
     terms = squared_lengths(ctx, transform * scales.columns[:, :, None], -2)
-    floor = rank_threshold(ctx) ** 2 * (terms + n)
-    return Factor(Q, transform, joint.columns), squared_lengths(ctx, Q[:, :n, :], -2) > floor
+    seen = squared_lengths(ctx, Q[:, :n, :], -2) > rank_threshold(ctx) ** 2 * (terms + n)
+    # Rotating spreads the round-off of the weak directions over all, so do it only if needed.
+    needed = xp.any(~seen & (values < 2), axis=1)
+    rotated = Factor(Q, transform, joint.columns)
+    return select(xp, needed, rotated, joint), select(xp, needed, seen, alive > 0)
 
 
 def _condition_constrained(
@@ -169,9 +175,12 @@ def _condition_constrained(
         reduced = ctx.as_data(coordinates(ctx, factor.Q, miss)) / root
         return miss, disc_miss, xp.concat([reduced, disc_miss * weight], axis=1)
 
+    # The origin is drawn to each disc's point nearest 0, so a wide disc cannot drag it far.
+    inward = centre * xp.where(xp.abs(centre) > radius, radius / xp.abs(centre), 1.0)
     origin = ctx.full((centre.shape[0], n), 0, ctx.data_dtype)
+    shift = xp.concat([origin, inward * weight], axis=1)
     for _ in range(2):
-        origin = origin + _fit(ctx, joint, misses(origin)[2])
+        origin = origin + _fit(ctx, joint, misses(origin)[2] - shift)
     origin = select(xp, plan.anchored, plan.z, origin)
     miss, disc_miss, stacked_miss = misses(origin)
 

@@ -1,0 +1,247 @@
+"""Seeded families of awkward problems.
+
+A case is a `plain` problem, which an interior-point solver can be trusted with, and the
+`posed` one that chebsolve gets: the same problem, perhaps rescaled or ill-conditioned. Its
+optimal error is `scale` times the plain one, give or take `blur` for rounding the data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Case(NamedTuple):
+    plain: dict
+    posed: dict
+    scale: float = 1.0
+    blur: float = 0.0
+
+
+class Draw:
+    """Random pieces for one problem: real, complex, or complex with real z."""
+
+    def __init__(self, seed):
+        self.rng = rng = np.random.default_rng(seed)
+        self.field = rng.choice(["complex", "complex", "real", "real z"])
+        self.n = int(rng.integers(1, 13))
+        self.m = self.n + int(rng.integers(1, 70))
+
+    def data(self, *shape):
+        x = self.rng.normal(size=shape)
+        return x if self.field == "real" else x + 1j * self.rng.normal(size=shape)
+
+    def unknowns(self, *shape):
+        return self.data(*shape) if self.field == "complex" else self.rng.normal(size=shape)
+
+    def problem(self, A=None, f=None):
+        A = self.data(self.m, self.n) if A is None else A
+        f = self.data(len(A)) if f is None else f
+        return {"A": A, "f": f, "real": bool(self.field == "real z")}
+
+    def discs(self, inside=None):
+        """General discs, simple discs or both, some of radius 0 or inf, around a known point."""
+        rng, n = self.rng, self.n
+        inside = self.unknowns(n) * 0.5 if inside is None else inside
+        found, which = {}, rng.integers(3)
+
+        def around(values):
+            offset = self.data(len(values)) * 0.3
+            kind = rng.choice(3, len(values), p=[0.7, 0.15, 0.15])
+            radius = abs(offset) * rng.uniform(1.05, 2, len(values))
+            return values + offset * (kind != 1), np.choose(kind, [radius, 0, np.inf])
+
+        if which != 0:
+            found["B"] = self.data(rng.integers(1, 2 * n + 2), n)
+            found["g"], found["c"] = around(found["B"] @ inside)
+        if which != 1:
+            found["h"], found["d"] = around(inside)
+        return found
+
+    def maybe_discs(self):
+        return self.discs() if self.rng.random() < 0.5 else {}
+
+
+def gaussian(draw):
+    return draw.problem()
+
+
+def constrained(draw):
+    return draw.problem() | draw.discs()
+
+
+def weighted(draw):
+    weights = 10 ** draw.rng.uniform(-3, 0, draw.m) * (draw.rng.random(draw.m) < 0.7)
+    return draw.problem() | {"weights": weights * (draw.rng.random() < 0.9)} | draw.maybe_discs()
+
+
+def symmetric(draw):
+    u = np.exp(2j * np.pi * np.arange(draw.m) / draw.m)
+    u = u.real if draw.field == "real" else u
+    targets = [u**draw.n, 1 / (u - 1.5), abs(u.real), np.sign(u.real.round(9)), u.conj() ** 2]
+    A = u[:, None] ** np.arange(draw.n)
+    if draw.field == "real":
+        A = np.polynomial.chebyshev.chebvander(u, draw.n - 1)
+    bound = {"d": draw.rng.choice([0.1, 0.5, 1])} if draw.rng.random() < 0.4 else {}
+    return draw.problem(A, targets[draw.rng.integers(5)]) | bound
+
+
+def real_as_complex(draw):
+    draw.field = "real"
+    problem = draw.problem() | draw.maybe_discs()
+    return problem | {"A": problem["A"] + 0j}
+
+
+def repeated_rows(draw):
+    problem, rows = draw.problem(), draw.rng.integers(draw.m, size=2 * draw.m)
+    return draw.problem(problem["A"][rows], problem["f"][rows]) | draw.maybe_discs()
+
+
+def small_integers(draw):
+    def integers(*shape):
+        x = draw.data(*shape).round()
+        return np.sign(x.real) + 1j * np.sign(x.imag) if np.iscomplexobj(x) else x
+
+    problem = draw.problem(integers(draw.m, draw.n), integers(draw.m))
+    if draw.rng.random() < 0.5:
+        l = draw.rng.integers(1, draw.n + 1)
+        problem |= {"B": integers(l, draw.n), "g": integers(l), "d": 1}
+        problem["c"] = draw.rng.integers(0, 3, l)
+    return problem
+
+
+def exact_fit(draw):
+    A, z = draw.data(draw.m, draw.n), draw.unknowns(draw.n) * draw.rng.integers(2)
+    discs = [{}, draw.discs(), draw.discs(z)][draw.rng.integers(3)]
+    return draw.problem(A, A @ z) | discs
+
+
+def zero_rows_and_columns(draw):
+    A = draw.data(draw.m, draw.n)
+    A = A * (draw.rng.random((draw.m, 1)) < 0.8) * (draw.rng.random(draw.n) < 0.7)
+    return draw.problem(A) | draw.maybe_discs()
+
+
+def few_rows(draw):
+    draw.m = int(draw.rng.integers(1, draw.n + 1))
+    return draw.problem() | draw.maybe_discs()
+
+
+def dependent_columns(draw):
+    rank = draw.rng.integers(1, draw.n + 1)
+    A = draw.data(draw.m, rank) @ draw.unknowns(rank, draw.n)
+    return draw.problem(A) | draw.maybe_discs()
+
+
+def redundant_equalities(draw):
+    rank = draw.rng.integers(1, draw.n + 1)
+    B = draw.rng.integers(-2, 3, (rank + 3, rank)) @ draw.data(rank, draw.n)
+    return draw.problem() | {"B": B, "g": B @ draw.unknowns(draw.n), "c": 0}
+
+
+def far_feasible_set(draw):
+    return draw.problem() | draw.discs(draw.unknowns(draw.n) * 10 ** draw.rng.uniform(1, 3))
+
+
+def conflicting(draw):
+    """Two discs on one row that miss, or overlap, by as little as 1e-6."""
+    row, z = draw.data(draw.n), draw.unknowns(draw.n)
+    way = draw.data(1)[0] if draw.field == "complex" else row @ draw.unknowns(draw.n)
+    miss = draw.rng.choice([1, 1, -1]) * 10 ** draw.rng.uniform(-6, -0.5)
+    g = row @ z + np.array([1, -1]) * way / abs(way)
+    return draw.problem() | {"B": np.stack([row, row]), "g": g, "c": 1 - miss}
+
+
+def crowded(draw):
+    """Random discs, which as often as not have no point in common."""
+    l = draw.rng.integers(1, 4 * draw.n + 1)
+    c = draw.rng.uniform(0.3, 2, l) * (draw.rng.random(l) < 0.9)
+    return draw.problem() | {"B": draw.data(l, draw.n), "g": draw.data(l), "c": c, "d": 1}
+
+
+def filters(draw):
+    rng = draw.rng
+    draw.n = n = int(rng.integers(4, 25))
+    edge, width = rng.uniform(0.3, 1.8), rng.uniform(4, 14) / (n + 8)
+    w = np.linspace(0 if draw.field != "complex" else -np.pi, np.pi, 10 * n)
+    w = w[(abs(w) <= edge) | (abs(w) >= edge + width)]
+    A, f = np.exp(-1j * np.outer(w, np.arange(n))), (abs(w) <= edge) * 1.0
+    if draw.field == "real":
+        return draw.problem(np.cos(np.outer(w, np.arange(n) / 2)[:, ::2]), f)
+    problem = draw.problem(A, f * np.exp(-1j * w * rng.integers(n // 2, n + 1) / 2))
+    return problem | ({"B": np.ones((1, n)), "g": 1, "c": 0} if rng.random() < 0.3 else {})
+
+
+def rescaled(draw):
+    plain, scale = draw.problem() | draw.maybe_discs(), draw.rng.choice([1e150, 1e-150])
+    names = [("A", "f"), ("A", "f", "B", "g", "c"), ("f", "g", "c", "h", "d")]
+    names = names[draw.rng.integers(3)]
+    return Case(plain, plain | {k: plain[k] * scale for k in names if k in plain}, scale)
+
+
+def uneven_columns(draw):
+    plain, factor = draw.problem() | draw.maybe_discs(), 10 ** draw.rng.uniform(-6, 6, draw.n)
+    powers = {"A": 1, "B": 1, "h": -1, "d": -1}
+    return Case(plain, plain | {k: plain[k] * factor**e for k, e in powers.items() if k in plain})
+
+
+def uneven_constraints(draw):
+    plain = draw.problem() | draw.discs()
+    if "B" not in plain:
+        return plain
+    factor = 10 ** draw.rng.uniform(-6, 6, len(plain["B"]))
+    scaled = {"B": plain["B"] * factor[:, None], "g": plain["g"] * factor, "c": plain["c"] * factor}
+    return Case(plain, plain | scaled)
+
+
+def _ill_conditioned_matrix(draw):
+    left, right = (np.linalg.qr(draw.unknowns(draw.n, draw.n))[0] for _ in range(2))
+    condition = 10 ** draw.rng.uniform(4, 10)
+    return left * np.geomspace(1, 1 / condition, draw.n) @ right, condition
+
+
+def ill_conditioned(draw):
+    plain = draw.problem() | draw.maybe_discs()
+    plain = {name: x for name, x in plain.items() if name not in "hd"}
+    change, condition = _ill_conditioned_matrix(draw)
+    changed = {name: plain[name] @ change for name in "AB" if name in plain}
+    return Case(plain, plain | changed, blur=1e-14 * condition)
+
+
+def weak_directions(draw):
+    """A alone is ill-conditioned, by a change of basis or by its columns; z is bounded."""
+    change = _ill_conditioned_matrix(draw)[0]
+    if draw.rng.random() < 0.5:
+        change = np.diag(10 ** draw.rng.uniform(-12, 0, draw.n))
+    problem = draw.problem(draw.data(draw.m, draw.n) @ change) | draw.discs()
+    d = problem.get("d", np.inf)
+    return problem | {"d": np.where(np.isfinite(d), d, 10.0)}
+
+
+FAMILIES = (
+    gaussian,
+    constrained,
+    weighted,
+    symmetric,
+    real_as_complex,
+    repeated_rows,
+    small_integers,
+    exact_fit,
+    zero_rows_and_columns,
+    few_rows,
+    dependent_columns,
+    redundant_equalities,
+    far_feasible_set,
+    conflicting,
+    crowded,
+    filters,
+    rescaled,
+    uneven_columns,
+    uneven_constraints,
+    ill_conditioned,
+    weak_directions,
+)
+
+
+def case_of(family, seed):
+    made = family(Draw([FAMILIES.index(family), seed]))
+    return made if isinstance(made, Case) else Case(made, made)

@@ -1,0 +1,49 @@
+"""Independent solvers, fed the problem written out in full."""
+
+import clarabel
+import numpy as np
+from checker import written_out
+from scipy import sparse
+from scipy.optimize import linprog
+
+
+def _real_form(problem, index, shape):
+    """The rows as maps from real unknowns, with targets, radii and slopes."""
+    A, f, C, centre, radius, _ = written_out(problem, index, shape)
+    kept = np.isfinite(radius)
+    rows, targets = np.vstack([A, C[kept]]), np.concatenate([f, centre[kept]])
+    if not problem.get("real") and (np.iscomplexobj(rows) or np.iscomplexobj(targets)):
+        rows = np.hstack([rows, 1j * rows])
+    radii = np.concatenate([np.zeros(len(f)), radius[kept]])
+    return rows, targets, radii, (np.arange(len(targets)) < len(f)) * 1.0
+
+
+def clarabel_error(problem, index=(), shape=()):
+    """The optimal error; inf if infeasible; NaN if Clarabel is unsure."""
+    rows, targets, radii, slopes = _real_form(problem, index, shape)
+    unknowns = rows.shape[1] + 1
+    G = np.zeros((len(rows), 3, unknowns))
+    G[:, 0, -1], G[:, 1, :-1], G[:, 2, :-1] = -slopes, rows.real, rows.imag
+    h = np.stack([radii, targets.real, targets.imag], axis=1)
+    equal = (radii == 0) & (slopes == 0)
+    G = np.vstack([G[equal, 1:].reshape(-1, unknowns), G[~equal].reshape(-1, unknowns)])
+    h = np.concatenate([h[equal, 1:].ravel(), h[~equal].ravel()])
+    cones = [clarabel.ZeroConeT(2 * equal.sum())] + [clarabel.SecondOrderConeT(3)] * (~equal).sum()
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
+    no_quadratic, cost = sparse.csc_matrix((unknowns, unknowns)), np.eye(unknowns)[-1]
+    solver = clarabel.DefaultSolver(no_quadratic, cost, sparse.csc_matrix(G), h, cones, settings)
+    solution = solver.solve()
+    known = {"Solved": solution.obj_val, "PrimalInfeasible": np.inf}
+    return known.get(str(solution.status), np.nan)
+
+
+def highs_error(problem, p, index=(), shape=()):
+    """The optimum of the paper's linear program, with all p cuts of every row."""
+    rows, targets, radii, slopes = _real_form(problem, index, shape)
+    turns = np.exp(-2j * np.pi * np.arange(p) / p)
+    matrix = np.column_stack([np.kron(turns[:, None], rows).real, -np.tile(slopes, p)])
+    right = np.kron(turns, targets).real + np.tile(radii, p)
+    solution = linprog(np.eye(matrix.shape[1])[-1], matrix, right, bounds=(None, None))
+    return {0: solution.fun, 2: np.inf}[solution.status]
