@@ -39,3 +39,9 @@ def workload(name: str, count: int | None = None) -> Workload:
         return paper_example(8) | radii
     usual, m, n = _GAUSSIAN_SHAPES[name]
     return random_batch(count or usual, m, n, own=name == "own")
+
+
+def batch_size(problem: Workload) -> int:
+    cores = {"A": 2, "B": 2} | dict.fromkeys(("f", "g", "c", "h", "d"), 1)
+    shapes = [np.shape(problem[name])[:-core] for name, core in cores.items() if name in problem]
+    return int(np.prod(np.broadcast_shapes(*shapes)))

@@ -65,6 +65,29 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[:, :, None])[:, :, 0]
 
 
+def in_row_order(xp: Namespace, x: Array) -> Array:
+    """x laid out with its last axis contiguous; flattening is the portable way to ask."""
+    return xp.reshape(xp.reshape(x, (-1,)), x.shape)
+
+
+def tall_product(tall: Array, square: Array) -> Array:
+    """`tall @ square` with contiguous columns, along which later passes run fastest."""
+    return (square.mT @ tall.mT).mT
+
+
+def sum_of_outers(left: Array, right: Array) -> Array:
+    """`left @ right` without a matrix product, for a tiny inner dimension."""
+    total = left[..., :, :1] * right[..., :1, :]
+    for k in range(1, left.shape[-1]):
+        total += left[..., :, k : k + 1] * right[..., k : k + 1, :]
+    return total
+
+
+def length(xp: Namespace, x: Array) -> Array:
+    """The Euclidean length of real vectors along the last axis."""
+    return xp.sqrt(xp.vecdot(x, x))
+
+
 def reciprocal(xp: Namespace, x: Array) -> Array:
     """1 / x for x >= 0, and 0 where x is too small to invert."""
     return 1 / xp.where(x >= float(xp.finfo(x.dtype).smallest_normal), x, xp.inf)
@@ -76,6 +99,10 @@ def at_least(xp: Namespace, x: Array, floor: float) -> Array:
     `clip` waits for the device on CuPy, and PyTorch's `maximum` refuses scalars.
     """
     return xp.where(x > floor, x, floor)
+
+
+def at_most(xp: Namespace, x: Array, ceiling: float) -> Array:
+    return xp.where(x < ceiling, x, ceiling)
 
 
 def _lane_safe(xp: Namespace, operation: Callable[[Array], Array], matrix: Array) -> Array:

@@ -221,6 +221,6 @@ def solve_chunk(
         )
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
     task = _Task(problem, factor, scales_of(ctx, problem, factor.columns), warm)
-    stage = Stage(partial(_attempt, ctx, tolerances))
-    end = ctx.engine.run([stage], task, _nothing_found(ctx, problem), 0)
+    stage = Stage(partial(_attempt, ctx, tolerances), task)
+    end = ctx.engine.run([stage], _nothing_found(ctx, problem))
     return _outcome(ctx, problem, tolerances, end)

@@ -22,7 +22,7 @@ from ._factor import (
 from ._problem import Problem, Tolerances, weigh
 from ._realify import block_of, per_coordinate
 from ._scales import Scales, disc_round_off, residual_round_off
-from ._simplex.program import Discs, Program
+from ._simplex.program import Block, Discs, Program
 
 
 class Plan(NamedTuple):
@@ -60,6 +60,15 @@ def _length(ctx: Context, x: Array) -> Array:
 
 def _unit_of(ctx: Context, largest: Array) -> Array:
     return ctx.xp.where(reciprocal(ctx.xp, largest) > 0, largest, 1.0)
+
+
+def _blur(ctx: Context, plan: Plan, *blocks: Block) -> Array:
+    xp = ctx.xp
+    blur = xp.where(plan.attempt == 0, xp.ones_like(plan.error), xp.inf)
+    for block in blocks:
+        if block.mix is not None:
+            blur = xp.maximum(blur, xp.max(xp.abs(block.mix), axis=(1, 2)) / 4)
+    return blur
 
 
 def _stopping_rules(
@@ -102,9 +111,11 @@ def _condition_free(
     if invertible:
         inverse = adjoint_product(ctx, factor.Q, weighted_matrix(problem)) / root
     frame = Frame(origin, unit, transform, inverse, None)
+    objective = block_of(ctx, problem.A, problem.weights, transform, miss, factor.Q * root)
     program = Program(
-        objective=block_of(ctx, problem.A, problem.weights, transform, miss, factor.Q * root),
+        objective=objective,
         discs=None,
+        blur=_blur(ctx, plan, objective),
         seen=per_coordinate(ctx, xp.any(transform != 0, axis=1)),
         reach=_length(ctx, coordinates(ctx, factor.Q, miss)) / root,
         ceiling=xp.full_like(unit, xp.inf),
@@ -205,9 +216,15 @@ def _condition_constrained(
     frame = Frame(origin, unit, joint.transform, inverse, gain)
     seen_transform = joint.transform * ctx.as_real(seen)[:, None, :]
     alive = xp.any(joint.transform != 0, axis=1)
+    if factor.Q.shape[0] == 1:
+        # Through Q the mix stays small, however ill-conditioned A is.
+        objective = block_of(ctx, factor.Q * root, None, square @ seen_transform, miss * per_unit)
+    else:
+        objective = block_of(ctx, problem.A, problem.weights, seen_transform, miss * per_unit)
     program = Program(
-        objective=block_of(ctx, problem.A, problem.weights, seen_transform, miss * per_unit),
+        objective=objective,
         discs=discs,
+        blur=_blur(ctx, plan, objective, discs.block),
         seen=per_coordinate(ctx, select(xp, plan.seek_feasible, alive, seen)),
         reach=_length(ctx, radius * weight * per_unit)
         + _length(ctx, coordinates(ctx, joint.Q, stacked_miss * per_unit)),

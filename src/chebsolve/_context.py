@@ -16,14 +16,18 @@ class Stage(NamedTuple):
     """The work for lanes in one phase: `advance(data, state)` returns their next state."""
 
     advance: Callable[[Any, Any], Any]
+    data: Any
+    lane_bytes: int = 0
+    """The memory that one lane sweeps, from which the engine decides how many lanes advance
+    together; 0 asks for all of them."""
     usual_repeats: int = 1
 
 
 class Engine(Protocol):
     """The loops that a driver lends to the solver."""
 
-    outer_by_matmul: bool
-    """Whether a matrix product is the library's fastest way to an outer product."""
+    def thin_product(self, left: Array, right: Array) -> Array:
+        """`left @ right` for an inner dimension of 1 or 2, in the library's fastest way."""
 
     def pivots_per_round(self, basis_size: int) -> int:
         """How many pivots to take between looks at the stop flags."""
@@ -31,12 +35,8 @@ class Engine(Protocol):
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         """Apply `step` `count` times."""
 
-    def run(self, stages: Sequence[Stage], data: Any, state: Tree, lane_bytes: int) -> Tree:
-        """Apply `stages[state.phase]` to each lane until all are DONE.
-
-        `lane_bytes` is the memory that one lane sweeps over and over, from which the engine
-        decides how many lanes advance together; 0 asks for all of them.
-        """
+    def run(self, stages: Sequence[Stage | None], state: Tree) -> Tree:
+        """Apply `stages[state.phase]` to each lane until all are DONE."""
 
 
 class Kind(NamedTuple):
@@ -92,7 +92,7 @@ class Context:
 
     def __post_init__(self) -> None:
         # Made at once: under JAX, a constant first made inside a loop would leak out of it.
-        for constant in ("slots", "error_axis", "jitter", "_turn"):
+        for constant in ("slots", "error_axis", "jitter", "quarter_turns", "_turn"):
             getattr(self, constant)
 
     @cached_property
@@ -110,6 +110,11 @@ class Context:
         return 1 + (self.as_real(self.slots + 1) * (math.sqrt(5) - 1) / 2) % 1
 
     @cached_property
+    def quarter_turns(self) -> Array:
+        """The angle of each part of a residual: 0 for the real, pi / 2 for the imaginary."""
+        return self.as_real(self.arange(2 if self.kind.complex_data else 1)) * (math.pi / 2)
+
+    @cached_property
     def _turn(self) -> tuple[Array, Array]:
         n, slots = self.kind.n, self.slots
         source = self.xp.where(slots < 2 * n, (slots + n) % (2 * n), slots)
@@ -119,6 +124,9 @@ class Context:
         """Multiply by -i the complex vector that x holds as (real parts, imaginary parts)."""
         source, sign = self._turn
         return self.xp.take(x, source, axis=x.ndim - 1) * sign
+
+    def in_single_precision(self) -> "Context":
+        return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
 
     def arange(self, count: int) -> Array:
         return self.xp.arange(count, device=self.device)
@@ -156,6 +164,14 @@ class Context:
     def combine(self, parts: Sequence[Array]) -> Array:
         """The inverse of `parts`."""
         return parts[0] + 1j * parts[1] if self.kind.complex_data else parts[0]
+
+    def stacked(self, x: Array) -> Array:
+        """The parts of data along a new last axis."""
+        return self.xp.concat([part[..., None] for part in self.parts(x)], axis=-1)
+
+    def unstacked(self, x: Array) -> Array:
+        """The inverse of `stacked`."""
+        return self.combine([x[..., k] for k in range(x.shape[-1])])
 
     def in_field(self, x: Array) -> Array:
         """Project a product of data onto the numbers that z is made of."""

@@ -5,7 +5,7 @@ QR and the SVD would serve, but CuPy runs them one matrix at a time.
 
 from typing import NamedTuple
 
-from ._arrays import Array, reciprocal, vecmat
+from ._arrays import Array, in_row_order, reciprocal, tall_product, vecmat
 from ._context import Context
 from ._problem import Problem
 
@@ -48,6 +48,7 @@ def principal_axes(ctx: Context, matrix: Array) -> tuple[Array, Array]:
 def orthonormalise(ctx: Context, matrix: Array) -> Factor:
     """A Gram matrix resolves only half the digits of the singular values, so take two."""
     xp = ctx.xp
+    matrix = in_row_order(xp, matrix.mT).mT
     columns = xp.max(xp.abs(matrix), axis=1)
     scaling = reciprocal(xp, columns)
     scaled = matrix * scaling[:, None, :]
@@ -55,14 +56,15 @@ def orthonormalise(ctx: Context, matrix: Array) -> Factor:
     values, axes = principal_axes(ctx, scaled)
     largest = values[:, -1:]
     first = axes * reciprocal(xp, xp.sqrt(xp.abs(values) + 4 * ctx.kind.eps * largest))[:, None, :]
-    rough = scaled @ first
+    rough = tall_product(scaled, first)
 
     _, axes = principal_axes(ctx, rough)
-    Q, transform = rough @ axes, first @ axes
+    Q, transform = tall_product(rough, axes), first @ axes
     length = squared_lengths(ctx, Q, -2)
     floor = rank_threshold(ctx) ** 2 * largest * squared_lengths(ctx, transform, -2)
     stretch = xp.where(length > floor, reciprocal(xp, xp.sqrt(length)), 0.0)[:, None, :]
-    return Factor(Q * stretch, transform * stretch * scaling[:, :, None], columns)
+    Q *= stretch
+    return Factor(Q, transform * stretch * scaling[:, :, None], columns)
 
 
 def weighted_matrix(problem: Problem) -> Array:

@@ -1,8 +1,11 @@
 """Lay out complex vectors and matrices as the real arrays that the simplex works on."""
 
-from ._arrays import Array, reciprocal
+from ._arrays import Array, in_row_order, reciprocal, tall_product
 from ._context import Context
 from ._simplex.program import Block
+
+# A shared matrix is stored twice over, and again for fetching, while that fits the cache.
+_LARGEST_DOUBLED = 2**15
 
 
 def _with_error_column(ctx: Context, parts: list[Array]) -> Array:
@@ -26,20 +29,33 @@ def per_coordinate(ctx: Context, flags: Array) -> Array:
     return _with_error_column(ctx, [ctx.as_real(flags)] * (2 if ctx.kind.complex_z else 1))
 
 
-def _rows(ctx: Context, matrix: Array) -> Array:
-    parts = ctx.parts(matrix)
-    if ctx.kind.complex_z:
-        return _with_error_column(ctx, [parts[0], -parts[1]])
-    return _with_error_column(ctx, [ctx.xp.concat(parts, axis=1)])
+def _with_error_row(ctx: Context, rows: list[Array]) -> Array:
+    return ctx.xp.concat([*rows, ctx.xp.zeros_like(rows[0][:, :1, :])], axis=1)
+
+
+def _real_part_map(ctx: Context, columns: Array) -> Array:
+    """The map from a point to Re(z @ columns)."""
+    parts = ctx.parts(columns)
+    return _with_error_row(ctx, [parts[0], -parts[1]] if ctx.kind.complex_z else [parts[0]])
+
+
+def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) -> Block:
+    xp, (copies, rows, n) = ctx.xp, matrix.shape
+    compact = copies == 1 and rows * n <= _LARGEST_DOUBLED
+    maps = _real_part_map(ctx, matrix.mT)
+    if ctx.kind.complex_data and (compact or not ctx.kind.complex_z):
+        maps = xp.concat([maps, _real_part_map(ctx, -1j * matrix.mT)], axis=2)
+    table = None
+    if compact:
+        table = xp.reshape(maps, (1, maps.shape[1], -1, rows))
+        table = in_row_order(xp, xp.permute_dims(table, (0, 3, 2, 1)))
+    return Block(in_row_order(xp, maps), table, xp.stack(ctx.parts(target), axis=1), gain, mix)
 
 
 def _mix(ctx: Context, transform: Array) -> Array:
-    xp = ctx.xp
     if ctx.kind.complex_z:
-        rows = _rows(ctx, xp.concat([transform, -1j * transform], axis=1))
-    else:
-        rows = _with_error_column(ctx, [ctx.real(transform)])
-    return xp.concat([rows, xp.zeros_like(rows[:, :1, :])], axis=1)
+        transform = ctx.xp.concat([transform, -1j * transform], axis=1)
+    return _with_error_row(ctx, [_real_part_map(ctx, transform.mT).mT])
 
 
 def block_of(
@@ -56,13 +72,16 @@ def block_of(
     copy would be larger than the transform that it replaces.
     """
     xp = ctx.xp
-    target = xp.stack(ctx.parts(target), axis=1)
     if matrix.shape[0] > 1 or transform.shape[0] == 1 or matrix.shape[1] <= 2 * ctx.kind.n:
         if product is None:
-            product = (matrix if gain is None else matrix * gain[:, :, None]) @ transform
-        return Block(_rows(ctx, product), target, None, None)
+            product = tall_product(matrix if gain is None else matrix * gain[:, :, None], transform)
+        return _block(ctx, product, target, None, None)
     if gain is not None and gain.shape[0] == 1:
         matrix, gain = matrix * gain[:, :, None], None
+    if gain is not None:
+        # Moving the scale into the mix keeps both within the range of single precision.
+        largest = xp.max(gain, axis=1, keepdims=True)
+        gain, transform = gain * reciprocal(xp, largest), transform * largest[:, :, None]
     columns = xp.max(xp.abs(matrix), axis=1)
     scaled = matrix * reciprocal(xp, columns)[:, None, :]
-    return Block(_rows(ctx, scaled), target, gain, _mix(ctx, transform * columns[:, :, None]))
+    return _block(ctx, scaled, target, gain, _mix(ctx, transform * columns[:, :, None]))

@@ -1,5 +1,6 @@
 """The public entry points: check the call, hand it to a driver, and wrap the answer."""
 
+import math
 import warnings
 from typing import Any
 
@@ -148,7 +149,8 @@ def pabs(u: Any, p: int) -> tuple[Array, Array]:
     xp = compat.array_namespace(u)
     if not has_dtype(u, ("real floating", "complex floating")):
         u = xp.astype(u, xp.asarray(0.0).dtype)
-    parts = (xp.real(u), xp.imag(u)) if is_complex(u) else (u, xp.zeros_like(u))
-    # Adding 0 turns -0.0 into 0.0, so that u = 0 has angle 0.
-    value, angle, _ = _pabs.pabs(xp, [part + 0.0 for part in parts], p)
+    real, imag = (xp.real(u), xp.imag(u)) if is_complex(u) else (u, xp.zeros_like(u))
+    parts = xp.stack([real, imag], axis=-1) + 0.0  # -0.0 becomes 0.0, so u = 0 has angle 0
+    turns = xp.asarray([0, math.pi / 2], dtype=parts.dtype, device=compat.device(u))
+    value, angle, _ = _pabs.pabs(xp, parts, p, float(xp.finfo(parts.dtype).eps), turns)
     return value, xp.astype(xp.where(xp.isnan(angle), 0.0, angle), xp.int32) % p

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Array, Tree, map_tree, select, take_lanes
+from .._arrays import Array, Tree, map_tree, select, sum_of_outers
 from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
 from .._context import DONE, Context, Kind, Stage
 from .._limits import check_memory, host_memory, problem_bytes
@@ -24,10 +24,12 @@ _GPU_ROUND = 16
 
 @dataclass(frozen=True)
 class CompiledEngine:
-    """Each trip gathers a tile of lanes in the commonest phase, so finished lanes cost nothing."""
+    """Each trip gathers a tile of lanes in one phase, so finished lanes cost nothing."""
 
     on_cpu: bool
-    outer_by_matmul: bool = False
+
+    def thin_product(self, left: Array, right: Array) -> Array:
+        return sum_of_outers(left, right)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return max(cpu_round(basis_size), 0 if self.on_cpu else _GPU_ROUND)
@@ -42,23 +44,41 @@ class CompiledEngine:
             return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // 16)))
         return min(count, max(256, count // 4))
 
-    def run(self, stages: Sequence[Stage], data: Any, state: Any, lane_bytes: int) -> Any:
+    def _drain(self, phase: int, stage: Stage, state: Any) -> Any:
+        """Advance the lanes in one phase, a tile at a time, until all have left it."""
         count = state.phase.shape[0]
-        tile = self._tile(count, lane_bytes)
-        branches = [stage.advance for stage in stages]
+        tile = self._tile(count, stage.lane_bytes)
 
         def trip(state: Any) -> Any:
-            phase = jnp.argmax(jnp.sum(state.phase[:, None] == jnp.arange(len(stages)), axis=0))
             waiting = state.phase == phase
+            if count == 1:
+                return stage.advance(stage.data, state)
             if tile == count:
-                return select(jnp, waiting, lax.switch(phase, branches, data, state), state)
+                return select(jnp, waiting, stage.advance(stage.data, state), state)
             # Padding repeats a real lane, and is dropped when the tile is stored.
             lanes = jnp.nonzero(waiting, size=tile, fill_value=count)[0]
             source = jnp.where(lanes < count, lanes, lanes[0])
-            new = lax.switch(phase, branches, *(take_lanes(jnp, x, source) for x in (data, state)))
-            return map_tree(lambda whole, part: whole.at[lanes].set(part, mode="drop"), state, new)
+            data, old = (
+                map_tree(lambda x: x if x.shape[0] == 1 else x[source], tree)
+                for tree in (stage.data, state)
+            )
 
-        return lax.while_loop(lambda state: jnp.any(state.phase != DONE), trip, state)
+            def store(whole: Array, before: Array, after: Array) -> Array:
+                return whole if after is before else whole.at[lanes].set(after, mode="drop")
+
+            return map_tree(store, state, old, stage.advance(data, old))
+
+        return lax.while_loop(lambda state: jnp.any(state.phase == phase), trip, state)
+
+    def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
+        def cycle(state: Any) -> Any:
+            for phase, stage in enumerate(stages):
+                state = state if stage is None else self._drain(phase, stage, state)
+            return state
+
+        if len(stages) == 1:
+            return cycle(state)
+        return lax.while_loop(lambda state: jnp.any(state.phase != DONE), cycle, state)
 
 
 @partial(jax.jit, static_argnames=("shape", "kind", "on_cpu"))

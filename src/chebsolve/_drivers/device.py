@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._arrays import Namespace, Tree, map_tree, select, take_lanes
+from .._arrays import Array, Namespace, Tree, map_tree, select, sum_of_outers, take_lanes
 from .._context import DONE, Stage
 
 _PIVOTS_PER_READ = 48
@@ -15,7 +15,9 @@ class DeviceEngine:
     """All lanes advance together under a mask, with one integer read back each trip."""
 
     xp: Namespace
-    outer_by_matmul: bool = False
+
+    def thin_product(self, left: Array, right: Array) -> Array:
+        return sum_of_outers(left, right)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return _PIVOTS_PER_READ
@@ -34,32 +36,33 @@ class DeviceEngine:
         read = int(word)
         return read >> phases, [bool(read >> phase & 1) for phase in range(phases)]
 
-    def run(self, stages: Sequence[Stage], data: Any, state: Any, lane_bytes: int) -> Any:
-        count = state.phase.shape[0]
+    def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         while True:
             running, occupied = self._look(state, len(stages))
             if running == 0:
                 return state
-            if running <= count // 2:
-                return self._run_compacted(stages, data, state, running, occupied)
-            state = self._trip(stages, data, state, occupied)
+            if running <= state.phase.shape[0] // 2:
+                return self._run_compacted(stages, state, running, occupied)
+            state = self._trip(stages, state, occupied)
 
-    def _trip(self, stages: Sequence[Stage], data: Any, state: Any, occupied: list[bool]) -> Any:
+    def _trip(self, stages: Sequence[Stage | None], state: Any, occupied: list[bool]) -> Any:
         for phase, stage in enumerate(stages):
             # The others feed the last stage, so it runs unseen and saves a read.
-            if occupied[phase] or phase == len(stages) - 1:
+            if stage is not None and (occupied[phase] or phase == len(stages) - 1):
                 for _ in range(stage.usual_repeats):
-                    state = select(self.xp, state.phase == phase, stage.advance(data, state), state)
+                    new = stage.advance(stage.data, state)
+                    state = select(self.xp, state.phase == phase, new, state)
         return state
 
     def _run_compacted(
-        self, stages: Sequence[Stage], data: Any, state: Any, running: int, occupied: list[bool]
+        self, stages: Sequence[Stage | None], state: Any, running: int, occupied: list[bool]
     ) -> Any:
         """Drop the finished lanes. Sorting finds them, as `nonzero` would wait for the device."""
         xp = self.xp
         order = xp.argsort(xp.astype(state.phase == DONE, xp.int32))
-        data, live = take_lanes(xp, data, order[:running]), take_lanes(xp, state, order[:running])
-        live = self.run(stages, data, self._trip(stages, data, live, occupied), 0)
+        kept = order[:running]
+        stages = [x and x._replace(data=take_lanes(xp, x.data, kept)) for x in stages]
+        live = self.run(stages, self._trip(stages, take_lanes(xp, state, kept), occupied))
         finished = take_lanes(xp, state, order[running:])
         together = map_tree(lambda *pair: xp.concat(pair, axis=0), live, finished)
         return take_lanes(xp, together, xp.argsort(order))

@@ -15,7 +15,7 @@ from .._context import Context, Engine
 from .._limits import check_memory, host_memory, problem_bytes
 from .._problem import Batch, Call
 from .device import DeviceEngine
-from .host import HostEngine
+from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each
 
 _HOST_BUDGET = 256 << 20  # for all threads together
@@ -52,15 +52,15 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Callable[[int], 
     engine: Engine
     if compat.is_numpy_namespace(home.xp):
         threads = max(1, min(workers, count // _LEAST_SHARE))
-        engine = HostEngine(stop, threads)
+        xp, engine = NUMPY, HostEngine(stop, threads)
     else:
-        threads, engine = 1, DeviceEngine(home.xp)
+        threads, xp, engine = 1, home.xp, DeviceEngine(home.xp)
     budget = min(max(_HOST_BUDGET // threads, _CHUNK_BUDGETS[0]), _CHUNK_BUDGETS[1])
     if on_device is not None:
         budget = int(on_device) // 4
 
     with _on_device(home), blas_limit(workers // threads), np.errstate(all="ignore"):
-        ctx = Context(home.xp, home.device, engine, call.kind)
+        ctx = Context(xp, home.device, engine, call.kind)
         if count == 0:
             return blank_outcome(ctx, 0)
         batch = Batch(ctx, call.operands, call.shape)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
+import array_api_compat.numpy as compat_numpy
 import numpy as np
 
 from .._arrays import Array, Tree, map_tree, take_lanes
@@ -14,6 +16,27 @@ from .._context import Stage
 
 _CACHE_BYTES = 2 << 20
 _LEAST_TILE = 48
+_WIDE = 20
+
+
+class _DirectNumpy:
+    """array-api-compat's NumPy, with the commonest calls bound straight to their C code.
+
+    The arrays of a pivot are small, and a Python wrapper costs as much as the work inside it.
+    """
+
+    def __init__(self) -> None:
+        self.reshape, self.take, self.argmax = np.ndarray.reshape, np.ndarray.take, np.ndarray.argmax
+        self.astype, self.ceil = np.ndarray.astype, np.ceil
+        self.sum, self.max = np.add.reduce, np.maximum.reduce
+        self.real, self.imag = attrgetter("real"), attrgetter("imag")
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(compat_numpy, name))
+        return getattr(self, name)
+
+
+NUMPY = _DirectNumpy()
 
 
 def cpu_round(basis_size: int) -> int:
@@ -33,7 +56,15 @@ class HostEngine:
 
     stop: threading.Event
     threads: int
-    outer_by_matmul: bool = True
+
+    def thin_product(self, left: Array, right: Array) -> Array:
+        if left.shape[-1] > 1:
+            return left @ right
+        if left.shape[-2] < _WIDE or left.ndim > 3:
+            return np.einsum("...ik,...kj->...ij", left, right)
+        # An inner dimension of 1 would bypass BLAS, so the product is taken in two halves.
+        half = left.mT * 0.5
+        return np.concat([half, half], axis=1).mT @ np.concat([right, right], axis=1)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return cpu_round(basis_size)
@@ -45,23 +76,24 @@ class HostEngine:
             state = step(state)
         return state
 
-    def run(self, stages: Sequence[Stage], data: Any, state: Any, lane_bytes: int) -> Any:
-        count = state.phase.shape[0]
-        tile = max(_CACHE_BYTES // lane_bytes, _LEAST_TILE) if lane_bytes else count
-        writable = False
+    def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
+        count, writable = state.phase.shape[0], False
         while True:
             census = np.bincount(state.phase + 1, minlength=len(stages) + 1)[1:]
             phase = int(census.argmax())
-            if census[phase] == 0:
+            stage = stages[phase]
+            if stage is None or census[phase] == 0:
                 return state
-            advance = stages[phase].advance
-            if census[phase] == count <= tile:
-                state, writable = advance(data, state), False
+            tile = max(_CACHE_BYTES // stage.lane_bytes, _LEAST_TILE) if stage.lane_bytes else count
+            tiles = max(1, round(census[phase] / tile))
+            if census[phase] == count and tiles == 1:
+                state, writable = stage.advance(stage.data, state), False
                 continue
             if not writable:
                 state, writable = map_tree(partial(np.array, order="C"), state), True
-            waiting = np.flatnonzero(state.phase == phase)
-            for lanes in np.array_split(waiting, -(-len(waiting) // tile)):
-                old = take_lanes(np, state, lanes)
-                new = advance(take_lanes(np, data, lanes), old)
+            for lanes in np.array_split(np.flatnonzero(state.phase == phase), tiles):
+                data, old = take_lanes(NUMPY, stage.data, lanes), take_lanes(NUMPY, state, lanes)
+                new = stage.advance(data, old)
+                while (new.phase == phase).all():  # the tile is in the cache: stay with it
+                    new = stage.advance(data, new)
                 map_tree(partial(_store, lanes), state, old, new)

@@ -7,13 +7,12 @@ while rows come and go. Newton only offers points and proofs: the basis is left 
 and the simplex carries on from it if the offers do not close the gap.
 """
 
-from .._arrays import Array, at_least, matvec, reciprocal, solve_linear, vecmat
+from .._arrays import Array, at_least, at_most, matvec, solve_linear, vecmat
 from .._context import DONE, Context
-from .pabs import project
 from .pricing import Survey, better_of, disc_is_worst, gap, is_solved, survey
-from .program import Program, Rows, rows_of
+from .program import Program, Rows, as_matrix, rows_of, with_last
 from .proof import strengthen
-from .state import NEWTON, PIVOT, REFACTOR, Newton, State
+from .state import NEWTON, REFACTOR, Newton, State, pivot_phase
 
 _MAX_STEPS = 8
 
@@ -21,38 +20,42 @@ _MAX_STEPS = 8
 def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple[Array, ...]:
     """The next point, its multipliers, and which rows still want to be active."""
     xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
-    residual = ctx.combine([matvec(part, newton.point) for part in rows.maps]) - rows.target
-    length, weight = xp.abs(residual), xp.abs(newton.multiplier)
-    in_use = ctx.as_real(newton.row >= 0)
+    shape, scale = rows.target.shape, scale[:, None]
+    residual = xp.reshape(matvec(as_matrix(ctx, rows.maps), newton.point), shape) - rows.target
+    residual, weight = ctx.unstacked(residual), xp.abs(newton.multiplier)
 
     # An equality's residual vanishes, so its direction is that of its multiplier.
-    equality = (rows.radius == 0) & (rows.slope == 0)
-    pointer = xp.where(equality & (weight > 0), newton.multiplier, residual)
-    phase = xp.where(pointer == 0, 1.0, pointer * reciprocal(xp, xp.abs(pointer)))
-    cos, sin = (part[:, :, None] for part in ctx.parts(phase))
-    normal = project((cos, sin), rows.maps)
-    normal -= rows.slope[:, :, None] * ctx.error_axis
-    tangent = project((-sin, cos), rows.maps)
+    equality = rows.radius + rows.slope == 0
+    pointer = xp.where(equality & (weight > 0), newton.multiplier, residual) + eps**2
+    reach = 1 / xp.abs(pointer)
+    phase = pointer * reach
     along, across = ctx.parts(xp.conj(phase) * residual)
-    along = along - rows.radius - rows.slope * newton.point[:, -1:]
+    along = along - (rows.radius + rows.slope * newton.point[:, -1:])
 
     # The first steps are soft, so that a row wrongly taken as active does little harm.
     stiffest = eps ** (-1 / 3)
-    stiffness = 100 * 10 ** ctx.as_real(newton.steps)
-    stiffness = xp.where((newton.steps < 2) & (stiffness < stiffest), stiffness, stiffest)
-    rigid = in_use * (stiffest / size / scale)[:, None]
-    penalty = xp.where(equality, rigid, in_use * (stiffness / size / scale)[:, None])
-    curvature = xp.where(equality, rigid, xp.minimum(weight * reciprocal(xp, length), rigid))
+    soft = at_most(xp, 100 + 900 * ctx.as_real(newton.steps), stiffest)
+    stiffness = xp.where(newton.steps < 2, soft, stiffest)[:, None]
+    in_use = ctx.as_real(newton.row >= 0) / size
+    rigid = in_use * stiffest
+    penalty = xp.where(equality, rigid, in_use * stiffness)
+    curvature = xp.where(equality, rigid, xp.minimum(weight * reach * scale, rigid))
 
-    hessian = (normal * penalty[:, :, None]).mT @ normal
-    hessian += (tangent * curvature[:, :, None]).mT @ tangent
-    hessian += ctx.eye(size) * (4 * eps * stiffest / scale)[:, None, None]
-    push, twist = weight + penalty * along, curvature * across
-    gradient = vecmat(push, normal) + vecmat(twist, tangent) + ctx.error_axis
-    move = -solve_linear(xp, hessian, gradient)
+    # Each row, turned to its normal and its tangent and weighted: the Hessian is their Gram.
+    (cos, sin), hard, bent = ctx.parts(phase), xp.sqrt(penalty), xp.sqrt(curvature)
+    turn = xp.stack([hard * cos, hard * sin, -bent * sin, bent * cos], axis=2)
+    turned = ctx.engine.thin_product(xp.reshape(turn, (*shape, 2)), rows.maps)
+    tilt = xp.stack([-hard * rows.slope, xp.zeros_like(hard)], axis=2)
+    turned = as_matrix(ctx, with_last(ctx, turned, tilt))
+    hessian = turned.mT @ turned
+    hessian += ctx.eye(size) * (4 * eps * stiffest)
 
-    push += penalty * matvec(normal, move)
-    twist += curvature * matvec(tangent, move)
+    load = [weight * scale / xp.where(hard > 0, hard, 1.0) + hard * along, bent * across]
+    load = xp.reshape(xp.stack(load, axis=2), (shape[0], -1))
+    move = -solve_linear(xp, hessian, vecmat(load, turned) + ctx.error_axis * scale)
+
+    load = xp.reshape(load + matvec(turned, move), shape)
+    push, twist = hard * load[:, :, 0] / scale, bent * load[:, :, 1] / scale
     keep = (newton.row >= 0) & (equality | (push > 0))
     return newton.point + move, phase * ctx.combine((push, twist)), keep
 
@@ -82,7 +85,7 @@ def newton_step(ctx: Context, program: Program, state: State) -> State:
     steps = newton.steps + 1
     hopeful = (steps < _MAX_STEPS) & (gap(ctx, program, found.best, proof.lower) < 2 * scale)
     # A warm start comes here before its basis has ever been inverted.
-    fallback = xp.where(state.progress.factored_at < 0, REFACTOR, xp.full_like(steps, PIVOT))
+    fallback = xp.where(state.progress.factored_at < 0, REFACTOR, pivot_phase(ctx, state.progress))
     phase = xp.where(hopeful, NEWTON, fallback)
     row = _admit(ctx, program, xp.where(keep, newton.row, -1), found)
     return state._replace(

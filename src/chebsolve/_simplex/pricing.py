@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from .._arrays import Array, select
+from .._arrays import Array, length, select
 from .._context import Context
-from .pabs import pabs
-from .program import Block, Program, residuals
+from .pabs import pabs_in
+from .program import Block, Program, parts_at, residuals
 from .state import Best
 
 
@@ -13,7 +13,7 @@ class Worst(NamedTuple):
     """The worst row of one block."""
 
     row: Array
-    parts: tuple[Array, ...]
+    parts: Array
     value: Array  # the modulus of its residual, less its limit
 
 
@@ -28,16 +28,15 @@ class Survey(NamedTuple):
 def _worst(ctx: Context, block: Block, limit: Array | None, lanes: Array, point: Array) -> Worst:
     xp = ctx.xp
     residual = residuals(ctx, block, point)
-    parts = [residual[:, k, :] for k in range(residual.shape[1])]
     squared = False
-    if len(parts) == 1:
-        score = xp.abs(parts[0])
+    if not ctx.kind.complex_data:
+        score = xp.abs(residual[:, 0, :])
     elif ctx.kind.polygons:
-        score = pabs(xp, parts, ctx.kind.p)[0]
+        score = pabs_in(ctx, residual.mT)[0]
     else:
         # Squares rank the objective's rows as well as moduli do, and need no root.
-        score = xp.square(parts[0])
-        score += xp.square(parts[1])
+        squares = residual * residual
+        score = squares[:, 0, :] + squares[:, 1, :]
         squared = limit is None
         if not squared:
             score = xp.sqrt(score)
@@ -45,7 +44,7 @@ def _worst(ctx: Context, block: Block, limit: Array | None, lanes: Array, point:
         score -= limit
     row = xp.argmax(score, axis=1)
     value = score[lanes, row]
-    return Worst(row, tuple(x[lanes, row] for x in parts), xp.sqrt(value) if squared else value)
+    return Worst(row, parts_at(ctx, residual, lanes, row), xp.sqrt(value) if squared else value)
 
 
 def survey(ctx: Context, program: Program, lanes: Array, point: Array) -> Survey:
@@ -67,7 +66,9 @@ def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
 def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array) -> Best:
     """Keep the point with the smaller gap; NaN never wins."""
     if program.discs is None:
-        return select(ctx.xp, new.error < old.error, new, old)
+        wins = new.error < old.error
+        point = ctx.xp.where(wins[:, None], new.point, old.point)
+        return Best(point, ctx.xp.where(wins, new.error, old.error), None)
     wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
     return select(ctx.xp, wins, new, old)
 
@@ -80,8 +81,7 @@ def disc_is_worst(program: Program, found: Survey, level: Array) -> Array:
 
 def noise(ctx: Context, best: Best) -> Array:
     """The round-off in a residual near the best point."""
-    xp = ctx.xp
-    return 2 * ctx.kind.eps * (xp.linalg.vector_norm(best.point[:, :-1], axis=1) + best.error)
+    return 2 * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
 
 
 def is_solved(ctx: Context, program: Program, best: Best, level: Array) -> Array:

@@ -7,19 +7,21 @@ slope 1; a constraint has slope 0. Rows are numbered objective first.
 
 from typing import NamedTuple
 
-from .._arrays import Array, matvec
+from .._arrays import Array, matvec, vecmat
 from .._context import Context
 
 
 class Block(NamedTuple):
-    """Rows whose residual is `gain * (matrix @ (mix @ point)) - target`.
+    """Rows whose residual is `gain * ((mix @ point) @ matrix) - target`.
 
     `gain` and `mix` let the lanes share one matrix though each has its own weights and
-    coordinates. For complex z the matrix gives the real parts, and gives the imaginary parts
-    when applied to -iz. For real z and complex data it holds both, one above the other.
+    coordinates. The matrix holds the maps to the real and the imaginary parts side by side.
+    To save memory, for complex z it may hold the first alone: applied to -iz, that gives the
+    second.
     """
 
-    matrix: Array
+    matrix: Array  # (lanes, basis size, parts * rows)
+    table: Array | None  # (1, rows, parts, basis size): a shared matrix, laid out for fetching
     target: Array  # (lanes, parts, rows)
     gain: Array | None
     mix: Array | None
@@ -42,29 +44,35 @@ class Program(NamedTuple):
     leak: Array  # how far from stationary a proof may be, beyond round-off
     ceiling: Array  # an error above this suggests that the constraints cannot be met
     budget: Array  # pivots left
+    blur: Array  # how much the mixes magnify round-off; infinite to forbid single precision
 
 
 class Rows(NamedTuple):
-    """Some rows of each lane, written out: part k of a residual is maps[k] @ point - target."""
+    """Some rows of each lane, written out: a residual's parts are maps @ point - target."""
 
-    maps: tuple[Array, ...]
-    target: Array
+    maps: Array  # (lanes, count, parts, basis size)
+    target: Array  # (lanes, count, parts)
     radius: Array
     slope: Array
+
+
+def _is_halved(block: Block) -> bool:
+    return block.matrix.shape[2] < block.target.shape[1] * block.target.shape[2]
 
 
 def residuals(ctx: Context, block: Block, point: Array) -> Array:
     """The parts of every row's residual, by one matrix product if the matrix is shared."""
     xp = ctx.xp
-    lanes, size = point.shape
     if block.mix is not None:
         point = matvec(block.mix, point)
-    if ctx.kind.complex_z:
-        point = xp.concat([point, ctx.turn(point)], axis=1)
-    if block.matrix.shape[0] == 1:
-        product = xp.reshape(point, (-1, size)) @ block.matrix[0, ...].mT
+    if _is_halved(block):
+        both = xp.concat([point, ctx.turn(point)], axis=1)
+        if block.matrix.shape[0] == 1:
+            product = vecmat(xp.reshape(both, (-1, point.shape[1])), block.matrix)
+        else:
+            product = xp.reshape(both, (point.shape[0], 2, -1)) @ block.matrix
     else:
-        product = xp.reshape(point, (lanes, -1, size)) @ block.matrix.mT
+        product = vecmat(point, block.matrix)
     product = xp.reshape(product, block.target.shape)
     if block.gain is not None:
         product *= block.gain[:, None, :]
@@ -72,61 +80,73 @@ def residuals(ctx: Context, block: Block, point: Array) -> Array:
     return product
 
 
-def maps_of(ctx: Context, block: Block, lanes: Array, row: Array) -> tuple[Array, ...]:
+def maps_of(ctx: Context, block: Block, lanes: Array, row: Array) -> Array:
     """The linear maps from a point to the parts of the residual of some rows.
 
     `row` is (lanes,) or (lanes, count), and `lanes` broadcasts against it.
     """
-    xp = ctx.xp
-    copies, height, size = block.matrix.shape
-    flat = xp.reshape(block.matrix, (-1, size))
-    first = row if copies == 1 else row + lanes * height
+    xp, size = ctx.xp, ctx.kind.basis_size
+    parts, height = block.target.shape[1:]
+    shape = (*row.shape, parts, size)
+    if block.table is not None:
+        maps = xp.take(block.table[0, ...], xp.reshape(row, (-1,)), axis=0)
+    else:
+        width = block.matrix.shape[2]
+        first = row if block.matrix.shape[0] == 1 else row + lanes * (size * width)
+        offsets = ctx.slots * width
+        if width > height:
+            offsets = xp.concat([offsets, offsets + height])
+        index = xp.reshape(first[..., None] + offsets, (-1,))
+        maps = xp.take(xp.reshape(block.matrix, (-1,)), index, axis=0)
+        if _is_halved(block):
+            maps = xp.reshape(maps, (-1, size))
+            maps = xp.concat([maps, -ctx.turn(maps)], axis=1)
+    if block.mix is not None:
+        maps = xp.reshape(maps, (row.shape[0], -1, size)) @ block.mix
+    maps = xp.reshape(maps, shape)
+    return maps if block.gain is None else maps * block.gain[lanes, row][..., None, None]
 
-    def fetch(index: Array) -> Array:
-        if row.ndim == 1:
-            found = xp.take(flat, index, axis=0)
-            if block.mix is not None:
-                found = matvec(block.mix.mT, found)
-        else:
-            found = xp.take(flat, xp.reshape(index, (-1,)), axis=0)
-            found = xp.reshape(found, (*row.shape, size))
-            if block.mix is not None:
-                found = found @ block.mix
-        return found if block.gain is None else found * block.gain[lanes, row][..., None]
 
-    real_map = fetch(first)
-    if ctx.kind.complex_z:
-        return real_map, -ctx.turn(real_map)
-    return (real_map, fetch(first + height // 2)) if ctx.kind.complex_data else (real_map,)
+def parts_at(ctx: Context, values: Array, lanes: Array, row: Array) -> Array:
+    """From (lanes, parts, rows), the parts of some rows, along the last axis."""
+    return values[lanes[..., None], ctx.slots[: values.shape[1]], row[..., None]]
 
 
 def rows_of(ctx: Context, program: Program, row: Array) -> Rows:
     """Write out the (lanes, count) rows named; a negative name stands for row 0."""
-    xp, m = ctx.xp, ctx.kind.m
+    xp, m, discs = ctx.xp, ctx.kind.m, program.discs
     lanes = ctx.arange(row.shape[0])[:, None]
 
-    def fetch(block: Block, index: Array) -> tuple[tuple[Array, ...], Array]:
-        parts = [block.target[:, k, :][lanes, index] for k in range(block.target.shape[1])]
-        return maps_of(ctx, block, lanes, index), ctx.combine(parts)
+    def fetch(block: Block, index: Array) -> tuple[Array, Array]:
+        return maps_of(ctx, block, lanes, index), parts_at(ctx, block.target, lanes, index)
 
     maps, target = fetch(program.objective, xp.where((row >= 0) & (row < m), row, 0))
-    discs = program.discs
     if discs is None:
         return Rows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
     is_disc = row >= m
     disc = xp.where(is_disc, row - m, 0)
     disc_maps, disc_target = fetch(discs.block, disc)
     return Rows(
-        tuple(xp.where(is_disc[..., None], *pair) for pair in zip(disc_maps, maps, strict=True)),
-        xp.where(is_disc, disc_target, target),
+        xp.where(is_disc[..., None, None], disc_maps, maps),
+        xp.where(is_disc[..., None], disc_target, target),
         xp.where(is_disc, discs.radius[lanes, disc], 0.0),
         xp.where(is_disc, discs.slope[:, None], 1.0),
     )
 
 
-def lane_bytes(ctx: Context, program: Program) -> int:
-    """The memory that one lane sweeps in a pivot."""
-    words = 2 * ctx.kind.basis_size**2
+def as_matrix(ctx: Context, maps: Array) -> Array:
+    """(lanes, count, parts, basis size) as one matrix a lane."""
+    return ctx.xp.reshape(maps, (maps.shape[0], -1, maps.shape[-1]))
+
+
+def with_last(ctx: Context, vectors: Array, last: Array) -> Array:
+    """Replace the last coordinate, which belongs to the error."""
+    return ctx.xp.concat([vectors[..., :-1], last[..., None]], axis=-1)
+
+
+def lane_bytes(ctx: Context, program: Program, squares: int) -> int:
+    """The memory that one lane sweeps in pricing, and in `squares` matrices like the basis."""
+    words = squares * ctx.kind.basis_size**2
     for block in (program.objective, *([] if program.discs is None else [program.discs.block])):
         words += 3 * block.target.shape[1] * block.target.shape[2]
         for own in (block.matrix, block.mix):

@@ -2,10 +2,10 @@
 
 import math
 
-from .._arrays import Array, matvec, select
+from .._arrays import Array, length, select, vecmat
 from .._context import Context
 from .pabs import dual_modulus, nearest_angle
-from .program import Rows
+from .program import Rows, as_matrix
 from .state import ARTIFICIAL, Proof
 
 
@@ -13,7 +13,7 @@ def merge_cuts(ctx: Context, row: Array, multiplier: Array) -> Array:
     """Add up the multipliers of each row's cuts, in the first slot that holds the row."""
     xp = ctx.xp
     same = ctx.as_real(row[:, :, None] == row[:, None, :])
-    total = ctx.combine([matvec(same, part) for part in ctx.parts(multiplier)])
+    total = ctx.unstacked(same @ ctx.stacked(multiplier))
     return xp.where((xp.argmax(same, axis=2) == ctx.slots) & (row >= 0), total, 0.0)
 
 
@@ -33,7 +33,7 @@ def split_into_cuts(
     rank = xp.where(second, slots - used, slots)
     source = xp.argsort(-size, axis=1)[lanes, rank]
     side = ctx.as_real(rank < ctx.kind.basis_size - used) * (2 * ctx.as_real(second) - 1)
-    angle = nearest_angle(xp, ctx.parts(multiplier), ctx.kind.p)[lanes, source]
+    angle = nearest_angle(xp, ctx.stacked(multiplier), ctx.kind.p, ctx.kind.eps)[lanes, source]
     angle = angle + side * round(half_width * ctx.kind.p / (2 * math.pi))
     filled = rank < used
     return xp.where(filled, row[lanes, source], ARTIFICIAL), xp.where(filled, angle, 0.0)
@@ -51,12 +51,13 @@ def strengthen(
     """Replace the proof where these multipliers are stationary and prove more."""
     xp = ctx.xp
     size = dual_modulus(ctx, multiplier)
+    parts = xp.reshape(ctx.stacked(multiplier), (row.shape[0], -1))
     total = xp.sum(size * rows.slope, axis=1)
-    value = -xp.sum(ctx.real(ctx.conj(multiplier) * rows.target) + rows.radius * size, axis=1)
-    lower = value / xp.where(total > 0, total, xp.inf)
+    value = xp.vecdot(parts, xp.reshape(rows.target, parts.shape))
+    value += xp.sum(size * rows.radius, axis=1)
+    lower = -value / xp.where(total > 0, total, xp.inf)
 
-    pulls = [matvec(x.mT, y) for x, y in zip(rows.maps, ctx.parts(multiplier), strict=True)]
-    imbalance = xp.linalg.vector_norm(sum(pulls[1:], pulls[0]), axis=1)
+    imbalance = length(xp, vecmat(parts, as_matrix(ctx, rows.maps)))
     round_off = (4 if from_newton else 64) * ctx.kind.eps * math.sqrt(ctx.kind.basis_size)
     stationary = imbalance <= leak * total + round_off * xp.sum(size, axis=1)
 

@@ -4,10 +4,11 @@ from .._arrays import Array, at_least, invert, select
 from .._context import DONE, Context
 from .basis import cuts_of, drift, refine
 from .pricing import gap, is_solved
-from .program import Program
+from .program import Program, with_last
 from .proof import merge_cuts, strengthen
+from .rounds import suits_single
 from .start import pinned_slots, starting_basis
-from .state import NEWTON, PIVOT, REFACTOR, REVIEW, Newton, Progress, State
+from .state import NEWTON, REFACTOR, REVIEW, Newton, Progress, State, pivot_phase
 
 _REFACTOR_EVERY = 10  # pivots, for each slot of the basis
 _NEWTON_GAP_FACTOR = 0.1
@@ -49,7 +50,10 @@ def review(ctx: Context, program: Program, state: State) -> State:
     )
 
     age = progress.pivots - progress.factored_at
-    drifted = ~(drift(ctx, basis, cuts) < ctx.kind.eps**0.35)
+    error = drift(ctx, basis, cuts)
+    coarse = progress.coarse & suits_single(ctx, program, best, level) & (error < 0.1)
+    progress = progress._replace(coarse=coarse & (progress.idle < 8 * size))
+    drifted = ~((error < ctx.kind.eps**0.35) | (progress.coarse & (error < 5e-3)))
     stale = turn | (drifted & (age > 0)) | (age > _REFACTOR_EVERY * size)
     close = (remaining <= progress.newton_gap * level) & (level > 0) & ~stale
     finished = (
@@ -58,13 +62,13 @@ def review(ctx: Context, program: Program, state: State) -> State:
         | (progress.pivots >= program.budget)
         | ((level > program.ceiling) & ~stale)
     )
-    phase = xp.where(close, NEWTON, xp.full_like(state.phase, PIVOT))
+    phase = xp.where(close, NEWTON, pivot_phase(ctx, progress))
     phase = xp.where(finished, DONE, xp.where(stale, REFACTOR, phase))
 
     next_gap = _NEWTON_GAP_FACTOR * remaining / xp.where(close, level, 1.0)
     progress = progress._replace(newton_gap=xp.where(close, next_gap, progress.newton_gap))
     newton = Newton(
-        point=best.point + ((level + best.error) / 2 - best.point[:, -1])[:, None] * ctx.error_axis,
+        point=with_last(ctx, best.point, (level + best.error) / 2),
         row=xp.where(multiplier != 0, basis.row, -1),
         multiplier=multiplier,
         steps=xp.zeros_like(phase),

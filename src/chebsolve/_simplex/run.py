@@ -10,11 +10,13 @@ from .pricing import better_of, is_solved, survey
 from .program import Program, lane_bytes
 from .proof import split_into_cuts
 from .review import refactor, review
+from .rounds import coarse_round, fine_round, in_precision, suits_single
 from .start import starting_basis
-from .state import NEWTON, PIVOT, REFACTOR, Newton, Progress, Proof, State
-from .step import pivot_round, usual_stride
+from .state import NEWTON, REFACTOR, Newton, Progress, Proof, State, pivot_phase
+from .step import usual_stride
 
 _FIRST_NEWTON_GAP = 3e-2
+_COARSE_FROM_BYTES = 2**17  # below this, the casts cost more than single precision saves
 
 # Half the angle between the two cuts of a pair. A warm start opens them wide, so that the
 # multiplier still lies between them after the data have changed.
@@ -39,7 +41,7 @@ class Answer(NamedTuple):
     pivots: Array
 
 
-def _cold_state(ctx: Context, program: Program) -> State:
+def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
     xp, basis = ctx.xp, starting_basis(ctx, program)
     count = basis.row.shape[0]
     zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
@@ -48,21 +50,23 @@ def _cold_state(ctx: Context, program: Program) -> State:
     newton_gap = zero + (_FIRST_NEWTON_GAP if ctx.kind.smooth else -xp.inf)
     if program.discs is not None:
         newton_gap = xp.where(program.discs.slope > 0, -xp.inf, newton_gap)
+    progress = Progress(
+        pivots=none,
+        coarse=suits_single(ctx, program, best, zero) & coarse,
+        stride=zero + usual_stride(ctx),
+        newton_gap=newton_gap,
+        unreviewed=none,
+        factored_at=none,
+        record_gap=zero + xp.inf,
+        idle=none,
+    )
     return State(
-        phase=xp.where(is_solved(ctx, program, best, zero), DONE, none + PIVOT),
+        phase=xp.where(is_solved(ctx, program, best, zero), DONE, pivot_phase(ctx, progress)),
         basis=basis,
         best=best,
         proof=Proof(basis.row, multiplier, zero, none > 0),
         newton=Newton(best.point, basis.row, multiplier, none),
-        progress=Progress(
-            pivots=none,
-            stride=zero + usual_stride(ctx),
-            newton_gap=newton_gap,
-            unreviewed=none,
-            factored_at=none,
-            record_gap=zero + xp.inf,
-            idle=none,
-        ),
+        progress=progress,
     )
 
 
@@ -87,22 +91,33 @@ def _warm_state(ctx: Context, program: Program, cold: State, guess: Guess) -> St
     return select(xp, guess.use & (cold.phase != DONE), warm, cold)
 
 
+def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
+    """The stage of each phase; None for a phase that no lane can enter."""
+    pivoting, reviewing = lane_bytes(ctx, program, 2), lane_bytes(ctx, program, 6)
+    newton = single = None
+    if ctx.kind.smooth:
+        newton = Stage(partial(newton_step, ctx), program, reviewing, usual_repeats=4)
+    if coarse:
+        low = ctx.in_single_precision()
+        single = Stage(partial(coarse_round, ctx, low), in_precision(low, ctx, program), pivoting // 2)
+    return [
+        newton,
+        Stage(partial(refactor, ctx), program, reviewing),
+        single,
+        Stage(partial(fine_round, ctx), program, pivoting),
+        Stage(partial(review, ctx), program, reviewing),
+    ]
+
+
 def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> Answer:
     """Solve the lanes where `wanted` holds."""
     xp = ctx.xp
-    state = _cold_state(ctx, program)
+    coarse = ctx.kind.double and wanted.shape[0] * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
+    state = _cold_state(ctx, program, coarse)
     if guess is not None:
         state = _warm_state(ctx, program, state, guess)
     state = state._replace(phase=xp.where(wanted, state.phase, DONE))
-
-    polish = partial(newton_step, ctx) if ctx.kind.smooth else lambda program, state: state
-    stages = (
-        Stage(polish, usual_repeats=4),
-        Stage(partial(refactor, ctx)),
-        Stage(partial(pivot_round, ctx)),
-        Stage(partial(review, ctx)),
-    )
-    state = ctx.engine.run(stages, program, state, lane_bytes(ctx, program))
+    state = ctx.engine.run(_stages(ctx, program, coarse), state)
 
     row, angle, proof = state.basis.row, state.basis.angle, state.proof
     if ctx.kind.smooth:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from .._arrays import Array
+from .._context import Context
 
 # Phases, in the order of the stages that serve them.
-NEWTON, REFACTOR, PIVOT, REVIEW = range(4)
+NEWTON, REFACTOR, COARSE, PIVOT, REVIEW = range(5)
 
 ARTIFICIAL = -1
 """The row of a slot that still holds its starting cut."""
@@ -49,6 +50,7 @@ class Newton(NamedTuple):
 
 class Progress(NamedTuple):
     pivots: Array
+    coarse: Array  # whether single precision is still good enough to pivot in
     stride: Array  # where to price next: 0 at the best point, 1 at the vertex
     newton_gap: Array  # the relative gap at which to try Newton's method next
     unreviewed: Array  # steps since the last review
@@ -64,3 +66,7 @@ class State(NamedTuple):
     proof: Proof
     newton: Newton
     progress: Progress
+
+
+def pivot_phase(ctx: Context, progress: Progress) -> Array:
+    return ctx.xp.where(progress.coarse, COARSE, ctx.xp.full_like(progress.pivots, PIVOT))

@@ -1,0 +1,168 @@
+"""General cone solvers, each called directly on the second-order cone form of a workload.
+
+A peer is prepared outside the timing: its sparse matrices are built, and a set-up that can
+serve many problems is done. It returns the function to time, which gives each problem's point.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from workloads import Workload, batch_size
+
+Run = Callable[[], list[Any]]
+
+
+class Cones(NamedTuple):
+    """Minimise x[-1] with h - G x in a zero cone and then in three-dimensional cones."""
+
+    G: list[Any]  # one matrix if the problems share it
+    h: list[Any]
+    zeros: int
+
+    @property
+    def cost(self) -> Any:
+        return np.eye(self.G[0].shape[1])[-1]
+
+    @property
+    def count(self) -> int:
+        return (self.G[0].shape[0] - self.zeros) // 3
+
+
+def stacked(problem: Workload, k: int) -> tuple[Any, Any, Any]:
+    """The rows, targets and radii of problem k; an objective row has radius NaN."""
+    count, (m, n) = batch_size(problem), problem["A"].shape[-2:]
+
+    def get(name: str, *core: int) -> Any:
+        return np.broadcast_to(problem.get(name, 0), (count, *core))[k]
+
+    groups = [(get("A", m, n), get("f", m), np.full(m, np.nan))]
+    if "B" in problem:
+        l = problem["B"].shape[-2]
+        groups.append((get("B", l, n), get("g", l), get("c", l)))
+    if "d" in problem:
+        groups.append((np.eye(n), get("h", n), get("d", n)))
+    rows, targets, radii = (np.concatenate(part) for part in zip(*groups, strict=True))
+    return rows, targets, radii
+
+
+def cone_form(problem: Workload, count: int) -> Cones:
+    matrices, rights, zeros = [], [], 0
+    for k in range(count):
+        rows, targets, radii = stacked(problem, k)
+        rows = rows if problem.get("real") else np.hstack([rows, 1j * rows])
+        G = np.zeros((len(rows), 3, rows.shape[1] + 1))
+        G[:, 0, -1], G[:, 1, :-1], G[:, 2, :-1] = -1.0 * np.isnan(radii), rows.real, rows.imag
+        h = np.stack([np.nan_to_num(radii), targets.real, targets.imag], axis=1)
+        equal, cone = radii == 0, (radii != 0) & ~np.isinf(radii)
+        zeros = 2 * int(equal.sum())
+        G = np.vstack([G[equal, 1:].reshape(-1, G.shape[2]), G[cone].reshape(-1, G.shape[2])])
+        matrices.append(sparse.csc_matrix(G))
+        rights.append(np.concatenate([h[equal, 1:].ravel(), h[cone].ravel()]))
+    shared = all((G != matrices[0]).nnz == 0 for G in matrices)
+    return Cones(matrices[:1] if shared else matrices, rights, zeros)
+
+
+def _split(cones: Cones) -> list[tuple[Any, Any]]:
+    """The equalities and the cones of each matrix, for solvers that take them apart."""
+    return [(G[: cones.zeros] if cones.zeros else None, G[cones.zeros :]) for G in cones.G]
+
+
+def qoco(cones: Cones, rtol: float) -> Run:
+    from qoco import QOCO
+
+    matrices, cost, zeros = _split(cones), cones.cost, cones.zeros
+    sizes = np.full(cones.count, 3)
+
+    def set_up(k: int) -> Any:
+        (A, G), h, solver = matrices[k], cones.h[k], QOCO()
+        b = h[:zeros] if zeros else None
+        solver.setup(
+            len(cost), G.shape[0], zeros, None, cost, A, b, G, h[zeros:], 0, len(sizes), sizes,
+            abstol=rtol, reltol=rtol, verbose=0,
+        )  # fmt: skip
+        return solver
+
+    kept = set_up(0) if len(matrices) == 1 < len(cones.h) else None
+
+    def solve(k: int) -> Any:
+        if kept is None:
+            return np.array(set_up(k).solve().x)
+        kept.update_vector_data(b=cones.h[k][:zeros] if zeros else None, h=cones.h[k][zeros:])
+        return np.array(kept.solve().x)
+
+    return lambda: [solve(k) for k in range(len(cones.h))]
+
+
+def ecos(cones: Cones, rtol: float) -> Run:
+    from ecos import solve as ecos_solve
+
+    matrices, cost, zeros = _split(cones), cones.cost, cones.zeros
+    dims = {"l": 0, "q": [3] * cones.count}
+    options = {"abstol": rtol, "reltol": rtol, "feastol": rtol, "verbose": False}
+
+    def solve(k: int) -> Any:
+        (A, G), h = matrices[k % len(matrices)], cones.h[k]
+        return ecos_solve(cost, G, h[zeros:], dims, A, h[:zeros] if zeros else None, **options)["x"]
+
+    return lambda: [solve(k) for k in range(len(cones.h))]
+
+
+def clarabel(cones: Cones, rtol: float) -> Run:
+    import clarabel as library
+
+    settings, cost = library.DefaultSettings(), cones.cost
+    settings.verbose, settings.presolve_enable, settings.max_threads = False, False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = rtol
+    kinds = [library.ZeroConeT(cones.zeros)] * (cones.zeros > 0)
+    kinds += [library.SecondOrderConeT(3)] * cones.count
+    no_quadratic = sparse.csc_matrix((len(cost), len(cost)))
+
+    def set_up(k: int) -> Any:
+        return library.DefaultSolver(no_quadratic, cost, cones.G[k], cones.h[k], kinds, settings)
+
+    kept = set_up(0) if len(cones.G) == 1 < len(cones.h) else None
+
+    def solve(k: int) -> Any:
+        if kept is None:
+            return np.array(set_up(k).solve().x)
+        kept.update(b=cones.h[k])
+        return np.array(kept.solve().x)
+
+    return lambda: [solve(k) for k in range(len(cones.h))]
+
+
+def moreau(cones: Cones, rtol: float) -> Run:
+    os.environ.setdefault("RAYON_NUM_THREADS", "1")
+    import moreau as library
+
+    matrices, count = [G.tocsr() for G in cones.G], len(cones.h)
+    first, unknowns = matrices[0], len(cones.cost)
+    tolerances = library.IPMSettings(tol_gap_abs=rtol, tol_gap_rel=rtol, tol_feas=rtol)
+    solver = library.CompiledSolver(
+        n=unknowns,
+        m=first.shape[0],
+        P_row_offsets=np.zeros(unknowns + 1, int),
+        P_col_indices=np.zeros(0, int),
+        A_row_offsets=first.indptr,
+        A_col_indices=first.indices,
+        cones=library.Cones(num_zero_cones=cones.zeros, so_cone_dims=[3] * cones.count),
+        settings=library.Settings(batch_size=count, device="cpu", ipm_settings=tolerances),
+    )
+    values = np.stack([matrices[k % len(matrices)].data for k in range(count)])
+    costs, rights = np.tile(cones.cost, (count, 1)), np.stack(cones.h)
+    shared = len(matrices) == 1 < count
+    if shared:
+        solver.setup(np.zeros(0), first.data)
+
+    def run() -> list[Any]:
+        if not shared:
+            solver.setup(np.zeros((count, 0)), values)
+        return list(solver.solve(costs, rights).x)
+
+    return run
+
+
+PEERS = {"QOCO": qoco, "ECOS": ecos, "Clarabel": clarabel, "Moreau": moreau}
