@@ -61,7 +61,7 @@ def cone_form(problem: Workload, count: int) -> Cones:
         G = np.vstack([G[equal, 1:].reshape(-1, G.shape[2]), G[cone].reshape(-1, G.shape[2])])
         matrices.append(sparse.csc_matrix(G))
         rights.append(np.concatenate([h[equal, 1:].ravel(), h[cone].ravel()]))
-    shared = all((G != matrices[0]).nnz == 0 for G in matrices)
+    shared = all((matrices[0] != G).nnz == 0 for G in matrices)
     return Cones(matrices[:1] if shared else matrices, rights, zeros)
 
 

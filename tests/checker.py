@@ -21,7 +21,7 @@ def fields_of(result):
 
 
 def written_out(problem, index=(), shape=()):
-    """One problem of a batch as (wA, wf, C, centre, radius, w), the simple discs last in C."""
+    """One problem of a batch as (wA, wf, C, centre, radius), the simple discs last in C."""
     m, n = np.shape(problem["A"])[-2:]
     l = np.shape(problem["B"])[-2] if "B" in problem else 0
 
@@ -35,7 +35,6 @@ def written_out(problem, index=(), shape=()):
         np.vstack([get("B", 0, l, n), np.eye(n)]),
         np.concatenate([get("g", 0, l), get("h", 0, n)]),
         np.concatenate([get("c", 0, l), get("d", np.inf, n)]),
-        w,
     )
 
 
@@ -52,7 +51,7 @@ def check(problem, result, rtol=None):
 
 
 def _check_one(data, r, rtol, eps):
-    A, f, C, centre, radius, w = data
+    A, f, C, centre, radius = data
     m, z = len(f), r.z + np.float64(0)
     columns = abs(A).max(axis=0)
     round_off = eps * (abs(f).max() + columns @ abs(z))

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 def _real_form(problem, index, shape):
     """The rows as maps from real unknowns, with targets, radii and slopes."""
-    A, f, C, centre, radius, _ = written_out(problem, index, shape)
+    A, f, C, centre, radius = written_out(problem, index, shape)
     kept = np.isfinite(radius)
     rows, targets = np.vstack([A, C[kept]]), np.concatenate([f, centre[kept]])
     if not problem.get("real") and (np.iscomplexobj(rows) or np.iscomplexobj(targets)):

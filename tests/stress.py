@@ -1,13 +1,14 @@
 """Solve many generated problems, and count the wrong and the undecided: `nox -s stress`."""
 
 import argparse
+import dataclasses
 import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from checker import INFEASIBLE, OPTIMAL, check
+from checker import FIELDS, INFEASIBLE, OPTIMAL, check
 from families import FAMILIES, case_of
 from oracles import clarabel_error
 
@@ -38,12 +39,21 @@ def _sensitivity(problem, r):
     return abs(r.dual[m:]) @ np.where(np.isfinite(radius), radius, 0)
 
 
+def solve_case(case, seed):
+    """Odd seeds are solved among copies of themselves, as batches take other code paths."""
+    problem = case.posed | ({"f": np.tile(case.posed["f"], (64, 1))} if seed % 2 else {})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", chebsolve.UnsolvedWarning)
+        result = chebsolve.solve(**problem, workers=1)
+    if seed % 2:
+        return dataclasses.replace(result, **{name: getattr(result, name)[-1] for name in FIELDS})
+    return result
+
+
 def run_one(job):
     family, seed = job
     case = case_of(family, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", chebsolve.UnsolvedWarning)
-        result = chebsolve.solve(**case.posed, workers=1)
+    result = solve_case(case, seed)
     try:
         compared = judge(case, result)
     except AssertionError as error:

@@ -75,14 +75,6 @@ def tall_product(tall: Array, square: Array) -> Array:
     return (square.mT @ tall.mT).mT
 
 
-def sum_of_outers(left: Array, right: Array) -> Array:
-    """`left @ right` without a matrix product, for a tiny inner dimension."""
-    total = left[..., :, :1] * right[..., :1, :]
-    for k in range(1, left.shape[-1]):
-        total += left[..., :, k : k + 1] * right[..., k : k + 1, :]
-    return total
-
-
 def length(xp: Namespace, x: Array) -> Array:
     """The Euclidean length of real vectors along the last axis."""
     return xp.sqrt(xp.vecdot(x, x))

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 from ._arrays import Array, map_tree, matvec, reciprocal, select
 from ._certificate import Bound, Point, measure, prove
-from ._condition import Frame, Plan, condition
+from ._condition.constrained import condition_constrained
+from ._condition.factor import Factor, factorise
+from ._condition.frame import Frame, Plan
+from ._condition.free import condition_free
+from ._condition.realify import from_point, to_point
 from ._context import DONE, Context, Stage
-from ._factor import Factor, factorise
 from ._problem import Operands, Problem, Tolerances, prepare
-from ._realify import from_point, to_point
 from ._scales import Scales, scales_of
 from ._simplex.proof import merge_cuts
 from ._simplex.run import Answer, Guess, run_simplex
@@ -110,7 +112,7 @@ def _to_caller(
     xp, n, proof = ctx.xp, ctx.kind.n, answer.proof
     z = frame.origin + matvec(frame.transform, from_point(ctx, answer.point)) * frame.unit[:, None]
     rows = _row_count(ctx, problem)
-    if problem.centre is not None and problem.radius is not None and rows > ctx.kind.m + ctx.kind.l:
+    if rows > ctx.kind.m + ctx.kind.l:
         fixed = ctx.as_data(ctx.in_field(problem.centre[:, -n:]))
         z = xp.where(problem.radius[:, -n:] == 0, fixed, z)
     dual = _scatter(ctx, proof.row, proof.multiplier * _row_gain(ctx, frame, proof.row), rows)
@@ -129,10 +131,12 @@ def _attempt(ctx: Context, tolerances: Tolerances, task: _Task, old: _Standing) 
     anchored = ~first & ~seek & xp.isfinite(old.point.error)
     plan = Plan(old.attempts, seek, anchored, old.point.z, old.point.error, old.pivots)
 
+    condition = condition_free if problem.C is None else condition_constrained
     program, frame = condition(
         ctx, problem, task.factor, scales, tolerances, plan, task.warm is not None
     )
-    answer = run_simplex(ctx, program, old.phase != DONE, _guess(ctx, task, frame, first))
+    wanted = problem.valid & (old.phase != DONE)
+    answer = run_simplex(ctx, program, wanted, _guess(ctx, task, frame, first))
     z, dual, basis = _to_caller(ctx, problem, frame, answer)
     point = measure(ctx, problem, scales, tolerances, z)
     bound = prove(ctx, problem, scales, tolerances, point, dual)
@@ -149,7 +153,7 @@ def _attempt(ctx: Context, tolerances: Tolerances, task: _Task, old: _Standing) 
 
     attempts, pivots = old.attempts + 1, old.pivots + answer.pivots
     spent = (attempts >= (2 if problem.C is None else 5)) | (pivots >= tolerances.max_iter)
-    phase = xp.where(_is_decided(point, bound) | spent, DONE, old.phase)
+    phase = xp.where(_is_decided(point, bound) | spent | ~wanted, DONE, old.phase)
     basis = select(xp, stronger, basis, old.basis)
     return _Standing(phase, attempts, pivots, seek, point, bound, basis)
 
@@ -160,7 +164,7 @@ def _nothing_found(ctx: Context, problem: Problem) -> _Standing:
     z = ctx.full((count, ctx.kind.n), xp.nan, ctx.data_dtype)
     dual = ctx.full((count, _row_count(ctx, problem)), 0, ctx.data_dtype)
     return _Standing(
-        phase=xp.where(problem.valid, none, DONE),
+        phase=none,
         attempts=none,
         pivots=none,
         sought_feasible=none > 0,
@@ -192,11 +196,14 @@ def blank_outcome(ctx: Context, count: int) -> Outcome:
     """Zeros in the shapes and types of the outcome of `count` problems."""
     kind, int32 = ctx.kind, ctx.xp.int32
     return Outcome(
-        ctx.full((count, kind.n), 0, ctx.z_dtype),
-        *(ctx.full((count,), 0) for _ in range(3)),
-        *(ctx.full((count,), 0, int32) for _ in range(2)),
-        ctx.full((count, kind.m + kind.l + kind.n), 0, ctx.data_dtype),
-        ctx.full((count, kind.basis_size, 2), 0, int32),
+        z=ctx.full((count, kind.n), 0, ctx.z_dtype),
+        error=ctx.full((count,), 0),
+        lower_bound=ctx.full((count,), 0),
+        violation=ctx.full((count,), 0),
+        status=ctx.full((count,), 0, int32),
+        iterations=ctx.full((count,), 0, int32),
+        dual=ctx.full((count, kind.m + kind.l + kind.n), 0, ctx.data_dtype),
+        basis=ctx.full((count, kind.basis_size, 2), 0, int32),
     )
 
 
@@ -217,10 +224,14 @@ def solve_chunk(
     warm = None
     if chunk.warm_z is not None:
         warm = _Warm(
-            ctx.as_data(chunk.warm_z), ctx.as_data(chunk.warm_dual), ctx.as_integer(chunk.warm_basis)
+            ctx.as_data(chunk.warm_z),
+            ctx.as_data(chunk.warm_dual),
+            ctx.as_integer(chunk.warm_basis),
         )
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
     task = _Task(problem, factor, scales_of(ctx, problem, factor.columns), warm)
     stage = Stage(partial(_attempt, ctx, tolerances), task)
-    end = ctx.engine.run([stage], _nothing_found(ctx, problem))
+    # Invalid lanes go through the motions, so that their neighbours round as they always do.
+    nothing = _nothing_found(ctx, problem)
+    end = select(ctx.xp, problem.valid, ctx.engine.run([stage], nothing), nothing)
     return _outcome(ctx, problem, tolerances, end)

@@ -21,6 +21,8 @@ class Stage(NamedTuple):
     """The memory that one lane sweeps, from which the engine decides how many lanes advance
     together; 0 asks for all of them."""
     usual_repeats: int = 1
+    ignores: tuple[str, ...] = ()
+    """Fields of the state that it neither reads nor changes, which need not be gathered."""
 
 
 class Engine(Protocol):
@@ -28,6 +30,9 @@ class Engine(Protocol):
 
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 or 2, in the library's fastest way."""
+
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        """Solve a positive definite system in each lane; a singular lane gives garbage."""
 
     def pivots_per_round(self, basis_size: int) -> int:
         """How many pivots to take between looks at the stop flags."""
@@ -92,7 +97,7 @@ class Context:
 
     def __post_init__(self) -> None:
         # Made at once: under JAX, a constant first made inside a loop would leak out of it.
-        for constant in ("slots", "error_axis", "jitter", "quarter_turns", "_turn"):
+        for constant in ("slots", "error_axis", "jitter", "quarter_turns"):
             getattr(self, constant)
 
     @cached_property
@@ -113,17 +118,6 @@ class Context:
     def quarter_turns(self) -> Array:
         """The angle of each part of a residual: 0 for the real, pi / 2 for the imaginary."""
         return self.as_real(self.arange(2 if self.kind.complex_data else 1)) * (math.pi / 2)
-
-    @cached_property
-    def _turn(self) -> tuple[Array, Array]:
-        n, slots = self.kind.n, self.slots
-        source = self.xp.where(slots < 2 * n, (slots + n) % (2 * n), slots)
-        return source, self.as_real(slots < n) - self.as_real((slots >= n) & (slots < 2 * n))
-
-    def turn(self, x: Array) -> Array:
-        """Multiply by -i the complex vector that x holds as (real parts, imaginary parts)."""
-        source, sign = self._turn
-        return self.xp.take(x, source, axis=x.ndim - 1) * sign
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))

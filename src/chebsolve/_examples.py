@@ -29,6 +29,11 @@ def paper_example(n: int) -> dict[str, Any]:
     }
 
 
+def paper_orders() -> dict[str, Any]:
+    """The example for n = 1 to 8 as one batch: d = 0 holds the unused coefficients at 0."""
+    return paper_example(8) | {"d": np.tri(8) / 5}
+
+
 def gaussian(rng: np.random.Generator, *shape: int) -> Array:
     """Complex Gaussian data."""
     return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0]

@@ -131,9 +131,7 @@ def _undo_broadcasting(name: str, x: Array) -> Array:
     return x[(*(slice(0, 1) if stride == 0 else slice(None) for stride in strides), ...)]
 
 
-def _warm_operands(
-    home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]
-) -> dict[str, Array]:
+def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) -> dict[str, Array]:
     if warm is None:
         return {}
     if not isinstance(warm, Result):
@@ -155,7 +153,11 @@ def _warm_operands(
     fields = (warm.z, warm.dual, warm.basis)
     # Row numbers stay integers: single precision would round the large ones.
     z, dual = (move_home(home, x, kind.double) for x in fields[:2])
-    basis = xp.asarray(warm.basis, device=home.device) if isinstance(warm.basis, np.ndarray) else warm.basis
+    basis = (
+        xp.asarray(warm.basis, device=home.device)
+        if isinstance(warm.basis, np.ndarray)
+        else warm.basis
+    )
     if is_complex(dual) and not kind.complex_data:
         dual = xp.real(dual)
     angle = basis[..., 1]
@@ -189,8 +191,10 @@ def check_call(
     complex_data = any(map(is_complex, arrays.values()))
     angles = (MAX_P if double else 2**16) if p is None else check_p(p)
     if angles == 2 and complex_data:
-        raise ValueError("p must be at least 4 for complex data, but is 2, which suits only real data")
-    complex_z = complex_data and not check_flag("real", real)
+        raise ValueError(
+            "p must be at least 4 for complex data, but is 2, which suits only real data"
+        )
+    complex_z = not check_flag("real", real) and complex_data
     kind = Kind(
         m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
     )
@@ -204,6 +208,8 @@ def check_call(
             arrays.setdefault(centre, np.zeros(()))
     for name, x in arrays.items():
         x = move_home(home, _undo_broadcasting(name, x), double)
-        arrays[name] = home.xp.broadcast_to(x, (*x.shape[:-1], lengths[name])) if name in lengths else x
+        arrays[name] = (
+            home.xp.broadcast_to(x, (*x.shape[:-1], lengths[name])) if name in lengths else x
+        )
     arrays |= _warm_operands(home, warm_start, kind, shape)
     return home, Call(Operands(**arrays), shape, kind, tolerances)

@@ -40,9 +40,9 @@ class Problem(NamedTuple):
     A: Array
     f: Array
     weights: Array | None
-    C: Array | None
-    centre: Array | None
-    radius: Array | None
+    C: Array  # None, with the centres and radii, if there are no discs
+    centre: Array
+    radius: Array
     valid: Array
 
 

@@ -12,7 +12,7 @@ class Scales(NamedTuple):
     step: Array  # the change in each unknown that moves a residual by about 1
     largest_f: Array
     data: Array  # the size of A z that f or the constraints call for
-    row_size: Array | None  # how far a change of `step` can move each constraint
+    row_size: Array  # how far a change of `step` can move each constraint; None if there are none
 
 
 def scales_of(ctx: Context, problem: Problem, columns: Array) -> Scales:

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import cho_solve
 
-from .._arrays import Array, Tree, map_tree, select, sum_of_outers
+from .._arrays import Array, Tree, map_tree, select
 from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
 from .._context import DONE, Context, Kind, Stage
 from .._limits import check_memory, host_memory, problem_bytes
@@ -22,6 +23,27 @@ _CACHE_BYTES = 1 << 20
 _GPU_ROUND = 16
 
 
+class _TunedJnp:
+    """jax.numpy, less two habits that are slow on a CPU."""
+
+    @staticmethod
+    def argmax(x: Array, axis: int) -> Array:
+        """XLA does not vectorise its argmax, but it does two plain reductions."""
+        if not 64 <= x.shape[axis] <= 2**24:
+            return jnp.argmax(x, axis=axis)
+        countdown = x.shape[axis] - 1 - lax.broadcasted_iota(x.dtype, x.shape, axis)
+        largest = jnp.max(x, axis=axis, keepdims=True)
+        return x.shape[axis] - 1 - jnp.max(jnp.where(x < largest, 0, countdown), axis).astype(int)
+
+    @staticmethod
+    def take(x: Array, indices: Array, axis: int) -> Array:
+        """Indices are always in range, so they need neither wrapping nor checking."""
+        return jnp.take(x, indices, axis=axis, mode="clip")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp, name)
+
+
 @dataclass(frozen=True)
 class CompiledEngine:
     """Each trip gathers a tile of lanes in one phase, so finished lanes cost nothing."""
@@ -29,7 +51,13 @@ class CompiledEngine:
     on_cpu: bool
 
     def thin_product(self, left: Array, right: Array) -> Array:
-        return sum_of_outers(left, right)
+        """Written out, so that XLA fuses it with its neighbours."""
+        first = left[..., :, :1] * right[..., :1, :]
+        return first if left.shape[-1] == 1 else first + left[..., :, 1:] * right[..., 1:, :]
+
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return cho_solve((lower, True), right[:, :, None])[:, :, 0]
 
     def pivots_per_round(self, basis_size: int) -> int:
         return max(cpu_round(basis_size), 0 if self.on_cpu else _GPU_ROUND)
@@ -81,13 +109,12 @@ class CompiledEngine:
         return lax.while_loop(lambda state: jnp.any(state.phase != DONE), cycle, state)
 
 
-@partial(jax.jit, static_argnames=("shape", "kind", "on_cpu"))
 def _solve_flat(
     operands: Operands, tolerances: Tolerances, shape: tuple[int, ...], kind: Kind, on_cpu: bool
 ) -> Outcome:
     # Left to itself, a recent GPU multiplies single precision with ten-bit mantissas.
     with jax.default_matmul_precision("highest"):
-        ctx = Context(jnp, None, CompiledEngine(on_cpu), kind)
+        ctx = Context(_TunedJnp(), None, CompiledEngine(on_cpu), kind)
         count = math.prod(shape)
         if count == 0:
             return blank_outcome(ctx, 0)
@@ -115,9 +142,27 @@ def _solve_flat(
         return lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_outcome(ctx, count))
 
 
+@cache
+def _compiled(quick_build: bool) -> Callable[..., Outcome]:
+    """On a CPU, XLA's classic code generator compiles in half the time, to code as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False} if quick_build else None
+    if quick_build:
+        try:
+            jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
+        except jax.errors.JaxRuntimeError:  # this XLA no longer has the choice
+            options = None
+    return jax.jit(_solve_flat, static_argnums=(2, 3, 4), compiler_options=options)
+
+
+def _is_tracing(operands: Operands) -> bool:
+    """Only the outermost `jit` may choose compiler options."""
+    return any(isinstance(x, jax.core.Tracer) for x in (*operands, jax.device_put(0)))
+
+
 def solve_compiled(call: Call) -> Outcome:
     """Solve a batch; the outcome has one flat batch axis."""
     on_cpu = jax.default_backend() == "cpu"
     if on_cpu:
         check_memory(call, host_memory())
-    return _solve_flat(call.operands, call.tolerances, call.shape, call.kind, on_cpu)
+    solve = _compiled(on_cpu and not _is_tracing(call.operands))
+    return solve(call.operands, call.tolerances, call.shape, call.kind, on_cpu)

@@ -4,7 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._arrays import Array, Namespace, Tree, map_tree, select, sum_of_outers, take_lanes
+from .._arrays import (
+    Array,
+    Namespace,
+    Tree,
+    map_tree,
+    select,
+    solve_linear,
+    take_lanes,
+)
 from .._context import DONE, Stage
 
 _PIVOTS_PER_READ = 48
@@ -17,7 +25,10 @@ class DeviceEngine:
     xp: Namespace
 
     def thin_product(self, left: Array, right: Array) -> Array:
-        return sum_of_outers(left, right)
+        return left * right if left.shape[-1] == 1 else left @ right
+
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        return solve_linear(self.xp, matrix, right)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return _PIVOTS_PER_READ

@@ -11,10 +11,10 @@ from typing import Any
 import array_api_compat.numpy as compat_numpy
 import numpy as np
 
-from .._arrays import Array, Tree, map_tree, take_lanes
+from .._arrays import Array, Tree, map_tree, solve_linear, take_lanes
 from .._context import Stage
 
-_CACHE_BYTES = 2 << 20
+_CACHE_BYTES = 8 << 20
 _LEAST_TILE = 48
 _WIDE = 20
 
@@ -26,7 +26,11 @@ class _DirectNumpy:
     """
 
     def __init__(self) -> None:
-        self.reshape, self.take, self.argmax = np.ndarray.reshape, np.ndarray.take, np.ndarray.argmax
+        self.reshape, self.take, self.argmax = (
+            np.ndarray.reshape,
+            np.ndarray.take,
+            np.ndarray.argmax,
+        )
         self.astype, self.ceil = np.ndarray.astype, np.ceil
         self.sum, self.max = np.add.reduce, np.maximum.reduce
         self.real, self.imag = attrgetter("real"), attrgetter("imag")
@@ -66,6 +70,9 @@ class HostEngine:
         half = left.mT * 0.5
         return np.concat([half, half], axis=1).mT @ np.concat([right, right], axis=1)
 
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        return solve_linear(NUMPY, matrix, right)
+
     def pivots_per_round(self, basis_size: int) -> int:
         return cpu_round(basis_size)
 
@@ -86,14 +93,19 @@ class HostEngine:
                 return state
             tile = max(_CACHE_BYTES // stage.lane_bytes, _LEAST_TILE) if stage.lane_bytes else count
             tiles = max(1, round(census[phase] / tile))
-            if census[phase] == count and tiles == 1:
+            if census[phase] == count and (count == 1 or not stage.lane_bytes):
                 state, writable = stage.advance(stage.data, state), False
                 continue
             if not writable:
                 state, writable = map_tree(partial(np.array, order="C"), state), True
+            needed = state._replace(**dict.fromkeys(stage.ignores))
             for lanes in np.array_split(np.flatnonzero(state.phase == phase), tiles):
-                data, old = take_lanes(NUMPY, stage.data, lanes), take_lanes(NUMPY, state, lanes)
+                if len(lanes) == 1 and stage.lane_bytes:
+                    # Alone it would take BLAS's vector routines, and round as it does not
+                    # in company: its answer would depend on its neighbours.
+                    lanes = np.repeat(lanes, 2)
+                data, old = take_lanes(NUMPY, stage.data, lanes), take_lanes(NUMPY, needed, lanes)
                 new = stage.advance(data, old)
                 while (new.phase == phase).all():  # the tile is in the cache: stay with it
                     new = stage.advance(data, new)
-                map_tree(partial(_store, lanes), state, old, new)
+                map_tree(partial(_store, lanes), needed, old, new)

@@ -28,27 +28,27 @@ class Cuts(NamedTuple):
     rows: Rows
 
 
+class Leaving(NamedTuple):
+    """The outcome of the ratio test. The pivot is infinite in a lane that is to stay as it is."""
+
+    slot: Array
+    pivot: Array
+    go: Array
+
+
 def exchange(
-    ctx: Context,
-    basis: Basis,
-    lanes: Array,
-    entering: Entering,
-    column: Array,
-    slot: Array,
-    go: Array,
+    ctx: Context, basis: Basis, lanes: Array, entering: Entering, column: Array, out: Leaving
 ) -> Basis:
-    """Put the entering cut into `slot`, in the lanes where `go` holds."""
+    """Put the entering cut in place of the leaving one, updating the inverse by rank one."""
     xp, size = ctx.xp, ctx.kind.basis_size
-    place = lanes * size + slot
-    pivot = xp.where(go, xp.take(xp.reshape(column, (-1,)), place, axis=0), xp.inf)
-    edge = xp.take(xp.reshape(basis.inverse, (-1, size)), place, axis=0)
-    edge /= pivot[:, None]
-    leaving = ctx.slots == xp.where(go, slot, -1)[:, None]
+    edge = xp.take(xp.reshape(basis.inverse, (-1, size)), lanes * size + out.slot, axis=0)
+    edge /= out.pivot[:, None]
+    leaving = ctx.slots == xp.where(out.go, out.slot, -1)[:, None]
     change = ctx.as_real(leaving)
     change -= column
     inverse = ctx.engine.thin_product(change[:, :, None], edge[:, None, :])
     inverse += basis.inverse
-    weight = basis.weight + (basis.weight[lanes, slot] / pivot)[:, None] * change
+    weight = basis.weight + (basis.weight[lanes, out.slot] / out.pivot)[:, None] * change
     return Basis(
         row=xp.where(leaving, entering.row[:, None], basis.row),
         angle=xp.where(leaving, entering.angle[:, None], basis.angle),

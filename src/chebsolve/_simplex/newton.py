@@ -7,14 +7,15 @@ while rows come and go. Newton only offers points and proofs: the basis is left 
 and the simplex carries on from it if the offers do not close the gap.
 """
 
-from .._arrays import Array, at_least, at_most, matvec, solve_linear, vecmat
+from .._arrays import Array, at_least, matvec, vecmat
 from .._context import DONE, Context
 from .pricing import Survey, better_of, disc_is_worst, gap, is_solved, survey
 from .program import Program, Rows, as_matrix, rows_of, with_last
 from .proof import strengthen
 from .state import NEWTON, REFACTOR, Newton, State, pivot_phase
 
-_MAX_STEPS = 8
+_MAX_STEPS = 10
+_STEPS_OF_GRACE = 3  # after these, Newton must be about as close as the simplex was
 
 
 def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple[Array, ...]:
@@ -32,14 +33,9 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     along, across = ctx.parts(xp.conj(phase) * residual)
     along = along - (rows.radius + rows.slope * newton.point[:, -1:])
 
-    # The first steps are soft, so that a row wrongly taken as active does little harm.
-    stiffest = eps ** (-1 / 3)
-    soft = at_most(xp, 100 + 900 * ctx.as_real(newton.steps), stiffest)
-    stiffness = xp.where(newton.steps < 2, soft, stiffest)[:, None]
-    in_use = ctx.as_real(newton.row >= 0) / size
-    rigid = in_use * stiffest
-    penalty = xp.where(equality, rigid, in_use * stiffness)
-    curvature = xp.where(equality, rigid, xp.minimum(weight * reach * scale, rigid))
+    stiffness = eps ** (-1 / 3)
+    penalty = ctx.as_real(newton.row >= 0) * (stiffness / size)
+    curvature = xp.where(equality, penalty, xp.minimum(weight * reach * scale, penalty))
 
     # Each row, turned to its normal and its tangent and weighted: the Hessian is their Gram.
     (cos, sin), hard, bent = ctx.parts(phase), xp.sqrt(penalty), xp.sqrt(curvature)
@@ -48,11 +44,11 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     tilt = xp.stack([-hard * rows.slope, xp.zeros_like(hard)], axis=2)
     turned = as_matrix(ctx, with_last(ctx, turned, tilt))
     hessian = turned.mT @ turned
-    hessian += ctx.eye(size) * (4 * eps * stiffest)
+    hessian += ctx.eye(size) * (4 * eps * stiffness)
 
     load = [weight * scale / xp.where(hard > 0, hard, 1.0) + hard * along, bent * across]
     load = xp.reshape(xp.stack(load, axis=2), (shape[0], -1))
-    move = -solve_linear(xp, hessian, vecmat(load, turned) + ctx.error_axis * scale)
+    move = -ctx.engine.solve_positive(hessian, vecmat(load, turned) + ctx.error_axis * scale)
 
     load = xp.reshape(load + matvec(turned, move), shape)
     push, twist = hard * load[:, :, 0] / scale, bent * load[:, :, 1] / scale
@@ -63,10 +59,10 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
 def _admit(ctx: Context, program: Program, row: Array, found: Survey) -> Array:
     """Put the worst row into a free slot, unless it is already there."""
     xp = ctx.xp
-    worst = found.objective.row
-    if found.disc is not None:
+    worst = found.objective_row
+    if found.disc_row is not None:
         is_disc = disc_is_worst(program, found, found.best.point[:, -1])
-        worst = xp.where(is_disc, found.disc.row + ctx.kind.m, worst)
+        worst = xp.where(is_disc, found.disc_row + ctx.kind.m, worst)
     first_free = ctx.slots == xp.argmin(row, axis=1)[:, None]
     absent = ~xp.any(row == worst[:, None], axis=1, keepdims=True)
     return xp.where(first_free & absent & (row < 0), worst[:, None], row)
@@ -83,7 +79,8 @@ def newton_step(ctx: Context, program: Program, state: State) -> State:
     best = better_of(ctx, program, found.best, state.best, proof.lower)
 
     steps = newton.steps + 1
-    hopeful = (steps < _MAX_STEPS) & (gap(ctx, program, found.best, proof.lower) < 2 * scale)
+    allowed = xp.where(steps < _STEPS_OF_GRACE, 2 * scale, 3 * newton.first_gap)
+    hopeful = (steps < _MAX_STEPS) & (gap(ctx, program, found.best, proof.lower) < allowed)
     # A warm start comes here before its basis has ever been inverted.
     fallback = xp.where(state.progress.factored_at < 0, REFACTOR, pivot_phase(ctx, state.progress))
     phase = xp.where(hopeful, NEWTON, fallback)
@@ -92,5 +89,5 @@ def newton_step(ctx: Context, program: Program, state: State) -> State:
         phase=xp.where(is_solved(ctx, program, best, proof.lower), DONE, phase),
         best=best,
         proof=proof,
-        newton=Newton(point, row, xp.where(keep, multiplier, 0.0), steps),
+        newton=Newton(point, row, xp.where(keep, multiplier, 0.0), steps, newton.first_gap),
     )

@@ -2,41 +2,38 @@
 
 from typing import NamedTuple
 
-from .._arrays import Array, length, select
+from .._arrays import Array, length
 from .._context import Context
 from .pabs import pabs_in
-from .program import Block, Program, parts_at, residuals
+from .program import Block, Program, residuals
 from .state import Best
-
-
-class Worst(NamedTuple):
-    """The worst row of one block."""
-
-    row: Array
-    parts: Array
-    value: Array  # the modulus of its residual, less its limit
 
 
 class Survey(NamedTuple):
     """A point with its worst rows."""
 
     best: Best
-    objective: Worst
-    disc: Worst | None
+    objective_row: Array
+    disc_row: Array | None
 
 
-def _worst(ctx: Context, block: Block, limit: Array | None, lanes: Array, point: Array) -> Worst:
+def _worst(
+    ctx: Context, block: Block, limit: Array | None, lanes: Array, point: Array
+) -> tuple[Array, Array]:
+    """The row whose residual most exceeds its limit, and by how much."""
     xp = ctx.xp
-    residual = residuals(ctx, block, point)
+    parts = residuals(ctx, block, point)
     squared = False
     if not ctx.kind.complex_data:
-        score = xp.abs(residual[:, 0, :])
+        score = xp.abs(parts[0])
     elif ctx.kind.polygons:
-        score = pabs_in(ctx, residual.mT)[0]
+        score = pabs_in(ctx, xp.stack(parts, axis=2))[0]
     else:
         # Squares rank the objective's rows as well as moduli do, and need no root.
-        squares = residual * residual
-        score = squares[:, 0, :] + squares[:, 1, :]
+        score, imag = parts
+        score *= score
+        imag *= imag
+        score += imag
         squared = limit is None
         if not squared:
             score = xp.sqrt(score)
@@ -44,16 +41,16 @@ def _worst(ctx: Context, block: Block, limit: Array | None, lanes: Array, point:
         score -= limit
     row = xp.argmax(score, axis=1)
     value = score[lanes, row]
-    return Worst(row, parts_at(ctx, residual, lanes, row), xp.sqrt(value) if squared else value)
+    return row, xp.sqrt(value) if squared else value
 
 
 def survey(ctx: Context, program: Program, lanes: Array, point: Array) -> Survey:
     """Price every row at a point."""
-    objective = _worst(ctx, program.objective, None, lanes, point)
+    row, error = _worst(ctx, program.objective, None, lanes, point)
     if program.discs is None:
-        return Survey(Best(point, objective.value, None), objective, None)
-    disc = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
-    return Survey(Best(point, objective.value, disc.value), objective, disc)
+        return Survey(Best(point, error, None), row, None)
+    disc, excess = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
+    return Survey(Best(point, error, excess), row, disc)
 
 
 def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
@@ -65,12 +62,14 @@ def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
 
 def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array) -> Best:
     """Keep the point with the smaller gap; NaN never wins."""
+    where = ctx.xp.where
     if program.discs is None:
-        wins = new.error < old.error
-        point = ctx.xp.where(wins[:, None], new.point, old.point)
-        return Best(point, ctx.xp.where(wins, new.error, old.error), None)
-    wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
-    return select(ctx.xp, wins, new, old)
+        wins, excess = new.error < old.error, None
+    else:
+        wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
+        excess = where(wins, new.excess, old.excess)
+    point = where(wins[:, None], new.point, old.point)
+    return Best(point, where(wins, new.error, old.error), excess)
 
 
 def disc_is_worst(program: Program, found: Survey, level: Array) -> Array:

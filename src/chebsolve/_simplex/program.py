@@ -11,18 +11,22 @@ from .._arrays import Array, matvec, vecmat
 from .._context import Context
 
 
+class Parts(NamedTuple):
+    real: Array
+    imag: Array | None = None
+
+
 class Block(NamedTuple):
-    """Rows whose residual is `gain * ((mix @ point) @ matrix) - target`.
+    """Rows whose residual is `gain * ((mix @ point) @ matrix) - target`, part by part.
 
     `gain` and `mix` let the lanes share one matrix though each has its own weights and
-    coordinates. The matrix holds the maps to the real and the imaginary parts side by side.
-    To save memory, for complex z it may hold the first alone: applied to -iz, that gives the
-    second.
+    coordinates. To save memory, for complex z the matrix may have its real part alone:
+    applied to -iz, that gives the imaginary part.
     """
 
-    matrix: Array  # (lanes, basis size, parts * rows)
-    table: Array | None  # (1, rows, parts, basis size): a shared matrix, laid out for fetching
-    target: Array  # (lanes, parts, rows)
+    matrix: Parts  # each (lanes, basis size, rows)
+    table: Array | None  # (lanes, rows, parts, basis size): a small matrix again, for fetching
+    target: Parts  # each (lanes, rows)
     gain: Array | None
     mix: Array | None
 
@@ -56,76 +60,88 @@ class Rows(NamedTuple):
     slope: Array
 
 
+def _present(parts: Parts) -> list[Array]:
+    return [part for part in parts if part is not None]
+
+
 def _is_halved(block: Block) -> bool:
-    return block.matrix.shape[2] < block.target.shape[1] * block.target.shape[2]
+    return block.matrix.imag is None and block.target.imag is not None
 
 
-def residuals(ctx: Context, block: Block, point: Array) -> Array:
-    """The parts of every row's residual, by one matrix product if the matrix is shared."""
-    xp = ctx.xp
+def _beside_turned(ctx: Context, x: Array, sign: int) -> Array:
+    """x beside sign * i * x, for a complex vector held as (real parts, imaginary parts)."""
+    n = ctx.kind.n
+    real, imag = x[:, :n], x[:, n:-1]
+    turned = [-imag, real] if sign > 0 else [imag, -real]
+    return ctx.xp.concat([x, *turned, x[:, -1:]], axis=1)
+
+
+def residuals(ctx: Context, block: Block, point: Array) -> list[Array]:
+    """The parts of every row's residual, as fresh arrays. A shared matrix takes one product."""
     if block.mix is not None:
         point = matvec(block.mix, point)
     if _is_halved(block):
-        both = xp.concat([point, ctx.turn(point)], axis=1)
-        if block.matrix.shape[0] == 1:
-            product = vecmat(xp.reshape(both, (-1, point.shape[1])), block.matrix)
+        both = ctx.xp.reshape(_beside_turned(ctx, point, -1), (-1, point.shape[1]))
+        if block.matrix.real.shape[0] > 1:
+            both = ctx.xp.reshape(both, (point.shape[0], 2, -1)) @ block.matrix.real
         else:
-            product = xp.reshape(both, (point.shape[0], 2, -1)) @ block.matrix
-    else:
-        product = vecmat(point, block.matrix)
-    product = xp.reshape(product, block.target.shape)
-    if block.gain is not None:
-        product *= block.gain[:, None, :]
-    product -= block.target
-    return product
+            both = ctx.xp.reshape(vecmat(both, block.matrix.real), (point.shape[0], 2, -1))
+        halves = both if block.gain is None else both * block.gain[:, None, :]
+        return [halves[:, 0, :] - block.target.real, halves[:, 1, :] - block.target.imag]
+    parts = []
+    for matrix, target in zip(_present(block.matrix), block.target, strict=False):
+        part = vecmat(point, matrix)
+        if block.gain is not None:
+            part *= block.gain
+        part -= target
+        parts.append(part)
+    return parts
 
 
-def maps_of(ctx: Context, block: Block, lanes: Array, row: Array) -> Array:
-    """The linear maps from a point to the parts of the residual of some rows.
+def _maps_from_matrix(ctx: Context, block: Block, lanes: Array, row: Array) -> Array:
+    xp = ctx.xp
+    copies, size, height = block.matrix.real.shape
+    first = row if copies == 1 else row + lanes * (size * height)
+    index = xp.reshape(first[..., None] + ctx.slots * height, (-1,))
+    maps = [
+        xp.reshape(xp.take(xp.reshape(matrix, (-1,)), index, axis=0), (-1, size))
+        for matrix in _present(block.matrix)
+    ]
+    return _beside_turned(ctx, maps[0], 1) if _is_halved(block) else xp.concat(maps, axis=1)
+
+
+def fetch(ctx: Context, block: Block, lanes: Array, row: Array) -> tuple[Array, Array]:
+    """The maps and the targets of some rows, as in `Rows`.
 
     `row` is (lanes,) or (lanes, count), and `lanes` broadcasts against it.
     """
-    xp, size = ctx.xp, ctx.kind.basis_size
-    parts, height = block.target.shape[1:]
-    shape = (*row.shape, parts, size)
-    if block.table is not None:
-        maps = xp.take(block.table[0, ...], xp.reshape(row, (-1,)), axis=0)
+    xp, size, table = ctx.xp, ctx.kind.basis_size, block.table
+    target = xp.concat([part[lanes, row][..., None] for part in _present(block.target)], axis=-1)
+    if table is None:
+        maps = _maps_from_matrix(ctx, block, lanes, row)
     else:
-        width = block.matrix.shape[2]
-        first = row if block.matrix.shape[0] == 1 else row + lanes * (size * width)
-        offsets = ctx.slots * width
-        if width > height:
-            offsets = xp.concat([offsets, offsets + height])
-        index = xp.reshape(first[..., None] + offsets, (-1,))
-        maps = xp.take(xp.reshape(block.matrix, (-1,)), index, axis=0)
-        if _is_halved(block):
-            maps = xp.reshape(maps, (-1, size))
-            maps = xp.concat([maps, -ctx.turn(maps)], axis=1)
+        index = row if table.shape[0] == 1 else row + lanes * table.shape[1]
+        table = xp.reshape(table, (-1, table.shape[2] * size))
+        maps = xp.take(table, xp.reshape(index, (-1,)), axis=0)
     if block.mix is not None:
         maps = xp.reshape(maps, (row.shape[0], -1, size)) @ block.mix
-    maps = xp.reshape(maps, shape)
-    return maps if block.gain is None else maps * block.gain[lanes, row][..., None, None]
-
-
-def parts_at(ctx: Context, values: Array, lanes: Array, row: Array) -> Array:
-    """From (lanes, parts, rows), the parts of some rows, along the last axis."""
-    return values[lanes[..., None], ctx.slots[: values.shape[1]], row[..., None]]
+    maps = xp.reshape(maps, (*target.shape, size))
+    if block.gain is not None:
+        maps = maps * block.gain[lanes, row][..., None, None]
+    return maps, target
 
 
 def rows_of(ctx: Context, program: Program, row: Array) -> Rows:
     """Write out the (lanes, count) rows named; a negative name stands for row 0."""
     xp, m, discs = ctx.xp, ctx.kind.m, program.discs
     lanes = ctx.arange(row.shape[0])[:, None]
-
-    def fetch(block: Block, index: Array) -> tuple[Array, Array]:
-        return maps_of(ctx, block, lanes, index), parts_at(ctx, block.target, lanes, index)
-
-    maps, target = fetch(program.objective, xp.where((row >= 0) & (row < m), row, 0))
+    objective = xp.where((row >= 0) & (row < m), row, 0)
+    maps, target = fetch(ctx, program.objective, lanes, objective)
     if discs is None:
         return Rows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
     is_disc = row >= m
     disc = xp.where(is_disc, row - m, 0)
-    disc_maps, disc_target = fetch(discs.block, disc)
+    disc_maps, disc_target = fetch(ctx, discs.block, lanes, disc)
     return Rows(
         xp.where(is_disc[..., None, None], disc_maps, maps),
         xp.where(is_disc[..., None], disc_target, target),
@@ -148,8 +164,8 @@ def lane_bytes(ctx: Context, program: Program, squares: int) -> int:
     """The memory that one lane sweeps in pricing, and in `squares` matrices like the basis."""
     words = squares * ctx.kind.basis_size**2
     for block in (program.objective, *([] if program.discs is None else [program.discs.block])):
-        words += 3 * block.target.shape[1] * block.target.shape[2]
-        for own in (block.matrix, block.mix):
+        words += sum(2 * part.shape[1] for part in _present(block.target))
+        for own in (*block.matrix, block.mix):
             if own is not None and own.shape[0] > 1:
                 words += own.shape[1] * own.shape[2]
     return int(words) * (8 if ctx.kind.double else 4)

@@ -7,7 +7,7 @@ from .._context import Context
 def ratio_test(
     ctx: Context, lanes: Array, column: Array, weight: Array, cushion: Array, pinned: Array | None
 ) -> tuple[Array, Array]:
-    """The slot whose weight reaches zero first, and the size of the pivot there.
+    """The slot whose weight reaches zero first, and the pivot there.
 
     `column` is the entering cut in terms of the basis. Each weight is given a small cushion,
     so that among near ties the largest pivot wins and round-off in the column never does.
@@ -17,4 +17,4 @@ def ratio_test(
     xp = ctx.xp
     pull = column if pinned is None else xp.where(pinned, xp.abs(column), column)
     slot = xp.argmax(pull / (weight + cushion), axis=1)
-    return slot, pull[lanes, slot]
+    return slot, column[lanes, slot]

@@ -7,11 +7,11 @@ from .pricing import gap, is_solved
 from .program import Program, with_last
 from .proof import merge_cuts, strengthen
 from .rounds import suits_single
-from .start import pinned_slots, starting_basis
+from .start import starting_basis, unseen_slots
 from .state import NEWTON, REFACTOR, REVIEW, Newton, Progress, State, pivot_phase
 
 _REFACTOR_EVERY = 10  # pivots, for each slot of the basis
-_NEWTON_GAP_FACTOR = 0.1
+_NEWTON_GAP_FACTOR = 0.02
 
 
 def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tuple[Progress, Array]:
@@ -39,7 +39,7 @@ def review(ctx: Context, program: Program, state: State) -> State:
 
     # A negative weight is a positive one on the opposite cut. Turn such cuts round once
     # they cost the proof more than is left of the gap.
-    negative = (basis.weight < 0) & ~pinned_slots(ctx, program, basis.row)
+    negative = (basis.weight < 0) & ~(unseen_slots(ctx, program) & (basis.row < 0))
     width = cuts.rows.slope * xp.abs(basis.vertex[:, -1:]) + cuts.rows.radius
     loss = -2 * xp.sum(xp.where(negative, basis.weight * width, 0.0), axis=1)
     turn = loss > xp.maximum(remaining, 0.25 * (program.rtol * level + program.atol))
@@ -72,6 +72,7 @@ def review(ctx: Context, program: Program, state: State) -> State:
         row=xp.where(multiplier != 0, basis.row, -1),
         multiplier=multiplier,
         steps=xp.zeros_like(phase),
+        first_gap=remaining,
     )
     return State(phase, basis, best, proof, newton, progress)
 

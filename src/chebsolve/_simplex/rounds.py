@@ -4,6 +4,7 @@ from .._arrays import Array, Tree, at_least, at_most, map_tree, select
 from .._context import Context
 from .pricing import gap, is_solved, noise
 from .program import Program
+from .start import unseen_slots
 from .state import REVIEW, Best, State
 from .step import Round, Walk, pivot, usual_stride
 
@@ -33,6 +34,7 @@ def _pivots(ctx: Context, program: Program, walk: Walk, lower: Array) -> Walk:
         least_pivot=cushion,
         least_violation=noise(ctx, walk.best),
         usual_stride=xp.full_like(lower, usual_stride(ctx)),
+        unseen=None if program.discs is None else unseen_slots(ctx, program),
     )
     count = ctx.engine.pivots_per_round(size)
     return ctx.engine.repeat(count, lambda walk: pivot(ctx, program, fixed, walk), walk)
@@ -78,6 +80,8 @@ def coarse_round(ctx: Context, single: Context, program: Program, state: State) 
     doubt = 4 * single_noise(ctx, program, walk.best)
     excess = None if walk.best.excess is None else walk.best.excess + doubt
     cautious = Best(walk.best.point, walk.best.error + doubt, excess)
-    walk = walk._replace(best=select(ctx.xp, end.best.error != start.best.error, cautious, state.best))
+    walk = walk._replace(
+        best=select(ctx.xp, end.best.error != start.best.error, cautious, state.best)
+    )
     due = ~suits_single(ctx, program, walk.best, walk.basis.vertex[:, -1])
     return _after_round(ctx, program, state, walk, due)

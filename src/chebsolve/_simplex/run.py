@@ -15,8 +15,9 @@ from .start import starting_basis
 from .state import NEWTON, REFACTOR, Newton, Progress, Proof, State, pivot_phase
 from .step import usual_stride
 
-_FIRST_NEWTON_GAP = 3e-2
-_COARSE_FROM_BYTES = 2**17  # below this, the casts cost more than single precision saves
+# The gap at which Newton's method is first tried: later where pivots are cheaper.
+_NEWTON_GAP_FINE, _NEWTON_GAP_COARSE = 3e-2, 5e-3
+_COARSE_FROM_BYTES = 2**16  # below this, the casts cost more than single precision saves
 
 # Half the angle between the two cuts of a pair. A warm start opens them wide, so that the
 # multiplier still lies between them after the data have changed.
@@ -47,7 +48,8 @@ def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
     zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
     best = survey(ctx, program, ctx.arange(count), xp.zeros_like(basis.vertex)).best
     multiplier = ctx.full(basis.row.shape, 0, ctx.data_dtype)
-    newton_gap = zero + (_FIRST_NEWTON_GAP if ctx.kind.smooth else -xp.inf)
+    first_gap = _NEWTON_GAP_COARSE if coarse else _NEWTON_GAP_FINE
+    newton_gap = zero + (first_gap if ctx.kind.smooth else -xp.inf)
     if program.discs is not None:
         newton_gap = xp.where(program.discs.slope > 0, -xp.inf, newton_gap)
     progress = Progress(
@@ -65,7 +67,7 @@ def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
         basis=basis,
         best=best,
         proof=Proof(basis.row, multiplier, zero, none > 0),
-        newton=Newton(best.point, basis.row, multiplier, none),
+        newton=Newton(best.point, basis.row, multiplier, none, 0.1 * best.error),
         progress=progress,
     )
 
@@ -96,17 +98,14 @@ def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
     pivoting, reviewing = lane_bytes(ctx, program, 2), lane_bytes(ctx, program, 6)
     newton = single = None
     if ctx.kind.smooth:
-        newton = Stage(partial(newton_step, ctx), program, reviewing, usual_repeats=4)
+        newton = Stage(partial(newton_step, ctx), program, reviewing, 4, ignores=("basis",))
+    fine = Stage(partial(fine_round, ctx), program, pivoting, ignores=("newton",))
     if coarse:
         low = ctx.in_single_precision()
-        single = Stage(partial(coarse_round, ctx, low), in_precision(low, ctx, program), pivoting // 2)
-    return [
-        newton,
-        Stage(partial(refactor, ctx), program, reviewing),
-        single,
-        Stage(partial(fine_round, ctx), program, pivoting),
-        Stage(partial(review, ctx), program, reviewing),
-    ]
+        advance, data = partial(coarse_round, ctx, low), in_precision(low, ctx, program)
+        single = fine._replace(advance=advance, data=data, lane_bytes=pivoting // 2)
+    refactoring = Stage(partial(refactor, ctx), program, reviewing)
+    return [newton, refactoring, single, fine, Stage(partial(review, ctx), program, reviewing)]
 
 
 def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> Answer:

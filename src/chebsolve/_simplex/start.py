@@ -44,5 +44,6 @@ def starting_basis(ctx: Context, program: Program) -> Basis:
     )
 
 
-def pinned_slots(ctx: Context, program: Program, row: Array) -> Array:
-    return (row == ARTIFICIAL) & (program.seen + ctx.error_axis == 0)
+def unseen_slots(ctx: Context, program: Program) -> Array:
+    """The slots whose starting cut is a pin."""
+    return program.seen + ctx.error_axis == 0

@@ -46,6 +46,7 @@ class Newton(NamedTuple):
     row: Array
     multiplier: Array
     steps: Array
+    first_gap: Array
 
 
 class Progress(NamedTuple):

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 from .._arrays import Array, matvec
 from .._context import Context
-from .basis import Entering, exchange
+from .basis import Entering, Leaving, exchange
 from .pabs import pabs_in
 from .pricing import Survey, better_of, disc_is_worst, survey
-from .program import Program, maps_of
+from .program import Program, fetch
 from .ratio import ratio_test
-from .start import pinned_slots
-from .state import Basis, Best
+from .state import ARTIFICIAL, Basis, Best
 
 
 class Walk(NamedTuple):
@@ -31,6 +30,7 @@ class Round(NamedTuple):
     least_pivot: Array
     least_violation: Array
     usual_stride: Array
+    unseen: Array | None  # the slots that start pinned, if a constraint could release them
 
 
 def usual_stride(ctx: Context) -> float:
@@ -38,7 +38,7 @@ def usual_stride(ctx: Context) -> float:
 
     The vertex swings widely in many dimensions; cuts made nearer the best point last longer.
     """
-    return float(min(0.5, max(0.12, 1.3 / ctx.kind.basis_size**0.5)))
+    return float(min(0.5, max(0.12, 1.1 / ctx.kind.basis_size**0.5)))
 
 
 def _entering_cut(
@@ -46,22 +46,21 @@ def _entering_cut(
 ) -> Entering:
     """The deepest cut of the surveyed point's worst row."""
     xp, discs, point = ctx.xp, program.discs, found.best.point
-    row, parts = found.objective.row, found.objective.parts
-    maps = maps_of(ctx, program.objective, lanes, row)
-    tilt, allowance = ctx.error_axis, point[:, -1]
-    if discs is not None and found.disc is not None:
-        is_disc, disc = disc_is_worst(program, found, level), found.disc
-        disc_maps = maps_of(ctx, discs.block, lanes, disc.row)
-        row = xp.where(is_disc, disc.row + ctx.kind.m, row)
-        parts = xp.where(is_disc[:, None], disc.parts, parts)
+    row, tilt, radius = found.objective_row, ctx.error_axis, None
+    maps, target = fetch(ctx, program.objective, lanes, row)
+    if discs is not None and found.disc_row is not None:
+        is_disc, disc = disc_is_worst(program, found, level), found.disc_row
+        disc_maps, disc_target = fetch(ctx, discs.block, lanes, disc)
+        row = xp.where(is_disc, disc + ctx.kind.m, row)
         maps = xp.where(is_disc[:, None, None], disc_maps, maps)
-        slope = xp.where(is_disc, discs.slope, 1.0)
-        tilt = slope[:, None] * tilt
-        allowance = slope * allowance + xp.where(is_disc, discs.radius[lanes, disc.row], 0.0)
-    value, angle, unit = pabs_in(ctx, parts)
+        target = xp.where(is_disc[:, None], disc_target, target)
+        tilt = xp.where(is_disc, discs.slope, 1.0)[:, None] * tilt
+        radius = xp.where(is_disc, discs.radius[lanes, disc], 0.0)
+    _, angle, unit = pabs_in(ctx, (maps @ point[:, :, None])[:, :, 0] - target)
     normal = ctx.engine.thin_product(unit[:, None, :], maps)[:, 0, :]
     normal -= tilt
-    return Entering(row, angle, normal, value - allowance + xp.vecdot(normal, vertex - point))
+    violation = xp.vecdot(normal, vertex) - xp.vecdot(unit, target)
+    return Entering(row, angle, normal, violation if radius is None else violation - radius)
 
 
 def pivot(ctx: Context, program: Program, fixed: Round, walk: Walk) -> Walk:
@@ -74,13 +73,15 @@ def pivot(ctx: Context, program: Program, fixed: Round, walk: Walk) -> Walk:
     entering = _entering_cut(ctx, program, lanes, found, basis.vertex, level)
 
     column = matvec(basis.inverse, entering.normal)
-    pinned = None if program.discs is None else pinned_slots(ctx, program, basis.row)
-    slot, size = ratio_test(ctx, lanes, column, basis.weight, fixed.cushion, pinned)
+    pinned = None if fixed.unseen is None else fixed.unseen & (basis.row == ARTIFICIAL)
+    slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.cushion, pinned)
+    size = element if pinned is None else xp.where(pinned[lanes, slot], xp.abs(element), element)
     go = (size > fixed.least_pivot) & (entering.violation > fixed.least_violation)
     go &= walk.pivots < program.budget
+    leaving = Leaving(slot, xp.where(go, element, xp.inf), go)
 
     return Walk(
-        basis=exchange(ctx, basis, lanes, entering, column, slot, go),
+        basis=exchange(ctx, basis, lanes, entering, column, leaving),
         best=better_of(ctx, program, found.best, walk.best, level),
         pivots=walk.pivots + ctx.as_integer(go),
         # A cut that misses the vertex means that the vertex is good: price it next.

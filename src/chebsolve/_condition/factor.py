@@ -5,9 +5,9 @@ QR and the SVD would serve, but CuPy runs them one matrix at a time.
 
 from typing import NamedTuple
 
-from ._arrays import Array, in_row_order, reciprocal, tall_product, vecmat
-from ._context import Context
-from ._problem import Problem
+from .._arrays import Array, in_row_order, reciprocal, tall_product, vecmat
+from .._context import Context
+from .._problem import Problem
 
 
 class Factor(NamedTuple):

@@ -1,11 +1,11 @@
 """Lay out complex vectors and matrices as the real arrays that the simplex works on."""
 
-from ._arrays import Array, in_row_order, reciprocal, tall_product
-from ._context import Context
-from ._simplex.program import Block
+from .._arrays import Array, in_row_order, reciprocal, tall_product
+from .._context import Context
+from .._simplex.program import Block, Parts
 
-# A shared matrix is stored twice over, and again for fetching, while that fits the cache.
-_LARGEST_DOUBLED = 2**15
+# A matrix of up to this many entries is also stored in the forms that are quickest to use.
+_SMALL_SHARED, _SMALL_OWN = 2**15, 2**8
 
 
 def _with_error_column(ctx: Context, parts: list[Array]) -> Array:
@@ -41,15 +41,13 @@ def _real_part_map(ctx: Context, columns: Array) -> Array:
 
 def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) -> Block:
     xp, (copies, rows, n) = ctx.xp, matrix.shape
-    compact = copies == 1 and rows * n <= _LARGEST_DOUBLED
-    maps = _real_part_map(ctx, matrix.mT)
+    compact = rows * n <= (_SMALL_SHARED if copies == 1 else _SMALL_OWN)
+    maps = [_real_part_map(ctx, matrix.mT)]
     if ctx.kind.complex_data and (compact or not ctx.kind.complex_z):
-        maps = xp.concat([maps, _real_part_map(ctx, -1j * matrix.mT)], axis=2)
-    table = None
-    if compact:
-        table = xp.reshape(maps, (1, maps.shape[1], -1, rows))
-        table = in_row_order(xp, xp.permute_dims(table, (0, 3, 2, 1)))
-    return Block(in_row_order(xp, maps), table, xp.stack(ctx.parts(target), axis=1), gain, mix)
+        maps.append(_real_part_map(ctx, -1j * matrix.mT))
+    table = in_row_order(xp, xp.stack([x.mT for x in maps], axis=2)) if compact else None
+    targets = [xp.asarray(part, copy=True) for part in ctx.parts(target)]
+    return Block(Parts(*(in_row_order(xp, x) for x in maps)), table, Parts(*targets), gain, mix)
 
 
 def _mix(ctx: Context, transform: Array) -> Array:

@@ -1,0 +1,52 @@
+"""Condition a problem with no constraints: A's own factor gives the coordinates."""
+
+import math
+
+from .._arrays import select
+from .._context import Context
+from .._problem import Problem, Tolerances, weigh
+from .._scales import Scales
+from .._simplex.program import Program
+from .factor import (
+    Factor,
+    adjoint_product,
+    coordinates,
+    weighted_matrix,
+)
+from .frame import Frame, Plan, blur_of, fit, miss_at, norm, stopping_rules, unit_of
+from .realify import block_of, per_coordinate
+
+
+def condition_free(
+    ctx: Context,
+    problem: Problem,
+    factor: Factor,
+    scales: Scales,
+    tolerances: Tolerances,
+    plan: Plan,
+    invertible: bool,
+) -> tuple[Program, Frame]:
+    xp, root = ctx.xp, math.sqrt(ctx.kind.m)
+    origin = fit(ctx, factor, weigh(problem, problem.f))
+    origin = origin + fit(ctx, factor, miss_at(problem, origin))
+    origin = select(xp, plan.anchored, plan.z, origin)
+    miss = miss_at(problem, origin)
+    unit = unit_of(ctx, xp.max(xp.abs(miss), axis=1))
+    miss = miss * (1 / unit)[:, None]
+
+    transform = factor.transform * root
+    inverse = None
+    if invertible:
+        inverse = adjoint_product(ctx, factor.Q, weighted_matrix(problem)) / root
+    frame = Frame(origin, unit, transform, inverse, None)
+    objective = block_of(ctx, problem.A, problem.weights, transform, miss, factor.Q * root)
+    program = Program(
+        objective=objective,
+        discs=None,
+        blur=blur_of(ctx, plan, objective),
+        seen=per_coordinate(ctx, xp.any(transform != 0, axis=1)),
+        reach=norm(ctx, coordinates(ctx, factor.Q, miss)) / root,
+        ceiling=xp.full_like(unit, xp.inf),
+        **stopping_rules(ctx, scales, tolerances, plan, frame),
+    )
+    return program, frame

@@ -1,0 +1,81 @@
+"""One fixture over the back ends. A back end that is asked for and missing is a failure."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import chebsolve
+
+DEFAULT_BACKENDS = ["numpy", "jax", "strict"]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend",
+        action="append",
+        choices=[*DEFAULT_BACKENDS, "torch", "cupy"],
+        help="run only the back-end tests, and only on this library; may be repeated",
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "no_jax: too many shapes to be worth compiling")
+    config.addinivalue_line("markers", "slow: takes several seconds")
+    chosen = config.getoption("backend") or DEFAULT_BACKENDS
+    if "jax" in chosen:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+    if "cupy" in chosen:
+        try:
+            import cupy
+
+            cupy.cuda.runtime.getDeviceCount()
+        except (ImportError, RuntimeError) as error:
+            raise pytest.UsageError(f"the CuPy tests need CuPy and a CUDA GPU: {error}") from error
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        names = metafunc.config.getoption("backend") or DEFAULT_BACKENDS
+        if metafunc.definition.get_closest_marker("no_jax"):
+            names = [name for name in names if name != "jax"]
+        metafunc.parametrize("backend", names, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("backend"):
+        items[:] = [item for item in items if "backend" in item.fixturenames]
+
+
+def _asarray(name):
+    if name == "strict":
+        import array_api_strict as strict
+
+        # This device refuses to mix with others or to convert to NumPy, as a GPU would.
+        return partial(strict.asarray, device=strict.Device("device1"))
+    asarray = __import__("jax.numpy" if name == "jax" else name, fromlist=["asarray"]).asarray
+    return lambda x: asarray(np.array(x))
+
+
+@pytest.fixture
+def backend(request):
+    """`asarray` for the library, and a `solve` that first moves the NumPy arrays to it."""
+    asarray = _asarray(request.param)
+
+    def move(problem):
+        return {k: asarray(x) if isinstance(x, np.ndarray) else x for k, x in problem.items()}
+
+    return SimpleNamespace(
+        name=request.param,
+        asarray=asarray,
+        move=move,
+        solve=lambda problem, **options: chebsolve.solve(**move(problem), **options),
+    )
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(635)

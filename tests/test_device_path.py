@@ -1,0 +1,50 @@
+"""What a GPU needs of the eager driver, as far as it can be shown without one."""
+
+import re
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+from counting import Counted, count_pivots, counted, log
+from workloads import workload
+
+import chebsolve
+
+
+@pytest.mark.parametrize("name", ["small", "medium", "own", "fir", "discs"])
+def test_host_reads_are_rare_and_tiny(name, monkeypatch):
+    costs = count_pivots(monkeypatch.setattr)
+    result = chebsolve.solve(**counted(workload(name, 24)))
+    assert result.success.data.all()
+    kernels, _, reads = np.max(costs, axis=0)
+    assert reads == 0
+    assert kernels <= {"own": 74, "discs": 116}.get(name, 68)  # as the docs record
+    # A call also reads a fixed few times: to start and end its loops, and to warn.
+    assert len(log.reads) - 4 <= len(costs) / 16
+    assert set(log.reads) == {1}
+
+
+def test_the_counter_sees_host_reads():
+    log.reset()
+    x = Counted(np.arange(5.0))
+    bool(x[0]), np.asarray(x), x[x > 1]
+    assert log.reads == [1, 5, 1]
+
+
+def test_cupy_has_every_function_that_the_solver_calls():
+    import array_api_compat.cupy as xp
+
+    source = "".join(x.read_text() for x in Path(chebsolve.__file__).parent.rglob("*.py"))
+    names = set(re.findall(r"\bxp\.((?:linalg\.)?\w+)", source))
+    problem = counted(workload("discs", 4))
+    log.reset()
+    chebsolve.solve(**problem, p=64, real=True)
+    chebsolve.solve(**problem, warm_start=chebsolve.solve(**problem))
+    assert {"linalg.eigh", "linalg.inv", "vecdot"} <= log.names
+    # These loop over the batch, or wait for the device.
+    assert not (names | log.names) & {"linalg.qr", "linalg.svd", "linalg.lstsq", "clip", "nonzero"}
+    for name in names | log.names:
+        owner = xp.ndarray if name.startswith("__") else xp
+        assert reduce(getattr, name.split("."), owner) is not None
+    assert hasattr(xp.ndarray, "mT")

@@ -1,0 +1,95 @@
+"""What only JAX does: compiling, tracing and lowering."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checker import check_optimal
+
+import chebsolve
+from chebsolve._drivers import compiled
+from chebsolve._examples import gaussian
+
+
+@pytest.fixture
+def problem(rng):
+    return {"A": gaussian(rng, 40, 4), "f": gaussian(rng, 6, 40)}
+
+
+def test_compiles_once_for_a_shape(problem, monkeypatch):
+    traces, real_solve = [], compiled.solve_chunk
+    monkeypatch.setattr(compiled, "solve_chunk", lambda *x: traces.append(1) or real_solve(*x))
+    A, f = jnp.asarray(problem["A"].real[:37]), problem["f"].real[:, :37]
+    for scale, options in [(1, {}), (2, {"rtol": 1e-9, "atol": 0}), (3, {"max_iter": 999})]:
+        assert chebsolve.solve(A, scale * f, **options).success.all()
+    assert len(traces) == 1
+
+
+def test_inside_jit_and_vmap(problem):
+    result = jax.jit(jax.vmap(lambda f: chebsolve.solve(problem["A"], f)))(problem["f"])
+    assert isinstance(result, chebsolve.Result)
+    check_optimal(problem, result)
+
+
+def test_constants_inside_jit(problem):
+    A, f = jnp.asarray(problem["A"].real), jnp.asarray(problem["f"].real)
+    expected = chebsolve.solve(problem["A"].real, problem["f"].real).error
+    np.testing.assert_allclose(jax.jit(lambda: chebsolve.solve(A, f).error)(), expected, rtol=1e-7)
+
+
+def test_a_result_is_carried_through_scan(problem):
+    A, sweep = problem["A"].real, problem["f"].real[0] + 0.01 * problem["f"].imag
+
+    def step(earlier, f):
+        result = chebsolve.solve(A, f, warm_start=earlier)
+        return result, result.error
+
+    _, errors = jax.lax.scan(step, chebsolve.solve(A, sweep[0]), sweep)
+    np.testing.assert_allclose(errors, chebsolve.solve(A, sweep).error, rtol=1e-7)
+
+
+def test_no_warning_inside_jit():
+    status = jax.jit(lambda f: chebsolve.solve([[1.0], [1.0]], f).status)(jnp.array([np.nan, 1]))
+    assert status == chebsolve.Status.INVALID_INPUT
+
+
+def test_many_chunks_and_tiles(rng, monkeypatch):
+    monkeypatch.setattr(compiled, "_CPU_CHUNK_BYTES", 3_000_000)
+    problem = {"A": gaussian(rng, 50, 3), "f": gaussian(rng, 601, 50)}
+    check_optimal(problem, chebsolve.solve(problem["A"], jnp.asarray(problem["f"])))
+
+
+def test_default_single_precision_leaves_the_settings_alone():
+    script = """
+import jax, numpy as np, chebsolve
+before = dict(jax.config.values)
+u = np.exp(2j * np.pi * np.arange(64) / 64)
+result = chebsolve.solve(jax.numpy.asarray(u[:, None] ** np.arange(4)), 1 / (u - 1.5), d=10)
+assert result.z.dtype == np.complex64 and result.success
+assert abs(result.error * 1.5**3 * 1.25 - 1) < 1e-3
+assert dict(jax.config.values) == before
+"""
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_lowers_for_cuda_with_no_callback_and_full_precision(rng, dtype, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def solve(A, f):
+        result = chebsolve.solve(A, f, B=A[:2], c=1, d=1)
+        return result.z, result.status
+
+    A, f = gaussian(rng, 40, 4).astype(dtype), gaussian(rng, 2048, 40).astype(dtype)
+    text = jax.export.export(jax.jit(solve), platforms=["cuda"])(A, f).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls
+    assert all(name.startswith("cu") for name in calls), calls
+    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", text.split("#loc")[0])
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
