@@ -1,9 +1,26 @@
 """Complex linear Chebyshev (minimax) problems with disc constraints, thousands at a time."""
 
+from . import plot
+from ._applications.beam import ArrayDesign, design_array
+from ._applications.fir import FirDesign, design_fir
+from ._applications.polynomial import PolynomialFit, polyfit
 from ._result import Result
 from ._solve import UnsolvedWarning, pabs, solve
 from ._status import Status
 
 __version__ = "0.1.0"
 
-__all__ = ["Result", "Status", "UnsolvedWarning", "pabs", "solve"]
+__all__ = [
+    "ArrayDesign",
+    "FirDesign",
+    "PolynomialFit",
+    "Result",
+    "Status",
+    "UnsolvedWarning",
+    "design_array",
+    "design_fir",
+    "pabs",
+    "plot",
+    "polyfit",
+    "solve",
+]

@@ -23,6 +23,8 @@ from ._simplex.proof import merge_cuts
 from ._simplex.run import Answer, Guess, run_simplex
 from ._status import Status
 
+_MAX_ATTEMPTS = 5
+
 
 class Outcome(NamedTuple):
     """The array fields of a `Result`."""
@@ -99,7 +101,7 @@ def _guess(ctx: Context, task: _Task, frame: Frame, use: Array) -> Guess | None:
     multiplier = merge_cuts(ctx, row, multiplier * reciprocal(xp, _row_gain(ctx, frame, row)))
     # Merging counted a paired row twice.
     copies = xp.sum(ctx.as_real(row[:, :, None] == row[:, None, :]), axis=2)
-    x = matvec(ctx.as_data(frame.inverse), z - frame.origin) * (1 / frame.unit)[:, None]
+    x = matvec(frame.inverse, z - frame.origin) * (1 / frame.unit)[:, None]
     use = use & xp.all(xp.isfinite(x), axis=1) & xp.any(known, axis=1)
     angle = xp.where(known, ctx.as_real(basis[:, :, 1]), 0.0)
     return Guess(use, to_point(ctx, x), row, angle, multiplier / copies)
@@ -152,7 +154,7 @@ def _attempt(ctx: Context, tolerances: Tolerances, task: _Task, old: _Standing) 
     bound = select(xp, stronger, bound, old.bound)
 
     attempts, pivots = old.attempts + 1, old.pivots + answer.pivots
-    spent = (attempts >= (2 if problem.C is None else 5)) | (pivots >= tolerances.max_iter)
+    spent = (attempts >= _MAX_ATTEMPTS) | (pivots >= tolerances.max_iter)
     phase = xp.where(_is_decided(point, bound) | spent | ~wanted, DONE, old.phase)
     basis = select(xp, stronger, basis, old.basis)
     return _Standing(phase, attempts, pivots, seek, point, bound, basis)

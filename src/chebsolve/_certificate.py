@@ -49,7 +49,8 @@ def measure(
     if ctx.kind.polygons:
         judged = xp.max(weigh(problem, modulus(ctx, residual)), axis=1)
     # The cap keeps a huge z from buying itself a huge tolerance.
-    round_off = xp.minimum(_GAP * residual_round_off(ctx, scales, z), _doubt(ctx) * scales.data)
+    round_off = _GAP * tolerances.data_error * residual_round_off(ctx, scales, z)
+    round_off = xp.minimum(round_off, _doubt(ctx) * scales.data)
     atol = xp.zeros_like(error) + tolerances.atol
     needed = judged - tolerances.rtol * judged - xp.where(atol < 0, round_off, atol)
     if problem.C is None:

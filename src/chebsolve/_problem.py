@@ -32,6 +32,7 @@ class Tolerances(NamedTuple):
     rtol: float
     atol: float  # negative for the default, round-off at the scale of the data
     max_iter: int
+    data_error: float = 1.0  # rounding errors in each entry of the data, which scale the default
 
 
 class Problem(NamedTuple):

@@ -54,11 +54,13 @@ def solve_quietly(
     warm_start: Result | None = None,
     workers: int | None = None,
     progress: bool = False,
+    data_error: float = 1.0,
     **arrays: Any,
 ) -> Result:
     """`solve` without its warning, for callers that report failures in their own way."""
     workers = usable_cores() if workers is None else check_integer("workers", workers, 1)
     home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
+    call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
     outcome = _drive(home, call, workers, check_flag("progress", progress))
     if compat.is_numpy_namespace(home.xp):
         outcome = map_tree(lambda x: x[()], outcome)  # scalars for one problem, as NumPy gives

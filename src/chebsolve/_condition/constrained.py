@@ -13,11 +13,11 @@ from .._scales import Scales, disc_round_off
 from .._simplex.program import Discs, Program
 from .factor import (
     Factor,
-    adjoint_product,
     coordinates,
     orthonormalise,
     principal_axes,
     rank_threshold,
+    square_factor,
     squared_lengths,
     weighted_matrix,
 )
@@ -77,7 +77,7 @@ def condition_constrained(
     weight = _disc_weights(ctx, problem, factor, scales, plan)
 
     # A enters through its square factor, so its rows are not touched again.
-    square = ctx.as_data(adjoint_product(ctx, factor.Q, weighted_matrix(problem))) / root
+    square = square_factor(ctx, factor.Q, weighted_matrix(problem)) / root
     stack = join(xp, [square * on[:, :, None], C * weight[:, :, None]], axis=1)
     joint, seen = _separate_unseen(ctx, orthonormalise(ctx, stack), scales)
 
@@ -114,7 +114,7 @@ def condition_constrained(
         limit=(radius + margin) * (gain * per_unit),
         slope=1 - on[:, 0],
     )
-    inverse = adjoint_product(ctx, joint.Q, stack) if invertible else None
+    inverse = square_factor(ctx, joint.Q, stack) if invertible else None
     frame = Frame(origin, unit, joint.transform, inverse, gain)
     seen_transform = joint.transform * ctx.as_real(seen)[:, None, :]
     alive = xp.any(joint.transform != 0, axis=1)

@@ -71,5 +71,11 @@ def weighted_matrix(problem: Problem) -> Array:
     return problem.A if problem.weights is None else problem.A * problem.weights[:, :, None]
 
 
+def square_factor(ctx: Context, Q: Array, matrix: Array) -> Array:
+    """R with `Q @ R = matrix`. Q's weakest columns are not quite orthogonal, so refine once."""
+    square = ctx.as_data(adjoint_product(ctx, Q, matrix))
+    return square + ctx.as_data(adjoint_product(ctx, Q, matrix - Q @ square))
+
+
 def factorise(ctx: Context, problem: Problem) -> Factor:
     return orthonormalise(ctx, weighted_matrix(problem))

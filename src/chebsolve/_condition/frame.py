@@ -68,7 +68,9 @@ def stopping_rules(
     round_off = residual_round_off(ctx, scales, frame.origin) / unit
     one = xp.ones_like(unit)
     rtol = one * tolerances.rtol
-    atol = xp.where(one * tolerances.atol < 0, round_off, 0.5 * tolerances.atol / unit)
+    atol = xp.where(
+        one * tolerances.atol < 0, tolerances.data_error * round_off, 0.5 * tolerances.atol / unit
+    )
     return {
         "rtol": xp.where(plan.seek_feasible, 0.5, 0.7 * rtol),
         "atol": atol,

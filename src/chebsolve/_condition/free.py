@@ -9,8 +9,8 @@ from .._scales import Scales
 from .._simplex.program import Program
 from .factor import (
     Factor,
-    adjoint_product,
     coordinates,
+    square_factor,
     weighted_matrix,
 )
 from .frame import Frame, Plan, blur_of, fit, miss_at, norm, stopping_rules, unit_of
@@ -37,7 +37,7 @@ def condition_free(
     transform = factor.transform * root
     inverse = None
     if invertible:
-        inverse = adjoint_product(ctx, factor.Q, weighted_matrix(problem)) / root
+        inverse = square_factor(ctx, factor.Q, weighted_matrix(problem)) / root
     frame = Frame(origin, unit, transform, inverse, None)
     objective = block_of(ctx, problem.A, problem.weights, transform, miss, factor.Q * root)
     program = Program(

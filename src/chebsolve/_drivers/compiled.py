@@ -118,8 +118,9 @@ def _solve_flat(
         count = math.prod(shape)
         if count == 0:
             return blank_outcome(ctx, 0)
+        rtol, atol, max_iter, data_error = tolerances
         tolerances = Tolerances(
-            ctx.as_real(tolerances.rtol), ctx.as_real(tolerances.atol), tolerances.max_iter
+            ctx.as_real(rtol), ctx.as_real(atol), max_iter, ctx.as_real(data_error)
         )
         batch = Batch(ctx, operands, shape)
         factor = shared_factor(ctx, batch.operands)

@@ -1,0 +1,1 @@
+"""Front ends that build a problem from a specification and call `solve`."""

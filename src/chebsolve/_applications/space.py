@@ -1,0 +1,59 @@
+"""The array library and precision in which a front end builds its problem."""
+
+from typing import Any
+
+from .._arrays import Array
+from .._coerce import as_array, find_home, is_complex, move_home, wants_double
+
+
+class Space:
+    """Chosen from the caller's arrays by the same rules as in `solve`."""
+
+    def __init__(self, **given: Any) -> None:
+        given = {name: x for name, x in given.items() if x is not None}
+        self.home = find_home({name: as_array(name, x) for name, x in given.items()})
+        self.xp = self.home.xp
+        self.double = wants_double(self.home, given)
+        self.eps = 2.0**-52 if self.double else 2.0**-23
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A namespace cannot be pickled, but an array that stands for it can.
+        return _space_of, (self.put([0.0]),)
+
+    def put(self, x: Any, name: str = "an argument") -> Array:
+        """x as a floating array of this space."""
+        x = move_home(self.home, as_array(name, x), self.double)
+        if is_complex(x):
+            return self.complex(x)
+        return self.xp.astype(x, self.xp.float64 if self.double else self.xp.float32, copy=False)
+
+    def put_real(self, x: Any, name: str) -> Array:
+        x = self.put(x, name)
+        if is_complex(x):
+            raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
+        return x
+
+    def complex(self, x: Array) -> Array:
+        return self.xp.astype(
+            x, self.xp.complex128 if self.double else self.xp.complex64, copy=False
+        )
+
+    def cis(self, radians: Array) -> Array:
+        return self.xp.exp(1j * self.complex(radians))
+
+    def product(self, matrix: Array, vector: Array) -> Array:
+        """`matrix @ vector` over batch axes; a shared matrix takes a single product."""
+        if matrix.ndim == 2:
+            return vector @ matrix.mT
+        return (matrix @ vector[..., None])[..., 0]
+
+    def concat(self, parts: list[Array], axis: int) -> Array:
+        """Concatenate along a negative axis, broadcasting the axes before it."""
+        probes = [x[(..., *[slice(0, 0)] * -axis)] for x in parts]
+        batch = self.xp.broadcast_arrays(*probes)[0].shape[:axis]
+        parts = [self.xp.broadcast_to(x, (*batch, *x.shape[axis:])) for x in parts]
+        return self.xp.concat(parts, axis=axis)
+
+
+def _space_of(example: Array) -> Space:
+    return Space(example=example)

@@ -1,0 +1,51 @@
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import chebsolve
+from chebsolve import plot
+from chebsolve._examples import gaussian
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_filter_pictures_show_the_chosen_filter(ax):
+    bank = chebsolve.design_fir(21, [0, 100, 200, 500], [1, 0], delay=[4, 8], fs=1000)
+    assert plot.filter_response(bank, ax, index=1) is ax
+    frequency, gain = ax.lines[0].get_data()
+    assert gain[frequency >= 200].max() == pytest.approx(20 * np.log10(bank.error[1]), abs=0.02)
+    ax.clear()
+    plot.filter_error(bank, ax=ax, index=0)
+    assert ax.lines[1].get_ydata().max() == pytest.approx(bank.error[0], rel=1e-3)
+    with pytest.raises(ValueError, match=r"index must pick one problem of the batch \(2,\)"):
+        plot.filter_error(bank, ax)
+
+
+def test_beam_patterns_peak_at_the_look_direction(ax):
+    plot.beam_pattern(chebsolve.design_array(np.arange(12) / 2, 20, beamwidth=30), ax)
+    angle, gain = ax.lines[0].get_data()
+    assert angle[gain.argmax()] == pytest.approx(20, abs=1)
+    flat = chebsolve.design_array(np.indices((4, 4)).reshape(2, -1).T / 2, (0, 90), beamwidth=70)
+    zenith = plot.beam_pattern(flat, ax).collections[0].get_array()[-1]
+    assert abs(zenith).max() < 1e-6
+
+
+def test_active_rows_lie_on_the_circle(ax, rng):
+    A, f, weights = gaussian(rng, 40, 3), gaussian(rng, 2, 40), rng.uniform(1, 2, 40)
+    result = chebsolve.solve(A, f, weights=weights)
+    circle, everything, active = plot.residual(result, A, f, ax, weights=weights, index=1).lines
+    assert len(everything.get_xdata()) == 40
+    assert 4 <= len(active.get_xdata()) <= 7
+    for line in (circle, active):
+        np.testing.assert_allclose(np.hypot(*line.get_data()), result.error[1], rtol=1e-5)
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="'plot' extra"):
+        plot.residual(chebsolve.solve([[1]], [1]), [[1]], [1])
