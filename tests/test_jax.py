@@ -11,7 +11,7 @@ import pytest
 from checker import check_optimal
 
 import chebsolve
-from chebsolve._drivers import compiled
+from chebsolve._drivers.jax import compiled
 from chebsolve._examples import gaussian
 
 

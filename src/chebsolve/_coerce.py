@@ -38,6 +38,8 @@ def as_array(name: str, x: Any) -> Array:
     """x as a numeric array: of its own library if it has one, else of NumPy."""
     _refuse_lookalikes(name, x)
     if is_foreign(x):
+        if any(size != size for size in x.shape):
+            raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
         return x
     try:
         array = np.asarray(x)
@@ -59,11 +61,14 @@ def as_array(name: str, x: Any) -> Array:
 
 def find_home(arrays: dict[str, Array]) -> Home:
     """The one library and device that the arrays other than NumPy's share."""
+    for x in arrays.values():
+        if compat.is_dask_array(x):
+            return Home(compat.array_namespace(x), None)  # each chunk finds its own
     homes = {}
     for name, x in arrays.items():
         if is_foreign(x):
             # JAX places its results by itself, and may spread an array over several devices.
-            device = None if compat.is_jax_array(x) or compat.is_dask_array(x) else compat.device(x)
+            device = None if compat.is_jax_array(x) else compat.device(x)
             homes[name] = Home(compat.array_namespace(x), device)
     if not homes:
         return Home(compat.array_namespace(np.empty(0)), "cpu")
@@ -102,16 +107,18 @@ def wants_double(home: Home, given: dict[str, Any]) -> bool:
     arrays = arrays or [x for x in given.values() if isinstance(x, np.ndarray) and x.ndim > 0]
     floating = [x for x in arrays if has_dtype(x, ("real floating", "complex floating"))]
     if floating:
-        return any(xp.finfo(x.dtype).bits == 64 for x in floating)
+        return any(compat.array_namespace(x).finfo(x.dtype).bits == 64 for x in floating)
     if compat.is_jax_namespace(xp):
         return bool(xp.asarray(0.0).dtype == xp.float64)
     return True
 
 
-def move_home(home: Home, x: Array, double: bool) -> Array:
+def move_home(home: Home, x: Array, double: bool, keep_integers: bool = False) -> Array:
     """Move a NumPy array to the home library, in the working precision."""
-    if is_foreign(x) or compat.is_numpy_namespace(home.xp):
+    if is_foreign(x) or compat.is_numpy_namespace(home.xp) or compat.is_dask_namespace(home.xp):
         return x
+    if has_dtype(x, "integral") and keep_integers:
+        return home.xp.asarray(np.array(x), device=home.device)
     dtype = np.result_type(np.float64 if double else np.float32, 1j if is_complex(x) else 1.0)
     return home.xp.asarray(np.array(x, dtype=dtype, order="C"), device=home.device)
 

@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 
 from ._arrays import Array
@@ -149,15 +150,9 @@ def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) ->
     if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):  # noqa: B905
         raise ValueError(f"warm_start's batch shape must broadcast to {shape}, but is {own}")
 
-    xp = home.xp
     fields = (warm.z, warm.dual, warm.basis)
-    # Row numbers stay integers: single precision would round the large ones.
-    z, dual = (move_home(home, x, kind.double) for x in fields[:2])
-    basis = (
-        xp.asarray(warm.basis, device=home.device)
-        if isinstance(warm.basis, np.ndarray)
-        else warm.basis
-    )
+    z, dual, basis = (move_home(home, x, kind.double, keep_integers=True) for x in fields)
+    xp = compat.array_namespace(basis)
     if is_complex(dual) and not kind.complex_data:
         dual = xp.real(dual)
     angle = basis[..., 1]
@@ -208,8 +203,8 @@ def check_call(
             arrays.setdefault(centre, np.zeros(()))
     for name, x in arrays.items():
         x = move_home(home, _undo_broadcasting(name, x), double)
-        arrays[name] = (
-            home.xp.broadcast_to(x, (*x.shape[:-1], lengths[name])) if name in lengths else x
-        )
+        if name in lengths:
+            x = compat.array_namespace(x).broadcast_to(x, (*x.shape[:-1], lengths[name]))
+        arrays[name] = x
     arrays |= _warm_operands(home, warm_start, kind, shape)
     return home, Call(Operands(**arrays), shape, kind, tolerances)

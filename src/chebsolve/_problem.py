@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ._arrays import Array, join, map_tree
+from ._arrays import Array, Namespace, Tree, join, map_tree
 from ._context import Context, Kind
 
 
@@ -62,6 +62,11 @@ def batch_shape(name: str, x: Array) -> tuple[int, ...]:
 
 def present(operands: Operands) -> list[tuple[str, Array]]:
     return [(name, x) for name, x in operands._asdict().items() if x is not None]
+
+
+def in_batch_shape(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:
+    """Unfold the flat batch axis of each array."""
+    return map_tree(lambda x: xp.reshape(x, (*shape, *x.shape[1:])), tree)
 
 
 class Batch:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import array_api_compat as compat
@@ -13,6 +14,7 @@ from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
 from ._inputs import check_call, check_flag, check_integer, check_p
 from ._problem import Call
+from ._progress import progress_bar
 from ._result import Result, count_statuses, is_computed
 from ._simplex import pabs as _pabs
 from ._status import REMEDIES, Status
@@ -22,14 +24,19 @@ class UnsolvedWarning(RuntimeWarning):
     """Some problems of a call did not end OPTIMAL."""
 
 
-def _drive(home: Home, call: Call, workers: int, progress: bool) -> Outcome:
+def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Outcome:
     if compat.is_jax_namespace(home.xp):
-        from ._drivers.compiled import solve_compiled
+        from ._drivers.jax import solve_on_jax
 
-        flat = solve_compiled(call)
-    else:
-        flat = solve_eagerly(home, call, workers, lambda count: None)
-    return map_tree(lambda x: home.xp.reshape(x, (*call.shape, *x.shape[1:])), flat)
+        with progress_bar(call, progress) as report:
+            return solve_on_jax(call, report)
+    if compat.is_dask_namespace(home.xp):
+        from ._drivers.dask import solve_lazily
+
+        # Dask has the cores and the progress bar: each chunk is one quiet task.
+        return solve_lazily(call, partial(_drive, workers=workers or 1, progress=False))
+    with progress_bar(call, progress) as report:
+        return solve_eagerly(home, call, workers or usable_cores(), report)
 
 
 def warn_of_failures(result: Result, stacklevel: int = 3) -> None:
@@ -58,7 +65,7 @@ def solve_quietly(
     **arrays: Any,
 ) -> Result:
     """`solve` without its warning, for callers that report failures in their own way."""
-    workers = usable_cores() if workers is None else check_integer("workers", workers, 1)
+    workers = None if workers is None else check_integer("workers", workers, 1)
     home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
     call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
     outcome = _drive(home, call, workers, check_flag("progress", progress))
@@ -116,9 +123,10 @@ def solve(
     warm_start
         An earlier result for data of the same shapes.
     workers
-        CPU threads for NumPy; by default the cores that this process may use.
+        CPU threads for NumPy; by default the cores that this process may use, or one for
+        each Dask task.
     progress
-        Show a progress bar. Needs tqdm.
+        Show a progress bar. Needs tqdm, and does nothing under `jit` or Dask.
 
     Returns
     -------

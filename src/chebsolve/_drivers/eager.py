@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -13,7 +12,8 @@ from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
 from .._coerce import Home
 from .._context import Context, Engine
 from .._limits import check_memory, host_memory, problem_bytes
-from .._problem import Batch, Call
+from .._problem import Batch, Call, in_batch_shape
+from .._progress import Report
 from .device import DeviceEngine
 from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each
@@ -44,15 +44,14 @@ def _on_device(home: Home) -> AbstractContextManager[Any]:
     return home.device if compat.is_cupy_namespace(home.xp) else nullcontext()
 
 
-def solve_eagerly(home: Home, call: Call, workers: int, report: Callable[[int], None]) -> Outcome:
-    """Solve a batch; the outcome has one flat batch axis."""
+def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Outcome:
     count, stop = math.prod(call.shape), threading.Event()
     on_device = _device_memory(home)
     check_memory(call, host_memory() if on_device is None else on_device)
     engine: Engine
     if compat.is_numpy_namespace(home.xp):
         threads = max(1, min(workers, count // _LEAST_SHARE))
-        xp, engine = NUMPY, HostEngine(stop, threads)
+        xp, engine = NUMPY, HostEngine(stop)
     else:
         threads, xp, engine = 1, home.xp, DeviceEngine(home.xp)
     budget = min(max(_HOST_BUDGET // threads, _CHUNK_BUDGETS[0]), _CHUNK_BUDGETS[1])
@@ -62,7 +61,7 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Callable[[int], 
     with _on_device(home), blas_limit(workers // threads), np.errstate(all="ignore"):
         ctx = Context(xp, home.device, engine, call.kind)
         if count == 0:
-            return blank_outcome(ctx, 0)
+            return in_batch_shape(home.xp, blank_outcome(ctx, 0), call.shape)
         batch = Batch(ctx, call.operands, call.shape)
         factor = shared_factor(ctx, batch.operands)
         outcome = blank_outcome(ctx, count)
@@ -74,7 +73,8 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Callable[[int], 
                 part = solve_chunk(ctx, chunk, end - start, call.tolerances, factor)
             for whole, piece in zip(outcome, part, strict=True):
                 whole[start:end, ...] = piece
-            report(end - start)
+            if report is not None:
+                report(end - start)
 
         for_each(solve_span, _spans(count, budget // problem_bytes(call), threads), threads, stop)
-    return outcome
+    return in_batch_shape(home.xp, outcome, call.shape)

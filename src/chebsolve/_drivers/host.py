@@ -59,7 +59,6 @@ class HostEngine:
     """Finished lanes cost nothing, and slow lanes from all over a chunk share their tiles."""
 
     stop: threading.Event
-    threads: int
 
     def thin_product(self, left: Array, right: Array) -> Array:
         if left.shape[-1] > 1:

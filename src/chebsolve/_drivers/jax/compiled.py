@@ -1,4 +1,4 @@
-"""The driver for JAX: the whole solve is one compiled program."""
+"""The whole solve as one compiled program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from .._arrays import Array, Tree, map_tree, select
-from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
-from .._context import DONE, Context, Kind, Stage
-from .._limits import check_memory, host_memory, problem_bytes
-from .._problem import Batch, Call, Operands, Tolerances
-from .host import cpu_round
+from ..._arrays import Array, Tree, map_tree, select
+from ..._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
+from ..._context import DONE, Context, Kind, Stage
+from ..._limits import problem_bytes
+from ..._problem import Batch, Call, Operands, Tolerances
+from ..host import cpu_round
 
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 96 << 20, 2 << 30
 _CACHE_BYTES = 1 << 20
@@ -109,12 +109,16 @@ class CompiledEngine:
         return lax.while_loop(lambda state: jnp.any(state.phase != DONE), cycle, state)
 
 
+def context_for(kind: Kind, on_cpu: bool) -> Context:
+    return Context(_TunedJnp(), None, CompiledEngine(on_cpu), kind)
+
+
 def _solve_flat(
     operands: Operands, tolerances: Tolerances, shape: tuple[int, ...], kind: Kind, on_cpu: bool
 ) -> Outcome:
     # Left to itself, a recent GPU multiplies single precision with ten-bit mantissas.
     with jax.default_matmul_precision("highest"):
-        ctx = Context(_TunedJnp(), None, CompiledEngine(on_cpu), kind)
+        ctx = context_for(kind, on_cpu)
         count = math.prod(shape)
         if count == 0:
             return blank_outcome(ctx, 0)
@@ -155,15 +159,14 @@ def _compiled(quick_build: bool) -> Callable[..., Outcome]:
     return jax.jit(_solve_flat, static_argnums=(2, 3, 4), compiler_options=options)
 
 
-def _is_tracing(operands: Operands) -> bool:
-    """Only the outermost `jit` may choose compiler options."""
+def is_tracing(operands: Operands) -> bool:
+    """Whether this call is inside `jit` or another transformation."""
     return any(isinstance(x, jax.core.Tracer) for x in (*operands, jax.device_put(0)))
 
 
 def solve_compiled(call: Call) -> Outcome:
-    """Solve a batch; the outcome has one flat batch axis."""
+    """Solve a batch on one device; the outcome has one flat batch axis."""
     on_cpu = jax.default_backend() == "cpu"
-    if on_cpu:
-        check_memory(call, host_memory())
-    solve = _compiled(on_cpu and not _is_tracing(call.operands))
+    # Only the outermost `jit` may choose compiler options.
+    solve = _compiled(on_cpu and not is_tracing(call.operands))
     return solve(call.operands, call.tolerances, call.shape, call.kind, on_cpu)

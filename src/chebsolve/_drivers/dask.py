@@ -1,0 +1,66 @@
+"""The driver for Dask: one task for each chunk of the batch, scheduled by Dask itself."""
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from threading import Event
+from typing import Any
+
+import array_api_compat as compat
+import dask.array as da
+import numpy as np
+
+from .._arrays import Array
+from .._attempts import Outcome, blank_outcome
+from .._coerce import Home, find_home, move_home
+from .._context import Context
+from .._problem import CORE_AXES, Call, Operands, batch_shape, present
+from .host import NUMPY, HostEngine
+
+Driver = Callable[[Home, Call], Outcome]
+
+
+def _unwrap(chunk: Any) -> Array:
+    """Dask nests a chunk in one list for each axis of a single problem."""
+    return _unwrap(chunk[0]) if isinstance(chunk, list) else chunk
+
+
+def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> Outcome:
+    arrays = dict(zip(names, map(_unwrap, chunks), strict=True))
+    home = find_home(arrays)
+    moved = {k: move_home(home, x, call.kind.double, k == "warm_basis") for k, x in arrays.items()}
+    shape = np.broadcast_shapes(*(batch_shape(name, x) for name, x in arrays.items()))
+    return drive(home, call._replace(operands=Operands(**moved), shape=shape))
+
+
+def _lazy(name: str, x: Array) -> Array:
+    """x with each problem's data in one piece. A shared array becomes one task that all use."""
+    if not compat.is_dask_array(x):
+        return da.from_array(x, chunks=-1, asarray=False, name=False)
+    return x.rechunk(dict.fromkeys(range(x.ndim - CORE_AXES[name], x.ndim), -1))
+
+
+def _lazy_field(outcomes: Array, home: Home, name: str, example: Array) -> Array:
+    batch, core = tuple(range(outcomes.ndim)), dict(enumerate(example.shape[1:], outcomes.ndim))
+    # An empty array tells Dask the library and the dtype of the chunks.
+    empty = np.empty((0,) * (len(batch) + len(core)), example.dtype)
+    meta = home.xp.asarray(empty, device=home.device)
+    return da.blockwise(
+        attrgetter(name), (*batch, *core), outcomes, batch, new_axes=core, meta=meta
+    )
+
+
+def solve_lazily(call: Call, drive: Driver) -> Outcome:
+    arrays = {name: _lazy(name, x) for name, x in present(call.operands)}
+    batch = tuple(f"batch {axis}" for axis in range(len(call.shape)))
+    indexed = []
+    for name, x in arrays.items():
+        own = batch[len(batch) - len(batch_shape(name, x)) :]
+        indexed += [x, (*own, *(f"{name} {axis}" for axis in range(CORE_AXES[name])))]
+    task = partial(_solve_chunk, drive, call._replace(operands=Operands(None, None)), list(arrays))
+    nothing = np.empty((0,) * len(batch), object)
+    outcomes = da.blockwise(task, batch, *indexed, token="chebsolve", meta=nothing)
+
+    home = find_home({name: x._meta for name, x in arrays.items()})
+    examples = blank_outcome(Context(NUMPY, "cpu", HostEngine(Event()), call.kind), 0)
+    return Outcome(*(_lazy_field(outcomes, home, *item) for item in examples._asdict().items()))

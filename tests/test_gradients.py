@@ -1,0 +1,121 @@
+"""Derivatives under JAX, against central differences of the NumPy solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import chebsolve
+from chebsolve._examples import gaussian
+
+
+def constrained_problem(rng, kind):
+    def draw(*shape):
+        return rng.normal(size=shape) if kind == "real data" else gaussian(rng, *shape)
+
+    problem = {"A": draw(30, 5), "f": 3 * draw(3, 30), "weights": rng.uniform(0.5, 1, (3, 30))}
+    problem |= {"B": draw(2, 5), "g": 0.02 * draw(3, 2), "c": np.array([0.1, 0.15])}
+    return problem | {"h": 0.01 * draw(5), "d": np.array([0.05, 0.1, 9, 9, 9])}
+
+
+def like(rng, x):
+    return gaussian(rng, *x.shape) if np.iscomplexobj(x) else rng.normal(size=x.shape)
+
+
+def outputs(problem, real=False):
+    result = chebsolve.solve(**problem, real=real, rtol=1e-11)
+    return result.error, result.z, result.dual
+
+
+def central_difference(function, problem, direction, step=1e-5):
+    ends = [function({k: x + t * direction[k] for k, x in problem.items()}) for t in (step, -step)]
+    return [(ahead - behind) / (2 * step) for ahead, behind in zip(*ends, strict=True)]
+
+
+@pytest.mark.parametrize("kind", ["complex", "real z", "real data"])
+def test_every_argument_in_forward_and_reverse_mode(rng, kind):
+    problem = constrained_problem(rng, kind)
+
+    def function(problem):
+        return outputs(problem, kind == "real z")
+
+    dual = function(problem)[2]
+    assert dual[:, 30:32].any()
+    assert dual[:, 32:].any()
+    primal = jax.tree.map(jnp.asarray, problem)
+    mix = like(rng, function(problem)[1])
+
+    def loss(error, z, _):
+        return error.sum() + (z * mix).real.sum()
+
+    gradient = jax.grad(lambda problem: loss(*function(problem)))(primal)
+    for name in problem:
+        direction = {k: like(rng, x) * (k == name) for k, x in problem.items()}
+        expected = central_difference(function, problem, direction)
+        assert abs(expected[1]).max() > 1e-3
+        for found, wanted in zip(
+            jax.jvp(function, (primal,), (direction,))[1], expected, strict=True
+        ):
+            np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=2e-5, err_msg=name)
+        slope = (gradient[name] * direction[name]).real.sum()
+        assert slope == pytest.approx(loss(*expected), rel=1e-4, abs=1e-5)
+
+
+def test_vmap_of_grad_inside_jit_with_an_equality(rng):
+    A, f = gaussian(rng, 25, 3), gaussian(rng, 4, 25)
+
+    def loss(f):
+        result = chebsolve.solve(A, f, B=np.ones((1, 3)), g=1, c=0, d=[np.inf, 0, np.inf])
+        return result.error + result.z[..., 0].imag
+
+    gradient, direction = jax.jit(jax.vmap(jax.grad(loss)))(f), gaussian(rng, 4, 25)
+    expected = (loss(f + 1e-4 * direction) - loss(f - 1e-4 * direction)) / 2e-4
+    np.testing.assert_allclose((gradient * direction).real.sum(axis=1), expected, atol=1e-3)
+
+
+def test_a_degenerate_optimum_has_a_subgradient_and_an_exact_fit_a_derivative(rng):
+    u = np.exp(2j * np.pi * np.arange(32) / 32)
+    A, f = u[:, None] ** np.arange(4), np.stack([u**4, u**2])  # all rows tie; an exact fit
+
+    def function(f):
+        result = chebsolve.solve(A, f)
+        return result.error, result.z
+
+    (error, _), pull_back = jax.vjp(function, jnp.asarray(f))
+    (gradient,) = pull_back((jnp.ones(2), jnp.zeros((2, 4), complex)))
+    for step in gaussian(rng, 20, 2, 32) * 0.1:
+        assert (function(f + step)[0] >= error + (gradient * step).real.sum(axis=1) - 1e-6).all()
+    _, (_, z_move) = jax.jvp(function, (f,), (np.stack([u, u]),))
+    np.testing.assert_allclose(z_move, [[0, 1, 0, 0]] * 2, atol=1e-5)
+
+
+def test_a_failed_problem_poisons_nothing(rng):
+    A, f, d = rng.normal(size=(20, 2)), rng.normal(size=(3, 20)), np.ones((3, 2))
+
+    def loss(A, f, g):
+        result = chebsolve.solve(A, f, B=np.ones((1, 2)), g=g, c=1, d=d)
+        return jnp.sum(result.error**2 + result.z[:, 0] ** 2)
+
+    gradient = jax.jit(jax.grad(loss, argnums=(0, 1)))
+    _, clean = gradient(A, f, np.zeros((3, 1)))
+    f[1, 4] = np.nan
+    shared, own = gradient(A, f, np.array([[0.0], [0], [50]]))
+    np.testing.assert_allclose(own[0], clean[0], atol=1e-12)
+    assert clean[0].any()
+    assert not own[1:].any()
+    assert np.isfinite(shared).all()
+
+
+def test_second_derivatives(rng):
+    A, f, direction = gaussian(rng, 20, 2), gaussian(rng, 20), gaussian(rng, 20)
+
+    def error(t):
+        return chebsolve.solve(A, f + t * direction, rtol=1e-12).error
+
+    expected = (error(1e-3) - 2 * error(0.0) + error(-1e-3)) / 1e-6
+    assert jax.jit(jax.grad(jax.grad(error)))(0.0) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_discretised_problem_says_that_it_has_no_gradient():
+    with pytest.raises(NotImplementedError, match="leave out p"):
+        jax.jit(jax.grad(lambda t: chebsolve.solve([[1], [1j]], t * jnp.ones(2), p=8).error))(1.0)

@@ -1,0 +1,36 @@
+"""A sharded batch on several CPU devices, which JAX sets up only when it starts."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import re, sys
+import jax, numpy as np, chebsolve
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType[sys.argv[1]],))
+rng = np.random.default_rng(0)
+A, f = rng.normal(size=(30, 3)), rng.normal(size=(3, 16, 30))
+expected = chebsolve.solve(A, f)
+sharded = jax.device_put(f, NamedSharding(mesh, PartitionSpec(None, "batch")))
+
+compiled = jax.jit(lambda f: chebsolve.solve(A, f)).lower(sharded).compile()
+assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", compiled.as_text())
+for result in (chebsolve.solve(A, sharded), compiled(sharded)):
+    np.testing.assert_allclose(result.error, expected.error, rtol=1e-7)
+    assert [shard.data.shape for shard in result.z.addressable_shards] == [(3, 4, 3)] * 4
+    assert [shard.data.shape for shard in result.dual.addressable_shards] == [(3, 4, 33)] * 4
+
+with jax.set_mesh(mesh):
+    gradient = jax.grad(lambda f: chebsolve.solve(A, f).error.sum())(sharded)
+np.testing.assert_allclose(gradient, -expected.dual[..., :30], atol=1e-7)
+"""
+
+
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_each_shard_is_solved_where_it_is(axis_type):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
+    subprocess.run([sys.executable, "-c", SCRIPT, axis_type], check=True, env=environment)
