@@ -1,0 +1,87 @@
+"""Solve the problems in a .npz or MATLAB .mat file."""
+
+import argparse
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from .._coerce import to_host
+from .._files.problem import ProblemFile, read_problem
+from .._files.results import check_destination, read_result, write_result
+from .._result import Result, count_statuses
+from .._status import REMEDIES, Status
+from .backends import add_backend_flag, backend, timed_solve
+from .exit_codes import SOLVED, UNSOLVED
+
+_OPTIONS = ("real", "rtol", "atol", "p", "max_iter", "workers")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exit codes: 0 all solved, 1 some unsolved, 2 bad input, 130 interrupted."
+    add = parser.add_argument
+    add("problem", type=Path, help="holds A and f, and perhaps weights, B, g, c, h and d")
+    add("-o", "--output", type=Path, required=True, metavar="RESULT.npz", help="the file to write")
+    stacking = parser.add_mutually_exclusive_group().add_argument
+    stacking(
+        "--batch-last",
+        action="store_const",
+        const=True,
+        help="the problems are stacked on the last axis, as is usual in MATLAB",
+    )
+    stacking(
+        "--batch-first",
+        action="store_const",
+        const=False,
+        dest="batch_last",
+        help="they are stacked on the first axis (the default)",
+    )
+    add("--ignore", action="append", default=[], metavar="NAME", help="pass over this variable")
+    add("--real", action="store_true", help="keep z real")
+    add("--rtol", type=float, help="the relative gap to reach")
+    add("--atol", type=float, help="the absolute gap to reach")
+    add("-p", "--p", type=int, help="solve the paper's discretised problem with p angles")
+    add("--max-iter", type=int, help="the most pivots for one problem")
+    add("--warm-start", type=Path, metavar="EARLIER.npz", help="a result file to start from")
+    add("--workers", type=int, help="CPU threads (default: all usable cores)")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: on a terminal, if tqdm is installed)",
+    )
+    add_backend_flag(parser)
+
+
+def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
+    ignored = f"; ignored {', '.join(source.ignored)}" if source.ignored else ""
+    print(f"read {', '.join(source.used)}{ignored}")
+    for name in source.ignored:
+        if name in _OPTIONS:
+            print(f"note: {name} is not read from the file; use --{name.replace('_', '-')}")
+    status, error = to_host(result.status), to_host(result.error)
+    m, n = source.arguments["A"].shape[-2:]
+    print(f"{status.size} problem{'s' * (status.size != 1)} of {m} x {n} in {seconds:.2f} s")
+    for verdict, count in count_statuses(status).items():
+        if verdict == Status.OPTIMAL:
+            low, high = np.min(error[status == verdict]), np.max(error[status == verdict])
+            remark = f"error {low:.7g}" + (f" to {high:.7g}" if high > low else "")
+        else:
+            remark = REMEDIES[verdict]
+        print(f"{count:>8} {verdict.name}: {remark}")
+
+
+def run(options: argparse.Namespace) -> int:
+    source = read_problem(options.problem, options.batch_last, options.ignore)
+    check_destination(options.output, [x for x in (options.problem, options.warm_start) if x])
+    settings = {name: getattr(options, name) for name in _OPTIONS}
+    settings["warm_start"] = options.warm_start and read_result(options.warm_start)
+    settings["progress"] = options.progress
+    if options.progress is None:
+        settings["progress"] = sys.stderr.isatty() and find_spec("tqdm") is not None
+    with backend(options.backend) as move:
+        result, seconds = timed_solve(move(source.arguments), **settings)
+        write_result(options.output, result)
+        _summarise(source, result, seconds)
+        print(f"wrote {options.output}")
+        return SOLVED if to_host(result.success).all() else UNSOLVED

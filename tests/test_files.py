@@ -1,0 +1,267 @@
+"""`chebsolve solve`, on files as people save them."""
+
+import io
+import os
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from checker import FIELDS
+from scipy import sparse
+from scipy.io import savemat
+
+import chebsolve
+from chebsolve._cli import main
+from chebsolve._examples import gaussian
+from chebsolve._files.results import read_result
+
+# The best line through (0, 0), (1, 1), (2, 4), (3, 9) is 3x - 1, with error 1.
+A = np.array([[1.0, 0], [1, 1], [1, 2], [1, 3]])
+F = np.array([0.0, 1, 4, 9])
+
+
+def save_v73(path, variables):
+    """Write as MATLAB does with -v7.3: HDF5 after a header, axes reversed."""
+
+    def stored(x):
+        if not np.iscomplexobj(x):
+            return x
+        return np.rec.fromarrays([x.real, x.imag], names="real,imag")
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, x in variables.items():
+            if sparse.issparse(x):
+                x, node = sparse.csc_array(x), file.create_group(name)
+                node["data"], node.attrs["MATLAB_sparse"] = stored(x.data), np.uint64(x.shape[0])
+                node["ir"], node["jc"] = x.indices.astype("u8"), x.indptr.astype("u8")
+            elif isinstance(x, str):
+                file[name] = np.array([list(map(ord, x))], "u2").T
+            elif np.size(x) == 0:
+                file[name] = np.zeros(2, "u8")
+                file[name].attrs["MATLAB_empty"] = np.uint8(1)
+            else:
+                file[name] = stored(np.atleast_2d(x).T)
+            file[name].attrs["MATLAB_class"] = np.bytes_("char" if isinstance(x, str) else "double")
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+SAVERS = {
+    "npz": lambda path, variables: np.savez_compressed(path, **variables),
+    "v4": lambda path, variables: savemat(path, variables, format="4"),
+    "v6": savemat,
+    "v7": lambda path, variables: savemat(path, variables, do_compression=True),
+    "v7.3": save_v73,
+}
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    """Save a problem, solve it, and give the exit code, the output and the result file."""
+
+    def run(form, variables, *flags, damage=None):
+        path, output = tmp_path / ("p.npz" if form == "npz" else "p.mat"), tmp_path / "r.npz"
+        output.unlink(missing_ok=True)
+        SAVERS[form](path, variables)
+        if damage:
+            path.write_bytes(damage(path.read_bytes()))
+        code = main(["solve", str(path), "-o", str(output), *flags])
+        text = capsys.readouterr()
+        if code == 2:
+            assert text.err.count("\n") == 1
+            assert not output.exists()
+            return code, text.err, None
+        with np.load(output) as saved:
+            return code, text.out + text.err, dict(saved)
+
+    return run
+
+
+@pytest.mark.parametrize("form", SAVERS)
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"A": A, "f": F},
+        {"A": A, "f": F[:, None], "weights": np.ones((1, 4)), "d": np.array([[9.0]])},
+        {"a": A, "F": F[None], "note": "a line", "b": np.ones(7)},
+        {"A": A.astype(np.int16), "f": F.astype(np.uint8)},
+        {"A": A.astype(np.float32), "f": F.astype(np.float32)},
+        {"A": A * 1j, "f": F * 1j, "B": np.ones((2, 1)), "g": 2, "C": 0},
+        {"A": A, "f": F, "B": np.empty((0, 0)), "c": np.empty((0, 0))},
+    ],
+)
+def test_forms_of_one_problem(run, form, variables):
+    code, text, saved = run(form, variables)
+    assert (code, saved["error"].shape) == (0, ())
+    assert "1 OPTIMAL" in text
+    np.testing.assert_allclose(saved["z"], [-1, 3], atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["v4", "v7", "v7.3"])
+def test_sparse_matrices(run, form):
+    _, _, saved = run(form, {"A": sparse.csc_array(A * 1j), "f": sparse.csc_array(F[:, None] * 1j)})
+    np.testing.assert_allclose(saved["z"], [-1, 3], atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["npz", "v7", "v7.3"])
+def test_problems_stacked_on_the_last_axis(run, form):
+    pages = {"A": np.dstack([A, A, 2 * A]), "f": np.outer(F, [1, 2, 1]), "d": np.array([[9, 9, 0]])}
+    for f in (pages["f"], pages["f"][:, None]):
+        _, _, saved = run(form, pages | {"f": f}, "--batch-last")
+        np.testing.assert_allclose(saved["z"], [[-1, 3], [-2, 6], [0, 0]], atol=1e-6)
+    assert "pass --batch-last" in run(form, pages)[1]
+
+
+def test_a_square_f_from_matlab_is_ambiguous(run):
+    variables = {"A": A, "f": np.outer(F, [1, 2, 3, 4])}
+    assert "either axis" in run("v7", variables)[1]
+    np.testing.assert_allclose(run("v7", variables, "--batch-last")[2]["error"], [1, 2, 3, 4])
+    np.testing.assert_allclose(run("v7", variables, "--batch-first")[2]["error"], 0, atol=1e-13)
+
+
+@pytest.mark.parametrize("form", ["npz", "v7", "v7.3"])
+@pytest.mark.parametrize(
+    ("variables", "words"),
+    [
+        ({"A": A, "y": F}, "there is no variable f. It holds A (4x2), y ("),
+        ({"A": A, "f": F, "F": -F}, "could each be f"),
+        ({"A": A, "f": F, "D": 1}, "pass --ignore D"),
+        ({"A": A.T, "f": F[:3]}, "f must have shape"),
+        ({"A": A, "f": "text"}, "f must be a numeric array"),
+        ({"A": A, "f": F, "B": A}, "B was given without c"),
+        ({"A": A, "f": np.stack([F, F]), "d": np.ones((2, 1))}, "one value for each of the 2"),
+    ],
+)
+def test_bad_contents(run, form, variables, words):
+    code, text, _ = run(form, variables)
+    assert code == 2
+    assert words in text
+
+
+def test_ignoring_and_capitals(run):
+    assert run("v7", {"A": A, "f": F, "D": 0}, "--ignore", "D")[2]["error"] == pytest.approx(1)
+    assert run("v7", {"A": A, "F": F, "D": 0})[2]["error"] == pytest.approx(9)
+    assert "use --rtol" in run("v7", {"A": A, "f": F, "rtol": 0.1})[1]
+
+
+@pytest.mark.parametrize("form", SAVERS)
+@pytest.mark.parametrize("cut", [1, 9, 40, 200])
+def test_truncated_files(run, form, cut):
+    variables = {"A": A, "f": F, "d": np.ones(2), "extra": np.arange(3.0)}
+    code, text, _ = run(form, variables, damage=lambda x: x[: max(len(x) - cut, 3)])
+    assert code == 2
+    assert "truncated" in text
+
+
+@pytest.mark.parametrize("content", [b"", b"1, 2\n3, 4\n", b"\x93NUMPY\x01\x00", b"\x80\x04K\x01."])
+def test_other_kinds_of_file(run, content):
+    assert "expected a .npz" in run("npz", {}, damage=lambda _: content)[1]
+
+
+class Tripwire:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_nothing_is_unpickled(run, tmp_path):
+    pickled = np.array([Tripwire(tmp_path / "ran")])
+    assert "of type object" in run("npz", {"A": A, "f": pickled})[1]
+    assert run("npz", {"A": A, "f": F, "extra": pickled})[0] == 0
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_huge_array_is_refused_before_loading(run):
+    def claim_more(content):
+        header, archive = io.BytesIO(), io.BytesIO(content)
+        description = {"descr": "<f8", "fortran_order": False, "shape": (10**9, 10**4)}
+        np.lib.format.write_array_header_1_0(header, description)
+        with zipfile.ZipFile(archive, "a") as members:
+            members.writestr("A.npy", header.getvalue())
+        return archive.getvalue()
+
+    assert "A is too large" in run("npz", {"f": F}, damage=claim_more)[1]
+    for form in ("v7", "v7.3"):
+        assert "A is too large" in run(form, {"A": sparse.csc_array((10**9, 10**4)), "f": F})[1]
+
+
+@pytest.mark.parametrize("library", ["numpy", "jax"])
+def test_the_result_file_and_the_exit_code(run, library):
+    f = np.stack([F, F * np.nan, F])
+    code, text, saved = run("npz", {"A": A, "f": f}, "--backend", library, "--progress")
+    assert code == 1
+    for words in ("2 OPTIMAL", "1 INVALID_INPUT", "3/3"):
+        assert words in text
+    assert set(saved) == {*FIELDS, "success", "p", "m", "format_version"}
+    assert saved["success"].tolist() == [True, False, True]
+    np.testing.assert_allclose(saved["error"], [1, np.nan, 1], rtol=1e-12)
+
+
+def test_options_reach_the_solver(run, rng):
+    problem = {"A": gaussian(rng, 20, 3), "f": gaussian(rng, 20)}
+    saved = run("npz", problem, "--real", "--p", "8", "--workers", "1")[2]
+    assert saved["lower_bound"] == chebsolve.solve(**problem, real=True, p=8).lower_bound
+    assert run("npz", problem, "--max-iter", "2")[0] == 1
+    assert "rtol must be" in run("npz", problem, "--rtol", "5")[1]
+
+
+def test_format_version_1_still_opens(run):
+    path = Path(__file__).parent / "data" / "result_v1.npz"
+    earlier = read_result(path)
+    np.testing.assert_allclose(earlier.z, [-1, 3])
+    assert len(earlier.pairings()) == 3
+    assert run("npz", {"A": A, "f": F}, "--warm-start", str(path))[2]["iterations"] == 0
+
+
+def test_the_input_and_an_old_result_are_never_damaged(tmp_path, monkeypatch, capsys):
+    problem, link, old = (tmp_path / name for name in ("p.npz", "link.npz", "r.npz"))
+    np.savez(problem, A=A, f=F)
+    os.link(problem, link)
+    before = problem.read_bytes()
+    for output in (problem, link, tmp_path / "missing" / "r.npz", tmp_path / "r.mat"):
+        assert main(["solve", str(problem), "-o", str(output)]) == 2
+    assert problem.read_bytes() == before
+
+    def interrupted(stream, **arrays):
+        stream.write(b"half")
+        raise KeyboardInterrupt
+
+    old.write_bytes(b"earlier")
+    monkeypatch.setattr(np, "savez", interrupted)
+    assert main(["solve", str(problem), "-o", str(old)]) == 130
+    assert old.read_bytes() == b"earlier"
+    assert set(tmp_path.iterdir()) == {problem, link, old}
+
+
+@pytest.mark.parametrize("workers", ["1", "2"])
+def test_ctrl_c_stops_a_long_run(tmp_path, rng, workers):
+    """Left alone this takes many minutes, so the timeout only guards against a hang."""
+    np.savez(tmp_path / "p.npz", A=gaussian(rng, 2000, 200), f=gaussian(rng, 256, 2000))
+    flags = ["solve", "p.npz", "-o", "r.npz", "--progress", "--workers", workers]
+    command = [sys.executable, "-m", "chebsolve", *flags]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as process:
+        try:
+            process.stderr.read(1)  # the progress bar has appeared
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(2)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(20) == 130
+        finally:
+            process.kill()
+    assert [x.name for x in tmp_path.iterdir()] == ["p.npz"]
+
+
+def test_progress_counts_every_problem(capsys, rng, monkeypatch):
+    f = rng.normal(size=(100, 4))
+    chebsolve.solve(A, f, progress=True, workers=2)
+    assert "100/100" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="'progress' extra"):
+        chebsolve.solve(A, f, progress=True)
