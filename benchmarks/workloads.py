@@ -45,3 +45,13 @@ def batch_size(problem: Workload) -> int:
     cores = {"A": 2, "B": 2} | dict.fromkeys(("f", "g", "c", "h", "d"), 1)
     shapes = [np.shape(problem[name])[:-core] for name, core in cores.items() if name in problem]
     return int(np.prod(np.broadcast_shapes(*shapes)))
+
+
+def with_stragglers(present: bool) -> Workload:
+    """Easy problems that use one column of a shared A; if `present`, 1% use all sixteen."""
+    rng = np.random.default_rng(0)
+    A, f = gaussian(rng, 256, 16), gaussian(rng, 2000, 256)
+    A[:32, 1:], A[32:, 0] = 0, 0
+    f[:, 32:] *= (present & (np.arange(2000) % 100 == 0))[:, None]
+    f[:, :32] /= 2
+    return {"A": A, "f": f}
