@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from studies import STUDIES
+from studies import STUDIES, header, row
 
 _THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
 _PACKAGES = (
@@ -52,12 +52,12 @@ def machine(libraries: list[str]) -> dict[str, Any]:
     }
 
 
-def run_study(name: str, libraries: list[str]) -> Any:
-    """Run a study in a new process, which inherits its cores: one, or two to try threads."""
+def in_new_process(name: str, libraries: list[str], count: int) -> Any:
+    """Run a study on `count` cores. XLA sizes its thread pool when the process starts."""
     can_pin = hasattr(os, "sched_setaffinity")
     if can_pin:
         cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, cores[: 2 if name in ("workers", "memory") else 1])
+        os.sched_setaffinity(0, cores[:count])
     else:
         print("This system cannot pin a process, so JAX may use more than one core.")
     try:
@@ -66,6 +66,17 @@ def run_study(name: str, libraries: list[str]) -> Any:
     finally:
         if can_pin:
             os.sched_setaffinity(0, cores)
+
+
+def run_study(name: str, libraries: list[str]) -> Any:
+    if name != "workers":
+        return in_new_process(name, libraries, 2 if name == "memory" else 1)
+    one, two = (in_new_process(name, libraries, count) for count in (1, 2))
+    gains = {case: one[case] / two[case] for case in sorted(one)}
+    header("workload", "gain")
+    for case, gain in gains.items():
+        row(case, f"{gain:.2f}")
+    return gains
 
 
 def draw(sweeps: dict[str, Any], path: Path) -> None:

@@ -14,6 +14,7 @@ from workloads import BATCHED, NAMES, random_batch, with_stragglers, workload
 import chebsolve
 from chebsolve._attempts import Outcome
 from chebsolve._coerce import to_host
+from chebsolve._drivers.threads import usable_cores
 from chebsolve._examples import gaussian
 
 Figures = dict[str, Any]
@@ -86,13 +87,13 @@ def sweeps(libraries: list[str]) -> Figures:
 
 
 def workers(libraries: list[str]) -> Figures:
-    """The gain from a second thread on NumPy."""
+    """Two workers on two cores, over one worker on one core."""
     figures = {}
-    header("workload", "two workers over one")
-    for name in ("medium", "large"):
-        times = best_times({k: our_run(workload(name), "numpy", int(k)) for k in "12"}, 9)
-        figures[name] = times["1"] / times["2"]
-        row(name, f"{figures[name]:.2f}")
+    for library in set(libraries) - {"cupy"}:
+        for name in ("medium", "large"):
+            run = our_run(workload(name), library, usable_cores())
+            assert to_host(run().success).all()
+            figures[f"{name}, {library}"] = best_times({name: run}, 12)[name]
     return figures
 
 

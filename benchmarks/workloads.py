@@ -48,10 +48,7 @@ def batch_size(problem: Workload) -> int:
 
 
 def with_stragglers(present: bool) -> Workload:
-    """Easy problems that use one column of a shared A; if `present`, 1% use all sixteen."""
-    rng = np.random.default_rng(0)
-    A, f = gaussian(rng, 256, 16), gaussian(rng, 2000, 256)
-    A[:32, 1:], A[32:, 0] = 0, 0
-    f[:, 32:] *= (present & (np.arange(2000) % 100 == 0))[:, None]
-    f[:, :32] /= 2
-    return {"A": A, "f": f}
+    """Problems with two columns of A in use; if `present`, one in a hundred uses all sixteen."""
+    problem = random_batch(1000, 128, 16, own=True)
+    problem["A"][(np.arange(1000) % 100 > 0) | (not present), :, 2:] = 0
+    return problem

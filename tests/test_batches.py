@@ -100,7 +100,8 @@ def test_small_chunks_and_threads_give_the_same_answers(backend, rng, monkeypatc
     problem = random_batch(rng, "discs", count=70)
     whole = chebsolve.solve(**problem, workers=1)
     before = threadpool_info()
-    monkeypatch.setattr(eager, "_CHUNK_BUDGETS", (400_000, 400_000))
+    for limit in ("_CHUNK_BYTES", "_HOST_BUDGET", "_BYTES_A_THREAD"):
+        monkeypatch.setattr(eager, limit, 300_000)
     pieces = check_optimal(problem, backend.solve(problem, workers=3))
     np.testing.assert_allclose(pieces.error, whole.error, rtol=1e-7)
     assert threadpool_info() == before

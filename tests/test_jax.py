@@ -63,6 +63,21 @@ def test_many_chunks_and_tiles(rng, monkeypatch):
     check_optimal(problem, chebsolve.solve(problem["A"], jnp.asarray(problem["f"])))
 
 
+def test_solves_side_by_side_do_not_deadlock():
+    """On two cores, two programs inside jaxlib's batched LAPACK would wait for ever."""
+    script = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, numpy as np, chebsolve
+jax.config.update("jax_enable_x64", True)
+data = np.random.default_rng(0).normal(size=(256, 128, 34)).view(complex)
+for _ in range(5):
+    assert chebsolve.solve(jax.numpy.asarray(data[..., 1:]), data[..., 0], workers=2).success.all()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
 def test_default_single_precision_leaves_the_settings_alone():
     script = """
 import jax, numpy as np, chebsolve

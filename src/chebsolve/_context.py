@@ -40,6 +40,9 @@ class Engine(Protocol):
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         """Apply `step` `count` times."""
 
+    def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """`compute()` in the lanes that need it. An engine may skip it if none does."""
+
     def run(self, stages: Sequence[Stage | None], state: Tree) -> Tree:
         """Apply `stages[state.phase]` to each lane until all are DONE."""
 

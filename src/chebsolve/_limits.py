@@ -3,6 +3,7 @@
 import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from ._context import Kind
@@ -13,6 +14,7 @@ MAX_ROWS = 100_000_000
 MAX_PROBLEMS = 2**31 - 1
 
 
+@cache
 def host_memory() -> float:
     """The bytes of memory that this process may use; infinite if the system does not say."""
     limits = [math.inf]

@@ -29,7 +29,7 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Outco
         from ._drivers.jax import solve_on_jax
 
         with progress_bar(call, progress) as report:
-            return solve_on_jax(call, report)
+            return solve_on_jax(call, workers or usable_cores(), report)
     if compat.is_dask_namespace(home.xp):
         from ._drivers.dask import solve_lazily
 
@@ -123,7 +123,7 @@ def solve(
     warm_start
         An earlier result for data of the same shapes.
     workers
-        CPU threads for NumPy; by default the cores that this process may use, or one for
+        The most CPU threads to use; by default the cores that this process may use, or one for
         each Dask task.
     progress
         Show a progress bar. Needs tqdm, and does nothing under `jit` or Dask.

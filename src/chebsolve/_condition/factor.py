@@ -46,8 +46,8 @@ def principal_axes(ctx: Context, matrix: Array) -> tuple[Array, Array]:
 
 
 def orthonormalise(ctx: Context, matrix: Array) -> Factor:
-    """A Gram matrix resolves only half the digits of the singular values, so take two."""
-    xp = ctx.xp
+    """A Gram matrix resolves only half the digits of the singular values: it may take two."""
+    xp, eps = ctx.xp, ctx.kind.eps
     matrix = in_row_order(xp, matrix.mT).mT
     columns = xp.max(xp.abs(matrix), axis=1)
     scaling = reciprocal(xp, columns)
@@ -55,16 +55,19 @@ def orthonormalise(ctx: Context, matrix: Array) -> Factor:
 
     values, axes = principal_axes(ctx, scaled)
     largest = values[:, -1:]
-    first = axes * reciprocal(xp, xp.sqrt(xp.abs(values) + 4 * ctx.kind.eps * largest))[:, None, :]
-    rough = tall_product(scaled, first)
+    first = axes * reciprocal(xp, xp.sqrt(xp.abs(values) + 4 * eps * largest))[:, None, :]
+    rough = Factor(tall_product(scaled, first), first, columns)
 
-    _, axes = principal_axes(ctx, rough)
-    Q, transform = tall_product(rough, axes), first @ axes
-    length = squared_lengths(ctx, Q, -2)
-    floor = rank_threshold(ctx) ** 2 * largest * squared_lengths(ctx, transform, -2)
-    stretch = xp.where(length > floor, reciprocal(xp, xp.sqrt(length)), 0.0)[:, None, :]
-    Q *= stretch
-    return Factor(Q, transform * stretch * scaling[:, :, None], columns)
+    def second_pass() -> Factor:
+        _, axes = principal_axes(ctx, rough.Q)
+        Q, transform = tall_product(rough.Q, axes), first @ axes
+        length = squared_lengths(ctx, Q, -2)
+        floor = rank_threshold(ctx) ** 2 * largest * squared_lengths(ctx, transform, -2)
+        stretch = xp.where(length > floor, reciprocal(xp, xp.sqrt(length)), 0.0)[:, None, :]
+        return Factor(Q * stretch, transform * stretch, columns)
+
+    factor = ctx.engine.where_needed(values[:, 0] <= eps**0.3 * largest[:, 0], second_pass, rough)
+    return factor._replace(transform=factor.transform * scaling[:, :, None])
 
 
 def weighted_matrix(problem: Problem) -> Array:

@@ -38,6 +38,9 @@ class DeviceEngine:
             state = step(state)
         return state
 
+    def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return select(self.xp, needed, compute(), otherwise)
+
     def _look(self, state: Any, phases: int) -> tuple[int, list[bool]]:
         """The number of unfinished lanes, and which phases have any."""
         xp = self.xp
@@ -48,6 +51,11 @@ class DeviceEngine:
         return read >> phases, [bool(read >> phase & 1) for phase in range(phases)]
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
+        if len(stages) == 1:  # there is nothing to choose, and so no need to look first
+            state = self._trip(stages, state, [True])
+        return self._finish(stages, state)
+
+    def _finish(self, stages: Sequence[Stage | None], state: Any) -> Any:
         while True:
             running, occupied = self._look(state, len(stages))
             if running == 0:
@@ -73,7 +81,7 @@ class DeviceEngine:
         order = xp.argsort(xp.astype(state.phase == DONE, xp.int32))
         kept = order[:running]
         stages = [x and x._replace(data=take_lanes(xp, x.data, kept)) for x in stages]
-        live = self.run(stages, self._trip(stages, take_lanes(xp, state, kept), occupied))
+        live = self._finish(stages, self._trip(stages, take_lanes(xp, state, kept), occupied))
         finished = take_lanes(xp, state, order[running:])
         together = map_tree(lambda *pair: xp.concat(pair, axis=0), live, finished)
         return take_lanes(xp, together, xp.argsort(order))

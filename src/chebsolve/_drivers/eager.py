@@ -1,6 +1,7 @@
 """The driver for libraries that compute at once: cut the batch into chunks and solve each."""
 
 import math
+import sys
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -18,9 +19,11 @@ from .device import DeviceEngine
 from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each
 
-_HOST_BUDGET = 256 << 20  # for all threads together
-_CHUNK_BUDGETS = 16 << 20, 96 << 20
-_LEAST_SHARE = 32  # problems that are worth a thread
+_HOST_BUDGET = 384 << 20  # for all threads together
+_CHUNK_BYTES = 96 << 20  # for a thread that runs alone
+# Threads take turns at the interpreter lock between array operations, and each handover costs
+# as much as a small operation. They gain only on large chunks, and only while they are few.
+_BYTES_A_THREAD, _MOST_THREADS = 128 << 20, 4
 
 
 def _device_memory(home: Home) -> float | None:
@@ -31,6 +34,14 @@ def _device_memory(home: Home) -> float | None:
     if compat.is_torch_namespace(home.xp) and home.device.type == "cuda":
         return float(home.xp.cuda.mem_get_info(home.device)[0])
     return None
+
+
+def _useful_threads(call: Call, workers: int) -> int:
+    count = math.prod(call.shape)
+    if not getattr(sys, "_is_gil_enabled", lambda: True)():
+        return max(1, min(workers, count // 32))
+    worth = count * problem_bytes(call) // _BYTES_A_THREAD
+    return max(1, min(workers, count, worth, _MOST_THREADS))
 
 
 def _spans(count: int, most: int, threads: int) -> list[tuple[int, int]]:
@@ -50,11 +61,11 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Outco
     check_memory(call, host_memory() if on_device is None else on_device)
     engine: Engine
     if compat.is_numpy_namespace(home.xp):
-        threads = max(1, min(workers, count // _LEAST_SHARE))
-        xp, engine = NUMPY, HostEngine(stop)
+        threads = _useful_threads(call, workers)
+        xp, engine = NUMPY, HostEngine(stop, threaded=threads > 1)
     else:
         threads, xp, engine = 1, home.xp, DeviceEngine(home.xp)
-    budget = min(max(_HOST_BUDGET // threads, _CHUNK_BUDGETS[0]), _CHUNK_BUDGETS[1])
+    budget = _CHUNK_BYTES if threads == 1 else _HOST_BUDGET // threads
     if on_device is not None:
         budget = int(on_device) // 4
 

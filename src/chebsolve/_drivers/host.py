@@ -11,7 +11,7 @@ from typing import Any
 import array_api_compat.numpy as compat_numpy
 import numpy as np
 
-from .._arrays import Array, Tree, map_tree, solve_linear, take_lanes
+from .._arrays import Array, Tree, map_tree, select, solve_linear, take_lanes
 from .._context import Stage
 
 _CACHE_BYTES = 8 << 20
@@ -59,6 +59,7 @@ class HostEngine:
     """Finished lanes cost nothing, and slow lanes from all over a chunk share their tiles."""
 
     stop: threading.Event
+    threaded: bool = False  # then large tiles matter more than the cache
 
     def thin_product(self, left: Array, right: Array) -> Array:
         if left.shape[-1] > 1:
@@ -82,6 +83,9 @@ class HostEngine:
             state = step(state)
         return state
 
+    def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return select(NUMPY, needed, compute(), otherwise) if needed.any() else otherwise
+
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         count, writable = state.phase.shape[0], False
         while True:
@@ -90,7 +94,8 @@ class HostEngine:
             stage = stages[phase]
             if stage is None or census[phase] == 0:
                 return state
-            tile = max(_CACHE_BYTES // stage.lane_bytes, _LEAST_TILE) if stage.lane_bytes else count
+            whole = self.threaded or not stage.lane_bytes
+            tile = count if whole else max(_CACHE_BYTES // stage.lane_bytes, _LEAST_TILE)
             tiles = max(1, round(census[phase] / tile))
             if census[phase] == count and (count == 1 or not stage.lane_bytes):
                 state, writable = stage.advance(stage.data, state), False

@@ -25,17 +25,21 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     residual = xp.reshape(matvec(as_matrix(ctx, rows.maps), newton.point), shape) - rows.target
     residual, weight = ctx.unstacked(residual), xp.abs(newton.multiplier)
 
-    # An equality's residual vanishes, so its direction is that of its multiplier.
+    # An equality's residual vanishes, so its direction is that of its multiplier. After a
+    # change of data, the old multipliers also point better than the residuals do.
     equality = rows.radius + rows.slope == 0
-    pointer = xp.where(equality & (weight > 0), newton.multiplier, residual) + eps**2
-    reach = 1 / xp.abs(pointer)
-    phase = pointer * reach
+    radius = rows.radius + rows.slope * newton.point[:, -1:]
+    by_multiplier = (equality | (newton.steps[:, None] < 0)) & (weight > 0)
+    pointer = xp.where(by_multiplier, newton.multiplier, residual) + eps**2
+    distance = xp.abs(pointer)
+    phase = pointer * (1 / distance)
+    distance = xp.where(by_multiplier, radius, distance)
     along, across = ctx.parts(xp.conj(phase) * residual)
-    along = along - (rows.radius + rows.slope * newton.point[:, -1:])
+    along = along - radius
 
     stiffness = eps ** (-1 / 3)
     penalty = ctx.as_real(newton.row >= 0) * (stiffness / size)
-    curvature = xp.where(equality, penalty, xp.minimum(weight * reach * scale, penalty))
+    curvature = xp.where(equality, penalty, xp.minimum(weight * scale / distance, penalty))
 
     # Each row, turned to its normal and its tangent and weighted: the Hessian is their Gram.
     (cos, sin), hard, bent = ctx.parts(phase), xp.sqrt(penalty), xp.sqrt(curvature)

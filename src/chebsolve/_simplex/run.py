@@ -87,6 +87,7 @@ def _warm_state(ctx: Context, program: Program, cold: State, guess: Guess) -> St
             point=guess.point + found.error[:, None] * ctx.error_axis,
             row=xp.where(guess.multiplier != 0, guess.row, -1),
             multiplier=guess.multiplier,
+            steps=cold.newton.steps - 1,
         ),
         progress=cold.progress._replace(factored_at=cold.progress.factored_at - 1),
     )
@@ -98,7 +99,7 @@ def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
     pivoting, reviewing = lane_bytes(ctx, program, 2), lane_bytes(ctx, program, 6)
     newton = single = None
     if ctx.kind.smooth:
-        newton = Stage(partial(newton_step, ctx), program, reviewing, 4, ignores=("basis",))
+        newton = Stage(partial(newton_step, ctx), program, reviewing, 6, ignores=("basis",))
     fine = Stage(partial(fine_round, ctx), program, pivoting, ignores=("newton",))
     if coarse:
         low = ctx.in_single_precision()

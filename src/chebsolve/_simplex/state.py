@@ -45,7 +45,7 @@ class Newton(NamedTuple):
     point: Array
     row: Array
     multiplier: Array
-    steps: Array
+    steps: Array  # -1 before the step that carries a warm start over to the new data
     first_gap: Array
 
 

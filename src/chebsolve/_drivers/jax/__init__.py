@@ -1,26 +1,29 @@
 """The driver for JAX: compiled, differentiable, and sharded as its input is."""
 
 import math
+import threading
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import map_tree
-from ..._attempts import Outcome
+from ..._attempts import Outcome, blank_outcome
 from ..._limits import check_memory, host_memory, problem_bytes
-from ..._problem import Batch, Call, Operands, in_batch_shape
+from ..._problem import Call, Operands, in_batch_shape
 from ..._progress import Report
-from .compiled import context_for, is_tracing, solve_compiled
+from ..threads import blas_limit, for_each
+from .compiled import chunk_bytes, even_share, is_tracing, solve_compiled, with_piece
+from .engine import context_for
 from .gradients import linearised
 from .sharding import find_layout, solve_by_shard
 
-_BYTES_A_REPORT = 96 << 20
+_BYTES_A_THREAD = 4 << 20
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(call: Call, operands: Operands) -> Outcome:
-    return solve_compiled(call._replace(operands=operands))
+    lanes = (math.prod(call.shape),)
+    return solve_compiled(call._replace(operands=operands), is_tracing(operands), 0, lanes)
 
 
 @_differentiable.defjvp
@@ -32,35 +35,49 @@ def _derivative(
     return outcome, jax.jvp(near, primals, tangents)[1]
 
 
-def _solve_whole(call: Call) -> Outcome:
+def _solve_traced(call: Call) -> Outcome:
     # The call goes in as a constant, so it must not hold the arrays.
     flat = _differentiable(call._replace(operands=Operands(None, None)), call.operands)
     return in_batch_shape(jnp, flat, call.shape)
 
 
-def _solve_in_pieces(call: Call, report: Report) -> Outcome:
-    """A compiled program cannot report or be interrupted, so run several of one shape."""
-    assert report is not None
-    batch = Batch(context_for(call.kind, on_cpu=True), call.operands, call.shape)
-    size = math.ceil(batch.count / math.ceil(batch.count * problem_bytes(call) / _BYTES_A_REPORT))
-    pieces = []
-    for start in range(0, batch.count, size):
-        chunk = batch.chunk(jnp.minimum(start + jnp.arange(size), batch.count - 1))
-        piece = _solve_whole(call._replace(operands=chunk, shape=(size,)))
-        pieces.append(jax.block_until_ready(piece))
-        report(min(size, batch.count - start))
-    flat = map_tree(lambda *parts: jnp.concat(parts)[: batch.count], *pieces)
-    return in_batch_shape(jnp, flat, call.shape)
+_store = jax.jit(with_piece, donate_argnums=0)
 
 
-def solve_on_jax(call: Call, report: Report) -> Outcome:
+def _solve_at_once(call: Call, workers: int, report: Report) -> Outcome:
+    """Run pieces of one shape, since one program could not be shared out, watched or stopped."""
+    on_cpu, count, each = jax.default_backend() == "cpu", math.prod(call.shape), problem_bytes(call)
+    threads = max(1, min(workers, count, count * each // _BYTES_A_THREAD)) if on_cpu else 1
+    size = even_share(count, chunk_bytes(on_cpu) // each, threads) if count else 0
+    if size == count and report is None:
+        return solve_compiled(call, False, 0, call.shape)
+    outcome, lock = blank_outcome(context_for(call.kind), count), threading.Lock()
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def solve_piece(start: int) -> None:
+        nonlocal outcome
+        first = min(start, count - size)
+        with jax.enable_x64(double):  # a new thread does not inherit the caller's context
+            piece = jax.block_until_ready(solve_compiled(call, False, first, (size,)))
+            with lock:
+                outcome = _store(outcome, piece, first)
+        if report is not None:
+            report(min(size, count - start))
+
+    with blas_limit(1):
+        for_each(solve_piece, range(0, count, size or 1), threads, threading.Event())
+    return outcome if len(call.shape) == 1 else in_batch_shape(jnp, outcome, call.shape)
+
+
+def solve_on_jax(call: Call, workers: int, report: Report) -> Outcome:
     if jax.default_backend() == "cpu":
         check_memory(call, host_memory())
-    layout, count = find_layout(call), math.prod(call.shape)
-    if report is None or count == 0 or is_tracing(call.operands):
-        return _solve_whole(call) if layout is None else solve_by_shard(_solve_whole, call, layout)
-    if layout is None:
-        return _solve_in_pieces(call, report)
-    outcome = jax.block_until_ready(solve_by_shard(_solve_whole, call, layout))
-    report(count)
-    return outcome
+    layout = find_layout(call)
+    if layout is not None:
+        outcome = solve_by_shard(_solve_traced, call, layout)
+        if report is not None:
+            report(jax.block_until_ready(outcome).status.size)
+        return outcome
+    if is_tracing(call.operands):
+        return _solve_traced(call)
+    return _solve_at_once(call, workers, report)

@@ -22,7 +22,7 @@ from ..._condition.factor import orthonormalise
 from ..._context import Context, Kind
 from ..._problem import Batch, Operands, Problem, prepare
 from ..._status import Status
-from .compiled import context_for
+from .engine import context_for
 
 
 class Active(NamedTuple):
@@ -130,7 +130,7 @@ def linearised(
     if count == 0:
         return outcome
     with jax.default_matmul_precision("highest"):
-        ctx = context_for(kind, on_cpu=True)
+        ctx = context_for(kind)
         base, problem = (
             prepare(ctx, Batch(ctx, x, shape).chunk(jnp.arange(count)), count)
             for x in (solved, operands)
@@ -157,7 +157,7 @@ def linearised(
         jacobian = jax.vmap(jax.jacfwd(conditions))(still, before, optimum, slope, scaling)
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
         miss = jax.vmap(conditions)(still, after, optimum, slope, scaling)
-        move = -jnp.einsum("bij,bj->bi", jnp.linalg.pinv(jacobian, rtol=kind.eps**0.75), miss)
+        move = -jnp.einsum("bij,bj->bi", ctx.xp.linalg.pinv(jacobian, rtol=kind.eps**0.75), miss)
         z_move, _, y_move = jax.vmap(partial(_unpack, ctx))(move, scaling)
 
         def kept(x: Array) -> Array:
