@@ -50,6 +50,17 @@ def our_run(problem: Workload, library: str, workers: int = 1) -> Callable[[], c
     return run
 
 
+def _run_singly(problem: Workload, library: str) -> Callable[[], list[chebsolve.Result]]:
+    count = batch_size(problem)
+    runs = [our_run({name: x[k] for name, x in problem.items()}, library) for k in range(count)]
+    return lambda: [run() for run in runs]
+
+
+def _field(results: chebsolve.Result | list[chebsolve.Result], name: str) -> Any:
+    results = results if isinstance(results, list) else [results]
+    return np.concatenate([to_host(getattr(x, name)).ravel() for x in results])
+
+
 def peak_bytes(run: Callable[[], Any]) -> int:
     """The most that NumPy allocates during a run, results included."""
     tracemalloc.start()
@@ -74,21 +85,29 @@ def _peer_run(problem: Workload, name: str, lower: Any) -> tuple[Callable[[], An
 
 
 def compare(
-    problem: Workload, libraries: list[str], peers: list[str], rounds: int = ROUNDS
+    problem: Workload,
+    libraries: list[str],
+    peers: list[str],
+    rounds: int = ROUNDS,
+    singly: bool = False,
 ) -> dict[str, dict[str, Any]]:
-    """Problems a second for each solver, on one core. A solver with a failure gets no rate."""
+    """Problems a second for each solver, on one core. A solver with a failure gets no rate.
+
+    `singly` gives chebsolve the problems one call at a time.
+    """
     total, runs, report = batch_size(problem), {}, {}
     for library in libraries:
-        runs[library], start = our_run(problem, library), time.perf_counter()
+        runs[library] = (_run_singly if singly else our_run)(problem, library)
+        start = time.perf_counter()
         result = runs[library]()
         first_call = time.perf_counter() - start
-        z = to_host(result.z).reshape(total, -1)
-        lower, success = to_host(result.lower_bound).ravel(), to_host(result.success).ravel()
+        z = _field(result, "z").reshape(total, -1)
+        lower, success = _field(result, "lower_bound"), _field(result, "success")
         good = [success[k] and is_solved(problem, k, z[k], lower[k], RTOL) for k in range(total)]
         report[library] = {
             "problems": total,
             "failures": total - int(np.sum(good)),
-            "pivots": float(to_host(result.iterations).mean()),
+            "pivots": float(_field(result, "iterations").mean()),
             "first_call_seconds": first_call,
         }
     for name in peers:

@@ -41,9 +41,10 @@ def throughput(libraries: list[str]) -> Figures:
     peers, figures = list(PEERS), {}
     header("workload", *libraries, *peers, *(f"{x} ratio" for x in libraries), "pivots", "peak MB")
     for name in NAMES:
-        report = figures[name] = compare(
-            workload(name), libraries, peers, 2 if name == "tall" else 5
-        )
+        # The pivots of a lone problem are a matter of luck, so several are drawn.
+        draws = {"single": 16, "tall": 4}.get(name)
+        problem, rounds = workload(name, draws), 2 if name == "tall" else 5
+        report = figures[name] = compare(problem, libraries, peers, rounds, singly=bool(draws))
         for library in libraries:
             report[library]["ratio"] = fastest(report, [library]) / fastest(report, peers)
         row(

@@ -38,7 +38,9 @@ def workload(name: str, count: int | None = None) -> Workload:
         radii = {"c": rng.uniform(0.5, 1, (count, 2)), "d": rng.uniform(0.15, 0.3, (count, 8))}
         return paper_example(8) | radii
     usual, m, n = _GAUSSIAN_SHAPES[name]
-    return random_batch(count or usual, m, n, own=name == "own")
+    return random_batch(
+        count or usual, m, n, own=name == "own" or (usual == 1 and count is not None)
+    )
 
 
 def batch_size(problem: Workload) -> int:
@@ -48,7 +50,7 @@ def batch_size(problem: Workload) -> int:
 
 
 def with_stragglers(present: bool) -> Workload:
-    """Problems with two columns of A in use; if `present`, one in a hundred uses all sixteen."""
+    """Problems with one column of A in use; if `present`, one in a hundred uses all sixteen."""
     problem = random_batch(1000, 128, 16, own=True)
-    problem["A"][(np.arange(1000) % 100 > 0) | (not present), :, 2:] = 0
+    problem["A"][(np.arange(1000) % 100 > 0) | (not present), :, 1:] = 0
     return problem

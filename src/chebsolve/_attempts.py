@@ -140,6 +140,8 @@ def _attempt(ctx: Context, tolerances: Tolerances, task: _Task, old: _Standing) 
     wanted = problem.valid & (old.phase != DONE)
     answer = run_simplex(ctx, program, wanted, _guess(ctx, task, frame, first))
     z, dual, basis = _to_caller(ctx, problem, frame, answer)
+    # A search for a feasible point has blanked the objective, so its multipliers mean nothing.
+    dual = xp.where(seek[:, None] & (ctx.arange(dual.shape[1]) < ctx.kind.m), 0.0, dual)
     point = measure(ctx, problem, scales, tolerances, z)
     bound = prove(ctx, problem, scales, tolerances, point, dual)
 

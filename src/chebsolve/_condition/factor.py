@@ -3,9 +3,10 @@
 QR and the SVD would serve, but CuPy runs them one matrix at a time.
 """
 
+import math
 from typing import NamedTuple
 
-from .._arrays import Array, in_row_order, reciprocal, tall_product, vecmat
+from .._arrays import Array, in_row_order, reciprocal, select, tall_product, vecmat
 from .._context import Context
 from .._problem import Problem
 
@@ -45,6 +46,13 @@ def principal_axes(ctx: Context, matrix: Array) -> tuple[Array, Array]:
     return values, ctx.as_data(vectors)
 
 
+def _cosine_transform(ctx: Context) -> Array:
+    """An orthogonal matrix that mixes every unknown with every other."""
+    n = ctx.kind.n
+    middle = ctx.as_real(ctx.arange(n)) + 0.5
+    return ctx.as_data(ctx.xp.cos(middle[:, None] * middle * (math.pi / n)) * math.sqrt(2 / n))
+
+
 def orthonormalise(ctx: Context, matrix: Array) -> Factor:
     """A Gram matrix resolves only half the digits of the singular values: it may take two."""
     xp, eps = ctx.xp, ctx.kind.eps
@@ -56,6 +64,10 @@ def orthonormalise(ctx: Context, matrix: Array) -> Factor:
     values, axes = principal_axes(ctx, scaled)
     largest = values[:, -1:]
     first = axes * reciprocal(xp, xp.sqrt(xp.abs(values) + 4 * eps * largest))[:, None, :]
+    ill = values[:, 0] <= eps**0.3 * largest[:, 0]
+    # Principal axes inherit the data's symmetries, and make a degenerate start. They are kept
+    # only where the weak directions must not be mixed with the strong.
+    first = select(xp, ill, first, first @ ctx.conj(axes).mT @ _cosine_transform(ctx))
     rough = Factor(tall_product(scaled, first), first, columns)
 
     def second_pass() -> Factor:
@@ -66,7 +78,7 @@ def orthonormalise(ctx: Context, matrix: Array) -> Factor:
         stretch = xp.where(length > floor, reciprocal(xp, xp.sqrt(length)), 0.0)[:, None, :]
         return Factor(Q * stretch, transform * stretch, columns)
 
-    factor = ctx.engine.where_needed(values[:, 0] <= eps**0.3 * largest[:, 0], second_pass, rough)
+    factor = ctx.engine.where_needed(ill, second_pass, rough)
     return factor._replace(transform=factor.transform * scaling[:, :, None])
 
 

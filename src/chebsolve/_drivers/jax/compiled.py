@@ -86,9 +86,15 @@ def _compiled(quick_build: bool) -> Callable[..., Outcome]:
     return jax.jit(_solve_lanes, static_argnums=3, compiler_options=options)
 
 
+@jax.jit
+def _probe() -> Array:
+    """Inside `jit` even a constant comes back as a tracer."""
+    return jnp.zeros(())
+
+
 def is_tracing(operands: Operands) -> bool:
     """Whether this call is inside `jit` or another transformation."""
-    return any(isinstance(x, jax.core.Tracer) for x in (*operands, jax.device_put(0)))
+    return any(isinstance(x, jax.core.Tracer) for x in (*operands, _probe()))
 
 
 def solve_compiled(call: Call, tracing: bool, first: int, lanes: tuple[int, ...]) -> Outcome:
