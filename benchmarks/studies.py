@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import time
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -183,7 +184,7 @@ def operations(libraries: list[str]) -> Figures:
 
 def _failed_elements() -> tuple[Figures, Figures]:
     """The arguments of `design_array`, and the same problems written out for a cone solver."""
-    positions, angles = np.arange(50) / 2, np.linspace(4, 90, 200)
+    positions, angles = np.arange(50) / 2, np.degrees(np.arcsin(np.linspace(0.06, 1, 200)))
     sidelobes = np.concatenate([-angles, angles])
     failed = np.array([np.isin(np.arange(50), pair) for pair in combinations(range(50), 2)])
     A = np.exp(2j * np.pi * np.outer(np.sin(np.radians(sidelobes)), positions))
@@ -216,9 +217,10 @@ def applications(libraries: list[str]) -> Figures:
     figures: Figures = {}
     header("task", "designs a second", "fastest peer", "its rate", "ratio")
     for name, (run, written) in jobs.items():
+        start = time.perf_counter()
         design = run()
+        ours = design.error.size / (time.perf_counter() - start)
         assert getattr(design, "success", design.result.success).all()
-        ours = design.error.size / best_times({name: run}, 2)[name]
         report = compare(written, ["numpy"], list(PEERS), 2)
         best = max(PEERS, key=lambda peer: report[peer]["rate"] or 0)
         figures[name] = {"rate": ours, "peers": report}

@@ -35,8 +35,12 @@ def clarabel_error(problem, index=(), shape=()):
     no_quadratic, cost = sparse.csc_matrix((unknowns, unknowns)), np.eye(unknowns)[-1]
     solver = clarabel.DefaultSolver(no_quadratic, cost, sparse.csc_matrix(G), h, cones, settings)
     solution = solver.solve()
-    known = {"Solved": solution.obj_val, "PrimalInfeasible": np.inf}
-    return known.get(str(solution.status), np.nan)
+    if str(solution.status) == "PrimalInfeasible":
+        return np.inf
+    # With dependent columns Clarabel can call a point solved that is far from its own claim.
+    excess = abs(rows @ np.array(solution.x[:-1]) - targets) - radii - slopes * solution.obj_val
+    holds = (excess <= 1e-6 * (1 + abs(targets))).all()
+    return solution.obj_val if str(solution.status) == "Solved" and holds else np.nan
 
 
 def highs_error(problem, p, index=(), shape=()):

@@ -101,6 +101,7 @@ def test_a_null_on_the_look_direction_is_infeasible():
     [
         ({"beamwidth": None}, "give sidelobes"),
         ({"beamwidth": -3}, "beamwidth must be"),
+        ({"look": [0, 1], "failed": np.zeros((3, 16), bool)}, r"look has \(2,\), failed"),
         ({"failed": [3, 4]}, "boolean mask"),
         ({"positions": np.ones((2, 16))}, "positions must have shape"),
         ({"positions": np.ones((16, 2))}, r"look must hold \(azimuth, elevation\)"),

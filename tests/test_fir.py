@@ -222,6 +222,8 @@ def test_inside_jit():
         ({"type": "lowpass"}, "type must be one of"),
         ({"fs": 0}, "fs must be a positive number"),
         ({"numtaps": 0}, "numtaps"),
+        ({"numtaps": 10**6}, "numtaps must be at most 10,000"),
+        ({"desired": [[1, 0]] * 3, "delay": [1, 2]}, r"delay has \(2,\), desired has \(3,\)"),
         ({"exact": {0.7: 0}}, "exact's frequency 0.7"),
         ({"max_tap": [1, 2]}, "max_tap"),
     ],

@@ -66,5 +66,7 @@ def test_bad_input():
         assert polyfit([0, np.nan, 2], [1, 2, 3], 1).result.status == Status.INVALID_INPUT
     with pytest.raises(ValueError, match=r"shapes \(3,\) and \(3, 2\)"):
         polyfit([0, 1, 2], np.ones((3, 2)), 1)
+    with pytest.raises(ValueError, match="deg must be at most 9,999"):
+        polyfit([0, 1], [0, 1], 10**5)
     with pytest.raises(ValueError, match="deg must be at least 0"):
         polyfit([0, 1], [0, 1], -1)

@@ -17,11 +17,13 @@ from ._result import Result
 MAX_P = 2**30
 
 
-def check_integer(name: str, value: Any, least: int) -> int:
+def check_integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {least}, but is {value!r}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, but is {value:,}")
     return int(value)
 
 
@@ -116,7 +118,10 @@ def _check_vector(name: str, x: Array, length: int, per: str, batch: tuple[int, 
 
 
 def _broadcast_batches(arrays: dict[str, Array]) -> tuple[int, ...]:
-    shapes = {name: batch_shape(name, x) for name, x in arrays.items() if x.ndim}
+    return broadcast_shapes({name: batch_shape(name, x) for name, x in arrays.items() if x.ndim})
+
+
+def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

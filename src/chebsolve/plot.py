@@ -81,10 +81,12 @@ def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index
     ax = _axes(ax)
     if line:
         angle = np.linspace(-90, 90, 3601)
-        ax.plot(angle, _decibels(_pick(result, index, design.response(angle), 1)))
+        gain = _decibels(_pick(result, index, design.response(angle), 1))
+        ax.plot(angle, gain)
         ax.axhline(level, label=f"peak sidelobe {level:.1f} dB", **_LIMIT_STYLE)
         ax.set(xlabel="Angle from broadside (degrees)", ylabel="Gain (dB)", xlim=(-90, 90))
-        ax.set_ylim(bottom=level - 25 if np.isfinite(level) else None)
+        if np.isfinite(level):
+            ax.set_ylim(level - 25, gain.max() + 6)
         ax.legend(loc="upper right")
         return ax
     lowest = 0 if design._elements.positions.shape[-1] == 2 else -90

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._coerce import as_array, has_dtype, to_host
+from .._inputs import broadcast_shapes
 from .._result import Result, is_computed
 from .._solve import solve_quietly, warn_of_failures
 from .directions import unit_vectors, visible_region
@@ -184,6 +185,11 @@ def design_array(
         nearness = (towards @ samples.mT)[..., 0, :]
         outside = space.put(nearness <= math.cos(math.radians(beamwidth / 2)) + 8 * space.eps)
     fixed = [looks] if nulls is None else [looks, elements.check_list("nulls", nulls)]
+    bounds = _weight_bounds(space, elements.positions.shape[-2], max_weight, failed)
+    lists = dict(zip(("look", "nulls"), fixed, strict=False), sidelobes=sidelobes)
+    shapes = {name: x.shape[: -1 if elements.line else -2] for name, x in lists.items()}
+    shapes["failed or max_weight"] = () if bounds is None else bounds.shape[:-1]
+    broadcast_shapes(shapes | {"positions": elements.positions.shape[:-2]})
     A, B = elements.steering(sidelobes), space.concat(list(map(elements.steering, fixed)), -2)
     result = solve_quietly(
         A,
@@ -192,7 +198,7 @@ def design_array(
         B=B,
         g=[1] + [0] * (B.shape[-2] - 1),
         c=0,
-        d=_weight_bounds(space, A.shape[-1], max_weight, failed),
+        d=bounds,
         real=real,
         rtol=rtol,
         workers=workers,

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._coerce import as_array, to_host
-from .._inputs import check_flag, check_integer
+from .._inputs import broadcast_shapes, check_flag, check_integer
+from .._limits import MAX_UNKNOWNS
 from .._result import Result, is_computed
 from .._solve import UnsolvedWarning, solve_quietly, warn_of_failures
 from .fir_grid import Grid, Peaks, find_peaks, with_more_rows
@@ -176,7 +177,7 @@ def design_fir(
     workers, progress
         As in `solve`.
     """
-    numtaps, spans = check_integer("numtaps", numtaps, 1), check_bands(bands, fs)
+    numtaps, spans = check_integer("numtaps", numtaps, 1, MAX_UNKNOWNS), check_bands(bands, fs)
     if type not in TYPES:
         raise ValueError(f"type must be one of {', '.join(TYPES)}, but is {type!r}")
     real = spans[0].low >= 0 if real is None else check_flag("real", real)
@@ -195,8 +196,11 @@ def design_fir(
     profiles = {name: Profile(name, x, spans, fs) for name, x in given.items() if x is not None}
     exact = check_exact(exact, fs)
     plain = {"delay": delay, "max_gain_between": max_gain_between, "max_tap": max_tap}
-    examples = {f"{p.name}[{k}]": x for p in profiles.values() for k, x in enumerate(p.examples)}
-    space = Space(**plain, **examples, **{f"exact[{at * fs:g}]": x for at, x in exact.items()})
+    listed = {name: x for profile in profiles.values() for name, x in profile.examples.items()}
+    given = plain | listed | {f"exact[{at * fs:g}]": x for at, x in exact.items()}
+    shapes = {name: as_array(name, x).shape for name, x in given.items() if x is not None}
+    broadcast_shapes({k: x[:-1] if k in listed or k == "max_tap" else x for k, x in shapes.items()})
+    space = Space(**given)
     model = Model(
         space=space,
         numtaps=numtaps,

@@ -59,7 +59,7 @@ class Model:
     @cached_property
     def symmetric(self) -> bool:
         """Whether symmetric taps are optimal, so that a real problem of half the size serves."""
-        values = [*self.desired.examples, *self.exact.values()]
+        values = [*self.desired.examples.values(), *self.exact.values()]
         return self.delay is None and not any(is_complex(self.space.put(x)) for x in values)
 
     @cached_property

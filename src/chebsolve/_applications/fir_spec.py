@@ -75,9 +75,11 @@ class Profile:
                 f"the {2 * count} edges, but has {length[0]}; batch axes come first"
             )
         # What the values look like, from which the array library and precision are chosen.
-        self.examples = [given]
+        self.examples = {name: given}
         if self.pieces:
-            self.examples = [self._call(x, np.array([x.low, x.high])) for x in bands]
+            self.examples = {
+                f"{name} in band {x.band}": self._call(x, np.array([x.low, x.high])) for x in bands
+            }
 
     def _call(self, span: Span, frequency: Array) -> Any:
         piece: Callable[[Array], Any] = self.pieces[span.band]  # type: ignore[index]

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._arrays import Array, reciprocal
 from .._coerce import is_complex
-from .._inputs import check_flag, check_integer
+from .._inputs import broadcast_shapes, check_flag, check_integer
+from .._limits import MAX_UNKNOWNS
 from .._result import Result
 from .._solve import solve_quietly, warn_of_failures
 from .space import Space
@@ -128,13 +129,14 @@ def polyfit(
     rtol, workers, progress
         As in `solve`.
     """
-    degree, space = check_integer("deg", deg, 0), Space(x=x, y=y, weights=weights)
+    degree, space = check_integer("deg", deg, 0, MAX_UNKNOWNS - 1), Space(x=x, y=y, weights=weights)
     xp, x, y = space.xp, space.put(x, "x"), space.put(y, "y")
     if x.ndim == 0 or x.shape[-1] == 0 or y.shape[-1:] != x.shape[-1:]:
         raise ValueError(
             "x and y must hold the same number of points along their last axes, but have shapes "
             f"{tuple(x.shape)} and {tuple(y.shape)}; batch axes come first"
         )
+    broadcast_shapes({"x": x.shape[:-1], "y": y.shape[:-1]})
     kept = space.put(np.ones(x.shape[-1]))
     if weights is not None:
         weights = space.put_real(weights, "weights")

@@ -14,7 +14,7 @@ from ..._context import DONE, Context, Kind, Stage
 from ..host import cpu_round
 from .namespace import CpuNamespace, in_small_batches
 
-_CACHE_BYTES = 1 << 20
+_CACHE_BYTES = 1 << 19
 _GPU_ROUND = 16
 
 
