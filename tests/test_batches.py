@@ -118,6 +118,20 @@ def test_a_shared_matrix_is_not_copied_for_each_problem(rng):
     assert max(peaks[:2]) < peaks[2] - 48 * A.nbytes
 
 
+def test_working_memory_does_not_grow_with_a_strided_batch(rng, monkeypatch):
+    monkeypatch.setattr(eager, "_CHUNK_BYTES", 4 << 20)
+    A, working = rng.normal(size=(200, 1)), []
+    for count in (1000, 10_000):
+        f = rng.normal(size=(200, count)).T
+        tracemalloc.start()
+        result = chebsolve.solve(A, f, workers=1)
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert result.success.all()
+        working.append(peak - kept)
+    assert working[1] < 1.3 * working[0]
+
+
 def test_result_is_immutable_and_picklable(rng):
     result = chebsolve.solve(**random_batch(rng, "discs"))
     with pytest.raises(dataclasses.FrozenInstanceError):

@@ -101,7 +101,7 @@ def prove(
     # and directions that were dropped as unseen might lower the error.
     blur = _GAP * residual_round_off(ctx, scales, point.z)
     sharp = blur <= xp.maximum(_doubt(ctx) * point.error, 1024 * eps * scales.data)
-    bounds = balanced & sharp & (total > 0) & (value > 0) & xp.isfinite(value)
+    bounds = balanced & sharp & (total > 0) & (value > 0) & xp.isfinite(value / total)
     refutes = (total == 0) & (leak <= _IMBALANCE * eps * terms) & (value > 2 * leak + eps * terms)
 
     lower = value * reciprocal(xp, total)

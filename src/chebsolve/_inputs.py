@@ -50,7 +50,8 @@ def _check_tolerance(name: str, value: Any, below: float) -> float:
 
 def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
     if rtol is None:
-        rtol = (1e-11, 1e-7)[not kind.polygons] if kind.double else (1e-5, 1e-3)[not kind.polygons]
+        usual, nearly_exact = (1e-7, 1e-11) if kind.double else (1e-3, 1e-5)
+        rtol = nearly_exact if kind.polygons else usual
     if max_iter is None:
         max_iter = 2000 + 200 * kind.basis_size
     return Tolerances(

@@ -8,11 +8,11 @@ from typing import Any
 import array_api_compat as compat
 
 from ._arrays import Array, map_tree
-from ._attempts import Outcome
 from ._coerce import Home, as_array, has_dtype, is_complex
 from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
 from ._inputs import check_call, check_flag, check_integer, check_p
+from ._outcome import Outcome
 from ._problem import Call
 from ._progress import progress_bar
 from ._result import Result, count_statuses, is_computed

@@ -73,7 +73,7 @@ def condition_constrained(
 ) -> tuple[Program, Frame]:
     xp, n, root = ctx.xp, ctx.kind.n, math.sqrt(ctx.kind.m)
     C, centre, radius = problem.C, problem.centre, problem.radius
-    on = ctx.as_real(~plan.seek_feasible)[:, None]
+    on = ctx.as_real(~plan.seek_feasible)[:, None]  # 0 blanks the objective
     weight = _disc_weights(ctx, problem, factor, scales, plan)
 
     # A enters through its square factor, so its rows are not touched again.
@@ -98,9 +98,8 @@ def condition_constrained(
     # Give each disc's row the length of a typical row of A, so that excesses compare.
     disc_rows = joint.Q[:, n:, :]
     length = norm(ctx, disc_rows) * reciprocal(xp, weight) / math.sqrt(n)
-    gain = reciprocal(
-        xp, xp.where(length > 0, length, xp.abs(disc_miss) / unit_of(ctx, scales.data)[:, None])
-    )
+    if_zero_row = xp.abs(disc_miss) / unit_of(ctx, scales.data)[:, None]
+    gain = reciprocal(xp, xp.where(length > 0, length, if_zero_row))
     gain = xp.where(xp.isfinite(radius), gain, 0.0)
     radius = xp.where(xp.isfinite(radius), radius, 0.0)
     excess = xp.max((xp.abs(disc_miss) - radius) * gain, axis=1)

@@ -11,9 +11,9 @@ import dask.array as da
 import numpy as np
 
 from .._arrays import Array
-from .._attempts import Outcome, blank_outcome
 from .._coerce import Home, find_home, move_home
 from .._context import Context
+from .._outcome import Outcome, blank_outcome
 from .._problem import CORE_AXES, Call, Operands, batch_shape, present
 from .host import NUMPY, HostEngine
 

@@ -9,10 +9,11 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
+from .._attempts import shared_factor, solve_chunk
 from .._coerce import Home
 from .._context import Context, Engine
 from .._limits import check_memory, host_memory, problem_bytes
+from .._outcome import Outcome, blank_outcome
 from .._problem import Batch, Call, in_batch_shape
 from .._progress import Report
 from .device import DeviceEngine

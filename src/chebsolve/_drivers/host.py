@@ -14,9 +14,9 @@ import numpy as np
 from .._arrays import Array, Tree, map_tree, select, solve_linear, take_lanes
 from .._context import Stage
 
-_CACHE_BYTES = 8 << 20
+_TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE = 48
-_WIDE = 20
+_WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
 
 
 class _DirectNumpy:
@@ -26,14 +26,16 @@ class _DirectNumpy:
     """
 
     def __init__(self) -> None:
-        self.reshape, self.take, self.argmax = (
-            np.ndarray.reshape,
-            np.ndarray.take,
-            np.ndarray.argmax,
-        )
+        self.reshape, self.argmax = np.ndarray.reshape, np.ndarray.argmax
         self.astype, self.ceil = np.ndarray.astype, np.ceil
         self.sum, self.max = np.add.reduce, np.maximum.reduce
         self.real, self.imag = attrgetter("real"), attrgetter("imag")
+
+    @staticmethod
+    def take(x: Array, indices: Array, axis: int) -> Array:
+        """NumPy's own would first copy the whole of a strided array."""
+        assert axis == 0
+        return x.take(indices, 0) if x.flags.c_contiguous else x[indices]
 
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, getattr(compat_numpy, name))
@@ -95,7 +97,7 @@ class HostEngine:
             if stage is None or census[phase] == 0:
                 return state
             whole = self.threaded or not stage.lane_bytes
-            tile = count if whole else max(_CACHE_BYTES // stage.lane_bytes, _LEAST_TILE)
+            tile = count if whole else max(_TILE_BYTES // stage.lane_bytes, _LEAST_TILE)
             tiles = max(1, round(census[phase] / tile))
             if census[phase] == count and (count == 1 or not stage.lane_bytes):
                 state, writable = stage.advance(stage.data, state), False

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._attempts import Outcome
 from .._coerce import to_host
+from .._outcome import Outcome
 from .._result import Result
 from .readers import open_file
 

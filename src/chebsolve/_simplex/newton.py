@@ -37,7 +37,7 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     along, across = ctx.parts(xp.conj(phase) * residual)
     along = along - radius
 
-    stiffness = eps ** (-1 / 3)
+    stiffness = eps ** (-1 / 3)  # converges fast, yet leaves the solve most of its digits
     penalty = ctx.as_real(newton.row >= 0) * (stiffness / size)
     curvature = xp.where(equality, penalty, xp.minimum(weight * scale / distance, penalty))
 
@@ -50,6 +50,7 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     hessian = turned.mT @ turned
     hessian += ctx.eye(size) * (4 * eps * stiffness)
 
+    # `load` is the multipliers after this step, in the units of the turned rows.
     load = [weight * scale / xp.where(hard > 0, hard, 1.0) + hard * along, bent * across]
     load = xp.reshape(xp.stack(load, axis=2), (shape[0], -1))
     move = -ctx.engine.solve_positive(hessian, vecmat(load, turned) + ctx.error_axis * scale)

@@ -2,13 +2,13 @@
 
 from .._arrays import Array, at_least, invert, select
 from .._context import DONE, Context
-from .basis import cuts_of, drift, refine
+from .basis import Cuts, cuts_of, drift, refine
 from .pricing import gap, is_solved
 from .program import Program, with_last
 from .proof import merge_cuts, strengthen
 from .rounds import suits_single
 from .start import starting_basis, unseen_slots
-from .state import NEWTON, REFACTOR, REVIEW, Newton, Progress, State, pivot_phase
+from .state import NEWTON, REFACTOR, REVIEW, Basis, Newton, Progress, State, pivot_phase
 
 _REFACTOR_EVERY = 10  # pivots, for each slot of the basis
 _NEWTON_GAP_FACTOR = 0.02
@@ -27,6 +27,24 @@ def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tupl
     return progress, idle > 20 * size + 100
 
 
+def _turn_negative_cuts(
+    ctx: Context, program: Program, basis: Basis, cuts: Cuts, remaining: Array
+) -> tuple[Basis, Array]:
+    """A negative weight is a positive one on the opposite cut.
+
+    Turning a cut spoils the vertex, so it waits until it costs the proof more than is left of
+    the gap. The lanes where it happened are returned, as their inverse is now out of date.
+    """
+    xp, level = ctx.xp, at_least(ctx.xp, basis.vertex[:, -1], 0.0)
+    negative = (basis.weight < 0) & ~(unseen_slots(ctx, program) & (basis.row < 0))
+    width = cuts.rows.slope * xp.abs(basis.vertex[:, -1:]) + cuts.rows.radius
+    loss = -2 * xp.sum(xp.where(negative, basis.weight * width, 0.0), axis=1)
+    turn = loss > xp.maximum(remaining, 0.25 * (program.rtol * level + program.atol))
+    half_turn = xp.where(basis.angle > 0, -1.0, xp.ones_like(basis.angle)) * (ctx.kind.p // 2)
+    angle = xp.where(turn[:, None] & negative, basis.angle + half_turn, basis.angle)
+    return basis._replace(angle=angle, weight=at_least(xp, basis.weight, 0.0)), turn
+
+
 def review(ctx: Context, program: Program, state: State) -> State:
     xp, size, best = ctx.xp, ctx.kind.basis_size, state.best
     cuts = cuts_of(ctx, program, state.basis)
@@ -37,24 +55,13 @@ def review(ctx: Context, program: Program, state: State) -> State:
     remaining = gap(ctx, program, best, level)
     progress, stalled = _watch_for_stall(ctx, state.progress, gap(ctx, program, best, proof.lower))
 
-    # A negative weight is a positive one on the opposite cut. Turn such cuts round once
-    # they cost the proof more than is left of the gap.
-    negative = (basis.weight < 0) & ~(unseen_slots(ctx, program) & (basis.row < 0))
-    width = cuts.rows.slope * xp.abs(basis.vertex[:, -1:]) + cuts.rows.radius
-    loss = -2 * xp.sum(xp.where(negative, basis.weight * width, 0.0), axis=1)
-    turn = loss > xp.maximum(remaining, 0.25 * (program.rtol * level + program.atol))
-    half_turn = xp.where(basis.angle > 0, -1.0, xp.ones_like(basis.angle)) * (ctx.kind.p // 2)
-    basis = basis._replace(
-        angle=xp.where(turn[:, None] & negative, basis.angle + half_turn, basis.angle),
-        weight=at_least(xp, basis.weight, 0.0),
-    )
-
+    basis, turned = _turn_negative_cuts(ctx, program, basis, cuts, remaining)
     age = progress.pivots - progress.factored_at
     error = drift(ctx, basis, cuts)
     coarse = progress.coarse & suits_single(ctx, program, best, level) & (error < 0.1)
     progress = progress._replace(coarse=coarse & (progress.idle < 8 * size))
     drifted = ~((error < ctx.kind.eps**0.35) | (progress.coarse & (error < 5e-3)))
-    stale = turn | (drifted & (age > 0)) | (age > _REFACTOR_EVERY * size)
+    stale = turned | (drifted & (age > 0)) | (age > _REFACTOR_EVERY * size)
     close = (remaining <= progress.newton_gap * level) & (level > 0) & ~stale
     finished = (
         is_solved(ctx, program, best, proof.lower)

@@ -7,8 +7,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ..._attempts import Outcome, blank_outcome
 from ..._limits import check_memory, host_memory, problem_bytes
+from ..._outcome import Outcome, blank_outcome
 from ..._problem import Call, Operands, in_batch_shape
 from ..._progress import Report
 from ..threads import blas_limit, for_each

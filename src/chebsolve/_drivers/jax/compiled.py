@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._arrays import Array, map_tree
-from ..._attempts import Outcome, blank_outcome, shared_factor, solve_chunk
+from ..._attempts import shared_factor, solve_chunk
 from ..._context import Kind
 from ..._limits import problem_bytes
+from ..._outcome import Outcome, blank_outcome
 from ..._problem import Batch, Call, Operands, Tolerances, in_batch_shape
 from .engine import context_for
 
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 96 << 20, 2 << 30
 
 
-class Plan(NamedTuple):
+class Target(NamedTuple):
     """What one compiled program is made for."""
 
     kind: Kind
@@ -42,21 +43,23 @@ def with_piece(outcome: Outcome, piece: Outcome, start: Array) -> Outcome:
     return map_tree(store, outcome, piece)
 
 
-def _solve_lanes(operands: Operands, tolerances: Tolerances, first: Array, plan: Plan) -> Outcome:
-    count = math.prod(plan.lanes)
+def _solve_lanes(
+    operands: Operands, tolerances: Tolerances, first: Array, target: Target
+) -> Outcome:
+    count = math.prod(target.lanes)
     # Left to itself, a recent GPU multiplies single precision with ten-bit mantissas.
     with jax.default_matmul_precision("highest"):
-        ctx = context_for(plan.kind)
+        ctx = context_for(target.kind)
         if count == 0:
-            return in_batch_shape(jnp, blank_outcome(ctx, 0), plan.lanes)
+            return in_batch_shape(jnp, blank_outcome(ctx, 0), target.lanes)
         rtol, atol, max_iter, data_error = tolerances
         tolerances = Tolerances(
             ctx.as_real(rtol), ctx.as_real(atol), max_iter, ctx.as_real(data_error)
         )
-        batch = Batch(ctx, operands, plan.shape)
+        batch = Batch(ctx, operands, target.shape)
         factor = shared_factor(ctx, batch.operands)
-        each = problem_bytes(Call(operands, plan.shape, plan.kind, tolerances))
-        size = even_share(count, chunk_bytes(plan.on_cpu) // each)
+        each = problem_bytes(Call(operands, target.shape, target.kind, tolerances))
+        size = even_share(count, chunk_bytes(target.on_cpu) // each)
 
         def solve_from(start: Array) -> Outcome:
             chunk = batch.chunk(first + start + jnp.arange(size))
@@ -71,7 +74,7 @@ def _solve_lanes(operands: Operands, tolerances: Tolerances, first: Array, plan:
             flat = solve_from(0)
         else:
             flat = lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_outcome(ctx, count))
-        return in_batch_shape(jnp, flat, plan.lanes)
+        return in_batch_shape(jnp, flat, target.lanes)
 
 
 @cache
@@ -102,4 +105,6 @@ def solve_compiled(call: Call, tracing: bool, first: int, lanes: tuple[int, ...]
     on_cpu = jax.default_backend() == "cpu"
     # Only the outermost `jit` may choose compiler options.
     solve = _compiled(on_cpu and not tracing)
-    return solve(call.operands, call.tolerances, first, Plan(call.kind, call.shape, lanes, on_cpu))
+    return solve(
+        call.operands, call.tolerances, first, Target(call.kind, call.shape, lanes, on_cpu)
+    )

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from ..._arrays import Array, reciprocal, select
-from ..._attempts import Outcome
 from ..._condition.factor import orthonormalise
 from ..._context import Context, Kind
+from ..._outcome import Outcome
 from ..._problem import Batch, Operands, Problem, prepare
 from ..._status import Status
 from .engine import context_for

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from ..._attempts import Outcome
 from ..._context import Kind
+from ..._outcome import Outcome
 from ..._problem import Call, Operands, Tolerances, batch_shape, present
 
 
