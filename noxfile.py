@@ -9,7 +9,8 @@ nox.options.sessions = ["tests"]
 nox.options.reuse_existing_virtualenvs = True
 nox.options.default_venv_backend = "venv"
 
-CHECKERS = ["pytest", "pytest-xdist", "scipy", "clarabel", "array-api-strict"]
+TESTING = ["-e", ".[jax,dask,plot,progress,matlab]", "pytest", "pytest-xdist"]
+TESTING += ["clarabel", "array-api-strict", "distributed", "zarr"]
 PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "pm-remez"]
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # Set CHEBSOLVE_CUPY to cupy-cuda13x, say, for another CUDA.
@@ -20,20 +21,27 @@ CUPY = os.environ.get("CHEBSOLVE_CUPY", "cupy-cuda12x")
 def tests(session: nox.Session) -> None:
     """Run the tests on NumPy, JAX and array-api-strict."""
     # CuPy imports without a GPU, which lets the tests check its namespace. macOS has no wheel.
-    cupy = f"{CUPY}; sys_platform != 'darwin'"
-    session.install(
-        "-e", ".[jax,dask,plot,progress,matlab]", *CHECKERS, "distributed", "zarr", cupy
-    )
+    session.install(*TESTING, f"{CUPY}; sys_platform != 'darwin'")
     session.run("pytest", "-n", "auto", *session.posargs, env=ONE_BLAS_THREAD)
 
 
 @nox.session
 def lint(session: nox.Session) -> None:
     """Run ruff on all code, and mypy on the source."""
-    session.install("-e", ".[jax,plot]", "ruff", "mypy", "nox")
+    session.install("-e", ".[jax,dask,plot]", "ruff", "mypy", "nox")
     session.run("ruff", "check")
     session.run("ruff", "format", "--check")
     session.run("mypy")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Run the manual's examples, and build it in build/docs. Warnings are errors."""
+    session.install(
+        "-e", ".[jax,dask,plot]", "distributed", "zarr", "sphinx", "myst-parser", "furo"
+    )
+    session.run("python", "docs/run_examples.py", *session.posargs, env=ONE_BLAS_THREAD)
+    session.run("sphinx-build", "-W", "-E", "-q", "docs", "build/docs")
 
 
 @nox.session
@@ -46,14 +54,14 @@ def stress(session: nox.Session) -> None:
 @nox.session
 def torch(session: nox.Session) -> None:
     """Run the back-end tests on PyTorch's CPU tensors."""
-    session.install("-e", ".[jax,dask,plot,matlab]", *CHECKERS, "torch==2.13.0")
+    session.install(*TESTING, "torch==2.13.0")
     session.run("pytest", "--backend", "torch", *session.posargs)
 
 
 @nox.session
 def gpu(session: nox.Session) -> None:
     """Test and benchmark on CuPy. Fails, saying why, where there is no GPU."""
-    session.install("-e", ".[jax,dask,plot,matlab]", *CHECKERS, *PEERS, CUPY)
+    session.install(*TESTING, *PEERS, CUPY)
     session.run("pytest", "--backend", "cupy")
     session.run("python", "benchmarks/run.py", "--backends", "numpy", "cupy", *session.posargs)
 
