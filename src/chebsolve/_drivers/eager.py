@@ -25,6 +25,8 @@ _CHUNK_BYTES = 96 << 20  # for a thread that runs alone
 # Threads take turns at the interpreter lock between array operations, and each handover costs
 # as much as a small operation. They gain only on large chunks, and only while they are few.
 _BYTES_A_THREAD, _MOST_THREADS = 128 << 20, 4
+# On a smaller matrix BLAS's threads gain nothing, and on a busy machine they cost a great deal.
+_THREADED_BLAS_FROM = 2**18
 
 
 def _device_memory(home: Home) -> float | None:
@@ -70,7 +72,10 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Outco
     if on_device is not None:
         budget = int(on_device) // 4
 
-    with _on_device(home), blas_limit(workers // threads), np.errstate(all="ignore"):
+    large = (call.kind.m + call.kind.l) * call.kind.n >= _THREADED_BLAS_FROM
+    blas_threads = workers // threads if large else 1
+
+    with _on_device(home), blas_limit(blas_threads), np.errstate(all="ignore"):
         ctx = Context(xp, home.device, engine, call.kind)
         if count == 0:
             return in_batch_shape(home.xp, blank_outcome(ctx, 0), call.shape)
