@@ -12,6 +12,10 @@ DONE = -1
 """The phase of a lane that needs no more work."""
 
 
+def rounding_error(double: bool) -> float:
+    return 2.0**-52 if double else 2.0**-23
+
+
 class Stage(NamedTuple):
     """The work for lanes in one phase: `advance(data, state)` returns their next state."""
 
@@ -67,7 +71,7 @@ class Kind(NamedTuple):
 
     @property
     def eps(self) -> float:
-        return 2.0**-52 if self.double else 2.0**-23
+        return rounding_error(self.double)
 
     @property
     def smooth(self) -> bool:

@@ -60,6 +60,11 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
     return vectors + 8 * own_rows * kind.n * number + 8 * kind.basis_size**2 * real
 
 
+def chunk_count(count: int, most: int, threads: int = 1) -> int:
+    """How many chunks of at most `most` problems to make: the same number for each thread."""
+    return min(count, threads * math.ceil(count / max(most, 1) / threads))
+
+
 def check_memory(call: Call, available: float) -> None:
     """Refuse at once what would only fail, or swap, much later."""
     kind = call.kind

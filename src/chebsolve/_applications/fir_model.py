@@ -108,9 +108,9 @@ class Model:
 
     def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
         """The desired amplitude and the weight in one band."""
-        space, count = self.space, len(self.bands)
-        desired = self.desired.at(space, span, frequency, count)
-        weight = space.put_real(self.weight.at(space, span, frequency, count), "weight")
+        space = self.space
+        desired = self.desired.at(space, span, frequency)
+        weight = space.put_real(self.weight.at(space, span, frequency), "weight")
         if self.type == "hilbert":
             return desired * space.put(np.where((frequency < 0) | (span.high <= 0), -1, 1)), weight
         if self.type == "differentiator":
@@ -121,7 +121,7 @@ class Model:
     def cap(self, span: Span, frequency: Array) -> Array:
         """The largest gain allowed in a band or a gap."""
         if span.band is not None and self.max_gain is not None:
-            return self.max_gain.at(self.space, span, frequency, len(self.bands))
+            return self.max_gain.at(self.space, span, frequency)
         assert self.max_gain_between is not None
         return self.max_gain_between[..., None] + self.space.put(np.zeros_like(frequency))
 

@@ -67,7 +67,7 @@ class Profile:
             self.pieces = [given] * count
         elif isinstance(given, list | tuple) and any(map(callable, given)):
             self.pieces = list(given)
-        self.given = given
+        self.given, self.count = given, count
         length = (len(self.pieces),) if self.pieces else as_array(name, given).shape[-1:]
         if length not in ((), (count,), (count if self.pieces else 2 * count,)):
             raise ValueError(
@@ -92,7 +92,7 @@ class Profile:
             )
         return value if callable(piece) or not shape else as_array(self.name, value)[..., None]
 
-    def at(self, space: Space, span: Span, frequency: Array, bands: int) -> Array:
+    def at(self, space: Space, span: Span, frequency: Array) -> Array:
         """The values in one band, along the last axis."""
         assert span.band is not None
         zero = space.put(np.zeros_like(frequency))
@@ -101,7 +101,7 @@ class Profile:
         values = space.put(self.given, self.name)
         if values.ndim == 0:
             return values + zero
-        if values.shape[-1] == bands:
+        if values.shape[-1] == self.count:
             return values[..., span.band, None] + zero
         first, second = (values[..., 2 * span.band + k, None] for k in (0, 1))
         along = space.put((frequency - span.low) / ((span.high - span.low) or 1))

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._arrays import Array
 from .._coerce import as_array, find_home, is_complex, move_home, wants_double
+from .._context import rounding_error
 
 
 class Space:
@@ -14,7 +15,7 @@ class Space:
         self.home = find_home({name: as_array(name, x) for name, x in given.items()})
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
-        self.eps = 2.0**-52 if self.double else 2.0**-23
+        self.eps = rounding_error(self.double)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A namespace cannot be pickled, but an array that stands for it can.

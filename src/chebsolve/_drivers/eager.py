@@ -12,7 +12,7 @@ import numpy as np
 from .._attempts import shared_factor, solve_chunk
 from .._coerce import Home
 from .._context import Context, Engine
-from .._limits import check_memory, host_memory, problem_bytes
+from .._limits import check_memory, chunk_count, host_memory, problem_bytes
 from .._outcome import Outcome, blank_outcome
 from .._problem import Batch, Call, in_batch_shape
 from .._progress import Report
@@ -48,8 +48,8 @@ def _useful_threads(call: Call, workers: int) -> int:
 
 
 def _spans(count: int, most: int, threads: int) -> list[tuple[int, int]]:
-    """Chunks of nearly equal size, the same number for each thread."""
-    chunks = min(count, threads * math.ceil(count / max(most, 1) / threads))
+    """Chunks of nearly equal size."""
+    chunks = chunk_count(count, most, threads)
     return [(count * k // chunks, count * (k + 1) // chunks) for k in range(chunks)]
 
 

@@ -1,14 +1,14 @@
 """A round of pivots, in the working precision or, while the gap is wide, in single."""
 
 from .._arrays import Array, Tree, at_least, at_most, map_tree, select
-from .._context import Context
+from .._context import Context, rounding_error
 from .pricing import gap, is_solved, noise
 from .program import Program
 from .start import unseen_slots
 from .state import REVIEW, Best, State
 from .step import Round, Walk, pivot, usual_stride
 
-_SINGLE_EPS = 2.0**-23
+_SINGLE_EPS = rounding_error(double=False)
 
 
 def in_precision(ctx: Context, source: Context, tree: Tree) -> Tree:

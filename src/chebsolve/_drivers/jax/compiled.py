@@ -12,7 +12,7 @@ from jax import lax
 from ..._arrays import Array, map_tree
 from ..._attempts import shared_factor, solve_chunk
 from ..._context import Kind
-from ..._limits import problem_bytes
+from ..._limits import chunk_count, problem_bytes
 from ..._outcome import Outcome, blank_outcome
 from ..._problem import Batch, Call, Operands, Tolerances, in_batch_shape
 from .engine import context_for
@@ -33,9 +33,9 @@ def chunk_bytes(on_cpu: bool) -> int:
     return _CPU_CHUNK_BYTES if on_cpu else _GPU_CHUNK_BYTES
 
 
-def even_share(count: int, most: int, multiple: int = 1) -> int:
-    """The size of equal parts of at most `most`, of which there are a multiple of `multiple`."""
-    return math.ceil(count / (multiple * math.ceil(count / max(most, 1) / multiple)))
+def even_share(count: int, most: int, threads: int = 1) -> int:
+    """The one size that all chunks take, so that they share a compiled program."""
+    return math.ceil(count / chunk_count(count, most, threads))
 
 
 def with_piece(outcome: Outcome, piece: Outcome, start: Array) -> Outcome:
