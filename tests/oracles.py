@@ -2,7 +2,7 @@
 
 import clarabel
 import numpy as np
-from checker import written_out
+from judge import written_out
 from scipy import sparse
 from scipy.optimize import linprog
 

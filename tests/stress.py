@@ -8,7 +8,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from checker import FIELDS, INFEASIBLE, OPTIMAL, check
+from judge import FIELDS, INFEASIBLE, OPTIMAL, check
 from families import FAMILIES, case_of
 from oracles import clarabel_error
 

@@ -7,7 +7,7 @@ import tracemalloc
 import array_api_compat
 import numpy as np
 import pytest
-from checker import FIELDS, check_optimal, fields_of
+from judge import FIELDS, check_optimal, fields_of
 from oracles import clarabel_error, highs_error
 from threadpoolctl import threadpool_info
 

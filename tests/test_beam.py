@@ -2,7 +2,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from checker import on_host
+from judge import on_host
 from oracles import clarabel_error
 from scipy.signal.windows import chebwin
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 import zarr
-from checker import FIELDS, check_optimal
+from judge import FIELDS, check_optimal
 from distributed import Client, LocalCluster
 
 import chebsolve

@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from checker import FIELDS
+from judge import FIELDS
 from scipy import sparse
 from scipy.io import savemat
 

@@ -3,7 +3,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from checker import on_host
+from judge import on_host
 from oracles import clarabel_error
 from scipy.signal import freqz, lfilter, remez
 

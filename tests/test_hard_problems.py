@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from checker import INFEASIBLE, OPTIMAL, check, check_optimal
+from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from families import FAMILIES, case_of
 from known import KNOWN, X0, dolph_chebyshev, lowpass
 from scipy.signal.windows import chebwin

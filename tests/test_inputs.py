@@ -4,7 +4,7 @@ import array_api_strict as strict
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checker import check_optimal, fields_of, on_host
+from judge import check_optimal, fields_of, on_host
 from scipy import sparse
 
 import chebsolve

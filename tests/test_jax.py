@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checker import check_optimal
+from judge import check_optimal
 
 import chebsolve
 from chebsolve._drivers.jax import compiled

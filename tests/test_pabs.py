@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from checker import on_host
+from judge import on_host
 
 from chebsolve import pabs
 from chebsolve._examples import gaussian

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from checker import check_optimal, fields_of
+from judge import check_optimal, fields_of
 
 import chebsolve
 from chebsolve._examples import paper_example, paper_orders

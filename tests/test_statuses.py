@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from checker import check, check_optimal, fields_of
+from judge import check, check_optimal, fields_of
 
 import chebsolve
 from chebsolve import Status, UnsolvedWarning, _attempts

@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from checker import check_optimal, fields_of
+from judge import check_optimal, fields_of
 
 import chebsolve
 from chebsolve._examples import gaussian, paper_example

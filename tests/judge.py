@@ -1,0 +1,135 @@
+"""Judge a result from the caller's data, owing the solver nothing.
+
+Every sum is recomputed in more digits than the data have, and may be off only by rounding
+errors of its own terms, so that no large number elsewhere can excuse it. A witness is a point
+from any other source: if it is feasible and beats the bound, the bound is false.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+OPTIMAL, INFEASIBLE, MAX_ITER, INACCURATE, INVALID_INPUT = range(5)
+FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis")
+
+# In rounding errors of a sum's own terms. A sum of k terms can lose k / 2, and loses about
+# sqrt(k); the false proofs that are known are off by 1e4 and more.
+ROW, CONSTRAINT, COLUMN = 16, 50, 100
+
+
+def on_host(x):
+    if hasattr(x, "get"):
+        return x.get()
+    if type(x).__module__.startswith("array_api_strict"):
+        return np.from_dlpack(x.to_device(type(x.device)("CPU_DEVICE")))
+    return np.asarray(x)
+
+
+def fields_of(result):
+    return SimpleNamespace(**{name: on_host(getattr(result, name)) for name in FIELDS})
+
+
+def written_out(problem, index=(), shape=(), dtype=np.float64, given=np.float64):
+    """One problem of a batch as (wA, wf, C, centre, radius), the simple discs last in C.
+
+    Lists and scalars are first rounded to the precision `given`, as the solver takes them.
+    """
+    m, n = np.shape(problem["A"])[-2:]
+    l = np.shape(problem["B"])[-2] if "B" in problem else 0
+
+    def get(name, default, *core):
+        x = np.broadcast_to(problem.get(name, default), shape + core)[index]
+        unit = 1j if np.iscomplexobj(x) else 1.0
+        return x.astype(np.result_type(given, unit)).astype(np.result_type(dtype, unit))
+
+    w = get("weights", 1, m)
+    return (
+        get("A", 0, m, n) * w[:, None],
+        get("f", 0, m) * w,
+        np.vstack([get("B", 0, l, n), np.eye(n)]),
+        np.concatenate([get("g", 0, l), get("h", 0, n)]),
+        np.concatenate([get("c", 0, l), get("d", np.inf, n)]),
+    )
+
+
+def _extended(problem, r, index=(), shape=()):
+    """The data in extended precision, and one rounding error of the result's own."""
+    given = r.error.dtype
+    finer = np.longdouble if given == np.float64 else np.float64
+    return written_out(problem, index, shape, finer, given), float(np.finfo(given).eps)
+
+
+def _at(data, z):
+    """Each row's size and each disc's excess, with the terms that they are summed from."""
+    A, f, C, centre, radius = data
+    z = z.astype(np.result_type(z, A.real))
+    return SimpleNamespace(
+        size=abs(A @ z - f),
+        row_terms=abs(A) @ abs(z) + abs(f),
+        excess=abs(C @ z - centre) - radius,
+        disc_terms=abs(C) @ abs(z) + abs(centre),
+    )
+
+
+def _is_largest(claim, values, allowance):
+    return (values - allowance).max() <= claim <= (values + allowance).max()
+
+
+def check(problem, result, rtol=None):
+    """Assert that everything the result claims is true, whatever its status."""
+    r = fields_of(result)
+    rtol = rtol or (1e-7 if r.error.dtype == np.float64 else 1e-3)
+    for index in np.ndindex(r.status.shape):
+        if r.status[index] != INVALID_INPUT:
+            one = SimpleNamespace(**{name: x[index] for name, x in vars(r).items()})
+            _check_one(*_extended(problem, r, index, r.status.shape), one, rtol)
+    return r
+
+
+def _check_one(data, eps, r, rtol):
+    A, f, C, centre, radius = data
+    at = _at(data, r.z)
+    row_room, disc_room = ROW * eps * at.row_terms, CONSTRAINT * eps * at.disc_terms
+    assert _is_largest(r.error, at.size, row_room), "error is not that of z"
+    assert _is_largest(r.violation, np.maximum(at.excess, 0), disc_room), "wrong violation"
+
+    y, v = np.split(r.dual.astype(np.result_type(r.dual, A.real)), [len(f)])
+    imbalance = y.conj() @ A + v.conj() @ C
+    imbalance = abs(imbalance if np.iscomplexobj(r.z) else imbalance.real)
+    assert (imbalance <= COLUMN * eps * (abs(y) @ abs(A) + abs(v) @ abs(C))).all(), "unbalanced"
+    cost = abs(v[v != 0]) @ radius[v != 0]
+    proved = -(y.conj() @ f + v.conj() @ centre).real - cost
+    if r.status == INFEASIBLE:
+        assert not y.any(), "an infeasibility proof uses the objective"
+        assert proved > 0, "dual does not prove infeasibility"
+        return
+    assert abs(y).sum() <= 1 + ROW * eps, "dual is not normalised"
+    proof_room = ROW * eps * (abs(y) @ abs(f) + abs(v) @ abs(centre) + cost)
+    assert r.lower_bound <= max(proved, 0) + proof_room, "dual does not prove lower_bound"
+    if r.status == OPTIMAL:
+        assert (at.excess <= disc_room).all(), "a constraint is broken"
+        # Rounding the data moves the optimum itself by this much.
+        moved = ROW * eps * (abs(y) @ at.row_terms + abs(v) @ at.disc_terms)
+        level = r.lower_bound + min(moved, row_room.max() + 0.02 * r.error)
+        assert (at.size * (1 - rtol) <= level + row_room).all(), "a row is above the bound"
+
+
+def check_optimal(problem, result, rtol=None):
+    r = check(problem, result, rtol)
+    assert (r.status == OPTIMAL).all(), result
+    return r
+
+
+def check_witness(problem, result, witness):
+    """Assert that a point from elsewhere refutes nothing. Give its error; inf if infeasible."""
+    r = fields_of(result)
+    data, eps = _extended(problem, r)
+    at, m = _at(data, np.asarray(witness)), len(data[1])
+    if not (at.excess <= 4 * np.finfo(float).eps * at.disc_terms).all():
+        return np.inf
+    assert r.status != INFEASIBLE, "a witness is feasible"
+    # The room comes from the result's own z, so a large witness does not widen it.
+    own = _at(data, r.z)
+    room = 4 * eps * (abs(r.dual[:m]) @ own.row_terms + abs(r.dual[m:]) @ own.disc_terms)
+    assert r.lower_bound <= at.size.max() + room, f"a witness reaches {at.size.max():.7g}"
+    return float(at.size.max())
