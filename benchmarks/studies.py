@@ -13,10 +13,10 @@ from peers import PEERS
 from workloads import BATCHED, NAMES, random_batch, with_stragglers, workload
 
 import chebsolve
-from chebsolve._coerce import to_host
+from chebsolve._call.coerce import to_host
 from chebsolve._drivers.threads import usable_cores
 from chebsolve._examples import gaussian
-from chebsolve._outcome import Outcome
+from chebsolve._solver.outcome import Outcome
 
 Figures = dict[str, Any]
 

@@ -115,8 +115,8 @@ def counted(problem):
 
 def count_pivots(set_attribute):
     """Patch the solver to list (kernels, bytes, host reads) for each pivot."""
-    from chebsolve._simplex import rounds
-    from chebsolve._simplex.step import pivot
+    from chebsolve._solver.simplex import rounds
+    from chebsolve._solver.simplex.step import pivot
 
     costs = []
 

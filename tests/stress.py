@@ -8,8 +8,8 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from judge import FIELDS, INFEASIBLE, OPTIMAL, check
 from families import FAMILIES, case_of
+from judge import FIELDS, INFEASIBLE, OPTIMAL, check
 from oracles import clarabel_error
 
 import chebsolve

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import pytest
 import zarr
-from judge import FIELDS, check_optimal
 from distributed import Client, LocalCluster
+from judge import FIELDS, check_optimal
 
 import chebsolve
 from chebsolve._drivers import eager

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from families import FAMILIES, case_of
+from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from known import KNOWN, X0, dolph_chebyshev, lowpass
 from scipy.signal.windows import chebwin
 from stress import judge, solve_case
@@ -13,7 +13,7 @@ from workloads import NAMES, workload
 
 import chebsolve
 from chebsolve._examples import gaussian
-from chebsolve._simplex import run
+from chebsolve._solver.simplex import run
 
 
 def solve_quietly(problem, **options):

@@ -7,8 +7,9 @@ import pytest
 from judge import check, check_optimal, fields_of
 
 import chebsolve
-from chebsolve import Status, UnsolvedWarning, _attempts
+from chebsolve import Status, UnsolvedWarning
 from chebsolve._examples import gaussian
+from chebsolve._solver import attempts
 
 
 def test_one_batch_holds_every_fault_and_warns_once(backend, rng):
@@ -96,7 +97,7 @@ def test_atol_stops_early(rng):
 
 @pytest.mark.parametrize("lie", ["point", "multiplier"])
 def test_the_status_does_not_trust_the_simplex(rng, monkeypatch, lie):
-    honest = _attempts.run_simplex
+    honest = attempts.run_simplex
 
     def lying(*arguments):
         answer = honest(*arguments)
@@ -105,7 +106,7 @@ def test_the_status_does_not_trust_the_simplex(rng, monkeypatch, lie):
         multiplier = answer.proof.multiplier * np.linspace(1, 1.01, 7)
         return answer._replace(proof=answer.proof._replace(multiplier=multiplier))
 
-    monkeypatch.setattr(_attempts, "run_simplex", lying)
+    monkeypatch.setattr(attempts, "run_simplex", lying)
     problem = {"A": gaussian(rng, 30, 3), "f": gaussian(rng, 30)}
     with pytest.warns(UnsolvedWarning):
         assert check(problem, chebsolve.solve(**problem)).status == Status.INACCURATE

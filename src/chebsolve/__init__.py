@@ -1,9 +1,9 @@
 """Complex linear Chebyshev (minimax) problems with disc constraints, thousands at a time."""
 
 from . import plot
-from ._applications.beam import ArrayDesign, design_array
-from ._applications.fir import FirDesign, design_fir
-from ._applications.polynomial import PolynomialFit, polyfit
+from ._applications.array.design import ArrayDesign, design_array
+from ._applications.fir.design import FirDesign, design_fir
+from ._applications.polynomial.fit import PolynomialFit, polyfit
 from ._result import Result
 from ._solve import UnsolvedWarning, pabs, solve
 from ._status import Status

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array
+from ._core.arrays import Array
 
 # Tables I and III of Streit (1985): the optimal error with p = 1024, for n = 1 to 8.
 TABLE_I = (1.0, 0.973568, 0.951666, 0.905695, 0.848662, 0.848541, 0.827420, 0.825552)

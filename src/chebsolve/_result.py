@@ -8,9 +8,9 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ._arrays import Array
-from ._coerce import to_host
-from ._pairings import Pairings, pairings_of
+from ._call.coerce import to_host
+from ._core.arrays import Array
+from ._core.pairings import Pairings, pairings_of
 from ._status import Status
 
 

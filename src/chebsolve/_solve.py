@@ -7,16 +7,16 @@ from typing import Any
 
 import array_api_compat as compat
 
-from ._arrays import Array, map_tree
-from ._coerce import Home, as_array, has_dtype, is_complex
+from ._call.coerce import Home, as_array, has_dtype, is_complex
+from ._call.inputs import check_call, check_flag, check_integer, check_p
+from ._call.progress import progress_bar
+from ._core.arrays import Array, map_tree
+from ._core.operands import Call
 from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
-from ._inputs import check_call, check_flag, check_integer, check_p
-from ._outcome import Outcome
-from ._problem import Call
-from ._progress import progress_bar
 from ._result import Result, count_statuses, is_computed
-from ._simplex import pabs as _pabs
+from ._solver import pabs as _pabs
+from ._solver.outcome import Outcome
 from ._status import REMEDIES, Status
 
 

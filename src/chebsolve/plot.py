@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._applications.beam import ArrayDesign
-from ._applications.fir import FirDesign, weighted_error
-from ._applications.fir_model import response
-from ._arrays import Array
-from ._coerce import as_array, to_host
-from ._optional import require
+from ._applications.array.design import ArrayDesign
+from ._applications.fir.design import FirDesign, weighted_error
+from ._applications.fir.model import response
+from ._call.coerce import as_array, to_host
+from ._core.arrays import Array
+from ._core.optional import require
 from ._result import Result
 
 if TYPE_CHECKING:

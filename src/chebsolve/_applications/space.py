@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._arrays import Array
-from .._coerce import as_array, find_home, is_complex, move_home, wants_double
-from .._context import rounding_error
+from .._call.coerce import as_array, find_home, is_complex, move_home, wants_double
+from .._core.arrays import Array
+from .._core.context import rounding_error
 
 
 class Space:

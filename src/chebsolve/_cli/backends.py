@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._coerce import to_host
-from .._optional import require
+from .._call.coerce import to_host
+from .._core.optional import require
 from .._result import Result
 from .._solve import solve_quietly
 

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from .._coerce import to_host
+from .._call.coerce import to_host
 from .._examples import gaussian
 from .backends import add_backend_flag, backend, timed_solve, worst_gap
 from .exit_codes import SOLVED, UNSOLVED

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._coerce import to_host
+from .._call.coerce import to_host
 from .._files.problem import ProblemFile, read_problem
 from .._files.results import check_destination, read_result, write_result
 from .._result import Result, count_statuses

@@ -10,11 +10,11 @@ import array_api_compat as compat
 import dask.array as da
 import numpy as np
 
-from .._arrays import Array
-from .._coerce import Home, find_home, move_home
-from .._context import Context
-from .._outcome import Outcome, blank_outcome
-from .._problem import CORE_AXES, Call, Operands, batch_shape, present
+from .._call.coerce import Home, find_home, move_home
+from .._core.arrays import Array
+from .._core.context import Context
+from .._core.operands import CORE_AXES, Call, Operands, batch_shape, present
+from .._solver.outcome import Outcome, blank_outcome
 from .host import NUMPY, HostEngine
 
 Driver = Callable[[Home, Call], Outcome]

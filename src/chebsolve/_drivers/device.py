@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._arrays import (
+from .._core.arrays import (
     Array,
     Namespace,
     Tree,
@@ -13,7 +13,7 @@ from .._arrays import (
     solve_linear,
     take_lanes,
 )
-from .._context import DONE, Stage
+from .._core.context import DONE, Stage
 
 _PIVOTS_PER_READ = 48
 

@@ -9,13 +9,13 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._attempts import shared_factor, solve_chunk
-from .._coerce import Home
-from .._context import Context, Engine
-from .._limits import check_memory, chunk_count, host_memory, problem_bytes
-from .._outcome import Outcome, blank_outcome
-from .._problem import Batch, Call, in_batch_shape
-from .._progress import Report
+from .._call.coerce import Home
+from .._call.limits import check_memory, chunk_count, host_memory, problem_bytes
+from .._call.progress import Report
+from .._core.context import Context, Engine
+from .._core.operands import Batch, Call, in_batch_shape
+from .._solver.attempts import shared_factor, solve_chunk
+from .._solver.outcome import Outcome, blank_outcome
 from .device import DeviceEngine
 from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each

@@ -11,8 +11,8 @@ from typing import Any
 import array_api_compat.numpy as compat_numpy
 import numpy as np
 
-from .._arrays import Array, Tree, map_tree, select, solve_linear, take_lanes
-from .._context import Stage
+from .._core.arrays import Array, Tree, map_tree, select, solve_linear, take_lanes
+from .._core.context import Stage
 
 _TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE = 48

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._inputs import check_call
+from .._call.inputs import check_call
+from .._core.arrays import Array
 from .readers import Contents, open_file
 
 ARGUMENTS = ("A", "f", "weights", "B", "g", "c", "h", "d")

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._limits import describe_bytes, host_memory
-from .._optional import require
+from .._call.limits import describe_bytes, host_memory
+from .._core.arrays import Array
+from .._core.optional import require
 
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"}
 _MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}

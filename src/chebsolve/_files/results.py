@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._coerce import to_host
-from .._outcome import Outcome
+from .._call.coerce import to_host
 from .._result import Result
+from .._solver.outcome import Outcome
 from .readers import open_file
 
 FORMAT_VERSION = 1

@@ -7,10 +7,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ..._limits import check_memory, host_memory, problem_bytes
-from ..._outcome import Outcome, blank_outcome
-from ..._problem import Call, Operands, in_batch_shape
-from ..._progress import Report
+from ..._call.limits import check_memory, host_memory, problem_bytes
+from ..._call.progress import Report
+from ..._core.operands import Call, Operands, in_batch_shape
+from ..._solver.outcome import Outcome, blank_outcome
 from ..threads import blas_limit, for_each
 from .compiled import chunk_bytes, even_share, is_tracing, solve_compiled, with_piece
 from .engine import context_for

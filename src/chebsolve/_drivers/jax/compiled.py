@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._arrays import Array, map_tree
-from ..._attempts import shared_factor, solve_chunk
-from ..._context import Kind
-from ..._limits import chunk_count, problem_bytes
-from ..._outcome import Outcome, blank_outcome
-from ..._problem import Batch, Call, Operands, Tolerances, in_batch_shape
+from ..._call.limits import chunk_count, problem_bytes
+from ..._core.arrays import Array, map_tree
+from ..._core.context import Kind
+from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
+from ..._solver.attempts import shared_factor, solve_chunk
+from ..._solver.outcome import Outcome, blank_outcome
 from .engine import context_for
 
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 96 << 20, 2 << 30

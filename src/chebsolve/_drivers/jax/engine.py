@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from ..._arrays import Array, Tree, map_tree, select
-from ..._context import DONE, Context, Kind, Stage
+from ..._core.arrays import Array, Tree, map_tree, select
+from ..._core.context import DONE, Context, Kind, Stage
 from ..host import cpu_round
 from .namespace import CpuNamespace, in_small_batches
 

@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from ..._arrays import Array, reciprocal, select
-from ..._condition.factor import orthonormalise
-from ..._context import Context, Kind
-from ..._outcome import Outcome
-from ..._problem import Batch, Operands, Problem, prepare
+from ..._core.arrays import Array, reciprocal, select
+from ..._core.context import Context, Kind
+from ..._core.operands import Batch, Operands
+from ..._solver.condition.factor import orthonormalise
+from ..._solver.outcome import Outcome
+from ..._solver.problem import Problem, prepare
 from ..._status import Status
 from .engine import context_for
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._arrays import Array
+from ..._core.arrays import Array
 
 _LAPACK_WORK = 100_000  # in units of order**3 * cost
 

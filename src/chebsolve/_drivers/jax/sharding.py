@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from ..._context import Kind
-from ..._outcome import Outcome
-from ..._problem import Call, Operands, Tolerances, batch_shape, present
+from ..._core.context import Kind
+from ..._core.operands import Call, Operands, Tolerances, batch_shape, present
+from ..._solver.outcome import Outcome
 
 
 class Layout(NamedTuple):

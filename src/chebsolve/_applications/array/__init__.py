@@ -1,0 +1,1 @@
+"""Weights for antenna and sonar arrays."""

@@ -1,0 +1,122 @@
+"""A filter specification: its bands, checked, and its values at any frequencies."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._call.coerce import as_array, is_complex, to_host
+from ..._core.arrays import Array
+from ..space import Space
+
+TYPES = ("bandpass", "hilbert", "differentiator")
+
+
+class Span(NamedTuple):
+    """An interval in cycles a sample: band number `band`, or a gap between bands if None."""
+
+    low: float
+    high: float
+    band: int | None
+
+
+def check_bands(bands: Any, fs: Any) -> list[Span]:
+    if not isinstance(fs, numbers.Real) or not 0 < float(fs) < math.inf:
+        raise ValueError(f"fs must be a positive number, but is {fs!r}")
+    rate, edges = float(fs), to_host(as_array("bands", bands))
+    paired = edges.ndim == 1 or (edges.ndim == 2 and edges.shape[1] == 2)
+    if not paired or edges.size % 2 or edges.size == 0 or is_complex(edges):
+        raise ValueError(f"bands must hold two real edges for each band, but is {edges.tolist()}")
+    spans: list[Span] = []
+    nyquist = rate / 2 * (1 + 4 * np.finfo(np.result_type(edges, 1.0)).eps)
+    for band, (low, high) in enumerate(edges.reshape(-1, 2).tolist()):
+        name = f"band {band} ({low:g} to {high:g})"
+        if not (abs(low) <= nyquist and abs(high) <= nyquist):
+            raise ValueError(f"{name} must lie within ±fs/2 = ±{rate / 2:g}; check fs")
+        if low > high:
+            raise ValueError(f"{name} is reversed; give its lower edge first")
+        if spans and low / rate < spans[-1].high:
+            raise ValueError(
+                f"{name} overlaps or precedes band {band - 1}, which ends at "
+                f"{spans[-1].high * rate:g}; bands must ascend, and may touch"
+            )
+        spans.append(Span(low / rate, high / rate, band))
+    return spans
+
+
+def gaps_of(bands: list[Span], real: bool) -> list[Span]:
+    """What the bands leave out. With real taps, a band covers its mirror image too."""
+    covered = [(x.low, x.high) for x in bands]
+    start = 0.0 if real else -0.5
+    if real:
+        covered = sorted((max(low, -high, 0), max(high, -low)) for low, high in covered)
+    ends = np.maximum.accumulate([start, *(high for _, high in covered)]).tolist()
+    starts = [*(low for low, _ in covered), 0.5]
+    return [Span(low, high, None) for low, high in zip(ends, starts, strict=True) if low < high]
+
+
+class Profile:
+    """A quantity given for each band, at each edge, or as functions of frequency."""
+
+    def __init__(self, name: str, given: Any, bands: list[Span], fs: float) -> None:
+        self.name, self.fs, count = name, fs, len(bands)
+        self.pieces: list[Any] | None = None
+        if callable(given):
+            self.pieces = [given] * count
+        elif isinstance(given, list | tuple) and any(map(callable, given)):
+            self.pieces = list(given)
+        self.given, self.count = given, count
+        length = (len(self.pieces),) if self.pieces else as_array(name, given).shape[-1:]
+        if length not in ((), (count,), (count if self.pieces else 2 * count,)):
+            raise ValueError(
+                f"{name} must have one value for each of the {count} bands, or one for each of "
+                f"the {2 * count} edges, but has {length[0]}; batch axes come first"
+            )
+        # What the values look like, from which the array library and precision are chosen.
+        self.examples = {name: given}
+        if self.pieces:
+            self.examples = {
+                f"{name} in band {x.band}": self._call(x, np.array([x.low, x.high])) for x in bands
+            }
+
+    def _call(self, span: Span, frequency: Array) -> Any:
+        piece: Callable[[Array], Any] = self.pieces[span.band]  # type: ignore[index]
+        value = piece(frequency * self.fs) if callable(piece) else piece
+        shape = tuple(as_array(self.name, value).shape)
+        if callable(piece) and shape[-1:] not in ((), (1,), frequency.shape):
+            raise ValueError(
+                f"{self.name} must return one value for each of the {len(frequency)} frequencies "
+                f"it is given, along the last axis, but returned shape {shape}"
+            )
+        return value if callable(piece) or not shape else as_array(self.name, value)[..., None]
+
+    def at(self, space: Space, span: Span, frequency: Array) -> Array:
+        """The values in one band, along the last axis."""
+        assert span.band is not None
+        zero = space.put(np.zeros_like(frequency))
+        if self.pieces:
+            return space.put(self._call(span, frequency), self.name) + zero
+        values = space.put(self.given, self.name)
+        if values.ndim == 0:
+            return values + zero
+        if values.shape[-1] == self.count:
+            return values[..., span.band, None] + zero
+        first, second = (values[..., 2 * span.band + k, None] for k in (0, 1))
+        along = space.put((frequency - span.low) / ((span.high - span.low) or 1))
+        return space.xp.where(first == second, first, first + (second - first) * along) + zero
+
+
+def check_exact(exact: Any, fs: float) -> dict[float, Any]:
+    """The exact responses, by frequency in cycles a sample."""
+    if exact is None:
+        return {}
+    if not isinstance(exact, Mapping):
+        raise TypeError(
+            f"exact must map frequencies to responses, as in {{0: 1}}, but is {exact!r}"
+        )
+    for frequency in exact:
+        if not abs(frequency) <= fs / 2:
+            raise ValueError(f"exact's frequency {frequency:g} must lie within ±fs/2 = ±{fs / 2:g}")
+    return {frequency / fs: value for frequency, value in exact.items()}

@@ -1,0 +1,134 @@
+"""Turn whatever the caller passed into arrays of one library, on one device."""
+
+import sys
+from typing import Any, NamedTuple
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.arrays import Array, Namespace
+
+
+class Home(NamedTuple):
+    """Where the arrays of a call live, and where its results go."""
+
+    xp: Namespace
+    device: Any
+
+
+def is_foreign(x: Any) -> bool:
+    """Whether x is an array of a library other than NumPy."""
+    return not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x)
+
+
+def _refuse_lookalikes(name: str, x: Any) -> None:
+    sparse = sys.modules.get("scipy.sparse")
+    if (sparse is not None and sparse.issparse(x)) or compat.is_pydata_sparse_array(x):
+        raise TypeError(f"{name} must be dense, but is a sparse array; pass {name}.toarray()")
+    masked = sys.modules.get("numpy.ma")
+    items = x if isinstance(x, list | tuple) else [x]
+    if masked is not None and any(masked.is_masked(item) for item in items):
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be ignored; pass {name}.filled(0), "
+            "and give weight 0 to the rows that should be dropped"
+        )
+
+
+def as_array(name: str, x: Any) -> Array:
+    """x as a numeric array: of its own library if it has one, else of NumPy."""
+    _refuse_lookalikes(name, x)
+    if is_foreign(x):
+        if any(size != size for size in x.shape):
+            raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
+        return x
+    try:
+        array = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be rectangular, but its rows differ in length; "
+            "pad short problems with rows of weight 0"
+        ) from error
+    if array.dtype.kind not in "biufc":
+        came = type(x).__name__ if array.ndim == 0 else f"an array of dtype {array.dtype}"
+        raise TypeError(f"{name} must hold real or complex numbers, but is {came}")
+    if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
+        raise TypeError(
+            f"{name} must be in single or double precision, but has dtype {array.dtype}; "
+            "convert it with astype"
+        )
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def find_home(arrays: dict[str, Array]) -> Home:
+    """The one library and device that the arrays other than NumPy's share."""
+    for x in arrays.values():
+        if compat.is_dask_array(x):
+            return Home(compat.array_namespace(x), None)  # each chunk finds its own
+    homes = {}
+    for name, x in arrays.items():
+        if is_foreign(x):
+            # JAX places its results by itself, and may spread an array over several devices.
+            device = None if compat.is_jax_array(x) else compat.device(x)
+            homes[name] = Home(compat.array_namespace(x), device)
+    if not homes:
+        return Home(compat.array_namespace(np.empty(0)), "cpu")
+    first, home = next(iter(homes.items()))
+    for name, other in homes.items():
+        if other.xp is not home.xp:
+            libraries = [type(arrays[key]).__module__.split(".")[0] for key in (first, name)]
+            raise TypeError(
+                f"{first} and {name} must be of one array library, but {first} is from "
+                f"{libraries[0]} and {name} from {libraries[1]}; convert one of them"
+            )
+        if other.device != home.device:
+            raise ValueError(
+                f"{first} and {name} must be on one device, but {first} is on {home.device} "
+                f"and {name} on {other.device}; move one of them"
+            )
+    return home
+
+
+def has_dtype(x: Array, kind: str | tuple[str, ...]) -> bool:
+    return bool(compat.array_namespace(x).isdtype(x.dtype, kind))
+
+
+def is_complex(x: Array) -> bool:
+    return has_dtype(x, "complex floating")
+
+
+def wants_double(home: Home, given: dict[str, Any]) -> bool:
+    """Whether to work in double precision.
+
+    Only floating arrays of the home library have a say: lists, scalars, integers and NumPy
+    arrays beside device arrays follow them. Double wins a disagreement.
+    """
+    xp = home.xp
+    arrays = [x for x in given.values() if is_foreign(x)]
+    arrays = arrays or [x for x in given.values() if isinstance(x, np.ndarray) and x.ndim > 0]
+    floating = [x for x in arrays if has_dtype(x, ("real floating", "complex floating"))]
+    if floating:
+        return any(compat.array_namespace(x).finfo(x.dtype).bits == 64 for x in floating)
+    if compat.is_jax_namespace(xp):
+        return bool(xp.asarray(0.0).dtype == xp.float64)
+    return True
+
+
+def move_home(home: Home, x: Array, double: bool, keep_integers: bool = False) -> Array:
+    """Move a NumPy array to the home library, in the working precision."""
+    if is_foreign(x) or compat.is_numpy_namespace(home.xp) or compat.is_dask_namespace(home.xp):
+        return x
+    if has_dtype(x, "integral") and keep_integers:
+        return home.xp.asarray(np.array(x), device=home.device)
+    dtype = np.result_type(np.float64 if double else np.float32, 1j if is_complex(x) else 1.0)
+    return home.xp.asarray(np.array(x, dtype=dtype, order="C"), device=home.device)
+
+
+def to_host(x: Array) -> Array:
+    """A NumPy copy, for printing and plotting. The solver never calls this."""
+    if not is_foreign(x) or compat.is_jax_array(x) or compat.is_dask_array(x):
+        return np.asarray(x)
+    if compat.is_cupy_array(x):
+        return x.get()
+    if compat.is_torch_array(x):
+        return x.detach().cpu().resolve_conj().numpy()
+    return np.from_dlpack(x, device="cpu")

@@ -1,0 +1,216 @@
+"""Check the arguments of `solve`. Faults in the numbers themselves become statuses later."""
+
+import math
+import numbers
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.context import Kind
+from .._core.operands import CORE_AXES, Call, Operands, Tolerances, batch_shape
+from .._result import Result
+from .coerce import Home, as_array, find_home, is_complex, move_home, wants_double
+from .limits import check_sizes
+
+MAX_P = 2**30
+
+
+def check_integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer of at least {least}, but is {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, but is {value:,}")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}")
+    return bool(value)
+
+
+def check_p(p: Any) -> int:
+    count = check_integer("p", p, 2)
+    if count & (count - 1) or count > MAX_P:
+        raise ValueError(f"p must be a power of two from 2 to 2**30, but is {p}")
+    return count
+
+
+def _check_tolerance(name: str, value: Any, below: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, but is {value!r}")
+    if not 0 <= float(value) < below:
+        raise ValueError(f"{name} must be at least 0 and below {below}, but is {value}")
+    return float(value)
+
+
+def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
+    if rtol is None:
+        usual, nearly_exact = (1e-7, 1e-11) if kind.double else (1e-3, 1e-5)
+        rtol = nearly_exact if kind.polygons else usual
+    if max_iter is None:
+        max_iter = 2000 + 200 * kind.basis_size
+    return Tolerances(
+        _check_tolerance("rtol", rtol, 1),
+        -1.0 if atol is None else _check_tolerance("atol", atol, math.inf),
+        min(check_integer("max_iter", max_iter, 0), 2**31 - 1),
+    )
+
+
+def _check_companions(given: dict[str, Any]) -> None:
+    for name, needed, remedy in (
+        ("B", "c", "the radii in |B z - g| <= c; c=0 makes equalities"),
+        ("c", "B", "the matrix in |B z - g| <= c; to bound z itself, use d"),
+        ("g", "B", "the matrix in |B z - g| <= c; to centre z itself, use h"),
+        ("h", "d", "the radii in |z - h| <= d; d=0 fixes an unknown"),
+    ):
+        if name in given and needed not in given:
+            raise ValueError(f"{name} was given without {needed}; pass {needed}, {remedy}")
+
+
+def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
+    A, f, B = arrays["A"], arrays["f"], arrays.get("B")
+    if A.ndim < 2 or 0 in A.shape[-2:]:
+        raise ValueError(
+            f"A must have shape (..., m, n) with m, n >= 1, but has shape {tuple(A.shape)}"
+            + ("; for one unknown, pass A[:, None]" if A.ndim == 1 else "")
+        )
+    m, n = A.shape[-2:]
+    if f.ndim == 0 or f.shape[-1] != m:
+        hint = ""
+        if f.ndim >= 2 and f.shape[-2] == m:
+            fix = "f[..., 0]" if f.shape[-1] == 1 else "f.T, as batch axes come first"
+            hint = f"; f holds columns, so pass {fix}"
+        elif f.ndim and f.shape[-1] == n:
+            hint = "; A looks transposed, so pass A.T (A.mT for a batch)"
+        raise ValueError(
+            f"f must have shape (..., {m}) to match A of shape {tuple(A.shape)}, "
+            f"but has shape {tuple(f.shape)}{hint}"
+        )
+    if B is not None and (B.ndim < 2 or B.shape[-1] != n):
+        hint = ""
+        if B.ndim == 1:
+            hint = "; for one constraint, pass B[None, :]"
+        elif B.ndim >= 2 and B.shape[-2] == n:
+            hint = "; B looks transposed, so pass B.T (B.mT for a batch)"
+        raise ValueError(
+            f"B must have shape (..., l, {n}) to match A of shape {tuple(A.shape)}, "
+            f"but has shape {tuple(B.shape)}{hint}"
+        )
+    return m, 0 if B is None else B.shape[-2], n
+
+
+def _check_vector(name: str, x: Array, length: int, per: str, batch: tuple[int, ...]) -> None:
+    shape = tuple(x.shape)
+    if not shape or shape[-1] == length:
+        return
+    # One value a problem is welcome, unless a column of `length` values would look the same.
+    column = len(shape) > 1 and shape[-2:] == (length, 1)
+    if shape[-1] == 1 and (not column or batch[-1:] == (length,)):
+        return
+    raise ValueError(
+        f"{name} must be a scalar or have shape (..., {length}), one value for each {per}, "
+        f"but has shape {shape}" + (f"; it is a column, so pass {name}[..., 0]" if column else "")
+    )
+
+
+def _broadcast_batches(arrays: dict[str, Array]) -> tuple[int, ...]:
+    return broadcast_shapes({name: batch_shape(name, x) for name, x in arrays.items() if x.ndim})
+
+
+def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listing = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch axes must broadcast together, but {listing}") from None
+
+
+def _undo_broadcasting(name: str, x: Array) -> Array:
+    """Recognise a shared array in the output of `numpy.broadcast_to`."""
+    if not isinstance(x, np.ndarray) or x.size == 0:
+        return x
+    strides = x.strides[: max(x.ndim - CORE_AXES[name], 0)]
+    return x[(*(slice(0, 1) if stride == 0 else slice(None) for stride in strides), ...)]
+
+
+def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) -> dict[str, Array]:
+    if warm is None:
+        return {}
+    if not isinstance(warm, Result):
+        raise TypeError(f"warm_start must be an earlier Result, but is {type(warm).__name__}")
+
+    def describe(m: int, l: int, n: int, complex_z: bool) -> str:
+        return f"m={m}, l={l}, n={n} and {'complex' if complex_z else 'real'} z"
+
+    n = warm.z.shape[-1]
+    earlier = describe(warm._m, warm.dual.shape[-1] - warm._m - n, n, is_complex(warm.z))
+    now = describe(kind.m, kind.l, kind.n, kind.complex_z)
+    if earlier != now:
+        raise ValueError(f"warm_start must come from a problem with {now}, but had {earlier}")
+    own = tuple(warm.z.shape[:-1])
+    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):  # noqa: B905
+        raise ValueError(f"warm_start's batch shape must broadcast to {shape}, but is {own}")
+
+    fields = (warm.z, warm.dual, warm.basis)
+    z, dual, basis = (move_home(home, x, kind.double, keep_integers=True) for x in fields)
+    xp = compat.array_namespace(basis)
+    if is_complex(dual) and not kind.complex_data:
+        dual = xp.real(dual)
+    angle = basis[..., 1]
+    angle = angle * (kind.p // warm.p) if kind.p >= warm.p else angle // (warm.p // kind.p)
+    return {"warm_z": z, "warm_dual": dual, "warm_basis": xp.stack([basis[..., 0], angle], axis=-1)}
+
+
+def check_call(
+    given: dict[str, Any], real: Any, rtol: Any, atol: Any, p: Any, max_iter: Any, warm_start: Any
+) -> tuple[Home, Call]:
+    given = {name: x for name, x in given.items() if x is not None or name in ("A", "f")}
+    _check_companions(given)
+    if isinstance(given.get("d"), list | tuple):
+        given["d"] = [math.inf if radius is None else radius for radius in given["d"]]
+    arrays = {name: as_array(name, x) for name, x in given.items()}
+    earlier = {"warm_start": warm_start.z} if isinstance(warm_start, Result) else {}
+    home = find_home(arrays | earlier)
+
+    m, l, n = _check_matrices(arrays)
+    lengths = {"weights": m, "g": l, "c": l, "h": n, "d": n}
+    matrix_batch = _broadcast_batches({k: x for k, x in arrays.items() if k not in lengths})
+    for name, per in zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True):
+        if name in arrays:
+            _check_vector(name, arrays[name], lengths[name], per, matrix_batch)
+    for name in ("weights", "c", "d"):
+        if name in arrays and is_complex(arrays[name]):
+            raise TypeError(f"{name} must be real, but has dtype {arrays[name].dtype}")
+    shape = _broadcast_batches(arrays)
+
+    double = wants_double(home, given)
+    complex_data = any(map(is_complex, arrays.values()))
+    angles = (MAX_P if double else 2**16) if p is None else check_p(p)
+    if angles == 2 and complex_data:
+        raise ValueError(
+            "p must be at least 4 for complex data, but is 2, which suits only real data"
+        )
+    complex_z = not check_flag("real", real) and complex_data
+    kind = Kind(
+        m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
+    )
+    check_sizes(kind, shape)
+    tolerances = _tolerances(kind, rtol, atol, max_iter)
+
+    if l == 0:
+        arrays = {name: x for name, x in arrays.items() if name not in ("B", "g", "c")}
+    for centre, radius in ("gc", "hd"):
+        if radius in arrays:
+            arrays.setdefault(centre, np.zeros(()))
+    for name, x in arrays.items():
+        x = move_home(home, _undo_broadcasting(name, x), double)
+        if name in lengths:
+            x = compat.array_namespace(x).broadcast_to(x, (*x.shape[:-1], lengths[name]))
+        arrays[name] = x
+    arrays |= _warm_operands(home, warm_start, kind, shape)
+    return home, Call(Operands(**arrays), shape, kind, tolerances)

@@ -1,0 +1,1 @@
+"""Array helpers, and what is fixed for a whole call."""

@@ -1,0 +1,179 @@
+"""What is fixed for a whole call: the array library, the precision and the kind of problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+from .arrays import Array, Namespace, Tree
+
+DONE = -1
+"""The phase of a lane that needs no more work."""
+
+
+def rounding_error(double: bool) -> float:
+    return 2.0**-52 if double else 2.0**-23
+
+
+class Stage(NamedTuple):
+    """The work for lanes in one phase: `advance(data, state)` returns their next state."""
+
+    advance: Callable[[Any, Any], Any]
+    data: Any
+    lane_bytes: int = 0
+    """The memory that one lane sweeps, from which the engine decides how many lanes advance
+    together; 0 asks for all of them."""
+    usual_repeats: int = 1
+    ignores: tuple[str, ...] = ()
+    """Fields of the state that it neither reads nor changes, which need not be gathered."""
+
+
+class Engine(Protocol):
+    """The loops that a driver lends to the solver."""
+
+    def thin_product(self, left: Array, right: Array) -> Array:
+        """`left @ right` for an inner dimension of 1 or 2, in the library's fastest way."""
+
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        """Solve a positive definite system in each lane; a singular lane gives garbage."""
+
+    def pivots_per_round(self, basis_size: int) -> int:
+        """How many pivots to take between looks at the stop flags."""
+
+    def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        """Apply `step` `count` times."""
+
+    def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """`compute()` in the lanes that need it. An engine may skip it if none does."""
+
+    def run(self, stages: Sequence[Stage | None], state: Tree) -> Tree:
+        """Apply `stages[state.phase]` to each lane until all are DONE."""
+
+
+class Kind(NamedTuple):
+    """The part of a call that decides which code runs; JAX compiles once for each."""
+
+    m: int
+    l: int
+    n: int
+    double: bool
+    complex_data: bool
+    complex_z: bool
+    p: int
+    polygons: bool
+    """Whether the caller asked for the discretised problem itself."""
+
+    @property
+    def basis_size(self) -> int:
+        """The real unknowns, and one more for the error."""
+        return (2 if self.complex_z else 1) * self.n + 1
+
+    @property
+    def eps(self) -> float:
+        return rounding_error(self.double)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the constraints are curved, so that Newton's method has work to do."""
+        return self.complex_data and not self.polygons
+
+
+@dataclass(frozen=True)
+class Context:
+    """The library, device and loops of one call, with the constants that its steps share."""
+
+    xp: Namespace
+    device: Any
+    engine: Engine
+    kind: Kind
+
+    @cached_property
+    def real_dtype(self) -> Any:
+        return self.xp.float64 if self.kind.double else self.xp.float32
+
+    @cached_property
+    def data_dtype(self) -> Any:
+        if not self.kind.complex_data:
+            return self.real_dtype
+        return self.xp.complex128 if self.kind.double else self.xp.complex64
+
+    @cached_property
+    def z_dtype(self) -> Any:
+        return self.data_dtype if self.kind.complex_z else self.real_dtype
+
+    def __post_init__(self) -> None:
+        # Made at once: under JAX, a constant first made inside a loop would leak out of it.
+        for constant in ("slots", "error_axis", "jitter", "quarter_turns"):
+            getattr(self, constant)
+
+    @cached_property
+    def slots(self) -> Array:
+        return self.arange(self.kind.basis_size)
+
+    @cached_property
+    def error_axis(self) -> Array:
+        """The unit vector of the error, which is the last coordinate of a point."""
+        return self.as_real(self.slots == self.kind.basis_size - 1)
+
+    @cached_property
+    def jitter(self) -> Array:
+        """Fixed numbers in [1, 2) with no pattern that symmetric data could share."""
+        return 1 + (self.as_real(self.slots + 1) * (math.sqrt(5) - 1) / 2) % 1
+
+    @cached_property
+    def quarter_turns(self) -> Array:
+        """The angle of each part of a residual: 0 for the real, pi / 2 for the imaginary."""
+        return self.as_real(self.arange(2 if self.kind.complex_data else 1)) * (math.pi / 2)
+
+    def in_single_precision(self) -> "Context":
+        return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
+
+    def arange(self, count: int) -> Array:
+        return self.xp.arange(count, device=self.device)
+
+    def full(self, shape: tuple[int, ...], value: complex, dtype: Any = None) -> Array:
+        """A constant array, real unless `dtype` says otherwise."""
+        dtype = self.real_dtype if dtype is None else dtype
+        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+
+    def integers(self, shape: tuple[int, ...], value: int) -> Array:
+        return self.full(shape, value, self.slots.dtype)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.real_dtype, device=self.device)
+
+    def as_real(self, x: Array) -> Array:
+        return self.xp.astype(x, self.real_dtype, copy=False)
+
+    def as_data(self, x: Array) -> Array:
+        return self.xp.astype(x, self.data_dtype, copy=False)
+
+    def as_integer(self, x: Array) -> Array:
+        return self.xp.astype(x, self.slots.dtype, copy=False)
+
+    def real(self, x: Array) -> Array:
+        return self.xp.real(x) if self.kind.complex_data else x
+
+    def conj(self, x: Array) -> Array:
+        return self.xp.conj(x) if self.kind.complex_data else x
+
+    def parts(self, x: Array) -> tuple[Array, ...]:
+        """The real and imaginary parts of data; real data have the first alone."""
+        return (self.xp.real(x), self.xp.imag(x)) if self.kind.complex_data else (x,)
+
+    def combine(self, parts: Sequence[Array]) -> Array:
+        """The inverse of `parts`."""
+        return parts[0] + 1j * parts[1] if self.kind.complex_data else parts[0]
+
+    def stacked(self, x: Array) -> Array:
+        """The parts of data along a new last axis."""
+        return self.xp.concat([part[..., None] for part in self.parts(x)], axis=-1)
+
+    def unstacked(self, x: Array) -> Array:
+        """The inverse of `stacked`."""
+        return self.combine([x[..., k] for k in range(x.shape[-1])])
+
+    def in_field(self, x: Array) -> Array:
+        """Project a product of data onto the numbers that z is made of."""
+        return x if self.kind.complex_z else self.real(x)

@@ -1,0 +1,93 @@
+"""Pricing: find the row that a point violates most, and keep the best point seen."""
+
+from typing import NamedTuple
+
+from ..._core.arrays import Array, length
+from ..._core.context import Context
+from ..pabs import pabs_in
+from .program import Block, Program, residuals
+from .state import Best
+
+
+class Survey(NamedTuple):
+    """A point with its worst rows."""
+
+    best: Best
+    objective_row: Array
+    disc_row: Array | None
+
+
+def _worst(
+    ctx: Context, block: Block, limit: Array | None, lanes: Array, point: Array
+) -> tuple[Array, Array]:
+    """The row whose residual most exceeds its limit, and by how much."""
+    xp = ctx.xp
+    parts = residuals(ctx, block, point)
+    squared = False
+    if not ctx.kind.complex_data:
+        score = xp.abs(parts[0])
+    elif ctx.kind.polygons:
+        score = pabs_in(ctx, xp.stack(parts, axis=2))[0]
+    else:
+        # Squares rank the objective's rows as well as moduli do, and need no root.
+        score, imag = parts
+        score *= score
+        imag *= imag
+        score += imag
+        squared = limit is None
+        if not squared:
+            score = xp.sqrt(score)
+    if limit is not None:
+        score -= limit
+    row = xp.argmax(score, axis=1)
+    value = score[lanes, row]
+    return row, xp.sqrt(value) if squared else value
+
+
+def survey(ctx: Context, program: Program, lanes: Array, point: Array) -> Survey:
+    """Price every row at a point."""
+    row, error = _worst(ctx, program.objective, None, lanes, point)
+    if program.discs is None:
+        return Survey(Best(point, error, None), row, None)
+    disc, excess = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
+    return Survey(Best(point, error, excess), row, disc)
+
+
+def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+    """How far a point is from being feasible with an error of `level`."""
+    if program.discs is None:
+        return best.error - level
+    return ctx.xp.maximum(best.error - level, best.excess - program.discs.slope * level)
+
+
+def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array) -> Best:
+    """Keep the point with the smaller gap; NaN never wins."""
+    where = ctx.xp.where
+    if program.discs is None:
+        wins, excess = new.error < old.error, None
+    else:
+        wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
+        excess = where(wins, new.excess, old.excess)
+    point = where(wins[:, None], new.point, old.point)
+    return Best(point, where(wins, new.error, old.error), excess)
+
+
+def disc_is_worst(program: Program, found: Survey, level: Array) -> Array:
+    """Whether a disc, rather than the objective, sets the gap of the surveyed point."""
+    assert program.discs is not None
+    return found.best.excess - program.discs.slope * level > found.best.error - level
+
+
+def noise(ctx: Context, best: Best) -> Array:
+    """The round-off in a residual near the best point."""
+    return 2 * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
+
+
+def is_solved(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+    """Whether a lower bound of `level` would settle the problem."""
+    floor = noise(ctx, best)
+    allowed = level * (1 + program.rtol) + floor
+    solved = best.error <= allowed + program.atol
+    if program.discs is None:
+        return solved
+    return solved & (best.excess <= floor + program.discs.slope * allowed)

@@ -1,0 +1,128 @@
+"""Run the simplex on a conditioned program, from a cold or a warm start."""
+
+from functools import partial
+from typing import NamedTuple
+
+from ..._core.arrays import Array, select
+from ..._core.context import DONE, Context, Stage
+from .newton import newton_step
+from .pricing import better_of, is_solved, survey
+from .program import Program, lane_bytes
+from .proof import split_into_cuts
+from .review import refactor, review
+from .rounds import coarse_round, fine_round, in_precision, suits_single
+from .start import starting_basis
+from .state import NEWTON, REFACTOR, Newton, Progress, Proof, State, pivot_phase
+from .step import usual_stride
+
+# The gap at which Newton's method is first tried: later where pivots are cheaper.
+_NEWTON_GAP_FINE, _NEWTON_GAP_COARSE = 3e-2, 5e-3
+_COARSE_FROM_BYTES = 2**16  # below this, the casts cost more than single precision saves
+
+# Half the angle between the two cuts of a pair. A warm start opens them wide, so that the
+# multiplier still lies between them after the data have changed.
+_REPORTED_PAIR, _WARM_PAIR = 2.0**-12, 0.15
+
+
+class Guess(NamedTuple):
+    """An earlier answer in this program's coordinates, for the lanes where `use` holds."""
+
+    use: Array
+    point: Array
+    row: Array
+    angle: Array
+    multiplier: Array
+
+
+class Answer(NamedTuple):
+    point: Array
+    proof: Proof
+    row: Array
+    angle: Array
+    pivots: Array
+
+
+def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
+    xp, basis = ctx.xp, starting_basis(ctx, program)
+    count = basis.row.shape[0]
+    zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
+    best = survey(ctx, program, ctx.arange(count), xp.zeros_like(basis.vertex)).best
+    multiplier = ctx.full(basis.row.shape, 0, ctx.data_dtype)
+    first_gap = _NEWTON_GAP_COARSE if coarse else _NEWTON_GAP_FINE
+    newton_gap = zero + (first_gap if ctx.kind.smooth else -xp.inf)
+    if program.discs is not None:
+        newton_gap = xp.where(program.discs.slope > 0, -xp.inf, newton_gap)
+    progress = Progress(
+        pivots=none,
+        coarse=suits_single(ctx, program, best, zero) & coarse,
+        stride=zero + usual_stride(ctx),
+        newton_gap=newton_gap,
+        unreviewed=none,
+        factored_at=none,
+        record_gap=zero + xp.inf,
+        idle=none,
+    )
+    return State(
+        phase=xp.where(is_solved(ctx, program, best, zero), DONE, pivot_phase(ctx, progress)),
+        basis=basis,
+        best=best,
+        proof=Proof(basis.row, multiplier, zero, none > 0),
+        newton=Newton(best.point, basis.row, multiplier, none, 0.1 * best.error),
+        progress=progress,
+    )
+
+
+def _warm_state(ctx: Context, program: Program, cold: State, guess: Guess) -> State:
+    xp = ctx.xp
+    found = survey(ctx, program, ctx.arange(guess.point.shape[0]), guess.point).best
+    row, angle, phase = guess.row, guess.angle, REFACTOR
+    if ctx.kind.smooth:
+        row, angle = split_into_cuts(ctx, guess.row, guess.multiplier, _WARM_PAIR)
+        phase = NEWTON
+    warm = cold._replace(
+        phase=xp.full_like(cold.phase, phase),
+        basis=cold.basis._replace(row=row, angle=angle),
+        best=better_of(ctx, program, found, cold.best, cold.proof.lower),
+        newton=cold.newton._replace(
+            point=guess.point + found.error[:, None] * ctx.error_axis,
+            row=xp.where(guess.multiplier != 0, guess.row, -1),
+            multiplier=guess.multiplier,
+            steps=cold.newton.steps - 1,
+        ),
+        progress=cold.progress._replace(factored_at=cold.progress.factored_at - 1),
+    )
+    return select(xp, guess.use & (cold.phase != DONE), warm, cold)
+
+
+def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
+    """The stage of each phase; None for a phase that no lane can enter."""
+    pivoting, reviewing = lane_bytes(ctx, program, 2), lane_bytes(ctx, program, 6)
+    newton = single = None
+    if ctx.kind.smooth:
+        newton = Stage(partial(newton_step, ctx), program, reviewing, 6, ignores=("basis",))
+    fine = Stage(partial(fine_round, ctx), program, pivoting, ignores=("newton",))
+    if coarse:
+        low = ctx.in_single_precision()
+        advance, data = partial(coarse_round, ctx, low), in_precision(low, ctx, program)
+        single = fine._replace(advance=advance, data=data, lane_bytes=pivoting // 2)
+    refactoring = Stage(partial(refactor, ctx), program, reviewing)
+    return [newton, refactoring, single, fine, Stage(partial(review, ctx), program, reviewing)]
+
+
+def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> Answer:
+    """Solve the lanes where `wanted` holds."""
+    xp = ctx.xp
+    coarse = ctx.kind.double and wanted.shape[0] * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
+    state = _cold_state(ctx, program, coarse)
+    if guess is not None:
+        state = _warm_state(ctx, program, state, guess)
+    state = state._replace(phase=xp.where(wanted, state.phase, DONE))
+    state = ctx.engine.run(_stages(ctx, program, coarse), state)
+
+    row, angle, proof = state.basis.row, state.basis.angle, state.proof
+    if ctx.kind.smooth:
+        # Newton leaves the basis behind: report the one that its multipliers define.
+        new_row, new_angle = split_into_cuts(ctx, proof.row, proof.multiplier, _REPORTED_PAIR)
+        row = select(xp, proof.from_newton, new_row, row)
+        angle = select(xp, proof.from_newton, new_angle, angle)
+    return Answer(state.best.point, proof, row, angle, state.progress.pivots)

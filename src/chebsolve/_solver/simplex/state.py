@@ -1,0 +1,73 @@
+"""The state of the simplex: fixed shapes, one lane a problem."""
+
+from typing import NamedTuple
+
+from ..._core.arrays import Array
+from ..._core.context import Context
+
+# Phases, in the order of the stages that serve them.
+NEWTON, REFACTOR, COARSE, PIVOT, REVIEW = range(5)
+
+ARTIFICIAL = -1
+"""The row of a slot that still holds its starting cut."""
+
+
+class Basis(NamedTuple):
+    """A cut Re(conj(direction) * u_row) <= radius + slope * e in each slot."""
+
+    row: Array
+    angle: Array  # an index of the p directions, held as a float
+    inverse: Array  # row k is the move of the vertex that lifts cut k alone by one
+    vertex: Array  # the point where all the cuts meet
+    weight: Array  # the basic variables of the dual
+
+
+class Best(NamedTuple):
+    """The best point found."""
+
+    point: Array
+    error: Array
+    excess: Array  # over the limits of the discs; at most 0 if the point is feasible
+
+
+class Proof(NamedTuple):
+    """Multipliers on some rows, each row at most once, and the bound that they prove."""
+
+    row: Array
+    multiplier: Array
+    lower: Array
+    from_newton: Array
+
+
+class Newton(NamedTuple):
+    """An iterate of Newton's method. A slot is in use if its row is not negative."""
+
+    point: Array
+    row: Array
+    multiplier: Array
+    steps: Array  # -1 before the step that carries a warm start over to the new data
+    first_gap: Array
+
+
+class Progress(NamedTuple):
+    pivots: Array
+    coarse: Array  # whether single precision is still good enough to pivot in
+    stride: Array  # where to price next: 0 at the best point, 1 at the vertex
+    newton_gap: Array  # the relative gap at which to try Newton's method next
+    unreviewed: Array  # steps since the last review
+    factored_at: Array  # the count of pivots when the inverse was last computed afresh
+    record_gap: Array
+    idle: Array  # steps since the record was set
+
+
+class State(NamedTuple):
+    phase: Array
+    basis: Basis
+    best: Best
+    proof: Proof
+    newton: Newton
+    progress: Progress
+
+
+def pivot_phase(ctx: Context, progress: Progress) -> Array:
+    return ctx.xp.where(progress.coarse, COARSE, ctx.xp.full_like(progress.pivots, PIVOT))

@@ -1,0 +1,89 @@
+"""The pivot: price, choose the entering cut, run the ratio test, update the basis."""
+
+from typing import NamedTuple
+
+from ..._core.arrays import Array, matvec
+from ..._core.context import Context
+from ..pabs import pabs_in
+from .basis import Entering, Leaving, exchange
+from .pricing import Survey, better_of, disc_is_worst, survey
+from .program import Program, fetch
+from .ratio import ratio_test
+from .state import ARTIFICIAL, Basis, Best
+
+
+class Walk(NamedTuple):
+    """The part of the state that a pivot changes."""
+
+    basis: Basis
+    best: Best
+    pivots: Array
+    stride: Array
+
+
+class Round(NamedTuple):
+    """What stays the same through a round of pivots."""
+
+    lanes: Array
+    lower: Array
+    cushion: Array
+    least_pivot: Array
+    least_violation: Array
+    usual_stride: Array
+    unseen: Array | None  # the slots that start pinned, if a constraint could release them
+
+
+def usual_stride(ctx: Context) -> float:
+    """How far from the best point towards the vertex to price.
+
+    The vertex swings widely in many dimensions; cuts made nearer the best point last longer.
+    """
+    return float(min(0.5, max(0.12, 1.1 / ctx.kind.basis_size**0.5)))
+
+
+def _entering_cut(
+    ctx: Context, program: Program, lanes: Array, found: Survey, vertex: Array, level: Array
+) -> Entering:
+    """The deepest cut of the surveyed point's worst row."""
+    xp, discs, point = ctx.xp, program.discs, found.best.point
+    row, tilt, radius = found.objective_row, ctx.error_axis, None
+    maps, target = fetch(ctx, program.objective, lanes, row)
+    if discs is not None and found.disc_row is not None:
+        is_disc, disc = disc_is_worst(program, found, level), found.disc_row
+        disc_maps, disc_target = fetch(ctx, discs.block, lanes, disc)
+        row = xp.where(is_disc, disc + ctx.kind.m, row)
+        maps = xp.where(is_disc[:, None, None], disc_maps, maps)
+        target = xp.where(is_disc[:, None], disc_target, target)
+        tilt = xp.where(is_disc, discs.slope, 1.0)[:, None] * tilt
+        radius = xp.where(is_disc, discs.radius[lanes, disc], 0.0)
+    _, angle, unit = pabs_in(ctx, (maps @ point[:, :, None])[:, :, 0] - target)
+    normal = ctx.engine.thin_product(unit[:, None, :], maps)[:, 0, :]
+    normal -= tilt
+    violation = xp.vecdot(normal, vertex) - xp.vecdot(unit, target)
+    return Entering(row, angle, normal, violation if radius is None else violation - radius)
+
+
+def pivot(ctx: Context, program: Program, fixed: Round, walk: Walk) -> Walk:
+    """One step of the revised simplex in every lane: a pure function with no host read."""
+    xp, lanes, basis = ctx.xp, fixed.lanes, walk.basis
+    level = fixed.lower if program.discs is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
+
+    point = walk.best.point + walk.stride[:, None] * (basis.vertex - walk.best.point)
+    found = survey(ctx, program, lanes, point)
+    entering = _entering_cut(ctx, program, lanes, found, basis.vertex, level)
+
+    column = matvec(basis.inverse, entering.normal)
+    pinned = None if fixed.unseen is None else fixed.unseen & (basis.row == ARTIFICIAL)
+    slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.cushion, pinned)
+    size = element if pinned is None else xp.where(pinned[lanes, slot], xp.abs(element), element)
+    go = (size > fixed.least_pivot) & (entering.violation > fixed.least_violation)
+    go &= walk.pivots < program.budget
+    leaving = Leaving(slot, xp.where(go, element, xp.inf), go)
+
+    return Walk(
+        basis=exchange(ctx, basis, lanes, entering, column, leaving),
+        best=better_of(ctx, program, found.best, walk.best, level),
+        pivots=walk.pivots + ctx.as_integer(go),
+        # A cut that misses the vertex means that the vertex is good: price it next.
+        stride=xp.where(go, fixed.usual_stride, 1.0),
+    )
