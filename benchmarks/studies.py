@@ -16,7 +16,7 @@ import chebsolve
 from chebsolve._call.coerce import to_host
 from chebsolve._drivers.threads import usable_cores
 from chebsolve._examples import gaussian
-from chebsolve._solver.outcome import Outcome
+from chebsolve._solver.solution import Solution
 
 Figures = dict[str, Any]
 
@@ -128,7 +128,7 @@ def memory(libraries: list[str]) -> Figures:
     before = resident()
     result = chebsolve.solve(**problem, rtol=RTOL)
     assert result.success.all()
-    working = resident() - before - sum(getattr(result, x).nbytes for x in Outcome._fields)
+    working = resident() - before - sum(getattr(result, x).nbytes for x in Solution._fields)
     print(f"\nA million small problems: {working / 1e6:.0f} MB beyond inputs and results")
     return {"working_bytes": working}
 

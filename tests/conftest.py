@@ -1,10 +1,10 @@
 """One fixture over the back ends. A back end that is asked for and missing is a failure."""
 
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from backends import asarray_for
 
 import chebsolve
 
@@ -50,20 +50,10 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if "backend" in item.fixturenames]
 
 
-def _asarray(name):
-    if name == "strict":
-        import array_api_strict as strict
-
-        # This device refuses to mix with others or to convert to NumPy, as a GPU would.
-        return partial(strict.asarray, device=strict.Device("device1"))
-    asarray = __import__("jax.numpy" if name == "jax" else name, fromlist=["asarray"]).asarray
-    return lambda x: asarray(np.array(x))
-
-
 @pytest.fixture
 def backend(request):
     """`asarray` for the library, and a `solve` that first moves the NumPy arrays to it."""
-    asarray = _asarray(request.param)
+    asarray = asarray_for(request.param)
 
     def move(problem):
         return {k: asarray(x) if isinstance(x, np.ndarray) else x for k, x in problem.items()}

@@ -1,10 +1,11 @@
 """Seeded families of awkward problems.
 
 A case is a `plain` problem, which an interior-point solver can be trusted with, and the
-`posed` one that chebsolve gets: the same problem, perhaps rescaled or ill-conditioned. Its
-optimal error is `scale` times the plain one, give or take `blur` for rounding the data.
+`posed` one that chebsolve gets: the same problem, perhaps rescaled or ill-conditioned. `lift`
+carries a point of the plain problem over to the posed one, where it serves as a witness.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ import numpy as np
 class Case(NamedTuple):
     plain: dict
     posed: dict
-    scale: float = 1.0
-    blur: float = 0.0
+    lift: Callable = np.asarray
+    scale: float = np.nan  # the posed error over the plain one, where the two are as good as exact
 
 
 class Draw:
     """Random pieces for one problem: real, complex, or complex with real z."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, single=False):
+        self.single = single
         self.rng = rng = np.random.default_rng(seed)
         self.field = rng.choice(["complex", "complex", "real", "real z"])
         self.n = int(rng.integers(1, 13))
@@ -173,15 +175,18 @@ def filters(draw):
 
 def rescaled(draw):
     plain, scale = draw.problem() | draw.maybe_discs(), draw.rng.choice([1e150, 1e-150])
+    scale = scale**0.1 if draw.single else scale
     names = [("A", "f"), ("A", "f", "B", "g", "c"), ("f", "g", "c", "h", "d")]
     names = names[draw.rng.integers(3)]
-    return Case(plain, plain | {k: plain[k] * scale for k in names if k in plain}, scale)
+    posed = plain | {k: plain[k] * scale for k in names if k in plain}
+    return Case(plain, posed, lambda z: z * (1 if "A" in names else scale), scale)
 
 
 def uneven_columns(draw):
     plain, factor = draw.problem() | draw.maybe_discs(), 10 ** draw.rng.uniform(-6, 6, draw.n)
     powers = {"A": 1, "B": 1, "h": -1, "d": -1}
-    return Case(plain, plain | {k: plain[k] * factor**e for k, e in powers.items() if k in plain})
+    posed = plain | {k: plain[k] * factor**e for k, e in powers.items() if k in plain}
+    return Case(plain, posed, lambda z: z / factor, 1)
 
 
 def uneven_constraints(draw):
@@ -190,31 +195,132 @@ def uneven_constraints(draw):
         return plain
     factor = 10 ** draw.rng.uniform(-6, 6, len(plain["B"]))
     scaled = {"B": plain["B"] * factor[:, None], "g": plain["g"] * factor, "c": plain["c"] * factor}
-    return Case(plain, plain | scaled)
+    return Case(plain, plain | scaled, scale=1)
 
 
 def _ill_conditioned_matrix(draw):
     left, right = (np.linalg.qr(draw.unknowns(draw.n, draw.n))[0] for _ in range(2))
-    condition = 10 ** draw.rng.uniform(4, 10)
-    return left * np.geomspace(1, 1 / condition, draw.n) @ right, condition
+    condition = 10 ** (draw.rng.uniform(4, 10) * (0.4 if draw.single else 1))
+    return left * np.geomspace(1, 1 / condition, draw.n) @ right
 
 
 def ill_conditioned(draw):
     plain = draw.problem() | draw.maybe_discs()
     plain = {name: x for name, x in plain.items() if name not in "hd"}
-    change, condition = _ill_conditioned_matrix(draw)
+    change = _ill_conditioned_matrix(draw)
     changed = {name: plain[name] @ change for name in "AB" if name in plain}
-    return Case(plain, plain | changed, blur=1e-14 * condition)
+    return Case(plain, plain | changed, lambda z: np.linalg.solve(change, z.astype(change.dtype)))
 
 
 def weak_directions(draw):
     """A alone is ill-conditioned, by a change of basis or by its columns; z is bounded."""
-    change = _ill_conditioned_matrix(draw)[0]
+    change = _ill_conditioned_matrix(draw)
     if draw.rng.random() < 0.5:
         change = np.diag(10 ** draw.rng.uniform(-12, 0, draw.n))
     problem = draw.problem(draw.data(draw.m, draw.n) @ change) | draw.discs()
     d = problem.get("d", np.inf)
     return problem | {"d": np.where(np.isfinite(d), d, 10.0)}
+
+
+def _with_heavy_rows_exact(problem, weights):
+    """The problem with the rows that outweigh the error by far as equalities."""
+    A, f = problem["A"], problem["f"]
+    free = A.shape[1] // (2 if problem["real"] else 1)
+    weights = weights / np.sort(weights)[::-1][free]
+    heavy = weights > 1e3
+    old = [problem.get("B", A[:0]), problem.get("g", []), problem.get("c", [])]
+    B, g, c = (
+        np.concatenate(pair)
+        for pair in zip(old, (A[heavy], f[heavy], 0 * weights[heavy]), strict=True)
+    )
+    return problem | {"weights": weights * ~heavy, "B": B, "g": g, "c": c}
+
+
+def heavy_weights(draw):
+    """Weights that span 1e16: spread evenly, or a few heavy rows; given apart, or multiplied in."""
+    rng, plain = draw.rng, draw.problem() | draw.maybe_discs()
+    weights = 10 ** rng.uniform(-8, 8, draw.m)
+    if rng.random() < 0.5:
+        heavy = rng.permutation(draw.m) < rng.integers(1, 4)
+        weights = np.where(heavy, 10 ** rng.uniform(2, 16, draw.m), 1)
+    if rng.random() < 0.7:
+        return Case(_with_heavy_rows_exact(plain, weights), plain | {"weights": weights})
+    posed = plain | {"A": plain["A"] * weights[:, None], "f": plain["f"] * weights}
+    return Case(_with_heavy_rows_exact(plain, weights), posed)
+
+
+def relative_weights(draw):
+    """A relative fit, with one point as near to a zero of the function as rounding allows."""
+    rng, m = draw.rng, draw.m + 10
+    x = np.linspace(-1, 1, m) if draw.field == "real" else np.exp(2j * np.pi * np.arange(m) / m)
+    gap = x - x[rng.integers(m)] + 10 ** rng.uniform(-16, -2)
+    f = [np.sin, np.expm1, lambda t: np.tanh(t / 2), lambda t: t * abs(t + 3)][rng.integers(4)](gap)
+    degree = min(draw.n, 4 if draw.single else 9)
+    A = np.polynomial.chebyshev.chebvander(x, degree)
+    A = A if draw.field == "real" and rng.random() < 0.5 else x[:, None] ** np.arange(degree + 1)
+    posed = draw.problem(A, f) | {"weights": 1 / abs(f)}
+    return Case(_with_heavy_rows_exact(posed, posed["weights"]), posed)
+
+
+def raw_times(draw):
+    """Monomials in years or in Unix times, as they come."""
+    rng, m, degree = draw.rng, draw.m + 5, int(draw.rng.integers(1, 4))
+    start, step = [(1950, 1), (2020, 1 / 12), (1.7e9, 3600), (1.7e9, 86400 * 7)][rng.integers(4)]
+    times, t = start + step * np.arange(m), np.linspace(-1, 1, m)
+    draw.field = "real"
+    plain = draw.problem(t[:, None] ** np.arange(degree + 1), np.exp(t) + 0.1 * draw.data(m))
+
+    def lift(z):
+        raw = np.polynomial.Polynomial(z.astype(float), domain=times[[0, -1]]).convert().coef
+        return np.pad(raw, (0, len(z) - len(raw)))
+
+    return Case(plain, plain | {"A": times[:, None] ** np.arange(degree + 1)}, lift)
+
+
+def outliers(draw):
+    """One huge target, with an unknown of its own to meet it or without."""
+    rng, plain = draw.rng, draw.problem() | draw.maybe_discs()
+    large = 10 ** rng.uniform(3, 16) * (np.arange(draw.m) == 0)
+    if rng.random() < 0.3:
+        return Case(plain, plain | {"f": plain["f"] + large})
+    plain["A"][:, 0] = np.arange(draw.m) == 0
+    if "B" in plain:
+        plain["B"][:, 0] = 0
+    if "d" in plain:
+        plain["d"][0] = np.inf
+    shift = large[0] * (np.arange(draw.n) == 0)
+    return Case(plain, plain | {"f": plain["f"] + large}, lambda z: z + shift)
+
+
+def tiny_or_huge_matrix(draw):
+    plain = crowded(draw) if draw.rng.random() < 0.3 else constrained(draw)
+    factor = 10 ** draw.rng.uniform(-15, 15)
+    posed = plain | {"A": plain["A"] * factor}
+    return Case(plain | {"f": plain["f"] / factor} if factor > 1 else posed, posed)
+
+
+def extreme_radii(draw):
+    """Discs shrunk almost to a point, or widened to 1e20: in place, or into half planes."""
+    rng, inside = draw.rng, draw.unknowns(draw.n) * 0.5 * (draw.rng.random() < 0.7)
+    B = draw.data(rng.integers(1, draw.n + 2), draw.n)
+    plain, posed = draw.problem() | {"B": B}, {}
+    for centre, radius, value in (("g", "c", B @ inside), ("h", "d", inside)):
+        size, way = 10 ** rng.uniform(-20, 20, len(value)), draw.data(len(value))
+        far = (size > 10) & (rng.random(len(value)) < 0.5)
+        # The plain discs lie inside the posed ones, and touch them where it matters.
+        for problem, own in ((posed, size), (plain, np.minimum(size, 1e3) * (size > 1e-6))):
+            problem[centre], problem[radius] = value + far * (own - 0.1) * way / abs(way), own
+    return Case(plain, plain | posed)
+
+
+def sparse_rows(draw):
+    """Sums of few terms, many of which must vanish exactly."""
+    rng, n = draw.rng, draw.n
+    z = draw.unknowns(n) * (rng.random(n) < 0.6)
+    A, B = (draw.data(k, n) * (rng.random((k, n)) < 0.3) for k in (draw.m, rng.integers(1, n + 1)))
+    f = A @ z + draw.data(draw.m) * (rng.random(draw.m) < rng.choice([0, 0.2, 1]))
+    discs = {"B": B, "g": B @ z, "c": rng.choice([0, 0, 0.1], len(B))}
+    return draw.problem(A, f) | (discs if rng.random() < 0.7 else {})
 
 
 FAMILIES = (
@@ -239,9 +345,24 @@ FAMILIES = (
     uneven_constraints,
     ill_conditioned,
     weak_directions,
+    heavy_weights,
+    relative_weights,
+    raw_times,
+    outliers,
+    tiny_or_huge_matrix,
+    extreme_radii,
+    sparse_rows,
 )
 
 
-def case_of(family, seed):
-    made = family(Draw([FAMILIES.index(family), seed]))
-    return made if isinstance(made, Case) else Case(made, made)
+def in_single(problem):
+    """The problem rounded to single precision."""
+    types = {"f": np.float32, "i": np.float32, "c": np.complex64}
+    arrays = {name: np.asarray(x) for name, x in problem.items() if name != "real"}
+    return problem | {name: x.astype(types[x.dtype.kind]) for name, x in arrays.items()}
+
+
+def case_of(family, seed, single=False):
+    made = family(Draw([FAMILIES.index(family), seed], single))
+    case = made if isinstance(made, Case) else Case(made, made, scale=1)
+    return case._replace(posed=in_single(case.posed), scale=np.nan) if single else case

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 
 OPTIMAL, INFEASIBLE, MAX_ITER, INACCURATE, INVALID_INPUT = range(5)
-FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis")
+FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis", "rank")
 
 # In rounding errors of a sum's own terms. A sum of k terms can lose k / 2, and loses about
 # sqrt(k); the false proofs that are known are off by 1e4 and more.

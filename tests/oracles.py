@@ -20,6 +20,11 @@ def _real_form(problem, index, shape):
 
 def clarabel_error(problem, index=(), shape=()):
     """The optimal error; inf if infeasible; NaN if Clarabel is unsure."""
+    return clarabel_answer(problem, index, shape)[0]
+
+
+def clarabel_answer(problem, index=(), shape=()):
+    """That error, and a point that has it; None if there is none."""
     rows, targets, radii, slopes = _real_form(problem, index, shape)
     unknowns = rows.shape[1] + 1
     G = np.zeros((len(rows), 3, unknowns))
@@ -36,11 +41,14 @@ def clarabel_error(problem, index=(), shape=()):
     solver = clarabel.DefaultSolver(no_quadratic, cost, sparse.csc_matrix(G), h, cones, settings)
     solution = solver.solve()
     if str(solution.status) == "PrimalInfeasible":
-        return np.inf
+        return np.inf, None
     # With dependent columns Clarabel can call a point solved that is far from its own claim.
     excess = abs(rows @ np.array(solution.x[:-1]) - targets) - radii - slopes * solution.obj_val
     holds = (excess <= 1e-6 * (1 + abs(targets))).all()
-    return solution.obj_val if str(solution.status) == "Solved" and holds else np.nan
+    if str(solution.status) != "Solved" or not holds:
+        return np.nan, None
+    x, n = np.array(solution.x[:-1]), np.shape(problem["A"])[-1]
+    return solution.obj_val, x if len(x) == n else x[:n] + 1j * x[n:]
 
 
 def highs_error(problem, p, index=(), shape=()):

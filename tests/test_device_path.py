@@ -19,7 +19,7 @@ def test_host_reads_are_rare_and_tiny(name, monkeypatch):
     assert result.success.data.all()
     kernels, _, reads = np.max(costs, axis=0)
     assert reads == 0
-    assert kernels <= {"own": 75, "discs": 117}.get(name, 69)  # as the docs record
+    assert kernels <= {"own": 77, "discs": 119}.get(name, 71)  # as the docs record
     # A call also reads a fixed few times: to start and end its loops, and to warn.
     assert len(log.reads) - 4 <= len(costs) / 16
     assert set(log.reads) == {1}

@@ -119,3 +119,20 @@ def test_second_derivatives(rng):
 def test_the_discretised_problem_says_that_it_has_no_gradient():
     with pytest.raises(NotImplementedError, match="leave out p"):
         jax.jit(jax.grad(lambda t: chebsolve.solve([[1], [1j]], t * jnp.ones(2), p=8).error))(1.0)
+
+
+@pytest.mark.parametrize("spread", [1, 1e3, 1e6])
+@pytest.mark.parametrize("bounds_follow", [True, False])
+def test_single_precision_agrees_with_double_whatever_the_columns(rng, spread, bounds_follow):
+    scale = np.geomspace(1, spread, 5)
+    A, B = gaussian(rng, 32, 30, 5) * scale, gaussian(rng, 32, 3, 5) * scale**bounds_follow
+    A, B, f = (x.astype(np.complex64) for x in (A, B, gaussian(rng, 32, 30)))
+    direction, slopes = gaussian(rng, 32, 30), []
+    for dtype in (np.complex64, np.complex128):
+
+        def z_of(f, dtype=dtype):
+            return chebsolve.solve(A.astype(dtype), f, B=B.astype(dtype), c=0.1).z * scale
+
+        slopes.append(jax.jvp(z_of, (jnp.asarray(f, dtype),), (direction.astype(dtype),))[1])
+    miss = np.linalg.norm(slopes[0] - slopes[1], axis=1) / np.linalg.norm(slopes[1], axis=1)
+    assert miss.max() < 0.05

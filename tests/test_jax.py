@@ -21,8 +21,8 @@ def problem(rng):
 
 
 def test_compiles_once_for_a_shape(problem, monkeypatch):
-    traces, real_solve = [], compiled.solve_chunk
-    monkeypatch.setattr(compiled, "solve_chunk", lambda *x: traces.append(1) or real_solve(*x))
+    traces, real_solve = [], compiled.task_of
+    monkeypatch.setattr(compiled, "task_of", lambda *x: traces.append(1) or real_solve(*x))
     A, f = jnp.asarray(problem["A"].real[:37]), problem["f"].real[:, :37]
     for scale, options in [(1, {}), (2, {"rtol": 1e-9, "atol": 0}), (3, {"max_iter": 999})]:
         assert chebsolve.solve(A, scale * f, **options).success.all()

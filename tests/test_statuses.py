@@ -9,7 +9,7 @@ from judge import check, check_optimal, fields_of
 import chebsolve
 from chebsolve import Status, UnsolvedWarning
 from chebsolve._examples import gaussian
-from chebsolve._solver import attempts
+from chebsolve._solver.simplex import attempt
 
 
 def test_one_batch_holds_every_fault_and_warns_once(backend, rng):
@@ -97,16 +97,16 @@ def test_atol_stops_early(rng):
 
 @pytest.mark.parametrize("lie", ["point", "multiplier"])
 def test_the_status_does_not_trust_the_simplex(rng, monkeypatch, lie):
-    honest = attempts.run_simplex
+    honest = attempt.run_simplex
 
     def lying(*arguments):
         answer = honest(*arguments)
         if lie == "point":
-            return answer._replace(point=answer.point + 1e-3)
-        multiplier = answer.proof.multiplier * np.linspace(1, 1.01, 7)
+            return answer._replace(best=answer.best._replace(point=answer.best.point + 1e-3))
+        multiplier = np.roll(answer.proof.multiplier, 1)
         return answer._replace(proof=answer.proof._replace(multiplier=multiplier))
 
-    monkeypatch.setattr(attempts, "run_simplex", lying)
+    monkeypatch.setattr(attempt, "run_simplex", lying)
     problem = {"A": gaussian(rng, 30, 3), "f": gaussian(rng, 30)}
     with pytest.warns(UnsolvedWarning):
         assert check(problem, chebsolve.solve(**problem)).status == Status.INACCURATE

@@ -13,6 +13,8 @@ from ._core.arrays import Array
 from ._core.pairings import Pairings, pairings_of
 from ._status import Status
 
+_UNKNOWN: Any = object()
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -50,7 +52,16 @@ class Result:
 
     _m: int = field(metadata={"static": True})
 
+    rank: Array = _UNKNOWN
+    """How many independent directions of z the solver kept.
+
+    Below n, some columns were dependent to working precision, and the proof takes them as exactly
+    so. It is -1 in a result saved before ranks were recorded.
+    """
+
     def __post_init__(self) -> None:
+        if self.rank is _UNKNOWN:
+            object.__setattr__(self, "rank", self.status * 0 - 1)
         register_with_jax()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -73,13 +84,18 @@ class Result:
             to_host(x)
             for x in (self.status, self.error, self.lower_bound, self.violation, self.iterations)
         )
+        n, rank = self.z.shape[-1], to_host(self.rank)
+        low = rank[(rank >= 0) & (rank < n) & (status != Status.INVALID_INPUT)]
         if status.ndim == 0:
             return (
                 f"Result({Status(int(status)).name}, error={error:.7g}, lower_bound={lower:.7g}, "
-                f"violation={violation:.2g}, iterations={pivots}, n={self.z.shape[-1]})"
+                f"violation={violation:.2g}, iterations={pivots}, n={n}"
+                + (f", rank={rank})" if low.size else ")")
             )
         words = [f"batch={status.shape}", f"n={self.z.shape[-1]}"]
         words += [f"{count} {each.name}" for each, count in count_statuses(status).items()]
+        if low.size:
+            words += [f"{low.size} of rank below n (least {low.min()})"]
         known = error[np.isfinite(error)]
         if known.size:
             words += [f"error {known.min():.4g} to {known.max():.4g}"]

@@ -16,7 +16,7 @@ from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
 from ._result import Result, count_statuses, is_computed
 from ._solver import pabs as _pabs
-from ._solver.outcome import Outcome
+from ._solver.solution import Solution
 from ._status import REMEDIES, Status
 
 
@@ -24,7 +24,7 @@ class UnsolvedWarning(RuntimeWarning):
     """Some problems of a call did not end OPTIMAL."""
 
 
-def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Outcome:
+def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solution:
     if compat.is_jax_namespace(home.xp):
         from ._drivers.jax import solve_on_jax
 
@@ -68,10 +68,10 @@ def solve_quietly(
     workers = None if workers is None else check_integer("workers", workers, 1)
     home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
     call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
-    outcome = _drive(home, call, workers, check_flag("progress", progress))
+    solution = _drive(home, call, workers, check_flag("progress", progress))
     if compat.is_numpy_namespace(home.xp):
-        outcome = map_tree(lambda x: x[()], outcome)  # scalars for one problem, as NumPy gives
-    return Result(*outcome, call.kind.p, call.kind.m)
+        solution = map_tree(lambda x: x[()], solution)  # scalars for one problem, as NumPy gives
+    return Result(**solution._asdict(), p=call.kind.p, _m=call.kind.m)
 
 
 def solve(

@@ -1,10 +1,17 @@
 """The array library and precision in which a front end builds its problem."""
 
+import dataclasses
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from .._call.coerce import as_array, find_home, is_complex, move_home, wants_double
+import array_api_compat as compat
+
+from .._call.coerce import as_array, find_home, is_complex, is_foreign, move_home, wants_double
 from .._core.arrays import Array
 from .._core.context import rounding_error
+from .._result import Result, is_computed
 
 
 class Space:
@@ -16,10 +23,43 @@ class Space:
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)
+        self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A namespace cannot be pickled, but an array that stands for it can.
         return _space_of, (self.put([0.0]),)
+
+    @contextmanager
+    def in_double(self, *, lasting: bool = False) -> Iterator["Space"]:
+        """This space in double precision, if its library has that; otherwise itself.
+
+        JAX can lend it for a while even if it is switched off, but not for arrays that are
+        `lasting`, nor while it traces.
+        """
+        wide, lent = Space(), nullcontext()
+        vars(wide).update(vars(self))
+        wide.double, wide.eps = True, rounding_error(True)
+        if self.double:
+            wide = self
+        elif compat.is_jax_namespace(self.xp):
+            jax = sys.modules["jax"]
+            if not jax.config.jax_enable_x64:
+                fixed = lasting or self.traced or not is_computed(self.xp.zeros(()) + 0)
+                wide, lent = (self, lent) if fixed else (wide, jax.enable_x64(True))
+        elif getattr(self.home.device, "type", None) == "mps":  # Apple's GPUs have no double
+            wide = self
+        with lent:
+            yield wide
+
+    def rounded(self, result: Result) -> Result:
+        """A result in this space's precision."""
+        names = ("z", "error", "lower_bound", "violation", "dual")
+        return dataclasses.replace(result, **{x: self.narrow(getattr(result, x)) for x in names})
+
+    def narrow(self, x: Array) -> Array:
+        """`put` for a result, which under NumPy is a scalar if it has no axes."""
+        x = self.put(x)
+        return x if x.ndim else x[()]
 
     def put(self, x: Any, name: str = "an argument") -> Array:
         """x as a floating array of this space."""

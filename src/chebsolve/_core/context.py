@@ -74,6 +74,11 @@ class Kind(NamedTuple):
         return rounding_error(self.double)
 
     @property
+    def number_bytes(self) -> int:
+        """The size of one entry of the data."""
+        return (8 if self.double else 4) * (2 if self.complex_data else 1)
+
+    @property
     def smooth(self) -> bool:
         """Whether the constraints are curved, so that Newton's method has work to do."""
         return self.complex_data and not self.polygons

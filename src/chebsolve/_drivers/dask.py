@@ -14,10 +14,10 @@ from .._call.coerce import Home, find_home, move_home
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import CORE_AXES, Call, Operands, batch_shape, present
-from .._solver.outcome import Outcome, blank_outcome
+from .._solver.solution import Solution, blank_solution
 from .host import NUMPY, HostEngine
 
-Driver = Callable[[Home, Call], Outcome]
+Driver = Callable[[Home, Call], Solution]
 
 
 def _unwrap(chunk: Any) -> Array:
@@ -25,7 +25,7 @@ def _unwrap(chunk: Any) -> Array:
     return _unwrap(chunk[0]) if isinstance(chunk, list) else chunk
 
 
-def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> Outcome:
+def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> Solution:
     arrays = dict(zip(names, map(_unwrap, chunks), strict=True))
     home = find_home(arrays)
     moved = {k: move_home(home, x, call.kind.double, k == "warm_basis") for k, x in arrays.items()}
@@ -40,17 +40,17 @@ def _lazy(name: str, x: Array) -> Array:
     return x.rechunk(dict.fromkeys(range(x.ndim - CORE_AXES[name], x.ndim), -1))
 
 
-def _lazy_field(outcomes: Array, home: Home, name: str, example: Array) -> Array:
-    batch, core = tuple(range(outcomes.ndim)), dict(enumerate(example.shape[1:], outcomes.ndim))
+def _lazy_field(solutions: Array, home: Home, name: str, example: Array) -> Array:
+    batch, core = tuple(range(solutions.ndim)), dict(enumerate(example.shape[1:], solutions.ndim))
     # An empty array tells Dask the library and the dtype of the chunks.
     empty = np.empty((0,) * (len(batch) + len(core)), example.dtype)
     meta = home.xp.asarray(empty, device=home.device)
     return da.blockwise(
-        attrgetter(name), (*batch, *core), outcomes, batch, new_axes=core, meta=meta
+        attrgetter(name), (*batch, *core), solutions, batch, new_axes=core, meta=meta
     )
 
 
-def solve_lazily(call: Call, drive: Driver) -> Outcome:
+def solve_lazily(call: Call, drive: Driver) -> Solution:
     arrays = {name: _lazy(name, x) for name, x in present(call.operands)}
     batch = tuple(f"batch {axis}" for axis in range(len(call.shape)))
     indexed = []
@@ -59,8 +59,8 @@ def solve_lazily(call: Call, drive: Driver) -> Outcome:
         indexed += [x, (*own, *(f"{name} {axis}" for axis in range(CORE_AXES[name])))]
     task = partial(_solve_chunk, drive, call._replace(operands=Operands(None, None)), list(arrays))
     nothing = np.empty((0,) * len(batch), object)
-    outcomes = da.blockwise(task, batch, *indexed, token="chebsolve", meta=nothing)
+    solutions = da.blockwise(task, batch, *indexed, token="chebsolve", meta=nothing)
 
     home = find_home({name: x._meta for name, x in arrays.items()})
-    examples = blank_outcome(Context(NUMPY, "cpu", HostEngine(Event()), call.kind), 0)
-    return Outcome(*(_lazy_field(outcomes, home, *item) for item in examples._asdict().items()))
+    examples = blank_solution(Context(NUMPY, "cpu", HostEngine(Event()), call.kind), 0)
+    return Solution(*(_lazy_field(solutions, home, *item) for item in examples._asdict().items()))

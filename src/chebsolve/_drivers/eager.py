@@ -15,7 +15,7 @@ from .._call.progress import Report
 from .._core.context import Context, Engine
 from .._core.operands import Batch, Call, in_batch_shape
 from .._solver.attempts import shared_factor, solve_chunk
-from .._solver.outcome import Outcome, blank_outcome
+from .._solver.solution import Solution, blank_solution
 from .device import DeviceEngine
 from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each
@@ -58,7 +58,7 @@ def _on_device(home: Home) -> AbstractContextManager[Any]:
     return home.device if compat.is_cupy_namespace(home.xp) else nullcontext()
 
 
-def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Outcome:
+def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solution:
     count, stop = math.prod(call.shape), threading.Event()
     on_device = _device_memory(home)
     check_memory(call, host_memory() if on_device is None else on_device)
@@ -78,20 +78,20 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Outco
     with _on_device(home), blas_limit(blas_threads), np.errstate(all="ignore"):
         ctx = Context(xp, home.device, engine, call.kind)
         if count == 0:
-            return in_batch_shape(home.xp, blank_outcome(ctx, 0), call.shape)
+            return in_batch_shape(home.xp, blank_solution(ctx, 0), call.shape)
         batch = Batch(ctx, call.operands, call.shape)
         factor = shared_factor(ctx, batch.operands)
-        outcome = blank_outcome(ctx, count)
+        solution = blank_solution(ctx, count)
 
         def solve_span(span: tuple[int, int]) -> None:
             start, end = span
             with np.errstate(all="ignore"):  # each thread has its own
                 chunk = batch.chunk(ctx.arange(end - start) + start)
                 part = solve_chunk(ctx, chunk, end - start, call.tolerances, factor)
-            for whole, piece in zip(outcome, part, strict=True):
+            for whole, piece in zip(solution, part, strict=True):
                 whole[start:end, ...] = piece
             if report is not None:
                 report(end - start)
 
         for_each(solve_span, _spans(count, budget // problem_bytes(call), threads), threads, stop)
-    return in_batch_shape(home.xp, outcome, call.shape)
+    return in_batch_shape(home.xp, solution, call.shape)

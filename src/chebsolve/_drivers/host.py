@@ -15,7 +15,7 @@ from .._core.arrays import Array, Tree, map_tree, select, solve_linear, take_lan
 from .._core.context import Stage
 
 _TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
-_LEAST_TILE = 48
+_LEAST_TILE, _LARGEST_TILE_BYTES = 48, 64 << 20
 _WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
 
 
@@ -48,6 +48,11 @@ NUMPY = _DirectNumpy()
 def cpu_round(basis_size: int) -> int:
     """Pivots a round where looking at the stop flags is cheap."""
     return min(max(basis_size // 2, 6), 32)
+
+
+def _tile(lane_bytes: int) -> int:
+    least = min(_LEAST_TILE, _LARGEST_TILE_BYTES // lane_bytes)
+    return max(_TILE_BYTES // lane_bytes, least, 1)
 
 
 def _store(lanes: Array, whole: Array, old: Array, new: Array) -> Array:
@@ -96,8 +101,8 @@ class HostEngine:
             stage = stages[phase]
             if stage is None or census[phase] == 0:
                 return state
-            whole = self.threaded or not stage.lane_bytes
-            tile = count if whole else max(_TILE_BYTES // stage.lane_bytes, _LEAST_TILE)
+            whole = not stage.lane_bytes or (self.threaded and stage.lane_bytes * count < 1 << 28)
+            tile = count if whole else _tile(stage.lane_bytes)
             tiles = max(1, round(census[phase] / tile))
             if census[phase] == count and (count == 1 or not stage.lane_bytes):
                 state, writable = stage.advance(stage.data, state), False
@@ -106,7 +111,7 @@ class HostEngine:
                 state, writable = map_tree(partial(np.array, order="C"), state), True
             needed = state._replace(**dict.fromkeys(stage.ignores))
             for lanes in np.array_split(np.flatnonzero(state.phase == phase), tiles):
-                if len(lanes) == 1 and stage.lane_bytes:
+                if len(lanes) == 1 and 0 < stage.lane_bytes < _TILE_BYTES:
                     # Alone it would take BLAS's vector routines, and round as it does not
                     # in company: its answer would depend on its neighbours.
                     lanes = np.repeat(lanes, 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._call.coerce import to_host
 from .._result import Result
-from .._solver.outcome import Outcome
+from .._solver.solution import Solution
 from .readers import open_file
 
 FORMAT_VERSION = 1
@@ -28,7 +28,7 @@ def check_destination(path: Path, inputs: list[Path]) -> None:
 
 def write_result(path: Path, result: Result) -> None:
     """Write beside the destination and rename, so that it is never seen half written."""
-    arrays = {name: to_host(getattr(result, name)) for name in (*Outcome._fields, "success")}
+    arrays = {name: to_host(getattr(result, name)) for name in (*Solution._fields, "success")}
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as stream:
@@ -41,8 +41,10 @@ def write_result(path: Path, result: Result) -> None:
 
 
 def read_result(path: Path) -> Result:
-    names = [*Outcome._fields, "p", "m"]
     with open_file(path) as contents:
+        # The first files of version 1 have no rank.
+        fields = [x for x in Solution._fields if x != "rank" or x in contents.variables]
+        names = [*fields, "p", "m"]
         if "format_version" not in contents.variables:
             raise contents.fault("this is not a result file, as it has no format_version")
         version = int(contents.load(["format_version"])[0])
@@ -52,4 +54,4 @@ def read_result(path: Path) -> Result:
         if missing:
             raise contents.fault(f"this result file lacks {', '.join(missing)}")
         *arrays, p, m = contents.load(names)
-    return Result(**dict(zip(Outcome._fields, arrays, strict=True)), p=int(p), _m=int(m))
+    return Result(**dict(zip(fields, arrays, strict=True)), p=int(p), _m=int(m))

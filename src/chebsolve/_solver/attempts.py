@@ -1,124 +1,162 @@
-"""Solve one chunk: condition, run the simplex, certify, and try again where that fails.
+"""Solve one chunk: let a method offer an answer, judge it, and try again where that fails.
 
-A later attempt starts from what the earlier ones found. If the best point is infeasible it
-looks for a feasible one, which is also how infeasibility is proved. Otherwise it conditions
-the problem anew around the best point.
+An answer that falls short is first refined. A later attempt starts from what the earlier ones
+found. If the best point is infeasible it looks for a feasible one, which is also how
+infeasibility is proved. Otherwise it conditions the problem anew around the best point.
 """
 
-import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, map_tree, select
+from .._core.arrays import at_least, map_tree, select
 from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
-from .._status import Status
-from .certificate import Bound, Point, measure, prove
-from .condition.constrained import condition_constrained
-from .condition.factor import Factor, factorise
-from .condition.frame import Plan
-from .condition.free import condition_free
-from .outcome import Outcome
+from . import tolerances as tol
+from .certificate import into_simple_discs, is_decided, measure, prove
+from .condition.axes import Axes, Plan, free_axes
+from .condition.factor import Factor, orthonormalise
+from .condition.joint import joint_axes
 from .problem import Problem, prepare
-from .scales import Scales, scales_of
-from .simplex.run import run_simplex
-from .simplex.translate import Warm, row_count, to_caller, to_guess
+from .refine import accurate_residual, refine_dual, refine_point, without_noise
+from .scales import Scales, row_terms, scales_of
+from .search import Phase, Search, is_final, keep_best, new_search, solution_of, unless_invalid
+from .simplex.attempt import Warm, attempt_simplex
+from .solution import Candidate, Solution
 
-_MAX_ATTEMPTS = 5
+_SIMPLEX_ATTEMPTS = 5
+_REFINEMENTS = 2  # the second may give multipliers to rows that had none, and zero unknowns
+_MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     problem: Problem
-    factor: Factor
     scales: Scales
+    factor: Factor | None  # of A, if it serves the whole batch
     warm: Warm | None
 
 
-class _Standing(NamedTuple):
-    """The best that the attempts so far have found."""
-
-    phase: Array
-    attempts: Array
-    pivots: Array
-    sought_feasible: Array  # in the last attempt
-    point: Point
-    bound: Bound
-    basis: Array
+def schedule_of(ctx: Context, task: Task) -> tuple[Phase, ...]:
+    """The method of each attempt."""
+    problem = task.problem
+    shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
+    own_weights = problem.weights is not None and problem.weights.shape[0] > 1
+    sharing = shared and (own_weights or problem.C is not None)
+    first = Phase.SHARED_SIMPLEX if sharing else Phase.SIMPLEX
+    return (first, *[Phase.SIMPLEX] * (_SIMPLEX_ATTEMPTS - 1))
 
 
-def _is_decided(point: Point, bound: Bound) -> Array:
-    return (point.feasible & (bound.lower >= point.needed)) | (bound.lower == math.inf)
+def _plan(ctx: Context, tolerances: Tolerances, problem: Problem, old: Search) -> Plan:
+    xp, point = ctx.xp, old.point
+    first, feasible = old.attempts == 0, xp.isfinite(point.needed)
+    seek = ~(first | feasible | old.sought_feasible) & (problem.C is not None)
+    anchored = ~first & ~seek & xp.isfinite(point.error)
+    error = xp.where(feasible & (point.needed > 0), point.needed, point.error)
+    budget = tolerances.max_iter - old.last.iterations
+    return Plan(old.attempts, seek, anchored, point.z, error, budget)
 
 
-def _attempt(ctx: Context, tolerances: Tolerances, task: _Task, old: _Standing) -> _Standing:
+def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> Axes:
+    problem = task.problem
+    factor = task.factor or orthonormalise(ctx, problem.A, problem.weights)
+    if problem.C is None:
+        return free_axes(ctx, factor)
+    return joint_axes(ctx, problem, factor, task.scales, plan, reduce)
+
+
+def _by_simplex(
+    ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search, share: bool
+) -> Candidate:
+    axes, wanted = _axes(ctx, task, plan, share), task.problem.valid & (old.phase != DONE)
+    warm = task.warm and task.warm._replace(use=old.attempts == 0)
+    return attempt_simplex(
+        ctx, task.problem, task.scales, tolerances, plan, axes, wanted, warm, share
+    )
+
+
+def _scheduled(
+    ctx: Context, tolerances: Tolerances, schedule: tuple[Phase, ...], task: Task, new: Search
+) -> Search:
+    """The search with each lane's next phase."""
+    xp, phase = ctx.xp, ctx.xp.full_like(new.phase, DONE)
+    for attempts, method in enumerate(schedule):
+        phase = xp.where(new.attempts == attempts, int(method), phase)
+    spent = is_decided(new.point, new.bound) | (new.last.iterations >= tolerances.max_iter)
+    phase = xp.where(
+        new.refinements < _REFINEMENTS, int(Phase.REFINE), xp.where(spent, DONE, phase)
+    )
+    phase = xp.where(is_final(ctx, tolerances, new), DONE, phase)
+    return new._replace(phase=unless_invalid(ctx, task.problem, phase))
+
+
+def _attempt(
+    ctx: Context, tolerances: Tolerances, method: Callable[..., Candidate], task: Task, old: Search
+) -> Search:
     xp, problem, scales = ctx.xp, task.problem, task.scales
-    first = old.attempts == 0
-    seek = ~(first | old.point.feasible | old.sought_feasible) & (problem.C is not None)
-    anchored = ~first & ~seek & xp.isfinite(old.point.error)
-    plan = Plan(old.attempts, seek, anchored, old.point.z, old.point.error, old.pivots)
-
-    condition = condition_free if problem.C is None else condition_constrained
-    program, frame = condition(
-        ctx, problem, task.factor, scales, tolerances, plan, task.warm is not None
+    plan = _plan(ctx, tolerances, problem, old)
+    offer = method(ctx, tolerances, task, plan, old)
+    dual = offer.dual
+    if problem.C is not None:
+        # A search for a feasible point has blanked the objective, so those multipliers are void.
+        void = plan.seek_feasible[:, None] & (ctx.arange(dual.shape[1]) < ctx.kind.m)
+        dual = xp.where(void, 0.0, dual)
+    offer = offer._replace(
+        z=into_simple_discs(ctx, problem, xp.where(xp.isfinite(offer.z), offer.z, 0.0)),
+        dual=dual,
+        iterations=old.last.iterations + offer.iterations,
+        rank=xp.where(plan.seek_feasible, old.rank, offer.rank),
     )
-    wanted = problem.valid & (old.phase != DONE)
-    guess = None if task.warm is None else to_guess(ctx, problem, frame, task.warm, first)
-    answer = run_simplex(ctx, program, wanted, guess)
-    z, dual, basis = to_caller(ctx, problem, frame, answer)
-    # A search for a feasible point has blanked the objective, so its multipliers mean nothing.
-    dual = xp.where(seek[:, None] & (ctx.arange(dual.shape[1]) < ctx.kind.m), 0.0, dual)
-    point = measure(ctx, problem, scales, tolerances, z)
-    bound = prove(ctx, problem, scales, tolerances, point, dual)
-
-    closer = xp.where(
-        old.point.feasible,
-        point.feasible & (point.error < old.point.error),
-        point.feasible | (point.violation < old.point.violation),
-    )
-    wins = first | _is_decided(point, bound)
-    stronger = wins | (bound.lower > old.bound.lower)
-    point = select(xp, wins | closer, point, old.point)
-    bound = select(xp, stronger, bound, old.bound)
-
-    attempts, pivots = old.attempts + 1, old.pivots + answer.pivots
-    spent = (attempts >= _MAX_ATTEMPTS) | (pivots >= tolerances.max_iter)
-    phase = xp.where(_is_decided(point, bound) | spent | ~wanted, DONE, old.phase)
-    basis = select(xp, stronger, basis, old.basis)
-    return _Standing(phase, attempts, pivots, seek, point, bound, basis)
-
-
-def _nothing_found(ctx: Context, problem: Problem) -> _Standing:
-    xp, count = ctx.xp, problem.valid.shape[0]
-    unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
-    z = ctx.full((count, ctx.kind.n), xp.nan, ctx.data_dtype)
-    dual = ctx.full((count, row_count(ctx, problem)), 0, ctx.data_dtype)
-    return _Standing(
-        phase=none,
-        attempts=none,
-        pivots=none,
-        sought_feasible=none > 0,
-        point=Point(z, unknown, unknown, none > 0, unknown),
-        bound=Bound(dual, unknown),
-        basis=ctx.integers((count, ctx.kind.basis_size, 2), -1),
+    point = measure(ctx, problem, scales, tolerances, offer.z)
+    new = keep_best(ctx, old, offer, point, prove(ctx, problem, scales, point, dual, offer.rank))
+    return new._replace(
+        attempts=old.attempts + 1,
+        refinements=xp.zeros_like(old.attempts),
+        sought_feasible=plan.seek_feasible,
     )
 
 
-def _outcome(ctx: Context, problem: Problem, tolerances: Tolerances, end: _Standing) -> Outcome:
-    xp, kind, point, bound = ctx.xp, ctx.kind, end.point, end.bound
-    status = xp.full_like(end.phase, int(Status.INACCURATE))
-    for verdict, holds in (
-        (Status.MAX_ITER, end.pivots >= tolerances.max_iter),
-        (Status.OPTIMAL, _is_decided(point, bound)),
-        (Status.INFEASIBLE, bound.lower == xp.inf),
-        (Status.INVALID_INPUT, ~problem.valid),
-    ):
-        status = xp.where(holds, int(verdict), status)
-    dual = bound.dual
-    if dual.shape[1] == kind.m + kind.l:
-        dual = xp.concat([dual, ctx.full((dual.shape[0], kind.n), 0, dual.dtype)], axis=1)
-    status, pivots, basis = (xp.astype(x, xp.int32) for x in (status, end.pivots, end.basis))
-    z = ctx.in_field(point.z)
-    return Outcome(z, point.error, bound.lower, point.violation, status, pivots, dual, basis)
+def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Search:
+    xp, problem, scales, last = ctx.xp, task.problem, task.scales, old.last
+    second = old.refinements > 0
+    first = measure(ctx, problem, scales, tolerances, last.z)
+    level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
+    dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
+    bound = prove(ctx, problem, scales, first, dual, last.rank)
+
+    level = xp.maximum(bound.lower, old.bound.lower) * (1 + tolerances.rtol / 2)
+    largest = xp.max(row_terms(ctx, problem, scales, last.z), axis=1)
+    exact = first.error <= tol.CANCELLATION * ctx.kind.eps * largest
+    level = xp.where((level > 0) | exact, level, first.error)
+    z = select(xp, second, without_noise(ctx, problem, scales, last.z), last.z)
+    z = refine_point(ctx, problem, scales, tolerances, z, level, (z != 0) | ~second[:, None])
+    residual = accurate_residual(ctx, problem.A, z, problem.f)
+    point = measure(ctx, problem, scales, tolerances, z, residual)
+    # The bound is kept only as far as it holds at both points.
+    again = prove(ctx, problem, scales, point, dual, last.rank)
+    new = keep_best(ctx, old, last, point, select(ctx.xp, xp.isfinite(point.needed), again, bound))
+    return new._replace(refinements=old.refinements + 1)
+
+
+def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
+    """The stage of each phase; None for a phase that no lane can enter."""
+    problem, schedule = task.problem, schedule_of(ctx, task)
+    rows = ctx.kind.m + (0 if problem.C is None else problem.C.shape[1])
+    own_bytes = _MATRIX_COPIES * rows * ctx.kind.n * ctx.kind.number_bytes
+    work = {
+        Phase.SHARED_SIMPLEX: partial(_attempt, ctx, tolerances, partial(_by_simplex, share=True)),
+        Phase.SIMPLEX: partial(_attempt, ctx, tolerances, partial(_by_simplex, share=False)),
+        Phase.REFINE: partial(_refine, ctx, tolerances),
+    }
+
+    def advance(phase: Phase, task: Task, old: Search) -> Search:
+        return _scheduled(ctx, tolerances, schedule, task, work[phase](task, old))
+
+    return [
+        Stage(partial(advance, phase), task, 0 if phase == schedule[0] else own_bytes)
+        if phase in (*schedule, Phase.REFINE)
+        else None
+        for phase in Phase
+    ]
 
 
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
@@ -126,26 +164,27 @@ def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     A, weights = operands.A, operands.weights
     if A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
         return None
-    return factorise(ctx, prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1))
+    problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
+    return orthonormalise(ctx, problem.A, problem.weights)
+
+
+def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
+    problem, warm = prepare(ctx, chunk, count), None
+    if chunk.warm_z is not None:
+        z, dual = ctx.as_data(chunk.warm_z), ctx.as_data(chunk.warm_dual)
+        warm = Warm(z, dual, ctx.as_integer(chunk.warm_basis), problem.valid)
+        warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
+    return Task(problem, scales_of(ctx, problem), factor, warm)
+
+
+def first_search(ctx: Context, task: Task) -> Search:
+    return new_search(ctx, task.problem, schedule_of(ctx, task)[0])
 
 
 def solve_chunk(
     ctx: Context, chunk: Operands, count: int, tolerances: Tolerances, factor: Factor | None
-) -> Outcome:
+) -> Solution:
     """Solve `count` problems together."""
-    problem = prepare(ctx, chunk, count)
-    factor = factorise(ctx, problem) if factor is None else factor
-    warm = None
-    if chunk.warm_z is not None:
-        warm = Warm(
-            ctx.as_data(chunk.warm_z),
-            ctx.as_data(chunk.warm_dual),
-            ctx.as_integer(chunk.warm_basis),
-        )
-        warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
-    task = _Task(problem, factor, scales_of(ctx, problem, factor.columns), warm)
-    stage = Stage(partial(_attempt, ctx, tolerances), task)
-    # Invalid lanes go through the motions, so that their neighbours round as they always do.
-    nothing = _nothing_found(ctx, problem)
-    end = select(ctx.xp, problem.valid, ctx.engine.run([stage], nothing), nothing)
-    return _outcome(ctx, problem, tolerances, end)
+    task = task_of(ctx, chunk, count, factor)
+    end = ctx.engine.run(stages_of(ctx, tolerances, task), first_search(ctx, task))
+    return solution_of(ctx, task.problem, tolerances, end)

@@ -1,113 +1,155 @@
 """Judge a point and its multipliers from the caller's own data.
 
-Nothing here trusts the simplex. For multipliers y with A^H (w y_A) + C^H y_C = 0, every
+Nothing here trusts a method. For multipliers y with A^H (w y_A) + C^H y_C = 0, every
 feasible z has
 
     error(z) * sum|y_A| >= -Re(y_A^H (w f) + y_C^H centre) - radius @ |y_C|.
 
 With sum|y_A| = 1 the right side is a lower bound. With y_A = 0, a positive right side shows
 that no z is feasible.
+
+Each row, constraint and column may be off only by a few rounding errors of its own terms, so
+that a large number in one excuses nothing in another.
 """
 
 from typing import NamedTuple
 
-from .._core.arrays import Array, matvec, reciprocal, vecmat
+from .._core.arrays import Array, at_least, matvec, reciprocal, vecmat
 from .._core.context import Context
 from .._core.operands import Tolerances
+from . import tolerances as tol
 from .pabs import dual_modulus, modulus
-from .problem import Problem, weigh
-from .scales import Scales, disc_round_off, natural_size, residual_round_off
-
-# Allowances, in rounding errors.
-_GAP, _DISC, _IMBALANCE = 4, 32, 256
+from .problem import Problem, has_simple_discs, weigh
+from .scales import Scales, disc_terms, row_terms
 
 
 class Point(NamedTuple):
     z: Array
     error: Array
     violation: Array
-    feasible: Array
-    needed: Array  # the lower bound that would prove z optimal
+    needed: Array  # the lower bound that would prove z optimal; infinite if z is infeasible
 
 
 class Bound(NamedTuple):
     dual: Array  # for the rows of A, then for the discs
     lower: Array  # infinite if `dual` proves infeasibility
+    round_off: Array  # how far rounding the data could move it
+    excused: Array  # the gap that this round-off accounts for
 
 
-def _doubt(ctx: Context) -> float:
-    """The share of an error that round-off may take before nothing can be claimed."""
-    return 1e-3 if ctx.kind.double else 2e-2
+def is_decided(point: Point, bound: Bound) -> Array:
+    return bound.lower + bound.excused >= point.needed
+
+
+def into_simple_discs(ctx: Context, problem: Problem, z: Array) -> Array:
+    """z with fixed unknowns exact, and any that is outside its disc moved to the edge."""
+    xp, n = ctx.xp, ctx.kind.n
+    if not has_simple_discs(ctx, problem):
+        return z
+    centre, radius = problem.centre[:, -n:], problem.radius[:, -n:]
+    middle, half_width = ctx.as_data(ctx.in_field(centre)), radius
+    if ctx.kind.complex_data and not ctx.kind.complex_z:
+        height = xp.abs(xp.imag(centre))
+        half_width = xp.sqrt(at_least(xp, radius - height, 0.0)) * xp.sqrt(radius + height)
+    edge = middle + (z - middle) * (half_width / modulus(ctx, z - middle))
+    # The edge of a disc with a far centre is vague, and a move to it would not be small.
+    round_off = tol.EDGE_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
+    outside = (modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(edge)
+    return xp.where(radius == 0, middle, xp.where(outside, edge, z))
+
+
+def _needed(
+    ctx: Context, problem: Problem, scales: Scales, tolerances: Tolerances, z: Array, size: Array
+) -> Array:
+    """The least bound that every row meets, to the tolerances or to its own round-off."""
+    xp, unit = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
+    largest, share = xp.max(size, axis=1), tol.round_off_share(ctx.kind.double)
+    inherited = (tolerances.data_error - 1) * xp.sum(xp.abs(z) / scales.step, axis=1)[:, None]
+    round_off = unit * (row_terms(ctx, problem, scales, z) + weigh(problem, inherited))
+    data = weigh(problem, scales.data[:, None])
+    # The caps keep a huge z from buying itself a huge tolerance.
+    exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)
+    cap = share * largest[:, None] + unit * tol.CANCELLATION * data
+    level = xp.max(size * (1 - tolerances.rtol) - xp.minimum(round_off, cap), axis=1)
+    atol = xp.zeros_like(largest) + tolerances.atol
+    return xp.where(atol < 0, xp.where(exact, 0.0, level), largest * (1 - tolerances.rtol) - atol)
 
 
 def measure(
-    ctx: Context, problem: Problem, scales: Scales, tolerances: Tolerances, z: Array
-) -> Point:
-    """The error and the violation of z."""
-    xp = ctx.xp
-    residual = matvec(problem.A, z) - problem.f
-    error = judged = xp.max(weigh(problem, xp.abs(residual)), axis=1)
-    if ctx.kind.polygons:
-        judged = xp.max(weigh(problem, modulus(ctx, residual)), axis=1)
-    # The cap keeps a huge z from buying itself a huge tolerance.
-    round_off = _GAP * tolerances.data_error * residual_round_off(ctx, scales, z)
-    round_off = xp.minimum(round_off, _doubt(ctx) * scales.data)
-    atol = xp.zeros_like(error) + tolerances.atol
-    needed = judged - tolerances.rtol * judged - xp.where(atol < 0, round_off, atol)
-    if problem.C is None:
-        return Point(z, error, xp.zeros_like(error), xp.isfinite(error), needed)
-
-    offset = matvec(problem.C, z) - problem.centre
-    violation = xp.maximum(xp.max(xp.abs(offset) - problem.radius, axis=1), xp.zeros_like(error))
-    slack = _DISC * disc_round_off(ctx, problem, scales, z)
-    extent = xp.abs(problem.centre) + problem.radius + scales.row_size * scales.data[:, None]
-    slack = xp.minimum(slack, _doubt(ctx) * extent)
-    inside = modulus(ctx, offset) <= problem.radius * (1 + tolerances.rtol) + slack
-    return Point(z, error, violation, xp.all(inside, axis=1) & xp.isfinite(error), needed)
-
-
-def prove(
     ctx: Context,
     problem: Problem,
     scales: Scales,
     tolerances: Tolerances,
-    point: Point,
-    dual: Array,
+    z: Array,
+    residual: Array | None = None,
+) -> Point:
+    """The error and the violation of z. The caller may have a more accurate `A z - f`."""
+    xp = ctx.xp
+    residual = matvec(problem.A, z) - problem.f if residual is None else residual
+    size = weigh(problem, xp.abs(residual))
+    error = xp.max(size, axis=1)
+    if ctx.kind.polygons:
+        size = weigh(problem, modulus(ctx, residual))
+    needed = _needed(ctx, problem, scales, tolerances, z, size)
+    feasible, violation = xp.isfinite(error) & xp.isfinite(needed), xp.zeros_like(error)
+    if problem.C is not None:
+        offset = matvec(problem.C, z) - problem.centre
+        violation = xp.maximum(xp.max(xp.abs(offset) - problem.radius, axis=1), violation)
+        slack = tol.DISC_ROUNDINGS * ctx.kind.eps * disc_terms(ctx, problem, scales, z)
+        extent = xp.abs(problem.centre) + problem.radius + scales.row_size * scales.data[:, None]
+        slack = xp.minimum(slack, tol.round_off_share(ctx.kind.double) * extent)
+        feasible = feasible & xp.all(modulus(ctx, offset) <= problem.radius + slack, axis=1)
+    return Point(z, error, violation, xp.where(feasible, needed, xp.inf))
+
+
+def imbalance_of(
+    ctx: Context, problem: Problem, scales: Scales, dual: Array, size: Array
+) -> tuple[Array, Array]:
+    """The conjugate of A^H (w y_A) + C^H y_C, and the moduli that it is summed from."""
+    m = ctx.kind.m
+    imbalance = vecmat(weigh(problem, ctx.conj(dual[:, :m])), problem.A)
+    terms = vecmat(weigh(problem, size[:, :m]), scales.abs_A)
+    if problem.C is not None:
+        imbalance = imbalance + vecmat(ctx.conj(dual[:, m:]), problem.C)
+        terms = terms + vecmat(size[:, m:], scales.abs_C)
+    return ctx.as_data(ctx.in_field(imbalance)), terms
+
+
+def prove(
+    ctx: Context, problem: Problem, scales: Scales, point: Point, dual: Array, rank: Array
 ) -> Bound:
     """What the multipliers prove. If nothing, they are replaced by 0, which proves 0."""
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
     size = dual_modulus(ctx, dual)
-    total = xp.sum(size[:, :m], axis=1)
-    natural = natural_size(ctx, scales, point.z)
+    total, pull = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
+    imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
+    balanced = xp.all(xp.abs(imbalance) <= tol.COLUMN_ROUNDINGS * eps * column_terms, axis=1)
 
-    pull = weigh(problem, ctx.conj(dual[:, :m]))
-    imbalance = vecmat(pull, problem.A)
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
-    terms = total * xp.sum(natural / scales.step, axis=1)
+    terms = xp.vecdot(pull, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     if problem.C is not None:
-        imbalance = imbalance + vecmat(ctx.conj(dual[:, m:]), problem.C)
-        cost = xp.sum(size[:, m:] * xp.where(size[:, m:] > 0, problem.radius, 0.0), axis=1)
+        cost = xp.vecdot(size[:, m:], xp.where(size[:, m:] > 0, problem.radius, 0.0))
         value = value - ctx.real(xp.vecdot(dual[:, m:], problem.centre)) - cost
-        extent = matvec(xp.abs(problem.C), natural) + xp.abs(problem.centre)
-        terms = terms + xp.sum(size[:, m:] * extent, axis=1)
-    imbalance = ctx.as_data(ctx.in_field(imbalance))
-
-    # The most that the imbalance could shift the bound, for any z of natural size.
-    leak = xp.sum(xp.abs(imbalance) * natural, axis=1)
-    balanced = leak <= _IMBALANCE * eps * terms + 0.1 * tolerances.rtol * value
+        terms = terms + xp.vecdot(size[:, m:], xp.abs(problem.centre)) + cost
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
     value = xp.minimum(value, value + ctx.real(xp.sum(imbalance * point.z, axis=1)))
+    round_off = eps * terms
 
-    # If z is so large that round-off rivals the error, A is singular to working precision,
-    # and directions that were dropped as unseen might lower the error.
-    blur = _GAP * residual_round_off(ctx, scales, point.z)
-    sharp = blur <= xp.maximum(_doubt(ctx) * point.error, 1024 * eps * scales.data)
-    bounds = balanced & sharp & (total > 0) & (value > 0) & xp.isfinite(value / total)
-    refutes = (total == 0) & (leak <= _IMBALANCE * eps * terms) & (value > 2 * leak + eps * terms)
+    # If z is so large that round-off rivals the error, the data are nearly singular. The bound
+    # then gives up all of its round-off, and is void if directions were dropped as well.
+    ordinary = terms <= tol.CANCELLATION * scales.data * xp.sum(pull, axis=1)
+    share = tol.round_off_share(ctx.kind.double)
+    resolved = ordinary | (tol.ROW_ROUNDINGS * round_off <= share * value)
+    lower = (
+        value - round_off * xp.where(resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
+    ) / total
+    bounds = balanced & (resolved | (rank == ctx.kind.n)) & (lower > 0) & xp.isfinite(lower)
+    feasible = xp.isfinite(point.needed)
+    refutes = balanced & (total == 0) & (value > tol.CONFLICT_ROUNDINGS * round_off) & ~feasible
 
-    lower = value * reciprocal(xp, total)
-    # A point that uses the constraints' tolerance can lie just below the bound.
-    lower = xp.where(point.feasible, xp.minimum(lower, point.error), lower)
+    lower = xp.where(feasible, xp.minimum(lower, point.error), lower)
     lower = xp.where(refutes, xp.inf, xp.where(bounds, lower, 0.0))
     factor = reciprocal(xp, xp.where(refutes, xp.sum(size, axis=1), total))
-    return Bound(xp.where((bounds | refutes)[:, None], dual * factor[:, None], 0.0), lower)
+    dual = xp.where((bounds | refutes)[:, None], dual * factor[:, None], 0.0)
+    excuse = xp.minimum(tol.ROW_ROUNDINGS / 2 * round_off * factor, share * lower)
+    return Bound(dual, lower, *(xp.where(bounds, x, 0.0) for x in (round_off * factor, excuse)))

@@ -61,3 +61,11 @@ def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
 def weigh(problem: Problem, values: Array) -> Array:
     """Multiply one value a row of A by that row's weight."""
     return values if problem.weights is None else values * problem.weights
+
+
+def row_count(ctx: Context, problem: Problem) -> int:
+    return ctx.kind.m + (0 if problem.C is None else int(problem.C.shape[1]))
+
+
+def has_simple_discs(ctx: Context, problem: Problem) -> bool:
+    return row_count(ctx, problem) > ctx.kind.m + ctx.kind.l

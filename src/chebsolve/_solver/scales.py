@@ -1,54 +1,57 @@
-"""The scale of a problem's data, and the round-off that follows from it."""
+"""The sizes of a problem's data, and the terms that each of its sums is made of."""
 
 from typing import NamedTuple
 
-from .._core.arrays import Array, matvec, reciprocal
+from .._core.arrays import Array, matvec, reciprocal, vecmat
 from .._core.context import Context
+from . import tolerances as tol
 from .problem import Problem, weigh
 
 
 class Scales(NamedTuple):
-    columns: Array  # the largest weighted modulus in each column of A
-    step: Array  # the change in each unknown that moves a residual by about 1
-    largest_f: Array
+    """Weights play no part here, beyond dropping rows, so a heavy one inflates nothing."""
+
+    abs_A: Array
+    abs_f: Array
+    abs_C: Array  # None, with `row_size`, if there are no discs
+    step: Array  # the change in each unknown that moves a typical residual by about 1
+    row_size: Array  # how far a change of `step` can move each constraint
     data: Array  # the size of A z that f or the constraints call for
-    row_size: Array  # how far a change of `step` can move each constraint; None if there are none
 
 
-def scales_of(ctx: Context, problem: Problem, columns: Array) -> Scales:
-    xp = ctx.xp
+def scales_of(ctx: Context, problem: Problem) -> Scales:
+    xp, abs_A, abs_f = ctx.xp, ctx.xp.abs(problem.A), ctx.xp.abs(problem.f)
+    if problem.weights is None:
+        columns, largest_f = xp.sum(abs_A, axis=1) / ctx.kind.m, xp.max(abs_f, axis=1)
+    else:
+        kept = ctx.as_real(problem.weights > 0)
+        columns = vecmat(kept * reciprocal(xp, xp.sum(kept, axis=1, keepdims=True)), abs_A)
+        largest_f = xp.max(abs_f * kept, axis=1)
     widest = xp.max(columns, axis=1, keepdims=True)
     step = reciprocal(xp, xp.where(columns > 0, columns, xp.where(widest > 0, widest, 1.0)))
-    largest_f = xp.max(weigh(problem, xp.abs(problem.f)), axis=1)
     if problem.C is None:
-        return Scales(columns, step, largest_f, largest_f, None)
-    row_size = matvec(xp.abs(problem.C), step)
-    beyond = xp.abs(problem.centre) - problem.radius
+        return Scales(abs_A, abs_f, None, step, None, largest_f)
+    abs_C = xp.abs(problem.C)
+    row_size = matvec(abs_C, step)
+    beyond = xp.abs(problem.centre) * (1 - tol.EDGE_ROUNDINGS * ctx.kind.eps) - problem.radius
     forced = xp.max(xp.where(beyond > 0, beyond, 0.0) * reciprocal(xp, row_size), axis=1)
-    return Scales(columns, step, largest_f, xp.maximum(largest_f, forced), row_size)
+    return Scales(abs_A, abs_f, abs_C, step, row_size, xp.maximum(largest_f, forced))
 
 
-def residual_round_off(ctx: Context, scales: Scales, z: Array) -> Array:
-    """One rounding error of the largest terms of a weighted residual at z."""
-    terms = ctx.xp.sum(scales.columns * ctx.xp.abs(z), axis=1)
-    return ctx.kind.eps * (scales.largest_f + terms)
+def row_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
+    """The moduli that each weighted residual is summed from."""
+    return weigh(problem, matvec(scales.abs_A, ctx.xp.abs(z)) + scales.abs_f)
 
 
-def natural_size(ctx: Context, scales: Scales, z: Array) -> Array:
-    """How large each unknown could be without changing the scale of the problem."""
+def disc_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
+    """The moduli that each constraint is summed from."""
+    return matvec(scales.abs_C, ctx.xp.abs(z)) + ctx.xp.abs(problem.centre)
+
+
+def bounded_step(ctx: Context, problem: Problem, scales: Scales, step: Array) -> Array:
+    """A step for each unknown, cut down to what the discs of positive radius leave it."""
     xp = ctx.xp
-    size = xp.maximum(xp.max(xp.abs(z) / scales.step, axis=1), scales.data)
-    return size[:, None] * scales.step
-
-
-def disc_round_off(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
-    """One rounding error of each constraint at z.
-
-    An unknown that is 0 only by cancellation carries the round-off of its natural size, though
-    never of more than the largest unknown.
-    """
-    xp = ctx.xp
-    natural = natural_size(ctx, scales, z)
-    largest = xp.maximum(xp.max(xp.abs(z), axis=1), xp.min(natural, axis=1))
-    size = xp.minimum(natural, largest[:, None])
-    return ctx.kind.eps * (matvec(xp.abs(problem.C), size) + xp.abs(problem.centre))
+    if problem.C is None:
+        return step
+    extent = xp.where(problem.radius > 0, problem.radius + xp.abs(problem.centre), xp.inf)
+    return reciprocal(xp, reciprocal(xp, step) + vecmat(reciprocal(xp, extent), scales.abs_C))

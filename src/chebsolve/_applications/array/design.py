@@ -112,6 +112,46 @@ def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array 
     return space.xp.where(space.put(mask) > 0, 0.0, space.put(math.inf) if bound is None else bound)
 
 
+def _problem(
+    elements: Elements,
+    look: Any,
+    sidelobes: Any,
+    beamwidth: Any,
+    nulls: Any,
+    max_weight: Any,
+    failed: Any,
+) -> dict[str, Any]:
+    space = elements.space
+    look = elements.check("look", look)
+    if beamwidth is not None and not (
+        isinstance(beamwidth, numbers.Real) and 0 < float(beamwidth) < 360
+    ):
+        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but is {beamwidth!r}")
+    if sidelobes is None:
+        if beamwidth is None:
+            raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
+        if not (is_computed(elements.positions) and is_computed(look)):
+            raise ValueError("give sidelobes: the default needs the values of positions and look")
+        sidelobes = visible_region(to_host(elements.positions), to_host(look), float(beamwidth))
+    sidelobes = elements.check_list("sidelobes", sidelobes)
+
+    looks = look[..., None] if elements.line else look[..., None, :]
+    outside = None
+    if beamwidth is not None:
+        towards, samples = (unit_vectors(space, x, elements.line) for x in (looks, sidelobes))
+        nearness = (towards @ samples.mT)[..., 0, :]
+        outside = space.put(nearness <= math.cos(math.radians(beamwidth / 2)) + 8 * space.eps)
+    fixed = [looks] if nulls is None else [looks, elements.check_list("nulls", nulls)]
+    bounds = _weight_bounds(space, elements.positions.shape[-2], max_weight, failed)
+    lists = dict(zip(("look", "nulls"), fixed, strict=False), sidelobes=sidelobes)
+    shapes = {name: x.shape[: -1 if elements.line else -2] for name, x in lists.items()}
+    shapes["failed or max_weight"] = () if bounds is None else bounds.shape[:-1]
+    broadcast_shapes(shapes | {"positions": elements.positions.shape[:-2]})
+    A, B = elements.steering(sidelobes), space.concat(list(map(elements.steering, fixed)), -2)
+    problem = {"A": A, "f": space.put(np.zeros(A.shape[-2])), "weights": outside, "B": B}
+    return problem | {"g": [1] + [0] * (B.shape[-2] - 1), "c": 0, "d": bounds}
+
+
 def design_array(
     positions: Any,
     look: Any,
@@ -166,43 +206,17 @@ def design_array(
         max_weight=max_weight,
         failed=failed,
     )
+    options: dict[str, Any] = {"real": real, "rtol": rtol, "workers": workers, "progress": progress}
     elements = Elements(space, _check_positions(space, positions), pattern)
-    look = elements.check("look", look)
-    if beamwidth is not None and not (isinstance(beamwidth, numbers.Real) and 0 < beamwidth < 360):
-        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but is {beamwidth!r}")
-    if sidelobes is None:
-        if beamwidth is None:
-            raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
-        if not (is_computed(elements.positions) and is_computed(look)):
-            raise ValueError("give sidelobes: the default needs the values of positions and look")
-        sidelobes = visible_region(to_host(elements.positions), to_host(look), beamwidth)
-    sidelobes = elements.check_list("sidelobes", sidelobes)
-
-    looks = look[..., None] if elements.line else look[..., None, :]
-    outside = None
-    if beamwidth is not None:
-        towards, samples = (unit_vectors(space, x, elements.line) for x in (looks, sidelobes))
-        nearness = (towards @ samples.mT)[..., 0, :]
-        outside = space.put(nearness <= math.cos(math.radians(beamwidth / 2)) + 8 * space.eps)
-    fixed = [looks] if nulls is None else [looks, elements.check_list("nulls", nulls)]
-    bounds = _weight_bounds(space, elements.positions.shape[-2], max_weight, failed)
-    lists = dict(zip(("look", "nulls"), fixed, strict=False), sidelobes=sidelobes)
-    shapes = {name: x.shape[: -1 if elements.line else -2] for name, x in lists.items()}
-    shapes["failed or max_weight"] = () if bounds is None else bounds.shape[:-1]
-    broadcast_shapes(shapes | {"positions": elements.positions.shape[:-2]})
-    A, B = elements.steering(sidelobes), space.concat(list(map(elements.steering, fixed)), -2)
-    result = solve_quietly(
-        A,
-        space.put(np.zeros(A.shape[-2])),
-        weights=outside,
-        B=B,
-        g=[1] + [0] * (B.shape[-2] - 1),
-        c=0,
-        d=bounds,
-        real=real,
-        rtol=rtol,
-        workers=workers,
-        progress=progress,
-    )
+    with space.in_double() as wide:
+        precise = Elements(wide, _check_positions(wide, positions), pattern)
+        problem = _problem(precise, look, sidelobes, beamwidth, nulls, max_weight, failed)
+        result = solve_quietly(**problem, **options)
+        error = result.error
+        if wide is not space:
+            result = space.rounded(result)
+            gain = wide.xp.abs(wide.product(problem["A"], wide.complex(result.z)))
+            gain = gain if problem["weights"] is None else gain * problem["weights"]
+            error = space.narrow(wide.xp.max(gain, axis=-1))
     warn_of_failures(result)
-    return ArrayDesign(result.z, result.error, result, elements, look)
+    return ArrayDesign(result.z, error, result, elements, elements.check("look", look))

@@ -78,7 +78,7 @@ def _grids(model: Model) -> tuple[Grid, Grid]:
     return fitted, Grid(model, capped, degree, 1 / 32)
 
 
-def _design(model: Model, fs: float, options: dict[str, Any]) -> FirDesign:
+def _design(model: Model, narrow: Model, fs: float, options: dict[str, Any]) -> FirDesign:
     space, xp = model.space, model.space.xp
     fitted, capped = _grids(model)
     # Padding keeps the shapes, and so spares JAX a compile for each round.
@@ -125,7 +125,13 @@ def _design(model: Model, fs: float, options: dict[str, Any]) -> FirDesign:
         problem = model.problem(samples(fitted), samples(capped))
         discs = problem["B"].shape[-2] if "B" in problem else 0
         start = with_more_rows(space, result, problem["A"].shape[0], discs)
-    return FirDesign(taps, error, success, result, model, fs)
+    if narrow.space is not space:
+        taps = narrow.space.put(taps)
+        ripples = [find_peaks(space, weighted_error(model, taps, *x)) for x in fitted.search]
+        error = _highest(space, ripples)
+        success = success & (error <= result.lower_bound * (1 + 2 * _GAP) + 32 * round_off)
+        error, result = narrow.space.narrow(error), narrow.space.rounded(result)
+    return FirDesign(taps, error, success, result, narrow, fs)
 
 
 def design_fir(
@@ -201,20 +207,25 @@ def design_fir(
     shapes = {name: as_array(name, x).shape for name, x in given.items() if x is not None}
     broadcast_shapes({k: x[:-1] if k in listed or k == "max_tap" else x for k, x in shapes.items()})
     space = Space(**given)
-    model = Model(
-        space=space,
-        numtaps=numtaps,
-        bands=spans,
-        type=type,
-        real=real,
-        desired=profiles["desired"],
-        weight=profiles["weight"],
-        max_gain=profiles.get("max_gain"),
-        exact={at: space.put(x, "exact") for at, x in exact.items()},
-        **{name: None if x is None else space.put_real(x, name) for name, x in plain.items()},
-    )
-    with np.errstate(all="ignore"):  # a bad problem has a status to speak for it
-        design = _design(model, fs, {"workers": workers, "progress": progress})
+
+    def model_in(space: Space) -> Model:
+        return Model(
+            space=space,
+            numtaps=numtaps,
+            bands=spans,
+            type=type,
+            real=real,
+            desired=profiles["desired"],
+            weight=profiles["weight"],
+            max_gain=profiles.get("max_gain"),
+            exact={at: space.put(x, "exact") for at, x in exact.items()},
+            **{name: None if x is None else space.put_real(x, name) for name, x in plain.items()},
+        )
+
+    # A bad problem has a status to speak for it.
+    with np.errstate(all="ignore"), space.in_double() as wide:
+        options = {"workers": workers, "progress": progress}
+        design = _design(model_in(wide), model_in(space), fs, options)
     warn_of_failures(design.result)
     if is_computed(design.success) and space.xp.any(design.success != design.result.success):
         message = "some filters are not proven within 0.1% of the best; see the design's success"

@@ -9,33 +9,44 @@ import jax.numpy as jnp
 
 from ..._call.limits import check_memory, host_memory, problem_bytes
 from ..._call.progress import Report
+from ..._core.context import Kind
 from ..._core.operands import Call, Operands, in_batch_shape
-from ..._solver.outcome import Outcome, blank_outcome
+from ..._solver.sensitivity import for_gradients, linearised
+from ..._solver.solution import Solution, blank_solution
 from ..threads import blas_limit, for_each
-from .compiled import chunk_bytes, even_share, is_tracing, solve_compiled, with_piece
+from .compiled import chunk_bytes, even_share, is_tracing, solve_by_stages, solve_whole, with_piece
 from .engine import context_for
-from .gradients import linearised
 from .sharding import find_layout, solve_by_shard
 
 _BYTES_A_THREAD = 4 << 20
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(call: Call, operands: Operands) -> Outcome:
-    lanes = (math.prod(call.shape),)
-    return solve_compiled(call._replace(operands=operands), is_tracing(operands), 0, lanes)
+def _differentiable(call: Call, operands: Operands) -> Solution:
+    call = call._replace(operands=operands)
+    if is_tracing(operands):
+        return solve_whole(call)
+    return _solve_at_once(call, 1, None, (math.prod(call.shape),))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _linearised(
+    kind: Kind, shape: tuple[int, ...], solution: Solution, *data: Operands
+) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        return linearised(context_for(kind), jax.lax.stop_gradient, shape, solution, *data)
 
 
 @_differentiable.defjvp
 def _derivative(
     call: Call, primals: tuple[Operands], tangents: tuple[Operands]
-) -> tuple[Outcome, Outcome]:
-    outcome = _differentiable(call, *primals)
-    near = partial(linearised, call.kind, call.shape, outcome, *primals)
-    return outcome, jax.jvp(near, primals, tangents)[1]
+) -> tuple[Solution, Solution]:
+    solution = _differentiable(for_gradients(call), *primals)
+    near = partial(_linearised, call.kind, call.shape, solution, *primals)
+    return solution, jax.jvp(near, primals, tangents)[1]
 
 
-def _solve_traced(call: Call) -> Outcome:
+def _solve_traced(call: Call) -> Solution:
     # The call goes in as a constant, so it must not hold the arrays.
     flat = _differentiable(call._replace(operands=Operands(None, None)), call.operands)
     return in_batch_shape(jnp, flat, call.shape)
@@ -44,40 +55,40 @@ def _solve_traced(call: Call) -> Outcome:
 _store = jax.jit(with_piece, donate_argnums=0)
 
 
-def _solve_at_once(call: Call, workers: int, report: Report) -> Outcome:
+def _solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, ...]) -> Solution:
     """Run pieces of one shape, since one program could not be shared out, watched or stopped."""
     on_cpu, count, each = jax.default_backend() == "cpu", math.prod(call.shape), problem_bytes(call)
     threads = max(1, min(workers, count, count * each // _BYTES_A_THREAD)) if on_cpu else 1
     size = even_share(count, chunk_bytes(on_cpu) // each, threads) if count else 0
-    if size == count and report is None:
-        return solve_compiled(call, False, 0, call.shape)
-    outcome, lock = blank_outcome(context_for(call.kind), count), threading.Lock()
+    if 0 < size == count and report is None:
+        return solve_by_stages(call, 0, shape)
+    solution, lock = blank_solution(context_for(call.kind), count), threading.Lock()
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def solve_piece(start: int) -> None:
-        nonlocal outcome
+        nonlocal solution
         first = min(start, count - size)
         with jax.enable_x64(double):  # a new thread does not inherit the caller's context
-            piece = jax.block_until_ready(solve_compiled(call, False, first, (size,)))
+            piece = jax.block_until_ready(solve_by_stages(call, first, (size,)))
             with lock:
-                outcome = _store(outcome, piece, first)
+                solution = _store(solution, piece, first)
         if report is not None:
             report(min(size, count - start))
 
     with blas_limit(1):
         for_each(solve_piece, range(0, count, size or 1), threads, threading.Event())
-    return outcome if len(call.shape) == 1 else in_batch_shape(jnp, outcome, call.shape)
+    return solution if len(shape) == 1 else in_batch_shape(jnp, solution, shape)
 
 
-def solve_on_jax(call: Call, workers: int, report: Report) -> Outcome:
+def solve_on_jax(call: Call, workers: int, report: Report) -> Solution:
     if jax.default_backend() == "cpu":
         check_memory(call, host_memory())
     layout = find_layout(call)
     if layout is not None:
-        outcome = solve_by_shard(_solve_traced, call, layout)
+        solution = solve_by_shard(_solve_traced, call, layout)
         if report is not None:
-            report(jax.block_until_ready(outcome).status.size)
-        return outcome
+            report(jax.block_until_ready(solution).status.size)
+        return solution
     if is_tracing(call.operands):
         return _solve_traced(call)
-    return _solve_at_once(call, workers, report)
+    return _solve_at_once(call, workers, report, call.shape)

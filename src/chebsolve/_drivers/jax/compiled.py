@@ -1,4 +1,4 @@
-"""The whole solve as one compiled program."""
+"""The solve as compiled programs."""
 
 import math
 from collections.abc import Callable
@@ -11,10 +11,18 @@ from jax import lax
 
 from ..._call.limits import chunk_count, problem_bytes
 from ..._core.arrays import Array, map_tree
-from ..._core.context import Kind
+from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
-from ..._solver.attempts import shared_factor, solve_chunk
-from ..._solver.outcome import Outcome, blank_outcome
+from ..._solver.attempts import (
+    first_search,
+    schedule_of,
+    shared_factor,
+    solve_chunk,
+    stages_of,
+    task_of,
+)
+from ..._solver.search import Search, solution_of
+from ..._solver.solution import Solution, blank_solution
 from .engine import context_for
 
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 96 << 20, 2 << 30
@@ -38,55 +46,76 @@ def even_share(count: int, most: int, threads: int = 1) -> int:
     return math.ceil(count / chunk_count(count, most, threads))
 
 
-def with_piece(outcome: Outcome, piece: Outcome, start: Array) -> Outcome:
+def with_piece(solution: Solution, piece: Solution, start: Array) -> Solution:
     store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-    return map_tree(store, outcome, piece)
+    return map_tree(store, solution, piece)
 
 
-def _solve_lanes(
-    operands: Operands, tolerances: Tolerances, first: Array, target: Target
-) -> Outcome:
-    count = math.prod(target.lanes)
-    # Left to itself, a recent GPU multiplies single precision with ten-bit mantissas.
-    with jax.default_matmul_precision("highest"):
+def _as_arrays(ctx: Context, tolerances: Tolerances) -> Tolerances:
+    return map_tree(ctx.as_real, tolerances)._replace(max_iter=tolerances.max_iter)
+
+
+# Left to itself, a recent GPU multiplies single precision with ten-bit mantissas.
+_full_precision = partial(jax.default_matmul_precision, "highest")
+
+
+@partial(jax.jit, static_argnums=2)
+def _whole(operands: Operands, tolerances: Tolerances, target: Target) -> Solution:
+    count = math.prod(target.shape)
+    with _full_precision():
         ctx = context_for(target.kind)
         if count == 0:
-            return in_batch_shape(jnp, blank_outcome(ctx, 0), target.lanes)
-        rtol, atol, max_iter, data_error = tolerances
-        tolerances = Tolerances(
-            ctx.as_real(rtol), ctx.as_real(atol), max_iter, ctx.as_real(data_error)
-        )
-        batch = Batch(ctx, operands, target.shape)
-        factor = shared_factor(ctx, batch.operands)
+            return blank_solution(ctx, 0)
+        tolerances, batch = _as_arrays(ctx, tolerances), Batch(ctx, operands, target.shape)
         each = problem_bytes(Call(operands, target.shape, target.kind, tolerances))
         size = even_share(count, chunk_bytes(target.on_cpu) // each)
+        factor = shared_factor(ctx, batch.operands) if size < count else None
 
-        def solve_from(start: Array) -> Outcome:
-            chunk = batch.chunk(first + start + jnp.arange(size))
-            return solve_chunk(ctx, chunk, size, tolerances, factor)
+        def solve_from(start: Array) -> Solution:
+            return solve_chunk(ctx, batch.chunk(start + jnp.arange(size)), size, tolerances, factor)
 
-        def add_chunk(number: Array, outcome: Outcome) -> Outcome:
+        def add_chunk(number: Array, solution: Solution) -> Solution:
             # The last chunk overlaps the one before, so that all have one shape.
             start = jnp.minimum(number * size, count - size)
-            return with_piece(outcome, solve_from(start), start)
+            return with_piece(solution, solve_from(start), start)
 
         if size == count:
-            flat = solve_from(0)
-        else:
-            flat = lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_outcome(ctx, count))
-        return in_batch_shape(jnp, flat, target.lanes)
+            return solve_from(0)
+        return lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_solution(ctx, count))
+
+
+def _one_stage(
+    operands: Operands,
+    tolerances: Tolerances,
+    first: Array,
+    search: Search | None,
+    target: Target,
+    phase: int | None,
+) -> tuple[Search, Solution, Array]:
+    """Take some lanes through one phase, by default their first; say which is due next."""
+    count = math.prod(target.lanes)
+    with _full_precision():
+        ctx = context_for(target.kind)
+        tolerances = _as_arrays(ctx, tolerances)
+        chunk = Batch(ctx, operands, target.shape).chunk(first + jnp.arange(count))
+        task = task_of(ctx, chunk, count, None)
+        phase = schedule_of(ctx, task)[0] if phase is None else phase
+        stages = [x if k == phase else None for k, x in enumerate(stages_of(ctx, tolerances, task))]
+        search = ctx.engine.run(stages, first_search(ctx, task) if search is None else search)
+        solution = solution_of(ctx, task.problem, tolerances, search)
+        return search, in_batch_shape(jnp, solution, target.lanes), jnp.max(search.phase)
 
 
 @cache
-def _compiled(quick_build: bool) -> Callable[..., Outcome]:
+def _compiled_stage(on_cpu: bool) -> Callable[..., tuple[Search, Solution, Array]]:
     """On a CPU, XLA's classic code generator compiles in half the time, to code as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False} if quick_build else None
-    if quick_build:
+    options = {"xla_cpu_use_fusion_emitters": False} if on_cpu else None
+    if on_cpu:
         try:
             jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
         except jax.errors.JaxRuntimeError:  # this XLA no longer has the choice
             options = None
-    return jax.jit(_solve_lanes, static_argnums=3, compiler_options=options)
+    return jax.jit(_one_stage, static_argnums=(4, 5), compiler_options=options)
 
 
 @jax.jit
@@ -100,11 +129,20 @@ def is_tracing(operands: Operands) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in (*operands, _probe()))
 
 
-def solve_compiled(call: Call, tracing: bool, first: int, lanes: tuple[int, ...]) -> Outcome:
-    """Solve the problems from number `first` on, as many as fill the shape `lanes`."""
-    on_cpu = jax.default_backend() == "cpu"
-    # Only the outermost `jit` may choose compiler options.
-    solve = _compiled(on_cpu and not tracing)
-    return solve(
-        call.operands, call.tolerances, first, Target(call.kind, call.shape, lanes, on_cpu)
-    )
+def solve_whole(call: Call) -> Solution:
+    """The flat solution, as one program that holds every fallback."""
+    target = Target(call.kind, call.shape, call.shape, jax.default_backend() == "cpu")
+    return _whole(call.operands, call.tolerances, target)
+
+
+def solve_by_stages(call: Call, first: int, lanes: tuple[int, ...]) -> Solution:
+    """Solve the problems from number `first` on, as many as fill the shape `lanes`.
+
+    Each phase is a program of its own, so a fallback is compiled when a problem first needs it.
+    """
+    target = Target(call.kind, call.shape, lanes, jax.default_backend() == "cpu")
+    advance = partial(_compiled_stage(target.on_cpu), call.operands, call.tolerances, first)
+    search, solution, phase = advance(None, target, None)
+    while int(phase) != DONE:
+        search, solution, phase = advance(search, target, int(phase))
+    return solution

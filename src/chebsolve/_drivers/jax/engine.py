@@ -90,7 +90,7 @@ class CompiledEngine:
                 state = state if stage is None else self._drain(phase, stage, state)
             return state
 
-        if len(stages) == 1:
+        if sum(stage is not None for stage in stages) == 1:
             return cycle(state)
         return lax.while_loop(lambda state: jnp.any(state.phase != DONE), cycle, state)
 

@@ -36,7 +36,6 @@ class CpuNamespace:
     linalg = SimpleNamespace(
         inv=partial(in_small_batches, jnp.linalg.inv, 1),
         eigh=partial(in_small_batches, jnp.linalg.eigh, 20),
-        pinv=lambda x, rtol: in_small_batches(partial(jnp.linalg.pinv, rtol=rtol), 20, x),
     )
 
     @staticmethod

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ..._core.context import Kind
 from ..._core.operands import Call, Operands, Tolerances, batch_shape, present
-from ..._solver.outcome import Outcome
+from ..._solver.solution import Solution
 
 
 class Layout(NamedTuple):
@@ -50,13 +50,13 @@ def find_layout(call: Call) -> Layout | None:
 
 @partial(jax.jit, static_argnums=(0, 2, 3, 4, 5))
 def _mapped(
-    solve: Callable[[Call], Outcome],
+    solve: Callable[[Call], Solution],
     operands: Operands,
     shape: tuple[int, ...],
     kind: Kind,
     tolerances: Tolerances,
     layout: Layout,
-) -> Outcome:
+) -> Solution:
     mesh, axes = layout
     specs, placed = {}, {}
     for name, x in present(operands):
@@ -78,5 +78,5 @@ def _mapped(
     )(Operands(**placed))
 
 
-def solve_by_shard(solve: Callable[[Call], Outcome], call: Call, layout: Layout) -> Outcome:
+def solve_by_shard(solve: Callable[[Call], Solution], call: Call, layout: Layout) -> Solution:
     return _mapped(solve, *call, layout)

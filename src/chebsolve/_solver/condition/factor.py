@@ -6,9 +6,11 @@ QR and the SVD would serve, but CuPy runs them one matrix at a time.
 import math
 from typing import NamedTuple
 
-from ..._core.arrays import Array, in_row_order, reciprocal, select, tall_product, vecmat
+from ..._core.arrays import Array, in_row_order, matvec, reciprocal, select, tall_product, vecmat
 from ..._core.context import Context
-from ..problem import Problem
+from .. import tolerances as tol
+
+_PROJECTIONS = 4  # each leaves only round-off of the last, which a heavy row magnifies twice
 
 
 class Factor(NamedTuple):
@@ -16,12 +18,6 @@ class Factor(NamedTuple):
 
     Q: Array
     transform: Array
-    columns: Array  # the largest modulus in each column of the matrix
-
-
-def rank_threshold(ctx: Context) -> float:
-    """A direction counts as unseen if it moves the rows less than this, relatively."""
-    return 8 * ctx.kind.eps
 
 
 def adjoint_product(ctx: Context, left: Array, right: Array) -> Array:
@@ -30,20 +26,41 @@ def adjoint_product(ctx: Context, left: Array, right: Array) -> Array:
 
 def coordinates(ctx: Context, Q: Array, values: Array) -> Array:
     """The coordinates of the least-squares fit to `values`."""
-    return ctx.in_field(ctx.conj(vecmat(ctx.conj(values), Q)))
+    return ctx.as_data(ctx.in_field(ctx.conj(vecmat(ctx.conj(values), Q))))
 
 
 def squared_lengths(ctx: Context, x: Array, axis: int) -> Array:
     return ctx.real(ctx.xp.vecdot(x, x, axis=axis))
 
 
-def principal_axes(ctx: Context, matrix: Array) -> tuple[Array, Array]:
-    """The squared singular values, ascending, and the right singular vectors."""
-    xp = ctx.xp
+def kept_directions(ctx: Context, factor: Factor) -> Array:
+    return ctx.xp.any(factor.transform != 0, axis=1)
+
+
+def rank_of(ctx: Context, factor: Factor) -> Array:
+    return ctx.xp.sum(ctx.as_integer(kept_directions(ctx, factor)), axis=1)
+
+
+def principal_axes(ctx: Context, matrix: Array, kept: Array = None) -> tuple[Array, Array]:
+    """The squared singular values, ascending, and the right singular vectors.
+
+    If only some columns are `kept`, they must be no longer than 1. The others get zero vectors.
+    """
+    xp, n = ctx.xp, ctx.kind.n
     gram = adjoint_product(ctx, matrix, matrix)
+    if kept is not None:  # a value beyond all others keeps the dropped columns from mixing in
+        gram = gram - ctx.eye(n) * ctx.as_real(~kept)[:, None, :]
     # `eigh` raises for the whole batch if one lane has overflowed.
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0.0))
+    if kept is not None:
+        vectors = vectors * ctx.as_real(values > -0.5)[:, None, :]
     return values, ctx.as_data(vectors)
+
+
+def _whitening(ctx: Context, values: Array, axes: Array) -> Array:
+    xp = ctx.xp
+    floor = tol.GRAM_ROUNDINGS * ctx.kind.eps * values[:, -1:]
+    return axes * reciprocal(xp, xp.sqrt(xp.abs(values) + floor))[:, None, :]
 
 
 def _cosine_transform(ctx: Context) -> Array:
@@ -53,44 +70,96 @@ def _cosine_transform(ctx: Context) -> Array:
     return ctx.as_data(ctx.xp.cos(middle[:, None] * middle * (math.pi / n)) * math.sqrt(2 / n))
 
 
-def orthonormalise(ctx: Context, matrix: Array) -> Factor:
+def _by_gram(ctx: Context, matrix: Array) -> Factor:
     """A Gram matrix resolves only half the digits of the singular values: it may take two."""
     xp, eps = ctx.xp, ctx.kind.eps
     matrix = in_row_order(xp, matrix.mT).mT
-    columns = xp.max(xp.abs(matrix), axis=1)
-    scaling = reciprocal(xp, columns)
+    scaling = reciprocal(xp, xp.max(xp.abs(matrix), axis=1))
     scaled = matrix * scaling[:, None, :]
 
     values, axes = principal_axes(ctx, scaled)
-    largest = values[:, -1:]
-    first = axes * reciprocal(xp, xp.sqrt(xp.abs(values) + 4 * eps * largest))[:, None, :]
-    ill = values[:, 0] <= eps**0.3 * largest[:, 0]
+    largest, first = values[:, -1:], _whitening(ctx, values, axes)
+    ill = values[:, 0] <= tol.well_conditioned(eps) * largest[:, 0]
     # Principal axes inherit the data's symmetries, and make a degenerate start. They are kept
     # only where the weak directions must not be mixed with the strong.
     first = select(xp, ill, first, first @ ctx.conj(axes).mT @ _cosine_transform(ctx))
-    rough = Factor(tall_product(scaled, first), first, columns)
+    rough = Factor(tall_product(scaled, first), first)
+    del matrix, scaled
 
     def second_pass() -> Factor:
         _, axes = principal_axes(ctx, rough.Q)
         Q, transform = tall_product(rough.Q, axes), first @ axes
         length = squared_lengths(ctx, Q, -2)
-        floor = rank_threshold(ctx) ** 2 * largest * squared_lengths(ctx, transform, -2)
+        floor = (tol.RANK_ROUNDINGS * eps) ** 2 * largest * squared_lengths(ctx, transform, -2)
         stretch = xp.where(length > floor, reciprocal(xp, xp.sqrt(length)), 0.0)[:, None, :]
-        return Factor(Q * stretch, transform * stretch, columns)
+        return Factor(Q * stretch, transform * stretch)
 
     factor = ctx.engine.where_needed(ill, second_pass, rough)
     return factor._replace(transform=factor.transform * scaling[:, :, None])
 
 
-def weighted_matrix(problem: Problem) -> Array:
-    return problem.A if problem.weights is None else problem.A * problem.weights[:, :, None]
+def _row_sizes(ctx: Context, matrix: Array, used: Array) -> Array:
+    """Each row's size, with the columns scaled by geometric means, which no one row can sway."""
+    xp, size = ctx.xp, ctx.xp.abs(matrix)
+    present = (size > 0) & used[:, :, None]
+    count = xp.sum(ctx.as_real(present), axis=1, keepdims=True)
+    logs = xp.sum(xp.log(xp.where(present, size, 1.0)), axis=1, keepdims=True)
+    return xp.max(xp.where(present, size, 0.0) * xp.exp(-logs * reciprocal(xp, count)), axis=2)
+
+
+class _Sweep(NamedTuple):
+    factor: Factor
+    waiting: Array  # the columns that are not yet orthonormal
+
+
+def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
+    """Orthonormalise the longest column first.
+
+    That is slow, but never mixes a light direction into a heavy one, where it would drown it.
+    """
+    xp, columns = ctx.xp, ctx.arange(ctx.kind.n)
+
+    def take_out_longest(sweep: _Sweep) -> _Sweep:
+        (Q, transform), waiting = sweep
+        sizes = xp.where(waiting, xp.max(xp.abs(Q), axis=1), 0.0)
+        chosen = (columns == xp.argmax(sizes, axis=1)[:, None]) & waiting
+        pick = ctx.as_data(ctx.as_real(chosen) * reciprocal(xp, sizes))
+        q, t = matvec(Q, pick), matvec(transform, pick)
+        for _ in range(_PROJECTIONS):
+            overlap = coordinates(ctx, Q, q) * ctx.as_real(~waiting)
+            q, t = q - matvec(Q, overlap), t - matvec(transform, overlap)
+        shrink = reciprocal(xp, xp.max(xp.abs(q), axis=1, keepdims=True))
+        stretch = shrink * reciprocal(xp, xp.sqrt(squared_lengths(ctx, q * shrink, -1)))[:, None]
+        q, t, waiting = (q * stretch)[:, :, None], (t * stretch)[:, :, None], waiting & ~chosen
+        overlap = ctx.as_data(adjoint_product(ctx, q, Q)) * ctx.as_real(waiting)[:, None, :]
+        Q, transform = Q - q * overlap, transform - t * overlap
+        chosen = chosen[:, None, :]
+        return _Sweep(Factor(xp.where(chosen, q, Q), xp.where(chosen, t, transform)), waiting)
+
+    start = _Sweep(factor, kept_directions(ctx, factor))
+    return ctx.engine.repeat(ctx.kind.n, take_out_longest, start).factor
+
+
+def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor:
+    """The factor of `matrix` with its rows weighted. Weights other than 0 change no rank."""
+    xp = ctx.xp
+    factor = _by_gram(ctx, matrix if weights is None else matrix * weights[:, :, None])
+    rank = rank_of(ctx, factor)
+
+    def with_even_rows() -> Factor:
+        """Decide the rank with the rows at equal size, then let their weights back in."""
+        scale = ctx.full((rank.shape[0], matrix.shape[1]), 1)
+        scale = scale if weights is None else scale * weights
+        sizes = _row_sizes(ctx, matrix, scale > 0)
+        even = _by_gram(ctx, matrix * reciprocal(xp, sizes)[:, :, None])
+        weighted = even._replace(Q=even.Q * (scale * sizes)[:, :, None])
+        hidden = rank_of(ctx, even) > rank
+        return ctx.engine.where_needed(hidden, lambda: _by_gram_schmidt(ctx, weighted), factor)
+
+    return ctx.engine.where_needed(rank < ctx.kind.n, with_even_rows, factor)
 
 
 def square_factor(ctx: Context, Q: Array, matrix: Array) -> Array:
     """R with `Q @ R = matrix`. Q's weakest columns are not quite orthogonal, so refine once."""
     square = ctx.as_data(adjoint_product(ctx, Q, matrix))
     return square + ctx.as_data(adjoint_product(ctx, Q, matrix - Q @ square))
-
-
-def factorise(ctx: Context, problem: Problem) -> Factor:
-    return orthonormalise(ctx, weighted_matrix(problem))

@@ -29,7 +29,7 @@ class Cuts(NamedTuple):
 
 
 class Leaving(NamedTuple):
-    """The outcome of the ratio test. The pivot is infinite in a lane that is to stay as it is."""
+    """The solution of the ratio test. The pivot is infinite in a lane that is to stay as it is."""
 
     slot: Array
     pivot: Array
@@ -54,7 +54,7 @@ def exchange(
         angle=xp.where(leaving, entering.angle[:, None], basis.angle),
         inverse=inverse,
         vertex=basis.vertex - entering.violation[:, None] * edge,
-        # The cushion can leave a weight just below 0; reflecting it also breaks ties.
+        # The perturbation can leave a weight just below 0; reflecting it also breaks ties.
         weight=xp.abs(weight),
     )
 

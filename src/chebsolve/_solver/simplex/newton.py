@@ -9,7 +9,8 @@ and the simplex carries on from it if the offers do not close the gap.
 
 from ..._core.arrays import Array, at_least, matvec, vecmat
 from ..._core.context import DONE, Context
-from .pricing import Survey, better_of, disc_is_worst, gap, is_solved, survey
+from .. import tolerances as tol
+from .pricing import Priced, better_of, disc_is_worst, gap, is_solved, price
 from .program import Program, Rows, as_matrix, rows_of, with_last
 from .proof import strengthen
 from .state import NEWTON, REFACTOR, Newton, State, pivot_phase
@@ -37,7 +38,7 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     along, across = ctx.parts(xp.conj(phase) * residual)
     along = along - radius
 
-    stiffness = eps ** (-1 / 3)  # converges fast, yet leaves the solve most of its digits
+    stiffness = tol.newton_penalty(eps)
     penalty = ctx.as_real(newton.row >= 0) * (stiffness / size)
     curvature = xp.where(equality, penalty, xp.minimum(weight * scale / distance, penalty))
 
@@ -48,7 +49,7 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     tilt = xp.stack([-hard * rows.slope, xp.zeros_like(hard)], axis=2)
     turned = as_matrix(ctx, with_last(ctx, turned, tilt))
     hessian = turned.mT @ turned
-    hessian += ctx.eye(size) * (4 * eps * stiffness)
+    hessian += ctx.eye(size) * (tol.GRAM_ROUNDINGS * eps * stiffness)
 
     # `load` is the multipliers after this step, in the units of the turned rows.
     load = [weight * scale / xp.where(hard > 0, hard, 1.0) + hard * along, bent * across]
@@ -61,7 +62,7 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     return newton.point + move, phase * ctx.combine((push, twist)), keep
 
 
-def _admit(ctx: Context, program: Program, row: Array, found: Survey) -> Array:
+def _admit(ctx: Context, program: Program, row: Array, found: Priced) -> Array:
     """Put the worst row into a free slot, unless it is already there."""
     xp = ctx.xp
     worst = found.objective_row
@@ -79,8 +80,8 @@ def newton_step(ctx: Context, program: Program, state: State) -> State:
     rows = rows_of(ctx, program, newton.row)
     point, multiplier, keep = _solve_step(ctx, rows, newton, scale)
 
-    proof = strengthen(ctx, state.proof, newton.row, rows, multiplier, program.leak, True)
-    found = survey(ctx, program, ctx.arange(point.shape[0]), point)
+    proof = strengthen(ctx, state.proof, newton.row, rows, multiplier, True)
+    found = price(ctx, program, ctx.arange(point.shape[0]), point)
     best = better_of(ctx, program, found.best, state.best, proof.lower)
 
     steps = newton.steps + 1

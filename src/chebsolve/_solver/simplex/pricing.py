@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, length
 from ..._core.context import Context
+from .. import tolerances as tol
 from ..pabs import pabs_in
 from .program import Block, Program, residuals
 from .state import Best
 
 
-class Survey(NamedTuple):
+class Priced(NamedTuple):
     """A point with its worst rows."""
 
     best: Best
@@ -44,13 +45,13 @@ def _worst(
     return row, xp.sqrt(value) if squared else value
 
 
-def survey(ctx: Context, program: Program, lanes: Array, point: Array) -> Survey:
+def price(ctx: Context, program: Program, lanes: Array, point: Array) -> Priced:
     """Price every row at a point."""
     row, error = _worst(ctx, program.objective, None, lanes, point)
     if program.discs is None:
-        return Survey(Best(point, error, None), row, None)
+        return Priced(Best(point, error, None), row, None)
     disc, excess = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
-    return Survey(Best(point, error, excess), row, disc)
+    return Priced(Best(point, error, excess), row, disc)
 
 
 def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
@@ -72,15 +73,15 @@ def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array
     return Best(point, where(wins, new.error, old.error), excess)
 
 
-def disc_is_worst(program: Program, found: Survey, level: Array) -> Array:
-    """Whether a disc, rather than the objective, sets the gap of the surveyed point."""
+def disc_is_worst(program: Program, found: Priced, level: Array) -> Array:
+    """Whether a disc, rather than the objective, sets the gap of the priced point."""
     assert program.discs is not None
     return found.best.excess - program.discs.slope * level > found.best.error - level
 
 
 def noise(ctx: Context, best: Best) -> Array:
     """The round-off in a residual near the best point."""
-    return 2 * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
+    return tol.PRICING_ROUNDINGS * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
 
 
 def is_solved(ctx: Context, program: Program, best: Best, level: Array) -> Array:

@@ -42,13 +42,14 @@ class Program(NamedTuple):
     objective: Block
     discs: Discs | None
     seen: Array  # 1 for each coordinate that moves the error, else 0
-    reach: Array  # the optimal x is no longer than the optimal error plus this
+    norm_bound: Array  # the optimal x is no longer than the optimal error plus this
     rtol: Array
     atol: Array
-    leak: Array  # how far from stationary a proof may be, beyond round-off
-    ceiling: Array  # an error above this suggests that the constraints cannot be met
+    error_limit: Array  # an error above this suggests that the constraints cannot be met
     budget: Array  # pivots left
-    blur: Array  # how much the mixes magnify round-off; infinite to forbid single precision
+    amplification: (
+        Array  # how much the mixes magnify round-off; infinite to forbid single precision
+    )
 
 
 class Rows(NamedTuple):

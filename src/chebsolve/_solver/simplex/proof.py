@@ -4,6 +4,7 @@ import math
 
 from ..._core.arrays import Array, length, select, vecmat
 from ..._core.context import Context
+from .. import tolerances as tol
 from ..pabs import dual_modulus, nearest_angle
 from .program import Rows, as_matrix
 from .state import ARTIFICIAL, Proof
@@ -45,7 +46,6 @@ def strengthen(
     row: Array,
     rows: Rows,
     multiplier: Array,
-    leak: Array,
     from_newton: bool,
 ) -> Proof:
     """Replace the proof where these multipliers are stationary and prove more."""
@@ -58,8 +58,9 @@ def strengthen(
     lower = -value / xp.where(total > 0, total, xp.inf)
 
     imbalance = length(xp, vecmat(parts, as_matrix(ctx, rows.maps)))
-    round_off = (4 if from_newton else 64) * ctx.kind.eps * math.sqrt(ctx.kind.basis_size)
-    stationary = imbalance <= leak * total + round_off * xp.sum(size, axis=1)
+    roundings = tol.NEWTON_BALANCE_ROUNDINGS if from_newton else tol.BASIS_BALANCE_ROUNDINGS
+    round_off = roundings * ctx.kind.eps * math.sqrt(ctx.kind.basis_size)
+    stationary = imbalance <= round_off * xp.sum(size, axis=1)
 
     offered = Proof(row, multiplier, lower, xp.full_like(proof.from_newton, from_newton))
     return select(xp, stationary & (lower > proof.lower), offered, proof)

@@ -5,16 +5,21 @@ from ..._core.context import Context
 
 
 def ratio_test(
-    ctx: Context, lanes: Array, column: Array, weight: Array, cushion: Array, pinned: Array | None
+    ctx: Context,
+    lanes: Array,
+    column: Array,
+    weight: Array,
+    perturbation: Array,
+    pinned: Array | None,
 ) -> tuple[Array, Array]:
     """The slot whose weight reaches zero first, and the pivot there.
 
-    `column` is the entering cut in terms of the basis. Each weight is given a small cushion,
+    `column` is the entering cut in terms of the basis. Each weight is given a small perturbation,
     so that among near ties the largest pivot wins and round-off in the column never does.
-    The cushions differ from slot to slot, which keeps symmetric data from cycling.
+    The perturbations differ from slot to slot, which keeps symmetric data from cycling.
     A `pinned` slot holds its coordinate at 0 from both sides, and leaves on either sign.
     """
     xp = ctx.xp
     pull = column if pinned is None else xp.where(pinned, xp.abs(column), column)
-    slot = xp.argmax(pull / (weight + cushion), axis=1)
+    slot = xp.argmax(pull / (weight + perturbation), axis=1)
     return slot, column[lanes, slot]

@@ -56,24 +56,22 @@ def _mix(ctx: Context, transform: Array) -> Array:
     return _with_error_row(ctx, [_real_part_map(ctx, transform.mT).mT])
 
 
+def plain_block(ctx: Context, matrix: Array, target: Array) -> Block:
+    return _block(ctx, matrix, target, None, None)
+
+
 def block_of(
-    ctx: Context,
-    matrix: Array,
-    gain: Array | None,
-    transform: Array,
-    target: Array,
-    product: Array | None = None,
+    ctx: Context, matrix: Array, gain: Array | None, transform: Array, target: Array
 ) -> Block:
-    """The rows `gain * (matrix @ transform)`, which the caller may already have as `product`.
+    """The rows `gain * (matrix @ transform)`.
 
     They are multiplied out unless that would copy a shared matrix for each lane, and the
     copy would be larger than the transform that it replaces.
     """
     xp = ctx.xp
     if matrix.shape[0] > 1 or transform.shape[0] == 1 or matrix.shape[1] <= 2 * ctx.kind.n:
-        if product is None:
-            product = tall_product(matrix if gain is None else matrix * gain[:, :, None], transform)
-        return _block(ctx, product, target, None, None)
+        product = tall_product(matrix if gain is None else matrix * gain[:, :, None], transform)
+        return plain_block(ctx, product, target)
     if gain is not None and gain.shape[0] == 1:
         matrix, gain = matrix * gain[:, :, None], None
     if gain is not None:

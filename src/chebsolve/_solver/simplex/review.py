@@ -2,6 +2,7 @@
 
 from ..._core.arrays import Array, at_least, invert, select
 from ..._core.context import DONE, Context
+from .. import tolerances as tol
 from .basis import Cuts, cuts_of, drift, refine
 from .pricing import gap, is_solved
 from .program import Program, with_last
@@ -10,21 +11,18 @@ from .rounds import suits_single
 from .start import starting_basis, unseen_slots
 from .state import NEWTON, REFACTOR, REVIEW, Basis, Newton, Progress, State, pivot_phase
 
-_REFACTOR_EVERY = 10  # pivots, for each slot of the basis
-_NEWTON_GAP_FACTOR = 0.02
-
 
 def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tuple[Progress, Array]:
     """A lane has stalled when its gap sets no record for many steps; that ends any cycle."""
     xp, size = ctx.xp, ctx.kind.basis_size
-    record = remaining < 0.9 * progress.record_gap
+    record = remaining < tol.STALL_RECORD * progress.record_gap
     idle = xp.where(record, 0, progress.idle + progress.unreviewed + 4)
     progress = progress._replace(
         record_gap=xp.where(record, remaining, progress.record_gap),
         idle=idle,
         unreviewed=xp.zeros_like(idle),
     )
-    return progress, idle > 20 * size + 100
+    return progress, idle > tol.stall_steps(size)
 
 
 def _turn_negative_cuts(
@@ -50,7 +48,7 @@ def review(ctx: Context, program: Program, state: State) -> State:
     cuts = cuts_of(ctx, program, state.basis)
     basis = refine(ctx, state.basis, cuts)
     multiplier = merge_cuts(ctx, basis.row, basis.weight * cuts.phase)
-    proof = strengthen(ctx, state.proof, basis.row, cuts.rows, multiplier, program.leak, False)
+    proof = strengthen(ctx, state.proof, basis.row, cuts.rows, multiplier, False)
     level = at_least(xp, basis.vertex[:, -1], 0.0)
     remaining = gap(ctx, program, best, level)
     progress, stalled = _watch_for_stall(ctx, state.progress, gap(ctx, program, best, proof.lower))
@@ -58,21 +56,25 @@ def review(ctx: Context, program: Program, state: State) -> State:
     basis, turned = _turn_negative_cuts(ctx, program, basis, cuts, remaining)
     age = progress.pivots - progress.factored_at
     error = drift(ctx, basis, cuts)
-    coarse = progress.coarse & suits_single(ctx, program, best, level) & (error < 0.1)
+    coarse = (
+        progress.coarse & suits_single(ctx, program, best, level) & (error < tol.SINGULAR_DRIFT)
+    )
     progress = progress._replace(coarse=coarse & (progress.idle < 8 * size))
-    drifted = ~((error < ctx.kind.eps**0.35) | (progress.coarse & (error < 5e-3)))
-    stale = turned | (drifted & (age > 0)) | (age > _REFACTOR_EVERY * size)
+    drifted = ~(
+        (error < tol.largest_drift(ctx.kind.eps)) | (progress.coarse & (error < tol.SINGLE_DRIFT))
+    )
+    stale = turned | (drifted & (age > 0)) | (age > tol.REFACTOR_EVERY * size)
     close = (remaining <= progress.newton_gap * level) & (level > 0) & ~stale
     finished = (
         is_solved(ctx, program, best, proof.lower)
         | stalled
         | (progress.pivots >= program.budget)
-        | ((level > program.ceiling) & ~stale)
+        | ((level > program.error_limit) & ~stale)
     )
     phase = xp.where(close, NEWTON, pivot_phase(ctx, progress))
     phase = xp.where(finished, DONE, xp.where(stale, REFACTOR, phase))
 
-    next_gap = _NEWTON_GAP_FACTOR * remaining / xp.where(close, level, 1.0)
+    next_gap = tol.NEWTON_GAP_FACTOR * remaining / xp.where(close, level, 1.0)
     progress = progress._replace(newton_gap=xp.where(close, next_gap, progress.newton_gap))
     newton = Newton(
         point=with_last(ctx, best.point, (level + best.error) / 2),
@@ -91,7 +93,7 @@ def refactor(ctx: Context, program: Program, state: State) -> State:
     zero = xp.zeros_like(state.basis.vertex)
     # Inverting the transpose keeps the weights' residual small, and the proof rests on them.
     basis = state.basis._replace(inverse=invert(xp, cuts.matrix.mT), vertex=zero, weight=zero)
-    sound = drift(ctx, basis, cuts) < 0.1
+    sound = drift(ctx, basis, cuts) < tol.SINGULAR_DRIFT
     return state._replace(
         phase=xp.full_like(state.phase, REVIEW),
         basis=select(xp, sound, basis, starting_basis(ctx, program)),

@@ -2,11 +2,12 @@
 
 from ..._core.arrays import Array, Tree, at_least, at_most, map_tree, select
 from ..._core.context import Context, rounding_error
+from .. import tolerances as tol
 from .pricing import gap, is_solved, noise
 from .program import Program
 from .start import unseen_slots
 from .state import REVIEW, Best, State
-from .step import Round, Walk, pivot, usual_stride
+from .step import Iterate, Round, pivot, usual_blend
 
 _SINGLE_EPS = rounding_error(double=False)
 
@@ -17,71 +18,81 @@ def in_precision(ctx: Context, source: Context, tree: Tree) -> Tree:
 
 def single_noise(ctx: Context, program: Program, best: Best) -> Array:
     """The round-off of pricing in single precision."""
-    return noise(ctx, best) * (_SINGLE_EPS / ctx.kind.eps) * ctx.as_real(program.blur)
+    return noise(ctx, best) * (_SINGLE_EPS / ctx.kind.eps) * ctx.as_real(program.amplification)
 
 
 def suits_single(ctx: Context, program: Program, best: Best, level: Array) -> Array:
-    return gap(ctx, program, best, level) > 100 * single_noise(ctx, program, best)
+    return gap(ctx, program, best, level) > tol.SINGLE_HEADROOM * single_noise(ctx, program, best)
 
 
-def _pivots(ctx: Context, program: Program, walk: Walk, lower: Array) -> Walk:
+def _pivots(
+    ctx: Context, program: Program, iterate: Iterate, lower: Array, full_pivot: float
+) -> Iterate:
     xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
-    cushion = at_most(xp, at_least(xp, program.rtol * (1e-2 / size), 16 * eps), eps**0.7)
+    perturbation = at_least(
+        xp, program.rtol * (tol.PERTURBATION_SHARE / size), tol.PERTURBATION_ROUNDINGS * eps
+    )
+    perturbation = at_most(xp, perturbation, tol.largest_perturbation(eps))
     fixed = Round(
         lanes=ctx.arange(lower.shape[0]),
         lower=lower,
-        cushion=cushion[:, None] * ctx.jitter,
-        least_pivot=cushion,
-        least_violation=noise(ctx, walk.best),
-        usual_stride=xp.full_like(lower, usual_stride(ctx)),
+        perturbation=perturbation[:, None] * ctx.jitter,
+        least_pivot=perturbation,
+        full_pivot=xp.full_like(lower, full_pivot),
+        least_progress=full_pivot * noise(ctx, iterate.best),
+        usual_blend=xp.full_like(lower, usual_blend(ctx)),
         unseen=None if program.discs is None else unseen_slots(ctx, program),
     )
     count = ctx.engine.pivots_per_round(size)
-    return ctx.engine.repeat(count, lambda walk: pivot(ctx, program, fixed, walk), walk)
+    return ctx.engine.repeat(count, lambda iterate: pivot(ctx, program, fixed, iterate), iterate)
 
 
-def _walk_of(state: State) -> Walk:
-    return Walk(state.basis, state.best, state.progress.pivots, state.progress.stride)
+def _iterate_of(state: State) -> Iterate:
+    return Iterate(state.basis, state.best, state.progress.pivots, state.progress.blend)
 
 
-def _after_round(ctx: Context, program: Program, state: State, walk: Walk, due: Array) -> State:
+def _after_round(
+    ctx: Context, program: Program, state: State, iterate: Iterate, due: Array
+) -> State:
     """Send on to review the lanes that may be ready for it."""
     xp, size, progress = ctx.xp, ctx.kind.basis_size, state.progress
-    level = at_least(xp, walk.basis.vertex[:, -1], 0.0)
+    level = at_least(xp, iterate.basis.vertex[:, -1], 0.0)
     unreviewed = progress.unreviewed + ctx.engine.pivots_per_round(size)
     due = (
         due
-        | (gap(ctx, program, walk.best, level) <= progress.newton_gap * level)
+        | (gap(ctx, program, iterate.best, level) <= progress.newton_gap * level)
         | (unreviewed >= min(5 * size, 200))
-        | (walk.pivots == progress.pivots)
-        | (level > ctx.as_real(program.ceiling))
+        | (iterate.pivots == progress.pivots)
+        | (level > ctx.as_real(program.error_limit))
     )
     return state._replace(
         phase=xp.where(due, REVIEW, state.phase),
-        basis=walk.basis,
-        best=walk.best,
-        progress=progress._replace(pivots=walk.pivots, stride=walk.stride, unreviewed=unreviewed),
+        basis=iterate.basis,
+        best=iterate.best,
+        progress=progress._replace(
+            pivots=iterate.pivots, blend=iterate.blend, unreviewed=unreviewed
+        ),
     )
 
 
 def fine_round(ctx: Context, program: Program, state: State) -> State:
-    walk = _pivots(ctx, program, _walk_of(state), state.proof.lower)
-    level = ctx.xp.maximum(walk.basis.vertex[:, -1], state.proof.lower)
-    return _after_round(ctx, program, state, walk, is_solved(ctx, program, walk.best, level))
+    iterate = _pivots(ctx, program, _iterate_of(state), state.proof.lower, tol.SMALL_PIVOT)
+    level = ctx.xp.maximum(iterate.basis.vertex[:, -1], state.proof.lower)
+    return _after_round(ctx, program, state, iterate, is_solved(ctx, program, iterate.best, level))
 
 
 def coarse_round(ctx: Context, single: Context, program: Program, state: State) -> State:
     """The same pivots at half the memory traffic. Reviews and proofs stay in double."""
-    start = in_precision(single, ctx, _walk_of(state))
-    end = _pivots(single, program, start, single.as_real(state.proof.lower))
-    walk = in_precision(ctx, single, end)
+    start = in_precision(single, ctx, _iterate_of(state))
+    end = _pivots(single, program, start, single.as_real(state.proof.lower), 1.0)
+    iterate = in_precision(ctx, single, end)
 
     # A new best point must not look better than it is.
-    doubt = 4 * single_noise(ctx, program, walk.best)
-    excess = None if walk.best.excess is None else walk.best.excess + doubt
-    cautious = Best(walk.best.point, walk.best.error + doubt, excess)
-    walk = walk._replace(
+    uncertainty = tol.SINGLE_CAUTION * single_noise(ctx, program, iterate.best)
+    excess = None if iterate.best.excess is None else iterate.best.excess + uncertainty
+    cautious = Best(iterate.best.point, iterate.best.error + uncertainty, excess)
+    iterate = iterate._replace(
         best=select(ctx.xp, end.best.error != start.best.error, cautious, state.best)
     )
-    due = ~suits_single(ctx, program, walk.best, walk.basis.vertex[:, -1])
-    return _after_round(ctx, program, state, walk, due)
+    due = ~suits_single(ctx, program, iterate.best, iterate.basis.vertex[:, -1])
+    return _after_round(ctx, program, state, iterate, due)

@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, select
 from ..._core.context import DONE, Context, Stage
+from .. import tolerances as tol
 from .newton import newton_step
-from .pricing import better_of, is_solved, survey
+from .pricing import better_of, is_solved, price
 from .program import Program, lane_bytes
 from .proof import split_into_cuts
 from .review import refactor, review
 from .rounds import coarse_round, fine_round, in_precision, suits_single
 from .start import starting_basis
 from .state import NEWTON, REFACTOR, Newton, Progress, Proof, State, pivot_phase
-from .step import usual_stride
+from .step import usual_blend
 
-# The gap at which Newton's method is first tried: later where pivots are cheaper.
-_NEWTON_GAP_FINE, _NEWTON_GAP_COARSE = 3e-2, 5e-3
 _COARSE_FROM_BYTES = 2**16  # below this, the casts cost more than single precision saves
 
 # Half the angle between the two cuts of a pair. A warm start opens them wide, so that the
@@ -34,28 +33,20 @@ class Guess(NamedTuple):
     multiplier: Array
 
 
-class Answer(NamedTuple):
-    point: Array
-    proof: Proof
-    row: Array
-    angle: Array
-    pivots: Array
-
-
 def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
     xp, basis = ctx.xp, starting_basis(ctx, program)
     count = basis.row.shape[0]
     zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
-    best = survey(ctx, program, ctx.arange(count), xp.zeros_like(basis.vertex)).best
+    best = price(ctx, program, ctx.arange(count), xp.zeros_like(basis.vertex)).best
     multiplier = ctx.full(basis.row.shape, 0, ctx.data_dtype)
-    first_gap = _NEWTON_GAP_COARSE if coarse else _NEWTON_GAP_FINE
+    first_gap = tol.NEWTON_GAP_COARSE if coarse else tol.NEWTON_GAP_FINE
     newton_gap = zero + (first_gap if ctx.kind.smooth else -xp.inf)
     if program.discs is not None:
         newton_gap = xp.where(program.discs.slope > 0, -xp.inf, newton_gap)
     progress = Progress(
         pivots=none,
         coarse=suits_single(ctx, program, best, zero) & coarse,
-        stride=zero + usual_stride(ctx),
+        blend=zero + usual_blend(ctx),
         newton_gap=newton_gap,
         unreviewed=none,
         factored_at=none,
@@ -74,7 +65,7 @@ def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
 
 def _warm_state(ctx: Context, program: Program, cold: State, guess: Guess) -> State:
     xp = ctx.xp
-    found = survey(ctx, program, ctx.arange(guess.point.shape[0]), guess.point).best
+    found = price(ctx, program, ctx.arange(guess.point.shape[0]), guess.point).best
     row, angle, phase = guess.row, guess.angle, REFACTOR
     if ctx.kind.smooth:
         row, angle = split_into_cuts(ctx, guess.row, guess.multiplier, _WARM_PAIR)
@@ -109,7 +100,7 @@ def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
     return [newton, refactoring, single, fine, Stage(partial(review, ctx), program, reviewing)]
 
 
-def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> Answer:
+def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> State:
     """Solve the lanes where `wanted` holds."""
     xp = ctx.xp
     coarse = ctx.kind.double and wanted.shape[0] * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
@@ -117,12 +108,22 @@ def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | No
     if guess is not None:
         state = _warm_state(ctx, program, state, guess)
     state = state._replace(phase=xp.where(wanted, state.phase, DONE))
-    state = ctx.engine.run(_stages(ctx, program, coarse), state)
+    return ctx.engine.run(_stages(ctx, program, coarse), state)
 
-    row, angle, proof = state.basis.row, state.basis.angle, state.proof
-    if ctx.kind.smooth:
-        # Newton leaves the basis behind: report the one that its multipliers define.
-        new_row, new_angle = split_into_cuts(ctx, proof.row, proof.multiplier, _REPORTED_PAIR)
-        row = select(xp, proof.from_newton, new_row, row)
-        angle = select(xp, proof.from_newton, new_angle, angle)
-    return Answer(state.best.point, proof, row, angle, state.progress.pivots)
+
+def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:
+    """The basis that some multipliers define, as `Result.basis` has it."""
+    return _as_pairs(ctx, *split_into_cuts(ctx, row, multiplier, _REPORTED_PAIR))
+
+
+def _as_pairs(ctx: Context, row: Array, angle: Array) -> Array:
+    return ctx.xp.stack([row, ctx.as_integer(angle) % ctx.kind.p], axis=2)
+
+
+def reported_basis(ctx: Context, end: State) -> Array:
+    own, proof = _as_pairs(ctx, end.basis.row, end.basis.angle), end.proof
+    if not ctx.kind.smooth:
+        return own
+    # Newton leaves the basis behind.
+    implied = basis_of_multipliers(ctx, proof.row, proof.multiplier)
+    return select(ctx.xp, proof.from_newton, implied, own)

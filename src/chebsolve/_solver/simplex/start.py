@@ -1,8 +1,8 @@
 """The starting basis.
 
 The paper starts from the simple discs, which a caller need not give. In orthonormal
-coordinates the optimal x is no longer than `error + reach`, so the cuts
-v @ x <= WIDTH * (error + reach) hold with room to spare for any unit vector v. They are
+coordinates the optimal x is no longer than `error + norm_bound`, so the cuts
+v @ x <= WIDTH * (error + norm_bound) hold with room to spare for any unit vector v. They are
 slack at the optimum, so they leave the basis unaided and never decide an answer.
 
 A coordinate that the objective does not see is pinned at 0 instead, and stays there unless
@@ -24,13 +24,17 @@ def starting_cuts(ctx: Context, program: Program) -> tuple[Array, Array, Array]:
     size, axis = ctx.kind.basis_size, ctx.error_axis
     closing = axis[:, None] * program.seen[:, None, :] / math.sqrt(size - 1)
     slope = program.seen + axis
-    return (ctx.eye(size) * (1 - axis) - closing) / _WIDTH, slope, slope * program.reach[:, None]
+    return (
+        (ctx.eye(size) * (1 - axis) - closing) / _WIDTH,
+        slope,
+        slope * program.norm_bound[:, None],
+    )
 
 
 def starting_basis(ctx: Context, program: Program) -> Basis:
     """The basis of `starting_cuts`, with its inverse in closed form."""
     xp, size, axis = ctx.xp, ctx.kind.basis_size, ctx.error_axis
-    shape = (program.reach.shape[0], size)
+    shape = (program.norm_bound.shape[0], size)
     weight = program.seen / math.sqrt(size - 1) + axis
     weight = weight / xp.sum(weight, axis=1, keepdims=True)
     lift = _WIDTH * program.seen + axis
@@ -39,7 +43,7 @@ def starting_basis(ctx: Context, program: Program) -> Basis:
         row=ctx.integers(shape, ARTIFICIAL),
         angle=ctx.full(shape, 0),
         inverse=xp.broadcast_to(inverse, (*shape, size)),
-        vertex=-program.reach[:, None] * axis,
+        vertex=-program.norm_bound[:, None] * axis,
         weight=xp.broadcast_to(weight, shape),
     )
 

@@ -52,7 +52,7 @@ class Newton(NamedTuple):
 class Progress(NamedTuple):
     pivots: Array
     coarse: Array  # whether single precision is still good enough to pivot in
-    stride: Array  # where to price next: 0 at the best point, 1 at the vertex
+    blend: Array  # where to price next: 0 at the best point, 1 at the vertex
     newton_gap: Array  # the relative gap at which to try Newton's method next
     unreviewed: Array  # steps since the last review
     factored_at: Array  # the count of pivots when the inverse was last computed afresh

@@ -6,19 +6,19 @@ from ..._core.arrays import Array, matvec
 from ..._core.context import Context
 from ..pabs import pabs_in
 from .basis import Entering, Leaving, exchange
-from .pricing import Survey, better_of, disc_is_worst, survey
+from .pricing import Priced, better_of, disc_is_worst, price
 from .program import Program, fetch
 from .ratio import ratio_test
 from .state import ARTIFICIAL, Basis, Best
 
 
-class Walk(NamedTuple):
+class Iterate(NamedTuple):
     """The part of the state that a pivot changes."""
 
     basis: Basis
     best: Best
     pivots: Array
-    stride: Array
+    blend: Array
 
 
 class Round(NamedTuple):
@@ -26,14 +26,15 @@ class Round(NamedTuple):
 
     lanes: Array
     lower: Array
-    cushion: Array
+    perturbation: Array
     least_pivot: Array
-    least_violation: Array
-    usual_stride: Array
+    full_pivot: Array
+    least_progress: Array  # of the violation times the pivot, up to a full one
+    usual_blend: Array
     unseen: Array | None  # the slots that start pinned, if a constraint could release them
 
 
-def usual_stride(ctx: Context) -> float:
+def usual_blend(ctx: Context) -> float:
     """How far from the best point towards the vertex to price.
 
     The vertex swings widely in many dimensions; cuts made nearer the best point last longer.
@@ -42,9 +43,9 @@ def usual_stride(ctx: Context) -> float:
 
 
 def _entering_cut(
-    ctx: Context, program: Program, lanes: Array, found: Survey, vertex: Array, level: Array
+    ctx: Context, program: Program, lanes: Array, found: Priced, vertex: Array, level: Array
 ) -> Entering:
-    """The deepest cut of the surveyed point's worst row."""
+    """The deepest cut of the priced point's worst row."""
     xp, discs, point = ctx.xp, program.discs, found.best.point
     row, tilt, radius = found.objective_row, ctx.error_axis, None
     maps, target = fetch(ctx, program.objective, lanes, row)
@@ -63,27 +64,28 @@ def _entering_cut(
     return Entering(row, angle, normal, violation if radius is None else violation - radius)
 
 
-def pivot(ctx: Context, program: Program, fixed: Round, walk: Walk) -> Walk:
+def pivot(ctx: Context, program: Program, fixed: Round, iterate: Iterate) -> Iterate:
     """One step of the revised simplex in every lane: a pure function with no host read."""
-    xp, lanes, basis = ctx.xp, fixed.lanes, walk.basis
+    xp, lanes, basis = ctx.xp, fixed.lanes, iterate.basis
     level = fixed.lower if program.discs is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
 
-    point = walk.best.point + walk.stride[:, None] * (basis.vertex - walk.best.point)
-    found = survey(ctx, program, lanes, point)
+    point = iterate.best.point + iterate.blend[:, None] * (basis.vertex - iterate.best.point)
+    found = price(ctx, program, lanes, point)
     entering = _entering_cut(ctx, program, lanes, found, basis.vertex, level)
 
     column = matvec(basis.inverse, entering.normal)
     pinned = None if fixed.unseen is None else fixed.unseen & (basis.row == ARTIFICIAL)
-    slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.cushion, pinned)
+    slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.perturbation, pinned)
     size = element if pinned is None else xp.where(pinned[lanes, slot], xp.abs(element), element)
-    go = (size > fixed.least_pivot) & (entering.violation > fixed.least_violation)
-    go &= walk.pivots < program.budget
+    go = xp.minimum(size, fixed.full_pivot) * entering.violation > fixed.least_progress
+    go &= size > fixed.least_pivot
+    go &= iterate.pivots < program.budget
     leaving = Leaving(slot, xp.where(go, element, xp.inf), go)
 
-    return Walk(
+    return Iterate(
         basis=exchange(ctx, basis, lanes, entering, column, leaving),
-        best=better_of(ctx, program, found.best, walk.best, level),
-        pivots=walk.pivots + ctx.as_integer(go),
+        best=better_of(ctx, program, found.best, iterate.best, level),
+        pivots=iterate.pivots + ctx.as_integer(go),
         # A cut that misses the vertex means that the vertex is good: price it next.
-        stride=xp.where(go, fixed.usual_stride, 1.0),
+        blend=xp.where(go, fixed.usual_blend, 1.0),
     )

@@ -1,4 +1,4 @@
-"""What a driver returns."""
+"""What a method offers, and what the solver returns once that has been judged."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,17 @@ from .._core.arrays import Array
 from .._core.context import Context
 
 
-class Outcome(NamedTuple):
+class Candidate(NamedTuple):
+    """A point and multipliers in the caller's terms. Nothing in it is trusted."""
+
+    z: Array
+    dual: Array  # for the rows of A, then for the discs
+    basis: Array
+    iterations: Array
+    rank: Array
+
+
+class Solution(NamedTuple):
     """The array fields of a `Result`."""
 
     z: Array
@@ -17,12 +27,13 @@ class Outcome(NamedTuple):
     iterations: Array
     dual: Array
     basis: Array
+    rank: Array
 
 
-def blank_outcome(ctx: Context, count: int) -> Outcome:
-    """Zeros in the shapes and types of the outcome of `count` problems."""
+def blank_solution(ctx: Context, count: int) -> Solution:
+    """Zeros in the shapes and types of the solution of `count` problems."""
     kind, int32 = ctx.kind, ctx.xp.int32
-    return Outcome(
+    return Solution(
         z=ctx.full((count, kind.n), 0, ctx.z_dtype),
         error=ctx.full((count,), 0),
         lower_bound=ctx.full((count,), 0),
@@ -31,4 +42,5 @@ def blank_outcome(ctx: Context, count: int) -> Outcome:
         iterations=ctx.full((count,), 0, int32),
         dual=ctx.full((count, kind.m + kind.l + kind.n), 0, ctx.data_dtype),
         basis=ctx.full((count, kind.basis_size, 2), 0, int32),
+        rank=ctx.full((count,), 0, int32),
     )

@@ -1,0 +1,111 @@
+"""Coordinates that come from A and the discs together.
+
+A direction in which A is weak may be one in which the discs are tight, and a method needs both
+kinds of row to be well conditioned.
+"""
+
+import math
+
+from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
+from ..._core.context import Context
+from .. import tolerances as tol
+from ..problem import Problem, weigh
+from ..scales import Scales, bounded_step, disc_terms
+from .axes import (
+    Axes,
+    Plan,
+    free_axes,
+    geometric_mean,
+    least_squares,
+    misses_at,
+    typical_weight,
+    unit_of,
+)
+from .factor import (
+    Factor,
+    kept_directions,
+    orthonormalise,
+    principal_axes,
+    square_factor,
+    squared_lengths,
+)
+
+
+def _likely_error(
+    ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan
+) -> Array:
+    """A guess at the optimal error, over the typical weight."""
+    xp, eps, weight = ctx.xp, ctx.kind.eps, typical_weight(ctx, problem)
+    free = problem._replace(C=None)
+    z = least_squares(ctx, free, scales, free_axes(ctx, factor))
+    least = xp.max(xp.abs(misses_at(ctx, free, scales, z)[0]), axis=1) / weight
+    excess = xp.abs(matvec(problem.C, z) - problem.centre) - problem.radius
+    excess = xp.max(at_least(xp, excess, 0.0) * reciprocal(xp, scales.row_size), axis=1)
+    most = xp.maximum(xp.minimum(excess, scales.data), least)
+    # It lies between the free fit's error and what meeting the discs could add to that.
+    guess = xp.sqrt(xp.maximum(least, math.sqrt(eps) * most)) * xp.sqrt(most)
+    guess = xp.where(plan.anchored, plan.error / weight, guess)
+    typical = geometric_mean(ctx, scales.abs_f)
+    typical = unit_of(ctx, xp.where(typical > 0, xp.minimum(typical, scales.data), scales.data))
+    floor = typical * xp.where(plan.anchored, eps**0.75, xp.full_like(guess, math.sqrt(eps)))
+    return xp.where(
+        plan.seek_feasible, unit_of(ctx, scales.data), xp.where(guess > floor, guess, floor)
+    )
+
+
+def _disc_weights(
+    ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan
+) -> Array:
+    """Weights that make each disc about as wide as the optimal error is likely to be."""
+    xp, eps = ctx.xp, ctx.kind.eps
+    error = _likely_error(ctx, problem, factor, scales, plan)[:, None]
+    # An equality gets the width of a small share of how far its row could move.
+    row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
+    # A weak column of A suggests a large unknown; an earlier attempt may know better.
+    observed = disc_terms(ctx, problem, scales, plan.z)
+    trusted = (observed > 0) & (observed < row_size) & (plan.retries > 1)[:, None]
+    row_size = xp.where(trusted, xp.maximum(observed, math.sqrt(eps) * row_size), row_size)
+    heavy = xp.full_like(error, tol.heavy_equality_weight(eps))
+    heaviest = xp.where(plan.retries[:, None] < 3, tol.EQUALITY_WEIGHT, heavy)
+    width = xp.maximum(problem.radius, row_size / heaviest)
+    share = typical_weight(ctx, problem) / math.sqrt(max(1, problem.C.shape[1] / ctx.kind.n))
+    return error * share[:, None] * reciprocal(xp, width)
+
+
+def _separate_unseen(ctx: Context, joint: Factor, rows: int, terms: Array) -> tuple[Factor, Array]:
+    """Rotate so that each direction that A does not see is a coordinate of its own."""
+    xp, kept = ctx.xp, kept_directions(ctx, joint)
+    _, axes = principal_axes(ctx, joint.Q[:, :rows, :], kept)
+    rotated = Factor(joint.Q @ axes, joint.transform @ axes)
+    noise = squared_lengths(ctx, rotated.transform * terms[:, :, None], -2) + ctx.kind.n
+    floor = (tol.RANK_ROUNDINGS * ctx.kind.eps) ** 2 * noise
+    seen = squared_lengths(ctx, rotated.Q[:, :rows, :], -2) > floor
+    # Rotating spreads the round-off of the weak directions over all, so do it only if needed.
+    needed = xp.any(~seen & kept_directions(ctx, rotated), axis=1)
+    return select(xp, needed, rotated, joint), select(xp, needed, seen, kept)
+
+
+def joint_axes(
+    ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan, reduce: bool
+) -> Axes:
+    """With `reduce`, A enters through its square factor, so lanes can go on sharing its rows.
+
+    That is quicker, but loses the light rows beside a very heavy one.
+    """
+    xp, root, on = ctx.xp, math.sqrt(ctx.kind.m), ctx.as_real(~plan.seek_feasible)[:, None]
+    weights = _disc_weights(ctx, problem, factor, scales, plan)
+
+    top, top_weights = problem.A, weigh(problem, xp.ones_like(scales.abs_f))
+    if reduce:
+        weighted = top if problem.weights is None else top * problem.weights[:, :, None]
+        top, top_weights = square_factor(ctx, factor.Q, weighted), ctx.full((1, ctx.kind.n), 1)
+    rows = top.shape[1]
+    joint = orthonormalise(
+        ctx, join(xp, [top, problem.C], axis=1), join(xp, [top_weights * on / root, weights], 1)
+    )
+    terms = typical_weight(ctx, problem)[:, None] * reciprocal(xp, scales.step)
+    joint, seen = _separate_unseen(ctx, joint, rows, terms)
+    objective = joint.Q[:, :rows, :] * ctx.as_real(seen)[:, None, :]
+    seen = select(xp, plan.seek_feasible, kept_directions(ctx, joint), seen)
+    outer = factor.Q if reduce else None
+    return Axes(joint.transform, objective, outer, joint.Q[:, rows:, :], weights, seen)

@@ -1,0 +1,111 @@
+"""The best point and the best bound found so far, and what each lane is to try next."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+from .._core.arrays import Array, select
+from .._core.context import DONE, Context
+from .._core.operands import Tolerances
+from .._status import Status
+from . import tolerances as tol
+from .certificate import Bound, Point, is_decided
+from .problem import Problem, row_count
+from .solution import Candidate, Solution
+
+
+class Phase(IntEnum):
+    SHARED_SIMPLEX = 0  # in coordinates that let the lanes share the rows of A
+    SIMPLEX = 1
+    REFINE = 2
+
+
+class Search(NamedTuple):
+    phase: Array
+    attempts: Array
+    refinements: Array  # of the last attempt
+    sought_feasible: Array  # in the last attempt
+    last: Candidate  # its iterations are those of all attempts
+    point: Point
+    bound: Bound
+    basis: Array
+    rank: Array
+
+
+def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
+    xp, count = ctx.xp, problem.valid.shape[0]
+    unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
+    zero = ctx.full((count,), 0)
+    z = ctx.full((count, ctx.kind.n), xp.nan, ctx.data_dtype)
+    dual = ctx.full((count, row_count(ctx, problem)), 0, ctx.data_dtype)
+    basis = ctx.integers((count, ctx.kind.basis_size, 2), -1)
+    return Search(
+        phase=none + int(first),
+        attempts=none,
+        refinements=none,
+        sought_feasible=none > 0,
+        last=Candidate(z, dual, basis, none, none),
+        point=Point(z, unknown, unknown, ctx.full((count,), math.inf)),
+        bound=Bound(dual, ctx.full((count,), -1), zero, zero),
+        basis=basis,
+        rank=none,
+    )
+
+
+def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: Bound) -> Search:
+    """Take in a judged candidate. The best point and bound may come from different ones."""
+    xp, settled = ctx.xp, is_decided(old.point, old.bound)
+    feasible, was_feasible = xp.isfinite(point.needed), xp.isfinite(old.point.needed)
+    closer = xp.where(
+        was_feasible,
+        point.needed < old.point.needed,
+        feasible | (point.violation < old.point.violation) | ~xp.isfinite(old.point.error),
+    )
+    decided = is_decided(point, bound)
+    wins = decided & (~settled | (point.error < old.point.error))
+    stronger = wins | (~settled & (bound.lower > old.bound.lower))
+    point = select(xp, wins | (~settled & closer), point, old.point)
+    bound = select(xp, stronger, bound, old.bound)
+    lower = xp.where(xp.isfinite(point.needed), xp.minimum(bound.lower, point.error), bound.lower)
+    return old._replace(
+        last=last,
+        point=point,
+        bound=bound._replace(lower=xp.where(xp.isinf(bound.lower), bound.lower, lower)),
+        basis=select(xp, stronger, last.basis, old.basis),
+        rank=xp.where(stronger, last.rank, old.rank),
+    )
+
+
+def is_final(ctx: Context, tolerances: Tolerances, search: Search) -> Array:
+    """Whether a lane is decided, with no heavy row's round-off left to lift its error."""
+    point, bound = search.point, search.bound
+    room = tolerances.rtol * point.error + 4 * tol.ROW_ROUNDINGS * bound.round_off
+    lifted = (bound.lower > 0) & (point.error - bound.lower > room) & (tolerances.atol < 0)
+    return is_decided(point, bound) & ~(lifted & (not ctx.kind.polygons))
+
+
+def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Search) -> Solution:
+    xp, kind = ctx.xp, ctx.kind
+    end = select(xp, problem.valid, end, new_search(ctx, problem, Phase.SIMPLEX))
+    point, bound = end.point, end.bound
+    status = xp.full_like(end.phase, int(Status.INACCURATE))
+    for verdict, holds in (
+        (Status.MAX_ITER, end.last.iterations >= tolerances.max_iter),
+        (Status.OPTIMAL, is_decided(point, bound)),
+        (Status.INFEASIBLE, bound.lower == xp.inf),
+        (Status.INVALID_INPUT, ~problem.valid),
+    ):
+        status = xp.where(holds, int(verdict), status)
+    dual, lower = bound.dual, xp.where(problem.valid, bound.lower, xp.nan)
+    if dual.shape[1] == kind.m + kind.l:
+        dual = xp.concat([dual, ctx.full((dual.shape[0], kind.n), 0, dual.dtype)], axis=1)
+    status, iterations, basis, rank = (
+        xp.astype(x, xp.int32) for x in (status, end.last.iterations, end.basis, end.rank)
+    )
+    z = ctx.in_field(point.z)
+    return Solution(z, point.error, lower, point.violation, status, iterations, dual, basis, rank)
+
+
+def unless_invalid(ctx: Context, problem: Problem, phase: Array) -> Array:
+    """Invalid lanes go through one attempt, so that their neighbours round as they always do."""
+    return ctx.xp.where(problem.valid, phase, DONE)

@@ -1,0 +1,126 @@
+"""One attempt by the simplex: from the conditioned problem to a program, and its answer back."""
+
+import math
+from typing import NamedTuple
+
+from ..._core.arrays import Array, matvec, reciprocal
+from ..._core.context import Context
+from ..._core.operands import Tolerances
+from ..condition.axes import Axes, Plan, coordinates_of, misses_at
+from ..condition.frame import Frame, frame_of, norm
+from ..problem import Problem, row_count
+from ..scales import Scales
+from ..solution import Candidate
+from ..sparse import scatter
+from .program import Block, Discs, Program
+from .proof import merge_cuts
+from .realify import block_of, from_point, per_coordinate, plain_block, to_point
+from .run import Guess, reported_basis, run_simplex
+
+_ROUGHLY = 0.5  # the least excess over the discs matters only by its sign
+
+
+class Warm(NamedTuple):
+    """An earlier answer, for the lanes where `use` holds."""
+
+    z: Array
+    dual: Array
+    basis: Array
+    use: Array
+
+
+def _row_gain(ctx: Context, frame: Frame, row: Array) -> Array:
+    """What each of these rows was multiplied by in conditioning, beyond its weight."""
+    xp, m = ctx.xp, ctx.kind.m
+    if frame.discs is None:
+        return ctx.full((1, 1), 1)
+    lanes = ctx.arange(row.shape[0])[:, None]
+    return xp.where(row < m, 1.0, frame.discs.gain[lanes, xp.where(row < m, 0, row - m)])
+
+
+def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: bool) -> Block:
+    root = math.sqrt(ctx.kind.m)
+    if not share:
+        return plain_block(ctx, axes.objective * root, frame.target)
+    if axes.outer is not None and axes.outer.shape[0] == 1:
+        # Through Q the mix stays small, however ill-conditioned A is.
+        return block_of(ctx, axes.outer * root, None, axes.objective, frame.target)
+    transform = axes.transform * ctx.as_real(axes.seen)[:, None, :]
+    return block_of(ctx, problem.A, problem.weights, transform, frame.target)
+
+
+def _program(
+    ctx: Context, problem: Problem, plan: Plan, axes: Axes, frame: Frame, share: bool
+) -> Program:
+    xp, scaled = ctx.xp, frame.discs
+    blocks, discs, disc_miss = [_objective(ctx, problem, axes, frame, share)], None, None
+    norm_bound = xp.zeros_like(frame.unit)
+    if scaled is not None:
+        if share:
+            blocks.append(block_of(ctx, problem.C, scaled.gain, axes.transform, scaled.target))
+        else:
+            gain = scaled.gain * reciprocal(xp, axes.disc_weights)
+            blocks.append(plain_block(ctx, axes.discs * gain[:, :, None], scaled.target))
+        discs = Discs(blocks[1], scaled.radius, scaled.limit, ctx.as_real(plan.seek_feasible))
+        per_gain = reciprocal(xp, scaled.gain)
+        disc_miss = scaled.target * per_gain
+        norm_bound = norm(ctx, scaled.limit * per_gain * axes.disc_weights)
+    amplification = xp.where(plan.retries == 0, xp.ones_like(frame.unit), xp.inf)
+    for mix in (block.mix for block in blocks if block.mix is not None):
+        amplification = xp.maximum(amplification, xp.max(xp.abs(mix), axis=(1, 2)) / 4)
+    return Program(
+        objective=blocks[0],
+        discs=discs,
+        seen=per_coordinate(ctx, axes.seen),
+        norm_bound=norm_bound + norm(ctx, coordinates_of(ctx, axes, frame.target, disc_miss)),
+        rtol=xp.where(plan.seek_feasible, _ROUGHLY, frame.rtol),
+        atol=frame.atol,
+        error_limit=xp.full_like(frame.unit, xp.inf) if discs is None else frame.error_limit,
+        budget=plan.budget,
+        amplification=amplification,
+    )
+
+
+def _guess(
+    ctx: Context, problem: Problem, scales: Scales, axes: Axes, frame: Frame, warm: Warm
+) -> Guess:
+    xp, (z, dual, basis, use) = ctx.xp, warm
+    known = (basis[:, :, 0] >= 0) & (basis[:, :, 0] < row_count(ctx, problem))
+    row = xp.where(known, basis[:, :, 0], -1)
+    multiplier = dual[ctx.arange(row.shape[0])[:, None], xp.where(known, row, 0)]
+    multiplier = merge_cuts(ctx, row, multiplier * reciprocal(xp, _row_gain(ctx, frame, row)))
+    # Merging counted a paired row twice.
+    copies = xp.sum(ctx.as_real(row[:, :, None] == row[:, None, :]), axis=2)
+    before, after = (misses_at(ctx, problem, scales, at) for at in (frame.origin, z))
+    disc_move = None if problem.C is None else before[2] - after[2]
+    x = coordinates_of(ctx, axes, before[0] - after[0], disc_move) * (1 / frame.unit)[:, None]
+    use = use & xp.all(xp.isfinite(x) & xp.isfinite(z), axis=1) & xp.any(known, axis=1)
+    angle = xp.where(known, ctx.as_real(basis[:, :, 1]), 0.0)
+    return Guess(use, to_point(ctx, x), row, angle, multiplier / copies)
+
+
+def attempt_simplex(
+    ctx: Context,
+    problem: Problem,
+    scales: Scales,
+    tolerances: Tolerances,
+    plan: Plan,
+    axes: Axes,
+    wanted: Array,
+    warm: Warm | None,
+    share: bool,
+) -> Candidate:
+    """Solve the lanes where `wanted` holds. With `share`, they all price the one matrix A."""
+    xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes)
+    guess = warm and _guess(ctx, problem, scales, axes, frame, warm)
+    end = run_simplex(ctx, _program(ctx, problem, plan, axes, frame, share), wanted, guess)
+    move = matvec(axes.transform, from_point(ctx, end.best.point))
+    multiplier = end.proof.multiplier * _row_gain(ctx, frame, end.proof.row)
+    rank = xp.sum(ctx.as_integer(xp.any(axes.transform != 0, axis=1)), axis=1)
+    return Candidate(
+        z=frame.origin + move * frame.unit[:, None],
+        dual=scatter(ctx, end.proof.row, multiplier, row_count(ctx, problem)),
+        basis=reported_basis(ctx, end),
+        iterations=end.progress.pivots,
+        rank=xp.broadcast_to(rank, wanted.shape),
+    )

@@ -1,0 +1,143 @@
+"""Every tolerance of the solver, with its reason. `eps` is one rounding error.
+
+Those of the certificate decide what may be claimed. The others only steer the methods: a poor
+value there costs time or an INACCURATE, never a false proof.
+"""
+
+# The certificate, in rounding errors of a sum's own terms.
+
+ROW_ROUNDINGS = 4
+"""How far a row may exceed the bound: z is rounded, and so are its residual and the bound."""
+
+DISC_ROUNDINGS = 16
+"""How far a constraint may be broken. Redundant equalities disagree by several."""
+
+COLUMN_ROUNDINGS = 48
+"""How far the multipliers may be from balance. They come from a linear solve, so lose more."""
+
+BOUND_ROUNDINGS = 0.5
+"""Taken off a bound for the round-off of computing it, so that it errs on the true side."""
+
+CONFLICT_ROUNDINGS = 4
+"""How far constraints must miss each other to be called infeasible."""
+
+CANCELLATION = 256
+"""Terms up to this many times the data are ordinary. Beyond it, z itself is suspect."""
+
+
+def round_off_share(double: bool) -> float:
+    """The share of an error that the round-off of a suspect z may take."""
+    return 1e-3 if double else 2e-2
+
+
+# Conditioning.
+
+RANK_ROUNDINGS = 8
+"""A direction that moves the rows by fewer rounding errors than this is dropped."""
+
+GRAM_ROUNDINGS = 4
+"""A Gram matrix's eigenvalues are off by about this many rounding errors of the largest."""
+
+EQUALITY_WEIGHT = 30.0
+"""An equality's weight beside A. An infinite one would hide the weak directions of A."""
+
+GAP_AIM = 0.7
+"""The share of rtol that a method aims at, so that it is still met in the caller's data."""
+
+DISC_MARGIN = 0.02
+"""The share of rtol by which a method aims inside each disc, so that z meets it strictly."""
+
+ERROR_LIMIT = 1e3
+"""An error this many times the data suggests that the constraints cannot be met."""
+
+
+def well_conditioned(eps: float) -> float:
+    """The least ratio of a Gram matrix's eigenvalues at which one pass orthonormalises."""
+    return eps**0.3
+
+
+def heavy_equality_weight(eps: float) -> float:
+    """For late attempts, where equalities are nearly dependent as A sees them."""
+    return eps ** (-1 / 3)
+
+
+# Refinement.
+
+EDGE_ROUNDINGS = 10
+"""A constraint broken by less than this is left alone: it is safely within DISC_ROUNDINGS."""
+
+VANISHED = 3e-3
+"""A value that one correction shrinks to this share of itself was round-off, and becomes 0."""
+
+SPARE_MULTIPLIER = 0.01
+"""The share of rtol that a multiplier on an idle row may cost the bound."""
+
+RIDGE_ROUNDINGS = 8
+"""Added to the diagonal of normal equations, so that dependent rows leave them regular."""
+
+
+def priority(eps: float) -> float:
+    """The most that a correction favours one row; the square must stay above the ridge."""
+    return eps**-0.27
+
+
+# The simplex.
+
+PERTURBATION_SHARE, PERTURBATION_ROUNDINGS = 1e-2, 16
+"""The ratio test's perturbation: a small share of rtol, but above the weights' round-off."""
+
+PRICING_ROUNDINGS = 2
+"""The round-off of a residual in orthonormal coordinates."""
+
+SINGLE_HEADROOM, SINGLE_CAUTION = 100, 4
+"""In single's round-off: the gap down to which it can pivot, and the handicap of its points."""
+
+SINGLE_DRIFT, SINGULAR_DRIFT = 5e-3, 0.1
+"""An inverse this far off is computed afresh while in single, and is no use at all."""
+
+SMALL_PIVOT = 1e-2
+"""A smaller pivot needs a violation larger in proportion, or both may be only drift."""
+
+REFACTOR_EVERY = 10
+"""Pivots a slot after which the inverse is computed afresh, as the probe can miss drift."""
+
+STALL_RECORD = 0.9
+"""A gap counts as progress if it is below this share of the least so far."""
+
+NEWTON_GAP_FINE, NEWTON_GAP_COARSE, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
+"""The gap at which Newton's method is first tried, later where pivots are cheaper, and how
+much further the simplex must close it before another try."""
+
+NEWTON_BALANCE_ROUNDINGS, BASIS_BALANCE_ROUNDINGS = 4, 64
+"""The imbalance that multipliers may have inside the simplex; an old basis has more."""
+
+
+def largest_perturbation(eps: float) -> float:
+    """More would bend the choice of pivot, whatever rtol allows."""
+    return eps**0.7
+
+
+def largest_drift(eps: float) -> float:
+    """Two steps of refinement recover all digits from an inverse this far off."""
+    return eps**0.35
+
+
+def stall_steps(basis_size: int) -> int:
+    """Steps without progress after which the simplex gives up, which ends any cycle."""
+    return 20 * basis_size + 100
+
+
+def newton_penalty(eps: float) -> float:
+    """Stiff enough to converge fast, yet leaves the solve most of its digits."""
+    return eps ** (-1 / 3)
+
+
+# Gradients.
+
+GRADIENT_RTOL = 1e-5
+"""At a wider gap the active rows are often not yet the right ones. Single precision reaches it."""
+
+
+def gradient_cut_off(eps: float) -> float:
+    """Below this share of the largest, an eigenvalue of the conditions means degeneracy."""
+    return eps**0.8

@@ -1,0 +1,15 @@
+"""Move NumPy data to each of the array libraries."""
+
+from functools import partial
+
+import numpy as np
+
+
+def asarray_for(name):
+    if name == "strict":
+        import array_api_strict as strict
+
+        # This device refuses to mix with others or to convert to NumPy, as a GPU would.
+        return partial(strict.asarray, device=strict.Device("device1"))
+    asarray = __import__("jax.numpy" if name == "jax" else name, fromlist=["asarray"]).asarray
+    return lambda x: asarray(np.array(x))
