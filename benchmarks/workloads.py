@@ -1,5 +1,7 @@
-"""The eight benchmark workloads, as seeded keyword arguments of `solve`."""
+"""The benchmark workloads, as seeded keyword arguments of `solve`."""
 
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ def random_batch(count: int, m: int, n: int, *, own: bool = False) -> Workload:
 
 def workload(name: str, count: int | None = None) -> Workload:
     rng = np.random.default_rng(0)
+    if name in _OTHERS:
+        return _OTHERS[name]()
     if name == "fir":
         w = np.pi * np.concatenate([np.linspace(-0.1, 0.3, 128), np.linspace(0.425, 1.775, 384)])
         delay = rng.uniform(8, 14.4, count or 128)
@@ -54,3 +58,56 @@ def with_stragglers(present: bool) -> Workload:
     problem = random_batch(1000, 128, 16, own=True)
     problem["A"][(np.arange(1000) % 100 > 0) | (not present), :, 1:] = 0
     return problem
+
+
+def line(n: int, failed: Any = ((7, 30),)) -> Workload:
+    """A half-wave line with the lowest sidelobes, and some elements fixed at 0."""
+    u = np.linspace(3 / n, 1, 4 * n)
+    A = np.exp(1j * np.pi * np.outer(np.r_[u, -u], np.arange(n)))
+    d = np.where([np.isin(np.arange(n), pair) for pair in failed], 0, np.inf)
+    problem = {"A": A, "f": np.zeros(8 * n), "B": np.ones((1, n)), "g": 1, "c": 0}
+    return problem | {"d": d[0] if len(d) == 1 else d}
+
+
+def planar(k: int) -> Workload:
+    """An uneven k x k array, steered off broadside, with bounded weights."""
+    positions = np.indices((k, k)).reshape(2, -1).T / 2
+    positions = positions + np.random.default_rng(0).uniform(-0.1, 0.1, positions.shape)
+    uv, look = np.linspace(-1, 1, 4 * k)[np.indices((4 * k, 4 * k)).reshape(2, -1).T], [0.3, 0]
+    uv = uv[(np.hypot(*uv.T) <= 1) & (np.hypot(*(uv - look).T) > 3 / k)]
+    A, B = (np.exp(2j * np.pi * np.asarray(x) @ positions.T) for x in (uv, [look]))
+    return {"A": A, "f": np.zeros(len(A)), "B": B, "g": 1, "c": 0, "d": 2.5 / k**2}
+
+
+def low_delay(n: int, count: int = 1) -> Workload:
+    """Complex low-pass filters on 16 points a tap."""
+    stopband = np.linspace(0.3 + 4 / n, 1.9 - 4 / n, 12 * n)
+    w = np.pi * np.r_[np.linspace(-0.1, 0.3, 4 * n), stopband]
+    delay = n * np.random.default_rng(0).uniform(0.25, 0.45, count)
+    f = np.exp(-1j * np.outer(delay, w)) * (np.arange(16 * n) < 4 * n)
+    return {"A": np.exp(-1j * np.outer(w, np.arange(n))), "f": f[0] if count == 1 else f}
+
+
+def tones(count: int = 16) -> Workload:
+    """Lower the peak of OFDM symbols of 256 tones, of which 128 at random places are free."""
+    rng = np.random.default_rng(0)
+    free = rng.permutation(256) < 128
+    inverse = np.fft.ifft(np.eye(256), axis=0, norm="ortho")
+    symbols = 1j ** rng.integers(4, size=(count, 128)) * np.exp(0.25j * np.pi)
+    return {"A": inverse[:, free], "f": -symbols @ inverse[:, ~free].T}
+
+
+LONE = {
+    "line50": partial(line, 50),
+    "line128": partial(line, 128),
+    "planar8": partial(planar, 8),
+    "planar16": partial(planar, 16),
+    "fir128": partial(low_delay, 128),
+    "fir256": partial(low_delay, 256),
+}
+LARGE_BATCHES = {
+    "sweep": lambda: line(50, list(combinations(range(50), 2))),
+    "bank": partial(low_delay, 64, 64),
+    "tones": tones,
+}
+_OTHERS = LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}

@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
 from ._call.coerce import Home, as_array, has_dtype, is_complex
 from ._call.inputs import check_call, check_flag, check_integer, check_p
+from ._call.method import check_method, with_method
 from ._call.progress import progress_bar
 from ._core.arrays import Array, map_tree
 from ._core.operands import Call
@@ -54,6 +56,7 @@ def solve_quietly(
     f: Any,
     *,
     real: bool = False,
+    method: str = "auto",
     rtol: float | None = None,
     atol: float | None = None,
     p: int | None = None,
@@ -67,6 +70,8 @@ def solve_quietly(
     """`solve` without its warning, for callers that report failures in their own way."""
     workers = None if workers is None else check_integer("workers", workers, 1)
     home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
+    with np.errstate(all="ignore"):
+        call = with_method(home, call, check_method(method))
     call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
     solution = _drive(home, call, workers, check_flag("progress", progress))
     if compat.is_numpy_namespace(home.xp):
@@ -85,6 +90,7 @@ def solve(
     h: Any = None,
     d: Any = None,
     real: bool = False,
+    method: str = "auto",
     rtol: float | None = None,
     atol: float | None = None,
     p: int | None = None,
@@ -112,14 +118,18 @@ def solve(
         of 0 fixes an unknown, and of inf frees it. g, c, h and d may be scalars.
     real
         Keep z real though the data are complex. All-real data give real z unasked.
+    method
+        "simplex", Streit's method, suits batches of small problems, and "interior" large or
+        lone ones. "auto" chooses by shape and back end.
     rtol, atol
-        Stop once ``error - lower_bound <= rtol * error + atol`` and the constraints hold to
-        rtol. The defaults are 1e-7 (1e-3 in single precision) and the data's round-off.
+        Stop once ``error - lower_bound <= rtol * error + atol``. The defaults are 1e-7 (1e-3 in
+        single precision) and each row's own round-off. Constraints hold to round-off.
     p
         Solve the paper's discretised problem with p angles instead: a power of two, and at
         least 4 for complex data.
     max_iter
-        The most pivots for one problem; by default 2000, and 200 more a basic variable.
+        The most pivots and interior steps for one problem; by default 2000, and 200 more for
+        each real unknown.
     warm_start
         An earlier result for data of the same shapes.
     workers
@@ -142,8 +152,9 @@ def solve(
         If one problem, or the results, cannot fit in memory.
     """
     result = solve_quietly(
-        A, f, weights=weights, B=B, g=g, c=c, h=h, d=d, real=real, rtol=rtol, atol=atol, p=p,
-        max_iter=max_iter, warm_start=warm_start, workers=workers, progress=progress,
+        A, f, weights=weights, B=B, g=g, c=c, h=h, d=d, real=real, method=method, rtol=rtol,
+        atol=atol, p=p, max_iter=max_iter, warm_start=warm_start, workers=workers,
+        progress=progress,
     )  # fmt: skip
     warn_of_failures(result)
     return result

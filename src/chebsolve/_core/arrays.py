@@ -23,7 +23,7 @@ def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
         return tree
     if isinstance(tree, tuple):
         fields = (map_tree(function, *group) for group in zip(tree, *others, strict=True))
-        return type(tree)._make(fields)  # type: ignore[attr-defined]
+        return getattr(type(tree), "_make", tuple)(fields)
     return function(tree, *others)
 
 
@@ -112,10 +112,14 @@ def invert(xp: Namespace, matrix: Array) -> Array:
     return _lane_safe(xp, xp.linalg.inv, matrix)
 
 
-def solve_linear(xp: Namespace, matrix: Array, right: Array) -> Array:
-    """Solve one system a lane. A singular lane gives garbage, as in `invert`."""
-    if matrix.shape[-1] > _LARGEST_BATCHED_SOLVE:
-        inverse = invert(xp, matrix)
-        rough = matvec(inverse, right)
-        return rough + matvec(inverse, right - matvec(matrix, rough))
-    return _lane_safe(xp, lambda a: xp.linalg.solve(a, right[:, :, None]), matrix)[:, :, 0]
+def solve_rows(xp: Namespace, matrix: Array) -> Callable[[Array], Array]:
+    """A function that solves for each row of (lanes, k, order). A singular lane gives garbage."""
+    if matrix.shape[-1] <= _LARGEST_BATCHED_SOLVE or matrix.shape[0] == 1:
+        return lambda right: _lane_safe(xp, lambda a: xp.linalg.solve(a, right.mT), matrix).mT
+    inverse = invert(xp, matrix).mT
+
+    def solve(right: Array) -> Array:
+        rough = right @ inverse
+        return rough + (right - rough @ matrix.mT) @ inverse
+
+    return solve

@@ -30,13 +30,39 @@ class Stage(NamedTuple):
 
 
 class Engine(Protocol):
-    """The loops that a driver lends to the solver."""
+    """The loops and the primitives that a driver lends to the solver."""
 
     def thin_product(self, left: Array, right: Array) -> Array:
-        """`left @ right` for an inner dimension of 1 or 2, in the library's fastest way."""
+        """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
+
+    def gram(self, matrix: Array) -> Array:
+        """`matrix.mT @ matrix`, for a real matrix."""
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        """`real + 1j * imag`, for parts of one shape."""
+
+    def to_pairs(self, x: Array) -> Array:
+        """Each entry's real and imaginary parts in turn, along the last axis; a view if it can."""
+
+    def from_pairs(self, x: Array) -> Array:
+        """The inverse of `to_pairs`."""
+
+    def take_columns(self, table: Array, index: Array) -> Array:
+        """`table[:, index]`, for indices in range."""
 
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         """Solve a positive definite system in each lane; a singular lane gives garbage."""
+
+    def factor_positive(
+        self, matrix: Array, ridge: float, pinned: Array | None
+    ) -> Callable[[Array], Array]:
+        """A function that solves for each row of (lanes, k, order); it may overwrite `matrix`.
+
+        The diagonal first grows by the share `ridge` of itself, and by `pinned`.
+        """
+
+    def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
+        """`function(*trees)`, perhaps for a few lanes at a time."""
 
     def pivots_per_round(self, basis_size: int) -> int:
         """How many pivots to take between looks at the stop flags."""
@@ -63,6 +89,10 @@ class Kind(NamedTuple):
     p: int
     polygons: bool
     """Whether the caller asked for the discretised problem itself."""
+    interior: bool = False
+    """Whether the interior method goes first."""
+    toeplitz: bool = False
+    """Whether each row of A is a geometric sequence on a circle."""
 
     @property
     def basis_size(self) -> int:
@@ -109,7 +139,7 @@ class Context:
 
     def __post_init__(self) -> None:
         # Made at once: under JAX, a constant first made inside a loop would leak out of it.
-        for constant in ("slots", "error_axis", "jitter", "quarter_turns"):
+        for constant in ("slots", "error_axis", "jitter", "quarter_turns", "signature"):
             getattr(self, constant)
 
     @cached_property
@@ -130,6 +160,11 @@ class Context:
     def quarter_turns(self) -> Array:
         """The angle of each part of a residual: 0 for the real, pi / 2 for the imaginary."""
         return self.as_real(self.arange(2 if self.kind.complex_data else 1)) * (math.pi / 2)
+
+    @cached_property
+    def signature(self) -> Array:
+        """The row (1, -1, ...) of a cone's Lorentz product."""
+        return 2 * self.as_real(self.arange(3 if self.kind.complex_data else 2) == 0)[None, :] - 1
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
@@ -169,7 +204,7 @@ class Context:
 
     def combine(self, parts: Sequence[Array]) -> Array:
         """The inverse of `parts`."""
-        return parts[0] + 1j * parts[1] if self.kind.complex_data else parts[0]
+        return self.engine.complex(parts[0], parts[1]) if self.kind.complex_data else parts[0]
 
     def stacked(self, x: Array) -> Array:
         """The parts of data along a new last axis."""

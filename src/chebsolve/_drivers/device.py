@@ -10,25 +10,19 @@ from .._core.arrays import (
     Tree,
     map_tree,
     select,
-    solve_linear,
     take_lanes,
 )
 from .._core.context import DONE, Stage
+from .portable import PortablePrimitives
 
 _PIVOTS_PER_READ = 48
 
 
 @dataclass(frozen=True)
-class DeviceEngine:
+class DeviceEngine(PortablePrimitives):
     """All lanes advance together under a mask, with one integer read back each trip."""
 
     xp: Namespace
-
-    def thin_product(self, left: Array, right: Array) -> Array:
-        return left * right if left.shape[-1] == 1 else left @ right
-
-    def solve_positive(self, matrix: Array, right: Array) -> Array:
-        return solve_linear(self.xp, matrix, right)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return _PIVOTS_PER_READ

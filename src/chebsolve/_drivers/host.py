@@ -11,11 +11,13 @@ from typing import Any
 import array_api_compat.numpy as compat_numpy
 import numpy as np
 
-from .._core.arrays import Array, Tree, map_tree, select, solve_linear, take_lanes
+from .._core.arrays import Array, Tree, map_tree, select, take_lanes
 from .._core.context import Stage
+from .portable import PortablePrimitives
 
 _TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 64 << 20
+_COMPLEX = {4: np.complex64, 8: np.complex128}
 _WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
 
 
@@ -62,9 +64,10 @@ def _store(lanes: Array, whole: Array, old: Array, new: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class HostEngine:
+class HostEngine(PortablePrimitives):
     """Finished lanes cost nothing, and slow lanes from all over a chunk share their tiles."""
 
+    xp = NUMPY
     stop: threading.Event
     threaded: bool = False  # then large tiles matter more than the cache
 
@@ -77,8 +80,40 @@ class HostEngine:
         half = left.mT * 0.5
         return np.concat([half, half], axis=1).mT @ np.concat([right, right], axis=1)
 
-    def solve_positive(self, matrix: Array, right: Array) -> Array:
-        return solve_linear(NUMPY, matrix, right)
+    def complex(self, real: Array, imag: Array) -> Array:
+        x = np.empty(real.shape, _COMPLEX[real.itemsize])
+        x.real, x.imag = real, imag
+        return x
+
+    def to_pairs(self, x: Array) -> Array:
+        return np.ascontiguousarray(x).view(x.real.dtype)
+
+    def from_pairs(self, x: Array) -> Array:
+        return np.ascontiguousarray(x).view(_COMPLEX[x.itemsize])
+
+    def take_columns(self, table: Array, index: Array) -> Array:
+        return table.take(index, 1, mode="wrap")  # the quickest mode
+
+    def with_ridge(self, matrix: Array, ridge: float, pinned: Array | None) -> Array:
+        diagonal = np.einsum("...ii->...i", matrix)
+        diagonal *= 1 + ridge
+        if pinned is not None:
+            diagonal += pinned
+        return matrix
+
+    def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
+        counts = [1]
+        for tree in trees:
+            map_tree(lambda x: counts.append(x.shape[0]), tree)
+        count, parts = max(counts), []
+        tiles = round(count / _tile(lane_bytes))
+        if tiles <= 1:
+            return function(*trees)
+        for k in range(tiles):
+            span = slice(count * k // tiles, count * (k + 1) // tiles)
+            part = partial(map_tree, lambda x, span=span: x if x.shape[0] == 1 else x[span])
+            parts.append(function(*map(part, trees)))
+        return map_tree(lambda *pieces: np.concatenate(pieces), *parts)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return cpu_round(basis_size)

@@ -5,11 +5,11 @@ found. If the best point is infeasible it looks for a feasible one, which is als
 infeasibility is proved. Otherwise it conditions the problem anew around the best point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import at_least, map_tree, select
+from .._core.arrays import Array, at_least, map_tree, select
 from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
@@ -17,6 +17,7 @@ from .certificate import into_simple_discs, is_decided, measure, prove
 from .condition.axes import Axes, Plan, free_axes
 from .condition.factor import Factor, orthonormalise
 from .condition.joint import joint_axes
+from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .problem import Problem, prepare
 from .refine import accurate_residual, refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
@@ -25,6 +26,7 @@ from .simplex.attempt import Warm, attempt_simplex
 from .solution import Candidate, Solution
 
 _SIMPLEX_ATTEMPTS = 5
+_WARM_PIVOTS = 4
 _REFINEMENTS = 2  # the second may give multipliers to rows that had none, and zero unknowns
 _MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
@@ -36,24 +38,53 @@ class Task(NamedTuple):
     warm: Warm | None
 
 
-def schedule_of(ctx: Context, task: Task) -> tuple[Phase, ...]:
-    """The method of each attempt."""
+class Attempt(NamedTuple):
+    phase: Phase
+    retries: int = 0  # earlier attempts by the same method that this one is to improve on
+    afresh: bool = False  # ignore the best point so far
+    limit: int = 2**31 - 1  # of iterations
+
+
+def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
     problem = task.problem
     shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
     own_weights = problem.weights is not None and problem.weights.shape[0] > 1
     sharing = shared and (own_weights or problem.C is not None)
-    first = Phase.SHARED_SIMPLEX if sharing else Phase.SIMPLEX
-    return (first, *[Phase.SIMPLEX] * (_SIMPLEX_ATTEMPTS - 1))
+    first = Attempt(Phase.SHARED_SIMPLEX if sharing else Phase.SIMPLEX, afresh=True)
+    retries = [Attempt(Phase.SIMPLEX, k) for k in range(1, _SIMPLEX_ATTEMPTS)]
+    if not ctx.kind.interior:
+        return (first, *retries)
+    interior = [Attempt(x, afresh=True) for x in (Phase.INTERIOR_IN_OWN_BASIS, Phase.INTERIOR)]
+    if ctx.kind.polygons and ctx.kind.complex_data:
+        interior = interior[1:]  # it can only give the simplex a start
+    if task.warm is not None:
+        # An interior method gains little from a start, but Newton's method or a few pivots may
+        # need nothing more.
+        interior.insert(0, first._replace(limit=_WARM_PIVOTS))
+    return (*interior, Attempt(Phase.SIMPLEX), *retries)
 
 
-def _plan(ctx: Context, tolerances: Tolerances, problem: Problem, old: Search) -> Plan:
+def _of_attempt(ctx: Context, attempts: Array, values: Sequence[int], after: int) -> Array:
+    """Each lane's entry of a table with one value an attempt."""
+    found = ctx.xp.full_like(attempts, after)
+    for number, value in enumerate(values):
+        if value != after:
+            found = ctx.xp.where(attempts == number, int(value), found)
+    return found
+
+
+def _plan(
+    ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, old: Search
+) -> Plan:
     xp, point = ctx.xp, old.point
-    first, feasible = old.attempts == 0, xp.isfinite(point.needed)
-    seek = ~(first | feasible | old.sought_feasible) & (problem.C is not None)
-    anchored = ~first & ~seek & xp.isfinite(point.error)
+    _, retries, afresh, limits = zip(*schedule, strict=True)
+    fresh, feasible = _of_attempt(ctx, old.attempts, afresh, 0) > 0, xp.isfinite(point.needed)
+    seek = ~(fresh | feasible | old.sought_feasible) & (task.problem.C is not None)
+    anchored = ~fresh & ~seek & xp.isfinite(point.error)
     error = xp.where(feasible & (point.needed > 0), point.needed, point.error)
-    budget = tolerances.max_iter - old.last.iterations
-    return Plan(old.attempts, seek, anchored, point.z, error, budget)
+    limit = _of_attempt(ctx, old.attempts, limits, schedule[-1].limit)
+    budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
+    return Plan(_of_attempt(ctx, old.attempts, retries, 0), seek, anchored, point.z, error, budget)
 
 
 def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> Axes:
@@ -69,31 +100,53 @@ def _by_simplex(
 ) -> Candidate:
     axes, wanted = _axes(ctx, task, plan, share), task.problem.valid & (old.phase != DONE)
     warm = task.warm and task.warm._replace(use=old.attempts == 0)
+    if ctx.kind.interior and not share:
+        offered = Warm(*old.last[:3], (old.attempts > 0) & (plan.retries == 0) & plan.anchored)
+        warm = (
+            offered if warm is None else select(ctx.xp, warm.use, _trimmed(warm, offered), offered)
+        )
     return attempt_simplex(
         ctx, task.problem, task.scales, tolerances, plan, axes, wanted, warm, share
     )
 
 
+def _trimmed(warm: Warm, like: Warm) -> Warm:
+    """A caller's result has multipliers for simple discs, even if there are none."""
+    return warm._replace(dual=warm.dual[:, : like.dual.shape[1]])
+
+
+def _by_interior(
+    ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search, own_basis: bool
+) -> Candidate:
+    problem, scales, wanted = task.problem, task.scales, task.problem.valid & (old.phase != DONE)
+    if own_basis:
+        return attempt_in_own_basis(ctx, problem, scales, tolerances, plan, wanted)
+    axes = _axes(ctx, task, plan, False)
+    return attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted)
+
+
 def _scheduled(
-    ctx: Context, tolerances: Tolerances, schedule: tuple[Phase, ...], task: Task, new: Search
+    ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, new: Search
 ) -> Search:
     """The search with each lane's next phase."""
-    xp, phase = ctx.xp, ctx.xp.full_like(new.phase, DONE)
-    for attempts, method in enumerate(schedule):
-        phase = xp.where(new.attempts == attempts, int(method), phase)
+    xp = ctx.xp
     spent = is_decided(new.point, new.bound) | (new.last.iterations >= tolerances.max_iter)
-    phase = xp.where(
-        new.refinements < _REFINEMENTS, int(Phase.REFINE), xp.where(spent, DONE, phase)
-    )
+    phase = xp.where(spent, DONE, _of_attempt(ctx, new.attempts, [x.phase for x in schedule], DONE))
+    phase = xp.where(new.refinements < _REFINEMENTS, int(Phase.REFINE), phase)
     phase = xp.where(is_final(ctx, tolerances, new), DONE, phase)
     return new._replace(phase=unless_invalid(ctx, task.problem, phase))
 
 
 def _attempt(
-    ctx: Context, tolerances: Tolerances, method: Callable[..., Candidate], task: Task, old: Search
+    ctx: Context,
+    tolerances: Tolerances,
+    schedule: tuple[Attempt, ...],
+    method: Callable[..., Candidate],
+    task: Task,
+    old: Search,
 ) -> Search:
     xp, problem, scales = ctx.xp, task.problem, task.scales
-    plan = _plan(ctx, tolerances, problem, old)
+    plan = _plan(ctx, tolerances, schedule, task, old)
     offer = method(ctx, tolerances, task, plan, old)
     dual = offer.dual
     if problem.C is not None:
@@ -108,9 +161,12 @@ def _attempt(
     )
     point = measure(ctx, problem, scales, tolerances, offer.z)
     new = keep_best(ctx, old, offer, point, prove(ctx, problem, scales, point, dual, offer.rank))
+    # There is nothing to refine in an attempt that gave way to the next before it was through.
+    cut_short = (offer.iterations - old.last.iterations >= plan.budget) | (offer.rank == 0)
+    passed_over = cut_short & (offer.iterations < tolerances.max_iter) & ~plan.seek_feasible
     return new._replace(
         attempts=old.attempts + 1,
-        refinements=xp.zeros_like(old.attempts),
+        refinements=xp.where(passed_over, _REFINEMENTS, xp.zeros_like(old.attempts)),
         sought_feasible=plan.seek_feasible,
     )
 
@@ -142,27 +198,30 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
     problem, schedule = task.problem, schedule_of(ctx, task)
     rows = ctx.kind.m + (0 if problem.C is None else problem.C.shape[1])
     own_bytes = _MATRIX_COPIES * rows * ctx.kind.n * ctx.kind.number_bytes
-    work = {
-        Phase.SHARED_SIMPLEX: partial(_attempt, ctx, tolerances, partial(_by_simplex, share=True)),
-        Phase.SIMPLEX: partial(_attempt, ctx, tolerances, partial(_by_simplex, share=False)),
-        Phase.REFINE: partial(_refine, ctx, tolerances),
+    methods = {
+        Phase.INTERIOR_IN_OWN_BASIS: partial(_by_interior, own_basis=True),
+        Phase.INTERIOR: partial(_by_interior, own_basis=False),
+        Phase.SHARED_SIMPLEX: partial(_by_simplex, share=True),
+        Phase.SIMPLEX: partial(_by_simplex, share=False),
     }
+    work = {k: partial(_attempt, ctx, tolerances, schedule, x) for k, x in methods.items()}
+    work[Phase.REFINE] = partial(_refine, ctx, tolerances)
 
     def advance(phase: Phase, task: Task, old: Search) -> Search:
         return _scheduled(ctx, tolerances, schedule, task, work[phase](task, old))
 
     return [
-        Stage(partial(advance, phase), task, 0 if phase == schedule[0] else own_bytes)
-        if phase in (*schedule, Phase.REFINE)
+        Stage(partial(advance, phase), task, 0 if phase == schedule[0].phase else own_bytes)
+        if phase in (*(x.phase for x in schedule), Phase.REFINE)
         else None
         for phase in Phase
     ]
 
 
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
-    """The factor of A, if one serves the whole batch."""
+    """The factor of A, if one serves the whole batch and is sure to be needed."""
     A, weights = operands.A, operands.weights
-    if A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
+    if ctx.kind.interior or A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
         return None
     problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
     return orthonormalise(ctx, problem.A, problem.weights)
@@ -178,7 +237,7 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
 
 
 def first_search(ctx: Context, task: Task) -> Search:
-    return new_search(ctx, task.problem, schedule_of(ctx, task)[0])
+    return new_search(ctx, task.problem, schedule_of(ctx, task)[0].phase)
 
 
 def solve_chunk(

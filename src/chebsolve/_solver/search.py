@@ -15,9 +15,11 @@ from .solution import Candidate, Solution
 
 
 class Phase(IntEnum):
-    SHARED_SIMPLEX = 0  # in coordinates that let the lanes share the rows of A
-    SIMPLEX = 1
-    REFINE = 2
+    INTERIOR_IN_OWN_BASIS = 0
+    INTERIOR = 1
+    SHARED_SIMPLEX = 2  # in coordinates that let the lanes share the rows of A
+    SIMPLEX = 3
+    REFINE = 4
 
 
 class Search(NamedTuple):

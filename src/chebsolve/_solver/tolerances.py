@@ -132,6 +132,40 @@ def newton_penalty(eps: float) -> float:
     return eps ** (-1 / 3)
 
 
+# The interior method.
+
+START_ROOM, START_WIDTH = 1.5, 0.05
+"""At the start each cone is this much wider than its residual, and a disc this much more."""
+
+TO_BOUNDARY = 0.99
+"""The share of the way to the nearest cone's boundary that a step goes."""
+
+LEAST_CENTRING = 1e-3
+"""A step aims at no less than this share of the gap, as it could not get further."""
+
+LEAST_STEP = 1e-3
+"""A shorter step means that round-off has spoiled the direction."""
+
+INTERIOR_AIM = 0.7
+"""The share of its gap that the method aims at, leaving the rest for dropping idle rows."""
+
+ACTIVE_SHARE = 0.1
+"""Below 1, so that a row in doubt keeps its multiplier: the others may not balance without it."""
+
+CONFLICT_RATIO = 1e6
+"""Discs that are worth this many times the error to widen probably cannot be met."""
+
+
+def least_interior_gap(eps: float) -> float:
+    """The normal equations lose about as many digits as the gap has."""
+    return eps**0.8
+
+
+def own_basis_condition(eps: float) -> float:
+    """The condition of the first normal matrix up to which the later ones can be solved."""
+    return eps**-0.5
+
+
 # Gradients.
 
 GRADIENT_RTOL = 1e-5

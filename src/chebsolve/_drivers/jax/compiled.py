@@ -99,7 +99,7 @@ def _one_stage(
         tolerances = _as_arrays(ctx, tolerances)
         chunk = Batch(ctx, operands, target.shape).chunk(first + jnp.arange(count))
         task = task_of(ctx, chunk, count, None)
-        phase = schedule_of(ctx, task)[0] if phase is None else phase
+        phase = schedule_of(ctx, task)[0].phase if phase is None else phase
         stages = [x if k == phase else None for k, x in enumerate(stages_of(ctx, tolerances, task))]
         search = ctx.engine.run(stages, first_search(ctx, task) if search is None else search)
         solution = solution_of(ctx, task.problem, tolerances, search)

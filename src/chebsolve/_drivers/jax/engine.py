@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,32 +13,58 @@ from jax.scipy.linalg import cho_solve
 from ..._core.arrays import Array, Tree, map_tree, select
 from ..._core.context import DONE, Context, Kind, Stage
 from ..host import cpu_round
+from ..portable import PortablePrimitives
 from .namespace import CpuNamespace, in_small_batches
 
 _CACHE_BYTES = 1 << 19
 _GPU_ROUND = 16
 
 
-def _by_cholesky(matrix: Array, right: Array) -> Array:
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return cho_solve((lower, True), right[:, :, None])[:, :, 0]
+_cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
+
+
+def _substitute(lower: Array, right: Array) -> Array:
+    return cho_solve((lower, True), right.mT).mT
 
 
 @dataclass(frozen=True)
-class CompiledEngine:
+class CompiledEngine(PortablePrimitives):
     """Each trip gathers a tile of lanes in one phase, so finished lanes cost nothing."""
 
+    xp = jnp
     on_cpu: bool
 
     def thin_product(self, left: Array, right: Array) -> Array:
         """Written out, so that XLA fuses it with its neighbours."""
-        first = left[..., :, :1] * right[..., :1, :]
-        return first if left.shape[-1] == 1 else first + left[..., :, 1:] * right[..., 1:, :]
+        terms = [left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
+        return sum(terms[1:], terms[0])
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return lax.complex(real, imag)
+
+    def take_columns(self, table: Array, index: Array) -> Array:
+        return jnp.take(table, index, axis=1, mode="clip")
+
+    def identity(self, like: Array) -> Array:
+        return jnp.eye(like.shape[-1], dtype=like.dtype)
+
+    def _lapack(self, function: Callable[..., Array], matrix: Array, *others: Array) -> Array:
+        return (
+            in_small_batches(function, 1, matrix, *others)
+            if self.on_cpu
+            else function(matrix, *others)
+        )
 
     def solve_positive(self, matrix: Array, right: Array) -> Array:
-        if self.on_cpu:
-            return in_small_batches(_by_cholesky, 1, matrix, right)
-        return _by_cholesky(matrix, right)
+        return self._lapack(lambda a, b: _substitute(_cholesky(a), b), matrix, right[:, None, :])[
+            :, 0
+        ]
+
+    def factor_positive(
+        self, matrix: Array, ridge: float, pinned: Array | None
+    ) -> Callable[[Array], Array]:
+        lower = self._lapack(_cholesky, self.with_ridge(matrix, ridge, pinned))
+        return partial(self._lapack, _substitute, lower)
 
     def pivots_per_round(self, basis_size: int) -> int:
         return max(cpu_round(basis_size), 0 if self.on_cpu else _GPU_ROUND)

@@ -53,12 +53,10 @@ def _likely_error(
     )
 
 
-def _disc_weights(
-    ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan
-) -> Array:
+def disc_weights(ctx: Context, problem: Problem, scales: Scales, plan: Plan, error: Array) -> Array:
     """Weights that make each disc about as wide as the optimal error is likely to be."""
     xp, eps = ctx.xp, ctx.kind.eps
-    error = _likely_error(ctx, problem, factor, scales, plan)[:, None]
+    error = error[:, None]
     # An equality gets the width of a small share of how far its row could move.
     row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
     # A weak column of A suggests a large unknown; an earlier attempt may know better.
@@ -93,7 +91,8 @@ def joint_axes(
     That is quicker, but loses the light rows beside a very heavy one.
     """
     xp, root, on = ctx.xp, math.sqrt(ctx.kind.m), ctx.as_real(~plan.seek_feasible)[:, None]
-    weights = _disc_weights(ctx, problem, factor, scales, plan)
+    error = _likely_error(ctx, problem, factor, scales, plan)
+    weights = disc_weights(ctx, problem, scales, plan, error)
 
     top, top_weights = problem.A, weigh(problem, xp.ones_like(scales.abs_f))
     if reduce:

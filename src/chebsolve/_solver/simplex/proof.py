@@ -34,9 +34,13 @@ def split_into_cuts(
     rank = xp.where(second, slots - used, slots)
     source = xp.argsort(-size, axis=1)[lanes, rank]
     side = ctx.as_real(rank < ctx.kind.basis_size - used) * (2 * ctx.as_real(second) - 1)
-    angle = nearest_angle(xp, ctx.stacked(multiplier), ctx.kind.p, ctx.kind.eps)[lanes, source]
-    angle = angle + side * round(half_width * ctx.kind.p / (2 * math.pi))
-    filled = rank < used
+    steps, filled = round(half_width * ctx.kind.p / (2 * math.pi)), rank < used
+    pointer = multiplier[lanes, source]
+    if not ctx.kind.complex_data:
+        filled &= ~second  # an interval has no pairs
+    elif steps == 0:  # a coarse polygon has the neighbours of the multiplier, and no closer pair
+        pointer = pointer * ctx.combine((xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p)))
+    angle = nearest_angle(xp, ctx.stacked(pointer), ctx.kind.p, ctx.kind.eps) + side * steps
     return xp.where(filled, row[lanes, source], ARTIFICIAL), xp.where(filled, angle, 0.0)
 
 

@@ -1,0 +1,49 @@
+"""The primitives of an engine in plain array code, for a library that has no quicker way."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._core.arrays import Array, Namespace, Tree, solve_rows
+
+
+class PortablePrimitives:
+    xp: Namespace
+
+    def thin_product(self, left: Array, right: Array) -> Array:
+        return left * right if left.shape[-1] == 1 else left @ right
+
+    def gram(self, matrix: Array) -> Array:
+        return matrix.mT @ matrix
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return real + 1j * imag
+
+    def to_pairs(self, x: Array) -> Array:
+        pairs = self.xp.stack([self.xp.real(x), self.xp.imag(x)], axis=-1)
+        return self.xp.reshape(pairs, (*x.shape[:-1], -1))
+
+    def from_pairs(self, x: Array) -> Array:
+        return self.complex(x[..., ::2], x[..., 1::2])
+
+    def take_columns(self, table: Array, index: Array) -> Array:
+        return self.xp.take(table, index, axis=1)
+
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
+
+    def with_ridge(self, matrix: Array, ridge: float, pinned: Array | None) -> Array:
+        xp, order = self.xp, matrix.shape[-1]
+        extra = xp.reshape(matrix, (matrix.shape[0], -1))[:, :: order + 1] * ridge
+        extra = extra if pinned is None else extra + pinned
+        return matrix + self.identity(matrix) * extra[:, None, :]
+
+    def identity(self, like: Array) -> Array:
+        return self.xp.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+    def factor_positive(
+        self, matrix: Array, ridge: float, pinned: Array | None
+    ) -> Callable[[Array], Array]:
+        return solve_rows(self.xp, self.with_ridge(matrix, ridge, pinned))
+
+    def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
+        return function(*trees)

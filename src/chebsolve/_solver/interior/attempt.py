@@ -1,0 +1,199 @@
+"""One attempt by the interior method, in the caller's own basis or in conditioned coordinates."""
+
+import math
+from functools import partial
+
+from ..._core.arrays import Array, at_least, in_row_order, join, matvec, reciprocal
+from ..._core.context import DONE, Context, Stage
+from ..._core.operands import Tolerances
+from .. import tolerances as tol
+from ..condition.axes import Axes, Plan, nearest_points, typical_weight, unit_of
+from ..condition.frame import Frame, frame_about, frame_of
+from ..condition.joint import disc_weights
+from ..problem import Problem, has_simple_discs, weigh
+from ..scales import Scales
+from ..simplex.run import basis_of_multipliers
+from ..solution import Candidate
+from .finish import finish
+from .rows import (
+    Rows,
+    Structure,
+    adjoint,
+    gather_pattern,
+    normal_matrix,
+    solver_of,
+    stacked_rows,
+    to_numbers,
+)
+from .step import Iterate, Program, step
+
+_MOST_STEPS = 60
+_STEPS_A_TRIP = 3
+_DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
+
+
+def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Program, Array]:
+    """The program, and the target of each row."""
+    xp, m, discs = ctx.xp, ctx.kind.m, frame.discs
+    slope = ctx.as_real(ctx.arange(rows.matrix.shape[1]) < m)[None, None, :]
+    rtol = at_least(xp, frame.rtol * tol.INTERIOR_AIM, tol.least_interior_gap(ctx.kind.eps))
+    budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
+    if discs is None:
+        return Program(rows, slope, None, None, rtol, frame.atol, budget), frame.target
+    margin = tol.DISC_MARGIN * rtol / tol.INTERIOR_AIM
+    radius = xp.where(discs.limit > 4 * margin[:, None], discs.limit - 2 * margin[:, None], 0.0)
+    radius = xp.where(discs.gain > 0, xp.where(discs.radius > 0, radius, 0.0), 1.0)
+    radius = xp.concat([xp.zeros_like(ctx.real(frame.target)), radius], axis=1)[:, None, :]
+    target = xp.concat([frame.target, discs.target], axis=1)
+    return Program(rows, slope, radius, margin, rtol, frame.atol, budget), target
+
+
+def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iterate:
+    """x = 0, with the same gap in every cone and multipliers that balance."""
+    xp, m, count = ctx.xp, ctx.kind.m, target.shape[0]
+    u, error = -target[:, None, :], ctx.full((count,), tol.START_ROOM)
+    size, t, shift = xp.abs(u), program.slope * error[:, None, None], None
+    idle = xp.max(size[:, 0, :m], axis=1) <= program.atol
+    if program.radius is not None:
+        outside = tol.START_ROOM * size + tol.START_WIDTH - program.radius
+        shift = at_least(xp, outside, 0.0) * (1 - program.slope)
+        t = t + program.radius + shift
+        idle &= xp.max((size - program.radius)[:, 0, m:], axis=1) <= 0
+    slack = xp.concat([t, *ctx.parts(u)], axis=1)
+    dual = xp.concat([(tol.START_ROOM / m) / t, 0 * slack[:, 1:, :]], axis=1)
+    steps = ctx.integers((count,), 0)
+    phase = xp.where(wanted & ~idle & (program.budget > 0), steps, DONE)
+    x = ctx.full((count, ctx.kind.basis_size - 1), 0)
+    return Iterate(phase, x, error, slack, dual, shift, steps, error)
+
+
+def _lane_bytes(ctx: Context, structure: Structure, rows: Rows) -> int:
+    height, size = rows.matrix.shape[1], ctx.kind.basis_size
+    weighted = 2 * (height - sum(structure)) * ctx.kind.n * ctx.kind.number_bytes
+    return int(weighted + (30 * height + 3 * size**2) * (8 if ctx.kind.double else 4))
+
+
+def _basis(ctx: Context, dual: Array, share: Array) -> Array:
+    """The basis of the rows that matter most; a degenerate optimum may have more active ones."""
+    xp, size = ctx.xp, ctx.kind.basis_size
+    row = xp.argsort(-share, axis=1)[:, :size]
+    lanes, missing = ctx.arange(row.shape[0])[:, None], size - row.shape[1]
+    multiplier = xp.where(share[lanes, row] > 0, dual[lanes, row], 0.0)
+    if missing:
+        row, multiplier = (
+            xp.concat([x, ctx.full((row.shape[0], missing), 0, x.dtype)], axis=1)
+            for x in (row, multiplier)
+        )
+    return basis_of_multipliers(ctx, row, multiplier)
+
+
+def _run(
+    ctx: Context,
+    structure: Structure,
+    rows: Rows,
+    frame: Frame,
+    plan: Plan,
+    wanted: Array,
+    transform: Array | None,
+    rank: Array,
+) -> Candidate:
+    xp, m = ctx.xp, ctx.kind.m
+    program, target = _program(ctx, rows, frame, plan)
+    advance, lane_bytes = partial(step, ctx, structure), _lane_bytes(ctx, structure, rows)
+    stage = Stage(advance, program, lane_bytes, _STEPS_A_TRIP)
+    end = ctx.engine.run([stage], _start(ctx, program, target, wanted))
+    x, dual, share = ctx.engine.in_tiles(
+        partial(finish, ctx, structure), lane_bytes, program, target, end
+    )
+    move, basis = to_numbers(ctx, x), _basis(ctx, dual, share)
+    move = move if transform is None else matvec(transform, move)
+    if frame.discs is not None:
+        dual = xp.concat([dual[:, :m], dual[:, m:] * frame.discs.gain], axis=1)
+    z = frame.origin + move * frame.unit[:, None]
+    return Candidate(z, dual, basis, end.steps, xp.broadcast_to(rank, wanted.shape))
+
+
+def attempt_conditioned(
+    ctx: Context,
+    problem: Problem,
+    scales: Scales,
+    tolerances: Tolerances,
+    plan: Plan,
+    axes: Axes,
+    wanted: Array,
+) -> Candidate:
+    xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes)
+    discs = None
+    if frame.discs is not None:
+        discs = axes.discs * (frame.discs.gain * reciprocal(xp, axes.disc_weights))[:, :, None]
+    matrix = in_row_order(xp, stacked_rows(ctx, axes.objective * math.sqrt(ctx.kind.m), discs))
+    kept = xp.any(axes.transform != 0, axis=1)
+    pinned = ctx.as_real(~xp.any(matrix != 0, axis=1))
+    if ctx.kind.complex_z:
+        pinned = xp.reshape(xp.stack([pinned, pinned], axis=2), (pinned.shape[0], -1))
+    rows, rank = Rows(matrix, None, pinned, None), xp.sum(ctx.as_integer(kept), axis=1)
+    return _run(ctx, Structure(), rows, frame, plan, wanted, axes.transform, rank)
+
+
+def _fit_in_own_basis(
+    ctx: Context, structure: Structure, rows: Rows, problem: Problem
+) -> tuple[Array, Array]:
+    """A least-squares fit from the normal equations, and whether they are well conditioned."""
+    xp, size = ctx.xp, ctx.kind.basis_size - 1
+    ones = ctx.full((1 if rows.gain is None else rows.gain.shape[0], 1, rows.matrix.shape[1]), 1)
+    ones = xp.broadcast_to(ones, (max(ones.shape[0], rows.matrix.shape[0]), *ones.shape[1:]))
+    normal = normal_matrix(ctx, structure, rows, ones, None)
+    flat = xp.reshape(normal, (normal.shape[0], -1))
+    root = xp.sqrt(flat[:, :: size + 1])
+    probe = ((ctx.jitter[:size] ** 2 * size) % 1 - 0.5) * root
+    target = problem.f
+    if problem.C is not None:
+        target = xp.concat([target, problem.centre + nearest_points(ctx, problem)], axis=1)
+    target = target if rows.gain is None else target * rows.gain
+    right, solve = adjoint(ctx, rows, ctx.conj(target)[:, None, :]), solver_of(ctx, rows, normal)
+    if normal.shape[0] == 1:
+        found = solve(xp.concat([probe[:, None, :], xp.reshape(right, (1, -1, size))], axis=1))
+        answer, x = found[:, 0, :], found[0, 1:, :]
+    else:
+        found = solve(xp.concat([probe[:, None, :], right], axis=1))
+        answer, x = found[:, 0, :], found[:, 1, :]
+    growth = xp.max(xp.abs(answer * root), axis=1)
+    return to_numbers(ctx, x), growth < tol.own_basis_condition(ctx.kind.eps)
+
+
+def attempt_in_own_basis(
+    ctx: Context,
+    problem: Problem,
+    scales: Scales,
+    tolerances: Tolerances,
+    plan: Plan,
+    wanted: Array,
+) -> Candidate:
+    """No factor of A is needed, and its structure is kept. Ill-conditioned lanes are passed over."""
+    xp, kind, matrix = ctx.xp, ctx.kind, stacked_rows(ctx, problem.A, problem.C)
+    diagonal = has_simple_discs(ctx, problem) and (kind.toeplitz or kind.n >= _DIAGONAL_FROM)
+    structure = Structure(kind.m * kind.toeplitz, kind.n * diagonal)
+    gather = gather_pattern(ctx) if any(structure) else None
+    rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, None, gather), None
+
+    def with_disc_gain(gain: Array) -> Rows:
+        return rows._replace(
+            gain=join(xp, [weigh(problem, ctx.full((1, kind.m), 1)), gain], axis=1)
+        )
+
+    if problem.C is not None:
+        error = unit_of(ctx, scales.data)
+        rows = with_disc_gain(disc_weights(ctx, problem, scales, plan, error) * math.sqrt(kind.m))
+        steps = scales.step / typical_weight(ctx, problem)[:, None]
+        row_length = xp.sqrt(matvec(scales.abs_C**2, steps**2) / kind.n)
+    fit = partial(_fit_in_own_basis, ctx, structure)
+    if rows.matrix.shape[0] == 1 and (rows.gain is None or rows.gain.shape[0] == 1):
+        origin, usable = fit(rows, problem)
+    else:
+        origin, usable = ctx.engine.in_tiles(fit, _lane_bytes(ctx, structure, rows), rows, problem)
+    origin = xp.where(usable[:, None], origin, 0.0)
+    frame = frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
+    if frame.discs is not None:
+        rows = with_disc_gain(frame.discs.gain)
+    rank = xp.where(usable, ctx.integers(usable.shape, kind.n), 0)
+    return _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank)

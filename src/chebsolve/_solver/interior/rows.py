@@ -1,0 +1,172 @@
+"""The rows as a linear map, and their normal matrix.
+
+The unknowns x of a lane are held as real numbers: for complex z, the real and imaginary parts
+of conj(x) in turn, so that Re(row @ x) is a plain dot product with the row's own parts.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..._core.arrays import Array, join, matvec
+from ..._core.context import Context
+from .. import tolerances as tol
+
+_PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
+
+
+class Rows(NamedTuple):
+    """The rows of A, then those of the discs, each times its gain."""
+
+    matrix: Array
+    gain: Array | None
+    pinned: Array | None  # 1 for each real unknown that no row sees
+    gather: Array | None  # where each entry of the normal matrix finds its two moments
+
+
+class Structure(NamedTuple):
+    """Which rows' part of the normal matrix needs no matrix product."""
+
+    toeplitz: int = 0  # so many rows at the start are geometric sequences on the unit circle
+    diagonal: int = 0  # so many at the end are the identity
+
+
+def to_numbers(ctx: Context, x: Array) -> Array:
+    """Real unknowns, along the last axis, as numbers of the data's type."""
+    return ctx.conj(ctx.engine.from_pairs(x)) if ctx.kind.complex_z else ctx.as_data(x)
+
+
+def to_real(ctx: Context, rows: Array) -> Array:
+    """Rows of the data's type as maps from the real unknowns to their real part."""
+    return ctx.engine.to_pairs(rows) if ctx.kind.complex_z else ctx.real(rows)
+
+
+def forward(ctx: Context, rows: Rows, x: Array) -> Array:
+    values = matvec(rows.matrix, to_numbers(ctx, x))
+    return values if rows.gain is None else values * rows.gain
+
+
+def _sums(ctx: Context, weights: Array, matrix: Array) -> Array:
+    """(lanes, k, rows) @ (rows, n); a shared matrix takes a single product."""
+    if matrix.shape[0] > 1 or weights.shape[0] == 1:
+        return weights @ matrix
+    flat = ctx.xp.reshape(weights, (-1, weights.shape[2])) @ matrix[0, ...]
+    return ctx.xp.reshape(flat, (*weights.shape[:2], -1))
+
+
+def adjoint(ctx: Context, rows: Rows, conjugates: Array) -> Array:
+    """The gradients of Re(conjugates @ forward(x)), for (lanes, k, rows) conjugated multipliers."""
+    scaled = conjugates if rows.gain is None else conjugates * rows.gain[:, None, :]
+    return to_real(ctx, _sums(ctx, scaled, rows.matrix))
+
+
+def conjugate_of(ctx: Context, vector: Array) -> Array:
+    """conj(u) of cone vectors (t, u), with shape (lanes, 1, rows)."""
+    if not ctx.kind.complex_data:
+        return vector[:, 1:, :]
+    return ctx.engine.complex(vector[:, 1:2, :], -vector[:, 2:, :])
+
+
+def gather_pattern(ctx: Context) -> Array:
+    """The indices that `_from_moments` needs."""
+    xp, n = ctx.xp, ctx.kind.n
+    k, l = ctx.arange(n)[:, None], ctx.arange(n)
+    # Each table holds 2n - 1 moments, and then the diagonal.
+    index = xp.stack([xp.where(k == l, 2 * n - 1 + k, x) for x in (l - k + n - 1, k + l)])
+    if ctx.kind.complex_z:
+        index = xp.stack([index, index + 3 * n - 1], axis=2)
+    return xp.reshape(index, (1, 2, -1))
+
+
+def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -> Array:
+    """Each row is weighted by the Cholesky factor of its own 2 x 2 matrix."""
+    xp, count = ctx.xp, spread.shape[0]
+    if not ctx.kind.complex_data:
+        factors = xp.sqrt(spread if axis is None else spread + axis * axis)
+    else:
+        real, imag = (0 * spread, 0 * spread) if axis is None else ctx.parts(axis)
+        first = spread + real * real
+        per_first = 1 / xp.sqrt(xp.where(first > 0, first, 1.0))
+        real_part = xp.concat([first, 0 * first], axis=1) * per_first
+        second = xp.sqrt(spread) * xp.sqrt(first + imag * imag)
+        factors = ctx.engine.complex(
+            real_part, xp.concat([real * imag, second], axis=1) * per_first
+        )
+    factors = xp.astype(factors, matrix.dtype, copy=False)
+
+    height, size = matrix.shape[1], matrix.shape[1] * matrix.shape[2] * ctx.kind.number_bytes
+    piece = math.ceil(height / min(_MOST_PIECES, 1 + size // _PIECE_BYTES))
+    normal = None
+    for start in range(0, height, piece):
+        span = slice(start, min(start + piece, height))
+        weighted = to_real(ctx, factors[:, :, span, None] * matrix[:, None, span, :])
+        weighted = xp.reshape(weighted, (count, -1, weighted.shape[-1]))
+        if normal is None:
+            normal = ctx.engine.gram(weighted)
+        else:
+            normal += ctx.engine.gram(weighted)
+    return ctx.as_real(normal)
+
+
+def _from_moments(
+    ctx: Context, structure: Structure, rows: Rows, spread: Array, axis: Array | None
+) -> Array:
+    """Rows that are geometric sequences give a Toeplitz matrix plus a Hankel one."""
+    xp, n, m, count = ctx.xp, ctx.kind.n, structure.toeplitz, spread.shape[0]
+    hermitian, symmetric = ctx.as_data(spread), ctx.as_data(0 * spread)
+    if axis is not None:
+        half = axis * 0.5
+        hermitian, symmetric = hermitian + half * ctx.conj(axis), half * axis
+    if m:
+        A = rows.matrix[:, :m, :]
+        first, last = A[:, None, :, 0], A[:, None, :, n - 1]
+        weights = [
+            hermitian[..., :m] * ctx.conj(first),
+            *(symmetric[..., :m] * x for x in (first, last)),
+        ]
+        sums = _sums(ctx, xp.concat(weights, axis=1), A)
+        lags = xp.concat([ctx.conj(xp.flip(sums[:, 0, 1:], axis=1)), sums[:, 0, :]], axis=1)
+        totals = xp.concat([sums[:, 1, :], sums[:, 2, 1:]], axis=1)
+    else:
+        lags = totals = ctx.full((count, 2 * n - 1), 0, ctx.data_dtype)
+    diagonals = [lags[:, n - 1 : n] + 0 * lags[:, :n], totals[:, ::2]]
+    if structure.diagonal:
+        diagonals = [diagonals[0] + hermitian[:, 0, -n:], diagonals[1] + symmetric[:, 0, -n:]]
+    parts = []
+    for k, (moments, turn) in enumerate(((lags, 1j), (totals, -1j))):
+        table = xp.concat([moments, diagonals[k]], axis=1)
+        table = xp.concat([table, turn * table], axis=1) if ctx.kind.complex_z else ctx.real(table)
+        parts.append(ctx.engine.take_columns(table, rows.gather[0, k, :]))
+    parts[0] += parts[1]
+    normal = xp.reshape(parts[0], (count, -1, n))
+    return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
+
+
+def normal_matrix(
+    ctx: Context, structure: Structure, rows: Rows, spread: Array, axis: Array | None
+) -> Array:
+    """The matrix of the sum of `spread |u|**2 + Re(axis u)**2`, where u = forward(x).
+
+    Both have shape (lanes, 1, rows).
+    """
+    if rows.gain is not None:
+        gain = rows.gain[:, None, :]
+        spread, axis = spread * (gain * gain), None if axis is None else axis * gain
+    dense = slice(structure.toeplitz, spread.shape[2] - structure.diagonal)
+    normal = _from_moments(ctx, structure, rows, spread, axis) if any(structure) else None
+    if dense.start < dense.stop:
+        some = None if axis is None else axis[:, :, dense]
+        product = _from_rows(ctx, rows.matrix[:, dense, :], spread[:, :, dense], some)
+        if normal is not None:
+            product += normal
+        normal = product
+    return normal
+
+
+def solver_of(ctx: Context, rows: Rows, normal: Array) -> Callable[[Array], Array]:
+    """A function that solves the normal equations for (lanes, k, unknowns) right sides."""
+    return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps, rows.pinned)
+
+
+def stacked_rows(ctx: Context, objective: Array, discs: Array | None) -> Array:
+    return objective if discs is None else join(ctx.xp, [objective, discs], axis=1)
