@@ -165,4 +165,26 @@ def moreau(cones: Cones, rtol: float) -> Run:
     return run
 
 
-PEERS = {"QOCO": qoco, "ECOS": ecos, "Clarabel": clarabel, "Moreau": moreau}
+def cvxopt(cones: Cones, rtol: float) -> Run:
+    """On dense matrices, with Cholesky factors: twice as fast here as its default, QR."""
+    from cvxopt import matrix, solvers
+
+    cost, zeros = matrix(cones.cost), cones.zeros
+    dims = {"l": 0, "q": [3] * cones.count, "s": []}
+    options = {"abstol": rtol, "reltol": rtol, "feastol": rtol, "show_progress": False}
+    dense = [[x if x is None else matrix(x.toarray()) for x in pair] for pair in _split(cones)]
+
+    def solve(k: int) -> Any:
+        (A, G), h = dense[k % len(dense)], cones.h[k]
+        equalities = {"A": A, "b": matrix(h[:zeros])} if zeros else {}
+        settings = {"kktsolver": "chol", "options": options}
+        try:
+            x = solvers.conelp(cost, G, matrix(h[zeros:]), dims, **equalities, **settings)["x"]
+        except (ArithmeticError, ValueError):
+            x = None
+        return np.full(len(cones.cost), np.nan) if x is None else np.array(x)[:, 0]
+
+    return lambda: [solve(k) for k in range(len(cones.h))]
+
+
+PEERS = {"QOCO": qoco, "ECOS": ecos, "Clarabel": clarabel, "Moreau": moreau, "CVXOPT": cvxopt}

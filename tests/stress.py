@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 
 import numpy as np
 from backends import asarray_for
@@ -131,17 +132,18 @@ def main():
     parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in FAMILIES])
     parser.add_argument("--precision", nargs="*", choices=DECIDED, default=list(DECIDED))
     parser.add_argument("--backend", default="numpy")
+    parser.add_argument("--method", nargs="*", default=["simplex", "interior"])
     flags, failed = parser.parse_args(), False
     families = [x for x in FAMILIES if not flags.family or x.__name__ in flags.family]
     rounds = [divmod(k, len(families)) for k in range(flags.count)]
-    for precision in flags.precision:
-        settings = (precision, flags.backend, {})
+    for method, precision in product(flags.method, flags.precision):
+        settings = (precision, flags.backend, {"method": method})
         jobs = [(families[k], flags.first_seed + seed, *settings) for seed, k in rounds]
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             reports = pool.map(run_one, jobs, chunksize=1 + len(jobs) // 1000)
             tally = Counter(word for words in reports for word in words)
         decided = (tally["OPTIMAL"] + tally["INFEASIBLE"]) / max(len(jobs) - tally["singular"], 1)
-        print(f"{len(jobs)} in {precision}: {dict(tally)}")
+        print(f"{len(jobs)} in {precision} by the {method} method: {dict(tally)}")
         print(
             f"  {tally['wrong']} wrong; {decided:.3%} of those not singular are decided", flush=True
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
-from .arrays import Array, Namespace, Tree
+from .arrays import Array, Namespace, Tree, map_tree
 
 DONE = -1
 """The phase of a lane that needs no more work."""
@@ -31,6 +31,10 @@ class Stage(NamedTuple):
 
 class Engine(Protocol):
     """The loops and the primitives that a driver lends to the solver."""
+
+    @property
+    def single_pays_from(self) -> float:
+        """The bytes of work above which early interior steps are worth taking in single."""
 
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
@@ -168,6 +172,16 @@ class Context:
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
+
+    def cast(self, source: "Context", tree: Tree) -> Tree:
+        """The floating arrays of another precision's tree, in this one."""
+
+        def convert(x: Array) -> Array:
+            if x.dtype == source.real_dtype:
+                return self.as_real(x)
+            return self.as_data(x) if x.dtype == source.data_dtype else x
+
+        return map_tree(convert, tree)
 
     def arange(self, count: int) -> Array:
         return self.xp.arange(count, device=self.device)

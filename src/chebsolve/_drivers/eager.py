@@ -16,6 +16,7 @@ from .._core.context import Context, Engine
 from .._core.operands import Batch, Call, in_batch_shape
 from .._solver.attempts import shared_factor, solve_chunk
 from .._solver.solution import Solution, blank_solution
+from . import lapack
 from .device import DeviceEngine
 from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each
@@ -65,6 +66,8 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
     engine: Engine
     if compat.is_numpy_namespace(home.xp):
         threads = _useful_threads(call, workers)
+        if call.kind.interior and call.kind.basis_size > lapack.FROM_ORDER:
+            lapack.scipy_lapack()  # it brings a BLAS of its own, whose threads must be limited too
         xp, engine = NUMPY, HostEngine(stop, threaded=threads > 1)
     else:
         threads, xp, engine = 1, home.xp, DeviceEngine(home.xp)

@@ -11,8 +11,9 @@ from typing import Any
 import array_api_compat.numpy as compat_numpy
 import numpy as np
 
-from .._core.arrays import Array, Tree, map_tree, select, take_lanes
+from .._core.arrays import Array, Tree, map_tree, select, solve_rows, take_lanes
 from .._core.context import Stage
+from . import lapack
 from .portable import PortablePrimitives
 
 _TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
@@ -31,6 +32,10 @@ class _DirectNumpy:
         self.reshape, self.argmax = np.ndarray.reshape, np.ndarray.argmax
         self.astype, self.ceil = np.ndarray.astype, np.ceil
         self.sum, self.max = np.add.reduce, np.maximum.reduce
+        self.min, self.vecdot = np.minimum.reduce, np.vecdot
+        self.all, self.any = np.ndarray.all, np.ndarray.any
+        self.full, self.arange, self.eye = np.full, np.arange, np.eye
+        self.zeros_like, self.ones_like, self.full_like = np.zeros_like, np.ones_like, np.full_like
         self.real, self.imag = attrgetter("real"), attrgetter("imag")
 
     @staticmethod
@@ -100,6 +105,14 @@ class HostEngine(PortablePrimitives):
         if pinned is not None:
             diagonal += pinned
         return matrix
+
+    def factor_positive(
+        self, matrix: Array, ridge: float, pinned: Array | None
+    ) -> Callable[[Array], Array]:
+        matrix = self.with_ridge(matrix, ridge, pinned)
+        if matrix.shape[-1] >= lapack.FROM_ORDER and lapack.scipy_lapack() is not None:
+            return lapack.by_cholesky(matrix)
+        return solve_rows(NUMPY, matrix.mT)
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         counts = [1]

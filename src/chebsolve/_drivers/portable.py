@@ -8,6 +8,7 @@ from .._core.arrays import Array, Namespace, Tree, solve_rows
 
 class PortablePrimitives:
     xp: Namespace
+    single_pays_from: float = 2**19
 
     def thin_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right

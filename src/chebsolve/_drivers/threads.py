@@ -1,6 +1,7 @@
 """Spread chunks over threads without oversubscribing BLAS."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -20,8 +21,13 @@ def usable_cores() -> int:
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas_libraries(with_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _blas() -> ThreadpoolController:
+    """Finding the libraries is slow, so it is done again only once SciPy has added its own."""
+    return _blas_libraries("scipy.linalg" in sys.modules)
 
 
 class _BlasLimit:

@@ -137,6 +137,10 @@ def newton_penalty(eps: float) -> float:
 START_ROOM, START_WIDTH = 1.5, 0.05
 """At the start each cone is this much wider than its residual, and a disc this much more."""
 
+SINGLE_GAP, SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 1e-3, 3e-6, 0.3
+"""The gap down to which single precision serves; that gap over the normal matrix's condition,
+where it is larger; and the gap above which no step in single is taken."""
+
 TO_BOUNDARY = 0.99
 """The share of the way to the nearest cone's boundary that a step goes."""
 

@@ -3,7 +3,7 @@
 import math
 from functools import partial
 
-from ..._core.arrays import Array, at_least, in_row_order, join, matvec, reciprocal
+from ..._core.arrays import Array, at_least, in_row_order, join, matvec, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -14,13 +14,16 @@ from ..problem import Problem, has_simple_discs, weigh
 from ..scales import Scales
 from ..simplex.run import basis_of_multipliers
 from ..solution import Candidate
+from .cone import lorentz
 from .finish import finish
 from .rows import (
     Rows,
     Structure,
     adjoint,
+    forward,
     gather_pattern,
     normal_matrix,
+    products_of,
     solver_of,
     stacked_rows,
     to_numbers,
@@ -29,6 +32,7 @@ from .step import Iterate, Program, step
 
 _MOST_STEPS = 60
 _STEPS_A_TRIP = 3
+_PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
 _DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
 
 
@@ -69,7 +73,9 @@ def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iter
 
 def _lane_bytes(ctx: Context, structure: Structure, rows: Rows) -> int:
     height, size = rows.matrix.shape[1], ctx.kind.basis_size
-    weighted = 2 * (height - sum(structure)) * ctx.kind.n * ctx.kind.number_bytes
+    weighted = (
+        (rows.products is None) * 2 * (height - sum(structure)) * ctx.kind.n * ctx.kind.number_bytes
+    )
     return int(weighted + (30 * height + 3 * size**2) * (8 if ctx.kind.double else 4))
 
 
@@ -87,6 +93,42 @@ def _basis(ctx: Context, dual: Array, share: Array) -> Array:
     return basis_of_multipliers(ctx, row, multiplier)
 
 
+def _iterate(ctx: Context, structure: Structure, program: Program, start: Iterate) -> Iterate:
+    lane_bytes = _lane_bytes(ctx, structure, program.rows)
+    stage = Stage(partial(step, ctx, structure), program, lane_bytes, _STEPS_A_TRIP)
+    return ctx.engine.run([stage], start)
+
+
+def _in_single(
+    ctx: Context,
+    structure: Structure,
+    program: Program,
+    target: Array,
+    start: Iterate,
+    condition: Array,
+) -> Iterate:
+    """Take the first steps in single precision, at half the cost."""
+    xp, single = ctx.xp, ctx.in_single_precision()
+    gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, tol.SINGLE_GAP) + 0 * program.rtol
+    rough = program._replace(rtol=xp.maximum(gap, program.rtol))
+    if program.margin is not None:
+        rough = rough._replace(margin=program.margin + xp.inf)
+    begin = start._replace(phase=xp.where(gap < tol.SINGLE_WORTHWHILE, start.phase, DONE))
+    end = ctx.cast(single, _iterate(single, structure, *single.cast(ctx, (rough, begin))))
+
+    # The slacks are made to agree with x again, which may leave one outside its cone.
+    t, u = program.slope * end.error[:, None, None], forward(ctx, program.rows, end.x) - target
+    t = t if end.shift is None else t + program.radius + end.shift
+    slack = xp.concat([t, *ctx.parts(u[:, None, :])], axis=1)
+    inside = xp.all(
+        (lorentz(ctx, slack, slack) > 0) & (lorentz(ctx, end.dual, end.dual) > 0), axis=2
+    )
+    going = xp.where(end.steps < program.budget, start.phase, DONE)
+    return select(xp, inside[:, 0], end._replace(slack=slack), start)._replace(
+        phase=going, steps=end.steps
+    )
+
+
 def _run(
     ctx: Context,
     structure: Structure,
@@ -96,12 +138,14 @@ def _run(
     wanted: Array,
     transform: Array | None,
     rank: Array,
+    condition: Array,
 ) -> Candidate:
     xp, m = ctx.xp, ctx.kind.m
     program, target = _program(ctx, rows, frame, plan)
-    advance, lane_bytes = partial(step, ctx, structure), _lane_bytes(ctx, structure, rows)
-    stage = Stage(advance, program, lane_bytes, _STEPS_A_TRIP)
-    end = ctx.engine.run([stage], _start(ctx, program, target, wanted))
+    lane_bytes, end = _lane_bytes(ctx, structure, rows), _start(ctx, program, target, wanted)
+    if ctx.kind.double and wanted.shape[0] * lane_bytes > ctx.engine.single_pays_from:
+        end = _in_single(ctx, structure, program, target, end, condition)
+    end = _iterate(ctx, structure, program, end)
     x, dual, share = ctx.engine.in_tiles(
         partial(finish, ctx, structure), lane_bytes, program, target, end
     )
@@ -132,13 +176,15 @@ def attempt_conditioned(
     if ctx.kind.complex_z:
         pinned = xp.reshape(xp.stack([pinned, pinned], axis=2), (pinned.shape[0], -1))
     rows, rank = Rows(matrix, None, pinned, None), xp.sum(ctx.as_integer(kept), axis=1)
-    return _run(ctx, Structure(), rows, frame, plan, wanted, axes.transform, rank)
+    return _run(
+        ctx, Structure(), rows, frame, plan, wanted, axes.transform, rank, xp.ones_like(frame.unit)
+    )
 
 
 def _fit_in_own_basis(
     ctx: Context, structure: Structure, rows: Rows, problem: Problem
 ) -> tuple[Array, Array]:
-    """A least-squares fit from the normal equations, and whether they are well conditioned."""
+    """A least-squares fit from the normal equations, and an estimate of their condition."""
     xp, size = ctx.xp, ctx.kind.basis_size - 1
     ones = ctx.full((1 if rows.gain is None else rows.gain.shape[0], 1, rows.matrix.shape[1]), 1)
     ones = xp.broadcast_to(ones, (max(ones.shape[0], rows.matrix.shape[0]), *ones.shape[1:]))
@@ -157,8 +203,7 @@ def _fit_in_own_basis(
     else:
         found = solve(xp.concat([probe[:, None, :], right], axis=1))
         answer, x = found[:, 0, :], found[:, 1, :]
-    growth = xp.max(xp.abs(answer * root), axis=1)
-    return to_numbers(ctx, x), growth < tol.own_basis_condition(ctx.kind.eps)
+    return to_numbers(ctx, x), xp.max(xp.abs(answer * root), axis=1)
 
 
 def attempt_in_own_basis(
@@ -172,9 +217,17 @@ def attempt_in_own_basis(
     """No factor of A is needed, and its structure is kept. Ill-conditioned lanes are passed over."""
     xp, kind, matrix = ctx.xp, ctx.kind, stacked_rows(ctx, problem.A, problem.C)
     diagonal = has_simple_discs(ctx, problem) and (kind.toeplitz or kind.n >= _DIAGONAL_FROM)
-    structure = Structure(kind.m * kind.toeplitz, kind.n * diagonal)
+    structure, products = Structure(kind.m * kind.toeplitz, kind.n * diagonal), None
+    if (
+        kind.complex_data
+        and matrix.shape[0] == 1
+        and kind.n <= _PRODUCTS_UP_TO
+        and not kind.toeplitz
+    ):
+        if matrix.shape[1] * kind.n**2 <= _PRODUCT_ENTRIES * min(wanted.shape[0], 16):
+            products = products_of(ctx, matrix)
     gather = gather_pattern(ctx) if any(structure) else None
-    rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, None, gather), None
+    rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, None, gather, products), None
 
     def with_disc_gain(gain: Array) -> Rows:
         return rows._replace(
@@ -188,12 +241,15 @@ def attempt_in_own_basis(
         row_length = xp.sqrt(matvec(scales.abs_C**2, steps**2) / kind.n)
     fit = partial(_fit_in_own_basis, ctx, structure)
     if rows.matrix.shape[0] == 1 and (rows.gain is None or rows.gain.shape[0] == 1):
-        origin, usable = fit(rows, problem)
+        origin, condition = fit(rows, problem)
     else:
-        origin, usable = ctx.engine.in_tiles(fit, _lane_bytes(ctx, structure, rows), rows, problem)
+        origin, condition = ctx.engine.in_tiles(
+            fit, _lane_bytes(ctx, structure, rows), rows, problem
+        )
+    usable = condition < tol.own_basis_condition(kind.eps)
     origin = xp.where(usable[:, None], origin, 0.0)
     frame = frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
     if frame.discs is not None:
         rows = with_disc_gain(frame.discs.gain)
     rank = xp.where(usable, ctx.integers(usable.shape, kind.n), 0)
-    return _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank)
+    return _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank, condition)

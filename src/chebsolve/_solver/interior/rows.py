@@ -8,11 +8,18 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._core.arrays import Array, join, matvec
+from ..._core.arrays import Array, join, matvec, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
 
 _PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
+
+
+class Products(NamedTuple):
+    """Each row's outer products with itself, flat. Lanes that share the rows share these."""
+
+    hermitian: Array  # as pairs of real numbers, since its weights are real
+    symmetric: Array
 
 
 class Rows(NamedTuple):
@@ -22,6 +29,7 @@ class Rows(NamedTuple):
     gain: Array | None
     pinned: Array | None  # 1 for each real unknown that no row sees
     gather: Array | None  # where each entry of the normal matrix finds its two moments
+    products: Products | None = None
 
 
 class Structure(NamedTuple):
@@ -92,7 +100,6 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
         factors = ctx.engine.complex(
             real_part, xp.concat([real * imag, second], axis=1) * per_first
         )
-    factors = xp.astype(factors, matrix.dtype, copy=False)
 
     height, size = matrix.shape[1], matrix.shape[1] * matrix.shape[2] * ctx.kind.number_bytes
     piece = math.ceil(height / min(_MOST_PIECES, 1 + size // _PIECE_BYTES))
@@ -105,7 +112,7 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
             normal = ctx.engine.gram(weighted)
         else:
             normal += ctx.engine.gram(weighted)
-    return ctx.as_real(normal)
+    return normal
 
 
 def _from_moments(
@@ -142,6 +149,26 @@ def _from_moments(
     return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
 
 
+def products_of(ctx: Context, matrix: Array) -> Products:
+    shape, right = (*matrix.shape[:2], -1), matrix[:, :, None, :]
+    hermitian = ctx.xp.reshape(ctx.conj(matrix)[..., None] * right, shape)
+    return Products(
+        ctx.engine.to_pairs(hermitian), ctx.xp.reshape(matrix[..., None] * right, shape)
+    )
+
+
+def _from_products(ctx: Context, products: Products, spread: Array, axis: Array) -> Array:
+    xp, n, half = ctx.xp, ctx.kind.n, axis[:, 0, :] * 0.5
+    weights = spread[:, 0, :] + xp.real(half * xp.conj(axis[:, 0, :]))
+    hermitian = ctx.engine.from_pairs(vecmat(weights, products.hermitian))
+    symmetric = vecmat(half * axis[:, 0, :], products.symmetric)
+    total = xp.reshape(hermitian + symmetric, (-1, n, n))
+    if not ctx.kind.complex_z:
+        return xp.real(total) + 0
+    turned = xp.reshape(1j * (hermitian - symmetric), (-1, n, n))
+    return ctx.engine.to_pairs(xp.reshape(xp.concat([total, turned], axis=2), (-1, 2 * n, n)))
+
+
 def normal_matrix(
     ctx: Context, structure: Structure, rows: Rows, spread: Array, axis: Array | None
 ) -> Array:
@@ -152,6 +179,9 @@ def normal_matrix(
     if rows.gain is not None:
         gain = rows.gain[:, None, :]
         spread, axis = spread * (gain * gain), None if axis is None else axis * gain
+    if rows.products is not None:
+        axis = ctx.as_data(0 * spread) if axis is None else axis
+        return _from_products(ctx, rows.products, spread, axis)
     dense = slice(structure.toeplitz, spread.shape[2] - structure.diagonal)
     normal = _from_moments(ctx, structure, rows, spread, axis) if any(structure) else None
     if dense.start < dense.stop:

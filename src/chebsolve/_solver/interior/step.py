@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..._core.arrays import Array, at_least, at_most
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from .cone import Scaling, eigenvalues, lorentz, scale, scaling_of, corrected_dual
+from .cone import Scaling, corrected_dual, eigenvalues, lorentz, scale, scaling_of
 from .rows import Rows, Structure, adjoint, conjugate_of, forward, normal_matrix, solver_of
 
 
@@ -108,7 +108,7 @@ def step(ctx: Context, structure: Structure, program: Program, old: Iterate) -> 
     # The dual's eigenvalues are -1 less the slack's, so one pair gives the affine step length.
     own = eigenvalues(ctx, slack, slack_square, affine.slack)
     blocked = at_least(xp, _largest(ctx, xp.abs(own.mean + 0.5) + own.half_difference) + 0.5, 1.0)
-    centring = at_least(xp, (1 - 1 / blocked) ** 3, tol.LEAST_CENTRING)[:, None, None]
+    centring = at_least(xp, (1 - 1 / blocked) ** 2, tol.LEAST_CENTRING)[:, None, None]
 
     centre = (centring * (gap / count)[:, None, None]) / slack_square
     aim = corrected_dual(ctx, scaling, slack, affine.slack, own, centre)

@@ -1,6 +1,6 @@
 """A round of pivots, in the working precision or, while the gap is wide, in single."""
 
-from ..._core.arrays import Array, Tree, at_least, at_most, map_tree, select
+from ..._core.arrays import Array, at_least, at_most, select
 from ..._core.context import Context, rounding_error
 from .. import tolerances as tol
 from .pricing import gap, is_solved, noise
@@ -10,10 +10,6 @@ from .state import REVIEW, Best, State
 from .step import Iterate, Round, pivot, usual_blend
 
 _SINGLE_EPS = rounding_error(double=False)
-
-
-def in_precision(ctx: Context, source: Context, tree: Tree) -> Tree:
-    return map_tree(lambda x: ctx.as_real(x) if x.dtype == source.real_dtype else x, tree)
 
 
 def single_noise(ctx: Context, program: Program, best: Best) -> Array:
@@ -83,9 +79,9 @@ def fine_round(ctx: Context, program: Program, state: State) -> State:
 
 def coarse_round(ctx: Context, single: Context, program: Program, state: State) -> State:
     """The same pivots at half the memory traffic. Reviews and proofs stay in double."""
-    start = in_precision(single, ctx, _iterate_of(state))
+    start = single.cast(ctx, _iterate_of(state))
     end = _pivots(single, program, start, single.as_real(state.proof.lower), 1.0)
-    iterate = in_precision(ctx, single, end)
+    iterate = ctx.cast(single, end)
 
     # A new best point must not look better than it is.
     uncertainty = tol.SINGLE_CAUTION * single_noise(ctx, program, iterate.best)

@@ -11,7 +11,7 @@ from .pricing import better_of, is_solved, price
 from .program import Program, lane_bytes
 from .proof import split_into_cuts
 from .review import refactor, review
-from .rounds import coarse_round, fine_round, in_precision, suits_single
+from .rounds import coarse_round, fine_round, suits_single
 from .start import starting_basis
 from .state import NEWTON, REFACTOR, Newton, Progress, Proof, State, pivot_phase
 from .step import usual_blend
@@ -94,7 +94,7 @@ def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
     fine = Stage(partial(fine_round, ctx), program, pivoting, ignores=("newton",))
     if coarse:
         low = ctx.in_single_precision()
-        advance, data = partial(coarse_round, ctx, low), in_precision(low, ctx, program)
+        advance, data = partial(coarse_round, ctx, low), low.cast(ctx, program)
         single = fine._replace(advance=advance, data=data, lane_bytes=pivoting // 2)
     refactoring = Stage(partial(refactor, ctx), program, reviewing)
     return [newton, refactoring, single, fine, Stage(partial(review, ctx), program, reviewing)]
