@@ -8,6 +8,8 @@ import numpy as np
 
 from .._core.arrays import Array, Namespace
 
+_PLAIN = (np.ndarray, np.generic, float, int, list)
+
 
 class Home(NamedTuple):
     """Where the arrays of a call live, and where its results go."""
@@ -18,7 +20,7 @@ class Home(NamedTuple):
 
 def is_foreign(x: Any) -> bool:
     """Whether x is an array of a library other than NumPy."""
-    return not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x)
+    return not isinstance(x, _PLAIN) and compat.is_array_api_obj(x)
 
 
 def _refuse_lookalikes(name: str, x: Any) -> None:
@@ -62,7 +64,7 @@ def as_array(name: str, x: Any) -> Array:
 def find_home(arrays: dict[str, Array]) -> Home:
     """The one library and device that the arrays other than NumPy's share."""
     for x in arrays.values():
-        if compat.is_dask_array(x):
+        if is_foreign(x) and compat.is_dask_array(x):
             return Home(compat.array_namespace(x), None)  # each chunk finds its own
     homes = {}
     for name, x in arrays.items():
@@ -93,7 +95,7 @@ def has_dtype(x: Array, kind: str | tuple[str, ...]) -> bool:
 
 
 def is_complex(x: Array) -> bool:
-    return has_dtype(x, "complex floating")
+    return x.dtype.kind == "c" if type(x) is np.ndarray else has_dtype(x, "complex floating")
 
 
 def wants_double(home: Home, given: dict[str, Any]) -> bool:

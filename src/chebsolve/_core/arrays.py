@@ -70,6 +70,10 @@ def in_row_order(xp: Namespace, x: Array) -> Array:
     return xp.reshape(xp.reshape(x, (-1,)), x.shape)
 
 
+def diagonal_of(xp: Namespace, matrix: Array) -> Array:
+    return xp.reshape(matrix, (matrix.shape[0], -1))[:, :: matrix.shape[-1] + 1]
+
+
 def tall_product(tall: Array, square: Array) -> Array:
     """`tall @ square` with contiguous columns, along which later passes run fastest."""
     return (square.mT @ tall.mT).mT

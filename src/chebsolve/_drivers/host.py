@@ -11,8 +11,8 @@ from typing import Any
 import array_api_compat.numpy as compat_numpy
 import numpy as np
 
-from .._core.arrays import Array, Tree, map_tree, select, solve_rows, take_lanes
-from .._core.context import Stage
+from .._core.arrays import Array, Tree, diagonal_of, map_tree, select, solve_rows, take_lanes
+from .._core.context import DONE, Stage
 from . import lapack
 from .portable import PortablePrimitives
 
@@ -99,17 +99,15 @@ class HostEngine(PortablePrimitives):
     def take_columns(self, table: Array, index: Array) -> Array:
         return table.take(index, 1, mode="wrap")  # the quickest mode
 
-    def with_ridge(self, matrix: Array, ridge: float, pinned: Array | None) -> Array:
-        diagonal = np.einsum("...ii->...i", matrix)
+    def with_ridge(self, matrix: Array, ridge: float) -> Array:
+        matrix = np.ascontiguousarray(matrix)
+        diagonal = diagonal_of(NUMPY, matrix)
         diagonal *= 1 + ridge
-        if pinned is not None:
-            diagonal += pinned
+        diagonal += diagonal == 0
         return matrix
 
-    def factor_positive(
-        self, matrix: Array, ridge: float, pinned: Array | None
-    ) -> Callable[[Array], Array]:
-        matrix = self.with_ridge(matrix, ridge, pinned)
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        matrix = self.with_ridge(matrix, ridge)
         if matrix.shape[-1] >= lapack.FROM_ORDER and lapack.scipy_lapack() is not None:
             return lapack.by_cholesky(matrix)
         return solve_rows(NUMPY, matrix.mT)
@@ -131,18 +129,27 @@ class HostEngine(PortablePrimitives):
     def pivots_per_round(self, basis_size: int) -> int:
         return cpu_round(basis_size)
 
+    def _check_for_stop(self) -> None:
+        if self.stop.is_set():
+            raise CancelledError
+
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         for _ in range(count):
-            if self.stop.is_set():
-                raise CancelledError
+            self._check_for_stop()
             state = step(state)
         return state
 
     def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         return select(NUMPY, needed, compute(), otherwise) if needed.any() else otherwise
 
+    def unless(self, rare: Array, exception: Tree, usual: Tree) -> Tree:
+        return select(NUMPY, rare, exception, usual) if rare.any() else usual
+
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         count, writable = state.phase.shape[0], False
+        while count == 1 and (stage := stages[state.phase[0]]) and state.phase[0] != DONE:
+            self._check_for_stop()
+            state = stage.advance(stage.data, state)
         while True:
             census = np.bincount(state.phase + 1, minlength=len(stages) + 1)[1:]
             phase = int(census.argmax())
@@ -152,7 +159,7 @@ class HostEngine(PortablePrimitives):
             whole = not stage.lane_bytes or (self.threaded and stage.lane_bytes * count < 1 << 28)
             tile = count if whole else _tile(stage.lane_bytes)
             tiles = max(1, round(census[phase] / tile))
-            if census[phase] == count and (count == 1 or not stage.lane_bytes):
+            if census[phase] == count and not stage.lane_bytes:
                 state, writable = stage.advance(stage.data, state), False
                 continue
             if not writable:
@@ -166,5 +173,6 @@ class HostEngine(PortablePrimitives):
                 data, old = take_lanes(NUMPY, stage.data, lanes), take_lanes(NUMPY, needed, lanes)
                 new = stage.advance(data, old)
                 while (new.phase == phase).all():  # the tile is in the cache: stay with it
+                    self._check_for_stop()
                     new = stage.advance(data, new)
                 map_tree(partial(_store, lanes), needed, old, new)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._core.arrays import Array, Namespace, Tree, solve_rows
+from .._core.arrays import Array, Namespace, Tree, diagonal_of, select, solve_rows
 
 
 class PortablePrimitives:
@@ -32,19 +32,19 @@ class PortablePrimitives:
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
 
-    def with_ridge(self, matrix: Array, ridge: float, pinned: Array | None) -> Array:
-        xp, order = self.xp, matrix.shape[-1]
-        extra = xp.reshape(matrix, (matrix.shape[0], -1))[:, :: order + 1] * ridge
-        extra = extra if pinned is None else extra + pinned
+    def with_ridge(self, matrix: Array, ridge: float) -> Array:
+        diagonal = diagonal_of(self.xp, matrix)
+        extra = self.xp.where(diagonal == 0, 1.0, diagonal * ridge)
         return matrix + self.identity(matrix) * extra[:, None, :]
 
     def identity(self, like: Array) -> Array:
         return self.xp.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
-    def factor_positive(
-        self, matrix: Array, ridge: float, pinned: Array | None
-    ) -> Callable[[Array], Array]:
-        return solve_rows(self.xp, self.with_ridge(matrix, ridge, pinned))
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        return solve_rows(self.xp, self.with_ridge(matrix, ridge))
+
+    def unless(self, rare: Array, exception: Tree, usual: Tree) -> Tree:
+        return select(self.xp, rare, exception, usual)
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         return function(*trees)

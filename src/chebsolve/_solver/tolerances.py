@@ -141,8 +141,9 @@ SINGLE_GAP, SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 1e-3, 3e-6, 0.3
 """The gap down to which single precision serves; that gap over the normal matrix's condition,
 where it is larger; and the gap above which no step in single is taken."""
 
-TO_BOUNDARY = 0.99
-"""The share of the way to the nearest cone's boundary that a step goes."""
+TO_BOUNDARY, SHORT_STEP_CAUTION = 0.995, 0.1
+"""The share of the way to the nearest cone's boundary that a full step goes, and how much less
+the shortest does."""
 
 LEAST_CENTRING = 1e-3
 """A step aims at no less than this share of the gap, as it could not get further."""
@@ -156,13 +157,18 @@ INTERIOR_AIM = 0.7
 ACTIVE_SHARE = 0.1
 """Below 1, so that a row in doubt keeps its multiplier: the others may not balance without it."""
 
-CONFLICT_RATIO = 1e6
-"""Discs that are worth this many times the error to widen probably cannot be met."""
+CONFLICT_GAP = 1e6
+"""Discs that are worth this many units of error to widen probably cannot be met."""
 
 
 def least_interior_gap(eps: float) -> float:
     """The normal equations lose about as many digits as the gap has."""
     return eps**0.8
+
+
+def refinable(eps: float) -> float:
+    """An imbalance below this share of its terms is one that refinement can remove."""
+    return eps**0.7
 
 
 def own_basis_condition(eps: float) -> float:

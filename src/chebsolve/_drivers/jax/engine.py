@@ -60,10 +60,8 @@ class CompiledEngine(PortablePrimitives):
             :, 0
         ]
 
-    def factor_positive(
-        self, matrix: Array, ridge: float, pinned: Array | None
-    ) -> Callable[[Array], Array]:
-        lower = self._lapack(_cholesky, self.with_ridge(matrix, ridge, pinned))
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        lower = self._lapack(_cholesky, self.with_ridge(matrix, ridge))
         return partial(self._lapack, _substitute, lower)
 
     def pivots_per_round(self, basis_size: int) -> int:

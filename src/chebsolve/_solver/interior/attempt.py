@@ -3,7 +3,16 @@
 import math
 from functools import partial
 
-from ..._core.arrays import Array, at_least, in_row_order, join, matvec, reciprocal, select
+from ..._core.arrays import (
+    Array,
+    at_least,
+    diagonal_of,
+    in_row_order,
+    join,
+    matvec,
+    reciprocal,
+    select,
+)
 from ..._core.context import DONE, Context, Stage
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -41,23 +50,24 @@ def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Progra
     xp, m, discs = ctx.xp, ctx.kind.m, frame.discs
     slope = ctx.as_real(ctx.arange(rows.matrix.shape[1]) < m)[None, None, :]
     rtol = at_least(xp, frame.rtol * tol.INTERIOR_AIM, tol.least_interior_gap(ctx.kind.eps))
+    rtol, atol = rtol[:, None, None], frame.atol[:, None, None]
     budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
     if discs is None:
-        return Program(rows, slope, None, None, rtol, frame.atol, budget), frame.target
+        return Program(rows, slope, None, None, rtol, atol, budget), frame.target
     margin = tol.DISC_MARGIN * rtol / tol.INTERIOR_AIM
-    radius = xp.where(discs.limit > 4 * margin[:, None], discs.limit - 2 * margin[:, None], 0.0)
+    radius = xp.where(discs.limit > 4 * margin[:, 0, :], discs.limit - 2 * margin[:, 0, :], 0.0)
     radius = xp.where(discs.gain > 0, xp.where(discs.radius > 0, radius, 0.0), 1.0)
     radius = xp.concat([xp.zeros_like(ctx.real(frame.target)), radius], axis=1)[:, None, :]
     target = xp.concat([frame.target, discs.target], axis=1)
-    return Program(rows, slope, radius, margin, rtol, frame.atol, budget), target
+    return Program(rows, slope, radius, margin, rtol, atol, budget), target
 
 
 def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iterate:
     """x = 0, with the same gap in every cone and multipliers that balance."""
     xp, m, count = ctx.xp, ctx.kind.m, target.shape[0]
-    u, error = -target[:, None, :], ctx.full((count,), tol.START_ROOM)
-    size, t, shift = xp.abs(u), program.slope * error[:, None, None], None
-    idle = xp.max(size[:, 0, :m], axis=1) <= program.atol
+    u, error = -target[:, None, :], ctx.full((count, 1, 1), tol.START_ROOM)
+    size, t, shift = xp.abs(u), program.slope * error, None
+    idle = xp.max(size[:, 0, :m], axis=1) <= program.atol[:, 0, 0]
     if program.radius is not None:
         outside = tol.START_ROOM * size + tol.START_WIDTH - program.radius
         shift = at_least(xp, outside, 0.0) * (1 - program.slope)
@@ -65,10 +75,10 @@ def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iter
         idle &= xp.max((size - program.radius)[:, 0, m:], axis=1) <= 0
     slack = xp.concat([t, *ctx.parts(u)], axis=1)
     dual = xp.concat([(tol.START_ROOM / m) / t, 0 * slack[:, 1:, :]], axis=1)
-    steps = ctx.integers((count,), 0)
+    steps, gaps = ctx.integers((count,), 0), xp.full_like(t, tol.START_ROOM / m)
     phase = xp.where(wanted & ~idle & (program.budget > 0), steps, DONE)
     x = ctx.full((count, ctx.kind.basis_size - 1), 0)
-    return Iterate(phase, x, error, slack, dual, shift, steps, error)
+    return Iterate(phase, x, error, slack, dual, shift, steps, gaps, error * (gaps.shape[2] / m))
 
 
 def _lane_bytes(ctx: Context, structure: Structure, rows: Rows) -> int:
@@ -109,24 +119,24 @@ def _in_single(
 ) -> Iterate:
     """Take the first steps in single precision, at half the cost."""
     xp, single = ctx.xp, ctx.in_single_precision()
-    gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, tol.SINGLE_GAP) + 0 * program.rtol
-    rough = program._replace(rtol=xp.maximum(gap, program.rtol))
+    gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, tol.SINGLE_GAP)
+    rough = program._replace(rtol=xp.maximum(gap[:, None, None], program.rtol))
     if program.margin is not None:
         rough = rough._replace(margin=program.margin + xp.inf)
     begin = start._replace(phase=xp.where(gap < tol.SINGLE_WORTHWHILE, start.phase, DONE))
     end = ctx.cast(single, _iterate(single, structure, *single.cast(ctx, (rough, begin))))
 
     # The slacks are made to agree with x again, which may leave one outside its cone.
-    t, u = program.slope * end.error[:, None, None], forward(ctx, program.rows, end.x) - target
+    t, u = program.slope * end.error, forward(ctx, program.rows, end.x) - target
     t = t if end.shift is None else t + program.radius + end.shift
     slack = xp.concat([t, *ctx.parts(u[:, None, :])], axis=1)
     inside = xp.all(
         (lorentz(ctx, slack, slack) > 0) & (lorentz(ctx, end.dual, end.dual) > 0), axis=2
     )
     going = xp.where(end.steps < program.budget, start.phase, DONE)
-    return select(xp, inside[:, 0], end._replace(slack=slack), start)._replace(
-        phase=going, steps=end.steps
-    )
+    return select(
+        xp, inside[:, 0], end._replace(slack=slack, gaps=lorentz(ctx, slack, end.dual)), start
+    )._replace(phase=going, steps=end.steps)
 
 
 def _run(
@@ -172,10 +182,7 @@ def attempt_conditioned(
         discs = axes.discs * (frame.discs.gain * reciprocal(xp, axes.disc_weights))[:, :, None]
     matrix = in_row_order(xp, stacked_rows(ctx, axes.objective * math.sqrt(ctx.kind.m), discs))
     kept = xp.any(axes.transform != 0, axis=1)
-    pinned = ctx.as_real(~xp.any(matrix != 0, axis=1))
-    if ctx.kind.complex_z:
-        pinned = xp.reshape(xp.stack([pinned, pinned], axis=2), (pinned.shape[0], -1))
-    rows, rank = Rows(matrix, None, pinned, None), xp.sum(ctx.as_integer(kept), axis=1)
+    rows, rank = Rows(matrix, None, None), xp.sum(ctx.as_integer(kept), axis=1)
     return _run(
         ctx, Structure(), rows, frame, plan, wanted, axes.transform, rank, xp.ones_like(frame.unit)
     )
@@ -189,21 +196,20 @@ def _fit_in_own_basis(
     ones = ctx.full((1 if rows.gain is None else rows.gain.shape[0], 1, rows.matrix.shape[1]), 1)
     ones = xp.broadcast_to(ones, (max(ones.shape[0], rows.matrix.shape[0]), *ones.shape[1:]))
     normal = normal_matrix(ctx, structure, rows, ones, None)
-    flat = xp.reshape(normal, (normal.shape[0], -1))
-    root = xp.sqrt(flat[:, :: size + 1])
+    root = xp.sqrt(diagonal_of(xp, normal))
     probe = ((ctx.jitter[:size] ** 2 * size) % 1 - 0.5) * root
     target = problem.f
     if problem.C is not None:
         target = xp.concat([target, problem.centre + nearest_points(ctx, problem)], axis=1)
     target = target if rows.gain is None else target * rows.gain
-    right, solve = adjoint(ctx, rows, ctx.conj(target)[:, None, :]), solver_of(ctx, rows, normal)
+    right, solve = adjoint(ctx, rows, ctx.conj(target)[:, None, :]), solver_of(ctx, normal)
     if normal.shape[0] == 1:
         found = solve(xp.concat([probe[:, None, :], xp.reshape(right, (1, -1, size))], axis=1))
         answer, x = found[:, 0, :], found[0, 1:, :]
     else:
         found = solve(xp.concat([probe[:, None, :], right], axis=1))
         answer, x = found[:, 0, :], found[:, 1, :]
-    return to_numbers(ctx, x), xp.max(xp.abs(answer * root), axis=1)
+    return to_numbers(ctx, x), xp.max(xp.where(root > 0, xp.abs(answer * root), xp.inf), axis=1)
 
 
 def attempt_in_own_basis(
@@ -227,7 +233,7 @@ def attempt_in_own_basis(
         if matrix.shape[1] * kind.n**2 <= _PRODUCT_ENTRIES * min(wanted.shape[0], 16):
             products = products_of(ctx, matrix)
     gather = gather_pattern(ctx) if any(structure) else None
-    rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, None, gather, products), None
+    rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, gather, products), None
 
     def with_disc_gain(gain: Array) -> Rows:
         return rows._replace(

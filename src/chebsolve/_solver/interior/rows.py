@@ -27,7 +27,6 @@ class Rows(NamedTuple):
 
     matrix: Array
     gain: Array | None
-    pinned: Array | None  # 1 for each real unknown that no row sees
     gather: Array | None  # where each entry of the normal matrix finds its two moments
     products: Products | None = None
 
@@ -193,9 +192,9 @@ def normal_matrix(
     return normal
 
 
-def solver_of(ctx: Context, rows: Rows, normal: Array) -> Callable[[Array], Array]:
+def solver_of(ctx: Context, normal: Array) -> Callable[[Array], Array]:
     """A function that solves the normal equations for (lanes, k, unknowns) right sides."""
-    return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps, rows.pinned)
+    return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps)
 
 
 def stacked_rows(ctx: Context, objective: Array, discs: Array | None) -> Array:
