@@ -54,6 +54,9 @@ class Engine(Protocol):
     def take_columns(self, table: Array, index: Array) -> Array:
         """`table[:, index]`, for indices in range."""
 
+    def scatter(self, index: Array, values: Array, length: int) -> Array:
+        """Each lane's values summed into a dense vector. A negative index must have value 0."""
+
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         """Solve a positive definite system in each lane; a singular lane gives garbage."""
 

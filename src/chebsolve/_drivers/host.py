@@ -19,6 +19,7 @@ from .portable import PortablePrimitives
 _TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 64 << 20
 _COMPLEX = {4: np.complex64, 8: np.complex128}
+_SMALL_GRAM = 40
 _WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
 
 
@@ -85,6 +86,10 @@ class HostEngine(PortablePrimitives):
         half = left.mT * 0.5
         return np.concat([half, half], axis=1).mT @ np.concat([right, right], axis=1)
 
+    def gram(self, matrix: Array) -> Array:
+        """BLAS's symmetric product does half the work, but is slower at a small order."""
+        return matrix.mT @ (matrix.copy() if matrix.shape[-1] <= _SMALL_GRAM else matrix)
+
     def complex(self, real: Array, imag: Array) -> Array:
         x = np.empty(real.shape, _COMPLEX[real.itemsize])
         x.real, x.imag = real, imag
@@ -98,6 +103,12 @@ class HostEngine(PortablePrimitives):
 
     def take_columns(self, table: Array, index: Array) -> Array:
         return table.take(index, 1, mode="wrap")  # the quickest mode
+
+    def scatter(self, index: Array, values: Array, length: int) -> Array:
+        dense = np.zeros((len(index), length), values.dtype)
+        flat = np.maximum(index, 0) + np.arange(len(index))[:, None] * length
+        np.add.at(dense.reshape(-1), flat.ravel(), values.ravel())
+        return dense
 
     def with_ridge(self, matrix: Array, ridge: float) -> Array:
         matrix = np.ascontiguousarray(matrix)

@@ -1,5 +1,6 @@
 """The primitives of an engine in plain array code, for a library that has no quicker way."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,16 +30,25 @@ class PortablePrimitives:
     def take_columns(self, table: Array, index: Array) -> Array:
         return self.xp.take(table, index, axis=1)
 
+    def device_of(self, x: Array) -> Any:
+        return x.device
+
+    def scatter(self, index: Array, values: Array, length: int) -> Array:
+        """Splitting an index into two digits turns the scatter into a small matrix product."""
+        xp, base = self.xp, math.isqrt(length - 1) + 1
+        digits = xp.arange(base, device=self.device_of(index))
+        high = xp.astype((index // base)[:, None, :] == digits[:, None], values.dtype)
+        low = xp.astype((index % base)[:, :, None] == digits, values.dtype)
+        return xp.reshape((high * values[:, None, :]) @ low, (index.shape[0], -1))[:, :length]
+
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
 
     def with_ridge(self, matrix: Array, ridge: float) -> Array:
         diagonal = diagonal_of(self.xp, matrix)
         extra = self.xp.where(diagonal == 0, 1.0, diagonal * ridge)
-        return matrix + self.identity(matrix) * extra[:, None, :]
-
-    def identity(self, like: Array) -> Array:
-        return self.xp.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+        identity = self.xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=self.device_of(matrix))
+        return matrix + identity * extra[:, None, :]
 
     def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         return solve_rows(self.xp, self.with_ridge(matrix, ridge))

@@ -178,18 +178,20 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
     dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
     bound = prove(ctx, problem, scales, first, dual, last.rank)
+    new = keep_best(ctx, old, last, first, bound)
 
-    level = xp.maximum(bound.lower, old.bound.lower) * (1 + tolerances.rtol / 2)
-    largest = xp.max(row_terms(ctx, problem, scales, last.z), axis=1)
-    exact = first.error <= tol.CANCELLATION * ctx.kind.eps * largest
-    level = xp.where((level > 0) | exact, level, first.error)
-    z = select(xp, second, without_noise(ctx, problem, scales, last.z), last.z)
-    z = refine_point(ctx, problem, scales, tolerances, z, level, (z != 0) | ~second[:, None])
-    residual = accurate_residual(ctx, problem.A, z, problem.f)
-    point = measure(ctx, problem, scales, tolerances, z, residual)
-    # The bound is kept only as far as it holds at both points.
-    again = prove(ctx, problem, scales, point, dual, last.rank)
-    new = keep_best(ctx, old, last, point, select(ctx.xp, xp.isfinite(point.needed), again, bound))
+    def with_point_refined() -> Search:
+        level = new.bound.lower * (1 + tolerances.rtol / 2)
+        largest = xp.max(row_terms(ctx, problem, scales, last.z), axis=1)
+        exact = first.error <= tol.CANCELLATION * ctx.kind.eps * largest
+        level = xp.where((level > 0) | exact, level, first.error)
+        z = select(xp, second, without_noise(ctx, problem, scales, last.z), last.z)
+        z = refine_point(ctx, problem, scales, tolerances, z, level, (z != 0) | ~second[:, None])
+        residual = accurate_residual(ctx, problem.A, z, problem.f)
+        point = measure(ctx, problem, scales, tolerances, z, residual)
+        return keep_best(ctx, new, last, point, prove(ctx, problem, scales, point, dual, last.rank))
+
+    new = ctx.engine.where_needed(~is_final(ctx, tolerances, new), with_point_refined, new)
     return new._replace(refinements=old.refinements + 1)
 
 

@@ -171,9 +171,7 @@ def refine_dual(
         weight = xp.concat([weight, ctx.as_real(xp.isfinite(problem.radius))], axis=1)
     abs_matrix = xp.abs(matrix)
 
-    def correct(dual: Array) -> Array:
-        size = xp.abs(dual)
-        imbalance, terms = imbalance_of(ctx, problem, scales, dual, size)
+    def corrected(dual: Array, size: Array, imbalance: Array, terms: Array) -> Array:
         # The multiplier at which each row would rival the terms of some column.
         rival = reciprocal(xp, matvec(abs_matrix, reciprocal(xp, terms)) * weight)
         spare = xp.minimum(affordable, tol.priority(eps) * rival)
@@ -187,4 +185,10 @@ def refine_dual(
         negligible = xp.maximum(tol.VANISHED * size, eps / ctx.kind.n * rival)
         return xp.where(xp.abs(dual - change) > negligible, dual - change, 0.0)
 
-    return ctx.engine.repeat(_PASSES, correct, dual)
+    def balance(dual: Array) -> Array:
+        size = xp.abs(dual)
+        imbalance, terms = imbalance_of(ctx, problem, scales, dual, size)
+        off = xp.any(xp.abs(imbalance) > tol.BALANCED_ROUNDINGS * eps * terms, axis=1)
+        return ctx.engine.where_needed(off, lambda: corrected(dual, size, imbalance, terms), dual)
+
+    return ctx.engine.repeat(_PASSES, balance, dual)

@@ -20,7 +20,6 @@ from . import tolerances as tol
 from .condition.factor import orthonormalise
 from .problem import Problem, prepare, row_count, weigh
 from .solution import Solution
-from .sparse import scatter
 
 Constant = Callable[[Array], Array]
 """Gives an array's value with no derivative."""
@@ -156,8 +155,8 @@ def _moves(
 
     x = as_numbers(move[:, : kind.basis_size - 1], kind.complex_z)
     y_move = phase * as_numbers(move[:, kind.basis_size :] * gain, kind.complex_data)
-    return ctx.in_field(unit * matvec(transform, x)), scatter(
-        ctx, row, y_move, kind.m + kind.l + kind.n
+    return ctx.in_field(unit * matvec(transform, x)), ctx.engine.scatter(
+        row, y_move, kind.m + kind.l + kind.n
     )
 
 

@@ -66,6 +66,9 @@ def heavy_equality_weight(eps: float) -> float:
 EDGE_ROUNDINGS = 10
 """A constraint broken by less than this is left alone: it is safely within DISC_ROUNDINGS."""
 
+BALANCED_ROUNDINGS = 2
+"""Multipliers this close to balance can be brought no closer."""
+
 VANISHED = 3e-3
 """A value that one correction shrinks to this share of itself was round-off, and becomes 0."""
 
@@ -95,7 +98,7 @@ SINGLE_HEADROOM, SINGLE_CAUTION = 100, 4
 SINGLE_DRIFT, SINGULAR_DRIFT = 5e-3, 0.1
 """An inverse this far off is computed afresh while in single, and is no use at all."""
 
-SMALL_PIVOT = 1e-2
+SMALL_PIVOT, SMALL_SINGLE_PIVOT = 1e-2, 0.1
 """A smaller pivot needs a violation larger in proportion, or both may be only drift."""
 
 REFACTOR_EVERY = 10

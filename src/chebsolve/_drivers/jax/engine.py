@@ -45,8 +45,8 @@ class CompiledEngine(PortablePrimitives):
     def take_columns(self, table: Array, index: Array) -> Array:
         return jnp.take(table, index, axis=1, mode="clip")
 
-    def identity(self, like: Array) -> Array:
-        return jnp.eye(like.shape[-1], dtype=like.dtype)
+    def device_of(self, x: Array) -> None:
+        return None
 
     def _lapack(self, function: Callable[..., Array], matrix: Array, *others: Array) -> Array:
         return (

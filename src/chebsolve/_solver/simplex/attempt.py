@@ -11,7 +11,6 @@ from ..condition.frame import Frame, frame_of, norm
 from ..problem import Problem, row_count
 from ..scales import Scales
 from ..solution import Candidate
-from ..sparse import scatter
 from .program import Block, Discs, Program
 from .proof import merge_cuts
 from .realify import block_of, from_point, per_coordinate, plain_block, to_point
@@ -119,7 +118,7 @@ def attempt_simplex(
     rank = xp.sum(ctx.as_integer(xp.any(axes.transform != 0, axis=1)), axis=1)
     return Candidate(
         z=frame.origin + move * frame.unit[:, None],
-        dual=scatter(ctx, end.proof.row, multiplier, row_count(ctx, problem)),
+        dual=ctx.engine.scatter(end.proof.row, multiplier, row_count(ctx, problem)),
         basis=reported_basis(ctx, end),
         iterations=end.progress.pivots,
         rank=xp.broadcast_to(rank, wanted.shape),

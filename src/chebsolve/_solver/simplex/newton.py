@@ -48,7 +48,7 @@ def _solve_step(ctx: Context, rows: Rows, newton: Newton, scale: Array) -> tuple
     turned = ctx.engine.thin_product(xp.reshape(turn, (*shape, 2)), rows.maps)
     tilt = xp.stack([-hard * rows.slope, xp.zeros_like(hard)], axis=2)
     turned = as_matrix(ctx, with_last(ctx, turned, tilt))
-    hessian = turned.mT @ turned
+    hessian = ctx.engine.gram(turned)
     hessian += ctx.eye(size) * (tol.GRAM_ROUNDINGS * eps * stiffness)
 
     # `load` is the multipliers after this step, in the units of the turned rows.

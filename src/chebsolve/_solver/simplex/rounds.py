@@ -80,7 +80,7 @@ def fine_round(ctx: Context, program: Program, state: State) -> State:
 def coarse_round(ctx: Context, single: Context, program: Program, state: State) -> State:
     """The same pivots at half the memory traffic. Reviews and proofs stay in double."""
     start = single.cast(ctx, _iterate_of(state))
-    end = _pivots(single, program, start, single.as_real(state.proof.lower), 1.0)
+    end = _pivots(single, program, start, single.as_real(state.proof.lower), tol.SMALL_SINGLE_PIVOT)
     iterate = ctx.cast(single, end)
 
     # A new best point must not look better than it is.
