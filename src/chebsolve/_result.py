@@ -1,8 +1,10 @@
 """What `solve` returns."""
 
+import os
 import sys
 import threading
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 import array_api_compat as compat
@@ -10,6 +12,7 @@ import numpy as np
 
 from ._call.coerce import to_host
 from ._core.arrays import Array
+from ._core.batched import Batched, Key, lanes_of
 from ._core.pairings import Pairings, pairings_of
 from ._status import Status
 
@@ -17,7 +20,7 @@ _UNKNOWN: Any = object()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Batched):
     """The answers to a batch of problems. Every array has the batch shape in front."""
 
     z: Array
@@ -36,7 +39,7 @@ class Result:
     """Integers of `Status`."""
 
     iterations: Array
-    """Simplex pivots."""
+    """Simplex pivots and interior steps."""
 
     dual: Array
     """Multipliers for the rows of A, of B and of z, in that order: shape (..., m + l + n)."""
@@ -71,6 +74,22 @@ class Result:
     def success(self) -> Array:
         """Whether the status is OPTIMAL."""
         return self.status == int(Status.OPTIMAL)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return tuple(self.status.shape)
+
+    def __getitem__(self, key: Key) -> "Result":
+        """The results of some problems, indexed along the batch axes as NumPy does."""
+        arrays = (each.name for each in fields(self) if not each.metadata)
+        return replace(self, **{x: lanes_of(getattr(self, x), self.shape, key) for x in arrays})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.npz` or `.mat` file that `load` and the command line can read."""
+        from ._files.results import save  # it builds results, so it imports this module
+
+        save(Path(path), self)
 
     def pairings(self) -> Pairings:
         """The basis grouped by row, so that the paper's natural pairs stand side by side."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -41,12 +42,14 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solut
         return solve_eagerly(home, call, workers or usable_cores(), report)
 
 
-def warn_of_failures(result: Result, stacklevel: int = 3) -> None:
+def warn_of_failures(
+    result: Result, remedies: Mapping[Status, str] = REMEDIES, stacklevel: int = 3
+) -> None:
     if not is_computed(result.status) or compat.array_namespace(result.status).all(result.success):
         return
     counts = count_statuses(result.status)
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
-    details = "; ".join(f"{n} {status.name} ({REMEDIES[status]})" for status, n in failures.items())
+    details = "; ".join(f"{n} {status.name} ({remedies[status]})" for status, n in failures.items())
     message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "
     warnings.warn(message + details, UnsolvedWarning, stacklevel=stacklevel)
 
@@ -65,13 +68,22 @@ def solve_quietly(
     workers: int | None = None,
     progress: bool = False,
     data_error: float = 1.0,
+    offered: bool = False,
+    start_if_simplex: bool = False,
     **arrays: Any,
 ) -> Result:
-    """`solve` without its warning, for callers that report failures in their own way."""
+    """`solve` without its warning, for callers that report failures in their own way.
+
+    With `start_if_simplex` the warm start is too rough to be worth a try before interior steps.
+    """
     workers = None if workers is None else check_integer("workers", workers, 1)
     home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
     with np.errstate(all="ignore"):
         call = with_method(home, call, check_method(method))
+    if start_if_simplex and call.kind.interior:
+        cold = call.operands._replace(warm_z=None, warm_dual=None, warm_basis=None)
+        call = call._replace(operands=cold)
+    call = call._replace(kind=call.kind._replace(offered=offered))
     call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
     solution = _drive(home, call, workers, check_flag("progress", progress))
     if compat.is_numpy_namespace(home.xp):

@@ -13,7 +13,7 @@ class Status(IntEnum):
     """No z meets the constraints, and `dual` proves it."""
 
     MAX_ITER = 2
-    """The pivots ran out. `z` is the best point found, and the bounds are true."""
+    """The iterations ran out. `z` is the best point found, and the bounds are true."""
 
     INACCURATE = 3
     """Round-off stopped progress. `z` is the best point found, and the bounds are true."""

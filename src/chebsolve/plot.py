@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._applications.array.design import ArrayDesign
-from ._applications.fir.design import FirDesign, weighted_error
+from ._applications.fir.design import FirDesign
 from ._applications.fir.model import response
+from ._applications.fir.sampling import weighted_error
 from ._call.coerce import as_array, to_host
 from ._core.arrays import Array
 from ._core.optional import require

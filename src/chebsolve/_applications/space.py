@@ -23,7 +23,10 @@ class Space:
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)
+        self.compiles = compat.is_jax_namespace(self.xp)
         self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
+        # Inside `jit`, even work on constants is traced.
+        self.traced |= self.compiles and not is_computed(self.xp.zeros(()) + 0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A namespace cannot be pickled, but an array that stands for it can.
@@ -41,10 +44,10 @@ class Space:
         wide.double, wide.eps = True, rounding_error(True)
         if self.double:
             wide = self
-        elif compat.is_jax_namespace(self.xp):
+        elif self.compiles:
             jax = sys.modules["jax"]
             if not jax.config.jax_enable_x64:
-                fixed = lasting or self.traced or not is_computed(self.xp.zeros(()) + 0)
+                fixed = lasting or self.traced
                 wide, lent = (self, lent) if fixed else (wide, jax.enable_x64(True))
         elif getattr(self.home.device, "type", None) == "mps":  # Apple's GPUs have no double
             wide = self

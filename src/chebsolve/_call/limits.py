@@ -13,6 +13,8 @@ MAX_UNKNOWNS = 10_000
 MAX_ROWS = 100_000_000
 MAX_PROBLEMS = 2**31 - 1
 
+_MATRIX_COPIES = 8
+
 
 @cache
 def host_memory() -> float:
@@ -63,6 +65,16 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
 def chunk_count(count: int, most: int, threads: int = 1) -> int:
     """How many chunks of at most `most` problems to make: the same number for each thread."""
     return min(count, threads * math.ceil(count / max(most, 1) / threads))
+
+
+def check_matrix_fits(rows: float, columns: float, what: str, remedy: str) -> None:
+    """Refuse a complex matrix, before it is made, if it and the solver's copies cannot fit."""
+    needed = _MATRIX_COPIES * 16 * rows * columns
+    if needed > host_memory():
+        raise MemoryError(
+            f"{what} needs about {describe_bytes(needed)} of memory, and the limit is "
+            f"{describe_bytes(host_memory())}; {remedy}"
+        )
 
 
 def check_memory(call: Call, available: float) -> None:

@@ -1,6 +1,7 @@
 """Choose the method of a call, and recognise a matrix whose structure it can use."""
 
 import math
+import sys
 
 import array_api_compat as compat
 
@@ -11,6 +12,13 @@ from .._result import is_computed
 from .coerce import Home, is_complex
 
 METHODS = ("auto", "simplex", "interior")
+
+# The crossovers, fitted to the benchmark's study of them. The GPU's follow from counts of launches
+# and bytes, and have not been timed.
+_CPU_ROWS, _GPU_ROWS = {False: 100, True: 10}, {False: 130_000, True: 30_000}  # eager, compiled
+_DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
+_TOEPLITZ_FACTOR = 2
+_POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
 _TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
 _TOEPLITZ_ROUNDINGS = 64  # for each column: the phase of column k is off by about k
@@ -40,14 +48,41 @@ def _is_toeplitz(kind: Kind, A: Array) -> bool:
     return holds(A[..., :: kind.m // 4 + 1, :]) and holds(A)
 
 
-def _prefers_interior(home: Home, call: Call) -> bool:
-    return False
+def _is_on_gpu(home: Home) -> bool:
+    if compat.is_jax_namespace(home.xp):
+        return bool(sys.modules["jax"].default_backend() != "cpu")
+    return compat.is_cupy_namespace(home.xp) or getattr(home.device, "type", "cpu") != "cpu"
+
+
+def _most_rows(home: Home, call: Call) -> float:
+    """The number of rows up to which the interior method is the faster.
+
+    Its steps cost far more a row than pivots do, but their number does not grow with the
+    unknowns. They also make fewer calls, which counts until a batch is large enough to hide
+    them; on a GPU, where each call is a launch, that takes a very large batch.
+    """
+    count, unknowns = math.prod(call.shape), call.kind.basis_size - 1
+    compiled = compat.is_jax_namespace(home.xp)
+    if _is_on_gpu(home):
+        saved_calls = _GPU_ROWS[compiled] * unknowns / count
+    else:
+        saved_calls = _CPU_ROWS[compiled] * unknowns / count**0.55
+    rows = 16 + unknowns**2 / 4 + saved_calls
+    has_discs = call.operands.B is not None or call.operands.d is not None
+    return rows * (_DISC_FACTOR if has_discs else 1)
 
 
 def with_method(home: Home, call: Call, method: str) -> Call:
+    kind = call.kind
     if method == "simplex" or not math.prod(call.shape):
         return call
-    if method == "auto" and not _prefers_interior(home, call):
+    automatic = method == "auto"
+    if automatic and kind.polygons and kind.basis_size < _POLYGONS_FROM:
         return call
-    toeplitz = _is_toeplitz(call.kind, call.operands.A)
-    return call._replace(kind=call.kind._replace(interior=True, toeplitz=toeplitz))
+    rows = (kind.m + kind.l) / _most_rows(home, call) if automatic else 0
+    if rows > _TOEPLITZ_FACTOR:
+        return call
+    toeplitz = _is_toeplitz(kind, call.operands.A)
+    if rows > 1 and not toeplitz:
+        return call
+    return call._replace(kind=kind._replace(interior=True, toeplitz=toeplitz))

@@ -101,6 +101,8 @@ class Kind(NamedTuple):
     """Whether the interior method goes first."""
     toeplitz: bool = False
     """Whether each row of A is a geometric sequence on a circle."""
+    offered: bool = False
+    """Whether the warm start is a front end's own answer, of full rank, to be judged as it is."""
 
     @property
     def basis_size(self) -> int:

@@ -47,6 +47,8 @@ class Attempt(NamedTuple):
 
 def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
     problem = task.problem
+    if ctx.kind.offered:
+        return (Attempt(Phase.OFFERED, afresh=True),)
     shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
     own_weights = problem.weights is not None and problem.weights.shape[0] > 1
     sharing = shared and (own_weights or problem.C is not None)
@@ -103,16 +105,18 @@ def _by_simplex(
     if ctx.kind.interior and not share:
         offered = Warm(*old.last[:3], (old.attempts > 0) & (plan.retries == 0) & plan.anchored)
         warm = (
-            offered if warm is None else select(ctx.xp, warm.use, _trimmed(warm, offered), offered)
+            offered
+            if warm is None
+            else select(ctx.xp, warm.use, _trimmed(warm, offered.dual), offered)
         )
     return attempt_simplex(
         ctx, task.problem, task.scales, tolerances, plan, axes, wanted, warm, share
     )
 
 
-def _trimmed(warm: Warm, like: Warm) -> Warm:
+def _trimmed(warm: Warm, like: Array) -> Warm:
     """A caller's result has multipliers for simple discs, even if there are none."""
-    return warm._replace(dual=warm.dual[:, : like.dual.shape[1]])
+    return warm._replace(dual=warm.dual[:, : like.shape[1]])
 
 
 def _by_interior(
@@ -123,6 +127,14 @@ def _by_interior(
         return attempt_in_own_basis(ctx, problem, scales, tolerances, plan, wanted)
     axes = _axes(ctx, task, plan, False)
     return attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted)
+
+
+def _as_offered(
+    ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search
+) -> Candidate:
+    assert task.warm is not None
+    z, dual, basis, _ = _trimmed(task.warm, old.last.dual)
+    return Candidate(z, dual, basis, old.attempts, old.attempts + ctx.kind.n)
 
 
 def _scheduled(
@@ -200,11 +212,12 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
     problem, schedule = task.problem, schedule_of(ctx, task)
     rows = ctx.kind.m + (0 if problem.C is None else problem.C.shape[1])
     own_bytes = _MATRIX_COPIES * rows * ctx.kind.n * ctx.kind.number_bytes
-    methods = {
+    methods: dict[Phase, Callable[..., Candidate]] = {
         Phase.INTERIOR_IN_OWN_BASIS: partial(_by_interior, own_basis=True),
         Phase.INTERIOR: partial(_by_interior, own_basis=False),
         Phase.SHARED_SIMPLEX: partial(_by_simplex, share=True),
         Phase.SIMPLEX: partial(_by_simplex, share=False),
+        Phase.OFFERED: _as_offered,
     }
     work = {k: partial(_attempt, ctx, tolerances, schedule, x) for k, x in methods.items()}
     work[Phase.REFINE] = partial(_refine, ctx, tolerances)
@@ -223,7 +236,12 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     """The factor of A, if one serves the whole batch and is sure to be needed."""
     A, weights = operands.A, operands.weights
-    if ctx.kind.interior or A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
+    if (
+        ctx.kind.interior
+        or ctx.kind.offered
+        or A.shape[0] > 1
+        or (weights is not None and weights.shape[0] > 1)
+    ):
         return None
     problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
     return orthonormalise(ctx, problem.A, problem.weights)

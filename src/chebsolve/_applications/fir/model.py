@@ -1,5 +1,6 @@
 """The filter design as a minimax problem on a chosen set of frequencies."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,37 +9,51 @@ import numpy as np
 
 from ..._call.coerce import is_complex
 from ..._core.arrays import Array
+from ..grid import Samples
 from ..space import Space
 from .spec import Profile, Span
 
-_STRIDE = 32  # taps a matrix product, in evaluating a response
-
-Samples = list[tuple[Span, Array]]
-"""Frequencies in cycles a sample, span by span."""
+_ONE_DIGIT, _PIECE_ENTRIES = 32, 2**17  # taps, and powers at a time, in evaluating a response
 
 
-def _cis(cycles: Array) -> Array:
-    """exp(2 pi i cycles), exact at quarter turns.
+def _sine(cycles: Array, ahead: float) -> Array:
+    """sin(2 pi (cycles + ahead)), exact at quarter turns.
 
     A term that vanishes, as at Nyquist, must be 0, or huge taps could exploit its round-off.
     """
-    quarters = np.round(4 * cycles)
-    turn = np.array([1, 1j, -1, -1j])[quarters.astype(int) % 4]
-    rest = cycles - quarters / 4
-    return turn * np.exp(2j * np.pi * np.where(abs(rest) > 2**-50 * abs(cycles), rest, 0))
+    halves = np.rint(2 * (cycles + ahead))
+    rest = cycles - (halves / 2 - ahead)
+    rest *= abs(rest) > 2**-50 * abs(cycles)
+    halves /= 2
+    rest *= (2 * np.pi) - (8 * np.pi) * (halves - np.floor(halves))  # the sign of that half turn
+    return np.sin(rest)
+
+
+def _powers(base: Array, count: int) -> Array:
+    """base**k for k below `count`, one a row, by doubling."""
+    powers = np.ones((count, len(base)), complex)
+    done, factor = 1, base
+    while done < count:
+        more = min(done, count - done)
+        np.multiply(powers[:more], factor, out=powers[done : done + more])
+        done, factor = done + more, factor * factor
+    return powers
 
 
 def response(space: Space, taps: Array, frequency: Array) -> Array:
-    """sum(taps[k] * exp(-2 pi i f k)) by Horner's rule, many taps a step."""
-    count, taps = taps.shape[-1], space.complex(taps)
-    stride = min(count, _STRIDE)
-    step = np.exp(-2j * np.pi * frequency)
-    powers = space.put(np.vander(step, stride + 1, increasing=True).T)
-    total = 0
-    for start in reversed(range(0, count, stride)):
-        end = min(start + stride, count)
-        total = total * powers[stride, :] + taps[..., start:end] @ powers[: end - start, :]
-    return total
+    """sum(taps[k] * exp(-2 pi i f k)), with k split into two digits so that it is one product."""
+    xp, (*batch, count) = space.xp, taps.shape
+    low = count if count <= _ONE_DIGIT else math.isqrt(2 * count)
+    high = math.ceil(count / low)
+    padded = space.concat([space.complex(taps), space.put(np.zeros(high * low - count))], -1)
+    digits, parts = xp.reshape(padded, (-1, low)), []
+    for some in np.array_split(frequency, math.ceil(len(frequency) * low / _PIECE_ENTRIES)):
+        sums = digits @ space.put(_powers(np.exp(-2j * np.pi * some), low))
+        sums = xp.reshape(sums, (*batch, high, len(some)))
+        if high > 1:
+            sums = sums * space.put(_powers(np.exp(-2j * np.pi * low * some), high))
+        parts.append(xp.sum(sums, axis=-2))
+    return xp.concat(parts, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -51,10 +66,46 @@ class Model:
     desired: Profile
     weight: Profile
     max_gain: Profile | None
-    max_gain_between: Array | None
-    max_tap: Array | None
-    exact: dict[float, Array]
-    delay: Array | None  # None for linear phase
+    given: dict[str, Any]  # `delay`, `max_gain_between` and `max_tap`, as the caller gave them
+    given_exact: dict[float, Any]
+    shape: tuple[int, ...]  # of the batch
+    options: dict[str, Any]  # of `solve`
+
+    def _optional(self, name: str) -> Array | None:
+        return None if self.given[name] is None else self.space.put_real(self.given[name], name)
+
+    @cached_property
+    def delay(self) -> Array | None:
+        """None for linear phase."""
+        return self._optional("delay")
+
+    @cached_property
+    def max_gain_between(self) -> Array | None:
+        return self._optional("max_gain_between")
+
+    @cached_property
+    def max_tap(self) -> Array | None:
+        return self._optional("max_tap")
+
+    @cached_property
+    def exact(self) -> dict[float, Array]:
+        return {at: self.space.put(x, "exact") for at, x in self.given_exact.items()}
+
+    @property
+    def data_error(self) -> float:
+        """The phase of tap k is off by about k rounding errors."""
+        return 1 + self.numtaps / 16
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the specification is sure to have no corner or jump within a band."""
+        return not any(
+            x is not None and x.pieces for x in (self.desired, self.weight, self.max_gain)
+        )
+
+    @property
+    def unknowns(self) -> int:
+        return sum(map(len, self._offsets)) if self.symmetric else self.numtaps
 
     @cached_property
     def symmetric(self) -> bool:
@@ -81,15 +132,26 @@ class Model:
         return self.space.put(matrix.real if self.real else matrix)
 
     def taps(self, z: Array) -> Array:
-        return self.space.product(self._unknowns_to_taps, z) if self.symmetric else z
+        if not self.symmetric:
+            return z
+        if not self.real:
+            return self.space.product(self._unknowns_to_taps, z)
+        # The same product, written out, as a long filter's matrix would be large.
+        xp, odd = self.space.xp, self.numtaps % 2
+        if self.type == "bandpass":
+            middle, half, sign = z[..., :odd], z[..., odd:] / 2, 1
+        else:
+            middle, half, sign = xp.zeros_like(z[..., :odd]), z / -2, -1
+        return xp.concat([sign * xp.flip(half, axis=-1), middle, half], axis=-1)
 
     def _rows(self, frequency: Array) -> Array:
         """The map from the unknowns to the response; if symmetric, to the amplitude."""
         cycles = frequency[:, None]
         if not self.symmetric:
-            return self.space.put(_cis(-cycles * np.arange(self.numtaps)))
+            cycles = -cycles * np.arange(self.numtaps)
+            return self.space.put(_sine(cycles, 0.25) + 1j * _sine(cycles, 0.0))
         even, odd = self._offsets
-        return self.space.put(np.hstack([_cis(cycles * even).real, _cis(cycles * odd).imag]))
+        return self.space.put(np.hstack([_sine(cycles * even, 0.25), _sine(cycles * odd, 0.0)]))
 
     def phase(self, frequency: Array) -> Array:
         """What an amplitude is multiplied by to give a response."""
@@ -97,6 +159,10 @@ class Model:
         delay = (self.numtaps - 1) / 2 if self.delay is None else self.delay[..., None]
         turn = space.cis(space.put(-2 * np.pi * frequency) * delay)
         return turn if self.type == "bandpass" else 1j * turn
+
+    def frequency_at(self, span: Span, share: Array) -> Array:
+        frequency = np.where(share == 1, span.high, span.low + span.width * share)
+        return self.away_from_dc(span, frequency)
 
     def away_from_dc(self, span: Span, frequency: Array) -> Array:
         """A differentiator's relative error at 0 is a limit, and is taken just beside it."""
@@ -143,7 +209,7 @@ class Model:
             discs.append((self._unknowns_to_taps, zero, self.max_tap + zero))
         return discs
 
-    def problem(self, fitted: Samples, capped: Samples) -> dict[str, Any]:
+    def problem(self, fitted: Samples, capped: Samples, fixed: bool = True) -> dict[str, Any]:
         """The arguments of `solve`. The caps come last in B, so that more can be added."""
         space = self.space
         frequency = np.concatenate([x for _, x in fitted])
@@ -152,7 +218,7 @@ class Model:
         target = self._target(desired, frequency)
         problem = {"A": self._rows(frequency), "f": target, "weights": weight}
         problem["real"] = self.real or self.symmetric
-        discs = self._fixed_discs()
+        discs = self._fixed_discs() if fixed else []
         discs += [(self._rows(x), space.put(0 * x), self.cap(span, x)) for span, x in capped]
         if discs:
             B, g, c = map(list, zip(*discs, strict=True))

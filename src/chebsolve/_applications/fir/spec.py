@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import as_array, is_complex, to_host
+from ..._call.coerce import as_array, is_complex, is_foreign, to_host
 from ..._core.arrays import Array
+from ..functions import evaluate
 from ..space import Space
 
 TYPES = ("bandpass", "hilbert", "differentiator")
@@ -21,11 +22,22 @@ class Span(NamedTuple):
     high: float
     band: int | None
 
+    @property
+    def width(self) -> float:
+        return self.high - self.low
 
-def check_bands(bands: Any, fs: Any) -> list[Span]:
-    if not isinstance(fs, numbers.Real) or not 0 < float(fs) < math.inf:
+
+def check_rate(fs: Any) -> float:
+    if fs is None:
+        return 1.0
+    rate = fs[()] if isinstance(fs, np.ndarray) else fs
+    if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
         raise ValueError(f"fs must be a positive number, but is {fs!r}")
-    rate, edges = float(fs), to_host(as_array("bands", bands))
+    return float(rate)
+
+
+def check_bands(bands: Any, rate: float) -> list[Span]:
+    edges = to_host(as_array("bands", bands))
     paired = edges.ndim == 1 or (edges.ndim == 2 and edges.shape[1] == 2)
     if not paired or edges.size % 2 or edges.size == 0 or is_complex(edges):
         raise ValueError(f"bands must hold two real edges for each band, but is {edges.tolist()}")
@@ -67,6 +79,18 @@ class Profile:
             self.pieces = [given] * count
         elif isinstance(given, list | tuple) and any(map(callable, given)):
             self.pieces = list(given)
+        elif (
+            isinstance(given, list | tuple)
+            and len({np.ndim(x) > 0 for x in given if not is_foreign(x)}) > 1
+        ):
+            band = next(k for k, x in enumerate(given) if np.ndim(x))
+            where = (
+                f" ({bands[band].low * fs:g} to {bands[band].high * fs:g})" if band < count else ""
+            )
+            raise ValueError(
+                f"{name} has several values for band {band}{where} but one for another; for a "
+                f"slope, list one value for each of the {2 * count} edges, as in [1, 1, 1, 5]"
+            )
         self.given, self.count = given, count
         length = (len(self.pieces),) if self.pieces else as_array(name, given).shape[-1:]
         if length not in ((), (count,), (count if self.pieces else 2 * count,)):
@@ -83,14 +107,11 @@ class Profile:
 
     def _call(self, span: Span, frequency: Array) -> Any:
         piece: Callable[[Array], Any] = self.pieces[span.band]  # type: ignore[index]
-        value = piece(frequency * self.fs) if callable(piece) else piece
-        shape = tuple(as_array(self.name, value).shape)
-        if callable(piece) and shape[-1:] not in ((), (1,), frequency.shape):
-            raise ValueError(
-                f"{self.name} must return one value for each of the {len(frequency)} frequencies "
-                f"it is given, along the last axis, but returned shape {shape}"
+        if callable(piece):
+            return evaluate(
+                self.name, piece, frequency * self.fs, "frequency", self.name == "max_gain"
             )
-        return value if callable(piece) or not shape else as_array(self.name, value)[..., None]
+        return as_array(self.name, piece)[..., None] if np.ndim(piece) else piece
 
     def at(self, space: Space, span: Span, frequency: Array) -> Array:
         """The values in one band, along the last axis."""

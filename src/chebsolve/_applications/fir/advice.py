@@ -1,0 +1,97 @@
+"""What to tell the designer of a filter that has failed, or is unlikely to be what was wanted."""
+
+from functools import partial
+
+import numpy as np
+
+from ..._call.coerce import to_host
+from ..._core.arrays import Array
+from ..._status import Status
+from ..grid import Grid
+from ..verdict import round_up
+from .model import Model, response
+from .spec import Span, gaps_of
+
+_HUGE_GAIN = 10  # times the largest gain that is asked for
+
+
+def largest_gain(model: Model, taps: Array, spans: list[Span]) -> Array:
+    space = model.space
+    ripples = {span: model.numtaps * span.width / 4 for span in spans}
+    grid = Grid(space, ripples, lambda span, share: span.low + span.width * share)
+    return grid.find(lambda _, frequency: space.xp.abs(response(space, taps, frequency)))
+
+
+def _wanted_gain(model: Model) -> Array:
+    """The largest gain that each design asks for, on the host."""
+    places = partial(np.linspace, num=33)
+    goals = [model.goal(x, model.frequency_at(x, places(0, 1)))[0] for x in model.bands]
+    goals += [value[..., None] for value in model.exact.values()]
+    return abs(to_host(model.space.concat(goals, -1))).max(axis=-1)
+
+
+def _sound_cap(model: Model) -> str:
+    wanted = np.nanmax(_wanted_gain(model), initial=0)
+    return f"max_gain_between={round_up(2 * wanted if 0 < wanted < np.inf else 1):g}"
+
+
+def remedy_for_round_off(model: Model) -> str:
+    if gaps_of(model.bands, model.real) and model.max_gain_between is None:
+        return f"wide gaps between the bands make the best taps huge; pass {_sound_cap(model)}"
+    if not model.space.double:
+        return "the error is too small for single precision; use double, or fewer taps"
+    return "the error is near round-off; use fewer taps"
+
+
+def remedies(model: Model) -> dict[Status, str]:
+    limits = {"max_gain": model.max_gain, "max_gain_between": model.max_gain_between}
+    limits |= {"exact": model.exact or None, "max_tap": model.max_tap}
+    given = " or ".join(name for name, x in limits.items() if x is not None)
+    return {
+        Status.INFEASIBLE: f"no filter of this length meets {given}; relax it, or change numtaps",
+        Status.INVALID_INPUT: "look for NaN or inf in desired, delay or exact, and for a "
+        "negative weight, cap or max_tap",
+    } | dict.fromkeys((Status.MAX_ITER, Status.INACCURATE), remedy_for_round_off(model))
+
+
+def gain_between_bands(model: Model, taps: Array, success: Array) -> tuple[Array, str | None]:
+    gaps = gaps_of(model.bands, model.real)
+    if not gaps or model.max_gain_between is not None:
+        return success, None
+    gain, wanted = to_host(largest_gain(model, taps, gaps)), _wanted_gain(model)
+    huge = success & (gain > _HUGE_GAIN * wanted) & (wanted > 0)
+    if not huge.any():
+        return huge, None
+    peak = np.max(gain, where=huge, initial=0)
+    return (
+        huge,
+        f"the gain reaches {peak:.2g} between the bands; to cap it, pass {_sound_cap(model)}",
+    )
+
+
+def unreachable(model: Model) -> list[tuple[float, Array]]:
+    """Real taps have a real response at 0 and fs/2: the error that this forces at each."""
+    forced = []
+    for span in model.bands if model.real else []:
+        for edge in (x for x in (-0.5, 0.0, 0.5) if span.low <= x <= span.high):
+            desired, weight = model.goal(span, np.array([edge]))
+            target = to_host(desired * model.phase(np.array([edge])))[..., 0]
+            missed = (abs(target.real) <= 1e-4 * abs(target.imag)) & (target != 0)
+            forced.append((edge, np.where(missed, abs(target) * to_host(weight)[..., 0], 0)))
+    return forced
+
+
+def forced_zero(model: Model, error: Array, fs: float) -> tuple[Array, str | None]:
+    for edge, forced in unreachable(model):
+        sets_error = (forced > 0) & (forced >= 0.99 * error)
+        if sets_error.any():
+            if edge == 0:
+                cause, remedy = f"a {model.type} filter has a zero at 0", "start the band above 0"
+            else:
+                cause = f"a length of {model.numtaps} forces a zero at fs/2 = {fs / 2:g}"
+                remedy = f"pass numtaps={model.numtaps + 1}, or end the band below fs/2"
+                if model.delay is not None:
+                    cause = f"this delay forces a zero at fs/2 = {fs / 2:g}"
+                    remedy = "move the delay by half a sample, or end the band below fs/2"
+            return sets_error, f"{cause}, where desired is not 0, and that sets the error; {remedy}"
+    return np.zeros(np.shape(error), bool), None

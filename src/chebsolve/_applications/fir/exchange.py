@@ -1,0 +1,194 @@
+"""Remez's exchange, for one linear-phase filter with no constraints.
+
+Its n unknowns weight a Chebyshev system, so the optimum has n + 1 ripples of equal height and
+alternating sign. Those frequencies, the reference, are a simplex basis, and all of it can be
+exchanged at once. The exchange only offers taps and multipliers: the certificate judges them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._call.coerce import to_host
+from ..._core.arrays import Array, solve_rows
+from ..._result import Result
+from ..._solve import solve_quietly
+from ..grid import crowded, parabolic_peaks
+from .model import Model, response
+from .spec import Span
+
+_POINTS_A_RIPPLE = 16
+_MOST_EXCHANGES = 40
+_SETTLED = 2e-5  # between the highest ripple and the level
+_NODES = 2000  # of the quadrature for the equilibrium measure
+
+
+class Reference(NamedTuple):
+    """Ascending frequencies, with the number of the band of each."""
+
+    frequency: Array
+    band: Array
+
+    def samples(self, model: Model) -> list[tuple[Span, Array]]:
+        pieces = [(x, self.frequency[self.band == x.band]) for x in model.bands]
+        return [(span, frequency) for span, frequency in pieces if len(frequency)]
+
+
+def suits_exchange(model: Model) -> bool:
+    constraints = (model.max_gain, model.max_gain_between, model.max_tap)
+    edges = np.array([(x.low, x.high) for x in model.bands]).ravel()
+    return bool(
+        model.options["method"] == "auto"
+        and model.symmetric
+        and model.real
+        and not (model.space.traced or model.exact or model.shape)
+        and all(x is None for x in constraints)
+        and edges[0] >= 0
+        and (np.diff(edges) > 0).all()
+    )
+
+
+def _zeros(model: Model) -> tuple[bool, bool]:
+    """Whether every such filter vanishes at frequency 0, and at half the sampling rate."""
+    odd_symmetry = model.type != "bandpass"
+    return odd_symmetry, (model.numtaps % 2 == 0) != odd_symmetry
+
+
+def _usable(model: Model) -> list[Span]:
+    """The bands, kept just clear of a forced zero, where a row has no sign."""
+    clear, (at_start, at_end) = 1e-3 / model.numtaps, _zeros(model)
+    low, high = clear * at_start, 0.5 - clear * at_end
+    return [Span(max(x.low, low), min(x.high, high), x.band) for x in model.bands]
+
+
+def _first_reference(model: Model, count: int) -> Reference:
+    """Points spread as the bands' equilibrium measure is, which is how long filters' ripples are.
+
+    Even spacing would give a level far below round-off, from which no exchange recovers.
+    """
+    spans, share = _usable(model), crowded((np.arange(_NODES) + 0.5) / _NODES)
+    edges = np.array([(x.low, x.high) for x in spans]).ravel()
+
+    def density(start: int) -> tuple[Array, Array]:
+        """Between two neighbouring edges: each power of the cosine, over the root of them all."""
+        frequency = edges[start] + (edges[start + 1] - edges[start]) * share
+        distances = np.sin(np.pi * (frequency[:, None] + edges)) * np.sin(
+            np.pi * (frequency[:, None] - edges)
+        )
+        step = np.gradient(frequency) * np.sin(2 * np.pi * frequency)
+        powers = np.polynomial.chebyshev.chebvander(np.cos(2 * np.pi * frequency), len(spans) - 1)
+        return frequency, powers * (step / np.sqrt(abs(2 * distances).prod(axis=1)))[:, None]
+
+    # The numerator is the polynomial that leaves no mass in any gap.
+    gaps = [density(2 * k + 1)[1].sum(axis=0) for k in range(len(spans) - 1)]
+    numerator = np.linalg.svd(gaps)[2][-1] if gaps else np.ones(1)
+    pieces = [density(2 * k) for k in range(len(spans))]
+    masses = [np.cumsum(abs(values @ numerator)) for _, values in pieces]
+    totals = np.cumsum([mass[-1] for mass in masses])
+    spare = max(count - len(spans), 0)
+    counts = np.diff(np.round(totals / totals[-1] * spare), prepend=0).astype(int) + 1
+    at_start, at_end, points = *_zeros(model), []
+    for span, (frequency, _), mass, own in zip(model.bands, pieces, masses, counts, strict=True):
+        # The first ripple lies half a step from a forced zero.
+        first, last = at_start and span.low == 0, at_end and span.high == 0.5
+        where = (np.arange(own) + first / 2) / max(own - 1 + (first + last) / 2, 1)
+        points.append(np.interp(where * mass[-1], mass, frequency))
+    band = np.repeat(np.arange(len(spans)), counts)
+    return Reference(np.concatenate(points)[:count], band[:count])
+
+
+def _alternating(error: Array, count: int) -> Array:
+    """The indices of `count` errors of alternating sign, the largest among them; or of fewer."""
+    size, runs = abs(error), np.flatnonzero(np.diff(np.signbit(error))) + 1
+    kept = [int(run[size[run].argmax()]) for run in np.split(np.arange(len(size)), runs)]
+    while len(kept) > count:
+        heights = size[kept]
+        least = int(heights.argmin())
+        if len(kept) == count + 1 or least in (0, len(kept) - 1):
+            del kept[0 if heights[0] < heights[-1] else -1]
+        else:
+            first = least - int(heights[least - 1] < heights[least + 1])
+            del kept[first : first + 2]
+    return np.array(kept)
+
+
+def _ripples(model: Model, taps: Array, spans: list[Span], counts: Array) -> tuple[Array, ...]:
+    """The frequency, the band and the signed height of each ripple, on the host."""
+    space, found = model.space, []
+    for span, count in zip(spans, counts, strict=True):
+        steps = _POINTS_A_RIPPLE * (int(count) + 2)
+        frequency = span.low + span.width * crowded(np.arange(steps + 1) / steps)
+        desired, weight = model.goal(span, frequency)
+        turned = response(space, taps, frequency) * space.xp.conj(model.phase(frequency))
+        error = weight * (space.xp.real(turned) - desired)
+        height, offset = map(to_host, parabolic_peaks(space, space.xp.abs(error)))
+        at = np.flatnonzero(height)
+        place = span.low + span.width * crowded((at + offset[at]) / steps)
+        found.append((place, np.full(len(at), span.band), height[at] * np.sign(to_host(error)[at])))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _multipliers(model: Model, reference: Reference) -> Array:
+    """The unweighted rows' null vector, from barycentric weights, which lose no digits."""
+    angle, logs = np.pi * reference.frequency, []
+    sines, cosines = np.sin(angle), np.cos(angle)
+    for k, own in enumerate(angle):
+        distance = (sines[k] * cosines + cosines[k] * sines) * np.sin(own - angle)
+        distance[k] = 1
+        logs.append(-np.log(abs(distance)).sum())
+    at_start, at_end = _zeros(model)
+    common = sines**at_start * np.sin(np.pi * (0.5 - reference.frequency)) ** at_end
+    return np.exp(logs - np.max(logs)) / common * (-1.0) ** np.arange(len(angle))
+
+
+def judged(model: Model, reference: Reference, z: Array) -> Result:
+    """The certificate's verdict on z and on the multipliers of the reference."""
+    space, xp, count = model.space, model.space.xp, len(reference.frequency)
+    problem = model.problem(reference.samples(model), [], fixed=False)
+    y = space.put(_multipliers(model, reference))
+    y = -y * xp.sign(xp.sum(y * problem["f"])) / problem["weights"]
+    dual = xp.concat([y / xp.sum(xp.abs(y)), xp.zeros_like(z)])
+    rows = xp.arange(count, device=space.home.device)
+    basis = xp.stack([rows, xp.astype(y < 0, rows.dtype)], axis=1)
+    offer = Result(z, None, None, None, None, None, dual, basis, 2, count, None)
+    options = {
+        "rtol": _SETTLED,
+        "data_error": model.data_error,
+        "workers": model.options["workers"],
+    }
+    return solve_quietly(**problem, **options, warm_start=offer, offered=True)
+
+
+def exchange(model: Model) -> tuple[Reference, Array, int] | None:
+    """The reference with the highest level that was reached, its solution, and the steps taken."""
+    space, xp, spans, count = model.space, model.space.xp, _usable(model), model.unknowns + 1
+    if any(span.width <= 0 for span in spans):
+        return None
+    reference, sign = _first_reference(model, count), (-1.0) ** np.arange(count)
+    counts = np.bincount(reference.band, minlength=len(spans))
+    best, highest_level = None, 0.0
+    for steps in range(1, _MOST_EXCHANGES + 1):
+        problem = model.problem(reference.samples(model), [], fixed=False)
+        matrix = xp.concat([problem["A"], (space.put(-sign) / problem["weights"])[:, None]], axis=1)
+        solution = solve_rows(xp, matrix[None, ...])(problem["f"][None, None, :])[0, 0, :]
+        z, level = solution[:-1], float(solution[-1])
+        # The level must rise; if it does not, round-off has taken over.
+        if not abs(level) > highest_level:
+            break
+        best, highest_level = (reference, z, steps), abs(level)
+        frequency, band, error = _ripples(model, model.taps(z), spans, counts)
+        if not abs(error).max(initial=0) > highest_level * (1 + _SETTLED):
+            break
+        # With the old reference among them, the candidates are sure to alternate.
+        higher = abs(error) > highest_level
+        old = (reference.frequency, reference.band, level * sign)
+        frequency, band, error = (
+            np.concatenate([x[higher], y])
+            for x, y in zip((frequency, band, error), old, strict=True)
+        )
+        order = np.argsort(frequency)
+        chosen = order[_alternating(error[order], count)]
+        if len(chosen) < count:
+            break
+        reference = Reference(frequency[chosen], band[chosen])
+    return best

@@ -1,0 +1,100 @@
+"""The loop of every front end: solve on a grid, find the peaks between its points, solve again."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._result import Result, is_computed
+from .._solve import solve_quietly
+from .space import Space
+
+PROMISE = 1e-3
+"""The most by which a successful design's error exceeds the proven bound."""
+
+_AIM = PROMISE / 2  # the rest is for the error of the search, and for rounding the answer
+_ROUND_OFF_ROOM = 32  # a round-off estimate that stops the search may fall this far short
+_CHASING_ROUNDS, _MAX_ROUNDS = 6, 30
+
+
+class Peak(NamedTuple):
+    """What a search of the continuous domain found."""
+
+    error: Array
+    round_off: Array  # of the error
+    constraints_hold: Array | bool = True
+
+
+class Sampling(Protocol):
+    """A problem on a continuous domain, with the points at which it is sampled so far."""
+
+    space: Space
+
+    def problem(self) -> dict[str, Any]:
+        """The arguments of `solve`. New rows come last in A and in B."""
+
+    def search(self, result: Result, z: Array) -> Peak:
+        """Find the peaks of z's error, and remember them."""
+
+    def add(self, limit: Array, unsettled: Array) -> bool:
+        """Sample the unsettled problems' peaks above `limit`; say whether any was new."""
+
+    def fill(self) -> None:
+        """Sample densely, as chasing the peaks has not ended."""
+
+
+class Refined(NamedTuple):
+    result: Result
+    peak: Peak
+    success: Array
+
+
+def is_proven(result: Result, peak: Peak, gap: float = PROMISE) -> Array:
+    limit = result.lower_bound * (1 + gap) + _ROUND_OFF_ROOM * peak.round_off
+    return result.success & (peak.error <= limit) & peak.constraints_hold
+
+
+def proven_when_rounded(result: Result, peak: Peak, round_off: Array) -> Array:
+    """Whether an answer that has been rounded, and has this error now, still keeps the promise.
+
+    Where the optimum is below the rounding's own `round_off`, an error of that size does.
+    """
+    at_round_off = (result.lower_bound <= round_off) & (peak.error <= 4 * round_off)
+    return is_proven(result, peak) | (result.success & at_round_off)
+
+
+def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Refined:
+    """Under `jit` no peak can be read, so there is one solve on the grid as it stands."""
+    xp, problem, start = sampling.space.xp, sampling.problem(), None
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        result = solve_quietly(**problem, **options, warm_start=start, start_if_simplex=True)
+        peak = sampling.search(result, result.z)
+        success = is_proven(result, peak, gap + _AIM / 2)
+        if not is_computed(success):
+            break
+        limit = result.lower_bound * (1 + gap) + peak.round_off
+        unsettled = result.success & (~success | (peak.error > limit))
+        good_enough = rounds >= _CHASING_ROUNDS and xp.all(success == result.success)
+        if good_enough or not xp.any(unsettled) or not sampling.add(limit, unsettled):
+            break
+        if rounds == _CHASING_ROUNDS:
+            # The optimum may not be unique, so that each solution slips through at new places.
+            sampling.fill()
+        problem = sampling.problem()
+        discs = problem["B"].shape[-2] if "B" in problem else 0
+        start = with_more_rows(sampling.space, result, problem["A"].shape[-2], discs)
+    return Refined(result, peak, success)
+
+
+def with_more_rows(space: Space, result: Result, m: int, l: int) -> Result:
+    """A result as a warm start for its problem with rows added at the ends of A and B."""
+    xp, n, old_m = space.xp, result.z.shape[-1], result._m
+    old_l = result.dual.shape[-1] - old_m - n
+    blank = [space.put(np.zeros(count)) for count in (m - old_m, l - old_l)]
+    dual, row = result.dual, result.basis[..., 0]
+    pieces = [dual[..., :old_m], blank[0], dual[..., old_m:-n], blank[1], dual[..., -n:]]
+    row = xp.where(row >= old_m + old_l, row + (l - old_l), row)
+    row = xp.where(row >= old_m, row + (m - old_m), row)
+    basis = xp.stack([row, result.basis[..., 1]], axis=-1)
+    return dataclasses.replace(result, dual=space.concat(pieces, -1), basis=basis, _m=m)

@@ -1,0 +1,43 @@
+"""Indexing and iteration over the batch axes of a result or a design."""
+
+from collections.abc import Iterator
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from .arrays import Array
+
+Key: TypeAlias = Any
+
+
+def lanes_of(x: Array, shape: tuple[int, ...], key: Key) -> Array:
+    """`x[key]`, for an array with the batch shape in front and a key for those axes alone."""
+    key = key if isinstance(key, tuple) else (key,)
+    if not any(part is Ellipsis for part in key):
+        key = (*key, ...)
+    try:
+        picked = x[(*key, *[slice(None)] * (x.ndim - len(shape)))]
+    except IndexError as error:
+        raise IndexError(f"the index does not fit the batch shape {shape}: {error}") from None
+    return picked[()] if isinstance(picked, np.ndarray) else picked
+
+
+class Batched:
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def __getitem__(self, key: Key) -> Self:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"this {type(self).__name__} is of one problem, not of a batch")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[k] for k in range(len(self)))
+
+    def __bool__(self) -> bool:
+        """Always true, whatever the length: ask `success` for the verdict."""
+        return True
