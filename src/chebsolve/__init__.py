@@ -4,6 +4,7 @@ from . import plot
 from ._applications.array.design import ArrayDesign, design_array
 from ._applications.fir.design import FirDesign, design_fir
 from ._applications.fir.shortest import shortest_fir
+from ._applications.polynomial.approximate import approximate
 from ._applications.polynomial.fit import PolynomialFit, polyfit
 from ._applications.verdict import DesignWarning
 from ._result import Result
@@ -20,6 +21,7 @@ __all__ = [
     "Result",
     "Status",
     "UnsolvedWarning",
+    "approximate",
     "design_array",
     "design_fir",
     "pabs",

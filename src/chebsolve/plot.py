@@ -4,11 +4,14 @@ Each function draws on `ax`, or on a new figure, and returns the axes. For a bat
 picks the problem.
 """
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ._applications.array.design import ArrayDesign
+from ._applications.array.elements import angles_of, unit_vectors
+from ._applications.array.region import axes_across, facing, shape_of
 from ._applications.fir.design import FirDesign
 from ._applications.fir.model import response
 from ._applications.fir.sampling import weighted_error
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = ["beam_pattern", "filter_error", "filter_response", "residual"]
 
 _Index = int | tuple[int, ...]
+_Batch = TypeVar("_Batch", FirDesign, ArrayDesign, Result)
 _LIMIT_STYLE: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
 
 
@@ -32,12 +36,21 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _pick(result: Result, index: _Index, x: Any, core_axes: int = 0) -> Array:
+def _one(batch: _Batch, index: _Index) -> _Batch:
+    if np.size(index) != len(batch.shape):
+        raise ValueError(f"index must pick one problem of the batch {batch.shape}, but is {index}")
+    return batch[index]
+
+
+def _pick(shape: tuple[int, ...], index: _Index, x: Any, core_axes: int) -> Array:
     """One problem's part of an array that broadcasts to the batch."""
-    batch, x = tuple(result.status.shape), to_host(as_array("data", x))
-    if np.size(index) != len(batch):
-        raise ValueError(f"index must pick one problem of the batch {batch}, but is {index}")
-    return np.broadcast_to(x, batch + x.shape[max(x.ndim - core_axes, 0) :])[index]
+    x = to_host(as_array("data", x))
+    return np.broadcast_to(x, shape + x.shape[max(x.ndim - core_axes, 0) :])[index]
+
+
+def _frequency_label(fs: float) -> str:
+    units = {1.0: "cycles a sample", 2.0: "half-cycles a sample", 2 * np.pi: "radians a sample"}
+    return f"Frequency ({units.get(fs, f'Hz, at fs = {fs:g}')})"
 
 
 def _decibels(amplitude: Array) -> Array:
@@ -46,8 +59,8 @@ def _decibels(amplitude: Array) -> Array:
 
 def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The gain in decibels, with the bands shaded."""
-    model, fs = design._model, design._fs
-    taps = model.space.put(_pick(design.result, index, design.taps, 1))
+    design = _one(design, index)
+    model, fs, taps = design._model, design._fs, design.taps
     one_sided = model.real and model.bands[0].low >= 0
     frequency = np.linspace(0 if one_sided else -0.5, 0.5, 32 * model.numtaps + 513)
     gain = _decibels(to_host(response(model.space, taps, frequency)))
@@ -55,7 +68,7 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
     for span in model.bands:
         ax.axvspan(span.low * fs, span.high * fs, color="0.93", zorder=0)
     ax.plot(frequency * fs, gain)
-    ax.set(xlabel="Frequency", ylabel="Gain (dB)", xlim=frequency[[0, -1]] * fs)
+    ax.set(xlabel=_frequency_label(fs), ylabel="Gain (dB)", xlim=frequency[[0, -1]] * fs)
     if np.isfinite(gain).all():
         ax.set_ylim(np.percentile(gain, 10) - 15, gain.max() + 5)
     return ax
@@ -63,41 +76,80 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
 
 def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The modulus of the weighted error in each band, under its maximum."""
-    model, peak = design._model, float(_pick(design.result, index, design.error))
+    design = _one(design, index)
+    model, peak = design._model, float(design.error)
     ax = _axes(ax)
     for span in model.bands:
-        frequency = np.linspace(span.low, span.high, 16 * model.numtaps + 257)
-        error = weighted_error(model, design.taps, span, model.away_from_dc(span, frequency))
-        ax.plot(frequency * design._fs, _pick(design.result, index, error, 1), color="C0")
+        frequency = model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
+        # The specification is that of the whole batch, so this filter's part is picked out.
+        error = to_host(weighted_error(model, design.taps, span, frequency))
+        lane = np.unravel_index(design._lanes, model.shape)
+        ax.plot(frequency * design._fs, _pick(model.shape, lane, error, 1), color="C0")
     ax.axhline(peak, label=f"error {peak:.4g}", **_LIMIT_STYLE)
-    ax.set(xlabel="Frequency", ylabel="Weighted error", ylim=(0, 1.25 * peak if peak > 0 else None))
+    ax.set(xlabel=_frequency_label(design._fs), ylabel="Weighted error (amplitude)")
+    ax.set_ylim(0, 1.25 * peak if peak > 0 else None)
     ax.legend(loc="upper right")
     return ax
 
 
-def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The pattern in decibels: against angle for a line, else over azimuth and elevation."""
-    line, result = design._elements.line, design.result
-    level = float(_decibels(_pick(result, index, design.error)))
-    ax = _axes(ax)
-    if line:
-        angle = np.linspace(-90, 90, 3601)
-        gain = _decibels(_pick(result, index, design.response(angle), 1))
-        ax.plot(angle, gain)
+def _line_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
+    elements, angle = design._elements, np.linspace(-90, 90, 3601)
+    gain, importance = _decibels(to_host(design.response(angle))), None
+    ax.plot(angle, gain)
+    if elements.envelope is not None:
+        importance = to_host(elements.importance(elements.space.put(angle)))
+    if importance is None or importance.ndim > 1:
+        limit = np.full(1, level)
         ax.axhline(level, label=f"peak sidelobe {level:.1f} dB", **_LIMIT_STYLE)
-        ax.set(xlabel="Angle from broadside (degrees)", ylabel="Gain (dB)", xlim=(-90, 90))
-        if np.isfinite(level):
-            ax.set_ylim(level - 25, gain.max() + 6)
-        ax.legend(loc="upper right")
-        return ax
-    lowest = 0 if design._elements.positions.shape[-1] == 2 else -90
-    grid = np.stack(np.meshgrid(np.arange(-180, 181), np.arange(lowest, 91)), axis=-1)
-    gain = _decibels(_pick(result, index, design.response(grid.reshape(-1, 2)), 1))
-    mesh = ax.pcolormesh(grid[..., 0], grid[..., 1], gain.reshape(grid.shape[:2]), vmin=level - 15)
+    else:
+        limit = np.where(importance > 0, level - _decibels(importance), np.nan)
+        ax.plot(angle, limit, label=f"envelope at {level:.1f} dB", **_LIMIT_STYLE)
+    ax.set(xlabel="Angle from broadside (degrees)", ylabel="Gain (dB)", xlim=(-90, 90))
+    if np.isfinite(level):
+        ax.set_ylim(np.nanmin(limit) - 25, gain.max() + 6)
+    ax.legend(loc="upper right")
+
+
+def _cosine_label(name: str, axis: Array) -> str:
+    nearest = int(abs(axis).argmax())
+    along = "({:.2g}, {:.2g}, {:.2g})".format(*axis.round(2) + 0)
+    if abs(axis[nearest]) > 0.999:
+        along = "-" * int(axis[nearest] < 0) + "xyz"[nearest]
+    return f"{name} (direction cosine along {along})"
+
+
+def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
+    shape, look = shape_of(to_host(design._elements.positions)), to_host(design._look)
+    if shape.flat:
+        towards = unit_vectors(np, look, False)
+        normal, radius = facing(shape.normal, towards), np.linspace(0, 1, 151)[:, None]
+        first, second = axes_across(normal)
+        turn = np.linspace(0, 2 * np.pi, 481)
+        x, y = radius * np.cos(turn), radius * np.sin(turn)
+        height = np.sqrt(1 - radius**2)[..., None] * normal
+        directions = angles_of(x[..., None] * first + y[..., None] * second + height)
+        look = (towards @ first, towards @ second)
+        ax.set(xlabel=_cosine_label("u", first), ylabel=_cosine_label("v", second), aspect="equal")
+    else:
+        x, y = np.meshgrid(np.arange(-180, 181), np.arange(-90, 91))
+        directions = np.stack([x, y], axis=-1)
+        ax.set(xlabel="Azimuth (degrees)", ylabel="Elevation (degrees)")
+    gain = _decibels(to_host(design.response(directions.reshape(-1, 2)))).reshape(x.shape)
+    mesh = ax.pcolormesh(x, y, gain, vmin=level - 15, shading="gouraud", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Gain (dB)")
-    ax.plot(*_pick(result, index, design._look, 1), "+", color="C3")
-    ax.set(xlabel="Azimuth (degrees)", ylabel="Elevation (degrees)")
+    ax.plot(*look, "+", color="C3")
     ax.set_title(f"Peak sidelobe {level:.1f} dB")
+
+
+def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
+    """The pattern in decibels.
+
+    It is drawn against angle for a line, in the disc of direction cosines (u, v) for a flat
+    array, and otherwise over azimuth and elevation.
+    """
+    design, ax = _one(design, index), _axes(ax)
+    draw = _line_pattern if design._elements.line else _surface_pattern
+    draw(design, ax, float(_decibels(to_host(design.error))))
     return ax
 
 
@@ -110,16 +162,26 @@ def residual(
     weights: Any = 1,
     index: _Index = (),
 ) -> "Axes":
-    """The weighted residuals in the complex plane, their bounding circle and the active rows."""
-    z, dual = (_pick(result, index, x, 1) for x in (result.z, result.dual))
-    values = _pick(result, index, A, 2) @ z - _pick(result, index, f, 1)
-    values = values * _pick(result, index, weights, 1)
-    error, active = float(_pick(result, index, result.error)), values[dual[: len(values)] != 0]
-    circle = error * np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+    """The weighted residuals, their bound and the active rows.
+
+    Complex residuals are drawn in the plane, and real ones against the row.
+    """
+    one, pick = _one(result, index), partial(_pick, result.shape, index)
+    values = (pick(A, 2) @ to_host(one.z) - pick(f, 1)) * pick(weights, 1)
+    error, active = float(one.error), to_host(one.dual)[: len(values)] != 0
     ax = _axes(ax)
-    ax.plot(circle.real, circle.imag, label=f"error {error:.4g}", **_LIMIT_STYLE)
-    ax.plot(values.real, values.imag, ".", markersize=3, label="residuals")
-    ax.plot(active.real, active.imag, "o", color="C3", fillstyle="none", label="active rows")
-    ax.set(xlabel="Real part", ylabel="Imaginary part", aspect="equal")
+    if np.iscomplexobj(values):
+        circle = error * np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+        x, y, bound = values.real, values.imag, (circle.real, circle.imag)
+        ax.set(
+            xlabel="Real part (weighted, in units of f)", ylabel="Imaginary part", aspect="equal"
+        )
+    else:
+        x, y, last = np.arange(len(values)), values, len(values) - 1
+        bound = ([0, last, np.nan, 0, last], [error, error, np.nan, -error, -error])
+        ax.set(xlabel="Row of A", ylabel="Residual (weighted, in units of f)")
+    ax.plot(*bound, label=f"error {error:.4g}", **_LIMIT_STYLE)
+    ax.plot(x, y, ".", markersize=3, label="residuals")
+    ax.plot(x[active], y[active], "o", color="C3", fillstyle="none", label="active rows")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -66,15 +66,18 @@ class Grid:
         place: Callable[[Any, Array], Array],
         resolution: float = 1.0,
     ) -> None:
-        self.space, self._place, self._resolution = space, place, resolution
+        self.space, self._place, self.resolution = space, place, resolution
         self.steps = {k: _FINE * _POINTS_A_RIPPLE * math.ceil(x + 4) for k, x in ripples.items()}
         self._taken = {piece: np.arange(0.0, n + 1, _FINE) for piece, n in self.steps.items()}
         self._samples = [(piece, self.at(piece, x)) for piece, x in self._taken.items()]
         self.search: Samples = [(k, self.at(k, np.arange(n + 1))) for k, n in self.steps.items()]
         self._found: list[tuple[Any, Peaks, float]] = []
 
+    def share_at(self, piece: Hashable, position: Array) -> Array:
+        return crowded(position / self.steps[piece])
+
     def at(self, piece: Hashable, position: Array) -> Array:
-        return self._place(piece, crowded(position / self.steps[piece]))
+        return self._place(piece, self.share_at(piece, position))
 
     def zoom(self, piece: Hashable, position: Array, values: Values) -> Array:
         """The places of the maxima within a step of some positions, smooth or not."""
@@ -82,7 +85,7 @@ class Grid:
         for _ in range(_ZOOMS):
             near = np.clip(position[:, None] + reach * spread, 0, self.steps[piece])
             sizes = to_host(values(piece, self.at(piece, near.ravel()))).reshape(-1, *near.shape)
-            best = np.nan_to_num(sizes, posinf=np.inf).max(axis=0).argmax(axis=1)
+            best = np.where(np.isnan(sizes), -np.inf, sizes).max(axis=0).argmax(axis=1)
             position, reach = near[np.arange(len(near)), best], reach * 2 / (_ZOOM_POINTS - 1)
         return position
 
@@ -116,7 +119,7 @@ class Grid:
             sizes = values(piece, points)
             height, offset = parabolic_peaks(self.space, sizes)
             self._found.append(
-                (piece, Peaks(np.arange(len(points)), height, offset), self._resolution)
+                (piece, Peaks(np.arange(len(points)), height, offset), self.resolution)
             )
             if not smooth and is_computed(sizes):
                 rough = self._rough_peaks(piece, sizes, height, values)

@@ -66,11 +66,13 @@ def proven_when_rounded(result: Result, peak: Peak, round_off: Array) -> Array:
 
 def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Refined:
     """Under `jit` no peak can be read, so there is one solve on the grid as it stands."""
+    if not sampling.space.double:  # the usual tolerance alone would use up the promise
+        options = options | {"rtol": options.get("rtol") or PROMISE / 8}
     xp, problem, start = sampling.space.xp, sampling.problem(), None
     for rounds in range(1, _MAX_ROUNDS + 1):
         result = solve_quietly(**problem, **options, warm_start=start, start_if_simplex=True)
         peak = sampling.search(result, result.z)
-        success = is_proven(result, peak, gap + _AIM / 2)
+        success = is_proven(result, peak, 1.5 * _AIM)
         if not is_computed(success):
             break
         limit = result.lower_bound * (1 + gap) + peak.round_off

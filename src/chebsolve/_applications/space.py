@@ -83,10 +83,12 @@ class Space:
         )
 
     def cis(self, radians: Array) -> Array:
-        return self.xp.exp(1j * self.complex(radians))
+        return self.xp.exp(self.complex(radians) * 1j)
 
     def product(self, matrix: Array, vector: Array) -> Array:
         """`matrix @ vector` over batch axes; a shared matrix takes a single product."""
+        if is_complex(matrix) != is_complex(vector):  # not every library promotes in a product
+            matrix, vector = self.complex(matrix), self.complex(vector)
         if matrix.ndim == 2:
             return vector @ matrix.mT
         return (matrix @ vector[..., None])[..., 0]

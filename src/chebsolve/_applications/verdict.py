@@ -8,7 +8,7 @@ import numpy as np
 
 from .._call.coerce import to_host
 from .._core.arrays import Array
-from .._core.batched import Batched
+from .._core.batched import Batched, Key, lanes_of
 from .._result import Result, is_computed
 from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
@@ -25,6 +25,12 @@ class Design(Batched):
     def shape(self) -> tuple[int, ...]:
         """The batch shape. Indexing and iteration run over these axes."""
         return self.result.shape
+
+    def _picked(self, x: Array, own_axes: int, key: Key) -> Array:
+        """Index an array that broadcasts to the batch; one that all designs share stays whole."""
+        own = tuple(x.shape[x.ndim - own_axes :])
+        whole = compat.array_namespace(x).broadcast_to(x, (*self.shape, *own))
+        return x if tuple(x.shape) == own else lanes_of(whole, self.shape, key)
 
 
 def blank_if_infeasible(result: Result, x: Array) -> Array:

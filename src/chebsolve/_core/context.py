@@ -60,7 +60,7 @@ class Engine(Protocol):
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         """Solve a positive definite system in each lane; a singular lane gives garbage."""
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         """A function that solves for each row of (lanes, k, order); it may overwrite `matrix`.
 
         The diagonal first grows by the share `ridge` of itself, or to 1 if it is 0.
@@ -78,8 +78,8 @@ class Engine(Protocol):
     def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """`compute()` in the lanes that need it. An engine may skip it if none does."""
 
-    def unless(self, rare: Array, exception: Tree, usual: Tree) -> Tree:
-        """`select`, for a mask that seldom holds anywhere."""
+    def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
+        """`where_needed` for cheap work inside a step, where no engine may read the host."""
 
     def run(self, stages: Sequence[Stage | None], state: Tree) -> Tree:
         """Apply `stages[state.phase]` to each lane until all are DONE."""

@@ -110,14 +110,14 @@ class HostEngine(PortablePrimitives):
         np.add.at(dense.reshape(-1), flat.ravel(), values.ravel())
         return dense
 
-    def with_ridge(self, matrix: Array, ridge: float) -> Array:
+    def with_ridge(self, matrix: Array, ridge: Array) -> Array:
         matrix = np.ascontiguousarray(matrix)
         diagonal = diagonal_of(NUMPY, matrix)
         diagonal *= 1 + ridge
         diagonal += diagonal == 0
         return matrix
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         matrix = self.with_ridge(matrix, ridge)
         if matrix.shape[-1] >= lapack.FROM_ORDER and lapack.scipy_lapack() is not None:
             return lapack.by_cholesky(matrix)
@@ -153,8 +153,8 @@ class HostEngine(PortablePrimitives):
     def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         return select(NUMPY, needed, compute(), otherwise) if needed.any() else otherwise
 
-    def unless(self, rare: Array, exception: Tree, usual: Tree) -> Tree:
-        return select(NUMPY, rare, exception, usual) if rare.any() else usual
+    def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
+        return self.where_needed(rare, exception, usual)
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         count, writable = state.phase.shape[0], False

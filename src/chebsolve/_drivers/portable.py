@@ -44,17 +44,17 @@ class PortablePrimitives:
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
 
-    def with_ridge(self, matrix: Array, ridge: float) -> Array:
+    def with_ridge(self, matrix: Array, ridge: Array) -> Array:
         diagonal = diagonal_of(self.xp, matrix)
         extra = self.xp.where(diagonal == 0, 1.0, diagonal * ridge)
         identity = self.xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=self.device_of(matrix))
         return matrix + identity * extra[:, None, :]
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         return solve_rows(self.xp, self.with_ridge(matrix, ridge))
 
-    def unless(self, rare: Array, exception: Tree, usual: Tree) -> Tree:
-        return select(self.xp, rare, exception, usual)
+    def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
+        return select(self.xp, rare, exception(), usual)
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         return function(*trees)

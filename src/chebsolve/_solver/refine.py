@@ -162,7 +162,7 @@ def refine_dual(
     matrix = _all_rows(ctx, problem)[0]
     weight = weigh(problem, xp.ones_like(scales.abs_f))
     total = xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
-    affordable = tol.SPARE_MULTIPLIER * tolerances.rtol * total + xp.zeros_like(weight)
+    affordable = tol.SPARE_MULTIPLIER * tolerances.rtol**0.5 * total + xp.zeros_like(weight)
     if problem.C is not None:
         conflict = xp.vecdot(xp.abs(dual[:, m:]), xp.abs(problem.centre))[:, None]
         stake = xp.where(total > 0, total * level[:, None], conflict)

@@ -72,8 +72,8 @@ BALANCED_ROUNDINGS = 2
 VANISHED = 3e-3
 """A value that one correction shrinks to this share of itself was round-off, and becomes 0."""
 
-SPARE_MULTIPLIER = 0.01
-"""The share of rtol that a multiplier on an idle row may cost the bound."""
+SPARE_MULTIPLIER = 0.03
+"""How readily an idle row of A takes a multiplier, beside an idle disc."""
 
 RIDGE_ROUNDINGS = 8
 """Added to the diagonal of normal equations, so that dependent rows leave them regular."""
@@ -160,6 +160,12 @@ INTERIOR_AIM = 0.7
 ACTIVE_SHARE = 0.1
 """Below 1, so that a row in doubt keeps its multiplier: the others may not balance without it."""
 
+REFINABLE_ROUNDINGS = 8
+"""A larger imbalance of the active rows, beside a rough bound on its terms, is not round-off."""
+
+RIDGE_GROWTH, MOST_RIDGE = 16, 1e4
+"""When a normal matrix cannot be factored, its ridge grows by this, up to that many times."""
+
 CONFLICT_GAP = 1e6
 """Discs that are worth this many units of error to widen probably cannot be met."""
 
@@ -169,14 +175,17 @@ def least_interior_gap(eps: float) -> float:
     return eps**0.8
 
 
-def refinable(eps: float) -> float:
-    """An imbalance below this share of its terms is one that refinement can remove."""
-    return eps**0.7
+def idle_weight(eps: float) -> float:
+    """The least share that idle rows take in balancing, which keeps that system regular."""
+    return eps**0.4
 
 
-def own_basis_condition(eps: float) -> float:
-    """The condition of the first normal matrix up to which the later ones can be solved."""
-    return eps**-0.5
+def own_basis_condition(eps: float, structured: bool) -> float:
+    """The condition of the first normal matrix up to which the later ones can be solved.
+
+    With structure the steps are so cheap that a doubtful try is worth making.
+    """
+    return eps ** (-0.5 if structured else -0.33)
 
 
 # Gradients.

@@ -1,5 +1,6 @@
 """Weights for an antenna or sonar array with the lowest peak sidelobe."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -10,91 +11,71 @@ import numpy as np
 
 from ..._call.coerce import as_array, has_dtype, to_host
 from ..._call.inputs import broadcast_shapes
+from ..._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from ..._core.arrays import Array
+from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
-from ..._solve import solve_quietly, warn_of_failures
+from ..._solve import solve_quietly
+from ..refinement import Peak, Refined, proven_when_rounded, refine
 from ..space import Space
-from .directions import unit_vectors, visible_region
+from ..verdict import Design, blank_if_infeasible, warn_of_design, warn_unless_proven
+from . import advice
+from .elements import Elements, check_positions, unit_vectors
+from .region import REGIONS, Region
+from .sampling import ArraySampling
 
-
-@dataclass(frozen=True)
-class Elements:
-    space: Space
-    positions: Array  # (..., n, coordinates)
-    pattern: Callable[[Array], Any] | None
-
-    @property
-    def line(self) -> bool:
-        return bool(self.positions.shape[-1] == 1)
-
-    def check(self, name: str, directions: Any) -> Array:
-        directions = self.space.put_real(directions, name)
-        if not self.line and directions.shape[-1:] != (2,):
-            raise ValueError(
-                f"{name} must hold (azimuth, elevation) pairs along its last axis, "
-                f"but has shape {tuple(directions.shape)}"
-            )
-        return directions
-
-    def check_list(self, name: str, directions: Any) -> Array:
-        directions = self.check(name, directions)
-        return directions[None, ...] if directions.ndim == (0 if self.line else 1) else directions
-
-    def steering(self, directions: Array) -> Array:
-        """The response of each element to a list of directions: (..., directions, n)."""
-        space, (n, coordinates) = self.space, self.positions.shape[-2:]
-        vectors = unit_vectors(space, directions, self.line)
-        rows = space.cis(2 * math.pi * (vectors[..., :coordinates] @ self.positions.mT))
-        if self.pattern is None:
-            return rows
-        gain, shape = space.put(self.pattern(directions), "pattern"), tuple(vectors.shape[:-1])
-        if gain.shape not in ((), shape, (*shape, n)):
-            raise ValueError(
-                f"pattern must return shape {shape}, or {(*shape, n)} for a gain an element, "
-                f"but returned {tuple(gain.shape)}"
-            )
-        return rows * (gain[..., None] if gain.shape == shape else gain)
+_RTOL = 1e-5  # a closer solve would be lost in what the directions miss
 
 
 @dataclass(frozen=True, eq=False)
-class ArrayDesign:
+class ArrayDesign(Design):
     """What `design_array` returns. Every array has the batch shape in front."""
 
     weights: Array
-    """One weight an element, giving a response of 1 in the look direction."""
+    """One weight an element, giving a response of 1 in the look direction; NaN if none can."""
 
     error: Array
-    """The peak sidelobe over the sampled directions, as an amplitude."""
+    """The peak sidelobe as an amplitude, over the envelope if there is one.
+
+    It is the peak over the whole region, or over `sidelobes` if those were listed.
+    """
+
+    success: Array
+    """Whether `error` is proven within 0.1% of the best possible."""
+
+    noise_gain_db: Array
+    """10 log10(k sum(abs(weights)**2)) for k working elements: 0 for uniform weights."""
 
     result: Result
-    """The underlying solve."""
+    """The solve on the last directions. Its `lower_bound` holds for the whole region too."""
 
     _elements: Elements = field(repr=False)
     _look: Array = field(repr=False)
 
     @property
     def sidelobe_db(self) -> Array:
-        """The peak sidelobe in decibels."""
+        """`error` in decibels."""
         with np.errstate(divide="ignore"):
             return 20 * self._elements.space.xp.log10(self.error)
 
     def response(self, directions: Any) -> Array:
         """The complex beam pattern at a list of directions."""
-        elements, space = self._elements, self._elements.space
-        rows = elements.steering(elements.check_list("directions", directions))
-        return space.product(rows, space.complex(self.weights))
+        directions = self._elements.check_list("directions", directions)
+        return self._elements.response(self.weights, directions)
 
+    def __getitem__(self, key: Key) -> "ArrayDesign":
+        elements, shape = self._elements, self.shape
 
-def _check_positions(space: Space, positions: Any) -> Array:
-    positions = space.put_real(positions, "positions")
-    if positions.ndim == 1:
-        return positions[:, None]
-    if positions.ndim == 0 or positions.shape[-1] not in (1, 2, 3):
-        raise ValueError(
-            "positions must have shape (n,), or (..., n, k) with k = 1, 2 or 3 coordinates, "
-            f"but has shape {tuple(positions.shape)}"
+        names = ("weights", "error", "success", "noise_gain_db")
+        return dataclasses.replace(
+            self,
+            **{name: lanes_of(getattr(self, name), shape, key) for name in names},
+            result=self.result[key],
+            _elements=dataclasses.replace(
+                elements, positions=self._picked(elements.positions, 2, key)
+            ),
+            _look=self._picked(self._look, elements.list_axes - 1, key),
         )
-    return positions
 
 
 def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array | None:
@@ -112,44 +93,85 @@ def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array 
     return space.xp.where(space.put(mask) > 0, 0.0, space.put(math.inf) if bound is None else bound)
 
 
-def _problem(
-    elements: Elements,
-    look: Any,
-    sidelobes: Any,
-    beamwidth: Any,
-    nulls: Any,
-    max_weight: Any,
-    failed: Any,
-) -> dict[str, Any]:
-    space = elements.space
-    look = elements.check("look", look)
+def _check_region(sidelobes: Any, beamwidth: Any, region: Any) -> None:
     if beamwidth is not None and not (
         isinstance(beamwidth, numbers.Real) and 0 < float(beamwidth) < 360
     ):
         raise ValueError(f"beamwidth must be between 0 and 360 degrees, but is {beamwidth!r}")
-    if sidelobes is None:
-        if beamwidth is None:
-            raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
-        if not (is_computed(elements.positions) and is_computed(look)):
-            raise ValueError("give sidelobes: the default needs the values of positions and look")
-        sidelobes = visible_region(to_host(elements.positions), to_host(look), float(beamwidth))
-    sidelobes = elements.check_list("sidelobes", sidelobes)
+    if sidelobes is None and beamwidth is None:
+        raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
+    if region is not None and region not in REGIONS:
+        raise ValueError(f"region must be one of {', '.join(REGIONS)}, but is {region!r}")
+    if region is not None and sidelobes is not None:
+        raise ValueError("give sidelobes or region, not both: each says where to keep the gain low")
 
-    looks = look[..., None] if elements.line else look[..., None, :]
-    outside = None
+
+def _listed(elements: Elements, looks: Array, sidelobes: Array, beamwidth: Any) -> dict[str, Any]:
+    space, weights = elements.space, elements.importance(sidelobes)
+    rows, n = math.prod(sidelobes.shape) // elements.list_axes, elements.positions.shape[-2]
+    what = f"{rows:,} sidelobes for {n:,} elements"
+    check_matrix_fits(
+        rows, n / (1 if sidelobes.ndim == elements.list_axes else 4), what, "list fewer"
+    )
     if beamwidth is not None:
-        towards, samples = (unit_vectors(space, x, elements.line) for x in (looks, sidelobes))
+        towards, samples = (unit_vectors(space.xp, x, elements.line) for x in (looks, sidelobes))
         nearness = (towards @ samples.mT)[..., 0, :]
         outside = space.put(nearness <= math.cos(math.radians(beamwidth / 2)) + 8 * space.eps)
-    fixed = [looks] if nulls is None else [looks, elements.check_list("nulls", nulls)]
-    bounds = _weight_bounds(space, elements.positions.shape[-2], max_weight, failed)
-    lists = dict(zip(("look", "nulls"), fixed, strict=False), sidelobes=sidelobes)
-    shapes = {name: x.shape[: -1 if elements.line else -2] for name, x in lists.items()}
-    shapes["failed or max_weight"] = () if bounds is None else bounds.shape[:-1]
-    broadcast_shapes(shapes | {"positions": elements.positions.shape[:-2]})
-    A, B = elements.steering(sidelobes), space.concat(list(map(elements.steering, fixed)), -2)
-    problem = {"A": A, "f": space.put(np.zeros(A.shape[-2])), "weights": outside, "B": B}
-    return problem | {"g": [1] + [0] * (B.shape[-2] - 1), "c": 0, "d": bounds}
+        weights = outside if weights is None else outside * weights
+    A = elements.steering(sidelobes)
+    return {"A": A, "f": space.put(np.zeros(A.shape[-2])), "weights": weights}
+
+
+class _Task:
+    """The arguments of a design in one precision, checked."""
+
+    def __init__(
+        self, elements: Elements, given: dict[str, Any], beamwidth: Any, region: Any
+    ) -> None:
+        space, n, axes = elements.space, elements.positions.shape[-2], elements.list_axes
+        if n > MAX_UNKNOWNS:
+            raise ValueError(f"positions has {n:,} elements, and the limit is {MAX_UNKNOWNS:,}")
+        look = elements.check("look", given["look"])
+        lists = {"look": look[..., None] if elements.line else look[..., None, :]}
+        lists |= {
+            k: elements.check_list(k, given[k])
+            for k in ("nulls", "sidelobes")
+            if given[k] is not None
+        }
+        bounds = _weight_bounds(space, n, given["max_weight"], given["failed"])
+        shapes = {name: x.shape[:-axes] for name, x in lists.items()}
+        shapes["failed or max_weight"] = () if bounds is None else bounds.shape[:-1]
+        batch = broadcast_shapes(shapes | {"positions": elements.positions.shape[:-2]})
+
+        B = space.concat([elements.steering(lists[k]) for k in ("look", "nulls") if k in lists], -2)
+        constraints = {"B": B, "g": [1] + [0] * (B.shape[-2] - 1), "c": 0, "d": bounds}
+        self.working = space.put(np.ones(n)) * (1.0 if bounds is None else space.put(bounds != 0))
+        self.look_gains = space.xp.abs(B[..., 0, :]) * self.working
+        self._space, self.region, self._sampling = space, None, None
+        if "sidelobes" in lists:
+            self._problem = (
+                _listed(elements, lists["look"], lists["sidelobes"], beamwidth) | constraints
+            )
+            return
+        if not (is_computed(elements.positions) and is_computed(look)):
+            raise ValueError("give sidelobes: the default needs the values of positions and look")
+        self.region = Region(to_host(elements.positions), to_host(look), float(beamwidth), region)
+        self._sampling = ArraySampling(elements, self.region, constraints, batch)
+
+    def solve(self, options: dict[str, Any]) -> Refined:
+        if self._sampling is not None:
+            rtol = options["rtol"] or (_RTOL if self._space.double else None)
+            return refine(self._sampling, options | {"rtol": rtol})
+        result = solve_quietly(**self._problem, **options)
+        return Refined(result, Peak(result.error, 0 * result.error), result.success)
+
+    def peak_of(self, result: Result, weights: Array) -> Peak:
+        if self._sampling is not None:
+            return self._sampling.search(result, weights)
+        space, importance = self._space, self._problem["weights"]
+        gain = space.xp.abs(space.product(self._problem["A"], space.complex(weights)))
+        error = space.xp.max(gain if importance is None else gain * importance, axis=-1)
+        return Peak(error, result.error - result.lower_bound)
 
 
 def design_array(
@@ -163,6 +185,9 @@ def design_array(
     real: bool = False,
     pattern: Callable[[Array], Any] | None = None,
     failed: Any = None,
+    envelope: Callable[[Array], Any] | None = None,
+    region: str | None = None,
+    method: str = "auto",
     rtol: float | None = None,
     workers: int | None = None,
     progress: bool = False,
@@ -181,9 +206,10 @@ def design_array(
     look
         A direction, or a batch of them.
     sidelobes
-        A list of directions that sample the sidelobe region. By default, all that are visible.
+        A list of directions that sample the sidelobe region. By default the whole region counts,
+        and the design finds the directions that it needs.
     beamwidth
-        In degrees. Samples less than half this from the look direction are left out.
+        In degrees. Directions less than half this from the look direction are left out.
     nulls
         A list of directions in which the response is 0.
     max_weight
@@ -195,28 +221,56 @@ def design_array(
         or with one more axis for a gain an element.
     failed
         A boolean mask of shape (..., n). The elements marked get weight 0.
-    rtol, workers, progress
+    envelope
+        A function from an array of directions to the relative amplitude allowed there.
+    region
+        "front" for the half of the sphere that the array looks into, or "sphere" for all of it.
+        By default a line or a flat array has the front, and any other the sphere.
+    method, rtol, workers, progress
         As in `solve`.
     """
-    space = Space(
-        positions=positions,
-        look=look,
-        sidelobes=sidelobes,
-        nulls=nulls,
-        max_weight=max_weight,
-        failed=failed,
-    )
-    options: dict[str, Any] = {"real": real, "rtol": rtol, "workers": workers, "progress": progress}
-    elements = Elements(space, _check_positions(space, positions), pattern)
-    with space.in_double() as wide:
-        precise = Elements(wide, _check_positions(wide, positions), pattern)
-        problem = _problem(precise, look, sidelobes, beamwidth, nulls, max_weight, failed)
-        result = solve_quietly(**problem, **options)
-        error = result.error
+    _check_region(sidelobes, beamwidth, region)
+    given = {"look": look, "sidelobes": sidelobes, "nulls": nulls, "max_weight": max_weight}
+    given["failed"] = failed
+    space = Space(positions=positions, **given)
+    options = {
+        "real": real,
+        "method": method,
+        "rtol": rtol,
+        "workers": workers,
+        "progress": progress,
+    }
+    elements = Elements(space, check_positions(space, positions), pattern, envelope)
+    # A bad problem has a status to speak for it.
+    with np.errstate(all="ignore"), space.in_double() as wide:
+        xp, precise = wide.xp, Elements(wide, check_positions(wide, positions), pattern, envelope)
+        task = _Task(precise, given, beamwidth, region)
+        result, peak, success = task.solve(options)
         if wide is not space:
-            result = space.rounded(result)
-            gain = wide.xp.abs(wide.product(problem["A"], wide.complex(result.z)))
-            gain = gain if problem["weights"] is None else gain * problem["weights"]
-            error = space.narrow(wide.xp.max(gain, axis=-1))
-    warn_of_failures(result)
-    return ArrayDesign(result.z, error, result, elements, elements.check("look", look))
+            peak = task.peak_of(result, wide.put(space.put(result.z)))
+            success = success & proven_when_rounded(result, peak, space.eps)
+        error, result, gains = (
+            space.narrow(peak.error),
+            space.rounded(result),
+            space.put(task.look_gains),
+        )
+        weights, error = (blank_if_infeasible(result, x) for x in (result.z, error))
+        power = xp.sum(xp.real(weights * xp.conj(weights)), axis=-1)
+        noise_gain_db = 10 * xp.log10(xp.sum(space.put(task.working), axis=-1) * power)
+    look = elements.check("look", look)
+    design = ArrayDesign(weights, error, success, noise_gain_db, result, elements, look)
+    if not all(map(is_computed, (success, weights, gains))):
+        return design
+
+    weights, error, success, noise_gain_db, gains = map(
+        to_host, (weights, error, success, noise_gain_db, gains)
+    )
+    unproven = f"pass {advice.sound_bound(gains.sum(axis=-1))}, or list the sidelobes"
+    if wide is not space:
+        unproven = f"single precision is too coarse for these weights; use double, or {unproven}"
+    remedies = advice.remedies(given | {"pattern": pattern}, gains.sum(axis=-1))
+    warn_unless_proven(result, design.success, remedies, unproven)
+    warn_of_design(*advice.superdirective(weights, gains, noise_gain_db, success))
+    if task.region is not None and envelope is None:
+        warn_of_design(*advice.no_suppression(task.region, region, error, success))
+    return design

@@ -60,7 +60,7 @@ class CompiledEngine(PortablePrimitives):
             :, 0
         ]
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         lower = self._lapack(_cholesky, self.with_ridge(matrix, ridge))
         return partial(self._lapack, _substitute, lower)
 

@@ -52,14 +52,15 @@ def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Progra
     rtol = at_least(xp, frame.rtol * tol.INTERIOR_AIM, tol.least_interior_gap(ctx.kind.eps))
     rtol, atol = rtol[:, None, None], frame.atol[:, None, None]
     budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
+    most_ridge = ctx.full((1,), tol.MOST_RIDGE)
     if discs is None:
-        return Program(rows, slope, None, None, rtol, atol, budget), frame.target
+        return Program(rows, slope, None, None, rtol, atol, budget, most_ridge), frame.target
     margin = tol.DISC_MARGIN * rtol / tol.INTERIOR_AIM
     radius = xp.where(discs.limit > 4 * margin[:, 0, :], discs.limit - 2 * margin[:, 0, :], 0.0)
     radius = xp.where(discs.gain > 0, xp.where(discs.radius > 0, radius, 0.0), 1.0)
     radius = xp.concat([xp.zeros_like(ctx.real(frame.target)), radius], axis=1)[:, None, :]
     target = xp.concat([frame.target, discs.target], axis=1)
-    return Program(rows, slope, radius, margin, rtol, atol, budget), target
+    return Program(rows, slope, radius, margin, rtol, atol, budget, most_ridge), target
 
 
 def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iterate:
@@ -78,7 +79,18 @@ def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iter
     steps, gaps = ctx.integers((count,), 0), xp.full_like(t, tol.START_ROOM / m)
     phase = xp.where(wanted & ~idle & (program.budget > 0), steps, DONE)
     x = ctx.full((count, ctx.kind.basis_size - 1), 0)
-    return Iterate(phase, x, error, slack, dual, shift, steps, gaps, error * (gaps.shape[2] / m))
+    return Iterate(
+        phase,
+        x,
+        error,
+        slack,
+        dual,
+        shift,
+        steps,
+        ctx.full((count, 1), 1),
+        gaps,
+        error * (gaps.shape[2] / m),
+    )
 
 
 def _lane_bytes(ctx: Context, structure: Structure, rows: Rows) -> int:
@@ -120,7 +132,9 @@ def _in_single(
     """Take the first steps in single precision, at half the cost."""
     xp, single = ctx.xp, ctx.in_single_precision()
     gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, tol.SINGLE_GAP)
-    rough = program._replace(rtol=xp.maximum(gap[:, None, None], program.rtol))
+    rough = program._replace(
+        rtol=xp.maximum(gap[:, None, None], program.rtol), most_ridge=0 * program.most_ridge
+    )
     if program.margin is not None:
         rough = rough._replace(margin=program.margin + xp.inf)
     begin = start._replace(phase=xp.where(gap < tol.SINGLE_WORTHWHILE, start.phase, DONE))
@@ -135,7 +149,10 @@ def _in_single(
     )
     going = xp.where(end.steps < program.budget, start.phase, DONE)
     return select(
-        xp, inside[:, 0], end._replace(slack=slack, gaps=lorentz(ctx, slack, end.dual)), start
+        xp,
+        inside[:, 0],
+        end._replace(slack=slack, ridge=start.ridge, gaps=lorentz(ctx, slack, end.dual)),
+        start,
     )._replace(phase=going, steps=end.steps)
 
 
@@ -252,7 +269,7 @@ def attempt_in_own_basis(
         origin, condition = ctx.engine.in_tiles(
             fit, _lane_bytes(ctx, structure, rows), rows, problem
         )
-    usable = condition < tol.own_basis_condition(kind.eps)
+    usable = condition < tol.own_basis_condition(kind.eps, kind.toeplitz)
     origin = xp.where(usable[:, None], origin, 0.0)
     frame = frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
     if frame.discs is not None:

@@ -6,13 +6,13 @@ normal matrix serves to drop the idle rows, balance the rest, and meet the equal
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, diagonal_of, select
+from ..._core.arrays import Array, diagonal_of
 from ..._core.context import Context
 from .. import tolerances as tol
 from .rows import Structure, adjoint, conjugate_of, forward, normal_matrix, solver_of
 from .step import Iterate, Program
 
-_PASSES = 2
+_DENSE_PASSES = 4
 
 
 class Finished(NamedTuple):
@@ -21,10 +21,55 @@ class Finished(NamedTuple):
     share: Array  # how much each row matters to the proof; most for an equality
 
 
+class _Balanced(NamedTuple):
+    x: Array
+    conjugates: Array  # of the multipliers
+    balanced: Array
+
+
+def _balance(
+    ctx: Context,
+    structure: Structure,
+    program: Program,
+    target: Array,
+    start: _Balanced,
+    weight: Array,
+    equality: Array | None,
+    dense: bool,
+) -> _Balanced:
+    """The least changes, as the weights measure them, that balance and meet the equalities."""
+    xp, rows, eps = ctx.xp, program.rows, ctx.kind.eps
+    if equality is not None:
+        total = xp.sum(xp.where(equality, 0.0, weight), axis=1, keepdims=True)
+        weight = xp.where(equality, tol.priority(eps) * total, weight)
+    normal = normal_matrix(ctx, structure, rows, weight[:, None, :], None)
+    terms, solve = xp.sqrt(diagonal_of(xp, normal)), solver_of(ctx, normal)
+
+    def correct(old: _Balanced) -> _Balanced:
+        x, pulls = old.x, [old.conjugates]
+        if equality is not None:
+            pulls.append(xp.where(equality, ctx.conj(forward(ctx, rows, x) - target) * weight, 0.0))
+        moves = solve(adjoint(ctx, rows, xp.stack(pulls, axis=1)))
+        if equality is not None:
+            x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
+        change = ctx.conj(forward(ctx, rows, moves[:, 0, :])) * weight
+        return old._replace(x=x, conjugates=old.conjugates - change)
+
+    if dense:
+        return ctx.engine.repeat(_DENSE_PASSES, correct, start)
+    new = correct(start)
+    # A row in doubt that has lost its multiplier was idle after all.
+    lost = xp.abs(new.conjugates) < tol.VANISHED * xp.abs(start.conjugates)
+    lost = lost if equality is None else lost & ~equality
+    new = correct(new._replace(conjugates=xp.where(lost, 0.0, new.conjugates)))
+    imbalance = xp.abs(adjoint(ctx, rows, new.conjugates[:, None, :]))[:, 0, :]
+    return new._replace(balanced=xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1))
+
+
 def finish(
     ctx: Context, structure: Structure, program: Program, target: Array, end: Iterate
 ) -> Finished:
-    xp, rows, m, eps = ctx.xp, program.rows, ctx.kind.m, ctx.kind.eps
+    xp, m = ctx.xp, ctx.kind.m
     size, whole = end.dual[:, 0, :], conjugate_of(ctx, end.dual)[:, 0, :]
     error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], size.shape[1]
     width = program.slope[:, 0, :] * error
@@ -34,41 +79,34 @@ def finish(
     # the two is on its way to 0.
     share = size * width / error
     active = share > tol.ACTIVE_SHARE * xp.sqrt(gap / (count * error))
-    weight = xp.where(active, size / width, 0.0)
-    conflict = None
+    weight, equality, conflict = size / width, None, end.steps < 0
     if program.radius is not None:
-        equality = width == 0
-        bought = xp.vecdot(end.shift[:, 0, :], size)
-        conflict = (bought > tol.CONFLICT_GAP)[:, None]
+        shift = end.shift[:, 0, :]
+        bought = xp.vecdot(shift, size)[:, None]
         # Multipliers that have run away prove infeasibility, with no part for the rows of A.
-        loose = size / (width + end.shift[:, 0, :])
-        major = (size * end.shift[:, 0, :] > tol.VANISHED / count * bought[:, None]) | (share > 1)
-        active = xp.where(conflict, major & (ctx.arange(count) >= m), active | equality)
-        stiff = tol.priority(eps) * xp.sum(xp.where(equality, 0.0, weight), axis=1, keepdims=True)
-        weight = xp.where(conflict, loose * ctx.as_real(active), xp.where(equality, stiff, weight))
-        share, held = xp.where(equality, 2.0, share), ctx.as_real(equality & ~conflict) * weight
-    normal = normal_matrix(ctx, structure, rows, weight[:, None, :], None)
-    terms, solve = xp.sqrt(diagonal_of(xp, normal) * error), solver_of(ctx, normal)
+        away = bought > tol.CONFLICT_GAP
+        major = (size * shift > tol.VANISHED / count * bought) | (share > 1)
+        equality, conflict = (width == 0) & ~away, away[:, 0]
+        active = xp.where(away, major & (ctx.arange(count) >= m), active | equality)
+        weight, share = (
+            xp.where(away, size / (width + shift), weight),
+            xp.where(equality, 2.0, share),
+        )
 
-    x, kept = end.x, xp.where(active, whole, 0.0)
-    for number in range(_PASSES):
-        pulls = [kept]
-        if conflict is not None:
-            pulls.append(ctx.conj(forward(ctx, rows, x) - target) * held)
-        moves = solve(adjoint(ctx, rows, xp.stack(pulls, axis=1)))
-        kept = kept - ctx.conj(forward(ctx, rows, moves[:, 0, :])) * weight
-        if number == 0:  # a row in doubt that has lost its multiplier was idle after all
-            lost = (xp.abs(kept) < tol.VANISHED * size) & (width > 0)
-            kept = xp.where(lost, 0.0, kept)
-        if conflict is not None:
-            x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
+    start = _Balanced(end.x, xp.where(active, whole, 0.0), conflict)
+    few = _balance(
+        ctx, structure, program, target, start, xp.where(active, weight, 0.0), equality, False
+    )
+    residual = forward(ctx, program.rows, few.x) - target
+    loss = xp.sum(xp.abs(few.conjugates) * width - ctx.real(few.conjugates * residual), axis=1)
+    allowed = (program.rtol / tol.INTERIOR_AIM * end.error + program.atol + end.gap)[:, 0, 0]
 
-    # If the active rows cannot balance alone, or prove too little, all multipliers are offered.
-    residual, modulus = forward(ctx, rows, x) - target, xp.abs(kept)
-    loss = xp.vecdot(modulus, width + 0 * modulus) - ctx.real(xp.sum(kept * residual, axis=1))
-    imbalance = xp.abs(adjoint(ctx, rows, kept[:, None, :]))[:, 0, :]
-    allowed = (program.rtol / tol.INTERIOR_AIM * end.error + program.atol + 2 * end.gap)[:, 0, 0]
-    good = (loss <= allowed) & xp.all(imbalance <= tol.refinable(eps) * terms, axis=1)
-    if conflict is not None:
-        good = good | conflict[:, 0]
-    return Finished(x, ctx.conj(select(xp, good, kept, whole)), xp.where(active, share, 0.0))
+    def with_all_rows() -> _Balanced:
+        """At a very degenerate optimum the multipliers fade away, and no few balance alone."""
+        floor = tol.idle_weight(ctx.kind.eps) * error / (count * width * width)
+        everything = start._replace(conjugates=whole)
+        return _balance(ctx, structure, program, target, everything, weight + floor, equality, True)
+
+    enough = (few.balanced & (loss <= allowed)) | conflict
+    x, conjugates, _ = ctx.engine.where_needed(~enough, with_all_rows, few)
+    return Finished(x, ctx.conj(conjugates), xp.where(active, share, 0.0))

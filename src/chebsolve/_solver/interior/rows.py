@@ -192,9 +192,9 @@ def normal_matrix(
     return normal
 
 
-def solver_of(ctx: Context, normal: Array) -> Callable[[Array], Array]:
+def solver_of(ctx: Context, normal: Array, growth: Array = 1.0) -> Callable[[Array], Array]:
     """A function that solves the normal equations for (lanes, k, unknowns) right sides."""
-    return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps)
+    return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps * growth)
 
 
 def stacked_rows(ctx: Context, objective: Array, discs: Array | None) -> Array:

@@ -25,6 +25,7 @@ class Program(NamedTuple):
     rtol: Array
     atol: Array
     budget: Array
+    most_ridge: Array  # beyond which a normal matrix that cannot be factored ends the run
 
 
 class Iterate(NamedTuple):
@@ -35,6 +36,7 @@ class Iterate(NamedTuple):
     dual: Array
     shift: Array | None
     steps: Array
+    ridge: Array  # (lanes, 1): in units of the usual
     gaps: Array  # of each cone
     gap: Array
 
@@ -73,12 +75,12 @@ def _direction(
 
 
 def _predictor(
-    ctx: Context, structure: Structure, program: Program, scaling: Scaling, shift: Array
+    ctx: Context, structure: Structure, program: Program, scaling: Scaling, old: Iterate
 ) -> tuple[_System, Direction]:
     """Factor the normal equations, and find the move that would close the gap at once."""
-    xp, rows = ctx.xp, program.rows
+    xp, rows, shift = ctx.xp, program.rows, old.shift
     time, space = scaling.axis[:, :1, :], conjugate_of(ctx, scaling.axis)
-    solve = solver_of(ctx, normal_matrix(ctx, structure, rows, scaling.spread, space))
+    solve = solver_of(ctx, normal_matrix(ctx, structure, rows, scaling.spread, space), old.ridge)
     pull = space * time  # on x, of a unit change of each t
     pulls = pull if shift is None else xp.concat([pull * program.slope, pull * -shift], axis=1)
     gradients = adjoint(ctx, rows, pulls)
@@ -98,7 +100,7 @@ def step(ctx: Context, structure: Structure, program: Program, old: Iterate) -> 
     slack_square, dual_square = lorentz(ctx, slack, slack), lorentz(ctx, dual, dual)
     scaling = scaling_of(ctx, slack, dual, slack_square, dual_square, old.gaps)
 
-    system, affine = _predictor(ctx, structure, program, scaling, old.shift)
+    system, affine = _predictor(ctx, structure, program, scaling, old)
     # The dual's eigenvalues are -1 less the slack's, so one pair gives the affine step length.
     own = eigenvalues(ctx, slack, slack_square, affine.slack)
     blocked = xp.max(xp.abs(own.mean + 0.5) + own.half_difference, axis=2, keepdims=True)
@@ -135,7 +137,7 @@ def _advanced(
     length: Array,
     sound: Array,
 ) -> Iterate:
-    """A lane whose move is not `sound` keeps its last point and multipliers, and stops."""
+    """A lane whose move is not `sound` stays where it is, and tries again with a larger ridge."""
     xp, slack, shift = ctx.xp, move.slack, None
     slack *= length
     slack += old.slack
@@ -151,10 +153,24 @@ def _advanced(
         going = (room < bought) | (xp.max(shift, axis=2, keepdims=True) > program.margin)
         going &= bought < tol.CONFLICT_GAP
     steps = old.steps + 1
-    going = (going & sound & (length > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
+    going = (going & (length > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
     x = old.x + length[:, 0, :] * move.x
     new = Iterate(
-        xp.where(going, old.phase, DONE), x, error, slack, dual_move, shift, steps, gaps, gap
+        xp.where(going, old.phase, DONE),
+        x,
+        error,
+        slack,
+        dual_move,
+        shift,
+        steps,
+        old.ridge,
+        gaps,
+        gap,
     )
-    kept = old._replace(phase=new.phase, slack=slack, steps=steps, gaps=gaps)
-    return ctx.engine.unless(~sound[:, 0, 0], kept, new)
+
+    def held_back() -> Iterate:
+        again = (old.ridge[:, 0] < program.most_ridge) & (steps < program.budget)
+        phase, ridge = xp.where(again, old.phase, DONE), old.ridge * tol.RIDGE_GROWTH
+        return old._replace(phase=phase, steps=steps, ridge=ridge)
+
+    return ctx.engine.unless(~sound[:, 0, 0], held_back, new)

@@ -1,0 +1,188 @@
+"""An array design on directions that grow where the pattern peaks between them.
+
+Each problem of a batch gets directions of its own, as their peaks have little in common.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._call.coerce import to_host
+from ..._call.limits import check_matrix_fits
+from ..._core.arrays import Array
+from ..._result import Result
+from ..grid import crowded, parabolic_peaks
+from ..refinement import Peak
+from .elements import Elements
+from .region import Region
+
+# Samples across a sidelobe, which is about one wavelength over the aperture wide.
+_START, _SEARCH = 1.6, 5
+_LINE_START, _LINE_SEARCH = 4, 16
+_NEAR_THE_TOP = 0.9  # of the bound: a lower crest on the search grid cannot hide a peak above it
+_HALVINGS, _ROUGH_HALVINGS = 5, 12  # of the step, in climbing a peak; more if it may be at a jump
+_KEPT_ENTRIES = 2**23  # a search matrix up to this size is kept between rounds
+_ORDINARY = 1e3  # terms beyond this excuse no more round-off
+_CROWDING = 0.5  # how far the search moves towards the ends, where sidelobes are narrower
+
+
+def _along(share: Array) -> Array:
+    return share + _CROWDING * (crowded(share) - share)
+
+
+def _take(x: Array, index: Array) -> Array:
+    return np.take_along_axis(x, index, axis=-1)
+
+
+class ArraySampling:
+    """`constraints` are the arguments of `solve` that do not depend on the directions."""
+
+    def __init__(
+        self,
+        elements: Elements,
+        region: Region,
+        constraints: dict[str, Any],
+        batch: tuple[int, ...],
+    ) -> None:
+        self.space, self._elements, self._region = elements.space, elements, region
+        self._constraints, line, n = constraints, elements.line, elements.positions.shape[-2]
+        # Crowded elements can make as many lobes as spread ones.
+        aperture = max(region.shape.aperture, n / 2 if line else math.sqrt(n) / 2, 2)
+        start, search = (_LINE_START, _LINE_SEARCH) if line else (_START, _SEARCH)
+        radial, round_ = region.widest * aperture + 1, 2 * math.pi * aperture
+        self._size = math.ceil(search * radial) + 1, 2 if line else math.ceil(search * round_)
+        what = f"an array of {n} elements, {region.shape.aperture:.3g} wavelengths across,"
+        rows = start * radial * (2 if line else start * round_) * 2
+        remedy = "check that positions are in wavelengths, or list the sidelobes that matter"
+        check_matrix_fits(max(math.prod(batch), 1) * rows, n + search**2 / 8, what, remedy)
+
+        share, turns = np.linspace(0, 1, self._size[0]), np.arange(self._size[1]) / self._size[1]
+        self._grid = [x.ravel() for x in np.meshgrid(share, turns, indexing="ij")]
+        self._search = self._directions(*self._grid)
+        entries = math.prod(self._search[0].shape) * n * math.prod(elements.positions.shape[:-2])
+        self._search_rows = None
+        if entries <= _KEPT_ENTRIES * elements.list_axes:
+            self._search_rows = elements.steering(self._search[0])
+        self._rows: list[tuple[Array, Array]] = []
+        self._sample(
+            *(self._grid if self.space.traced else self._rings(start * radial, start * round_))
+        )
+        self._peaks: tuple[Array, ...] = ()
+
+    def _rings(self, radial: float, round_: float) -> tuple[Array, Array]:
+        """Chart points that are about evenly spread over the sphere, and closer at the edges."""
+        shares, turns = [], []
+        for k, share in enumerate(np.linspace(0, 1, math.ceil(radial) + 1)):
+            count = 2
+            if not self._region.line:
+                angle = self._region.edge + _along(share) * self._region.widest
+                girth = math.sin(
+                    min(angle, math.pi / 2) if self._region.shape.flat.any() else angle
+                )
+                count = math.ceil(round_ * abs(girth) * (2 if k == 0 else 1)) + 4
+            shares.append(np.full(count, share))
+            turns.append((np.arange(count) + (count > 2) * (k % 2) / 2) / count)
+        return np.concatenate(shares), np.concatenate(turns)
+
+    def _directions(self, share: Array, turns: Array) -> tuple[Array, Array]:
+        """The directions at some chart points, and the weight of each."""
+        directions, inside = self._region.at(_along(share), turns)
+        directions, weight = self.space.put(directions), self.space.put(inside)
+        importance = self._elements.importance(directions)
+        return directions, weight if importance is None else weight * importance
+
+    def _sample(self, share: Array, turns: Array, wanted: Array = None) -> None:
+        directions, weight = self._directions(share, turns)
+        weight = weight if wanted is None else weight * self.space.put(wanted)
+        self._rows.append((self._elements.steering(directions), weight))
+
+    def problem(self) -> dict[str, Any]:
+        space, (rows, weights) = self.space, map(list, zip(*self._rows, strict=True))
+        count = sum(x.shape[-2] for x in rows)
+        if space.compiles and not space.traced:  # idle rows keep the shape from changing often
+            first = rows[0].shape[-2]
+            spare = first * 2 ** max(1, math.ceil(math.log2(count / first))) - count
+            rows.append(space.put(np.zeros((spare, rows[0].shape[-1]), complex)))
+            weights.append(space.put(np.zeros(spare)))
+        A, weight = space.concat(rows, -2), space.concat(weights, -1)
+        return {
+            "A": A,
+            "f": space.put(np.zeros(A.shape[-2])),
+            "weights": weight,
+        } | self._constraints
+
+    def _crests(self, z: Array) -> Array:
+        """At each search point on a ridge of the pattern, the height of that ridge; else 0."""
+        space, xp, (directions, weight) = self.space, self.space.xp, self._search
+        if self._search_rows is None:
+            gain = self._elements.response(z, directions)
+        else:
+            gain = space.product(self._search_rows, space.complex(z))
+        gain = xp.reshape(xp.abs(gain) * weight, (*z.shape[:-1], *self._size))
+        crests = parabolic_peaks(space, gain.mT)[0].mT
+        if self._region.line:
+            return crests
+        wrapped = xp.concat([gain[..., -1:], gain, gain[..., :1]], axis=-1)
+        return xp.maximum(crests, parabolic_peaks(space, wrapped)[0][..., 1:-1])
+
+    def _seeds(self, crests: Array, floor: Array) -> tuple[Array, Array]:
+        """The chart points, for each problem, where a high crest is at its highest."""
+        around = np.pad(crests, [(0, 0)] * (crests.ndim - 2) + [(1, 1), (0, 0)])
+        around = np.maximum(np.maximum(around[..., :-2, :], around[..., 2:, :]), crests)
+        if not self._region.line:
+            around = np.maximum(np.maximum(np.roll(around, 1, -1), np.roll(around, -1, -1)), around)
+        high = (crests >= around) & (crests > _NEAR_THE_TOP * floor[..., None, None])
+        score = np.where(high, crests, 0).reshape(*crests.shape[:-2], math.prod(self._size))
+        count = self._rounded(np.count_nonzero(score, axis=-1).max(initial=1))
+        best = np.argsort(-score, axis=-1)[..., :count]
+        return self._grid[0][best], self._grid[1][best]
+
+    def _rounded(self, count: int) -> int:
+        return int(
+            2 ** math.ceil(math.log2(max(count, 32))) if self.space.compiles else max(count, 1)
+        )
+
+    def _climb(self, z: Array, share: Array, turns: Array) -> tuple[Array, Array, Array]:
+        """Move each point to the highest of its neighbours, at half the distance each time."""
+        elements, xp = self._elements, self.space.xp
+        moves = [(i, j) for i in (0, -1, 1) for j in ((0,) if elements.line else (0, -1, 1))]
+        steps = np.array(moves) / [self._size[0] - 1, self._size[1]]
+        smooth = elements.pattern is None and elements.envelope is None
+        for _ in range(_HALVINGS if smooth else _ROUGH_HALVINGS):
+            steps = steps / 2
+            near = np.clip(share[..., None] + steps[:, 0], 0, 1), turns[..., None] + steps[:, 1]
+            flat = (*share.shape[:-1], share.shape[-1] * len(steps))
+            directions, weight = self._directions(*(x.reshape(flat) for x in near))
+            gain = to_host(xp.abs(elements.response(z, directions)) * weight).reshape(near[0].shape)
+            best = gain.argmax(axis=-1)[..., None]
+            share, turns, height = (_take(x, best)[..., 0] for x in (*near, gain))
+        return share, turns, height
+
+    def search(self, result: Result, z: Array) -> Peak:
+        space, xp = self.space, self.space.xp
+        crests = self._crests(z)
+        if space.traced:
+            error = xp.max(crests, axis=(-2, -1))
+        else:
+            self._peaks = self._climb(z, *self._seeds(to_host(crests), to_host(result.lower_bound)))
+            error = space.put(self._peaks[2].max(axis=-1))
+        rows, weight = self._rows[0]
+        terms = xp.max(space.product(xp.abs(rows), xp.abs(z)) * weight, axis=-1)
+        return Peak(
+            xp.maximum(error, result.error), space.eps * xp.minimum(terms, _ORDINARY + 0 * terms)
+        )
+
+    def add(self, limit: Array, unsettled: Array) -> bool:
+        share, turns, height = self._peaks
+        height = np.where(
+            to_host(unsettled)[..., None] & (height > to_host(limit)[..., None]), height, 0
+        )
+        count = np.count_nonzero(height, axis=-1).max(initial=0)
+        if count:
+            best = np.argsort(-height, axis=-1)[..., : self._rounded(count)]
+            self._sample(_take(share, best), _take(turns, best), _take(height, best) > 0)
+        return bool(count)
+
+    def fill(self) -> None:
+        """A dense grid would be too large, and the interior method's central answers need none."""

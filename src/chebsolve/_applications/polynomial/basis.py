@@ -1,0 +1,160 @@
+"""Bases for a set of powers. Where it can, Arnoldi's process makes one orthogonal on the points."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._call.coerce import is_complex
+from ..._call.inputs import check_integer
+from ..._call.limits import MAX_UNKNOWNS
+from ..._core.arrays import Array, at_least, reciprocal
+from ..space import Space
+
+
+def check_powers(deg: Any) -> list[int]:
+    if isinstance(deg, str) or np.ndim(deg) == 0:
+        degree = deg[()] if isinstance(deg, np.ndarray) else deg
+        return list(range(check_integer("deg", degree, 0, MAX_UNKNOWNS - 1) + 1))
+    powers = sorted({check_integer("each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
+    if not powers:
+        raise ValueError("deg must be a degree or list at least one power, but is empty")
+    return powers
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """q[k + 1] = (t * q[k] - q[: k + 1] @ overlaps[k]) * gains[k], for t = (x - centre) * zoom."""
+
+    space: Space
+    centre: Array
+    zoom: Array
+    overlaps: list[Array]
+    gains: list[Array]
+
+    def run(self, one: Array, times_t: Callable[[Array], Array]) -> Array:
+        """The basis, one member a row, in any form in which polynomials can be multiplied by t."""
+        xp, members = self.space.xp, one[..., None, :]
+        for overlap, gain in zip(self.overlaps, self.gains, strict=True):
+            new = times_t(members[..., -1, :]) - (overlap @ members)[..., 0, :]
+            members = xp.concat([members, (new * gain)[..., None, :]], axis=-2)
+        return members
+
+    def values(self, x: Array) -> Array:
+        t = (x - self.centre) * self.zoom
+        return self.run(self.space.xp.ones_like(t), lambda q: t * q)
+
+    def monomials(self) -> Array:
+        xp = self.space.xp
+        one = self.space.put(np.eye(1, len(self.gains) + 1)[0]) + xp.zeros_like(self.centre)
+
+        def times_t(q: Array) -> Array:
+            return (xp.roll(q, 1, axis=-1) - self.centre * q) * self.zoom
+
+        return self.run(one, times_t)
+
+
+def _arnoldi(
+    space: Space, x: Array, weights: Array, degree: int, real: bool, even: Recurrence | None = None
+) -> Recurrence:
+    """The basis that is orthonormal under the weights. `even` is that for weights of 0 and 1."""
+    xp = space.xp
+
+    def in_field(values: Array) -> Array:
+        return xp.astype(xp.real(values), values.dtype) if real and is_complex(values) else values
+
+    root = weights * reciprocal(xp, xp.max(weights, axis=-1, keepdims=True))
+    # Beyond this the orthogonalisation would see only round-off; the solver takes the rest.
+    root = xp.where(weights > 0, at_least(xp, root, space.eps**1.25), 0.0)
+    root = root * reciprocal(xp, xp.linalg.vector_norm(root, axis=-1, keepdims=True))
+    # Measured from the heaviest point, the centre is that point exactly if it outweighs the rest.
+    heaviest = xp.argmax(root, axis=-1)[..., None] == xp.arange(
+        x.shape[-1], device=space.home.device
+    )
+    anchor = xp.sum(xp.where(heaviest, x, 0.0), axis=-1, keepdims=True)
+    centre = in_field(anchor + xp.sum(root**2 * (x - anchor), axis=-1, keepdims=True))
+    t = space.put(weights > 0) * (x - centre)
+    zoom = reciprocal(xp, xp.max(xp.abs(t), axis=-1, keepdims=True))
+    t = t * zoom
+    members = (root + xp.zeros_like(t))[..., None, :]
+    overlaps, gains = [], []
+    for k in range(degree):
+        new, overlap = (t * members[..., -1, :])[..., None, :], 0
+        for _ in range(2):  # the second pass removes what round-off left of the first
+            part = in_field(xp.conj(xp.conj(new) @ members.mT))
+            new, overlap = new - part @ members, overlap + part
+        size = xp.linalg.vector_norm(new, axis=-1)
+        # Once there are as many members as distinct points, the rest are 0. Weights have no say.
+        distinct = size > 64 * space.eps if even is None else even.gains[k] > 0
+        gain = xp.where(distinct, reciprocal(xp, size), 0.0)
+        members = xp.concat([members, new * gain[..., None]], axis=-2)
+        overlaps.append(overlap)
+        gains.append(gain)
+    return Recurrence(space, centre, zoom, overlaps, gains)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """For evenly spaced powers, u**first times polynomials in u**spacing, where u = x / scale.
+
+    For any others, the powers of u themselves; `recurrence` is then None.
+    """
+
+    space: Space
+    powers: list[int]
+    scale: Array
+    recurrence: Recurrence | None
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """The common factor, and the variable of the recurrence."""
+        first, spacing = self.powers[0], self.powers[min(1, len(self.powers) - 1)] - self.powers[0]
+        u = x / self.scale
+        return u**first if first else self.space.xp.ones_like(u), u**spacing if spacing > 1 else u
+
+    def values(self, x: Array) -> Array:
+        """One row a point."""
+        if self.recurrence is None:
+            u = x / self.scale
+            return self.space.xp.stack([u**k if k else 0 * u + 1 for k in self.powers], axis=-1)
+        factor, variable = self.split(x)
+        return self.recurrence.values(variable).mT * factor[..., None]
+
+    def monomials(self, z: Array) -> Array:
+        """The coefficients of all powers up to the highest."""
+        space = self.space
+        if self.recurrence is not None:
+            z = space.product(self.recurrence.monomials().mT, z)
+        if self.powers == list(range(len(self.powers))):
+            return z
+        z = z / self.scale ** space.put(self.powers)
+        return z @ space.xp.astype(space.put(np.eye(self.powers[-1] + 1)[self.powers]), z.dtype)
+
+    def with_lanes(self, pick: Callable[[Array, int], Array]) -> "Basis":
+        """`pick` indexes the batch axes of an array with so many axes of its own."""
+        old, new = self.recurrence, None
+        if old is not None:
+            overlaps, gains = [pick(x, 2) for x in old.overlaps], [pick(x, 1) for x in old.gains]
+            new = Recurrence(old.space, pick(old.centre, 1), pick(old.zoom, 1), overlaps, gains)
+        return dataclasses.replace(self, scale=pick(self.scale, 1), recurrence=new)
+
+
+def basis_on(space: Space, x: Array, weights: Array | None, powers: list[int], real: bool) -> Basis:
+    xp, degree = space.xp, len(powers) - 1
+    kept = space.put(np.ones(x.shape[-1]))
+    kept = kept if weights is None else kept * space.put(weights > 0)
+    scale = space.put([1.0])
+    if powers[-1] > degree:
+        largest = xp.max(xp.abs(x) * kept, axis=-1, keepdims=True)
+        scale = xp.where(largest > 0, largest, 1.0)
+    basis = Basis(space, powers, scale, None)
+    if len(set(np.diff(powers))) > 1:
+        return basis
+    factor, variable = basis.split(x)
+    size = kept * xp.abs(factor)
+    recurrence = _arnoldi(space, variable, space.put(size > 0), degree, real)
+    if weights is not None or powers[0]:
+        size = size if weights is None else size * weights
+        recurrence = _arnoldi(space, variable, size, degree, real, recurrence)
+    return dataclasses.replace(basis, recurrence=recurrence)

@@ -1,0 +1,60 @@
+"""A continuous domain, as pieces that each run from 0 to 1."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._call.coerce import as_array, is_foreign, to_host
+from ..._core.arrays import Array
+from ..functions import evaluate
+
+Piece = Callable[[Array], Array]
+"""From shares of its length to points, on the host."""
+
+_FORMS = (
+    "a segment (a, b), a polygon's corners, a curve given as a function on [0, 1], "
+    "or a list of those"
+)
+
+
+def _on_segment(start: complex, end: complex, share: Array) -> Array:
+    """Measured from the nearer end, so that points beside an end at 0 keep their digits."""
+    return np.where(share < 0.5, start + (end - start) * share, end - (end - start) * (1 - share))
+
+
+def _on_curve(curve: Callable[[Array], Any], share: Array) -> Array:
+    points = to_host(as_array("domain", evaluate("domain", curve, share, "parameter")))
+    if points.ndim > 1:
+        raise ValueError(f"a curve in domain must return one point a parameter, not {points.shape}")
+    return points + np.zeros_like(share)
+
+
+def pieces_of(domain: Any) -> list[Piece]:
+    if callable(domain):
+        return [partial(_on_curve, domain)]
+    domain = to_host(domain) if is_foreign(domain) else domain
+    items = list(domain) if isinstance(domain, list | tuple) or np.ndim(domain) else []
+    if any(callable(x) or isinstance(x, list | tuple) or np.ndim(x) for x in items):
+        return [piece for item in items for piece in pieces_of(item)]
+    if len(items) < 2:
+        raise ValueError(f"domain must be {_FORMS}, but holds {domain!r}")
+    corners = np.array([to_host(as_array("domain", x)) for x in items]) + np.float64(0)
+    if not np.isfinite(corners).all():
+        raise ValueError(f"domain must have finite ends, but holds {domain!r}")
+    if len(corners) == 2:
+        return [partial(_on_segment, *corners)]
+    if not corners.imag.any():
+        raise ValueError(
+            f"domain lists {len(corners)} real numbers, which make no polygon; for several "
+            "intervals pass pairs, as in [(a, b), (c, d)], and for single points use polyfit"
+        )
+    return [partial(_on_segment, *ends) for ends in zip(corners, np.roll(corners, -1), strict=True)]
+
+
+def arrays_in(domain: Any) -> list[Array]:
+    """The arrays of other libraries than NumPy, which choose where the function is called."""
+    if isinstance(domain, list | tuple):
+        return [x for item in domain for x in arrays_in(item)]
+    return [domain] if is_foreign(domain) else []
