@@ -18,7 +18,6 @@ from scipy.io import savemat
 import chebsolve
 from chebsolve._cli import main
 from chebsolve._examples import gaussian
-from chebsolve._files.results import read_result
 
 # The best line through (0, 0), (1, 1), (2, 4), (3, 9) is 3x - 1, with error 1.
 A = np.array([[1.0, 0], [1, 1], [1, 2], [1, 3]])
@@ -214,7 +213,7 @@ def test_options_reach_the_solver(run, rng):
 
 def test_format_version_1_still_opens(run):
     path = Path(__file__).parent / "data" / "result_v1.npz"
-    earlier = read_result(path)
+    earlier = chebsolve.load(path)
     np.testing.assert_allclose(earlier.z, [-1, 3])
     assert len(earlier.pairings()) == 3
     assert run("npz", {"A": A, "f": F}, "--warm-start", str(path))[2]["iterations"] == 0
@@ -225,7 +224,7 @@ def test_the_input_and_an_old_result_are_never_damaged(tmp_path, monkeypatch, ca
     np.savez(problem, A=A, f=F)
     os.link(problem, link)
     before = problem.read_bytes()
-    for output in (problem, link, tmp_path / "missing" / "r.npz", tmp_path / "r.mat"):
+    for output in (problem, link, tmp_path / "missing" / "r.npz", tmp_path / "r.csv"):
         assert main(["solve", str(problem), "-o", str(output)]) == 2
     assert problem.read_bytes() == before
 

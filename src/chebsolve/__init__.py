@@ -1,32 +1,56 @@
 """Complex linear Chebyshev (minimax) problems with disc constraints, thousands at a time."""
 
-from . import plot
-from ._applications.array.design import ArrayDesign, design_array
-from ._applications.fir.design import FirDesign, design_fir
-from ._applications.fir.shortest import shortest_fir
-from ._applications.polynomial.approximate import approximate
-from ._applications.polynomial.fit import PolynomialFit, polyfit
-from ._applications.verdict import DesignWarning
-from ._result import Result
-from ._solve import UnsolvedWarning, pabs, solve
-from ._status import Status
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-__all__ = [
-    "ArrayDesign",
-    "DesignWarning",
-    "FirDesign",
-    "PolynomialFit",
-    "Result",
-    "Status",
-    "UnsolvedWarning",
-    "approximate",
-    "design_array",
-    "design_fir",
-    "pabs",
-    "plot",
-    "polyfit",
-    "shortest_fir",
-    "solve",
-]
+# Names are imported on first use, so that the command can catch Ctrl-C while NumPy loads.
+_HOMES = {
+    "ArrayDesign": "._applications.array.design",
+    "DesignWarning": "._applications.verdict",
+    "FirDesign": "._applications.fir.design",
+    "PolynomialFit": "._applications.polynomial.fit",
+    "Result": "._result",
+    "Status": "._status",
+    "UnsolvedWarning": "._solve",
+    "approximate": "._applications.polynomial.approximate",
+    "design_array": "._applications.array.design",
+    "design_fir": "._applications.fir.design",
+    "load": "._files.results",
+    "pabs": "._solve",
+    "plot": ".plot",
+    "polyfit": "._applications.polynomial.fit",
+    "shortest_fir": "._applications.fir.shortest",
+    "solve": "._solve",
+}
+
+if TYPE_CHECKING:
+    from . import plot as plot
+    from ._applications.array.design import ArrayDesign as ArrayDesign
+    from ._applications.array.design import design_array as design_array
+    from ._applications.fir.design import FirDesign as FirDesign
+    from ._applications.fir.design import design_fir as design_fir
+    from ._applications.fir.shortest import shortest_fir as shortest_fir
+    from ._applications.polynomial.approximate import approximate as approximate
+    from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
+    from ._applications.polynomial.fit import polyfit as polyfit
+    from ._applications.verdict import DesignWarning as DesignWarning
+    from ._files.results import load as load
+    from ._result import Result as Result
+    from ._solve import UnsolvedWarning as UnsolvedWarning
+    from ._solve import pabs as pabs
+    from ._solve import solve as solve
+    from ._status import Status as Status
+else:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = import_module(_HOMES[name], __name__)
+        found = globals()[name] = module if name == "plot" else getattr(module, name)
+        return found
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

@@ -11,6 +11,7 @@ import array_api_compat as compat
 import numpy as np
 
 from ._call.coerce import to_host
+from ._call.placement import where_the_arrays_are
 from ._core.arrays import Array
 from ._core.batched import Batched, Key, lanes_of
 from ._core.pairings import Pairings, pairings_of
@@ -71,6 +72,7 @@ class Result(Batched):
         return Result, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
+    @where_the_arrays_are
     def success(self) -> Array:
         """Whether the status is OPTIMAL."""
         return self.status == int(Status.OPTIMAL)
@@ -80,11 +82,13 @@ class Result(Batched):
         """The batch shape."""
         return tuple(self.status.shape)
 
+    @where_the_arrays_are
     def __getitem__(self, key: Key) -> "Result":
         """The results of some problems, indexed along the batch axes as NumPy does."""
         arrays = (each.name for each in fields(self) if not each.metadata)
         return replace(self, **{x: lanes_of(getattr(self, x), self.shape, key) for x in arrays})
 
+    @where_the_arrays_are
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.mat` file that `load` and the command line can read."""
         from ._files.results import save  # it builds results, so it imports this module
@@ -96,6 +100,7 @@ class Result(Batched):
         n = self.z.shape[-1]
         return pairings_of(to_host(self.basis), self._m, self.dual.shape[-1] - self._m - n, self.p)
 
+    @where_the_arrays_are
     def __repr__(self) -> str:
         if not is_computed(self.status):
             return f"Result(not computed, z={self.z!r})"

@@ -12,6 +12,7 @@ import numpy as np
 from ._call.coerce import Home, as_array, has_dtype, is_complex
 from ._call.inputs import check_call, check_flag, check_integer, check_p
 from ._call.method import check_method, with_method
+from ._call.placement import where_the_arrays_are
 from ._call.progress import progress_bar
 from ._core.arrays import Array, map_tree
 from ._core.operands import Call
@@ -39,11 +40,16 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solut
         # Dask has the cores and the progress bar: each chunk is one quiet task.
         return solve_lazily(call, partial(_drive, workers=workers or 1, progress=False))
     with progress_bar(call, progress) as report:
-        return solve_eagerly(home, call, workers or usable_cores(), report)
+        eagerly = partial(solve_eagerly, home, workers=workers or usable_cores(), report=report)
+        if compat.is_torch_namespace(home.xp):
+            from ._drivers.torch import solve_on_torch
+
+            return solve_on_torch(home, call, eagerly)
+        return eagerly(call)
 
 
 def warn_of_failures(
-    result: Result, remedies: Mapping[Status, str] = REMEDIES, stacklevel: int = 3
+    result: Result, remedies: Mapping[Status, str] = REMEDIES, stacklevel: int = 4
 ) -> None:
     if not is_computed(result.status) or compat.array_namespace(result.status).all(result.success):
         return
@@ -91,6 +97,7 @@ def solve_quietly(
     return Result(**solution._asdict(), p=call.kind.p, _m=call.kind.m)
 
 
+@where_the_arrays_are
 def solve(
     A: Any,
     f: Any,
@@ -172,6 +179,7 @@ def solve(
     return result
 
 
+@where_the_arrays_are
 def pabs(u: Any, p: int) -> tuple[Array, Array]:
     """The discretised modulus of u, and the index of the angle that attains it.
 

@@ -16,6 +16,7 @@ from ._applications.fir.design import FirDesign
 from ._applications.fir.model import response
 from ._applications.fir.sampling import weighted_error
 from ._call.coerce import as_array, to_host
+from ._call.placement import where_the_arrays_are
 from ._core.arrays import Array
 from ._core.optional import require
 from ._result import Result
@@ -57,6 +58,7 @@ def _decibels(amplitude: Array) -> Array:
     return 20 * np.log10(np.maximum(abs(amplitude), 1e-20))
 
 
+@where_the_arrays_are
 def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The gain in decibels, with the bands shaded."""
     design = _one(design, index)
@@ -74,6 +76,7 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
     return ax
 
 
+@where_the_arrays_are
 def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The modulus of the weighted error in each band, under its maximum."""
     design = _one(design, index)
@@ -83,7 +86,7 @@ def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index =
         frequency = model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
         # The specification is that of the whole batch, so this filter's part is picked out.
         error = to_host(weighted_error(model, design.taps, span, frequency))
-        lane = np.unravel_index(design._lanes, model.shape)
+        lane = tuple(map(int, np.unravel_index(design._lanes, model.shape)))
         ax.plot(frequency * design._fs, _pick(model.shape, lane, error, 1), color="C0")
     ax.axhline(peak, label=f"error {peak:.4g}", **_LIMIT_STYLE)
     ax.set(xlabel=_frequency_label(design._fs), ylabel="Weighted error (amplitude)")
@@ -141,6 +144,7 @@ def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
     ax.set_title(f"Peak sidelobe {level:.1f} dB")
 
 
+@where_the_arrays_are
 def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The pattern in decibels.
 
@@ -153,6 +157,7 @@ def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index
     return ax
 
 
+@where_the_arrays_are
 def residual(
     result: Result,
     A: Any,

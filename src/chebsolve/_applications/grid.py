@@ -62,7 +62,7 @@ class Grid:
     def __init__(
         self,
         space: Space,
-        ripples: Mapping[Hashable, float],
+        ripples: Mapping[Any, float],
         place: Callable[[Any, Array], Array],
         resolution: float = 1.0,
     ) -> None:

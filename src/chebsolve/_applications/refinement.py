@@ -15,7 +15,7 @@ PROMISE = 1e-3
 
 _AIM = PROMISE / 2  # the rest is for the error of the search, and for rounding the answer
 _ROUND_OFF_ROOM = 32  # a round-off estimate that stops the search may fall this far short
-_CHASING_ROUNDS, _MAX_ROUNDS = 6, 30
+_CHASING_ROUNDS, _MAX_ROUNDS = 6, 60
 
 
 class Peak(NamedTuple):

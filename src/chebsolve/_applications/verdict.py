@@ -49,18 +49,18 @@ def warn_unless_proven(
     """
     if not is_computed(success):
         return
-    warn_of_failures(result, remedies, stacklevel=4 + depth)
+    warn_of_failures(result, remedies, stacklevel=5 + depth)
     short = to_host(result.success) & ~to_host(success)
     if short.any():
         message = f"{short.sum()} of {short.size} designs are not proven within 0.1% of the best: "
-        warnings.warn(message + unproven, UnsolvedWarning, stacklevel=3 + depth)
+        warnings.warn(message + unproven, UnsolvedWarning, stacklevel=4 + depth)
 
 
 def warn_of_design(doubtful: Array, message: str | None, depth: int = 0) -> None:
     """`doubtful` marks, on the host, the designs that the message is about."""
     if message is not None:
         share = f"in {doubtful.sum()} of {doubtful.size} designs, " if doubtful.ndim else ""
-        warnings.warn(share + message, DesignWarning, stacklevel=3 + depth)
+        warnings.warn(share + message, DesignWarning, stacklevel=4 + depth)
 
 
 def round_up(value: float) -> float:

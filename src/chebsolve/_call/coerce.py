@@ -1,12 +1,17 @@
 """Turn whatever the caller passed into arrays of one library, on one device."""
 
+import math
+import numbers
 import sys
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
 import numpy as np
 
 from .._core.arrays import Array, Namespace
+from .limits import MAX_UNKNOWNS
+from .memory import describe_bytes, host_memory
 
 _PLAIN = (np.ndarray, np.generic, float, int, list)
 
@@ -26,7 +31,13 @@ def is_foreign(x: Any) -> bool:
 def _refuse_lookalikes(name: str, x: Any) -> None:
     sparse = sys.modules.get("scipy.sparse")
     if (sparse is not None and sparse.issparse(x)) or compat.is_pydata_sparse_array(x):
-        raise TypeError(f"{name} must be dense, but is a sparse array; pass {name}.toarray()")
+        needed = math.prod(x.shape) * x.dtype.itemsize
+        remedy = f"pass {name}.toarray()"
+        if x.shape[-1] > MAX_UNKNOWNS and name in ("A", "B"):
+            remedy = f"with {x.shape[-1]:,} columns it is past the limit of {MAX_UNKNOWNS:,} too"
+        elif needed > host_memory():
+            remedy = f"as a dense one it would need {describe_bytes(needed)}, which is too much"
+        raise TypeError(f"{name} must be dense, but is a sparse array; {remedy}")
     masked = sys.modules.get("numpy.ma")
     items = x if isinstance(x, list | tuple) else [x]
     if masked is not None and any(masked.is_masked(item) for item in items):
@@ -34,6 +45,29 @@ def _refuse_lookalikes(name: str, x: Any) -> None:
             f"{name} is a masked array, and its mask would be ignored; pass {name}.filled(0), "
             "and give weight 0 to the rows that should be dropped"
         )
+
+
+def _as_number(x: Any) -> complex | None:
+    if x is getattr(sys.modules.get("pandas"), "NA", NotImplemented):
+        return math.nan
+    if not isinstance(x, numbers.Number | np.bool_):
+        return None
+    try:
+        return complex(x) if np.iscomplexobj(x) else float(x)  # type: ignore[arg-type]
+    except OverflowError:
+        return math.inf if x > 0 else -math.inf  # type: ignore[operator]
+
+
+def _from_objects(array: Array) -> Array:
+    """Huge integers, fractions and a table's mixed or nullable columns all come as objects."""
+    values = [_as_number(x) for x in array.flat]
+    return array if None in values else np.array(values).reshape(array.shape)
+
+
+def _first_foreign(x: Any) -> Array | None:
+    if isinstance(x, list | tuple):
+        return next((found for found in map(_first_foreign, x) if found is not None), None)
+    return x if is_foreign(x) else None
 
 
 def as_array(name: str, x: Any) -> Array:
@@ -45,11 +79,20 @@ def as_array(name: str, x: Any) -> Array:
         return x
     try:
         array = np.asarray(x)
-    except ValueError as error:
+    except (ValueError, TypeError, RuntimeError) as error:
+        if (inner := _first_foreign(x)) is not None:
+            library = type(inner).__module__.split(".")[0]
+            raise TypeError(
+                f"{name} must be one array, but is a list of {library} arrays; "
+                "join them with that library's stack"
+            ) from error
+        if not isinstance(error, ValueError):
+            raise
         raise ValueError(
             f"{name} must be rectangular, but its rows differ in length; "
             "pad short problems with rows of weight 0"
         ) from error
+    array = _from_objects(array) if array.dtype.kind == "O" else array
     if array.dtype.kind not in "biufc":
         came = type(x).__name__ if array.ndim == 0 else f"an array of dtype {array.dtype}"
         raise TypeError(f"{name} must hold real or complex numbers, but is {came}")
@@ -90,6 +133,26 @@ def find_home(arrays: dict[str, Array]) -> Home:
     return home
 
 
+def jax_device(arrays: Iterable[Array]) -> Any:
+    """A device that holds the JAX arrays; JAX's default if they are all traced."""
+    jax = sys.modules["jax"]
+    for x in arrays:
+        if compat.is_jax_array(x) and not isinstance(x, jax.core.Tracer):
+            return next(iter(x.devices()))
+    default = jax.config.jax_default_device
+    return jax.devices(default)[0] if default is None or isinstance(default, str) else default
+
+
+def is_on_gpu(home: Home, arrays: Iterable[Array]) -> bool:
+    if compat.is_numpy_namespace(home.xp):
+        return False
+    if compat.is_jax_namespace(home.xp):
+        return bool(jax_device(arrays).platform != "cpu")
+    if compat.is_dask_namespace(home.xp):
+        return any(compat.is_cupy_array(getattr(x, "_meta", x)) for x in arrays)
+    return compat.is_cupy_namespace(home.xp) or getattr(home.device, "type", "cpu") != "cpu"
+
+
 def has_dtype(x: Array, kind: str | tuple[str, ...]) -> bool:
     return bool(compat.array_namespace(x).isdtype(x.dtype, kind))
 
@@ -127,10 +190,12 @@ def move_home(home: Home, x: Array, double: bool, keep_integers: bool = False) -
 
 def to_host(x: Array) -> Array:
     """A NumPy copy, for printing and plotting. The solver never calls this."""
-    if not is_foreign(x) or compat.is_jax_array(x) or compat.is_dask_array(x):
+    if not is_foreign(x) or compat.is_jax_array(x):
         return np.asarray(x)
+    if compat.is_dask_array(x):
+        return to_host(x.compute())
     if compat.is_cupy_array(x):
         return x.get()
     if compat.is_torch_array(x):
-        return x.detach().cpu().resolve_conj().numpy()
+        return x.detach().cpu().resolve_conj().resolve_neg().numpy()
     return np.from_dlpack(x, device="cpu")

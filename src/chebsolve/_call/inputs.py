@@ -11,7 +11,7 @@ from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import CORE_AXES, Call, Operands, Tolerances, batch_shape
 from .._result import Result
-from .coerce import Home, as_array, find_home, is_complex, move_home, wants_double
+from .coerce import Home, as_array, find_home, is_complex, is_on_gpu, move_home, wants_double
 from .limits import check_sizes
 
 MAX_P = 2**30
@@ -131,10 +131,16 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def _undo_broadcasting(name: str, x: Array) -> Array:
-    """Recognise a shared array in the output of `numpy.broadcast_to`."""
-    if not isinstance(x, np.ndarray) or x.size == 0:
+    """Recognise a shared array in the output of `broadcast_to`."""
+    if isinstance(x, np.ndarray) or compat.is_cupy_array(x):
+        strides = x.strides
+    elif compat.is_torch_array(x) and not x.requires_grad:
+        strides = x.stride()
+    else:
         return x
-    strides = x.strides[: max(x.ndim - CORE_AXES[name], 0)]
+    strides = strides[: max(x.ndim - CORE_AXES[name], 0)]
+    if 0 in x.shape or 0 not in strides:
+        return x
     return x[(*(slice(0, 1) if stride == 0 else slice(None) for stride in strides), ...)]
 
 
@@ -199,6 +205,7 @@ def check_call(
     kind = Kind(
         m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
     )
+    kind = kind._replace(on_gpu=is_on_gpu(home, arrays.values()))
     check_sizes(kind, shape)
     tolerances = _tolerances(kind, rtol, atol, max_iter)
 

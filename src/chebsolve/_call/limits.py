@@ -1,35 +1,18 @@
 """Size limits, and estimates of the memory that a solve needs."""
 
 import math
-import os
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 
 from .._core.context import Kind
 from .._core.operands import Call, batch_shape
+from .memory import describe_bytes, host_memory
 
 MAX_UNKNOWNS = 10_000
 MAX_ROWS = 100_000_000
 MAX_PROBLEMS = 2**31 - 1
 
 _MATRIX_COPIES = 8
-
-
-@cache
-def host_memory() -> float:
-    """The bytes of memory that this process may use; infinite if the system does not say."""
-    limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int((Path("/sys/fs/cgroup") / name).read_text()))
-    return min(limits)
-
-
-def describe_bytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB"
+# cuSOLVER's batched `eigh` takes this many words a lane at any order, and counts them in 32 bits.
+_EIGH_WORDS, _MOST_GPU_LANES = 1100, 2**19
 
 
 def check_sizes(kind: Kind, shape: tuple[int, ...]) -> None:
@@ -59,7 +42,15 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
     discs = kind.l + (0 if operands.d is None else kind.n)
     own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + discs
     vectors = 12 * (kind.m + kind.l + kind.n) * number
+    if kind.interior:  # its cones, and the weighted rows of its normal matrix
+        vectors += (12 + 3 * kind.n * (not (kind.toeplitz or alone))) * (kind.m + discs) * number
     return vectors + 8 * own_rows * kind.n * number + 8 * kind.basis_size**2 * real
+
+
+def gpu_chunk(call: Call, free: float) -> int:
+    """The most problems to solve together on a GPU with so many bytes free."""
+    each = problem_bytes(call) + _EIGH_WORDS * call.kind.number_bytes
+    return int(min(free / 4 / each, _MOST_GPU_LANES))
 
 
 def chunk_count(count: int, most: int, threads: int = 1) -> int:
@@ -67,9 +58,11 @@ def chunk_count(count: int, most: int, threads: int = 1) -> int:
     return min(count, threads * math.ceil(count / max(most, 1) / threads))
 
 
-def check_matrix_fits(rows: float, columns: float, what: str, remedy: str) -> None:
-    """Refuse a complex matrix, before it is made, if it and the solver's copies cannot fit."""
-    needed = _MATRIX_COPIES * 16 * rows * columns
+def check_matrix_fits(
+    rows: float, columns: float, what: str, remedy: str, item_bytes: int = 16
+) -> None:
+    """Refuse a matrix, before it is made, if it and the solver's copies cannot fit."""
+    needed = _MATRIX_COPIES * item_bytes * rows * columns
     if needed > host_memory():
         raise MemoryError(
             f"{what} needs about {describe_bytes(needed)} of memory, and the limit is "
@@ -84,7 +77,7 @@ def check_memory(call: Call, available: float) -> None:
     if needed > available:
         raise MemoryError(
             f"one problem of {kind.m + kind.l:,} rows and {kind.n:,} unknowns needs about "
-            f"{describe_bytes(needed)} of memory, and there is {describe_bytes(available)}; "
+            f"{describe_bytes(needed)} of memory, and the limit is {describe_bytes(available)}; "
             "use fewer rows or single precision"
         )
     each = (kind.m + kind.l + 2 * kind.n) * _word_bytes(kind)[1] + 8 * kind.basis_size
@@ -92,5 +85,5 @@ def check_memory(call: Call, available: float) -> None:
     if results > available:
         raise MemoryError(
             f"the results of {math.prod(call.shape):,} problems need {describe_bytes(results)} of "
-            f"memory, and there is {describe_bytes(available)}; split the batch, or use Dask"
+            f"memory, and the limit is {describe_bytes(available)}; split the batch, or use Dask"
         )

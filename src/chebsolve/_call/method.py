@@ -1,7 +1,6 @@
 """Choose the method of a call, and recognise a matrix whose structure it can use."""
 
 import math
-import sys
 
 import array_api_compat as compat
 
@@ -48,12 +47,6 @@ def _is_toeplitz(kind: Kind, A: Array) -> bool:
     return holds(A[..., :: kind.m // 4 + 1, :]) and holds(A)
 
 
-def _is_on_gpu(home: Home) -> bool:
-    if compat.is_jax_namespace(home.xp):
-        return bool(sys.modules["jax"].default_backend() != "cpu")
-    return compat.is_cupy_namespace(home.xp) or getattr(home.device, "type", "cpu") != "cpu"
-
-
 def _most_rows(home: Home, call: Call) -> float:
     """The number of rows up to which the interior method is the faster.
 
@@ -63,7 +56,7 @@ def _most_rows(home: Home, call: Call) -> float:
     """
     count, unknowns = math.prod(call.shape), call.kind.basis_size - 1
     compiled = compat.is_jax_namespace(home.xp)
-    if _is_on_gpu(home):
+    if call.kind.on_gpu:
         saved_calls = _GPU_ROWS[compiled] * unknowns / count
     else:
         saved_calls = _CPU_ROWS[compiled] * unknowns / count**0.55

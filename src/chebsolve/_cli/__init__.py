@@ -1,15 +1,39 @@
 """The `chebsolve` command."""
 
 import argparse
+import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from .. import __version__
-from . import bench, demo, solve
 from .exit_codes import BAD_INPUT, INTERRUPTED
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _say_interrupted() -> int:
+    print("chebsolve: interrupted", file=sys.stderr, flush=True)
+    return INTERRUPTED
+
+
+@contextmanager
+def leaving_on_interrupt() -> Iterator[None]:
+    """For imports: a library that is interrupted while it loads reports some other fault."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGINT, lambda *_: os._exit(_say_interrupted()))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _parser() -> argparse.ArgumentParser:
+    with leaving_on_interrupt():
+        from . import bench, demo, solve
+
     parser = argparse.ArgumentParser(
         prog="chebsolve", description="Solve complex linear minimax problems with disc constraints."
     )
@@ -19,12 +43,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
-    options = parser.parse_args(arguments)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
     try:
+        options = _parser().parse_args(arguments)
         return options.run(options)
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         print(f"chebsolve: {' '.join(str(error).split())}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("chebsolve: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return _say_interrupted()

@@ -1,19 +1,26 @@
 """Put NumPy data on the array library that a flag names, and time a solve there."""
 
 import argparse
+import platform
+import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._call.coerce import to_host
+from .._call.method import METHODS
 from .._core.optional import require
+from .._drivers.threads import usable_cores
 from .._result import Result
 from .._solve import solve_quietly
+from . import leaving_on_interrupt
 
-BACKENDS = ("numpy", "jax", "cupy")
+BACKENDS = ("numpy", "jax", "cupy", "torch")
 
 Problem = dict[str, Any]
 
@@ -22,6 +29,10 @@ def add_backend_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--backend", choices=BACKENDS, default="numpy", help="the array library (default: numpy)"
     )
+
+
+def add_method_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", choices=METHODS, default="auto", help="(default: auto)")
 
 
 def _mover(asarray: Callable[[Any], Any]) -> Callable[[Problem], Problem]:
@@ -37,16 +48,44 @@ def backend(name: str) -> Iterator[Callable[[Problem], Problem]]:
     if name == "numpy":
         yield _mover(np.asarray)
         return
-    library = require(name, name, f"--backend {name}")
+    with leaving_on_interrupt():
+        library = require(name, name, f"--backend {name}")
     if name == "jax":
         with library.enable_x64(True):
             yield _mover(library.numpy.asarray)
+        return
+    if name == "torch":
+        device = "cuda" if library.cuda.is_available() else "cpu"
+        yield _mover(lambda x: library.asarray(np.array(x), device=device))
         return
     try:
         library.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         raise OSError(f"CuPy cannot find a GPU: {error}") from error
+    try:
+        library.ones(2).sum().get()
+    except Exception as error:  # it fails in many ways where CUDA's libraries are missing
+        raise OSError(
+            f"CuPy finds a GPU but cannot run a kernel on it ({error}); install chebsolve's "
+            "'cupy' extra, or 'cupy-cuda13' for CUDA 13, which bring CUDA's libraries"
+        ) from error
     yield _mover(library.asarray)
+
+
+def describe_device(name: str) -> str:
+    """Where `backend` puts its arrays."""
+    library = sys.modules[name]
+    if name == "cupy":
+        runtime = library.cuda.runtime
+        model = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+        return f"{model}, CUDA {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+    if name == "jax" and library.default_backend() != "cpu":
+        return str(library.devices()[0].device_kind)
+    if name == "torch" and library.cuda.is_available():
+        return str(library.cuda.get_device_name())
+    info = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    return f"CPU, {models[0] if models else platform.machine()}, {usable_cores()} usable cores"
 
 
 def timed_solve(problem: Problem, **options: Any) -> tuple[Result, float]:

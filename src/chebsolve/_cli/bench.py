@@ -1,13 +1,39 @@
 """Measure the throughput on random problems of a shape of your choice."""
 
 import argparse
+import json
+import platform
+import sys
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .. import __version__
 from .._call.coerce import to_host
+from .._call.limits import check_matrix_fits
 from .._examples import gaussian
-from .backends import add_backend_flag, backend, timed_solve, worst_gap
+from .._result import Result
+from .backends import (
+    Problem,
+    add_backend_flag,
+    add_method_flag,
+    backend,
+    describe_device,
+    timed_solve,
+    worst_gap,
+)
 from .exit_codes import SOLVED, UNSOLVED
+
+_ROUNDINGS = 200  # of data whose entries are about 1
+_REPORT = """\
+{problem[batch]} problems of {problem[rows]} x {problem[unknowns]}, {problem[dtype]}, {backend}
+on {device}
+with {listing}
+{problems_a_second:,.1f} problems a second
+first call {first_call_seconds:.2f} s, with any compiling; later calls {seconds:.3g} s
+{optimal} OPTIMAL, {confirmed} confirmed by NumPy, worst gap {worst_gap:.1e}, \
+{iterations:.0f} iterations a problem"""
 
 
 def positive(text: str) -> int:
@@ -27,30 +53,71 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rtol", type=float, help="the relative gap to reach")
     add("--workers", type=positive, help="CPU threads (default: all usable cores)")
     add("--repeats", type=positive, default=3, help="timed runs; the best counts (default: 3)")
+    add("--bound", type=float, metavar="D", help="keep each unknown within this of 0")
+    add("--json", type=Path, metavar="FILE", help="write the figures here too")
+    add_method_flag(parser)
     add_backend_flag(parser)
 
 
-def run(options: argparse.Namespace) -> int:
-    rng, count = np.random.default_rng(0), options.batch
+def _problem(options: argparse.Namespace) -> Problem:
+    rng, count, m, n = np.random.default_rng(0), options.batch, options.rows, options.unknowns
+    entries = count * m * (n if options.own else 1) + m * n
+    check_matrix_fits(entries, 1, "this batch", "lower --batch, --rows or --unknowns", 6)
 
     def draw(*shape: int) -> np.ndarray:
         x = rng.standard_normal(shape) if options.real else gaussian(rng, *shape)
         single = np.float32 if options.real else np.complex64
         return x.astype(single) if options.precision == "single" else x
 
-    A = draw(*([count] if options.own else []), options.rows, options.unknowns)
-    with backend(options.backend) as move:
-        problem = move({"A": A, "f": draw(count, options.rows)})
-        times = []
+    return {"A": draw(*[count] * options.own, m, n), "f": draw(count, m), "d": options.bound}
+
+
+def _confirmed(problem: Problem, result: Result, rtol: float | None) -> int:
+    """How many answers NumPy finds proven, from the data and in double precision."""
+    A, f, z, dual = (
+        to_host(x) + np.float64(0) for x in (problem["A"], problem["f"], result.z, result.dual)
+    )
+    eps, m = np.finfo(problem["A"].dtype).eps, f.shape[1]
+    rtol = (1e-7 if eps < 1e-10 else 1e-3) if rtol is None else rtol
+    y, v, bound = dual[:, :m], dual[:, m:], np.inf if problem["d"] is None else problem["d"]
+    error = abs((A @ z[..., None])[..., 0] - f).max(axis=1)
+    proved = -np.vecdot(y, f).real - abs(v).sum(axis=1) * (problem["d"] or 0)
+    imbalance = abs((y.conj()[:, None] @ A)[:, 0] + v.conj()).max(axis=1)
+    noise = _ROUNDINGS * eps * (1 + abs(z).sum(axis=1))
+    sound = (imbalance <= noise) & (abs(y).sum(axis=1) <= 1 + noise)
+    good = sound & (error - proved <= rtol * error + noise) & (abs(z).max(axis=1) <= bound + noise)
+    return int((good & to_host(result.success)).sum())
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.json and not options.json.parent.is_dir():
+        raise ValueError(f"the folder {options.json.parent} for --json does not exist")
+    problem, count, library = _problem(options), options.batch, options.backend
+    settings = {name: getattr(options, name) for name in ("rtol", "method", "workers")}
+    with backend(library) as move:
+        moved, times = move(problem), []
         for _ in range(options.repeats + 1):
-            result, seconds = timed_solve(problem, rtol=options.rtol, workers=options.workers)
+            result, seconds = timed_solve(moved, **settings)
             times.append(seconds)
-        solved, best = int(to_host(result.success).sum()), min(times[1:])
-        print(
-            f"{count} problems of {options.rows} x {options.unknowns}, {A.dtype}, {options.backend}"
-        )
-        print(f"{count / best:,.1f} problems a second ({1e3 * best / count:.3g} ms each)")
-        print(f"first call {times[0]:.2f} s, with any compiling; later calls {best:.3g} s")
-        print(f"{solved} OPTIMAL, worst gap {worst_gap(result):.1e}, ", end="")
-        print(f"{to_host(result.iterations).mean():.0f} pivots a problem")
-    return SOLVED if solved == count else UNSOLVED
+        versions = {"chebsolve": __version__, "python": platform.python_version()}
+        versions |= {name: sys.modules[name].__version__ for name in ("numpy", library)}
+        shape = {
+            name: getattr(options, name) for name in ("batch", "rows", "unknowns", "own", "bound")
+        }
+        figures: dict[str, Any] = {
+            "backend": library,
+            "device": describe_device(library),
+            "versions": versions,
+            "problem": shape | settings | {"dtype": str(problem["A"].dtype)},
+            "first_call_seconds": times[0],
+            "seconds": min(times[1:]),
+            "problems_a_second": count / min(times[1:]),
+            "optimal": int(to_host(result.success).sum()),
+            "confirmed": _confirmed(problem, result, options.rtol),
+            "worst_gap": worst_gap(result),
+            "iterations": float(to_host(result.iterations).mean()),
+        }
+    print(_REPORT.format(**figures, listing=", ".join(map(" ".join, versions.items()))))
+    if options.json:
+        options.json.write_text(json.dumps(figures, indent=1) + "\n")
+    return SOLVED if figures["confirmed"] == count else UNSOLVED

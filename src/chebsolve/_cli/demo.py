@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     with backend(options.backend) as move:
         first, third = (
-            to_host(solve(**move(paper_orders()), p=1024, real=real).lower_bound)
+            to_host(solve(**move(paper_orders()), p=1024, real=real, method="simplex").lower_bound)
             for real in (False, True)
         )
         print("Streit (1985), Algorithm 635: the optimal error with p = 1024 and d = 1/5\n")

@@ -8,27 +8,38 @@ from pathlib import Path
 import numpy as np
 
 from .._call.coerce import to_host
-from .._files.problem import ProblemFile, read_problem
-from .._files.results import check_destination, read_result, write_result
+from .._files.problem import ARGUMENTS, ProblemFile, read_problem
+from .._files.results import check_destination, load, save
 from .._result import Result, count_statuses
 from .._status import REMEDIES, Status
-from .backends import add_backend_flag, backend, timed_solve
+from .backends import add_backend_flag, add_method_flag, backend, timed_solve
 from .exit_codes import SOLVED, UNSOLVED
 
-_OPTIONS = ("real", "rtol", "atol", "p", "max_iter", "workers")
+_OPTIONS = ("real", "method", "rtol", "atol", "p", "max_iter", "workers")
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, _, variable = text.partition("=")
+    if name not in ARGUMENTS or not variable:
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=VARIABLE with NAME one of {', '.join(ARGUMENTS)}, but got {text!r}"
+        )
+    return name, variable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Exit codes: 0 all solved, 1 some unsolved, 2 bad input, 130 interrupted."
     add = parser.add_argument
     add("problem", type=Path, help="holds A and f, and perhaps weights, B, g, c, h and d")
-    add("-o", "--output", type=Path, required=True, metavar="RESULT.npz", help="the file to write")
+    add(
+        "-o", "--output", type=Path, required=True, metavar="RESULT", help="a .npz or .mat to write"
+    )
     stacking = parser.add_mutually_exclusive_group().add_argument
     stacking(
         "--batch-last",
         action="store_const",
         const=True,
-        help="the problems are stacked on the last axis, as is usual in MATLAB",
+        help="problems, and a .mat result, are stacked on the last axis, as is usual in MATLAB",
     )
     stacking(
         "--batch-first",
@@ -37,19 +48,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="batch_last",
         help="they are stacked on the first axis (the default)",
     )
+    add(
+        "--var",
+        action="append",
+        type=_assignment,
+        default=[],
+        metavar="NAME=VARIABLE",
+        help="take an argument from a variable of another name, as in f=b or A=problem.X",
+    )
     add("--ignore", action="append", default=[], metavar="NAME", help="pass over this variable")
     add("--real", action="store_true", help="keep z real")
     add("--rtol", type=float, help="the relative gap to reach")
     add("--atol", type=float, help="the absolute gap to reach")
     add("-p", "--p", type=int, help="solve the paper's discretised problem with p angles")
-    add("--max-iter", type=int, help="the most pivots for one problem")
-    add("--warm-start", type=Path, metavar="EARLIER.npz", help="a result file to start from")
+    add("--max-iter", type=int, help="the most pivots and interior steps for one problem")
+    add("--warm-start", type=Path, metavar="EARLIER", help="a result file to start from")
     add("--workers", type=int, help="CPU threads (default: all usable cores)")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="show a progress bar (default: on a terminal, if tqdm is installed)",
     )
+    add_method_flag(parser)
     add_backend_flag(parser)
 
 
@@ -57,7 +77,7 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
     ignored = f"; ignored {', '.join(source.ignored)}" if source.ignored else ""
     print(f"read {', '.join(source.used)}{ignored}")
     for name in source.ignored:
-        if name in _OPTIONS:
+        if (name := name.rpartition(".")[2]) in _OPTIONS:
             print(f"note: {name} is not read from the file; use --{name.replace('_', '-')}")
     status, error = to_host(result.status), to_host(result.error)
     m, n = source.arguments["A"].shape[-2:]
@@ -69,19 +89,23 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
         else:
             remark = REMEDIES[verdict]
         print(f"{count:>8} {verdict.name}: {remark}")
+    rank = to_host(result.rank)[status != Status.INVALID_INPUT]
+    if (rank < n).any():
+        print(f"{(rank < n).sum():>8} of rank below {n}: only {rank.min()} columns are independent")
 
 
 def run(options: argparse.Namespace) -> int:
-    source = read_problem(options.problem, options.batch_last, options.ignore)
-    check_destination(options.output, [x for x in (options.problem, options.warm_start) if x])
+    source = read_problem(options.problem, options.batch_last, options.ignore, dict(options.var))
+    inputs = [x for x in (options.problem, options.warm_start) if x]
+    check_destination(options.output, inputs, source.dual_bytes)
     settings = {name: getattr(options, name) for name in _OPTIONS}
-    settings["warm_start"] = options.warm_start and read_result(options.warm_start)
+    settings["warm_start"] = options.warm_start and load(options.warm_start)
     settings["progress"] = options.progress
     if options.progress is None:
         settings["progress"] = sys.stderr.isatty() and find_spec("tqdm") is not None
     with backend(options.backend) as move:
         result, seconds = timed_solve(move(source.arguments), **settings)
-        write_result(options.output, result)
+        save(options.output, result, bool(options.batch_last))
         _summarise(source, result, seconds)
         print(f"wrote {options.output}")
         return SOLVED if to_host(result.success).all() else UNSOLVED

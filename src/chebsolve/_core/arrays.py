@@ -23,7 +23,8 @@ def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
         return tree
     if isinstance(tree, tuple):
         fields = (map_tree(function, *group) for group in zip(tree, *others, strict=True))
-        return getattr(type(tree), "_make", tuple)(fields)
+        make: Any = getattr(type(tree), "_make", tuple)
+        return make(fields)
     return function(tree, *others)
 
 
@@ -101,11 +102,19 @@ def at_most(xp: Namespace, x: Array, ceiling: float) -> Array:
     return xp.where(x < ceiling, x, ceiling)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch and JAX raise errors of their own, and CuPy a MemoryError."""
+    words = f"{type(error).__name__} {error}"
+    return isinstance(error, MemoryError) or "OutOfMemory" in words or "RESOURCE_EXHAUSTED" in words
+
+
 def _lane_safe(xp: Namespace, operation: Callable[[Array], Array], matrix: Array) -> Array:
     """NumPy and PyTorch raise for a whole batch if one matrix is singular: give it NaN."""
     try:
         return operation(matrix)
-    except (np.linalg.LinAlgError, RuntimeError):
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
         regular = xp.isfinite(xp.linalg.slogdet(matrix)[1])[:, None, None]
         identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         return xp.where(regular, operation(xp.where(regular, matrix, identity)), xp.nan)

@@ -27,6 +27,8 @@ class Stage(NamedTuple):
     usual_repeats: int = 1
     ignores: tuple[str, ...] = ()
     """Fields of the state that it neither reads nor changes, which need not be gathered."""
+    usually_next: bool = False
+    """Whether the other stages feed this one so often that a device runs it without looking."""
 
 
 class Engine(Protocol):
@@ -38,6 +40,12 @@ class Engine(Protocol):
 
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
+
+    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+        """`signature @ (first * second)`, for the signature (1, -1, ...)."""
+
+    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
+        """`table[lanes, column]`, for a matrix and indices in range."""
 
     def gram(self, matrix: Array) -> Array:
         """`matrix.mT @ matrix`, for a real matrix."""
@@ -97,6 +105,7 @@ class Kind(NamedTuple):
     p: int
     polygons: bool
     """Whether the caller asked for the discretised problem itself."""
+    on_gpu: bool = False
     interior: bool = False
     """Whether the interior method goes first."""
     toeplitz: bool = False

@@ -80,6 +80,17 @@ class Batch:
             outer, inner = outer * full, inner * own
         return position
 
+    def whole(self) -> Operands:
+        """All lanes, with no gather."""
+        xp, arrays = self.ctx.xp, {}
+        for name, x in present(self.operands):
+            if 1 < x.shape[0] < self.count:
+                x = xp.reshape(x, (*self._shapes[name], *x.shape[1:]))
+                own = x.shape[x.ndim - CORE_AXES[name] :]
+                x = xp.reshape(xp.broadcast_to(x, (*self.shape, *own)), (self.count, *own))
+            arrays[name] = x
+        return Operands(**arrays)
+
     def chunk(self, lanes: Array) -> Operands:
         return Operands(
             **{

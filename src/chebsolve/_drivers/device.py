@@ -33,49 +33,57 @@ class DeviceEngine(PortablePrimitives):
         return state
 
     def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        return select(self.xp, needed, compute(), otherwise)
+        """One read costs less than the launches that it can save."""
+        return select(self.xp, needed, compute(), otherwise) if self.xp.any(needed) else otherwise
 
-    def _look(self, state: Any, phases: int) -> tuple[int, list[bool]]:
-        """The number of unfinished lanes, and which phases have any."""
-        xp = self.xp
-        word = xp.sum(xp.astype(state.phase != DONE, xp.int64)) * 2**phases
-        for phase in range(phases):
-            word = word + xp.astype(xp.any(state.phase == phase), xp.int64) * 2**phase
-        read = int(word)
-        return read >> phases, [bool(read >> phase & 1) for phase in range(phases)]
+    def _look(self, state: Any, phases: int) -> list[int]:
+        """The number of unfinished lanes, then for each phase whether it has any: in one read."""
+        xp, device = self.xp, self.device_of(state.phase)
+        if phases == 1:
+            running = int(xp.count_nonzero(state.phase != DONE))
+            return [running, running]
+        numbers = xp.arange(phases, device=device)
+        occupied = xp.any(state.phase[:, None] == numbers, axis=0)
+        word = xp.sum(xp.astype(occupied, numbers.dtype) << numbers)
+        read = int(word + (xp.count_nonzero(state.phase != DONE) << phases))
+        return [read >> phases, *(read >> phase & 1 for phase in range(phases))]
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
-        if len(stages) == 1:  # there is nothing to choose, and so no need to look first
-            state = self._trip(stages, state, [True])
-        return self._finish(stages, state)
-
-    def _finish(self, stages: Sequence[Stage | None], state: Any) -> Any:
         while True:
-            running, occupied = self._look(state, len(stages))
+            running, *occupied = self._look(state, len(stages))
             if running == 0:
                 return state
             if running <= state.phase.shape[0] // 2:
                 return self._run_compacted(stages, state, running, occupied)
-            state = self._trip(stages, state, occupied)
+            alike = running == state.phase.shape[0] and sum(map(bool, occupied)) == 1
+            state = self._trip(stages, state, occupied, alike)
 
-    def _trip(self, stages: Sequence[Stage | None], state: Any, occupied: list[bool]) -> Any:
+    def _trip(
+        self, stages: Sequence[Stage | None], state: Any, occupied: list[int], alike: bool
+    ) -> Any:
+        """If the lanes are `alike`, all in one phase, the first advance needs no mask."""
         for phase, stage in enumerate(stages):
-            # The others feed the last stage, so it runs unseen and saves a read.
-            if stage is not None and (occupied[phase] or phase == len(stages) - 1):
+            if stage is not None and (occupied[phase] or stage.usually_next):
                 for _ in range(stage.usual_repeats):
                     new = stage.advance(stage.data, state)
-                    state = select(self.xp, state.phase == phase, new, state)
+                    state = new if alike else select(self.xp, state.phase == phase, new, state)
+                    alike = False
         return state
 
     def _run_compacted(
-        self, stages: Sequence[Stage | None], state: Any, running: int, occupied: list[bool]
+        self, stages: Sequence[Stage | None], state: Any, running: int, occupied: list[int]
     ) -> Any:
         """Drop the finished lanes. Sorting finds them, as `nonzero` would wait for the device."""
         xp = self.xp
         order = xp.argsort(xp.astype(state.phase == DONE, xp.int32))
         kept = order[:running]
         stages = [x and x._replace(data=take_lanes(xp, x.data, kept)) for x in stages]
-        live = self._finish(stages, self._trip(stages, take_lanes(xp, state, kept), occupied))
+        live = self.run(
+            stages,
+            self._trip(
+                stages, take_lanes(xp, state, kept), occupied, sum(map(bool, occupied)) == 1
+            ),
+        )
         finished = take_lanes(xp, state, order[running:])
         together = map_tree(lambda *pair: xp.concat(pair, axis=0), live, finished)
         return take_lanes(xp, together, xp.argsort(order))

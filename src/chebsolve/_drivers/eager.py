@@ -10,13 +10,15 @@ import array_api_compat as compat
 import numpy as np
 
 from .._call.coerce import Home
-from .._call.limits import check_memory, chunk_count, host_memory, problem_bytes
+from .._call.limits import check_memory, chunk_count, gpu_chunk, problem_bytes
+from .._call.memory import host_memory
 from .._call.progress import Report
 from .._core.context import Context, Engine
 from .._core.operands import Batch, Call, in_batch_shape
 from .._solver.attempts import shared_factor, solve_chunk
 from .._solver.solution import Solution, blank_solution
 from . import lapack
+from .chunks import ShrinkingChunks
 from .device import DeviceEngine
 from .host import NUMPY, HostEngine
 from .threads import blas_limit, for_each
@@ -33,11 +35,22 @@ _THREADED_BLAS_FROM = 2**18
 def _device_memory(home: Home) -> float | None:
     """The free bytes on a GPU; None for arrays in host memory."""
     if compat.is_cupy_namespace(home.xp):
-        pool = home.xp.get_default_memory_pool()
-        return float(home.device.mem_info[0] + pool.free_bytes())
+        from . import cupy
+
+        return cupy.free_bytes(home.device)
     if compat.is_torch_namespace(home.xp) and home.device.type == "cuda":
-        return float(home.xp.cuda.mem_get_info(home.device)[0])
+        from . import torch
+
+        return torch.free_bytes(home.device)
     return None
+
+
+def _device_engine(home: Home) -> DeviceEngine:
+    if compat.is_cupy_namespace(home.xp):
+        from .cupy import CUPY, CupyEngine
+
+        return CupyEngine(CUPY)
+    return DeviceEngine(home.xp)
 
 
 def _useful_threads(call: Call, workers: int) -> int:
@@ -61,7 +74,8 @@ def _on_device(home: Home) -> AbstractContextManager[Any]:
 
 def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solution:
     count, stop = math.prod(call.shape), threading.Event()
-    on_device = _device_memory(home)
+    with _on_device(home):
+        on_device = _device_memory(home)
     check_memory(call, host_memory() if on_device is None else on_device)
     engine: Engine
     if compat.is_numpy_namespace(home.xp):
@@ -70,10 +84,11 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
             lapack.scipy_lapack()  # it brings a BLAS of its own, whose threads must be limited too
         xp, engine = NUMPY, HostEngine(stop, threaded=threads > 1)
     else:
-        threads, xp, engine = 1, home.xp, DeviceEngine(home.xp)
-    budget = _CHUNK_BYTES if threads == 1 else _HOST_BUDGET // threads
+        threads, engine = 1, _device_engine(home)
+        xp = engine.xp
+    most = (_CHUNK_BYTES if threads == 1 else _HOST_BUDGET // threads) // problem_bytes(call)
     if on_device is not None:
-        budget = int(on_device) // 4
+        most = gpu_chunk(call, on_device)
 
     large = (call.kind.m + call.kind.l) * call.kind.n >= _THREADED_BLAS_FROM
     blas_threads = workers // threads if large else 1
@@ -86,8 +101,7 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
         factor = shared_factor(ctx, batch.operands)
         solution = blank_solution(ctx, count)
 
-        def solve_span(span: tuple[int, int]) -> None:
-            start, end = span
+        def solve_lanes(start: int, end: int) -> None:
             with np.errstate(all="ignore"):  # each thread has its own
                 chunk = batch.chunk(ctx.arange(end - start) + start)
                 part = solve_chunk(ctx, chunk, end - start, call.tolerances, factor)
@@ -96,5 +110,6 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
             if report is not None:
                 report(end - start)
 
-        for_each(solve_span, _spans(count, budget // problem_bytes(call), threads), threads, stop)
+        solve_span = ShrinkingChunks(solve_lanes, count)
+        for_each(solve_span, _spans(count, most, threads), threads, stop)
     return in_batch_shape(home.xp, solution, call.shape)

@@ -1,4 +1,4 @@
-"""Cholesky factors from SciPy, if it is installed. NumPy cannot keep a factor for a second solve."""
+"""Cholesky factors from SciPy, if it is installed. NumPy cannot reuse a factor."""
 
 from collections.abc import Callable
 from functools import cache

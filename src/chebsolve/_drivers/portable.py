@@ -14,6 +14,12 @@ class PortablePrimitives:
     def thin_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right
 
+    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+        return self.thin_product(signature, first * second)
+
+    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
+        return table[lanes, column]
+
     def gram(self, matrix: Array) -> Array:
         return matrix.mT @ matrix
 

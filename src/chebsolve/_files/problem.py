@@ -1,11 +1,13 @@
 """From the variables of a file to the arguments of `solve`."""
 
+import math
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._call.inputs import check_call
+from .._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from .._core.arrays import Array
 from .readers import Contents, open_file
 
@@ -18,34 +20,78 @@ class ProblemFile(NamedTuple):
     used: list[str]
     ignored: list[str]
 
+    @property
+    def dual_bytes(self) -> int:
+        """The size of the largest array of the result."""
+        call = check_call(self.arguments, False, None, None, None, None, None)[1]
+        kind = call.kind
+        return math.prod(call.shape) * (kind.m + kind.l + kind.n) * kind.number_bytes
 
-def _match_names(contents: Contents, ignore: list[str]) -> dict[str, str]:
+
+def _names_in_use(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
+    """The variables by their own names: those of the file, or of the struct that holds A."""
+    names = [name for name in contents.variables if name not in ignore]
+    holders = {x.rpartition(".")[0] for x in names if x.rpartition(".")[2] in ("A", "a")}
+    if "A" in chosen:
+        holders = {chosen["A"].rpartition(".")[0]}
+    if len(holders) > 1 and "" not in holders:
+        first, *_ = rivals = sorted(holders)
+        raise contents.fault(
+            f"{' and '.join(rivals)} each hold an A; choose with --var A={first}.A"
+        )
+    holder = min(holders, default="")
+    own = (x for x in names if x.rpartition(".")[0] == holder and x not in chosen.values())
+    return {name: x for x in own if (name := x.rpartition(".")[2]) not in ignore}
+
+
+def _suggestion(contents: Contents, argument: str, found: dict[str, str]) -> str:
+    """Name a spare variable that has the right shape for A or f."""
+    spare = {
+        k: x.shape
+        for k, x in contents.variables.items()
+        if x.item_bytes and k not in found.values()
+    }
+    if argument == "f":
+        rows = contents.variables[found["A"]].shape
+        spare = {k: shape for k, shape in spare.items() if set(shape) & set(rows[:1] + rows[-2:-1])}
+        likely = sorted(spare, key=lambda name: name.rpartition(".")[2].lower() not in ("b", "y"))
+    else:
+        likely = sorted(spare, key=lambda name: -math.prod(spare[name]))
+    return f"; if it is {likely[0]}, pass --var {argument}={likely[0]}" if likely else ""
+
+
+def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
     """The variable for each argument.
 
     A name in another case counts where the argument is needed, or if the file spells f as F.
     Otherwise it might be a constraint or an unrelated variable, and only the user knows.
     """
-    names = [name for name in contents.variables if name not in ignore]
-    found = {argument: argument for argument in ARGUMENTS if argument in names}
+    for argument, name in chosen.items():
+        if name not in contents.variables:
+            raise contents.fault(f"there is no variable {name} for --var {argument}={name}")
+    names = _names_in_use(contents, ignore, chosen)
+    found = {argument: names[argument] for argument in ARGUMENTS if argument in names} | chosen
     for argument in ("A", "f", "weights", "c", "B", "d", "g", "h"):
         others = [x for x in names if x.lower() == argument.lower() and x != argument]
         partner = _PARTNERS.get(argument)
-        if not others or (partner and partner not in found):
+        if not others or argument in chosen or (partner and partner not in found):
             continue
         if len(others) > 1 or (argument in found and argument in ("A", "f")):
             rivals = " and ".join(x for x in names if x.lower() == argument.lower())
             raise contents.fault(f"{rivals} could each be {argument}; pass --ignore with one")
         if argument in found:
             continue
-        if argument in ("d", "g", "h") and found.get("f") != "F":
+        if argument in ("d", "g", "h") and found.get("f") != names.get("F", "F"):
             raise contents.fault(
                 f"{others[0]} may or may not be the argument {argument}; "
-                f"rename it to {argument}, or pass --ignore {others[0]}"
+                f"pass --ignore {others[0]} or --var {argument}={names[others[0]]}"
             )
-        found[argument] = others[0]
+        found[argument] = names[others[0]]
     for argument in ("A", "f"):
         if argument not in found:
-            raise contents.fault(f"there is no variable {argument}")
+            raise contents.fault(
+                f"there is no variable {argument}{_suggestion(contents, argument, found)}"
+            )
     return found
 
 
@@ -114,11 +160,31 @@ def _choose_layout(
     return layouts[chosen]
 
 
-def read_problem(path: Path, batch_last: bool | None, ignore: list[str]) -> ProblemFile:
+def _check_declared_size(contents: Contents, name: str) -> None:
+    """A small file can declare a huge matrix, if that is sparse or compressed."""
+    shape = contents.variables[name].shape
+    if len(shape) == 2 and shape[1] > MAX_UNKNOWNS:
+        raise contents.fault(
+            f"{name} is too large: it has {shape[1]:,} columns, and the limit is {MAX_UNKNOWNS:,}"
+        )
+    if len(shape) == 2:
+        what, remedy = f"{contents.path}: {name} is too large: solving", "use fewer rows"
+        check_matrix_fits(*shape, what, remedy, contents.variables[name].item_bytes // 2)
+
+
+def read_problem(
+    path: Path, batch_last: bool | None, ignore: list[str], chosen: dict[str, str]
+) -> ProblemFile:
+    """`chosen` names the variables of some arguments."""
     with open_file(path) as contents:
-        found = _match_names(contents, ignore)
+        at_top = {chosen.get("A"), "A", "a"} & (set(contents.variables) - set(ignore))
+        if not at_top or any("." in name for name in chosen.values()):
+            contents = contents.with_structs_opened()
+        found = _match_names(contents, ignore, chosen)
+        _check_declared_size(contents, found["A"])
         arrays = dict(zip(found, contents.load(list(found.values())), strict=True))
     # MATLAB's [] means that an argument is not given.
     arrays = {k: x for k, x in arrays.items() if x.shape not in ((0, 0), (0,)) or k in ("A", "f")}
-    ignored = [name for name in contents.variables if name not in found.values()]
+    used = {part for name in found.values() for part in (name, name.rpartition(".")[0])}
+    ignored = [name for name in contents.variables if name not in used]
     return ProblemFile(_choose_layout(contents, arrays, batch_last), list(found.values()), ignored)

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._call.limits import describe_bytes, host_memory
+from .._call.memory import describe_bytes, host_memory
 from .._core.arrays import Array
 from .._core.optional import require
+from .kinds import check_archive, other_file
 
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"}
 _MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -27,6 +28,7 @@ class Variable(NamedTuple):
     kind: str
     item_bytes: int  # at most; 0 if it does not hold numbers
     load: Callable[[], Array]
+    fields: Callable[[], dict[str, "Variable"]] | None = None  # if it is one struct
 
 
 class Contents(NamedTuple):
@@ -43,6 +45,15 @@ class Contents(NamedTuple):
         listing = ", ".join(held[:20]) + (", ..." if len(held) > 20 else "")
         return ValueError(f"{self.path}: {message}. It holds {listing or 'no variables'}")
 
+    def with_structs_opened(self) -> "Contents":
+        """The fields of each struct are added, under names such as `problem.A`."""
+        variables = dict(self.variables)
+        for name, variable in self.variables.items():
+            if variable.fields is not None:
+                with _damage_reported(self.path, "struct"):
+                    variables |= {f"{name}.{field}": x for field, x in variable.fields().items()}
+        return self._replace(variables=variables)
+
     def load(self, names: list[str]) -> list[Array]:
         """Load some variables, unless their sizes show that they cannot fit in memory."""
         total = 0
@@ -54,12 +65,14 @@ class Contents(NamedTuple):
             if total > host_memory():
                 raise self.fault(
                     f"{name} is too large: loading it needs up to {describe_bytes(total)} of "
-                    f"memory, and there is {describe_bytes(host_memory())}"
+                    f"memory, and the limit is {describe_bytes(host_memory())}"
                 )
         arrays = []
         for name in names:
             try:
                 arrays.append(self.variables[name].load())
+            except MemoryError as error:
+                raise self.fault(f"{name} is too large for the memory that is free") from error
             except Exception as error:  # the parsers raise many kinds for damaged data
                 raise self.fault(f"{name} is truncated or damaged ({error})") from error
         return arrays
@@ -91,22 +104,35 @@ def _item_bytes(matlab_class: str) -> int:
     return (8 if matlab_class == "single" else 16) * (matlab_class in _MATLAB_NUMBERS)
 
 
+def _dense(x: Any) -> Array:
+    return x if isinstance(x, np.ndarray) else x.toarray()
+
+
+def _loaded_variable(x: Any) -> Variable:
+    size = x.dtype.itemsize * (x.dtype.kind in "biufc")
+    return Variable(x.shape, str(x.dtype), size, partial(_dense, x))
+
+
 def _mat_variables(path: Path) -> dict[str, Variable]:
     io = require("scipy.io", "matlab", "Reading a .mat file")
 
-    def load(name: str) -> Array:
-        x = io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
-        return x if isinstance(x, np.ndarray) else x.toarray()
+    def stored(name: str) -> Any:
+        return io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
+
+    def fields(name: str) -> dict[str, Variable]:
+        struct = stored(name)
+        return {field: _loaded_variable(struct[field][0, 0]) for field in struct.dtype.names or ()}
+
+    def variable(name: str, shape: tuple[int, ...], kind: str) -> Variable:
+        opened = partial(fields, name) if kind == "struct" and shape == (1, 1) else None
+        return Variable(shape, kind, _item_bytes(kind), lambda: _dense(stored(name)), opened)
 
     index = io.whosmat(path, appendmat=False)
     if io.matlab.matfile_version(path, appendmat=False)[0] == 1:
         _check_whole(path)
     elif index:  # version 4 is whole if its last variable is
         io.loadmat(path, appendmat=False, variable_names=[index[-1][0]], spmatrix=False)
-    return {
-        name: Variable(shape, kind, _item_bytes(kind), partial(load, name))
-        for name, shape, kind in index
-    }
+    return {entry[0]: variable(*entry) for entry in index}
 
 
 def _check_whole(path: Path) -> None:
@@ -140,11 +166,20 @@ def _hdf5_variable(node: Any) -> Variable:
     if "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
         return Variable(shape, kind, _item_bytes(kind), partial(_load_sparse, node, shape))
+    if kind == "struct" and hasattr(node, "keys"):
+        return Variable((1, 1), kind, 0, lambda: None, partial(_hdf5_variables, node))
     if node.attrs.get("MATLAB_empty"):
         return Variable((0, 0), kind, _item_bytes(kind), lambda: np.empty((0, 0)))
     stored_here = hasattr(node, "shape") and not node.external and not node.is_virtual
     size = _item_bytes(kind) * stored_here
     return Variable(getattr(node, "shape", ())[::-1], kind, size, lambda: _numbers(node).T)
+
+
+def _hdf5_variables(group: Any) -> dict[str, Variable]:
+    """Links to other places or files are not followed."""
+    hard_link = require("h5py", "matlab", "Reading a version 7.3 .mat file").HardLink
+    own = [name for name in group if isinstance(group.get(name, getlink=True), hard_link)]
+    return {name: _hdf5_variable(group[name]) for name in own if name[0] != "#"}
 
 
 @contextmanager
@@ -153,6 +188,10 @@ def _damage_reported(path: Path, what: str) -> Iterator[None]:
         yield
     except ImportError:
         raise
+    except MemoryError as error:
+        raise MemoryError(
+            f"{path}: this {what} is too large for the memory that is free"
+        ) from error
     except Exception as error:  # the parsers raise many kinds for damaged data
         raise ValueError(f"{path}: this {what} is truncated or damaged ({error})") from error
 
@@ -165,17 +204,17 @@ def open_file(path: Path) -> Iterator[Contents]:
         with _damage_reported(path, ".npz file"):
             archive = zipfile.ZipFile(path)
         with archive:
+            check_archive(path, archive)
             with _damage_reported(path, ".npz file"):
                 variables = _npz_variables(archive)
             yield Contents(path, False, variables)
-    elif head.startswith(b"MATLAB 7.3"):
+    elif head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):  # the text before it may name any version
         h5py = require("h5py", "matlab", "Reading a version 7.3 .mat file")
         with _damage_reported(path, ".mat file"):
             file = h5py.File(path, "r")
         with file:
-            own = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
             with _damage_reported(path, ".mat file"):
-                variables = {name: _hdf5_variable(file[name]) for name in own if name[0] != "#"}
+                variables = _hdf5_variables(file)
             yield Contents(path, True, variables)
     # Version 4 has no signature, but starts with a small integer.
     elif head.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and 0 in head[:4]):
@@ -183,10 +222,4 @@ def open_file(path: Path) -> Iterator[Contents]:
             variables = _mat_variables(path)
         yield Contents(path, True, variables)
     else:
-        what = (
-            "empty" if not head else "one bare .npy array" if head[1:6] == b"NUMPY" else "neither"
-        )
-        raise ValueError(
-            f"{path}: expected a .npz or a binary MATLAB .mat file, but it is {what}; "
-            "write it with numpy.savez(name, A=A, f=f), or with save(name, 'A', 'f', '-v7')"
-        )
+        raise other_file(path, head)

@@ -1,38 +1,77 @@
-"""The result file: an .npz of `Result`'s fields, with a format version."""
+"""The result file: `Result`'s fields in an .npz or a MATLAB .mat, with a format version."""
 
 import os
 import secrets
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._call.coerce import to_host
+from .._core.arrays import Array
+from .._core.optional import require
 from .._result import Result
 from .._solver.solution import Solution
 from .readers import open_file
 
 FORMAT_VERSION = 1
 
+_OWN_AXES = {"z": 1, "dual": 1, "basis": 2}
+_LARGEST_MAT_VARIABLE = 2**31  # bytes, in the version that SciPy writes
 
-def check_destination(path: Path, inputs: list[Path]) -> None:
+
+def _is_mat(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
+
+
+def check_destination(path: Path, inputs: list[Path], largest_bytes: int = 0) -> None:
     """Refuse a destination before the solve, so that no work is lost to it."""
     if any(path.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is an input, and would be overwritten; choose another output")
-    if path.suffix.lower() != ".npz" or path.is_dir():
-        raise ValueError(f"the output must be a file name ending in .npz, but is {path}")
+    if path.suffix.lower() not in (".npz", ".mat") or path.is_dir():
+        raise ValueError(f"the output must be a file name ending in .npz or .mat, but is {path}")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(
             f"the output's folder {path.parent} does not exist or cannot be written to"
         )
+    if _is_mat(path):
+        require("scipy.io", "matlab", "Writing a .mat file")
+        if largest_bytes >= _LARGEST_MAT_VARIABLE:
+            raise ValueError("the result is over the 2 GB that a .mat file takes; write a .npz")
 
 
-def write_result(path: Path, result: Result) -> None:
+def _for_matlab(arrays: dict[str, Array], batch_last: bool) -> dict[str, Any]:
+    """MATLAB has no arrays of fewer than two axes, so the batch shape is recorded."""
+    shape = arrays["status"].shape
+    if batch_last:
+        own = range(len(shape))
+        arrays = {k: np.moveaxis(x, own, [a - len(shape) for a in own]) for k, x in arrays.items()}
+        arrays = {k: x[None] if x.ndim == len(shape) == 1 else x for k, x in arrays.items()}
+    return arrays | {"batch_shape": np.array([shape], np.int64), "batch_last": batch_last}
+
+
+def _from_matlab(name: str, x: Array, shape: tuple[int, ...], batch_last: bool) -> Array:
+    own = (-1, 2)[: _OWN_AXES.get(name, 0)]
+    if own and x.size == 0:  # an empty batch leaves nothing to infer the length from
+        own = (x.shape[0 if batch_last else len(shape)], *own[1:])
+    if not batch_last:
+        return x.reshape((*shape, *own))
+    return np.moveaxis(x.reshape((*own, *shape)), range(len(own)), range(-len(own), 0))
+
+
+def save(path: Path, result: Result, batch_last: bool = False) -> None:
     """Write beside the destination and rename, so that it is never seen half written."""
     arrays = {name: to_host(getattr(result, name)) for name in (*Solution._fields, "success")}
+    check_destination(path, [], arrays["dual"].nbytes)
+    header = {"format_version": FORMAT_VERSION, "p": result.p, "m": result._m}
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as stream:
-            np.savez(stream, format_version=FORMAT_VERSION, p=result.p, m=result._m, **arrays)
+            if _is_mat(path):
+                io = require("scipy.io", "matlab", "Writing a .mat file")
+                io.savemat(stream, header | _for_matlab(arrays, batch_last), oned_as="column")
+            else:
+                np.savez(stream, **header, **arrays)  # type: ignore[arg-type]
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
@@ -40,18 +79,24 @@ def write_result(path: Path, result: Result) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read_result(path: Path) -> Result:
-    with open_file(path) as contents:
-        # The first files of version 1 have no rank.
-        fields = [x for x in Solution._fields if x != "rank" or x in contents.variables]
-        names = [*fields, "p", "m"]
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result in a `.npz` or `.mat` file from `Result.save` or the command line, on NumPy."""
+    with open_file(Path(path)) as contents:
         if "format_version" not in contents.variables:
             raise contents.fault("this is not a result file, as it has no format_version")
-        version = int(contents.load(["format_version"])[0])
+        version = int(contents.load(["format_version"])[0].item())
         if version != FORMAT_VERSION:
             raise ValueError(f"{path}: format version {version} needs a newer chebsolve")
+        # A file of version 1 need not have a rank.
+        fields = [x for x in Solution._fields if x != "rank" or x in contents.variables]
+        names = [*fields, "p", "m"] + ["batch_shape", "batch_last"] * contents.matlab
         missing = [name for name in names if name not in contents.variables]
         if missing:
             raise contents.fault(f"this result file lacks {', '.join(missing)}")
-        *arrays, p, m = contents.load(names)
-    return Result(**dict(zip(fields, arrays, strict=True)), p=int(p), _m=int(m))
+        found = dict(zip(names, contents.load(names), strict=True))
+    arrays = {name: found[name] for name in fields}
+    if contents.matlab:
+        shape, last = tuple(map(int, found["batch_shape"].flat)), bool(found["batch_last"].item())
+        arrays = {name: _from_matlab(name, x, shape, last) for name, x in arrays.items()}
+    arrays = {name: x[()] for name, x in arrays.items()}
+    return Result(**arrays, p=int(found["p"].item()), _m=int(found["m"].item()))

@@ -26,7 +26,7 @@ def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
 
     def screen(x: Array, good: Array) -> Array:
         verdicts.append(xp.all(xp.reshape(good, (x.shape[0], -1)), axis=1))
-        return ctx.engine.where_needed(~verdicts[-1], lambda: xp.where(good, x, 0.0), x)
+        return ctx.engine.unless(~verdicts[-1], lambda: xp.where(good, x, 0.0), x)
 
     def data(x: Array) -> Array:
         x = ctx.as_data(x)

@@ -89,9 +89,7 @@ def is_final(ctx: Context, tolerances: Tolerances, search: Search) -> Array:
 
 def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Search) -> Solution:
     xp, kind = ctx.xp, ctx.kind
-    end = ctx.engine.where_needed(
-        ~problem.valid, lambda: new_search(ctx, problem, Phase.SIMPLEX), end
-    )
+    end = ctx.engine.unless(~problem.valid, lambda: new_search(ctx, problem, Phase.SIMPLEX), end)
     point, bound = end.point, end.bound
     status = xp.full_like(end.phase, int(Status.INACCURATE))
     for verdict, holds in (

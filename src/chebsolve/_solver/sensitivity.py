@@ -21,6 +21,8 @@ from .condition.factor import orthonormalise
 from .problem import Problem, prepare, row_count, weigh
 from .solution import Solution
 
+DIFFERENTIABLE = ("z", "error", "lower_bound", "dual")
+
 Constant = Callable[[Array], Array]
 """Gives an array's value with no derivative."""
 
@@ -43,7 +45,11 @@ def _gather(ctx: Context, problem: Problem, row: Array) -> _Active:
     xp, m, lanes = ctx.xp, ctx.kind.m, ctx.arange(row.shape[0])[:, None]
 
     def pick(x: Array, index: Array) -> Array:
-        return x[lanes * int(x.shape[0] > 1), index]
+        """Part by part: the transpose is a scatter, which a GPU cannot do on complex128."""
+        own = lanes * int(x.shape[0] > 1)
+        if x.dtype == ctx.real_dtype:
+            return x[own, index]
+        return ctx.combine([part[own, index] for part in ctx.parts(x)])
 
     index = xp.where(row < m, row, 0)
     weight = ctx.full(row.shape, 1) if problem.weights is None else pick(problem.weights, index)
@@ -183,10 +189,7 @@ def linearised(
         raise NotImplementedError("gradients are of the problem with discs; leave out p")
     if count == 0:
         return solution
-    base, moved = (
-        prepare(ctx, Batch(ctx, x, shape).chunk(ctx.arange(count)), count)
-        for x in (solved, operands)
-    )
+    base, moved = (prepare(ctx, Batch(ctx, x, shape).whole(), count) for x in (solved, operands))
 
     def if_optimal(x: Array) -> Array:
         """A failed lane is blanked before any arithmetic, and so has a derivative of 0."""

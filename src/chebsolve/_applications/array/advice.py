@@ -28,11 +28,12 @@ def remedies(given: dict[str, Any], total_gain: Array) -> dict[Status, str]:
         "pattern": "check that pattern is not 0 at look",
     }
     advice = ", or ".join(text for name, text in causes.items() if given[name] is not None)
+    advice = advice or "pass real=False"
     inaccurate = f"the best weights are huge; pass {sound_bound(total_gain)}"
     if given["max_weight"] is not None:
         inaccurate = "the sidelobes are near round-off; narrow the main lobe, or loosen rtol"
     return {
-        Status.INFEASIBLE: f"no weights give a response of 1 at look; {advice or 'pass real=False'}",
+        Status.INFEASIBLE: f"no weights give a response of 1 at look; {advice}",
         Status.INVALID_INPUT: "look for NaN or inf in the positions, directions or pattern, and "
         "for a negative max_weight",
     } | dict.fromkeys((Status.MAX_ITER, Status.INACCURATE), inaccurate)

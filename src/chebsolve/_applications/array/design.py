@@ -12,6 +12,7 @@ import numpy as np
 from ..._call.coerce import as_array, has_dtype, to_host
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_matrix_fits
+from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
@@ -24,7 +25,7 @@ from .elements import Elements, check_positions, unit_vectors
 from .region import REGIONS, Region
 from .sampling import ArraySampling
 
-_RTOL = 1e-5  # a closer solve would be lost in what the directions miss
+_RTOL = 2e-4  # off a line: a closer solve costs twice the steps, and only adds rounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +54,19 @@ class ArrayDesign(Design):
     _look: Array = field(repr=False)
 
     @property
+    @where_the_arrays_are
     def sidelobe_db(self) -> Array:
         """`error` in decibels."""
         with np.errstate(divide="ignore"):
             return 20 * self._elements.space.xp.log10(self.error)
 
+    @where_the_arrays_are
     def response(self, directions: Any) -> Array:
         """The complex beam pattern at a list of directions."""
         directions = self._elements.check_list("directions", directions)
         return self._elements.response(self.weights, directions)
 
+    @where_the_arrays_are
     def __getitem__(self, key: Key) -> "ArrayDesign":
         elements, shape = self._elements, self.shape
 
@@ -147,6 +151,7 @@ class _Task:
         constraints = {"B": B, "g": [1] + [0] * (B.shape[-2] - 1), "c": 0, "d": bounds}
         self.working = space.put(np.ones(n)) * (1.0 if bounds is None else space.put(bounds != 0))
         self.look_gains = space.xp.abs(B[..., 0, :]) * self.working
+        self._line = elements.line
         self._space, self.region, self._sampling = space, None, None
         if "sidelobes" in lists:
             self._problem = (
@@ -160,7 +165,7 @@ class _Task:
 
     def solve(self, options: dict[str, Any]) -> Refined:
         if self._sampling is not None:
-            rtol = options["rtol"] or (_RTOL if self._space.double else None)
+            rtol = options["rtol"] or (_RTOL if self._space.double and not self._line else None)
             return refine(self._sampling, options | {"rtol": rtol})
         result = solve_quietly(**self._problem, **options)
         return Refined(result, Peak(result.error, 0 * result.error), result.success)
@@ -174,6 +179,7 @@ class _Task:
         return Peak(error, result.error - result.lower_bound)
 
 
+@where_the_arrays_are
 def design_array(
     positions: Any,
     look: Any,

@@ -68,9 +68,9 @@ class Region:
             self._look = np.radians(look)[..., None]
             turns = np.array([0, 0.5])
         else:
-            centre = unit_vectors(np, look, False)
-            flat = self.shape.flat[..., None]
-            front = np.where(flat, facing(self.shape.normal, centre), centre)
+            centre: Array = unit_vectors(np, look, False)
+            flat: Array = self.shape.flat[..., None]
+            front: Array = np.where(flat, facing(self.shape.normal, centre), centre)
             bounded = flat if region is None else np.full(flat.shape, region == "front")
             # With no front there is no horizon.
             self._front = (front * bounded)[..., None, :]

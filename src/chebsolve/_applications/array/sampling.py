@@ -18,9 +18,10 @@ from .elements import Elements
 from .region import Region
 
 # Samples across a sidelobe, which is about one wavelength over the aperture wide.
-_START, _SEARCH = 1.6, 5
+_START, _SEARCH = 1.3, 5
 _LINE_START, _LINE_SEARCH = 4, 16
 _NEAR_THE_TOP = 0.9  # of the bound: a lower crest on the search grid cannot hide a peak above it
+_RISING = 0.97  # of the limit: such a peak would pass it next round, so is sampled now
 _HALVINGS, _ROUGH_HALVINGS = 5, 12  # of the step, in climbing a peak; more if it may be at a jump
 _KEPT_ENTRIES = 2**23  # a search matrix up to this size is kept between rounds
 _ORDINARY = 1e3  # terms beyond this excuse no more round-off
@@ -176,7 +177,9 @@ class ArraySampling:
     def add(self, limit: Array, unsettled: Array) -> bool:
         share, turns, height = self._peaks
         height = np.where(
-            to_host(unsettled)[..., None] & (height > to_host(limit)[..., None]), height, 0
+            to_host(unsettled)[..., None] & (height > _RISING * to_host(limit)[..., None]),
+            height,
+            0,
         )
         count = np.count_nonzero(height, axis=-1).max(initial=0)
         if count:

@@ -11,6 +11,7 @@ from ..._call.coerce import as_array, to_host
 from ..._call.inputs import broadcast_shapes, check_flag, check_integer
 from ..._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from ..._call.method import check_method
+from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
@@ -50,12 +51,14 @@ class FirDesign(Design):
     _lanes: Array = field(repr=False)  # which of the model's problems these are
 
     @property
+    @where_the_arrays_are
     def peak_gain(self) -> Array:
         """The largest gain at any frequency."""
         circle = Span(0.0 if self._model.real else -0.5, 0.5, None)
         with np.errstate(all="ignore"):
             return advice.largest_gain(self._model, self.taps, [circle])
 
+    @where_the_arrays_are
     def __getitem__(self, key: Key) -> "FirDesign":
         names = ("taps", "error", "success")
         arrays = {name: lanes_of(getattr(self, name), self.shape, key) for name in names}
@@ -188,6 +191,7 @@ def warn_of_filter(design: FirDesign, spoiled: bool) -> None:
         warn_of_design(*advice.gain_between_bands(model, design.taps, success & ~forced), 1)
 
 
+@where_the_arrays_are
 def design_fir(
     numtaps: int,
     bands: Any,

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._call.coerce import as_array, to_host
 from ..._call.limits import MAX_UNKNOWNS
+from ..._call.placement import where_the_arrays_are
 from ..._result import is_computed
 from ..._status import Status
 from ..space import Space
@@ -132,6 +133,7 @@ class _Search:
         return length
 
 
+@where_the_arrays_are
 def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDesign:
     """The filter with the fewest taps whose error is at most `ripple` in each band.
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..._call.coerce import to_host
 from ..._call.inputs import check_flag
 from ..._call.limits import check_matrix_fits
+from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._result import Result
 from ..functions import evaluate
@@ -150,6 +151,7 @@ class _Sampling:
         self._grid.fill()
 
 
+@where_the_arrays_are
 def approximate(
     function: Function,
     domain: Any,

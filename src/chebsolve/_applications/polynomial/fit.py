@@ -9,6 +9,7 @@ import numpy as np
 from ..._call.coerce import is_complex, to_host
 from ..._call.inputs import broadcast_shapes, check_flag
 from ..._call.limits import check_matrix_fits
+from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
@@ -39,6 +40,7 @@ class PolynomialFit(Design):
     _z: Array = field(repr=False)  # in the precision of the basis
     _space: Space = field(repr=False)  # of the caller
 
+    @where_the_arrays_are
     def __call__(self, x: Any) -> Array:
         """The values at x, with the batch shape in front of x's."""
         space, z = self._basis.space, self._z
@@ -46,6 +48,7 @@ class PolynomialFit(Design):
         values = space.product(self._basis.values(space.xp.reshape(x, (-1,))), z)
         return space.xp.reshape(self._space.put(values), (*z.shape[:-1], *x.shape))
 
+    @where_the_arrays_are
     def monomial(self) -> Array:
         """The coefficients of 1, x, x**2, ..., lowest first, with 0 for a power not in use.
 
@@ -54,6 +57,7 @@ class PolynomialFit(Design):
         coefficients, xp = self._basis.monomials(self._z), self._space.xp
         return self._space.put(coefficients if is_complex(self._z) else xp.real(coefficients))
 
+    @where_the_arrays_are
     def __getitem__(self, key: Key) -> "PolynomialFit":
         arrays = {
             x: lanes_of(getattr(self, x), self.shape, key) for x in ("error", "success", "_z")
@@ -89,6 +93,7 @@ def warn_of_fit(fit: PolynomialFit, names: str, weight: str, relative: bool) -> 
         warn_of_design(useless, message + "of sign; raise deg, or pass relative=False", 1)
 
 
+@where_the_arrays_are
 def polyfit(
     x: Any,
     y: Any,
@@ -146,7 +151,12 @@ def polyfit(
         # point gets a row of zeros, as far from the rest the basis could overflow.
         A = basis.values(x)
         A = A if weights is None else xp.where((weights == 0)[..., None], 0.0, A)
-        options = {"method": method, "rtol": rtol, "workers": workers, "progress": progress}
+        options: dict[str, Any] = {
+            "method": method,
+            "rtol": rtol,
+            "workers": workers,
+            "progress": progress,
+        }
         result = solve_quietly(A, y, weights=weights, real=real, **options)
         error, success = result.error, result.success
         if given is not space or relative:

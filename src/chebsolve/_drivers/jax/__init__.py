@@ -7,14 +7,24 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ..._call.limits import check_memory, host_memory, problem_bytes
+from ..._call.limits import check_memory, problem_bytes
+from ..._call.memory import host_memory
 from ..._call.progress import Report
+from ..._core.arrays import is_out_of_memory
 from ..._core.context import Kind
 from ..._core.operands import Call, Operands, in_batch_shape
 from ..._solver.sensitivity import for_gradients, linearised
 from ..._solver.solution import Solution, blank_solution
+from ..chunks import ShrinkingChunks
 from ..threads import blas_limit, for_each
-from .compiled import chunk_bytes, even_share, is_tracing, solve_by_stages, solve_whole, with_piece
+from .compiled import (
+    even_share,
+    is_tracing,
+    largest_chunk,
+    solve_by_stages,
+    solve_whole,
+    with_piece,
+)
 from .engine import context_for
 from .sharding import find_layout, solve_by_shard
 
@@ -57,21 +67,32 @@ _store = jax.jit(with_piece, donate_argnums=0)
 
 def _solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, ...]) -> Solution:
     """Run pieces of one shape, since one program could not be shared out, watched or stopped."""
-    on_cpu, count, each = jax.default_backend() == "cpu", math.prod(call.shape), problem_bytes(call)
-    threads = max(1, min(workers, count, count * each // _BYTES_A_THREAD)) if on_cpu else 1
-    size = even_share(count, chunk_bytes(on_cpu) // each, threads) if count else 0
+    count, threads = math.prod(call.shape), 1
+    if not call.kind.on_gpu:
+        threads = max(1, min(workers, count, count * problem_bytes(call) // _BYTES_A_THREAD))
+    size = even_share(count, largest_chunk(call), threads) if count else 0
     if 0 < size == count and report is None:
-        return solve_by_stages(call, 0, shape)
+        try:
+            return solve_by_stages(call, 0, shape)
+        except RuntimeError as error:
+            if count == 1 or not is_out_of_memory(error):
+                raise
+            size = (count + 1) // 2
     solution, lock = blank_solution(context_for(call.kind), count), threading.Lock()
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def solve_piece(start: int) -> None:
+    def solve_lanes(start: int, end: int) -> None:
         nonlocal solution
-        first = min(start, count - size)
         with jax.enable_x64(double):  # a new thread does not inherit the caller's context
-            piece = jax.block_until_ready(solve_by_stages(call, first, (size,)))
+            piece = jax.block_until_ready(solve_by_stages(call, start, (end - start,)))
             with lock:
-                solution = _store(solution, piece, first)
+                solution = _store(solution, piece, start)
+
+    pieces = ShrinkingChunks(solve_lanes, size)
+
+    def solve_piece(start: int) -> None:
+        first = min(start, count - size)  # the last overlaps the one before, to keep the shape
+        pieces((first, first + size))
         if report is not None:
             report(min(size, count - start))
 
@@ -81,7 +102,7 @@ def _solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, .
 
 
 def solve_on_jax(call: Call, workers: int, report: Report) -> Solution:
-    if jax.default_backend() == "cpu":
+    if not call.kind.on_gpu:
         check_memory(call, host_memory())
     layout = find_layout(call)
     if layout is not None:

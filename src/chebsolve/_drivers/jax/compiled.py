@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._call.limits import chunk_count, problem_bytes
+from ..._call.coerce import jax_device
+from ..._call.limits import chunk_count, gpu_chunk, problem_bytes
 from ..._core.arrays import Array, map_tree
 from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
@@ -25,7 +26,8 @@ from ..._solver.search import Search, solution_of
 from ..._solver.solution import Solution, blank_solution
 from .engine import context_for
 
-_CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 96 << 20, 2 << 30
+_CPU_CHUNK_BYTES = 96 << 20
+_UNKNOWN_GPU_BYTES = 8 << 30
 
 
 class Target(NamedTuple):
@@ -34,11 +36,15 @@ class Target(NamedTuple):
     kind: Kind
     shape: tuple[int, ...]  # of the whole batch
     lanes: tuple[int, ...]  # of the part that it solves
-    on_cpu: bool
+    most: int = 0  # problems at a time
 
 
-def chunk_bytes(on_cpu: bool) -> int:
-    return _CPU_CHUNK_BYTES if on_cpu else _GPU_CHUNK_BYTES
+def largest_chunk(call: Call) -> int:
+    """On a GPU it follows from the memory's limit, as what is free would compile anew each time."""
+    if not call.kind.on_gpu:
+        return _CPU_CHUNK_BYTES // problem_bytes(call)
+    statistics = jax_device(call.operands).memory_stats() or {}
+    return gpu_chunk(call, statistics.get("bytes_limit", _UNKNOWN_GPU_BYTES))
 
 
 def even_share(count: int, most: int, threads: int = 1) -> int:
@@ -67,8 +73,7 @@ def _whole(operands: Operands, tolerances: Tolerances, target: Target) -> Soluti
         if count == 0:
             return blank_solution(ctx, 0)
         tolerances, batch = _as_arrays(ctx, tolerances), Batch(ctx, operands, target.shape)
-        each = problem_bytes(Call(operands, target.shape, target.kind, tolerances))
-        size = even_share(count, chunk_bytes(target.on_cpu) // each)
+        size = even_share(count, target.most)
         factor = shared_factor(ctx, batch.operands) if size < count else None
 
         def solve_from(start: Array) -> Solution:
@@ -131,7 +136,7 @@ def is_tracing(operands: Operands) -> bool:
 
 def solve_whole(call: Call) -> Solution:
     """The flat solution, as one program that holds every fallback."""
-    target = Target(call.kind, call.shape, call.shape, jax.default_backend() == "cpu")
+    target = Target(call.kind, call.shape, call.shape, largest_chunk(call))
     return _whole(call.operands, call.tolerances, target)
 
 
@@ -140,8 +145,8 @@ def solve_by_stages(call: Call, first: int, lanes: tuple[int, ...]) -> Solution:
 
     Each phase is a program of its own, so a fallback is compiled when a problem first needs it.
     """
-    target = Target(call.kind, call.shape, lanes, jax.default_backend() == "cpu")
-    advance = partial(_compiled_stage(target.on_cpu), call.operands, call.tolerances, first)
+    target = Target(call.kind, call.shape, lanes)
+    advance = partial(_compiled_stage(not call.kind.on_gpu), call.operands, call.tolerances, first)
     search, solution, phase = advance(None, target, None)
     while int(phase) != DONE:
         search, solution, phase = advance(search, target, int(phase))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -17,6 +16,7 @@ from ..portable import PortablePrimitives
 from .namespace import CpuNamespace, in_small_batches
 
 _CACHE_BYTES = 1 << 19
+_HUGE_LANE_BYTES = 64 << 20
 _GPU_ROUND = 16
 
 
@@ -79,6 +79,8 @@ class CompiledEngine(PortablePrimitives):
     def _tile(self, count: int, lane_bytes: int) -> int:
         if lane_bytes == 0:
             return count
+        if lane_bytes > _HUGE_LANE_BYTES:
+            return 1
         if self.on_cpu:
             return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // 16)))
         return min(count, max(256, count // 4))
@@ -103,7 +105,14 @@ class CompiledEngine(PortablePrimitives):
             )
 
             def store(whole: Array, before: Array, after: Array) -> Array:
-                return whole if after is before else whole.at[lanes].set(after, mode="drop")
+                if after is before:
+                    return whole
+                if self.on_cpu or not jnp.iscomplexobj(whole):
+                    return whole.at[lanes].set(after, mode="drop")
+                # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
+                return lax.complex(
+                    store(whole.real, None, after.real), store(whole.imag, None, after.imag)
+                )
 
             return map_tree(store, state, old, stage.advance(data, old))
 
@@ -121,5 +130,5 @@ class CompiledEngine(PortablePrimitives):
 
 
 def context_for(kind: Kind) -> Context:
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not kind.on_gpu
     return Context(CpuNamespace() if on_cpu else jnp, None, CompiledEngine(on_cpu), kind)

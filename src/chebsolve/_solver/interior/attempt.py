@@ -40,7 +40,6 @@ from .rows import (
 from .step import Iterate, Program, step
 
 _MOST_STEPS = 60
-_STEPS_A_TRIP = 3
 _PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
 _DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
 
@@ -117,7 +116,7 @@ def _basis(ctx: Context, dual: Array, share: Array) -> Array:
 
 def _iterate(ctx: Context, structure: Structure, program: Program, start: Iterate) -> Iterate:
     lane_bytes = _lane_bytes(ctx, structure, program.rows)
-    stage = Stage(partial(step, ctx, structure), program, lane_bytes, _STEPS_A_TRIP)
+    stage = Stage(partial(step, ctx, structure), program, lane_bytes)
     return ctx.engine.run([stage], start)
 
 
@@ -237,18 +236,13 @@ def attempt_in_own_basis(
     plan: Plan,
     wanted: Array,
 ) -> Candidate:
-    """No factor of A is needed, and its structure is kept. Ill-conditioned lanes are passed over."""
+    """This needs no factor of A, and keeps its structure. Ill-conditioned lanes are skipped."""
     xp, kind, matrix = ctx.xp, ctx.kind, stacked_rows(ctx, problem.A, problem.C)
     diagonal = has_simple_discs(ctx, problem) and (kind.toeplitz or kind.n >= _DIAGONAL_FROM)
-    structure, products = Structure(kind.m * kind.toeplitz, kind.n * diagonal), None
-    if (
-        kind.complex_data
-        and matrix.shape[0] == 1
-        and kind.n <= _PRODUCTS_UP_TO
-        and not kind.toeplitz
-    ):
-        if matrix.shape[1] * kind.n**2 <= _PRODUCT_ENTRIES * min(wanted.shape[0], 16):
-            products = products_of(ctx, matrix)
+    structure = Structure(kind.m * kind.toeplitz, kind.n * diagonal)
+    small = matrix.shape[1] * kind.n**2 <= _PRODUCT_ENTRIES * min(wanted.shape[0], 16)
+    tabled = kind.complex_data and matrix.shape[0] == 1 and kind.n <= _PRODUCTS_UP_TO and small
+    products = products_of(ctx, matrix) if tabled and not kind.toeplitz else None
     gather = gather_pattern(ctx) if any(structure) else None
     rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, gather, products), None
 

@@ -31,7 +31,7 @@ class Eigenvalues(NamedTuple):
 
 
 def lorentz(ctx: Context, first: Array, second: Array) -> Array:
-    return ctx.engine.thin_product(ctx.signature, first * second)
+    return ctx.engine.lorentz(first, second, ctx.signature)
 
 
 def scaling_of(

@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
     matrix: Array
     gain: Array | None
-    gather: Array | None  # where each entry of the normal matrix finds its two moments
+    gather: Array  # None, or where each entry of the normal matrix finds its two moments
     products: Products | None = None
 
 

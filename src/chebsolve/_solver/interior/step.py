@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
     error: Array
     slack: Array
     dual: Array
-    shift: Array | None
+    shift: Array  # None if there are no discs
     steps: Array
     ridge: Array  # (lanes, 1): in units of the usual
     gaps: Array  # of each cone

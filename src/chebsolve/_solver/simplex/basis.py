@@ -48,7 +48,10 @@ def exchange(
     change -= column
     inverse = ctx.engine.thin_product(change[:, :, None], edge[:, None, :])
     inverse += basis.inverse
-    weight = basis.weight + (basis.weight[lanes, out.slot] / out.pivot)[:, None] * change
+    weight = (
+        basis.weight
+        + (ctx.engine.pick(basis.weight, lanes, out.slot) / out.pivot)[:, None] * change
+    )
     return Basis(
         row=xp.where(leaving, entering.row[:, None], basis.row),
         angle=xp.where(leaving, entering.angle[:, None], basis.angle),

@@ -41,7 +41,7 @@ def _worst(
     if limit is not None:
         score -= limit
     row = xp.argmax(score, axis=1)
-    value = score[lanes, row]
+    value = ctx.engine.pick(score, lanes, row)
     return row, xp.sqrt(value) if squared else value
 
 

@@ -116,8 +116,10 @@ def fetch(ctx: Context, block: Block, lanes: Array, row: Array) -> tuple[Array, 
 
     `row` is (lanes,) or (lanes, count), and `lanes` broadcasts against it.
     """
-    xp, size, table = ctx.xp, ctx.kind.basis_size, block.table
-    target = xp.concat([part[lanes, row][..., None] for part in _present(block.target)], axis=-1)
+    xp, size, table, pick = ctx.xp, ctx.kind.basis_size, block.table, ctx.engine.pick
+    target = xp.concat(
+        [pick(part, lanes, row)[..., None] for part in _present(block.target)], axis=-1
+    )
     if table is None:
         maps = _maps_from_matrix(ctx, block, lanes, row)
     else:
@@ -128,7 +130,7 @@ def fetch(ctx: Context, block: Block, lanes: Array, row: Array) -> tuple[Array, 
         maps = xp.reshape(maps, (row.shape[0], -1, size)) @ block.mix
     maps = xp.reshape(maps, (*target.shape, size))
     if block.gain is not None:
-        maps = maps * block.gain[lanes, row][..., None, None]
+        maps = maps * pick(block.gain, lanes, row)[..., None, None]
     return maps, target
 
 
@@ -146,7 +148,7 @@ def rows_of(ctx: Context, program: Program, row: Array) -> Rows:
     return Rows(
         xp.where(is_disc[..., None, None], disc_maps, maps),
         xp.where(is_disc[..., None], disc_target, target),
-        xp.where(is_disc, discs.radius[lanes, disc], 0.0),
+        xp.where(is_disc, ctx.engine.pick(discs.radius, lanes, disc), 0.0),
         xp.where(is_disc, discs.slope[:, None], 1.0),
     )
 

@@ -22,4 +22,4 @@ def ratio_test(
     xp = ctx.xp
     pull = column if pinned is None else xp.where(pinned, xp.abs(column), column)
     slot = xp.argmax(pull / (weight + perturbation), axis=1)
-    return slot, column[lanes, slot]
+    return slot, ctx.engine.pick(column, lanes, slot)

@@ -97,7 +97,8 @@ def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
         advance, data = partial(coarse_round, ctx, low), low.cast(ctx, program)
         single = fine._replace(advance=advance, data=data, lane_bytes=pivoting // 2)
     refactoring = Stage(partial(refactor, ctx), program, reviewing)
-    return [newton, refactoring, single, fine, Stage(partial(review, ctx), program, reviewing)]
+    checking = Stage(partial(review, ctx), program, reviewing, usually_next=True)
+    return [newton, refactoring, single, fine, checking]
 
 
 def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> State:

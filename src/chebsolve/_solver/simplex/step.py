@@ -56,7 +56,7 @@ def _entering_cut(
         maps = xp.where(is_disc[:, None, None], disc_maps, maps)
         target = xp.where(is_disc[:, None], disc_target, target)
         tilt = xp.where(is_disc, discs.slope, 1.0)[:, None] * tilt
-        radius = xp.where(is_disc, discs.radius[lanes, disc], 0.0)
+        radius = xp.where(is_disc, ctx.engine.pick(discs.radius, lanes, disc), 0.0)
     _, angle, unit = pabs_in(ctx, (maps @ point[:, :, None])[:, :, 0] - target)
     normal = ctx.engine.thin_product(unit[:, None, :], maps)[:, 0, :]
     normal -= tilt
@@ -76,7 +76,9 @@ def pivot(ctx: Context, program: Program, fixed: Round, iterate: Iterate) -> Ite
     column = matvec(basis.inverse, entering.normal)
     pinned = None if fixed.unseen is None else fixed.unseen & (basis.row == ARTIFICIAL)
     slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.perturbation, pinned)
-    size = element if pinned is None else xp.where(pinned[lanes, slot], xp.abs(element), element)
+    size = element
+    if pinned is not None:
+        size = xp.where(ctx.engine.pick(pinned, lanes, slot), xp.abs(element), element)
     go = xp.minimum(size, fixed.full_pivot) * entering.violation > fixed.least_progress
     go &= size > fixed.least_pivot
     go &= iterate.pivots < program.budget

@@ -1,0 +1,91 @@
+"""CuPy with fewer launches: the commonest small products are each one kernel."""
+
+from functools import cache
+from typing import Any
+
+import array_api_compat.cupy as compat_cupy
+import cupy
+
+from .._core.arrays import Array
+from .device import DeviceEngine
+
+
+@cache
+def _dot(conjugate: bool) -> Any:
+    product = "conj(a) * b" if conjugate else "a * b"
+    name = "chebsolve_conj_dot" if conjugate else "chebsolve_dot"
+    return cupy.ReductionKernel("T a, T b", "T total", product, "a + b", "total = a", "0", name)
+
+
+@cache
+def _short_dot(terms: int) -> Any:
+    """A reduction over two or three terms would leave most of a block's threads idle."""
+    inputs = ", ".join(f"T a{k}, T b{k}" for k in range(terms))
+    total = " + ".join(f"a{k} * b{k}" for k in range(terms))
+    return cupy.ElementwiseKernel(inputs, "T total", f"total = {total}", f"chebsolve_dot{terms}")
+
+
+@cache
+def _lorentz(terms: int) -> Any:
+    inputs = ", ".join(f"T a{k}, T b{k}" for k in range(terms))
+    total = " - ".join(f"a{k} * b{k}" for k in range(terms))
+    return cupy.ElementwiseKernel(inputs, "T total", f"total = {total}", f"chebsolve_cone{terms}")
+
+
+@cache
+def _join_parts() -> Any:
+    return cupy.ElementwiseKernel("R a, R b", "C z", "z = C(a, b)", "chebsolve_complex")
+
+
+@cache
+def _pick() -> Any:
+    return cupy.ElementwiseKernel(
+        "raw T table, I lane, I column, int64 width",
+        "T picked",
+        "picked = table[lane * width + column]",
+        "chebsolve_pick",
+    )
+
+
+class _FusedCupy:
+    @staticmethod
+    def vecdot(first: Array, second: Array, axis: int = -1) -> Array:
+        """CuPy has none, and the stand-in copies and then runs a batched 1 x 1 product."""
+        return _dot(first.dtype.kind == "c")(first, second, axis=axis)
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(compat_cupy, name))
+        return getattr(self, name)
+
+
+CUPY = _FusedCupy()
+
+
+class CupyEngine(DeviceEngine):
+    def thin_product(self, left: Array, right: Array) -> Array:
+        terms = left.shape[-1]
+        pairs = [x for k in range(terms) for x in (left[..., :, k, None], right[..., k, None, :])]
+        return _short_dot(terms)(*pairs)
+
+    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+        terms = first.shape[1]
+        return _lorentz(terms)(*(x[:, k, None] for k in range(terms) for x in (first, second)))
+
+    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
+        return _pick()(table, lanes, column, table.shape[1])
+
+    def complex(self, real: Array, imag: Array) -> Array:
+        return _join_parts()(real, imag, cupy.empty(real.shape, real.dtype.char.upper()))
+
+    def to_pairs(self, x: Array) -> Array:
+        return cupy.ascontiguousarray(x).view(x.dtype.char.lower())
+
+    def from_pairs(self, x: Array) -> Array:
+        return cupy.ascontiguousarray(x).view(x.dtype.char.upper())
+
+
+def free_bytes(device: Any) -> float:
+    """What the pool may still hand out: it can have a limit of its own, and holds spare blocks."""
+    pool = cupy.get_default_memory_pool()
+    free = device.mem_info[0] + pool.free_bytes()
+    return float(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)

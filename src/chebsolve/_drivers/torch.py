@@ -1,0 +1,51 @@
+"""The driver for PyTorch: solve outside autograd, then attach the derivatives of the answer."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+
+from .._call.coerce import Home
+from .._core.arrays import Array, map_tree
+from .._core.context import Context
+from .._core.operands import Call, in_batch_shape, present
+from .._solver.sensitivity import DIFFERENTIABLE, for_gradients, linearised
+from .._solver.solution import Solution
+from .device import DeviceEngine
+
+
+@contextmanager
+def _full_precision(home: Home) -> Iterator[None]:
+    """Autocast would run the products in half precision."""
+    with torch.autocast(home.device.type, enabled=False):
+        yield
+
+
+def _is_tracked(x: Array) -> bool:
+    backward = x.requires_grad and torch.is_grad_enabled()
+    return bool(backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
+
+
+def solve_on_torch(home: Home, call: Call, solve: Callable[[Call], Solution]) -> Solution:
+    plain = call._replace(operands=map_tree(torch.Tensor.detach, call.operands))
+    tracked = any(_is_tracked(x) for name, x in present(call.operands) if "warm" not in name)
+    # The discretised problem has no derivative, and its answer is returned without one.
+    tracked &= not (call.kind.polygons and call.kind.complex_data)
+    with _full_precision(home):
+        solution = solve(for_gradients(plain) if tracked else plain)
+        if not tracked:
+            return solution
+        count, axes = math.prod(call.shape), len(call.shape)
+        flat = map_tree(lambda x: x.reshape(count, *x.shape[axes:]), solution)
+        ctx = Context(home.xp, home.device, DeviceEngine(home.xp), call.kind)
+        near = linearised(ctx, torch.Tensor.detach, call.shape, flat, plain.operands, call.operands)
+        moves = {name: getattr(near, name) for name in DIFFERENTIABLE}
+        attached = {name: getattr(flat, name) + (x - x.detach()) for name, x in moves.items()}
+    return in_batch_shape(home.xp, flat._replace(**attached), call.shape)
+
+
+def free_bytes(device: torch.device) -> float:
+    """The allocator's cache is free to this process too."""
+    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return float(torch.cuda.mem_get_info(device)[0] + spare)
