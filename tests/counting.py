@@ -86,6 +86,7 @@ for _name, _convert in {"bool": bool, "int": int, "float": float, "index": int}.
     setattr(Counted, f"__{_name}__", _reading(_convert))
 Counted.__array__ = _reading(np.asarray)
 _ARITHMETIC = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
+_ARITHMETIC += ["lshift"]
 _OTHERS = ["eq", "ne", "lt", "le", "gt", "ge", "neg", "invert", "getitem", "setitem"]
 for _name in [side + x for x in _ARITHMETIC for side in ("", "r", "i")] + _OTHERS:
     setattr(Counted, f"__{_name}__", _counted(f"__{_name}__", getattr(np.ndarray, f"__{_name}__")))

@@ -57,7 +57,7 @@ def _suggestion(contents: Contents, argument: str, found: dict[str, str]) -> str
         likely = sorted(spare, key=lambda name: name.rpartition(".")[2].lower() not in ("b", "y"))
     else:
         likely = sorted(spare, key=lambda name: -math.prod(spare[name]))
-    return f"; if it is {likely[0]}, pass --var {argument}={likely[0]}" if likely else ""
+    return f". If {argument} is {likely[0]}, pass --var {argument}={likely[0]}" if likely else ""
 
 
 def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
@@ -90,7 +90,7 @@ def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) 
     for argument in ("A", "f"):
         if argument not in found:
             raise contents.fault(
-                f"there is no variable {argument}{_suggestion(contents, argument, found)}"
+                f"there is no variable {argument}", _suggestion(contents, argument, found)
             )
     return found
 

@@ -36,14 +36,14 @@ class Contents(NamedTuple):
     matlab: bool
     variables: dict[str, Variable]
 
-    def fault(self, message: str) -> ValueError:
+    def fault(self, message: str, advice: str = "") -> ValueError:
         """An error that also says what the file does hold."""
         held = [
             f"{name} ({'x'.join(map(str, x.shape)) or 'scalar'})"
             for name, x in self.variables.items()
         ]
         listing = ", ".join(held[:20]) + (", ..." if len(held) > 20 else "")
-        return ValueError(f"{self.path}: {message}. It holds {listing or 'no variables'}")
+        return ValueError(f"{self.path}: {message}. It holds {listing or 'no variables'}{advice}")
 
     def with_structs_opened(self) -> "Contents":
         """The fields of each struct are added, under names such as `problem.A`."""

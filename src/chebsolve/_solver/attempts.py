@@ -13,7 +13,7 @@ from .._core.arrays import Array, at_least, map_tree, select
 from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
-from .certificate import into_simple_discs, is_decided, measure, prove
+from .certificate import Point, into_simple_discs, is_decided, measure, prove
 from .condition.axes import Axes, Plan, free_axes
 from .condition.factor import Factor, orthonormalise
 from .condition.joint import joint_axes
@@ -21,7 +21,16 @@ from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .problem import Problem, prepare
 from .refine import accurate_residual, refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
-from .search import Phase, Search, is_final, keep_best, new_search, solution_of, unless_invalid
+from .search import (
+    Phase,
+    Search,
+    has_heavy_row,
+    is_final,
+    keep_best,
+    new_search,
+    solution_of,
+    unless_invalid,
+)
 from .simplex.attempt import Warm, attempt_simplex
 from .solution import Candidate, Solution
 
@@ -75,6 +84,18 @@ def _of_attempt(ctx: Context, attempts: Array, values: Sequence[int], after: int
     return found
 
 
+def _handover(schedule: tuple[Attempt, ...]) -> int:
+    """The number of the attempt in which the simplex takes over from the interior method."""
+    return len(schedule) - _SIMPLEX_ATTEMPTS
+
+
+def _wants_newton(ctx: Context, tolerances: Tolerances) -> Array:
+    """Whether more digits are asked for than interior steps can give."""
+    if not (ctx.kind.interior and ctx.kind.smooth) or ctx.kind.offered:
+        return False
+    return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
+
+
 def _plan(
     ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, old: Search
 ) -> Plan:
@@ -85,6 +106,8 @@ def _plan(
     anchored = ~fresh & ~seek & xp.isfinite(point.error)
     error = xp.where(feasible & (point.needed > 0), point.needed, point.error)
     limit = _of_attempt(ctx, old.attempts, limits, schedule[-1].limit)
+    if ctx.kind.interior:  # a proven answer gets Newton's method, but no long run of pivots
+        limit = xp.where(is_decided(point, old.bound), _WARM_PIVOTS, limit)
     budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
     return Plan(_of_attempt(ctx, old.attempts, retries, 0), seek, anchored, point.z, error, budget)
 
@@ -145,7 +168,20 @@ def _scheduled(
     spent = is_decided(new.point, new.bound) | (new.last.iterations >= tolerances.max_iter)
     phase = xp.where(spent, DONE, _of_attempt(ctx, new.attempts, [x.phase for x in schedule], DONE))
     phase = xp.where(new.refinements < _REFINEMENTS, int(Phase.REFINE), phase)
-    phase = xp.where(is_final(ctx, tolerances, new), DONE, phase)
+    phase = xp.where(is_final(ctx, new), DONE, phase)
+    if (wanted := _wants_newton(ctx, tolerances)) is not False:
+        # An answer that is nearly right goes straight on to Newton's method, proven or not.
+        handover, point = _handover(schedule), new.point
+        gap = tol.NEARLY_RIGHT * tol.least_interior_gap(ctx.kind.eps, True) * point.error
+        near = (
+            (new.bound.lower > point.needed - gap)
+            & (new.bound.lower > 0)
+            & xp.isfinite(point.needed)
+        )
+        onward = wanted & near & (new.attempts <= handover) & (new.phase <= int(Phase.INTERIOR))
+        onward &= new.last.iterations < tolerances.max_iter
+        phase = xp.where(onward, int(Phase.SIMPLEX), phase)
+        new = new._replace(attempts=xp.where(onward, handover, new.attempts))
     return new._replace(phase=unless_invalid(ctx, task.problem, phase))
 
 
@@ -192,6 +228,10 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     bound = prove(ctx, problem, scales, first, dual, last.rank)
     new = keep_best(ctx, old, last, first, bound)
 
+    def accurately(z: Array) -> Point:
+        residual = accurate_residual(ctx, problem.A, z, problem.f)
+        return measure(ctx, problem, scales, tolerances, z, residual)
+
     def with_point_refined() -> Search:
         level = new.bound.lower * (1 + tolerances.rtol / 2)
         largest = xp.max(row_terms(ctx, problem, scales, last.z), axis=1)
@@ -199,11 +239,14 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
         level = xp.where((level > 0) | exact, level, first.error)
         z = select(xp, second, without_noise(ctx, problem, scales, last.z), last.z)
         z = refine_point(ctx, problem, scales, tolerances, z, level, (z != 0) | ~second[:, None])
-        residual = accurate_residual(ctx, problem.A, z, problem.f)
-        point = measure(ctx, problem, scales, tolerances, z, residual)
-        return keep_best(ctx, new, last, point, prove(ctx, problem, scales, point, dual, last.rank))
+        point, true = accurately(z), accurately(new.point.z)
+        best = new._replace(point=new.point._replace(error=true.error))
+        best = select(xp, has_heavy_row(ctx, new), best, new)
+        return keep_best(
+            ctx, best, last, point, prove(ctx, problem, scales, point, dual, last.rank)
+        )
 
-    new = ctx.engine.where_needed(~is_final(ctx, tolerances, new), with_point_refined, new)
+    new = ctx.engine.where_needed(~is_final(ctx, new), with_point_refined, new)
     return new._replace(refinements=old.refinements + 1)
 
 

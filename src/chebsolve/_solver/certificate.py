@@ -28,6 +28,7 @@ class Point(NamedTuple):
     error: Array
     violation: Array
     needed: Array  # the lower bound that would prove z optimal; infinite if z is infeasible
+    round_off: Array  # of the row that has most
 
 
 class Bound(NamedTuple):
@@ -60,8 +61,10 @@ def into_simple_discs(ctx: Context, problem: Problem, z: Array) -> Array:
 
 def _needed(
     ctx: Context, problem: Problem, scales: Scales, tolerances: Tolerances, z: Array, size: Array
-) -> Array:
-    """The least bound that every row meets, to the tolerances or to its own round-off."""
+) -> tuple[Array, Array]:
+    """The least bound that every row meets, to the tolerances or to its own round-off; and the
+    largest round-off.
+    """
     xp, unit = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
     largest, share = xp.max(size, axis=1), tol.round_off_share(ctx.kind.double)
     inherited = (tolerances.data_error - 1) * xp.sum(xp.abs(z) / scales.step, axis=1)[:, None]
@@ -74,7 +77,8 @@ def _needed(
     cap = share * largest[:, None] + unit * tol.CANCELLATION * data
     level = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
     atol = xp.zeros_like(largest) + tolerances.atol
-    return xp.where(atol < 0, xp.where(exact, 0.0, level), largest * (1 - tolerances.rtol) - atol)
+    level = xp.where(atol < 0, xp.where(exact, 0.0, level), largest * (1 - tolerances.rtol) - atol)
+    return level, xp.max(round_off, axis=1) / tol.ROW_ROUNDINGS
 
 
 def measure(
@@ -92,7 +96,7 @@ def measure(
     error = xp.max(size, axis=1)
     if ctx.kind.polygons:
         size = weigh(problem, modulus(ctx, residual))
-    needed = _needed(ctx, problem, scales, tolerances, z, size)
+    needed, round_off = _needed(ctx, problem, scales, tolerances, z, size)
     feasible, violation = xp.isfinite(error) & xp.isfinite(needed), xp.zeros_like(error)
     if problem.C is not None:
         offset = matvec(problem.C, z) - problem.centre
@@ -101,7 +105,7 @@ def measure(
         extent = xp.abs(problem.centre) + problem.radius + scales.row_size * scales.data[:, None]
         slack = xp.minimum(slack, tol.round_off_share(ctx.kind.double) * extent)
         feasible = feasible & xp.all(modulus(ctx, offset) <= problem.radius + slack, axis=1)
-    return Point(z, error, violation, xp.where(feasible, needed, xp.inf))
+    return Point(z, error, violation, xp.where(feasible, needed, xp.inf), round_off)
 
 
 def imbalance_of(

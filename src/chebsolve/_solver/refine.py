@@ -116,7 +116,9 @@ def refine_point(
         aim = at_least(xp, allowed - round_off, 0.0)
         limit = xp.where(round_off > 0.1 * tolerances.rtol * allowed, allowed, xp.inf)
         limit = xp.where(allowed > 0, limit, 2 * round_off)
+        give = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
         if problem.C is not None:
+            give = xp.concat([give, eps * terms[:, m:]], axis=1)
             aim = xp.concat([aim, problem.radius], axis=1)
             edge = problem.radius + tol.EDGE_ROUNDINGS * eps * terms[:, m:]
             limit = xp.concat([limit, edge], axis=1)
@@ -124,8 +126,8 @@ def refine_point(
         size = modulus(ctx, residual)
         excess = xp.where(size > limit, residual * (1 - aim / size), 0.0)
         held = state.held | (size > limit)
-        # A row with large terms has much round-off to give, so it yields to one with small.
-        slack = xp.where(held, terms * gain, 0.0)
+        # A row that has more to give yields to one that has less.
+        slack = xp.where(held, give * gain, 0.0)
         most = xp.max(slack, axis=1, keepdims=True)
         priority = ctx.as_real(held) * most / (most + tol.priority(eps) * slack + _tiny(ctx))
         rows = scaled * priority[:, :, None] * ctx.as_real(state.free)[:, None, :]

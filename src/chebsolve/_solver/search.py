@@ -48,7 +48,7 @@ def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
         refinements=none,
         sought_feasible=none > 0,
         last=Candidate(z, dual, basis, none, none),
-        point=Point(z, unknown, unknown, ctx.full((count,), math.inf)),
+        point=Point(z, unknown, unknown, ctx.full((count,), math.inf), zero),
         bound=Bound(dual, ctx.full((count,), -1), zero, zero),
         basis=basis,
         rank=none,
@@ -79,12 +79,18 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
     )
 
 
-def is_final(ctx: Context, tolerances: Tolerances, search: Search) -> Array:
-    """Whether a lane is decided, with no heavy row's round-off left to lift its error."""
+def has_heavy_row(ctx: Context, search: Search) -> Array:
+    """Whether one row's round-off is far above the proof's, and a fair share of the bound.
+
+    The error is then a matter of how z was rounded, and plain arithmetic cannot measure it.
+    """
     point, bound = search.point, search.bound
-    room = tolerances.rtol * point.error + 4 * tol.ROW_ROUNDINGS * bound.round_off
-    lifted = (bound.lower > 0) & (point.error - bound.lower > room) & (tolerances.atol < 0)
-    return is_decided(point, bound) & ~(lifted & (not ctx.kind.polygons))
+    least = tol.HEAVY_ROW * bound.round_off + tol.round_off_share(ctx.kind.double) * bound.lower
+    return (bound.lower > 0) & (point.round_off > least)
+
+
+def is_final(ctx: Context, search: Search) -> Array:
+    return is_decided(search.point, search.bound) & ~has_heavy_row(ctx, search)
 
 
 def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Search) -> Solution:

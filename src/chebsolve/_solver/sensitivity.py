@@ -37,7 +37,8 @@ class _Active(NamedTuple):
 
 def for_gradients(call: Call) -> Call:
     """The call solved closely enough to tell the active rows from those that nearly are."""
-    care = tol.GRADIENT_RTOL / max(call.tolerances.rtol, tol.GRADIENT_RTOL)
+    wanted = tol.gradient_rtol(call.kind.eps)
+    care = wanted / max(call.tolerances.rtol, wanted)
     return call._replace(tolerances=call.tolerances._replace(care=care))
 
 

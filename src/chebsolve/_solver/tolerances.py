@@ -69,6 +69,9 @@ EDGE_ROUNDINGS = 10
 BALANCED_ROUNDINGS = 2
 """Multipliers this close to balance can be brought no closer."""
 
+HEAVY_ROW = 16
+"""A row with this many times the round-off of the proof is worth rounding z for."""
+
 VANISHED = 3e-3
 """A value that one correction shrinks to this share of itself was round-off, and becomes 0."""
 
@@ -166,13 +169,19 @@ REFINABLE_ROUNDINGS = 8
 RIDGE_GROWTH, MOST_RIDGE = 16, 1e4
 """When a normal matrix cannot be factored, its ridge grows by this, up to that many times."""
 
+NEARLY_RIGHT = 100
+"""Times the least gap: an answer this near leaves nothing for another interior attempt."""
+
 CONFLICT_GAP = 1e6
 """Discs that are worth this many units of error to widen probably cannot be met."""
 
 
-def least_interior_gap(eps: float) -> float:
-    """The normal equations lose about as many digits as the gap has."""
-    return eps**0.8
+def least_interior_gap(eps: float, smooth: bool) -> float:
+    """The normal equations lose about as many digits as the gap has.
+
+    On curved constraints z has only half of the gap's digits, so Newton's method goes on sooner.
+    """
+    return eps ** (0.6 if smooth else 0.8)
 
 
 def idle_weight(eps: float) -> float:
@@ -190,8 +199,10 @@ def own_basis_condition(eps: float, structured: bool) -> float:
 
 # Gradients.
 
-GRADIENT_RTOL = 1e-5
-"""At a wider gap the active rows are often not yet the right ones. Single precision reaches it."""
+
+def gradient_rtol(eps: float) -> float:
+    """At a wider gap z has too few digits, and in single the active rows may be the wrong ones."""
+    return eps**0.7
 
 
 def gradient_cut_off(eps: float) -> float:

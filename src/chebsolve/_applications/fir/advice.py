@@ -12,7 +12,7 @@ from ..verdict import round_up
 from .model import Model, response
 from .spec import Span, gaps_of
 
-_HUGE_GAIN = 10  # times the largest gain that is asked for
+_HUGE_GAIN = 30  # times the largest gain that is asked for
 
 
 def largest_gain(model: Model, taps: Array, spans: list[Span]) -> Array:

@@ -15,12 +15,13 @@ from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
-from ..refinement import Refined, is_proven, proven_when_rounded, refine
+from ..refinement import Peak, Refined, is_proven, proven_when_rounded, refine
 from ..space import Space
 from ..verdict import Design, blank_if_infeasible, warn_of_design, warn_unless_proven
 from . import advice
 from .exchange import exchange, judged, suits_exchange
 from .model import Model
+from .rounding import rounded_with_feedback
 from .sampling import FirSampling
 from .spec import TYPES, Profile, Span, check_bands, check_exact, check_rate
 
@@ -88,6 +89,28 @@ def _best_filter(sampling: FirSampling) -> Refined:
         proof = {name: getattr(bound, name) for name in ("lower_bound", "dual", "basis", "_m")}
         best = best._replace(result=dataclasses.replace(best.result, **proof))
     return best
+
+
+def _in_single(
+    sampling: FirSampling, narrow: Space, result: Result, peak: Peak
+) -> tuple[Array, Peak, Array]:
+    """The rounded taps, their own error, and whether that is still as good as promised."""
+    wide, model, xp = sampling.space, sampling.model, narrow.xp
+
+    def judged_as(z: Array) -> tuple[Array, Peak, Array]:
+        taps = narrow.put(model.taps(z))
+        own = peak._replace(error=sampling.peak_of(wide.put(taps)).error)
+        return taps, own, proven_when_rounded(result, own, narrow.eps * sampling.scale)
+
+    taps, own, kept = judged_as(result.z)
+    if model.constrained or not is_computed(kept) or xp.all(kept | ~result.success):
+        return taps, own, kept
+    other, second, rescued = judged_as(
+        rounded_with_feedback(wide, narrow, sampling.problem(), result.z)
+    )
+    better = second.error < own.error
+    own = own._replace(error=xp.where(better, second.error, own.error))
+    return xp.where(better[..., None], other, taps), own, kept | rescued
 
 
 def model_of(
@@ -164,10 +187,9 @@ def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> tuple[Fi
         result, peak, success = _best_filter(sampling)
         taps, spoiled = sampling.model.taps(result.z), False
         if wide is not space:
-            taps, precise = space.put(taps), success
-            peak = peak._replace(error=sampling.peak_of(wide.put(taps)).error)
-            success = success & proven_when_rounded(result, peak, space.eps * sampling.scale)
-            spoiled = is_computed(success) and bool(wide.xp.any(success != precise))
+            taps, peak, kept = _in_single(sampling, space, result, peak)
+            spoiled = is_computed(kept) and bool(wide.xp.any(success & ~kept))
+            success = success & kept
         error, result = space.narrow(peak.error), space.rounded(result)
     taps, error = (blank_if_infeasible(result, x) for x in (taps, error))
     lanes = np.arange(np.prod(result.shape, dtype=int)).reshape(result.shape)

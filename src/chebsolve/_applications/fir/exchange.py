@@ -35,14 +35,12 @@ class Reference(NamedTuple):
 
 
 def suits_exchange(model: Model) -> bool:
-    constraints = (model.max_gain, model.max_gain_between, model.max_tap)
     edges = np.array([(x.low, x.high) for x in model.bands]).ravel()
     return bool(
         model.options["method"] == "auto"
         and model.symmetric
         and model.real
-        and not (model.space.traced or model.exact or model.shape)
-        and all(x is None for x in constraints)
+        and not (model.space.traced or model.constrained or model.shape)
         and edges[0] >= 0
         and (np.diff(edges) > 0).all()
     )

@@ -104,6 +104,11 @@ class Model:
         )
 
     @property
+    def constrained(self) -> bool:
+        limits = (self.max_gain, self.max_gain_between, self.max_tap)
+        return bool(self.exact) or any(x is not None for x in limits)
+
+    @property
     def unknowns(self) -> int:
         return sum(map(len, self._offsets)) if self.symmetric else self.numtaps
 

@@ -48,7 +48,9 @@ def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Progra
     """The program, and the target of each row."""
     xp, m, discs = ctx.xp, ctx.kind.m, frame.discs
     slope = ctx.as_real(ctx.arange(rows.matrix.shape[1]) < m)[None, None, :]
-    rtol = at_least(xp, frame.rtol * tol.INTERIOR_AIM, tol.least_interior_gap(ctx.kind.eps))
+    rtol = at_least(
+        xp, frame.rtol * tol.INTERIOR_AIM, tol.least_interior_gap(ctx.kind.eps, ctx.kind.smooth)
+    )
     rtol, atol = rtol[:, None, None], frame.atol[:, None, None]
     budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
     most_ridge = ctx.full((1,), tol.MOST_RIDGE)
