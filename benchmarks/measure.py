@@ -107,7 +107,7 @@ def compare(
         report[library] = {
             "problems": total,
             "failures": total - int(np.sum(good)),
-            "pivots": float(_field(result, "iterations").mean()),
+            "iterations": float(_field(result, "iterations").mean()),
             "first_call_seconds": first_call,
         }
     for name in peers:

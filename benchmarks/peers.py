@@ -139,6 +139,13 @@ def moreau(cones: Cones, rtol: float) -> Run:
     import moreau as library
 
     matrices, count = [G.tocsr() for G in cones.G], len(cones.h)
+    if any(not np.array_equal(G.indices, matrices[0].indices) for G in matrices):
+        # A batch must share its sparsity.
+        runs = [
+            moreau(Cones([G], [h], cones.zeros), rtol)
+            for G, h in zip(cones.G, cones.h, strict=True)
+        ]
+        return lambda: [run()[0] for run in runs]
     first, unknowns = matrices[0], len(cones.cost)
     tolerances = library.IPMSettings(tol_gap_abs=rtol, tol_gap_rel=rtol, tol_feas=rtol)
     solver = library.CompiledSolver(

@@ -11,7 +11,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from studies import STUDIES, header, row
+from report import header, row
+from studies import STUDIES
 
 _THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
 _PACKAGES = (
@@ -24,7 +25,7 @@ _PACKAGES = (
     "ecos",
     "clarabel",
     "moreau",
-    "pm",
+    "cvxopt",
 )
 
 
@@ -85,14 +86,13 @@ def draw(sweeps: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     labels = {
         "batch": "Problems in the batch (256 x 8)",
-        "n": "Unknowns n (256 problems, 32n rows)",
+        "n": "Unknowns n (8n rows; from 256 problems down to 1)",
     }
     for ax, (axis, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         points = sweeps[axis]
         for solver in next(iter(points.values())):
-            ax.loglog(
-                list(points), [x[solver]["rate"] for x in points.values()], "o-", label=solver
-            )
+            rates = {value: x[solver]["rate"] for value, x in points.items() if solver in x}
+            ax.loglog(list(rates), list(rates.values()), "o-", label=solver)
         ax.set(xlabel=label, ylabel="Problems a second, one core")
         ax.set_xticks(list(points), [f"{x:,}" for x in points])
         ax.set_xticks([], minor=True)

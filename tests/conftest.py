@@ -18,16 +18,21 @@ def pytest_addoption(parser):
         choices=[*DEFAULT_BACKENDS, "torch", "cupy"],
         help="run only the back-end tests, and only on this library; may be repeated",
     )
+    parser.addoption("--slow", action="store_true", help="run the slow tests in place of the rest")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "no_jax: too many shapes to be worth compiling")
-    config.addinivalue_line("markers", "slow: takes several seconds")
+    config.addinivalue_line("markers", "slow: run only with --slow")
+    config.addinivalue_line("markers", "slow_on(*backends): slow there, as it compiles on its own")
+    config.addinivalue_line("markers", "own_session: needs a library that only its session has")
     chosen = config.getoption("backend") or DEFAULT_BACKENDS
     if "jax" in chosen:
         import jax
 
         jax.config.update("jax_enable_x64", True)
+        # The problems are tiny, so compiling is all that takes time.
+        jax.config.update("jax_disable_most_optimizations", not config.getoption("slow"))
     if "cupy" in chosen:
         try:
             import cupy
@@ -45,9 +50,22 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("backend", names, indirect=True)
 
 
+def _backend_of(item):
+    return item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+
+
+def _is_slow(item):
+    slow_on = [name for marker in item.iter_markers("slow_on") for name in marker.args]
+    return item.get_closest_marker("slow") is not None or _backend_of(item) in slow_on
+
+
 def pytest_collection_modifyitems(config, items):
     if config.getoption("backend"):
-        items[:] = [item for item in items if "backend" in item.fixturenames]
+        items[:] = [
+            item for item in items if _backend_of(item) or item.get_closest_marker("own_session")
+        ]
+    else:
+        items[:] = [item for item in items if _is_slow(item) == config.getoption("slow")]
 
 
 @pytest.fixture
@@ -64,6 +82,11 @@ def backend(request):
         move=move,
         solve=lambda problem, **options: chebsolve.solve(**move(problem), **options),
     )
+
+
+@pytest.fixture(params=["simplex", "interior"])
+def method(request):
+    return request.param
 
 
 @pytest.fixture

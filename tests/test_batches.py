@@ -35,9 +35,9 @@ KINDS = ["shared", "own", "real data", "weights", "discs", "real z"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_agrees_with_clarabel(backend, rng, kind):
+def test_agrees_with_clarabel(backend, rng, kind, method):
     problem = random_batch(rng, kind)
-    r = check_optimal(problem, backend.solve(problem))
+    r = check_optimal(problem, backend.solve(problem, method=method))
     expected = [clarabel_error(problem, k, (6,)) for k in range(6)]
     np.testing.assert_allclose(r.error, expected, rtol=1.1e-7)
     assert r.z.dtype == (np.float64 if kind.startswith("real") else np.complex128)
@@ -46,10 +46,10 @@ def test_agrees_with_clarabel(backend, rng, kind):
 @pytest.mark.no_jax
 @pytest.mark.parametrize("p", [4, 16])
 @pytest.mark.parametrize("kind", KINDS)
-def test_small_p_agrees_with_highs(backend, rng, kind, p):
+def test_small_p_agrees_with_highs(backend, rng, kind, p, method):
     problem = random_batch(rng, kind)
     p = 2 if (kind, p) == ("real data", 4) else p
-    r = fields_of(backend.solve(problem, p=p))
+    r = fields_of(backend.solve(problem, p=p, method=method))
     expected = [highs_error(problem, p, k, (6,)) for k in range(6)]
     np.testing.assert_allclose(r.lower_bound, expected, rtol=1e-9)
 

@@ -1,13 +1,17 @@
+import dataclasses
+import json
 import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
-from chebsolve._cli import main
+import chebsolve
+from chebsolve._cli import bench, main
 
 
-@pytest.mark.parametrize("library", ["numpy", "jax"])
+@pytest.mark.parametrize("library", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 def test_demo_prints_the_tables_and_a_throughput(capsys, library):
     assert main(["demo", "--backend", library]) == 0
     text = capsys.readouterr().out
@@ -21,6 +25,60 @@ def test_bench_takes_a_shape_and_a_precision(capsys):
     text = capsys.readouterr().out
     assert "20 problems of 30 x 3, complex64, numpy" in text
     assert "20 OPTIMAL" in text
+
+
+def test_bench_checks_its_answers_and_writes_json(capsys, tmp_path, monkeypatch):
+    flags = [
+        "bench",
+        *[
+            "--batch",
+            "5",
+            "-m",
+            "30",
+            "-n",
+            "3",
+            "--bound",
+            "0.1",
+            "--repeats",
+            "1",
+            "--method",
+            "interior",
+        ],
+    ]
+    assert main([*flags, "--json", str(tmp_path / "b.json")]) == 0
+    figures = json.loads((tmp_path / "b.json").read_text())
+    assert (figures["confirmed"], figures["versions"]["numpy"]) == (5, np.__version__)
+    assert figures["problems_a_second"] == pytest.approx(5 / figures["seconds"])
+    assert figures["device"] in capsys.readouterr().out
+
+    def spoiled(*arguments, honest=bench.timed_solve, **options):
+        result, seconds = honest(*arguments, **options)
+        return dataclasses.replace(result, z=result.z * 0.999), seconds
+
+    monkeypatch.setattr(bench, "timed_solve", spoiled)
+    assert main(flags) == 1
+    assert "5 OPTIMAL, 0 confirmed" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("module", ["numpy", "threadpoolctl"])
+def test_ctrl_c_while_the_command_imports(module):
+    script = f"""
+import runpy, signal, sys
+class Interrupter:
+    def find_spec(name, *_):
+        if name == "{module}":
+            signal.raise_signal(signal.SIGINT)
+sys.meta_path.insert(0, Interrupter)
+sys.argv = ["chebsolve", "demo"]
+runpy.run_module("chebsolve", run_name="__main__")
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (130, "chebsolve: interrupted\n")
+
+
+def test_every_public_name_is_there():
+    assert all(getattr(chebsolve, name) for name in chebsolve.__all__)
+    assert {"solve", "load", "DesignWarning"} <= set(dir(chebsolve))
 
 
 def test_a_missing_back_end_names_the_extra(capsys, monkeypatch):

@@ -11,14 +11,15 @@ from scipy.signal import freqz
 import chebsolve
 
 f4, f8 = np.float32, np.float64
+pytestmark = pytest.mark.slow_on("jax")
 
 
 @pytest.fixture
-def solve(backend):
+def solve(backend, method):
     def quietly(problem):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", chebsolve.UnsolvedWarning)
-            return backend.solve(problem)
+            return backend.solve(problem, method=method)
 
     return quietly
 

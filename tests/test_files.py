@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from judge import FIELDS
 from scipy import sparse
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 import chebsolve
 from chebsolve._cli import main
@@ -32,9 +32,11 @@ def save_v73(path, variables):
             return x
         return np.rec.fromarrays([x.real, x.imag], names="real,imag")
 
-    with h5py.File(path, "w", userblock_size=512) as file:
+    def write(file, variables):
         for name, x in variables.items():
-            if sparse.issparse(x):
+            if isinstance(x, dict):
+                write(file.create_group(name), x)
+            elif sparse.issparse(x):
                 x, node = sparse.csc_array(x), file.create_group(name)
                 node["data"], node.attrs["MATLAB_sparse"] = stored(x.data), np.uint64(x.shape[0])
                 node["ir"], node["jc"] = x.indices.astype("u8"), x.indptr.astype("u8")
@@ -45,7 +47,11 @@ def save_v73(path, variables):
                 file[name].attrs["MATLAB_empty"] = np.uint8(1)
             else:
                 file[name] = stored(np.atleast_2d(x).T)
-            file[name].attrs["MATLAB_class"] = np.bytes_("char" if isinstance(x, str) else "double")
+            kind = {str: "char", dict: "struct"}.get(type(x), "double")
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        write(file, variables)
     with open(path, "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
@@ -160,6 +166,77 @@ def test_truncated_files(run, form, cut):
 @pytest.mark.parametrize("content", [b"", b"1, 2\n3, 4\n", b"\x93NUMPY\x01\x00", b"\x80\x04K\x01."])
 def test_other_kinds_of_file(run, content):
     assert "expected a .npz" in run("npz", {}, damage=lambda _: content)[1]
+
+
+def archive_of(*names):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name in names:
+            archive.writestr(name, "<x/>")
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "kind", "remedy"),
+    [
+        (archive_of("[Content_Types].xml", "xl/workbook.xml"), "an Excel workbook", "read_excel"),
+        (archive_of("mimetype", "content.xml"), "an OpenDocument workbook", "read_excel"),
+        (b"\xef\xbb\xbf1;0;0\r\n1;1;1\r\n", "CSV text", "delimiter=';'"),
+        ("1\t0\t0\n".encode("utf-16"), "CSV text", "numpy.savez"),
+        (b"# Created by Octave 7.3.0\n# name: A\n", "Octave's text format", "'-v7')"),
+        (b"   1.0000000e+00   2.0000000e+00\n", "plain text", "loadtxt"),
+    ],
+)
+@pytest.mark.parametrize("form", ["npz", "v7"])
+def test_another_kind_is_named_with_the_way_to_save_it(run, form, content, kind, remedy):
+    code, text, _ = run(form, {}, damage=lambda _: content)
+    assert (code, kind in text, remedy in text) == (2, True, True)
+
+
+def test_the_version_bytes_count_and_not_the_header_s_text(run):
+    saved = run("v7.3", {"A": A, "f": F}, damage=lambda x: x.replace(b"MATLAB 7.3", b"MATLAB 7.0"))
+    assert saved[2]["error"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("form", ["v7", "v7.3"])
+def test_a_struct(run, form):
+    problem = {"A": sparse.csc_array(A), "f": F, "note": "a line"}
+    _, text, saved = run(form, {"problem": problem, "other": np.ones(2)})
+    assert "read problem.A, problem.f" in text
+    np.testing.assert_allclose(saved["z"], [-1, 3], atol=1e-6)
+    rivals = {"one": {"A": A, "f": F}, "two": {"A": A, "f": 2 * F, "y": 3 * F}}
+    assert "--var A=one.A" in run(form, rivals)[1]
+    assert run(form, rivals, "--var", "A=two.A")[2]["error"] == pytest.approx(2)
+    assert run(form, rivals, "--var", "A=one.A", "--var", "f=two.y")[2]["error"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("form", ["npz", "v7", "v7.3"])
+def test_variables_of_other_names(run, form):
+    variables = {"A": A, "x": np.ones(7), "b": F}
+    assert "pass --var f=b" in run(form, variables)[1]
+    assert run(form, variables, "--var", "f=b")[2]["error"] == pytest.approx(1)
+    assert "no variable y for --var f=y" in run(form, variables, "--var", "f=y")[1]
+    renamed = {"X": A, "y": F, "limit": 0}
+    assert "pass --var A=X" in run(form, renamed)[1]
+    assert run(form, renamed, "--var", "A=X", "--var", "f=y", "--var", "d=limit")[2]["error"] == 9
+
+
+@pytest.mark.parametrize("last", [False, True])
+def test_a_mat_result_honours_the_layout_and_starts_the_next_solve(tmp_path, last):
+    problem, answer = str(tmp_path / "p.mat"), str(tmp_path / "answer.mat")
+    f = np.outer([1, 2, 3], F)
+    savemat(problem, {"A": A, "f": f.T if last else f})
+    flags = ["--batch-last"] * last
+    assert main(["solve", problem, "-o", answer, *flags]) == 0
+    saved, z = loadmat(answer), np.outer([1, 2, 3], [-1, 3])
+    np.testing.assert_allclose(saved["z"], z.T if last else z, atol=1e-6)
+    assert saved["error"].shape == ((1, 3) if last else (3, 1))
+    assert saved["basis"].shape == ((3, 2, 3) if last else (3, 3, 2))
+    np.testing.assert_allclose(chebsolve.load(answer).z, z, atol=1e-6)
+    assert not chebsolve.solve(A, f, warm_start=chebsolve.load(answer)).iterations.any()
+    assert (
+        main(["solve", problem, "-o", str(tmp_path / "r.npz"), "--warm-start", answer, *flags]) == 0
+    )
 
 
 class Tripwire:

@@ -3,29 +3,14 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from dense import dense_error, gain_at
 from judge import on_host
 from oracles import clarabel_error
-from scipy.signal import freqz, lfilter, remez
+from scipy.signal import lfilter, remez
 
-from chebsolve import Status, UnsolvedWarning, design_fir
+from chebsolve import DesignWarning, Status, UnsolvedWarning, design_fir
 
 LOWPASS = [0, 0.15, 0.22, 0.5]
-
-
-def gain_at(taps, frequency, fs=1, delay=0):
-    frequency = np.atleast_1d(np.asarray(frequency, float))
-    return freqz(taps, worN=frequency, fs=fs)[1] * np.exp(2j * np.pi * frequency * delay / fs)
-
-
-def dense_error(taps, bands, desired, weight=None, fs=1, delay=None):
-    delay = (len(taps) - 1) / 2 if delay is None else delay
-    worst = 0
-    for k, edges in enumerate(np.reshape(bands, (-1, 2))):
-        f = np.linspace(*edges, 40001)
-        goal = desired[k](f) if callable(desired[k]) else desired[k]
-        miss = abs(gain_at(taps, f, fs, delay) - goal) * (weight[k] if weight else 1)
-        worst = max(worst, miss.max())
-    return worst
 
 
 def cone_error(numtaps, bands, desired, delay, real, points=700, **discs):
@@ -44,6 +29,7 @@ def cone_error(numtaps, bands, desired, delay, real, points=700, **discs):
         (200, [0, 0.29, 0.301, 0.36, 0.402, 0.5], [0, 1, 0], 1, 5.5858e-3),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the gain reaches 1.4e")
 def test_specifications_that_fail_elsewhere(numtaps, bands, desired, fs, expected):
     """The expected errors are pm-remez 0.4.1's."""
     design = design_fir(numtaps, bands, desired, fs=fs)
@@ -73,7 +59,9 @@ def test_a_band_of_no_width_is_fitted_exactly():
 def test_a_cap_tames_the_gain_between_bands():
     bands, everywhere = [0, 0.29, 0.301, 0.36, 0.402, 0.5], np.linspace(0, 0.5, 100001)
     between = ((everywhere > 0.29) & (everywhere < 0.301)) | (abs(everywhere - 0.381) < 0.021)
-    free, capped = (design_fir(200, bands, [0, 1, 0], max_gain_between=x) for x in (None, 1))
+    with pytest.warns(DesignWarning, match="max_gain_between"):
+        free = design_fir(200, bands, [0, 1, 0])
+    capped = design_fir(200, bands, [0, 1, 0], max_gain_between=1)
     assert abs(gain_at(free.taps, everywhere)).max() == pytest.approx(1400, rel=0.05)
     assert abs(gain_at(capped.taps, everywhere[between])).max() <= 1 + 2e-6
     assert free.error < capped.error < 1.5 * free.error
@@ -185,6 +173,7 @@ def test_touching_bands_split_the_jump():
     assert dense_error(design.taps, [0, 0.2, 0.2, 0.5], [1, 0]) == pytest.approx(0.5, rel=1e-3)
 
 
+@pytest.mark.slow_on("jax")
 def test_a_bank_of_delays(backend):
     delays = np.array([4, 5.5, 7])
     bank = design_fir(15, LOWPASS, [1, 0], delay=backend.asarray(delays))
@@ -204,6 +193,7 @@ def test_gains_and_weights_broadcast_and_a_bad_one_stays_alone():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(bank)).taps, bank.taps)
 
 
+@pytest.mark.slow
 def test_inside_jit():
     error = jax.jit(lambda gain: design_fir(15, LOWPASS, gain).error)(np.array([1.0, 0]))
     assert error == pytest.approx(design_fir(15, LOWPASS, [1, 0]).error, rel=1e-3)

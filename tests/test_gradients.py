@@ -4,40 +4,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from differences import central_difference, constrained_problem, like
 
 import chebsolve
 from chebsolve._examples import gaussian
 
 
-def constrained_problem(rng, kind):
-    def draw(*shape):
-        return rng.normal(size=shape) if kind == "real data" else gaussian(rng, *shape)
-
-    problem = {"A": draw(30, 5), "f": 3 * draw(3, 30), "weights": rng.uniform(0.5, 1, (3, 30))}
-    problem |= {"B": draw(2, 5), "g": 0.02 * draw(3, 2), "c": np.array([0.1, 0.15])}
-    return problem | {"h": 0.01 * draw(5), "d": np.array([0.05, 0.1, 9, 9, 9])}
-
-
-def like(rng, x):
-    return gaussian(rng, *x.shape) if np.iscomplexobj(x) else rng.normal(size=x.shape)
-
-
-def outputs(problem, real=False):
-    result = chebsolve.solve(**problem, real=real, rtol=1e-11)
+def outputs(problem, real, method):
+    result = chebsolve.solve(**problem, real=real, method=method, rtol=1e-11)
     return result.error, result.z, result.dual
 
 
-def central_difference(function, problem, direction, step=1e-5):
-    ends = [function({k: x + t * direction[k] for k, x in problem.items()}) for t in (step, -step)]
-    return [(ahead - behind) / (2 * step) for ahead, behind in zip(*ends, strict=True)]
-
-
-@pytest.mark.parametrize("kind", ["complex", "real z", "real data"])
-def test_every_argument_in_forward_and_reverse_mode(rng, kind):
+@pytest.mark.parametrize(
+    "kind", ["complex", *(pytest.param(x, marks=pytest.mark.slow) for x in ("real z", "real data"))]
+)
+def test_every_argument_in_forward_and_reverse_mode(rng, kind, method):
     problem = constrained_problem(rng, kind)
 
-    def function(problem):
-        return outputs(problem, kind == "real z")
+    def function(problem, method=method):
+        return outputs(problem, kind == "real z", method)
 
     dual = function(problem)[2]
     assert dual[:, 30:32].any()
@@ -51,7 +36,7 @@ def test_every_argument_in_forward_and_reverse_mode(rng, kind):
     gradient = jax.grad(lambda problem: loss(*function(problem)))(primal)
     for name in problem:
         direction = {k: like(rng, x) * (k == name) for k, x in problem.items()}
-        expected = central_difference(function, problem, direction)
+        expected = central_difference(lambda x: function(x, "simplex"), problem, direction)
         assert abs(expected[1]).max() > 1e-3
         for found, wanted in zip(
             jax.jvp(function, (primal,), (direction,))[1], expected, strict=True
@@ -61,6 +46,7 @@ def test_every_argument_in_forward_and_reverse_mode(rng, kind):
         assert slope == pytest.approx(loss(*expected), rel=1e-4, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_inside_jit_with_an_equality(rng):
     A, f = gaussian(rng, 25, 3), gaussian(rng, 4, 25)
 
@@ -89,6 +75,7 @@ def test_a_degenerate_optimum_has_a_subgradient_and_an_exact_fit_a_derivative(rn
     np.testing.assert_allclose(z_move, [[0, 1, 0, 0]] * 2, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_problem_poisons_nothing(rng):
     A, f, d = rng.normal(size=(20, 2)), rng.normal(size=(3, 20)), np.ones((3, 2))
 
@@ -106,6 +93,7 @@ def test_a_failed_problem_poisons_nothing(rng):
     assert np.isfinite(shared).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives(rng):
     A, f, direction = gaussian(rng, 20, 2), gaussian(rng, 20), gaussian(rng, 20)
 
@@ -123,7 +111,10 @@ def test_the_discretised_problem_says_that_it_has_no_gradient():
 
 @pytest.mark.parametrize("spread", [1, 1e3, 1e6])
 @pytest.mark.parametrize("bounds_follow", [True, False])
-def test_single_precision_agrees_with_double_whatever_the_columns(rng, spread, bounds_follow):
+@pytest.mark.slow
+def test_single_precision_agrees_with_double_whatever_the_columns(
+    rng, spread, bounds_follow, method
+):
     scale = np.geomspace(1, spread, 5)
     A, B = gaussian(rng, 32, 30, 5) * scale, gaussian(rng, 32, 3, 5) * scale**bounds_follow
     A, B, f = (x.astype(np.complex64) for x in (A, B, gaussian(rng, 32, 30)))
@@ -131,7 +122,10 @@ def test_single_precision_agrees_with_double_whatever_the_columns(rng, spread, b
     for dtype in (np.complex64, np.complex128):
 
         def z_of(f, dtype=dtype):
-            return chebsolve.solve(A.astype(dtype), f, B=B.astype(dtype), c=0.1).z * scale
+            return (
+                chebsolve.solve(A.astype(dtype), f, B=B.astype(dtype), c=0.1, method=method).z
+                * scale
+            )
 
         slopes.append(jax.jvp(z_of, (jnp.asarray(f, dtype),), (direction.astype(dtype),))[1])
     miss = np.linalg.norm(slopes[0] - slopes[1], axis=1) / np.linalg.norm(slopes[1], axis=1)

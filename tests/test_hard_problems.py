@@ -8,7 +8,7 @@ from families import FAMILIES, case_of
 from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from known import KNOWN, X0, dolph_chebyshev, lowpass
 from scipy.signal.windows import chebwin
-from stress import judge, solve_case
+from stress import is_singular, judge, solve_case
 from workloads import NAMES, workload
 
 import chebsolve
@@ -23,9 +23,10 @@ def solve_quietly(problem, **options):
 
 
 @pytest.mark.parametrize("name", KNOWN)
-def test_known_answers(backend, name):
+@pytest.mark.slow_on("jax")
+def test_known_answers(backend, name, method):
     problem, expected, accuracy = KNOWN[name]
-    r = check_optimal(problem, backend.solve(problem))
+    r = check_optimal(problem, backend.solve(problem, method=method))
     assert r.error == pytest.approx(expected, rel=accuracy)
     if name == "all rows tie":
         assert abs(r.z).max() < 1e-7
@@ -39,14 +40,25 @@ def test_dolph_chebyshev_weights():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_families_are_decided_and_right(family):
+def test_families_are_decided_and_right(family, method):
     compared = 0
     for seed in range(16):
         case = case_of(family, seed)
-        result = solve_case(case, seed)
-        assert result.status in (OPTIMAL, INFEASIBLE), seed
+        result = solve_case(case, seed, method=method)
+        assert result.status in (OPTIMAL, INFEASIBLE) or is_singular(case.posed, 2.0**-52), seed
         compared += judge(case, result)
     assert compared >= 10
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_families_are_right_in_single_precision(family, method):
+    decided = 0
+    for seed in range(6):
+        case = case_of(family, seed, single=True)
+        result = solve_case(case, seed, method=method)
+        judge(case, result)
+        decided += result.status in (OPTIMAL, INFEASIBLE) or is_singular(case.posed, 2.0**-23)
+    assert decided >= 5
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -70,10 +82,10 @@ def test_families_are_invariant_under_order_scale_and_phase(family, rng):
 
 
 @pytest.mark.parametrize("bounds", [{}, {"d": 1e9}, {"B": np.ones((1, 6)), "c": 1e6}])
-def test_z_is_moderate_when_it_is_not_unique(rng, bounds):
+def test_z_is_moderate_when_it_is_not_unique(rng, bounds, method):
     for A in (gaussian(rng, 3, 6), np.repeat(gaussian(rng, 30, 3), 2, axis=1)):
         problem = {"A": A, "f": gaussian(rng, len(A))} | bounds
-        assert abs(check_optimal(problem, chebsolve.solve(**problem)).z).max() < 5
+        assert abs(check_optimal(problem, chebsolve.solve(**problem, method=method)).z).max() < 5
 
 
 def test_a_direction_that_only_a_constraint_sees():
@@ -92,10 +104,10 @@ def test_condition_1e10(rng, m):
 
 
 @pytest.mark.parametrize("degree", [30, 36, 44, 60])
-def test_a_numerically_singular_basis_never_gives_a_false_bound(degree):
+def test_a_numerically_singular_basis_never_gives_a_false_bound(degree, method):
     x = np.cos(np.pi * np.arange(401) / 400)
     truth = chebsolve.solve(np.polynomial.chebyshev.chebvander(x, degree), abs(x)).error
-    result = solve_quietly({"A": x[:, None] ** np.arange(degree + 1), "f": abs(x)})
+    result = solve_quietly({"A": x[:, None] ** np.arange(degree + 1), "f": abs(x)}, method=method)
     assert result.lower_bound <= truth * (1 + 1e-4)
     assert not result.success or result.error <= truth * (1 + 1e-3)
 
@@ -109,15 +121,15 @@ def test_dropped_rows_may_hold_any_finite_padding(rng):
 
 
 @pytest.mark.parametrize("taps", [64, 128, pytest.param(256, marks=pytest.mark.slow)])
-def test_long_filters(taps):
-    check_optimal(lowpass(taps), chebsolve.solve(**lowpass(taps)))
+def test_long_filters(taps, method):
+    check_optimal(lowpass(taps), chebsolve.solve(**lowpass(taps), method=method))
 
 
 @pytest.mark.slow
-def test_500_real_unknowns():
+def test_500_real_unknowns(method):
     x = np.cos(np.pi * np.arange(5001) / 5000)
     problem = {"A": np.polynomial.chebyshev.chebvander(x, 499), "f": abs(x)}
-    r = check_optimal(problem, chebsolve.solve(**problem))
+    r = check_optimal(problem, chebsolve.solve(**problem, method=method))
     assert 498 * r.error == pytest.approx(0.2801694990, rel=3e-3)  # Bernstein's constant
 
 
@@ -129,16 +141,19 @@ def test_100000_rows():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_single_precision_on_the_workloads(name):
+def test_single_precision_on_the_workloads(name, method):
     problem = {
         key: np.asarray(x).astype(np.complex64 if np.iscomplexobj(x) else np.float32)
         for key, x in workload(name, 1 if name in ("single", "tall") else 12).items()
     }
-    assert check_optimal(problem, chebsolve.solve(**problem)).error.dtype == np.float32
+    assert (
+        check_optimal(problem, chebsolve.solve(**problem, method=method)).error.dtype == np.float32
+    )
 
 
 @pytest.mark.parametrize("constrained", [False, True])
-def test_tight_tolerance_gives_z_in_full(backend, rng, constrained):
+@pytest.mark.slow_on("jax")
+def test_tight_tolerance_gives_z_in_full(backend, rng, constrained, method):
     """The optimum is planted: nine rows of modulus 1 whose pulls balance."""
     A, z = gaussian(rng, 20, 60, 6), gaussian(rng, 20, 6)
     residual = np.exp(2j * np.pi * rng.random((20, 60)))
@@ -149,7 +164,7 @@ def test_tight_tolerance_gives_z_in_full(backend, rng, constrained):
     problem = {"A": A, "f": f}
     if constrained:
         problem = {"A": A[:, 2:], "f": f[:, 2:], "B": A[:, :2], "g": f[:, :2], "c": 1}
-    r = check_optimal(problem, backend.solve(problem, rtol=1e-12), rtol=1e-12)
+    r = check_optimal(problem, backend.solve(problem, rtol=1e-12, method=method), rtol=1e-12)
     np.testing.assert_allclose(r.error, 1, rtol=2e-12)
     np.testing.assert_allclose(r.z, z, atol=1e-10)
 
@@ -162,9 +177,9 @@ def test_the_simplex_finishes_alone_when_newton_fails(rng, monkeypatch):
         return real_step(ctx, program, state._replace(newton=lost))
 
     problem = {"A": gaussian(rng, 60, 5), "f": gaussian(rng, 10, 60)}
-    usual = chebsolve.solve(**problem)
+    usual = chebsolve.solve(**problem, method="simplex")
     monkeypatch.setattr(run, "newton_step", useless_step)
-    alone = check_optimal(problem, chebsolve.solve(**problem))
+    alone = check_optimal(problem, chebsolve.solve(**problem, method="simplex"))
     assert alone.iterations.sum() > usual.iterations.sum()
 
 

@@ -1,8 +1,11 @@
 """Input as people pass it: it works, or the error names the cause."""
 
+from fractions import Fraction
+
 import array_api_strict as strict
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from judge import check_optimal, fields_of, on_host
 from scipy import sparse
@@ -29,6 +32,11 @@ def read_only(x):
         {"A": read_only(A), "f": read_only(F), "weights": read_only(np.ones(4))},
         {"A": np.asfortranarray(A[::-1]), "f": np.repeat(F, 2)[::-2]},
         {"A": A.astype(">f8")},
+        {"d": 10**20},
+        {"d": [10**400, 10**20]},
+        {"A": pd.DataFrame({"one": [True] * 4, "x": A[:, 1]})},
+        {"A": pd.DataFrame(A).convert_dtypes(), "f": pd.Series(F, dtype="Float64")},
+        {"f": [Fraction(int(x)) for x in F]},
         {"A": A.astype(np.float32)},
         {"A": A.view(np.matrix)},
         {"A": np.ma.masked_invalid(A)},
@@ -47,6 +55,11 @@ def test_forms_that_just_work(arguments):
     assert result.error == pytest.approx(1, rel=1e-7)
     assert result.error.dtype == np.float64
     np.testing.assert_allclose(result.z, [-1, 3], atol=1e-6)
+
+
+def test_a_missing_value_in_a_table_is_invalid():
+    with pytest.warns(chebsolve.UnsolvedWarning, match="INVALID_INPUT"):
+        chebsolve.solve(pd.DataFrame({"one": [True, pd.NA], "x": [1, 2]}).convert_dtypes(), [0, 1])
 
 
 def test_scalars_and_lists_follow_single_precision():

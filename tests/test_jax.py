@@ -11,6 +11,7 @@ import pytest
 from judge import check_optimal
 
 import chebsolve
+from chebsolve._call import inputs
 from chebsolve._drivers.jax import compiled
 from chebsolve._examples import gaussian
 
@@ -35,12 +36,14 @@ def test_inside_jit_and_vmap(problem):
     check_optimal(problem, result)
 
 
+@pytest.mark.slow
 def test_constants_inside_jit(problem):
     A, f = jnp.asarray(problem["A"].real), jnp.asarray(problem["f"].real)
     expected = chebsolve.solve(problem["A"].real, problem["f"].real).error
     np.testing.assert_allclose(jax.jit(lambda: chebsolve.solve(A, f).error)(), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_result_is_carried_through_scan(problem):
     A, sweep = problem["A"].real, problem["f"].real[0] + 0.01 * problem["f"].imag
 
@@ -57,12 +60,14 @@ def test_no_warning_inside_jit():
     assert status == chebsolve.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_many_chunks_and_tiles(rng, monkeypatch):
     monkeypatch.setattr(compiled, "_CPU_CHUNK_BYTES", 3_000_000)
     problem = {"A": gaussian(rng, 50, 3), "f": gaussian(rng, 601, 50)}
     check_optimal(problem, chebsolve.solve(problem["A"], jnp.asarray(problem["f"])))
 
 
+@pytest.mark.slow
 def test_solves_side_by_side_do_not_deadlock():
     """On two cores, two programs inside jaxlib's batched LAPACK would wait for ever."""
     script = """
@@ -93,7 +98,7 @@ assert dict(jax.config.values) == before
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_lowers_for_cuda_with_no_callback_and_full_precision(rng, dtype, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(inputs, "is_on_gpu", lambda *_: True)
 
     def solve(A, f):
         result = chebsolve.solve(A, f, B=A[:2], c=1, d=1)

@@ -59,6 +59,7 @@ def test_tables_as_one_batch(backend, real):
 
 
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.slow
 def test_tables_under_jit(real):
     solve = jax.jit(lambda problem: chebsolve.solve(**problem, p=1024, real=real))
     assert_all_orders(solve(paper_orders()), real)
@@ -67,6 +68,7 @@ def test_tables_under_jit(real):
 @pytest.mark.parametrize(
     ("real", "expected"), [(False, [0.8486640, 0.8255542]), (True, [0.9772822, 0.8774250])]
 )
+@pytest.mark.slow_on("jax")
 def test_without_p(backend, real, expected):
     r = check_optimal(paper_orders(), backend.solve(paper_orders(), real=real))
     np.testing.assert_allclose(r.error[[4, 7]], expected, atol=2e-7)

@@ -19,6 +19,7 @@ def test_filter_pictures_show_the_chosen_filter(ax):
     assert plot.filter_response(bank, ax, index=1) is ax
     frequency, gain = ax.lines[0].get_data()
     assert gain[frequency >= 200].max() == pytest.approx(20 * np.log10(bank.error[1]), abs=0.02)
+    assert ax.get_xlabel() == "Frequency (Hz, at fs = 1000)"
     ax.clear()
     plot.filter_error(bank, ax=ax, index=0)
     assert ax.lines[1].get_ydata().max() == pytest.approx(bank.error[0], rel=1e-3)
@@ -31,8 +32,27 @@ def test_beam_patterns_peak_at_the_look_direction(ax):
     angle, gain = ax.lines[0].get_data()
     assert angle[gain.argmax()] == pytest.approx(20, abs=1)
     flat = chebsolve.design_array(np.indices((4, 4)).reshape(2, -1).T / 2, (0, 90), beamwidth=70)
-    zenith = plot.beam_pattern(flat, ax).collections[0].get_array()[-1]
-    assert abs(zenith).max() < 1e-6
+    mesh = plot.beam_pattern(flat, ax).collections[0]
+    radius, gain = np.hypot(*np.moveaxis(mesh.get_coordinates(), -1, 0)), mesh.get_array()
+    assert radius.max() == pytest.approx(1)
+    assert abs(gain[radius == 0]).max() < 1e-6
+    assert gain[radius > np.sin(np.radians(35))].max() == pytest.approx(flat.sidelobe_db, abs=0.1)
+    assert ax.get_xlabel() == "u (direction cosine along x)"
+
+
+def test_a_flat_array_in_another_plane_marks_its_look_direction(ax):
+    positions = np.c_[np.zeros(16), np.indices((4, 4)).reshape(2, -1).T / 2]
+    plot.beam_pattern(chebsolve.design_array(positions, (10, 0), beamwidth=70), ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[np.sin(np.radians(10)), 0]], atol=1e-12)
+    assert ax.get_ylabel() == "v (direction cosine along z)"
+
+
+def test_real_residuals_are_drawn_against_the_row(ax):
+    A, f = np.vander(np.arange(4), 2), [0, 1, 4, 9]
+    _, everything, active = plot.residual(chebsolve.solve(A, f), A, f, ax).lines
+    np.testing.assert_allclose(everything.get_xydata(), np.c_[:4, [-1, 1, 1, -1]], atol=1e-6)
+    assert len(active.get_xdata()) >= 3
+    assert ax.get_xlabel() == "Row of A"
 
 
 def test_active_rows_lie_on_the_circle(ax, rng):

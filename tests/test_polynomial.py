@@ -9,6 +9,7 @@ from chebsolve._examples import gaussian
 X = np.cos(np.pi * np.arange(241) / 240)
 
 
+@pytest.mark.slow_on("jax")
 def test_x_to_the_sixth_gives_chebyshev(backend):
     fit = polyfit(backend.asarray(X), np.stack([X**6, 2 * X**6 + X]), 5)
     np.testing.assert_allclose(on_host(fit.error), [1 / 32, 1 / 16], rtol=1e-7)

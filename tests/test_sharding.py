@@ -31,6 +31,7 @@ np.testing.assert_allclose(gradient, -expected.dual[..., :30], atol=1e-7)
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_each_shard_is_solved_where_it_is(axis_type):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, "-c", SCRIPT, axis_type], check=True, env=environment)

@@ -73,7 +73,7 @@ def test_max_iter_keeps_true_bounds(backend, rng, max_iter):
     problem = {"A": gaussian(rng, 200, 8), "f": gaussian(rng, 5, 200)}
     optimum = chebsolve.solve(**problem).error
     with pytest.warns(UnsolvedWarning, match="5 MAX_ITER"):
-        r = check(problem, backend.solve(problem, max_iter=max_iter))
+        r = check(problem, backend.solve(problem, max_iter=max_iter, method="simplex"))
     assert (r.iterations == max_iter).all()
     assert (r.lower_bound <= optimum).all()
     assert (optimum <= r.error).all()
@@ -88,11 +88,11 @@ def test_an_unreachable_tolerance_is_inaccurate_with_true_bounds(rng):
     assert r.error < 1e-14
 
 
-def test_atol_stops_early(rng):
+def test_atol_stops_early(rng, method):
     problem = {"A": gaussian(rng, 200, 8), "f": gaussian(rng, 200)}
-    loose = chebsolve.solve(**problem, atol=0.5)
+    loose = chebsolve.solve(**problem, atol=0.5, method=method)
     assert loose.error - loose.lower_bound <= 0.5
-    assert loose.iterations < chebsolve.solve(**problem).iterations
+    assert loose.iterations < chebsolve.solve(**problem, method=method).iterations
 
 
 @pytest.mark.parametrize("lie", ["point", "multiplier"])
@@ -109,10 +109,12 @@ def test_the_status_does_not_trust_the_simplex(rng, monkeypatch, lie):
     monkeypatch.setattr(attempt, "run_simplex", lying)
     problem = {"A": gaussian(rng, 30, 3), "f": gaussian(rng, 30)}
     with pytest.warns(UnsolvedWarning):
-        assert check(problem, chebsolve.solve(**problem)).status == Status.INACCURATE
+        assert (
+            check(problem, chebsolve.solve(**problem, method="simplex")).status == Status.INACCURATE
+        )
 
 
-def test_the_checker_rejects_false_claims(rng):
+def test_the_judge_rejects_false_claims(rng):
     problem = {"A": gaussian(rng, 30, 3), "f": gaussian(rng, 30), "d": 0.05}
     good = chebsolve.solve(**problem)
     for change in (

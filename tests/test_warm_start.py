@@ -69,7 +69,7 @@ def test_a_useless_start_costs_only_time(rng, problem, p):
 
 def test_resuming_after_max_iter(problem):
     with pytest.warns(chebsolve.UnsolvedWarning):
-        stopped = chebsolve.solve(**problem, max_iter=20)
+        stopped = chebsolve.solve(**problem, max_iter=5)
     check_optimal(problem, chebsolve.solve(**problem, warm_start=stopped))
 
 

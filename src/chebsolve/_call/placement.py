@@ -1,7 +1,12 @@
-"""CuPy computes on the current device, whichever one holds the arrays. So make them the same."""
+"""Shield a public function from the settings of the caller's thread.
+
+CuPy computes on the current device, whichever one holds the arrays, and PyTorch's autocast would
+run products in half precision.
+"""
 
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import wraps
 from itertools import islice
 from typing import Any, ParamSpec, TypeVar
@@ -30,11 +35,12 @@ def _device_in(x: Any, array_type: type) -> Any:
 def where_the_arrays_are(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     @wraps(function)
     def placed(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
-        cupy = sys.modules.get("cupy")
-        device = None if cupy is None else _device_in((arguments, options), cupy.ndarray)
-        if device is None:
-            return function(*arguments, **options)
-        with device:
+        cupy, torch = sys.modules.get("cupy"), sys.modules.get("torch")
+        with ExitStack() as settings:
+            if cupy and (device := _device_in((arguments, options), cupy.ndarray)) is not None:
+                settings.enter_context(device)
+            if torch and (device := _device_in((arguments, options), torch.Tensor)) is not None:
+                settings.enter_context(torch.autocast(device.type, enabled=False))
             return function(*arguments, **options)
 
     return placed

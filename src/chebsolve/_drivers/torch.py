@@ -1,8 +1,7 @@
 """The driver for PyTorch: solve outside autograd, then attach the derivatives of the answer."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 
@@ -15,13 +14,6 @@ from .._solver.solution import Solution
 from .device import DeviceEngine
 
 
-@contextmanager
-def _full_precision(home: Home) -> Iterator[None]:
-    """Autocast would run the products in half precision."""
-    with torch.autocast(home.device.type, enabled=False):
-        yield
-
-
 def _is_tracked(x: Array) -> bool:
     backward = x.requires_grad and torch.is_grad_enabled()
     return bool(backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
@@ -32,16 +24,15 @@ def solve_on_torch(home: Home, call: Call, solve: Callable[[Call], Solution]) ->
     tracked = any(_is_tracked(x) for name, x in present(call.operands) if "warm" not in name)
     # The discretised problem has no derivative, and its answer is returned without one.
     tracked &= not (call.kind.polygons and call.kind.complex_data)
-    with _full_precision(home):
-        solution = solve(for_gradients(plain) if tracked else plain)
-        if not tracked:
-            return solution
-        count, axes = math.prod(call.shape), len(call.shape)
-        flat = map_tree(lambda x: x.reshape(count, *x.shape[axes:]), solution)
-        ctx = Context(home.xp, home.device, DeviceEngine(home.xp), call.kind)
-        near = linearised(ctx, torch.Tensor.detach, call.shape, flat, plain.operands, call.operands)
-        moves = {name: getattr(near, name) for name in DIFFERENTIABLE}
-        attached = {name: getattr(flat, name) + (x - x.detach()) for name, x in moves.items()}
+    solution = solve(for_gradients(plain) if tracked else plain)
+    if not tracked:
+        return solution
+    count, axes = math.prod(call.shape), len(call.shape)
+    flat = map_tree(lambda x: x.reshape(count, *x.shape[axes:]), solution)
+    ctx = Context(home.xp, home.device, DeviceEngine(home.xp), call.kind)
+    near = linearised(ctx, torch.Tensor.detach, call.shape, flat, plain.operands, call.operands)
+    moves = {name: getattr(near, name) for name in DIFFERENTIABLE}
+    attached = {name: getattr(flat, name) + (x - x.detach()) for name, x in moves.items()}
     return in_batch_shape(home.xp, flat._replace(**attached), call.shape)
 
 

@@ -217,7 +217,7 @@ def open_file(path: Path) -> Iterator[Contents]:
                 variables = _hdf5_variables(file)
             yield Contents(path, True, variables)
     # Version 4 has no signature, but starts with a small integer.
-    elif head.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and 0 in head[:4]):
+    elif head.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and head[:4].count(0) >= 2):
         with _damage_reported(path, ".mat file"):
             variables = _mat_variables(path)
         yield Contents(path, True, variables)

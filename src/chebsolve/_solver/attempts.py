@@ -1,11 +1,6 @@
-"""Solve one chunk: let a method offer an answer, judge it, and try again where that fails.
+"""Solve one chunk: let a method offer an answer, judge it, and try again where that fails."""
 
-An answer that falls short is first refined. A later attempt starts from what the earlier ones
-found. If the best point is infeasible it looks for a feasible one, which is also how
-infeasibility is proved. Otherwise it conditions the problem anew around the best point.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +8,7 @@ from .._core.arrays import Array, at_least, map_tree, select
 from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
-from .certificate import Point, into_simple_discs, is_decided, measure, prove
+from .certificate import Point, into_simple_discs, measure, prove
 from .condition.axes import Axes, Plan, free_axes
 from .condition.factor import Factor, orthonormalise
 from .condition.joint import joint_axes
@@ -21,6 +16,7 @@ from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .problem import Problem, prepare
 from .refine import accurate_residual, refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
+from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
 from .search import (
     Phase,
     Search,
@@ -29,14 +25,10 @@ from .search import (
     keep_best,
     new_search,
     solution_of,
-    unless_invalid,
 )
 from .simplex.attempt import Warm, attempt_simplex
 from .solution import Candidate, Solution
 
-_SIMPLEX_ATTEMPTS = 5
-_WARM_PIVOTS = 4
-_REFINEMENTS = 2  # the second may give multipliers to rows that had none, and zero unknowns
 _MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
 
@@ -45,71 +37,6 @@ class Task(NamedTuple):
     scales: Scales
     factor: Factor | None  # of A, if it serves the whole batch
     warm: Warm | None
-
-
-class Attempt(NamedTuple):
-    phase: Phase
-    retries: int = 0  # earlier attempts by the same method that this one is to improve on
-    afresh: bool = False  # ignore the best point so far
-    limit: int = 2**31 - 1  # of iterations
-
-
-def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
-    problem = task.problem
-    if ctx.kind.offered:
-        return (Attempt(Phase.OFFERED, afresh=True),)
-    shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
-    own_weights = problem.weights is not None and problem.weights.shape[0] > 1
-    sharing = shared and (own_weights or problem.C is not None)
-    first = Attempt(Phase.SHARED_SIMPLEX if sharing else Phase.SIMPLEX, afresh=True)
-    retries = [Attempt(Phase.SIMPLEX, k) for k in range(1, _SIMPLEX_ATTEMPTS)]
-    if not ctx.kind.interior:
-        return (first, *retries)
-    interior = [Attempt(x, afresh=True) for x in (Phase.INTERIOR_IN_OWN_BASIS, Phase.INTERIOR)]
-    if ctx.kind.polygons and ctx.kind.complex_data:
-        interior = interior[1:]  # it can only give the simplex a start
-    if task.warm is not None:
-        # An interior method gains little from a start, but Newton's method or a few pivots may
-        # need nothing more.
-        interior.insert(0, first._replace(limit=_WARM_PIVOTS))
-    return (*interior, Attempt(Phase.SIMPLEX), *retries)
-
-
-def _of_attempt(ctx: Context, attempts: Array, values: Sequence[int], after: int) -> Array:
-    """Each lane's entry of a table with one value an attempt."""
-    found = ctx.xp.full_like(attempts, after)
-    for number, value in enumerate(values):
-        if value != after:
-            found = ctx.xp.where(attempts == number, int(value), found)
-    return found
-
-
-def _handover(schedule: tuple[Attempt, ...]) -> int:
-    """The number of the attempt in which the simplex takes over from the interior method."""
-    return len(schedule) - _SIMPLEX_ATTEMPTS
-
-
-def _wants_newton(ctx: Context, tolerances: Tolerances) -> Array:
-    """Whether more digits are asked for than interior steps can give."""
-    if not (ctx.kind.interior and ctx.kind.smooth) or ctx.kind.offered:
-        return False
-    return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
-
-
-def _plan(
-    ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, old: Search
-) -> Plan:
-    xp, point = ctx.xp, old.point
-    _, retries, afresh, limits = zip(*schedule, strict=True)
-    fresh, feasible = _of_attempt(ctx, old.attempts, afresh, 0) > 0, xp.isfinite(point.needed)
-    seek = ~(fresh | feasible | old.sought_feasible) & (task.problem.C is not None)
-    anchored = ~fresh & ~seek & xp.isfinite(point.error)
-    error = xp.where(feasible & (point.needed > 0), point.needed, point.error)
-    limit = _of_attempt(ctx, old.attempts, limits, schedule[-1].limit)
-    if ctx.kind.interior:  # a proven answer gets Newton's method, but no long run of pivots
-        limit = xp.where(is_decided(point, old.bound), _WARM_PIVOTS, limit)
-    budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
-    return Plan(_of_attempt(ctx, old.attempts, retries, 0), seek, anchored, point.z, error, budget)
 
 
 def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> Axes:
@@ -160,31 +87,6 @@ def _as_offered(
     return Candidate(z, dual, basis, old.attempts, old.attempts + ctx.kind.n)
 
 
-def _scheduled(
-    ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, new: Search
-) -> Search:
-    """The search with each lane's next phase."""
-    xp = ctx.xp
-    spent = is_decided(new.point, new.bound) | (new.last.iterations >= tolerances.max_iter)
-    phase = xp.where(spent, DONE, _of_attempt(ctx, new.attempts, [x.phase for x in schedule], DONE))
-    phase = xp.where(new.refinements < _REFINEMENTS, int(Phase.REFINE), phase)
-    phase = xp.where(is_final(ctx, new), DONE, phase)
-    if (wanted := _wants_newton(ctx, tolerances)) is not False:
-        # An answer that is nearly right goes straight on to Newton's method, proven or not.
-        handover, point = _handover(schedule), new.point
-        gap = tol.NEARLY_RIGHT * tol.least_interior_gap(ctx.kind.eps, True) * point.error
-        near = (
-            (new.bound.lower > point.needed - gap)
-            & (new.bound.lower > 0)
-            & xp.isfinite(point.needed)
-        )
-        onward = wanted & near & (new.attempts <= handover) & (new.phase <= int(Phase.INTERIOR))
-        onward &= new.last.iterations < tolerances.max_iter
-        phase = xp.where(onward, int(Phase.SIMPLEX), phase)
-        new = new._replace(attempts=xp.where(onward, handover, new.attempts))
-    return new._replace(phase=unless_invalid(ctx, task.problem, phase))
-
-
 def _attempt(
     ctx: Context,
     tolerances: Tolerances,
@@ -194,7 +96,7 @@ def _attempt(
     old: Search,
 ) -> Search:
     xp, problem, scales = ctx.xp, task.problem, task.scales
-    plan = _plan(ctx, tolerances, schedule, task, old)
+    plan = plan_of(ctx, tolerances, schedule, problem, old)
     offer = method(ctx, tolerances, task, plan, old)
     dual = offer.dual
     if problem.C is not None:
@@ -214,7 +116,7 @@ def _attempt(
     passed_over = cut_short & (offer.iterations < tolerances.max_iter) & ~plan.seek_feasible
     return new._replace(
         attempts=old.attempts + 1,
-        refinements=xp.where(passed_over, _REFINEMENTS, xp.zeros_like(old.attempts)),
+        refinements=xp.where(passed_over, REFINEMENTS, xp.zeros_like(old.attempts)),
         sought_feasible=plan.seek_feasible,
     )
 
@@ -252,7 +154,7 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
 
 def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
     """The stage of each phase; None for a phase that no lane can enter."""
-    problem, schedule = task.problem, schedule_of(ctx, task)
+    problem, schedule = task.problem, schedule_of(ctx, task.problem, task.warm is not None)
     rows = ctx.kind.m + (0 if problem.C is None else problem.C.shape[1])
     own_bytes = _MATRIX_COPIES * rows * ctx.kind.n * ctx.kind.number_bytes
     methods: dict[Phase, Callable[..., Candidate]] = {
@@ -266,7 +168,7 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
     work[Phase.REFINE] = partial(_refine, ctx, tolerances)
 
     def advance(phase: Phase, task: Task, old: Search) -> Search:
-        return _scheduled(ctx, tolerances, schedule, task, work[phase](task, old))
+        return scheduled(ctx, tolerances, schedule, task.problem, work[phase](task, old))
 
     return [
         Stage(partial(advance, phase), task, 0 if phase == schedule[0].phase else own_bytes)
@@ -299,8 +201,12 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
     return Task(problem, scales_of(ctx, problem), factor, warm)
 
 
+def first_phase(ctx: Context, task: Task) -> Phase:
+    return schedule_of(ctx, task.problem, task.warm is not None)[0].phase
+
+
 def first_search(ctx: Context, task: Task) -> Search:
-    return new_search(ctx, task.problem, schedule_of(ctx, task)[0].phase)
+    return new_search(ctx, task.problem, first_phase(ctx, task))
 
 
 def solve_chunk(

@@ -157,5 +157,7 @@ def prove(
     lower = xp.where(refutes, xp.inf, xp.where(bounds, lower, 0.0))
     factor = reciprocal(xp, xp.where(refutes, xp.sum(size, axis=1), total))
     dual = xp.where((bounds | refutes)[:, None], dual * factor[:, None], 0.0)
-    excuse = xp.minimum(tol.ROW_ROUNDINGS / 2 * round_off * factor, share * lower)
+    excuse = xp.minimum(
+        tol.ROW_ROUNDINGS / 2 * round_off * factor, share * lower * ctx.as_real(resolved)
+    )
     return Bound(dual, lower, *(xp.where(bounds, x, 0.0) for x in (round_off * factor, excuse)))

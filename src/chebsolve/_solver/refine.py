@@ -114,7 +114,8 @@ def refine_point(
         terms = matvec(abs_matrix, xp.abs(z)) + xp.abs(target)
         round_off = eps * terms[:, :m]
         aim = at_least(xp, allowed - round_off, 0.0)
-        limit = xp.where(round_off > 0.1 * tolerances.rtol * allowed, allowed, xp.inf)
+        limit = allowed + xp.minimum(2 * round_off, tol.round_off_share(ctx.kind.double) * allowed)
+        limit = xp.where(round_off > 0.1 * tolerances.rtol * allowed, limit, xp.inf)
         limit = xp.where(allowed > 0, limit, 2 * round_off)
         give = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
         if problem.C is not None:

@@ -1,6 +1,6 @@
 """The sidelobe region, on the host, as a chart in which it is a rectangle.
 
-The first coordinate runs from 0 at the edge of the main lobe to 1 at the edge of the region.
+The first coordinate runs from 0 at the edge of the main lobe to 1 at the region's far end.
 The second goes round the look direction, in turns; a line has only its two sides, 0 and 1/2.
 """
 
@@ -57,6 +57,10 @@ class Region:
     def __init__(self, positions: Array, look: Array, beamwidth: float, region: str | None) -> None:
         self.line, self.shape = positions.shape[-1] == 1, shape_of(positions)
         self.edge, self._whole = math.radians(beamwidth / 2), region == "sphere"
+        # Crowded elements can make as many lobes as spread ones.
+        n = positions.shape[-2]
+        self.lobe = 1 / max(self.shape.aperture, (n if self.line else math.sqrt(n)) / 2, 2)
+        """About the width of a sidelobe, in radians."""
         if not np.isfinite(look).all():
             raise ValueError("look must be finite, but holds NaN or inf")
         if self.line:
@@ -66,50 +70,56 @@ class Region:
                     f"{look.flat[abs(look).argmax()]:g}; behind the line is a mirror image"
                 )
             self._look = np.radians(look)[..., None]
-            turns = np.array([0, 0.5])
+            self._reach = self._reach_of_side(np.array([1, -1])).max(axis=-1, keepdims=True)
         else:
             centre: Array = unit_vectors(np, look, False)
             flat: Array = self.shape.flat[..., None]
             front: Array = np.where(flat, facing(self.shape.normal, centre), centre)
             bounded = flat if region is None else np.full(flat.shape, region == "front")
-            # With no front there is no horizon.
-            self._front = (front * bounded)[..., None, :]
+            self._front = (front * bounded)[..., None, :]  # 0 where there is no horizon
             self._centre, self._across = centre[..., None, :], axes_across(centre[..., None, :])
-            turns = np.linspace(0, 1, 64)
-        self.widest = float((self._reach(turns) - self.edge).max(initial=0))
-        """The longest way, in radians, from the main lobe to the edge of the region."""
-        if (self._reach(turns).max(axis=-1) < self.edge).any():
+            self._height = np.clip(np.vecdot(self._front, self._centre), 0, 1)
+            self._reach = np.pi - np.arcsin(self._height)
+        if (self._reach < self.edge).any():
             raise ValueError(
                 f"beamwidth={beamwidth:g} leaves no direction for sidelobes; narrow it"
             )
+        self.widest = float(self._reach.max(initial=self.edge) - self.edge)
+        """The longest way, in radians, from the main lobe to the edge of the region."""
 
-    def _outwards(self, turns: Array) -> Array:
-        angle = 2 * np.pi * turns[..., None]
-        return np.cos(angle) * self._across[0] + np.sin(angle) * self._across[1]
+    def _reach_of_side(self, side: Array) -> Array:
+        return np.pi + 0 * side * self._look if self._whole else np.pi / 2 - side * self._look
 
-    def _reach(self, turns: Array) -> Array:
-        """The angle from the look direction to the edge of the region."""
-        if self.line:
-            side = 1 - 4 * turns
-            return np.pi + 0 * side * self._look if self._whole else np.pi / 2 - side * self._look
-        height, climb = (
-            np.vecdot(self._front, self._centre),
-            np.vecdot(self._front, self._outwards(turns)),
+    def _on_horizon(self, vectors: Array) -> Array:
+        """The nearest directions on the horizon that are outside the main lobe."""
+        level = np.sqrt(1 - self._height**2)
+        ahead = self._centre - self._height[..., None] * self._front
+        ahead = np.where(
+            level[..., None] > 1e-6, ahead / level[..., None], axes_across(self._front)[0]
         )
-        return np.where((height == 0) & (climb == 0), np.pi, np.arctan2(abs(height), -climb))
+        aside = np.cross(self._front, ahead)
+        bearing = np.arctan2(np.vecdot(vectors, aside), np.vecdot(vectors, ahead))
+        least = np.arccos(np.clip(math.cos(self.edge) / level, -1, 1))
+        bearing = np.copysign(np.maximum(abs(bearing), least), bearing)[..., None]
+        return np.cos(bearing) * ahead + np.sin(bearing) * aside
 
     def at(self, along: Array, turns: Array) -> tuple[Array, Array]:
-        """The directions at a list of chart points, and whether each is in the region.
+        """The directions at a list of chart points, and whether each counts.
 
-        One is not where the main lobe reaches past the horizon.
+        A point just past the horizon is moved onto it, which samples that edge exactly.
         """
-        reach = self._reach(turns)
-        angle = self.edge + along * np.maximum(reach - self.edge, 0)
-        inside = np.broadcast_to(reach >= self.edge - 1e-12, angle.shape)
         if self.line:
-            degrees = np.degrees(self._look + (1 - 4 * turns) * angle)
-            return np.where(abs(degrees) > 180, degrees - 360 * np.sign(degrees), degrees), inside
-        angle = angle[..., None]
-        return angles_of(
-            np.cos(angle) * self._centre + np.sin(angle) * self._outwards(turns)
-        ), inside
+            side = 1 - 4 * turns
+            room = self._reach_of_side(side) - self.edge
+            degrees = np.degrees(self._look + side * (self.edge + along * np.maximum(room, 0)))
+            degrees = np.where(abs(degrees) > 180, degrees - 360 * np.sign(degrees), degrees)
+            return degrees, np.broadcast_to(room >= -1e-12, degrees.shape)
+        angle, turn = (self.edge + along * (self._reach - self.edge))[..., None], 2 * np.pi * turns
+        outwards = (
+            np.cos(turn)[..., None] * self._across[0] + np.sin(turn)[..., None] * self._across[1]
+        )
+        vectors = np.cos(angle) * self._centre + np.sin(angle) * outwards
+        height = np.vecdot(vectors, self._front)
+        if (height < -1e-12).any():
+            vectors = np.where(height[..., None] < -1e-12, self._on_horizon(vectors), vectors)
+        return angles_of(vectors), height > -self.lobe

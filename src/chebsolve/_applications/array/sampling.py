@@ -48,10 +48,8 @@ class ArraySampling:
     ) -> None:
         self.space, self._elements, self._region = elements.space, elements, region
         self._constraints, line, n = constraints, elements.line, elements.positions.shape[-2]
-        # Crowded elements can make as many lobes as spread ones.
-        aperture = max(region.shape.aperture, n / 2 if line else math.sqrt(n) / 2, 2)
         start, search = (_LINE_START, _LINE_SEARCH) if line else (_START, _SEARCH)
-        radial, round_ = region.widest * aperture + 1, 2 * math.pi * aperture
+        radial, round_ = region.widest / region.lobe + 1, 2 * math.pi / region.lobe
         self._size = math.ceil(search * radial) + 1, 2 if line else math.ceil(search * round_)
         what = f"an array of {n} elements, {region.shape.aperture:.3g} wavelengths across,"
         rows = start * radial * (2 if line else start * round_) * 2
@@ -78,13 +76,14 @@ class ArraySampling:
             count = 2
             if not self._region.line:
                 angle = self._region.edge + _along(share) * self._region.widest
-                girth = math.sin(
-                    min(angle, math.pi / 2) if self._region.shape.flat.any() else angle
-                )
+                girth = math.sin(angle)
                 count = math.ceil(round_ * abs(girth) * (2 if k == 0 else 1)) + 4
             shares.append(np.full(count, share))
             turns.append((np.arange(count) + (count > 2) * (k % 2) / 2) / count)
-        return np.concatenate(shares), np.concatenate(turns)
+        share, turn = np.concatenate(shares), np.concatenate(turns)
+        counts = self._region.at(_along(share), turn)[1].reshape(-1, len(share))
+        kept = counts.any(axis=0) | (not len(counts))
+        return share[kept], turn[kept]
 
     def _directions(self, share: Array, turns: Array) -> tuple[Array, Array]:
         """The directions at some chart points, and the weight of each."""

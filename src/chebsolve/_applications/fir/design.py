@@ -71,7 +71,10 @@ class FirDesign(Design):
 
 def _best_filter(sampling: FirSampling) -> Refined:
     model, bound = sampling.model, None
-    found = exchange(model) if suits_exchange(model) else None
+    what, found = f"a filter of {model.numtaps} taps", None
+    if suits_exchange(model):
+        check_matrix_fits(model.unknowns, model.unknowns, what, "use fewer taps", 12)
+        found = exchange(model)
     if found is not None:
         reference, z, steps = found
         result = judged(model, reference, z)
@@ -82,7 +85,7 @@ def _best_filter(sampling: FirSampling) -> Refined:
         bound = judged(model, reference, 0 * model.space.xp.ones_like(z))
 
     rows = _ROWS_A_TAP * model.numtaps // (2 if model.real else 1)
-    check_matrix_fits(rows, model.unknowns, f"a filter of {model.numtaps} taps", "use fewer taps")
+    check_matrix_fits(rows, model.unknowns, what, "use fewer taps")
     best = refine(sampling, model.options | {"data_error": model.data_error})
     if bound is not None and not best.success and bound.lower_bound > best.result.lower_bound:
         # Alternation proves a bound however ill-conditioned the taps are.

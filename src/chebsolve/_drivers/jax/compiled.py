@@ -15,8 +15,8 @@ from ..._core.arrays import Array, map_tree
 from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
 from ..._solver.attempts import (
+    first_phase,
     first_search,
-    schedule_of,
     shared_factor,
     solve_chunk,
     stages_of,
@@ -104,7 +104,7 @@ def _one_stage(
         tolerances = _as_arrays(ctx, tolerances)
         chunk = Batch(ctx, operands, target.shape).chunk(first + jnp.arange(count))
         task = task_of(ctx, chunk, count, None)
-        phase = schedule_of(ctx, task)[0].phase if phase is None else phase
+        phase = first_phase(ctx, task) if phase is None else phase
         stages = [x if k == phase else None for k, x in enumerate(stages_of(ctx, tolerances, task))]
         search = ctx.engine.run(stages, first_search(ctx, task) if search is None else search)
         solution = solution_of(ctx, task.problem, tolerances, search)

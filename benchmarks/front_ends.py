@@ -1,0 +1,94 @@
+"""The front ends on NumPy, beside the cone solvers and the Remez programs."""
+
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from measure import best_times, compare, fastest
+from peers import PEERS
+from report import Figures, header, rate, row
+from workloads import line
+
+import chebsolve
+
+_LONG_FILTERS = {101: (0.4, 0.46), 1025: (1 / 64, 2 / 64), 2049: (3 / 128, 4 / 128)}
+_LONG_FILTERS[4097] = (7 / 256, 8 / 256)
+
+
+def _filter_bank() -> tuple[Any, Figures]:
+    bands, gains = [-0.5, -0.1125, -0.05, 0.15, 0.2125, 0.5], [0, 1, 0]
+    delays = np.linspace(8, 14.4, 128)
+    grid = [np.linspace(*x, 2 + int(1500 * np.ptp(x))) for x in np.reshape(bands, (3, 2))]
+    f, passband = np.concatenate(grid), np.repeat(gains, [len(x) for x in grid])
+    written = {"A": np.exp(-2j * np.pi * np.outer(f, np.arange(32)))}
+    written["f"] = passband * np.exp(-2j * np.pi * np.outer(delays[::11], f))
+    return partial(chebsolve.design_fir, 32, bands, gains, delay=delays), written
+
+
+def _failed_elements() -> tuple[Any, Figures]:
+    pairs, angles = (
+        list(combinations(range(50), 2)),
+        np.degrees(np.arcsin(np.linspace(0.06, 1, 200))),
+    )
+    failed = np.array([np.isin(np.arange(50), pair) for pair in pairs])
+    arguments = (np.arange(50) / 2, 0, np.r_[angles, -angles])
+    return partial(chebsolve.design_array, *arguments, failed=failed), line(50, pairs[::102])
+
+
+def _flat_array() -> tuple[Any, Figures]:
+    """The peers get a fixed grid of 8 directions a sidelobe each way, and the main lobe's edge."""
+    positions, edge = np.indices((8, 8)).reshape(2, -1).T / 2, np.radians(35 / 2)
+    spacing = 1 / (8 * 3.5 * np.sqrt(2))
+    k = np.arange(np.ceil(2 * np.pi * np.cos(edge) / spacing**2))
+    level = np.sqrt(1 - (np.cos(edge) * k / len(k)) ** 2)
+    turns = np.linspace(0, 2 * np.pi, 8 + int(4 * np.pi * np.sin(edge) / spacing), endpoint=False)
+    uv = np.r_[level * np.exp(1j * np.pi * (3 - np.sqrt(5)) * k), np.sin(edge) * np.exp(1j * turns)]
+    A = np.exp(2j * np.pi * np.c_[uv.real, uv.imag] @ positions.T)
+    written = {"A": A, "f": np.zeros(len(A)), "B": np.ones((1, 64)), "g": 1, "c": 0}
+    return partial(chebsolve.design_array, positions, (0, 90), beamwidth=35), written
+
+
+def applications(libraries: list[str]) -> Figures:
+    """The front ends on NumPy, beside the fastest cone solver."""
+    figures: Figures = {}
+    header("task", "designs a second", "fastest peer", "its rate", "ratio")
+    for name, (design, written), peers in (
+        ("filter bank", _filter_bank(), list(PEERS)),
+        ("failed elements", _failed_elements(), list(PEERS)),
+        ("8 x 8 array", _flat_array(), ["CVXOPT"]),
+    ):
+        found = design(workers=1)
+        assert found.success.all()
+        ours = found.error.size / best_times({name: partial(design, workers=1)}, 2)[name]
+        report = compare(written, ["numpy"], peers, 1)
+        best = max(peers, key=lambda peer: report[peer]["rate"] or 0)
+        figures[name] = {"rate": ours, "peers": report}
+        row(name, f"{ours:.3g}", best, rate(report[best]), f"{ours / fastest(report, [best]):.1f}")
+    return figures
+
+
+def long_filters(libraries: list[str]) -> Figures:
+    """One linear-phase filter, beside `scipy.signal.remez`."""
+    from scipy.signal import remez
+
+    figures: Figures = {}
+    header("taps", "design_fir, ms", "remez, ms", "times as long", "its error", "remez's error")
+    frequency = np.linspace(0, 1, 2**21 + 1)
+    for numtaps, (low, high) in _LONG_FILTERS.items():
+        arguments = (numtaps, [0, low, high, 1], [1, 0])
+        runs = {"design_fir": partial(chebsolve.design_fir, *arguments, fs=2, workers=1)}
+        runs["remez"], errors = partial(remez, *arguments, fs=2), {}
+        for name, run in runs.items():
+            miss = abs(abs(np.fft.rfft(np.asarray(run()), 2**22)) - (frequency <= low))
+            errors[name] = miss[(frequency <= low) | (frequency >= high)].max()
+        times = best_times(runs, 3)
+        figures[numtaps] = {"seconds": times, "errors": errors}
+        ratio = f"{times['design_fir'] / times['remez']:.1f}"
+        row(
+            numtaps,
+            *(f"{1e3 * x:,.1f}" for x in times.values()),
+            ratio,
+            *(f"{x:.4e}" for x in errors.values()),
+        )
+    return figures

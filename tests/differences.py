@@ -1,0 +1,23 @@
+"""Problems to differentiate, and central differences to check against."""
+
+import numpy as np
+
+from chebsolve._examples import gaussian
+
+
+def constrained_problem(rng, kind):
+    def draw(*shape):
+        return rng.normal(size=shape) if kind == "real data" else gaussian(rng, *shape)
+
+    problem = {"A": draw(30, 5), "f": 3 * draw(3, 30), "weights": rng.uniform(0.5, 1, (3, 30))}
+    problem |= {"B": draw(2, 5), "g": 0.02 * draw(3, 2), "c": np.array([0.1, 0.15])}
+    return problem | {"h": 0.01 * draw(5), "d": np.array([0.05, 0.1, 9, 9, 9])}
+
+
+def like(rng, x):
+    return gaussian(rng, *x.shape) if np.iscomplexobj(x) else rng.normal(size=x.shape)
+
+
+def central_difference(function, problem, direction, step=1e-5):
+    ends = [function({k: x + t * direction[k] for k, x in problem.items()}) for t in (step, -step)]
+    return [(ahead - behind) / (2 * step) for ahead, behind in zip(*ends, strict=True)]

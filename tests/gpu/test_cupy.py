@@ -1,0 +1,150 @@
+"""What is particular to CuPy, on the simulated runtime: `nox -s cupy`."""
+
+import json
+import pickle
+import re
+
+import simulated_cuda  # isort: skip
+
+import cupy
+import dask.array as da
+import numpy as np
+import pytest
+from judge import check_optimal, on_host
+from workloads import random_batch
+
+import chebsolve
+from chebsolve._call.coerce import to_host
+from chebsolve._call.inputs import check_call
+from chebsolve._call.limits import gpu_chunk
+from chebsolve._cli import main
+from chebsolve._drivers import eager
+
+pytestmark = pytest.mark.own_session
+
+
+def on_device(problem):
+    return {k: cupy.asarray(x) if isinstance(x, np.ndarray) else x for k, x in problem.items()}
+
+
+@pytest.fixture
+def pool():
+    pool = cupy.get_default_memory_pool()
+    pool.free_all_blocks()
+    yield pool
+    pool.set_limit(0)
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    """The size of each chunk that is tried."""
+    sizes, honest = [], eager.solve_chunk
+    monkeypatch.setattr(eager, "solve_chunk", lambda *x: sizes.append(x[2]) or honest(*x))
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("shape", "discs", "most"),
+    [((16, 256, 8), {}, 6000), ((16, 256, 8), {"d": 0.05}, 10_000), ((2, 256, 32), {}, 10_000)],
+)
+def test_launches_of_a_whole_solve(shape, discs, most):
+    problem = random_batch(*shape) | discs
+    moved, before = on_device(problem), simulated_cuda.counts()
+    result = chebsolve.solve(**moved)
+    made = simulated_cuda.counts() - before
+    assert 1000 < made.total() <= most
+    assert made["downloads"] <= 15 + result.iterations.max()
+    check_optimal(problem, result)
+
+
+def test_arrays_on_the_second_device_need_no_peer_access(tmp_path):
+    x = np.linspace(-1, 1, 20)
+    with cupy.cuda.Device(1):
+        problem = on_device(random_batch(2, 20, 2) | {"d": 1})
+        points, gains, line = map(cupy.asarray, (x, [1.0, 0], np.arange(6) / 2))
+        ends = cupy.asarray([0.0, 1])
+    before = simulated_cuda.variable("peer_accesses").value
+    result, fit = chebsolve.solve(**problem), chebsolve.polyfit(points, np.exp(x), 2)
+    design = chebsolve.design_fir(9, [0, 0.1, 0.3, 0.5], gains)
+    array = chebsolve.design_array(line, 0, beamwidth=50)
+    answers = [result.success, result[0].z, fit(x), fit.monomial(), design.peak_gain]
+    answers += [array.sidelobe_db, array.response([10]), chebsolve.pabs(points, 4)[0]]
+    answers += [chebsolve.approximate(cupy.exp, ends, 2).error]
+    answers += [chebsolve.shortest_fir([0, 0.1, 0.3, 0.5], gains, 0.1).taps]
+    result.save(tmp_path / "r.npz")
+    assert "2 OPTIMAL" in repr(result)
+    assert {x.device.id for x in answers} == {1}
+    assert (simulated_cuda.variable("peer_accesses").value, cupy.cuda.Device().id) == (before, 0)
+    with pytest.raises(ValueError, match=r"[Pp]eer access"):
+        points + 1  # the simulation does catch it
+
+
+def test_chunks_heed_the_pool_s_limit(pool, chunks):
+    problem = random_batch(40, 64, 4)
+    moved = on_device(problem)
+    pool.set_limit(pool.used_bytes() + 3_000_000)
+    check_optimal(problem, chebsolve.solve(**moved))
+    assert (sum(chunks), len(chunks) > 1) == (40, True)
+
+
+def test_running_out_of_device_memory_loses_nothing(pool, chunks, monkeypatch):
+    """Another program has taken the memory that seemed free."""
+    monkeypatch.setattr(eager, "_device_memory", lambda home: 1e10)
+    problem = random_batch(64, 64, 4)
+    moved = on_device(problem)
+    pool.set_limit(pool.used_bytes() + 1_000_000)
+    check_optimal(problem, chebsolve.solve(**moved))
+    assert chunks[0] == 64 > chunks[-1]
+
+
+def test_chunks_leave_room_for_the_workspace_of_eigh():
+    call = check_call(on_device(random_batch(2, 3, 2)), False, None, None, None, None, None)[1]
+    assert gpu_chunk(call, 4e9) * 1050 * 16 <= 1e9
+    assert gpu_chunk(call, 1e15) * 1050 < 2**31
+
+
+def test_a_broadcast_matrix_is_seen_as_shared(monkeypatch):
+    copies, honest = [], eager.solve_chunk
+    monkeypatch.setattr(eager, "solve_chunk", lambda *x: copies.append(len(x[1].A)) or honest(*x))
+    problem = on_device(random_batch(5, 20, 2))
+    assert chebsolve.solve(cupy.broadcast_to(problem["A"], (5, 20, 2)), problem["f"]).shape == (5,)
+    assert copies == [1]
+
+
+def test_dask_arrays_of_cupy_chunks():
+    problem = random_batch(4, 20, 2)
+    f = da.from_array(problem["f"], chunks=(2, 20)).map_blocks(cupy.asarray)
+    error = to_host(chebsolve.solve(problem["A"], f).error)
+    np.testing.assert_allclose(error, chebsolve.solve(**problem).error, rtol=1e-7)
+
+
+def test_a_list_of_arrays_is_named_as_one():
+    with pytest.raises(TypeError, match="f must be one array, but is a list of cupy arrays"):
+        chebsolve.solve(cupy.ones((3, 1)), [cupy.ones(3), cupy.ones(3)])
+
+
+def test_a_result_is_pickled():
+    result = chebsolve.solve(**on_device(random_batch(2, 20, 2)))
+    np.testing.assert_array_equal(on_host(pickle.loads(pickle.dumps(result)).z), result.z.get())
+
+
+def test_the_demo(capsys):
+    assert main(["demo", "--backend", "cupy"]) == 0
+    assert re.search(r" 5 +0\.848662 +0\.848662", capsys.readouterr().out)
+
+
+def test_the_bench_names_the_device(capsys, tmp_path):
+    flags = ["--backend", "cupy", "--batch", "4", "-m", "20", "-n", "2", "--repeats", "1"]
+    assert main(["bench", *flags, "--json", str(tmp_path / "b.json")]) == 0
+    figures = json.loads((tmp_path / "b.json").read_text())
+    assert (figures["confirmed"], figures["versions"]["cupy"]) == (4, cupy.__version__)
+    assert "on simulated CUDA device" in capsys.readouterr().out
+
+
+def test_missing_cuda_libraries_are_told_of_before_any_work(capsys, monkeypatch):
+    def missing(*_):
+        raise RuntimeError("libnvrtc.so: cannot open shared object file")
+
+    monkeypatch.setattr(cupy, "ones", missing)
+    assert main(["demo", "--backend", "cupy"]) == 2
+    assert "'cupy-cuda13'" in capsys.readouterr().err

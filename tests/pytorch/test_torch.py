@@ -1,0 +1,116 @@
+"""What is particular to PyTorch: `nox -s torch`."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+from differences import central_difference, constrained_problem, like
+from judge import check_optimal
+from workloads import random_batch
+
+import chebsolve
+from chebsolve._call.coerce import to_host
+from chebsolve._cli import main
+from chebsolve._drivers import torch as driver
+
+pytestmark = pytest.mark.own_session
+
+
+def tracked(problem):
+    return {name: torch.tensor(x, requires_grad=True) for name, x in problem.items()}
+
+
+@pytest.mark.parametrize("kind", ["complex", "real z", "real data"])
+def test_gradients_in_every_argument(rng, kind, method):
+    problem, options = constrained_problem(rng, kind), {"real": kind == "real z", "method": method}
+    mix = like(rng, chebsolve.solve(**problem, **options).z)
+
+    def loss(problem, mix=mix, **more):
+        result = chebsolve.solve(**problem, **options, **more)
+        return [result.error.sum() + (result.z * mix).real.sum()]
+
+    tensors = tracked(problem)
+    loss(tensors, torch.tensor(mix))[0].backward()
+    for name, x in tensors.items():
+        direction = {k: like(rng, value) * (k == name) for k, value in problem.items()}
+        (expected,) = central_difference(lambda x: loss(x, rtol=1e-11), problem, direction)
+        slope = np.vdot(to_host(x.grad), direction[name]).real
+        assert slope == pytest.approx(expected, rel=1e-4, abs=1e-5), name
+
+
+def test_forward_mode(rng):
+    A, f, direction = rng.normal(size=(20, 2)), *rng.normal(size=(2, 20))
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(torch.tensor(f), torch.tensor(direction))
+        slope = torch.autograd.forward_ad.unpack_dual(chebsolve.solve(A, dual).error).tangent
+    assert slope == pytest.approx(-chebsolve.solve(A, f).dual[:20] @ direction)
+
+
+def test_a_failed_problem_poisons_nothing(rng):
+    problem = {"A": rng.normal(size=(20, 2)), "f": rng.normal(size=(2, 20))}
+    problem["f"][1, 3] = np.nan
+    tensors = tracked(problem)
+    with pytest.warns(chebsolve.UnsolvedWarning):
+        result = chebsolve.solve(**tensors)
+    (result.error + result.z[:, 0])[result.success].sum().backward()
+    assert tensors["A"].grad.isfinite().all()
+    assert [bool(row.any()) for row in tensors["f"].grad] == [True, False]
+
+
+def test_the_iterations_are_not_recorded():
+    saved = []
+    for method in ("simplex", "interior"):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x, sizes=sizes: sizes.append(x.nbytes) or x, lambda x: x
+        ):
+            chebsolve.solve(**tracked(random_batch(8, 256, 8)), method=method)
+        saved.append(sum(sizes))
+    assert 0 < saved[0] == saved[1] < 2e6
+
+
+def test_a_front_end_is_differentiable():
+    positions, sidelobes = np.arange(8) * 0.5 + 0.05 * np.sin(np.arange(8)), np.r_[-90:-19, 20:91]
+    tensor, direction = torch.tensor(positions, requires_grad=True), np.cos(np.arange(8) ** 2)
+    chebsolve.design_array(tensor, 0, sidelobes).error.backward()
+    ends = [
+        chebsolve.design_array(positions + t * direction, 0, sidelobes, rtol=1e-11)
+        for t in (1e-6, -1e-6)
+    ]
+    assert to_host(tensor.grad) @ direction == pytest.approx(
+        (ends[0].error - ends[1].error) / 2e-6, rel=1e-3
+    )
+
+
+def test_autocast_spoils_nothing(method):
+    problem = {k: x.real.astype(np.float32) for k, x in random_batch(4, 60, 5).items()}
+    x = torch.linspace(-1, 1, 50)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        result = chebsolve.solve(torch.tensor(problem["A"]), problem["f"], method=method)
+        fit = chebsolve.polyfit(x, x**3, 2)
+        design = chebsolve.design_fir(11, [0, 0.1, 0.3, 0.5], torch.tensor([1.0, 0]))
+        values, gain = fit(x), design.peak_gain
+    check_optimal(problem, result)
+    assert abs(values - x**3).max() == pytest.approx(0.25, rel=2e-3)
+    assert gain == pytest.approx(1 + design.error, rel=1e-4)
+
+
+def test_lazy_negation_and_conjugation_reach_the_host():
+    x = torch.tensor([1 + 2j]).conj()
+    assert (to_host(x)[0], to_host(x.imag)[0]) == (1 - 2j, -2)
+
+
+def test_the_allocator_s_cache_counts_as_free(monkeypatch):
+    for name, value in (
+        ("mem_get_info", (100, 900)),
+        ("memory_reserved", 50),
+        ("memory_allocated", 20),
+    ):
+        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    assert driver.free_bytes(torch.device("cuda")) == 130
+
+
+def test_the_back_end_flag(capsys):
+    assert main(["demo", "--backend", "torch"]) == 0
+    assert re.search(r" 5 +0\.848662 +0\.848662", capsys.readouterr().out)
