@@ -1,6 +1,7 @@
-"""The project's tasks. `nox` alone runs the tests."""
+"""The project's tasks. `nox` alone runs the quick tests."""
 
 import os
+import tomllib
 from pathlib import Path
 
 import nox
@@ -9,20 +10,87 @@ nox.options.sessions = ["tests"]
 nox.options.reuse_existing_virtualenvs = True
 nox.options.default_venv_backend = "venv"
 
-TESTING = ["-e", ".[jax,dask,plot,progress,matlab]", "pytest", "pytest-xdist"]
-TESTING += ["clarabel", "array-api-strict", "distributed", "zarr"]
-PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "pm-remez"]
+EXTRAS = ["jax", "dask", "plot", "progress", "matlab", "fast"]
+TESTING = ["-e", f".[{','.join(EXTRAS)}]", "pytest", "pytest-xdist"]
+TESTING += ["clarabel", "array-api-strict", "distributed", "zarr", "pandas"]
+PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "cvxopt"]
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-# Set CHEBSOLVE_CUPY to cupy-cuda13x, say, for another CUDA.
-CUPY = os.environ.get("CHEBSOLVE_CUPY", "cupy-cuda12x")
+
+# The simulated runtime and the A100 compile reach into these libraries, so they are pinned.
+SIMULATED_CUPY = "cupy-cuda13x==14.2.0"
+XLA_GPU = ["jax==0.10.2", "jax-cuda12-plugin==0.10.2", "jax-cuda12-pjrt==0.10.2"]
+XLA_GPU += ["nvidia-cuda-nvcc-cu12==12.9.86"]
+TORCH = "torch==2.13.0"
+
+
+def _pytest(session: nox.Session, *arguments: str) -> None:
+    # The tests of a file share compiled programs, so each file stays in one process.
+    spread = ["-n", "auto", "--dist", "loadfile"]
+    environment = {**ONE_BLAS_THREAD, "JAX_PLATFORMS": "cpu"}
+    session.run("pytest", *spread, *arguments, *session.posargs, env=environment)
+
+
+def _oldest_allowed() -> list[str]:
+    """The dependencies of pyproject.toml and of the tested extras, each at its lower limit."""
+    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    extras = [x for name in EXTRAS for x in project["optional-dependencies"][name]]
+    return [x.replace(">=", "==") for x in [*project["dependencies"], *extras]]
 
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the tests on NumPy, JAX and array-api-strict."""
-    # CuPy imports without a GPU, which lets the tests check its namespace. macOS has no wheel.
-    session.install(*TESTING, f"{CUPY}; sys_platform != 'darwin'")
-    session.run("pytest", "-n", "auto", *session.posargs, env=ONE_BLAS_THREAD)
+    """Run the quick tests on NumPy, JAX and array-api-strict."""
+    session.install(*TESTING)
+    _pytest(session)
+
+
+@nox.session
+def slow(session: nox.Session) -> None:
+    """Run the tests that are large, wide, or compile programs of their own."""
+    session.install(*TESTING)
+    _pytest(session, "--slow")
+
+
+@nox.session
+def oldest(session: nox.Session) -> None:
+    """Run the quick tests with the oldest dependencies that pyproject.toml allows."""
+    session.install(*TESTING, *_oldest_allowed())
+    _pytest(session)
+
+
+@nox.session(python="3.13")
+def python313(session: nox.Session) -> None:
+    """Run the quick tests on Python 3.13, where it is installed."""
+    tests(session)
+
+
+@nox.session
+def torch(session: nox.Session) -> None:
+    """Run the back-end and autograd tests on PyTorch's CPU tensors."""
+    session.install(*TESTING, TORCH)
+    _pytest(session, "--backend", "torch", "tests", "tests/pytorch/test_torch.py")
+
+
+@nox.session
+def cupy(session: nox.Session) -> None:
+    """Run the real CuPy on a simulated CUDA runtime. Needs g++, and no GPU."""
+    session.install(*TESTING, SIMULATED_CUPY)
+    _pytest(session, "-p", "simulated_cuda", "--backend", "cupy", "tests", "tests/gpu/test_cupy.py")
+
+
+@nox.session
+def a100(session: nox.Session) -> None:
+    """Compile the solve and its gradient for an A100 with XLA. Needs no GPU."""
+    session.install("-e", ".", "pytest", "pytest-xdist", "scipy", "clarabel", *XLA_GPU)
+    _pytest(session, "--dist", "load", "--backend", "jax", "tests/gpu/test_a100.py")
+
+
+@nox.session
+def gpu(session: nox.Session) -> None:
+    """Test and benchmark on a real GPU. For CUDA 13, set CHEBSOLVE_CUPY to cupy-cuda13."""
+    session.install(*TESTING, *PEERS, "-e", f".[{os.environ.get('CHEBSOLVE_CUPY', 'cupy')}]")
+    session.run("pytest", "--backend", "cupy")
+    session.run("python", "benchmarks/run.py", "--backends", "numpy", "cupy", *session.posargs)
 
 
 @nox.session
@@ -37,33 +105,16 @@ def lint(session: nox.Session) -> None:
 @nox.session
 def docs(session: nox.Session) -> None:
     """Run the manual's examples, and build it in build/docs. Warnings are errors."""
-    session.install(
-        "-e", ".[jax,dask,plot]", "distributed", "zarr", "sphinx", "myst-parser", "furo"
-    )
+    session.install(*TESTING, TORCH, "sphinx", "myst-parser", "furo")
     session.run("python", "docs/run_examples.py", *session.posargs, env=ONE_BLAS_THREAD)
     session.run("sphinx-build", "-W", "-E", "-q", "docs", "build/docs")
 
 
 @nox.session
 def stress(session: nox.Session) -> None:
-    """Solve and check 20,000 generated problems."""
-    session.install("-e", ".", "scipy", "clarabel")
+    """Solve and judge 20,000 generated problems, in each precision and by each method."""
+    session.install("-e", ".[jax,fast]", "clarabel", "array-api-strict")
     session.run("python", "tests/stress.py", *session.posargs, env=ONE_BLAS_THREAD)
-
-
-@nox.session
-def torch(session: nox.Session) -> None:
-    """Run the back-end tests on PyTorch's CPU tensors."""
-    session.install(*TESTING, "torch==2.13.0")
-    session.run("pytest", "--backend", "torch", *session.posargs)
-
-
-@nox.session
-def gpu(session: nox.Session) -> None:
-    """Test and benchmark on CuPy. Fails, saying why, where there is no GPU."""
-    session.install(*TESTING, *PEERS, CUPY)
-    session.run("pytest", "--backend", "cupy")
-    session.run("python", "benchmarks/run.py", "--backends", "numpy", "cupy", *session.posargs)
 
 
 @nox.session

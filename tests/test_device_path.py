@@ -1,7 +1,6 @@
 """What a GPU needs of the eager driver, as far as it can be shown without one."""
 
 import re
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -31,9 +30,7 @@ def test_the_counter_sees_host_reads():
     assert log.reads == [1, 5, 1]
 
 
-def test_cupy_has_every_function_that_the_solver_calls():
-    import array_api_compat.cupy as xp
-
+def test_no_function_is_called_that_loops_over_the_batch_or_waits_for_the_device():
     source = "".join(x.read_text() for x in Path(chebsolve.__file__).parent.rglob("*.py"))
     names = set(re.findall(r"\bxp\.((?:linalg\.)?\w+)", source))
     problem = counted(workload("discs", 4))
@@ -41,9 +38,5 @@ def test_cupy_has_every_function_that_the_solver_calls():
     chebsolve.solve(**problem, p=64, real=True)
     chebsolve.solve(**problem, warm_start=chebsolve.solve(**problem, method="interior"))
     assert {"linalg.eigh", "linalg.inv", "vecdot"} <= log.names
-    # These loop over the batch, or wait for the device.
-    assert not (names | log.names) & {"linalg.qr", "linalg.svd", "linalg.lstsq", "clip", "nonzero"}
-    for name in names | log.names:
-        owner = xp.ndarray if name.startswith("__") else xp
-        assert reduce(getattr, name.split("."), owner) is not None
-    assert hasattr(xp.ndarray, "mT")
+    slow_on_cupy = {"linalg.qr", "linalg.svd", "linalg.lstsq", "clip", "sign", "nonzero"}
+    assert not (names | log.names) & slow_on_cupy

@@ -3,9 +3,12 @@
 import json
 import pickle
 import re
+from functools import reduce
+from pathlib import Path
 
 import simulated_cuda  # isort: skip
 
+import array_api_compat.cupy
 import cupy
 import dask.array as da
 import numpy as np
@@ -148,3 +151,9 @@ def test_missing_cuda_libraries_are_told_of_before_any_work(capsys, monkeypatch)
     monkeypatch.setattr(cupy, "ones", missing)
     assert main(["demo", "--backend", "cupy"]) == 2
     assert "'cupy-cuda13'" in capsys.readouterr().err
+
+
+def test_cupy_has_every_function_that_the_source_names():
+    source = "".join(x.read_text() for x in Path(chebsolve.__file__).parent.rglob("*.py"))
+    for name in set(re.findall(r"\bxp\.((?:linalg\.)?\w+)", source)):
+        assert reduce(getattr, name.split("."), array_api_compat.cupy) is not None

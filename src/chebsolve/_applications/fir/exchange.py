@@ -144,7 +144,7 @@ def judged(model: Model, reference: Reference, z: Array) -> Result:
     space, xp, count = model.space, model.space.xp, len(reference.frequency)
     problem = model.problem(reference.samples(model), [], fixed=False)
     y = space.put(_multipliers(model, reference))
-    y = -y * xp.sign(xp.sum(y * problem["f"])) / problem["weights"]
+    y = xp.where(xp.sum(y * problem["f"]) > 0, -y, y) / problem["weights"]
     dual = xp.concat([y / xp.sum(xp.abs(y)), xp.zeros_like(z)])
     rows = xp.arange(count, device=space.home.device)
     basis = xp.stack([rows, xp.astype(y < 0, rows.dtype)], axis=1)
