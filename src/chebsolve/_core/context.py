@@ -41,6 +41,12 @@ class Engine(Protocol):
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 
+    def shared_product(self, left: Array, right: Array) -> Array:
+        """`left @ right` for two matrices, of which the first has a row or a few for each lane."""
+
+    def largest(self, x: Array, count: int) -> Array:
+        """The places of each row's `count` largest entries, in falling order or nearly so."""
+
     def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
         """`signature @ (first * second)`, for the signature (1, -1, ...)."""
 

@@ -14,6 +14,12 @@ class PortablePrimitives:
     def thin_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right
 
+    def shared_product(self, left: Array, right: Array) -> Array:
+        return left @ right
+
+    def largest(self, x: Array, count: int) -> Array:
+        return self.xp.argsort(-x, axis=1)[:, :count]
+
     def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
         return self.thin_product(signature, first * second)
 

@@ -28,6 +28,7 @@ from .engine import context_for
 
 _CPU_CHUNK_BYTES = 96 << 20
 _UNKNOWN_GPU_BYTES = 8 << 30
+_LARGE_BATCH = 100  # problems, from which quick code matters more than quick compiling
 
 
 class Target(NamedTuple):
@@ -112,10 +113,10 @@ def _one_stage(
 
 
 @cache
-def _compiled_stage(on_cpu: bool) -> Callable[..., tuple[Search, Solution, Array]]:
-    """On a CPU, XLA's classic code generator compiles in half the time, to code as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False} if on_cpu else None
-    if on_cpu:
+def _compiled_stage(quickly: bool) -> Callable[..., tuple[Search, Solution, Array]]:
+    """XLA's classic generator for CPUs compiles a third sooner, to code a tenth slower."""
+    options = {"xla_cpu_use_fusion_emitters": False} if quickly else None
+    if quickly:
         try:
             jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
         except jax.errors.JaxRuntimeError:  # this XLA no longer has the choice
@@ -146,7 +147,8 @@ def solve_by_stages(call: Call, first: int, lanes: tuple[int, ...]) -> Solution:
     Each phase is a program of its own, so a fallback is compiled when a problem first needs it.
     """
     target = Target(call.kind, call.shape, lanes)
-    advance = partial(_compiled_stage(not call.kind.on_gpu), call.operands, call.tolerances, first)
+    stage = _compiled_stage(not call.kind.on_gpu and math.prod(call.shape) < _LARGE_BATCH)
+    advance = partial(stage, call.operands, call.tolerances, first)
     search, solution, phase = advance(None, target, None)
     while int(phase) != DONE:
         search, solution, phase = advance(search, target, int(phase))

@@ -5,19 +5,21 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from ..._core.arrays import Array, Tree, map_tree, select
+from ..._core.arrays import Array, Tree, map_tree, select, take_lanes
 from ..._core.context import DONE, Context, Kind, Stage
 from ..host import cpu_round
 from ..portable import PortablePrimitives
-from .namespace import CpuNamespace, in_small_batches
+from .namespace import CpuNamespace, in_groups, in_small_batches
 
 _CACHE_BYTES = 1 << 19
 _HUGE_LANE_BYTES = 64 << 20
 _GPU_ROUND = 16
+_SPLIT_PAYS_FROM = 4  # rows of a complex product
 
 
 _cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
@@ -38,6 +40,28 @@ class CompiledEngine(PortablePrimitives):
         """Written out, so that XLA fuses it with its neighbours."""
         terms = [left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
         return sum(terms[1:], terms[0])
+
+    def shared_product(self, left: Array, right: Array) -> Array:
+        """On a CPU, XLA's real product is over twice as fast as its complex one."""
+        rows, columns = left.shape[0], right.shape[1]
+        if not (self.on_cpu and jnp.iscomplexobj(left) and rows >= _SPLIT_PAYS_FROM):
+            return left @ right
+        x = jnp.concat([left.real, left.imag]) @ jnp.concat([right.real, right.imag], axis=1)
+        upper, lower = x[:rows], x[rows:]
+        return lax.complex(
+            upper[:, :columns] - lower[:, columns:], upper[:, columns:] + lower[:, :columns]
+        )
+
+    def largest(self, x: Array, count: int) -> Array:
+        """Only in single precision does XLA have something quicker than a sort."""
+        return lax.top_k(x.astype(jnp.float32), count)[1].astype(int)
+
+    def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
+        count = max(x.shape[0] for x in jax.tree.leaves(trees))
+        tile = self._tile(count, lane_bytes)
+        if tile == count or not self.on_cpu:
+            return function(*trees)
+        return in_groups(lambda lanes: function(*take_lanes(jnp, trees, lanes)), count, tile)
 
     def complex(self, real: Array, imag: Array) -> Array:
         return lax.complex(real, imag)

@@ -15,6 +15,14 @@ from ..._core.arrays import Array
 _LAPACK_WORK = 100_000  # in units of order**3 * cost
 
 
+def in_groups(function: Callable[[Array], Any], count: int, most: int) -> Any:
+    """Call a function of lane numbers on equal groups of at most so many, and join its answers."""
+    groups = math.ceil(count / most)
+    lanes = jnp.minimum(jnp.arange(groups * math.ceil(count / groups)), count - 1)
+    found = lax.map(function, lanes.reshape(groups, -1))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
 def in_small_batches(function: Callable[..., Any], cost: int, matrix: Array, *others: Array) -> Any:
     """Apply a LAPACK routine to few enough matrices at a time that it stays on its thread.
 
@@ -24,12 +32,7 @@ def in_small_batches(function: Callable[..., Any], cost: int, matrix: Array, *ot
     count, most = matrix.shape[0], max(1, _LAPACK_WORK // (cost * matrix.shape[-1] ** 3))
     if count <= most:
         return function(matrix, *others)
-    groups = math.ceil(count / most)
-    lanes = jnp.minimum(jnp.arange(groups * math.ceil(count / groups)), count - 1).reshape(
-        groups, -1
-    )
-    found = lax.map(lambda some: function(*(x[some] for x in (matrix, *others))), lanes)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+    return in_groups(lambda some: function(*(x[some] for x in (matrix, *others))), count, most)
 
 
 class CpuNamespace:

@@ -105,7 +105,7 @@ def _lane_bytes(ctx: Context, structure: Structure, rows: Rows) -> int:
 def _basis(ctx: Context, dual: Array, share: Array) -> Array:
     """The basis of the rows that matter most; a degenerate optimum may have more active ones."""
     xp, size = ctx.xp, ctx.kind.basis_size
-    row = xp.argsort(-share, axis=1)[:, :size]
+    row = ctx.engine.largest(share, min(size, share.shape[1]))
     lanes, missing = ctx.arange(row.shape[0])[:, None], size - row.shape[1]
     multiplier = xp.where(share[lanes, row] > 0, dual[lanes, row], 0.0)
     if missing:

@@ -49,7 +49,9 @@ def to_real(ctx: Context, rows: Array) -> Array:
 
 
 def forward(ctx: Context, rows: Rows, x: Array) -> Array:
-    values = matvec(rows.matrix, to_numbers(ctx, x))
+    z, matrix = to_numbers(ctx, x), rows.matrix
+    shared = matrix.shape[0] == 1
+    values = ctx.engine.shared_product(z, matrix[0, ...].mT) if shared else matvec(matrix, z)
     return values if rows.gain is None else values * rows.gain
 
 
@@ -57,7 +59,7 @@ def _sums(ctx: Context, weights: Array, matrix: Array) -> Array:
     """(lanes, k, rows) @ (rows, n); a shared matrix takes a single product."""
     if matrix.shape[0] > 1 or weights.shape[0] == 1:
         return weights @ matrix
-    flat = ctx.xp.reshape(weights, (-1, weights.shape[2])) @ matrix[0, ...]
+    flat = ctx.engine.shared_product(ctx.xp.reshape(weights, (-1, weights.shape[2])), matrix[0, ...])
     return ctx.xp.reshape(flat, (*weights.shape[:2], -1))
 
 
@@ -160,7 +162,7 @@ def _from_products(ctx: Context, products: Products, spread: Array, axis: Array)
     xp, n, half = ctx.xp, ctx.kind.n, axis[:, 0, :] * 0.5
     weights = spread[:, 0, :] + xp.real(half * xp.conj(axis[:, 0, :]))
     hermitian = ctx.engine.from_pairs(vecmat(weights, products.hermitian))
-    symmetric = vecmat(half * axis[:, 0, :], products.symmetric)
+    symmetric = ctx.engine.shared_product(half * axis[:, 0, :], products.symmetric[0, ...])
     total = xp.reshape(hermitian + symmetric, (-1, n, n))
     if not ctx.kind.complex_z:
         return xp.real(total) + 0
