@@ -59,7 +59,9 @@ def _sums(ctx: Context, weights: Array, matrix: Array) -> Array:
     """(lanes, k, rows) @ (rows, n); a shared matrix takes a single product."""
     if matrix.shape[0] > 1 or weights.shape[0] == 1:
         return weights @ matrix
-    flat = ctx.engine.shared_product(ctx.xp.reshape(weights, (-1, weights.shape[2])), matrix[0, ...])
+    flat = ctx.engine.shared_product(
+        ctx.xp.reshape(weights, (-1, weights.shape[2])), matrix[0, ...]
+    )
     return ctx.xp.reshape(flat, (*weights.shape[:2], -1))
 
 
