@@ -208,6 +208,8 @@ def test_a_struct(run, form):
     assert "--var A=one.A" in run(form, rivals)[1]
     assert run(form, rivals, "--var", "A=two.A")[2]["error"] == pytest.approx(2)
     assert run(form, rivals, "--var", "A=one.A", "--var", "f=two.y")[2]["error"] == pytest.approx(3)
+    assert run(form, rivals, "--var", "A=two.A", "--var", "f=y")[2]["error"] == pytest.approx(3)
+    assert "could mean one.A or two.A" in run(form, rivals, "--var", "A=A")[1]
 
 
 @pytest.mark.parametrize("form", ["npz", "v7", "v7.3"])

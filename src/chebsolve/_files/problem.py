@@ -60,15 +60,25 @@ def _suggestion(contents: Contents, argument: str, found: dict[str, str]) -> str
     return f". If {argument} is {likely[0]}, pass --var {argument}={likely[0]}" if likely else ""
 
 
+def _full_name(contents: Contents, argument: str, name: str) -> str:
+    """The variable that `--var` names. A field needs its struct's name only if it has rivals."""
+    if name in contents.variables:
+        return name
+    fields = [x for x in contents.variables if x.endswith(f".{name}")]
+    if len(fields) > 1:
+        raise contents.fault(f"--var {argument}={name} could mean {' or '.join(fields)}; name one")
+    if not fields:
+        raise contents.fault(f"there is no variable {name} for --var {argument}={name}")
+    return fields[0]
+
+
 def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
     """The variable for each argument.
 
     A name in another case counts where the argument is needed, or if the file spells f as F.
     Otherwise it might be a constraint or an unrelated variable, and only the user knows.
     """
-    for argument, name in chosen.items():
-        if name not in contents.variables:
-            raise contents.fault(f"there is no variable {name} for --var {argument}={name}")
+    chosen = {argument: _full_name(contents, argument, name) for argument, name in chosen.items()}
     names = _names_in_use(contents, ignore, chosen)
     found = {argument: names[argument] for argument in ARGUMENTS if argument in names} | chosen
     for argument in ("A", "f", "weights", "c", "B", "d", "g", "h"):
