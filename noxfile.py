@@ -54,7 +54,8 @@ def slow(session: nox.Session) -> None:
 @nox.session
 def oldest(session: nox.Session) -> None:
     """Run the quick tests with the oldest dependencies that pyproject.toml allows."""
-    session.install(*TESTING, *_oldest_allowed())
+    # A later pyparsing warns of what that matplotlib calls, and warnings fail the tests.
+    session.install(*TESTING, *_oldest_allowed(), "pyparsing<3.3")
     _pytest(session)
 
 
