@@ -34,13 +34,14 @@ def test_wide_gaps_keep_a_true_bound():
     assert dense_error(design.taps, bands, [0, 1, 0]) == pytest.approx(1.25529e-8, rel=1e-3)
 
 
-def test_a_design_that_round_off_defeats_keeps_a_bound_and_names_a_remedy():
-    specification = (151, [0, 0.1, 0.11, 0.2], [1, 0])
+@pytest.mark.parametrize("numtaps", [131, 151])
+def test_a_design_that_round_off_defeats_keeps_a_bound_and_names_a_remedy(numtaps):
+    specification = (numtaps, [0, 0.1, 0.11, 0.2], [1, 0])
     with pytest.warns(UnsolvedWarning, match="max_gain_between=2") as caught:
         design = design_fir(*specification)
     assert "rtol" not in str(caught[0].message)
     cured = design_fir(*specification, max_gain_between=2)
-    assert 0 < design.result.lower_bound <= min(cured.error, design.error)
+    assert 1e-4 < design.result.lower_bound <= min(cured.error, design.error)
 
 
 @pytest.mark.parametrize(

@@ -110,6 +110,12 @@ def test_a_numerically_singular_basis_never_gives_a_false_bound(degree, method):
     result = solve_quietly({"A": x[:, None] ** np.arange(degree + 1), "f": abs(x)}, method=method)
     assert result.lower_bound <= truth * (1 + 1e-4)
     assert not result.success or result.error <= truth * (1 + 1e-3)
+    assert result.rank >= 30
+
+
+def test_the_rank_is_found_even_if_zero_is_the_answer(rng, method):
+    A = rng.normal(size=(20, 3)) @ rng.normal(size=(3, 5))
+    assert chebsolve.solve(A, np.zeros(20), method=method).rank == 3
 
 
 def test_dropped_rows_may_hold_any_finite_padding(rng):

@@ -94,6 +94,8 @@ def _attempt(
     method: Callable[..., Candidate],
     task: Task,
     old: Search,
+    *,
+    ranked: bool,
 ) -> Search:
     xp, problem, scales = ctx.xp, task.problem, task.scales
     plan = plan_of(ctx, tolerances, schedule, problem, old)
@@ -111,6 +113,10 @@ def _attempt(
     )
     point = measure(ctx, problem, scales, tolerances, offer.z)
     new = keep_best(ctx, old, offer, point, prove(ctx, problem, scales, point, dual, offer.rank))
+    if not ranked:
+        # A skipped lane offers z = 0, which may be right, but its rank is not yet known.
+        skipped = (offer.rank == 0) & (plan.budget > 0)
+        new = ctx.engine.unless(skipped, lambda: old._replace(last=offer), new)
     # There is nothing to refine in an attempt that gave way to the next before it was through.
     cut_short = (offer.iterations - old.last.iterations >= plan.budget) | (offer.rank == 0)
     passed_over = cut_short & (offer.iterations < tolerances.max_iter) & ~plan.seek_feasible
@@ -164,7 +170,11 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
         Phase.SIMPLEX: partial(_by_simplex, share=False),
         Phase.OFFERED: _as_offered,
     }
-    work = {k: partial(_attempt, ctx, tolerances, schedule, x) for k, x in methods.items()}
+    attempt = partial(_attempt, ctx, tolerances, schedule)
+    work = {
+        phase: partial(attempt, method, ranked=phase != Phase.INTERIOR_IN_OWN_BASIS)
+        for phase, method in methods.items()
+    }
     work[Phase.REFINE] = partial(_refine, ctx, tolerances)
 
     def advance(phase: Phase, task: Task, old: Search) -> Search:

@@ -74,7 +74,7 @@ def _needed(
     data = weigh(problem, scales.data[:, None])
     # The caps keep a huge z from buying itself a huge tolerance.
     exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)
-    cap = share * largest[:, None] + unit * tol.CANCELLATION * data
+    cap = share / 2 * largest[:, None] + unit * tol.CANCELLATION * data
     level = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
     atol = xp.zeros_like(largest) + tolerances.atol
     level = xp.where(atol < 0, xp.where(exact, 0.0, level), largest * (1 - tolerances.rtol) - atol)
@@ -158,6 +158,6 @@ def prove(
     factor = reciprocal(xp, xp.where(refutes, xp.sum(size, axis=1), total))
     dual = xp.where((bounds | refutes)[:, None], dual * factor[:, None], 0.0)
     excuse = xp.minimum(
-        tol.ROW_ROUNDINGS / 2 * round_off * factor, share * lower * ctx.as_real(resolved)
+        tol.ROW_ROUNDINGS / 2 * round_off * factor, share / 2 * lower * ctx.as_real(resolved)
     )
     return Bound(dual, lower, *(xp.where(bounds, x, 0.0) for x in (round_off * factor, excuse)))

@@ -26,7 +26,10 @@ CANCELLATION = 256
 
 
 def round_off_share(double: bool) -> float:
-    """The share of an error that the round-off of a suspect z may take."""
+    """The share of an error that the round-off of a suspect z may take.
+
+    Half of it is for the rows, and half for the bound.
+    """
     return 1e-3 if double else 2e-2
 
 

@@ -76,13 +76,15 @@ def _best_filter(sampling: FirSampling) -> Refined:
         check_matrix_fits(model.unknowns, model.unknowns, what, "use fewer taps", 12)
         found = exchange(model)
     if found is not None:
-        reference, z, steps = found
-        result = judged(model, reference, z)
-        result = dataclasses.replace(result, iterations=result.iterations + steps)
+        references, z = found
+        result = judged(model, references[-1], z)
+        result = dataclasses.replace(result, iterations=result.iterations + len(references))
         peak = sampling.search(result, result.z)
         if success := is_proven(result, peak):
             return Refined(result, peak, success)
-        bound = judged(model, reference, 0 * model.space.xp.ones_like(z))
+        # The levels that seemed to rise may have been round-off, so any may prove the most.
+        bounds = (judged(model, x, model.space.xp.zeros_like(z)) for x in references)
+        bound = max(bounds, key=lambda x: float(x.lower_bound))
 
     rows = _ROWS_A_TAP * model.numtaps // (2 if model.real else 1)
     check_matrix_fits(rows, model.unknowns, what, "use fewer taps")

@@ -157,15 +157,15 @@ def judged(model: Model, reference: Reference, z: Array) -> Result:
     return solve_quietly(**problem, **options, warm_start=offer, offered=True)
 
 
-def exchange(model: Model) -> tuple[Reference, Array, int] | None:
-    """The reference with the highest level that was reached, its solution, and the steps taken."""
+def exchange(model: Model) -> tuple[list[Reference], Array] | None:
+    """The references whose level rose, in order, and the solution on the last."""
     space, xp, spans, count = model.space, model.space.xp, _usable(model), model.unknowns + 1
     if any(span.width <= 0 for span in spans):
         return None
     reference, sign = _first_reference(model, count), (-1.0) ** np.arange(count)
     counts = np.bincount(reference.band, minlength=len(spans))
-    best, highest_level = None, 0.0
-    for steps in range(1, _MOST_EXCHANGES + 1):
+    references, best, highest_level = [], None, 0.0
+    for _ in range(_MOST_EXCHANGES):
         problem = model.problem(reference.samples(model), [], fixed=False)
         matrix = xp.concat([problem["A"], (space.put(-sign) / problem["weights"])[:, None]], axis=1)
         solution = solve_rows(xp, matrix[None, ...])(problem["f"][None, None, :])[0, 0, :]
@@ -173,7 +173,8 @@ def exchange(model: Model) -> tuple[Reference, Array, int] | None:
         # The level must rise; if it does not, round-off has taken over.
         if not abs(level) > highest_level:
             break
-        best, highest_level = (reference, z, steps), abs(level)
+        references.append(reference)
+        best, highest_level = (references, z), abs(level)
         frequency, band, error = _ripples(model, model.taps(z), spans, counts)
         if not abs(error).max(initial=0) > highest_level * (1 + _SETTLED):
             break
