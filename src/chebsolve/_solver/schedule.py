@@ -116,5 +116,8 @@ def scheduled(
         onward = wanted & near & (new.attempts <= handover) & (new.phase <= int(Phase.INTERIOR))
         onward &= new.last.iterations < tolerances.max_iter
         phase = xp.where(onward, int(Phase.SIMPLEX), phase)
+        # Newton's offer tells the active rows, so it is refined even if an earlier one is proven.
+        lost = xp.any(new.basis != new.last.basis, axis=(1, 2)) & (new.refinements == 0)
+        phase = xp.where(wanted & lost & (new.attempts == handover + 1), int(Phase.REFINE), phase)
         new = new._replace(attempts=xp.where(onward, handover, new.attempts))
     return new._replace(phase=unless_invalid(ctx, problem, phase))

@@ -65,7 +65,10 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
         feasible | (point.violation < old.point.violation) | ~xp.isfinite(old.point.error),
     )
     decided = is_decided(point, bound)
-    wins = decided & (~settled | (point.error < old.point.error))
+    # Of two proofs as good, the later is Newton's, which has no multipliers on idle rows.
+    old_gap = old.point.error - old.bound.lower + tol.ROW_ROUNDINGS * bound.round_off
+    as_good = (point.error - bound.lower <= old_gap) & feasible
+    wins = decided & (~settled | (point.error < old.point.error) | as_good)
     stronger = wins | (~settled & (bound.lower > old.bound.lower))
     point = select(xp, wins | (~settled & closer), point, old.point)
     bound = select(xp, stronger, bound, old.bound)

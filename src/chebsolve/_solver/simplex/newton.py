@@ -91,8 +91,14 @@ def newton_step(ctx: Context, program: Program, state: State) -> State:
     fallback = xp.where(state.progress.factored_at < 0, REFACTOR, pivot_phase(ctx, state.progress))
     phase = xp.where(hopeful, NEWTON, fallback)
     row = _admit(ctx, program, xp.where(keep, newton.row, -1), found)
+    # A nearly active row can keep a multiplier within the gap, and would spoil a gradient. It
+    # shows by pulling the wrong way, though not in a first step that follows old multipliers.
+    doubtful = xp.any((newton.row >= 0) & ~keep, axis=1)
+    if ctx.kind.interior:
+        doubtful |= newton.steps < 0
+    solved = is_solved(ctx, program, best, proof.lower)
     return state._replace(
-        phase=xp.where(is_solved(ctx, program, best, proof.lower), DONE, phase),
+        phase=xp.where(solved & ~(hopeful & doubtful), DONE, phase),
         best=best,
         proof=proof,
         newton=Newton(point, row, xp.where(keep, multiplier, 0.0), steps, newton.first_gap),
