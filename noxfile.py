@@ -69,14 +69,15 @@ def python313(session: nox.Session) -> None:
 def torch(session: nox.Session) -> None:
     """Run the back-end and autograd tests on PyTorch's CPU tensors."""
     session.install(*TESTING, TORCH)
-    _pytest(session, "--backend", "torch", "tests", "tests/pytorch/test_torch.py")
+    _pytest(session, "--backend", "torch", "-o", "norecursedirs=gpu")
 
 
 @nox.session
 def cupy(session: nox.Session) -> None:
     """Run the real CuPy on a simulated CUDA runtime. Needs g++, and no GPU."""
     session.install(*TESTING, SIMULATED_CUPY)
-    _pytest(session, "-p", "simulated_cuda", "--backend", "cupy", "tests", "tests/gpu/test_cupy.py")
+    files = ["-o", "norecursedirs=pytorch", "--ignore", "tests/gpu/test_a100.py"]
+    _pytest(session, "-p", "simulated_cuda", "--backend", "cupy", *files)
 
 
 @nox.session

@@ -99,9 +99,7 @@ def _estimate(name: str, method: str) -> tuple[float, ...]:
                 return function(context_for(kind), *fixed, *arguments)
 
         program = a100.compiled(once, *shapes)
-        moved, done = (
-            program.cost_analysis()[x] / lanes_of(shapes) for x in ("bytes accessed", "flops")
-        )
+        moved, done = (x / lanes_of(shapes) for x in a100.bytes_and_operations(program))
         seconds = max(moved / a100.BYTES_A_SECOND, done / _OPERATIONS_A_SECOND[double])
         totals += times * np.array([moved, done, seconds, a100.kernels_of(program)])
     return tuple(totals)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import jax
+from jax._src.lib import _jax
 from jax.experimental import topologies
 
 from chebsolve._call import inputs
@@ -77,6 +78,13 @@ _KERNEL = r" (?:fusion|custom-call|copy|sort)\("
 def kernels_of(program):
     """Those of a program with no loops."""
     return len(re.findall(_KERNEL, program.as_text().partition("\nENTRY")[2]))
+
+
+def bytes_and_operations(program):
+    """XLA's counts for the fused program. With no GPU, only the CPU's client will count them."""
+    module = program.runtime_executable().hlo_modules()[0]
+    counts = _jax.hlo_module_cost_analysis(jax.devices("cpu")[0].client, module)
+    return counts["bytes accessed"], counts["flops"]
 
 
 def loops_of(program):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, solve_rows
 from ..space import Space
 
 _GROUPS = 12
@@ -26,5 +26,6 @@ def rounded_with_feedback(wide: Space, narrow: Space, problem: dict[str, Any], z
         change = (wide.put(narrow.put(moved)) - z) * (1 - free)
         system = gram * free[..., None] * free[..., None, :] + identity * (1 - free[..., None])
         pull = (gram @ change[..., None]) * free[..., None]
-        moved = z + change - xp.linalg.solve(system, pull)[..., 0]
+        refit = solve_rows(xp, xp.reshape(system, (-1, n, n)))(xp.reshape(pull, (-1, 1, n)))
+        moved = z + change - xp.reshape(refit, z.shape)
     return moved
