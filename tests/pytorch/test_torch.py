@@ -39,6 +39,7 @@ def test_gradients_in_every_argument(rng, kind, method):
         assert slope == pytest.approx(expected, rel=1e-4, abs=1e-5), name
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # PyTorch's own call
 def test_forward_mode(rng):
     A, f, direction = rng.normal(size=(20, 2)), *rng.normal(size=(2, 20))
     with torch.autograd.forward_ad.dual_level():
@@ -93,7 +94,7 @@ def test_autocast_spoils_nothing(method):
         values, gain = fit(x), design.peak_gain
     check_optimal(problem, result)
     assert abs(values - x**3).max() == pytest.approx(0.25, rel=2e-3)
-    assert gain == pytest.approx(1 + design.error, rel=1e-4)
+    assert float(gain) == pytest.approx(1 + float(design.error), rel=1e-4)
 
 
 def test_lazy_negation_and_conjugation_reach_the_host():
