@@ -26,7 +26,7 @@ from chebsolve._drivers.threads import usable_cores
 from chebsolve._examples import gaussian
 from chebsolve._solver.solution import Solution
 
-# The sparse solvers take minutes on these, and on the next smaller are far behind CVXOPT.
+# On the next smaller workloads the sparse solvers are already behind CVXOPT.
 _DENSE_PEER_ONLY = ("fir128", "planar16", "fir256")
 _DRAWS = {"single": 16, "tall": 4}  # the iterations of a lone problem are a matter of luck
 _SIMPLEX_PATIENCE = 6000  # pivots, after which it has lost by far
