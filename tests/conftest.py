@@ -1,5 +1,6 @@
 """One fixture over the back ends. A back end that is asked for and missing is a failure."""
 
+import signal
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,6 +23,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # A run in the background ignores Ctrl-C, and so would the commands that the tests interrupt.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "no_jax: too many shapes to be worth compiling")
     config.addinivalue_line("markers", "slow: run only with --slow")
     config.addinivalue_line("markers", "slow_on(*backends): slow there, as it compiles on its own")
