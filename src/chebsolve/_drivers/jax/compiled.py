@@ -115,6 +115,8 @@ def _one_stage(
 @cache
 def _compiled_stage(quickly: bool) -> Callable[..., tuple[Search, Solution, Array]]:
     """XLA's classic generator for CPUs compiles a third sooner, to code a tenth slower."""
+    # That of JAX 0.10.0 gives Newton steps that go astray, where the newer generator's do not.
+    quickly = quickly and jax.__version_info__ >= (0, 10, 2)
     options = {"xla_cpu_use_fusion_emitters": False} if quickly else None
     if quickly:
         try:
