@@ -59,6 +59,14 @@ def test_a_failed_problem_poisons_nothing(rng):
     assert [bool(row.any()) for row in tensors["f"].grad] == [True, False]
 
 
+def test_the_discretised_problem_solves_but_says_that_it_has_no_gradient():
+    f = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    result = chebsolve.solve([[1], [1j]], f, p=8)
+    assert result.error.item() == pytest.approx(0.5**0.5, rel=0.09)
+    with pytest.raises(NotImplementedError, match="leave out p"):
+        (result.error + f.sum()).backward()
+
+
 def test_the_iterations_are_not_recorded():
     saved = []
     for method in ("simplex", "interior"):

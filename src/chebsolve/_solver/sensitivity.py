@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._core.arrays import Array, join, map_tree, matvec, reciprocal, select, vecmat
-from .._core.context import Context
+from .._core.context import Context, Kind
 from .._core.operands import Batch, Call, Operands
 from .._status import Status
 from . import tolerances as tol
@@ -22,6 +22,7 @@ from .problem import Problem, prepare, row_count, weigh
 from .solution import Solution
 
 DIFFERENTIABLE = ("z", "error", "lower_bound", "dual")
+NO_GRADIENT = "gradients are of the problem with discs; leave out p"
 
 Constant = Callable[[Array], Array]
 """Gives an array's value with no derivative."""
@@ -33,6 +34,10 @@ class _Active(NamedTuple):
     matrix: Array
     target: Array
     radius: Array
+
+
+def has_gradient(kind: Kind) -> bool:
+    return not (kind.polygons and kind.complex_data)
 
 
 def for_gradients(call: Call) -> Call:
@@ -186,8 +191,8 @@ def linearised(
 ) -> Solution:
     """A function of `operands` whose derivative at `solved` is that of the flat solution."""
     xp, count = ctx.xp, solution.status.shape[0]
-    if ctx.kind.polygons and ctx.kind.complex_data:
-        raise NotImplementedError("gradients are of the problem with discs; leave out p")
+    if not has_gradient(ctx.kind):
+        raise NotImplementedError(NO_GRADIENT)
     if count == 0:
         return solution
     base, moved = (prepare(ctx, Batch(ctx, x, shape).whole(), count) for x in (solved, operands))
