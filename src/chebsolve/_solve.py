@@ -14,7 +14,7 @@ from ._call.inputs import check_call, check_flag, check_integer, check_p
 from ._call.method import check_method, with_method
 from ._call.placement import where_the_arrays_are
 from ._call.progress import progress_bar
-from ._core.arrays import Array, map_tree
+from ._core.arrays import Array, map_tree, scalar_if_bare
 from ._core.operands import Call
 from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
@@ -92,9 +92,7 @@ def solve_quietly(
     call = call._replace(kind=call.kind._replace(offered=offered))
     call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
     solution = _drive(home, call, workers, check_flag("progress", progress))
-    if compat.is_numpy_namespace(home.xp):
-        solution = map_tree(lambda x: x[()], solution)  # scalars for one problem, as NumPy gives
-    return Result(**solution._asdict(), p=call.kind.p, _m=call.kind.m)
+    return Result(**map_tree(scalar_if_bare, solution)._asdict(), p=call.kind.p, _m=call.kind.m)
 
 
 @where_the_arrays_are

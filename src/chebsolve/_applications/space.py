@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat as compat
 
 from .._call.coerce import as_array, find_home, is_complex, is_foreign, move_home, wants_double
-from .._core.arrays import Array
+from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
 from .._result import Result, is_computed
 
@@ -61,8 +61,7 @@ class Space:
 
     def narrow(self, x: Array) -> Array:
         """`put` for a result, which under NumPy is a scalar if it has no axes."""
-        x = self.put(x)
-        return x if x.ndim else x[()]
+        return scalar_if_bare(self.put(x))
 
     def put(self, x: Any, name: str = "an argument") -> Array:
         """x as a floating array of this space."""

@@ -7,7 +7,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._call.coerce import to_host
-from .._core.arrays import Array
+from .._core.arrays import Array, scalar_if_bare
 from .._core.batched import Batched, Key, lanes_of
 from .._result import Result, is_computed
 from .._solve import UnsolvedWarning, warn_of_failures
@@ -37,7 +37,7 @@ def blank_if_infeasible(result: Result, x: Array) -> Array:
     """NaN where no design exists, so that nothing looks like one."""
     xp, infeasible = compat.array_namespace(x), result.status == int(Status.INFEASIBLE)
     blanked = xp.where(infeasible[(..., *[None] * (x.ndim - infeasible.ndim))], xp.nan, x)
-    return blanked[()] if isinstance(blanked, np.ndarray) else blanked
+    return scalar_if_bare(blanked)
 
 
 def warn_unless_proven(

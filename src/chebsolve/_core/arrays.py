@@ -28,6 +28,11 @@ def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
     return function(tree, *others)
 
 
+def scalar_if_bare(x: Array) -> Array:
+    """A NumPy array with no axes as a scalar, as NumPy's own functions return it."""
+    return x[()] if isinstance(x, np.ndarray) else x
+
+
 def select(xp: Namespace, mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Take each lane of `chosen` where `mask` holds, and of `otherwise` elsewhere."""
 

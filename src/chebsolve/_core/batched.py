@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Self, TypeAlias
 
-import numpy as np
-
-from .arrays import Array
+from .arrays import Array, scalar_if_bare
 
 Key: TypeAlias = Any
 
@@ -19,7 +17,7 @@ def lanes_of(x: Array, shape: tuple[int, ...], key: Key) -> Array:
         picked = x[(*key, *[slice(None)] * (x.ndim - len(shape)))]
     except IndexError as error:
         raise IndexError(f"the index does not fit the batch shape {shape}: {error}") from None
-    return picked[()] if isinstance(picked, np.ndarray) else picked
+    return scalar_if_bare(picked)
 
 
 class Batched:

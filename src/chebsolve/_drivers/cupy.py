@@ -18,18 +18,12 @@ def _dot(conjugate: bool) -> Any:
 
 
 @cache
-def _short_dot(terms: int) -> Any:
+def _short_dot(terms: int, lorentz: bool) -> Any:
     """A reduction over two or three terms would leave most of a block's threads idle."""
     inputs = ", ".join(f"T a{k}, T b{k}" for k in range(terms))
-    total = " + ".join(f"a{k} * b{k}" for k in range(terms))
-    return cupy.ElementwiseKernel(inputs, "T total", f"total = {total}", f"chebsolve_dot{terms}")
-
-
-@cache
-def _lorentz(terms: int) -> Any:
-    inputs = ", ".join(f"T a{k}, T b{k}" for k in range(terms))
-    total = " - ".join(f"a{k} * b{k}" for k in range(terms))
-    return cupy.ElementwiseKernel(inputs, "T total", f"total = {total}", f"chebsolve_cone{terms}")
+    sign, name = (" - ", "cone") if lorentz else (" + ", "dot")
+    total = sign.join(f"a{k} * b{k}" for k in range(terms))
+    return cupy.ElementwiseKernel(inputs, "T total", f"total = {total}", f"chebsolve_{name}{terms}")
 
 
 @cache
@@ -65,11 +59,12 @@ class CupyEngine(DeviceEngine):
     def thin_product(self, left: Array, right: Array) -> Array:
         terms = left.shape[-1]
         pairs = [x for k in range(terms) for x in (left[..., :, k, None], right[..., k, None, :])]
-        return _short_dot(terms)(*pairs)
+        return _short_dot(terms, lorentz=False)(*pairs)
 
     def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
         terms = first.shape[1]
-        return _lorentz(terms)(*(x[:, k, None] for k in range(terms) for x in (first, second)))
+        pairs = [x[:, k, None] for k in range(terms) for x in (first, second)]
+        return _short_dot(terms, lorentz=True)(*pairs)
 
     def pick(self, table: Array, lanes: Array, column: Array) -> Array:
         return _pick()(table, lanes, column, table.shape[1])

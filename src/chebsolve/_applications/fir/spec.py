@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._call.coerce import as_array, is_complex, is_foreign, to_host
-from ..._core.arrays import Array
+from ..._core.arrays import Array, scalar_if_bare
 from ..functions import evaluate
 from ..space import Space
 
@@ -30,7 +30,7 @@ class Span(NamedTuple):
 def check_rate(fs: Any) -> float:
     if fs is None:
         return 1.0
-    rate = fs[()] if isinstance(fs, np.ndarray) else fs
+    rate = scalar_if_bare(fs)
     if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
         raise ValueError(f"fs must be a positive number, but is {fs!r}")
     return float(rate)

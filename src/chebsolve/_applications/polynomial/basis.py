@@ -10,14 +10,13 @@ import numpy as np
 from ..._call.coerce import is_complex
 from ..._call.inputs import check_integer
 from ..._call.limits import MAX_UNKNOWNS
-from ..._core.arrays import Array, at_least, reciprocal
+from ..._core.arrays import Array, at_least, reciprocal, scalar_if_bare
 from ..space import Space
 
 
 def check_powers(deg: Any) -> list[int]:
     if isinstance(deg, str) or np.ndim(deg) == 0:
-        degree = deg[()] if isinstance(deg, np.ndarray) else deg
-        return list(range(check_integer("deg", degree, 0, MAX_UNKNOWNS - 1) + 1))
+        return list(range(check_integer("deg", scalar_if_bare(deg), 0, MAX_UNKNOWNS - 1) + 1))
     powers = sorted({check_integer("each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
     if not powers:
         raise ValueError("deg must be a degree or list at least one power, but is empty")
