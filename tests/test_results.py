@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from judge import FIELDS, fields_of, on_host
+from matplotlib.figure import Figure
 
 import chebsolve
 from chebsolve._examples import gaussian
@@ -90,6 +91,37 @@ def test_a_pickle_of_the_first_release_opens():
     assert "rank" not in repr(earlier[0])
     again = chebsolve.solve(A, f, d=1, warm_start=earlier)
     np.testing.assert_allclose(again.error, earlier.error, rtol=1e-7)
+
+
+@pytest.fixture
+def earlier_designs():
+    return pickle.loads((DATA / "designs_017422a.pickle").read_bytes())
+
+
+def test_a_filter_bank_pickled_by_the_first_release_opens(earlier_designs):
+    bank = earlier_designs["fir"]
+    assert type(bank) is chebsolve.FirDesign
+    again = chebsolve.design_fir(11, [0, 0.1, 0.3, 0.5], [1, 0], delay=[3, 4], max_tap=1)
+    np.testing.assert_allclose(bank.error, again.error, rtol=1e-3)
+    assert bank[1].peak_gain == pytest.approx(abs(np.fft.fft(bank.taps[1], 2**14)).max(), rel=1e-4)
+    assert chebsolve.plot.filter_error(bank[1], Figure().subplots()).lines
+
+
+def test_an_array_pickled_by_the_first_release_opens(earlier_designs):
+    design = pickle.loads(pickle.dumps(earlier_designs["array"]))
+    assert type(design) is chebsolve.ArrayDesign
+    assert design.success
+    assert design.response(10) == pytest.approx(1)
+    five_work = 10 * np.log10(5 * np.sum(abs(design.weights) ** 2))
+    assert design.noise_gain_db == pytest.approx(five_work)
+
+
+def test_a_fit_pickled_by_the_first_release_opens(earlier_designs):
+    fits = earlier_designs["fit"]  # of x**3 and x**2 on [-1, 1], by quadratics
+    assert type(fits) is chebsolve.PolynomialFit
+    np.testing.assert_allclose(fits.monomial(), [[0, 0.75, 0], [0, 0, 1]], atol=1e-7)
+    assert fits[0](2.0) == pytest.approx(1.5)
+    assert earlier_designs["pairings"] == fits.result.pairings()
 
 
 def test_a_file_of_the_first_release_opens_and_saves_again(tmp_path):

@@ -14,7 +14,7 @@ from ._call.coerce import to_host
 from ._call.placement import where_the_arrays_are
 from ._core.arrays import Array
 from ._core.batched import Batched, Key, lanes_of
-from ._core.pairings import Pairings, pairings_of
+from ._pairings import Pairings, pairings_of
 from ._status import Status
 
 _UNKNOWN: Any = object()

@@ -21,7 +21,7 @@ from ..refinement import Peak, Refined, proven_when_rounded, refine
 from ..space import Space
 from ..verdict import Design, blank_if_infeasible, warn_of_design, warn_unless_proven
 from . import advice
-from .elements import Elements, check_positions, unit_vectors
+from .elements import Elements, check_positions, noise_gain_db, unit_vectors
 from .region import REGIONS, Region
 from .sampling import ArraySampling
 
@@ -249,7 +249,7 @@ def design_array(
     elements = Elements(space, check_positions(space, positions), pattern, envelope)
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), space.in_double() as wide:
-        xp, precise = wide.xp, Elements(wide, check_positions(wide, positions), pattern, envelope)
+        precise = Elements(wide, check_positions(wide, positions), pattern, envelope)
         task = _Task(precise, given, beamwidth, region)
         result, peak, success = task.solve(options)
         if wide is not space:
@@ -261,22 +261,19 @@ def design_array(
             space.put(task.look_gains),
         )
         weights, error = (blank_if_infeasible(result, x) for x in (result.z, error))
-        power = xp.sum(xp.real(weights * xp.conj(weights)), axis=-1)
-        noise_gain_db = 10 * xp.log10(xp.sum(space.put(task.working), axis=-1) * power)
+        noise = noise_gain_db(wide.xp, weights, space.put(task.working))
     look = elements.check("look", look)
-    design = ArrayDesign(weights, error, success, noise_gain_db, result, elements, look)
+    design = ArrayDesign(weights, error, success, noise, result, elements, look)
     if not all(map(is_computed, (success, weights, gains))):
         return design
 
-    weights, error, success, noise_gain_db, gains = map(
-        to_host, (weights, error, success, noise_gain_db, gains)
-    )
+    weights, error, success, noise, gains = map(to_host, (weights, error, success, noise, gains))
     unproven = f"pass {advice.sound_bound(gains.sum(axis=-1))}, or list the sidelobes"
     if wide is not space:
         unproven = f"single precision is too coarse for these weights; use double, or {unproven}"
     remedies = advice.remedies(given | {"pattern": pattern}, gains.sum(axis=-1))
     warn_unless_proven(result, design.success, remedies, unproven)
-    warn_of_design(*advice.superdirective(weights, gains, noise_gain_db, success))
+    warn_of_design(*advice.superdirective(weights, gains, noise, success))
     if task.region is not None and envelope is None:
         warn_of_design(*advice.no_suppression(task.region, region, error, success))
     return design

@@ -30,6 +30,12 @@ def angles_of(vectors: Array) -> Array:
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
+def noise_gain_db(xp: Any, weights: Array, working: Array) -> Array:
+    """`working` is 1 for each element that works, and 0 for one that has failed."""
+    power = xp.sum(xp.real(weights * xp.conj(weights)), axis=-1)
+    return 10 * xp.log10(xp.sum(working, axis=-1) * power)
+
+
 def check_positions(space: Space, positions: Any) -> Array:
     positions = space.put_real(positions, "positions")
     if positions.ndim == 1:

@@ -197,8 +197,7 @@ def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> tuple[Fi
             success = success & kept
         error, result = space.narrow(peak.error), space.rounded(result)
     taps, error = (blank_if_infeasible(result, x) for x in (taps, error))
-    lanes = np.arange(np.prod(result.shape, dtype=int)).reshape(result.shape)
-    return FirDesign(taps, error, success, result, model, model.desired.fs, lanes), spoiled
+    return FirDesign(taps, error, success, result, model, model.desired.fs, model.lanes()), spoiled
 
 
 def warn_of_filter(design: FirDesign, spoiled: bool) -> None:

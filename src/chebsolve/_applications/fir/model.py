@@ -71,6 +71,10 @@ class Model:
     shape: tuple[int, ...]  # of the batch
     options: dict[str, Any]  # of `solve`
 
+    def lanes(self) -> Array:
+        """The number of each problem, in the batch's shape."""
+        return np.arange(math.prod(self.shape)).reshape(self.shape)
+
     def _optional(self, name: str) -> Array | None:
         return None if self.given[name] is None else self.space.put_real(self.given[name], name)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from ._core.arrays import Array
 
 
 class Pairing(NamedTuple):

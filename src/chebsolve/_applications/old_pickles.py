@@ -1,0 +1,74 @@
+"""Open the designs that version 0.1 pickled, under the names and with the fields that it had."""
+
+import sys
+from collections.abc import Callable
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._result import Result
+from .array.design import ArrayDesign
+from .array.elements import Elements, noise_gain_db
+from .fir.design import FirDesign
+from .fir.model import Model
+from .fir.spec import Profile, Span
+from .polynomial.basis import Basis, Recurrence
+from .polynomial.fit import PolynomialFit
+
+
+def _array_design(
+    weights: Array, error: Array, result: Result, _elements: SimpleNamespace, _look: Array
+) -> ArrayDesign:
+    elements = Elements(**vars(_elements), envelope=None)
+    space = elements.space
+    gain = noise_gain_db(space.xp, weights, space.put(weights != 0))
+    return ArrayDesign(weights, error, result.success, gain, result, elements, _look)
+
+
+def _fir_design(result: Result, _model: SimpleNamespace, **others: Any) -> FirDesign:
+    old = vars(_model)
+    kept = ("space", "numtaps", "bands", "type", "real", "desired", "weight", "max_gain")
+    model = Model(
+        **{name: old[name] for name in kept},
+        given={name: old[name] for name in ("delay", "max_gain_between", "max_tap")},
+        given_exact=old["exact"],
+        shape=result.shape,
+        options={},
+    )
+    return FirDesign(result=result, _model=model, _lanes=model.lanes(), **others)
+
+
+def _polynomial_fit(error: Array, result: Result, _basis: Recurrence) -> PolynomialFit:
+    space = _basis.space
+    basis = Basis(space, list(range(result.z.shape[-1])), space.put([1.0]), _basis)
+    return PolynomialFit(error, result.success, result, basis, result.z, space)
+
+
+def _becoming(migrate: Callable[..., object]) -> type:
+    """A class whose instances turn into `migrate(**fields)` as they are unpickled."""
+
+    class Old:
+        def __setstate__(self, fields: dict[str, Any]) -> None:
+            with np.errstate(all="ignore"):
+                new = migrate(**fields)
+            vars(self).update(vars(new))
+            self.__class__ = type(new)  # type: ignore[assignment]
+
+    return Old
+
+
+_OLD_NAMES: dict[str, dict[str, type]] = {
+    "beam": {"ArrayDesign": _becoming(_array_design), "Elements": SimpleNamespace},
+    "fir": {"FirDesign": _becoming(_fir_design)},
+    "fir_model": {"Model": SimpleNamespace},
+    "fir_spec": {"Profile": Profile, "Span": Span},
+    "polynomial": {"PolynomialFit": _becoming(_polynomial_fit), "Recurrence": Recurrence},
+}
+
+
+def restore_old_names() -> None:
+    for old, classes in _OLD_NAMES.items():
+        name = f"{__package__}.{old}"
+        vars(sys.modules.setdefault(name, ModuleType(name))).update(classes)
