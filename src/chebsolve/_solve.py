@@ -51,9 +51,13 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solut
 def warn_of_failures(
     result: Result, remedies: Mapping[Status, str] = REMEDIES, stacklevel: int = 4
 ) -> None:
-    if not is_computed(result.status) or compat.array_namespace(result.status).all(result.success):
+    status = result.status
+    if not is_computed(status):
         return
-    counts = count_statuses(result.status)
+    # OPTIMAL is 0, so a lone problem needs no array operation.
+    if not (compat.array_namespace(status).any(status) if status.ndim else status):
+        return
+    counts = count_statuses(status)
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
     details = "; ".join(f"{n} {status.name} ({remedies[status]})" for status, n in failures.items())
     message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "

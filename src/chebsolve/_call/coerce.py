@@ -158,7 +158,8 @@ def has_dtype(x: Array, kind: str | tuple[str, ...]) -> bool:
 
 
 def is_complex(x: Array) -> bool:
-    return x.dtype.kind == "c" if type(x) is np.ndarray else has_dtype(x, "complex floating")
+    dtype = x.dtype  # most libraries use NumPy's, which answers far sooner
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else has_dtype(x, "complex floating")
 
 
 def wants_double(home: Home, given: dict[str, Any]) -> bool:

@@ -123,6 +123,8 @@ def _broadcast_batches(arrays: dict[str, Array]) -> tuple[int, ...]:
 
 
 def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if not any(shapes.values()):
+        return ()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
