@@ -64,6 +64,7 @@ def test_an_unknown_shape_is_refused():
         chebsolve.solve(np.ones((3, 1)), f[f[:, 0] > 0])
 
 
+@pytest.mark.slow
 def test_zarr_to_zarr_in_memory_bounded_by_the_chunk(rng, tmp_path):
     A, peaks = rng.normal(size=(500, 2)), []
     for count in (1000, 8000):

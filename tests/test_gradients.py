@@ -15,6 +15,7 @@ def outputs(problem, real, method):
     return result.error, result.z, result.dual
 
 
+@pytest.mark.parametrize("method", ["simplex", pytest.param("interior", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "kind", ["complex", *(pytest.param(x, marks=pytest.mark.slow) for x in ("real z", "real data"))]
 )
@@ -59,6 +60,7 @@ def test_vmap_of_grad_inside_jit_with_an_equality(rng):
     np.testing.assert_allclose((gradient * direction).real.sum(axis=1), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_degenerate_optimum_has_a_subgradient_and_an_exact_fit_a_derivative(rng):
     u = np.exp(2j * np.pi * np.arange(32) / 32)
     A, f = u[:, None] ** np.arange(4), np.stack([u**4, u**2])  # all rows tie; an exact fit

@@ -31,9 +31,12 @@ def test_compiles_once_for_a_shape(problem, monkeypatch):
 
 
 def test_inside_jit_and_vmap(problem):
-    result = jax.jit(jax.vmap(lambda f: chebsolve.solve(problem["A"], f)))(problem["f"])
+    solve = jax.jit(jax.vmap(lambda f: chebsolve.solve(problem["A"], f)))
+    result = solve(problem["f"])
     assert isinstance(result, chebsolve.Result)
     check_optimal(problem, result)
+    problem["f"][0, 0] = np.nan  # gives no warning here, which would fail the test
+    assert solve(problem["f"]).status.tolist() == [chebsolve.Status.INVALID_INPUT, 0, 0, 0, 0, 0]
 
 
 @pytest.mark.slow
@@ -53,11 +56,6 @@ def test_a_result_is_carried_through_scan(problem):
 
     _, errors = jax.lax.scan(step, chebsolve.solve(A, sweep[0]), sweep)
     np.testing.assert_allclose(errors, chebsolve.solve(A, sweep).error, rtol=1e-7)
-
-
-def test_no_warning_inside_jit():
-    status = jax.jit(lambda f: chebsolve.solve([[1.0], [1.0]], f).status)(jnp.array([np.nan, 1]))
-    assert status == chebsolve.Status.INVALID_INPUT
 
 
 @pytest.mark.slow
@@ -96,7 +94,9 @@ assert dict(jax.config.values) == before
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
 
 
-@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize(
+    "dtype", [np.complex64, pytest.param(np.complex128, marks=pytest.mark.slow)]
+)
 def test_lowers_for_cuda_with_no_callback_and_full_precision(rng, dtype, monkeypatch):
     monkeypatch.setattr(inputs, "is_on_gpu", lambda *_: True)
 
