@@ -21,12 +21,12 @@ class Case(NamedTuple):
 class Draw:
     """Random pieces for one problem: real, complex, or complex with real z."""
 
-    def __init__(self, seed, single=False):
+    def __init__(self, seed, single=False, large=False):
         self.single = single
         self.rng = rng = np.random.default_rng(seed)
         self.field = rng.choice(["complex", "complex", "real", "real z"])
-        self.n = int(rng.integers(1, 13))
-        self.m = self.n + int(rng.integers(1, 70))
+        self.n = int(rng.integers(25, 81) if large else rng.integers(1, 13))
+        self.m = self.n + int(rng.integers(self.n, 5 * self.n) if large else rng.integers(1, 70))
 
     def data(self, *shape):
         x = self.rng.normal(size=shape)
@@ -362,7 +362,7 @@ def in_single(problem):
     return problem | {name: x.astype(types[x.dtype.kind]) for name, x in arrays.items()}
 
 
-def case_of(family, seed, single=False):
-    made = family(Draw([FAMILIES.index(family), seed], single))
+def case_of(family, seed, single=False, large=False):
+    made = family(Draw([FAMILIES.index(family), seed], single, large))
     case = made if isinstance(made, Case) else Case(made, made, scale=1)
     return case._replace(posed=in_single(case.posed), scale=np.nan) if single else case

@@ -103,14 +103,14 @@ def solve_case(case, seed, backend="numpy", **options):
 
 
 def run_one(job):
-    family, seed, precision, backend, options = job
+    family, seed, precision, large, backend, options = job
     if backend == "jax":
         import jax
 
         jax.config.update("jax_enable_x64", precision == "double")
         jax.clear_caches()  # no two problems have one shape
-    case = case_of(family, seed, precision == "single")
-    result = solve_case(case, seed, backend, **options)
+    case = case_of(family, seed, precision == "single", large)
+    result = solve_case(case, 0 if large else seed, backend, **options)
     name = f"{family.__name__} {seed} in {precision}"
     try:
         compared = judge(case, result)
@@ -131,13 +131,14 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in FAMILIES])
     parser.add_argument("--precision", nargs="*", choices=DECIDED, default=list(DECIDED))
+    parser.add_argument("--large", action="store_true", help="25 to 80 unknowns, each alone")
     parser.add_argument("--backend", default="numpy")
     parser.add_argument("--method", nargs="*", default=["simplex", "interior"])
     flags, failed = parser.parse_args(), False
     families = [x for x in FAMILIES if not flags.family or x.__name__ in flags.family]
     rounds = [divmod(k, len(families)) for k in range(flags.count)]
     for method, precision in product(flags.method, flags.precision):
-        settings = (precision, flags.backend, {"method": method})
+        settings = (precision, flags.large, flags.backend, {"method": method})
         jobs = [(families[k], flags.first_seed + seed, *settings) for seed, k in rounds]
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             reports = pool.map(run_one, jobs, chunksize=1 + len(jobs) // 1000)

@@ -2,7 +2,8 @@
 
 An answer that falls short is first refined. A later attempt starts from what the earlier ones
 found. If the best point is infeasible it looks for a feasible one, which is also how
-infeasibility is proved. Otherwise it conditions the problem anew around the best point.
+infeasibility is proved. Otherwise it conditions the problem anew around the best point,
+unless that is far worse than the bound.
 """
 
 from collections.abc import Sequence
@@ -84,11 +85,19 @@ def plan_of(
     seek = ~(fresh | feasible | old.sought_feasible) & (problem.C is not None)
     anchored = ~fresh & ~seek & xp.isfinite(point.error)
     error = xp.where(feasible & (point.needed > 0), point.needed, point.error)
+    z, lower = point.z, old.bound.lower
+    if problem.C is not None:
+        # A point found for being feasible can be far from the optimum, and then makes a worse
+        # origin than an offer that misses the discs.
+        astray = anchored & (lower > 0) & (error > tol.ASTRAY * lower)
+        anchored = anchored & ~(astray & old.sought_feasible)
+        z = xp.where((astray & anchored)[:, None], old.last.z, z)
+        error = xp.where(astray, lower, error)
     limit = _of_attempt(ctx, old.attempts, limits, schedule[-1].limit)
     if ctx.kind.interior:  # a proven answer gets Newton's method, but no long run of pivots
         limit = xp.where(is_decided(point, old.bound), _WARM_PIVOTS, limit)
     budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
-    return Plan(_of_attempt(ctx, old.attempts, retries, 0), seek, anchored, point.z, error, budget)
+    return Plan(_of_attempt(ctx, old.attempts, retries, 0), seek, anchored, z, error, budget)
 
 
 def scheduled(

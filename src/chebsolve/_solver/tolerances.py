@@ -53,6 +53,9 @@ DISC_MARGIN = 0.02
 ERROR_LIMIT = 1e3
 """An error this many times the data suggests that the constraints cannot be met."""
 
+ASTRAY = 10
+"""An error this many times the bound is no guide to the size or the place of the optimum."""
+
 
 def well_conditioned(eps: float) -> float:
     """The least ratio of a Gram matrix's eigenvalues at which one pass orthonormalises."""
