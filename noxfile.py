@@ -24,8 +24,8 @@ TORCH = "torch==2.13.0"
 
 
 def _pytest(session: nox.Session, *arguments: str) -> None:
-    # The tests of a file share compiled programs, so each file stays in one process.
-    spread = ["-n", "auto", "--dist", "loadfile"]
+    # Neighbouring tests share compiled programs, and this keeps them in one process.
+    spread = ["-n", "auto", "--dist", "worksteal"]
     environment = {**ONE_BLAS_THREAD, "JAX_PLATFORMS": "cpu"}
     session.run("pytest", *spread, *arguments, *session.posargs, env=environment)
 
@@ -84,7 +84,7 @@ def cupy(session: nox.Session) -> None:
 def a100(session: nox.Session) -> None:
     """Compile the solve and its gradient for an A100 with XLA. Needs no GPU."""
     session.install("-e", ".", "pytest", "pytest-xdist", "scipy", "clarabel", *XLA_GPU)
-    _pytest(session, "--dist", "load", "--backend", "jax", "tests/gpu/test_a100.py")
+    _pytest(session, "--backend", "jax", "tests/gpu/test_a100.py")
 
 
 @nox.session

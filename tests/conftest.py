@@ -1,5 +1,6 @@
 """One fixture over the back ends. A back end that is asked for and missing is a failure."""
 
+import os
 import signal
 from types import SimpleNamespace
 
@@ -22,6 +23,14 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the slow tests in place of the rest")
 
 
+def _compile_quickly(jax):
+    """The problems are tiny, so compiling is all that takes time. Slow tests keep the defaults."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    if (0, 10, 2) <= jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
+
+
 def pytest_configure(config):
     # A run in the background ignores Ctrl-C, and so would the commands that the tests interrupt.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
@@ -35,8 +44,8 @@ def pytest_configure(config):
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        # The problems are tiny, so compiling is all that takes time.
-        jax.config.update("jax_disable_most_optimizations", not config.getoption("slow"))
+        if not config.getoption("slow"):
+            _compile_quickly(jax)
     if "cupy" in chosen:
         try:
             import cupy

@@ -8,6 +8,7 @@ import array_api_compat
 import numpy as np
 import pytest
 from judge import FIELDS, check_optimal, fields_of
+from marks import slow_on
 from oracles import clarabel_error, highs_error
 from threadpoolctl import threadpool_info
 
@@ -31,7 +32,7 @@ def random_batch(rng, kind, count=6, m=40, n=4):
     return problem
 
 
-KINDS = ["shared", "own", "real data", "weights", "discs", "real z"]
+KINDS = ["shared", "discs", *slow_on("jax strict", "own", "real data", "weights", "real z")]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -44,7 +45,7 @@ def test_agrees_with_clarabel(backend, rng, kind, method):
 
 
 @pytest.mark.no_jax
-@pytest.mark.parametrize("p", [4, 16])
+@pytest.mark.parametrize("p", [4, *slow_on("strict", 16)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_small_p_agrees_with_highs(backend, rng, kind, p, method):
     problem = random_batch(rng, kind)
@@ -65,6 +66,7 @@ def test_a_batch_agrees_with_its_problems_solved_singly(rng, kind):
         np.testing.assert_allclose(single.z, batch.z[k], atol=1e-4)
 
 
+@pytest.mark.slow_on("jax")
 def test_batch_axes_broadcast(backend, rng):
     problem = {
         "A": gaussian(rng, 3, 1, 20, 2),
@@ -118,6 +120,7 @@ def test_a_shared_matrix_is_not_copied_for_each_problem(rng):
     assert max(peaks[:2]) < peaks[2] - 48 * A.nbytes
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_a_strided_batch(rng, monkeypatch):
     monkeypatch.setattr(eager, "_CHUNK_BYTES", 4 << 20)
     A, working = rng.normal(size=(200, 1)), []

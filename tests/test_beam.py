@@ -25,6 +25,7 @@ def steering(positions, directions):
 
 
 @pytest.mark.parametrize("look", [0, 20])
+@pytest.mark.slow_on("jax")
 def test_a_uniform_line_gives_dolph_chebyshev(backend, look):
     psi = 2 * np.arccos(np.cos(np.pi * np.arange(121) / 120) / X0)
     shift = np.sin(np.radians(look))

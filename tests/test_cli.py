@@ -6,12 +6,13 @@ import sys
 
 import numpy as np
 import pytest
+from marks import slow
 
 import chebsolve
 from chebsolve._cli import bench, main
 
 
-@pytest.mark.parametrize("library", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("library", ["numpy", *slow("jax")])
 def test_demo_prints_the_tables_and_a_throughput(capsys, library):
     assert main(["demo", "--backend", library]) == 0
     text = capsys.readouterr().out

@@ -13,6 +13,7 @@ import pytest
 import zarr
 from distributed import Client, LocalCluster
 from judge import FIELDS, check_optimal
+from marks import slow
 
 import chebsolve
 from chebsolve._drivers import eager
@@ -82,7 +83,7 @@ def test_zarr_to_zarr_in_memory_bounded_by_the_chunk(rng, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # the killed worker cannot close its sockets
-@pytest.mark.parametrize("kill", [False, True])
+@pytest.mark.parametrize("kill", [False, *slow(True)])
 def test_on_a_cluster(rng, tmp_path, kill):
     problem = {"A": gaussian(rng, 40, 3), "f": gaussian(rng, 240, 40)}
     marker, parent = tmp_path / "killed", os.getpid()

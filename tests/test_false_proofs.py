@@ -11,7 +11,7 @@ from scipy.signal import freqz
 import chebsolve
 
 f4, f8 = np.float32, np.float64
-pytestmark = pytest.mark.slow_on("jax")
+pytestmark = pytest.mark.slow_on("jax", "strict")
 
 
 @pytest.fixture

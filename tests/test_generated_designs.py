@@ -6,10 +6,11 @@ import warnings
 import numpy as np
 import pytest
 from dense import dense_error, fit_error, interval, line_peak, surface_peak
+from marks import slow
 
 import chebsolve
 
-SEEDS = [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 200))]
+SEEDS = [*range(4), *slow(*range(4, 200))]
 
 
 def followed(design, arguments, remedies):

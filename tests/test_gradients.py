@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from differences import central_difference, constrained_problem, like
+from marks import slow
 
 import chebsolve
 from chebsolve._examples import gaussian
@@ -15,10 +16,8 @@ def outputs(problem, real, method):
     return result.error, result.z, result.dual
 
 
-@pytest.mark.parametrize("method", ["simplex", pytest.param("interior", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "kind", ["complex", *(pytest.param(x, marks=pytest.mark.slow) for x in ("real z", "real data"))]
-)
+@pytest.mark.parametrize("method", ["simplex", *slow("interior")])
+@pytest.mark.parametrize("kind", ["complex", *slow("real z", "real data")])
 def test_every_argument_in_forward_and_reverse_mode(rng, kind, method):
     problem = constrained_problem(rng, kind)
 

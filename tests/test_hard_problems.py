@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
-from families import FAMILIES, case_of
+from families import FAMILIES, case_of, extreme_radii
 from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from known import KNOWN, X0, dolph_chebyshev, lowpass
+from marks import slow
 from scipy.signal.windows import chebwin
 from stress import is_singular, judge, solve_case
 from workloads import NAMES, workload
@@ -23,7 +24,7 @@ def solve_quietly(problem, **options):
 
 
 @pytest.mark.parametrize("name", KNOWN)
-@pytest.mark.slow_on("jax")
+@pytest.mark.slow_on("jax", "strict")
 def test_known_answers(backend, name, method):
     problem, expected, accuracy = KNOWN[name]
     r = check_optimal(problem, backend.solve(problem, method=method))
@@ -39,17 +40,19 @@ def test_dolph_chebyshev_weights():
     np.testing.assert_allclose(z, window / window.sum(), atol=1e-7)
 
 
+@pytest.mark.parametrize("seeds", [4, *slow(16)])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_families_are_decided_and_right(family, method):
+def test_families_are_decided_and_right(family, method, seeds):
     compared = 0
-    for seed in range(16):
+    for seed in range(seeds):
         case = case_of(family, seed)
         result = solve_case(case, seed, method=method)
         assert result.status in (OPTIMAL, INFEASIBLE) or is_singular(case.posed, 2.0**-52), seed
         compared += judge(case, result)
-    assert compared >= 10
+    assert compared >= seeds * 5 // 8
 
 
+@pytest.mark.parametrize("method", ["interior", *slow("simplex")])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_families_are_right_in_single_precision(family, method):
     decided = 0
@@ -59,6 +62,25 @@ def test_families_are_right_in_single_precision(family, method):
         judge(case, result)
         decided += result.status in (OPTIMAL, INFEASIBLE) or is_singular(case.posed, 2.0**-23)
     assert decided >= 5
+
+
+@pytest.mark.parametrize("seed", [1, 21, 41, *slow(35, 37)])
+def test_a_remote_feasible_point_does_not_mislead_the_retries(seed):
+    """Many wide discs act as half planes, and the first feasible point has a huge error."""
+    case = case_of(extreme_radii, seed, large=True)
+    result = chebsolve.solve(**case.posed)
+    assert result.success
+    judge(case, result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_families_are_right_with_more_unknowns(family, single):
+    case = case_of(family, 0, single, large=True)
+    result = solve_quietly(case.posed)
+    assert result.status in (OPTIMAL, INFEASIBLE) or single
+    judge(case, result)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -126,7 +148,7 @@ def test_dropped_rows_may_hold_any_finite_padding(rng):
     np.testing.assert_allclose(chebsolve.solve(A, f, weights=weights).error, expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("taps", [64, 128, pytest.param(256, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("taps", [64, 128, *slow(256)])
 def test_long_filters(taps, method):
     check_optimal(lowpass(taps), chebsolve.solve(**lowpass(taps), method=method))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from judge import check_optimal
+from marks import slow
 
 import chebsolve
 from chebsolve._call import inputs
@@ -30,8 +31,9 @@ def test_compiles_once_for_a_shape(problem, monkeypatch):
     assert len(traces) == 1
 
 
-def test_inside_jit_and_vmap(problem):
-    solve = jax.jit(jax.vmap(lambda f: chebsolve.solve(problem["A"], f)))
+@pytest.mark.parametrize("method", ["simplex", *slow("interior")])
+def test_inside_jit_and_vmap(problem, method):
+    solve = jax.jit(jax.vmap(lambda f: chebsolve.solve(problem["A"], f, method=method)))
     result = solve(problem["f"])
     assert isinstance(result, chebsolve.Result)
     check_optimal(problem, result)
@@ -81,6 +83,7 @@ for _ in range(5):
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_default_single_precision_leaves_the_settings_alone():
     script = """
 import jax, numpy as np, chebsolve
@@ -94,9 +97,8 @@ assert dict(jax.config.values) == before
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.complex64, pytest.param(np.complex128, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_lowers_for_cuda_with_no_callback_and_full_precision(rng, dtype, monkeypatch):
     monkeypatch.setattr(inputs, "is_on_gpu", lambda *_: True)
 

@@ -54,6 +54,7 @@ def test_tables_one_order_at_a_time(n, real):
 
 
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.slow_on("jax", "strict")
 def test_tables_as_one_batch(backend, real):
     assert_all_orders(backend.solve(paper_orders(), p=1024, real=real), real)
 

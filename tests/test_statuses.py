@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from judge import check, check_optimal, fields_of
+from marks import slow_on
 
 import chebsolve
 from chebsolve import Status, UnsolvedWarning
@@ -43,7 +44,8 @@ def test_nan_in_a_shared_matrix_marks_every_problem():
     assert (result.status == Status.INVALID_INPUT).all()
 
 
-@pytest.mark.parametrize("miss", [1, 1e-3, 1e-6])
+@pytest.mark.parametrize("miss", [1, 1e-3, *slow_on("strict", 1e-6)])
+@pytest.mark.slow_on("jax")
 def test_discs_that_miss_narrowly_are_infeasible(backend, rng, miss):
     problem = {"A": gaussian(rng, 20, 2), "f": gaussian(rng, 20), "d": 1}
     problem |= {"B": np.ones((1, 2)), "g": np.array([(3 + miss) * np.exp(1j)]), "c": 1}
@@ -69,6 +71,7 @@ def test_plain_contradictions(discs):
 
 
 @pytest.mark.parametrize("max_iter", [0, 3, 30])
+@pytest.mark.slow_on("jax")
 def test_max_iter_keeps_true_bounds(backend, rng, max_iter):
     problem = {"A": gaussian(rng, 200, 8), "f": gaussian(rng, 5, 200)}
     optimum = chebsolve.solve(**problem).error

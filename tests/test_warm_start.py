@@ -19,6 +19,7 @@ def problem(rng):
 
 
 @pytest.mark.parametrize("changed", ["f", "d", "A"])
+@pytest.mark.slow_on("jax", "strict")
 def test_changed_data_need_at_most_half_the_pivots(backend, rng, problem, changed):
     first = backend.solve(problem)
     problem[changed] = problem["d"] * 1.02 if changed == "d" else nudged(rng, problem[changed])
