@@ -16,6 +16,7 @@ class Case(NamedTuple):
     posed: dict
     lift: Callable = np.asarray
     scale: float = np.nan  # the posed error over the plain one, where the two are as good as exact
+    options: dict = {}  # noqa: RUF012
 
 
 class Draw:
@@ -323,6 +324,93 @@ def sparse_rows(draw):
     return draw.problem(A, f) | (discs if rng.random() < 0.7 else {})
 
 
+def _with_twins(draw, rows):
+    """A matrix whose second column is nearly its first; that matrix with the twins' difference
+    in place of the second; and the change of unknowns between them.
+    """
+    matrix, change = draw.data(rows, draw.n), np.eye(draw.n)
+    apart = matrix.copy()
+    if draw.n > 1:
+        nearness = 10 ** draw.rng.uniform(*((-6.5, -3) if draw.single else (-15, -9)))
+        matrix[:, 1] = matrix[:, 0] * (1 + nearness * draw.rng.normal(size=rows))
+        change[:2, 1] = np.array([-1, 1]) / nearness
+        apart[:, 1] = (matrix[:, 1] - matrix[:, 0]) / nearness
+    return matrix, apart, change
+
+
+def twin_constraints(draw):
+    """Discs that only a huge z can meet, if any, as two columns of B are nearly one."""
+    l = draw.n + int(draw.rng.integers(1, 4))
+    (B, apart, change), plain = _with_twins(draw, l), draw.problem()
+    discs = {"g": draw.data(l), "c": 0.5}
+    return Case(plain | discs | {"B": apart}, plain | discs | {"B": B}, lambda z: change @ z)
+
+
+def twin_columns(draw):
+    """Two columns of A are nearly one, and f may or may not call for their difference."""
+    (A, apart, change), f = _with_twins(draw, draw.m), draw.data(draw.m)
+    if draw.rng.random() < 0.5:
+        f = f - apart @ np.linalg.lstsq(apart, f)[0]
+    return Case(draw.problem(apart, f), draw.problem(A, f), lambda z: change @ z)
+
+
+def underflow(draw):
+    """The weights, A, f and B each in units of their own, whose products leave the range."""
+    rng = draw.rng
+    plain = draw.problem() | draw.maybe_discs() | {"weights": rng.uniform(1, 2, draw.m)}
+    most = 36 if draw.single else 300
+    while True:
+        w, A, f, B = rng.uniform(-most, most, 4)
+        # The data, the answer and its multipliers must themselves be in range.
+        if max(abs(np.array([w + f, f - A, B + f - A, w + A - B, w + A]))) < most - 4:
+            break
+    powers = {"weights": w, "A": A, "f": f, "B": B, "g": B + f - A, "c": B + f - A}
+    powers |= {"h": f - A, "d": f - A}
+    posed = plain | {k: plain[k] * 10**e for k, e in powers.items() if k in plain}
+    return Case(plain, posed, lambda z: z * 10 ** (f - A), 10 ** (w + f))
+
+
+def strict_tolerances(draw):
+    """An explicit `rtol` and `atol`, which wide discs may put out of reach."""
+    rng, plain = draw.rng, draw.problem()
+    size = 10 ** rng.uniform(0, 2 if draw.single else 5)
+    plain |= {"h": size, "d": size} if rng.random() < 0.6 else draw.maybe_discs()
+    digits = rng.uniform(2, 4) if draw.single else rng.uniform(5, 10)
+    options = {"rtol": 10**-digits, "atol": rng.choice([0, 10**-digits])}
+    return Case(plain, plain, options=options)
+
+
+def _at_the_edge(draw):
+    """A point in the unit discs with most of its entries, or all, on their edges."""
+    z = draw.unknowns(draw.n)
+    return z / (abs(z) if draw.rng.random() < 0.5 else np.maximum(abs(z), 0.5))
+
+
+def tiny_error(draw):
+    """Deblurring, or any fit, with bounds that hold z and next to no noise."""
+    rng, z, A = draw.rng, _at_the_edge(draw), draw.data(draw.m, draw.n)
+    if rng.random() < 0.5:
+        distance = np.linspace(0, draw.n, draw.m)[:, None] - np.arange(draw.n)
+        A = np.exp(-((distance / rng.uniform(1, 3)) ** 2)) + 0 * A
+    noise = 10 ** rng.uniform(*((-4, -2) if draw.single else (-11, -4)))
+    return draw.problem(A, A @ z + noise * draw.data(draw.m)) | {"d": 1}
+
+
+def exact_fit_at_a_corner(draw):
+    A = draw.data(draw.rng.integers(draw.n // 2 + 1, 2 * draw.n + 1), draw.n)
+    return draw.problem(A, A @ _at_the_edge(draw)) | {"d": 1}
+
+
+def no_interior(draw):
+    """A sum that the bounds allow only if some of the unknowns are at theirs."""
+    signs = draw.rng.choice([-1.0, 1], draw.n) * (np.arange(draw.n) <= draw.rng.integers(draw.n))
+    radius = draw.rng.choice([0, 1])
+    discs = {"B": signs[None], "g": abs(signs).sum() + radius, "c": radius, "d": 1}
+    fixed = {"h": signs, "d": 1 - abs(signs)}
+    problem = draw.problem()
+    return Case(problem | fixed, problem | discs)
+
+
 FAMILIES = (
     gaussian,
     constrained,
@@ -352,6 +440,13 @@ FAMILIES = (
     tiny_or_huge_matrix,
     extreme_radii,
     sparse_rows,
+    twin_constraints,
+    twin_columns,
+    underflow,
+    strict_tolerances,
+    tiny_error,
+    exact_fit_at_a_corner,
+    no_interior,
 )
 
 
@@ -360,6 +455,44 @@ def in_single(problem):
     types = {"f": np.float32, "i": np.float32, "c": np.complex64}
     arrays = {name: np.asarray(x) for name, x in problem.items() if name != "real"}
     return problem | {name: x.astype(types[x.dtype.kind]) for name, x in arrays.items()}
+
+
+def padded(case, m=256, l=56, n=12):
+    """The case in one of a few shapes and types, so that many share a compiled program.
+
+    The rows added have no weight, and the discs no limit. Each unknown added has a row to itself.
+    """
+
+    def pad(problem):
+        A, f = problem["A"], problem["f"]
+        (rows, own), real = A.shape, A.real.dtype
+        data = np.result_type(*(x for x in problem.values() if isinstance(x, np.ndarray)))
+
+        def grown(name, default, size, full, filler, dtype):
+            x = np.broadcast_to(problem.get(name, default), size)
+            return np.r_[x, np.full(full - size, filler)].astype(dtype)
+
+        weights = grown("weights", 1, rows, m, 0, real)
+        weights[rows : rows + n - own] = np.median(weights[:rows])
+        wide = np.zeros((m, n), data)
+        wide[:rows, :own], wide[rows : rows + n - own, own:] = A, np.eye(n - own) * abs(A).max()
+        new = {"A": wide, "f": grown("f", f, rows, m, 0, data), "weights": weights}
+        if "B" in problem or "d" in problem:
+            B = problem.get("B", A[:0])
+            new["B"] = np.pad(B, [(0, l - len(B)), (0, n - own)]).astype(data)
+            for centre, radius, size, full in (("g", "c", len(B), l), ("h", "d", own, n)):
+                new[centre] = grown(centre, 0, size, full, 0, data)
+                new[radius] = grown(radius, np.inf, size, full, np.inf, real)
+        return new | {"real": problem["real"]}
+
+    own = case.posed["A"].shape[1]
+    if own > n:
+        return None
+    return case._replace(
+        plain=pad(case.plain),
+        posed=pad(case.posed),
+        lift=lambda z: np.pad(case.lift(z[:own]), (0, n - own)),
+    )
 
 
 def case_of(family, seed, single=False, large=False):

@@ -7,11 +7,12 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from itertools import count, groupby, islice, product
 
 import numpy as np
 from backends import asarray_for
-from families import FAMILIES, case_of
+from exact import residual
+from families import FAMILIES, case_of, padded, twin_columns, twin_constraints
 from judge import FIELDS, INFEASIBLE, OPTIMAL, check, check_witness, fields_of, written_out
 from oracles import clarabel_answer
 
@@ -23,43 +24,47 @@ DECIDED = {"double": 0.999, "single": 0.99}
 def _feasible(problem, z):
     """A solver's point moved onto the constraints that it breaks by that solver's tolerance."""
     _, _, C, centre, radius = written_out(problem)
-    held, z = radius == 0, z + np.longdouble(0)
+    held = radius == 0
     for _ in range(4):
-        offset = C @ z - centre
+        offset = residual(C, z, centre)
         held |= abs(offset) > radius
         size = np.maximum(abs(offset[held]), 1e-300)
         excess = offset[held] * np.maximum(1 - radius[held] * (1 - 1e-9) / size, 0)
         rows = C[held]
         if not np.iscomplexobj(z):
             rows, excess = np.vstack([rows.real, rows.imag]), np.r_[excess.real, excess.imag]
-        z = (
-            z
-            - np.linalg.lstsq(
-                rows,
-                excess.astype(np.result_type(rows, complex if np.iscomplexobj(excess) else float)),
-            )[0]
-        )
+        z = z - np.linalg.lstsq(rows, excess)[0]
     return z
+
+
+def _nearly_deficient(rows, real, eps):
+    """Rows and columns are first brought to equal size, so neither weights nor units count."""
+    rows = rows[rows.any(axis=1)][:, rows.any(axis=0)]
+    if real:
+        rows = np.vstack([rows.real, rows.imag])
+    for _ in range(8 if rows.size else 0):
+        rows = rows / np.maximum(abs(rows).max(axis=1, keepdims=True), 1e-300)
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
+    values = np.linalg.svd(rows, compute_uv=False) if rows.size else [1]
+    return values[-1] < 100 * eps * values[0]
 
 
 def is_singular(problem, eps):
     """Whether 100 rounding errors could change the rank of the rows that hold z.
 
-    Rows and columns are first brought to equal size, so neither weights nor units count.
+    Those are the rows of A, the equalities, and the discs if they outnumber the unknowns.
     """
-    A, _, C, _, radius = written_out(problem)
+    kept = np.broadcast_to(problem.get("weights", 1), np.shape(problem["f"])) > 0
+    A, _, C, _, radius = written_out(problem | {"weights": kept * 1.0})
+    discs = C[np.isfinite(radius)]
+    groups = [A, C[radius == 0]] + [discs] * int(len(discs) > discs.any(axis=0).sum())
+    return any(_nearly_deficient(rows, problem.get("real"), eps) for rows in groups)
 
-    def nearly_deficient(rows):
-        rows = rows[rows.any(axis=1)][:, rows.any(axis=0)]
-        if problem.get("real"):
-            rows = np.vstack([rows.real, rows.imag])
-        for _ in range(8 if rows.size else 0):
-            rows = rows / np.maximum(abs(rows).max(axis=1, keepdims=True), 1e-300)
-            rows = rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
-        values = np.linalg.svd(rows, compute_uv=False) if rows.size else [1]
-        return values[-1] < 100 * eps * values[0]
 
-    return nearly_deficient(A) or nearly_deficient(C[radius == 0])
+def may_stay_undecided(family, case):
+    """The twins are made to lie on both sides of the limit of the precision."""
+    eps = np.finfo(np.asarray(case.posed["A"]).dtype).eps
+    return family in (twin_columns, twin_constraints) or is_singular(case.posed, eps)
 
 
 def _quietly(**problem):
@@ -70,7 +75,7 @@ def _quietly(**problem):
 
 def judge(case, result):
     """Assert that the result is proven and unrefuted; say if another solve came close to it."""
-    r, posed = check(case.posed, result), case.posed
+    r, posed = check(case.posed, result, **case.options), case.posed
     expected, point = clarabel_answer(case.plain)
     witnesses = [] if point is None else [case.lift(_feasible(case.plain, point))]
     if r.error.dtype == np.float32:
@@ -80,37 +85,42 @@ def judge(case, result):
     declared = r.rank < len(r.z) and is_singular(posed, np.finfo(r.error.dtype).eps)
     best = min((check_witness(posed, result, z) for z in witnesses if not declared), default=np.inf)
     if np.isnan(expected * case.scale):
-        return best <= 1.01 * r.error
+        return best <= 1.01 * r.error or (r.status == INFEASIBLE and np.isinf(expected))
     if r.status == INFEASIBLE or (r.status == OPTIMAL and np.isinf(expected)):
         assert (r.status == INFEASIBLE) == np.isinf(expected), f"Clarabel found {expected}"
     elif r.status == OPTIMAL:
         # Clarabel meets a constraint to 1e-9, which moves its error by the multiplier times that.
-        pull = abs(r.dual[len(posed["f"]) :]) @ abs(written_out(posed)[2]).max(axis=1)
-        room = 1e-6 * (1 + expected) + 1e-8 * pull * abs(r.z).max() / case.scale
+        rows = abs(written_out(posed | {"weights": 0})[2]).max(axis=1)
+        pull = abs(r.dual[len(posed["f"]) :]) @ rows
+        room = 1e-6 * (1 + expected) + 1e-8 * (pull * abs(r.z).max()) / case.scale
         assert abs(r.error / case.scale - expected) <= room, f"Clarabel found {expected}"
     return True
 
 
 def solve_case(case, seed, backend="numpy", **options):
     """Odd seeds are solved among copies of themselves, as batches take other code paths."""
-    problem = case.posed | ({"f": np.tile(case.posed["f"], (64, 1))} if seed % 2 else {})
+    copies = 8 if backend == "jax" else 64 * (seed % 2)
+    problem = case.posed | ({"f": np.tile(case.posed["f"], (copies, 1))} if copies else {})
     asarray = asarray_for(backend)
     moved = {k: asarray(x) if isinstance(x, np.ndarray) else x for k, x in problem.items()}
-    result = _quietly(**moved, **options)
-    r = fields_of(result)
-    last = -1 if seed % 2 else ()
+    result = _quietly(**moved, **case.options, **options)
+    r, last = fields_of(result), -1 if copies else ()
     return dataclasses.replace(result, **{name: getattr(r, name)[last] for name in FIELDS})
 
 
+def _case_for(family, seed, precision, large, backend, method):
+    case = case_of(family, seed, precision == "single", large)
+    return padded(case) if backend == "jax" else case
+
+
 def run_one(job):
-    family, seed, precision, large, backend, options = job
+    family, seed, precision, large, backend, method = job
     if backend == "jax":
         import jax
 
         jax.config.update("jax_enable_x64", precision == "double")
-        jax.clear_caches()  # no two problems have one shape
-    case = case_of(family, seed, precision == "single", large)
-    result = solve_case(case, 0 if large else seed, backend, **options)
+    case = _case_for(*job)
+    result = solve_case(case, 0 if large else seed, backend, method=method)
     name = f"{family.__name__} {seed} in {precision}"
     try:
         compared = judge(case, result)
@@ -118,11 +128,27 @@ def run_one(job):
         print(f"WRONG {name}: {error}: {result}", flush=True)
         return ["wrong"]
     decided = result.status in (OPTIMAL, INFEASIBLE)
-    if is_singular(case.posed, np.finfo(result.error.dtype).eps):
+    if may_stay_undecided(family, case):
         return ["singular", "singular and decided" if decided else "singular and undecided"]
     if not decided:
         print(f"undecided {name}: {result}", flush=True)
     return [chebsolve.Status(result.status).name] + ["compared"] * int(compared)
+
+
+def run_some(jobs):
+    return Counter(word for job in jobs for word in run_one(job))
+
+
+def _groups(jobs, backend):
+    """Under JAX, the problems that share a program go to one process."""
+
+    def program(job):
+        posed = _case_for(*job).posed
+        return -len(posed), posed["A"].dtype.kind, posed["real"]
+
+    if backend == "jax":
+        return [list(group) for _, group in groupby(sorted(jobs, key=program), program)]
+    return [jobs[k : k + 20] for k in range(0, len(jobs), 20)]
 
 
 def main():
@@ -135,14 +161,16 @@ def main():
     parser.add_argument("--backend", default="numpy")
     parser.add_argument("--method", nargs="*", default=["simplex", "interior"])
     flags, failed = parser.parse_args(), False
+    if flags.large and flags.backend == "jax":
+        parser.error("--large gives each problem a shape of its own, which JAX would compile")
     families = [x for x in FAMILIES if not flags.family or x.__name__ in flags.family]
-    rounds = [divmod(k, len(families)) for k in range(flags.count)]
     for method, precision in product(flags.method, flags.precision):
-        settings = (precision, flags.large, flags.backend, {"method": method})
-        jobs = [(families[k], flags.first_seed + seed, *settings) for seed, k in rounds]
+        settings = (precision, flags.large, flags.backend, method)
+        jobs = ((x, seed, *settings) for seed in count(flags.first_seed) for x in families)
+        fitting = (x for x in jobs if flags.backend != "jax" or _case_for(*x))
+        jobs = list(islice(fitting, flags.count))
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-            reports = pool.map(run_one, jobs, chunksize=1 + len(jobs) // 1000)
-            tally = Counter(word for words in reports for word in words)
+            tally = sum(pool.map(run_some, _groups(jobs, flags.backend)), Counter())
         decided = (tally["OPTIMAL"] + tally["INFEASIBLE"]) / max(len(jobs) - tally["singular"], 1)
         print(f"{len(jobs)} in {precision} by the {method} method: {dict(tally)}")
         print(

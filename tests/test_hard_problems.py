@@ -9,7 +9,7 @@ from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from known import KNOWN, X0, dolph_chebyshev, lowpass
 from marks import slow
 from scipy.signal.windows import chebwin
-from stress import is_singular, judge, solve_case
+from stress import judge, may_stay_undecided, solve_case
 from workloads import NAMES, workload
 
 import chebsolve
@@ -47,7 +47,7 @@ def test_families_are_decided_and_right(family, method, seeds):
     for seed in range(seeds):
         case = case_of(family, seed)
         result = solve_case(case, seed, method=method)
-        assert result.status in (OPTIMAL, INFEASIBLE) or is_singular(case.posed, 2.0**-52), seed
+        assert result.status in (OPTIMAL, INFEASIBLE) or may_stay_undecided(family, case), seed
         compared += judge(case, result)
     assert compared >= seeds * 5 // 8
 
@@ -60,11 +60,11 @@ def test_families_are_right_in_single_precision(family, method):
         case = case_of(family, seed, single=True)
         result = solve_case(case, seed, method=method)
         judge(case, result)
-        decided += result.status in (OPTIMAL, INFEASIBLE) or is_singular(case.posed, 2.0**-23)
+        decided += result.status in (OPTIMAL, INFEASIBLE) or may_stay_undecided(family, case)
     assert decided >= 5
 
 
-@pytest.mark.parametrize("seed", [1, 21, 41, *slow(35, 37)])
+@pytest.mark.parametrize("seed", [21, *slow(35, 37)])
 def test_a_remote_feasible_point_does_not_mislead_the_retries(seed):
     """Many wide discs act as half planes, and the first feasible point has a huge error."""
     case = case_of(extreme_radii, seed, large=True)
@@ -73,13 +73,24 @@ def test_a_remote_feasible_point_does_not_mislead_the_retries(seed):
     judge(case, result)
 
 
+@pytest.mark.parametrize("seed", [1, *slow(41)])
+def test_an_error_that_is_bought_with_a_wide_disc_s_round_off_is_not_optimal(seed):
+    """z is a whole unit outside a disc of radius 1e15, which lowers its error by over 0.1%."""
+    case = case_of(extreme_radii, seed, large=True)
+    result = solve_quietly(case.posed)
+    assert result.status == chebsolve.Status.INACCURATE
+    assert result.violation > 0.5
+    assert result.error < 1.01 * result.lower_bound
+    judge(case, result)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_families_are_right_with_more_unknowns(family, single):
     case = case_of(family, 0, single, large=True)
-    result = solve_quietly(case.posed)
-    assert result.status in (OPTIMAL, INFEASIBLE) or single
+    result = solve_quietly(case.posed, **case.options)
+    assert result.status in (OPTIMAL, INFEASIBLE) or may_stay_undecided(family, case)
     judge(case, result)
 
 

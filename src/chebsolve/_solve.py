@@ -42,7 +42,7 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solut
     with progress_bar(call, progress) as report:
         eagerly = partial(solve_eagerly, home, workers=workers or usable_cores(), report=report)
         if compat.is_torch_namespace(home.xp):
-            from ._drivers.torch import solve_on_torch
+            from ._drivers.torch.autograd import solve_on_torch
 
             return solve_on_torch(home, call, eagerly)
         return eagerly(call)

@@ -114,12 +114,10 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def _lane_safe(xp: Namespace, operation: Callable[[Array], Array], matrix: Array) -> Array:
-    """NumPy and PyTorch raise for a whole batch if one matrix is singular: give it NaN."""
+    """NumPy raises for a whole batch if one matrix is singular: give it NaN."""
     try:
         return operation(matrix)
-    except (np.linalg.LinAlgError, RuntimeError) as error:
-        if is_out_of_memory(error):
-            raise
+    except np.linalg.LinAlgError:
         regular = xp.isfinite(xp.linalg.slogdet(matrix)[1])[:, None, None]
         identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         return xp.where(regular, operation(xp.where(regular, matrix, identity)), xp.nan)

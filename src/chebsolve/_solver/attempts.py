@@ -8,13 +8,15 @@ from .._core.arrays import Array, at_least, map_tree, select
 from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
+from .accurate import accurate_residual
 from .certificate import Point, into_simple_discs, measure, prove
 from .condition.axes import Axes, Plan, free_axes
 from .condition.factor import Factor, orthonormalise
 from .condition.joint import joint_axes
+from .imbalance import Reach, by_exact_balance, reach_of, within_reach
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .problem import Problem, prepare
-from .refine import accurate_residual, refine_dual, refine_point, without_noise
+from .refine import refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
 from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
 from .search import (
@@ -28,6 +30,7 @@ from .search import (
 )
 from .simplex.attempt import Warm, attempt_simplex
 from .solution import Candidate, Solution
+from .units import Units, in_callers_units, in_units, start_in_units, units_of
 
 _MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
@@ -37,6 +40,10 @@ class Task(NamedTuple):
     scales: Scales
     factor: Factor | None  # of A, if it serves the whole batch
     warm: Warm | None
+    units: Units | None  # that the rest is in
+
+
+Offer = tuple[Candidate, Reach]
 
 
 def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> Axes:
@@ -47,9 +54,14 @@ def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> Axes:
     return joint_axes(ctx, problem, factor, task.scales, plan, reduce)
 
 
+def _reach(ctx: Context, task: Task, axes: Axes) -> Reach:
+    step = ctx.xp.sum(ctx.xp.abs(axes.transform), axis=2)  # squares could overflow
+    return reach_of(ctx, task.problem, step, axes.disc_weights)
+
+
 def _by_simplex(
     ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search, share: bool
-) -> Candidate:
+) -> Offer:
     axes, wanted = _axes(ctx, task, plan, share), task.problem.valid & (old.phase != DONE)
     warm = task.warm and task.warm._replace(use=old.attempts == 0)
     if ctx.kind.interior and not share:
@@ -59,9 +71,10 @@ def _by_simplex(
             if warm is None
             else select(ctx.xp, warm.use, _trimmed(warm, offered.dual), offered)
         )
-    return attempt_simplex(
+    found = attempt_simplex(
         ctx, task.problem, task.scales, tolerances, plan, axes, wanted, warm, share
     )
+    return found, _reach(ctx, task, axes)
 
 
 def _trimmed(warm: Warm, like: Array) -> Warm:
@@ -71,27 +84,28 @@ def _trimmed(warm: Warm, like: Array) -> Warm:
 
 def _by_interior(
     ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search, own_basis: bool
-) -> Candidate:
+) -> Offer:
     problem, scales, wanted = task.problem, task.scales, task.problem.valid & (old.phase != DONE)
     if own_basis:
         return attempt_in_own_basis(ctx, problem, scales, tolerances, plan, wanted)
     axes = _axes(ctx, task, plan, False)
-    return attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted)
+    found = attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted)
+    return found, _reach(ctx, task, axes)
 
 
-def _as_offered(
-    ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search
-) -> Candidate:
+def _as_offered(ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search) -> Offer:
+    """These multipliers come from a formula, of which they are only the rounded values."""
     assert task.warm is not None
     z, dual, basis, _ = _trimmed(task.warm, old.last.dual)
-    return Candidate(z, dual, basis, old.attempts, old.attempts + ctx.kind.n)
+    found = Candidate(z, dual, basis, old.attempts, old.attempts + ctx.kind.n)
+    return found, Reach(ctx.full((1, 1), 0), 0.0)
 
 
 def _attempt(
     ctx: Context,
     tolerances: Tolerances,
     schedule: tuple[Attempt, ...],
-    method: Callable[..., Candidate],
+    method: Callable[..., Offer],
     task: Task,
     old: Search,
     *,
@@ -99,7 +113,7 @@ def _attempt(
 ) -> Search:
     xp, problem, scales = ctx.xp, task.problem, task.scales
     plan = plan_of(ctx, tolerances, schedule, problem, old)
-    offer = method(ctx, tolerances, task, plan, old)
+    offer, reach = method(ctx, tolerances, task, plan, old)
     dual = offer.dual
     if problem.C is not None:
         # A search for a feasible point has blanked the objective, so those multipliers are void.
@@ -112,7 +126,9 @@ def _attempt(
         rank=xp.where(plan.seek_feasible, old.rank, offer.rank),
     )
     point = measure(ctx, problem, scales, tolerances, offer.z)
-    new = keep_best(ctx, old, offer, point, prove(ctx, problem, scales, point, dual, offer.rank))
+    discount = within_reach(ctx, reach)
+    bound = prove(ctx, problem, scales, tolerances, point, dual, offer.rank, discount)
+    new = keep_best(ctx, old, offer, point, bound)
     if not ranked:
         # A skipped lane offers z = 0, which may be right, but its rank is not yet known.
         skipped = (offer.rank == 0) & (plan.budget > 0)
@@ -133,8 +149,14 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     first = measure(ctx, problem, scales, tolerances, last.z)
     level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
     dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
-    bound = prove(ctx, problem, scales, first, dual, last.rank)
-    new = keep_best(ctx, old, last, first, bound)
+    discount, leans = by_exact_balance(ctx, problem, scales, last.z, level, dual)
+    lowered = last._replace(rank=last.rank - ctx.as_integer(leans & (last.rank == ctx.kind.n)))
+
+    def with_proof(search: Search, point: Point) -> Search:
+        bound = prove(ctx, problem, scales, tolerances, point, dual, lowered.rank, discount)
+        return keep_best(ctx, search, lowered, point, bound)._replace(last=last)
+
+    new = with_proof(old, first)
 
     def accurately(z: Array) -> Point:
         residual = accurate_residual(ctx, problem.A, z, problem.f)
@@ -150,9 +172,7 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
         point, true = accurately(z), accurately(new.point.z)
         best = new._replace(point=new.point._replace(error=true.error))
         best = select(xp, has_heavy_row(ctx, new), best, new)
-        return keep_best(
-            ctx, best, last, point, prove(ctx, problem, scales, point, dual, last.rank)
-        )
+        return with_proof(best, point)
 
     new = ctx.engine.where_needed(~is_final(ctx, new), with_point_refined, new)
     return new._replace(refinements=old.refinements + 1)
@@ -163,7 +183,7 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
     problem, schedule = task.problem, schedule_of(ctx, task.problem, task.warm is not None)
     rows = ctx.kind.m + (0 if problem.C is None else problem.C.shape[1])
     own_bytes = _MATRIX_COPIES * rows * ctx.kind.n * ctx.kind.number_bytes
-    methods: dict[Phase, Callable[..., Candidate]] = {
+    methods: dict[Phase, Callable[..., Offer]] = {
         Phase.INTERIOR_IN_OWN_BASIS: partial(_by_interior, own_basis=True),
         Phase.INTERIOR: partial(_by_interior, own_basis=False),
         Phase.SHARED_SIMPLEX: partial(_by_simplex, share=True),
@@ -204,11 +224,24 @@ def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
 
 def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
     problem, warm = prepare(ctx, chunk, count), None
+    scales = scales_of(ctx, problem)
+    if (units := units_of(ctx, problem, scales)) is not None:
+        problem, factor = in_units(ctx, problem, units), None
+        scales = scales_of(ctx, problem)
     if chunk.warm_z is not None:
         z, dual = ctx.as_data(chunk.warm_z), ctx.as_data(chunk.warm_dual)
         warm = Warm(z, dual, ctx.as_integer(chunk.warm_basis), problem.valid)
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
-    return Task(problem, scales_of(ctx, problem), factor, warm)
+        if units is not None:
+            warm = Warm(*start_in_units(ctx, warm.z, warm.dual, units), *warm[2:])
+    return Task(problem, scales, factor, warm, units)
+
+
+def answer_to(ctx: Context, tolerances: Tolerances, task: Task, end: Search) -> Solution:
+    solution = solution_of(ctx, task.problem, tolerances, end)
+    if task.units is None:
+        return solution
+    return in_callers_units(ctx, task.problem, task.scales, task.units, solution)
 
 
 def first_phase(ctx: Context, task: Task) -> Phase:
@@ -225,4 +258,4 @@ def solve_chunk(
     """Solve `count` problems together."""
     task = task_of(ctx, chunk, count, factor)
     end = ctx.engine.run(stages_of(ctx, tolerances, task), first_search(ctx, task))
-    return solution_of(ctx, task.problem, tolerances, end)
+    return answer_to(ctx, tolerances, task, end)

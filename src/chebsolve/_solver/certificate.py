@@ -9,7 +9,8 @@ With sum|y_A| = 1 the right side is a lower bound. With y_A = 0, a positive righ
 that no z is feasible.
 
 Each row, constraint and column may be off only by a few rounding errors of its own terms, so
-that a large number in one excuses nothing in another.
+that a large number in one excuses nothing in another. What a column's round-off could cost is taken
+off the bound, which therefore holds for the data exactly as given.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from .._core.arrays import Array, at_least, matvec, reciprocal, vecmat
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
+from .accurate import tiny
+from .imbalance import Discount
 from .pabs import dual_modulus, modulus
 from .problem import Problem, has_simple_discs, weigh
 from .scales import Scales, disc_terms, row_terms
@@ -36,10 +39,12 @@ class Bound(NamedTuple):
     lower: Array  # infinite if `dual` proves infeasibility
     round_off: Array  # how far rounding the data could move it
     excused: Array  # the gap that this round-off accounts for
+    least_error: Array  # a point with less owes it to the round-off allowed in the constraints
 
 
 def is_decided(point: Point, bound: Bound) -> Array:
-    return bound.lower + bound.excused >= point.needed
+    cheats = point.error + (point.error - point.needed) < bound.least_error
+    return (bound.lower + bound.excused >= point.needed) & ~cheats
 
 
 def into_simple_discs(ctx: Context, problem: Problem, z: Array) -> Array:
@@ -122,14 +127,22 @@ def imbalance_of(
 
 
 def prove(
-    ctx: Context, problem: Problem, scales: Scales, point: Point, dual: Array, rank: Array
+    ctx: Context,
+    problem: Problem,
+    scales: Scales,
+    tolerances: Tolerances,
+    point: Point,
+    dual: Array,
+    rank: Array,
+    discount: Discount,
 ) -> Bound:
     """What the multipliers prove. If nothing, they are replaced by 0, which proves 0."""
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
     size = dual_modulus(ctx, dual)
     total, pull = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
     imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
-    balanced = xp.all(xp.abs(imbalance) <= tol.COLUMN_ROUNDINGS * eps * column_terms, axis=1)
+    off_balance, rounding = xp.abs(imbalance), eps * column_terms
+    balanced = xp.all(off_balance <= tol.COLUMN_ROUNDINGS * rounding, axis=1)
 
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(pull, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
@@ -140,6 +153,9 @@ def prove(
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
     value = xp.minimum(value, value + ctx.real(xp.sum(imbalance * point.z, axis=1)))
     round_off = eps * terms
+    highest = value + round_off
+    # A term that has underflowed may be as large as the least number.
+    value = discount(value, total, off_balance + rounding + tiny(ctx))
 
     # If z is so large that round-off rivals the error, the data are nearly singular. The bound
     # then gives up all of its round-off, and is void if directions were dropped as well.
@@ -160,4 +176,9 @@ def prove(
     excuse = xp.minimum(
         tol.ROW_ROUNDINGS / 2 * round_off * factor, share / 2 * lower * ctx.as_real(resolved)
     )
-    return Bound(dual, lower, *(xp.where(bounds, x, 0.0) for x in (round_off * factor, excuse)))
+    # A caller's own `atol` takes the place of round-off.
+    excusable = xp.zeros_like(value) + tolerances.atol < 0
+    excuse = xp.where(bounds & excusable, excuse, 0.0)
+    least_error = highest * factor * (1 - share / 2 * ctx.as_real(excusable))
+    least_error = xp.where(bounds & ~(ordinary & excusable), least_error, -xp.inf)
+    return Bound(dual, lower, xp.where(bounds, round_off * factor, 0.0), excuse, least_error)

@@ -63,6 +63,14 @@ def weigh(problem: Problem, values: Array) -> Array:
     return values if problem.weights is None else values * problem.weights
 
 
+def all_rows(ctx: Context, problem: Problem) -> tuple[Array, Array]:
+    """The rows of A and of the discs, unweighted, with their targets."""
+    if problem.C is None:
+        return problem.A, problem.f
+    pairs = ([problem.A, problem.C], [problem.f, problem.centre])
+    return join(ctx.xp, pairs[0], axis=1), join(ctx.xp, pairs[1], axis=1)
+
+
 def row_count(ctx: Context, problem: Problem) -> int:
     return ctx.kind.m + (0 if problem.C is None else int(problem.C.shape[1]))
 

@@ -5,17 +5,17 @@ make each sum accurate beside its own terms, as the certificate asks. Like a met
 offer: the certificate judges the outcome.
 """
 
-import math
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, join, matvec, reciprocal, vecmat
+from .._core.arrays import Array, at_least, matvec, reciprocal, vecmat
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
+from .accurate import accurate_residual, tiny
 from .certificate import imbalance_of, into_simple_discs
 from .condition.factor import adjoint_product, squared_lengths
 from .pabs import modulus
-from .problem import Problem, has_simple_discs, weigh
+from .problem import Problem, all_rows, has_simple_discs, weigh
 from .scales import Scales, bounded_step
 
 _PASSES = 4
@@ -27,14 +27,6 @@ class _Primal(NamedTuple):
     free: Array  # the unknowns that the last correction was large enough to move
 
 
-def _all_rows(ctx: Context, problem: Problem) -> tuple[Array, Array]:
-    """The rows of A and of the discs, unweighted, with their targets."""
-    if problem.C is None:
-        return problem.A, problem.f
-    pairs = ([problem.A, problem.C], [problem.f, problem.centre])
-    return join(ctx.xp, pairs[0], axis=1), join(ctx.xp, pairs[1], axis=1)
-
-
 def _ridge_solve(ctx: Context, matrix: Array, right: Array) -> Array:
     """Solve the normal equations of a matrix of modest entries, which may be singular."""
     gram = adjoint_product(ctx, matrix, matrix)
@@ -43,35 +35,6 @@ def _ridge_solve(ctx: Context, matrix: Array, right: Array) -> Array:
     )
     ridge = (tol.RIDGE_ROUNDINGS * ctx.kind.eps * largest)[:, None, None] * ctx.eye(ctx.kind.n)
     return ctx.as_data(ctx.engine.solve_positive(gram + ridge, ctx.in_field(right)))
-
-
-def _leading_bits(ctx: Context, x: Array, size: Array, bits: int) -> Array:
-    """x rounded to a multiple of 2**-bits of the power of two above `size`."""
-    grid = _power_of_two(ctx, size) * 2.0**-bits
-    return ctx.combine([ctx.xp.round(part / grid) * grid for part in ctx.parts(x)])
-
-
-def _power_of_two(ctx: Context, size: Array) -> Array:
-    xp = ctx.xp
-    return 2.0 ** xp.ceil(xp.log2(xp.where(size > _tiny(ctx), size, _tiny(ctx))))
-
-
-def _tiny(ctx: Context) -> float:
-    return float(ctx.xp.finfo(ctx.real_dtype).smallest_normal) / ctx.kind.eps
-
-
-def accurate_residual(ctx: Context, matrix: Array, z: Array, target: Array) -> Array:
-    """`matrix @ z - target` with half as many digits again as the precision has.
-
-    The leading bits of both factors lie on common grids, so their product has no round-off.
-    """
-    xp, bits = ctx.xp, int(-math.log2(ctx.kind.eps * 2 * ctx.kind.n)) // 2
-    scale = _power_of_two(ctx, xp.abs(z))
-    matrix, z = matrix * scale[:, None, :], z * (1 / scale)
-    matrix_head = _leading_bits(ctx, matrix, xp.max(xp.abs(matrix), axis=2, keepdims=True), bits)
-    head = _leading_bits(ctx, z, xp.ones_like(scale), bits)
-    rest = matvec(matrix_head, z - head) + matvec(matrix - matrix_head, z)
-    return (matvec(matrix_head, head) - target) + rest
 
 
 def without_noise(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
@@ -97,8 +60,8 @@ def refine_point(
     """The least change of the `free` unknowns that meets the discs, and brings any row whose
     round-off matters down to `level`.
     """
-    xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, _all_rows(ctx, problem)
-    step = bounded_step(ctx, problem, scales, scales.step * (scales.data[:, None] + _tiny(ctx)))
+    xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, all_rows(ctx, problem)
+    step = bounded_step(ctx, problem, scales, scales.step * (scales.data[:, None] + tiny(ctx)))
     if has_simple_discs(ctx, problem):
         step = xp.where(problem.radius[:, -ctx.kind.n :] > 0, step, 0.0)
     step = step * reciprocal(xp, xp.max(step, axis=1, keepdims=True))
@@ -130,7 +93,7 @@ def refine_point(
         # A row that has more to give yields to one that has less.
         slack = xp.where(held, give * gain, 0.0)
         most = xp.max(slack, axis=1, keepdims=True)
-        priority = ctx.as_real(held) * most / (most + tol.priority(eps) * slack + _tiny(ctx))
+        priority = ctx.as_real(held) * most / (most + tol.priority(eps) * slack + tiny(ctx))
         rows = scaled * priority[:, :, None] * ctx.as_real(state.free)[:, None, :]
         pull = ctx.conj(vecmat(ctx.conj(excess * gain * priority), rows))
         change = _ridge_solve(ctx, rows, pull)
@@ -162,14 +125,14 @@ def refine_dual(
     `recruit`, rows without one may therefore take what little is needed.
     """
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
-    matrix = _all_rows(ctx, problem)[0]
+    matrix = all_rows(ctx, problem)[0]
     weight = weigh(problem, xp.ones_like(scales.abs_f))
     total = xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
     affordable = tol.SPARE_MULTIPLIER * tolerances.rtol**0.5 * total + xp.zeros_like(weight)
     if problem.C is not None:
         conflict = xp.vecdot(xp.abs(dual[:, m:]), xp.abs(problem.centre))[:, None]
         stake = xp.where(total > 0, total * level[:, None], conflict)
-        spare = tolerances.rtol**0.5 * stake / (problem.radius + _tiny(ctx))
+        spare = tolerances.rtol**0.5 * stake / (problem.radius + tiny(ctx))
         affordable = xp.concat([affordable, spare], axis=1)
         weight = xp.concat([weight, ctx.as_real(xp.isfinite(problem.radius))], axis=1)
     abs_matrix = xp.abs(matrix)

@@ -12,7 +12,7 @@ where they do not fix them. All of it is plain array code, which each library di
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._core.arrays import Array, join, map_tree, matvec, reciprocal, select, vecmat
+from .._core.arrays import Array, invert, join, map_tree, matvec, reciprocal, select, vecmat
 from .._core.context import Context, Kind
 from .._core.operands import Batch, Call, Operands
 from .._status import Status
@@ -22,7 +22,6 @@ from .problem import Problem, prepare, row_count, weigh
 from .solution import Solution
 
 DIFFERENTIABLE = ("z", "error", "lower_bound", "dual")
-NO_GRADIENT = "gradients are of the problem with discs; leave out p"
 
 Constant = Callable[[Array], Array]
 """Gives an array's value with no derivative."""
@@ -109,14 +108,14 @@ def _transform(ctx: Context, matrix: Array, compliance: Array, slope: Array, use
 
 
 def _pseudo_inverse(ctx: Context, matrix: Array, constant: Constant) -> Array:
-    """Of a symmetric matrix. One Newton step gives it a derivative, which `eigh` may lack."""
+    """Of a symmetric matrix. The last line gives it derivatives, which `eigh` may lack."""
     xp = ctx.xp
     matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
     values, vectors = xp.linalg.eigh(constant(matrix))
     size = xp.abs(values)
     kept = size > tol.gradient_cut_off(ctx.kind.eps) * xp.max(size, axis=1, keepdims=True)
     inverse = (vectors / xp.where(kept, values, xp.inf)[:, None, :]) @ vectors.mT
-    return 2 * inverse - inverse @ matrix @ inverse
+    return invert(xp, ctx.eye(size.shape[1]) + inverse @ (matrix - constant(matrix))) @ inverse
 
 
 def _real_rows(ctx: Context, rows: Array) -> Array:
@@ -192,7 +191,7 @@ def linearised(
     """A function of `operands` whose derivative at `solved` is that of the flat solution."""
     xp, count = ctx.xp, solution.status.shape[0]
     if not has_gradient(ctx.kind):
-        raise NotImplementedError(NO_GRADIENT)
+        raise NotImplementedError("gradients are of the problem with discs; leave out p")
     if count == 0:
         return solution
     base, moved = (prepare(ctx, Batch(ctx, x, shape).whole(), count) for x in (solved, operands))

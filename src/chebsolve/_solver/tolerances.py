@@ -48,7 +48,7 @@ GAP_AIM = 0.7
 """The share of rtol that a method aims at, so that it is still met in the caller's data."""
 
 DISC_MARGIN = 0.02
-"""The share of rtol by which a method aims inside each disc, so that z meets it strictly."""
+"""The share of rtol by which the simplex aims inside each disc, so that z meets it strictly."""
 
 ERROR_LIMIT = 1e3
 """An error this many times the data suggests that the constraints cannot be met."""
@@ -165,6 +165,9 @@ LEAST_STEP = 1e-3
 
 INTERIOR_AIM = 0.7
 """The share of its gap that the method aims at, leaving the rest for dropping idle rows."""
+
+SHIFT_SHARE = 0.25
+"""The share of the room inside the discs that a shift may take."""
 
 ACTIVE_SHARE = 0.1
 """Below 1, so that a row in doubt keeps its multiplier: the others may not balance without it."""

@@ -18,8 +18,8 @@ class ScaledDiscs(NamedTuple):
 
     gain: Array
     target: Array
-    radius: Array  # to aim at
-    limit: Array  # to accept
+    radius: Array
+    round_off: Array  # of the edge
 
 
 class Frame(NamedTuple):
@@ -71,15 +71,11 @@ def frame_about(
         gain = xp.where(near, gain, 0.0)
         scale = gain * per_unit
         radius = xp.where(near, problem.radius * scale, 0.0)
-        # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
-        share = tol.DISC_MARGIN * ctx.as_real(plan.retries == 0) * float(ctx.kind.smooth)
-        margin = xp.minimum((share * rtol)[:, None], radius / 2)
         blurred = tol.DISC_ROUNDINGS / 4 * disc_round_off * scale
         # If the edge of a wide disc is lost in round-off, aim at the far side of that.
         vague = (plan.retries > 0)[:, None] | (blurred > tol.round_off_share(ctx.kind.double) / 4)
         radius = radius + xp.where(vague & (radius > blurred), blurred, 0.0)
-        limit = radius + blurred + tol.DISC_ROUNDINGS * eps
-        discs = ScaledDiscs(gain, disc_miss * scale, radius - margin, limit)
+        discs = ScaledDiscs(gain, disc_miss * scale, radius, blurred)
 
     # Any row may prove to be active, so a retry aims at the least round-off, not the usual.
     counted = size > 0

@@ -19,6 +19,7 @@ from .. import tolerances as tol
 from ..condition.axes import Axes, Plan, nearest_points, typical_weight, unit_of
 from ..condition.frame import Frame, frame_about, frame_of
 from ..condition.joint import disc_weights
+from ..imbalance import Reach, reach_of
 from ..problem import Problem, has_simple_discs, weigh
 from ..scales import Scales
 from ..simplex.run import basis_of_multipliers
@@ -51,29 +52,28 @@ def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Progra
     rtol = at_least(
         xp, frame.rtol * tol.INTERIOR_AIM, tol.least_interior_gap(ctx.kind.eps, ctx.kind.smooth)
     )
-    rtol, atol = rtol[:, None, None], frame.atol[:, None, None]
+    rtol, atol = rtol[:, None, None], at_least(xp, frame.atol, ctx.kind.eps)[:, None, None]
     budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
     most_ridge = ctx.full((1,), tol.MOST_RIDGE)
     if discs is None:
-        return Program(rows, slope, None, None, rtol, atol, budget, most_ridge), frame.target
-    margin = tol.DISC_MARGIN * rtol / tol.INTERIOR_AIM
-    radius = xp.where(discs.limit > 4 * margin[:, 0, :], discs.limit - 2 * margin[:, 0, :], 0.0)
-    radius = xp.where(discs.gain > 0, xp.where(discs.radius > 0, radius, 0.0), 1.0)
+        return Program(rows, slope, None, None, None, rtol, atol, budget, most_ridge), frame.target
+    radius = xp.where(discs.gain > 0, discs.radius, 1.0)
     radius = xp.concat([xp.zeros_like(ctx.real(frame.target)), radius], axis=1)[:, None, :]
     target = xp.concat([frame.target, discs.target], axis=1)
-    return Program(rows, slope, radius, margin, rtol, atol, budget, most_ridge), target
+    roomy, least = ctx.as_real(radius > rtol), xp.full_like(rtol, ctx.kind.eps)
+    return Program(rows, slope, radius, roomy, least, rtol, atol, budget, most_ridge), target
 
 
 def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iterate:
     """x = 0, with the same gap in every cone and multipliers that balance."""
     xp, m, count = ctx.xp, ctx.kind.m, target.shape[0]
     u, error = -target[:, None, :], ctx.full((count, 1, 1), tol.START_ROOM)
-    size, t, shift = xp.abs(u), program.slope * error, None
+    size, t, shift, closed = xp.abs(u), program.slope * error, None, None
     idle = xp.max(size[:, 0, :m], axis=1) <= program.atol[:, 0, 0]
     if program.radius is not None:
         outside = tol.START_ROOM * size + tol.START_WIDTH - program.radius
         shift = at_least(xp, outside, 0.0) * (1 - program.slope)
-        t = t + program.radius + shift
+        t, closed = t + program.radius + shift, error < 0
         idle &= xp.max((size - program.radius)[:, 0, m:], axis=1) <= 0
     slack = xp.concat([t, *ctx.parts(u)], axis=1)
     dual = xp.concat([(tol.START_ROOM / m) / t, 0 * slack[:, 1:, :]], axis=1)
@@ -87,6 +87,7 @@ def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iter
         slack,
         dual,
         shift,
+        closed,
         steps,
         ctx.full((count, 1), 1),
         gaps,
@@ -136,8 +137,8 @@ def _in_single(
     rough = program._replace(
         rtol=xp.maximum(gap[:, None, None], program.rtol), most_ridge=0 * program.most_ridge
     )
-    if program.margin is not None:
-        rough = rough._replace(margin=program.margin + xp.inf)
+    if program.radius is not None:
+        rough = rough._replace(least_shift=program.least_shift + xp.inf)
     begin = start._replace(phase=xp.where(gap < tol.SINGLE_WORTHWHILE, start.phase, DONE))
     end = ctx.cast(single, _iterate(single, structure, *single.cast(ctx, (rough, begin))))
 
@@ -152,7 +153,9 @@ def _in_single(
     return select(
         xp,
         inside[:, 0],
-        end._replace(slack=slack, ridge=start.ridge, gaps=lorentz(ctx, slack, end.dual)),
+        end._replace(
+            slack=slack, closed=start.closed, ridge=start.ridge, gaps=lorentz(ctx, slack, end.dual)
+        ),
         start,
     )._replace(phase=going, steps=end.steps)
 
@@ -208,8 +211,10 @@ def attempt_conditioned(
 
 def _fit_in_own_basis(
     ctx: Context, structure: Structure, rows: Rows, problem: Problem
-) -> tuple[Array, Array]:
-    """A least-squares fit from the normal equations, and an estimate of their condition."""
+) -> tuple[Array, Array, Array]:
+    """A least-squares fit from the normal equations, an estimate of their condition, and the
+    lengths of the columns.
+    """
     xp, size = ctx.xp, ctx.kind.basis_size - 1
     ones = ctx.full((1 if rows.gain is None else rows.gain.shape[0], 1, rows.matrix.shape[1]), 1)
     ones = xp.broadcast_to(ones, (max(ones.shape[0], rows.matrix.shape[0]), *ones.shape[1:]))
@@ -227,7 +232,8 @@ def _fit_in_own_basis(
     else:
         found = solve(xp.concat([probe[:, None, :], right], axis=1))
         answer, x = found[:, 0, :], found[:, 1, :]
-    return to_numbers(ctx, x), xp.max(xp.where(root > 0, xp.abs(answer * root), xp.inf), axis=1)
+    condition = xp.max(xp.where(root > 0, xp.abs(answer * root), xp.inf), axis=1)
+    return to_numbers(ctx, x), condition, root[:, :: size // ctx.kind.n]
 
 
 def attempt_in_own_basis(
@@ -237,7 +243,7 @@ def attempt_in_own_basis(
     tolerances: Tolerances,
     plan: Plan,
     wanted: Array,
-) -> Candidate:
+) -> tuple[Candidate, Reach]:
     """This needs no factor of A, and keeps its structure. Ill-conditioned lanes are skipped."""
     xp, kind, matrix = ctx.xp, ctx.kind, stacked_rows(ctx, problem.A, problem.C)
     diagonal = has_simple_discs(ctx, problem) and (kind.toeplitz or kind.n >= _DIAGONAL_FROM)
@@ -247,6 +253,7 @@ def attempt_in_own_basis(
     products = products_of(ctx, matrix) if tabled and not kind.toeplitz else None
     gather = gather_pattern(ctx) if any(structure) else None
     rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, gather, products), None
+    weights = None
 
     def with_disc_gain(gain: Array) -> Rows:
         return rows._replace(
@@ -254,15 +261,15 @@ def attempt_in_own_basis(
         )
 
     if problem.C is not None:
-        error = unit_of(ctx, scales.data)
-        rows = with_disc_gain(disc_weights(ctx, problem, scales, plan, error) * math.sqrt(kind.m))
+        weights = disc_weights(ctx, problem, scales, plan, unit_of(ctx, scales.data))
+        rows = with_disc_gain(weights * math.sqrt(kind.m))
         steps = scales.step / typical_weight(ctx, problem)[:, None]
         row_length = xp.sqrt(matvec(scales.abs_C**2, steps**2) / kind.n)
     fit = partial(_fit_in_own_basis, ctx, structure)
     if rows.matrix.shape[0] == 1 and (rows.gain is None or rows.gain.shape[0] == 1):
-        origin, condition = fit(rows, problem)
+        origin, condition, columns = fit(rows, problem)
     else:
-        origin, condition = ctx.engine.in_tiles(
+        origin, condition, columns = ctx.engine.in_tiles(
             fit, _lane_bytes(ctx, structure, rows), rows, problem
         )
     usable = condition < tol.own_basis_condition(kind.eps, kind.toeplitz)
@@ -271,4 +278,7 @@ def attempt_in_own_basis(
     if frame.discs is not None:
         rows = with_disc_gain(frame.discs.gain)
     rank = xp.where(usable, ctx.integers(usable.shape, kind.n), 0)
-    return _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank, condition)
+    found = _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank, condition)
+    # The probe's entries are below 1/2, so the condition is at least twice its estimate.
+    step = xp.sqrt((condition + 1) * (2 * kind.m))[:, None] / columns
+    return found, reach_of(ctx, problem, step, weights)

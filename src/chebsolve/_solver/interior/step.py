@@ -2,7 +2,9 @@
 
 Row j asks for |u_j| <= t_j, with u = forward(x) - target and t = radius + slope * e + shift.
 The shift lets the method start outside a disc, and shrinks to 0. An equality is a disc whose
-shift shrinks only as fast as the gap, which keeps its multiplier bounded.
+shift shrinks only as fast as the gap, which keeps its multiplier bounded. Once the gap is closed,
+the steps hold it and remove what is left of the shifts. No disc is narrowed to keep z inside it,
+as that could cost more than a tiny error allows, or leave no z at all.
 """
 
 from collections.abc import Callable
@@ -20,8 +22,9 @@ class Program(NamedTuple):
 
     rows: Rows
     slope: Array  # (1, 1, rows): 1 for a row of A, 0 for a disc
-    radius: Array  # (lanes, 1, rows); None, with the margin, if there are no discs
-    margin: Array  # the shift that may remain
+    radius: Array  # (lanes, 1, rows); None, with the next two, if there are no discs
+    roomy: Array  # 1 for a disc, and 0 for a row of A or what is as good as an equality
+    least_shift: Array  # that is worth removing
     rtol: Array
     atol: Array
     budget: Array
@@ -34,7 +37,8 @@ class Iterate(NamedTuple):
     error: Array
     slack: Array
     dual: Array
-    shift: Array  # None if there are no discs
+    shift: Array  # None, with `closed`, if there are no discs
+    closed: Array  # whether the gap is
     steps: Array
     ridge: Array  # (lanes, 1): in units of the usual
     gaps: Array  # of each cone
@@ -105,12 +109,14 @@ def step(ctx: Context, structure: Structure, program: Program, old: Iterate) -> 
     own = eigenvalues(ctx, slack, slack_square, affine.slack)
     blocked = xp.max(xp.abs(own.mean + 0.5) + own.half_difference, axis=2, keepdims=True)
     centring = ((blocked - 0.5) / (blocked + 0.5)) ** 2 + tol.LEAST_CENTRING
-    centre = (centring * old.gap / count) / slack_square
+    kept = centring if old.shift is None else xp.where(old.closed, 1.0, centring)
+    centre = (kept * old.gap / count) / slack_square
     aim = corrected_dual(ctx, scaling, slack, affine.slack, own, centre)
 
     pull, shrink = conjugate_of(ctx, aim), None
     if old.shift is not None:
-        shrink = old.shift * xp.where(old.shift > program.radius, 1 - centring, 1.0)
+        slowly = xp.where(old.closed, 1.0, 1 - centring)
+        shrink = old.shift * xp.where(old.shift > program.radius, slowly, 1.0)
         pull = pull + system.pull * shrink
     free = -system.solve(adjoint(ctx, program.rows, pull))[:, 0, :]
     load = xp.vecdot(aim[:, :1, :], program.slope)[:, :, None] - 1
@@ -138,19 +144,23 @@ def _advanced(
     sound: Array,
 ) -> Iterate:
     """A lane whose move is not `sound` stays where it is, and tries again with a larger ridge."""
-    xp, slack, shift = ctx.xp, move.slack, None
+    xp, slack, shift, closed = ctx.xp, move.slack, None, None
     slack *= length
     slack += old.slack
     dual_move *= length
     dual_move += old.dual
     gaps, error = lorentz(ctx, slack, dual_move), old.error + length * move.error
     gap = xp.sum(gaps, axis=2, keepdims=True)
-    room = program.rtol * error + program.atol - gap
-    going = room < 0
+    allowed = program.rtol * error + program.atol
+    going = allowed < gap
     if shrink is not None:
         shift = old.shift - length * shrink
         bought = xp.vecdot(shift, dual_move[:, :1, :])[:, :, None]
-        going = (room < bought) | (xp.max(shift, axis=2, keepdims=True) > program.margin)
+        # The central path stays this far inside each disc, so a smaller shift leaves z inside too.
+        inside = gap / xp.vecdot(program.roomy, dual_move[:, :1, :])[:, :, None]
+        harmless = xp.minimum(inside * (tol.SHIFT_SHARE / gaps.shape[2]), program.rtol)
+        closed = gap + bought < allowed
+        going = ~closed | (xp.max(shift, axis=2, keepdims=True) > harmless + program.least_shift)
         going &= bought < tol.CONFLICT_GAP
     steps = old.steps + 1
     going = (going & (length > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
@@ -162,6 +172,7 @@ def _advanced(
         slack,
         dual_move,
         shift,
+        closed,
         steps,
         old.ridge,
         gaps,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
 from ..._core.operands import Tolerances
+from .. import tolerances as tol
 from ..condition.axes import Axes, Plan, coordinates_of, misses_at
 from ..condition.frame import Frame, frame_of, norm
 from ..problem import Problem, row_count
@@ -60,10 +61,15 @@ def _program(
         else:
             gain = scaled.gain * reciprocal(xp, axes.disc_weights)
             blocks.append(plain_block(ctx, axes.discs * gain[:, :, None], scaled.target))
-        discs = Discs(blocks[1], scaled.radius, scaled.limit, ctx.as_real(plan.seek_feasible))
+        # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
+        inside = tol.DISC_MARGIN / tol.GAP_AIM * float(ctx.kind.smooth)
+        margin = xp.where(plan.retries == 0, inside * frame.rtol, 0.0)[:, None]
+        aim = scaled.radius - xp.minimum(margin, scaled.radius / 2)
+        limit = scaled.radius + scaled.round_off + tol.DISC_ROUNDINGS * ctx.kind.eps
+        discs = Discs(blocks[1], aim, limit, ctx.as_real(plan.seek_feasible))
         per_gain = reciprocal(xp, scaled.gain)
         disc_miss = scaled.target * per_gain
-        norm_bound = norm(ctx, scaled.limit * per_gain * axes.disc_weights)
+        norm_bound = norm(ctx, limit * per_gain * axes.disc_weights)
     amplification = xp.where(plan.retries == 0, xp.ones_like(frame.unit), xp.inf)
     for mix in (block.mix for block in blocks if block.mix is not None):
         amplification = xp.maximum(amplification, xp.max(xp.abs(mix), axis=(1, 2)) / 4)

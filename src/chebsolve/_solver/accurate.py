@@ -1,0 +1,52 @@
+"""Products with more digits than the precision has."""
+
+import math
+
+from .._core.arrays import Array, at_least, matvec
+from .._core.context import Context
+
+
+def tiny(ctx: Context) -> float:
+    """The least number whose own round-off does not underflow."""
+    return float(ctx.xp.finfo(ctx.real_dtype).smallest_normal) / ctx.kind.eps
+
+
+def _power_of_two(ctx: Context, size: Array) -> Array:
+    return 2.0 ** ctx.xp.ceil(ctx.xp.log2(at_least(ctx.xp, size, tiny(ctx))))
+
+
+def _slice_bits(ctx: Context, terms: int) -> int:
+    """So many bits of each factor leave room for a sum of that many products."""
+    return max(int(-math.log2(ctx.kind.eps * 2 * terms)) // 2, 0)
+
+
+def accurate_rounding(ctx: Context, terms: int) -> float:
+    """One rounding error of an `accurate_residual` that sums so many terms."""
+    return ctx.kind.eps / 4.0 ** _slice_bits(ctx, terms)
+
+
+def _slices(ctx: Context, x: Array, grid: Array, bits: int) -> tuple[Array, Array, Array]:
+    """The first bits of x below `grid`, the next as many, and the rest."""
+    slices = []
+    for _ in range(2):
+        grid = grid * 2.0**-bits
+        slices.append(ctx.combine([ctx.xp.round(part / grid) * grid for part in ctx.parts(x)]))
+        x = x - slices[-1]
+    return slices[0], slices[1], x
+
+
+def accurate_residual(ctx: Context, matrix: Array, z: Array, target: Array | float) -> Array:
+    """`matrix @ z - target` with nearly twice the digits.
+
+    The leading bits of both factors lie on common grids, so their products have no round-off.
+    """
+    xp, bits = ctx.xp, _slice_bits(ctx, z.shape[1])
+    scale = _power_of_two(ctx, xp.abs(z))
+    matrix, z = matrix * scale[:, None, :], z * (1 / scale)
+    largest = xp.max(xp.abs(matrix), axis=2, keepdims=True)
+    least = tiny(ctx) * 4.0**bits * ctx.kind.eps
+    high, middle, low = _slices(ctx, matrix, _power_of_two(ctx, largest + least), bits)
+    head, neck, tail = _slices(ctx, z, xp.ones_like(scale), bits)
+    second = matvec(high, neck) + matvec(middle, head)
+    third = matvec(high, tail) + matvec(middle, z - head) + matvec(low, z)
+    return ((matvec(high, head) - target) + second) + third

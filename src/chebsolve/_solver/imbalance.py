@@ -1,0 +1,128 @@
+"""What the round-off in the multipliers' balance can cost their proof.
+
+With r = A^H (w y) + C^H v not quite 0, the value that they prove holds at z, but changes by
+Re(r^H (z' - z)) on the way to another point z'. Nearly dependent columns or constraints let z'
+lie far away, and then a few rounding errors in r can overturn the proof. Each function here gives
+a `Discount`, which takes that off.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._core.arrays import Array, length, matvec, reciprocal, vecmat
+from .._core.context import Context
+from . import tolerances as tol
+from .accurate import accurate_residual, accurate_rounding, tiny
+from .condition.factor import orthonormalise, rank_of, squared_lengths
+from .pabs import dual_modulus
+from .problem import Problem, all_rows, weigh
+from .scales import Scales, bounded_step
+
+Discount = Callable[[Array, Array, Array], Array]
+"""From a proof's value, its sum of |y| and a bound on its |r|, to a value that is safe."""
+
+_PASSES = 3
+
+
+class Reach(NamedTuple):
+    """Feasible points of error e differ by about 2 `step` (e + `width`) at the most."""
+
+    step: Array  # for each unknown
+    width: Array | float  # the discs' radii together, in units of the error
+
+
+def reach_of(ctx: Context, problem: Problem, step: Array, disc_weights: Array | None) -> Reach:
+    """`step` is how far each unknown goes if the weighted rows move by 1."""
+    if disc_weights is None:
+        return Reach(step, 0.0)
+    return Reach(
+        step, length(ctx.xp, ctx.xp.where(disc_weights > 0, problem.radius, 0.0) * disc_weights)
+    )
+
+
+def within_reach(ctx: Context, reach: Reach) -> Discount:
+    """Cheap, and next to nothing for well-conditioned data. It leaves no proof of a conflict,
+    as the error then sets no limit on z.
+    """
+
+    def discount(value: Array, total: Array, imbalance: Array) -> Array:
+        distance = 2 * (value / total + reach.width)
+        return ctx.xp.where(
+            total > 0, value - length(ctx.xp, imbalance * reach.step) * distance, 0.0
+        )
+
+    return discount
+
+
+def _widths(ctx: Context, problem: Problem, scales: Scales, level: Array, stake: Array) -> Array:
+    """How far each unweighted row can be from its target; inf for one that sets no limit."""
+    xp = ctx.xp
+    width = xp.where(level > 0, level, xp.inf) / weigh(problem, xp.ones_like(scales.abs_f))
+    if problem.C is None:
+        return width
+    # An equality gets a small share of how far its row could move, as in the conditioning.
+    move = bounded_step(ctx, problem, scales, scales.step * stake)
+    least = matvec(scales.abs_C, move) / tol.EQUALITY_WEIGHT
+    return xp.concat([width, xp.maximum(problem.radius, least)], axis=1)
+
+
+def by_exact_balance(
+    ctx: Context, problem: Problem, scales: Scales, z: Array, level: Array, dual: Array
+) -> tuple[Discount, Array]:
+    """Sharp: find multipliers nearby that balance to twice the digits, and take what they prove.
+
+    `level` is about the optimal error. The flag marks lanes where there are no such multipliers,
+    as the proof leans on rows or columns that are dependent only to working precision.
+    """
+    xp, m, eps, (matrix, target) = ctx.xp, ctx.kind.m, ctx.kind.eps, all_rows(ctx, problem)
+    count, abs_matrix = target.shape[1], xp.abs(matrix)
+    weight = weigh(problem, xp.ones_like(scales.abs_f))
+    total = xp.sum(dual_modulus(ctx, dual[:, :m]), axis=1)
+    level, radius = xp.where(total > 0, level, 0.0)[:, None], xp.zeros_like(weight)
+    # Multipliers of the unweighted rows, so that no product with a weight is rounded again.
+    y = dual[:, :m] * weight
+    if problem.C is not None:
+        y, radius = xp.concat([y, dual[:, m:]], axis=1), xp.concat([radius, problem.radius], axis=1)
+    residual = matvec(matrix, z) - target
+    largest_miss = xp.max(xp.where(weight > 0, xp.abs(residual[:, :m]), 0.0), axis=1, keepdims=True)
+    stake = xp.where(level > 0, largest_miss, scales.data[:, None]) + tiny(ctx)
+    width = _widths(ctx, problem, scales, level, stake)
+    limits = xp.isfinite(width)
+    width = xp.where(limits, width, 0.0)
+
+    # A change costs least in a row that has a multiplier already.
+    share = xp.abs(y) * width
+    share = share * reciprocal(xp, xp.sum(share, axis=1, keepdims=True))
+    gain = xp.sqrt(share + tol.idle_weight(eps) / count) * reciprocal(xp, width)
+    factor = orthonormalise(ctx, matrix, gain)
+
+    def in_coordinates(imbalance: Array) -> Array:
+        return ctx.as_data(ctx.in_field(ctx.conj(vecmat(imbalance, factor.transform))))
+
+    def correct(change: Array) -> Array:
+        return change - gain * matvec(factor.Q, in_coordinates(left_by(change)))
+
+    def left_by(change: Array) -> Array:
+        return ctx.as_data(ctx.in_field(imbalance + vecmat(ctx.conj(change), matrix)))
+
+    imbalance = accurate_residual(ctx, matrix.mT, ctx.conj(y), 0.0)
+    change = ctx.engine.repeat(_PASSES, correct, xp.zeros_like(y))
+    left, exact = left_by(change), y + change
+    noise = vecmat(accurate_rounding(ctx, count) * xp.abs(y) + eps * xp.abs(change), abs_matrix)
+    noise = noise + count * eps * tiny(ctx)
+
+    size = dual_modulus(ctx, exact)
+    radius = xp.where(limits, radius, 0.0)
+    value = -ctx.real(xp.vecdot(exact, target)) - xp.vecdot(size, radius)
+    value = value + ctx.real(xp.sum(left * z, axis=1))
+    value = value - eps * xp.vecdot(xp.abs(change), xp.abs(target) + radius)
+    unseen = xp.sqrt(squared_lengths(ctx, in_coordinates(left), -1))
+    unseen = unseen + length(xp, noise * xp.sum(xp.abs(factor.transform), axis=2))
+    value = value - unseen * length(xp, gain * (xp.abs(residual) + width))
+    new_total = xp.vecdot(size[:, :m], reciprocal(xp, weight))
+    value = xp.where(total > 0, value * (total / new_total), value)
+
+    per_column = reciprocal(xp, vecmat(gain, abs_matrix))
+    worst_left, worst_noise = (xp.max(x * per_column, axis=1) for x in (xp.abs(left), noise))
+    leans = (rank_of(ctx, factor) < ctx.kind.n) & (worst_left > tol.RANK_ROUNDINGS * worst_noise)
+    return lambda claimed, *_: xp.minimum(claimed, value), leans

@@ -1,0 +1,151 @@
+"""Bring data from the ends of the floating-point range to where their products cannot leave it.
+
+The units are powers of two, so the problem stays exactly the caller's. They are held as exponents,
+and are 0 for data of ordinary size.
+"""
+
+from typing import NamedTuple
+
+from .._core.arrays import Array, at_least, at_most, join, matvec
+from .._core.context import Context
+from .._status import Status
+from .problem import Problem, has_simple_discs
+from .scales import Scales
+from .solution import Solution
+
+
+class Units(NamedTuple):
+    """What each kind of data has been divided by."""
+
+    column: Array  # of A and of the discs; each unknown is multiplied by it
+    target: Array  # (lanes, 1): f, the centres, the radii and z
+    weight: Array  # (lanes, 1)
+    disc: Array  # each disc's row, centre and radius; None if there are none
+
+
+def _ordinary(ctx: Context) -> int:
+    """The exponent up to which a product of five numbers stays in range."""
+    return 192 if ctx.kind.double else 24
+
+
+def _excess(ctx: Context, exponent: Array) -> Array:
+    """How far an exponent is beyond the ordinary; 0 for the exponent of 0."""
+    xp, limit = ctx.xp, _ordinary(ctx)
+    exponent = xp.round(xp.where(xp.isfinite(exponent), exponent, 0.0))
+    return exponent - at_most(xp, at_least(xp, exponent, -limit), limit)
+
+
+def _times(ctx: Context, x: Array, exponent: Array) -> Array:
+    """x * 2**exponent, though that power itself may be out of range."""
+    third = ctx.xp.trunc(exponent / 3)
+    return x * 2.0**third * 2.0**third * 2.0 ** (exponent - 2 * third)
+
+
+def _is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
+    xp = ctx.xp
+    # A column too small or too large to have a step counts, but data that are all 0 do not.
+    sizes = [scales.data[:, None]] + ([] if problem.C is None else [scales.row_size])
+    if problem.weights is not None:
+        sizes.append(xp.max(problem.weights, axis=1, keepdims=True))
+    others = join(xp, sizes, axis=1)
+    exponents = xp.log2(join(xp, [scales.step, xp.where(others == 0, 1.0, others)], axis=1))
+    return ~(xp.max(xp.abs(exponents), axis=1) <= _ordinary(ctx))
+
+
+def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
+    """None if the engine can tell that no lane needs any."""
+    xp, abs_A, abs_f, weight = ctx.xp, scales.abs_A, scales.abs_f, ctx.full((1, 1), 0)
+    if not ctx.engine.may_hold(lambda: _is_extreme(ctx, problem, scales)):
+        return None
+    if problem.weights is not None:
+        kept = problem.weights > 0
+        abs_f = xp.where(kept, abs_f, 0.0)
+        kept = xp.any(kept, axis=0, keepdims=True) if abs_A.shape[0] == 1 else kept
+        abs_A = xp.where(kept[:, :, None], abs_A, 0.0)
+        weight = _excess(ctx, xp.log2(xp.max(problem.weights, axis=1, keepdims=True)))
+    columns, target = (xp.log2(xp.max(x, axis=1)) for x in (abs_A, abs_f))
+    column = _excess(ctx, columns)
+    if problem.C is None:
+        return Units(column, _excess(ctx, target)[:, None], weight, None)
+
+    entries = xp.log2(scales.abs_C)
+    moves = xp.max(entries - xp.where(xp.isfinite(columns), columns, 0.0)[:, None, :], axis=2)
+    forced = xp.log2(at_least(xp, xp.abs(problem.centre) - problem.radius, 0.0)) - moves
+    target = xp.maximum(target, xp.max(xp.where(xp.isfinite(forced), forced, -xp.inf), axis=1))
+    discs = [_excess(ctx, xp.max(entries - column[:, None, :], axis=2))[:, : ctx.kind.l]]
+    if has_simple_discs(ctx, problem):
+        discs.append(-column)  # which keeps their rows the identity
+    return Units(column, _excess(ctx, target)[:, None], weight, join(xp, discs, axis=1))
+
+
+def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
+    xp, weights, C = ctx.xp, problem.weights, problem.C
+
+    def scaled(x: Array, unit: Array) -> Array:
+        """Only padding, in a dropped row, can overflow."""
+        x = _times(ctx, x, -unit)
+        return x if weights is None else xp.where(xp.isfinite(x), x, 0.0)
+
+    problem = problem._replace(
+        A=scaled(problem.A, units.column[:, None, :]),
+        f=scaled(problem.f, units.target),
+        weights=None if weights is None else _times(ctx, weights, -units.weight),
+    )
+    if C is None:
+        return problem
+    return problem._replace(
+        C=_times(ctx, C, -units.disc[:, :, None] - units.column[:, None, :]) if ctx.kind.l else C,
+        centre=_times(ctx, problem.centre, -units.disc - units.target),
+        radius=_times(ctx, problem.radius, -units.disc - units.target),
+    )
+
+
+def _with_discs_times(ctx: Context, dual: Array, exponent: Array) -> Array:
+    m, end = ctx.kind.m, ctx.kind.m + exponent.shape[1]
+    return ctx.xp.concat(
+        [dual[:, :m], _times(ctx, dual[:, m:end], exponent), dual[:, end:]], axis=1
+    )
+
+
+def start_in_units(ctx: Context, z: Array, dual: Array, units: Units) -> tuple[Array, Array]:
+    if units.disc is not None:
+        dual = _with_discs_times(ctx, dual, units.disc - units.weight)
+    return _times(ctx, z, units.column - units.target), dual
+
+
+def in_callers_units(
+    ctx: Context, problem: Problem, scales: Scales, units: Units, solution: Solution
+) -> Solution:
+    """An answer that the caller's precision cannot hold is INACCURATE, with an infinite error."""
+    xp, dual, violation = ctx.xp, solution.dual, solution.violation
+    infeasible = solution.status == int(Status.INFEASIBLE)
+    z = _times(ctx, solution.z, units.target - units.column)
+    error, lower = (
+        _times(ctx, x, (units.weight + units.target)[:, 0])
+        for x in (solution.error, solution.lower_bound)
+    )
+    if units.disc is not None:
+        excess = (
+            xp.abs(matvec(problem.C, ctx.as_data(solution.z)) - problem.centre) - problem.radius
+        )
+        excess = _times(ctx, excess, units.disc + units.target)
+        violation = xp.where(violation > 0, xp.max(excess, axis=1), violation)
+        # The multipliers of a conflict have no scale, so the largest keeps its own.
+        used = dual[:, ctx.kind.m : ctx.kind.m + units.disc.shape[1]] != 0
+        least = xp.min(xp.where(used, units.disc, xp.inf), axis=1, keepdims=True)
+        exponent = xp.where(infeasible[:, None], least, units.weight) - units.disc
+        dual = _with_discs_times(ctx, dual, xp.where(used, exponent, 0.0))
+
+    rounding = xp.abs(_times(ctx, z, units.column - units.target) - solution.z) / scales.step
+    size = xp.max(xp.abs(solution.z) / scales.step, axis=1, keepdims=True)
+    lost = ~xp.all(rounding <= ctx.kind.eps * size, axis=1) | (error == xp.inf)
+    lost &= ~infeasible & problem.valid
+    largest = float(xp.finfo(ctx.real_dtype).max)
+    return solution._replace(
+        z=z,
+        error=xp.where(lost, xp.inf, error),
+        lower_bound=xp.where((lower > largest) & ~infeasible, largest, lower),
+        violation=violation,
+        status=xp.where(lost, int(Status.INACCURATE), solution.status),
+        dual=dual,
+    )
