@@ -146,12 +146,12 @@ def test_a_jump_within_a_band_is_found():
         (LOWPASS, [1, 0], [0.01, 0.001], {}, 54),  # from pm-remez
         ([0, 0.3, 0.34, 0.5], [0, 1], [0.001, 0.02], {}, 63),
         ([0, 0.5], [1], [0.01], {}, 1),
-        (LOWPASS, [1, 0], [0.05, 0.05], {"delay": 8}, None),
+        (LOWPASS, [1, 0], [0.05, 0.05], {"delay": 8}, 23),  # from Clarabel
     ],
 )
 def test_the_shortest_filter(bands, desired, ripple, options, numtaps):
     taps, weight = shortest_fir(bands, desired, ripple, **options).taps, 1 / np.array(ripple)
-    assert len(taps) == (numtaps or len(taps))
+    assert len(taps) == numtaps
     assert dense_error(taps, bands, desired, weight, **options) <= 1
     for shorter in range(max(len(taps) - 2, 1), len(taps)):
         if shorter % 2 or not desired[-1]:

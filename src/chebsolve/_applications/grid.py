@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._call.coerce import to_host
 from .._core.arrays import Array
-from .._result import is_computed
+from .rough import LINE_POINTS, Lattice, lattice_for, summits_of, survey
 from .space import Space
 
 _POINTS_A_RIPPLE = 8
 _FINE = 16  # search points for each starting point
-_ROUGH = 2e-4  # a fourth difference above this share of a peak means that no parabola fits it
-_ZOOM_POINTS, _ZOOMS, _MOST_ZOOMS = 17, 14, 64  # each is 8 times closer; that many peaks a piece
+_ACCURACY, _FINEST = 2e-7, 2.0**-54  # of a rough peak's height, and of its place in its piece
+_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
 
 Samples = list[tuple[Any, Array]]
 """Points on the host, piece by piece."""
@@ -22,9 +23,12 @@ Samples = list[tuple[Any, Array]]
 Values = Callable[[Any, Array], Array]
 """From a piece and some of its points to a size at each, along the last axis."""
 
+Quantities = Callable[[Any, Array], list[Array]]
+"""Likewise, to all that the caller's functions make of them."""
+
 
 class Peaks(NamedTuple):
-    position: Array  # on the host: where each search point is, in steps
+    position: Array  # on the host: where each candidate is, in steps
     height: Array  # at each that is a local maximum, else 0
     offset: Array  # from there to the maximum, in steps
 
@@ -47,9 +51,9 @@ def crowded(share: Array) -> Array:
     return np.sin(np.pi / 2 * share) ** 2
 
 
-def highest(space: Space, peaks: list[Peaks]) -> Array:
-    tops = [space.xp.max(x.height, axis=-1, keepdims=True) for x in peaks]
-    return space.xp.max(space.concat(tops, -1), axis=-1)
+def usual_count(count: int) -> int:
+    """One of few counts, to which points are padded where the library compiles."""
+    return int(2 ** math.ceil(math.log2(max(count, 512))))
 
 
 class Grid:
@@ -72,6 +76,9 @@ class Grid:
         self._samples = [(piece, self.at(piece, x)) for piece, x in self._taken.items()]
         self.search: Samples = [(k, self.at(k, np.arange(n + 1))) for k, n in self.steps.items()]
         self._found: list[tuple[Any, Peaks, float]] = []
+        self._rough: dict[Hashable, tuple[Lattice, Array]] = {}
+        self.noisy_at: Any = None
+        """A point at which the last search met noise at every scale, if it did."""
 
     def share_at(self, piece: Hashable, position: Array) -> Array:
         return crowded(position / self.steps[piece])
@@ -79,62 +86,72 @@ class Grid:
     def at(self, piece: Hashable, position: Array) -> Array:
         return self._place(piece, self.share_at(piece, position))
 
-    def zoom(self, piece: Hashable, position: Array, values: Values) -> Array:
-        """The places of the maxima within a step of some positions, smooth or not."""
-        reach, spread = 1.0, np.linspace(-1, 1, _ZOOM_POINTS)
-        for _ in range(_ZOOMS):
-            near = np.clip(position[:, None] + reach * spread, 0, self.steps[piece])
-            sizes = to_host(values(piece, self.at(piece, near.ravel()))).reshape(-1, *near.shape)
-            best = np.where(np.isnan(sizes), -np.inf, sizes).max(axis=0).argmax(axis=1)
-            position, reach = near[np.arange(len(near)), best], reach * 2 / (_ZOOM_POINTS - 1)
-        return position
+    def _on_host(self, piece: Hashable, values: Values, position: Array) -> Array:
+        """(problems, points). Where the library compiles, the points come in few counts."""
+        count = position.size
+        spare = usual_count(count) - count if self.space.compiles else 0
+        points = self.at(piece, np.pad(position.ravel(), (0, spare), "edge"))
+        return to_host(values(piece, points)).reshape(-1, len(points))[:, :count]
 
-    def _rough_peaks(
-        self, piece: Hashable, sizes: Array, height: Array, values: Values
-    ) -> Peaks | None:
-        """The high peaks at a corner or a jump, found closely."""
-        xp = self.space.xp
-        wide = xp.concat(
-            [xp.flip(sizes[..., 1:3], axis=-1), sizes, xp.flip(sizes[..., -3:-1], axis=-1)], axis=-1
-        )
-        fourth = (
-            wide[..., :-4] + wide[..., 4:] - 4 * (wide[..., 1:-3] + wide[..., 3:-1]) + 6 * sizes
-        )
-        top = xp.max(height, axis=-1, keepdims=True)
-        rough = (xp.abs(fourth) > _ROUGH * height) & (height > 0.5 * top)
-        if not xp.any(rough):
-            return None
-        share = xp.reshape(xp.where(rough, height / top, 0.0), (-1, sizes.shape[-1]))
-        share = to_host(xp.max(share, axis=0))
-        chosen = np.argsort(-share)[: min(np.count_nonzero(share), _MOST_ZOOMS)]
-        # Each problem counts as a share of its own peak, and one that has failed as nothing.
-        position = self.zoom(piece, chosen.astype(float), lambda *x: values(*x) / top)
-        exact = values(piece, self.at(piece, position))
-        return Peaks(position, exact, xp.zeros_like(exact))
+    def survey(self, piece: Hashable, quantities: Quantities, eps: float) -> None:
+        """Note where functions of the caller's, of that precision, are too rough for parabolas."""
+        space, steps = self.space, self.steps[piece]
+        lattice, rough = lattice_for((steps,), LINE_POINTS / steps), np.ones((1, steps), bool)
 
-    def find(self, values: Values, smooth: bool = True) -> Array:
-        """The largest of the values anywhere. Their peaks are kept for `add`."""
-        self._found = []
+        def together(piece: Hashable, points: Array) -> Array:
+            rows = [space.xp.reshape(x, (-1, len(points))) for x in quantities(piece, points)]
+            return space.concat(rows, -2)
+
+        if not space.traced:
+            rounding = max(_SMOOTH_ROUNDINGS * eps, _SMOOTH_FLOOR)
+            rough = survey(lattice, lambda x: self._on_host(piece, together, x)[None], rounding)
+        if rough.any():
+            self._rough[piece] = lattice, rough
+
+    def _search_roughly(self, piece: Hashable, values: Values, floor: Array, noise: Array) -> Array:
+        """The sizes at each problem's highest point in the rough cells."""
+        lattice, rough = self._rough[piece]
+        if self.space.traced:
+            return values(piece, self.at(piece, lattice.points().ravel()))
+        each = (np.broadcast_to(to_host(x), floor.shape).ravel() for x in (floor, noise))
+        sizes = partial(self._on_host, piece, values)
+        position, height, noisy_at = summits_of(lattice, rough, sizes, *each, _ACCURACY, _FINEST)
+        if noisy_at is not None:
+            self.noisy_at = self.at(piece, noisy_at)[0]
+        shape, position = (*floor.shape, height.shape[1]), position[..., 0]
+        self._found.append((piece, Peaks(position.reshape(shape), height.reshape(shape), 0.0), 0.0))
+        # They are taken again in the library, which may have to differentiate them.
+        return values(
+            piece, self.at(piece, position[np.arange(len(height)), height.argmax(axis=1)])
+        )
+
+    def find(self, values: Values, floor: Array | float = 0.0, noise: Array | float = 0.0) -> Array:
+        """The largest of the values anywhere. Their peaks above `floor` are kept for `add`.
+
+        `noise` is the values' round-off.
+        """
+        space, xp, heights = self.space, self.space.xp, []
+        self._found, self.noisy_at = [], None
         for piece, points in self.search:
-            sizes = values(piece, points)
-            height, offset = parabolic_peaks(self.space, sizes)
+            height, offset = parabolic_peaks(space, values(piece, points))
+            if piece in self._rough:
+                rough = np.pad(self._rough[piece][1][0], 1, "edge")
+                height = height * space.put(~(rough[:-1] & rough[1:]))
             self._found.append(
                 (piece, Peaks(np.arange(len(points)), height, offset), self.resolution)
             )
-            if not smooth and is_computed(sizes):
-                rough = self._rough_peaks(piece, sizes, height, values)
-                self._found += [] if rough is None else [(piece, rough, 0.0)]
-        return highest(self.space, [peaks for _, peaks, _ in self._found])
+            heights.append(xp.max(height, axis=-1, keepdims=True))
+        for piece in self._rough if math.prod(heights[0].shape) else ():
+            sizes = self._search_roughly(piece, values, floor + 0 * heights[0][..., 0], noise)
+            heights.append(xp.max(sizes, axis=-1, keepdims=True))
+        return xp.max(space.concat(heights, -1), axis=-1)
 
     def add(self, limit: Array | float, unsettled: Array) -> bool:
         """Take in the peaks higher than `limit`; say whether any was new."""
-        xp, grew = self.space.xp, False
-        limit = limit if isinstance(limit, float) else limit[..., None]
+        limit, grew = np.where(to_host(unsettled), to_host(limit), np.inf)[..., None], False
         for piece, peaks, resolution in self._found:
-            wanted = (peaks.height > limit) & unsettled[..., None]
-            offset = to_host(xp.where(wanted, peaks.offset, xp.nan))
-            found = np.nonzero(~np.isnan(offset))
-            position = peaks.position[found[-1]] + offset[found]
+            wanted = to_host(peaks.height) > limit
+            position = np.broadcast_to(peaks.position + to_host(peaks.offset), wanted.shape)[wanted]
             if resolution:  # rounding lets problems with nearly the same peak share a row
                 position = np.round(position / resolution) * resolution
             grew |= self.take(piece, position)

@@ -24,6 +24,7 @@ class Peak(NamedTuple):
     error: Array
     round_off: Array  # of the error
     constraints_hold: Array | bool = True
+    noisy_at: complex | None = None  # a point where the caller's function is rough at every scale
 
 
 class Sampling(Protocol):
@@ -78,7 +79,9 @@ def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Re
         limit = result.lower_bound * (1 + gap) + peak.round_off
         unsettled = result.success & (~success | (peak.error > limit))
         good_enough = rounds >= _CHASING_ROUNDS and xp.all(success == result.success)
-        if good_enough or not xp.any(unsettled) or not sampling.add(limit, unsettled):
+        if good_enough or rounds == _MAX_ROUNDS or not xp.any(unsettled):
+            break
+        if not sampling.add(limit, unsettled):
             break
         if rounds == _CHASING_ROUNDS:
             # The optimum may not be unique, so that each solution slips through at new places.

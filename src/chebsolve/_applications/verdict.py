@@ -1,7 +1,8 @@
 """What the front ends share in reporting: indexing, warnings and advice."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import array_api_compat as compat
 import numpy as np
@@ -12,6 +13,9 @@ from .._core.batched import Batched, Key, lanes_of
 from .._result import Result, is_computed
 from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
+from .refinement import PROMISE, Peak
+
+_NEAR_ROUND_OFF = 100  # times an estimate of round-off, which may fall far short
 
 
 class DesignWarning(UserWarning):
@@ -19,7 +23,10 @@ class DesignWarning(UserWarning):
 
 
 class Design(Batched):
-    result: Result
+    if TYPE_CHECKING:  # each design declares them, in its own order
+        error: Array
+        success: Array
+        result: Result
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,20 +47,57 @@ def blank_if_infeasible(result: Result, x: Array) -> Array:
     return scalar_if_bare(blanked)
 
 
+Causes = list[tuple[Array, str]]
+"""What may keep a design from its proof: on the host, where each was found, and its remedy."""
+
+
+def is_near_round_off(error: Array, round_off: Array) -> Array:
+    """On the host: whether that round-off can take up the gap that a proof is allowed."""
+    return PROMISE * to_host(error) <= _NEAR_ROUND_OFF * to_host(round_off)
+
+
+def noise_in(name: str, peak: Peak, scale: float = 1.0) -> Causes:
+    if peak.noisy_at is None:
+        return []
+    place = f"{peak.noisy_at * scale:.4g}"
+    return [(True, f"{name} has noise at every scale near {place}; compute it with more digits")]
+
+
+def _explained(unproven: Array, causes: Causes, result: Result, error: Array) -> str:
+    """The first cause that was found in each design; for the others, just the facts."""
+    words = []
+    for found, remedy in causes:
+        words += [remedy] * bool((unproven & found).any())
+        unproven = unproven & ~np.asarray(found)
+    if unproven.any():
+        first, second = (to_host(x)[unproven][0] for x in (error, result.lower_bound))
+        words.append(f"no cause was found; the error is {first:.6g}, and the bound {second:.6g}")
+    return "; ".join(words)
+
+
 def warn_unless_proven(
-    result: Result, success: Array, remedies: Mapping[Status, str], unproven: str, depth: int = 0
+    design: Design, remedies: Mapping[Status, str], causes: Callable[[], Causes], depth: int = 0
 ) -> None:
     """One warning for the failures, in the front end's own words.
 
-    `depth` counts the calls between the public function and this one.
+    `remedies` are for INFEASIBLE and INVALID_INPUT. `depth` counts the calls between the public
+    function and this one.
     """
-    if not is_computed(success):
+    if not is_computed(design.success) or to_host(design.success).all():
         return
-    warn_of_failures(result, remedies, stacklevel=5 + depth)
-    short = to_host(result.success) & ~to_host(success)
+    result, status = design.result, to_host(design.result.status)
+    with np.errstate(all="ignore"):
+        found = causes()
+    stopped = {
+        x: _explained(status == x, found, result, design.error)
+        for x in (Status.MAX_ITER, Status.INACCURATE)
+    }
+    warn_of_failures(result, {**remedies, **stopped}, stacklevel=5 + depth)
+    short = to_host(result.success) & ~to_host(design.success)
     if short.any():
         message = f"{short.sum()} of {short.size} designs are not proven within 0.1% of the best: "
-        warnings.warn(message + unproven, UnsolvedWarning, stacklevel=4 + depth)
+        message += _explained(short, found, result, design.error)
+        warnings.warn(message, UnsolvedWarning, stacklevel=4 + depth)
 
 
 def warn_of_design(doubtful: Array, message: str | None, depth: int = 0) -> None:

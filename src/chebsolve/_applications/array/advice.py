@@ -1,16 +1,20 @@
 """What to tell the designer of an array that has failed, or is unlikely to be what was wanted."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
+from ..._call.coerce import to_host
 from ..._core.arrays import Array
+from ..._result import Result
 from ..._status import Status
-from ..verdict import round_up
+from ..refinement import PROMISE, Peak
+from ..verdict import Causes, is_near_round_off, noise_in, round_up
 from .region import Region
 
 _SUPERDIRECTIVE_DB = 20  # of noise gain: then errors of 1% in the elements give sidelobes of 10%
 _SOUND_WEIGHT = 3  # times a uniform weight, which keeps the noise gain below 10 dB
+_HUGE_TERMS = 30  # times the response that the weights add up to
 _NO_SUPPRESSION = 0.95  # of the main lobe
 
 
@@ -20,23 +24,48 @@ def sound_bound(total_gain: Array) -> str:
     return f"max_weight={round_up(_SOUND_WEIGHT / least if least < np.inf else 1):g}"
 
 
-def remedies(given: dict[str, Any], total_gain: Array) -> dict[Status, str]:
+def remedies(result: Result, bounds: Array | None, total_gain: Array) -> dict[Status, str]:
+    """The multipliers of a conflict mark the constraints that are in it."""
+    n, infeasible = result.z.shape[-1], to_host(result.status) == Status.INFEASIBLE
+    marked = (to_host(result.dual)[..., result._m :] != 0) & infeasible[..., None]
+    bounds = np.inf if bounds is None else to_host(bounds)
+    deaf = infeasible & (total_gain == 0)
     causes = {
-        "nulls": "move the nulls away from look, or use fewer",
-        "max_weight": f"raise max_weight, as in {sound_bound(total_gain)}",
-        "failed": "leave some elements working",
-        "pattern": "check that pattern is not 0 at look",
+        "no working element has any gain there; check failed and pattern": deaf,
+        "move the nulls away from look, or use fewer": marked[..., 1:-n].any(axis=-1) & ~deaf,
+        f"raise max_weight, as in {sound_bound(total_gain)}": marked[..., -n:] & (bounds > 0),
     }
-    advice = ", or ".join(text for name, text in causes.items() if given[name] is not None)
-    advice = advice or "pass real=False"
-    inaccurate = f"the best weights are huge; pass {sound_bound(total_gain)}"
-    if given["max_weight"] is not None:
-        inaccurate = "the sidelobes are near round-off; narrow the main lobe, or loosen rtol"
+    advice = ", or ".join(text for text, found in causes.items() if found.any())
     return {
-        Status.INFEASIBLE: f"no weights give a response of 1 at look; {advice}",
+        Status.INFEASIBLE: "no weights give a response of 1 at look; "
+        + (advice or "real ones cannot, so pass real=False"),
         Status.INVALID_INPUT: "look for NaN or inf in the positions, directions or pattern, and "
         "for a negative max_weight",
-    } | dict.fromkeys((Status.MAX_ITER, Status.INACCURATE), inaccurate)
+    }
+
+
+def causes(
+    result: Result, peak: Peak, gains: Array, eps: float, rtol: float | None, spoiled: Array
+) -> Causes:
+    """`spoiled` marks the designs that were proven until their weights were rounded."""
+    error, lower = to_host(peak.error), to_host(result.lower_bound)
+    terms = np.sum(abs(to_host(result.z)) * gains, axis=-1)
+    swamped, huge = is_near_round_off(error, eps * terms), terms > _HUGE_TERMS
+    bound = sound_bound(gains.sum(axis=-1))
+    return [
+        (
+            to_host(spoiled),
+            f"single precision is too coarse for these weights; use double, or pass {bound}",
+        ),
+        (
+            swamped & huge,
+            f"the weights are so large that round-off swamps the sidelobes; pass {bound}",
+        ),
+        (swamped, "the sidelobes are near round-off; narrow the main lobe"),
+        ((rtol or 0) > PROMISE / 2, f"rtol={rtol} leaves too wide a gap; tighten it"),
+        ((rtol is not None) & (error <= lower * (1 + PROMISE)), "rtol is out of reach; loosen it"),
+        *noise_in("pattern or envelope", peak),
+    ]
 
 
 def superdirective(
@@ -55,7 +84,7 @@ def superdirective(
 
 
 def no_suppression(
-    region: Region, name: str | None, error: Array, success: Array
+    region: Region, name: str | None, error: Array, success: Array, too_narrow: Callable[[], Array]
 ) -> tuple[Array, str | None]:
     doubtful = success & (error > _NO_SUPPRESSION)
     if not doubtful.any():
@@ -64,6 +93,8 @@ def no_suppression(
         remedy = "a flat array mirrors its main lobe, so pass region='front', or a pattern"
     elif not region.line and region.shape.straight.any():
         remedy = "a straight array's main lobe is a cone, so pass positions of shape (n,)"
+    elif (doubtful & too_narrow()).any():
+        remedy = "the array cannot make a beam so narrow, so widen beamwidth"
     else:
-        remedy = "widen beamwidth, or move the positions closer if there is a grating lobe"
+        remedy = "the array has a grating lobe, so move the positions closer"
     return doubtful, f"the peak sidelobe is as high as the main lobe; {remedy}"

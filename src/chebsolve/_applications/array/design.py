@@ -5,11 +5,12 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import as_array, has_dtype, to_host
+from ..._call.coerce import as_array, constant_on_host, has_dtype, to_host
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from ..._call.placement import where_the_arrays_are
@@ -151,6 +152,7 @@ class _Task:
         constraints = {"B": B, "g": [1] + [0] * (B.shape[-2] - 1), "c": 0, "d": bounds}
         self.working = space.put(np.ones(n)) * (1.0 if bounds is None else space.put(bounds != 0))
         self.look_gains = space.xp.abs(B[..., 0, :]) * self.working
+        self.bounds, self._steered = bounds, space.xp.conj(B[..., 0, :]) * self.working
         self._line = elements.line
         self._space, self.region, self._sampling = space, None, None
         if "sidelobes" in lists:
@@ -160,7 +162,8 @@ class _Task:
             return
         if not (is_computed(elements.positions) and is_computed(look)):
             raise ValueError("give sidelobes: the default needs the values of positions and look")
-        self.region = Region(to_host(elements.positions), to_host(look), float(beamwidth), region)
+        look = constant_on_host("look", look, "; to move it, list the sidelobes")
+        self.region = Region(to_host(elements.positions), look, float(beamwidth), region)
         self._sampling = ArraySampling(elements, self.region, constraints, batch)
 
     def solve(self, options: dict[str, Any]) -> Refined:
@@ -169,6 +172,11 @@ class _Task:
             return refine(self._sampling, options | {"rtol": rtol})
         result = solve_quietly(**self._problem, **options)
         return Refined(result, Peak(result.error, 0 * result.error), result.success)
+
+    def too_narrow(self) -> Array:
+        """Whether plain steered weights are highest at the main lobe's edge, not at another."""
+        assert self._sampling is not None
+        return self._sampling.peaks_beside_the_look(self._steered)
 
     def peak_of(self, result: Result, weights: Array) -> Peak:
         if self._sampling is not None:
@@ -251,10 +259,11 @@ def design_array(
     with np.errstate(all="ignore"), space.in_double() as wide:
         precise = Elements(wide, check_positions(wide, positions), pattern, envelope)
         task = _Task(precise, given, beamwidth, region)
-        result, peak, success = task.solve(options)
+        (result, peak, success), spoiled = task.solve(options), False
         if wide is not space:
             peak = task.peak_of(result, wide.put(space.put(result.z)))
-            success = success & proven_when_rounded(result, peak, space.eps)
+            kept = proven_when_rounded(result, peak, space.eps)
+            spoiled, success = success & ~kept, success & kept
         error, result, gains = (
             space.narrow(peak.error),
             space.rounded(result),
@@ -268,12 +277,11 @@ def design_array(
         return design
 
     weights, error, success, noise, gains = map(to_host, (weights, error, success, noise, gains))
-    unproven = f"pass {advice.sound_bound(gains.sum(axis=-1))}, or list the sidelobes"
-    if wide is not space:
-        unproven = f"single precision is too coarse for these weights; use double, or {unproven}"
-    remedies = advice.remedies(given | {"pattern": pattern}, gains.sum(axis=-1))
-    warn_unless_proven(result, design.success, remedies, unproven)
+    if not success.all():
+        remedies = advice.remedies(result, task.bounds, gains.sum(axis=-1))
+        causes = partial(advice.causes, result, peak, gains, wide.eps, rtol, spoiled)
+        warn_unless_proven(design, remedies, causes)
     warn_of_design(*advice.superdirective(weights, gains, noise, success))
     if task.region is not None and envelope is None:
-        warn_of_design(*advice.no_suppression(task.region, region, error, success))
+        warn_of_design(*advice.no_suppression(task.region, region, error, success, task.too_narrow))
     return design

@@ -79,18 +79,27 @@ class Elements:
 
     def steering(self, directions: Array) -> Array:
         """The response of each element to a list of directions: (..., directions, n)."""
-        space, (n, coordinates) = self.space, self.positions.shape[-2:]
+        space, coordinates = self.space, self.positions.shape[-1]
         vectors = unit_vectors(space.xp, directions, self.line)
         rows = space.cis((2 * math.pi * vectors[..., :coordinates]) @ self.positions.mT)
-        if self.pattern is None:
-            return rows
-        gain, shape = space.put(self.pattern(directions), "pattern"), tuple(vectors.shape[:-1])
+        return rows if self.pattern is None else rows * self.gains(directions)
+
+    def gains(self, directions: Array) -> Array:
+        """The pattern at a list of directions; the last axis is 1 if the elements share it."""
+        assert self.pattern is not None
+        shape, n = self._shape_of(directions), self.positions.shape[-2]
+        gain = self.space.put(self.pattern(directions), "pattern")
         if gain.shape not in ((), shape, (*shape, n)):
             raise ValueError(
                 f"pattern must return shape {shape}, or {(*shape, n)} for a gain an element, "
                 f"but returned {tuple(gain.shape)}"
             )
-        return rows * (gain[..., None] if gain.shape == shape else gain)
+        return (
+            gain if gain.ndim > len(shape) else self.space.xp.broadcast_to(gain, shape)[..., None]
+        )
+
+    def _shape_of(self, directions: Array) -> tuple[int, ...]:
+        return tuple(directions.shape[: directions.ndim + 1 - self.list_axes])
 
     def pieces(self, directions: Array) -> list[Array]:
         """A list of directions in parts whose steering matrices are of moderate size."""
@@ -110,7 +119,7 @@ class Elements:
         """1 over the envelope at a list of directions."""
         if self.envelope is None:
             return None
-        space, shape = self.space, tuple(directions.shape[: directions.ndim + 1 - self.list_axes])
+        space, shape = self.space, self._shape_of(directions)
         allowed = space.put_real(self.envelope(directions), "envelope")
         if allowed.ndim and allowed.shape[-1] != shape[-1]:
             raise ValueError(

@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
+from ..grid import crowded
 from .elements import angles_of, unit_vectors
 
 REGIONS = ("front", "sphere")
 
 _FLAT = 0.05  # wavelengths from a plane: thinner, and only huge weights could tell front from back
+_CROWDING = 0.5  # how far a grid moves towards the ends, where sidelobes are narrower
+
+
+def along_at(share: Array) -> Array:
+    """The first coordinate at even steps of a grid."""
+    return share + _CROWDING * (crowded(share) - share)
 
 
 class Shape(NamedTuple):
@@ -102,6 +109,13 @@ class Region:
         least = np.arccos(np.clip(math.cos(self.edge) / level, -1, 1))
         bearing = np.copysign(np.maximum(abs(bearing), least), bearing)[..., None]
         return np.cos(bearing) * ahead + np.sin(bearing) * aside
+
+    def chart_of(self, directions: Array) -> tuple[Array, Array]:
+        """Off a line, the chart points of a list of directions; in the main lobe, of its edge."""
+        vectors = unit_vectors(np, directions, False)
+        x, y, ahead = (np.vecdot(vectors, axis) for axis in (*self._across, self._centre))
+        along = (np.arctan2(np.hypot(x, y), ahead) - self.edge) / (self._reach - self.edge)
+        return np.clip(along, 0, 1), np.arctan2(y, x) / (2 * np.pi)
 
     def at(self, along: Array, turns: Array) -> tuple[Array, Array]:
         """The directions at a list of chart points, and whether each counts.

@@ -12,24 +12,20 @@ from ..._call.coerce import to_host
 from ..._call.limits import check_matrix_fits
 from ..._core.arrays import Array
 from ..._result import Result
-from ..grid import crowded, parabolic_peaks
+from ..grid import parabolic_peaks
 from ..refinement import Peak
 from .elements import Elements
-from .region import Region
+from .region import Region, along_at
+from .rough import Found, RoughDirections
 
 # Samples across a sidelobe, which is about one wavelength over the aperture wide.
 _START, _SEARCH = 1.3, 5
 _LINE_START, _LINE_SEARCH = 4, 16
 _NEAR_THE_TOP = 0.9  # of the bound: a lower crest on the search grid cannot hide a peak above it
 _RISING = 0.97  # of the limit: such a peak would pass it next round, so is sampled now
-_HALVINGS, _ROUGH_HALVINGS = 5, 12  # of the step, in climbing a peak; more if it may be at a jump
+_HALVINGS = 5  # of the step, in climbing a peak
 _KEPT_ENTRIES = 2**23  # a search matrix up to this size is kept between rounds
 _ORDINARY = 1e3  # terms beyond this excuse no more round-off
-_CROWDING = 0.5  # how far the search moves towards the ends, where sidelobes are narrower
-
-
-def _along(share: Array) -> Array:
-    return share + _CROWDING * (crowded(share) - share)
 
 
 def _take(x: Array, index: Array) -> Array:
@@ -58,16 +54,20 @@ class ArraySampling:
 
         share, turns = np.linspace(0, 1, self._size[0]), np.arange(self._size[1]) / self._size[1]
         self._grid = [x.ravel() for x in np.meshgrid(share, turns, indexing="ij")]
-        self._search = self._directions(*self._grid)
+        self._search = self._directions(along_at(self._grid[0]), self._grid[1])
         entries = math.prod(self._search[0].shape) * n * math.prod(elements.positions.shape[:-2])
         self._search_rows = None
         if entries <= _KEPT_ENTRIES * elements.list_axes:
             self._search_rows = elements.steering(self._search[0])
         self._rows: list[tuple[Array, Array]] = []
-        self._sample(
-            *(self._grid if self.space.traced else self._rings(start * radial, start * round_))
+        share, turns = (
+            self._grid if self.space.traced else self._rings(start * radial, start * round_)
         )
+        self._sample(along_at(share), turns)
         self._peaks: tuple[Array, ...] = ()
+        self._rough = None
+        if (elements.pattern or elements.envelope) and math.prod(batch):
+            self._rough = RoughDirections(elements, region, self._directions, self._size, batch)
 
     def _rings(self, radial: float, round_: float) -> tuple[Array, Array]:
         """Chart points that are about evenly spread over the sphere, and closer at the edges."""
@@ -75,25 +75,25 @@ class ArraySampling:
         for k, share in enumerate(np.linspace(0, 1, math.ceil(radial) + 1)):
             count = 2
             if not self._region.line:
-                angle = self._region.edge + _along(share) * self._region.widest
+                angle = self._region.edge + along_at(share) * self._region.widest
                 girth = math.sin(angle)
                 count = math.ceil(round_ * abs(girth) * (2 if k == 0 else 1)) + 4
             shares.append(np.full(count, share))
             turns.append((np.arange(count) + (count > 2) * (k % 2) / 2) / count)
         share, turn = np.concatenate(shares), np.concatenate(turns)
-        counts = self._region.at(_along(share), turn)[1].reshape(-1, len(share))
+        counts = self._region.at(along_at(share), turn)[1].reshape(-1, len(share))
         kept = counts.any(axis=0) | (not len(counts))
         return share[kept], turn[kept]
 
-    def _directions(self, share: Array, turns: Array) -> tuple[Array, Array]:
+    def _directions(self, along: Array, turns: Array) -> tuple[Array, Array]:
         """The directions at some chart points, and the weight of each."""
-        directions, inside = self._region.at(_along(share), turns)
+        directions, inside = self._region.at(along, turns)
         directions, weight = self.space.put(directions), self.space.put(inside)
         importance = self._elements.importance(directions)
         return directions, weight if importance is None else weight * importance
 
-    def _sample(self, share: Array, turns: Array, wanted: Array = None) -> None:
-        directions, weight = self._directions(share, turns)
+    def _sample(self, along: Array, turns: Array, wanted: Array = None) -> None:
+        directions, weight = self._directions(along, turns)
         weight = weight if wanted is None else weight * self.space.put(wanted)
         self._rows.append((self._elements.steering(directions), weight))
 
@@ -143,38 +143,50 @@ class ArraySampling:
             2 ** math.ceil(math.log2(max(count, 32))) if self.space.compiles else max(count, 1)
         )
 
-    def _climb(self, z: Array, share: Array, turns: Array) -> tuple[Array, Array, Array]:
+    def _climb(self, z: Array, share: Array, turns: Array) -> Found:
         """Move each point to the highest of its neighbours, at half the distance each time."""
         elements, xp = self._elements, self.space.xp
         moves = [(i, j) for i in (0, -1, 1) for j in ((0,) if elements.line else (0, -1, 1))]
         steps = np.array(moves) / [self._size[0] - 1, self._size[1]]
-        smooth = elements.pattern is None and elements.envelope is None
-        for _ in range(_HALVINGS if smooth else _ROUGH_HALVINGS):
+        for _ in range(_HALVINGS):
             steps = steps / 2
             near = np.clip(share[..., None] + steps[:, 0], 0, 1), turns[..., None] + steps[:, 1]
             flat = (*share.shape[:-1], share.shape[-1] * len(steps))
-            directions, weight = self._directions(*(x.reshape(flat) for x in near))
+            directions, weight = self._directions(
+                along_at(near[0]).reshape(flat), near[1].reshape(flat)
+            )
             gain = to_host(xp.abs(elements.response(z, directions)) * weight).reshape(near[0].shape)
             best = gain.argmax(axis=-1)[..., None]
             share, turns, height = (_take(x, best)[..., 0] for x in (*near, gain))
-        return share, turns, height
+        return Found(along_at(share), turns, height)
 
     def search(self, result: Result, z: Array) -> Peak:
         space, xp = self.space, self.space.xp
-        crests = self._crests(z)
-        if space.traced:
-            error = xp.max(crests, axis=(-2, -1))
-        else:
-            self._peaks = self._climb(z, *self._seeds(to_host(crests), to_host(result.lower_bound)))
-            error = space.put(self._peaks[2].max(axis=-1))
         rows, weight = self._rows[0]
         terms = xp.max(space.product(xp.abs(rows), xp.abs(z)) * weight, axis=-1)
-        return Peak(
-            xp.maximum(error, result.error), space.eps * xp.minimum(terms, _ORDINARY + 0 * terms)
-        )
+        round_off = space.eps * xp.minimum(terms, _ORDINARY + 0 * terms)
+        crests, noisy_at = self._crests(z), None
+        if space.traced:
+            error = xp.maximum(xp.max(crests, axis=(-2, -1)), result.error)
+            error = error if self._rough is None else xp.maximum(error, self._rough.highest(z))
+            return Peak(error, round_off)
+        floor = to_host(result.lower_bound)
+        found = [self._climb(z, *self._seeds(to_host(crests), floor))]
+        if self._rough is not None:
+            more, noisy_at = self._rough.peaks(z, _RISING * floor, space.eps * to_host(terms))
+            found += more
+        self._peaks = tuple(np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
+        # As an excess over the solve's own error, so that it has that derivative.
+        excess = np.fmax(self._peaks[2].max(axis=-1) - to_host(result.error), 0)
+        return Peak(result.error + space.put(excess), round_off, noisy_at=noisy_at)
+
+    def peaks_beside_the_look(self, z: Array) -> Array:
+        """On the host: whether a pattern is highest at the edge of the main lobe."""
+        crests = to_host(self._crests(z))
+        return crests[..., 0, :].max(axis=-1) >= crests.max(axis=(-2, -1))
 
     def add(self, limit: Array, unsettled: Array) -> bool:
-        share, turns, height = self._peaks
+        along, turns, height = self._peaks
         height = np.where(
             to_host(unsettled)[..., None] & (height > _RISING * to_host(limit)[..., None]),
             height,
@@ -183,7 +195,7 @@ class ArraySampling:
         count = np.count_nonzero(height, axis=-1).max(initial=0)
         if count:
             best = np.argsort(-height, axis=-1)[..., : self._rounded(count)]
-            self._sample(_take(share, best), _take(turns, best), _take(height, best) > 0)
+            self._sample(_take(along, best), _take(turns, best), _take(height, best) > 0)
         return bool(count)
 
     def fill(self) -> None:

@@ -8,7 +8,8 @@ from ..._call.coerce import to_host
 from ..._core.arrays import Array
 from ..._status import Status
 from ..grid import Grid
-from ..verdict import round_up
+from ..refinement import Peak
+from ..verdict import Causes, is_near_round_off, noise_in, round_up
 from .model import Model, response
 from .spec import Span, gaps_of
 
@@ -35,23 +36,39 @@ def _sound_cap(model: Model) -> str:
     return f"max_gain_between={round_up(2 * wanted if 0 < wanted < np.inf else 1):g}"
 
 
-def remedy_for_round_off(model: Model) -> str:
+def causes(model: Model, taps: Array, peak: Peak, spoiled: Array) -> Causes:
+    """`spoiled` marks the designs that were proven until their taps were rounded."""
+    largest = abs(to_host(taps)).max(axis=-1)
+    huge = largest > _HUGE_GAIN * _wanted_gain(model)
+    reach = np.max(largest, where=huge, initial=0)
+    told = f"the taps reach {reach:.2g}, so round-off swamps the error"
+    cure = "use fewer taps"
     if gaps_of(model.bands, model.real) and model.max_gain_between is None:
-        return f"wide gaps between the bands make the best taps huge; pass {_sound_cap(model)}"
-    if not model.space.double:
-        return "the error is too small for single precision; use double, or fewer taps"
-    return "the error is near round-off; use fewer taps"
+        cure = f"the gaps between the bands allow that, so pass {_sound_cap(model)}"
+    tiny = "the error is near round-off; use fewer taps"
+    if to_host(peak.round_off).dtype == np.float32:
+        tiny = "the error is too small for single precision; use double, or fewer taps"
+    return [
+        (
+            to_host(spoiled),
+            "rounding the taps to single precision costs more; pass desired in double",
+        ),
+        (huge, f"{told}; {cure}"),
+        (is_near_round_off(peak.error, peak.round_off), tiny),
+        *noise_in("desired or weight", peak, model.desired.fs),
+        (~to_host(peak.constraints_hold), "a cap is still broken between the frequencies sampled"),
+    ]
 
 
 def remedies(model: Model) -> dict[Status, str]:
     limits = {"max_gain": model.max_gain, "max_gain_between": model.max_gain_between}
     limits |= {"exact": model.exact or None, "max_tap": model.max_tap}
-    given = " or ".join(name for name, x in limits.items() if x is not None)
+    given = " and ".join(name for name, x in limits.items() if x is not None)
     return {
-        Status.INFEASIBLE: f"no filter of this length meets {given}; relax it, or change numtaps",
+        Status.INFEASIBLE: f"no filter of this length meets {given}; relax that, or change numtaps",
         Status.INVALID_INPUT: "look for NaN or inf in desired, delay or exact, and for a "
         "negative weight, cap or max_tap",
-    } | dict.fromkeys((Status.MAX_ITER, Status.INACCURATE), remedy_for_round_off(model))
+    }
 
 
 def gain_between_bands(model: Model, taps: Array, success: Array) -> tuple[Array, str | None]:

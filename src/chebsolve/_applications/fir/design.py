@@ -1,9 +1,10 @@
 """Minimax FIR filters: solve on a grid, find the peaks between its points, and solve again."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
 from ..refinement import Peak, Refined, is_proven, proven_when_rounded, refine
 from ..space import Space
-from ..verdict import Design, blank_if_infeasible, warn_of_design, warn_unless_proven
+from ..verdict import Causes, Design, blank_if_infeasible, warn_of_design, warn_unless_proven
 from . import advice
 from .exchange import exchange, judged, suits_exchange
 from .model import Model
@@ -182,8 +183,13 @@ def model_of(
     )
 
 
-def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> tuple[FirDesign, bool]:
-    """`design_fir` with no warnings; and whether rounding to single precision cost a success."""
+class Designed(NamedTuple):
+    design: FirDesign
+    causes: Callable[[], Causes]  # of any failure
+
+
+def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> Designed:
+    """`design_fir` with no warnings."""
     model = model_of(numtaps, bands, desired, **options)
     space = model.space
     # A bad problem has a status to speak for it.
@@ -193,25 +199,19 @@ def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> tuple[Fi
         taps, spoiled = sampling.model.taps(result.z), False
         if wide is not space:
             taps, peak, kept = _in_single(sampling, space, result, peak)
-            spoiled = is_computed(kept) and bool(wide.xp.any(success & ~kept))
-            success = success & kept
+            spoiled, success = success & ~kept, success & kept
         error, result = space.narrow(peak.error), space.rounded(result)
     taps, error = (blank_if_infeasible(result, x) for x in (taps, error))
-    return FirDesign(taps, error, success, result, model, model.desired.fs, model.lanes()), spoiled
+    design = FirDesign(taps, error, success, result, model, model.desired.fs, model.lanes())
+    return Designed(design, partial(advice.causes, model, taps, peak, spoiled))
 
 
-def warn_of_filter(design: FirDesign, spoiled: bool) -> None:
+def warn_of_filter(design: FirDesign, causes: Callable[[], Causes]) -> None:
     if not is_computed(design.success):
         return
     model, success = design._model, to_host(design.success)
     with np.errstate(all="ignore"):
-        if not success.all():
-            unproven = advice.remedy_for_round_off(model)
-            if spoiled:
-                unproven = (
-                    "rounding the taps to single precision costs more; pass desired in double"
-                )
-            warn_unless_proven(design.result, design.success, advice.remedies(model), unproven, 1)
+        warn_unless_proven(design, advice.remedies(model), causes, 1)
         forced, message = advice.forced_zero(model, to_host(design.error), design._fs)
         warn_of_design(forced, message, 1)
         warn_of_design(*advice.gain_between_bands(model, design.taps, success & ~forced), 1)
@@ -272,10 +272,10 @@ def design_fir(
     maxiter, grid_density
         Taken so that a call written for `remez` runs, and of no effect: the grid refines itself.
     """
-    design, spoiled = designed(
+    design, causes = designed(
         numtaps, bands, desired, weight=weight, delay=delay, fs=fs, type=type, real=real,
         max_gain=max_gain, max_gain_between=max_gain_between, exact=exact, max_tap=max_tap,
         method=method, workers=workers, progress=progress,
     )  # fmt: skip
-    warn_of_filter(design, spoiled)
+    warn_of_filter(design, causes)
     return design

@@ -169,7 +169,7 @@ def exchange(model: Model) -> tuple[list[Reference], Array] | None:
         problem = model.problem(reference.samples(model), [], fixed=False)
         matrix = xp.concat([problem["A"], (space.put(-sign) / problem["weights"])[:, None]], axis=1)
         solution = solve_rows(xp, matrix[None, ...])(problem["f"][None, None, :])[0, 0, :]
-        z, level = solution[:-1], float(solution[-1])
+        z, level = solution[:-1], float(to_host(solution[-1]))
         # The level must rise; if it does not, round-off has taken over.
         if not abs(level) > highest_level:
             break

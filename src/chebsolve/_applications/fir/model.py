@@ -101,11 +101,11 @@ class Model:
         return 1 + self.numtaps / 16
 
     @property
-    def smooth(self) -> bool:
-        """Whether the specification is sure to have no corner or jump within a band."""
-        return not any(
-            x is not None and x.pieces for x in (self.desired, self.weight, self.max_gain)
-        )
+    def given_eps(self) -> float:
+        """One rounding error of the coarsest values that the caller's functions return."""
+        profiles = [x for x in (self.desired, self.weight, self.max_gain) if x and x.pieces]
+        examples = [x for profile in profiles for x in profile.examples.values()]
+        return max(self.space.eps, *(Space(example=x).eps for x in examples))
 
     @property
     def constrained(self) -> bool:

@@ -59,6 +59,11 @@ class FirSampling:
         self._heaviest = self.space.xp.max(weight, axis=-1)
         self.scale = self.space.xp.max(self.space.xp.abs(desired) * weight, axis=-1)
         """The error of no filter at all."""
+        for span in model.bands:
+            if model.desired.is_function(span) or model.weight.is_function(span):
+                self._fitted.survey(span, lambda *x: list(model.goal(*x)), model.given_eps)
+            if model.max_gain is not None and model.max_gain.is_function(span):
+                self._capped.survey(span, lambda *x: [1 / model.cap(*x)], model.given_eps)
 
     def problem(self) -> dict[str, Any]:
         if self.space.traced:
@@ -66,20 +71,21 @@ class FirSampling:
         return self.model.problem(self._fitted.samples(), self._capped.samples())
 
     def search(self, result: Result, z: Array) -> Peak:
-        peak = self.peak_of(self.model.taps(z))
+        peak = self.peak_of(self.model.taps(z), result.lower_bound)
         return peak._replace(error=self.space.xp.maximum(peak.error, result.error))
 
-    def peak_of(self, taps: Array) -> Peak:
+    def peak_of(self, taps: Array, floor: Array | float = 0.0) -> Peak:
         model, xp, eps = self.model, self.space.xp, self.space.eps
-        error = self._fitted.find(partial(weighted_error, model, taps), model.smooth)
         round_off = 8 * model.data_error * eps * xp.sum(xp.abs(taps), axis=-1) * self._heaviest
         # The cap keeps huge taps from excusing a large error.
         ordinary = 8 * model.data_error * eps * self.scale * model.numtaps
         round_off = xp.minimum(round_off, xp.minimum(ordinary, eps**0.5 * self.scale))
+        error = self._fitted.find(partial(weighted_error, model, taps), floor, round_off / 8)
+        peak = Peak(error, round_off, noisy_at=self._fitted.noisy_at)
         if not self._capped.search:
-            return Peak(error, round_off)
-        gain = self._capped.find(partial(_relative_gain, model, taps), model.smooth)
-        return Peak(error, round_off, gain <= self._cap_limit)
+            return peak
+        gain = self._capped.find(partial(_relative_gain, model, taps), 1.0)
+        return peak._replace(constraints_hold=gain <= self._cap_limit)
 
     def add(self, limit: Array, unsettled: Array) -> bool:
         return self._fitted.add(limit, unsettled) | self._capped.add(self._cap_limit, unsettled)

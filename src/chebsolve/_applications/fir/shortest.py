@@ -13,7 +13,7 @@ from ..._result import is_computed
 from ..._status import Status
 from ..space import Space
 from . import advice
-from .design import FirDesign, designed, model_of, warn_of_filter
+from .design import Designed, FirDesign, designed, model_of, warn_of_filter
 from .model import Model
 from .spec import Profile, check_bands, check_rate
 
@@ -22,8 +22,8 @@ _LONGEST_GENERAL = 1000  # taps, where the exchange does not serve and one desig
 _HOPELESS = 3  # times the limit: a forecast beyond this is not worth following
 
 
-def _weight_of(ripple: Any, bands: Any, fs: float) -> list[Callable[[Any], Any]]:
-    """For each band, the function 1 / ripple."""
+def _weight_of(ripple: Any, bands: Any, fs: float) -> Any:
+    """For each band, 1 / ripple: a function, unless the ripple is constant there."""
     spans = check_bands(bands, fs)
     profile = Profile("ripple", ripple, spans, fs)
     space = Space(**profile.examples)
@@ -43,7 +43,10 @@ def _weight_of(ripple: Any, bands: Any, fs: float) -> list[Callable[[Any], Any]]
 
         return weight
 
-    return [weight_in(band) for band in range(len(spans))]
+    weights = [weight_in(band) for band in range(len(spans))]
+    if profile.pieces or as_array("ripple", ripple).shape[-1:] == (2 * len(spans),):
+        return weights
+    return space.concat([x(np.zeros(1)) for x in weights], -1)
 
 
 def _estimate(model: Model, fs: float) -> float:
@@ -78,9 +81,9 @@ def _estimate(model: Model, fs: float) -> float:
 class _Search:
     """The designs tried so far. Within one parity, a longer filter is never worse."""
 
-    def __init__(self, design: Callable[[int], tuple[FirDesign, bool]], limit: int) -> None:
+    def __init__(self, design: Callable[[int], Designed], limit: int) -> None:
         self._design, self.limit = design, limit
-        self.tried: dict[int, tuple[FirDesign, bool]] = {}
+        self.tried: dict[int, Designed] = {}
 
     def error(self, numtaps: int) -> float:
         """In ripples, for the worst problem of a batch."""

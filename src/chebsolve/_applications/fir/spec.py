@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import as_array, is_complex, is_foreign, to_host
+from ..._call.coerce import as_array, constant_on_host, is_complex, is_foreign
 from ..._core.arrays import Array, scalar_if_bare
 from ..functions import evaluate
 from ..space import Space
@@ -37,7 +37,7 @@ def check_rate(fs: Any) -> float:
 
 
 def check_bands(bands: Any, rate: float) -> list[Span]:
-    edges = to_host(as_array("bands", bands))
+    edges = constant_on_host("bands", as_array("bands", bands))
     paired = edges.ndim == 1 or (edges.ndim == 2 and edges.shape[1] == 2)
     if not paired or edges.size % 2 or edges.size == 0 or is_complex(edges):
         raise ValueError(f"bands must hold two real edges for each band, but is {edges.tolist()}")
@@ -104,6 +104,9 @@ class Profile:
             self.examples = {
                 f"{name} in band {x.band}": self._call(x, np.array([x.low, x.high])) for x in bands
             }
+
+    def is_function(self, span: Span) -> bool:
+        return bool(self.pieces and callable(self.pieces[span.band or 0]))
 
     def _call(self, span: Span, frequency: Array) -> Any:
         piece: Callable[[Array], Any] = self.pieces[span.band]  # type: ignore[index]

@@ -1,5 +1,7 @@
 """The minimax polynomial of a function on a continuous domain."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,18 +16,25 @@ from ..._core.arrays import Array
 from ..._result import Result
 from ..functions import evaluate
 from ..grid import Grid, Samples
-from ..refinement import Peak, proven_when_rounded, refine
+from ..refinement import Peak, is_proven, proven_when_rounded, refine
 from ..space import Space
+from ..verdict import Causes, warn_of_design
 from .basis import basis_on, check_powers
-from .domain import Piece, arrays_in, pieces_of
-from .fit import PolynomialFit, relative_weights, warn_of_fit
+from .domain import Piece, arrays_in, is_curve, pieces_of
+from .fit import (
+    PolynomialFit,
+    causes_in,
+    for_true_powers,
+    probes_among,
+    relative_weights,
+    warn_of_fit,
+)
+from .zeros import CLEARANCE, Obstacle, Zeros, zeros_on
 
 Function = Callable[[Array], Any]
 
 _GAP = 2e-6  # the grids are small, so they are refined until the digits of a table are right
 _RESOLUTION = 1 / 32  # of a search step, to match
-_CLEARANCE = 1e-7  # of a piece: how near to a zero a relative error is taken
-_ZERO_DEPTH = 1e-3  # a minimum is a zero if it is below this share of the value at that distance
 _PIECE_ENTRIES = 2**20  # of the basis that is evaluated at a time
 _ROWS_A_POWER = 8
 
@@ -60,67 +69,83 @@ class _Sampling:
         self.space, self._target, self._relative, self._real = space, target, relative, real
         count = len(target.pieces)
         ripples = dict.fromkeys(target.pieces, len(powers) * min(1, 2 / count))
-        self._zeros: dict[Piece, Array] = {}
-        self._grid, self._exact = Grid(space, ripples, self._place, _RESOLUTION), []
+        self._zeros: dict[Piece, Zeros] = {}
+        self.obstacles: dict[int, tuple[Obstacle, float]] = {}
+        """For each problem that has one, with the weight there."""
+        self._grid, self._possible = Grid(space, ripples, self._place, _RESOLUTION), None
         if relative:
-            found = {piece: self._zeros_of(piece, x) for piece, x in self._grid.search}
-            self._zeros, self._exact = found, [(k, k(x)) for k, x in found.items() if len(x)]
+            self._find_zeros()
             self._grid = Grid(space, ripples, self._place, _RESOLUTION)
-        x, y, weights = self._goal(self._exact + self._grid.samples())
+        self._near_zeros = [(k, x.points) for k, x in self._zeros.items() if len(x.points)]
+        x, y, weights = self._goal(self._near_zeros + self._grid.samples())
         self.basis = basis_on(space, x, weights, powers, real)
         sizes = space.xp.abs(y) if weights is None else space.xp.abs(y) * weights
         self.scale = space.xp.max(sizes, axis=-1)
         """The error of the polynomial 0."""
-        self.data_error = 1 + len(powers) / 4  # the recurrence loses a little at each step
+        self.probes = probes_among(space, *self._goal(self._grid.samples())[::2], len(powers))
+        for piece in target.pieces:
+            self._grid.survey(piece, self._quantities, max(space.eps, target.space.eps))
+
+    def _quantities(self, piece: Piece, points: Array) -> list[Array]:
+        x, y, weights = self._goal([(piece, points)])
+        # A curve can have corners, but a segment cannot.
+        return [y] + [x] * is_curve(piece) + ([] if weights is None else [weights])
 
     def _place(self, piece: Piece, share: Array) -> Array:
         """A relative error at a zero is a limit, and is taken just beside it."""
-        for zero in self._zeros.get(piece, ()):
-            side = np.where(((share > zero) | (zero < _CLEARANCE)) & (zero < 1 - _CLEARANCE), 1, -1)
-            share = np.where(abs(share - zero) < _CLEARANCE, zero + side * _CLEARANCE, share)
+        for zero in self._zeros[piece].shares if piece in self._zeros else ():
+            side = np.where(((share > zero) | (zero < CLEARANCE)) & (zero < 1 - CLEARANCE), 1, -1)
+            share = np.where(abs(share - zero) < CLEARANCE, zero + side * CLEARANCE, share)
         return piece(share)
 
-    def _sizes(self, x: Array) -> Array:
-        values = to_host(self.space.put(self._target.values(x)))
-        return abs(values + np.zeros(len(x))).reshape(-1, len(x))
+    def _given(self, points: Array) -> tuple[Array, Array | None]:
+        """The function's values and the caller's weights."""
+        space = self.space
+        zero = space.put(np.zeros(len(points)))
+        y, weights = space.put(self._target.values(points)) + zero, self._target.weights(points)
+        return y, None if weights is None else space.put_real(weights, "weight") + zero
 
-    def _zeros_of(self, piece: Piece, x: Array) -> Array:
-        """The shares of the piece at which the function, or one of a batch, vanishes."""
-        zeros = []
-        for lane, size in enumerate(self._sizes(x)):
-            left, right = np.r_[size[1], size[:-1]], np.r_[size[1:], size[-2]]
-            dips = np.flatnonzero(
-                (size <= np.minimum(left, right)) & (size < np.maximum(left, right) / 2)
-            )
-            if not len(dips):
-                continue
+    def _on_host(self, points: Array) -> tuple[Array, ...]:
+        """Likewise, with both in the shape of the batch."""
+        y, weights = self._given(points)
+        return np.broadcast_arrays(to_host(y), 1.0 if weights is None else to_host(weights))
 
-            def depth(piece: Piece, x: Array, lane: int = lane) -> Array:
-                return -self._sizes(x)[lane]
-
-            share = self._grid.share_at(piece, self._grid.zoom(piece, dips + 0.0, depth))
-            share = np.where(abs(share - share.round(12)) < 4e-16, share.round(12), share)
-            beside = np.clip(share + np.where(share < 0.5, _CLEARANCE, -_CLEARANCE), 0, 1)
-            zeros += list(
-                share[-depth(piece, piece(share)) <= -_ZERO_DEPTH * depth(piece, piece(beside))]
-            )
-        return np.unique(zeros)
+    def _find_zeros(self) -> None:
+        if self.space.traced:
+            raise ValueError("relative=True needs the function's values, so cannot be traced")
+        for piece, steps in self._grid.steps.items():
+            shares = self._grid.share_at(piece, np.arange(steps + 1))
+            zeros = zeros_on(lambda x: self._on_host(x)[0].reshape(-1, len(x)), piece, shares)
+            self._zeros[piece] = zeros
+            for obstacle in zeros.obstacles:
+                weights = self._on_host(np.array([obstacle.point]))[1][..., 0]
+                if weights.flat[obstacle.lane] > self.obstacles.get(obstacle.lane, (0, 0))[1]:
+                    self.obstacles[obstacle.lane] = obstacle, weights.flat[obstacle.lane]
+                    lanes = np.arange(weights.size).reshape(*weights.shape, 1)
+                    self._possible = self.space.put(~np.isin(lanes, list(self.obstacles)))
 
     def _goal(self, samples: Samples) -> tuple[Array, Array, Array | None]:
         space, points = self.space, np.concatenate([x for _, x in samples])
-        zero = space.put(np.zeros(len(points)))
-        y, weights = space.put(self._target.values(points)) + zero, self._target.weights(points)
-        weights = None if weights is None else space.put_real(weights, "weight") + zero
-        return (
-            space.put(points),
-            y,
-            relative_weights(space, y, weights) if self._relative else weights,
-        )
+        y, weights = self._given(points)
+        if self._possible is not None:  # there the fit is 0, whose relative error is that from 1
+            y = space.xp.where(self._possible > 0, y, 1.0)
+        weights = relative_weights(space, y, weights) if self._relative else weights
+        return space.put(points), y, weights
 
     def problem(self) -> dict[str, Any]:
         grid = self._grid.search if self.space.traced else self._grid.samples()
-        x, y, weights = self._goal(self._exact + grid)
-        return {"A": self.basis.values(x), "f": y, "weights": weights, "real": self._real}
+        x, y, weights = self._goal(self._near_zeros + grid)
+        A = self.basis.values(x)
+        A = A if self._possible is None else A * self._possible[..., None]
+        return {"A": A, "f": y, "weights": weights, "real": self._real}
+
+    def with_limits(self, result: Result) -> Result:
+        """A branch point shows only that no error is below the weight there."""
+        limit = np.full(result.shape, np.inf)
+        for lane, (obstacle, weight) in self.obstacles.items():
+            limit.flat[lane] = weight if np.isfinite(obstacle.order) else np.inf
+        lower = self.space.xp.minimum(result.lower_bound, self.space.put(limit))
+        return dataclasses.replace(result, lower_bound=lower)
 
     def _errors(self, z: Array, output: Space, piece: Piece, points: Array) -> Array:
         space, parts = self.space, []
@@ -130,19 +155,22 @@ class _Sampling:
             parts.append(miss if weights is None else miss * weights)
         return space.xp.concat(parts, axis=-1)
 
-    def search(self, result: Result, z: Array) -> Peak:
-        error = self._grid.find(partial(self._errors, z, self.space), smooth=False)
-        round_off = 2 * self.data_error * self.space.eps * self.scale
+    def peak_as(self, output: Space, result: Result) -> Peak:
+        """Of the values as a caller in that space gets them."""
+        xp, errors = self.space.xp, partial(self._errors, result.z, output)
         # A function that is computed in single precision is no smoother than that.
-        round_off = (
-            round_off
-            + (self._target.space.eps > self.space.eps) * self._target.space.eps * self.scale
-        )
-        return Peak(self.space.xp.maximum(error, result.lower_bound), round_off)
+        coarse = self._target.space.eps * (self._target.space.eps > self.space.eps)
+        round_off = (2 * self.basis.data_error * self.space.eps + coarse) * self.scale
+        error = self._grid.find(errors, result.lower_bound, round_off)
+        for piece, points in self._near_zeros:
+            counted = self._given(points)[0] != 0
+            error = xp.maximum(
+                error, xp.max(xp.where(counted, errors(piece, points), 0.0), axis=-1)
+            )
+        return Peak(xp.maximum(error, result.lower_bound), round_off, noisy_at=self._grid.noisy_at)
 
-    def rounded_error(self, z: Array) -> Array:
-        """The error of the values as the caller gets them."""
-        return self._grid.find(partial(self._errors, z, self._target.space), smooth=False)
+    def search(self, result: Result, z: Array) -> Peak:
+        return self.peak_as(self.space, result)
 
     def add(self, limit: Array, unsettled: Array) -> bool:
         return self._grid.add(limit, unsettled)
@@ -195,14 +223,29 @@ def approximate(
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), given.in_double(lasting=True) as space:
         sampling = _Sampling(space, target, powers, relative, real)
-        options = {"method": method, "workers": workers, "progress": progress}
-        result, peak, success = refine(
-            sampling, options | {"data_error": sampling.data_error}, _GAP
-        )
+        options: dict[str, Any] = {"method": method, "workers": workers, "progress": progress}
+        basis, spoiled = sampling.basis, False
+        options["data_error"] = basis.data_error if basis.cancels else 1.0
+        result, peak, success = refine(sampling, options, _GAP)
+        result, cost = for_true_powers(basis, sampling.problem(), sampling.with_limits(result))
+        success = success & is_proven(result, peak)
         if given is not space:
-            peak = Peak(sampling.rounded_error(result.z), 0.0)
-            success = proven_when_rounded(result, peak, given.eps * sampling.scale)
-    error = given.narrow(peak.error)
-    fit = PolynomialFit(error, success, given.rounded(result), sampling.basis, result.z, given)
-    warn_of_fit(fit, "function", "weight", relative and weight is None)
+            peak = sampling.peak_as(given, result)
+            kept = proven_when_rounded(result, Peak(peak.error, 0.0), given.eps * sampling.scale)
+            spoiled, success = success & ~kept, kept
+    error, rounded = given.narrow(peak.error), given.rounded(result)
+    fit = PolynomialFit(error, success, rounded, basis, result.z, given, sampling.probes)
+    blocked = np.isin(np.arange(math.prod(fit.shape)), list(sampling.obstacles)).reshape(fit.shape)
+    obstacle = next((x for x, _ in sampling.obstacles.values()), None)
+    told = (
+        f"{obstacle}, where no polynomial has a relative error below 1, so the fit is 0; "
+        "pass relative=False, or keep the domain away from there"
+    )
+
+    def causes() -> Causes:
+        return [(blocked, told), *causes_in(fit, peak, cost, spoiled)]
+
+    if obstacle is not None and (blocked & to_host(success)).any():
+        warn_of_design(blocked & to_host(success), told)
+    warn_of_fit(fit, causes, "function", "weight", relative and weight is None and obstacle is None)
     return fit

@@ -1,4 +1,4 @@
-"""Bases for a set of powers. Where it can, Arnoldi's process makes one orthogonal on the points."""
+"""Bases for a set of powers. With no weights, Arnoldi's process makes an orthogonal one."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from ..._call.inputs import check_integer
 from ..._call.limits import MAX_UNKNOWNS
 from ..._core.arrays import Array, at_least, reciprocal, scalar_if_bare
 from ..space import Space
+from .newton_form import NewtonForm, on_leja_points
 
 
 def check_powers(deg: Any) -> list[int]:
@@ -104,13 +105,27 @@ class Basis:
     space: Space
     powers: list[int]
     scale: Array
-    recurrence: Recurrence | None
+    recurrence: Recurrence | NewtonForm | None
+
+    @property
+    def spacing(self) -> int:
+        return self.powers[min(1, len(self.powers) - 1)] - self.powers[0]
+
+    @property
+    def data_error(self) -> float:
+        """The rounding errors in a value: a recurrence loses a little at each step."""
+        return 1 + len(self.powers) / 4
+
+    @property
+    def cancels(self) -> bool:
+        """Whether a small value is a difference, with the round-off of its member's large ones."""
+        return isinstance(self.recurrence, Recurrence)
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The common factor, and the variable of the recurrence."""
-        first, spacing = self.powers[0], self.powers[min(1, len(self.powers) - 1)] - self.powers[0]
-        u = x / self.scale
-        return u**first if first else self.space.xp.ones_like(u), u**spacing if spacing > 1 else u
+        first, u = self.powers[0], x / self.scale
+        spaced = self.spacing > 1 and not isinstance(self.recurrence, NewtonForm)
+        return u**first if first else self.space.xp.ones_like(u), u**self.spacing if spaced else u
 
     def values(self, x: Array) -> Array:
         """One row a point."""
@@ -132,10 +147,16 @@ class Basis:
 
     def with_lanes(self, pick: Callable[[Array, int], Array]) -> "Basis":
         """`pick` indexes the batch axes of an array with so many axes of its own."""
-        old, new = self.recurrence, None
-        if old is not None:
-            overlaps, gains = [pick(x, 2) for x in old.overlaps], [pick(x, 1) for x in old.gains]
-            new = Recurrence(old.space, pick(old.centre, 1), pick(old.zoom, 1), overlaps, gains)
+        new = self.recurrence
+
+        def each(arrays: list[Array], axes: int) -> list[Array]:
+            return [pick(x, axes) for x in arrays]
+
+        if isinstance(new, NewtonForm):
+            new = dataclasses.replace(new, nodes=each(new.nodes, 1), gains=each(new.gains, 1))
+        elif new is not None:
+            centre, zoom = each([new.centre, new.zoom], 1)
+            new = Recurrence(new.space, centre, zoom, each(new.overlaps, 2), each(new.gains, 1))
         return dataclasses.replace(self, scale=pick(self.scale, 1), recurrence=new)
 
 
@@ -143,15 +164,22 @@ def basis_on(space: Space, x: Array, weights: Array | None, powers: list[int], r
     xp, degree = space.xp, len(powers) - 1
     kept = space.put(np.ones(x.shape[-1]))
     kept = kept if weights is None else kept * space.put(weights > 0)
+    # Complex nodes would give complex coefficients.
+    by_nodes = weights is not None and not (real and is_complex(x))
     scale = space.put([1.0])
     if powers[-1] > degree:
         largest = xp.max(xp.abs(x) * kept, axis=-1, keepdims=True)
         scale = xp.where(largest > 0, largest, 1.0)
+        if by_nodes:  # dividing by it must keep the distances between near points
+            scale = 2.0 ** xp.round(xp.log2(scale))
     basis = Basis(space, powers, scale, None)
     if len(set(np.diff(powers))) > 1:
         return basis
     factor, variable = basis.split(x)
     size = kept * xp.abs(factor)
+    if by_nodes:
+        form = on_leja_points(space, x / scale, size * weights, degree, basis.spacing)
+        return dataclasses.replace(basis, recurrence=form)
     recurrence = _arnoldi(space, variable, space.put(size > 0), degree, real)
     if weights is not None or powers[0]:
         size = size if weights is None else size * weights

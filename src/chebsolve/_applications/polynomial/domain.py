@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import as_array, is_foreign, to_host
+from ..._call.coerce import as_array, constant_on_host, is_foreign
 from ..._core.arrays import Array
 from ..functions import evaluate
 
@@ -19,28 +19,36 @@ _FORMS = (
 )
 
 
+def _on_host(x: Any) -> Array:
+    return constant_on_host("domain", as_array("domain", x))
+
+
 def _on_segment(start: complex, end: complex, share: Array) -> Array:
     """Measured from the nearer end, so that points beside an end at 0 keep their digits."""
     return np.where(share < 0.5, start + (end - start) * share, end - (end - start) * (1 - share))
 
 
 def _on_curve(curve: Callable[[Array], Any], share: Array) -> Array:
-    points = to_host(as_array("domain", evaluate("domain", curve, share, "parameter")))
+    points = _on_host(evaluate("domain", curve, share, "parameter"))
     if points.ndim > 1:
         raise ValueError(f"a curve in domain must return one point a parameter, not {points.shape}")
     return points + np.zeros_like(share)
 
 
+def is_curve(piece: Piece) -> bool:
+    return getattr(piece, "func", None) is _on_curve
+
+
 def pieces_of(domain: Any) -> list[Piece]:
     if callable(domain):
         return [partial(_on_curve, domain)]
-    domain = to_host(domain) if is_foreign(domain) else domain
+    domain = _on_host(domain) if is_foreign(domain) else domain
     items = list(domain) if isinstance(domain, list | tuple) or np.ndim(domain) else []
     if any(callable(x) or isinstance(x, list | tuple) or np.ndim(x) for x in items):
         return [piece for item in items for piece in pieces_of(item)]
     if len(items) < 2:
         raise ValueError(f"domain must be {_FORMS}, but holds {domain!r}")
-    corners = np.array([to_host(as_array("domain", x)) for x in items]) + np.float64(0)
+    corners = np.array([_on_host(x) for x in items]) + np.float64(0)
     if not np.isfinite(corners).all():
         raise ValueError(f"domain must have finite ends, but holds {domain!r}")
     if len(corners) == 2:

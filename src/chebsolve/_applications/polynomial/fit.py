@@ -1,8 +1,10 @@
 """Minimax polynomials on given points."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +12,41 @@ from ..._call.coerce import is_complex, to_host
 from ..._call.inputs import broadcast_shapes, check_flag
 from ..._call.limits import check_matrix_fits
 from ..._call.placement import where_the_arrays_are
-from ..._core.arrays import Array
+from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
 from ..._solve import solve_quietly
 from ..._status import Status
-from ..refinement import Peak, proven_when_rounded
+from ..refinement import PROMISE, Peak, is_proven, proven_when_rounded
 from ..space import Space
-from ..verdict import Design, warn_of_design, warn_unless_proven
+from ..verdict import (
+    Causes,
+    Design,
+    is_near_round_off,
+    noise_in,
+    warn_of_design,
+    warn_unless_proven,
+)
 from .basis import Basis, basis_on, check_powers
 
 _NO_BETTER_THAN_ZERO = 0.99  # the polynomial 0 has a relative error of 1
+_PROBES_A_POWER = 16
+_MONOMIAL_LOSS, _MONOMIAL_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
+
+
+class Probes(NamedTuple):
+    """Some points of the fit, at which another form of its polynomial can be tried."""
+
+    x: Array
+    weights: Array
+
+
+def probes_among(space: Space, x: Array, weights: Array | None, powers: int) -> Probes:
+    count = x.shape[-1]
+    chosen = np.linspace(0, count - 1, min(count, _PROBES_A_POWER * (powers + 4))).astype(int)
+    chosen = space.xp.asarray(chosen, device=space.home.device)
+    weights = space.put(np.zeros(count)) + (1.0 if weights is None else weights)
+    return Probes(*(space.xp.take(each, chosen, axis=-1) for each in (x, weights)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +65,7 @@ class PolynomialFit(Design):
     _basis: Basis = field(repr=False)
     _z: Array = field(repr=False)  # in the precision of the basis
     _space: Space = field(repr=False)  # of the caller
+    _probes: Probes | None = field(default=None, repr=False)  # older pickles have none
 
     @where_the_arrays_are
     def __call__(self, x: Any) -> Array:
@@ -52,10 +79,37 @@ class PolynomialFit(Design):
     def monomial(self) -> Array:
         """The coefficients of 1, x, x**2, ..., lowest first, with 0 for a power not in use.
 
-        At a high degree, or far from the origin, they lose digits that a call keeps.
+        At a high degree, or far from the origin, they lose digits that a call keeps. A
+        `DesignWarning` says so if that adds over 1% to the error.
         """
-        coefficients, xp = self._basis.monomials(self._z), self._space.xp
-        return self._space.put(coefficients if is_complex(self._z) else xp.real(coefficients))
+        with np.errstate(all="ignore"):
+            coefficients, xp = self._basis.monomials(self._z), self._space.xp
+            coefficients = coefficients if is_complex(self._z) else xp.real(coefficients)
+            coefficients = self._space.put(coefficients)
+            if self._probes is not None and is_computed(coefficients):
+                warn_of_design(*self._loss_by(coefficients, self._probes))
+        return coefficients
+
+    def _loss_by(self, coefficients: Array, probes: Probes) -> tuple[Array, str | None]:
+        """Try the monomial form by Horner's rule, as a caller would use it."""
+        space, (x, weights) = self._basis.space, probes
+        xp, coefficients, values = space.xp, space.put(coefficients), 0
+        for k in reversed(range(coefficients.shape[-1])):
+            values = values * x + coefficients[..., k, None]
+        fitted = space.product(self._basis.values(x), self._z)
+        loss, scale = (
+            to_host(xp.max(xp.where(weights > 0, xp.abs(each) * weights, 0.0), axis=-1))
+            for each in (values - fitted, fitted)
+        )
+        error = to_host(self.error)
+        allowed = _MONOMIAL_LOSS * error + _MONOMIAL_ROUNDINGS * self._space.eps * scale
+        lost = np.isfinite(allowed) & ~(loss <= allowed)
+        if not lost.any():
+            return lost, None
+        return lost, (
+            f"the monomial coefficients lose the fit: they are off by {loss[lost][0]:.2g}, where "
+            f"its error is {error[lost][0]:.3g}; evaluate by calling the fit"
+        )
 
     @where_the_arrays_are
     def __getitem__(self, key: Key) -> "PolynomialFit":
@@ -63,7 +117,10 @@ class PolynomialFit(Design):
             x: lanes_of(getattr(self, x), self.shape, key) for x in ("error", "success", "_z")
         }
         basis = self._basis.with_lanes(lambda x, axes: self._picked(x, axes, key))
-        return dataclasses.replace(self, **arrays, result=self.result[key], _basis=basis)
+        probes = map_tree(lambda x: self._picked(x, 1, key), self._probes)
+        return dataclasses.replace(
+            self, **arrays, result=self.result[key], _basis=basis, _probes=probes
+        )
 
 
 def relative_weights(space: Space, y: Array, weights: Array | None) -> Array:
@@ -74,19 +131,44 @@ def relative_weights(space: Space, y: Array, weights: Array | None) -> Array:
     return inverse if weights is None else weights * inverse
 
 
-def warn_of_fit(fit: PolynomialFit, names: str, weight: str, relative: bool) -> None:
+def for_true_powers(basis: Basis, problem: dict[str, Any], result: Result) -> tuple[Result, Array]:
+    """The result with a bound that holds for polynomials, and not just for their rounded values;
+    and what that has cost.
+    """
+    space, xp = basis.space, basis.space.xp
+    terms, pull = xp.abs(problem["A"]), xp.abs(result.dual[..., : result._m])
+    terms = xp.max(terms, axis=-2, keepdims=True) if basis.cancels else terms
+    pull = pull if problem["weights"] is None else pull * problem["weights"]
+    cost = xp.sum(pull * space.product(terms, xp.abs(result.z)), axis=-1)
+    cost = cost * (space.eps * basis.data_error**0.5)  # the errors of the steps add at random
+    lower = result.lower_bound - cost
+    return dataclasses.replace(result, lower_bound=xp.where(lower < 0, 0.0, lower)), cost
+
+
+def causes_in(fit: PolynomialFit, peak: Peak, cost: Array, spoiled: Array) -> Causes:
+    """`cost` is that of `for_true_powers`; `spoiled` marks the fits that rounding has undone."""
+    tiny = "the error is too near round-off; lower deg"
+    if not fit._basis.space.double:
+        tiny = "single precision is too coarse for this error; use double, or lower deg"
+    cancelling = "the terms of these powers cancel; list fewer in deg, or evenly spaced ones"
+    if fit._basis.recurrence is not None:
+        cancelling = "the weights magnify round-off; narrow their range, or lower deg"
+    return [
+        (to_host(spoiled), "single precision is too coarse for this error; use double"),
+        (is_near_round_off(peak.error, peak.round_off), tiny),
+        *noise_in("function", peak),
+        (is_near_round_off(peak.error, cost), cancelling),
+    ]
+
+
+def warn_of_fit(
+    fit: PolynomialFit, causes: Callable[[], Causes], names: str, weight: str, relative: bool
+) -> None:
     """`names` are the arguments that hold the data, and `weight` that of the weights."""
     if not is_computed(fit.success):
         return
-    lower = (
-        "lower deg" if fit._basis.recurrence else "list fewer powers in deg, or evenly spaced ones"
-    )
-    remedies = dict.fromkeys(Status, f"the error is too near round-off; {lower}")
-    remedies[Status.INVALID_INPUT] = f"look for NaN or inf in {names}, and for negative {weight}"
-    unproven = f"the error is too near round-off, or the data too rough; {lower}"
-    if not fit._space.double:
-        unproven = f"single precision is too coarse for this error; use double, or {lower}"
-    warn_unless_proven(fit.result, fit.success, remedies, unproven, 1)
+    invalid = f"look for NaN or inf in {names}, and for negative {weight}"
+    warn_unless_proven(fit, {Status.INVALID_INPUT: invalid}, causes, 1)
     useless = to_host(fit.success) & (abs(to_host(fit.error) - 1) < 1 - _NO_BETTER_THAN_ZERO)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
@@ -157,16 +239,28 @@ def polyfit(
             "workers": workers,
             "progress": progress,
         }
-        result = solve_quietly(A, y, weights=weights, real=real, **options)
-        error, success = result.error, result.success
-        if given is not space or relative:
-            scale = 1.0 if weights is None else weights * space.put((y != 0) | (not relative))
-            miss = xp.abs(space.put(given.put(space.product(A, result.z))) - y)
-            error = xp.max(miss * scale, axis=-1)
+        problem = {"A": A, "f": y, "weights": weights}
+        result, cost = for_true_powers(
+            basis, problem, solve_quietly(**problem, real=real, **options)
+        )
+        scale = 1.0 if weights is None else weights * space.put((y != 0) | (not relative))
+
+        def peak_as(output: Space) -> Peak:
+            miss = xp.abs(space.put(output.put(space.product(A, result.z))) - y)
+            round_off = basis.data_error * output.eps * xp.max(xp.abs(y) * scale, axis=-1)
+            return Peak(xp.max(miss * scale, axis=-1), round_off)
+
+        peak, spoiled = peak_as(space), False
+        peak = peak if relative else peak._replace(error=result.error)
+        success = is_proven(result, peak, PROMISE + 2 * (rtol or (0 if space.double else PROMISE)))
         if given is not space:
-            round_off = given.eps * xp.max(xp.abs(y) * scale, axis=-1)
-            peak = Peak(error, result.error - result.lower_bound)
-            success = proven_when_rounded(result, peak, round_off)
-    fit = PolynomialFit(given.narrow(error), success, given.rounded(result), basis, result.z, given)
-    warn_of_fit(fit, "x or y", "weights", relative and plain)
+            peak = peak_as(given)
+            own = Peak(peak.error, result.error - result.lower_bound)
+            kept = proven_when_rounded(result, own, peak.round_off / basis.data_error)
+            spoiled, success = success & ~kept, success & kept
+        probes = probes_among(space, x, scale if weights is not None else None, len(powers))
+    error, rounded = given.narrow(peak.error), given.rounded(result)
+    fit = PolynomialFit(error, success, rounded, basis, result.z, given, probes)
+    causes = partial(causes_in, fit, peak, cost, spoiled)
+    warn_of_fit(fit, causes, "x or y", "weights", relative and plain)
     return fit

@@ -1,0 +1,140 @@
+"""The zeros of a function, at which a relative error is a limit.
+
+A polynomial can share a zero of whole order. At a branch point its relative error tends to 1 or
+to infinity, and on a stretch of zeros it must be 0 altogether.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array
+from .domain import Piece
+
+CLEARANCE = 1e-7
+"""Of a piece: within this of a zero, a function is used only where it has kept its digits."""
+
+_DEPTH = 1e-3  # a minimum is a zero if it is below this share of the value at that distance
+_ZOOM_POINTS, _ZOOMS = 17, 20  # each is 8 times closer
+_RUNGS = 2.0 ** -np.arange(12, 136, 4)  # distances from a zero, in lengths of the piece
+_STRETCH_RUNG = 1
+_PLACE_ROUNDINGS = 2**16  # a rung is at least so far from a zero whose place is rounded
+_LEAST_VALUE = 1e-120  # of the largest: the weights must stay in range
+_ACCURATE, _LEGIBLE = 1e-11, 1e-4  # the noise up to which a rung is fitted, and tells the order
+_WHOLE = 5e-3  # an order this near to a whole number is taken as that
+
+Function = Callable[[Array], Array]
+"""From points to values of shape (problems, points), on the host."""
+
+
+class Obstacle(NamedTuple):
+    """What leaves one problem no polynomial better than 0."""
+
+    lane: int
+    point: complex
+    order: float  # of the zero; inf for a stretch
+
+    def __str__(self) -> str:
+        if math.isinf(self.order):
+            return f"function is 0 on a stretch beside {self.point:.4g}"
+        return f"function has a branch point at {self.point:.4g}, a zero of order {self.order:.3g}"
+
+
+class Zeros(NamedTuple):
+    shares: Array
+    points: Array  # the zeros, and points within their clearance
+    obstacles: list[Obstacle]
+
+
+def _lowest_near(size: Function, piece: Piece, low: Array, high: Array) -> Array:
+    """The share at which a size is least, between each pair."""
+    rows = np.arange(len(low))
+    for _ in range(_ZOOMS):
+        near = np.linspace(low, high, _ZOOM_POINTS, axis=1)
+        best = size(piece(near.ravel())).reshape(near.shape).argmin(axis=1)
+        low, high = (near[rows, np.clip(best + k, 0, _ZOOM_POINTS - 1)] for k in (-1, 1))
+    return near[rows, best]
+
+
+def _order_of(values: Array, legible: Array) -> float | None:
+    """The power of the distance by which the values fall, if that is steady and not whole."""
+    steady = np.flatnonzero(legible[:-2] & legible[1:-1] & legible[2:])
+    if not len(steady):
+        return None
+    last = values[steady[-1] : steady[-1] + 3]
+    orders = np.log(last[:-1] / last[1:]) / np.log(_RUNGS[0] / _RUNGS[1])
+    before, off = abs(orders - orders[1].round())
+    return float(orders[1]) if off > _WHOLE and off / 2 < before < 2 * off else None
+
+
+def _approach(
+    function: Function, point: complex, step: complex, scale: float
+) -> tuple[Array, float | None]:
+    """Down a ladder to a zero: the rungs that can be fitted, and an order that cannot.
+
+    `step` is the way along the piece, times its length.
+    """
+    length = 2.0 ** np.ceil(np.log2(abs(step)))
+    vagueness = 0 if point == 0 else np.finfo(float).eps * max(abs(point), length)
+    rungs = _RUNGS[_RUNGS * length >= _PLACE_ROUNDINGS * vagueness]
+    # Seven points a rung, whose sixth difference is all noise.
+    points = point + step / abs(step) * length * rungs[:, None] * (1 + np.arange(7) / 256)
+    if len(rungs) <= _STRETCH_RUNG:
+        return points[:0, 0], None
+    values = function(points.ravel()).reshape(points.shape)
+    if not values[_STRETCH_RUNG].any():
+        return points[:0, 0], math.inf
+    size = abs(values[:, 0])
+    changing = (size > _LEAST_VALUE * scale) & (np.diff(values) != 0).all(axis=1)
+    noise = np.where(changing, abs(np.diff(values, 6)[:, 0]) / size, np.inf)
+    inside = rungs < CLEARANCE
+    fitted = points[inside, 0][np.logical_and.accumulate(noise[inside] <= _ACCURATE)]
+    return fitted, _order_of(size, noise <= _LEGIBLE)
+
+
+def _snapped(function: Function, piece: Piece, share: float) -> complex:
+    """The point at a share, or 0 if that serves as well, since numbers are densest there."""
+    around = piece(np.clip(share + np.array([-CLEARANCE, 0, CLEARANCE]), 0, 1))
+    before, point, after = around
+    if abs(before) + abs(after) > abs(after - before) * (1 + 1e-12):
+        return point
+    at_zero, at_point = abs(function(np.array([0 * point, point])))
+    return 0 * point if at_zero <= at_point else point
+
+
+def zeros_on(function: Function, piece: Piece, shares: Array) -> Zeros:
+    """Those of every problem of a batch. `shares` are those of a search grid."""
+    grid = piece(shares)
+    found, points, obstacles = [], [grid[:0]], []
+    for lane, size in enumerate(abs(function(grid))):
+
+        def own(x: Array, lane: int = lane) -> Array:
+            return function(x)[lane]
+
+        stretch = np.flatnonzero((size[:-1] == 0) & (size[1:] == 0) & (grid[:-1] != grid[1:]))
+        if size.any() and len(stretch):
+            obstacles += [
+                Obstacle(lane, x, math.inf) for x in grid[stretch[:: len(stretch) // 16 + 1]]
+            ]
+            continue
+        left, right = np.r_[size[1], size[:-1]], np.r_[size[1:], size[-2]]
+        dips = np.flatnonzero((size <= np.minimum(left, right)) & (size < np.maximum(left, right)))
+        if not len(dips):
+            continue
+        bracket = (shares[np.clip(dips + k, 0, len(shares) - 1)] for k in (-1, 1))
+        lowest = np.unique(_lowest_near(lambda x: abs(own(x)), piece, *bracket))
+        beside = lowest + np.where(lowest < 0.5, CLEARANCE, -CLEARANCE)
+        depth = abs(own(piece(lowest))) / abs(own(piece(beside)))
+        for share in lowest[~(depth > _DEPTH)]:
+            point = _snapped(own, piece, share)
+            found.append(share)
+            points.append(np.array([point]))
+            for side, room in ((1, 1 - share), (-1, share)):
+                if room > 2 * _RUNGS[0]:
+                    step = (piece(np.array([share + side * 1e-6]))[0] - point) / 1e-6
+                    rungs, order = _approach(own, point, step, size.max())
+                    points.append(rungs)
+                    obstacles += [] if order is None else [Obstacle(lane, point, order)]
+    return Zeros(np.unique(found), np.unique(np.concatenate(points)), obstacles)

@@ -1,0 +1,208 @@
+"""Find the peaks of an error where the caller's function is rough.
+
+A search grid is only as fine as the design's own ripples need. A table, a kink or a narrow bump
+can hide between its points. So the function is surveyed once on a far finer lattice, and the cells
+in which it is not smooth are searched by subdivision, as deep as their bends call for.
+
+Positions are in cells, with shape (groups, points, axes). There is one group if all problems share
+their points, and otherwise one for each. All of this is on the host, and only chooses points.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Array
+
+LINE_POINTS = 2**16
+"""The survey has at least so many points along an interval."""
+
+_SPLITS = {1: 8, 2: 4}  # of a patch, along each of one or two axes
+_BENDS = 2  # between two points a size is taken to rise by at most so many second differences
+_BEAMS, _HALVINGS = {1: 2**15, 2: 2**13}, 5  # the patches split at first, and how often that halves
+_MOST_SHARERS = 16  # problems that widen a shared beam
+_ROUGHEST = 4  # patches that are split whatever their height, as a cusp rises more than it bends
+_NEAR_THE_TOP = 0.9  # a peak lower than this share of the highest can wait for a later round
+_ENTRIES = 2**19  # values at a time
+
+Sampler = Callable[[Array], Array]
+
+
+class Lattice(NamedTuple):
+    cells: tuple[int, ...]  # along each axis
+    fine: int  # survey steps across a cell
+
+    @property
+    def split(self) -> int:
+        return _SPLITS[len(self.cells)]
+
+    def corners(self, number: Array) -> Array:
+        return np.stack(np.unravel_index(number, self.cells), axis=-1)
+
+    def points(self) -> Array:
+        """All of the survey's, for when no value can be read."""
+        return _mesh(*(np.arange(x * self.fine + 1) / self.fine for x in self.cells))[None]
+
+
+class Summits(NamedTuple):
+    """The highest point of each rough cell, for each problem."""
+
+    position: Array
+    height: Array  # 0 where a neighbouring cell is higher
+    noisy_at: Array | None  # a position at which the sizes are rough at every scale
+
+
+def lattice_for(cells: tuple[int, ...], steps: float) -> Lattice:
+    """One with at least so many steps across a cell."""
+    split = _SPLITS[len(cells)]
+    return Lattice(cells, split * math.ceil(steps / split))
+
+
+def _mesh(*axes: Array) -> Array:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _spans(count: int, entries_each: float) -> Iterator[slice]:
+    size = max(1, int(_ENTRIES / entries_each))
+    return (slice(k, k + size) for k in range(0, count, size))
+
+
+def _highest_around(lattice: Lattice, x: Array) -> Array:
+    """Of each cell and its neighbours."""
+    around = x.reshape(len(x), *lattice.cells)
+    for axis in range(1, around.ndim):
+        own = np.moveaxis(around, axis, 0)
+        edged = np.concatenate([own[:1], own, own[-1:]])
+        around = np.moveaxis(np.maximum(np.maximum(edged[:-2], edged[2:]), own), 0, axis)
+    return around.reshape(x.shape)
+
+
+def survey(lattice: Lattice, quantities: Sampler, rounding: float) -> Array:
+    """Whether each cell, or its neighbour, is rough: shape (groups, cells).
+
+    `quantities` gives (groups, any, points). A cell is smooth if a polynomial of low degree fits
+    each of them along each axis, to the share `rounding`.
+    """
+    axes, fine, count = len(lattice.cells), lattice.fine, math.prod(lattice.cells)
+    # A window overlaps its neighbours, so that a kink on their border shows.
+    along = np.arange(fine + 3) / fine
+    smooth = np.linalg.qr(np.vander(along - along.mean(), min(6, fine + 1)))[0]
+    window, found = _mesh(*[along] * axes), []
+    rows = quantities(window[None, :1]).size
+    for span in _spans(count, len(window) * rows):
+        starts = lattice.corners(np.arange(count)[span]) - 1 / fine
+        starts = np.clip(starts, 0, np.array(lattice.cells) - along[-1])
+        values = quantities((starts[:, None] + window).reshape(1, -1, axes))
+        values = values.reshape(*values.shape[:2], len(starts), *[len(along)] * axes)
+        rough = False
+        for axis in range(-axes, 0):
+            lines = np.moveaxis(values, axis, -1)
+            flat = lines.reshape(-1, len(along))
+            miss = flat - flat @ smooth @ smooth.T
+            off = np.vecdot(miss, miss).real > rounding**2 / len(along) * np.vecdot(flat, flat).real
+            rough = rough | off.reshape(*values.shape[:3], -1).any(axis=(1, 3))
+        found.append(rough)
+    return _highest_around(lattice, np.concatenate(found, axis=1))
+
+
+def _best(score: Array, most: int) -> Array:
+    """For each group, the places of its highest scores above 0; a group with fewer gets others."""
+    count = min(most, int(np.count_nonzero(score, axis=1).max(initial=0)))
+    return np.argsort(-score, axis=1, kind="stable")[:, :count]
+
+
+class _Subdivision:
+    """The best so far in each rough cell, and the patches that could still beat it."""
+
+    def __init__(self, lattice: Lattice, cells: Array, lanes: int) -> None:
+        self._axes, self._split = len(lattice.cells), lattice.split
+        self._nodes = _mesh(*[np.arange(self._split + 1) / self._split] * self._axes)
+        self._children = _mesh(*[np.arange(self._split) / self._split] * self._axes)
+        self.width = self._split / lattice.fine
+        first = _mesh(*[np.arange(lattice.fine // self._split) * self.width] * self._axes)
+        self.corner = (lattice.corners(cells)[:, :, None] + first).reshape(
+            len(cells), -1, self._axes
+        )
+        self._cell = np.tile(np.repeat(np.arange(cells.shape[1]), len(first)), (len(cells), 1))
+        self.height = np.zeros((lanes, cells.shape[1]))
+        self.position = np.zeros((*self.height.shape, self._axes))
+
+    def _record(self, span: slice, points: Array, sizes: Array) -> None:
+        lanes, patches = np.indices(sizes.shape[:2], sparse=True)
+        node = sizes.argmax(axis=2)
+        height, cell = sizes[lanes, patches, node], np.broadcast_to(self._cell[:, span], node.shape)
+        np.maximum.at(self.height, (lanes, cell), height)
+        lane, patch = np.nonzero(height == self.height[lanes, cell])
+        self.position[lane, cell[lane, patch]] = points[
+            lane % len(points), patch, node[lane, patch]
+        ]
+
+    def _scores(self, span: slice, sizes: Array, floor: Array, negligible: Array) -> Array:
+        """For each child of these patches: 0 if it cannot matter, else about its height."""
+        block = sizes.reshape(*sizes.shape[:2], *[self._split + 1] * self._axes)
+        own = tuple(range(2, block.ndim))
+        rise = _BENDS * sum(abs(np.diff(block, 2, axis)).max(axis=own) for axis in own)
+        ends = itertools.product((slice(-1), slice(1, None)), repeat=self._axes)
+        height = np.max([block[(..., *x)] for x in ends], axis=0).reshape(*rise.shape, -1)
+        to_beat = np.maximum(np.take_along_axis(self.height, self._cell[:, span], 1), floor)
+        live = height + rise[..., None] > to_beat[..., None]
+        roughest = np.sort(rise, axis=1)[:, -min(_ROUGHEST, rise.shape[1]), None]
+        live |= (rise >= roughest)[..., None] & (height == height.max(axis=2, keepdims=True))
+        live &= (rise > negligible)[..., None]
+        score = np.where(live, (height + rise[..., None] / 4) / (floor[..., None] + 1e-300), 0)
+        return score.max(axis=0, keepdims=True) if len(self.corner) == 1 else score
+
+    def look(self, sizes: Sampler, floor: Array, accuracy: float, noise: Array) -> Array:
+        """Sample the patches, and score their children."""
+        scores, lanes = [], len(self.height)
+        for span in _spans(self.corner.shape[1], lanes * len(self._nodes)):
+            points = self.corner[:, span, None] + self.width * self._nodes
+            found = sizes(points.reshape(len(points), -1, self._axes))
+            found = np.where(np.isfinite(found), found, 0).reshape(lanes, *points.shape[1:3])
+            self._record(span, points, found)
+            floor = np.fmax(floor, _NEAR_THE_TOP * self.height.max(axis=1, keepdims=True))
+            scores.append(self._scores(span, found, floor, accuracy * floor + 4 * _BENDS * noise))
+        return np.concatenate(scores, axis=1).reshape(len(self.corner), -1)
+
+    def descend(self, chosen: Array) -> None:
+        groups, (parent, child) = (
+            np.arange(len(chosen))[:, None],
+            divmod(chosen, len(self._children)),
+        )
+        self.corner = self.corner[groups, parent] + self.width * self._children[child]
+        self._cell, self.width = self._cell[groups, parent], self.width / self._split
+
+
+def summits_of(
+    lattice: Lattice,
+    rough: Array,
+    sizes: Sampler,
+    floor: Array,
+    noise: Array,
+    accuracy: float,
+    finest: float,
+) -> Summits:
+    """Search the rough cells for peaks above each problem's `floor`.
+
+    `sizes` gives (problems, points), with that much `noise`. Heights are found to the share
+    `accuracy`, and jumps to the share `finest` of the lattice.
+    """
+    cells, floor, noise = _best(rough * 1.0, rough.size), floor[:, None], noise[:, None]
+    search, noisy_at = _Subdivision(lattice, cells, len(floor)), None
+    axes, sharers = len(lattice.cells), min(len(floor) // len(rough), _MOST_SHARERS)
+    for depth in itertools.count():
+        score = search.look(sizes, floor, accuracy, noise)
+        beam = (_BEAMS[axes] >> min(depth, _HALVINGS)) * sharers
+        if not score.any() or search.width / lattice.split < finest * lattice.cells[0]:
+            break
+        search.descend(_best(score, beam))
+        # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
+        if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:
+            noisy_at = search.corner[0, 0]
+    everywhere = np.zeros((len(floor), math.prod(lattice.cells)))
+    np.put_along_axis(everywhere, np.broadcast_to(cells, search.height.shape), search.height, 1)
+    around = np.take_along_axis(_highest_around(lattice, everywhere), cells, 1)
+    return Summits(search.position, np.where(search.height < around, 0, search.height), noisy_at)
