@@ -28,6 +28,25 @@ def is_foreign(x: Any) -> bool:
     return not isinstance(x, _PLAIN) and compat.is_array_api_obj(x)
 
 
+def _torch_layers(x: Array) -> list[Array]:
+    """A tensor, and what each of `torch.func`'s transforms has wrapped in it."""
+    functorch = sys.modules["torch"]._C._functorch
+    wrapped = functorch.is_functorch_wrapped_tensor(x)
+    return [x, *(_torch_layers(functorch.get_unwrapped(x)) if wrapped else [])]
+
+
+def _refuse_transforms(name: str, x: Array) -> None:
+    torch, reason = sys.modules["torch"], "which cannot follow iterations that depend on the data"
+    if any(map(torch._C._functorch.is_batchedtensor, _torch_layers(x))):
+        raise NotImplementedError(
+            f"{name} is mapped by torch.vmap, {reason}; pass the whole batch, its axes in front"
+        )
+    if torch.jit.is_tracing():
+        raise NotImplementedError(
+            f"{name} is traced by torch.jit.trace, {reason}; use torch.compile"
+        )
+
+
 def _refuse_lookalikes(name: str, x: Any) -> None:
     sparse = sys.modules.get("scipy.sparse")
     if (sparse is not None and sparse.issparse(x)) or compat.is_pydata_sparse_array(x):
@@ -74,6 +93,8 @@ def as_array(name: str, x: Any) -> Array:
     """x as a numeric array: of its own library if it has one, else of NumPy."""
     _refuse_lookalikes(name, x)
     if is_foreign(x):
+        if compat.is_torch_array(x):
+            _refuse_transforms(name, x)
         if any(size != size for size in x.shape):
             raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
         return x
@@ -134,10 +155,11 @@ def find_home(arrays: dict[str, Array]) -> Home:
 
 
 def jax_device(arrays: Iterable[Array]) -> Any:
-    """A device that holds the JAX arrays; JAX's default if they are all traced."""
+    """A device that holds the JAX arrays; JAX's default if none has a value yet."""
     jax = sys.modules["jax"]
     for x in arrays:
-        if compat.is_jax_array(x) and not isinstance(x, jax.core.Tracer):
+        x = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+        if compat.is_jax_array(x):
             return next(iter(x.devices()))
     default = jax.config.jax_default_device
     return jax.devices(default)[0] if default is None or isinstance(default, str) else default
@@ -189,6 +211,21 @@ def move_home(home: Home, x: Array, double: bool, keep_integers: bool = False) -
     return home.xp.asarray(np.array(x, dtype=dtype, order="C"), device=home.device)
 
 
+def is_differentiated(x: Array) -> bool:
+    """Whether PyTorch is following a tensor, in either mode."""
+    torch = sys.modules["torch"]
+    backward = torch.is_grad_enabled() and any(each.requires_grad for each in _torch_layers(x))
+    return bool(backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
+
+
+def constant_on_host(name: str, x: Array, remedy: str = "") -> Array:
+    """`to_host` for what shapes a problem, where a derivative would be lost without a word."""
+    traced = compat.is_jax_array(x) and isinstance(x, sys.modules["jax"].core.Tracer)
+    if traced or (compat.is_torch_array(x) and is_differentiated(x)):
+        raise TypeError(f"{name} must be a constant, but is traced or has a gradient{remedy}")
+    return to_host(x)
+
+
 def to_host(x: Array) -> Array:
     """A NumPy copy, for printing and plotting. The solver never calls this."""
     if not is_foreign(x) or compat.is_jax_array(x):
@@ -198,5 +235,6 @@ def to_host(x: Array) -> Array:
     if compat.is_cupy_array(x):
         return x.get()
     if compat.is_torch_array(x):
-        return x.detach().cpu().resolve_conj().resolve_neg().numpy()
+        with sys.modules["torch"]._C._DisableFuncTorch():
+            return _torch_layers(x)[-1].detach().cpu().resolve_conj().resolve_neg().numpy()
     return np.from_dlpack(x, device="cpu")

@@ -1,5 +1,6 @@
 """How much memory this process may still take."""
 
+import ctypes
 import math
 import os
 import sys
@@ -23,12 +24,19 @@ def _container_limits() -> list[int]:
     return limits
 
 
+def _physical_memory() -> float:
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX: its own length and the load in 32 bits each, then seven sizes.
+        status = (ctypes.c_uint64 * 8)(64)
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    with suppress(OSError, ValueError):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf
+
+
 @cache
 def _machine_limit() -> float:
-    limits: list[float] = [math.inf, *_container_limits()]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(limits)
+    return min([_physical_memory(), *_container_limits()])
 
 
 def _left_by_ulimit() -> float:

@@ -1,15 +1,16 @@
 """Shield a public function from the settings of the caller's thread.
 
-CuPy computes on the current device, whichever one holds the arrays, and PyTorch's autocast would
-run products in half precision.
+CuPy computes on the current device, whichever one holds the arrays, products may be set to a
+low precision, and `torch.compile` would trace every step of the iterations.
 """
 
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from functools import wraps
 from itertools import islice
 from typing import Any, ParamSpec, TypeVar
+
+from .products import full_precision_products
 
 _LOOKED_AT = 32  # items of a list: a longer one is plain data
 
@@ -33,14 +34,17 @@ def _device_in(x: Any, array_type: type) -> Any:
 
 
 def where_the_arrays_are(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    @wraps(function)
-    def placed(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
-        cupy, torch = sys.modules.get("cupy"), sys.modules.get("torch")
-        with ExitStack() as settings:
+    def shielded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
+        cupy = sys.modules.get("cupy")
+        with full_precision_products() as settings:
             if cupy and (device := _device_in((arguments, options), cupy.ndarray)) is not None:
                 settings.enter_context(device)
-            if torch and (device := _device_in((arguments, options), torch.Tensor)) is not None:
-                settings.enter_context(torch.autocast(device.type, enabled=False))
             return function(*arguments, **options)
+
+    @wraps(function)
+    def placed(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
+        if "torch._dynamo" in sys.modules:  # without it, nothing is being compiled
+            return sys.modules["torch"].compiler.disable(shielded)(*arguments, **options)
+        return shielded(*arguments, **options)
 
     return placed

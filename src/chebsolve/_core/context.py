@@ -95,6 +95,9 @@ class Engine(Protocol):
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
         """`where_needed` for cheap work inside a step, where no engine may read the host."""
 
+    def may_hold(self, condition: Callable[[], Array]) -> bool:
+        """False only if the engine can look, and the condition holds in no lane."""
+
     def run(self, stages: Sequence[Stage | None], state: Tree) -> Tree:
         """Apply `stages[state.phase]` to each lane until all are DONE."""
 

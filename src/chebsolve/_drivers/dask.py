@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from .._call.coerce import Home, find_home, move_home
+from .._call.products import full_precision_products
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import CORE_AXES, Call, Operands, batch_shape, present
@@ -30,7 +31,8 @@ def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> S
     home = find_home(arrays)
     moved = {k: move_home(home, x, call.kind.double, k == "warm_basis") for k, x in arrays.items()}
     shape = np.broadcast_shapes(*(batch_shape(name, x) for name, x in arrays.items()))
-    return drive(home, call._replace(operands=Operands(**moved), shape=shape))
+    with full_precision_products():
+        return drive(home, call._replace(operands=Operands(**moved), shape=shape))
 
 
 def _lazy(name: str, x: Array) -> Array:

@@ -39,9 +39,9 @@ def _device_memory(home: Home) -> float | None:
 
         return cupy.free_bytes(home.device)
     if compat.is_torch_namespace(home.xp) and home.device.type == "cuda":
-        from . import torch
+        from .torch import engine
 
-        return torch.free_bytes(home.device)
+        return engine.free_bytes(home.device)
     return None
 
 
@@ -50,6 +50,10 @@ def _device_engine(home: Home) -> DeviceEngine:
         from .cupy import CUPY, CupyEngine
 
         return CupyEngine(CUPY)
+    if compat.is_torch_namespace(home.xp):
+        from .torch.engine import TORCH, TorchEngine
+
+        return TorchEngine(TORCH)
     return DeviceEngine(home.xp)
 
 

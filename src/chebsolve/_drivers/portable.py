@@ -68,5 +68,8 @@ class PortablePrimitives:
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
         return select(self.xp, rare, exception(), usual)
 
+    def may_hold(self, condition: Callable[[], Array]) -> bool:
+        return bool(self.xp.any(condition()))
+
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         return function(*trees)

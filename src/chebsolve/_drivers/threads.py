@@ -3,13 +3,15 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from .._core.process_wide import ProcessWide
 
 Item = TypeVar("Item")
 
@@ -30,30 +32,12 @@ def _blas() -> ThreadpoolController:
     return _blas_libraries("scipy.linalg" in sys.modules)
 
 
-class _BlasLimit:
-    """BLAS has one thread count for the process: the first solve sets it, the last restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._restore = ExitStack()
-
-    @contextmanager
-    def __call__(self, threads: int) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0 and any(x.num_threads > threads for x in _blas().lib_controllers):
-                self._restore.enter_context(_blas().limit(limits=threads))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._restore.close()
-
-
-blas_limit = _BlasLimit()
+@ProcessWide
+def blas_limit(threads: int) -> AbstractContextManager[object]:
+    """It has no hold on Apple's Accelerate."""
+    if any(x.num_threads > threads for x in _blas().lib_controllers):
+        return _blas().limit(limits=threads)
+    return nullcontext()
 
 
 def for_each(

@@ -21,6 +21,7 @@ from .compiled import (
     even_share,
     is_tracing,
     largest_chunk,
+    on_its_platform,
     solve_by_stages,
     solve_whole,
     with_piece,
@@ -43,8 +44,11 @@ def _differentiable(call: Call, operands: Operands) -> Solution:
 def _linearised(
     kind: Kind, shape: tuple[int, ...], solution: Solution, *data: Operands
 ) -> Solution:
+    def program(own: Kind) -> Solution:
+        return linearised(context_for(own), jax.lax.stop_gradient, shape, solution, *data)
+
     with jax.default_matmul_precision("highest"):
-        return linearised(context_for(kind), jax.lax.stop_gradient, shape, solution, *data)
+        return on_its_platform(program, kind)
 
 
 @_differentiable.defjvp

@@ -11,18 +11,18 @@ from jax import lax
 
 from ..._call.coerce import jax_device
 from ..._call.limits import chunk_count, gpu_chunk, problem_bytes
-from ..._core.arrays import Array, map_tree
+from ..._core.arrays import Array, Tree, map_tree
 from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
 from ..._solver.attempts import (
+    answer_to,
     first_phase,
     first_search,
-    shared_factor,
     solve_chunk,
     stages_of,
     task_of,
 )
-from ..._solver.search import Search, solution_of
+from ..._solver.search import Search
 from ..._solver.solution import Solution, blank_solution
 from .engine import context_for
 
@@ -37,7 +37,6 @@ class Target(NamedTuple):
     kind: Kind
     shape: tuple[int, ...]  # of the whole batch
     lanes: tuple[int, ...]  # of the part that it solves
-    most: int = 0  # problems at a time
 
 
 def largest_chunk(call: Call) -> int:
@@ -66,19 +65,32 @@ def _as_arrays(ctx: Context, tolerances: Tolerances) -> Tolerances:
 _full_precision = partial(jax.default_matmul_precision, "highest")
 
 
-@partial(jax.jit, static_argnums=2)
-def _whole(operands: Operands, tolerances: Tolerances, target: Target) -> Solution:
-    count = math.prod(target.shape)
+def on_its_platform(program: Callable[[Kind], Tree], kind: Kind) -> Tree:
+    """Inside `jit`, only the compiler knows whether the arrays are on an accelerator."""
+    if jax.default_backend() == "cpu":  # there is none
+        return program(kind)
+    cpu, other = (partial(program, kind._replace(on_gpu=x)) for x in (False, True))
+    return lax.platform_dependent(cpu=cpu, default=other)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _whole(
+    operands: Operands, tolerances: Tolerances, kind: Kind, shape: tuple[int, ...]
+) -> Solution:
+    return on_its_platform(lambda own: _in_chunks(Call(operands, shape, own, tolerances)), kind)
+
+
+def _in_chunks(call: Call) -> Solution:
+    count = math.prod(call.shape)
     with _full_precision():
-        ctx = context_for(target.kind)
+        ctx = context_for(call.kind)
         if count == 0:
             return blank_solution(ctx, 0)
-        tolerances, batch = _as_arrays(ctx, tolerances), Batch(ctx, operands, target.shape)
-        size = even_share(count, target.most)
-        factor = shared_factor(ctx, batch.operands) if size < count else None
+        tolerances, batch = _as_arrays(ctx, call.tolerances), Batch(ctx, call.operands, call.shape)
+        size = even_share(count, largest_chunk(call))
 
         def solve_from(start: Array) -> Solution:
-            return solve_chunk(ctx, batch.chunk(start + jnp.arange(size)), size, tolerances, factor)
+            return solve_chunk(ctx, batch.chunk(start + jnp.arange(size)), size, tolerances, None)
 
         def add_chunk(number: Array, solution: Solution) -> Solution:
             # The last chunk overlaps the one before, so that all have one shape.
@@ -108,7 +120,7 @@ def _one_stage(
         phase = first_phase(ctx, task) if phase is None else phase
         stages = [x if k == phase else None for k, x in enumerate(stages_of(ctx, tolerances, task))]
         search = ctx.engine.run(stages, first_search(ctx, task) if search is None else search)
-        solution = solution_of(ctx, task.problem, tolerances, search)
+        solution = answer_to(ctx, tolerances, task, search)
         return search, in_batch_shape(jnp, solution, target.lanes), jnp.max(search.phase)
 
 
@@ -139,8 +151,7 @@ def is_tracing(operands: Operands) -> bool:
 
 def solve_whole(call: Call) -> Solution:
     """The flat solution, as one program that holds every fallback."""
-    target = Target(call.kind, call.shape, call.shape, largest_chunk(call))
-    return _whole(call.operands, call.tolerances, target)
+    return _whole(call.operands, call.tolerances, call.kind, call.shape)
 
 
 def solve_by_stages(call: Call, first: int, lanes: tuple[int, ...]) -> Solution:

@@ -100,6 +100,9 @@ class CompiledEngine(PortablePrimitives):
 
         return lax.cond(jnp.any(needed), mixed, lambda: otherwise)
 
+    def may_hold(self, condition: Callable[[], Array]) -> bool:
+        return True
+
     def _tile(self, count: int, lane_bytes: int) -> int:
         if lane_bytes == 0:
             return count

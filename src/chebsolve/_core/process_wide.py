@@ -1,0 +1,27 @@
+"""Change a setting that all threads share, for as long as any of them needs it."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+
+class ProcessWide:
+    """The first to enter makes the change, and the last to leave undoes it."""
+
+    def __init__(self, change: Callable[..., AbstractContextManager[Any]]) -> None:
+        self._change, self._lock, self._users, self._undo = change, threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self, *arguments: Any) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._undo.enter_context(self._change(*arguments))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._undo.close()

@@ -1,0 +1,1 @@
+"""The driver for PyTorch. Importing its modules imports PyTorch."""

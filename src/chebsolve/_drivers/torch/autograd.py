@@ -1,0 +1,93 @@
+"""Solve outside autograd, and give it the derivatives of the answer, to any order."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+from ..._call.coerce import Home, is_differentiated
+from ..._call.products import full_precision_products
+from ..._core.arrays import Array, map_tree
+from ..._core.context import Context
+from ..._core.operands import Call, Operands, in_batch_shape, present
+from ..._solver.sensitivity import DIFFERENTIABLE, for_gradients, has_gradient, linearised
+from ..._solver.solution import Solution
+from .engine import TORCH, TorchEngine, check_operations
+
+_PLACES = [Solution._fields.index(name) for name in DIFFERENTIABLE]
+
+
+def _is_tracked(x: Array) -> bool:
+    """Within nested transforms, an outer one's tangent does not show."""
+    return is_differentiated(x) or torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
+def _pull_back(call: Call, saved: Sequence[Array], wanted: list[bool]) -> Callable[..., Any]:
+    """From gradients of the differentiable outputs to those of the operands that are wanted.
+
+    It is made of the saved tensors, which autograd can trace back through the solve again.
+    """
+    solved, solution = Operands(*saved[: len(wanted)]), saved[len(wanted) :]
+    names = [name for name, asked in zip(Operands._fields, wanted, strict=True) if asked]
+    ctx = Context(TORCH, solved.A.device, TorchEngine(TORCH), call.kind)
+
+    def near(*arrays: Array) -> tuple[Array, ...]:
+        moved = solved._replace(**dict(zip(names, arrays, strict=True)))
+        found = linearised(ctx, torch.Tensor.detach, call.shape, Solution(*solution), solved, moved)
+        return tuple(found[k] for k in _PLACES)
+
+    return torch.func.vjp(near, *(getattr(solved, name) for name in names))[1]
+
+
+class _Solve(torch.autograd.Function):
+    """From a call's operands to the fields of its flat solution."""
+
+    @staticmethod
+    def forward(solve: Callable[[Operands], Solution], call: Call, *operands: Array) -> Any:
+        found = solve(map_tree(torch.Tensor.detach, Operands(*operands)))
+        count, axes = math.prod(call.shape), len(call.shape)
+        return tuple(x.reshape(count, *x.shape[axes:]).clone() for x in found)
+
+    @staticmethod
+    def setup_context(record: Any, inputs: tuple[Any, ...], output: tuple[Array, ...]) -> None:
+        record.call = inputs[1]
+        record.mark_non_differentiable(*(x for k, x in enumerate(output) if k not in _PLACES))
+        record.save_for_backward(*inputs[2:], *output)
+        record.save_for_forward(*inputs[2:], *output)
+
+    @staticmethod
+    def backward(record: Any, *gradients: Array) -> tuple[Array | None, ...]:
+        wanted = record.needs_input_grad[2:]
+        with full_precision_products():
+            pull_back = _pull_back(record.call, record.saved_tensors, wanted)
+            found = iter(pull_back(tuple(gradients[k] for k in _PLACES)))
+        return None, None, *(next(found) if asked else None for asked in wanted)
+
+    @staticmethod
+    def jvp(record: Any, _solve: None, _call: None, *tangents: Array) -> tuple[Array | None, ...]:
+        """The transpose of the pull-back, as forward mode cannot be nested in itself."""
+        wanted = [x is not None and (x.is_floating_point() or x.is_complex()) for x in tangents]
+        given = tuple(x for x, asked in zip(tangents, wanted, strict=True) if asked)
+        # Autograd switches forward mode off here, which would make an outer derivative 0.
+        with full_precision_products(), forward_ad._set_fwd_grad_enabled(True):
+            saved = map_tree(lambda x: forward_ad.unpack_dual(x).primal, record.saved_tensors)
+            zeros = tuple(torch.zeros_like(saved[len(wanted) + k]) for k in _PLACES)
+            (found,) = torch.func.vjp(_pull_back(record.call, saved, wanted), zeros)[1](given)
+        return tuple(map(dict(zip(_PLACES, found, strict=True)).get, range(len(Solution._fields))))
+
+    @staticmethod
+    def vmap(*_: Any) -> Any:
+        """`jacfwd` asks for this rule, but maps only tangents; mapped data are refused earlier."""
+        raise NotImplementedError
+
+
+def solve_on_torch(home: Home, call: Call, solve: Callable[[Call], Solution]) -> Solution:
+    check_operations(home.device, call.kind.complex_data)
+    if not any(_is_tracked(x) for name, x in present(call.operands) if "warm" not in name):
+        return solve(call._replace(operands=map_tree(torch.Tensor.detach, call.operands)))
+    operands, call = call.operands, call._replace(operands=Operands(None, None))
+    close = for_gradients(call) if has_gradient(call.kind) else call
+    flat = _Solve.apply(lambda x: solve(close._replace(operands=x)), call, *operands)
+    return in_batch_shape(home.xp, Solution(*flat), call.shape)

@@ -1,0 +1,62 @@
+"""PyTorch's linear algebra, in the forms that do not wait for the device to report errors."""
+
+from collections.abc import Callable
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+import array_api_compat.torch as compat_torch
+import torch
+
+from ..._core.arrays import Array
+from ..device import DeviceEngine
+
+
+class _Unchecked:
+    conj = staticmethod(lambda x: x.conj().resolve_conj())  # `jacrev` cannot map the usual one
+    linalg = SimpleNamespace(
+        eigh=torch.linalg.eigh,  # it has no such form
+        inv=lambda matrix: torch.linalg.inv_ex(matrix)[0],
+    )
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(compat_torch, name))
+        return getattr(self, name)
+
+
+TORCH = _Unchecked()
+
+
+def _factored(matrix: Array) -> Callable[[Array], Array]:
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    return lambda right: torch.linalg.lu_solve(factors, pivots, right.mT).mT
+
+
+class TorchEngine(DeviceEngine):
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        return _factored(matrix)(right[:, None, :])[:, 0, :]
+
+    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
+        return _factored(self.with_ridge(matrix, ridge))
+
+
+@cache
+def check_operations(device: torch.device, complex_data: bool) -> None:
+    """Try them at once on a device that may lack some, as Apple's MPS does."""
+    if device.type in ("cpu", "cuda"):
+        return
+    dtype = torch.complex64 if complex_data else torch.float32
+    try:
+        unit = torch.eye(2, dtype=dtype, device=device)[None]
+        _factored(TORCH.linalg.inv(unit))(TORCH.linalg.eigh(unit)[1]).sum().item()
+    except (RuntimeError, TypeError) as error:
+        raise NotImplementedError(
+            f"PyTorch's {device.type} device cannot run the eigh and LU factors that a solve "
+            "needs; move the tensors to the CPU with .cpu()"
+        ) from error
+
+
+def free_bytes(device: torch.device) -> float:
+    """The allocator's cache is free to this process too."""
+    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return float(torch.cuda.mem_get_info(device)[0] + spare)
