@@ -1,7 +1,6 @@
 """The public entry points: check the call, hand it to a driver, and wrap the answer."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from ._call.placement import where_the_arrays_are
 from ._call.progress import progress_bar
 from ._core.arrays import Array, map_tree, scalar_if_bare
 from ._core.operands import Call
+from ._core.warning import warn_the_caller
 from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
 from ._result import Result, count_statuses, is_computed
@@ -48,9 +48,7 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solut
         return eagerly(call)
 
 
-def warn_of_failures(
-    result: Result, remedies: Mapping[Status, str] = REMEDIES, stacklevel: int = 4
-) -> None:
+def warn_of_failures(result: Result, remedies: Mapping[Status, str] = REMEDIES) -> None:
     status = result.status
     if not is_computed(status):
         return
@@ -61,7 +59,7 @@ def warn_of_failures(
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
     details = "; ".join(f"{n} {status.name} ({remedies[status]})" for status, n in failures.items())
     message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "
-    warnings.warn(message + details, UnsolvedWarning, stacklevel=stacklevel)
+    warn_the_caller(message + details, UnsolvedWarning)
 
 
 def solve_quietly(

@@ -113,9 +113,11 @@ class Grid:
         lattice, rough = self._rough[piece]
         if self.space.traced:
             return values(piece, self.at(piece, lattice.points().ravel()))
-        each = (np.broadcast_to(to_host(x), floor.shape).ravel() for x in (floor, noise))
+        least, blur = (np.broadcast_to(to_host(x), floor.shape).ravel() for x in (floor, noise))
         sizes = partial(self._on_host, piece, values)
-        position, height, noisy_at = summits_of(lattice, rough, sizes, *each, _ACCURACY, _FINEST)
+        position, height, noisy_at = summits_of(
+            lattice, rough, sizes, least, blur, _ACCURACY, _FINEST
+        )
         if noisy_at is not None:
             self.noisy_at = self.at(piece, noisy_at)[0]
         shape, position = (*floor.shape, height.shape[1]), position[..., 0]

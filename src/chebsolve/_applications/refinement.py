@@ -25,6 +25,7 @@ class Peak(NamedTuple):
     round_off: Array  # of the error
     constraints_hold: Array | bool = True
     noisy_at: complex | None = None  # a point where the caller's function is rough at every scale
+    resolved: bool = True  # False if that function has features that the search may miss
 
 
 class Sampling(Protocol):
@@ -89,7 +90,7 @@ def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Re
         problem = sampling.problem()
         discs = problem["B"].shape[-2] if "B" in problem else 0
         start = with_more_rows(sampling.space, result, problem["A"].shape[-2], discs)
-    return Refined(result, peak, success)
+    return Refined(result, peak, success & peak.resolved)
 
 
 def with_more_rows(space: Space, result: Result, m: int, l: int) -> Result:

@@ -22,7 +22,8 @@ LINE_POINTS = 2**16
 
 _SPLITS = {1: 8, 2: 4}  # of a patch, along each of one or two axes
 _BENDS = 2  # between two points a size is taken to rise by at most so many second differences
-_BEAMS, _HALVINGS = {1: 2**15, 2: 2**13}, 5  # the patches split at first, and how often that halves
+_BEAMS = {1: 2**15, 2: 2**12}  # the patches that are split at a time
+_FULL_BEAMS, _HALVINGS = {1: 0, 2: 3}, 5  # it halves after so many splits, and so often
 _MOST_SHARERS = 16  # problems that widen a shared beam
 _ROUGHEST = 4  # patches that are split whatever their height, as a cusp rises more than it bends
 _NEAR_THE_TOP = 0.9  # a peak lower than this share of the highest can wait for a later round
@@ -34,6 +35,8 @@ Sampler = Callable[[Array], Array]
 class Lattice(NamedTuple):
     cells: tuple[int, ...]  # along each axis
     fine: int  # survey steps across a cell
+    snapped: Callable[[Array, Array], Array] = lambda position, steps: position
+    """Moves points, by up to half of their steps along each axis, to where sizes may be higher."""
 
     @property
     def split(self) -> int:
@@ -43,7 +46,6 @@ class Lattice(NamedTuple):
         return np.stack(np.unravel_index(number, self.cells), axis=-1)
 
     def points(self) -> Array:
-        """All of the survey's, for when no value can be read."""
         return _mesh(*(np.arange(x * self.fine + 1) / self.fine for x in self.cells))[None]
 
 
@@ -70,7 +72,7 @@ def _spans(count: int, entries_each: float) -> Iterator[slice]:
     return (slice(k, k + size) for k in range(0, count, size))
 
 
-def _highest_around(lattice: Lattice, x: Array) -> Array:
+def highest_around(lattice: Lattice, x: Array) -> Array:
     """Of each cell and its neighbours."""
     around = x.reshape(len(x), *lattice.cells)
     for axis in range(1, around.ndim):
@@ -105,7 +107,7 @@ def survey(lattice: Lattice, quantities: Sampler, rounding: float) -> Array:
             off = np.vecdot(miss, miss).real > rounding**2 / len(along) * np.vecdot(flat, flat).real
             rough = rough | off.reshape(*values.shape[:3], -1).any(axis=(1, 3))
         found.append(rough)
-    return _highest_around(lattice, np.concatenate(found, axis=1))
+    return highest_around(lattice, np.concatenate(found, axis=1))
 
 
 def _best(score: Array, most: int) -> Array:
@@ -115,14 +117,16 @@ def _best(score: Array, most: int) -> Array:
 
 
 class _Subdivision:
-    """The best so far in each rough cell, and the patches that could still beat it."""
+    """The best so far in each rough cell, and the patches that could still beat it.
+
+    Patches are split along one axis at a time, as a table may be rough along only one.
+    """
 
     def __init__(self, lattice: Lattice, cells: Array, lanes: int) -> None:
-        self._axes, self._split = len(lattice.cells), lattice.split
+        self._lattice, self._axes, self._split = lattice, len(lattice.cells), lattice.split
         self._nodes = _mesh(*[np.arange(self._split + 1) / self._split] * self._axes)
-        self._children = _mesh(*[np.arange(self._split) / self._split] * self._axes)
-        self.width = self._split / lattice.fine
-        first = _mesh(*[np.arange(lattice.fine // self._split) * self.width] * self._axes)
+        self.width = np.full(self._axes, self._split / lattice.fine)
+        first = _mesh(*[np.arange(lattice.fine // self._split) * x for x in self.width])
         self.corner = (lattice.corners(cells)[:, :, None] + first).reshape(
             len(cells), -1, self._axes
         )
@@ -140,40 +144,52 @@ class _Subdivision:
             lane % len(points), patch, node[lane, patch]
         ]
 
-    def _scores(self, span: slice, sizes: Array, floor: Array, negligible: Array) -> Array:
-        """For each child of these patches: 0 if it cannot matter, else about its height."""
+    def _scores(
+        self, span: slice, sizes: Array, floor: Array, negligible: Array
+    ) -> tuple[Array, Array]:
+        """For each axis, and child along it: 0 if it cannot matter, else about its height.
+
+        Also how much the patches that matter may rise along each axis.
+        """
         block = sizes.reshape(*sizes.shape[:2], *[self._split + 1] * self._axes)
         own = tuple(range(2, block.ndim))
-        rise = _BENDS * sum(abs(np.diff(block, 2, axis)).max(axis=own) for axis in own)
-        ends = itertools.product((slice(-1), slice(1, None)), repeat=self._axes)
-        height = np.max([block[(..., *x)] for x in ends], axis=0).reshape(*rise.shape, -1)
+        bends = [np.fmax.reduce(abs(np.diff(block, 2, k)), own, initial=0) for k in own]
+        rises = _BENDS * np.stack(bends)[..., None]
+        nodes = np.stack([np.fmax.reduce(block, tuple({*own} - {k}), initial=0) for k in own])
+        height, rise = np.maximum(nodes[..., :-1], nodes[..., 1:]), rises.sum(axis=0)
         to_beat = np.maximum(np.take_along_axis(self.height, self._cell[:, span], 1), floor)
-        live = height + rise[..., None] > to_beat[..., None]
+        live = height + rise > to_beat[..., None]
         roughest = np.sort(rise, axis=1)[:, -min(_ROUGHEST, rise.shape[1]), None]
-        live |= (rise >= roughest)[..., None] & (height == height.max(axis=2, keepdims=True))
-        live &= (rise > negligible)[..., None]
-        score = np.where(live, (height + rise[..., None] / 4) / (floor[..., None] + 1e-300), 0)
-        return score.max(axis=0, keepdims=True) if len(self.corner) == 1 else score
+        live |= (rise >= roughest) & (height == height.max(axis=-1, keepdims=True))
+        live &= rise > negligible[..., None]
+        unit = floor[..., None] + 1e-300
+        score = np.where(live, (height + rise / 4) / unit, 0)
+        score = score.max(axis=1, keepdims=True) if len(self.corner) == 1 else score
+        return score, np.where(live, rises / unit, 0).sum(axis=(1, 2, 3))
 
-    def look(self, sizes: Sampler, floor: Array, accuracy: float, noise: Array) -> Array:
-        """Sample the patches, and score their children."""
-        scores, lanes = [], len(self.height)
+    def look(
+        self, sizes: Sampler, floor: Array, accuracy: float, noise: Array
+    ) -> tuple[Array, Array]:
+        """Sample the patches, and give the `_scores` of them all."""
+        scores, rises, lanes = [], np.zeros(self._axes), len(self.height)
         for span in _spans(self.corner.shape[1], lanes * len(self._nodes)):
-            points = self.corner[:, span, None] + self.width * self._nodes
+            points = self._lattice.snapped(
+                self.corner[:, span, None] + self.width * self._nodes, self.width / self._split
+            )
             found = sizes(points.reshape(len(points), -1, self._axes))
-            found = np.where(np.isfinite(found), found, 0).reshape(lanes, *points.shape[1:3])
-            self._record(span, points, found)
+            found = np.where(np.isfinite(found), found, np.nan).reshape(lanes, *points.shape[1:3])
+            self._record(span, points, np.fmax(found, 0))
             floor = np.fmax(floor, _NEAR_THE_TOP * self.height.max(axis=1, keepdims=True))
-            scores.append(self._scores(span, found, floor, accuracy * floor + 4 * _BENDS * noise))
-        return np.concatenate(scores, axis=1).reshape(len(self.corner), -1)
+            score, rise = self._scores(span, found, floor, accuracy * floor + 4 * _BENDS * noise)
+            scores.append(score)
+            rises += rise
+        return np.concatenate(scores, axis=2).reshape(self._axes, len(self.corner), -1), rises
 
-    def descend(self, chosen: Array) -> None:
-        groups, (parent, child) = (
-            np.arange(len(chosen))[:, None],
-            divmod(chosen, len(self._children)),
-        )
-        self.corner = self.corner[groups, parent] + self.width * self._children[child]
-        self._cell, self.width = self._cell[groups, parent], self.width / self._split
+    def descend(self, axis: int, chosen: Array) -> None:
+        self.width[axis] /= self._split
+        groups, (parent, child) = np.arange(len(chosen))[:, None], divmod(chosen, self._split)
+        self.corner, self._cell = self.corner[groups, parent], self._cell[groups, parent]
+        self.corner[..., axis] += self.width[axis] * child
 
 
 def summits_of(
@@ -187,22 +203,23 @@ def summits_of(
 ) -> Summits:
     """Search the rough cells for peaks above each problem's `floor`.
 
-    `sizes` gives (problems, points), with that much `noise`. Heights are found to the share
-    `accuracy`, and jumps to the share `finest` of the lattice.
+    `sizes` gives (problems, points), with that much `noise`, and NaN where nothing counts. Heights
+    are found to the share `accuracy`, and jumps to the share `finest` of the lattice.
     """
     cells, floor, noise = _best(rough * 1.0, rough.size), floor[:, None], noise[:, None]
     search, noisy_at = _Subdivision(lattice, cells, len(floor)), None
     axes, sharers = len(lattice.cells), min(len(floor) // len(rough), _MOST_SHARERS)
     for depth in itertools.count():
-        score = search.look(sizes, floor, accuracy, noise)
-        beam = (_BEAMS[axes] >> min(depth, _HALVINGS)) * sharers
-        if not score.any() or search.width / lattice.split < finest * lattice.cells[0]:
+        scores, rises = search.look(sizes, floor, accuracy, noise)
+        rises *= search.width / lattice.split >= finest * np.array(lattice.cells)
+        if not rises.any():
             break
-        search.descend(_best(score, beam))
+        beam = (_BEAMS[axes] >> min(max(depth - _FULL_BEAMS[axes], 0), _HALVINGS)) * sharers
+        search.descend(rises.argmax(), _best(scores[rises.argmax()], beam))
         # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
         if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:
             noisy_at = search.corner[0, 0]
     everywhere = np.zeros((len(floor), math.prod(lattice.cells)))
     np.put_along_axis(everywhere, np.broadcast_to(cells, search.height.shape), search.height, 1)
-    around = np.take_along_axis(_highest_around(lattice, everywhere), cells, 1)
+    around = np.take_along_axis(highest_around(lattice, everywhere), cells, 1)
     return Summits(search.position, np.where(search.height < around, 0, search.height), noisy_at)

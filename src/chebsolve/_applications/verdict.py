@@ -1,6 +1,5 @@
 """What the front ends share in reporting: indexing, warnings and advice."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 from .._call.coerce import to_host
 from .._core.arrays import Array, scalar_if_bare
 from .._core.batched import Batched, Key, lanes_of
+from .._core.warning import warn_the_caller
 from .._result import Result, is_computed
 from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
@@ -76,12 +76,11 @@ def _explained(unproven: Array, causes: Causes, result: Result, error: Array) ->
 
 
 def warn_unless_proven(
-    design: Design, remedies: Mapping[Status, str], causes: Callable[[], Causes], depth: int = 0
+    design: Design, remedies: Mapping[Status, str], causes: Callable[[], Causes]
 ) -> None:
     """One warning for the failures, in the front end's own words.
 
-    `remedies` are for INFEASIBLE and INVALID_INPUT. `depth` counts the calls between the public
-    function and this one.
+    `remedies` are for INFEASIBLE and INVALID_INPUT.
     """
     if not is_computed(design.success) or to_host(design.success).all():
         return
@@ -92,19 +91,19 @@ def warn_unless_proven(
         x: _explained(status == x, found, result, design.error)
         for x in (Status.MAX_ITER, Status.INACCURATE)
     }
-    warn_of_failures(result, {**remedies, **stopped}, stacklevel=5 + depth)
+    warn_of_failures(result, {**remedies, **stopped})
     short = to_host(result.success) & ~to_host(design.success)
     if short.any():
         message = f"{short.sum()} of {short.size} designs are not proven within 0.1% of the best: "
         message += _explained(short, found, result, design.error)
-        warnings.warn(message, UnsolvedWarning, stacklevel=4 + depth)
+        warn_the_caller(message, UnsolvedWarning)
 
 
-def warn_of_design(doubtful: Array, message: str | None, depth: int = 0) -> None:
+def warn_of_design(doubtful: Array, message: str | None) -> None:
     """`doubtful` marks, on the host, the designs that the message is about."""
     if message is not None:
         share = f"in {doubtful.sum()} of {doubtful.size} designs, " if doubtful.ndim else ""
-        warnings.warn(share + message, DesignWarning, stacklevel=4 + depth)
+        warn_the_caller(share + message, DesignWarning)
 
 
 def round_up(value: float) -> float:

@@ -54,6 +54,12 @@ def causes(
     bound = sound_bound(gains.sum(axis=-1))
     return [
         (
+            not peak.resolved,
+            "pattern or envelope has features finer than half a degree that differ between "
+            "elements or across both angles, so a peak may be missed; resample it at each degree, "
+            "or list its own directions as sidelobes",
+        ),
+        (
             to_host(spoiled),
             f"single precision is too coarse for these weights; use double, or pass {bound}",
         ),

@@ -110,12 +110,28 @@ class Region:
         bearing = np.copysign(np.maximum(abs(bearing), least), bearing)[..., None]
         return np.cos(bearing) * ahead + np.sin(bearing) * aside
 
-    def chart_of(self, directions: Array) -> tuple[Array, Array]:
-        """Off a line, the chart points of a list of directions; in the main lobe, of its edge."""
+    def horizon(self, turns: Array) -> Array:
+        """Off a line, a list of directions round it; where there is none, any directions."""
+        turn, (first, second) = 2 * np.pi * turns[..., None], axes_across(self._front)
+        return angles_of(np.cos(turn) * first + np.sin(turn) * second)
+
+    def _outwards(self, turns: Array) -> Array:
+        turn = 2 * np.pi * turns[..., None]
+        return np.cos(turn) * self._across[0] + np.sin(turn) * self._across[1]
+
+    def far_end(self, turns: Array) -> Array:
+        """Off a line, the first coordinate of the horizon; 1 where there is none."""
+        angle = np.arctan2(self._height, -np.vecdot(self._outwards(turns), self._front))
+        along = (angle - self.edge) / (self._reach - self.edge + 1e-300)
+        return np.where(self._front.any(axis=-1), np.clip(along, 0, 1), 1)
+
+    def chart_of(self, directions: Array) -> tuple[Array, Array, Array]:
+        """Off a line, the chart points nearest to a list of directions, and which are within it."""
         vectors = unit_vectors(np, directions, False)
         x, y, ahead = (np.vecdot(vectors, axis) for axis in (*self._across, self._centre))
-        along = (np.arctan2(np.hypot(x, y), ahead) - self.edge) / (self._reach - self.edge)
-        return np.clip(along, 0, 1), np.arctan2(y, x) / (2 * np.pi)
+        along = (np.arctan2(np.hypot(x, y), ahead) - self.edge) / (self._reach - self.edge + 1e-300)
+        within = (along >= 0) & (np.vecdot(vectors, self._front) >= -1e-12)
+        return np.clip(along, 0, 1), np.arctan2(y, x) / (2 * np.pi), within
 
     def at(self, along: Array, turns: Array) -> tuple[Array, Array]:
         """The directions at a list of chart points, and whether each counts.
@@ -128,11 +144,8 @@ class Region:
             degrees = np.degrees(self._look + side * (self.edge + along * np.maximum(room, 0)))
             degrees = np.where(abs(degrees) > 180, degrees - 360 * np.sign(degrees), degrees)
             return degrees, np.broadcast_to(room >= -1e-12, degrees.shape)
-        angle, turn = (self.edge + along * (self._reach - self.edge))[..., None], 2 * np.pi * turns
-        outwards = (
-            np.cos(turn)[..., None] * self._across[0] + np.sin(turn)[..., None] * self._across[1]
-        )
-        vectors = np.cos(angle) * self._centre + np.sin(angle) * outwards
+        angle = (self.edge + along * (self._reach - self.edge))[..., None]
+        vectors = np.cos(angle) * self._centre + np.sin(angle) * self._outwards(turns)
         height = np.vecdot(vectors, self._front)
         if (height < -1e-12).any():
             vectors = np.where(height[..., None] < -1e-12, self._on_horizon(vectors), vectors)

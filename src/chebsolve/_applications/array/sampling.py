@@ -32,6 +32,18 @@ def _take(x: Array, index: Array) -> Array:
     return np.take_along_axis(x, index, axis=-1)
 
 
+def _newton_step(gain: Array) -> Array:
+    """To the top of the quadric through nine gains, at steps of 0, -1 and 1; 0 if it has none."""
+    g = np.moveaxis(gain, -1, 0).astype(float)
+    with np.errstate(all="ignore"):
+        x, y = (g[6] - g[3]) / 2, (g[2] - g[1]) / 2
+        xx, yy = g[6] + g[3] - 2 * g[0], g[2] + g[1] - 2 * g[0]
+        xy = (g[8] + g[4] - g[7] - g[5]) / 4
+        step = np.stack([xy * y - yy * x, xy * x - xx * y]) / (xx * yy - xy * xy)
+        step = np.where((xx < 0) & (xx * yy > xy * xy), step, 0)
+    return np.moveaxis(step, 0, -1)[..., None, :]
+
+
 class ArraySampling:
     """`constraints` are the arguments of `solve` that do not depend on the directions."""
 
@@ -144,21 +156,26 @@ class ArraySampling:
         )
 
     def _climb(self, z: Array, share: Array, turns: Array) -> Found:
-        """Move each point to the highest of its neighbours, at half the distance each time."""
+        """Move each point to the highest of its neighbours, at half the distance each time.
+
+        Such moves stall on a narrow ridge, so Newton's step from the last ones is tried too.
+        """
         elements, xp = self._elements, self.space.xp
         moves = [(i, j) for i in (0, -1, 1) for j in ((0,) if elements.line else (0, -1, 1))]
-        steps = np.array(moves) / [self._size[0] - 1, self._size[1]]
-        for _ in range(_HALVINGS):
-            steps = steps / 2
-            near = np.clip(share[..., None] + steps[:, 0], 0, 1), turns[..., None] + steps[:, 1]
-            flat = (*share.shape[:-1], share.shape[-1] * len(steps))
-            directions, weight = self._directions(
-                along_at(near[0]).reshape(flat), near[1].reshape(flat)
+        step = 1 / np.array([self._size[0] - 1, self._size[1]])
+        point = leap = np.stack([share, turns], axis=-1)[..., None, :]
+        for halvings in range(1, _HALVINGS + 1):
+            near = np.concatenate([point + step / 2**halvings * moves, leap], axis=-2)
+            near[..., 0] = np.clip(near[..., 0], 0, 1)
+            flat = near.reshape(*share.shape[:-1], math.prod(near.shape[-3:-1]), 2)
+            directions, weight = self._directions(along_at(flat[..., 0]), flat[..., 1])
+            gain = to_host(xp.abs(elements.response(z, directions)) * weight).reshape(
+                near.shape[:-1]
             )
-            gain = to_host(xp.abs(elements.response(z, directions)) * weight).reshape(near[0].shape)
-            best = gain.argmax(axis=-1)[..., None]
-            share, turns, height = (_take(x, best)[..., 0] for x in (*near, gain))
-        return Found(along_at(share), turns, height)
+            if not elements.line:
+                leap = point + step * np.clip(_newton_step(gain) / 2**halvings, -1, 1)
+            point = np.take_along_axis(near, gain.argmax(axis=-1)[..., None, None], axis=-2)
+        return Found(along_at(point[..., 0, 0]), point[..., 0, 1], gain.max(axis=-1))
 
     def search(self, result: Result, z: Array) -> Peak:
         space, xp = self.space, self.space.xp
@@ -178,7 +195,8 @@ class ArraySampling:
         self._peaks = tuple(np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
         # As an excess over the solve's own error, so that it has that derivative.
         excess = np.fmax(self._peaks[2].max(axis=-1) - to_host(result.error), 0)
-        return Peak(result.error + space.put(excess), round_off, noisy_at=noisy_at)
+        resolved = self._rough is None or self._rough.resolved
+        return Peak(result.error + space.put(excess), round_off, True, noisy_at, resolved)
 
     def peaks_beside_the_look(self, z: Array) -> Array:
         """On the host: whether a pattern is highest at the edge of the main lobe."""

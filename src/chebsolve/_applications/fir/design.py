@@ -211,10 +211,10 @@ def warn_of_filter(design: FirDesign, causes: Callable[[], Causes]) -> None:
         return
     model, success = design._model, to_host(design.success)
     with np.errstate(all="ignore"):
-        warn_unless_proven(design, advice.remedies(model), causes, 1)
+        warn_unless_proven(design, advice.remedies(model), causes)
         forced, message = advice.forced_zero(model, to_host(design.error), design._fs)
-        warn_of_design(forced, message, 1)
-        warn_of_design(*advice.gain_between_bands(model, design.taps, success & ~forced), 1)
+        warn_of_design(forced, message)
+        warn_of_design(*advice.gain_between_bands(model, design.taps, success & ~forced))
 
 
 @where_the_arrays_are

@@ -51,7 +51,8 @@ def on_leja_points(space: Space, u: Array, weights: Array, degree: int, spacing:
 
     That is elimination with partial pivoting, so the weighted matrix is well conditioned.
     """
-    xp, nodes, gains = space.xp, [], []
+    xp, gains = space.xp, []
+    nodes: list[Array] = []
     places, kept = xp.arange(u.shape[-1], device=space.home.device), weights > 0
     size = xp.where(kept, weights, 0.0) + xp.zeros_like(xp.abs(u))
     while True:

@@ -18,9 +18,10 @@ CLEARANCE = 1e-7
 
 _DEPTH = 1e-3  # a minimum is a zero if it is below this share of the value at that distance
 _ZOOM_POINTS, _ZOOMS = 17, 20  # each is 8 times closer
+_SHARE_ERROR = 1e-14  # of a place that is found as a share
 _RUNGS = 2.0 ** -np.arange(12, 136, 4)  # distances from a zero, in lengths of the piece
 _STRETCH_RUNG = 1
-_PLACE_ROUNDINGS = 2**16  # a rung is at least so far from a zero whose place is rounded
+_PLACE_ROUNDINGS = 2**16  # a rung tells the order only so far from a zero, whose place is rounded
 _LEAST_VALUE = 1e-120  # of the largest: the weights must stay in range
 _ACCURATE, _LEGIBLE = 1e-11, 1e-4  # the noise up to which a rung is fitted, and tells the order
 _WHOLE = 5e-3  # an order this near to a whole number is taken as that
@@ -77,10 +78,11 @@ def _approach(
     `step` is the way along the piece, times its length.
     """
     length = 2.0 ** np.ceil(np.log2(abs(step)))
-    vagueness = 0 if point == 0 else np.finfo(float).eps * max(abs(point), length)
-    rungs = _RUNGS[_RUNGS * length >= _PLACE_ROUNDINGS * vagueness]
+    spacing = np.spacing(abs(point))
+    rungs = _RUNGS[_RUNGS * length > spacing / 16]
     # Seven points a rung, whose sixth difference is all noise.
-    points = point + step / abs(step) * length * rungs[:, None] * (1 + np.arange(7) / 256)
+    starts = np.maximum(length * rungs[:, None], spacing)
+    points = point + step / abs(step) * (starts + np.maximum(starts / 256, spacing) * np.arange(7))
     if len(rungs) <= _STRETCH_RUNG:
         return points[:0, 0], None
     values = function(points.ravel()).reshape(points.shape)
@@ -91,13 +93,20 @@ def _approach(
     noise = np.where(changing, abs(np.diff(values, 6)[:, 0]) / size, np.inf)
     inside = rungs < CLEARANCE
     fitted = points[inside, 0][np.logical_and.accumulate(noise[inside] <= _ACCURATE)]
-    return fitted, _order_of(size, noise <= _LEGIBLE)
+    return fitted, _order_of(
+        size, (noise <= _LEGIBLE) & (starts[:, 0] >= _PLACE_ROUNDINGS * spacing)
+    )
 
 
 def _snapped(function: Function, piece: Piece, share: float) -> complex:
-    """The point at a share, or 0 if that serves as well, since numbers are densest there."""
-    around = piece(np.clip(share + np.array([-CLEARANCE, 0, CLEARANCE]), 0, 1))
-    before, point, after = around
+    """The lowest number at a share, which is coarser; or 0 if that serves as well."""
+    before, after = piece(np.clip(share + np.array([-_SHARE_ERROR, _SHARE_ERROR]), 0, 1))
+
+    def chord(share: Array) -> Array:
+        return before + (after - before) * share
+
+    point = chord(_lowest_near(lambda x: abs(function(x)), chord, np.zeros(1), np.ones(1)))[0]
+    before, after = piece(np.clip(share + np.array([-CLEARANCE, CLEARANCE]), 0, 1))
     if abs(before) + abs(after) > abs(after - before) * (1 + 1e-12):
         return point
     at_zero, at_point = abs(function(np.array([0 * point, point])))

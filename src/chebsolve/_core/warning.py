@@ -1,0 +1,11 @@
+"""Warnings that point at the caller's own line, however deep they are raised."""
+
+import sys
+import traceback
+import warnings
+
+
+def warn_the_caller(message: str, category: type[Warning]) -> None:
+    frames = enumerate(traceback.walk_stack(sys._getframe()), start=1)
+    ours = [k for k, (x, _) in frames if x.f_globals.get("__name__", "").startswith("chebsolve.")]
+    warnings.warn(message, category, stacklevel=ours[-1] + 1)

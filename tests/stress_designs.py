@@ -1,0 +1,99 @@
+"""Design to many rough specifications, and count the false claims: `nox -s stress_designs`."""
+
+import argparse
+import multiprocessing
+import sys
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from oracles import clarabel_answer
+from scipy.signal import find_peaks
+from specifications import FAMILIES, panels, specification_of
+
+import chebsolve
+
+PANEL_SHARE = 10  # a panel takes that much longer, or more
+
+
+def _highest_peaks(sizes, most=150):
+    peaks = find_peaks(np.r_[-1, sizes, -1], distance=len(sizes) // 2000)[0] - 1
+    return peaks[np.argsort(-sizes[peaks])[:most]]
+
+
+def bracket_of_the_best(specification, misses, enough):
+    """Clarabel corrects the design on ever more points of the dense grid.
+
+    Its least error on those is a bound from below, and its error on all of them one from above.
+    """
+    scale, everywhere = abs(misses).max(), np.arange(len(misses))
+    chosen, corrected = everywhere[:: len(misses) // 150], misses / scale
+    low, high = 0, 1
+    for _ in range(12):
+        chosen = np.union1d(chosen, _highest_peaks(abs(corrected)))
+        rows, real = specification.rows(chosen), specification.real
+        factor = np.linalg.qr(np.vstack([rows.real, rows.imag]) if real else rows, "r")
+        basis = np.linalg.inv(factor.real if real else factor)
+        least, z = clarabel_answer({"A": rows @ basis, "f": -misses[chosen] / scale, "real": real})
+        if z is None or (low := least) * scale >= enough:
+            break
+        moves = [specification.rows(k) @ (basis @ z) for k in np.array_split(everywhere, 200)]
+        corrected = misses / scale + np.concatenate(moves)
+        high = min(high, abs(corrected).max())
+    return low * scale, high * scale
+
+
+def judge(specification):
+    """Assert that every claim is true; give the design, its warnings, and what was confirmed."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        design = specification.design()
+    kinds, told = {x.category for x in caught}, " ".join(str(x.message) for x in caught)
+    assert kinds <= {chebsolve.UnsolvedWarning, chebsolve.DesignWarning}, told
+    assert bool(design.success) != (chebsolve.UnsolvedWarning in kinds)
+    misses, floor = specification.misses(design), specification.round_off
+    true, bound = abs(misses).max(), design.result.lower_bound
+    figures = f"error {design.error:.7g}, true {true:.7g}, bound {bound:.7g}. {told}"
+    assert true <= design.error * (1 + 1e-4) + floor, figures
+    assert design.error <= true * (1 + 1e-3) + floor, figures
+    assert not design.success or true <= 1.001 * bound + floor, figures
+    if specification.rows is None or true < 1e4 * floor:
+        return design, told, False
+    enough = bound * (1 - 1e-4)
+    low, high = bracket_of_the_best(specification, misses, enough)
+    assert high >= enough, f"Clarabel reached {high:.7g}: {figures}"
+    return design, told, low >= enough
+
+
+def run_one(job):
+    specification, name = specification_of(*job), f"{job[0].__name__} {job[1]}"
+    try:
+        design, told, confirmed = judge(specification)
+    except AssertionError as error:
+        print(f"WRONG {name}: {error}", flush=True)
+        return ["wrong"]
+    if not design.success:
+        print(f"unproven {name}: {told}", flush=True)
+    unproven = "unproven" if specification.must_succeed else "unproven, as is allowed"
+    return ["success" if design.success else unproven] + ["bound confirmed"] * bool(confirmed)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=200, help="of each family; panels get a tenth")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in FAMILIES])
+    flags, failed = parser.parse_args(), False
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for family in (x for x in FAMILIES if not flags.family or x.__name__ in flags.family):
+            count = flags.count // PANEL_SHARE if family is panels else flags.count
+            jobs = [(family, flags.first_seed + k) for k in range(count)]
+            tally = Counter(word for words in pool.map(run_one, jobs) for word in words)
+            print(f"{count} {family.__name__}: {dict(tally)}", flush=True)
+            failed |= tally["wrong"] > 0 or tally["unproven"] > count / 100
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
