@@ -8,19 +8,26 @@ import nox
 
 nox.options.sessions = ["tests"]
 nox.options.reuse_existing_virtualenvs = True
-nox.options.default_venv_backend = "venv"
+nox.options.default_venv_backend = "uv|venv"
+nox.options.error_on_missing_interpreters = True
 
 EXTRAS = ["jax", "dask", "plot", "progress", "matlab", "fast"]
 TESTING = ["-e", f".[{','.join(EXTRAS)}]", "pytest", "pytest-xdist"]
 TESTING += ["clarabel", "array-api-strict", "distributed", "zarr", "pandas"]
 PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "cvxopt"]
-ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+ONE_BLAS_THREAD = dict.fromkeys(
+    ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
 
 # The simulated runtime and the A100 compile reach into these libraries, so they are pinned.
 SIMULATED_CUPY = "cupy-cuda13x==14.2.0"
 XLA_GPU = ["jax==0.10.2", "jax-cuda12-plugin==0.10.2", "jax-cuda12-pjrt==0.10.2"]
 XLA_GPU += ["nvidia-cuda-nvcc-cu12==12.9.86"]
 TORCH = "torch==2.13.0"
+
+# These try the mathematics at length, through calls that the other tests make too.
+NUMERICAL = ["hard_problems", "interior", "false_proofs", "true_claims", "rough_designs", "fir"]
+TOUCHING_DEPENDENCIES = [f"--ignore=tests/test_{name}.py" for name in NUMERICAL]
 
 
 def _pytest(session: nox.Session, *arguments: str) -> None:
@@ -32,7 +39,7 @@ def _pytest(session: nox.Session, *arguments: str) -> None:
 
 def _oldest_allowed() -> list[str]:
     """The dependencies of pyproject.toml and of the tested extras, each at its lower limit."""
-    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
     extras = [x for name in EXTRAS for x in project["optional-dependencies"][name]]
     return [x.replace(">=", "==") for x in [*project["dependencies"], *extras]]
 
@@ -44,25 +51,28 @@ def tests(session: nox.Session) -> None:
     _pytest(session)
 
 
-@nox.session
-def slow(session: nox.Session) -> None:
-    """Run the tests that are large, wide, or compile programs of their own."""
-    session.install(*TESTING)
-    _pytest(session, "--slow")
+@nox.session(python=False)
+def extended(session: nox.Session) -> None:
+    """Run, on every back end, the tests that are too large, wide or long to compile for CI."""
+    for name in ("tests", "torch", "cupy", "a100"):
+        session.notify(name, ["--slow", *session.posargs])
 
 
 @nox.session
 def oldest(session: nox.Session) -> None:
-    """Run the quick tests with the oldest dependencies that pyproject.toml allows."""
+    """Test with the oldest dependencies that pyproject.toml allows."""
     # A later pyparsing warns of what that matplotlib calls, and warnings fail the tests.
     session.install(*TESTING, *_oldest_allowed(), "pyparsing<3.3")
-    _pytest(session)
+    _pytest(session, *TOUCHING_DEPENDENCIES)
 
 
 @nox.session(python="3.13")
-def python313(session: nox.Session) -> None:
-    """Run the quick tests on Python 3.13, where it is installed."""
-    tests(session)
+def newest(session: nox.Session) -> None:
+    """Test on Python 3.13, which gets the newest NumPy and JAX."""
+    session.install(*TESTING)
+    _pytest(
+        session, *TOUCHING_DEPENDENCIES, "--also", "test_each_shard_is_solved_where_it_is[Auto]"
+    )
 
 
 @nox.session
@@ -91,7 +101,8 @@ def a100(session: nox.Session) -> None:
 def gpu(session: nox.Session) -> None:
     """Test and benchmark on a real GPU. For CUDA 13, set CHEBSOLVE_CUPY to cupy-cuda13."""
     session.install(*TESTING, *PEERS, "-e", f".[{os.environ.get('CHEBSOLVE_CUPY', 'cupy')}]")
-    session.run("pytest", "--backend", "cupy")
+    for tier in ([], ["--slow"]):
+        session.run("pytest", "--backend", "cupy", *tier)
     session.run("python", "benchmarks/run.py", "--backends", "numpy", "cupy", *session.posargs)
 
 
@@ -120,13 +131,20 @@ def stress(session: nox.Session) -> None:
 
 
 @nox.session
+def stress_designs(session: nox.Session) -> None:
+    """Judge generated specifications of each front end on dense grids."""
+    session.install("-e", ".[jax,fast]", "array-api-strict")
+    session.run("python", "tests/stress_designs.py", *session.posargs, env=ONE_BLAS_THREAD)
+
+
+@nox.session
 def bench(session: nox.Session) -> None:
     """Measure the throughput beside the cone solvers; results go to build/bench."""
     session.install("-e", ".[jax,plot]", *PEERS)
     session.run("python", "benchmarks/run.py", *session.posargs)
 
 
-@nox.session(reuse_venv=False)
+@nox.session(reuse_venv=False, venv_backend="venv")
 def package(session: nox.Session) -> None:
     """Install from a wheel and from a git URL, with no extras, and run the demo elsewhere."""
     checkout, scratch = Path.cwd(), Path(session.create_tmp()).resolve()

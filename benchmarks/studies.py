@@ -1,6 +1,5 @@
 """The parts of the benchmark. Each prints its table and returns its figures."""
 
-import resource
 import sys
 from itertools import product
 
@@ -153,6 +152,7 @@ def stragglers(libraries: list[str]) -> Figures:
 
 def memory(libraries: list[str]) -> Figures:
     """The working memory of a million `small` problems on NumPy, from the resident size."""
+    import resource  # Windows has none, and the other studies must run there
 
     def resident() -> int:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -13,3 +13,9 @@ def asarray_for(name):
         return partial(strict.asarray, device=strict.Device("device1"))
     asarray = __import__("jax.numpy" if name == "jax" else name, fromlist=["asarray"]).asarray
     return lambda x: asarray(np.array(x))
+
+
+def as_tf32(x):
+    """Singles cut to the ten bits of mantissa with which a GPU may multiply them."""
+    x = np.ascontiguousarray(x)
+    return (x.view(np.uint32) & np.uint32(0xFFFFE000)).view(x.dtype)

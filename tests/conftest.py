@@ -21,10 +21,11 @@ def pytest_addoption(parser):
         help="run only the back-end tests, and only on this library; may be repeated",
     )
     parser.addoption("--slow", action="store_true", help="run the slow tests in place of the rest")
+    parser.addoption("--also", action="append", default=[], help="count this test as quick")
 
 
 def _compile_quickly(jax):
-    """The problems are tiny, so compiling is all that takes time. Slow tests keep the defaults."""
+    """The problems are tiny, so compiling is all that takes time."""
     jax.config.update("jax_disable_most_optimizations", True)
     if (0, 10, 2) <= jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -44,7 +45,7 @@ def pytest_configure(config):
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        if not config.getoption("slow"):
+        if not config.getoption("slow") and not config.getoption("backend"):
             _compile_quickly(jax)
     if "cupy" in chosen:
         try:
@@ -69,16 +70,18 @@ def _backend_of(item):
 
 def _is_slow(item):
     slow_on = [name for marker in item.iter_markers("slow_on") for name in marker.args]
-    return item.get_closest_marker("slow") is not None or _backend_of(item) in slow_on
+    marked = item.get_closest_marker("slow") is not None or _backend_of(item) in slow_on
+    return marked and item.name not in item.config.getoption("also")
 
 
 def pytest_collection_modifyitems(config, items):
+    if missing := set(config.getoption("also")) - {item.name for item in items}:
+        raise pytest.UsageError(f"--also names no test: {missing}")
     if config.getoption("backend"):
         items[:] = [
             item for item in items if _backend_of(item) or item.get_closest_marker("own_session")
         ]
-    else:
-        items[:] = [item for item in items if _is_slow(item) == config.getoption("slow")]
+    items[:] = [item for item in items if _is_slow(item) == config.getoption("slow")]
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ def test_the_counter_sees_host_reads():
 
 
 def test_no_function_is_called_that_loops_over_the_batch_or_waits_for_the_device():
-    source = "".join(x.read_text() for x in Path(chebsolve.__file__).parent.rglob("*.py"))
+    source = "".join(x.read_text("utf-8") for x in Path(chebsolve.__file__).parent.rglob("*.py"))
     names = set(re.findall(r"\bxp\.((?:linalg\.)?\w+)", source))
     problem = counted(workload("discs", 4))
     log.reset()

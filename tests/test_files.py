@@ -2,7 +2,6 @@
 
 import io
 import os
-import signal
 import subprocess
 import sys
 import zipfile
@@ -323,13 +322,19 @@ def test_ctrl_c_stops_a_long_run(tmp_path, rng, workers):
     """Left alone this takes many minutes, so the timeout only guards against a hang."""
     np.savez(tmp_path / "p.npz", A=gaussian(rng, 2000, 200), f=gaussian(rng, 256, 2000))
     flags = ["solve", "p.npz", "-o", "r.npz", "--progress", "--workers", workers]
-    command = [sys.executable, "-m", "chebsolve", *flags]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as process:
+    # Windows cannot send Ctrl-C to one process, so the command raises it when its input closes.
+    script = """
+import runpy, signal, sys, threading
+threading.Thread(target=lambda: (sys.stdin.read(), signal.raise_signal(signal.SIGINT))).start()
+runpy.run_module("chebsolve", run_name="__main__")
+"""
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, *flags], cwd=tmp_path, **pipes) as process:
         try:
             process.stderr.read(1)  # the progress bar has appeared
             with pytest.raises(subprocess.TimeoutExpired):
                 process.wait(2)
-            process.send_signal(signal.SIGINT)
+            process.stdin.close()
             assert process.wait(20) == 130
         finally:
             process.kill()

@@ -95,14 +95,18 @@ def test_a_failed_problem_poisons_nothing(rng):
 
 
 @pytest.mark.slow
-def test_second_derivatives(rng):
-    A, f, direction = gaussian(rng, 20, 2), gaussian(rng, 20), gaussian(rng, 20)
+def test_second_and_third_derivatives(rng):
+    A, f, tilt, mix = (gaussian(rng, *shape) for shape in ((20, 2), (20,), (20, 2), (2,)))
 
-    def error(t):
-        return chebsolve.solve(A, f + t * direction, rtol=1e-12).error
+    def loss(t):
+        result = chebsolve.solve(A + t * tilt, f, rtol=1e-13, method="interior")
+        return result.error + (result.z * mix).real.sum()
 
-    expected = (error(1e-3) - 2 * error(0.0) + error(-1e-3)) / 1e-6
-    assert jax.jit(jax.grad(jax.grad(error)))(0.0) == pytest.approx(expected, rel=1e-3)
+    first = jax.grad(loss)
+    orders = jax.jit(lambda t: jnp.stack([first(t), *jax.jvp(jax.grad(first), (t,), (1.0,))]))
+    expected = (orders(1e-5) - orders(-1e-5)) / 2e-5
+    assert abs(expected).min() > 1e-2
+    np.testing.assert_allclose(orders(0.0)[1:], expected[:2], rtol=1e-4)
 
 
 def test_the_discretised_problem_says_that_it_has_no_gradient():

@@ -41,6 +41,35 @@ def test_inside_jit_and_vmap(problem, method):
     assert solve(problem["f"]).status.tolist() == [chebsolve.Status.INVALID_INPUT, 0, 0, 0, 0, 0]
 
 
+def test_inside_jit_the_arrays_platform_counts_and_not_the_default(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem = {"A": jnp.ones((3, 1)), "f": np.ones(3)}
+    kind = inputs.check_call(problem, False, None, None, None, None, None)[1].kind
+
+    @jax.jit
+    def marked():
+        return compiled.on_its_platform(lambda own: 700 + own.on_gpu, kind._replace(on_gpu=True))
+
+    for_cuda = jax.export.export(marked, platforms=["cuda"])().mlir_module()
+    assert (kind.on_gpu, marked(), "<701>" in for_cuda) == (False, 700, True)
+
+
+def test_the_front_ends_products_have_full_precision():
+    """A GPU would otherwise multiply singles as TF32."""
+
+    def designs(y):
+        x = jnp.linspace(-1, 1, 30, dtype=y.dtype)
+        fit = chebsolve.polyfit(x, y, 3, method="interior")
+        taps = chebsolve.design_fir(9, [0, 0.1, 0.3, 0.5], y[:2], method="interior")
+        array = chebsolve.design_array(y[:4], 0, 70 + 10 * x, method="interior")
+        values = [fit(x), fit.monomial(), taps.error, taps.peak_gain, array.response(x).real]
+        return sum(each.sum() for each in values)
+
+    program = str(jax.make_jaxpr(jax.grad(designs))(jnp.ones(30, jnp.float32)))
+    full = re.findall(r"precision=\(Precision.HIGHEST, Precision.HIGHEST\)", program)
+    assert len(full) == program.count(" dot_general[") > 0
+
+
 @pytest.mark.slow
 def test_constants_inside_jit(problem):
     A, f = jnp.asarray(problem["A"].real), jnp.asarray(problem["f"].real)

@@ -1,7 +1,9 @@
 """Limits on memory are heeded before anything large is made, and running out loses nothing."""
 
+import ctypes
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -58,6 +60,25 @@ def test_a_container_s_limit_is_found_above_the_process(tmp_path, monkeypatch, o
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
     assert memory._machine_limit.__wrapped__() == 5e6
+
+
+def test_the_memory_of_a_windows_machine_is_read(monkeypatch):
+    class MemoryStatusEx(ctypes.Structure):
+        sizes = ("total", "free", "page", "free_page", "virtual", "free_virtual", "extended")
+        _fields_ = (
+            *[(x, ctypes.c_uint32) for x in ("length", "load")],
+            *[(x, ctypes.c_uint64) for x in sizes],
+        )
+
+    def fill(buffer):
+        status = MemoryStatusEx.from_buffer(buffer)
+        status.load, status.total, status.free = 50, 16 << 30, 8 << 30
+        return status.length == ctypes.sizeof(status)
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    assert memory._physical_memory() == 16 << 30
 
 
 def test_a_huge_sparse_matrix_is_refused_as_it_is(tmp_path, capsys):

@@ -5,6 +5,7 @@ from collections import Counter
 from types import ModuleType
 
 import numpy as np
+from backends import as_tf32
 
 calls = Counter()
 
@@ -51,7 +52,14 @@ def _succeed(info, count):
     memory_at(info, np.int32, (count,), (1,))[:] = 0
 
 
+def _product(left, right, compute_type):
+    short = compute_type == Cublas.CUBLAS_COMPUTE_32F_FAST_TF32
+    return as_tf32(left) @ as_tf32(right) if short else left @ right
+
+
 class Cublas(ModuleType):
+    CUBLAS_COMPUTE_32F_FAST_TF32 = 77
+
     def __init__(self):
         super().__init__("cublas")
         self.create, self.destroy = lambda: 1, lambda handle: None
@@ -70,7 +78,7 @@ class Cublas(ModuleType):
         c, c_type, ldc = rest[:3]
         left = _matrix(a, _BY_CODE[a_type], m, k, lda, flip_a)
         right = _matrix(b, _BY_CODE[b_type], k, n, ldb, flip_b)
-        _matrix(c, _BY_CODE[c_type], m, n, ldc)[:] = left @ right
+        _matrix(c, _BY_CODE[c_type], m, n, ldc)[:] = _product(left, right, rest[3])
 
     @staticmethod
     @_routine
@@ -85,7 +93,7 @@ class Cublas(ModuleType):
                 (rest[9:13], (m, n)),
             )
         )
-        product[:] = left @ right
+        product[:] = _product(left, right, rest[14])
 
 
 def _batched_routines(dtype):

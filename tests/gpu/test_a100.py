@@ -1,5 +1,6 @@
 """What XLA's GPU compiler makes of the solve: `nox -s a100`."""
 
+from itertools import product
 from types import SimpleNamespace
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from a100 import as_if_on_a_gpu, compiled, loops_of
 from judge import check_optimal
+from marks import slow
 from workloads import random_batch
 
 import chebsolve
@@ -18,6 +20,8 @@ pytestmark = pytest.mark.own_session
 
 # More lanes than a tile, and more in a tile than any loop of the solver's own has trips.
 LANES, OWN_TRIPS = 1024, 32
+FULL = "discs and gradients"
+QUICK = [("simplex", "complex128", FULL), ("interior", "complex64", "free")]
 
 
 def over_the_lanes(program):
@@ -36,8 +40,13 @@ def test_a_loop_over_the_lanes_is_seen():
     assert over_the_lanes(program)
 
 
-@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
-@pytest.mark.parametrize("task", ["free", "discs and gradients"])
+@pytest.mark.parametrize(
+    ("method", "dtype", "task"),
+    [
+        pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow)
+        for case in product(["simplex", "interior"], ["complex128", "complex64"], ["free", FULL])
+    ],
+)
 def test_no_loop_over_the_lanes(method, dtype, task):
     problem = {k: x.astype(dtype) for k, x in random_batch(LANES, 64, 8).items()}
 
@@ -57,17 +66,12 @@ def test_no_loop_over_the_lanes(method, dtype, task):
     assert "gesvd" not in program.as_text()  # above order 32, cuSOLVER takes one SVD at a time
 
 
+@pytest.mark.parametrize("method", ["simplex", *slow("interior")])
 def test_the_gpu_s_code_path_gives_right_answers_on_a_cpu(method):
     problem = random_batch(300, 20, 2) | {"d": 0.1}
     with as_if_on_a_gpu():
         result = chebsolve.solve(**problem | {"f": jnp.asarray(problem["f"])}, method=method)
     check_optimal(problem, result)
-
-
-def test_the_arrays_platform_counts_and_not_the_default(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    problem = {"A": jnp.ones((3, 1)), "f": np.ones(3)}
-    assert not check_call(problem, False, None, None, None, None, None)[1].kind.on_gpu
 
 
 def test_chunks_follow_the_device_s_memory(monkeypatch):

@@ -82,6 +82,23 @@ def test_arrays_on_the_second_device_need_no_peer_access(tmp_path):
         points + 1  # the simulation does catch it
 
 
+def test_tf32_spoils_nothing(method):
+    problem = {k: x.astype(np.complex64) for k, x in random_batch(4, 60, 5).items()}
+    A, x = cupy.asarray(problem["A"]), np.linspace(-1, 1, 200, dtype=np.float32)
+    before = cupy._core.get_compute_type(cupy.float32)
+    cupy._core.set_compute_type(cupy.float32, cupy._core._routines_linalg.COMPUTE_TYPE_TF32)
+    try:
+        result = chebsolve.solve(A, problem["f"], method=method)
+        fit = chebsolve.polyfit(cupy.asarray(x), np.exp(x), 3)
+        values, square = fit(x).get(), (A @ A.T).get()
+    finally:
+        cupy._core.set_compute_type(cupy.float32, before)
+    assert abs(square - problem["A"] @ problem["A"].T).max() > 1e-3  # emulated, and on again
+    check_optimal(problem, result)
+    assert abs(values - np.exp(x)).max() == pytest.approx(float(fit.error), rel=1e-3)
+    assert float(fit.error) == pytest.approx(5.528e-3, rel=1e-3)
+
+
 def test_chunks_heed_the_pool_s_limit(pool, chunks):
     problem = random_batch(40, 64, 4)
     moved = on_device(problem)
@@ -154,6 +171,6 @@ def test_missing_cuda_libraries_are_told_of_before_any_work(capsys, monkeypatch)
 
 
 def test_cupy_has_every_function_that_the_source_names():
-    source = "".join(x.read_text() for x in Path(chebsolve.__file__).parent.rglob("*.py"))
+    source = "".join(x.read_text("utf-8") for x in Path(chebsolve.__file__).parent.rglob("*.py"))
     for name in set(re.findall(r"\bxp\.((?:linalg\.)?\w+)", source)):
         assert reduce(getattr, name.split("."), array_api_compat.cupy) is not None

@@ -5,14 +5,17 @@ import re
 import numpy as np
 import pytest
 import torch
+from backends import as_tf32
 from differences import central_difference, constrained_problem, like
 from judge import check_optimal
+from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import random_batch
 
 import chebsolve
 from chebsolve._call.coerce import to_host
 from chebsolve._cli import main
-from chebsolve._drivers import torch as driver
+from chebsolve._drivers.torch import engine
+from chebsolve._examples import gaussian
 
 pytestmark = pytest.mark.own_session
 
@@ -46,6 +49,67 @@ def test_forward_mode(rng):
         dual = torch.autograd.forward_ad.make_dual(torch.tensor(f), torch.tensor(direction))
         slope = torch.autograd.forward_ad.unpack_dual(chebsolve.solve(A, dual).error).tangent
     assert slope == pytest.approx(-chebsolve.solve(A, f).dual[:20] @ direction)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+@pytest.mark.parametrize("modes", ["rr", "fr", "rf", "ff", "rrr"])
+def test_higher_derivatives(rng, modes):
+    A, f, mix = gaussian(rng, 20, 2), gaussian(rng, 20), gaussian(rng, 2)
+    tilt = gaussian(rng, 20, 2)
+
+    def loss(t):
+        result = chebsolve.solve(torch.tensor(A) + t * torch.tensor(tilt), f, rtol=1e-13)
+        return result.error + (result.z * torch.tensor(mix)).real.sum()
+
+    zero, step = torch.zeros((), dtype=torch.float64), 1e-5
+    for mode in modes:
+        expected = (loss(zero + step) - loss(zero - step)) / (2 * step)
+        loss = {"r": torch.func.jacrev, "f": torch.func.jacfwd}[mode](loss)
+        assert abs(expected) > 1e-2
+        assert float(loss(zero)) == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_backward_twice():
+    """The best constant for (t, 1j) is half their distance, sqrt(t**2 + 1) / 2."""
+    t = torch.ones((), dtype=torch.float64, requires_grad=True)
+    error = chebsolve.solve(
+        torch.ones(2, 1, dtype=t.dtype), torch.stack([t + 0j, 1j + 0 * t])
+    ).error
+    (slope,) = torch.autograd.grad(error, t, create_graph=True)
+    assert float(torch.autograd.grad(slope, t)[0]) == pytest.approx(2**-2.5)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.* is deprecated")
+def test_transforms_work_or_are_refused():
+    A, f = torch.ones(3, 1), torch.tensor([[0.0, 1, 5], [0, 1, 3]])
+
+    def error(f, **options):
+        return chebsolve.solve(A, f, **options).error
+
+    compiled = torch.compile(lambda f: error(2 * f), backend="eager")
+    assert compiled(f).tolist() == pytest.approx([5, 3], rel=1e-3)
+    with pytest.raises(NotImplementedError, match=r"torch\.vmap.*whole batch"):
+        torch.vmap(error)(f)
+    with pytest.raises(NotImplementedError, match=r"torch\.jit\.trace"):
+        torch.jit.trace(lambda f: error(f), f)
+    with pytest.raises(NotImplementedError, match="leave out p"):
+        torch.func.grad(lambda f: error(1j * f, p=8))(f[0])
+
+
+def test_a_device_that_lacks_the_operations_is_named():
+    with pytest.raises(NotImplementedError, match=r"meta device.*\.cpu\(\)"):
+        chebsolve.solve(torch.ones(3, 1, device="meta"), torch.ones(3, device="meta"))
+
+
+def test_what_shapes_the_domain_has_no_gradient_and_says_so():
+    edges = torch.tensor([0, 0.1, 0.3, 0.5], dtype=torch.float64, requires_grad=True)
+    for name, call in {
+        "bands": lambda: chebsolve.design_fir(11, edges, [1, 0]),
+        "domain": lambda: chebsolve.approximate(torch.exp, edges[:2], 2),
+        "look": lambda: chebsolve.design_array(np.arange(6) / 2, edges[1], beamwidth=50),
+    }.items():
+        with pytest.raises(TypeError, match=f"{name} must be a constant"):
+            call()
 
 
 def test_a_failed_problem_poisons_nothing(rng):
@@ -105,6 +169,38 @@ def test_autocast_spoils_nothing(method):
     assert float(gain) == pytest.approx(1 + float(design.error), rel=1e-4)
 
 
+class CudaProducts(TorchDispatchMode):
+    """Multiplies singles as a CUDA device does under the present settings."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        product = operation.overloadpacket.__name__ in ("mm", "bmm", "mv")
+        short = torch.backends.cuda.matmul.fp32_precision == "tf32"
+        if product and short and args[0].real.dtype == torch.float32:
+            args = [torch.from_numpy(as_tf32(to_host(x))) for x in args]
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("switch", ["allow_tf32", "fp32_precision"])
+def test_tf32_spoils_nothing(method, switch):
+    settings, before = torch.backends.cuda.matmul, torch.get_float32_matmul_precision()
+    problem = {k: x.astype(np.complex64) for k, x in random_batch(4, 60, 5).items()}
+    A, x = torch.tensor(problem["A"]), torch.linspace(-1, 1, 200)
+    exact, value = A @ A.mH, {"allow_tf32": True, "fp32_precision": "tf32"}[switch]
+    setattr(settings, switch, value)
+    try:
+        with CudaProducts():
+            result = chebsolve.solve(A, problem["f"], method=method)
+            fit = chebsolve.polyfit(x, x.exp(), 3)
+            values = fit(x)
+            assert abs(A @ A.mH - exact).max() > 1e-3  # it is emulated, and is on again
+        assert getattr(settings, switch) == value
+    finally:
+        torch.set_float32_matmul_precision(before)
+    check_optimal(problem, result)
+    assert abs(values - x.exp()).max() == pytest.approx(float(fit.error), rel=1e-3)
+    assert float(fit.error) == pytest.approx(5.528e-3, rel=1e-3)
+
+
 def test_lazy_negation_and_conjugation_reach_the_host():
     x = torch.tensor([1 + 2j]).conj()
     assert (to_host(x)[0], to_host(x.imag)[0]) == (1 - 2j, -2)
@@ -117,7 +213,7 @@ def test_the_allocator_s_cache_counts_as_free(monkeypatch):
         ("memory_allocated", 20),
     ):
         monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
-    assert driver.free_bytes(torch.device("cuda")) == 130
+    assert engine.free_bytes(torch.device("cuda")) == 130
 
 
 def test_the_back_end_flag(capsys):
