@@ -124,6 +124,22 @@ def test_a_fit_pickled_by_the_first_release_opens(earlier_designs):
     assert earlier_designs["pairings"] == fits.result.pairings()
 
 
+def test_what_the_second_release_pickled_opens():
+    earlier = pickle.loads((DATA / "designs_f42a0ae.pickle").read_bytes())
+    sine, bank, array = earlier["fit"], earlier["filters"], earlier["array"]
+    x = np.linspace(0.01, np.pi / 4, 2001)
+    for values in (sine(x), np.polynomial.polynomial.polyval(x, sine.monomial())):
+        assert abs(values / np.sin(x) - 1).max() == pytest.approx(3.2382e-9, rel=1e-4)
+    assert bank[1].peak_gain == pytest.approx(abs(np.fft.fft(bank.taps[1], 2**14)).max(), rel=1e-4)
+    assert array.response([0]) == pytest.approx([1])
+    assert len(array.result.pairings()) > 1
+
+
+def test_the_shortest_filter_is_pickled():
+    design = chebsolve.shortest_fir([0, 0.1, 0.3, 0.5], [1, 0], 0.1)
+    assert pickle.loads(pickle.dumps(design)).peak_gain == design.peak_gain
+
+
 def test_a_file_of_the_first_release_opens_and_saves_again(tmp_path):
     earlier = chebsolve.load(DATA / "result_v1.npz")
     with np.load(DATA / "result_v1.npz") as stored:

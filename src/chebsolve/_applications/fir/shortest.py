@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,38 +16,34 @@ from ..space import Space
 from . import advice
 from .design import Designed, FirDesign, designed, model_of, warn_of_filter
 from .model import Model
-from .spec import Profile, check_bands, check_rate
+from .spec import Profile, Span, check_bands, check_rate
 
 _LEAST_RIPPLE = 1e3  # in rounding errors of the largest gain
 _LONGEST_GENERAL = 1000  # taps, where the exchange does not serve and one design takes minutes
 _HOPELESS = 3  # times the limit: a forecast beyond this is not worth following
 
 
+def _weight_in(profile: Profile, band: int, span: Span, fs: float, frequency: Any) -> Any:
+    space = Space(**profile.examples)
+    value = space.put_real(profile.at(space, span, frequency / fs), "ripple")
+    if not is_computed(value):
+        raise ValueError("shortest_fir needs the values of ripple, so cannot be traced")
+    if not space.xp.all(value > 0):
+        raise ValueError(
+            f"ripple must be above 0, but is not in band {band} ({span.low * fs:g} to "
+            f"{span.high * fs:g}); for an exact response, pass exact"
+        )
+    return 1 / value
+
+
 def _weight_of(ripple: Any, bands: Any, fs: float) -> Any:
     """For each band, 1 / ripple: a function, unless the ripple is constant there."""
     spans = check_bands(bands, fs)
     profile = Profile("ripple", ripple, spans, fs)
-    space = Space(**profile.examples)
-
-    def weight_in(band: int) -> Callable[[Any], Any]:
-        def weight(frequency: Any) -> Any:
-            value = space.put_real(profile.at(space, spans[band], frequency / fs), "ripple")
-            if not is_computed(value):
-                raise ValueError("shortest_fir needs the values of ripple, so cannot be traced")
-            if not space.xp.all(value > 0):
-                span = spans[band]
-                raise ValueError(
-                    f"ripple must be above 0, but is not in band {band} ({span.low * fs:g} to "
-                    f"{span.high * fs:g}); for an exact response, pass exact"
-                )
-            return 1 / value
-
-        return weight
-
-    weights = [weight_in(band) for band in range(len(spans))]
+    weights = [partial(_weight_in, profile, band, span, fs) for band, span in enumerate(spans)]
     if profile.pieces or as_array("ripple", ripple).shape[-1:] == (2 * len(spans),):
         return weights
-    return space.concat([x(np.zeros(1)) for x in weights], -1)
+    return Space(**profile.examples).concat([x(np.zeros(1)) for x in weights], -1)
 
 
 def _estimate(model: Model, fs: float) -> float:
