@@ -93,13 +93,44 @@ def test_relative_fits_are_honest_at_zeros(function, domain, deg, best):
 
 @pytest.mark.parametrize(
     ("function", "domain", "deg", "cause"),
-    [(np.sqrt, (0, 1), 23, "branch point at 0"), (relu, (-1, 1), 3, "0 on a stretch")],
+    [
+        (np.sqrt, (0, 1), 23, "branch point at 0"),
+        (relu, (-1, 1), 3, "0 on a stretch"),
+        (lambda x: x**1.001, (0, 1), 8, "order 1.001"),
+    ],
 )
 def test_where_no_polynomial_has_a_relative_error_below_1(function, domain, deg, cause):
     with pytest.warns(DesignWarning, match=cause):
         fit = approximate(function, domain, deg, relative=True)
     assert fit.error == pytest.approx(1)
     assert not fit.monomial().any()
+
+
+@pytest.mark.parametrize(
+    ("function", "direction", "real"),
+    [(np.expm1, 1, False), (lambda x: x**3 * np.exp(x), 1, False), (np.expm1, 1j, True)],
+)
+def test_a_zero_at_the_origin_is_shared_exactly(function, direction, real):
+    fit = approximate(function, (-direction, direction), 8, relative=True, real=real)
+    x = direction * np.r_[np.linspace(-1, 1, 4000), np.geomspace(1e-100, 1, 500)]
+    assert fit.success
+    assert abs(fit(x) / function(x) - 1).max() == pytest.approx(fit.error, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "end", "deg", "cause", "elsewhere"),
+    [
+        (lambda x: np.sin(np.pi * x), 1, 14, "loses its digits beside its zero at 1", 1e-8),
+        (lambda x: 1 - np.cos(x), 1, 8, "loses its digits beside its zero at 0", 0.1),
+        (np.sin, np.pi, [0, 1, 2, 3, 5, 8], "only evenly spaced powers", 0.01),
+    ],
+)
+def test_a_zero_that_cannot_be_followed_is_named(function, end, deg, cause, elsewhere):
+    with pytest.warns(UnsolvedWarning, match=cause):
+        fit = approximate(function, (0, end), deg, relative=True)
+    x = np.linspace(0, end, 1001)[1:-1]
+    assert not fit.success
+    assert abs(fit(x) / function(x) - 1).max() <= min(elsewhere, fit.error)
 
 
 def test_monomial_warns_when_it_loses_the_fit():

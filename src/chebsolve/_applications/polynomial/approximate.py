@@ -16,7 +16,7 @@ from ..._core.arrays import Array
 from ..._result import Result
 from ..functions import evaluate
 from ..grid import Grid, Samples
-from ..refinement import Peak, is_proven, proven_when_rounded, refine
+from ..refinement import PROMISE, Peak, is_proven, proven_when_rounded, refine
 from ..space import Space
 from ..verdict import Causes, warn_of_design
 from .basis import basis_on, check_powers
@@ -29,7 +29,8 @@ from .fit import (
     relative_weights,
     warn_of_fit,
 )
-from .zeros import CLEARANCE, Obstacle, Zeros, zeros_on
+from .newton_form import NewtonForm
+from .zeros import CLEARANCE, Zero, Zeros, shared_order_at_origin, zeros_on
 
 Function = Callable[[Array], Any]
 
@@ -70,16 +71,23 @@ class _Sampling:
         count = len(target.pieces)
         ripples = dict.fromkeys(target.pieces, len(powers) * min(1, 2 / count))
         self._zeros: dict[Piece, Zeros] = {}
-        self.obstacles: dict[int, tuple[Obstacle, float]] = {}
-        """For each problem that has one, with the weight there."""
+        self.obstacles: dict[int, tuple[Zero, float]] = {}
+        """For each problem that has a zero which no polynomial can share, with the weight there."""
         self._grid, self._possible = Grid(space, ripples, self._place, _RESOLUTION), None
         if relative:
             self._find_zeros()
             self._grid = Grid(space, ripples, self._place, _RESOLUTION)
         self._near_zeros = [(k, x.points) for k, x in self._zeros.items() if len(x.points)]
         x, y, weights = self._goal(self._near_zeros + self._grid.samples())
+        self._each = [zero for zeros in self._zeros.values() for zero in zeros.each]
+        if self._each and weights is not None:
+            order = shared_order_at_origin(self._counted(), math.prod(weights.shape[:-1]))
+            powers = [k for k in powers if k >= order] or powers
         self.basis = basis_on(space, x, weights, powers, real)
+        # Any other basis has no digits left beside a zero, and those rows would wreck its fit.
+        self._fitted = self._near_zeros if isinstance(self.basis.recurrence, NewtonForm) else []
         sizes = space.xp.abs(y) if weights is None else space.xp.abs(y) * weights
+        self._error_elsewhere: Array = None  # than at the numbers next to the zeros
         self.scale = space.xp.max(sizes, axis=-1)
         """The error of the polynomial 0."""
         self.probes = probes_among(space, *self._goal(self._grid.samples())[::2], len(powers))
@@ -110,6 +118,12 @@ class _Sampling:
         y, weights = self._given(points)
         return np.broadcast_arrays(to_host(y), 1.0 if weights is None else to_host(weights))
 
+    def _weights_at(self, zero: Zero) -> Array:
+        return self._on_host(np.array([zero.point]))[1][..., 0]
+
+    def _counted(self) -> list[Zero]:
+        return [zero for zero in self._each if self._weights_at(zero).flat[zero.lane] > 0]
+
     def _find_zeros(self) -> None:
         if self.space.traced:
             raise ValueError("relative=True needs the function's values, so cannot be traced")
@@ -117,8 +131,8 @@ class _Sampling:
             shares = self._grid.share_at(piece, np.arange(steps + 1))
             zeros = zeros_on(lambda x: self._on_host(x)[0].reshape(-1, len(x)), piece, shares)
             self._zeros[piece] = zeros
-            for obstacle in zeros.obstacles:
-                weights = self._on_host(np.array([obstacle.point]))[1][..., 0]
+            for obstacle in (zero for zero in zeros.each if not zero.whole):
+                weights = self._weights_at(obstacle)
                 if weights.flat[obstacle.lane] > self.obstacles.get(obstacle.lane, (0, 0))[1]:
                     self.obstacles[obstacle.lane] = obstacle, weights.flat[obstacle.lane]
                     lanes = np.arange(weights.size).reshape(*weights.shape, 1)
@@ -134,18 +148,46 @@ class _Sampling:
 
     def problem(self) -> dict[str, Any]:
         grid = self._grid.search if self.space.traced else self._grid.samples()
-        x, y, weights = self._goal(self._near_zeros + grid)
+        x, y, weights = self._goal(self._fitted + grid)
         A = self.basis.values(x)
         A = A if self._possible is None else A * self._possible[..., None]
         return {"A": A, "f": y, "weights": weights, "real": self._real}
 
-    def with_limits(self, result: Result) -> Result:
+    def noise_at_zeros(self, result: Result) -> tuple[Array, Zero | None]:
+        """On the host: how much of the bound may be owed to a function's losing its digits
+        beside its zeros; and the zero that costs most.
+        """
+        cost, worst, most = np.zeros(result.shape), None, 0
+        for zero in (zero for zero in self._each if zero.whole and zero.blur):
+            x = np.concatenate([x for _, x in self._fitted + self._grid.samples()])
+            pull = abs(to_host(result.dual)[..., : len(x)]) * self._on_host(x)[1]
+            own = pull @ (zero.blur / np.maximum(abs(x - zero.point), zero.clearance))
+            cost.flat[zero.lane] += own.flat[zero.lane]
+            if own.flat[zero.lane] > most:
+                worst, most = zero, own.flat[zero.lane]
+        return cost, worst
+
+    def with_limits(self, result: Result, noise: Array) -> Result:
         """A branch point shows only that no error is below the weight there."""
-        limit = np.full(result.shape, np.inf)
+        limit, space = np.full(result.shape, np.inf), self.space
         for lane, (obstacle, weight) in self.obstacles.items():
             limit.flat[lane] = weight if np.isfinite(obstacle.order) else np.inf
-        lower = self.space.xp.minimum(result.lower_bound, self.space.put(limit))
+        lower = space.xp.minimum(result.lower_bound - space.put(noise), space.put(limit))
         return dataclasses.replace(result, lower_bound=lower)
+
+    def causes(self, peak: Peak, noise: tuple[Array, Zero | None]) -> Causes:
+        error, (cost, zero) = to_host(peak.error), noise
+        elsewhere = to_host(self._error_elsewhere)
+        beside = (error > (1 + PROMISE) * elsewhere) & (not self._fitted)
+        unshared = (
+            f"the error is {elsewhere.max():.3g} but for the last digits beside a zero, which only "
+            "evenly spaced powers can follow, and only without real=True"
+        )
+        blurred = (
+            f"function loses its digits beside its zero at {zero.point if zero else 0:.4g}; "
+            "compute it without cancellation there, or lower deg"
+        )
+        return [(beside, unshared), (cost > PROMISE / 4 * error, blurred)]
 
     def _errors(self, z: Array, output: Space, piece: Piece, points: Array) -> Array:
         space, parts = self.space, []
@@ -162,6 +204,7 @@ class _Sampling:
         coarse = self._target.space.eps * (self._target.space.eps > self.space.eps)
         round_off = (2 * self.basis.data_error * self.space.eps + coarse) * self.scale
         error = self._grid.find(errors, result.lower_bound, round_off)
+        self._error_elsewhere = error
         for piece, points in self._near_zeros:
             counted = self._given(points)[0] != 0
             error = xp.maximum(
@@ -227,7 +270,9 @@ def approximate(
         basis, spoiled = sampling.basis, False
         options["data_error"] = basis.data_error if basis.cancels else 1.0
         result, peak, success = refine(sampling, options, _GAP)
-        result, cost = for_true_powers(basis, sampling.problem(), sampling.with_limits(result))
+        noise = sampling.noise_at_zeros(result)
+        result = sampling.with_limits(result, noise[0])
+        result, cost = for_true_powers(basis, sampling.problem(), result)
         success = success & is_proven(result, peak)
         if given is not space:
             peak = sampling.peak_as(given, result)
@@ -243,7 +288,11 @@ def approximate(
     )
 
     def causes() -> Causes:
-        return [(blocked, told), *causes_in(fit, peak, cost, spoiled)]
+        return [
+            (blocked, told),
+            *sampling.causes(peak, noise),
+            *causes_in(fit, peak, cost, spoiled),
+        ]
 
     if obstacle is not None and (blocked & to_host(success)).any():
         warn_of_design(blocked & to_host(success), told)

@@ -12,7 +12,7 @@ from ..._call.coerce import is_complex, to_host
 from ..._call.inputs import broadcast_shapes, check_flag
 from ..._call.limits import check_matrix_fits
 from ..._call.placement import where_the_arrays_are
-from ..._core.arrays import Array, map_tree
+from ..._core.arrays import Array, map_tree, reciprocal
 from ..._core.batched import Key, lanes_of
 from ..._result import Result, is_computed
 from ..._solve import solve_quietly
@@ -137,7 +137,9 @@ def for_true_powers(basis: Basis, problem: dict[str, Any], result: Result) -> tu
     """
     space, xp = basis.space, basis.space.xp
     terms, pull = xp.abs(problem["A"]), xp.abs(result.dual[..., : result._m])
-    terms = xp.max(terms, axis=-2, keepdims=True) if basis.cancels else terms
+    if basis.cancels:  # but not in the common factor, which is the first member
+        factor = terms[..., :1]
+        terms = factor * xp.max(terms * reciprocal(xp, factor), axis=-2, keepdims=True)
     pull = pull if problem["weights"] is None else pull * problem["weights"]
     cost = xp.sum(pull * space.product(terms, xp.abs(result.z)), axis=-1)
     cost = cost * (space.eps * basis.data_error**0.5)  # the errors of the steps add at random

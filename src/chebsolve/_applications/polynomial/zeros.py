@@ -24,29 +24,37 @@ _STRETCH_RUNG = 1
 _PLACE_ROUNDINGS = 2**16  # a rung tells the order only so far from a zero, whose place is rounded
 _LEAST_VALUE = 1e-120  # of the largest: the weights must stay in range
 _ACCURATE, _LEGIBLE = 1e-11, 1e-4  # the noise up to which a rung is fitted, and tells the order
-_WHOLE = 5e-3  # an order this near to a whole number is taken as that
+_CLEAN = 1e-13  # a sixth difference of values that have all their digits
+_WHOLE, _EXACTLY_WHOLE = 5e-3, 1e-6  # an order this near to a whole number is taken as that
 
 Function = Callable[[Array], Array]
 """From points to values of shape (problems, points), on the host."""
 
 
-class Obstacle(NamedTuple):
-    """What leaves one problem no polynomial better than 0."""
+class Zero(NamedTuple):
+    """One problem's zero, from one side."""
 
     lane: int
     point: complex
-    order: float  # of the zero; inf for a stretch
+    order: float  # inf beside a stretch of zeros; NaN if the function is too noisy to tell
+    whole: bool  # as far as can be told
+    blur: float  # the function's relative noise at a distance, times that distance
+    clearance: float  # as a distance
 
     def __str__(self) -> str:
         if math.isinf(self.order):
             return f"function is 0 on a stretch beside {self.point:.4g}"
-        return f"function has a branch point at {self.point:.4g}, a zero of order {self.order:.3g}"
+        return f"function has a branch point at {self.point:.4g}, a zero of order {self.order:.4g}"
 
 
 class Zeros(NamedTuple):
     shares: Array
     points: Array  # the zeros, and points within their clearance
-    obstacles: list[Obstacle]
+    each: list[Zero]
+
+
+def _stretch(lane: int, point: complex) -> Zero:
+    return Zero(lane, point, math.inf, False, 0, 0)
 
 
 def _lowest_near(size: Function, piece: Piece, low: Array, high: Array) -> Array:
@@ -59,21 +67,21 @@ def _lowest_near(size: Function, piece: Piece, low: Array, high: Array) -> Array
     return near[rows, best]
 
 
-def _order_of(values: Array, legible: Array) -> float | None:
-    """The power of the distance by which the values fall, if that is steady and not whole."""
+def _order_of(values: Array, legible: Array, tolerance: Array) -> tuple[float, bool]:
+    """The power of the distance by which the values fall; whole, unless it is steadily not."""
     steady = np.flatnonzero(legible[:-2] & legible[1:-1] & legible[2:])
     if not len(steady):
-        return None
-    last = values[steady[-1] : steady[-1] + 3]
-    orders = np.log(last[:-1] / last[1:]) / np.log(_RUNGS[0] / _RUNGS[1])
+        return math.nan, True
+    last = slice(steady[-1], steady[-1] + 3)
+    orders = -np.diff(np.log(values[last])) / np.log(_RUNGS[0] / _RUNGS[1])
     before, off = abs(orders - orders[1].round())
-    return float(orders[1]) if off > _WHOLE and off / 2 < before < 2 * off else None
+    return float(orders[1]), not (off > tolerance[last].max() and off / 2 < before < 2 * off)
 
 
 def _approach(
-    function: Function, point: complex, step: complex, scale: float
-) -> tuple[Array, float | None]:
-    """Down a ladder to a zero: the rungs that can be fitted, and an order that cannot.
+    function: Function, lane: int, point: complex, step: complex, scale: float
+) -> tuple[Array, Zero]:
+    """Down a ladder to a zero: the rungs that can be fitted, and what they tell of it.
 
     `step` is the way along the piece, times its length.
     """
@@ -84,18 +92,21 @@ def _approach(
     starts = np.maximum(length * rungs[:, None], spacing)
     points = point + step / abs(step) * (starts + np.maximum(starts / 256, spacing) * np.arange(7))
     if len(rungs) <= _STRETCH_RUNG:
-        return points[:0, 0], None
+        return points[:0, 0], Zero(lane, point, math.nan, True, 0, 0)
     values = function(points.ravel()).reshape(points.shape)
     if not values[_STRETCH_RUNG].any():
-        return points[:0, 0], math.inf
+        return points[:0, 0], _stretch(lane, point)
     size = abs(values[:, 0])
     changing = (size > _LEAST_VALUE * scale) & (np.diff(values) != 0).all(axis=1)
     noise = np.where(changing, abs(np.diff(values, 6)[:, 0]) / size, np.inf)
     inside = rungs < CLEARANCE
     fitted = points[inside, 0][np.logical_and.accumulate(noise[inside] <= _ACCURATE)]
-    return fitted, _order_of(
-        size, (noise <= _LEGIBLE) & (starts[:, 0] >= _PLACE_ROUNDINGS * spacing)
-    )
+    legible = (noise <= _LEGIBLE) & (starts[:, 0] >= _PLACE_ROUNDINGS * spacing)
+    tolerance = np.where((noise <= _CLEAN) & (point == 0), _EXACTLY_WHOLE, _WHOLE)
+    # A sixth difference is about ten times the largest error of its values.
+    blurs = np.where((noise > _CLEAN) & (rungs > CLEARANCE / 2), np.fmin(noise / 10, 1), 0)
+    blur, clearance = float((blurs * starts[:, 0]).max()), CLEARANCE * abs(step)
+    return fitted, Zero(lane, point, *_order_of(size, legible, tolerance), blur, clearance)
 
 
 def _snapped(function: Function, piece: Piece, share: float) -> complex:
@@ -116,7 +127,7 @@ def _snapped(function: Function, piece: Piece, share: float) -> complex:
 def zeros_on(function: Function, piece: Piece, shares: Array) -> Zeros:
     """Those of every problem of a batch. `shares` are those of a search grid."""
     grid = piece(shares)
-    found, points, obstacles = [], [grid[:0]], []
+    found, points, each = [], [grid[:0]], []
     for lane, size in enumerate(abs(function(grid))):
 
         def own(x: Array, lane: int = lane) -> Array:
@@ -124,9 +135,7 @@ def zeros_on(function: Function, piece: Piece, shares: Array) -> Zeros:
 
         stretch = np.flatnonzero((size[:-1] == 0) & (size[1:] == 0) & (grid[:-1] != grid[1:]))
         if size.any() and len(stretch):
-            obstacles += [
-                Obstacle(lane, x, math.inf) for x in grid[stretch[:: len(stretch) // 16 + 1]]
-            ]
+            each += [_stretch(lane, x) for x in grid[stretch[:: len(stretch) // 16 + 1]]]
             continue
         left, right = np.r_[size[1], size[:-1]], np.r_[size[1:], size[-2]]
         dips = np.flatnonzero((size <= np.minimum(left, right)) & (size < np.maximum(left, right)))
@@ -143,7 +152,16 @@ def zeros_on(function: Function, piece: Piece, shares: Array) -> Zeros:
             for side, room in ((1, 1 - share), (-1, share)):
                 if room > 2 * _RUNGS[0]:
                     step = (piece(np.array([share + side * 1e-6]))[0] - point) / 1e-6
-                    rungs, order = _approach(own, point, step, size.max())
+                    rungs, zero = _approach(own, lane, point, step, size.max())
                     points.append(rungs)
-                    obstacles += [] if order is None else [Obstacle(lane, point, order)]
-    return Zeros(np.unique(found), np.unique(np.concatenate(points)), obstacles)
+                    each.append(zero)
+    return Zeros(np.unique(found), np.unique(np.concatenate(points)), each)
+
+
+def shared_order_at_origin(zeros: list[Zero], lanes: int) -> int:
+    """That of a zero at 0 which all problems have. Numbers are too dense there for any ladder."""
+    orders = [0] * lanes
+    for zero in zeros:
+        if zero.point == 0 and zero.whole and math.isfinite(zero.order):
+            orders[zero.lane] = max(orders[zero.lane], round(zero.order))
+    return min(orders, default=0)
