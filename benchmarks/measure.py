@@ -10,8 +10,8 @@ from peers import PEERS, cone_form, stacked
 from workloads import Workload, batch_size
 
 import chebsolve
-from chebsolve._call.coerce import to_host
 from chebsolve._cli.backends import backend, timed_solve
+from chebsolve._libraries import to_host
 
 RTOL = 1e-7
 ROUNDS = 5

@@ -20,9 +20,9 @@ from workloads import (
 )
 
 import chebsolve
-from chebsolve._call.coerce import to_host
 from chebsolve._drivers.threads import usable_cores
 from chebsolve._examples import gaussian
+from chebsolve._libraries import to_host
 from chebsolve._solver.solution import Solution
 
 # On the next smaller workloads the sparse solvers are already behind CVXOPT.

@@ -15,6 +15,7 @@ import chebsolve
 from chebsolve._call import inputs
 from chebsolve._drivers.jax import compiled
 from chebsolve._examples import gaussian
+from chebsolve._libraries import JAX
 
 
 @pytest.fixture
@@ -129,7 +130,7 @@ assert dict(jax.config.values) == before
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_lowers_for_cuda_with_no_callback_and_full_precision(rng, dtype, monkeypatch):
-    monkeypatch.setattr(inputs, "is_on_gpu", lambda *_: True)
+    monkeypatch.setattr(JAX, "is_on_gpu", lambda *_: True)
 
     def solve(A, f):
         result = chebsolve.solve(A, f, B=A[:2], c=1, d=1)

@@ -13,8 +13,8 @@ from scipy.io import savemat
 from workloads import random_batch
 
 import chebsolve
-from chebsolve._call import memory
 from chebsolve._cli import main
+from chebsolve._core import memory
 from chebsolve._drivers import eager
 
 LIMITED = """

@@ -17,7 +17,7 @@ _HOMES = {
     "approximate": "._applications.polynomial.approximate",
     "design_array": "._applications.array.design",
     "design_fir": "._applications.fir.design",
-    "load": "._files.results",
+    "load": "._result",
     "pabs": "._solve",
     "plot": ".plot",
     "polyfit": "._applications.polynomial.fit",
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
     from ._applications.polynomial.fit import polyfit as polyfit
     from ._applications.verdict import DesignWarning as DesignWarning
-    from ._files.results import load as load
     from ._result import Result as Result
+    from ._result import load as load
     from ._solve import UnsolvedWarning as UnsolvedWarning
     from ._solve import pabs as pabs
     from ._solve import solve as solve

@@ -10,10 +10,11 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ._call.coerce import to_host
-from ._call.placement import where_the_arrays_are
 from ._core.arrays import Array
 from ._core.batched import Batched, Key, lanes_of
+from ._files.results import FIELDS, Stored, read_result, write_result
+from ._libraries import is_computed, to_host
+from ._libraries.settings import where_the_arrays_are
 from ._pairings import Pairings, pairings_of
 from ._status import Status
 
@@ -91,9 +92,7 @@ class Result(Batched):
     @where_the_arrays_are
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.mat` file that `load` and the command line can read."""
-        from ._files.results import save  # it builds results, so it imports this module
-
-        save(Path(path), self)
+        write_result(Path(path), stored(self))
 
     def pairings(self) -> Pairings:
         """The basis grouped by row, so that the paper's natural pairs stand side by side."""
@@ -127,11 +126,14 @@ class Result(Batched):
         return f"Result({', '.join(words)})"
 
 
-def is_computed(x: Any) -> bool:
-    """Whether the values of an array can be read without tracing or computing anything."""
-    if compat.is_jax_array(x):
-        return not isinstance(x, sys.modules["jax"].core.Tracer)
-    return compat.is_array_api_obj(x) and not compat.is_dask_array(x)
+def stored(result: Result) -> Stored:
+    return Stored({x: getattr(result, x) for x in (*FIELDS, "success")}, result.p, result._m)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result in a `.npz` or `.mat` file from `Result.save` or the command line, on NumPy."""
+    arrays, p, m = read_result(Path(path))
+    return Result(**arrays, p=p, _m=m)
 
 
 def count_statuses(status: Array) -> dict[Status, int]:

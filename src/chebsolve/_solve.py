@@ -8,17 +8,18 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ._call.coerce import Home, as_array, has_dtype, is_complex
+from ._call.coerce import as_array
 from ._call.inputs import check_call, check_flag, check_integer, check_p
 from ._call.method import check_method, with_method
-from ._call.placement import where_the_arrays_are
 from ._call.progress import progress_bar
 from ._core.arrays import Array, map_tree, scalar_if_bare
 from ._core.operands import Call
 from ._core.warning import warn_the_caller
 from ._drivers.eager import solve_eagerly
 from ._drivers.threads import usable_cores
-from ._result import Result, count_statuses, is_computed
+from ._libraries import DASK, JAX, TORCH, Home, has_dtype, is_complex, is_computed
+from ._libraries.settings import where_the_arrays_are
+from ._result import Result, count_statuses
 from ._solver import pabs as _pabs
 from ._solver.solution import Solution
 from ._status import REMEDIES, Status
@@ -29,19 +30,19 @@ class UnsolvedWarning(RuntimeWarning):
 
 
 def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solution:
-    if compat.is_jax_namespace(home.xp):
+    if home.library is JAX:
         from ._drivers.jax import solve_on_jax
 
         with progress_bar(call, progress) as report:
             return solve_on_jax(call, workers or usable_cores(), report)
-    if compat.is_dask_namespace(home.xp):
+    if home.library is DASK:
         from ._drivers.dask import solve_lazily
 
         # Dask has the cores and the progress bar: each chunk is one quiet task.
         return solve_lazily(call, partial(_drive, workers=workers or 1, progress=False))
     with progress_bar(call, progress) as report:
         eagerly = partial(solve_eagerly, home, workers=workers or usable_cores(), report=report)
-        if compat.is_torch_namespace(home.xp):
+        if home.library is TORCH:
             from ._drivers.torch.autograd import solve_on_torch
 
             return solve_on_torch(home, call, eagerly)

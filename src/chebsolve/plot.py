@@ -15,10 +15,11 @@ from ._applications.array.region import axes_across, facing, shape_of
 from ._applications.fir.design import FirDesign
 from ._applications.fir.model import response
 from ._applications.fir.sampling import weighted_error
-from ._call.coerce import as_array, to_host
-from ._call.placement import where_the_arrays_are
+from ._call.coerce import as_array
 from ._core.arrays import Array
 from ._core.optional import require
+from ._libraries import to_host
+from ._libraries.settings import where_the_arrays_are
 from ._result import Result
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -11,7 +11,7 @@ import jax
 from jax._src.lib import _jax
 from jax.experimental import topologies
 
-from chebsolve._call import inputs
+from chebsolve._libraries import JAX, NUMPY
 
 BYTES_A_SECOND = 1555e9
 
@@ -52,7 +52,8 @@ def _device():
 
 @contextmanager
 def as_if_on_a_gpu() -> Iterator[None]:
-    with mock.patch.object(inputs, "is_on_gpu", return_value=True):
+    on_gpu = partial(mock.patch.object, attribute="is_on_gpu", return_value=True)
+    with on_gpu(JAX), on_gpu(NUMPY):
         yield
 
 

@@ -17,11 +17,11 @@ from judge import check_optimal, on_host
 from workloads import random_batch
 
 import chebsolve
-from chebsolve._call.coerce import to_host
 from chebsolve._call.inputs import check_call
 from chebsolve._call.limits import gpu_chunk
 from chebsolve._cli import main
 from chebsolve._drivers import eager
+from chebsolve._libraries import to_host
 
 pytestmark = pytest.mark.own_session
 

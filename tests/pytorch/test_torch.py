@@ -12,10 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import random_batch
 
 import chebsolve
-from chebsolve._call.coerce import to_host
 from chebsolve._cli import main
 from chebsolve._drivers.torch import engine
 from chebsolve._examples import gaussian
+from chebsolve._libraries import to_host
 
 pytestmark = pytest.mark.own_session
 

@@ -6,9 +6,9 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._call.coerce import as_array, to_host
+from .._call.coerce import as_array
 from .._core.arrays import Array
-from .._result import is_computed
+from .._libraries import is_computed, to_host
 
 
 def _takes_scalar(function: Callable[[Array], Any], point: Any) -> bool:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._call.coerce import to_host
 from .._core.arrays import Array
+from .._libraries import to_host
 from .rough import LINE_POINTS, Lattice, lattice_for, summits_of, survey
 from .space import Space
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._core.arrays import Array
-from .._result import Result, is_computed
+from .._libraries import is_computed
+from .._result import Result
 from .._solve import solve_quietly
 from .space import Space
 

@@ -1,17 +1,15 @@
 """The array library and precision in which a front end builds its problem."""
 
 import dataclasses
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
-import array_api_compat as compat
-
-from .._call.coerce import as_array, find_home, is_complex, is_foreign, move_home, wants_double
+from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
-from .._result import Result, is_computed
+from .._libraries import is_complex, is_computed, is_foreign
+from .._result import Result
 
 
 class Space:
@@ -23,7 +21,7 @@ class Space:
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)
-        self.compiles = compat.is_jax_namespace(self.xp)
+        self.compiles = self.home.library.compiles
         self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
         # Inside `jit`, even work on constants is traced.
         self.traced |= self.compiles and not is_computed(self.xp.zeros(()) + 0)
@@ -39,18 +37,13 @@ class Space:
         JAX can lend it for a while even if it is switched off, but not for arrays that are
         `lasting`, nor while it traces.
         """
-        wide, lent = Space(), nullcontext()
-        vars(wide).update(vars(self))
-        wide.double, wide.eps = True, rounding_error(True)
-        if self.double:
-            wide = self
-        elif self.compiles:
-            jax = sys.modules["jax"]
-            if not jax.config.jax_enable_x64:
-                fixed = lasting or self.traced
-                wide, lent = (self, lent) if fixed else (wide, jax.enable_x64(True))
-        elif getattr(self.home.device, "type", None) == "mps":  # Apple's GPUs have no double
-            wide = self
+        briefly = not (lasting or self.traced)
+        lent = None if self.double else self.home.library.in_double(self.home.device, briefly)
+        if lent is None:
+            yield self
+            return
+        wide = Space()
+        vars(wide).update(vars(self), double=True, eps=rounding_error(True))
         with lent:
             yield wide
 

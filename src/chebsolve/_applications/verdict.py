@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import array_api_compat as compat
 import numpy as np
 
-from .._call.coerce import to_host
 from .._core.arrays import Array, scalar_if_bare
 from .._core.batched import Batched, Key, lanes_of
 from .._core.warning import warn_the_caller
-from .._result import Result, is_computed
+from .._libraries import is_computed, to_host
+from .._result import Result
 from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
 from .refinement import PROMISE, Peak

@@ -10,8 +10,9 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import CORE_AXES, Call, Operands, Tolerances, batch_shape
+from .._libraries import Home, is_complex, library_of
 from .._result import Result
-from .coerce import Home, as_array, find_home, is_complex, is_on_gpu, move_home, wants_double
+from .coerce import as_array, find_home, move_home, wants_double
 from .limits import check_sizes
 
 MAX_P = 2**30
@@ -134,13 +135,7 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def _undo_broadcasting(name: str, x: Array) -> Array:
     """Recognise a shared array in the output of `broadcast_to`."""
-    if isinstance(x, np.ndarray) or compat.is_cupy_array(x):
-        strides = x.strides
-    elif compat.is_torch_array(x) and not x.requires_grad:
-        strides = x.stride()
-    else:
-        return x
-    strides = strides[: max(x.ndim - CORE_AXES[name], 0)]
+    strides = library_of(x).strides(x)[: max(x.ndim - CORE_AXES[name], 0)]
     if 0 in x.shape or 0 not in strides:
         return x
     return x[(*(slice(0, 1) if stride == 0 else slice(None) for stride in strides), ...)]
@@ -207,7 +202,7 @@ def check_call(
     kind = Kind(
         m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
     )
-    kind = kind._replace(on_gpu=is_on_gpu(home, arrays.values()))
+    kind = kind._replace(on_gpu=home.library.is_on_gpu(home.device, arrays.values()))
     check_sizes(kind, shape)
     tolerances = _tolerances(kind, rtol, atol, max_iter)
 

@@ -3,8 +3,8 @@
 import math
 
 from .._core.context import Kind
+from .._core.memory import describe_bytes, host_memory
 from .._core.operands import Call, batch_shape
-from .memory import describe_bytes, host_memory
 
 MAX_UNKNOWNS = 10_000
 MAX_ROWS = 100_000_000

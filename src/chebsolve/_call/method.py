@@ -7,8 +7,7 @@ import array_api_compat as compat
 from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import Call
-from .._result import is_computed
-from .coerce import Home, is_complex
+from .._libraries import Home, is_complex, is_computed
 
 METHODS = ("auto", "simplex", "interior")
 
@@ -55,7 +54,7 @@ def _most_rows(home: Home, call: Call) -> float:
     them; on a GPU, where each call is a launch, that takes a very large batch.
     """
     count, unknowns = math.prod(call.shape), call.kind.basis_size - 1
-    compiled = compat.is_jax_namespace(home.xp)
+    compiled = home.library.compiles
     if call.kind.on_gpu:
         saved_calls = _GPU_ROWS[compiled] * unknowns / count
     else:

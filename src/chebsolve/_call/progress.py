@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from .._core.operands import Call, present
 from .._core.optional import require
-from .._result import is_computed
+from .._libraries import is_computed
 
 Report = Callable[[int], None] | None
 """Told of each group of problems that is finished; None if nobody is watching."""

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .._call.coerce import to_host
 from .._call.method import METHODS
 from .._core.optional import require
 from .._drivers.threads import usable_cores
+from .._libraries import to_host
 from .._result import Result
 from .._solve import solve_quietly
 from . import leaving_on_interrupt

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._call.coerce import to_host
 from .._call.limits import check_matrix_fits
 from .._examples import gaussian
+from .._libraries import to_host
 from .._result import Result
 from .backends import (
     Problem,

@@ -4,8 +4,8 @@ import argparse
 
 import numpy as np
 
-from .._call.coerce import to_host
 from .._examples import TABLE_I, TABLE_III, gaussian, paper_orders
+from .._libraries import to_host
 from .._solve import solve
 from .backends import add_backend_flag, backend, timed_solve, worst_gap
 from .exit_codes import SOLVED, UNSOLVED

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._call.coerce import to_host
-from .._files.problem import ARGUMENTS, ProblemFile, read_problem
-from .._files.results import check_destination, load, save
-from .._result import Result, count_statuses
+from .._files.results import check_destination, write_result
+from .._libraries import to_host
+from .._result import Result, count_statuses, load, stored
 from .._status import REMEDIES, Status
 from .backends import add_backend_flag, add_method_flag, backend, timed_solve
 from .exit_codes import SOLVED, UNSOLVED
+from .problem import ARGUMENTS, ProblemFile, read_problem
 
 _OPTIONS = ("real", "method", "rtol", "atol", "p", "max_iter", "workers")
 
@@ -105,7 +105,7 @@ def run(options: argparse.Namespace) -> int:
         settings["progress"] = sys.stderr.isatty() and find_spec("tqdm") is not None
     with backend(options.backend) as move:
         result, seconds = timed_solve(move(source.arguments), **settings)
-        save(options.output, result, bool(options.batch_last))
+        write_result(options.output, stored(result), bool(options.batch_last))
         _summarise(source, result, seconds)
         print(f"wrote {options.output}")
         return SOLVED if to_host(result.success).all() else UNSOLVED

@@ -10,11 +10,12 @@ import array_api_compat as compat
 import dask.array as da
 import numpy as np
 
-from .._call.coerce import Home, find_home, move_home
-from .._call.products import full_precision_products
+from .._call.coerce import find_home, move_home
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import CORE_AXES, Call, Operands, batch_shape, present
+from .._libraries import Home
+from .._libraries.settings import full_precision_products
 from .._solver.solution import Solution, blank_solution
 from .host import NUMPY, HostEngine
 

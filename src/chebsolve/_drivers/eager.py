@@ -6,15 +6,15 @@ import threading
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 
-from .._call.coerce import Home
+from .. import _libraries as libraries
 from .._call.limits import check_memory, chunk_count, gpu_chunk, problem_bytes
-from .._call.memory import host_memory
 from .._call.progress import Report
 from .._core.context import Context, Engine
+from .._core.memory import host_memory
 from .._core.operands import Batch, Call, in_batch_shape
+from .._libraries import Home
 from .._solver.attempts import shared_factor, solve_chunk
 from .._solver.solution import Solution, blank_solution
 from . import lapack
@@ -34,11 +34,11 @@ _THREADED_BLAS_FROM = 2**18
 
 def _device_memory(home: Home) -> float | None:
     """The free bytes on a GPU; None for arrays in host memory."""
-    if compat.is_cupy_namespace(home.xp):
+    if home.library is libraries.CUPY:
         from . import cupy
 
         return cupy.free_bytes(home.device)
-    if compat.is_torch_namespace(home.xp) and home.device.type == "cuda":
+    if home.library is libraries.TORCH and home.device.type == "cuda":
         from .torch import engine
 
         return engine.free_bytes(home.device)
@@ -46,11 +46,11 @@ def _device_memory(home: Home) -> float | None:
 
 
 def _device_engine(home: Home) -> DeviceEngine:
-    if compat.is_cupy_namespace(home.xp):
+    if home.library is libraries.CUPY:
         from .cupy import CUPY, CupyEngine
 
         return CupyEngine(CUPY)
-    if compat.is_torch_namespace(home.xp):
+    if home.library is libraries.TORCH:
         from .torch.engine import TORCH, TorchEngine
 
         return TorchEngine(TORCH)
@@ -73,7 +73,7 @@ def _spans(count: int, most: int, threads: int) -> list[tuple[int, int]]:
 
 def _on_device(home: Home) -> AbstractContextManager[Any]:
     """CuPy computes on the current device, whichever one holds the arrays."""
-    return home.device if compat.is_cupy_namespace(home.xp) else nullcontext()
+    return home.device if home.library is libraries.CUPY else nullcontext()
 
 
 def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solution:
@@ -82,7 +82,7 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
         on_device = _device_memory(home)
     check_memory(call, host_memory() if on_device is None else on_device)
     engine: Engine
-    if compat.is_numpy_namespace(home.xp):
+    if home.library is libraries.NUMPY:
         threads = _useful_threads(call, workers)
         if call.kind.interior and call.kind.basis_size > lapack.FROM_ORDER:
             lapack.scipy_lapack()  # it brings a BLAS of its own, whose threads must be limited too

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._call.memory import describe_bytes, host_memory
 from .._core.arrays import Array
+from .._core.memory import describe_bytes, host_memory
 from .._core.optional import require
 from .kinds import check_archive, other_file
 

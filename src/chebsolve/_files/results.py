@@ -3,21 +3,26 @@
 import os
 import secrets
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._call.coerce import to_host
 from .._core.arrays import Array
 from .._core.optional import require
-from .._result import Result
-from .._solver.solution import Solution
+from .._libraries import to_host
 from .readers import open_file
 
 FORMAT_VERSION = 1
+FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis", "rank")
 
 _OWN_AXES = {"z": 1, "dual": 1, "basis": 2}
 _LARGEST_MAT_VARIABLE = 2**31  # bytes, in the version that SciPy writes
+
+
+class Stored(NamedTuple):
+    arrays: dict[str, Array]
+    p: int
+    m: int
 
 
 def _is_mat(path: Path) -> bool:
@@ -59,11 +64,11 @@ def _from_matlab(name: str, x: Array, shape: tuple[int, ...], batch_last: bool) 
     return np.moveaxis(x.reshape((*own, *shape)), range(len(own)), range(-len(own), 0))
 
 
-def save(path: Path, result: Result, batch_last: bool = False) -> None:
+def write_result(path: Path, stored: Stored, batch_last: bool = False) -> None:
     """Write beside the destination and rename, so that it is never seen half written."""
-    arrays = {name: to_host(getattr(result, name)) for name in (*Solution._fields, "success")}
+    arrays = {name: to_host(x) for name, x in stored.arrays.items()}
     check_destination(path, [], arrays["dual"].nbytes)
-    header = {"format_version": FORMAT_VERSION, "p": result.p, "m": result._m}
+    header = {"format_version": FORMAT_VERSION, "p": stored.p, "m": stored.m}
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as stream:
@@ -79,16 +84,15 @@ def save(path: Path, result: Result, batch_last: bool = False) -> None:
         partial.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """The result in a `.npz` or `.mat` file from `Result.save` or the command line, on NumPy."""
-    with open_file(Path(path)) as contents:
+def read_result(path: Path) -> Stored:
+    with open_file(path) as contents:
         if "format_version" not in contents.variables:
             raise contents.fault("this is not a result file, as it has no format_version")
         version = int(contents.load(["format_version"])[0].item())
         if version != FORMAT_VERSION:
             raise ValueError(f"{path}: format version {version} needs a newer chebsolve")
         # A file of version 1 need not have a rank.
-        fields = [x for x in Solution._fields if x != "rank" or x in contents.variables]
+        fields = [x for x in FIELDS if x != "rank" or x in contents.variables]
         names = [*fields, "p", "m"] + ["batch_shape", "batch_last"] * contents.matlab
         missing = [name for name in names if name not in contents.variables]
         if missing:
@@ -99,4 +103,4 @@ def load(path: str | os.PathLike[str]) -> Result:
         shape, last = tuple(map(int, found["batch_shape"].flat)), bool(found["batch_last"].item())
         arrays = {name: _from_matlab(name, x, shape, last) for name, x in arrays.items()}
     arrays = {name: x[()] for name, x in arrays.items()}
-    return Result(**arrays, p=int(found["p"].item()), _m=int(found["m"].item()))
+    return Stored(arrays, int(found["p"].item()), int(found["m"].item()))

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._core.arrays import Array
+from ..._libraries import to_host
 from ..._result import Result
 from ..._status import Status
 from ..refinement import PROMISE, Peak

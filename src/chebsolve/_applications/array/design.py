@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import as_array, constant_on_host, has_dtype, to_host
+from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_matrix_fits
-from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
-from ..._result import Result, is_computed
+from ..._libraries import constant_on_host, has_dtype, is_computed, to_host
+from ..._libraries.settings import where_the_arrays_are
+from ..._result import Result
 from ..._solve import solve_quietly
 from ..refinement import Peak, Refined, proven_when_rounded, refine
 from ..space import Space

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._result import is_computed
+from ..._libraries import is_computed
 from ..space import Space
 
 _PIECE_ENTRIES = 2**21  # of a steering matrix that is used once

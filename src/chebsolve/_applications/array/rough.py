@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._core.arrays import Array
+from ..._libraries import to_host
 from ..grid import usual_count
 from ..rough import LINE_POINTS, Lattice, highest_around, lattice_for, summits_of, survey
 from .elements import Elements

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._call.limits import check_matrix_fits
 from ..._core.arrays import Array
+from ..._libraries import to_host
 from ..._result import Result
 from ..grid import parabolic_peaks
 from ..refinement import Peak

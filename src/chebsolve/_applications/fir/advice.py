@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._core.arrays import Array
+from ..._libraries import to_host
 from ..._status import Status
 from ..grid import Grid
 from ..refinement import Peak

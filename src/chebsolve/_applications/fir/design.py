@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import as_array, to_host
+from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes, check_flag, check_integer
 from ..._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from ..._call.method import check_method
-from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
-from ..._result import Result, is_computed
+from ..._libraries import is_computed, to_host
+from ..._libraries.settings import where_the_arrays_are
+from ..._result import Result
 from ..refinement import Peak, Refined, is_proven, proven_when_rounded, refine
 from ..space import Space
 from ..verdict import Causes, Design, blank_if_infeasible, warn_of_design, warn_unless_proven

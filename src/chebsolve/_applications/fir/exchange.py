@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._core.arrays import Array, solve_rows
+from ..._libraries import to_host
 from ..._result import Result
 from ..._solve import solve_quietly
 from ..grid import crowded, parabolic_peaks

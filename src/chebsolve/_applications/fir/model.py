@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import is_complex
 from ..._core.arrays import Array
+from ..._libraries import is_complex
 from ..grid import Samples
 from ..space import Space
 from .spec import Profile, Span

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._core.arrays import Array
-from ..._result import Result, is_computed
+from ..._libraries import is_computed, to_host
+from ..._result import Result
 from ..grid import Grid
 from ..refinement import Peak
 from .model import Model, response

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import as_array, to_host
+from ..._call.coerce import as_array
 from ..._call.limits import MAX_UNKNOWNS
-from ..._call.placement import where_the_arrays_are
-from ..._result import is_computed
+from ..._libraries import is_computed, to_host
+from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
 from ..space import Space
 from . import advice

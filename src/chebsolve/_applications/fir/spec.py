@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import as_array, constant_on_host, is_complex, is_foreign
+from ..._call.coerce import as_array
 from ..._core.arrays import Array, scalar_if_bare
+from ..._libraries import constant_on_host, is_complex, is_foreign
 from ..functions import evaluate
 from ..space import Space
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._call.inputs import check_flag
 from ..._call.limits import check_matrix_fits
-from ..._call.placement import where_the_arrays_are
+from ..._libraries import to_host
+from ..._libraries.settings import where_the_arrays_are
 from ..refinement import Peak, is_proven, proven_when_rounded, refine
 from ..verdict import Causes, warn_of_design
 from .basis import check_powers

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import is_complex
 from ..._call.inputs import check_integer
 from ..._call.limits import MAX_UNKNOWNS
 from ..._core.arrays import Array, at_least, reciprocal, scalar_if_bare
+from ..._libraries import is_complex
 from ..space import Space
 from .newton_form import NewtonForm, on_leja_points
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import as_array, constant_on_host, is_foreign
+from ..._call.coerce import as_array
 from ..._core.arrays import Array
+from ..._libraries import constant_on_host, is_foreign
 from ..functions import evaluate
 
 Piece = Callable[[Array], Array]

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.coerce import is_complex, to_host
 from ..._call.inputs import broadcast_shapes, check_flag
 from ..._call.limits import check_matrix_fits
-from ..._call.placement import where_the_arrays_are
 from ..._core.arrays import Array, map_tree, reciprocal
 from ..._core.batched import Key, lanes_of
-from ..._result import Result, is_computed
+from ..._libraries import is_complex, is_computed, to_host
+from ..._libraries.settings import where_the_arrays_are
+from ..._result import Result
 from ..._solve import solve_quietly
 from ..._status import Status
 from ..refinement import PROMISE, Peak, is_proven, proven_when_rounded

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.coerce import to_host
 from ..._core.arrays import Array
+from ..._libraries import to_host
 from ..._result import Result
 from ..functions import evaluate
 from ..grid import Grid, Samples

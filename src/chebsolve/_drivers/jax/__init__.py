@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from ..._call.limits import check_memory, problem_bytes
-from ..._call.memory import host_memory
 from ..._call.progress import Report
 from ..._core.arrays import is_out_of_memory
 from ..._core.context import Kind
+from ..._core.memory import host_memory
 from ..._core.operands import Call, Operands, in_batch_shape
 from ..._solver.sensitivity import for_gradients, linearised
 from ..._solver.solution import Solution, blank_solution

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._call.coerce import jax_device
 from ..._call.limits import chunk_count, gpu_chunk, problem_bytes
 from ..._core.arrays import Array, Tree, map_tree
 from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
+from ..._libraries.jax import jax_device
 from ..._solver.attempts import (
     answer_to,
     first_phase,

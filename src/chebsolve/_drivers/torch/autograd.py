@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from ..._call.coerce import Home, is_differentiated
-from ..._call.products import full_precision_products
 from ..._core.arrays import Array, map_tree
 from ..._core.context import Context
 from ..._core.operands import Call, Operands, in_batch_shape, present
+from ..._libraries import Home, library_of
+from ..._libraries.settings import full_precision_products
 from ..._solver.sensitivity import DIFFERENTIABLE, for_gradients, has_gradient, linearised
 from ..._solver.solution import Solution
 from .engine import TORCH, TorchEngine, check_operations
@@ -21,7 +21,7 @@ _PLACES = [Solution._fields.index(name) for name in DIFFERENTIABLE]
 
 def _is_tracked(x: Array) -> bool:
     """Within nested transforms, an outer one's tangent does not show."""
-    return is_differentiated(x) or torch._C._functorch.is_functorch_wrapped_tensor(x)
+    return library_of(x).is_followed(x) or torch._C._functorch.is_functorch_wrapped_tensor(x)
 
 
 def _pull_back(call: Call, saved: Sequence[Array], wanted: list[bool]) -> Callable[..., Any]:

@@ -6,16 +6,30 @@ low precision, and `torch.compile` would trace every step of the iterations.
 
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import wraps
 from itertools import islice
 from typing import Any, ParamSpec, TypeVar
 
-from .products import full_precision_products
+from . import FOREIGN
 
 _LOOKED_AT = 32  # items of a list: a longer one is plain data
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
+
+
+def full_precision_products() -> ExitStack:
+    """In each library that is loaded, as the caller's functions may return arrays of any.
+
+    On a recent GPU each can multiply singles with ten-bit mantissas (TF32), and JAX does unless
+    told not to. Every claim rests on the round-off of a true single.
+    """
+    with ExitStack() as settings:
+        for library in FOREIGN:
+            if sys.modules.get(library.name):
+                settings.enter_context(library.full_precision())
+        return settings.pop_all()
 
 
 def _device_in(x: Any, array_type: type) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from .._call.inputs import check_call
 from .._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from .._core.arrays import Array
-from .readers import Contents, open_file
+from .._files.readers import Contents, open_file
 
 ARGUMENTS = ("A", "f", "weights", "B", "g", "c", "h", "d")
 _PARTNERS = {"c": "B", "B": "c", "g": "B", "h": "d"}  # each means nothing without the other

@@ -1,0 +1,66 @@
+"""What is asked of an array library beyond the standard, and how a standard one answers."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.arrays import Array, Namespace
+
+
+class Library:
+    """An adapter never imports its library: if that is not loaded, no array can be of it."""
+
+    name = ""  # of the module
+    compiles = False  # for each new shape
+    takes_numpy = False  # NumPy's arrays may stand beside its own
+
+    def owns(self, x: Any) -> bool:
+        return compat.is_array_api_obj(x)
+
+    def check(self, name: str, x: Array) -> None:
+        """Raise if x is in a state in which it cannot be solved."""
+
+    def device_of(self, x: Array) -> Any:
+        return compat.device(x)
+
+    def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
+        return False
+
+    def defaults_to_double(self, xp: Namespace) -> bool:
+        return True
+
+    def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
+        """A context in which it has double precision; None if it cannot."""
+        return nullcontext()
+
+    def is_computed(self, x: Array) -> bool:
+        """Whether the values can be read without tracing or computing anything."""
+        return True
+
+    def is_followed(self, x: Array) -> bool:
+        """Whether a transformation would lose track of x if its values were read."""
+        return False
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        """Empty if they are not to be relied on."""
+        return ()
+
+    def to_host(self, x: Array) -> Array:
+        return np.from_dlpack(x, device="cpu")
+
+    def full_precision(self) -> AbstractContextManager[Any]:
+        """A context in which products of singles have all their digits."""
+        return nullcontext()
+
+
+class NumPy(Library):
+    name, takes_numpy = "numpy", True
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        return x.strides
+
+    def to_host(self, x: Array) -> Array:
+        return np.asarray(x)

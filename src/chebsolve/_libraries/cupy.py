@@ -1,0 +1,46 @@
+"""CuPy: its compute type."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import array_api_compat as compat
+
+from .._core.arrays import Array
+from .._core.process_wide import ProcessWide
+from .base import Library
+
+
+@ProcessWide
+@contextmanager
+def _without_tf32(cupy: Any) -> Iterator[None]:
+    """One setting serves real and complex singles."""
+    before = cupy._core.get_compute_type(cupy.float32)
+    if before == cupy._core._routines_linalg.COMPUTE_TYPE_PEDANTIC:
+        yield
+        return
+    cupy._core.set_compute_type(cupy.float32, cupy._core._routines_linalg.COMPUTE_TYPE_DEFAULT)
+    try:
+        yield
+    finally:
+        cupy._core.set_compute_type(cupy.float32, before)
+
+
+class CuPy(Library):
+    name = "cupy"
+
+    def owns(self, x: Any) -> bool:
+        return compat.is_cupy_array(x)
+
+    def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
+        return True
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        return x.strides
+
+    def to_host(self, x: Array) -> Array:
+        return x.get()
+
+    def full_precision(self) -> AbstractContextManager[Any]:
+        return _without_tf32(sys.modules["cupy"])

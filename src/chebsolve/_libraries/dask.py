@@ -1,0 +1,35 @@
+"""Dask: lazy arrays, whose chunks are of another library."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import array_api_compat as compat
+
+from .._core.arrays import Array
+from .base import Library
+
+
+class Dask(Library):
+    name, takes_numpy = "dask", True
+
+    def __init__(self, chunk_to_host: Callable[[Array], Array]) -> None:
+        self._chunk_to_host = chunk_to_host
+
+    def owns(self, x: Any) -> bool:
+        return compat.is_dask_array(x)
+
+    def check(self, name: str, x: Array) -> None:
+        if any(size != size for size in x.shape):
+            raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
+
+    def device_of(self, x: Array) -> None:
+        """Each chunk finds its own."""
+
+    def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
+        return any(compat.is_cupy_array(getattr(x, "_meta", x)) for x in arrays)
+
+    def is_computed(self, x: Array) -> bool:
+        return False
+
+    def to_host(self, x: Array) -> Array:
+        return self._chunk_to_host(x.compute())

@@ -1,0 +1,58 @@
+"""JAX: tracers, its choice of device, and double precision as a setting."""
+
+import sys
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.arrays import Array, Namespace
+from .base import Library
+
+
+def jax_device(arrays: Iterable[Array]) -> Any:
+    """A device that holds the JAX arrays; JAX's default if none has a value yet."""
+    jax = sys.modules["jax"]
+    for x in arrays:
+        x = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+        if compat.is_jax_array(x):
+            return next(iter(x.devices()))
+    default = jax.config.jax_default_device
+    return jax.devices(default)[0] if default is None or isinstance(default, str) else default
+
+
+class Jax(Library):
+    name, compiles = "jax", True
+
+    def owns(self, x: Any) -> bool:
+        return compat.is_jax_array(x)
+
+    def device_of(self, x: Array) -> None:
+        """JAX places its results by itself, and may spread an array over several devices."""
+
+    def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
+        return bool(jax_device(arrays).platform != "cpu")
+
+    def defaults_to_double(self, xp: Namespace) -> bool:
+        return bool(xp.asarray(0.0).dtype == xp.float64)
+
+    def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
+        """If it is switched off it can be lent, but not to arrays that outlive the context."""
+        jax = sys.modules["jax"]
+        if jax.config.jax_enable_x64:
+            return nullcontext()
+        return jax.enable_x64(True) if briefly else None
+
+    def is_computed(self, x: Array) -> bool:
+        return not self.is_followed(x)
+
+    def is_followed(self, x: Array) -> bool:
+        return isinstance(x, sys.modules["jax"].core.Tracer)
+
+    def to_host(self, x: Array) -> Array:
+        return np.asarray(x)
+
+    def full_precision(self) -> AbstractContextManager[Any]:
+        return sys.modules["jax"].default_matmul_precision("highest")

@@ -1,0 +1,86 @@
+"""PyTorch: its transforms, its lazy views, and its settings for products."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import array_api_compat as compat
+
+from .._core.arrays import Array
+from .._core.process_wide import ProcessWide
+from .base import Library
+
+
+def _layers(x: Array) -> list[Array]:
+    """A tensor, and what each of `torch.func`'s transforms has wrapped in it."""
+    functorch = sys.modules["torch"]._C._functorch
+    wrapped = functorch.is_functorch_wrapped_tensor(x)
+    return [x, *(_layers(functorch.get_unwrapped(x)) if wrapped else [])]
+
+
+@ProcessWide
+@contextmanager
+def _without_tf32(torch: Any) -> Iterator[None]:
+    """From 2.9 each back end has a switch too, and the old one can be read only if they agree."""
+    backends = (torch.backends.cuda, torch.backends.mkldnn)
+    switches = [x.matmul for x in backends if hasattr(torch.backends, "fp32_precision")]
+    own = [x.fp32_precision for x in switches]
+    for switch in switches:
+        switch.fp32_precision = "ieee"
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+        for switch, value in zip(switches, own, strict=True):
+            switch.fp32_precision = "none"  # so that it follows the general switch, if it did
+            if switch.fp32_precision != value:
+                switch.fp32_precision = value
+
+
+class Torch(Library):
+    name = "torch"
+
+    def owns(self, x: Any) -> bool:
+        return compat.is_torch_array(x)
+
+    def check(self, name: str, x: Array) -> None:
+        torch, why = sys.modules["torch"], "which cannot follow iterations that depend on the data"
+        if any(map(torch._C._functorch.is_batchedtensor, _layers(x))):
+            raise NotImplementedError(
+                f"{name} is mapped by torch.vmap, {why}; pass the whole batch, its axes in front"
+            )
+        if torch.jit.is_tracing():
+            raise NotImplementedError(
+                f"{name} is traced by torch.jit.trace, {why}; use torch.compile"
+            )
+
+    def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
+        return bool(device.type != "cpu")
+
+    def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
+        return None if device.type == "mps" else nullcontext()  # Apple's GPUs have none
+
+    def is_followed(self, x: Array) -> bool:
+        torch = sys.modules["torch"]
+        backward = torch.is_grad_enabled() and any(each.requires_grad for each in _layers(x))
+        return bool(backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        """Each copy in a broadcast tensor has a gradient of its own."""
+        return () if x.requires_grad else x.stride()
+
+    def to_host(self, x: Array) -> Array:
+        with sys.modules["torch"]._C._DisableFuncTorch():
+            return _layers(x)[-1].detach().cpu().resolve_conj().resolve_neg().numpy()
+
+    def full_precision(self) -> AbstractContextManager[Any]:
+        torch = sys.modules["torch"]
+        with ExitStack() as settings:
+            settings.enter_context(_without_tf32(torch))
+            for device in ("cpu", "cuda", "xpu", "mps"):
+                if torch.is_autocast_enabled(device):
+                    settings.enter_context(torch.autocast(device, enabled=False))
+            return settings.pop_all()
