@@ -63,7 +63,7 @@ def is_singular(problem, eps):
 
 def may_stay_undecided(family, case):
     """The twins are made to lie on both sides of the limit of the precision."""
-    eps = np.finfo(np.asarray(case.posed["A"]).dtype).eps
+    eps = np.finfo(np.result_type(case.posed["A"], np.float32)).eps
     return family in (twin_columns, twin_constraints) or is_singular(case.posed, eps)
 
 

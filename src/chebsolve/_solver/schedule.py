@@ -40,7 +40,9 @@ def schedule_of(ctx: Context, problem: Problem, warm: bool) -> tuple[Attempt, ..
     first = Attempt(Phase.SHARED_SIMPLEX if sharing else Phase.SIMPLEX, afresh=True)
     retries = [Attempt(Phase.SIMPLEX, k) for k in range(1, _SIMPLEX_ATTEMPTS)]
     if not ctx.kind.interior:
-        return (first, *retries)
+        # Where round discs leave no interior the multipliers are unbounded, and cuts only creep.
+        curved = ctx.kind.smooth and problem.C is not None
+        return (first, *[Attempt(Phase.INTERIOR_IN_OWN_BASIS, afresh=True)] * curved, *retries)
     interior = [Attempt(x, afresh=True) for x in (Phase.INTERIOR_IN_OWN_BASIS, Phase.INTERIOR)]
     if ctx.kind.polygons and ctx.kind.complex_data:
         interior = interior[1:]  # it can only give the simplex a start

@@ -53,6 +53,9 @@ DISC_MARGIN = 0.02
 ERROR_LIMIT = 1e3
 """An error this many times the data suggests that the constraints cannot be met."""
 
+MULTIPLIER_LIMIT = 300
+"""Multipliers that add up to this, where about 1 is usual, suggest discs that only just meet."""
+
 ASTRAY = 10
 """An error this many times the bound is no guide to the size or the place of the optimum."""
 

@@ -73,6 +73,11 @@ def _program(
     amplification = xp.where(plan.retries == 0, xp.ones_like(frame.unit), xp.inf)
     for mix in (block.mix for block in blocks if block.mix is not None):
         amplification = xp.maximum(amplification, xp.max(xp.abs(mix), axis=(1, 2)) / 4)
+    multiplier_limit = None
+    if discs is not None and ctx.kind.smooth and not ctx.kind.interior:
+        multiplier_limit = xp.where(
+            plan.retries == 0, tol.MULTIPLIER_LIMIT, xp.full_like(frame.unit, xp.inf)
+        )
     return Program(
         objective=blocks[0],
         discs=discs,
@@ -81,6 +86,7 @@ def _program(
         rtol=xp.where(plan.seek_feasible, _ROUGHLY, frame.rtol),
         atol=frame.atol,
         error_limit=xp.full_like(frame.unit, xp.inf) if discs is None else frame.error_limit,
+        multiplier_limit=multiplier_limit,
         budget=plan.budget,
         amplification=amplification,
     )

@@ -46,6 +46,7 @@ class Program(NamedTuple):
     rtol: Array
     atol: Array
     error_limit: Array  # an error above this suggests that the constraints cannot be met
+    multiplier_limit: Array | None  # beyond which the interior method is to take over
     budget: Array  # pivots left
     amplification: (
         Array  # how much the mixes magnify round-off; infinite to forbid single precision

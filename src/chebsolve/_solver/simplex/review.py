@@ -71,6 +71,8 @@ def review(ctx: Context, program: Program, state: State) -> State:
         | (progress.pivots >= program.budget)
         | ((level > program.error_limit) & ~stale)
     )
+    if program.multiplier_limit is not None:
+        finished |= xp.sum(basis.weight, axis=1) > program.multiplier_limit
     phase = xp.where(close, NEWTON, pivot_phase(ctx, progress))
     phase = xp.where(finished, DONE, xp.where(stale, REFACTOR, phase))
 
