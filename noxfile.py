@@ -108,11 +108,12 @@ def gpu(session: nox.Session) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Run ruff on all code, and mypy on the source."""
-    session.install("-e", ".[jax,dask,plot]", "ruff", "mypy", "nox")
+    """Run ruff on all code, and check the source's types and layers."""
+    session.install("-e", ".[jax,dask,plot]", "ruff", "mypy", "import-linter", "nox")
     session.run("ruff", "check")
     session.run("ruff", "format", "--check")
     session.run("mypy")
+    session.run("lint-imports", "--no-cache")
 
 
 @nox.session

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from exact import residual
-from families import in_single
+from families import case_of, in_single, no_interior
 from judge import INACCURATE, INFEASIBLE, OPTIMAL, check, check_optimal, check_witness, on_host
 from oracles import clarabel_answer, clarabel_error
 from scipy.linalg import toeplitz
@@ -139,3 +139,11 @@ def test_a_feasible_set_with_no_interior(rng, field, most):
     r = check_optimal(problem, chebsolve.solve(**problem))
     assert r.error == pytest.approx(expected, rel=1e-6)
     assert r.iterations < most
+
+
+@pytest.mark.parametrize("seed", [7, 8, 12, 27])
+def test_the_simplex_hands_over_discs_that_only_just_meet(seed):
+    case = case_of(no_interior, seed)
+    r = check_optimal(case.posed, chebsolve.solve(**case.posed, method="simplex"))
+    assert r.error == pytest.approx(clarabel_error(case.plain), rel=1e-6)
+    assert r.iterations < 400

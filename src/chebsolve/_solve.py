@@ -63,6 +63,12 @@ def warn_of_failures(result: Result, remedies: Mapping[Status, str] = REMEDIES) 
     warn_the_caller(message + details, UnsolvedWarning)
 
 
+def _answer(home: Home, call: Call, workers: int | None, progress: bool) -> Result:
+    workers = None if workers is None else check_integer("workers", workers, 1)
+    solution = _drive(home, call, workers, check_flag("progress", progress))
+    return Result(**map_tree(scalar_if_bare, solution)._asdict(), p=call.kind.p, _m=call.kind.m)
+
+
 def solve_quietly(
     A: Any,
     f: Any,
@@ -77,7 +83,6 @@ def solve_quietly(
     workers: int | None = None,
     progress: bool = False,
     data_error: float = 1.0,
-    offered: bool = False,
     start_if_simplex: bool = False,
     **arrays: Any,
 ) -> Result:
@@ -85,17 +90,28 @@ def solve_quietly(
 
     With `start_if_simplex` the warm start is too rough to be worth a try before interior steps.
     """
-    workers = None if workers is None else check_integer("workers", workers, 1)
     home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
     with np.errstate(all="ignore"):
         call = with_method(home, call, check_method(method))
     if start_if_simplex and call.kind.interior:
         cold = call.operands._replace(warm_z=None, warm_dual=None, warm_basis=None)
         call = call._replace(operands=cold)
-    call = call._replace(kind=call.kind._replace(offered=offered))
     call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
-    solution = _drive(home, call, workers, check_flag("progress", progress))
-    return Result(**map_tree(scalar_if_bare, solution)._asdict(), p=call.kind.p, _m=call.kind.m)
+    return _answer(home, call, workers, progress)
+
+
+def certify(
+    problem: dict[str, Any], z: Array, dual: Array, basis: Array, rtol: float, data_error: float
+) -> Result:
+    """The certificate's verdict on a front end's own answer to a problem of full rank."""
+    arrays = {name: x for name, x in problem.items() if name != "real"}
+    home, call = check_call(arrays, problem.get("real", False), rtol, None, None, None, None)
+    call = call._replace(
+        operands=call.operands._replace(warm_z=z, warm_dual=dual, warm_basis=basis),
+        kind=call.kind._replace(offered=True),
+        tolerances=call.tolerances._replace(data_error=data_error),
+    )
+    return _answer(home, call, 1, False)
 
 
 @where_the_arrays_are

@@ -10,11 +10,12 @@ from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
 from .accurate import accurate_residual
 from .certificate import Point, into_simple_discs, measure, prove
-from .condition.axes import Axes, Plan, free_axes
+from .condition.axes import Axes, free_axes
 from .condition.factor import Factor, orthonormalise
 from .condition.joint import joint_axes
 from .imbalance import Reach, by_exact_balance, reach_of, within_reach
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
+from .plan import Plan
 from .problem import Problem, prepare
 from .refine import refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
@@ -63,9 +64,9 @@ def _by_simplex(
     ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search, share: bool
 ) -> Offer:
     axes, wanted = _axes(ctx, task, plan, share), task.problem.valid & (old.phase != DONE)
-    warm = task.warm and task.warm._replace(use=old.attempts == 0)
+    warm = task.warm and task.warm._replace(use=old.turn == 0)
     if ctx.kind.interior and not share:
-        offered = Warm(*old.last[:3], (old.attempts > 0) & (plan.retries == 0) & plan.anchored)
+        offered = Warm(*old.last[:3], (old.turn > 0) & (plan.retries == 0) & plan.anchored)
         warm = (
             offered
             if warm is None
@@ -97,7 +98,7 @@ def _as_offered(ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, ol
     """These multipliers come from a formula, of which they are only the rounded values."""
     assert task.warm is not None
     z, dual, basis, _ = _trimmed(task.warm, old.last.dual)
-    found = Candidate(z, dual, basis, old.attempts, old.attempts + ctx.kind.n)
+    found = Candidate(z, dual, basis, old.turn, old.turn + ctx.kind.n)
     return found, Reach(ctx.full((1, 1), 0), 0.0)
 
 
@@ -137,8 +138,8 @@ def _attempt(
     cut_short = (offer.iterations - old.last.iterations >= plan.budget) | (offer.rank == 0)
     passed_over = cut_short & (offer.iterations < tolerances.max_iter) & ~plan.seek_feasible
     return new._replace(
-        attempts=old.attempts + 1,
-        refinements=xp.where(passed_over, REFINEMENTS, xp.zeros_like(old.attempts)),
+        turn=old.turn + 1,
+        refinements=xp.where(passed_over, REFINEMENTS, xp.zeros_like(old.turn)),
         sought_feasible=plan.seek_feasible,
     )
 

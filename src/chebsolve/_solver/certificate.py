@@ -139,13 +139,13 @@ def prove(
     """What the multipliers prove. If nothing, they are replaced by 0, which proves 0."""
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
     size = dual_modulus(ctx, dual)
-    total, pull = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
+    total, weighted_size = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
     imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
     off_balance, rounding = xp.abs(imbalance), eps * column_terms
     balanced = xp.all(off_balance <= tol.COLUMN_ROUNDINGS * rounding, axis=1)
 
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
-    terms = xp.vecdot(pull, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
+    terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     if problem.C is not None:
         cost = xp.vecdot(size[:, m:], xp.where(size[:, m:] > 0, problem.radius, 0.0))
         value = value - ctx.real(xp.vecdot(dual[:, m:], problem.centre)) - cost
@@ -159,7 +159,7 @@ def prove(
 
     # If z is so large that round-off rivals the error, the data are nearly singular. The bound
     # then gives up all of its round-off, and is void if directions were dropped as well.
-    ordinary = terms <= tol.CANCELLATION * scales.data * xp.sum(pull, axis=1)
+    ordinary = terms <= tol.CANCELLATION * scales.data * xp.sum(weighted_size, axis=1)
     share = tol.round_off_share(ctx.kind.double)
     resolved = ordinary | (tol.ROW_ROUNDINGS * round_off <= share * value)
     lower = (

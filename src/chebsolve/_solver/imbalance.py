@@ -54,14 +54,14 @@ def within_reach(ctx: Context, reach: Reach) -> Discount:
     return discount
 
 
-def _widths(ctx: Context, problem: Problem, scales: Scales, level: Array, stake: Array) -> Array:
+def _widths(ctx: Context, problem: Problem, scales: Scales, level: Array, miss: Array) -> Array:
     """How far each unweighted row can be from its target; inf for one that sets no limit."""
     xp = ctx.xp
     width = xp.where(level > 0, level, xp.inf) / weigh(problem, xp.ones_like(scales.abs_f))
     if problem.C is None:
         return width
     # An equality gets a small share of how far its row could move, as in the conditioning.
-    move = bounded_step(ctx, problem, scales, scales.step * stake)
+    move = bounded_step(ctx, problem, scales, scales.step * miss)
     least = matvec(scales.abs_C, move) / tol.EQUALITY_WEIGHT
     return xp.concat([width, xp.maximum(problem.radius, least)], axis=1)
 
@@ -85,8 +85,8 @@ def by_exact_balance(
         y, radius = xp.concat([y, dual[:, m:]], axis=1), xp.concat([radius, problem.radius], axis=1)
     residual = matvec(matrix, z) - target
     largest_miss = xp.max(xp.where(weight > 0, xp.abs(residual[:, :m]), 0.0), axis=1, keepdims=True)
-    stake = xp.where(level > 0, largest_miss, scales.data[:, None]) + tiny(ctx)
-    width = _widths(ctx, problem, scales, level, stake)
+    miss = xp.where(level > 0, largest_miss, scales.data[:, None]) + tiny(ctx)
+    width = _widths(ctx, problem, scales, level, miss)
     limits = xp.isfinite(width)
     width = xp.where(limits, width, 0.0)
 

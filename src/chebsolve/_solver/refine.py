@@ -76,27 +76,27 @@ def refine_point(
         # A row is moved if its round-off matters, and is left alone if it is far beyond that.
         terms = matvec(abs_matrix, xp.abs(z)) + xp.abs(target)
         round_off = eps * terms[:, :m]
-        aim = at_least(xp, allowed - round_off, 0.0)
+        goal = at_least(xp, allowed - round_off, 0.0)
         limit = allowed + xp.minimum(2 * round_off, tol.round_off_share(ctx.kind.double) * allowed)
         limit = xp.where(round_off > 0.1 * tolerances.rtol * allowed, limit, xp.inf)
         limit = xp.where(allowed > 0, limit, 2 * round_off)
-        give = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
+        tolerance = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
         if problem.C is not None:
-            give = xp.concat([give, eps * terms[:, m:]], axis=1)
-            aim = xp.concat([aim, problem.radius], axis=1)
+            tolerance = xp.concat([tolerance, eps * terms[:, m:]], axis=1)
+            goal = xp.concat([goal, problem.radius], axis=1)
             edge = problem.radius + tol.EDGE_ROUNDINGS * eps * terms[:, m:]
             limit = xp.concat([limit, edge], axis=1)
         residual = accurate_residual(ctx, matrix, z, target)
         size = modulus(ctx, residual)
-        excess = xp.where(size > limit, residual * (1 - aim / size), 0.0)
+        excess = xp.where(size > limit, residual * (1 - goal / size), 0.0)
         held = state.held | (size > limit)
         # A row that has more to give yields to one that has less.
-        slack = xp.where(held, give * gain, 0.0)
+        slack = xp.where(held, tolerance * gain, 0.0)
         most = xp.max(slack, axis=1, keepdims=True)
         priority = ctx.as_real(held) * most / (most + tol.priority(eps) * slack + tiny(ctx))
         rows = scaled * priority[:, :, None] * ctx.as_real(state.free)[:, None, :]
-        pull = ctx.conj(vecmat(ctx.conj(excess * gain * priority), rows))
-        change = _ridge_solve(ctx, rows, pull)
+        right = ctx.conj(vecmat(ctx.conj(excess * gain * priority), rows))
+        change = _ridge_solve(ctx, rows, right)
         noise = tol.VANISHED * xp.max(xp.abs(change), axis=1, keepdims=True) * step
         change = change * step
         vanished = xp.abs(z - change) < xp.maximum(tol.VANISHED * xp.abs(z), noise)
@@ -131,8 +131,8 @@ def refine_dual(
     affordable = tol.SPARE_MULTIPLIER * tolerances.rtol**0.5 * total + xp.zeros_like(weight)
     if problem.C is not None:
         conflict = xp.vecdot(xp.abs(dual[:, m:]), xp.abs(problem.centre))[:, None]
-        stake = xp.where(total > 0, total * level[:, None], conflict)
-        spare = tolerances.rtol**0.5 * stake / (problem.radius + tiny(ctx))
+        value = xp.where(total > 0, total * level[:, None], conflict)
+        spare = tolerances.rtol**0.5 * value / (problem.radius + tiny(ctx))
         affordable = xp.concat([affordable, spare], axis=1)
         weight = xp.concat([weight, ctx.as_real(xp.isfinite(problem.radius))], axis=1)
     abs_matrix = xp.abs(matrix)

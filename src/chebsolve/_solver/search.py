@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from .._core.arrays import Array, select
-from .._core.context import DONE, Context
+from .._core.context import Context
 from .._core.operands import Tolerances
 from .._status import Status
 from . import tolerances as tol
@@ -25,7 +25,7 @@ class Phase(IntEnum):
 
 class Search(NamedTuple):
     phase: Array
-    attempts: Array
+    turn: Array  # the row of the schedule that is due
     refinements: Array  # of the last attempt
     sought_feasible: Array  # in the last attempt
     last: Candidate  # its iterations are those of all attempts
@@ -44,7 +44,7 @@ def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
     basis = ctx.integers((count, ctx.kind.basis_size, 2), -1)
     return Search(
         phase=none + int(first),
-        attempts=none,
+        turn=none,
         refinements=none,
         sought_feasible=none > 0,
         last=Candidate(z, dual, basis, none, none),
@@ -116,8 +116,3 @@ def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Sea
     )
     z = ctx.in_field(point.z)
     return Solution(z, point.error, lower, point.violation, status, iterations, dual, basis, rank)
-
-
-def unless_invalid(ctx: Context, problem: Problem, phase: Array) -> Array:
-    """Invalid lanes go through one attempt, so that their neighbours round as they always do."""
-    return ctx.xp.where(problem.valid, phase, DONE)

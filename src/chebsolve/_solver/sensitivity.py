@@ -84,9 +84,9 @@ def _choose_rows(
     score = weigh(problem, ctx.as_real(exact)[:, None] + 0 * size[:, :m])
     score = xp.where(score > 0, 1.0, size[:, :m])
     if problem.C is not None:
-        stake = size[:, m:] * _finite_radii(ctx, problem)
-        stake = stake * reciprocal(xp, stake + error[:, None])
-        score = xp.concat([score, xp.where(problem.radius == 0, 2.0, stake)], axis=1)
+        share = size[:, m:] * _finite_radii(ctx, problem)
+        share = share * reciprocal(xp, share + error[:, None])
+        score = xp.concat([score, xp.where(problem.radius == 0, 2.0, share)], axis=1)
     row = xp.argsort(-score, axis=1, stable=True)[:, : ctx.kind.basis_size]
     return row, score[ctx.arange(row.shape[0])[:, None], row] > 0, exact
 
@@ -145,18 +145,21 @@ def _moves(
     turn = ctx.conj(phase) * used
     rows = _real_rows(ctx, (before.matrix * turn[..., None]) @ transform)
     residual = (matvec(after.matrix, ctx.as_data(at.z)) - after.target) * turn - after.radius * used
-    miss, tilt, give = join(xp, list(ctx.parts(residual / unit)), axis=1), -slope, 0 * slope
+    miss, tilt, corner_entry = join(xp, list(ctx.parts(residual / unit)), axis=1), -slope, 0 * slope
     if kind.complex_data:
-        tilt, give = xp.concat([tilt, give], axis=1), xp.concat([give, compliance], axis=1)
-    length = constant(xp.sqrt(xp.vecdot(rows, rows) + tilt**2 + give))
+        tilt, corner_entry = (
+            xp.concat([tilt, corner_entry], axis=1),
+            xp.concat([corner_entry, compliance], axis=1),
+        )
+    length = constant(xp.sqrt(xp.vecdot(rows, rows) + tilt**2 + corner_entry))
     gain = reciprocal(xp, length)
     rows = xp.concat([rows, tilt[..., None]], axis=2) * gain[..., None]
-    corner = ctx.eye(gain.shape[1]) * (-give * gain**2)[:, None, :]
+    corner = ctx.eye(gain.shape[1]) * (-corner_entry * gain**2)[:, None, :]
     top = xp.concat([ctx.full((count, kind.basis_size, kind.basis_size), 0), rows.mT], axis=2)
     jacobian = xp.concat([top, xp.concat([rows, corner], axis=2)], axis=1)
 
-    pull = ctx.conj(vecmat(vecmat(ctx.conj(y), after.matrix), transform))
-    balance = list(ctx.parts(pull)) if kind.complex_z else [ctx.real(pull)]
+    imbalance = ctx.conj(vecmat(vecmat(ctx.conj(y), after.matrix), transform))
+    balance = list(ctx.parts(imbalance)) if kind.complex_z else [ctx.real(imbalance)]
     miss = xp.concat([*balance, ctx.full((count, 1), 0), miss * gain], axis=1)
     move = -matvec(_pseudo_inverse(ctx, jacobian, constant), miss)
 

@@ -56,7 +56,7 @@ ERROR_LIMIT = 1e3
 MULTIPLIER_LIMIT = 300
 """Multipliers that add up to this, where about 1 is usual, suggest discs that only just meet."""
 
-ASTRAY = 10
+REMOTE_ERROR = 10
 """An error this many times the bound is no guide to the size or the place of the optimum."""
 
 

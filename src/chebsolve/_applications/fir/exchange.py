@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.arrays import Array, solve_rows
 from ..._libraries import to_host
 from ..._result import Result
-from ..._solve import solve_quietly
+from ..._solve import certify
 from ..grid import crowded, parabolic_peaks
 from .model import Model, response
 from .spec import Span
@@ -148,13 +148,7 @@ def judged(model: Model, reference: Reference, z: Array) -> Result:
     dual = xp.concat([y / xp.sum(xp.abs(y)), xp.zeros_like(z)])
     rows = xp.arange(count, device=space.home.device)
     basis = xp.stack([rows, xp.astype(y < 0, rows.dtype)], axis=1)
-    offer = Result(z, None, None, None, None, None, dual, basis, 2, count, None)
-    options = {
-        "rtol": _SETTLED,
-        "data_error": model.data_error,
-        "workers": model.options["workers"],
-    }
-    return solve_quietly(**problem, **options, warm_start=offer, offered=True)
+    return certify(problem, z, dual, basis, _SETTLED, model.data_error)
 
 
 def exchange(model: Model) -> tuple[list[Reference], Array] | None:

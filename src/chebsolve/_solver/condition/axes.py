@@ -13,17 +13,6 @@ from .factor import Factor, coordinates, kept_directions
 _MORE_FITS = 4
 
 
-class Plan(NamedTuple):
-    """What earlier attempts have taught about each lane."""
-
-    retries: Array
-    seek_feasible: Array  # ignore the objective, and minimise the excess over the discs
-    anchored: Array  # take `z` as the origin, and `error` as the size of the optimum
-    z: Array
-    error: Array
-    budget: Array  # iterations left
-
-
 class Axes(NamedTuple):
     """Orthonormal columns for the weighted rows of A, over sqrt(m), and the weighted discs."""
 

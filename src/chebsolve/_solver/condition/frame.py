@@ -7,9 +7,10 @@ from ..._core.arrays import Array, reciprocal, select
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
+from ..plan import Plan
 from ..problem import Problem
 from ..scales import Scales, disc_terms
-from .axes import Axes, Plan, least_squares, misses_at, typical_weight, unit_of
+from .axes import Axes, least_squares, misses_at, typical_weight, unit_of
 from .factor import squared_lengths
 
 

@@ -9,18 +9,10 @@ import math
 from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
 from ..._core.context import Context
 from .. import tolerances as tol
+from ..plan import Plan
 from ..problem import Problem, weigh
 from ..scales import Scales, bounded_step, disc_terms
-from .axes import (
-    Axes,
-    Plan,
-    free_axes,
-    geometric_mean,
-    least_squares,
-    misses_at,
-    typical_weight,
-    unit_of,
-)
+from .axes import Axes, free_axes, geometric_mean, least_squares, misses_at, typical_weight, unit_of
 from .factor import (
     Factor,
     kept_directions,

@@ -16,18 +16,19 @@ from ..._core.arrays import (
 from ..._core.context import DONE, Context, Stage
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..condition.axes import Axes, Plan, nearest_points, typical_weight, unit_of
+from ..condition.axes import Axes, nearest_points, typical_weight, unit_of
 from ..condition.frame import Frame, frame_about, frame_of
 from ..condition.joint import disc_weights
+from ..cuts import basis_of_multipliers
 from ..imbalance import Reach, reach_of
+from ..plan import Plan
 from ..problem import Problem, has_simple_discs, weigh
 from ..scales import Scales
-from ..simplex.run import basis_of_multipliers
 from ..solution import Candidate
 from .cone import lorentz
 from .finish import finish
 from .rows import (
-    Rows,
+    RowMap,
     Structure,
     adjoint,
     forward,
@@ -38,14 +39,14 @@ from .rows import (
     stacked_rows,
     to_numbers,
 )
-from .step import Iterate, Program, step
+from .step import ConeProgram, Iterate, step
 
 _MOST_STEPS = 60
 _PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
 _DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
 
 
-def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Program, Array]:
+def _program(ctx: Context, rows: RowMap, frame: Frame, plan: Plan) -> tuple[ConeProgram, Array]:
     """The program, and the target of each row."""
     xp, m, discs = ctx.xp, ctx.kind.m, frame.discs
     slope = ctx.as_real(ctx.arange(rows.matrix.shape[1]) < m)[None, None, :]
@@ -56,15 +57,17 @@ def _program(ctx: Context, rows: Rows, frame: Frame, plan: Plan) -> tuple[Progra
     budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
     most_ridge = ctx.full((1,), tol.MOST_RIDGE)
     if discs is None:
-        return Program(rows, slope, None, None, None, rtol, atol, budget, most_ridge), frame.target
+        return ConeProgram(
+            rows, slope, None, None, None, rtol, atol, budget, most_ridge
+        ), frame.target
     radius = xp.where(discs.gain > 0, discs.radius, 1.0)
     radius = xp.concat([xp.zeros_like(ctx.real(frame.target)), radius], axis=1)[:, None, :]
     target = xp.concat([frame.target, discs.target], axis=1)
     roomy, least = ctx.as_real(radius > rtol), xp.full_like(rtol, ctx.kind.eps)
-    return Program(rows, slope, radius, roomy, least, rtol, atol, budget, most_ridge), target
+    return ConeProgram(rows, slope, radius, roomy, least, rtol, atol, budget, most_ridge), target
 
 
-def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iterate:
+def _start(ctx: Context, program: ConeProgram, target: Array, wanted: Array) -> Iterate:
     """x = 0, with the same gap in every cone and multipliers that balance."""
     xp, m, count = ctx.xp, ctx.kind.m, target.shape[0]
     u, error = -target[:, None, :], ctx.full((count, 1, 1), tol.START_ROOM)
@@ -95,7 +98,7 @@ def _start(ctx: Context, program: Program, target: Array, wanted: Array) -> Iter
     )
 
 
-def _lane_bytes(ctx: Context, structure: Structure, rows: Rows) -> int:
+def _lane_bytes(ctx: Context, structure: Structure, rows: RowMap) -> int:
     height, size = rows.matrix.shape[1], ctx.kind.basis_size
     weighted = (
         (rows.products is None) * 2 * (height - sum(structure)) * ctx.kind.n * ctx.kind.number_bytes
@@ -117,7 +120,7 @@ def _basis(ctx: Context, dual: Array, share: Array) -> Array:
     return basis_of_multipliers(ctx, row, multiplier)
 
 
-def _iterate(ctx: Context, structure: Structure, program: Program, start: Iterate) -> Iterate:
+def _iterate(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
     lane_bytes = _lane_bytes(ctx, structure, program.rows)
     stage = Stage(partial(step, ctx, structure), program, lane_bytes)
     return ctx.engine.run([stage], start)
@@ -126,7 +129,7 @@ def _iterate(ctx: Context, structure: Structure, program: Program, start: Iterat
 def _in_single(
     ctx: Context,
     structure: Structure,
-    program: Program,
+    program: ConeProgram,
     target: Array,
     start: Iterate,
     condition: Array,
@@ -163,7 +166,7 @@ def _in_single(
 def _run(
     ctx: Context,
     structure: Structure,
-    rows: Rows,
+    rows: RowMap,
     frame: Frame,
     plan: Plan,
     wanted: Array,
@@ -203,14 +206,14 @@ def attempt_conditioned(
         discs = axes.discs * (frame.discs.gain * reciprocal(xp, axes.disc_weights))[:, :, None]
     matrix = in_row_order(xp, stacked_rows(ctx, axes.objective * math.sqrt(ctx.kind.m), discs))
     kept = xp.any(axes.transform != 0, axis=1)
-    rows, rank = Rows(matrix, None, None), xp.sum(ctx.as_integer(kept), axis=1)
+    rows, rank = RowMap(matrix, None, None), xp.sum(ctx.as_integer(kept), axis=1)
     return _run(
         ctx, Structure(), rows, frame, plan, wanted, axes.transform, rank, xp.ones_like(frame.unit)
     )
 
 
 def _fit_in_own_basis(
-    ctx: Context, structure: Structure, rows: Rows, problem: Problem
+    ctx: Context, structure: Structure, rows: RowMap, problem: Problem
 ) -> tuple[Array, Array, Array]:
     """A least-squares fit from the normal equations, an estimate of their condition, and the
     lengths of the columns.
@@ -252,10 +255,10 @@ def attempt_in_own_basis(
     tabled = kind.complex_data and matrix.shape[0] == 1 and kind.n <= _PRODUCTS_UP_TO and small
     products = products_of(ctx, matrix) if tabled and not kind.toeplitz else None
     gather = gather_pattern(ctx) if any(structure) else None
-    rows, row_length = Rows(in_row_order(xp, matrix), problem.weights, gather, products), None
+    rows, row_length = RowMap(in_row_order(xp, matrix), problem.weights, gather, products), None
     weights = None
 
-    def with_disc_gain(gain: Array) -> Rows:
+    def with_disc_gain(gain: Array) -> RowMap:
         return rows._replace(
             gain=join(xp, [weigh(problem, ctx.full((1, kind.m), 1)), gain], axis=1)
         )

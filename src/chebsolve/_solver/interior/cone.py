@@ -74,13 +74,13 @@ def corrected_dual(
     twice = ratio + ratio
     ratio += 1
     ratio *= along
-    aim = ratio * scaling.axis
+    target = ratio * scaling.axis
     weight = twice * own.mean
     weight -= own.product
     weight *= scaling.spread
     weight += centre
-    aim += weight * slack
+    target += weight * slack
     twice += 1
     twice *= scaling.spread
-    aim -= twice * affine
-    return aim
+    target -= twice * affine
+    return target

@@ -10,7 +10,7 @@ from ..._core.arrays import Array, diagonal_of
 from ..._core.context import Context
 from .. import tolerances as tol
 from .rows import Structure, adjoint, conjugate_of, forward, normal_matrix, solver_of
-from .step import Iterate, Program
+from .step import ConeProgram, Iterate
 
 _DENSE_PASSES = 4
 
@@ -30,7 +30,7 @@ class _Balanced(NamedTuple):
 def _balance(
     ctx: Context,
     structure: Structure,
-    program: Program,
+    program: ConeProgram,
     target: Array,
     start: _Balanced,
     weight: Array,
@@ -46,10 +46,10 @@ def _balance(
     terms, solve = xp.sqrt(diagonal_of(xp, normal)), solver_of(ctx, normal)
 
     def correct(old: _Balanced) -> _Balanced:
-        x, pulls = old.x, [old.conjugates]
+        x, right = old.x, [old.conjugates]
         if equality is not None:
-            pulls.append(xp.where(equality, ctx.conj(forward(ctx, rows, x) - target) * weight, 0.0))
-        moves = solve(adjoint(ctx, rows, xp.stack(pulls, axis=1)))
+            right.append(xp.where(equality, ctx.conj(forward(ctx, rows, x) - target) * weight, 0.0))
+        moves = solve(adjoint(ctx, rows, xp.stack(right, axis=1)))
         if equality is not None:
             x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
         change = ctx.conj(forward(ctx, rows, moves[:, 0, :])) * weight
@@ -67,7 +67,7 @@ def _balance(
 
 
 def finish(
-    ctx: Context, structure: Structure, program: Program, target: Array, end: Iterate
+    ctx: Context, structure: Structure, program: ConeProgram, target: Array, end: Iterate
 ) -> Finished:
     xp, m = ctx.xp, ctx.kind.m
     size, whole = end.dual[:, 0, :], conjugate_of(ctx, end.dual)[:, 0, :]
@@ -82,10 +82,10 @@ def finish(
     weight, equality, conflict = size / width, None, end.steps < 0
     if program.radius is not None:
         shift = end.shift[:, 0, :]
-        bought = xp.vecdot(shift, size)[:, None]
+        shift_cost = xp.vecdot(shift, size)[:, None]
         # Multipliers that have run away prove infeasibility, with no part for the rows of A.
-        away = bought > tol.CONFLICT_GAP
-        major = (size * shift > tol.VANISHED / count * bought) | (share > 1)
+        away = shift_cost > tol.CONFLICT_GAP
+        major = (size * shift > tol.VANISHED / count * shift_cost) | (share > 1)
         equality, conflict = (width == 0) & ~away, away[:, 0]
         active = xp.where(away, major & (ctx.arange(count) >= m), active | equality)
         weight, share = (

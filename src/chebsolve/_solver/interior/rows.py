@@ -22,7 +22,7 @@ class Products(NamedTuple):
     symmetric: Array
 
 
-class Rows(NamedTuple):
+class RowMap(NamedTuple):
     """The rows of A, then those of the discs, each times its gain."""
 
     matrix: Array
@@ -48,7 +48,7 @@ def to_real(ctx: Context, rows: Array) -> Array:
     return ctx.engine.to_pairs(rows) if ctx.kind.complex_z else ctx.real(rows)
 
 
-def forward(ctx: Context, rows: Rows, x: Array) -> Array:
+def forward(ctx: Context, rows: RowMap, x: Array) -> Array:
     z, matrix = to_numbers(ctx, x), rows.matrix
     shared = matrix.shape[0] == 1
     values = ctx.engine.shared_product(z, matrix[0, ...].mT) if shared else matvec(matrix, z)
@@ -65,7 +65,7 @@ def _sums(ctx: Context, weights: Array, matrix: Array) -> Array:
     return ctx.xp.reshape(flat, (*weights.shape[:2], -1))
 
 
-def adjoint(ctx: Context, rows: Rows, conjugates: Array) -> Array:
+def adjoint(ctx: Context, rows: RowMap, conjugates: Array) -> Array:
     """The gradients of Re(conjugates @ forward(x)), for (lanes, k, rows) conjugated multipliers."""
     scaled = conjugates if rows.gain is None else conjugates * rows.gain[:, None, :]
     return to_real(ctx, _sums(ctx, scaled, rows.matrix))
@@ -119,7 +119,7 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
 
 
 def _from_moments(
-    ctx: Context, structure: Structure, rows: Rows, spread: Array, axis: Array | None
+    ctx: Context, structure: Structure, rows: RowMap, spread: Array, axis: Array | None
 ) -> Array:
     """Rows that are geometric sequences give a Toeplitz matrix plus a Hankel one."""
     xp, n, m, count = ctx.xp, ctx.kind.n, structure.toeplitz, spread.shape[0]
@@ -173,7 +173,7 @@ def _from_products(ctx: Context, products: Products, spread: Array, axis: Array)
 
 
 def normal_matrix(
-    ctx: Context, structure: Structure, rows: Rows, spread: Array, axis: Array | None
+    ctx: Context, structure: Structure, rows: RowMap, spread: Array, axis: Array | None
 ) -> Array:
     """The matrix of the sum of `spread |u|**2 + Re(axis u)**2`, where u = forward(x).
 

@@ -7,13 +7,14 @@ from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..condition.axes import Axes, Plan, coordinates_of, misses_at
+from ..condition.axes import Axes, coordinates_of, misses_at
 from ..condition.frame import Frame, frame_of, norm
+from ..cuts import merge_cuts
+from ..plan import Plan
 from ..problem import Problem, row_count
 from ..scales import Scales
 from ..solution import Candidate
-from .program import Block, Discs, Program
-from .proof import merge_cuts
+from .program import Discs, LinearProgram, RowGroup
 from .realify import block_of, from_point, per_coordinate, plain_block, to_point
 from .run import Guess, reported_basis, run_simplex
 
@@ -38,7 +39,7 @@ def _row_gain(ctx: Context, frame: Frame, row: Array) -> Array:
     return xp.where(row < m, 1.0, frame.discs.gain[lanes, xp.where(row < m, 0, row - m)])
 
 
-def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: bool) -> Block:
+def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: bool) -> RowGroup:
     root = math.sqrt(ctx.kind.m)
     if not share:
         return plain_block(ctx, axes.objective * root, frame.target)
@@ -51,7 +52,7 @@ def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: 
 
 def _program(
     ctx: Context, problem: Problem, plan: Plan, axes: Axes, frame: Frame, share: bool
-) -> Program:
+) -> LinearProgram:
     xp, scaled = ctx.xp, frame.discs
     blocks, discs, disc_miss = [_objective(ctx, problem, axes, frame, share)], None, None
     norm_bound = xp.zeros_like(frame.unit)
@@ -64,9 +65,9 @@ def _program(
         # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
         inside = tol.DISC_MARGIN / tol.GAP_AIM * float(ctx.kind.smooth)
         margin = xp.where(plan.retries == 0, inside * frame.rtol, 0.0)[:, None]
-        aim = scaled.radius - xp.minimum(margin, scaled.radius / 2)
+        inner = scaled.radius - xp.minimum(margin, scaled.radius / 2)
         limit = scaled.radius + scaled.round_off + tol.DISC_ROUNDINGS * ctx.kind.eps
-        discs = Discs(blocks[1], aim, limit, ctx.as_real(plan.seek_feasible))
+        discs = Discs(blocks[1], inner, limit, ctx.as_real(plan.seek_feasible))
         per_gain = reciprocal(xp, scaled.gain)
         disc_miss = scaled.target * per_gain
         norm_bound = norm(ctx, limit * per_gain * axes.disc_weights)
@@ -78,7 +79,7 @@ def _program(
         multiplier_limit = xp.where(
             plan.retries == 0, tol.MULTIPLIER_LIMIT, xp.full_like(frame.unit, xp.inf)
         )
-    return Program(
+    return LinearProgram(
         objective=blocks[0],
         discs=discs,
         seen=per_coordinate(ctx, axes.seen),

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, length, matvec, vecmat
 from ..._core.context import Context
+from ..active_rows import ActiveRows, with_last
 from ..pabs import direction
-from .program import Program, Rows, rows_of, with_last
+from .program import LinearProgram, rows_of
 from .start import starting_cuts
 from .state import Basis
 
@@ -25,7 +26,7 @@ class Cuts(NamedTuple):
     matrix: Array
     right: Array
     phase: Array
-    rows: Rows
+    rows: ActiveRows
 
 
 class Leaving(NamedTuple):
@@ -62,7 +63,7 @@ def exchange(
     )
 
 
-def cuts_of(ctx: Context, program: Program, basis: Basis) -> Cuts:
+def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:
     """Write out the cuts from their rows and angles."""
     xp, artificial = ctx.xp, basis.row < 0
     rows = rows_of(ctx, program, basis.row)

@@ -6,20 +6,20 @@ from ..._core.arrays import Array, length
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..pabs import pabs_in
-from .program import Block, Program, residuals
-from .state import Best
+from .program import LinearProgram, RowGroup, residuals
+from .state import Incumbent
 
 
 class Priced(NamedTuple):
     """A point with its worst rows."""
 
-    best: Best
+    best: Incumbent
     objective_row: Array
     disc_row: Array | None
 
 
 def _worst(
-    ctx: Context, block: Block, limit: Array | None, lanes: Array, point: Array
+    ctx: Context, block: RowGroup, limit: Array | None, lanes: Array, point: Array
 ) -> tuple[Array, Array]:
     """The row whose residual most exceeds its limit, and by how much."""
     xp = ctx.xp
@@ -45,23 +45,25 @@ def _worst(
     return row, xp.sqrt(value) if squared else value
 
 
-def price(ctx: Context, program: Program, lanes: Array, point: Array) -> Priced:
+def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> Priced:
     """Price every row at a point."""
     row, error = _worst(ctx, program.objective, None, lanes, point)
     if program.discs is None:
-        return Priced(Best(point, error, None), row, None)
+        return Priced(Incumbent(point, error, None), row, None)
     disc, excess = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
-    return Priced(Best(point, error, excess), row, disc)
+    return Priced(Incumbent(point, error, excess), row, disc)
 
 
-def gap(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+def gap(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
     """How far a point is from being feasible with an error of `level`."""
     if program.discs is None:
         return best.error - level
     return ctx.xp.maximum(best.error - level, best.excess - program.discs.slope * level)
 
 
-def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array) -> Best:
+def better_of(
+    ctx: Context, program: LinearProgram, new: Incumbent, old: Incumbent, level: Array
+) -> Incumbent:
     """Keep the point with the smaller gap; NaN never wins."""
     where = ctx.xp.where
     if program.discs is None:
@@ -70,21 +72,21 @@ def better_of(ctx: Context, program: Program, new: Best, old: Best, level: Array
         wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
         excess = where(wins, new.excess, old.excess)
     point = where(wins[:, None], new.point, old.point)
-    return Best(point, where(wins, new.error, old.error), excess)
+    return Incumbent(point, where(wins, new.error, old.error), excess)
 
 
-def disc_is_worst(program: Program, found: Priced, level: Array) -> Array:
+def disc_is_worst(program: LinearProgram, found: Priced, level: Array) -> Array:
     """Whether a disc, rather than the objective, sets the gap of the priced point."""
     assert program.discs is not None
     return found.best.excess - program.discs.slope * level > found.best.error - level
 
 
-def noise(ctx: Context, best: Best) -> Array:
+def noise(ctx: Context, best: Incumbent) -> Array:
     """The round-off in a residual near the best point."""
     return tol.PRICING_ROUNDINGS * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
 
 
-def is_solved(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+def is_solved(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
     """Whether a lower bound of `level` would settle the problem."""
     floor = noise(ctx, best)
     allowed = level * (1 + program.rtol) + floor

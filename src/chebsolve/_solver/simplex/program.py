@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, matvec, vecmat
 from ..._core.context import Context
+from ..active_rows import ActiveRows
 
 
 class Parts(NamedTuple):
@@ -16,7 +17,7 @@ class Parts(NamedTuple):
     imag: Array | None = None
 
 
-class Block(NamedTuple):
+class RowGroup(NamedTuple):
     """Rows whose residual is `gain * ((mix @ point) @ matrix) - target`, part by part.
 
     `gain` and `mix` let the lanes share one matrix though each has its own weights and
@@ -32,14 +33,14 @@ class Block(NamedTuple):
 
 
 class Discs(NamedTuple):
-    block: Block
+    block: RowGroup
     radius: Array
     limit: Array  # the radius and the excess that is tolerated
     slope: Array  # 1 in a lane that only looks for a feasible point, else 0
 
 
-class Program(NamedTuple):
-    objective: Block
+class LinearProgram(NamedTuple):
+    objective: RowGroup
     discs: Discs | None
     seen: Array  # 1 for each coordinate that moves the error, else 0
     norm_bound: Array  # the optimal x is no longer than the optimal error plus this
@@ -53,20 +54,11 @@ class Program(NamedTuple):
     )
 
 
-class Rows(NamedTuple):
-    """Some rows of each lane, written out: a residual's parts are maps @ point - target."""
-
-    maps: Array  # (lanes, count, parts, basis size)
-    target: Array  # (lanes, count, parts)
-    radius: Array
-    slope: Array
-
-
 def _present(parts: Parts) -> list[Array]:
     return [part for part in parts if part is not None]
 
 
-def _is_halved(block: Block) -> bool:
+def _is_halved(block: RowGroup) -> bool:
     return block.matrix.imag is None and block.target.imag is not None
 
 
@@ -78,7 +70,7 @@ def _beside_turned(ctx: Context, x: Array, sign: int) -> Array:
     return ctx.xp.concat([x, *turned, x[:, -1:]], axis=1)
 
 
-def residuals(ctx: Context, block: Block, point: Array) -> list[Array]:
+def residuals(ctx: Context, block: RowGroup, point: Array) -> list[Array]:
     """The parts of every row's residual, as fresh arrays. A shared matrix takes one product."""
     if block.mix is not None:
         point = matvec(block.mix, point)
@@ -100,7 +92,7 @@ def residuals(ctx: Context, block: Block, point: Array) -> list[Array]:
     return parts
 
 
-def _maps_from_matrix(ctx: Context, block: Block, lanes: Array, row: Array) -> Array:
+def _maps_from_matrix(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> Array:
     xp = ctx.xp
     copies, size, height = block.matrix.real.shape
     first = row if copies == 1 else row + lanes * (size * height)
@@ -112,8 +104,8 @@ def _maps_from_matrix(ctx: Context, block: Block, lanes: Array, row: Array) -> A
     return _beside_turned(ctx, maps[0], 1) if _is_halved(block) else xp.concat(maps, axis=1)
 
 
-def fetch(ctx: Context, block: Block, lanes: Array, row: Array) -> tuple[Array, Array]:
-    """The maps and the targets of some rows, as in `Rows`.
+def fetch(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> tuple[Array, Array]:
+    """The maps and the targets of some rows, as in `ActiveRows`.
 
     `row` is (lanes,) or (lanes, count), and `lanes` broadcasts against it.
     """
@@ -135,18 +127,18 @@ def fetch(ctx: Context, block: Block, lanes: Array, row: Array) -> tuple[Array, 
     return maps, target
 
 
-def rows_of(ctx: Context, program: Program, row: Array) -> Rows:
+def rows_of(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
     """Write out the (lanes, count) rows named; a negative name stands for row 0."""
     xp, m, discs = ctx.xp, ctx.kind.m, program.discs
     lanes = ctx.arange(row.shape[0])[:, None]
     objective = xp.where((row >= 0) & (row < m), row, 0)
     maps, target = fetch(ctx, program.objective, lanes, objective)
     if discs is None:
-        return Rows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
+        return ActiveRows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
     is_disc = row >= m
     disc = xp.where(is_disc, row - m, 0)
     disc_maps, disc_target = fetch(ctx, discs.block, lanes, disc)
-    return Rows(
+    return ActiveRows(
         xp.where(is_disc[..., None, None], disc_maps, maps),
         xp.where(is_disc[..., None], disc_target, target),
         xp.where(is_disc, ctx.engine.pick(discs.radius, lanes, disc), 0.0),
@@ -154,17 +146,7 @@ def rows_of(ctx: Context, program: Program, row: Array) -> Rows:
     )
 
 
-def as_matrix(ctx: Context, maps: Array) -> Array:
-    """(lanes, count, parts, basis size) as one matrix a lane."""
-    return ctx.xp.reshape(maps, (maps.shape[0], -1, maps.shape[-1]))
-
-
-def with_last(ctx: Context, vectors: Array, last: Array) -> Array:
-    """Replace the last coordinate, which belongs to the error."""
-    return ctx.xp.concat([vectors[..., :-1], last[..., None]], axis=-1)
-
-
-def lane_bytes(ctx: Context, program: Program, squares: int) -> int:
+def lane_bytes(ctx: Context, program: LinearProgram, squares: int) -> int:
     """The memory that one lane sweeps in pricing, and in `squares` matrices like the basis."""
     words = squares * ctx.kind.basis_size**2
     for block in (program.objective, *([] if program.discs is None else [program.discs.block])):

@@ -20,6 +20,6 @@ def ratio_test(
     A `pinned` slot holds its coordinate at 0 from both sides, and leaves on either sign.
     """
     xp = ctx.xp
-    pull = column if pinned is None else xp.where(pinned, xp.abs(column), column)
-    slot = xp.argmax(pull / (weight + perturbation), axis=1)
+    rate = column if pinned is None else xp.where(pinned, xp.abs(column), column)
+    slot = xp.argmax(rate / (weight + perturbation), axis=1)
     return slot, ctx.engine.pick(column, lanes, slot)

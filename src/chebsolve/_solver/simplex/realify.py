@@ -2,7 +2,7 @@
 
 from ..._core.arrays import Array, in_row_order, reciprocal, tall_product
 from ..._core.context import Context
-from .program import Block, Parts
+from .program import Parts, RowGroup
 
 # A matrix of up to this many entries is also stored in the forms that are quickest to use.
 _SMALL_SHARED, _SMALL_OWN = 2**15, 2**8
@@ -39,7 +39,7 @@ def _real_part_map(ctx: Context, columns: Array) -> Array:
     return _with_error_row(ctx, [parts[0], -parts[1]] if ctx.kind.complex_z else [parts[0]])
 
 
-def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) -> Block:
+def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) -> RowGroup:
     xp, (copies, rows, n) = ctx.xp, matrix.shape
     compact = rows * n <= (_SMALL_SHARED if copies == 1 else _SMALL_OWN)
     maps = [_real_part_map(ctx, matrix.mT)]
@@ -47,7 +47,7 @@ def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) 
         maps.append(_real_part_map(ctx, -1j * matrix.mT))
     table = in_row_order(xp, xp.stack([x.mT for x in maps], axis=2)) if compact else None
     targets = [xp.asarray(part, copy=True) for part in ctx.parts(target)]
-    return Block(Parts(*(in_row_order(xp, x) for x in maps)), table, Parts(*targets), gain, mix)
+    return RowGroup(Parts(*(in_row_order(xp, x) for x in maps)), table, Parts(*targets), gain, mix)
 
 
 def _mix(ctx: Context, transform: Array) -> Array:
@@ -56,13 +56,13 @@ def _mix(ctx: Context, transform: Array) -> Array:
     return _with_error_row(ctx, [_real_part_map(ctx, transform.mT).mT])
 
 
-def plain_block(ctx: Context, matrix: Array, target: Array) -> Block:
+def plain_block(ctx: Context, matrix: Array, target: Array) -> RowGroup:
     return _block(ctx, matrix, target, None, None)
 
 
 def block_of(
     ctx: Context, matrix: Array, gain: Array | None, transform: Array, target: Array
-) -> Block:
+) -> RowGroup:
     """The rows `gain * (matrix @ transform)`.
 
     They are multiplied out unless that would copy a shared matrix for each lane, and the

@@ -3,13 +3,16 @@
 from ..._core.arrays import Array, at_least, invert, select
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
+from ..active_rows import with_last
+from ..cuts import merge_cuts
+from ..newton import NewtonIterate
 from .basis import Cuts, cuts_of, drift, refine
 from .pricing import gap, is_solved
-from .program import Program, with_last
-from .proof import merge_cuts, strengthen
+from .program import LinearProgram
+from .proof import strengthen
 from .rounds import suits_single
 from .start import starting_basis, unseen_slots
-from .state import NEWTON, REFACTOR, REVIEW, Basis, Newton, Progress, State, pivot_phase
+from .state import NEWTON, REFACTOR, REVIEW, Basis, Progress, State, pivot_phase
 
 
 def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tuple[Progress, Array]:
@@ -26,7 +29,7 @@ def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tupl
 
 
 def _turn_negative_cuts(
-    ctx: Context, program: Program, basis: Basis, cuts: Cuts, remaining: Array
+    ctx: Context, program: LinearProgram, basis: Basis, cuts: Cuts, remaining: Array
 ) -> tuple[Basis, Array]:
     """A negative weight is a positive one on the opposite cut.
 
@@ -43,7 +46,7 @@ def _turn_negative_cuts(
     return basis._replace(angle=angle, weight=at_least(xp, basis.weight, 0.0)), turn
 
 
-def review(ctx: Context, program: Program, state: State) -> State:
+def review(ctx: Context, program: LinearProgram, state: State) -> State:
     xp, size, best = ctx.xp, ctx.kind.basis_size, state.best
     cuts = cuts_of(ctx, program, state.basis)
     basis = refine(ctx, state.basis, cuts)
@@ -78,7 +81,7 @@ def review(ctx: Context, program: Program, state: State) -> State:
 
     next_gap = tol.NEWTON_GAP_FACTOR * remaining / xp.where(close, level, 1.0)
     progress = progress._replace(newton_gap=xp.where(close, next_gap, progress.newton_gap))
-    newton = Newton(
+    newton = NewtonIterate(
         point=with_last(ctx, best.point, (level + best.error) / 2),
         row=xp.where(multiplier != 0, basis.row, -1),
         multiplier=multiplier,
@@ -88,7 +91,7 @@ def review(ctx: Context, program: Program, state: State) -> State:
     return State(phase, basis, best, proof, newton, progress)
 
 
-def refactor(ctx: Context, program: Program, state: State) -> State:
+def refactor(ctx: Context, program: LinearProgram, state: State) -> State:
     """Invert the basis afresh. A lane whose basis is singular starts again from its best point."""
     xp = ctx.xp
     cuts = cuts_of(ctx, program, state.basis)

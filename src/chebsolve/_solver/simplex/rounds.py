@@ -4,26 +4,26 @@ from ..._core.arrays import Array, at_least, at_most, select
 from ..._core.context import Context, rounding_error
 from .. import tolerances as tol
 from .pricing import gap, is_solved, noise
-from .program import Program
+from .program import LinearProgram
 from .start import unseen_slots
-from .state import REVIEW, Best, State
-from .step import Iterate, Round, pivot, usual_blend
+from .state import REVIEW, Incumbent, State
+from .step import PivotState, Round, pivot, usual_blend
 
 _SINGLE_EPS = rounding_error(double=False)
 
 
-def single_noise(ctx: Context, program: Program, best: Best) -> Array:
+def single_noise(ctx: Context, program: LinearProgram, best: Incumbent) -> Array:
     """The round-off of pricing in single precision."""
     return noise(ctx, best) * (_SINGLE_EPS / ctx.kind.eps) * ctx.as_real(program.amplification)
 
 
-def suits_single(ctx: Context, program: Program, best: Best, level: Array) -> Array:
+def suits_single(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
     return gap(ctx, program, best, level) > tol.SINGLE_HEADROOM * single_noise(ctx, program, best)
 
 
 def _pivots(
-    ctx: Context, program: Program, iterate: Iterate, lower: Array, full_pivot: float
-) -> Iterate:
+    ctx: Context, program: LinearProgram, iterate: PivotState, lower: Array, full_pivot: float
+) -> PivotState:
     xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
     perturbation = at_least(
         xp, program.rtol * (tol.PERTURBATION_SHARE / size), tol.PERTURBATION_ROUNDINGS * eps
@@ -43,12 +43,12 @@ def _pivots(
     return ctx.engine.repeat(count, lambda iterate: pivot(ctx, program, fixed, iterate), iterate)
 
 
-def _iterate_of(state: State) -> Iterate:
-    return Iterate(state.basis, state.best, state.progress.pivots, state.progress.blend)
+def _iterate_of(state: State) -> PivotState:
+    return PivotState(state.basis, state.best, state.progress.pivots, state.progress.blend)
 
 
 def _after_round(
-    ctx: Context, program: Program, state: State, iterate: Iterate, due: Array
+    ctx: Context, program: LinearProgram, state: State, iterate: PivotState, due: Array
 ) -> State:
     """Send on to review the lanes that may be ready for it."""
     xp, size, progress = ctx.xp, ctx.kind.basis_size, state.progress
@@ -71,13 +71,13 @@ def _after_round(
     )
 
 
-def fine_round(ctx: Context, program: Program, state: State) -> State:
+def fine_round(ctx: Context, program: LinearProgram, state: State) -> State:
     iterate = _pivots(ctx, program, _iterate_of(state), state.proof.lower, tol.SMALL_PIVOT)
     level = ctx.xp.maximum(iterate.basis.vertex[:, -1], state.proof.lower)
     return _after_round(ctx, program, state, iterate, is_solved(ctx, program, iterate.best, level))
 
 
-def coarse_round(ctx: Context, single: Context, program: Program, state: State) -> State:
+def coarse_round(ctx: Context, single: Context, program: LinearProgram, state: State) -> State:
     """The same pivots at half the memory traffic. Reviews and proofs stay in double."""
     start = single.cast(ctx, _iterate_of(state))
     end = _pivots(single, program, start, single.as_real(state.proof.lower), tol.SMALL_SINGLE_PIVOT)
@@ -86,7 +86,7 @@ def coarse_round(ctx: Context, single: Context, program: Program, state: State) 
     # A new best point must not look better than it is.
     uncertainty = tol.SINGLE_CAUTION * single_noise(ctx, program, iterate.best)
     excess = None if iterate.best.excess is None else iterate.best.excess + uncertainty
-    cautious = Best(iterate.best.point, iterate.best.error + uncertainty, excess)
+    cautious = Incumbent(iterate.best.point, iterate.best.error + uncertainty, excess)
     iterate = iterate._replace(
         best=select(ctx.xp, end.best.error != start.best.error, cautious, state.best)
     )

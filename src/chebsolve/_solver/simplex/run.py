@@ -6,21 +6,22 @@ from typing import NamedTuple
 from ..._core.arrays import Array, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
-from .newton import newton_step
+from ..cuts import as_pairs, basis_of_multipliers, split_into_cuts
+from ..newton import NewtonIterate
+from .finish import newton_step
 from .pricing import better_of, is_solved, price
-from .program import Program, lane_bytes
-from .proof import split_into_cuts
+from .program import LinearProgram, lane_bytes
 from .review import refactor, review
 from .rounds import coarse_round, fine_round, suits_single
 from .start import starting_basis
-from .state import NEWTON, REFACTOR, Newton, Progress, Proof, State, pivot_phase
+from .state import NEWTON, REFACTOR, Multipliers, Progress, State, pivot_phase
 from .step import usual_blend
 
 _COARSE_FROM_BYTES = 2**16  # below this, the casts cost more than single precision saves
 
 # Half the angle between the two cuts of a pair. A warm start opens them wide, so that the
 # multiplier still lies between them after the data have changed.
-_REPORTED_PAIR, _WARM_PAIR = 2.0**-12, 0.15
+_WARM_PAIR = 0.15
 
 
 class Guess(NamedTuple):
@@ -33,7 +34,7 @@ class Guess(NamedTuple):
     multiplier: Array
 
 
-def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
+def _cold_state(ctx: Context, program: LinearProgram, coarse: bool) -> State:
     xp, basis = ctx.xp, starting_basis(ctx, program)
     count = basis.row.shape[0]
     zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
@@ -57,13 +58,13 @@ def _cold_state(ctx: Context, program: Program, coarse: bool) -> State:
         phase=xp.where(is_solved(ctx, program, best, zero), DONE, pivot_phase(ctx, progress)),
         basis=basis,
         best=best,
-        proof=Proof(basis.row, multiplier, zero, none > 0),
-        newton=Newton(best.point, basis.row, multiplier, none, 0.1 * best.error),
+        proof=Multipliers(basis.row, multiplier, zero, none > 0),
+        newton=NewtonIterate(best.point, basis.row, multiplier, none, 0.1 * best.error),
         progress=progress,
     )
 
 
-def _warm_state(ctx: Context, program: Program, cold: State, guess: Guess) -> State:
+def _warm_state(ctx: Context, program: LinearProgram, cold: State, guess: Guess) -> State:
     xp = ctx.xp
     found = price(ctx, program, ctx.arange(guess.point.shape[0]), guess.point).best
     row, angle, phase = guess.row, guess.angle, REFACTOR
@@ -85,7 +86,7 @@ def _warm_state(ctx: Context, program: Program, cold: State, guess: Guess) -> St
     return select(xp, guess.use & (cold.phase != DONE), warm, cold)
 
 
-def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
+def _stages(ctx: Context, program: LinearProgram, coarse: bool) -> list[Stage | None]:
     """The stage of each phase; None for a phase that no lane can enter."""
     pivoting, reviewing = lane_bytes(ctx, program, 2), lane_bytes(ctx, program, 6)
     newton = single = None
@@ -101,7 +102,7 @@ def _stages(ctx: Context, program: Program, coarse: bool) -> list[Stage | None]:
     return [newton, refactoring, single, fine, checking]
 
 
-def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | None) -> State:
+def run_simplex(ctx: Context, program: LinearProgram, wanted: Array, guess: Guess | None) -> State:
     """Solve the lanes where `wanted` holds."""
     xp = ctx.xp
     coarse = ctx.kind.double and wanted.shape[0] * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
@@ -112,17 +113,8 @@ def run_simplex(ctx: Context, program: Program, wanted: Array, guess: Guess | No
     return ctx.engine.run(_stages(ctx, program, coarse), state)
 
 
-def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:
-    """The basis that some multipliers define, as `Result.basis` has it."""
-    return _as_pairs(ctx, *split_into_cuts(ctx, row, multiplier, _REPORTED_PAIR))
-
-
-def _as_pairs(ctx: Context, row: Array, angle: Array) -> Array:
-    return ctx.xp.stack([row, ctx.as_integer(angle) % ctx.kind.p], axis=2)
-
-
 def reported_basis(ctx: Context, end: State) -> Array:
-    own, proof = _as_pairs(ctx, end.basis.row, end.basis.angle), end.proof
+    own, proof = as_pairs(ctx, end.basis.row, end.basis.angle), end.proof
     if not ctx.kind.smooth:
         return own
     # Newton leaves the basis behind.

@@ -13,13 +13,14 @@ import math
 
 from ..._core.arrays import Array
 from ..._core.context import Context
-from .program import Program
-from .state import ARTIFICIAL, Basis
+from ..cuts import ARTIFICIAL
+from .program import LinearProgram
+from .state import Basis
 
 _WIDTH = 2.0
 
 
-def starting_cuts(ctx: Context, program: Program) -> tuple[Array, Array, Array]:
+def starting_cuts(ctx: Context, program: LinearProgram) -> tuple[Array, Array, Array]:
     """The part in x, the slope and the right-hand side of the starting cut of each slot."""
     size, axis = ctx.kind.basis_size, ctx.error_axis
     closing = axis[:, None] * program.seen[:, None, :] / math.sqrt(size - 1)
@@ -31,7 +32,7 @@ def starting_cuts(ctx: Context, program: Program) -> tuple[Array, Array, Array]:
     )
 
 
-def starting_basis(ctx: Context, program: Program) -> Basis:
+def starting_basis(ctx: Context, program: LinearProgram) -> Basis:
     """The basis of `starting_cuts`, with its inverse in closed form."""
     xp, size, axis = ctx.xp, ctx.kind.basis_size, ctx.error_axis
     shape = (program.norm_bound.shape[0], size)
@@ -48,6 +49,6 @@ def starting_basis(ctx: Context, program: Program) -> Basis:
     )
 
 
-def unseen_slots(ctx: Context, program: Program) -> Array:
+def unseen_slots(ctx: Context, program: LinearProgram) -> Array:
     """The slots whose starting cut is a pin."""
     return program.seen + ctx.error_axis == 0

@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array
 from ..._core.context import Context
+from ..newton import NewtonIterate
 
 # Phases, in the order of the stages that serve them.
 NEWTON, REFACTOR, COARSE, PIVOT, REVIEW = range(5)
-
-ARTIFICIAL = -1
-"""The row of a slot that still holds its starting cut."""
 
 
 class Basis(NamedTuple):
@@ -22,7 +20,7 @@ class Basis(NamedTuple):
     weight: Array  # the basic variables of the dual
 
 
-class Best(NamedTuple):
+class Incumbent(NamedTuple):
     """The best point found."""
 
     point: Array
@@ -30,23 +28,13 @@ class Best(NamedTuple):
     excess: Array  # over the limits of the discs; at most 0 if the point is feasible
 
 
-class Proof(NamedTuple):
+class Multipliers(NamedTuple):
     """Multipliers on some rows, each row at most once, and the bound that they prove."""
 
     row: Array
     multiplier: Array
     lower: Array
     from_newton: Array
-
-
-class Newton(NamedTuple):
-    """An iterate of Newton's method. A slot is in use if its row is not negative."""
-
-    point: Array
-    row: Array
-    multiplier: Array
-    steps: Array  # -1 before the step that carries a warm start over to the new data
-    first_gap: Array
 
 
 class Progress(NamedTuple):
@@ -63,9 +51,9 @@ class Progress(NamedTuple):
 class State(NamedTuple):
     phase: Array
     basis: Basis
-    best: Best
-    proof: Proof
-    newton: Newton
+    best: Incumbent
+    proof: Multipliers
+    newton: NewtonIterate
     progress: Progress
 
 

@@ -4,19 +4,20 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, matvec
 from ..._core.context import Context
+from ..cuts import ARTIFICIAL
 from ..pabs import pabs_in
 from .basis import Entering, Leaving, exchange
 from .pricing import Priced, better_of, disc_is_worst, price
-from .program import Program, fetch
+from .program import LinearProgram, fetch
 from .ratio import ratio_test
-from .state import ARTIFICIAL, Basis, Best
+from .state import Basis, Incumbent
 
 
-class Iterate(NamedTuple):
+class PivotState(NamedTuple):
     """The part of the state that a pivot changes."""
 
     basis: Basis
-    best: Best
+    best: Incumbent
     pivots: Array
     blend: Array
 
@@ -43,7 +44,7 @@ def usual_blend(ctx: Context) -> float:
 
 
 def _entering_cut(
-    ctx: Context, program: Program, lanes: Array, found: Priced, vertex: Array, level: Array
+    ctx: Context, program: LinearProgram, lanes: Array, found: Priced, vertex: Array, level: Array
 ) -> Entering:
     """The deepest cut of the priced point's worst row."""
     xp, discs, point = ctx.xp, program.discs, found.best.point
@@ -64,7 +65,7 @@ def _entering_cut(
     return Entering(row, angle, normal, violation if radius is None else violation - radius)
 
 
-def pivot(ctx: Context, program: Program, fixed: Round, iterate: Iterate) -> Iterate:
+def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotState) -> PivotState:
     """One step of the revised simplex in every lane: a pure function with no host read."""
     xp, lanes, basis = ctx.xp, fixed.lanes, iterate.basis
     level = fixed.lower if program.discs is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
@@ -84,7 +85,7 @@ def pivot(ctx: Context, program: Program, fixed: Round, iterate: Iterate) -> Ite
     go &= iterate.pivots < program.budget
     leaving = Leaving(slot, xp.where(go, element, xp.inf), go)
 
-    return Iterate(
+    return PivotState(
         basis=exchange(ctx, basis, lanes, entering, column, leaving),
         best=better_of(ctx, program, found.best, iterate.best, level),
         pivots=iterate.pivots + ctx.as_integer(go),

@@ -1,0 +1,55 @@
+"""The passage between multipliers and the cuts of a basis, each named by its row and angle."""
+
+import math
+
+from .._core.arrays import Array
+from .._core.context import Context
+from .pabs import nearest_angle
+
+ARTIFICIAL = -1
+"""The row of a slot that still holds its starting cut."""
+
+_REPORTED_PAIR = 2.0**-12  # half the angle between the two cuts of a pair
+
+
+def merge_cuts(ctx: Context, row: Array, multiplier: Array) -> Array:
+    """Add up the multipliers of each row's cuts, in the first slot that holds the row."""
+    xp = ctx.xp
+    same = ctx.as_real(row[:, :, None] == row[:, None, :])
+    total = ctx.unstacked(same @ ctx.stacked(multiplier))
+    return xp.where((xp.argmax(same, axis=2) == ctx.slots) & (row >= 0), total, 0.0)
+
+
+def split_into_cuts(
+    ctx: Context, row: Array, multiplier: Array, half_width: float
+) -> tuple[Array, Array]:
+    """The rows and angles of a basis that carries these multipliers.
+
+    Each row gets a cut at its multiplier's angle. The slots left over make pairs of the
+    heaviest rows, `half_width` radians to either side.
+    """
+    xp, slots = ctx.xp, ctx.slots
+    lanes = ctx.arange(row.shape[0])[:, None]
+    size = xp.abs(multiplier)
+    used = xp.sum(ctx.as_integer(size > 0), axis=1, keepdims=True)
+    second = slots >= used
+    rank = xp.where(second, slots - used, slots)
+    source = xp.argsort(-size, axis=1)[lanes, rank]
+    side = ctx.as_real(rank < ctx.kind.basis_size - used) * (2 * ctx.as_real(second) - 1)
+    steps, filled = round(half_width * ctx.kind.p / (2 * math.pi)), rank < used
+    pointer = multiplier[lanes, source]
+    if not ctx.kind.complex_data:
+        filled &= ~second  # an interval has no pairs
+    elif steps == 0:  # a coarse polygon has the neighbours of the multiplier, and no closer pair
+        pointer = pointer * ctx.combine((xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p)))
+    angle = nearest_angle(xp, ctx.stacked(pointer), ctx.kind.p, ctx.kind.eps) + side * steps
+    return xp.where(filled, row[lanes, source], ARTIFICIAL), xp.where(filled, angle, 0.0)
+
+
+def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:
+    """The basis that some multipliers define, as `Result.basis` has it."""
+    return as_pairs(ctx, *split_into_cuts(ctx, row, multiplier, _REPORTED_PAIR))
+
+
+def as_pairs(ctx: Context, row: Array, angle: Array) -> Array:
+    return ctx.xp.stack([row, ctx.as_integer(angle) % ctx.kind.p], axis=2)
