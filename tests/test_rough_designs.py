@@ -6,7 +6,16 @@ from dense import dense_error
 from judge import on_host
 from marks import slow
 from numpy.polynomial.polynomial import polyval
-from specifications import FAMILIES, beside, fit_of, gelu, panel_of, panels, specification_of
+from specifications import (
+    FAMILIES,
+    beside,
+    filter_targets,
+    fit_of,
+    gelu,
+    panel_of,
+    panels,
+    specification_of,
+)
 from stress_designs import judge
 
 from chebsolve import DesignWarning, UnsolvedWarning, approximate, design_array, design_fir
@@ -44,6 +53,10 @@ def test_a_filter_for_a_measured_response(gains, expected):
     assert design.error == pytest.approx(
         dense_error(design.taps, [0, 0.5], desired, points=80001), rel=1e-5
     )
+
+
+def test_a_peak_just_beside_a_row_of_the_grid_gets_a_row_of_its_own():
+    assert judge(specification_of(filter_targets, 24))[0].success
 
 
 def test_a_narrow_bump_is_seen():

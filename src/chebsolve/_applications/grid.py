@@ -154,8 +154,9 @@ class Grid:
         for piece, peaks, resolution in self._found:
             wanted = to_host(peaks.height) > limit
             position = np.broadcast_to(peaks.position + to_host(peaks.offset), wanted.shape)[wanted]
-            if resolution:  # rounding lets problems with nearly the same peak share a row
-                position = np.round(position / resolution) * resolution
+            if resolution:  # rounding lets problems with nearly the same peak share a row, once
+                rounded = np.round(position / resolution) * resolution
+                position = np.where(np.isin(rounded, self._taken[piece]), position, rounded)
             grew |= self.take(piece, position)
         return grew
 
