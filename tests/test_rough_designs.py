@@ -59,6 +59,11 @@ def test_a_peak_just_beside_a_row_of_the_grid_gets_a_row_of_its_own():
     assert judge(specification_of(filter_targets, 24))[0].success
 
 
+@pytest.mark.slow
+def test_the_top_of_a_level_ridge_is_found():
+    assert judge(specification_of(panels, 6))[0].success
+
+
 def test_a_narrow_bump_is_seen():
     def bump(f):
         return 1 + 0.1 * np.exp(-(((f - 0.0317) / 2e-4) ** 2))

@@ -13,7 +13,7 @@ from ..._core.arrays import Array
 from ..._libraries import to_host
 from ..._result import Result
 from ..grid import parabolic_peaks
-from ..refinement import Peak
+from ..refinement import PROMISE, Peak
 from .elements import Elements
 from .region import Region, along_at
 from .rough import Found, RoughDirections
@@ -22,6 +22,7 @@ from .rough import Found, RoughDirections
 _START, _SEARCH = 1.3, 5
 _LINE_START, _LINE_SEARCH = 4, 16
 _NEAR_THE_TOP = 0.9  # of the bound: a lower crest on the search grid cannot hide a peak above it
+_LEVEL = 0.996  # of the highest crest: their heights are too inexact to rank any above this
 _RISING = 0.97  # of the limit: such a peak would pass it next round, so is sampled now
 _HALVINGS = 5  # of the step, in climbing a peak
 _KEPT_ENTRIES = 2**23  # a search matrix up to this size is kept between rounds
@@ -144,7 +145,11 @@ class ArraySampling:
         around = np.maximum(np.maximum(around[..., :-2, :], around[..., 2:, :]), crests)
         if not self._region.line:
             around = np.maximum(np.maximum(np.roll(around, 1, -1), np.roll(around, -1, -1)), around)
-        high = (crests >= around) & (crests > _NEAR_THE_TOP * floor[..., None, None])
+        return self._points_where(
+            (crests >= around) & (crests > _NEAR_THE_TOP * floor[..., None, None]), crests
+        )
+
+    def _points_where(self, high: Array, crests: Array) -> tuple[Array, Array]:
         score = np.where(high, crests, 0).reshape(*crests.shape[:-2], math.prod(self._size))
         count = self._rounded(np.count_nonzero(score, axis=-1).max(initial=1))
         best = np.argsort(-score, axis=-1)[..., :count]
@@ -177,6 +182,12 @@ class ArraySampling:
             point = np.take_along_axis(near, gain.argmax(axis=-1)[..., None, None], axis=-2)
         return Found(along_at(point[..., 0, 0]), point[..., 0, 1], gain.max(axis=-1))
 
+    def _top_of_the_ridges(self, z: Array, crests: Array) -> Found:
+        """The last word before success, as a level ridge may be highest far from any seed."""
+        level = crests > _LEVEL * crests.max(axis=(-2, -1), keepdims=True)
+        found = self._climb(z, *self._points_where(level, crests))
+        return Found(*(_take(x, found.height.argmax(axis=-1)[..., None]) for x in found))
+
     def search(self, result: Result, z: Array) -> Peak:
         space, xp = self.space, self.space.xp
         rows, weight = self._rows[0]
@@ -187,8 +198,10 @@ class ArraySampling:
             error = xp.maximum(xp.max(crests, axis=(-2, -1)), result.error)
             error = error if self._rough is None else xp.maximum(error, self._rough.highest(z))
             return Peak(error, round_off)
-        floor = to_host(result.lower_bound)
-        found = [self._climb(z, *self._seeds(to_host(crests), floor))]
+        floor, crests = to_host(result.lower_bound), to_host(crests)
+        found = [self._climb(z, *self._seeds(crests, floor))]
+        if not self._region.line and (found[0].height.max(axis=-1) <= (1 + PROMISE) * floor).any():
+            found.append(self._top_of_the_ridges(z, crests))
         if self._rough is not None:
             more, noisy_at = self._rough.peaks(z, _RISING * floor, space.eps * to_host(terms))
             found += more
