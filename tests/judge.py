@@ -63,13 +63,13 @@ def _as_given(problem, r, index=(), shape=()):
     return _arrays_of(problem, index, shape, r.error.dtype), np.finfo(r.error.dtype)
 
 
-def _at(data, z):
+def _at(data, z, remainder=0):
     """Each row's size and each disc's excess, with the terms that they are summed from."""
     A, f, w, C, centre, radius = data
     return SimpleNamespace(
-        size=w * abs(residual(A, z, f)),
+        size=w * abs(residual(A, z, f) + A @ (remainder + 0 * z)),
         row_terms=w * (abs(A) @ abs(z) + abs(f)),
-        excess=abs(residual(C, z, centre)) - radius,
+        excess=abs(residual(C, z, centre) + C @ (remainder + 0 * z)) - radius,
         disc_terms=abs(C) @ abs(z) + abs(centre),
     )
 
@@ -131,11 +131,14 @@ def check_optimal(problem, result, rtol=None):
     return r
 
 
-def check_witness(problem, result, witness):
-    """Assert that a point from elsewhere refutes nothing. Give its error; inf if infeasible."""
+def check_witness(problem, result, witness, remainder=0):
+    """Assert that a point from elsewhere refutes nothing. Give its error; inf if infeasible.
+
+    The point is `witness + remainder`, so that it can have more digits than a double.
+    """
     r = fields_of(result)
     data, precision = _as_given(problem, r)
-    at, m = _at(data, np.asarray(witness)), len(data[1])
+    at, m = _at(data, np.asarray(witness), remainder), len(data[1])
     if not (at.excess <= 4 * np.finfo(float).eps * at.disc_terms).all():
         return np.inf
     assert r.status != INFEASIBLE, "a witness is feasible"

@@ -22,19 +22,23 @@ DECIDED = {"double": 0.999, "single": 0.99}
 
 
 def _feasible(problem, z):
-    """A solver's point moved onto the constraints that it breaks by that solver's tolerance."""
+    """A solver's point moved onto the constraints that it breaks by that solver's tolerance.
+
+    It comes as a rounded point and a remainder, as a heavy row needs more digits than a double has.
+    """
     _, _, C, centre, radius = written_out(problem)
-    held = radius == 0
+    held, remainder = radius == 0, 0 * z
     for _ in range(4):
-        offset = residual(C, z, centre)
+        offset = residual(C, z, centre) + C @ remainder
         held |= abs(offset) > radius
         size = np.maximum(abs(offset[held]), 1e-300)
         excess = offset[held] * np.maximum(1 - radius[held] * (1 - 1e-9) / size, 0)
         rows = C[held]
         if not np.iscomplexobj(z):
             rows, excess = np.vstack([rows.real, rows.imag]), np.r_[excess.real, excess.imag]
-        z = z - np.linalg.lstsq(rows, excess)[0]
-    return z
+        move = remainder - np.linalg.lstsq(rows, excess)[0]
+        z, remainder = z + move, move - ((z + move) - z)
+    return z, remainder
 
 
 def _nearly_deficient(rows, real, eps):
@@ -77,13 +81,15 @@ def judge(case, result):
     """Assert that the result is proven and unrefuted; say if another solve came close to it."""
     r, posed = check(case.posed, result, **case.options), case.posed
     expected, point = clarabel_answer(case.plain)
-    witnesses = [] if point is None else [case.lift(_feasible(case.plain, point))]
+    witnesses = [] if point is None else [map(case.lift, _feasible(case.plain, point))]
     if r.error.dtype == np.float32:
         in_double = {k: x if k == "real" else x + np.float64(0) for k, x in posed.items()}
-        witnesses.append(_quietly(**in_double).z)
+        witnesses.append([_quietly(**in_double).z])
     # Dropped directions are declared, and the proof is then of data in which they are dependent.
     declared = r.rank < len(r.z) and is_singular(posed, np.finfo(r.error.dtype).eps)
-    best = min((check_witness(posed, result, z) for z in witnesses if not declared), default=np.inf)
+    best = min(
+        (check_witness(posed, result, *z) for z in witnesses if not declared), default=np.inf
+    )
     if np.isnan(expected * case.scale):
         return best <= 1.01 * r.error or (r.status == INFEASIBLE and np.isinf(expected))
     if r.status == INFEASIBLE or (r.status == OPTIMAL and np.isinf(expected)):

@@ -193,7 +193,7 @@ def test_a_panel_s_elements_may_have_tables_of_their_own_at_each_degree(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("batch", ["looks", "failures"])
+@pytest.mark.parametrize("batch", ["looks", "failures", "positions"])
 def test_a_batch_of_panels_with_a_kinked_envelope(batch):
     def envelope(directions):
         return 1 + abs(directions[..., 1] - 20.3) / 30
@@ -202,6 +202,7 @@ def test_a_batch_of_panels_with_a_kinked_envelope(batch):
     shared = {"positions": positions, "look": (20, 80), "beamwidth": 90, "envelope": envelope}
     name, values = {
         "looks": ("look", np.array([[20, 80], [-100, 65]])),
+        "positions": ("positions", np.stack([positions, 0.9 * positions])),
         "failures": ("failed", np.eye(9, dtype=bool)[:2]),
     }[batch]
     designs = design_array(**shared | {name: values})

@@ -97,7 +97,7 @@ class RoughDirections:
         for offset in Lattice((1, 1), lattice.split).points()[0]:
             along, turns, within = self._listed(globe, corners + offset)
             share = np.minimum(along / (self._region.far_end(turns) + 1e-300), 1)
-            index = np.floor([share * chart.cells[0], turns * chart.cells[1]]).astype(int)
+            index = [np.floor(x * chart.cells[k]).astype(int) for k, x in enumerate((share, turns))]
             number = np.ravel_multi_index(tuple(index), chart.cells, ("clip", "wrap"))
             number, within = (self._by_group(x[..., None, :])[:, 0] for x in (number, within))
             covered |= np.take_along_axis(rough, number, 1) & within
@@ -138,8 +138,8 @@ class RoughDirections:
     def _directions(self, *points: Array) -> tuple[Array, Array]:
         space, count = self._elements.space, points[0].shape[-1]
         spare = usual_count(count) - count if space.compiles and not space.traced else 0
-        edges = [(0, 0)] * (points[0].ndim - 1) + [(0, spare)]
-        return self._chart(*(np.pad(x, edges, "edge") for x in points))
+        edges = [(0, 0)] * (np.broadcast(*points).ndim - 1) + [(0, spare)]
+        return self._chart(*(np.pad(x, edges, "edge") for x in np.broadcast_arrays(*points)))
 
     def _quantities(self, sheet: Sheet, position: Array) -> Array:
         elements, directions = (
