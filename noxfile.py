@@ -26,7 +26,7 @@ XLA_GPU += ["nvidia-cuda-nvcc-cu12==12.9.86"]
 TORCH = "torch==2.13.0"
 
 # These try the mathematics at length, through calls that the other tests make too.
-NUMERICAL = ["hard_problems", "interior", "false_proofs", "true_claims", "rough_designs", "fir"]
+NUMERICAL = ["hard_problems", "false_proofs", "true_claims", "rough_designs", "fir"]
 TOUCHING_DEPENDENCIES = [f"--ignore=tests/test_{name}.py" for name in NUMERICAL]
 
 
@@ -134,7 +134,7 @@ def stress(session: nox.Session) -> None:
 @nox.session
 def stress_designs(session: nox.Session) -> None:
     """Judge generated specifications of each front end on dense grids."""
-    session.install("-e", ".[jax,fast]", "array-api-strict")
+    session.install("-e", ".[fast]", "clarabel")
     session.run("python", "tests/stress_designs.py", *session.posargs, env=ONE_BLAS_THREAD)
 
 
