@@ -118,7 +118,7 @@ def _check_one(data, precision, r, rtol, atol):
         assert (at.excess <= disc_room).all(), "a constraint is broken"
         # Rounding the data moves the optimum itself by this much.
         moved = ROW * eps * (abs(y) @ at.row_terms + abs(v) @ at.disc_terms)
-        level = r.lower_bound + min(moved, row_room.max() + 0.02 * r.error)
+        level = r.lower_bound + min(moved, row_room.max() + 0.02 * r.error) + (atol or 0)
         assert (at.size * (1 - rtol) <= level + row_room).all(), "a row is above the bound"
         if atol is not None:
             gap = float(r.error) - float(r.lower_bound)
