@@ -41,7 +41,7 @@ from .rows import (
 )
 from .step import ConeProgram, Iterate, step
 
-_MOST_STEPS = 60
+_MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100
 _PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
 _DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
 
