@@ -149,9 +149,12 @@ class PolynomialSampling:
         beside its zeros; and the zero that costs most.
         """
         cost, worst, most = np.zeros(result.shape), None, 0
-        for zero in (zero for zero in self._each if zero.whole and zero.blur):
-            x = np.concatenate([x for _, x in self._fitted + self._grid.samples()])
-            pull = abs(to_host(result.dual)[..., : len(x)]) * self._on_host(x)[1]
+        noisy = [zero for zero in self._each if zero.whole and zero.blur]
+        if not noisy:
+            return cost, worst
+        x = np.concatenate([x for _, x in self._fitted + self._grid.samples()])
+        pull = abs(to_host(result.dual)[..., : len(x)]) * self._on_host(x)[1]
+        for zero in noisy:
             own = pull @ (zero.blur / np.maximum(abs(x - zero.point), zero.clearance))
             cost.flat[zero.lane] += own.flat[zero.lane]
             if own.flat[zero.lane] > most:
