@@ -189,3 +189,8 @@ def test_one_length_serves_a_batch_on_every_back_end(backend):
 def test_what_no_length_can_meet_is_refused(arguments, error, words):
     with pytest.raises(error, match=words):
         shortest_fir(**{"bands": LOWPASS, "desired": [1, 0], "ripple": 0.01} | arguments)
+
+
+def test_the_exchange_checks_workers_too():
+    with pytest.raises(ValueError, match="workers must be at least 1"):
+        design_fir(21, LOWPASS, [1, 0], workers=0)

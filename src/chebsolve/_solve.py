@@ -101,7 +101,13 @@ def solve_quietly(
 
 
 def certify(
-    problem: dict[str, Any], z: Array, dual: Array, basis: Array, rtol: float, data_error: float
+    problem: dict[str, Any],
+    z: Array,
+    dual: Array,
+    basis: Array,
+    rtol: float,
+    data_error: float,
+    workers: int | None,
 ) -> Result:
     """The certificate's verdict on a front end's own answer to a problem of full rank."""
     arrays = {name: x for name, x in problem.items() if name != "real"}
@@ -111,7 +117,7 @@ def certify(
         kind=call.kind._replace(offered=True),
         tolerances=call.tolerances._replace(data_error=data_error),
     )
-    return _answer(home, call, 1, False)
+    return _answer(home, call, workers, False)
 
 
 @where_the_arrays_are

@@ -148,7 +148,7 @@ def judged(model: Model, reference: Reference, z: Array) -> Result:
     dual = xp.concat([y / xp.sum(xp.abs(y)), xp.zeros_like(z)])
     rows = xp.arange(count, device=space.home.device)
     basis = xp.stack([rows, xp.astype(y < 0, rows.dtype)], axis=1)
-    return certify(problem, z, dual, basis, _SETTLED, model.data_error)
+    return certify(problem, z, dual, basis, _SETTLED, model.data_error, model.options["workers"])
 
 
 def exchange(model: Model) -> tuple[list[Reference], Array] | None:
