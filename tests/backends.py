@@ -1,5 +1,6 @@
 """Move NumPy data to each of the array libraries."""
 
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -19,3 +20,16 @@ def as_tf32(x):
     """Singles cut to the ten bits of mantissa with which a GPU may multiply them."""
     x = np.ascontiguousarray(x)
     return (x.view(np.uint32) & np.uint32(0xFFFFE000)).view(x.dtype)
+
+
+def with_arrays(problem, change):
+    """The problem with each NumPy array changed, those of its constraints too."""
+
+    def changed(x):
+        if isinstance(x, list) and x and dataclasses.is_dataclass(x[0]):
+            return [changed(each) for each in x]
+        if dataclasses.is_dataclass(x) and hasattr(x, "ub"):
+            return dataclasses.replace(x, **with_arrays(vars(x), change))
+        return change(x) if isinstance(x, np.ndarray) else x
+
+    return {name: changed(x) for name, x in problem.items()}

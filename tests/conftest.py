@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from backends import asarray_for
+from backends import asarray_for, with_arrays
 
 import chebsolve
 
@@ -90,7 +90,7 @@ def backend(request):
     asarray = asarray_for(request.param)
 
     def move(problem):
-        return {k: asarray(x) if isinstance(x, np.ndarray) else x for k, x in problem.items()}
+        return with_arrays(problem, asarray)
 
     return SimpleNamespace(
         name=request.param,

@@ -7,8 +7,10 @@ carries a point of the plain problem over to the posed one, where it serves as a
 
 from collections.abc import Callable
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
+from backends import with_arrays
 
 
 class Case(NamedTuple):
@@ -199,7 +201,7 @@ def uneven_constraints(draw):
     return Case(plain, plain | scaled, scale=1)
 
 
-def _ill_conditioned_matrix(draw):
+def ill_conditioned_matrix(draw):
     left, right = (np.linalg.qr(draw.unknowns(draw.n, draw.n))[0] for _ in range(2))
     condition = 10 ** (draw.rng.uniform(4, 10) * (0.4 if draw.single else 1))
     return left * np.geomspace(1, 1 / condition, draw.n) @ right
@@ -208,14 +210,14 @@ def _ill_conditioned_matrix(draw):
 def ill_conditioned(draw):
     plain = draw.problem() | draw.maybe_discs()
     plain = {name: x for name, x in plain.items() if name not in "hd"}
-    change = _ill_conditioned_matrix(draw)
+    change = ill_conditioned_matrix(draw)
     changed = {name: plain[name] @ change for name in "AB" if name in plain}
     return Case(plain, plain | changed, lambda z: np.linalg.solve(change, z.astype(change.dtype)))
 
 
 def weak_directions(draw):
     """A alone is ill-conditioned, by a change of basis or by its columns; z is bounded."""
-    change = _ill_conditioned_matrix(draw)
+    change = ill_conditioned_matrix(draw)
     if draw.rng.random() < 0.5:
         change = np.diag(10 ** draw.rng.uniform(-12, 0, draw.n))
     problem = draw.problem(draw.data(draw.m, draw.n) @ change) | draw.discs()
@@ -453,8 +455,9 @@ FAMILIES = (
 def in_single(problem):
     """The problem rounded to single precision."""
     types = {"f": np.float32, "i": np.float32, "c": np.complex64}
-    arrays = {name: np.asarray(x) for name, x in problem.items() if name != "real"}
-    return problem | {name: x.astype(types[x.dtype.kind]) for name, x in arrays.items()}
+    arrays = {k: np.asarray(x) for k, x in problem.items() if k not in ("real", "constraints")}
+    with np.errstate(over="ignore"):
+        return with_arrays(problem | arrays, lambda x: x.astype(types[x.dtype.kind]))
 
 
 def padded(case, m=256, l=56, n=12):
@@ -496,6 +499,7 @@ def padded(case, m=256, l=56, n=12):
 
 
 def case_of(family, seed, single=False, large=False):
-    made = family(Draw([FAMILIES.index(family), seed], single, large))
+    number = FAMILIES.index(family) if family in FAMILIES else crc32(family.__name__.encode())
+    made = family(Draw([number, seed], single, large))
     case = made if isinstance(made, Case) else Case(made, made, scale=1)
     return case._replace(posed=in_single(case.posed), scale=np.nan) if single else case

@@ -5,6 +5,8 @@ errors of its own terms, so that no large number elsewhere can excuse it. A witn
 from any other source: if it is feasible and beats the bound, the bound is false.
 """
 
+import math
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,17 +32,38 @@ def fields_of(result):
     return SimpleNamespace(**{name: on_host(getattr(result, name)) for name in FIELDS})
 
 
-def _arrays_of(problem, index=(), shape=(), given=np.float64):
-    """One problem of a batch as (A, f, weights, C, centre, radius), the simple discs last in C.
+def _one_of(x, core, index, shape, given):
+    """Lists and scalars are first rounded to the precision `given`, as the solver takes them."""
+    x = np.broadcast_to(x, shape + core)[index]
+    return x.astype(np.result_type(given, 1j if np.iscomplexobj(x) else 1.0)) + np.float64(0)
 
-    Lists and scalars are first rounded to the precision `given`, as the solver takes them.
-    """
+
+def constraints_of(problem, index=(), shape=(), given=np.float64):
+    """One problem's `constraints`, each with A, centre, ub and, unless it is a norm's, lb."""
+    n, found, listed = np.shape(problem["A"])[-1], [], problem.get("constraints", [])
+    get = partial(_one_of, index=index, shape=shape, given=given)
+    for each in listed if isinstance(listed, list | tuple) else [listed]:
+        A = np.eye(n) if getattr(each, "A", None) is None else np.atleast_2d(each.A)
+        A, rows = get(A, A.shape[-2:]), A.shape[-2:-1]
+        if hasattr(each, "centre"):
+            own = {"centre": get(each.centre, rows), "lb": None, "ub": get(each.ub, ())}
+        else:
+            own = {"centre": np.zeros(rows), "lb": get(each.lb, rows), "ub": get(each.ub, rows)}
+        found.append(SimpleNamespace(A=A, **own))
+    return found
+
+
+def _norm(x):
+    return np.hypot.reduce(abs(x), initial=0.0)
+
+
+def _arrays_of(problem, index=(), shape=(), given=np.float64):
+    """One problem of a batch as (A, f, weights, C, centre, radius), the simple discs last in C."""
     m, n = np.shape(problem["A"])[-2:]
     l = np.shape(problem["B"])[-2] if "B" in problem else 0
 
     def get(name, default, *core):
-        x = np.broadcast_to(problem.get(name, default), shape + core)[index]
-        return x.astype(np.result_type(given, 1j if np.iscomplexobj(x) else 1.0)) + np.float64(0)
+        return _one_of(problem.get(name, default), core, index, shape, given)
 
     return (
         get("A", 0, m, n),
@@ -60,18 +83,57 @@ def written_out(problem, index=(), shape=()):
 
 def _as_given(problem, r, index=(), shape=()):
     """The data as the solver took them, and the limits of the result's own precision."""
-    return _arrays_of(problem, index, shape, r.error.dtype), np.finfo(r.error.dtype)
+    which = (problem, index, shape, r.error.dtype)
+    return (*_arrays_of(*which), constraints_of(*which)), np.finfo(r.error.dtype)
+
+
+def _excess(each, z, remainder):
+    """Of a constraint's rows, and the terms that it is summed from; a norm's rows share both."""
+    terms, moved = abs(each.A) @ abs(z) + abs(each.centre), each.A @ remainder
+    if each.lb is None:
+        size = _norm(residual(each.A, z, each.centre) + moved)
+        return size - each.ub + 0 * terms, _norm(terms) + 0 * terms
+    above, below = (
+        np.where(
+            np.isinf(end), -end, (residual(each.A, z, np.where(np.isinf(end), 0, end)) + moved).real
+        )
+        for end in (each.ub, each.lb)
+    )
+    return np.maximum(above, -below), terms
 
 
 def _at(data, z, remainder=0):
-    """Each row's size and each disc's excess, with the terms that they are summed from."""
-    A, f, w, C, centre, radius = data
+    """Each row's size and each constraint's excess, with the terms that they are summed from."""
+    (A, f, w, C, centre, radius, constraints), remainder = data, remainder + 0 * z
+    discs = abs(residual(C, z, centre) + C @ remainder) - radius, abs(C) @ abs(z) + abs(centre)
+    excess, terms = zip(discs, *(_excess(x, z, remainder) for x in constraints), strict=True)
     return SimpleNamespace(
-        size=w * abs(residual(A, z, f) + A @ (remainder + 0 * z)),
+        size=w * abs(residual(A, z, f) + A @ remainder),
         row_terms=w * (abs(A) @ abs(z) + abs(f)),
-        excess=abs(residual(C, z, centre) + C @ (remainder + 0 * z)) - radius,
-        disc_terms=abs(C) @ abs(z) + abs(centre),
+        excess=np.concatenate(excess),
+        disc_terms=np.concatenate(terms),
     )
+
+
+def _costs(radius, constraints, v):
+    """The terms of the largest Re(v^H (C z - centre)) that the constraints allow."""
+    v, *own = np.split(v, np.cumsum([len(radius), *(len(x.A) for x in constraints)])[:-1])
+    costs = [abs(v[v != 0]) * radius[v != 0]]
+    for each, y in zip(constraints, own, strict=True):
+        if each.lb is None:
+            costs.append([_norm(y) * each.ub if y.any() else 0])
+        else:
+            assert not y.imag.any(), "a half plane's multiplier is not real"
+            costs.append(y.real[y != 0] * np.where(y.real > 0, each.ub, each.lb)[y != 0])
+    assert np.isfinite(np.concatenate(costs)).all(), "a multiplier presses on no limit"
+    return np.concatenate(costs)
+
+
+def _check_single_unknowns(constraints, z):
+    for each in (x for x in constraints if x.lb is not None):
+        plain = (np.count_nonzero(each.A, axis=1) == 1) & np.isin(each.A.sum(axis=1), (1, -1))
+        values = (each.A @ z).real
+        assert ((each.lb <= values) & (values <= each.ub))[plain].all(), "a bound is not exact"
 
 
 def _is_largest(claim, values, allowance):
@@ -91,7 +153,9 @@ def check(problem, result, rtol=None, atol=None):
 
 
 def _check_one(data, precision, r, rtol, atol):
-    A, f, w, C, centre, radius = data
+    A, f, w, C, centre, radius, constraints = data
+    C = np.vstack([C, *(x.A for x in constraints)])
+    centre = np.concatenate([centre, *(x.centre for x in constraints)])
     at, eps, least = _at(data, r.z), float(precision.eps), float(precision.smallest_normal)
     row_room, disc_room = ROW * eps * at.row_terms + least, CONSTRAINT * eps * at.disc_terms + least
     assert _is_largest(r.error, at.size, row_room), "error is not that of z"
@@ -105,8 +169,8 @@ def _check_one(data, precision, r, rtol, atol):
     # A disc's multiplier may be too small for the precision to hold.
     underflow = least * abs(C).sum(axis=0)
     assert (imbalance <= COLUMN * eps * (abs(pull) @ abs(rows)) + underflow).all(), "unbalanced"
-    cost = abs(v[v != 0]) @ radius[v != 0]
-    proved = -residual(targets[None], pull)[0].real - cost
+    costs = _costs(radius, constraints, v)
+    proved, cost = -residual(targets[None], pull)[0].real - math.fsum(costs), abs(costs).sum()
     if r.status == INFEASIBLE:
         assert not y.any(), "an infeasibility proof uses the objective"
         assert proved > 0, "dual does not prove infeasibility"
@@ -116,6 +180,7 @@ def _check_one(data, precision, r, rtol, atol):
     assert r.lower_bound <= max(proved, 0) + proof_room, "dual does not prove lower_bound"
     if r.status == OPTIMAL:
         assert (at.excess <= disc_room).all(), "a constraint is broken"
+        _check_single_unknowns(constraints, r.z)
         # Rounding the data moves the optimum itself by this much.
         moved = ROW * eps * (abs(y) @ at.row_terms + abs(v) @ at.disc_terms)
         level = r.lower_bound + min(moved, row_room.max() + 0.02 * r.error) + (atol or 0)

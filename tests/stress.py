@@ -10,15 +10,41 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import count, groupby, islice, product
 
 import numpy as np
-from backends import asarray_for
+from backends import asarray_for, with_arrays
+from constrained_families import WITH_HALF_PLANES, WITH_NORMS
 from exact import residual
 from families import FAMILIES, case_of, padded, twin_columns, twin_constraints
-from judge import FIELDS, INFEASIBLE, OPTIMAL, check, check_witness, fields_of, written_out
+from judge import (
+    FIELDS,
+    INFEASIBLE,
+    OPTIMAL,
+    check,
+    check_witness,
+    constraints_of,
+    fields_of,
+    written_out,
+)
 from oracles import clarabel_answer
 
 import chebsolve
 
+KINDS = {"discs": FAMILIES, "planes": WITH_HALF_PLANES, "norms": WITH_NORMS}
+EVERY_FAMILY = [family for families in KINDS.values() for family in families]
 DECIDED = {"double": 0.999, "single": 0.99}
+
+
+def _broken(each, z, remainder):
+    """A constraint's rows as it presses on z, how far each is beyond it, and the equalities."""
+    offset = residual(each.A, z, each.centre) + each.A @ remainder
+    if each.lb is not None:
+        rows = each.A if np.iscomplexobj(z) else each.A.real
+        return rows, offset.real - np.clip(offset.real, each.lb, each.ub), each.lb == each.ub
+    size = np.linalg.norm(offset)
+    if each.ub == 0 or size == 0:
+        return each.A, offset, np.full(len(offset), each.ub == 0)
+    tangent = (offset.conj() @ each.A / size)[None]
+    excess = np.maximum([size - each.ub * (1 - 1e-9)], 0)
+    return tangent if np.iscomplexobj(z) else tangent.real, excess, np.zeros(1, bool)
 
 
 def _feasible(problem, z):
@@ -27,13 +53,18 @@ def _feasible(problem, z):
     It comes as a rounded point and a remainder, as a heavy row needs more digits than a double has.
     """
     _, _, C, centre, radius = written_out(problem)
-    held, remainder = radius == 0, 0 * z
+    held, remainder, constraints = radius == 0, 0 * z, constraints_of(problem)
+    touched = [False] * len(constraints)
     for _ in range(4):
         offset = residual(C, z, centre) + C @ remainder
         held |= abs(offset) > radius
         size = np.maximum(abs(offset[held]), 1e-300)
         excess = offset[held] * np.maximum(1 - radius[held] * (1 - 1e-9) / size, 0)
         rows = C[held]
+        for k, each in enumerate(constraints):
+            own, beyond, equal = _broken(each, z, remainder)
+            touched[k] = touched[k] | (beyond != 0) | equal
+            rows, excess = np.vstack([rows, own[touched[k]]]), np.r_[excess, beyond[touched[k]]]
         if not np.iscomplexobj(z):
             rows, excess = np.vstack([rows.real, rows.imag]), np.r_[excess.real, excess.imag]
         move = remainder - np.linalg.lstsq(rows, excess)[0]
@@ -61,7 +92,13 @@ def is_singular(problem, eps):
     kept = np.broadcast_to(problem.get("weights", 1), np.shape(problem["f"])) > 0
     A, _, C, _, radius = written_out(problem | {"weights": kept * 1.0})
     discs = C[np.isfinite(radius)]
-    groups = [A, C[radius == 0]] + [discs] * int(len(discs) > discs.any(axis=0).sum())
+    equalities = [
+        x.A[x.lb == x.ub if x.lb is not None else np.full(len(x.A), x.ub == 0)]
+        for x in constraints_of(problem)
+    ]
+    groups = [A, np.vstack([C[radius == 0], *equalities])] + [discs] * int(
+        len(discs) > discs.any(axis=0).sum()
+    )
     return any(_nearly_deficient(rows, problem.get("real"), eps) for rows in groups)
 
 
@@ -74,6 +111,7 @@ def may_stay_undecided(family, case):
 def _quietly(**problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", chebsolve.UnsolvedWarning)
+        warnings.filterwarnings("ignore", "a disc is so wide")
         return chebsolve.solve(**problem, workers=1)
 
 
@@ -83,7 +121,7 @@ def judge(case, result):
     expected, point = clarabel_answer(case.plain)
     witnesses = [] if point is None else [map(case.lift, _feasible(case.plain, point))]
     if r.error.dtype == np.float32:
-        in_double = {k: x if k == "real" else x + np.float64(0) for k, x in posed.items()}
+        in_double = with_arrays(posed, lambda x: x + np.float64(0))
         witnesses.append([_quietly(**in_double).z])
     # Dropped directions are declared, and the proof is then of data in which they are dependent.
     declared = r.rank < len(r.z) and is_singular(posed, np.finfo(r.error.dtype).eps)
@@ -96,7 +134,8 @@ def judge(case, result):
         assert (r.status == INFEASIBLE) == np.isinf(expected), f"Clarabel found {expected}"
     elif r.status == OPTIMAL:
         # Clarabel meets a constraint to 1e-9, which moves its error by the multiplier times that.
-        rows = abs(written_out(posed | {"weights": 0})[2]).max(axis=1)
+        rows = [written_out(posed | {"weights": 0})[2], *(x.A for x in constraints_of(posed))]
+        rows = abs(np.vstack(rows)).max(axis=1)
         pull = abs(r.dual[len(posed["f"]) :]) @ rows
         room = 1e-6 * (1 + expected) + 1e-8 * (pull * abs(r.z).max()) / case.scale
         assert abs(r.error / case.scale - expected) <= room, f"Clarabel found {expected}"
@@ -107,8 +146,7 @@ def solve_case(case, seed, backend="numpy", **options):
     """Odd seeds are solved among copies of themselves, as batches take other code paths."""
     copies = 8 if backend == "jax" else 64 * (seed % 2)
     problem = case.posed | ({"f": np.tile(case.posed["f"], (copies, 1))} if copies else {})
-    asarray = asarray_for(backend)
-    moved = {k: asarray(x) if isinstance(x, np.ndarray) else x for k, x in problem.items()}
+    moved = with_arrays(problem, asarray_for(backend))
     result = _quietly(**moved, **case.options, **options)
     r, last = fields_of(result), -1 if copies else ()
     return dataclasses.replace(result, **{name: getattr(r, name)[last] for name in FIELDS})
@@ -161,7 +199,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000, help="problems in each precision")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in FAMILIES])
+    parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in EVERY_FAMILY])
+    parser.add_argument("--kinds", nargs="*", choices=KINDS, default=list(KINDS))
     parser.add_argument("--precision", nargs="*", choices=DECIDED, default=list(DECIDED))
     parser.add_argument("--large", action="store_true", help="25 to 80 unknowns, each alone")
     parser.add_argument("--backend", default="numpy")
@@ -169,8 +208,12 @@ def main():
     flags, failed = parser.parse_args(), False
     if flags.large and flags.backend == "jax":
         parser.error("--large gives each problem a shape of its own, which JAX would compile")
-    families = [x for x in FAMILIES if not flags.family or x.__name__ in flags.family]
+    chosen = [x for kind in flags.kinds for x in KINDS[kind]]
+    chosen = [x for x in chosen if not flags.family or x.__name__ in flags.family]
     for method, precision in product(flags.method, flags.precision):
+        families = [x for x in chosen if method != "simplex" or x not in WITH_NORMS]
+        if not families:
+            continue
         settings = (precision, flags.large, flags.backend, method)
         jobs = ((x, seed, *settings) for seed in count(flags.first_seed) for x in families)
         fitting = (x for x in jobs if flags.backend != "jax" or _case_for(*x))

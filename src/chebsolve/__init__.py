@@ -1,4 +1,4 @@
-"""Complex linear Chebyshev (minimax) problems with disc constraints, thousands at a time."""
+"""Complex linear Chebyshev (minimax) problems with constraints, thousands at a time."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -10,6 +10,8 @@ _HOMES = {
     "ArrayDesign": "._applications.array.design",
     "DesignWarning": "._applications.verdict",
     "FirDesign": "._applications.fir.design",
+    "LinearConstraint": "._constraints",
+    "NormConstraint": "._constraints",
     "PolynomialFit": "._applications.polynomial.fit",
     "Result": "._result",
     "Status": "._status",
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
     from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
     from ._applications.polynomial.fit import polyfit as polyfit
     from ._applications.verdict import DesignWarning as DesignWarning
+    from ._constraints import LinearConstraint as LinearConstraint
+    from ._constraints import NormConstraint as NormConstraint
     from ._result import Result as Result
     from ._result import load as load
     from ._solve import UnsolvedWarning as UnsolvedWarning

@@ -1,5 +1,7 @@
 """The paper's table of natural pairings."""
 
+from bisect import bisect_right
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ class Pairing(NamedTuple):
     """The cuts that one row has in the basis."""
 
     problem: tuple[int, ...]
-    group: str  # "A", "B" or "z"
+    group: str  # "A", "B", "z", or one such as "constraints[0]"
     row: int  # within the group
     angles: tuple[int, ...]
 
@@ -32,14 +34,15 @@ class Pairings(tuple[Pairing, ...]):
         return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
 
 
-def pairings_of(basis: Array, m: int, l: int, p: int) -> Pairings:
-    table = []
+def pairings_of(basis: Array, groups: dict[str, int], p: int) -> Pairings:
+    """`groups` has the number of rows in each, in order."""
+    table, names, starts = [], list(groups), list(accumulate(groups.values(), initial=0))
     for problem in np.ndindex(basis.shape[:-2]):
         rows, angles = basis[problem].T
         for row in np.unique(rows[rows >= 0]).tolist():
-            group, first = ("A", 0) if row < m else ("B", m) if row < m + l else ("z", m + l)
+            group = bisect_right(starts, row) - 1
             own = sorted(angles[rows == row].tolist())
             if len(own) == 2 and own[1] - own[0] > p // 2:
                 own.reverse()  # a pair astride angle 0 reads anticlockwise too
-            table.append(Pairing(problem, group, row - first, tuple(own)))
+            table.append(Pairing(problem, names[group], row - starts[group], tuple(own)))
     return Pairings(table)

@@ -35,7 +35,7 @@ class Result(Batched):
     """No feasible z has a smaller error. Infinite if there is no feasible z."""
 
     violation: Array
-    """The largest excess of a constraint over its radius; 0 if there is none."""
+    """The largest excess of a constraint over its limit; 0 if there is none."""
 
     status: Array
     """Integers of `Status`."""
@@ -44,7 +44,7 @@ class Result(Batched):
     """Simplex pivots and interior steps."""
 
     dual: Array
-    """Multipliers for the rows of A, of B and of z, in that order: shape (..., m + l + n)."""
+    """Multipliers for the rows of A, of B, of z and of each of `constraints`, in that order."""
 
     basis: Array
     """Each basic variable's row, as an index into `dual`, and its angle index.
@@ -63,6 +63,9 @@ class Result(Batched):
     Below n, some columns were dependent to working precision, and the proof takes them as exactly
     so. It is -1 in a result saved before ranks were recorded.
     """
+
+    _rows: tuple[int, ...] = field(default=(), metadata={"static": True})
+    """Of each of `constraints`."""
 
     def __post_init__(self) -> None:
         if self.rank is _UNKNOWN:
@@ -83,6 +86,10 @@ class Result(Batched):
         """The batch shape."""
         return tuple(self.status.shape)
 
+    @property
+    def _l(self) -> int:
+        return int(self.dual.shape[-1] - self._m - self.z.shape[-1] - sum(self._rows))
+
     @where_the_arrays_are
     def __getitem__(self, key: Key) -> "Result":
         """The results of some problems, indexed along the batch axes as NumPy does."""
@@ -96,8 +103,9 @@ class Result(Batched):
 
     def pairings(self) -> Pairings:
         """The basis grouped by row, so that the paper's natural pairs stand side by side."""
-        n = self.z.shape[-1]
-        return pairings_of(to_host(self.basis), self._m, self.dual.shape[-1] - self._m - n, self.p)
+        groups = {"A": self._m, "B": self._l, "z": self.z.shape[-1]}
+        groups |= {f"constraints[{number}]": rows for number, rows in enumerate(self._rows)}
+        return pairings_of(to_host(self.basis), groups, self.p)
 
     @where_the_arrays_are
     def __repr__(self) -> str:
@@ -127,13 +135,15 @@ class Result(Batched):
 
 
 def stored(result: Result) -> Stored:
-    return Stored({x: getattr(result, x) for x in (*FIELDS, "success")}, result.p, result._m)
+    return Stored(
+        {x: getattr(result, x) for x in (*FIELDS, "success")}, result.p, result._m, result._rows
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result in a `.npz` or `.mat` file from `Result.save` or the command line, on NumPy."""
-    arrays, p, m = read_result(Path(path))
-    return Result(**arrays, p=p, _m=m)
+    arrays, p, m, rows = read_result(Path(path))
+    return Result(**arrays, p=p, _m=m, _rows=rows)
 
 
 def count_statuses(status: Array) -> dict[Status, int]:

@@ -1,13 +1,14 @@
 """The public entry points: check the call, hand it to a driver, and wrap the answer."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
+from ._call.advice import UNRESOLVED_DISC, has_unresolved_disc, remedies_for
 from ._call.coerce import as_array
 from ._call.inputs import check_call, check_flag, check_integer, check_p
 from ._call.method import check_method, with_method
@@ -22,7 +23,9 @@ from ._libraries.settings import where_the_arrays_are
 from ._result import Result, count_statuses
 from ._solver import pabs as _pabs
 from ._solver.solution import Solution
-from ._status import REMEDIES, Status
+from ._status import Status
+
+_OPTIONS = ("real", "method", "rtol", "atol", "p", "max_iter", "warm_start")
 
 
 class UnsolvedWarning(RuntimeWarning):
@@ -49,14 +52,14 @@ def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solut
         return eagerly(call)
 
 
-def warn_of_failures(result: Result, remedies: Mapping[Status, str] = REMEDIES) -> None:
+def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]]) -> None:
     status = result.status
     if not is_computed(status):
         return
     # OPTIMAL is 0, so a lone problem needs no array operation.
     if not (compat.array_namespace(status).any(status) if status.ndim else status):
         return
-    counts = count_statuses(status)
+    counts, remedies = count_statuses(status), advice()
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
     details = "; ".join(f"{n} {status.name} ({remedies[status]})" for status, n in failures.items())
     message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "
@@ -66,13 +69,12 @@ def warn_of_failures(result: Result, remedies: Mapping[Status, str] = REMEDIES) 
 def _answer(home: Home, call: Call, workers: int | None, progress: bool) -> Result:
     workers = None if workers is None else check_integer("workers", workers, 1)
     solution = _drive(home, call, workers, check_flag("progress", progress))
-    return Result(**map_tree(scalar_if_bare, solution)._asdict(), p=call.kind.p, _m=call.kind.m)
+    kind, arrays = call.kind, map_tree(scalar_if_bare, solution)._asdict()
+    return Result(**arrays, p=kind.p, _m=kind.m, _rows=tuple(rows for _, rows in kind.constraints))
 
 
-def solve_quietly(
-    A: Any,
-    f: Any,
-    *,
+def _checked(
+    given: dict[str, Any],
     real: bool = False,
     method: str = "auto",
     rtol: float | None = None,
@@ -80,19 +82,26 @@ def solve_quietly(
     p: int | None = None,
     max_iter: int | None = None,
     warm_start: Result | None = None,
+) -> tuple[Home, Call]:
+    home, call = check_call(given, real, rtol, atol, p, max_iter, warm_start)
+    with np.errstate(all="ignore"):
+        return home, with_method(home, call, check_method(method))
+
+
+def solve_quietly(
+    *,
     workers: int | None = None,
     progress: bool = False,
     data_error: float = 1.0,
     start_if_simplex: bool = False,
-    **arrays: Any,
+    **arguments: Any,
 ) -> Result:
-    """`solve` without its warning, for callers that report failures in their own way.
+    """`solve` without its warnings, for callers that report failures in their own way.
 
     With `start_if_simplex` the warm start is too rough to be worth a try before interior steps.
     """
-    home, call = check_call({"A": A, "f": f, **arrays}, real, rtol, atol, p, max_iter, warm_start)
-    with np.errstate(all="ignore"):
-        call = with_method(home, call, check_method(method))
+    options = {name: arguments.pop(name) for name in _OPTIONS if name in arguments}
+    home, call = _checked(arguments, **options)
     if start_if_simplex and call.kind.interior:
         cold = call.operands._replace(warm_z=None, warm_dual=None, warm_basis=None)
         call = call._replace(operands=cold)
@@ -131,6 +140,7 @@ def solve(
     c: Any = None,
     h: Any = None,
     d: Any = None,
+    constraints: Any = (),
     real: bool = False,
     method: str = "auto",
     rtol: float | None = None,
@@ -141,7 +151,7 @@ def solve(
     workers: int | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimise ``max(weights * abs(A @ z - f))`` with z kept inside some discs.
+    """Minimise ``max(weights * abs(A @ z - f))`` subject to constraints on z.
 
     Leading axes are batch axes, and broadcast. Results come back in the array library, on the
     device and in the precision of the inputs, which are never written to.
@@ -158,11 +168,14 @@ def solve(
     h, d
         The simple discs ``abs(z - h) <= d``, with shapes (..., n). h defaults to 0. A radius
         of 0 fixes an unknown, and of inf frees it. g, c, h and d may be scalars.
+    constraints
+        A `LinearConstraint` or a `NormConstraint`, or a sequence of them. SciPy's
+        ``LinearConstraint`` and ``Bounds`` are taken too.
     real
         Keep z real though the data are complex. All-real data give real z unasked.
     method
         "simplex", Streit's method, suits batches of small problems, and "interior" large or
-        lone ones. "auto" chooses by shape and back end.
+        lone ones. "auto" chooses by shape and back end. The simplex takes no `NormConstraint`.
     rtol, atol
         Stop once ``error - lower_bound <= rtol * error + atol``. The defaults are 1e-7 (1e-3 in
         single precision) and each row's own round-off. Constraints hold to round-off.
@@ -193,12 +206,15 @@ def solve(
     MemoryError
         If one problem, or the results, cannot fit in memory.
     """
-    result = solve_quietly(
-        A, f, weights=weights, B=B, g=g, c=c, h=h, d=d, real=real, method=method, rtol=rtol,
-        atol=atol, p=p, max_iter=max_iter, warm_start=warm_start, workers=workers,
-        progress=progress,
-    )  # fmt: skip
-    warn_of_failures(result)
+    given = {"A": A, "f": f, "weights": weights, "B": B, "g": g, "c": c, "h": h, "d": d}
+    home, call = _checked(
+        given | {"constraints": constraints}, real, method, rtol, atol, p, max_iter, warm_start
+    )
+    result = _answer(home, call, workers, progress)
+    warn_of_failures(result, lambda: remedies_for(call))
+    centres = {name for name in "gh" if given[name] is not None}
+    if centres and is_computed(result.z) and has_unresolved_disc(call, result.z, centres):
+        warn_the_caller(UNRESOLVED_DISC, RuntimeWarning)
     return result
 
 

@@ -19,7 +19,7 @@ class Status(IntEnum):
     """Round-off stopped progress. `z` is the best point found, and the bounds are true."""
 
     INVALID_INPUT = 4
-    """The data hold NaN, inf, a negative radius or a negative weight."""
+    """The data hold NaN, inf, a negative radius or weight, or limits that make no sense."""
 
 
 REMEDIES = {

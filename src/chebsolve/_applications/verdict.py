@@ -91,7 +91,7 @@ def warn_unless_proven(
         x: _explained(status == x, found, result, design.error)
         for x in (Status.MAX_ITER, Status.INACCURATE)
     }
-    warn_of_failures(result, {**remedies, **stopped})
+    warn_of_failures(result, lambda: {**remedies, **stopped})
     short = to_host(result.success) & ~to_host(design.success)
     if short.any():
         message = f"{short.sum()} of {short.size} designs are not proven within 0.1% of the best: "

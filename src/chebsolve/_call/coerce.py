@@ -19,7 +19,7 @@ def _refuse_lookalikes(name: str, x: Any) -> None:
     if (sparse is not None and sparse.issparse(x)) or compat.is_pydata_sparse_array(x):
         needed = math.prod(x.shape) * x.dtype.itemsize
         remedy = f"pass {name}.toarray()"
-        if x.shape[-1] > MAX_UNKNOWNS and name in ("A", "B"):
+        if x.shape[-1] > MAX_UNKNOWNS and name.endswith(("A", "B")):
             remedy = f"with {x.shape[-1]:,} columns it is past the limit of {MAX_UNKNOWNS:,} too"
         elif needed > host_memory():
             remedy = f"as a dense one it would need {describe_bytes(needed)}, which is too much"

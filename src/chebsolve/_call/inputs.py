@@ -9,10 +9,11 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.context import Kind
-from .._core.operands import CORE_AXES, Call, Operands, Tolerances, batch_shape
+from .._core.operands import Call, Tolerances, batch_shape, core_axes, operands_of
 from .._libraries import Home, is_complex, library_of
 from .._result import Result
 from .coerce import as_array, find_home, move_home, wants_double
+from .constraints import arguments_of, as_constraints, kind_of, shape_constraint
 from .limits import check_sizes
 
 MAX_P = 2**30
@@ -135,7 +136,7 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def _undo_broadcasting(name: str, x: Array) -> Array:
     """Recognise a shared array in the output of `broadcast_to`."""
-    strides = library_of(x).strides(x)[: max(x.ndim - CORE_AXES[name], 0)]
+    strides = library_of(x).strides(x)[: max(x.ndim - core_axes(name), 0)]
     if 0 in x.shape or 0 not in strides:
         return x
     return x[(*(slice(0, 1) if stride == 0 else slice(None) for stride in strides), ...)]
@@ -147,12 +148,12 @@ def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) ->
     if not isinstance(warm, Result):
         raise TypeError(f"warm_start must be an earlier Result, but is {type(warm).__name__}")
 
-    def describe(m: int, l: int, n: int, complex_z: bool) -> str:
-        return f"m={m}, l={l}, n={n} and {'complex' if complex_z else 'real'} z"
+    def describe(m: int, l: int, n: int, rows: list[int], complex_z: bool) -> str:
+        further = f", constraints of {rows} rows" if rows else ""
+        return f"m={m}, l={l}, n={n}{further} and {'complex' if complex_z else 'real'} z"
 
-    n = warm.z.shape[-1]
-    earlier = describe(warm._m, warm.dual.shape[-1] - warm._m - n, n, is_complex(warm.z))
-    now = describe(kind.m, kind.l, kind.n, kind.complex_z)
+    earlier = describe(warm._m, warm._l, warm.z.shape[-1], list(warm._rows), is_complex(warm.z))
+    now = describe(kind.m, kind.l, kind.n, [rows for _, rows in kind.constraints], kind.complex_z)
     if earlier != now:
         raise ValueError(f"warm_start must come from a problem with {now}, but had {earlier}")
     own = tuple(warm.z.shape[:-1])
@@ -173,6 +174,8 @@ def check_call(
     given: dict[str, Any], real: Any, rtol: Any, atol: Any, p: Any, max_iter: Any, warm_start: Any
 ) -> tuple[Home, Call]:
     given = {name: x for name, x in given.items() if x is not None or name in ("A", "f")}
+    constraints = as_constraints(given.pop("constraints", None))
+    given |= arguments_of(constraints)
     _check_companions(given)
     if isinstance(given.get("d"), list | tuple):
         given["d"] = [math.inf if radius is None else radius for radius in given["d"]]
@@ -182,10 +185,16 @@ def check_call(
 
     m, l, n = _check_matrices(arrays)
     lengths = {"weights": m, "g": l, "c": l, "h": n, "d": n}
+    per = dict(zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True))
+    further = []
+    for number, constraint in enumerate(constraints):
+        rows, own = shape_constraint(arrays, number, kind_of(constraint), n)
+        further.append((kind_of(constraint), rows))
+        lengths |= own
     matrix_batch = _broadcast_batches({k: x for k, x in arrays.items() if k not in lengths})
-    for name, per in zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True):
+    for name, length in lengths.items():
         if name in arrays:
-            _check_vector(name, arrays[name], lengths[name], per, matrix_batch)
+            _check_vector(name, arrays[name], length, per.get(name, "of its rows"), matrix_batch)
     for name in ("weights", "c", "d"):
         if name in arrays and is_complex(arrays[name]):
             raise TypeError(f"{name} must be real, but has dtype {arrays[name].dtype}")
@@ -202,7 +211,11 @@ def check_call(
     kind = Kind(
         m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
     )
-    kind = kind._replace(on_gpu=home.library.is_on_gpu(home.device, arrays.values()))
+    kind = kind._replace(
+        on_gpu=home.library.is_on_gpu(home.device, arrays.values()),
+        simple_discs="d" in arrays,
+        constraints=tuple(further),
+    )
     check_sizes(kind, shape)
     tolerances = _tolerances(kind, rtol, atol, max_iter)
 
@@ -217,4 +230,4 @@ def check_call(
             x = compat.array_namespace(x).broadcast_to(x, (*x.shape[:-1], lengths[name]))
         arrays[name] = x
     arrays |= _warm_operands(home, warm_start, kind, shape)
-    return home, Call(Operands(**arrays), shape, kind, tolerances)
+    return home, Call(operands_of(arrays), shape, kind, tolerances)

@@ -18,7 +18,11 @@ _EIGH_WORDS, _MOST_GPU_LANES = 1100, 2**19
 def check_sizes(kind: Kind, shape: tuple[int, ...]) -> None:
     for what, size, limit in (
         ("unknowns (columns of A)", kind.n, MAX_UNKNOWNS),
-        ("rows in A and B", kind.m + kind.l, MAX_ROWS),
+        (
+            "rows in A and the constraints" if kind.constraints else "rows in A and B",
+            kind.m + kind.l + kind.further_rows,
+            MAX_ROWS,
+        ),
         ("problems in the batch", math.prod(shape), MAX_PROBLEMS),
     ):
         if size > limit:
@@ -39,11 +43,11 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
         x = getattr(operands, name)
         return x is not None and math.prod(batch_shape(name, x)) > 1
 
-    discs = kind.l + (0 if operands.d is None else kind.n)
-    own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + discs
-    vectors = 12 * (kind.m + kind.l + kind.n) * number
+    constraints = kind.rows - kind.m
+    own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + constraints
+    vectors = 12 * kind.dual_size * number
     if kind.interior:  # its cones, and the weighted rows of its normal matrix
-        vectors += (12 + 3 * kind.n * (not (kind.toeplitz or alone))) * (kind.m + discs) * number
+        vectors += (12 + 3 * kind.n * (not (kind.toeplitz or alone))) * kind.rows * number
     return vectors + 8 * own_rows * kind.n * number + 8 * kind.basis_size**2 * real
 
 
@@ -76,11 +80,11 @@ def check_memory(call: Call, available: float) -> None:
     needed = problem_bytes(call, alone=True)
     if needed > available:
         raise MemoryError(
-            f"one problem of {kind.m + kind.l:,} rows and {kind.n:,} unknowns needs about "
+            f"one problem of {kind.dual_size - kind.n:,} rows and {kind.n:,} unknowns needs about "
             f"{describe_bytes(needed)} of memory, and the limit is {describe_bytes(available)}; "
             "use fewer rows or single precision"
         )
-    each = (kind.m + kind.l + 2 * kind.n) * _word_bytes(kind)[1] + 8 * kind.basis_size
+    each = (kind.dual_size + kind.n) * _word_bytes(kind)[1] + 8 * kind.basis_size
     results = math.prod(call.shape) * each
     if results > available:
         raise MemoryError(

@@ -8,6 +8,7 @@ from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import Call
 from .._libraries import Home, is_complex, is_computed
+from .._solver.layout import has_cuts
 
 METHODS = ("auto", "simplex", "interior")
 
@@ -60,18 +61,27 @@ def _most_rows(home: Home, call: Call) -> float:
     else:
         saved_calls = _CPU_ROWS[compiled] * unknowns / count**0.55
     rows = 16 + unknowns**2 / 4 + saved_calls
-    has_discs = call.operands.B is not None or call.operands.d is not None
-    return rows * (_DISC_FACTOR if has_discs else 1)
+    return rows * (_DISC_FACTOR if call.kind.disc_rows else 1)
+
+
+def _refuse_cuts(kind: Kind, method: str) -> None:
+    if kind.polygons:
+        raise ValueError("p makes polygons of discs, and cannot take a NormConstraint; leave out p")
+    if method == "simplex":
+        raise ValueError('method="simplex" cannot take a NormConstraint; use "auto" or "interior"')
 
 
 def with_method(home: Home, call: Call, method: str) -> Call:
     kind = call.kind
+    if not has_cuts(kind):
+        _refuse_cuts(kind, method)
+        method = "interior"
     if method == "simplex" or not math.prod(call.shape):
         return call
     automatic = method == "auto"
     if automatic and kind.polygons and kind.basis_size < _POLYGONS_FROM:
         return call
-    rows = (kind.m + kind.l) / _most_rows(home, call) if automatic else 0
+    rows = (kind.m + kind.l + kind.further_rows) / _most_rows(home, call) if automatic else 0
     if rows > _TOEPLITZ_FACTOR:
         return call
     toeplitz = _is_toeplitz(kind, call.operands.A)

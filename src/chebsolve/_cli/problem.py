@@ -25,7 +25,7 @@ class ProblemFile(NamedTuple):
         """The size of the largest array of the result."""
         call = check_call(self.arguments, False, None, None, None, None, None)[1]
         kind = call.kind
-        return math.prod(call.shape) * (kind.m + kind.l + kind.n) * kind.number_bytes
+        return math.prod(call.shape) * kind.dual_size * kind.number_bytes
 
 
 def _names_in_use(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:

@@ -121,6 +121,27 @@ class Kind(NamedTuple):
     """Whether each row of A is a geometric sequence on a circle."""
     offered: bool = False
     """Whether the warm start is a front end's own answer, of full rank, to be judged as it is."""
+    simple_discs: bool = False
+    constraints: tuple[tuple[str, int], ...] = ()
+    """The kind of block and the number of rows of each of the caller's `constraints`."""
+
+    @property
+    def disc_rows(self) -> int:
+        return self.l + self.n * self.simple_discs
+
+    @property
+    def further_rows(self) -> int:
+        return sum(rows for _, rows in self.constraints)
+
+    @property
+    def rows(self) -> int:
+        """Of A and of all constraints."""
+        return self.m + self.disc_rows + self.further_rows
+
+    @property
+    def dual_size(self) -> int:
+        """`Result.dual` has entries for simple discs, even if there are none."""
+        return self.m + self.l + self.n + self.further_rows
 
     @property
     def basis_size(self) -> int:
@@ -196,6 +217,11 @@ class Context:
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
+
+    def with_real_unknowns(self) -> "Context":
+        """For the same data, with each part of a complex z as an unknown of its own."""
+        kind = self.kind._replace(n=2 * self.kind.n, complex_z=False)
+        return Context(self.xp, self.device, self.engine, kind)
 
     def cast(self, source: "Context", tree: Tree) -> Tree:
         """The floating arrays of another precision's tree, in this one."""

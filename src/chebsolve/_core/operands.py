@@ -1,14 +1,24 @@
 """The caller's data as one flat batch, from which chunks are drawn."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from .arrays import Array, Namespace, Tree, map_tree
 from .context import Context, Kind
 
 
+class ConstraintArrays(NamedTuple):
+    """The arrays of one of `constraints`; None for those that its kind does not have."""
+
+    A: Array | None = None  # None for z itself
+    centre: Array | None = None
+    lb: Array | None = None
+    ub: Array | None = None
+
+
 class Operands(NamedTuple):
-    """The arrays of a call. Those from `warm_z` on come from a warm start."""
+    """The arrays of a call. Those named `warm_` come from a warm start."""
 
     A: Array
     f: Array
@@ -21,9 +31,7 @@ class Operands(NamedTuple):
     warm_z: Array | None = None
     warm_dual: Array | None = None
     warm_basis: Array | None = None
-
-
-CORE_AXES = dict(zip(Operands._fields, (2, 1, 1, 2, 1, 1, 1, 1, 1, 1, 2), strict=True))
+    constraints: tuple[ConstraintArrays, ...] = ()
 
 
 class Tolerances(NamedTuple):
@@ -45,12 +53,31 @@ class Call(NamedTuple):
     tolerances: Tolerances
 
 
+def core_axes(name: str) -> int:
+    """How many axes the operand of one problem has."""
+    return 2 if name.rpartition(".")[2] in ("A", "B", "warm_basis") else 1
+
+
 def batch_shape(name: str, x: Array) -> tuple[int, ...]:
-    return tuple(x.shape[: x.ndim - CORE_AXES[name]])
+    return tuple(x.shape[: x.ndim - core_axes(name)])
 
 
 def present(operands: Operands) -> list[tuple[str, Array]]:
-    return [(name, x) for name, x in operands._asdict().items() if x is not None]
+    """Each array by its name, such as "f" or "constraints[0].ub"."""
+    named = list(zip(Operands._fields[:-1], operands, strict=False))
+    for number, arrays in enumerate(operands.constraints):
+        named += [(f"constraints[{number}].{name}", x) for name, x in arrays._asdict().items()]
+    return [(name, x) for name, x in named if x is not None]
+
+
+def operands_of(named: Mapping[str, Any]) -> Operands:
+    """The inverse of `present`."""
+    groups: dict[str, dict[str, Any]] = {"": {}}
+    for name, x in named.items():
+        owner, _, field = name.rpartition(".")
+        groups.setdefault(owner, {})[field] = x
+    own = (groups[f"constraints[{number}]"] for number in range(len(groups) - 1))
+    return Operands(**groups[""], constraints=tuple(ConstraintArrays(**x) for x in own))
 
 
 def in_batch_shape(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:
@@ -69,7 +96,7 @@ class Batch:
         for name, x in present(operands):
             own = self._shapes[name] = batch_shape(name, x)
             flat[name] = ctx.xp.reshape(x, (math.prod(own), *x.shape[len(own) :]))
-        self.operands = Operands(**flat)
+        self.operands = operands_of(flat)
 
     def _position(self, name: str, lanes: Array) -> Array:
         """Where in its flattened batch an operand holds each lane's value."""
@@ -86,14 +113,14 @@ class Batch:
         for name, x in present(self.operands):
             if 1 < x.shape[0] < self.count:
                 x = xp.reshape(x, (*self._shapes[name], *x.shape[1:]))
-                own = x.shape[x.ndim - CORE_AXES[name] :]
+                own = x.shape[x.ndim - core_axes(name) :]
                 x = xp.reshape(xp.broadcast_to(x, (*self.shape, *own)), (self.count, *own))
             arrays[name] = x
-        return Operands(**arrays)
+        return operands_of(arrays)
 
     def chunk(self, lanes: Array) -> Operands:
-        return Operands(
-            **{
+        return operands_of(
+            {
                 name: x
                 if x.shape[0] == 1
                 else self.ctx.xp.take(x, self._position(name, lanes), axis=0)

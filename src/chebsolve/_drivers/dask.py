@@ -13,7 +13,7 @@ import numpy as np
 from .._call.coerce import find_home, move_home
 from .._core.arrays import Array
 from .._core.context import Context
-from .._core.operands import CORE_AXES, Call, Operands, batch_shape, present
+from .._core.operands import Call, Operands, batch_shape, core_axes, operands_of, present
 from .._libraries import Home
 from .._libraries.settings import full_precision_products
 from .._solver.solution import Solution, blank_solution
@@ -33,14 +33,14 @@ def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> S
     moved = {k: move_home(home, x, call.kind.double, k == "warm_basis") for k, x in arrays.items()}
     shape = np.broadcast_shapes(*(batch_shape(name, x) for name, x in arrays.items()))
     with full_precision_products():
-        return drive(home, call._replace(operands=Operands(**moved), shape=shape))
+        return drive(home, call._replace(operands=operands_of(moved), shape=shape))
 
 
 def _lazy(name: str, x: Array) -> Array:
     """x with each problem's data in one piece. A shared array becomes one task that all use."""
     if not compat.is_dask_array(x):
         return da.from_array(x, chunks=-1, asarray=False, name=False)
-    return x.rechunk(dict.fromkeys(range(x.ndim - CORE_AXES[name], x.ndim), -1))
+    return x.rechunk(dict.fromkeys(range(x.ndim - core_axes(name), x.ndim), -1))
 
 
 def _lazy_field(solutions: Array, home: Home, name: str, example: Array) -> Array:
@@ -59,7 +59,7 @@ def solve_lazily(call: Call, drive: Driver) -> Solution:
     indexed = []
     for name, x in arrays.items():
         own = batch[len(batch) - len(batch_shape(name, x)) :]
-        indexed += [x, (*own, *(f"{name} {axis}" for axis in range(CORE_AXES[name])))]
+        indexed += [x, (*own, *(f"{name} {axis}" for axis in range(core_axes(name))))]
     task = partial(_solve_chunk, drive, call._replace(operands=Operands(None, None)), list(arrays))
     nothing = np.empty((0,) * len(batch), object)
     solutions = da.blockwise(task, batch, *indexed, token="chebsolve", meta=nothing)

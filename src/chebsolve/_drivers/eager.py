@@ -94,7 +94,7 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
     if on_device is not None:
         most = gpu_chunk(call, on_device)
 
-    large = (call.kind.m + call.kind.l) * call.kind.n >= _THREADED_BLAS_FROM
+    large = (call.kind.dual_size - call.kind.n) * call.kind.n >= _THREADED_BLAS_FROM
     blas_threads = workers // threads if large else 1
 
     with _on_device(home), blas_limit(blas_threads), np.errstate(all="ignore"):

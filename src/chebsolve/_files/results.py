@@ -12,7 +12,9 @@ from .._core.optional import require
 from .._libraries import to_host
 from .readers import open_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds `constraint_rows`. A result that has none is still written as version 1."""
+
 FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis", "rank")
 
 _OWN_AXES = {"z": 1, "dual": 1, "basis": 2}
@@ -23,6 +25,7 @@ class Stored(NamedTuple):
     arrays: dict[str, Array]
     p: int
     m: int
+    constraint_rows: tuple[int, ...]
 
 
 def _is_mat(path: Path) -> bool:
@@ -68,7 +71,9 @@ def write_result(path: Path, stored: Stored, batch_last: bool = False) -> None:
     """Write beside the destination and rename, so that it is never seen half written."""
     arrays = {name: to_host(x) for name, x in stored.arrays.items()}
     check_destination(path, [], arrays["dual"].nbytes)
-    header = {"format_version": FORMAT_VERSION, "p": stored.p, "m": stored.m}
+    header: dict[str, Any] = {"format_version": 1, "p": stored.p, "m": stored.m}
+    if stored.constraint_rows:
+        header |= {"format_version": 2, "constraint_rows": np.array(stored.constraint_rows)}
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as stream:
@@ -76,7 +81,7 @@ def write_result(path: Path, stored: Stored, batch_last: bool = False) -> None:
                 io = require("scipy.io", "matlab", "Writing a .mat file")
                 io.savemat(stream, header | _for_matlab(arrays, batch_last), oned_as="column")
             else:
-                np.savez(stream, **header, **arrays)  # type: ignore[arg-type]
+                np.savez(stream, **header, **arrays)
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
@@ -89,11 +94,12 @@ def read_result(path: Path) -> Stored:
         if "format_version" not in contents.variables:
             raise contents.fault("this is not a result file, as it has no format_version")
         version = int(contents.load(["format_version"])[0].item())
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise ValueError(f"{path}: format version {version} needs a newer chebsolve")
         # A file of version 1 need not have a rank.
         fields = [x for x in FIELDS if x != "rank" or x in contents.variables]
         names = [*fields, "p", "m"] + ["batch_shape", "batch_last"] * contents.matlab
+        names += ["constraint_rows"] * (version > 1)
         missing = [name for name in names if name not in contents.variables]
         if missing:
             raise contents.fault(f"this result file lacks {', '.join(missing)}")
@@ -103,4 +109,5 @@ def read_result(path: Path) -> Stored:
         shape, last = tuple(map(int, found["batch_shape"].flat)), bool(found["batch_last"].item())
         arrays = {name: _from_matlab(name, x, shape, last) for name, x in arrays.items()}
     arrays = {name: x[()] for name, x in arrays.items()}
-    return Stored(arrays, int(found["p"].item()), int(found["m"].item()))
+    rows = tuple(int(x) for x in np.ravel(found.get("constraint_rows", ())))
+    return Stored(arrays, int(found["p"].item()), int(found["m"].item()), rows)

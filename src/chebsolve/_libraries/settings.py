@@ -39,6 +39,8 @@ def _device_in(x: Any, array_type: type) -> Any:
         items = x.values() if isinstance(x, Mapping) else x
         found = (_device_in(item, array_type) for item in islice(items, _LOOKED_AT))
         return next((device for device in found if device is not None), None)
+    if hasattr(x, "ub"):  # a constraint
+        return _device_in(getattr(x, "__dict__", None), array_type)
     # A result or a design.
     return (
         _device_in(x.error, array_type)

@@ -16,6 +16,13 @@ class ActiveRows(NamedTuple):
     target: Array  # (lanes, count, parts)
     radius: Array
     slope: Array
+    behind: Array = None
+    """If some rows are intervals: the radius on the side where u is negative."""
+
+    def radius_towards(self, ctx: Context, real_part: Array) -> Array:
+        if self.behind is None:
+            return self.radius
+        return ctx.xp.where(real_part < 0, self.behind, self.radius)
 
 
 def as_matrix(ctx: Context, maps: Array) -> Array:

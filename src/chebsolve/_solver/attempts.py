@@ -9,14 +9,15 @@ from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
 from .accurate import accurate_residual
-from .certificate import Point, into_simple_discs, measure, prove
+from .certificate import Point, measure, prove
 from .condition.axes import Axes, free_axes
-from .condition.factor import Factor, orthonormalise
+from .condition.factor import Factor, orthonormalise, rank_of
 from .condition.joint import joint_axes
 from .imbalance import Reach, by_exact_balance, reach_of, within_reach
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
+from .layout import callers_basis, callers_dual, has_straight_rows, solvers_basis, solvers_dual
 from .plan import Plan
-from .problem import Problem, prepare
+from .problem import Problem, prepare, snapped
 from .refine import refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
 from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
@@ -47,40 +48,33 @@ class Task(NamedTuple):
 Offer = tuple[Candidate, Reach]
 
 
-def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> Axes:
-    problem = task.problem
+def _axes(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:
+    xp, problem = ctx.xp, task.problem
     factor = task.factor or orthonormalise(ctx, problem.A, problem.weights)
-    if problem.C is None:
-        return free_axes(ctx, factor)
-    return joint_axes(ctx, problem, factor, task.scales, plan, reduce)
-
-
-def _reach(ctx: Context, task: Task, axes: Axes) -> Reach:
-    step = ctx.xp.sum(ctx.xp.abs(axes.transform), axis=2)  # squares could overflow
-    return reach_of(ctx, task.problem, step, axes.disc_weights)
+    if problem.region is None:
+        axes = held = free_axes(ctx, factor)
+    else:
+        axes = held = joint_axes(ctx, problem, factor, task.scales, plan, reduce)
+    if has_straight_rows(ctx.kind):  # their weights are guesses, so A alone must hold z
+        held = free_axes(ctx, factor)
+    step = xp.sum(xp.abs(held.transform), axis=2)  # squares could overflow
+    if held is not axes:
+        step = xp.where((rank_of(ctx, factor) == ctx.kind.n)[:, None], step, xp.inf)
+    return axes, reach_of(ctx, problem, step, held.weights)
 
 
 def _by_simplex(
     ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search, share: bool
 ) -> Offer:
-    axes, wanted = _axes(ctx, task, plan, share), task.problem.valid & (old.phase != DONE)
+    (axes, reach), wanted = _axes(ctx, task, plan, share), task.problem.valid & (old.phase != DONE)
     warm = task.warm and task.warm._replace(use=old.turn == 0)
     if ctx.kind.interior and not share:
         offered = Warm(*old.last[:3], (old.turn > 0) & (plan.retries == 0) & plan.anchored)
-        warm = (
-            offered
-            if warm is None
-            else select(ctx.xp, warm.use, _trimmed(warm, offered.dual), offered)
-        )
+        warm = offered if warm is None else select(ctx.xp, warm.use, warm, offered)
     found = attempt_simplex(
         ctx, task.problem, task.scales, tolerances, plan, axes, wanted, warm, share
     )
-    return found, _reach(ctx, task, axes)
-
-
-def _trimmed(warm: Warm, like: Array) -> Warm:
-    """A caller's result has multipliers for simple discs, even if there are none."""
-    return warm._replace(dual=warm.dual[:, : like.shape[1]])
+    return found, reach
 
 
 def _by_interior(
@@ -89,15 +83,14 @@ def _by_interior(
     problem, scales, wanted = task.problem, task.scales, task.problem.valid & (old.phase != DONE)
     if own_basis:
         return attempt_in_own_basis(ctx, problem, scales, tolerances, plan, wanted)
-    axes = _axes(ctx, task, plan, False)
-    found = attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted)
-    return found, _reach(ctx, task, axes)
+    axes, reach = _axes(ctx, task, plan, False)
+    return attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted), reach
 
 
 def _as_offered(ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search) -> Offer:
     """These multipliers come from a formula, of which they are only the rounded values."""
     assert task.warm is not None
-    z, dual, basis, _ = _trimmed(task.warm, old.last.dual)
+    z, dual, basis, _ = task.warm
     found = Candidate(z, dual, basis, old.turn, old.turn + ctx.kind.n)
     return found, Reach(ctx.full((1, 1), 0), 0.0)
 
@@ -121,7 +114,7 @@ def _attempt(
         void = plan.seek_feasible[:, None] & (ctx.arange(dual.shape[1]) < ctx.kind.m)
         dual = xp.where(void, 0.0, dual)
     offer = offer._replace(
-        z=into_simple_discs(ctx, problem, xp.where(xp.isfinite(offer.z), offer.z, 0.0)),
+        z=snapped(ctx, problem, xp.where(xp.isfinite(offer.z), offer.z, 0.0)),
         dual=dual,
         iterations=old.last.iterations + offer.iterations,
         rank=xp.where(plan.seek_feasible, old.rank, offer.rank),
@@ -181,9 +174,8 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
 
 def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
     """The stage of each phase; None for a phase that no lane can enter."""
-    problem, schedule = task.problem, schedule_of(ctx, task.problem, task.warm is not None)
-    rows = ctx.kind.m + (0 if problem.C is None else problem.C.shape[1])
-    own_bytes = _MATRIX_COPIES * rows * ctx.kind.n * ctx.kind.number_bytes
+    schedule = schedule_of(ctx, task.problem, task.warm is not None)
+    own_bytes = _MATRIX_COPIES * ctx.kind.rows * ctx.kind.n * ctx.kind.number_bytes
     methods: dict[Phase, Callable[..., Offer]] = {
         Phase.INTERIOR_IN_OWN_BASIS: partial(_by_interior, own_basis=True),
         Phase.INTERIOR: partial(_by_interior, own_basis=False),
@@ -230,8 +222,8 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
         problem, factor = in_units(ctx, problem, units), None
         scales = scales_of(ctx, problem)
     if chunk.warm_z is not None:
-        z, dual = ctx.as_data(chunk.warm_z), ctx.as_data(chunk.warm_dual)
-        warm = Warm(z, dual, ctx.as_integer(chunk.warm_basis), problem.valid)
+        z, dual = ctx.as_data(chunk.warm_z), solvers_dual(ctx, ctx.as_data(chunk.warm_dual))
+        warm = Warm(z, dual, solvers_basis(ctx, ctx.as_integer(chunk.warm_basis)), problem.valid)
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
         if units is not None:
             warm = Warm(*start_in_units(ctx, warm.z, warm.dual, units), *warm[2:])
@@ -240,9 +232,11 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
 
 def answer_to(ctx: Context, tolerances: Tolerances, task: Task, end: Search) -> Solution:
     solution = solution_of(ctx, task.problem, tolerances, end)
-    if task.units is None:
-        return solution
-    return in_callers_units(ctx, task.problem, task.scales, task.units, solution)
+    if task.units is not None:
+        solution = in_callers_units(ctx, task.problem, task.scales, task.units, solution)
+    return solution._replace(
+        dual=callers_dual(ctx, solution.dual), basis=callers_basis(ctx, solution.basis)
+    )
 
 
 def first_phase(ctx: Context, task: Task) -> Phase:

@@ -3,7 +3,9 @@
 Nothing here trusts a method. For multipliers y with A^H (w y_A) + C^H y_C = 0, every
 feasible z has
 
-    error(z) * sum|y_A| >= -Re(y_A^H (w f) + y_C^H centre) - radius @ |y_C|.
+    error(z) * sum|y_A| >= -Re(y_A^H (w f) + y_C^H centre) - cost(y_C),
+
+where the cost is the largest Re(y_C^H u) over the region: radius @ |y_C| for discs.
 
 With sum|y_A| = 1 the right side is a lower bound. With y_A = 0, a positive right side shows
 that no z is feasible.
@@ -13,17 +15,19 @@ that a large number in one excuses nothing in another. What a column's round-off
 off the bound, which therefore holds for the data exactly as given.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, matvec, reciprocal, vecmat
+from .._core.arrays import Array, matvec, reciprocal, vecmat
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
 from .accurate import tiny
+from .blocks.region import support
 from .imbalance import Discount
 from .pabs import dual_modulus, modulus
-from .problem import Problem, has_simple_discs, weigh
-from .scales import Scales, disc_terms, row_terms
+from .problem import Problem, admissible, offsets, weigh
+from .scales import Scales, constraint_terms, row_terms
 
 
 class Point(NamedTuple):
@@ -35,7 +39,7 @@ class Point(NamedTuple):
 
 
 class Bound(NamedTuple):
-    dual: Array  # for the rows of A, then for the discs
+    dual: Array  # for the rows of A, then for the constraints
     lower: Array  # infinite if `dual` proves infeasibility
     round_off: Array  # how far rounding the data could move it
     excused: Array  # the gap that this round-off accounts for
@@ -45,23 +49,6 @@ class Bound(NamedTuple):
 def is_decided(point: Point, bound: Bound) -> Array:
     cheats = point.error + (point.error - point.needed) < bound.least_error
     return (bound.lower + bound.excused >= point.needed) & ~cheats
-
-
-def into_simple_discs(ctx: Context, problem: Problem, z: Array) -> Array:
-    """z with fixed unknowns exact, and any that is outside its disc moved to the edge."""
-    xp, n = ctx.xp, ctx.kind.n
-    if not has_simple_discs(ctx, problem):
-        return z
-    centre, radius = problem.centre[:, -n:], problem.radius[:, -n:]
-    middle, half_width = ctx.as_data(ctx.in_field(centre)), radius
-    if ctx.kind.complex_data and not ctx.kind.complex_z:
-        height = xp.abs(xp.imag(centre))
-        half_width = xp.sqrt(at_least(xp, radius - height, 0.0)) * xp.sqrt(radius + height)
-    edge = middle + (z - middle) * (half_width / modulus(ctx, z - middle))
-    # The edge of a disc with a far centre is vague, and a move to it would not be small.
-    round_off = tol.EDGE_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
-    outside = (modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(edge)
-    return xp.where(radius == 0, middle, xp.where(outside, edge, z))
 
 
 def _needed(
@@ -103,13 +90,18 @@ def measure(
         size = weigh(problem, modulus(ctx, residual))
     needed, round_off = _needed(ctx, problem, scales, tolerances, z, size)
     feasible, violation = xp.isfinite(error) & xp.isfinite(needed), xp.zeros_like(error)
-    if problem.C is not None:
-        offset = matvec(problem.C, z) - problem.centre
-        violation = xp.maximum(xp.max(xp.abs(offset) - problem.radius, axis=1), violation)
-        slack = tol.DISC_ROUNDINGS * ctx.kind.eps * disc_terms(ctx, problem, scales, z)
-        extent = xp.abs(problem.centre) + problem.radius + scales.row_size * scales.data[:, None]
+    if (region := problem.region) is not None:
+        offset = offsets(ctx, problem, z)
+        excess = region.excess(ctx, offset)
+        violation = xp.maximum(xp.max(excess, axis=1), violation)
+        if ctx.kind.polygons:
+            excess = region.excess(ctx, offset, partial(modulus, ctx))
+        slack = tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * constraint_terms(ctx, problem, scales, z)
+        # The cap keeps a huge z from buying itself a huge tolerance.
+        extent = region.pooled(ctx, xp.abs(region.centre(ctx)) + xp.abs(offset))
+        extent = extent + scales.row_size * scales.data[:, None]
         slack = xp.minimum(slack, tol.round_off_share(ctx.kind.double) * extent)
-        feasible = feasible & xp.all(modulus(ctx, offset) <= problem.radius + slack, axis=1)
+        feasible = feasible & xp.all(excess <= slack, axis=1)
     return Point(z, error, violation, xp.where(feasible, needed, xp.inf), round_off)
 
 
@@ -138,6 +130,7 @@ def prove(
 ) -> Bound:
     """What the multipliers prove. If nothing, they are replaced by 0, which proves 0."""
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
+    dual = admissible(ctx, problem, dual)
     size = dual_modulus(ctx, dual)
     total, weighted_size = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
     imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
@@ -146,10 +139,9 @@ def prove(
 
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
-    if problem.C is not None:
-        cost = xp.vecdot(size[:, m:], xp.where(size[:, m:] > 0, problem.radius, 0.0))
-        value = value - ctx.real(xp.vecdot(dual[:, m:], problem.centre)) - cost
-        terms = terms + xp.vecdot(size[:, m:], xp.abs(problem.centre)) + cost
+    if problem.region is not None:
+        cost, cost_terms = support(ctx, problem.region, dual[:, m:], size[:, m:])
+        value, terms = value - cost, terms + cost_terms
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
     value = xp.minimum(value, value + ctx.real(xp.sum(imbalance * point.z, axis=1)))
     round_off = eps * terms

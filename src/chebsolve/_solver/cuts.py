@@ -32,12 +32,18 @@ def split_into_cuts(
     lanes = ctx.arange(row.shape[0])[:, None]
     size = xp.abs(multiplier)
     used = xp.sum(ctx.as_integer(size > 0), axis=1, keepdims=True)
-    second = slots >= used
+    second, pairs = slots >= used, ctx.kind.basis_size - used
+    if ctx.kind.further_rows:  # only discs have pairs, so they go first
+        curved = (row < ctx.kind.m + ctx.kind.disc_rows) & (size > 0)
+        pairs = xp.minimum(pairs, xp.sum(ctx.as_integer(curved), axis=1, keepdims=True))
+        size = xp.where(curved, size, -ctx.as_real(size == 0))
     rank = xp.where(second, slots - used, slots)
     source = xp.argsort(-size, axis=1)[lanes, rank]
-    side = ctx.as_real(rank < ctx.kind.basis_size - used) * (2 * ctx.as_real(second) - 1)
+    side = ctx.as_real(rank < pairs) * (2 * ctx.as_real(second) - 1)
     steps, filled = round(half_width * ctx.kind.p / (2 * math.pi)), rank < used
     pointer = multiplier[lanes, source]
+    if ctx.kind.further_rows:
+        filled &= ~second | (rank < pairs)
     if not ctx.kind.complex_data:
         filled &= ~second  # an interval has no pairs
     elif steps == 0:  # a coarse polygon has the neighbours of the multiplier, and no closer pair

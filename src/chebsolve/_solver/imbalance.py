@@ -15,7 +15,8 @@ from . import tolerances as tol
 from .accurate import accurate_residual, accurate_rounding, tiny
 from .condition.factor import orthonormalise, rank_of, squared_lengths
 from .pabs import dual_modulus
-from .problem import Problem, all_rows, weigh
+from .problem import Problem, all_rows, in_real_unknowns, needs_real_unknowns, weigh
+from .real_layout import to_unknowns
 from .scales import Scales, bounded_step
 
 Discount = Callable[[Array, Array, Array], Array]
@@ -28,16 +29,15 @@ class Reach(NamedTuple):
     """Feasible points of error e differ by about 2 `step` (e + `width`) at the most."""
 
     step: Array  # for each unknown
-    width: Array | float  # the discs' radii together, in units of the error
+    width: Array | float  # the constraints' half widths together, in units of the error
 
 
-def reach_of(ctx: Context, problem: Problem, step: Array, disc_weights: Array | None) -> Reach:
-    """`step` is how far each unknown goes if the weighted rows move by 1."""
-    if disc_weights is None:
+def reach_of(ctx: Context, problem: Problem, step: Array, weights: Array | None) -> Reach:
+    """`step` is how far each unknown goes if the rows, with the constraints' weights, move by 1."""
+    if weights is None or problem.region is None:
         return Reach(step, 0.0)
-    return Reach(
-        step, length(ctx.xp, ctx.xp.where(disc_weights > 0, problem.radius, 0.0) * disc_weights)
-    )
+    half_width = ctx.xp.where(weights > 0, problem.region.half_width(ctx), 0.0)
+    return Reach(step, length(ctx.xp, half_width * weights))
 
 
 def within_reach(ctx: Context, reach: Reach) -> Discount:
@@ -54,16 +54,27 @@ def within_reach(ctx: Context, reach: Reach) -> Discount:
     return discount
 
 
-def _widths(ctx: Context, problem: Problem, scales: Scales, level: Array, miss: Array) -> Array:
+def _widths(
+    ctx: Context, problem: Problem, scales: Scales, level: Array, miss: Array, dual: Array
+) -> Array:
     """How far each unweighted row can be from its target; inf for one that sets no limit."""
-    xp = ctx.xp
+    xp, m, region = ctx.xp, ctx.kind.m, problem.region
     width = xp.where(level > 0, level, xp.inf) / weigh(problem, xp.ones_like(scales.abs_f))
-    if problem.C is None:
+    if region is None:
         return width
     # An equality gets a small share of how far its row could move, as in the conditioning.
-    move = bounded_step(ctx, problem, scales, scales.step * miss)
-    least = matvec(scales.abs_C, move) / tol.EQUALITY_WEIGHT
-    return xp.concat([width, xp.maximum(problem.radius, least)], axis=1)
+    move = region.pooled(
+        ctx, matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * miss))
+    )
+    half_width = region.half_width(ctx)
+    if (straight := region.straight(ctx)) is not None:
+        # At a better point, a half plane's slack times its multiplier is less than the error.
+        size = xp.abs(dual[:, m:])
+        worth = level * xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
+        worth = xp.where(worth > 0, worth, xp.vecdot(size, move)[:, None])
+        slack = xp.where(straight & (size > 0), worth / size, xp.inf)
+        half_width = xp.minimum(half_width, slack)
+    return xp.concat([width, xp.maximum(half_width, move / tol.EQUALITY_WEIGHT)], axis=1)
 
 
 def by_exact_balance(
@@ -75,35 +86,38 @@ def by_exact_balance(
     as the proof leans on rows or columns that are dependent only to working precision.
     """
     xp, m, eps, (matrix, target) = ctx.xp, ctx.kind.m, ctx.kind.eps, all_rows(ctx, problem)
-    count, abs_matrix = target.shape[1], xp.abs(matrix)
+    count, region, linear = target.shape[1], problem.region, ctx
+    if needs_real_unknowns(ctx):
+        matrix, z = in_real_unknowns(ctx, problem, matrix), ctx.as_data(to_unknowns(ctx, z))
+        linear = ctx.with_real_unknowns()
+    abs_matrix = xp.abs(matrix)
     weight = weigh(problem, xp.ones_like(scales.abs_f))
     total = xp.sum(dual_modulus(ctx, dual[:, :m]), axis=1)
-    level, radius = xp.where(total > 0, level, 0.0)[:, None], xp.zeros_like(weight)
+    level = xp.where(total > 0, level, 0.0)[:, None]
     # Multipliers of the unweighted rows, so that no product with a weight is rounded again.
     y = dual[:, :m] * weight
-    if problem.C is not None:
-        y, radius = xp.concat([y, dual[:, m:]], axis=1), xp.concat([radius, problem.radius], axis=1)
+    if region is not None:
+        y = xp.concat([y, dual[:, m:]], axis=1)
     residual = matvec(matrix, z) - target
     largest_miss = xp.max(xp.where(weight > 0, xp.abs(residual[:, :m]), 0.0), axis=1, keepdims=True)
     miss = xp.where(level > 0, largest_miss, scales.data[:, None]) + tiny(ctx)
-    width = _widths(ctx, problem, scales, level, miss)
-    limits = xp.isfinite(width)
-    width = xp.where(limits, width, 0.0)
+    width = _widths(ctx, problem, scales, level, miss, dual)
+    width = xp.where(xp.isfinite(width), width, 0.0)
 
     # A change costs least in a row that has a multiplier already.
     share = xp.abs(y) * width
     share = share * reciprocal(xp, xp.sum(share, axis=1, keepdims=True))
     gain = xp.sqrt(share + tol.idle_weight(eps) / count) * reciprocal(xp, width)
-    factor = orthonormalise(ctx, matrix, gain)
+    factor = orthonormalise(linear, matrix, gain)
 
     def in_coordinates(imbalance: Array) -> Array:
-        return ctx.as_data(ctx.in_field(ctx.conj(vecmat(imbalance, factor.transform))))
+        return ctx.as_data(linear.in_field(ctx.conj(vecmat(imbalance, factor.transform))))
 
     def correct(change: Array) -> Array:
         return change - gain * matvec(factor.Q, in_coordinates(left_by(change)))
 
     def left_by(change: Array) -> Array:
-        return ctx.as_data(ctx.in_field(imbalance + vecmat(ctx.conj(change), matrix)))
+        return ctx.as_data(linear.in_field(imbalance + vecmat(ctx.conj(change), matrix)))
 
     imbalance = accurate_residual(ctx, matrix.mT, ctx.conj(y), 0.0)
     change = ctx.engine.repeat(_PASSES, correct, xp.zeros_like(y))
@@ -112,10 +126,11 @@ def by_exact_balance(
     noise = noise + count * eps * tiny(ctx)
 
     size = dual_modulus(ctx, exact)
-    radius = xp.where(limits, radius, 0.0)
-    value = -ctx.real(xp.vecdot(exact, target)) - xp.vecdot(size, radius)
+    value = -ctx.real(xp.vecdot(exact, target))
+    if region is not None:
+        value = value - xp.sum(region.cost(ctx, exact[:, m:], size[:, m:]), axis=1)
     value = value + ctx.real(xp.sum(left * z, axis=1))
-    value = value - eps * xp.vecdot(xp.abs(change), xp.abs(target) + radius)
+    value = value - eps * xp.vecdot(xp.abs(change), xp.abs(target) + xp.abs(residual))
     unseen = xp.sqrt(squared_lengths(ctx, in_coordinates(left), -1))
     unseen = unseen + length(xp, noise * xp.sum(xp.abs(factor.transform), axis=2))
     value = value - unseen * length(xp, gain * (xp.abs(residual) + width))
@@ -124,5 +139,5 @@ def by_exact_balance(
 
     per_column = reciprocal(xp, vecmat(gain, abs_matrix))
     worst_left, worst_noise = (xp.max(x * per_column, axis=1) for x in (xp.abs(left), noise))
-    leans = (rank_of(ctx, factor) < ctx.kind.n) & (worst_left > tol.RANK_ROUNDINGS * worst_noise)
+    leans = (rank_of(ctx, factor) < linear.kind.n) & (worst_left > tol.RANK_ROUNDINGS * worst_noise)
     return lambda claimed, *_: xp.minimum(claimed, value), leans

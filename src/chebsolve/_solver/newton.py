@@ -37,12 +37,17 @@ def newton_move(
 
     # An equality's residual vanishes, so its direction is that of its multiplier. After a
     # change of data, the old multipliers also point better than the residuals do.
-    equality = rows.radius + rows.slope == 0
-    radius = rows.radius + rows.slope * newton.point[:, -1:]
-    by_multiplier = (equality | (newton.steps[:, None] < 0)) & (weight > 0)
+    equality = by_multiplier = rows.radius + rows.slope == 0
+    if rows.behind is not None:  # the end of an interval may be at 0 too
+        equality, by_multiplier = (
+            equality & (rows.behind == 0),
+            equality | (rows.behind != rows.radius),
+        )
+    by_multiplier = (by_multiplier | (newton.steps[:, None] < 0)) & (weight > 0)
     pointer = xp.where(by_multiplier, newton.multiplier, residual) + eps**2
     distance = xp.abs(pointer)
     phase = pointer * (1 / distance)
+    radius = rows.radius_towards(ctx, ctx.real(phase)) + rows.slope * newton.point[:, -1:]
     distance = xp.where(by_multiplier, radius, distance)
     along, across = ctx.parts(xp.conj(phase) * residual)
     along = along - radius

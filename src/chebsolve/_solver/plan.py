@@ -9,7 +9,7 @@ class Plan(NamedTuple):
     """What earlier attempts have taught about each lane."""
 
     retries: Array
-    seek_feasible: Array  # ignore the objective, and minimise the excess over the discs
+    seek_feasible: Array  # ignore the objective, and minimise the excess over the constraints
     anchored: Array  # take `z` as the origin, and `error` as the size of the optimum
     z: Array
     error: Array

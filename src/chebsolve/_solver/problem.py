@@ -1,61 +1,92 @@
 """One chunk of the caller's data, ready for the solver."""
 
+from functools import reduce
+from operator import and_, or_
 from typing import NamedTuple
 
-from .._core.arrays import Array, join, map_tree
+from .._core.arrays import Array, join, map_tree, matvec
 from .._core.context import Context
-from .._core.operands import Operands
+from .._core.operands import ConstraintArrays, Operands
+from .blocks import Block
+from .blocks.discs import Discs
+from .blocks.region import Region
+from .layout import groups_of, has_straight_rows
+from .real_layout import for_real_unknowns
 
 
 class Problem(NamedTuple):
-    """One chunk, in one precision and free of NaN. The simple discs follow the general ones."""
+    """One chunk, in one precision and free of NaN. C z must lie in the region."""
 
     A: Array
     f: Array
     weights: Array | None
-    C: Array  # None, with the centres and radii, if there are no discs
-    centre: Array
-    radius: Array
+    C: Array  # None, with the region, if there are no constraints
+    region: Region | None
     valid: Array
 
 
+class _Screen:
+    """Casts data, and blanks any bad numbers so that they cannot reach other lanes."""
+
+    def __init__(self, ctx: Context, count: int) -> None:
+        self.ctx, self.count = ctx, count
+        self.verdicts = [ctx.full((count,), True, ctx.xp.bool)]
+
+    def where_good(self, x: Array, good: Array) -> Array:
+        xp = self.ctx.xp
+        self.verdicts.append(xp.all(xp.reshape(good, (x.shape[0], -1)), axis=1))
+        return self.ctx.engine.unless(~self.verdicts[-1], lambda: xp.where(good, x, 0.0), x)
+
+    def data(self, x: Array) -> Array:
+        x = self.ctx.as_data(x)
+        return self.where_good(x, self.ctx.xp.isfinite(x))
+
+    def radii(self, x: Array) -> Array:
+        x = self.ctx.as_real(x)
+        return self.where_good(x, x >= 0)
+
+    def matrix(self, x: Array | None) -> Array:
+        ctx = self.ctx
+        return ctx.as_data(ctx.eye(ctx.kind.n))[None, ...] if x is None else self.data(x)
+
+    def constraint(self, block: type[Block], arrays: ConstraintArrays) -> ConstraintArrays:
+        ctx, limits = self.ctx, ConstraintArrays(lb=arrays.lb, ub=arrays.ub)
+        limits = map_tree(lambda x: self.widened(ctx.as_real(x)), limits)
+        good = ~reduce(or_, block.faults(ctx.xp, limits).values())
+        rows = self.matrix(arrays.A)
+        if block.straight and not ctx.kind.complex_z:
+            rows = ctx.as_data(ctx.real(rows))
+        centre = map_tree(lambda x: self.widened(self.data(x)), arrays.centre)
+        return map_tree(lambda x: self.where_good(x, good), limits)._replace(A=rows, centre=centre)
+
+    def widened(self, x: Array) -> Array:
+        return self.ctx.xp.broadcast_to(x, (self.count, *x.shape[1:]))
+
+
 def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
-    """Cast a chunk, and blank any bad numbers so that they cannot reach other lanes."""
-    xp, n = ctx.xp, ctx.kind.n
-    verdicts = [ctx.full((count,), True, xp.bool)]
+    xp, screen = ctx.xp, _Screen(ctx, count)
 
-    def screen(x: Array, good: Array) -> Array:
-        verdicts.append(xp.all(xp.reshape(good, (x.shape[0], -1)), axis=1))
-        return ctx.engine.unless(~verdicts[-1], lambda: xp.where(good, x, 0.0), x)
-
-    def data(x: Array) -> Array:
-        x = ctx.as_data(x)
-        return screen(x, xp.isfinite(x))
-
-    def radii(x: Array) -> Array:
-        x = ctx.as_real(x)
-        return screen(x, x >= 0)
-
-    def widen(x: Array) -> Array:
-        return xp.broadcast_to(x, (count, *x.shape[1:]))
+    def joined(*parts: Array) -> Array:
+        return join(xp, list(parts), axis=1)
 
     weights = map_tree(ctx.as_real, chunk.weights)
     if weights is not None:
-        weights = screen(weights, (weights >= 0) & xp.isfinite(weights))
-    groups = []
-    if chunk.B is not None:
-        groups.append((data(chunk.B), data(chunk.g), radii(chunk.c)))
-    if chunk.d is not None:
-        groups.append((ctx.as_data(ctx.eye(n))[None, ...], data(chunk.h), radii(chunk.d)))
-    C = centre = radius = None
-    if groups:
-        C, centre, radius = (join(xp, list(parts), axis=1) for parts in zip(*groups, strict=True))
-        centre, radius = widen(centre), widen(radius)
-    A, f = data(chunk.A), widen(data(chunk.f))
-    valid = verdicts[0]
-    for verdict in verdicts[1:]:
-        valid = valid & verdict
-    return Problem(A, f, weights, C, centre, radius, valid)
+        weights = screen.where_good(weights, (weights >= 0) & xp.isfinite(weights))
+    discs = [
+        (screen.matrix(rows), screen.data(centre), screen.radii(radius))
+        for rows, centre, radius in ((chunk.B, chunk.g, chunk.c), (None, chunk.h, chunk.d))
+        if radius is not None
+    ]
+    matrices, blocks = [], []
+    if discs:
+        rows, centre, radius = map_tree(joined, *discs)
+        matrices, blocks = [rows], [Discs(screen.widened(centre), screen.widened(radius))]
+    for block, members in groups_of(ctx.kind) if chunk.constraints else ():
+        own = map_tree(joined, *(screen.constraint(block, chunk.constraints[k]) for k in members))
+        matrices, blocks = [*matrices, own.A], [*blocks, block.of(ctx, own)]
+    C, region = (joined(*matrices), Region(tuple(blocks))) if blocks else (None, None)
+    A, f = screen.data(chunk.A), screen.widened(screen.data(chunk.f))
+    return Problem(A, f, weights, C, region, reduce(and_, screen.verdicts))
 
 
 def weigh(problem: Problem, values: Array) -> Array:
@@ -63,17 +94,48 @@ def weigh(problem: Problem, values: Array) -> Array:
     return values if problem.weights is None else values * problem.weights
 
 
+def offsets(ctx: Context, problem: Problem, z: Array) -> Array:
+    """C z - centre."""
+    assert problem.region is not None
+    return matvec(problem.C, z) - problem.region.centre(ctx)
+
+
+def snapped(ctx: Context, problem: Problem, z: Array) -> Array:
+    """z moved so that it meets exactly each constraint on a single unknown."""
+    return z if problem.region is None else problem.region.snapped(ctx, problem.C, z)
+
+
+def admissible(ctx: Context, problem: Problem, dual: Array) -> Array:
+    """The multipliers without any that press on a half plane from the wrong side."""
+    if problem.region is None or not has_straight_rows(ctx.kind):
+        return dual
+    m = ctx.kind.m
+    return ctx.xp.concat([dual[:, :m], problem.region.admissible(ctx, dual[:, m:])], axis=1)
+
+
 def all_rows(ctx: Context, problem: Problem) -> tuple[Array, Array]:
-    """The rows of A and of the discs, unweighted, with their targets."""
-    if problem.C is None:
+    """The rows of A and of the constraints, unweighted, with their targets."""
+    if problem.region is None:
         return problem.A, problem.f
-    pairs = ([problem.A, problem.C], [problem.f, problem.centre])
+    pairs = ([problem.A, problem.C], [problem.f, problem.region.centre(ctx)])
     return join(ctx.xp, pairs[0], axis=1), join(ctx.xp, pairs[1], axis=1)
 
 
-def row_count(ctx: Context, problem: Problem) -> int:
-    return ctx.kind.m + (0 if problem.C is None else int(problem.C.shape[1]))
+def needs_real_unknowns(ctx: Context) -> bool:
+    """Re(row @ z) is not linear over the complex numbers."""
+    return ctx.kind.complex_z and has_straight_rows(ctx.kind)
 
 
-def has_simple_discs(ctx: Context, problem: Problem) -> bool:
-    return row_count(ctx, problem) > ctx.kind.m + ctx.kind.l
+def straight_rows(ctx: Context, problem: Problem) -> Array | None:
+    """Of all rows, those of which only the real part counts; None if there are none."""
+    straight = problem.region and problem.region.straight(ctx)
+    if straight is None:
+        return None
+    return ctx.xp.concat([ctx.full((1, ctx.kind.m), False, ctx.xp.bool), straight], axis=1)
+
+
+def in_real_unknowns(ctx: Context, problem: Problem, matrix: Array) -> Array:
+    """A matrix of all rows as a map from the real unknowns to what counts of each row."""
+    rows, straight = for_real_unknowns(ctx, matrix), straight_rows(ctx, problem)
+    assert straight is not None
+    return ctx.xp.where(straight[:, :, None], ctx.as_data(ctx.xp.real(rows)), rows)

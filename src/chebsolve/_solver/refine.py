@@ -5,17 +5,30 @@ make each sum accurate beside its own terms, as the certificate asks. Like a met
 offer: the certificate judges the outcome.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, matvec, reciprocal, vecmat
+from .._core.arrays import Array, at_least, join, matvec, reciprocal, vecmat
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
 from .accurate import accurate_residual, tiny
-from .certificate import imbalance_of, into_simple_discs
+from .blocks.region import support
+from .certificate import imbalance_of
 from .condition.factor import adjoint_product, squared_lengths
+from .layout import has_cuts
 from .pabs import modulus
-from .problem import Problem, all_rows, has_simple_discs, weigh
+from .problem import (
+    Problem,
+    admissible,
+    all_rows,
+    in_real_unknowns,
+    needs_real_unknowns,
+    offsets,
+    snapped,
+    weigh,
+)
+from .real_layout import to_numbers, to_real
 from .scales import Scales, bounded_step
 
 _PASSES = 4
@@ -25,6 +38,14 @@ class _Primal(NamedTuple):
     z: Array
     held: Array  # the rows that have needed correction
     free: Array  # the unknowns that the last correction was large enough to move
+
+
+def _pooled(ctx: Context, problem: Problem, sizes: Array) -> Array:
+    """For sizes of all rows, those of A among them."""
+    if problem.region is None or has_cuts(ctx.kind):
+        return sizes
+    m = ctx.kind.m
+    return ctx.xp.concat([sizes[:, :m], problem.region.pooled(ctx, sizes[:, m:])], axis=1)
 
 
 def _ridge_solve(ctx: Context, matrix: Array, right: Array) -> Array:
@@ -37,6 +58,14 @@ def _ridge_solve(ctx: Context, matrix: Array, right: Array) -> Array:
     return ctx.as_data(ctx.engine.solve_positive(gram + ridge, ctx.in_field(right)))
 
 
+def _least_change(ctx: Context, problem: Problem, rows: Array, miss: Array) -> Array:
+    """The least-squares solution of `rows @ change = miss`."""
+    if not needs_real_unknowns(ctx):
+        return _ridge_solve(ctx, rows, ctx.conj(vecmat(ctx.conj(miss), rows)))
+    real, rows = ctx.with_real_unknowns(), in_real_unknowns(ctx, problem, rows)
+    return to_numbers(ctx, ctx.real(_least_change(real, problem, rows, miss)))
+
+
 def without_noise(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
     """z with 0 for each unknown that is lost in the round-off of the others.
 
@@ -45,7 +74,7 @@ def without_noise(ctx: Context, problem: Problem, scales: Scales, z: Array) -> A
     xp = ctx.xp
     size = xp.abs(z) / scales.step
     noise = tol.COLUMN_ROUNDINGS * ctx.kind.eps * xp.max(size, axis=1, keepdims=True)
-    return into_simple_discs(ctx, problem, xp.where(size > noise, z, 0.0))
+    return snapped(ctx, problem, xp.where(size > noise, z, 0.0))
 
 
 def refine_point(
@@ -57,16 +86,18 @@ def refine_point(
     level: Array,
     free: Array,
 ) -> Array:
-    """The least change of the `free` unknowns that meets the discs, and brings any row whose
-    round-off matters down to `level`.
+    """The least change of the `free` unknowns that meets the constraints, and brings any row
+    whose round-off matters down to `level`.
     """
     xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, all_rows(ctx, problem)
     step = bounded_step(ctx, problem, scales, scales.step * (scales.data[:, None] + tiny(ctx)))
-    if has_simple_discs(ctx, problem):
-        step = xp.where(problem.radius[:, -ctx.kind.n :] > 0, step, 0.0)
+    region = problem.region
+    half_width = region and region.half_width(ctx)
+    if ctx.kind.simple_discs:
+        step = xp.where(half_width[:, ctx.kind.l : ctx.kind.disc_rows] > 0, step, 0.0)
     step = step * reciprocal(xp, xp.max(step, axis=1, keepdims=True))
     m, abs_matrix = ctx.kind.m, xp.abs(matrix)
-    gain = reciprocal(xp, matvec(abs_matrix, step))
+    gain = reciprocal(xp, _pooled(ctx, problem, matvec(abs_matrix, step)))
     scaled = matrix * gain[:, :, None] * step[:, None, :]
     per_weight = 1 / weigh(problem, xp.ones_like(scales.abs_f))
     allowed = xp.where(xp.isfinite(per_weight), level[:, None] * per_weight, xp.inf)
@@ -74,39 +105,48 @@ def refine_point(
     def correct(state: _Primal) -> _Primal:
         z = state.z
         # A row is moved if its round-off matters, and is left alone if it is far beyond that.
-        terms = matvec(abs_matrix, xp.abs(z)) + xp.abs(target)
+        terms = _pooled(ctx, problem, matvec(abs_matrix, xp.abs(z)) + xp.abs(target))
         round_off = eps * terms[:, :m]
         goal = at_least(xp, allowed - round_off, 0.0)
         limit = allowed + xp.minimum(2 * round_off, tol.round_off_share(ctx.kind.double) * allowed)
         limit = xp.where(round_off > 0.1 * tolerances.rtol * allowed, limit, xp.inf)
         limit = xp.where(allowed > 0, limit, 2 * round_off)
         tolerance = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
-        if problem.C is not None:
+        residual, rows = accurate_residual(ctx, matrix, z, target), scaled
+        size = modulus(ctx, residual[:, :m])
+        broken, excess = size > limit, residual[:, :m] * (1 - goal / size)
+        if region is not None:
+            offset, own_modulus = residual[:, m:], partial(modulus, ctx)
             tolerance = xp.concat([tolerance, eps * terms[:, m:]], axis=1)
-            goal = xp.concat([goal, problem.radius], axis=1)
-            edge = problem.radius + tol.EDGE_ROUNDINGS * eps * terms[:, m:]
-            limit = xp.concat([limit, edge], axis=1)
-        residual = accurate_residual(ctx, matrix, z, target)
-        size = modulus(ctx, residual)
-        excess = xp.where(size > limit, residual * (1 - goal / size), 0.0)
-        held = state.held | (size > limit)
+            outside = (
+                region.excess(ctx, offset, own_modulus) > tol.EDGE_ROUNDINGS * eps * terms[:, m:]
+            )
+            beyond = region.beyond(ctx, offset, own_modulus)
+            if not has_cuts(ctx.kind):
+                facing = region.facing(ctx, scaled[:, m:, :], offset)
+                rows = join(xp, [scaled[:, :m, :], facing], axis=1)
+            broken, excess = (xp.concat(x, axis=1) for x in ([broken, outside], [excess, beyond]))
+        excess, held = xp.where(broken, excess, 0.0), state.held | broken
         # A row that has more to give yields to one that has less.
         slack = xp.where(held, tolerance * gain, 0.0)
         most = xp.max(slack, axis=1, keepdims=True)
         priority = ctx.as_real(held) * most / (most + tol.priority(eps) * slack + tiny(ctx))
-        rows = scaled * priority[:, :, None] * ctx.as_real(state.free)[:, None, :]
-        right = ctx.conj(vecmat(ctx.conj(excess * gain * priority), rows))
-        change = _ridge_solve(ctx, rows, right)
+        rows = rows * priority[:, :, None] * ctx.as_real(state.free)[:, None, :]
+        change = _least_change(ctx, problem, rows, excess * gain * priority)
         noise = tol.VANISHED * xp.max(xp.abs(change), axis=1, keepdims=True) * step
         change = change * step
         vanished = xp.abs(z - change) < xp.maximum(tol.VANISHED * xp.abs(z), noise)
         moved = xp.where(vanished, 0.0, z - change)
         free = state.free & ((xp.abs(change) > eps * xp.abs(z)) | (change == 0))
-        return _Primal(into_simple_discs(ctx, problem, moved), held, free)
+        return _Primal(snapped(ctx, problem, moved), held, free)
 
     held = allowed == 0
-    if problem.C is not None:
-        held = xp.concat([held, problem.radius == 0], axis=1)
+    if region is not None:
+        pinned = half_width == 0
+        if (straight := region.straight(ctx)) is not None:
+            # A bound that `snapped` keeps would never show as broken.
+            pinned |= straight & (region.excess(ctx, offsets(ctx, problem, z)) == 0)
+        held = xp.concat([held, pinned], axis=1)
     return ctx.engine.repeat(_PASSES, correct, _Primal(z, held, free)).z
 
 
@@ -129,27 +169,36 @@ def refine_dual(
     weight = weigh(problem, xp.ones_like(scales.abs_f))
     total = xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
     affordable = tol.SPARE_MULTIPLIER * tolerances.rtol**0.5 * total + xp.zeros_like(weight)
-    if problem.C is not None:
-        conflict = xp.vecdot(xp.abs(dual[:, m:]), xp.abs(problem.centre))[:, None]
+    if (region := problem.region) is not None:
+        dual, half_width = admissible(ctx, problem, dual), region.half_width(ctx)
+        conflict = support(ctx, region, dual[:, m:], xp.abs(dual[:, m:]))[1][:, None]
         value = xp.where(total > 0, total * level[:, None], conflict)
-        spare = tolerances.rtol**0.5 * value / (problem.radius + tiny(ctx))
+        spare = tolerances.rtol**0.5 * value / (half_width + tiny(ctx))
         affordable = xp.concat([affordable, spare], axis=1)
-        weight = xp.concat([weight, ctx.as_real(xp.isfinite(problem.radius))], axis=1)
+        weight = xp.concat(
+            [weight, ctx.as_real(xp.isfinite(half_width) | (dual[:, m:] != 0))], axis=1
+        )
+    linear = ctx
+    if needs_real_unknowns(ctx):
+        linear, matrix = ctx.with_real_unknowns(), in_real_unknowns(ctx, problem, matrix)
     abs_matrix = xp.abs(matrix)
 
     def corrected(dual: Array, size: Array, imbalance: Array, terms: Array) -> Array:
+        if linear is not ctx:
+            imbalance, terms = ctx.as_data(to_real(ctx, imbalance)), to_real(ctx, terms * (1 + 1j))
         # The multiplier at which each row would rival the terms of some column.
         rival = reciprocal(xp, matvec(abs_matrix, reciprocal(xp, terms)) * weight)
         spare = xp.minimum(affordable, tol.priority(eps) * rival)
-        room = size + xp.where(recruit[:, None], spare, 0.0)
+        room = _pooled(ctx, problem, size) + xp.where(recruit[:, None], spare, 0.0)
         rows = matrix * (room * weight)[:, :, None]
         scale = reciprocal(xp, vecmat(room * weight, abs_matrix))
         rows = rows * scale[:, None, :]
         even = reciprocal(xp, xp.sqrt(squared_lengths(ctx, rows, -2)))
         rows = rows * even[:, None, :]
-        change = room * matvec(rows, _ridge_solve(ctx, rows, ctx.conj(imbalance) * scale * even))
+        change = room * matvec(rows, _ridge_solve(linear, rows, ctx.conj(imbalance) * scale * even))
         negligible = xp.maximum(tol.VANISHED * size, eps / ctx.kind.n * rival)
-        return xp.where(xp.abs(dual - change) > negligible, dual - change, 0.0)
+        dual = xp.where(xp.abs(dual - change) > negligible, dual - change, 0.0)
+        return admissible(ctx, problem, dual)
 
     def balance(dual: Array) -> Array:
         size = xp.abs(dual)

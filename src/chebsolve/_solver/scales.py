@@ -13,7 +13,7 @@ class Scales(NamedTuple):
 
     abs_A: Array
     abs_f: Array
-    abs_C: Array  # None, with `row_size`, if there are no discs
+    abs_C: Array  # None, with `row_size`, if there are no constraints
     step: Array  # the change in each unknown that moves a typical residual by about 1
     row_size: Array  # how far a change of `step` can move each constraint
     data: Array  # the size of A z that f or the constraints call for
@@ -29,11 +29,11 @@ def scales_of(ctx: Context, problem: Problem) -> Scales:
         largest_f = xp.max(abs_f * kept, axis=1)
     widest = xp.max(columns, axis=1, keepdims=True)
     step = reciprocal(xp, xp.where(columns > 0, columns, xp.where(widest > 0, widest, 1.0)))
-    if problem.C is None:
+    if (region := problem.region) is None:
         return Scales(abs_A, abs_f, None, step, None, largest_f)
     abs_C = xp.abs(problem.C)
-    row_size = matvec(abs_C, step)
-    beyond = xp.abs(problem.centre) * (1 - tol.EDGE_ROUNDINGS * ctx.kind.eps) - problem.radius
+    row_size = region.pooled(ctx, matvec(abs_C, step))
+    beyond = region.excess(ctx, region.centre(ctx) * (tol.EDGE_ROUNDINGS * ctx.kind.eps - 1))
     forced = xp.max(xp.where(beyond > 0, beyond, 0.0) * reciprocal(xp, row_size), axis=1)
     return Scales(abs_A, abs_f, abs_C, step, row_size, xp.maximum(largest_f, forced))
 
@@ -43,15 +43,17 @@ def row_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array
     return weigh(problem, matvec(scales.abs_A, ctx.xp.abs(z)) + scales.abs_f)
 
 
-def disc_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
+def constraint_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
     """The moduli that each constraint is summed from."""
-    return matvec(scales.abs_C, ctx.xp.abs(z)) + ctx.xp.abs(problem.centre)
+    xp, region = ctx.xp, problem.region
+    assert region is not None
+    return region.pooled(ctx, matvec(scales.abs_C, xp.abs(z)) + xp.abs(region.centre(ctx)))
 
 
 def bounded_step(ctx: Context, problem: Problem, scales: Scales, step: Array) -> Array:
-    """A step for each unknown, cut down to what the discs of positive radius leave it."""
-    xp = ctx.xp
-    if problem.C is None:
+    """A step for each unknown, cut down to what the constraints other than equalities leave it."""
+    xp, region = ctx.xp, problem.region
+    if region is None:
         return step
-    extent = xp.where(problem.radius > 0, problem.radius + xp.abs(problem.centre), xp.inf)
+    extent = xp.where(region.half_width(ctx) > 0, region.extent(ctx), xp.inf)
     return reciprocal(xp, reciprocal(xp, step) + vecmat(reciprocal(xp, extent), scales.abs_C))

@@ -12,6 +12,7 @@ from .._core.context import DONE, Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
 from .certificate import is_decided
+from .layout import has_cuts
 from .plan import Plan
 from .problem import Problem
 from .search import Phase, Search, is_final
@@ -34,16 +35,21 @@ _HANDOVER = Attempt(Phase.SIMPLEX)
 
 
 def schedule_of(ctx: Context, problem: Problem, warm: bool) -> tuple[Attempt, ...]:
-    kind, discs = ctx.kind, problem.C is not None
+    kind, constrained = ctx.kind, problem.C is not None
     if kind.offered:
         return (Attempt(Phase.OFFERED, afresh=True),)
+    if not has_cuts(kind):
+        return (
+            Attempt(Phase.INTERIOR_IN_OWN_BASIS, afresh=True),
+            *(Attempt(Phase.INTERIOR, retries, retries == 0) for retries in range(_RETRIES + 1)),
+        )
     shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
     own_weights = problem.weights is not None and problem.weights.shape[0] > 1
-    first = Phase.SHARED_SIMPLEX if shared and (own_weights or discs) else Phase.SIMPLEX
+    first = Phase.SHARED_SIMPLEX if shared and (own_weights or constrained) else Phase.SIMPLEX
     # With polygons, the interior method can only give the simplex a start.
     by_interior = kind.interior and not (kind.polygons and kind.complex_data)
     # Where round discs leave no interior the multipliers are unbounded, and cuts only creep.
-    as_fallback = not kind.interior and kind.smooth and discs
+    as_fallback = not kind.interior and kind.smooth and constrained
     table = [
         (not kind.interior, Attempt(first, afresh=True)),
         # Interior steps gain little from a start, but Newton's method or a few pivots may suffice.
@@ -67,7 +73,7 @@ def _of_attempt(ctx: Context, turn: Array, values: Sequence[int], after: int) ->
 
 def _wants_newton(ctx: Context, tolerances: Tolerances) -> Array:
     """Whether more digits are asked for than interior steps can give."""
-    if not (ctx.kind.interior and ctx.kind.smooth) or ctx.kind.offered:
+    if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)) or ctx.kind.offered:
         return False
     return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
 
@@ -91,13 +97,15 @@ def plan_of(
     z, lower = point.z, old.bound.lower
     if problem.C is not None:
         # A point found for being feasible can be far from the optimum, and then makes a worse
-        # origin than an offer that misses the discs.
+        # origin than an offer that misses the constraints.
         remote = anchored & (lower > 0) & (error > tol.REMOTE_ERROR * lower)
         anchored = anchored & ~(remote & old.sought_feasible)
         z = xp.where((remote & anchored)[:, None], old.last.z, z)
         error = xp.where(remote, lower, error)
     limit = _of_attempt(ctx, old.turn, limits, schedule[-1].limit)
-    if ctx.kind.interior:  # a proven answer gets Newton's method, but no long run of pivots
+    if ctx.kind.interior and has_cuts(
+        ctx.kind
+    ):  # a proven answer gets Newton's method, but no long run of pivots
         limit = xp.where(is_decided(point, old.bound), _WARM_PIVOTS, limit)
     budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
     return Plan(_of_attempt(ctx, old.turn, retries, 0), seek, anchored, z, error, budget)

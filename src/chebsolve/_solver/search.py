@@ -10,7 +10,7 @@ from .._core.operands import Tolerances
 from .._status import Status
 from . import tolerances as tol
 from .certificate import Bound, Point, is_decided
-from .problem import Problem, row_count
+from .problem import Problem
 from .solution import Candidate, Solution
 
 
@@ -40,7 +40,7 @@ def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
     unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
     zero = ctx.full((count,), 0)
     z = ctx.full((count, ctx.kind.n), xp.nan, ctx.data_dtype)
-    dual = ctx.full((count, row_count(ctx, problem)), 0, ctx.data_dtype)
+    dual = ctx.full((count, ctx.kind.rows), 0, ctx.data_dtype)
     basis = ctx.integers((count, ctx.kind.basis_size, 2), -1)
     return Search(
         phase=none + int(first),
@@ -97,7 +97,8 @@ def is_final(ctx: Context, search: Search) -> Array:
 
 
 def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Search) -> Solution:
-    xp, kind = ctx.xp, ctx.kind
+    """With the rows in the solver's order."""
+    xp = ctx.xp
     end = ctx.engine.unless(~problem.valid, lambda: new_search(ctx, problem, Phase.SIMPLEX), end)
     point, bound = end.point, end.bound
     status = xp.full_like(end.phase, int(Status.INACCURATE))
@@ -109,8 +110,6 @@ def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Sea
     ):
         status = xp.where(holds, int(verdict), status)
     dual, lower = bound.dual, xp.where(problem.valid, bound.lower, xp.nan)
-    if dual.shape[1] == kind.m + kind.l:
-        dual = xp.concat([dual, ctx.full((dual.shape[0], kind.n), 0, dual.dtype)], axis=1)
     status, iterations, basis, rank = (
         xp.astype(x, xp.int32) for x in (status, end.last.iterations, end.basis, end.rank)
     )

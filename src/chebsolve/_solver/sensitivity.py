@@ -10,29 +10,23 @@ where they do not fix them. All of it is plain array code, which each library di
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from .._core.arrays import Array, invert, join, map_tree, matvec, reciprocal, select, vecmat
 from .._core.context import Context, Kind
 from .._core.operands import Batch, Call, Operands
 from .._status import Status
 from . import tolerances as tol
+from .blocks.block import Tangent
 from .condition.factor import orthonormalise
-from .problem import Problem, prepare, row_count, weigh
+from .layout import callers_dual, solvers_dual
+from .problem import Problem, offsets, prepare, weigh
+from .real_layout import for_real_unknowns, to_numbers, to_real
 from .solution import Solution
 
 DIFFERENTIABLE = ("z", "error", "lower_bound", "dual")
 
 Constant = Callable[[Array], Array]
 """Gives an array's value with no derivative."""
-
-
-class _Active(NamedTuple):
-    """The chosen rows of each lane, weighted."""
-
-    matrix: Array
-    target: Array
-    radius: Array
 
 
 def has_gradient(kind: Kind) -> bool:
@@ -46,47 +40,52 @@ def for_gradients(call: Call) -> Call:
     return call._replace(tolerances=call.tolerances._replace(care=care))
 
 
-def _gather(ctx: Context, problem: Problem, row: Array) -> _Active:
+def _tangent(ctx: Context, problem: Problem, dual: Array) -> Tangent | None:
+    return problem.region and problem.region.tangent(ctx, problem.C, dual[:, ctx.kind.m :])
+
+
+def _gather(ctx: Context, problem: Problem, dual: Array, row: Array) -> Tangent:
+    """The chosen rows of each lane, weighted."""
     xp, m, lanes = ctx.xp, ctx.kind.m, ctx.arange(row.shape[0])[:, None]
 
     def pick(x: Array, index: Array) -> Array:
         """Part by part: the transpose is a scatter, which a GPU cannot do on complex128."""
         own = lanes * int(x.shape[0] > 1)
-        if x.dtype == ctx.real_dtype:
+        if x.dtype != ctx.data_dtype:
             return x[own, index]
         return ctx.combine([part[own, index] for part in ctx.parts(x)])
 
     index = xp.where(row < m, row, 0)
     weight = ctx.full(row.shape, 1) if problem.weights is None else pick(problem.weights, index)
     matrix, target = pick(problem.A, index) * weight[..., None], pick(problem.f, index) * weight
-    if problem.C is None:
-        return _Active(matrix, target, xp.zeros_like(weight))
-    index, is_disc = xp.where(row < m, 0, row - m), row >= m
-    radius = pick(problem.radius, index)
-    return _Active(
-        xp.where(is_disc[..., None], pick(problem.C, index), matrix),
-        xp.where(is_disc, pick(problem.centre, index), target),
-        xp.where(is_disc & xp.isfinite(radius), radius, 0.0),
+    of_A = Tangent(matrix, target, xp.zeros_like(weight), pick(dual, index), row < 0, row < 0)
+    if (tangent := _tangent(ctx, problem, dual)) is None:
+        return of_A
+    index, chosen = xp.where(row < m, 0, row - m), row >= m
+    return map_tree(
+        lambda own, other: xp.where(
+            chosen[(...,) + (None,) * (own.ndim - 2)], pick(own, index), other
+        ),
+        tangent,
+        of_A,
     )
-
-
-def _finite_radii(ctx: Context, problem: Problem) -> Array:
-    return ctx.xp.where(ctx.xp.isfinite(problem.radius), problem.radius, 0.0)
 
 
 def _choose_rows(
     ctx: Context, problem: Problem, dual: Array, error: Array
 ) -> tuple[Array, Array, Array]:
     """The rows that hold z in place, which of them count, and whether the fit is exact."""
-    xp, m, size = ctx.xp, ctx.kind.m, ctx.xp.abs(dual)
-    exact = xp.all(size[:, :m] == 0, axis=1)
+    xp, m = ctx.xp, ctx.kind.m
+    size = xp.abs(dual[:, :m])
+    exact = xp.all(size == 0, axis=1)
     # Equalities hold z even with no multiplier, and in an exact fit every row is one.
-    score = weigh(problem, ctx.as_real(exact)[:, None] + 0 * size[:, :m])
-    score = xp.where(score > 0, 1.0, size[:, :m])
-    if problem.C is not None:
-        share = size[:, m:] * _finite_radii(ctx, problem)
+    score = weigh(problem, ctx.as_real(exact)[:, None] + 0 * size)
+    score = xp.where(score > 0, 1.0, size)
+    if (tangent := _tangent(ctx, problem, dual)) is not None:
+        share = xp.abs(tangent.dual) * tangent.radius
         share = share * reciprocal(xp, share + error[:, None])
-        score = xp.concat([score, xp.where(problem.radius == 0, 2.0, share)], axis=1)
+        share = xp.where(tangent.straight & (tangent.dual != 0), 1.0, share)
+        score = xp.concat([score, xp.where(tangent.equality, 2.0, share)], axis=1)
     row = xp.argsort(-score, axis=1, stable=True)[:, : ctx.kind.basis_size]
     return row, score[ctx.arange(row.shape[0])[:, None], row] > 0, exact
 
@@ -96,15 +95,30 @@ def _size(ctx: Context, y: Array) -> Array:
     return ctx.xp.where(y == 0, 0.0, ctx.xp.abs(ctx.xp.where(y == 0, 1.0, y)))
 
 
-def _transform(ctx: Context, matrix: Array, compliance: Array, slope: Array, used: Array) -> Array:
-    """Coordinates in which the conditions are well scaled, whatever the scale of the columns."""
+def _transform(
+    ctx: Context,
+    matrix: Array,
+    compliance: Array,
+    slope: Array,
+    used: Array,
+    bent: tuple[Array, Array] | None,
+) -> Array:
+    """Coordinates in which the conditions are well scaled, whatever the scale of the columns.
+
+    `bent` has further rows that hold z by their curvature, and their gains.
+    """
     xp, size = ctx.xp, ctx.xp.abs(matrix)
     gain = reciprocal(xp, xp.sqrt(compliance)) if ctx.kind.complex_data else slope
     columns = xp.max(size * gain[..., None], axis=1, keepdims=True)
     widest = xp.max(columns, axis=2, keepdims=True)
     columns = xp.where(columns > 0, columns, xp.where(widest > 0, widest, 1.0))
     gain = xp.where(gain > 0, gain, reciprocal(xp, xp.max(size / columns, axis=2)))
-    return orthonormalise(ctx, matrix, gain * used).transform
+    gain = gain * used
+    if bent is not None:
+        matrix, gain = (
+            join(xp, list(both), axis=1) for both in zip((matrix, gain), bent, strict=True)
+        )
+    return orthonormalise(ctx, matrix, gain).transform
 
 
 def _pseudo_inverse(ctx: Context, matrix: Array, constant: Constant) -> Array:
@@ -119,9 +133,8 @@ def _pseudo_inverse(ctx: Context, matrix: Array, constant: Constant) -> Array:
 
 
 def _real_rows(ctx: Context, rows: Array) -> Array:
-    """Complex rows as maps from real unknowns to their real parts, then to their imaginary."""
-    rows = ctx.xp.concat([rows, 1j * rows], axis=2) if ctx.kind.complex_z else rows
-    return join(ctx.xp, list(ctx.parts(rows)), axis=1)
+    """Rows as maps from the real unknowns to their real parts, then to their imaginary."""
+    return join(ctx.xp, list(ctx.parts(for_real_unknowns(ctx, rows))), axis=1)
 
 
 def _moves(
@@ -133,54 +146,73 @@ def _moves(
     row, used, exact = _choose_rows(ctx, fixed, constant(at.dual), constant(at.error))
     used = ctx.as_real(used & (at.status == int(Status.OPTIMAL))[:, None])
     slope = used * ctx.as_real((row < kind.m) & ~exact[:, None])
-    before, after = _gather(ctx, base, row), _gather(ctx, moved, row)
-    y = at.dual[ctx.arange(count)[:, None], row]
+    before, after = (_gather(ctx, data, at.dual, row) for data in (base, moved))
+    y, z = before.dual, ctx.as_data(at.z)
     size, unit = _size(ctx, y), constant(xp.where(at.error > 0, at.error, 1.0))[:, None]
     per_size = 1 / xp.where(size > 0, size, xp.inf)
     phase = xp.where(size > 0, y * per_size, 1.0)
     # How far a residual slides round its circle for a sideways change of its multiplier.
     compliance = (before.radius + slope * at.error[:, None]) / unit * per_size
-    transform = _transform(ctx, constant(before.matrix), constant(compliance), slope, used)
+    curvature = base.region and base.region.curvature(ctx, at.dual[:, kind.m :])
+    bent = None if curvature is None else (base.C, xp.sqrt(constant(curvature) * unit))
+    transform = _transform(
+        ctx, constant(before.matrix), constant(compliance), slope, used, map_tree(constant, bent)
+    )
 
     turn = ctx.conj(phase) * used
     rows = _real_rows(ctx, (before.matrix * turn[..., None]) @ transform)
-    residual = (matvec(after.matrix, ctx.as_data(at.z)) - after.target) * turn - after.radius * used
+    residual = (matvec(after.matrix, z) - after.target) * turn - after.radius * used
     miss, tilt, corner_entry = join(xp, list(ctx.parts(residual / unit)), axis=1), -slope, 0 * slope
     if kind.complex_data:
         tilt, corner_entry = (
             xp.concat([tilt, corner_entry], axis=1),
             xp.concat([corner_entry, compliance], axis=1),
         )
+        if kind.further_rows:  # a straight row has no condition across it
+            across = ctx.as_real(~before.straight)
+            rows = rows * xp.concat([xp.ones_like(across), across], axis=1)[..., None]
     length = constant(xp.sqrt(xp.vecdot(rows, rows) + tilt**2 + corner_entry))
     gain = reciprocal(xp, length)
     rows = xp.concat([rows, tilt[..., None]], axis=2) * gain[..., None]
     corner = ctx.eye(gain.shape[1]) * (-corner_entry * gain**2)[:, None, :]
-    top = xp.concat([ctx.full((count, kind.basis_size, kind.basis_size), 0), rows.mT], axis=2)
+    hessian, imbalance = (
+        ctx.full((count, kind.basis_size, kind.basis_size), 0),
+        vecmat(ctx.conj(y), after.matrix),
+    )
+    if curvature is not None:
+        # A ball's multiplier turns with its offset: y = curvature * u at an optimum.
+        turned = curvature * offsets(ctx, moved, z) - xp.where(
+            curvature > 0, at.dual[:, kind.m :], 0.0
+        )
+        imbalance = imbalance + vecmat(ctx.conj(turned), moved.C)
+        own = _real_rows(ctx, base.C @ transform)
+        own = xp.concat([own, 0 * own[:, :, :1]], axis=2)
+        weight = join(xp, [curvature * unit] * (1 + kind.complex_data), axis=1)
+        hessian = own.mT @ (own * weight[..., None])
+    top = xp.concat([hessian, rows.mT], axis=2)
     jacobian = xp.concat([top, xp.concat([rows, corner], axis=2)], axis=1)
 
-    imbalance = ctx.conj(vecmat(vecmat(ctx.conj(y), after.matrix), transform))
-    balance = list(ctx.parts(imbalance)) if kind.complex_z else [ctx.real(imbalance)]
-    miss = xp.concat([*balance, ctx.full((count, 1), 0), miss * gain], axis=1)
+    balance = to_real(ctx, vecmat(imbalance, transform))
+    miss = xp.concat([balance, ctx.full((count, 1), 0), miss * gain], axis=1)
     move = -matvec(_pseudo_inverse(ctx, jacobian, constant), miss)
 
-    def as_numbers(x: Array, is_complex: bool) -> Array:
-        half = x.shape[1] // 2
-        return ctx.combine((x[:, :half], x[:, half:])) if is_complex else ctx.as_data(x)
-
-    x = as_numbers(move[:, : kind.basis_size - 1], kind.complex_z)
-    y_move = phase * as_numbers(move[:, kind.basis_size :] * gain, kind.complex_data)
-    return ctx.in_field(unit * matvec(transform, x)), ctx.engine.scatter(
-        row, y_move, kind.m + kind.l + kind.n
-    )
+    z_move = unit * matvec(transform, to_numbers(ctx, move[:, : kind.basis_size - 1]))
+    parts = xp.reshape(move[:, kind.basis_size :] * gain, (count, -1, row.shape[1]))
+    y_move = ctx.engine.scatter(row, phase * ctx.unstacked(parts.mT), kind.rows)
+    if base.region is not None and curvature is not None:
+        own = base.region.from_tangent(ctx, at.dual[:, kind.m :], y_move[:, kind.m :])
+        own = own + turned + curvature * matvec(base.C, z_move)
+        y_move = xp.concat([y_move[:, : kind.m], own], axis=1)
+    return ctx.in_field(z_move), callers_dual(ctx, y_move)
 
 
 def _lagrangian(ctx: Context, problem: Problem, z: Array, dual: Array) -> Array:
     xp, m = ctx.xp, ctx.kind.m
     value = xp.sum(ctx.conj(dual[:, :m]) * weigh(problem, matvec(problem.A, z) - problem.f), axis=1)
-    if problem.C is None:
+    if (own := _tangent(ctx, problem, dual)) is None:
         return ctx.real(value)
-    value = value + xp.sum(ctx.conj(dual[:, m:]) * (matvec(problem.C, z) - problem.centre), axis=1)
-    return ctx.real(value) - xp.sum(_finite_radii(ctx, problem) * _size(ctx, dual[:, m:]), axis=1)
+    value = value + xp.sum(ctx.conj(own.dual) * (matvec(own.matrix, z) - own.target), axis=1)
+    return ctx.real(value) - xp.sum(own.radius * _size(ctx, own.dual), axis=1)
 
 
 def linearised(
@@ -204,7 +236,7 @@ def linearised(
         return select(xp, solution.status == int(Status.OPTIMAL), x, xp.zeros_like(x))
 
     z, error, dual = map(if_optimal, (solution.z, solution.error, solution.dual))
-    dual = dual[:, : row_count(ctx, base)]
+    dual = solvers_dual(ctx, dual)
     at = solution._replace(z=z, error=error, dual=dual)
     z_move, dual_move = map(if_optimal, _moves(ctx, base, moved, at, constant))
     value = if_optimal(_lagrangian(ctx, moved, ctx.as_data(z), dual))

@@ -10,7 +10,7 @@ class Candidate(NamedTuple):
     """A point and multipliers in the caller's terms. Nothing in it is trusted."""
 
     z: Array
-    dual: Array  # for the rows of A, then for the discs
+    dual: Array  # for the rows of A, then for the constraints
     basis: Array
     iterations: Array
     rank: Array
@@ -40,7 +40,7 @@ def blank_solution(ctx: Context, count: int) -> Solution:
         violation=ctx.full((count,), 0),
         status=ctx.full((count,), 0, int32),
         iterations=ctx.full((count,), 0, int32),
-        dual=ctx.full((count, kind.m + kind.l + kind.n), 0, ctx.data_dtype),
+        dual=ctx.full((count, kind.dual_size), 0, ctx.data_dtype),
         basis=ctx.full((count, kind.basis_size, 2), 0, int32),
         rank=ctx.full((count,), 0, int32),
     )

@@ -9,7 +9,7 @@ value there costs time or an INACCURATE, never a false proof.
 ROW_ROUNDINGS = 4
 """How far a row may exceed the bound: z is rounded, and so are its residual and the bound."""
 
-DISC_ROUNDINGS = 16
+CONSTRAINT_ROUNDINGS = 16
 """How far a constraint may be broken. Redundant equalities disagree by several."""
 
 COLUMN_ROUNDINGS = 48
@@ -44,6 +44,12 @@ GRAM_ROUNDINGS = 4
 EQUALITY_WEIGHT = 30.0
 """An equality's weight beside A. An infinite one would hide the weak directions of A."""
 
+HALF_PLANE_WIDTH = 30.0
+"""In moves of its row. A half plane then shapes only the directions in which A is weak."""
+
+OPEN_SIDE, OPEN_SIDE_GROWTH = 1e3, 1e2
+"""A method closes the open side of a half plane this many units away, and a retry further."""
+
 GAP_AIM = 0.7
 """The share of rtol that a method aims at, so that it is still met in the caller's data."""
 
@@ -73,7 +79,7 @@ def heavy_equality_weight(eps: float) -> float:
 # Refinement.
 
 EDGE_ROUNDINGS = 10
-"""A constraint broken by less than this is left alone: it is safely within DISC_ROUNDINGS."""
+"""A constraint broken by less than this is left alone: it is safely within its slack."""
 
 BALANCED_ROUNDINGS = 2
 """Multipliers this close to balance can be brought no closer."""
@@ -149,8 +155,8 @@ def newton_penalty(eps: float) -> float:
 
 # The interior method.
 
-START_ROOM, START_WIDTH = 1.5, 0.05
-"""At the start each cone is this much wider than its residual, and a disc this much more."""
+START_ROOM = 1.5
+"""At the start each cone is this much wider than its residual."""
 
 SINGLE_GAP, SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 1e-3, 3e-6, 0.3
 """The gap down to which single precision serves; that gap over the normal matrix's condition,

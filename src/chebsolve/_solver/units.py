@@ -4,12 +4,14 @@ The units are powers of two, so the problem stays exactly the caller's. They are
 and are 0 for data of ordinary size.
 """
 
+from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, at_most, join, matvec
+from .._core.arrays import Array, at_least, at_most, join
 from .._core.context import Context
 from .._status import Status
-from .problem import Problem, has_simple_discs
+from .problem import Problem, offsets
 from .scales import Scales
 from .solution import Solution
 
@@ -17,10 +19,10 @@ from .solution import Solution
 class Units(NamedTuple):
     """What each kind of data has been divided by."""
 
-    column: Array  # of A and of the discs; each unknown is multiplied by it
+    column: Array  # of A and of C; each unknown is multiplied by it
     target: Array  # (lanes, 1): f, the centres, the radii and z
     weight: Array  # (lanes, 1)
-    disc: Array  # each disc's row, centre and radius; None if there are none
+    row: Array  # each row of C, with its part of the region; None if there are none
 
 
 def _ordinary(ctx: Context) -> int:
@@ -35,10 +37,14 @@ def _excess(ctx: Context, exponent: Array) -> Array:
     return exponent - at_most(xp, at_least(xp, exponent, -limit), limit)
 
 
-def _times(ctx: Context, x: Array, exponent: Array) -> Array:
-    """x * 2**exponent, though that power itself may be out of range."""
+def _factors(ctx: Context, exponent: Array) -> tuple[Array, ...]:
+    """Of 2**exponent, as that power itself may be out of range."""
     third = ctx.xp.trunc(exponent / 3)
-    return x * 2.0**third * 2.0**third * 2.0 ** (exponent - 2 * third)
+    return (2.0**third,) * 2 + (2.0 ** (exponent - 2 * third),)
+
+
+def _times(ctx: Context, x: Array, exponent: Array) -> Array:
+    return reduce(mul, _factors(ctx, exponent), x)
 
 
 def _is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
@@ -65,17 +71,20 @@ def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
         weight = _excess(ctx, xp.log2(xp.max(problem.weights, axis=1, keepdims=True)))
     columns, target = (xp.log2(xp.max(x, axis=1)) for x in (abs_A, abs_f))
     column = _excess(ctx, columns)
-    if problem.C is None:
+    if (region := problem.region) is None:
         return Units(column, _excess(ctx, target)[:, None], weight, None)
 
-    entries = xp.log2(scales.abs_C)
-    moves = xp.max(entries - xp.where(xp.isfinite(columns), columns, 0.0)[:, None, :], axis=2)
-    forced = xp.log2(at_least(xp, xp.abs(problem.centre) - problem.radius, 0.0)) - moves
+    def largest_entry(columns: Array) -> Array:
+        entries = xp.max(xp.log2(scales.abs_C) - columns[:, None, :], axis=2)
+        return region.pooled(ctx, entries, lambda x: xp.max(x, axis=2))
+
+    moves = largest_entry(xp.where(xp.isfinite(columns), columns, 0.0))
+    forced = xp.log2(at_least(xp, region.excess(ctx, -region.centre(ctx)), 0.0)) - moves
     target = xp.maximum(target, xp.max(xp.where(xp.isfinite(forced), forced, -xp.inf), axis=1))
-    discs = [_excess(ctx, xp.max(entries - column[:, None, :], axis=2))[:, : ctx.kind.l]]
-    if has_simple_discs(ctx, problem):
-        discs.append(-column)  # which keeps their rows the identity
-    return Units(column, _excess(ctx, target)[:, None], weight, join(xp, discs, axis=1))
+    row, kind = _excess(ctx, largest_entry(column)), ctx.kind
+    if kind.simple_discs:  # their rows stay the identity
+        row = join(xp, [row[:, : kind.l], -column, row[:, kind.disc_rows :]], axis=1)
+    return Units(column, _excess(ctx, target)[:, None], weight, row)
 
 
 def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
@@ -91,25 +100,23 @@ def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
         f=scaled(problem.f, units.target),
         weights=None if weights is None else _times(ctx, weights, -units.weight),
     )
-    if C is None:
+    if (region := problem.region) is None:
         return problem
-    return problem._replace(
-        C=_times(ctx, C, -units.disc[:, :, None] - units.column[:, None, :]) if ctx.kind.l else C,
-        centre=_times(ctx, problem.centre, -units.disc - units.target),
-        radius=_times(ctx, problem.radius, -units.disc - units.target),
-    )
+    for factor in _factors(ctx, -units.row - units.target):
+        region = region.scaled(ctx, factor)
+    if ctx.kind.l or ctx.kind.further_rows:
+        C = _times(ctx, C, -units.row[:, :, None] - units.column[:, None, :])
+    return problem._replace(C=C, region=region)
 
 
-def _with_discs_times(ctx: Context, dual: Array, exponent: Array) -> Array:
-    m, end = ctx.kind.m, ctx.kind.m + exponent.shape[1]
-    return ctx.xp.concat(
-        [dual[:, :m], _times(ctx, dual[:, m:end], exponent), dual[:, end:]], axis=1
-    )
+def _with_constraints_times(ctx: Context, dual: Array, exponent: Array) -> Array:
+    m = ctx.kind.m
+    return ctx.xp.concat([dual[:, :m], _times(ctx, dual[:, m:], exponent)], axis=1)
 
 
 def start_in_units(ctx: Context, z: Array, dual: Array, units: Units) -> tuple[Array, Array]:
-    if units.disc is not None:
-        dual = _with_discs_times(ctx, dual, units.disc - units.weight)
+    if units.row is not None:
+        dual = _with_constraints_times(ctx, dual, units.row - units.weight)
     return _times(ctx, z, units.column - units.target), dual
 
 
@@ -124,17 +131,15 @@ def in_callers_units(
         _times(ctx, x, (units.weight + units.target)[:, 0])
         for x in (solution.error, solution.lower_bound)
     )
-    if units.disc is not None:
-        excess = (
-            xp.abs(matvec(problem.C, ctx.as_data(solution.z)) - problem.centre) - problem.radius
-        )
-        excess = _times(ctx, excess, units.disc + units.target)
+    if problem.region is not None:
+        excess = problem.region.excess(ctx, offsets(ctx, problem, ctx.as_data(solution.z)))
+        excess = _times(ctx, excess, units.row + units.target)
         violation = xp.where(violation > 0, xp.max(excess, axis=1), violation)
         # The multipliers of a conflict have no scale, so the largest keeps its own.
-        used = dual[:, ctx.kind.m : ctx.kind.m + units.disc.shape[1]] != 0
-        least = xp.min(xp.where(used, units.disc, xp.inf), axis=1, keepdims=True)
-        exponent = xp.where(infeasible[:, None], least, units.weight) - units.disc
-        dual = _with_discs_times(ctx, dual, xp.where(used, exponent, 0.0))
+        used = dual[:, ctx.kind.m :] != 0
+        least = xp.min(xp.where(used, units.row, xp.inf), axis=1, keepdims=True)
+        exponent = xp.where(infeasible[:, None], least, units.weight) - units.row
+        dual = _with_constraints_times(ctx, dual, xp.where(used, exponent, 0.0))
 
     rounding = xp.abs(_times(ctx, z, units.column - units.target) - solution.z) / scales.step
     size = xp.max(xp.abs(solution.z) / scales.step, axis=1, keepdims=True)

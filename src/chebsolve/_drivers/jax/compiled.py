@@ -146,7 +146,7 @@ def _probe() -> Array:
 
 def is_tracing(operands: Operands) -> bool:
     """Whether this call is inside `jit` or another transformation."""
-    return any(isinstance(x, jax.core.Tracer) for x in (*operands, _probe()))
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((operands, _probe())))
 
 
 def solve_whole(call: Call) -> Solution:

@@ -9,7 +9,7 @@ import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ..._core.context import Kind
-from ..._core.operands import Call, Operands, Tolerances, batch_shape, present
+from ..._core.operands import Call, Operands, Tolerances, batch_shape, operands_of, present
 from ..._solver.solution import Solution
 
 
@@ -72,10 +72,10 @@ def _mapped(
     return jax.shard_map(
         lambda shard: solve(Call(shard, local, kind, tolerances)),
         mesh=mesh,
-        in_specs=(Operands(**specs),),
+        in_specs=(operands_of(specs),),
         out_specs=PartitionSpec(*(names or None for names in axes)),
         check_vma=False,
-    )(Operands(**placed))
+    )(operands_of(placed))
 
 
 def solve_by_shard(solve: Callable[[Call], Solution], call: Call, layout: Layout) -> Solution:

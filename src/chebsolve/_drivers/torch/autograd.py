@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch.autograd import forward_ad
 
 from ..._core.arrays import Array, map_tree
 from ..._core.context import Context
-from ..._core.operands import Call, Operands, in_batch_shape, present
+from ..._core.operands import Call, Operands, in_batch_shape, operands_of, present
 from ..._libraries import Home, library_of
 from ..._libraries.settings import full_precision_products
 from ..._solver.sensitivity import DIFFERENTIABLE, for_gradients, has_gradient, linearised
@@ -19,40 +20,50 @@ from .engine import TORCH, TorchEngine, check_operations
 _PLACES = [Solution._fields.index(name) for name in DIFFERENTIABLE]
 
 
+@dataclass(frozen=True)
+class _About:
+    """A call without its arrays, and their names."""
+
+    call: Call
+    names: tuple[str, ...]
+
+
 def _is_tracked(x: Array) -> bool:
     """Within nested transforms, an outer one's tangent does not show."""
     return library_of(x).is_followed(x) or torch._C._functorch.is_functorch_wrapped_tensor(x)
 
 
-def _pull_back(call: Call, saved: Sequence[Array], wanted: list[bool]) -> Callable[..., Any]:
+def _pull_back(record: Any, saved: Sequence[Array], wanted: list[bool]) -> Callable[..., Any]:
     """From gradients of the differentiable outputs to those of the operands that are wanted.
 
     It is made of the saved tensors, which autograd can trace back through the solve again.
     """
-    solved, solution = Operands(*saved[: len(wanted)]), saved[len(wanted) :]
-    names = [name for name, asked in zip(Operands._fields, wanted, strict=True) if asked]
+    call, named = record.call, dict(zip(record.names, saved, strict=False))
+    solved, solution = operands_of(named), saved[len(wanted) :]
+    names = [name for name, asked in zip(named, wanted, strict=True) if asked]
     ctx = Context(TORCH, solved.A.device, TorchEngine(TORCH), call.kind)
 
     def near(*arrays: Array) -> tuple[Array, ...]:
-        moved = solved._replace(**dict(zip(names, arrays, strict=True)))
+        moved = operands_of(named | dict(zip(names, arrays, strict=True)))
         found = linearised(ctx, torch.Tensor.detach, call.shape, Solution(*solution), solved, moved)
         return tuple(found[k] for k in _PLACES)
 
-    return torch.func.vjp(near, *(getattr(solved, name) for name in names))[1]
+    return torch.func.vjp(near, *(named[name] for name in names))[1]
 
 
 class _Solve(torch.autograd.Function):
     """From a call's operands to the fields of its flat solution."""
 
     @staticmethod
-    def forward(solve: Callable[[Operands], Solution], call: Call, *operands: Array) -> Any:
-        found = solve(map_tree(torch.Tensor.detach, Operands(*operands)))
+    def forward(solve: Callable[[Operands], Solution], about: _About, *operands: Array) -> Any:
+        call, named = about.call, dict(zip(about.names, operands, strict=True))
+        found = solve(map_tree(torch.Tensor.detach, operands_of(named)))
         count, axes = math.prod(call.shape), len(call.shape)
         return tuple(x.reshape(count, *x.shape[axes:]).clone() for x in found)
 
     @staticmethod
     def setup_context(record: Any, inputs: tuple[Any, ...], output: tuple[Array, ...]) -> None:
-        record.call = inputs[1]
+        record.call, record.names = inputs[1].call, inputs[1].names
         record.mark_non_differentiable(*(x for k, x in enumerate(output) if k not in _PLACES))
         record.save_for_backward(*inputs[2:], *output)
         record.save_for_forward(*inputs[2:], *output)
@@ -61,7 +72,7 @@ class _Solve(torch.autograd.Function):
     def backward(record: Any, *gradients: Array) -> tuple[Array | None, ...]:
         wanted = record.needs_input_grad[2:]
         with full_precision_products():
-            pull_back = _pull_back(record.call, record.saved_tensors, wanted)
+            pull_back = _pull_back(record, record.saved_tensors, wanted)
             found = iter(pull_back(tuple(gradients[k] for k in _PLACES)))
         return None, None, *(next(found) if asked else None for asked in wanted)
 
@@ -74,7 +85,7 @@ class _Solve(torch.autograd.Function):
         with full_precision_products(), forward_ad._set_fwd_grad_enabled(True):
             saved = map_tree(lambda x: forward_ad.unpack_dual(x).primal, record.saved_tensors)
             zeros = tuple(torch.zeros_like(saved[len(wanted) + k]) for k in _PLACES)
-            (found,) = torch.func.vjp(_pull_back(record.call, saved, wanted), zeros)[1](given)
+            (found,) = torch.func.vjp(_pull_back(record, saved, wanted), zeros)[1](given)
         return tuple(map(dict(zip(_PLACES, found, strict=True)).get, range(len(Solution._fields))))
 
     @staticmethod
@@ -87,7 +98,8 @@ def solve_on_torch(home: Home, call: Call, solve: Callable[[Call], Solution]) ->
     check_operations(home.device, call.kind.complex_data)
     if not any(_is_tracked(x) for name, x in present(call.operands) if "warm" not in name):
         return solve(call._replace(operands=map_tree(torch.Tensor.detach, call.operands)))
-    operands, call = call.operands, call._replace(operands=Operands(None, None))
+    names, operands = zip(*present(call.operands), strict=True)
+    call = call._replace(operands=Operands(None, None))
     close = for_gradients(call) if has_gradient(call.kind) else call
-    flat = _Solve.apply(lambda x: solve(close._replace(operands=x)), call, *operands)
+    flat = _Solve.apply(lambda x: solve(close._replace(operands=x)), _About(call, names), *operands)
     return in_batch_shape(home.xp, Solution(*flat), call.shape)

@@ -7,31 +7,31 @@ from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..problem import Problem, weigh
-from ..scales import Scales, disc_terms, row_terms
+from ..scales import Scales, constraint_terms, row_terms
 from .factor import Factor, coordinates, kept_directions
 
 _MORE_FITS = 4
 
 
 class Axes(NamedTuple):
-    """Orthonormal columns for the weighted rows of A, over sqrt(m), and the weighted discs."""
+    """Orthonormal columns for the weighted rows of A, over sqrt(m), and of C."""
 
     transform: Array
     objective: Array
     outer: Array  # if not None, A's own Q: the rows of A are `outer @ objective`
-    discs: Array  # None, with their weights, if there are no discs
-    disc_weights: Array
+    constraints: Array  # None, with their weights, if there are none
+    weights: Array
     seen: Array  # whether each coordinate moves the error
 
 
-def coordinates_of(ctx: Context, axes: Axes, miss: Array, disc_miss: Array) -> Array:
-    """The least-squares fit to weighted misses of A, and to misses of the discs."""
+def coordinates_of(ctx: Context, axes: Axes, miss: Array, own_miss: Array) -> Array:
+    """The least-squares fit to weighted misses of A, and to the constraints' own misses."""
     if axes.outer is not None:
         miss = coordinates(ctx, axes.outer, miss)
     x = coordinates(ctx, axes.objective, miss) / math.sqrt(ctx.kind.m)
-    if axes.discs is None:
+    if axes.constraints is None:
         return x
-    return x + coordinates(ctx, axes.discs, disc_miss * axes.disc_weights)
+    return x + coordinates(ctx, axes.constraints, own_miss * axes.weights)
 
 
 def free_axes(ctx: Context, factor: Factor) -> Axes:
@@ -60,7 +60,7 @@ def unit_of(ctx: Context, largest: Array) -> Array:
 def misses_at(
     ctx: Context, problem: Problem, scales: Scales, z: Array
 ) -> tuple[Array, Array, Array]:
-    """The weighted misses of A, their round-off, and the misses of the discs.
+    """The weighted misses of A, their round-off, and the misses of the constraints' centres.
 
     A miss within its own round-off counts as 0, or a heavy row's would swamp all the others.
     """
@@ -68,37 +68,35 @@ def misses_at(
     miss = weigh(problem, problem.f - matvec(problem.A, z))
     round_off = eps * row_terms(ctx, problem, scales, z)
     miss = xp.where(xp.abs(miss) > round_off, miss, 0.0)
-    if problem.C is None:
+    if problem.region is None:
         return miss, round_off, None
-    disc_miss = problem.centre - matvec(problem.C, z)
-    resolved = xp.abs(disc_miss) > eps * disc_terms(ctx, problem, scales, z)
-    return miss, round_off, xp.where(resolved, disc_miss, 0.0)
-
-
-def nearest_points(ctx: Context, problem: Problem) -> Array:
-    """From each disc's centre to its point nearest 0, lest a wide disc drag a fit far away."""
-    xp, centre, radius = ctx.xp, problem.centre, problem.radius
-    return -centre * xp.where(xp.abs(centre) > radius, radius / xp.abs(centre), 1.0)
+    own_miss = problem.region.centre(ctx) - matvec(problem.C, z)
+    size = problem.region.pooled(ctx, xp.abs(own_miss))
+    return (
+        miss,
+        round_off,
+        xp.where(size > eps * constraint_terms(ctx, problem, scales, z), own_miss, 0.0),
+    )
 
 
 def least_squares(
     ctx: Context, problem: Problem, scales: Scales, axes: Axes, on: Array = None
 ) -> Array:
-    xp = ctx.xp
-    shift = None if problem.C is None else nearest_points(ctx, problem)
+    xp, region = ctx.xp, problem.region
 
-    def correction(miss: Array, disc_miss: Array) -> Array:
-        if shift is not None:
-            miss, disc_miss = miss * on, disc_miss + shift
-        return matvec(axes.transform, coordinates_of(ctx, axes, miss, disc_miss))
+    def correction(miss: Array, own_miss: Array) -> Array:
+        if region is not None:
+            miss, own_miss = miss * on, own_miss + region.aim(ctx, -own_miss)
+        return matvec(axes.transform, coordinates_of(ctx, axes, miss, own_miss))
 
     def refit(z: Array) -> Array:
-        miss, _, disc_miss = misses_at(ctx, problem, scales, z)
-        return z + correction(miss, disc_miss)
+        miss, _, own_miss = misses_at(ctx, problem, scales, z)
+        return z + correction(miss, own_miss)
 
-    first = correction(weigh(problem, problem.f), problem.centre)
-    disc_miss = None if problem.C is None else problem.centre - matvec(problem.C, first)
-    change = correction(weigh(problem, problem.f - matvec(problem.A, first)), disc_miss)
+    centre = region and region.centre(ctx)
+    first = correction(weigh(problem, problem.f), centre)
+    own_miss = region and centre - matvec(problem.C, first)
+    change = correction(weigh(problem, problem.f - matvec(problem.A, first)), own_miss)
     z = first + change
     # Heavy rows leak their round-off into the fit, which then takes longer to settle.
     moved = xp.max(xp.abs(change) / scales.step, axis=1)

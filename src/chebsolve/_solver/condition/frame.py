@@ -7,19 +7,19 @@ from ..._core.arrays import Array, reciprocal, select
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
+from ..blocks.region import Region
 from ..plan import Plan
 from ..problem import Problem
-from ..scales import Scales, disc_terms
+from ..scales import Scales, constraint_terms
 from .axes import Axes, least_squares, misses_at, typical_weight, unit_of
 from .factor import squared_lengths
 
 
-class ScaledDiscs(NamedTuple):
-    """Each disc times its gain, about the origin. A gain of 0 drops a disc."""
+class Framed(NamedTuple):
+    """Each constraint times its gain, about the origin. A gain of 0 drops a row."""
 
     gain: Array
-    target: Array
-    radius: Array
+    region: Region
     round_off: Array  # of the edge
 
 
@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     origin: Array
     unit: Array
     target: Array  # of the weighted rows of A
-    discs: ScaledDiscs | None
+    constraints: Framed | None
     rtol: Array
     atol: Array
     error_limit: Array
@@ -48,35 +48,41 @@ def frame_about(
     origin: Array,
     row_length: Array,
 ) -> Frame:
-    """`row_length` is how far each disc's row moves when a typical row of A moves by 1."""
-    xp, eps, discs = ctx.xp, ctx.kind.eps, None
-    miss, round_off, disc_miss = misses_at(ctx, problem, scales, origin)
+    """`row_length` is how far each row of C moves when a typical row of A moves by 1."""
+    xp, eps, region, framed = ctx.xp, ctx.kind.eps, problem.region, None
+    miss, round_off, own_miss = misses_at(ctx, problem, scales, origin)
     data = scales.data * typical_weight(ctx, problem)
-    if problem.C is not None:
+    if region is not None:
         miss = miss * ctx.as_real(~plan.seek_feasible)[:, None]
     size = xp.abs(miss)
     largest = xp.max(size, axis=1)
-    if problem.C is not None:
-        if_zero_row = xp.abs(disc_miss) / unit_of(ctx, data)[:, None]
+    if region is not None:
+        offset, row_length = -own_miss, region.pooled(ctx, row_length)
+        outside = region.excess(ctx, offset)
+        if_zero_row = (
+            xp.maximum(region.pooled(ctx, xp.abs(offset)), outside) / unit_of(ctx, data)[:, None]
+        )
         gain = reciprocal(xp, xp.where(row_length > 0, row_length, if_zero_row))
-        disc_round_off = eps * disc_terms(ctx, problem, scales, origin)
-        excess = (xp.abs(disc_miss) - problem.radius - disc_round_off) * gain
+        edge_round_off = eps * constraint_terms(ctx, problem, scales, origin)
+        excess = (outside - edge_round_off) * gain
         excess = xp.where(xp.isnan(excess), -xp.inf, excess)
         largest = xp.maximum(largest, xp.max(excess, axis=1))
     unit = unit_of(ctx, largest)
     per_unit, rtol = (1 / unit)[:, None], xp.ones_like(unit) * tolerances.rtol * tolerances.care
 
-    if problem.C is not None:
-        # A disc too wide to reach, or to tell from its round-off, could only overflow.
-        near = problem.radius * gain * per_unit < eps**-2
-        gain = xp.where(near, gain, 0.0)
+    if region is not None:
+        # A set too wide to reach, or to tell from its round-off, could only overflow.
+        span, room = region.half_width(ctx), None
+        if (straight := region.straight(ctx)) is not None:
+            span = xp.where(straight, -outside, span)
+            room = tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(plan.retries)[:, None]
+        gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
         scale = gain * per_unit
-        radius = xp.where(near, problem.radius * scale, 0.0)
-        blurred = tol.DISC_ROUNDINGS / 4 * disc_round_off * scale
-        # If the edge of a wide disc is lost in round-off, aim at the far side of that.
+        blurred = tol.CONSTRAINT_ROUNDINGS / 4 * edge_round_off * scale
+        # If an edge is lost in round-off, aim at the far side of that.
         vague = (plan.retries > 0)[:, None] | (blurred > tol.round_off_share(ctx.kind.double) / 4)
-        radius = radius + xp.where(vague & (radius > blurred), blurred, 0.0)
-        discs = ScaledDiscs(gain, disc_miss * scale, radius, blurred)
+        region = region.about(ctx, offset, scale, room).widened(ctx, xp.where(vague, blurred, 0.0))
+        framed = Framed(gain, region, blurred)
 
     # Any row may prove to be active, so a retry aims at the least round-off, not the usual.
     counted = size > 0
@@ -88,7 +94,7 @@ def frame_about(
         origin=origin,
         unit=unit,
         target=miss * per_unit,
-        discs=discs,
+        constraints=framed,
         rtol=tol.GAP_AIM * rtol,
         atol=xp.where(given < 0, xp.where(largest > xp.max(size, axis=1), 0.0, finest), given / 2)
         / unit,
@@ -103,6 +109,6 @@ def frame_of(
     origin = select(ctx.xp, plan.anchored, plan.z, origin)
     row_length = None
     if problem.C is not None:
-        per_weight = reciprocal(ctx.xp, axes.disc_weights)
-        row_length = norm(ctx, axes.discs) * per_weight / math.sqrt(ctx.kind.n)
+        per_weight = reciprocal(ctx.xp, axes.weights)
+        row_length = norm(ctx, axes.constraints) * per_weight / math.sqrt(ctx.kind.n)
     return frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)

@@ -1,7 +1,7 @@
-"""Coordinates that come from A and the discs together.
+"""Coordinates that come from A and the constraints together.
 
-A direction in which A is weak may be one in which the discs are tight, and a method needs both
-kinds of row to be well conditioned.
+A direction in which A is weak may be one in which the constraints are tight, and a method needs
+both kinds of row to be well conditioned.
 """
 
 import math
@@ -10,8 +10,8 @@ from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..plan import Plan
-from ..problem import Problem, weigh
-from ..scales import Scales, bounded_step, disc_terms
+from ..problem import Problem, offsets, weigh
+from ..scales import Scales, bounded_step, constraint_terms
 from .axes import Axes, free_axes, geometric_mean, least_squares, misses_at, typical_weight, unit_of
 from .factor import (
     Factor,
@@ -25,16 +25,17 @@ from .factor import (
 
 def _likely_error(
     ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan
-) -> Array:
-    """A guess at the optimal error, over the typical weight."""
+) -> tuple[Array, Array]:
+    """A guess at the optimal error, over the typical weight; and the free fit's excesses."""
+    assert problem.region is not None
     xp, eps, weight = ctx.xp, ctx.kind.eps, typical_weight(ctx, problem)
-    free = problem._replace(C=None)
+    free = problem._replace(C=None, region=None)
     z = least_squares(ctx, free, scales, free_axes(ctx, factor))
     least = xp.max(xp.abs(misses_at(ctx, free, scales, z)[0]), axis=1) / weight
-    excess = xp.abs(matvec(problem.C, z) - problem.centre) - problem.radius
-    excess = xp.max(at_least(xp, excess, 0.0) * reciprocal(xp, scales.row_size), axis=1)
+    outside = problem.region.excess(ctx, offsets(ctx, problem, z))
+    excess = xp.max(at_least(xp, outside, 0.0) * reciprocal(xp, scales.row_size), axis=1)
     most = xp.maximum(xp.minimum(excess, scales.data), least)
-    # It lies between the free fit's error and what meeting the discs could add to that.
+    # It lies between the free fit's error and what meeting the constraints could add to that.
     guess = xp.sqrt(xp.maximum(least, math.sqrt(eps) * most)) * xp.sqrt(most)
     guess = xp.where(plan.anchored, plan.error / weight, guess)
     typical = geometric_mean(ctx, scales.abs_f)
@@ -42,22 +43,37 @@ def _likely_error(
     floor = typical * xp.where(plan.anchored, eps**0.75, xp.full_like(guess, math.sqrt(eps)))
     return xp.where(
         plan.seek_feasible, unit_of(ctx, scales.data), xp.where(guess > floor, guess, floor)
-    )
+    ), outside
 
 
-def disc_weights(ctx: Context, problem: Problem, scales: Scales, plan: Plan, error: Array) -> Array:
-    """Weights that make each disc about as wide as the optimal error is likely to be."""
-    xp, eps = ctx.xp, ctx.kind.eps
+def constraint_weights(
+    ctx: Context, problem: Problem, scales: Scales, plan: Plan, error: Array, outside: Array = None
+) -> Array:
+    """Weights that make each constraint about as wide as the optimal error is likely to be.
+
+    A half plane has no width. Given the free fit's excesses, it counts as being as wide as its
+    row is likely to move.
+    """
+    xp, eps, region = ctx.xp, ctx.kind.eps, problem.region
+    assert region is not None
     error = error[:, None]
     # An equality gets the width of a small share of how far its row could move.
     row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
+    row_size = region.pooled(ctx, row_size)
     # A weak column of A suggests a large unknown; an earlier attempt may know better.
-    observed = disc_terms(ctx, problem, scales, plan.z)
+    observed = constraint_terms(ctx, problem, scales, plan.z)
     trusted = (observed > 0) & (observed < row_size) & (plan.retries > 1)[:, None]
     row_size = xp.where(trusted, xp.maximum(observed, math.sqrt(eps) * row_size), row_size)
     heavy = xp.full_like(error, tol.heavy_equality_weight(eps))
     heaviest = xp.where(plan.retries[:, None] < 3, tol.EQUALITY_WEIGHT, heavy)
-    width = xp.maximum(problem.radius, row_size / heaviest)
+    width = xp.maximum(region.half_width(ctx), row_size / heaviest)
+    if outside is not None and (straight := region.straight(ctx)) is not None:
+        outside = select(
+            xp, plan.anchored, region.excess(ctx, offsets(ctx, problem, plan.z)), outside
+        )
+        likely = tol.HALF_PLANE_WIDTH * row_size + at_least(xp, -outside, 0.0)
+        # The weight acts on the imaginary part too, which no interval holds.
+        width = xp.where(straight & ((likely < width) | ctx.kind.complex_z), likely, width)
     share = typical_weight(ctx, problem) / math.sqrt(max(1, problem.C.shape[1] / ctx.kind.n))
     return error * share[:, None] * reciprocal(xp, width)
 
@@ -83,8 +99,8 @@ def joint_axes(
     That is quicker, but loses the light rows beside a very heavy one.
     """
     xp, root, on = ctx.xp, math.sqrt(ctx.kind.m), ctx.as_real(~plan.seek_feasible)[:, None]
-    error = _likely_error(ctx, problem, factor, scales, plan)
-    weights = disc_weights(ctx, problem, scales, plan, error)
+    error, outside = _likely_error(ctx, problem, factor, scales, plan)
+    weights = constraint_weights(ctx, problem, scales, plan, error, outside)
 
     top, top_weights = problem.A, weigh(problem, xp.ones_like(scales.abs_f))
     if reduce:

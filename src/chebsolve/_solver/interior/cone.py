@@ -1,22 +1,36 @@
-"""The algebra of second-order cones, one for each row.
+"""The algebra of second-order cones.
 
-A vector has shape (lanes, 1 + parts, rows), and a scalar (lanes, 1, rows). The slack of a row is
-(t, u) with |u| < t, and its multiplier (p, y) with |y| < p. y points the way that u does, so
-every inner product is the Lorentz product t p - u . y.
+The slack of a cone is (t, u) with |u| < t, and its multiplier (p, y) with |y| < p. y points the
+way that u does, so every inner product is the Lorentz product t p - u . y. `Cones` has the shapes.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ..._core.arrays import Array
 from ..._core.context import Context
+from ..blocks.block import Cones
+
+
+class ConePair(NamedTuple):
+    """The iterate of one block's cones."""
+
+    slack: Array
+    dual: Array
+    gaps: Array  # the inner product of the two
+    shift: Array  # None if there are no constraints
 
 
 class Scaling(NamedTuple):
     """The Nesterov-Todd scaling: the map d -> axis <axis, d> - spread d takes slack to dual."""
 
+    inner: Callable[[Array, Array], Array]
     axis: Array
     spread: Array
-    shrink: Array  # the axis is (spread * slack + dual) times this
+    shrink: Array = None  # the axis is (spread * slack + dual) times this
+    slack_square: Array = None
+    dual_square: Array = None
 
 
 class Eigenvalues(NamedTuple):
@@ -30,30 +44,27 @@ class Eigenvalues(NamedTuple):
     product: Array
 
 
-def lorentz(ctx: Context, first: Array, second: Array) -> Array:
-    return ctx.engine.lorentz(first, second, ctx.signature)
-
-
-def scaling_of(
-    ctx: Context, slack: Array, dual: Array, slack_square: Array, dual_square: Array, gaps: Array
-) -> Scaling:
-    xp = ctx.xp
+def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
+    xp, inner = ctx.xp, partial(cones.inner, ctx)
+    slack_square, dual_square = inner(pair.slack, pair.slack), inner(pair.dual, pair.dual)
     spread = xp.sqrt(dual_square / slack_square)
-    axis = spread * slack
-    axis += dual
-    shrink = 1 / xp.sqrt(spread * slack_square + gaps)
+    axis = spread * pair.slack
+    axis += pair.dual
+    shrink = 1 / xp.sqrt(spread * slack_square + pair.gaps)
     axis *= shrink
-    return Scaling(axis, spread, shrink)
+    return Scaling(inner, axis, spread, shrink, slack_square, dual_square)
 
 
-def scale(ctx: Context, scaling: Scaling, move: Array) -> Array:
-    scaled = scaling.axis * lorentz(ctx, scaling.axis, move)
+def scale(scaling: Scaling, move: Array) -> Array:
+    scaled = scaling.axis * scaling.inner(scaling.axis, move)
     scaled -= scaling.spread * move
     return scaled
 
 
-def eigenvalues(ctx: Context, point: Array, square: Array, move: Array) -> Eigenvalues:
-    mean, product = lorentz(ctx, point, move), lorentz(ctx, move, move)
+def eigenvalues(
+    ctx: Context, scaling: Scaling, point: Array, square: Array, move: Array
+) -> Eigenvalues:
+    mean, product = scaling.inner(point, move), scaling.inner(move, move)
     mean /= square
     product /= square
     half = mean * mean
@@ -62,14 +73,14 @@ def eigenvalues(ctx: Context, point: Array, square: Array, move: Array) -> Eigen
 
 
 def corrected_dual(
-    ctx: Context, scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, centre: Array
+    scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, centre: Array
 ) -> Array:
     """The dual that Mehrotra's corrector aims at, before the slack's move is allowed for.
 
     It is `centre * slack`, less the product of the two affine moves, divided in the scaled
     space. That lies in the span of three known vectors, so no vector need be scaled.
     """
-    along = lorentz(ctx, scaling.axis, affine)
+    along = scaling.inner(scaling.axis, affine)
     ratio = along * scaling.shrink
     twice = ratio + ratio
     ratio += 1

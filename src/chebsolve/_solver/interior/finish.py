@@ -4,13 +4,18 @@ Every row has some multiplier there, and equalities hold only as closely as the 
 normal matrix serves to drop the idle rows, balance the rest, and meet the equalities.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._core.arrays import Array, diagonal_of
 from ..._core.context import Context
 from .. import tolerances as tol
-from .rows import Structure, adjoint, conjugate_of, forward, normal_matrix, solver_of
-from .step import ConeProgram, Iterate
+from ..blocks.block import Cones
+from .cone import ConePair
+from .rows import Structure, adjoint, forward, solver_of, weighted_normal
+from .start import Posed
+from .step import Iterate
+from .system import along_rows, total
 
 _DENSE_PASSES = 4
 
@@ -30,29 +35,35 @@ class _Balanced(NamedTuple):
 def _balance(
     ctx: Context,
     structure: Structure,
-    program: ConeProgram,
-    target: Array,
+    posed: Posed,
     start: _Balanced,
     weight: Array,
     equality: Array | None,
     dense: bool,
 ) -> _Balanced:
     """The least changes, as the weights measure them, that balance and meet the equalities."""
-    xp, rows, eps = ctx.xp, program.rows, ctx.kind.eps
+    xp, rows, eps = ctx.xp, posed.program.rows, ctx.kind.eps
+    straight = posed.region.straight(ctx) if posed.region and ctx.kind.complex_z else None
+
+    def weighted(values: Array) -> Array:
+        if straight is not None:
+            values = xp.where(straight, ctx.as_data(ctx.real(values)), values)
+        return ctx.conj(values) * weight
+
     if equality is not None:
-        total = xp.sum(xp.where(equality, 0.0, weight), axis=1, keepdims=True)
-        weight = xp.where(equality, tol.priority(eps) * total, weight)
-    normal = normal_matrix(ctx, structure, rows, weight[:, None, :], None)
+        others = xp.sum(xp.where(equality, 0.0, weight), axis=1, keepdims=True)
+        weight = xp.where(equality, tol.priority(eps) * others, weight)
+    normal = weighted_normal(ctx, structure, rows, weight, straight)
     terms, solve = xp.sqrt(diagonal_of(xp, normal)), solver_of(ctx, normal)
 
     def correct(old: _Balanced) -> _Balanced:
         x, right = old.x, [old.conjugates]
         if equality is not None:
-            right.append(xp.where(equality, ctx.conj(forward(ctx, rows, x) - target) * weight, 0.0))
+            right.append(xp.where(equality, weighted(forward(ctx, rows, x) - posed.target), 0.0))
         moves = solve(adjoint(ctx, rows, xp.stack(right, axis=1)))
         if equality is not None:
             x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
-        change = ctx.conj(forward(ctx, rows, moves[:, 0, :])) * weight
+        change = weighted(forward(ctx, rows, moves[:, 0, :]))
         return old._replace(x=x, conjugates=old.conjugates - change)
 
     if dense:
@@ -66,47 +77,56 @@ def _balance(
     return new._replace(balanced=xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1))
 
 
-def finish(
-    ctx: Context, structure: Structure, program: ConeProgram, target: Array, end: Iterate
-) -> Finished:
-    xp, m = ctx.xp, ctx.kind.m
-    size, whole = end.dual[:, 0, :], conjugate_of(ctx, end.dual)[:, 0, :]
-    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], size.shape[1]
-    width = program.slope[:, 0, :] * error
-    if program.radius is not None:
-        width = width + program.radius[:, 0, :]
+def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Finished:
+    xp, m, program, region = ctx.xp, ctx.kind.m, posed.program, posed.region
+
+    def by_row(answer: Callable[[Cones, ConePair], Array]) -> Array:
+        each = zip(structure.cones, end.pairs, strict=True)
+        return along_rows(ctx, (answer(*x) for x in each))[:, 0, :]
+
+    size = by_row(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
+    whole = by_row(lambda cones, pair: cones.conjugate(ctx, pair.dual))
+    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], sum(x.count for x in structure.cones)
+    width = level = posed.slope * error
+    if region is not None:
+        half_width, straight = region.half_width(ctx), region.straight(ctx)
+        if straight is not None:  # an open side is no measure of a half plane
+            half_width = xp.where(straight, xp.minimum(half_width, error), half_width)
+        width = width + half_width
     # A row's shares of the proof and of its own width multiply to the mean gap. The smaller of
     # the two is on its way to 0.
     share = size * width / error
     active = share > tol.ACTIVE_SHARE * xp.sqrt(gap / (count * error))
     weight, equality, conflict = size / width, None, end.steps < 0
-    if program.radius is not None:
-        shift = end.shift[:, 0, :]
-        shift_cost = xp.vecdot(shift, size)[:, None]
+    if region is not None:
+        shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
+        shift_cost = total(xp.vecdot(pair.shift, pair.dual[:, :1, :]) for pair in end.pairs)
         # Multipliers that have run away prove infeasibility, with no part for the rows of A.
         away = shift_cost > tol.CONFLICT_GAP
         major = (size * shift > tol.VANISHED / count * shift_cost) | (share > 1)
         equality, conflict = (width == 0) & ~away, away[:, 0]
-        active = xp.where(away, major & (ctx.arange(count) >= m), active | equality)
+        active = xp.where(away, major & (ctx.arange(size.shape[1]) >= m), active | equality)
         weight, share = (
             xp.where(away, size / (width + shift), weight),
             xp.where(equality, 2.0, share),
         )
 
     start = _Balanced(end.x, xp.where(active, whole, 0.0), conflict)
-    few = _balance(
-        ctx, structure, program, target, start, xp.where(active, weight, 0.0), equality, False
-    )
-    residual = forward(ctx, program.rows, few.x) - target
-    loss = xp.sum(xp.abs(few.conjugates) * width - ctx.real(few.conjugates * residual), axis=1)
+    few = _balance(ctx, structure, posed, start, xp.where(active, weight, 0.0), equality, False)
+    residual, size_left = forward(ctx, program.rows, few.x) - posed.target, xp.abs(few.conjugates)
+    loss = size_left * level - ctx.real(few.conjugates * residual)
+    if region is not None:
+        loss += region.cost(ctx, few.conjugates, size_left)
     allowed = (program.rtol / tol.INTERIOR_AIM * end.error + program.atol + end.gap)[:, 0, 0]
+    if region is not None:  # without a constraint that was wrongly dropped, all may have vanished
+        allowed = xp.where(xp.any(size_left * posed.slope > 0, axis=1), allowed, -1.0)
 
     def with_all_rows() -> _Balanced:
         """At a very degenerate optimum the multipliers fade away, and no few balance alone."""
         floor = tol.idle_weight(ctx.kind.eps) * error / (count * width * width)
         everything = start._replace(conjugates=whole)
-        return _balance(ctx, structure, program, target, everything, weight + floor, equality, True)
+        return _balance(ctx, structure, posed, everything, weight + floor, equality, True)
 
-    enough = (few.balanced & (loss <= allowed)) | conflict
+    enough = (few.balanced & (xp.sum(loss, axis=1) <= allowed)) | conflict
     x, conjugates, _ = ctx.engine.where_needed(~enough, with_all_rows, few)
     return Finished(x, ctx.conj(conjugates), xp.where(active, share, 0.0))

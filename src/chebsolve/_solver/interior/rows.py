@@ -1,16 +1,15 @@
-"""The rows as a linear map, and their normal matrix.
-
-The unknowns x of a lane are held as real numbers: for complex z, the real and imaginary parts
-of conj(x) in turn, so that Re(row @ x) is a plain dot product with the row's own parts.
-"""
+"""The rows as a linear map of the real unknowns, and their normal matrix."""
 
 import math
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from ..._core.arrays import Array, join, matvec, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
+from ..blocks.block import Cones
+from ..real_layout import to_numbers, to_real
 
 _PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
 
@@ -23,7 +22,7 @@ class Products(NamedTuple):
 
 
 class RowMap(NamedTuple):
-    """The rows of A, then those of the discs, each times its gain."""
+    """The rows of A, then those of C, each times its gain."""
 
     matrix: Array
     gain: Array | None
@@ -32,20 +31,22 @@ class RowMap(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """Which rows' part of the normal matrix needs no matrix product."""
+    """The cones of each block, and the rows whose part of the normal matrix needs no product."""
 
+    cones: tuple[Cones, ...]
     toeplitz: int = 0  # so many rows at the start are geometric sequences on the unit circle
-    diagonal: int = 0  # so many at the end are the identity
+    diagonal: int = 0  # so many at the end of the first block are the identity
 
+    @property
+    def special(self) -> int:
+        return self.toeplitz + self.diagonal
 
-def to_numbers(ctx: Context, x: Array) -> Array:
-    """Real unknowns, along the last axis, as numbers of the data's type."""
-    return ctx.conj(ctx.engine.from_pairs(x)) if ctx.kind.complex_z else ctx.as_data(x)
-
-
-def to_real(ctx: Context, rows: Array) -> Array:
-    """Rows of the data's type as maps from the real unknowns to their real part."""
-    return ctx.engine.to_pairs(rows) if ctx.kind.complex_z else ctx.real(rows)
+    def by_block(self, x: Array) -> list[Array]:
+        """Split along the last axis, which has one entry a row."""
+        if len(self.cones) == 1:
+            return [x]
+        ends = list(accumulate((cones.rows for cones in self.cones), initial=0))
+        return [x[..., start:end] for start, end in pairwise(ends)]
 
 
 def forward(ctx: Context, rows: RowMap, x: Array) -> Array:
@@ -69,13 +70,6 @@ def adjoint(ctx: Context, rows: RowMap, conjugates: Array) -> Array:
     """The gradients of Re(conjugates @ forward(x)), for (lanes, k, rows) conjugated multipliers."""
     scaled = conjugates if rows.gain is None else conjugates * rows.gain[:, None, :]
     return to_real(ctx, _sums(ctx, scaled, rows.matrix))
-
-
-def conjugate_of(ctx: Context, vector: Array) -> Array:
-    """conj(u) of cone vectors (t, u), with shape (lanes, 1, rows)."""
-    if not ctx.kind.complex_data:
-        return vector[:, 1:, :]
-    return ctx.engine.complex(vector[:, 1:2, :], -vector[:, 2:, :])
 
 
 def gather_pattern(ctx: Context) -> Array:
@@ -141,7 +135,8 @@ def _from_moments(
         lags = totals = ctx.full((count, 2 * n - 1), 0, ctx.data_dtype)
     diagonals = [lags[:, n - 1 : n] + 0 * lags[:, :n], totals[:, ::2]]
     if structure.diagonal:
-        diagonals = [diagonals[0] + hermitian[:, 0, -n:], diagonals[1] + symmetric[:, 0, -n:]]
+        own = slice(structure.cones[0].rows - n, structure.cones[0].rows)
+        diagonals = [diagonals[0] + hermitian[:, 0, own], diagonals[1] + symmetric[:, 0, own]]
     parts = []
     for k, (moments, turn) in enumerate(((lags, 1j), (totals, -1j))):
         table = xp.concat([moments, diagonals[k]], axis=1)
@@ -185,9 +180,14 @@ def normal_matrix(
     if rows.products is not None:
         axis = ctx.as_data(0 * spread) if axis is None else axis
         return _from_products(ctx, rows.products, spread, axis)
-    dense = slice(structure.toeplitz, spread.shape[2] - structure.diagonal)
-    normal = _from_moments(ctx, structure, rows, spread, axis) if any(structure) else None
-    if dense.start < dense.stop:
+    normal = _from_moments(ctx, structure, rows, spread, axis) if structure.special else None
+    spans, first = [slice(structure.toeplitz, spread.shape[2])], structure.cones[0].rows
+    if structure.diagonal:
+        spans = [
+            slice(structure.toeplitz, first - structure.diagonal),
+            slice(first, spread.shape[2]),
+        ]
+    for dense in (span for span in spans if span.start < span.stop):
         some = None if axis is None else axis[:, :, dense]
         product = _from_rows(ctx, rows.matrix[:, dense, :], spread[:, :, dense], some)
         if normal is not None:
@@ -196,10 +196,30 @@ def normal_matrix(
     return normal
 
 
+def joint_matrix(ctx: Context, rows: RowMap, start: int, axis: Array) -> Array:
+    """The matrix of the sum of `Re(sum(axis u))**2`, for runs of rows from `start` on."""
+    xp, (_, count, size) = ctx.xp, axis.shape
+    span = slice(start, start + count * size)
+    if rows.gain is not None:
+        axis = axis * xp.reshape(rows.gain[:, span], (-1, count, size))
+    matrix = xp.reshape(rows.matrix[:, span, :], (-1, count, size, ctx.kind.n))
+    return ctx.engine.gram(to_real(ctx, (axis[:, :, None, :] @ matrix)[:, :, 0, :]))
+
+
+def weighted_normal(
+    ctx: Context, structure: Structure, rows: RowMap, weight: Array, straight: Array | None
+) -> Array:
+    """The normal matrix of least squares, in which a straight row has only its real part."""
+    if straight is None or not ctx.kind.complex_z:
+        return normal_matrix(ctx, structure, rows, weight[:, None, :], None)
+    spread, axis = ctx.xp.where(straight, 0.0, weight), ctx.xp.where(straight, weight**0.5, 0.0)
+    return normal_matrix(ctx, structure, rows, spread[:, None, :], ctx.as_data(axis)[:, None, :])
+
+
 def solver_of(ctx: Context, normal: Array, growth: Array = 1.0) -> Callable[[Array], Array]:
     """A function that solves the normal equations for (lanes, k, unknowns) right sides."""
     return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps * growth)
 
 
-def stacked_rows(ctx: Context, objective: Array, discs: Array | None) -> Array:
-    return objective if discs is None else join(ctx.xp, [objective, discs], axis=1)
+def stacked_rows(ctx: Context, objective: Array, C: Array | None) -> Array:
+    return objective if C is None else join(ctx.xp, [objective, C], axis=1)

@@ -1,196 +1,135 @@
 """One predictor-corrector step.
 
-Row j asks for |u_j| <= t_j, with u = forward(x) - target and t = radius + slope * e + shift.
-The shift lets the method start outside a disc, and shrinks to 0. An equality is a disc whose
+A shift lets the method start outside a constraint, and shrinks to 0. An equality is a cone whose
 shift shrinks only as fast as the gap, which keeps its multiplier bounded. Once the gap is closed,
-the steps hold it and remove what is left of the shifts. No disc is narrowed to keep z inside it,
+the steps hold it and remove what is left of the shifts. No cone is narrowed to keep z inside it,
 as that could cost more than a tiny error allows, or leave no z at all.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from ..._core.arrays import Array, at_most
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from .cone import Scaling, corrected_dual, eigenvalues, lorentz, scale, scaling_of
-from .rows import RowMap, Structure, adjoint, conjugate_of, forward, normal_matrix, solver_of
-
-
-class ConeProgram(NamedTuple):
-    """Here and in `Iterate`, a real number for each lane has shape (lanes, 1, 1)."""
-
-    rows: RowMap
-    slope: Array  # (1, 1, rows): 1 for a row of A, 0 for a disc
-    radius: Array  # (lanes, 1, rows); None, with the next two, if there are no discs
-    roomy: Array  # 1 for a disc, and 0 for a row of A or what is as good as an equality
-    least_shift: Array  # that is worth removing
-    rtol: Array
-    atol: Array
-    budget: Array
-    most_ridge: Array  # beyond which a normal matrix that cannot be factored ends the run
+from .cone import ConePair, Scaling, corrected_dual, eigenvalues, scale, scaling_of
+from .rows import Structure
+from .system import ConeProgram, Direction, direction, direction_to, factor, total
 
 
 class Iterate(NamedTuple):
     phase: Array
     x: Array
     error: Array
-    slack: Array
-    dual: Array
-    shift: Array  # None, with `closed`, if there are no discs
-    closed: Array  # whether the gap is
+    pairs: tuple[ConePair, ...]
+    gap: Array
+    closed: Array  # whether the gap is; None if there are no constraints
     steps: Array
     ridge: Array  # (lanes, 1): in units of the usual
-    gaps: Array  # of each cone
-    gap: Array
 
 
-class Direction(NamedTuple):
-    x: Array
-    error: Array
-    slack: Array
+def _largest(ctx: Context, blocks: Iterable[Array]) -> Array:
+    return reduce(ctx.xp.maximum, (ctx.xp.max(x, axis=2, keepdims=True) for x in blocks))
 
 
-class _System(NamedTuple):
-    """The normal equations, with the error eliminated by its Schur complement:
-
-    [N  -c] [dx]   [r]
-    [-c' k] [de] = [s],    de = (s + c' N^-1 r) / (k - c' N^-1 c),    dx = N^-1 r + de N^-1 c.
-    """
-
-    solve: Callable[[Array], Array]
-    per_t: Array  # the conjugate multiplier that a unit change of each t causes
-    coupling: Array  # c
-    response: Array  # N^-1 c
-    schur: Array  # k - c' N^-1 c
-
-
-def _direction(
-    ctx: Context,
-    program: ConeProgram,
-    system: _System,
-    free: Array,
-    error_rhs: Array,
-    shrink: Array,
-) -> Direction:
-    """The move, from that of x with the error held, and the right side of the error's equation."""
-    xp = ctx.xp
-    if free is not None:
-        error_rhs = error_rhs + xp.vecdot(system.coupling, free)[:, None, None]
-    error = error_rhs / system.schur
-    x, t = system.response * error[:, 0, :], program.slope * error
-    if free is not None:
-        x += free
-    if shrink is not None:
-        t -= shrink
-    u = forward(ctx, program.rows, x)[:, None, :]
-    return Direction(x, error, xp.concat([t, *ctx.parts(u)], axis=1))
-
-
-def _predictor(
-    ctx: Context, structure: Structure, program: ConeProgram, scaling: Scaling, old: Iterate
-) -> tuple[_System, Direction]:
-    """Factor the normal equations, and find the move that would close the gap at once."""
-    xp, rows, shift = ctx.xp, program.rows, old.shift
-    time, space = scaling.axis[:, :1, :], conjugate_of(ctx, scaling.axis)
-    solve = solver_of(ctx, normal_matrix(ctx, structure, rows, scaling.spread, space), old.ridge)
-    per_t = space * time
-    conjugates = (
-        per_t if shift is None else xp.concat([per_t * program.slope, per_t * -shift], axis=1)
-    )
-    gradients = adjoint(ctx, rows, conjugates)
-    moves = solve(gradients)
-    coupling, response = gradients[:, 0, :], moves[:, 0, :]
-    own = xp.vecdot(time * time - scaling.spread, program.slope)
-    schur = (own - xp.vecdot(coupling, response)[:, None])[:, :, None]
-    system, free = _System(solve, per_t, coupling, response, schur), None
-    if shift is not None:
-        free = moves[:, 1, :]
-    return system, _direction(ctx, program, system, free, -1, shift)
+def _blocking(ctx: Context, scaling: Scaling, pair: ConePair, move: ConePair) -> Array:
+    """One over the length of the step that would reach each cone's boundary."""
+    mean, half, _ = eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move.slack)
+    dual_mean, dual_half, _ = eigenvalues(ctx, scaling, pair.dual, scaling.dual_square, move.dual)
+    return ctx.xp.maximum(half - mean, dual_half - dual_mean)
 
 
 def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate) -> Iterate:
     """A pure function with no host read."""
-    xp, slack, dual, count = ctx.xp, old.slack, old.dual, old.slack.shape[2]
-    slack_square, dual_square = lorentz(ctx, slack, slack), lorentz(ctx, dual, dual)
-    scaling = scaling_of(ctx, slack, dual, slack_square, dual_square, old.gaps)
+    xp, pairs, count = ctx.xp, old.pairs, sum(cones.count for cones in structure.cones)
+    scalings = [scaling_of(ctx, *each) for each in zip(structure.cones, pairs, strict=True)]
+    shifts = None if old.closed is None else [pair.shift for pair in pairs]
 
-    system, affine = _predictor(ctx, structure, program, scaling, old)
-    # The dual's eigenvalues are -1 less the slack's, so one pair gives the affine step length.
-    own = eigenvalues(ctx, slack, slack_square, affine.slack)
-    blocked = xp.max(xp.abs(own.mean + 0.5) + own.half_difference, axis=2, keepdims=True)
+    # The predictor would close the gap at once. The dual's eigenvalues are then -1 less the
+    # slack's, so one pair gives its step length.
+    system, free = factor(ctx, structure, program, scalings, old.ridge, shifts)
+    affine = direction(ctx, structure, program, system, free, -1, shifts).slacks
+    owns = [
+        eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move)
+        for scaling, pair, move in zip(scalings, pairs, affine, strict=True)
+    ]
+    blocked = _largest(ctx, (xp.abs(own.mean + 0.5) + own.half_difference for own in owns))
     centring = ((blocked - 0.5) / (blocked + 0.5)) ** 2 + tol.LEAST_CENTRING
-    kept = centring if old.shift is None else xp.where(old.closed, 1.0, centring)
-    centre = (kept * old.gap / count) / slack_square
-    dual_move = corrected_dual(ctx, scaling, slack, affine.slack, own, centre)
 
-    conjugate, shrink = conjugate_of(ctx, dual_move), None
-    if old.shift is not None:
-        slowly = xp.where(old.closed, 1.0, 1 - centring)
-        shrink = old.shift * xp.where(old.shift > program.radius, slowly, 1.0)
-        conjugate = conjugate + system.per_t * shrink
-    free = -system.solve(adjoint(ctx, program.rows, conjugate))[:, 0, :]
-    error_rhs = xp.vecdot(dual_move[:, :1, :], program.slope)[:, :, None] - 1
-    move = _direction(ctx, program, system, free, error_rhs, shrink)
-    dual_move -= scale(ctx, scaling, move.slack)
-    dual_move -= dual
+    kept, shrinks = centring, None
+    if shifts is not None:
+        kept, slowly = xp.where(old.closed, 1.0, centring), xp.where(old.closed, 1.0, 1 - centring)
+        shrinks = [
+            shift * xp.where(shift > shape.room, slowly, 1.0)
+            for shift, shape in zip(shifts, program.shapes, strict=True)
+        ]
+    mean_gap = kept * old.gap / count
+    duals = [
+        corrected_dual(scaling, pair.slack, move, own, mean_gap / scaling.slack_square)
+        for scaling, pair, move, own in zip(scalings, pairs, affine, owns, strict=True)
+    ]
+    move, moves = direction_to(ctx, structure, program, system, duals, shrinks), []
+    for k, (scaling, dual, slack) in enumerate(zip(scalings, duals, move.slacks, strict=True)):
+        dual -= scale(scaling, slack)
+        dual -= pairs[k].dual
+        moves.append(ConePair(slack, dual, None, shrinks and shrinks[k]))
 
-    mean, half, _ = eigenvalues(ctx, slack, slack_square, move.slack)
-    dual_mean, dual_half, _ = eigenvalues(ctx, dual, dual_square, dual_move)
-    blocked = xp.max(xp.maximum(half - mean, dual_half - dual_mean), axis=2, keepdims=True)
+    blocked = _largest(ctx, (_blocking(ctx, *x) for x in zip(scalings, pairs, moves, strict=True)))
     # A short step stops further from the boundary, as the point is already badly centred.
     longest = 1 / xp.where(blocked < tol.TO_BOUNDARY, tol.TO_BOUNDARY, blocked)
     length = longest * (tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION * (1 - longest))
-    return _advanced(
-        ctx, program, old, move, dual_move, shrink, at_most(xp, length, 1.0), length > 0
-    )
+    return _advanced(ctx, program, old, scalings, move, moves, at_most(xp, length, 1.0), length > 0)
+
+
+def _moved(scaling: Scaling, old: ConePair, move: ConePair, length: Array) -> ConePair:
+    """This overwrites the move, whose shift is the amount by which to shrink."""
+    slack, dual, _, shrink = move
+    slack *= length
+    slack += old.slack
+    dual *= length
+    dual += old.dual
+    shift = None if shrink is None else old.shift - length * shrink
+    return ConePair(slack, dual, scaling.inner(slack, dual), shift)
 
 
 def _advanced(
     ctx: Context,
     program: ConeProgram,
     old: Iterate,
+    scalings: Sequence[Scaling],
     move: Direction,
-    dual_move: Array,
-    shrink: Array,
+    moves: Sequence[ConePair],
     length: Array,
     sound: Array,
 ) -> Iterate:
     """A lane whose move is not `sound` stays where it is, and tries again with a larger ridge."""
-    xp, slack, shift, closed = ctx.xp, move.slack, None, None
-    slack *= length
-    slack += old.slack
-    dual_move *= length
-    dual_move += old.dual
-    gaps, error = lorentz(ctx, slack, dual_move), old.error + length * move.error
-    gap = xp.sum(gaps, axis=2, keepdims=True)
+    xp, closed = ctx.xp, None
+    pairs = tuple(_moved(*each, length) for each in zip(scalings, old.pairs, moves, strict=True))
+    error = old.error + length * move.error
+    gap = total(xp.sum(pair.gaps, axis=2, keepdims=True) for pair in pairs)
     allowed = program.rtol * error + program.atol
-    going = allowed < gap
-    if shrink is not None:
-        shift = old.shift - length * shrink
-        shift_cost = xp.vecdot(shift, dual_move[:, :1, :])[:, :, None]
-        # The central path stays this far inside each disc, so a smaller shift leaves z inside too.
-        inside = gap / xp.vecdot(program.roomy, dual_move[:, :1, :])[:, :, None]
-        harmless = xp.minimum(inside * (tol.SHIFT_SHARE / gaps.shape[2]), program.rtol)
+
+    def worth(amounts: Iterable[Array]) -> Array:
+        """What it would gain to widen each cone by so much."""
+        each = zip(amounts, pairs, strict=True)
+        return total(xp.vecdot(amount, pair.dual[:, :1, :]) for amount, pair in each)[:, :, None]
+
+    if old.closed is None:
+        going = allowed < gap
+    else:
+        shifts, count = [pair.shift for pair in pairs], sum(pair.gaps.shape[2] for pair in pairs)
+        shift_cost = worth(shifts)
+        # The central path stays this far inside each cone, so a smaller shift leaves z inside too.
+        inside = gap / worth(shape.roomy for shape in program.shapes)
+        harmless = xp.minimum(inside * (tol.SHIFT_SHARE / count), program.rtol)
         closed = gap + shift_cost < allowed
-        going = ~closed | (xp.max(shift, axis=2, keepdims=True) > harmless + program.least_shift)
+        going = ~closed | (_largest(ctx, shifts) > harmless + program.least_shift)
         going &= shift_cost < tol.CONFLICT_GAP
     steps = old.steps + 1
     going = (going & (length > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
     x = old.x + length[:, 0, :] * move.x
-    new = Iterate(
-        xp.where(going, old.phase, DONE),
-        x,
-        error,
-        slack,
-        dual_move,
-        shift,
-        closed,
-        steps,
-        old.ridge,
-        gaps,
-        gap,
-    )
+    new = Iterate(xp.where(going, old.phase, DONE), x, error, pairs, gap, closed, steps, old.ridge)
 
     def held_back() -> Iterate:
         again = (old.ridge[:, 0] < program.most_ridge) & (steps < program.budget)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._core.arrays import Array, matvec, reciprocal
+from ..._core.arrays import Array, map_tree, matvec, reciprocal
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -11,14 +11,14 @@ from ..condition.axes import Axes, coordinates_of, misses_at
 from ..condition.frame import Frame, frame_of, norm
 from ..cuts import merge_cuts
 from ..plan import Plan
-from ..problem import Problem, row_count
+from ..problem import Problem
 from ..scales import Scales
 from ..solution import Candidate
-from .program import Discs, LinearProgram, RowGroup
+from .program import Constraints, LinearProgram, Outline, RowGroup
 from .realify import block_of, from_point, per_coordinate, plain_block, to_point
 from .run import Guess, reported_basis, run_simplex
 
-_ROUGHLY = 0.5  # the least excess over the discs matters only by its sign
+_ROUGHLY = 0.5  # the least excess over the constraints matters only by its sign
 
 
 class Warm(NamedTuple):
@@ -33,10 +33,10 @@ class Warm(NamedTuple):
 def _row_gain(ctx: Context, frame: Frame, row: Array) -> Array:
     """What each of these rows was multiplied by in conditioning, beyond its weight."""
     xp, m = ctx.xp, ctx.kind.m
-    if frame.discs is None:
+    if frame.constraints is None:
         return ctx.full((1, 1), 1)
     lanes = ctx.arange(row.shape[0])[:, None]
-    return xp.where(row < m, 1.0, frame.discs.gain[lanes, xp.where(row < m, 0, row - m)])
+    return xp.where(row < m, 1.0, frame.constraints.gain[lanes, xp.where(row < m, 0, row - m)])
 
 
 def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: bool) -> RowGroup:
@@ -50,43 +50,63 @@ def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: 
     return block_of(ctx, problem.A, problem.weights, transform, frame.target)
 
 
+def _constraints(
+    ctx: Context, problem: Problem, plan: Plan, axes: Axes, frame: Frame, share: bool
+) -> Constraints:
+    assert frame.constraints is not None
+    xp, (gain, region, round_off) = ctx.xp, frame.constraints
+    if share:
+        rows = block_of(ctx, problem.C, gain, axes.transform, region.centre(ctx))
+    else:
+        gain = gain * reciprocal(xp, axes.weights)
+        rows = plain_block(ctx, axes.constraints * gain[:, :, None], region.centre(ctx))
+    straight, (ahead, behind) = region.straight(ctx), region.sides(ctx)
+    outline = Outline(ahead, None if straight is None else behind)
+    # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
+    inside = tol.DISC_MARGIN / tol.GAP_AIM * float(ctx.kind.smooth)
+    margin, height = xp.where(plan.retries == 0, inside * frame.rtol, 0.0)[:, None], None
+    if straight is not None:
+        margin = xp.where(straight, 0.0, margin)
+        height = ctx.as_real(~straight) if ctx.kind.complex_z else None
+    return Constraints(
+        rows,
+        aim=map_tree(lambda side: side - xp.minimum(margin, side / 2), outline),
+        limit=map_tree(
+            lambda side: side + round_off + tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps, outline
+        ),
+        height=height,
+        slope=ctx.as_real(plan.seek_feasible),
+    )
+
+
 def _program(
     ctx: Context, problem: Problem, plan: Plan, axes: Axes, frame: Frame, share: bool
 ) -> LinearProgram:
-    xp, scaled = ctx.xp, frame.discs
-    blocks, discs, disc_miss = [_objective(ctx, problem, axes, frame, share)], None, None
-    norm_bound = xp.zeros_like(frame.unit)
-    if scaled is not None:
-        if share:
-            blocks.append(block_of(ctx, problem.C, scaled.gain, axes.transform, scaled.target))
-        else:
-            gain = scaled.gain * reciprocal(xp, axes.disc_weights)
-            blocks.append(plain_block(ctx, axes.discs * gain[:, :, None], scaled.target))
-        # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
-        inside = tol.DISC_MARGIN / tol.GAP_AIM * float(ctx.kind.smooth)
-        margin = xp.where(plan.retries == 0, inside * frame.rtol, 0.0)[:, None]
-        inner = scaled.radius - xp.minimum(margin, scaled.radius / 2)
-        limit = scaled.radius + scaled.round_off + tol.DISC_ROUNDINGS * ctx.kind.eps
-        discs = Discs(blocks[1], inner, limit, ctx.as_real(plan.seek_feasible))
-        per_gain = reciprocal(xp, scaled.gain)
-        disc_miss = scaled.target * per_gain
-        norm_bound = norm(ctx, limit * per_gain * axes.disc_weights)
+    xp, blocks = ctx.xp, [_objective(ctx, problem, axes, frame, share)]
+    norm_bound, constraints, own_miss = xp.zeros_like(frame.unit), None, None
+    if frame.constraints is not None:
+        constraints = _constraints(ctx, problem, plan, axes, frame, share)
+        blocks.append(constraints.rows)
+        per_gain, (widest, behind) = reciprocal(xp, frame.constraints.gain), constraints.limit
+        own_miss = frame.constraints.region.centre(ctx) * per_gain
+        widest = widest if behind is None else xp.maximum(widest, behind)
+        norm_bound = norm(ctx, widest * per_gain * axes.weights)
     amplification = xp.where(plan.retries == 0, xp.ones_like(frame.unit), xp.inf)
     for mix in (block.mix for block in blocks if block.mix is not None):
         amplification = xp.maximum(amplification, xp.max(xp.abs(mix), axis=(1, 2)) / 4)
     multiplier_limit = None
-    if discs is not None and ctx.kind.smooth and not ctx.kind.interior:
+    if constraints is not None and ctx.kind.smooth and not ctx.kind.interior:
         multiplier_limit = xp.where(
             plan.retries == 0, tol.MULTIPLIER_LIMIT, xp.full_like(frame.unit, xp.inf)
         )
     return LinearProgram(
         objective=blocks[0],
-        discs=discs,
+        constraints=constraints,
         seen=per_coordinate(ctx, axes.seen),
-        norm_bound=norm_bound + norm(ctx, coordinates_of(ctx, axes, frame.target, disc_miss)),
+        norm_bound=norm_bound + norm(ctx, coordinates_of(ctx, axes, frame.target, own_miss)),
         rtol=xp.where(plan.seek_feasible, _ROUGHLY, frame.rtol),
         atol=frame.atol,
-        error_limit=xp.full_like(frame.unit, xp.inf) if discs is None else frame.error_limit,
+        error_limit=xp.full_like(frame.unit, xp.inf) if constraints is None else frame.error_limit,
         multiplier_limit=multiplier_limit,
         budget=plan.budget,
         amplification=amplification,
@@ -97,15 +117,15 @@ def _guess(
     ctx: Context, problem: Problem, scales: Scales, axes: Axes, frame: Frame, warm: Warm
 ) -> Guess:
     xp, (z, dual, basis, use) = ctx.xp, warm
-    known = (basis[:, :, 0] >= 0) & (basis[:, :, 0] < row_count(ctx, problem))
+    known = (basis[:, :, 0] >= 0) & (basis[:, :, 0] < ctx.kind.rows)
     row = xp.where(known, basis[:, :, 0], -1)
     multiplier = dual[ctx.arange(row.shape[0])[:, None], xp.where(known, row, 0)]
     multiplier = merge_cuts(ctx, row, multiplier * reciprocal(xp, _row_gain(ctx, frame, row)))
     # Merging counted a paired row twice.
     copies = xp.sum(ctx.as_real(row[:, :, None] == row[:, None, :]), axis=2)
     before, after = (misses_at(ctx, problem, scales, at) for at in (frame.origin, z))
-    disc_move = None if problem.C is None else before[2] - after[2]
-    x = coordinates_of(ctx, axes, before[0] - after[0], disc_move) * (1 / frame.unit)[:, None]
+    own_move = None if problem.C is None else before[2] - after[2]
+    x = coordinates_of(ctx, axes, before[0] - after[0], own_move) * (1 / frame.unit)[:, None]
     use = use & xp.all(xp.isfinite(x) & xp.isfinite(z), axis=1) & xp.any(known, axis=1)
     angle = xp.where(known, ctx.as_real(basis[:, :, 1]), 0.0)
     return Guess(use, to_point(ctx, x), row, angle, multiplier / copies)
@@ -131,7 +151,7 @@ def attempt_simplex(
     rank = xp.sum(ctx.as_integer(xp.any(axes.transform != 0, axis=1)), axis=1)
     return Candidate(
         z=frame.origin + move * frame.unit[:, None],
-        dual=ctx.engine.scatter(end.proof.row, multiplier, row_count(ctx, problem)),
+        dual=ctx.engine.scatter(end.proof.row, multiplier, ctx.kind.rows),
         basis=reported_basis(ctx, end),
         iterations=end.progress.pivots,
         rank=xp.broadcast_to(rank, wanted.shape),

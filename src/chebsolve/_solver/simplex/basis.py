@@ -73,7 +73,11 @@ def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:
     normal = xp.where(artificial[:, :, None], start_normal * unit[:, :, :1], normal)
     return Cuts(
         matrix=with_last(ctx, normal, -xp.where(artificial, start_slope, rows.slope)),
-        right=xp.where(artificial, start_right, xp.vecdot(unit, rows.target) + rows.radius),
+        right=xp.where(
+            artificial,
+            start_right,
+            xp.vecdot(unit, rows.target) + rows.radius_towards(ctx, unit[:, :, 0]),
+        ),
         phase=ctx.unstacked(unit),
         rows=rows,
     )

@@ -8,7 +8,7 @@ is left as it was, and the simplex carries on from it if the offers do not close
 from ..._core.arrays import Array, at_least
 from ..._core.context import DONE, Context
 from ..newton import NewtonIterate, newton_move
-from .pricing import Priced, better_of, disc_is_worst, gap, is_solved, price
+from .pricing import Priced, better_of, constraint_is_worst, gap, is_solved, price
 from .program import LinearProgram, rows_of
 from .proof import strengthen
 from .state import NEWTON, REFACTOR, State, pivot_phase
@@ -21,9 +21,9 @@ def _admit(ctx: Context, program: LinearProgram, row: Array, found: Priced) -> A
     """Put the worst row into a free slot, unless it is already there."""
     xp = ctx.xp
     worst = found.objective_row
-    if found.disc_row is not None:
-        is_disc = disc_is_worst(program, found, found.best.point[:, -1])
-        worst = xp.where(is_disc, found.disc_row + ctx.kind.m, worst)
+    if found.constraint_row is not None:
+        chosen = constraint_is_worst(program, found, found.best.point[:, -1])
+        worst = xp.where(chosen, found.constraint_row + ctx.kind.m, worst)
     first_free = ctx.slots == xp.argmin(row, axis=1)[:, None]
     absent = ~xp.any(row == worst[:, None], axis=1, keepdims=True)
     return xp.where(first_free & absent & (row < 0), worst[:, None], row)

@@ -6,7 +6,7 @@ from ..._core.arrays import Array, length
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..pabs import pabs_in
-from .program import LinearProgram, RowGroup, residuals
+from .program import Constraints, LinearProgram, RowGroup, residuals
 from .state import Incumbent
 
 
@@ -15,16 +15,20 @@ class Priced(NamedTuple):
 
     best: Incumbent
     objective_row: Array
-    disc_row: Array | None
+    constraint_row: Array | None
 
 
 def _worst(
-    ctx: Context, block: RowGroup, limit: Array | None, lanes: Array, point: Array
+    ctx: Context, block: RowGroup, own: Constraints | None, lanes: Array, point: Array
 ) -> tuple[Array, Array]:
     """The row whose residual most exceeds its limit, and by how much."""
     xp = ctx.xp
     parts = residuals(ctx, block, point)
-    squared = False
+    squared, limit = False, own and own.limit.radius
+    if own is not None and own.limit.behind is not None:
+        limit = xp.where(parts[0] < 0, own.limit.behind, limit)
+    if own is not None and own.height is not None:
+        parts[1] *= own.height
     if not ctx.kind.complex_data:
         score = xp.abs(parts[0])
     elif ctx.kind.polygons:
@@ -48,17 +52,17 @@ def _worst(
 def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> Priced:
     """Price every row at a point."""
     row, error = _worst(ctx, program.objective, None, lanes, point)
-    if program.discs is None:
+    if program.constraints is None:
         return Priced(Incumbent(point, error, None), row, None)
-    disc, excess = _worst(ctx, program.discs.block, program.discs.limit, lanes, point)
-    return Priced(Incumbent(point, error, excess), row, disc)
+    constraint, excess = _worst(ctx, program.constraints.rows, program.constraints, lanes, point)
+    return Priced(Incumbent(point, error, excess), row, constraint)
 
 
 def gap(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
     """How far a point is from being feasible with an error of `level`."""
-    if program.discs is None:
+    if program.constraints is None:
         return best.error - level
-    return ctx.xp.maximum(best.error - level, best.excess - program.discs.slope * level)
+    return ctx.xp.maximum(best.error - level, best.excess - program.constraints.slope * level)
 
 
 def better_of(
@@ -66,7 +70,7 @@ def better_of(
 ) -> Incumbent:
     """Keep the point with the smaller gap; NaN never wins."""
     where = ctx.xp.where
-    if program.discs is None:
+    if program.constraints is None:
         wins, excess = new.error < old.error, None
     else:
         wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
@@ -75,10 +79,10 @@ def better_of(
     return Incumbent(point, where(wins, new.error, old.error), excess)
 
 
-def disc_is_worst(program: LinearProgram, found: Priced, level: Array) -> Array:
-    """Whether a disc, rather than the objective, sets the gap of the priced point."""
-    assert program.discs is not None
-    return found.best.excess - program.discs.slope * level > found.best.error - level
+def constraint_is_worst(program: LinearProgram, found: Priced, level: Array) -> Array:
+    """Whether a constraint, rather than the objective, sets the gap of the priced point."""
+    assert program.constraints is not None
+    return found.best.excess - program.constraints.slope * level > found.best.error - level
 
 
 def noise(ctx: Context, best: Incumbent) -> Array:
@@ -91,6 +95,6 @@ def is_solved(ctx: Context, program: LinearProgram, best: Incumbent, level: Arra
     floor = noise(ctx, best)
     allowed = level * (1 + program.rtol) + floor
     solved = best.error <= allowed + program.atol
-    if program.discs is None:
+    if program.constraints is None:
         return solved
-    return solved & (best.excess <= floor + program.discs.slope * allowed)
+    return solved & (best.excess <= floor + program.constraints.slope * allowed)

@@ -7,7 +7,7 @@ slope 1; a constraint has slope 0. Rows are numbered objective first.
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, matvec, vecmat
+from ..._core.arrays import Array, map_tree, matvec, vecmat
 from ..._core.context import Context
 from ..active_rows import ActiveRows
 
@@ -32,16 +32,24 @@ class RowGroup(NamedTuple):
     mix: Array | None
 
 
-class Discs(NamedTuple):
-    block: RowGroup
+class Outline(NamedTuple):
+    """How far each constraint's residual may go from 0."""
+
     radius: Array
-    limit: Array  # the radius and the excess that is tolerated
+    behind: Array | None  # if some rows are intervals: the radius where the residual is negative
+
+
+class Constraints(NamedTuple):
+    rows: RowGroup
+    aim: Outline
+    limit: Outline  # with the excess that is tolerated
+    height: Array | None  # 0 for a row whose imaginary part does not count, else 1
     slope: Array  # 1 in a lane that only looks for a feasible point, else 0
 
 
 class LinearProgram(NamedTuple):
     objective: RowGroup
-    discs: Discs | None
+    constraints: Constraints | None
     seen: Array  # 1 for each coordinate that moves the error, else 0
     norm_bound: Array  # the optimal x is no longer than the optimal error plus this
     rtol: Array
@@ -127,29 +135,44 @@ def fetch(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> tuple[Arra
     return maps, target
 
 
+def fetch_constraints(
+    ctx: Context, constraints: Constraints, lanes: Array, row: Array
+) -> ActiveRows:
+    """As `fetch`, for rows numbered among the constraints. Their slope is left out."""
+    xp, (maps, target) = ctx.xp, fetch(ctx, constraints.rows, lanes, row)
+    if constraints.height is not None:
+        height = ctx.engine.pick(constraints.height, 0 * lanes, row)
+        maps = maps * xp.stack([xp.ones_like(height), height], axis=-1)[..., None]
+    radius, behind = map_tree(lambda x: ctx.engine.pick(x, lanes, row), constraints.aim)
+    return ActiveRows(maps, target, radius, None, behind)
+
+
 def rows_of(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
     """Write out the (lanes, count) rows named; a negative name stands for row 0."""
-    xp, m, discs = ctx.xp, ctx.kind.m, program.discs
+    xp, m, constraints = ctx.xp, ctx.kind.m, program.constraints
     lanes = ctx.arange(row.shape[0])[:, None]
     objective = xp.where((row >= 0) & (row < m), row, 0)
     maps, target = fetch(ctx, program.objective, lanes, objective)
-    if discs is None:
+    if constraints is None:
         return ActiveRows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
-    is_disc = row >= m
-    disc = xp.where(is_disc, row - m, 0)
-    disc_maps, disc_target = fetch(ctx, discs.block, lanes, disc)
+    chosen = row >= m
+    own = fetch_constraints(ctx, constraints, lanes, xp.where(chosen, row - m, 0))
     return ActiveRows(
-        xp.where(is_disc[..., None, None], disc_maps, maps),
-        xp.where(is_disc[..., None], disc_target, target),
-        xp.where(is_disc, ctx.engine.pick(discs.radius, lanes, disc), 0.0),
-        xp.where(is_disc, discs.slope[:, None], 1.0),
+        xp.where(chosen[..., None, None], own.maps, maps),
+        xp.where(chosen[..., None], own.target, target),
+        xp.where(chosen, own.radius, 0.0),
+        xp.where(chosen, constraints.slope[:, None], 1.0),
+        None if own.behind is None else xp.where(chosen, own.behind, 0.0),
     )
 
 
 def lane_bytes(ctx: Context, program: LinearProgram, squares: int) -> int:
     """The memory that one lane sweeps in pricing, and in `squares` matrices like the basis."""
     words = squares * ctx.kind.basis_size**2
-    for block in (program.objective, *([] if program.discs is None else [program.discs.block])):
+    for block in (
+        program.objective,
+        *([] if program.constraints is None else [program.constraints.rows]),
+    ):
         words += sum(2 * part.shape[1] for part in _present(block.target))
         for own in (*block.matrix, block.mix):
             if own is not None and own.shape[0] > 1:

@@ -24,7 +24,7 @@ def strengthen(
     parts = xp.reshape(ctx.stacked(multiplier), (row.shape[0], -1))
     total = xp.sum(size * rows.slope, axis=1)
     value = xp.vecdot(parts, xp.reshape(rows.target, parts.shape))
-    value += xp.sum(size * rows.radius, axis=1)
+    value += xp.sum(size * rows.radius_towards(ctx, ctx.real(multiplier)), axis=1)
     lower = -value / xp.where(total > 0, total, xp.inf)
 
     imbalance = length(xp, vecmat(parts, as_matrix(ctx, rows.maps)))

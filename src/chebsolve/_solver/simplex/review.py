@@ -38,7 +38,9 @@ def _turn_negative_cuts(
     """
     xp, level = ctx.xp, at_least(ctx.xp, basis.vertex[:, -1], 0.0)
     negative = (basis.weight < 0) & ~(unseen_slots(ctx, program) & (basis.row < 0))
-    width = cuts.rows.slope * xp.abs(basis.vertex[:, -1:]) + cuts.rows.radius
+    radius = cuts.rows.radius
+    radius = radius if cuts.rows.behind is None else (radius + cuts.rows.behind) / 2
+    width = cuts.rows.slope * xp.abs(basis.vertex[:, -1:]) + radius
     loss = -2 * xp.sum(xp.where(negative, basis.weight * width, 0.0), axis=1)
     turn = loss > xp.maximum(remaining, 0.25 * (program.rtol * level + program.atol))
     half_turn = xp.where(basis.angle > 0, -1.0, xp.ones_like(basis.angle)) * (ctx.kind.p // 2)

@@ -37,7 +37,7 @@ def _pivots(
         full_pivot=xp.full_like(lower, full_pivot),
         least_progress=full_pivot * noise(ctx, iterate.best),
         usual_blend=xp.full_like(lower, usual_blend(ctx)),
-        unseen=None if program.discs is None else unseen_slots(ctx, program),
+        unseen=None if program.constraints is None else unseen_slots(ctx, program),
     )
     count = ctx.engine.pivots_per_round(size)
     return ctx.engine.repeat(count, lambda iterate: pivot(ctx, program, fixed, iterate), iterate)

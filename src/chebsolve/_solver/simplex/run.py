@@ -42,8 +42,8 @@ def _cold_state(ctx: Context, program: LinearProgram, coarse: bool) -> State:
     multiplier = ctx.full(basis.row.shape, 0, ctx.data_dtype)
     first_gap = tol.NEWTON_GAP_COARSE if coarse else tol.NEWTON_GAP_FINE
     newton_gap = zero + (first_gap if ctx.kind.smooth else -xp.inf)
-    if program.discs is not None:
-        newton_gap = xp.where(program.discs.slope > 0, -xp.inf, newton_gap)
+    if program.constraints is not None:
+        newton_gap = xp.where(program.constraints.slope > 0, -xp.inf, newton_gap)
     progress = Progress(
         pivots=none,
         coarse=suits_single(ctx, program, best, zero) & coarse,

@@ -25,7 +25,7 @@ class Incumbent(NamedTuple):
 
     point: Array
     error: Array
-    excess: Array  # over the limits of the discs; at most 0 if the point is feasible
+    excess: Array  # over the limits of the constraints; at most 0 if the point is feasible
 
 
 class Multipliers(NamedTuple):

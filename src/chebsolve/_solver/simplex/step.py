@@ -7,8 +7,8 @@ from ..._core.context import Context
 from ..cuts import ARTIFICIAL
 from ..pabs import pabs_in
 from .basis import Entering, Leaving, exchange
-from .pricing import Priced, better_of, disc_is_worst, price
-from .program import LinearProgram, fetch
+from .pricing import Priced, better_of, constraint_is_worst, price
+from .program import LinearProgram, fetch, fetch_constraints
 from .ratio import ratio_test
 from .state import Basis, Incumbent
 
@@ -47,28 +47,31 @@ def _entering_cut(
     ctx: Context, program: LinearProgram, lanes: Array, found: Priced, vertex: Array, level: Array
 ) -> Entering:
     """The deepest cut of the priced point's worst row."""
-    xp, discs, point = ctx.xp, program.discs, found.best.point
-    row, tilt, radius = found.objective_row, ctx.error_axis, None
+    xp, constraints, point = ctx.xp, program.constraints, found.best.point
+    row, tilt, own = found.objective_row, ctx.error_axis, None
     maps, target = fetch(ctx, program.objective, lanes, row)
-    if discs is not None and found.disc_row is not None:
-        is_disc, disc = disc_is_worst(program, found, level), found.disc_row
-        disc_maps, disc_target = fetch(ctx, discs.block, lanes, disc)
-        row = xp.where(is_disc, disc + ctx.kind.m, row)
-        maps = xp.where(is_disc[:, None, None], disc_maps, maps)
-        target = xp.where(is_disc[:, None], disc_target, target)
-        tilt = xp.where(is_disc, discs.slope, 1.0)[:, None] * tilt
-        radius = xp.where(is_disc, ctx.engine.pick(discs.radius, lanes, disc), 0.0)
+    if constraints is not None and found.constraint_row is not None:
+        chosen = constraint_is_worst(program, found, level)
+        own = fetch_constraints(ctx, constraints, lanes, found.constraint_row)
+        row = xp.where(chosen, found.constraint_row + ctx.kind.m, row)
+        maps = xp.where(chosen[:, None, None], own.maps, maps)
+        target = xp.where(chosen[:, None], own.target, target)
+        tilt = xp.where(chosen, constraints.slope, 1.0)[:, None] * tilt
     _, angle, unit = pabs_in(ctx, (maps @ point[:, :, None])[:, :, 0] - target)
     normal = ctx.engine.thin_product(unit[:, None, :], maps)[:, 0, :]
     normal -= tilt
     violation = xp.vecdot(normal, vertex) - xp.vecdot(unit, target)
-    return Entering(row, angle, normal, violation if radius is None else violation - radius)
+    if own is not None:
+        violation = violation - xp.where(chosen, own.radius_towards(ctx, unit[:, 0]), 0.0)
+    return Entering(row, angle, normal, violation)
 
 
 def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotState) -> PivotState:
     """One step of the revised simplex in every lane: a pure function with no host read."""
     xp, lanes, basis = ctx.xp, fixed.lanes, iterate.basis
-    level = fixed.lower if program.discs is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
+    level = (
+        fixed.lower if program.constraints is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
+    )
 
     point = iterate.best.point + iterate.blend[:, None] * (basis.vertex - iterate.best.point)
     found = price(ctx, program, lanes, point)

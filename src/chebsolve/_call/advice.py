@@ -1,0 +1,66 @@
+"""Look at a solved call for the faults of its constraints that a status cannot name."""
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.operands import Call, ConstraintArrays
+from .._solver import tolerances as tol
+from .._solver.blocks import BLOCKS
+from .._status import REMEDIES, Status
+
+UNRESOLVED_DISC = (
+    "a disc is so wide that round-off blurs its edge, and z may be well outside it; "
+    "for a one-sided bound, pass constraints=LinearConstraint(A, lb, ub) instead"
+)
+
+_BLUR = {True: 1e-6, False: 1e-2}  # ten times the usual rtol, in double and in single
+
+
+def _faults(kind: str, arrays: ConstraintArrays) -> dict[str, Array]:
+    xp = compat.array_namespace(*(x for x in arrays if x is not None))
+    data = {"A": arrays.A, "centre": arrays.centre}
+    found = {f"{name} has NaN or inf": ~xp.isfinite(x) for name, x in data.items() if x is not None}
+    return found | BLOCKS[kind].faults(xp, arrays)
+
+
+def remedies_for(call: Call) -> dict[Status, str]:
+    """The usual ones, with what is wrong in the numbers of `constraints`, in any problem."""
+    each = zip(call.kind.constraints, call.operands.constraints, strict=True)
+    faults = [
+        f"in constraints[{number}], {words}"
+        for number, ((kind, _), arrays) in enumerate(each)
+        for words, where in _faults(kind, arrays).items()
+        if compat.array_namespace(where).any(where)
+    ]
+    return REMEDIES | ({Status.INVALID_INPUT: "; ".join(faults)} if faults else {})
+
+
+@np.errstate(all="ignore")
+def has_unresolved_disc(call: Call, z: Array, centres: set[str]) -> bool:
+    """Whether z is at the edge of a disc, and round-off blurs that edge on the scale of z.
+
+    Only discs whose `centres` the caller gave can be so.
+    """
+    kind, data, xp = call.kind, call.operands, compat.array_namespace(z)
+    for name, rows, centre, radius in (("g", data.B, data.g, data.c), ("h", None, data.h, data.d)):
+        if name not in centres or radius is None:
+            continue
+        size = xp.abs(centre)
+        # The edge of such a disc passes near 0, as that of few others does.
+        wide = (radius > 0) & (xp.abs(size - radius) < 0.5 * radius)
+        if not xp.any(wide):
+            continue
+        dtype = xp.result_type(z.dtype, centre.dtype, *([] if rows is None else [rows.dtype]))
+        values, reach = xp.astype(z, dtype), xp.max(xp.abs(z), axis=-1, keepdims=True)
+        if rows is not None:
+            rows = xp.astype(rows, dtype)
+            values, reach = (
+                (rows @ values[..., None])[..., 0],
+                reach * xp.max(xp.abs(rows), axis=-1),
+            )
+        blur = tol.CONSTRAINT_ROUNDINGS * kind.eps * size
+        at_edge = radius - xp.abs(values - centre) < blur
+        if xp.any(wide & at_edge & (blur > _BLUR[kind.double] * reach) & (reach > 0)):
+            return True
+    return False

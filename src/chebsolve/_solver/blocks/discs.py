@@ -1,0 +1,113 @@
+"""Discs: |u| <= radius, row by row. The objective is a block of them that the error widens."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from ..._core.arrays import Array, at_least
+from ..._core.context import Context
+from .. import tolerances as tol
+from ..pabs import modulus as polygon_modulus
+from .block import Block, Cones, Modulus, NormalTerms, Tangent
+
+
+@dataclass(frozen=True)
+class DiscCones(Cones):
+    """A second-order cone (t, u) for each row."""
+
+    def size(self, ctx: Context, u: Array) -> Array:
+        return ctx.xp.abs(u)
+
+    def vector(self, ctx: Context, t: Array, u: Array) -> Array:
+        return ctx.xp.concat([t, *ctx.parts(u)], axis=1)
+
+    def conjugate(self, ctx: Context, vector: Array) -> Array:
+        if not ctx.kind.complex_data:
+            return vector[:, 1:, :]
+        return ctx.engine.complex(vector[:, 1:2, :], -vector[:, 2:, :])
+
+    def inner(self, ctx: Context, first: Array, second: Array) -> Array:
+        return ctx.engine.lorentz(first, second, ctx.signature)
+
+    def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
+        space = self.conjugate(ctx, axis)
+        per_t = space * axis[:, :1, :]
+        return NormalTerms(spread, space, None, lambda t: per_t * t)
+
+
+class CentreAndRadius(NamedTuple):
+    centre: Array
+    radius: Array
+
+
+class Round(CentreAndRadius, Block):
+    """What discs and balls share: the `pooled` modulus of u is at most the radius."""
+
+    __slots__ = ()
+
+    def _own(self, ctx: Context, x: Array) -> Array:
+        """Pooled numbers in the shape of `radius`."""
+        return x
+
+    def half_width(self, ctx: Context) -> Array:
+        return self.radius
+
+    def extent(self, ctx: Context) -> Array:
+        return self.half_width(ctx) + ctx.xp.abs(self.centre)
+
+    def excess(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+        return self.pooled(ctx, modulus(u)) - self.half_width(ctx)
+
+    def beyond(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+        size, radius = self.pooled(ctx, modulus(u)), self.half_width(ctx)
+        return ctx.xp.where(size > radius, u * (1 - radius / size), 0.0)
+
+    def scaled(self, ctx: Context, factor: Array) -> Self:
+        return type(self)(self.centre * factor, self.radius * self._own(ctx, factor))
+
+    def aim(self, ctx: Context, u: Array) -> Array:
+        """Where C z is nearest 0, lest a wide disc drag a fit far away."""
+        size, radius = self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
+        return -self.centre * ctx.xp.where(size > radius, radius / size, 1.0)
+
+    def about(self, ctx: Context, u: Array, scale: Array, room: Array) -> Self:
+        own = self._own(ctx, scale)
+        return type(self)(-u * scale, ctx.xp.where(own > 0, self.radius * own, 1.0))
+
+    def widened(self, ctx: Context, margin: Array) -> Self:
+        margin = self._own(ctx, margin)
+        return self._replace(radius=self.radius + ctx.xp.where(self.radius > margin, margin, 0.0))
+
+    def sides(self, ctx: Context) -> tuple[Array, Array]:
+        return (self.half_width(ctx),) * 2
+
+    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent:
+        radius = self.half_width(ctx)
+        finite = ctx.xp.where(ctx.xp.isfinite(radius), radius, 0.0)
+        return Tangent(rows, self.centre, finite, y, radius < 0, radius == 0)
+
+
+class Discs(Round):
+    """The general discs, and then the simple ones."""
+
+    __slots__ = ()
+
+    def cost(self, ctx: Context, y: Array, size: Array) -> Array:
+        return size * ctx.xp.where(size > 0, self.radius, 0.0)
+
+    def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
+        xp, n = ctx.xp, ctx.kind.n
+        if not ctx.kind.simple_discs:
+            return z
+        centre, radius = self.centre[:, -n:], self.radius[:, -n:]
+        middle, half_width = ctx.as_data(ctx.in_field(centre)), radius
+        if ctx.kind.complex_data and not ctx.kind.complex_z:
+            height = xp.abs(xp.imag(centre))
+            half_width = xp.sqrt(at_least(xp, radius - height, 0.0)) * xp.sqrt(radius + height)
+        edge = middle + (z - middle) * (half_width / polygon_modulus(ctx, z - middle))
+        # The edge of a disc with a far centre is vague, and a move to it would not be small.
+        round_off = tol.EDGE_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
+        outside = (polygon_modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(edge)
+        return xp.where(radius == 0, middle, xp.where(outside, edge, z))
+
+    def cones(self) -> Cones:
+        return DiscCones(self.centre.shape[1], self.centre.shape[1])

@@ -1,0 +1,149 @@
+"""Intervals: lower <= Re(u) <= upper, row by row. Each finite end is a half plane.
+
+A row has one real multiplier, which is positive at the upper end and negative at the lower.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from ..._core.arrays import Array, Namespace
+from ..._core.context import Context
+from ..._core.operands import ConstraintArrays
+from ..real_layout import to_numbers, to_real, to_unknowns
+from .block import Block, Cones, Modulus, NormalTerms, Tangent
+
+
+@dataclass(frozen=True)
+class HalfLines(Cones):
+    """Cones of one dimension: t - Re(u) for the upper ends, then t + Re(u) for the lower."""
+
+    start_width = 0.5
+
+    def _net(self, ctx: Context, x: Array) -> Array:
+        return ctx.as_data(x[:, :, : self.rows] - x[:, :, self.rows :])
+
+    def size(self, ctx: Context, u: Array) -> Array:
+        return ctx.xp.concat([ctx.real(u), -ctx.real(u)], axis=2)
+
+    def vector(self, ctx: Context, t: Array, u: Array) -> Array:
+        return t - self.size(ctx, u)
+
+    def conjugate(self, ctx: Context, vector: Array) -> Array:
+        return self._net(ctx, vector)
+
+    def inner(self, ctx: Context, first: Array, second: Array) -> Array:
+        return first * second
+
+    def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
+        ratio = axis * axis - spread
+        root = ctx.xp.sqrt(self.per_row(ctx, ratio))
+        return NormalTerms(0 * root, ctx.as_data(root), None, lambda t: self._net(ctx, ratio * t))
+
+    def per_cone(self, ctx: Context, x: Array) -> Array:
+        return ctx.xp.concat([x, x], axis=2)
+
+    def per_row(self, ctx: Context, x: Array) -> Array:
+        return x[:, :, : self.rows] + x[:, :, self.rows :]
+
+
+class _Ends(NamedTuple):
+    centre: Array  # real, though of the data's type
+    lower: Array
+    upper: Array
+
+
+class Intervals(_Ends, Block):
+    """The caller's ends stay exact: the centre is 0, or the value of an equality."""
+
+    __slots__ = ()
+
+    straight = True
+
+    @staticmethod
+    def faults(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
+        lb, ub = arrays.lb, arrays.ub
+        assert lb is not None and ub is not None  # noqa: PT018
+        return {
+            "lb or ub is NaN": xp.isnan(lb) | xp.isnan(ub),
+            "lb is above ub": lb > ub,
+            "lb is inf, or ub is -inf": (lb == xp.inf) | (ub == -xp.inf),
+        }
+
+    @classmethod
+    def of(cls, ctx: Context, arrays: ConstraintArrays) -> Self:
+        centre = ctx.xp.where(arrays.lb == arrays.ub, arrays.ub, 0.0)
+        return cls(ctx.as_data(centre), arrays.lb - centre, arrays.ub - centre)
+
+    def _nearest(self, ctx: Context, u: Array) -> Array:
+        return ctx.xp.minimum(ctx.xp.maximum(ctx.real(u), self.lower), self.upper)
+
+    def excess(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+        return ctx.xp.maximum(ctx.real(u) - self.upper, self.lower - ctx.real(u))
+
+    def beyond(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+        return ctx.as_data(ctx.real(u) - self._nearest(ctx, u))
+
+    def half_width(self, ctx: Context) -> Array:
+        return self.upper / 2 - self.lower / 2
+
+    def extent(self, ctx: Context) -> Array:
+        xp = ctx.xp
+        if ctx.kind.complex_z:  # the imaginary part is free
+            return xp.full_like(self.upper, xp.inf)
+        return xp.abs(self.centre) + xp.maximum(xp.abs(self.lower), xp.abs(self.upper))
+
+    def scaled(self, ctx: Context, factor: Array) -> Self:
+        return type(self)(*(x * factor for x in self))
+
+    def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
+        xp, rows = ctx.xp, to_real(ctx, rows)
+        alone = (rows != 0) & (xp.count_nonzero(rows, axis=2, keepdims=True) == 1)
+        if not ctx.engine.may_hold(lambda: alone):
+            return z
+        entry = xp.sum(rows, axis=2)
+        ends = [(ctx.real(self.centre) + end) / entry for end in (self.lower, self.upper)]
+        least = xp.max(xp.where(alone, xp.minimum(*ends)[:, :, None], -xp.inf), axis=1)
+        most = xp.min(xp.where(alone, xp.maximum(*ends)[:, :, None], xp.inf), axis=1)
+        x = to_unknowns(ctx, z)
+        inside = xp.minimum(xp.maximum(x, least), most)
+        return to_numbers(ctx, xp.where(xp.isfinite(inside), inside, x))
+
+    def _end_of(self, ctx: Context, y: Array) -> Array:
+        """The end that each multiplier presses on; 0 for none."""
+        xp, y = ctx.xp, ctx.real(y)
+        return xp.where(y > 0, self.upper, xp.where(y < 0, self.lower, 0.0))
+
+    def cost(self, ctx: Context, y: Array, size: Array) -> Array:
+        return ctx.real(y) * self._end_of(ctx, y)
+
+    def admissible(self, ctx: Context, y: Array) -> Array:
+        return ctx.as_data(ctx.xp.where(ctx.xp.isfinite(self._end_of(ctx, y)), ctx.real(y), 0.0))
+
+    def aim(self, ctx: Context, u: Array) -> Array:
+        return u - self.beyond(ctx, u, ctx.xp.abs)
+
+    def about(self, ctx: Context, u: Array, scale: Array, room: Array) -> Self:
+        xp, nearest = ctx.xp, self._nearest(ctx, u)
+        behind, ahead = (
+            xp.where((scale > 0) & (side * scale < room), side * scale, room)
+            for side in (nearest - self.lower, self.upper - nearest)
+        )
+        return type(self)(ctx.as_data((nearest - ctx.real(u)) * scale), -behind, ahead)
+
+    def widened(self, ctx: Context, margin: Array) -> Self:
+        margin = ctx.xp.where(self.half_width(ctx) > margin, margin, 0.0)
+        return self._replace(lower=self.lower - margin, upper=self.upper + margin)
+
+    def sides(self, ctx: Context) -> tuple[Array, Array]:
+        return self.upper, -self.lower
+
+    def cones(self) -> Cones:
+        return HalfLines(self.centre.shape[1], 2 * self.centre.shape[1])
+
+    def cone_limits(self, ctx: Context) -> Array:
+        return ctx.xp.concat(list(self.sides(ctx)), axis=1)[:, None, :]
+
+    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent:
+        equality = self.lower == self.upper
+        target, radius = self.centre + self._end_of(ctx, y), ctx.xp.zeros_like(self.upper)
+        return Tangent(rows, target, radius, y, radius == 0, equality)

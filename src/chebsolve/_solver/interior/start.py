@@ -1,0 +1,125 @@
+"""From a conditioned problem to a cone program, and the point at which its steps start."""
+
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from ..._core.arrays import Array, at_least, map_tree
+from ..._core.context import DONE, Context
+from .. import tolerances as tol
+from ..blocks.block import Cones
+from ..blocks.discs import DiscCones, Discs
+from ..blocks.region import Region
+from ..condition.frame import Frame
+from ..layout import has_cuts, has_straight_rows
+from ..plan import Plan
+from .cone import ConePair
+from .rows import RowMap, Structure, forward
+from .step import Iterate
+from .system import ConeProgram, ConeShape
+
+_MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100
+
+
+class Posed(NamedTuple):
+    """A program, with the data that its steps do not need."""
+
+    program: ConeProgram
+    target: Array
+    slope: Array  # of each row
+    limits: tuple[Array, ...] | None  # the t of each block's cones, at an error of 0
+    region: Region | None  # of all rows, those of A at an error of 0
+
+
+def cones_of(ctx: Context, region: Region | None) -> tuple[Cones, ...]:
+    """The rows of A and the discs have cones of one kind, and go together."""
+    rows = ctx.kind.m + ctx.kind.disc_rows
+    others = () if region is None else region.blocks[bool(ctx.kind.disc_rows) :]
+    return DiscCones(rows, rows), *(block.cones() for block in others)
+
+
+def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
+    xp, blocks = ctx.xp, list(region.blocks)
+    first = Discs(target, xp.zeros_like(ctx.real(target)))
+    if ctx.kind.disc_rows:
+        first = map_tree(lambda *both: xp.concat(both, axis=1), first, blocks.pop(0))
+    return Region((first, *blocks))
+
+
+def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
+    xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, :]
+    if not has_cuts(ctx.kind):  # otherwise the simplex seeks feasible points
+        slope = xp.where(plan.seek_feasible[:, None], 1.0, slope)
+    by_block = zip(structure.cones, structure.by_block(slope[:, None, :]), strict=True)
+    slopes = [cones.per_cone(ctx, own) for cones, own in by_block]
+    rtol = at_least(
+        xp,
+        frame.rtol * tol.INTERIOR_AIM,
+        tol.least_interior_gap(ctx.kind.eps, ctx.kind.smooth or not has_cuts(ctx.kind)),
+    )
+    rtol, atol = rtol[:, None, None], at_least(xp, frame.atol, ctx.kind.eps)[:, None, None]
+    budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
+    most_ridge = ctx.full((1,), tol.MOST_RIDGE)
+    program = ConeProgram(rows, (ConeShape(slopes[0]),), None, rtol, atol, budget, most_ridge)
+    if frame.constraints is None:
+        return Posed(program, frame.target, slope, None, None)
+
+    region = _with_objective(ctx, frame.constraints.region, frame.target)
+    # Half planes can leave no room between them, as the two sides of an equality do, and their
+    # multipliers then grow as the shifts shrink. So every other retry treats them as equalities,
+    # and stops when the gap is closed: it is the bound that it is for.
+    wary = (plan.retries % 2 == 1)[:, None, None] if has_straight_rows(ctx.kind) else None
+    shapes = []
+    for block, own in zip(region.blocks, slopes, strict=True):
+        half_width = block.cones().per_cone(ctx, block.half_width(ctx)[:, None, :])
+        room = xp.where(wary, 0.0, half_width) if block.straight else half_width
+        shapes.append(ConeShape(own, room, ctx.as_real(half_width > rtol)))
+    least_shift = xp.full_like(rtol, ctx.kind.eps)
+    if wary is not None:
+        least_shift = xp.where(wary, xp.inf, least_shift)
+    program = program._replace(shapes=tuple(shapes), least_shift=least_shift)
+    limits = tuple(block.cone_limits(ctx) for block in region.blocks)
+    return Posed(program, region.centre(ctx), slope, limits, region)
+
+
+def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Array) -> Iterate:
+    """x = 0, with the same gap in every cone."""
+    xp, program, count = ctx.xp, posed.program, posed.target.shape[0]
+    error, each_gap = ctx.full((count, 1, 1), tol.START_ROOM), tol.START_ROOM / ctx.kind.m
+    pairs, going = [], []
+    for k, u in enumerate(structure.by_block(-posed.target[:, None, :])):
+        cones, slope = structure.cones[k], program.shapes[k].slope
+        size, t, shift = cones.size(ctx, u), slope * error, None
+        if posed.limits is None:
+            going.append(xp.max(size, axis=2) > program.atol[:, 0, :])
+        else:
+            outside = tol.START_ROOM * size + cones.start_width - posed.limits[k]
+            shift = at_least(xp, outside, 0.0) * (1 - slope)
+            t = t + posed.limits[k] + shift
+            going.append(xp.any(size - posed.limits[k] > slope * program.atol, axis=2))
+        slack = cones.vector(ctx, t, u)
+        dual = xp.concat([each_gap / slack[:, :1, :], 0 * slack[:, 1:, :]], axis=1)
+        pairs.append(ConePair(slack, dual, xp.full_like(t, each_gap), shift))
+    steps = ctx.integers((count,), 0)
+    return Iterate(
+        phase=xp.where(wanted & reduce(or_, going)[:, 0] & (program.budget > 0), steps, DONE),
+        x=ctx.full((count, ctx.kind.basis_size - 1), 0),
+        error=error,
+        pairs=tuple(pairs),
+        gap=error * (sum(cones.count for cones in structure.cones) / ctx.kind.m),
+        closed=None if posed.limits is None else error < 0,
+        steps=steps,
+        ridge=ctx.full((count, 1), 1),
+    )
+
+
+def slacks_at(
+    ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array, shifts: list[Array]
+) -> list[Array]:
+    offsets = structure.by_block((forward(ctx, posed.program.rows, x) - posed.target)[:, None, :])
+    slacks = []
+    for k, u in enumerate(offsets):
+        t = posed.program.shapes[k].slope * error
+        t = t if posed.limits is None else t + posed.limits[k] + shifts[k]
+        slacks.append(structure.cones[k].vector(ctx, t, u))
+    return slacks

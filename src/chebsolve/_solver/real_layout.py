@@ -1,0 +1,29 @@
+"""Complex unknowns as real ones.
+
+They are the real and imaginary parts of conj(z) in turn, so that Re(row @ z) is a plain dot
+product with the row's own parts, and neither needs a copy.
+"""
+
+from .._core.arrays import Array
+from .._core.context import Context
+
+
+def to_real(ctx: Context, rows: Array) -> Array:
+    """Rows of the data's type as maps from the real unknowns to their real part."""
+    return ctx.engine.to_pairs(rows) if ctx.kind.complex_z else ctx.real(rows)
+
+
+def to_unknowns(ctx: Context, z: Array) -> Array:
+    return to_real(ctx, ctx.conj(z))
+
+
+def to_numbers(ctx: Context, x: Array) -> Array:
+    """The inverse of `to_unknowns`, along the last axis."""
+    return ctx.conj(ctx.engine.from_pairs(x)) if ctx.kind.complex_z else ctx.as_data(x)
+
+
+def for_real_unknowns(ctx: Context, rows: Array) -> Array:
+    """Rows of the data's type that give the same values from the real unknowns."""
+    if not ctx.kind.complex_z:
+        return rows
+    return ctx.engine.complex(to_real(ctx, rows), to_real(ctx, -1j * rows))
