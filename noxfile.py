@@ -14,7 +14,7 @@ nox.options.error_on_missing_interpreters = True
 EXTRAS = ["jax", "dask", "plot", "progress", "matlab", "fast"]
 TESTING = ["-e", f".[{','.join(EXTRAS)}]", "pytest", "pytest-xdist"]
 TESTING += ["clarabel", "array-api-strict", "distributed", "zarr", "pandas"]
-PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "cvxopt"]
+PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "cvxopt", "highspy"]
 ONE_BLAS_THREAD = dict.fromkeys(
     ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )

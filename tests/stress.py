@@ -208,6 +208,8 @@ def main():
     flags, failed = parser.parse_args(), False
     if flags.large and flags.backend == "jax":
         parser.error("--large gives each problem a shape of its own, which JAX would compile")
+    if flags.backend == "jax":  # as would the sizes of their constraints
+        flags.kinds = ["discs"]
     chosen = [x for kind in flags.kinds for x in KINDS[kind]]
     chosen = [x for x in chosen if not flags.family or x.__name__ in flags.family]
     for method, precision in product(flags.method, flags.precision):

@@ -47,6 +47,7 @@ def test_a_tiny_matrix_loosens_no_equality(solve, rng, dtype, tiny):
     assert abs(f8(z).sum() - 1) <= 16 * np.finfo(dtype).eps
 
 
+@pytest.mark.filterwarnings("ignore:a disc is so wide")
 def test_a_wide_disc_has_no_wide_margin(solve):
     problem = {"A": np.ones((1, 1)), "f": np.zeros(1), "h": 5e9 + 1, "d": 5e9}
     assert check_optimal(problem, solve(problem)).z == pytest.approx([1], abs=1e-5)

@@ -1,9 +1,11 @@
 """Problems that are degenerate, deficient in rank, badly scaled or large."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pytest
+from constrained_families import WITH_HALF_PLANES, WITH_NORMS
 from families import FAMILIES, case_of, extreme_radii
 from judge import INFEASIBLE, OPTIMAL, check, check_optimal
 from known import KNOWN, X0, dolph_chebyshev, lowpass
@@ -20,6 +22,7 @@ from chebsolve._solver.simplex import run
 def solve_quietly(problem, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", chebsolve.UnsolvedWarning)
+        warnings.filterwarnings("ignore", "a disc is so wide")
         return chebsolve.solve(**problem, **options)
 
 
@@ -64,11 +67,35 @@ def test_families_are_right_in_single_precision(family, method):
     assert decided >= 5
 
 
+@pytest.mark.parametrize("seeds", [4, *slow(16)])
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [*product(WITH_HALF_PLANES, ["simplex", "interior"]), *product(WITH_NORMS, ["auto"])],
+    ids=lambda x: getattr(x, "__name__", x),
+)
+def test_half_planes_and_norms_are_decided_and_right(family, method, seeds):
+    for seed in range(seeds):
+        case = case_of(family, seed, single=seed % 4 == 2)
+        result = solve_case(case, seed, method=method)
+        assert result.status in (OPTIMAL, INFEASIBLE) or may_stay_undecided(family, case), seed
+        judge(case, result)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"), [("weak_objective", 19), ("shapes", 141), ("sparse_limits", 182)]
+)
+def test_multipliers_survive_a_barely_active_norm_or_a_set_with_no_interior(name, seed):
+    case = case_of(next(x for x in WITH_NORMS if x.__name__ == f"norms_{name}"), seed)
+    result = solve_case(case, 0)
+    assert result.success
+    judge(case, result)
+
+
 @pytest.mark.parametrize("seed", [21, *slow(35, 37)])
 def test_a_remote_feasible_point_does_not_mislead_the_retries(seed):
     """Many wide discs act as half planes, and the first feasible point has a huge error."""
     case = case_of(extreme_radii, seed, large=True)
-    result = chebsolve.solve(**case.posed)
+    result = solve_quietly(case.posed)
     assert result.success
     judge(case, result)
 

@@ -100,6 +100,7 @@ def test_an_answer_out_of_range_is_not_optimal(rng, scale):
 
 
 @pytest.mark.parametrize(("radius", "status"), [(1, OPTIMAL), (1e9, INACCURATE)])
+@pytest.mark.filterwarnings("ignore:a disc is so wide")
 def test_explicit_tolerances_are_met_or_the_status_says_not(method, radius, status):
     rng = np.random.default_rng(0)
     problem = {"A": rng.random((120, 30)), "f": 3 * rng.random(120), "h": radius, "d": radius}

@@ -44,7 +44,7 @@ def has_unresolved_disc(call: Call, z: Array, centres: set[str]) -> bool:
     """
     kind, data, xp = call.kind, call.operands, compat.array_namespace(z)
     for name, rows, centre, radius in (("g", data.B, data.g, data.c), ("h", None, data.h, data.d)):
-        if name not in centres or radius is None:
+        if name not in centres or centre is None or radius is None:
             continue
         size = xp.abs(centre)
         # The edge of such a disc passes near 0, as that of few others does.

@@ -20,7 +20,7 @@ from .._solver.solution import Solution, blank_solution
 from . import lapack
 from .chunks import ShrinkingChunks
 from .device import DeviceEngine
-from .host import NUMPY, HostEngine
+from .host import NUMPY, HostEngine, keep_freed_memory
 from .threads import blas_limit, for_each
 
 _HOST_BUDGET = 384 << 20  # for all threads together
@@ -83,6 +83,7 @@ def solve_eagerly(home: Home, call: Call, workers: int, report: Report) -> Solut
     check_memory(call, host_memory() if on_device is None else on_device)
     engine: Engine
     if home.library is libraries.NUMPY:
+        keep_freed_memory()
         threads = _useful_threads(call, workers)
         if call.kind.interior and call.kind.basis_size > lapack.FROM_ORDER:
             lapack.scipy_lapack()  # it brings a BLAS of its own, whose threads must be limited too

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
 from typing import Any
 
@@ -18,6 +18,7 @@ from .portable import PortablePrimitives
 
 _TILE_BYTES = 4 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 12 << 20
+_LARGEST_RAISING_BLOCK = 31 << 20
 _COMPLEX = {4: np.complex64, 8: np.complex128}
 _SMALL_GRAM = 40
 _WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
@@ -51,6 +52,14 @@ class _DirectNumpy:
 
 
 NUMPY = _DirectNumpy()
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc returns freed memory to the system, at a page fault for each page that is used again,
+    until it has seen a larger block freed. This one is never touched, and so costs nothing.
+    """
+    np.empty(_LARGEST_RAISING_BLOCK, np.uint8)
 
 
 def cpu_round(basis_size: int) -> int:

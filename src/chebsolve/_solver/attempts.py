@@ -15,7 +15,14 @@ from .condition.factor import Factor, orthonormalise, rank_of
 from .condition.joint import joint_axes
 from .imbalance import Reach, by_exact_balance, reach_of, within_reach
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
-from .layout import callers_basis, callers_dual, has_straight_rows, solvers_basis, solvers_dual
+from .layout import (
+    callers_basis,
+    callers_dual,
+    has_cuts,
+    has_straight_rows,
+    solvers_basis,
+    solvers_dual,
+)
 from .plan import Plan
 from .problem import Problem, prepare, snapped
 from .refine import refine_dual, refine_point, without_noise
@@ -82,7 +89,9 @@ def _by_interior(
 ) -> Offer:
     problem, scales, wanted = task.problem, task.scales, task.problem.valid & (old.phase != DONE)
     if own_basis:
-        return attempt_in_own_basis(ctx, problem, scales, tolerances, plan, wanted)
+        # Where it can, the simplex has had its try at the warm start.
+        warm = None if task.warm is None or has_cuts(ctx.kind) else task.warm[:2]
+        return attempt_in_own_basis(ctx, problem, scales, tolerances, plan, wanted, warm)
     axes, reach = _axes(ctx, task, plan, False)
     return attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted), reach
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from .._core.arrays import Array
 from .._core.context import Context, Kind
-from .blocks import BLOCKS, Block
+from .blocks import BLOCKS
+from .blocks.block import Block
 
 
 class Group(NamedTuple):
@@ -44,6 +45,10 @@ def has_cuts(kind: Kind) -> bool:
 
 def has_straight_rows(kind: Kind) -> bool:
     return any(group.block.straight for group in groups_of(kind))
+
+
+def is_all_straight(kind: Kind) -> bool:
+    return not kind.disc_rows and all(group.block.straight for group in groups_of(kind))
 
 
 @cache

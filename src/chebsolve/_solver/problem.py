@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._core.arrays import Array, join, map_tree, matvec
 from .._core.context import Context
 from .._core.operands import ConstraintArrays, Operands
-from .blocks import Block
+from .blocks.block import Block
 from .blocks.discs import Discs
 from .blocks.region import Region
 from .layout import groups_of, has_straight_rows
@@ -77,7 +77,8 @@ def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
         for rows, centre, radius in ((chunk.B, chunk.g, chunk.c), (None, chunk.h, chunk.d))
         if radius is not None
     ]
-    matrices, blocks = [], []
+    matrices: list[Array] = []
+    blocks: list[Block] = []
     if discs:
         rows, centre, radius = map_tree(joined, *discs)
         matrices, blocks = [rows], [Discs(screen.widened(centre), screen.widened(radius))]

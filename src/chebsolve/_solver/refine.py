@@ -92,7 +92,7 @@ def refine_point(
     xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, all_rows(ctx, problem)
     step = bounded_step(ctx, problem, scales, scales.step * (scales.data[:, None] + tiny(ctx)))
     region = problem.region
-    half_width = region and region.half_width(ctx)
+    half_width: Array = region and region.half_width(ctx)
     if ctx.kind.simple_discs:
         step = xp.where(half_width[:, ctx.kind.l : ctx.kind.disc_rows] > 0, step, 0.0)
     step = step * reciprocal(xp, xp.max(step, axis=1, keepdims=True))

@@ -47,7 +47,7 @@ EQUALITY_WEIGHT = 30.0
 HALF_PLANE_WIDTH = 30.0
 """In moves of its row. A half plane then shapes only the directions in which A is weak."""
 
-OPEN_SIDE, OPEN_SIDE_GROWTH = 1e3, 1e2
+OPEN_SIDE, OPEN_SIDE_GROWTH = 1e2, 1e2
 """A method closes the open side of a half plane this many units away, and a retry further."""
 
 GAP_AIM = 0.7
@@ -189,6 +189,9 @@ RIDGE_GROWTH, MOST_RIDGE = 16, 1e4
 
 NEARLY_RIGHT = 100
 """Times the least gap: an answer this near leaves nothing for another interior attempt."""
+
+POLISHED_ROUNDINGS = 16
+"""Cones that are met this closely leave Newton's method nothing to do."""
 
 CONFLICT_GAP = 1e6
 """Discs that are worth this many units of error to widen probably cannot be met."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
 from .. import tolerances as tol
+from ..layout import has_straight_rows
 from ..problem import Problem, weigh
 from ..scales import Scales, constraint_terms, row_terms
 from .factor import Factor, coordinates, kept_directions
@@ -96,9 +97,12 @@ def least_squares(
     centre = region and region.centre(ctx)
     first = correction(weigh(problem, problem.f), centre)
     own_miss = region and centre - matvec(problem.C, first)
-    change = correction(weigh(problem, problem.f - matvec(problem.A, first)), own_miss)
+    miss = problem.f - matvec(problem.A, first)
+    change = correction(weigh(problem, miss), own_miss)
     z = first + change
     # Heavy rows leak their round-off into the fit, which then takes longer to settle.
     moved = xp.max(xp.abs(change) / scales.step, axis=1)
     unsettled = moved > tol.CANCELLATION * ctx.kind.eps * xp.max(xp.abs(z) / scales.step, axis=1)
+    if has_straight_rows(ctx.kind):  # their aim moves with z, and need only be near
+        unsettled &= moved > xp.max(xp.abs(miss), axis=1) / 4
     return ctx.engine.where_needed(unsettled, lambda: ctx.engine.repeat(_MORE_FITS, refit, z), z)

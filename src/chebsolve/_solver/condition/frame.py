@@ -8,6 +8,7 @@ from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..blocks.region import Region
+from ..layout import is_all_straight
 from ..plan import Plan
 from ..problem import Problem
 from ..scales import Scales, constraint_terms
@@ -59,10 +60,12 @@ def frame_about(
     if region is not None:
         offset, row_length = -own_miss, region.pooled(ctx, row_length)
         outside = region.excess(ctx, offset)
+        # Half planes that the lanes share keep one gain, and so one matrix.
+        common = is_all_straight(ctx.kind) and row_length.shape[0] == 1 < origin.shape[0]
         if_zero_row = (
             xp.maximum(region.pooled(ctx, xp.abs(offset)), outside) / unit_of(ctx, data)[:, None]
         )
-        gain = reciprocal(xp, xp.where(row_length > 0, row_length, if_zero_row))
+        gain = reciprocal(xp, xp.where(row_length > 0, row_length, 1.0 if common else if_zero_row))
         edge_round_off = eps * constraint_terms(ctx, problem, scales, origin)
         excess = (outside - edge_round_off) * gain
         excess = xp.where(xp.isnan(excess), -xp.inf, excess)
@@ -76,7 +79,8 @@ def frame_about(
         if (straight := region.straight(ctx)) is not None:
             span = xp.where(straight, -outside, span)
             room = tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(plan.retries)[:, None]
-        gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
+        if not common:
+            gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
         scale = gain * per_unit
         blurred = tol.CONSTRAINT_ROUNDINGS / 4 * edge_round_off * scale
         # If an edge is lost in round-off, aim at the far side of that.

@@ -9,6 +9,7 @@ import math
 from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
 from ..._core.context import Context
 from .. import tolerances as tol
+from ..layout import is_all_straight
 from ..plan import Plan
 from ..problem import Problem, offsets, weigh
 from ..scales import Scales, bounded_step, constraint_terms
@@ -46,6 +47,12 @@ def _likely_error(
     ), outside
 
 
+def _share(ctx: Context, problem: Problem) -> Array:
+    """Many constraints together weigh no more than n do."""
+    rows = max(1, problem.C.shape[1] / ctx.kind.n)
+    return typical_weight(ctx, problem)[:, None] / math.sqrt(rows)
+
+
 def constraint_weights(
     ctx: Context, problem: Problem, scales: Scales, plan: Plan, error: Array, outside: Array = None
 ) -> Array:
@@ -74,8 +81,7 @@ def constraint_weights(
         likely = tol.HALF_PLANE_WIDTH * row_size + at_least(xp, -outside, 0.0)
         # The weight acts on the imaginary part too, which no interval holds.
         width = xp.where(straight & ((likely < width) | ctx.kind.complex_z), likely, width)
-    share = typical_weight(ctx, problem) / math.sqrt(max(1, problem.C.shape[1] / ctx.kind.n))
-    return error * share[:, None] * reciprocal(xp, width)
+    return error * _share(ctx, problem) * reciprocal(xp, width)
 
 
 def _separate_unseen(ctx: Context, joint: Factor, rows: int, terms: Array) -> tuple[Factor, Array]:
@@ -98,9 +104,15 @@ def joint_axes(
 
     That is quicker, but loses the light rows beside a very heavy one.
     """
-    xp, root, on = ctx.xp, math.sqrt(ctx.kind.m), ctx.as_real(~plan.seek_feasible)[:, None]
-    error, outside = _likely_error(ctx, problem, factor, scales, plan)
-    weights = constraint_weights(ctx, problem, scales, plan, error, outside)
+    xp, root, seek = ctx.xp, math.sqrt(ctx.kind.m), plan.seek_feasible
+    if reduce and is_all_straight(ctx.kind):
+        # Half planes have no width of their own, so lanes that share them share coordinates too.
+        width, seek = tol.HALF_PLANE_WIDTH * scales.row_size, ctx.full((1,), False, xp.bool)
+        weights = _share(ctx, problem) * reciprocal(xp, width)
+    else:
+        error, outside = _likely_error(ctx, problem, factor, scales, plan)
+        weights = constraint_weights(ctx, problem, scales, plan, error, outside)
+    on = ctx.as_real(~seek)[:, None]
 
     top, top_weights = problem.A, weigh(problem, xp.ones_like(scales.abs_f))
     if reduce:
@@ -113,6 +125,6 @@ def joint_axes(
     terms = typical_weight(ctx, problem)[:, None] * reciprocal(xp, scales.step)
     joint, seen = _separate_unseen(ctx, joint, rows, terms)
     objective = joint.Q[:, :rows, :] * ctx.as_real(seen)[:, None, :]
-    seen = select(xp, plan.seek_feasible, kept_directions(ctx, joint), seen)
+    seen = select(xp, seek, kept_directions(ctx, joint), seen)
     outer = factor.Q if reduce else None
     return Axes(joint.transform, objective, outer, joint.Q[:, rows:, :], weights, seen)

@@ -22,12 +22,14 @@ from ..condition.frame import Frame, frame_about, frame_of
 from ..condition.joint import constraint_weights
 from ..cuts import basis_of_multipliers
 from ..imbalance import Reach, reach_of
+from ..layout import has_cuts
 from ..plan import Plan
 from ..problem import Problem, straight_rows, weigh
-from ..real_layout import to_numbers
+from ..real_layout import to_numbers, to_unknowns
 from ..scales import Scales
 from ..solution import Candidate
 from .finish import finish
+from .polish import from_an_answer, from_the_path, polished
 from .rows import (
     RowMap,
     Structure,
@@ -111,9 +113,8 @@ def _in_single(
         )
     going = xp.where(end.steps < program.budget, start.phase, DONE)
     carried = end._replace(pairs=tuple(pairs), closed=start.closed, ridge=start.ridge)
-    return select(xp, reduce(and_, inside)[:, 0], carried, start)._replace(
-        phase=going, steps=end.steps
-    )
+    usable = reduce(and_, inside)[:, 0] & (start.phase != DONE)
+    return select(xp, usable, carried, start)._replace(phase=going, steps=end.steps)
 
 
 def _run(
@@ -126,16 +127,32 @@ def _run(
     transform: Array | None,
     rank: Array,
     condition: Array,
+    warm: tuple[Array, Array] | None = None,
 ) -> Candidate:
+    """`warm` has an earlier z and its multipliers, for an attempt in the caller's own basis."""
     xp, m = ctx.xp, ctx.kind.m
     posed = pose(ctx, structure, rows, frame, plan)
     lane_bytes, end = (
         _lane_bytes(ctx, structure, rows),
         first_iterate(ctx, structure, posed, wanted),
     )
+    if warm is not None and frame.constraints is not None:
+        x = to_unknowns(ctx, (warm[0] - frame.origin) * (1 / frame.unit)[:, None])
+        per_gain = reciprocal(xp, frame.constraints.gain)
+        dual = xp.concat([warm[1][:, :m], warm[1][:, m:] * per_gain], axis=1)
+        guess = from_an_answer(ctx, structure, posed, end, x, dual)
+        end = polished(ctx, structure, posed, guess, end.phase != DONE, end)
+    going = end.phase
     if ctx.kind.double and wanted.shape[0] * lane_bytes > ctx.engine.single_pays_from:
         end = _in_single(ctx, structure, posed, end, condition)
     end = _iterate(ctx, structure, posed.program, end)
+    if not has_cuts(ctx.kind):
+        finer = (going != DONE) & (frame.rtol * tol.INTERIOR_AIM < posed.program.rtol[:, 0, 0])
+        end = ctx.engine.where_needed(
+            finer,
+            partial(polished, ctx, structure, posed, from_the_path(ctx, end), finer, end),
+            end,
+        )
     x, dual, share = ctx.engine.in_tiles(partial(finish, ctx, structure), lane_bytes, posed, end)
     move, basis = to_numbers(ctx, x), _basis(ctx, dual, share)
     move = move if transform is None else matvec(transform, move)
@@ -201,6 +218,7 @@ def attempt_in_own_basis(
     tolerances: Tolerances,
     plan: Plan,
     wanted: Array,
+    warm: tuple[Array, Array] | None,
 ) -> tuple[Candidate, Reach]:
     """This needs no factor of A, and keeps its structure. Ill-conditioned lanes are skipped."""
     xp, kind, matrix = ctx.xp, ctx.kind, stacked_rows(ctx, problem.A, problem.C)
@@ -236,7 +254,7 @@ def attempt_in_own_basis(
     if frame.constraints is not None:
         rows = with_gain(frame.constraints.gain)
     rank = xp.where(usable, ctx.integers(usable.shape, kind.n), 0)
-    found = _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank, condition)
+    found = _run(ctx, structure, rows, frame, plan, wanted & usable, None, rank, condition, warm)
     # The probe's entries are below 1/2, so the condition is at least twice its estimate.
     step = xp.sqrt((condition + 1) * (2 * kind.m))[:, None] / columns
     return found, reach_of(ctx, problem, step, weights)

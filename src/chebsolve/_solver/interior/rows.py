@@ -104,6 +104,8 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
     for start in range(0, height, piece):
         span = slice(start, min(start + piece, height))
         weighted = to_real(ctx, factors[:, :, span, None] * matrix[:, None, span, :])
+        if ctx.kind.complex_data and not ctx.kind.complex_z:
+            weighted = weighted + 0  # BLAS takes no strided view
         weighted = xp.reshape(weighted, (count, -1, weighted.shape[-1]))
         if normal is None:
             normal = ctx.engine.gram(weighted)

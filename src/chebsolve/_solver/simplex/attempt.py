@@ -35,8 +35,10 @@ def _row_gain(ctx: Context, frame: Frame, row: Array) -> Array:
     xp, m = ctx.xp, ctx.kind.m
     if frame.constraints is None:
         return ctx.full((1, 1), 1)
-    lanes = ctx.arange(row.shape[0])[:, None]
-    return xp.where(row < m, 1.0, frame.constraints.gain[lanes, xp.where(row < m, 0, row - m)])
+    gain = frame.constraints.gain
+    return xp.where(
+        row < m, 1.0, gain[ctx.arange(gain.shape[0])[:, None], xp.where(row < m, 0, row - m)]
+    )
 
 
 def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: bool) -> RowGroup:

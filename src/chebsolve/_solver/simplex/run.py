@@ -105,7 +105,9 @@ def _stages(ctx: Context, program: LinearProgram, coarse: bool) -> list[Stage | 
 def run_simplex(ctx: Context, program: LinearProgram, wanted: Array, guess: Guess | None) -> State:
     """Solve the lanes where `wanted` holds."""
     xp = ctx.xp
-    coarse = ctx.kind.double and wanted.shape[0] * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
+    # Without Newton's method the basis must be inverted afresh in double, a cost for each lane.
+    lanes = wanted.shape[0] if ctx.kind.smooth else 1
+    coarse = ctx.kind.double and lanes * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
     state = _cold_state(ctx, program, coarse)
     if guess is not None:
         state = _warm_state(ctx, program, state, guess)
