@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from peers import PEERS, cone_form, stacked
-from workloads import Workload, batch_size
+from peers import LINEAR_PEERS, PEERS, cone_form, stacked
+from workloads import Workload, batch_size, has_complex_z
 
 import chebsolve
 from chebsolve._cli.backends import backend, timed_solve
@@ -35,6 +35,11 @@ def is_solved(problem: Workload, k: int, z: Any, lower_bound: float, slack: floa
     rows, targets, radii = stacked(problem, k)
     size, objective = abs(rows @ z - targets), np.isnan(radii)
     error, excess = size[objective].max(), (size - radii)[~objective].max(initial=0)
+    for each in problem.get("constraints", ()):
+        if isinstance(each, chebsolve.NormConstraint):
+            excess = max(excess, np.linalg.norm(each.A @ z) - each.ub)
+        else:
+            excess = max(excess, *((each.A @ z).real - each.ub), *(each.lb - (each.A @ z).real))
     return bool(max(error - lower_bound, excess) <= slack * max(error, 1))
 
 
@@ -73,12 +78,12 @@ def peak_bytes(run: Callable[[], Any]) -> int:
 def _peer_run(problem: Workload, name: str, lower: Any) -> tuple[Callable[[], Any], int, int]:
     """A peer's run, the number of problems in it, and how many it fails."""
     total, n = batch_size(problem), problem["A"].shape[-1]
-    count = min(total, 2)
+    count, peer = min(total, 2), (PEERS | LINEAR_PEERS)[name]
     if total > 2:
-        each = seconds_of(PEERS[name](cone_form(problem, 2), RTOL)) / 2
+        each = seconds_of(peer(cone_form(problem, 2), RTOL)) / 2
         count = min(total, max(4, int(_PEER_SECONDS / each)))
-    run = PEERS[name](cone_form(problem, count), RTOL)
-    points = [x[:n] if problem.get("real") else x[:n] + 1j * x[n:-1] for x in run()]
+    run = peer(cone_form(problem, count), RTOL)
+    points = [x[:n] + 1j * x[n:-1] if has_complex_z(problem) else x[:n] for x in run()]
     # A peer measures its tolerance in its own way, so it is allowed ten times ours.
     failures = sum(not is_solved(problem, k, z, lower[k], 10 * RTOL) for k, z in enumerate(points))
     return run, count, failures

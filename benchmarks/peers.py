@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from workloads import Workload, batch_size
+from workloads import Workload, batch_size, has_complex_z
+
+from chebsolve import LinearConstraint
 
 Run = Callable[[], list[Any]]
 
 
 class Cones(NamedTuple):
-    """Minimise x[-1] with h - G x in a zero cone and then in three-dimensional cones."""
+    """Minimise x[-1] with h - G x zero, then non-negative, then in second-order cones."""
 
     G: list[Any]  # one matrix if the problems share it
     h: list[Any]
     zeros: int
+    signs: int
+    sizes: list[int]
 
     @property
     def cost(self) -> Any:
         return np.eye(self.G[0].shape[1])[-1]
-
-    @property
-    def count(self) -> int:
-        return (self.G[0].shape[0] - self.zeros) // 3
 
 
 def stacked(problem: Workload, k: int) -> tuple[Any, Any, Any]:
@@ -48,21 +48,52 @@ def stacked(problem: Workload, k: int) -> tuple[Any, Any, Any]:
     return rows, targets, radii
 
 
+def _real_maps(problem: Workload, rows: Any) -> Any:
+    """Rows as maps from the real unknowns and the error."""
+    rows = np.hstack([rows, 1j * rows]) if has_complex_z(problem) else rows
+    return np.column_stack([rows, np.zeros(len(rows))])
+
+
+def _cones_of(problem: Workload, k: int) -> tuple[list[Any], list[Any], list[Any]]:
+    """The pairs (G, h) of the equalities, the inequalities and the cones, with an axis of cones."""
+    rows, targets, radii = stacked(problem, k)
+    rows, slope = _real_maps(problem, rows), -1.0 * np.isnan(radii)
+    G = np.stack([np.outer(slope, np.eye(rows.shape[1])[-1]), rows.real, rows.imag], axis=1)
+    h = np.stack([np.nan_to_num(radii), targets.real, targets.imag], axis=1)
+    equal, cone = radii == 0, (radii != 0) & ~np.isinf(radii)
+    zeros, signs, cones = [(G[equal, 1:], h[equal, 1:])], [], [(G[cone], h[cone])]
+    if not np.iscomplexobj(rows):  # a linear program
+        signs, cones = (
+            [(G[cone, 0] + x * G[cone, 1], h[cone, 0] + x * h[cone, 1]) for x in (1, -1)],
+            [],
+        )
+    for each in problem.get("constraints", ()):
+        rows = _real_maps(problem, each.A)
+        if isinstance(each, LinearConstraint):
+            for sign, end in ((1, each.ub), (-1, each.lb)):
+                signs += [(sign * rows.real, np.full(len(rows), sign * end))] * bool(
+                    np.isfinite(end)
+                )
+        else:
+            G = np.vstack([0 * rows[:1].real, rows.real, rows.imag])
+            cones.append((G[None], each.ub * np.eye(1, len(G))))
+    return zeros, signs, cones
+
+
 def cone_form(problem: Workload, count: int) -> Cones:
-    matrices, rights, zeros = [], [], 0
+    """Each of `constraints` must be the same in all problems, with scalar limits and no centre."""
+    matrices, rights = [], []
     for k in range(count):
-        rows, targets, radii = stacked(problem, k)
-        rows = rows if problem.get("real") else np.hstack([rows, 1j * rows])
-        G = np.zeros((len(rows), 3, rows.shape[1] + 1))
-        G[:, 0, -1], G[:, 1, :-1], G[:, 2, :-1] = -1.0 * np.isnan(radii), rows.real, rows.imag
-        h = np.stack([np.nan_to_num(radii), targets.real, targets.imag], axis=1)
-        equal, cone = radii == 0, (radii != 0) & ~np.isinf(radii)
-        zeros = 2 * int(equal.sum())
-        G = np.vstack([G[equal, 1:].reshape(-1, G.shape[2]), G[cone].reshape(-1, G.shape[2])])
-        matrices.append(sparse.csc_matrix(G))
-        rights.append(np.concatenate([h[equal, 1:].ravel(), h[cone].ravel()]))
+        zeros, signs, cones = _cones_of(problem, k)
+        pairs = zeros + signs + cones
+        matrices.append(
+            sparse.csc_matrix(np.vstack([G.reshape(-1, G.shape[-1]) for G, _ in pairs]))
+        )
+        rights.append(np.concatenate([h.ravel() for _, h in pairs]))
     shared = all((matrices[0] != G).nnz == 0 for G in matrices)
-    return Cones(matrices[:1] if shared else matrices, rights, zeros)
+    rows = [sum(h.size for _, h in group) for group in (zeros, signs)]
+    sizes = [h.shape[1] for _, h in cones for _ in h]
+    return Cones(matrices[:1] if shared else matrices, rights, *rows, sizes)
 
 
 def _split(cones: Cones) -> list[tuple[Any, Any]]:
@@ -74,14 +105,14 @@ def qoco(cones: Cones, rtol: float) -> Run:
     from qoco import QOCO
 
     matrices, cost, zeros = _split(cones), cones.cost, cones.zeros
-    sizes = np.full(cones.count, 3)
+    sizes = np.array(cones.sizes, int)
 
     def set_up(k: int) -> Any:
         (A, G), h, solver = matrices[k], cones.h[k], QOCO()
         b = h[:zeros] if zeros else None
         solver.setup(
-            len(cost), G.shape[0], zeros, None, cost, A, b, G, h[zeros:], 0, len(sizes), sizes,
-            abstol=rtol, reltol=rtol, verbose=0,
+            len(cost), G.shape[0], zeros, None, cost, A, b, G, h[zeros:], cones.signs,
+            len(sizes), sizes, abstol=rtol, reltol=rtol, verbose=0,
         )  # fmt: skip
         return solver
 
@@ -100,7 +131,7 @@ def ecos(cones: Cones, rtol: float) -> Run:
     from ecos import solve as ecos_solve
 
     matrices, cost, zeros = _split(cones), cones.cost, cones.zeros
-    dims = {"l": 0, "q": [3] * cones.count}
+    dims = {"l": cones.signs, "q": cones.sizes}
     options = {"abstol": rtol, "reltol": rtol, "feastol": rtol, "verbose": False}
 
     def solve(k: int) -> Any:
@@ -117,7 +148,8 @@ def clarabel(cones: Cones, rtol: float) -> Run:
     settings.verbose, settings.presolve_enable, settings.max_threads = False, False, 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = rtol
     kinds = [library.ZeroConeT(cones.zeros)] * (cones.zeros > 0)
-    kinds += [library.SecondOrderConeT(3)] * cones.count
+    kinds += [library.NonnegativeConeT(cones.signs)] * (cones.signs > 0)
+    kinds += map(library.SecondOrderConeT, cones.sizes)
     no_quadratic = sparse.csc_matrix((len(cost), len(cost)))
 
     def set_up(k: int) -> Any:
@@ -142,7 +174,7 @@ def moreau(cones: Cones, rtol: float) -> Run:
     if any(not np.array_equal(G.indices, matrices[0].indices) for G in matrices):
         # A batch must share its sparsity.
         runs = [
-            moreau(Cones([G], [h], cones.zeros), rtol)
+            moreau(cones._replace(G=[G], h=[h]), rtol)
             for G, h in zip(cones.G, cones.h, strict=True)
         ]
         return lambda: [run()[0] for run in runs]
@@ -155,7 +187,9 @@ def moreau(cones: Cones, rtol: float) -> Run:
         P_col_indices=np.zeros(0, int),
         A_row_offsets=first.indptr,
         A_col_indices=first.indices,
-        cones=library.Cones(num_zero_cones=cones.zeros, so_cone_dims=[3] * cones.count),
+        cones=library.Cones(
+            num_zero_cones=cones.zeros, num_nonneg_cones=cones.signs, so_cone_dims=cones.sizes
+        ),
         settings=library.Settings(batch_size=count, device="cpu", ipm_settings=tolerances),
     )
     values = np.stack([matrices[k % len(matrices)].data for k in range(count)])
@@ -177,7 +211,7 @@ def cvxopt(cones: Cones, rtol: float) -> Run:
     from cvxopt import matrix, solvers
 
     cost, zeros = matrix(cones.cost), cones.zeros
-    dims = {"l": 0, "q": [3] * cones.count, "s": []}
+    dims = {"l": cones.signs, "q": cones.sizes, "s": []}
     options = {"abstol": rtol, "reltol": rtol, "feastol": rtol, "show_progress": False}
     dense = [[x if x is None else matrix(x.toarray()) for x in pair] for pair in _split(cones)]
 
@@ -194,4 +228,30 @@ def cvxopt(cones: Cones, rtol: float) -> Run:
     return lambda: [solve(k) for k in range(len(cones.h))]
 
 
+def highs(cones: Cones, rtol: float) -> Run:
+    """For linear programs that share their matrix. Each starts from the basis of the last."""
+    import highspy
+
+    solver, G = highspy.Highs(), cones.G[0].tocsr()
+    for option, value in (("output_flag", False), ("threads", 1), ("solver", "simplex")):
+        solver.setOptionValue(option, value)
+    for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
+        solver.setOptionValue(option, rtol)
+    rows, columns = (np.arange(size, dtype=np.int32) for size in G.shape)
+    free, unbounded = np.full(len(columns), np.inf), np.where(rows < cones.zeros, 0, np.inf)
+    solver.addVars(len(columns), -free, free)
+    solver.changeColsCost(len(columns), columns, cones.cost)
+    solver.addRows(
+        len(rows), cones.h[0] - unbounded, cones.h[0], G.nnz, G.indptr, G.indices, G.data
+    )
+
+    def solve(h: Any) -> Any:
+        solver.changeRowsBounds(len(rows), rows, h - unbounded, h)
+        solver.run()
+        return np.array(solver.getSolution().col_value)
+
+    return lambda: [solve(h) for h in cones.h]
+
+
+LINEAR_PEERS = {"HiGHS": highs}
 PEERS = {"QOCO": qoco, "ECOS": ecos, "Clarabel": clarabel, "Moreau": moreau, "CVXOPT": cvxopt}

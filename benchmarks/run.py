@@ -26,6 +26,7 @@ _PACKAGES = (
     "clarabel",
     "moreau",
     "cvxopt",
+    "highspy",
 )
 
 

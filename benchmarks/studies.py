@@ -6,10 +6,11 @@ from itertools import product
 import numpy as np
 from front_ends import applications, long_filters
 from measure import RTOL, best_times, compare, fastest, our_run
-from peers import PEERS
+from peers import LINEAR_PEERS, PEERS
 from report import Figures, header, rate, row
 from workloads import (
     BATCHED,
+    CONSTRAINED,
     LARGE_BATCHES,
     LONE,
     NAMES,
@@ -33,16 +34,19 @@ _SIMPLEX_PATIENCE = 6000  # pivots, after which it has lost by far
 
 def _table(problems: dict[str, Workload], libraries: list[str], rounds: int) -> Figures:
     figures, ratios = {}, [f"{x} ratio" for x in libraries]
-    header("workload", *libraries, *PEERS, *ratios, "iterations", "peak MB")
+    linear = [name for name, problem in problems.items() if not np.iscomplexobj(problem["A"])]
+    columns = [*PEERS, *(LINEAR_PEERS if linear else ())]
+    header("workload", *libraries, *columns, *ratios, "iterations", "peak MB")
     for name, problem in problems.items():
         peers = ["CVXOPT"] if name in _DENSE_PEER_ONLY else list(PEERS)
+        peers += LINEAR_PEERS if name in linear else ()
         singly, own_rounds = name in _DRAWS, 1 if name == "tall" else rounds
         report = figures[name] = compare(problem, libraries, peers, own_rounds, singly)
         for library in libraries:
             report[library]["ratio"] = fastest(report, [library]) / fastest(report, peers)
         row(
             name,
-            *(rate(report.get(x)) for x in (*libraries, *PEERS)),
+            *(rate(report.get(x)) for x in (*libraries, *columns)),
             *(f"{report[x]['ratio']:.1f}" for x in libraries),
             f"{report[libraries[0]]['iterations']:.0f}",
             f"{report['numpy']['peak_bytes'] / 1e6:.0f}" if "numpy" in report else "",
@@ -74,6 +78,11 @@ def large(libraries: list[str]) -> Figures:
     problems = {name: workload(name) for name in (*LONE, *LARGE_BATCHES)}
     groups = {"lone": LONE, "batches": LARGE_BATCHES}
     return _with_means(_table(problems, libraries, 2), libraries, groups)
+
+
+def constrained(libraries: list[str]) -> Figures:
+    """The same with half planes and norm bounds."""
+    return _table({name: workload(name) for name in CONSTRAINED}, libraries, 3)
 
 
 def methods(libraries: list[str]) -> Figures:
@@ -205,6 +214,7 @@ STUDIES = {
     for study in (
         throughput,
         large,
+        constrained,
         methods,
         sweeps,
         workers,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from chebsolve import LinearConstraint, NormConstraint
 from chebsolve._examples import gaussian, paper_example
 
 Workload = dict[str, Any]
@@ -53,6 +54,10 @@ def batch_size(problem: Workload) -> int:
     return int(np.prod(np.broadcast_shapes(*shapes)))
 
 
+def has_complex_z(problem: Workload) -> bool:
+    return np.iscomplexobj(problem["A"]) and not problem.get("real")
+
+
 def with_stragglers(present: bool) -> Workload:
     """Problems with one column of A in use; if `present`, one in a hundred uses all sixteen."""
     problem = random_batch(1000, 128, 16, own=True)
@@ -97,6 +102,36 @@ def tones(count: int = 16) -> Workload:
     return {"A": inverse[:, free], "f": -symbols @ inverse[:, ~free].T}
 
 
+def monotone() -> Workload:
+    """Noisy rising curves, each fitted by a polynomial that rises at 150 points."""
+    rng, x, basis = np.random.default_rng(0), np.linspace(-1, 1, 300), np.polynomial.chebyshev
+    f = np.tanh(rng.uniform(2, 8, (400, 1)) * (x - rng.uniform(-0.5, 0.5, (400, 1))))
+    slopes = basis.chebval(np.linspace(-1, 1, 150), basis.chebder(np.eye(10))).T
+    problem = {"A": basis.chebvander(x, 9), "f": f + 0.02 * rng.normal(size=f.shape)}
+    return problem | {"constraints": [LinearConstraint(slopes, 0)]}
+
+
+def energy() -> Workload:
+    """A bound of about half the norm that z would have without it."""
+    return random_batch(128, 300, 24) | {"constraints": [NormConstraint(np.eye(24), 0.2)]}
+
+
+def broadband(sensors: int = 12, taps: int = 17) -> Workload:
+    """A line with a filter on each sensor: a flat broadside response, low sidelobes, and a cap on
+    the noise gain at each of 30 frequencies.
+    """
+    w, place = np.pi * np.linspace(0.3, 0.9, 30), np.arange(sensors) - (sensors - 1) / 2
+    delays = np.exp(-1j * np.outer(w, np.arange(taps) - taps // 2))
+    filters = [np.kron(np.eye(sensors), x) for x in delays]
+    u = np.sin(np.radians(np.r_[0, 25:91:3, -25:-91:-3]))
+    A = np.vstack(
+        [np.exp(1j * x * np.outer(u, place)) @ each for x, each in zip(w, filters, strict=True)]
+    )
+    caps = [NormConstraint(each, 0.33) for each in filters]
+    return {"A": A, "f": np.tile(u == 0, 30) * 1.0, "real": True, "constraints": caps}
+
+
+CONSTRAINED = {"monotone": monotone, "energy": energy, "broadband": broadband}
 LONE = {
     "line50": partial(line, 50),
     "line128": partial(line, 128),
@@ -110,4 +145,4 @@ LARGE_BATCHES = {
     "bank": partial(low_delay, 64, 64),
     "tones": tones,
 }
-_OTHERS = LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
+_OTHERS = CONSTRAINED | LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
