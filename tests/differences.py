@@ -2,16 +2,34 @@
 
 import numpy as np
 
+from chebsolve import LinearConstraint, NormConstraint, solve
 from chebsolve._examples import gaussian
 
 
 def constrained_problem(rng, kind):
     def draw(*shape):
-        return rng.normal(size=shape) if kind == "real data" else gaussian(rng, *shape)
+        return rng.normal(size=shape) if "real data" in kind else gaussian(rng, *shape)
 
     problem = {"A": draw(30, 5), "f": 3 * draw(3, 30), "weights": rng.uniform(0.5, 1, (3, 30))}
     problem |= {"B": draw(2, 5), "g": 0.02 * draw(3, 2), "c": np.array([0.1, 0.15])}
+    if kind.startswith("limits"):
+        problem |= {
+            "L": draw(3, 5),
+            "lb": np.array([-0.03, -0.02, -9]),
+            "ub": np.full((3, 3), 0.02),
+        }
+        return problem | {"N": draw(4, 5), "centre": 0.01 * draw(4), "norm": np.full(3, 0.25)}
     return problem | {"h": 0.01 * draw(5), "d": np.array([0.05, 0.1, 9, 9, 9])}
+
+
+def solved(problem, **options):
+    """A problem is a flat dictionary, so that its constraints' arrays can be moved by name."""
+    problem = dict(problem)
+    if "L" in problem:
+        linear = LinearConstraint(*map(problem.pop, ("L", "lb", "ub")))
+        norm = NormConstraint(*map(problem.pop, ("N", "norm", "centre")))
+        options |= {"constraints": [linear, norm], "method": "auto"}
+    return solve(**problem, **options)
 
 
 def like(rng, x):

@@ -51,6 +51,20 @@ def test_own_matrices_single_precision_and_a_lazy_warm_start(rng):
     assert not result.iterations.any()
 
 
+def test_constraints_are_cut_into_chunks_with_the_rest(rng):
+    A, f, rows = gaussian(rng, 20, 3), gaussian(rng, 9, 20), gaussian(rng, 9, 2, 3)
+    norms = np.r_[rng.uniform(0.1, 0.2, 8), np.inf]
+
+    def problem(rows, norms):
+        limits = [chebsolve.LinearConstraint(rows, 0.01), chebsolve.NormConstraint(None, norms)]
+        return {"A": A, "f": f, "constraints": limits}
+
+    lazy = chebsolve.solve(**problem(da.from_array(rows, chunks=4), da.from_array(norms, chunks=3)))
+    (result,) = dask.compute(lazy)
+    assert check_optimal(problem(rows, norms), result).dual.shape == lazy.dual.shape == (9, 28)
+    assert result[0].pairings() == chebsolve.solve(**problem(rows, norms))[0].pairings()
+
+
 def test_chunks_of_jax_arrays_give_jax_arrays(rng):
     A, f = rng.normal(size=(20, 2)), rng.normal(size=(8, 20))
     lazy = chebsolve.solve(A, da.from_array(f, chunks=(4, 20)).map_blocks(jax.numpy.asarray), d=5)

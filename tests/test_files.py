@@ -348,3 +348,25 @@ def test_progress_counts_every_problem(capsys, rng, monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
     with pytest.raises(ImportError, match="'progress' extra"):
         chebsolve.solve(A, f, progress=True)
+
+
+@pytest.mark.parametrize("form", SAVERS)
+def test_constraints_are_read_by_their_names(run, form):
+    """With a slope of at most 2, the best line is 2x + 1; the norm then limits its height."""
+    limits = {"linear_A": np.array([0.0, 1]), "linear_ub": 2.0, "linear2_lb": np.array([-5.0, 0])}
+    code, _, result = run(form, {"A": A, "f": F} | limits)
+    assert code == 0
+    np.testing.assert_allclose(result["z"], [1, 2], atol=1e-6)
+    norms = {"norm_A": np.array([[1.0, 0]]), "norm_ub": np.array([0.25, 0.5, 3])}
+    code, _, result = run(form, {"A": A, "f": F} | limits | norms)
+    np.testing.assert_allclose(result["error"], [2.75, 2.5, 2], rtol=1e-6)
+    assert result["dual"].shape == (3, 4 + 2 + 1 + 2 + 1)
+
+
+def test_faults_of_a_file_s_constraints_are_named(run):
+    assert (
+        "linear_A was given without linear_lb or" in run("npz", {"A": A, "f": F, "linear_A": A})[1]
+    )
+    assert "ub is negative" in run("npz", {"A": A, "f": F, "norm_ub": -1.0})[1]
+    assert "--var linear_lb=lb" in run("v7", {"A": A, "f": F, "lb": 0.0})[1]
+    assert run("v7", {"A": A, "f": F, "lb": 0.0}, "--var", "linear_lb=lb")[2]["z"].min() == 0

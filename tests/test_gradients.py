@@ -1,28 +1,39 @@
 """Derivatives under JAX, against central differences of the NumPy solver."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from differences import central_difference, constrained_problem, like
-from marks import slow
+from differences import central_difference, constrained_problem, like, solved
 
 import chebsolve
 from chebsolve._examples import gaussian
 
+KINDS = ("complex", "real z", "real data")
+CASES = [("complex", "simplex"), ("limits, complex", "interior")]
+CASES += [
+    pytest.param(*case, marks=pytest.mark.slow)
+    for case in [
+        *product(KINDS, ["simplex", "interior"]),
+        *((f"limits, {x}", "interior") for x in KINDS),
+    ]
+    if case not in CASES
+]
+
 
 def outputs(problem, real, method):
-    result = chebsolve.solve(**problem, real=real, method=method, rtol=1e-11)
+    result = solved(problem, real=real, method=method, rtol=1e-11)
     return result.error, result.z, result.dual
 
 
-@pytest.mark.parametrize("method", ["simplex", *slow("interior")])
-@pytest.mark.parametrize("kind", ["complex", *slow("real z", "real data")])
+@pytest.mark.parametrize(("kind", "method"), CASES)
 def test_every_argument_in_forward_and_reverse_mode(rng, kind, method):
     problem = constrained_problem(rng, kind)
 
     def function(problem, method=method):
-        return outputs(problem, kind == "real z", method)
+        return outputs(problem, "real z" in kind, method)
 
     dual = function(problem)[2]
     assert dual[:, 30:32].any()
@@ -57,6 +68,21 @@ def test_vmap_of_grad_inside_jit_with_an_equality(rng):
     gradient, direction = jax.jit(jax.vmap(jax.grad(loss)))(f), gaussian(rng, 4, 25)
     expected = (loss(f + 1e-4 * direction) - loss(f - 1e-4 * direction)) / 2e-4
     np.testing.assert_allclose((gradient * direction).real.sum(axis=1), expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_vmap_of_grad_inside_jit_over_the_limits(rng, method):
+    A, f = gaussian(rng, 25, 3), 3 * gaussian(rng, 25)
+
+    def loss(limit):
+        constraints = [chebsolve.LinearConstraint(None, [-limit, -np.inf, limit], np.inf)]
+        constraints += [chebsolve.NormConstraint(None, 2 * limit)] * (method == "interior")
+        result = chebsolve.solve(A, f, constraints=constraints, method=method, rtol=1e-11)
+        return result.error + result.z[0].imag
+
+    limits = np.array([0.02, 0.05, 0.1])
+    expected = [(loss(x + 1e-6) - loss(x - 1e-6)) / 2e-6 for x in limits]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(limits), expected, rtol=1e-3)
 
 
 @pytest.mark.slow

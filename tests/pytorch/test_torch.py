@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from backends import as_tf32
-from differences import central_difference, constrained_problem, like
+from differences import central_difference, constrained_problem, like, solved
 from judge import check_optimal
 from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import random_batch
@@ -25,12 +25,14 @@ def tracked(problem):
 
 
 @pytest.mark.parametrize("kind", ["complex", "real z", "real data"])
-def test_gradients_in_every_argument(rng, kind, method):
-    problem, options = constrained_problem(rng, kind), {"real": kind == "real z", "method": method}
-    mix = like(rng, chebsolve.solve(**problem, **options).z)
+@pytest.mark.parametrize("held_by", ["simplex", "interior", "limits"])
+def test_gradients_in_every_argument(rng, kind, held_by):
+    problem = constrained_problem(rng, f"{held_by}, {kind}")
+    options = {"real": kind == "real z", "method": held_by}
+    mix = like(rng, solved(problem, **options).z)
 
     def loss(problem, mix=mix, **more):
-        result = chebsolve.solve(**problem, **options, **more)
+        result = solved(problem, **options, **more)
         return [result.error.sum() + (result.z * mix).real.sum()]
 
     tensors = tracked(problem)

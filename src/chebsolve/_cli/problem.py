@@ -9,7 +9,9 @@ import numpy as np
 from .._call.inputs import check_call
 from .._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from .._core.arrays import Array
+from .._core.operands import Call
 from .._files.readers import Contents, open_file
+from .constraints import grouped, is_constraint_name, with_constraints
 
 ARGUMENTS = ("A", "f", "weights", "B", "g", "c", "h", "d")
 _PARTNERS = {"c": "B", "B": "c", "g": "B", "h": "d"}  # each means nothing without the other
@@ -21,11 +23,14 @@ class ProblemFile(NamedTuple):
     ignored: list[str]
 
     @property
+    def call(self) -> Call:
+        return check_call(with_constraints(self.arguments), False, None, None, None, None, None)[1]
+
+    @property
     def dual_bytes(self) -> int:
         """The size of the largest array of the result."""
-        call = check_call(self.arguments, False, None, None, None, None, None)[1]
-        kind = call.kind
-        return math.prod(call.shape) * kind.dual_size * kind.number_bytes
+        call = self.call
+        return math.prod(call.shape) * call.kind.dual_size * call.kind.number_bytes
 
 
 def _names_in_use(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
@@ -80,7 +85,8 @@ def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) 
     """
     chosen = {argument: _full_name(contents, argument, name) for argument, name in chosen.items()}
     names = _names_in_use(contents, ignore, chosen)
-    found = {argument: names[argument] for argument in ARGUMENTS if argument in names} | chosen
+    known = [*ARGUMENTS, *filter(is_constraint_name, names)]
+    found = {argument: names[argument] for argument in known if argument in names} | chosen
     for argument in ("A", "f", "weights", "c", "B", "d", "g", "h"):
         others = [x for x in names if x.lower() == argument.lower() and x != argument]
         partner = _PARTNERS.get(argument)
@@ -121,20 +127,32 @@ def _vector(x: Array, length: int, batch_last: bool) -> tuple[Array, bool]:
 def _arrange(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array]:
     """The arguments, if the file stacks its problems this way. Raises if the shapes disagree."""
     arranged = dict(arrays)
-    for name in ("A", "B"):
-        if batch_last and name in arrays and arrays[name].ndim > 2:
+    for name in (x for x in arrays if x.endswith(("A", "B"))):
+        if batch_last and arrays[name].ndim > 2:
             arranged[name] = np.moveaxis(arrays[name], (0, 1), (-2, -1))
     doubtful: dict[str, int] = {}
     if arranged["A"].ndim >= 2:
         m, n = arranged["A"].shape[-2:]
-        if "B" in arranged and arranged["B"].shape in ((n,), (n, 1)):
-            arranged["B"] = arranged["B"].reshape(-1, n)
-        l = arranged["B"].shape[-2] if np.ndim(arranged.get("B", 0)) >= 2 else 0
-        for name, length in {"f": m, "weights": m, "g": l, "c": l, "h": n, "d": n}.items():
+
+        def rows_of(name: str, otherwise: int) -> int:
+            if name in arranged and arranged[name].shape in ((n,), (n, 1)):
+                arranged[name] = arranged[name].reshape(-1, n)
+            return arranged[name].shape[-2] if np.ndim(arranged.get(name, 0)) >= 2 else otherwise
+
+        l = rows_of("B", 0)
+        lengths = {"f": m, "weights": m, "g": l, "c": l, "h": n, "d": n}
+        for owner in grouped(arrays):
+            rows = rows_of(f"{owner}_A", n)
+            lengths |= {f"{owner}_{argument}": rows for argument in ("lb", "ub", "centre")}
+            if owner.startswith("norm") and (ub := arrays.get(f"{owner}_ub")) is not None:
+                # It has batch axes alone, to which MATLAB adds one of length 1.
+                del lengths[f"{owner}_ub"]
+                arranged[f"{owner}_ub"] = ub.squeeze() if ub.ndim == 2 and 1 in ub.shape else ub
+        for name, length in lengths.items():
             if name in arrays:
                 arranged[name], doubt = _vector(arrays[name], length, batch_last)
                 doubtful |= {name: length} if doubt and name != "f" else {}
-    shape = check_call(arranged, False, None, None, None, None, None)[1].shape
+    shape = check_call(with_constraints(arranged), False, None, None, None, None, None)[1].shape
     for name, length in doubtful.items():
         if shape[-1:] == (length,):
             raise ValueError(

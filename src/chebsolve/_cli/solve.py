@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from .._call.advice import remedies_for
 from .._files.results import check_destination, write_result
 from .._libraries import to_host
 from .._result import Result, count_statuses, load, stored
-from .._status import REMEDIES, Status
+from .._status import Status
 from .backends import add_backend_flag, add_method_flag, backend, timed_solve
+from .constraints import is_constraint_name, with_constraints
 from .exit_codes import SOLVED, UNSOLVED
 from .problem import ARGUMENTS, ProblemFile, read_problem
 
@@ -20,9 +22,10 @@ _OPTIONS = ("real", "method", "rtol", "atol", "p", "max_iter", "workers")
 
 def _assignment(text: str) -> tuple[str, str]:
     name, _, variable = text.partition("=")
-    if name not in ARGUMENTS or not variable:
+    if not (name in ARGUMENTS or is_constraint_name(name)) or not variable:
         raise argparse.ArgumentTypeError(
-            f"expected NAME=VARIABLE with NAME one of {', '.join(ARGUMENTS)}, but got {text!r}"
+            f"expected NAME=VARIABLE with NAME one of {', '.join(ARGUMENTS)}, "
+            f"or a constraint's such as linear_lb, but got {text!r}"
         )
     return name, variable
 
@@ -79,6 +82,8 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
     for name in source.ignored:
         if (name := name.rpartition(".")[2]) in _OPTIONS:
             print(f"note: {name} is not read from the file; use --{name.replace('_', '-')}")
+        elif name in ("lb", "ub"):
+            print(f"note: {name} is not read; to bound z by it, use --var linear_{name}={name}")
     status, error = to_host(result.status), to_host(result.error)
     m, n = source.arguments["A"].shape[-2:]
     print(f"{status.size} problem{'s' * (status.size != 1)} of {m} x {n} in {seconds:.2f} s")
@@ -87,7 +92,7 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
             low, high = np.min(error[status == verdict]), np.max(error[status == verdict])
             remark = f"error {low:.7g}" + (f" to {high:.7g}" if high > low else "")
         else:
-            remark = REMEDIES[verdict]
+            remark = remedies_for(source.call)[verdict]
         print(f"{count:>8} {verdict.name}: {remark}")
     rank = to_host(result.rank)[status != Status.INVALID_INPUT]
     if (rank < n).any():
@@ -104,7 +109,7 @@ def run(options: argparse.Namespace) -> int:
     if options.progress is None:
         settings["progress"] = sys.stderr.isatty() and find_spec("tqdm") is not None
     with backend(options.backend) as move:
-        result, seconds = timed_solve(move(source.arguments), **settings)
+        result, seconds = timed_solve(with_constraints(move(source.arguments)), **settings)
         write_result(options.output, stored(result), bool(options.batch_last))
         _summarise(source, result, seconds)
         print(f"wrote {options.output}")
