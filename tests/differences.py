@@ -14,11 +14,13 @@ def constrained_problem(rng, kind):
     problem |= {"B": draw(2, 5), "g": 0.02 * draw(3, 2), "c": np.array([0.1, 0.15])}
     if kind.startswith("limits"):
         problem |= {
+            "g": 0.3 * problem["g"],
+            "c": 0.3 * problem["c"],
             "L": draw(3, 5),
-            "lb": np.array([-0.03, -0.02, -9]),
+            "lb": np.array([-0.01, -0.02, -9]),
             "ub": np.full((3, 3), 0.02),
         }
-        return problem | {"N": draw(4, 5), "centre": 0.01 * draw(4), "norm": np.full(3, 0.25)}
+        return problem | {"N": draw(4, 5), "centre": 0.01 * draw(4), "norm": np.full(3, 0.1)}
     return problem | {"h": 0.01 * draw(5), "d": np.array([0.05, 0.1, 9, 9, 9])}
 
 

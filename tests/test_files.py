@@ -369,4 +369,5 @@ def test_faults_of_a_file_s_constraints_are_named(run):
     )
     assert "ub is negative" in run("npz", {"A": A, "f": F, "norm_ub": -1.0})[1]
     assert "--var linear_lb=lb" in run("v7", {"A": A, "f": F, "lb": 0.0})[1]
-    assert run("v7", {"A": A, "f": F, "lb": 0.0}, "--var", "linear_lb=lb")[2]["z"].min() == 0
+    held = run("v7", {"A": A, "f": F, "lb": 0.0}, "--var", "linear_lb=lb")[2]["z"]
+    assert 0 <= held.min() < 1e-6

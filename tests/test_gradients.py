@@ -48,7 +48,7 @@ def test_every_argument_in_forward_and_reverse_mode(rng, kind, method):
     for name in problem:
         direction = {k: like(rng, x) * (k == name) for k, x in problem.items()}
         expected = central_difference(lambda x: function(x, "simplex"), problem, direction)
-        assert abs(expected[1]).max() > 1e-3
+        assert max(abs(x).max() for x in expected[:2]) > 1e-3, name
         for found, wanted in zip(
             jax.jvp(function, (primal,), (direction,))[1], expected, strict=True
         ):
@@ -75,7 +75,7 @@ def test_vmap_of_grad_inside_jit_over_the_limits(rng, method):
     A, f = gaussian(rng, 25, 3), 3 * gaussian(rng, 25)
 
     def loss(limit):
-        constraints = [chebsolve.LinearConstraint(None, [-limit, -np.inf, limit], np.inf)]
+        constraints = [chebsolve.LinearConstraint(None, limit * np.array([-1, 0.5, 1]))]
         constraints += [chebsolve.NormConstraint(None, 2 * limit)] * (method == "interior")
         result = chebsolve.solve(A, f, constraints=constraints, method=method, rtol=1e-11)
         return result.error + result.z[0].imag

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,21 @@ def parabolic_peaks(space: Space, values: Array) -> tuple[Array, Array]:
     return xp.where(is_peak, values + offset * (right - left) / 4, 0.0), offset
 
 
+def smooth_peaks(space: Space, values: Array) -> tuple[Array, Array]:
+    """Likewise, from five points, for values that have no jump and may be of either sign."""
+    xp, count = space.xp, values.shape[-1]
+    ends = xp.flip(values[..., 1:3], axis=-1), xp.flip(values[..., -3:-1], axis=-1)
+    mirrored = xp.concat([ends[0], values, ends[1]], axis=-1)
+    far_left, left, _, right, far_right = (mirrored[..., k : k + count] for k in range(5))
+    is_peak, bend = (values >= left) & (values >= right), 2 * values - left - right
+    curved = is_peak & (bend > 0)
+    offset = xp.where(curved, (right - left) / (2 * xp.where(curved, bend, 1.0)), 0.0)
+    third = (far_right - far_left) / 2 - (right - left)
+    fourth = far_right + far_left - 2 * values + 4 * bend
+    further = offset * (offset * offset - 1) * (third / 6 + offset * fourth / 24)
+    return xp.where(is_peak, values + offset * (right - left) / 4 + further, 0.0), offset
+
+
 def crowded(share: Array) -> Array:
     """Even steps from 0 to 1, moved towards both ends as the ripples of an error are."""
     return np.sin(np.pi / 2 * share) ** 2
@@ -60,7 +76,8 @@ class Grid:
     """The points that the solver sees, and a much finer set on which peaks are sought.
 
     All problems of a batch use one grid, so that they share their matrix. `place` gives a
-    piece's points at some shares of its length.
+    piece's points at some shares of its length. `most` is the ripples that all pieces could hold,
+    whatever their ends: where the library compiles, every shape follows from that alone.
     """
 
     def __init__(
@@ -69,14 +86,23 @@ class Grid:
         ripples: Mapping[Any, float],
         place: Callable[[Any, Array], Array],
         resolution: float = 1.0,
+        most: float | None = None,
+        smooth: bool = False,
     ) -> None:
         self.space, self._place, self.resolution = space, place, resolution
-        self.steps = {k: _FINE * _POINTS_A_RIPPLE * math.ceil(x + 4) for k, x in ripples.items()}
-        self._taken = {piece: np.arange(0.0, n + 1, _FINE) for piece, n in self.steps.items()}
+        self._peaks_of = smooth_peaks if smooth else parabolic_peaks
+        most = round(sum(ripples.values()) if most is None else most, 6)
+        counts = {k: _POINTS_A_RIPPLE * math.ceil(x + 4) for k, x in ripples.items()}
+        self.steps = {k: _FINE * count for k, count in counts.items()}
+        if space.compiles and not space.traced:
+            self.steps = dict.fromkeys(counts, _FINE * _POINTS_A_RIPPLE * math.ceil(most + 4))
+        self._room = math.ceil(1.5 * _POINTS_A_RIPPLE * (most + 5 * len(counts)))
+        self._taken = {k: np.linspace(0, self.steps[k], n + 1) for k, n in counts.items()}
         self._samples = [(piece, self.at(piece, x)) for piece, x in self._taken.items()]
         self.search: Samples = [(k, self.at(k, np.arange(n + 1))) for k, n in self.steps.items()]
         self._found: list[tuple[Any, Peaks, float]] = []
         self._rough: dict[Hashable, tuple[Lattice, Array]] = {}
+        self._corners: dict[Hashable, Array] = {}
         self.noisy_at: Any = None
         """A point at which the last search met noise at every scale, if it did."""
 
@@ -108,6 +134,25 @@ class Grid:
         if rough.any():
             self._rough[piece] = lattice, rough
 
+    def look_at(self, piece: Hashable, shares: Array) -> None:
+        """Search these shares of a piece too: a table may peak at any of its points."""
+        shares = np.unique(shares[(shares > 0) & (shares < 1)])
+        if shares.size:
+            self._corners[piece] = np.arcsin(np.sqrt(shares)) * (2 / np.pi * self.steps[piece])
+
+    def _search_corners(self, piece: Hashable, values: Values) -> Array:
+        """The sizes there. The highest of each stretch of a few steps is kept as a peak."""
+        position = self._corners[piece]
+        spare = usual_count(len(position)) - len(position) if self.space.compiles else 0
+        position = np.pad(position, (0, spare), "edge")
+        sizes = values(piece, self.at(piece, position))
+        if not self.space.traced:
+            height, stretch = to_host(sizes), np.unique(position // _FINE, return_inverse=True)[1]
+            tops = np.maximum.reduceat(height, np.flatnonzero(np.diff(stretch, prepend=-1)), -1)
+            height = np.where(height == tops[..., stretch], height, 0)
+            self._found.append((piece, Peaks(position, height, 0.0), 0.0))
+        return sizes
+
     def _search_roughly(self, piece: Hashable, values: Values, floor: Array, noise: Array) -> Array:
         """The sizes at each problem's highest point in the rough cells."""
         lattice, rough = self._rough[piece]
@@ -135,7 +180,7 @@ class Grid:
         space, xp, heights = self.space, self.space.xp, []
         self._found, self.noisy_at = [], None
         for piece, points in self.search:
-            height, offset = parabolic_peaks(space, values(piece, points))
+            height, offset = self._peaks_of(space, values(piece, points))
             if piece in self._rough:
                 rough = np.pad(self._rough[piece][1][0], 1, "edge")
                 height = height * space.put(~(rough[:-1] & rough[1:]))
@@ -146,6 +191,8 @@ class Grid:
         for piece in self._rough if math.prod(heights[0].shape) else ():
             sizes = self._search_roughly(piece, values, floor + 0 * heights[0][..., 0], noise)
             heights.append(xp.max(sizes, axis=-1, keepdims=True))
+        for piece in self._corners:
+            heights.append(xp.max(self._search_corners(piece, values), axis=-1, keepdims=True))
         return xp.max(space.concat(heights, -1), axis=-1)
 
     def add(self, limit: Array | float, unsettled: Array) -> bool:
@@ -174,10 +221,43 @@ class Grid:
 
     def samples(self) -> Samples:
         """Where the library compiles, one point is repeated up to a count that seldom changes."""
-        if not (self._samples and self.space.compiles):
+        if not (self._samples and self.space.compiles) or self.space.traced:
             return list(self._samples)
         count = sum(len(x) for _, x in self._samples)
-        room = 3 * sum(self.steps.values()) // (2 * _FINE)
-        room *= 2 ** max(0, math.ceil(math.log2(count / room)))
+        room = self._room * 2 ** max(0, math.ceil(math.log2(count / self._room)))
         piece, points = self._samples[0]
         return [*self._samples, (piece, np.full(room - count, points[0]))]
+
+    def solved_on(self) -> Samples:
+        """Under `jit` no peak can be added, so the solver gets every search point."""
+        return self.search if self.space.traced else self.samples()
+
+    def sampled(self, rows_at: Callable[[Any, Array], tuple[Array, ...]]) -> tuple[Array, ...]:
+        return on_samples(self.space, self.solved_on(), rows_at)
+
+    def names(self) -> list[str]:
+        """Of the piece of each row."""
+        return [name for piece, x in self.solved_on() for name in [str(piece)] * len(x)]
+
+
+def on_samples(
+    space: Space, samples: Samples, rows_at: Callable[[Any, Array], tuple[Array, ...]]
+) -> tuple[Array, ...]:
+    """A matrix and some vectors, with a row for each sample, from one call for each piece."""
+    numbers = {piece: k for k, piece in enumerate(dict(samples))}
+    owner = np.repeat([numbers[piece] for piece, _ in samples], [len(x) for _, x in samples])
+    points, row = np.concatenate([x for _, x in samples]), np.empty(len(owner), int)
+    parts, start = [], 0
+    for piece, number in numbers.items():
+        own = np.flatnonzero(owner == number)
+        row[own] = start + np.arange(len(own))
+        if space.compiles and not space.traced:
+            own = np.pad(own, (0, len(points) - len(own)), "edge")
+        parts.append(rows_at(piece, points[own]))
+        start += len(own)
+    in_order = len(numbers) == len(samples) and (space.traced or not space.compiles)
+    joined = [
+        (space.concat(list(x), axis), axis)
+        for x, axis in zip(zip(*parts, strict=True), chain([-2], repeat(-1)), strict=False)
+    ]
+    return tuple(x if in_order else space.take(x, row, axis) for x, axis in joined)

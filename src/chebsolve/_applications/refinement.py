@@ -14,7 +14,7 @@ from .space import Space
 PROMISE = 1e-3
 """The most by which a successful design's error exceeds the proven bound."""
 
-_AIM = PROMISE / 2  # the rest is for the error of the search, and for rounding the answer
+AIM = PROMISE / 2  # the rest is for the error of the search, and for rounding the answer
 _ROUND_OFF_ROOM = 32  # a round-off estimate that stops the search may fall this far short
 _CHASING_ROUNDS, _MAX_ROUNDS = 6, 60
 
@@ -35,7 +35,7 @@ class Sampling(Protocol):
     space: Space
 
     def problem(self) -> dict[str, Any]:
-        """The arguments of `solve`. New rows come last in A and in B."""
+        """The arguments of `solve`. New rows come last in A, in B and in the last constraint."""
 
     def search(self, result: Result, z: Array) -> Peak:
         """Find the peaks of z's error, and remember them."""
@@ -58,16 +58,20 @@ def is_proven(result: Result, peak: Peak, gap: float = PROMISE) -> Array:
     return result.success & (peak.error <= limit) & peak.constraints_hold
 
 
-def proven_when_rounded(result: Result, peak: Peak, round_off: Array) -> Array:
+def proven_when_rounded(
+    result: Result, peak: Peak, round_off: Array, gap: float = PROMISE
+) -> Array:
     """Whether an answer that has been rounded, and has this error now, still keeps the promise.
 
     Where the optimum is below the rounding's own `round_off`, an error of that size does.
     """
     at_round_off = (result.lower_bound <= round_off) & (peak.error <= 4 * round_off)
-    return is_proven(result, peak) | (result.success & at_round_off)
+    return is_proven(result, peak, gap) | (result.success & at_round_off & peak.constraints_hold)
 
 
-def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Refined:
+def refine(
+    sampling: Sampling, options: dict[str, Any], gap: float = AIM
+) -> Refined:
     """Under `jit` no peak can be read, so there is one solve on the grid as it stands."""
     if not sampling.space.double:  # the usual tolerance alone would use up the promise
         options = options | {"rtol": options.get("rtol") or PROMISE / 8}
@@ -75,7 +79,7 @@ def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Re
     for rounds in range(1, _MAX_ROUNDS + 1):
         result = solve_quietly(**problem, **options, warm_start=start, start_if_simplex=True)
         peak = sampling.search(result, result.z)
-        success = is_proven(result, peak, 1.5 * _AIM)
+        success = is_proven(result, peak, 1.5 * AIM)
         if not is_computed(success):
             break
         limit = result.lower_bound * (1 + gap) + peak.round_off
@@ -89,19 +93,23 @@ def refine(sampling: Sampling, options: dict[str, Any], gap: float = _AIM) -> Re
             # The optimum may not be unique, so that each solution slips through at new places.
             sampling.fill()
         problem = sampling.problem()
-        discs = problem["B"].shape[-2] if "B" in problem else 0
-        start = with_more_rows(sampling.space, result, problem["A"].shape[-2], discs)
+        start = with_more_rows(sampling.space, result, problem)
     return Refined(result, peak, success & peak.resolved)
 
 
-def with_more_rows(space: Space, result: Result, m: int, l: int) -> Result:
-    """A result as a warm start for its problem with rows added at the ends of A and B."""
-    xp, n, old_m = space.xp, result.z.shape[-1], result._m
-    old_l = result.dual.shape[-1] - old_m - n
-    blank = [space.put(np.zeros(count)) for count in (m - old_m, l - old_l)]
-    dual, row = result.dual, result.basis[..., 0]
-    pieces = [dual[..., :old_m], blank[0], dual[..., old_m:-n], blank[1], dual[..., -n:]]
-    row = xp.where(row >= old_m + old_l, row + (l - old_l), row)
-    row = xp.where(row >= old_m, row + (m - old_m), row)
+def with_more_rows(space: Space, result: Result, problem: dict[str, Any]) -> Result:
+    """A result as a warm start for its problem with rows added at the ends of its matrices."""
+    xp, n = space.xp, result.z.shape[-1]
+    rows = [n if x.A is None else x.A.shape[-2] for x in problem.get("constraints", ())]
+    new = [problem["A"].shape[-2], problem["B"].shape[-2] if "B" in problem else 0, n, *rows]
+    old = [result._m, result._l, n, *result._rows]
+    if new == old:
+        return result
+    pieces, start, row = [], 0, result.basis[..., 0]
+    for before, after in zip(old, new, strict=True):
+        pieces += [result.dual[..., start : start + before], space.put(np.zeros(after - before))]
+        start += before
+        row = xp.where(result.basis[..., 0] >= start, row + (after - before), row)
     basis = xp.stack([row, result.basis[..., 1]], axis=-1)
-    return dataclasses.replace(result, dual=space.concat(pieces, -1), basis=basis, _m=m)
+    dual = space.concat(pieces, -1)
+    return dataclasses.replace(result, dual=dual, basis=basis, _m=new[0], _rows=tuple(rows))

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
@@ -79,17 +81,24 @@ class Space:
 
     def product(self, matrix: Array, vector: Array) -> Array:
         """`matrix @ vector` over batch axes; a shared matrix takes a single product."""
-        if is_complex(matrix) != is_complex(vector):  # not every library promotes in a product
-            matrix, vector = self.complex(matrix), self.complex(vector)
         if matrix.ndim == 2:
-            return vector @ matrix.mT
-        return (matrix @ vector[..., None])[..., 0]
+            return self.matmul(vector, matrix.mT)
+        return self.matmul(matrix, vector[..., None])[..., 0]
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        if is_complex(left) != is_complex(right):  # not every library promotes in a product
+            left, right = self.complex(left), self.complex(right)
+        return left @ right
+
+    def take(self, x: Array, index: Array, axis: int = -1) -> Array:
+        """`index` is on the host."""
+        return self.xp.take(x, self.xp.asarray(index, device=self.home.device), axis=axis)
 
     def concat(self, parts: list[Array], axis: int) -> Array:
         """Concatenate along a negative axis, broadcasting the axes before it."""
-        probes = [x[(..., *[slice(0, 0)] * -axis)] for x in parts]
-        batch = self.xp.broadcast_arrays(*probes)[0].shape[:axis]
-        parts = [self.xp.broadcast_to(x, (*batch, *x.shape[axis:])) for x in parts]
+        if len(shapes := {tuple(x.shape[:axis]) for x in parts}) > 1:
+            batch = np.broadcast_shapes(*shapes)
+            parts = [self.xp.broadcast_to(x, (*batch, *x.shape[axis:])) for x in parts]
         return self.xp.concat(parts, axis=axis)
 
 

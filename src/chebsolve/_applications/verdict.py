@@ -63,6 +63,10 @@ def noise_in(name: str, peak: Peak, scale: float = 1.0) -> Causes:
     return [(True, f"{name} has noise at every scale near {place}; compute it with more digits")]
 
 
+def broken_limit(peak: Peak) -> Causes:
+    return [(~to_host(peak.constraints_hold), "a limit is still broken between the points sampled")]
+
+
 def _explained(unproven: Array, causes: Causes, result: Result, error: Array) -> str:
     """The first cause that was found in each design; for the others, just the facts."""
     words = []
@@ -76,7 +80,10 @@ def _explained(unproven: Array, causes: Causes, result: Result, error: Array) ->
 
 
 def warn_unless_proven(
-    design: Design, remedies: Mapping[Status, str], causes: Callable[[], Causes]
+    design: Design,
+    remedies: Callable[[], Mapping[Status, str]],
+    causes: Callable[[], Causes],
+    promise: float = PROMISE,
 ) -> None:
     """One warning for the failures, in the front end's own words.
 
@@ -91,11 +98,11 @@ def warn_unless_proven(
         x: _explained(status == x, found, result, design.error)
         for x in (Status.MAX_ITER, Status.INACCURATE)
     }
-    warn_of_failures(result, lambda: {**remedies, **stopped})
+    warn_of_failures(result, lambda: {**remedies(), **stopped})
     short = to_host(result.success) & ~to_host(design.success)
     if short.any():
-        message = f"{short.sum()} of {short.size} designs are not proven within 0.1% of the best: "
-        message += _explained(short, found, result, design.error)
+        message = f"{short.sum()} of {short.size} designs are not proven within {100 * promise:g}% "
+        message += "of the best: " + _explained(short, found, result, design.error)
         warn_the_caller(message, UnsolvedWarning)
 
 

@@ -17,21 +17,22 @@ UNRESOLVED_DISC = (
 _BLUR = {True: 1e-6, False: 1e-2}  # ten times the usual rtol, in double and in single
 
 
-def _faults(kind: str, arrays: ConstraintArrays) -> dict[str, Array]:
+def faults_of(name: str, kind: str, arrays: ConstraintArrays) -> list[str]:
+    """What is wrong in the numbers of one of `constraints`, in any problem."""
     xp = compat.array_namespace(*(x for x in arrays if x is not None))
     data = {"A": arrays.A, "centre": arrays.centre}
-    found = {f"{name} has NaN or inf": ~xp.isfinite(x) for name, x in data.items() if x is not None}
-    return found | BLOCKS[kind].faults(xp, arrays)
+    found = {f"{part} has NaN or inf": ~xp.isfinite(x) for part, x in data.items() if x is not None}
+    found |= BLOCKS[kind].faults(xp, arrays)
+    return [f"in {name}, {words}" for words, where in found.items() if xp.any(where)]
 
 
 def remedies_for(call: Call) -> dict[Status, str]:
-    """The usual ones, with what is wrong in the numbers of `constraints`, in any problem."""
+    """The usual ones, with the faults of `constraints`."""
     each = zip(call.kind.constraints, call.operands.constraints, strict=True)
     faults = [
-        f"in constraints[{number}], {words}"
+        fault
         for number, ((kind, _), arrays) in enumerate(each)
-        for words, where in _faults(kind, arrays).items()
-        if compat.array_namespace(where).any(where)
+        for fault in faults_of(f"constraints[{number}]", kind, arrays)
     ]
     return REMEDIES | ({Status.INVALID_INPUT: "; ".join(faults)} if faults else {})
 

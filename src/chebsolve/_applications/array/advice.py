@@ -8,11 +8,13 @@ from ..._core.arrays import Array
 from ..._libraries import to_host
 from ..._result import Result
 from ..._status import Status
+from ..limits import together
 from ..refinement import PROMISE, Peak
 from ..verdict import Causes, is_near_round_off, noise_in, round_up
 from .region import Region
 
 _SUPERDIRECTIVE_DB = 20  # of noise gain: then errors of 1% in the elements give sidelobes of 10%
+_SOUND_DB = 10
 _SOUND_WEIGHT = 3  # times a uniform weight, which keeps the noise gain below 10 dB
 _HUGE_TERMS = 30  # times the response that the weights add up to
 _NO_SUPPRESSION = 0.95  # of the main lobe
@@ -24,22 +26,37 @@ def sound_bound(total_gain: Array) -> str:
     return f"max_weight={round_up(_SOUND_WEIGHT / least if least < np.inf else 1):g}"
 
 
-def remedies(result: Result, bounds: Array | None, total_gain: Array) -> dict[Status, str]:
-    """The multipliers of a conflict mark the constraints that are in it."""
-    n, infeasible = result.z.shape[-1], to_host(result.status) == Status.INFEASIBLE
-    marked = (to_host(result.dual)[..., result._m :] != 0) & infeasible[..., None]
-    bounds = np.inf if bounds is None else to_host(bounds)
-    deaf = infeasible & (total_gain == 0)
-    causes = {
-        "no working element has any gain there; check failed and pattern": deaf,
-        "move the nulls away from look, or use fewer": marked[..., 1:-n].any(axis=-1) & ~deaf,
-        f"raise max_weight, as in {sound_bound(total_gain)}": marked[..., -n:] & (bounds > 0),
+def sound_cap(gains: Array) -> str:
+    """So many decibels above the least noise gain that the working elements allow."""
+    with np.errstate(all="ignore"):
+        least = 10 * np.log10(np.count_nonzero(gains, axis=-1) / np.sum(gains**2, axis=-1))
+    highest = np.max(least, where=np.isfinite(least), initial=-np.inf)
+    return f"max_noise_gain_db={np.ceil(highest - 1e-9) + _SOUND_DB if highest > -np.inf else 0:g}"
+
+
+def remedies(
+    result: Result, conflict: list[str], faults: list[str], gains: Array
+) -> dict[Status, str]:
+    """`conflict` names the limits that the multipliers mark, and `faults` are of `constraints`."""
+    total_gain = gains.sum(axis=-1)
+    deaf = (to_host(result.status) == Status.INFEASIBLE) & (total_gain == 0)
+    cures = {
+        "nulls": "move the nulls away from look, or use fewer",
+        "max_weight": f"raise max_weight, as in {sound_bound(total_gain)}",
+        "max_noise_gain_db": f"raise the cap on the noise gain, as in {sound_cap(gains)}",
+        "constraints": "relax the constraints",
     }
-    advice = ", or ".join(text for text, found in causes.items() if found.any())
+    others = [name for name in conflict if name != "look"]
+    advice = [text for name, text in cures.items() if any(x.startswith(name) for x in others)]
+    advice = ["no working element has any gain there; check failed and pattern"] * int(
+        deaf.any()
+    ) + advice
     return {
-        Status.INFEASIBLE: "no weights give a response of 1 at look; "
-        + (advice or "real ones cannot, so pass real=False"),
-        Status.INVALID_INPUT: "look for NaN or inf in the positions, directions or pattern, and "
+        Status.INFEASIBLE: "no weights give a response of 1 at look"
+        + f" and meet {together(others)}" * bool(advice and others)
+        + f"; {', or '.join(advice) or 'real ones cannot, so pass real=False'}",
+        Status.INVALID_INPUT: "; ".join(faults)
+        or "look for NaN or inf in the positions, directions, pattern or max_noise_gain_db, and "
         "for a negative max_weight",
     }
 
@@ -51,7 +68,7 @@ def causes(
     error, lower = to_host(peak.error), to_host(result.lower_bound)
     terms = np.sum(abs(to_host(result.z)) * gains, axis=-1)
     swamped, huge = is_near_round_off(error, eps * terms), terms > _HUGE_TERMS
-    bound = sound_bound(gains.sum(axis=-1))
+    bound = f"{sound_cap(gains)}, or {sound_bound(gains.sum(axis=-1))}"
     return [
         (
             not peak.resolved,
@@ -85,7 +102,8 @@ def superdirective(
     return doubtful, (
         f"the weights are superdirective, with a noise gain of "
         f"{np.max(noise_gain_db, where=doubtful, initial=-np.inf):.0f} dB, so tiny errors in the "
-        f"elements would spoil the pattern; pass {sound_bound(gains.sum(axis=-1))}"
+        f"elements would spoil the pattern; pass {sound_cap(gains)}, or "
+        + sound_bound(gains.sum(axis=-1))
     )
 
 

@@ -1,6 +1,6 @@
 """What to tell the designer of a filter that has failed, or is unlikely to be what was wanted."""
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from ..._core.arrays import Array
 from ..._libraries import to_host
 from ..._status import Status
 from ..grid import Grid
+from ..limits import together
 from ..refinement import Peak
-from ..verdict import Causes, is_near_round_off, noise_in, round_up
+from ..verdict import Causes, broken_limit, is_near_round_off, noise_in, round_up
 from .model import Model, response
 from .spec import Span, gaps_of
 
+_DEEP = 1e-5  # of the largest gain
 _HUGE_GAIN = 30  # times the largest gain that is asked for
 
 
@@ -36,6 +38,23 @@ def _sound_cap(model: Model) -> str:
     return f"max_gain_between={round_up(2 * wanted if 0 < wanted < np.inf else 1):g}"
 
 
+def _too_deep(model: Model, peak: Peak) -> Causes:
+    """A power spectrum has twice the decibels of its gain, and so half the digits."""
+    if not model.minimum_phase:
+        return []
+    error, wanted, depth = to_host(peak.error), _wanted_gain(model), []
+    for span in model.bands:
+        frequency = model.frequency_at(span, np.linspace(0, 1, 33))
+        desired, weight = map(to_host, model.goal(span, frequency))
+        depth.append((desired + error[..., None] / weight).min(axis=-1))
+        for cap in (x for x in model.caps() if x.span == span):
+            depth.append(sum(map(to_host, model.allowed(cap, frequency))).min(axis=-1))
+    deep = reduce(np.fmin, depth) < _DEEP * wanted
+    precision = "double" if to_host(peak.round_off).dtype == np.float64 else "single"
+    told = f"a stop band this deep is past what {precision} precision can hold in a power spectrum"
+    return [(deep, f"{told}; use fewer taps, less weight or a wider cap there, or linear phase")]
+
+
 def causes(model: Model, taps: Array, peak: Peak, spoiled: Array) -> Causes:
     """`spoiled` marks the designs that were proven until their taps were rounded."""
     largest = abs(to_host(taps)).max(axis=-1)
@@ -55,19 +74,20 @@ def causes(model: Model, taps: Array, peak: Peak, spoiled: Array) -> Causes:
         ),
         (huge, f"{told}; {cure}"),
         (is_near_round_off(peak.error, peak.round_off), tiny),
+        *_too_deep(model, peak),
         *noise_in("desired or weight", peak, model.desired.fs),
-        (~to_host(peak.constraints_hold), "a cap is still broken between the frequencies sampled"),
+        *broken_limit(peak),
     ]
 
 
-def remedies(model: Model) -> dict[Status, str]:
-    limits = {"max_gain": model.max_gain, "max_gain_between": model.max_gain_between}
-    limits |= {"exact": model.exact or None, "max_tap": model.max_tap}
-    given = " and ".join(name for name, x in limits.items() if x is not None)
+def remedies(model: Model, conflict: list[str]) -> dict[Status, str]:
+    invalid = "look for NaN or inf in desired, delay or exact, and for a negative weight, cap or "
+    invalid += "gain" if model.minimum_phase else "max_tap"
+    kind = "linear-phase filter" if model.symmetric and not model.minimum_phase else "filter"
     return {
-        Status.INFEASIBLE: f"no filter of this length meets {given}; relax that, or change numtaps",
-        Status.INVALID_INPUT: "look for NaN or inf in desired, delay or exact, and for a "
-        "negative weight, cap or max_tap",
+        Status.INFEASIBLE: f"no {kind} of {model.numtaps} taps meets {together(conflict)}; "
+        "relax that, or change numtaps",
+        Status.INVALID_INPUT: "; ".join(model.constraints.faults(model.space)) or invalid,
     }
 
 
@@ -89,7 +109,7 @@ def gain_between_bands(model: Model, taps: Array, success: Array) -> tuple[Array
 def unreachable(model: Model) -> list[tuple[float, Array]]:
     """Real taps have a real response at 0 and fs/2: the error that this forces at each."""
     forced = []
-    for span in model.bands if model.real else []:
+    for span in model.bands if model.real and not model.minimum_phase else []:
         for edge in (x for x in (-0.5, 0.0, 0.5) if span.low <= x <= span.high):
             desired, weight = model.goal(span, np.array([edge]))
             target = to_host(desired * model.phase(np.array([edge])))[..., 0]

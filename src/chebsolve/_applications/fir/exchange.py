@@ -142,7 +142,7 @@ def _multipliers(model: Model, reference: Reference) -> Array:
 def judged(model: Model, reference: Reference, z: Array) -> Result:
     """The certificate's verdict on z and on the multipliers of the reference."""
     space, xp, count = model.space, model.space.xp, len(reference.frequency)
-    problem = model.problem(reference.samples(model), [], fixed=False)
+    problem = model.objective(reference.samples(model))
     y = space.put(_multipliers(model, reference))
     y = xp.where(xp.sum(y * problem["f"]) > 0, -y, y) / problem["weights"]
     dual = xp.concat([y / xp.sum(xp.abs(y)), xp.zeros_like(z)])
@@ -151,16 +151,16 @@ def judged(model: Model, reference: Reference, z: Array) -> Result:
     return certify(problem, z, dual, basis, _SETTLED, model.data_error, model.options["workers"])
 
 
-def exchange(model: Model) -> tuple[list[Reference], Array] | None:
+def exchange(model: Model, start: Reference | None) -> tuple[list[Reference], Array] | None:
     """The references whose level rose, in order, and the solution on the last."""
     space, xp, spans, count = model.space, model.space.xp, _usable(model), model.unknowns + 1
     if any(span.width <= 0 for span in spans):
         return None
-    reference, sign = _first_reference(model, count), (-1.0) ** np.arange(count)
+    reference, sign = start or _first_reference(model, count), (-1.0) ** np.arange(count)
     counts = np.bincount(reference.band, minlength=len(spans))
     references, best, highest_level = [], None, 0.0
     for _ in range(_MOST_EXCHANGES):
-        problem = model.problem(reference.samples(model), [], fixed=False)
+        problem = model.objective(reference.samples(model))
         matrix = xp.concat([problem["A"], (space.put(-sign) / problem["weights"])[:, None]], axis=1)
         solution = solve_rows(xp, matrix[None, ...])(problem["f"][None, None, :])[0, 0, :]
         z, level = solution[:-1], float(to_host(solution[-1]))

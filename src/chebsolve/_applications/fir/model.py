@@ -3,17 +3,37 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Array
 from ..._libraries import is_complex
-from ..grid import Samples
+from ..grid import Samples, on_samples
+from ..limits import Discs, GivenConstraints
 from ..space import Space
-from .spec import Profile, Span
+from .spec import Profile, Span, gaps_of
 
 _ONE_DIGIT, _PIECE_ENTRIES = 32, 2**17  # taps, and powers at a time, in evaluating a response
+
+
+_NO_CONSTRAINTS = GivenConstraints()
+
+
+class Cap(NamedTuple):
+    """One argument's limit on one band or gap."""
+
+    argument: str
+    span: Span
+    fs: float
+
+    def __str__(self) -> str:
+        if not self.argument:  # not the caller's
+            return ""
+        edges = f"{self.span.low * self.fs:g} to {self.span.high * self.fs:g}"
+        if self.span.band is None:
+            return f"{self.argument} from {edges}"
+        return f"{self.argument} in band {self.span.band} ({edges})"
 
 
 def _sine(cycles: Array, ahead: float) -> Array:
@@ -70,6 +90,9 @@ class Model:
     given_exact: dict[float, Any]
     shape: tuple[int, ...]  # of the batch
     options: dict[str, Any]  # of `solve`
+    max_error: Profile | None = None
+    constraints: GivenConstraints = _NO_CONSTRAINTS
+    minimum_phase: bool = False  # then only the gain counts
 
     def lanes(self) -> Array:
         """The number of each problem, in the batch's shape."""
@@ -103,14 +126,14 @@ class Model:
     @property
     def given_eps(self) -> float:
         """One rounding error of the coarsest values that the caller's functions return."""
-        profiles = [x for x in (self.desired, self.weight, self.max_gain) if x and x.pieces]
-        examples = [x for profile in profiles for x in profile.examples.values()]
-        return max(self.space.eps, *(Space(example=x).eps for x in examples))
+        profiles = (self.desired, self.weight, self.max_gain, self.max_error)
+        examples = [x for own in profiles if own and own.pieces for x in own.examples.values()]
+        return max([self.space.eps, *(Space(example=x).eps for x in examples)])
 
     @property
     def constrained(self) -> bool:
-        limits = (self.max_gain, self.max_gain_between, self.max_tap)
-        return bool(self.exact) or any(x is not None for x in limits)
+        limits = (self.max_gain, self.max_error, self.max_gain_between, self.max_tap)
+        return bool(self.exact or self.constraints) or any(x is not None for x in limits)
 
     @property
     def unknowns(self) -> int:
@@ -132,7 +155,7 @@ class Model:
         return even, odd
 
     @cached_property
-    def _unknowns_to_taps(self) -> Array:
+    def unknowns_to_taps(self) -> Array:
         even, odd = self._offsets
         position = np.arange(self.numtaps)[:, None] - (self.numtaps - 1) / 2
         cosines = ((position == even) * 1.0 + (position == -even)) / 2
@@ -144,7 +167,7 @@ class Model:
         if not self.symmetric:
             return z
         if not self.real:
-            return self.space.product(self._unknowns_to_taps, z)
+            return self.space.product(self.unknowns_to_taps, z)
         # The same product, written out, as a long filter's matrix would be large.
         xp, odd = self.space.xp, self.numtaps % 2
         if self.type == "bandpass":
@@ -153,7 +176,7 @@ class Model:
             middle, half, sign = xp.zeros_like(z[..., :odd]), z / -2, -1
         return xp.concat([sign * xp.flip(half, axis=-1), middle, half], axis=-1)
 
-    def _rows(self, frequency: Array) -> Array:
+    def rows(self, frequency: Array) -> Array:
         """The map from the unknowns to the response; if symmetric, to the amplitude."""
         cycles = frequency[:, None]
         if not self.symmetric:
@@ -193,49 +216,71 @@ class Model:
             return desired * space.put(frequency), relative
         return desired, weight
 
-    def cap(self, span: Span, frequency: Array) -> Array:
-        """The largest gain allowed in a band or a gap."""
-        if span.band is not None and self.max_gain is not None:
-            return self.max_gain.at(self.space, span, frequency)
-        assert self.max_gain_between is not None
-        return self.max_gain_between[..., None] + self.space.put(np.zeros_like(frequency))
+    def miss(self, taps: Array, amplitude: Array, frequency: Array) -> Array:
+        """How far the response of the taps is from the one with that amplitude."""
+        xp, found = self.space.xp, response(self.space, taps, frequency)
+        if self.minimum_phase:
+            return xp.abs(xp.abs(found) - amplitude)
+        return xp.abs(found - amplitude * self.phase(frequency))
 
-    def _target(self, amplitude: Array, frequency: Array) -> Array:
+    def caps(self) -> list[Cap]:
+        profiles = [x for x in (self.max_gain, self.max_error) if x is not None]
+        found = [(x.name, span) for x in profiles for span in self.bands]
+        if self.max_gain_between is not None:
+            found += [("max_gain_between", gap) for gap in gaps_of(self.bands, self.real)]
+        return [Cap(*x, self.desired.fs) for x in found]
+
+    def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
+        """The amplitude at the centre of what a cap allows, and the distance allowed from it."""
+        space, zero = self.space, self.space.put(np.zeros_like(frequency))
+        if cap.span.band is None:
+            assert self.max_gain_between is not None
+            return zero, self.max_gain_between[..., None] + zero
+        radius = getattr(self, cap.argument).at(space, cap.span, frequency)
+        radius = space.put_real(radius, cap.argument)
+        if cap.argument == "max_gain":
+            return zero, radius
+        desired = self.goal(cap.span, frequency)[0]
+        if self.type == "differentiator":  # relative, as its weighted error is
+            radius = space.xp.where(desired != 0, radius * space.put(abs(frequency)), radius)
+        return desired, radius
+
+    def margin(self, radius: Array) -> Array | float:
+        """How far inside a cap the solver is to stay."""
+        return 0.0
+
+    def floors(self) -> list[Cap]:
+        """Where the amplitude is held above `floor`, as only a power spectrum's is."""
+        return []
+
+    def floor(self, cap: Cap, frequency: Array) -> Array:
+        raise NotImplementedError
+
+    def target(self, amplitude: Array, frequency: Array) -> Array:
         return amplitude if self.symmetric else amplitude * self.phase(frequency)
 
-    def _fixed_discs(self) -> list[tuple[Array, Array, Array]]:
-        space, discs = self.space, []
-        exact = dict(self.exact)
+    def fixed_discs(self) -> dict[str, Discs]:
+        space, discs = self.space, {}
+        exact = {at: (f"exact at {at * self.desired.fs:.15g}", x) for at, x in self.exact.items()}
         if self.type == "differentiator" and any(x.low <= 0 <= x.high for x in self.bands):
-            exact.setdefault(0.0, space.put(0))  # or the relative error would be unbounded
-        for at, value in exact.items():
+            # Without it the relative error would be unbounded.
+            exact.setdefault(0.0, ("a differentiator's zero at 0", space.put(0)))
+        for at, (name, value) in exact.items():
             frequency = np.array([at])
             value = -value if self.type != "bandpass" and at < 0 else value
-            target = self._target(value[..., None], frequency)
-            discs.append((self._rows(frequency), target, space.put([0])))
+            target = self.target(value[..., None], frequency)
+            discs[name] = Discs(self.rows(frequency), target, space.put([0]))
         if self.max_tap is not None and self.symmetric:
             zero = space.put(np.zeros(self.numtaps))
-            discs.append((self._unknowns_to_taps, zero, self.max_tap + zero))
+            discs["max_tap"] = Discs(self.unknowns_to_taps, zero, self.max_tap + zero)
         return discs
 
-    def problem(self, fitted: Samples, capped: Samples, fixed: bool = True) -> dict[str, Any]:
-        """The arguments of `solve`. The caps come last in B, so that more can be added."""
-        space = self.space
-        frequency = np.concatenate([x for _, x in fitted])
-        goals = zip(*(self.goal(*x) for x in fitted), strict=True)
-        desired, weight = (space.concat(list(part), -1) for part in goals)
-        target = self._target(desired, frequency)
-        problem = {"A": self._rows(frequency), "f": target, "weights": weight}
-        problem["real"] = self.real or self.symmetric
-        discs = self._fixed_discs() if fixed else []
-        discs += [(self._rows(x), space.put(0 * x), self.cap(span, x)) for span, x in capped]
-        if discs:
-            B, g, c = map(list, zip(*discs, strict=True))
-            problem |= {
-                "B": space.concat(B, -2),
-                "g": space.concat(g, -1),
-                "c": space.concat(c, -1),
-            }
-        if self.max_tap is not None and not self.symmetric:
-            problem["d"] = self.max_tap
-        return problem
+    def objective(self, samples: Samples) -> dict[str, Any]:
+        """The arguments of `solve`, but for the limits."""
+
+        def rows_at(span: Span, frequency: Array) -> tuple[Array, ...]:
+            desired, weight = self.goal(span, frequency)
+            return self.rows(frequency), self.target(desired, frequency), weight
+
+        A, f, weights = on_samples(self.space, samples, rows_at)
+        return {"A": A, "f": f, "weights": weights, "real": self.real or self.symmetric}

@@ -8,30 +8,21 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._libraries import is_computed, to_host
 from ..._result import Result
-from ..grid import Grid
-from ..refinement import Peak
-from .model import Model, response
-from .spec import Span, gaps_of
-
-_CAP_EXCESS, _TRACED_CAP_EXCESS = 1e-6, 1e-3
-_CAP_RESOLUTION = 1 / 32  # of a search step: a cap is held much more closely than the error
+from ..grid import Grid, Samples
+from ..limits import RESOLUTION, Continuous, Limits
+from ..refinement import Peak, is_proven
+from .model import Cap, Model, response
+from .spec import Profile, Span
 
 
 def weighted_error(model: Model, taps: Array, span: Span, frequency: Array) -> Array:
     desired, weight = model.goal(span, frequency)
-    miss = response(model.space, taps, frequency) - desired * model.phase(frequency)
-    return weight * model.space.xp.abs(miss)
-
-
-def _relative_gain(model: Model, taps: Array, span: Span, frequency: Array) -> Array:
-    """The gain over its cap; 0 where the cap is 0, which the solver holds as an equality."""
-    xp, cap = model.space.xp, model.cap(span, frequency)
-    return xp.abs(response(model.space, taps, frequency)) / xp.where(cap > 0, cap, xp.inf)
+    return weight * model.miss(taps, desired, frequency)
 
 
 def _degree(model: Model) -> float:
     """The ripples that the whole circle would hold."""
-    degree = float(model.numtaps)
+    degree = float(model.numtaps) * (2 if model.minimum_phase else 1)
     if model.delay is None or not is_computed(model.delay):
         return degree
     delays = to_host(model.delay)
@@ -41,34 +32,100 @@ def _degree(model: Model) -> float:
 
 class FirSampling:
     def __init__(self, model: Model) -> None:
-        self.model, self.space, degree = model, model.space, _degree(model)
-        capped = list(model.bands) if model.max_gain is not None else []
-        if model.max_gain_between is not None:
-            capped += gaps_of(model.bands, model.real)
+        self.model, self.space, self._degree = model, model.space, _degree(model)
         # The ripples of the whole circle crowd into the bands.
         covered = min(sum(x.width for x in model.bands) * (2 if model.real else 1), 1) or 1
-        ripples = {x: degree * x.width / covered for x in model.bands}
+        ripples = {x: self._degree * x.width / covered for x in model.bands}
         self._fitted = Grid(self.space, ripples, model.frequency_at)
-        ripples = {x: degree * x.width for x in capped}
-        self._capped = Grid(self.space, ripples, model.frequency_at, _CAP_RESOLUTION)
-        self._cap_limit = 1 + max(_CAP_EXCESS, 1e3 * self.space.eps)
-        if self.space.traced:
-            self._cap_limit = 1 + _TRACED_CAP_EXCESS
+        self._scale_of_goal()
+        self.reference: Any = None
+        """Where the last exchange ended, from which the next can start."""
+        for span in model.bands:
+            self._survey(self._fitted, span, span, model.goal, [model.desired, model.weight])
+        caps = self._grid_of([x for x in model.caps() if self._is_set(x)])
+        for cap in (x for x in caps.steps if x.span.band is not None):
+            profiles = [getattr(model, cap.argument)]
+            profiles += [model.desired] * (cap.argument == "max_error")
+            self._survey(caps, cap, cap.span, self._cap_quantities, profiles)
+        floors = self._grid_of(model.floors(), smooth=True)
+        self.limits = Limits(
+            self.space,
+            model.fixed_discs(),
+            model.constraints.on(
+                self.space, model.unknowns_to_taps if model.constraints and model.symmetric else None
+            ),
+            None if model.max_tap is None or model.symmetric else ("max_tap", model.max_tap),
+            Continuous(caps, self._cap_rows, self._cap_usage),
+            Continuous(floors, self._floor_rows, self._floor_usage),
+        )
+
+    def _scale_of_goal(self) -> None:
+        xp, model = self.space.xp, self.model
         goals = [model.goal(*x) for x in self._fitted.samples()]
         desired, weight = (self.space.concat(list(x), -1) for x in zip(*goals, strict=True))
-        self._heaviest = self.space.xp.max(weight, axis=-1)
-        self.scale = self.space.xp.max(self.space.xp.abs(desired) * weight, axis=-1)
+        self.heaviest = xp.max(weight, axis=-1)
+        self.scale = xp.max(xp.abs(desired) * weight, axis=-1)
         """The error of no filter at all."""
-        for span in model.bands:
-            if model.desired.is_function(span) or model.weight.is_function(span):
-                self._fitted.survey(span, lambda *x: list(model.goal(*x)), model.given_eps)
-            if model.max_gain is not None and model.max_gain.is_function(span):
-                self._capped.survey(span, lambda *x: [1 / model.cap(*x)], model.given_eps)
+
+    def with_model(self, model: Model) -> None:
+        """Go on, with the grids as they are, for a model that differs only in its numbers."""
+        self.model = model
+        self._scale_of_goal()
+
+    def _is_set(self, cap: Cap) -> bool:
+        """Whether a cap may be finite anywhere in its band."""
+        if cap.span.band is None or getattr(self.model, cap.argument).may_be_rough(cap.span):
+            return True
+        radius = self.model.allowed(cap, self.model.frequency_at(cap.span, np.arange(2.0)))[1]
+        return not is_computed(radius) or not self.space.xp.all(radius == np.inf)
+
+    def _grid_of(self, caps: list[Cap], smooth: bool = False) -> Grid:
+        ripples = {x: self._degree * x.span.width for x in caps}
+        most = self._degree * len({x.argument for x in caps}) / (2 if self.model.real else 1)
+
+        def place(cap: Cap, share: Array) -> Array:
+            return self.model.frequency_at(cap.span, share)
+
+        return Grid(self.space, ripples, place, RESOLUTION, most, smooth)
+
+    def _survey(
+        self, grid: Grid, piece: Any, span: Span, quantities: Any, profiles: list[Profile]
+    ) -> None:
+        if any(x.may_be_rough(span) for x in profiles):
+            grid.survey(piece, lambda *x: list(quantities(*x)), self.model.given_eps)
+        for knots in (x.knots for x in profiles if x.knots is not None and span.width):
+            grid.look_at(piece, (knots - span.low) / span.width)
+
+    def _cap_quantities(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
+        centre, radius = self.model.allowed(cap, frequency)
+        return centre, 1 / radius
+
+    def _cap_rows(self, cap: Cap, frequency: Array) -> tuple[Array, Array, Array]:
+        centre, radius = self.model.allowed(cap, frequency)
+        target = self.model.target(centre, frequency)
+        return self.model.rows(frequency), target, radius - self.model.margin(radius)
+
+    def _cap_usage(self, taps: Array, cap: Cap, frequency: Array) -> Array:
+        """0 where the cap is 0, which the solver holds as an equality."""
+        centre, radius = self.model.allowed(cap, frequency)
+        radius = self.space.xp.where(radius > 0, radius - self.model.margin(radius) / 2, np.inf)
+        return self.model.miss(taps, centre, frequency) / radius
+
+    def _floor_rows(self, cap: Cap, frequency: Array) -> tuple[Array, Array, Array]:
+        floor = self.model.floor(cap, frequency)
+        return self.model.rows(frequency), floor, self.space.put(np.full(len(frequency), np.inf))
+
+    def _floor_usage(self, taps: Array, cap: Cap, frequency: Array) -> Array:
+        """A floor is there to keep the amplitude above 0, so half of it will do."""
+        xp, model = self.space.xp, self.model
+        turned = response(self.space, taps, frequency) * xp.conj(model.phase(frequency))
+        return 1.5 - xp.real(turned) / model.floor(cap, frequency)
+
+    def samples(self) -> Samples:
+        return self._fitted.solved_on()
 
     def problem(self) -> dict[str, Any]:
-        if self.space.traced:
-            return self.model.problem(self._fitted.search, self._capped.search)
-        return self.model.problem(self._fitted.samples(), self._capped.samples())
+        return self.model.objective(self.samples()) | self.limits.arguments()
 
     def search(self, result: Result, z: Array) -> Peak:
         peak = self.peak_of(self.model.taps(z), result.lower_bound)
@@ -76,20 +133,19 @@ class FirSampling:
 
     def peak_of(self, taps: Array, floor: Array | float = 0.0) -> Peak:
         model, xp, eps = self.model, self.space.xp, self.space.eps
-        round_off = 8 * model.data_error * eps * xp.sum(xp.abs(taps), axis=-1) * self._heaviest
+        round_off = 8 * model.data_error * eps * xp.sum(xp.abs(taps), axis=-1) * self.heaviest
         # The cap keeps huge taps from excusing a large error.
         ordinary = 8 * model.data_error * eps * self.scale * model.numtaps
         round_off = xp.minimum(round_off, xp.minimum(ordinary, eps**0.5 * self.scale))
         error = self._fitted.find(partial(weighted_error, model, taps), floor, round_off / 8)
-        peak = Peak(error, round_off, noisy_at=self._fitted.noisy_at)
-        if not self._capped.search:
-            return peak
-        gain = self._capped.find(partial(_relative_gain, model, taps), 1.0)
-        return peak._replace(constraints_hold=gain <= self._cap_limit)
+        return Peak(error, round_off, self.limits.hold(taps), self._fitted.noisy_at)
+
+    def is_settled(self, result: Result, peak: Peak) -> Array:
+        return is_proven(result, peak)
 
     def add(self, limit: Array, unsettled: Array) -> bool:
-        return self._fitted.add(limit, unsettled) | self._capped.add(self._cap_limit, unsettled)
+        return self._fitted.add(limit, unsettled) | self.limits.add(unsettled)
 
     def fill(self) -> None:
         self._fitted.fill()
-        self._capped.fill()
+        self.limits.fill()

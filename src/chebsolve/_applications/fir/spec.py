@@ -70,10 +70,49 @@ def gaps_of(bands: list[Span], real: bool) -> list[Span]:
     return [Span(low, high, None) for low, high in zip(ends, starts, strict=True) if low < high]
 
 
-class Profile:
-    """A quantity given for each band, at each edge, or as functions of frequency."""
+def check_frequencies(frequencies: Any, bands: list[Span], fs: float) -> Array | None:
+    """Those of a table, in cycles a sample."""
+    if frequencies is None:
+        return None
+    given = constant_on_host("frequencies", as_array("frequencies", frequencies))
+    if given.ndim != 1 or len(given) < 2 or is_complex(given) or not np.isfinite(given).all():
+        raise ValueError(
+            "frequencies must be a list of at least two finite real numbers, but has shape "
+            f"{given.shape} and dtype {given.dtype}"
+        )
+    knots = given.astype(float) / fs
+    if (falls := np.flatnonzero(np.diff(knots) < 0)).size:
+        raise ValueError(
+            f"frequencies must ascend, but {given[falls[0] + 1]:g} follows {given[falls[0]]:g}; "
+            "sort them, with their values"
+        )
+    slack = 4 * np.finfo(np.result_type(given, 1.0)).eps
+    if bands[0].low < knots[0] - slack or bands[-1].high > knots[-1] + slack:
+        raise ValueError(
+            f"frequencies run from {given[0]:g} to {given[-1]:g}, but the bands from "
+            f"{bands[0].low * fs:g} to {bands[-1].high * fs:g}; keep the bands within the table, "
+            "and check fs"
+        )
+    return knots
 
-    def __init__(self, name: str, given: Any, bands: list[Span], fs: float) -> None:
+
+def _between(space: Space, first: Array, second: Array, share: Array) -> Array:
+    """A straight line, of which either end may be infinite."""
+    xp, along = space.xp, space.put(share)
+    finite = xp.isfinite(first) & xp.isfinite(second)
+    start, end = (xp.where(finite, x, 0.0) for x in (first, second))
+    line = xp.where(finite, start + (end - start) * along, first + second)
+    return xp.where(along <= 0, first, xp.where(along >= 1, second, line))
+
+
+class Profile:
+    """A quantity given for each band, at each edge, as a table, or as functions of frequency."""
+
+    knots: Array = None  # the frequencies of a table
+
+    def __init__(
+        self, name: str, given: Any, bands: list[Span], fs: float, knots: Array = None
+    ) -> None:
         self.name, self.fs, count = name, fs, len(bands)
         self.pieces: list[Any] | None = None
         if callable(given):
@@ -94,10 +133,19 @@ class Profile:
             )
         self.given, self.count = given, count
         length = (len(self.pieces),) if self.pieces else as_array(name, given).shape[-1:]
-        if length not in ((), (count,), (count if self.pieces else 2 * count,)):
+        if knots is not None and not self.pieces and length == knots.shape:
+            self.knots = knots
+        elif knots is not None and name == "desired":
+            came = "is a function" if self.pieces else f"has {length[0] if length else 1}"
+            raise ValueError(
+                f"desired must have one value for each of the {len(knots)} frequencies, but "
+                f"{came}; batch axes come first"
+            )
+        elif length not in ((), (count,), (count if self.pieces else 2 * count,)):
+            table = "" if knots is None else f" or of the {len(knots)} frequencies"
             raise ValueError(
                 f"{name} must have one value for each of the {count} bands, or one for each of "
-                f"the {2 * count} edges, but has {length[0]}; batch axes come first"
+                f"the {2 * count} edges{table}, but has {length[0]}; batch axes come first"
             )
         # What the values look like, from which the array library and precision are chosen.
         self.examples = {name: given}
@@ -106,15 +154,14 @@ class Profile:
                 f"{name} in band {x.band}": self._call(x, np.array([x.low, x.high])) for x in bands
             }
 
-    def is_function(self, span: Span) -> bool:
-        return bool(self.pieces and callable(self.pieces[span.band or 0]))
+    def may_be_rough(self, span: Span) -> bool:
+        return self.knots is not None or bool(self.pieces and callable(self.pieces[span.band or 0]))
 
     def _call(self, span: Span, frequency: Array) -> Any:
         piece: Callable[[Array], Any] = self.pieces[span.band]  # type: ignore[index]
         if callable(piece):
-            return evaluate(
-                self.name, piece, frequency * self.fs, "frequency", self.name == "max_gain"
-            )
+            is_cap = self.name.startswith("max_")
+            return evaluate(self.name, piece, frequency * self.fs, "frequency", is_cap)
         return as_array(self.name, piece)[..., None] if np.ndim(piece) else piece
 
     def at(self, space: Space, span: Span, frequency: Array) -> Array:
@@ -126,11 +173,17 @@ class Profile:
         values = space.put(self.given, self.name)
         if values.ndim == 0:
             return values + zero
+        if (knots := self.knots) is not None:
+            # A frequency that is listed twice makes a jump, of which a band's edge has its own side.
+            left, right = (np.searchsorted(knots, frequency, x) for x in ("left", "right"))
+            below = np.clip(np.where(frequency >= span.high, left, right) - 1, 0, len(knots) - 2)
+            width = knots[below + 1] - knots[below]
+            share = (frequency - knots[below]) / np.where(width > 0, width, 1)
+            return _between(space, space.take(values, below), space.take(values, below + 1), share)
         if values.shape[-1] == self.count:
             return values[..., span.band, None] + zero
         first, second = (values[..., 2 * span.band + k, None] for k in (0, 1))
-        along = space.put((frequency - span.low) / ((span.high - span.low) or 1))
-        return space.xp.where(first == second, first, first + (second - first) * along) + zero
+        return _between(space, first, second, (frequency - span.low) / (span.width or 1))
 
 
 def check_exact(exact: Any, fs: float) -> dict[float, Any]:

@@ -170,7 +170,7 @@ def warn_of_fit(
     if not is_computed(fit.success):
         return
     invalid = f"look for NaN or inf in {names}, and for negative {weight}"
-    warn_unless_proven(fit, {Status.INVALID_INPUT: invalid}, causes)
+    warn_unless_proven(fit, lambda: {Status.INVALID_INPUT: invalid}, causes)
     useless = to_host(fit.success) & (abs(to_host(fit.error) - 1) < 1 - _NO_BETTER_THAN_ZERO)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "

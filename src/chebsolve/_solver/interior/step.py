@@ -33,6 +33,12 @@ def _largest(ctx: Context, blocks: Iterable[Array]) -> Array:
     return reduce(ctx.xp.maximum, (ctx.xp.max(x, axis=2, keepdims=True) for x in blocks))
 
 
+def _worth(ctx: Context, amounts: Iterable[Array], pairs: Sequence[ConePair]) -> Array:
+    """What it would gain to widen each cone by so much."""
+    each = zip(amounts, pairs, strict=True)
+    return total(ctx.xp.vecdot(amount, pair.dual[:, :1, :]) for amount, pair in each)[:, :, None]
+
+
 def _blocking(ctx: Context, scaling: Scaling, pair: ConePair, move: ConePair) -> Array:
     """One over the length of the step that would reach each cone's boundary."""
     mean, half, _ = eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move.slack)
@@ -64,7 +70,10 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
             shift * xp.where(shift > shape.room, slowly, 1.0)
             for shift, shape in zip(shifts, program.shapes, strict=True)
         ]
-    mean_gap = kept * old.gap / count
+    aim = old.gap
+    if shifts is not None:
+        aim = xp.maximum(aim, tol.GAP_OVER_SHIFTS * _worth(ctx, shifts, pairs))
+    mean_gap = kept * aim / count
     duals = [
         corrected_dual(scaling, pair.slack, move, own, mean_gap / scaling.slack_square)
         for scaling, pair, move, own in zip(scalings, pairs, affine, owns, strict=True)
@@ -110,18 +119,13 @@ def _advanced(
     gap = total(xp.sum(pair.gaps, axis=2, keepdims=True) for pair in pairs)
     allowed = program.rtol * error + program.atol
 
-    def worth(amounts: Iterable[Array]) -> Array:
-        """What it would gain to widen each cone by so much."""
-        each = zip(amounts, pairs, strict=True)
-        return total(xp.vecdot(amount, pair.dual[:, :1, :]) for amount, pair in each)[:, :, None]
-
     if old.closed is None:
         going = allowed < gap
     else:
         shifts, count = [pair.shift for pair in pairs], sum(pair.gaps.shape[2] for pair in pairs)
-        shift_cost = worth(shifts)
+        shift_cost = _worth(ctx, shifts, pairs)
         # The central path stays this far inside each cone, so a smaller shift leaves z inside too.
-        inside = gap / worth(shape.roomy for shape in program.shapes)
+        inside = gap / _worth(ctx, (shape.roomy for shape in program.shapes), pairs)
         harmless = xp.minimum(inside * (tol.SHIFT_SHARE / count), program.rtol)
         closed = gap + shift_cost < allowed
         going = ~closed | (_largest(ctx, shifts) > harmless + program.least_shift)

@@ -1,0 +1,137 @@
+"""The filter of minimum phase whose gain has the least error: find its power spectrum, and factor.
+
+Each level of error is a Chebyshev problem. Its multipliers rule out every level below some bound,
+and the next level is just above that bound, until one can be met.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array, at_least, scalar_if_bare
+from ..._result import Result
+from ..._status import Status
+from ..grid import Samples, on_samples
+from ..limits import Limits
+from ..refinement import Peak, Refined, is_proven
+from .best import best_filter
+from .factor import minimum_phase_factor
+from .power import PowerModel
+from .sampling import FirSampling
+from .spec import Span
+
+PROMISE = 1e-2
+"""The most by which a successful design's error exceeds the proven bound."""
+
+_ROOM = 0.3 * PROMISE  # of a level above the bound, which keeps R that far above 0
+_GAP = _ROOM / 30
+_FIRST_LEVEL = 1e-2  # of the error of no filter at all
+_MOST_FALL = 30  # of one level from the last, whose ripples must still be a good start
+_MOST_LEVELS = 16
+_RANGE, _HALVINGS = 1e9, 32  # about the level, in which a bound is sought
+
+
+class _PowerSampling(FirSampling):
+    model: PowerModel
+
+    def search(self, result: Result, z: Array) -> Peak:
+        """All that matters is on which side of 1 the error lies, so far from 1 it may be rough."""
+        xp, peak, lower = self.space.xp, super().search(result, z), result.lower_bound
+        rough = xp.maximum(xp.abs(1 - lower) / 64, self.model.noise * self.heaviest / 16)
+        return peak._replace(round_off=rough, constraints_hold=peak.constraints_hold | (lower > 1))
+
+    def is_settled(self, result: Result, peak: Peak) -> Array:
+        is_met = (peak.error < 1) & peak.constraints_hold
+        return is_met | (result.lower_bound > 1) | super().is_settled(result, peak)
+
+
+def _cost_of_margins(model: PowerModel, limits: Limits, result: Result) -> tuple[Array, Array]:
+    """What the margins on the limits add to a proof, and all that the limits add."""
+    xp, given, n = model.space.xp, limits.arguments(), result.z.shape[-1]
+    discs = result.dual[..., result._m : result._m + result._l]
+    margins = whole = xp.zeros_like(result.error)
+    if result._l:
+        radius = xp.where(discs != 0, given["c"], 0.0)
+        # A margin is at most half of the radius that it was taken from.
+        margins = xp.sum(xp.abs(discs) * model.margin(2 * radius), axis=-1)
+        whole = -xp.sum(discs * given["g"] + xp.abs(discs) * radius, axis=-1)
+    if result._rows:
+        floors = result.dual[..., result._m + result._l + n :]
+        own = -xp.sum(floors * given["constraints"][0].lb, axis=-1)
+        margins, whole = margins + own, whole + own
+    return margins, whole
+
+
+def _least_error(model: PowerModel, samples: Samples, result: Result, margins: Array) -> Array:
+    """The least level whose edges let ``sum(y * residual)`` reach what the multipliers prove."""
+    space, xp = model.space, model.space.xp
+
+    def rows_at(span: Span, frequency: Array) -> tuple[Array, ...]:
+        power = space.put(np.maximum(model.null_power(frequency), space.eps**2))
+        return power[:, None], *model.gain.goal(span, frequency), *model.goal(span, frequency)
+
+    power, desired, weight, middle, per_half = on_samples(space, samples, rows_at)
+    y = result.dual[..., : result._m] * per_half
+    step = xp.where(y != 0, xp.where(y > 0, 1 / weight, -1 / weight), 0.0)
+    round_off = 2 * space.eps * xp.sum(xp.abs(y), axis=-1) * xp.sum(xp.abs(result.z), axis=-1)
+    proved = result.lower_bound - margins - round_off
+
+    def is_ruled_out(level: Array) -> Array:
+        edge = at_least(xp, desired + level[..., None] * step, 0.0) ** 2 / power[:, 0]
+        return xp.sum(y * (edge - middle), axis=-1) < proved
+
+    low, high = model.level / _RANGE + 0 * proved, model.level * _RANGE
+    any_at_all = is_ruled_out(low)
+    for _ in range(_HALVINGS):
+        level = xp.sqrt(low) * xp.sqrt(high)
+        out = is_ruled_out(level)
+        low, high = xp.where(out, level, low), xp.where(out, high, level)
+    # If only lower edges count, and they fall short at 0, then no level at all will do.
+    never = is_ruled_out(model.level * _RANGE) & ~xp.any(y > 0, axis=-1)
+    return xp.where(never, xp.inf, xp.where(any_at_all, low, 0.0))
+
+
+def _taps_of(model: PowerModel, z: Array) -> Array:
+    space, lags = model.space, model.taps(z)[..., model.numtaps // 2 :]
+    taps, n = minimum_phase_factor(space, lags), lags.shape[-1]
+    if not model.nulls:
+        return taps
+    own = np.poly(np.exp(2j * np.pi * np.array(model.nulls)))
+    product = np.array([np.convolve(x, own.real if model.real else own) for x in np.eye(n)])
+    return space.matmul(taps, space.put(product))
+
+
+def minimum_phase_filter(gain: FirSampling) -> tuple[Refined, Array, Limits]:
+    """The verdict on the taps, the taps, and the limits that the multipliers belong to."""
+    space, xp, model = gain.space, gain.space.xp, PowerModel.of(gain.model)
+    least = model.least_level + space.put(np.zeros(model.shape))
+    level = xp.maximum(_FIRST_LEVEL * gain.scale, least)
+    sampling = _PowerSampling(model.at_level(level))
+    bound, met, room, z = xp.zeros_like(level), xp.full_like(level, xp.inf), _ROOM + 0 * level, None
+    for _ in range(_MOST_LEVELS):
+        sampling.with_model(model := model.at_level(level))
+        (result, peak, _), samples = best_filter(sampling, _GAP)
+        margins, whole = _cost_of_margins(model, sampling.limits, result)
+        found = _least_error(model, samples, result, margins)
+        infeasible = result.status == int(Status.INFEASIBLE)
+        found = xp.where(infeasible, xp.where(whole > margins, xp.inf, 0.0 * level), found)
+        is_met = (peak.error < 1) & peak.constraints_hold & ~infeasible & (level < met)
+        z = result.z if z is None else xp.where((is_met | (met == xp.inf))[..., None], result.z, z)
+        met, bound = xp.where(is_met, level, met), xp.where(found > bound, found, bound)
+        # A level that is neither met nor ruled out is blurred by round-off, so the next is wider.
+        room = xp.where(~is_met & (bound < level), 4 * room, room)
+        lowest = xp.where(is_met | (bound >= level), xp.maximum(bound, least), level)
+        following = xp.maximum(lowest * (1 + room), level / _MOST_FALL)
+        going = (following * (1 + _ROOM) < met) & ~infeasible & xp.isfinite(result.error)
+        if not xp.any(going):
+            break
+        level = xp.where(going, following, level)
+    taps = _taps_of(model, z)
+    peak = gain.peak_of(taps, xp.where(bound < xp.inf, bound, 0.0))
+    status = xp.where(infeasible, int(Status.INACCURATE), result.status)
+    status = xp.where(bound == xp.inf, int(Status.INFEASIBLE), status)
+    status = xp.where(met < xp.inf, int(Status.OPTIMAL), status)
+    fields: dict[str, Any] = {"z": z, "error": peak.error, "lower_bound": bound, "status": status}
+    result = dataclasses.replace(result, **{k: scalar_if_bare(x) for k, x in fields.items()})
+    return Refined(result, peak, is_proven(result, peak, PROMISE)), taps, sampling.limits

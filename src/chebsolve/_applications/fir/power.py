@@ -1,0 +1,147 @@
+"""A specification of the gain alone, as a linear-phase problem in the power spectrum R = |H|**2.
+
+An error of at most `level` asks that R lie between two edges at each frequency. Measured from
+their middle, in units of half their distance, that is a Chebyshev problem, and the level can be
+met if its error is at most 1. Below 1, R is positive in the bands, and so has a factor.
+
+Nulls are kept out of it: H is their own filter times another, and R is that other's spectrum.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._libraries import to_host
+from ..grid import crowded
+from .model import Cap, Model
+from .spec import Span, gaps_of
+
+MARGIN = 1e-4  # of a cap's own width, so that the factor still meets it
+_NOISE_ROUNDINGS = 16  # of the peak of R
+_NOISES_A_BAND = 32  # in the narrowest half distance between the edges
+_NULL_WIDTH = 1 / 30  # of a ripple: within this of a null, the upper edge stops rising
+_TOLERANCE = 2e-5
+_BLURRED_STEPS = 150  # enough for the interior method, where pivots would find nothing more
+_PROBES = 256  # frequencies a band, at which its sizes are taken
+
+
+def nulls_of(gain: Model) -> list[float]:
+    """With real taps, each has its mirror image."""
+    nulls = [at for at, value in gain.exact.items() if not to_host(value).any()]
+    nulls += [-at for at in nulls] * gain.real
+    return sorted({at % 1 for at in nulls})
+
+
+@dataclass(frozen=True)
+class PowerModel(Model):
+    gain: Model = None  # type: ignore[assignment]
+    nulls: tuple[float, ...] = ()
+    level: Array = None
+
+    @classmethod
+    def of(cls, gain: Model) -> "PowerModel":
+        nulls = nulls_of(gain)
+        if len(nulls) >= gain.numtaps:
+            raise ValueError(
+                f"the nulls in exact take {len(nulls) + 1} taps, but numtaps is {gain.numtaps}"
+            )
+        own = {x.name: getattr(gain, x.name) for x in dataclasses.fields(gain)}
+        own |= {"numtaps": 2 * (gain.numtaps - len(nulls)) - 1, "minimum_phase": False}
+        model = cls(**own, gain=gain, nulls=tuple(nulls))
+        exact = {
+            at: gain.space.xp.abs(value) ** 2 / model.null_power(np.array([at]))[0]
+            for at, value in gain.exact.items()
+            if at % 1 not in nulls
+        }
+        return dataclasses.replace(model, given_exact=exact)
+
+    def at_level(self, level: Array) -> "PowerModel":
+        """Where the edges are within reach of round-off, the solver is not to chase that."""
+        model = dataclasses.replace(self, level=level)
+        blur = np.nanmin(to_host(model.noise / model._narrowest), initial=1) / _NOISE_ROUNDINGS
+        options = {"rtol": _TOLERANCE, "atol": max(float(blur), _TOLERANCE)}
+        options |= {"max_iter": _BLURRED_STEPS} if blur > _TOLERANCE else {}
+        return dataclasses.replace(model, options=self.options | options)
+
+    def null_power(self, frequency: Array) -> Array:
+        """Of the nulls' own filter, on the host."""
+        return np.prod((2 * np.sin(np.pi * (frequency[:, None] - self.nulls))) ** 2, axis=1)
+
+    def _guarded_power(self, frequency: Array) -> Array:
+        width = 2 * np.pi * _NULL_WIDTH / self.gain.numtaps
+        each = (2 * np.sin(np.pi * (frequency[:, None] - self.nulls))) ** 2
+        return self.space.put(np.prod(np.maximum(each, width**2), axis=1))
+
+    def _band(self, centre: Array, radius: Array, frequency: Array) -> tuple[Array, Array]:
+        """From the gains allowed to the middle of the edges of R, and half their distance."""
+        xp, power = self.space.xp, self._guarded_power(frequency)
+        finite = radius < xp.inf
+        reach = xp.where(finite, radius, 0.0)
+        middle = xp.where(centre > reach, centre**2 + reach**2, (centre + reach) ** 2 / 2)
+        half = xp.where(centre > reach, 2 * centre * reach, middle)
+        half = xp.where((radius >= 0) & (centre >= 0), xp.where(finite, half, xp.inf), xp.nan)
+        return middle / power, half / power
+
+    def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
+        desired, weight = self.gain.goal(span, frequency)
+        middle, half = self._band(desired, self.level[..., None] / weight, frequency)
+        return middle, 1 / half
+
+    def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
+        return self._band(*self.gain.allowed(cap, frequency), frequency)
+
+    def margin(self, radius: Array) -> Array:
+        xp = self.space.xp
+        margin = xp.minimum(MARGIN * radius + self.noise[..., None], radius / 2)
+        return xp.where(radius < xp.inf, margin, 0.0)
+
+    def _probes(self, span: Span) -> Array:
+        return span.low + span.width * crowded(np.linspace(0, 1, _PROBES))
+
+    @cached_property
+    def _probed(self) -> list[Array]:
+        """The desired gain, the weight and the nulls' power, all over the bands."""
+        places = [(x, self._probes(x)) for x in self.bands]
+        each = ((*self.gain.goal(*x), self._guarded_power(x[1])) for x in places)
+        return [self.space.concat(list(x), -1) for x in zip(*each, strict=True)]
+
+    @cached_property
+    def noise(self) -> Array:
+        """The round-off of R."""
+        xp, (desired, _, power) = self.space.xp, self._probed
+        sizes = [desired**2 / power, *(x[..., None] for x in self.exact.values())]
+        peak = xp.max(self.space.concat(sizes, -1), axis=-1)
+        return _NOISE_ROUNDINGS * self.space.eps * xp.where(peak > 0, peak, 1.0)
+
+    @cached_property
+    def least_level(self) -> Array:
+        """Below this the edges are too close for the precision."""
+        xp, (desired, weight, power) = self.space.xp, self._probed
+        room = 2 * _NOISES_A_BAND * self.noise[..., None] * power
+        least = xp.max(weight * room / (xp.sqrt(desired**2 + room) + desired), axis=-1)
+        return xp.where(least > 0, least, 1.0)  # with no weight, any level is as good
+
+    def floors(self) -> list[Cap]:
+        """Where nothing else keeps R positive."""
+
+        def unweighted(span: Span) -> bool:
+            weight = self.gain.goal(span, self._probes(span))[1]
+            return self.weight.may_be_rough(span) or bool(self.space.xp.any(weight == 0))
+
+        spans = [*gaps_of(self.bands, self.real), *filter(unweighted, self.bands)]
+        return [Cap("", span, self.desired.fs) for span in spans]
+
+    @cached_property
+    def _narrowest(self) -> Array:
+        """The least half distance between the edges."""
+        halves: list[Any] = [1 / self.goal(x, self._probes(x))[1] for x in self.bands]
+        halves += [self.allowed(x, self._probes(x.span))[1] for x in self.caps()]
+        return self.space.xp.min(self.space.concat(halves, -1), axis=-1)
+
+    def floor(self, cap: Cap, frequency: Array) -> Array:
+        least = self.space.xp.where(self._narrowest < np.inf, self._narrowest, 0.0)
+        return (MARGIN * least + self.noise)[..., None] + self.space.put(np.zeros_like(frequency))
