@@ -22,7 +22,7 @@ _HOMES = {
     "load": "._result",
     "pabs": "._solve",
     "plot": ".plot",
-    "polyfit": "._applications.polynomial.fit",
+    "polyfit": "._applications.polynomial.polyfit",
     "shortest_fir": "._applications.fir.shortest",
     "solve": "._solve",
 }
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from ._applications.fir.shortest import shortest_fir as shortest_fir
     from ._applications.polynomial.approximate import approximate as approximate
     from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
-    from ._applications.polynomial.fit import polyfit as polyfit
+    from ._applications.polynomial.polyfit import polyfit as polyfit
     from ._applications.verdict import DesignWarning as DesignWarning
     from ._constraints import LinearConstraint as LinearConstraint
     from ._constraints import NormConstraint as NormConstraint

@@ -13,8 +13,9 @@ from ._applications.array.design import ArrayDesign
 from ._applications.array.elements import angles_of, unit_vectors
 from ._applications.array.region import axes_across, facing, shape_of
 from ._applications.fir.design import FirDesign
-from ._applications.fir.model import response
-from ._applications.fir.sampling import weighted_error
+from ._applications.fir.model import Cap, Model
+from ._applications.fir.spec import Span
+from ._applications.series import response
 from ._call.coerce import as_array
 from ._core.arrays import Array
 from ._core.optional import require
@@ -30,6 +31,7 @@ __all__ = ["beam_pattern", "filter_error", "filter_response", "residual"]
 _Index = int | tuple[int, ...]
 _Batch = TypeVar("_Batch", FirDesign, ArrayDesign, Result)
 _LIMIT_STYLE: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
+_NULL_STYLE: dict[str, Any] = _LIMIT_STYLE | {"linestyle": ":"}
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -59,9 +61,37 @@ def _decibels(amplitude: Array) -> Array:
     return 20 * np.log10(np.maximum(abs(amplitude), 1e-20))
 
 
+def _own(design: FirDesign, x: Array) -> Array:
+    """The specification is that of the whole batch, so this filter's part is picked out."""
+    shape = design._model.shape
+    return _pick(shape, tuple(map(int, np.unravel_index(design._lanes, shape))), x, 1)
+
+
+def _across(model: Model, span: Span) -> Array:
+    return model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
+
+
+def _draw_gain_limits(design: FirDesign, ax: "Axes") -> list[float]:
+    """Returns the levels that the picture must reach to show them."""
+    model, fs, levels = design._model, design._fs, []
+    for cap in model.caps():
+        frequency = _across(model, cap.span)
+        centre, radius = (abs(_own(design, x)) for x in model.allowed(cap, frequency))
+        for edge in (centre + radius, centre - radius):
+            if (shown := (edge > 0) & (edge < np.inf)).any():
+                ax.plot(frequency * fs, np.where(shown, _decibels(edge), np.nan), **_LIMIT_STYLE)
+                levels.append(float(np.median(_decibels(edge[shown]))))
+    for at, value in model.exact.items():
+        if (gain := abs(_own(design, value[..., None]))[0]) > 0:
+            ax.plot(at * fs, _decibels(gain), "o", color="C3", fillstyle="none", clip_on=False)
+        else:
+            ax.axvline(at * fs, **_NULL_STYLE)
+    return levels
+
+
 @where_the_arrays_are
 def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The gain in decibels, with the bands shaded."""
+    """The gain in decibels, with the bands shaded and the limits dashed."""
     design = _one(design, index)
     model, fs, taps = design._model, design._fs, design.taps
     one_sided = model.real and model.bands[0].low >= 0
@@ -71,27 +101,39 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
     for span in model.bands:
         ax.axvspan(span.low * fs, span.high * fs, color="0.93", zorder=0)
     ax.plot(frequency * fs, gain)
+    levels = _draw_gain_limits(design, ax)
     ax.set(xlabel=_frequency_label(fs), ylabel="Gain (dB)", xlim=frequency[[0, -1]] * fs)
     if np.isfinite(gain).all():
-        ax.set_ylim(np.percentile(gain, 10) - 15, gain.max() + 5)
+        ax.set_ylim(min([np.percentile(gain, 10), *levels]) - 15, max([gain.max(), *levels]) + 5)
     return ax
 
 
 @where_the_arrays_are
 def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The modulus of the weighted error in each band, under its maximum."""
+    """The modulus of the weighted error in each band, under its maximum and `max_error`."""
     design = _one(design, index)
     model, peak = design._model, float(design.error)
-    ax = _axes(ax)
+    ax, top = _axes(ax), peak
+    label: str | None = "max_error"
     for span in model.bands:
-        frequency = model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
-        # The specification is that of the whole batch, so this filter's part is picked out.
-        error = to_host(weighted_error(model, design.taps, span, frequency))
-        lane = tuple(map(int, np.unravel_index(design._lanes, model.shape)))
-        ax.plot(frequency * design._fs, _pick(model.shape, lane, error, 1), color="C0")
+        frequency, cap = _across(model, span), Cap("max_error", span, design._fs)
+        desired, weight = model.goal(span, frequency)
+        miss, weight = (
+            _own(design, x) for x in (model.miss(design.taps, desired, frequency), weight)
+        )
+        if cap in model.caps():
+            limit = _own(design, model.allowed(cap, frequency)[1])
+            # A band that is only held to its cap is drawn unweighted.
+            weight = weight if weight.any() or np.isinf(limit).all() else weight + 1
+            limit = np.where((weight > 0) & np.isfinite(limit), limit, np.nan) * weight
+            if np.isfinite(limit).any():
+                ax.plot(frequency * design._fs, limit, label=label, **_NULL_STYLE)
+                label = None
+        ax.plot(frequency * design._fs, miss * weight, color="C0")
+        top = max(top, (miss * weight).max())
     ax.axhline(peak, label=f"error {peak:.4g}", **_LIMIT_STYLE)
     ax.set(xlabel=_frequency_label(design._fs), ylabel="Weighted error (amplitude)")
-    ax.set_ylim(0, 1.25 * peak if peak > 0 else None)
+    ax.set_ylim(0, 1.25 * top if top > 0 else None)
     ax.legend(loc="upper right")
     return ax
 
@@ -108,6 +150,8 @@ def _line_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
     else:
         limit = np.where(importance > 0, level - _decibels(importance), np.nan)
         ax.plot(angle, limit, label=f"envelope at {level:.1f} dB", **_LIMIT_STYLE)
+    for null in () if design._nulls is None else to_host(design._nulls):
+        ax.axvline(null, **_NULL_STYLE)
     ax.set(xlabel="Angle from broadside (degrees)", ylabel="Gain (dB)", xlim=(-90, 90))
     if np.isfinite(level):
         ax.set_ylim(np.nanmin(limit) - 25, gain.max() + 6)
@@ -124,6 +168,7 @@ def _cosine_label(name: str, axis: Array) -> str:
 
 def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
     shape, look = shape_of(to_host(design._elements.positions)), to_host(design._look)
+    nulls = np.zeros((0, 2)) if design._nulls is None else to_host(design._nulls)
     if shape.flat:
         towards = unit_vectors(np, look, False)
         normal, radius = facing(shape.normal, towards), np.linspace(0, 1, 151)[:, None]
@@ -133,6 +178,7 @@ def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
         height = np.sqrt(1 - radius**2)[..., None] * normal
         directions = angles_of(x[..., None] * first + y[..., None] * second + height)
         look = (towards @ first, towards @ second)
+        nulls = unit_vectors(np, nulls, False) @ np.stack([first, second], axis=1)
         ax.set(xlabel=_cosine_label("u", first), ylabel=_cosine_label("v", second), aspect="equal")
     else:
         x, y = np.meshgrid(np.arange(-180, 181), np.arange(-90, 91))
@@ -142,12 +188,14 @@ def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
     mesh = ax.pcolormesh(x, y, gain, vmin=level - 15, shading="gouraud", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Gain (dB)")
     ax.plot(*look, "+", color="C3")
+    if len(nulls):
+        ax.plot(*nulls.T, "x", color="C3")
     ax.set_title(f"Peak sidelobe {level:.1f} dB")
 
 
 @where_the_arrays_are
 def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The pattern in decibels.
+    """The pattern in decibels, with its nulls and any cap on its noise gain.
 
     It is drawn against angle for a line, in the disc of direction cosines (u, v) for a flat
     array, and otherwise over azimuth and elevation.
@@ -155,6 +203,9 @@ def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index
     design, ax = _one(design, index), _axes(ax)
     draw = _line_pattern if design._elements.line else _surface_pattern
     draw(design, ax, float(_decibels(to_host(design.error))))
+    if design._max_noise_gain_db is not None and (cap := float(design._max_noise_gain_db)) < np.inf:
+        noise = f"Noise gain {float(design.noise_gain_db):.1f} dB, capped at {cap:g} dB"
+        ax.set_title("\n".join(filter(None, [ax.get_title(), noise])))
     return ax
 
 

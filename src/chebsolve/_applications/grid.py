@@ -195,12 +195,21 @@ class Grid:
             heights.append(xp.max(self._search_corners(piece, values), axis=-1, keepdims=True))
         return xp.max(space.concat(heights, -1), axis=-1)
 
-    def add(self, limit: Array | float, unsettled: Array) -> bool:
-        """Take in the peaks higher than `limit`; say whether any was new."""
+    def add(self, limit: Array | float, unsettled: Array, beside: bool = False) -> bool:
+        """Take in the peaks higher than `limit`; say whether any was new.
+
+        Where a curve only touches its limit, each peak lies midway between two samples, and halves
+        their distance. With `beside`, points on both sides quarter it instead.
+        """
         limit, grew = np.where(to_host(unsettled), to_host(limit), np.inf)[..., None], False
         for piece, peaks, resolution in self._found:
             wanted = to_host(peaks.height) > limit
             position = np.broadcast_to(peaks.position + to_host(peaks.offset), wanted.shape)[wanted]
+            if resolution and beside:
+                taken = np.sort(self._taken[piece])
+                after = np.clip(np.searchsorted(taken, position), 1, len(taken) - 1)
+                half = np.minimum(taken[after] - position, position - taken[after - 1]) / 2
+                position = np.concatenate([position, position - half, position + half])
             if resolution:  # rounding lets problems with nearly the same peak share a row, once
                 rounded = np.round(position / resolution) * resolution
                 position = np.where(np.isin(rounded, self._taken[piece]), position, rounded)

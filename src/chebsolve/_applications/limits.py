@@ -112,7 +112,7 @@ class Limits:
         self._most = 1 + (_TRACED_EXCESS if space.traced else max(EXCESS, 1e3 * space.eps))
 
     def arguments(self) -> dict[str, Any]:
-        """Of `solve`. The sampled rows come last in B and in `constraints`, so that they can grow."""
+        """Of `solve`. The sampled rows come last in B and in `constraints`, where they can grow."""
         space, found = self._space, {}
         discs = list(self._discs.values())
         discs += [Discs(*self._caps.grid.sampled(self._caps.at))] if self._caps else []
@@ -130,11 +130,11 @@ class Limits:
         """Whether they do between the samples too. The peaks are kept for `add`."""
         found: Array | bool = True
         for grid, _, usage in self._continuous:
-            found &= grid.find(lambda *x, usage=usage: usage(answer, *x), 1.0) <= self._most  # type: ignore[misc]
+            found &= grid.find(lambda *x, usage=usage: usage(answer, *x), 1.0) <= self._most
         return found
 
     def add(self, unsettled: Array) -> bool:
-        return any([x.grid.add(self._most, unsettled) for x in self._continuous])  # noqa: C419
+        return any([x.grid.add(self._most, unsettled, True) for x in self._continuous])  # noqa: C419
 
     def fill(self) -> None:
         for each in self._continuous:

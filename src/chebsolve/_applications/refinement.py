@@ -69,9 +69,7 @@ def proven_when_rounded(
     return is_proven(result, peak, gap) | (result.success & at_round_off & peak.constraints_hold)
 
 
-def refine(
-    sampling: Sampling, options: dict[str, Any], gap: float = AIM
-) -> Refined:
+def refine(sampling: Sampling, options: dict[str, Any], gap: float = AIM) -> Refined:
     """Under `jit` no peak can be read, so there is one solve on the grid as it stands."""
     if not sampling.space.double:  # the usual tolerance alone would use up the promise
         options = options | {"rtol": options.get("rtol") or PROMISE / 8}

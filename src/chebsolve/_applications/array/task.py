@@ -86,7 +86,9 @@ class Task:
 
         rows = {k: elements.steering(lists[k]) for k in ("look", "nulls") if k in lists}
         zero = {k: space.put(np.zeros(x.shape[-2])) for k, x in rows.items()}
-        discs = {k: Discs(x, zero[k] + (k == "look"), zero[k]) for k, x in rows.items()}
+        discs: dict[str, Discs] = {
+            k: Discs(x, zero[k] + float(k == "look"), zero[k]) for k, x in rows.items()
+        }
         self.working = space.put(np.ones(n)) * (1.0 if bounds is None else space.put(bounds != 0))
         further = own.on(space)
         if cap is not None:
@@ -129,5 +131,3 @@ class Task:
         gain = space.xp.abs(space.product(self._problem["A"], space.complex(weights)))
         error = space.xp.max(gain if importance is None else gain * importance, axis=-1)
         return Peak(error, result.error - result.lower_bound)
-
-

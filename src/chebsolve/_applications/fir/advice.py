@@ -10,8 +10,9 @@ from ..._status import Status
 from ..grid import Grid
 from ..limits import together
 from ..refinement import Peak
+from ..series import response
 from ..verdict import Causes, broken_limit, is_near_round_off, noise_in, round_up
-from .model import Model, response
+from .model import Model
 from .spec import Span, gaps_of
 
 _DEEP = 1e-5  # of the largest gain
@@ -48,7 +49,7 @@ def _too_deep(model: Model, peak: Peak) -> Causes:
         desired, weight = map(to_host, model.goal(span, frequency))
         depth.append((desired + error[..., None] / weight).min(axis=-1))
         for cap in (x for x in model.caps() if x.span == span):
-            depth.append(sum(map(to_host, model.allowed(cap, frequency))).min(axis=-1))
+            depth.append(np.add(*map(to_host, model.allowed(cap, frequency))).min(axis=-1))
     deep = reduce(np.fmin, depth) < _DEEP * wanted
     precision = "double" if to_host(peak.round_off).dtype == np.float64 else "single"
     told = f"a stop band this deep is past what {precision} precision can hold in a power spectrum"

@@ -5,7 +5,7 @@ import dataclasses
 from ..._call.limits import check_matrix_fits
 from ..grid import Samples
 from ..refinement import AIM, Refined, refine
-from .exchange import exchange, judged, suits_exchange
+from .exchange import Reference, exchange, judged, suits_exchange
 from .sampling import FirSampling
 
 _ROWS_A_TAP = 8
@@ -14,7 +14,8 @@ _PROOF = ("lower_bound", "dual", "basis", "_m", "_rows")
 
 def best_filter(sampling: FirSampling, gap: float = AIM) -> tuple[Refined, Samples]:
     """With the frequencies that its multipliers belong to."""
-    model, references = sampling.model, []
+    model = sampling.model
+    references: list[Reference] = []
     what, found = f"a filter of {model.numtaps} taps", None
     if suits_exchange(model):
         check_matrix_fits(model.unknowns, model.unknowns, what, "use fewer taps", 12)

@@ -29,7 +29,6 @@ from .sampling import FirSampling
 from .spec import TYPES, Profile, Span, check_bands, check_exact, check_frequencies, check_rate
 
 
-
 @dataclass(frozen=True, eq=False)
 class FirDesign(Design):
     """What `design_fir` returns. Every array has the batch shape in front.

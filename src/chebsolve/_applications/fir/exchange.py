@@ -14,7 +14,8 @@ from ..._libraries import to_host
 from ..._result import Result
 from ..._solve import certify
 from ..grid import crowded, parabolic_peaks
-from .model import Model, response
+from ..series import response
+from .model import Model
 from .spec import Span
 
 _POINTS_A_RIPPLE = 16

@@ -5,7 +5,7 @@ and the next level is just above that bound, until one can be met.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from ..limits import Limits
 from ..refinement import Peak, Refined, is_proven
 from .best import best_filter
 from .factor import minimum_phase_factor
-from .power import PowerModel
+from .model import Model
+from .power import PowerModel, nulls_of
 from .sampling import FirSampling
 from .spec import Span
 
@@ -29,6 +30,7 @@ _GAP = _ROOM / 30
 _FIRST_LEVEL = 1e-2  # of the error of no filter at all
 _MOST_FALL = 30  # of one level from the last, whose ripples must still be a good start
 _MOST_LEVELS = 16
+_FAR_BELOW, _SHORTER = 0.3, 0.75
 _RANGE, _HALVINGS = 1e9, 32  # about the level, in which a bound is sought
 
 
@@ -102,11 +104,19 @@ def _taps_of(model: PowerModel, z: Array) -> Array:
     return space.matmul(taps, space.put(product))
 
 
-def minimum_phase_filter(gain: FirSampling) -> tuple[Refined, Array, Limits]:
-    """The verdict on the taps, the taps, and the limits that the multipliers belong to."""
-    space, xp, model = gain.space, gain.space.xp, PowerModel.of(gain.model)
+class _Levels(NamedTuple):
+    """Where the search over the levels has ended."""
+
+    result: Result  # with the z of the lowest level met, and the bound and status of the filter
+    taps: Array
+    limits: Limits  # that its multipliers belong to
+    overlong: Array  # the best filter's error is far below the least level
+
+
+def _search_levels(gain: Model, scale: Array) -> _Levels:
+    space, xp, model = gain.space, gain.space.xp, PowerModel.of(gain)
     least = model.least_level + space.put(np.zeros(model.shape))
-    level = xp.maximum(_FIRST_LEVEL * gain.scale, least)
+    level = xp.maximum(_FIRST_LEVEL * scale, least)
     sampling = _PowerSampling(model.at_level(level))
     bound, met, room, z = xp.zeros_like(level), xp.full_like(level, xp.inf), _ROOM + 0 * level, None
     for _ in range(_MOST_LEVELS):
@@ -116,22 +126,48 @@ def minimum_phase_filter(gain: FirSampling) -> tuple[Refined, Array, Limits]:
         found = _least_error(model, samples, result, margins)
         infeasible = result.status == int(Status.INFEASIBLE)
         found = xp.where(infeasible, xp.where(whole > margins, xp.inf, 0.0 * level), found)
-        is_met = (peak.error < 1) & peak.constraints_hold & ~infeasible & (level < met)
-        z = result.z if z is None else xp.where((is_met | (met == xp.inf))[..., None], result.z, z)
-        met, bound = xp.where(is_met, level, met), xp.where(found > bound, found, bound)
+        is_met = (peak.error < 1) & peak.constraints_hold & ~infeasible
+        better = (is_met & (level < met)) | (met == xp.inf)
+        z = result.z if z is None else xp.where(better[..., None], result.z, z)
+        met, bound = xp.where(is_met & better, level, met), xp.where(found > bound, found, bound)
         # A level that is neither met nor ruled out is blurred by round-off, so the next is wider.
         room = xp.where(~is_met & (bound < level), 4 * room, room)
         lowest = xp.where(is_met | (bound >= level), xp.maximum(bound, least), level)
         following = xp.maximum(lowest * (1 + room), level / _MOST_FALL)
-        going = (following * (1 + _ROOM) < met) & ~infeasible & xp.isfinite(result.error)
+        # The edges close in no faster than the square of the level.
+        overlong = (peak.error * (level / least) ** 2 < _FAR_BELOW) & ~infeasible
+        going = (following * (1 + _ROOM) < met) & xp.isfinite(result.error)
+        going &= ~(infeasible | overlong)
         if not xp.any(going):
             break
         level = xp.where(going, following, level)
-    taps = _taps_of(model, z)
-    peak = gain.peak_of(taps, xp.where(bound < xp.inf, bound, 0.0))
     status = xp.where(infeasible, int(Status.INACCURATE), result.status)
     status = xp.where(bound == xp.inf, int(Status.INFEASIBLE), status)
     status = xp.where(met < xp.inf, int(Status.OPTIMAL), status)
-    fields: dict[str, Any] = {"z": z, "error": peak.error, "lower_bound": bound, "status": status}
+    fields: dict[str, Any] = {"z": z, "lower_bound": bound, "status": status}
     result = dataclasses.replace(result, **{k: scalar_if_bare(x) for k, x in fields.items()})
-    return Refined(result, peak, is_proven(result, peak, PROMISE)), taps, sampling.limits
+    return _Levels(result, _taps_of(model, z), sampling.limits, overlong)
+
+
+def minimum_phase_filter(gain: FirSampling) -> tuple[Refined, Array, Limits]:
+    """The verdict on the taps, the taps, and the limits that the multipliers belong to."""
+    space, xp, model = gain.space, gain.space.xp, gain.model
+    result, taps, limits, overlong = _search_levels(model, gain.scale)
+    floor = xp.where(result.lower_bound < xp.inf, result.lower_bound, 0.0)
+    peak = gain.peak_of(taps, floor)
+    # Where taps are to spare, R is left to round-off between the bands, and fewer do better.
+    while xp.any(overlong := overlong & ~is_proven(result, peak, PROMISE)):
+        model = dataclasses.replace(model, numtaps=int(_SHORTER * model.numtaps))
+        if model.numtaps <= len(nulls_of(model)):
+            break
+        shorter = _search_levels(model, gain.scale)
+        spare = space.put(np.zeros(gain.model.numtaps - model.numtaps))
+        other = space.concat([shorter.taps, xp.astype(spare, taps.dtype)], -1)
+        second = gain.peak_of(other, floor)
+        holds = xp.ones_like(overlong) & second.constraints_hold
+        better = overlong & holds & ((second.error < peak.error) | ~(holds & peak.constraints_hold))
+        taps, overlong = xp.where(better[..., None], other, taps), overlong & shorter.overlong
+        error = scalar_if_bare(xp.where(better, second.error, peak.error))
+        peak = peak._replace(error=error, constraints_hold=better | peak.constraints_hold)
+    result = dataclasses.replace(result, error=peak.error)
+    return Refined(result, peak, is_proven(result, peak, PROMISE)), taps, limits

@@ -11,7 +11,8 @@ from ..._result import Result
 from ..grid import Grid, Samples
 from ..limits import RESOLUTION, Continuous, Limits
 from ..refinement import Peak, is_proven
-from .model import Cap, Model, response
+from ..series import response
+from .model import Cap, Model
 from .spec import Profile, Span
 
 
@@ -48,12 +49,11 @@ class FirSampling:
             profiles += [model.desired] * (cap.argument == "max_error")
             self._survey(caps, cap, cap.span, self._cap_quantities, profiles)
         floors = self._grid_of(model.floors(), smooth=True)
+        to_taps = model.unknowns_to_taps if model.constraints and model.symmetric else None
         self.limits = Limits(
             self.space,
             model.fixed_discs(),
-            model.constraints.on(
-                self.space, model.unknowns_to_taps if model.constraints and model.symmetric else None
-            ),
+            model.constraints.on(self.space, to_taps),
             None if model.max_tap is None or model.symmetric else ("max_tap", model.max_tap),
             Continuous(caps, self._cap_rows, self._cap_usage),
             Continuous(floors, self._floor_rows, self._floor_usage),

@@ -174,7 +174,7 @@ class Profile:
         if values.ndim == 0:
             return values + zero
         if (knots := self.knots) is not None:
-            # A frequency that is listed twice makes a jump, of which a band's edge has its own side.
+            # A frequency listed twice makes a jump, of which a band's edge has its own side.
             left, right = (np.searchsorted(knots, frequency, x) for x in ("left", "right"))
             below = np.clip(np.where(frequency >= span.high, left, right) - 1, 0, len(knots) - 2)
             width = knots[below + 1] - knots[below]

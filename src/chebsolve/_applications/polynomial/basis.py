@@ -1,8 +1,9 @@
 """Bases for a set of powers. With no weights, Arnoldi's process makes an orthogonal one."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..._libraries import is_complex
 from ..space import Space
 from .newton_form import NewtonForm, on_leja_points
 
+_BLOCK = 16
+
 
 def check_powers(deg: Any) -> list[int]:
     if isinstance(deg, str) or np.ndim(deg) == 0:
@@ -24,9 +27,41 @@ def check_powers(deg: Any) -> list[int]:
     return powers
 
 
+def chebyshev_rows(angle: Array, count: int) -> Array:
+    """T0, T1, ... at the cosines of these angles, on the host."""
+    return np.cos(angle[:, None] * np.arange(count))
+
+
+class _Stack:
+    """Rows that are added one at a time, held in blocks so that few are copied again."""
+
+    def __init__(self, space: Space, first: Array) -> None:
+        self._space, self._blocks, self.last = space, [first], first
+
+    def append(self, row: Array) -> None:
+        self.last = row
+        if self._blocks[-1].shape[-2] < _BLOCK:
+            row = self._space.concat([self._blocks.pop(), row], -2)
+        self._blocks.append(row)
+
+    def mixed(self, shares: Array) -> Array:
+        """`shares @ rows`."""
+        ends = accumulate(x.shape[-2] for x in self._blocks)
+        each = zip(ends, self._blocks, strict=True)
+        return sum(self._space.matmul(shares[..., k - x.shape[-2] : k], x) for k, x in each)
+
+    def overlaps(self, row: Array) -> Array:
+        xp = self._space.xp
+        conjugate = xp.conj if is_complex(row) else lambda x: x
+        return conjugate(self._space.concat([conjugate(row) @ x.mT for x in self._blocks], -1))
+
+
 @dataclass(frozen=True)
 class Recurrence:
-    """q[k + 1] = (t * q[k] - q[: k + 1] @ overlaps[k]) * gains[k], for t = (x - centre) * zoom."""
+    """q[k + 1] = (t * q[k] - q[: k + 1] @ overlaps[k]) * gains[k], for t = (x - centre) * zoom.
+
+    On real points only the last two overlaps are not 0, and only they are kept.
+    """
 
     space: Space
     centre: Array
@@ -34,13 +69,38 @@ class Recurrence:
     overlaps: list[Array]
     gains: list[Array]
 
-    def run(self, one: Array, times_t: Callable[[Array], Array]) -> Array:
-        """The basis, one member a row, in any form in which polynomials can be multiplied by t."""
-        xp, members = self.space.xp, one[..., None, :]
+    @property
+    def is_short(self) -> bool:
+        return not self.overlaps or self.overlaps[-1].shape[-1] <= 2
+
+    def members(self, one: Array, times_t: Callable[[Array], Array]) -> Iterator[Array]:
+        """The basis, in any form in which polynomials can be multiplied by t."""
+        yield one
+        if self.is_short:
+            before, last = one, one
+            for overlap, gain in zip(self.overlaps, self.gains, strict=True):
+                new = times_t(last) - overlap[..., -1] * last
+                if overlap.shape[-1] > 1:
+                    new -= overlap[..., 0] * before
+                before, last = last, new * gain
+                yield last
+            return
+        members = _Stack(self.space, one[..., None, :])
         for overlap, gain in zip(self.overlaps, self.gains, strict=True):
-            new = times_t(members[..., -1, :]) - (overlap @ members)[..., 0, :]
-            members = xp.concat([members, (new * gain)[..., None, :]], axis=-2)
-        return members
+            new = (times_t(members.last[..., 0, :]) - members.mixed(overlap)[..., 0, :]) * gain
+            members.append(new[..., None, :])
+            yield new
+
+    def run(self, one: Array, times_t: Callable[[Array], Array]) -> Array:
+        """One member a row."""
+        return self.space.concat([x[..., None, :] for x in self.members(one, times_t)], -2)
+
+    def series(self, z: Array, x: Array) -> Array:
+        """One polynomial's values, with no matrix held."""
+        t, total = (x - self.centre) * self.zoom, 0
+        for k, member in enumerate(self.members(self.space.xp.ones_like(t), lambda q: t * q)):
+            total += z[..., k, None] * member
+        return total
 
     def values(self, x: Array) -> Array:
         t = (x - self.centre) * self.zoom
@@ -78,18 +138,25 @@ def _arnoldi(
     t = space.put(weights > 0) * (x - centre)
     zoom = reciprocal(xp, xp.max(xp.abs(t), axis=-1, keepdims=True))
     t = t * zoom
-    members = (root + xp.zeros_like(t))[..., None, :]
-    overlaps, gains = [], []
+    members = _Stack(space, (root + xp.zeros_like(t))[..., None, :])
+    overlaps, gains, t, before = [], [], t[..., None, :], None
     for k in range(degree):
-        new, overlap = (t * members[..., -1, :])[..., None, :], 0
-        for _ in range(2):  # the second pass removes what round-off left of the first
-            part = in_field(xp.conj(xp.conj(new) @ members.mT))
-            new, overlap = new - part @ members, overlap + part
+        new, last = t * members.last, members.last
+        if is_complex(t):
+            overlap = in_field(members.overlaps(new))
+            new = new - members.mixed(overlap)
+        else:
+            recent = last if before is None else xp.concat([before, last], axis=-2)
+            overlap = new @ recent.mT
+            new, before = new - overlap @ recent, last
+        # A second pass removes what round-off left of the first.
+        rest = in_field(members.overlaps(new))
+        new, overlap = new - members.mixed(rest), overlap + rest[..., -overlap.shape[-1] :]
         size = xp.linalg.vector_norm(new, axis=-1)
         # Once there are as many members as distinct points, the rest are 0. Weights have no say.
         distinct = size > 64 * space.eps if even is None else even.gains[k] > 0
         gain = xp.where(distinct, reciprocal(xp, size), 0.0)
-        members = xp.concat([members, new * gain[..., None]], axis=-2)
+        members.append(new * gain[..., None])
         overlaps.append(overlap)
         gains.append(gain)
     return Recurrence(space, centre, zoom, overlaps, gains)
@@ -134,6 +201,28 @@ class Basis:
             return self.space.xp.stack([u**k if k else 0 * u + 1 for k in self.powers], axis=-1)
         factor, variable = self.split(x)
         return self.recurrence.values(variable).mT * factor[..., None]
+
+    def holds_a_matrix(self, z: Array) -> bool:
+        """Whether `series` does, which a batch repays."""
+        short = isinstance(self.recurrence, Recurrence) and self.recurrence.is_short
+        return z.ndim > 1 or not short
+
+    def series(self, z: Array, x: Array) -> Array:
+        """The values of the polynomials with these coefficients."""
+        if self.holds_a_matrix(z):
+            return self.space.product(self.values(x), z)
+        assert isinstance(self.recurrence, Recurrence)
+        factor, variable = self.split(x)
+        return self.recurrence.series(z, variable) * factor
+
+    def chebyshev(self, low: Array, high: Array) -> Array:
+        """One member a column: its coefficients of T0, T1, ... between those ends."""
+        space, count = self.space, self.powers[-1] + 1
+        shares = (2 * np.arange(count) + 1) / (2 * count)
+        transform = chebyshev_rows(np.pi * shares, count).T * (2 / count)
+        transform[0] /= 2
+        x = (low + high) / 2 + (high - low) / 2 * space.put(np.cos(np.pi * shares))
+        return space.matmul(space.put(transform), self.values(x))
 
     def monomials(self, z: Array) -> Array:
         """The coefficients of all powers up to the highest."""

@@ -1,4 +1,4 @@
-"""Minimax polynomials on given points."""
+"""A fitted polynomial, and the verdict on it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,30 +8,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.inputs import broadcast_shapes, check_flag
-from ..._call.limits import check_matrix_fits
+from ..._call.coerce import as_array
 from ..._core.arrays import Array, map_tree, reciprocal
 from ..._core.batched import Key, lanes_of
-from ..._libraries import is_complex, is_computed, to_host
+from ..._libraries import constant_on_host, is_complex, is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
-from ..._solve import solve_quietly
 from ..._status import Status
-from ..refinement import PROMISE, Peak, is_proven, proven_when_rounded
+from ..limits import together
+from ..refinement import Peak
 from ..space import Space
 from ..verdict import (
     Causes,
     Design,
+    blank_if_infeasible,
+    broken_limit,
     is_near_round_off,
     noise_in,
     warn_of_design,
     warn_unless_proven,
 )
-from .basis import Basis, basis_on, check_powers
+from .basis import Basis
+from .shape import Interval
 
 _NO_BETTER_THAN_ZERO = 0.99  # the polynomial 0 has a relative error of 1
 _PROBES_A_POWER = 16
-_MONOMIAL_LOSS, _MONOMIAL_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
+_FORM_LOSS, _FORM_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
 
 
 class Probes(NamedTuple):
@@ -49,15 +51,36 @@ def probes_among(space: Space, x: Array, weights: Array | None, powers: int) -> 
     return Probes(*(space.xp.take(each, chosen, axis=-1) for each in (x, weights)))
 
 
+_Sum = Callable[[Array, Array], Array]
+"""From coefficients and points to values, as a caller would compute them."""
+
+
+def _by_horner(coefficients: Array, x: Array) -> Array:
+    values = 0
+    for k in reversed(range(coefficients.shape[-1])):
+        values = values * x + coefficients[..., k, None]
+    return values
+
+
+def _by_clenshaw(low: Array, high: Array, coefficients: Array, x: Array) -> Array:
+    t, last, before = (2 * x - (low + high)) / (high - low), 0, 0
+    for k in reversed(range(1, coefficients.shape[-1])):
+        last, before = 2 * t * last - before + coefficients[..., k, None], last
+    return t * last - before + coefficients[..., :1]
+
+
 @dataclass(frozen=True, eq=False)
 class PolynomialFit(Design):
     """What `polyfit` and `approximate` return: call it to evaluate the polynomial."""
 
     error: Array
-    """The largest weighted error: at the points, or over the continuous domain."""
+    """The largest weighted error: at the points, or over the continuous domain.
+
+    It is NaN, as the polynomial is, if the limits cannot be met.
+    """
 
     success: Array
-    """Whether `error` is proven within 0.1% of the best possible, or is round-off."""
+    """Whether the limits hold, and `error` is proven within 0.1% of the best or is round-off."""
 
     result: Result
     """The underlying solve; its `z` holds the coefficients in the fit's own basis."""
@@ -66,13 +89,19 @@ class PolynomialFit(Design):
     _z: Array = field(repr=False)  # in the precision of the basis
     _space: Space = field(repr=False)  # of the caller
     _probes: Probes | None = field(default=None, repr=False)  # older pickles have none
+    _interval: Interval | None = field(default=None, repr=False)  # nor does a complex domain
+
+    @property
+    def degree(self) -> int:
+        """The highest power in use."""
+        return self._basis.powers[-1]
 
     @where_the_arrays_are
     def __call__(self, x: Any) -> Array:
         """The values at x, with the batch shape in front of x's."""
         space, z = self._basis.space, self._z
         x = space.put(x, "x")
-        values = space.product(self._basis.values(space.xp.reshape(x, (-1,))), z)
+        values = self._basis.series(z, space.xp.reshape(x, (-1,)))
         return space.xp.reshape(self._space.put(values), (*z.shape[:-1], *x.shape))
 
     @where_the_arrays_are
@@ -85,29 +114,57 @@ class PolynomialFit(Design):
         with np.errstate(all="ignore"):
             coefficients, xp = self._basis.monomials(self._z), self._space.xp
             coefficients = coefficients if is_complex(self._z) else xp.real(coefficients)
-            coefficients = self._space.put(coefficients)
-            if self._probes is not None and is_computed(coefficients):
-                warn_of_design(*self._loss_by(coefficients, self._probes))
+            return self._checked("monomial", coefficients, _by_horner)
+
+    @where_the_arrays_are
+    def chebyshev(self, domain: Any = None) -> Array:
+        """The coefficients of T0, T1, ... on the interval ``domain=(a, b)``, lowest first.
+
+        By default that is the one that spans the fit's domain. They are those of
+        ``numpy.polynomial.Chebyshev(coefficients, domain)``.
+        """
+        space, xp, powers = self._basis.space, self._basis.space.xp, self._basis.powers
+        low, high = self._interval_for(domain)
+        with np.errstate(all="ignore"):
+            coefficients = space.product(self._basis.chebyshev(low, high), self._z)
+            if len({k % 2 for k in powers}) == 1:  # the other parity is 0, not round-off
+                other = space.put(np.arange(self.degree + 1) % 2 != self.degree % 2) > 0
+                coefficients = xp.where(other & (low == -high), 0.0, coefficients)
+            return self._checked("Chebyshev", coefficients, partial(_by_clenshaw, low, high))
+
+    def _interval_for(self, domain: Any) -> Interval:
+        if domain is None:
+            if self._interval is None:
+                raise ValueError("this fit has no real interval of its own; pass domain=(a, b)")
+            return self._interval
+        ends = constant_on_host("domain", as_array("domain", domain))
+        if ends.shape != (2,) or ends[0] == ends[1] or not np.isfinite(ends).all():
+            raise ValueError(f"domain must be two different finite ends (a, b), but is {domain!r}")
+        return Interval(*(self._basis.space.put([x]) for x in ends))
+
+    def _checked(self, form: str, coefficients: Array, sum_of: _Sum) -> Array:
+        """In the caller's precision, and with a warning if they do not give the fit back."""
+        coefficients = self._space.put(coefficients)
+        if self._probes is not None and is_computed(coefficients):
+            values = sum_of(self._basis.space.put(coefficients), self._probes.x)
+            warn_of_design(*self._loss_by(form, values, self._probes))
         return coefficients
 
-    def _loss_by(self, coefficients: Array, probes: Probes) -> tuple[Array, str | None]:
-        """Try the monomial form by Horner's rule, as a caller would use it."""
-        space, (x, weights) = self._basis.space, probes
-        xp, coefficients, values = space.xp, space.put(coefficients), 0
-        for k in reversed(range(coefficients.shape[-1])):
-            values = values * x + coefficients[..., k, None]
-        fitted = space.product(self._basis.values(x), self._z)
+    def _loss_by(self, form: str, values: Array, probes: Probes) -> tuple[Array, str | None]:
+        xp, (x, weights) = self._basis.space.xp, probes
+        fitted = self._basis.series(self._z, x)
         loss, scale = (
             to_host(xp.max(xp.where(weights > 0, xp.abs(each) * weights, 0.0), axis=-1))
             for each in (values - fitted, fitted)
         )
         error = to_host(self.error)
-        allowed = _MONOMIAL_LOSS * error + _MONOMIAL_ROUNDINGS * self._space.eps * scale
+        roundings = _FORM_ROUNDINGS * (1 if form == "monomial" else self._basis.data_error)
+        allowed = _FORM_LOSS * error + roundings * self._space.eps * scale
         lost = np.isfinite(allowed) & ~(loss <= allowed)
         if not lost.any():
             return lost, None
         return lost, (
-            f"the monomial coefficients lose the fit: they are off by {loss[lost][0]:.2g}, where "
+            f"the {form} coefficients lose the fit: they are off by {loss[lost][0]:.2g}, where "
             f"its error is {error[lost][0]:.3g}; evaluate by calling the fit"
         )
 
@@ -117,10 +174,22 @@ class PolynomialFit(Design):
             x: lanes_of(getattr(self, x), self.shape, key) for x in ("error", "success", "_z")
         }
         basis = self._basis.with_lanes(lambda x, axes: self._picked(x, axes, key))
-        probes = map_tree(lambda x: self._picked(x, 1, key), self._probes)
-        return dataclasses.replace(
-            self, **arrays, result=self.result[key], _basis=basis, _probes=probes
-        )
+        for name in ("_probes", "_interval"):
+            arrays[name] = map_tree(lambda x: self._picked(x, 1, key), getattr(self, name))
+        return dataclasses.replace(self, **arrays, result=self.result[key], _basis=basis)
+
+
+def fit_of(
+    given: Space,
+    basis: Basis,
+    result: Result,
+    error: Array,
+    success: Array,
+    probes: Probes,
+    interval: Interval | None,
+) -> PolynomialFit:
+    error, z = (blank_if_infeasible(result, x) for x in (given.narrow(error), result.z))
+    return PolynomialFit(error, success, given.rounded(result), basis, z, given, probes, interval)
 
 
 def relative_weights(space: Space, y: Array, weights: Array | None) -> Array:
@@ -142,6 +211,12 @@ def for_true_powers(basis: Basis, problem: dict[str, Any], result: Result) -> tu
         terms = factor * xp.max(terms * reciprocal(xp, factor), axis=-2, keepdims=True)
     pull = pull if problem["weights"] is None else pull * problem["weights"]
     cost = xp.sum(pull * space.product(terms, xp.abs(result.z)), axis=-1)
+    matrices = [problem["B"]] if "B" in problem else []
+    starts = [result._m] * len(matrices) + [result._m + result._l + result.z.shape[-1]]
+    matrices += [x.A for x in problem.get("constraints", ())]
+    for start, rows in zip(starts, matrices, strict=False):
+        pull = xp.abs(result.dual[..., start : start + rows.shape[-2]])
+        cost = cost + xp.sum(pull * space.product(xp.abs(rows), xp.abs(result.z)), axis=-1)
     cost = cost * (space.eps * basis.data_error**0.5)  # the errors of the steps add at random
     lower = result.lower_bound - cost
     return dataclasses.replace(result, lower_bound=xp.where(lower < 0, 0.0, lower)), cost
@@ -160,109 +235,28 @@ def causes_in(fit: PolynomialFit, peak: Peak, cost: Array, spoiled: Array) -> Ca
         (is_near_round_off(peak.error, peak.round_off), tiny),
         *noise_in("function", peak),
         (is_near_round_off(peak.error, cost), cancelling),
+        *broken_limit(peak),
     ]
 
 
 def warn_of_fit(
-    fit: PolynomialFit, causes: Callable[[], Causes], names: str, weight: str, relative: bool
+    fit: PolynomialFit,
+    causes: Callable[[], Causes],
+    conflict: list[str],
+    names: str,
+    weight: str,
+    relative: bool,
 ) -> None:
     """`names` are the arguments that hold the data, and `weight` that of the weights."""
     if not is_computed(fit.success):
         return
     invalid = f"look for NaN or inf in {names}, and for negative {weight}"
-    warn_unless_proven(fit, lambda: {Status.INVALID_INPUT: invalid}, causes)
+    if fit.result._l or fit.result._rows:
+        invalid += ", NaN in exact or bounds, or a low bound above the high"
+    infeasible = f"no polynomial of these powers meets {together(conflict)}; relax that"
+    remedies = {Status.INVALID_INPUT: invalid, Status.INFEASIBLE: f"{infeasible}, or raise deg"}
+    warn_unless_proven(fit, lambda: remedies, causes)
     useless = to_host(fit.success) & (abs(to_host(fit.error) - 1) < 1 - _NO_BETTER_THAN_ZERO)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
         warn_of_design(useless, message + "of sign; raise deg, or pass relative=False")
-
-
-@where_the_arrays_are
-def polyfit(
-    x: Any,
-    y: Any,
-    deg: Any,
-    *,
-    weights: Any = None,
-    relative: bool = False,
-    real: bool = False,
-    method: str = "auto",
-    rtol: float | None = None,
-    workers: int | None = None,
-    progress: bool = False,
-) -> PolynomialFit:
-    """The polynomial that minimises ``max(weights * abs(p(x) - y))``.
-
-    Parameters
-    ----------
-    x, y
-        Real or complex, of shape (..., m). A batch of y shares one basis.
-    deg
-        The degree, or a list of the powers to use. With no more distinct points than
-        coefficients, the polynomial interpolates.
-    weights
-        Shape (..., m), at least 0. A weight of 0 drops a point.
-    relative
-        Divide the weights by ``abs(y)``. Where y is 0, so is the polynomial.
-    real
-        Keep the monomial coefficients real though the data are complex.
-    method, rtol, workers, progress
-        As in `solve`.
-    """
-    powers, given = check_powers(deg), Space(x=x, y=y, weights=weights)
-    with given.in_double(lasting=True) as space:
-        xp, x, y = space.xp, space.put(x, "x"), space.put(y, "y")
-    if x.ndim == 0 or x.shape[-1] == 0 or y.shape[-1:] != x.shape[-1:]:
-        raise ValueError(
-            "x and y must hold the same number of points along their last axes, but have shapes "
-            f"{tuple(x.shape)} and {tuple(y.shape)}; batch axes come first"
-        )
-    shapes, plain = {"x": x.shape[:-1], "y": y.shape[:-1]}, weights is None
-    if weights is not None:
-        weights = space.put_real(weights, "weights")
-        if weights.shape[-1:] not in ((), x.shape[-1:]):
-            raise ValueError(f"weights must have shape (..., {x.shape[-1]}), not {weights.shape}")
-        shapes["weights"] = weights.shape[:-1]
-    broadcast_shapes(shapes)
-    what = f"a fit of {len(powers):,} coefficients to {x.shape[-1]:,} points"
-    check_matrix_fits(x.shape[-1], len(powers), what, "use fewer points, or lower deg")
-
-    with np.errstate(all="ignore"):  # a bad problem has a status to speak for it
-        if check_flag("relative", relative):
-            weights = relative_weights(space, y, weights)
-        basis = basis_on(space, x, weights, powers, check_flag("real", real))
-        # A comes from the recurrence that a call uses, so `error` is true of the call. A dropped
-        # point gets a row of zeros, as far from the rest the basis could overflow.
-        A = basis.values(x)
-        A = A if weights is None else xp.where((weights == 0)[..., None], 0.0, A)
-        options: dict[str, Any] = {
-            "method": method,
-            "rtol": rtol,
-            "workers": workers,
-            "progress": progress,
-        }
-        problem = {"A": A, "f": y, "weights": weights}
-        result, cost = for_true_powers(
-            basis, problem, solve_quietly(**problem, real=real, **options)
-        )
-        scale = 1.0 if weights is None else weights * space.put((y != 0) | (not relative))
-
-        def peak_as(output: Space) -> Peak:
-            miss = xp.abs(space.put(output.put(space.product(A, result.z))) - y)
-            round_off = basis.data_error * output.eps * xp.max(xp.abs(y) * scale, axis=-1)
-            return Peak(xp.max(miss * scale, axis=-1), round_off)
-
-        peak, spoiled = peak_as(space), False
-        peak = peak if relative else peak._replace(error=result.error)
-        success = is_proven(result, peak, PROMISE + 2 * (rtol or (0 if space.double else PROMISE)))
-        if given is not space:
-            peak = peak_as(given)
-            own = Peak(peak.error, result.error - result.lower_bound)
-            kept = proven_when_rounded(result, own, peak.round_off / basis.data_error)
-            spoiled, success = success & ~kept, success & kept
-        probes = probes_among(space, x, scale if weights is not None else None, len(powers))
-    error, rounded = given.narrow(peak.error), given.rounded(result)
-    fit = PolynomialFit(error, success, rounded, basis, result.z, given, probes)
-    causes = partial(causes_in, fit, peak, cost, spoiled)
-    warn_of_fit(fit, causes, "x or y", "weights", relative and plain)
-    return fit

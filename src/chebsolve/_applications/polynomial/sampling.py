@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._call.coerce import as_array
+from ..._call.inputs import broadcast_shapes
 from ..._core.arrays import Array
 from ..._libraries import to_host
 from ..._result import Result
@@ -23,18 +25,20 @@ from .fit import (
     relative_weights,
 )
 from .newton_form import NewtonForm
+from .shape import Shape, interval_of
 from .zeros import CLEARANCE, Zero, Zeros, shared_order_at_origin, zeros_on
 
 Function = Callable[[Array], Any]
 
 _RESOLUTION = 1 / 32  # of a search step, so that the digits of a table are right
 _PIECE_ENTRIES = 2**20  # of the basis that is evaluated at a time
+_SERIES_ENTRIES = 64  # a lone series is summed on so few points at a time that they stay in cache
 
 
 class Target:
     """The function and its weight. They are called with arrays of the domain's library."""
 
-    def __init__(self, function: Function, weight: Any, domain: Any) -> None:
+    def __init__(self, function: Function, weight: Any, domain: Any, shape: Shape) -> None:
         if not callable(function):
             raise TypeError(
                 f"function must be callable, but is {function!r}; for data, use polyfit"
@@ -43,7 +47,11 @@ class Target:
         arrays = {f"domain's array {k}": x for k, x in enumerate(arrays_in(domain))}
         with Space(**arrays).in_double(lasting=True) as self._argument_space:
             probe = self.pieces[0](np.array([0.3, 0.7]))
-            self.space = Space(function=self.values(probe), weight=self.weights(probe), **arrays)
+            given = {"function": self.values(probe), "weight": self.weights(probe)}
+            self.space = Space(**given, **arrays, **shape.given)
+        self.shape, self.is_weighted = shape, weight is not None
+        shapes = {k: tuple(as_array(k, x).shape[:-1]) for k, x in given.items() if x is not None}
+        self.batch = broadcast_shapes(shapes | shape.batch_shapes)
 
     def values(self, x: Array) -> Any:
         return evaluate("function", self._function, self._argument_space.put(x), "point")
@@ -74,7 +82,15 @@ class PolynomialSampling:
         if self._each and weights is not None:
             order = shared_order_at_origin(self._counted(), math.prod(weights.shape[:-1]))
             powers = [k for k in powers if k >= order] or powers
-        self.basis = basis_on(space, x, weights, powers, real)
+        everywhere = np.concatenate([x for _, x in self._grid.search])
+        self.interval = interval_of(space, space.put(everywhere), None)
+        self.basis = basis_on(
+            space,
+            *target.shape.with_gaps_filled(space, x, weights, self.interval, len(powers)),
+            powers,
+            real,
+        )
+        self.limits = target.shape.limits(self.basis, self.interval, y)
         # Any other basis has no digits left beside a zero, and those rows would wreck its fit.
         self._fitted = self._near_zeros if isinstance(self.basis.recurrence, NewtonForm) else []
         sizes = space.xp.abs(y) if weights is None else space.xp.abs(y) * weights
@@ -100,9 +116,11 @@ class PolynomialSampling:
     def _given(self, points: Array) -> tuple[Array, Array | None]:
         """The function's values and the caller's weights."""
         space = self.space
-        zero = space.put(np.zeros(len(points)))
+        zero = space.put(np.zeros((*self._target.batch, len(points))))
         y, weights = space.put(self._target.values(points)) + zero, self._target.weights(points)
-        return y, None if weights is None else space.put_real(weights, "weight") + zero
+        if weights is not None:
+            weights = space.put_real(weights, "weight") + space.put(np.zeros(len(points)))
+        return y, weights
 
     def _on_host(self, points: Array) -> tuple[Array, ...]:
         """Likewise, with both in the shape of the batch."""
@@ -138,11 +156,10 @@ class PolynomialSampling:
         return space.put(points), y, weights
 
     def problem(self) -> dict[str, Any]:
-        grid = self._grid.search if self.space.traced else self._grid.samples()
-        x, y, weights = self._goal(self._fitted + grid)
+        x, y, weights = self._goal(self._fitted + self._grid.solved_on())
         A = self.basis.values(x)
         A = A if self._possible is None else A * self._possible[..., None]
-        return {"A": A, "f": y, "weights": weights, "real": self._real}
+        return {"A": A, "f": y, "weights": weights, "real": self._real} | self.limits.arguments()
 
     def noise_at_zeros(self, result: Result) -> tuple[Array, Zero | None]:
         """On the host: how much of the bound may be owed to a function's losing its digits
@@ -185,9 +202,10 @@ class PolynomialSampling:
 
     def _errors(self, z: Array, output: Space, piece: Piece, points: Array) -> Array:
         space, parts = self.space, []
-        for some in np.array_split(points, 1 + len(points) * z.shape[-1] // _PIECE_ENTRIES):
+        entries = len(points) * (z.shape[-1] if self.basis.holds_a_matrix(z) else _SERIES_ENTRIES)
+        for some in np.array_split(points, 1 + entries // _PIECE_ENTRIES):
             x, y, weights = self._goal([(piece, some)])
-            miss = space.xp.abs(space.put(output.put(space.product(self.basis.values(x), z))) - y)
+            miss = space.xp.abs(space.put(output.put(self.basis.series(z, x))) - y)
             parts.append(miss if weights is None else miss * weights)
         return space.xp.concat(parts, axis=-1)
 
@@ -204,13 +222,15 @@ class PolynomialSampling:
             error = xp.maximum(
                 error, xp.max(xp.where(counted, errors(piece, points), 0.0), axis=-1)
             )
-        return Peak(xp.maximum(error, result.lower_bound), round_off, noisy_at=self._grid.noisy_at)
+        error = xp.maximum(error, result.lower_bound)
+        return Peak(error, round_off, self.limits.hold(result.z), self._grid.noisy_at)
 
     def search(self, result: Result, z: Array) -> Peak:
         return self.peak_as(self.space, result)
 
     def add(self, limit: Array, unsettled: Array) -> bool:
-        return self._grid.add(limit, unsettled)
+        return self._grid.add(limit, unsettled) | self.limits.add(unsettled)
 
     def fill(self) -> None:
         self._grid.fill()
+        self.limits.fill()
