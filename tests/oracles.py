@@ -49,7 +49,7 @@ def clarabel_error(problem, index=(), shape=()):
     return clarabel_answer(problem, index, shape)[0]
 
 
-def clarabel_answer(problem, index=(), shape=()):
+def clarabel_answer(problem, index=(), shape=(), tolerance=1e-9):
     """That error, and a point that has it; None if there is none."""
     rows, targets, radii, slopes, constraints = _real_form(problem, index, shape)
     unknowns = rows.shape[1] + 1
@@ -64,7 +64,7 @@ def clarabel_answer(problem, index=(), shape=()):
         G, h, cones = np.vstack([G, matrix]), np.r_[h, right], [*cones, cone(len(right))]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     no_quadratic, cost = sparse.csc_matrix((unknowns, unknowns)), np.eye(unknowns)[-1]
     solver = clarabel.DefaultSolver(no_quadratic, cost, sparse.csc_matrix(G), h, cones, settings)
     solution = solver.solve()

@@ -1,4 +1,4 @@
-"""Design to many rough specifications, and count the false claims: `nox -s stress_designs`."""
+"""Design to many specifications, and count the false claims: `nox -s stress_designs`."""
 
 import argparse
 import multiprocessing
@@ -8,12 +8,14 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from limited import LIMITED, judge_one
 from oracles import clarabel_answer
 from scipy.signal import find_peaks
 from specifications import FAMILIES, panels, specification_of
 
 import chebsolve
 
+EVERY_FAMILY = [*FAMILIES, *LIMITED]
 PANEL_SHARE = 10  # a panel takes that much longer, or more
 
 
@@ -67,15 +69,22 @@ def judge(specification):
 
 
 def run_one(job):
-    specification, name = specification_of(*job), f"{job[0].__name__} {job[1]}"
+    specification = None if job[0] in LIMITED else specification_of(*job)
+    name = f"{job[0].__name__} {job[1]}"
     try:
-        design, told, confirmed = judge(specification)
+        design, told, confirmed = judge(specification) if specification else judge_one(*job)
     except AssertionError as error:
         print(f"WRONG {name}: {error}", flush=True)
         return ["wrong"]
+    if design.result.status == chebsolve.Status.INFEASIBLE:
+        return ["infeasible"] + ["bound confirmed"] * bool(confirmed)
     if not design.success:
         print(f"unproven {name}: {told}", flush=True)
-    unproven = "unproven" if specification.must_succeed else "unproven, as is allowed"
+    unproven = (
+        "unproven, as is allowed"
+        if specification and not specification.must_succeed
+        else "unproven"
+    )
     return ["success" if design.success else unproven] + ["bound confirmed"] * bool(confirmed)
 
 
@@ -83,10 +92,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="of each family; panels get a tenth")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in FAMILIES])
+    parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in EVERY_FAMILY])
     flags, failed = parser.parse_args(), False
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for family in (x for x in FAMILIES if not flags.family or x.__name__ in flags.family):
+        for family in (x for x in EVERY_FAMILY if not flags.family or x.__name__ in flags.family):
             count = flags.count // PANEL_SHARE if family is panels else flags.count
             jobs = [(family, flags.first_seed + k) for k in range(count)]
             tally = Counter(word for words in pool.map(run_one, jobs) for word in words)

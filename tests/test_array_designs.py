@@ -70,7 +70,9 @@ def test_a_straight_array_in_a_plane_is_told_to_be_a_line():
 
 
 def test_superdirective_weights_are_told_of_with_their_cure():
-    with pytest.warns(DesignWarning, match="max_weight=0.19") as caught:
+    with pytest.warns(
+        DesignWarning, match="pass max_noise_gain_db=10, or max_weight=0.19"
+    ) as caught:
         design = design_array(np.arange(16) / 4, 0, beamwidth=20)
     assert caught[0].filename == __file__
     assert design.noise_gain_db == pytest.approx(72.9, abs=0.05)

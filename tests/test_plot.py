@@ -69,3 +69,21 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         plot.residual(chebsolve.solve([[1]], [1]), [[1]], [1])
+
+
+def test_the_limits_are_drawn(ax):
+    options = {"weight": [0, 1], "max_error": [[0.1, np.inf], [0.01, np.inf]], "exact": {0.3: 0}}
+    bank = chebsolve.design_fir(31, [0, 0.1, 0.15, 0.5], [1, 0], max_gain_between=2, **options)
+    plot.filter_response(bank, ax, index=1)
+    *caps, null = ax.lines[1:]
+    assert [10 ** (x.get_ydata()[0] / 20) for x in caps] == pytest.approx([1.01, 0.99, 2])
+    assert null.get_xdata()[0] == 0.3
+    ax.clear()
+    limit, error = plot.filter_error(bank, ax, index=0).lines[:2]
+    assert limit.get_ydata()[0] == 0.1 == pytest.approx(error.get_ydata().max(), rel=1e-3)
+    ax.clear()
+    line = np.arange(16) / 4
+    designs = chebsolve.design_array(line, 0, beamwidth=30, nulls=[50], max_noise_gain_db=[3, 5])
+    plot.beam_pattern(designs, ax, index=1)
+    assert ax.get_title() == "Noise gain 5.0 dB, capped at 5 dB"
+    assert ax.lines[-1].get_xdata()[0] == 50

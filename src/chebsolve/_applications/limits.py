@@ -9,7 +9,7 @@ from .._call.advice import faults_of
 from .._call.coerce import as_array
 from .._call.constraints import arguments_of, as_constraints, kind_of, shape_constraint
 from .._constraints import LinearConstraint, NormConstraint
-from .._core.arrays import Array
+from .._core.arrays import Array, at_most
 from .._core.operands import ConstraintArrays, batch_shape
 from .._libraries import is_computed, to_host
 from .._result import Result
@@ -17,12 +17,10 @@ from .._status import Status
 from .grid import Grid
 from .space import Space
 
-EXCESS = 5e-7
-"""A limit is promised to one part in a million, and the rest is for the error of the search."""
-
 RESOLUTION = 1 / 32  # of a search step: a limit is held much more closely than the error
 
-_TRACED_EXCESS = 1e-3
+_EXCESS, _TRACED_EXCESS = 5e-7, 1e-3  # of the million promised, the rest is for the search
+_SHARE_OF_ERROR = 1e-4
 _IN_CONFLICT = 1e-6  # of the largest multiplier, once the rows have equal size
 
 Constraint = LinearConstraint | NormConstraint
@@ -109,7 +107,8 @@ class Limits:
         self._moduli = moduli
         self._caps, self._ranges = (x if x and x.grid.steps else None for x in (caps, ranges))
         self._continuous = [x for x in (self._caps, self._ranges) if x is not None]
-        self._most = 1 + (_TRACED_EXCESS if space.traced else max(EXCESS, 1e3 * space.eps))
+        self._excess = _TRACED_EXCESS if space.traced else max(_EXCESS, 1e3 * space.eps)
+        self._most = 1 + self._excess
 
     def arguments(self) -> dict[str, Any]:
         """Of `solve`. The sampled rows come last in B and in `constraints`, where they can grow."""
@@ -126,9 +125,14 @@ class Limits:
             constraints.append(LinearConstraint(*self._ranges.grid.sampled(self._ranges.at)))
         return found | ({"constraints": constraints} if constraints else {})
 
-    def hold(self, answer: Array) -> Array | bool:
-        """Whether they do between the samples too. The peaks are kept for `add`."""
+    def hold(self, answer: Array, error: Array | None = None) -> Array | bool:
+        """Whether they do between the samples too. The peaks are kept for `add`.
+
+        `error` is in the units of their usage. A tiny one must not be bought by breaking them.
+        """
         found: Array | bool = True
+        if error is not None and self._continuous and not self._space.traced:
+            self._most = 1 + at_most(self._space.xp, _SHARE_OF_ERROR * error, self._excess)
         for grid, _, usage in self._continuous:
             found &= grid.find(lambda *x, usage=usage: usage(answer, *x), 1.0) <= self._most
         return found

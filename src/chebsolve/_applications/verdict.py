@@ -63,8 +63,12 @@ def noise_in(name: str, peak: Peak, scale: float = 1.0) -> Causes:
     return [(True, f"{name} has noise at every scale near {place}; compute it with more digits")]
 
 
-def broken_limit(peak: Peak) -> Causes:
-    return [(~to_host(peak.constraints_hold), "a limit is still broken between the points sampled")]
+def trouble_with_limits(result: Result, peak: Peak) -> Causes:
+    limited = bool(result._l or result._rows)
+    return [
+        (~to_host(result.success) & limited, "the limits may leave almost no room; relax one"),
+        (~to_host(peak.constraints_hold), "a limit is still broken between the points sampled"),
+    ]
 
 
 def _explained(unproven: Array, causes: Causes, result: Result, error: Array) -> str:

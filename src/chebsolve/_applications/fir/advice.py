@@ -6,12 +6,13 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._libraries import to_host
+from ..._result import Result
 from ..._status import Status
 from ..grid import Grid
 from ..limits import together
 from ..refinement import Peak
 from ..series import response
-from ..verdict import Causes, broken_limit, is_near_round_off, noise_in, round_up
+from ..verdict import Causes, is_near_round_off, noise_in, round_up, trouble_with_limits
 from .model import Model
 from .spec import Span, gaps_of
 
@@ -56,7 +57,7 @@ def _too_deep(model: Model, peak: Peak) -> Causes:
     return [(deep, f"{told}; use fewer taps, less weight or a wider cap there, or linear phase")]
 
 
-def causes(model: Model, taps: Array, peak: Peak, spoiled: Array) -> Causes:
+def causes(model: Model, result: Result, taps: Array, peak: Peak, spoiled: Array) -> Causes:
     """`spoiled` marks the designs that were proven until their taps were rounded."""
     largest = abs(to_host(taps)).max(axis=-1)
     huge = largest > _HUGE_GAIN * _wanted_gain(model)
@@ -77,7 +78,7 @@ def causes(model: Model, taps: Array, peak: Peak, spoiled: Array) -> Causes:
         (is_near_round_off(peak.error, peak.round_off), tiny),
         *_too_deep(model, peak),
         *noise_in("desired or weight", peak, model.desired.fs),
-        *broken_limit(peak),
+        *trouble_with_limits(result, peak),
     ]
 
 

@@ -223,7 +223,9 @@ def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> Designed
     taps, error = (blank_if_infeasible(result, x) for x in (taps, error))
     design = FirDesign(taps, error, success, result, model, model.desired.fs, model.lanes())
     holds = (result.success | (result.violation <= 1e-6)) & peak.constraints_hold
-    return Designed(design, partial(advice.causes, model, taps, peak, spoiled), conflict, holds)
+    return Designed(
+        design, partial(advice.causes, model, result, taps, peak, spoiled), conflict, holds
+    )
 
 
 def warn_of_filter(found: Designed) -> None:

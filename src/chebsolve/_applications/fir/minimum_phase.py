@@ -26,7 +26,7 @@ PROMISE = 1e-2
 """The most by which a successful design's error exceeds the proven bound."""
 
 _ROOM = 0.3 * PROMISE  # of a level above the bound, which keeps R that far above 0
-_GAP = _ROOM / 30
+_GAP = _ROOM / 75
 _FIRST_LEVEL = 1e-2  # of the error of no filter at all
 _MOST_FALL = 30  # of one level from the last, whose ripples must still be a good start
 _MOST_LEVELS = 16

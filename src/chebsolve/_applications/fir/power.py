@@ -87,8 +87,12 @@ class PowerModel(Model):
         return middle / power, half / power
 
     def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
-        desired, weight = self.gain.goal(span, frequency)
+        xp, (desired, weight) = self.space.xp, self.gain.goal(span, frequency)
         middle, half = self._band(desired, self.level[..., None] / weight, frequency)
+        # Under a tighter cap the edges are idle, and R would lie so near to one as to seem tight.
+        for cap in (x for x in self.caps() if x.span == span):
+            centre, radius = self.allowed(cap, frequency)
+            half = xp.where(xp.abs(centre - middle) + radius <= half * (1 + MARGIN), xp.inf, half)
         return middle, 1 / half
 
     def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:

@@ -22,9 +22,9 @@ from ..verdict import (
     Causes,
     Design,
     blank_if_infeasible,
-    broken_limit,
     is_near_round_off,
     noise_in,
+    trouble_with_limits,
     warn_of_design,
     warn_unless_proven,
 )
@@ -235,7 +235,7 @@ def causes_in(fit: PolynomialFit, peak: Peak, cost: Array, spoiled: Array) -> Ca
         (is_near_round_off(peak.error, peak.round_off), tiny),
         *noise_in("function", peak),
         (is_near_round_off(peak.error, cost), cancelling),
-        *broken_limit(peak),
+        *trouble_with_limits(fit.result, peak),
     ]
 
 

@@ -32,12 +32,15 @@ class _OnPoints:
 
     def __init__(self, space: Space, objective: dict[str, Any], limits: Limits) -> None:
         self.space, self._objective, self._limits = space, objective, limits
+        sizes, weights = space.xp.abs(objective["f"]), objective["weights"]
+        self._scale = space.xp.max(sizes if weights is None else sizes * weights, axis=-1)
 
     def problem(self) -> dict[str, Any]:
         return self._objective | self._limits.arguments()
 
     def search(self, result: Result, z: Array) -> Peak:
-        return Peak(result.error, result.error - result.lower_bound, self._limits.hold(z))
+        holds = self._limits.hold(z, result.error / self._scale)
+        return Peak(result.error, result.error - result.lower_bound, holds)
 
     def add(self, limit: Array, unsettled: Array) -> bool:
         return self._limits.add(unsettled)

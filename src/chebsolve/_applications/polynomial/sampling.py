@@ -223,7 +223,8 @@ class PolynomialSampling:
                 error, xp.max(xp.where(counted, errors(piece, points), 0.0), axis=-1)
             )
         error = xp.maximum(error, result.lower_bound)
-        return Peak(error, round_off, self.limits.hold(result.z), self._grid.noisy_at)
+        holds = self.limits.hold(result.z, result.error / self.scale)
+        return Peak(error, round_off, holds, self._grid.noisy_at)
 
     def search(self, result: Result, z: Array) -> Peak:
         return self.peak_as(self.space, result)

@@ -15,7 +15,7 @@ from ..._call.coerce import as_array
 from ..._core.arrays import Array
 from ..._libraries import is_complex, is_computed
 from ..grid import Grid, crowded
-from ..limits import EXCESS, RESOLUTION, Continuous, Discs, Limits
+from ..limits import RESOLUTION, Continuous, Discs, Limits
 from ..series import response
 from ..space import Space
 from .basis import Basis, chebyshev_rows
@@ -136,9 +136,10 @@ class _Ranges:
             own = xp.abs(space.put(x))[..., None]
             size = xp.where((size > 0) | (own == xp.inf), size, own)
         size = xp.where(size > 0, size, 1.0)
-        noise = _ROUNDINGS * space.eps * basis.data_error * size / EXCESS
+        noise = _ROUNDINGS * space.eps * basis.data_error * size
+        self._noise = {"bounds": noise, "monotone": noise * count**2}
         spread = (xp.max(y, axis=-1, keepdims=True) - xp.min(y, axis=-1, keepdims=True)) / 2
-        self._units = {"monotone": xp.minimum(size, spread) + noise * count}
+        self._units = {"monotone": xp.minimum(size, spread) + noise}
         if "monotone" in ends:
             slopes = np.zeros((count, count))
             slopes[: max(count - 1, 1)] = shape.direction * chebder(np.eye(count))
@@ -164,4 +165,5 @@ class _Ranges:
         space, (low, high) = self._space, self._ends[piece]
         series = space.product(self._series[piece], z)
         values = space.xp.real(response(space, series, angle / (2 * np.pi)))
-        return 1 + space.xp.maximum(values - high, low - values) / self._units[piece]
+        excess = space.xp.maximum(values - high, low - values)
+        return 1 + (excess - self._noise[piece]) / self._units[piece]
