@@ -141,7 +141,7 @@ def stress_designs(session: nox.Session) -> None:
 @nox.session
 def bench(session: nox.Session) -> None:
     """Measure the throughput beside the cone solvers; results go to build/bench."""
-    session.install("-e", ".[jax,plot]", *PEERS)
+    session.install("-e", ".[jax,plot,fast]", *PEERS)
     session.run("python", "benchmarks/run.py", *session.posargs)
 
 

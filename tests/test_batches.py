@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info
 
 import chebsolve
 from chebsolve._drivers import eager
+from chebsolve._drivers import numpy as numpy_driver
 from chebsolve._examples import gaussian
 
 
@@ -102,8 +103,9 @@ def test_small_chunks_and_threads_give_the_same_answers(backend, rng, monkeypatc
     problem = random_batch(rng, "discs", count=70)
     whole = chebsolve.solve(**problem, workers=1)
     before = threadpool_info()
-    for limit in ("_CHUNK_BYTES", "_HOST_BUDGET", "_BYTES_A_THREAD"):
-        monkeypatch.setattr(eager, limit, 300_000)
+    monkeypatch.setattr(eager, "CHUNK_BYTES", 300_000)
+    for limit in ("CHUNK_BYTES", "_BYTES_A_THREAD"):
+        monkeypatch.setattr(numpy_driver, limit, 300_000)
     pieces = check_optimal(problem, backend.solve(problem, workers=3))
     np.testing.assert_allclose(pieces.error, whole.error, rtol=1e-7)
     assert threadpool_info() == before
@@ -122,7 +124,7 @@ def test_a_shared_matrix_is_not_copied_for_each_problem(rng):
 
 @pytest.mark.slow
 def test_working_memory_does_not_grow_with_a_strided_batch(rng, monkeypatch):
-    monkeypatch.setattr(eager, "_CHUNK_BYTES", 4 << 20)
+    monkeypatch.setattr(numpy_driver, "CHUNK_BYTES", 4 << 20)
     A, working = rng.normal(size=(200, 1)), []
     for count in (1000, 10_000):
         f = rng.normal(size=(200, count)).T

@@ -11,7 +11,7 @@ from judge import check_optimal, fields_of, on_host
 from scipy import sparse
 
 import chebsolve
-from chebsolve._drivers import eager
+from chebsolve._drivers import numpy as numpy_driver
 
 # The best line through (0, 0), (1, 1), (2, 4), (3, 9) is 3x - 1, with error 1.
 A = np.array([[1.0, 0], [1, 1], [1, 2], [1, 3]])
@@ -150,6 +150,6 @@ def test_too_large_is_refused_at_once(batch, m, n, error, words):
 
 
 def test_the_memory_of_the_machine_counts(monkeypatch):
-    monkeypatch.setattr(eager, "host_memory", lambda: 1e6)
+    monkeypatch.setattr(numpy_driver, "host_memory", lambda: 1e6)
     with pytest.raises(MemoryError, match="use fewer rows or single precision"):
         chebsolve.solve(np.ones((10_000, 10)), np.ones(10_000))

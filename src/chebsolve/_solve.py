@@ -16,9 +16,10 @@ from ._call.progress import progress_bar
 from ._core.arrays import Array, map_tree, scalar_if_bare
 from ._core.operands import Call
 from ._core.warning import warn_the_caller
-from ._drivers.eager import solve_eagerly
+from ._drivers.eager import solve_on_device
+from ._drivers.numpy import Map, solve_on_numpy
 from ._drivers.threads import usable_cores
-from ._libraries import DASK, JAX, TORCH, Home, has_dtype, is_complex, is_computed
+from ._libraries import DASK, JAX, NUMPY, TORCH, Home, has_dtype, is_complex, is_computed
 from ._libraries.settings import where_the_arrays_are
 from ._result import Result, count_statuses
 from ._solver import pabs as _pabs
@@ -32,19 +33,23 @@ class UnsolvedWarning(RuntimeWarning):
     """Some problems of a call did not end OPTIMAL."""
 
 
-def _drive(home: Home, call: Call, workers: int | None, progress: bool) -> Solution:
-    if home.library is JAX:
-        from ._drivers.jax import solve_on_jax
-
+def _drive(home: Home, call: Call, workers: int | Map | None, progress: bool) -> Solution:
+    if home.library is NUMPY:
         with progress_bar(call, progress) as report:
-            return solve_on_jax(call, workers or usable_cores(), report)
+            return solve_on_numpy(call, workers or usable_cores(), report)
+    if callable(workers):
+        raise TypeError("workers may be a map only for NumPy arrays; pass a number, or nothing")
     if home.library is DASK:
         from ._drivers.dask import solve_lazily
 
         # Dask has the cores and the progress bar: each chunk is one quiet task.
         return solve_lazily(call, partial(_drive, workers=workers or 1, progress=False))
     with progress_bar(call, progress) as report:
-        eagerly = partial(solve_eagerly, home, workers=workers or usable_cores(), report=report)
+        if home.library is JAX:
+            from ._drivers.jax import solve_on_jax
+
+            return solve_on_jax(call, workers or usable_cores(), report)
+        eagerly = partial(solve_on_device, home, workers=workers or usable_cores(), report=report)
         if home.library is TORCH:
             from ._drivers.torch.autograd import solve_on_torch
 
@@ -66,8 +71,9 @@ def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]])
     warn_the_caller(message + details, UnsolvedWarning)
 
 
-def _answer(home: Home, call: Call, workers: int | None, progress: bool) -> Result:
-    workers = None if workers is None else check_integer("workers", workers, 1)
+def _answer(home: Home, call: Call, workers: int | Map | None, progress: bool) -> Result:
+    if workers is not None and not callable(workers):
+        workers = check_integer("workers", workers, 1)
     solution = _drive(home, call, workers, check_flag("progress", progress))
     kind, arrays = call.kind, map_tree(scalar_if_bare, solution)._asdict()
     return Result(**arrays, p=kind.p, _m=kind.m, _rows=tuple(rows for _, rows in kind.constraints))
@@ -90,7 +96,7 @@ def _checked(
 
 def solve_quietly(
     *,
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
     data_error: float = 1.0,
     start_if_simplex: bool = False,
@@ -116,7 +122,7 @@ def certify(
     basis: Array,
     rtol: float,
     data_error: float,
-    workers: int | None,
+    workers: int | Map | None,
 ) -> Result:
     """The certificate's verdict on a front end's own answer to a problem of full rank."""
     arrays = {name: x for name, x in problem.items() if name != "real"}
@@ -148,7 +154,7 @@ def solve(
     p: int | None = None,
     max_iter: int | None = None,
     warm_start: Result | None = None,
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimise ``max(weights * abs(A @ z - f))`` subject to constraints on z.
@@ -188,8 +194,9 @@ def solve(
     warm_start
         An earlier result for data of the same shapes.
     workers
-        The most CPU threads to use; by default the cores that this process may use, or one for
-        each Dask task.
+        The most CPU cores to use; by default all that this process may use, or one for each Dask
+        task. NumPy needs the `fast` extra to use them well. It also takes a map-like callable,
+        such as ``multiprocessing.Pool().map``, which is given the chunks to solve.
     progress
         Show a progress bar. Needs tqdm, and does nothing under `jit` or Dask.
 

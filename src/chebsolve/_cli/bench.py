@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--real", action="store_true", help="real data in place of complex")
     add("--own", action="store_true", help="an A for each problem in place of a shared one")
     add("--rtol", type=float, help="the relative gap to reach")
-    add("--workers", type=positive, help="CPU threads (default: all usable cores)")
+    add("--workers", type=positive, help="CPU cores (default: all that are usable)")
     add("--repeats", type=positive, default=3, help="timed runs; the best counts (default: 3)")
     add("--bound", type=float, metavar="D", help="keep each unknown within this of 0")
     add("--json", type=Path, metavar="FILE", help="write the figures here too")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .arrays import Array, Namespace, Tree, map_tree
+from .arrays import Array, Namespace, Tree, in_row_order, map_tree
 from .context import Context, Kind
 
 
@@ -117,6 +117,15 @@ class Batch:
                 x = xp.reshape(xp.broadcast_to(x, (*self.shape, *own)), (self.count, *own))
             arrays[name] = x
         return operands_of(arrays)
+
+    def span(self, start: int, end: int) -> Operands:
+        """Neighbouring lanes, which need no gather unless an operand broadcasts."""
+        if any(1 < x.shape[0] < self.count for _, x in present(self.operands)):
+            return self.chunk(self.ctx.arange(end - start) + start)
+        return map_tree(
+            lambda x: x if x.shape[0] == 1 else in_row_order(self.ctx.xp, x[start:end, ...]),
+            self.operands,
+        )
 
     def chunk(self, lanes: Array) -> Operands:
         return operands_of(

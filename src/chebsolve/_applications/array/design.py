@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
+from ..._drivers.numpy import Map
 from ..._libraries import is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
@@ -113,7 +114,7 @@ def design_array(
     region: str | None = None,
     method: str = "auto",
     rtol: float | None = None,
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
 ) -> ArrayDesign:
     """The weights that minimise the peak sidelobe, with a response of 1 in the look direction.

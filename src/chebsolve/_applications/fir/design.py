@@ -14,6 +14,7 @@ from ..._call.limits import MAX_UNKNOWNS
 from ..._call.method import check_method
 from ..._core.arrays import Array
 from ..._core.batched import Key, lanes_of
+from ..._drivers.numpy import Map
 from ..._libraries import is_complex, is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
@@ -140,7 +141,7 @@ def model_of(
     method: str = "auto",
     maxiter: Any = None,
     grid_density: Any = None,
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
 ) -> Model:
     """Check the arguments of `design_fir`."""
@@ -263,7 +264,7 @@ def design_fir(
     method: str = "auto",
     maxiter: int | None = None,
     grid_density: int | None = None,
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
 ) -> FirDesign:
     """The FIR filter with the least maximum weighted error over the bands.

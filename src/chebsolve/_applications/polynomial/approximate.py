@@ -11,6 +11,7 @@ from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes, check_flag
 from ..._call.limits import check_matrix_fits
 from ..._core.arrays import Array
+from ..._drivers.numpy import Map
 from ..._libraries import constant_on_host, is_complex, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
@@ -128,7 +129,7 @@ def approximate(
     bounds: Any = None,
     monotone: str | None = None,
     method: str = "auto",
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
 ) -> PolynomialFit:
     """The polynomial that minimises the largest ``weight * abs(p - function)`` on a domain.

@@ -9,6 +9,7 @@ import numpy as np
 from ..._call.inputs import broadcast_shapes, check_flag
 from ..._call.limits import check_matrix_fits
 from ..._core.arrays import Array
+from ..._drivers.numpy import Map
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..limits import Limits
@@ -63,7 +64,7 @@ def polyfit(
     monotone: str | None = None,
     method: str = "auto",
     rtol: float | None = None,
-    workers: int | None = None,
+    workers: int | Map | None = None,
     progress: bool = False,
 ) -> PolynomialFit:
     """The polynomial that minimises ``max(weights * abs(p(x) - y))``.

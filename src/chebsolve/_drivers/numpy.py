@@ -1,0 +1,140 @@
+"""The driver for NumPy: chunks on this core, on helper processes or threads, or through a map."""
+
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._call.limits import check_memory, problem_bytes
+from .._call.progress import Report
+from .._core.context import Context, Kind
+from .._core.memory import host_memory
+from .._core.operands import Call, Operands, Tolerances
+from .._solver.attempts import shared_factor, solve_chunk
+from .._solver.solution import Solution
+from . import lapack
+from .eager import CHUNK_BYTES, Assembly, Span, blas_threads, even_spans
+from .host import NUMPY, HostEngine, keep_freed_memory
+from .processes import Job, may_start_processes, repay, share_out
+from .threads import blas_limit, for_each, usable_cores
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+# A problem's working memory is a fair measure of its time, at about this rate.
+_BYTES_A_SECOND = 600 << 20
+_START_SECONDS = 0.5  # of work, for which it is worth starting processes
+_LEAST_CHUNK_BYTES = 12 << 20  # below this, a chunk's slowest problems take too large a share
+_PROCESS_BYTES = 3 * CHUNK_BYTES
+# Threads take turns at the interpreter lock between array operations, and each handover costs
+# as much as a small operation. They gain only on large chunks, and only while they are few.
+_BYTES_A_THREAD, _MOST_THREADS = 128 << 20, 4
+
+
+class _Task(NamedTuple):
+    chunk: Operands
+    count: int
+    kind: Kind
+    tolerances: Tolerances
+
+
+class _Packed(NamedTuple):
+    """A solution for a pipe: nearly all of its multipliers are 0."""
+
+    others: Solution
+    places: Any
+    multipliers: Any
+
+
+def _context(kind: Kind, stop: threading.Event, threaded: bool = False) -> Context:
+    keep_freed_memory()
+    if kind.interior and kind.basis_size > lapack.FROM_ORDER:
+        lapack.scipy_lapack()  # it brings a BLAS of its own, whose threads must be limited too
+    return Context(NUMPY, "cpu", HostEngine(stop, threaded), kind)
+
+
+def _solve_task(task: _Task) -> _Packed:
+    ctx = _context(task.kind, threading.Event())
+    with blas_limit(1), np.errstate(all="ignore"):
+        factor = shared_factor(ctx, task.chunk) if task.count > 1 else None
+        solution = solve_chunk(ctx, task.chunk, task.count, task.tolerances, factor)
+    places = np.flatnonzero(solution.dual != 0)
+    return _Packed(solution._replace(dual=None), places, solution.dual.ravel()[places])
+
+
+def _tapering_spans(call: Call, workers: int) -> list[Span]:
+    """Ever smaller chunks, so that the workers finish together."""
+    count, spans, start = math.prod(call.shape), [], 0
+    least, most = (max(x // problem_bytes(call), 1) for x in (_LEAST_CHUNK_BYTES, CHUNK_BYTES))
+    while left := count - start:
+        size = min(max(left // (2 * workers), least), most)
+        size = left if left < 1.5 * size else size
+        spans.append((start, start := start + size))
+    return spans
+
+
+def _job(assembly: Assembly, call: Call) -> Job[Span]:
+    def task_of(span: Span) -> _Task:
+        return _Task(assembly.batch.span(*span), span[1] - span[0], call.kind, call.tolerances)
+
+    def store(span: Span, packed: _Packed) -> None:
+        assembly.solution.dual[slice(*span)].ravel()[packed.places] = packed.multipliers
+        assembly.store(span, packed.others)
+
+    return Job(_solve_task, task_of, store, assembly.solve)
+
+
+def _useful_threads(call: Call, workers: int) -> int:
+    count = math.prod(call.shape)
+    if not _has_interpreter_lock():
+        return max(1, min(workers, count // 32))
+    worth = count * problem_bytes(call) // _BYTES_A_THREAD
+    return max(1, min(workers, count, worth, _MOST_THREADS))
+
+
+def _has_interpreter_lock() -> bool:
+    return bool(getattr(sys, "_is_gil_enabled", lambda: True)())
+
+
+def _useful_processes(call: Call, workers: int) -> int:
+    count, each = math.prod(call.shape), problem_bytes(call)
+    most = min(workers, count, count * each // (2 * _LEAST_CHUNK_BYTES))
+    if most < 2 or not (_has_interpreter_lock() and may_start_processes()):
+        return 1
+    needed = _PROCESS_BYTES + problem_bytes(call, alone=True)
+    return max(1, int(min(most, host_memory() / 2 / needed)))
+
+
+def _through(mapper: Map, call: Call, report: Report) -> Solution:
+    assembly = Assembly(_context(call.kind, threading.Event()), call, report)
+    job, spans = _job(assembly, call), _tapering_spans(call, usable_cores())
+    for span, answer in zip(spans, mapper(job.function, map(job.task_of, spans)), strict=True):
+        job.store(span, answer)
+    return assembly.finished()
+
+
+def _on_cores(cores: int, call: Call, report: Report) -> Solution:
+    count, each, stop = math.prod(call.shape), problem_bytes(call), threading.Event()
+    processes = _useful_processes(call, cores)
+    threads = 1 if processes > 1 else _useful_threads(call, cores)
+    ctx = _context(call.kind, stop, threads > 1)
+    with blas_limit(blas_threads(call, cores // max(threads, processes))):
+        assembly = Assembly(ctx, call, report)
+        if processes == 1:
+            most = CHUNK_BYTES * min(threads, _MOST_THREADS) // threads // each
+            for_each(assembly.solve, even_spans(count, most, threads), threads, stop)
+        elif repay(count * each / _BYTES_A_SECOND, _START_SECONDS):
+            share_out(_job(assembly, call), _tapering_spans(call, processes), processes)
+        else:  # the chunks are the same with helpers or without, and so are the answers
+            for_each(assembly.solve, _tapering_spans(call, processes), 1, stop)
+    return assembly.finished()
+
+
+def solve_on_numpy(call: Call, workers: int | Map, report: Report) -> Solution:
+    check_memory(call, host_memory())
+    with np.errstate(all="ignore"):
+        if callable(workers):
+            return _through(workers, call, report)
+        return _on_cores(workers, call, report)
