@@ -49,6 +49,13 @@ def _flat_array() -> tuple[Any, Figures]:
     return partial(chebsolve.design_array, positions, (0, 90), beamwidth=35), written
 
 
+def radio_station() -> Any:
+    """96 elements scattered over a disc 16 wavelengths across."""
+    rng = np.random.default_rng(0)
+    place = 8 * np.sqrt(rng.random(96)) * np.exp(2j * np.pi * rng.random(96))
+    return partial(chebsolve.design_array, np.c_[place.real, place.imag], (30, 70), beamwidth=10)
+
+
 def applications(libraries: list[str]) -> Figures:
     """The front ends on NumPy, beside the fastest cone solver."""
     figures: Figures = {}

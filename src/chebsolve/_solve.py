@@ -19,7 +19,17 @@ from ._core.warning import warn_the_caller
 from ._drivers.eager import solve_on_device
 from ._drivers.numpy import Map, solve_on_numpy
 from ._drivers.threads import usable_cores
-from ._libraries import DASK, JAX, NUMPY, TORCH, Home, has_dtype, is_complex, is_computed
+from ._libraries import (
+    DASK,
+    JAX,
+    NUMPY,
+    TORCH,
+    Home,
+    has_dtype,
+    is_complex,
+    is_computed,
+    library_of,
+)
 from ._libraries.settings import where_the_arrays_are
 from ._result import Result, count_statuses
 from ._solver import pabs as _pabs
@@ -61,8 +71,7 @@ def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]])
     status = result.status
     if not is_computed(status):
         return
-    # OPTIMAL is 0, so a lone problem needs no array operation.
-    if not (compat.array_namespace(status).any(status) if status.ndim else status):
+    if not library_of(status).any(status):  # OPTIMAL is 0
         return
     counts, remedies = count_statuses(status), advice()
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}

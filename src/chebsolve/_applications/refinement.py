@@ -91,7 +91,8 @@ def refine(sampling: Sampling, options: dict[str, Any], gap: float = AIM) -> Ref
             # The optimum may not be unique, so that each solution slips through at new places.
             sampling.fill()
         problem = sampling.problem()
-        start = with_more_rows(sampling.space, result, problem)
+        if not sampling.space.compiles:  # a warm start would be a second program
+            start = with_more_rows(sampling.space, result, problem)
     return Refined(result, peak, success & peak.resolved)
 
 

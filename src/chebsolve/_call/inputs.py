@@ -225,9 +225,9 @@ def check_call(
         if radius in arrays:
             arrays.setdefault(centre, np.zeros(()))
     for name, x in arrays.items():
-        x = move_home(home, _undo_broadcasting(name, x), double)
-        if name in lengths:
+        x = _undo_broadcasting(name, x)
+        if name in lengths and x.shape[-1:] != (lengths[name],):
             x = compat.array_namespace(x).broadcast_to(x, (*x.shape[:-1], lengths[name]))
-        arrays[name] = x
+        arrays[name] = move_home(home, x, double)
     arrays |= _warm_operands(home, warm_start, kind, shape)
     return home, Call(operands_of(arrays), shape, kind, tolerances)

@@ -38,6 +38,10 @@ class Engine(Protocol):
     def single_pays_from(self) -> float:
         """The bytes of work above which early interior steps are worth taking in single."""
 
+    @property
+    def can_look(self) -> bool:
+        """Whether a value may be read between the loops, and so choose a shape."""
+
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 
@@ -121,6 +125,8 @@ class Kind(NamedTuple):
     """Whether each row of A is a geometric sequence on a circle."""
     offered: bool = False
     """Whether the warm start is a front end's own answer, of full rank, to be judged as it is."""
+    ordinary: bool = False
+    """Whether to take the data to be of full rank and of no extreme size; see `is_unusual`."""
     simple_discs: bool = False
     constraints: tuple[tuple[str, int], ...] = ()
     """The kind of block and the number of rows of each of the caller's `constraints`."""

@@ -20,7 +20,7 @@ _TILE_BYTES = 4 << 20  # smaller tiles fit a faster cache, but pay more for the 
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 12 << 20
 _LARGEST_RAISING_BLOCK = 31 << 20
 _COMPLEX = {4: np.complex64, 8: np.complex128}
-_SMALL_GRAM = 40
+_SMALL_GRAM, _LONG_SORT = 40, 4
 _WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
 
 
@@ -94,6 +94,13 @@ class HostEngine(PortablePrimitives):
         # An inner dimension of 1 would bypass BLAS, so the product is taken in two halves.
         half = left.mT * 0.5
         return np.concat([half, half], axis=1).mT @ np.concat([right, right], axis=1)
+
+    def largest(self, x: Array, count: int) -> Array:
+        if x.shape[1] < _LONG_SORT * count:
+            return (-x).argsort(axis=1)[:, :count]
+        some = (-x).argpartition(count - 1, axis=1)[:, :count]
+        lanes = np.arange(len(x))[:, None]
+        return some[lanes, (-x[lanes, some]).argsort(axis=1)]
 
     def gram(self, matrix: Array) -> Array:
         """BLAS's symmetric product does half the work, but is slower at a small order."""

@@ -10,6 +10,7 @@ from .._core.arrays import Array, Namespace, Tree, diagonal_of, select, solve_ro
 class PortablePrimitives:
     xp: Namespace
     single_pays_from: float = 2**19
+    can_look = True
 
     def thin_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right
@@ -69,7 +70,7 @@ class PortablePrimitives:
         return select(self.xp, rare, exception(), usual)
 
     def may_hold(self, condition: Callable[[], Array]) -> bool:
-        return bool(self.xp.any(condition()))
+        return not self.can_look or bool(self.xp.any(condition()))
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         return function(*trees)

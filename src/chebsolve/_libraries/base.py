@@ -44,6 +44,9 @@ class Library:
         """Whether a transformation would lose track of x if its values were read."""
         return False
 
+    def any(self, x: Array) -> bool:
+        return bool(compat.array_namespace(x).any(x) if x.ndim else x)
+
     def strides(self, x: Array) -> tuple[int, ...]:
         """Empty if they are not to be relied on."""
         return ()

@@ -51,6 +51,10 @@ class Jax(Library):
     def is_followed(self, x: Array) -> bool:
         return isinstance(x, sys.modules["jax"].core.Tracer)
 
+    def any(self, x: Array) -> bool:
+        """A program for each new shape would take longer to compile than x does to read."""
+        return bool(np.any(np.asarray(x))) if x.is_fully_addressable else super().any(x)
+
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 

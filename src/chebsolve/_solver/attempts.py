@@ -39,7 +39,7 @@ from .search import (
 )
 from .simplex.attempt import Warm, attempt_simplex
 from .solution import Candidate, Solution
-from .units import Units, in_callers_units, in_units, start_in_units, units_of
+from .units import Units, in_callers_units, in_units, is_extreme, start_in_units, units_of
 
 _MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
@@ -246,6 +246,14 @@ def answer_to(ctx: Context, tolerances: Tolerances, task: Task, end: Search) -> 
     return solution._replace(
         dual=callers_dual(ctx, solution.dual), basis=callers_basis(ctx, solution.basis)
     )
+
+
+def is_unusual(ctx: Context, task: Task, first: Search) -> Array:
+    """Whether a first attempt was wrong to take the data for `ordinary`, and so is void."""
+    unusual = is_extreme(ctx, task.problem, task.scales)
+    if first_phase(ctx, task) != Phase.INTERIOR_IN_OWN_BASIS:
+        unusual |= first.last.rank < ctx.kind.n
+    return unusual & task.problem.valid
 
 
 def first_phase(ctx: Context, task: Task) -> Phase:

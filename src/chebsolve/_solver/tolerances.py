@@ -201,6 +201,15 @@ CONFLICT_GAP = 1e6
 """Discs that are worth this many units of error to widen probably cannot be met."""
 
 
+WORKING_SET_GAP, IN_DOUBT = 1e-2, 5
+"""The gap at which rows are dropped; and in gaps, how near to the error one may yet be active."""
+
+
+def least_working_set(basis_size: int) -> int:
+    """So many of the nearest rows nearly always include the active ones."""
+    return 2 * basis_size
+
+
 def least_interior_gap(eps: float, smooth: bool) -> float:
     """The normal equations lose about as many digits as the gap has.
 

@@ -47,7 +47,7 @@ def _times(ctx: Context, x: Array, exponent: Array) -> Array:
     return reduce(mul, _factors(ctx, exponent), x)
 
 
-def _is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
+def is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
     xp = ctx.xp
     # A column too small or too large to have a step counts, but data that are all 0 do not.
     sizes = [scales.data[:, None]] + ([] if problem.C is None else [scales.row_size])
@@ -61,7 +61,7 @@ def _is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
 def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
     """None if the engine can tell that no lane needs any."""
     xp, abs_A, abs_f, weight = ctx.xp, scales.abs_A, scales.abs_f, ctx.full((1, 1), 0)
-    if not ctx.engine.may_hold(lambda: _is_extreme(ctx, problem, scales)):
+    if ctx.kind.ordinary or not ctx.engine.may_hold(lambda: is_extreme(ctx, problem, scales)):
         return None
     if problem.weights is not None:
         kept = problem.weights > 0

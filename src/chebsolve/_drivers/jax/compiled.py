@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,13 @@ from jax import lax
 from ..._call.limits import chunk_count, gpu_chunk, problem_bytes
 from ..._core.arrays import Array, Tree, map_tree
 from ..._core.context import DONE, Context, Kind
-from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
+from ..._core.operands import Batch, Call, Operands, Tolerances
 from ..._libraries.jax import jax_device
 from ..._solver.attempts import (
     answer_to,
     first_phase,
     first_search,
+    is_unusual,
     solve_chunk,
     stages_of,
     task_of,
@@ -28,15 +28,10 @@ from .engine import context_for
 
 _CPU_CHUNK_BYTES = 96 << 20
 _UNKNOWN_GPU_BYTES = 8 << 30
-_LARGE_BATCH = 100  # problems, from which quick code matters more than quick compiling
-
-
-class Target(NamedTuple):
-    """What one compiled program is made for."""
-
-    kind: Kind
-    shape: tuple[int, ...]  # of the whole batch
-    lanes: tuple[int, ...]  # of the part that it solves
+_UNUSUAL = DONE - 1
+# Together these halve the time that XLA takes to compile for a CPU.
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_CLASSIC = {"xla_cpu_use_fusion_emitters": False}
 
 
 def largest_chunk(call: Call) -> int:
@@ -47,12 +42,12 @@ def largest_chunk(call: Call) -> int:
     return gpu_chunk(call, statistics.get("bytes_limit", _UNKNOWN_GPU_BYTES))
 
 
-def even_share(count: int, most: int, threads: int = 1) -> int:
+def _even_share(count: int, most: int) -> int:
     """The one size that all chunks take, so that they share a compiled program."""
-    return math.ceil(count / chunk_count(count, most, threads))
+    return math.ceil(count / chunk_count(count, most))
 
 
-def with_piece(solution: Solution, piece: Solution, start: Array) -> Solution:
+def _with_piece(solution: Solution, piece: Solution, start: Array) -> Solution:
     store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
     return map_tree(store, solution, piece)
 
@@ -87,7 +82,7 @@ def _in_chunks(call: Call) -> Solution:
         if count == 0:
             return blank_solution(ctx, 0)
         tolerances, batch = _as_arrays(ctx, call.tolerances), Batch(ctx, call.operands, call.shape)
-        size = even_share(count, largest_chunk(call))
+        size = _even_share(count, largest_chunk(call))
 
         def solve_from(start: Array) -> Solution:
             return solve_chunk(ctx, batch.chunk(start + jnp.arange(size)), size, tolerances, None)
@@ -95,7 +90,7 @@ def _in_chunks(call: Call) -> Solution:
         def add_chunk(number: Array, solution: Solution) -> Solution:
             # The last chunk overlaps the one before, so that all have one shape.
             start = jnp.minimum(number * size, count - size)
-            return with_piece(solution, solve_from(start), start)
+            return _with_piece(solution, solve_from(start), start)
 
         if size == count:
             return solve_from(0)
@@ -103,39 +98,52 @@ def _in_chunks(call: Call) -> Solution:
 
 
 def _one_stage(
-    operands: Operands,
+    chunk: Operands,
     tolerances: Tolerances,
-    first: Array,
+    live: Array,
     search: Search | None,
-    target: Target,
+    kind: Kind,
+    lanes: int,
     phase: int | None,
 ) -> tuple[Search, Solution, Array]:
-    """Take some lanes through one phase, by default their first; say which is due next."""
-    count = math.prod(target.lanes)
+    """Take the first `live` lanes through one phase, by default their first; say which is due."""
     with _full_precision():
-        ctx = context_for(target.kind)
-        tolerances = _as_arrays(ctx, tolerances)
-        chunk = Batch(ctx, operands, target.shape).chunk(first + jnp.arange(count))
-        task = task_of(ctx, chunk, count, None)
+        ctx, wanted = context_for(kind), jnp.arange(lanes) < live
+        tolerances, task = _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
         phase = first_phase(ctx, task) if phase is None else phase
         stages = [x if k == phase else None for k, x in enumerate(stages_of(ctx, tolerances, task))]
-        search = ctx.engine.run(stages, first_search(ctx, task) if search is None else search)
-        solution = answer_to(ctx, tolerances, task, search)
-        return search, in_batch_shape(jnp, solution, target.lanes), jnp.max(search.phase)
+        if search is None:  # with no loop around it, all that a first attempt knows is folded in
+            search, stage = first_search(ctx, task), stages[phase]
+            assert stage is not None
+            search = stage.advance(task, search._replace(phase=jnp.where(wanted, phase, DONE)))
+            search = search._replace(phase=jnp.where(wanted, search.phase, DONE))
+        else:
+            search = ctx.engine.run(stages, search)
+        due = jnp.max(search.phase)
+        if kind.ordinary:
+            due = jnp.where(jnp.any(is_unusual(ctx, task, search) & wanted), _UNUSUAL, due)
+        return search, answer_to(ctx, tolerances, task, search), due
 
 
 @cache
-def _compiled_stage(quickly: bool) -> Callable[..., tuple[Search, Solution, Array]]:
-    """XLA's classic generator for CPUs compiles a third sooner, to code a tenth slower."""
-    # That of JAX 0.10.0 gives Newton steps that go astray, where the newer generator's do not.
-    quickly = quickly and jax.__version_info__ >= (0, 10, 2)
-    options = {"xla_cpu_use_fusion_emitters": False} if quickly else None
-    if quickly:
-        try:
-            jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
-        except jax.errors.JaxRuntimeError:  # this XLA no longer has the choice
-            options = None
-    return jax.jit(_one_stage, static_argnums=(4, 5), compiler_options=options)
+def _compiled_stage(on_gpu: bool) -> Callable[..., tuple[Search, Solution, Array]]:
+    stage = partial(jax.jit, _one_stage, static_argnums=(4, 5, 6))
+    if on_gpu:
+        return stage()
+    return stage(
+        compiler_options=_QUICK_TO_COMPILE | _CLASSIC if _has_classic() else _QUICK_TO_COMPILE
+    )
+
+
+def _has_classic() -> bool:
+    """That of JAX 0.10.0 gives Newton steps that go astray, and later versions have none."""
+    if (0, 10, 2) <= jax.__version_info__ < (0, 11):
+        return True
+    try:
+        jax.jit(jnp.negative, compiler_options=_CLASSIC).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return bool(jax.__version_info__ >= (0, 10, 2))
 
 
 @jax.jit
@@ -154,15 +162,17 @@ def solve_whole(call: Call) -> Solution:
     return _whole(call.operands, call.tolerances, call.kind, call.shape)
 
 
-def solve_by_stages(call: Call, first: int, lanes: tuple[int, ...]) -> Solution:
-    """Solve the problems from number `first` on, as many as fill the shape `lanes`.
+def solve_by_stages(call: Call, live: int) -> Solution:
+    """Solve the first `live` lanes of a flat chunk.
 
     Each phase is a program of its own, so a fallback is compiled when a problem first needs it.
+    So is all that unusual data need.
     """
-    target = Target(call.kind, call.shape, lanes)
-    stage = _compiled_stage(not call.kind.on_gpu and math.prod(call.shape) < _LARGE_BATCH)
-    advance = partial(stage, call.operands, call.tolerances, first)
-    search, solution, phase = advance(None, target, None)
-    while int(phase) != DONE:
-        search, solution, phase = advance(search, target, int(phase))
+    kind, lanes = call.kind, call.shape[0]
+    advance = partial(_compiled_stage(kind.on_gpu), call.operands, call.tolerances, live)
+    search, solution, due = advance(None, kind._replace(ordinary=True), lanes, None)
+    if int(due) == _UNUSUAL:
+        search, solution, due = advance(None, kind, lanes, None)
+    while int(due) != DONE:
+        search, solution, due = advance(search, kind, lanes, int(due))
     return solution

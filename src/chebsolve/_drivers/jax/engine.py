@@ -19,6 +19,7 @@ from .namespace import CpuNamespace, in_groups, in_small_batches
 _CACHE_BYTES = 1 << 19
 _HUGE_LANE_BYTES = 64 << 20
 _GPU_ROUND = 16
+_TILES = 8  # at the least, or the last few lanes would cost too much
 _SPLIT_PAYS_FROM = 4  # rows of a complex product
 
 
@@ -29,11 +30,21 @@ def _substitute(lower: Array, right: Array) -> Array:
     return cho_solve((lower, True), right.mT).mT
 
 
+def _at(x: Array, *index: Array) -> Array:
+    """The indices are in range, so they need neither wrapping nor checking."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _gather(lanes: Array, x: Array) -> Array:
+    return x if x.shape[0] == 1 else _at(x, lanes)
+
+
 @dataclass(frozen=True)
 class CompiledEngine(PortablePrimitives):
     """Each trip gathers a tile of lanes in one phase, so finished lanes cost nothing."""
 
     xp = jnp
+    can_look = False
     on_cpu: bool
 
     def thin_product(self, left: Array, right: Array) -> Array:
@@ -50,6 +61,11 @@ class CompiledEngine(PortablePrimitives):
         upper, lower = x[:rows], x[rows:]
         return lax.complex(
             upper[:, :columns] - lower[:, columns:], upper[:, columns:] + lower[:, :columns]
+        )
+
+    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
+        return _at(
+            table.reshape(-1), column if len(table) == 1 else lanes * table.shape[1] + column
         )
 
     def largest(self, x: Array, count: int) -> Array:
@@ -100,16 +116,13 @@ class CompiledEngine(PortablePrimitives):
 
         return lax.cond(jnp.any(needed), mixed, lambda: otherwise)
 
-    def may_hold(self, condition: Callable[[], Array]) -> bool:
-        return True
-
     def _tile(self, count: int, lane_bytes: int) -> int:
         if lane_bytes == 0:
             return count
         if lane_bytes > _HUGE_LANE_BYTES:
             return 1
         if self.on_cpu:
-            return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // 16)))
+            return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // _TILES)))
         return min(count, max(256, count // 4))
 
     def _drain(self, phase: int, stage: Stage, state: Any) -> Any:
@@ -126,16 +139,13 @@ class CompiledEngine(PortablePrimitives):
             # Padding repeats a real lane, and is dropped when the tile is stored.
             lanes = jnp.nonzero(waiting, size=tile, fill_value=count)[0]
             source = jnp.where(lanes < count, lanes, lanes[0])
-            data, old = (
-                map_tree(lambda x: x if x.shape[0] == 1 else x[source], tree)
-                for tree in (stage.data, state)
-            )
+            data, old = map_tree(partial(_gather, source), (stage.data, state))
 
             def store(whole: Array, before: Array, after: Array) -> Array:
                 if after is before:
                     return whole
                 if self.on_cpu or not jnp.iscomplexobj(whole):
-                    return whole.at[lanes].set(after, mode="drop")
+                    return whole.at[lanes].set(after, mode="drop", wrap_negative_indices=False)
                 # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
                 return lax.complex(
                     store(whole.real, None, after.real), store(whole.imag, None, after.imag)

@@ -144,6 +144,8 @@ def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor
     """The factor of `matrix` with its rows weighted. Weights other than 0 change no rank."""
     xp = ctx.xp
     factor = _by_gram(ctx, matrix if weights is None else matrix * weights[:, :, None])
+    if ctx.kind.ordinary:
+        return factor
     rank = rank_of(ctx, factor)
 
     def with_even_rows() -> Factor:

@@ -28,7 +28,7 @@ from ..problem import Problem, straight_rows, weigh
 from ..real_layout import to_numbers, to_unknowns
 from ..scales import Scales
 from ..solution import Candidate
-from .finish import finish
+from .finish import Finished, finish
 from .polish import from_an_answer, from_the_path, polished
 from .rows import (
     RowMap,
@@ -43,6 +43,7 @@ from .rows import (
 from .start import Posed, cones_of, first_iterate, pose, slacks_at
 from .step import Iterate, step
 from .system import ConeProgram
+from .working_set import may_pay, on_all_rows, working_set
 
 _PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
 _DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
@@ -86,10 +87,11 @@ def _in_single(
     posed: Posed,
     start: Iterate,
     condition: Array,
+    least_gap: float,
 ) -> Iterate:
     """Take the first steps in single precision, at half the cost."""
     xp, single, program = ctx.xp, ctx.in_single_precision(), posed.program
-    gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, tol.SINGLE_GAP)
+    gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, least_gap)
     rough = program._replace(
         rtol=xp.maximum(gap[:, None, None], program.rtol), most_ridge=0 * program.most_ridge
     )
@@ -117,6 +119,18 @@ def _in_single(
     return select(xp, usable, carried, start)._replace(phase=going, steps=end.steps)
 
 
+def _to_the_end(
+    ctx: Context, structure: Structure, posed: Posed, start: Iterate, finer: Array
+) -> tuple[Finished, Iterate]:
+    """`finer` marks the lanes that want more digits than the steps can give."""
+    end = _iterate(ctx, structure, posed.program, start)
+    if not has_cuts(ctx.kind):  # otherwise that is left to the simplex
+        polish = partial(polished, ctx, structure, posed, from_the_path(ctx, end), finer, end)
+        end = ctx.engine.where_needed(finer, polish, end)
+    lane_bytes = _lane_bytes(ctx, structure, posed.program.rows)
+    return ctx.engine.in_tiles(partial(finish, ctx, structure), lane_bytes, posed, end), end
+
+
 def _run(
     ctx: Context,
     structure: Structure,
@@ -142,24 +156,34 @@ def _run(
         dual = xp.concat([warm[1][:, :m], warm[1][:, m:] * per_gain], axis=1)
         guess = from_an_answer(ctx, structure, posed, end, x, dual)
         end = polished(ctx, structure, posed, guess, end.phase != DONE, end)
-    going = end.phase
+    least_gap = posed.program.rtol[:, 0, 0]
+    finer, few = (end.phase != DONE) & (frame.rtol * tol.INTERIOR_AIM < least_gap), None
     if ctx.kind.double and wanted.shape[0] * lane_bytes > ctx.engine.single_pays_from:
-        end = _in_single(ctx, structure, posed, end, condition)
-    end = _iterate(ctx, structure, posed.program, end)
-    if not has_cuts(ctx.kind):
-        finer = (going != DONE) & (frame.rtol * tol.INTERIOR_AIM < posed.program.rtol[:, 0, 0])
-        end = ctx.engine.where_needed(
-            finer,
-            partial(polished, ctx, structure, posed, from_the_path(ctx, end), finer, end),
-            end,
+        selective = may_pay(ctx, structure, rows)
+        gap = tol.WORKING_SET_GAP if selective else tol.SINGLE_GAP
+        end = _in_single(ctx, structure, posed, end, condition, gap)
+        few = working_set(ctx, structure, posed, end) if selective else None
+    if few is None:
+        (x, dual, share), end = _to_the_end(ctx, structure, posed, end, finer)
+        steps = end.steps
+    else:
+        found, last = _to_the_end(*few[:4], finer & (few.start.phase != DONE))
+        found, right = on_all_rows(ctx, posed, few, found, last.error)
+
+        def with_every_row() -> tuple[Finished, Array]:
+            again = end._replace(phase=xp.where(right, DONE, end.phase), steps=last.steps)
+            found, again = _to_the_end(ctx, structure, posed, again, finer & ~right)
+            return found, again.steps
+
+        (x, dual, share), steps = ctx.engine.where_needed(
+            wanted & ~right, with_every_row, (found, last.steps)
         )
-    x, dual, share = ctx.engine.in_tiles(partial(finish, ctx, structure), lane_bytes, posed, end)
     move, basis = to_numbers(ctx, x), _basis(ctx, dual, share)
     move = move if transform is None else matvec(transform, move)
     if frame.constraints is not None:
         dual = xp.concat([dual[:, :m], dual[:, m:] * frame.constraints.gain], axis=1)
     z = frame.origin + move * frame.unit[:, None]
-    return Candidate(z, dual, basis, end.steps, xp.broadcast_to(rank, wanted.shape))
+    return Candidate(z, dual, basis, steps, xp.broadcast_to(rank, wanted.shape))
 
 
 def attempt_conditioned(

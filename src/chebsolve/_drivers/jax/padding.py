@@ -1,0 +1,87 @@
+"""Bring a chunk to one of few shapes, so that calls of nearby shapes share their programs.
+
+A padding row is 0, with no limit, so it cannot bind; dropping its multiplier leaves every sum of
+the proof as it is. The functions here work in NumPy or in JAX.
+"""
+
+import math
+from itertools import accumulate
+
+import numpy as np
+
+from ..._core.arrays import Array, Namespace, map_tree
+from ..._core.context import Kind
+from ..._core.operands import ConstraintArrays, Operands
+from ..._solver.solution import Solution
+
+_LEAST_PADDED = 16  # rows; so few are seldom a matter of taste
+_STEPS = (1, 1.25, 1.5, 2)  # in each octave
+
+
+def _usual(rows: int) -> int:
+    if rows <= _LEAST_PADDED:
+        return rows
+    octave = 2 ** int(math.log2(rows))
+    return next(int(octave * step) for step in _STEPS if octave * step >= rows)
+
+
+def usual_kind(kind: Kind, operands: Operands) -> Kind:
+    each = zip(kind.constraints, operands.constraints, strict=True)
+    constraints = tuple((name, rows if x.A is None else _usual(rows)) for (name, rows), x in each)
+    return kind._replace(m=_usual(kind.m), l=_usual(kind.l), constraints=constraints)
+
+
+def _sizes(kind: Kind) -> list[int]:
+    return [kind.m, kind.l, kind.n, *(rows for _, rows in kind.constraints)]
+
+
+def _places(kind: Kind, usual: Kind) -> tuple[Array, Array]:
+    """Where each multiplier is among the padded ones, and the reverse. Both end in -1."""
+    starts = accumulate(_sizes(usual), initial=0)
+    there = np.concatenate([k + np.arange(n) for k, n in zip(starts, _sizes(kind), strict=False)])
+    back = np.full(usual.dual_size + 1, -1)
+    back[there] = np.arange(len(there))
+    return np.append(there, -1).astype(np.int32), back.astype(np.int32)
+
+
+def _with_rows(xp: Namespace, basis: Array, table: Array) -> Array:
+    row = basis[..., 0]
+    row = xp.asarray(table)[xp.where((row >= 0) & (row < len(table)), row, -1)]
+    return xp.stack([row, basis[..., 1].astype(row.dtype)], axis=-1)
+
+
+def padded(xp: Namespace, chunk: Operands, kind: Kind, usual: Kind) -> Operands:
+    def grown(x: Array, rows: int, value: float = 0) -> Array:
+        if x is None or x.shape[1] == rows:
+            return x
+        if value and not xp.issubdtype(x.dtype, xp.floating):
+            x = x.astype(xp.float64 if kind.double else xp.float32)
+        spare = xp.full((x.shape[0], rows - x.shape[1], *x.shape[2:]), value, x.dtype)
+        return xp.concatenate([x, spare], axis=1)
+
+    def constraint(x: ConstraintArrays, rows: int) -> ConstraintArrays:
+        x = x._replace(A=grown(x.A, rows), centre=grown(x.centre, rows))
+        if x.lb is None:
+            return x
+        return x._replace(lb=grown(x.lb, rows, -math.inf), ub=grown(x.ub, rows, math.inf))
+
+    chunk = chunk._replace(
+        **{name: grown(getattr(chunk, name), usual.m) for name in ("A", "f", "weights")},
+        **{name: grown(getattr(chunk, name), usual.l) for name in "Bg"},
+        c=grown(chunk.c, usual.l, math.inf),
+        constraints=tuple(map(constraint, chunk.constraints, _sizes(usual)[3:])),
+    )
+    if chunk.warm_dual is None:
+        return chunk
+    there, back = _places(kind, usual)
+    dual = grown(chunk.warm_dual, kind.dual_size + 1)[:, back[:-1]]
+    return chunk._replace(warm_dual=dual, warm_basis=_with_rows(xp, chunk.warm_basis, there))
+
+
+def trimmed(xp: Namespace, piece: Solution, count: int, kind: Kind, usual: Kind) -> Solution:
+    """The first `count` lanes, with the caller's rows."""
+    piece = map_tree(lambda x: x[:count], piece)
+    if kind == usual:
+        return piece
+    there, back = _places(kind, usual)
+    return piece._replace(dual=piece.dual[:, there[:-1]], basis=_with_rows(xp, piece.basis, back))

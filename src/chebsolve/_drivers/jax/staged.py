@@ -1,0 +1,105 @@
+"""A call outside `jit`: chunks of usual shapes, each taken through one compiled stage at a time."""
+
+import math
+import threading
+from contextlib import nullcontext
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._call.limits import problem_bytes
+from ..._call.progress import Report
+from ..._core.arrays import Array, Namespace, map_tree
+from ..._core.context import Kind
+from ..._core.operands import Batch, Call, Operands, in_batch_shape, present
+from ..._libraries.jax import jax_device
+from ..._solver.solution import Solution, blank_solution
+from ..chunks import ShrinkingChunks
+from ..eager import even_spans
+from ..threads import blas_limit, for_each
+from .compiled import largest_chunk, solve_by_stages
+from .engine import context_for
+from .padding import padded, trimmed, usual_kind
+
+_CPU_CHUNK_BYTES = 48 << 20
+_BYTES_A_THREAD = 4 << 20
+
+
+def _usual_lanes(call: Call, count: int) -> int:
+    """Spare lanes take no iterations. On a GPU they cost even less, so its ladder is shorter."""
+    base, most = 4, largest_chunk(call)
+    if not call.kind.on_gpu:
+        base, most = 2, min(most, _CPU_CHUNK_BYTES // problem_bytes(call))
+    lanes = 1
+    while lanes < count and lanes * base <= most:
+        lanes *= base
+    return lanes
+
+
+def _chunk(
+    xp: Namespace,
+    shape: tuple[int, ...],
+    lanes: int,
+    kind: Kind,
+    usual: Kind,
+    operands: Operands,
+    start: Array,
+) -> Operands:
+    batch = Batch(SimpleNamespace(xp=xp), operands, shape)  # type: ignore[arg-type]
+    return padded(
+        xp, batch.chunk(xp.minimum(start + xp.arange(lanes), batch.count - 1)), kind, usual
+    )
+
+
+def _joined(xp: Namespace, shape: tuple[int, ...], pieces: list[Solution]) -> Solution:
+    whole = map_tree(lambda *x: xp.concatenate(x), *pieces) if len(pieces) > 1 else pieces[0]
+    return in_batch_shape(xp, whole, shape)
+
+
+_on_device = SimpleNamespace(
+    chunk=jax.jit(partial(_chunk, jnp), static_argnums=range(4)),
+    trimmed=jax.jit(partial(trimmed, jnp), static_argnums=range(1, 4)),
+    joined=jax.jit(partial(_joined, jnp), static_argnums=0),
+)
+# A CPU's arrays are in NumPy's memory already, and it can cut them with no program to compile.
+_in_memory = SimpleNamespace(
+    chunk=partial(_chunk, np), trimmed=partial(trimmed, np), joined=partial(_joined, np)
+)
+
+
+def solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, ...]) -> Solution:
+    """The solution, with its lanes in that shape."""
+    count, kind, threads = math.prod(call.shape), call.kind, 1
+    if count == 0:
+        return in_batch_shape(jnp, blank_solution(context_for(kind), 0), shape)
+    usual, arrays = usual_kind(kind, call.operands), [x for _, x in present(call.operands)]
+    size, cut, operands = _usual_lanes(call._replace(kind=usual), count), _on_device, call.operands
+    # Results are committed to their device only if the arguments are.
+    device, committed = jax_device(arrays), any(getattr(x, "committed", False) for x in arrays)
+    put: Any = partial(jax.device_put, device=device if committed else None)
+    if not kind.on_gpu:
+        cut, operands = _in_memory, map_tree(np.asarray, operands)
+        threads = max(1, min(workers, count, count * problem_bytes(call) // _BYTES_A_THREAD))
+    spans, pieces = even_spans(count, size, threads), {}
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def solve_lanes(start: int, end: int) -> None:
+        live = end - start
+        # A shorter span than any that was planned follows a lack of memory.
+        lanes = size if live >= count // len(spans) else 2 ** math.ceil(math.log2(live))
+        # A new thread does not inherit the caller's context.
+        with jax.enable_x64(double), nullcontext() if committed else jax.default_device(device):
+            chunk = put(cut.chunk(call.shape, lanes, kind, usual, operands, start))
+            piece = solve_by_stages(Call(chunk, (lanes,), usual, call.tolerances), live)
+            piece = piece if kind.on_gpu else map_tree(np.asarray, piece)
+            pieces[start] = cut.trimmed(piece, live, kind, usual)
+        if report is not None:
+            report(live)
+
+    with blas_limit(1):
+        for_each(ShrinkingChunks(solve_lanes, size), spans, threads, threading.Event())
+    return put(cut.joined(shape, [pieces.pop(start) for start in sorted(pieces)]))
