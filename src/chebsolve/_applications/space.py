@@ -10,8 +10,10 @@ import numpy as np
 from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
-from .._libraries import is_complex, is_computed, is_foreign
+from .._libraries import NUMPY, is_complex, is_computed, is_foreign, phasors
 from .._result import Result
+
+_NATIVE = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
 
 
 class Space:
@@ -23,6 +25,7 @@ class Space:
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)
+        self._is_numpy = self.home.library is NUMPY
         self.compiles = self.home.library.compiles
         self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
         # Inside `jit`, even work on constants is traced.
@@ -60,6 +63,8 @@ class Space:
 
     def put(self, x: Any, name: str = "an argument") -> Array:
         """x as a floating array of this space."""
+        if self._is_numpy and type(x) is np.ndarray and x.dtype in _NATIVE[self.double]:
+            return x
         x = move_home(self.home, as_array(name, x), self.double)
         if is_complex(x):
             return self.complex(x)
@@ -77,6 +82,8 @@ class Space:
         )
 
     def cis(self, radians: Array) -> Array:
+        if self._is_numpy:
+            return phasors.cis(radians)
         return self.xp.exp(self.complex(radians) * 1j)
 
     def product(self, matrix: Array, vector: Array) -> Array:

@@ -13,6 +13,8 @@ from .._core.memory import describe_bytes, host_memory
 from .._libraries import DASK, NUMPY, Home, has_dtype, is_complex, is_foreign, library_of
 from .limits import MAX_UNKNOWNS
 
+_NOT_LOOKALIKES = (np.ndarray, float, int)
+
 
 def _refuse_lookalikes(name: str, x: Any) -> None:
     sparse = sys.modules.get("scipy.sparse")
@@ -58,7 +60,8 @@ def _first_foreign(x: Any) -> Array | None:
 
 def as_array(name: str, x: Any) -> Array:
     """x as a numeric array: of its own library if it has one, else of NumPy."""
-    _refuse_lookalikes(name, x)
+    if type(x) not in _NOT_LOOKALIKES:
+        _refuse_lookalikes(name, x)
     if is_foreign(x):
         library_of(x).check(name, x)
         return x

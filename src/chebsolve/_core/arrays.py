@@ -19,13 +19,13 @@ _LARGEST_BATCHED_SOLVE = 256
 
 def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to each array of nested named tuples; None stays None."""
-    if tree is None:
-        return tree
-    if isinstance(tree, tuple):
-        fields = (map_tree(function, *group) for group in zip(tree, *others, strict=True))
-        make: Any = getattr(type(tree), "_make", tuple)
-        return make(fields)
-    return function(tree, *others)
+    if not isinstance(tree, tuple):
+        return tree if tree is None else function(tree, *others)
+    if others:
+        fields = [map_tree(function, *group) for group in zip(tree, *others, strict=True)]
+    else:
+        fields = [map_tree(function, x) for x in tree]
+    return tuple.__new__(type(tree), fields)
 
 
 def scalar_if_bare(x: Array) -> Array:

@@ -36,6 +36,7 @@ class _DirectNumpy:
         self.sum, self.max = np.add.reduce, np.maximum.reduce
         self.min, self.vecdot = np.minimum.reduce, np.vecdot
         self.all, self.any = np.ndarray.all, np.ndarray.any
+        self.concat = np.concatenate
         self.full, self.arange, self.eye = np.full, np.arange, np.eye
         self.zeros_like, self.ones_like, self.full_like = np.zeros_like, np.ones_like, np.full_like
         self.real, self.imag = attrgetter("real"), attrgetter("imag")
@@ -102,6 +103,9 @@ class HostEngine(PortablePrimitives):
         lanes = np.arange(len(x))[:, None]
         return some[lanes, (-x[lanes, some]).argsort(axis=1)]
 
+    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+        return signature @ (first * second)
+
     def gram(self, matrix: Array) -> Array:
         """BLAS's symmetric product does half the work, but is slower at a small order."""
         return matrix.mT @ (matrix.copy() if matrix.shape[-1] <= _SMALL_GRAM else matrix)
@@ -135,7 +139,7 @@ class HostEngine(PortablePrimitives):
 
     def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         matrix = self.with_ridge(matrix, ridge)
-        if matrix.shape[-1] >= lapack.FROM_ORDER and lapack.scipy_lapack() is not None:
+        if lapack.serves(matrix):
             return lapack.by_cholesky(matrix)
         return solve_rows(NUMPY, matrix.mT)
 

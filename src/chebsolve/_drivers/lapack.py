@@ -20,9 +20,19 @@ def scipy_lapack() -> Any:
     return lapack
 
 
+def serves(matrix: Array) -> bool:
+    """A small problem does not repay importing SciPy."""
+    return matrix.shape[-1] >= FROM_ORDER and scipy_lapack() is not None
+
+
+@cache
+def _routines(dtype: Any) -> Any:
+    return scipy_lapack().get_lapack_funcs(("potrf", "potrs"), dtype=dtype)
+
+
 def by_cholesky(matrix: Array) -> Callable[[Array], Array]:
     """A function that solves for each row of (lanes, k, order). A failed lane gives NaN."""
-    potrf, potrs = scipy_lapack().get_lapack_funcs(("potrf", "potrs"), dtype=matrix.dtype)
+    potrf, potrs = _routines(matrix.dtype)
     # The transpose of a symmetric matrix is that matrix in LAPACK's own order.
     factors = [potrf(each.T, lower=1, clean=0, overwrite_a=1) for each in matrix]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, map_tree, select
+from .._core.arrays import Array, at_least, map_tree, matvec, select
 from .._core.context import DONE, Context, Stage
 from .._core.operands import Operands, Tolerances
 from . import tolerances as tol
@@ -24,7 +24,7 @@ from .layout import (
     solvers_dual,
 )
 from .plan import Plan
-from .problem import Problem, prepare, snapped
+from .problem import Problem, prepare, snapped, weigh
 from .refine import refine_dual, refine_point, without_noise
 from .scales import Scales, row_terms, scales_of
 from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
@@ -224,6 +224,23 @@ def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     return orthonormalise(ctx, problem.A, problem.weights)
 
 
+def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
+    """Whether a few Newton steps or pivots are likely to carry most warm starts to the new data.
+
+    They cannot if many rows have risen above the lowest of those that were active.
+    """
+    xp = ctx.xp
+
+    def mostly() -> Array:
+        size = weigh(problem, xp.abs(matvec(problem.A, warm.z) - problem.f))
+        active = warm.dual[:, : ctx.kind.m] != 0
+        above = size > xp.min(xp.where(active, size, xp.inf), axis=1, keepdims=True)
+        few = xp.count_nonzero(above & ~active, axis=1) <= ctx.kind.basis_size
+        return 2 * xp.count_nonzero(few, axis=0, keepdims=True) >= few.shape[0]
+
+    return ctx.engine.may_hold(mostly)
+
+
 def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
     problem, warm = prepare(ctx, chunk, count), None
     scales = scales_of(ctx, problem)
@@ -236,6 +253,8 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
         if units is not None:
             warm = Warm(*start_in_units(ctx, warm.z, warm.dual, units), *warm[2:])
+        if ctx.kind.interior and has_cuts(ctx.kind) and not _may_follow(ctx, problem, warm):
+            warm = None
     return Task(problem, scales, factor, warm, units)
 
 

@@ -9,6 +9,7 @@ from .exchange import Reference, exchange, judged, suits_exchange
 from .sampling import FirSampling
 
 _ROWS_A_TAP = 8
+_RTOL = 2e-5  # a closer solve would be lost beside the error between the grid's points
 _PROOF = ("lower_bound", "dual", "basis", "_m", "_rows")
 
 
@@ -30,7 +31,8 @@ def best_filter(sampling: FirSampling, gap: float = AIM) -> tuple[Refined, Sampl
 
     rows = _ROWS_A_TAP * model.numtaps // (2 if model.real else 1)
     check_matrix_fits(rows, model.unknowns, what, "use fewer taps")
-    best = refine(sampling, model.options | {"data_error": model.data_error}, gap)
+    options = {"data_error": model.data_error, "rtol": _RTOL if model.space.double else None}
+    best = refine(sampling, options | model.options, gap)
     if references and not best.success:
         # Alternation proves a bound however ill-conditioned the taps are. The levels that seemed
         # to rise may have been round-off, so any may prove the most.

@@ -5,6 +5,7 @@ alternating sign. Those frequencies, the reference, are a simplex basis, and all
 exchanged at once. The exchange only offers taps and multipliers: the certificate judges them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,15 @@ from ..._libraries import to_host
 from ..._result import Result
 from ..._solve import certify
 from ..grid import crowded, parabolic_peaks
-from ..series import response
+from ..series import response_at
 from .model import Model
 from .spec import Span
 
 _POINTS_A_RIPPLE = 16
 _MOST_EXCHANGES = 40
 _SETTLED = 2e-5  # between the highest ripple and the level
-_NODES = 2000  # of the quadrature for the equilibrium measure
+_LEAST_NODES, _MOST_NODES = 200, 2000  # of the quadrature for the equilibrium measure
+_PIECE_ENTRIES = 2**15
 
 
 class Reference(NamedTuple):
@@ -65,7 +67,8 @@ def _first_reference(model: Model, count: int) -> Reference:
 
     Even spacing would give a level far below round-off, from which no exchange recovers.
     """
-    spans, share = _usable(model), crowded((np.arange(_NODES) + 0.5) / _NODES)
+    nodes = min(max(2 * count, _LEAST_NODES), _MOST_NODES)
+    spans, share = _usable(model), crowded((np.arange(nodes) + 0.5) / nodes)
     edges = np.array([(x.low, x.high) for x in spans]).ravel()
 
     def density(start: int) -> tuple[Array, Array]:
@@ -98,8 +101,9 @@ def _first_reference(model: Model, count: int) -> Reference:
 
 def _alternating(error: Array, count: int) -> Array:
     """The indices of `count` errors of alternating sign, the largest among them; or of fewer."""
-    size, runs = abs(error), np.flatnonzero(np.diff(np.signbit(error))) + 1
-    kept = [int(run[size[run].argmax()]) for run in np.split(np.arange(len(size)), runs)]
+    size, sign = abs(error), np.signbit(error)
+    run = np.cumsum(np.concatenate([[False], sign[1:] != sign[:-1]]))
+    kept = np.lexsort((-size, run))[np.searchsorted(run, np.arange(run[-1] + 1))].tolist()
     while len(kept) > count:
         heights = size[kept]
         least = int(heights.argmin())
@@ -111,30 +115,43 @@ def _alternating(error: Array, count: int) -> Array:
     return np.array(kept)
 
 
-def _ripples(model: Model, taps: Array, spans: list[Span], counts: Array) -> tuple[Array, ...]:
-    """The frequency, the band and the signed height of each ripple, on the host."""
-    space, found = model.space, []
-    for span, count in zip(spans, counts, strict=True):
-        steps = _POINTS_A_RIPPLE * (int(count) + 2)
-        frequency = span.low + span.width * crowded(np.arange(steps + 1) / steps)
-        desired, weight = model.goal(span, frequency)
-        turned = response(space, taps, frequency) * space.xp.conj(model.phase(frequency))
-        error = weight * (space.xp.real(turned) - desired)
-        height, offset = map(to_host, parabolic_peaks(space, space.xp.abs(error)))
-        at = np.flatnonzero(height)
-        place = span.low + span.width * crowded((at + offset[at]) / steps)
-        found.append((place, np.full(len(at), span.band), height[at] * np.sign(to_host(error)[at])))
-    return tuple(map(np.concatenate, zip(*found, strict=True)))
+def _ripple_finder(
+    model: Model, spans: list[Span], counts: Array
+) -> Callable[[Array], tuple[Array, ...]]:
+    """From taps to the frequency, the band and the signed height of each ripple, on the host."""
+    space, xp, steps = model.space, model.space.xp, _POINTS_A_RIPPLE * (counts + 2)
+    # The bands lie end to end, each with the mirror image of a point beyond either of its edges.
+    band = np.repeat(np.arange(len(spans)), steps + 3)
+    place = np.concatenate([np.arange(-1, x + 2) for x in steps])
+    low, width = np.array([(x.low, x.width) for x in spans])[band].T
+    frequency, inside = (
+        low + width * crowded(place / steps[band]),
+        (place >= 0) & (place <= steps[band]),
+    )
+    goals = [model.goal(x, frequency[band == k]) for k, x in enumerate(spans)]
+    desired, weight = (xp.concat(list(x)) for x in zip(*goals, strict=True))
+    response, back = response_at(space, model.numtaps, frequency), xp.conj(model.phase(frequency))
+
+    def ripples(taps: Array) -> tuple[Array, ...]:
+        error = weight * (xp.real(response(taps) * back) - desired)
+        height, offset = map(to_host, parabolic_peaks(space, xp.abs(error)))
+        at = np.flatnonzero((height != 0) & inside)
+        found = low[at] + width[at] * crowded((place[at] + offset[at]) / steps[band[at]])
+        return found, band[at], height[at] * np.sign(to_host(error)[at])
+
+    return ripples
 
 
 def _multipliers(model: Model, reference: Reference) -> Array:
     """The unweighted rows' null vector, from barycentric weights, which lose no digits."""
-    angle, logs = np.pi * reference.frequency, []
+    angle, parts = np.pi * reference.frequency, []
     sines, cosines = np.sin(angle), np.cos(angle)
-    for k, own in enumerate(angle):
-        distance = (sines[k] * cosines + cosines[k] * sines) * np.sin(own - angle)
-        distance[k] = 1
-        logs.append(-np.log(abs(distance)).sum())
+    for k in np.array_split(np.arange(len(angle)), 1 + len(angle) ** 2 // _PIECE_ENTRIES):
+        distance = sines[k, None] * cosines + cosines[k, None] * sines
+        distance *= np.sin(angle[k, None] - angle)
+        distance[np.arange(len(k)), k] = 1
+        parts.append(-np.log(abs(distance)).sum(axis=1))
+    logs = np.concatenate(parts)
     at_start, at_end = _zeros(model)
     common = sines**at_start * np.sin(np.pi * (0.5 - reference.frequency)) ** at_end
     return np.exp(logs - np.max(logs)) / common * (-1.0) ** np.arange(len(angle))
@@ -158,7 +175,7 @@ def exchange(model: Model, start: Reference | None) -> tuple[list[Reference], Ar
     if any(span.width <= 0 for span in spans):
         return None
     reference, sign = start or _first_reference(model, count), (-1.0) ** np.arange(count)
-    counts = np.bincount(reference.band, minlength=len(spans))
+    ripples = _ripple_finder(model, spans, np.bincount(reference.band, minlength=len(spans)))
     references, best, highest_level = [], None, 0.0
     for _ in range(_MOST_EXCHANGES):
         problem = model.objective(reference.samples(model))
@@ -170,7 +187,7 @@ def exchange(model: Model, start: Reference | None) -> tuple[list[Reference], Ar
             break
         references.append(reference)
         best, highest_level = (references, z), abs(level)
-        frequency, band, error = _ripples(model, model.taps(z), spans, counts)
+        frequency, band, error = ripples(model.taps(z))
         if not abs(error).max(initial=0) > highest_level * (1 + _SETTLED):
             break
         # With the old reference among them, the candidates are sure to alternate.

@@ -154,7 +154,8 @@ class Model:
             cycles = -cycles * np.arange(self.numtaps)
             return self.space.put(_sine(cycles, 0.25) + 1j * _sine(cycles, 0.0))
         even, odd = self._offsets
-        return self.space.put(np.hstack([_sine(cycles * even, 0.25), _sine(cycles * odd, 0.0)]))
+        terms = [_sine(cycles * x, ahead) for x, ahead in ((even, 0.25), (odd, 0.0)) if len(x)]
+        return self.space.put(np.hstack(terms) if len(terms) > 1 else terms[0])
 
     def phase(self, frequency: Array) -> Array:
         """What an amplitude is multiplied by to give a response."""

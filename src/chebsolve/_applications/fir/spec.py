@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,6 +155,10 @@ class Profile:
                 f"{name} in band {x.band}": self._call(x, np.array([x.low, x.high])) for x in bands
             }
 
+    @cached_property
+    def _array(self) -> Array:
+        return as_array(self.name, self.given)
+
     def may_be_rough(self, span: Span) -> bool:
         return self.knots is not None or bool(self.pieces and callable(self.pieces[span.band or 0]))
 
@@ -170,7 +175,7 @@ class Profile:
         zero = space.put(np.zeros_like(frequency))
         if self.pieces:
             return space.put(self._call(span, frequency), self.name) + zero
-        values = space.put(self.given, self.name)
+        values = space.put(self._array, self.name)
         if values.ndim == 0:
             return values + zero
         if (knots := self.knots) is not None:

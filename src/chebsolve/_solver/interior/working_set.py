@@ -64,7 +64,7 @@ def working_set(
         """Along the last axis, which has the rows of A first."""
         index = kept[:, : count + x.shape[-1] - kind.m]
         if x.ndim == 2:
-            return ctx.engine.pick(x, lanes * (x.shape[0] > 1), index)
+            return ctx.engine.pick(x, lanes * int(x.shape[0] > 1), index)
         return xp.stack([own(x[:, k, :]) for k in range(x.shape[1])], axis=1)
 
     def alike(x: Array) -> Array:
