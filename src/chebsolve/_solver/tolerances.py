@@ -169,9 +169,10 @@ the shortest does."""
 LEAST_CENTRING = 1e-3
 """A step aims at no less than this share of the gap, as it could not get further."""
 
-GAP_OVER_SHIFTS = 8
+GAP_OVER_SHIFTS, WIDEST_GAP = 8, 30
 """A step centres on a gap of at least this many times what the shifts are worth. With less, the
-cones are too tight for the multipliers to grow, as those of a narrow mask must."""
+cones are too tight for the multipliers to grow, as those of a narrow mask must. Beyond that many
+units of error it does not, so that the multipliers of a conflict can leave the idle ones behind."""
 
 LEAST_STEP = 1e-3
 """A shorter step means that round-off has spoiled the direction."""

@@ -170,28 +170,30 @@ def judged(model: Model, reference: Reference, z: Array) -> Result:
 
 
 def exchange(model: Model, start: Reference | None) -> tuple[list[Reference], Array] | None:
-    """The references whose level rose, in order, and the solution on the last."""
+    """The references that made progress, in order, and the solution on the last."""
     space, xp, spans, count = model.space, model.space.xp, _usable(model), model.unknowns + 1
     if any(span.width <= 0 for span in spans):
         return None
     reference, sign = start or _first_reference(model, count), (-1.0) ** np.arange(count)
     ripples = _ripple_finder(model, spans, np.bincount(reference.band, minlength=len(spans)))
-    references, best, highest_level = [], None, 0.0
+    references, best, highest_level, lowest_peak = [], None, 0.0, np.inf
     for _ in range(_MOST_EXCHANGES):
         problem = model.objective(reference.samples(model))
         matrix = xp.concat([problem["A"], (space.put(-sign) / problem["weights"])[:, None]], axis=1)
         solution = solve_rows(xp, matrix[None, ...])(problem["f"][None, None, :])[0, 0, :]
         z, level = solution[:-1], float(to_host(solution[-1]))
-        # The level must rise; if it does not, round-off has taken over.
-        if not abs(level) > highest_level:
+        frequency, band, error = ripples(model.taps(z))
+        peak = abs(error).max(initial=0)
+        # If the level does not rise, nor the highest ripple fall, round-off has taken over.
+        if not (abs(level) > highest_level or 0 < peak < lowest_peak):
             break
         references.append(reference)
-        best, highest_level = (references, z), abs(level)
-        frequency, band, error = ripples(model.taps(z))
-        if not abs(error).max(initial=0) > highest_level * (1 + _SETTLED):
+        best = (references, z)
+        highest_level, lowest_peak = max(abs(level), highest_level), min(peak, lowest_peak)
+        if not peak > abs(level) * (1 + _SETTLED):
             break
         # With the old reference among them, the candidates are sure to alternate.
-        higher = abs(error) > highest_level
+        higher = abs(error) > abs(level)
         old = (reference.frequency, reference.band, level * sign)
         frequency, band, error = (
             np.concatenate([x[higher], y])

@@ -15,7 +15,7 @@ from .cone import ConePair
 from .rows import Structure, adjoint, forward, solver_of, weighted_normal
 from .start import Posed
 from .step import Iterate
-from .system import along_rows, total
+from .system import along_rows
 
 _DENSE_PASSES = 4
 
@@ -100,7 +100,7 @@ def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Fi
     weight, equality, conflict = size / width, None, end.steps < 0
     if region is not None:
         shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
-        shift_cost = total(xp.vecdot(pair.shift, pair.dual[:, :1, :]) for pair in end.pairs)
+        shift_cost = end.shift_cost[:, 0, :]
         # Multipliers that have run away prove infeasibility, with no part for the rows of A.
         away = shift_cost > tol.CONFLICT_GAP
         major = (size * shift > tol.VANISHED / count * shift_cost) | (share > 1)

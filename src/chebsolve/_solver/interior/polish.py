@@ -122,7 +122,7 @@ def polished(
     )
     found = guess._replace(
         phase=none + DONE, x=end.x, error=end.error, pairs=pairs, gap=eps * eps * end.error
-    )
+    )._replace(shift_cost=xp.zeros_like(end.error))
     reached = ((end.miss <= eps**0.75) & (end.error > 0))[:, 0, 0]
     return select(xp, reached, found, otherwise)._replace(steps=otherwise.steps + end.steps)
 

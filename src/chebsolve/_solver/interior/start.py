@@ -15,7 +15,7 @@ from ..layout import has_cuts, has_straight_rows
 from ..plan import Plan
 from .cone import ConePair
 from .rows import RowMap, Structure, forward
-from .step import Iterate
+from .step import Iterate, worth
 from .system import ConeProgram, ConeShape
 
 _MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100
@@ -107,6 +107,7 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         error=error,
         pairs=tuple(pairs),
         gap=error * (sum(cones.count for cones in structure.cones) / ctx.kind.m),
+        shift_cost=None if posed.limits is None else worth(ctx, (x.shift for x in pairs), pairs),
         closed=None if posed.limits is None else error < 0,
         steps=steps,
         ridge=ctx.full((count, 1), 1),

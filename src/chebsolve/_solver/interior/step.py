@@ -24,7 +24,8 @@ class Iterate(NamedTuple):
     error: Array
     pairs: tuple[ConePair, ...]
     gap: Array
-    closed: Array  # whether the gap is; None if there are no constraints
+    shift_cost: Array  # what the shifts are worth; None, as is the next, without constraints
+    closed: Array  # whether the gap is
     steps: Array
     ridge: Array  # (lanes, 1): in units of the usual
 
@@ -33,7 +34,7 @@ def _largest(ctx: Context, blocks: Iterable[Array]) -> Array:
     return reduce(ctx.xp.maximum, (ctx.xp.max(x, axis=2, keepdims=True) for x in blocks))
 
 
-def _worth(ctx: Context, amounts: Iterable[Array], pairs: Sequence[ConePair]) -> Array:
+def worth(ctx: Context, amounts: Iterable[Array], pairs: Sequence[ConePair]) -> Array:
     """What it would gain to widen each cone by so much."""
     each = zip(amounts, pairs, strict=True)
     return total(ctx.xp.vecdot(amount, pair.dual[:, :1, :]) for amount, pair in each)[:, :, None]
@@ -63,16 +64,14 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
     blocked = _largest(ctx, (xp.abs(own.mean + 0.5) + own.half_difference for own in owns))
     centring = ((blocked - 0.5) / (blocked + 0.5)) ** 2 + tol.LEAST_CENTRING
 
-    kept, shrinks = centring, None
+    kept, shrinks, aim = centring, None, old.gap
     if shifts is not None:
         kept, slowly = xp.where(old.closed, 1.0, centring), xp.where(old.closed, 1.0, 1 - centring)
         shrinks = [
             shift * xp.where(shift > shape.room, slowly, 1.0)
             for shift, shape in zip(shifts, program.shapes, strict=True)
         ]
-    aim = old.gap
-    if shifts is not None:
-        aim = xp.maximum(aim, tol.GAP_OVER_SHIFTS * _worth(ctx, shifts, pairs))
+        aim = xp.maximum(aim, at_most(xp, tol.GAP_OVER_SHIFTS * old.shift_cost, tol.WIDEST_GAP))
     mean_gap = kept * aim / count
     duals = [
         corrected_dual(scaling, pair.slack, move, own, mean_gap / scaling.slack_square)
@@ -113,7 +112,7 @@ def _advanced(
     sound: Array,
 ) -> Iterate:
     """A lane whose move is not `sound` stays where it is, and tries again with a larger ridge."""
-    xp, closed = ctx.xp, None
+    xp, shift_cost, closed = ctx.xp, None, None
     pairs = tuple(_moved(*each, length) for each in zip(scalings, old.pairs, moves, strict=True))
     error = old.error + length * move.error
     gap = total(xp.sum(pair.gaps, axis=2, keepdims=True) for pair in pairs)
@@ -123,9 +122,9 @@ def _advanced(
         going = allowed < gap
     else:
         shifts, count = [pair.shift for pair in pairs], sum(pair.gaps.shape[2] for pair in pairs)
-        shift_cost = _worth(ctx, shifts, pairs)
+        shift_cost = worth(ctx, shifts, pairs)
         # The central path stays this far inside each cone, so a smaller shift leaves z inside too.
-        inside = gap / _worth(ctx, (shape.roomy for shape in program.shapes), pairs)
+        inside = gap / worth(ctx, (shape.roomy for shape in program.shapes), pairs)
         harmless = xp.minimum(inside * (tol.SHIFT_SHARE / count), program.rtol)
         closed = gap + shift_cost < allowed
         going = ~closed | (_largest(ctx, shifts) > harmless + program.least_shift)
@@ -133,7 +132,8 @@ def _advanced(
     steps = old.steps + 1
     going = (going & (length > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
     x = old.x + length[:, 0, :] * move.x
-    new = Iterate(xp.where(going, old.phase, DONE), x, error, pairs, gap, closed, steps, old.ridge)
+    phase = xp.where(going, old.phase, DONE)
+    new = Iterate(phase, x, error, pairs, gap, shift_cost, closed, steps, old.ridge)
 
     def held_back() -> Iterate:
         again = (old.ridge[:, 0] < program.most_ridge) & (steps < program.budget)
