@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebvander
-from oracles import clarabel_answer
+from oracles import clarabel_answer, highs_answer
 from scipy.optimize import linprog
 from scipy.signal import find_peaks
 from scipy.special import erf
@@ -188,6 +188,8 @@ def _clarabel_on(case, chosen, scale):
         problem["B"] = np.vstack([x.matrix / x.radius[:, None] for x in discs])
         problem |= {"g": np.concatenate([x.centre / x.radius for x in discs]), "c": 1.0}
     least, z = clarabel_answer(problem, tolerance=1e-7)
+    if np.isnan(least) and not np.iscomplexobj(objective.matrix):  # HiGHS decides more of those
+        least, z = highs_answer(problem, 2)
     return least * scale, z
 
 

@@ -82,6 +82,11 @@ def clarabel_answer(problem, index=(), shape=(), tolerance=1e-9):
 
 def highs_error(problem, p, index=(), shape=()):
     """The optimum of the paper's linear program, with all p cuts of every row."""
+    return highs_answer(problem, p, index, shape)[0]
+
+
+def highs_answer(problem, p, index=(), shape=()):
+    """That optimum, and the real unknowns that reach it; None if there are none."""
     rows, targets, radii, slopes, constraints = _real_form(problem, index, shape)
     turns = np.exp(-2j * np.pi * np.arange(p) / p)
     matrix = np.column_stack([np.kron(turns[:, None], rows).real, -np.tile(slopes, p)])
@@ -89,4 +94,6 @@ def highs_error(problem, p, index=(), shape=()):
     for planes, limits in map(_half_planes, constraints):
         matrix, right = np.vstack([matrix, planes]), np.r_[right, limits]
     solution = linprog(np.eye(matrix.shape[1])[-1], matrix, right, bounds=(None, None))
-    return {0: solution.fun, 2: np.inf}[solution.status]
+    if solution.status != 0:
+        return np.inf if solution.status == 2 else np.nan, None
+    return solution.fun, solution.x[:-1]

@@ -111,15 +111,19 @@ def test_small_chunks_and_threads_give_the_same_answers(backend, rng, monkeypatc
     assert threadpool_info() == before
 
 
-def test_a_shared_matrix_is_not_copied_for_each_problem(rng):
+@pytest.mark.parametrize("method", ["simplex", "interior"])
+def test_a_shared_matrix_is_not_copied_for_each_problem(rng, method):
     A, f = gaussian(rng, 400, 24), gaussian(rng, 48, 400)
-    peaks = []
+    options, peaks = {"d": np.full((48, 24), 0.1), "method": method, "workers": 1}, []
+    chebsolve.solve(A, f[0])  # a process's first solve makes a large allocation of its own
     for matrix in (A, np.broadcast_to(A, (48, 400, 24)), np.tile(A, (48, 1, 1))):
         tracemalloc.start()
-        assert chebsolve.solve(matrix, f, d=np.full((48, 24), 0.1), workers=1).success.all()
+        assert chebsolve.solve(matrix, f, **options).success.all()
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert max(peaks[:2]) < peaks[2] - 48 * A.nbytes
+    assert peaks[1] < peaks[0] + 4 * A.nbytes
+    if method == "simplex":  # the interior method gives each problem a working set of rows
+        assert peaks[0] < peaks[2] - 48 * A.nbytes
 
 
 @pytest.mark.slow
