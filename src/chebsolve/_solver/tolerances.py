@@ -162,7 +162,7 @@ SINGLE_GAP, SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 1e-3, 3e-6, 0.3
 """The gap down to which single precision serves; that gap over the normal matrix's condition,
 where it is larger; and the gap above which no step in single is taken."""
 
-TO_BOUNDARY, SHORT_STEP_CAUTION = 0.995, 0.1
+TO_BOUNDARY, SHORT_STEP_CAUTION = 0.99, 0.15
 """The share of the way to the nearest cone's boundary that a full step goes, and how much less
 the shortest does."""
 
@@ -173,6 +173,9 @@ GAP_OVER_SHIFTS, WIDEST_GAP = 8, 30
 """A step centres on a gap of at least this many times what the shifts are worth. With less, the
 cones are too tight for the multipliers to grow, as those of a narrow mask must. Beyond that many
 units of error it does not, so that the multipliers of a conflict can leave the idle ones behind."""
+
+NARROWEST_GAP = 0.2
+"""In shares of the gap asked for. A narrower one would leave too little room for the shifts."""
 
 LEAST_STEP = 1e-3
 """A shorter step means that round-off has spoiled the direction."""

@@ -40,11 +40,17 @@ def worth(ctx: Context, amounts: Iterable[Array], pairs: Sequence[ConePair]) -> 
     return total(ctx.xp.vecdot(amount, pair.dual[:, :1, :]) for amount, pair in each)[:, :, None]
 
 
-def _blocking(ctx: Context, scaling: Scaling, pair: ConePair, move: ConePair) -> Array:
-    """One over the length of the step that would reach each cone's boundary."""
-    mean, half, _ = eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move.slack)
-    dual_mean, dual_half, _ = eigenvalues(ctx, scaling, pair.dual, scaling.dual_square, move.dual)
-    return ctx.xp.maximum(half - mean, dual_half - dual_mean)
+def _longest(ctx: Context, scalings: Sequence[Scaling], *both: Sequence[ConePair]) -> Array:
+    """As (lanes, 2, 1), the longest steps up to 1 of the slacks and of the duals, less a margin."""
+    xp, blocking = ctx.xp, []
+    for scaling, pair, move in zip(scalings, *both, strict=True):
+        slack = eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move.slack)
+        dual = eigenvalues(ctx, scaling, pair.dual, scaling.dual_square, move.dual)
+        blocking.append(xp.concat([x.half_difference - x.mean for x in (slack, dual)], axis=1))
+    blocked = _largest(ctx, blocking)
+    # A short step stops further from the boundary, as the point is already badly centred.
+    longest = 1 / xp.where(blocked < tol.TO_BOUNDARY, tol.TO_BOUNDARY, blocked)
+    return longest * (tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest)
 
 
 def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate) -> Iterate:
@@ -64,15 +70,17 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
     blocked = _largest(ctx, (xp.abs(own.mean + 0.5) + own.half_difference for own in owns))
     centring = ((blocked - 0.5) / (blocked + 0.5)) ** 2 + tol.LEAST_CENTRING
 
-    kept, shrinks, aim = centring, None, old.gap
-    if shifts is not None:
+    if shifts is None:
+        aim, shrinks = centring * old.gap, None
+    else:
         kept, slowly = xp.where(old.closed, 1.0, centring), xp.where(old.closed, 1.0, 1 - centring)
         shrinks = [
             shift * xp.where(shift > shape.room, slowly, 1.0)
             for shift, shape in zip(shifts, program.shapes, strict=True)
         ]
-        aim = xp.maximum(aim, at_most(xp, tol.GAP_OVER_SHIFTS * old.shift_cost, tol.WIDEST_GAP))
-    mean_gap = kept * aim / count
+        gap = xp.maximum(old.gap, at_most(xp, tol.GAP_OVER_SHIFTS * old.shift_cost, tol.WIDEST_GAP))
+        aim = xp.maximum(kept * gap, tol.NARROWEST_GAP * program.rtol * old.error)
+    mean_gap = aim / count
     duals = [
         corrected_dual(scaling, pair.slack, move, own, mean_gap / scaling.slack_square)
         for scaling, pair, move, own in zip(scalings, pairs, affine, owns, strict=True)
@@ -83,19 +91,19 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
         dual -= pairs[k].dual
         moves.append(ConePair(slack, dual, None, shrinks and shrinks[k]))
 
-    blocked = _largest(ctx, (_blocking(ctx, *x) for x in zip(scalings, pairs, moves, strict=True)))
-    # A short step stops further from the boundary, as the point is already badly centred.
-    longest = 1 / xp.where(blocked < tol.TO_BOUNDARY, tol.TO_BOUNDARY, blocked)
-    length = longest * (tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION * (1 - longest))
-    return _advanced(ctx, program, old, scalings, move, moves, at_most(xp, length, 1.0), length > 0)
+    return _advanced(
+        ctx, program, old, scalings, move, moves, _longest(ctx, scalings, pairs, moves)
+    )
 
 
-def _moved(scaling: Scaling, old: ConePair, move: ConePair, length: Array) -> ConePair:
+def _moved(
+    scaling: Scaling, old: ConePair, move: ConePair, length: Array, dual_length: Array
+) -> ConePair:
     """This overwrites the move, whose shift is the amount by which to shrink."""
     slack, dual, _, shrink = move
     slack *= length
     slack += old.slack
-    dual *= length
+    dual *= dual_length
     dual += old.dual
     shift = None if shrink is None else old.shift - length * shrink
     return ConePair(slack, dual, scaling.inner(slack, dual), shift)
@@ -108,12 +116,15 @@ def _advanced(
     scalings: Sequence[Scaling],
     move: Direction,
     moves: Sequence[ConePair],
-    length: Array,
-    sound: Array,
+    longest: Array,
 ) -> Iterate:
-    """A lane whose move is not `sound` stays where it is, and tries again with a larger ridge."""
+    """A lane whose move is not a number stays where it is, and tries again with a larger ridge."""
     xp, shift_cost, closed = ctx.xp, None, None
-    pairs = tuple(_moved(*each, length) for each in zip(scalings, old.pairs, moves, strict=True))
+    lengths, shorter = at_most(xp, longest, 1.0), xp.min(longest, axis=1, keepdims=True)
+    length, dual_length = lengths[:, :1, :], lengths[:, 1:, :]
+    pairs = tuple(
+        _moved(*each, length, dual_length) for each in zip(scalings, old.pairs, moves, strict=True)
+    )
     error = old.error + length * move.error
     gap = total(xp.sum(pair.gaps, axis=2, keepdims=True) for pair in pairs)
     allowed = program.rtol * error + program.atol
@@ -130,7 +141,7 @@ def _advanced(
         going = ~closed | (_largest(ctx, shifts) > harmless + program.least_shift)
         going &= shift_cost < tol.CONFLICT_GAP
     steps = old.steps + 1
-    going = (going & (length > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
+    going = (going & (shorter > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
     x = old.x + length[:, 0, :] * move.x
     phase = xp.where(going, old.phase, DONE)
     new = Iterate(phase, x, error, pairs, gap, shift_cost, closed, steps, old.ridge)
@@ -140,4 +151,4 @@ def _advanced(
         phase, ridge = xp.where(again, old.phase, DONE), old.ridge * tol.RIDGE_GROWTH
         return old._replace(phase=phase, steps=steps, ridge=ridge)
 
-    return ctx.engine.unless(~sound[:, 0, 0], held_back, new)
+    return ctx.engine.unless(~(shorter[:, 0, 0] > 0), held_back, new)
