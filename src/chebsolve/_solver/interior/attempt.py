@@ -81,6 +81,23 @@ def _iterate(ctx: Context, structure: Structure, program: ConeProgram, start: It
     return ctx.engine.run([stage], start)
 
 
+def _only_until(ctx: Context, program: ConeProgram, gap: Array) -> ConeProgram:
+    """The program that ends at that gap, whatever is left of the shifts."""
+    rough = program._replace(rtol=ctx.xp.maximum(gap[:, None, None], program.rtol))
+    if program.least_shift is None:
+        return rough
+    return rough._replace(least_shift=program.least_shift + ctx.xp.inf)
+
+
+def _narrowed(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
+    """Step on until the gap tells the idle rows, where single precision could not get so far."""
+    xp, wide = ctx.xp, (start.gap > tol.WORKING_SET_GAP * start.error)[:, 0, 0]
+    rough = _only_until(ctx, program, ctx.full((1,), tol.WORKING_SET_GAP))
+    end = _iterate(ctx, structure, rough, start._replace(phase=xp.where(wide, start.phase, DONE)))
+    going = xp.where(end.steps < program.budget, start.phase, DONE)
+    return end._replace(phase=going, closed=start.closed)
+
+
 def _in_single(
     ctx: Context,
     structure: Structure,
@@ -92,11 +109,7 @@ def _in_single(
     """Take the first steps in single precision, at half the cost."""
     xp, single, program = ctx.xp, ctx.in_single_precision(), posed.program
     gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, least_gap)
-    rough = program._replace(
-        rtol=xp.maximum(gap[:, None, None], program.rtol), most_ridge=0 * program.most_ridge
-    )
-    if program.least_shift is not None:
-        rough = rough._replace(least_shift=program.least_shift + xp.inf)
+    rough = _only_until(ctx, program, gap)._replace(most_ridge=0 * program.most_ridge)
     begin = start._replace(phase=xp.where(gap < tol.SINGLE_WORTHWHILE, start.phase, DONE))
     end = ctx.cast(single, _iterate(single, structure, *single.cast(ctx, (rough, begin))))
 
@@ -162,7 +175,9 @@ def _run(
         selective = may_pay(ctx, structure, rows)
         gap = tol.WORKING_SET_GAP if selective else tol.SINGLE_GAP
         end = _in_single(ctx, structure, posed, end, condition, gap)
-        few = working_set(ctx, structure, posed, end) if selective else None
+        if selective:
+            end = _narrowed(ctx, structure, posed.program, end)
+            few = working_set(ctx, structure, posed, end)
     if few is None:
         (x, dual, share), end = _to_the_end(ctx, structure, posed, end, finer)
         steps = end.steps

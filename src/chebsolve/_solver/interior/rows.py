@@ -83,6 +83,18 @@ def gather_pattern(ctx: Context) -> Array:
     return xp.reshape(index, (1, 2, -1))
 
 
+def _weighted(ctx: Context, factors: Array, matrix: Array) -> Array:
+    """The real rows of each factor times its row, in any order."""
+    if ctx.kind.complex_z or not ctx.kind.complex_data:
+        return to_real(ctx, factors[..., None] * matrix[:, None, ...])
+    # For real unknowns, half of a complex product would be thrown away.
+    left, right = (
+        ctx.xp.reshape(ctx.engine.to_pairs(x), (*x.shape, 2))
+        for x in (ctx.conj(factors.mT), matrix)
+    )
+    return ctx.engine.thin_product(left, right.mT)
+
+
 def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -> Array:
     """Each row is weighted by the Cholesky factor of its own 2 x 2 matrix."""
     xp, count = ctx.xp, spread.shape[0]
@@ -103,9 +115,7 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
     normal = None
     for start in range(0, height, piece):
         span = slice(start, min(start + piece, height))
-        weighted = to_real(ctx, factors[:, :, span, None] * matrix[:, None, span, :])
-        if ctx.kind.complex_data and not ctx.kind.complex_z:
-            weighted = weighted + 0  # BLAS takes no strided view
+        weighted = _weighted(ctx, factors[:, :, span], matrix[:, span, :])
         weighted = xp.reshape(weighted, (count, -1, weighted.shape[-1]))
         if normal is None:
             normal = ctx.engine.gram(weighted)
