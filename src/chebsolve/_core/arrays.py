@@ -107,6 +107,12 @@ def at_most(xp: Namespace, x: Array, ceiling: float) -> Array:
     return xp.where(x < ceiling, x, ceiling)
 
 
+def moved(xp: Namespace, start: Array, move: Array, length: Array) -> Array:
+    end = move * length
+    end += start
+    return end
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """PyTorch and JAX raise errors of their own, and CuPy a MemoryError."""
     words = f"{type(error).__name__} {error}"

@@ -42,6 +42,13 @@ class Engine(Protocol):
     def can_look(self) -> bool:
         """Whether a value may be read between the loops, and so choose a shape."""
 
+    def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
+        """`function(xp, *arrays)`, in one pass if the library can.
+
+        The function works entry by entry on arrays with equally many axes, none complex, and
+        writes to none of them. Each of its results has the shape that they all broadcast to.
+        """
+
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 

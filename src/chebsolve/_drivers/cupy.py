@@ -1,12 +1,13 @@
 """CuPy with fewer launches: the commonest small products are each one kernel."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import array_api_compat.cupy as compat_cupy
 import cupy
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Tree
 from .device import DeviceEngine
 
 
@@ -41,6 +42,11 @@ def _pick() -> Any:
     )
 
 
+@cache
+def _fusion(function: Callable[..., Any]) -> Any:
+    return cupy.fuse(kernel_name=function.__name__)(lambda *arrays: function(cupy, *arrays))
+
+
 class _FusedCupy:
     @staticmethod
     def vecdot(first: Array, second: Array, axis: int = -1) -> Array:
@@ -56,6 +62,9 @@ CUPY = _FusedCupy()
 
 
 class CupyEngine(DeviceEngine):
+    def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
+        return _fusion(function)(*arrays)
+
     def thin_product(self, left: Array, right: Array) -> Array:
         terms = left.shape[-1]
         pairs = [x for k in range(terms) for x in (left[..., :, k, None], right[..., k, None, :])]

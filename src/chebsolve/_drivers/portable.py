@@ -4,13 +4,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._core.arrays import Array, Namespace, Tree, diagonal_of, select, solve_rows
+from .._core.arrays import Array, Namespace, Tree, select, solve_rows
+
+
+def _with_ridge(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: Array) -> Array:
+    return xp.where(row == column, xp.where(matrix == 0, 1.0, matrix + matrix * ridge), matrix)
 
 
 class PortablePrimitives:
     xp: Namespace
     single_pays_from: float = 2**19
     can_look = True
+
+    def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
+        return function(self.xp, *arrays)
 
     def thin_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right
@@ -58,10 +65,9 @@ class PortablePrimitives:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
 
     def with_ridge(self, matrix: Array, ridge: Array) -> Array:
-        diagonal = diagonal_of(self.xp, matrix)
-        extra = self.xp.where(diagonal == 0, 1.0, diagonal * ridge)
-        identity = self.xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=self.device_of(matrix))
-        return matrix + identity * extra[:, None, :]
+        place = self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
+        ridge = ridge if isinstance(ridge, float) else ridge[:, :, None]
+        return self.fused(_with_ridge, matrix, place[None, None, :], place[None, :, None], ridge)
 
     def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         return solve_rows(self.xp, self.with_ridge(matrix, ridge))

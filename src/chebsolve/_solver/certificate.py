@@ -18,7 +18,7 @@ off the bound, which therefore holds for the data exactly as given.
 from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, matvec, reciprocal, vecmat
+from .._core.arrays import Array, Namespace, matvec, reciprocal, vecmat
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
@@ -46,9 +46,15 @@ class Bound(NamedTuple):
     least_error: Array  # a point with less owes it to the round-off allowed in the constraints
 
 
-def is_decided(point: Point, bound: Bound) -> Array:
-    cheats = point.error + (point.error - point.needed) < bound.least_error
-    return (bound.lower + bound.excused >= point.needed) & ~cheats
+def _is_decided(xp: Namespace, *numbers: Array) -> Array:
+    error, needed, lower, excused, least_error = numbers
+    cheats = error + (error - needed) < least_error
+    return (lower + excused >= needed) & ~cheats
+
+
+def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:
+    numbers = (point.error, point.needed, bound.lower, bound.excused, bound.least_error)
+    return ctx.engine.fused(_is_decided, *numbers)
 
 
 def _needed(

@@ -103,10 +103,9 @@ def plan_of(
         z = xp.where((remote & anchored)[:, None], old.last.z, z)
         error = xp.where(remote, lower, error)
     limit = _of_attempt(ctx, old.turn, limits, schedule[-1].limit)
-    if ctx.kind.interior and has_cuts(
-        ctx.kind
-    ):  # a proven answer gets Newton's method, but no long run of pivots
-        limit = xp.where(is_decided(point, old.bound), _WARM_PIVOTS, limit)
+    if ctx.kind.interior and has_cuts(ctx.kind):
+        # A proven answer gets Newton's method, but no long run of pivots.
+        limit = xp.where(is_decided(ctx, point, old.bound), _WARM_PIVOTS, limit)
     budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
     return Plan(_of_attempt(ctx, old.turn, retries, 0), seek, anchored, z, error, budget)
 
@@ -147,7 +146,7 @@ def scheduled(
         *for_newton,
         (is_final(ctx, new), DONE),
         (new.refinements < REFINEMENTS, Phase.REFINE),
-        (is_decided(new.point, new.bound) | spent, DONE),
+        (is_decided(ctx, new.point, new.bound) | spent, DONE),
     ]
     phase = _of_attempt(ctx, new.turn, [x.phase for x in schedule], DONE)
     for holds, following in reversed(transitions):

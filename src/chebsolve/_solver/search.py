@@ -57,14 +57,14 @@ def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
 
 def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: Bound) -> Search:
     """Take in a judged candidate. The best point and bound may come from different ones."""
-    xp, settled = ctx.xp, is_decided(old.point, old.bound)
+    xp, settled = ctx.xp, is_decided(ctx, old.point, old.bound)
     feasible, was_feasible = xp.isfinite(point.needed), xp.isfinite(old.point.needed)
     closer = xp.where(
         was_feasible,
         point.needed < old.point.needed,
         feasible | (point.violation < old.point.violation) | ~xp.isfinite(old.point.error),
     )
-    decided = is_decided(point, bound)
+    decided = is_decided(ctx, point, bound)
     # Of two proofs as good, the later is Newton's, which has no multipliers on idle rows.
     old_gap = old.point.error - old.bound.lower + tol.ROW_ROUNDINGS * bound.round_off
     as_good = (point.error - bound.lower <= old_gap) & feasible
@@ -93,7 +93,7 @@ def has_heavy_row(ctx: Context, search: Search) -> Array:
 
 
 def is_final(ctx: Context, search: Search) -> Array:
-    return is_decided(search.point, search.bound) & ~has_heavy_row(ctx, search)
+    return is_decided(ctx, search.point, search.bound) & ~has_heavy_row(ctx, search)
 
 
 def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Search) -> Solution:
@@ -104,7 +104,7 @@ def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Sea
     status = xp.full_like(end.phase, int(Status.INACCURATE))
     for verdict, holds in (
         (Status.MAX_ITER, end.last.iterations >= tolerances.max_iter),
-        (Status.OPTIMAL, is_decided(point, bound)),
+        (Status.OPTIMAL, is_decided(ctx, point, bound)),
         (Status.INFEASIBLE, bound.lower == xp.inf),
         (Status.INVALID_INPUT, ~problem.valid),
     ):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 from ..blocks.block import Cones
 
@@ -40,58 +40,111 @@ class Eigenvalues(NamedTuple):
     """
 
     mean: Array
-    half_difference: Array
     product: Array
 
 
-def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
-    xp, inner = ctx.xp, partial(cones.inner, ctx)
-    slack_square, dual_square = inner(pair.slack, pair.slack), inner(pair.dual, pair.dual)
+def _spread_and_shrink(
+    xp: Namespace, slack_square: Array, dual_square: Array, gaps: Array
+) -> tuple[Array, Array]:
     spread = xp.sqrt(dual_square / slack_square)
-    axis = spread * pair.slack
-    axis += pair.dual
-    shrink = 1 / xp.sqrt(spread * slack_square + pair.gaps)
+    return spread, 1 / xp.sqrt(spread * slack_square + gaps)
+
+
+def _axis(xp: Namespace, slack: Array, dual: Array, spread: Array, shrink: Array) -> Array:
+    axis = spread * slack
+    axis += dual
     axis *= shrink
+    return axis
+
+
+def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
+    (slack, dual, gaps, _), inner, fused = pair, partial(cones.inner, ctx), ctx.engine.fused
+    slack_square, dual_square = inner(slack, slack), inner(dual, dual)
+    spread, shrink = fused(_spread_and_shrink, slack_square, dual_square, gaps)
+    axis = fused(_axis, slack, dual, spread, shrink)
     return Scaling(inner, axis, spread, shrink, slack_square, dual_square)
 
 
-def scale(scaling: Scaling, move: Array) -> Array:
-    scaled = scaling.axis * scaling.inner(scaling.axis, move)
-    scaled -= scaling.spread * move
-    return scaled
+def _less_scaled(
+    xp: Namespace, dual: Array, axis: Array, along: Array, spread: Array, move: Array
+) -> Array:
+    left = spread * move
+    left += dual
+    left -= axis * along
+    return left
 
 
-def eigenvalues(
-    ctx: Context, scaling: Scaling, point: Array, square: Array, move: Array
-) -> Eigenvalues:
-    mean, product = scaling.inner(point, move), scaling.inner(move, move)
-    mean /= square
-    product /= square
+def less_scaled(ctx: Context, scaling: Scaling, dual: Array, move: Array) -> Array:
+    """A dual, less the scaled move of its slack."""
+    inner, axis, spread = scaling[:3]
+    return ctx.engine.fused(_less_scaled, dual, axis, inner(axis, move), spread, move)
+
+
+def _eigenvalues(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Array, ...]:
+    """Their mean, their product and half of their difference."""
+    mean, product = along / square, own / square
     half = mean * mean
     half -= product
-    return Eigenvalues(mean, ctx.xp.sqrt(ctx.xp.abs(half)), product)
+    return mean, product, xp.sqrt(xp.abs(half))
 
 
-def corrected_dual(
-    scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, centre: Array
-) -> Array:
-    """The dual that Mehrotra's corrector aims at, before the slack's move is allowed for.
+def _blocking(xp: Namespace, along: Array, own: Array, square: Array) -> Array:
+    mean, _, half = _eigenvalues(xp, along, own, square)
+    half -= mean
+    return half
 
-    It is `centre * slack`, less the product of the two affine moves, divided in the scaled
-    space. That lies in the span of three known vectors, so no vector need be scaled.
+
+def blocking(ctx: Context, scaling: Scaling, point: Array, square: Array, move: Array) -> Array:
+    """One over the length of the step that would reach each cone's boundary."""
+    inner = scaling.inner
+    return ctx.engine.fused(_blocking, inner(point, move), inner(move, move), square)
+
+
+def _affine(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Array, ...]:
+    mean, product, half = _eigenvalues(xp, along, own, square)
+    half += xp.abs(mean + 0.5)
+    return mean, product, half
+
+
+def affine_eigenvalues(
+    ctx: Context, scaling: Scaling, slack: Array, move: Array
+) -> tuple[Eigenvalues, Array]:
+    """Those of the predictor's move of a slack, and the larger `blocking` less 1/2.
+
+    The dual's are -1 less the slack's, so one pair gives both step lengths.
     """
-    along = scaling.inner(scaling.axis, affine)
-    ratio = along * scaling.shrink
+    inner, square = scaling.inner, scaling.slack_square
+    mean, product, blocked = ctx.engine.fused(
+        _affine, inner(slack, move), inner(move, move), square
+    )
+    return Eigenvalues(mean, product), blocked
+
+
+def _corrected(xp: Namespace, *arrays: Array) -> Array:
+    axis, spread, shrink, slack_square, slack, affine, along, mean, product, mean_gap = arrays
+    ratio = along * shrink
     twice = ratio + ratio
     ratio += 1
     ratio *= along
-    target = ratio * scaling.axis
-    weight = twice * own.mean
-    weight -= own.product
-    weight *= scaling.spread
-    weight += centre
+    target = ratio * axis
+    weight = twice * mean
+    weight -= product
+    weight *= spread
+    weight += mean_gap / slack_square
     target += weight * slack
     twice += 1
-    twice *= scaling.spread
+    twice *= spread
     target -= twice * affine
     return target
+
+
+def corrected_dual(
+    ctx: Context, scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, mean_gap: Array
+) -> Array:
+    """The dual that Mehrotra's corrector aims at, before the slack's move is allowed for.
+
+    It is the central one for that gap, less the product of the two affine moves, divided in the
+    scaled space. That lies in the span of three known vectors, so no vector need be scaled.
+    """
+    along = scaling.inner(scaling.axis, affine)
+    return ctx.engine.fused(_corrected, *scaling[1:5], slack, affine, along, *own, mean_gap)

@@ -82,11 +82,11 @@ def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Fi
 
     def by_row(answer: Callable[[Cones, ConePair], Array]) -> Array:
         each = zip(structure.cones, end.pairs, strict=True)
-        return along_rows(ctx, (answer(*x) for x in each))[:, 0, :]
+        return along_rows(ctx, [answer(*x) for x in each])[:, 0, :]
 
     size = by_row(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
     whole = by_row(lambda cones, pair: cones.conjugate(ctx, pair.dual))
-    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], sum(x.count for x in structure.cones)
+    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], structure.count
     width = level = posed.slope * error
     if region is not None:
         half_width, straight = region.half_width(ctx), region.straight(ctx)

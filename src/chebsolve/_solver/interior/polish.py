@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..._core.arrays import Array, at_least, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
-from .cone import Scaling, scale
+from .cone import Scaling, less_scaled
 from .rows import Structure
 from .start import Posed, slacks_at
 from .step import Iterate
@@ -89,7 +89,7 @@ def _step(ctx: Context, structure: Structure, posed: Posed, old: _Polished) -> _
     move = direction_to(ctx, structure, program, system, targets, None)
     x, error, duals, misses = old.x + move.x, old.error + move.error, [], []
     for k, cone in enumerate(_cones_at(ctx, structure, posed, x, error)):
-        dual = targets[k] - scale(scalings[k], move.slacks[k])
+        dual = less_scaled(ctx, scalings[k], targets[k], move.slacks[k])
         kept = (dual[:, :1, :] > 0) | cone.equality
         duals.append(xp.where(kept, dual, 0.0))
         # Dropping a multiplier upsets the balance, which takes another step to mend.

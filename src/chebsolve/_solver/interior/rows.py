@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from ..._core.arrays import Array, join, matvec, vecmat
+from ..._core.arrays import Array, Namespace, join, matvec, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..blocks.block import Cones
@@ -36,6 +36,10 @@ class Structure(NamedTuple):
     cones: tuple[Cones, ...]
     toeplitz: int = 0  # so many rows at the start are geometric sequences on the unit circle
     diagonal: int = 0  # so many at the end of the first block are the identity
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return sum([cones.count for cones in self.cones])
 
     @property
     def special(self) -> int:
@@ -83,6 +87,14 @@ def gather_pattern(ctx: Context) -> Array:
     return xp.reshape(index, (1, 2, -1))
 
 
+def _cholesky(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Array, ...]:
+    """The factor [[first, cross], [0, second]] of `spread I + (real, imag)' (real, imag)`."""
+    corner = spread + real * real
+    per_first = 1 / xp.sqrt(xp.where(corner > 0, corner, 1.0))
+    second = xp.sqrt(spread) * xp.sqrt(corner + imag * imag)
+    return corner * per_first, real * imag * per_first, second * per_first
+
+
 def _weighted(ctx: Context, factors: Array, matrix: Array) -> Array:
     """The real rows of each factor times its row, in any order."""
     if ctx.kind.complex_z or not ctx.kind.complex_data:
@@ -101,14 +113,9 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
     if not ctx.kind.complex_data:
         factors = xp.sqrt(spread if axis is None else spread + axis * axis)
     else:
-        real, imag = (0 * spread, 0 * spread) if axis is None else ctx.parts(axis)
-        first = spread + real * real
-        per_first = 1 / xp.sqrt(xp.where(first > 0, first, 1.0))
-        real_part = xp.concat([first, 0 * first], axis=1) * per_first
-        second = xp.sqrt(spread) * xp.sqrt(first + imag * imag)
-        factors = ctx.engine.complex(
-            real_part, xp.concat([real * imag, second], axis=1) * per_first
-        )
+        parts = (0 * spread,) * 2 if axis is None else ctx.parts(axis)
+        first, cross, second = ctx.engine.fused(_cholesky, spread, *parts)
+        factors = xp.concat([ctx.engine.complex(first, cross), 1j * second], axis=1)
 
     height, size = matrix.shape[1], matrix.shape[1] * matrix.shape[2] * ctx.kind.number_bytes
     piece = math.ceil(height / min(_MOST_PIECES, 1 + size // _PIECE_BYTES))

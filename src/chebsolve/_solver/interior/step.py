@@ -6,16 +6,23 @@ the steps hold it and remove what is left of the shifts. No cone is narrowed to 
 as that could cost more than a tiny error allows, or leave no z at all.
 """
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_most
+from ..._core.arrays import Array, Namespace, at_most, moved
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from .cone import ConePair, Scaling, corrected_dual, eigenvalues, scale, scaling_of
+from .cone import (
+    ConePair,
+    Scaling,
+    affine_eigenvalues,
+    blocking,
+    corrected_dual,
+    less_scaled,
+    scaling_of,
+)
 from .rows import Structure
-from .system import ConeProgram, Direction, direction, direction_to, factor, total
+from .system import ConeProgram, Direction, direction, direction_to, factor, weighted_total
 
 
 class Iterate(NamedTuple):
@@ -30,83 +37,107 @@ class Iterate(NamedTuple):
     ridge: Array  # (lanes, 1): in units of the usual
 
 
-def _largest(ctx: Context, blocks: Iterable[Array]) -> Array:
-    return reduce(ctx.xp.maximum, (ctx.xp.max(x, axis=2, keepdims=True) for x in blocks))
+def _largest(ctx: Context, blocks: list[Array]) -> Array:
+    joined = blocks[0] if len(blocks) == 1 else ctx.xp.concat(blocks, axis=2)
+    return ctx.xp.max(joined, axis=2, keepdims=True)
 
 
-def worth(ctx: Context, amounts: Iterable[Array], pairs: Sequence[ConePair]) -> Array:
+def worth(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair]) -> Array:
     """What it would gain to widen each cone by so much."""
-    each = zip(amounts, pairs, strict=True)
-    return total(ctx.xp.vecdot(amount, pair.dual[:, :1, :]) for amount, pair in each)[:, :, None]
+    return weighted_total(ctx, amounts, [pair.dual for pair in pairs])
 
 
-def _longest(ctx: Context, scalings: Sequence[Scaling], *both: Sequence[ConePair]) -> Array:
-    """As (lanes, 2, 1), the longest steps up to 1 of the slacks and of the duals, less a margin."""
-    xp, blocking = ctx.xp, []
-    for scaling, pair, move in zip(scalings, *both, strict=True):
-        slack = eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move.slack)
-        dual = eigenvalues(ctx, scaling, pair.dual, scaling.dual_square, move.dual)
-        blocking.append(xp.concat([x.half_difference - x.mean for x in (slack, dual)], axis=1))
-    blocked = _largest(ctx, blocking)
-    # A short step stops further from the boundary, as the point is already badly centred.
+def _centring(xp: Namespace, blocked: Array, gap: Array) -> tuple[Array, Array]:
+    """The share of the gap to keep, and so the gap to aim at."""
+    share = (blocked - 0.5) / (blocked + 0.5)
+    centring = share * share + tol.LEAST_CENTRING
+    return centring, centring * gap
+
+
+def _centring_with_shifts(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+    """The share of a shift that keeps pace with the gap to remove, and the gap to aim at."""
+    blocked, gap, shift_cost, closed, rtol, error = numbers
+    wide = xp.maximum(gap, at_most(xp, tol.GAP_OVER_SHIFTS * shift_cost, tol.WIDEST_GAP))
+    centring, aim = _centring(xp, blocked, wide)
+    aim = xp.maximum(xp.where(closed, wide, aim), tol.NARROWEST_GAP * rtol * error)
+    return xp.where(closed, 1.0, 1 - centring), aim
+
+
+def _shrink(xp: Namespace, shift: Array, room: Array, slowly: Array) -> Array:
+    return xp.where(shift > room, shift * slowly, shift)
+
+
+def _length(xp: Namespace, blocked: Array) -> Array:
+    """A short step stops further from the boundary, as the point is already badly centred."""
     longest = 1 / xp.where(blocked < tol.TO_BOUNDARY, tol.TO_BOUNDARY, blocked)
-    return longest * (tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest)
+    share = tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest
+    length = longest * share
+    return xp.where(length > 1, 1.0, length)
 
 
 def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate) -> Iterate:
     """A pure function with no host read."""
-    xp, pairs, count = ctx.xp, old.pairs, sum(cones.count for cones in structure.cones)
-    scalings = [scaling_of(ctx, *each) for each in zip(structure.cones, pairs, strict=True)]
+    pairs, fused, blocks = old.pairs, ctx.engine.fused, range(len(old.pairs))
+    scalings = [scaling_of(ctx, structure.cones[k], pairs[k]) for k in blocks]
     shifts = None if old.closed is None else [pair.shift for pair in pairs]
 
-    # The predictor would close the gap at once. The dual's eigenvalues are then -1 less the
-    # slack's, so one pair gives its step length.
+    # The predictor would close the gap at once.
     system, free = factor(ctx, structure, program, scalings, old.ridge, shifts)
     affine = direction(ctx, structure, program, system, free, -1, shifts).slacks
-    owns = [
-        eigenvalues(ctx, scaling, pair.slack, scaling.slack_square, move)
-        for scaling, pair, move in zip(scalings, pairs, affine, strict=True)
-    ]
-    blocked = _largest(ctx, (xp.abs(own.mean + 0.5) + own.half_difference for own in owns))
-    centring = ((blocked - 0.5) / (blocked + 0.5)) ** 2 + tol.LEAST_CENTRING
-
+    owns = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
+    blocked, shrinks = _largest(ctx, [own[1] for own in owns]), None
     if shifts is None:
-        aim, shrinks = centring * old.gap, None
+        _, aim = fused(_centring, blocked, old.gap)
     else:
-        kept, slowly = xp.where(old.closed, 1.0, centring), xp.where(old.closed, 1.0, 1 - centring)
-        shrinks = [
-            shift * xp.where(shift > shape.room, slowly, 1.0)
-            for shift, shape in zip(shifts, program.shapes, strict=True)
-        ]
-        gap = xp.maximum(old.gap, at_most(xp, tol.GAP_OVER_SHIFTS * old.shift_cost, tol.WIDEST_GAP))
-        aim = xp.maximum(kept * gap, tol.NARROWEST_GAP * program.rtol * old.error)
-    mean_gap = aim / count
+        numbers = (old.gap, old.shift_cost, old.closed, program.rtol, old.error)
+        slowly, aim = fused(_centring_with_shifts, blocked, *numbers)
+        shrinks = [fused(_shrink, shifts[k], program.shapes[k].room, slowly) for k in blocks]
+
+    mean_gap = aim / structure.count
     duals = [
-        corrected_dual(scaling, pair.slack, move, own, mean_gap / scaling.slack_square)
-        for scaling, pair, move, own in zip(scalings, pairs, affine, owns, strict=True)
+        corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], owns[k][0], mean_gap)
+        for k in blocks
     ]
-    move, moves = direction_to(ctx, structure, program, system, duals, shrinks), []
-    for k, (scaling, dual, slack) in enumerate(zip(scalings, duals, move.slacks, strict=True)):
-        dual -= scale(scaling, slack)
-        dual -= pairs[k].dual
+    move, moves, blocked = direction_to(ctx, structure, program, system, duals, shrinks), [], []
+    for k in blocks:
+        scaling, pair, slack = scalings[k], pairs[k], move.slacks[k]
+        dual = less_scaled(ctx, scaling, duals[k], slack)
+        dual -= pair.dual
         moves.append(ConePair(slack, dual, None, shrinks and shrinks[k]))
+        both = [
+            blocking(ctx, scaling, pair.slack, scaling.slack_square, slack),
+            blocking(ctx, scaling, pair.dual, scaling.dual_square, dual),
+        ]
+        blocked.append(ctx.xp.concat(both, axis=1))
+    lengths = fused(_length, _largest(ctx, blocked))
+    return _advanced(ctx, program, old, scalings, move, moves, lengths)
 
-    return _advanced(
-        ctx, program, old, scalings, move, moves, _longest(ctx, scalings, pairs, moves)
-    )
+
+def _is_open(xp: Namespace, gap: Array, error: Array, rtol: Array, atol: Array) -> Array:
+    return rtol * error + atol < gap
 
 
-def _moved(
-    scaling: Scaling, old: ConePair, move: ConePair, length: Array, dual_length: Array
-) -> ConePair:
-    """This overwrites the move, whose shift is the amount by which to shrink."""
-    slack, dual, _, shrink = move
-    slack *= length
-    slack += old.slack
-    dual *= dual_length
-    dual += old.dual
-    shift = None if shrink is None else old.shift - length * shrink
-    return ConePair(slack, dual, scaling.inner(slack, dual), shift)
+def _is_open_or_shifted(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+    """Whether to go on, and whether the gap is closed."""
+    gap, error, rtol, atol, shift_cost, room_cost, largest_shift, least_shift = numbers
+    # The central path stays gap / room_cost inside each cone, so a smaller shift leaves z inside.
+    harmless = xp.minimum(tol.SHIFT_SHARE * gap / room_cost, rtol)
+    closed = gap + shift_cost < rtol * error + atol
+    going = ~closed | (largest_shift > harmless + least_shift)
+    return going & (shift_cost < tol.CONFLICT_GAP), closed
+
+
+def _next_phase(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
+    """With the count of steps, and whether the move was not a number."""
+    phase, steps, budget, going, length, dual_length = numbers
+    steps, shorter = steps + 1, xp.minimum(length, dual_length)
+    going = going & (shorter > tol.LEAST_STEP) & (steps < budget)
+    return xp.where(going, phase, DONE), steps, ~(shorter > 0)
+
+
+def _with_more_ridge(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+    phase, ridge, steps, most_ridge, budget = numbers
+    return xp.where((ridge < most_ridge) & (steps < budget), phase, DONE), ridge * tol.RIDGE_GROWTH
 
 
 def _advanced(
@@ -116,39 +147,49 @@ def _advanced(
     scalings: Sequence[Scaling],
     move: Direction,
     moves: Sequence[ConePair],
-    longest: Array,
+    lengths: Array,
 ) -> Iterate:
-    """A lane whose move is not a number stays where it is, and tries again with a larger ridge."""
-    xp, shift_cost, closed = ctx.xp, None, None
-    lengths, shorter = at_most(xp, longest, 1.0), xp.min(longest, axis=1, keepdims=True)
-    length, dual_length = lengths[:, :1, :], lengths[:, 1:, :]
-    pairs = tuple(
-        _moved(*each, length, dual_length) for each in zip(scalings, old.pairs, moves, strict=True)
-    )
-    error = old.error + length * move.error
-    gap = total(xp.sum(pair.gaps, axis=2, keepdims=True) for pair in pairs)
-    allowed = program.rtol * error + program.atol
+    """The slacks and the duals have a length each. A move's shift is the amount to take away.
 
+    A lane whose move is not a number stays where it is, and tries again with a larger ridge.
+    """
+    xp, fused, pairs, gap = ctx.xp, ctx.engine.fused, [], None
+    length, dual_length = lengths[:, :1, :], lengths[:, 1:, :]
+    for k, (slack, dual, _, shift) in enumerate(old.pairs):
+        slack = fused(moved, slack, moves[k].slack, length)
+        dual = fused(moved, dual, moves[k].dual, dual_length)
+        shift = None if shift is None else shift - length * moves[k].shift
+        pairs.append(ConePair(slack, dual, scalings[k].inner(slack, dual), shift))
+        own = xp.sum(pairs[k].gaps, axis=2, keepdims=True)
+        gap = own if gap is None else gap + own
+    x, error = (
+        fused(moved, old.x, move.x, length[:, 0, :]),
+        fused(moved, old.error, move.error, length),
+    )
+
+    shift_cost = closed = None
     if old.closed is None:
-        going = allowed < gap
+        going = fused(_is_open, gap, error, program.rtol, program.atol)
     else:
-        shifts, count = [pair.shift for pair in pairs], sum(pair.gaps.shape[2] for pair in pairs)
+        shifts, count = [pair.shift for pair in pairs], sum([x.gaps.shape[2] for x in pairs])
         shift_cost = worth(ctx, shifts, pairs)
-        # The central path stays this far inside each cone, so a smaller shift leaves z inside too.
-        inside = gap / worth(ctx, (shape.roomy for shape in program.shapes), pairs)
-        harmless = xp.minimum(inside * (tol.SHIFT_SHARE / count), program.rtol)
-        closed = gap + shift_cost < allowed
-        going = ~closed | (_largest(ctx, shifts) > harmless + program.least_shift)
-        going &= shift_cost < tol.CONFLICT_GAP
-    steps = old.steps + 1
-    going = (going & (shorter > tol.LEAST_STEP))[:, 0, 0] & (steps < program.budget)
-    x = old.x + length[:, 0, :] * move.x
-    phase = xp.where(going, old.phase, DONE)
-    new = Iterate(phase, x, error, pairs, gap, shift_cost, closed, steps, old.ridge)
+        room_cost = count * worth(ctx, [shape.roomy for shape in program.shapes], pairs)
+        numbers = (shift_cost, room_cost, _largest(ctx, shifts), program.least_shift)
+        going, closed = fused(_is_open_or_shifted, gap, error, program.rtol, program.atol, *numbers)
+    phase, steps, failed = fused(
+        _next_phase,
+        old.phase,
+        old.steps,
+        program.budget,
+        going[:, 0, 0],
+        length[:, 0, 0],
+        dual_length[:, 0, 0],
+    )
+    new = Iterate(phase, x, error, tuple(pairs), gap, shift_cost, closed, steps, old.ridge)
 
     def held_back() -> Iterate:
-        again = (old.ridge[:, 0] < program.most_ridge) & (steps < program.budget)
-        phase, ridge = xp.where(again, old.phase, DONE), old.ridge * tol.RIDGE_GROWTH
-        return old._replace(phase=phase, steps=steps, ridge=ridge)
+        limits = (program.most_ridge, program.budget)
+        phase, ridge = fused(_with_more_ridge, old.phase, old.ridge[:, 0], steps, *limits)
+        return old._replace(phase=phase, steps=steps, ridge=ridge[:, None])
 
-    return ctx.engine.unless(~(shorter[:, 0, 0] > 0), held_back, new)
+    return ctx.engine.unless(failed, held_back, new)

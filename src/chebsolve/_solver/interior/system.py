@@ -3,12 +3,10 @@
 Cone j asks for size(u_j) <= t_j, with u = forward(x) - target and t = limit + slope * e + shift.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
-from operator import add
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..._core.arrays import Array, join
+from ..._core.arrays import Array, Namespace, join, moved
 from ..._core.context import Context
 from ..blocks.block import NormalTerms
 from .cone import Scaling
@@ -55,18 +53,26 @@ class System(NamedTuple):
     schur: Array  # k - c' N^-1 c
 
 
-def total(terms: Iterable[Array]) -> Array:
-    """As `sum`, which would begin by adding 0."""
-    return reduce(add, terms)
+def weighted_total(ctx: Context, weights: Sequence[Array], vectors: Sequence[Array]) -> Array:
+    """The sum over all cones of a weight times entry 0 of a vector."""
+    total = ctx.xp.vecdot(weights[0], vectors[0][:, :1, :])
+    for k in range(1, len(weights)):
+        total = total + ctx.xp.vecdot(weights[k], vectors[k][:, :1, :])
+    return total[:, :, None]
 
 
-def along_rows(ctx: Context, parts: Iterable[Array]) -> Array:
-    return join(ctx.xp, list(parts), axis=2)
+def along_rows(ctx: Context, parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else join(ctx.xp, parts, axis=2)
 
 
-def per_t(ctx: Context, terms: list[NormalTerms], changes: Iterable[Array]) -> Array:
+def per_t(ctx: Context, terms: list[NormalTerms], changes: Sequence[Array]) -> Array:
     """The conjugate multipliers that these changes of each block's t cause."""
-    return along_rows(ctx, (own.per_t(t) for own, t in zip(terms, changes, strict=True)))
+    return along_rows(ctx, [own.per_t(changes[k]) for k, own in enumerate(terms)])
+
+
+def _stiffness(xp: Namespace, along: Array, spread: Array) -> Array:
+    """The change of each cone's p that a change of its t causes."""
+    return along * along - spread
 
 
 def factor(
@@ -78,31 +84,27 @@ def factor(
     shifts: Sequence[Array] | None,
 ) -> tuple[System, Array | None]:
     """The system, and the move of x that takes these shifts away while the error is held."""
-    xp, rows, slopes = ctx.xp, program.rows, [shape.slope for shape in program.shapes]
-    terms = [
-        cones.normal_terms(ctx, scaling.axis, scaling.spread)
-        for cones, scaling in zip(structure.cones, scalings, strict=True)
-    ]
-    spread, axis = (along_rows(ctx, (own[k] for own in terms)) for k in range(2))
-    normal, start = normal_matrix(ctx, structure, rows, spread, axis), 0
-    for cones, own in zip(structure.cones, terms, strict=True):
+    xp, rows, terms, slopes, spreads, axes, stiffness = ctx.xp, program.rows, [], [], [], [], []
+    for k, (_, axis, spread, *_) in enumerate(scalings):
+        terms.append(own := structure.cones[k].normal_terms(ctx, axis, spread))
+        slopes.append(program.shapes[k].slope)
+        spreads.append(own.spread)
+        axes.append(own.axis)
+        stiffness.append(ctx.engine.fused(_stiffness, axis[:, :1, :], spread))
+    normal = normal_matrix(ctx, structure, rows, along_rows(ctx, spreads), along_rows(ctx, axes))
+    for k, own in enumerate(terms):
         if own.joint_axis is not None:
+            start = sum(cones.rows for cones in structure.cones[:k])
             normal += joint_matrix(ctx, rows, start, own.joint_axis)
-        start += cones.rows
     solve, conjugates = solver_of(ctx, normal, ridge), per_t(ctx, terms, slopes)
     if shifts is not None:
-        conjugates = xp.concat([conjugates, per_t(ctx, terms, (-x for x in shifts))], axis=1)
+        conjugates = xp.concat([conjugates, per_t(ctx, terms, shifts)], axis=1)
     gradients = adjoint(ctx, rows, conjugates)
     moves = solve(gradients)
     coupling, response = gradients[:, 0, :], moves[:, 0, :]
-    k = total(
-        xp.vecdot(scaling.axis[:, :1, :] * scaling.axis[:, :1, :] - scaling.spread, slope)
-        for scaling, slope in zip(scalings, slopes, strict=True)
-    )
-    schur = (k - xp.vecdot(coupling, response)[:, None])[:, :, None]
-    return System(solve, terms, coupling, response, schur), None if shifts is None else moves[
-        :, 1, :
-    ]
+    schur = weighted_total(ctx, slopes, stiffness) - xp.vecdot(coupling, response)[:, None, None]
+    free = None if shifts is None else -moves[:, 1, :]
+    return System(solve, terms, coupling, response, schur), free
 
 
 def direction(
@@ -117,14 +119,14 @@ def direction(
     """The move, from that of x with the error held, and the right side of the error's equation."""
     if free is not None:
         error_rhs = error_rhs + ctx.xp.vecdot(system.coupling, free)[:, None, None]
-    error = error_rhs / system.schur
-    x, ts = system.response * error[:, 0, :], [shape.slope * error for shape in program.shapes]
-    if free is not None:
-        x += free
-    if shrinks is not None:
-        ts = [t - shrink for t, shrink in zip(ts, shrinks, strict=True)]
-    us = structure.by_block(forward(ctx, program.rows, x)[:, None, :])
-    slacks = [cones.vector(ctx, t, u) for cones, t, u in zip(structure.cones, ts, us, strict=True)]
+    error, slacks = error_rhs / system.schur, []
+    if free is None:
+        x = system.response * error[:, 0, :]
+    else:
+        x = ctx.engine.fused(moved, free, system.response, error[:, 0, :])
+    for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x)[:, None, :])):
+        t = program.shapes[k].slope * error
+        slacks.append(structure.cones[k].vector(ctx, t if shrinks is None else t - shrinks[k], u))
     return Direction(x, error, slacks)
 
 
@@ -137,15 +139,9 @@ def direction_to(
     shrinks: Sequence[Array] | None,
 ) -> Direction:
     """The move after which `duals`, less the scaled moves of the slacks, balance."""
-    conjugate = along_rows(
-        ctx,
-        (cones.conjugate(ctx, dual) for cones, dual in zip(structure.cones, duals, strict=True)),
-    )
+    conjugate = along_rows(ctx, [structure.cones[k].conjugate(ctx, x) for k, x in enumerate(duals)])
     if shrinks is not None:
         conjugate = conjugate + per_t(ctx, system.terms, shrinks)
     free = -system.solve(adjoint(ctx, program.rows, conjugate))[:, 0, :]
-    weight = total(
-        ctx.xp.vecdot(dual[:, :1, :], shape.slope)
-        for dual, shape in zip(duals, program.shapes, strict=True)
-    )
-    return direction(ctx, structure, program, system, free, weight[:, :, None] - 1, shrinks)
+    weight = weighted_total(ctx, [shape.slope for shape in program.shapes], duals)
+    return direction(ctx, structure, program, system, free, weight - 1, shrinks)

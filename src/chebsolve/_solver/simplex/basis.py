@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, length, matvec, vecmat
+from ..._core.arrays import Array, Namespace, length, matvec, vecmat
 from ..._core.context import Context
 from ..active_rows import ActiveRows, with_last
 from ..pabs import direction
@@ -37,6 +37,22 @@ class Leaving(NamedTuple):
     go: Array
 
 
+def _slots_after(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
+    """The multiple of the edge that each row of the inverse gains, then the rest of the basis."""
+    slots, column, edge, row, angle, vertex, weight = arrays[:7]
+    leaving_slot, ratio, entering_row, entering_angle, violation = arrays[7:]
+    leaving = slots == leaving_slot
+    change = xp.where(leaving, 1 - column, -column)
+    return (
+        change,
+        xp.where(leaving, entering_row, row),
+        xp.where(leaving, entering_angle, angle),
+        vertex - violation * edge,
+        # The perturbation can leave a weight just below 0; reflecting it also breaks ties.
+        xp.abs(weight + ratio * change),
+    )
+
+
 def exchange(
     ctx: Context, basis: Basis, lanes: Array, entering: Entering, column: Array, out: Leaving
 ) -> Basis:
@@ -44,23 +60,16 @@ def exchange(
     xp, size = ctx.xp, ctx.kind.basis_size
     edge = xp.take(xp.reshape(basis.inverse, (-1, size)), lanes * size + out.slot, axis=0)
     edge /= out.pivot[:, None]
-    leaving = ctx.slots == xp.where(out.go, out.slot, -1)[:, None]
-    change = ctx.as_real(leaving)
-    change -= column
+    ratio = ctx.engine.pick(basis.weight, lanes, out.slot) / out.pivot
+    own = (xp.where(out.go, out.slot, -1), ratio, entering.row, entering.angle, entering.violation)
+    change, row, angle, vertex, weight = ctx.engine.fused(
+        _slots_after,
+        *(ctx.slots[None, :], column, edge, basis.row, basis.angle, basis.vertex, basis.weight),
+        *[x[:, None] for x in own],
+    )
     inverse = ctx.engine.thin_product(change[:, :, None], edge[:, None, :])
     inverse += basis.inverse
-    weight = (
-        basis.weight
-        + (ctx.engine.pick(basis.weight, lanes, out.slot) / out.pivot)[:, None] * change
-    )
-    return Basis(
-        row=xp.where(leaving, entering.row[:, None], basis.row),
-        angle=xp.where(leaving, entering.angle[:, None], basis.angle),
-        inverse=inverse,
-        vertex=basis.vertex - entering.violation[:, None] * edge,
-        # The perturbation can leave a weight just below 0; reflecting it also breaks ties.
-        weight=xp.abs(weight),
-    )
+    return Basis(row, angle, inverse, vertex, weight)
 
 
 def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, length
+from ..._core.arrays import Array, Namespace, length
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..pabs import pabs_in
@@ -58,11 +58,15 @@ def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> P
     return Priced(Incumbent(point, error, excess), row, constraint)
 
 
+def _gap(xp: Namespace, error: Array, excess: Array, slope: Array, level: Array) -> Array:
+    return xp.maximum(error - level, excess - slope * level)
+
+
 def gap(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
     """How far a point is from being feasible with an error of `level`."""
     if program.constraints is None:
         return best.error - level
-    return ctx.xp.maximum(best.error - level, best.excess - program.constraints.slope * level)
+    return ctx.engine.fused(_gap, best.error, best.excess, program.constraints.slope, level)
 
 
 def better_of(

@@ -1,7 +1,11 @@
 """The ratio test: which cut leaves the basis."""
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
+
+
+def _per_weight(xp: Namespace, rate: Array, weight: Array, perturbation: Array) -> Array:
+    return rate / (weight + perturbation)
 
 
 def ratio_test(
@@ -21,5 +25,5 @@ def ratio_test(
     """
     xp = ctx.xp
     rate = column if pinned is None else xp.where(pinned, xp.abs(column), column)
-    slot = xp.argmax(rate / (weight + perturbation), axis=1)
+    slot = xp.argmax(ctx.engine.fused(_per_weight, rate, weight, perturbation), axis=1)
     return slot, ctx.engine.pick(column, lanes, slot)

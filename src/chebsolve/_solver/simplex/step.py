@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, matvec
+from ..._core.arrays import Array, Namespace, matvec
 from ..._core.context import Context
 from ..cuts import ARTIFICIAL
 from ..pabs import pabs_in
@@ -66,6 +66,26 @@ def _entering_cut(
     return Entering(row, angle, normal, violation)
 
 
+def _blended(xp: Namespace, best: Array, vertex: Array, blend: Array) -> Array:
+    return best + blend * (vertex - best)
+
+
+def _verdict(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
+    """The `Leaving` pivot and whether to take it, then the count of pivots and the next blend."""
+    element, size, violation, pivots, budget, least_pivot, full_pivot, least_progress, blend = (
+        numbers
+    )
+    go = xp.minimum(size, full_pivot) * violation > least_progress
+    go = go & (size > least_pivot) & (pivots < budget)
+    # A cut that misses the vertex means that the vertex is good: price it next.
+    return (
+        xp.where(go, element, xp.inf),
+        go,
+        xp.where(go, pivots + 1, pivots),
+        xp.where(go, blend, 1.0),
+    )
+
+
 def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotState) -> PivotState:
     """One step of the revised simplex in every lane: a pure function with no host read."""
     xp, lanes, basis = ctx.xp, fixed.lanes, iterate.basis
@@ -73,7 +93,7 @@ def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotStat
         fixed.lower if program.constraints is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
     )
 
-    point = iterate.best.point + iterate.blend[:, None] * (basis.vertex - iterate.best.point)
+    point = ctx.engine.fused(_blended, iterate.best.point, basis.vertex, iterate.blend[:, None])
     found = price(ctx, program, lanes, point)
     entering = _entering_cut(ctx, program, lanes, found, basis.vertex, level)
 
@@ -83,15 +103,13 @@ def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotStat
     size = element
     if pinned is not None:
         size = xp.where(ctx.engine.pick(pinned, lanes, slot), xp.abs(element), element)
-    go = xp.minimum(size, fixed.full_pivot) * entering.violation > fixed.least_progress
-    go &= size > fixed.least_pivot
-    go &= iterate.pivots < program.budget
-    leaving = Leaving(slot, xp.where(go, element, xp.inf), go)
-
+    limits = (program.budget, fixed.least_pivot, fixed.full_pivot, fixed.least_progress)
+    element, go, pivots, blend = ctx.engine.fused(
+        _verdict, element, size, entering.violation, iterate.pivots, *limits, fixed.usual_blend
+    )
     return PivotState(
-        basis=exchange(ctx, basis, lanes, entering, column, leaving),
+        basis=exchange(ctx, basis, lanes, entering, column, Leaving(slot, element, go)),
         best=better_of(ctx, program, found.best, iterate.best, level),
-        pivots=iterate.pivots + ctx.as_integer(go),
-        # A cut that misses the vertex means that the vertex is good: price it next.
-        blend=xp.where(go, fixed.usual_blend, 1.0),
+        pivots=pivots,
+        blend=blend,
     )
