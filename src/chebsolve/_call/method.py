@@ -60,7 +60,8 @@ def _most_rows(home: Home, call: Call) -> float:
         saved_calls = _GPU_ROWS[compiled] * unknowns / count
     else:
         saved_calls = _CPU_ROWS[compiled] * unknowns / count**0.55
-    rows = 16 + unknowns**2 / 4 + saved_calls
+    working_set = call.kind.complex_data and not compiled  # of rows, which halves a step's cost
+    rows = 16 + unknowns**2 / (2 if working_set else 4) + saved_calls
     return rows * (_DISC_FACTOR if call.kind.disc_rows else 1)
 
 

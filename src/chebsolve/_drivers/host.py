@@ -16,7 +16,7 @@ from .._core.context import DONE, Stage
 from . import lapack
 from .portable import PortablePrimitives
 
-_TILE_BYTES = 4 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
+_TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 12 << 20
 _LARGEST_RAISING_BLOCK = 31 << 20
 _COMPLEX = {4: np.complex64, 8: np.complex128}

@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 from ..._core.arrays import Array, Namespace, join, matvec, vecmat
 from ..._core.context import Context
@@ -15,10 +18,11 @@ _PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at
 
 
 class Products(NamedTuple):
-    """Each row's outer products with itself, flat. Lanes that share the rows share these."""
+    """The upper triangles of each row's outer products with itself, for lanes that share it."""
 
     hermitian: Array  # as pairs of real numbers, since its weights are real
     symmetric: Array
+    gather: Array  # where each entry of the normal matrix is, in a triangle or its mirror image
 
 
 class RowMap(NamedTuple):
@@ -166,24 +170,37 @@ def _from_moments(
     return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
 
 
+@cache
+def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
+    """The row and the column of each entry of a triangle, and `Products.gather`."""
+    row, column = np.triu_indices(n)
+    place = np.empty((n, n), int)
+    place[column, row] = np.arange(len(row)) + len(row)
+    place[row, column] = np.arange(len(row))
+    place = np.hstack([place, place + 2 * len(row)]) if complex_z else place
+    return row, column, place.reshape(1, -1)
+
+
 def products_of(ctx: Context, matrix: Array) -> Products:
-    shape, right = (*matrix.shape[:2], -1), matrix[:, :, None, :]
-    hermitian = ctx.xp.reshape(ctx.conj(matrix)[..., None] * right, shape)
-    return Products(
-        ctx.engine.to_pairs(hermitian), ctx.xp.reshape(matrix[..., None] * right, shape)
-    )
+    places = _triangle(ctx.kind.n, ctx.kind.complex_z)
+    row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
+    left, right = (ctx.engine.take_columns(matrix[0, ...], x)[None, ...] for x in (row, column))
+    return Products(ctx.engine.to_pairs(ctx.conj(left) * right), left * right, gather)
 
 
 def _from_products(ctx: Context, products: Products, spread: Array, axis: Array) -> Array:
     xp, n, half = ctx.xp, ctx.kind.n, axis[:, 0, :] * 0.5
     weights = spread[:, 0, :] + xp.real(half * xp.conj(axis[:, 0, :]))
-    hermitian = ctx.engine.from_pairs(vecmat(weights, products.hermitian))
+    upper = ctx.engine.from_pairs(vecmat(weights, products.hermitian))
     symmetric = ctx.engine.shared_product(half * axis[:, 0, :], products.symmetric[0, ...])
-    total = xp.reshape(hermitian + symmetric, (-1, n, n))
-    if not ctx.kind.complex_z:
-        return xp.real(total) + 0
-    turned = xp.reshape(1j * (hermitian - symmetric), (-1, n, n))
-    return ctx.engine.to_pairs(xp.reshape(xp.concat([total, turned], axis=2), (-1, 2 * n, n)))
+    hermitian = xp.concat([upper[:, None, :], xp.conj(upper)[:, None, :]], axis=1)
+    table = hermitian + symmetric[:, None, :]
+    if ctx.kind.complex_z:
+        table = xp.concat([table, 1j * (hermitian - symmetric[:, None, :])], axis=1)
+    table = xp.reshape(ctx.in_field(table), (table.shape[0], -1))
+    normal = ctx.engine.take_columns(table, products.gather[0, :])
+    normal = xp.reshape(normal, (table.shape[0], -1, n))
+    return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
 
 
 def normal_matrix(
