@@ -7,7 +7,7 @@ import array_api_compat as compat
 from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import Call
-from .._libraries import Home, is_complex, is_computed
+from .._libraries import Home, is_complex, is_computed, library_of
 from .._solver.layout import has_cuts
 
 METHODS = ("auto", "simplex", "interior")
@@ -33,6 +33,7 @@ def _is_toeplitz(kind: Kind, A: Array) -> bool:
     """Whether each row is a geometric sequence on a circle, as a filter's or a uniform line's."""
     if kind.n < _TOEPLITZ_FROM or not is_computed(A) or not is_complex(A):
         return False
+    A = library_of(A).for_a_look(A)
     xp = compat.array_namespace(A)
 
     def holds(rows: Array) -> bool:

@@ -51,6 +51,10 @@ class Library:
         """Empty if they are not to be relied on."""
         return ()
 
+    def for_a_look(self, x: Array) -> Array:
+        """x with no copy, in the library in which a few operations on it cost least."""
+        return x
+
     def to_host(self, x: Array) -> Array:
         return np.from_dlpack(x, device="cpu")
 

@@ -55,6 +55,10 @@ class Jax(Library):
         """A program for each new shape would take longer to compile than x does to read."""
         return bool(np.any(np.asarray(x))) if x.is_fully_addressable else super().any(x)
 
+    def for_a_look(self, x: Array) -> Array:
+        """NumPy can view a CPU's array, and has nothing to compile."""
+        return np.asarray(x) if [device.platform for device in x.devices()] == ["cpu"] else x
+
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 

@@ -19,10 +19,13 @@ from .namespace import CpuNamespace, in_groups, in_small_batches
 _CACHE_BYTES = 1 << 19
 _HUGE_LANE_BYTES = 64 << 20
 _GPU_ROUND = 16
+_WIDE_BYTES = 256
 _TILES = 8  # at the least, or the last few lanes would cost too much
 _SPLIT_PAYS_FROM = 4  # rows of a complex product
 
 
+_one = partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
+_with_one = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
 _cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
 
 
@@ -125,6 +128,33 @@ class CompiledEngine(PortablePrimitives):
             return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // _TILES)))
         return min(count, max(256, count // 4))
 
+    def _stored(self, lanes: Array, state: Tree, old: Tree, new: Tree) -> Tree:
+        """The state with whatever has changed in a tile."""
+        whole, structure = jax.tree.flatten(state)
+        pairs = enumerate(zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True))
+        changed = {k: after for k, (before, after) in pairs if after is not before}
+        # On a CPU, XLA makes each wide scatter a loop of six kernels. One loop serves them all.
+        wide = [k for k, x in changed.items() if self.on_cpu and x.nbytes > _WIDE_BYTES * len(x)]
+
+        def store_lane(place: Array, arrays: list[Array]) -> list[Array]:
+            lane = _one(lanes, place)[0]
+            return [
+                _with_one(x, _one(changed[k], place), lane)
+                for k, x in zip(wide, arrays, strict=True)
+            ]
+
+        stored = lax.fori_loop(0, len(lanes), store_lane, [whole[k] for k in wide]) if wide else []
+        for k, tile in changed.items():
+            whole[k] = stored[wide.index(k)] if k in wide else self._scatter(whole[k], lanes, tile)
+        return structure.unflatten(whole)
+
+    def _scatter(self, whole: Array, lanes: Array, tile: Array) -> Array:
+        if self.on_cpu or not jnp.iscomplexobj(whole):
+            return whole.at[lanes].set(tile, mode="promise_in_bounds", wrap_negative_indices=False)
+        # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
+        parts = ((whole.real, tile.real), (whole.imag, tile.imag))
+        return lax.complex(*(self._scatter(x, lanes, own) for x, own in parts))
+
     def _drain(self, phase: int, stage: Stage, state: Any) -> Any:
         """Advance the lanes in one phase, a tile at a time, until all have left it."""
         count = state.phase.shape[0]
@@ -136,22 +166,11 @@ class CompiledEngine(PortablePrimitives):
                 return stage.advance(stage.data, state)
             if tile == count:
                 return select(jnp, waiting, stage.advance(stage.data, state), state)
-            # Padding repeats a real lane, and is dropped when the tile is stored.
+            # Padding repeats a real lane, which is then stored more than once.
             lanes = jnp.nonzero(waiting, size=tile, fill_value=count)[0]
-            source = jnp.where(lanes < count, lanes, lanes[0])
-            data, old = map_tree(partial(_gather, source), (stage.data, state))
-
-            def store(whole: Array, before: Array, after: Array) -> Array:
-                if after is before:
-                    return whole
-                if self.on_cpu or not jnp.iscomplexobj(whole):
-                    return whole.at[lanes].set(after, mode="drop", wrap_negative_indices=False)
-                # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
-                return lax.complex(
-                    store(whole.real, None, after.real), store(whole.imag, None, after.imag)
-                )
-
-            return map_tree(store, state, old, stage.advance(data, old))
+            lanes = jnp.where(lanes < count, lanes, lanes[0])
+            data, old = map_tree(partial(_gather, lanes), (stage.data, state))
+            return self._stored(lanes, state, old, stage.advance(data, old))
 
         return lax.while_loop(lambda state: jnp.any(state.phase == phase), trip, state)
 

@@ -93,7 +93,8 @@ def solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, ..
         lanes = size if live >= count // len(spans) else 2 ** math.ceil(math.log2(live))
         # A new thread does not inherit the caller's context.
         with jax.enable_x64(double), nullcontext() if committed else jax.default_device(device):
-            chunk = put(cut.chunk(call.shape, lanes, kind, usual, operands, start))
+            chunk = cut.chunk(call.shape, lanes, kind, usual, operands, start)
+            chunk = put(chunk) if committed else chunk
             piece = solve_by_stages(Call(chunk, (lanes,), usual, call.tolerances), live)
             piece = piece if kind.on_gpu else map_tree(np.asarray, piece)
             pieces[start] = cut.trimmed(piece, live, kind, usual)
