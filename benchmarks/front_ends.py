@@ -16,7 +16,7 @@ _LONG_FILTERS = {101: (0.4, 0.46), 1025: (1 / 64, 2 / 64), 2049: (3 / 128, 4 / 1
 _LONG_FILTERS[4097] = (7 / 256, 8 / 256)
 
 
-def _filter_bank() -> tuple[Any, Figures]:
+def filter_bank() -> tuple[Any, Figures]:
     bands, gains = [-0.5, -0.1125, -0.05, 0.15, 0.2125, 0.5], [0, 1, 0]
     delays = np.linspace(8, 14.4, 128)
     grid = [np.linspace(*x, 2 + int(1500 * np.ptp(x))) for x in np.reshape(bands, (3, 2))]
@@ -26,7 +26,7 @@ def _filter_bank() -> tuple[Any, Figures]:
     return partial(chebsolve.design_fir, 32, bands, gains, delay=delays), written
 
 
-def _failed_elements() -> tuple[Any, Figures]:
+def failed_elements() -> tuple[Any, Figures]:
     pairs, angles = (
         list(combinations(range(50), 2)),
         np.degrees(np.arcsin(np.linspace(0.06, 1, 200))),
@@ -49,20 +49,13 @@ def _flat_array() -> tuple[Any, Figures]:
     return partial(chebsolve.design_array, positions, (0, 90), beamwidth=35), written
 
 
-def radio_station() -> Any:
-    """96 elements scattered over a disc 16 wavelengths across."""
-    rng = np.random.default_rng(0)
-    place = 8 * np.sqrt(rng.random(96)) * np.exp(2j * np.pi * rng.random(96))
-    return partial(chebsolve.design_array, np.c_[place.real, place.imag], (30, 70), beamwidth=10)
-
-
 def applications(libraries: list[str]) -> Figures:
     """The front ends on NumPy, beside the fastest cone solver."""
     figures: Figures = {}
     header("task", "designs a second", "fastest peer", "its rate", "ratio")
     for name, (design, written), peers in (
-        ("filter bank", _filter_bank(), list(PEERS)),
-        ("failed elements", _failed_elements(), list(PEERS)),
+        ("filter bank", filter_bank(), list(PEERS)),
+        ("failed elements", failed_elements(), list(PEERS)),
         ("8 x 8 array", _flat_array(), ["CVXOPT"]),
     ):
         found = design(workers=1)
@@ -99,3 +92,23 @@ def long_filters(libraries: list[str]) -> Figures:
             *(f"{x:.4e}" for x in errors.values()),
         )
     return figures
+
+
+def high_degree(libraries: list[str]) -> Figures:
+    """Even powers up to 500, beside one `solve` on 500 points."""
+
+    def kink(x: Any) -> Any:
+        return 1.5 * np.maximum(abs(x) - 0.5, 0)
+
+    domain, angles = [(0, 0.49), (0.51, 1)], np.arccos([0, 0.49, 0.51, 1])
+    x = np.cos(np.r_[np.linspace(*angles[:2], 165), np.linspace(*angles[2:], 335)])
+    A = np.polynomial.chebyshev.chebvander(x, 500)[:, ::2]
+    runs = {
+        "approximate": partial(chebsolve.approximate, kink, domain, range(0, 501, 2)),
+        "solve": partial(chebsolve.solve, A, kink(x)),
+    }
+    assert all(run().success for run in runs.values())
+    times = best_times(runs, 3)
+    header("approximate, ms", "solve, ms", "times as long")
+    row(*(f"{1e3 * x:.0f}" for x in times.values()), f"{times['approximate'] / times['solve']:.1f}")
+    return times

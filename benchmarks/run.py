@@ -2,18 +2,25 @@
 
 import argparse
 import json
-import multiprocessing
 import os
 import platform
-from concurrent.futures import ProcessPoolExecutor
+import subprocess
+import sys
+import tempfile
+from functools import partial
 from importlib.metadata import distributions
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from report import header, row
 from studies import STUDIES
+from waiting import BESIDE
 
+_ON_TWO_CORES = ("cores", "memory")
+_ONE_STUDY = """
+import json, pathlib, sys, studies
+pathlib.Path(sys.argv[2]).write_text(json.dumps(studies.STUDIES[sys.argv[1]](sys.argv[3:])))
+"""
 _THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
 _PACKAGES = (
     "chebsolve",
@@ -54,31 +61,21 @@ def machine(libraries: list[str]) -> dict[str, Any]:
     }
 
 
-def in_new_process(name: str, libraries: list[str], count: int) -> Any:
-    """Run a study on `count` cores. XLA sizes its thread pool when the process starts."""
-    can_pin = hasattr(os, "sched_setaffinity")
-    if can_pin:
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, cores[:count])
+def in_new_process(name: str, libraries: list[str]) -> Any:
+    """Run a study on one core, or two. XLA sizes its thread pool when the process starts, and
+    chebsolve starts no helpers from a pool's worker.
+    """
+    pin = None
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))[: 2 if name in _ON_TWO_CORES else 1]
+        pin = partial(os.sched_setaffinity, 0, cores)
     else:
         print("This system cannot pin a process, so JAX may use more than one core.")
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(STUDIES[name], libraries).result()
-    finally:
-        if can_pin:
-            os.sched_setaffinity(0, cores)
-
-
-def run_study(name: str, libraries: list[str]) -> Any:
-    if name != "workers":
-        return in_new_process(name, libraries, 2 if name == "memory" else 1)
-    one, two = (in_new_process(name, libraries, count) for count in (1, 2))
-    gains = {case: one[case] / two[case] for case in sorted(one)}
-    header("workload", "gain")
-    for case, gain in gains.items():
-        row(case, f"{gain:.2f}")
-    return gains
+    with tempfile.TemporaryDirectory() as folder:
+        figures = Path(folder, "figures.json")
+        command = [sys.executable, "-c", _ONE_STUDY, name, figures, *libraries]
+        subprocess.run(command, cwd=Path(__file__).parent, preexec_fn=pin, check=True)
+        return json.loads(figures.read_text())
 
 
 def draw(sweeps: dict[str, Any], path: Path) -> None:
@@ -90,7 +87,7 @@ def draw(sweeps: dict[str, Any], path: Path) -> None:
         "n": "Unknowns n (8n rows; from 256 problems down to 1)",
     }
     for ax, (axis, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        points = sweeps[axis]
+        points = {int(value): x for value, x in sweeps[axis].items()}
         for solver in next(iter(points.values())):
             rates = {value: x[solver]["rate"] for value, x in points.items() if solver in x}
             ax.loglog(list(rates), list(rates.values()), "o-", label=solver)
@@ -107,7 +104,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--backends", nargs="+", choices=["numpy", "jax", "cupy"])
     parser.add_argument("--output", type=Path, default=Path("build/bench"))
+    parser.add_argument("--beside", metavar="REVISION", help="time its first answers too")
     options = parser.parse_args()
+    os.environ[BESIDE] = options.beside or ""
     libraries = options.backends or libraries_present()
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     options.output.mkdir(parents=True, exist_ok=True)
@@ -115,7 +114,7 @@ def main() -> None:
     results = {"machine": machine(libraries)}
     for name in options.only:
         print(f"\n{STUDIES[name].__doc__}", flush=True)
-        results[name] = run_study(name, libraries)
+        results[name] = in_new_process(name, libraries)
         (options.output / "results.json").write_text(json.dumps(results, indent=1) + "\n")
     if "sweeps" in results:
         draw(results["sweeps"], options.output / "throughput.png")

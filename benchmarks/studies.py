@@ -1,13 +1,17 @@
 """The parts of the benchmark. Each prints its table and returns its figures."""
 
+import multiprocessing
+import re
 import sys
 from itertools import product
+from pathlib import Path
 
 import numpy as np
-from front_ends import applications, long_filters
+from front_ends import applications, high_degree, long_filters
 from measure import RTOL, best_times, compare, fastest, our_run
 from peers import LINEAR_PEERS, PEERS
 from report import Figures, header, rate, row
+from waiting import cores, first_answer
 from workloads import (
     BATCHED,
     CONSTRAINED,
@@ -21,7 +25,6 @@ from workloads import (
 )
 
 import chebsolve
-from chebsolve._drivers.threads import usable_cores
 from chebsolve._examples import gaussian
 from chebsolve._libraries import to_host
 from chebsolve._solver.solution import Solution
@@ -129,17 +132,6 @@ def sweeps(libraries: list[str]) -> Figures:
     return figures
 
 
-def workers(libraries: list[str]) -> Figures:
-    """Two workers on two cores, over one worker on one core."""
-    figures = {}
-    for library in set(libraries) - {"cupy"}:
-        for name in ("medium", "large"):
-            run = our_run(workload(name), library, usable_cores())
-            assert to_host(run().success).all()
-            figures[f"{name}, {library}"] = best_times({name: run}, 12)[name]
-    return figures
-
-
 def stragglers(libraries: list[str]) -> Figures:
     """The simplex's cost for a batch in which one problem in a hundred is much harder."""
     figures = {}
@@ -172,8 +164,12 @@ def memory(libraries: list[str]) -> Figures:
     result = chebsolve.solve(**problem, rtol=RTOL)
     assert result.success.all()
     working = resident() - before - sum(getattr(result, x).nbytes for x in Solution._fields)
+    statuses = [Path(f"/proc/{x.pid}/status") for x in multiprocessing.active_children()]
+    peaks = [re.findall(r"VmHWM:\s+(\d+)", x.read_text())[0] for x in statuses if x.exists()]
+    helpers = [1024 * int(x) for x in peaks]
     print(f"\nA million small problems: {working / 1e6:.0f} MB beyond inputs and results")
-    return {"working_bytes": working}
+    print(f"The helper processes in all: {sum(helpers) / 1e6:.0f} MB")
+    return {"working_bytes": working, "helper_bytes": helpers}
 
 
 def warm_start(libraries: list[str]) -> Figures:
@@ -217,11 +213,13 @@ STUDIES = {
         constrained,
         methods,
         sweeps,
-        workers,
+        first_answer,
+        cores,
         stragglers,
         memory,
         warm_start,
         applications,
         long_filters,
+        high_degree,
     )
 }

@@ -14,7 +14,7 @@ from chebsolve import UnsolvedWarning
 from chebsolve._call import method as choice
 from chebsolve._drivers import lapack
 from chebsolve._examples import gaussian, paper_example
-from chebsolve._solver import attempts
+from chebsolve._solver import attempts, tolerances
 from chebsolve._solver.interior import attempt
 
 
@@ -193,3 +193,19 @@ def test_a_lone_problem_takes_at_most_eight_times_its_matrix(rng, kind):
     tracemalloc.stop()
     assert result.success.all()
     assert peak <= 8 * problem["A"].nbytes + 100e6
+
+
+@pytest.mark.usefixtures("no_simplex")
+@pytest.mark.parametrize("too_few", [False, True])
+def test_a_working_set_of_rows_gives_the_optimum_of_all(monkeypatch, too_few):
+    """A set that lacks active rows must be found out, and the steps taken again."""
+    problem, heights, honest = random_batch(6, 900, 18), [], attempt.step
+    monkeypatch.setattr(attempt, "step", lambda *x: heights.append(x[0].kind.m) or honest(*x))
+    if too_few:
+        monkeypatch.setattr(tolerances, "IN_DOUBT", 0)
+        monkeypatch.setattr(tolerances, "least_working_set", lambda size: 25)
+    result = check_optimal(problem, interior(problem))
+    assert min(heights) < 300
+    assert (heights[-1] == 900) == too_few
+    expected = clarabel_error({"A": problem["A"], "f": problem["f"][0]})
+    assert result.error[0] == pytest.approx(expected, rel=1e-6)

@@ -32,6 +32,54 @@ def test_compiles_once_for_a_shape(problem, monkeypatch):
     assert len(traces) == 1
 
 
+@pytest.fixture
+def programs():
+    """The name of each program that XLA compiles."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_nearby_shapes_share_their_programs(rng, programs):
+    for count, rows in zip(rng.integers(300, 2500, 12), rng.integers(200, 251, 12), strict=True):
+        problem = {"A": rng.normal(size=(rows, 3)), "f": rng.normal(size=(count, rows))}
+        result = chebsolve.solve(**jax.device_put(problem))
+        assert result.dual.shape == (count, rows + 3)
+        last = jax.tree.map(np.asarray, result)[-2:]
+        check_optimal({"A": problem["A"], "f": problem["f"][-2:]}, last)
+    assert 1 <= len(programs) <= 4, programs
+
+
+def test_padding_rows_change_no_proof_and_no_warm_start(rng):
+    problem = {"A": rng.normal(size=(37, 3)), "f": rng.normal(size=(3, 37))}
+    problem |= {"B": rng.normal(size=(17, 3)), "c": 0.2}
+    problem["constraints"] = [chebsolve.LinearConstraint(rng.normal(size=(21, 3)), -0.1)]
+    moved = problem | {"f": jnp.asarray(problem["f"]), "method": "simplex"}
+    on_numpy = chebsolve.solve(**problem, method="simplex")
+    assert on_numpy.dual[:, 37:].any()
+    result = chebsolve.solve(**moved, warm_start=on_numpy)
+    check_optimal(problem, result)
+    assert not np.asarray(result.iterations).any()
+    assert not chebsolve.solve(**problem, method="simplex", warm_start=on_numpy).iterations.any()
+    np.testing.assert_array_equal(np.sort(result.basis[..., 0]), np.sort(on_numpy.basis[..., 0]))
+
+
+@pytest.mark.slow
+def test_a_front_end_compiles_its_solve_once_for_a_length(programs):
+    for edge in (0.15, 0.2):
+        delay = jnp.linspace(6, 10, 8)
+        assert chebsolve.design_fir(
+            24, [0, edge, edge + 0.08, 0.5], [1, 0], delay=delay
+        ).success.all()
+        assert sum("_one_stage" in name for name in programs) == 1
+
+
 @pytest.mark.parametrize("method", ["simplex", *slow("interior")])
 def test_inside_jit_and_vmap(problem, method):
     solve = jax.jit(jax.vmap(lambda f: chebsolve.solve(problem["A"], f, method=method)))

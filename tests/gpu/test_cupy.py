@@ -48,7 +48,7 @@ def chunks(monkeypatch):
 
 @pytest.mark.parametrize(
     ("shape", "discs", "most"),
-    [((16, 256, 8), {}, 6000), ((16, 256, 8), {"d": 0.05}, 10_000), ((2, 256, 32), {}, 10_000)],
+    [((16, 256, 8), {}, 2800), ((16, 256, 8), {"d": 0.05}, 3700), ((2, 256, 32), {}, 2400)],
 )
 def test_launches_of_a_whole_solve(shape, discs, most):
     problem = random_batch(*shape) | discs
