@@ -77,7 +77,8 @@ class Grid:
 
     All problems of a batch use one grid, so that they share their matrix. `place` gives a
     piece's points at some shares of its length. `most` is the ripples that all pieces could hold,
-    whatever their ends: where the library compiles, every shape follows from that alone.
+    whatever their ends: where the library compiles, every shape follows from that alone. The
+    solver starts with one in `sparse` of the usual points.
     """
 
     def __init__(
@@ -88,6 +89,7 @@ class Grid:
         resolution: float = 1.0,
         most: float | None = None,
         smooth: bool = False,
+        sparse: int = 1,
     ) -> None:
         self.space, self._place, self.resolution = space, place, resolution
         self._peaks_of = smooth_peaks if smooth else parabolic_peaks
@@ -97,7 +99,7 @@ class Grid:
         if space.compiles and not space.traced:
             self.steps = dict.fromkeys(counts, _FINE * _POINTS_A_RIPPLE * math.ceil(most + 4))
         self._room = math.ceil(1.5 * _POINTS_A_RIPPLE * (most + 5 * len(counts)))
-        self._taken = {k: np.linspace(0, self.steps[k], n + 1) for k, n in counts.items()}
+        self._taken = {k: np.linspace(0, self.steps[k], n // sparse + 1) for k, n in counts.items()}
         self._samples = [(piece, self.at(piece, x)) for piece, x in self._taken.items()]
         self.search: Samples = [(k, self.at(k, np.arange(n + 1))) for k, n in self.steps.items()]
         self._found: list[tuple[Any, Peaks, float]] = []

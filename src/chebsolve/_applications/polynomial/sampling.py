@@ -31,6 +31,7 @@ from .zeros import CLEARANCE, Zero, Zeros, shared_order_at_origin, zeros_on
 Function = Callable[[Array], Any]
 
 _RESOLUTION = 1 / 32  # of a search step, so that the digits of a table are right
+_POWERS_A_THINNING = 64
 _PIECE_ENTRIES = 2**20  # of the basis that is evaluated at a time
 _SERIES_ENTRIES = 64  # a lone series is summed on so few points at a time that they stay in cache
 
@@ -72,10 +73,14 @@ class PolynomialSampling:
         self._zeros: dict[Piece, Zeros] = {}
         self.obstacles: dict[int, tuple[Zero, float]] = {}
         """For each problem that has a zero which no polynomial can share, with the weight there."""
-        self._grid, self._possible = Grid(space, ripples, self._place, _RESOLUTION), None
+        # At a high degree a further round costs less than rows that are far from any peak.
+        # Each piece still keeps enough to hold the polynomial by itself.
+        sparse = min(1 + len(powers) // _POWERS_A_THINNING, 2 * count, max(1, 8 // count))
+        grid = partial(Grid, space, ripples, self._place, _RESOLUTION, sparse=sparse)
+        self._grid, self._possible = grid(), None
         if relative:
             self._find_zeros()
-            self._grid = Grid(space, ripples, self._place, _RESOLUTION)
+            self._grid = grid()
         self._near_zeros = [(k, x.points) for k, x in self._zeros.items() if len(x.points)]
         x, y, weights = self._goal(self._near_zeros + self._grid.samples())
         self._each = [zero for zeros in self._zeros.values() for zero in zeros.each]
