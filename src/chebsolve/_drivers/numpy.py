@@ -35,7 +35,7 @@ _BYTES_A_THREAD, _MOST_THREADS = 128 << 20, 4
 
 class _Task(NamedTuple):
     chunk: Operands
-    count: int
+    lanes: int
     kind: Kind
     tolerances: Tolerances
 
@@ -58,8 +58,8 @@ def _context(kind: Kind, stop: threading.Event, threaded: bool = False) -> Conte
 def _solve_task(task: _Task) -> _Packed:
     ctx = _context(task.kind, threading.Event())
     with blas_limit(1), np.errstate(all="ignore"):
-        factor = shared_factor(ctx, task.chunk) if task.count > 1 else None
-        solution = solve_chunk(ctx, task.chunk, task.count, task.tolerances, factor)
+        factor = shared_factor(ctx, task.chunk) if task.lanes > 1 else None
+        solution = solve_chunk(ctx, task.chunk, task.lanes, task.tolerances, factor)
     places = np.flatnonzero(solution.dual != 0)
     return _Packed(solution._replace(dual=None), places, solution.dual.ravel()[places])
 

@@ -91,7 +91,7 @@ class _Helpers:
         return time.monotonic() - self.last_used < _IDLE_SECONDS
 
     def take(self, count: int) -> list[_Pool]:
-        self.pools, chosen = [x for x in self.pools if x.owner == os.getpid()], []
+        self.pools, chosen = [x for x in self.pools if x.owner == os.getpid()], list[_Pool]()
         for pool in self.pools:
             if pool.size <= count:
                 chosen, count = [*chosen, pool], count - pool.size

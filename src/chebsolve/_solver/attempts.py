@@ -13,7 +13,7 @@ from .certificate import Point, measure, prove
 from .condition.axes import Axes, free_axes
 from .condition.factor import Factor, orthonormalise, rank_of
 from .condition.joint import joint_axes
-from .imbalance import Reach, by_exact_balance, reach_of, within_reach
+from .imbalance import Reach, by_distance, by_exact_balance, reach_of, within_reach
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .layout import (
     callers_basis,
@@ -152,7 +152,10 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     first = measure(ctx, problem, scales, tolerances, last.z)
     level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
     dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
-    discount, leans = by_exact_balance(ctx, problem, scales, last.z, level, dual)
+    if ctx.kind.offered:
+        discount, leans = by_distance(ctx, last.dual, dual, first.error), second & False
+    else:
+        discount, leans = by_exact_balance(ctx, problem, scales, last.z, level, dual)
     lowered = last._replace(rank=last.rank - ctx.as_integer(leans & (last.rank == ctx.kind.n)))
 
     def with_proof(search: Search, point: Point) -> Search:

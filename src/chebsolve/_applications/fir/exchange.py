@@ -185,7 +185,7 @@ def exchange(model: Model, start: Reference | None) -> tuple[list[Reference], Ar
         frequency, band, error = ripples(model.taps(z))
         peak = abs(error).max(initial=0)
         # If the level does not rise, nor the highest ripple fall, round-off has taken over.
-        if not (abs(level) > highest_level or 0 < peak < lowest_peak):
+        if not (abs(level) > highest_level or 0 < peak < lowest_peak * (1 - _SETTLED)):
             break
         references.append(reference)
         best = (references, z)

@@ -146,7 +146,7 @@ class CompiledEngine(PortablePrimitives):
         stored = lax.fori_loop(0, len(lanes), store_lane, [whole[k] for k in wide]) if wide else []
         for k, tile in changed.items():
             whole[k] = stored[wide.index(k)] if k in wide else self._scatter(whole[k], lanes, tile)
-        return structure.unflatten(whole)
+        return jax.tree.unflatten(structure, whole)
 
     def _scatter(self, whole: Array, lanes: Array, tile: Array) -> Array:
         if self.on_cpu or not jnp.iscomplexobj(whole):

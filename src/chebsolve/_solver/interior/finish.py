@@ -86,7 +86,7 @@ def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Fi
 
     size = by_row(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
     whole = by_row(lambda cones, pair: cones.conjugate(ctx, pair.dual))
-    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], structure.count
+    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], structure.cone_count
     width = level = posed.slope * error
     if region is not None:
         half_width, straight = region.half_width(ctx), region.straight(ctx)

@@ -42,7 +42,7 @@ class Structure(NamedTuple):
     diagonal: int = 0  # so many at the end of the first block are the identity
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def cone_count(self) -> int:
         return sum([cones.count for cones in self.cones])
 
     @property

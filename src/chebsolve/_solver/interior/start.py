@@ -106,7 +106,7 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         x=ctx.full((count, ctx.kind.basis_size - 1), 0),
         error=error,
         pairs=tuple(pairs),
-        gap=error * (structure.count / ctx.kind.m),
+        gap=error * (structure.cone_count / ctx.kind.m),
         shift_cost=None if posed.limits is None else worth(ctx, [x.shift for x in pairs], pairs),
         closed=None if posed.limits is None else error < 0,
         steps=steps,

@@ -93,7 +93,7 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
         slowly, aim = fused(_centring_with_shifts, blocked, *numbers)
         shrinks = [fused(_shrink, shifts[k], program.shapes[k].room, slowly) for k in blocks]
 
-    mean_gap = aim / structure.count
+    mean_gap = aim / structure.cone_count
     duals = [
         corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], owns[k][0], mean_gap)
         for k in blocks
