@@ -64,15 +64,11 @@ def _solve_task(task: _Task) -> _Packed:
     return _Packed(solution._replace(dual=None), places, solution.dual.ravel()[places])
 
 
-def _tapering_spans(call: Call, workers: int) -> list[Span]:
-    """Ever smaller chunks, so that the workers finish together."""
-    count, spans, start = math.prod(call.shape), [], 0
-    least, most = (max(x // problem_bytes(call), 1) for x in (_LEAST_CHUNK_BYTES, CHUNK_BYTES))
-    while left := count - start:
-        size = min(max(left // (2 * workers), least), most)
-        size = left if left < 1.5 * size else size
-        spans.append((start, start := start + size))
-    return spans
+def _shares(call: Call, workers: int) -> list[Span]:
+    """As few chunks as give each worker the same number, since each has a fixed cost."""
+    count, each = math.prod(call.shape), problem_bytes(call)
+    busy = max(1, min(workers, count * each // _LEAST_CHUNK_BYTES))
+    return even_spans(count, CHUNK_BYTES // each, busy)
 
 
 def _job(assembly: Assembly, call: Call) -> Job[Span]:
@@ -109,7 +105,7 @@ def _useful_processes(call: Call, workers: int) -> int:
 
 def _through(mapper: Map, call: Call, report: Report) -> Solution:
     assembly = Assembly(_context(call.kind, threading.Event()), call, report)
-    job, spans = _job(assembly, call), _tapering_spans(call, usable_cores())
+    job, spans = _job(assembly, call), _shares(call, usable_cores())
     for span, answer in zip(spans, mapper(job.function, map(job.task_of, spans)), strict=True):
         job.store(span, answer)
     return assembly.finished()
@@ -126,9 +122,9 @@ def _on_cores(cores: int, call: Call, report: Report) -> Solution:
             most = CHUNK_BYTES * min(threads, _MOST_THREADS) // threads // each
             for_each(assembly.solve, even_spans(count, most, threads), threads, stop)
         elif repay(count * each / _BYTES_A_SECOND, _START_SECONDS):
-            share_out(_job(assembly, call), _tapering_spans(call, processes), processes)
+            share_out(_job(assembly, call), _shares(call, processes), processes)
         else:  # the chunks are the same with helpers or without, and so are the answers
-            for_each(assembly.solve, _tapering_spans(call, processes), 1, stop)
+            for_each(assembly.solve, _shares(call, processes), 1, stop)
     return assembly.finished()
 
 
