@@ -14,8 +14,10 @@ METHODS = ("auto", "simplex", "interior")
 
 # The crossovers, fitted to the benchmark's study of them. The GPU's follow from counts of launches
 # and bytes, and have not been timed.
-_CPU_ROWS, _GPU_ROWS = {False: 100, True: 10}, {False: 130_000, True: 30_000}  # eager, compiled
+_CPU_ROWS, _GPU_ROWS = {False: 1000, True: 100}, {False: 130_000, True: 30_000}  # eager, compiled
+_FEW_PROBLEMS = 30  # fewer cost the simplex about as much as one
 _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
+_COMPLEX_FACTOR = 3  # the simplex must also find each residual's angle
 _TOEPLITZ_FACTOR = 2
 _POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
@@ -60,9 +62,9 @@ def _most_rows(home: Home, call: Call) -> float:
     if call.kind.on_gpu:
         saved_calls = _GPU_ROWS[compiled] * unknowns / count
     else:
-        saved_calls = _CPU_ROWS[compiled] * unknowns / count**0.55
-    working_set = call.kind.complex_data and not compiled  # of rows, which halves a step's cost
-    rows = 16 + unknowns**2 / (2 if working_set else 4) + saved_calls
+        saved_calls = _CPU_ROWS[compiled] * unknowns / (count + _FEW_PROBLEMS)
+        saved_calls *= _COMPLEX_FACTOR if call.kind.complex_data else 1
+    rows = 16 + unknowns**2 / 4 + saved_calls
     return rows * (_DISC_FACTOR if call.kind.disc_rows else 1)
 
 
