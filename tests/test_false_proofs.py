@@ -31,9 +31,10 @@ def test_a_large_target_hides_no_conflict(solve, dtype, large):
     assert check(problem, solve(problem)).status == INFEASIBLE
 
 
-def test_a_large_target_loosens_no_disc(solve):
+def test_a_large_target_loosens_no_disc(backend, method):
     problem = {"A": f4(np.eye(2)), "f": f4([1e7, 3]), "d": [np.inf, 0.5]}
-    r = check_optimal(problem, solve(problem))
+    # z is a fifth of the error, so three digits of it take more than three of the error.
+    r = check_optimal(problem, backend.solve(problem, method=method, rtol=1e-4))
     assert (r.z[1], r.error) == pytest.approx((0.5, 2.5), rel=1e-3)
 
 

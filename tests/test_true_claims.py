@@ -55,6 +55,12 @@ def test_at_full_rank_no_witness_refutes_a_batch_of_twins(twins, method):
     assert decided.mean() > 0.5
 
 
+def test_a_bound_from_a_small_z_excuses_no_round_off_at_a_huge_one(twins, method):
+    problem = {name: x[9] for name, x in twins.items()}
+    assert clarabel_error({"A": np.float64(problem["B"]), "f": np.float64(problem["g"])}) > 0.53
+    assert chebsolve.solve(**problem, c=0.5, method=method).status != OPTIMAL
+
+
 def test_the_rank_tells_a_conflict_of_equal_rows_from_one_of_rounded_rows(rng, method):
     problem, row = {"A": rng.normal(size=(9, 3)), "f": np.ones(9), "c": 0.1}, rng.normal(size=3)
     exact, rounded = (

@@ -44,17 +44,19 @@ class Bound(NamedTuple):
     round_off: Array  # how far rounding the data could move it
     excused: Array  # the gap that this round-off accounts for
     least_error: Array  # a point with less owes it to the round-off allowed in the constraints
+    leverage: Array  # `round_off` over that of the point where the bound was taken
 
 
 def _is_decided(xp: Namespace, *numbers: Array) -> Array:
-    error, needed, lower, excused, least_error = numbers
-    cheats = error + (error - needed) < least_error
+    error, needed, point_round_off, lower, round_off, excused, least_error, leverage = numbers
+    # The bound may have been taken at a far smaller z, whose round-off allowed far less.
+    growth = leverage * point_round_off - round_off
+    cheats = error + (error - needed) < least_error + xp.where(growth > 0, growth, 0.0)
     return (lower + excused >= needed) & ~cheats
 
 
 def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:
-    numbers = (point.error, point.needed, bound.lower, bound.excused, bound.least_error)
-    return ctx.engine.fused(_is_decided, *numbers)
+    return ctx.engine.fused(_is_decided, point.error, point.needed, point.round_off, *bound[1:])
 
 
 def _needed(
@@ -179,4 +181,5 @@ def prove(
     excuse = xp.where(bounds & excusable, excuse, 0.0)
     least_error = highest * factor * (1 - share / 2 * ctx.as_real(excusable))
     least_error = xp.where(bounds & ~(ordinary & excusable), least_error, -xp.inf)
-    return Bound(dual, lower, xp.where(bounds, round_off * factor, 0.0), excuse, least_error)
+    round_off = xp.where(bounds, round_off * factor, 0.0)
+    return Bound(dual, lower, round_off, excuse, least_error, round_off / point.round_off)

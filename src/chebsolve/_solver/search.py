@@ -49,7 +49,7 @@ def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
         sought_feasible=none > 0,
         last=Candidate(z, dual, basis, none, none),
         point=Point(z, unknown, unknown, ctx.full((count,), math.inf), zero),
-        bound=Bound(dual, ctx.full((count,), -1), zero, zero, zero),
+        bound=Bound(dual, ctx.full((count,), -1), zero, zero, zero, zero),
         basis=basis,
         rank=none,
     )
