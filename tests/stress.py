@@ -72,6 +72,11 @@ def _feasible(problem, z):
     return z, remainder
 
 
+def _lifted(case, z, remainder):
+    """`lift` may shift a point, and the remainder must not be shifted again."""
+    return case.lift(z), case.lift(remainder) - case.lift(0 * z)
+
+
 def _nearly_deficient(rows, real, eps):
     """Rows and columns are first brought to equal size, so neither weights nor units count."""
     rows = rows[rows.any(axis=1)][:, rows.any(axis=0)]
@@ -119,7 +124,7 @@ def judge(case, result):
     """Assert that the result is proven and unrefuted; say if another solve came close to it."""
     r, posed = check(case.posed, result, **case.options), case.posed
     expected, point = clarabel_answer(case.plain)
-    witnesses = [] if point is None else [map(case.lift, _feasible(case.plain, point))]
+    witnesses = [] if point is None else [_lifted(case, *_feasible(case.plain, point))]
     if r.error.dtype == np.float32:
         in_double = with_arrays(posed, lambda x: x + np.float64(0))
         witnesses.append([_quietly(**in_double).z])
