@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from constrained_families import WITH_HALF_PLANES, WITH_NORMS
 from families import FAMILIES, case_of, extreme_radii
-from judge import INFEASIBLE, OPTIMAL, check, check_optimal
+from judge import INACCURATE, INFEASIBLE, OPTIMAL, check, check_optimal
 from known import KNOWN, X0, dolph_chebyshev, lowpass
 from marks import slow
 from scipy.signal.windows import chebwin
@@ -91,12 +91,23 @@ def test_multipliers_survive_a_barely_active_norm_or_a_set_with_no_interior(name
     judge(case, result)
 
 
-@pytest.mark.parametrize("seed", [21, *slow(35, 37)])
+@pytest.mark.parametrize("seed", [21, *slow(35)])
 def test_a_remote_feasible_point_does_not_mislead_the_retries(seed):
     """Many wide discs act as half planes, and the first feasible point has a huge error."""
     case = case_of(extreme_radii, seed, large=True)
     result = solve_quietly(case.posed)
     assert result.success
+    judge(case, result)
+
+
+@pytest.mark.slow
+def test_a_point_that_owes_its_error_to_a_blurred_edge_is_not_optimal():
+    """The retries reach the bound, but only 0.01 outside discs whose radii are near 1e13."""
+    case = case_of(extreme_radii, 37, large=True)
+    with pytest.warns(chebsolve.UnsolvedWarning), pytest.warns(RuntimeWarning, match="so wide"):
+        result = chebsolve.solve(**case.posed)
+    assert result.status == INACCURATE
+    assert result.error == pytest.approx(result.lower_bound, rel=1e-3)
     judge(case, result)
 
 

@@ -119,10 +119,19 @@ def test_explicit_tolerances_are_met_or_the_status_says_not(method, radius, stat
 MANY_STEPS = 45  # an ordinary problem takes 10 to 20, and the simplex would take hundreds
 
 
-def test_an_error_that_is_tiny_beside_the_radii(backend):
-    rng = np.random.default_rng(1)
+def blurred(seed):
+    rng = np.random.default_rng(seed)
     blur, sharp = toeplitz(np.exp(-((np.arange(120) / 3) ** 2))), rng.random(120) < 0.1
-    problem = {"A": blur, "f": blur @ sharp + 1e-6 * rng.uniform(-1, 1, 120), "h": 0.5, "d": 0.5}
+    return {"A": blur, "f": blur @ sharp + 1e-6 * rng.uniform(-1, 1, 120), "h": 0.5, "d": 0.5}
+
+
+@pytest.mark.parametrize("seed", [10, 15])
+def test_a_column_whose_terms_underflow_spoils_no_proof(seed):
+    assert check_optimal(blurred(seed), chebsolve.solve(**blurred(seed))).iterations < MANY_STEPS
+
+
+def test_an_error_that_is_tiny_beside_the_radii(backend):
+    problem = blurred(1)
     r = check_optimal(problem, backend.solve(problem))
     assert r.error == pytest.approx(9.546577e-7, rel=2e-7, abs=0)
     assert r.iterations < MANY_STEPS

@@ -142,7 +142,8 @@ def prove(
     size = dual_modulus(ctx, dual)
     total, weighted_size = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
     imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
-    off_balance, rounding = xp.abs(imbalance), eps * column_terms
+    # Terms that underflow, as in the tails of a Gaussian, round more coarsely than eps.
+    off_balance, rounding = xp.abs(imbalance), eps * (column_terms + tiny(ctx))
     balanced = xp.all(off_balance <= tol.COLUMN_ROUNDINGS * rounding, axis=1)
 
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
