@@ -29,8 +29,9 @@ from .engine import context_for
 _CPU_CHUNK_BYTES = 96 << 20
 _UNKNOWN_GPU_BYTES = 8 << 30
 _UNUSUAL = DONE - 1
-# Together these halve the time that XLA takes to compile for a CPU.
-_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# Together these nearly halve the time that XLA takes to compile for a CPU. A lower optimisation
+# level would save a tenth more, and cost as much in every later call.
+_QUICK_TO_COMPILE = {"xla_llvm_disable_expensive_passes": True}
 _CLASSIC = {"xla_cpu_use_fusion_emitters": False}
 
 
