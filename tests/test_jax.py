@@ -32,6 +32,15 @@ def test_compiles_once_for_a_shape(problem, monkeypatch):
     assert len(traces) == 1
 
 
+def test_jit_compiles_no_second_method_for_a_small_gain(rng):
+    def program(method):
+        error = jax.jit(lambda A, f: chebsolve.solve(A, f, method=method).error)
+        return error.trace(A, f).jaxpr
+
+    A, f = gaussian(rng, 128, 8), gaussian(rng, 16, 128)
+    assert str(program("auto")) == str(program("simplex"))
+
+
 @pytest.fixture
 def programs():
     """The name of each program that XLA compiles."""

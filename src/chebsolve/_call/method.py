@@ -6,7 +6,7 @@ import array_api_compat as compat
 
 from .._core.arrays import Array
 from .._core.context import Kind
-from .._core.operands import Call
+from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
 from .._solver.layout import has_cuts
 
@@ -15,6 +15,9 @@ METHODS = ("auto", "simplex", "interior")
 # The crossovers, fitted to the benchmark's study of them. The GPU's follow from counts of launches
 # and bytes, and have not been timed.
 _CPU_ROWS, _GPU_ROWS = {False: 1000, True: 100}, {False: 130_000, True: 30_000}  # eager, compiled
+# Inside `jit` or `grad` the interior method brings the simplex with it, and so takes twice as long
+# to compile. Only a clear gain is worth that.
+_TRACED_ROWS = 10
 _FEW_PROBLEMS = 30  # fewer cost the simplex about as much as one
 _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
 _COMPLEX_FACTOR = 3  # the simplex must also find each residual's angle
@@ -61,6 +64,8 @@ def _most_rows(home: Home, call: Call) -> float:
     compiled = home.library.compiles
     if call.kind.on_gpu:
         saved_calls = _GPU_ROWS[compiled] * unknowns / count
+    elif compiled and not all(is_computed(x) for _, x in present(call.operands)):
+        saved_calls = _TRACED_ROWS * unknowns / count**0.55
     else:
         saved_calls = _CPU_ROWS[compiled] * unknowns / (count + _FEW_PROBLEMS)
         saved_calls *= _COMPLEX_FACTOR if call.kind.complex_data else 1
