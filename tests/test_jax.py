@@ -13,7 +13,7 @@ from marks import slow
 
 import chebsolve
 from chebsolve._call import inputs
-from chebsolve._drivers.jax import compiled
+from chebsolve._drivers.jax import compiled, staged
 from chebsolve._examples import gaussian
 from chebsolve._libraries import JAX
 
@@ -87,6 +87,18 @@ def test_a_front_end_compiles_its_solve_once_for_a_length(programs):
             24, [0, edge, edge + 0.08, 0.5], [1, 0], delay=delay
         ).success.all()
         assert sum("_one_stage" in name for name in programs) == 1
+
+
+@pytest.mark.slow
+def test_a_bank_of_filters_keeps_one_shape_through_its_rounds(monkeypatch):
+    shapes, real_solve = [], staged.solve_by_stages
+    monkeypatch.setattr(
+        staged, "solve_by_stages", lambda x, live: shapes.append(x.kind.m) or real_solve(x, live)
+    )
+    delay = jnp.linspace(6, 10, 64)
+    bank = chebsolve.design_fir(24, [0, 0.15, 0.23, 0.5], [1, 0], delay=delay, workers=1)
+    assert bank.success.all()
+    assert len(shapes) > len(set(shapes)) == 1
 
 
 @pytest.mark.parametrize("method", ["simplex", *slow("interior")])

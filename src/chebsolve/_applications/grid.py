@@ -72,13 +72,19 @@ def usual_count(count: int) -> int:
     return int(2 ** math.ceil(math.log2(max(count, 512))))
 
 
+def _growth(batch: tuple[int, ...]) -> float:
+    """How far a grid usually grows. Each problem brings its peaks, but shares more and more."""
+    doublings = (math.prod(batch) - 1).bit_length()
+    return float(1.5 * 2 ** (doublings / 5))
+
+
 class Grid:
     """The points that the solver sees, and a much finer set on which peaks are sought.
 
     All problems of a batch use one grid, so that they share their matrix. `place` gives a
     piece's points at some shares of its length. `most` is the ripples that all pieces could hold,
-    whatever their ends: where the library compiles, every shape follows from that alone. The
-    solver starts with one in `sparse` of the usual points.
+    whatever their ends: where the library compiles, every shape follows from that and from
+    the size of the `batch`. The solver starts with one in `sparse` of the usual points.
     """
 
     def __init__(
@@ -90,6 +96,7 @@ class Grid:
         most: float | None = None,
         smooth: bool = False,
         sparse: int = 1,
+        batch: tuple[int, ...] = (),
     ) -> None:
         self.space, self._place, self.resolution = space, place, resolution
         self._peaks_of = smooth_peaks if smooth else parabolic_peaks
@@ -98,7 +105,7 @@ class Grid:
         self.steps = {k: _FINE * count for k, count in counts.items()}
         if space.compiles and not space.traced:
             self.steps = dict.fromkeys(counts, _FINE * _POINTS_A_RIPPLE * math.ceil(most + 4))
-        self._room = math.ceil(1.5 * _POINTS_A_RIPPLE * (most + 5 * len(counts)))
+        self._room = math.ceil(_growth(batch) * _POINTS_A_RIPPLE * (most + 5 * len(counts)))
         self._taken = {k: np.linspace(0, self.steps[k], n // sparse + 1) for k, n in counts.items()}
         self._samples = [(piece, self.at(piece, x)) for piece, x in self._taken.items()]
         self.search: Samples = [(k, self.at(k, np.arange(n + 1))) for k, n in self.steps.items()]

@@ -37,7 +37,7 @@ class FirSampling:
         # The ripples of the whole circle crowd into the bands.
         covered = min(sum(x.width for x in model.bands) * (2 if model.real else 1), 1) or 1
         ripples = {x: self._degree * x.width / covered for x in model.bands}
-        self._fitted = Grid(self.space, ripples, model.frequency_at)
+        self._fitted = Grid(self.space, ripples, model.frequency_at, batch=model.shape)
         self._scale_of_goal()
         self.reference: Any = None
         """Where the last exchange ended, from which the next can start."""
@@ -86,7 +86,7 @@ class FirSampling:
         def place(cap: Cap, share: Array) -> Array:
             return self.model.frequency_at(cap.span, share)
 
-        return Grid(self.space, ripples, place, RESOLUTION, most, smooth)
+        return Grid(self.space, ripples, place, RESOLUTION, most, smooth, batch=self.model.shape)
 
     def _survey(
         self, grid: Grid, piece: Any, span: Span, quantities: Any, profiles: list[Profile]

@@ -76,7 +76,9 @@ class PolynomialSampling:
         # At a high degree a further round costs less than rows that are far from any peak.
         # Each piece still keeps enough to hold the polynomial by itself.
         sparse = min(1 + len(powers) // _POWERS_A_THINNING, 2 * count, max(1, 8 // count))
-        grid = partial(Grid, space, ripples, self._place, _RESOLUTION, sparse=sparse)
+        grid = partial(
+            Grid, space, ripples, self._place, _RESOLUTION, sparse=sparse, batch=target.batch
+        )
         self._grid, self._possible = grid(), None
         if relative:
             self._find_zeros()

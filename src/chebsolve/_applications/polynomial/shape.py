@@ -153,6 +153,7 @@ class _Ranges:
             lambda _, share: 2 * np.arcsin(np.sqrt(share)),
             RESOLUTION,
             smooth=True,
+            batch=tuple(y.shape[:-1]),
         )
         self.continuous = Continuous(grid, self._rows, self._usage)
 
