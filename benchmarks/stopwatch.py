@@ -15,7 +15,7 @@ import numpy as np
 import chebsolve
 
 Calls = Iterator[tuple[str, Callable[[], Any]]]
-_LATER_CALLS = 5
+_LATER_CALLS = 12
 
 
 def _batch(count: int, rows: int, library: str = "jax") -> tuple[Any, Any]:

@@ -64,12 +64,24 @@ def _run_peer(name: str) -> None:
     _peer_for(name)()
 
 
+@cache
+def _half_of(name: str) -> Any:
+    return our_run(workload(name, _LONG_BATCHES[name] // 2), "numpy")
+
+
+def _run_half(name: str) -> None:
+    _half_of(name)()
+
+
 def cores(libraries: list[str]) -> Figures:
-    """Problems a second on two cores, beside QOCO in a pool of two processes."""
+    """Problems a second on two cores, beside QOCO in a pool of two processes.
+
+    The ceiling is the gain of two processes that each hold half of the batch, and share nothing.
+    """
     figures: Figures = {}
     others = [x for x in libraries if x == "jax"]
     ratios = [f"{x} ratio" for x in ("numpy", *others)]
-    header("workload", "problems", "gain on NumPy", "numpy", *others, "QOCO", *ratios)
+    header("workload", "problems", "gain on NumPy", "ceiling", "numpy", *others, "QOCO", *ratios)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for name, count in _LONG_BATCHES.items():
             problem = workload(name, count)
@@ -77,13 +89,14 @@ def cores(libraries: list[str]) -> Figures:
             runs |= {x: our_run(problem, x, 2) for x in ("numpy", *others)}
             assert all(to_host(run().success).all() for run in runs.values())
             runs["QOCO"] = lambda name=name: list(pool.map(_run_peer, [name] * 2))
-            times = figures[name] = best_times(runs, 4)
+            runs["apart"] = lambda name=name: list(pool.map(_run_half, [name] * 2))
+            times = figures[name] = best_times(runs, 6)
             rates = [count / times[x] for x in ("numpy", *others)]
             peer = 2 * _PEER_PROBLEMS / times["QOCO"]
             row(
                 name,
                 count,
-                f"{times['one'] / times['numpy']:.2f}",
+                *(f"{times['one'] / times[x]:.2f}" for x in ("numpy", "apart")),
                 *(f"{x:,.0f}" for x in (*rates, peer)),
                 *(f"{x / peer:.1f}" for x in rates),
             )
