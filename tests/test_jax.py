@@ -10,12 +10,17 @@ import numpy as np
 import pytest
 from judge import check_optimal
 from marks import slow
+from workloads import planar
 
 import chebsolve
 from chebsolve._call import inputs
+from chebsolve._core.operands import Batch
 from chebsolve._drivers.jax import compiled, staged
+from chebsolve._drivers.jax.engine import context_for
 from chebsolve._examples import gaussian
 from chebsolve._libraries import JAX
+from chebsolve._solver.attempts import task_of
+from chebsolve._solver.certificate import measure
 
 
 @pytest.fixture
@@ -39,6 +44,29 @@ def test_jit_compiles_no_second_method_for_a_small_gain(rng):
 
     A, f = gaussian(rng, 128, 8), gaussian(rng, 16, 128)
     assert str(program("auto")) == str(program("simplex"))
+
+
+def test_a_point_with_a_residual_that_is_not_a_number_is_never_accepted(rng):
+    problem = {"A": jnp.asarray(rng.normal(size=(5000, 2))), "f": rng.normal(size=5000)}
+    call = inputs.check_call(problem, False, None, None, None, None, None)[1]
+    ctx = context_for(call.kind)
+    task = task_of(ctx, Batch(ctx, call.operands, ()).whole(), 1, None)
+
+    def needed(residual):
+        z = jnp.zeros((1, 2))
+        return measure(ctx, task.problem, task.scales, call.tolerances, z, residual).needed
+
+    residual = jnp.ones((1, 5000))
+    assert needed(residual) <= 1
+    assert needed(residual.at[0, 3].set(np.nan)) == np.inf
+
+
+@pytest.mark.slow
+def test_a_failed_factor_in_single_precision_loses_no_earlier_step():
+    problem = planar(16)
+    result = chebsolve.solve(**problem | {"A": jnp.asarray(problem["A"])})
+    assert result.success
+    assert result.iterations <= chebsolve.solve(**problem).iterations + 3
 
 
 @pytest.fixture

@@ -97,7 +97,8 @@ def measure(
     if ctx.kind.polygons:
         size = weigh(problem, modulus(ctx, residual))
     needed, round_off = _needed(ctx, problem, scales, tolerances, z, size)
-    feasible, violation = xp.isfinite(error) & xp.isfinite(needed), xp.zeros_like(error)
+    measured = xp.all(xp.isfinite(size), axis=1)  # XLA's long maxima pass over NaN
+    feasible, violation = measured & xp.isfinite(needed), xp.zeros_like(error)
     if (region := problem.region) is not None:
         offset = offsets(ctx, problem, z)
         excess = region.excess(ctx, offset)

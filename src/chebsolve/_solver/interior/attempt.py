@@ -246,7 +246,8 @@ def _fit_in_own_basis(
     else:
         found = solve(xp.concat([probe[:, None, :], right], axis=1))
         answer, x = found[:, 0, :], found[:, 1, :]
-    condition = xp.max(xp.where(root > 0, xp.abs(answer * root), xp.inf), axis=1)
+    solved = (root > 0) & xp.isfinite(answer)
+    condition = xp.max(xp.where(solved, xp.abs(answer * root), xp.inf), axis=1)
     return to_numbers(ctx, x), condition, root[:, :: size // ctx.kind.n]
 
 

@@ -67,8 +67,9 @@ def _shrink(xp: Namespace, shift: Array, room: Array, slowly: Array) -> Array:
     return xp.where(shift > room, shift * slowly, shift)
 
 
-def _length(xp: Namespace, blocked: Array) -> Array:
+def _length(xp: Namespace, blocked: Array, error_move: Array) -> Array:
     """A short step stops further from the boundary, as the point is already badly centred."""
+    blocked = blocked + 0 * error_move  # NaN if the move is, which XLA's long maxima pass over
     longest = 1 / xp.where(blocked < tol.TO_BOUNDARY, tol.TO_BOUNDARY, blocked)
     share = tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest
     length = longest * share
@@ -109,7 +110,7 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
             blocking(ctx, scaling, pair.dual, scaling.dual_square, dual),
         ]
         blocked.append(ctx.xp.concat(both, axis=1))
-    lengths = fused(_length, _largest(ctx, blocked))
+    lengths = fused(_length, _largest(ctx, blocked), move.error)
     return _advanced(ctx, program, old, scalings, move, moves, lengths)
 
 
