@@ -95,6 +95,19 @@ def test_a_sign_is_exact_in_single_precision(method):
     assert chebsolve.solve(A, f, h=5, d=5, method=method).success
 
 
+@pytest.mark.no_jax
+def test_advice_reads_constraints_given_as_integers(backend):
+    fit = {"A": np.eye(2), "f": np.array([-1.0, 3.0])}
+    wide = {"B": np.array([[1, 0]]), "g": np.array([10**12]), "c": np.array([10**12])}
+    with pytest.warns(RuntimeWarning, match="so wide"):
+        backend.solve(fit | wide, rtol=0.1)
+    ordinary = fit | {"h": np.array([0.5, 0.5]), "d": np.array([1, 1])}
+    assert check_optimal(ordinary, backend.solve(ordinary)).error == pytest.approx(1.5)
+    crossed = LinearConstraint(None, np.array([1, 1]), np.array([0.5, 2.0]))
+    with pytest.warns(chebsolve.UnsolvedWarning, match="lb is above ub"):
+        backend.solve(fit | {"constraints": crossed})
+
+
 def test_both_ends_of_a_bound_are_exact_on_either_part(rng, method):
     turned = LinearConstraint(-1j * np.eye(6), 0.1, 0.7)
     problem = {"A": gaussian(rng, 30, 6), "f": 5 * gaussian(rng, 8, 30)}

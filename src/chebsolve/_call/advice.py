@@ -3,8 +3,10 @@
 import array_api_compat as compat
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, map_tree
+from .._core.context import Kind
 from .._core.operands import Call, ConstraintArrays
+from .._libraries import is_complex
 from .._solver import tolerances as tol
 from .._solver.blocks import BLOCKS
 from .._status import REMEDIES, Status
@@ -17,6 +19,13 @@ UNRESOLVED_DISC = (
 _BLUR = {True: 1e-6, False: 1e-2}  # ten times the usual rtol, in double and in single
 
 
+def _floating(kind: Kind, x: Array) -> Array:
+    """x as the solver saw it. The array API does not mix integers with floats."""
+    xp = compat.array_namespace(x)
+    single, double = (xp.complex64, xp.complex128) if is_complex(x) else (xp.float32, xp.float64)
+    return xp.astype(x, double if kind.double else single, copy=False)
+
+
 def faults_of(name: str, kind: str, arrays: ConstraintArrays) -> list[str]:
     """What is wrong in the numbers of one of `constraints`, in any problem."""
     xp = compat.array_namespace(*(x for x in arrays if x is not None))
@@ -26,9 +35,11 @@ def faults_of(name: str, kind: str, arrays: ConstraintArrays) -> list[str]:
     return [f"in {name}, {words}" for words, where in found.items() if xp.any(where)]
 
 
+@np.errstate(all="ignore")
 def remedies_for(call: Call) -> dict[Status, str]:
     """The usual ones, with the faults of `constraints`."""
-    each = zip(call.kind.constraints, call.operands.constraints, strict=True)
+    constraints = map_tree(lambda x: _floating(call.kind, x), call.operands.constraints)
+    each = zip(call.kind.constraints, constraints, strict=True)
     faults = [
         fault
         for number, ((kind, _), arrays) in enumerate(each)
@@ -47,19 +58,18 @@ def has_unresolved_disc(call: Call, z: Array, centres: set[str]) -> bool:
     for name, rows, centre, radius in (("g", data.B, data.g, data.c), ("h", None, data.h, data.d)):
         if name not in centres or centre is None or radius is None:
             continue
+        centre, radius = _floating(kind, centre), _floating(kind, radius)
         size = xp.abs(centre)
         # The edge of such a disc passes near 0, as that of few others does.
         wide = (radius > 0) & (xp.abs(size - radius) < 0.5 * radius)
         if not xp.any(wide):
             continue
-        dtype = xp.result_type(z.dtype, centre.dtype, *([] if rows is None else [rows.dtype]))
-        values, reach = xp.astype(z, dtype), xp.max(xp.abs(z), axis=-1, keepdims=True)
+        values, reach = z, xp.max(xp.abs(z), axis=-1, keepdims=True)
         if rows is not None:
-            rows = xp.astype(rows, dtype)
-            values, reach = (
-                (rows @ values[..., None])[..., 0],
-                reach * xp.max(xp.abs(rows), axis=-1),
-            )
+            rows = _floating(kind, rows)
+            dtype = xp.result_type(z.dtype, rows.dtype)
+            values = (xp.astype(rows, dtype) @ xp.astype(z, dtype)[..., None])[..., 0]
+            reach = reach * xp.max(xp.abs(rows), axis=-1)
         blur = tol.CONSTRAINT_ROUNDINGS * kind.eps * size
         at_edge = radius - xp.abs(values - centre) < blur
         if xp.any(wide & at_edge & (blur > _BLUR[kind.double] * reach) & (reach > 0)):
