@@ -88,6 +88,7 @@ def cupy(session: nox.Session) -> None:
     session.install(*TESTING, SIMULATED_CUPY)
     files = ["-o", "norecursedirs=pytorch", "--ignore", "tests/gpu/test_a100.py"]
     _pytest(session, "-p", "simulated_cuda", "--backend", "cupy", *files)
+    session.run("python", "benchmarks/gpu_counts.py", "launches", env=ONE_BLAS_THREAD)
 
 
 @nox.session
@@ -95,6 +96,7 @@ def a100(session: nox.Session) -> None:
     """Compile the solve and its gradient for an A100 with XLA. Needs no GPU."""
     session.install("-e", ".", "pytest", "pytest-xdist", "scipy", "clarabel", *XLA_GPU)
     _pytest(session, "--backend", "jax", "tests/gpu/test_a100.py")
+    session.run("python", "benchmarks/gpu_counts.py", "a100", env=ONE_BLAS_THREAD)
 
 
 @nox.session

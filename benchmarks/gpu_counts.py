@@ -1,6 +1,6 @@
 """What a solve asks of a GPU, counted without one. Nothing here is a time on a GPU.
 
-`launches` needs the `cupy` session's packages, and `a100` those of the `a100` session.
+`nox -s cupy` runs `launches`, and `nox -s a100` runs `a100`.
 """
 
 import sys
@@ -18,7 +18,7 @@ from workloads import random_batch, workload
 
 import chebsolve
 
-sys.path.append(str(Path(__file__).parents[1] / "tests" / "gpu"))
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/gpu")]
 
 _OPERATIONS_A_SECOND = {True: 9.7e12, False: 19.5e12}  # an A100's peak, in double and in single
 _LAUNCH_SECONDS = 5e-6  # assumed
@@ -68,6 +68,8 @@ def _estimate(name: str, method: str) -> tuple[float, ...]:
     import jax
 
     from chebsolve._drivers.jax.engine import context_for
+    from chebsolve._solver.interior import attempt
+    from chebsolve._solver.interior.step import step
 
     def lanes_of(arguments: Any) -> int:
         return max(x.shape[0] for x in jax.tree.leaves(arguments[-1]))
@@ -78,13 +80,14 @@ def _estimate(name: str, method: str) -> tuple[float, ...]:
         taken[function, ctx.kind.double] += lanes_of(arguments) / 128
 
     def keep(function: Any, ctx: Any, arguments: Any) -> None:
-        fixed = arguments[:-2] if method == "interior" else ()
+        fixed = arguments[:-2] if function is step else ()
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments[len(fixed) :]
         )
         examples.setdefault((function, ctx.kind.double), (ctx.kind, fixed, shapes))
 
-    with _watching(count):
+    # NumPy counts the iterations, so it must do without the working set, as JAX does.
+    with _watching(count), mock.patch.object(attempt, "may_pay", return_value=False):
         chebsolve.solve(**workload(name, 128), method=method, workers=1)
     with _watching(keep), a100.as_if_on_a_gpu():
         jax.eval_shape(partial(chebsolve.solve, method=method), **workload(name, _LANES))
