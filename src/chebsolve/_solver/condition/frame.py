@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._core.arrays import Array, reciprocal, select
+from ..._core.arrays import Array, at_least, reciprocal, select
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -48,8 +48,12 @@ def frame_about(
     plan: Plan,
     origin: Array,
     row_length: Array,
+    seen: Array = None,
 ) -> Frame:
-    """`row_length` is how far each row of C moves when a typical row of A moves by 1."""
+    """`row_length` is how far each row of C moves when a typical row of A moves by 1.
+
+    Where every coordinate is `seen`, A alone keeps z from drifting along an open side.
+    """
     xp, eps, region, framed = ctx.xp, ctx.kind.eps, problem.region, None
     miss, round_off, own_miss = misses_at(ctx, problem, scales, origin)
     data = scales.data * typical_weight(ctx, problem)
@@ -79,6 +83,9 @@ def frame_about(
         if (straight := region.straight(ctx)) is not None:
             span = xp.where(straight, -outside, span)
             room = tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(plan.retries)[:, None]
+            if seen is not None:
+                held = xp.all(seen, axis=1, keepdims=True)
+                room = xp.where(held, at_least(xp, room, eps**-0.5), room)
         if not common:
             gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
         scale = gain * per_unit
@@ -107,12 +114,21 @@ def frame_about(
 
 
 def frame_of(
-    ctx: Context, problem: Problem, scales: Scales, tolerances: Tolerances, plan: Plan, axes: Axes
+    ctx: Context,
+    problem: Problem,
+    scales: Scales,
+    tolerances: Tolerances,
+    plan: Plan,
+    axes: Axes,
+    *,
+    far_sides: bool = False,
 ) -> Frame:
+    """The simplex starts from the closed sides of half planes, so wants no `far_sides`."""
     origin = least_squares(ctx, problem, scales, axes, ctx.as_real(~plan.seek_feasible)[:, None])
     origin = select(ctx.xp, plan.anchored, plan.z, origin)
     row_length = None
     if problem.C is not None:
         per_weight = reciprocal(ctx.xp, axes.weights)
         row_length = norm(ctx, axes.constraints) * per_weight / math.sqrt(ctx.kind.n)
-    return frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
+    seen = axes.seen if far_sides else None
+    return frame_about(ctx, problem, scales, tolerances, plan, origin, row_length, seen)

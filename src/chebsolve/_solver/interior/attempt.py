@@ -210,7 +210,7 @@ def attempt_conditioned(
     axes: Axes,
     wanted: Array,
 ) -> Candidate:
-    xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes)
+    xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes, far_sides=True)
     C, structure = None, Structure(cones_of(ctx, problem.region))
     if frame.constraints is not None:
         C = axes.constraints * (frame.constraints.gain * reciprocal(xp, axes.weights))[:, :, None]
