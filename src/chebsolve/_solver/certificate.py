@@ -149,12 +149,20 @@ def prove(
 
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
+    # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
+    at_z, share = (
+        ctx.real(xp.sum(imbalance * point.z, axis=1)),
+        tol.round_off_share(ctx.kind.double),
+    )
+    blur = round_off = eps * terms
     if problem.region is not None:
         cost, cost_terms = support(ctx, problem.region, dual[:, m:], size[:, m:])
         value, terms = value - cost, terms + cost_terms
-    # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
-    value = xp.minimum(value, value + ctx.real(xp.sum(imbalance * point.z, axis=1)))
-    round_off = eps * terms
+        # A search for a feasible point may end at any huge z, which must not hide a conflict.
+        most = xp.vecdot(size[:, m:], scales.row_size) * scales.data * (share / ctx.kind.n)
+        blur, round_off = xp.minimum(blur, most) + eps * cost_terms, eps * terms
+        at_z = xp.where(total > 0, at_z, xp.maximum(at_z, -blur))
+    value = xp.minimum(value, value + at_z)
     highest = value + round_off
     # A term that has underflowed may be as large as the least number.
     value = discount(value, total, off_balance + rounding + tiny(ctx))
@@ -162,14 +170,13 @@ def prove(
     # If z is so large that round-off rivals the error, the data are nearly singular. The bound
     # then gives up all of its round-off, and is void if directions were dropped as well.
     ordinary = terms <= tol.CANCELLATION * scales.data * xp.sum(weighted_size, axis=1)
-    share = tol.round_off_share(ctx.kind.double)
     resolved = ordinary | (tol.ROW_ROUNDINGS * round_off <= share * value)
     lower = (
         value - round_off * xp.where(resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
     ) / total
     bounds = balanced & (resolved | (rank == ctx.kind.n)) & (lower > 0) & xp.isfinite(lower)
     feasible = xp.isfinite(point.needed)
-    refutes = balanced & (total == 0) & (value > tol.CONFLICT_ROUNDINGS * round_off) & ~feasible
+    refutes = balanced & (total == 0) & (value > tol.CONFLICT_ROUNDINGS * blur) & ~feasible
 
     lower = xp.where(feasible, xp.minimum(lower, point.error), lower)
     lower = xp.where(refutes, xp.inf, xp.where(bounds, lower, 0.0))

@@ -183,11 +183,21 @@ def refine_dual(
         linear, matrix = ctx.with_real_unknowns(), in_real_unknowns(ctx, problem, matrix)
     abs_matrix = xp.abs(matrix)
 
+    def rivalling(terms: Array) -> Array:
+        """The multiplier at which each row would rival the terms of some column."""
+        terms = terms if linear is ctx else to_real(ctx, terms * (1 + 1j))
+        return reciprocal(xp, matvec(abs_matrix, reciprocal(xp, terms)) * weight)
+
+    if region is not None:
+        # A conflict is often among a few rows, and noise on the others may be past balancing.
+        rival = rivalling(imbalance_of(ctx, problem, scales, dual, xp.abs(dual))[1])
+        noise = (xp.abs(dual) < eps**0.5 * rival) & (total == 0) & ~recruit[:, None]
+        dual = xp.where(noise, 0.0, dual)
+
     def corrected(dual: Array, size: Array, imbalance: Array, terms: Array) -> Array:
+        rival = rivalling(terms)
         if linear is not ctx:
-            imbalance, terms = ctx.as_data(to_real(ctx, imbalance)), to_real(ctx, terms * (1 + 1j))
-        # The multiplier at which each row would rival the terms of some column.
-        rival = reciprocal(xp, matvec(abs_matrix, reciprocal(xp, terms)) * weight)
+            imbalance = ctx.as_data(to_real(ctx, imbalance))
         spare = xp.minimum(affordable, tol.priority(eps) * rival)
         room = _pooled(ctx, problem, size) + xp.where(recruit[:, None], spare, 0.0)
         rows = matrix * (room * weight)[:, :, None]
