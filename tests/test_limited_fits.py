@@ -7,7 +7,7 @@ import pytest
 from dense import fit_error, interval
 from limited import judge_one, shaped_fits
 from numpy.polynomial import Chebyshev
-from scipy.special import erf, iv
+from scipy.special import erf, iv, jv
 
 from chebsolve import DesignWarning, Status, UnsolvedWarning, approximate, polyfit
 from chebsolve._libraries import to_host
@@ -71,6 +71,30 @@ def test_each_problem_s_own_points_set_its_interval(backend, rng):
         assert np.diff(values).min() > -1e-10
         alone = polyfit(own, y[k, : len(own)], 8, **options)
         assert to_host(fits.error)[k] == pytest.approx(alone.error, rel=1e-5)
+
+
+@pytest.mark.parametrize("degree", [27, 60])
+def test_an_exact_value_between_the_grid_s_points_conflicts_with_a_bound(degree):
+    with pytest.warns(UnsolvedWarning, match="exact at 0.5 and bounds together"):
+        fit = approximate(
+            np.sign, [(-1, -0.2), (0.2, 1)], degree, bounds=(None, 1), exact={0.5: 1.1}
+        )
+    assert np.isnan(fit.error)
+
+
+def test_an_exact_value_beyond_the_interval_is_free_of_the_bounds():
+    fit = approximate(np.sin, (0, 1), 5, bounds=(0, 1), exact={3: -2})
+    assert fit.success
+    assert fit(3) == pytest.approx(-2)
+
+
+def test_a_function_that_touches_its_bounds_is_fitted_to_ten_digits():
+    powers = range(0, 200, 2)
+    fit = approximate(lambda x: np.cos(100 * x), (-1, 1), powers, max_error=1e-10, bounds=(-1, 1))
+    assert fit.success
+    assert abs(fit(SPAN) - np.cos(100 * SPAN)).max() <= 1e-10
+    # Any lower degree errs by a quarter of pi times the first Chebyshev coefficient left out.
+    assert np.pi / 2 * abs(jv(fit.degree, 100)) > 1e-10
 
 
 def test_a_conflict_is_named():

@@ -21,6 +21,7 @@ RESOLUTION = 1 / 32  # of a search step: a limit is held much more closely than 
 
 _EXCESS, _TRACED_EXCESS = 5e-7, 1e-3  # of the million promised, the rest is for the search
 _SHARE_OF_ERROR = 1e-4
+_SEARCH_ERROR = 2e-10  # of a peak's height, as five search points give it
 _IN_CONFLICT = 1e-6  # of the largest multiplier, once the rows have equal size
 
 Constraint = LinearConstraint | NormConstraint
@@ -132,7 +133,8 @@ class Limits:
         """
         found: Array | bool = True
         if error is not None and self._continuous and not self._space.traced:
-            self._most = 1 + at_most(self._space.xp, _SHARE_OF_ERROR * error, self._excess)
+            xp = self._space.xp
+            self._most = 1 + at_most(xp, _SHARE_OF_ERROR * error + _SEARCH_ERROR, self._excess)
         for grid, _, usage in self._continuous:
             found &= grid.find(lambda *x, usage=usage: usage(answer, *x), 1.0) <= self._most
         return found

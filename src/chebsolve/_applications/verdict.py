@@ -15,6 +15,7 @@ from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
 from .refinement import PROMISE, Peak
 
+PLAINLY_BROKEN = 1e-6  # a violation that round-off does not explain
 _NEAR_ROUND_OFF = 100  # times an estimate of round-off, which may fall far short
 
 
@@ -61,6 +62,13 @@ def noise_in(name: str, peak: Peak, scale: float = 1.0) -> Causes:
         return []
     place = f"{peak.noisy_at * scale:.4g}"
     return [(True, f"{name} has noise at every scale near {place}; compute it with more digits")]
+
+
+def unmet_limits(result: Result) -> Causes:
+    """Limits on a narrow part of the domain are nearly dependent, which can foil a proof."""
+    undecided = np.isin(to_host(result.status), [Status.INACCURATE, Status.MAX_ITER])
+    told = "nothing was found that meets the limits, so they probably conflict; relax one"
+    return [(undecided & (to_host(result.violation) > PLAINLY_BROKEN), told)]
 
 
 def trouble_with_limits(result: Result, peak: Peak) -> Causes:

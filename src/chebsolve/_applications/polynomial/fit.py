@@ -25,6 +25,7 @@ from ..verdict import (
     is_near_round_off,
     noise_in,
     trouble_with_limits,
+    unmet_limits,
     warn_of_design,
     warn_unless_proven,
 )
@@ -232,6 +233,7 @@ def causes_in(fit: PolynomialFit, peak: Peak, cost: Array, spoiled: Array) -> Ca
         cancelling = "the weights magnify round-off; narrow their range, or lower deg"
     return [
         (to_host(spoiled), "single precision is too coarse for this error; use double"),
+        *unmet_limits(fit.result),
         (is_near_round_off(peak.error, peak.round_off), tiny),
         *noise_in("function", peak),
         (is_near_round_off(peak.error, cost), cancelling),

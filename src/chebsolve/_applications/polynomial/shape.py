@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from ..._call.coerce import as_array
+from ..._constraints import LinearConstraint
 from ..._core.arrays import Array
 from ..._libraries import is_complex, is_computed
 from ..grid import Grid, crowded
@@ -101,16 +102,22 @@ class Shape:
             raise TypeError(
                 f"{self.on_interval[0]} needs a real fit, but the points or values are complex"
             )
-        ends = {}
+        ends, fixed = {}, {}
         if "bounds" in self.on_interval:
             names = ("bounds' low", "bounds' high")
             low, high = (space.put_real(self.given[x], "bounds")[..., None] for x in names)
             if is_computed(low > high) and space.xp.all(low > high):
                 raise ValueError("bounds must be (low, high), but low is above high")
             ends["bounds"] = low, high
+            if discs:  # on the grid alone, a spike could reconcile the bounds with these
+                x = space.put(np.array(list(self._exact.values())))
+                inside = (interval.low <= x) & (x <= interval.high)
+                lb, ub = (space.xp.where(inside, *x) for x in ((low, -math.inf), (high, math.inf)))
+                fixed["bounds"] = LinearConstraint(basis.values(x), lb, ub)
         if self._monotone:
             ends["monotone"] = space.put([0.0]), space.put([math.inf])
-        return Limits(space, discs, {}, ranges=_Ranges(self, basis, interval, ends, y).continuous)
+        ranges = _Ranges(self, basis, interval, ends, y).continuous
+        return Limits(space, discs, dict(fixed), ranges=ranges)
 
     @property
     def direction(self) -> float:
