@@ -141,6 +141,60 @@ def test_minimum_phase_at_300_taps(edge, decibels):
     assert abs(np.roots(design.taps)).max() < 1
 
 
+@pytest.mark.parametrize("cap", ["max_error", "max_gain"])
+def test_minimum_phase_under_a_deep_cap_matches_the_weighted_design(cap):
+    bands = [0, 0.1, 0.116, 0.5]
+    weighted = design_fir(255, bands, [1, 0], weight=[1, 30], phase="minimum")
+    depth = gain_error(weighted.taps, 0.116, 0.5, 0)
+    design = design_fir(255, bands, [1, 0], weight=[1, 0], phase="minimum", **{cap: [INF, depth]})
+    assert design.success
+    assert gain_error(design.taps, 0.116, 0.5, 0) <= depth < 2e-5
+    assert gain_error(design.taps, 0, 0.1, 1) == pytest.approx(weighted.error, rel=0.03)
+
+
+@pytest.mark.parametrize("idle", [{"max_gain_between": 2}, {"max_gain": 2}])
+def test_an_idle_cap_on_the_gain_leaves_a_deep_stop_band_alone(idle):
+    free, capped = (
+        design_fir(61, BANDS, [1, 0], weight=[1, 10], phase="minimum", **x) for x in ({}, idle)
+    )
+    assert capped.success
+    assert capped.error == pytest.approx(free.error, rel=0.01)
+    assert gain_error(capped.taps, 0.15, 0.5, 0) < 3e-4
+
+
+def test_minimum_phase_with_uneven_gaps():
+    """In the wider gap, the spectrum ends far from the floor that holds it elsewhere."""
+    design = design_fir(64, [0, 0.1, 0.15, 0.3, 0.4, 0.5], [0, 1, 0], phase="minimum")
+    assert design.success
+    assert gain_error(design.taps, 0.15, 0.3, 1) == pytest.approx(2.02e-4, rel=0.01)
+
+
+def test_a_passive_filter_of_minimum_phase():
+    design = design_fir(61, BANDS, [1, 0], weight=[1, 10], max_gain=1, phase="minimum")
+    assert design.success
+    assert abs(gain_at(design.taps, np.linspace(0, 0.1, 40001))).max() <= 1 + 1e-6
+
+
+def test_a_wide_gap_leaves_a_sound_filter_of_minimum_phase_and_advice_that_works():
+    bands = [0, 0.2, 0.24, 0.42]
+    with pytest.warns(UnsolvedWarning, match="outgrow the precision; pass max_gain_between=2"):
+        free = design_fir(64, bands, [1, 0], phase="minimum")
+    capped = design_fir(64, bands, [1, 0], phase="minimum", max_gain_between=2)
+    assert capped.success
+    assert gain_error(free.taps, 0, 0.2, 1) <= 1.001 * free.error <= 1.01 * capped.error
+
+
+@pytest.mark.parametrize(
+    ("numtaps", "options"), [(101, {}), (75, {"delay": 30}), (41, {"phase": "minimum"})]
+)
+def test_an_exact_gain_between_the_grid_s_points_conflicts_with_a_cap(numtaps, options):
+    """The cap covers little of the circle, so its rows are nearly dependent."""
+    limits = {"max_gain": [INF, 0.01, INF], "exact": {0.2137: 0.1}}
+    with pytest.warns(UnsolvedWarning, match="exact at 0.2137 and max_gain in band 1"):
+        design = design_fir(numtaps, [0, 0.1, 0.15, 0.3, 0.35, 0.5], [1, 0, 1], **limits, **options)
+    assert np.isnan(design.taps).all()
+
+
 def test_minimum_phase_says_when_double_precision_is_not_enough():
     with pytest.warns(UnsolvedWarning, match="within 1% .* past what double precision can hold"):
         design = design_fir(40, [0, 0.1, 0.4, 0.5], [1, 0], phase="minimum")

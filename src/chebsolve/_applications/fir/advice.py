@@ -12,7 +12,14 @@ from ..grid import Grid
 from ..limits import together
 from ..refinement import Peak
 from ..series import response
-from ..verdict import Causes, is_near_round_off, noise_in, round_up, trouble_with_limits
+from ..verdict import (
+    Causes,
+    is_near_round_off,
+    noise_in,
+    round_up,
+    trouble_with_limits,
+    unmet_limits,
+)
 from .model import Model
 from .spec import Span, gaps_of
 
@@ -57,6 +64,14 @@ def _too_deep(model: Model, peak: Peak) -> Causes:
     return [(deep, f"{told}; use fewer taps, less weight or a wider cap there, or linear phase")]
 
 
+def _too_free(model: Model, result: Result) -> Causes:
+    if not (model.minimum_phase and model.has_free_gaps):
+        return []
+    power = abs(to_host(result.z)).max(axis=-1)
+    told = "the gaps between the bands let the best filter's power spectrum outgrow the precision"
+    return [(power > _wanted_gain(model) ** 2, f"{told}; pass {_sound_cap(model)}")]
+
+
 def causes(model: Model, result: Result, taps: Array, peak: Peak, spoiled: Array) -> Causes:
     """`spoiled` marks the designs that were proven until their taps were rounded."""
     largest = abs(to_host(taps)).max(axis=-1)
@@ -64,7 +79,7 @@ def causes(model: Model, result: Result, taps: Array, peak: Peak, spoiled: Array
     reach = np.max(largest, where=huge, initial=0)
     told = f"the taps reach {reach:.2g}, so round-off swamps the error"
     cure = "use fewer taps"
-    if gaps_of(model.bands, model.real) and model.max_gain_between is None:
+    if model.has_free_gaps:
         cure = f"the gaps between the bands allow that, so pass {_sound_cap(model)}"
     tiny = "the error is near round-off; use fewer taps"
     if to_host(peak.round_off).dtype == np.float32:
@@ -74,7 +89,9 @@ def causes(model: Model, result: Result, taps: Array, peak: Peak, spoiled: Array
             to_host(spoiled),
             "rounding the taps to single precision costs more; pass desired in double",
         ),
+        *unmet_limits(result),
         (huge, f"{told}; {cure}"),
+        *_too_free(model, result),
         (is_near_round_off(peak.error, peak.round_off), tiny),
         *_too_deep(model, peak),
         *noise_in("desired or weight", peak, model.desired.fs),
@@ -94,9 +111,9 @@ def remedies(model: Model, conflict: list[str]) -> dict[Status, str]:
 
 
 def gain_between_bands(model: Model, taps: Array, success: Array) -> tuple[Array, str | None]:
-    gaps = gaps_of(model.bands, model.real)
-    if not gaps or model.max_gain_between is not None:
+    if not model.has_free_gaps:
         return success, None
+    gaps = gaps_of(model.bands, model.real)
     gain, wanted = to_host(largest_gain(model, taps, gaps)), _wanted_gain(model)
     huge = success & (gain > _HUGE_GAIN * wanted) & (wanted > 0)
     if not huge.any():

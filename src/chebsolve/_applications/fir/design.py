@@ -21,7 +21,14 @@ from ..._result import Result
 from ..limits import GivenConstraints
 from ..refinement import PROMISE, Peak, proven_when_rounded
 from ..space import Space
-from ..verdict import Causes, Design, blank_if_infeasible, warn_of_design, warn_unless_proven
+from ..verdict import (
+    PLAINLY_BROKEN,
+    Causes,
+    Design,
+    blank_if_infeasible,
+    warn_of_design,
+    warn_unless_proven,
+)
 from . import advice, minimum_phase
 from .best import best_filter
 from .model import Model
@@ -212,18 +219,18 @@ def designed(numtaps: Any, bands: Any, desired: Any, **options: Any) -> Designed
     with np.errstate(all="ignore"), space.in_double() as wide:
         sampling = FirSampling(dataclasses.replace(model, space=wide))
         if model.minimum_phase:
-            (result, peak, success), taps, limits = minimum_phase.minimum_phase_filter(sampling)
+            (result, peak, success), taps, conflict = minimum_phase.minimum_phase_filter(sampling)
         else:
-            (result, peak, success), limits = best_filter(sampling)[0], sampling.limits
-            taps = sampling.model.taps(result.z)
-        conflict, spoiled = limits.conflict(result), False
+            result, peak, success = best_filter(sampling)[0]
+            taps, conflict = sampling.model.taps(result.z), sampling.limits.conflict(result)
+        spoiled = False
         if wide is not space:
             taps, peak, kept = _in_single(sampling, space, result, peak, taps)
             spoiled, success = success & ~kept, success & kept
         error, result = space.narrow(peak.error), space.rounded(result)
     taps, error = (blank_if_infeasible(result, x) for x in (taps, error))
     design = FirDesign(taps, error, success, result, model, model.desired.fs, model.lanes())
-    holds = (result.success | (result.violation <= 1e-6)) & peak.constraints_hold
+    holds = (result.success | (result.violation <= PLAINLY_BROKEN)) & peak.constraints_hold
     return Designed(
         design, partial(advice.causes, model, result, taps, peak, spoiled), conflict, holds
     )

@@ -107,6 +107,10 @@ class Model:
         return bool(self.exact or self.constraints) or any(x is not None for x in limits)
 
     @property
+    def has_free_gaps(self) -> bool:
+        return bool(gaps_of(self.bands, self.real)) and self.max_gain_between is None
+
+    @property
     def unknowns(self) -> int:
         return sum(map(len, self._offsets)) if self.symmetric else self.numtaps
 
@@ -188,6 +192,9 @@ class Model:
             return desired * space.put(frequency), relative
         return desired, weight
 
+    def profiles_of_goal(self, span: Span) -> list[Profile]:
+        return [self.desired, self.weight]
+
     def miss(self, taps: Array, amplitude: Array, frequency: Array) -> Array:
         """How far the response of the taps is from the one with that amplitude."""
         xp, found = self.space.xp, response(self.space, taps, frequency)
@@ -217,7 +224,7 @@ class Model:
             radius = space.xp.where(desired != 0, radius * space.put(abs(frequency)), radius)
         return desired, radius
 
-    def margin(self, radius: Array) -> Array | float:
+    def margin(self, centre: Array, radius: Array) -> Array | float:
         """How far inside a cap the solver is to stay."""
         return 0.0
 

@@ -3,6 +3,7 @@
 An error of at most `level` asks that R lie between two edges at each frequency. Measured from
 their middle, in units of half their distance, that is a Chebyshev problem, and the level can be
 met if its error is at most 1. Below 1, R is positive in the bands, and so has a factor.
+A cap on the error only narrows those edges.
 
 Nulls are kept out of it: H is their own filter times another, and R is that other's spectrum.
 """
@@ -18,14 +19,14 @@ from ..._core.arrays import Array
 from ..._libraries import to_host
 from ..grid import crowded
 from .model import Cap, Model
-from .spec import Span, gaps_of
+from .spec import Profile, Span, gaps_of
 
-MARGIN = 1e-4  # of a cap's own width, so that the factor still meets it
+MARGIN = 1e-4  # of the distance between two edges, so that the factor still lies between them
 _NOISE_ROUNDINGS = 16  # of the peak of R
 _NOISES_A_BAND = 32  # in the narrowest half distance between the edges
 _NULL_WIDTH = 1 / 30  # of a ripple: within this of a null, the upper edge stops rising
 _TOLERANCE = 2e-5
-_BLURRED_STEPS = 150  # enough for the interior method, where pivots would find nothing more
+_INTERIOR_STEPS, _PIVOTS_AN_UNKNOWN = 150, 15  # more would only chase round-off
 _PROBES = 256  # frequencies a band, at which its sizes are taken
 
 
@@ -36,14 +37,34 @@ def nulls_of(gain: Model) -> list[float]:
     return sorted({at % 1 for at in nulls})
 
 
+def _probes(span: Span) -> Array:
+    return span.low + span.width * crowded(np.linspace(0, 1, _PROBES))
+
+
+def caps_on_error(gain: Model) -> tuple[Cap, ...]:
+    """Those that are centred on the desired gain. One of 0 is left to be an equality."""
+
+    def is_centred(cap: Cap) -> bool:
+        if cap.span.band is None:
+            return False
+        if cap.argument != "max_error" and gain.desired.may_be_rough(cap.span):
+            return False
+        centre, radius = gain.allowed(cap, frequency := _probes(cap.span))
+        centred = (centre == gain.goal(cap.span, frequency)[0]) | (radius == np.inf)
+        return bool(gain.space.xp.all(centred & (radius > 0)))
+
+    return tuple(filter(is_centred, gain.caps()))
+
+
 @dataclass(frozen=True)
 class PowerModel(Model):
     gain: Model = None  # type: ignore[assignment]
     nulls: tuple[float, ...] = ()
     level: Array = None
+    caps_on_error: tuple[Cap, ...] = ()  # they narrow the edges; the others are constraints
 
     @classmethod
-    def of(cls, gain: Model) -> "PowerModel":
+    def of(cls, gain: Model, caps_on_error: tuple[Cap, ...]) -> "PowerModel":
         nulls = nulls_of(gain)
         if len(nulls) >= gain.numtaps:
             raise ValueError(
@@ -51,7 +72,7 @@ class PowerModel(Model):
             )
         own = {x.name: getattr(gain, x.name) for x in dataclasses.fields(gain)}
         own |= {"numtaps": 2 * (gain.numtaps - len(nulls)) - 1, "minimum_phase": False}
-        model = cls(**own, gain=gain, nulls=tuple(nulls))
+        model = cls(**own, gain=gain, nulls=tuple(nulls), caps_on_error=caps_on_error)
         exact = {
             at: gain.space.xp.abs(value) ** 2 / model.null_power(np.array([at]))[0]
             for at, value in gain.exact.items()
@@ -64,7 +85,8 @@ class PowerModel(Model):
         model = dataclasses.replace(self, level=level)
         blur = np.nanmin(to_host(model.noise / model._narrowest), initial=1) / _NOISE_ROUNDINGS
         options = {"rtol": _TOLERANCE, "atol": max(float(blur), _TOLERANCE)}
-        options |= {"max_iter": _BLURRED_STEPS} if blur > _TOLERANCE else {}
+        pivots = 0 if blur > _TOLERANCE else _PIVOTS_AN_UNKNOWN * self.unknowns
+        options["max_iter"] = _INTERIOR_STEPS + pivots
         return dataclasses.replace(model, options=self.options | options)
 
     def null_power(self, frequency: Array) -> Array:
@@ -86,9 +108,31 @@ class PowerModel(Model):
         half = xp.where((radius >= 0) & (centre >= 0), xp.where(finite, half, xp.inf), xp.nan)
         return middle / power, half / power
 
+    def caps(self) -> list[Cap]:
+        return [x for x in self.gain.caps() if x not in self.caps_on_error]
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.exact or self.caps())
+
+    def profiles_of_goal(self, span: Span) -> list[Profile]:
+        caps = [getattr(self, x.argument) for x in self.caps_on_error if x.span == span]
+        return [self.desired, self.weight, *caps]
+
+    def most_miss(self, span: Span, frequency: Array) -> Array:
+        """Of the gain, that the caps on the error allow."""
+        most = self.space.put(np.full(len(frequency), np.inf))
+        for cap in (x for x in self.caps_on_error if x.span == span):
+            most = self.space.xp.minimum(most, self.gain.allowed(cap, frequency)[1])
+        return most
+
     def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
         xp, (desired, weight) = self.space.xp, self.gain.goal(span, frequency)
-        middle, half = self._band(desired, self.level[..., None] / weight, frequency)
+        radius, most = self.level[..., None] / weight, self.most_miss(span, frequency)
+        # A cap too narrow for the precision is met as nearly as can be.
+        most = xp.maximum(most, self._least_miss(desired, self._guarded_power(frequency)))
+        middle, half = self._band(desired, xp.minimum(radius, most), frequency)
+        half = half - xp.where(most < radius * (1 + MARGIN), self.margin(middle, half), 0.0)
         # Under a tighter cap the edges are idle, and R would lie so near to one as to seem tight.
         for cap in (x for x in self.caps() if x.span == span):
             centre, radius = self.allowed(cap, frequency)
@@ -96,54 +140,73 @@ class PowerModel(Model):
         return middle, 1 / half
 
     def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
-        return self._band(*self.gain.allowed(cap, frequency), frequency)
+        middle, half = self._band(*self.gain.allowed(cap, frequency), frequency)
+        if cap.argument == "max_error":
+            return middle, half
+        # No lower edge, whose margin would lift R far above a deep stop band.
+        return 0 * middle, middle + half
 
-    def margin(self, radius: Array) -> Array:
+    def margin(self, centre: Array, radius: Array) -> Array:
+        """A cap on the gain, centred on 0, needs none beyond round-off, and `exact` may touch it."""
         xp = self.space.xp
-        margin = xp.minimum(MARGIN * radius + self.noise[..., None], radius / 2)
+        margin = xp.where(centre == 0, 0.0, MARGIN * radius) + self.noise[..., None]
+        margin = xp.minimum(margin, radius / 2)
         return xp.where(radius < xp.inf, margin, 0.0)
-
-    def _probes(self, span: Span) -> Array:
-        return span.low + span.width * crowded(np.linspace(0, 1, _PROBES))
 
     @cached_property
     def _probed(self) -> list[Array]:
         """The desired gain, the weight and the nulls' power, all over the bands."""
-        places = [(x, self._probes(x)) for x in self.bands]
+        places = [(x, _probes(x)) for x in self.bands]
         each = ((*self.gain.goal(*x), self._guarded_power(x[1])) for x in places)
         return [self.space.concat(list(x), -1) for x in zip(*each, strict=True)]
 
     @cached_property
-    def noise(self) -> Array:
-        """The round-off of R."""
+    def peak(self) -> Array:
+        """Of R, as desired."""
         xp, (desired, _, power) = self.space.xp, self._probed
         sizes = [desired**2 / power, *(x[..., None] for x in self.exact.values())]
         peak = xp.max(self.space.concat(sizes, -1), axis=-1)
-        return _NOISE_ROUNDINGS * self.space.eps * xp.where(peak > 0, peak, 1.0)
+        return xp.where(peak > 0, peak, 1.0)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The round-off of R."""
+        return _NOISE_ROUNDINGS * self.space.eps * self.peak
+
+    def _least_miss(self, desired: Array, power: Array) -> Array:
+        """Below this the edges are too close for the precision."""
+        room = 2 * _NOISES_A_BAND * self.noise[..., None] * power
+        return room / (self.space.xp.sqrt(desired**2 + room) + desired)
+
+    @cached_property
+    def idle_level(self) -> Array:
+        """Above this every gain up to the largest desired is allowed."""
+        xp, (desired, weight, _) = self.space.xp, self._probed
+        return xp.max(desired, axis=-1) * xp.max(weight, axis=-1)
 
     @cached_property
     def least_level(self) -> Array:
-        """Below this the edges are too close for the precision."""
         xp, (desired, weight, power) = self.space.xp, self._probed
-        room = 2 * _NOISES_A_BAND * self.noise[..., None] * power
-        least = xp.max(weight * room / (xp.sqrt(desired**2 + room) + desired), axis=-1)
+        least = xp.max(weight * self._least_miss(desired, power), axis=-1)
         return xp.where(least > 0, least, 1.0)  # with no weight, any level is as good
 
     def floors(self) -> list[Cap]:
         """Where nothing else keeps R positive."""
 
-        def unweighted(span: Span) -> bool:
-            weight = self.gain.goal(span, self._probes(span))[1]
-            return self.weight.may_be_rough(span) or bool(self.space.xp.any(weight == 0))
+        def may_be_free(span: Span) -> bool:
+            unweighted = self.gain.goal(span, frequency := _probes(span))[1] == 0
+            if not any(x.may_be_rough(span) for x in self.profiles_of_goal(span)[2:]):
+                unweighted = unweighted & (self.most_miss(span, frequency) == np.inf)
+            return self.weight.may_be_rough(span) or bool(self.space.xp.any(unweighted))
 
-        spans = [*gaps_of(self.bands, self.real), *filter(unweighted, self.bands)]
+        spans = [*gaps_of(self.bands, self.real), *filter(may_be_free, self.bands)]
         return [Cap("", span, self.desired.fs) for span in spans]
 
     @cached_property
     def _narrowest(self) -> Array:
         """The least half distance between the edges."""
-        halves: list[Any] = [1 / self.goal(x, self._probes(x))[1] for x in self.bands]
-        halves += [self.allowed(x, self._probes(x.span))[1] for x in self.caps()]
+        halves: list[Any] = [1 / self.goal(x, _probes(x))[1] for x in self.bands]
+        halves += [self.allowed(x, _probes(x.span))[1] for x in self.caps()]
         return self.space.xp.min(self.space.concat(halves, -1), axis=-1)
 
     def floor(self, cap: Cap, frequency: Array) -> Array:

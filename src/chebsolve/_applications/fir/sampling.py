@@ -9,7 +9,7 @@ from ..._core.arrays import Array
 from ..._libraries import is_computed, to_host
 from ..._result import Result
 from ..grid import Grid, Samples
-from ..limits import RESOLUTION, Continuous, Limits
+from ..limits import RESOLUTION, Continuous, Discs, Limits
 from ..refinement import Peak, is_proven
 from ..series import response
 from .model import Cap, Model
@@ -42,7 +42,7 @@ class FirSampling:
         self.reference: Any = None
         """Where the last exchange ended, from which the next can start."""
         for span in model.bands:
-            self._survey(self._fitted, span, span, model.goal, [model.desired, model.weight])
+            self._survey(self._fitted, span, span, model.goal, model.profiles_of_goal(span))
         caps = self._grid_of([x for x in model.caps() if self._is_set(x)])
         for cap in (x for x in caps.steps if x.span.band is not None):
             profiles = [getattr(model, cap.argument)]
@@ -52,7 +52,7 @@ class FirSampling:
         to_taps = model.unknowns_to_taps if model.constraints and model.symmetric else None
         self.limits = Limits(
             self.space,
-            model.fixed_discs(),
+            model.fixed_discs() | self._caps_at_exact(list(caps.steps)),
             model.constraints.on(self.space, to_taps),
             None if model.max_tap is None or model.symmetric else ("max_tap", model.max_tap),
             Continuous(caps, self._cap_rows, self._cap_usage),
@@ -103,12 +103,25 @@ class FirSampling:
     def _cap_rows(self, cap: Cap, frequency: Array) -> tuple[Array, Array, Array]:
         centre, radius = self.model.allowed(cap, frequency)
         target = self.model.target(centre, frequency)
-        return self.model.rows(frequency), target, radius - self.model.margin(radius)
+        return self.model.rows(frequency), target, radius - self.model.margin(centre, radius)
+
+    def _caps_at_exact(self, caps: list[Cap]) -> dict[str, Discs]:
+        """On the grid alone, a spike between two points could reconcile them with `exact`."""
+        at = np.array(list(self.model.exact))
+        at = np.concatenate([at, -at[at != 0]]) if self.model.real else at
+        inside = {x: at[(x.span.low <= at) & (at <= x.span.high)] for x in caps}
+        return {
+            str(cap): Discs(*self._cap_rows(cap, self.model.away_from_dc(cap.span, x)))
+            for cap, x in inside.items()
+            if len(x)
+        }
 
     def _cap_usage(self, taps: Array, cap: Cap, frequency: Array) -> Array:
         """0 where the cap is 0, which the solver holds as an equality."""
         centre, radius = self.model.allowed(cap, frequency)
-        radius = self.space.xp.where(radius > 0, radius - self.model.margin(radius) / 2, np.inf)
+        radius = self.space.xp.where(
+            radius > 0, radius - self.model.margin(centre, radius) / 2, np.inf
+        )
         return self.model.miss(taps, centre, frequency) / radius
 
     def _floor_rows(self, cap: Cap, frequency: Array) -> tuple[Array, Array, Array]:
