@@ -147,7 +147,7 @@ class PowerModel(Model):
         return 0 * middle, middle + half
 
     def margin(self, centre: Array, radius: Array) -> Array:
-        """A cap on the gain, centred on 0, needs none beyond round-off, and `exact` may touch it."""
+        """A cap on the gain, centred on 0, needs only round-off, and `exact` may touch it."""
         xp = self.space.xp
         margin = xp.where(centre == 0, 0.0, MARGIN * radius) + self.noise[..., None]
         margin = xp.minimum(margin, radius / 2)
