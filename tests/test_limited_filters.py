@@ -162,6 +162,14 @@ def test_an_idle_cap_on_the_gain_leaves_a_deep_stop_band_alone(idle):
     assert gain_error(capped.taps, 0.15, 0.5, 0) < 3e-4
 
 
+def test_an_idle_norm_bound_changes_nothing_where_a_row_is_only_just_active():
+    spec = (75, [0, 0.11829342160889074, 0.16940821986186796, 0.5], [1, 0])
+    options = {"weight": [1.6413966835378797, 1.820137134912682], "max_error": [INF, 0.0168428933]}
+    design = design_fir(*spec, **options, constraints=NormConstraint(None, 0.59895342786))
+    assert design.success
+    assert design.error == pytest.approx(design_fir(*spec, weight=options["weight"]).error, 1e-3)
+
+
 def test_minimum_phase_with_uneven_gaps():
     """In the wider gap, the spectrum ends far from the floor that holds it elsewhere."""
     design = design_fir(64, [0, 0.1, 0.15, 0.3, 0.4, 0.5], [0, 1, 0], phase="minimum")

@@ -118,8 +118,8 @@ def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Fi
     if region is not None:
         loss += region.cost(ctx, few.conjugates, size_left)
     allowed = (program.rtol / tol.INTERIOR_AIM * end.error + program.atol + end.gap)[:, 0, 0]
-    if region is not None:  # without a constraint that was wrongly dropped, all may have vanished
-        allowed = xp.where(xp.any(size_left * posed.slope > 0, axis=1), allowed, -1.0)
+    if region is not None:  # without a row that was wrongly dropped, all may have shrunk to noise
+        allowed = allowed * xp.sum(size_left * posed.slope, axis=1)
 
     def with_all_rows() -> _Balanced:
         """At a very degenerate optimum the multipliers fade away, and no few balance alone."""
@@ -127,6 +127,6 @@ def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Fi
         everything = start._replace(conjugates=whole)
         return _balance(ctx, structure, posed, everything, weight + floor, equality, True)
 
-    enough = (few.balanced & (xp.sum(loss, axis=1) <= allowed)) | conflict
+    enough = (few.balanced & (xp.sum(loss, axis=1) < allowed)) | conflict
     x, conjugates, _ = ctx.engine.where_needed(~enough, with_all_rows, few)
     return Finished(x, ctx.conj(conjugates), xp.where(active, share, 0.0))
