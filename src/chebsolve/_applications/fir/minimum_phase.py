@@ -83,7 +83,8 @@ def _least_error(model: PowerModel, samples: Samples, result: Result, margins: A
     proved = result.lower_bound - margins - round_off
 
     def is_ruled_out(level: Array) -> Array:
-        miss = xp.where(y != 0, xp.sign(y) * xp.minimum(level[..., None] / weight, most), 0.0)
+        miss = xp.minimum(level[..., None] / weight, most)
+        miss = xp.where(y != 0, xp.where(y > 0, miss, -miss), 0.0)
         edge = at_least(xp, desired + miss, 0.0) ** 2 / power[:, 0]
         return xp.sum(y * (edge - middle), axis=-1) < proved
 
