@@ -18,6 +18,7 @@ PEERS = ["scipy", "qoco", "ecos", "clarabel", "moreau", "cvxopt", "highspy"]
 ONE_BLAS_THREAD = dict.fromkeys(
     ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
+NO_GPU = {**ONE_BLAS_THREAD, "JAX_PLATFORMS": "cpu"}
 
 # The simulated runtime and the A100 compile reach into these libraries, so they are pinned.
 SIMULATED_CUPY = "cupy-cuda13x==14.2.0"
@@ -33,8 +34,7 @@ TOUCHING_DEPENDENCIES = [f"--ignore=tests/test_{name}.py" for name in NUMERICAL]
 def _pytest(session: nox.Session, *arguments: str) -> None:
     # Neighbouring tests share compiled programs, and this keeps them in one process.
     spread = ["-n", "auto", "--dist", "worksteal"]
-    environment = {**ONE_BLAS_THREAD, "JAX_PLATFORMS": "cpu"}
-    session.run("pytest", *spread, *arguments, *session.posargs, env=environment)
+    session.run("pytest", *spread, *arguments, *session.posargs, env=NO_GPU)
 
 
 def _oldest_allowed() -> list[str]:
@@ -88,7 +88,7 @@ def cupy(session: nox.Session) -> None:
     session.install(*TESTING, SIMULATED_CUPY)
     files = ["-o", "norecursedirs=pytorch", "--ignore", "tests/gpu/test_a100.py"]
     _pytest(session, "-p", "simulated_cuda", "--backend", "cupy", *files)
-    session.run("python", "benchmarks/gpu_counts.py", "launches", env=ONE_BLAS_THREAD)
+    session.run("python", "benchmarks/gpu_counts.py", "launches", env=NO_GPU)
 
 
 @nox.session
@@ -96,7 +96,7 @@ def a100(session: nox.Session) -> None:
     """Compile the solve and its gradient for an A100 with XLA. Needs no GPU."""
     session.install("-e", ".", "pytest", "pytest-xdist", "scipy", "clarabel", *XLA_GPU)
     _pytest(session, "--backend", "jax", "tests/gpu/test_a100.py")
-    session.run("python", "benchmarks/gpu_counts.py", "a100", env=ONE_BLAS_THREAD)
+    session.run("python", "benchmarks/gpu_counts.py", "a100", env=NO_GPU)
 
 
 @nox.session
