@@ -1,8 +1,10 @@
 """Limits on memory are heeded before anything large is made, and running out loses nothing."""
 
 import ctypes
+import gc
 import subprocess
 import sys
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -119,3 +121,14 @@ def test_another_error_is_not_taken_for_running_out(monkeypatch):
     monkeypatch.setattr(eager, "solve_chunk", broken)
     with pytest.raises(RuntimeError, match="a fault"):
         chebsolve.solve(**random_batch(4, 20, 2))
+
+
+def test_a_result_is_freed_without_the_garbage_collector(rng):
+    gc.disable()
+    try:
+        result = chebsolve.solve(rng.normal(size=(50, 2)), rng.normal(size=(9, 50)), workers=1)
+        memory = weakref.ref(result.dual.base)
+        del result
+        assert memory() is None
+    finally:
+        gc.enable()

@@ -9,15 +9,15 @@ from .._core.arrays import is_out_of_memory
 class ShrinkingChunks:
     """Solves spans of lanes. What is finished stays, and what is learnt holds for later spans."""
 
-    def __init__(self, solve: Callable[[int, int], None], most: int) -> None:
-        self._solve, self._most = solve, most
+    def __init__(self, most: int) -> None:
+        self._most = most
 
-    def __call__(self, span: tuple[int, int]) -> None:
+    def __call__(self, solve: Callable[[int, int], None], span: tuple[int, int]) -> None:
         start, end = span
         while start < end:
             size = min(self._most, end - start)
             try:
-                self._solve(start, start + size)
+                solve(start, start + size)
                 start += size
                 continue
             except (MemoryError, RuntimeError) as error:

@@ -45,7 +45,10 @@ class Assembly:
         self.batch = Batch(ctx, call.operands, call.shape)
         self._factor = shared_factor(ctx, self.batch.operands) if self.batch.count > 1 else None
         self.solution = blank_solution(ctx, self.batch.count)
-        self.solve = ShrinkingChunks(self._solve_lanes, self.batch.count)
+        self._in_chunks = ShrinkingChunks(self.batch.count)
+
+    def solve(self, span: Span) -> None:
+        self._in_chunks(self._solve_lanes, span)
 
     def _solve_lanes(self, start: int, end: int) -> None:
         with np.errstate(all="ignore"):  # each thread has its own

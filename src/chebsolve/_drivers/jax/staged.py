@@ -102,5 +102,5 @@ def solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, ..
             report(live)
 
     with blas_limit(1):
-        for_each(ShrinkingChunks(solve_lanes, size), spans, threads, threading.Event())
+        for_each(partial(ShrinkingChunks(size), solve_lanes), spans, threads, threading.Event())
     return put(cut.joined(shape, [pieces.pop(start) for start in sorted(pieces)]))
