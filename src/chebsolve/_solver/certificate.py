@@ -150,10 +150,8 @@ def prove(
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
-    at_z, share = (
-        ctx.real(xp.sum(imbalance * point.z, axis=1)),
-        tol.round_off_share(ctx.kind.double),
-    )
+    at_z = ctx.real(xp.sum(imbalance * point.z, axis=1))
+    share = tol.round_off_share(ctx.kind.double)
     blur = round_off = eps * terms
     if problem.region is not None:
         cost, cost_terms = support(ctx, problem.region, dual[:, m:], size[:, m:])

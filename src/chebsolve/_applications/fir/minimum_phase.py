@@ -107,7 +107,7 @@ def _conflict(sampling: _PowerSampling, samples: Samples, result: Result) -> lis
     for span, frequency in samples:
         own, start = used[..., start : start + len(frequency)], start + len(frequency)
         most = to_host(model.most_miss(span, frequency))
-        for cap in (x for x in model.caps_on_error if x.span == span):
+        for cap in model.caps_on_error_in(span):
             tightest = to_host(model.gain.allowed(cap, frequency)[1]) == most
             names += [str(cap)] * bool((own & tightest & (most < np.inf)).any())
     has_limits = result._l or result._rows  # the exchange leaves out even the floors

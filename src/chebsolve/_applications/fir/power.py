@@ -115,14 +115,19 @@ class PowerModel(Model):
     def constrained(self) -> bool:
         return bool(self.exact or self.caps())
 
+    def caps_on_error_in(self, span: Span) -> list[Cap]:
+        return [x for x in self.caps_on_error if x.span == span]
+
+    def _cap_profiles(self, span: Span) -> list[Profile]:
+        return [getattr(self, x.argument) for x in self.caps_on_error_in(span)]
+
     def profiles_of_goal(self, span: Span) -> list[Profile]:
-        caps = [getattr(self, x.argument) for x in self.caps_on_error if x.span == span]
-        return [self.desired, self.weight, *caps]
+        return super().profiles_of_goal(span) + self._cap_profiles(span)
 
     def most_miss(self, span: Span, frequency: Array) -> Array:
         """Of the gain, that the caps on the error allow."""
         most = self.space.put(np.full(len(frequency), np.inf))
-        for cap in (x for x in self.caps_on_error if x.span == span):
+        for cap in self.caps_on_error_in(span):
             most = self.space.xp.minimum(most, self.gain.allowed(cap, frequency)[1])
         return most
 
@@ -195,7 +200,7 @@ class PowerModel(Model):
 
         def may_be_free(span: Span) -> bool:
             unweighted = self.gain.goal(span, frequency := _probes(span))[1] == 0
-            if not any(x.may_be_rough(span) for x in self.profiles_of_goal(span)[2:]):
+            if not any(x.may_be_rough(span) for x in self._cap_profiles(span)):
                 unweighted = unweighted & (self.most_miss(span, frequency) == np.inf)
             return self.weight.may_be_rough(span) or bool(self.space.xp.any(unweighted))
 

@@ -16,7 +16,7 @@ from ..._constraints import LinearConstraint
 from ..._core.arrays import Array
 from ..._libraries import is_complex, is_computed
 from ..grid import Grid, crowded
-from ..limits import RESOLUTION, Continuous, Discs, Limits
+from ..limits import RESOLUTION, Constraint, Continuous, Discs, Limits
 from ..series import response
 from ..space import Space
 from .basis import Basis, chebyshev_rows
@@ -102,7 +102,8 @@ class Shape:
             raise TypeError(
                 f"{self.on_interval[0]} needs a real fit, but the points or values are complex"
             )
-        ends, fixed = {}, {}
+        ends = {}
+        fixed: dict[str, Constraint] = {}
         if "bounds" in self.on_interval:
             names = ("bounds' low", "bounds' high")
             low, high = (space.put_real(self.given[x], "bounds")[..., None] for x in names)
@@ -117,7 +118,7 @@ class Shape:
         if self._monotone:
             ends["monotone"] = space.put([0.0]), space.put([math.inf])
         ranges = _Ranges(self, basis, interval, ends, y).continuous
-        return Limits(space, discs, dict(fixed), ranges=ranges)
+        return Limits(space, discs, fixed, ranges=ranges)
 
     @property
     def direction(self) -> float:
