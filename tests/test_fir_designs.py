@@ -38,7 +38,7 @@ def test_wide_gaps_keep_a_true_bound():
 def test_a_design_that_round_off_defeats_keeps_a_bound_and_names_a_remedy(numtaps):
     specification = (numtaps, [0, 0.1, 0.11, 0.2], [1, 0])
     with pytest.warns(UnsolvedWarning, match="max_gain_between=2") as caught:
-        design = design_fir(*specification)
+        design = design_fir(*specification, max_gain_between=np.inf)
     assert "rtol" not in str(caught[0].message)
     cured = design_fir(*specification, max_gain_between=2)
     assert 1e-4 < design.result.lower_bound <= min(cured.error, design.error)

@@ -9,6 +9,7 @@ from limited import judge_one, masks, minimum_phase
 from scipy import optimize
 
 from chebsolve import (
+    DesignWarning,
     LinearConstraint,
     NormConstraint,
     Status,
@@ -183,13 +184,15 @@ def test_a_passive_filter_of_minimum_phase():
     assert abs(gain_at(design.taps, np.linspace(0, 0.1, 40001))).max() <= 1 + 1e-6
 
 
-def test_a_wide_gap_leaves_a_sound_filter_of_minimum_phase_and_advice_that_works():
+def test_a_wide_gap_gets_a_cap_in_minimum_phase_too_unless_that_is_forbidden():
     bands = [0, 0.2, 0.24, 0.42]
-    with pytest.warns(UnsolvedWarning, match="outgrow the precision; pass max_gain_between=2"):
-        free = design_fir(64, bands, [1, 0], phase="minimum")
+    with pytest.warns(DesignWarning, match="capped at twice the largest desired"):
+        sound = design_fir(64, bands, [1, 0], phase="minimum")
+    with pytest.warns(UnsolvedWarning, match="pass max_gain_between=2"):
+        design_fir(64, bands, [1, 0], phase="minimum", max_gain_between=INF)
     capped = design_fir(64, bands, [1, 0], phase="minimum", max_gain_between=2)
-    assert capped.success
-    assert gain_error(free.taps, 0, 0.2, 1) <= 1.001 * free.error <= 1.01 * capped.error
+    assert (sound.success, capped.success, sound.max_gain_between) == (True, True, 2)
+    assert gain_error(sound.taps, 0, 0.2, 1) <= 1.001 * sound.error <= 1.01 * capped.error
 
 
 @pytest.mark.parametrize(

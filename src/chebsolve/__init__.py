@@ -8,7 +8,7 @@ __version__ = "0.2.0"
 # Names are imported on first use, so that the command can catch Ctrl-C while NumPy loads.
 _HOMES = {
     "ArrayDesign": "._applications.array.design",
-    "DesignWarning": "._applications.verdict",
+    "DesignWarning": "._applications.report",
     "FirDesign": "._applications.fir.design",
     "LinearConstraint": "._constraints",
     "NormConstraint": "._constraints",
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from ._applications.polynomial.approximate import approximate as approximate
     from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
     from ._applications.polynomial.polyfit import polyfit as polyfit
-    from ._applications.verdict import DesignWarning as DesignWarning
+    from ._applications.report import DesignWarning as DesignWarning
     from ._constraints import LinearConstraint as LinearConstraint
     from ._constraints import NormConstraint as NormConstraint
     from ._result import Result as Result

@@ -124,26 +124,6 @@ def solve_quietly(
     return _answer(home, call, workers, progress)
 
 
-def certify(
-    problem: dict[str, Any],
-    z: Array,
-    dual: Array,
-    basis: Array,
-    rtol: float,
-    data_error: float,
-    workers: int | Map | None,
-) -> Result:
-    """The certificate's verdict on a front end's own answer to a problem of full rank."""
-    arrays = {name: x for name, x in problem.items() if name != "real"}
-    home, call = check_call(arrays, problem.get("real", False), rtol, None, None, None, None)
-    call = call._replace(
-        operands=call.operands._replace(warm_z=z, warm_dual=dual, warm_basis=basis),
-        kind=call.kind._replace(offered=True),
-        tolerances=call.tolerances._replace(data_error=data_error),
-    )
-    return _answer(home, call, workers, False)
-
-
 @where_the_arrays_are
 def solve(
     A: Any,

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from ._applications.array.design import ArrayDesign
-from ._applications.array.elements import angles_of, unit_vectors
-from ._applications.array.region import axes_across, facing, shape_of
 from ._applications.fir.design import FirDesign
-from ._applications.fir.model import Cap, Model
-from ._applications.fir.spec import Span
-from ._applications.series import response
+from ._applications.fir.series import response
+from ._applications.spec.arrays import angles_of, axes_across, geometry_of, unit_vectors
+from ._applications.spec.bands import Span
+from ._applications.spec.filters import Cap, FilterSpec
 from ._call.coerce import as_array
 from ._core.arrays import Array
 from ._core.optional import require
@@ -67,14 +66,14 @@ def _own(design: FirDesign, x: Array) -> Array:
     return _pick(shape, tuple(map(int, np.unravel_index(design._lanes, shape))), x, 1)
 
 
-def _across(model: Model, span: Span) -> Array:
+def _across(model: FilterSpec, span: Span) -> Array:
     return model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
 
 
 def _draw_gain_limits(design: FirDesign, ax: "Axes") -> list[float]:
     """Returns the levels that the picture must reach to show them."""
-    model, fs, levels = design._model, design._fs, []
-    for cap in model.caps():
+    model, fs, levels = design._model, design._model.fs, []
+    for cap in model.caps:
         frequency = _across(model, cap.span)
         centre, radius = (abs(_own(design, x)) for x in model.allowed(cap, frequency))
         for edge in (centre + radius, centre - radius):
@@ -93,7 +92,7 @@ def _draw_gain_limits(design: FirDesign, ax: "Axes") -> list[float]:
 def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The gain in decibels, with the bands shaded and the limits dashed."""
     design = _one(design, index)
-    model, fs, taps = design._model, design._fs, design.taps
+    model, fs, taps = design._model, design._model.fs, design.taps
     one_sided = model.real and model.bands[0].low >= 0
     frequency = np.linspace(0 if one_sided else -0.5, 0.5, 32 * model.numtaps + 513)
     gain = _decibels(to_host(response(model.space, taps, frequency)))
@@ -116,23 +115,28 @@ def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index =
     ax, top = _axes(ax), peak
     label: str | None = "max_error"
     for span in model.bands:
-        frequency, cap = _across(model, span), Cap("max_error", span, design._fs)
+        frequency, cap = _across(model, span), Cap("max_error", span, design._model.fs)
         desired, weight = model.goal(span, frequency)
-        miss, weight = (
-            _own(design, x) for x in (model.miss(design.taps, desired, frequency), weight)
+        found, desired = (
+            to_host(response(model.space, design.taps, frequency)),
+            _own(design, desired),
         )
-        if cap in model.caps():
+        amplitude = (
+            abs(found) if model.minimum_phase else found / _own(design, model.phase(frequency))
+        )
+        miss, weight = abs(amplitude - desired), _own(design, weight)
+        if cap in model.caps:
             limit = _own(design, model.allowed(cap, frequency)[1])
             # A band that is only held to its cap is drawn unweighted.
             weight = weight if weight.any() or np.isinf(limit).all() else weight + 1
             limit = np.where((weight > 0) & np.isfinite(limit), limit, np.nan) * weight
             if np.isfinite(limit).any():
-                ax.plot(frequency * design._fs, limit, label=label, **_NULL_STYLE)
+                ax.plot(frequency * design._model.fs, limit, label=label, **_NULL_STYLE)
                 label = None
-        ax.plot(frequency * design._fs, miss * weight, color="C0")
+        ax.plot(frequency * design._model.fs, miss * weight, color="C0")
         top = max(top, (miss * weight).max())
     ax.axhline(peak, label=f"error {peak:.4g}", **_LIMIT_STYLE)
-    ax.set(xlabel=_frequency_label(design._fs), ylabel="Weighted error (amplitude)")
+    ax.set(xlabel=_frequency_label(design._model.fs), ylabel="Weighted error (amplitude)")
     ax.set_ylim(0, 1.25 * top if top > 0 else None)
     ax.legend(loc="upper right")
     return ax
@@ -167,11 +171,11 @@ def _cosine_label(name: str, axis: Array) -> str:
 
 
 def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
-    shape, look = shape_of(to_host(design._elements.positions)), to_host(design._look)
+    shape, look = geometry_of(to_host(design._elements.positions)), to_host(design._look)
     nulls = np.zeros((0, 2)) if design._nulls is None else to_host(design._nulls)
     if shape.flat:
         towards = unit_vectors(np, look, False)
-        normal, radius = facing(shape.normal, towards), np.linspace(0, 1, 151)[:, None]
+        normal, radius = shape.facing(towards), np.linspace(0, 1, 151)[:, None]
         first, second = axes_across(normal)
         turn = np.linspace(0, 2 * np.pi, 481)
         x, y = radius * np.cos(turn), radius * np.sin(turn)

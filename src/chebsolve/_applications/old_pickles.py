@@ -1,5 +1,6 @@
-"""Open the designs that version 0.1 pickled, under the names and with the fields that it had."""
+"""Open the designs that earlier releases pickled, under the names and with the fields they had."""
 
+import math
 import sys
 from collections.abc import Callable
 from types import ModuleType, SimpleNamespace
@@ -11,11 +12,16 @@ from .._core.arrays import Array
 from .._result import Result
 from .array.design import ArrayDesign
 from .array.elements import Elements, noise_gain_db
+from .fir import shortest  # noqa: F401 (it must be loaded before it is given an old name)
 from .fir.design import FirDesign
-from .fir.model import Model
-from .fir.spec import Profile, Span
+from .polynomial import shape  # noqa: F401 (likewise)
 from .polynomial.basis import Basis, Recurrence
 from .polynomial.fit import PolynomialFit
+from .space import Space
+from .spec.bands import Profile, Span
+from .spec.constraints import GivenConstraints
+from .spec.filters import FilterSpec
+from .spec.fits import Interval
 
 
 def _array_design(
@@ -27,23 +33,27 @@ def _array_design(
     return ArrayDesign(weights, error, result.success, gain, result, elements, _look)
 
 
-def _fir_design(result: Result, _model: SimpleNamespace, **others: Any) -> FirDesign:
+def _fir_design(result: Result, _model: SimpleNamespace, _fs: float, **others: Any) -> FirDesign:
     old = vars(_model)
     kept = ("space", "numtaps", "bands", "type", "real", "desired", "weight", "max_gain")
-    model = Model(
+    model = FilterSpec(
         **{name: old[name] for name in kept},
         given={name: old[name] for name in ("delay", "max_gain_between", "max_tap")},
         given_exact=old["exact"],
         shape=result.shape,
-        options={},
     )
-    return FirDesign(result=result, _model=model, _lanes=model.lanes(), **others)
+    lanes = np.arange(math.prod(result.shape)).reshape(result.shape)
+    return FirDesign(result=result, _model=model, _lanes=lanes, **others)
 
 
 def _polynomial_fit(error: Array, result: Result, _basis: Recurrence) -> PolynomialFit:
     space = _basis.space
     basis = Basis(space, list(range(result.z.shape[-1])), space.put([1.0]), _basis)
     return PolynomialFit(error, result.success, result, basis, result.z, space)
+
+
+def _weight_in(ripple: Profile, band: int, span: Span, fs: float, frequency: Array) -> Array:
+    return 1 / ripple.at(Space(**ripple.examples), span, frequency / fs)
 
 
 def _becoming(migrate: Callable[..., object]) -> type:
@@ -59,12 +69,19 @@ def _becoming(migrate: Callable[..., object]) -> type:
     return Old
 
 
-_OLD_NAMES: dict[str, dict[str, type]] = {
+_OLD_NAMES: dict[str, dict[str, Any]] = {
+    # Version 0.1
     "beam": {"ArrayDesign": _becoming(_array_design), "Elements": SimpleNamespace},
     "fir": {"FirDesign": _becoming(_fir_design)},
     "fir_model": {"Model": SimpleNamespace},
     "fir_spec": {"Profile": Profile, "Span": Span},
     "polynomial": {"PolynomialFit": _becoming(_polynomial_fit), "Recurrence": Recurrence},
+    # Version 0.2
+    "fir.model": {"Model": FilterSpec},
+    "fir.shortest": {"_weight_in": _weight_in},
+    "fir.spec": {"Profile": Profile, "Span": Span},
+    "limits": {"GivenConstraints": GivenConstraints},
+    "polynomial.shape": {"Interval": Interval},
 }
 
 

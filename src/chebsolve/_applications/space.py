@@ -1,6 +1,7 @@
 """The array library and precision in which a front end builds its problem."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
-from .._libraries import NUMPY, is_complex, is_computed, is_foreign, phasors
+from .._libraries import NUMPY, is_complex, is_computed, is_foreign, library_of, phasors, to_host
 from .._result import Result
 
 _NATIVE = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
@@ -30,6 +31,11 @@ class Space:
         self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
         # Inside `jit`, even work on constants is traced.
         self.traced |= self.compiles and not is_computed(self.xp.zeros(()) + 0)
+        self.has_gradient = any(library_of(x).is_followed(x) for x in given.values())
+
+    @property
+    def is_host(self) -> bool:
+        return self._is_numpy and self.double
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A namespace cannot be pickled, but an array that stands for it can.
@@ -65,7 +71,8 @@ class Space:
         """x as a floating array of this space."""
         if self._is_numpy and type(x) is np.ndarray and x.dtype in _NATIVE[self.double]:
             return x
-        x = move_home(self.home, as_array(name, x), self.double)
+        x = as_array(name, x)
+        x = to_host(x) if self._is_numpy else move_home(self.home, x, self.double)
         if is_complex(x):
             return self.complex(x)
         return self.xp.astype(x, self.xp.float64 if self.double else self.xp.float32, copy=False)
@@ -98,8 +105,25 @@ class Space:
         return left @ right
 
     def take(self, x: Array, index: Array, axis: int = -1) -> Array:
-        """`index` is on the host."""
+        """`index` is on the host, and has one axis."""
         return self.xp.take(x, self.xp.asarray(index, device=self.home.device), axis=axis)
+
+    def gather(self, x: Array, index: Array) -> Array:
+        """`take` along the last axis, by an index whose batch axes broadcast with those of x."""
+        if index.ndim == 1:
+            return self.take(x, index)
+        starts = np.arange(math.prod(x.shape[:-1])).reshape(*x.shape[:-1], 1) * x.shape[-1]
+        index = starts + index
+        return self.xp.reshape(self.take(self.xp.reshape(x, (-1,)), index.ravel()), index.shape)
+
+    def padded(self, points: Array, least: int = 64) -> Array:
+        """Points on the host. Where each new shape is compiled, the last is repeated up to one of
+        few counts.
+        """
+        count = points.shape[-1]
+        if not self.compiles or self.traced:
+            return points
+        return pad_to(points, 2 ** math.ceil(math.log2(max(count, least))))
 
     def concat(self, parts: list[Array], axis: int) -> Array:
         """Concatenate along a negative axis, broadcasting the axes before it."""
@@ -107,6 +131,20 @@ class Space:
             batch = np.broadcast_shapes(*shapes)
             parts = [self.xp.broadcast_to(x, (*batch, *x.shape[axis:])) for x in parts]
         return self.xp.concat(parts, axis=axis)
+
+
+HOST = Space()
+"""NumPy in double precision. Its `put` reads the arrays of any library."""
+
+
+def pad_to(x: Array, count: int) -> Array:
+    """Repeat the last entry along the last axis."""
+    return x[..., np.minimum(np.arange(count), x.shape[-1] - 1)]
+
+
+def crowded(share: Array) -> Array:
+    """Even steps from 0 to 1, moved towards both ends as the ripples of an error are."""
+    return np.sin(np.pi / 2 * share) ** 2
 
 
 def _space_of(example: Array) -> Space:

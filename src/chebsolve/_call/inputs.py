@@ -42,7 +42,7 @@ def check_p(p: Any) -> int:
     return count
 
 
-def _check_tolerance(name: str, value: Any, below: float) -> float:
+def check_tolerance(name: str, value: Any, below: float) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, but is {value!r}")
     if not 0 <= float(value) < below:
@@ -57,8 +57,8 @@ def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
     if max_iter is None:
         max_iter = 2000 + 200 * kind.basis_size
     return Tolerances(
-        _check_tolerance("rtol", rtol, 1),
-        -1.0 if atol is None else _check_tolerance("atol", atol, math.inf),
+        check_tolerance("rtol", rtol, 1),
+        -1.0 if atol is None else check_tolerance("atol", atol, math.inf),
         min(check_integer("max_iter", max_iter, 0), 2**31 - 1),
     )
 

@@ -62,16 +62,24 @@ def chunk_count(count: int, most: int, threads: int = 1) -> int:
     return min(count, threads * math.ceil(count / max(most, 1) / threads))
 
 
-def check_matrix_fits(
-    rows: float, columns: float, what: str, remedy: str, item_bytes: int = 16
-) -> None:
-    """Refuse a matrix, before it is made, if it and the solver's copies cannot fit."""
-    needed = _MATRIX_COPIES * item_bytes * rows * columns
+def _check_fits(needed: float, what: str, remedy: str) -> None:
     if needed > host_memory():
         raise MemoryError(
             f"{what} needs about {describe_bytes(needed)} of memory, and the limit is "
             f"{describe_bytes(host_memory())}; {remedy}"
         )
+
+
+def check_matrix_fits(
+    rows: float, columns: float, what: str, remedy: str, item_bytes: int = 16
+) -> None:
+    """Refuse a matrix, before it is made, if it and the solver's copies cannot fit."""
+    _check_fits(_MATRIX_COPIES * item_bytes * rows * columns, what, remedy)
+
+
+def check_batch_fits(count: int, points: int, noun: str) -> None:
+    """Refuse a batch of designs that has no room for a complex number at each of its points."""
+    _check_fits(16.0 * count * points, f"a batch of {count:,} {noun}", "split the batch")
 
 
 def check_memory(call: Call, available: float) -> None:

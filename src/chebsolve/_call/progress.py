@@ -26,3 +26,26 @@ def progress_bar(call: Call, wanted: bool) -> Iterator[Report]:
                 bar.update(count)
 
         yield report
+
+
+@contextmanager
+def step_bar(wanted: object, unit: str) -> Iterator[Callable[[str], None]]:
+    """For steps whose number is not known. Each is reported with a few words on where it ended."""
+    if not wanted:
+        yield lambda words: None
+        return
+    with require("tqdm.auto", "progress", "progress=True").tqdm(unit=f" {unit}") as bar:
+
+        def report(words: str) -> None:
+            bar.set_postfix_str(words, refresh=False)
+            bar.update()
+
+        yield report
+
+
+def counted(steps: range, wanted: bool, unit: str) -> Iterator[int]:
+    """The steps of a loop that may end early."""
+    with step_bar(wanted, unit) as report:
+        for step in steps:
+            report("")
+            yield step

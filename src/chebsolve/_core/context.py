@@ -130,8 +130,6 @@ class Kind(NamedTuple):
     """Whether the interior method goes first."""
     toeplitz: bool = False
     """Whether each row of A is a geometric sequence on a circle."""
-    offered: bool = False
-    """Whether the warm start is a front end's own answer, of full rank, to be judged as it is."""
     ordinary: bool = False
     """Whether to take the data to be of full rank and of no extreme size; see `is_unusual`."""
     simple_discs: bool = False

@@ -13,7 +13,7 @@ from .certificate import Point, measure, prove
 from .condition.axes import Axes, free_axes
 from .condition.factor import Factor, orthonormalise, rank_of
 from .condition.joint import joint_axes
-from .imbalance import Reach, by_distance, by_exact_balance, reach_of, within_reach
+from .imbalance import Reach, by_exact_balance, reach_of, within_reach
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .layout import (
     callers_basis,
@@ -96,14 +96,6 @@ def _by_interior(
     return attempt_conditioned(ctx, problem, scales, tolerances, plan, axes, wanted), reach
 
 
-def _as_offered(ctx: Context, tolerances: Tolerances, task: Task, plan: Plan, old: Search) -> Offer:
-    """These multipliers come from a formula, of which they are only the rounded values."""
-    assert task.warm is not None
-    z, dual, basis, _ = task.warm
-    found = Candidate(z, dual, basis, old.turn, old.turn + ctx.kind.n)
-    return found, Reach(ctx.full((1, 1), 0), 0.0)
-
-
 def _attempt(
     ctx: Context,
     tolerances: Tolerances,
@@ -152,10 +144,7 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     first = measure(ctx, problem, scales, tolerances, last.z)
     level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
     dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
-    if ctx.kind.offered:
-        discount, leans = by_distance(ctx, last.dual, dual, first.error), second & False
-    else:
-        discount, leans = by_exact_balance(ctx, problem, scales, last.z, level, dual)
+    discount, leans = by_exact_balance(ctx, problem, scales, last.z, level, dual)
     lowered = last._replace(rank=last.rank - ctx.as_integer(leans & (last.rank == ctx.kind.n)))
 
     def with_proof(search: Search, point: Point) -> Search:
@@ -193,7 +182,6 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
         Phase.INTERIOR: partial(_by_interior, own_basis=False),
         Phase.SHARED_SIMPLEX: partial(_by_simplex, share=True),
         Phase.SIMPLEX: partial(_by_simplex, share=False),
-        Phase.OFFERED: _as_offered,
     }
     attempt = partial(_attempt, ctx, tolerances, schedule)
     work = {
@@ -216,12 +204,7 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     """The factor of A, if one serves the whole batch and is sure to be needed."""
     A, weights = operands.A, operands.weights
-    if (
-        ctx.kind.interior
-        or ctx.kind.offered
-        or A.shape[0] > 1
-        or (weights is not None and weights.shape[0] > 1)
-    ):
+    if ctx.kind.interior or A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
         return None
     problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
     return orthonormalise(ctx, problem.A, problem.weights)

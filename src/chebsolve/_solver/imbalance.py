@@ -54,14 +54,6 @@ def within_reach(ctx: Context, reach: Reach) -> Discount:
     return discount
 
 
-def by_distance(ctx: Context, exact: Array, dual: Array, error: Array) -> Discount:
-    """For multipliers beside some that are known to balance: all that the difference could add
-    at a point of that error, both to the value and through the sum of |y|.
-    """
-    cost = 2 * error * ctx.xp.sum(ctx.xp.abs(dual - exact), axis=1)
-    return lambda value, total, imbalance: value - cost
-
-
 def _widths(
     ctx: Context, problem: Problem, scales: Scales, level: Array, miss: Array, dual: Array
 ) -> Array:

@@ -36,8 +36,6 @@ _HANDOVER = Attempt(Phase.SIMPLEX)
 
 def schedule_of(ctx: Context, problem: Problem, warm: bool) -> tuple[Attempt, ...]:
     kind, constrained = ctx.kind, problem.C is not None
-    if kind.offered:
-        return (Attempt(Phase.OFFERED, afresh=True),)
     if not has_cuts(kind):
         return (
             Attempt(Phase.INTERIOR_IN_OWN_BASIS, afresh=True),
@@ -73,7 +71,7 @@ def _of_attempt(ctx: Context, turn: Array, values: Sequence[int], after: int) ->
 
 def _wants_newton(ctx: Context, tolerances: Tolerances) -> Array:
     """Whether more digits are asked for than interior steps can give."""
-    if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)) or ctx.kind.offered:
+    if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
         return False
     return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
 

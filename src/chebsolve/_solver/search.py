@@ -20,7 +20,6 @@ class Phase(IntEnum):
     SHARED_SIMPLEX = 2  # in coordinates that let the lanes share the rows of A
     SIMPLEX = 3
     REFINE = 4
-    OFFERED = 5  # a front end has an answer already
 
 
 class Search(NamedTuple):

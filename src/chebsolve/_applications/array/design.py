@@ -1,10 +1,8 @@
 """Weights for an antenna or sonar array with the lowest peak sidelobe."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +10,23 @@ import numpy as np
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
 from ..._drivers.numpy import Map
-from ..._libraries import is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
-from ..limits import GivenConstraints
-from ..refinement import proven_when_rounded
-from ..space import Space
-from ..verdict import Design, blank_if_infeasible, warn_of_design, warn_unless_proven
-from . import advice
-from .elements import Elements, check_positions, noise_gain_db
-from .region import REGIONS
-from .task import Task
+from ..audit.arrays import question_of
+from ..audit.judge import Audit, error_roundings
+from ..engine.refine import Aim, Refined, refine
+from ..engine.search import search
+from ..outcome import PROMISE, Outcome, audited, proof_of, unaudited
+from ..report import Design
+from ..space import HOST, Space
+from ..spec.arrays import ArraySpec, Layout, check_positions, check_region
+from ..spec.constraints import GivenConstraints
+from .advice import warn_of_array
+from .elements import Elements, noise_gain_db
+from .statement import problem_of
+
+_AIM = Aim(gap=PROMISE / 2, promise=PROMISE, accuracy=1e-5, rising=0.03)
+_SURFACE_RTOL = 2e-4  # a closer solve costs twice the steps, and only adds rounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +46,12 @@ class ArrayDesign(Design):
     """Whether `error` is proven within 0.1% of the best possible."""
 
     noise_gain_db: Array
-    """10 log10(k sum(abs(weights)**2)) for k working elements: 0 for uniform weights."""
+    """The squared norm of the weights times that of the working elements' response in the look
+    direction, in decibels. It is 0 for the weights that are matched to that direction.
+    """
 
     result: Result
-    """The solve on the last directions. Its `lower_bound` holds for the whole region too."""
+    """The solve on the last directions, with the audited `lower_bound` and `status`."""
 
     _elements: Elements = field(repr=False)
     _look: Array = field(repr=False)
@@ -83,17 +89,36 @@ class ArrayDesign(Design):
         )
 
 
-def _check_region(sidelobes: Any, beamwidth: Any, region: Any) -> None:
-    if beamwidth is not None and not (
-        isinstance(beamwidth, numbers.Real) and 0 < float(beamwidth) < 360
-    ):
-        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but is {beamwidth!r}")
-    if sidelobes is None and beamwidth is None:
-        raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
-    if region is not None and region not in REGIONS:
-        raise ValueError(f"region must be one of {', '.join(REGIONS)}, but is {region!r}")
-    if region is not None and sidelobes is not None:
-        raise ValueError("give sidelobes or region, not both: each says where to keep the gain low")
+def _designed(
+    spec: ArraySpec, on_host: Callable[[], ArraySpec], stored: Space, options: dict[str, Any]
+) -> tuple[Outcome, Array]:
+    """With the noise gain, and after any warnings."""
+    space, rtol, problem = spec.space, options["rtol"], problem_of(spec)
+    is_listed, promise = spec.sidelobes is not None, PROMISE
+    if is_listed:  # only the solver's own gap is left
+        promise += 2 * (rtol or (0 if space.double else PROMISE))
+    elif rtol is None and not (space.double and spec.layout.line):
+        options = options | {"rtol": _SURFACE_RTOL if space.double else PROMISE / 8}
+    refined = refine(problem, _AIM, options)
+    z = space.put(stored.put(refined.result.z))
+    noise = stored.narrow(noise_gain_db(space.xp, z, spec.look_gains))
+    if refined.found is None:
+        round_off = error_roundings(0) * space.eps
+        outcome = unaudited(problem, refined.result, promise, stored, round_off)
+        return outcome, outcome.blanked(stored, noise)
+
+    host, resolved = on_host(), all(getattr(x.where, "resolved", True) for x in problem.pieces)
+    disowned = (not resolved) | ((rtol is not None) & (HOST.put(refined.result.success) == 0))
+    audit, weights = Audit(question_of(host), space.eps), HOST.put(refined.result.z)
+    audit.admit(proof_of(refined, weights))
+    wide = outcome = audited(audit, refined, weights, promise, space, disowned)
+    if stored is not space:
+        floor = np.where(audit.lower_bound < np.inf, audit.lower_bound, 0)
+        rounded = Refined(refined.result, search(problem, z, None, floor, _AIM.accuracy))
+        outcome = audited(audit, rounded, HOST.put(z), promise, stored, disowned)
+    spoiled = wide.verdict.success & ~outcome.verdict.success
+    warn_of_array(host, outcome, noise, rtol, resolved, spoiled)
+    return outcome, outcome.blanked(stored, noise)
 
 
 @where_the_arrays_are
@@ -158,7 +183,7 @@ def design_array(
     method, rtol, workers, progress
         As in `solve`.
     """
-    _check_region(sidelobes, beamwidth, region)
+    beamwidth = check_region(sidelobes, beamwidth, region)
     given = {"look": look, "sidelobes": sidelobes, "nulls": nulls, "max_weight": max_weight}
     given |= {"failed": failed, "max_noise_gain_db": max_noise_gain_db}
     if max_noise_gain_db is not None and method == "simplex":
@@ -166,45 +191,21 @@ def design_array(
     n = check_positions(Space(positions=positions), positions).shape[-2]
     constraints = GivenConstraints(constraints, n)
     space = Space(positions=positions, **given, **constraints.given)
-    options = {
-        "real": real,
-        "method": method,
-        "rtol": rtol,
-        "workers": workers,
-        "progress": progress,
-    }
-    elements = Elements(space, check_positions(space, positions), pattern, envelope)
+
+    def elements_in(space: Space) -> Elements:
+        return Elements(space, check_positions(space, positions), pattern, envelope)
+
+    def spec_in(elements: Layout) -> ArraySpec:
+        return ArraySpec(elements, given, constraints, beamwidth, region, real)
+
+    options = {"method": method, "rtol": rtol, "workers": workers, "progress": progress}
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), space.in_double() as wide:
-        precise = Elements(wide, check_positions(wide, positions), pattern, envelope)
-        task = Task(precise, given, constraints, beamwidth, region)
-        (result, peak, success), spoiled = task.solve(options), False
-        conflict = task.limits.conflict(result)
-        if wide is not space:
-            peak = task.peak_of(result, wide.put(space.put(result.z)))
-            kept = proven_when_rounded(result, peak, space.eps)
-            spoiled, success = success & ~kept, success & kept
-        error, result, gains = (
-            space.narrow(peak.error),
-            space.rounded(result),
-            space.put(task.look_gains),
-        )
-        weights, error = (blank_if_infeasible(result, x) for x in (result.z, error))
-        noise = noise_gain_db(wide.xp, weights, space.put(task.working))
+        spec = spec_in(elements_in(wide))
+        outcome, noise = _designed(spec, lambda: spec_in(spec.layout.on_host()), space, options)
+    elements, weights = elements_in(space), outcome.blanked(space, outcome.result.z)
     look = elements.check("look", look)
     nulls = None if nulls is None else elements.check_list("nulls", nulls)
     cap = None if max_noise_gain_db is None else space.put(max_noise_gain_db)
-    design = ArrayDesign(weights, error, success, noise, result, elements, look, nulls, cap)
-    if not all(map(is_computed, (success, weights, gains))):
-        return design
-
-    weights, error, success, noise, gains = map(to_host, (weights, error, success, noise, gains))
-    if not success.all():
-        remedies = partial(advice.remedies, result, conflict, constraints.faults(space), gains)
-        causes = partial(advice.causes, result, peak, gains, wide.eps, rtol, spoiled)
-        warn_unless_proven(design, remedies, causes)
-    uncapped = success if cap is None else success & (to_host(cap) == np.inf)
-    warn_of_design(*advice.superdirective(weights, gains, noise, uncapped))
-    if task.region is not None and envelope is None:
-        warn_of_design(*advice.no_suppression(task.region, region, error, success, task.too_narrow))
-    return design
+    judged = outcome.error, outcome.success, noise, outcome.result
+    return ArrayDesign(weights, *judged, elements, look, nulls, cap)

@@ -5,68 +5,31 @@ The second goes round the look direction, in turns; a line has only its two side
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Array
-from ..grid import crowded
-from .elements import angles_of, unit_vectors
+from ..._libraries import constant_on_host, is_computed
+from ..space import crowded
+from ..spec.arrays import ArraySpec, angles_of, as_points, axes_across, unit_vectors
 
-REGIONS = ("front", "sphere")
-
-_FLAT = 0.05  # wavelengths from a plane: thinner, and only huge weights could tell front from back
-_CROWDING = 0.5  # how far a grid moves towards the ends, where sidelobes are narrower
+_CROWDING = 0.5  # how far a lattice moves towards the ends, where sidelobes are narrower
 
 
 def along_at(share: Array) -> Array:
-    """The first coordinate at even steps of a grid."""
+    """The first coordinate at even steps of a lattice."""
     return share + _CROWDING * (crowded(share) - share)
 
 
-class Shape(NamedTuple):
-    """How the elements lie. Arrays have the positions' batch shape in front."""
-
-    aperture: float  # in wavelengths
-    flat: Array
-    straight: Array
-    normal: Array
-
-
-def shape_of(positions: Array) -> Shape:
-    if not np.isfinite(positions).all():
-        raise ValueError("positions must be finite, but hold NaN or inf")
-    spread = positions - positions.mean(axis=-2, keepdims=True)
-    spread = np.concatenate([spread, np.zeros((*spread.shape[:-1], 3 - spread.shape[-1]))], axis=-1)
-    # A slight bias settles a tie between axes in favour of z, as a line in the x-y plane has.
-    axes = np.linalg.eigh(spread.mT @ spread + np.diag([1e-9, 1e-9, 0]))[1]
-    thickness = abs(spread @ axes).max(axis=-2)
-    aperture = 2 * float(np.linalg.norm(spread, axis=-1).max(initial=0))
-    return Shape(aperture, thickness[..., 0] <= _FLAT, thickness[..., 1] <= _FLAT, axes[..., 0])
-
-
-def facing(normal: Array, look: Array) -> Array:
-    """The normal on the side of the look direction; upwards if that lies in the plane."""
-    side = np.vecdot(normal, look)
-    side = np.where(abs(side) > 1e-9, side, normal @ [1e-6, 1e-3, 1])
-    return normal * np.where(side < 0, -1, 1)[..., None]
-
-
-def axes_across(vector: Array) -> tuple[Array, Array]:
-    """Two unit vectors at right angles to one, as near to two of x, y and z as can be."""
-    first = np.eye(3)[np.where(abs(vector[..., 0]) > 0.9, 1, 0)]
-    first = first - np.vecdot(first, vector)[..., None] * vector
-    first /= np.linalg.norm(first, axis=-1, keepdims=True)
-    return first, np.cross(vector, first)
-
-
 class Region:
-    def __init__(self, positions: Array, look: Array, beamwidth: float, region: str | None) -> None:
-        self.line, self.shape = positions.shape[-1] == 1, shape_of(positions)
-        self.edge, self._whole = math.radians(beamwidth / 2), region == "sphere"
+    def __init__(self, spec: ArraySpec) -> None:
+        if not (is_computed(spec.layout.positions) and is_computed(spec.look)):
+            raise ValueError("give sidelobes: the default needs the values of positions and look")
+        look = constant_on_host("look", spec.look, "; to move it, list the sidelobes") + np.zeros(1)
+        beamwidth, n, self.line = spec.beamwidth or 0.0, spec.count, spec.layout.line
+        self.edge, self._whole = math.radians(beamwidth / 2), spec.region == "sphere"
         # Crowded elements can make as many lobes as spread ones.
-        n = positions.shape[-2]
-        self.lobe = 1 / max(self.shape.aperture, (n if self.line else math.sqrt(n)) / 2, 2)
+        self.lobe = 1 / max(spec.geometry.aperture, (n if self.line else math.sqrt(n)) / 2, 2)
         """About the width of a sidelobe, in radians."""
         if not np.isfinite(look).all():
             raise ValueError("look must be finite, but holds NaN or inf")
@@ -76,15 +39,11 @@ class Region:
                     f"look must be from -90 to 90 degrees from broadside for a line, but is "
                     f"{look.flat[abs(look).argmax()]:g}; behind the line is a mirror image"
                 )
-            self._look = np.radians(look)[..., None]
+            self._look = np.radians(look)
             self._reach = self._reach_of_side(np.array([1, -1])).max(axis=-1, keepdims=True)
         else:
-            centre: Array = unit_vectors(np, look, False)
-            flat: Array = self.shape.flat[..., None]
-            front: Array = np.where(flat, facing(self.shape.normal, centre), centre)
-            bounded = flat if region is None else np.full(flat.shape, region == "front")
-            self._front = (front * bounded)[..., None, :]  # 0 where there is no horizon
-            self._centre, self._across = centre[..., None, :], axes_across(centre[..., None, :])
+            self._front, self._centre = spec.front, unit_vectors(np, look, False)
+            self._across = axes_across(self._centre)
             self._height = np.clip(np.vecdot(self._front, self._centre), 0, 1)
             self._reach = np.pi - np.arcsin(self._height)
         if (self._reach < self.edge).any():
@@ -134,7 +93,7 @@ class Region:
         return np.clip(along, 0, 1), np.arctan2(y, x) / (2 * np.pi), within
 
     def at(self, along: Array, turns: Array) -> tuple[Array, Array]:
-        """The directions at a list of chart points, and whether each counts.
+        """The points at a list of chart points, and whether each counts.
 
         A point just past the horizon is moved onto it, which samples that edge exactly.
         """
@@ -149,4 +108,4 @@ class Region:
         height = np.vecdot(vectors, self._front)
         if (height < -1e-12).any():
             vectors = np.where(height[..., None] < -1e-12, self._on_horizon(vectors), vectors)
-        return angles_of(vectors), height > -self.lobe
+        return as_points(angles_of(vectors)), height > -self.lobe

@@ -2,26 +2,26 @@
 
 Its n unknowns weight a Chebyshev system, so the optimum has n + 1 ripples of equal height and
 alternating sign. Those frequencies, the reference, are a simplex basis, and all of it can be
-exchanged at once. The exchange only offers taps and multipliers: the certificate judges them.
+exchanged at once. It only offers taps and multipliers: the audit judges them.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..._core.arrays import Array, solve_rows
-from ..._libraries import to_host
+from ..._call.progress import counted
+from ..._core.arrays import Array, scalar_if_bare, solve_rows
 from ..._result import Result
-from ..._solve import certify
-from ..grid import crowded, parabolic_peaks
-from ..series import response_at
-from .model import Model
-from .spec import Span
+from ..engine.line import Line
+from ..engine.problem import Problem, Role
+from ..engine.refine import Aim, Refined
+from ..engine.search import search
+from ..space import HOST, crowded
+from ..spec.bands import Span
+from .unknowns import Unknowns
 
-_POINTS_A_RIPPLE = 16
 _MOST_EXCHANGES = 40
-_SETTLED = 2e-5  # between the highest ripple and the level
+_SETTLED = 0.04  # of the gap aimed at, between the highest ripple and the level
 _LEAST_NODES, _MOST_NODES = 200, 2000  # of the quadrature for the equilibrium measure
 _PIECE_ENTRIES = 2**15
 
@@ -32,43 +32,39 @@ class Reference(NamedTuple):
     frequency: Array
     band: Array
 
-    def samples(self, model: Model) -> list[tuple[Span, Array]]:
-        pieces = [(x, self.frequency[self.band == x.band]) for x in model.bands]
-        return [(span, frequency) for span, frequency in pieces if len(frequency)]
 
-
-def suits_exchange(model: Model) -> bool:
-    edges = np.array([(x.low, x.high) for x in model.bands]).ravel()
+def suits_exchange(problem: Problem, unknowns: Unknowns, bands: list[Span]) -> bool:
+    """Whether it does if the problem's limits are left out."""
+    space, edges = problem.space, np.array([(x.low, x.high) for x in bands]).ravel()
     return bool(
-        model.options["method"] == "auto"
-        and model.symmetric
-        and model.real
-        and not (model.space.traced or model.constrained or model.shape)
+        unknowns.symmetric
+        and unknowns.real_taps
+        and not (space.traced or space.has_gradient or problem.shape)
         and edges[0] >= 0
         and (np.diff(edges) > 0).all()
+        and all(x.width > 0 for x in _usable(unknowns, bands))
     )
 
 
-def _zeros(model: Model) -> tuple[bool, bool]:
+def _zeros(unknowns: Unknowns) -> tuple[bool, bool]:
     """Whether every such filter vanishes at frequency 0, and at half the sampling rate."""
-    odd_symmetry = model.type != "bandpass"
-    return odd_symmetry, (model.numtaps % 2 == 0) != odd_symmetry
+    return unknowns.odd, (unknowns.numtaps % 2 == 0) != unknowns.odd
 
 
-def _usable(model: Model) -> list[Span]:
+def _usable(unknowns: Unknowns, bands: list[Span]) -> list[Span]:
     """The bands, kept just clear of a forced zero, where a row has no sign."""
-    clear, (at_start, at_end) = 1e-3 / model.numtaps, _zeros(model)
+    clear, (at_start, at_end) = 1e-3 / unknowns.numtaps, _zeros(unknowns)
     low, high = clear * at_start, 0.5 - clear * at_end
-    return [Span(max(x.low, low), min(x.high, high), x.band) for x in model.bands]
+    return [Span(max(x.low, low), min(x.high, high), x.band) for x in bands]
 
 
-def _first_reference(model: Model, count: int) -> Reference:
+def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Reference:
     """Points spread as the bands' equilibrium measure is, which is how long filters' ripples are.
 
     Even spacing would give a level far below round-off, from which no exchange recovers.
     """
     nodes = min(max(2 * count, _LEAST_NODES), _MOST_NODES)
-    spans, share = _usable(model), crowded((np.arange(nodes) + 0.5) / nodes)
+    spans, share = _usable(unknowns, bands), crowded((np.arange(nodes) + 0.5) / nodes)
     edges = np.array([(x.low, x.high) for x in spans]).ravel()
 
     def density(start: int) -> tuple[Array, Array]:
@@ -89,8 +85,8 @@ def _first_reference(model: Model, count: int) -> Reference:
     totals = np.cumsum([mass[-1] for mass in masses])
     spare = max(count - len(spans), 0)
     counts = np.diff(np.round(totals / totals[-1] * spare), prepend=0).astype(int) + 1
-    at_start, at_end, points = *_zeros(model), []
-    for span, (frequency, _), mass, own in zip(model.bands, pieces, masses, counts, strict=True):
+    at_start, at_end, points = *_zeros(unknowns), []
+    for span, (frequency, _), mass, own in zip(bands, pieces, masses, counts, strict=True):
         # The first ripple lies half a step from a forced zero.
         first, last = at_start and span.low == 0, at_end and span.high == 0.5
         where = (np.arange(own) + first / 2) / max(own - 1 + (first + last) / 2, 1)
@@ -115,34 +111,7 @@ def _alternating(error: Array, count: int) -> Array:
     return np.array(kept)
 
 
-def _ripple_finder(
-    model: Model, spans: list[Span], counts: Array
-) -> Callable[[Array], tuple[Array, ...]]:
-    """From taps to the frequency, the band and the signed height of each ripple, on the host."""
-    space, xp, steps = model.space, model.space.xp, _POINTS_A_RIPPLE * (counts + 2)
-    # The bands lie end to end, each with the mirror image of a point beyond either of its edges.
-    band = np.repeat(np.arange(len(spans)), steps + 3)
-    place = np.concatenate([np.arange(-1, x + 2) for x in steps])
-    low, width = np.array([(x.low, x.width) for x in spans])[band].T
-    frequency, inside = (
-        low + width * crowded(place / steps[band]),
-        (place >= 0) & (place <= steps[band]),
-    )
-    goals = [model.goal(x, frequency[band == k]) for k, x in enumerate(spans)]
-    desired, weight = (xp.concat(list(x)) for x in zip(*goals, strict=True))
-    response, back = response_at(space, model.numtaps, frequency), xp.conj(model.phase(frequency))
-
-    def ripples(taps: Array) -> tuple[Array, ...]:
-        error = weight * (xp.real(response(taps) * back) - desired)
-        height, offset = map(to_host, parabolic_peaks(space, xp.abs(error)))
-        at = np.flatnonzero((height != 0) & inside)
-        found = low[at] + width[at] * crowded((place[at] + offset[at]) / steps[band[at]])
-        return found, band[at], height[at] * np.sign(to_host(error)[at])
-
-    return ripples
-
-
-def _multipliers(model: Model, reference: Reference) -> Array:
+def _multipliers(unknowns: Unknowns, reference: Reference) -> Array:
     """The unweighted rows' null vector, from barycentric weights, which lose no digits."""
     angle, parts = np.pi * reference.frequency, []
     sines, cosines = np.sin(angle), np.cos(angle)
@@ -152,56 +121,125 @@ def _multipliers(model: Model, reference: Reference) -> Array:
         distance[np.arange(len(k)), k] = 1
         parts.append(-np.log(abs(distance)).sum(axis=1))
     logs = np.concatenate(parts)
-    at_start, at_end = _zeros(model)
+    at_start, at_end = _zeros(unknowns)
     common = sines**at_start * np.sin(np.pi * (0.5 - reference.frequency)) ** at_end
     return np.exp(logs - np.max(logs)) / common * (-1.0) ** np.arange(len(angle))
 
 
-def judged(model: Model, reference: Reference, z: Array) -> Result:
-    """The certificate's verdict on z and on the multipliers of the reference."""
-    space, xp, count = model.space, model.space.xp, len(reference.frequency)
-    problem = model.objective(reference.samples(model))
-    y = space.put(_multipliers(model, reference))
-    y = xp.where(xp.sum(y * problem["f"]) > 0, -y, y) / problem["weights"]
-    dual = xp.concat([y / xp.sum(xp.abs(y)), xp.zeros_like(z)])
-    rows = xp.arange(count, device=space.home.device)
-    basis = xp.stack([rows, xp.astype(y < 0, rows.dtype)], axis=1)
-    return certify(problem, z, dual, basis, _SETTLED, model.data_error, model.options["workers"])
+class Exchange:
+    """It goes on from its last reference if the problem's data change."""
 
+    def __init__(self, problem: Problem, unknowns: Unknowns, bands: list[Span]) -> None:
+        self._goals = [x for x in problem.pieces if x.role is Role.GOAL]
+        self._problem, self._lines = problem, [cast(Line, x.where) for x in self._goals]
+        counts = [len(x.lattice) for x in self._lines]
+        frequency = np.concatenate([x.lattice for x in self._lines])
+        self._lattice = Reference(frequency, np.repeat(np.arange(len(counts)), counts))
+        self._unknowns, self._spans = unknowns, _usable(unknowns, bands)
+        self._reference = _first_reference(unknowns, bands, unknowns.count + 1)
+        self._tried: list[Reference] = []
 
-def exchange(model: Model, start: Reference | None) -> tuple[list[Reference], Array] | None:
-    """The references that made progress, in order, and the solution on the last."""
-    space, xp, spans, count = model.space, model.space.xp, _usable(model), model.unknowns + 1
-    if any(span.width <= 0 for span in spans):
-        return None
-    reference, sign = start or _first_reference(model, count), (-1.0) ** np.arange(count)
-    ripples = _ripple_finder(model, spans, np.bincount(reference.band, minlength=len(spans)))
-    references, best, highest_level, lowest_peak = [], None, 0.0, np.inf
-    for _ in range(_MOST_EXCHANGES):
-        problem = model.objective(reference.samples(model))
-        matrix = xp.concat([problem["A"], (space.put(-sign) / problem["weights"])[:, None]], axis=1)
-        solution = solve_rows(xp, matrix[None, ...])(problem["f"][None, None, :])[0, 0, :]
-        z, level = solution[:-1], float(to_host(solution[-1]))
-        frequency, band, error = ripples(model.taps(z))
-        peak = abs(error).max(initial=0)
-        # If the level does not rise, nor the highest ripple fall, round-off has taken over.
-        if not (abs(level) > highest_level or 0 < peak < lowest_peak * (1 - _SETTLED)):
-            break
-        references.append(reference)
-        best = (references, z)
-        highest_level, lowest_peak = max(abs(level), highest_level), min(peak, lowest_peak)
-        if not peak > abs(level) * (1 + _SETTLED):
-            break
-        # With the old reference among them, the candidates are sure to alternate.
-        higher = abs(error) > abs(level)
-        old = (reference.frequency, reference.band, level * sign)
-        frequency, band, error = (
-            np.concatenate([x[higher], y])
-            for x, y in zip((frequency, band, error), old, strict=True)
+    def _data(self, reference: Reference) -> list[Array]:
+        """The targets and the weights."""
+        own = [(x, reference.frequency[reference.band == k]) for k, x in enumerate(self._goals)]
+        each = [piece.data(frequency) for piece, frequency in own if len(frequency)]
+        return [self._problem.space.xp.concat(list(x)) for x in zip(*each, strict=True)]
+
+    def _levelled(self, reference: Reference, sign: Array) -> tuple[Array, float]:
+        """Solve `rows @ z - sign * level / weight = target` for z and the level."""
+        space, xp, (target, weight) = (
+            self._problem.space,
+            self._problem.space.xp,
+            self._data(reference),
         )
-        order = np.argsort(frequency)
-        chosen = order[_alternating(error[order], count)]
-        if len(chosen) < count:
-            break
-        reference = Reference(frequency[chosen], band[chosen])
-    return best
+        last = (space.put(-sign) / weight)[:, None]
+        matrix = xp.concat([self._unknowns.rows(reference.frequency), last], axis=1)
+        solution = solve_rows(xp, matrix[None, ...])(target[None, None, :])[0, 0, :]
+        return solution[:-1], float(HOST.put(solution[-1]))
+
+    def _ripples(self, error: Array) -> tuple[Array, ...]:
+        """The frequency, the band and the signed height of each peak of an error on the lattice."""
+        found = []
+        for band, (line, span) in enumerate(zip(self._lines, self._spans, strict=True)):
+            own = error[self._lattice.band == band]
+            index, frequency, height = line.local_maxima(abs(own))
+            frequency = frequency.clip(span.low, span.high)
+            found.append((frequency, np.full(len(index), band), height * np.sign(own[index])))
+        return tuple(np.concatenate(x) for x in zip(*found, strict=True))
+
+    def _proof(self, reference: Reference) -> tuple[Array, float]:
+        """The multipliers of the unweighted rows, and the level that they surely prove."""
+        y, (target, weight) = (
+            _multipliers(self._unknowns, reference),
+            map(HOST.put, self._data(reference)),
+        )
+        y = y / np.sum(abs(y) / weight)
+        return y * -np.copysign(1, y @ target), float(
+            abs(y @ target) - 16 * len(y) * HOST.eps * abs(y) @ abs(target)
+        )
+
+    def _named(self, reference: Reference, y: Array) -> list[tuple[str, Array, Array]]:
+        own = [(x.name, reference.band == k) for k, x in enumerate(self._goals)]
+        return [(name, reference.frequency[k], y[k]) for name, k in own if k.any()]
+
+    def _result(self, reference: Reference, z: Array, y: Array, level: float) -> Result:
+        """That of a solve on the reference alone."""
+        space, xp, count = self._problem.space, self._problem.space.xp, len(y)
+        dual = xp.concat([space.put(y) / self._data(reference)[1], xp.zeros_like(z)])
+        numbers = {"error": abs(level), "lower_bound": abs(level), "violation": 0.0}
+        integers: dict[str, Any] = {"status": 0, "iterations": len(self._tried), "rank": count - 1}
+        integers["basis"] = np.stack([np.arange(count), y < 0], axis=1)
+        fields = {k: space.narrow(x) for k, x in numbers.items()}
+        fields |= {
+            k: scalar_if_bare(xp.astype(space.put(x), xp.int32)) for k, x in integers.items()
+        }
+        return Result(z=z, dual=dual, p=2, _m=count, **fields)
+
+    def run(self, aim: Aim, progress: bool = False) -> Refined | None:
+        """The last filter that was a gain, with the search of the whole problem."""
+        reference, count = self._reference, self._unknowns.count + 1
+        sign, highest_level, lowest_peak, best = (-1.0) ** np.arange(count), 0.0, np.inf, None
+        self._tried, settled = [], _SETTLED * aim.gap
+        target, weight = self._data(self._lattice)
+        for _ in counted(range(_MOST_EXCHANGES), progress, "exchanges"):
+            z, level = self._levelled(reference, sign)
+            values = self._unknowns.values(z, self._lattice.frequency)
+            *ripples, error = self._ripples(HOST.put((values - target) * weight))
+            peak = abs(error).max(initial=0)
+            # If the level does not rise, nor the highest ripple fall, round-off has taken over.
+            if not (abs(level) > highest_level or 0 < peak < lowest_peak * (1 - settled)):
+                break
+            self._tried.append(reference)
+            best = reference, z, level
+            # The heights are estimates, so near the end the level tells more.
+            has_ended = abs(level) <= highest_level * (1 + settled) and peak <= abs(level) * (
+                1 + aim.gap
+            )
+            if has_ended or not peak > abs(level) * (1 + settled):
+                break
+            highest_level, lowest_peak = max(abs(level), highest_level), min(peak, lowest_peak)
+            # With the old reference among them, the candidates are sure to alternate.
+            higher = abs(error) > abs(level)
+            each = zip((*ripples, error), (*reference, level * sign), strict=True)
+            frequency, band, error = (np.concatenate([x[higher], y]) for x, y in each)
+            order = np.argsort(frequency)
+            chosen = order[_alternating(error[order], count)]
+            if len(chosen) < count:
+                break
+            reference = Reference(frequency[chosen], band[chosen])
+        if best is None:
+            return None
+        reference, z, level = best
+        self._reference, y = reference, self._proof(reference)[0]
+        result = self._result(reference, z, y, level)
+        found = search(self._problem, z, result.error, np.array(abs(level)), aim.accuracy)
+        return Refined(result, found, self._named(reference, y))
+
+    def best_alternation(self) -> tuple[list[tuple[str, Array, Array]], float]:
+        """The multipliers that prove most, and their level, however ill-conditioned the taps are.
+
+        The levels that seemed to rise may have been round-off, so any reference may have them.
+        """
+        proofs = [(x, *self._proof(x)) for x in self._tried or [self._reference]]
+        reference, y, level = max(proofs, key=lambda x: np.nan_to_num(x[2]))
+        return self._named(reference, y), float(np.fmax(level, 0))

@@ -1,7 +1,7 @@
 """The fewest taps that meet given ripples."""
 
-import math
-from functools import partial
+from collections.abc import Callable
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,126 +9,171 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.constraints import as_constraints
 from ..._call.limits import MAX_UNKNOWNS
+from ..._call.progress import step_bar
 from ..._constraints import LinearConstraint
-from ..._libraries import is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
-from ..fewest import Lengths
-from ..limits import together
-from ..space import Space
+from ..fewest import Lengths, Trial, trial_of
+from ..space import HOST
+from ..spec.constraints import Constraint
+from ..spec.filters import FilterSpec, check_filter
 from . import advice
-from .design import Designed, FirDesign, designed, model_of, warn_of_filter
-from .model import Model
-from .power import nulls_of
-from .spec import Profile, Span, check_bands, check_frequencies, check_rate
+from .attempt import Designed, Settings, attempt, check_settings
+from .design import FirDesign, reported
+from .free_gaps import may_be_capped
 
 _LEAST_RIPPLE = 1e3  # in rounding errors of the largest gain
 _LONGEST_GENERAL = 1000  # taps, where the exchange does not serve and one design takes minutes
 _LONGEST_MINIMUM = 2000
+_PATIENCE = 500  # taps, beyond which a search goes on only while its errors fall
+_ONE_BY_ONE = 100  # lengths that are tried in turn, where a longer filter may be worse
 _MINIMUM_SHARE = 0.8  # of a linear-phase filter's length, which one of minimum phase about needs
 _LIMITS = ("delay", "max_error", "max_gain", "max_gain_between", "exact", "max_tap", "constraints")
+_SETTINGS = ("rtol", "method", "workers", "progress")
+_WITHOUT_EFFECT = ("maxiter", "grid_density")
 
 
-def _weight_in(profile: Profile, band: int, span: Span, fs: float, frequency: Any) -> Any:
-    space = Space(**profile.examples)
-    value = space.put_real(profile.at(space, span, frequency / fs), "ripple")
-    if not is_computed(value):
-        raise ValueError("shortest_fir needs the values of ripple, so cannot be traced")
-    if not space.xp.all(value > 0):
+def _check_ripples(spec: FilterSpec) -> None:
+    """Refuse what no length can meet, as it conflicts at one frequency."""
+    host = spec.on_host
+    for span in host.bands:
+        name = f"band {span.band} ({span.edges_in(spec.fs)})"
+        frequency = host.probes(span)
+        if not (host.weight.at(HOST, span, frequency).real > 0).all():
+            raise ValueError(
+                f"ripple must be above 0, but is not in {name}; for an exact response, pass exact"
+            )
+        desired, weight = host.goal(span, frequency)
+        if spec.space.double and (abs(desired) * weight * _LEAST_RIPPLE * HOST.eps > 1).any():
+            raise ValueError(f"ripple in {name} is below the round-off of the taps; widen it")
+        discs = {"ripple": (desired, 1 / weight)}
+        discs |= {x.argument: host.allowed(x, frequency) for x in host.caps if x.span == span}
+        for (first, one), (second, other) in combinations(discs.items(), 2):
+            if (abs(one[0] - other[0]) > (one[1] + other[1]) * (1 + 1e-9)).any():
+                raise ValueError(
+                    f"no filter of any length meets {first} and {second} together in {name}; "
+                    f"relax {second}"
+                )
+
+
+def _estimate(spec: FilterSpec) -> float:
+    """Kaiser's estimate of the length. Raises if touching bands ask for a jump."""
+    spec, ends, estimate = spec.on_host, [], 8.0
+    for span in spec.bands:
+        edges = spec.frequency_at(span, np.array([0.0, 1]))
+        desired, weight = spec.goal(span, edges)
+        caps = [spec.allowed(x, edges)[1] for x in spec.caps if x[:2] == ("max_error", span)]
+        ends.append((span, desired, np.min(np.broadcast_arrays(1 / weight, *caps), axis=0)))
+    for (below, first, narrow), (above, second, wide) in pairwise(ends):
+        jump, narrow, wide = abs(first[..., 1] - second[..., 0]), narrow[..., 1], wide[..., 0]
+        if not (jump > narrow + wide).any():
+            continue
+        if above.low == below.high:
+            raise ValueError(
+                f"no filter can jump by more than the ripples at {above.low * spec.fs:g}, where "
+                f"bands {below.band} and {above.band} touch; leave a gap between them"
+            )
+        decibels = 10 * np.log10((jump**2 / (narrow * wide)).max())
+        estimate = max(estimate, (decibels - 13) / (14.6 * (above.low - below.high)) + 1)
+    return estimate * (_MINIMUM_SHARE if spec.minimum_phase else 1)
+
+
+def _allows_a_zero_tap(constraint: Constraint) -> bool:
+    """If so, a filter that meets it still does when it is padded with zeros."""
+    linear = isinstance(constraint, LinearConstraint)
+    limits = [vars(constraint)[x] for x in (("lb", "ub") if linear else ("centre",))]
+    if constraint.A is not None or any(np.shape(x)[-1:] not in ((), (1,)) for x in limits):
         raise ValueError(
-            f"ripple must be above 0, but is not in band {band} ({span.low * fs:g} to "
-            f"{span.high * fs:g}); for an exact response, pass exact"
+            "constraints must suit any number of taps: pass A=None with one limit for all "
+            "taps, or a function from numtaps to the constraints"
         )
-    return 1 / value
+    first, last = (HOST.put(0 if x is None else x) for x in (limits[0], limits[-1]))
+    return bool(((first <= 0) & (last >= 0)).all() if linear else not first.any())
 
 
-def _weight_of(ripple: Any, bands: Any, fs: float, frequencies: Any) -> Any:
-    """For each band, 1 / ripple: a function, unless the ripple is constant there."""
-    spans = check_bands(bands, fs)
-    profile = Profile("ripple", ripple, spans, fs, check_frequencies(frequencies, spans, fs))
-    weights = [partial(_weight_in, profile, band, span, fs) for band, span in enumerate(spans)]
-    if profile.pieces or profile.knots is not None:
-        return weights
-    if as_array("ripple", ripple).shape[-1:] == (2 * len(spans),):
-        return weights
-    constants = Space(**profile.examples).concat([x(np.zeros(1)) for x in weights], -1)
-    # As long as a table, they would be read as one.
-    return weights if np.size(frequencies) == len(spans) > 1 else constants
+class _Search:
+    """Of one specification at all lengths, which `spec_at` gives with or without `constraints`."""
 
-
-def _estimate(model: Model, fs: float) -> float:
-    """Kaiser's estimate of the length. Raises if no length can do."""
-    ends = []
-    for span in model.bands:
-        edges = model.frequency_at(span, np.array([0.0, 1]))
-        desired, weight = map(to_host, model.goal(span, edges))
-        if (
-            abs(desired) * weight
-        ).max() * _LEAST_RIPPLE * model.space.eps > 1 and model.space.double:
+    def __init__(
+        self, spec_at: Callable[[int, bool], FilterSpec], settings: Settings, is_monotone: bool
+    ) -> None:
+        self._spec_at, self._is_monotone = spec_at, is_monotone
+        self._settings = settings._replace(options=settings.options | {"progress": False})
+        self._plain = odd = spec_at(3, False)
+        self.limit = MAX_UNKNOWNS if odd.linear_phase.all() else _LONGEST_GENERAL
+        if odd.minimum_phase:
+            self.limit = _LONGEST_MINIMUM
+        self.estimate = _estimate(odd)
+        # The estimate is far too high for narrow bands, so it only shortens the search.
+        end = 1 + (self.limit if self.estimate <= 1.2 * self.limit else _PATIENCE)
+        # Padding a filter with zeros keeps its gain and its delay; to keep its linear phase, it
+        # takes one at each end.
+        least = len(odd.nulls) + 1 if odd.minimum_phase else 1 if odd.type == "bandpass" else 2
+        kinds = [range(least, end)]
+        if odd.delay is None and not odd.minimum_phase:
+            kinds = [range(least | 1, end, 2), range(2, end, 2)]
+        forced = [advice.unreachable(spec_at(x[1], False)) for x in kinds]
+        self._kinds = [
+            x for x, f in zip(kinds, forced, strict=True) if not any((e > 1).any() for _, e in f)
+        ]
+        if not self._kinds:
             raise ValueError(
-                f"ripple in band {span.band} is below the round-off of the taps; widen it"
+                "real taps of any length have a zero at 0 or at fs/2, where desired is not 0; "
+                "end the band short of there"
             )
-        with np.errstate(divide="ignore"):
-            ripple = 1 / weight
-        for cap in (x for x in model.caps() if x.span == span and x.argument == "max_error"):
-            ripple = np.minimum(ripple, to_host(model.allowed(cap, edges)[1]))
-        ends.append((desired, ripple))
-    estimate = 8.0
-    for below, above in zip(model.bands, model.bands[1:], strict=False):
-        (first, narrow), (second, wide) = ends[below.band or 0], ends[above.band or 0]
-        jump, room = abs(first[..., 1] - second[..., 0]), narrow[..., 1] + wide[..., 0]
-        if above.low == below.high and (jump > room).any():
-            raise ValueError(
-                f"no filter can jump by more than the ripples at {above.low * fs:g}, where bands "
-                f"{below.band} and {above.band} touch; leave a gap between them"
+
+    def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[Designed | None]:
+        def trial(numtaps: int) -> Trial[Designed | None]:
+            spec = self._spec_at(numtaps, constrained)
+            may_cap = may_be_capped(spec)
+            found = attempt(spec, self._settings, may_cap & capped, may_cap & (not capped))
+            if not isinstance(found, Designed):  # the search then goes on among shorter ones
+                return Trial(None, 0.0)
+            if (HOST.put(found.outcome.result.status) == Status.INVALID_INPUT).any():
+                raise ValueError(advice.remedies(spec, [])[Status.INVALID_INPUT])
+            return trial_of(found, found.outcome)
+
+        return Lengths(trial, report, _PATIENCE)
+
+    def _fewest(self, lengths: Lengths[Any], least: int = 0) -> int | None:
+        best, guess = None, self.estimate if self.estimate <= self.limit else 8
+        for kind in self._kinds:
+            kind = kind[sum(x < least for x in kind) :]
+            kind = kind if best is None else range(kind.start, best, kind.step)
+            best = lengths.fewest(kind, max(guess, least) if best is None else best) or best
+        return best
+
+    def run(self, capped: bool, report: Any) -> tuple[Lengths[Designed | None], int | None]:
+        """The lengths tried, and the least that meets the ripples or that needs the cap."""
+        lengths = self._lengths(self._is_monotone, capped, report)
+        least = self._fewest(lengths)
+        if self._is_monotone or least is None or lengths.tried[least].design is None:
+            return lengths, least
+        # No filter shorter than the best without the constraints meets them.
+        lengths = self._lengths(True, capped, report)
+        in_turn = [x for x in range(least, least + _ONE_BY_ONE) if any(x in k for k in self._kinds)]
+        found = next((x for x in in_turn if lengths.error(x) <= 1), None)
+        return lengths, found or self._fewest(lengths, least + _ONE_BY_ONE)
+
+    def refusal(self, lengths: Lengths[Any], capped: bool, options: dict[str, Any]) -> str:
+        longest = [max((x for x in lengths.tried if x in k), default=0) for k in self._kinds]
+        last = lengths.tried[max(lengths.tried)].design
+        is_monotone = self._is_monotone or not last.spec.constraints
+        given = "".join(f", or relax {x}" for x in _LIMITS if options.get(x) is not None)
+        remedy = f"widen ripple{given}"
+        if self._plain.minimum_phase:
+            remedy += "; a power spectrum cannot hold a stop band much below 115 dB"
+        if self.estimate > self.limit:
+            remedy = (
+                f"by Kaiser's estimate these ripples need about {self.estimate:,.0f} taps, and the "
+                f"limit is {self.limit:,}; widen the narrowest gap between the bands"
             )
-        if (jump > room).any():
-            decibels = 10 * np.log10((jump**2 / (narrow[..., 1] * wide[..., 0])).max())
-            estimate = max(estimate, (decibels - 13) / (14.6 * (above.low - below.high)) + 1)
-    return estimate
-
-
-def _in_ripples(found: Designed) -> float:
-    """The error of the worst problem of a batch; infinite if one does not meet its limits."""
-    design = found.design
-    if (to_host(design.result.status) == Status.INVALID_INPUT).any():
-        raise ValueError(advice.remedies(design._model, [])[Status.INVALID_INPUT])
-    error = np.where(to_host(found.holds), to_host(design.error), np.inf)
-    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
-
-
-def _for_length(options: dict[str, Any], numtaps: int) -> dict[str, Any]:
-    given = options.get("constraints")
-    if callable(given):
-        return options | {"constraints": given(numtaps)}
-    for each in as_constraints(given):
-        limits = [x for name, x in vars(each).items() if name in ("lb", "centre")]
-        limits += [each.ub] * isinstance(each, LinearConstraint)
-        if each.A is not None or any(np.shape(x)[-1:] not in ((), (1,)) for x in limits):
-            raise ValueError(
-                "constraints must suit any number of taps: pass A=None with one limit for all "
-                "taps, or a function from numtaps to the constraints"
-            )
-    return options
-
-
-def _failure(search: Lengths[Designed], options: dict[str, Any], limit: int) -> str:
-    if not search.tried:
-        return (
-            "real taps of any length have a zero at 0 or at fs/2, where desired is not 0; "
-            "end the band short of there"
+        return lengths.refusal(
+            longest if is_monotone and all(longest) else [],
+            lambda numtaps, up_to: f"filter of {up_to}{numtaps:,} taps",
+            "the ripples" + " with its gain between the bands capped" * capped,
+            remedy,
         )
-    closest, longest = min(search.tried, key=search.error), max(search.tried)
-    if search.error(closest) == math.inf and (conflict := search.tried[longest].conflict):
-        return f"no filter of up to {longest:,} taps meets {together(conflict)}; relax that"
-    given = [x for x in _LIMITS if options.get(x) is not None]
-    deep = "; a power spectrum cannot hold a stop band much below 115 dB"
-    return (
-        f"no filter of up to {limit:,} taps was found to meet the ripples: the best tried, "
-        f"of {closest} taps, has {search.error(closest):.3g} times as much; widen ripple"
-        + "".join(f", or relax {name}" for name in given)
-        + deep * (options.get("phase") is not None)
-    )
 
 
 @where_the_arrays_are
@@ -136,7 +181,8 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
     """The filter with the fewest taps whose error is at most `ripple` in each band.
 
     Both odd and even lengths are tried. The design's `error` is in units of the ripple, so it
-    is at most 1. A batch gets the one length that serves all of its filters.
+    is at most 1. A batch gets the one length that serves all of its filters. If the lengths that
+    can be proven with free gaps are too short, all lengths get the cap of `max_gain_between`.
 
     Parameters
     ----------
@@ -152,42 +198,38 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
     Raises
     ------
     ValueError
-        If no length within the limits meets the ripples.
+        If no length was found. It says that none will do only as far as that is proven.
     """
     for name, reason in (("weight", "ripple sets the weights"), ("numtaps", "it finds the length")):
         if name in options:
             raise TypeError(f"shortest_fir takes no {name}, as {reason}; or use design_fir")
-    if options.get("max_tap") is not None and as_array("max_tap", options["max_tap"]).shape[
-        -1:
-    ] not in ((), (1,)):
+    max_tap, given = options.get("max_tap"), options.get("constraints")
+    if max_tap is not None and as_array("max_tap", max_tap).shape[-1:] not in ((), (1,)):
         raise ValueError("max_tap must be one bound for all taps, as their number is not yet known")
-    fs = check_rate(options.get("fs"))
-    weight = {"weight": _weight_of(ripple, bands, fs, options.get("frequencies"))}
-    plain = {name: x for name, x in options.items() if name != "constraints"}
-    odd, even = (model_of(numtaps, bands, desired, **plain, **weight) for numtaps in (3, 2))
-    if odd.space.traced:
-        raise ValueError("shortest_fir needs the values of its arguments, so cannot be traced")
+    given = given if callable(given) else as_constraints(given)  # an iterator is read only once
+    is_monotone = not callable(given) and all([_allows_a_zero_tap(x) for x in given])  # noqa: C419
+    apart = (*_SETTINGS, *_WITHOUT_EFFECT, "constraints")
+    plain = {name: x for name, x in options.items() if name not in apart}
 
-    estimate, limit = _estimate(odd, fs), MAX_UNKNOWNS if odd.symmetric else _LONGEST_GENERAL
-    starts = [(1 if odd.type == "bandpass" else 3, odd), (2, even)]
-    if odd.minimum_phase:  # its parity does not matter
-        estimate, limit = _MINIMUM_SHARE * estimate, _LONGEST_MINIMUM
-        starts = [(len(nulls_of(odd)) + 1, odd)]
-    if estimate > 1.2 * limit:
-        raise ValueError(
-            f"these ripples need about {estimate:,.0f} taps, and the limit is {limit:,}; widen "
-            "the narrowest gap between the bands, or the ripple beside it"
+    def spec_at(numtaps: int, constrained: bool) -> FilterSpec:
+        constraints = () if not constrained else given(numtaps) if callable(given) else given
+        return check_filter(
+            numtaps, bands, desired, ripple=ripple, constraints=constraints, **plain
         )
 
-    def design(numtaps: int) -> Designed:
-        return designed(numtaps, bands, desired, **_for_length(options, numtaps), **weight)
-
-    search, best = Lengths(design, _in_ripples, limit, len(starts)), None
-    for least, model in starts:
-        if not any((forced > 1).any() for _, forced in advice.unreachable(model)):
-            most = limit if best is None else best - 1
-            best = search.fewest(least, round(estimate) if best is None else most, most) or best
-    if best is None:
-        raise ValueError(_failure(search, options, limit))
-    warn_of_filter(search.tried[best])
-    return search.tried[best].design
+    with np.errstate(all="ignore"):
+        spec = spec_at(3, not callable(given))
+        if spec.space.traced:
+            raise ValueError("shortest_fir needs the values of its arguments, so cannot be traced")
+        settings = check_settings(spec, **{x: options[x] for x in _SETTINGS if x in options})
+        _check_ripples(spec)
+        search = _Search(spec_at, settings, is_monotone)
+    with step_bar(settings.options["progress"], "lengths") as report:
+        for capped in (False, True):
+            lengths, best = search.run(capped, report)
+            if best is None:
+                raise ValueError(search.refusal(lengths, capped, options))
+            if (found := lengths.tried[best].design) is not None:
+                break
+    assert found is not None
+    return reported(found, settings.promise)

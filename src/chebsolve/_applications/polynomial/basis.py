@@ -1,35 +1,21 @@
 """Bases for a set of powers. With no weights, Arnoldi's process makes an orthogonal one."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
-from ..._call.inputs import check_integer
-from ..._call.limits import MAX_UNKNOWNS
-from ..._core.arrays import Array, at_least, reciprocal, scalar_if_bare
+from ..._core.arrays import Array, at_least, reciprocal
 from ..._libraries import is_complex
 from ..space import Space
-from .newton_form import NewtonForm, on_leja_points
+from .newton_form import NewtonForm, on_leja_points, power_of
 
 _BLOCK = 16
-
-
-def check_powers(deg: Any) -> list[int]:
-    if isinstance(deg, str) or np.ndim(deg) == 0:
-        return list(range(check_integer("deg", scalar_if_bare(deg), 0, MAX_UNKNOWNS - 1) + 1))
-    powers = sorted({check_integer("each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
-    if not powers:
-        raise ValueError("deg must be a degree or list at least one power, but is empty")
-    return powers
-
-
-def chebyshev_rows(angle: Array, count: int) -> Array:
-    """T0, T1, ... at the cosines of these angles, on the host."""
-    return np.cos(angle[:, None] * np.arange(count))
+_PART_ENTRIES = 2**20  # of the basis that is evaluated at a time
+_SERIES_ENTRIES = 64  # a lone series is summed on so few points at a time that they stay in cache
 
 
 class _Stack:
@@ -105,6 +91,18 @@ class Recurrence:
     def values(self, x: Array) -> Array:
         t = (x - self.centre) * self.zoom
         return self.run(self.space.xp.ones_like(t), lambda q: t * q)
+
+    def slopes(self, x: Array) -> Array:
+        """The recurrence runs on the values and the slopes together, laid end to end."""
+        xp, t, count = self.space.xp, (x - self.centre) * self.zoom, x.shape[-1]
+
+        def times_t(q: Array) -> Array:
+            values, slopes = q[..., :count], q[..., count:]
+            return xp.concat([t * values, t * slopes + self.zoom * values], axis=-1)
+
+        return self.run(xp.concat([xp.ones_like(t), xp.zeros_like(t)], axis=-1), times_t)[
+            ..., count:
+        ]
 
     def monomials(self) -> Array:
         xp = self.space.xp
@@ -198,9 +196,25 @@ class Basis:
         """One row a point."""
         if self.recurrence is None:
             u = x / self.scale
-            return self.space.xp.stack([u**k if k else 0 * u + 1 for k in self.powers], axis=-1)
+            return self.space.xp.stack([power_of(u, k) for k in self.powers], axis=-1)
         factor, variable = self.split(x)
         return self.recurrence.values(variable).mT * factor[..., None]
+
+    def slopes(self, x: Array) -> Array:
+        """Likewise. One that vanishes at 0 for all these powers is exactly 0 there."""
+        u, per_x, first = x / self.scale, 1 / self.scale[..., None], self.powers[0]
+        if self.recurrence is None:
+            return (
+                self.space.xp.stack([k * power_of(u, k - 1) for k in self.powers], axis=-1) * per_x
+            )
+        factor, variable = self.split(x)
+        if isinstance(self.recurrence, Recurrence) and self.spacing > 1:
+            factor = factor * (self.spacing * u ** (self.spacing - 1))
+        slopes = self.recurrence.slopes(variable).mT * factor[..., None]
+        if first:
+            outer = first * power_of(u, first - 1)
+            slopes = slopes + self.recurrence.values(variable).mT * outer[..., None]
+        return slopes * per_x
 
     def holds_a_matrix(self, z: Array) -> bool:
         """Whether `series` does, which a batch repays."""
@@ -209,6 +223,11 @@ class Basis:
 
     def series(self, z: Array, x: Array) -> Array:
         """The values of the polynomials with these coefficients."""
+        space, count = self.space, x.shape[-1]
+        each = z.shape[-1] * math.prod(x.shape[:-1]) if self.holds_a_matrix(z) else _SERIES_ENTRIES
+        if count > (step := max(_PART_ENTRIES // (each or 1), 1)) and not space.compiles:
+            parts = [x[..., k : min(k + step, count)] for k in range(0, count, step)]
+            return space.xp.concat([self.series(z, part) for part in parts], axis=-1)
         if self.holds_a_matrix(z):
             return self.space.product(self.values(x), z)
         assert isinstance(self.recurrence, Recurrence)
@@ -219,7 +238,7 @@ class Basis:
         """One member a column: its coefficients of T0, T1, ... between those ends."""
         space, count = self.space, self.powers[-1] + 1
         shares = (2 * np.arange(count) + 1) / (2 * count)
-        transform = chebyshev_rows(np.pi * shares, count).T * (2 / count)
+        transform = np.cos(np.pi * np.arange(count)[:, None] * shares) * (2 / count)
         transform[0] /= 2
         x = (low + high) / 2 + (high - low) / 2 * space.put(np.cos(np.pi * shares))
         return space.matmul(space.put(transform), self.values(x))

@@ -1,4 +1,4 @@
-"""A fitted polynomial, and the verdict on it."""
+"""A fitted polynomial, and its other forms."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,30 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._call.coerce import as_array
-from ..._core.arrays import Array, map_tree, reciprocal
+from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
 from ..._libraries import constant_on_host, is_complex, is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
-from ..._status import Status
-from ..limits import together
-from ..refinement import Peak
+from ..report import Design, warn_of_design
 from ..space import Space
-from ..verdict import (
-    Causes,
-    Design,
-    blank_if_infeasible,
-    is_near_round_off,
-    noise_in,
-    trouble_with_limits,
-    unmet_limits,
-    warn_of_design,
-    warn_unless_proven,
-)
+from ..spec.fits import Interval
 from .basis import Basis
-from .shape import Interval
 
-_NO_BETTER_THAN_ZERO = 0.99  # the polynomial 0 has a relative error of 1
 _PROBES_A_POWER = 16
 _FORM_LOSS, _FORM_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
 
@@ -44,11 +30,11 @@ class Probes(NamedTuple):
     weights: Array
 
 
-def probes_among(space: Space, x: Array, weights: Array | None, powers: int) -> Probes:
+def probes_among(space: Space, x: Array, weights: Array, powers: int) -> Probes:
     count = x.shape[-1]
     chosen = np.linspace(0, count - 1, min(count, _PROBES_A_POWER * (powers + 4))).astype(int)
     chosen = space.xp.asarray(chosen, device=space.home.device)
-    weights = space.put(np.zeros(count)) + (1.0 if weights is None else weights)
+    weights = space.put(np.zeros(count)) + weights
     return Probes(*(space.xp.take(each, chosen, axis=-1) for each in (x, weights)))
 
 
@@ -81,7 +67,7 @@ class PolynomialFit(Design):
     """
 
     success: Array
-    """Whether the limits hold, and `error` is proven within 0.1% of the best or is round-off."""
+    """Whether the limits hold, and `error` is proven close to the best or is round-off."""
 
     result: Result
     """The underlying solve; its `z` holds the coefficients in the fit's own basis."""
@@ -178,87 +164,3 @@ class PolynomialFit(Design):
         for name in ("_probes", "_interval"):
             arrays[name] = map_tree(lambda x: self._picked(x, 1, key), getattr(self, name))
         return dataclasses.replace(self, **arrays, result=self.result[key], _basis=basis)
-
-
-def fit_of(
-    given: Space,
-    basis: Basis,
-    result: Result,
-    error: Array,
-    success: Array,
-    probes: Probes,
-    interval: Interval | None,
-) -> PolynomialFit:
-    error, z = (blank_if_infeasible(result, x) for x in (given.narrow(error), result.z))
-    return PolynomialFit(error, success, given.rounded(result), basis, z, given, probes, interval)
-
-
-def relative_weights(space: Space, y: Array, weights: Array | None) -> Array:
-    """`weights / abs(y)`. Where y is 0 the weight is so heavy that the polynomial vanishes too."""
-    xp, size = space.xp, space.xp.abs(y)
-    least = xp.min(xp.where(size > 0, size, xp.inf), axis=-1, keepdims=True)
-    inverse = 1 / xp.where(size == 0, xp.where(xp.isinf(least), 1.0, space.eps * least), size)
-    return inverse if weights is None else weights * inverse
-
-
-def for_true_powers(basis: Basis, problem: dict[str, Any], result: Result) -> tuple[Result, Array]:
-    """The result with a bound that holds for polynomials, and not just for their rounded values;
-    and what that has cost.
-    """
-    space, xp = basis.space, basis.space.xp
-    terms, pull = xp.abs(problem["A"]), xp.abs(result.dual[..., : result._m])
-    if basis.cancels:  # but not in the common factor, which is the first member
-        factor = terms[..., :1]
-        terms = factor * xp.max(terms * reciprocal(xp, factor), axis=-2, keepdims=True)
-    pull = pull if problem["weights"] is None else pull * problem["weights"]
-    cost = xp.sum(pull * space.product(terms, xp.abs(result.z)), axis=-1)
-    matrices = [problem["B"]] if "B" in problem else []
-    starts = [result._m] * len(matrices) + [result._m + result._l + result.z.shape[-1]]
-    matrices += [x.A for x in problem.get("constraints", ())]
-    for start, rows in zip(starts, matrices, strict=False):
-        pull = xp.abs(result.dual[..., start : start + rows.shape[-2]])
-        cost = cost + xp.sum(pull * space.product(xp.abs(rows), xp.abs(result.z)), axis=-1)
-    cost = cost * (space.eps * basis.data_error**0.5)  # the errors of the steps add at random
-    lower = result.lower_bound - cost
-    return dataclasses.replace(result, lower_bound=xp.where(lower < 0, 0.0, lower)), cost
-
-
-def causes_in(fit: PolynomialFit, peak: Peak, cost: Array, spoiled: Array) -> Causes:
-    """`cost` is that of `for_true_powers`; `spoiled` marks the fits that rounding has undone."""
-    tiny = "the error is too near round-off; lower deg"
-    if not fit._basis.space.double:
-        tiny = "single precision is too coarse for this error; use double, or lower deg"
-    cancelling = "the terms of these powers cancel; list fewer in deg, or evenly spaced ones"
-    if fit._basis.recurrence is not None:
-        cancelling = "the weights magnify round-off; narrow their range, or lower deg"
-    return [
-        (to_host(spoiled), "single precision is too coarse for this error; use double"),
-        *unmet_limits(fit.result),
-        (is_near_round_off(peak.error, peak.round_off), tiny),
-        *noise_in("function", peak),
-        (is_near_round_off(peak.error, cost), cancelling),
-        *trouble_with_limits(fit.result, peak),
-    ]
-
-
-def warn_of_fit(
-    fit: PolynomialFit,
-    causes: Callable[[], Causes],
-    conflict: list[str],
-    names: str,
-    weight: str,
-    relative: bool,
-) -> None:
-    """`names` are the arguments that hold the data, and `weight` that of the weights."""
-    if not is_computed(fit.success):
-        return
-    invalid = f"look for NaN or inf in {names}, and for negative {weight}"
-    if fit.result._l or fit.result._rows:
-        invalid += ", NaN in exact or bounds, or a low bound above the high"
-    infeasible = f"no polynomial of these powers meets {together(conflict)}; relax that"
-    remedies = {Status.INVALID_INPUT: invalid, Status.INFEASIBLE: f"{infeasible}, or raise deg"}
-    warn_unless_proven(fit, lambda: remedies, causes)
-    useless = to_host(fit.success) & (abs(to_host(fit.error) - 1) < 1 - _NO_BETTER_THAN_ZERO)
-    if relative and useless.any():
-        message = "the relative error is 1, as the polynomial cannot follow every zero or change "
-        warn_of_design(useless, message + "of sign; raise deg, or pass relative=False")

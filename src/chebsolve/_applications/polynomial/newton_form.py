@@ -8,6 +8,11 @@ from ..._core.arrays import Array, reciprocal
 from ..space import Space
 
 
+def power_of(u: Array, exponent: int) -> Array:
+    """1 for an exponent of 0 or less, which stands in a term that is multiplied by 0."""
+    return u**exponent if exponent > 0 else 0 * u + 1
+
+
 def _difference(u: Array, node: Array, power: int) -> Array:
     """u**power - node**power, with no digits lost near the node."""
     others, high = 1, 1
@@ -35,6 +40,16 @@ class NewtonForm:
         for node, gain in zip(self.nodes, self.gains[1:], strict=True):
             members.append(members[-1] * (_difference(u, node, self.spacing) * gain))
         return self.space.concat([x[..., None, :] for x in members], -2)
+
+    def slopes(self, u: Array) -> Array:
+        """Of each member, one a row."""
+        member = self.space.xp.ones_like(u) * self.gains[0]
+        slopes, inner = [0 * member], self.spacing * power_of(u, self.spacing - 1)
+        for node, gain in zip(self.nodes, self.gains[1:], strict=True):
+            factor = _difference(u, node, self.spacing)
+            slopes.append((slopes[-1] * factor + member * inner) * gain)
+            member = member * (factor * gain)
+        return self.space.concat([x[..., None, :] for x in slopes], -2)
 
     def monomials(self) -> Array:
         """One member a row, in powers of u**spacing."""

@@ -6,9 +6,12 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._call.coerce import as_array
-from .._core.arrays import Array
-from .._libraries import is_computed, to_host
+from ..._call.coerce import as_array
+from ..._core.arrays import Array
+from ..._libraries import is_computed, to_host
+from ..space import Space
+
+_VALUES_A_CALL = 2**22
 
 
 def _takes_scalar(function: Callable[[Array], Any], point: Any) -> bool:
@@ -54,3 +57,31 @@ def evaluate(
                     "numpy.where or numpy.sinc can, or keep that point out of the range"
                 )
     return value
+
+
+def at_own_points(
+    space: Space, function: Callable[[Array], Any], points: Array, batch_size: int
+) -> Array:
+    """The values at points on the host, which may differ between the problems of a batch.
+
+    A function takes one list of points for all `batch_size` of its problems. So it gets the
+    distinct ones, and each problem then picks its own.
+    """
+
+    def values_at(listed: Array) -> Array:
+        return space.put(function(listed)) + space.put(np.zeros(len(listed)))
+
+    if points.ndim == 1:
+        return values_at(points)
+    if not points.size:
+        return space.put(np.zeros(points.shape))
+    distinct, index = np.unique(points, return_inverse=True)
+    index, step = index.reshape(points.shape), max(_VALUES_A_CALL // batch_size, 512)
+    found = None
+    for start in range(0, len(distinct), step):
+        listed = space.padded(distinct[start : start + step], 512)
+        values = space.gather(values_at(listed), np.clip(index - start, 0, len(listed) - 1))
+        if found is not None:
+            values = space.xp.where(space.put(index >= start) > 0, values, found)
+        found = values
+    return found

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
-from .domain import Piece
+from .domain import Arc
 
 CLEARANCE = 1e-7
-"""Of a piece: within this of a zero, a function is used only where it has kept its digits."""
+"""Of an arc: within this of a zero, a function is used only where it has kept its digits."""
 
 _DEPTH = 1e-3  # a minimum is a zero if it is below this share of the value at that distance
 _ZOOM_POINTS, _ZOOMS = 17, 20  # each is 8 times closer
 _SHARE_ERROR = 1e-14  # of a place that is found as a share
-_RUNGS = 2.0 ** -np.arange(12, 136, 4)  # distances from a zero, in lengths of the piece
+_RUNGS = 2.0 ** -np.arange(12, 136, 4)  # distances from a zero, in lengths of the arc
 _STRETCH_RUNG = 1
 _PLACE_ROUNDINGS = 2**16  # a rung tells the order only so far from a zero, whose place is rounded
 _LEAST_VALUE = 1e-120  # of the largest: the weights must stay in range
@@ -57,12 +57,12 @@ def _stretch(lane: int, point: complex) -> Zero:
     return Zero(lane, point, math.inf, False, 0, 0)
 
 
-def _lowest_near(size: Function, piece: Piece, low: Array, high: Array) -> Array:
+def _lowest_near(size: Function, arc: Arc, low: Array, high: Array) -> Array:
     """The share at which a size is least, between each pair."""
     rows = np.arange(len(low))
     for _ in range(_ZOOMS):
         near = np.linspace(low, high, _ZOOM_POINTS, axis=1)
-        best = size(piece(near.ravel())).reshape(near.shape).argmin(axis=1)
+        best = size(arc(near.ravel())).reshape(near.shape).argmin(axis=1)
         low, high = (near[rows, np.clip(best + k, 0, _ZOOM_POINTS - 1)] for k in (-1, 1))
     return near[rows, best]
 
@@ -83,7 +83,7 @@ def _approach(
 ) -> tuple[Array, Zero]:
     """Down a ladder to a zero: the rungs that can be fitted, and what they tell of it.
 
-    `step` is the way along the piece, times its length.
+    `step` is the way along the arc, times its length.
     """
     length = 2.0 ** np.ceil(np.log2(abs(step)))
     spacing = np.spacing(abs(point))
@@ -109,24 +109,24 @@ def _approach(
     return fitted, Zero(lane, point, *_order_of(size, legible, tolerance), blur, clearance)
 
 
-def _snapped(function: Function, piece: Piece, share: float) -> complex:
+def _snapped(function: Function, arc: Arc, share: float) -> complex:
     """The lowest number at a share, which is coarser; or 0 if that serves as well."""
-    before, after = piece(np.clip(share + np.array([-_SHARE_ERROR, _SHARE_ERROR]), 0, 1))
+    before, after = arc(np.clip(share + np.array([-_SHARE_ERROR, _SHARE_ERROR]), 0, 1))
 
     def chord(share: Array) -> Array:
         return before + (after - before) * share
 
     point = chord(_lowest_near(lambda x: abs(function(x)), chord, np.zeros(1), np.ones(1)))[0]
-    before, after = piece(np.clip(share + np.array([-CLEARANCE, CLEARANCE]), 0, 1))
+    before, after = arc(np.clip(share + np.array([-CLEARANCE, CLEARANCE]), 0, 1))
     if abs(before) + abs(after) > abs(after - before) * (1 + 1e-12):
         return point
     at_zero, at_point = abs(function(np.array([0 * point, point])))
     return 0 * point if at_zero <= at_point else point
 
 
-def zeros_on(function: Function, piece: Piece, shares: Array) -> Zeros:
+def zeros_on(function: Function, arc: Arc, shares: Array) -> Zeros:
     """Those of every problem of a batch. `shares` are those of a search grid."""
-    grid = piece(shares)
+    grid = arc(shares)
     found, points, each = [], [grid[:0]], []
     for lane, size in enumerate(abs(function(grid))):
 
@@ -142,16 +142,16 @@ def zeros_on(function: Function, piece: Piece, shares: Array) -> Zeros:
         if not len(dips):
             continue
         bracket = (shares[np.clip(dips + k, 0, len(shares) - 1)] for k in (-1, 1))
-        lowest = np.unique(_lowest_near(lambda x: abs(own(x)), piece, *bracket))
+        lowest = np.unique(_lowest_near(lambda x: abs(own(x)), arc, *bracket))
         beside = lowest + np.where(lowest < 0.5, CLEARANCE, -CLEARANCE)
-        depth = abs(own(piece(lowest))) / abs(own(piece(beside)))
+        depth = abs(own(arc(lowest))) / abs(own(arc(beside)))
         for share in lowest[~(depth > _DEPTH)]:
-            point = _snapped(own, piece, share)
+            point = _snapped(own, arc, share)
             found.append(share)
             points.append(np.array([point]))
             for side, room in ((1, 1 - share), (-1, share)):
                 if room > 2 * _RUNGS[0]:
-                    step = (piece(np.array([share + side * 1e-6]))[0] - point) / 1e-6
+                    step = (arc(np.array([share + side * 1e-6]))[0] - point) / 1e-6
                     rungs, zero = _approach(own, lane, point, step, size.max())
                     points.append(rungs)
                     each.append(zero)

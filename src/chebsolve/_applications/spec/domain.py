@@ -1,4 +1,4 @@
-"""A continuous domain, as pieces that each run from 0 to 1."""
+"""The domain of a fit, as arcs that each run from 0 to 1."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,9 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._core.arrays import Array
 from ..._libraries import constant_on_host, is_foreign
-from ..functions import evaluate
+from .functions import evaluate
 
-Piece = Callable[[Array], Array]
+Arc = Callable[[Array], Array]
 """From shares of its length to points, on the host."""
 
 _FORMS = (
@@ -24,42 +24,43 @@ def _on_host(x: Any) -> Array:
     return constant_on_host("domain", as_array("domain", x))
 
 
-def _on_segment(start: complex, end: complex, share: Array) -> Array:
+def on_segment(start: complex, end: complex, share: Array) -> Array:
     """Measured from the nearer end, so that points beside an end at 0 keep their digits."""
     return np.where(share < 0.5, start + (end - start) * share, end - (end - start) * (1 - share))
 
 
 def _on_curve(curve: Callable[[Array], Any], share: Array) -> Array:
-    points = _on_host(evaluate("domain", curve, share, "parameter"))
+    points = _on_host(evaluate("domain", curve, share.ravel(), "parameter"))
     if points.ndim > 1:
         raise ValueError(f"a curve in domain must return one point a parameter, not {points.shape}")
-    return points + np.zeros_like(share)
+    return (points + np.zeros(share.size)).reshape(share.shape)
 
 
-def is_curve(piece: Piece) -> bool:
-    return getattr(piece, "func", None) is _on_curve
+def ends_of(arc: Arc) -> tuple[complex, ...] | None:
+    """Those of a segment; None for a curve."""
+    return arc.args if isinstance(arc, partial) and arc.func is on_segment else None
 
 
-def pieces_of(domain: Any) -> list[Piece]:
+def arcs_of(domain: Any) -> list[Arc]:
     if callable(domain):
         return [partial(_on_curve, domain)]
     domain = _on_host(domain) if is_foreign(domain) else domain
     items = list(domain) if isinstance(domain, list | tuple) or np.ndim(domain) else []
     if any(callable(x) or isinstance(x, list | tuple) or np.ndim(x) for x in items):
-        return [piece for item in items for piece in pieces_of(item)]
+        return [arc for item in items for arc in arcs_of(item)]
     if len(items) < 2:
         raise ValueError(f"domain must be {_FORMS}, but holds {domain!r}")
     corners = np.array([_on_host(x) for x in items]) + np.float64(0)
     if not np.isfinite(corners).all():
         raise ValueError(f"domain must have finite ends, but holds {domain!r}")
     if len(corners) == 2:
-        return [partial(_on_segment, *corners)]
+        return [partial(on_segment, *corners)]
     if not corners.imag.any():
         raise ValueError(
             f"domain lists {len(corners)} real numbers, which make no polygon; for several "
             "intervals pass pairs, as in [(a, b), (c, d)], and for single points use polyfit"
         )
-    return [partial(_on_segment, *ends) for ends in zip(corners, np.roll(corners, -1), strict=True)]
+    return [partial(on_segment, *ends) for ends in zip(corners, np.roll(corners, -1), strict=True)]
 
 
 def arrays_in(domain: Any) -> list[Array]:

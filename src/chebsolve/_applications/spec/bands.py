@@ -1,9 +1,9 @@
-"""A filter specification: its bands, checked, and its values at any frequencies."""
+"""The bands of a filter, and the quantities that are given on them."""
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,8 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._core.arrays import Array, scalar_if_bare
 from ..._libraries import constant_on_host, is_complex, is_foreign
-from ..functions import evaluate
 from ..space import Space
-
-TYPES = ("bandpass", "hilbert", "differentiator")
+from .functions import at_own_points, evaluate
 
 
 class Span(NamedTuple):
@@ -27,6 +25,9 @@ class Span(NamedTuple):
     @property
     def width(self) -> float:
         return self.high - self.low
+
+    def edges_in(self, fs: float) -> str:
+        return f"{self.low * fs:g} to {self.high * fs:g}"
 
 
 def check_rate(fs: Any) -> float:
@@ -71,7 +72,7 @@ def gaps_of(bands: list[Span], real: bool) -> list[Span]:
     return [Span(low, high, None) for low, high in zip(ends, starts, strict=True) if low < high]
 
 
-def check_frequencies(frequencies: Any, bands: list[Span], fs: float) -> Array | None:
+def check_frequencies(frequencies: Any, fs: float) -> Array | None:
     """Those of a table, in cycles a sample."""
     if frequencies is None:
         return None
@@ -87,13 +88,6 @@ def check_frequencies(frequencies: Any, bands: list[Span], fs: float) -> Array |
             f"frequencies must ascend, but {given[falls[0] + 1]:g} follows {given[falls[0]]:g}; "
             "sort them, with their values"
         )
-    slack = 4 * np.finfo(np.result_type(given, 1.0)).eps
-    if bands[0].low < knots[0] - slack or bands[-1].high > knots[-1] + slack:
-        raise ValueError(
-            f"frequencies run from {given[0]:g} to {given[-1]:g}, but the bands from "
-            f"{bands[0].low * fs:g} to {bands[-1].high * fs:g}; keep the bands within the table, "
-            "and check fs"
-        )
     return knots
 
 
@@ -106,89 +100,116 @@ def _between(space: Space, first: Array, second: Array, share: Array) -> Array:
     return xp.where(along <= 0, first, xp.where(along >= 1, second, line))
 
 
-class Profile:
-    """A quantity given for each band, at each edge, as a table, or as functions of frequency."""
+def _is_list_by_band(given: Any) -> bool:
+    """Whether its items are of different kinds, and so make no array."""
+    if not isinstance(given, list | tuple):
+        return False
+    return any(map(callable, given)) or len({is_foreign(x) or np.ndim(x) > 0 for x in given}) > 1
 
-    knots: Array = None  # the frequencies of a table
+
+class Profile:
+    """A quantity given for each band, at each edge, as a table, or as functions of frequency.
+
+    `pieces` has an item for each band, unless `given` is one array.
+    """
+
+    knots: Array = None  # the frequencies of a table, if there is one
 
     def __init__(
         self, name: str, given: Any, bands: list[Span], fs: float, knots: Array = None
     ) -> None:
-        self.name, self.fs, count = name, fs, len(bands)
+        self.name, self.given, self.fs, self.count = name, given, fs, len(bands)
         self.pieces: list[Any] | None = None
-        if callable(given):
-            self.pieces = [given] * count
-        elif isinstance(given, list | tuple) and any(map(callable, given)):
-            self.pieces = list(given)
-        elif (
-            isinstance(given, list | tuple)
-            and len({np.ndim(x) > 0 for x in given if not is_foreign(x)}) > 1
-        ):
-            band = next(k for k, x in enumerate(given) if np.ndim(x))
-            where = (
-                f" ({bands[band].low * fs:g} to {bands[band].high * fs:g})" if band < count else ""
-            )
+        if callable(given) or _is_list_by_band(given):
+            self.pieces = [given] * self.count if callable(given) else list(given)
+        self.knots = knots
+        if not any(map(self._is_table, self.pieces or [given])):
+            self.knots = None
+        self._check_lengths(bands, knots)
+        # What the values look like, from which the array library and precision are chosen.
+        self.examples = {name: given}
+        if self.pieces:
+            self.examples = {f"{name} in band {x.band}": self._example(x) for x in bands}
+
+    def _is_table(self, x: Any) -> bool:
+        if self.knots is None or callable(x):
+            return False
+        return bool(as_array(self.name, x).shape[-1:] == self.knots.shape)
+
+    def _check_lengths(self, bands: list[Span], knots: Array) -> None:
+        name, count = self.name, self.count
+        if self.pieces and self.knots is None and not any(map(callable, self.pieces)):
+            band = next(k for k, x in enumerate(self.pieces) if is_foreign(x) or np.ndim(x))
+            where = f" ({bands[band].edges_in(self.fs)})" if band < count else ""
             raise ValueError(
                 f"{name} has several values for band {band}{where} but one for another; for a "
-                f"slope, list one value for each of the {2 * count} edges, as in [1, 1, 1, 5]"
+                f"slope, list one value for each of the {2 * count} edges, as in [1, 1, 1, 5], "
+                "and for a table, one for each of frequencies"
             )
-        self.given, self.count = given, count
-        length = (len(self.pieces),) if self.pieces else as_array(name, given).shape[-1:]
-        if knots is not None and not self.pieces and length == knots.shape:
-            self.knots = knots
-        elif knots is not None and name == "desired":
-            came = "is a function" if self.pieces else f"has {length[0] if length else 1}"
-            raise ValueError(
-                f"desired must have one value for each of the {len(knots)} frequencies, but "
-                f"{came}; batch axes come first"
-            )
-        elif length not in ((), (count,), (count if self.pieces else 2 * count,)):
+        length = (len(self.pieces),) if self.pieces else self._array.shape[-1:]
+        lengths = [(), (count,)] + [(2 * count,), np.shape(knots)] * (not self.pieces)
+        if length not in lengths:
             table = "" if knots is None else f" or of the {len(knots)} frequencies"
             raise ValueError(
                 f"{name} must have one value for each of the {count} bands, or one for each of "
                 f"the {2 * count} edges{table}, but has {length[0]}; batch axes come first"
             )
-        # What the values look like, from which the array library and precision are chosen.
-        self.examples = {name: given}
-        if self.pieces:
-            self.examples = {
-                f"{name} in band {x.band}": self._call(x, np.array([x.low, x.high])) for x in bands
-            }
+        slack = float(np.finfo(np.float32).eps)  # the edges or the table may be in single precision
+        for span in filter(self.has_table, bands):
+            if span.low < knots[0] - slack or span.high > knots[-1] + slack:
+                raise ValueError(
+                    f"frequencies run from {knots[0] * self.fs:g} to {knots[-1] * self.fs:g}, but "
+                    f"{name}'s table serves band {span.band} ({span.edges_in(self.fs)}); keep "
+                    "the bands within the table, and check fs"
+                )
 
     @cached_property
     def _array(self) -> Array:
         return as_array(self.name, self.given)
 
-    def may_be_rough(self, span: Span) -> bool:
-        return self.knots is not None or bool(self.pieces and callable(self.pieces[span.band or 0]))
+    def _given_for(self, span: Span) -> Any:
+        return self.pieces[span.band or 0] if self.pieces else self._array
+
+    def has_table(self, span: Span) -> bool:
+        return self._is_table(self._given_for(span))
+
+    def has_function(self, span: Span) -> bool:
+        return callable(self._given_for(span))
 
     def _call(self, span: Span, frequency: Array) -> Any:
-        piece: Callable[[Array], Any] = self.pieces[span.band]  # type: ignore[index]
-        if callable(piece):
-            is_cap = self.name.startswith("max_")
-            return evaluate(self.name, piece, frequency * self.fs, "frequency", is_cap)
-        return as_array(self.name, piece)[..., None] if np.ndim(piece) else piece
+        is_cap = self.name.startswith("max_")
+        return evaluate(self.name, self._given_for(span), frequency * self.fs, "frequency", is_cap)
+
+    def _example(self, span: Span) -> Any:
+        if self.has_function(span):
+            return self._call(span, np.array([span.low, span.high]))
+        given = self._given_for(span)
+        is_batch = np.ndim(given) and not self.has_table(span)
+        return as_array(self.name, given)[..., None] if is_batch else given
 
     def at(self, space: Space, span: Span, frequency: Array) -> Array:
         """The values in one band, along the last axis."""
         assert span.band is not None
-        zero = space.put(np.zeros_like(frequency))
-        if self.pieces:
-            return space.put(self._call(span, frequency), self.name) + zero
-        values = space.put(self._array, self.name)
-        if values.ndim == 0:
-            return values + zero
-        if (knots := self.knots) is not None:
-            # A frequency listed twice makes a jump, of which a band's edge has its own side.
-            left, right = (np.searchsorted(knots, frequency, x) for x in ("left", "right"))
-            below = np.clip(np.where(frequency >= span.high, left, right) - 1, 0, len(knots) - 2)
-            width = knots[below + 1] - knots[below]
-            share = (frequency - knots[below]) / np.where(width > 0, width, 1)
-            return _between(space, space.take(values, below), space.take(values, below + 1), share)
+        if self.has_function(span):
+            batch = np.shape(self.examples[f"{self.name} in band {span.band}"])[:-1]
+            return at_own_points(space, partial(self._call, span), frequency, math.prod(batch))
+        values, zero = space.put(self._given_for(span), self.name), space.put(0 * frequency)
+        if self.has_table(span):
+            return self._interpolated(space, values, span, frequency)
+        if self.pieces or values.ndim == 0:
+            return values[..., None] + zero
         if values.shape[-1] == self.count:
             return values[..., span.band, None] + zero
         first, second = (values[..., 2 * span.band + k, None] for k in (0, 1))
         return _between(space, first, second, (frequency - span.low) / (span.width or 1))
+
+    def _interpolated(self, space: Space, table: Array, span: Span, frequency: Array) -> Array:
+        """A frequency listed twice makes a jump, of which a band's edge has its own side."""
+        left, right = (np.searchsorted(self.knots, frequency, x) for x in ("left", "right"))
+        below = np.clip(np.where(frequency >= span.high, left, right) - 1, 0, len(self.knots) - 2)
+        width = self.knots[below + 1] - self.knots[below]
+        share = (frequency - self.knots[below]) / np.where(width > 0, width, 1)
+        return _between(space, space.gather(table, below), space.gather(table, below + 1), share)
 
 
 def check_exact(exact: Any, fs: float) -> dict[float, Any]:

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array
+from ..._core.arrays import Array
+from .problem import Sizes
 
 LINE_POINTS = 2**16
 """The survey has at least so many points along an interval."""
@@ -28,6 +29,8 @@ _MOST_SHARERS = 16  # problems that widen a shared beam
 _ROUGHEST = 4  # patches that are split whatever their height, as a cusp rises more than it bends
 _NEAR_THE_TOP = 0.9  # a peak lower than this share of the highest can wait for a later round
 _ENTRIES = 2**19  # values at a time
+_PROBES, _PROBE_STEP = 15, 3.1e-7  # of the domain: far below any table's step, and above round-off
+_NOISES = 4  # standard deviations, within which a function is still smooth
 
 Sampler = Callable[[Array], Array]
 
@@ -52,9 +55,26 @@ class Lattice(NamedTuple):
 class Summits(NamedTuple):
     """The highest point of each rough cell, for each problem."""
 
-    position: Array
-    height: Array  # 0 where a neighbouring cell is higher
-    noisy_at: Array | None  # a position at which the sizes are rough at every scale
+    shares: Array
+    points: Array
+    heights: Array  # -inf where a neighbouring cell is higher
+    noisy_at: complex | None  # a point at which the sizes are rough at every scale
+
+
+def noise_probes() -> Array:
+    """Shares of an interval, in runs of seven so close that their sixth difference is round-off."""
+    starts = (np.arange(_PROBES) + 0.382) / _PROBES
+    return (starts[:, None] + _PROBE_STEP * np.arange(7)).ravel()
+
+
+def noise_in(values: Array) -> Array:
+    """The standard deviation of the round-off in the values at `noise_probes`.
+
+    The median passes over a run that holds a kink.
+    """
+    sixth = values.reshape(*values.shape[:-1], _PROBES, 7) @ np.array([1, -6, 15, -20, 15, -6, 1])
+    # For normal errors, the median of a sixth difference's modulus is 20.5 deviations.
+    return np.fmax(np.sort(abs(sixth), axis=-1)[..., _PROBES // 2] / 20.5, 0)
 
 
 def lattice_for(cells: tuple[int, ...], steps: float) -> Lattice:
@@ -82,18 +102,19 @@ def highest_around(lattice: Lattice, x: Array) -> Array:
     return around.reshape(x.shape)
 
 
-def survey(lattice: Lattice, quantities: Sampler, rounding: float) -> Array:
+def _survey(lattice: Lattice, quantities: Sampler, rounding: float) -> Array:
     """Whether each cell, or its neighbour, is rough: shape (groups, cells).
 
     `quantities` gives (groups, any, points). A cell is smooth if a polynomial of low degree fits
-    each of them along each axis, to the share `rounding`.
+    each of them along each axis, to the share `rounding` or to its own round-off.
     """
     axes, fine, count = len(lattice.cells), lattice.fine, math.prod(lattice.cells)
     # A window overlaps its neighbours, so that a kink on their border shows.
     along = np.arange(fine + 3) / fine
-    smooth = np.linalg.qr(np.vander(along - along.mean(), min(6, fine + 1)))[0]
+    smooth = np.linalg.qr(np.vander(along - along.mean(), 8 if fine >= 16 else min(6, fine + 1)))[0]
     window, found = _mesh(*[along] * axes), []
-    rows = quantities(window[None, :1]).size
+    noise = noise_in(quantities(noise_probes()[None, :, None] * lattice.cells))
+    rows = noise.size
     for span in _spans(count, len(window) * rows):
         starts = lattice.corners(np.arange(count)[span]) - 1 / fine
         starts = np.clip(starts, 0, np.array(lattice.cells) - along[-1])
@@ -104,8 +125,9 @@ def survey(lattice: Lattice, quantities: Sampler, rounding: float) -> Array:
             lines = np.moveaxis(values, axis, -1)
             flat = lines.reshape(-1, len(along))
             miss = flat - flat @ smooth @ smooth.T
-            off = np.vecdot(miss, miss).real > rounding**2 / len(along) * np.vecdot(flat, flat).real
-            rough = rough | off.reshape(*values.shape[:3], -1).any(axis=(1, 3))
+            off = np.vecdot(miss, miss).real - rounding**2 / len(along) * np.vecdot(flat, flat).real
+            off = off.reshape(*values.shape[:3], -1).max(axis=3) / len(along)
+            rough = rough | (off > (_NOISES * noise[..., None]) ** 2).any(axis=1)
         found.append(rough)
     return highest_around(lattice, np.concatenate(found, axis=1))
 
@@ -192,34 +214,77 @@ class _Subdivision:
         self.corner[..., axis] += self.width[axis] * child
 
 
-def summits_of(
-    lattice: Lattice,
-    rough: Array,
-    sizes: Sampler,
-    floor: Array,
-    noise: Array,
-    accuracy: float,
-    finest: float,
-) -> Summits:
-    """Search the rough cells for peaks above each problem's `floor`.
+class RoughCells:
+    """A lattice over a domain, and which of its cells are rough.
 
-    `sizes` gives (problems, points), with that much `noise`, and NaN where nothing counts. Heights
-    are found to the share `accuracy`, and jumps to the share `finest` of the lattice.
+    `chart` maps shares of the lattice to points, and to whether each is within the domain.
+    `groups` is the batch shape if each problem has its own chart, and otherwise empty.
     """
-    cells, floor, noise = _best(rough * 1.0, rough.size), floor[:, None], noise[:, None]
-    search, noisy_at = _Subdivision(lattice, cells, len(floor)), None
-    axes, sharers = len(lattice.cells), min(len(floor) // len(rough), _MOST_SHARERS)
-    for depth in itertools.count():
-        scores, rises = search.look(sizes, floor, accuracy, noise)
-        rises *= search.width / lattice.split >= finest * np.array(lattice.cells)
-        if not rises.any():
-            break
-        beam = (_BEAMS[axes] >> min(max(depth - _FULL_BEAMS[axes], 0), _HALVINGS)) * sharers
-        search.descend(rises.argmax(), _best(scores[rises.argmax()], beam))
-        # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
-        if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:
-            noisy_at = search.corner[0, 0]
-    everywhere = np.zeros((len(floor), math.prod(lattice.cells)))
-    np.put_along_axis(everywhere, np.broadcast_to(cells, search.height.shape), search.height, 1)
-    around = np.take_along_axis(highest_around(lattice, everywhere), cells, 1)
-    return Summits(search.position, np.where(search.height < around, 0, search.height), noisy_at)
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        chart: Callable[[Array], tuple[Array, Array]],
+        groups: tuple[int, ...],
+    ) -> None:
+        self.lattice, self._chart, self._groups = lattice, chart, groups
+        self.rough = np.zeros((math.prod(groups), math.prod(lattice.cells)), bool)
+
+    def points_at(self, position: Array) -> tuple[Array, Array]:
+        lanes = self._groups if len(position) > 1 else ()
+        return self._chart(position.reshape(*lanes, *position.shape[1:]) / self.lattice.cells)
+
+    def by_group(self, x: Array) -> Array:
+        """From (..., any, points) to (groups, any, points)."""
+        x = np.broadcast_to(x, (*self._groups, *x.shape[-2:])) if self._groups else x
+        return x.reshape(len(self.rough), -1, x.shape[-1])
+
+    def mark(self, cells: Array) -> None:
+        self.rough[:, cells] = True
+        self.rough = highest_around(self.lattice, self.rough)
+
+    def survey(self, functions: Sampler, rounding: float) -> None:
+        """Mark the cells in which any of `functions` is rough."""
+
+        def quantities(position: Array) -> Array:
+            return self.by_group(functions(self.points_at(position)[0]))
+
+        self.rough |= _survey(self.lattice, quantities, rounding)
+
+    def between_rough_cells(self, batch: tuple[int, ...]) -> Array:
+        """For each corner of a line's cells."""
+        rough = np.concatenate([self.rough[:, :1], self.rough, self.rough[:, -1:]], axis=1)
+        return (rough[:, :-1] & rough[:, 1:]).reshape(*(batch if self._groups else ()), -1)
+
+    def peaks(
+        self, sizes: Sizes, floor: Array, noise: Array, accuracy: float, finest: float
+    ) -> Summits:
+        """Those above each problem's `floor`, in sizes that have that much `noise`.
+
+        Heights are found to the share `accuracy`, and jumps to the share `finest` of the lattice.
+        """
+
+        def sizes_at(position: Array) -> Array:
+            points, within = self.points_at(position)
+            return np.where(within, sizes(points), np.nan).reshape(-1, position.shape[1])
+
+        lattice, batch, cells = self.lattice, floor.shape, _best(self.rough * 1.0, self.rough.size)
+        floor, noise = np.nan_to_num(floor).reshape(-1, 1), _NOISES * noise.reshape(-1, 1)
+        search, noisy_at = _Subdivision(lattice, cells, len(floor)), None
+        axes, sharers = len(lattice.cells), min(len(floor) // len(cells), _MOST_SHARERS)
+        for depth in itertools.count():
+            scores, rises = search.look(sizes_at, floor, accuracy, noise)
+            rises *= search.width / lattice.split >= finest * np.array(lattice.cells)
+            if not rises.any():
+                break
+            beam = (_BEAMS[axes] >> min(max(depth - _FULL_BEAMS[axes], 0), _HALVINGS)) * sharers
+            search.descend(rises.argmax(), _best(scores[rises.argmax()], beam))
+            # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
+            if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:
+                noisy_at = self.points_at(search.corner[:1, :1])[0].flat[0]
+        everywhere = np.zeros((len(floor), math.prod(lattice.cells)))
+        np.put_along_axis(everywhere, np.broadcast_to(cells, search.height.shape), search.height, 1)
+        around = np.take_along_axis(highest_around(lattice, everywhere), cells, 1)
+        heights = np.where((search.height < around) | (around == 0), -np.inf, search.height)
+        shares = search.position.reshape(*batch, -1, axes) / lattice.cells
+        return Summits(shares, self._chart(shares)[0], heights.reshape(*batch, -1), noisy_at)

@@ -1,0 +1,110 @@
+"""An array's question, in all of its weights."""
+
+from functools import partial
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..space import HOST
+from ..spec.arrays import ArraySpec, angles_of, as_directions, as_points, axes_across, unit_vectors
+from .question import (
+    Ball,
+    Disc,
+    Goal,
+    Question,
+    Requirement,
+    given_constraints,
+    on_unknowns,
+    own_shares,
+    picked,
+)
+
+_ON_THE_EDGE = 1e-12  # of a cosine
+_RINGS, _TURNS = 12, 32  # of the audit's own directions off a line
+
+
+def _steering(spec: ArraySpec, directions: Array) -> Array:
+    layout = spec.layout
+    vectors = unit_vectors(np, directions, layout.line)[..., : layout.positions.shape[-1]]
+    rows = HOST.cis(2 * np.pi * vectors @ layout.positions.mT)
+    return rows if layout.pattern is None else rows * layout.gains(directions)
+
+
+def _response(rows: Array, weights: Array) -> tuple[Array, Array]:
+    return HOST.product(rows, weights), HOST.product(abs(rows), abs(weights))
+
+
+def _listed(spec: ArraySpec, name: str, directions: Array, asked: Goal | Disc) -> Requirement:
+    found = on_unknowns(name, _steering(spec, directions), asked, spec.count, np.ones(1))
+    return found._replace(size=np.ones(1))
+
+
+def _is_in_region(spec: ArraySpec, points: Array) -> Array:
+    assert spec.beamwidth is not None
+    vectors, look = (
+        unit_vectors(np, x, spec.layout.line) for x in (as_directions(points), spec.look)
+    )
+    outside = np.vecdot(vectors, look) <= np.cos(np.radians(spec.beamwidth / 2)) + _ON_THE_EDGE
+    return outside & (np.vecdot(vectors, spec.front) >= -_ON_THE_EDGE)
+
+
+def _own_directions(spec: ArraySpec) -> Array:
+    """The edge of the main lobe, and directions all over the region."""
+    assert spec.beamwidth is not None
+    half = spec.beamwidth / 2
+    if spec.layout.line:
+        away = half + (180 - half) * own_shares(16 * spec.geometry.aperture)
+        ends = np.array([-90.0, 90]) + 0 * spec.look
+        points = np.concatenate([spec.look - away, spec.look + away, ends], axis=-1)
+        points = np.where(abs(points) > 180, points - 360 * np.sign(points), points)
+    else:
+        look = unit_vectors(np, spec.look, False)
+        away = np.radians(np.repeat(np.linspace(half, 180, _RINGS), _TURNS))[:, None]
+        turn = 2 * np.pi * (np.arange(_RINGS * _TURNS) + 0.382)[:, None] / _TURNS
+        first, second = axes_across(look)
+        sideways = np.cos(turn) * first + np.sin(turn) * second
+        points = as_points(angles_of(np.cos(away) * look + np.sin(away) * sideways))
+    # The caller's functions need have no value outside the region.
+    inside = _is_in_region(spec, points)
+    if inside.ndim == 1:
+        return points[inside]
+    return np.where(inside, points, picked(points, inside.argmax(axis=-1)[..., None]))
+
+
+def _region(spec: ArraySpec) -> Requirement:
+    def rows(points: Array) -> Array:
+        return _steering(spec, as_directions(points))
+
+    def asks(points: Array) -> Goal:
+        return Goal(np.zeros(1), spec.layout.importance(as_directions(points)))
+
+    def response(weights: Array, points: Array) -> tuple[Array, Array]:
+        return _response(rows(points), weights)
+
+    points, contains = _own_directions(spec), partial(_is_in_region, spec)
+    return Requirement("sidelobes", asks, response, rows, points, np.ones(1), contains)
+
+
+def question_of(spec: ArraySpec) -> Question:
+    """`spec` is on the host."""
+    n, gains = spec.count, spec.look_gains
+    if spec.sidelobes is None:
+        sidelobes = _region(spec)
+    else:
+        sidelobes = _listed(spec, "sidelobes", spec.sidelobes, Goal(0, spec.listed_weights()))
+    requirements = [sidelobes, _listed(spec, "look", spec.look, Disc(1, 0))]
+    if spec.nulls is not None:
+        requirements.append(_listed(spec, "nulls", spec.nulls, Disc(0, 0)))
+    total = gains.sum(axis=-1, keepdims=True)
+    size = 1 / np.where(total > 0, total, 1)  # of uniform weights
+    if spec.bounds is not None:
+        requirements.append(on_unknowns(spec.bounds_name, None, Disc(0, spec.bounds), n, size))
+    requirements += given_constraints(spec.constraints, n, size)
+    if spec.noise_cap is not None:
+        radius = np.sqrt(10 ** (spec.noise_cap / 10) / np.sum(gains**2, axis=-1))[..., None]
+        requirements.append(on_unknowns("max_noise_gain_db", None, Ball(0, radius), n, size))
+    scale = sidelobes.asks(sidelobes.points).weight.max(axis=-1, initial=0)
+    largest_phase = (
+        2 * np.pi * np.nan_to_num(abs(spec.layout.positions).sum(axis=-1)).max(initial=1)
+    )
+    return Question(requirements, spec.real, scale, float(largest_phase))

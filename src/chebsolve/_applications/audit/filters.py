@@ -1,0 +1,135 @@
+"""A filter's question, in all of its taps; with minimum phase, in all of its power spectrum."""
+
+from functools import partial
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..spec.bands import Span
+from ..spec.filters import FilterSpec
+from .question import (
+    Disc,
+    Gains,
+    Goal,
+    Question,
+    Range,
+    Requirement,
+    Support,
+    given_constraints,
+    on_unknowns,
+    own_shares,
+)
+
+_POINTS_A_CYCLE = 4
+
+
+def _series(coefficients: Array, frequency: Array) -> tuple[Array, Array]:
+    """sum(coefficients[k] * exp(-2 pi i f k)) by Horner's rule, and the moduli of its terms."""
+    turn = np.exp(-2j * np.pi * frequency)
+    total = np.zeros(np.broadcast_shapes((*coefficients.shape[:-1], 1), turn.shape), complex)
+    for coefficient in np.moveaxis(coefficients[..., None, ::-1].astype(complex), -1, 0):
+        total *= turn
+        total += coefficient
+    return total, abs(coefficients).sum(axis=-1, keepdims=True)
+
+
+def _waves(count: int, frequency: Array) -> Array:
+    turn = np.exp(-2j * np.pi * frequency.ravel())
+    return np.vander(turn, count, increasing=True).reshape(*frequency.shape, count)
+
+
+def _amplitude(spec: FilterSpec, taps: Array, frequency: Array) -> tuple[Array, Array]:
+    response, terms = _series(taps, frequency)
+    return abs(response) if spec.minimum_phase else response / spec.phase(frequency), terms
+
+
+def _rows(spec: FilterSpec, frequency: Array) -> Array:
+    return _waves(spec.numtaps, frequency) * spec.phase(frequency).conj()[..., None]
+
+
+def _is_within(spec: FilterSpec, span: Span, frequency: Array) -> Array:
+    low, high = spec.away_from_dc(span, np.array([span.low, span.high]))
+    return (min(low, span.low) <= frequency) & (frequency <= max(high, span.high))
+
+
+def _on_span(spec: FilterSpec, name: str, span: Span, asks: object, size: Array) -> Requirement:
+    grid = spec.frequency_at(span, own_shares(_POINTS_A_CYCLE * spec.numtaps * span.width))
+    points = np.concatenate([grid, spec.knots(span), spec.pinned_in(span)])
+    response, contains = partial(_amplitude, spec), partial(_is_within, spec, span)
+    return Requirement(name, asks, response, partial(_rows, spec), points, size, contains)  # type: ignore[arg-type]
+
+
+def _on_the_response(spec: FilterSpec, size: Array) -> list[Requirement]:
+    found = []
+    for pin in spec.pins:
+        found.append(
+            Requirement(
+                pin.name,
+                lambda _, pin=pin: Disc(pin.amplitude, pin.radius),  # type: ignore[misc]
+                lambda taps, _, pin=pin: _amplitude(spec, taps, pin.frequency),  # type: ignore[misc]
+                lambda _, pin=pin: _rows(spec, pin.frequency),  # type: ignore[misc]
+                np.arange(1),
+                size,
+            )
+        )
+    for span in spec.bands:
+        goal = partial(lambda span, f: Goal(*spec.goal(span, f)), span)
+        found.append(_on_span(spec, f"band {span.band}", span, goal, size))
+    for cap in spec.caps:
+        disc = partial(lambda cap, f: Disc(*spec.allowed(cap, f)), cap)
+        found.append(_on_span(spec, str(cap), cap.span, disc, size))
+    return found
+
+
+def _rows_in_symmetric_taps(spec: FilterSpec, supports: list[Support]) -> list[tuple[Array, Array]]:
+    """In the real and imaginary parts of u, where the taps are u plus its mirror image."""
+    sign, found = 1 if spec.type == "bandpass" else -1, []
+    for rows in (x.requirement.rows(x.points) for x in supports):
+        mirror, terms = sign * rows[..., ::-1], abs(rows) + abs(rows[..., ::-1])
+        parts = [rows + mirror] if spec.real else [rows + mirror, 1j * (rows - mirror)]
+        found.append((np.concatenate(parts, axis=-1), np.tile(terms, len(parts))))
+    return found
+
+
+def _power_spectrum(spec: FilterSpec, on_the_gain: list[Requirement], size: Array) -> Requirement:
+    """Every filter with the nulls has a power spectrum that theirs divides. The answer of a proof
+    is the quotient's autocorrelation, from lag 0.
+    """
+    pinned = {x.name: x.frequency for x in spec.pins}
+
+    def asks(frequency: Array) -> Gains:
+        asked = []
+        for each in on_the_gain:
+            applies = each.contains(frequency) if each.contains else frequency == pinned[each.name]
+            asked.append(
+                (each.name, applies, each.asks(np.where(applies, frequency, each.points[0])))
+            )
+        distances = (frequency[..., None] - spec.nulls + 0.5) % 1 - 0.5
+        return Gains(asked, np.prod(4 * np.sin(np.pi * distances) ** 2, axis=-1))
+
+    def power(lags: Array, frequency: Array) -> tuple[Array, Array]:
+        half, terms = _series(lags, frequency)
+        return 2 * half.real - lags[..., :1].real, np.maximum(2 * terms, size**2)
+
+    rows = partial(_waves, spec.numtaps - len(spec.nulls))
+    return Requirement("power", asks, power, rows, np.zeros(0), size**2)
+
+
+def question_of(spec: FilterSpec) -> Question:
+    spec, n = spec.on_host, spec.numtaps
+    size = np.where(spec.largest_gain > 0, spec.largest_gain, 1)[..., None]
+    requirements = _on_the_response(spec, size)
+    question = Question(requirements, spec.real, spec.zero_error, n)
+    if spec.minimum_phase:
+        requirements.append(_power_spectrum(spec, list(requirements), size))
+    if spec.max_tap is not None:
+        requirements.append(on_unknowns("max_tap", None, Disc(0, spec.max_tap), n, size))
+    requirements += given_constraints(spec.constraints, n, size)
+    # With limits on the response alone, symmetric taps lose nothing, and the proof must show it.
+    if spec.limits_the_taps and spec.linear_phase.any():
+        slack = np.where(spec.linear_phase, 0, np.inf)[..., None]
+        asked = Range(-slack, slack)
+        requirements.append(on_unknowns("linear phase", spec.symmetry_rows, asked, n, size))
+        if spec.linear_phase.all():
+            return question._replace(real=True, rows=partial(_rows_in_symmetric_taps, spec))
+    return question

@@ -1,0 +1,279 @@
+"""Decide a design's success, its lower bound, and whether its limits conflict.
+
+Let multipliers y balance on the rows a_j of some points: sum(conj(y_j) a_j) = 0. Then every answer
+has sum(Re(conj(y_j) value_j)) = 0. If it meets the limits with an error e, each term is at most
+the support of the set that is allowed there, so
+
+    0 <= sum(support_j(y_j)) + e sum(|y_j| / weight_j),
+
+with the second sum over the goals alone. That bounds e from below; and if no goal has a
+multiplier, a negative first sum shows that the limits conflict.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, Namespace
+from .question import Gains, Goal, Question, Range, Requirement, Support, picked, times
+
+LIMIT_EXCESS = 1e-6
+"""The share of a cap, or of a bound's range, by which it may be passed between the samples."""
+
+CANCELLATION = 1e4
+"""Terms that are more than so many times the ordinary excuse no more round-off."""
+
+_EPS = float(np.finfo(float).eps)
+_SPARE_SHARE = 1e-3  # of an ordinary multiplier, which a spare point may be given
+_RIDGE, _REPAIRS = 1e-14, 8
+_ERROR_RANGE, _HALVINGS = 1e20, 40  # about the question's scale, in which a bound is sought
+
+
+class Proof(NamedTuple):
+    """What a design offers for its bound. None of it is trusted."""
+
+    multipliers: list[tuple[str, Array, Array]]  # a requirement's name, points, and one for each
+    answer: Any  # near the best: the sums are taken there, where an imbalance matters least
+    claim: Array  # the bound is at most this; inf for a conflict
+
+
+class Verdict(NamedTuple):
+    success: Array
+    error: Array
+    lower_bound: Array  # infinite if the limits conflict
+    holds: Array  # whether the answer meets the limits
+    round_off: Array  # of the error
+
+
+def error_roundings(growth: float) -> float:
+    """An error of so many rounding errors of its terms is taken for round-off."""
+    return 64 + 16 * growth
+
+
+def _row_roundings(growth: float) -> float:
+    """A limit may be passed, and a column be out of balance, by so many."""
+    return 64 + 2 * growth
+
+
+def _total(terms: list[Array]) -> Array:
+    return sum((x.sum(axis=-1) for x in terms), np.float64(0))
+
+
+def _goal_sum(supports: list[Support]) -> Array:
+    return _total([times(abs(x.y), 1 / x.asked.weight) for x in supports if type(x.asked) is Goal])
+
+
+def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
+    """The points that have multipliers. One outside the requirement's set has none."""
+    used, count = y != 0, max(np.count_nonzero(y, axis=-1).max(initial=0), 1)
+    index = np.flatnonzero(used.reshape(-1, y.shape[-1]).any(axis=0))
+    if points.ndim > 1 or not 0 < len(index) <= 8 * count:
+        index = np.argsort(~used, axis=-1, kind="stable")[..., :count]
+    points, y = (picked(x, index) for x in (points, y))
+    if requirement.contains is not None:
+        y = np.where(requirement.contains(points), y, 0)
+    asked = requirement.asks(points)
+    y = y.real if isinstance(asked, Range | Gains) else y
+    return Support(requirement, points, y, asked, abs(y))
+
+
+def _spare_support(requirement: Requirement, total: Array) -> Support:
+    points = requirement.spare
+    asked, share = requirement.asks(points), _SPARE_SHARE * total[..., None] / points.shape[-1]
+    scale = times(share, np.where(asked.weight == np.inf, 1e100, asked.weight))
+    return Support(requirement, points, np.zeros(scale.shape), asked, scale)
+
+
+def _sum_of_rows(y: Array, rows: Array) -> Array:
+    return y @ rows if rows.ndim == 2 else (y[..., None, :] @ rows)[..., 0, :]
+
+
+def _repaired(
+    supports: list[Support], rows: list[Array], terms: Array, real: bool
+) -> list[Support]:
+    """With the least change of the multipliers, in units of their `scale`, that balances them.
+
+    In real unknowns, with M = scale * rows: Re(M^H M) c = Re(rows^H y), and y -= scale * (M c).
+    """
+    real = real or not any(map(np.iscomplexobj, [*rows, *(x.y for x in supports)]))
+    per_column, scaled = 1 / np.where(terms > 0, terms, np.inf)[..., None, :], []
+    for x, own in zip(supports, rows, strict=True):
+        own = x.scale[..., None] * own * per_column
+        own = own if real else np.concatenate([own, 1j * own], axis=-1)
+        scaled.append(np.nan_to_num(own.real if isinstance(x.asked, Range | Gains) else own))
+    shares = [np.nan_to_num(times(x.y, 1 / x.scale)) for x in supports]
+    signs = [np.sign(x.y) if isinstance(x.asked, Range) else 0 for x in supports]
+    for _ in range(_REPAIRS):
+        gram = sum((x.conj().mT @ x).real for x in scaled) + _RIDGE * np.eye(scaled[0].shape[-1])
+        for _ in range(2):  # the second time for the ridge and the round-off of the first
+            each = list(zip(shares, scaled, strict=True))
+            imbalance: Array = sum(_sum_of_rows(u.conj(), x).real for u, x in each)
+            c = np.linalg.solve(gram, imbalance[..., None])
+            shares = [u - (x @ c)[..., 0] for u, x in each]
+        # A multiplier that would change to the other end of its range is dropped instead.
+        kept = [~((u * sign).real < 0) for u, sign in zip(shares, signs, strict=True)]
+        if all(x.all() for x in kept):
+            break
+        shares = [u * k for u, k in zip(shares, kept, strict=True)]
+        scaled = [x * k[..., None] for x, k in zip(scaled, kept, strict=True)]
+    return [x._replace(y=u * x.scale) for x, u in zip(supports, shares, strict=True)]
+
+
+class Audit:
+    """Of the designs of one batch. `eps` is the rounding error in which they were computed."""
+
+    def __init__(self, question: Question, eps: float) -> None:
+        self._question, self._eps, self.scale = question, eps, question.scale
+        self._by_name = {x.name: x for x in question.requirements}
+        self.lower_bound: Array = np.float64(0)
+        """The highest that any proof has shown."""
+        self.conflict: list[str] = []
+        """The limits that cannot be met together, in any problem."""
+
+    def _balanced(self, supports: list[Support]) -> tuple[list[Support], Array]:
+        """Multipliers that balance in all unknowns, and the problems for which they do."""
+        question = self._question
+        rows, moduli = map(list, zip(*question.rows(supports), strict=True))
+        terms = sum(_sum_of_rows(x.scale, own) for x, own in zip(supports, moduli, strict=True))
+
+        def balances(supports: list[Support]) -> Array:
+            each = zip(supports, rows, strict=True)
+            imbalance: Array = sum(_sum_of_rows(x.y.conj(), own) for x, own in each)
+            imbalance = abs(imbalance.real if question.real else imbalance)
+            return (imbalance <= _row_roundings(question.growth) * _EPS * terms).all(axis=-1)
+
+        balanced = balances(supports)
+        if balanced.all():
+            return supports, balanced
+        repaired = _repaired(supports, rows, terms, question.real)
+        each = zip(supports, repaired, strict=True)
+        supports = [x._replace(y=np.where(balanced[..., None], x.y, new.y)) for x, new in each]
+        return supports, balances(supports)
+
+    def _bound(self, offered: list[Support], answer: Any) -> Array:
+        question, total = self._question, _goal_sum(offered)
+        spare = [_spare_support(x, total) for x in question.requirements if x.spare is not None]
+        supports, balanced = self._balanced(offered + spare)
+
+        # The sum over an answer's values is 0 but for the imbalance, and shows what that costs.
+        values, terms = [], []
+        for x, before in zip(supports, offered + spare, strict=True):
+            if not (x.y.any() or before.y.any()):
+                continue
+            value, own = x.requirement.response(answer, x.points)
+            # What a repair has left of a multiplier balances only to the round-off of the whole.
+            lost = _row_roundings(question.growth) * np.maximum(abs(before.y) - abs(x.y), 0)
+            values.append(times(x.y.conj(), value).real)
+            terms.append(times(abs(x.y) + lost, own + question.growth**0.5 * abs(value)))
+        at_answer = _total(values) - self._eps * _total(terms)
+        if isinstance(supports[0].asked, Gains):
+            bound = self._bound_on_gain(supports, at_answer)
+        else:
+            sums, total = (
+                [x.asked.support(x.y) for x in supports],
+                np.maximum(total, _goal_sum(supports)),
+            )
+            # No answer meets conflicting limits, so their round-off is that of an ordinary one.
+            ordinary = _total([x.scale * x.requirement.size for x in supports] + [*map(abs, sums)])
+            conflicts = -_total(sums) > _row_roundings(0) * self._eps * ordinary
+            bound = np.where(
+                total > 0, (at_answer - _total(sums)) / total, times(conflicts, np.inf)
+            )
+        return np.where(balanced & (bound > 0), bound, 0)
+
+    def admit(self, proof: Proof) -> None:
+        """Raise `lower_bound` to what a proof shows."""
+        offered = [_support_of(self._by_name[name], *rest) for name, *rest in proof.multipliers]
+        bound = np.maximum(self._bound(offered, proof.answer), self._question.known_bound)
+        bound = np.minimum(bound, proof.claim)
+        self.lower_bound = np.maximum(self.lower_bound, bound)
+        if (bound == np.inf).any():
+            names = self._names_in_conflict(offered, proof.answer, bound == np.inf)
+            self.conflict = list(dict.fromkeys(self.conflict + names))
+
+    def _bound_on_gain(self, supports: list[Support], at_answer: Array) -> Array:
+        """The limits on a power spectrum are not linear in the error, so this bisects."""
+
+        def is_ruled_out(error: Array) -> Array:
+            return _total([x.asked.support(x.y, error[..., None]) for x in supports]) < at_answer
+
+        scale = np.where(self._question.scale > 0, self._question.scale, 1) + 0 * at_answer
+        least = low = scale / _ERROR_RANGE
+        high = scale * _ERROR_RANGE
+        for _ in range(_HALVINGS):
+            middle = np.sqrt(low) * np.sqrt(high)
+            out = is_ruled_out(middle)
+            low, high = np.where(out, middle, low), np.where(out, high, middle)
+        return np.where(is_ruled_out(np.inf + low), np.inf, np.where(low > least, low, 0))
+
+    def _names_in_conflict(self, offered: list[Support], answer: Any, where: Array) -> list[str]:
+        """A limit is left out if the proof stands without its multipliers."""
+        used = [x for x in offered if (x.y * where[..., None]).any()]
+        for each in used[::-1]:
+            others = [x for x in used if x is not each]
+            if others and (self._bound(others, answer) == np.inf)[where].all():
+                used = others
+        if isinstance(used[0].asked, Gains):
+            return [name for x in used for name in x.asked.binding(x.y * where[..., None])]
+        return [x.requirement.label or x.requirement.name for x in used]
+
+    def verdict(
+        self, answer: Any, peaks: dict[str, Array], gap: float, stored_eps: float, doubt: Array
+    ) -> Verdict:
+        """On an answer that is stored with that rounding error, and is to be within `gap`.
+
+        `peaks` are the points that the design's search found highest, and `doubt` is by how much
+        that search may have missed the error. A continuum that was not searched cannot succeed.
+        """
+        question, eps, scale = self._question, self._eps, self._question.scale
+        error = needed = round_off = np.float64(0)
+        holds, searched = np.True_, True
+        for each in question.requirements:
+            points = each.points
+            if each.contains is not None and each.name in peaks:
+                found = peaks[each.name]
+                batch = np.broadcast_shapes(points.shape[:-1], found.shape[:-1])
+                found = np.where(each.contains(found), found, points[..., :1])
+                lists = [points, found] if batch else [np.concatenate([points, found])]
+            else:
+                lists = [points] if points.size else []
+                searched &= each.contains is None
+            for points in lists:
+                asked, (value, terms) = each.asks(points), each.response(answer, points)
+                # The caps on round-off keep a huge answer from buying itself a huge tolerance.
+                slack = _row_roundings(question.growth) * eps * np.maximum(terms, each.size)
+                slack = np.minimum(slack, LIMIT_EXCESS * each.size * max(1, eps / 1e-10))
+                slack = slack + stored_eps * terms * (stored_eps > eps)
+                unit = 0 if type(asked) is Goal else asked.unit
+                slack = np.fmax(LIMIT_EXCESS * unit + slack, 0)
+                holds = holds & (asked.excess(value) <= slack).all(axis=-1)
+                if type(asked) is Goal:
+                    weight = np.where(asked.weight < 0, np.nan, asked.weight)
+                    weight = np.where(weight == np.inf, 0, weight)
+                    errors, terms = times(weight, abs(value - asked.target)), times(weight, terms)
+                    ordinary = terms.clip(
+                        scale[..., None], (1 + question.growth) * scale[..., None]
+                    )
+                    excused = error_roundings(question.growth) * eps * ordinary
+                    excused += 8 * eps * np.minimum(terms, CANCELLATION * scale[..., None])
+                    error = np.maximum(error, errors.max(axis=-1))
+                    needed = np.maximum(needed, (errors - excused).max(axis=-1))
+                    round_off = np.maximum(round_off, eps * terms.max(axis=-1))
+        bound, stored = self.lower_bound, stored_eps * scale
+        is_close = needed + np.maximum(doubt - stored, 0) <= (1 + gap) * bound
+        is_close |= (bound <= stored) & (error <= 4 * stored) & (doubt < np.inf)
+        # An answer that meets the limits and beats the bound shows that something is at fault.
+        beaten = holds & (bound < np.inf) & (bound > (1 + gap) * error + 4 * stored + round_off)
+        success = holds & searched & is_close & ~beaten & (bound < np.inf)
+        bound = np.where(holds & (bound < np.inf), np.fmin(bound, error), bound)
+        return Verdict(*np.broadcast_arrays(success, error, bound * ~beaten, holds, round_off))
+
+
+def traced_success(
+    xp: Namespace, solved: Array, error: Array, bound: Array, gap: float, round_off: Array
+) -> Array:
+    """Under `jit` no value can be read, so nothing is built afresh.
+
+    `solved` is the solver's own verdict on the design's rows, with the limits met between them.
+    """
+    return xp.logical_and(solved, error <= (1 + gap) * bound + round_off)

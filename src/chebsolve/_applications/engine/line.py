@@ -1,0 +1,200 @@
+"""The peaks of an error on an interval.
+
+A position counts the steps of a lattice whose shares of the interval are `crowded`. As a function
+of position, the error continues past each end as its mirror image.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._core.arrays import Array, Namespace
+from ..space import HOST, Space, crowded
+from .problem import Peaks, Sizes
+from .rough import LINE_POINTS, RoughCells, lattice_for, noise_in, noise_probes
+
+_STEPS_A_RIPPLE, _DENSE_POINTS, _TRACED_POINTS = 16, 32, 128  # for each ripple
+_LEAST_STEPS = 1024  # for a function of the caller's, which may have more ripples than the design
+_ZOOM, _MOST_ZOOMS = 8, 10
+_STEPS_A_PEAK = 2  # of peaks that are closer, the highest serves for all
+_FINEST = 2.0**-54  # of the interval, to which a jump is found
+
+
+def parabolas(
+    xp: Namespace, left: Array, middle: Array, right: Array
+) -> tuple[Array, Array, Array]:
+    """Through values at -1, 0 and 1: the top, its place, and minus the second derivative."""
+    bend = 2 * middle - left - right
+    place = xp.where(bend > 0, (right - left) / (2 * xp.where(bend > 0, bend, 1.0)), 0.0)
+    return middle + place * (right - left) / 4, place, bend
+
+
+def mirrored(xp: Namespace, values: Array) -> tuple[Array, Array, Array]:
+    """Each value between its neighbours."""
+    left = xp.concat([values[..., 1:2], values[..., :-1]], axis=-1)
+    return left, values, xp.concat([values[..., 1:], values[..., -2:-1]], axis=-1)
+
+
+def crests(xp: Namespace, left: Array, middle: Array, right: Array) -> Array:
+    """The height of each local maximum, by its parabola unless it is a jump; elsewhere 0."""
+    top, _, bend = parabolas(xp, left, middle, right)
+    top = xp.where(bend < 0.3 * middle, top, middle)
+    return xp.where((middle >= left) & (middle >= right), top, 0.0)
+
+
+def highest_first(heights: Array, most: float) -> Array:
+    """The index of each problem's highest entries above -inf; one with fewer gets others."""
+    count = min(np.count_nonzero(heights > -np.inf, axis=-1).max(initial=0), math.ceil(most))
+    return np.argsort(-heights, axis=-1, kind="stable")[..., : max(count, 1)]
+
+
+def take(x: Array, index: Array) -> Array:
+    if x.ndim == 1:
+        return x[index]
+    return np.take_along_axis(np.broadcast_to(x, (*index.shape[:-1], x.shape[-1])), index, -1)
+
+
+class Line:
+    """`place` gives the points at some shares of the interval.
+
+    `knots` are the shares and the points at which a table bends, and `pinned` are points to start
+    with. `functions` gives what the caller's functions make of some points, with shape (..., any,
+    points) and that `rounding`. A start has `density` points for each ripple.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        place: Callable[[Array], Array],
+        ripples: float,
+        *,
+        knots: tuple[Array, Array] | None = None,
+        pinned: Array = (),
+        functions: Callable[[Array], Array] | None = None,
+        rounding: float = 0.0,
+        batch: tuple[int, ...] = (),
+        density: float = 8,
+    ) -> None:
+        self._place, self._pinned, self._density = place, pinned, density
+        self.ripples, self.has_functions, self._traced = ripples + 4, bool(functions), space.traced
+        self._steps = max(math.ceil(_STEPS_A_RIPPLE * self.ripples), _LEAST_STEPS * bool(functions))
+        self._knots: Array
+        shares, self._knots = knots or (np.zeros(0), np.zeros(0))
+        self.knots = len(shares)
+        self._knot_positions = np.arcsin(np.sqrt(shares.clip(0, 1))) * (2 / np.pi * self._steps)
+        positions = np.concatenate([np.arange(self._steps + 1), self._steps * noise_probes()])
+        self.searched = self._at(positions)
+        self.lattice = self.searched[..., : self._steps + 1]
+        self._rough = None
+        if (functions or self.knots) and not space.traced and math.prod(batch):
+            lattice = lattice_for((self._steps,), LINE_POINTS / self._steps)
+            groups = batch if self.searched.ndim > 1 else ()
+            cells = RoughCells(lattice, lambda x: (place(crowded(x[..., 0])), True), groups)
+            cells.mark(np.minimum(self._knot_positions.astype(int), self._steps - 1))
+            if functions:
+                cells.survey(functions, rounding)
+            self._rough = cells if cells.rough.any() else None
+
+    @property
+    def is_rough(self) -> bool:
+        return self._rough is not None
+
+    def _at(self, position: Array) -> Array:
+        return self._place(crowded(position / self._steps))
+
+    def sample(self, dense: bool) -> Array:
+        density = _TRACED_POINTS if self._traced else _DENSE_POINTS if dense else self._density
+        points = self._place(crowded(np.linspace(0, 1, math.ceil(density * self.ripples) + 1)))
+        listed = [*self._pinned, *(self._knots if self._traced else ())]
+        return HOST.concat([points, np.array(listed)], -1) if listed else points
+
+    def highest(self, space: Space, sizes: Sizes) -> Array:
+        xp, count = space.xp, math.ceil(_TRACED_POINTS * self.ripples)
+        count *= math.ceil(LINE_POINTS / count) if self.has_functions else 1
+        values = sizes(self._place(crowded(np.linspace(0, 1, count + 1))))
+        if not (self.has_functions or self.knots):
+            values = crests(xp, *mirrored(xp, values))
+        return xp.max(values, axis=-1)
+
+    def local_maxima(self, values: Array) -> tuple[Array, Array, Array]:
+        """Of one problem's `values` on the lattice: their indices, points and heights, estimated
+        with no further evaluation.
+        """
+        neighbours = mirrored(np, values)
+        heights, offsets = crests(np, *neighbours), parabolas(np, *neighbours)[1]
+        index = np.flatnonzero(heights)
+        return index, self._at(index + offsets[index] * (heights > values)[index]), heights[index]
+
+    def _climb(
+        self, sizes: Sizes, centre: Array, values: Array, live: Array, tolerance: Array
+    ) -> tuple[Array, Array]:
+        """The positions and heights of the peaks near lattice points, whose `values` lie between
+        their neighbours' along the last axis but one.
+
+        Parabolas are laid through ever closer points. Those lie on lattices too, so that the
+        problems of a batch share most of their evaluations.
+        """
+        step, best, height = np.ones(centre.shape), centre, np.full(centre.shape, -np.inf)
+        for zooms in range(_MOST_ZOOMS + 1):
+            top, offset, bend = parabolas(np, *np.moveaxis(values, -2, 0))
+            own, highest = values.argmax(axis=-2) - 1, values.max(axis=-2)
+            best = np.where(highest > height, centre + own * step, best)
+            height, bracketed = np.fmax(highest, height), (bend > 0) & (abs(offset) <= 1)
+            # A parabola misses the cubic term, of which each ripple has some.
+            doubt = np.where(bracketed, bend * (abs(offset) + step) * step / 16, abs(bend))
+            if zooms == _MOST_ZOOMS or not (live & (doubt > tolerance)).any():
+                break
+            centre = centre + step * np.where(bend > 0, offset.clip(-4, 4), own)
+            step = np.where(bracketed | (bend <= 0), step / _ZOOM, step)
+            centre = np.round(centre / step * 2) * step / 2
+            near = np.stack([centre - step, centre, centre + step], axis=-2)
+            values = sizes(self._at(near.reshape(*centre.shape[:-1], -1))).reshape(near.shape)
+        smooth = bracketed & (doubt <= tolerance) & (top >= height)
+        best = np.where(smooth, centre + step * np.round(offset * 256) / 256, best)
+        return best, np.where(live, np.where(smooth, top, height), -np.inf)
+
+    def _thinned(self, positions: Array, heights: Array) -> Array:
+        """The heights, with only the highest kept in each stretch of a few steps."""
+        stretches = self._steps // _STEPS_A_PEAK + 1
+        lanes = np.arange(math.prod(heights.shape[:-1])).reshape(*heights.shape[:-1], 1)
+        stretch = lanes * stretches + (positions.clip(0, self._steps) // _STEPS_A_PEAK).astype(int)
+        tops = np.full(lanes.size * stretches, -np.inf)
+        np.fmax.at(tops, stretch, heights)
+        return np.where(heights == tops[stretch], heights, -np.inf)
+
+    def peaks(self, sizes: Sizes, floor: Array, accuracy: float, flanked: bool) -> Peaks:
+        values, probes = np.split(sizes(self.searched), [self._steps + 1], axis=-1)
+        noise, noisy_at, floor = noise_in(probes), None, floor[..., None]
+        left, middle, right = mirrored(np, values)
+        top, _, bend = parabolas(np, left, middle, right)
+        highest = values.max(axis=-1, keepdims=True)
+        # A parabola's top is off by a small share of its bend.
+        is_peak = (middle >= left) & (middle >= right) & (top + bend / 4 >= np.fmin(floor, highest))
+        if self._rough is not None:
+            is_peak &= ~self._rough.between_rough_cells(values.shape[:-1])
+        index = highest_first(np.where(is_peak, top, -np.inf), self._steps / 8)
+        tolerance = accuracy * np.fmax(abs(floor), highest) + 4 * noise[..., None]
+        near = np.stack([take(x, index) for x in (left, middle, right)], axis=-2)
+        position, height = self._climb(sizes, index * 1.0, near, take(is_peak, index), tolerance)
+
+        found = [(position, self._at(position), height)]
+        if self._rough is not None:
+            shares, points, tops, noisy_at = self._rough.peaks(
+                sizes, floor[..., 0], noise, accuracy, _FINEST
+            )
+            found.append((shares[..., 0] * self._steps, points, tops))
+        if self.knots:
+            found.append((self._knot_positions, self._knots, sizes(self._knots)))
+        positions, points, heights = (HOST.concat(list(x), -1) for x in zip(*found, strict=True))
+        heights = heights if len(found) == 1 else self._thinned(positions, heights)
+        if flanked:
+            # Where a curve only touches its limit, each peak lies midway between two samples, and
+            # halves their distance. Its flanks quarter it.
+            reach = np.sqrt((height - floor) / (2 * take(bend, index)))
+            reach = np.where(reach < _STEPS_A_RIPPLE / 4, reach, 0)
+            flanks = np.concatenate([position - reach, position + reach], axis=-1)
+            below = np.tile(np.where(reach > 0, height - (height - floor) / 4, -np.inf), 2)
+            points = HOST.concat([points, self._at(np.round(flanks * 4096) / 4096)], -1)
+            heights = np.concatenate([heights, below], axis=-1)
+        return Peaks(points, heights, noise, noisy_at)

@@ -1,0 +1,77 @@
+"""Wide gaps between the bands let the best taps outgrow the precision. A cap there cures that."""
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._status import Status
+from ..audit.judge import CANCELLATION
+from ..outcome import Outcome
+from ..space import HOST, crowded
+from ..spec.filters import FilterSpec
+from .series import largest_gain
+from .statement import ripples_in
+from .unknowns import Unknowns
+
+SOUND_GAIN = 2
+"""The cap, over the largest gain that is desired."""
+
+_WIDE = 8  # ripples in a gap: the taps can grow tenfold with each, and fewer leave enough digits
+_HOPELESS = 0.25  # times the promised gap, in the round-off of the least-squares taps
+_POINTS_A_RIPPLE = 4
+
+
+def may_be_capped(spec: FilterSpec) -> Array:
+    """On the host, for each problem."""
+    free = bool(spec.gaps) and spec.max_gain_between is None and not spec.space.traced
+    return np.full(spec.shape, free) & (free and spec.on_host.largest_gain > 0)
+
+
+def with_sound_cap(spec: FilterSpec, capped: Array) -> FilterSpec:
+    if not capped.any():
+        return spec
+    return spec.with_cap_between(np.where(capped, SOUND_GAIN * spec.on_host.largest_gain, np.inf))
+
+
+def is_hopeless(spec: FilterSpec, symmetric: bool, promise: float) -> Array:
+    """Whether round-off swamps even the least-squares filter, which takes a fraction of the time
+    of a solve that fails to find out.
+    """
+    spec, circle = spec.on_host, 2 if spec.real else 1
+    free = spec.numtaps * sum(x.width for x in spec.gaps) * circle
+    if free < _WIDE or spec.limits_the_taps or spec.minimum_phase:
+        return np.False_
+    counts = [int(_POINTS_A_RIPPLE * (ripples_in(spec, x) + 4)) for x in spec.bands]
+    points = [
+        spec.frequency_at(x, crowded(np.linspace(0, 1, k)))
+        for x, k in zip(spec.bands, counts, strict=True)
+    ]
+    goals = [spec.goal(*x) for x in zip(spec.bands, points, strict=True)]
+    target, weight = (HOST.concat(list(x), -1) for x in zip(*goals, strict=True))
+    frequency, odd = np.concatenate(points), spec.type != "bandpass"
+    rows = Unknowns(HOST, spec.numtaps, spec.real, symmetric, odd).rows(frequency)
+    target = target.real if symmetric else target * spec.phase(frequency)
+    if spec.real and not symmetric:
+        rows, target = (
+            np.concatenate([rows.real, rows.imag]),
+            HOST.concat([target.real, target.imag], -1),
+        )
+        weight = np.tile(weight, 2)
+    right = np.nan_to_num(target.reshape(-1, len(rows)).T, posinf=0, neginf=0)
+    z = np.linalg.lstsq(rows, right, rcond=4 * HOST.eps)[0].T.reshape(*target.shape[:-1], -1)
+    error, terms = (weight * abs(z @ rows.T - target)).max(axis=-1), abs(z).sum(axis=-1)
+    is_huge = terms > CANCELLATION * spec.largest_gain
+    return is_huge & (HOST.eps * terms * weight.max(axis=-1) > _HOPELESS * promise * error)
+
+
+def is_swamped(spec: FilterSpec, outcome: Outcome, taps: Array) -> Array:
+    """Whether a design is unproven, and the cap might change that."""
+    status = HOST.put(outcome.result.status)
+    unproven = ~outcome.verdict.success & ~np.isin(
+        status, [Status.INFEASIBLE, Status.INVALID_INPUT]
+    )
+    if not unproven.any():
+        return unproven
+    gain = largest_gain(HOST, HOST.put(taps), spec.gaps)
+    return unproven & (
+        (status != Status.OPTIMAL) | ~(gain <= SOUND_GAIN * spec.on_host.largest_gain)
+    )

@@ -1,0 +1,138 @@
+"""A filter's specification, stated for the engine."""
+
+import numbers
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..._constraints import LinearConstraint
+from ..._core.arrays import Array
+from ..._libraries import is_complex, is_computed
+from ..engine.line import Line
+from ..engine.problem import Piece, Problem, Role, excess_share, listed
+from ..space import HOST, Space
+from ..spec.bands import Span
+from ..spec.filters import Cap, FilterSpec
+from .unknowns import Unknowns
+
+_MOST_DELAY_CYCLES = 20_000  # that a delay beyond the taps may turn through, over the bands
+_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
+_CAP_ROUNDINGS = 16
+
+
+def unknowns_of(spec: FilterSpec) -> Unknowns:
+    """Symmetric taps if they are asked for, or if they lose nothing."""
+    delay, odd = spec.given["delay"], spec.type != "bandpass"
+    centred = isinstance(delay, numbers.Real) and delay == (spec.numtaps - 1) / 2
+    symmetric = spec.has_real_amplitudes.all() and not spec.minimum_phase
+    symmetric = symmetric and (delay is None or (centred and not spec.limits_the_taps))
+    return Unknowns(spec.space, spec.numtaps, spec.real, bool(symmetric), odd)
+
+
+def ripples_in(spec: FilterSpec, span: Span) -> float:
+    """Those of the whole circle crowd into the bands, and a delay beyond the taps adds more."""
+    degree, beyond = 2 * spec.numtaps - 1 if spec.minimum_phase else spec.numtaps, 0.0
+    if spec.delay is not None and is_computed(spec.delay):
+        delays = np.nan_to_num(HOST.put(spec.delay), posinf=0, neginf=0)
+        beyond = max(delays.max(initial=0) - degree, 0) - delays.min(initial=0)
+        if beyond * span.width > _MOST_DELAY_CYCLES:
+            raise ValueError(
+                f"delay lies {beyond:.3g} samples beyond the {spec.numtaps} taps, so that no "
+                "filter can follow it; check that it is in samples"
+            )
+    covered = min(sum(x.width for x in spec.bands) * (2 if spec.real else 1), 1) or 1
+    return span.width * (beyond + degree / (1 if span.band is None else covered))
+
+
+def line_on(spec: FilterSpec, span: Span, pinned: bool = False) -> Line:
+    """A limit is `pinned` to the frequencies of `exact`. On other samples alone, a spike between
+    two of them could reconcile it with those.
+    """
+
+    def functions(frequency: Array) -> Array:
+        host = spec.on_host
+        found = [*host.goal(span, frequency)]
+        found += [1 / host.allowed(x, frequency)[1] for x in host.caps if x.span == span]
+        return HOST.concat([x.reshape(-1, len(frequency)) for x in found], -2)
+
+    knots, eps = spec.knots(span), spec.space.eps
+    if has_function := spec.has_function(span):
+        eps = max(
+            Space(x=x).eps
+            for x in [*spec.desired.examples.values(), *spec.weight.examples.values()]
+        )
+    return Line(
+        spec.space,
+        partial(spec.frequency_at, span),
+        ripples_in(spec, span),
+        knots=((knots - span.low) / (span.width or 1), knots),
+        pinned=spec.pinned_in(span) if pinned else (),
+        functions=functions if has_function else None,
+        rounding=max(_SMOOTH_ROUNDINGS * eps, _SMOOTH_FLOOR),
+        batch=spec.shape,
+    )
+
+
+def problem_of(spec: FilterSpec, unknowns: Unknowns) -> Problem:
+    """With minimum phase the values are gains, which can be searched but not solved for."""
+    space, xp = spec.space, spec.space.xp
+    has_phase = not (unknowns.symmetric or spec.minimum_phase)
+
+    def values(z: Array, frequency: Array) -> Array:
+        found = unknowns.values(z, frequency)
+        return xp.abs(found) if spec.minimum_phase else found
+
+    def target(amplitude: Array, frequency: Array) -> Array:
+        if has_phase:
+            return amplitude * spec.phase(frequency)
+        return xp.real(amplitude) if is_complex(amplitude) else amplitude
+
+    def as_amplitudes(frequency: Array, y: Array) -> Array:
+        return y * spec.on_host.phase(frequency).conj() if has_phase else y
+
+    def on_span(
+        name: str, role: Role, span: Span, data: Callable[[Array], tuple[Array, Array]]
+    ) -> Piece:
+        def targeted(frequency: Array) -> tuple[Array, Array]:
+            amplitude, second = data(frequency)
+            return target(amplitude, frequency), second
+
+        line = line_on(spec, span, role is Role.CAP)
+        piece = Piece(name, role, line, unknowns.rows, targeted, values)
+        piece.as_asked = lambda frequency, y: (frequency, as_amplitudes(frequency, y))
+        return piece
+
+    def allowance(cap: Cap, frequency: Array, error: Array) -> Array:
+        gain = xp.where(spec.largest_gain > 0, spec.largest_gain, 1.0)[..., None]
+        round_off = _CAP_ROUNDINGS * space.eps * gain
+        return excess_share(space) * spec.allowed(cap, frequency)[1] + round_off
+
+    def pinned(name: str, frequency: Array, amplitude: Array, radius: Array) -> Piece:
+        rows, data = unknowns.rows(frequency), (target(amplitude, frequency), radius)
+        piece = Piece(name, Role.CAP, np.arange(1), lambda _: rows, lambda _: data)
+        piece.as_asked = lambda index, y: (index, as_amplitudes(frequency, y))
+        return piece
+
+    pieces = [on_span(f"band {x.band}", Role.GOAL, x, partial(spec.goal, x)) for x in spec.bands]
+    pieces += [pinned(*x) for x in spec.pins]
+    for cap in spec.caps:
+        pieces.append(on_span(str(cap), Role.CAP, cap.span, partial(spec.allowed, cap)))
+        pieces[-1].allowance = partial(allowance, cap)
+    problem = Problem(space, spec.shape, unknowns.count, unknowns.real, pieces)
+    if not spec.limits_the_taps:
+        return problem
+
+    problem.constraints = spec.constraints.on(
+        space, unknowns.to_taps if unknowns.symmetric else None
+    )
+    if spec.max_tap is not None and unknowns.symmetric:
+        pieces.append(listed("max_tap", Role.CAP, unknowns.to_taps, space.put(0), spec.max_tap))
+    elif spec.max_tap is not None:
+        problem.moduli = "max_tap", spec.max_tap
+    if not unknowns.symmetric and spec.linear_phase.any():  # but others of the batch are complex
+        slack = space.put(np.where(spec.linear_phase, 0, np.inf)[..., None])
+        problem.constraints["linear phase"] = LinearConstraint(
+            space.put(spec.symmetry_rows), -slack, slack
+        )
+    return problem

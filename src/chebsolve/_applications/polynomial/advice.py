@@ -1,0 +1,100 @@
+"""What to tell the caller of a fit that has failed, or is unlikely to be what was wanted."""
+
+from collections.abc import Callable
+
+from ..._status import Status
+from ..report import (
+    Causes,
+    is_near_round_off,
+    noise_in,
+    together,
+    trouble_with_limits,
+    unmet_limits,
+    warn_of_design,
+    warn_unless_proven,
+)
+from ..spec.fits import Target
+from .attempt import Fitted
+from .on_domain import OnDomain
+
+_NEAR_1 = 0.01  # the polynomial 0 has a relative error of 1
+
+
+def _causes(found: Fitted, promise: float, limited: bool) -> Causes:
+    outcome, basis = found.outcome, found.fit._basis
+    tiny = "the error is too near round-off; lower deg"
+    if not basis.space.double:
+        tiny = "single precision is too coarse for this error; use double, or lower deg"
+    cancelling = "the terms of these powers cancel; list fewer in deg, or evenly spaced ones"
+    if basis.recurrence is not None:
+        cancelling = "the weights magnify round-off; narrow their range, or lower deg"
+    ordinary = basis.data_error * basis.space.eps * outcome.audit.scale
+    return [
+        (found.spoiled, "single precision is too coarse for this error; use double"),
+        *unmet_limits(outcome),
+        (is_near_round_off(outcome, ordinary, promise), tiny),
+        (is_near_round_off(outcome, outcome.verdict.round_off, promise), cancelling),
+        *noise_in("function", outcome, promise),
+        *trouble_with_limits(outcome, limited),
+    ]
+
+
+def warn_of_fit(
+    found: Fitted,
+    promise: float,
+    names: str,
+    weight: str,
+    relative: bool,
+    own_causes: Callable[[], Causes] = list,
+) -> None:
+    """`names` are the arguments that hold the data, and `weight` that of the weights."""
+    outcome, result = found.outcome, found.outcome.result
+    if outcome.verdict is None:
+        return
+    limited = bool(result._l or result._rows)
+    invalid = f"look for NaN or inf in {names}, and for negative {weight}"
+    invalid += ", NaN in exact or bounds, or a low bound above the high" * limited
+    infeasible = f"no polynomial of these powers meets {together(outcome.audit.conflict)}"
+    remedies = {
+        Status.INVALID_INPUT: invalid,
+        Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
+    }
+    warn_unless_proven(
+        outcome, lambda: remedies, lambda: own_causes() + _causes(found, promise, limited), promise
+    )
+    useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _NEAR_1)
+    if relative and useless.any():
+        message = "the relative error is 1, as the polynomial cannot follow every zero or change "
+        warn_of_design(useless, message + "of sign; raise deg, or pass relative=False")
+
+
+def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target, promise: float) -> None:
+    if (verdict := found.outcome.verdict) is None:
+        return
+    obstacle = next((zero for zero, _ in target.obstacles.values()), None)
+    blocked = (
+        f"{obstacle}, where no polynomial has a relative error below 1, so the fit is 0; "
+        "pass relative=False, or keep the domain away from there"
+    )
+
+    def causes() -> Causes:
+        elsewhere, zero = found.outcome.found.error, stated.noisiest_zero
+        is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
+        unshared = (
+            f"the error is {elsewhere.max():.3g} but for the last digits beside a zero, which only "
+            "evenly spaced powers can follow, and only without real=True"
+        )
+        blurred = (
+            f"function loses its digits beside its zero at {zero.point if zero else 0:.4g}; "
+            "compute it without cancellation there, or lower deg"
+        )
+        return [
+            (target.has_obstacle, blocked),
+            (is_beside & (not stated.follows_zeros), unshared),
+            (found.owed_to_noise > promise / 4 * verdict.error, blurred),
+        ]
+
+    if (target.has_obstacle & verdict.success).any():
+        warn_of_design(target.has_obstacle & verdict.success, blocked)
+    is_plainly_relative = target.relative and not target.is_weighted and obstacle is None
+    warn_of_fit(found, promise, "function", "weight", is_plainly_relative, causes)

@@ -1,0 +1,106 @@
+"""A function on its domain, stated for the engine."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..engine.line import Line
+from ..engine.problem import Piece, Problem, Role
+from ..space import HOST, Space
+from ..spec.domain import Arc, ends_of
+from ..spec.fits import Target, relative_weights
+from ..spec.zeros import Zero, shared_order_at_origin
+from .attempt import Stated
+from .fit import probes_among
+from .newton_form import NewtonForm
+from .shape import basis_for, limits_of
+
+_POINTS_A_RIPPLE, _POWERS_A_THINNING = 8, 64
+_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
+
+
+class OnDomain(Stated):
+    """A problem with a zero that no polynomial can share is given rows of 0, and so the fit 0."""
+
+    def __init__(self, space: Space, target: Target, powers: list[int], real: bool) -> None:
+        self._space, self._target, xp = space, target, space.xp
+        self._possible = space.put(~target.has_obstacle[..., None]) if target.obstacles else None
+        lines = [self._line_on(arc, len(powers)) for arc in target.arcs]
+        beside = [target.zeros[x].points if target.zeros else x(np.zeros(0)) for x in target.arcs]
+        spread = np.concatenate([x.sample(False) for x in lines])
+        x = np.concatenate([*beside, spread])
+        (y, weights), interval = self._data(x), target.interval(space)
+        order = shared_order_at_origin(
+            [x for x, _ in target.weighted_zeros], math.prod(target.batch)
+        )
+        powers = [k for k in powers if k >= order] or powers
+        own_weights = weights if target.is_weighted or target.relative else None
+        basis = basis_for(space, target.shape, space.put(x), own_weights, interval, powers, real)
+        scale = xp.max(xp.abs(y) * weights, axis=-1)
+
+        def values(z: Array, x: Array) -> Array:
+            return basis.series(z, space.put(x))
+
+        def rows(x: Array) -> Array:
+            found = basis.values(space.put(x))
+            return found if self._possible is None else found * self._possible[..., None]
+
+        # Any other basis has no digits left beside a zero, and those rows would wreck its fit.
+        self.follows_zeros = isinstance(basis.recurrence, NewtonForm)
+        places = [
+            *enumerate(lines),
+            *(x for x in enumerate(beside) if self.follows_zeros and len(x[1])),
+        ]
+        pieces = [
+            Piece(f"arc {k}", Role.GOAL, where, rows, self._data, values) for k, where in places
+        ]
+        pieces += limits_of(target.shape, basis, interval, y, scale)
+        probes = probes_among(space, space.put(spread), self._data(spread)[1], len(powers))
+        problem = Problem(space, target.batch, len(powers), real, pieces)
+        super().__init__(problem, basis, interval, probes, scale)
+
+    def _data(self, x: Array) -> tuple[Array, Array]:
+        y, weights = self._target.given(self._space, x)
+        if self._possible is not None:  # the relative error of the fit 0 is that from 1
+            y = self._space.xp.where(self._possible > 0, y, 1.0)
+        return y, relative_weights(self._space, y, weights) if self._target.relative else weights
+
+    def _line_on(self, arc: Arc, powers: int) -> Line:
+        target, count = self._target, len(self._target.arcs)
+
+        def functions(x: Array) -> Array:
+            y, weights = target.given(HOST, x)
+            found = [y] + [x] * (ends_of(arc) is None)  # a curve can have corners
+            if target.is_weighted or target.relative:
+                found.append(relative_weights(HOST, y, weights) if target.relative else weights)
+            return np.concatenate([each.reshape(-1, len(x)) for each in found])
+
+        # At a high degree a further round costs less than rows that are far from any peak.
+        # Each arc still keeps enough to hold the polynomial by itself.
+        sparse = min(1 + powers // _POWERS_A_THINNING, 2 * count, max(1, 8 // count))
+        return Line(
+            self._space,
+            partial(target.place, arc),
+            powers * min(1, 2 / count),
+            functions=functions,
+            rounding=max(_SMOOTH_ROUNDINGS * target.space.eps, _SMOOTH_FLOOR),
+            batch=target.batch,
+            density=_POINTS_A_RIPPLE / sparse,
+        )
+
+    def owed_to_noise(self, multipliers: list[tuple[str, Array, Array]]) -> Array:
+        """How much of a bound may be owed to the function's losing its digits beside its zeros."""
+        target, cost, most = self._target, np.zeros(self._target.batch), 0
+        self.noisiest_zero: Zero | None = None
+        noisy = [zero for zero, _ in target.weighted_zeros if zero.whole and zero.blur]
+        for _, x, y in (each for each in multipliers if noisy and each[0].startswith("arc")):
+            pull = abs(y * target.given(HOST, x)[0])
+            for zero in noisy:
+                blur = zero.blur / np.maximum(abs(x - zero.point), zero.clearance)
+                own = np.sum(pull * blur, axis=-1).flat[zero.lane]
+                cost.flat[zero.lane] += own
+                if own > most:
+                    self.noisiest_zero, most = zero, own
+        return cost

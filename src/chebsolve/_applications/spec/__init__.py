@@ -1,0 +1,1 @@
+"""The caller's arguments, checked: the question that is designed to, and audited against."""

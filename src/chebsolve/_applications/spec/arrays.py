@@ -1,0 +1,275 @@
+"""What `design_array` is asked for. Directions are in degrees."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._call.coerce import as_array
+from ..._call.inputs import broadcast_shapes
+from ..._call.limits import MAX_UNKNOWNS
+from ..._core.arrays import Array
+from ..._libraries import constant_on_host, has_dtype, is_computed, is_foreign
+from ..space import HOST, Space
+from .constraints import GivenConstraints
+
+REGIONS = ("front", "sphere")
+
+_FLAT = 0.05  # wavelengths from a plane: thinner, and only huge weights could tell front from back
+
+
+def unit_vectors(xp: Any, directions: Array, line: bool) -> Array:
+    """A line lies along x, with angles from broadside; otherwise (azimuth, elevation)."""
+    radians = directions * (math.pi / 180)
+    if line:
+        return xp.stack([xp.sin(radians), xp.cos(radians)], axis=-1)
+    azimuth, elevation = radians[..., 0], radians[..., 1]
+    level = xp.cos(elevation)
+    return xp.stack([level * xp.cos(azimuth), level * xp.sin(azimuth), xp.sin(elevation)], axis=-1)
+
+
+def angles_of(vectors: Array) -> Array:
+    """The (azimuth, elevation) of unit vectors on the host."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
+def as_points(directions: Array) -> Array:
+    """(azimuth, elevation) as azimuth + 1j elevation, so that any point is one number."""
+    return directions[..., 0] + 1j * directions[..., 1]
+
+
+def as_directions(points: Array) -> Array:
+    return np.stack([points.real, points.imag], axis=-1) if np.iscomplexobj(points) else points
+
+
+def axes_across(vector: Array) -> tuple[Array, Array]:
+    """Two unit vectors at right angles to one, as near to two of x, y and z as can be."""
+    first = np.eye(3)[np.where(abs(vector[..., 0]) > 0.9, 1, 0)]
+    first = first - np.vecdot(first, vector)[..., None] * vector
+    first /= np.linalg.norm(first, axis=-1, keepdims=True)
+    return first, np.cross(vector, first)
+
+
+class Geometry(NamedTuple):
+    """How the elements lie. Arrays have the positions' batch shape in front."""
+
+    aperture: float  # in wavelengths
+    flat: Array
+    straight: Array
+    normal: Array
+
+    def facing(self, look: Array) -> Array:
+        """The normal on the side of a unit vector; upwards if that lies in the plane."""
+        side = np.vecdot(self.normal, look)
+        side = np.where(abs(side) > 1e-9, side, self.normal @ [1e-6, 1e-3, 1])
+        return self.normal * np.where(side < 0, -1, 1)[..., None]
+
+
+def geometry_of(positions: Array) -> Geometry:
+    if not np.isfinite(positions).all():
+        raise ValueError("positions must be finite, but hold NaN or inf")
+    spread = positions - positions.mean(axis=-2, keepdims=True)
+    spread = np.concatenate([spread, np.zeros((*spread.shape[:-1], 3 - spread.shape[-1]))], axis=-1)
+    # A slight bias settles a tie between axes in favour of z, as a line in the x-y plane has.
+    axes = np.linalg.eigh(spread.mT @ spread + np.diag([1e-9, 1e-9, 0]))[1]
+    thickness = abs(spread @ axes).max(axis=-2)
+    aperture = 2 * float(np.linalg.norm(spread, axis=-1).max(initial=0))
+    return Geometry(aperture, thickness[..., 0] <= _FLAT, thickness[..., 1] <= _FLAT, axes[..., 0])
+
+
+def check_positions(space: Space, positions: Any) -> Array:
+    positions = space.put_real(positions, "positions")
+    if positions.ndim == 1:
+        positions = positions[:, None]
+    if positions.ndim == 0 or positions.shape[-1] not in (1, 2, 3) or not positions.shape[-2]:
+        raise ValueError(
+            "positions must have shape (n,), or (..., n, k) with k = 1, 2 or 3 coordinates, "
+            f"but has shape {tuple(positions.shape)}"
+        )
+    if (n := positions.shape[-2]) > MAX_UNKNOWNS:
+        raise ValueError(f"positions has {n:,} elements, and the limit is {MAX_UNKNOWNS:,}")
+    return positions
+
+
+def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> float | None:
+    """Returns the beamwidth."""
+    if sidelobes is None and beamwidth is None:
+        raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
+    if region is not None and region not in REGIONS:
+        raise ValueError(f"region must be one of {', '.join(REGIONS)}, but is {region!r}")
+    if region is not None and sidelobes is not None:
+        raise ValueError("give sidelobes or region, not both: each says where to keep the gain low")
+    if beamwidth is None:
+        return None
+    if isinstance(beamwidth, np.ndarray) or is_foreign(beamwidth):
+        beamwidth = constant_on_host("beamwidth", beamwidth)[()]
+    if not isinstance(beamwidth, numbers.Real):
+        raise ValueError(f"beamwidth must be one real number, but is {beamwidth!r}")
+    if not 0 < float(beamwidth) < 360:
+        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but is {beamwidth}")
+    return float(beamwidth)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the elements are, with the caller's functions of direction."""
+
+    space: Space
+    positions: Array  # (..., n, coordinates)
+    pattern: Callable[[Array], Any] | None
+    envelope: Callable[[Array], Any] | None
+
+    def on_host(self) -> "Layout":
+        """The caller's functions still get arrays of their own library."""
+        pattern, envelope = (
+            None if function is None else lambda x, function=function: function(self.space.put(x))
+            for function in (self.pattern, self.envelope)
+        )
+        return Layout(HOST, HOST.put(self.positions), pattern, envelope)
+
+    @property
+    def line(self) -> bool:
+        return bool(self.positions.shape[-1] == 1)
+
+    @property
+    def list_axes(self) -> int:
+        """The axes of a list of directions."""
+        return 1 if self.line else 2
+
+    def check(self, name: str, directions: Any) -> Array:
+        directions = self.space.put_real(directions, name)
+        if not self.line and directions.shape[-1:] != (2,):
+            raise ValueError(
+                f"{name} must hold (azimuth, elevation) pairs along its last axis, "
+                f"but has shape {tuple(directions.shape)}"
+            )
+        return directions
+
+    def check_list(self, name: str, directions: Any) -> Array:
+        directions = self.check(name, directions)
+        return directions[None, ...] if directions.ndim < self.list_axes else directions
+
+    def gains(self, directions: Array) -> Array:
+        """The pattern at a list of directions; the last axis is 1 if the elements share it."""
+        assert self.pattern is not None
+        shape, n = self._shape_of(directions), self.positions.shape[-2]
+        gain = self.space.put(self.pattern(directions), "pattern")
+        if gain.shape not in ((), shape, (*shape, n)):
+            raise ValueError(
+                f"pattern must return shape {shape}, or {(*shape, n)} for a gain an element, "
+                f"but returned {tuple(gain.shape)}"
+            )
+        return (
+            gain if gain.ndim > len(shape) else self.space.xp.broadcast_to(gain, shape)[..., None]
+        )
+
+    def _shape_of(self, directions: Array) -> tuple[int, ...]:
+        return tuple(directions.shape[: directions.ndim + 1 - self.list_axes])
+
+    def importance(self, directions: Array) -> Array:
+        """1 over the envelope at a list of directions."""
+        space, shape = self.space, self._shape_of(directions)
+        if self.envelope is None:
+            return space.put(np.ones(shape[-1]))
+        allowed = space.put_real(self.envelope(directions), "envelope")
+        if allowed.ndim and allowed.shape[-1] != shape[-1]:
+            raise ValueError(
+                f"envelope must return one amplitude for each direction, shape {shape}, but "
+                f"returned {tuple(allowed.shape)}"
+            )
+        positive = allowed > 0
+        if is_computed(positive) and not space.xp.all(positive):
+            raise ValueError(
+                "envelope must be an amplitude above 0 in every direction, not decibels or NaN; "
+                "for a response of 0, pass nulls"
+            )
+        return 1 / allowed + space.put(np.zeros(shape[-1]))
+
+
+def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array | None:
+    bound = None if max_weight is None else space.put_real(max_weight, "max_weight")
+    if bound is not None and bound.shape[-1:] not in ((), (1,), (n,)):
+        raise ValueError(f"max_weight must be a scalar or have shape (..., {n}), not {bound.shape}")
+    if failed is None:
+        return bound
+    mask = as_array("failed", failed)
+    if not has_dtype(mask, "bool") or mask.shape[-1:] != (n,):
+        raise ValueError(
+            f"failed must be a boolean mask of shape (..., {n}), True for a failed element, "
+            f"but has shape {tuple(mask.shape)} and dtype {mask.dtype}"
+        )
+    return space.xp.where(space.put(mask) > 0, 0.0, space.put(math.inf) if bound is None else bound)
+
+
+class ArraySpec:
+    """The arguments of a design, in the layout's space. `look` is a list of one direction."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        given: dict[str, Any],
+        constraints: GivenConstraints,
+        beamwidth: float | None,
+        region: str | None,
+        real: bool,
+    ) -> None:
+        self.layout, self.space, self.constraints = layout, layout.space, constraints
+        self.beamwidth, self.region, self.real = beamwidth, region, real
+        self.count = layout.positions.shape[-2]
+        look = layout.check("look", given["look"])
+        self.look = look[..., None] if layout.line else look[..., None, :]
+        self.nulls, self.sidelobes = (
+            None if given[x] is None else layout.check_list(x, given[x])
+            for x in ("nulls", "sidelobes")
+        )
+        self.bounds = _weight_bounds(self.space, self.count, given["max_weight"], given["failed"])
+        self.bounds_name = " with ".join(
+            x for x in ("max_weight", "failed") if given[x] is not None
+        )
+        cap = given["max_noise_gain_db"]
+        self.noise_cap = None if cap is None else self.space.put_real(cap, "max_noise_gain_db")
+
+        lists = {"look": self.look, "nulls": self.nulls, "sidelobes": self.sidelobes}
+        shapes = {k: x.shape[: -layout.list_axes] for k, x in lists.items() if x is not None}
+        shapes["failed or max_weight"] = () if self.bounds is None else self.bounds.shape[:-1]
+        shapes["max_noise_gain_db"] = () if self.noise_cap is None else self.noise_cap.shape
+        shapes |= constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
+        self.shape = broadcast_shapes(shapes)
+
+    @cached_property
+    def look_gains(self) -> Array:
+        """The modulus of each element's response in the look direction; 0 if it has failed."""
+        space, gains = self.space, self.space.put(np.ones(self.count))
+        if self.layout.pattern is not None:
+            gains = gains * space.xp.abs(self.layout.gains(self.look)[..., 0, :])
+        return gains if self.bounds is None else gains * space.put(self.bounds != 0)
+
+    def listed_weights(self) -> Array:
+        """Of `sidelobes`: one over the envelope, and 0 within the main lobe."""
+        assert self.sidelobes is not None
+        space, line = self.space, self.layout.line
+        weights = self.layout.importance(self.sidelobes)
+        if self.beamwidth is None:
+            return weights
+        look, listed = (unit_vectors(space.xp, x, line) for x in (self.look, self.sidelobes))
+        edge = math.cos(math.radians(self.beamwidth / 2)) + 8 * space.eps
+        return weights * space.put((look @ listed.mT)[..., 0, :] <= edge)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return geometry_of(HOST.put(self.layout.positions))
+
+    @cached_property
+    def front(self) -> Array:
+        """On the host: the sidelobes lie on this vector's side, or anywhere if it is 0."""
+        if self.layout.line:
+            return np.array([[0.0, self.region != "sphere"]])
+        look, flat = unit_vectors(np, HOST.put(self.look), False)[..., 0, :], self.geometry.flat
+        front = np.where(flat[..., None], self.geometry.facing(look), look)
+        bounded = flat if self.region is None else np.full(flat.shape, self.region == "front")
+        return (front * bounded[..., None])[..., None, :]

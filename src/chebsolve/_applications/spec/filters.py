@@ -1,0 +1,362 @@
+"""What `design_fir` is asked for."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._call.coerce import as_array
+from ..._call.inputs import broadcast_shapes, check_flag, check_integer
+from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
+from ..._core.arrays import Array
+from ..._libraries import is_complex, is_computed
+from ..space import HOST, Space, crowded
+from .bands import Profile, Span, check_bands, check_exact, check_frequencies, check_rate, gaps_of
+from .constraints import GivenConstraints
+
+TYPES = ("bandpass", "hilbert", "differentiator")
+
+_NO_CONSTRAINTS = GivenConstraints()
+_PROBES = crowded(np.linspace(0, 1, 256))
+
+
+class Cap(NamedTuple):
+    """One argument's limit on one band or gap."""
+
+    argument: str
+    span: Span
+    fs: float
+
+    def __str__(self) -> str:
+        if self.span.band is None:
+            return f"{self.argument} from {self.span.edges_in(self.fs)}"
+        return f"{self.argument} in band {self.span.band} ({self.span.edges_in(self.fs)})"
+
+
+class Pin(NamedTuple):
+    """An amplitude to be met at one frequency. Each array has a last axis of length 1."""
+
+    name: str
+    frequency: Array
+    amplitude: Array
+    radius: Array  # 0, or inf for a problem that is free of it
+
+
+@dataclass(frozen=True)
+class FilterSpec:
+    """Frequencies are in cycles a sample, and on the host. An amplitude is a response divided by
+    `phase`; with minimum phase, it is the gain.
+    """
+
+    space: Space
+    numtaps: int
+    bands: list[Span]
+    type: str
+    real: bool
+    desired: Profile
+    weight: Profile  # under the name "ripple", it holds one over the weight
+    max_gain: Profile | None
+    given: dict[str, Any]  # `delay`, `max_gain_between` and `max_tap`, as the caller gave them
+    given_exact: dict[float, Any]
+    shape: tuple[int, ...]  # of the batch
+    max_error: Profile | None = None
+    constraints: GivenConstraints = _NO_CONSTRAINTS
+    minimum_phase: bool = False
+
+    @cached_property
+    def _moved_to_host(self) -> "FilterSpec":
+        return dataclasses.replace(self, space=HOST)
+
+    @property
+    def on_host(self) -> "FilterSpec":
+        return self if self.space.is_host else self._moved_to_host
+
+    def in_space(self, space: Space) -> "FilterSpec":
+        return self if space is self.space else dataclasses.replace(self, space=space)
+
+    def with_cap_between(self, cap: Array) -> "FilterSpec":
+        return dataclasses.replace(self, given=self.given | {"max_gain_between": cap})
+
+    def _optional(self, name: str) -> Array | None:
+        return None if self.given[name] is None else self.space.put_real(self.given[name], name)
+
+    @cached_property
+    def delay(self) -> Array | None:
+        return self._optional("delay")
+
+    @cached_property
+    def max_gain_between(self) -> Array | None:
+        return self._optional("max_gain_between")
+
+    @cached_property
+    def max_tap(self) -> Array | None:
+        return self._optional("max_tap")
+
+    @cached_property
+    def exact(self) -> dict[float, Array]:
+        return {at: self.space.put(x, "exact") for at, x in self.given_exact.items()}
+
+    @property
+    def fs(self) -> float:
+        return self.desired.fs
+
+    @property
+    def gaps(self) -> list[Span]:
+        return gaps_of(self.bands, self.real)
+
+    @property
+    def limits_the_taps(self) -> bool:
+        return bool(self.constraints) or self.max_tap is not None
+
+    @cached_property
+    def has_real_amplitudes(self) -> Array:
+        """On the host, for each problem. Under `jit` only their dtypes can tell."""
+        values = [self.desired.at(self.space, x, self.probes(x)) for x in self.bands]
+        real: Array = np.True_
+        for x in filter(is_complex, [*values, *(x[..., None] for x in self.exact.values())]):
+            real = real & (is_computed(x) and ~HOST.put(x).imag.any(axis=-1))
+        return real
+
+    @property
+    def linear_phase(self) -> Array:
+        """On the host: the problems whose taps must be symmetric, or antisymmetric."""
+        return self.has_real_amplitudes & (self.delay is None)
+
+    def phase(self, frequency: Array) -> Array:
+        space = self.space
+        delay = (self.numtaps - 1) / 2 if self.delay is None else self.delay[..., None]
+        turn = space.cis(space.put(-2 * np.pi * frequency) * delay)
+        return turn if self.type == "bandpass" else 1j * turn
+
+    def frequency_at(self, span: Span, share: Array) -> Array:
+        frequency = np.where(share == 1, span.high, span.low + span.width * share)
+        return self.away_from_dc(span, frequency)
+
+    def away_from_dc(self, span: Span, frequency: Array) -> Array:
+        """A differentiator's relative error at 0 is a limit, and is taken just beside it."""
+        if self.type != "differentiator" or span.band is None:
+            return frequency
+        least = 1e-3 / self.numtaps
+        side = np.where((frequency < 0) | (span.high <= 0), -least, least)
+        return np.where(abs(frequency) < least, side, frequency)
+
+    def _profiles(self, span: Span) -> list[Profile]:
+        profiles = (self.desired, self.weight, self.max_gain, self.max_error)
+        return [x for x in profiles if x is not None and span.band is not None]
+
+    def has_function(self, span: Span) -> bool:
+        return any(x.has_function(span) for x in self._profiles(span))
+
+    def knots(self, span: Span) -> Array:
+        """Where a table bends within a band, with both sides of each jump."""
+        knots = next((x.knots for x in self._profiles(span) if x.has_table(span)), np.zeros(0))
+        jumps = knots[1:][np.diff(knots) == 0]
+        if self.type != "bandpass" and span.band is not None:  # the sign changes at 0
+            knots, jumps = np.append(knots, 0), np.append(jumps, 0)
+        knots = np.union1d(knots, np.nextafter(jumps, -1))
+        return self.away_from_dc(span, knots[(span.low < knots) & (knots < span.high)])
+
+    def pinned_in(self, span: Span) -> Array:
+        """The frequencies of `exact` that lie in a span; real taps mirror them."""
+        at = np.array(list(self.given_exact), float)
+        at = np.union1d(at, -at) if self.real else at
+        return self.away_from_dc(span, at[(span.low <= at) & (at <= span.high)])
+
+    def probes(self, span: Span) -> Array:
+        """Frequencies that show what is asked all over a span."""
+        return np.concatenate([self.frequency_at(span, _PROBES), self.knots(span)])
+
+    def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
+        """The desired amplitude and the weight in one band."""
+        space = self.space
+        desired = self.desired.at(space, span, frequency)
+        weight = space.put_real(self.weight.at(space, span, frequency), self.weight.name)
+        if self.weight.name == "ripple":
+            weight = 1 / weight
+        if self.type == "hilbert":
+            return desired * space.put(np.where((frequency < 0) | (span.high <= 0), -1, 1)), weight
+        if self.type == "differentiator":
+            relative = space.xp.where(desired != 0, weight / space.put(abs(frequency)), weight)
+            return desired * space.put(frequency), relative
+        return desired, weight
+
+    @cached_property
+    def caps(self) -> list[Cap]:
+        """Those that may be finite somewhere."""
+        profiles = [x for x in (self.max_gain, self.max_error) if x is not None]
+        caps = [Cap(x.name, span, self.fs) for x in profiles for span in self.bands]
+        if self.max_gain_between is not None:
+            caps += [Cap("max_gain_between", gap, self.fs) for gap in self.gaps]
+
+        def is_set(cap: Cap) -> bool:
+            if cap.span.band is not None and getattr(self, cap.argument).has_function(cap.span):
+                return True
+            radius = self.allowed(cap, self.probes(cap.span))[1]
+            return not is_computed(radius) or not self.space.xp.all(radius == np.inf)
+
+        return list(filter(is_set, caps))
+
+    def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
+        """The amplitude at the centre of what a cap allows, and the distance allowed from it."""
+        space, zero = self.space, self.space.put(np.zeros_like(frequency))
+        if cap.span.band is None:
+            assert self.max_gain_between is not None
+            return zero, self.max_gain_between[..., None] + zero
+        radius = getattr(self, cap.argument).at(space, cap.span, frequency)
+        radius = space.put_real(radius, cap.argument)
+        if cap.argument == "max_gain":
+            return zero, radius
+        desired = self.goal(cap.span, frequency)[0]
+        if self.type == "differentiator":  # relative, as its weighted error is
+            radius = space.xp.where(desired != 0, radius * space.put(abs(frequency)), radius)
+        return desired, radius
+
+    @cached_property
+    def pins(self) -> list[Pin]:
+        space, pins = self.space, []
+        for at, value in self.exact.items():
+            value = -value if self.type != "bandpass" and at < 0 else value
+            value = space.xp.abs(value) if self.minimum_phase else value
+            name = f"exact at {at * self.fs:.15g}"
+            pins.append(Pin(name, np.array([at], float), value[..., None], space.put([0])))
+        for span in self.bands if self.type == "differentiator" else ():
+            if span.low <= 0 <= span.high:
+                # Without this zero, a relative error that counts would be unbounded.
+                beside = self.away_from_dc(span, np.zeros(1))
+                desired, weight = self.goal(span, beside)
+                counts = weight > 0
+                for cap in (x for x in self.caps if x[:2] == ("max_error", span)):
+                    counts = counts | (self.allowed(cap, beside)[1] < np.inf)
+                radius = space.xp.where(counts & (desired != 0), space.put(0), space.put(np.inf))
+                name = f"a differentiator's zero at 0 in band {span.band}"
+                pins.append(Pin(name, np.zeros(1), space.put([0]), radius))
+        return pins
+
+    @property
+    def symmetry_rows(self) -> Array:
+        """On the host: rows whose products with linear-phase taps have real parts of 0."""
+        identity = np.eye(self.numtaps)
+        mirror = identity[::-1] * (1 if self.type == "bandpass" else -1)
+        rows = identity - mirror
+        return rows if self.real else np.concatenate([rows, 1j * (identity + mirror)])
+
+    @cached_property
+    def nulls(self) -> Array:
+        """The frequencies, from 0 up to 1, at which `exact` is 0 in every problem."""
+        nulls = np.array([at for at, value in self.exact.items() if not HOST.put(value).any()])
+        return np.unique((np.concatenate([nulls, -nulls]) if self.real else nulls) % 1)
+
+    @cached_property
+    def probed_goal(self) -> tuple[Array, Array]:
+        """`goal` at the probes of all bands."""
+        goals = [self.goal(x, self.probes(x)) for x in self.bands]
+        desired, weight = (self.space.concat(list(x), -1) for x in zip(*goals, strict=True))
+        return desired, weight
+
+    @cached_property
+    def largest_gain(self) -> Array:
+        """That each problem asks for, in its bands or in `exact`."""
+        xp, amplitudes = self.space.xp, [self.probed_goal[0], *(x.amplitude for x in self.pins)]
+        return xp.max(self.space.concat([xp.abs(x) for x in amplitudes], -1), axis=-1)
+
+    @cached_property
+    def zero_error(self) -> Array:
+        """The error of no filter at all."""
+        xp, (desired, weight) = self.space.xp, self.probed_goal
+        return xp.max(xp.abs(desired) * weight, axis=-1)
+
+
+def _check_phase(phase: Any, type: str, **on_the_taps: Any) -> bool:
+    """Whether it is to be minimum."""
+    if phase is None:
+        return False
+    if not isinstance(phase, str) or phase != "minimum":
+        raise ValueError(f'phase must be "minimum" or None, but is {phase!r}; or pass a delay')
+    for name, x in on_the_taps.items():
+        if x is not None:
+            raise ValueError(f'phase="minimum" takes no {name}, as it designs the gain alone')
+    if type != "bandpass":
+        raise ValueError(f'phase="minimum" takes no type={type!r}; give its gain as desired')
+    return True
+
+
+def check_filter(
+    numtaps: Any,
+    bands: Any,
+    desired: Any,
+    *,
+    weight: Any = None,
+    ripple: Any = None,
+    delay: Any = None,
+    fs: Any = 1.0,
+    type: str = "bandpass",
+    real: bool | None = None,
+    phase: str | None = None,
+    frequencies: Any = None,
+    max_error: Any = None,
+    max_gain: Any = None,
+    max_gain_between: Any = None,
+    exact: Any = None,
+    max_tap: Any = None,
+    constraints: Any = (),
+) -> FilterSpec:
+    """From the arguments of `design_fir`, or with the `ripple` of `shortest_fir` for `weight`."""
+    fs = check_rate(fs)
+    numtaps, spans = check_integer("numtaps", numtaps, 1, MAX_UNKNOWNS), check_bands(bands, fs)
+    if type not in TYPES:
+        raise ValueError(f"type must be one of {', '.join(TYPES)}, but is {type!r}")
+    real = spans[0].low >= 0 if real is None else check_flag("real", real)
+    if numtaps == 1 and type != "bandpass":
+        raise ValueError(f"numtaps must be at least 2 for a {type} filter, but is 1")
+    tap_bounds = () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
+    if tap_bounds not in ((), (1,), (numtaps,)):
+        raise ValueError(f"max_tap must be a scalar or have {numtaps} values, one for each tap")
+
+    weight = 1 if weight is None and ripple is None else weight
+    given = {"desired": desired, "weight": weight, "ripple": ripple}
+    given |= {"max_gain": max_gain, "max_error": max_error}
+    knots = check_frequencies(frequencies, fs)
+    profiles = {k: Profile(k, x, spans, fs, knots) for k, x in given.items() if x is not None}
+    if knots is not None and all(x.knots is None for x in profiles.values()):
+        raise ValueError(
+            f"desired, or a weight or cap, must have one value for each of the {len(knots)} "
+            "frequencies, but none has; batch axes come first"
+        )
+    exact, constraints = check_exact(exact, fs), GivenConstraints(constraints, numtaps)
+    minimum = _check_phase(
+        phase, type, delay=delay, max_tap=max_tap, constraints=constraints or None
+    )
+    plain = {"delay": delay, "max_gain_between": max_gain_between, "max_tap": max_tap}
+    listed = {name: x for profile in profiles.values() for name, x in profile.examples.items()}
+    given = plain | listed | {f"exact[{at * fs:g}]": x for at, x in exact.items()}
+    shapes = {name: as_array(name, x).shape for name, x in given.items() if x is not None}
+    shape = broadcast_shapes(
+        {k: x[:-1] if k in listed or k == "max_tap" else x for k, x in shapes.items()}
+        | constraints.batch_shapes
+    )
+    space = Space(**given, **constraints.given)
+    if minimum and space.traced:
+        raise ValueError('phase="minimum" needs the values of its arguments, so cannot be traced')
+    spec = FilterSpec(
+        space=space,
+        numtaps=numtaps,
+        bands=spans,
+        type=type,
+        real=real,
+        desired=profiles["desired"],
+        weight=profiles["weight" if ripple is None else "ripple"],
+        max_gain=profiles.get("max_gain"),
+        given=plain,
+        given_exact=exact,
+        shape=shape,
+        max_error=profiles.get("max_error"),
+        constraints=constraints,
+        minimum_phase=minimum,
+    )
+    check_batch_fits(math.prod(shape), _PROBES.size * len(spans) + 64 * numtaps, "filters")
+    if minimum and is_complex(spec.probed_goal[0]):
+        raise TypeError('with phase="minimum", desired must be a real gain; pass its modulus')
+    return spec

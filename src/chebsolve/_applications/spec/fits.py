@@ -1,0 +1,224 @@
+"""What `approximate` and `polyfit` are asked for."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._call.coerce import as_array
+from ..._call.inputs import broadcast_shapes, check_integer
+from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
+from ..._core.arrays import Array, scalar_if_bare
+from ..._libraries import is_complex, is_computed
+from ..space import HOST, Space, crowded
+from .domain import Arc, arcs_of, arrays_in
+from .functions import at_own_points, evaluate
+from .zeros import CLEARANCE, Zero, Zeros, zeros_on
+
+Function = Callable[[Array], Any]
+
+_DIRECTIONS = {None: 0.0, "increasing": 1.0, "decreasing": -1.0}
+_ZERO_SEARCH = crowded(np.linspace(0, 1, 4097))
+
+
+def check_powers(deg: Any) -> list[int]:
+    if isinstance(deg, str) or np.ndim(deg) == 0:
+        return list(range(check_integer("deg", scalar_if_bare(deg), 0, MAX_UNKNOWNS - 1) + 1))
+    powers = sorted({check_integer("each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
+    if not powers:
+        raise ValueError("deg must be a degree or list at least one power, but is empty")
+    return powers
+
+
+class Interval(NamedTuple):
+    """Both ends have shape (..., 1)."""
+
+    low: Array
+    high: Array
+
+    def at(self, space: Space, share: Array) -> Array:
+        """The points at some shares of its length; the ends are met exactly."""
+        return self.low * space.put(1 - share) + self.high * space.put(share)
+
+
+def interval_of(space: Space, x: Array, weights: Array | None) -> Interval | None:
+    """The one that spans the points that count; None if they are complex."""
+    if is_complex(x):
+        return None
+    xp, kept = space.xp, x == x if weights is None else weights != 0
+    low = xp.min(xp.where(kept, x, xp.inf), axis=-1, keepdims=True)
+    high = xp.max(xp.where(kept, x, -xp.inf), axis=-1, keepdims=True)
+    return Interval(xp.where(low <= high, low, -1.0), xp.where(low <= high, high, 1.0))
+
+
+def relative_weights(space: Space, y: Array, weights: Array) -> Array:
+    """`weights / abs(y)`. Where y is 0 the weight is so heavy that the polynomial vanishes too."""
+    xp, size = space.xp, space.xp.abs(y)
+    least = xp.min(xp.where(size > 0, size, xp.inf), axis=-1, keepdims=True)
+    return weights / xp.where(size == 0, xp.where(xp.isinf(least), 1.0, space.eps * least), size)
+
+
+class Shape:
+    """The arguments `exact`, `bounds` and `monotone`, checked."""
+
+    def __init__(self, exact: Any, bounds: Any, monotone: Any) -> None:
+        if exact is not None and not isinstance(exact, Mapping):
+            raise TypeError(f"exact must map points to values, as in {{0: 1}}, but is {exact!r}")
+        if not isinstance(monotone, str | None) or monotone not in _DIRECTIONS:
+            raise ValueError(f'monotone must be "increasing" or "decreasing", but is {monotone!r}')
+        self.direction, self.has_bounds = _DIRECTIONS[monotone], bounds is not None
+        self.exact: dict[str, Array] = {}
+        """Each point, as a list of one, under the name that its value has in `given`."""
+        self.given: dict[str, Any] = {}
+        """The arrays, all of whose axes are batch axes."""
+        for at, value in (exact or {}).items():
+            point = as_array("each point in exact", at)
+            if point.ndim or not np.isfinite(point):
+                raise ValueError(f"each point in exact must be a finite number, but one is {at!r}")
+            name = f"exact at {point.item():.15g}"
+            name = f"exact at {point.item()!r}" if name in self.exact else name
+            self.exact[name], self.given[name] = point[None] + 0.0, value
+        if bounds is not None:
+            if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+                raise ValueError(f"bounds must be a pair (low, high), but is {bounds!r}")
+            for name, x, none in zip(("low", "high"), bounds, (-math.inf, math.inf), strict=True):
+                self.given[f"bounds' {name}"] = none if x is None else x
+        self.batch_shapes = {k: tuple(as_array(k, x).shape) for k, x in self.given.items()}
+
+    @property
+    def on_interval(self) -> bool:
+        return self.has_bounds or bool(self.direction)
+
+    def check_real(self, interval: Interval | None, y: Array) -> None:
+        values = [y, *self.exact.values(), *(as_array(x, self.given[x]) for x in self.exact)]
+        if self.on_interval and (interval is None or any(map(is_complex, values))):
+            name = "bounds" if self.has_bounds else "monotone"
+            raise TypeError(f"{name} needs a real fit, but the points or values are complex")
+
+    def value(self, space: Space, name: str) -> Array:
+        return space.put(self.given[name], name)[..., None]
+
+    def bounds(self, space: Space) -> tuple[Array, Array]:
+        names = ("bounds' low", "bounds' high")
+        low, high = (space.put_real(self.given[x], "bounds")[..., None] for x in names)
+        if is_computed(low > high) and space.xp.all(low > high):
+            raise ValueError("bounds must be (low, high), but low is above high")
+        return low, high
+
+    def points_to_bound(self, powers: list[int]) -> Array:
+        """Where the polynomial is pinned, by `exact` or by having no constant term."""
+        return np.concatenate([*self.exact.values(), np.zeros(int(powers[0] > 0))])
+
+    def bounds_at(self, space: Space, interval: Interval, x: Array) -> tuple[Array, Array]:
+        """There are none outside the interval."""
+        inside, (low, high) = (interval.low <= x) & (x <= interval.high), self.bounds(space)
+        return space.xp.where(inside, low, -math.inf), space.xp.where(inside, high, math.inf)
+
+    def size(self, space: Space, y: Array) -> Array:
+        """Of the values to be fitted; or of the limits, if only they keep the polynomial from 0."""
+        xp = space.xp
+        size = xp.max(xp.abs(y), axis=-1, keepdims=True)
+        for name in self.given:
+            own = xp.abs(self.value(space, name))
+            size = xp.where((size > 0) | (own == xp.inf), size, own)
+        return xp.where(size > 0, size, 1.0)
+
+
+class Target:
+    """A function and its weight on a domain. They are called with arrays of the domain's library.
+
+    Points are on the host.
+    """
+
+    def __init__(
+        self, function: Function, weight: Any, domain: Any, relative: bool, shape: Shape
+    ) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"function must be callable, but is {function!r}; for data, use polyfit"
+            )
+        self._function, self._weight, self.arcs = function, weight, arcs_of(domain)
+        arrays = {f"domain's array {k}": x for k, x in enumerate(arrays_in(domain))}
+        with Space(**arrays).in_double(lasting=True) as self._argument_space:
+            probe = self.arcs[0](np.array([0.3, 0.7]))
+            given = {"function": self._values(probe), "weight": self._weights(probe)}
+            self.space = Space(**given, **arrays, **shape.given)
+        self.relative, self.shape, self.is_weighted = relative, shape, weight is not None
+        shapes = {k: tuple(as_array(k, x).shape[:-1]) for k, x in given.items()}
+        self._batch_sizes = [math.prod(x) for x in shapes.values()]
+        self.batch = broadcast_shapes(shapes | shape.batch_shapes)
+        check_batch_fits(math.prod(self.batch), _ZERO_SEARCH.size, "fits")
+        if relative and self.space.traced:
+            raise ValueError("relative=True needs the function's values, so cannot be traced")
+
+    def _values(self, x: Array) -> Any:
+        return evaluate("function", self._function, self._argument_space.put(x), "point")
+
+    def _weights(self, x: Array) -> Any:
+        if not callable(self._weight):
+            return 1 if self._weight is None else self._weight
+        return evaluate("weight", self._weight, self._argument_space.put(x), "point")
+
+    def given(self, space: Space, x: Array) -> tuple[Array, Array]:
+        """The function's values, and the caller's weights."""
+        y = at_own_points(space, self._values, x, self._batch_sizes[0])
+        weights = at_own_points(space, self._weights, x, self._batch_sizes[1])
+        return y, space.put_real(weights, "weight")
+
+    def by_problem(self, x: Array) -> list[Array]:
+        """`given` on the host, with a row for each problem."""
+        full = (np.broadcast_to(each, (*self.batch, len(x))) for each in self.given(HOST, x))
+        return [each.reshape(-1, len(x)) for each in full]
+
+    @cached_property
+    def zeros(self) -> dict[Arc, Zeros]:
+        """Of the function, where the error is relative."""
+        arcs = self.arcs if self.relative else []
+        return {x: zeros_on(lambda x: self.by_problem(x)[0], x, _ZERO_SEARCH) for x in arcs}
+
+    @cached_property
+    def weighted_zeros(self) -> list[tuple[Zero, float]]:
+        """Those that count, each with the weight there."""
+        each = [zero for zeros in self.zeros.values() for zero in zeros.each]
+        weights = [self.by_problem(np.array([x.point]))[1][x.lane, 0] for x in each]
+        return [x for x in zip(each, weights, strict=True) if x[1] > 0]
+
+    @cached_property
+    def obstacles(self) -> dict[int, tuple[Zero, float]]:
+        """For each problem that has them, the heaviest zero that no polynomial can share."""
+        ranked = sorted(self.weighted_zeros, key=lambda x: x[1], reverse=True)
+        return {x[0].lane: x for x in reversed(ranked) if not x[0].whole}
+
+    @property
+    def has_obstacle(self) -> Array:
+        return np.isin(np.arange(math.prod(self.batch)), list(self.obstacles)).reshape(self.batch)
+
+    def beside_zeros(self, arc: Arc) -> Array:
+        """The zeros on an arc, and the points near them at which the function keeps its digits."""
+        if arc not in self.zeros:
+            return arc(np.zeros(0))
+        return np.concatenate([self.zeros[arc].points, self.place(arc, self.zeros[arc].shares)])
+
+    def place(self, arc: Arc, share: Array) -> Array:
+        """The points at some shares of an arc. A relative error at a zero is a limit, and is taken
+        just beside it.
+        """
+        for zero in self.zeros[arc].shares if arc in self.zeros else ():
+            side = np.where(((share > zero) | (zero < CLEARANCE)) & (zero < 1 - CLEARANCE), 1, -1)
+            share = np.where(abs(share - zero) < CLEARANCE, zero + side * CLEARANCE, share)
+        return arc(share)
+
+    def interval(self, space: Space) -> Interval | None:
+        points = np.concatenate([arc(_ZERO_SEARCH) for arc in self.arcs])
+        return interval_of(space, space.put(points), None)
+
+
+class Data(NamedTuple):
+    """The points of `polyfit`, with their values and weights."""
+
+    x: Array
+    y: Array
+    weights: Array
+    relative: bool
