@@ -164,10 +164,8 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
         level = xp.where((level > 0) | exact, level, first.error)
         z = select(xp, second, without_noise(ctx, problem, scales, last.z), last.z)
         z = refine_point(ctx, problem, scales, tolerances, z, level, (z != 0) | ~second[:, None])
-        point, true = accurately(z), accurately(new.point.z)
-        best = new._replace(point=new.point._replace(error=true.error))
-        best = select(xp, has_heavy_row(ctx, new), best, new)
-        return with_proof(best, point)
+        best = select(xp, has_heavy_row(ctx, new), accurately(new.point.z), new.point)
+        return with_proof(new._replace(point=best), accurately(z))
 
     new = ctx.engine.where_needed(~is_final(ctx, new), with_point_refined, new)
     return new._replace(refinements=old.refinements + 1)
