@@ -210,19 +210,20 @@ def _confirms(case, bound, z, scale):
     return False
 
 
-def _designed(design):
+def designed(design, check=True):
+    """With its warnings, of which one must say so if it has not succeeded."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         design = design()
     kinds, told = {x.category for x in caught}, " ".join(str(x.message) for x in caught)
     assert kinds <= {chebsolve.UnsolvedWarning, chebsolve.DesignWarning}, told
-    assert bool(design.success) != (chebsolve.UnsolvedWarning in kinds)
+    assert not check or bool(design.success) != (chebsolve.UnsolvedWarning in kinds)
     return design, told
 
 
 def judge_limited(case):
     """Assert that every claim is true; give the design, its warnings, and what was confirmed."""
-    design, told = _designed(case.design)
+    design, told = designed(case.design)
     z, bound = case.answer(design), design.result.lower_bound
     if design.result.status == Status.INFEASIBLE:
         assert np.isnan(z).all()
@@ -285,7 +286,7 @@ def least_excess(case, level, points=1500):
 
 
 def judge_gain_only(case):
-    design, told = _designed(
+    design, told = designed(
         lambda: chebsolve.design_fir(
             *case[:3], weight=case.weight, max_error=case.cap, phase="minimum"
         )

@@ -3,11 +3,14 @@
 import argparse
 import multiprocessing
 import sys
+import time
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from combined import COMBINED, case_of
+from combined_judge import judge_case
 from limited import LIMITED, judge_one
 from oracles import clarabel_answer
 from scipy.signal import find_peaks
@@ -15,7 +18,8 @@ from specifications import FAMILIES, panels, specification_of
 
 import chebsolve
 
-EVERY_FAMILY = [*FAMILIES, *LIMITED]
+EVERY_FAMILY = [*FAMILIES, *LIMITED, *COMBINED]
+SLOW = 10  # seconds
 PANEL_SHARE = 10  # a panel takes that much longer, or more
 
 
@@ -69,13 +73,18 @@ def judge(specification):
 
 
 def run_one(job):
-    specification = None if job[0] in LIMITED else specification_of(*job)
-    name = f"{job[0].__name__} {job[1]}"
+    specification = specification_of(*job) if job[0] in FAMILIES else None
+    name, start = f"{job[0].__name__} {job[1]}", time.perf_counter()
     try:
-        design, told, confirmed = judge(specification) if specification else judge_one(*job)
-    except AssertionError as error:
-        print(f"WRONG {name}: {error}", flush=True)
+        if job[0] in COMBINED:
+            design, told, confirmed = judge_case(case_of(*job))
+        else:
+            design, told, confirmed = judge(specification) if specification else judge_one(*job)
+    except Exception as error:
+        print(f"WRONG {name}: {error!r}", flush=True)
         return ["wrong"]
+    if (seconds := time.perf_counter() - start) > SLOW and job[0] is not panels:
+        print(f"slow {name}: {seconds:.0f} s with its judge", flush=True)
     if design.result.status == chebsolve.Status.INFEASIBLE:
         return ["infeasible"] + ["bound confirmed"] * bool(confirmed)
     if not design.success:

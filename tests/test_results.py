@@ -157,3 +157,22 @@ def test_the_rank_is_that_of_the_columns_whatever_the_weights(rng, method, heavi
     assert result.rank.tolist() == [4, 3]
     assert "1 of rank below n" in repr(result)
     assert ("rank" in repr(result[0]), "rank=3" in repr(result[1])) == (False, True)
+
+
+def test_designs_pickled_with_constraints_and_limits_open():
+    earlier = pickle.loads((DATA / "designs_af71362.pickle").read_bytes())
+    for name in ("mask", "minimum", "shortest"):
+        design = pickle.loads(pickle.dumps(earlier[name]))
+        one = design[1] if design.shape else design
+        assert one.peak_gain == pytest.approx(abs(np.fft.fft(one.taps, 2**14)).max(), rel=1e-4)
+        assert one.max_gain_between == (2 if name == "mask" else np.inf)
+        assert one.lower_bound == pytest.approx(one.error, rel=1e-2)
+        curve = chebsolve.plot.filter_error(one, Figure().subplots()).lines[-2]
+        assert curve.get_ydata().max() == pytest.approx(one.error, rel=1e-2)
+    assert earlier["array"][1].response([0, 60]) == pytest.approx([1, 0])
+    x = np.linspace(-2, 2, 2001)
+    assert abs(earlier["fit"](x) - np.tanh(x)).max() == pytest.approx(
+        earlier["fit"].error, rel=1e-4
+    )
+    assert earlier["fit"].chebyshev()[0] == pytest.approx(0, abs=1e-3)
+    assert earlier["weighted"](0.5) == pytest.approx(np.exp(0.5), rel=1e-3)

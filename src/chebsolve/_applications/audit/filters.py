@@ -38,9 +38,15 @@ def _waves(count: int, frequency: Array) -> Array:
     return np.vander(turn, count, increasing=True).reshape(*frequency.shape, count)
 
 
+def _size(spec: FilterSpec) -> Array:
+    return np.where(spec.largest_gain > 0, spec.largest_gain, 1)[..., None]
+
+
 def _amplitude(spec: FilterSpec, taps: Array, frequency: Array) -> tuple[Array, Array]:
     response, terms = _series(taps, frequency)
-    return abs(response) if spec.minimum_phase else response / spec.phase(frequency), terms
+    if spec.minimum_phase:  # the gain has the round-off of the power spectrum that it came from
+        return abs(response), np.fmax(terms, terms**2 / _size(spec))
+    return response / spec.phase(frequency), terms
 
 
 def _rows(spec: FilterSpec, frequency: Array) -> Array:
@@ -115,13 +121,22 @@ def _power_spectrum(spec: FilterSpec, on_the_gain: list[Requirement], size: Arra
     return Requirement("power", asks, power, rows, np.zeros(0), size**2)
 
 
+def _error_at_nulls(spec: FilterSpec) -> Array:
+    error, nulls = np.float64(0), np.concatenate([spec.nulls, spec.nulls - 1])
+    for span in spec.bands:
+        if (inside := nulls[(span.low <= nulls) & (nulls <= span.high)]).size:
+            error = np.maximum(error, np.multiply(*spec.goal(span, inside)).max(axis=-1))
+    return error
+
+
 def question_of(spec: FilterSpec) -> Question:
     spec, n = spec.on_host, spec.numtaps
-    size = np.where(spec.largest_gain > 0, spec.largest_gain, 1)[..., None]
+    size = _size(spec)
     requirements = _on_the_response(spec, size)
     question = Question(requirements, spec.real, spec.zero_error, n)
     if spec.minimum_phase:
         requirements.append(_power_spectrum(spec, list(requirements), size))
+        return question._replace(known_bound=_error_at_nulls(spec))
     if spec.max_tap is not None:
         requirements.append(on_unknowns("max_tap", None, Disc(0, spec.max_tap), n, size))
     requirements += given_constraints(spec.constraints, n, size)

@@ -77,13 +77,14 @@ def _rows(powers: list[int], real: bool, supports: list[Support]) -> list[tuple[
     each = [np.broadcast_arrays(*x.requirement.rows(x.points), x.scale) for x in supports]
     x, slope, scale = (HOST.concat(list(parts), -1) for parts in zip(*each, strict=True))
     x = np.where(scale > 0, x, picked(x, scale.argmax(axis=-1)[..., None]))
-    reach = 2.0 ** np.frexp(abs(x).max(axis=-1, keepdims=True))[1]
+    reach = abs(x).max(axis=-1, keepdims=True)
     if _is_evenly_spaced(powers):
+        reach = 2.0 ** np.frexp(reach)[1]  # dividing by it keeps the distances between near points
         rows, moduli = _newton_rows(x / reach, slope / reach, scale, powers, real)
     else:
-        u, k, slope = (x / abs(x).max(-1)[..., None])[..., None], np.array(powers), slope[..., None]
-        per_x = slope / abs(x).max(-1)[..., None, None]
-        rows = np.where(slope == 0, u**k, k * u ** np.maximum(k - 1, 0) * per_x)
+        u, slope = ((each / np.where(reach > 0, reach, 1))[..., None] for each in (x, slope))
+        k = np.array(powers)
+        rows = np.where(slope == 0, u**k, k * u ** np.maximum(k - 1, 0) * slope)
         moduli = abs(rows)
     ends = np.cumsum([x.y.shape[-1] for x in supports])[:-1]
     return list(zip(np.split(rows, ends, -2), np.split(moduli, ends, -2), strict=True))
@@ -123,7 +124,7 @@ def _shape_requirements(
     on_interval["contains"] = lambda share: (share >= 0) & (share <= 1)
     if shape.has_bounds:
         low, high = shape.bounds(HOST)
-        unit, x = np.minimum(size, (high - low) / 2), rounded(shape.points_to_bound(powers))
+        unit, x = np.minimum(size, (high - low) / 2), rounded(shape.points_to_bound)
         locate = partial(interval.at, HOST)
         found.append(
             _on_values("bounds", lambda _: Range(low, high, unit), locate, size=size, **on_interval)

@@ -25,6 +25,7 @@ CANCELLATION = 1e4
 
 _EPS = float(np.finfo(float).eps)
 _SPARE_SHARE = 1e-3  # of an ordinary multiplier, which a spare point may be given
+_FREELY = 1e100  # likewise, at a point where equality is asked
 _RIDGE, _REPAIRS = 1e-14, 8
 _ERROR_RANGE, _HALVINGS = 1e20, 40  # about the question's scale, in which a bound is sought
 
@@ -80,7 +81,7 @@ def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
 def _spare_support(requirement: Requirement, total: Array) -> Support:
     points = requirement.spare
     asked, share = requirement.asks(points), _SPARE_SHARE * total[..., None] / points.shape[-1]
-    scale = times(share, np.where(asked.weight == np.inf, 1e100, asked.weight))
+    scale = np.where(asked.weight == np.inf, _FREELY, times(share, asked.weight))
     return Support(requirement, points, np.zeros(scale.shape), asked, scale)
 
 
@@ -174,7 +175,7 @@ class Audit:
                 np.maximum(total, _goal_sum(supports)),
             )
             # No answer meets conflicting limits, so their round-off is that of an ordinary one.
-            ordinary = _total([x.scale * x.requirement.size for x in supports] + [*map(abs, sums)])
+            ordinary = _total([x.scale * x.requirement.size for x in offered] + [*map(abs, sums)])
             conflicts = -_total(sums) > _row_roundings(0) * self._eps * ordinary
             bound = np.where(
                 total > 0, (at_answer - _total(sums)) / total, times(conflicts, np.inf)
@@ -226,7 +227,7 @@ class Audit:
         that search may have missed the error. A continuum that was not searched cannot succeed.
         """
         question, eps, scale = self._question, self._eps, self._question.scale
-        error = needed = round_off = np.float64(0)
+        error, needed, round_off = np.float64(0), np.float64(-np.inf), np.float64(0)
         holds, searched = np.True_, True
         for each in question.requirements:
             points = each.points

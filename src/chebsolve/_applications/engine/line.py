@@ -16,7 +16,7 @@ from .rough import LINE_POINTS, RoughCells, lattice_for, noise_in, noise_probes
 
 _STEPS_A_RIPPLE, _DENSE_POINTS, _TRACED_POINTS = 16, 32, 128  # for each ripple
 _LEAST_STEPS = 1024  # for a function of the caller's, which may have more ripples than the design
-_ZOOM, _MOST_ZOOMS = 8, 10
+_ZOOM, _MOST_ZOOMS = 8, 16
 _STEPS_A_PEAK = 2  # of peaks that are closer, the highest serves for all
 _FINEST = 2.0**-54  # of the interval, to which a jump is found
 
@@ -145,8 +145,8 @@ class Line:
             doubt = np.where(bracketed, bend * (abs(offset) + step) * step / 16, abs(bend))
             if zooms == _MOST_ZOOMS or not (live & (doubt > tolerance)).any():
                 break
-            centre = centre + step * np.where(bend > 0, offset.clip(-4, 4), own)
-            step = np.where(bracketed | (bend <= 0), step / _ZOOM, step)
+            centre = centre + step * np.where(bend > 0, offset.clip(-2, 2), 2 * own)
+            step = np.where(bracketed | (highest < height), step / _ZOOM, step)
             centre = np.round(centre / step * 2) * step / 2
             near = np.stack([centre - step, centre, centre + step], axis=-2)
             values = sizes(self._at(near.reshape(*centre.shape[:-1], -1))).reshape(near.shape)

@@ -24,7 +24,7 @@ from .attempt import Designed
 from .free_gaps import SOUND_GAIN
 from .series import largest_gain
 
-_DEEP = 1e-5  # of the largest gain
+_DEEP, _FINE = 1e-5, 1e-9  # of the largest gain: a stop band, and a pass band's error
 _HUGE_GAIN = 30  # times the largest gain that is asked for
 
 
@@ -42,7 +42,20 @@ def _too_deep(spec: FilterSpec, outcome: Outcome) -> Causes:
     depths += [np.add(*spec.allowed(x, spec.probes(x.span))) for x in spec.caps]
     deep = reduce(np.fmin, [np.fmin.reduce(x, axis=-1) for x in depths]) < _DEEP * spec.largest_gain
     told = "a stop band this deep is past what double precision can hold in a power spectrum"
-    return [(deep, f"{told}; use fewer taps, less weight or a wider cap there, or linear phase")]
+    fine = outcome.verdict.error < _FINE * spec.zero_error
+    return [
+        (deep, f"{told}; use fewer taps, less weight or a wider cap there, or linear phase"),
+        (fine, "the error is below what a power spectrum can resolve; use fewer taps"),
+    ]
+
+
+def _zero_stretch(spec: FilterSpec) -> Causes:
+    """A response that is fixed on a stretch is fixed everywhere, which round-off cannot follow."""
+    radii = {x: spec.allowed(x, spec.probes(x.span))[1] for x in spec.caps if x.span.width}
+    return [
+        (np.count_nonzero(radius == 0, axis=-1) > 2, f"{cap} is 0 over a stretch; widen it")
+        for cap, radius in radii.items()
+    ]
 
 
 def _causes(found: Designed, promise: float) -> Causes:
@@ -57,6 +70,7 @@ def _causes(found: Designed, promise: float) -> Causes:
         cure = f"the gaps between the bands allow that, so pass {_sound_cap(spec)}"
     return [
         (found.spoiled, "rounding the taps to single precision costs more; pass desired in double"),
+        *_zero_stretch(spec),
         *unmet_limits(outcome),
         (huge, f"{told}; {cure}"),
         (

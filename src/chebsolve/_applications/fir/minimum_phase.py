@@ -158,8 +158,20 @@ def minimum_phase_filter(
     def is_proven(refined: Refined, taps: Array) -> Array:
         return audited(audit, refined, HOST.put(taps), aim.promise, space).verdict.success
 
-    # Where taps are to spare, R is left to round-off between the bands, and fewer do better.
+    def with_better(other: Array, tried: Array) -> tuple[Refined, Array]:
+        first, second = refined.found, searched(other).found
+        better = tried & second.holds & ((second.error < first.error) | ~first.holds)
+        best = xp.where(space.put(better[..., None]) > 0, other, taps)
+        return searched(best), best
+
     refined = searched(taps)
+    # No level is as low as the error of no filter, where only gains of 0 are weighted.
+    if (
+        is_idle := (spec.on_host.zero_error == 0)
+        & all(not HOST.put(x).any() for x in spec.exact.values())
+    ).any():
+        refined, taps = with_better(0 * taps, is_idle)
+    # Where taps are to spare, R is left to round-off between the bands, and fewer do better.
     while overlong.any() and (overlong := overlong & ~is_proven(refined, taps)).any():
         spec = dataclasses.replace(spec, numtaps=int(_SHORTER * spec.numtaps))
         if spec.numtaps <= len(spec.nulls):
@@ -167,9 +179,6 @@ def minimum_phase_filter(
         own_audit = Audit(question_of(spec), space.eps)
         shorter = _search_levels(spec, caps_on_error(spec), own_audit, aim.promise, options)
         spare = xp.astype(space.put(np.zeros(taps.shape[-1] - spec.numtaps)), taps.dtype)
-        other = space.concat([shorter.taps, spare], -1)
-        first, second = refined.found, searched(other).found
-        better = overlong & second.holds & ((second.error < first.error) | ~first.holds)
-        taps = xp.where(space.put(better[..., None]) > 0, other, taps)
-        refined, overlong = searched(taps), overlong & shorter.overlong
+        refined, taps = with_better(space.concat([shorter.taps, spare], -1), overlong)
+        overlong = overlong & shorter.overlong
     return refined, taps

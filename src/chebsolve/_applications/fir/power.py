@@ -8,7 +8,9 @@ A cap on the error only narrows those edges.
 Nulls are kept out of it: H is their own filter times another, and R is that other's spectrum.
 """
 
+import dataclasses
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +25,9 @@ from .unknowns import Unknowns
 _NOISE_ROUNDINGS = 16  # of the peak of R
 _NOISES_A_BAND = 32  # in the narrowest half distance between the edges
 _NULL_WIDTH = 1 / 30  # of a ripple: within this of a null, the upper edge stops rising
-_WIDE = 4  # times the largest gain: edges so far apart no longer keep R clear of 0
-_LIGHT = 1e-3  # of the heaviest weight: above this, no level is likely to make the edges so wide
+# Edges that are far wider than R no longer keep it clear of 0. That is so beyond some times the
+# largest gain, or the narrowest edges of the band; and likely below some share of the most weight.
+_WIDE_GAIN, _WIDE_IN_BAND, _LIGHT = 4, 30, 1e-3
 
 
 def caps_on_error(spec: FilterSpec) -> list[Cap]:
@@ -52,7 +55,7 @@ class Power:
         space, xp, nulls = spec.space, spec.space.xp, len(spec.nulls)
         if nulls >= spec.numtaps:
             raise ValueError(
-                f"the nulls in exact take {nulls + 1} taps, but numtaps is {spec.numtaps}"
+                f"the nulls that are asked for take {nulls + 1} taps, but numtaps is {spec.numtaps}"
             )
         self._spec, self.merged, self._margin_share = spec, merged, margin
         self.caps = [x for x in spec.caps if x not in merged]
@@ -74,7 +77,9 @@ class Power:
         heaviest = xp.max(weight, axis=-1, keepdims=True)
         self.idle_level = HOST.put(xp.max(desired, axis=-1) * heaviest[..., 0])
         """Above this every gain up to the largest desired is allowed."""
-        self._light = [x for x in spec.bands if self._may_be_light(x, heaviest)]
+        self._light = {
+            x: self._heaviest_in(x) for x in spec.bands if self._may_be_wide(x, heaviest)
+        }
         self.problem = Problem(space, spec.shape, self.unknowns.count, True, self._pieces())
 
     @property
@@ -101,20 +106,31 @@ class Power:
         width = 2 * np.pi * _NULL_WIDTH / self._spec.numtaps
         return self._spec.space.put(self._null_power(frequency, width))
 
+    def _as_asked(self, frequency: Array, y: Array) -> tuple[Array, Array]:
+        """Beside a null the upper edge is lower than was asked, so it can prove nothing."""
+        guarded = self._null_power(frequency, 0) < HOST.put(self._guarded_power(frequency)) / 2
+        return frequency, np.where(guarded & (y > 0), 0, y)
+
     def _least_miss(self, desired: Array, power: Array) -> Array:
         """Below this the edges are too close for the precision."""
         room = 2 * _NOISES_A_BAND * self.noise * power
         return room / (self._spec.space.xp.sqrt(desired**2 + room) + desired)
 
-    def _may_be_light(self, span: Span, heaviest: Array) -> bool:
-        spec, frequency = self._spec, self._spec.probes(span)
-        light = spec.goal(span, frequency)[1] <= _LIGHT * heaviest
-        uncapped = self._most_miss(span, frequency) > spec.largest_gain[..., None]
-        return spec.has_function(span) or bool(spec.space.xp.any(light & uncapped))
+    def _heaviest_in(self, span: Span) -> Array:
+        weight = self._spec.goal(span, self._spec.probes(span))[1]
+        return self._spec.space.xp.max(weight, axis=-1, keepdims=True)
 
-    def _edges(self, centre: Array, radius: Array, frequency: Array) -> tuple[Array, Array]:
+    def _may_be_wide(self, span: Span, heaviest: Array) -> bool:
+        spec, frequency = self._spec, self._spec.probes(span)
+        weight = spec.goal(span, frequency)[1]
+        uncapped = self._most_miss(span, frequency) > spec.largest_gain[..., None]
+        light = (weight <= _LIGHT * heaviest) & uncapped
+        light = light | (_WIDE_IN_BAND * weight < self._heaviest_in(span))
+        return spec.has_function(span) or bool(spec.space.xp.any(light))
+
+    def _edges(self, centre: Array, radius: Array, power: Array) -> tuple[Array, Array]:
         """From the gains allowed to the middle of the edges of R, and half their distance."""
-        xp, power = self._spec.space.xp, self._guarded_power(frequency)
+        xp = self._spec.space.xp
         finite = radius < xp.inf
         reach = xp.where(finite, radius, 0.0)
         middle = xp.where(centre > reach, centre**2 + reach**2, (centre + reach) ** 2 / 2)
@@ -139,13 +155,18 @@ class Power:
         spec, xp = self._spec, self._spec.space.xp
         desired, weight = spec.goal(span, frequency)
         # A cap too narrow for the precision is met as nearly as can be.
-        least = self._least_miss(desired, self._guarded_power(frequency))
+        least = self._least_miss(desired, power := self._guarded_power(frequency))
         radius, most = self._level / weight, xp.maximum(self._most_miss(span, frequency), least)
-        middle, half = self._edges(desired, xp.minimum(radius, most), frequency)
+        middle, half = self._edges(desired, xp.minimum(radius, most), power)
         is_capped = most < radius * (1 + self._margin_share)
-        wide = xp.minimum(radius, most) > _WIDE * spec.largest_gain[..., None]
-        half = half - xp.where(is_capped, self._margin(middle, half), 0.0)
-        return middle, half, wide & (span in self._light)
+        reach, wide = xp.minimum(radius, most), radius < 0
+        if span in self._light:
+            wide = (reach * self._light[span] > _WIDE_IN_BAND * self._level) & (reach > desired)
+            wide = wide | (reach > _WIDE_GAIN * spec.largest_gain[..., None])
+        margin = xp.where(is_capped, self._margin(middle, half), 0.0)
+        # A margin above a lower edge of 0 would lift R far above a deep stop band beside it.
+        lowered = xp.where(desired <= most, margin / 2, 0.0)
+        return middle - lowered, half - margin + lowered, wide
 
     def _goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
         xp, (middle, half, idle) = self._spec.space.xp, self._band(span, frequency)
@@ -156,7 +177,11 @@ class Power:
         return xp.where(idle, 0.0, middle), xp.where(idle, 0.0, 1 / half)
 
     def _allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
-        middle, half = self._edges(*self._spec.allowed(cap, frequency), frequency)
+        space, (centre, radius) = self._spec.space, self._spec.allowed(cap, frequency)
+        # A cap may fall to 0 at a null, which meets it whatever R is.
+        at_null = (power := space.put(self._null_power(frequency, 0))) < space.eps**1.5
+        radius = space.xp.where(at_null & (centre <= radius), np.inf, radius)
+        middle, half = self._edges(centre, radius, space.xp.where(at_null, space.eps, power))
         # A cap on the gain has no lower edge, whose margin would lift R far above a deep stop band.
         return (middle, half) if cap.argument == "max_error" else (0 * middle, middle + half)
 
@@ -180,9 +205,12 @@ class Power:
     def _pieces(self) -> list[Piece]:
         spec, rows = self._spec, self.unknowns.rows
 
-        def on(span: Span, role: Role, data: object, allowance: object = None) -> Piece:
+        def on(span: Span, role: Role, data: Any, allowance: Any = None) -> Piece:
             line = line_on(spec, span, role is Role.CAP)
-            return Piece("power", role, line, rows, data, self.unknowns.values, allowance)  # type: ignore[arg-type]
+            piece = Piece("power", role, line, rows, data, self.unknowns.values, allowance)
+            return (
+                dataclasses.replace(piece, as_asked=self._as_asked) if role is Role.GOAL else piece
+            )
 
         def pinned(frequency: Array, power: Array) -> Piece:
             return Piece("power", Role.CAP, frequency, rows, lambda _: (power, spec.space.put(0)))
@@ -197,6 +225,6 @@ class Power:
             # The floor is there to keep R above 0, so half of it will do.
             *(
                 on(x, Role.RANGE, partial(self._range, x), lambda *_: self._floor / 2)
-                for x in spec.gaps + self._light
+                for x in [*spec.gaps, *self._light]
             ),
         ]

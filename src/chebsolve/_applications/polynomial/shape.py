@@ -97,9 +97,9 @@ def limits_of(
         pieces.append(on_interval("bounds", basis.values, (low, high), unit, noise))
         pieces[-1].values = lambda z, shares: basis.series(z, interval.at(space, shares))
         # On other samples alone, a spike could reconcile the bounds with a value that is pinned.
-        if (x := space.put(shape.points_to_bound(basis.powers))).shape[-1]:
-            ends = shape.bounds_at(space, interval, x)
-            pieces.append(listed("bounds at points", Role.RANGE, basis.values(x), *ends))
+        x = space.put(shape.points_to_bound)
+        ends = shape.bounds_at(space, interval, x)
+        pieces.append(listed("bounds at points", Role.RANGE, basis.values(x), *ends))
     if shape.direction:
         factor = (shape.direction * (interval.high - interval.low) / 2)[..., None]
         spread = (xp.max(y, axis=-1, keepdims=True) - xp.min(y, axis=-1, keepdims=True)) / 2

@@ -245,8 +245,15 @@ class FilterSpec:
 
     @cached_property
     def nulls(self) -> Array:
-        """The frequencies, from 0 up to 1, at which `exact` is 0 in every problem."""
+        """The frequencies, from 0 up to 1, at which every problem asks for a gain of 0: by
+        `exact`, or by a cap that is 0 there alone.
+        """
         nulls = np.array([at for at, value in self.exact.items() if not HOST.put(value).any()])
+        for cap in self.caps:
+            frequency = np.unique(self.probes(cap.span))
+            extent = sum(abs(x) for x in self.on_host.allowed(cap, frequency))
+            zero = np.pad(~np.reshape(extent, (-1, len(frequency))).any(axis=0), 1)
+            nulls = np.append(nulls, frequency[zero[1:-1] & ~zero[:-2] & ~zero[2:]])
         return np.unique((np.concatenate([nulls, -nulls]) if self.real else nulls) % 1)
 
     @cached_property

@@ -40,7 +40,9 @@ class Interval(NamedTuple):
 
     def at(self, space: Space, share: Array) -> Array:
         """The points at some shares of its length; the ends are met exactly."""
-        return self.low * space.put(1 - share) + self.high * space.put(share)
+        from_low, length = space.put(share < 0.5) > 0, self.high - self.low
+        ahead, behind = length * space.put(share), length * space.put(1 - share)
+        return space.xp.where(from_low, self.low + ahead, self.high - behind)
 
 
 def interval_of(space: Space, x: Array, weights: Array | None) -> Interval | None:
@@ -107,9 +109,10 @@ class Shape:
             raise ValueError("bounds must be (low, high), but low is above high")
         return low, high
 
-    def points_to_bound(self, powers: list[int]) -> Array:
-        """Where the polynomial is pinned, by `exact` or by having no constant term."""
-        return np.concatenate([*self.exact.values(), np.zeros(int(powers[0] > 0))])
+    @property
+    def points_to_bound(self) -> Array:
+        """Where the polynomial may be pinned: by `exact`, or by having no constant term."""
+        return np.concatenate([*self.exact.values(), np.zeros(1)])
 
     def bounds_at(self, space: Space, interval: Interval, x: Array) -> tuple[Array, Array]:
         """There are none outside the interval."""
