@@ -242,3 +242,20 @@ def test_lowers_for_cuda_with_no_callback_and_full_precision(rng, dtype, monkeyp
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.slow
+def test_limits_and_regions_inside_jit():
+    def designs(gain):
+        knots = [0, 0.1, 0.2, 0.3, 0.5]
+        cap, desired = [np.inf, np.inf, np.inf, 1e-4, np.inf], gain * np.array([1, 1, 0, 0, 0])
+        found = [
+            chebsolve.design_fir(15, [0, 0.1, 0.2, 0.5], desired, frequencies=knots, max_gain=cap),
+            chebsolve.design_array(np.arange(8) / 2, 0, beamwidth=40, max_weight=0.16 * gain),
+            chebsolve.approximate(lambda x: gain * x * x, (0, 1), [0, 2], monotone="increasing"),
+        ]
+        return [(x.success, x.error) for x in found]
+
+    for (success, error), (_, expected) in zip(jax.jit(designs)(1.0), designs(1.0), strict=True):
+        assert success
+        assert error == pytest.approx(expected, rel=1e-3, abs=1e-14)

@@ -184,13 +184,19 @@ def design_array(
         As in `solve`.
     """
     beamwidth = check_region(sidelobes, beamwidth, region)
-    given = {"look": look, "sidelobes": sidelobes, "nulls": nulls, "max_weight": max_weight}
+    given = {
+        "positions": positions,
+        "look": look,
+        "sidelobes": sidelobes,
+        "nulls": nulls,
+        "max_weight": max_weight,
+    }
     given |= {"failed": failed, "max_noise_gain_db": max_noise_gain_db}
     if max_noise_gain_db is not None and method == "simplex":
         raise ValueError('method="simplex" cannot take max_noise_gain_db; use "auto" or "interior"')
     n = check_positions(Space(positions=positions), positions).shape[-2]
     constraints = GivenConstraints(constraints, n)
-    space = Space(positions=positions, **given, **constraints.given)
+    space = Space(**given, **constraints.given)
 
     def elements_in(space: Space) -> Elements:
         return Elements(space, check_positions(space, positions), pattern, envelope)

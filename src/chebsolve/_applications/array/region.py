@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._libraries import constant_on_host, is_computed
 from ..space import crowded
 from ..spec.arrays import ArraySpec, angles_of, as_points, axes_across, unit_vectors
 
@@ -23,9 +22,7 @@ def along_at(share: Array) -> Array:
 
 class Region:
     def __init__(self, spec: ArraySpec) -> None:
-        if not (is_computed(spec.layout.positions) and is_computed(spec.look)):
-            raise ValueError("give sidelobes: the default needs the values of positions and look")
-        look = constant_on_host("look", spec.look, "; to move it, list the sidelobes") + np.zeros(1)
+        look = spec.look_on_host
         beamwidth, n, self.line = spec.beamwidth or 0.0, spec.count, spec.layout.line
         self.edge, self._whole = math.radians(beamwidth / 2), spec.region == "sphere"
         # Crowded elements can make as many lobes as spread ones.

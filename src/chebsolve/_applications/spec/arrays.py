@@ -220,7 +220,7 @@ class ArraySpec:
     ) -> None:
         self.layout, self.space, self.constraints = layout, layout.space, constraints
         self.beamwidth, self.region, self.real = beamwidth, region, real
-        self.count = layout.positions.shape[-2]
+        self.count, self._given = layout.positions.shape[-2], given
         look = layout.check("look", given["look"])
         self.look = look[..., None] if layout.line else look[..., None, :]
         self.nulls, self.sidelobes = (
@@ -260,16 +260,27 @@ class ArraySpec:
         edge = math.cos(math.radians(self.beamwidth / 2)) + 8 * space.eps
         return weights * space.put((look @ listed.mT)[..., 0, :] <= edge)
 
+    def _constant(self, name: str) -> Array:
+        """As it was given, for inside `jit` even a constant is traced once it is worked on."""
+        if not is_computed(x := as_array(name, self._given[name])):
+            raise ValueError("give sidelobes: the default needs the values of positions and look")
+        return x
+
     @cached_property
     def geometry(self) -> Geometry:
-        return geometry_of(HOST.put(self.layout.positions))
+        return geometry_of(check_positions(HOST, self._constant("positions")))
+
+    @cached_property
+    def look_on_host(self) -> Array:
+        look = constant_on_host("look", self._constant("look"), "; to move it, list the sidelobes")
+        return HOST.put(look)[..., None] if self.layout.line else HOST.put(look)[..., None, :]
 
     @cached_property
     def front(self) -> Array:
         """On the host: the sidelobes lie on this vector's side, or anywhere if it is 0."""
         if self.layout.line:
             return np.array([[0.0, self.region != "sphere"]])
-        look, flat = unit_vectors(np, HOST.put(self.look), False)[..., 0, :], self.geometry.flat
+        look, flat = unit_vectors(np, self.look_on_host, False)[..., 0, :], self.geometry.flat
         front = np.where(flat[..., None], self.geometry.facing(look), look)
         bounded = flat if self.region is None else np.full(flat.shape, self.region == "front")
         return (front * bounded[..., None])[..., None, :]
