@@ -1,5 +1,6 @@
 """The front ends on NumPy, beside the cone solvers and the Remez programs."""
 
+import warnings
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -112,3 +113,45 @@ def high_degree(libraries: list[str]) -> Figures:
     header("approximate, ms", "solve, ms", "times as long")
     row(*(f"{1e3 * x:.0f}" for x in times.values()), f"{times['approximate'] / times['solve']:.1f}")
     return times
+
+
+def free_stretches(libraries: list[str]) -> Figures:
+    """Specifications that leave much of the spectrum free, beside well-behaved ones of the size."""
+    fir, fit = chebsolve.design_fir, chebsolve.approximate
+    audio = {"frequencies": [20, 100, 1000, 3000, 6000, 10000, 20000], "fs": 48000}
+    gains, starts = 10 ** (np.array([6, 2, 0, -4, 3, -2, 5]) / 20), np.arange(256)[:, None] / 256
+    pairs = {
+        f"equaliser, {n} taps": (
+            partial(fir, n, [20, 20000], gains, **audio),
+            partial(fir, n, [0, 0.1, 0.1 + 2.5 / n, 0.5], [1, 0], max_gain_between=1),
+        )
+        for n in (127, 511, 1023)
+    }
+    audio = audio | {"frequencies": [20, 200, 2000, 5000, 8000, 12000, 20000]}
+    gains, low = 10 ** (np.array([0, 0, 0, -1, -3, -4, 1]) / 20), ([0, 0.1, 0.15, 0.5], [1, 0])
+    pairs["minimum phase, 64 taps"] = (
+        partial(fir, 64, [20, 20000], gains, **audio, phase="minimum"),
+        partial(fir, 64, [0, 0.1, 0.13, 0.5], [1, 0], max_gain_between=1, phase="minimum"),
+    )
+    pairs["shortest Hilbert, 338 taps"] = (
+        partial(chebsolve.shortest_fir, [0.005, 0.05], [1], 1e-3, type="hilbert"),
+        partial(chebsolve.shortest_fir, [0, 0.1, 0.11, 0.5], [1, 0], 1e-3, max_gain_between=1),
+    )
+    pairs["complex, half the circle free"] = (
+        partial(fir, 80, *low, real=False, delay=30),
+        partial(fir, 80, *low, real=False, delay=30, max_gain_between=2),
+    )
+    pairs["256 logarithms, with round-off"] = (
+        partial(fit, lambda t: np.log(1 + starts + t / 256), (0, 1), 3),
+        partial(fit, lambda t: np.log1p(starts + t / 256), (0, 1), 3),
+    )
+    figures: Figures = {}
+    header("design", "seconds", "a well-behaved one", "times as long")
+    with warnings.catch_warnings(action="ignore", category=chebsolve.DesignWarning):
+        for name, runs in pairs.items():
+            free, plain = best_times(
+                {k: partial(x, workers=1) for k, x in enumerate(runs)}, 2
+            ).values()
+            figures[name] = {"seconds": free, "well-behaved": plain}
+            row(name, f"{free:.2f}", f"{plain:.2f}", f"{free / plain:.1f}")
+    return figures

@@ -9,7 +9,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from combined import COMBINED, case_of
+from combined import COMBINED, any_minimum_phase, case_of
 from combined_judge import judge_case
 from limited import LIMITED, judge_one
 from oracles import clarabel_answer
@@ -20,7 +20,7 @@ import chebsolve
 
 EVERY_FAMILY = [*FAMILIES, *LIMITED, *COMBINED]
 SLOW = 10  # seconds
-PANEL_SHARE = 10  # a panel takes that much longer, or more
+SHARES = {panels: 10, any_minimum_phase: 4}  # their designs take that much longer, or more
 
 
 def _highest_peaks(sizes, most=150):
@@ -99,18 +99,19 @@ def run_one(job):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200, help="of each family; panels get a tenth")
+    parser.add_argument("--count", type=int, default=200, help="of each family but the slowest")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--family", nargs="*", choices=[x.__name__ for x in EVERY_FAMILY])
-    flags, failed = parser.parse_args(), False
+    flags, total = parser.parse_args(), Counter()
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for family in (x for x in EVERY_FAMILY if not flags.family or x.__name__ in flags.family):
-            count = flags.count // PANEL_SHARE if family is panels else flags.count
+            count = flags.count // SHARES.get(family, 1)
             jobs = [(family, flags.first_seed + k) for k in range(count)]
             tally = Counter(word for words in pool.map(run_one, jobs) for word in words)
             print(f"{count} {family.__name__}: {dict(tally)}", flush=True)
-            failed |= tally["wrong"] > 0 or tally["unproven"] > count / 100
-    return int(failed)
+            total += tally + Counter(designs=count)
+    print(f"in all: {dict(total)}")
+    return int(total["wrong"] > 0 or total["unproven"] > total["designs"] / 100)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
-"""Put the engine's answer to the audit, and its verdict into the caller's arrays."""
+"""Put the engine's answers to the audit, and its verdict into the caller's arrays."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +13,10 @@ from .._libraries import library_of
 from .._result import Result
 from .._status import Status
 from .audit.judge import Audit, Proof, Verdict, traced_success
+from .audit.question import Question
 from .engine.problem import Problem
-from .engine.refine import Refined
-from .engine.search import Found, traced_search
+from .engine.refine import Aim, Refined
+from .engine.search import Found, search, traced_search
 from .space import HOST, Space
 
 PROMISE = 1e-3
@@ -23,87 +26,102 @@ _DOUBTED_NOISES = 2  # standard deviations, by which a noisy function may exceed
 
 
 def promise_of(rtol: Any, default: float = PROMISE) -> float:
-    if rtol is None:
-        return default
-    if not (rtol := check_tolerance("rtol", rtol, 1)) > 0:
+    if rtol is not None and not check_tolerance("rtol", rtol, 1) > 0:
         raise ValueError(f"rtol must be above 0, but is {rtol}")
-    return float(rtol)
+    return default if rtol is None else float(rtol)
 
 
 class Outcome(NamedTuple):
-    """`result`, `error` and `success` are in the caller's library. Under `jit` there is no more."""
+    """The first four are in the caller's library, and under `jit` there is no more."""
 
+    z: Array  # that was judged, in the precision of the design
     result: Result  # with the audited bound and status
     error: Array
     success: Array
     verdict: Verdict = None  # type: ignore[assignment]
     audit: Audit = None  # type: ignore[assignment]
     found: Found = None  # type: ignore[assignment]
+    spoiled: Array = np.False_  # the problems that were proven until their answer was rounded
 
     def blanked(self, space: Space, x: Array) -> Array:
-        """NaN where no design exists, so that nothing looks like one."""
+        """In that space, and NaN where no design exists, so that nothing looks like one."""
         infeasible = self.result.status == int(Status.INFEASIBLE)
         infeasible = infeasible[(..., *[None] * (x.ndim - infeasible.ndim))]
-        return scalar_if_bare(space.xp.where(infeasible, space.xp.nan, x))
-
-
-def proof_of(refined: Refined, answer: Any) -> Proof:
-    return Proof(refined.multipliers, answer, HOST.put(refined.result.lower_bound))
+        return scalar_if_bare(space.xp.where(infeasible, space.xp.nan, space.put(x)))
 
 
 def _with_derivative(space: Space, value: Array, like: Array) -> Array:
     if not library_of(like).is_followed(like):
-        return space.put(value)
+        return space.narrow(np.array(value))
     known = HOST.put(like)
     moved = like + space.put(np.where(np.isfinite(known), value - known, 0))
-    return space.xp.where(space.put(np.isfinite(known)) > 0, moved, space.put(value))
+    return space.xp.where(space.put(np.isfinite(known)) > 0, moved, space.put(np.array(value)))
 
 
-def audited(
-    audit: Audit,
-    refined: Refined,
-    answer: Any,
-    promise: float,
-    stored: Space,
-    disowned: Array = False,
-) -> Outcome:
-    """`answer` is on the host, as it will be `stored`; the search in `refined` is of that answer.
+@dataclasses.dataclass
+class Referee:
+    """Between one problem and its audit. The caller's answer is `stored` in that space."""
 
-    The design itself may have `disowned` some problems, which then cannot succeed.
-    """
-    result, found, xp = refined.result, refined.found, stored.xp
-    doubt = np.where(disowned, np.inf, _DOUBTED_NOISES * found.noise_of_functions)
-    verdict = audit.verdict(answer, found.highest_points(), promise, stored.eps, doubt)
-    verdict = Verdict(*(np.broadcast_to(x, result.shape) for x in verdict))
-    status = HOST.put(result.status)
-    status = np.where(status == Status.INFEASIBLE, Status.INACCURATE, status)
-    status = np.where(verdict.lower_bound == np.inf, Status.INFEASIBLE, status)
-    status = np.where(verdict.success, Status.OPTIMAL, status)
-    result = stored.rounded(result)
-    error, bound = (
-        scalar_if_bare(stored.put(_with_derivative(stored, np.array(x), like)))
-        for x, like in ((verdict.error, result.error), (verdict.lower_bound, result.lower_bound))
-    )
-    status = scalar_if_bare(xp.astype(stored.put(status), result.status.dtype))
-    result = dataclasses.replace(result, lower_bound=bound, status=status)
-    outcome = Outcome(result, error, stored.put(verdict.success) > 0, verdict, audit, found)
-    return outcome._replace(error=outcome.blanked(stored, error))
+    problem: Problem
+    aim: Aim
+    stored: Space
+    question: Callable[[], Question]
+    answer_of: Callable[[Array, Space], Any]
+    """From z to the answer that the question takes, as a caller in that space has it."""
+    scale: Array  # the error of an answer that does nothing
+    rounds_z: bool = True  # or only the values that are computed from it
+    disowned: Array = np.False_  # problems that the design itself knows to be doubtful
 
+    @cached_property
+    def audit(self) -> Audit:
+        return Audit(self.question(), self.problem.space.eps, self.aim.promise)
 
-def unaudited(
-    problem: Problem,
-    result: Result,
-    promise: float,
-    stored: Space,
-    round_off: Array,
-    rounds_z: bool = True,
-) -> Outcome:
-    """Under `jit`. An error of `round_off` is as good as none."""
-    space, is_rounded = problem.space, rounds_z and stored.double != problem.space.double
-    z = space.put(stored.put(result.z)) if is_rounded else result.z
-    error, holds = traced_search(problem, z, result.error, is_rounded)
-    round_off = round_off + (result.error - result.lower_bound)  # which the solver has excused
-    solved = result.success & holds
-    success = traced_success(space.xp, solved, error, result.lower_bound, promise, round_off)
-    outcome = Outcome(stored.rounded(result), stored.put(error), success)
-    return outcome._replace(error=outcome.blanked(stored, outcome.error))
+    def searched(self, z: Array) -> Found:
+        floor = np.where(self.audit.lower_bound < np.inf, self.audit.lower_bound, 0)
+        return search(self.problem, z, None, floor, self.aim.accuracy)
+
+    def judge(self, result: Result, z: Array, found: Found, space: Space) -> Outcome:
+        """`found` is the search of z, and the answer is kept in that space."""
+        doubt = np.where(self.disowned, np.inf, _DOUBTED_NOISES * found.noise_of_functions)
+        verdict = self.audit.verdict(
+            self.answer_of(z, space), found.highest_points(), space.eps, doubt
+        )
+        verdict = Verdict(*(np.broadcast_to(x, result.shape) for x in verdict))
+        status = HOST.put(result.status)
+        status = np.where(status == Status.INFEASIBLE, Status.INACCURATE, status)
+        status = np.where(verdict.lower_bound == np.inf, Status.INFEASIBLE, status)
+        status = np.where(verdict.success, Status.OPTIMAL, status)
+        status = scalar_if_bare(space.xp.astype(space.put(status), result.status.dtype))
+        result = space.rounded(result)
+        error = _with_derivative(space, verdict.error, result.error)
+        bound = _with_derivative(space, verdict.lower_bound, result.lower_bound)
+        result = dataclasses.replace(result, lower_bound=bound, status=status)
+        return Outcome(z, result, error, space.put(verdict.success) > 0, verdict, self.audit, found)
+
+    def unrounded(self, refined: Refined, claim_less: Array = 0.0) -> Outcome:
+        """On the engine's answer in its own precision, with its bound less `claim_less`."""
+        result, space = refined.result, self.problem.space
+        if refined.found is None:
+            return self._traced(result)
+        claim = np.maximum(HOST.put(result.lower_bound) - claim_less, 0)
+        self.audit.admit(Proof(refined.multipliers, self.answer_of(result.z, space), claim))
+        return self.judge(result, result.z, refined.found, space)
+
+    def rounded(self, unrounded: Outcome, z: Array | None = None) -> Outcome:
+        """On that answer, or on another z, as the caller will have it."""
+        space, found = self.problem.space, unrounded.found
+        if space is self.stored or found is None:
+            return unrounded
+        z = unrounded.z if z is None else z
+        if self.rounds_z:
+            found = self.searched(z := space.put(self.stored.put(z)))
+        outcome = self.judge(unrounded.result, z, found, self.stored)
+        return outcome._replace(spoiled=unrounded.verdict.success & ~outcome.verdict.success)
+
+    def _traced(self, result: Result) -> Outcome:
+        space, stored = self.problem.space, self.stored
+        is_rounded = self.rounds_z and space is not stored
+        z = space.put(stored.put(result.z)) if is_rounded else result.z
+        error, holds = traced_search(self.problem, z, result.error, is_rounded)
+        success = traced_success(result, error, holds, self.aim.promise, stored.eps * self.scale)
+        return Outcome(z, stored.rounded(result), stored.put(error), success)

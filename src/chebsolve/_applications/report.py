@@ -56,15 +56,15 @@ def together(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]} together"
 
 
-def is_near_round_off(outcome: Outcome, round_off: Array, promise: float) -> Array:
+def is_near_round_off(outcome: Outcome, round_off: Array) -> Array:
     """Whether that round-off can take up the gap that a proof is allowed."""
-    return promise * outcome.verdict.error <= _NEAR_ROUND_OFF * round_off
+    return outcome.audit.gap * outcome.verdict.error <= _NEAR_ROUND_OFF * round_off
 
 
-def noise_in(name: str, outcome: Outcome, promise: float, scale: float = 1.0) -> Causes:
+def noise_in(name: str, outcome: Outcome, scale: float = 1.0) -> Causes:
     found, told = outcome.found, f"{name} has noise at every scale"
     where = "" if found.noisy_at is None else f" near {found.noisy_at * scale:.4g}"
-    is_noisy = bool(where) | is_near_round_off(outcome, found.noise_of_functions / 10, promise)
+    is_noisy = bool(where) | is_near_round_off(outcome, found.noise_of_functions / 10)
     return [(is_noisy, f"{told}{where}; compute it with more digits")]
 
 
@@ -101,7 +101,6 @@ def warn_unless_proven(
     outcome: Outcome,
     remedies: Callable[[], Mapping[Status, str]],
     causes: Callable[[], Causes],
-    promise: float,
 ) -> None:
     """One warning for the failures, in the front end's own words.
 
@@ -118,7 +117,8 @@ def warn_unless_proven(
     warn_of_failures(outcome.result, lambda: {**remedies(), **stopped})
     short = (status == Status.OPTIMAL) & ~outcome.verdict.success
     if short.any():
-        message = f"{short.sum()} of {short.size} designs are not proven within {100 * promise:g}% "
+        percent = 100 * outcome.audit.gap
+        message = f"{short.sum()} of {short.size} designs are not proven within {percent:g}% "
         warn_the_caller(
             f"{message}of the best: {_explained(short, found, outcome)}", UnsolvedWarning
         )

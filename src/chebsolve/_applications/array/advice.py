@@ -54,11 +54,9 @@ def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
     }
 
 
-def _causes(
-    spec: ArraySpec, outcome: Outcome, rtol: float | None, resolved: bool, spoiled: Array
-) -> Causes:
+def _causes(spec: ArraySpec, outcome: Outcome, rtol: float | None, resolved: bool) -> Causes:
     verdict, bound = outcome.verdict, f"{_SOUND_CAP}, or {_sound_bound(spec)}"
-    swamped = is_near_round_off(outcome, verdict.round_off, PROMISE)
+    swamped = is_near_round_off(outcome, verdict.round_off)
     huge = np.sum(abs(HOST.put(outcome.result.z)) * spec.look_gains, axis=-1) > _HUGE_TERMS
     is_close = verdict.error <= verdict.lower_bound * (1 + PROMISE)
     return [
@@ -68,7 +66,10 @@ def _causes(
             "elements or across both angles, so a peak may be missed; resample it at each degree, "
             "or list its own directions as sidelobes",
         ),
-        (spoiled, f"single precision is too coarse for these weights; use double, or pass {bound}"),
+        (
+            outcome.spoiled,
+            f"single precision is too coarse for these weights; use double, or pass {bound}",
+        ),
         (
             swamped & huge,
             f"the weights are so large that round-off swamps the sidelobes; pass {bound}",
@@ -76,7 +77,7 @@ def _causes(
         (swamped, "the sidelobes are near round-off; narrow the main lobe"),
         ((rtol or 0) > PROMISE / 2, f"rtol={rtol} leaves too wide a gap; tighten it"),
         ((rtol is not None) & is_close, "rtol is out of reach; loosen it"),
-        *noise_in("pattern or envelope", outcome, PROMISE),
+        *noise_in("pattern or envelope", outcome),
         *trouble_with_limits(outcome, True),
     ]
 
@@ -128,16 +129,12 @@ def warn_of_array(
     noise_gain_db: Array,
     rtol: float | None,
     resolved: bool,
-    spoiled: Array,
 ) -> None:
-    """`spec` is on the host. `spoiled` marks the designs that were proven until their weights were
-    rounded, and `resolved` is whether the search can see all of the caller's functions.
-    """
+    """`spec` is on the host. `resolved` is whether the search can see all of its functions."""
     warn_unless_proven(
         outcome,
         lambda: _remedies(spec, outcome),
-        lambda: _causes(spec, outcome, rtol, resolved, spoiled),
-        PROMISE,
+        lambda: _causes(spec, outcome, rtol, resolved),
     )
     warn_of_design(*_superdirective(spec, HOST.put(noise_gain_db), outcome.verdict.success))
     warn_of_design(*_no_suppression(spec, outcome))

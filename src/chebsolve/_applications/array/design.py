@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,8 @@ from ..._drivers.numpy import Map
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..audit.arrays import question_of
-from ..audit.judge import Audit, error_roundings
-from ..engine.refine import Aim, Refined, refine
-from ..engine.search import search
-from ..outcome import PROMISE, Outcome, audited, proof_of, unaudited
+from ..engine.refine import Aim, refine
+from ..outcome import PROMISE, Outcome, Referee
 from ..report import Design
 from ..space import HOST, Space
 from ..spec.arrays import ArraySpec, Layout, check_positions, check_region
@@ -99,26 +98,21 @@ def _designed(
         promise += 2 * (rtol or (0 if space.double else PROMISE))
     elif rtol is None and not (space.double and spec.layout.line):
         options = options | {"rtol": _SURFACE_RTOL if space.double else PROMISE / 8}
-    refined = refine(problem, _AIM, options)
-    z = space.put(stored.put(refined.result.z))
-    noise = stored.narrow(noise_gain_db(space.xp, z, spec.look_gains))
-    if refined.found is None:
-        round_off = error_roundings(0) * space.eps
-        outcome = unaudited(problem, refined.result, promise, stored, round_off)
-        return outcome, outcome.blanked(stored, noise)
-
-    host, resolved = on_host(), all(getattr(x.where, "resolved", True) for x in problem.pieces)
-    disowned = (not resolved) | ((rtol is not None) & (HOST.put(refined.result.success) == 0))
-    audit, weights = Audit(question_of(host), space.eps), HOST.put(refined.result.z)
-    audit.admit(proof_of(refined, weights))
-    wide = outcome = audited(audit, refined, weights, promise, space, disowned)
-    if stored is not space:
-        floor = np.where(audit.lower_bound < np.inf, audit.lower_bound, 0)
-        rounded = Refined(refined.result, search(problem, z, None, floor, _AIM.accuracy))
-        outcome = audited(audit, rounded, HOST.put(z), promise, stored, disowned)
-    spoiled = wide.verdict.success & ~outcome.verdict.success
-    warn_of_array(host, outcome, noise, rtol, resolved, spoiled)
-    return outcome, outcome.blanked(stored, noise)
+    aim = _AIM._replace(promise=promise)
+    refined, resolved = (
+        refine(problem, aim, options),
+        all(getattr(x.where, "resolved", True) for x in problem.pieces),
+    )
+    referee = Referee(
+        problem, aim, stored, lambda: question_of(on_host()), lambda z, _: HOST.put(z), 1.0
+    )
+    if refined.found is not None:
+        referee.disowned = (not resolved) | refined.missed(rtol)
+    outcome = referee.rounded(referee.unrounded(refined))
+    noise = outcome.blanked(stored, noise_gain_db(space.xp, outcome.z, spec.look_gains))
+    if refined.found is not None:
+        warn_of_array(on_host(), outcome, noise, rtol, resolved)
+    return outcome, noise
 
 
 @where_the_arrays_are
@@ -208,10 +202,12 @@ def design_array(
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), space.in_double() as wide:
         spec = spec_in(elements_in(wide))
-        outcome, noise = _designed(spec, lambda: spec_in(spec.layout.on_host()), space, options)
+        outcome, noise = _designed(
+            spec, cache(lambda: spec_in(spec.layout.on_host())), space, options
+        )
     elements, weights = elements_in(space), outcome.blanked(space, outcome.result.z)
     look = elements.check("look", look)
     nulls = None if nulls is None else elements.check_list("nulls", nulls)
     cap = None if max_noise_gain_db is None else space.put(max_noise_gain_db)
-    judged = outcome.error, outcome.success, noise, outcome.result
+    judged = outcome.blanked(space, outcome.error), outcome.success, noise, outcome.result
     return ArrayDesign(weights, *judged, elements, look, nulls, cap)

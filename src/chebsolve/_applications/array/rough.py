@@ -16,8 +16,8 @@ from ..spec.arrays import Layout, as_directions
 from .region import Region
 from .spikes import spikes_along
 
-SMOOTH = 1e-7
-"""A gain that is this near to smooth cannot move a sidelobe of -80 dB by 0.1%."""
+GAIN_EPS = 6e-9
+"""Some roundings of this size in a gain cannot move a sidelobe of -80 dB by 0.1%."""
 
 _SURFACE_STEP = 0.4  # degrees between the points of a survey
 _FINEST = 1e-7  # of the globe, to which a jump is found
@@ -56,12 +56,12 @@ class RoughSurface:
         self._smooth, self._region, self._functions = smooth, region, functions
         self.ripples, self.sample, self.resolved = smooth.ripples, smooth.sample, True
         self.searched = smooth.searched
-        self._rounding = max(SMOOTH, 16 * space.eps)
+        self._rounding = 16 * max(GAIN_EPS, space.eps)
         rims = [
             lambda turns: region.at(0 * turns, turns)[0],
             lambda turns: region.at(*region.chart_of(region.horizon(turns))[:2])[0],
         ]
-        line = partial(Line, functions=functions, rounding=self._rounding, batch=batch)
+        line = partial(Line, functions=functions, eps=self._rounding / 16, batch=batch)
         self._rims = [line(space, x, 2 * math.pi / region.lobe) for x in rims]
 
         def chart(shares: Array) -> tuple[Array, Array]:

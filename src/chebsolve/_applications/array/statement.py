@@ -14,7 +14,7 @@ from ..engine.surface import Surface
 from ..spec.arrays import ArraySpec, as_directions
 from .elements import Elements
 from .region import Region, along_at
-from .rough import SMOOTH, RoughSurface, functions_of
+from .rough import GAIN_EPS, RoughSurface, functions_of
 
 # Points across a sidelobe, which is about one wavelength over the aperture wide.
 _LINE_START, _SURFACE_START, _SURFACE_SEARCH = 4, 1.3, 5
@@ -75,7 +75,7 @@ def _over_region(spec: ArraySpec, elements: Elements) -> list[Piece]:
         def place(share: Array) -> Array:
             return region.at(share, np.array(turns))[0]
 
-        line = partial(Line, functions=functions, rounding=SMOOTH, batch=spec.shape)
+        line = partial(Line, functions=functions, eps=GAIN_EPS, batch=spec.shape)
         return piece_on(
             line(space, place, lobes - 2, density=_LINE_START),
             region.at(np.zeros(1), np.array(turns))[1],

@@ -166,7 +166,7 @@ def _question(
     real: bool,
     rounded: Any,
 ) -> Question:
-    asked = [np.broadcast_arrays(*x.asks(x.points)) for x in goals]
+    asked = [np.broadcast_arrays(*x.asks(x.points)[:2]) for x in goals]
     y, weight = (HOST.concat(list(x), -1) for x in zip(*asked, strict=True))
     y = np.where(weight == 0, 0, y)
     size, scale = shape.size(HOST, y), np.where(y == 0, 0, abs(y) * weight).max(axis=-1)
@@ -217,7 +217,7 @@ def question_of_data(data: Data, shape: Shape, powers: list[int], real: bool) ->
     goal, index = _goal(y, weights, data.relative), np.arange(x.shape[-1])
     fitted = _on_values(
         "points",
-        lambda index: Goal(*(picked(each, index) for each in goal)),
+        lambda index: Goal(*(picked(each, index) for each in goal[:2])),
         partial(picked, x),
         points=index,
         size=None,

@@ -10,20 +10,20 @@ with the second sum over the goals alone. That bounds e from below; and if no go
 multiplier, a negative first sum shows that the limits conflict.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, Namespace
+from ..._core.arrays import Array
+from ..._result import Result
 from .question import Gains, Goal, Question, Range, Requirement, Support, picked, times
-
-LIMIT_EXCESS = 1e-6
-"""The share of a cap, or of a bound's range, by which it may be passed between the samples."""
 
 CANCELLATION = 1e4
 """Terms that are more than so many times the ordinary excuse no more round-off."""
 
 _EPS = float(np.finfo(float).eps)
+_LIMIT_EXCESS = 1e-6  # of a cap or of a bound's range, by which it may be passed
 _SPARE_SHARE = 1e-3  # of an ordinary multiplier, which a spare point may be given
 _FREELY = 1e100  # likewise, at a point where equality is asked
 _RIDGE, _REPAIRS = 1e-14, 8
@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
     round_off: Array  # of the error
 
 
-def error_roundings(growth: float) -> float:
+def _error_roundings(growth: float) -> float:
     """An error of so many rounding errors of its terms is taken for round-off."""
     return 64 + 16 * growth
 
@@ -120,11 +120,23 @@ def _repaired(
     return [x._replace(y=u * x.scale) for x, u in zip(supports, shares, strict=True)]
 
 
-class Audit:
-    """Of the designs of one batch. `eps` is the rounding error in which they were computed."""
+def _lists(requirement: Requirement, peaks: dict[str, Array]) -> list[Array]:
+    """Its own points, and the design's peaks that are in its set."""
+    points = requirement.points
+    if requirement.contains is None or requirement.name not in peaks:
+        return [points] if points.size else []
+    found = peaks[requirement.name]
+    found = np.where(requirement.contains(found), found, points[..., :1])
+    return [points, found] if found.ndim > 1 else [np.concatenate([points, found])]
 
-    def __init__(self, question: Question, eps: float) -> None:
-        self._question, self._eps, self.scale = question, eps, question.scale
+
+class Audit:
+    """Of the designs of one batch. `eps` is the rounding error in which they were computed, and
+    a success has an error within the share `gap` of the bound.
+    """
+
+    def __init__(self, question: Question, eps: float, gap: float) -> None:
+        self._question, self._eps, self.gap, self.scale = question, eps, gap, question.scale
         self._by_name = {x.name: x for x in question.requirements}
         self.lower_bound: Array = np.float64(0)
         """The highest that any proof has shown."""
@@ -219,62 +231,62 @@ class Audit:
         return [x.requirement.label or x.requirement.name for x in used]
 
     def verdict(
-        self, answer: Any, peaks: dict[str, Array], gap: float, stored_eps: float, doubt: Array
+        self, answer: Any, peaks: dict[str, Array], stored_eps: float, doubt: Array
     ) -> Verdict:
-        """On an answer that is stored with that rounding error, and is to be within `gap`.
+        """On an answer that is stored with that rounding error.
 
         `peaks` are the points that the design's search found highest, and `doubt` is by how much
         that search may have missed the error. A continuum that was not searched cannot succeed.
         """
-        question, eps, scale = self._question, self._eps, self._question.scale
-        error, needed, round_off = np.float64(0), np.float64(-np.inf), np.float64(0)
-        holds, searched = np.True_, True
-        for each in question.requirements:
-            points = each.points
-            if each.contains is not None and each.name in peaks:
-                found = peaks[each.name]
-                batch = np.broadcast_shapes(points.shape[:-1], found.shape[:-1])
-                found = np.where(each.contains(found), found, points[..., :1])
-                lists = [points, found] if batch else [np.concatenate([points, found])]
-            else:
-                lists = [points] if points.size else []
-                searched &= each.contains is None
-            for points in lists:
-                asked, (value, terms) = each.asks(points), each.response(answer, points)
-                # The caps on round-off keep a huge answer from buying itself a huge tolerance.
-                slack = _row_roundings(question.growth) * eps * np.maximum(terms, each.size)
-                slack = np.minimum(slack, LIMIT_EXCESS * each.size * max(1, eps / 1e-10))
-                slack = slack + stored_eps * terms * (stored_eps > eps)
-                unit = 0 if type(asked) is Goal else asked.unit
-                slack = np.fmax(LIMIT_EXCESS * unit + slack, 0)
-                holds = holds & (asked.excess(value) <= slack).all(axis=-1)
-                if type(asked) is Goal:
-                    weight = np.where(asked.weight < 0, np.nan, asked.weight)
-                    weight = np.where(weight == np.inf, 0, weight)
-                    errors, terms = times(weight, abs(value - asked.target)), times(weight, terms)
-                    ordinary = terms.clip(
-                        scale[..., None], (1 + question.growth) * scale[..., None]
-                    )
-                    excused = error_roundings(question.growth) * eps * ordinary
-                    excused += 8 * eps * np.minimum(terms, CANCELLATION * scale[..., None])
-                    error = np.maximum(error, errors.max(axis=-1))
-                    needed = np.maximum(needed, (errors - excused).max(axis=-1))
-                    round_off = np.maximum(round_off, eps * terms.max(axis=-1))
-        bound, stored = self.lower_bound, stored_eps * scale
-        is_close = needed + np.maximum(doubt - stored, 0) <= (1 + gap) * bound
+        requirements, bound = self._question.requirements, self.lower_bound
+        checks = [
+            self._check(x, answer, at, stored_eps) for x in requirements for at in _lists(x, peaks)
+        ]
+        broken, error, needed, round_off = (
+            reduce(np.maximum, x) for x in zip(*checks, strict=True)
+        )
+        searched = all(x.contains is None or x.name in peaks for x in requirements)
+        holds, stored = ~broken & (bound < np.inf), stored_eps * self.scale
+        is_close = needed + np.maximum(doubt - stored, 0) <= (1 + self.gap) * bound
         is_close |= (bound <= stored) & (error <= 4 * stored) & (doubt < np.inf)
         # An answer that meets the limits and beats the bound shows that something is at fault.
-        beaten = holds & (bound < np.inf) & (bound > (1 + gap) * error + 4 * stored + round_off)
-        success = holds & searched & is_close & ~beaten & (bound < np.inf)
-        bound = np.where(holds & (bound < np.inf), np.fmin(bound, error), bound)
-        return Verdict(*np.broadcast_arrays(success, error, bound * ~beaten, holds, round_off))
+        beaten = holds & (bound > (1 + self.gap) * error + 4 * stored + round_off)
+        bound = np.where(beaten, 0, np.where(holds, np.fmin(bound, error), bound))
+        success = holds & searched & is_close & ~beaten
+        return Verdict(*np.broadcast_arrays(success, error, bound, holds, round_off))
+
+    def _check(
+        self, each: Requirement, answer: Any, points: Array, stored_eps: float
+    ) -> tuple[Array, ...]:
+        """At some points: whether a limit is broken; the error; the bound that would prove it, once
+        round-off is excused; and that round-off.
+
+        The caps on what is excused keep a huge answer from buying itself a huge tolerance.
+        """
+        eps, growth, scale = self._eps, self._question.growth, self.scale[..., None]
+        asked, (value, terms) = each.asks(points), each.response(answer, points)
+        slack = _row_roundings(growth) * eps * np.maximum(terms, each.size)
+        slack = np.minimum(slack, _LIMIT_EXCESS * each.size * max(1, eps / 1e-10))
+        slack = slack + _LIMIT_EXCESS * asked.unit + stored_eps * terms * (stored_eps > eps)
+        broken = ~(asked.excess(value) <= np.fmax(slack, 0)).all(axis=-1)
+        if type(asked) is not Goal:
+            return broken, 0.0, -np.inf, 0.0
+        weight = np.where(
+            asked.weight < 0, np.nan, np.where(asked.weight == np.inf, 0, asked.weight)
+        )
+        errors, terms = times(weight, abs(value - asked.target)), times(weight, terms)
+        excused = _error_roundings(growth) * terms.clip(scale, (1 + growth) * scale)
+        excused = eps * (excused + 8 * np.minimum(terms, CANCELLATION * scale))
+        return broken, *(x.max(axis=-1) for x in (errors, errors - excused, eps * terms))
 
 
 def traced_success(
-    xp: Namespace, solved: Array, error: Array, bound: Array, gap: float, round_off: Array
+    result: Result, error: Array, holds: Array, gap: float, rounding: Array
 ) -> Array:
     """Under `jit` no value can be read, so nothing is built afresh.
 
-    `solved` is the solver's own verdict on the design's rows, with the limits met between them.
+    `result` is the solver's on the design's own rows. `error` and `holds` are from between them,
+    and `rounding` is one rounding error of an ordinary error.
     """
-    return xp.logical_and(solved, error <= (1 + gap) * bound + round_off)
+    excused = (result.error - result.lower_bound) + _error_roundings(result.z.shape[-1]) * rounding
+    return result.success & holds & (error <= (1 + gap) * result.lower_bound + excused)

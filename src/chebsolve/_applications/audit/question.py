@@ -42,6 +42,7 @@ class Goal(NamedTuple):
 
     target: Array
     weight: Array
+    unit: Array = 0.0
 
     def excess(self, value: Array) -> Array:
         return np.where(self.weight == np.inf, abs(value - self.target), 0)
@@ -108,8 +109,9 @@ class Gains(NamedTuple):
     def ends(self, error: Array) -> list[tuple[Array, Array]]:
         """The least and the greatest gain that each allows, at that error."""
         found = []
-        for _, applies, (centre, second), is_goal in ((*x, type(x[2]) is Goal) for x in self.asked):
-            radius = np.where(applies, error / second if is_goal else second, np.inf)
+        for _, applies, asked in self.asked:
+            centre, radius = asked[0], error / asked[1] if type(asked) is Goal else asked[1]
+            radius = np.where(applies, radius, np.inf)
             found.append((np.maximum(centre - radius, 0), centre + radius))
         return found
 

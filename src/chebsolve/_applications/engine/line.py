@@ -18,6 +18,7 @@ _STEPS_A_RIPPLE, _DENSE_POINTS, _TRACED_POINTS = 16, 32, 128  # for each ripple
 _LEAST_STEPS = 1024  # for a function of the caller's, which may have more ripples than the design
 _ZOOM, _MOST_ZOOMS = 8, 16
 _STEPS_A_PEAK = 2  # of peaks that are closer, the highest serves for all
+_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
 _FINEST = 2.0**-54  # of the interval, to which a jump is found
 
 
@@ -60,7 +61,7 @@ class Line:
 
     `knots` are the shares and the points at which a table bends, and `pinned` are points to start
     with. `functions` gives what the caller's functions make of some points, with shape (..., any,
-    points) and that `rounding`. A start has `density` points for each ripple.
+    points) and that rounding error `eps`. A start has `density` points for each ripple.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Line:
         knots: tuple[Array, Array] | None = None,
         pinned: Array = (),
         functions: Callable[[Array], Array] | None = None,
-        rounding: float = 0.0,
+        eps: float = 0.0,
         batch: tuple[int, ...] = (),
         density: float = 8,
     ) -> None:
@@ -93,7 +94,7 @@ class Line:
             cells = RoughCells(lattice, lambda x: (place(crowded(x[..., 0])), True), groups)
             cells.mark(np.minimum(self._knot_positions.astype(int), self._steps - 1))
             if functions:
-                cells.survey(functions, rounding)
+                cells.survey(functions, max(_SMOOTH_ROUNDINGS * eps, _SMOOTH_FLOOR))
             self._rough = cells if cells.rough.any() else None
 
     @property

@@ -38,6 +38,10 @@ class Refined(NamedTuple):
     found: Found = None  # type: ignore[assignment]
     multipliers: list[tuple[str, Array, Array]] = None  # type: ignore[assignment]
 
+    def missed(self, rtol: float | None) -> Array:
+        """On the host: the problems whose solve fell short, if the caller set its tolerance."""
+        return (rtol is not None) & (HOST.put(self.result.success) == 0)
+
 
 def refine(
     problem: Problem, aim: Aim, options: dict[str, Any], points: Points | None = None

@@ -58,7 +58,7 @@ def _zero_stretch(spec: FilterSpec) -> Causes:
     ]
 
 
-def _causes(found: Designed, promise: float) -> Causes:
+def _causes(found: Designed) -> Causes:
     spec, outcome = found.spec.on_host, found.outcome
     largest = abs(HOST.put(outcome.result.z if spec.minimum_phase else found.taps)).max(axis=-1)
     wanted = spec.largest_gain ** (2 if spec.minimum_phase else 1)
@@ -69,17 +69,20 @@ def _causes(found: Designed, promise: float) -> Causes:
     if spec.gaps and not any(x.span.band is None for x in spec.caps):
         cure = f"the gaps between the bands allow that, so pass {_sound_cap(spec)}"
     return [
-        (found.spoiled, "rounding the taps to single precision costs more; pass desired in double"),
+        (
+            outcome.spoiled,
+            "rounding the taps to single precision costs more; pass desired in double",
+        ),
         *_zero_stretch(spec),
         *unmet_limits(outcome),
         (huge, f"{told}; {cure}"),
         (
-            is_near_round_off(outcome, outcome.verdict.round_off, promise),
+            is_near_round_off(outcome, outcome.verdict.round_off),
             "the error is too near round-off; use fewer taps, or a larger rtol",
         ),
         *_too_deep(spec, outcome),
-        *noise_in("desired or weight", outcome, promise, spec.fs),
-        *trouble_with_limits(outcome, bool(spec.caps or spec.exact or spec.limits_the_taps)),
+        *noise_in("desired or weight", outcome, spec.fs),
+        *trouble_with_limits(outcome, spec.has_limits),
     ]
 
 
@@ -150,13 +153,13 @@ def _forced_zero(spec: FilterSpec, error: Array) -> tuple[Array, str | None]:
 
 
 @np.errstate(all="ignore")
-def warn_of_filter(found: Designed, promise: float) -> None:
+def warn_of_filter(found: Designed) -> None:
     if (verdict := found.outcome.verdict) is None:
         return
     spec, conflict = found.spec.on_host, found.outcome.audit.conflict
     warn_of_design(*_added_cap(found))
-    causes = partial(_causes, found, promise)
-    warn_unless_proven(found.outcome, partial(remedies, spec, conflict), causes, promise)
+    causes = partial(_causes, found)
+    warn_unless_proven(found.outcome, partial(remedies, spec, conflict), causes)
     forced, message = _forced_zero(
         spec, np.where(verdict.lower_bound < np.inf, verdict.error, np.nan)
     )

@@ -74,13 +74,13 @@ class FirDesign(Design):
         return np.array(to_host(self.taps), dtype=dtype, copy=copy)
 
 
-def reported(found: Designed, promise: float) -> FirDesign:
+def reported(found: Designed) -> FirDesign:
     """With its warnings."""
     spec, outcome = found.spec, found.outcome
-    warn_of_filter(found, promise)
+    warn_of_filter(found)
     lanes = np.arange(math.prod(spec.shape)).reshape(spec.shape)
-    taps = outcome.blanked(spec.space, found.taps)
-    return FirDesign(taps, outcome.error, outcome.success, outcome.result, spec, lanes)
+    error = outcome.blanked(spec.space, outcome.error)
+    return FirDesign(found.taps, error, outcome.success, outcome.result, spec, lanes)
 
 
 @where_the_arrays_are
@@ -167,4 +167,4 @@ def design_fir(
         max_gain_between=max_gain_between, exact=exact, max_tap=max_tap, constraints=constraints,
     )  # fmt: skip
     settings = check_settings(spec, rtol, method, workers, progress)
-    return reported(designed(spec, settings), settings.promise)
+    return reported(designed(spec, settings))

@@ -16,10 +16,9 @@ from ..._status import Status
 from ..audit.filters import question_of
 from ..audit.judge import Audit, Proof
 from ..engine.points import Points
-from ..engine.problem import Problem
 from ..engine.refine import Aim, Refined, refine
-from ..engine.search import Found, search
-from ..outcome import audited
+from ..engine.search import Found
+from ..outcome import Outcome, Referee
 from ..space import HOST
 from ..spec.filters import Cap, FilterSpec
 from .exchange import Exchange, suits_exchange
@@ -95,9 +94,10 @@ def _factored(spec: FilterSpec, lags: Array) -> Array:
 
 
 def _search_levels(
-    spec: FilterSpec, merged: list[Cap], audit: Audit, promise: float, options: dict[str, Any]
+    spec: FilterSpec, merged: list[Cap], audit: Audit, options: dict[str, Any]
 ) -> _Levels:
-    space, xp, power = spec.space, spec.space.xp, Power(spec, merged, _MARGIN * promise)
+    space, xp, promise = spec.space, spec.space.xp, audit.gap
+    power = Power(spec, merged, _MARGIN * promise)
     solver = _LevelSolver(power, spec, promise, options)
     scale = np.asarray(spec.on_host.zero_error)
     least, usual_step = power.least_level + np.zeros(spec.shape), _STEP * promise
@@ -118,7 +118,7 @@ def _search_levels(
             report(f"error at least {np.max(bound, initial=0):.4g}")
             if merged and ((bound > power.idle_level) & (bound < np.inf)).any():
                 # Caps that force so much may be met at no level. As constraints they prove that.
-                return _search_levels(spec, [], audit, promise, options)
+                return _search_levels(spec, [], audit, options)
             is_met = (found.error < 1) & found.holds & ~infeasible
             better = (is_met & (level < met)) | (met == np.inf)
             z = result.z if z is None else xp.where(space.put(better[..., None]) > 0, result.z, z)
@@ -143,42 +143,33 @@ def _search_levels(
     return _Levels(result, _factored(spec, _lags(power, z)), overlong)
 
 
-def minimum_phase_filter(
-    spec: FilterSpec, gains: Problem, audit: Audit, aim: Aim, options: dict[str, Any]
-) -> tuple[Refined, Array]:
-    """The solve of the power spectrum with the search of `gains`, and the taps."""
+def minimum_phase_filter(spec: FilterSpec, referee: Referee, options: dict[str, Any]) -> Outcome:
+    """The referee's problem is that of the gains, and the outcome's z are the taps."""
     space, xp = spec.space, spec.space.xp
-    result, taps, overlong = _search_levels(spec, caps_on_error(spec), audit, aim.promise, options)
-    floor = np.where(audit.lower_bound < np.inf, audit.lower_bound, 0)
+    result, taps, overlong = _search_levels(spec, caps_on_error(spec), referee.audit, options)
 
-    def searched(taps: Array) -> Refined:
-        found = search(gains, taps, None, floor, aim.accuracy)
-        return Refined(dataclasses.replace(result, error=space.narrow(found.error)), found)
+    def judged(taps: Array) -> Outcome:
+        found = referee.searched(taps)
+        own = dataclasses.replace(result, error=space.narrow(found.error))
+        return referee.judge(own, taps, found, space)
 
-    def is_proven(refined: Refined, taps: Array) -> Array:
-        return audited(audit, refined, HOST.put(taps), aim.promise, space).verdict.success
+    def better_of(first: Outcome, taps: Array, tried: Array) -> Outcome:
+        old, new = first.verdict, judged(taps).verdict
+        better = tried & new.holds & ((new.error < old.error) | ~old.holds)
+        return judged(xp.where(space.put(better[..., None]) > 0, taps, first.z))
 
-    def with_better(other: Array, tried: Array) -> tuple[Refined, Array]:
-        first, second = refined.found, searched(other).found
-        better = tried & second.holds & ((second.error < first.error) | ~first.holds)
-        best = xp.where(space.put(better[..., None]) > 0, other, taps)
-        return searched(best), best
-
-    refined = searched(taps)
-    # No level is as low as the error of no filter, where only gains of 0 are weighted.
-    if (
-        is_idle := (spec.on_host.zero_error == 0)
-        & all(not HOST.put(x).any() for x in spec.exact.values())
-    ).any():
-        refined, taps = with_better(0 * taps, is_idle)
+    outcome = judged(taps)
+    # Where only gains of 0 are weighted, no level is as low as the error of no filter.
+    if (is_idle := spec.on_host.zero_error == 0).any():
+        outcome = better_of(outcome, 0 * taps, is_idle)
     # Where taps are to spare, R is left to round-off between the bands, and fewer do better.
-    while overlong.any() and (overlong := overlong & ~is_proven(refined, taps)).any():
+    while (overlong := overlong & ~outcome.verdict.success).any():
         spec = dataclasses.replace(spec, numtaps=int(_SHORTER * spec.numtaps))
         if spec.numtaps <= len(spec.nulls):
             break
-        own_audit = Audit(question_of(spec), space.eps)
-        shorter = _search_levels(spec, caps_on_error(spec), own_audit, aim.promise, options)
+        own_audit = Audit(question_of(spec), space.eps, referee.audit.gap)
+        shorter = _search_levels(spec, caps_on_error(spec), own_audit, options)
         spare = xp.astype(space.put(np.zeros(taps.shape[-1] - spec.numtaps)), taps.dtype)
-        refined, taps = with_better(space.concat([shorter.taps, spare], -1), overlong)
+        outcome = better_of(outcome, space.concat([shorter.taps, spare], -1), overlong)
         overlong = overlong & shorter.overlong
-    return refined, taps
+    return outcome

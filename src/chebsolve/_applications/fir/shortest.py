@@ -18,7 +18,7 @@ from ..space import HOST
 from ..spec.constraints import Constraint
 from ..spec.filters import FilterSpec, check_filter
 from . import advice
-from .attempt import Designed, Settings, attempt, check_settings
+from .attempt import Designed, NeedsCapError, Settings, attempt, check_settings
 from .design import FirDesign, reported
 from .free_gaps import may_be_capped
 
@@ -126,8 +126,9 @@ class _Search:
         def trial(numtaps: int) -> Trial[Designed | None]:
             spec = self._spec_at(numtaps, constrained)
             may_cap = may_be_capped(spec)
-            found = attempt(spec, self._settings, may_cap & capped, may_cap & (not capped))
-            if not isinstance(found, Designed):  # the search then goes on among shorter ones
+            try:
+                found = attempt(spec, self._settings, may_cap & capped, may_cap & (not capped))
+            except NeedsCapError:  # the search then goes on among shorter ones
                 return Trial(None, 0.0)
             if (HOST.put(found.outcome.result.status) == Status.INVALID_INPUT).any():
                 raise ValueError(advice.remedies(spec, [])[Status.INVALID_INPUT])
@@ -232,4 +233,4 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
             if (found := lengths.tried[best].design) is not None:
                 break
     assert found is not None
-    return reported(found, settings.promise)
+    return reported(found)

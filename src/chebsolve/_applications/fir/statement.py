@@ -17,7 +17,6 @@ from ..spec.filters import Cap, FilterSpec
 from .unknowns import Unknowns
 
 _MOST_DELAY_CYCLES = 20_000  # that a delay beyond the taps may turn through, over the bands
-_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
 _CAP_ROUNDINGS = 16
 
 
@@ -69,7 +68,7 @@ def line_on(spec: FilterSpec, span: Span, pinned: bool = False) -> Line:
         knots=((knots - span.low) / (span.width or 1), knots),
         pinned=spec.pinned_in(span) if pinned else (),
         functions=functions if has_function else None,
-        rounding=max(_SMOOTH_ROUNDINGS * eps, _SMOOTH_FLOOR),
+        eps=eps,
         batch=spec.shape,
     )
 

@@ -20,7 +20,7 @@ from .on_domain import OnDomain
 _NEAR_1 = 0.01  # the polynomial 0 has a relative error of 1
 
 
-def _causes(found: Fitted, promise: float, limited: bool) -> Causes:
+def _causes(found: Fitted, limited: bool) -> Causes:
     outcome, basis = found.outcome, found.fit._basis
     tiny = "the error is too near round-off; lower deg"
     if not basis.space.double:
@@ -30,18 +30,17 @@ def _causes(found: Fitted, promise: float, limited: bool) -> Causes:
         cancelling = "the weights magnify round-off; narrow their range, or lower deg"
     ordinary = basis.data_error * basis.space.eps * outcome.audit.scale
     return [
-        (found.spoiled, "single precision is too coarse for this error; use double"),
+        (outcome.spoiled, "single precision is too coarse for this error; use double"),
         *unmet_limits(outcome),
-        (is_near_round_off(outcome, ordinary, promise), tiny),
-        (is_near_round_off(outcome, outcome.verdict.round_off, promise), cancelling),
-        *noise_in("function", outcome, promise),
+        (is_near_round_off(outcome, ordinary), tiny),
+        (is_near_round_off(outcome, outcome.verdict.round_off), cancelling),
+        *noise_in("function", outcome),
         *trouble_with_limits(outcome, limited),
     ]
 
 
 def warn_of_fit(
     found: Fitted,
-    promise: float,
     names: str,
     weight: str,
     relative: bool,
@@ -59,16 +58,14 @@ def warn_of_fit(
         Status.INVALID_INPUT: invalid,
         Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
     }
-    warn_unless_proven(
-        outcome, lambda: remedies, lambda: own_causes() + _causes(found, promise, limited), promise
-    )
+    warn_unless_proven(outcome, lambda: remedies, lambda: own_causes() + _causes(found, limited))
     useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _NEAR_1)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
         warn_of_design(useless, message + "of sign; raise deg, or pass relative=False")
 
 
-def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target, promise: float) -> None:
+def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target) -> None:
     if (verdict := found.outcome.verdict) is None:
         return
     obstacle = next((zero for zero, _ in target.obstacles.values()), None)
@@ -78,6 +75,7 @@ def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target, promis
     )
 
     def causes() -> Causes:
+        promise = found.outcome.audit.gap
         elsewhere, zero = found.outcome.found.error, stated.noisiest_zero
         is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
         unshared = (
@@ -97,4 +95,4 @@ def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target, promis
     if (target.has_obstacle & verdict.success).any():
         warn_of_design(target.has_obstacle & verdict.success, blocked)
     is_plainly_relative = target.relative and not target.is_weighted and obstacle is None
-    warn_of_fit(found, promise, "function", "weight", is_plainly_relative, causes)
+    warn_of_fit(found, "function", "weight", is_plainly_relative, causes)

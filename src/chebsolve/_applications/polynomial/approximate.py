@@ -149,5 +149,5 @@ def approximate(
         found, stated = fit_with(powers)
     else:
         found, stated = _lowest_degree(fit_with, powers, target, max_error, progress)
-    warn_of_function_fit(found, stated, target, promise)
+    warn_of_function_fit(found, stated, target)
     return found.fit

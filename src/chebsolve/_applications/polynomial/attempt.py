@@ -5,14 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..._core.arrays import Array
-from ..audit.judge import Audit, Proof, error_roundings
 from ..audit.question import Question
 from ..engine.problem import Problem
 from ..engine.refine import Aim, refine
-from ..outcome import Outcome, audited, unaudited
+from ..outcome import Outcome, Referee
 from ..space import HOST, Space
 from ..spec.fits import Interval
 from .basis import Basis
@@ -37,7 +34,6 @@ class Stated:
 class Fitted(NamedTuple):
     fit: PolynomialFit
     outcome: Outcome
-    spoiled: Array = np.False_  # on the host: the fits that were proven until they were rounded
     owed_to_noise: Array = 0.0
 
 
@@ -56,26 +52,22 @@ def fitted(
     stored: Space,
     promise: float,
     options: dict[str, Any],
-    needs_rtol: bool = False,
+    rtol: float | None = None,
 ) -> Fitted:
-    """With `needs_rtol`, no fit succeeds unless its solve has met the `rtol` of `options`."""
-    problem, basis, space = stated.problem, stated.basis, stated.problem.space
-    gap, spoiled, noise = min(_GAP, promise / 4), np.False_, 0.0
-    refined = refine(problem, Aim(gap, promise, gap / 10), options)
-    result = refined.result
-    if refined.found is None:
-        round_off = error_roundings(len(basis.powers)) * stored.eps * stated.scale
-        outcome = unaudited(problem, result, promise, stored, round_off, rounds_z=False)
-    else:
-        audit, noise = Audit(question(), space.eps), stated.owed_to_noise(refined.multipliers)
-        exact, rounded = (partial(_as_called, basis, result.z, x) for x in (space, stored))
-        claim = np.maximum(HOST.put(result.lower_bound) - noise, 0)
-        audit.admit(Proof(refined.multipliers, exact, claim))
-        disowned = needs_rtol & (HOST.put(result.success) == 0)
-        outcome = audited(audit, refined, rounded, promise, stored, disowned)
-        if stored is not space and not outcome.verdict.success.all():
-            proven = audited(audit, refined, exact, promise, space, disowned).verdict.success
-            spoiled = proven & ~outcome.verdict.success
-    judged, z = (outcome.error, outcome.success, outcome.result), outcome.blanked(space, result.z)
-    fit = PolynomialFit(*judged, basis, z, stored, stated.probes, stated.interval)
-    return Fitted(fit, outcome, spoiled, noise)
+    """If the caller has set the solver's `rtol`, no fit succeeds unless that was met."""
+    problem, basis, gap = stated.problem, stated.basis, min(_GAP, promise / 4)
+
+    def answer_of(z: Array, space: Space) -> Any:
+        return partial(_as_called, basis, z, space)
+
+    aim = Aim(gap, promise, gap / 10)
+    referee = Referee(problem, aim, stored, question, answer_of, stated.scale, rounds_z=False)
+    refined, noise = refine(problem, aim, options), 0.0
+    if refined.found is not None:
+        referee.disowned, noise = refined.missed(rtol), stated.owed_to_noise(refined.multipliers)
+    outcome = referee.rounded(referee.unrounded(refined, noise))
+    error, z = outcome.blanked(stored, outcome.error), outcome.blanked(problem.space, outcome.z)
+    fit = PolynomialFit(
+        error, outcome.success, outcome.result, basis, z, stored, stated.probes, stated.interval
+    )
+    return Fitted(fit, outcome, noise)

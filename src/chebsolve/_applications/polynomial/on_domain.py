@@ -18,7 +18,6 @@ from .newton_form import NewtonForm
 from .shape import basis_for, limits_of
 
 _POINTS_A_RIPPLE, _POWERS_A_THINNING = 8, 64
-_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
 
 
 class OnDomain(Stated):
@@ -85,7 +84,7 @@ class OnDomain(Stated):
             partial(target.place, arc),
             powers * min(1, 2 / count),
             functions=functions,
-            rounding=max(_SMOOTH_ROUNDINGS * target.space.eps, _SMOOTH_FLOOR),
+            eps=target.space.eps,
             batch=target.batch,
             density=_POINTS_A_RIPPLE / sparse,
         )

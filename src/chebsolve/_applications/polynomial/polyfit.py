@@ -114,6 +114,6 @@ def polyfit(
         options = {"method": method, "rtol": own_rtol, "workers": workers, "progress": progress}
         question = partial(question_of_data, data, shape, powers, real)
         promise = PROMISE + 2 * check_tolerance("rtol", own_rtol or 0, 1)
-        found = fitted(stated, question, given, promise, options, rtol is not None)
-    warn_of_fit(found, promise, "x or y", "weights", relative and not is_weighted)
+        found = fitted(stated, question, given, promise, options, rtol)
+    warn_of_fit(found, "x or y", "weights", relative and not is_weighted)
     return found.fit

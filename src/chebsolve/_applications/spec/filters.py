@@ -111,6 +111,10 @@ class FilterSpec:
     def limits_the_taps(self) -> bool:
         return bool(self.constraints) or self.max_tap is not None
 
+    @property
+    def has_limits(self) -> bool:
+        return bool(self.caps or self.exact or self.limits_the_taps)
+
     @cached_property
     def has_real_amplitudes(self) -> Array:
         """On the host, for each problem. Under `jit` only their dtypes can tell."""
