@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from front_ends import applications, high_degree, long_filters
+from front_ends import applications, free_stretches, high_degree, long_filters
 from measure import RTOL, best_times, compare, fastest, our_run
 from peers import LINEAR_PEERS, PEERS
 from report import Figures, header, rate, row
@@ -221,5 +221,6 @@ STUDIES = {
         applications,
         long_filters,
         high_degree,
+        free_stretches,
     )
 }

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._result import Result
+from ..space import HOST
 from .question import Gains, Goal, Question, Range, Requirement, Support, picked, times
 
 CANCELLATION = 1e4
@@ -26,7 +27,7 @@ _EPS = float(np.finfo(float).eps)
 _LIMIT_EXCESS = 1e-6  # of a cap or of a bound's range, by which it may be passed
 _SPARE_SHARE = 1e-3  # of an ordinary multiplier, which a spare point may be given
 _FREELY = 1e100  # likewise, at a point where equality is asked
-_RIDGE, _REPAIRS = 1e-14, 8
+_RIDGE, _REPAIRS = 1e-13, 8
 _ERROR_RANGE, _HALVINGS = 1e20, 40  # about the question's scale, in which a bound is sought
 
 
@@ -94,30 +95,43 @@ def _repaired(
 ) -> list[Support]:
     """With the least change of the multipliers, in units of their `scale`, that balances them.
 
-    In real unknowns, with M = scale * rows: Re(M^H M) c = Re(rows^H y), and y -= scale * (M c).
+    In those units and in real numbers, that is a projection: u -= Q Q^T u, where Q spans the
+    columns of the scaled rows. A ridge keeps out the directions that are round-off.
     """
-    real = real or not any(map(np.iscomplexobj, [*rows, *(x.y for x in supports)]))
-    per_column, scaled = 1 / np.where(terms > 0, terms, np.inf)[..., None, :], []
+    is_complex = any(map(np.iscomplexobj, [*rows, *(x.y for x in supports)]))
+    per_column, blocks, shares, signs = (
+        1 / np.where(terms > 0, terms, np.inf)[..., None, :],
+        [],
+        [],
+        [],
+    )
     for x, own in zip(supports, rows, strict=True):
         own = x.scale[..., None] * own * per_column
-        own = own if real else np.concatenate([own, 1j * own], axis=-1)
-        scaled.append(np.nan_to_num(own.real if isinstance(x.asked, Range | Gains) else own))
-    shares = [np.nan_to_num(times(x.y, 1 / x.scale)) for x in supports]
-    signs = [np.sign(x.y) if isinstance(x.asked, Range) else 0 for x in supports]
+        own = np.concatenate([own, 1j * own], axis=-1) if is_complex and not real else own
+        blocks.append(own.real + 0j if isinstance(x.asked, Range | Gains) and is_complex else own)
+        shares.append(times(x.y, 1 / x.scale))
+        signs.append(np.sign(x.y.real) * isinstance(x.asked, Range))
+    M, u, sign = HOST.concat(blocks, -2), HOST.concat(shares, -1), HOST.concat(signs, -1)
+    count, ridge = u.shape[-1], _RIDGE * np.eye(M.shape[-1])
+    if is_complex:
+        M, u = HOST.concat([M.real, M.imag], -2), HOST.concat([u.real, u.imag], -1)
+        sign = HOST.concat([sign, 0 * sign], -1)
+    M, u = np.nan_to_num(M), np.nan_to_num(u)
     for _ in range(_REPAIRS):
-        gram = sum((x.conj().mT @ x).real for x in scaled) + _RIDGE * np.eye(scaled[0].shape[-1])
+        Q = np.linalg.qr(HOST.concat([M, ridge], -2))[0][..., : u.shape[-1], :]
         for _ in range(2):  # the second time for the ridge and the round-off of the first
-            each = list(zip(shares, scaled, strict=True))
-            imbalance: Array = sum(_sum_of_rows(u.conj(), x).real for u, x in each)
-            c = np.linalg.solve(gram, imbalance[..., None])
-            shares = [u - (x @ c)[..., 0] for u, x in each]
+            u = u - (Q @ _sum_of_rows(u, Q)[..., None])[..., 0]
         # A multiplier that would change to the other end of its range is dropped instead.
-        kept = [~((u * sign).real < 0) for u, sign in zip(shares, signs, strict=True)]
-        if all(x.all() for x in kept):
+        if (kept := u * sign >= 0).all():
             break
-        shares = [u * k for u, k in zip(shares, kept, strict=True)]
-        scaled = [x * k[..., None] for x, k in zip(scaled, kept, strict=True)]
-    return [x._replace(y=u * x.scale) for x, u in zip(supports, shares, strict=True)]
+        M, u = M * kept[..., None], u * kept
+    u = u[..., :count] + 1j * u[..., count:] if is_complex else u
+    shares = np.split(u, np.cumsum([x.y.shape[-1] for x in supports])[:-1], axis=-1)
+    shares = [
+        own.real if isinstance(x.asked, Range | Gains) else own
+        for x, own in zip(supports, shares, strict=True)
+    ]
+    return [x._replace(y=own * x.scale) for x, own in zip(supports, shares, strict=True)]
 
 
 def _lists(requirement: Requirement, peaks: dict[str, Array]) -> list[Array]:
