@@ -90,7 +90,9 @@ def test_nearby_shapes_share_their_programs(rng, programs):
         assert result.dual.shape == (count, rows + 3)
         last = jax.tree.map(np.asarray, result)[-2:]
         check_optimal({"A": problem["A"], "f": problem["f"][-2:]}, last)
-    assert 1 <= len(programs) <= 4, programs
+    assert 1 <= sum("_one_stage" in name for name in programs) <= 3, programs
+    # Up to three more are single operations, which an earlier test may or may not have compiled.
+    assert len(programs) <= 6, programs
 
 
 def test_padding_rows_change_no_proof_and_no_warm_start(rng):
