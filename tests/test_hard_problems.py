@@ -105,7 +105,7 @@ def test_a_point_that_owes_its_error_to_a_blurred_edge_is_not_optimal():
     """The retries reach the bound, but only 0.01 outside discs whose radii are near 1e13."""
     case = case_of(extreme_radii, 37, large=True)
     with pytest.warns(chebsolve.UnsolvedWarning), pytest.warns(RuntimeWarning, match="so wide"):
-        result = chebsolve.solve(**case.posed)
+        result = chebsolve.solve(**case.posed, method="simplex")
     assert result.status == INACCURATE
     assert result.error == pytest.approx(result.lower_bound, rel=1e-3)
     judge(case, result)
