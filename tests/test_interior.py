@@ -14,13 +14,13 @@ from chebsolve import UnsolvedWarning
 from chebsolve._call import method as choice
 from chebsolve._drivers import lapack
 from chebsolve._examples import gaussian, paper_example
-from chebsolve._solver import attempts, tolerances
+from chebsolve._solver import methods, tolerances
 from chebsolve._solver.interior import attempt
 
 
 @pytest.fixture
 def no_simplex(monkeypatch):
-    monkeypatch.setattr(attempts, "attempt_simplex", lambda *_: pytest.fail("the simplex ran"))
+    monkeypatch.setattr(methods, "attempt_simplex", lambda *_: pytest.fail("the simplex ran"))
 
 
 def interior(problem, **options):

@@ -19,8 +19,8 @@ from chebsolve._drivers.jax import compiled, staged
 from chebsolve._drivers.jax.engine import context_for
 from chebsolve._examples import gaussian
 from chebsolve._libraries import JAX
-from chebsolve._solver.attempts import task_of
 from chebsolve._solver.certificate import measure
+from chebsolve._solver.task import task_of
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def test_nearby_shapes_share_their_programs(rng, programs):
         assert result.dual.shape == (count, rows + 3)
         last = jax.tree.map(np.asarray, result)[-2:]
         check_optimal({"A": problem["A"], "f": problem["f"][-2:]}, last)
-    assert 1 <= sum("_one_stage" in name for name in programs) <= 3, programs
+    assert 1 <= sum("_first_pass" in name for name in programs) <= 3, programs
     # Up to three more are single operations, which an earlier test may or may not have compiled.
     assert len(programs) <= 6, programs
 
@@ -116,7 +116,7 @@ def test_a_front_end_compiles_its_solve_once_for_a_length(programs):
         assert chebsolve.design_fir(
             24, [0, edge, edge + 0.08, 0.5], [1, 0], delay=delay
         ).success.all()
-        assert sum("_one_stage" in name for name in programs) == 1
+        assert sum("_first_pass" in name for name in programs) == 1
 
 
 @pytest.mark.slow

@@ -97,8 +97,10 @@ def _checked(
     p: int | None = None,
     max_iter: int | None = None,
     warm_start: Result | None = None,
+    rescue: bool = True,
 ) -> tuple[Home, Call]:
     home, call = check_call(given, real, rtol, atol, p, max_iter, warm_start)
+    call = call._replace(kind=call.kind._replace(rescue=check_flag("rescue", rescue)))
     with np.errstate(all="ignore"):
         return home, with_method(home, call, check_method(method))
 
@@ -143,6 +145,7 @@ def solve(
     p: int | None = None,
     max_iter: int | None = None,
     warm_start: Result | None = None,
+    rescue: bool = True,
     workers: int | Map | None = None,
     progress: bool = False,
 ) -> Result:
@@ -182,6 +185,10 @@ def solve(
         each real unknown.
     warm_start
         An earlier result for data of the same shapes.
+    rescue
+        False leaves out all that follows the first pass and its certificate, which makes a
+        program under `jit` far smaller. What that leaves undecided is INACCURATE, with true
+        bounds; so is an infeasible problem.
     workers
         The most CPU cores to use; by default all that this process may use, or one for each Dask
         task. NumPy needs the `fast` extra to use them well. It also takes a map-like callable,
@@ -203,9 +210,8 @@ def solve(
         If one problem, or the results, cannot fit in memory.
     """
     given = {"A": A, "f": f, "weights": weights, "B": B, "g": g, "c": c, "h": h, "d": d}
-    home, call = _checked(
-        given | {"constraints": constraints}, real, method, rtol, atol, p, max_iter, warm_start
-    )
+    options = (real, method, rtol, atol, p, max_iter, warm_start, rescue)
+    home, call = _checked(given | {"constraints": constraints}, *options)
     result = _answer(home, call, workers, progress)
     warn_of_failures(result, lambda: remedies_for(call))
     centres = {name for name in "gh" if given[name] is not None}

@@ -45,7 +45,8 @@ def remedies_for(call: Call) -> dict[Status, str]:
         for number, ((kind, _), arrays) in enumerate(each)
         for fault in faults_of(f"constraints[{number}]", kind, arrays)
     ]
-    return REMEDIES | ({Status.INVALID_INPUT: "; ".join(faults)} if faults else {})
+    remedies = REMEDIES | ({Status.INVALID_INPUT: "; ".join(faults)} if faults else {})
+    return remedies if call.kind.rescue else remedies | {Status.INACCURATE: "pass rescue=True"}
 
 
 @np.errstate(all="ignore")

@@ -131,7 +131,9 @@ class Kind(NamedTuple):
     toeplitz: bool = False
     """Whether each row of A is a geometric sequence on a circle."""
     ordinary: bool = False
-    """Whether to take the data to be of full rank and of no extreme size; see `is_unusual`."""
+    """Whether to take the data to be of full rank and of no extreme size, as JAX does at first."""
+    rescue: bool = True
+    """Whether to go on with the problems that the first pass leaves undecided."""
     simple_discs: bool = False
     constraints: tuple[tuple[str, int], ...] = ()
     """The kind of block and the number of rows of each of the caller's `constraints`."""

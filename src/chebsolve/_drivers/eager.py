@@ -13,8 +13,9 @@ from .._core.context import Context
 from .._core.memory import host_memory
 from .._core.operands import Batch, Call, in_batch_shape
 from .._libraries import Home
-from .._solver.attempts import shared_factor, solve_chunk
+from .._solver.chunk import solve_chunk
 from .._solver.solution import Solution, blank_solution
+from .._solver.task import shared_factor
 from .chunks import ShrinkingChunks
 from .device import DeviceEngine
 from .threads import blas_limit

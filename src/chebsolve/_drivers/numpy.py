@@ -13,8 +13,9 @@ from .._call.progress import Report
 from .._core.context import Context, Kind
 from .._core.memory import host_memory
 from .._core.operands import Call, Operands, Tolerances
-from .._solver.attempts import shared_factor, solve_chunk
+from .._solver.chunk import solve_chunk
 from .._solver.solution import Solution
+from .._solver.task import shared_factor
 from . import lapack
 from .eager import CHUNK_BYTES, Assembly, Span, blas_threads, even_spans
 from .host import NUMPY, HostEngine, keep_freed_memory

@@ -59,6 +59,20 @@ def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:
     return ctx.engine.fused(_is_decided, point.error, point.needed, point.round_off, *bound[1:])
 
 
+def has_heavy_row(ctx: Context, point: Point, bound: Bound) -> Array:
+    """Whether one row's round-off is far above the proof's, and a fair share of the bound.
+
+    The error is then a matter of how z was rounded, and plain arithmetic cannot measure it.
+    """
+    least = tol.HEAVY_ROW * bound.round_off + tol.round_off_share(ctx.kind.double) * bound.lower
+    return (bound.lower > 0) & (point.round_off > least)
+
+
+def is_final(ctx: Context, point: Point, bound: Bound) -> Array:
+    """Whether it is decided, and measuring the point to more digits could not change that."""
+    return is_decided(ctx, point, bound) & ~has_heavy_row(ctx, point, bound)
+
+
 def _needed(
     ctx: Context, problem: Problem, scales: Scales, tolerances: Tolerances, z: Array, size: Array
 ) -> tuple[Array, Array]:

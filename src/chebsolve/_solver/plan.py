@@ -1,16 +1,34 @@
-"""What an attempt starts from."""
+"""The options of one attempt. The first pass sets none but the budget."""
 
 from typing import NamedTuple
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Namespace
+from . import tolerances as tol
+
+
+class Anchor(NamedTuple):
+    """An earlier point, which tells the place and the size of the optimum."""
+
+    z: Array
+    error: Array
+    is_origin: Array  # condition the problem around it, not around a least-squares fit
+    sets_row_sizes: Array  # take from it how far each constraint's row is likely to move
 
 
 class Plan(NamedTuple):
-    """What earlier attempts have taught about each lane."""
+    """Each option has a value for each lane. One that is None costs no operation at all."""
 
-    retries: Array
-    seek_feasible: Array  # ignore the objective, and minimise the excess over the constraints
-    anchored: Array  # take `z` as the origin, and `error` as the size of the optimum
-    z: Array
-    error: Array
     budget: Array  # iterations left
+    anchor: Anchor | None = None
+    seek_feasible: Array = None  # ignore the objective, and minimise the constraints' excess
+    cautious: Array = None  # take no short cut: no single precision, margin or early exit
+    heavy_equalities: Array = None  # give equalities a far larger weight beside A
+    planes_as_equalities: Array = None  # shrink a half plane's shift only as fast as the gap
+    open_side: Array = tol.OPEN_SIDE  # how many units away a half plane's open side is closed
+
+
+def if_set(xp: Namespace, option: Array, chosen: Array, otherwise: Array) -> Array:
+    """`chosen` in the lanes that have the option. `otherwise` must be an array."""
+    if option is None:
+        return otherwise
+    return xp.where(option[(slice(None),) + (None,) * (otherwise.ndim - 1)], chosen, otherwise)

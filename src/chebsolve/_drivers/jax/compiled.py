@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +14,16 @@ from ..._core.arrays import Array, Tree, map_tree
 from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances
 from ..._libraries.jax import jax_device
-from ..._solver.attempts import (
-    answer_to,
-    first_phase,
-    first_search,
-    is_unusual,
-    solve_chunk,
-    stages_of,
-    task_of,
-)
-from ..._solver.search import Search
+from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
+from ..._solver.first_pass import Judged, first_pass, verdict_of
+from ..._solver.rescue import Search, best_verdict, search_after, stages_of
 from ..._solver.solution import Solution, blank_solution
+from ..._solver.task import task_of
+from ..._solver.units import is_extreme
 from .engine import context_for
 
 _CPU_CHUNK_BYTES = 96 << 20
 _UNKNOWN_GPU_BYTES = 8 << 30
-_UNUSUAL = DONE - 1
 # Together these nearly halve the time that XLA takes to compile for a CPU. A lower optimisation
 # level would save a tenth more, and cost as much in every later call.
 _QUICK_TO_COMPILE = {"xla_llvm_disable_expensive_passes": True}
@@ -98,42 +93,55 @@ def _in_chunks(call: Call) -> Solution:
         return lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_solution(ctx, count))
 
 
-def _one_stage(
+def _first_pass(
+    chunk: Operands, tolerances: Tolerances, live: Array, *, kind: Kind, lanes: int
+) -> tuple[Judged, Solution, Array, Array]:
+    """Solve the first `live` lanes. The flags say whether any needs the rescue, and whether it
+    was wrong to take any for `ordinary`, which makes the pass void.
+    """
+    with _full_precision():
+        ctx, is_live = context_for(kind), jnp.arange(lanes) < live
+        tolerances, task = _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
+        wanted = is_live & task.problem.valid
+        first = first_pass(ctx, tolerances, task, wanted)
+        verdict, unusual = verdict_of(ctx, first), is_extreme(ctx, task.problem, task.scales)
+        if first.skipped is None:
+            unusual |= first.offer.rank < kind.n
+        undecided = jnp.any(needs_rescue(ctx, tolerances, task, verdict) & is_live)
+        void = jnp.any(unusual & wanted) & kind.ordinary
+        return first, answer_to(ctx, tolerances, task, verdict), undecided, void
+
+
+def _rescue_stage(
     chunk: Operands,
     tolerances: Tolerances,
     live: Array,
-    search: Search | None,
+    state: Judged | Search,
+    *,
     kind: Kind,
     lanes: int,
     phase: int | None,
 ) -> tuple[Search, Solution, Array]:
-    """Take the first `live` lanes through one phase, by default their first; say which is due."""
+    """Take in the first pass, or take the lanes through one phase; say which phase is due."""
     with _full_precision():
-        ctx, wanted = context_for(kind), jnp.arange(lanes) < live
+        ctx = context_for(kind)
         tolerances, task = _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
-        phase = first_phase(ctx, task) if phase is None else phase
-        stages = [x if k == phase else None for k, x in enumerate(stages_of(ctx, tolerances, task))]
-        if search is None:  # with no loop around it, all that a first attempt knows is folded in
-            search, stage = first_search(ctx, task), stages[phase]
-            assert stage is not None
-            search = stage.advance(task, search._replace(phase=jnp.where(wanted, phase, DONE)))
-            search = search._replace(phase=jnp.where(wanted, search.phase, DONE))
+        if isinstance(state, Judged):
+            search = search_after(ctx, tolerances, task, state)
+            search = search._replace(phase=jnp.where(jnp.arange(lanes) < live, search.phase, DONE))
         else:
-            search = ctx.engine.run(stages, search)
-        due = jnp.max(search.phase)
-        if kind.ordinary:
-            due = jnp.where(jnp.any(is_unusual(ctx, task, search) & wanted), _UNUSUAL, due)
-        return search, answer_to(ctx, tolerances, task, search), due
+            stages = enumerate(stages_of(ctx, tolerances, task))
+            search = ctx.engine.run([x if k == phase else None for k, x in stages], state)
+        solution = answer_to(ctx, tolerances, task, best_verdict(ctx, search))
+        return search, solution, jnp.max(search.phase)
 
 
 @cache
-def _compiled_stage(on_gpu: bool) -> Callable[..., tuple[Search, Solution, Array]]:
-    stage = partial(jax.jit, _one_stage, static_argnums=(4, 5, 6))
+def _compiled(function: Callable[..., Any], on_gpu: bool, *static: str) -> Callable[..., Any]:
     if on_gpu:
-        return stage()
-    return stage(
-        compiler_options=_QUICK_TO_COMPILE | _CLASSIC if _has_classic() else _QUICK_TO_COMPILE
-    )
+        return jax.jit(function, static_argnames=static)
+    options = _QUICK_TO_COMPILE | _CLASSIC if _has_classic() else _QUICK_TO_COMPILE
+    return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 def _has_classic() -> bool:
@@ -159,21 +167,26 @@ def is_tracing(operands: Operands) -> bool:
 
 
 def solve_whole(call: Call) -> Solution:
-    """The flat solution, as one program that holds every fallback."""
+    """The flat solution, as one program, with the rescue if that is wanted."""
     return _whole(call.operands, call.tolerances, call.kind, call.shape)
 
 
 def solve_by_stages(call: Call, live: int) -> Solution:
     """Solve the first `live` lanes of a flat chunk.
 
-    Each phase is a program of its own, so a fallback is compiled when a problem first needs it.
-    So is all that unusual data need.
+    The first pass is a program, and so is each phase of the rescue, which is compiled when a
+    problem first needs it. So is all that unusual data need.
     """
-    kind, lanes = call.kind, call.shape[0]
-    advance = partial(_compiled_stage(kind.on_gpu), call.operands, call.tolerances, live)
-    search, solution, due = advance(None, kind._replace(ordinary=True), lanes, None)
-    if int(due) == _UNUSUAL:
-        search, solution, due = advance(None, kind, lanes, None)
-    while int(due) != DONE:
-        search, solution, due = advance(search, kind, lanes, int(due))
+    kind, lanes = call.kind._replace(rescue=True), call.shape[0]  # the switch is in no program
+    arguments = (call.operands, call.tolerances, live)
+    attempt = partial(_compiled(_first_pass, kind.on_gpu, "kind", "lanes"), *arguments, lanes=lanes)
+    state, solution, undecided, void = attempt(kind=kind._replace(ordinary=True))
+    if void:
+        state, solution, undecided, _ = attempt(kind=kind)
+    if not (call.kind.rescue and undecided):
+        return solution
+    advance, phase = _compiled(_rescue_stage, kind.on_gpu, "kind", "lanes", "phase"), None
+    while phase != DONE:
+        state, solution, due = advance(*arguments, state, kind=kind, lanes=lanes, phase=phase)
+        phase = int(due)
     return solution

@@ -7,6 +7,7 @@ from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..layout import has_straight_rows
+from ..plan import if_set
 from ..problem import Problem, weigh
 from ..scales import Scales, constraint_terms, row_terms
 from .factor import Factor, coordinates, kept_directions
@@ -81,13 +82,15 @@ def misses_at(
 
 
 def least_squares(
-    ctx: Context, problem: Problem, scales: Scales, axes: Axes, on: Array = None
+    ctx: Context, problem: Problem, scales: Scales, axes: Axes, without_A: Array = None
 ) -> Array:
+    """The fit to f and to the constraints; to those alone in the lanes that are `without_A`."""
     xp, region = ctx.xp, problem.region
 
     def correction(miss: Array, own_miss: Array) -> Array:
         if region is not None:
-            miss, own_miss = miss * on, own_miss + region.aim(ctx, -own_miss)
+            miss = if_set(xp, without_A, 0.0, miss)
+            own_miss = own_miss + region.aim(ctx, -own_miss)
         return matvec(axes.transform, coordinates_of(ctx, axes, miss, own_miss))
 
     def refit(z: Array) -> Array:

@@ -9,7 +9,7 @@ from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..blocks.region import Region
 from ..layout import is_all_straight
-from ..plan import Plan
+from ..plan import Plan, if_set
 from ..problem import Problem
 from ..scales import Scales, constraint_terms
 from .axes import Axes, least_squares, misses_at, typical_weight, unit_of
@@ -58,7 +58,7 @@ def frame_about(
     miss, round_off, own_miss = misses_at(ctx, problem, scales, origin)
     data = scales.data * typical_weight(ctx, problem)
     if region is not None:
-        miss = miss * ctx.as_real(~plan.seek_feasible)[:, None]
+        miss = if_set(xp, plan.seek_feasible, 0.0, miss)
     size = xp.abs(miss)
     largest = xp.max(size, axis=1)
     if region is not None:
@@ -79,27 +79,29 @@ def frame_about(
 
     if region is not None:
         # A set too wide to reach, or to tell from its round-off, could only overflow.
-        span, room = region.half_width(ctx), None
+        span, open_side = region.half_width(ctx), None
         if (straight := region.straight(ctx)) is not None:
             span = xp.where(straight, -outside, span)
-            room = tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(plan.retries)[:, None]
+            open_side = plan.open_side + ctx.full((1, 1), 0)
             if seen is not None:
                 held = xp.all(seen, axis=1, keepdims=True)
-                room = xp.where(held, at_least(xp, room, eps**-0.5), room)
+                open_side = xp.where(held, at_least(xp, open_side, eps**-0.5), open_side)
         if not common:
             gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
         scale = gain * per_unit
         blurred = tol.CONSTRAINT_ROUNDINGS / 4 * edge_round_off * scale
         # If an edge is lost in round-off, aim at the far side of that.
-        vague = (plan.retries > 0)[:, None] | (blurred > tol.round_off_share(ctx.kind.double) / 4)
-        region = region.about(ctx, offset, scale, room).widened(ctx, xp.where(vague, blurred, 0.0))
+        lost = blurred > tol.round_off_share(ctx.kind.double) / 4
+        margin = if_set(xp, plan.cautious, blurred, xp.where(lost, blurred, 0.0))
+        region = region.about(ctx, offset, scale, open_side).widened(ctx, margin)
         framed = Framed(gain, region, blurred)
 
-    # Any row may prove to be active, so a retry aims at the least round-off, not the usual.
     counted = size > 0
-    usual = xp.sum(xp.where(counted, round_off, 0.0), axis=1) / ctx.kind.m
-    finest = xp.min(xp.where(counted, round_off, unit[:, None]), axis=1)
-    finest = xp.where(plan.retries == 0, usual, finest) * tolerances.data_error
+    finest = xp.sum(xp.where(counted, round_off, 0.0), axis=1) / ctx.kind.m
+    if plan.cautious is not None:  # any row may prove active, so take the least, not the mean
+        least = xp.min(xp.where(counted, round_off, unit[:, None]), axis=1)
+        finest = xp.where(plan.cautious, least, finest)
+    finest = finest * tolerances.data_error
     given = xp.ones_like(unit) * tolerances.atol
     return Frame(
         origin=origin,
@@ -124,8 +126,9 @@ def frame_of(
     far_sides: bool = False,
 ) -> Frame:
     """The simplex starts from the closed sides of half planes, so wants no `far_sides`."""
-    origin = least_squares(ctx, problem, scales, axes, ctx.as_real(~plan.seek_feasible)[:, None])
-    origin = select(ctx.xp, plan.anchored, plan.z, origin)
+    origin = least_squares(ctx, problem, scales, axes, plan.seek_feasible)
+    if plan.anchor is not None:
+        origin = select(ctx.xp, plan.anchor.is_origin, plan.anchor.z, origin)
     row_length = None
     if problem.C is not None:
         per_weight = reciprocal(ctx.xp, axes.weights)

@@ -10,7 +10,7 @@ from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..layout import is_all_straight
-from ..plan import Plan
+from ..plan import Plan, if_set
 from ..problem import Problem, offsets, weigh
 from ..scales import Scales, bounded_step, constraint_terms
 from .axes import Axes, free_axes, geometric_mean, least_squares, misses_at, typical_weight, unit_of
@@ -38,13 +38,16 @@ def _likely_error(
     most = xp.maximum(xp.minimum(excess, scales.data), least)
     # It lies between the free fit's error and what meeting the constraints could add to that.
     guess = xp.sqrt(xp.maximum(least, math.sqrt(eps) * most)) * xp.sqrt(most)
-    guess = xp.where(plan.anchored, plan.error / weight, guess)
     typical = geometric_mean(ctx, scales.abs_f)
     typical = unit_of(ctx, xp.where(typical > 0, xp.minimum(typical, scales.data), scales.data))
-    floor = typical * xp.where(plan.anchored, eps**0.75, xp.full_like(guess, math.sqrt(eps)))
-    return xp.where(
-        plan.seek_feasible, unit_of(ctx, scales.data), xp.where(guess > floor, guess, floor)
-    ), outside
+    floor = typical * math.sqrt(eps)
+    if (anchor := plan.anchor) is not None:
+        guess = xp.where(anchor.is_origin, anchor.error / weight, guess)
+        floor = xp.where(anchor.is_origin, typical * eps**0.75, floor)
+    guess = xp.where(guess > floor, guess, floor)
+    if plan.seek_feasible is not None:
+        guess = xp.where(plan.seek_feasible, unit_of(ctx, scales.data), guess)
+    return guess, outside
 
 
 def _share(ctx: Context, problem: Problem) -> Array:
@@ -67,17 +70,18 @@ def constraint_weights(
     # An equality gets the width of a small share of how far its row could move.
     row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
     row_size = region.pooled(ctx, row_size)
-    # A weak column of A suggests a large unknown; an earlier attempt may know better.
-    observed = constraint_terms(ctx, problem, scales, plan.z)
-    trusted = (observed > 0) & (observed < row_size) & (plan.retries > 1)[:, None]
-    row_size = xp.where(trusted, xp.maximum(observed, math.sqrt(eps) * row_size), row_size)
-    heavy = xp.full_like(error, tol.heavy_equality_weight(eps))
-    heaviest = xp.where(plan.retries[:, None] < 3, tol.EQUALITY_WEIGHT, heavy)
+    if (anchor := plan.anchor) is not None:
+        # A weak column of A suggests a large unknown; an earlier attempt may know better.
+        observed = constraint_terms(ctx, problem, scales, anchor.z)
+        trusted = (observed > 0) & (observed < row_size) & anchor.sets_row_sizes[:, None]
+        row_size = xp.where(trusted, xp.maximum(observed, math.sqrt(eps) * row_size), row_size)
+    heaviest = xp.full_like(error, tol.EQUALITY_WEIGHT)
+    heaviest = if_set(xp, plan.heavy_equalities, tol.heavy_equality_weight(eps), heaviest)
     width = xp.maximum(region.half_width(ctx), row_size / heaviest)
     if outside is not None and (straight := region.straight(ctx)) is not None:
-        outside = select(
-            xp, plan.anchored, region.excess(ctx, offsets(ctx, problem, plan.z)), outside
-        )
+        if anchor is not None:
+            at_anchor = region.excess(ctx, offsets(ctx, problem, anchor.z))
+            outside = select(xp, anchor.is_origin, at_anchor, outside)
         likely = tol.HALF_PLANE_WIDTH * row_size + at_least(xp, -outside, 0.0)
         # The weight acts on the imaginary part too, which no interval holds.
         width = xp.where(straight & ((likely < width) | ctx.kind.complex_z), likely, width)
@@ -107,24 +111,23 @@ def joint_axes(
     xp, root, seek = ctx.xp, math.sqrt(ctx.kind.m), plan.seek_feasible
     if reduce and is_all_straight(ctx.kind):
         # Half planes have no width of their own, so lanes that share them share coordinates too.
-        width, seek = tol.HALF_PLANE_WIDTH * scales.row_size, ctx.full((1,), False, xp.bool)
+        width, seek = tol.HALF_PLANE_WIDTH * scales.row_size, None
         weights = _share(ctx, problem) * reciprocal(xp, width)
     else:
         error, outside = _likely_error(ctx, problem, factor, scales, plan)
         weights = constraint_weights(ctx, problem, scales, plan, error, outside)
-    on = ctx.as_real(~seek)[:, None]
 
     top, top_weights = problem.A, weigh(problem, xp.ones_like(scales.abs_f))
     if reduce:
         weighted = top if problem.weights is None else top * problem.weights[:, :, None]
         top, top_weights = square_factor(ctx, factor.Q, weighted), ctx.full((1, ctx.kind.n), 1)
     rows = top.shape[1]
-    joint = orthonormalise(
-        ctx, join(xp, [top, problem.C], axis=1), join(xp, [top_weights * on / root, weights], 1)
-    )
+    weights_of_all = join(xp, [if_set(xp, seek, 0.0, top_weights / root), weights], axis=1)
+    joint = orthonormalise(ctx, join(xp, [top, problem.C], axis=1), weights_of_all)
     terms = typical_weight(ctx, problem)[:, None] * reciprocal(xp, scales.step)
     joint, seen = _separate_unseen(ctx, joint, rows, terms)
     objective = joint.Q[:, :rows, :] * ctx.as_real(seen)[:, None, :]
-    seen = select(xp, seek, kept_directions(ctx, joint), seen)
+    if seek is not None:
+        seen = select(xp, seek, kept_directions(ctx, joint), seen)
     outer = factor.Q if reduce else None
     return Axes(joint.transform, objective, outer, joint.Q[:, rows:, :], weights, seen)

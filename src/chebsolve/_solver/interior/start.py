@@ -12,7 +12,7 @@ from ..blocks.discs import DiscCones, Discs
 from ..blocks.region import Region
 from ..condition.frame import Frame
 from ..layout import has_cuts, has_straight_rows
-from ..plan import Plan
+from ..plan import Plan, if_set
 from .cone import ConePair
 from .rows import RowMap, Structure, forward
 from .step import Iterate, worth
@@ -49,7 +49,7 @@ def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
 def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
     xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, :]
     if not has_cuts(ctx.kind):  # otherwise the simplex seeks feasible points
-        slope = xp.where(plan.seek_feasible[:, None], 1.0, slope)
+        slope = if_set(xp, plan.seek_feasible, 1.0, slope)
     by_block = zip(structure.cones, structure.by_block(slope[:, None, :]), strict=True)
     slopes = [cones.per_cone(ctx, own) for cones, own in by_block]
     rtol = at_least(
@@ -65,18 +65,14 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
         return Posed(program, frame.target, slope, None, None)
 
     region = _with_objective(ctx, frame.constraints.region, frame.target)
-    # Half planes can leave no room between them, as the two sides of an equality do, and their
-    # multipliers then grow as the shifts shrink. So every other retry treats them as equalities,
-    # and stops when the gap is closed: it is the bound that it is for.
-    wary = (plan.retries % 2 == 1)[:, None, None] if has_straight_rows(ctx.kind) else None
+    as_equalities = plan.planes_as_equalities if has_straight_rows(ctx.kind) else None
     shapes = []
     for block, own in zip(region.blocks, slopes, strict=True):
         half_width = block.cones().per_cone(ctx, block.half_width(ctx)[:, None, :])
-        room = xp.where(wary, 0.0, half_width) if block.straight else half_width
+        room = if_set(xp, as_equalities, 0.0, half_width) if block.straight else half_width
         shapes.append(ConeShape(own, room, ctx.as_real(half_width > rtol)))
-    least_shift = xp.full_like(rtol, ctx.kind.eps)
-    if wary is not None:
-        least_shift = xp.where(wary, xp.inf, least_shift)
+    # Such an attempt only needs to improve the lower bound, so it stops when the gap is closed.
+    least_shift = if_set(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
     program = program._replace(shapes=tuple(shapes), least_shift=least_shift)
     limits = tuple(block.cone_limits(ctx) for block in region.blocks)
     return Posed(program, region.centre(ctx), slope, limits, region)

@@ -10,7 +10,7 @@ from .. import tolerances as tol
 from ..condition.axes import Axes, coordinates_of, misses_at
 from ..condition.frame import Frame, frame_of, norm
 from ..cuts import merge_cuts
-from ..plan import Plan
+from ..plan import Plan, if_set
 from ..problem import Problem
 from ..scales import Scales
 from ..solution import Candidate
@@ -66,7 +66,7 @@ def _constraints(
     outline = Outline(ahead, None if straight is None else behind)
     # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
     inside = tol.DISC_MARGIN / tol.GAP_AIM * float(ctx.kind.smooth)
-    margin, height = xp.where(plan.retries == 0, inside * frame.rtol, 0.0)[:, None], None
+    margin, height = if_set(xp, plan.cautious, 0.0, inside * frame.rtol)[:, None], None
     if straight is not None:
         margin = xp.where(straight, 0.0, margin)
         height = ctx.as_real(~straight) if ctx.kind.complex_z else None
@@ -77,7 +77,7 @@ def _constraints(
             lambda side: side + round_off + tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps, outline
         ),
         height=height,
-        slope=ctx.as_real(plan.seek_feasible),
+        slope=if_set(xp, plan.seek_feasible, 1.0, xp.zeros_like(frame.unit)),
     )
 
 
@@ -93,20 +93,19 @@ def _program(
         own_miss = frame.constraints.region.centre(ctx) * per_gain
         widest = widest if behind is None else xp.maximum(widest, behind)
         norm_bound = norm(ctx, widest * per_gain * axes.weights)
-    amplification = xp.where(plan.retries == 0, xp.ones_like(frame.unit), xp.inf)
+    amplification = if_set(xp, plan.cautious, xp.inf, xp.ones_like(frame.unit))
     for mix in (block.mix for block in blocks if block.mix is not None):
         amplification = xp.maximum(amplification, xp.max(xp.abs(mix), axis=(1, 2)) / 4)
     multiplier_limit = None
     if constraints is not None and ctx.kind.smooth and not ctx.kind.interior:
-        multiplier_limit = xp.where(
-            plan.retries == 0, tol.MULTIPLIER_LIMIT, xp.full_like(frame.unit, xp.inf)
-        )
+        multiplier_limit = xp.full_like(frame.unit, tol.MULTIPLIER_LIMIT)
+        multiplier_limit = if_set(xp, plan.cautious, xp.inf, multiplier_limit)
     return LinearProgram(
         objective=blocks[0],
         constraints=constraints,
         seen=per_coordinate(ctx, axes.seen),
         norm_bound=norm_bound + norm(ctx, coordinates_of(ctx, axes, frame.target, own_miss)),
-        rtol=xp.where(plan.seek_feasible, _ROUGHLY, frame.rtol),
+        rtol=if_set(xp, plan.seek_feasible, _ROUGHLY, frame.rtol),
         atol=frame.atol,
         error_limit=xp.full_like(frame.unit, xp.inf) if constraints is None else frame.error_limit,
         multiplier_limit=multiplier_limit,

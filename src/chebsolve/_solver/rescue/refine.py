@@ -8,17 +8,17 @@ offer: the certificate judges the outcome.
 from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, join, matvec, reciprocal, vecmat
-from .._core.context import Context
-from .._core.operands import Tolerances
-from . import tolerances as tol
-from .accurate import accurate_residual, tiny
-from .blocks.region import support
-from .certificate import imbalance_of
-from .condition.factor import adjoint_product, squared_lengths
-from .layout import has_cuts
-from .pabs import modulus
-from .problem import (
+from ..._core.arrays import Array, at_least, join, matvec, reciprocal, vecmat
+from ..._core.context import Context
+from ..._core.operands import Tolerances
+from .. import tolerances as tol
+from ..accurate import accurate_residual, tiny
+from ..blocks.region import support
+from ..certificate import imbalance_of
+from ..condition.factor import adjoint_product, squared_lengths
+from ..layout import has_cuts
+from ..pabs import modulus
+from ..problem import (
     Problem,
     admissible,
     all_rows,
@@ -28,8 +28,8 @@ from .problem import (
     snapped,
     weigh,
 )
-from .real_layout import to_numbers, to_real
-from .scales import Scales, bounded_step
+from ..real_layout import to_numbers, to_real
+from ..scales import Scales, bounded_step
 
 _PASSES = 4
 

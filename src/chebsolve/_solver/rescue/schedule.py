@@ -7,57 +7,51 @@ transition between them.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._core.arrays import Array
-from .._core.context import DONE, Context
-from .._core.operands import Tolerances
-from . import tolerances as tol
-from .certificate import is_decided
-from .layout import has_cuts
-from .plan import Plan
-from .problem import Problem
-from .search import Phase, Search, is_final
+from ..._core.arrays import Array
+from ..._core.context import DONE, Context
+from ..._core.operands import Tolerances
+from .. import tolerances as tol
+from ..certificate import is_decided, is_final
+from ..layout import has_cuts
+from ..methods import NO_LIMIT, WARM_PIVOTS, Method, first_method, needs_newton
+from ..plan import Anchor, Plan
+from ..problem import Problem
+from ..task import Task
+from .search import REFINE, Search
 
 REFINEMENTS = 2  # the second may give multipliers to rows that had none, and zero unknowns
 
 _RETRIES = 4
-_WARM_PIVOTS = 4
 
 
 class Attempt(NamedTuple):
-    phase: Phase
+    method: Method
     retries: int = 0  # earlier attempts by the same method that this one is to improve on
     afresh: bool = False  # ignore the best point so far
-    limit: int = 2**31 - 1  # of iterations
+    limit: int = NO_LIMIT  # of iterations
 
 
-_HANDOVER = Attempt(Phase.SIMPLEX)
+_HANDOVER = Attempt(Method.SIMPLEX)
 """The simplex, or Newton's method within it, takes over the interior method's answer."""
 
 
-def schedule_of(ctx: Context, problem: Problem, warm: bool) -> tuple[Attempt, ...]:
-    kind, constrained = ctx.kind, problem.C is not None
-    if not has_cuts(kind):
-        return (
-            Attempt(Phase.INTERIOR_IN_OWN_BASIS, afresh=True),
-            *(Attempt(Phase.INTERIOR, retries, retries == 0) for retries in range(_RETRIES + 1)),
-        )
-    shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
-    own_weights = problem.weights is not None and problem.weights.shape[0] > 1
-    first = Phase.SHARED_SIMPLEX if shared and (own_weights or constrained) else Phase.SIMPLEX
-    # With polygons, the interior method can only give the simplex a start.
-    by_interior = kind.interior and not (kind.polygons and kind.complex_data)
-    # Where round discs leave no interior the multipliers are unbounded, and cuts only creep.
-    as_fallback = not kind.interior and kind.smooth and constrained
-    table = [
-        (not kind.interior, Attempt(first, afresh=True)),
-        # Interior steps gain little from a start, but Newton's method or a few pivots may suffice.
-        (kind.interior and warm, Attempt(first, afresh=True, limit=_WARM_PIVOTS)),
-        (by_interior or as_fallback, Attempt(Phase.INTERIOR_IN_OWN_BASIS, afresh=True)),
-        (kind.interior, Attempt(Phase.INTERIOR, afresh=True)),
-        (kind.interior, _HANDOVER),
-        *((True, Attempt(Phase.SIMPLEX, retries)) for retries in range(1, _RETRIES + 1)),
-    ]
-    return tuple(attempt for applies, attempt in table if applies)
+def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
+    """The attempts in order, beginning with the first pass."""
+    kind, (first, limit) = ctx.kind, first_method(ctx, task)
+    if not kind.interior:
+        # Where round discs leave no interior the multipliers are unbounded, and cuts only creep.
+        afresh = [Method.INTERIOR_IN_OWN_BASIS] * (kind.smooth and task.problem.C is not None)
+    elif kind.polygons and kind.complex_data:
+        afresh = [Method.INTERIOR]
+    else:
+        afresh = [Method.INTERIOR_IN_OWN_BASIS, Method.INTERIOR]
+    retried = Method.SIMPLEX if has_cuts(kind) else Method.INTERIOR
+    return (
+        Attempt(first, afresh=True, limit=limit),
+        *(Attempt(method, afresh=True) for method in afresh if method != first),
+        *([_HANDOVER] if kind.interior and has_cuts(kind) else []),
+        *(Attempt(retried, retries) for retries in range(1, _RETRIES + 1)),
+    )
 
 
 def _of_attempt(ctx: Context, turn: Array, values: Sequence[int], after: int) -> Array:
@@ -67,13 +61,6 @@ def _of_attempt(ctx: Context, turn: Array, values: Sequence[int], after: int) ->
         if value != after:
             found = ctx.xp.where(turn == number, int(value), found)
     return found
-
-
-def _wants_newton(ctx: Context, tolerances: Tolerances) -> Array:
-    """Whether more digits are asked for than interior steps can give."""
-    if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
-        return False
-    return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
 
 
 def plan_of(
@@ -103,9 +90,20 @@ def plan_of(
     limit = _of_attempt(ctx, old.turn, limits, schedule[-1].limit)
     if ctx.kind.interior and has_cuts(ctx.kind):
         # A proven answer gets Newton's method, but no long run of pivots.
-        limit = xp.where(is_decided(ctx, point, old.bound), _WARM_PIVOTS, limit)
+        limit = xp.where(is_decided(ctx, point, old.bound), WARM_PIVOTS, limit)
     budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
-    return Plan(_of_attempt(ctx, old.turn, retries, 0), seek, anchored, z, error, budget)
+    retry = _of_attempt(ctx, old.turn, retries, 0)
+    return Plan(
+        budget,
+        Anchor(z, error, is_origin=anchored, sets_row_sizes=retry >= 2),
+        seek_feasible=seek,
+        cautious=retry >= 1,
+        heavy_equalities=retry >= 3,
+        # Half planes can leave no interior, as the two sides of an equality do, and their
+        # multipliers then grow as the shifts shrink.
+        planes_as_equalities=retry % 2 == 1,
+        open_side=tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None],
+    )
 
 
 def _is_nearly_right(ctx: Context, search: Search) -> Array:
@@ -124,29 +122,30 @@ def scheduled(
 ) -> Search:
     """The search with each lane's next phase: by the first transition whose condition holds."""
     xp, spent = ctx.xp, new.last.iterations >= tolerances.max_iter
-    for_newton, turn = [], new.turn
-    if (wanted := _wants_newton(ctx, tolerances)) is not False:
+    for_newton: list[tuple[Array, int]] = []
+    turn = new.turn
+    if (wanted := needs_newton(ctx, tolerances)) is not False:
         handover = schedule.index(_HANDOVER)
-        interior = (new.phase == int(Phase.INTERIOR_IN_OWN_BASIS)) | (
-            new.phase == int(Phase.INTERIOR)
+        interior = (new.phase == int(Method.INTERIOR_IN_OWN_BASIS)) | (
+            new.phase == int(Method.INTERIOR)
         )
         onward = wanted & interior & _is_nearly_right(ctx, new) & ~spent
         # Newton's offer tells the active rows, so it is refined even if an earlier one is proven.
         unused = xp.any(new.basis != new.last.basis, axis=(1, 2)) & (new.refinements == 0)
         turn = xp.where(onward, handover, turn)
         for_newton = [
-            (wanted & unused & (new.turn == handover + 1), Phase.REFINE),
-            (onward, _HANDOVER.phase),
+            (wanted & unused & (new.turn == handover + 1), REFINE),
+            (onward, _HANDOVER.method),
         ]
-    transitions = [
+    transitions: list[tuple[Array, int]] = [
         # Invalid lanes get one attempt, so that their neighbours round as they always do.
         (~problem.valid, DONE),
         *for_newton,
-        (is_final(ctx, new), DONE),
-        (new.refinements < REFINEMENTS, Phase.REFINE),
+        (is_final(ctx, new.point, new.bound), DONE),
+        (new.refinements < REFINEMENTS, REFINE),
         (is_decided(ctx, new.point, new.bound) | spent, DONE),
     ]
-    phase = _of_attempt(ctx, new.turn, [x.phase for x in schedule], DONE)
+    phase = _of_attempt(ctx, new.turn, [x.method for x in schedule], DONE)
     for holds, following in reversed(transitions):
         phase = xp.where(holds, int(following), phase)
     return new._replace(phase=phase, turn=turn)

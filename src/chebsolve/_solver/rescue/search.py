@@ -1,25 +1,19 @@
 """The best point and the best bound found so far, and what each lane is to try next."""
 
 import math
-from enum import IntEnum
 from typing import NamedTuple
 
-from .._core.arrays import Array, select
-from .._core.context import Context
-from .._core.operands import Tolerances
-from .._status import Status
-from . import tolerances as tol
-from .certificate import Bound, Point, is_decided
-from .problem import Problem
-from .solution import Candidate, Solution
+from ..._core.arrays import Array, select
+from ..._core.context import Context
+from .. import tolerances as tol
+from ..certificate import Bound, Point, is_decided
+from ..methods import Method
+from ..problem import Problem
+from ..solution import Candidate
+from ..verdict import Verdict
 
-
-class Phase(IntEnum):
-    INTERIOR_IN_OWN_BASIS = 0
-    INTERIOR = 1
-    SHARED_SIMPLEX = 2  # in coordinates that let the lanes share the rows of A
-    SIMPLEX = 3
-    REFINE = 4
+REFINE = len(Method)
+"""The phase of a lane whose last offer is being refined. The other phases are the methods."""
 
 
 class Search(NamedTuple):
@@ -34,7 +28,7 @@ class Search(NamedTuple):
     rank: Array
 
 
-def new_search(ctx: Context, problem: Problem, first: Phase) -> Search:
+def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
     xp, count = ctx.xp, problem.valid.shape[0]
     unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
     zero = ctx.full((count,), 0)
@@ -81,36 +75,6 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
     )
 
 
-def has_heavy_row(ctx: Context, search: Search) -> Array:
-    """Whether one row's round-off is far above the proof's, and a fair share of the bound.
-
-    The error is then a matter of how z was rounded, and plain arithmetic cannot measure it.
-    """
-    point, bound = search.point, search.bound
-    least = tol.HEAVY_ROW * bound.round_off + tol.round_off_share(ctx.kind.double) * bound.lower
-    return (bound.lower > 0) & (point.round_off > least)
-
-
-def is_final(ctx: Context, search: Search) -> Array:
-    return is_decided(ctx, search.point, search.bound) & ~has_heavy_row(ctx, search)
-
-
-def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Search) -> Solution:
-    """With the rows in the solver's order."""
-    xp = ctx.xp
-    end = ctx.engine.unless(~problem.valid, lambda: new_search(ctx, problem, Phase.SIMPLEX), end)
-    point, bound = end.point, end.bound
-    status = xp.full_like(end.phase, int(Status.INACCURATE))
-    for verdict, holds in (
-        (Status.MAX_ITER, end.last.iterations >= tolerances.max_iter),
-        (Status.OPTIMAL, is_decided(ctx, point, bound)),
-        (Status.INFEASIBLE, bound.lower == xp.inf),
-        (Status.INVALID_INPUT, ~problem.valid),
-    ):
-        status = xp.where(holds, int(verdict), status)
-    dual, lower = bound.dual, xp.where(problem.valid, bound.lower, xp.nan)
-    status, iterations, basis, rank = (
-        xp.astype(x, xp.int32) for x in (status, end.last.iterations, end.basis, end.rank)
-    )
-    z = ctx.in_field(point.z)
-    return Solution(z, point.error, lower, point.violation, status, iterations, dual, basis, rank)
+def best_verdict(ctx: Context, end: Search) -> Verdict:
+    decided = is_decided(ctx, end.point, end.bound)
+    return Verdict(decided, end.point, end.bound, end.last.iterations, end.basis, end.rank)

@@ -1,0 +1,38 @@
+"""Solve one chunk: the first pass, and then the rescue of whatever that leaves undecided."""
+
+from .._core.arrays import Array
+from .._core.context import Context
+from .._core.operands import Operands, Tolerances
+from .condition.factor import Factor
+from .first_pass import first_pass, verdict_of
+from .methods import needs_newton
+from .rescue import rescue
+from .solution import Solution
+from .task import Task, in_callers_terms, task_of
+from .verdict import Verdict, solution_of
+
+
+def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Verdict) -> Array:
+    unfinished = ~first.decided
+    if (more_digits := needs_newton(ctx, tolerances)) is not False:
+        unfinished = unfinished | more_digits
+    return unfinished & task.problem.valid
+
+
+def answer_to(ctx: Context, tolerances: Tolerances, task: Task, verdict: Verdict) -> Solution:
+    return in_callers_terms(ctx, task, solution_of(ctx, task.problem, tolerances, verdict))
+
+
+def solve_chunk(
+    ctx: Context, chunk: Operands, count: int, tolerances: Tolerances, factor: Factor | None
+) -> Solution:
+    """Solve `count` problems together."""
+    task = task_of(ctx, chunk, count, factor)
+    if ctx.kind.rescue and not ctx.engine.can_look:
+        # The rescue must be traced anyway. Its loop takes the first pass too, to trace it once.
+        return answer_to(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
+    first = first_pass(ctx, tolerances, task, task.problem.valid)
+    verdict = verdict_of(ctx, first)
+    if ctx.kind.rescue and ctx.xp.any(needs_rescue(ctx, tolerances, task, verdict)):
+        verdict = rescue(ctx, tolerances, task, first)
+    return answer_to(ctx, tolerances, task, verdict)

@@ -1,0 +1,90 @@
+"""The ways to get an offer: a method, and the coordinates that it runs in."""
+
+from enum import IntEnum
+
+from .._core.arrays import Array
+from .._core.context import Context
+from .._core.operands import Tolerances
+from . import tolerances as tol
+from .condition.axes import Axes, free_axes
+from .condition.factor import orthonormalise, rank_of
+from .condition.joint import joint_axes
+from .imbalance import Reach, reach_of
+from .interior.attempt import attempt_conditioned, attempt_in_own_basis
+from .layout import has_cuts, has_straight_rows
+from .plan import Plan
+from .simplex.attempt import Warm, attempt_simplex
+from .solution import Candidate
+from .task import Task
+
+NO_LIMIT = 2**31 - 1
+WARM_PIVOTS = 4
+"""Enough for Newton's method and a few pivots to finish from a start that is nearly optimal."""
+
+
+class Method(IntEnum):
+    INTERIOR_IN_OWN_BASIS = 0  # with no factor of A, so that its structure is kept
+    INTERIOR = 1
+    SHARED_SIMPLEX = 2  # in coordinates that let the lanes share the rows of A
+    SIMPLEX = 3
+
+
+def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
+    """The method of the first pass, and the most iterations that it is worth."""
+    kind, problem = ctx.kind, task.problem
+    shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
+    own_weights = problem.weights is not None and problem.weights.shape[0] > 1
+    own_coordinates = own_weights or problem.C is not None
+    simplex = Method.SHARED_SIMPLEX if shared and own_coordinates else Method.SIMPLEX
+    if not kind.interior:
+        return simplex, NO_LIMIT
+    if task.warm is not None and has_cuts(kind):  # interior steps gain little from a start
+        return simplex, WARM_PIVOTS
+    if kind.polygons and kind.complex_data:  # interior steps can only give the simplex a start
+        return Method.INTERIOR, NO_LIMIT
+    return Method.INTERIOR_IN_OWN_BASIS, NO_LIMIT
+
+
+def needs_newton(ctx: Context, tolerances: Tolerances) -> Array:
+    """Whether the interior method goes first, and cannot give all the digits asked for."""
+    if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
+        return False
+    return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
+
+
+def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:
+    """Orthonormal coordinates, and how far apart two points of equal error can be."""
+    xp, problem = ctx.xp, task.problem
+    factor = task.factor or orthonormalise(ctx, problem.A, problem.weights)
+    if problem.region is None:
+        axes = held = free_axes(ctx, factor)
+    else:
+        axes = held = joint_axes(ctx, problem, factor, task.scales, plan, reduce)
+    if has_straight_rows(ctx.kind):  # their weights are guesses, so A alone must hold z
+        held = free_axes(ctx, factor)
+    step = xp.sum(xp.abs(held.transform), axis=2)  # squares could overflow
+    if held is not axes:
+        step = xp.where((rank_of(ctx, factor) == ctx.kind.n)[:, None], step, xp.inf)
+    return axes, reach_of(ctx, problem, step, held.weights)
+
+
+def run_method(
+    ctx: Context,
+    tolerances: Tolerances,
+    task: Task,
+    method: Method,
+    plan: Plan,
+    wanted: Array,
+    warm: Warm | None,
+) -> tuple[Candidate, Reach]:
+    """Precondition, and run the method on the lanes where `wanted` holds."""
+    common = (ctx, task.problem, task.scales, tolerances, plan)
+    if method == Method.INTERIOR_IN_OWN_BASIS:
+        # Where it can, the simplex has had its try at the warm start.
+        start = None if warm is None or has_cuts(ctx.kind) else warm[:2]
+        return attempt_in_own_basis(*common, wanted, start)
+    share = method == Method.SHARED_SIMPLEX
+    axes, reach = _precondition(ctx, task, plan, share)
+    if method == Method.INTERIOR:
+        return attempt_conditioned(*common, axes, wanted), reach
+    return attempt_simplex(*common, axes, wanted, warm, share), reach

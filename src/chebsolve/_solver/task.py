@@ -1,0 +1,73 @@
+"""A chunk as the solver works on it, and the way back to the caller's units and order of rows."""
+
+from typing import NamedTuple
+
+from .._core.arrays import Array, map_tree, matvec
+from .._core.context import Context
+from .._core.operands import Operands
+from .condition.factor import Factor, orthonormalise
+from .layout import callers_basis, callers_dual, has_cuts, solvers_basis, solvers_dual
+from .problem import Problem, prepare, weigh
+from .scales import Scales, scales_of
+from .simplex.attempt import Warm
+from .solution import Solution
+from .units import Units, in_callers_units, in_units, start_in_units, units_of
+
+
+class Task(NamedTuple):
+    problem: Problem
+    scales: Scales
+    factor: Factor | None  # of A, if it serves the whole batch
+    warm: Warm | None
+    units: Units | None  # that the rest is in
+
+
+def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
+    """The factor of A, if one serves the whole batch and is sure to be needed."""
+    A, weights = operands.A, operands.weights
+    if ctx.kind.interior or A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
+        return None
+    problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
+    return orthonormalise(ctx, problem.A, problem.weights)
+
+
+def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
+    """Whether a few Newton steps or pivots are likely to carry most warm starts to the new data.
+
+    They cannot if many rows have risen above the lowest of those that were active.
+    """
+    xp = ctx.xp
+
+    def mostly() -> Array:
+        size = weigh(problem, xp.abs(matvec(problem.A, warm.z) - problem.f))
+        active = warm.dual[:, : ctx.kind.m] != 0
+        above = size > xp.min(xp.where(active, size, xp.inf), axis=1, keepdims=True)
+        few = xp.count_nonzero(above & ~active, axis=1) <= ctx.kind.basis_size
+        return 2 * xp.count_nonzero(few, axis=0, keepdims=True) >= few.shape[0]
+
+    return ctx.engine.may_hold(mostly)
+
+
+def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
+    problem, warm = prepare(ctx, chunk, count), None
+    scales = scales_of(ctx, problem)
+    if (units := units_of(ctx, problem, scales)) is not None:
+        problem, factor = in_units(ctx, problem, units), None
+        scales = scales_of(ctx, problem)
+    if chunk.warm_z is not None:
+        z, dual = ctx.as_data(chunk.warm_z), solvers_dual(ctx, ctx.as_data(chunk.warm_dual))
+        warm = Warm(z, dual, solvers_basis(ctx, ctx.as_integer(chunk.warm_basis)), problem.valid)
+        warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
+        if units is not None:
+            warm = Warm(*start_in_units(ctx, warm.z, warm.dual, units), *warm[2:])
+        if ctx.kind.interior and has_cuts(ctx.kind) and not _may_follow(ctx, problem, warm):
+            warm = None
+    return Task(problem, scales, factor, warm, units)
+
+
+def in_callers_terms(ctx: Context, task: Task, solution: Solution) -> Solution:
+    if task.units is not None:
+        solution = in_callers_units(ctx, task.problem, task.scales, task.units, solution)
+    return solution._replace(
+        dual=callers_dual(ctx, solution.dual), basis=callers_basis(ctx, solution.basis)
+    )

@@ -1,0 +1,44 @@
+"""From what has been proven of each lane to its status."""
+
+from typing import NamedTuple
+
+from .._core.arrays import Array
+from .._core.context import Context
+from .._core.operands import Tolerances
+from .._status import Status
+from .certificate import Bound, Point
+from .problem import Problem
+from .solution import Solution
+
+
+class Verdict(NamedTuple):
+    decided: Array  # the bound proves the point optimal, or that no point is feasible
+    point: Point
+    bound: Bound
+    iterations: Array
+    basis: Array
+    rank: Array
+
+
+def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Verdict) -> Solution:
+    """With the rows in the solver's order."""
+    xp, point, bound = ctx.xp, end.point, end.bound
+    iterations, basis, rank = (xp.astype(x, xp.int32) for x in end[3:])
+    status = xp.full_like(iterations, int(Status.INACCURATE))
+    for name, holds in (
+        (Status.MAX_ITER, end.iterations >= tolerances.max_iter),
+        (Status.OPTIMAL, end.decided),
+        (Status.INFEASIBLE, bound.lower == xp.inf),
+    ):
+        status = xp.where(holds, int(name), status)
+    z = ctx.in_field(point.z)
+    solution = Solution(
+        z, point.error, bound.lower, point.violation, status, iterations, bound.dual, basis, rank
+    )
+
+    def invalid() -> Solution:
+        nan = xp.nan
+        values = Solution(nan, nan, nan, nan, int(Status.INVALID_INPUT), 0, 0, -1, 0)
+        return Solution(*map(xp.full_like, solution, values))
+
+    return ctx.engine.unless(~problem.valid, invalid, solution)
