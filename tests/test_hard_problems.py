@@ -1,7 +1,7 @@
 """Problems that are degenerate, deficient in rank, badly scaled or large."""
 
 import warnings
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -282,3 +282,19 @@ def test_a_bad_basis_is_recovered_in_that_lane_alone(rng, monkeypatch, damage):
     np.testing.assert_allclose(hurt.lower_bound, usual.lower_bound, rtol=1e-10)
     assert hits
     assert (hurt.iterations != usual.iterations).sum() <= 1
+
+
+@pytest.mark.parametrize(("seed", "n"), [(26, 22), *product(range(6), [50, 100])])
+def test_unknowns_that_only_half_planes_hold(seed, n, method):
+    """A convex fit to data of which half are missing."""
+    rng = np.random.default_rng(seed)
+    y, kept = np.linspace(0, 1, n) ** 2 + 0.1 * rng.normal(size=n), rng.random(n) > 0.5
+    convex = chebsolve.LinearConstraint(np.diff(np.eye(n), 2, axis=0), 0)
+    problem = {"A": np.eye(n), "f": y, "weights": kept * 1.0, "constraints": [convex]}
+    result = check_optimal(problem, chebsolve.solve(**problem, method=method))
+    # The optimum is half of the most that a point lies above a chord.
+    x, y = np.flatnonzero(kept), y[kept]
+    triples = np.array(list(combinations(range(len(x)), 3))).T
+    (a, b, c), (ya, yb, yc) = x[triples], y[triples]
+    above = yb - (ya * (c - b) + yc * (b - a)) / (c - a)
+    assert result.error == pytest.approx(above.max() / 2, rel=2e-7)

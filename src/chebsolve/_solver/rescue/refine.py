@@ -144,8 +144,11 @@ def refine_point(
     if region is not None:
         pinned = half_width == 0
         if (straight := region.straight(ctx)) is not None:
-            # A bound that `snapped` keeps would never show as broken.
-            pinned |= straight & (region.excess(ctx, offsets(ctx, problem, z)) == 0)
+            # A half plane that is no further inside than another is outside is active too, and
+            # mending the one would break the other. So is a bound that `snapped` keeps exact.
+            distance = region.excess(ctx, offsets(ctx, problem, z)) * gain[:, m:]
+            worst = at_least(xp, xp.max(distance, axis=1, keepdims=True), 0.0)
+            pinned |= straight & (distance >= -worst)
         held = xp.concat([held, pinned], axis=1)
     return ctx.engine.repeat(_PASSES, correct, _Primal(z, held, free)).z
 
