@@ -93,10 +93,11 @@ def cupy(session: nox.Session) -> None:
 
 @nox.session
 def a100(session: nox.Session) -> None:
-    """Compile the solve and its gradient for an A100 with XLA. Needs no GPU."""
+    """Compile for an A100 with XLA, and count the first pass's operations. Needs no GPU."""
     session.install("-e", ".", "pytest", "pytest-xdist", "scipy", "clarabel", *XLA_GPU)
     _pytest(session, "--backend", "jax", "tests/gpu/test_a100.py")
     session.run("python", "benchmarks/gpu_counts.py", "a100", env=NO_GPU)
+    session.run("python", "benchmarks/operations.py", env=NO_GPU)
 
 
 @nox.session

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import count, groupby, islice, product
 
 import numpy as np
@@ -162,14 +163,14 @@ def _case_for(family, seed, precision, large, backend, method):
     return padded(case) if backend == "jax" else case
 
 
-def run_one(job):
+def run_one(job, rescue=True):
     family, seed, precision, large, backend, method = job
     if backend == "jax":
         import jax
 
         jax.config.update("jax_enable_x64", precision == "double")
     case = _case_for(*job)
-    result = solve_case(case, 0 if large else seed, backend, method=method)
+    result = solve_case(case, 0 if large else seed, backend, method=method, rescue=rescue)
     name = f"{family.__name__} {seed} in {precision}"
     try:
         compared = judge(case, result)
@@ -179,13 +180,21 @@ def run_one(job):
     decided = result.status in (OPTIMAL, INFEASIBLE)
     if may_stay_undecided(family, case):
         return ["singular", "singular and decided" if decided else "singular and undecided"]
-    if not decided:
+    if rescue and not decided:
         print(f"undecided {name}: {result}", flush=True)
     return [chebsolve.Status(result.status).name] + ["compared"] * int(compared)
 
 
-def run_some(jobs):
-    return Counter(word for job in jobs for word in run_one(job))
+def run_some(jobs, rescue):
+    return Counter((job[0].__name__, word) for job in jobs for word in run_one(job, rescue))
+
+
+def _shares_decided(by_family):
+    """Of the problems that are not singular."""
+    for name in dict.fromkeys(name for name, _ in by_family):
+        if tried := sum(by_family[name, x.name] for x in chebsolve.Status):
+            decided = by_family[name, "OPTIMAL"] + by_family[name, "INFEASIBLE"]
+            yield f"{name} {decided / tried:.0%}"
 
 
 def _groups(jobs, backend):
@@ -210,6 +219,7 @@ def main():
     parser.add_argument("--large", action="store_true", help="25 to 80 unknowns, each alone")
     parser.add_argument("--backend", default="numpy")
     parser.add_argument("--method", nargs="*", default=["simplex", "interior"])
+    parser.add_argument("--no-rescue", dest="rescue", action="store_false", help="the first pass")
     flags, failed = parser.parse_args(), False
     if flags.large and flags.backend == "jax":
         parser.error("--large gives each problem a shape of its own, which JAX would compile")
@@ -226,13 +236,17 @@ def main():
         fitting = (x for x in jobs if flags.backend != "jax" or _case_for(*x))
         jobs = list(islice(fitting, flags.count))
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-            tally = sum(pool.map(run_some, _groups(jobs, flags.backend)), Counter())
+            run = partial(run_some, rescue=flags.rescue)
+            by_family = sum(pool.map(run, _groups(jobs, flags.backend)), Counter())
+        tally = Counter(word for _, word in by_family.elements())
         decided = (tally["OPTIMAL"] + tally["INFEASIBLE"]) / max(len(jobs) - tally["singular"], 1)
         print(f"{len(jobs)} in {precision} by the {method} method: {dict(tally)}")
         print(
             f"  {tally['wrong']} wrong; {decided:.3%} of those not singular are decided", flush=True
         )
-        failed |= tally["wrong"] > 0 or decided < DECIDED[precision]
+        if not flags.rescue:
+            print("  " + ", ".join(_shares_decided(by_family)), flush=True)
+        failed |= tally["wrong"] > 0 or (flags.rescue and decided < DECIDED[precision])
     return int(failed)
 
 

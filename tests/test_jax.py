@@ -261,3 +261,13 @@ def test_limits_and_regions_inside_jit():
     for (success, error), (_, expected) in zip(jax.jit(designs)(1.0), designs(1.0), strict=True):
         assert success
         assert error == pytest.approx(expected, rel=1e-3, abs=1e-14)
+
+
+def test_without_the_rescue_jit_traces_one_method_once(problem):
+    def error(rescue):
+        return jax.jit(lambda x: chebsolve.solve(**x, method="interior", rescue=rescue).error)
+
+    short, whole = (len(error(x).lower(problem).as_text().splitlines()) for x in (False, True))
+    assert short < whole / 3
+    expected = chebsolve.solve(**problem).error
+    np.testing.assert_allclose(error(False)(problem), expected, rtol=2e-7)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add, mul, sub
 from typing import Any
 
 import jax
@@ -33,6 +34,11 @@ def _substitute(lower: Array, right: Array) -> Array:
     return cho_solve((lower, True), right.mT).mT
 
 
+def _slices(x: Array, axis: int) -> list[Array]:
+    """Each keeps the axis, and so is one operation."""
+    return [lax.slice_in_dim(x, k, k + 1, axis=x.ndim + axis) for k in range(x.shape[axis])]
+
+
 def _at(x: Array, *index: Array) -> Array:
     """The indices are in range, so they need neither wrapping nor checking."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -52,8 +58,10 @@ class CompiledEngine(PortablePrimitives):
 
     def thin_product(self, left: Array, right: Array) -> Array:
         """Written out, so that XLA fuses it with its neighbours."""
-        terms = [left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
-        return sum(terms[1:], terms[0])
+        return reduce(add, map(mul, _slices(left, -1), _slices(right, -2)))
+
+    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+        return reduce(sub, _slices(first * second, -2))
 
     def shared_product(self, left: Array, right: Array) -> Array:
         """On a CPU, XLA's real product is over twice as fast as its complex one."""
