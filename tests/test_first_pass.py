@@ -35,7 +35,7 @@ def test_a_conflict_is_left_undecided_and_the_warning_names_the_switch(method):
         assert chebsolve.solve(**problem, method=method).status == INFEASIBLE
 
 
-@pytest.mark.parametrize("family", KINDS["discs"] + KINDS["planes"])
+@pytest.mark.parametrize("family", [*KINDS["discs"], *KINDS["planes"]])
 def test_the_first_pass_alone_claims_nothing_false(family, method):
     case = case_of(family, 2)
     judge(case, solve_case(case, 2, method=method, rescue=False))

@@ -298,3 +298,11 @@ def test_unknowns_that_only_half_planes_hold(seed, n, method):
     (a, b, c), (ya, yb, yc) = x[triples], y[triples]
     above = yb - (ya * (c - b) + yc * (b - a)) / (c - a)
     assert result.error == pytest.approx(above.max() / 2, rel=2e-7)
+
+
+@pytest.mark.parametrize("seed", [8, 9, 20])
+def test_a_shape_whose_optimum_has_zeros_among_its_active_half_planes(seed):
+    case = case_of(next(x for x in WITH_HALF_PLANES if x.__name__ == "planes_shapes"), seed)
+    result = solve_case(case, seed, method="simplex")
+    judge(case, result)
+    assert result.status == OPTIMAL

@@ -41,7 +41,7 @@ class Tolerances(NamedTuple):
     atol: float  # negative for the default, round-off at the scale of the data
     max_iter: int
     data_error: float = 1.0  # rounding errors in each entry of A, at its column's usual size
-    care: float = 1.0  # a method aims at this share of rtol; the verdict is still by rtol
+    rtol_safety_factor: float = 1.0  # a method aims at this share of rtol; the verdict does not
 
 
 class Call(NamedTuple):

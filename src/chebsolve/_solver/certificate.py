@@ -3,7 +3,7 @@
 Nothing here trusts a method. For multipliers y with A^H (w y_A) + C^H y_C = 0, every
 feasible z has
 
-    error(z) * sum|y_A| >= -Re(y_A^H (w f) + y_C^H centre) - cost(y_C),
+    error(z) * sum|y_A| >= -Re(y_A^H (w f) + y_C^H centre) - cost(y_C),    (2) in docs/method.md,
 
 where the cost is the largest Re(y_C^H u) over the region: radius @ |y_C| for discs.
 
@@ -51,8 +51,8 @@ def _is_decided(xp: Namespace, *numbers: Array) -> Array:
     error, needed, point_round_off, lower, round_off, excused, least_error, leverage = numbers
     # The bound may have been taken at a far smaller z, whose round-off allowed far less.
     growth = leverage * point_round_off - round_off
-    cheats = error + (error - needed) < least_error + xp.where(growth > 0, growth, 0.0)
-    return (lower + excused >= needed) & ~cheats
+    beats_the_bound = error + (error - needed) < least_error + xp.where(growth > 0, growth, 0.0)
+    return (lower + excused >= needed) & ~beats_the_bound
 
 
 def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:

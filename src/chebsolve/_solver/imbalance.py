@@ -70,9 +70,9 @@ def _widths(
     if (straight := region.straight(ctx)) is not None:
         # At a better point, a half plane's slack times its multiplier is less than the error.
         size = xp.abs(dual[:, m:])
-        worth = level * xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
-        worth = xp.where(worth > 0, worth, xp.vecdot(size, move)[:, None])
-        slack = xp.where(straight & (size > 0), worth / size, xp.inf)
+        total_cost = level * xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
+        total_cost = xp.where(total_cost > 0, total_cost, xp.vecdot(size, move)[:, None])
+        slack = xp.where(straight & (size > 0), total_cost / size, xp.inf)
         half_width = xp.minimum(half_width, slack)
     return xp.concat([width, xp.maximum(half_width, move / tol.EQUALITY_WEIGHT)], axis=1)
 
@@ -139,5 +139,7 @@ def by_exact_balance(
 
     per_column = reciprocal(xp, vecmat(gain, abs_matrix))
     worst_left, worst_noise = (xp.max(x * per_column, axis=1) for x in (xp.abs(left), noise))
-    leans = (rank_of(ctx, factor) < linear.kind.n) & (worst_left > tol.RANK_ROUNDINGS * worst_noise)
-    return lambda claimed, *_: xp.minimum(claimed, value), leans
+    rank_deficient_proof = (rank_of(ctx, factor) < linear.kind.n) & (
+        worst_left > tol.RANK_ROUNDINGS * worst_noise
+    )
+    return lambda claimed, *_: xp.minimum(claimed, value), rank_deficient_proof

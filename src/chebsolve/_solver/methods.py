@@ -49,7 +49,9 @@ def needs_newton(ctx: Context, tolerances: Tolerances) -> Array:
     """Whether the interior method goes first, and cannot give all the digits asked for."""
     if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
         return False
-    return tolerances.rtol * tolerances.care < tol.least_interior_gap(ctx.kind.eps, True)
+    return tolerances.rtol * tolerances.rtol_safety_factor < tol.least_interior_gap(
+        ctx.kind.eps, True
+    )
 
 
 def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:

@@ -1,6 +1,7 @@
 """Newton's method on the active rows, which finishes the answer of either method.
 
-With u the residual of an active row, y its multiplier and e the error, it solves
+With u the residual of an active row, y its multiplier and e the error, it solves equation (6)
+of docs/method.md:
 
     sum(conj(row) * y) = 0,    sum(slope * |y|) = 1,    u = (radius + slope * e) * y / |y|.
 

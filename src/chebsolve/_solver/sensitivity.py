@@ -36,8 +36,8 @@ def has_gradient(kind: Kind) -> bool:
 def for_gradients(call: Call) -> Call:
     """The call solved closely enough to tell the active rows from those that nearly are."""
     wanted = tol.gradient_rtol(call.kind.eps)
-    care = wanted / max(call.tolerances.rtol, wanted)
-    return call._replace(tolerances=call.tolerances._replace(care=care))
+    rtol_safety_factor = wanted / max(call.tolerances.rtol, wanted)
+    return call._replace(tolerances=call.tolerances._replace(rtol_safety_factor=rtol_safety_factor))
 
 
 def _tangent(ctx: Context, problem: Problem, dual: Array) -> Tangent | None:

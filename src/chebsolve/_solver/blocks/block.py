@@ -92,7 +92,7 @@ class Block(ABC):
     """Whether only Re(u) counts, and the set may have no end."""
 
     joint: ClassVar[bool] = False
-    """Whether rows are bounded together. The simplex has no name for a cut of several rows."""
+    """Whether rows are bounded together, which the simplex's cuts of one row cannot describe."""
 
     # From the caller's arrays.
 
@@ -157,10 +157,10 @@ class Block(ABC):
         """The offset that a least-squares fit should move u towards."""
 
     @abstractmethod
-    def about(self, ctx: Context, u: Array, scale: Array, room: Array) -> Self:
+    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
         """With the origin at u, and rows multiplied by `scale`, of which 0 drops a row.
 
-        The set is bounded: an open side is closed at a distance of `room`.
+        The set is bounded: an open side is closed at a distance of `open_side`.
         """
 
     @abstractmethod

@@ -69,7 +69,7 @@ class Round(CentreAndRadius, Block):
         size, radius = self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
         return -self.centre * ctx.xp.where(size > radius, radius / size, 1.0)
 
-    def about(self, ctx: Context, u: Array, scale: Array, room: Array) -> Self:
+    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
         own = self._own(ctx, scale)
         return type(self)(-u * scale, ctx.xp.where(own > 0, self.radius * own, 1.0))
 

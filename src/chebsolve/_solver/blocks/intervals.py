@@ -122,10 +122,10 @@ class Intervals(_Ends, Block):
     def aim(self, ctx: Context, u: Array) -> Array:
         return u - self.beyond(ctx, u, ctx.xp.abs)
 
-    def about(self, ctx: Context, u: Array, scale: Array, room: Array) -> Self:
+    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
         xp, nearest = ctx.xp, self._nearest(ctx, u)
         behind, ahead = (
-            xp.where((scale > 0) & (side * scale < room), side * scale, room)
+            xp.where((scale > 0) & (side * scale < open_side), side * scale, open_side)
             for side in (nearest - self.lower, self.upper - nearest)
         )
         return type(self)(ctx.as_data((nearest - ctx.real(u)) * scale), -behind, ahead)

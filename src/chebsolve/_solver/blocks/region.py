@@ -91,8 +91,10 @@ class Region(NamedTuple):
     def scaled(self, ctx: Context, factor: Array) -> "Region":
         return Region(tuple(self._ask(lambda block, own: block.scaled(ctx, own), factor)))
 
-    def about(self, ctx: Context, u: Array, scale: Array, room: Array) -> "Region":
-        return Region(tuple(self._ask(lambda block, *own: block.about(ctx, *own, room), u, scale)))
+    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> "Region":
+        return Region(
+            tuple(self._ask(lambda block, *own: block.about(ctx, *own, open_side), u, scale))
+        )
 
     def widened(self, ctx: Context, margin: Array) -> "Region":
         return Region(tuple(self._ask(lambda block, own: block.widened(ctx, own), margin)))

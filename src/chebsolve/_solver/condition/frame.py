@@ -75,7 +75,10 @@ def frame_about(
         excess = xp.where(xp.isnan(excess), -xp.inf, excess)
         largest = xp.maximum(largest, xp.max(excess, axis=1))
     unit = unit_of(ctx, largest)
-    per_unit, rtol = (1 / unit)[:, None], xp.ones_like(unit) * tolerances.rtol * tolerances.care
+    per_unit, rtol = (
+        (1 / unit)[:, None],
+        xp.ones_like(unit) * tolerances.rtol * tolerances.rtol_safety_factor,
+    )
 
     if region is not None:
         # A set too wide to reach, or to tell from its round-off, could only overflow.

@@ -88,16 +88,18 @@ def _eigenvalues(xp: Namespace, along: Array, own: Array, square: Array) -> tupl
     return mean, product, xp.sqrt(xp.abs(half))
 
 
-def _blocking(xp: Namespace, along: Array, own: Array, square: Array) -> Array:
+def _inverse_max_step(xp: Namespace, along: Array, own: Array, square: Array) -> Array:
     mean, _, half = _eigenvalues(xp, along, own, square)
     half -= mean
     return half
 
 
-def blocking(ctx: Context, scaling: Scaling, point: Array, square: Array, move: Array) -> Array:
+def inverse_max_step(
+    ctx: Context, scaling: Scaling, point: Array, square: Array, move: Array
+) -> Array:
     """One over the length of the step that would reach each cone's boundary."""
     inner = scaling.inner
-    return ctx.engine.fused(_blocking, inner(point, move), inner(move, move), square)
+    return ctx.engine.fused(_inverse_max_step, inner(point, move), inner(move, move), square)
 
 
 def _affine(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Array, ...]:
@@ -109,19 +111,19 @@ def _affine(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Arr
 def affine_eigenvalues(
     ctx: Context, scaling: Scaling, slack: Array, move: Array
 ) -> tuple[Eigenvalues, Array]:
-    """Those of the predictor's move of a slack, and the larger `blocking` less 1/2.
+    """Those of the predictor's move of a slack, and the larger `inverse_max_step` less 1/2.
 
     The dual's are -1 less the slack's, so one pair gives both step lengths.
     """
     inner, square = scaling.inner, scaling.slack_square
-    mean, product, blocked = ctx.engine.fused(
+    mean, product, inverse_step = ctx.engine.fused(
         _affine, inner(slack, move), inner(move, move), square
     )
-    return Eigenvalues(mean, product), blocked
+    return Eigenvalues(mean, product), inverse_step
 
 
 def _corrected(xp: Namespace, *arrays: Array) -> Array:
-    axis, spread, shrink, slack_square, slack, affine, along, mean, product, mean_gap = arrays
+    axis, spread, shrink, slack_square, slack, affine, along, mean, product, mu = arrays
     ratio = along * shrink
     twice = ratio + ratio
     ratio += 1
@@ -130,7 +132,7 @@ def _corrected(xp: Namespace, *arrays: Array) -> Array:
     weight = twice * mean
     weight -= product
     weight *= spread
-    weight += mean_gap / slack_square
+    weight += mu / slack_square
     target += weight * slack
     twice += 1
     twice *= spread
@@ -139,7 +141,7 @@ def _corrected(xp: Namespace, *arrays: Array) -> Array:
 
 
 def corrected_dual(
-    ctx: Context, scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, mean_gap: Array
+    ctx: Context, scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, mu: Array
 ) -> Array:
     """The dual that Mehrotra's corrector aims at, before the slack's move is allowed for.
 
@@ -147,4 +149,4 @@ def corrected_dual(
     scaled space. That lies in the span of three known vectors, so no vector need be scaled.
     """
     along = scaling.inner(scaling.axis, affine)
-    return ctx.engine.fused(_corrected, *scaling[1:5], slack, affine, along, *own, mean_gap)
+    return ctx.engine.fused(_corrected, *scaling[1:5], slack, affine, along, *own, mu)

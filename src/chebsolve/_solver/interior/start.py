@@ -15,7 +15,7 @@ from ..layout import has_cuts, has_straight_rows
 from ..plan import Plan, if_set
 from .cone import ConePair
 from .rows import RowMap, Structure, forward
-from .step import Iterate, worth
+from .step import Iterate, dual_cost
 from .system import ConeProgram, ConeShape
 
 _MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100
@@ -69,8 +69,10 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
     shapes = []
     for block, own in zip(region.blocks, slopes, strict=True):
         half_width = block.cones().per_cone(ctx, block.half_width(ctx)[:, None, :])
-        room = if_set(xp, as_equalities, 0.0, half_width) if block.straight else half_width
-        shapes.append(ConeShape(own, room, ctx.as_real(half_width > rtol)))
+        has_interior = ctx.as_real(half_width > rtol)
+        if block.straight:
+            half_width = if_set(xp, as_equalities, 0.0, half_width)
+        shapes.append(ConeShape(own, half_width, has_interior))
     # Such an attempt only needs to improve the lower bound, so it stops when the gap is closed.
     least_shift = if_set(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
     program = program._replace(shapes=tuple(shapes), least_shift=least_shift)
@@ -103,7 +105,9 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         error=error,
         pairs=tuple(pairs),
         gap=error * (structure.cone_count / ctx.kind.m),
-        shift_cost=None if posed.limits is None else worth(ctx, [x.shift for x in pairs], pairs),
+        shift_cost=None
+        if posed.limits is None
+        else dual_cost(ctx, [x.shift for x in pairs], pairs),
         closed=None if posed.limits is None else error < 0,
         steps=steps,
         ridge=ctx.full((count, 1), 1),

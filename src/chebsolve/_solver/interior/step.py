@@ -16,8 +16,8 @@ from .cone import (
     ConePair,
     Scaling,
     affine_eigenvalues,
-    blocking,
     corrected_dual,
+    inverse_max_step,
     less_scaled,
     scaling_of,
 )
@@ -31,8 +31,8 @@ class Iterate(NamedTuple):
     error: Array
     pairs: tuple[ConePair, ...]
     gap: Array
-    shift_cost: Array  # what the shifts are worth; None, as is the next, without constraints
-    closed: Array  # whether the gap is
+    shift_cost: Array  # the shifts' `dual_cost`; None, as is the next, without constraints
+    closed: Array  # whether the gap is within the tolerances
     steps: Array
     ridge: Array  # (lanes, 1): in units of the usual
 
@@ -42,42 +42,45 @@ def _largest(ctx: Context, blocks: list[Array]) -> Array:
     return ctx.xp.max(joined, axis=2, keepdims=True)
 
 
-def worth(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair]) -> Array:
-    """What it would gain to widen each cone by so much."""
+def dual_cost(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair]) -> Array:
+    """How far the optimum would fall if each cone were wider by so much."""
     return weighted_total(ctx, amounts, [pair.dual for pair in pairs])
 
 
-def _centring(xp: Namespace, blocked: Array, gap: Array) -> tuple[Array, Array]:
+def _centring(xp: Namespace, inverse_step: Array, gap: Array) -> tuple[Array, Array]:
     """The share of the gap to keep, and so the gap to aim at."""
-    share = (blocked - 0.5) / (blocked + 0.5)
-    centring = share * share + tol.LEAST_CENTRING
-    return centring, centring * gap
+    share = (inverse_step - 0.5) / (inverse_step + 0.5)
+    sigma = share * share + tol.LEAST_CENTRING
+    return sigma, sigma * gap
 
 
 def _centring_with_shifts(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
     """The share of a shift that keeps pace with the gap to remove, and the gap to aim at."""
-    blocked, gap, shift_cost, closed, rtol, error = numbers
+    inverse_step, gap, shift_cost, closed, rtol, error = numbers
     wide = xp.maximum(gap, at_most(xp, tol.GAP_OVER_SHIFTS * shift_cost, tol.WIDEST_GAP))
-    centring, aim = _centring(xp, blocked, wide)
-    aim = xp.maximum(xp.where(closed, wide, aim), tol.NARROWEST_GAP * rtol * error)
-    return xp.where(closed, 1.0, 1 - centring), aim
+    sigma, target_gap = _centring(xp, inverse_step, wide)
+    target_gap = xp.maximum(xp.where(closed, wide, target_gap), tol.NARROWEST_GAP * rtol * error)
+    return xp.where(closed, 1.0, 1 - sigma), target_gap
 
 
-def _shrink(xp: Namespace, shift: Array, room: Array, slowly: Array) -> Array:
-    return xp.where(shift > room, shift * slowly, shift)
+def _shrink(xp: Namespace, shift: Array, half_width: Array, slowly: Array) -> Array:
+    return xp.where(shift > half_width, shift * slowly, shift)
 
 
-def _length(xp: Namespace, blocked: Array, error_move: Array) -> Array:
+def _length(xp: Namespace, inverse_step: Array, error_move: Array) -> Array:
     """A short step stops further from the boundary, as the point is already badly centred."""
-    blocked = blocked + 0 * error_move  # NaN if the move is, which XLA's long maxima pass over
-    longest = 1 / xp.where(blocked < tol.TO_BOUNDARY, tol.TO_BOUNDARY, blocked)
+    # NaN if the move is, which XLA's long maxima pass over.
+    inverse_step = inverse_step + 0 * error_move
+    longest = 1 / xp.where(inverse_step < tol.TO_BOUNDARY, tol.TO_BOUNDARY, inverse_step)
     share = tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest
     length = longest * share
     return xp.where(length > 1, 1.0, length)
 
 
 def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate) -> Iterate:
-    """A pure function with no host read."""
+    """One Mehrotra predictor-corrector step: Nesterov-Todd scaling, one factorisation, and a
+    solve of equation (5) of docs/method.md for each of the predictor and the corrector.
+    """
     pairs, fused, blocks = old.pairs, ctx.engine.fused, range(len(old.pairs))
     scalings = [scaling_of(ctx, structure.cones[k], pairs[k]) for k in blocks]
     shifts = None if old.closed is None else [pair.shift for pair in pairs]
@@ -86,31 +89,34 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
     system, free = factor(ctx, structure, program, scalings, old.ridge, shifts)
     affine = direction(ctx, structure, program, system, free, -1, shifts).slacks
     owns = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
-    blocked, shrinks = _largest(ctx, [own[1] for own in owns]), None
+    inverse_step, shrinks = _largest(ctx, [own[1] for own in owns]), None
     if shifts is None:
-        _, aim = fused(_centring, blocked, old.gap)
+        _, target_gap = fused(_centring, inverse_step, old.gap)
     else:
         numbers = (old.gap, old.shift_cost, old.closed, program.rtol, old.error)
-        slowly, aim = fused(_centring_with_shifts, blocked, *numbers)
-        shrinks = [fused(_shrink, shifts[k], program.shapes[k].room, slowly) for k in blocks]
+        slowly, target_gap = fused(_centring_with_shifts, inverse_step, *numbers)
+        shrinks = [fused(_shrink, shifts[k], program.shapes[k].half_width, slowly) for k in blocks]
 
-    mean_gap = aim / structure.cone_count
+    mu = target_gap / structure.cone_count
     duals = [
-        corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], owns[k][0], mean_gap)
-        for k in blocks
+        corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], owns[k][0], mu) for k in blocks
     ]
-    move, moves, blocked = direction_to(ctx, structure, program, system, duals, shrinks), [], []
+    move, moves, inverse_step = (
+        direction_to(ctx, structure, program, system, duals, shrinks),
+        [],
+        [],
+    )
     for k in blocks:
         scaling, pair, slack = scalings[k], pairs[k], move.slacks[k]
         dual = less_scaled(ctx, scaling, duals[k], slack)
         dual -= pair.dual
         moves.append(ConePair(slack, dual, None, shrinks and shrinks[k]))
         both = [
-            blocking(ctx, scaling, pair.slack, scaling.slack_square, slack),
-            blocking(ctx, scaling, pair.dual, scaling.dual_square, dual),
+            inverse_max_step(ctx, scaling, pair.slack, scaling.slack_square, slack),
+            inverse_max_step(ctx, scaling, pair.dual, scaling.dual_square, dual),
         ]
-        blocked.append(ctx.xp.concat(both, axis=1))
-    lengths = fused(_length, _largest(ctx, blocked), move.error)
+        inverse_step.append(ctx.xp.concat(both, axis=1))
+    lengths = fused(_length, _largest(ctx, inverse_step), move.error)
     return _advanced(ctx, program, old, scalings, move, moves, lengths)
 
 
@@ -120,9 +126,9 @@ def _is_open(xp: Namespace, gap: Array, error: Array, rtol: Array, atol: Array) 
 
 def _is_open_or_shifted(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
     """Whether to go on, and whether the gap is closed."""
-    gap, error, rtol, atol, shift_cost, room_cost, largest_shift, least_shift = numbers
-    # The central path stays gap / room_cost inside each cone, so a smaller shift leaves z inside.
-    harmless = xp.minimum(tol.SHIFT_SHARE * gap / room_cost, rtol)
+    gap, error, rtol, atol, shift_cost, interior_cost, largest_shift, least_shift = numbers
+    # The central path is gap / interior_cost inside each cone, so a smaller shift is harmless.
+    harmless = xp.minimum(tol.SHIFT_SHARE * gap / interior_cost, rtol)
     closed = gap + shift_cost < rtol * error + atol
     going = ~closed | (largest_shift > harmless + least_shift)
     return going & (shift_cost < tol.CONFLICT_GAP), closed
@@ -173,9 +179,11 @@ def _advanced(
         going = fused(_is_open, gap, error, program.rtol, program.atol)
     else:
         shifts, count = [pair.shift for pair in pairs], sum([x.gaps.shape[2] for x in pairs])
-        shift_cost = worth(ctx, shifts, pairs)
-        room_cost = count * worth(ctx, [shape.roomy for shape in program.shapes], pairs)
-        numbers = (shift_cost, room_cost, _largest(ctx, shifts), program.least_shift)
+        shift_cost = dual_cost(ctx, shifts, pairs)
+        interior_cost = count * dual_cost(
+            ctx, [shape.has_interior for shape in program.shapes], pairs
+        )
+        numbers = (shift_cost, interior_cost, _largest(ctx, shifts), program.least_shift)
         going, closed = fused(_is_open_or_shifted, gap, error, program.rtol, program.atol, *numbers)
     phase, steps, failed = fused(
         _next_phase,

@@ -17,8 +17,8 @@ class ConeShape(NamedTuple):
     """A number for each cone of a block. All but the first are None without constraints."""
 
     slope: Array  # 1 for a row of A, and for any in a search for a feasible point; else 0
-    room: Array = None  # a larger shift shrinks only as fast as the gap
-    roomy: Array = None  # 0 for a row of A or what is as good as an equality, else 1
+    half_width: Array = None  # a larger shift shrinks only as fast as the gap
+    has_interior: Array = None  # 0 for a row of A or what is as good as an equality, else 1
 
 
 class ConeProgram(NamedTuple):
@@ -40,7 +40,7 @@ class Direction(NamedTuple):
 
 
 class System(NamedTuple):
-    """The normal equations, with the error eliminated by its Schur complement:
+    """The normal equations, (5) in docs/method.md, with de eliminated by its Schur complement:
 
     [N  -c] [dx]   [r]
     [-c' k] [de] = [s],    de = (s + c' N^-1 r) / (k - c' N^-1 c),    dx = N^-1 r + de N^-1 c.

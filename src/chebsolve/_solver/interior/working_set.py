@@ -29,7 +29,7 @@ class WorkingSet(NamedTuple):
     rows: Array  # (lanes, rows kept): their places among all
 
 
-def _room(ctx: Context, iterate: Iterate) -> Array:
+def _slack(ctx: Context, iterate: Iterate) -> Array:
     """Between each row of A and the error."""
     slack = iterate.pairs[0].slack[:, :, : ctx.kind.m]
     return slack[:, 0, :] - ctx.xp.sqrt(ctx.xp.sum(slack[:, 1:, :] ** 2, axis=1))
@@ -51,14 +51,14 @@ def working_set(
 ) -> WorkingSet | None:
     """None if too many rows are in doubt in every lane."""
     xp, kind, least = ctx.xp, ctx.kind, tol.least_working_set(ctx.kind.basis_size)
-    most, room = _most_rows(ctx, posed.program.rows), _room(ctx, start)
-    in_doubt = xp.count_nonzero(room < tol.IN_DOUBT * start.gap[:, 0, :], axis=1)
+    most, slack = _most_rows(ctx, posed.program.rows), _slack(ctx, start)
+    in_doubt = xp.count_nonzero(slack < tol.IN_DOUBT * start.gap[:, 0, :], axis=1)
     fits = (in_doubt <= most) & (start.phase != DONE)
     if (count := int(xp.max(xp.where(fits, in_doubt, -1)))) < 0:
         return None
-    count, lanes = max(count, least), ctx.arange(room.shape[0])[:, None]
-    others = xp.broadcast_to(ctx.arange(kind.rows)[kind.m :], (room.shape[0], kind.rows - kind.m))
-    kept = xp.concat([ctx.engine.largest(-room, count), others], axis=1)
+    count, lanes = max(count, least), ctx.arange(slack.shape[0])[:, None]
+    others = xp.broadcast_to(ctx.arange(kind.rows)[kind.m :], (slack.shape[0], kind.rows - kind.m))
+    kept = xp.concat([ctx.engine.largest(-slack, count), others], axis=1)
 
     def own(x: Array) -> Array:
         """Along the last axis, which has the rows of A first."""

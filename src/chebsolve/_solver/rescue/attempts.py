@@ -16,7 +16,7 @@ from ..scales import row_terms
 from ..simplex.attempt import Warm
 from ..task import Task
 from ..verdict import Verdict
-from .refine import refine_dual, refine_point, without_noise
+from .refine import refine_dual, refine_point
 from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
 from .search import REFINE, Search, best_verdict, keep_best, new_search
 
@@ -83,8 +83,10 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     first = measure(ctx, problem, scales, tolerances, last.z)
     level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
     dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
-    discount, leans = by_exact_balance(ctx, problem, scales, last.z, level, dual)
-    lowered = last._replace(rank=last.rank - ctx.as_integer(leans & (last.rank == ctx.kind.n)))
+    discount, rank_deficient_proof = by_exact_balance(ctx, problem, scales, last.z, level, dual)
+    lowered = last._replace(
+        rank=last.rank - ctx.as_integer(rank_deficient_proof & (last.rank == ctx.kind.n))
+    )
 
     def with_proof(search: Search, point: Point) -> Search:
         bound = prove(ctx, problem, scales, tolerances, point, dual, lowered.rank, discount)
@@ -101,8 +103,7 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
         largest = xp.max(row_terms(ctx, problem, scales, last.z), axis=1)
         exact = first.error <= tol.CANCELLATION * ctx.kind.eps * largest
         level = xp.where((level > 0) | exact, level, first.error)
-        z = select(xp, second, without_noise(ctx, problem, scales, last.z), last.z)
-        z = refine_point(ctx, problem, scales, tolerances, z, level, (z != 0) | ~second[:, None])
+        z = refine_point(ctx, problem, scales, tolerances, last.z, level, denoise=second)
         heavy = has_heavy_row(ctx, new.point, new.bound)
         best = select(xp, heavy, accurately(new.point.z), new.point)
         return with_proof(new._replace(point=best), accurately(z))

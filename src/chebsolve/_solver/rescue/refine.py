@@ -8,7 +8,7 @@ offer: the certificate judges the outcome.
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, join, matvec, reciprocal, vecmat
+from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select, vecmat
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -66,7 +66,7 @@ def _least_change(ctx: Context, problem: Problem, rows: Array, miss: Array) -> A
     return to_numbers(ctx, ctx.real(_least_change(real, problem, rows, miss)))
 
 
-def without_noise(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
+def _without_noise(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
     """z with 0 for each unknown that is lost in the round-off of the others.
 
     A sum of such unknowns alone cannot be made to vanish beside its own terms in any other way.
@@ -84,11 +84,12 @@ def refine_point(
     tolerances: Tolerances,
     z: Array,
     level: Array,
-    free: Array,
+    denoise: Array,
 ) -> Array:
-    """The least change of the `free` unknowns that meets the constraints, and brings any row
-    whose round-off matters down to `level`.
+    """The least change of z that meets the constraints, and brings any row whose round-off matters
+    down to `level`. Where `denoise` holds, unknowns that are only round-off become 0 and stay.
     """
+    z = select(ctx.xp, denoise, _without_noise(ctx, problem, scales, z), z)
     xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, all_rows(ctx, problem)
     step = bounded_step(ctx, problem, scales, scales.step * (scales.data[:, None] + tiny(ctx)))
     region = problem.region
@@ -145,11 +146,13 @@ def refine_point(
         pinned = half_width == 0
         if (straight := region.straight(ctx)) is not None:
             # A half plane that is no further inside than another is outside is active too, and
-            # mending the one would break the other. So is a bound that `snapped` keeps exact.
+            # mending the one would break the other. But noise must be free to vanish, so `denoise`
+            # holds only those that are met exactly, as a bound that `snapped` keeps is.
             distance = region.excess(ctx, offsets(ctx, problem, z)) * gain[:, m:]
             worst = at_least(xp, xp.max(distance, axis=1, keepdims=True), 0.0)
-            pinned |= straight & (distance >= -worst)
+            pinned |= straight & select(xp, denoise, distance == 0, distance >= -worst)
         held = xp.concat([held, pinned], axis=1)
+    free = (z != 0) | ~denoise[:, None]
     return ctx.engine.repeat(_PASSES, correct, _Primal(z, held, free)).z
 
 
@@ -202,13 +205,15 @@ def refine_dual(
         if linear is not ctx:
             imbalance = ctx.as_data(to_real(ctx, imbalance))
         spare = xp.minimum(affordable, tol.priority(eps) * rival)
-        room = _pooled(ctx, problem, size) + xp.where(recruit[:, None], spare, 0.0)
-        rows = matrix * (room * weight)[:, :, None]
-        scale = reciprocal(xp, vecmat(room * weight, abs_matrix))
+        freedom = _pooled(ctx, problem, size) + xp.where(recruit[:, None], spare, 0.0)
+        rows = matrix * (freedom * weight)[:, :, None]
+        scale = reciprocal(xp, vecmat(freedom * weight, abs_matrix))
         rows = rows * scale[:, None, :]
         even = reciprocal(xp, xp.sqrt(squared_lengths(ctx, rows, -2)))
         rows = rows * even[:, None, :]
-        change = room * matvec(rows, _ridge_solve(linear, rows, ctx.conj(imbalance) * scale * even))
+        change = freedom * matvec(
+            rows, _ridge_solve(linear, rows, ctx.conj(imbalance) * scale * even)
+        )
         negligible = xp.maximum(tol.VANISHED * size, eps / ctx.kind.n * rival)
         dual = xp.where(xp.abs(dual - change) > negligible, dual - change, 0.0)
         return admissible(ctx, problem, dual)

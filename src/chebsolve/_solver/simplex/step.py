@@ -87,7 +87,7 @@ def _verdict(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
 
 
 def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotState) -> PivotState:
-    """One step of the revised simplex in every lane: a pure function with no host read."""
+    """One step of the revised simplex in every lane."""
     xp, lanes, basis = ctx.xp, fixed.lanes, iterate.basis
     level = (
         fixed.lower if program.constraints is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
@@ -97,6 +97,7 @@ def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotStat
     found = price(ctx, program, lanes, point)
     entering = _entering_cut(ctx, program, lanes, found, basis.vertex, level)
 
+    # basis matrix' @ column = entering cut: equation (4) of docs/method.md.
     column = matvec(basis.inverse, entering.normal)
     pinned = None if fixed.unseen is None else fixed.unseen & (basis.row == ARTIFICIAL)
     slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.perturbation, pinned)
