@@ -76,6 +76,9 @@ def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
         y = np.where(requirement.contains(points), y, 0)
     asked = requirement.asks(points)
     y = y.real if isinstance(asked, Range | Gains) else y
+    if isinstance(asked, Range):
+        # Noise cannot be balanced in a column where the rows that matter vanish.
+        y = np.where(abs(y) > _row_roundings(0) * _EPS * abs(y).max(axis=-1, keepdims=True), y, 0)
     return Support(requirement, points, y, asked, abs(y))
 
 
