@@ -76,10 +76,14 @@ def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
         y = np.where(requirement.contains(points), y, 0)
     asked = requirement.asks(points)
     y = y.real if isinstance(asked, Range | Gains) else y
-    if isinstance(asked, Range):
-        # Noise cannot be balanced in a column where the rows that matter vanish.
-        y = np.where(abs(y) > _row_roundings(0) * _EPS * abs(y).max(axis=-1, keepdims=True), y, 0)
     return Support(requirement, points, y, asked, abs(y))
+
+
+def _without_noise(support: Support, where: Array) -> Support:
+    size = abs(support.y)
+    noise = _row_roundings(0) * _EPS * size.max(axis=-1, keepdims=True)
+    y = np.where(where[..., None] & (size <= noise), 0, support.y)
+    return support._replace(y=y, scale=abs(y))
 
 
 def _spare_support(requirement: Requirement, total: Array) -> Support:
@@ -214,7 +218,12 @@ class Audit:
     def admit(self, proof: Proof) -> None:
         """Raise `lower_bound` to what a proof shows."""
         offered = [_support_of(self._by_name[name], *rest) for name, *rest in proof.multipliers]
-        bound = np.maximum(self._bound(offered, proof.answer), self._question.known_bound)
+        bound = self._bound(offered, proof.answer)
+        if (unconfirmed := np.asarray((proof.claim == np.inf) & (bound < np.inf))).any():
+            # Noise cannot be balanced in a column where the rows that conflict vanish.
+            offered = [_without_noise(x, unconfirmed) for x in offered]
+            bound = np.maximum(bound, self._bound(offered, proof.answer))
+        bound = np.maximum(bound, self._question.known_bound)
         bound = np.minimum(bound, proof.claim)
         self.lower_bound = np.maximum(self.lower_bound, bound)
         if (bound == np.inf).any():
