@@ -102,16 +102,22 @@ assert chebsolve.solve(A, f, workers=2).success.all()
 def test_no_helper_outlives_ctrl_c_or_a_killed_caller(tmp_path, interrupted):
     script = """
 solve_with_helpers(workers=2)
-try:
+
+
+def wait_in_mid_call(*_):  # between calls the helpers are meant to stay
     print("ready", flush=True)
-    while True:
-        chebsolve.solve(A, np.tile(f, (20, 1)), workers=2)
+    time.sleep(60)
+
+
+eager.solve_chunk = wait_in_mid_call
+try:
+    chebsolve.solve(A, np.tile(f, (20, 1)), workers=2)
 except KeyboardInterrupt:
     print("left", helpers())
 """
     process = start(tmp_path, script)
     assert process.stdout.readline() == "ready\n"
-    time.sleep(0.5)
+    time.sleep(0.1)
     if not interrupted:
         process.kill()
         finish(process, -signal.SIGKILL)
