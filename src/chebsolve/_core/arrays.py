@@ -90,6 +90,11 @@ def length(xp: Namespace, x: Array) -> Array:
     return xp.sqrt(xp.vecdot(x, x))
 
 
+def length_of_parts(xp: Namespace, x: Array) -> Array:
+    """The Euclidean length along the middle axis of (lanes, parts, rows), which stays."""
+    return xp.sqrt(xp.sum(x * x, axis=1, keepdims=True))
+
+
 def reciprocal(xp: Namespace, x: Array) -> Array:
     """1 / x for x >= 0, and 0 where x is too small to invert."""
     return 1 / xp.where(x >= float(xp.finfo(x.dtype).smallest_normal), x, xp.inf)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from .arrays import Array, Namespace, Tree, map_tree
 
 DONE = -1
@@ -14,6 +16,11 @@ DONE = -1
 
 def rounding_error(double: bool) -> float:
     return 2.0**-52 if double else 2.0**-23
+
+
+def patternless(count: int) -> Array:
+    """Fixed numbers in [1, 2) with no pattern that symmetric data could share."""
+    return 1 + np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1
 
 
 class Stage(NamedTuple):
@@ -52,8 +59,8 @@ class Engine(Protocol):
     def thin_product(self, left: Array, right: Array) -> Array:
         """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 
-    def shared_product(self, left: Array, right: Array) -> Array:
-        """`left @ right` for two matrices, of which the first has a row or a few for each lane."""
+    def over_parts(self, weights: Array, matrix: Array) -> Array:
+        """(count, parts, rows) times (parts, rows, size), summed over the parts and the rows."""
 
     def largest(self, x: Array, count: int) -> Array:
         """The places of each row's `count` largest entries, in falling order or nearly so."""
@@ -85,7 +92,7 @@ class Engine(Protocol):
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         """Solve a positive definite system in each lane; a singular lane gives garbage."""
 
-    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         """A function that solves for each row of (lanes, k, order); it may overwrite `matrix`.
 
         The diagonal first grows by the share `ridge` of itself, or to 1 if it is 0.
@@ -162,13 +169,18 @@ class Kind(NamedTuple):
         return (2 if self.complex_z else 1) * self.n + 1
 
     @property
+    def part_count(self) -> int:
+        """The real numbers in one entry of the data."""
+        return 2 if self.complex_data else 1
+
+    @property
     def eps(self) -> float:
         return rounding_error(self.double)
 
     @property
     def number_bytes(self) -> int:
         """The size of one entry of the data."""
-        return (8 if self.double else 4) * (2 if self.complex_data else 1)
+        return (8 if self.double else 4) * self.part_count
 
     @property
     def smooth(self) -> bool:
@@ -204,6 +216,10 @@ class Context:
         for constant in ("slots", "error_axis", "jitter", "quarter_turns", "signature"):
             getattr(self, constant)
 
+    def constant(self, values: Any) -> Array:
+        """Real numbers that are known beforehand, and so take no arithmetic on the device."""
+        return self.xp.asarray(values, dtype=self.real_dtype, device=self.device)
+
     @cached_property
     def slots(self) -> Array:
         return self.arange(self.kind.basis_size)
@@ -211,22 +227,21 @@ class Context:
     @cached_property
     def error_axis(self) -> Array:
         """The unit vector of the error, which is the last coordinate of a point."""
-        return self.as_real(self.slots == self.kind.basis_size - 1)
+        return self.constant([0] * (self.kind.basis_size - 1) + [1])
 
     @cached_property
     def jitter(self) -> Array:
-        """Fixed numbers in [1, 2) with no pattern that symmetric data could share."""
-        return 1 + (self.as_real(self.slots + 1) * (math.sqrt(5) - 1) / 2) % 1
+        return self.constant(patternless(self.kind.basis_size))
 
     @cached_property
     def quarter_turns(self) -> Array:
         """The angle of each part of a residual: 0 for the real, pi / 2 for the imaginary."""
-        return self.as_real(self.arange(2 if self.kind.complex_data else 1)) * (math.pi / 2)
+        return self.constant([0, math.pi / 2][: self.kind.part_count])
 
     @cached_property
     def signature(self) -> Array:
         """The row (1, -1, ...) of a cone's Lorentz product."""
-        return 2 * self.as_real(self.arange(3 if self.kind.complex_data else 2) == 0)[None, :] - 1
+        return self.constant([[1] + [-1] * self.kind.part_count])
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))

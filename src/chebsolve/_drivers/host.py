@@ -18,6 +18,7 @@ from .portable import PortablePrimitives
 
 _TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 12 << 20
+_THREADED_TILE_BYTES = 256 << 20
 _LARGEST_RAISING_BLOCK = 31 << 20
 _COMPLEX = {4: np.complex64, 8: np.complex128}
 _SMALL_GRAM, _LONG_SORT = 40, 4
@@ -130,18 +131,21 @@ class HostEngine(PortablePrimitives):
         np.add.at(dense.reshape(-1), flat.ravel(), values.ravel())
         return dense
 
-    def with_ridge(self, matrix: Array, ridge: Array) -> Array:
+    def with_ridge(self, matrix: Array, ridge: float) -> Array:
         matrix = np.ascontiguousarray(matrix)
         diagonal = diagonal_of(NUMPY, matrix)
         diagonal *= 1 + ridge
         diagonal += diagonal == 0
         return matrix
 
-    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         matrix = self.with_ridge(matrix, ridge)
         if lapack.serves(matrix):
             return lapack.by_cholesky(matrix)
         return solve_rows(NUMPY, matrix.mT)
+
+    def _is_one_tile(self, count: int, lane_bytes: int) -> bool:
+        return self.threaded and lane_bytes * count < _THREADED_TILE_BYTES
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         counts = [1]
@@ -149,7 +153,7 @@ class HostEngine(PortablePrimitives):
             map_tree(lambda x: counts.append(x.shape[0]), tree)
         count, parts = max(counts), []
         tiles = round(count / _tile(lane_bytes))
-        if tiles <= 1:
+        if tiles <= 1 or self._is_one_tile(count, lane_bytes):
             return function(*trees)
         for k in range(tiles):
             span = slice(count * k // tiles, count * (k + 1) // tiles)
@@ -187,7 +191,7 @@ class HostEngine(PortablePrimitives):
             stage = stages[phase]
             if stage is None or census[phase] == 0:
                 return state
-            whole = not stage.lane_bytes or (self.threaded and stage.lane_bytes * count < 1 << 28)
+            whole = not stage.lane_bytes or self._is_one_tile(count, stage.lane_bytes)
             tile = count if whole else _tile(stage.lane_bytes)
             tiles = max(1, round(census[phase] / tile))
             if census[phase] == count and not stage.lane_bytes:

@@ -22,8 +22,9 @@ class PortablePrimitives:
     def thin_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right
 
-    def shared_product(self, left: Array, right: Array) -> Array:
-        return left @ right
+    def over_parts(self, weights: Array, matrix: Array) -> Array:
+        reshape = self.xp.reshape
+        return reshape(weights, (weights.shape[0], -1)) @ reshape(matrix, (-1, matrix.shape[2]))
 
     def largest(self, x: Array, count: int) -> Array:
         return self.xp.argsort(-x, axis=1)[:, :count]
@@ -64,12 +65,11 @@ class PortablePrimitives:
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
 
-    def with_ridge(self, matrix: Array, ridge: Array) -> Array:
+    def with_ridge(self, matrix: Array, ridge: float) -> Array:
         place = self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
-        ridge = ridge if isinstance(ridge, float) else ridge[:, :, None]
         return self.fused(_with_ridge, matrix, place[None, None, :], place[None, :, None], ridge)
 
-    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         return solve_rows(self.xp, self.with_ridge(matrix, ridge))
 
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:

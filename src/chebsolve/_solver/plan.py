@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from .._core.arrays import Array, Namespace
-from . import tolerances as tol
 
 
 class Anchor(NamedTuple):
@@ -24,7 +23,7 @@ class Plan(NamedTuple):
     cautious: Array = None  # take no short cut: no single precision, margin or early exit
     heavy_equalities: Array = None  # give equalities a far larger weight beside A
     planes_as_equalities: Array = None  # shrink a half plane's shift only as fast as the gap
-    open_side: Array = tol.OPEN_SIDE  # how many units away a half plane's open side is closed
+    open_side: Array = None  # how many units away to close a half plane's open side
 
 
 def if_set(xp: Namespace, option: Array, chosen: Array, otherwise: Array) -> Array:

@@ -27,3 +27,14 @@ def for_real_unknowns(ctx: Context, rows: Array) -> Array:
     if not ctx.kind.complex_z:
         return rows
     return ctx.engine.complex(to_real(ctx, rows), to_real(ctx, -1j * rows))
+
+
+def to_parts(ctx: Context, values: Array) -> Array:
+    """From one number a row, (lanes, rows), to its parts, (lanes, parts, rows)."""
+    values = values[:, None, :]
+    return ctx.xp.concat(list(ctx.parts(values)), axis=1) if ctx.kind.complex_data else values
+
+
+def from_parts(ctx: Context, parts: Array) -> Array:
+    """The inverse of `to_parts`."""
+    return ctx.combine([parts[:, k, :] for k in range(parts.shape[1])])

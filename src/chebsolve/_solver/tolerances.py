@@ -155,8 +155,8 @@ def newton_penalty(eps: float) -> float:
 
 # The interior method.
 
-START_ROOM = 1.5
-"""At the start each cone is this much wider than its residual."""
+START_WIDTH = 1.15
+"""At the start each cone is this many times as wide as its residual; those of A, as the largest."""
 
 SINGLE_GAP, SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 1e-3, 3e-6, 0.3
 """The gap down to which single precision serves; that gap over the normal matrix's condition,
@@ -191,9 +191,6 @@ ACTIVE_SHARE = 0.1
 
 REFINABLE_ROUNDINGS = 8
 """A larger imbalance of the active rows, beside a rough bound on its terms, is not round-off."""
-
-RIDGE_GROWTH, MOST_RIDGE = 16, 1e4
-"""When a normal matrix cannot be factored, its ridge grows by this, up to that many times."""
 
 NEARLY_RIGHT = 100
 """Times the least gap: an answer this near leaves nothing for another interior attempt."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, update_wrapper
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
 from ..._solver.first_pass import Judged, first_pass, verdict_of
 from ..._solver.rescue import Search, best_verdict, search_after, stages_of
 from ..._solver.solution import Solution, blank_solution
-from ..._solver.task import task_of
+from ..._solver.task import Task, task_of
 from ..._solver.units import is_extreme
 from .engine import context_for
 
@@ -26,8 +26,10 @@ _CPU_CHUNK_BYTES = 96 << 20
 _UNKNOWN_GPU_BYTES = 8 << 30
 # Together these nearly halve the time that XLA takes to compile for a CPU. A lower optimisation
 # level would save a tenth more, and cost as much in every later call.
-_QUICK_TO_COMPILE = {"xla_llvm_disable_expensive_passes": True}
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
 _CLASSIC = {"xla_cpu_use_fusion_emitters": False}
+# XLA splits each long sum into kernels for a tree, whose accuracy only far longer ones need.
+_PLAIN_SUMS, _PLAIN_SUMS_UP_TO = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}, 4096
 
 
 def largest_chunk(call: Call) -> int:
@@ -93,6 +95,13 @@ def _in_chunks(call: Call) -> Solution:
         return lax.fori_loop(0, math.ceil(count / size), add_chunk, blank_solution(ctx, count))
 
 
+def _task(
+    chunk: Operands, tolerances: Tolerances, kind: Kind, lanes: int
+) -> tuple[Context, Tolerances, Task]:
+    ctx = context_for(kind)
+    return ctx, _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
+
+
 def _first_pass(
     chunk: Operands, tolerances: Tolerances, live: Array, *, kind: Kind, lanes: int
 ) -> tuple[Judged, Solution, Array, Array]:
@@ -100,50 +109,51 @@ def _first_pass(
     was wrong to take any for `ordinary`, which makes the pass void.
     """
     with _full_precision():
-        ctx, is_live = context_for(kind), jnp.arange(lanes) < live
-        tolerances, task = _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
-        wanted = is_live & task.problem.valid
+        ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
+        wanted = (jnp.arange(lanes) < live) & task.problem.valid
         first = first_pass(ctx, tolerances, task, wanted)
-        verdict, unusual = verdict_of(ctx, first), is_extreme(ctx, task.problem, task.scales)
-        if first.skipped is None:
-            unusual |= first.offer.rank < kind.n
-        undecided = jnp.any(needs_rescue(ctx, tolerances, task, verdict) & is_live)
-        void = jnp.any(unusual & wanted) & kind.ordinary
+        verdict, void = verdict_of(ctx, first), False
+        if kind.ordinary:
+            unusual = is_extreme(ctx, task.problem, task.scales)
+            unusual |= first.skipped is None and first.offer.rank < kind.n
+            void = jnp.any(unusual & wanted)
+        undecided = jnp.any(needs_rescue(ctx, tolerances, task, verdict) & wanted)
         return first, answer_to(ctx, tolerances, task, verdict), undecided, void
 
 
-def _rescue_stage(
-    chunk: Operands,
-    tolerances: Tolerances,
-    live: Array,
-    state: Judged | Search,
-    *,
-    kind: Kind,
-    lanes: int,
-    phase: int | None,
-) -> tuple[Search, Solution, Array]:
-    """Take in the first pass, or take the lanes through one phase; say which phase is due."""
+def _rescue_start(
+    chunk: Operands, tolerances: Tolerances, live: Array, first: Judged, *, kind: Kind, lanes: int
+) -> tuple[Search, Array]:
+    """The search that follows the first pass, and the phase that is due."""
     with _full_precision():
-        ctx = context_for(kind)
-        tolerances, task = _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
-        if isinstance(state, Judged):
-            search = search_after(ctx, tolerances, task, state)
-            search = search._replace(phase=jnp.where(jnp.arange(lanes) < live, search.phase, DONE))
-        else:
-            stages = enumerate(stages_of(ctx, tolerances, task))
-            search = ctx.engine.run([x if k == phase else None for k, x in stages], state)
+        search = search_after(*_task(chunk, tolerances, kind, lanes), first)
+        phase = jnp.where(jnp.arange(lanes) < live, search.phase, DONE)
+        return search._replace(phase=phase), jnp.max(phase)
+
+
+def _rescue_phase(
+    chunk: Operands, tolerances: Tolerances, search: Search, *, kind: Kind, lanes: int, phase: int
+) -> tuple[Search, Solution, Array]:
+    """Take the lanes through one phase, and say which is due next."""
+    with _full_precision():
+        ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
+        stages = enumerate(stages_of(ctx, tolerances, task))
+        search = ctx.engine.run([x if k == phase else None for k, x in stages], search)
         solution = answer_to(ctx, tolerances, task, best_verdict(ctx, search))
         return search, solution, jnp.max(search.phase)
 
 
 @cache
-def _compiled(function: Callable[..., Any], on_gpu: bool, *static: str) -> Callable[..., Any]:
-    if on_gpu:
-        return jax.jit(function, static_argnames=static)
-    options = _QUICK_TO_COMPILE | _CLASSIC if _has_classic() else _QUICK_TO_COMPILE
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+def _compiled(function: Callable[..., Any], kind: Kind, **static: int) -> Callable[..., Any]:
+    program = update_wrapper(partial(function, kind=kind, **static), function)
+    if kind.on_gpu:
+        return jax.jit(program)
+    options = _QUICK_TO_COMPILE | (_CLASSIC if _has_classic() else {})
+    options |= _PLAIN_SUMS if kind.rows <= _PLAIN_SUMS_UP_TO else {}
+    return jax.jit(program, compiler_options=options)
 
 
+@cache
 def _has_classic() -> bool:
     """That of JAX 0.10.0 gives Newton steps that go astray, and later versions have none."""
     if (0, 10, 2) <= jax.__version_info__ < (0, 11):
@@ -178,15 +188,14 @@ def solve_by_stages(call: Call, live: int) -> Solution:
     problem first needs it. So is all that unusual data need.
     """
     kind, lanes = call.kind._replace(rescue=True), call.shape[0]  # the switch is in no program
-    arguments = (call.operands, call.tolerances, live)
-    attempt = partial(_compiled(_first_pass, kind.on_gpu, "kind", "lanes"), *arguments, lanes=lanes)
-    state, solution, undecided, void = attempt(kind=kind._replace(ordinary=True))
+    data, ordinary = (call.operands, call.tolerances), kind._replace(ordinary=True)
+    first, solution, undecided, void = _compiled(_first_pass, ordinary, lanes=lanes)(*data, live)
     if void:
-        state, solution, undecided, _ = attempt(kind=kind)
+        first, solution, undecided, _ = _compiled(_first_pass, kind, lanes=lanes)(*data, live)
     if not (call.kind.rescue and undecided):
         return solution
-    advance, phase = _compiled(_rescue_stage, kind.on_gpu, "kind", "lanes", "phase"), None
-    while phase != DONE:
-        state, solution, due = advance(*arguments, state, kind=kind, lanes=lanes, phase=phase)
-        phase = int(due)
+    search, due = _compiled(_rescue_start, kind, lanes=lanes)(*data, live, first)
+    while due != DONE:
+        advance = _compiled(_rescue_phase, kind, lanes=lanes, phase=int(due))
+        search, solution, due = advance(*data, search)
     return solution

@@ -11,23 +11,24 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from ..._core.arrays import Array, Tree, map_tree, select, take_lanes
+from ..._core.arrays import Array, Tree, select
 from ..._core.context import DONE, Context, Kind, Stage
 from ..host import cpu_round
 from ..portable import PortablePrimitives
-from .namespace import CpuNamespace, in_groups, in_small_batches
+from .namespace import CpuNamespace, in_small_batches
+from .tiles import Packing, gather, gather_lanes, in_groups, store_lanes
 
 _CACHE_BYTES = 1 << 19
 _HUGE_LANE_BYTES = 64 << 20
 _GPU_ROUND = 16
-_WIDE_BYTES = 256
+_LEAST_TILE, _GPU_TILE = 8, 256
 _TILES = 8  # at the least, or the last few lanes would cost too much
-_SPLIT_PAYS_FROM = 4  # rows of a complex product
+_TOGETHER = 16  # so many lanes cost less under a mask than in tiles, and compile far sooner
 
 
-_one = partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
-_with_one = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
-_cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
+def _cholesky(matrix: Array) -> Array:
+    """The transpose of a symmetric matrix is that matrix in LAPACK's own order."""
+    return lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
 def _substitute(lower: Array, right: Array) -> Array:
@@ -37,15 +38,6 @@ def _substitute(lower: Array, right: Array) -> Array:
 def _slices(x: Array, axis: int) -> list[Array]:
     """Each keeps the axis, and so is one operation."""
     return [lax.slice_in_dim(x, k, k + 1, axis=x.ndim + axis) for k in range(x.shape[axis])]
-
-
-def _at(x: Array, *index: Array) -> Array:
-    """The indices are in range, so they need neither wrapping nor checking."""
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _gather(lanes: Array, x: Array) -> Array:
-    return x if x.shape[0] == 1 else _at(x, lanes)
 
 
 @dataclass(frozen=True)
@@ -63,19 +55,12 @@ class CompiledEngine(PortablePrimitives):
     def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
         return reduce(sub, _slices(first * second, -2))
 
-    def shared_product(self, left: Array, right: Array) -> Array:
-        """On a CPU, XLA's real product is over twice as fast as its complex one."""
-        rows, columns = left.shape[0], right.shape[1]
-        if not (self.on_cpu and jnp.iscomplexobj(left) and rows >= _SPLIT_PAYS_FROM):
-            return left @ right
-        x = jnp.concat([left.real, left.imag]) @ jnp.concat([right.real, right.imag], axis=1)
-        upper, lower = x[:rows], x[rows:]
-        return lax.complex(
-            upper[:, :columns] - lower[:, columns:], upper[:, columns:] + lower[:, :columns]
-        )
+    def over_parts(self, weights: Array, matrix: Array) -> Array:
+        """XLA would fuse a reshape with the work before it, and then not vectorise that."""
+        return reduce(add, jnp.unstack(weights.swapaxes(0, 1) @ matrix))
 
     def pick(self, table: Array, lanes: Array, column: Array) -> Array:
-        return _at(
+        return gather(
             table.reshape(-1), column if len(table) == 1 else lanes * table.shape[1] + column
         )
 
@@ -84,11 +69,8 @@ class CompiledEngine(PortablePrimitives):
         return lax.top_k(x.astype(jnp.float32), count)[1].astype(int)
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
-        count = max(x.shape[0] for x in jax.tree.leaves(trees))
-        tile = self._tile(count, lane_bytes)
-        if tile == count or not self.on_cpu:
-            return function(*trees)
-        return in_groups(lambda lanes: function(*take_lanes(jnp, trees, lanes)), count, tile)
+        most = max(_TOGETHER, _CACHE_BYTES // lane_bytes) if lane_bytes <= _HUGE_LANE_BYTES else 1
+        return in_groups(function, most, *trees) if self.on_cpu else function(*trees)
 
     def complex(self, real: Array, imag: Array) -> Array:
         return lax.complex(real, imag)
@@ -111,7 +93,7 @@ class CompiledEngine(PortablePrimitives):
             :, 0
         ]
 
-    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         lower = self._lapack(_cholesky, self.with_ridge(matrix, ridge))
         return partial(self._lapack, _substitute, lower)
 
@@ -128,69 +110,58 @@ class CompiledEngine(PortablePrimitives):
         return lax.cond(jnp.any(needed), mixed, lambda: otherwise)
 
     def _tile(self, count: int, lane_bytes: int) -> int:
-        if lane_bytes == 0:
-            return count
         if lane_bytes > _HUGE_LANE_BYTES:
             return 1
+        if lane_bytes == 0 or count <= _TOGETHER:
+            return count
         if self.on_cpu:
-            return min(count, max(8, min(_CACHE_BYTES // lane_bytes, count // _TILES)))
-        return min(count, max(256, count // 4))
+            return max(_LEAST_TILE, min(_CACHE_BYTES // lane_bytes, count // _TILES))
+        return min(count, max(_GPU_TILE, count // 4))
 
-    def _stored(self, lanes: Array, state: Tree, old: Tree, new: Tree) -> Tree:
-        """The state with whatever has changed in a tile."""
-        whole, structure = jax.tree.flatten(state)
-        pairs = enumerate(zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True))
-        changed = {k: after for k, (before, after) in pairs if after is not before}
-        # On a CPU, XLA makes each wide scatter a loop of six kernels. One loop serves them all.
-        wide = [k for k, x in changed.items() if self.on_cpu and x.nbytes > _WIDE_BYTES * len(x)]
+    def _on_a_tile(
+        self, stage: Stage, tile: int, waiting: Array, packing: Packing, tables: list[Array]
+    ) -> list[Array]:
+        """Advance the first few waiting lanes. Padding repeats one, which is then stored twice."""
+        is_waiting, lanes = lax.top_k(waiting.astype(jnp.float32), tile)
+        lanes = jnp.where(is_waiting > 0, lanes, jnp.max(lanes * is_waiting.astype(lanes.dtype)))
+        data, old = gather_lanes((stage.data, tables), lanes)
+        new = packing.pack(stage.advance(data, packing.unpack(old)))
+        changed = [k for k in range(len(new)) if new[k] is not old[k]]
+        wholes, tiles = ([x[k] for k in changed] for x in (tables, new))
+        stored = dict(zip(changed, store_lanes(wholes, lanes, tiles, self.on_cpu), strict=True))
+        return [stored.get(k, table) for k, table in enumerate(tables)]
 
-        def store_lane(place: Array, arrays: list[Array]) -> list[Array]:
-            lane = _one(lanes, place)[0]
-            return [
-                _with_one(x, _one(changed[k], place), lane)
-                for k, x in zip(wide, arrays, strict=True)
-            ]
-
-        stored = lax.fori_loop(0, len(lanes), store_lane, [whole[k] for k in wide]) if wide else []
-        for k, tile in changed.items():
-            whole[k] = stored[wide.index(k)] if k in wide else self._scatter(whole[k], lanes, tile)
-        return jax.tree.unflatten(structure, whole)
-
-    def _scatter(self, whole: Array, lanes: Array, tile: Array) -> Array:
-        if self.on_cpu or not jnp.iscomplexobj(whole):
-            return whole.at[lanes].set(tile, mode="promise_in_bounds", wrap_negative_indices=False)
-        # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
-        parts = ((whole.real, tile.real), (whole.imag, tile.imag))
-        return lax.complex(*(self._scatter(x, lanes, own) for x, own in parts))
-
-    def _drain(self, phase: int, stage: Stage, state: Any) -> Any:
-        """Advance the lanes in one phase, a tile at a time, until all have left it."""
-        count = state.phase.shape[0]
+    def _drain(
+        self, phase: int, stage: Stage, packing: Packing, tables: list[Array]
+    ) -> list[Array]:
+        """Advance the lanes in one phase until all have left it."""
+        count = len(tables[0])
         tile = self._tile(count, stage.lane_bytes)
 
-        def trip(state: Any) -> Any:
-            waiting = state.phase == phase
-            if count == 1:
-                return stage.advance(stage.data, state)
-            if tile == count:
-                return select(jnp, waiting, stage.advance(stage.data, state), state)
-            # Padding repeats a real lane, which is then stored more than once.
-            lanes = jnp.nonzero(waiting, size=tile, fill_value=count)[0]
-            lanes = jnp.where(lanes < count, lanes, lanes[0])
-            data, old = map_tree(partial(_gather, lanes), (stage.data, state))
-            return self._stored(lanes, state, old, stage.advance(data, old))
+        def trip(tables: list[Array]) -> list[Array]:
+            old = packing.unpack(tables)
+            if tile < count:
+                return self._on_a_tile(stage, tile, old.phase == phase, packing, tables)
+            new = stage.advance(stage.data, old)
+            return packing.pack(new if count == 1 else select(jnp, old.phase == phase, new, old))
 
-        return lax.while_loop(lambda state: jnp.any(state.phase == phase), trip, state)
+        return lax.while_loop(lambda x: jnp.any(packing.unpack(x).phase == phase), trip, tables)
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
-        def cycle(state: Any) -> Any:
-            for phase, stage in enumerate(stages):
-                state = state if stage is None else self._drain(phase, stage, state)
-            return state
+        count, present = len(state.phase), {k: x for k, x in enumerate(stages) if x is not None}
+        tiled = any(self._tile(count, stage.lane_bytes) < count for stage in present.values())
+        packing = Packing.of(state, tiled=tiled)
 
-        if sum(stage is not None for stage in stages) == 1:
-            return cycle(state)
-        return lax.while_loop(lambda state: jnp.any(state.phase != DONE), cycle, state)
+        def cycle(tables: list[Array]) -> list[Array]:
+            for phase, stage in present.items():
+                tables = self._drain(phase, stage, packing, tables)
+            return tables
+
+        def unfinished(tables: list[Array]) -> Array:
+            return jnp.any(packing.unpack(tables).phase != DONE)
+
+        loop = cycle if len(present) == 1 else partial(lax.while_loop, unfinished, cycle)
+        return packing.unpack(loop(packing.pack(state)))
 
 
 def context_for(kind: Kind) -> Context:

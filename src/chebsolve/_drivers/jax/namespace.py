@@ -1,26 +1,17 @@
 """jax.numpy, less some habits that are slow or unsafe on a CPU."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..._core.arrays import Array
+from .tiles import in_groups
 
 _LAPACK_WORK = 100_000  # in units of order**3 * cost
-
-
-def in_groups(function: Callable[[Array], Any], count: int, most: int) -> Any:
-    """Call a function of lane numbers on equal groups of at most so many, and join its answers."""
-    groups = math.ceil(count / most)
-    lanes = jnp.minimum(jnp.arange(groups * math.ceil(count / groups)), count - 1)
-    found = lax.map(function, lanes.reshape(groups, -1))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
 def in_small_batches(function: Callable[..., Any], cost: int, matrix: Array, *others: Array) -> Any:
@@ -29,10 +20,8 @@ def in_small_batches(function: Callable[..., Any], cost: int, matrix: Array, *ot
     Given more, jaxlib shares them out over XLA's pool and blocks until they are done. If every
     thread of the pool does that, as when solves run side by side, none ever is.
     """
-    count, most = matrix.shape[0], max(1, _LAPACK_WORK // (cost * matrix.shape[-1] ** 3))
-    if count <= most:
-        return function(matrix, *others)
-    return in_groups(lambda some: function(*(x[some] for x in (matrix, *others))), count, most)
+    most = max(1, _LAPACK_WORK // (cost * matrix.shape[-1] ** 3))
+    return in_groups(function, most, matrix, *others)
 
 
 class CpuNamespace:

@@ -36,7 +36,7 @@ class TorchEngine(DeviceEngine):
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return _factored(matrix)(right[:, None, :])[:, 0, :]
 
-    def factor_positive(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         return _factored(self.with_ridge(matrix, ridge))
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from ..._core.arrays import Array, Namespace, length
+from ..._core.arrays import Array, Namespace, length, length_of_parts
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
 from .block import Cones, NormalTerms, Reduction, Tangent
@@ -32,29 +32,31 @@ def _norm(xp: Namespace, sizes: Array) -> Array:
 class BallCones(Cones):
     """A second-order cone (t, real parts of u, imaginary parts) for each ball."""
 
+    def _by_ball(self, ctx: Context, u: Array) -> Array:
+        by_row = ctx.xp.reshape(u, (*u.shape[:2], self.count, -1))
+        return ctx.xp.reshape(by_row.mT, (u.shape[0], -1, self.count))
+
     def size(self, ctx: Context, u: Array) -> Array:
-        return length(ctx.xp, _grouped(ctx.xp, ctx.xp.abs(u), self.count))[:, None, :]
+        return length_of_parts(ctx.xp, self._by_ball(ctx, u))
 
     def vector(self, ctx: Context, t: Array, u: Array) -> Array:
-        return ctx.xp.concat([t, *ctx.parts(_grouped(ctx.xp, u, self.count).mT)], axis=1)
+        return ctx.xp.concat([t, self._by_ball(ctx, u)], axis=1)
 
-    def conjugate(self, ctx: Context, vector: Array) -> Array:
-        end = 1 + self.rows // self.count
-        found = vector[:, 1:end, :]
-        if ctx.kind.complex_data:
-            found = ctx.engine.complex(found, -vector[:, end:, :])
-        return ctx.xp.reshape(found.mT, (vector.shape[0], 1, self.rows))
+    def multipliers(self, ctx: Context, vector: Array) -> Array:
+        shape = (vector.shape[0], ctx.kind.part_count)
+        by_ball = ctx.xp.reshape(vector[:, 1:, :], (*shape, -1, self.count))
+        return ctx.xp.reshape(by_ball.mT, (*shape, self.rows))
 
     def inner(self, ctx: Context, first: Array, second: Array) -> Array:
         terms = first * second
         return terms[:, :1, :] - ctx.xp.sum(terms[:, 1:, :], axis=1, keepdims=True)
 
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        space = self.conjugate(ctx, axis)
+        space = self.multipliers(ctx, axis)
         return NormalTerms(
             self.per_row(ctx, spread),
             ctx.xp.zeros_like(space),
-            _grouped(ctx.xp, space, self.count),
+            space,
             lambda t: space * self.per_row(ctx, axis[:, :1, :] * t),
         )
 

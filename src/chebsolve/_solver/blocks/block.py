@@ -18,22 +18,23 @@ Reduction = Callable[[Array], Array]
 
 
 class NormalTerms(NamedTuple):
-    """A block's part of the normal matrix: the sum of `spread |u|**2 + Re(axis u)**2` over its
-    rows, and of `Re(sum(joint_axis u))**2` over its cones.
+    """A block's part of the normal matrix: the sum of `spread |u|**2 + (axis . u)**2` over its
+    rows, and of `sum(joint_axis . u)**2` over its cones.
     """
 
     spread: Array
     axis: Array
-    joint_axis: Array | None  # (lanes, cones, rows of a cone)
-    per_t: Callable[[Array], Array]  # the conjugate multipliers that a change of each t causes
+    joint_axis: Array | None
+    per_t: Callable[[Array], Array]  # the rows' multipliers that a change of each t causes
 
 
 @dataclass(frozen=True)
 class Cones(ABC):
     """A block as the interior method sees it: cones that ask for size(u) <= t.
 
-    A vector has shape (lanes, dimension, cones), a number for each cone (lanes, 1, cones), and one
-    for each row (lanes, 1, rows). Entry 0 of a vector is how far it lies along its cone's axis.
+    All is real. The rows' offsets u and their multipliers have shape (lanes, parts, rows): the real
+    part, and for complex data the imaginary. A vector of the cones is (lanes, dimension, cones),
+    and its entry 0 lies along the cone's axis. A number for each cone is (lanes, 1, cones).
     """
 
     rows: int
@@ -46,11 +47,12 @@ class Cones(ABC):
     def size(self, ctx: Context, u: Array) -> Array: ...
 
     @abstractmethod
-    def vector(self, ctx: Context, t: Array, u: Array) -> Array: ...
+    def vector(self, ctx: Context, t: Array, u: Array) -> Array:
+        """The slack of each cone."""
 
     @abstractmethod
-    def conjugate(self, ctx: Context, vector: Array) -> Array:
-        """The conjugates of the rows' multipliers, from a dual vector."""
+    def multipliers(self, ctx: Context, vector: Array) -> Array:
+        """Those of the rows, from a dual vector."""
 
     @abstractmethod
     def inner(self, ctx: Context, first: Array, second: Array) -> Array:

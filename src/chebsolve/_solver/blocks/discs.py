@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from ..._core.arrays import Array, at_least
+from ..._core.arrays import Array, at_least, length_of_parts
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..pabs import modulus as polygon_modulus
@@ -15,23 +15,20 @@ class DiscCones(Cones):
     """A second-order cone (t, u) for each row."""
 
     def size(self, ctx: Context, u: Array) -> Array:
-        return ctx.xp.abs(u)
+        return length_of_parts(ctx.xp, u)
 
     def vector(self, ctx: Context, t: Array, u: Array) -> Array:
-        return ctx.xp.concat([t, *ctx.parts(u)], axis=1)
+        return ctx.xp.concat([t, u], axis=1)
 
-    def conjugate(self, ctx: Context, vector: Array) -> Array:
-        if not ctx.kind.complex_data:
-            return vector[:, 1:, :]
-        return ctx.engine.complex(vector[:, 1:2, :], -vector[:, 2:, :])
+    def multipliers(self, ctx: Context, vector: Array) -> Array:
+        return vector[:, 1:, :]
 
     def inner(self, ctx: Context, first: Array, second: Array) -> Array:
         return ctx.engine.lorentz(first, second, ctx.signature)
 
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        space = self.conjugate(ctx, axis)
-        per_t = space * axis[:, :1, :]
-        return NormalTerms(spread, space, None, lambda t: per_t * t)
+        space = axis[:, 1:, :]
+        return NormalTerms(spread, space, None, lambda t: space * (axis[:, :1, :] * t))
 
 
 class CentreAndRadius(NamedTuple):

@@ -19,17 +19,17 @@ class HalfLines(Cones):
 
     start_width = 0.5
 
-    def _net(self, ctx: Context, x: Array) -> Array:
-        return ctx.as_data(x[:, :, : self.rows] - x[:, :, self.rows :])
+    def _as_real_part(self, ctx: Context, x: Array) -> Array:
+        return ctx.xp.concat([x, ctx.xp.zeros_like(x)], axis=1) if ctx.kind.complex_data else x
 
     def size(self, ctx: Context, u: Array) -> Array:
-        return ctx.xp.concat([ctx.real(u), -ctx.real(u)], axis=2)
+        return ctx.xp.concat([u[:, :1, :], -u[:, :1, :]], axis=2)
 
     def vector(self, ctx: Context, t: Array, u: Array) -> Array:
         return t - self.size(ctx, u)
 
-    def conjugate(self, ctx: Context, vector: Array) -> Array:
-        return self._net(ctx, vector)
+    def multipliers(self, ctx: Context, vector: Array) -> Array:
+        return self._as_real_part(ctx, vector[:, :, : self.rows] - vector[:, :, self.rows :])
 
     def inner(self, ctx: Context, first: Array, second: Array) -> Array:
         return first * second
@@ -37,7 +37,8 @@ class HalfLines(Cones):
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
         ratio = axis * axis - spread
         root = ctx.xp.sqrt(self.per_row(ctx, ratio))
-        return NormalTerms(0 * root, ctx.as_data(root), None, lambda t: self._net(ctx, ratio * t))
+        axis = self._as_real_part(ctx, root)
+        return NormalTerms(0 * root, axis, None, lambda t: self.multipliers(ctx, ratio * t))
 
     def per_cone(self, ctx: Context, x: Array) -> Array:
         return ctx.xp.concat([x, x], axis=2)

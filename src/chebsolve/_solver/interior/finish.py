@@ -5,19 +5,22 @@ normal matrix serves to drop the idle rows, balance the rest, and meet the equal
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, diagonal_of
-from ..._core.context import Context
+from ..._core.arrays import Array, diagonal_of, length_of_parts
+from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..blocks.block import Cones
+from ..real_layout import from_parts
 from .cone import ConePair
-from .rows import Structure, adjoint, forward, solver_of, weighted_normal
+from .normal import least_squares_matrix, solver_of
+from .rows import Structure, adjoint, forward
 from .start import Posed
 from .step import Iterate
 from .system import along_rows
 
-_DENSE_PASSES = 4
+_CORRECTIONS = 2  # with each factor
 
 
 class Finished(NamedTuple):
@@ -26,107 +29,137 @@ class Finished(NamedTuple):
     share: Array  # how much each row matters to the proof; most for an equality
 
 
-class _Balanced(NamedTuple):
+class _Rows(NamedTuple):
+    """The rows at the end of the path. A number for each has shape (lanes, 1, rows)."""
+
+    multipliers: Array
+    width: Array  # how far each may be from its target
+    weight: Array  # how readily its multiplier changes
+    share: Array
+    active: Array
+    equality: Array  # None without constraints
+    conflict: Array  # (lanes,): the multipliers have run away, and so suggest infeasibility
+
+
+class _Balancing(NamedTuple):
+    phase: Array
+    round: Array
     x: Array
-    conjugates: Array  # of the multipliers
-    balanced: Array
+    multipliers: Array
+    weight: Array
+    negligible: Array  # a multiplier that shrinks below this was an idle row's after all
 
 
-def _balance(
-    ctx: Context,
-    structure: Structure,
-    posed: Posed,
-    start: _Balanced,
-    weight: Array,
-    equality: Array | None,
-    dense: bool,
-) -> _Balanced:
-    """The least changes, as the weights measure them, that balance and meet the equalities."""
-    xp, rows, eps = ctx.xp, posed.program.rows, ctx.kind.eps
-    straight = posed.region.straight(ctx) if posed.region and ctx.kind.complex_z else None
-
-    def weighted(values: Array) -> Array:
-        if straight is not None:
-            values = xp.where(straight, ctx.as_data(ctx.real(values)), values)
-        return ctx.conj(values) * weight
-
-    if equality is not None:
-        others = xp.sum(xp.where(equality, 0.0, weight), axis=1, keepdims=True)
-        weight = xp.where(equality, tol.priority(eps) * others, weight)
-    normal = weighted_normal(ctx, structure, rows, weight, straight)
-    terms, solve = xp.sqrt(diagonal_of(xp, normal)), solver_of(ctx, normal)
-
-    def correct(old: _Balanced) -> _Balanced:
-        x, right = old.x, [old.conjugates]
-        if equality is not None:
-            right.append(xp.where(equality, weighted(forward(ctx, rows, x) - posed.target), 0.0))
-        moves = solve(adjoint(ctx, rows, xp.stack(right, axis=1)))
-        if equality is not None:
-            x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
-        change = weighted(forward(ctx, rows, moves[:, 0, :]))
-        return old._replace(x=x, conjugates=old.conjugates - change)
-
-    if dense:
-        return ctx.engine.repeat(_DENSE_PASSES, correct, start)
-    new = correct(start)
-    # A row in doubt that has lost its multiplier was idle after all.
-    lost = xp.abs(new.conjugates) < tol.VANISHED * xp.abs(start.conjugates)
-    lost = lost if equality is None else lost & ~equality
-    new = correct(new._replace(conjugates=xp.where(lost, 0.0, new.conjugates)))
-    imbalance = xp.abs(adjoint(ctx, rows, new.conjugates[:, None, :]))[:, 0, :]
-    return new._replace(balanced=xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1))
-
-
-def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Finished:
-    xp, m, program, region = ctx.xp, ctx.kind.m, posed.program, posed.region
+def _classified(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> _Rows:
+    """Tell the active rows from the idle."""
+    xp, region, count = ctx.xp, posed.region, structure.cone_count
 
     def by_row(answer: Callable[[Cones, ConePair], Array]) -> Array:
-        each = zip(structure.cones, end.pairs, strict=True)
-        return along_rows(ctx, [answer(*x) for x in each])[:, 0, :]
+        return along_rows(ctx, [answer(*x) for x in zip(structure.cones, end.pairs, strict=True)])
 
     size = by_row(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
-    whole = by_row(lambda cones, pair: cones.conjugate(ctx, pair.dual))
-    error, gap, count = end.error[:, 0, :], end.gap[:, 0, :], structure.cone_count
-    width = level = posed.slope * error
+    multipliers = by_row(lambda cones, pair: cones.multipliers(ctx, pair.dual))
+    width = posed.slope * end.error
     if region is not None:
         half_width, straight = region.half_width(ctx), region.straight(ctx)
         if straight is not None:  # an open side is no measure of a half plane
-            half_width = xp.where(straight, xp.minimum(half_width, error), half_width)
-        width = width + half_width
+            half_width = xp.where(straight, xp.minimum(half_width, end.error[:, 0, :]), half_width)
+        width = width + half_width[:, None, :]
     # A row's shares of the proof and of its own width multiply to the mean gap. The smaller of
     # the two is on its way to 0.
-    share = size * width / error
-    active = share > tol.ACTIVE_SHARE * xp.sqrt(gap / (count * error))
-    weight, equality, conflict = size / width, None, end.steps < 0
-    if region is not None:
-        shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
-        shift_cost = end.shift_cost[:, 0, :]
-        # Multipliers that have run away prove infeasibility, with no part for the rows of A.
-        away = shift_cost > tol.CONFLICT_GAP
-        major = (size * shift > tol.VANISHED / count * shift_cost) | (share > 1)
-        equality, conflict = (width == 0) & ~away, away[:, 0]
-        active = xp.where(away, major & (ctx.arange(size.shape[1]) >= m), active | equality)
-        weight, share = (
-            xp.where(away, size / (width + shift), weight),
-            xp.where(equality, 2.0, share),
-        )
+    share = size * width / end.error
+    active = share > tol.ACTIVE_SHARE * xp.sqrt(end.gap / (count * end.error))
+    if region is None:
+        return _Rows(multipliers, width, size / width, share, active, None, None)
+    # The proof of a conflict has no part for the rows of A.
+    conflict = end.shift_cost > tol.CONFLICT_GAP
+    shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
+    major = (size * shift > tol.VANISHED / count * end.shift_cost) | (share > 1)
+    equality = (width == 0) & ~conflict
+    return _Rows(
+        multipliers,
+        width,
+        weight=size / (width + xp.where(conflict, shift, 0.0)),
+        share=xp.where(equality, 2.0, share),
+        active=xp.where(
+            conflict, major & (ctx.arange(ctx.kind.rows) >= ctx.kind.m), active | equality
+        ),
+        equality=equality,
+        conflict=conflict[:, 0, 0],
+    )
 
-    start = _Balanced(end.x, xp.where(active, whole, 0.0), conflict)
-    few = _balance(ctx, structure, posed, start, xp.where(active, weight, 0.0), equality, False)
-    residual, size_left = forward(ctx, program.rows, few.x) - posed.target, xp.abs(few.conjugates)
-    loss = size_left * level - ctx.real(few.conjugates * residual)
-    if region is not None:
-        loss += region.cost(ctx, few.conjugates, size_left)
+
+def _keeps_the_gap(ctx: Context, posed: Posed, end: Iterate, x: Array, y: Array) -> Array:
+    """Whether the multipliers y still prove x as nearly optimal as was asked."""
+    xp, program, size = ctx.xp, posed.program, length_of_parts(ctx.xp, y)
+    residual = forward(ctx, program.rows, x) - posed.target
+    total = xp.vecdot(size, posed.slope)[:, 0]
+    loss = total * end.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
     allowed = (program.rtol / tol.INTERIOR_AIM * end.error + program.atol + end.gap)[:, 0, 0]
-    if region is not None:  # without a row that was wrongly dropped, all may have shrunk to noise
-        allowed = allowed * xp.sum(size_left * posed.slope, axis=1)
+    if posed.region is None:
+        return loss < allowed
+    # Without a row that was wrongly dropped, all multipliers may have shrunk to noise.
+    cost = posed.region.cost(ctx, from_parts(ctx, y), size[:, 0, :])
+    return loss + xp.sum(cost, axis=1) < allowed * total
 
-    def with_all_rows() -> _Balanced:
-        """At a very degenerate optimum the multipliers fade away, and no few balance alone."""
-        floor = tol.idle_weight(ctx.kind.eps) * error / (count * width * width)
-        everything = start._replace(conjugates=whole)
-        return _balance(ctx, structure, posed, everything, weight + floor, equality, True)
 
-    enough = (few.balanced & (xp.sum(loss, axis=1) < allowed)) | conflict
-    x, conjugates, _ = ctx.engine.where_needed(~enough, with_all_rows, few)
-    return Finished(x, ctx.conj(conjugates), xp.where(active, share, 0.0))
+def _balance(
+    ctx: Context, structure: Structure, data: tuple[Posed, Iterate, _Rows], old: _Balancing
+) -> _Balancing:
+    """The least changes, as the weights D measure them, that balance y and meet the equalities.
+
+    With G the rows and r the equalities' misses:  G' D G [p, q] = G' [y, D r],  and then
+    y -= D G p  and  x -= q.
+    """
+    xp, eps, (posed, end, every) = ctx.xp, ctx.kind.eps, data
+    rows, weight, equality = posed.program.rows, old.weight, every.equality
+    straight = posed.region.straight(ctx) if posed.region and ctx.kind.complex_z else None
+    if equality is not None:
+        others = xp.sum(xp.where(equality, 0.0, weight), axis=2, keepdims=True)
+        weight = xp.where(equality, tol.priority(eps) * others, weight)
+    normal = least_squares_matrix(ctx, structure, rows, weight, straight)
+    terms, solve = xp.sqrt(diagonal_of(xp, normal)), solver_of(ctx, normal)
+    if straight is not None:
+        weight = xp.concat([weight, xp.where(straight[:, None, :], 0.0, weight)], axis=1)
+
+    def correct(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = both
+        y = right = xp.where(length_of_parts(xp, y) < old.negligible, 0.0, y)
+        if equality is not None:
+            miss = forward(ctx, rows, x) - posed.target
+            right = xp.concat([y, xp.where(equality, weight * miss, 0.0)], axis=1)
+        moves = solve(adjoint(ctx, rows, right))
+        if equality is not None:
+            x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
+        return x, y - weight * forward(ctx, rows, moves[:, 0, :])
+
+    x, y = ctx.engine.repeat(_CORRECTIONS, correct, (old.x, old.multipliers))
+    imbalance = xp.abs(adjoint(ctx, rows, y))[:, 0, :]
+    enough = xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1)
+    enough = enough & _keeps_the_gap(ctx, posed, end, x, y)
+    enough = enough if every.conflict is None else enough | every.conflict
+    phase = xp.where(old.round == 1, old.phase, DONE)
+    new = old._replace(phase=phase, round=old.round + 1, x=x, multipliers=y)
+
+    def with_all_rows() -> _Balancing:
+        """At a very degenerate optimum the multipliers fade away, and no few balance alone.
+        That takes two more rounds.
+        """
+        floor = tol.idle_weight(eps) * end.error / (structure.cone_count * every.width**2)
+        start = (end.x[:, 0, :], every.multipliers, every.weight + floor)
+        return _Balancing(old.phase, new.round, *start, xp.zeros_like(old.negligible))
+
+    return ctx.engine.unless(~enough & (old.round == 0), with_all_rows, new)
+
+
+def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Finished:
+    xp, every, none = ctx.xp, _classified(ctx, structure, posed, end), ctx.xp.zeros_like(end.steps)
+    y, weight, share = (
+        xp.where(every.active, x, 0.0) for x in (every.multipliers, every.weight, every.share)
+    )
+    negligible = tol.VANISHED * length_of_parts(xp, y)
+    if every.equality is not None:
+        negligible = xp.where(every.equality, 0.0, negligible)
+    stage = Stage(partial(_balance, ctx, structure), (posed, end, every))
+    last = ctx.engine.run([stage], _Balancing(none, none, end.x[:, 0, :], y, weight, negligible))
+    return Finished(last.x, from_parts(ctx, last.multipliers), share[:, 0, :])

@@ -7,9 +7,10 @@ held has the scaling axis = sqrt(penalty) (1, u / |u|), spread = p / |u|, and an
 from functools import partial, reduce
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, reciprocal, select
+from ..._core.arrays import Array, at_least, length_of_parts, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
+from ..real_layout import to_parts
 from .cone import Scaling, less_scaled
 from .rows import Structure
 from .start import Posed, slacks_at
@@ -38,8 +39,7 @@ class _Cone(NamedTuple):
 
 
 def _length(ctx: Context, vector: Array) -> Array:
-    space = vector[:, 1:, :]
-    return ctx.xp.sqrt(ctx.xp.sum(space * space, axis=1, keepdims=True))
+    return length_of_parts(ctx.xp, vector[:, 1:, :])
 
 
 def _cones_at(
@@ -85,7 +85,7 @@ def _step(ctx: Context, structure: Structure, posed: Posed, old: _Polished) -> _
         axis, spread, target = _linearised(ctx, cone, old.duals[k], penalty, first)
         scalings.append(Scaling(partial(structure.cones[k].inner, ctx), axis, spread))
         targets.append(target)
-    system, _ = factor(ctx, structure, program, scalings, ctx.full((1, 1), 1), None)
+    system, _ = factor(ctx, structure, program, scalings, None)
     move = direction_to(ctx, structure, program, system, targets, None)
     x, error, duals, misses = old.x + move.x, old.error + move.error, [], []
     for k, cone in enumerate(_cones_at(ctx, structure, posed, x, error)):
@@ -144,11 +144,12 @@ def from_an_answer(
     """An earlier answer as a guess. `dual` has one multiplier a row."""
     xp, pairs = ctx.xp, []
     for cones, pair, y in zip(
-        structure.cones, start.pairs, structure.by_block(dual[:, None, :]), strict=True
+        structure.cones, start.pairs, structure.by_block(to_parts(ctx, dual)), strict=True
     ):
         weight = at_least(xp, cones.size(ctx, y), 0.0)
         pairs.append(
             pair._replace(dual=xp.concat([weight, cones.vector(ctx, weight, y)[:, 1:, :]], axis=1))
         )
+    x = x[:, None, :]
     sizes = _cones_at(ctx, structure, posed, x, start.error)[0].size[:, :, : ctx.kind.m]
     return start._replace(x=x, error=xp.max(sizes, axis=2, keepdims=True), pairs=tuple(pairs))

@@ -1,37 +1,34 @@
-"""The rows as a linear map of the real unknowns, and their normal matrix."""
+"""The rows of A and of the constraints, as a linear map from the real unknowns to their parts."""
 
-import math
-from collections.abc import Callable
-from functools import cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-import numpy as np
-
-from ..._core.arrays import Array, Namespace, join, matvec, vecmat
+from ..._core.arrays import Array, in_row_order, matvec
 from ..._core.context import Context
-from .. import tolerances as tol
 from ..blocks.block import Cones
-from ..real_layout import to_numbers, to_real
+from ..real_layout import to_numbers, to_parts, to_real
 
-_PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
+# A shared complex matrix is kept as a real one too, of twice its size, if so many lanes use it or
+# it has no more than so many entries. Otherwise memory, not arithmetic, limits its products.
+_REAL_FROM_LANES, _REAL_UP_TO_ENTRIES = 4, 2**14
 
 
 class Products(NamedTuple):
     """The upper triangles of each row's outer products with itself, for lanes that share it."""
 
-    hermitian: Array  # as pairs of real numbers, since its weights are real
-    symmetric: Array
-    gather: Array  # where each entry of the normal matrix is, in a triangle or its mirror image
+    hermitian: Array  # of conj(row) and row
+    symmetric: Array  # of row and row, as a `real_matrix`
+    gather: Array  # where each entry of the normal matrix is among the sums of these
 
 
 class RowMap(NamedTuple):
-    """The rows of A, then those of C, each times its gain."""
+    """The rows of A, then those of C, each times its gain. The last three may be None."""
 
     matrix: Array
     gain: Array | None
-    gather: Array  # None, or where each entry of the normal matrix finds its two moments
+    as_real: Array  # its `real_matrix`
     products: Products | None = None
+    moment_places: Array = None  # where each entry of the normal matrix finds its two moments
 
 
 class Structure(NamedTuple):
@@ -57,205 +54,39 @@ class Structure(NamedTuple):
         return [x[..., start:end] for start, end in pairwise(ends)]
 
 
-def forward(ctx: Context, rows: RowMap, x: Array) -> Array:
-    z, matrix = to_numbers(ctx, x), rows.matrix
-    shared = matrix.shape[0] == 1
-    values = ctx.engine.shared_product(z, matrix[0, ...].mT) if shared else matvec(matrix, z)
-    return values if rows.gain is None else values * rows.gain
-
-
-def _sums(ctx: Context, weights: Array, matrix: Array) -> Array:
-    """(lanes, k, rows) @ (rows, n); a shared matrix takes a single product."""
-    if matrix.shape[0] > 1 or weights.shape[0] == 1:
-        return weights @ matrix
-    flat = ctx.engine.shared_product(
-        ctx.xp.reshape(weights, (-1, weights.shape[2])), matrix[0, ...]
-    )
-    return ctx.xp.reshape(flat, (*weights.shape[:2], -1))
-
-
-def adjoint(ctx: Context, rows: RowMap, conjugates: Array) -> Array:
-    """The gradients of Re(conjugates @ forward(x)), for (lanes, k, rows) conjugated multipliers."""
-    scaled = conjugates if rows.gain is None else conjugates * rows.gain[:, None, :]
-    return to_real(ctx, _sums(ctx, scaled, rows.matrix))
-
-
-def gather_pattern(ctx: Context) -> Array:
-    """The indices that `_from_moments` needs."""
-    xp, n = ctx.xp, ctx.kind.n
-    k, l = ctx.arange(n)[:, None], ctx.arange(n)
-    # Each table holds 2n - 1 moments, and then the diagonal.
-    index = xp.stack([xp.where(k == l, 2 * n - 1 + k, x) for x in (l - k + n - 1, k + l)])
-    if ctx.kind.complex_z:
-        index = xp.stack([index, index + 3 * n - 1], axis=2)
-    return xp.reshape(index, (1, 2, -1))
-
-
-def _cholesky(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Array, ...]:
-    """The factor [[first, cross], [0, second]] of `spread I + (real, imag)' (real, imag)`."""
-    corner = spread + real * real
-    per_first = 1 / xp.sqrt(xp.where(corner > 0, corner, 1.0))
-    second = xp.sqrt(spread) * xp.sqrt(corner + imag * imag)
-    return corner * per_first, real * imag * per_first, second * per_first
-
-
-def _weighted(ctx: Context, factors: Array, matrix: Array) -> Array:
-    """The real rows of each factor times its row, in any order."""
-    if ctx.kind.complex_z or not ctx.kind.complex_data:
-        return to_real(ctx, factors[..., None] * matrix[:, None, ...])
-    # For real unknowns, half of a complex product would be thrown away.
-    left, right = (
-        ctx.xp.reshape(ctx.engine.to_pairs(x), (*x.shape, 2))
-        for x in (ctx.conj(factors.mT), matrix)
-    )
-    return ctx.engine.thin_product(left, right.mT)
-
-
-def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -> Array:
-    """Each row is weighted by the Cholesky factor of its own 2 x 2 matrix."""
-    xp, count = ctx.xp, spread.shape[0]
+def real_matrix(ctx: Context, matrix: Array) -> Array:
+    """As a map from the real unknowns to the parts of the rows: (1, parts, rows, unknowns)."""
     if not ctx.kind.complex_data:
-        factors = xp.sqrt(spread if axis is None else spread + axis * axis)
+        return matrix[:, None, ...]
+    return ctx.xp.stack([to_real(ctx, matrix), to_real(ctx, -1j * matrix)], axis=1)
+
+
+def row_map(ctx: Context, matrix: Array, gain: Array | None, lanes: int) -> RowMap:
+    matrix, (copies, rows, n) = in_row_order(ctx.xp, matrix), matrix.shape
+    pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES or not ctx.kind.complex_data
+    return RowMap(matrix, gain, real_matrix(ctx, matrix) if pays and copies == 1 else None)
+
+
+def forward(ctx: Context, rows: RowMap, x: Array) -> Array:
+    """The parts of each row at x, as (lanes, parts, rows)."""
+    if rows.as_real is None:
+        u = to_parts(ctx, matvec(rows.matrix, to_numbers(ctx, x)))
     else:
-        parts = (0 * spread,) * 2 if axis is None else ctx.parts(axis)
-        first, cross, second = ctx.engine.fused(_cholesky, spread, *parts)
-        factors = xp.concat([ctx.engine.complex(first, cross), 1j * second], axis=1)
-
-    height, size = matrix.shape[1], matrix.shape[1] * matrix.shape[2] * ctx.kind.number_bytes
-    piece = math.ceil(height / min(_MOST_PIECES, 1 + size // _PIECE_BYTES))
-    normal = None
-    for start in range(0, height, piece):
-        span = slice(start, min(start + piece, height))
-        weighted = _weighted(ctx, factors[:, :, span], matrix[:, span, :])
-        weighted = xp.reshape(weighted, (count, -1, weighted.shape[-1]))
-        if normal is None:
-            normal = ctx.engine.gram(weighted)
-        else:
-            normal += ctx.engine.gram(weighted)
-    return normal
+        u = x @ ctx.xp.reshape(rows.as_real, (-1, x.shape[1])).mT
+        u = ctx.xp.reshape(u, (x.shape[0], ctx.kind.part_count, -1))
+    return u if rows.gain is None else u * rows.gain[:, None, :]
 
 
-def _from_moments(
-    ctx: Context, structure: Structure, rows: RowMap, spread: Array, axis: Array | None
-) -> Array:
-    """Rows that are geometric sequences give a Toeplitz matrix plus a Hankel one."""
-    xp, n, m, count = ctx.xp, ctx.kind.n, structure.toeplitz, spread.shape[0]
-    hermitian, symmetric = ctx.as_data(spread), ctx.as_data(0 * spread)
-    if axis is not None:
-        half = axis * 0.5
-        hermitian, symmetric = hermitian + half * ctx.conj(axis), half * axis
-    if m:
-        A = rows.matrix[:, :m, :]
-        first, last = A[:, None, :, 0], A[:, None, :, n - 1]
-        weights = [
-            hermitian[..., :m] * ctx.conj(first),
-            *(symmetric[..., :m] * x for x in (first, last)),
-        ]
-        sums = _sums(ctx, xp.concat(weights, axis=1), A)
-        lags = xp.concat([ctx.conj(xp.flip(sums[:, 0, 1:], axis=1)), sums[:, 0, :]], axis=1)
-        totals = xp.concat([sums[:, 1, :], sums[:, 2, 1:]], axis=1)
-    else:
-        lags = totals = ctx.full((count, 2 * n - 1), 0, ctx.data_dtype)
-    diagonals = [lags[:, n - 1 : n] + 0 * lags[:, :n], totals[:, ::2]]
-    if structure.diagonal:
-        own = slice(structure.cones[0].rows - n, structure.cones[0].rows)
-        diagonals = [diagonals[0] + hermitian[:, 0, own], diagonals[1] + symmetric[:, 0, own]]
-    parts = []
-    for k, (moments, turn) in enumerate(((lags, 1j), (totals, -1j))):
-        table = xp.concat([moments, diagonals[k]], axis=1)
-        table = xp.concat([table, turn * table], axis=1) if ctx.kind.complex_z else ctx.real(table)
-        parts.append(ctx.engine.take_columns(table, rows.gather[0, k, :]))
-    parts[0] += parts[1]
-    normal = xp.reshape(parts[0], (count, -1, n))
-    return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
-
-
-@cache
-def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
-    """The row and the column of each entry of a triangle, and `Products.gather`."""
-    row, column = np.triu_indices(n)
-    place = np.empty((n, n), int)
-    place[column, row] = np.arange(len(row)) + len(row)
-    place[row, column] = np.arange(len(row))
-    place = np.hstack([place, place + 2 * len(row)]) if complex_z else place
-    return row, column, place.reshape(1, -1)
-
-
-def products_of(ctx: Context, matrix: Array) -> Products:
-    places = _triangle(ctx.kind.n, ctx.kind.complex_z)
-    row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
-    left, right = (ctx.engine.take_columns(matrix[0, ...], x)[None, ...] for x in (row, column))
-    return Products(ctx.engine.to_pairs(ctx.conj(left) * right), left * right, gather)
-
-
-def _from_products(ctx: Context, products: Products, spread: Array, axis: Array) -> Array:
-    xp, n, half = ctx.xp, ctx.kind.n, axis[:, 0, :] * 0.5
-    weights = spread[:, 0, :] + xp.real(half * xp.conj(axis[:, 0, :]))
-    upper = ctx.engine.from_pairs(vecmat(weights, products.hermitian))
-    symmetric = ctx.engine.shared_product(half * axis[:, 0, :], products.symmetric[0, ...])
-    hermitian = xp.concat([upper[:, None, :], xp.conj(upper)[:, None, :]], axis=1)
-    table = hermitian + symmetric[:, None, :]
-    if ctx.kind.complex_z:
-        table = xp.concat([table, 1j * (hermitian - symmetric[:, None, :])], axis=1)
-    table = xp.reshape(ctx.in_field(table), (table.shape[0], -1))
-    normal = ctx.engine.take_columns(table, products.gather[0, :])
-    normal = xp.reshape(normal, (table.shape[0], -1, n))
-    return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
-
-
-def normal_matrix(
-    ctx: Context, structure: Structure, rows: RowMap, spread: Array, axis: Array | None
-) -> Array:
-    """The matrix of the sum of `spread |u|**2 + Re(axis u)**2`, where u = forward(x).
-
-    Both have shape (lanes, 1, rows).
+def adjoint(ctx: Context, rows: RowMap, y: Array) -> Array:
+    """The transpose of `forward`, for k sets of multipliers: from (lanes, k * parts, rows) to
+    (lanes, k, unknowns).
     """
-    if rows.gain is not None:
-        gain = rows.gain[:, None, :]
-        spread, axis = spread * (gain * gain), None if axis is None else axis * gain
-    if rows.products is not None:
-        axis = ctx.as_data(0 * spread) if axis is None else axis
-        return _from_products(ctx, rows.products, spread, axis)
-    normal = _from_moments(ctx, structure, rows, spread, axis) if structure.special else None
-    spans, first = [slice(structure.toeplitz, spread.shape[2])], structure.cones[0].rows
-    if structure.diagonal:
-        spans = [
-            slice(structure.toeplitz, first - structure.diagonal),
-            slice(first, spread.shape[2]),
-        ]
-    for dense in (span for span in spans if span.start < span.stop):
-        some = None if axis is None else axis[:, :, dense]
-        product = _from_rows(ctx, rows.matrix[:, dense, :], spread[:, :, dense], some)
-        if normal is not None:
-            product += normal
-        normal = product
-    return normal
-
-
-def joint_matrix(ctx: Context, rows: RowMap, start: int, axis: Array) -> Array:
-    """The matrix of the sum of `Re(sum(axis u))**2`, for runs of rows from `start` on."""
-    xp, (_, count, size) = ctx.xp, axis.shape
-    span = slice(start, start + count * size)
-    if rows.gain is not None:
-        axis = axis * xp.reshape(rows.gain[:, span], (-1, count, size))
-    matrix = xp.reshape(rows.matrix[:, span, :], (-1, count, size, ctx.kind.n))
-    return ctx.engine.gram(to_real(ctx, (axis[:, :, None, :] @ matrix)[:, :, 0, :]))
-
-
-def weighted_normal(
-    ctx: Context, structure: Structure, rows: RowMap, weight: Array, straight: Array | None
-) -> Array:
-    """The normal matrix of least squares, in which a straight row has only its real part."""
-    if straight is None or not ctx.kind.complex_z:
-        return normal_matrix(ctx, structure, rows, weight[:, None, :], None)
-    spread, axis = ctx.xp.where(straight, 0.0, weight), ctx.xp.where(straight, weight**0.5, 0.0)
-    return normal_matrix(ctx, structure, rows, spread[:, None, :], ctx.as_data(axis)[:, None, :])
-
-
-def solver_of(ctx: Context, normal: Array, growth: Array = 1.0) -> Callable[[Array], Array]:
-    """A function that solves the normal equations for (lanes, k, unknowns) right sides."""
-    return ctx.engine.factor_positive(normal, tol.RIDGE_ROUNDINGS * ctx.kind.eps * growth)
-
-
-def stacked_rows(ctx: Context, objective: Array, C: Array | None) -> Array:
-    return objective if C is None else join(ctx.xp, [objective, C], axis=1)
+    y = y if rows.gain is None else y * rows.gain[:, None, :]
+    if rows.as_real is not None:
+        sums = ctx.engine.over_parts(
+            ctx.xp.reshape(y, (-1, ctx.kind.part_count, y.shape[2])), rows.as_real[0, ...]
+        )
+        return ctx.xp.reshape(sums, (y.shape[0], -1, sums.shape[1]))
+    if ctx.kind.complex_data:
+        y = ctx.engine.complex(y[:, ::2, :], -y[:, 1::2, :])
+    return to_real(ctx, y @ rows.matrix)

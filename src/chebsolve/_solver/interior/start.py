@@ -13,6 +13,7 @@ from ..blocks.region import Region
 from ..condition.frame import Frame
 from ..layout import has_cuts, has_straight_rows
 from ..plan import Plan, if_set
+from ..real_layout import to_parts
 from .cone import ConePair
 from .rows import RowMap, Structure, forward
 from .step import Iterate, dual_cost
@@ -25,8 +26,8 @@ class Posed(NamedTuple):
     """A program, with the data that its steps do not need."""
 
     program: ConeProgram
-    target: Array
-    slope: Array  # of each row
+    target: Array  # (lanes, parts, rows)
+    slope: Array  # (lanes, 1, rows)
     limits: tuple[Array, ...] | None  # the t of each block's cones, at an error of 0
     region: Region | None  # of all rows, those of A at an error of 0
 
@@ -47,10 +48,10 @@ def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
 
 
 def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
-    xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, :]
+    xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, None, :]
     if not has_cuts(ctx.kind):  # otherwise the simplex seeks feasible points
         slope = if_set(xp, plan.seek_feasible, 1.0, slope)
-    by_block = zip(structure.cones, structure.by_block(slope[:, None, :]), strict=True)
+    by_block = zip(structure.cones, structure.by_block(slope), strict=True)
     slopes = [cones.per_cone(ctx, own) for cones, own in by_block]
     rtol = at_least(
         xp,
@@ -59,10 +60,9 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
     )
     rtol, atol = rtol[:, None, None], at_least(xp, frame.atol, ctx.kind.eps)[:, None, None]
     budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
-    most_ridge = ctx.full((1,), tol.MOST_RIDGE)
-    program = ConeProgram(rows, (ConeShape(slopes[0]),), None, rtol, atol, budget, most_ridge)
+    program = ConeProgram(rows, (ConeShape(slopes[0]),), None, rtol, atol, budget)
     if frame.constraints is None:
-        return Posed(program, frame.target, slope, None, None)
+        return Posed(program, to_parts(ctx, frame.target), slope, None, None)
 
     region = _with_objective(ctx, frame.constraints.region, frame.target)
     as_equalities = plan.planes_as_equalities if has_straight_rows(ctx.kind) else None
@@ -77,47 +77,50 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
     least_shift = if_set(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
     program = program._replace(shapes=tuple(shapes), least_shift=least_shift)
     limits = tuple(block.cone_limits(ctx) for block in region.blocks)
-    return Posed(program, region.centre(ctx), slope, limits, region)
+    return Posed(program, to_parts(ctx, region.centre(ctx)), slope, limits, region)
 
 
 def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Array) -> Iterate:
-    """x = 0, with the same gap in every cone."""
+    """x = 0, and the duals that are central for its slacks: mu / slack, in the cones' algebra."""
     xp, program, count = ctx.xp, posed.program, posed.target.shape[0]
-    error, each_gap = ctx.full((count, 1, 1), tol.START_ROOM), tol.START_ROOM / ctx.kind.m
-    pairs, going = [], []
-    for k, u in enumerate(structure.by_block(-posed.target[:, None, :])):
+    error = ctx.full((count, 1, 1), tol.START_WIDTH)
+    slacks, inverses, shifts, going = [], [], [], []
+    for k, u in enumerate(structure.by_block(-posed.target)):
         cones, slope = structure.cones[k], program.shapes[k].slope
         size, t, shift = cones.size(ctx, u), slope * error, None
         if posed.limits is None:
-            going.append(xp.max(size, axis=2) > program.atol[:, 0, :])
+            going.append(xp.any(size > program.atol, axis=2))
         else:
-            outside = tol.START_ROOM * size + cones.start_width - posed.limits[k]
+            outside = tol.START_WIDTH * size + cones.start_width - posed.limits[k]
             shift = at_least(xp, outside, 0.0) * (1 - slope)
             t = t + posed.limits[k] + shift
             going.append(xp.any(size - posed.limits[k] > slope * program.atol, axis=2))
-        slack = cones.vector(ctx, t, u)
-        dual = xp.concat([each_gap / slack[:, :1, :], 0 * slack[:, 1:, :]], axis=1)
-        pairs.append(ConePair(slack, dual, xp.full_like(t, each_gap), shift))
+        slacks.append(slack := cones.vector(ctx, t, u))
+        inverses.append(slack / cones.inner(ctx, slack, slack))
+        shifts.append(shift)
+    # The multipliers of the rows of A add up to 1.
+    mu = 1 / xp.sum(inverses[0][:, :1, : ctx.kind.m], axis=2, keepdims=True)
+    pairs = tuple(
+        ConePair(slack, mu * inverse, mu + xp.zeros_like(slack[:, :1, :]), shift)
+        for slack, inverse, shift in zip(slacks, inverses, shifts, strict=True)
+    )
     steps = ctx.integers((count,), 0)
     return Iterate(
         phase=xp.where(wanted & reduce(or_, going)[:, 0] & (program.budget > 0), steps, DONE),
-        x=ctx.full((count, ctx.kind.basis_size - 1), 0),
+        x=ctx.full((count, 1, ctx.kind.basis_size - 1), 0),
         error=error,
-        pairs=tuple(pairs),
-        gap=error * (structure.cone_count / ctx.kind.m),
-        shift_cost=None
-        if posed.limits is None
-        else dual_cost(ctx, [x.shift for x in pairs], pairs),
+        pairs=pairs,
+        gap=mu * structure.cone_count,
+        shift_cost=None if posed.limits is None else dual_cost(ctx, shifts, pairs),
         closed=None if posed.limits is None else error < 0,
         steps=steps,
-        ridge=ctx.full((count, 1), 1),
     )
 
 
 def slacks_at(
     ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array, shifts: list[Array]
 ) -> list[Array]:
-    offsets = structure.by_block((forward(ctx, posed.program.rows, x) - posed.target)[:, None, :])
+    offsets = structure.by_block(forward(ctx, posed.program.rows, x[:, 0, :]) - posed.target)
     slacks = []
     for k, u in enumerate(offsets):
         t = posed.program.shapes[k].slope * error

@@ -27,14 +27,13 @@ from .system import ConeProgram, Direction, direction, direction_to, factor, wei
 
 class Iterate(NamedTuple):
     phase: Array
-    x: Array
+    x: Array  # (lanes, 1, unknowns)
     error: Array
     pairs: tuple[ConePair, ...]
     gap: Array
     shift_cost: Array  # the shifts' `dual_cost`; None, as is the next, without constraints
     closed: Array  # whether the gap is within the tolerances
     steps: Array
-    ridge: Array  # (lanes, 1): in units of the usual
 
 
 def _largest(ctx: Context, blocks: list[Array]) -> Array:
@@ -86,8 +85,8 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
     shifts = None if old.closed is None else [pair.shift for pair in pairs]
 
     # The predictor would close the gap at once.
-    system, free = factor(ctx, structure, program, scalings, old.ridge, shifts)
-    affine = direction(ctx, structure, program, system, free, -1, shifts).slacks
+    system, at_fixed_error = factor(ctx, structure, program, scalings, shifts)
+    affine = direction(ctx, structure, program, system, at_fixed_error, -1, shifts).slacks
     owns = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
     inverse_step, shrinks = _largest(ctx, [own[1] for own in owns]), None
     if shifts is None:
@@ -142,11 +141,6 @@ def _next_phase(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
     return xp.where(going, phase, DONE), steps, ~(shorter > 0)
 
 
-def _with_more_ridge(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
-    phase, ridge, steps, most_ridge, budget = numbers
-    return xp.where((ridge < most_ridge) & (steps < budget), phase, DONE), ridge * tol.RIDGE_GROWTH
-
-
 def _advanced(
     ctx: Context,
     program: ConeProgram,
@@ -158,7 +152,7 @@ def _advanced(
 ) -> Iterate:
     """The slacks and the duals have a length each. A move's shift is the amount to take away.
 
-    A lane whose move is not a number stays where it is, and tries again with a larger ridge.
+    A lane whose move is not a number ends where it is.
     """
     xp, fused, pairs, gap = ctx.xp, ctx.engine.fused, [], None
     length, dual_length = lengths[:, :1, :], lengths[:, 1:, :]
@@ -170,7 +164,7 @@ def _advanced(
         own = xp.sum(pairs[k].gaps, axis=2, keepdims=True)
         gap = own if gap is None else gap + own
     x, error = (
-        fused(moved, old.x, move.x, length[:, 0, :]),
+        fused(moved, old.x, move.x, length),
         fused(moved, old.error, move.error, length),
     )
 
@@ -194,11 +188,5 @@ def _advanced(
         length[:, 0, 0],
         dual_length[:, 0, 0],
     )
-    new = Iterate(phase, x, error, tuple(pairs), gap, shift_cost, closed, steps, old.ridge)
-
-    def held_back() -> Iterate:
-        limits = (program.most_ridge, program.budget)
-        phase, ridge = fused(_with_more_ridge, old.phase, old.ridge[:, 0], steps, *limits)
-        return old._replace(phase=phase, steps=steps, ridge=ridge[:, None])
-
-    return ctx.engine.unless(failed, held_back, new)
+    new = Iterate(phase, x, error, tuple(pairs), gap, shift_cost, closed, steps)
+    return ctx.engine.unless(failed, lambda: old._replace(phase=phase, steps=steps), new)

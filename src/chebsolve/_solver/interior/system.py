@@ -10,7 +10,8 @@ from ..._core.arrays import Array, Namespace, join, moved
 from ..._core.context import Context
 from ..blocks.block import NormalTerms
 from .cone import Scaling
-from .rows import RowMap, Structure, adjoint, forward, joint_matrix, normal_matrix, solver_of
+from .normal import joint_matrix, normal_matrix, solver_of
+from .rows import RowMap, Structure, adjoint, forward
 
 
 class ConeShape(NamedTuple):
@@ -30,11 +31,10 @@ class ConeProgram(NamedTuple):
     rtol: Array
     atol: Array
     budget: Array
-    most_ridge: Array  # beyond which a normal matrix that cannot be factored ends the run
 
 
 class Direction(NamedTuple):
-    x: Array
+    x: Array  # (lanes, 1, unknowns)
     error: Array
     slacks: list[Array]
 
@@ -53,20 +53,25 @@ class System(NamedTuple):
     schur: Array  # k - c' N^-1 c
 
 
+def dot(ctx: Context, first: Array, second: Array) -> Array:
+    """Along the last axis of (lanes, 1, size), which stays."""
+    return ctx.xp.vecdot(first, second)[:, :, None]
+
+
 def weighted_total(ctx: Context, weights: Sequence[Array], vectors: Sequence[Array]) -> Array:
     """The sum over all cones of a weight times entry 0 of a vector."""
-    total = ctx.xp.vecdot(weights[0], vectors[0][:, :1, :])
+    total = dot(ctx, weights[0], vectors[0][:, :1, :])
     for k in range(1, len(weights)):
-        total = total + ctx.xp.vecdot(weights[k], vectors[k][:, :1, :])
-    return total[:, :, None]
+        total = total + dot(ctx, weights[k], vectors[k][:, :1, :])
+    return total
 
 
 def along_rows(ctx: Context, parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else join(ctx.xp, parts, axis=2)
 
 
-def per_t(ctx: Context, terms: list[NormalTerms], changes: Sequence[Array]) -> Array:
-    """The conjugate multipliers that these changes of each block's t cause."""
+def _per_t(ctx: Context, terms: list[NormalTerms], changes: Sequence[Array]) -> Array:
+    """The rows' multipliers that these changes of each block's t cause."""
     return along_rows(ctx, [own.per_t(changes[k]) for k, own in enumerate(terms)])
 
 
@@ -80,10 +85,9 @@ def factor(
     structure: Structure,
     program: ConeProgram,
     scalings: Sequence[Scaling],
-    ridge: Array,
     shifts: Sequence[Array] | None,
 ) -> tuple[System, Array | None]:
-    """The system, and the move of x that takes these shifts away while the error is held."""
+    """The system; and N^-1 r for the move that takes these shifts away."""
     xp, rows, terms, slopes, spreads, axes, stiffness = ctx.xp, program.rows, [], [], [], [], []
     for k, (_, axis, spread, *_) in enumerate(scalings):
         terms.append(own := structure.cones[k].normal_terms(ctx, axis, spread))
@@ -95,16 +99,20 @@ def factor(
     for k, own in enumerate(terms):
         if own.joint_axis is not None:
             start = sum(cones.rows for cones in structure.cones[:k])
-            normal += joint_matrix(ctx, rows, start, own.joint_axis)
-    solve, conjugates = solver_of(ctx, normal, ridge), per_t(ctx, terms, slopes)
+            normal += joint_matrix(ctx, rows, start, structure.cones[k].count, own.joint_axis)
+    solve, multipliers, at_fixed_error = solver_of(ctx, normal), _per_t(ctx, terms, slopes), None
     if shifts is not None:
-        conjugates = xp.concat([conjugates, per_t(ctx, terms, shifts)], axis=1)
-    gradients = adjoint(ctx, rows, conjugates)
-    moves = solve(gradients)
-    coupling, response = gradients[:, 0, :], moves[:, 0, :]
-    schur = weighted_total(ctx, slopes, stiffness) - xp.vecdot(coupling, response)[:, None, None]
-    free = None if shifts is None else -moves[:, 1, :]
-    return System(solve, terms, coupling, response, schur), free
+        multipliers = xp.concat([multipliers, _per_t(ctx, terms, shifts)], axis=1)
+    coupling = adjoint(ctx, rows, multipliers)
+    response = solve(coupling)
+    if shifts is not None:
+        coupling, response, at_fixed_error = (
+            coupling[:, :1, :],
+            response[:, :1, :],
+            -response[:, 1:, :],
+        )
+    schur = weighted_total(ctx, slopes, stiffness) - dot(ctx, coupling, response)
+    return System(solve, terms, coupling, response, schur), at_fixed_error
 
 
 def direction(
@@ -112,19 +120,19 @@ def direction(
     structure: Structure,
     program: ConeProgram,
     system: System,
-    free: Array,
+    at_fixed_error: Array,
     error_rhs: Array,
     shrinks: Sequence[Array] | None,
 ) -> Direction:
-    """The move, from that of x with the error held, and the right side of the error's equation."""
-    if free is not None:
-        error_rhs = error_rhs + ctx.xp.vecdot(system.coupling, free)[:, None, None]
-    error, slacks = error_rhs / system.schur, []
-    if free is None:
-        x = system.response * error[:, 0, :]
+    """The solution of the `System`, given N^-1 r (or None for 0) and s."""
+    if at_fixed_error is None:
+        error = error_rhs / system.schur
+        x = system.response * error
     else:
-        x = ctx.engine.fused(moved, free, system.response, error[:, 0, :])
-    for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x)[:, None, :])):
+        error = (error_rhs + dot(ctx, system.coupling, at_fixed_error)) / system.schur
+        x = ctx.engine.fused(moved, at_fixed_error, system.response, error)
+    slacks = []
+    for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x[:, 0, :]))):
         t = program.shapes[k].slope * error
         slacks.append(structure.cones[k].vector(ctx, t if shrinks is None else t - shrinks[k], u))
     return Direction(x, error, slacks)
@@ -139,9 +147,9 @@ def direction_to(
     shrinks: Sequence[Array] | None,
 ) -> Direction:
     """The move after which `duals`, less the scaled moves of the slacks, balance."""
-    conjugate = along_rows(ctx, [structure.cones[k].conjugate(ctx, x) for k, x in enumerate(duals)])
+    y = along_rows(ctx, [structure.cones[k].multipliers(ctx, x) for k, x in enumerate(duals)])
     if shrinks is not None:
-        conjugate = conjugate + per_t(ctx, system.terms, shrinks)
-    free = -system.solve(adjoint(ctx, program.rows, conjugate))[:, 0, :]
+        y = y + _per_t(ctx, system.terms, shrinks)
+    at_fixed_error = -system.solve(adjoint(ctx, program.rows, y))
     weight = weighted_total(ctx, [shape.slope for shape in program.shapes], duals)
-    return direction(ctx, structure, program, system, free, weight - 1, shrinks)
+    return direction(ctx, structure, program, system, at_fixed_error, weight - 1, shrinks)

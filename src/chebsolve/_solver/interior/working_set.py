@@ -6,7 +6,7 @@ The rows that are dropped are looked at once more, at the end.
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, map_tree
+from ..._core.arrays import Array, length_of_parts, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from ..blocks.discs import DiscCones
@@ -32,7 +32,7 @@ class WorkingSet(NamedTuple):
 def _slack(ctx: Context, iterate: Iterate) -> Array:
     """Between each row of A and the error."""
     slack = iterate.pairs[0].slack[:, :, : ctx.kind.m]
-    return slack[:, 0, :] - ctx.xp.sqrt(ctx.xp.sum(slack[:, 1:, :] ** 2, axis=1))
+    return (slack[:, :1, :] - length_of_parts(ctx.xp, slack[:, 1:, :]))[:, 0, :]
 
 
 def _most_rows(ctx: Context, rows: RowMap) -> int:
@@ -71,10 +71,11 @@ def working_set(
         """For what is the same in all rows of A."""
         return x[..., kind.m - count :]
 
-    matrix, gain, gather, _ = posed.program.rows
+    matrix, gain, _, _, moment_places = posed.program.rows
     places = xp.reshape(kept + lanes * (kind.rows * (matrix.shape[0] > 1)), (-1,))
     matrix = xp.take(xp.reshape(matrix, (-1, kind.n)), places, axis=0)
-    rows = RowMap(xp.reshape(matrix, (*kept.shape, kind.n)), map_tree(own, gain), gather)
+    matrix = xp.reshape(matrix, (*kept.shape, kind.n))
+    rows = RowMap(matrix, map_tree(own, gain), None, None, moment_places)
     shapes, limits, region = posed.program.shapes, posed.limits, posed.region
     program = posed.program._replace(rows=rows, shapes=(map_tree(alike, shapes[0]), *shapes[1:]))
     if limits is not None and region is not None:
@@ -100,7 +101,8 @@ def on_all_rows(
 ) -> tuple[Finished, Array]:
     """The answer with a multiplier for every row, and whether the rows left out are within it."""
     xp, m = ctx.xp, ctx.kind.m
-    sizes = xp.abs(forward(ctx, posed.program.rows, found.x) - posed.target)[:, :m]
+    residual = forward(ctx, posed.program.rows, found.x) - posed.target
+    sizes = length_of_parts(xp, residual)[:, 0, :m]
     lanes, own = ctx.arange(sizes.shape[0])[:, None], few.rows[:, : few.ctx.kind.m]
     worst_kept = xp.max(ctx.engine.pick(sizes, lanes, own), axis=1)
     within = xp.max(sizes, axis=1) <= xp.maximum(worst_kept, error[:, 0, 0])
