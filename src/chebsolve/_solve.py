@@ -106,24 +106,11 @@ def _checked(
 
 
 def solve_quietly(
-    *,
-    workers: int | Map | None = None,
-    progress: bool = False,
-    data_error: float = 1.0,
-    start_if_simplex: bool = False,
-    **arguments: Any,
+    *, workers: int | Map | None = None, progress: bool = False, **arguments: Any
 ) -> Result:
-    """`solve` without its warnings, for callers that report failures in their own way.
-
-    With `start_if_simplex` the warm start is too rough to be worth a try before interior steps.
-    """
+    """`solve` without its warnings, for callers that report failures in their own way."""
     options = {name: arguments.pop(name) for name in _OPTIONS if name in arguments}
-    home, call = _checked(arguments, **options)
-    if start_if_simplex and call.kind.interior:
-        cold = call.operands._replace(warm_z=None, warm_dual=None, warm_basis=None)
-        call = call._replace(operands=cold)
-    call = call._replace(tolerances=call.tolerances._replace(data_error=data_error))
-    return _answer(home, call, workers, progress)
+    return _answer(*_checked(arguments, **options), workers, progress)
 
 
 @where_the_arrays_are

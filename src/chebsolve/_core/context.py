@@ -43,7 +43,7 @@ class Engine(Protocol):
 
     @property
     def single_pays_from(self) -> float:
-        """The bytes of work above which early interior steps are worth taking in single."""
+        """The bytes of work above which early steps and pivots are worth taking in single."""
 
     @property
     def can_look(self) -> bool:

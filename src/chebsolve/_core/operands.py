@@ -40,7 +40,6 @@ class Tolerances(NamedTuple):
     rtol: float
     atol: float  # negative for the default, round-off at the scale of the data
     max_iter: int
-    data_error: float = 1.0  # rounding errors in each entry of A, at its column's usual size
     rtol_safety_factor: float = 1.0  # a method aims at this share of rtol; the verdict does not
 
 

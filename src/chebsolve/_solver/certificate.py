@@ -81,10 +81,7 @@ def _needed(
     """
     xp, unit = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
     largest, share = xp.max(size, axis=1), tol.round_off_share(ctx.kind.double)
-    inherited = (tolerances.data_error - 1) * xp.sum(xp.abs(z) / scales.step, axis=1)[:, None]
-    round_off = row_terms(ctx, problem, scales, z)
-    round_off += weigh(problem, inherited)
-    round_off *= unit
+    round_off = unit * row_terms(ctx, problem, scales, z)
     data = weigh(problem, scales.data[:, None])
     # The caps keep a huge z from buying itself a huge tolerance.
     exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)

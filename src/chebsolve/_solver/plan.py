@@ -11,7 +11,6 @@ class Anchor(NamedTuple):
     z: Array
     error: Array
     is_origin: Array  # condition the problem around it, not around a least-squares fit
-    sets_row_sizes: Array  # take from it how far each constraint's row is likely to move
 
 
 class Plan(NamedTuple):
@@ -19,11 +18,11 @@ class Plan(NamedTuple):
 
     budget: Array  # iterations left
     anchor: Anchor | None = None
+    refit: Array = None  # refine the least-squares fit further
     seek_feasible: Array = None  # ignore the objective, and minimise the constraints' excess
     cautious: Array = None  # take no short cut: no single precision, margin or early exit
     heavy_equalities: Array = None  # give equalities a far larger weight beside A
     planes_as_equalities: Array = None  # shrink a half plane's shift only as fast as the gap
-    open_side: Array = None  # how many units away to close a half plane's open side
 
 
 def if_set(xp: Namespace, option: Array, chosen: Array, otherwise: Array) -> Array:

@@ -80,7 +80,7 @@ def refine(
             if rounds == _CHASING_ROUNDS:
                 # The optimum may not be unique, so that each solution slips through at new places.
                 points.fill()
-            if not problem.space.compiles:  # each warm start, or set of problems, is a new program
+            if not problem.space.compiles:  # each set of problems is a new program
                 last = points.renumbered(result, layout)
     return Refined(result, found, points.multipliers(result, arguments["weights"]))
 

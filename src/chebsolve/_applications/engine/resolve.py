@@ -22,7 +22,7 @@ def solve_again(
 ) -> Result:
     """`last` is numbered for the present rows. It stands for the problems that are not `wanted`."""
     if last is None or wanted.all():
-        return solve_quietly(**arguments, **options, warm_start=last, start_if_simplex=True)
+        return solve_quietly(**arguments, **options)
     xp, shape, lanes = space.xp, wanted.shape, np.flatnonzero(wanted)
 
     def flat(x: Array, own_axes: int) -> Array:
@@ -41,8 +41,7 @@ def solve_again(
     some["constraints"] = [picked_constraint(x) for x in arguments["constraints"]]
     names = [x.name for x in dataclasses.fields(last) if not x.metadata]
     old = {k: flat(getattr(last, k), getattr(last, k).ndim - len(shape)) for k in names}
-    start = dataclasses.replace(last, **{k: space.take(x, lanes, 0) for k, x in old.items()})
-    new = solve_quietly(**some, **options, warm_start=start, start_if_simplex=True)
+    new = solve_quietly(**some, **options)
     source = np.arange(math.prod(shape))
     source[lanes] = len(source) + np.arange(len(lanes))
     merged = {k: space.take(xp.concat([x, getattr(new, k)]), source, 0) for k, x in old.items()}

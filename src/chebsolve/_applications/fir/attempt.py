@@ -86,9 +86,7 @@ def _best(
         multipliers, level = exchange.best_alternation()
         referee.audit.admit(Proof(multipliers, np.zeros(spec.numtaps), np.array(level)))
     rtol = aim.promise * (_TOLERANCE if spec.space.double else _SINGLE_TOLERANCE)
-    # The phase of tap k is off by about k rounding errors.
-    options = options | {"rtol": rtol, "data_error": 1 + spec.numtaps / 16}
-    return referee.unrounded(refine(problem, aim, options))
+    return referee.unrounded(refine(problem, aim, options | {"rtol": rtol}))
 
 
 def _give_up(swamped: Array) -> None:

@@ -40,8 +40,7 @@ def _fitted(
     with np.errstate(all="ignore"), target.space.in_double(lasting=True) as space:
         stated = OnDomain(space, target, powers, real)
         rtol = min(_SOLVER_RTOL, promise / 20) if space.double else promise / 8
-        data_error = stated.basis.data_error if stated.basis.cancels else 1.0
-        options = options | {"rtol": rtol, "data_error": data_error}
+        options = options | {"rtol": rtol}
         question = partial(question_of_function, target, powers, real, space)
         return fitted(stated, question, target.space, promise, options), stated
 

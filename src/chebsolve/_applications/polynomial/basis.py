@@ -181,11 +181,6 @@ class Basis:
         """The rounding errors in a value: a recurrence loses a little at each step."""
         return 1 + len(self.powers) / 4
 
-    @property
-    def cancels(self) -> bool:
-        """Whether a small value is a difference, with the round-off of its member's large ones."""
-        return isinstance(self.recurrence, Recurrence)
-
     def split(self, x: Array) -> tuple[Array, Array]:
         """The common factor, and the variable of the recurrence."""
         first, u = self.powers[0], x / self.scale

@@ -46,6 +46,7 @@ class CompiledEngine(PortablePrimitives):
 
     xp = jnp
     can_look = False
+    single_pays_from = 2**22  # as its loops must be compiled too
     on_cpu: bool
 
     def thin_product(self, left: Array, right: Array) -> Array:

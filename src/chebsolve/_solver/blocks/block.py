@@ -155,7 +155,7 @@ class Block(ABC):
     # The methods.
 
     @abstractmethod
-    def aim(self, ctx: Context, u: Array) -> Array:
+    def fit_target(self, ctx: Context, u: Array) -> Array:
         """The offset that a least-squares fit should move u towards."""
 
     @abstractmethod

@@ -61,7 +61,7 @@ class Round(CentreAndRadius, Block):
     def scaled(self, ctx: Context, factor: Array) -> Self:
         return type(self)(self.centre * factor, self.radius * self._own(ctx, factor))
 
-    def aim(self, ctx: Context, u: Array) -> Array:
+    def fit_target(self, ctx: Context, u: Array) -> Array:
         """Where C z is nearest 0, lest a wide disc drag a fit far away."""
         size, radius = self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
         return -self.centre * ctx.xp.where(size > radius, radius / size, 1.0)

@@ -120,7 +120,7 @@ class Intervals(_Ends, Block):
     def admissible(self, ctx: Context, y: Array) -> Array:
         return ctx.as_data(ctx.xp.where(ctx.xp.isfinite(self._end_of(ctx, y)), ctx.real(y), 0.0))
 
-    def aim(self, ctx: Context, u: Array) -> Array:
+    def fit_target(self, ctx: Context, u: Array) -> Array:
         return u - self.beyond(ctx, u, ctx.xp.abs)
 
     def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:

@@ -71,8 +71,8 @@ class Region(NamedTuple):
     def admissible(self, ctx: Context, y: Array) -> Array:
         return self._joined(ctx, lambda block, y: block.admissible(ctx, y), y)
 
-    def aim(self, ctx: Context, u: Array) -> Array:
-        return self._joined(ctx, lambda block, u: block.aim(ctx, u), u)
+    def fit_target(self, ctx: Context, u: Array) -> Array:
+        return self._joined(ctx, lambda block, u: block.fit_target(ctx, u), u)
 
     def sides(self, ctx: Context) -> tuple[Array, Array]:
         return self._each_joined(ctx, lambda block: block.sides(ctx))

@@ -1,18 +1,17 @@
 """The axes of the conditioned problem, and least-squares fits along them."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
-from .. import tolerances as tol
-from ..layout import has_straight_rows
 from ..plan import if_set
 from ..problem import Problem, weigh
 from ..scales import Scales, constraint_terms, row_terms
 from .factor import Factor, coordinates, kept_directions
 
-_MORE_FITS = 4
+_REFITS = 4
 
 
 class Axes(NamedTuple):
@@ -81,31 +80,31 @@ def misses_at(
     )
 
 
-def least_squares(
-    ctx: Context, problem: Problem, scales: Scales, axes: Axes, without_A: Array = None
+def _fit_to(
+    ctx: Context, problem: Problem, axes: Axes, without_A: Array, miss: Array, own_miss: Array
 ) -> Array:
-    """The fit to f and to the constraints; to those alone in the lanes that are `without_A`."""
-    xp, region = ctx.xp, problem.region
+    if problem.region is not None:
+        miss = if_set(ctx.xp, without_A, 0.0, miss)
+        own_miss = own_miss + problem.region.fit_target(ctx, -own_miss)
+    return matvec(axes.transform, coordinates_of(ctx, axes, miss, own_miss))
 
-    def correction(miss: Array, own_miss: Array) -> Array:
-        if region is not None:
-            miss = if_set(xp, without_A, 0.0, miss)
-            own_miss = own_miss + region.aim(ctx, -own_miss)
-        return matvec(axes.transform, coordinates_of(ctx, axes, miss, own_miss))
+
+def least_squares(ctx: Context, problem: Problem, axes: Axes, without_A: Array = None) -> Array:
+    """The fit to f and to the constraints; to those alone in the lanes that are `without_A`."""
+    fit = partial(_fit_to, ctx, problem, axes, without_A)
+    centre = problem.region and problem.region.centre(ctx)
+    z = fit(weigh(problem, problem.f), centre)
+    own_miss = problem.region and centre - matvec(problem.C, z)
+    return z + fit(weigh(problem, problem.f - matvec(problem.A, z)), own_miss)
+
+
+def refitted(
+    ctx: Context, problem: Problem, scales: Scales, axes: Axes, without_A: Array, z: Array
+) -> Array:
+    """Heavy rows leak their round-off into a fit, which then takes longer to settle."""
 
     def refit(z: Array) -> Array:
         miss, _, own_miss = misses_at(ctx, problem, scales, z)
-        return z + correction(miss, own_miss)
+        return z + _fit_to(ctx, problem, axes, without_A, miss, own_miss)
 
-    centre = region and region.centre(ctx)
-    first = correction(weigh(problem, problem.f), centre)
-    own_miss = region and centre - matvec(problem.C, first)
-    miss = problem.f - matvec(problem.A, first)
-    change = correction(weigh(problem, miss), own_miss)
-    z = first + change
-    # Heavy rows leak their round-off into the fit, which then takes longer to settle.
-    moved = xp.max(xp.abs(change) / scales.step, axis=1)
-    unsettled = moved > tol.CANCELLATION * ctx.kind.eps * xp.max(xp.abs(z) / scales.step, axis=1)
-    if has_straight_rows(ctx.kind):  # their aim moves with z, and need only be near
-        unsettled &= moved > xp.max(xp.abs(miss), axis=1) / 4
-    return ctx.engine.where_needed(unsettled, lambda: ctx.engine.repeat(_MORE_FITS, refit, z), z)
+    return ctx.engine.repeat(_REFITS, refit, z)

@@ -1,6 +1,7 @@
 """The origin and the unit of the conditioned problem, and the way back to the caller's."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from ..._core.arrays import Array, at_least, reciprocal, select
@@ -12,7 +13,7 @@ from ..layout import is_all_straight
 from ..plan import Plan, if_set
 from ..problem import Problem
 from ..scales import Scales, constraint_terms
-from .axes import Axes, least_squares, misses_at, typical_weight, unit_of
+from .axes import Axes, least_squares, misses_at, refitted, typical_weight, unit_of
 from .factor import squared_lengths
 
 
@@ -86,7 +87,7 @@ def frame_about(
         if (straight := region.straight(ctx)) is not None:
             span = xp.where(straight, -outside, span)
             open_side = (
-                ctx.full((1, 1), tol.OPEN_SIDE) if plan.open_side is None else plan.open_side
+                ctx.full((1, 1), tol.OPEN_SIDE)
             )
             if seen is not None:
                 held = xp.all(seen, axis=1, keepdims=True)
@@ -106,7 +107,6 @@ def frame_about(
     if plan.cautious is not None:  # any row may prove active, so take the least, not the mean
         least = xp.min(xp.where(counted, round_off, unit[:, None]), axis=1)
         finest = xp.where(plan.cautious, least, finest)
-    finest = finest * tolerances.data_error
     given = xp.ones_like(unit) * tolerances.atol
     return Frame(
         origin=origin,
@@ -131,7 +131,10 @@ def frame_of(
     far_sides: bool = False,
 ) -> Frame:
     """The simplex starts from the closed sides of half planes, so wants no `far_sides`."""
-    origin = least_squares(ctx, problem, scales, axes, plan.seek_feasible)
+    origin = least_squares(ctx, problem, axes, plan.seek_feasible)
+    if plan.refit is not None:
+        again = partial(refitted, ctx, problem, scales, axes, plan.seek_feasible, origin)
+        origin = ctx.engine.where_needed(plan.refit, again, origin)
     if plan.anchor is not None:
         origin = select(ctx.xp, plan.anchor.is_origin, plan.anchor.z, origin)
     row_length = None

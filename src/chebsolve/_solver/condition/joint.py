@@ -12,7 +12,7 @@ from .. import tolerances as tol
 from ..layout import is_all_straight
 from ..plan import Plan, if_set
 from ..problem import Problem, offsets, weigh
-from ..scales import Scales, bounded_step, constraint_terms
+from ..scales import Scales, bounded_step
 from .axes import Axes, free_axes, geometric_mean, least_squares, misses_at, typical_weight, unit_of
 from .factor import (
     Factor,
@@ -31,7 +31,7 @@ def _likely_error(
     assert problem.region is not None
     xp, eps, weight = ctx.xp, ctx.kind.eps, typical_weight(ctx, problem)
     free = problem._replace(C=None, region=None)
-    z = least_squares(ctx, free, scales, free_axes(ctx, factor))
+    z = least_squares(ctx, free, free_axes(ctx, factor))
     least = xp.max(xp.abs(misses_at(ctx, free, scales, z)[0]), axis=1) / weight
     outside = problem.region.excess(ctx, offsets(ctx, problem, z))
     excess = xp.max(at_least(xp, outside, 0.0) * reciprocal(xp, scales.row_size), axis=1)
@@ -70,16 +70,11 @@ def constraint_weights(
     # An equality gets the width of a small share of how far its row could move.
     row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
     row_size = region.pooled(ctx, row_size)
-    if (anchor := plan.anchor) is not None:
-        # A weak column of A suggests a large unknown; an earlier attempt may know better.
-        observed = constraint_terms(ctx, problem, scales, anchor.z)
-        trusted = (observed > 0) & (observed < row_size) & anchor.sets_row_sizes[:, None]
-        row_size = xp.where(trusted, xp.maximum(observed, math.sqrt(eps) * row_size), row_size)
     heaviest = xp.full_like(error, tol.EQUALITY_WEIGHT)
     heaviest = if_set(xp, plan.heavy_equalities, tol.heavy_equality_weight(eps), heaviest)
     width = xp.maximum(region.half_width(ctx), row_size / heaviest)
     if outside is not None and (straight := region.straight(ctx)) is not None:
-        if anchor is not None:
+        if (anchor := plan.anchor) is not None:
             at_anchor = region.excess(ctx, offsets(ctx, problem, anchor.z))
             outside = select(xp, anchor.is_origin, at_anchor, outside)
         likely = tol.HALF_PLANE_WIDTH * row_size + at_least(xp, -outside, 0.0)

@@ -139,7 +139,7 @@ def _fit_in_own_basis(
     target = problem.f
     if problem.region is not None:
         centre = problem.region.centre(ctx)
-        target = xp.concat([target, centre + problem.region.aim(ctx, -centre)], axis=1)
+        target = xp.concat([target, centre + problem.region.fit_target(ctx, -centre)], axis=1)
     target = target if rows.gain is None else target * rows.gain
     right = xp.reshape(adjoint(ctx, rows, to_parts(ctx, target)), (lanes, -1, size))
     found = solver_of(ctx, normal)(xp.concat([probe[:, None, :], right], axis=1))

@@ -112,11 +112,11 @@ def follow_path(
         return found, end.steps
 
     found, end = _to_the_end(*few[:4], finer & (few.start.phase != DONE))
-    found, right = on_all_rows(ctx, posed, few, found, end.error)
+    found, right = on_all_rows(ctx, posed, few, found, end)
 
     def with_every_row() -> tuple[Finished, Array]:
         again = start._replace(phase=ctx.xp.where(right, DONE, start.phase), steps=end.steps)
         found, again = _to_the_end(ctx, structure, posed, again, finer & ~right)
         return found, again.steps
 
-    return ctx.engine.where_needed(~right, with_every_row, (found, end.steps))
+    return ctx.engine.where_needed(~right & (start.phase != DONE), with_every_row, (found, end.steps))

@@ -97,16 +97,19 @@ def working_set(
 
 
 def on_all_rows(
-    ctx: Context, posed: Posed, few: WorkingSet, found: Finished, error: Array
+    ctx: Context, posed: Posed, few: WorkingSet, found: Finished, end: Iterate
 ) -> tuple[Finished, Array]:
-    """The answer with a multiplier for every row, and whether the rows left out are within it."""
+    """The answer with a multiplier for every row, and whether it stands. Without a row that is
+    active after all, the steps either break that row or stall.
+    """
     xp, m = ctx.xp, ctx.kind.m
     residual = forward(ctx, posed.program.rows, found.x) - posed.target
     sizes = length_of_parts(xp, residual)[:, 0, :m]
     lanes, own = ctx.arange(sizes.shape[0])[:, None], few.rows[:, : few.ctx.kind.m]
     worst_kept = xp.max(ctx.engine.pick(sizes, lanes, own), axis=1)
-    within = xp.max(sizes, axis=1) <= xp.maximum(worst_kept, error[:, 0, 0])
+    within = xp.max(sizes, axis=1) <= xp.maximum(worst_kept, end.error[:, 0, 0])
+    closed = end.gap < tol.NEARLY_RIGHT * (posed.program.rtol * end.error + posed.program.atol)
     dual, share = (
         ctx.engine.scatter(few.rows, x, ctx.kind.rows) for x in (found.dual, found.share)
     )
-    return Finished(found.x, dual, share), within & (few.start.phase != DONE)
+    return Finished(found.x, dual, share), within & closed[:, 0, 0] & (few.start.phase != DONE)

@@ -95,14 +95,14 @@ def plan_of(
     retry = _of_attempt(ctx, old.turn, retries, 0)
     return Plan(
         budget,
-        Anchor(z, error, is_origin=anchored, sets_row_sizes=retry >= 2),
+        Anchor(z, error, is_origin=anchored),
+        refit=(old.turn > 0) & ~anchored,
         seek_feasible=seek,
         cautious=retry >= 1,
         heavy_equalities=retry >= 3,
         # Half planes can leave no interior, as the two sides of an equality do, and their
         # multipliers then grow as the shifts shrink.
         planes_as_equalities=retry % 2 == 1,
-        open_side=tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None],
     )
 
 

@@ -17,7 +17,7 @@ from .start import starting_basis
 from .state import NEWTON, REFACTOR, Multipliers, Progress, State, pivot_phase
 from .step import usual_blend
 
-_COARSE_FROM_BYTES = 2**16  # below this, the casts cost more than single precision saves
+_ROUND_SWEEPS = 8  # a round of pivots sweeps its memory about so many times
 
 # Half the angle between the two cuts of a pair. A warm start opens them wide, so that the
 # multiplier still lies between them after the data have changed.
@@ -107,7 +107,8 @@ def run_simplex(ctx: Context, program: LinearProgram, wanted: Array, guess: Gues
     xp = ctx.xp
     # Without Newton's method the basis must be inverted afresh in double, a cost for each lane.
     lanes = wanted.shape[0] if ctx.kind.smooth else 1
-    coarse = ctx.kind.double and lanes * lane_bytes(ctx, program, 2) > _COARSE_FROM_BYTES
+    work = _ROUND_SWEEPS * lanes * lane_bytes(ctx, program, 2)
+    coarse = ctx.kind.double and work > ctx.engine.single_pays_from
     state = _cold_state(ctx, program, coarse)
     if guess is not None:
         state = _warm_state(ctx, program, state, guess)
