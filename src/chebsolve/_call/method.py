@@ -12,16 +12,14 @@ from .._solver.layout import has_cuts
 
 METHODS = ("auto", "simplex", "interior")
 
-# The crossovers, fitted to the benchmark's study of them. The GPU's follow from counts of launches
-# and bytes, and have not been timed.
-_CPU_ROWS, _GPU_ROWS = {False: 1000, True: 100}, {False: 130_000, True: 30_000}  # eager, compiled
-# Inside `jit` or `grad` the interior method brings the simplex with it, and so takes twice as long
-# to compile. Only a clear gain is worth that.
-_TRACED_ROWS = 10
-_FEW_PROBLEMS = 30  # fewer cost the simplex about as much as one
+# From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
+# have not been timed.
+_ROWS_A_SQUARE = 0.8  # rows for each square of the real unknowns, in a large batch
+_CPU_CALLS, _GPU_CALLS = {False: 60, True: 3}, {False: 8000, True: 2000}  # eager, compiled
+_LONE_SIMPLEX_UP_TO = 48  # real unknowns; beyond it, a lone complex problem's pricing never pays
+_REAL_FACTOR = 0.2  # the simplex need not find each residual's angle
 _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
-_COMPLEX_FACTOR = 3  # the simplex must also find each residual's angle
-_TOEPLITZ_FACTOR = 2
+_TRACED_FACTOR = 1 / 3  # the interior method's rescue holds the simplex, so both are compiled
 _POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
 _TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
@@ -60,17 +58,26 @@ def _most_rows(home: Home, call: Call) -> float:
     unknowns. They also make fewer calls, which counts until a batch is large enough to hide
     them; on a GPU, where each call is a launch, that takes a very large batch.
     """
-    count, unknowns = math.prod(call.shape), call.kind.basis_size - 1
-    compiled = home.library.compiles
-    if call.kind.on_gpu:
-        saved_calls = _GPU_ROWS[compiled] * unknowns / count
-    elif compiled and not all(is_computed(x) for _, x in present(call.operands)):
-        saved_calls = _TRACED_ROWS * unknowns / count**0.55
-    else:
-        saved_calls = _CPU_ROWS[compiled] * unknowns / (count + _FEW_PROBLEMS)
-        saved_calls *= _COMPLEX_FACTOR if call.kind.complex_data else 1
-    rows = 16 + unknowns**2 / 4 + saved_calls
-    return rows * (_DISC_FACTOR if call.kind.disc_rows else 1)
+    kind, compiled = call.kind, home.library.compiles
+    calls = (_GPU_CALLS if kind.on_gpu else _CPU_CALLS)[compiled]
+    count, unknowns = math.prod(call.shape), kind.basis_size - 1
+    if count == 1 and kind.complex_data and unknowns > _LONE_SIMPLEX_UP_TO:
+        return math.inf
+    rows = unknowns**2 * (_ROWS_A_SQUARE + calls / count)
+    if not kind.complex_data:
+        rows *= _REAL_FACTOR
+    if kind.disc_rows:
+        rows *= _DISC_FACTOR
+    if kind.rescue and compiled and not all(is_computed(x) for _, x in present(call.operands)):
+        rows *= _TRACED_FACTOR
+    return rows
+
+
+def _suits_simplex(home: Home, call: Call) -> bool:
+    kind = call.kind
+    if kind.polygons and kind.basis_size < _POLYGONS_FROM:
+        return True
+    return kind.m + kind.l + kind.further_rows > _most_rows(home, call)
 
 
 def _refuse_cuts(kind: Kind, method: str) -> None:
@@ -87,13 +94,7 @@ def with_method(home: Home, call: Call, method: str) -> Call:
         method = "interior"
     if method == "simplex" or not math.prod(call.shape):
         return call
-    automatic = method == "auto"
-    if automatic and kind.polygons and kind.basis_size < _POLYGONS_FROM:
-        return call
-    rows = (kind.m + kind.l + kind.further_rows) / _most_rows(home, call) if automatic else 0
-    if rows > _TOEPLITZ_FACTOR:
+    if method == "auto" and _suits_simplex(home, call):
         return call
     toeplitz = _is_toeplitz(kind, call.operands.A)
-    if rows > 1 and not toeplitz:
-        return call
     return call._replace(kind=kind._replace(interior=True, toeplitz=toeplitz))

@@ -266,7 +266,8 @@ class Context:
 
     def full(self, shape: tuple[int, ...], value: complex, dtype: Any = None) -> Array:
         """A constant array, real unless `dtype` says otherwise."""
-        dtype = self.real_dtype if dtype is None else dtype
+        if dtype is None:
+            value, dtype = value + 0.0, self.real_dtype
         return self.xp.full(shape, value, dtype=dtype, device=self.device)
 
     def integers(self, shape: tuple[int, ...], value: int) -> Array:

@@ -16,6 +16,8 @@ from .._core.context import DONE, Stage
 from .portable import PortablePrimitives
 
 _PIVOTS_PER_READ = 48
+_LAUNCH_BOUND_BYTES = 32 << 20
+"""A GPU sweeps so much in less time than the launches of a step take, so less work saves none."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,11 @@ class DeviceEngine(PortablePrimitives):
     """All lanes advance together under a mask, with one integer read back each trip."""
 
     xp: Namespace
+    on_gpu: bool = False
+
+    @property
+    def single_pays_from(self) -> float:
+        return _LAUNCH_BOUND_BYTES if self.on_gpu else super().single_pays_from
 
     def pivots_per_round(self, basis_size: int) -> int:
         return _PIVOTS_PER_READ
@@ -49,13 +56,15 @@ class DeviceEngine(PortablePrimitives):
         return [read >> phases, *(read >> phase & 1 for phase in range(phases))]
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
+        count, sizes = state.phase.shape[0], [x.lane_bytes for x in stages if x is not None]
+        launch_bound = self.on_gpu and all(0 < size * count < _LAUNCH_BOUND_BYTES for size in sizes)
         while True:
             running, *occupied = self._look(state, len(stages))
             if running == 0:
                 return state
-            if running <= state.phase.shape[0] // 2:
+            if running <= count // 2 and not launch_bound:
                 return self._run_compacted(stages, state, running, occupied)
-            alike = running == state.phase.shape[0] and sum(map(bool, occupied)) == 1
+            alike = running == count and sum(map(bool, occupied)) == 1
             state = self._trip(stages, state, occupied, alike)
 
     def _trip(

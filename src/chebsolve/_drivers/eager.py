@@ -85,11 +85,11 @@ def _device_engine(home: Home) -> DeviceEngine:
     if home.library is libraries.CUPY:
         from .cupy import CUPY, CupyEngine
 
-        return CupyEngine(CUPY)
+        return CupyEngine(CUPY, on_gpu=True)
     if home.library is libraries.TORCH:
         from .torch.engine import TORCH, TorchEngine
 
-        return TorchEngine(TORCH)
+        return TorchEngine(TORCH, on_gpu=home.device.type != "cpu")
     return DeviceEngine(home.xp)
 
 

@@ -13,8 +13,11 @@ def _with_ridge(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: 
 
 class PortablePrimitives:
     xp: Namespace
-    single_pays_from: float = 2**19
     can_look = True
+
+    @property
+    def single_pays_from(self) -> float:
+        return 2**19
 
     def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
         return function(self.xp, *arrays)

@@ -28,20 +28,20 @@ def split_into_cuts(
     Each row gets a cut at its multiplier's angle. The slots left over make pairs of the
     heaviest rows, `half_width` radians to either side.
     """
-    xp, slots = ctx.xp, ctx.slots
+    xp, slots, pick = ctx.xp, ctx.slots, ctx.engine.pick
     lanes = ctx.arange(row.shape[0])[:, None]
     size = xp.abs(multiplier)
-    used = xp.sum(ctx.as_integer(size > 0), axis=1, keepdims=True)
+    used = xp.count_nonzero(size, axis=1, keepdims=True)
     second, pairs = slots >= used, ctx.kind.basis_size - used
     if ctx.kind.further_rows:  # only discs have pairs, so they go first
         curved = (row < ctx.kind.m + ctx.kind.disc_rows) & (size > 0)
-        pairs = xp.minimum(pairs, xp.sum(ctx.as_integer(curved), axis=1, keepdims=True))
+        pairs = xp.minimum(pairs, xp.count_nonzero(curved, axis=1, keepdims=True))
         size = xp.where(curved, size, -ctx.as_real(size == 0))
     rank = xp.where(second, slots - used, slots)
-    source = xp.argsort(-size, axis=1)[lanes, rank]
+    source = pick(xp.argsort(-size, axis=1), lanes, rank)
     side = ctx.as_real(rank < pairs) * (2 * ctx.as_real(second) - 1)
     steps, filled = round(half_width * ctx.kind.p / (2 * math.pi)), rank < used
-    pointer = multiplier[lanes, source]
+    pointer = pick(multiplier, lanes, source)
     if ctx.kind.further_rows:
         filled &= ~second | (rank < pairs)
     if not ctx.kind.complex_data:
@@ -49,7 +49,7 @@ def split_into_cuts(
     elif steps == 0:  # a coarse polygon has the neighbours of the multiplier, and no closer pair
         pointer = pointer * ctx.combine((xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p)))
     angle = nearest_angle(xp, ctx.stacked(pointer), ctx.kind.p, ctx.kind.eps) + side * steps
-    return xp.where(filled, row[lanes, source], ARTIFICIAL), xp.where(filled, angle, 0.0)
+    return xp.where(filled, pick(row, lanes, source), ARTIFICIAL), xp.where(filled, angle, 0.0)
 
 
 def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:

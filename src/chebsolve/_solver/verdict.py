@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._core.arrays import Array
+from .._core.arrays import Array, select
 from .._core.context import Context
 from .._core.operands import Tolerances
 from .._status import Status
@@ -23,14 +23,14 @@ class Verdict(NamedTuple):
 def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Verdict) -> Solution:
     """With the rows in the solver's order."""
     xp, point, bound = ctx.xp, end.point, end.bound
-    iterations, basis, rank = (xp.astype(x, xp.int32) for x in end[3:])
-    status = xp.full_like(iterations, int(Status.INACCURATE))
+    status = xp.full_like(end.iterations, int(Status.INACCURATE))
     for name, holds in (
         (Status.MAX_ITER, end.iterations >= tolerances.max_iter),
         (Status.OPTIMAL, end.decided),
         (Status.INFEASIBLE, bound.lower == xp.inf),
     ):
         status = xp.where(holds, int(name), status)
+    status, iterations, basis, rank = (xp.astype(x, xp.int32) for x in (status, *end[3:]))
     z = ctx.in_field(point.z)
     solution = Solution(
         z, point.error, bound.lower, point.violation, status, iterations, bound.dual, basis, rank
@@ -41,4 +41,6 @@ def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Ver
         values = Solution(nan, nan, nan, nan, int(Status.INVALID_INPUT), 0, 0, -1, 0)
         return Solution(*map(xp.full_like, solution, values))
 
-    return ctx.engine.unless(~problem.valid, invalid, solution)
+    if not ctx.engine.may_hold(lambda: ~problem.valid):
+        return solution
+    return select(xp, problem.valid, solution, invalid())

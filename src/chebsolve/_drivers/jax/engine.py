@@ -6,7 +6,6 @@ from functools import partial, reduce
 from operator import add, mul, sub
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -46,8 +45,12 @@ class CompiledEngine(PortablePrimitives):
 
     xp = jnp
     can_look = False
-    single_pays_from = 2**22  # as its loops must be compiled too
     on_cpu: bool
+
+    @property
+    def single_pays_from(self) -> float:
+        """Later than elsewhere, as the loops in single precision must be compiled too."""
+        return 2**22
 
     def thin_product(self, left: Array, right: Array) -> Array:
         """Written out, so that XLA fuses it with its neighbours."""

@@ -1,13 +1,18 @@
 """Discs: |u| <= radius, row by row. The objective is a block of them that the error widens."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
-from ..._core.arrays import Array, at_least, length_of_parts
+from ..._core.arrays import Array, Namespace, at_least, length_of_parts
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..pabs import modulus as polygon_modulus
 from .block import Block, Cones, Modulus, NormalTerms, Tangent
+
+
+def _product(xp: Namespace, space: Array, along: Array, t: Array) -> Array:
+    return space * (along * t)
 
 
 @dataclass(frozen=True)
@@ -27,8 +32,8 @@ class DiscCones(Cones):
         return ctx.engine.lorentz(first, second, ctx.signature)
 
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        space = axis[:, 1:, :]
-        return NormalTerms(spread, space, None, lambda t: space * (axis[:, :1, :] * t))
+        along, space = axis[:, :1, :], axis[:, 1:, :]
+        return NormalTerms(spread, space, None, partial(ctx.engine.fused, _product, space, along))
 
 
 class CentreAndRadius(NamedTuple):

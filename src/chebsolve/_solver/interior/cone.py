@@ -23,7 +23,10 @@ class ConePair(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """The Nesterov-Todd scaling: the map d -> axis <axis, d> - spread d takes slack to dual."""
+    """The Nesterov-Todd scaling: the map d -> axis <axis, d> - spread d takes slack to dual.
+
+    In the usual notation it is W^-2, with spread = 1 / eta**2 and axis = sqrt(2) w / eta.
+    """
 
     inner: Callable[[Array, Array], Array]
     axis: Array
@@ -65,19 +68,22 @@ def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
     return Scaling(inner, axis, spread, shrink, slack_square, dual_square)
 
 
-def _less_scaled(
-    xp: Namespace, dual: Array, axis: Array, along: Array, spread: Array, move: Array
+def _dual_move(xp: Namespace, *arrays: Array) -> Array:
+    target, dual, axis, along, spread, slack_move = arrays
+    move = spread * slack_move
+    move += target
+    move -= axis * along
+    move -= dual
+    return move
+
+
+def dual_move(
+    ctx: Context, scaling: Scaling, dual: Array, target: Array, slack_move: Array
 ) -> Array:
-    left = spread * move
-    left += dual
-    left -= axis * along
-    return left
-
-
-def less_scaled(ctx: Context, scaling: Scaling, dual: Array, move: Array) -> Array:
-    """A dual, less the scaled move of its slack."""
+    """The move from `dual` to `target` less the scaled move of the slack."""
     inner, axis, spread = scaling[:3]
-    return ctx.engine.fused(_less_scaled, dual, axis, inner(axis, move), spread, move)
+    along = inner(axis, slack_move)
+    return ctx.engine.fused(_dual_move, target, dual, axis, along, spread, slack_move)
 
 
 def _eigenvalues(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Array, ...]:

@@ -149,7 +149,7 @@ def _balance(
         start = (end.x[:, 0, :], every.multipliers, every.weight + floor)
         return _Balancing(old.phase, new.round, *start, xp.zeros_like(old.negligible))
 
-    return ctx.engine.unless(~enough & (old.round == 0), with_all_rows, new)
+    return ctx.engine.where_needed(~enough & (old.round == 0), with_all_rows, new)
 
 
 def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Finished:

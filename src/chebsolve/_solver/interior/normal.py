@@ -160,18 +160,29 @@ def products_of(ctx: Context, matrix: Array) -> Products:
     places = _triangle(ctx.kind.n, ctx.kind.complex_z)
     row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
     left, right = (ctx.engine.take_columns(matrix[0, ...], x)[None, ...] for x in (row, column))
-    return Products(to_real(ctx, ctx.conj(left) * right), real_matrix(ctx, left * right), gather)
+    signs = ctx.constant([[[1, 1], [1, -1], [-1, 1]][: 3 if ctx.kind.complex_z else 1]])
+    hermitian, symmetric = to_real(ctx, ctx.conj(left) * right), real_matrix(ctx, left * right)
+    return Products(hermitian, symmetric, signs, gather)
+
+
+def _signed_sums(xp: Namespace, H: Array, S: Array, sign_of_H: Array, sign_of_S: Array) -> Array:
+    sums = H * sign_of_H
+    sums += S * sign_of_S
+    return sums
 
 
 def _from_products(ctx: Context, products: Products, spread: Array, axis: Array | None) -> Array:
     """H and S are each one product of all lanes' weights with a table."""
-    xp, size, (h, *s) = ctx.xp, ctx.kind.basis_size - 1, _weights(ctx, spread, axis)
-    H = vecmat(h[:, 0, :], products.hermitian)
-    S = 0.0
-    if axis is not None:
-        S = ctx.engine.over_parts(xp.concat(s, axis=1), products.symmetric[0, ...])
-    sums = xp.concat([S + H, H - S, S - H], axis=1) if ctx.kind.complex_z else S + H
-    return xp.reshape(ctx.engine.take_columns(sums, products.gather[0, :]), (-1, size, size))
+    xp, size, (hermitian, symmetric, signs, gather) = ctx.xp, ctx.kind.basis_size - 1, products
+    if axis is None:
+        sums = vecmat(spread[:, 0, :], hermitian)[:, None, :] * signs[:, :, :1]
+    else:
+        h, *s = _weights(ctx, spread, axis)
+        H = vecmat(h[:, 0, :], hermitian)[:, None, :]
+        S = ctx.engine.over_parts(xp.concat(s, axis=1), symmetric[0, ...])[:, None, :]
+        sums = ctx.engine.fused(_signed_sums, H, S, signs[:, :, :1], signs[:, :, 1:])
+    entries = ctx.engine.take_columns(xp.reshape(sums, (sums.shape[0], -1)), gather[0, :])
+    return xp.reshape(entries, (-1, size, size))
 
 
 def normal_matrix(

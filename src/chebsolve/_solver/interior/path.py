@@ -119,4 +119,6 @@ def follow_path(
         found, again = _to_the_end(ctx, structure, posed, again, finer & ~right)
         return found, again.steps
 
-    return ctx.engine.where_needed(~right & (start.phase != DONE), with_every_row, (found, end.steps))
+    return ctx.engine.where_needed(
+        ~right & (start.phase != DONE), with_every_row, (found, end.steps)
+    )

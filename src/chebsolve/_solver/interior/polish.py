@@ -11,7 +11,7 @@ from ..._core.arrays import Array, at_least, length_of_parts, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..real_layout import to_parts
-from .cone import Scaling, less_scaled
+from .cone import Scaling, dual_move
 from .rows import Structure
 from .start import Posed, slacks_at
 from .step import Iterate
@@ -89,7 +89,7 @@ def _step(ctx: Context, structure: Structure, posed: Posed, old: _Polished) -> _
     move = direction_to(ctx, structure, program, system, targets, None)
     x, error, duals, misses = old.x + move.x, old.error + move.error, [], []
     for k, cone in enumerate(_cones_at(ctx, structure, posed, x, error)):
-        dual = less_scaled(ctx, scalings[k], targets[k], move.slacks[k])
+        dual = dual_move(ctx, scalings[k], 0.0, targets[k], move.slacks[k])
         kept = (dual[:, :1, :] > 0) | cone.equality
         duals.append(xp.where(kept, dual, 0.0))
         # Dropping a multiplier upsets the balance, which takes another step to mend.

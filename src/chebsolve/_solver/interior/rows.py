@@ -18,7 +18,8 @@ class Products(NamedTuple):
 
     hermitian: Array  # of conj(row) and row
     symmetric: Array  # of row and row, as a `real_matrix`
-    gather: Array  # where each entry of the normal matrix is among the sums of these
+    signs: Array  # of the two in each of the sums that hold the entries of the normal matrix
+    gather: Array  # where each entry is among those sums
 
 
 class RowMap(NamedTuple):

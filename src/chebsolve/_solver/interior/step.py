@@ -14,11 +14,10 @@ from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from .cone import (
     ConePair,
-    Scaling,
     affine_eigenvalues,
     corrected_dual,
+    dual_move,
     inverse_max_step,
-    less_scaled,
     scaling_of,
 )
 from .rows import Structure
@@ -47,7 +46,7 @@ def dual_cost(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair])
 
 
 def _centring(xp: Namespace, inverse_step: Array, gap: Array) -> tuple[Array, Array]:
-    """The share of the gap to keep, and so the gap to aim at."""
+    """Mehrotra's sigma, from how far the predictor could go; and so the gap to aim at."""
     share = (inverse_step - 0.5) / (inverse_step + 0.5)
     sigma = share * share + tol.LEAST_CENTRING
     return sigma, sigma * gap
@@ -66,14 +65,14 @@ def _shrink(xp: Namespace, shift: Array, half_width: Array, slowly: Array) -> Ar
     return xp.where(shift > half_width, shift * slowly, shift)
 
 
-def _length(xp: Namespace, inverse_step: Array, error_move: Array) -> Array:
+def _step_length(xp: Namespace, inverse_step: Array, error_move: Array) -> Array:
     """A short step stops further from the boundary, as the point is already badly centred."""
     # NaN if the move is, which XLA's long maxima pass over.
-    inverse_step = inverse_step + 0 * error_move
-    longest = 1 / xp.where(inverse_step < tol.TO_BOUNDARY, tol.TO_BOUNDARY, inverse_step)
+    inverse_step = inverse_step + 0.0 * error_move
+    longest = 1.0 / xp.where(inverse_step < tol.TO_BOUNDARY, tol.TO_BOUNDARY, inverse_step)
     share = tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest
     length = longest * share
-    return xp.where(length > 1, 1.0, length)
+    return xp.where(length > 1.0, 1.0, length)
 
 
 def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate) -> Iterate:
@@ -83,10 +82,10 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
     pairs, fused, blocks = old.pairs, ctx.engine.fused, range(len(old.pairs))
     scalings = [scaling_of(ctx, structure.cones[k], pairs[k]) for k in blocks]
     shifts = None if old.closed is None else [pair.shift for pair in pairs]
+    system, imbalance_move = factor(ctx, structure, program, scalings, shifts)
 
-    # The predictor would close the gap at once.
-    system, at_fixed_error = factor(ctx, structure, program, scalings, shifts)
-    affine = direction(ctx, structure, program, system, at_fixed_error, -1, shifts).slacks
+    # The predictor would close the gap at once. How far it could go sets the gap to aim at.
+    affine = direction(ctx, structure, program, system, imbalance_move, -1.0, shifts).slacks
     owns = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
     inverse_step, shrinks = _largest(ctx, [own[1] for own in owns]), None
     if shifts is None:
@@ -96,27 +95,59 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
         slowly, target_gap = fused(_centring_with_shifts, inverse_step, *numbers)
         shrinks = [fused(_shrink, shifts[k], program.shapes[k].half_width, slowly) for k in blocks]
 
+    # The corrector.
     mu = target_gap / structure.cone_count
-    duals = [
+    targets = [
         corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], owns[k][0], mu) for k in blocks
     ]
-    move, moves, inverse_step = (
-        direction_to(ctx, structure, program, system, duals, shrinks),
-        [],
-        [],
-    )
+    move = direction_to(ctx, structure, program, system, targets, shrinks)
+    moves, inverse_steps = [], []
     for k in blocks:
         scaling, pair, slack = scalings[k], pairs[k], move.slacks[k]
-        dual = less_scaled(ctx, scaling, duals[k], slack)
-        dual -= pair.dual
+        dual = dual_move(ctx, scaling, pair.dual, targets[k], slack)
         moves.append(ConePair(slack, dual, None, shrinks and shrinks[k]))
         both = [
             inverse_max_step(ctx, scaling, pair.slack, scaling.slack_square, slack),
             inverse_max_step(ctx, scaling, pair.dual, scaling.dual_square, dual),
         ]
-        inverse_step.append(ctx.xp.concat(both, axis=1))
-    lengths = fused(_length, _largest(ctx, inverse_step), move.error)
-    return _advanced(ctx, program, old, scalings, move, moves, lengths)
+        inverse_steps.append(ctx.xp.concat(both, axis=1))
+
+    # The slacks and the duals have a step length each.
+    lengths = fused(_step_length, _largest(ctx, inverse_steps), move.error)
+    shorter, failed = fused(_shorter, lengths[:, 0, 0], lengths[:, 1, 0])
+    new = _moved(ctx, old, move, moves, lengths[:, :1, :], lengths[:, 1:, :])
+    return _assessed(ctx, structure, program, ctx.engine.unless(failed, lambda: old, new), shorter)
+
+
+def _shorter(xp: Namespace, length: Array, dual_length: Array) -> tuple[Array, Array]:
+    """With whether it is not a number. Such a lane ends where it is."""
+    shorter = xp.minimum(length, dual_length)
+    return shorter, ~(shorter > 0.0)
+
+
+def _shrunk(xp: Namespace, shift: Array, shrink: Array, length: Array) -> Array:
+    return shift - length * shrink
+
+
+def _moved(
+    ctx: Context,
+    old: Iterate,
+    move: Direction,
+    moves: Sequence[ConePair],
+    length: Array,
+    dual_length: Array,
+) -> Iterate:
+    """The next point, with the gaps of the last."""
+    fused, pairs = ctx.engine.fused, []
+    for (slack, dual, gaps, shift), own in zip(old.pairs, moves, strict=True):
+        slack, dual = (
+            fused(moved, slack, own.slack, length),
+            fused(moved, dual, own.dual, dual_length),
+        )
+        shift = None if shift is None else fused(_shrunk, shift, own.shift, length)
+        pairs.append(ConePair(slack, dual, gaps, shift))
+    x, error = fused(moved, old.x, move.x, length), fused(moved, old.error, move.error, length)
+    return Iterate(old.phase, x, error, tuple(pairs), *old[4:])
 
 
 def _is_open(xp: Namespace, gap: Array, error: Array, rtol: Array, atol: Array) -> Array:
@@ -133,60 +164,30 @@ def _is_open_or_shifted(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
     return going & (shift_cost < tol.CONFLICT_GAP), closed
 
 
-def _next_phase(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
-    """With the count of steps, and whether the move was not a number."""
-    phase, steps, budget, going, length, dual_length = numbers
-    steps, shorter = steps + 1, xp.minimum(length, dual_length)
-    going = going & (shorter > tol.LEAST_STEP) & (steps < budget)
-    return xp.where(going, phase, DONE), steps, ~(shorter > 0)
+def _next_phase(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+    """With the count of steps."""
+    phase, steps, budget, going, length = numbers
+    steps = steps + 1
+    return xp.where(going & (length > tol.LEAST_STEP) & (steps < budget), phase, DONE), steps
 
 
-def _advanced(
-    ctx: Context,
-    program: ConeProgram,
-    old: Iterate,
-    scalings: Sequence[Scaling],
-    move: Direction,
-    moves: Sequence[ConePair],
-    lengths: Array,
+def _assessed(
+    ctx: Context, structure: Structure, program: ConeProgram, new: Iterate, length: Array
 ) -> Iterate:
-    """The slacks and the duals have a length each. A move's shift is the amount to take away.
-
-    A lane whose move is not a number ends where it is.
-    """
+    """Measure the gap after a step of that length, and decide whether to take another."""
     xp, fused, pairs, gap = ctx.xp, ctx.engine.fused, [], None
-    length, dual_length = lengths[:, :1, :], lengths[:, 1:, :]
-    for k, (slack, dual, _, shift) in enumerate(old.pairs):
-        slack = fused(moved, slack, moves[k].slack, length)
-        dual = fused(moved, dual, moves[k].dual, dual_length)
-        shift = None if shift is None else shift - length * moves[k].shift
-        pairs.append(ConePair(slack, dual, scalings[k].inner(slack, dual), shift))
-        own = xp.sum(pairs[k].gaps, axis=2, keepdims=True)
+    for cones, (slack, dual, _, shift) in zip(structure.cones, new.pairs, strict=True):
+        pairs.append(ConePair(slack, dual, cones.inner(ctx, slack, dual), shift))
+        own = xp.sum(pairs[-1].gaps, axis=2, keepdims=True)
         gap = own if gap is None else gap + own
-    x, error = (
-        fused(moved, old.x, move.x, length),
-        fused(moved, old.error, move.error, length),
-    )
-
-    shift_cost = closed = None
-    if old.closed is None:
-        going = fused(_is_open, gap, error, program.rtol, program.atol)
+    shift_cost, closed, numbers = None, None, (gap, new.error, program.rtol, program.atol)
+    if new.closed is None:
+        going = fused(_is_open, *numbers)
     else:
-        shifts, count = [pair.shift for pair in pairs], sum([x.gaps.shape[2] for x in pairs])
+        shifts, interiors = [x.shift for x in pairs], [x.has_interior for x in program.shapes]
         shift_cost = dual_cost(ctx, shifts, pairs)
-        interior_cost = count * dual_cost(
-            ctx, [shape.has_interior for shape in program.shapes], pairs
-        )
-        numbers = (shift_cost, interior_cost, _largest(ctx, shifts), program.least_shift)
-        going, closed = fused(_is_open_or_shifted, gap, error, program.rtol, program.atol, *numbers)
-    phase, steps, failed = fused(
-        _next_phase,
-        old.phase,
-        old.steps,
-        program.budget,
-        going[:, 0, 0],
-        length[:, 0, 0],
-        dual_length[:, 0, 0],
-    )
-    new = Iterate(phase, x, error, tuple(pairs), gap, shift_cost, closed, steps)
-    return ctx.engine.unless(failed, lambda: old._replace(phase=phase, steps=steps), new)
+        interior_cost = structure.cone_count * dual_cost(ctx, interiors, pairs)
+        of_shifts = (shift_cost, interior_cost, _largest(ctx, shifts), program.least_shift)
+        going, closed = fused(_is_open_or_shifted, *numbers, *of_shifts)
+    phase, steps = fused(_next_phase, new.phase, new.steps, program.budget, going[:, 0, 0], length)
+    return Iterate(phase, new.x, new.error, tuple(pairs), gap, shift_cost, closed, steps)

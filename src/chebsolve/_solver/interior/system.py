@@ -6,7 +6,7 @@ Cone j asks for size(u_j) <= t_j, with u = forward(x) - target and t = limit + s
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..._core.arrays import Array, Namespace, join, moved
+from ..._core.arrays import Array, Namespace, join
 from ..._core.context import Context
 from ..blocks.block import NormalTerms
 from .cone import Scaling
@@ -87,7 +87,7 @@ def factor(
     scalings: Sequence[Scaling],
     shifts: Sequence[Array] | None,
 ) -> tuple[System, Array | None]:
-    """The system; and N^-1 r for the move that takes these shifts away."""
+    """The system; and -N^-1 r for the move that takes these shifts away."""
     xp, rows, terms, slopes, spreads, axes, stiffness = ctx.xp, program.rows, [], [], [], [], []
     for k, (_, axis, spread, *_) in enumerate(scalings):
         terms.append(own := structure.cones[k].normal_terms(ctx, axis, spread))
@@ -100,19 +100,27 @@ def factor(
         if own.joint_axis is not None:
             start = sum(cones.rows for cones in structure.cones[:k])
             normal += joint_matrix(ctx, rows, start, structure.cones[k].count, own.joint_axis)
-    solve, multipliers, at_fixed_error = solver_of(ctx, normal), _per_t(ctx, terms, slopes), None
+    solve, multipliers, imbalance_move = solver_of(ctx, normal), _per_t(ctx, terms, slopes), None
     if shifts is not None:
         multipliers = xp.concat([multipliers, _per_t(ctx, terms, shifts)], axis=1)
     coupling = adjoint(ctx, rows, multipliers)
     response = solve(coupling)
     if shifts is not None:
-        coupling, response, at_fixed_error = (
+        coupling, response, imbalance_move = (
             coupling[:, :1, :],
             response[:, :1, :],
-            -response[:, 1:, :],
+            response[:, 1:, :],
         )
     schur = weighted_total(ctx, slopes, stiffness) - dot(ctx, coupling, response)
-    return System(solve, terms, coupling, response, schur), at_fixed_error
+    return System(solve, terms, coupling, response, schur), imbalance_move
+
+
+def _error_move(xp: Namespace, error_rhs: Array, coupled: Array, schur: Array) -> Array:
+    return (error_rhs - coupled) / schur
+
+
+def _x_move(xp: Namespace, response: Array, error: Array, imbalance_move: Array) -> Array:
+    return response * error - imbalance_move
 
 
 def direction(
@@ -120,17 +128,18 @@ def direction(
     structure: Structure,
     program: ConeProgram,
     system: System,
-    at_fixed_error: Array,
+    imbalance_move: Array | None,
     error_rhs: Array,
     shrinks: Sequence[Array] | None,
 ) -> Direction:
-    """The solution of the `System`, given N^-1 r (or None for 0) and s."""
-    if at_fixed_error is None:
+    """The solution of the `System`, for N^-1 r = -imbalance_move (None for 0) and s = error_rhs."""
+    if imbalance_move is None:
         error = error_rhs / system.schur
         x = system.response * error
     else:
-        error = (error_rhs + dot(ctx, system.coupling, at_fixed_error)) / system.schur
-        x = ctx.engine.fused(moved, at_fixed_error, system.response, error)
+        coupled, fused = dot(ctx, system.coupling, imbalance_move), ctx.engine.fused
+        error = fused(_error_move, error_rhs, coupled, system.schur)
+        x = fused(_x_move, system.response, error, imbalance_move)
     slacks = []
     for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x[:, 0, :]))):
         t = program.shapes[k].slope * error
@@ -150,6 +159,6 @@ def direction_to(
     y = along_rows(ctx, [structure.cones[k].multipliers(ctx, x) for k, x in enumerate(duals)])
     if shrinks is not None:
         y = y + _per_t(ctx, system.terms, shrinks)
-    at_fixed_error = -system.solve(adjoint(ctx, program.rows, y))
+    imbalance_move = system.solve(adjoint(ctx, program.rows, y))
     weight = weighted_total(ctx, [shape.slope for shape in program.shapes], duals)
-    return direction(ctx, structure, program, system, at_fixed_error, weight - 1, shrinks)
+    return direction(ctx, structure, program, system, imbalance_move, weight - 1.0, shrinks)
