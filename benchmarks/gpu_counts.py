@@ -29,20 +29,26 @@ def launches() -> None:
     import simulated_cuda  # isort: skip
     import cupy
 
-    header("whole solve", "auto", "simplex", "host reads, auto")
-    for shape, discs in (((16, 256, 8), {}), ((16, 256, 8), {"d": 0.05}), ((2, 256, 32), {})):
-        problem, made = {k: cupy.asarray(x) for k, x in random_batch(*shape).items()}, []
-        for method in ("auto", "simplex"):
-            before = simulated_cuda.counts()
-            assert chebsolve.solve(**problem, **discs, method=method).success.all()
-            made.append(simulated_cuda.counts() - before)
+    header("whole solve", "auto", "simplex", "host reads, auto", "new kernels, auto")
+    calls = (((16, 256, 8), {}), ((16, 256, 8), {"d": 0.05}), ((2, 256, 32), {}))
+
+    def counted(method: str, shape: tuple[int, int, int], discs: dict[str, float]) -> Any:
+        problem = {k: cupy.asarray(x) for k, x in random_batch(*shape).items()}
+        before, kernels = simulated_cuda.counts(), len(simulated_cuda.compiled_sources)
+        result = chebsolve.solve(**problem, **discs, method=method)
+        made = simulated_cuda.counts() - before, len(simulated_cuda.compiled_sources) - kernels
+        assert result.success.all()
+        return made
+
+    auto, simplex = ([counted(x, *call) for call in calls] for x in ("auto", "simplex"))
+    for (shape, discs), (made, kernels), (other, _) in zip(calls, auto, simplex, strict=True):
         name = "{} problems of {} x {}".format(*shape) + ", with `d=0.05`" * bool(discs)
-        row(name, *(f"{x.total():,}" for x in made), made[0]["downloads"])
+        row(name, f"{made.total():,}", f"{other.total():,}", made["downloads"], kernels)
 
 
 def _watching(record: Any) -> ExitStack:
     """Call `record(function, ctx, arguments)` for each kind of iteration."""
-    from chebsolve._solver.interior import attempt
+    from chebsolve._solver.interior import path
     from chebsolve._solver.simplex import rounds, run
 
     def watched(function: Any, ctx: Any, *arguments: Any) -> Any:
@@ -54,7 +60,7 @@ def _watching(record: Any) -> ExitStack:
         (rounds, "pivot"),
         (run, "newton_step"),
         (run, "review"),
-        (attempt, "step"),
+        (path, "step"),
     ):
         stack.enter_context(
             mock.patch.object(module, name, partial(watched, getattr(module, name)))
@@ -68,7 +74,7 @@ def _estimate(name: str, method: str) -> tuple[float, ...]:
     import jax
 
     from chebsolve._drivers.jax.engine import context_for
-    from chebsolve._solver.interior import attempt
+    from chebsolve._solver.interior import path
     from chebsolve._solver.interior.step import step
 
     def lanes_of(arguments: Any) -> int:
@@ -87,7 +93,7 @@ def _estimate(name: str, method: str) -> tuple[float, ...]:
         examples.setdefault((function, ctx.kind.double), (ctx.kind, fixed, shapes))
 
     # NumPy counts the iterations, so it must do without the working set, as JAX does.
-    with _watching(count), mock.patch.object(attempt, "may_pay", return_value=False):
+    with _watching(count), mock.patch.object(path, "may_pay", return_value=False):
         chebsolve.solve(**workload(name, 128), method=method, workers=1)
     with _watching(keep), a100.as_if_on_a_gpu():
         jax.eval_shape(partial(chebsolve.solve, method=method), **workload(name, _LANES))

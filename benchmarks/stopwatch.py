@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ def _batch(count: int, rows: int, library: str = "jax") -> tuple[Any, Any]:
     return tuple(data if library == "numpy" else map(sys.modules["jax"].device_put, data))
 
 
-def _error(A: Any, f: Any) -> Any:
-    return chebsolve.solve(A, f).error
+def _error(A: Any, f: Any, **options: Any) -> Any:
+    return chebsolve.solve(A, f, **options).error
 
 
 def _again(call: Callable[[], Any]) -> Calls:
@@ -42,6 +43,10 @@ def jax_batch() -> Calls:
     yield "then 501 problems of 125 rows", partial(_error, *_batch(501, 125))
 
 
+def jax_discs() -> Calls:
+    yield from _again(partial(_error, *_batch(500, 128), d=0.05))
+
+
 def jax_jit() -> Calls:
     yield from _again(partial(sys.modules["jax"].jit(_error), *_batch(16, 128)))
 
@@ -49,6 +54,13 @@ def jax_jit() -> Calls:
 def jax_grad() -> Calls:
     gradient = sys.modules["jax"].grad(lambda A, f: _error(A, f).sum(), 1)
     yield from _again(partial(gradient, *_batch(16, 128)))
+
+
+def jax_jit_of_grad() -> Calls:
+    """With no rescue, in a release that can leave it out."""
+    options = {"rescue": False} if "rescue" in signature(chebsolve.solve).parameters else {}
+    gradient = sys.modules["jax"].grad(lambda A, f: _error(A, f, **options).sum(), 1)
+    yield from _again(partial(sys.modules["jax"].jit(gradient), *_batch(16, 128)))
 
 
 def jax_filters() -> Calls:
@@ -67,10 +79,8 @@ def radio_station() -> Calls:
     yield from _again(lambda: design().error)
 
 
-TASKS = {
-    task.__name__: task
-    for task in (numpy_batch, jax_batch, jax_jit, jax_grad, jax_filters, radio_station)
-}
+_ON_JAX = (jax_batch, jax_discs, jax_jit, jax_grad, jax_jit_of_grad, jax_filters)
+TASKS = {task.__name__: task for task in (numpy_batch, *_ON_JAX, radio_station)}
 
 if __name__ == "__main__":
     if sys.argv[1].startswith("jax"):

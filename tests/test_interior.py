@@ -15,7 +15,7 @@ from chebsolve._call import method as choice
 from chebsolve._drivers import lapack
 from chebsolve._examples import gaussian, paper_example
 from chebsolve._solver import methods, tolerances
-from chebsolve._solver.interior import attempt
+from chebsolve._solver.interior import attempt, path
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_moments_give_the_steps_that_rows_do(backend, rng, monkeypatch, real):
 
 
 def test_one_wrong_entry_is_not_taken_for_structure(monkeypatch):
-    monkeypatch.setattr(attempt, "gather_pattern", lambda _: pytest.fail("moments were used"))
+    monkeypatch.setattr(attempt, "moment_places", lambda _: pytest.fail("moments were used"))
     problem = low_delay(16)
     problem["A"][101, 7] *= 1.001
     check_optimal(problem, interior(problem))
@@ -130,7 +130,7 @@ def test_max_iter_counts_steps_and_keeps_true_bounds(max_iter):
 
 @pytest.mark.parametrize("lie", ["point", "multiplier"])
 def test_a_wrong_offer_is_not_believed(monkeypatch, lie):
-    honest = attempt.finish
+    honest = path.finish
 
     def lying(*arguments):
         x, dual, share = honest(*arguments)
@@ -138,7 +138,7 @@ def test_a_wrong_offer_is_not_believed(monkeypatch, lie):
 
     problem = random_batch(2, 60, 4)
     usual = interior(problem)
-    monkeypatch.setattr(attempt, "finish", lying)
+    monkeypatch.setattr(path, "finish", lying)
     r = check_optimal(problem, interior(problem))
     assert (r.iterations > usual.iterations).all()
 
@@ -168,6 +168,7 @@ def test_without_scipy(monkeypatch):
         (paper_example(8) | {"p": 1024}, "simplex"),
         (paper_example(8), "interior"),
         (low_delay(32, 128), "interior"),
+        (random_batch(1, 12_000, 32), "interior"),
     ],
 )
 def test_auto_chooses_by_shape(problem, expected):
@@ -199,8 +200,8 @@ def test_a_lone_problem_takes_at_most_eight_times_its_matrix(rng, kind):
 @pytest.mark.parametrize("too_few", [False, True])
 def test_a_working_set_of_rows_gives_the_optimum_of_all(monkeypatch, too_few):
     """A set that lacks active rows must be found out, and the steps taken again."""
-    problem, heights, honest = random_batch(6, 900, 18), [], attempt.step
-    monkeypatch.setattr(attempt, "step", lambda *x: heights.append(x[0].kind.m) or honest(*x))
+    problem, heights, honest = random_batch(6, 900, 18), [], path.step
+    monkeypatch.setattr(path, "step", lambda *x: heights.append(x[0].kind.m) or honest(*x))
     if too_few:
         monkeypatch.setattr(tolerances, "IN_DOUBT", 0)
         monkeypatch.setattr(tolerances, "least_working_set", lambda size: 25)
@@ -209,3 +210,25 @@ def test_a_working_set_of_rows_gives_the_optimum_of_all(monkeypatch, too_few):
     assert (heights[-1] == 900) == too_few
     expected = clarabel_error({"A": problem["A"], "f": problem["f"][0]})
     assert result.error[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_tall_smooth_problem_has_its_closed_form():
+    u = np.exp(2j * np.pi * np.arange(50_000) / 50_000)
+    result = chebsolve.solve(u[:, None] ** np.arange(32), 1 / (u - 1.1))
+    assert result.success
+    assert result.error == pytest.approx(1.1**-31 / 0.21, rel=1e-6)
+
+
+@pytest.mark.usefixtures("no_simplex")
+def test_steps_that_stall_on_a_working_set_are_taken_again_on_all_rows(monkeypatch):
+    honest = path.step
+
+    def stalling(ctx, structure, program, old):
+        is_whole = ctx.kind.m == 900
+        return (
+            honest(ctx, structure, program, old) if is_whole else old._replace(phase=old.phase - 1)
+        )
+
+    monkeypatch.setattr(path, "step", stalling)
+    problem = random_batch(6, 900, 18)
+    check_optimal(problem, chebsolve.solve(**problem, method="interior", rescue=False))

@@ -19,7 +19,7 @@ from chebsolve._drivers.jax import compiled, staged
 from chebsolve._drivers.jax.engine import context_for
 from chebsolve._examples import gaussian
 from chebsolve._libraries import JAX
-from chebsolve._solver.certificate import measure
+from chebsolve._solver.certificate.proof import measure
 from chebsolve._solver.task import task_of
 
 
@@ -54,7 +54,7 @@ def test_a_point_with_a_residual_that_is_not_a_number_is_never_accepted(rng):
 
     def needed(residual):
         z = jnp.zeros((1, 2))
-        return measure(ctx, task.problem, task.scales, call.tolerances, z, residual).needed
+        return measure(ctx, task.problem, task.scales, call.tolerances, z, residual).bound_needed
 
     residual = jnp.ones((1, 5000))
     assert needed(residual) <= 1

@@ -71,7 +71,12 @@ def _replace_runtime():
     runtime.getDeviceProperties = lambda device: {"name": b"simulated CUDA device"}
 
 
+compiled_sources = set()
+"""Of the distinct kernels so far, each of which a real CuPy compiles at its first use."""
+
+
 def _compile(source, *_, **__):
+    compiled_sources.add(source)
     source = re.sub(r'#include [<"]cupy/(?!cuda_graph)[\w.]+[>"]', "", source)
     kernel = re.findall(r"__global__ void (\w+)", source)[-1]
     if "_sdata_raw" in source:  # a reduction: its block of 512 threads becomes one

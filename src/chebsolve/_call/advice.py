@@ -8,7 +8,7 @@ from .._core.context import Kind
 from .._core.operands import Call, ConstraintArrays
 from .._libraries import is_complex
 from .._solver import tolerances as tol
-from .._solver.blocks import BLOCKS
+from .._solver.constraints import BLOCKS
 from .._status import REMEDIES, Status
 
 UNRESOLVED_DISC = (

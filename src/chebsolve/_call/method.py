@@ -8,7 +8,7 @@ from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
-from .._solver.layout import has_cuts
+from .._solver.problem.row_order import has_cuts
 
 METHODS = ("auto", "simplex", "interior")
 

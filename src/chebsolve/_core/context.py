@@ -53,7 +53,8 @@ class Engine(Protocol):
         """`function(xp, *arrays)`, in one pass if the library can.
 
         The function works entry by entry on arrays with equally many axes, none complex, and
-        writes to none of them. Each of its results has the shape that they all broadcast to.
+        writes to none of them. Some may be floats, if no operation has only those. Each of its
+        results has the shape that they all broadcast to.
         """
 
     def thin_product(self, left: Array, right: Array) -> Array:

@@ -46,8 +46,8 @@ class DeviceEngine(PortablePrimitives):
     def _look(self, state: Any, phases: int) -> list[int]:
         """The number of unfinished lanes, then for each phase whether it has any: in one read."""
         xp, device = self.xp, self.device_of(state.phase)
-        if phases == 1:
-            running = int(xp.count_nonzero(state.phase != DONE))
+        if phases == 1:  # whose number is 0
+            running = state.phase.shape[0] - int(xp.count_nonzero(state.phase))
             return [running, running]
         numbers = xp.arange(phases, device=device)
         occupied = xp.any(state.phase[:, None] == numbers, axis=0)

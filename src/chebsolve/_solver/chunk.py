@@ -3,24 +3,26 @@
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import Operands, Tolerances
-from .condition.factor import Factor
-from .first_pass import first_pass, verdict_of
+from .certificate.decision import Decision, solution_of
+from .first_pass import decision_of, first_pass
 from .methods import needs_newton
+from .precondition.factor import Factor
 from .rescue import rescue
 from .solution import Solution
 from .task import Task, in_callers_terms, task_of
-from .verdict import Verdict, solution_of
 
 
-def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Verdict) -> Array:
+def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Decision) -> Array:
+    """The lanes that are undecided, or that want more digits than the first method has."""
     unfinished = ~first.decided
-    if (more_digits := needs_newton(ctx, tolerances)) is not False:
+    if (more_digits := needs_newton(ctx, tolerances)) is not None:
         unfinished = unfinished | more_digits
     return unfinished & task.problem.valid
 
 
-def answer_to(ctx: Context, tolerances: Tolerances, task: Task, verdict: Verdict) -> Solution:
-    return in_callers_terms(ctx, task, solution_of(ctx, task.problem, tolerances, verdict))
+def answer_to(ctx: Context, tolerances: Tolerances, task: Task, decision: Decision) -> Solution:
+    """The solution, with its statuses, in the caller's units and order of rows."""
+    return in_callers_terms(ctx, task, solution_of(ctx, task.problem, tolerances, decision))
 
 
 def solve_chunk(
@@ -32,7 +34,7 @@ def solve_chunk(
         # The rescue must be traced anyway. Its loop takes the first pass too, to trace it once.
         return answer_to(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
     first = first_pass(ctx, tolerances, task, task.problem.valid)
-    verdict = verdict_of(ctx, first)
-    if ctx.kind.rescue and ctx.xp.any(needs_rescue(ctx, tolerances, task, verdict)):
-        verdict = rescue(ctx, tolerances, task, first)
-    return answer_to(ctx, tolerances, task, verdict)
+    decision = decision_of(ctx, first)
+    if ctx.kind.rescue and ctx.xp.any(needs_rescue(ctx, tolerances, task, decision)):
+        decision = rescue(ctx, tolerances, task, first)
+    return answer_to(ctx, tolerances, task, decision)

@@ -58,4 +58,5 @@ def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:
 
 
 def as_pairs(ctx: Context, row: Array, angle: Array) -> Array:
+    """Each slot's row and angle index, as `Result.basis` has them."""
     return ctx.xp.stack([row, ctx.as_integer(angle) % ctx.kind.p], axis=2)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import Tolerances
-from .certificate import Bound, Point, is_final, measure, prove
-from .imbalance import Reach, within_reach
+from .certificate.decision import Decision
+from .certificate.imbalance import Reach, within_reach
+from .certificate.proof import Bound, Point, is_final, measure, prove
 from .methods import Method, first_method, run_method
 from .plan import Plan
-from .problem import snapped
+from .problem.data import snapped
 from .solution import Candidate
 from .task import Task
-from .verdict import Verdict
 
 
 class Judged(NamedTuple):
@@ -45,9 +45,10 @@ def certify(
     return Judged(offer, point, bound, skipped)
 
 
-def verdict_of(ctx: Context, judged: Judged) -> Verdict:
+def decision_of(ctx: Context, judged: Judged) -> Decision:
+    """What the first pass has settled by itself."""
     offer, point, bound, skipped = judged
     decided = is_final(ctx, point, bound)
     if skipped is not None:  # its z = 0 may be right, but its rank is not known
         decided = decided & ~skipped
-    return Verdict(decided, point, bound, offer.iterations, offer.basis, offer.rank)
+    return Decision(decided, point, bound, offer.iterations, offer.basis, offer.rank)

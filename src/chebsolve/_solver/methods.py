@@ -6,13 +6,13 @@ from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
-from .condition.axes import Axes, free_axes
-from .condition.factor import orthonormalise, rank_of
-from .condition.joint import joint_axes
-from .imbalance import Reach, reach_of
+from .certificate.imbalance import Reach, reach_of
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
-from .layout import has_cuts, has_straight_rows
 from .plan import Plan
+from .precondition.axes import Axes, free_axes
+from .precondition.factor import orthonormalise, rank_of
+from .precondition.joint import joint_axes
+from .problem.row_order import has_cuts, has_straight_rows
 from .simplex.attempt import Warm, attempt_simplex
 from .solution import Candidate
 from .task import Task
@@ -30,7 +30,7 @@ class Method(IntEnum):
 
 
 def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
-    """The method of the first pass, and the most iterations that it is worth."""
+    """The method of the first pass, and the most iterations to give it."""
     kind, problem = ctx.kind, task.problem
     shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
     own_weights = problem.weights is not None and problem.weights.shape[0] > 1
@@ -45,13 +45,14 @@ def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
     return Method.INTERIOR_IN_OWN_BASIS, NO_LIMIT
 
 
-def needs_newton(ctx: Context, tolerances: Tolerances) -> Array:
-    """Whether the interior method goes first, and cannot give all the digits asked for."""
+def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
+    """Whether the interior method goes first, and cannot give all the digits asked for. None if
+    that cannot be at any tolerance.
+    """
     if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
-        return False
-    return tolerances.rtol * tolerances.rtol_safety_factor < tol.least_interior_gap(
-        ctx.kind.eps, True
-    )
+        return None
+    gap = tolerances.rtol * tolerances.rtol_safety_factor
+    return gap < tol.least_interior_gap(ctx.kind.eps, smooth=True)
 
 
 def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:

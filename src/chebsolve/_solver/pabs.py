@@ -34,6 +34,7 @@ def pabs(
 
 
 def pabs_in(ctx: Context, parts: Array) -> tuple[Array, Array, Array]:
+    """`pabs` with the call's own p."""
     return pabs(ctx.xp, parts, ctx.kind.p, ctx.kind.eps, ctx.quarter_turns)
 
 

@@ -16,11 +16,11 @@ from .._core.context import Context, Kind
 from .._core.operands import Batch, Call, Operands
 from .._status import Status
 from . import tolerances as tol
-from .blocks.block import Tangent
-from .condition.factor import orthonormalise
-from .layout import callers_dual, solvers_dual
-from .problem import Problem, offsets, prepare, weigh
-from .real_layout import for_real_unknowns, to_numbers, to_real
+from .constraints.block import Tangent
+from .precondition.factor import orthonormalise
+from .problem.data import Problem, offsets, prepare, weigh
+from .problem.real_layout import for_real_unknowns, to_numbers, to_real
+from .problem.row_order import callers_dual, solvers_dual
 from .solution import Solution
 
 DIFFERENTIABLE = ("z", "error", "lower_bound", "dual")
@@ -41,6 +41,7 @@ def for_gradients(call: Call) -> Call:
 
 
 def _tangent(ctx: Context, problem: Problem, dual: Array) -> Tangent | None:
+    """The constraints, as they act near the optimum with these multipliers."""
     return problem.region and problem.region.tangent(ctx, problem.C, dual[:, ctx.kind.m :])
 
 
@@ -192,6 +193,9 @@ def _moves(
     top = xp.concat([hessian, rows.mT], axis=2)
     jacobian = xp.concat([top, xp.concat([rows, corner], axis=2)], axis=1)
 
+    # The conditions, linearised in the moves of (x, e) and of the multipliers:
+    #     [hessian rows'] [d(x, e)]     [balance]
+    #     [rows   corner] [dy     ] = - [miss   ]
     balance = to_real(ctx, vecmat(imbalance, transform))
     miss = xp.concat([balance, ctx.full((count, 1), 0), miss * gain], axis=1)
     move = -matvec(_pseudo_inverse(ctx, jacobian, constant), miss)
@@ -207,6 +211,7 @@ def _moves(
 
 
 def _lagrangian(ctx: Context, problem: Problem, z: Array, dual: Array) -> Array:
+    """Its derivative in the data is the optimal error's."""
     xp, m = ctx.xp, ctx.kind.m
     value = xp.sum(ctx.conj(dual[:, :m]) * weigh(problem, matvec(problem.A, z) - problem.f), axis=1)
     if (own := _tangent(ctx, problem, dual)) is None:

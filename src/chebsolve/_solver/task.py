@@ -5,16 +5,18 @@ from typing import NamedTuple
 from .._core.arrays import Array, map_tree, matvec
 from .._core.context import Context
 from .._core.operands import Operands
-from .condition.factor import Factor, orthonormalise
-from .layout import callers_basis, callers_dual, has_cuts, solvers_basis, solvers_dual
-from .problem import Problem, prepare, weigh
-from .scales import Scales, scales_of
+from .precondition.factor import Factor, orthonormalise
+from .problem.data import Problem, prepare, weigh
+from .problem.row_order import callers_basis, callers_dual, has_cuts, solvers_basis, solvers_dual
+from .problem.scales import Scales, scales_of
+from .problem.units import Units, in_callers_units, in_units, start_in_units, units_of
 from .simplex.attempt import Warm
 from .solution import Solution
-from .units import Units, in_callers_units, in_units, start_in_units, units_of
 
 
 class Task(NamedTuple):
+    """A chunk, with all that every attempt at it shares."""
+
     problem: Problem
     scales: Scales
     factor: Factor | None  # of A, if it serves the whole batch
@@ -49,6 +51,7 @@ def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
 
 
 def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
+    """Check and scale the chunk, and keep its warm start if that is likely to help."""
     problem, warm = prepare(ctx, chunk, count), None
     scales = scales_of(ctx, problem)
     if (units := units_of(ctx, problem, scales)) is not None:

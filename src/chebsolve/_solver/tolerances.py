@@ -50,7 +50,7 @@ HALF_PLANE_WIDTH = 30.0
 OPEN_SIDE = 1e2
 """A method closes the open side of a half plane this many units away."""
 
-GAP_AIM = 0.7
+GAP_SAFETY_FACTOR = 0.7
 """The share of rtol that a method aims at, so that it is still met in the caller's data."""
 
 DISC_MARGIN = 0.02
@@ -125,7 +125,7 @@ REFACTOR_EVERY = 10
 STALL_RECORD = 0.9
 """A gap counts as progress if it is below this share of the least so far."""
 
-NEWTON_GAP_FINE, NEWTON_GAP_COARSE, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
+NEWTON_GAP, NEWTON_GAP_IN_SINGLE, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
 """The gap at which Newton's method is first tried, later where pivots are cheaper, and how
 much further the simplex must close it before another try."""
 
@@ -170,21 +170,21 @@ LEAST_CENTRING = 1e-3
 """A step aims at no less than this share of the gap, as it could not get further."""
 
 GAP_OVER_SHIFTS, WIDEST_GAP = 8, 30
-"""A step centres on a gap of at least this many times what the shifts are worth. With less, the
+"""A step centres on a gap of at least this many times the shifts' dual cost. With less, the
 cones are too tight for the multipliers to grow, as those of a narrow mask must. Beyond that many
 units of error it does not, so that the multipliers of a conflict can leave the idle ones behind."""
 
 NARROWEST_GAP = 0.2
-"""In shares of the gap asked for. A narrower one would leave too little room for the shifts."""
+"""In shares of the gap asked for. In a narrower one the cones could not lose their shifts."""
 
 LEAST_STEP = 1e-3
 """A shorter step means that round-off has spoiled the direction."""
 
-INTERIOR_AIM = 0.7
+INTERIOR_SAFETY_FACTOR = 0.7
 """The share of its gap that the method aims at, leaving the rest for dropping idle rows."""
 
 SHIFT_SHARE = 0.25
-"""The share of the room inside the discs that a shift may take."""
+"""The share of the path's distance from the constraints that a shift may take."""
 
 ACTIVE_SHARE = 0.1
 """Below 1, so that a row in doubt keeps its multiplier: the others may not balance without it."""
@@ -199,7 +199,7 @@ POLISHED_ROUNDINGS = 16
 """Cones that are met this closely leave Newton's method nothing to do."""
 
 CONFLICT_GAP = 1e6
-"""Discs that are worth this many units of error to widen probably cannot be met."""
+"""Shifts with this dual cost, in units of the error, suggest constraints that conflict."""
 
 
 WORKING_SET_GAP, IN_DOUBT = 1e-2, 5

@@ -15,11 +15,11 @@ from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances
 from ..._libraries.jax import jax_device
 from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
-from ..._solver.first_pass import Judged, first_pass, verdict_of
-from ..._solver.rescue import Search, best_verdict, search_after, stages_of
+from ..._solver.first_pass import Judged, decision_of, first_pass
+from ..._solver.problem.units import is_extreme
+from ..._solver.rescue import Search, best_decision, search_after, stages_of
 from ..._solver.solution import Solution, blank_solution
 from ..._solver.task import Task, task_of
-from ..._solver.units import is_extreme
 from .engine import context_for
 
 _CPU_CHUNK_BYTES = 96 << 20
@@ -112,13 +112,13 @@ def _first_pass(
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
         wanted = (jnp.arange(lanes) < live) & task.problem.valid
         first = first_pass(ctx, tolerances, task, wanted)
-        verdict, void = verdict_of(ctx, first), False
+        decision, void = decision_of(ctx, first), jnp.array(False)
         if kind.ordinary:
             unusual = is_extreme(ctx, task.problem, task.scales)
             unusual |= first.skipped is None and first.offer.rank < kind.n
             void = jnp.any(unusual & wanted)
-        undecided = jnp.any(needs_rescue(ctx, tolerances, task, verdict) & wanted)
-        return first, answer_to(ctx, tolerances, task, verdict), undecided, void
+        undecided = jnp.any(needs_rescue(ctx, tolerances, task, decision) & wanted)
+        return first, answer_to(ctx, tolerances, task, decision), undecided, void
 
 
 def _rescue_start(
@@ -139,7 +139,7 @@ def _rescue_phase(
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
         stages = enumerate(stages_of(ctx, tolerances, task))
         search = ctx.engine.run([x if k == phase else None for k, x in stages], search)
-        solution = answer_to(ctx, tolerances, task, best_verdict(ctx, search))
+        solution = answer_to(ctx, tolerances, task, best_decision(ctx, search))
         return search, solution, jnp.max(search.phase)
 
 

@@ -8,15 +8,15 @@ from ..._core.arrays import Array, diagonal_of, join, matvec, reciprocal
 from ..._core.context import DONE, Context, patternless
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..condition.axes import Axes, typical_weight, unit_of
-from ..condition.frame import Frame, frame_about, frame_of
-from ..condition.joint import constraint_weights
+from ..certificate.imbalance import Reach, reach_of
 from ..cuts import basis_of_multipliers
-from ..imbalance import Reach, reach_of
 from ..plan import Plan
-from ..problem import Problem, straight_rows, weigh
-from ..real_layout import to_numbers, to_parts, to_unknowns
-from ..scales import Scales
+from ..precondition.axes import Axes, typical_weight, unit_of
+from ..precondition.frame import Frame, frame_about, frame_of
+from ..precondition.joint import constraint_weights
+from ..problem.data import Problem, straight_rows, weigh
+from ..problem.real_layout import to_numbers, to_parts, to_unknowns
+from ..problem.scales import Scales
 from ..solution import Candidate
 from .normal import least_squares_matrix, moment_places, products_of, solver_of
 from .path import follow_path, lane_bytes
@@ -71,14 +71,16 @@ def _solve(
         dual = xp.concat([warm[1][:, :m], warm[1][:, m:] * per_gain], axis=1)
         guess = from_an_answer(ctx, structure, posed, start, x, dual)
         start = polished(ctx, structure, posed, guess, start.phase != DONE, start)
-    finer = (start.phase != DONE) & (frame.rtol * tol.INTERIOR_AIM < posed.program.rtol[:, 0, 0])
-    found, steps = follow_path(ctx, structure, posed, start, condition, finer)
+    finer = (start.phase != DONE) & (
+        frame.rtol * tol.INTERIOR_SAFETY_FACTOR < posed.program.rtol[:, 0, 0]
+    )
+    (x, dual, share), steps = follow_path(ctx, structure, posed, start, condition, finer)
 
-    move, dual = to_numbers(ctx, found.x), found.dual
+    move, basis = to_numbers(ctx, x), _basis(ctx, dual, share)
     move = move if transform is None else matvec(transform, move)
     if frame.constraints is not None:
         dual = xp.concat([dual[:, :m], dual[:, m:] * frame.constraints.gain], axis=1)
-    z, basis = frame.origin + move * frame.unit[:, None], _basis(ctx, found.dual, found.share)
+    z = frame.origin + move * frame.unit[:, None]
     return Candidate(z, dual, basis, steps, xp.broadcast_to(rank, wanted.shape))
 
 
@@ -95,6 +97,7 @@ def attempt_conditioned(
     axes: Axes,
     wanted: Array,
 ) -> Candidate:
+    """In the orthonormal coordinates of `axes`, which serve at any condition and rank."""
     xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes, far_sides=True)
     C, structure = None, Structure(cones_of(ctx, problem.region))
     if frame.constraints is not None:

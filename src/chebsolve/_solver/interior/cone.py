@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
-from ..blocks.block import Cones
+from ..constraints.block import Cones
 
 
 class ConePair(NamedTuple):
@@ -61,6 +61,7 @@ def _axis(xp: Namespace, slack: Array, dual: Array, spread: Array, shrink: Array
 
 
 def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
+    """The scaling point is along spread * slack + dual."""
     (slack, dual, gaps, _), inner, fused = pair, partial(cones.inner, ctx), ctx.engine.fused
     slack_square, dual_square = inner(slack, slack), inner(dual, dual)
     spread, shrink = fused(_spread_and_shrink, slack_square, dual_square, gaps)
@@ -95,6 +96,7 @@ def _eigenvalues(xp: Namespace, along: Array, own: Array, square: Array) -> tupl
 
 
 def _inverse_max_step(xp: Namespace, along: Array, own: Array, square: Array) -> Array:
+    """Minus the smaller eigenvalue."""
     mean, _, half = _eigenvalues(xp, along, own, square)
     half -= mean
     return half

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from ..._core.arrays import Array, diagonal_of, length_of_parts
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
-from ..blocks.block import Cones
-from ..real_layout import from_parts
+from ..constraints.block import Cones
+from ..problem.real_layout import from_parts
 from .cone import ConePair
 from .normal import least_squares_matrix, solver_of
 from .rows import Structure, adjoint, forward
@@ -95,7 +95,9 @@ def _keeps_the_gap(ctx: Context, posed: Posed, end: Iterate, x: Array, y: Array)
     residual = forward(ctx, program.rows, x) - posed.target
     total = xp.vecdot(size, posed.slope)[:, 0]
     loss = total * end.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
-    allowed = (program.rtol / tol.INTERIOR_AIM * end.error + program.atol + end.gap)[:, 0, 0]
+    allowed = (program.rtol / tol.INTERIOR_SAFETY_FACTOR * end.error + program.atol + end.gap)[
+        :, 0, 0
+    ]
     if posed.region is None:
         return loss < allowed
     # Without a row that was wrongly dropped, all multipliers may have shrunk to noise.
@@ -153,6 +155,7 @@ def _balance(
 
 
 def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Finished:
+    """Drop the idle rows' multipliers, and balance the rest."""
     xp, every, none = ctx.xp, _classified(ctx, structure, posed, end), ctx.xp.zeros_like(end.steps)
     y, weight, share = (
         xp.where(every.active, x, 0.0) for x in (every.multipliers, every.weight, every.share)

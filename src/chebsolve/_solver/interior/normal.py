@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.arrays import Array, Namespace, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
-from ..real_layout import from_parts, to_real
+from ..problem.real_layout import from_parts, to_real
 from .rows import Products, RowMap, Structure, adjoint, real_matrix
 
 _PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
@@ -82,6 +82,7 @@ def _h_and_s(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Ar
 
 
 def _weights(ctx: Context, spread: Array, axis: Array | None) -> tuple[Array, ...]:
+    """`_h_and_s`, where the axis may be None for 0."""
     if axis is None:
         zero = ctx.xp.zeros_like(spread)
         return spread, zero, zero
@@ -157,6 +158,7 @@ def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
 
 
 def products_of(ctx: Context, matrix: Array) -> Products:
+    """For a matrix that all lanes share."""
     places = _triangle(ctx.kind.n, ctx.kind.complex_z)
     row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
     left, right = (ctx.engine.take_columns(matrix[0, ...], x)[None, ...] for x in (row, column))

@@ -8,7 +8,7 @@ from operator import and_
 from ..._core.arrays import Array, at_least, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
-from ..layout import has_cuts
+from ..problem.row_order import has_cuts
 from .finish import Finished, finish
 from .polish import from_the_path, polished
 from .rows import RowMap, Structure
@@ -27,6 +27,7 @@ def lane_bytes(ctx: Context, structure: Structure, rows: RowMap) -> int:
 
 
 def _iterate(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
+    """Step until each lane is DONE."""
     stage = Stage(partial(step, ctx, structure), program, lane_bytes(ctx, structure, program.rows))
     return ctx.engine.run([stage], start)
 
@@ -80,6 +81,7 @@ def _in_single(
 def _to_the_end(
     ctx: Context, structure: Structure, posed: Posed, start: Iterate, finer: Array
 ) -> tuple[Finished, Iterate]:
+    """Take the remaining steps, and finish."""
     end = _iterate(ctx, structure, posed.program, start)
     if not has_cuts(ctx.kind):  # otherwise Newton's method is left to the simplex
         polish = partial(polished, ctx, structure, posed, from_the_path(ctx, end), finer, end)

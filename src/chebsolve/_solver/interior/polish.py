@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..._core.arrays import Array, at_least, length_of_parts, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
-from ..real_layout import to_parts
+from ..problem.real_layout import to_parts
 from .cone import Scaling, dual_move
 from .rows import Structure
 from .start import Posed, slacks_at
@@ -39,6 +39,7 @@ class _Cone(NamedTuple):
 
 
 def _length(ctx: Context, vector: Array) -> Array:
+    """Of the part of a cone's vector that is off its axis."""
     return length_of_parts(ctx.xp, vector[:, 1:, :])
 
 
@@ -78,6 +79,7 @@ def _linearised(
 
 
 def _step(ctx: Context, structure: Structure, posed: Posed, old: _Polished) -> _Polished:
+    """One Newton step on equation (6) of docs/method.md."""
     xp, eps, program = ctx.xp, ctx.kind.eps, posed.program
     penalty = tol.newton_penalty(eps) / ctx.kind.basis_size / at_least(xp, old.error, eps)
     first, scalings, targets = xp.isinf(old.miss), [], []

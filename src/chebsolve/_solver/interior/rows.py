@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, in_row_order, matvec
 from ..._core.context import Context
-from ..blocks.block import Cones
-from ..real_layout import to_numbers, to_parts, to_real
+from ..constraints.block import Cones
+from ..problem.real_layout import to_numbers, to_parts, to_real
 
 # A shared complex matrix is kept as a real one too, of twice its size, if so many lanes use it or
 # it has no more than so many entries. Otherwise memory, not arithmetic, limits its products.
@@ -63,6 +63,7 @@ def real_matrix(ctx: Context, matrix: Array) -> Array:
 
 
 def row_map(ctx: Context, matrix: Array, gain: Array | None, lanes: int) -> RowMap:
+    """For that many lanes."""
     matrix, (copies, rows, n) = in_row_order(ctx.xp, matrix), matrix.shape
     pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES or not ctx.kind.complex_data
     return RowMap(matrix, gain, real_matrix(ctx, matrix) if pays and copies == 1 else None)

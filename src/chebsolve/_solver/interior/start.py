@@ -7,13 +7,13 @@ from typing import NamedTuple
 from ..._core.arrays import Array, at_least, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from ..blocks.block import Cones
-from ..blocks.discs import DiscCones, Discs
-from ..blocks.region import Region
-from ..condition.frame import Frame
-from ..layout import has_cuts, has_straight_rows
+from ..constraints.block import Cones
+from ..constraints.discs import DiscCones, Discs
+from ..constraints.region import Region
 from ..plan import Plan, if_set
-from ..real_layout import to_parts
+from ..precondition.frame import Frame
+from ..problem.real_layout import to_parts
+from ..problem.row_order import has_cuts, has_straight_rows
 from .cone import ConePair
 from .rows import RowMap, Structure, forward
 from .step import Iterate, dual_cost
@@ -40,6 +40,7 @@ def cones_of(ctx: Context, region: Region | None) -> tuple[Cones, ...]:
 
 
 def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
+    """The rows of A join the discs, with a radius of 0 that the error widens."""
     xp, blocks = ctx.xp, list(region.blocks)
     first = Discs(target, xp.zeros_like(ctx.real(target)))
     if ctx.kind.disc_rows:
@@ -48,6 +49,7 @@ def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
 
 
 def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
+    """The cone program of the rows in that frame, with the gap at which to stop."""
     xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, None, :]
     if not has_cuts(ctx.kind):  # otherwise the simplex seeks feasible points
         slope = if_set(xp, plan.seek_feasible, 1.0, slope)
@@ -55,7 +57,7 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
     slopes = [cones.per_cone(ctx, own) for cones, own in by_block]
     rtol = at_least(
         xp,
-        frame.rtol * tol.INTERIOR_AIM,
+        frame.rtol * tol.INTERIOR_SAFETY_FACTOR,
         tol.least_interior_gap(ctx.kind.eps, ctx.kind.smooth or not has_cuts(ctx.kind)),
     )
     rtol, atol = rtol[:, None, None], at_least(xp, frame.atol, ctx.kind.eps)[:, None, None]
@@ -120,6 +122,7 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
 def slacks_at(
     ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array, shifts: list[Array]
 ) -> list[Array]:
+    """Each block's slacks, computed afresh from the point."""
     offsets = structure.by_block(forward(ctx, posed.program.rows, x[:, 0, :]) - posed.target)
     slacks = []
     for k, u in enumerate(offsets):

@@ -25,6 +25,8 @@ from .system import ConeProgram, Direction, direction, direction_to, factor, wei
 
 
 class Iterate(NamedTuple):
+    """The primal point (x, error), with the slacks and the duals of its cones."""
+
     phase: Array
     x: Array  # (lanes, 1, unknowns)
     error: Array
@@ -36,6 +38,7 @@ class Iterate(NamedTuple):
 
 
 def _largest(ctx: Context, blocks: list[Array]) -> Array:
+    """Over the cones of all blocks."""
     joined = blocks[0] if len(blocks) == 1 else ctx.xp.concat(blocks, axis=2)
     return ctx.xp.max(joined, axis=2, keepdims=True)
 
@@ -45,23 +48,28 @@ def dual_cost(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair])
     return weighted_total(ctx, amounts, [pair.dual for pair in pairs])
 
 
-def _centring(xp: Namespace, inverse_step: Array, gap: Array) -> tuple[Array, Array]:
-    """Mehrotra's sigma, from how far the predictor could go; and so the gap to aim at."""
+def _sigma(xp: Namespace, inverse_step: Array) -> Array:
+    """Mehrotra's share of the gap to keep, from how far the predictor could go."""
     share = (inverse_step - 0.5) / (inverse_step + 0.5)
-    sigma = share * share + tol.LEAST_CENTRING
-    return sigma, sigma * gap
+    return share * share + tol.LEAST_CENTRING
+
+
+def _centring(xp: Namespace, inverse_step: Array, gap: Array, cones: Array) -> Array:
+    """mu: the gap that the corrector aims at in each cone."""
+    return _sigma(xp, inverse_step) * gap / cones
 
 
 def _centring_with_shifts(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
-    """The share of a shift that keeps pace with the gap to remove, and the gap to aim at."""
-    inverse_step, gap, shift_cost, closed, rtol, error = numbers
+    """mu, and the share to remove of a shift that keeps pace with the gap."""
+    inverse_step, gap, cones, shift_cost, closed, rtol, error = numbers
     wide = xp.maximum(gap, at_most(xp, tol.GAP_OVER_SHIFTS * shift_cost, tol.WIDEST_GAP))
-    sigma, target_gap = _centring(xp, inverse_step, wide)
-    target_gap = xp.maximum(xp.where(closed, wide, target_gap), tol.NARROWEST_GAP * rtol * error)
-    return xp.where(closed, 1.0, 1 - sigma), target_gap
+    sigma = _sigma(xp, inverse_step)
+    target_gap = xp.maximum(xp.where(closed, wide, sigma * wide), tol.NARROWEST_GAP * rtol * error)
+    return target_gap / cones, xp.where(closed, 1.0, 1 - sigma)
 
 
 def _shrink(xp: Namespace, shift: Array, half_width: Array, slowly: Array) -> Array:
+    """How much of a shift a full step removes."""
     return xp.where(shift > half_width, shift * slowly, shift)
 
 
@@ -85,20 +93,21 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
     system, imbalance_move = factor(ctx, structure, program, scalings, shifts)
 
     # The predictor would close the gap at once. How far it could go sets the gap to aim at.
-    affine = direction(ctx, structure, program, system, imbalance_move, -1.0, shifts).slacks
-    owns = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
-    inverse_step, shrinks = _largest(ctx, [own[1] for own in owns]), None
+    affine = direction(ctx, structure, program, system, imbalance_move, 0.0, shifts).slacks
+    predicted = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
+    inverse_step, shrinks = _largest(ctx, [own[1] for own in predicted]), None
+    numbers = (inverse_step, old.gap, float(structure.cone_count))
     if shifts is None:
-        _, target_gap = fused(_centring, inverse_step, old.gap)
+        mu = fused(_centring, *numbers)
     else:
-        numbers = (old.gap, old.shift_cost, old.closed, program.rtol, old.error)
-        slowly, target_gap = fused(_centring_with_shifts, inverse_step, *numbers)
+        of_shifts = (old.shift_cost, old.closed, program.rtol, old.error)
+        mu, slowly = fused(_centring_with_shifts, *numbers, *of_shifts)
         shrinks = [fused(_shrink, shifts[k], program.shapes[k].half_width, slowly) for k in blocks]
 
     # The corrector.
-    mu = target_gap / structure.cone_count
     targets = [
-        corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], owns[k][0], mu) for k in blocks
+        corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], predicted[k][0], mu)
+        for k in blocks
     ]
     move = direction_to(ctx, structure, program, system, targets, shrinks)
     moves, inverse_steps = [], []

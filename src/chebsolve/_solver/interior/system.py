@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, Namespace, join
 from ..._core.context import Context
-from ..blocks.block import NormalTerms
+from ..constraints.block import NormalTerms
 from .cone import Scaling
 from .normal import joint_matrix, normal_matrix, solver_of
 from .rows import RowMap, Structure, adjoint, forward
@@ -67,6 +67,7 @@ def weighted_total(ctx: Context, weights: Sequence[Array], vectors: Sequence[Arr
 
 
 def along_rows(ctx: Context, parts: list[Array]) -> Array:
+    """The blocks' arrays, joined in the order of their rows."""
     return parts[0] if len(parts) == 1 else join(ctx.xp, parts, axis=2)
 
 
@@ -115,8 +116,8 @@ def factor(
     return System(solve, terms, coupling, response, schur), imbalance_move
 
 
-def _error_move(xp: Namespace, error_rhs: Array, coupled: Array, schur: Array) -> Array:
-    return (error_rhs - coupled) / schur
+def _error_move(xp: Namespace, weight: Array, coupled: Array, schur: Array) -> Array:
+    return (weight - coupled - 1.0) / schur
 
 
 def _x_move(xp: Namespace, response: Array, error: Array, imbalance_move: Array) -> Array:
@@ -129,16 +130,16 @@ def direction(
     program: ConeProgram,
     system: System,
     imbalance_move: Array | None,
-    error_rhs: Array,
+    weight: Array,
     shrinks: Sequence[Array] | None,
 ) -> Direction:
-    """The solution of the `System`, for N^-1 r = -imbalance_move (None for 0) and s = error_rhs."""
+    """Solve the `System`, for N^-1 r = -imbalance_move (None for 0) and s = weight - 1."""
     if imbalance_move is None:
-        error = error_rhs / system.schur
+        error = (weight - 1.0) / system.schur
         x = system.response * error
     else:
         coupled, fused = dot(ctx, system.coupling, imbalance_move), ctx.engine.fused
-        error = fused(_error_move, error_rhs, coupled, system.schur)
+        error = fused(_error_move, weight, coupled, system.schur)
         x = fused(_x_move, system.response, error, imbalance_move)
     slacks = []
     for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x[:, 0, :]))):
@@ -161,4 +162,4 @@ def direction_to(
         y = y + _per_t(ctx, system.terms, shrinks)
     imbalance_move = system.solve(adjoint(ctx, program.rows, y))
     weight = weighted_total(ctx, [shape.slope for shape in program.shapes], duals)
-    return direction(ctx, structure, program, system, imbalance_move, weight - 1.0, shrinks)
+    return direction(ctx, structure, program, system, imbalance_move, weight, shrinks)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..._core.arrays import Array, length_of_parts, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from ..blocks.discs import DiscCones
+from ..constraints.discs import DiscCones
 from .finish import Finished
 from .rows import RowMap, Structure, forward
 from .start import Posed
@@ -36,6 +36,7 @@ def _slack(ctx: Context, iterate: Iterate) -> Array:
 
 
 def _most_rows(ctx: Context, rows: RowMap) -> int:
+    """Of A, in a working set that still saves time."""
     share = _WORTHWHILE if rows.products is None else _WORTHWHILE_IF_TABLED
     return int(share * ctx.kind.rows) - (ctx.kind.rows - ctx.kind.m)
 

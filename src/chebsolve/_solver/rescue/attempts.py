@@ -6,19 +6,19 @@ from ..._core.arrays import Array, at_least, select
 from ..._core.context import DONE, Context, Stage
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..accurate import accurate_residual
-from ..certificate import Point, has_heavy_row, is_final, measure, prove
+from ..certificate.accurate import accurate_residual
+from ..certificate.decision import Decision
+from ..certificate.imbalance import by_exact_balance
+from ..certificate.proof import Point, has_heavy_row, is_final, measure, prove
 from ..first_pass import Judged, certify
-from ..imbalance import by_exact_balance
 from ..methods import Method, run_method
 from ..plan import Plan
-from ..scales import row_terms
+from ..problem.scales import row_terms
 from ..simplex.attempt import Warm
 from ..task import Task
-from ..verdict import Verdict
 from .refine import refine_dual, refine_point
 from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
-from .search import REFINE, Search, best_verdict, keep_best, new_search
+from .search import REFINE, Search, best_decision, keep_best, new_search
 
 _MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
@@ -81,7 +81,9 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     xp, problem, scales, last = ctx.xp, task.problem, task.scales, old.last
     second = old.refinements > 0
     first = measure(ctx, problem, scales, tolerances, last.z)
-    level = xp.where(xp.isfinite(first.needed), at_least(xp, first.needed, 0.0), first.error)
+    level = xp.where(
+        xp.isfinite(first.bound_needed), at_least(xp, first.bound_needed, 0.0), first.error
+    )
     dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
     discount, rank_deficient_proof = by_exact_balance(ctx, problem, scales, last.z, level, dual)
     lowered = last._replace(
@@ -143,6 +145,7 @@ def search_after(ctx: Context, tolerances: Tolerances, task: Task, first: Judged
     return scheduled(ctx, tolerances, schedule, task.problem, search)
 
 
-def rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Verdict:
+def rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Decision:
+    """Go on from the first pass, or with None take that too, until the schedule is through."""
     start = search_after(ctx, tolerances, task, first)
-    return best_verdict(ctx, ctx.engine.run(stages_of(ctx, tolerances, task), start))
+    return best_decision(ctx, ctx.engine.run(stages_of(ctx, tolerances, task), start))

@@ -12,13 +12,12 @@ from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select, v
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..accurate import accurate_residual, tiny
-from ..blocks.region import support
-from ..certificate import imbalance_of
-from ..condition.factor import adjoint_product, squared_lengths
-from ..layout import has_cuts
+from ..certificate.accurate import accurate_residual, tiny
+from ..certificate.proof import imbalance_of
+from ..constraints.region import support
 from ..pabs import modulus
-from ..problem import (
+from ..precondition.factor import adjoint_product, squared_lengths
+from ..problem.data import (
     Problem,
     admissible,
     all_rows,
@@ -28,8 +27,9 @@ from ..problem import (
     snapped,
     weigh,
 )
-from ..real_layout import to_numbers, to_real
-from ..scales import Scales, bounded_step
+from ..problem.real_layout import to_numbers, to_real
+from ..problem.row_order import has_cuts
+from ..problem.scales import Scales, bounded_step
 
 _PASSES = 4
 
@@ -49,7 +49,7 @@ def _pooled(ctx: Context, problem: Problem, sizes: Array) -> Array:
 
 
 def _ridge_solve(ctx: Context, matrix: Array, right: Array) -> Array:
-    """Solve the normal equations of a matrix of modest entries, which may be singular."""
+    """Solve (M^H M + ridge I) x = right, for an M of modest entries and of any rank."""
     gram = adjoint_product(ctx, matrix, matrix)
     largest = at_least(
         ctx.xp, ctx.xp.max(ctx.xp.sum(ctx.xp.abs(gram), axis=2), axis=1), ctx.kind.eps

@@ -11,11 +11,11 @@ from ..._core.arrays import Array
 from ..._core.context import DONE, Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..certificate import is_decided, is_final
-from ..layout import has_cuts
+from ..certificate.proof import is_decided, is_final
 from ..methods import NO_LIMIT, WARM_PIVOTS, Method, first_method, needs_newton
 from ..plan import Anchor, Plan
-from ..problem import Problem
+from ..problem.data import Problem
+from ..problem.row_order import has_cuts
 from ..task import Task
 from .search import REFINE, Search
 
@@ -25,6 +25,8 @@ _RETRIES = 4
 
 
 class Attempt(NamedTuple):
+    """One row of the schedule."""
+
     method: Method
     retries: int = 0  # earlier attempts by the same method that this one is to improve on
     afresh: bool = False  # ignore the best point so far
@@ -75,10 +77,10 @@ def plan_of(
     """
     xp, point = ctx.xp, old.point
     _, retries, afresh, limits = zip(*schedule, strict=True)
-    fresh, feasible = _of_attempt(ctx, old.turn, afresh, 0) > 0, xp.isfinite(point.needed)
+    fresh, feasible = _of_attempt(ctx, old.turn, afresh, 0) > 0, xp.isfinite(point.bound_needed)
     seek = ~(fresh | feasible | old.sought_feasible) & (problem.C is not None)
     anchored = ~fresh & ~seek & xp.isfinite(point.error)
-    error = xp.where(feasible & (point.needed > 0), point.needed, point.error)
+    error = xp.where(feasible & (point.bound_needed > 0), point.bound_needed, point.error)
     z, lower = point.z, old.bound.lower
     if problem.C is not None:
         # A point found for being feasible can be far from the optimum, and then makes a worse
@@ -110,7 +112,7 @@ def _is_nearly_right(ctx: Context, search: Search) -> Array:
     """Whether the gap is about as small as interior steps can make it."""
     point, lower = search.point, search.bound.lower
     gap = tol.NEARLY_RIGHT * tol.least_interior_gap(ctx.kind.eps, True) * point.error
-    return (lower > point.needed - gap) & (lower > 0) & ctx.xp.isfinite(point.needed)
+    return (lower > point.bound_needed - gap) & (lower > 0) & ctx.xp.isfinite(point.bound_needed)
 
 
 def scheduled(
@@ -124,7 +126,7 @@ def scheduled(
     xp, spent = ctx.xp, new.last.iterations >= tolerances.max_iter
     for_newton: list[tuple[Array, int]] = []
     turn = new.turn
-    if (wanted := needs_newton(ctx, tolerances)) is not False:
+    if (wanted := needs_newton(ctx, tolerances)) is not None:
         handover = schedule.index(_HANDOVER)
         interior = (new.phase == int(Method.INTERIOR_IN_OWN_BASIS)) | (
             new.phase == int(Method.INTERIOR)

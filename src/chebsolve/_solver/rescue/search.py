@@ -6,17 +6,19 @@ from typing import NamedTuple
 from ..._core.arrays import Array, select
 from ..._core.context import Context
 from .. import tolerances as tol
-from ..certificate import Bound, Point, is_decided
+from ..certificate.decision import Decision
+from ..certificate.proof import Bound, Point, is_decided
 from ..methods import Method
-from ..problem import Problem
+from ..problem.data import Problem
 from ..solution import Candidate
-from ..verdict import Verdict
 
 REFINE = len(Method)
 """The phase of a lane whose last offer is being refined. The other phases are the methods."""
 
 
 class Search(NamedTuple):
+    """The state of the rescue."""
+
     phase: Array
     turn: Array  # the row of the schedule that is due
     refinements: Array  # of the last attempt
@@ -29,6 +31,7 @@ class Search(NamedTuple):
 
 
 def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
+    """Before any attempt: no point, and no bound."""
     xp, count = ctx.xp, problem.valid.shape[0]
     unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
     zero = ctx.full((count,), 0)
@@ -51,10 +54,10 @@ def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
 def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: Bound) -> Search:
     """Take in a judged candidate. The best point and bound may come from different ones."""
     xp, settled = ctx.xp, is_decided(ctx, old.point, old.bound)
-    feasible, was_feasible = xp.isfinite(point.needed), xp.isfinite(old.point.needed)
+    feasible, was_feasible = xp.isfinite(point.bound_needed), xp.isfinite(old.point.bound_needed)
     closer = xp.where(
         was_feasible,
-        point.needed < old.point.needed,
+        point.bound_needed < old.point.bound_needed,
         feasible | (point.violation < old.point.violation) | ~xp.isfinite(old.point.error),
     )
     decided = is_decided(ctx, point, bound)
@@ -65,7 +68,9 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
     stronger = wins | (~settled & (bound.lower > old.bound.lower))
     point = select(xp, wins | (~settled & closer), point, old.point)
     bound = select(xp, stronger, bound, old.bound)
-    lower = xp.where(xp.isfinite(point.needed), xp.minimum(bound.lower, point.error), bound.lower)
+    lower = xp.where(
+        xp.isfinite(point.bound_needed), xp.minimum(bound.lower, point.error), bound.lower
+    )
     return old._replace(
         last=last,
         point=point,
@@ -75,6 +80,6 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
     )
 
 
-def best_verdict(ctx: Context, end: Search) -> Verdict:
+def best_decision(ctx: Context, end: Search) -> Decision:
     decided = is_decided(ctx, end.point, end.bound)
-    return Verdict(decided, end.point, end.bound, end.last.iterations, end.basis, end.rank)
+    return Decision(decided, end.point, end.bound, end.last.iterations, end.basis, end.rank)

@@ -7,12 +7,12 @@ from ..._core.arrays import Array, map_tree, matvec, reciprocal
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..condition.axes import Axes, coordinates_of, misses_at
-from ..condition.frame import Frame, frame_of, norm
 from ..cuts import merge_cuts
 from ..plan import Plan, if_set
-from ..problem import Problem
-from ..scales import Scales
+from ..precondition.axes import Axes, coordinates_of, misses_at
+from ..precondition.frame import Frame, frame_of, norm
+from ..problem.data import Problem
+from ..problem.scales import Scales
 from ..solution import Candidate
 from .program import Constraints, LinearProgram, Outline, RowGroup
 from .realify import block_of, from_point, per_coordinate, plain_block, to_point
@@ -42,19 +42,21 @@ def _row_gain(ctx: Context, frame: Frame, row: Array) -> Array:
 
 
 def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: bool) -> RowGroup:
+    """The rows of A in the frame's coordinates."""
     root = math.sqrt(ctx.kind.m)
     if not share:
         return plain_block(ctx, axes.objective * root, frame.target)
     if axes.outer is not None and axes.outer.shape[0] == 1:
         # Through Q the mix stays small, however ill-conditioned A is.
         return block_of(ctx, axes.outer * root, None, axes.objective, frame.target)
-    transform = axes.transform * ctx.as_real(axes.seen)[:, None, :]
+    transform = axes.transform * ctx.as_real(axes.in_row_space)[:, None, :]
     return block_of(ctx, problem.A, problem.weights, transform, frame.target)
 
 
 def _constraints(
     ctx: Context, problem: Problem, plan: Plan, axes: Axes, frame: Frame, share: bool
 ) -> Constraints:
+    """The constraints' rows in the frame's coordinates, with their radii."""
     assert frame.constraints is not None
     xp, (gain, region, round_off) = ctx.xp, frame.constraints
     if share:
@@ -65,14 +67,14 @@ def _constraints(
     straight, (ahead, behind) = region.straight(ctx), region.sides(ctx)
     outline = Outline(ahead, None if straight is None else behind)
     # Straight sides are met exactly at a vertex. A margin may also be why an attempt failed.
-    inside = tol.DISC_MARGIN / tol.GAP_AIM * float(ctx.kind.smooth)
+    inside = tol.DISC_MARGIN / tol.GAP_SAFETY_FACTOR * float(ctx.kind.smooth)
     margin, height = if_set(xp, plan.cautious, 0.0, inside * frame.rtol)[:, None], None
     if straight is not None:
         margin = xp.where(straight, 0.0, margin)
         height = ctx.as_real(~straight) if ctx.kind.complex_z else None
     return Constraints(
         rows,
-        aim=map_tree(lambda side: side - xp.minimum(margin, side / 2), outline),
+        tightened=map_tree(lambda side: side - xp.minimum(margin, side / 2), outline),
         limit=map_tree(
             lambda side: side + round_off + tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps, outline
         ),
@@ -103,7 +105,7 @@ def _program(
     return LinearProgram(
         objective=blocks[0],
         constraints=constraints,
-        seen=per_coordinate(ctx, axes.seen),
+        in_row_space=per_coordinate(ctx, axes.in_row_space),
         norm_bound=norm_bound + norm(ctx, coordinates_of(ctx, axes, frame.target, own_miss)),
         rtol=if_set(xp, plan.seek_feasible, _ROUGHLY, frame.rtol),
         atol=frame.atol,
@@ -117,6 +119,7 @@ def _program(
 def _guess(
     ctx: Context, problem: Problem, scales: Scales, axes: Axes, frame: Frame, warm: Warm
 ) -> Guess:
+    """A warm start, carried into the frame's coordinates."""
     xp, (z, dual, basis, use) = ctx.xp, warm
     known = (basis[:, :, 0] >= 0) & (basis[:, :, 0] < ctx.kind.rows)
     row = xp.where(known, basis[:, :, 0], -1)

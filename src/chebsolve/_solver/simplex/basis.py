@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, Namespace, length, matvec, vecmat
 from ..._core.context import Context
-from ..active_rows import ActiveRows, with_last
 from ..pabs import direction
+from .active_rows import ActiveRows, with_last
 from .program import LinearProgram, rows_of
 from .start import starting_cuts
 from .state import Basis
@@ -93,7 +93,9 @@ def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:
 
 
 def refine(ctx: Context, basis: Basis, cuts: Cuts) -> Basis:
-    """Correct the vertex and the weights against the cuts. Weights may come out negative."""
+    """Iterative refinement of (3) in docs/method.md, with M the cuts' matrix:
+    M vertex = right,  M' weights = (0, ..., 0, -1).  Weights may come out negative.
+    """
     vertex, weight = basis.vertex, basis.weight
     for _ in range(2):
         vertex = vertex + vecmat(cuts.right - matvec(cuts.matrix, vertex), basis.inverse)

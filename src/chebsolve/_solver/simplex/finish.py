@@ -7,10 +7,10 @@ is left as it was, and the simplex carries on from it if the offers do not close
 
 from ..._core.arrays import Array, at_least
 from ..._core.context import DONE, Context
-from ..newton import NewtonIterate, newton_move
+from .newton import NewtonIterate, newton_move
 from .pricing import Priced, better_of, constraint_is_worst, gap, is_solved, price
 from .program import LinearProgram, rows_of
-from .proof import strengthen
+from .proof import best_proof
 from .state import NEWTON, REFACTOR, State, pivot_phase
 
 _MAX_STEPS = 10
@@ -30,12 +30,13 @@ def _admit(ctx: Context, program: LinearProgram, row: Array, found: Priced) -> A
 
 
 def newton_step(ctx: Context, program: LinearProgram, state: State) -> State:
+    """One step on equation (6) of docs/method.md, after which the worst row may join."""
     xp, newton = ctx.xp, state.newton
     scale = at_least(xp, xp.maximum(state.best.error, state.proof.lower), ctx.kind.eps)
     rows = rows_of(ctx, program, newton.row)
     point, multiplier, keep = newton_move(ctx, rows, newton, scale)
 
-    proof = strengthen(ctx, state.proof, newton.row, rows, multiplier, True)
+    proof = best_proof(ctx, state.proof, newton.row, rows, multiplier, True)
     found = price(ctx, program, ctx.arange(point.shape[0]), point)
     best = better_of(ctx, program, found.best, state.best, proof.lower)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, map_tree, matvec, vecmat
 from ..._core.context import Context
-from ..active_rows import ActiveRows
+from .active_rows import ActiveRows
 
 
 class Parts(NamedTuple):
@@ -41,25 +41,25 @@ class Outline(NamedTuple):
 
 class Constraints(NamedTuple):
     rows: RowGroup
-    aim: Outline
+    tightened: Outline  # for the cuts, so that z ends strictly inside
     limit: Outline  # with the excess that is tolerated
     height: Array | None  # 0 for a row whose imaginary part does not count, else 1
     slope: Array  # 1 in a lane that only looks for a feasible point, else 0
 
 
 class LinearProgram(NamedTuple):
+    """The rows, and when to stop."""
+
     objective: RowGroup
     constraints: Constraints | None
-    seen: Array  # 1 for each coordinate that moves the error, else 0
+    in_row_space: Array  # 1 for each coordinate that moves the error, else 0
     norm_bound: Array  # the optimal x is no longer than the optimal error plus this
     rtol: Array
     atol: Array
     error_limit: Array  # an error above this suggests that the constraints cannot be met
     multiplier_limit: Array | None  # beyond which the interior method is to take over
     budget: Array  # pivots left
-    amplification: (
-        Array  # how much the mixes magnify round-off; infinite to forbid single precision
-    )
+    amplification: Array  # of round-off, by the mixes; infinite to forbid single precision
 
 
 def _present(parts: Parts) -> list[Array]:
@@ -67,6 +67,7 @@ def _present(parts: Parts) -> list[Array]:
 
 
 def _is_halved(block: RowGroup) -> bool:
+    """Whether the matrix has its real part alone; see `RowGroup`."""
     return block.matrix.imag is None and block.target.imag is not None
 
 
@@ -101,6 +102,7 @@ def residuals(ctx: Context, block: RowGroup, point: Array) -> list[Array]:
 
 
 def _maps_from_matrix(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> Array:
+    """Those rows' maps, for a group that has no table."""
     xp = ctx.xp
     copies, size, height = block.matrix.real.shape
     first = row if copies == 1 else row + lanes * (size * height)
@@ -143,7 +145,7 @@ def fetch_constraints(
     if constraints.height is not None:
         height = ctx.engine.pick(constraints.height, 0 * lanes, row)
         maps = maps * xp.stack([xp.ones_like(height), height], axis=-1)[..., None]
-    radius, behind = map_tree(lambda x: ctx.engine.pick(x, lanes, row), constraints.aim)
+    radius, behind = map_tree(lambda x: ctx.engine.pick(x, lanes, row), constraints.tightened)
     return ActiveRows(maps, target, radius, None, behind)
 
 

@@ -5,12 +5,12 @@ import math
 from ..._core.arrays import Array, length, select, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
-from ..active_rows import ActiveRows, as_matrix
 from ..pabs import dual_modulus
+from .active_rows import ActiveRows, as_matrix
 from .state import Multipliers
 
 
-def strengthen(
+def best_proof(
     ctx: Context,
     proof: Multipliers,
     row: Array,

@@ -18,6 +18,7 @@ def to_point(ctx: Context, x: Array) -> Array:
 
 
 def from_point(ctx: Context, point: Array) -> Array:
+    """The inverse of `to_point`."""
     n = ctx.kind.n
     if ctx.kind.complex_z:
         return ctx.combine((point[:, :n], point[:, n : 2 * n]))
@@ -51,12 +52,14 @@ def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) 
 
 
 def _mix(ctx: Context, transform: Array) -> Array:
+    """The transform, as a real map of points."""
     if ctx.kind.complex_z:
         transform = ctx.xp.concat([transform, -1j * transform], axis=1)
     return _with_error_row(ctx, [_real_part_map(ctx, transform.mT).mT])
 
 
 def plain_block(ctx: Context, matrix: Array, target: Array) -> RowGroup:
+    """For rows that need no gain and no mix."""
     return _block(ctx, matrix, target, None, None)
 
 

@@ -3,15 +3,15 @@
 from ..._core.arrays import Array, at_least, invert, select
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from ..active_rows import with_last
 from ..cuts import merge_cuts
-from ..newton import NewtonIterate
+from .active_rows import with_last
 from .basis import Cuts, cuts_of, drift, refine
+from .newton import NewtonIterate
 from .pricing import gap, is_solved
 from .program import LinearProgram
-from .proof import strengthen
+from .proof import best_proof
 from .rounds import suits_single
-from .start import starting_basis, unseen_slots
+from .start import pinned_slots, starting_basis
 from .state import NEWTON, REFACTOR, REVIEW, Basis, Progress, State, pivot_phase
 
 
@@ -37,7 +37,7 @@ def _turn_negative_cuts(
     the gap. The lanes where it happened are returned, as their inverse is now out of date.
     """
     xp, level = ctx.xp, at_least(ctx.xp, basis.vertex[:, -1], 0.0)
-    negative = (basis.weight < 0) & ~(unseen_slots(ctx, program) & (basis.row < 0))
+    negative = (basis.weight < 0) & ~(pinned_slots(ctx, program) & (basis.row < 0))
     radius = cuts.rows.radius
     radius = radius if cuts.rows.behind is None else (radius + cuts.rows.behind) / 2
     width = cuts.rows.slope * xp.abs(basis.vertex[:, -1:]) + radius
@@ -49,11 +49,12 @@ def _turn_negative_cuts(
 
 
 def review(ctx: Context, program: LinearProgram, state: State) -> State:
+    """Refine the basis, keep the bound that it proves, and choose each lane's next phase."""
     xp, size, best = ctx.xp, ctx.kind.basis_size, state.best
     cuts = cuts_of(ctx, program, state.basis)
     basis = refine(ctx, state.basis, cuts)
     multiplier = merge_cuts(ctx, basis.row, basis.weight * cuts.phase)
-    proof = strengthen(ctx, state.proof, basis.row, cuts.rows, multiplier, False)
+    proof = best_proof(ctx, state.proof, basis.row, cuts.rows, multiplier, False)
     level = at_least(xp, basis.vertex[:, -1], 0.0)
     remaining = gap(ctx, program, best, level)
     progress, stalled = _watch_for_stall(ctx, state.progress, gap(ctx, program, best, proof.lower))
@@ -61,12 +62,13 @@ def review(ctx: Context, program: LinearProgram, state: State) -> State:
     basis, turned = _turn_negative_cuts(ctx, program, basis, cuts, remaining)
     age = progress.pivots - progress.factored_at
     error = drift(ctx, basis, cuts)
-    coarse = (
-        progress.coarse & suits_single(ctx, program, best, level) & (error < tol.SINGULAR_DRIFT)
+    in_single = (
+        progress.in_single & suits_single(ctx, program, best, level) & (error < tol.SINGULAR_DRIFT)
     )
-    progress = progress._replace(coarse=coarse & (progress.idle < 8 * size))
+    progress = progress._replace(in_single=in_single & (progress.idle < 8 * size))
     drifted = ~(
-        (error < tol.largest_drift(ctx.kind.eps)) | (progress.coarse & (error < tol.SINGLE_DRIFT))
+        (error < tol.largest_drift(ctx.kind.eps))
+        | (progress.in_single & (error < tol.SINGLE_DRIFT))
     )
     stale = turned | (drifted & (age > 0)) | (age > tol.REFACTOR_EVERY * size)
     close = (remaining <= progress.newton_gap * level) & (level > 0) & ~stale

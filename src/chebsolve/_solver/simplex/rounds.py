@@ -5,7 +5,7 @@ from ..._core.context import Context, rounding_error
 from .. import tolerances as tol
 from .pricing import gap, is_solved, noise
 from .program import LinearProgram
-from .start import unseen_slots
+from .start import pinned_slots
 from .state import REVIEW, Incumbent, State
 from .step import PivotState, Round, pivot, usual_blend
 
@@ -18,12 +18,14 @@ def single_noise(ctx: Context, program: LinearProgram, best: Incumbent) -> Array
 
 
 def suits_single(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
+    """Whether the gap is still far above the round-off of single precision."""
     return gap(ctx, program, best, level) > tol.SINGLE_HEADROOM * single_noise(ctx, program, best)
 
 
 def _pivots(
     ctx: Context, program: LinearProgram, iterate: PivotState, lower: Array, full_pivot: float
 ) -> PivotState:
+    """One round of them. `lower` is the best bound so far."""
     xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
     perturbation = at_least(
         xp, program.rtol * (tol.PERTURBATION_SHARE / size), tol.PERTURBATION_ROUNDINGS * eps
@@ -37,7 +39,7 @@ def _pivots(
         full_pivot=xp.full_like(lower, full_pivot),
         least_progress=full_pivot * noise(ctx, iterate.best),
         usual_blend=xp.full_like(lower, usual_blend(ctx)),
-        unseen=None if program.constraints is None else unseen_slots(ctx, program),
+        starts_pinned=None if program.constraints is None else pinned_slots(ctx, program),
     )
     count = ctx.engine.pivots_per_round(size)
     return ctx.engine.repeat(count, lambda iterate: pivot(ctx, program, fixed, iterate), iterate)
@@ -71,13 +73,14 @@ def _after_round(
     )
 
 
-def fine_round(ctx: Context, program: LinearProgram, state: State) -> State:
+def pivot_round(ctx: Context, program: LinearProgram, state: State) -> State:
+    """In the working precision."""
     iterate = _pivots(ctx, program, _iterate_of(state), state.proof.lower, tol.SMALL_PIVOT)
     level = ctx.xp.maximum(iterate.basis.vertex[:, -1], state.proof.lower)
     return _after_round(ctx, program, state, iterate, is_solved(ctx, program, iterate.best, level))
 
 
-def coarse_round(ctx: Context, single: Context, program: LinearProgram, state: State) -> State:
+def round_in_single(ctx: Context, single: Context, program: LinearProgram, state: State) -> State:
     """The same pivots at half the memory traffic. Reviews and proofs stay in double."""
     start = single.cast(ctx, _iterate_of(state))
     end = _pivots(single, program, start, single.as_real(state.proof.lower), tol.SMALL_SINGLE_PIVOT)

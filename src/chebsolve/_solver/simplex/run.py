@@ -7,12 +7,12 @@ from ..._core.arrays import Array, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..cuts import as_pairs, basis_of_multipliers, split_into_cuts
-from ..newton import NewtonIterate
 from .finish import newton_step
+from .newton import NewtonIterate
 from .pricing import better_of, is_solved, price
 from .program import LinearProgram, lane_bytes
 from .review import refactor, review
-from .rounds import coarse_round, fine_round, suits_single
+from .rounds import pivot_round, round_in_single, suits_single
 from .start import starting_basis
 from .state import NEWTON, REFACTOR, Multipliers, Progress, State, pivot_phase
 from .step import usual_blend
@@ -34,19 +34,20 @@ class Guess(NamedTuple):
     multiplier: Array
 
 
-def _cold_state(ctx: Context, program: LinearProgram, coarse: bool) -> State:
+def _cold_state(ctx: Context, program: LinearProgram, in_single: bool) -> State:
+    """The starting basis, with x = 0 as the best point."""
     xp, basis = ctx.xp, starting_basis(ctx, program)
     count = basis.row.shape[0]
     zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
     best = price(ctx, program, ctx.arange(count), xp.zeros_like(basis.vertex)).best
     multiplier = ctx.full(basis.row.shape, 0, ctx.data_dtype)
-    first_gap = tol.NEWTON_GAP_COARSE if coarse else tol.NEWTON_GAP_FINE
+    first_gap = tol.NEWTON_GAP_IN_SINGLE if in_single else tol.NEWTON_GAP
     newton_gap = zero + (first_gap if ctx.kind.smooth else -xp.inf)
     if program.constraints is not None:
         newton_gap = xp.where(program.constraints.slope > 0, -xp.inf, newton_gap)
     progress = Progress(
         pivots=none,
-        coarse=suits_single(ctx, program, best, zero) & coarse,
+        in_single=suits_single(ctx, program, best, zero) & in_single,
         blend=zero + usual_blend(ctx),
         newton_gap=newton_gap,
         unreviewed=none,
@@ -65,6 +66,7 @@ def _cold_state(ctx: Context, program: LinearProgram, coarse: bool) -> State:
 
 
 def _warm_state(ctx: Context, program: LinearProgram, cold: State, guess: Guess) -> State:
+    """The guess's basis, which goes first to Newton's method or to be inverted."""
     xp = ctx.xp
     found = price(ctx, program, ctx.arange(guess.point.shape[0]), guess.point).best
     row, angle, phase = guess.row, guess.angle, REFACTOR
@@ -86,20 +88,20 @@ def _warm_state(ctx: Context, program: LinearProgram, cold: State, guess: Guess)
     return select(xp, guess.use & (cold.phase != DONE), warm, cold)
 
 
-def _stages(ctx: Context, program: LinearProgram, coarse: bool) -> list[Stage | None]:
+def _stages(ctx: Context, program: LinearProgram, in_single: bool) -> list[Stage | None]:
     """The stage of each phase; None for a phase that no lane can enter."""
     pivoting, reviewing = lane_bytes(ctx, program, 2), lane_bytes(ctx, program, 6)
     newton = single = None
     if ctx.kind.smooth:
         newton = Stage(partial(newton_step, ctx), program, reviewing, 6, ignores=("basis",))
-    fine = Stage(partial(fine_round, ctx), program, pivoting, ignores=("newton",))
-    if coarse:
+    usual = Stage(partial(pivot_round, ctx), program, pivoting, ignores=("newton",))
+    if in_single:
         low = ctx.in_single_precision()
-        advance, data = partial(coarse_round, ctx, low), low.cast(ctx, program)
-        single = fine._replace(advance=advance, data=data, lane_bytes=pivoting // 2)
+        advance, data = partial(round_in_single, ctx, low), low.cast(ctx, program)
+        single = usual._replace(advance=advance, data=data, lane_bytes=pivoting // 2)
     refactoring = Stage(partial(refactor, ctx), program, reviewing)
     checking = Stage(partial(review, ctx), program, reviewing, usually_next=True)
-    return [newton, refactoring, single, fine, checking]
+    return [newton, refactoring, single, usual, checking]
 
 
 def run_simplex(ctx: Context, program: LinearProgram, wanted: Array, guess: Guess | None) -> State:
@@ -108,15 +110,16 @@ def run_simplex(ctx: Context, program: LinearProgram, wanted: Array, guess: Gues
     # Without Newton's method the basis must be inverted afresh in double, a cost for each lane.
     lanes = wanted.shape[0] if ctx.kind.smooth else 1
     work = _ROUND_SWEEPS * lanes * lane_bytes(ctx, program, 2)
-    coarse = ctx.kind.double and work > ctx.engine.single_pays_from
-    state = _cold_state(ctx, program, coarse)
+    in_single = ctx.kind.double and work > ctx.engine.single_pays_from
+    state = _cold_state(ctx, program, in_single)
     if guess is not None:
         state = _warm_state(ctx, program, state, guess)
     state = state._replace(phase=xp.where(wanted, state.phase, DONE))
-    return ctx.engine.run(_stages(ctx, program, coarse), state)
+    return ctx.engine.run(_stages(ctx, program, in_single), state)
 
 
 def reported_basis(ctx: Context, end: State) -> Array:
+    """That of `Result.basis`."""
     own, proof = as_pairs(ctx, end.basis.row, end.basis.angle), end.proof
     if not ctx.kind.smooth:
         return own

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array
 from ..._core.context import Context
-from ..newton import NewtonIterate
+from .newton import NewtonIterate
 
 # Phases, in the order of the stages that serve them.
-NEWTON, REFACTOR, COARSE, PIVOT, REVIEW = range(5)
+NEWTON, REFACTOR, PIVOT_IN_SINGLE, PIVOT, REVIEW = range(5)
 
 
 class Basis(NamedTuple):
@@ -38,8 +38,10 @@ class Multipliers(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """The counts and thresholds that steer a lane between the phases."""
+
     pivots: Array
-    coarse: Array  # whether single precision is still good enough to pivot in
+    in_single: Array  # whether single precision is still good enough to pivot in
     blend: Array  # where to price next: 0 at the best point, 1 at the vertex
     newton_gap: Array  # the relative gap at which to try Newton's method next
     unreviewed: Array  # steps since the last review
@@ -58,4 +60,7 @@ class State(NamedTuple):
 
 
 def pivot_phase(ctx: Context, progress: Progress) -> Array:
-    return ctx.xp.where(progress.coarse, COARSE, ctx.xp.full_like(progress.pivots, PIVOT))
+    """Of the two, the one in the precision that each lane is due."""
+    return ctx.xp.where(
+        progress.in_single, PIVOT_IN_SINGLE, ctx.xp.full_like(progress.pivots, PIVOT)
+    )

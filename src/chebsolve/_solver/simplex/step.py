@@ -32,7 +32,7 @@ class Round(NamedTuple):
     full_pivot: Array
     least_progress: Array  # of the violation times the pivot, up to a full one
     usual_blend: Array
-    unseen: Array | None  # the slots that start pinned, if a constraint could release them
+    starts_pinned: Array | None  # the slots that start pinned, if a constraint could release them
 
 
 def usual_blend(ctx: Context) -> float:
@@ -70,7 +70,7 @@ def _blended(xp: Namespace, best: Array, vertex: Array, blend: Array) -> Array:
     return best + blend * (vertex - best)
 
 
-def _verdict(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
+def _pivot_taken(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
     """The `Leaving` pivot and whether to take it, then the count of pivots and the next blend."""
     element, size, violation, pivots, budget, least_pivot, full_pivot, least_progress, blend = (
         numbers
@@ -99,14 +99,16 @@ def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotStat
 
     # basis matrix' @ column = entering cut: equation (4) of docs/method.md.
     column = matvec(basis.inverse, entering.normal)
-    pinned = None if fixed.unseen is None else fixed.unseen & (basis.row == ARTIFICIAL)
+    pinned = (
+        None if fixed.starts_pinned is None else fixed.starts_pinned & (basis.row == ARTIFICIAL)
+    )
     slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.perturbation, pinned)
     size = element
     if pinned is not None:
         size = xp.where(ctx.engine.pick(pinned, lanes, slot), xp.abs(element), element)
     limits = (program.budget, fixed.least_pivot, fixed.full_pivot, fixed.least_progress)
     element, go, pivots, blend = ctx.engine.fused(
-        _verdict, element, size, entering.violation, iterate.pivots, *limits, fixed.usual_blend
+        _pivot_taken, element, size, entering.violation, iterate.pivots, *limits, fixed.usual_blend
     )
     return PivotState(
         basis=exchange(ctx, basis, lanes, entering, column, Leaving(slot, element, go)),

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
-from .._core.arrays import Array, select
-from .._core.context import Context
-from .._core.operands import Tolerances
-from .._status import Status
-from .certificate import Bound, Point
-from .problem import Problem
-from .solution import Solution
+from ..._core.arrays import Array, select
+from ..._core.context import Context
+from ..._core.operands import Tolerances
+from ..._status import Status
+from ..problem.data import Problem
+from ..solution import Solution
+from .proof import Bound, Point
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
+    """The best point and bound of each lane, and whether they settle its problem."""
+
     decided: Array  # the bound proves the point optimal, or that no point is feasible
     point: Point
     bound: Bound
@@ -20,7 +22,7 @@ class Verdict(NamedTuple):
     rank: Array
 
 
-def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Verdict) -> Solution:
+def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Decision) -> Solution:
     """With the rows in the solver's order."""
     xp, point, bound = ctx.xp, end.point, end.bound
     status = xp.full_like(end.iterations, int(Status.INACCURATE))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
 from ..plan import if_set
-from ..problem import Problem, weigh
-from ..scales import Scales, constraint_terms, row_terms
+from ..problem.data import Problem, weigh
+from ..problem.scales import Scales, constraint_terms, row_terms
 from .factor import Factor, coordinates, kept_directions
 
 _REFITS = 4
@@ -22,7 +22,7 @@ class Axes(NamedTuple):
     outer: Array  # if not None, A's own Q: the rows of A are `outer @ objective`
     constraints: Array  # None, with their weights, if there are none
     weights: Array
-    seen: Array  # whether each coordinate moves the error
+    in_row_space: Array  # of A, for each coordinate: whether it moves the error
 
 
 def coordinates_of(ctx: Context, axes: Axes, miss: Array, own_miss: Array) -> Array:
@@ -36,6 +36,7 @@ def coordinates_of(ctx: Context, axes: Axes, miss: Array, own_miss: Array) -> Ar
 
 
 def free_axes(ctx: Context, factor: Factor) -> Axes:
+    """For A alone."""
     transform = factor.transform * math.sqrt(ctx.kind.m)
     return Axes(transform, factor.Q, None, None, None, kept_directions(ctx, factor))
 
@@ -49,12 +50,14 @@ def geometric_mean(ctx: Context, x: Array) -> Array:
 
 
 def typical_weight(ctx: Context, problem: Problem) -> Array:
+    """The geometric mean of the rows' weights."""
     if problem.weights is None:
         return ctx.full((1,), 1)
     return unit_of(ctx, geometric_mean(ctx, problem.weights))
 
 
 def unit_of(ctx: Context, largest: Array) -> Array:
+    """That size, or 1 if it is too small to divide by."""
     return ctx.xp.where(reciprocal(ctx.xp, largest) > 0, largest, 1.0)
 
 
@@ -83,6 +86,7 @@ def misses_at(
 def _fit_to(
     ctx: Context, problem: Problem, axes: Axes, without_A: Array, miss: Array, own_miss: Array
 ) -> Array:
+    """The least-squares change of z for the weighted misses of A, and the constraints' own."""
     if problem.region is not None:
         miss = if_set(ctx.xp, without_A, 0.0, miss)
         own_miss = own_miss + problem.region.fit_target(ctx, -own_miss)

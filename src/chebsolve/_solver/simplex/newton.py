@@ -11,9 +11,9 @@ and stays regular while rows come and go.
 
 from typing import NamedTuple
 
-from .._core.arrays import Array, matvec, vecmat
-from .._core.context import Context
-from . import tolerances as tol
+from ..._core.arrays import Array, matvec, vecmat
+from ..._core.context import Context
+from .. import tolerances as tol
 from .active_rows import ActiveRows, as_matrix, with_last
 
 
@@ -69,6 +69,7 @@ def newton_move(
     # The right side is also the multipliers after this step, in the units of the turned rows.
     right = [weight * scale / xp.where(hard > 0, hard, 1.0) + hard * along, bent * across]
     right = xp.reshape(xp.stack(right, axis=2), (shape[0], -1))
+    # With T the turned rows:  T' T move = -(T' right + the error's unit vector).
     move = -ctx.engine.solve_positive(hessian, vecmat(right, turned) + ctx.error_axis * scale)
 
     right = xp.reshape(right + matvec(turned, move), shape)

@@ -9,15 +9,15 @@ a `Discount`, which takes that off.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._core.arrays import Array, length, matvec, reciprocal, vecmat
-from .._core.context import Context
-from . import tolerances as tol
+from ..._core.arrays import Array, length, matvec, reciprocal, vecmat
+from ..._core.context import Context
+from .. import tolerances as tol
+from ..pabs import dual_modulus
+from ..precondition.factor import orthonormalise, rank_of, squared_lengths
+from ..problem.data import Problem, all_rows, in_real_unknowns, needs_real_unknowns, weigh
+from ..problem.real_layout import to_unknowns
+from ..problem.scales import Scales, bounded_step
 from .accurate import accurate_residual, accurate_rounding, tiny
-from .condition.factor import orthonormalise, rank_of, squared_lengths
-from .pabs import dual_modulus
-from .problem import Problem, all_rows, in_real_unknowns, needs_real_unknowns, weigh
-from .real_layout import to_unknowns
-from .scales import Scales, bounded_step
 
 Discount = Callable[[Array, Array, Array], Array]
 """From a proof's value, its sum of |y| and a bound on its |r|, to a value that is safe."""
@@ -131,9 +131,9 @@ def by_exact_balance(
         value = value - xp.sum(region.cost(ctx, exact[:, m:], size[:, m:]), axis=1)
     value = value + ctx.real(xp.sum(left * z, axis=1))
     value = value - eps * xp.vecdot(xp.abs(change), xp.abs(target) + xp.abs(residual))
-    unseen = xp.sqrt(squared_lengths(ctx, in_coordinates(left), -1))
-    unseen = unseen + length(xp, noise * xp.sum(xp.abs(factor.transform), axis=2))
-    value = value - unseen * length(xp, gain * (xp.abs(residual) + width))
+    residue = xp.sqrt(squared_lengths(ctx, in_coordinates(left), -1))
+    residue = residue + length(xp, noise * xp.sum(xp.abs(factor.transform), axis=2))
+    value = value - residue * length(xp, gain * (xp.abs(residual) + width))
     new_total = xp.vecdot(size[:, :m], reciprocal(xp, weight))
     value = xp.where(total > 0, value * (total / new_total), value)
 

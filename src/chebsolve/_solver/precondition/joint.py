@@ -9,10 +9,10 @@ import math
 from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
 from ..._core.context import Context
 from .. import tolerances as tol
-from ..layout import is_all_straight
 from ..plan import Plan, if_set
-from ..problem import Problem, offsets, weigh
-from ..scales import Scales, bounded_step
+from ..problem.data import Problem, offsets, weigh
+from ..problem.row_order import is_all_straight
+from ..problem.scales import Scales, bounded_step
 from .axes import Axes, free_axes, geometric_mean, least_squares, misses_at, typical_weight, unit_of
 from .factor import (
     Factor,
@@ -83,17 +83,19 @@ def constraint_weights(
     return error * _share(ctx, problem) * reciprocal(xp, width)
 
 
-def _separate_unseen(ctx: Context, joint: Factor, rows: int, terms: Array) -> tuple[Factor, Array]:
-    """Rotate so that each direction that A does not see is a coordinate of its own."""
+def _separate_null_space(
+    ctx: Context, joint: Factor, rows: int, terms: Array
+) -> tuple[Factor, Array]:
+    """Rotate so that each direction in the null space of A is a coordinate of its own."""
     xp, kept = ctx.xp, kept_directions(ctx, joint)
     _, axes = principal_axes(ctx, joint.Q[:, :rows, :], kept)
     rotated = Factor(joint.Q @ axes, joint.transform @ axes)
     noise = squared_lengths(ctx, rotated.transform * terms[:, :, None], -2) + ctx.kind.n
     floor = (tol.RANK_ROUNDINGS * ctx.kind.eps) ** 2 * noise
-    seen = squared_lengths(ctx, rotated.Q[:, :rows, :], -2) > floor
+    in_row_space = squared_lengths(ctx, rotated.Q[:, :rows, :], -2) > floor
     # Rotating spreads the round-off of the weak directions over all, so do it only if needed.
-    needed = xp.any(~seen & kept_directions(ctx, rotated), axis=1)
-    return select(xp, needed, rotated, joint), select(xp, needed, seen, kept)
+    needed = xp.any(~in_row_space & kept_directions(ctx, rotated), axis=1)
+    return select(xp, needed, rotated, joint), select(xp, needed, in_row_space, kept)
 
 
 def joint_axes(
@@ -120,9 +122,9 @@ def joint_axes(
     weights_of_all = join(xp, [if_set(xp, seek, 0.0, top_weights / root), weights], axis=1)
     joint = orthonormalise(ctx, join(xp, [top, problem.C], axis=1), weights_of_all)
     terms = typical_weight(ctx, problem)[:, None] * reciprocal(xp, scales.step)
-    joint, seen = _separate_unseen(ctx, joint, rows, terms)
-    objective = joint.Q[:, :rows, :] * ctx.as_real(seen)[:, None, :]
+    joint, in_row_space = _separate_null_space(ctx, joint, rows, terms)
+    objective = joint.Q[:, :rows, :] * ctx.as_real(in_row_space)[:, None, :]
     if seek is not None:
-        seen = select(xp, seek, kept_directions(ctx, joint), seen)
+        in_row_space = select(xp, seek, kept_directions(ctx, joint), in_row_space)
     outer = factor.Q if reduce else None
-    return Axes(joint.transform, objective, outer, joint.Q[:, rows:, :], weights, seen)
+    return Axes(joint.transform, objective, outer, joint.Q[:, rows:, :], weights, in_row_space)

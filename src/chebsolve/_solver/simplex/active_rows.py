@@ -5,8 +5,8 @@ A point holds the real unknowns x and then the error e. Each row asks for |u| <=
 
 from typing import NamedTuple
 
-from .._core.arrays import Array
-from .._core.context import Context
+from ..._core.arrays import Array
+from ..._core.context import Context
 
 
 class ActiveRows(NamedTuple):

@@ -18,45 +18,54 @@ off the bound, which therefore holds for the data exactly as given.
 from functools import partial
 from typing import NamedTuple
 
-from .._core.arrays import Array, Namespace, matvec, reciprocal, vecmat
-from .._core.context import Context
-from .._core.operands import Tolerances
-from . import tolerances as tol
+from ..._core.arrays import Array, Namespace, matvec, reciprocal, vecmat
+from ..._core.context import Context
+from ..._core.operands import Tolerances
+from .. import tolerances as tol
+from ..constraints.region import support
+from ..pabs import dual_modulus, modulus
+from ..problem.data import Problem, admissible, offsets, weigh
+from ..problem.scales import Scales, constraint_terms, row_terms
 from .accurate import tiny
-from .blocks.region import support
 from .imbalance import Discount
-from .pabs import dual_modulus, modulus
-from .problem import Problem, admissible, offsets, weigh
-from .scales import Scales, constraint_terms, row_terms
 
 
 class Point(NamedTuple):
+    """A z, as measured in the caller's data."""
+
     z: Array
     error: Array
     violation: Array
-    needed: Array  # the lower bound that would prove z optimal; infinite if z is infeasible
+    bound_needed: Array  # the lower bound that would prove z optimal; infinite if z is infeasible
     round_off: Array  # of the row that has most
 
 
 class Bound(NamedTuple):
+    """What some multipliers prove."""
+
     dual: Array  # for the rows of A, then for the constraints
     lower: Array  # infinite if `dual` proves infeasibility
     round_off: Array  # how far rounding the data could move it
-    excused: Array  # the gap that this round-off accounts for
+    allowance: Array  # the gap that this round-off accounts for
     least_error: Array  # a point with less owes it to the round-off allowed in the constraints
-    leverage: Array  # `round_off` over that of the point where the bound was taken
+    round_off_ratio: Array  # `round_off` over that of the point where the bound was taken
 
 
 def _is_decided(xp: Namespace, *numbers: Array) -> Array:
-    error, needed, point_round_off, lower, round_off, excused, least_error, leverage = numbers
+    error, needed, point_round_off, lower, round_off, allowance, least_error, round_off_ratio = (
+        numbers
+    )
     # The bound may have been taken at a far smaller z, whose round-off allowed far less.
-    growth = leverage * point_round_off - round_off
+    growth = round_off_ratio * point_round_off - round_off
     beats_the_bound = error + (error - needed) < least_error + xp.where(growth > 0, growth, 0.0)
-    return (lower + excused >= needed) & ~beats_the_bound
+    return (lower + allowance >= needed) & ~beats_the_bound
 
 
 def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:
-    return ctx.engine.fused(_is_decided, point.error, point.needed, point.round_off, *bound[1:])
+    """Whether the bound proves the point optimal, or proves that no point is feasible."""
+    return ctx.engine.fused(
+        _is_decided, point.error, point.bound_needed, point.round_off, *bound[1:]
+    )
 
 
 def has_heavy_row(ctx: Context, point: Point, bound: Bound) -> Array:
@@ -73,7 +82,7 @@ def is_final(ctx: Context, point: Point, bound: Bound) -> Array:
     return is_decided(ctx, point, bound) & ~has_heavy_row(ctx, point, bound)
 
 
-def _needed(
+def _bound_needed(
     ctx: Context, problem: Problem, scales: Scales, tolerances: Tolerances, z: Array, size: Array
 ) -> tuple[Array, Array]:
     """The least bound that every row meets, to the tolerances or to its own round-off; and the
@@ -107,7 +116,7 @@ def measure(
     error = xp.max(size, axis=1)
     if ctx.kind.polygons:
         size = weigh(problem, modulus(ctx, residual))
-    needed, round_off = _needed(ctx, problem, scales, tolerances, z, size)
+    needed, round_off = _bound_needed(ctx, problem, scales, tolerances, z, size)
     measured = xp.all(xp.isfinite(size), axis=1)  # XLA's long maxima pass over NaN
     feasible, violation = measured & xp.isfinite(needed), xp.zeros_like(error)
     if (region := problem.region) is not None:
@@ -150,6 +159,8 @@ def prove(
 ) -> Bound:
     """What the multipliers prove. If nothing, they are replaced by 0, which proves 0."""
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
+
+    # Do they balance?
     dual = admissible(ctx, problem, dual)
     size = dual_modulus(ctx, dual)
     total, weighted_size = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
@@ -158,19 +169,23 @@ def prove(
     off_balance, rounding = xp.abs(imbalance), eps * (column_terms + tiny(ctx))
     balanced = xp.all(off_balance <= tol.COLUMN_ROUNDINGS * rounding, axis=1)
 
+    # The right side of (2), and its round-off.
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
     at_z = ctx.real(xp.sum(imbalance * point.z, axis=1))
     share = tol.round_off_share(ctx.kind.double)
-    blur = round_off = eps * terms
+    conflict_round_off = round_off = eps * terms
     if problem.region is not None:
         cost, cost_terms = support(ctx, problem.region, dual[:, m:], size[:, m:])
         value, terms = value - cost, terms + cost_terms
         # A search for a feasible point may end at any huge z, which must not hide a conflict.
         most = xp.vecdot(size[:, m:], scales.row_size) * scales.data * (share / ctx.kind.n)
-        blur, round_off = xp.minimum(blur, most) + eps * cost_terms, eps * terms
-        at_z = xp.where(total > 0, at_z, xp.maximum(at_z, -blur))
+        conflict_round_off, round_off = (
+            xp.minimum(conflict_round_off, most) + eps * cost_terms,
+            eps * terms,
+        )
+        at_z = xp.where(total > 0, at_z, xp.maximum(at_z, -conflict_round_off))
     value = xp.minimum(value, value + at_z)
     highest = value + round_off
     # A term that has underflowed may be as large as the least number.
@@ -184,20 +199,23 @@ def prove(
         value - round_off * xp.where(resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
     ) / total
     bounds = balanced & (resolved | (rank == ctx.kind.n)) & (lower > 0) & xp.isfinite(lower)
-    feasible = xp.isfinite(point.needed)
-    refutes = balanced & (total == 0) & (value > tol.CONFLICT_ROUNDINGS * blur) & ~feasible
+    feasible = xp.isfinite(point.bound_needed)
+    refutes = (
+        balanced & (total == 0) & (value > tol.CONFLICT_ROUNDINGS * conflict_round_off) & ~feasible
+    )
 
+    # Scale the multipliers to a sum of 1, and say how much of a gap round-off accounts for.
     lower = xp.where(feasible, xp.minimum(lower, point.error), lower)
     lower = xp.where(refutes, xp.inf, xp.where(bounds, lower, 0.0))
     factor = reciprocal(xp, xp.where(refutes, xp.sum(size, axis=1), total))
     dual = xp.where((bounds | refutes)[:, None], dual * factor[:, None], 0.0)
-    excuse = xp.minimum(
+    allowance = xp.minimum(
         tol.ROW_ROUNDINGS / 2 * round_off * factor, share / 2 * lower * ctx.as_real(resolved)
     )
     # A caller's own `atol` takes the place of round-off.
-    excusable = xp.zeros_like(value) + tolerances.atol < 0
-    excuse = xp.where(bounds & excusable, excuse, 0.0)
-    least_error = highest * factor * (1 - share / 2 * ctx.as_real(excusable))
-    least_error = xp.where(bounds & ~(ordinary & excusable), least_error, -xp.inf)
+    default_atol = xp.zeros_like(value) + tolerances.atol < 0
+    allowance = xp.where(bounds & default_atol, allowance, 0.0)
+    least_error = highest * factor * (1 - share / 2 * ctx.as_real(default_atol))
+    least_error = xp.where(bounds & ~(ordinary & default_atol), least_error, -xp.inf)
     round_off = xp.where(bounds, round_off * factor, 0.0)
-    return Bound(dual, lower, round_off, excuse, least_error, round_off / point.round_off)
+    return Bound(dual, lower, round_off, allowance, least_error, round_off / point.round_off)

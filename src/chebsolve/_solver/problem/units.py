@@ -8,12 +8,12 @@ from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, at_most, join
-from .._core.context import Context
-from .._status import Status
-from .problem import Problem, offsets
+from ..._core.arrays import Array, at_least, at_most, join
+from ..._core.context import Context
+from ..._status import Status
+from ..solution import Solution
+from .data import Problem, offsets
 from .scales import Scales
-from .solution import Solution
 
 
 class Units(NamedTuple):
@@ -44,10 +44,12 @@ def _factors(ctx: Context, exponent: Array) -> tuple[Array, ...]:
 
 
 def _times(ctx: Context, x: Array, exponent: Array) -> Array:
+    """x * 2**exponent."""
     return reduce(mul, _factors(ctx, exponent), x)
 
 
 def is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
+    """The lanes whose data need units."""
     xp = ctx.xp
     # A column too small or too large to have a step counts, but data that are all 0 do not.
     sizes = [scales.data[:, None]] + ([] if problem.C is None else [scales.row_size])
@@ -88,6 +90,7 @@ def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
 
 
 def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
+    """The same problem, with each kind of data divided by its unit."""
     xp, weights, C = ctx.xp, problem.weights, problem.C
 
     def scaled(x: Array, unit: Array) -> Array:
@@ -115,6 +118,7 @@ def _with_constraints_times(ctx: Context, dual: Array, exponent: Array) -> Array
 
 
 def start_in_units(ctx: Context, z: Array, dual: Array, units: Units) -> tuple[Array, Array]:
+    """A warm start's z and multipliers, for the problem `in_units`."""
     if units.row is not None:
         dual = _with_constraints_times(ctx, dual, units.row - units.weight)
     return _times(ctx, z, units.column - units.target), dual

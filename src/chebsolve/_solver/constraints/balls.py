@@ -52,12 +52,12 @@ class BallCones(Cones):
         return terms[:, :1, :] - ctx.xp.sum(terms[:, 1:, :], axis=1, keepdims=True)
 
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        space = self.multipliers(ctx, axis)
+        off_axis = self.multipliers(ctx, axis)
         return NormalTerms(
             self.per_row(ctx, spread),
-            ctx.xp.zeros_like(space),
-            space,
-            lambda t: space * self.per_row(ctx, axis[:, :1, :] * t),
+            ctx.xp.zeros_like(off_axis),
+            off_axis,
+            lambda t: off_axis * self.per_row(ctx, axis[:, :1, :] * t),
         )
 
     def per_cone(self, ctx: Context, x: Array) -> Array:

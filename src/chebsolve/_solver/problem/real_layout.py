@@ -4,8 +4,8 @@ They are the real and imaginary parts of conj(z) in turn, so that Re(row @ z) is
 product with the row's own parts, and neither needs a copy.
 """
 
-from .._core.arrays import Array
-from .._core.context import Context
+from ..._core.arrays import Array
+from ..._core.context import Context
 
 
 def to_real(ctx: Context, rows: Array) -> Array:
@@ -14,6 +14,7 @@ def to_real(ctx: Context, rows: Array) -> Array:
 
 
 def to_unknowns(ctx: Context, z: Array) -> Array:
+    """The real unknowns x of z."""
     return to_real(ctx, ctx.conj(z))
 
 

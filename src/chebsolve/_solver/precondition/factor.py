@@ -21,6 +21,7 @@ class Factor(NamedTuple):
 
 
 def adjoint_product(ctx: Context, left: Array, right: Array) -> Array:
+    """`left^H right`; for real unknowns, its real part."""
     return ctx.in_field(ctx.conj(left).mT @ right)
 
 
@@ -34,6 +35,7 @@ def squared_lengths(ctx: Context, x: Array, axis: int) -> Array:
 
 
 def kept_directions(ctx: Context, factor: Factor) -> Array:
+    """Which columns of the factor are within the rank."""
     return ctx.xp.any(factor.transform != 0, axis=1)
 
 
@@ -58,6 +60,7 @@ def principal_axes(ctx: Context, matrix: Array, kept: Array = None) -> tuple[Arr
 
 
 def _whitening(ctx: Context, values: Array, axes: Array) -> Array:
+    """The transform that takes a Gram matrix with these eigenpairs to the identity."""
     xp = ctx.xp
     floor = tol.GRAM_ROUNDINGS * ctx.kind.eps * values[:, -1:]
     return axes * reciprocal(xp, xp.sqrt(xp.abs(values) + floor))[:, None, :]

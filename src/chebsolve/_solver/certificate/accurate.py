@@ -2,8 +2,8 @@
 
 import math
 
-from .._core.arrays import Array, at_least, matvec
-from .._core.context import Context
+from ..._core.arrays import Array, at_least, matvec
+from ..._core.context import Context
 
 
 def tiny(ctx: Context) -> float:
@@ -12,11 +12,12 @@ def tiny(ctx: Context) -> float:
 
 
 def _power_of_two(ctx: Context, size: Array) -> Array:
+    """The least that is no smaller than `size`."""
     return 2.0 ** ctx.xp.ceil(ctx.xp.log2(at_least(ctx.xp, size, tiny(ctx))))
 
 
 def _slice_bits(ctx: Context, terms: int) -> int:
-    """So many bits of each factor leave room for a sum of that many products."""
+    """So many bits of each factor keep a sum of that many products exact."""
     return max(int(-math.log2(ctx.kind.eps * 2 * terms)) // 2, 0)
 
 

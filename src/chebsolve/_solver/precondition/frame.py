@@ -8,11 +8,11 @@ from ..._core.arrays import Array, at_least, reciprocal, select
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..blocks.region import Region
-from ..layout import is_all_straight
+from ..constraints.region import Region
 from ..plan import Plan, if_set
-from ..problem import Problem
-from ..scales import Scales, constraint_terms
+from ..problem.data import Problem
+from ..problem.row_order import is_all_straight
+from ..problem.scales import Scales, constraint_terms
 from .axes import Axes, least_squares, misses_at, refitted, typical_weight, unit_of
 from .factor import squared_lengths
 
@@ -49,11 +49,11 @@ def frame_about(
     plan: Plan,
     origin: Array,
     row_length: Array,
-    seen: Array = None,
+    in_row_space: Array = None,
 ) -> Frame:
     """`row_length` is how far each row of C moves when a typical row of A moves by 1.
 
-    Where every coordinate is `seen`, A alone keeps z from drifting along an open side.
+    If every coordinate is `in_row_space`, A alone keeps z from drifting along an open side.
     """
     xp, eps, region, framed = ctx.xp, ctx.kind.eps, problem.region, None
     miss, round_off, own_miss = misses_at(ctx, problem, scales, origin)
@@ -87,14 +87,14 @@ def frame_about(
         if (straight := region.straight(ctx)) is not None:
             span = xp.where(straight, -outside, span)
             open_side = ctx.full((1, 1), tol.OPEN_SIDE)
-            if seen is not None:
-                held = xp.all(seen, axis=1, keepdims=True)
+            if in_row_space is not None:
+                held = xp.all(in_row_space, axis=1, keepdims=True)
                 open_side = xp.where(held, at_least(xp, open_side, eps**-0.5), open_side)
         if not common:
             gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
         scale = gain * per_unit
         blurred = tol.CONSTRAINT_ROUNDINGS / 4 * edge_round_off * scale
-        # If an edge is lost in round-off, aim at the far side of that.
+        # If an edge is lost in round-off, move it to the far side of that.
         lost = blurred > tol.round_off_share(ctx.kind.double) / 4
         margin = if_set(xp, plan.cautious, blurred, xp.where(lost, blurred, 0.0))
         region = region.about(ctx, offset, scale, open_side).widened(ctx, margin)
@@ -111,7 +111,7 @@ def frame_about(
         unit=unit,
         target=miss * per_unit,
         constraints=framed,
-        rtol=tol.GAP_AIM * rtol,
+        rtol=tol.GAP_SAFETY_FACTOR * rtol,
         atol=xp.where(given < 0, xp.where(largest > xp.max(size, axis=1), 0.0, finest), given / 2)
         / unit,
         error_limit=tol.ERROR_LIMIT * (1 + data / unit),
@@ -139,5 +139,5 @@ def frame_of(
     if problem.C is not None:
         per_weight = reciprocal(ctx.xp, axes.weights)
         row_length = norm(ctx, axes.constraints) * per_weight / math.sqrt(ctx.kind.n)
-    seen = axes.seen if far_sides else None
-    return frame_about(ctx, problem, scales, tolerances, plan, origin, row_length, seen)
+    in_row_space = axes.in_row_space if far_sides else None
+    return frame_about(ctx, problem, scales, tolerances, plan, origin, row_length, in_row_space)

@@ -4,14 +4,14 @@ from functools import reduce
 from operator import and_, or_
 from typing import NamedTuple
 
-from .._core.arrays import Array, join, map_tree, matvec
-from .._core.context import Context
-from .._core.operands import ConstraintArrays, Operands
-from .blocks.block import Block
-from .blocks.discs import Discs
-from .blocks.region import Region
-from .layout import groups_of, has_straight_rows
+from ..._core.arrays import Array, join, map_tree, matvec
+from ..._core.context import Context
+from ..._core.operands import ConstraintArrays, Operands
+from ..constraints.block import Block
+from ..constraints.discs import Discs
+from ..constraints.region import Region
 from .real_layout import for_real_unknowns
+from .row_order import groups_of, has_straight_rows
 
 
 class Problem(NamedTuple):
@@ -64,6 +64,7 @@ class _Screen:
 
 
 def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
+    """Cast the chunk, mark the lanes with bad numbers, and gather the constraints into blocks."""
     xp, screen = ctx.xp, _Screen(ctx, count)
 
     def joined(*parts: Array) -> Array:

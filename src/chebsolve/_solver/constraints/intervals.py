@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
-from ..real_layout import to_numbers, to_real, to_unknowns
+from ..problem.real_layout import to_numbers, to_real, to_unknowns
 from .block import Block, Cones, Modulus, NormalTerms, Tangent
 
 

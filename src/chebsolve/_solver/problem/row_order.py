@@ -8,10 +8,10 @@ from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
 
-from .._core.arrays import Array
-from .._core.context import Context, Kind
-from .blocks import BLOCKS
-from .blocks.block import Block
+from ..._core.arrays import Array
+from ..._core.context import Context, Kind
+from ..constraints import BLOCKS
+from ..constraints.block import Block
 
 
 class Group(NamedTuple):
@@ -30,6 +30,7 @@ class _Run(NamedTuple):
 
 
 def groups_of(kind: Kind) -> list[Group]:
+    """In the solver's order."""
     groups: dict[tuple[str, int], Group] = {}
     for number, (name, rows) in enumerate(kind.constraints):
         if rows:
@@ -44,10 +45,12 @@ def has_cuts(kind: Kind) -> bool:
 
 
 def has_straight_rows(kind: Kind) -> bool:
+    """Whether there are half planes."""
     return any(group.block.straight for group in groups_of(kind))
 
 
 def is_all_straight(kind: Kind) -> bool:
+    """Whether half planes are the only constraints."""
     return not kind.disc_rows and all(group.block.straight for group in groups_of(kind))
 
 
@@ -66,6 +69,7 @@ def _runs(kind: Kind) -> tuple[_Run, ...]:
 
 
 def callers_dual(ctx: Context, dual: Array) -> Array:
+    """From the solver's order of rows."""
     kind, runs = ctx.kind, sorted(_runs(ctx.kind), key=lambda run: run.theirs)
     pieces = [dual[:, run.ours : run.ours + run.length] for run in runs]
     if not kind.simple_discs:
@@ -74,6 +78,7 @@ def callers_dual(ctx: Context, dual: Array) -> Array:
 
 
 def solvers_dual(ctx: Context, dual: Array) -> Array:
+    """From the caller's order of rows."""
     pieces = [dual[:, run.theirs : run.theirs + run.length] for run in _runs(ctx.kind)]
     return ctx.xp.concat(pieces, axis=1) if len(pieces) > 1 else pieces[0]
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from .._core.arrays import Array, matvec, reciprocal, vecmat
-from .._core.context import Context
-from . import tolerances as tol
-from .problem import Problem, weigh
+from ..._core.arrays import Array, matvec, reciprocal, vecmat
+from ..._core.context import Context
+from .. import tolerances as tol
+from .data import Problem, weigh
 
 
 class Scales(NamedTuple):

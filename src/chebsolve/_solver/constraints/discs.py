@@ -11,8 +11,8 @@ from ..pabs import modulus as polygon_modulus
 from .block import Block, Cones, Modulus, NormalTerms, Tangent
 
 
-def _product(xp: Namespace, space: Array, along: Array, t: Array) -> Array:
-    return space * (along * t)
+def _product(xp: Namespace, off_axis: Array, along: Array, t: Array) -> Array:
+    return off_axis * (along * t)
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,10 @@ class DiscCones(Cones):
         return ctx.engine.lorentz(first, second, ctx.signature)
 
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        along, space = axis[:, :1, :], axis[:, 1:, :]
-        return NormalTerms(spread, space, None, partial(ctx.engine.fused, _product, space, along))
+        along, off_axis = axis[:, :1, :], axis[:, 1:, :]
+        return NormalTerms(
+            spread, off_axis, None, partial(ctx.engine.fused, _product, off_axis, along)
+        )
 
 
 class CentreAndRadius(NamedTuple):
