@@ -160,3 +160,11 @@ def test_even_powers_to_degree_500():
 def test_bad_arguments(options, kind, words):
     with pytest.raises(kind, match=words):
         approximate(np.exp, **{"domain": (0, 1), "deg": 3} | options)
+
+
+def test_a_conflict_is_proven_where_the_limit_s_row_vanishes_at_the_origin():
+    """An even polynomial that never falls is constant, so cannot take two values."""
+    limits = {"exact": {0: 0.1, 100: 0.9}, "monotone": "increasing"}
+    with pytest.warns(UnsolvedWarning):
+        fit = approximate(lambda x: np.sin(x / 50), [(-50, -10), (15, 50)], [0, 2], **limits)
+    assert fit.result.status == Status.INFEASIBLE

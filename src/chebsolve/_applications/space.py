@@ -143,8 +143,11 @@ def pad_to(x: Array, count: int) -> Array:
 
 
 def crowded(share: Array) -> Array:
-    """Even steps from 0 to 1, moved towards both ends as the ripples of an error are."""
-    return np.sin(np.pi / 2 * share) ** 2
+    """Even steps from 0 to 1, moved towards both ends as the ripples of an error are.
+
+    The middle stays exact: beside the origin, a row that should vanish would be one of round-off.
+    """
+    return np.where(share == 0.5, 0.5, np.sin(np.pi / 2 * share) ** 2)
 
 
 def _space_of(example: Array) -> Space:
