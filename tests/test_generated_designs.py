@@ -49,7 +49,7 @@ def test_filters(seed):
     assert true <= 1.001 * design.result.lower_bound + 1e-9
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS)  # in 174, a level ridge is highest far from any crest
 def test_arrays(seed):
     rng, remedies = (
         np.random.default_rng([2, seed]),

@@ -19,7 +19,6 @@ Chart = Callable[[Array, Array], tuple[Array, Array]]
 
 _NEAR_THE_TOP = 0.9  # of the floor: a lower crest on the lattice cannot hide a peak above it
 _LEVEL = 0.996  # of the highest crest: their heights are too inexact to rank any above this
-_NEARLY_SETTLED = 1e-3
 _HALVINGS = 5  # of the step, in climbing a peak
 _MOVES = [(i, j) for i in (0, -1, 1) for j in (0, -1, 1)]
 
@@ -86,11 +85,10 @@ class Surface:
         around = np.maximum(np.maximum(np.roll(around, 1, -1), np.roll(around, -1, -1)), around)
         is_seed = (ridges >= around) & (ridges > _NEAR_THE_TOP * floor[..., None, None])
         points, heights = self._climb(sizes, np.where(is_seed, ridges, -np.inf))
-        if (heights.max(axis=-1) <= (1 + _NEARLY_SETTLED) * floor).any():
-            # A level ridge may be highest far from any seed.
-            more, tops = self._climb(sizes, np.where(ridges > _LEVEL * highest, ridges, -np.inf))
-            best = tops.argmax(axis=-1)[..., None]
-            points = np.concatenate([points, take(more, best)], axis=-1)
-            heights = np.concatenate([heights, take(tops, best)], axis=-1)
+        # A level ridge may be highest far from any seed.
+        more, tops = self._climb(sizes, np.where(ridges > _LEVEL * highest, ridges, -np.inf))
+        best = tops.argmax(axis=-1)[..., None]
+        points = np.concatenate([points, take(more, best)], axis=-1)
+        heights = np.concatenate([heights, take(tops, best)], axis=-1)
         probes = noise_probes()
         return Peaks(points, heights, noise_in(sizes(self._chart(probes, 7 * probes)[0])))
