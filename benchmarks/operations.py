@@ -67,11 +67,11 @@ def main() -> int:
     counts = {call: operations_by_file(options) for call, options in _CALLS.items()}
     for each in counts.values():
         each["in all"] = each.total()
+    if parser.parse_args().record:
+        _RECORD.write_text(json.dumps(counts, indent=1, sort_keys=True) + "\n", "utf-8")
     header("file", *counts)
     for name, _ in sum(counts.values(), Counter()).most_common():
         row(name, *(f"{each[name]:,}" for each in counts.values()))
-    if parser.parse_args().record:
-        _RECORD.write_text(json.dumps(counts, indent=1, sort_keys=True) + "\n", "utf-8")
     recorded = json.loads(_RECORD.read_text("utf-8"))
     failed = False
     for call, each in counts.items():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from constrained_families import WITH_HALF_PLANES, WITH_NORMS
 from families import FAMILIES, case_of, extreme_radii
-from judge import INACCURATE, INFEASIBLE, OPTIMAL, check, check_optimal
+from judge import INACCURATE, INFEASIBLE, OPTIMAL, check, check_optimal, written_out
 from known import KNOWN, X0, dolph_chebyshev, lowpass
 from marks import slow
 from scipy.signal.windows import chebwin
@@ -101,14 +101,16 @@ def test_a_remote_feasible_point_does_not_mislead_the_retries(seed):
 
 
 @pytest.mark.slow
-def test_a_point_that_owes_its_error_to_a_blurred_edge_is_not_optimal():
+def test_a_point_outside_a_blurred_edge_is_optimal_only_if_it_gains_nothing_by_that():
     """The retries reach the bound, but only 0.01 outside discs whose radii are near 1e13."""
     case = case_of(extreme_radii, 37, large=True)
-    with pytest.warns(chebsolve.UnsolvedWarning), pytest.warns(RuntimeWarning, match="so wide"):
-        result = chebsolve.solve(**case.posed, method="simplex")
-    assert result.status == INACCURATE
-    assert result.error == pytest.approx(result.lower_bound, rel=1e-3)
+    result = solve_quietly(case.posed | {"method": "simplex"})
     judge(case, result)
+    assert result.error == pytest.approx(result.lower_bound, rel=1e-3)
+    _, f, _, centre, radius = written_out(case.posed)
+    y, v = np.split(result.dual, [len(f)])
+    proven = -(np.vdot(y, f) + np.vdot(v, centre)).real - abs(v[v != 0]) @ radius[v != 0]
+    assert result.status == INACCURATE or result.error >= (1 - 1e-3) * proven
 
 
 @pytest.mark.parametrize("seed", [1, *slow(41)])

@@ -271,3 +271,12 @@ def test_without_the_rescue_jit_traces_one_method_once(problem):
     assert short < whole / 3
     expected = chebsolve.solve(**problem).error
     np.testing.assert_allclose(error(False)(problem), expected, rtol=2e-7)
+
+
+def test_the_engine_solves_complex_hermitian_systems(rng):
+    """The refinement has them, and either triangle of a real matrix would hide a wrong one."""
+    root, right = gaussian(rng, 3, 9, 4), gaussian(rng, 3, 4)
+    matrix = root.conj().mT @ root
+    kind = inputs.check_call({"A": root, "f": root[..., 0]}, False, *[None] * 5)[1].kind
+    x = context_for(kind).engine.solve_positive(jnp.asarray(matrix), jnp.asarray(right))
+    np.testing.assert_allclose(np.einsum("lij,lj->li", matrix, x), right, atol=1e-10)

@@ -23,6 +23,7 @@ class Plan(NamedTuple):
     cautious: Array = None  # take no short cut: no single precision, margin or early exit
     heavy_equalities: Array = None  # give equalities a far larger weight beside A
     planes_as_equalities: Array = None  # shrink a half plane's shift only as fast as the gap
+    open_side: Array = None  # how many units away to close a half plane's open side
 
 
 def if_set(xp: Namespace, option: Array, chosen: Array, otherwise: Array) -> Array:

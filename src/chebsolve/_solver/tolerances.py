@@ -47,8 +47,8 @@ EQUALITY_WEIGHT = 30.0
 HALF_PLANE_WIDTH = 30.0
 """In moves of its row. A half plane then shapes only the directions in which A is weak."""
 
-OPEN_SIDE = 1e2
-"""A method closes the open side of a half plane this many units away."""
+OPEN_SIDE, OPEN_SIDE_GROWTH = 1e2, 1e2
+"""A method closes the open side of a half plane this many units away, and a retry further."""
 
 GAP_SAFETY_FACTOR = 0.7
 """The share of rtol that a method aims at, so that it is still met in the caller's data."""

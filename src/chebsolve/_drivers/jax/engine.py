@@ -26,8 +26,8 @@ _TOGETHER = 16  # so many lanes cost less under a mask than in tiles, and compil
 
 
 def _cholesky(matrix: Array) -> Array:
-    """The transpose of a symmetric matrix is that matrix in LAPACK's own order."""
-    return lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+    """A Hermitian matrix is its own adjoint, which if real is in LAPACK's order with no copy."""
+    return lax.linalg.cholesky(matrix.conj().mT, symmetrize_input=False)
 
 
 def _substitute(lower: Array, right: Array) -> Array:

@@ -86,7 +86,9 @@ def frame_about(
         span, open_side = region.half_width(ctx), None
         if (straight := region.straight(ctx)) is not None:
             span = xp.where(straight, -outside, span)
-            open_side = ctx.full((1, 1), tol.OPEN_SIDE)
+            open_side = (
+                ctx.full((1, 1), tol.OPEN_SIDE) if plan.open_side is None else plan.open_side
+            )
             if in_row_space is not None:
                 held = xp.all(in_row_space, axis=1, keepdims=True)
                 open_side = xp.where(held, at_least(xp, open_side, eps**-0.5), open_side)

@@ -105,6 +105,7 @@ def plan_of(
         # Half planes can leave no interior, as the two sides of an equality do, and their
         # multipliers then grow as the shifts shrink.
         planes_as_equalities=retry % 2 == 1,
+        open_side=tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None],
     )
 
 
