@@ -11,6 +11,7 @@ class Anchor(NamedTuple):
     z: Array
     error: Array
     is_origin: Array  # condition the problem around it, not around a least-squares fit
+    sets_row_sizes: Array  # take from it how far each constraint's row is likely to move
 
 
 class Plan(NamedTuple):

@@ -12,7 +12,7 @@ from .. import tolerances as tol
 from ..plan import Plan, if_set
 from ..problem.data import Problem, offsets, weigh
 from ..problem.row_order import is_all_straight
-from ..problem.scales import Scales, bounded_step
+from ..problem.scales import Scales, bounded_step, constraint_terms
 from .axes import Axes, free_axes, geometric_mean, least_squares, misses_at, typical_weight, unit_of
 from .factor import (
     Factor,
@@ -70,11 +70,16 @@ def constraint_weights(
     # An equality gets the width of a small share of how far its row could move.
     row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
     row_size = region.pooled(ctx, row_size)
+    if (anchor := plan.anchor) is not None:
+        # A weak column of A suggests a large unknown; an earlier attempt may know better.
+        observed = constraint_terms(ctx, problem, scales, anchor.z)
+        trusted = (observed > 0) & (observed < row_size) & anchor.sets_row_sizes[:, None]
+        row_size = xp.where(trusted, xp.maximum(observed, math.sqrt(eps) * row_size), row_size)
     heaviest = xp.full_like(error, tol.EQUALITY_WEIGHT)
     heaviest = if_set(xp, plan.heavy_equalities, tol.heavy_equality_weight(eps), heaviest)
     width = xp.maximum(region.half_width(ctx), row_size / heaviest)
     if outside is not None and (straight := region.straight(ctx)) is not None:
-        if (anchor := plan.anchor) is not None:
+        if anchor is not None:
             at_anchor = region.excess(ctx, offsets(ctx, problem, anchor.z))
             outside = select(xp, anchor.is_origin, at_anchor, outside)
         likely = tol.HALF_PLANE_WIDTH * row_size + at_least(xp, -outside, 0.0)

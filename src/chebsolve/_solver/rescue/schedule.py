@@ -97,7 +97,7 @@ def plan_of(
     retry = _of_attempt(ctx, old.turn, retries, 0)
     return Plan(
         budget,
-        Anchor(z, error, is_origin=anchored),
+        Anchor(z, error, is_origin=anchored, sets_row_sizes=retry >= 2),
         refit=(old.turn > 0) & ~anchored,
         seek_feasible=seek,
         cautious=retry >= 1,
