@@ -125,9 +125,9 @@ REFACTOR_EVERY = 10
 STALL_RECORD = 0.9
 """A gap counts as progress if it is below this share of the least so far."""
 
-NEWTON_GAP, NEWTON_GAP_IN_SINGLE, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
-"""The gap at which Newton's method is first tried, later where pivots are cheaper, and how
-much further the simplex must close it before another try."""
+NEWTON_GAP, LATE_NEWTON_GAP, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
+"""The gap at which Newton's method is first tried; later where pivots are cheaper, as in single
+or on a GPU; and how much further the simplex must close it before another try."""
 
 NEWTON_BALANCE_ROUNDINGS, BASIS_BALANCE_ROUNDINGS = 4, 64
 """The imbalance that multipliers may have inside the simplex; an old basis has more."""

@@ -41,7 +41,7 @@ def _cold_state(ctx: Context, program: LinearProgram, in_single: bool) -> State:
     zero, none = ctx.full((count,), 0), ctx.integers((count,), 0)
     best = price(ctx, program, ctx.arange(count), xp.zeros_like(basis.vertex)).best
     multiplier = ctx.full(basis.row.shape, 0, ctx.data_dtype)
-    first_gap = tol.NEWTON_GAP_IN_SINGLE if in_single else tol.NEWTON_GAP
+    first_gap = tol.LATE_NEWTON_GAP if in_single or ctx.kind.on_gpu else tol.NEWTON_GAP
     newton_gap = zero + (first_gap if ctx.kind.smooth else -xp.inf)
     if program.constraints is not None:
         newton_gap = xp.where(program.constraints.slope > 0, -xp.inf, newton_gap)
