@@ -164,7 +164,7 @@ def test_without_scipy(monkeypatch):
     ("problem", "expected"),
     [
         (random_batch(1024, 64, 4), "simplex"),
-        (random_batch(1, 20_000, 4), "simplex"),
+        (random_batch(1, 20_000, 10), "simplex"),
         (paper_example(8) | {"p": 1024}, "simplex"),
         (paper_example(8), "interior"),
         (low_delay(32, 128), "interior"),

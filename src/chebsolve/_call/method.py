@@ -15,7 +15,7 @@ METHODS = ("auto", "simplex", "interior")
 # From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
 # have not been timed.
 _ROWS_A_SQUARE = 0.8  # rows for each square of the real unknowns, in a large batch
-_CPU_CALLS, _GPU_CALLS = {False: 60, True: 3}, {False: 8000, True: 2000}  # eager, compiled
+_CPU_CALLS, _GPU_CALLS = {False: 45, True: 3}, {False: 8000, True: 2000}  # eager, compiled
 _LONE_SIMPLEX_UP_TO = 48  # real unknowns; beyond it, a lone complex problem's pricing never pays
 _REAL_FACTOR = 0.2  # the simplex need not find each residual's angle
 _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
