@@ -126,7 +126,7 @@ def test_designs_made_with_lambdas_are_pickled_whole(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "large", [list(range(10**4)), np.ones((300, 3)), "x" * 10**4, [[1.5] * 99] * 99], ids=type
+    "large", [list(range(10**4)), -np.ones((300, 3)), "x" * 10**4, [[-1.5] * 99] * 99], ids=type
 )
 @pytest.mark.parametrize(
     ("function", "name"),

@@ -12,9 +12,10 @@ import numpy as np
 from ._applications.array.design import ArrayDesign
 from ._applications.fir.design import FirDesign
 from ._applications.fir.series import response
+from ._applications.parts import Part
 from ._applications.spec.arrays import angles_of, axes_across, geometry_of, unit_vectors
-from ._applications.spec.bands import Span
 from ._applications.spec.filters import Cap, FilterSpec
+from ._applications.spec.spans import Span
 from ._call.coerce import as_array
 from ._call.options import quoted
 from ._core.arrays import Array
@@ -63,28 +64,27 @@ def _decibels(amplitude: Array) -> Array:
     return 20 * np.log10(np.maximum(abs(amplitude), 1e-20))
 
 
-def _own(design: FirDesign, x: Array) -> Array:
-    """The specification is that of the whole batch, so this filter's part is picked out."""
-    shape = design._model.shape
-    return _pick(shape, tuple(map(int, np.unravel_index(design._lanes, shape))), x, 1)
+def _own_model(design: FirDesign) -> FilterSpec:
+    """A design keeps the specification of its whole batch."""
+    return design._model.of_part(Part(design._model.shape, design._lanes))
 
 
 def _across(model: FilterSpec, span: Span) -> Array:
     return model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
 
 
-def _draw_gain_limits(design: FirDesign, ax: "Axes") -> list[float]:
+def _draw_gain_limits(model: FilterSpec, ax: "Axes") -> list[float]:
     """Returns the levels that the picture must reach to show them."""
-    model, fs, levels = design._model, design._model.fs, []
+    fs, levels = model.fs, []
     for cap in model.caps:
         frequency = _across(model, cap.span)
-        centre, radius = (abs(_own(design, x)) for x in model.allowed(cap, frequency))
+        centre, radius = (abs(to_host(x)) for x in model.allowed(cap, frequency))
         for edge in (centre + radius, centre - radius):
             if (shown := (edge > 0) & (edge < np.inf)).any():
                 ax.plot(frequency * fs, np.where(shown, _decibels(edge), np.nan), **_LIMIT_STYLE)
                 levels.append(float(np.median(_decibels(edge[shown]))))
     for at, value in model.exact.items():
-        if (gain := abs(_own(design, value[..., None]))[0]) > 0:
+        if (gain := abs(to_host(value))) > 0:
             ax.plot(at * fs, _decibels(gain), "o", color="C3", fillstyle="none", clip_on=False)
         else:
             ax.axvline(at * fs, **_NULL_STYLE)
@@ -95,7 +95,7 @@ def _draw_gain_limits(design: FirDesign, ax: "Axes") -> list[float]:
 def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The gain in decibels, with the bands shaded and the limits dashed."""
     design = _one(design, index)
-    model, fs, taps = design._model, design._model.fs, design.taps
+    model, fs, taps = _own_model(design), design._model.fs, design.taps
     one_sided = model.real and model.bands[0].low >= 0
     frequency = np.linspace(0 if one_sided else -0.5, 0.5, 32 * model.numtaps + 513)
     gain = _decibels(to_host(response(model.space, taps, frequency)))
@@ -103,7 +103,7 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
     for span in model.bands:
         ax.axvspan(span.low * fs, span.high * fs, color="0.93", zorder=0)
     ax.plot(frequency * fs, gain)
-    levels = _draw_gain_limits(design, ax)
+    levels = _draw_gain_limits(model, ax)
     ax.set(xlabel=_frequency_label(fs), ylabel="Gain (dB)", xlim=frequency[[0, -1]] * fs)
     if np.isfinite(gain).all():
         ax.set_ylim(min([np.percentile(gain, 10), *levels]) - 15, max([gain.max(), *levels]) + 5)
@@ -114,22 +114,17 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
 def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
     """The modulus of the weighted error in each band, under its maximum and `max_error`."""
     design = _one(design, index)
-    model, peak = design._model, float(design.error)
+    model, peak = _own_model(design), float(design.error)
     ax, top = _axes(ax), peak
     label: str | None = "max_error"
     for span in model.bands:
         frequency, cap = _across(model, span), Cap("max_error", span, design._model.fs)
-        desired, weight = model.goal(span, frequency)
-        found, desired = (
-            to_host(response(model.space, design.taps, frequency)),
-            _own(design, desired),
-        )
-        amplitude = (
-            abs(found) if model.minimum_phase else found / _own(design, model.phase(frequency))
-        )
-        miss, weight = abs(amplitude - desired), _own(design, weight)
+        desired, weight = map(to_host, model.goal(span, frequency))
+        found = to_host(response(model.space, design.taps, frequency))
+        amplitude = abs(found) if model.minimum_phase else found / to_host(model.phase(frequency))
+        miss = abs(amplitude - desired)
         if cap in model.caps:
-            limit = _own(design, model.allowed(cap, frequency)[1])
+            limit = to_host(model.allowed(cap, frequency)[1])
             # A band that is only held to its cap is drawn unweighted.
             weight = weight if weight.any() or np.isinf(limit).all() else weight + 1
             limit = np.where((weight > 0) & np.isfinite(limit), limit, np.nan) * weight

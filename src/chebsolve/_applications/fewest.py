@@ -30,7 +30,7 @@ def trial_of(design: Design, outcome: Outcome, allowed: Array = 1.0) -> Trial[De
     error = np.where(verdict.holds & (verdict.error >= 0), verdict.error / allowed, np.inf)
     at_round_off = (error > 1) & verdict.success & (verdict.lower_bound < verdict.error / 2)
     bound = np.max(verdict.lower_bound / allowed, initial=0)
-    conflict = tuple(outcome.audit.conflict)
+    conflict = tuple(outcome.conflict)
     return Trial(design, float(error.max(initial=0)), float(bound), at_round_off.any(), conflict)
 
 

@@ -18,10 +18,11 @@ from .polynomial import shape  # noqa: F401 (likewise)
 from .polynomial.basis import Basis, Recurrence
 from .polynomial.fit import PolynomialFit
 from .space import Space
-from .spec.bands import Profile, Span
+from .spec.bands import Profile
 from .spec.constraints import GivenConstraints
 from .spec.filters import FilterSpec
 from .spec.fits import Interval
+from .spec.spans import Span
 
 
 def _array_design(
@@ -82,6 +83,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "fir.spec": {"Profile": Profile, "Span": Span},
     "limits": {"GivenConstraints": GivenConstraints},
     "polynomial.shape": {"Interval": Interval},
+    "spec.bands": {"Span": Span},
 }
 
 

@@ -39,9 +39,15 @@ class Outcome(NamedTuple):
     error: Array
     success: Array
     verdict: Verdict = None  # type: ignore[assignment]
-    audit: Audit = None  # type: ignore[assignment]
     found: Found = None  # type: ignore[assignment]
+    gap: float = 0.0  # that a success stands for
+    scale: Array = 0.0  # the error of an answer that does nothing
+    conflict: list[str] = None  # type: ignore[assignment]
     spoiled: Array = np.False_  # the problems that were proven until their answer was rounded
+
+    def without_peaks(self) -> "Outcome":
+        """Their pieces hold on to matrices."""
+        return self._replace(found=self.found._replace(peaks={}))
 
     def blanked(self, space: Space, x: Array) -> Array:
         """In that space, and NaN where no design exists, so that nothing looks like one."""
@@ -78,7 +84,7 @@ class Referee:
 
     def searched(self, z: Array) -> Found:
         floor = np.where(self.audit.lower_bound < np.inf, self.audit.lower_bound, 0)
-        return search(self.problem, z, None, floor, self.aim.accuracy)
+        return search(self.problem, z, self.problem.space.put(floor), floor, self.aim.accuracy)
 
     def judge(self, result: Result, z: Array, found: Found, space: Space) -> Outcome:
         """`found` is the search of z, and the answer is kept in that space."""
@@ -98,7 +104,10 @@ class Referee:
         error = _with_derivative(space, verdict.error, result.error)
         bound = _with_derivative(space, verdict.lower_bound, result.lower_bound)
         result = dataclasses.replace(result, lower_bound=bound, status=status)
-        return Outcome(z, result, error, space.put(verdict.success) > 0, verdict, self.audit, found)
+        success, audit = space.put(verdict.success) > 0, self.audit
+        return Outcome(
+            z, result, error, success, verdict, found, audit.gap, audit.scale, audit.conflict
+        )
 
     def unrounded(self, refined: Refined, claim_less: Array = 0.0) -> Outcome:
         """On the engine's answer in its own precision, with its bound less `claim_less`."""

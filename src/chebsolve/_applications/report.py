@@ -58,7 +58,7 @@ def together(names: list[str]) -> str:
 
 def is_near_round_off(outcome: Outcome, round_off: Array) -> Array:
     """Whether that round-off can take up the gap that a proof is allowed."""
-    return outcome.audit.gap * outcome.verdict.error <= _NEAR_ROUND_OFF * round_off
+    return outcome.gap * outcome.verdict.error <= _NEAR_ROUND_OFF * round_off
 
 
 def noise_in(name: str, outcome: Outcome, scale: float = 1.0) -> Causes:
@@ -117,7 +117,7 @@ def warn_unless_proven(
     warn_of_failures(outcome.result, lambda: {**remedies(), **stopped})
     short = (status == Status.OPTIMAL) & ~outcome.verdict.success
     if short.any():
-        percent = 100 * outcome.audit.gap
+        percent = 100 * outcome.gap
         message = f"{short.sum()} of {short.size} designs are not proven within {percent:g}% "
         warn_the_caller(
             f"{message}of the best: {_explained(short, found, outcome)}", UnsolvedWarning

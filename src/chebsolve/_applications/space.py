@@ -26,7 +26,7 @@ class Space:
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)
-        self._is_numpy = self.home.library is NUMPY
+        self.is_numpy = self.home.library is NUMPY
         self.compiles = self.home.library.compiles
         self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
         # Inside `jit`, even work on constants is traced.
@@ -35,7 +35,7 @@ class Space:
 
     @property
     def is_host(self) -> bool:
-        return self._is_numpy and self.double
+        return self.is_numpy and self.double
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A namespace cannot be pickled, but an array that stands for it can.
@@ -69,10 +69,10 @@ class Space:
 
     def put(self, x: Any, name: str = "an argument") -> Array:
         """x as a floating array of this space."""
-        if self._is_numpy and type(x) is np.ndarray and x.dtype in _NATIVE[self.double]:
+        if self.is_numpy and type(x) is np.ndarray and x.dtype in _NATIVE[self.double]:
             return x
         x = as_array(name, x)
-        x = to_host(x) if self._is_numpy else move_home(self.home, x, self.double)
+        x = to_host(x) if self.is_numpy else move_home(self.home, x, self.double)
         if is_complex(x):
             return self.complex(x)
         return self.xp.astype(x, self.xp.float64 if self.double else self.xp.float32, copy=False)
@@ -89,7 +89,7 @@ class Space:
         )
 
     def cis(self, radians: Array) -> Array:
-        if self._is_numpy:
+        if self.is_numpy:
             return phasors.cis(radians)
         return self.xp.exp(self.complex(radians) * 1j)
 

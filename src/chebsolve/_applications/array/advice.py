@@ -41,7 +41,7 @@ def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
         "max_noise_gain_db": f"raise the cap on the noise gain, as in {_SOUND_CAP}",
         "constraints": "relax the constraints",
     }
-    others = [name for name in outcome.audit.conflict if name != "look"]
+    others = [name for name in outcome.conflict if name != "look"]
     advice = ["no working element has any gain there; check failed and pattern"] * bool(deaf.any())
     advice += [text for name, text in cures.items() if any(x.startswith(name) for x in others)]
     return {

@@ -3,29 +3,32 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._call.options import Map, Method
+from ..._call.options import Map, Method, check_flag
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..audit.arrays import question_of
 from ..engine.refine import Aim, refine
+from ..joining import joined_outcomes
 from ..outcome import PROMISE, Outcome, Referee
+from ..parts import Part, for_each_part, joined
 from ..report import Design
 from ..space import HOST, Space
-from ..spec.arrays import ArraySpec, Layout, RegionName, check_positions, check_region
+from ..spec.arrays import ArraySpec, RegionName, check_positions, check_region
 from ..spec.constraints import GivenConstraints
 from .advice import warn_of_array
+from .batch import parts_for
 from .elements import Elements, noise_gain_db
-from .statement import problem_of
+from .mirrored import MirroredElements, is_mirrored
+from .statement import domains_of, problem_of
 
 _AIM = Aim(gap=PROMISE / 2, promise=PROMISE, accuracy=1e-5, rising=0.03)
-_SURFACE_RTOL = 2e-4  # a closer solve costs twice the steps, and only adds rounds
+_SOLVER_RTOL = 2e-4  # a closer solve costs up to twice the steps, and only adds rounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,31 +91,51 @@ class ArrayDesign(Design):
         )
 
 
-def _designed(
-    spec: ArraySpec, on_host: Callable[[], ArraySpec], stored: Space, options: dict[str, Any]
-) -> tuple[Outcome, Array]:
-    """With the noise gain, and after any warnings."""
-    space, rtol, problem = spec.space, options["rtol"], problem_of(spec)
-    is_listed, promise = spec.sidelobes is not None, PROMISE
-    if is_listed:  # only the solver's own gap is left
+class _Designed(NamedTuple):
+    outcome: Outcome
+    noise_gain_db: Array
+    resolved: bool  # whether the search can see all features of the caller's functions
+
+
+def _designed(spec: ArraySpec, stored: Space, options: dict[str, Any]) -> _Designed:
+    space, rtol, domains = spec.space, options["rtol"], domains_of(spec)
+    problem, promise = problem_of(spec, domains, Elements(**vars(spec.layout))), PROMISE
+    mirrored = is_mirrored(spec)
+    if not domains:  # only the solver's own gap is left
         promise += 2 * (rtol or (0 if space.double else PROMISE))
-    elif rtol is None and not (space.double and spec.layout.line):
-        options = options | {"rtol": _SURFACE_RTOL if space.double else PROMISE / 8}
+    elif rtol is None and (mirrored or not (space.double and spec.layout.line)):
+        options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
     aim = _AIM._replace(promise=promise)
-    refined, resolved = (
-        refine(problem, aim, options),
-        all(getattr(x.where, "resolved", True) for x in problem.pieces),
-    )
+    if mirrored:
+        pairs = MirroredElements(**vars(spec.layout))
+        refined = pairs.in_all_weights(spec, refine(problem_of(spec, domains, pairs), aim, options))
+    else:
+        refined = refine(problem, aim, options)
+    resolved = all(getattr(domain, "resolved", True) for domain, _ in domains)
     referee = Referee(
-        problem, aim, stored, lambda: question_of(on_host()), lambda z, _: HOST.put(z), 1.0
+        problem, aim, stored, lambda: question_of(spec.on_host), lambda z, _: HOST.put(z), 1.0
     )
     if refined.found is not None:
         referee.disowned = (not resolved) | refined.missed(rtol)
     outcome = referee.rounded(referee.unrounded(refined))
     noise = outcome.blanked(stored, noise_gain_db(space.xp, outcome.z, spec.look_gains))
-    if refined.found is not None:
-        warn_of_array(on_host(), outcome, noise, rtol, resolved)
-    return outcome, noise
+    return _Designed(outcome, noise, resolved)
+
+
+def _in_parts(spec: ArraySpec, stored: Space, options: dict[str, Any]) -> _Designed:
+    if not (parts := parts_for(spec)):
+        return _designed(spec, stored, options)
+
+    def of_part(part: Part) -> _Designed:
+        found = _designed(spec.of_part(part), stored, options | {"progress": False})
+        return found._replace(outcome=found.outcome.without_peaks())
+
+    each = for_each_part(of_part, parts, check_flag("progress", options["progress"]))
+    return _Designed(
+        joined_outcomes(stored, parts, [x.outcome for x in each]),
+        joined(stored, parts, [x.noise_gain_db for x in each]),
+        all(x.resolved for x in each),
+    )
 
 
 @where_the_arrays_are
@@ -121,7 +144,7 @@ def design_array(
     look: Any,
     sidelobes: Any = None,
     *,
-    beamwidth: float | None = None,
+    beamwidth: Any = None,
     nulls: Any = None,
     max_weight: Any = None,
     max_noise_gain_db: Any = None,
@@ -153,7 +176,8 @@ def design_array(
         A list of directions that sample the sidelobe region. By default the whole region counts,
         and the design finds the directions that it needs.
     beamwidth
-        In degrees. Directions less than half this from the look direction are left out.
+        In degrees. Directions less than half this from the look direction are left out. All of its
+        axes are batch axes.
     nulls
         A list of directions in which the response is 0.
     max_weight
@@ -195,16 +219,13 @@ def design_array(
     def elements_in(space: Space) -> Elements:
         return Elements(space, check_positions(space, positions), pattern, envelope)
 
-    def spec_in(elements: Layout) -> ArraySpec:
-        return ArraySpec(elements, given, constraints, beamwidth, region, real)
-
     options = {"method": method, "rtol": rtol, "workers": workers, "progress": progress}
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), space.in_double() as wide:
-        spec = spec_in(elements_in(wide))
-        outcome, noise = _designed(
-            spec, cache(lambda: spec_in(spec.layout.on_host())), space, options
-        )
+        spec = ArraySpec(elements_in(wide), given, constraints, beamwidth, region, real)
+        outcome, noise, resolved = _in_parts(spec, space, options)
+        if outcome.verdict is not None:
+            warn_of_array(spec.on_host, outcome, noise, rtol, resolved)
     elements, weights = elements_in(space), outcome.blanked(space, outcome.result.z)
     look = elements.check("look", look)
     nulls = None if nulls is None else elements.check_list("nulls", nulls)

@@ -8,7 +8,8 @@ import numpy as np
 from ..._core.arrays import Array
 from ..spec.arrays import Layout, unit_vectors
 
-_PART_ENTRIES = 2**21  # of a steering matrix that is used once
+_PART_ENTRIES = 2**17  # of a steering matrix that is used once
+_FOREIGN_FACTOR = 16  # other libraries pay more for each call than for leaving the cache
 
 
 def noise_gain_db(xp: Any, weights: Array, look_gains: Array) -> Array:
@@ -24,16 +25,17 @@ class Elements(Layout):
         rows = space.cis((2 * math.pi * vectors[..., :coordinates]) @ self.positions.mT)
         return rows if self.pattern is None else rows * self.gains(directions)
 
-    def _parts(self, directions: Array) -> list[Array]:
+    def in_parts(self, directions: Array) -> list[Array]:
         """A list of directions in parts whose steering matrices are of moderate size."""
         axis = directions.ndim - self.list_axes
         batch = np.broadcast_shapes(directions.shape[:axis], self.positions.shape[:-2])
-        size = max(16, _PART_ENTRIES // (math.prod(batch) * self.positions.shape[-2] or 1))
+        entries = _PART_ENTRIES * (1 if self.space.is_numpy else _FOREIGN_FACTOR)
+        size = max(16, entries // (math.prod(batch) * self.positions.shape[-2] or 1))
         count, lead = directions.shape[axis], [slice(None)] * axis
         spans = [slice(k, min(k + size, count)) for k in range(0, max(count, 1), size)]
         return [directions[(*lead, span, ...)] for span in spans]
 
     def response(self, weights: Array, directions: Array) -> Array:
-        space, weights = self.space, self.space.complex(weights)
-        parts = [space.product(self.steering(x), weights) for x in self._parts(directions)]
+        space = self.space
+        parts = [space.product(self.steering(x), weights) for x in self.in_parts(directions)]
         return space.xp.concat(parts, axis=-1)

@@ -23,8 +23,8 @@ def along_at(share: Array) -> Array:
 class Region:
     def __init__(self, spec: ArraySpec) -> None:
         look = spec.look_on_host
-        beamwidth, n, self.line = spec.beamwidth or 0.0, spec.count, spec.layout.line
-        self.edge, self._whole = math.radians(beamwidth / 2), spec.region == "sphere"
+        n, self.line, self._whole = spec.count, spec.layout.line, spec.region == "sphere"
+        self.edge = np.radians(spec.half_width)
         # Crowded elements can make as many lobes as spread ones.
         self.lobe = 1 / max(spec.geometry.aperture, (n if self.line else math.sqrt(n)) / 2, 2)
         """About the width of a sidelobe, in radians."""
@@ -43,12 +43,17 @@ class Region:
             self._across = axes_across(self._centre)
             self._height = np.clip(np.vecdot(self._front, self._centre), 0, 1)
             self._reach = np.pi - np.arcsin(self._height)
-        if (self._reach < self.edge).any():
+        if (too_wide := self._reach < self.edge).any():
+            beamwidth = np.broadcast_to(2 * spec.half_width, too_wide.shape)[too_wide][0]
             raise ValueError(
                 f"beamwidth={beamwidth:g} leaves no direction for sidelobes; narrow it"
             )
-        self.widest = float(self._reach.max(initial=self.edge) - self.edge)
+        self.widest = float(np.max(self._reach - self.edge, initial=0))
         """The longest way, in radians, from the main lobe to the edge of the region."""
+
+    def room_on_side(self, turns: Array) -> Array:
+        """For each line, in radians: from its main lobe to that end of the region."""
+        return self._reach_of_side(1 - 4 * turns) - self.edge
 
     def _reach_of_side(self, side: Array) -> Array:
         return np.pi + 0 * side * self._look if self._whole else np.pi / 2 - side * self._look
@@ -62,7 +67,7 @@ class Region:
         )
         aside = np.cross(self._front, ahead)
         bearing = np.arctan2(np.vecdot(vectors, aside), np.vecdot(vectors, ahead))
-        least = np.arccos(np.clip(math.cos(self.edge) / level, -1, 1))
+        least = np.arccos(np.clip(np.cos(self.edge) / level, -1, 1))
         bearing = np.copysign(np.maximum(abs(bearing), least), bearing)[..., None]
         return np.cos(bearing) * ahead + np.sin(bearing) * aside
 
@@ -95,8 +100,7 @@ class Region:
         A point just past the horizon is moved onto it, which samples that edge exactly.
         """
         if self.line:
-            side = 1 - 4 * turns
-            room = self._reach_of_side(side) - self.edge
+            side, room = 1 - 4 * turns, self.room_on_side(turns)
             degrees = np.degrees(self._look + side * (self.edge + along * np.maximum(room, 0)))
             degrees = np.where(abs(degrees) > 180, degrees - 360 * np.sign(degrees), degrees)
             return degrees, np.broadcast_to(room >= -1e-12, degrees.shape)

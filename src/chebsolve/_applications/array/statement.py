@@ -1,7 +1,7 @@
 """An array's specification, stated for the engine."""
 
 import math
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..engine.line import Line
 from ..engine.problem import Domain, Piece, Problem, Role, listed
 from ..engine.surface import Surface
 from ..spec.arrays import ArraySpec, as_directions
+from ..spec.domain import on_segment
 from .elements import Elements
 from .region import Region, along_at
 from .rough import GAIN_EPS, RoughSurface, functions_of
@@ -26,7 +27,8 @@ def _rings(region: Region) -> Array:
     shares, turns = [], []
     rings = math.ceil(_SURFACE_START * (region.widest / region.lobe + 1)) + 1
     for k, share in enumerate(np.linspace(0, 1, rings)):
-        girth = 2 * math.pi * abs(math.sin(region.edge + along_at(share) * region.widest))
+        radius = np.max(abs(np.sin(region.edge + along_at(share) * region.widest)), initial=0)
+        girth = 2 * math.pi * radius
         count = math.ceil(_SURFACE_START * girth / region.lobe * (2 if k == 0 else 1)) + 4
         shares.append(np.full(count, share))
         turns.append((np.arange(count) + (k % 2) / 2) / count)
@@ -34,60 +36,82 @@ def _rings(region: Region) -> Array:
     return points[..., counts.reshape(-1, points.shape[-1]).any(axis=0) | (not counts.size)]
 
 
-def _over_region(spec: ArraySpec, elements: Elements) -> list[Piece]:
-    space, region, functions = spec.space, Region(spec), functions_of(elements)
+def _by_angle(region: Region, turns: float, share: Array) -> Array:
+    return region.at(share, np.array(turns))[0]
+
+
+def _by_sine(near: Array, far: Array, share: Array) -> Array:
+    return np.degrees(np.arcsin(on_segment(near, far, share).clip(-1, 1)))
+
+
+def first_rows(spec: ArraySpec) -> float:
+    """About how many directions each design starts with."""
+    if spec.sidelobes is not None:
+        return spec.sidelobes.shape[-spec.layout.list_axes]
+    region = Region(spec)
     lobes, around = region.widest / region.lobe + 1, 2 * math.pi / region.lobe
-    rows = 2 * lobes * (2 * _LINE_START if region.line else around * _SURFACE_START**2)
+    return 2 * lobes * (_LINE_START if region.line else around * _SURFACE_START**2 / 2)
+
+
+def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
+    """Those that make up the sidelobe region, each with whether it counts for each design."""
+    if spec.sidelobes is not None:
+        return []
+    space, region, functions = spec.space, Region(spec), functions_of(spec.layout)
     check_matrix_fits(
-        max(math.prod(spec.shape), 1) * rows,
+        max(math.prod(spec.shape), 1) * 2 * first_rows(spec),
         spec.count + (32 if region.line else 3),
         f"an array of {spec.count} elements, {spec.geometry.aperture:.3g} wavelengths across,",
         "check that positions are in wavelengths, or list the sidelobes that matter",
     )
 
-    def directions(points: Array) -> Array:
-        return space.put(as_directions(points))
-
-    kept: dict[int, Array] = {}
-
-    def values(lattice: Array, weights: Array, points: Array) -> Array:
-        """The rows of a domain's search lattice are kept between rounds, if they are not many."""
-        entries = points.size * math.prod(elements.positions.shape[:-1])
-        if points is not lattice or entries > _KEPT_ENTRIES:
-            return elements.response(weights, directions(points))
-        if id(lattice) not in kept:
-            kept[id(lattice)] = elements.steering(directions(points))
-        return space.product(kept[id(lattice)], weights)
-
-    def piece_on(domain: Domain, counts: Array) -> Piece:
-        return Piece(
-            "sidelobes",
-            Role.GOAL,
-            domain,
-            lambda x: elements.steering(directions(x)),
-            lambda x: (space.put(0), elements.importance(directions(x)) * space.put(counts)),
-            partial(values, domain.searched),
-        )
-
-    def side(turns: float) -> Piece:
+    def side(turns: float) -> tuple[Domain, Array]:
         """It has no room if the main lobe reaches the end of the region."""
 
-        def place(share: Array) -> Array:
-            return region.at(share, np.array(turns))[0]
-
+        ends, counts = region.at(np.array([0.0, 1]), np.array(turns))
+        place, width = partial(_by_angle, region, turns), region.room_on_side(turns)
+        if functions is None and spec.region != "sphere":  # the sidelobes are even in the sine
+            near, far = np.split(np.sin(np.radians(ends)), 2, axis=-1)
+            place, width = partial(_by_sine, near, far), abs(far - near)
         line = partial(Line, functions=functions, eps=GAIN_EPS, batch=spec.shape)
-        return piece_on(
-            line(space, place, lobes - 2, density=_LINE_START),
-            region.at(np.zeros(1), np.array(turns))[1],
-        )
+        ripples = np.maximum(width, 0) / region.lobe - 1
+        return line(space, place, ripples, density=_LINE_START), counts[..., :1]
 
     if region.line:
         return [side(0.0), side(0.5)]
+    lobes, around = region.widest / region.lobe + 1, 2 * math.pi / region.lobe
     size = math.ceil(_SURFACE_SEARCH * lobes) + 1, math.ceil(_SURFACE_SEARCH * around)
     surface = Surface(space, lambda x, turns: region.at(along_at(x), turns), size, _rings(region))
     if functions is None or not math.prod(spec.shape):
-        return [piece_on(surface, np.ones(1))]
-    return [piece_on(RoughSurface(surface, region, elements, size, spec.shape), np.ones(1))]
+        return [(surface, np.ones(1))]
+    return [(RoughSurface(surface, region, spec.layout, size, spec.shape), np.ones(1))]
+
+
+def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
+    space = elements.space
+
+    def directions(points: Array) -> Array:
+        return space.put(as_directions(points))
+
+    @cache
+    def on_lattice() -> list[Array]:
+        return [elements.steering(x) for x in elements.in_parts(directions(domain.searched))]
+
+    def values(weights: Array, points: Array) -> Array:
+        """The rows of the search lattice are kept between rounds, if they are not many."""
+        entries = points.size * math.prod(elements.positions.shape[:-1])
+        if points is not domain.searched or entries > _KEPT_ENTRIES:
+            return elements.response(weights, directions(points))
+        return space.concat([space.product(x, weights) for x in on_lattice()], -1)
+
+    return Piece(
+        "sidelobes",
+        Role.GOAL,
+        domain,
+        lambda x: elements.steering(directions(x)),
+        lambda x: (space.put(0), elements.importance(directions(x)) * space.put(counts)),
+        values,
+    )
 
 
 def _on_list(spec: ArraySpec, elements: Elements) -> Piece:
@@ -101,9 +125,9 @@ def _on_list(spec: ArraySpec, elements: Elements) -> Piece:
     return listed("sidelobes", Role.GOAL, steering, zero, spec.listed_weights())
 
 
-def problem_of(spec: ArraySpec) -> Problem:
-    space, xp, elements = spec.space, spec.space.xp, Elements(**vars(spec.layout))
-    pieces = _over_region(spec, elements) if spec.sidelobes is None else [_on_list(spec, elements)]
+def problem_of(spec: ArraySpec, domains: list[tuple[Domain, Array]], elements: Elements) -> Problem:
+    space, xp = spec.space, spec.space.xp
+    pieces = [_on_domain(elements, *x) for x in domains] or [_on_list(spec, elements)]
     for name, directions, response in (("look", spec.look, 1), ("nulls", spec.nulls, 0)):
         if directions is not None:
             rows = elements.steering(directions)

@@ -21,6 +21,7 @@ from .question import (
 
 _ON_THE_EDGE = 1e-12  # of a cosine
 _RINGS, _TURNS = 12, 32  # of the audit's own directions off a line
+_BLOCK_ENTRIES = 2**17  # of the rows that are made at a time
 
 
 def _steering(spec: ArraySpec, directions: Array) -> Array:
@@ -40,26 +41,26 @@ def _listed(spec: ArraySpec, name: str, directions: Array, asked: Goal | Disc) -
 
 
 def _is_in_region(spec: ArraySpec, points: Array) -> Array:
-    assert spec.beamwidth is not None
     vectors, look = (
         unit_vectors(np, x, spec.layout.line) for x in (as_directions(points), spec.look)
     )
-    outside = np.vecdot(vectors, look) <= np.cos(np.radians(spec.beamwidth / 2)) + _ON_THE_EDGE
+    outside = np.vecdot(vectors, look) <= np.cos(np.radians(spec.half_width)) + _ON_THE_EDGE
     return outside & (np.vecdot(vectors, spec.front) >= -_ON_THE_EDGE)
 
 
 def _own_directions(spec: ArraySpec) -> Array:
     """The edge of the main lobe, and directions all over the region."""
-    assert spec.beamwidth is not None
-    half = spec.beamwidth / 2
+    half = spec.half_width
     if spec.layout.line:
         away = half + (180 - half) * own_shares(16 * spec.geometry.aperture)
         ends = np.array([-90.0, 90]) + 0 * spec.look
-        points = np.concatenate([spec.look - away, spec.look + away, ends], axis=-1)
+        points = HOST.concat([spec.look - away, spec.look + away, ends], -1)
         points = np.where(abs(points) > 180, points - 360 * np.sign(points), points)
     else:
         look = unit_vectors(np, spec.look, False)
-        away = np.radians(np.repeat(np.linspace(half, 180, _RINGS), _TURNS))[:, None]
+        away = np.radians(half + (180 - half) * np.repeat(np.linspace(0, 1, _RINGS), _TURNS))[
+            ..., None
+        ]
         turn = 2 * np.pi * (np.arange(_RINGS * _TURNS) + 0.382)[:, None] / _TURNS
         first, second = axes_across(look)
         sideways = np.cos(turn) * first + np.sin(turn) * second
@@ -68,7 +69,9 @@ def _own_directions(spec: ArraySpec) -> Array:
     inside = _is_in_region(spec, points)
     if inside.ndim == 1:
         return points[inside]
-    return np.where(inside, points, picked(points, inside.argmax(axis=-1)[..., None]))
+    order = np.argsort(~inside, axis=-1, kind="stable")
+    order = order[..., : np.count_nonzero(inside, axis=-1).max(initial=1)]
+    return picked(points, np.where(picked(inside, order), order, order[..., :1]))
 
 
 def _region(spec: ArraySpec) -> Requirement:
@@ -79,7 +82,10 @@ def _region(spec: ArraySpec) -> Requirement:
         return Goal(np.zeros(1), spec.layout.importance(as_directions(points)))
 
     def response(weights: Array, points: Array) -> tuple[Array, Array]:
-        return _response(rows(points), weights)
+        entries = np.broadcast(points, spec.layout.positions[..., :1, 0]).size * spec.count
+        blocks = np.array_split(points, min(1 + entries // _BLOCK_ENTRIES, points.shape[-1]), -1)
+        values, terms = zip(*(_response(rows(x), weights) for x in blocks), strict=True)
+        return np.concatenate(values, -1), np.concatenate(terms, -1)
 
     points, contains = _own_directions(spec), partial(_is_in_region, spec)
     return Requirement("sidelobes", asks, response, rows, points, np.ones(1), contains)

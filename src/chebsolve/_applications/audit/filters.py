@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import Array
-from ..spec.bands import Span
+from ..space import HOST
 from ..spec.filters import FilterSpec
+from ..spec.spans import Span
 from .question import (
     Disc,
     Gains,
@@ -54,13 +55,13 @@ def _rows(spec: FilterSpec, frequency: Array) -> Array:
 
 
 def _is_within(spec: FilterSpec, span: Span, frequency: Array) -> Array:
-    low, high = spec.away_from_dc(span, np.array([span.low, span.high]))
-    return (min(low, span.low) <= frequency) & (frequency <= max(high, span.high))
+    low, high = (spec.away_from_dc(span, x) for x in (span.low, span.high))
+    return (np.minimum(low, span.low) <= frequency) & (frequency <= np.maximum(high, span.high))
 
 
 def _on_span(spec: FilterSpec, name: str, span: Span, asks: object, size: Array) -> Requirement:
-    grid = spec.frequency_at(span, own_shares(_POINTS_A_CYCLE * spec.numtaps * span.width))
-    points = np.concatenate([grid, spec.knots(span), spec.pinned_in(span)])
+    grid = spec.frequency_at(span, own_shares(_POINTS_A_CYCLE * spec.numtaps * span.widest))
+    points = HOST.concat([grid, spec.knots(span), spec.pinned_in(span)], -1)
     response, contains = partial(_amplitude, spec), partial(_is_within, spec, span)
     return Requirement(name, asks, response, partial(_rows, spec), points, size, contains)  # type: ignore[arg-type]
 
@@ -108,7 +109,7 @@ def _power_spectrum(spec: FilterSpec, on_the_gain: list[Requirement], size: Arra
         for each in on_the_gain:
             applies = each.contains(frequency) if each.contains else frequency == pinned[each.name]
             asked.append(
-                (each.name, applies, each.asks(np.where(applies, frequency, each.points[0])))
+                (each.name, applies, each.asks(np.where(applies, frequency, each.points[..., :1])))
             )
         distances = (frequency[..., None] - spec.nulls + 0.5) % 1 - 0.5
         return Gains(asked, np.prod(4 * np.sin(np.pi * distances) ** 2, axis=-1))
@@ -122,10 +123,11 @@ def _power_spectrum(spec: FilterSpec, on_the_gain: list[Requirement], size: Arra
 
 
 def _error_at_nulls(spec: FilterSpec) -> Array:
-    error, nulls = np.float64(0), np.concatenate([spec.nulls, spec.nulls - 1])
+    error, nulls = np.float64(0), np.concatenate([spec.nulls - 1, spec.nulls])
     for span in spec.bands:
-        if (inside := nulls[(span.low <= nulls) & (nulls <= span.high)]).size:
-            error = np.maximum(error, np.multiply(*spec.goal(span, inside)).max(axis=-1))
+        if (inside := span.among(nulls, edges=True)).size:
+            forced = np.multiply(*spec.goal(span, inside)) * np.isin(inside, nulls)
+            error = np.maximum(error, forced.max(axis=-1))
     return error
 
 

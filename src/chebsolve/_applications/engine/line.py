@@ -62,13 +62,14 @@ class Line:
     `knots` are the shares and the points at which a table bends, and `pinned` are points to start
     with. `functions` gives what the caller's functions make of some points, with shape (..., any,
     points) and that rounding error `eps`. A start has `density` points for each ripple.
+    `ripples` may have shape (..., 1), if the problems have intervals of their own.
     """
 
     def __init__(
         self,
         space: Space,
         place: Callable[[Array], Array],
-        ripples: float,
+        ripples: Array,
         *,
         knots: tuple[Array, Array] | None = None,
         pinned: Array = (),
@@ -78,11 +79,12 @@ class Line:
         density: float = 8,
     ) -> None:
         self._place, self._pinned, self._density = place, pinned, density
-        self.ripples, self.has_functions, self._traced = ripples + 4, bool(functions), space.traced
+        self._own_ripples, self.ripples = ripples + 4, float(np.max(ripples, initial=-3)) + 4
+        self.has_functions, self._traced = bool(functions), space.traced
         self._steps = max(math.ceil(_STEPS_A_RIPPLE * self.ripples), _LEAST_STEPS * bool(functions))
         self._knots: Array
         shares, self._knots = knots or (np.zeros(0), np.zeros(0))
-        self.knots = len(shares)
+        self.knots = shares.shape[-1]
         self._knot_positions = np.arcsin(np.sqrt(shares.clip(0, 1))) * (2 / np.pi * self._steps)
         positions = np.concatenate([np.arange(self._steps + 1), self._steps * noise_probes()])
         self.searched = self._at(positions)
@@ -106,9 +108,11 @@ class Line:
 
     def sample(self, dense: bool) -> Array:
         density = _TRACED_POINTS if self._traced else _DENSE_POINTS if dense else self._density
-        points = self._place(crowded(np.linspace(0, 1, math.ceil(density * self.ripples) + 1)))
-        listed = [*self._pinned, *(self._knots if self._traced else ())]
-        return HOST.concat([points, np.array(listed)], -1) if listed else points
+        steps = np.ceil(density * (self.ripples if self._traced else self._own_ripples))
+        shares = np.minimum(np.arange(np.max(steps, initial=1) + 1) / steps, 1)
+        points = self._place(crowded(shares))
+        listed = [x for x in (self._pinned, *[self._knots] * self._traced) if np.size(x)]
+        return HOST.concat([points, *listed], -1) if listed else points
 
     def highest(self, space: Space, sizes: Sizes) -> Array:
         xp, count = space.xp, math.ceil(_TRACED_POINTS * self.ripples)

@@ -16,6 +16,8 @@ from ..._result import Result
 from ..space import HOST
 from .line import highest_first, take
 from .problem import Peaks, Piece, Problem, Role
+from .resolve import renumbered
+from .search import sizes_of
 
 ROWS_A_RIPPLE = 100
 """No piece gets more rows than this for each ripple, beside one for each knot."""
@@ -23,7 +25,14 @@ ROWS_A_RIPPLE = 100
 _PEAKS_A_RIPPLE = 6  # in one round
 _POOLED_A_RIPPLE = 24  # likewise, where the problems pool their peaks
 _OWN_ENTRIES = 2**25  # of all problems' own matrices together: beyond this they pool their peaks
+_NEAR_TOP, _KEPT_ONE_IN = 0.95, 6  # of the error; and of the points below that, in thinning
 _IDLE = {Role.GOAL: (0, 0), Role.CAP: (0, np.inf), Role.RANGE: (-np.inf, np.inf)}
+
+
+def _is_no_repeat(points: Array) -> Array:
+    """In a problem's own list, where a repeat is padding."""
+    first = np.ones(points.shape[-1] if points.ndim == 1 else 1, bool)
+    return first if points.ndim == 1 else HOST.concat([first, np.diff(points) != 0], -1)
 
 
 class Points:
@@ -32,7 +41,7 @@ class Points:
         self.of: dict[Piece, Array] = {
             x: x.domain.sample(False) if x.domain else x.where for x in problem.pieces
         }
-        self._live = {piece: np.ones(x.shape[-1], bool) for piece, x in self.of.items()}
+        self._live = {piece: _is_no_repeat(x) for piece, x in self.of.items()}
         rows = sum(x.shape[-1] for piece, x in self.of.items() if piece.domain)
         self._pooled = math.prod(problem.shape) * rows * problem.unknowns > _OWN_ENTRIES
         self._pooled &= all(x.ndim == 1 for x in self.of.values())
@@ -87,11 +96,23 @@ class Points:
             self._append(piece, points, live)
         return bool(live.any())
 
+    def thin(self, result: Result, where: Array) -> None:
+        """In those problems, drop most of their own points at which the error is far from its top.
+
+        Any that turns out to matter comes back as a peak.
+        """
+        space, level = self._problem.space, HOST.put(result.error)[..., None]
+        for piece in (x for x in self._pieces(Role.GOAL) if x.domain and self.of[x].ndim > 1):
+            points = self.of[piece]
+            is_low = HOST.put(sizes_of(space, piece, result.z, None, points)) < _NEAR_TOP * level
+            is_spare = np.arange(points.shape[-1]) % _KEPT_ONE_IN > 0
+            self._live[piece] = self._live[piece] & ~(is_low & is_spare & where[..., None])
+
     def fill(self) -> None:
         """Sample each domain densely."""
         for piece, points in [(x, x.domain.sample(True)) for x in self.of if x.domain]:
             if self.of[piece].shape[-1] < points.shape[-1] <= self._room(piece):
-                self._append(piece, points, np.ones(points.shape[-1], bool))
+                self._append(piece, points, _is_no_repeat(points))
 
     def _matrix(self, piece: Piece, points: Array) -> Array:
         """Only the rows of new points are made, unless that would be a new shape to compile."""
@@ -178,17 +199,8 @@ class Points:
         """A result that had that layout, with its rows renumbered for the present one. The
         problems that are settled keep it, and are not solved again.
         """
-        space, xp = self._problem.space, self._problem.space.xp
         old, new = (np.array([count for _, count in x]) for x in (before, self.layout()))
-        moved = np.arange(old.sum()) + np.repeat(np.cumsum(new - old) - (new - old), old)
-        source = np.full(new.sum(), old.sum())
-        source[moved] = np.arange(old.sum())
-        dual = space.take(xp.concat([result.dual, 0 * result.dual[..., :1]], axis=-1), source)
-        row = xp.reshape(result.basis[..., 0] + 1, (-1,))  # -1 marks an unused slot
-        row = xp.take(xp.asarray(np.r_[-1, moved], dtype=row.dtype, device=space.home.device), row)
-        basis = xp.stack([xp.reshape(row, result.basis.shape[:-1]), result.basis[..., 1]], axis=-1)
         ranges = (self._count(Role.RANGE),) if self._pieces(Role.RANGE) else ()
         rows = result._rows[: len(self._problem.constraints)] + ranges
-        return dataclasses.replace(
-            result, dual=dual, basis=basis, _m=self._count(Role.GOAL), _rows=rows
-        )
+        result = renumbered(self._problem.space, result, old, new)
+        return dataclasses.replace(result, _m=self._count(Role.GOAL), _rows=rows)

@@ -40,7 +40,10 @@ class Domain(Protocol):
     """Whether the sizes depend on functions of the caller's, which may be noisy."""
 
     def sample(self, dense: bool) -> Array:
-        """Points to start from; with `dense`, enough to do with no peaks added."""
+        """Points to start from; with `dense`, enough to do with no peaks added.
+
+        A problem that needs fewer than another repeats one.
+        """
 
     def peaks(self, sizes: Sizes, floor: Array, accuracy: float, flanked: bool) -> Peaks:
         """Those above `floor`, and the highest, each to that share of its height.

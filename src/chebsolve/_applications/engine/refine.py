@@ -82,6 +82,8 @@ def refine(
                 points.fill()
             if not problem.space.compiles:  # each set of problems is a new program
                 last = points.renumbered(result, layout)
+                if rounds == 1:
+                    points.thin(result, unsettled)
     return Refined(result, found, points.multipliers(result, arguments["weights"]))
 
 

@@ -237,10 +237,10 @@ class RoughCells:
     def by_group(self, x: Array) -> Array:
         """From (..., any, points) to (groups, any, points)."""
         x = np.broadcast_to(x, (*self._groups, *x.shape[-2:])) if self._groups else x
-        return x.reshape(len(self.rough), -1, x.shape[-1])
+        return x.reshape(len(self.rough), math.prod(x.shape[len(self._groups) : -1]), x.shape[-1])
 
     def mark(self, cells: Array) -> None:
-        self.rough[:, cells] = True
+        np.put_along_axis(self.rough, self.by_group(cells[..., None, :])[:, 0], True, 1)
         self.rough = highest_around(self.lattice, self.rough)
 
     def survey(self, functions: Sampler, rounding: float) -> None:

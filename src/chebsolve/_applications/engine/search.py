@@ -23,18 +23,8 @@ class Found(NamedTuple):
     error: Array
     noise: Array  # the standard deviation of the error's round-off
     holds: Array  # whether the limits do
-
-    @property
-    def noisy_at(self) -> complex | None:
-        return next((x.noisy_at for x in self.peaks.values() if x.noisy_at is not None), None)
-
-    @property
-    def noise_of_functions(self) -> Array:
-        """The part of `noise` that is on domains with functions of the caller's."""
-        goals = [
-            x for x in self.peaks if x.role is Role.GOAL and x.domain and x.domain.has_functions
-        ]
-        return np.max([0 * self.noise, *(self.peaks[x].noise for x in goals)], axis=0)
+    noise_of_functions: Array  # the part of `noise` on domains with functions of the caller's
+    noisy_at: complex | None  # a point at which some size is rough at every scale
 
     def highest_points(self) -> dict[str, Array]:
         """Under the names of their pieces."""
@@ -67,23 +57,22 @@ def on_host(space: Space, sizes: Sizes) -> Sizes:
 def search(problem: Problem, z: Array, level: Array, floor: Array, accuracy: float) -> Found:
     """Find the error's peaks above `floor` to the share `accuracy`. `level` is about the error."""
     space, peaks = problem.space, {}
-    error, noise, holds = (
-        np.zeros(z.shape[:-1]),
-        np.zeros(z.shape[:-1]),
-        np.ones(z.shape[:-1], bool),
-    )
+    error = noise = of_functions = np.zeros(z.shape[:-1])
+    holds = np.ones(z.shape[:-1], bool)
     for piece in (x for x in problem.pieces if x.domain is not None and error.size):
         assert piece.domain is not None
         sizes = on_host(space, partial(sizes_of, space, piece, z, level))
         if piece.role is Role.GOAL:
             found = peaks[piece] = piece.domain.peaks(sizes, floor + 0 * error, accuracy, False)
             error, noise = np.maximum(error, found.heights.max(-1)), np.fmax(noise, found.noise)
+            of_functions = np.fmax(of_functions, found.noise * piece.domain.has_functions)
         else:
             found = peaks[piece] = piece.domain.peaks(
                 sizes, 1 + 0 * noise, excess_share(space) / 8, True
             )
             holds = holds & (found.heights.max(axis=-1) <= 1 + NOISES * found.noise)
-    return Found(peaks, error, noise, holds)
+    noisy_at = next((x.noisy_at for x in peaks.values() if x.noisy_at is not None), None)
+    return Found(peaks, error, noise, holds, of_functions, noisy_at)
 
 
 def traced_search(problem: Problem, z: Array, error: Array, rounded: bool) -> tuple[Array, Array]:

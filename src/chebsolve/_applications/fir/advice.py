@@ -51,11 +51,9 @@ def _too_deep(spec: FilterSpec, outcome: Outcome) -> Causes:
 
 def _zero_stretch(spec: FilterSpec) -> Causes:
     """A response that is fixed on a stretch is fixed everywhere, which round-off cannot follow."""
-    radii = {x: spec.allowed(x, spec.probes(x.span))[1] for x in spec.caps if x.span.width}
-    return [
-        (np.count_nonzero(radius == 0, axis=-1) > 2, f"{cap} is 0 over a stretch; widen it")
-        for cap, radius in radii.items()
-    ]
+    radii = {x: spec.allowed(x, spec.probes(x.span))[1] for x in spec.caps}
+    zeros = {x: np.count_nonzero((radii[x] == 0) & (x.span.width > 0), axis=-1) for x in radii}
+    return [(count > 2, f"{cap} is 0 over a stretch; widen it") for cap, count in zeros.items()]
 
 
 def _causes(found: Designed) -> Causes:
@@ -128,9 +126,9 @@ def unreachable(spec: FilterSpec) -> list[tuple[float, Array]]:
     """Real taps have a real response at 0 and fs/2: the error that this forces at each."""
     spec, forced = spec.on_host, []
     for span in spec.bands if spec.real and not spec.minimum_phase else []:
-        for edge in (x for x in (-0.5, 0.0, 0.5) if span.low <= x <= span.high):
-            desired, weight = spec.goal(span, np.array([edge]))
-            target = (desired * spec.phase(np.array([edge])))[..., 0]
+        for edge in (x for x in (-0.5, 0.0, 0.5) if np.any(span.holds(x))):
+            desired, weight = spec.goal(span, np.array([edge]).clip(span.low, span.high))
+            target = (desired * spec.phase(np.array([edge])) * span.holds(edge))[..., 0]
             missed = (abs(target.real) <= 1e-4 * abs(target.imag)) & (target != 0)
             forced.append((edge, np.where(missed, abs(target) * weight[..., 0], 0)))
     return forced
@@ -156,7 +154,7 @@ def _forced_zero(spec: FilterSpec, error: Array) -> tuple[Array, str | None]:
 def warn_of_filter(found: Designed) -> None:
     if (verdict := found.outcome.verdict) is None:
         return
-    spec, conflict = found.spec.on_host, found.outcome.audit.conflict
+    spec, conflict = found.spec.on_host, found.outcome.conflict
     warn_of_design(*_added_cap(found))
     causes = partial(_causes, found)
     warn_unless_proven(found.outcome, partial(remedies, spec, conflict), causes)

@@ -15,10 +15,11 @@ from ..._libraries import to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..report import Design
-from ..spec.bands import Span
 from ..spec.filters import FilterSpec, FilterType, check_filter
+from ..spec.spans import Span
 from .advice import warn_of_filter
 from .attempt import Designed, check_settings, designed
+from .batch import in_parts
 from .series import largest_gain
 
 
@@ -112,12 +113,13 @@ def design_fir(
     """The FIR filter with the least maximum weighted error over the bands.
 
     The response aimed at is ``desired * exp(-2j * pi * delay * f / fs)``. Leading axes of
-    every array but `bands` are batch axes, and design a filter bank in one call.
+    the arrays are batch axes, and design a filter bank in one call.
 
     Parameters
     ----------
     numtaps, bands, fs
         As in `scipy.signal.remez`. Edges may be negative, down to -fs/2, and bands may touch.
+        With `bands` of shape (..., count, 2), and three axes or more, each filter has its own.
     desired, weight
         One value a band; one an edge, joined by straight lines; a function of an array of
         frequencies; or a list with a function or a value for each band. `desired` may be complex.
@@ -128,7 +130,7 @@ def design_fir(
         multiplies it by ``1j * f / fs``, and divides the weight by ``abs(f / fs)`` where
         `desired` is not 0.
     real
-        Whether the taps are real. By default they are, unless an edge is negative.
+        Whether the taps are real. By default they are, unless any edge of the call is negative.
     phase
         With "minimum", only the gain counts: the error is ``weight * abs(abs(H) - desired)``, and
         the taps have minimum phase. It takes no `delay`, `type`, `max_tap` or `constraints`.
@@ -167,4 +169,4 @@ def design_fir(
         max_gain_between=max_gain_between, exact=exact, max_tap=max_tap, constraints=constraints,
     )  # fmt: skip
     settings = check_settings(spec, rtol, method, workers, progress)
-    return reported(designed(spec, settings))
+    return reported(in_parts(designed, spec, settings))

@@ -17,7 +17,7 @@ from ..engine.problem import Problem, Role
 from ..engine.refine import Aim, Refined
 from ..engine.search import search
 from ..space import HOST, crowded
-from ..spec.bands import Span
+from ..spec.spans import Span
 from .unknowns import Unknowns
 
 _MOST_EXCHANGES = 40

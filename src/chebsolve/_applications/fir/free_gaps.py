@@ -6,6 +6,7 @@ from ..._core.arrays import Array
 from ..._status import Status
 from ..audit.judge import CANCELLATION
 from ..outcome import Outcome
+from ..parts import Part
 from ..space import HOST, crowded
 from ..spec.filters import FilterSpec
 from .series import largest_gain
@@ -38,8 +39,13 @@ def is_hopeless(spec: FilterSpec, symmetric: bool, promise: float) -> Array:
     """
     spec, circle = spec.on_host, 2 if spec.real else 1
     free = spec.numtaps * sum(x.width for x in spec.gaps) * circle
-    if free < _WIDE or spec.limits_the_taps or spec.minimum_phase:
+    if np.all(free < _WIDE) or spec.limits_the_taps or spec.minimum_phase:
         return np.False_
+    if not spec.shares_bands:
+        wide = np.broadcast_to(free >= _WIDE, (*spec.shape, 1)).flatten()
+        for lane in np.flatnonzero(wide):
+            wide[lane] = is_hopeless(spec.of_part(Part(spec.shape, lane)), symmetric, promise)
+        return wide.reshape(spec.shape)
     counts = [int(_POINTS_A_RIPPLE * (ripples_in(spec, x) + 4)) for x in spec.bands]
     points = [
         spec.frequency_at(x, crowded(np.linspace(0, 1, k)))

@@ -17,8 +17,8 @@ import numpy as np
 from ..._core.arrays import Array
 from ..engine.problem import Piece, Problem, Role, excess_share
 from ..space import HOST
-from ..spec.bands import Span
 from ..spec.filters import Cap, FilterSpec
+from ..spec.spans import Span
 from .statement import line_on
 from .unknowns import Unknowns
 
@@ -66,7 +66,7 @@ class Power:
             if x.frequency[0] % 1 not in spec.nulls
         ]
         desired, weight = spec.probed_goal
-        power = self._guarded_power(np.concatenate([spec.probes(x) for x in spec.bands]))
+        power = self._guarded_power(HOST.concat([spec.probes(x) for x in spec.bands], -1))
         peak = xp.max(space.concat([desired**2 / power, *(x[1] for x in self._pins)], -1), axis=-1)
         self.peak = xp.where(peak > 0, peak, 1.0)
         """Of R, as desired."""

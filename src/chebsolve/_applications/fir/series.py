@@ -9,7 +9,7 @@ from ..._core.arrays import Array
 from ..._libraries.phasors import cis
 from ..engine.line import Line
 from ..space import Space
-from ..spec.bands import Span
+from ..spec.spans import Span
 
 _ONE_DIGIT, _PART_ENTRIES = 32, 2**17  # taps, and powers at a time
 
@@ -51,7 +51,7 @@ def response(space: Space, taps: Array, frequency: Array) -> Array:
 def largest_gain(space: Space, taps: Array, spans: list[Span]) -> Array:
     def in_span(span: Span) -> Array:
         line = Line(
-            space, lambda share: span.low + span.width * share, taps.shape[-1] * span.width / 4
+            space, lambda share: span.low + span.width * share, taps.shape[-1] * span.widest / 4
         )
         return line.highest(space, lambda frequency: space.xp.abs(response(space, taps, frequency)))
 

@@ -19,6 +19,7 @@ from ..spec.constraints import Constraint
 from ..spec.filters import FilterSpec, check_filter
 from . import advice
 from .attempt import Designed, NeedsCapError, Settings, attempt, check_settings
+from .batch import in_parts
 from .design import FirDesign, reported
 from .free_gaps import may_be_capped
 
@@ -66,15 +67,15 @@ def _estimate(spec: FilterSpec) -> float:
         ends.append((span, desired, np.min(np.broadcast_arrays(1 / weight, *caps), axis=0)))
     for (below, first, narrow), (above, second, wide) in pairwise(ends):
         jump, narrow, wide = abs(first[..., 1] - second[..., 0]), narrow[..., 1], wide[..., 0]
-        if not (jump > narrow + wide).any():
-            continue
-        if above.low == below.high:
+        gap, jumps = np.atleast_1d(above.low - below.high)[..., 0], jump > narrow + wide
+        if (touching := jumps & (gap == 0)).any():
+            edge = np.broadcast_to(above.low, (*touching.shape, 1))[touching][0, 0]
             raise ValueError(
-                f"no filter can jump by more than the ripples at {above.low * spec.fs:g}, where "
+                f"no filter can jump by more than the ripples at {edge * spec.fs:g}, where "
                 f"bands {below.band} and {above.band} touch; leave a gap between them"
             )
-        decibels = 10 * np.log10((jump**2 / (narrow * wide)).max())
-        estimate = max(estimate, (decibels - 13) / (14.6 * (above.low - below.high)) + 1)
+        taps = (10 * np.log10(jump**2 / (narrow * wide)) - 13) / (14.6 * gap) + 1
+        estimate = float(np.max(np.where(jumps, taps, 0), initial=estimate))
     return estimate * (_MINIMUM_SHARE if spec.minimum_phase else 1)
 
 
@@ -123,11 +124,14 @@ class _Search:
             )
 
     def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[Designed | None]:
+        def design(spec: FilterSpec, settings: Settings) -> Designed:
+            may_cap = may_be_capped(spec)
+            return attempt(spec, settings, may_cap & capped, may_cap & (not capped))
+
         def trial(numtaps: int) -> Trial[Designed | None]:
             spec = self._spec_at(numtaps, constrained)
-            may_cap = may_be_capped(spec)
             try:
-                found = attempt(spec, self._settings, may_cap & capped, may_cap & (not capped))
+                found = in_parts(design, spec, self._settings)
             except NeedsCapError:  # the search then goes on among shorter ones
                 return Trial(None, 0.0)
             if (HOST.put(found.outcome.result.status) == Status.INVALID_INPUT).any():

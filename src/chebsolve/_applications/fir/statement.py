@@ -12,8 +12,8 @@ from ..._libraries import is_complex, is_computed
 from ..engine.line import Line
 from ..engine.problem import Piece, Problem, Role, excess_share, listed
 from ..space import HOST, Space
-from ..spec.bands import Span
 from ..spec.filters import Cap, FilterSpec
+from ..spec.spans import Span
 from .unknowns import Unknowns
 
 _MOST_DELAY_CYCLES = 20_000  # that a delay beyond the taps may turn through, over the bands
@@ -29,19 +29,23 @@ def unknowns_of(spec: FilterSpec) -> Unknowns:
     return Unknowns(spec.space, spec.numtaps, spec.real, bool(symmetric), odd)
 
 
-def ripples_in(spec: FilterSpec, span: Span) -> float:
-    """Those of the whole circle crowd into the bands, and a delay beyond the taps adds more."""
+def ripples_in(spec: FilterSpec, span: Span) -> Array:
+    """Those of the whole circle crowd into the bands, and a delay beyond the taps adds more.
+
+    It is a number, or of shape (..., 1) if the bands differ.
+    """
     degree, beyond = 2 * spec.numtaps - 1 if spec.minimum_phase else spec.numtaps, 0.0
     if spec.delay is not None and is_computed(spec.delay):
         delays = np.nan_to_num(HOST.put(spec.delay), posinf=0, neginf=0)
         beyond = max(delays.max(initial=0) - degree, 0) - delays.min(initial=0)
-        if beyond * span.width > _MOST_DELAY_CYCLES:
+        if beyond * span.widest > _MOST_DELAY_CYCLES:
             raise ValueError(
                 f"delay lies {beyond:.3g} samples beyond the {spec.numtaps} taps, so that no "
                 "filter can follow it; check that it is in samples"
             )
-    covered = min(sum(x.width for x in spec.bands) * (2 if spec.real else 1), 1) or 1
-    return span.width * (beyond + degree / (1 if span.band is None else covered))
+    covered = np.minimum(sum(x.width for x in spec.bands) * (2 if spec.real else 1), 1)
+    covered = np.where((covered > 0) & (span.band is not None), covered, 1)
+    return span.width * (beyond + degree / covered)
 
 
 def line_on(spec: FilterSpec, span: Span, pinned: bool = False) -> Line:
@@ -53,9 +57,11 @@ def line_on(spec: FilterSpec, span: Span, pinned: bool = False) -> Line:
         host = spec.on_host
         found = [*host.goal(span, frequency)]
         found += [1 / host.allowed(x, frequency)[1] for x in host.caps if x.span == span]
-        return HOST.concat([x.reshape(-1, len(frequency)) for x in found], -2)
+        if span.is_shared:
+            return HOST.concat([x.reshape(-1, len(frequency)) for x in found], -2)
+        return HOST.concat([x[..., None, :] for x in found], -2)
 
-    knots, eps = spec.knots(span), spec.space.eps
+    knots, ripples, eps = spec.knots(span), ripples_in(spec, span), spec.space.eps
     if has_function := spec.has_function(span):
         eps = max(
             Space(x=x).eps
@@ -64,8 +70,8 @@ def line_on(spec: FilterSpec, span: Span, pinned: bool = False) -> Line:
     return Line(
         spec.space,
         partial(spec.frequency_at, span),
-        ripples_in(spec, span),
-        knots=((knots - span.low) / (span.width or 1), knots),
+        np.max(ripples, initial=0) if span.is_shared else ripples,
+        knots=(span.share_at(knots), knots),
         pinned=spec.pinned_in(span) if pinned else (),
         functions=functions if has_function else None,
         eps=eps,

@@ -28,7 +28,7 @@ def _causes(found: Fitted, limited: bool) -> Causes:
     cancelling = "the terms of these powers cancel; list fewer in deg, or evenly spaced ones"
     if basis.recurrence is not None:
         cancelling = "the weights magnify round-off; narrow their range, or lower deg"
-    ordinary = basis.data_error * basis.space.eps * outcome.audit.scale
+    ordinary = basis.data_error * basis.space.eps * outcome.scale
     return [
         (outcome.spoiled, "single precision is too coarse for this error; use double"),
         *unmet_limits(outcome),
@@ -53,7 +53,7 @@ def warn_of_fit(
     limited = bool(result._l or result._rows)
     invalid = f"look for NaN or inf in {names}, and for negative {weight}"
     invalid += ", NaN in exact or bounds, or a low bound above the high" * limited
-    infeasible = f"no polynomial of these powers meets {together(outcome.audit.conflict)}"
+    infeasible = f"no polynomial of these powers meets {together(outcome.conflict)}"
     remedies = {
         Status.INVALID_INPUT: invalid,
         Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
@@ -75,7 +75,7 @@ def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target) -> Non
     )
 
     def causes() -> Causes:
-        promise = found.outcome.audit.gap
+        promise = found.outcome.gap
         elsewhere, zero = found.outcome.found.error, stated.noisiest_zero
         is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
         unshared = (

@@ -1,7 +1,7 @@
 """What `design_array` is asked for. Directions are in degrees."""
 
+import dataclasses
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +12,10 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS
-from ..._call.options import as_scalar, check_choice, quoted
+from ..._call.options import check_choice, quoted
 from ..._core.arrays import Array
-from ..._libraries import constant_on_host, has_dtype, is_computed
+from ..._libraries import constant_on_host, has_dtype, is_complex, is_computed
+from ..parts import Part
 from ..space import HOST, Space
 from .constraints import GivenConstraints
 from .pickled import HoldsFunctions
@@ -98,8 +99,8 @@ def check_positions(space: Space, positions: Any) -> Array:
     return positions
 
 
-def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> float | None:
-    """Returns the beamwidth."""
+def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> Array | None:
+    """Returns the beamwidths, on the host."""
     if sidelobes is None and beamwidth is None:
         raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
     if region is not None:
@@ -108,12 +109,13 @@ def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> float | None:
         raise ValueError("give sidelobes or region, not both: each says where to keep the gain low")
     if beamwidth is None:
         return None
-    beamwidth = as_scalar("beamwidth", beamwidth)
-    if not isinstance(beamwidth, numbers.Real):
-        raise ValueError(f"beamwidth must be one real number, but is {quoted(beamwidth)}")
-    if not 0 < float(beamwidth) < 360:
-        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but is {beamwidth}")
-    return float(beamwidth)
+    widths = constant_on_host("beamwidth", as_array("beamwidth", beamwidth))
+    if is_complex(widths):
+        raise ValueError(f"beamwidth must be real, but is {quoted(beamwidth)}")
+    if (refused := widths[~((widths > 0) & (widths < 360))]).size:
+        verb = "holds" if widths.ndim else "is"
+        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but {verb} {refused[0]}")
+    return widths.astype(float)
 
 
 @dataclass(frozen=True)
@@ -215,7 +217,7 @@ class ArraySpec:
         layout: Layout,
         given: dict[str, Any],
         constraints: GivenConstraints,
-        beamwidth: float | None,
+        beamwidth: Array | None,
         region: str | None,
         real: bool,
     ) -> None:
@@ -239,8 +241,31 @@ class ArraySpec:
         shapes = {k: x.shape[: -layout.list_axes] for k, x in lists.items() if x is not None}
         shapes["failed or max_weight"] = () if self.bounds is None else self.bounds.shape[:-1]
         shapes["max_noise_gain_db"] = () if self.noise_cap is None else self.noise_cap.shape
+        shapes["beamwidth"] = () if beamwidth is None else beamwidth.shape
         shapes |= constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
         self.shape = broadcast_shapes(shapes)
+
+    def of_part(self, part: Part) -> "ArraySpec":
+        layout, axes = self.layout, self.layout.list_axes
+        own_axes = {"positions": 2, "look": axes - 1, "sidelobes": axes, "nulls": axes}
+        own_axes |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}
+        given = {name: part.of(x, own_axes[name]) for name, x in self._given.items()}
+        layout = dataclasses.replace(layout, positions=part.of(layout.positions, 2))
+        constraints, beamwidth = self.constraints.of_part(part), part.of(self.beamwidth, 0)
+        own = ArraySpec(layout, given, constraints, beamwidth, self.region, self.real)
+        own.shape = part.shape
+        return own
+
+    @cached_property
+    def on_host(self) -> "ArraySpec":
+        others = (self.constraints, self.beamwidth, self.region, self.real)
+        return ArraySpec(self.layout.on_host(), self._given, *others)
+
+    @property
+    def half_width(self) -> Array:
+        """Of the main lobe, on the host: a number, or of shape (..., 1) if the beams differ."""
+        assert self.beamwidth is not None
+        return self.beamwidth[..., None] / 2 if self.beamwidth.ndim else float(self.beamwidth) / 2
 
     @cached_property
     def look_gains(self) -> Array:
@@ -258,7 +283,7 @@ class ArraySpec:
         if self.beamwidth is None:
             return weights
         look, listed = (unit_vectors(space.xp, x, line) for x in (self.look, self.sidelobes))
-        edge = math.cos(math.radians(self.beamwidth / 2)) + 8 * space.eps
+        edge = space.put(np.cos(np.radians(self.half_width)) + 8 * space.eps)
         return weights * space.put(~((look @ listed.mT)[..., 0, :] > edge))  # NaN must count
 
     def _constant(self, name: str) -> Array:

@@ -1,10 +1,10 @@
-"""The bands of a filter, and the quantities that are given on them."""
+"""The quantities that are given on the bands of a filter."""
 
 import math
 import numbers
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,26 +12,11 @@ from ..._call.coerce import as_array
 from ..._call.options import as_scalar, quoted
 from ..._core.arrays import Array
 from ..._libraries import constant_on_host, is_complex, is_foreign
+from ..parts import Part
 from ..space import Space
 from .functions import at_own_points, evaluate
 from .pickled import HoldsFunctions
-
-_LISTED_EDGES = 6  # in a message
-
-
-class Span(NamedTuple):
-    """An interval in cycles a sample: band number `band`, or a gap between bands if None."""
-
-    low: float
-    high: float
-    band: int | None
-
-    @property
-    def width(self) -> float:
-        return self.high - self.low
-
-    def edges_in(self, fs: float, digits: int = 6) -> str:
-        return f"{self.low * fs:.{digits}g} to {self.high * fs:.{digits}g}"
+from .spans import Span
 
 
 def check_rate(fs: Any) -> float:
@@ -41,43 +26,6 @@ def check_rate(fs: Any) -> float:
     if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
         raise ValueError(f"fs must be a positive number, but is {quoted(fs)}")
     return float(rate)
-
-
-def check_bands(bands: Any, rate: float) -> list[Span]:
-    edges = constant_on_host("bands", as_array("bands", bands))
-    paired = edges.ndim == 1 or (edges.ndim == 2 and edges.shape[1] == 2)
-    if not paired or edges.size % 2 or edges.size == 0 or is_complex(edges):
-        given = quoted(edges.tolist() if edges.size <= _LISTED_EDGES else edges)
-        raise ValueError(
-            "bands must hold two real edges for each band, as a flat list or a list of pairs, "
-            f"but is {given}{', which is complex' * is_complex(edges)}"
-        )
-    spans: list[Span] = []
-    nyquist = rate / 2 * (1 + 4 * np.finfo(np.result_type(edges, 1.0)).eps)
-    for band, (low, high) in enumerate(edges.reshape(-1, 2).tolist()):
-        name = f"band {band} ({low:.15g} to {high:.15g})"
-        if not (abs(low) <= nyquist and abs(high) <= nyquist):
-            raise ValueError(f"{name} must lie within ±fs/2 = ±{rate / 2:.15g}; check fs")
-        if low > high:
-            raise ValueError(f"{name} is reversed; give its lower edge first")
-        if spans and low / rate < spans[-1].high:
-            raise ValueError(
-                f"{name} overlaps or precedes band {band - 1}, which ends at "
-                f"{spans[-1].high * rate:.15g}; bands must ascend, and may touch"
-            )
-        spans.append(Span(low / rate, high / rate, band))
-    return spans
-
-
-def gaps_of(bands: list[Span], real: bool) -> list[Span]:
-    """What the bands leave out. With real taps, a band covers its mirror image too."""
-    covered = [(x.low, x.high) for x in bands]
-    start = 0.0 if real else -0.5
-    if real:
-        covered = sorted((max(low, -high, 0), max(high, -low)) for low, high in covered)
-    ends = np.maximum.accumulate([start, *(high for _, high in covered)]).tolist()
-    starts = [*(low for low, _ in covered), 0.5]
-    return [Span(low, high, None) for low, high in zip(ends, starts, strict=True) if low < high]
 
 
 def check_frequencies(frequencies: Any, fs: float) -> Array | None:
@@ -122,6 +70,7 @@ class Profile(HoldsFunctions):
     """
 
     knots: Array = None  # the frequencies of a table, if there is one
+    _parts: tuple[Part, ...] = ()  # to be taken, in turn, of a function's values
 
     def __init__(
         self, name: str, given: Any, bands: list[Span], fs: float, knots: Array = None
@@ -164,7 +113,7 @@ class Profile(HoldsFunctions):
             )
         slack = float(np.finfo(np.float32).eps)  # the edges or the table may be in single precision
         for span in filter(self.has_table, bands):
-            if span.low < knots[0] - slack or span.high > knots[-1] + slack:
+            if np.any((span.low < knots[0] - slack) | (span.high > knots[-1] + slack)):
                 first, last = knots[[0, -1]] * self.fs
                 raise ValueError(
                     f"frequencies run from {first:.15g} to {last:.15g}, "
@@ -179,19 +128,45 @@ class Profile(HoldsFunctions):
     def _given_for(self, span: Span) -> Any:
         return self.pieces[span.band or 0] if self.pieces else self._array
 
+    @cached_property
+    def _tables(self) -> list[bool]:
+        return [self._is_table(x) for x in self.pieces or [self._array]]
+
     def has_table(self, span: Span) -> bool:
-        return self._is_table(self._given_for(span))
+        return self._tables[(span.band or 0) if self.pieces else 0]
+
+    def of_part(self, part: Part) -> "Profile":
+        # The copy keeps `_tables`, as a part may be as long as a table by chance.
+        tables, own = self._tables, object.__new__(Profile)
+        vars(own).update(vars(self), _parts=(*self._parts, part))
+        if self.pieces:
+            each = zip(self.pieces, tables, strict=True)
+            own.pieces = [x if callable(x) else part.of(x, int(is_table)) for x, is_table in each]
+        else:
+            own.given = vars(own)["_array"] = part.of(self._array, 1)
+        return own
+
+    def _problems_of_function(self, span: Span) -> int:
+        return math.prod(np.shape(self.examples[f"{self.name} in band {span.band}"])[:-1])
+
+    def has_batched_function(self, span: Span) -> bool:
+        return self.has_function(span) and self._problems_of_function(span) > 1
 
     def has_function(self, span: Span) -> bool:
         return callable(self._given_for(span))
 
     def _call(self, span: Span, frequency: Array) -> Any:
         is_cap = self.name.startswith("max_")
-        return evaluate(self.name, self._given_for(span), frequency * self.fs, "frequency", is_cap)
+        values = evaluate(
+            self.name, self._given_for(span), frequency * self.fs, "frequency", is_cap
+        )
+        for part in self._parts:
+            values = part.of(values, 1)
+        return values
 
     def _example(self, span: Span) -> Any:
         if self.has_function(span):
-            return self._call(span, np.array([span.low, span.high]))
+            return self._call(span, np.r_[np.ravel(span.low)[:1], np.ravel(span.high)[:1]])
         given = self._given_for(span)
         is_batch = np.ndim(given) and not self.has_table(span)
         return as_array(self.name, given)[..., None] if is_batch else given
@@ -200,8 +175,8 @@ class Profile(HoldsFunctions):
         """The values in one band, along the last axis."""
         assert span.band is not None
         if self.has_function(span):
-            batch = np.shape(self.examples[f"{self.name} in band {span.band}"])[:-1]
-            return at_own_points(space, partial(self._call, span), frequency, math.prod(batch))
+            call, problems = partial(self._call, span), self._problems_of_function(span)
+            return at_own_points(space, call, frequency, problems)
         values, zero = space.put(self._given_for(span), self.name), space.put(0 * frequency)
         if self.has_table(span):
             return self._interpolated(space, values, span, frequency)
@@ -210,7 +185,7 @@ class Profile(HoldsFunctions):
         if values.shape[-1] == self.count:
             return values[..., span.band, None] + zero
         first, second = (values[..., 2 * span.band + k, None] for k in (0, 1))
-        return _between(space, first, second, (frequency - span.low) / (span.width or 1))
+        return _between(space, first, second, span.share_at(frequency))
 
     def _interpolated(self, space: Space, table: Array, span: Span, frequency: Array) -> Array:
         """A frequency listed twice makes a jump, of which a band's edge has its own side."""

@@ -1,5 +1,6 @@
 """The caller's `constraints`, on the taps of a filter or the weights of an array."""
 
+import copy
 from typing import Any
 
 from ..._call.advice import faults_of
@@ -7,7 +8,8 @@ from ..._call.coerce import as_array
 from ..._call.constraints import arguments_of, as_constraints, kind_of, shape_constraint
 from ..._constraints import LinearConstraint, NormConstraint
 from ..._core.arrays import Array
-from ..._core.operands import ConstraintArrays, batch_shape
+from ..._core.operands import ConstraintArrays, batch_shape, core_axes
+from ..parts import Part
 from ..space import Space
 
 Constraint = LinearConstraint | NormConstraint
@@ -32,6 +34,12 @@ class GivenConstraints:
 
     def __bool__(self) -> bool:
         return bool(self._kinds)
+
+    def of_part(self, part: Part) -> "GivenConstraints":
+        own = copy.copy(self)
+        own._arrays = {name: part.of(x, core_axes(name)) for name, x in self._arrays.items()}
+        own.batch_shapes = {k: batch_shape(k, x) for k, x in own._arrays.items() if x.ndim}
+        return own
 
     def _each(self, space: Space) -> list[tuple[str, str, ConstraintArrays]]:
         found = []

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
 from ..._call.options import check_choice, check_flag, check_integer, quoted
 from ..._core.arrays import Array
 from ..._libraries import is_complex, is_computed
+from ..parts import Part
 from ..space import HOST, Space, crowded
-from .bands import Profile, Span, check_bands, check_exact, check_frequencies, check_rate, gaps_of
+from .bands import Profile, check_exact, check_frequencies, check_rate
 from .constraints import GivenConstraints
+from .spans import Span, check_bands, gaps_of
 
 FilterType = Literal["bandpass", "hilbert", "differentiator"]
 
@@ -81,6 +83,18 @@ class FilterSpec:
     def with_cap_between(self, cap: Array) -> "FilterSpec":
         return dataclasses.replace(self, given=self.given | {"max_gain_between": cap})
 
+    def of_part(self, part: Part) -> "FilterSpec":
+        profiles = {x: getattr(self, x) for x in ("desired", "weight", "max_gain", "max_error")}
+        return dataclasses.replace(
+            self,
+            **{name: x and x.of_part(part) for name, x in profiles.items()},
+            bands=[x.of_part(part) for x in self.bands],
+            given={name: part.of(x, int(name == "max_tap")) for name, x in self.given.items()},
+            given_exact={at: part.of(x, 0) for at, x in self.given_exact.items()},
+            shape=part.shape,
+            constraints=self.constraints.of_part(part),
+        )
+
     def _optional(self, name: str) -> Array | None:
         return None if self.given[name] is None else self.space.put_real(self.given[name], name)
 
@@ -105,6 +119,10 @@ class FilterSpec:
         return self.desired.fs
 
     @property
+    def shares_bands(self) -> bool:
+        return all(x.is_shared for x in self.bands)
+
+    @cached_property
     def gaps(self) -> list[Span]:
         return gaps_of(self.bands, self.real)
 
@@ -155,6 +173,10 @@ class FilterSpec:
     def has_function(self, span: Span) -> bool:
         return any(x.has_function(span) for x in self._profiles(span))
 
+    @property
+    def has_batched_function(self) -> bool:
+        return any(x.has_batched_function(k) for k in self.bands for x in self._profiles(k))
+
     def knots(self, span: Span) -> Array:
         """Where a table bends within a band, with both sides of each jump."""
         knots = next((x.knots for x in self._profiles(span) if x.has_table(span)), np.zeros(0))
@@ -162,17 +184,17 @@ class FilterSpec:
         if self.type != "bandpass" and span.band is not None:  # the sign changes at 0
             knots, jumps = np.append(knots, 0), np.append(jumps, 0)
         knots = np.union1d(knots, np.nextafter(jumps, -1))
-        return self.away_from_dc(span, knots[(span.low < knots) & (knots < span.high)])
+        return self.away_from_dc(span, span.among(knots, edges=False))
 
     def pinned_in(self, span: Span) -> Array:
         """The frequencies of `exact` that lie in a span; real taps mirror them."""
         at = np.array(list(self.given_exact), float)
-        at = np.union1d(at, -at) if self.real else at
-        return self.away_from_dc(span, at[(span.low <= at) & (at <= span.high)])
+        at = np.union1d(at, -at if self.real else at)
+        return self.away_from_dc(span, span.among(at, edges=True))
 
     def probes(self, span: Span) -> Array:
         """Frequencies that show what is asked all over a span."""
-        return np.concatenate([self.frequency_at(span, _PROBES), self.knots(span)])
+        return HOST.concat([self.frequency_at(span, _PROBES), self.knots(span)], -1)
 
     def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
         """The desired amplitude and the weight in one band."""
@@ -209,7 +231,10 @@ class FilterSpec:
         space, zero = self.space, self.space.put(np.zeros_like(frequency))
         if cap.span.band is None:
             assert self.max_gain_between is not None
-            return zero, self.max_gain_between[..., None] + zero
+            radius = self.max_gain_between[..., None] + zero
+            if np.all(is_there := cap.span.width > 0):
+                return zero, radius
+            return zero, space.xp.where(space.put(is_there) > 0, radius, space.put(np.inf))
         radius = getattr(self, cap.argument).at(space, cap.span, frequency)
         radius = space.put_real(radius, cap.argument)
         if cap.argument == "max_gain":
@@ -228,14 +253,15 @@ class FilterSpec:
             name = f"exact at {at * self.fs:.15g}"
             pins.append(Pin(name, np.array([at], float), value[..., None], space.put([0])))
         for span in self.bands if self.type == "differentiator" else ():
-            if span.low <= 0 <= span.high:
+            if np.any(has_zero := span.holds(0)):
                 # Without this zero, a relative error that counts would be unbounded.
-                beside = self.away_from_dc(span, np.zeros(1))
+                beside = self.away_from_dc(span, np.zeros(1).clip(span.low, span.high))
                 desired, weight = self.goal(span, beside)
                 counts = weight > 0
                 for cap in (x for x in self.caps if x[:2] == ("max_error", span)):
                     counts = counts | (self.allowed(cap, beside)[1] < np.inf)
-                radius = space.xp.where(counts & (desired != 0), space.put(0), space.put(np.inf))
+                counts = counts & (desired != 0) & (space.put(has_zero) > 0)
+                radius = space.xp.where(counts, space.put(0), space.put(np.inf))
                 name = f"a differentiator's zero at 0 in band {span.band}"
                 pins.append(Pin(name, np.zeros(1), space.put([0]), radius))
         return pins
@@ -255,10 +281,9 @@ class FilterSpec:
         """
         nulls = np.array([at for at, value in self.exact.items() if not HOST.put(value).any()])
         for cap in self.caps:
-            frequency = np.unique(self.probes(cap.span))
-            extent = sum(abs(x) for x in self.on_host.allowed(cap, frequency))
-            zero = np.pad(~np.reshape(extent, (-1, len(frequency))).any(axis=0), 1)
-            nulls = np.append(nulls, frequency[zero[1:-1] & ~zero[:-2] & ~zero[2:]])
+            frequency = self.probes(cap.span)
+            is_zero = sum(abs(x) for x in self.on_host.allowed(cap, frequency)) == 0
+            nulls = np.append(nulls, _lone_zeros(frequency, is_zero))
         return np.unique((np.concatenate([nulls, -nulls]) if self.real else nulls) % 1)
 
     @cached_property
@@ -279,6 +304,23 @@ class FilterSpec:
         """The error of no filter at all."""
         xp, (desired, weight) = self.space.xp, self.probed_goal
         return xp.max(xp.abs(desired) * weight, axis=-1)
+
+
+def _lone_zeros(frequency: Array, is_zero: Array) -> Array:
+    """The frequencies at which every problem has a zero, and none at the next on either side."""
+
+    def of_one(frequency: Array, is_zero: Array) -> Array:
+        frequency, index = np.unique(frequency, return_index=True)
+        zero = np.pad(is_zero[index], 1)
+        return frequency[zero[1:-1] & ~zero[:-2] & ~zero[2:]]
+
+    rows = is_zero.reshape(-1, is_zero.shape[-1])
+    if frequency.ndim == 1:
+        return of_one(frequency, rows.all(axis=0))
+    if not (len(rows) and rows.any(axis=1).all()):
+        return np.zeros(0)
+    own = np.broadcast_to(frequency, is_zero.shape).reshape(rows.shape)
+    return reduce(np.intersect1d, map(of_one, own, rows))
 
 
 def _check_phase(phase: Any, type: str, **on_the_taps: Any) -> bool:
@@ -319,9 +361,10 @@ def check_filter(
 ) -> FilterSpec:
     """From the arguments of `design_fir`, or with the `ripple` of `shortest_fir` for `weight`."""
     fs = check_rate(fs)
-    numtaps, spans = check_integer("numtaps", numtaps, 1, MAX_UNKNOWNS), check_bands(bands, fs)
+    numtaps = check_integer("numtaps", numtaps, 1, MAX_UNKNOWNS)
+    spans, batch_of_bands = check_bands(bands, fs)
     check_choice("type", type, FilterType)
-    real = spans[0].low >= 0 if real is None else check_flag("real", real)
+    real = bool(np.all(spans[0].low >= 0)) if real is None else check_flag("real", real)
     if numtaps == 1 and type != "bandpass":
         raise ValueError(f"numtaps must be at least 2 for a {type} filter, but is 1")
     tap_bounds = () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
@@ -349,6 +392,7 @@ def check_filter(
     shape = broadcast_shapes(
         {k: x[:-1] if k in listed or k == "max_tap" else x for k, x in shapes.items()}
         | constraints.batch_shapes
+        | {"bands": batch_of_bands}
     )
     space = Space(**given, **constraints.given)
     if minimum and space.traced:

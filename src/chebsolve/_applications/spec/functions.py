@@ -75,6 +75,11 @@ def at_own_points(
         return values_at(points)
     if not points.size:
         return space.put(np.zeros(points.shape))
+    if batch_size == 1:
+        flat = points.ravel()
+        values = values_at(space.padded(flat, 512))[..., : len(flat)]
+        shape = np.broadcast_shapes((*values.shape[:-1], 1), points.shape)
+        return space.xp.reshape(values, shape)
     distinct, index = np.unique(points, return_inverse=True)
     index, step = index.reshape(points.shape), max(_VALUES_A_CALL // batch_size, 512)
     found = None
