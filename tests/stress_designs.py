@@ -9,16 +9,18 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from batches import BATCHES, judge_batch
 from combined import COMBINED, any_minimum_phase, case_of
 from combined_judge import judge_case
 from limited import LIMITED, judge_one
 from oracles import clarabel_answer
 from scipy.signal import find_peaks
 from specifications import FAMILIES, panels, specification_of
+from tables import TABLES, judge_table
 
 import chebsolve
 
-EVERY_FAMILY = [*FAMILIES, *LIMITED, *COMBINED]
+EVERY_FAMILY = [*FAMILIES, *LIMITED, *COMBINED, *BATCHES, *TABLES]
 SLOW = 10  # seconds
 SHARES = {panels: 10, any_minimum_phase: 4}  # their designs take that much longer, or more
 
@@ -78,6 +80,10 @@ def run_one(job):
     try:
         if job[0] in COMBINED:
             design, told, confirmed = judge_case(case_of(*job))
+        elif job[0] in TABLES:
+            design, told, confirmed = judge_table(*job)
+        elif job[0] in BATCHES:
+            design, told, confirmed = judge_batch(*job)
         else:
             design, told, confirmed = judge(specification) if specification else judge_one(*job)
     except Exception as error:
@@ -85,7 +91,7 @@ def run_one(job):
         return ["wrong"]
     if (seconds := time.perf_counter() - start) > SLOW and job[0] is not panels:
         print(f"slow {name}: {seconds:.0f} s with its judge", flush=True)
-    if design.result.status == chebsolve.Status.INFEASIBLE:
+    if design.lower_bound == np.inf:
         return ["infeasible"] + ["bound confirmed"] * bool(confirmed)
     if not design.success:
         print(f"unproven {name}: {told}", flush=True)

@@ -87,3 +87,50 @@ def test_the_limits_are_drawn(ax):
     plot.beam_pattern(designs, ax, index=1)
     assert ax.get_title() == "Noise gain 5.0 dB, capped at 5 dB"
     assert ax.lines[-1].get_xdata()[0] == 50
+
+
+def test_a_filter_is_drawn_with_its_own_bands(ax):
+    bank = chebsolve.design_fir(21, [[[0, 0.1], [0.2, 0.5]], [[0, 0.3], [0.35, 0.45]]], [1, 0])
+    plot.filter_error(bank[::-1], ax, index=0)
+    assert ax.lines[1].get_xdata()[[0, -1]].tolist() == [0.35, 0.45]
+    assert ax.lines[1].get_ydata().max() == pytest.approx(bank.error[1], rel=1e-3)
+
+
+def _labels(ax):
+    return [x.get_text() for x in ax.get_legend().get_texts()]
+
+
+def test_the_error_of_a_table_with_its_breaks_and_max_error(ax):
+    fit = chebsolve.approximate_piecewise(np.log, (1, 2), 2, max_error=1e-4, relative=True)
+    assert plot.fit_error(fit, np.log, ax) is ax
+    assert np.nanmax(abs(ax.lines[0].get_ydata())) == pytest.approx(fit.error, rel=1e-3)
+    assert [x[0, 0] for x in ax.collections[0].get_segments()] == fit.breaks.tolist()
+    assert _labels(ax)[1:] == ["max_error 0.0001", "breaks"]
+    assert ax.get_ylabel() == "Relative error"
+
+
+def test_the_error_of_one_of_a_batch_with_its_limits(ax):
+    def function(x):
+        return np.sign(x) * np.array([[1], [2]])
+
+    options = {"bounds": (None, [1, 2]), "exact": {1: [1, 2]}, "weight": abs}
+    fits = chebsolve.approximate(function, [(-1, -0.2), (0.2, 1)], 7, **options)
+    with pytest.raises(ValueError, match="pass its weight"):
+        plot.fit_error(fits, function, ax, index=1)
+    plot.fit_error(fits, function, ax, weight=abs, index=1)
+    x, errors = ax.lines[0].get_data()
+    assert np.nanmin(abs(x)) == 0.2
+    assert np.nanmax(abs(errors)) == pytest.approx(fits.error[1], rel=1e-3)
+    assert _labels(ax)[1:] == ["bounds", "exact"]
+    assert ax.lines[3].get_ydata()[[0, -1]].tolist() == [4, 0]
+
+
+def test_the_error_at_points_and_on_a_curve(ax):
+    x = np.linspace(0, 1, 500)
+    fit = chebsolve.polyfit(x, np.exp(x), 3)
+    plot.fit_error(fit, (x, np.exp(x)), ax)
+    assert abs(ax.lines[0].get_ydata()).max() == pytest.approx(fit.error)
+    ax.clear()
+    fit = chebsolve.approximate(np.exp, lambda t: np.exp(2j * np.pi * t), 3)
+    plot.fit_error(fit, np.exp, ax)
+    assert ax.lines[0].get_ydata().max() == pytest.approx(fit.error, rel=1e-3)

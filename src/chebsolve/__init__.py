@@ -12,11 +12,13 @@ _HOMES = {
     "FirDesign": "._applications.fir.design",
     "LinearConstraint": "._constraints",
     "NormConstraint": "._constraints",
+    "PiecewiseFit": "._applications.polynomial.table",
     "PolynomialFit": "._applications.polynomial.fit",
     "Result": "._result",
     "Status": "._status",
     "UnsolvedWarning": "._solve",
     "approximate": "._applications.polynomial.approximate",
+    "approximate_piecewise": "._applications.polynomial.piecewise",
     "design_array": "._applications.array.design",
     "design_fir": "._applications.fir.design",
     "load": "._result",
@@ -36,7 +38,9 @@ if TYPE_CHECKING:
     from ._applications.fir.shortest import shortest_fir as shortest_fir
     from ._applications.polynomial.approximate import approximate as approximate
     from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
+    from ._applications.polynomial.piecewise import approximate_piecewise as approximate_piecewise
     from ._applications.polynomial.polyfit import polyfit as polyfit
+    from ._applications.polynomial.table import PiecewiseFit as PiecewiseFit
     from ._applications.report import DesignWarning as DesignWarning
     from ._constraints import LinearConstraint as LinearConstraint
     from ._constraints import NormConstraint as NormConstraint

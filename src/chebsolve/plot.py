@@ -13,7 +13,12 @@ from ._applications.array.design import ArrayDesign
 from ._applications.fir.design import FirDesign
 from ._applications.fir.series import response
 from ._applications.parts import Part
+from ._applications.polynomial.fit import PolynomialFit
+from ._applications.polynomial.probes import Asked
+from ._applications.polynomial.table import PiecewiseFit
+from ._applications.space import HOST, crowded
 from ._applications.spec.arrays import angles_of, axes_across, geometry_of, unit_vectors
+from ._applications.spec.domain import on_segment
 from ._applications.spec.filters import Cap, FilterSpec
 from ._applications.spec.spans import Span
 from ._call.coerce import as_array
@@ -27,11 +32,12 @@ from ._result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["beam_pattern", "filter_error", "filter_response", "residual"]
+__all__ = ["beam_pattern", "filter_error", "filter_response", "fit_error", "residual"]
 
 _Index = int | tuple[int, ...]
-_Batch = TypeVar("_Batch", FirDesign, ArrayDesign, Result)
+_Batch = TypeVar("_Batch", FirDesign, ArrayDesign, PolynomialFit, Result)
 _LIMIT_STYLE: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
+_FIT_POINTS, _MOST_DRAWN_BREAKS = 2000, 256
 _NULL_STYLE: dict[str, Any] = _LIMIT_STYLE | {"linestyle": ":"}
 
 
@@ -208,6 +214,92 @@ def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index
     if design._max_noise_gain_db is not None and (cap := float(design._max_noise_gain_db)) < np.inf:
         noise = f"Noise gain {float(design.noise_gain_db):.1f} dB, capped at {cap:g} dB"
         ax.set_title("\n".join(filter(None, [ax.get_title(), noise])))
+    return ax
+
+
+def _points_of_fit(fit: PolynomialFit | PiecewiseFit, asked: Asked) -> Array:
+    """A row for each stretch that is drawn as one line."""
+    if isinstance(fit, PiecewiseFit):
+        breaks = HOST.put(fit.breaks)
+        ends = np.stack([breaks[:-1], np.nextafter(breaks[1:], -np.inf)], axis=1)
+    elif (ends := asked.segments) is None:
+        assert fit._probes is not None
+        return HOST.put(fit._probes.x)[None]
+    count = max(_FIT_POINTS // len(ends), 16 * (fit.degree + 1))
+    return on_segment(ends[:, :1], ends[:, 1:], crowded(np.linspace(0, 1, count + 1)))
+
+
+def _draw_fit_limits(ax: "Axes", asked: Asked, x: Array, y: Array, weights: Array) -> None:
+    """A bound on the polynomial is one on its error, at a distance that varies."""
+    if asked.max_error is not None:
+        style: dict[str, Any] = _NULL_STYLE | {"color": "0.3"}
+        ax.axhline(allowed := float(asked.max_error[0]), label=f"max_error {allowed:.4g}", **style)
+        ax.axhline(-allowed, **style)
+    bounds = [edge for edge in (asked.low, asked.high) if edge is not None and np.isfinite(edge)]
+    for number, edge in enumerate(bounds):
+        ax.plot(x, (edge - y) * weights, label=None if number else "bounds", color="C1")
+
+
+@where_the_arrays_are
+def fit_error(
+    fit: PolynomialFit | PiecewiseFit,
+    function: Any,
+    ax: "Axes | None" = None,
+    *,
+    weight: Any = None,
+    index: _Index = (),
+) -> "Axes":
+    """The weighted error of a fit, whole or piecewise, with its maximum, breaks and limits.
+
+    A fit keeps neither its `function` nor its `weight`, so pass them again; for `polyfit`, pass
+    ``(x, y)`` and the weights. A complex error is drawn as its modulus.
+    """
+    shape, fit = fit.shape, fit if isinstance(fit, PiecewiseFit) else _one(fit, index)
+    if (asked := fit._asked) is None:
+        raise ValueError("this fit is from a release that kept too little to draw; make it again")
+    if asked.is_weighted and weight is None:
+        raise ValueError("this fit is weighted, so pass its weight too")
+    if not (callable(function) or (isinstance(function, tuple | list) and len(function) == 2)):
+        raise TypeError(f"function must be callable, or (x, y), but is {quoted(function)}")
+
+    def values_of(given: Any) -> Array:
+        found = given(fit._basis.space.put(x)) if callable(given) else given
+        return _pick(shape, index, found, 1) + np.zeros(len(x))
+
+    lines = (
+        _points_of_fit(fit, asked)
+        if callable(function)
+        else _pick(shape, index, function[0], 1)[None]
+    )
+    x, gaps = lines.ravel(), np.arange(1, len(lines)) * lines.shape[1]
+    with np.errstate(all="ignore"):
+        y = values_of(function if callable(function) else function[1])
+        weights = values_of(1 if weight is None else weight)
+        weights = weights if asked.zeros is None else np.where(y == 0, np.nan, weights / abs(y))
+        errors = (to_host(fit(x)) - y) * weights
+    ax, peak, is_real = _axes(ax), float(fit.error), not np.iscomplexobj(errors)
+    place = np.linspace(0, 1, len(x)) if np.iscomplexobj(x) else x
+    curve = (np.insert(each, gaps, np.nan) for each in (place, errors if is_real else abs(errors)))
+    ax.plot(*curve, "-" if callable(function) else ".", linewidth=1, markersize=3)
+    ax.axhline(peak, label=f"error {peak:.4g}", **_LIMIT_STYLE)
+    if is_real:
+        ax.axhline(-peak, **_LIMIT_STYLE)
+    if not np.iscomplexobj(x):
+        order = np.argsort(x, kind="stable")
+        with np.errstate(all="ignore"):
+            _draw_fit_limits(ax, asked, x[order], y[order], weights[order])
+        if len(exact := asked.exact.real) and not isinstance(fit, PiecewiseFit):
+            ax.vlines(exact, 0, 1, transform=ax.get_xaxis_transform(), label="exact", **_NULL_STYLE)
+    if isinstance(fit, PiecewiseFit):  # many are drawn as ticks, which leave the curve in view
+        breaks, top = HOST.put(fit.breaks), 1 if len(lines) <= _MOST_DRAWN_BREAKS else 0.03
+        style: dict[str, Any] = {"color": "0.8", "linewidth": 0.8, "zorder": 0, "label": "breaks"}
+        ax.vlines(breaks, 0, top, transform=ax.get_xaxis_transform(), **style)
+    kind = ["weighted"] * asked.is_weighted + ["relative"] * (asked.zeros is not None)
+    ax.set(xlabel="x" if place is x else "Share of the points along the domain")
+    ax.set(ylabel=" ".join([*kind, "error" if is_real else "error's modulus"]).capitalize())
+    if 0 < (top := max(peak, 0 if asked.max_error is None else asked.max_error[0])) < np.inf:
+        ax.set_ylim(-1.15 * top * is_real, 1.6 * top)
+    ax.legend(loc="upper right", ncols=4, fontsize="small")
     return ax
 
 

@@ -17,6 +17,7 @@ from .fir.design import FirDesign
 from .polynomial import shape  # noqa: F401 (likewise)
 from .polynomial.basis import Basis, Recurrence
 from .polynomial.fit import PolynomialFit
+from .polynomial.probes import Probes
 from .space import Space
 from .spec.bands import Profile
 from .spec.constraints import GivenConstraints
@@ -83,6 +84,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "fir.spec": {"Profile": Profile, "Span": Span},
     "limits": {"GivenConstraints": GivenConstraints},
     "polynomial.shape": {"Interval": Interval},
+    "polynomial.fit": {"Probes": Probes},
     "spec.bands": {"Span": Span},
 }
 

@@ -68,11 +68,12 @@ def parts_of(batch: tuple[int, ...], most: int) -> list[Part]:
 def for_each_part(
     design: Callable[[Part], Answer], parts: list[Part], progress: object
 ) -> list[Answer]:
-    answers = []
+    answers, done = [], 0
     with step_bar(progress, "parts") as report:
         for part in parts:
             answers.append(design(part))
-            report(f"{np.max(part.lanes) + 1:,} of {math.prod(part.batch):,} designs")
+            done += part.lanes.size
+            report(f"{done:,} of {math.prod(part.batch):,} designs")
     return answers
 
 

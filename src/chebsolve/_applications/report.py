@@ -101,18 +101,21 @@ def warn_unless_proven(
     outcome: Outcome,
     remedies: Callable[[], Mapping[Status, str]],
     causes: Callable[[], Causes],
+    where: str = "",
 ) -> None:
     """One warning for the failures, in the front end's own words.
 
-    `remedies` are for INFEASIBLE and INVALID_INPUT.
+    `remedies` are for INFEASIBLE and INVALID_INPUT, and `where` may say which designs failed.
     """
     if outcome.verdict.success.all():
         return
     status = to_host(outcome.result.status)
     with np.errstate(all="ignore"):
         found = causes()
+    where = where and f"; {where}"
     stopped = {
-        x: _explained(status == x, found, outcome) for x in (Status.MAX_ITER, Status.INACCURATE)
+        x: _explained(status == x, found, outcome) + where
+        for x in (Status.MAX_ITER, Status.INACCURATE)
     }
     warn_of_failures(outcome.result, lambda: {**remedies(), **stopped})
     short = (status == Status.OPTIMAL) & ~outcome.verdict.success
@@ -120,7 +123,7 @@ def warn_unless_proven(
         percent = 100 * outcome.gap
         message = f"{short.sum()} of {short.size} designs are not proven within {percent:g}% "
         warn_the_caller(
-            f"{message}of the best: {_explained(short, found, outcome)}", UnsolvedWarning
+            f"{message}of the best: {_explained(short, found, outcome)}{where}", UnsolvedWarning
         )
 
 

@@ -142,6 +142,16 @@ def pad_to(x: Array, count: int) -> Array:
     return x[..., np.minimum(np.arange(count), x.shape[-1] - 1)]
 
 
+def among(ascending: Array, low: Array, high: Array, most: float = math.inf) -> Array:
+    """Those points from `low` to `high`, or so many spread over them. Ends of shape (..., 1) give
+    a list for each problem, padded with `low`.
+    """
+    first, end = np.searchsorted(ascending, low, "left"), np.searchsorted(ascending, high, "right")
+    count = int(np.minimum(np.max(end - first, initial=0), most))
+    index = first + np.arange(count) * np.maximum(end - first, count) // max(count, 1)
+    return np.where(index < end, ascending[np.minimum(index, len(ascending) - 1)], low)
+
+
 def crowded(share: Array) -> Array:
     """Even steps from 0 to 1, moved towards both ends as the ripples of an error are.
 

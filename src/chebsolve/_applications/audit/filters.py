@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..._core.arrays import Array
-from ..space import HOST
+from ..space import HOST, among
 from ..spec.filters import FilterSpec
 from ..spec.spans import Span
 from .question import (
@@ -125,7 +125,7 @@ def _power_spectrum(spec: FilterSpec, on_the_gain: list[Requirement], size: Arra
 def _error_at_nulls(spec: FilterSpec) -> Array:
     error, nulls = np.float64(0), np.concatenate([spec.nulls - 1, spec.nulls])
     for span in spec.bands:
-        if (inside := span.among(nulls, edges=True)).size:
+        if (inside := among(nulls, span.low, span.high)).size:
             forced = np.multiply(*spec.goal(span, inside)) * np.isin(inside, nulls)
             error = np.maximum(error, forced.max(axis=-1))
     return error

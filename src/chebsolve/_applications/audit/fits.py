@@ -197,10 +197,10 @@ def question_of_function(target: Target, powers: list[int], real: bool, space: S
         grid, near = target.place(arc, shares), target.beside_zeros(arc)
         at_origin = near[(abs(near) < _NEAR_THE_ORIGIN * abs(grid).max()) & (near == 0).any()]
         # Plain powers keep no digits beside any other zero.
-        points = np.concatenate([grid, near])
+        points = HOST.concat([grid, near], -1)
         spare = points if _is_evenly_spaced(powers) else np.concatenate([grid[2:], at_origin])
         # Points nearer still than the design's show that no lower power can help.
-        spare = np.concatenate([spare, at_origin[at_origin != 0] * _NEARER])
+        spare = HOST.concat([spare, at_origin[at_origin != 0] * _NEARER], -1)
         others = {"points": points, "spare": spare, "contains": partial(_is_on, arc)}
         goals.append(_on_values(f"arc {number}", asks, rounded, size=None, **others))
     # At a branch point the relative error of any polynomial tends to 1 or more. On a stretch of

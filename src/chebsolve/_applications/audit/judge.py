@@ -145,7 +145,7 @@ def _lists(requirement: Requirement, peaks: dict[str, Array]) -> list[Array]:
     """Its own points, and the design's peaks that are in its set."""
     points = requirement.points
     if requirement.contains is None or requirement.name not in peaks:
-        return [points] if points.size else []
+        return [points] if points.shape[-1] else []
     found = peaks[requirement.name]
     found = np.where(requirement.contains(found), found, points[..., :1])
     return [points, found] if found.ndim > 1 else [np.concatenate([points, found])]

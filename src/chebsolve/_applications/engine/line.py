@@ -63,6 +63,7 @@ class Line:
     with. `functions` gives what the caller's functions make of some points, with shape (..., any,
     points) and that rounding error `eps`. A start has `density` points for each ripple.
     `ripples` may have shape (..., 1), if the problems have intervals of their own.
+    If each is at most that `share_of_whole` of a longer one, it is searched only as finely as that.
     """
 
     def __init__(
@@ -77,11 +78,13 @@ class Line:
         eps: float = 0.0,
         batch: tuple[int, ...] = (),
         density: float = 8,
+        share_of_whole: float = 1,
     ) -> None:
         self._place, self._pinned, self._density = place, pinned, density
         self._own_ripples, self.ripples = ripples + 4, float(np.max(ripples, initial=-3)) + 4
         self.has_functions, self._traced = bool(functions), space.traced
-        self._steps = max(math.ceil(_STEPS_A_RIPPLE * self.ripples), _LEAST_STEPS * bool(functions))
+        least_steps = _LEAST_STEPS * share_of_whole * bool(functions)
+        self._steps = math.ceil(max(_STEPS_A_RIPPLE * self.ripples, least_steps))
         self._knots: Array
         shares, self._knots = knots or (np.zeros(0), np.zeros(0))
         self.knots = shares.shape[-1]
@@ -91,7 +94,8 @@ class Line:
         self.lattice = self.searched[..., : self._steps + 1]
         self._rough = None
         if (functions or self.knots) and not space.traced and math.prod(batch):
-            lattice = lattice_for((self._steps,), LINE_POINTS / self._steps)
+            lattice = lattice_for((self._steps,), LINE_POINTS * share_of_whole / self._steps)
+            lattice = lattice._replace(share_of_whole=share_of_whole)
             groups = batch if self.searched.ndim > 1 else ()
             cells = RoughCells(lattice, lambda x: (place(crowded(x[..., 0])), True), groups)
             cells.mark(np.minimum(self._knot_positions.astype(int), self._steps - 1))

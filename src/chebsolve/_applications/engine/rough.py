@@ -24,6 +24,7 @@ LINE_POINTS = 2**16
 _SPLITS = {1: 8, 2: 4}  # of a patch, along each of one or two axes
 _BENDS = 2  # between two points a size is taken to rise by at most so many second differences
 _BEAMS = {1: 2**15, 2: 2**12}  # the patches that are split at a time
+_LEAST_BEAM = 64
 _FULL_BEAMS, _HALVINGS = {1: 0, 2: 3}, 5  # it halves after so many splits, and so often
 _MOST_SHARERS = 16  # problems that widen a shared beam
 _ROUGHEST = 4  # patches that are split whatever their height, as a cusp rises more than it bends
@@ -40,6 +41,7 @@ class Lattice(NamedTuple):
     fine: int  # survey steps across a cell
     snapped: Callable[[Array, Array], Array] = lambda position, steps: position
     """Moves points, by up to half of their steps along each axis, to where sizes may be higher."""
+    share_of_whole: float = 1  # of the domain, if this is one of many pieces that share a beam
 
     @property
     def split(self) -> int:
@@ -278,6 +280,7 @@ class RoughCells:
             if not rises.any():
                 break
             beam = (_BEAMS[axes] >> min(max(depth - _FULL_BEAMS[axes], 0), _HALVINGS)) * sharers
+            beam = max(int(beam * lattice.share_of_whole), _LEAST_BEAM)
             search.descend(rises.argmax(), _best(scores[rises.argmax()], beam))
             # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
             if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:

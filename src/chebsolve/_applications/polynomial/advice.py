@@ -1,8 +1,14 @@
 """What to tell the caller of a fit that has failed, or is unlikely to be what was wanted."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import cast
 
+from ..._core.warning import warn_the_caller
+from ..._solve import UnsolvedWarning
 from ..._status import Status
+from ..audit.judge import Verdict
+from ..outcome import Outcome
 from ..report import (
     Causes,
     is_near_round_off,
@@ -15,13 +21,15 @@ from ..report import (
 )
 from ..spec.fits import Target
 from .attempt import Fitted
+from .basis import Basis
 from .on_domain import OnDomain
+
+AVOID_OBSTACLE = "pass relative=False, or keep the domain away from there"
 
 _NEAR_1 = 0.01  # the polynomial 0 has a relative error of 1
 
 
-def _causes(found: Fitted, limited: bool) -> Causes:
-    outcome, basis = found.outcome, found.fit._basis
+def causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
     tiny = "the error is too near round-off; lower deg"
     if not basis.space.double:
         tiny = "single precision is too coarse for this error; use double, or lower deg"
@@ -37,6 +45,20 @@ def _causes(found: Fitted, limited: bool) -> Causes:
         *noise_in("function", outcome),
         *trouble_with_limits(outcome, limited),
     ]
+
+
+def warn_of_rounding(unrounded: Outcome, rounded: Verdict, noun: str) -> None:
+    proven = unrounded.verdict.success
+    if (broken := proven & ~rounded.holds).any():
+        warn_the_caller(
+            f"{broken.sum()} of {broken.size} {noun} do not succeed, as no rounded coefficients "
+            "were found that meet the limits; give round_to more bits, or relax the limits",
+            UnsolvedWarning,
+        )
+    half = unrounded.scale / 2
+    if (useless := proven & (rounded.error > half) & (unrounded.verdict.error < half / 2)).any():
+        message = "the rounded polynomial is little better than 0; give round_to more bits, move "
+        warn_of_design(useless, message + "the domain to the origin, or lower deg")
 
 
 def warn_of_fit(
@@ -58,21 +80,26 @@ def warn_of_fit(
         Status.INVALID_INPUT: invalid,
         Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
     }
-    warn_unless_proven(outcome, lambda: remedies, lambda: own_causes() + _causes(found, limited))
+    causes = partial(causes_in, found.stated.basis, outcome, limited)
+    warn_unless_proven(outcome, lambda: remedies, lambda: own_causes() + causes())
+    if found.rounded is not None:
+        warn_of_rounding(outcome, found.rounded, "fits")
     useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _NEAR_1)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
         warn_of_design(useless, message + "of sign; raise deg, or pass relative=False")
 
 
-def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target) -> None:
+def blocked_by(target: Target) -> str:
+    obstacle = next((zero for zero, _ in target.obstacles.values()), None)
+    return f"{obstacle}, where no polynomial has a relative error below 1"
+
+
+def warn_of_function_fit(found: Fitted, target: Target) -> None:
     if (verdict := found.outcome.verdict) is None:
         return
-    obstacle = next((zero for zero, _ in target.obstacles.values()), None)
-    blocked = (
-        f"{obstacle}, where no polynomial has a relative error below 1, so the fit is 0; "
-        "pass relative=False, or keep the domain away from there"
-    )
+    stated = cast(OnDomain, found.stated)
+    blocked = f"{blocked_by(target)}, so the fit is 0; {AVOID_OBSTACLE}"
 
     def causes() -> Causes:
         promise = found.outcome.gap
@@ -94,5 +121,5 @@ def warn_of_function_fit(found: Fitted, stated: OnDomain, target: Target) -> Non
 
     if (target.has_obstacle & verdict.success).any():
         warn_of_design(target.has_obstacle & verdict.success, blocked)
-    is_plainly_relative = target.relative and not target.is_weighted and obstacle is None
+    is_plainly_relative = target.relative and not target.is_weighted and not target.obstacles
     warn_of_fit(found, "function", "weight", is_plainly_relative, causes)

@@ -1,7 +1,9 @@
 """The minimax polynomial of a function on a continuous domain."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..._call.inputs import broadcast_shapes
 from ..._call.limits import check_matrix_fits
 from ..._call.options import Map, Method, check_flag
 from ..._call.progress import step_bar
+from ..._core.arrays import Array
 from ..._libraries import constant_on_host, is_complex, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
@@ -18,22 +21,23 @@ from ..audit.fits import question_of_function
 from ..fewest import Lengths, Trial, trial_of
 from ..outcome import promise_of
 from ..spec.fits import Direction, Function, Shape, Target, check_powers
+from ..spec.formats import MOST_ROUNDED_POWERS, Format, Rounding
 from .advice import warn_of_function_fit
 from .attempt import Fitted, fitted
 from .fit import PolynomialFit
 from .on_domain import OnDomain
+from .restate import with_rounded_powers
 
 _ROWS_A_POWER = 8
 _HIGHEST_DEGREE = 1000  # that `max_error` tries unless `deg` says otherwise
 _FIRST_POWERS = 6
+_FURTHER_POWERS = 6  # that are tried where rounding spoils the lowest degree
 _SOLVER_RTOL = 1e-7
 
-_Found = tuple[Fitted, OnDomain]
 
-
-def _fitted(
+def fitted_on(
     target: Target, real: bool, promise: float, options: dict[str, Any], powers: list[int]
-) -> _Found:
+) -> Fitted:
     what = f"a polynomial of {len(powers):,} coefficients"
     check_matrix_fits(_ROWS_A_POWER * len(powers), len(powers), what, "lower deg")
     # A bad problem has a status to speak for it.
@@ -42,16 +46,10 @@ def _fitted(
         rtol = min(_SOLVER_RTOL, promise / 20) if space.double else promise / 8
         options = options | {"rtol": rtol}
         question = partial(question_of_function, target, powers, real, space)
-        return fitted(stated, question, target.space, promise, options), stated
+        return fitted(stated, question, target.space, promise, options)
 
 
-def _lowest_degree(
-    fit_with: Callable[[list[int]], _Found],
-    powers: list[int],
-    target: Target,
-    max_error: Any,
-    progress: bool,
-) -> _Found:
+def check_max_error(max_error: Any, target: Target) -> Array:
     if target.space.traced:
         raise ValueError("max_error needs the function's values, so cannot be traced")
     allowed = constant_on_host("max_error", as_array("max_error", max_error))
@@ -62,18 +60,25 @@ def _lowest_degree(
             f"max_error must be above 0, but {'holds' if allowed.ndim else 'is'} {refused[0]}"
         )
     broadcast_shapes({"function": target.batch, "max_error": allowed.shape})
+    return allowed
 
-    def trial(count: int) -> Trial[_Found]:
+
+def _lowest_degree(
+    fit_with: Callable[[list[int]], Fitted], powers: list[int], allowed: Array, progress: bool
+) -> tuple[Fitted, int]:
+    """With how many of the powers it has."""
+
+    def trial(count: int) -> Trial[Fitted]:
         found = fit_with(powers[:count])
-        if (to_host(found[0].fit.result.status) == Status.INVALID_INPUT).any():
+        if (to_host(found.fit.result.status) == Status.INVALID_INPUT).any():
             raise ValueError("look for NaN or inf in function, exact or bounds, or negative weight")
-        return trial_of(found, found[0].outcome, allowed)
+        return trial_of(found, found.outcome, allowed)
 
     with step_bar(progress, "degrees") as report:
         lengths = Lengths(trial, report, len(powers))
         count = lengths.fewest(range(1, len(powers) + 1), _FIRST_POWERS)
     if count is not None:
-        return lengths.tried[count].design
+        return lengths.tried[count].design, count
     longest = max(lengths.tried)
     remedy = "widen max_error" + ", or raise deg" * (longest == len(powers))
 
@@ -81,6 +86,27 @@ def _lowest_degree(
         return f"polynomial of degree {up_to}{powers[count - 1]:,}"
 
     raise ValueError(lengths.refusal([longest], kind, "max_error", remedy))
+
+
+def _lowest_rounded(fits: Iterable[Fitted], formats: dict[int, Format], allowed: Array) -> Fitted:
+    """The first that meets `max_error` once it is rounded."""
+    closest, degree = np.inf, 0
+    for found in fits:
+        found = with_rounded_powers(found, formats)
+        assert found.rounded is not None
+        times = np.max(np.where(found.rounded.holds, found.rounded.error / allowed, np.inf))
+        if times <= 1:
+            return found
+        closest, degree = min(closest, times), found.fit.degree
+    told = (
+        "none meets the limits"
+        if closest == np.inf
+        else f"the best has {closest:.3g} times as much"
+    )
+    raise ValueError(
+        f"no rounded polynomial of degree up to {degree} was found to meet max_error: {told}; "
+        "give round_to more bits, or widen max_error"
+    )
 
 
 @where_the_arrays_are
@@ -96,6 +122,7 @@ def approximate(
     exact: Mapping[Any, Any] | None = None,
     bounds: Any = None,
     monotone: Direction | None = None,
+    round_to: Any = None,
     method: Method = "auto",
     rtol: float | None = None,
     workers: int | Map | None = None,
@@ -128,6 +155,11 @@ def approximate(
     bounds, monotone
         For a real fit: ``(low, high)``, with None for no limit; and "increasing" or "decreasing".
         They hold on the whole interval that spans the domain, gaps included.
+    round_to
+        A floating dtype, or the number of fractional bits: one for all powers, or one for each.
+        The coefficients of `monomial()` are then such numbers, and `error` is that polynomial's.
+        `lower_bound` and the proof are the unrounded fit's, and `success` also needs the limits
+        to hold after rounding.
     rtol
         The gap between `error` and `lower_bound` that `success` stands for: by default 1e-3.
     method, workers
@@ -142,15 +174,27 @@ def approximate(
     """
     if deg is None and max_error is None:
         raise TypeError("give deg, the degree, or max_error to find the lowest that meets it")
-    powers = check_powers(_HIGHEST_DEGREE if deg is None else deg)
+    rounding, highest = None if round_to is None else Rounding(round_to), _HIGHEST_DEGREE
+    if rounding is not None:
+        highest = (len(rounding.bits) if rounding.bits else MOST_ROUNDED_POWERS) - 1
+    powers = check_powers(highest if deg is None else deg)
+    formats = rounding and rounding.formats(powers)
     relative, real = check_flag("relative", relative), real is not None and check_flag("real", real)
     target = Target(function, weight, domain, relative, Shape(exact, bounds, monotone))
     promise, progress = promise_of(rtol), check_flag("progress", progress)
     options = {"method": method, "workers": workers, "progress": progress and max_error is None}
-    fit_with = partial(_fitted, target, real, promise, options)
+    fit_with = partial(fitted_on, target, real, promise, options)
     if max_error is None:
-        found, stated = fit_with(powers)
+        found = fit_with(powers)
+        found = with_rounded_powers(found, formats) if formats else found
     else:
-        found, stated = _lowest_degree(fit_with, powers, target, max_error, progress)
-    warn_of_function_fit(found, stated, target)
+        allowed = check_max_error(max_error, target)
+        found, count = _lowest_degree(fit_with, powers, allowed, progress)
+        if formats:
+            counts = range(count + 1, min(count + _FURTHER_POWERS, len(powers)) + 1)
+            higher = (fit_with(powers[:k]) for k in counts)
+            found = _lowest_rounded(chain([found], higher), formats, allowed)
+        asked = found.stated.asked._replace(max_error=allowed[..., None])
+        found = found._replace(fit=dataclasses.replace(found.fit, _asked=asked))
+    warn_of_function_fit(found, target)
     return found.fit

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..._core.arrays import Array
+from ..audit.judge import Verdict
 from ..audit.question import Question
 from ..engine.problem import Problem
 from ..engine.refine import Aim, refine
@@ -13,18 +14,20 @@ from ..outcome import Outcome, Referee
 from ..space import HOST, Space
 from ..spec.fits import Interval
 from .basis import Basis
-from .fit import PolynomialFit, Probes
+from .fit import PolynomialFit
+from .probes import Asked, Probes
 
 _GAP = 2e-6  # the grids are small, so they are refined until the digits of a table are right
 
 
 @dataclass
 class Stated:
-    problem: Problem
+    problem_in: Callable[[Basis], Problem]
     basis: Basis
     interval: Interval | None
     probes: Probes
     scale: Array  # the error of the polynomial 0
+    asked: Asked
 
     def owed_to_noise(self, multipliers: list[tuple[str, Array, Array]]) -> Array:
         """What is to be taken off the solver's bound."""
@@ -34,15 +37,22 @@ class Stated:
 class Fitted(NamedTuple):
     fit: PolynomialFit
     outcome: Outcome
+    stated: Stated
+    referee: Referee
+    multipliers: list[tuple[str, Array, Array]]
     owed_to_noise: Array = 0.0
+    rounded: Verdict | None = None  # on the fit, if it has been rounded since `outcome`
+
+
+def answer_in(basis: Basis) -> Callable[[Array, Space], Any]:
+    """From coefficients, and the caller's space, to the polynomial as the audit takes it."""
+    return lambda z, stored: partial(_as_called, basis, z, stored)
 
 
 def _as_called(basis: Basis, z: Array, stored: Space, x: Array) -> tuple[Array, Array]:
     """On the host: the values as a caller gets them, and the moduli of their terms."""
-    space, xp = basis.space, basis.space.xp
-    rows = basis.values(space.put(space.padded(x)))
-    values, terms = stored.put(space.product(rows, z)), space.product(xp.abs(rows), xp.abs(z))
-    values, terms = (HOST.put(each)[..., : x.shape[-1]] for each in (values, terms))
+    values, terms = basis.series_with_terms(z, basis.space.put(basis.space.padded(x)))
+    values, terms = (HOST.put(each)[..., : x.shape[-1]] for each in (stored.put(values), terms))
     return values, terms * basis.data_error**0.5  # the errors of the steps add at random
 
 
@@ -55,11 +65,8 @@ def fitted(
     rtol: float | None = None,
 ) -> Fitted:
     """If the caller has set the solver's `rtol`, no fit succeeds unless that was met."""
-    problem, basis, gap = stated.problem, stated.basis, min(_GAP, promise / 4)
-
-    def answer_of(z: Array, space: Space) -> Any:
-        return partial(_as_called, basis, z, space)
-
+    basis, gap = stated.basis, min(_GAP, promise / 4)
+    problem, answer_of = stated.problem_in(basis), answer_in(basis)
     aim = Aim(gap, promise, gap / 10)
     referee = Referee(problem, aim, stored, question, answer_of, stated.scale, rounds_z=False)
     refined, noise = refine(problem, aim, options), 0.0
@@ -67,7 +74,6 @@ def fitted(
         referee.disowned, noise = refined.missed(rtol), stated.owed_to_noise(refined.multipliers)
     outcome = referee.rounded(referee.unrounded(refined, noise))
     error, z = outcome.blanked(stored, outcome.error), outcome.blanked(problem.space, outcome.z)
-    fit = PolynomialFit(
-        error, outcome.success, outcome.result, basis, z, stored, stated.probes, stated.interval
-    )
-    return Fitted(fit, outcome, noise)
+    private = (basis, z, stored, stated.probes, stated.interval, stated.asked)
+    fit = PolynomialFit(error, outcome.success, outcome.result, *private)
+    return Fitted(fit, outcome, stated, referee, refined.multipliers, noise)

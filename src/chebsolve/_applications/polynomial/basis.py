@@ -105,12 +105,15 @@ class Recurrence:
             ..., count:
         ]
 
-    def monomials(self) -> Array:
+    def monomials(self, about: Array = None) -> Array:
+        """One member a row, in powers of x; or in the nested form with the nodes `about`."""
         xp = self.space.xp
-        one = self.space.put(np.eye(1, len(self.gains) + 1)[0]) + xp.zeros_like(self.centre)
+        count, shift = (len(self.gains) + 1, 0) if about is None else (about.shape[-1], about)
+        shift = shift - self.centre
+        one = self.space.put(np.eye(1, count)[0]) + xp.zeros_like(shift)
 
         def times_t(q: Array) -> Array:
-            return (xp.roll(q, 1, axis=-1) - self.centre * q) * self.zoom
+            return (xp.roll(q, 1, axis=-1) + shift * q) * self.zoom
 
         return self.run(one, times_t)
 
@@ -229,6 +232,11 @@ class Basis:
         assert isinstance(self.recurrence, Recurrence)
         factor, variable = self.split(x)
         return self.recurrence.series(z, variable) * factor
+
+    def series_with_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
+        """With the moduli that each is summed from."""
+        space, rows = self.space, self.values(x)
+        return space.product(rows, z), space.product(space.xp.abs(rows), space.xp.abs(z))
 
     def chebyshev(self, low: Array, high: Array) -> Array:
         """One member a column: its coefficients of T0, T1, ... between those ends."""

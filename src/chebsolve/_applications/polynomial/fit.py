@@ -1,10 +1,11 @@
 """A fitted polynomial, and its other forms."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,27 +17,14 @@ from ..._libraries import constant_on_host, is_complex, is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..report import Design, warn_of_design
-from ..space import Space
+from ..space import HOST, Space
 from ..spec.fits import Interval
 from .basis import Basis
+from .c_forms import Form, Table
+from .c_source import c_function
+from .probes import Asked, Probes
 
-_PROBES_A_POWER = 16
 _FORM_LOSS, _FORM_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
-
-
-class Probes(NamedTuple):
-    """Some points of the fit, at which another form of its polynomial can be tried."""
-
-    x: Array
-    weights: Array
-
-
-def probes_among(space: Space, x: Array, weights: Array, powers: int) -> Probes:
-    count = x.shape[-1]
-    chosen = np.linspace(0, count - 1, min(count, _PROBES_A_POWER * (powers + 4))).astype(int)
-    chosen = space.xp.asarray(chosen, device=space.home.device)
-    weights = space.put(np.zeros(count)) + weights
-    return Probes(*(space.xp.take(each, chosen, axis=-1) for each in (x, weights)))
 
 
 _Sum = Callable[[Array, Array], Array]
@@ -78,6 +66,7 @@ class PolynomialFit(Design):
     _space: Space = field(repr=False)  # of the caller
     _probes: Probes | None = field(default=None, repr=False)  # older pickles have none
     _interval: Interval | None = field(default=None, repr=False)  # nor does a complex domain
+    _asked: Asked | None = field(default=None, repr=False)
 
     @property
     def degree(self) -> int:
@@ -119,6 +108,34 @@ class PolynomialFit(Design):
                 other = space.put(np.arange(self.degree + 1) % 2 != self.degree % 2) > 0
                 coefficients = xp.where(other & (low == -high), 0.0, coefficients)
             return self._checked("Chebyshev", coefficients, partial(_by_clenshaw, low, high))
+
+    @where_the_arrays_are
+    def to_c(self, name: str, dtype: Any = "double") -> str:
+        """A self-contained C99 function of that name, in "double" or "float".
+
+        Its comment gives the domain, and the error as measured in that arithmetic. It uses Horner's
+        rule, or Newton's form where that would lose the fit; if both would, this raises.
+        """
+        if self.shape:
+            raise ValueError(f"to_c writes one fit, but this is a batch of {self.shape}; index it")
+        if self._probes is None:
+            raise ValueError("this fit is from a release that kept no points; make it again")
+        if self._interval is None:
+            raise ValueError("to_c writes real functions, but this fit's domain is complex")
+        basis, space, powers = self._basis, self._basis.space, self._basis.powers
+        step = math.gcd(*(k - powers[0] for k in powers)) or 1
+        with np.errstate(all="ignore"):
+            coefficients = HOST.put(basis.monomials(self._z))[None, powers[0] :: step]
+        horner = Form(coefficients, first=powers[0], spacing=step)
+
+        def values(x: Array) -> Array:
+            return HOST.put(basis.series(self._z, space.put(x[0])))[None]
+
+        breaks = np.concatenate([*map(HOST.put, self._interval)])
+        probes = Probes(*(HOST.put(x)[None] for x in self._probes))
+        zeros = None if self._asked is None else self._asked.zeros
+        table = Table(breaks, horner, values, HOST.put(self.error)[None], probes, zeros)
+        return c_function(table, self._asked, bool(self.success), name, dtype)
 
     def _interval_for(self, domain: Any) -> Interval:
         if domain is None:
@@ -166,4 +183,7 @@ class PolynomialFit(Design):
         basis = self._basis.with_lanes(lambda x, axes: self._picked(x, axes, key))
         for name in ("_probes", "_interval"):
             arrays[name] = map_tree(lambda x: self._picked(x, 1, key), getattr(self, name))
+        if (asked := self._asked) is not None:
+            limits = map_tree(lambda x: self._picked(x, 1, key), asked[4:])
+            arrays["_asked"] = Asked(*asked[:4], *limits)
         return dataclasses.replace(self, **arrays, result=self.result[key], _basis=basis)

@@ -51,13 +51,14 @@ class NewtonForm:
             member = member * (factor * gain)
         return self.space.concat([x[..., None, :] for x in slopes], -2)
 
-    def monomials(self) -> Array:
-        """One member a row, in powers of u**spacing."""
+    def monomials(self, about: Array = None) -> Array:
+        """One member a row, in powers of u**spacing, or in nested form with the nodes `about`."""
         xp = self.space.xp
-        members = [self.space.put(np.eye(1, len(self.gains))[0]) * self.gains[0]]
+        count, about = (len(self.gains), 0) if about is None else (about.shape[-1], about)
+        members = [self.space.put(np.eye(1, count)[0]) * self.gains[0]]
         for node, gain in zip(self.nodes, self.gains[1:], strict=True):
-            last = members[-1]
-            members.append((xp.roll(last, 1, axis=-1) - node**self.spacing * last) * gain)
+            last, shift = members[-1], about - node**self.spacing
+            members.append((xp.roll(last, 1, axis=-1) + shift * last) * gain)
         return self.space.concat([x[..., None, :] for x in members], -2)
 
 

@@ -13,9 +13,10 @@ from ..spec.domain import Arc, ends_of
 from ..spec.fits import Target, relative_weights
 from ..spec.zeros import Zero, shared_order_at_origin
 from .attempt import Stated
-from .fit import probes_among
+from .basis import Basis
 from .newton_form import NewtonForm
-from .shape import basis_for, limits_of
+from .probes import probes_among
+from .shape import asked_of, basis_for, limits_of
 
 _POINTS_A_RIPPLE, _POWERS_A_THINNING = 8, 64
 
@@ -28,8 +29,8 @@ class OnDomain(Stated):
         self._possible = space.put(~target.has_obstacle[..., None]) if target.obstacles else None
         lines = [self._line_on(arc, len(powers)) for arc in target.arcs]
         beside = [target.zeros[x].points if target.zeros else x(np.zeros(0)) for x in target.arcs]
-        spread = np.concatenate([x.sample(False) for x in lines])
-        x = np.concatenate([*beside, spread])
+        spread = np.concatenate([x.sample(False) for x in lines], axis=-1)
+        x = np.concatenate([*beside, spread], axis=-1)
         (y, weights), interval = self._data(x), target.interval(space)
         order = shared_order_at_origin(
             [x for x, _ in target.weighted_zeros], math.prod(target.batch)
@@ -39,26 +40,31 @@ class OnDomain(Stated):
         basis = basis_for(space, target.shape, space.put(x), own_weights, interval, powers, real)
         scale = xp.max(xp.abs(y) * weights, axis=-1)
 
-        def values(z: Array, x: Array) -> Array:
-            return basis.series(z, space.put(x))
-
-        def rows(x: Array) -> Array:
-            found = basis.values(space.put(x))
-            return found if self._possible is None else found * self._possible[..., None]
-
         # Any other basis has no digits left beside a zero, and those rows would wreck its fit.
         self.follows_zeros = isinstance(basis.recurrence, NewtonForm)
         places = [
             *enumerate(lines),
-            *(x for x in enumerate(beside) if self.follows_zeros and len(x[1])),
+            *(x for x in enumerate(beside) if self.follows_zeros and x[1].size),
         ]
-        pieces = [
-            Piece(f"arc {k}", Role.GOAL, where, rows, self._data, values) for k, where in places
-        ]
-        pieces += limits_of(target.shape, basis, interval, y, scale)
+
+        def problem_in(basis: Basis) -> Problem:
+            def values(z: Array, x: Array) -> Array:
+                return basis.series(z, space.put(x))
+
+            def rows(x: Array) -> Array:
+                found = basis.values(space.put(x))
+                return found if self._possible is None else found * self._possible[..., None]
+
+            pieces = [Piece(f"arc {k}", Role.GOAL, x, rows, self._data, values) for k, x in places]
+            pieces += limits_of(target.shape, basis, interval, y, scale)
+            return Problem(space, target.batch, len(basis.powers), real, pieces)
+
         probes = probes_among(space, space.put(spread), self._data(spread)[1], len(powers))
-        problem = Problem(space, target.batch, len(powers), real, pieces)
-        super().__init__(problem, basis, interval, probes, scale)
+        zeros = np.unique([x.point for x, _ in target.weighted_zeros]) if target.relative else None
+        ends = [ends_of(arc) for arc in target.arcs]
+        segments = None if interval is None or None in ends else np.array(ends)
+        asked = asked_of(space, target.shape, segments, zeros, target.is_weighted)
+        super().__init__(problem_in, basis, interval, probes, scale, asked)
 
     def _data(self, x: Array) -> tuple[Array, Array]:
         y, weights = self._target.given(self._space, x)
@@ -74,6 +80,8 @@ class OnDomain(Stated):
             found = [y] + [x] * (ends_of(arc) is None)  # a curve can have corners
             if target.is_weighted or target.relative:
                 found.append(relative_weights(HOST, y, weights) if target.relative else weights)
+            if x.ndim > 1:
+                return np.stack(found, axis=-2)
             return np.concatenate([each.reshape(-1, len(x)) for each in found])
 
         # At a high degree a further round costs less than rows that are far from any peak.
@@ -87,6 +95,7 @@ class OnDomain(Stated):
             eps=target.space.eps,
             batch=target.batch,
             density=_POINTS_A_RIPPLE / sparse,
+            share_of_whole=target.share_of_whole,
         )
 
     def owed_to_noise(self, multipliers: list[tuple[str, Array, Array]]) -> Array:

@@ -15,10 +15,14 @@ from ..engine.problem import Problem, Role, listed
 from ..outcome import PROMISE
 from ..space import Space
 from ..spec.fits import Data, Direction, Shape, check_powers, interval_of, relative_weights
+from ..spec.formats import Rounding
 from .advice import warn_of_fit
 from .attempt import Stated, fitted
-from .fit import PolynomialFit, probes_among
-from .shape import basis_for, limits_of
+from .basis import Basis
+from .fit import PolynomialFit
+from .probes import probes_among
+from .restate import with_rounded_powers
+from .shape import asked_of, basis_for, limits_of
 
 _ROWS_A_POWER = 8  # of a limit on the interval
 
@@ -68,17 +72,20 @@ def _stated(
     basis = basis_for(
         space, shape, x, weights if is_weighted or relative else None, interval, powers, real
     )
-    # A comes from the recurrence that a call uses, so `error` is true of the call. A dropped
-    # point gets a row of zeros, as far from the rest the basis could overflow.
-    A = basis.values(x)
-    A = xp.where((weights == 0)[..., None], 0.0, A) if is_weighted else A
     scale = xp.max(xp.abs(y) * weights, axis=-1)
-    pieces = [
-        listed("points", Role.GOAL, A, y, weights),
-        *limits_of(shape, basis, interval, y, scale),
-    ]
+
+    def problem_in(basis: Basis) -> Problem:
+        # A comes from the recurrence that a call uses, so `error` is true of the call. A dropped
+        # point gets a row of zeros, as far from the rest the basis could overflow.
+        A = basis.values(x)
+        A = xp.where((weights == 0)[..., None], 0.0, A) if is_weighted else A
+        goal = listed("points", Role.GOAL, A, y, weights)
+        goal.values = lambda z, _: basis.series(z, x)
+        return Problem(space, batch, n, real, [goal, *limits_of(shape, basis, interval, y, scale)])
+
     probes = probes_among(space, x, weights * space.put((y != 0) | (not relative)), n)
-    return Stated(Problem(space, batch, n, real, pieces), basis, interval, probes, scale)
+    asked = asked_of(space, shape, None, np.zeros(0) if relative else None, is_weighted)
+    return Stated(problem_in, basis, interval, probes, scale, asked)
 
 
 @where_the_arrays_are
@@ -93,6 +100,7 @@ def polyfit(
     exact: Mapping[Any, Any] | None = None,
     bounds: Any = None,
     monotone: Direction | None = None,
+    round_to: Any = None,
     method: Method = "auto",
     rtol: float | None = None,
     workers: int | Map | None = None,
@@ -118,10 +126,13 @@ def polyfit(
     bounds, monotone
         For a real fit: ``(low, high)``, with None for no limit; and "increasing" or "decreasing".
         They hold on the whole interval that spans the points, gaps included.
+    round_to
+        As in `approximate`.
     method, rtol, workers, progress
         As in `solve`.
     """
     powers, shape = check_powers(deg), Shape(exact, bounds, monotone)
+    formats = None if round_to is None else Rounding(round_to).formats(powers)
     given = Space(x=x, y=y, weights=weights, **shape.given)
     real, is_weighted = check_flag("real", real), weights is not None
     # A bad problem has a status to speak for it.
@@ -134,5 +145,6 @@ def polyfit(
         question = partial(question_of_data, data, shape, powers, real)
         promise = PROMISE + 2 * check_tolerance("rtol", own_rtol or 0, 1)
         found = fitted(stated, question, given, promise, options, rtol)
+        found = found if formats is None else with_rounded_powers(found, formats)
     warn_of_fit(found, "x or y", "weights", relative and not is_weighted)
     return found.fit

@@ -12,9 +12,10 @@ import numpy as np
 from ..._core.arrays import Array, at_most
 from ..engine.line import Line
 from ..engine.problem import Piece, Role, excess_share, listed
-from ..space import Space, crowded
+from ..space import HOST, Space, crowded
 from ..spec.fits import Interval, Shape
 from .basis import Basis, basis_on
+from .probes import Asked
 
 _SPAN_POINTS = 4  # a power, that keep the basis moderate in the gaps
 _ROUNDINGS = 16
@@ -49,6 +50,17 @@ def basis_for(
     return basis_on(space, space.concat([x, *more], -1), weights, powers, real)
 
 
+def asked_of(space: Space, shape: Shape, segments: Array, zeros: Array, is_weighted: bool) -> Asked:
+    bounds = shape.bounds(HOST) if shape.has_bounds and not space.traced else ()
+    return Asked(segments, zeros, is_weighted, np.ravel(list(shape.exact.values())), *bounds)
+
+
+def at_points(name: str, role: Role, basis: Basis, x: Array, first: Array, second: Array) -> Piece:
+    piece = listed(name, role, basis.values(x), first, second)
+    piece.values = lambda z, _: basis.series(z, x)
+    return piece
+
+
 def limits_of(
     shape: Shape, basis: Basis, interval: Interval | None, y: Array, scale: Array
 ) -> list[Piece]:
@@ -56,7 +68,7 @@ def limits_of(
     space, xp, degree = basis.space, basis.space.xp, basis.powers[-1]
     shape.check_real(interval, y)
     pieces = [
-        listed(name, Role.CAP, basis.values(space.put(x)), shape.value(space, name), space.put(0))
+        at_points(name, Role.CAP, basis, space.put(x), shape.value(space, name), space.put(0))
         for name, x in shape.exact.items()
     ]
     if not shape.on_interval or interval is None:
@@ -99,7 +111,7 @@ def limits_of(
         # On other samples alone, a spike could reconcile the bounds with a value that is pinned.
         x = space.put(shape.points_to_bound)
         ends = shape.bounds_at(space, interval, x)
-        pieces.append(listed("bounds at points", Role.RANGE, basis.values(x), *ends))
+        pieces.append(at_points("bounds at points", Role.RANGE, basis, x, *ends))
     if shape.direction:
         factor = (shape.direction * (interval.high - interval.low) / 2)[..., None]
         spread = (xp.max(y, axis=-1, keepdims=True) - xp.min(y, axis=-1, keepdims=True)) / 2

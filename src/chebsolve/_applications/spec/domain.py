@@ -25,7 +25,7 @@ def _on_host(x: Any) -> Array:
     return constant_on_host("domain", as_array("domain", x))
 
 
-def on_segment(start: complex, end: complex, share: Array) -> Array:
+def on_segment(start: Array, end: Array, share: Array) -> Array:
     """Measured from the nearer end, so that points beside an end at 0 keep their digits."""
     return np.where(share < 0.5, start + (end - start) * share, end - (end - start) * (1 - share))
 

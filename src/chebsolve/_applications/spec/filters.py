@@ -15,7 +15,7 @@ from ..._call.options import check_choice, check_flag, check_integer, quoted
 from ..._core.arrays import Array
 from ..._libraries import is_complex, is_computed
 from ..parts import Part
-from ..space import HOST, Space, crowded
+from ..space import HOST, Space, among, crowded
 from .bands import Profile, check_exact, check_frequencies, check_rate
 from .constraints import GivenConstraints
 from .spans import Span, check_bands, gaps_of
@@ -184,13 +184,15 @@ class FilterSpec:
         if self.type != "bandpass" and span.band is not None:  # the sign changes at 0
             knots, jumps = np.append(knots, 0), np.append(jumps, 0)
         knots = np.union1d(knots, np.nextafter(jumps, -1))
-        return self.away_from_dc(span, span.among(knots, edges=False))
+        return self.away_from_dc(
+            span, among(knots, np.nextafter(span.low, 1), np.nextafter(span.high, -1))
+        )
 
     def pinned_in(self, span: Span) -> Array:
         """The frequencies of `exact` that lie in a span; real taps mirror them."""
         at = np.array(list(self.given_exact), float)
         at = np.union1d(at, -at if self.real else at)
-        return self.away_from_dc(span, span.among(at, edges=True))
+        return self.away_from_dc(span, among(at, span.low, span.high))
 
     def probes(self, span: Span) -> Array:
         """Frequencies that show what is asked all over a span."""

@@ -1,8 +1,9 @@
 """What `approximate` and `polyfit` are asked for."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..._call.options import check_integer, quoted
 from ..._core.arrays import Array
 from ..._libraries import is_complex, is_computed
 from ..space import HOST, Space, crowded
-from .domain import Arc, arcs_of, arrays_in
+from .domain import Arc, arcs_of, arrays_in, ends_of, on_segment
 from .functions import at_own_points, evaluate
 from .zeros import CLEARANCE, Zero, Zeros, zeros_on
 
@@ -145,6 +146,9 @@ class Target:
     Points are on the host.
     """
 
+    share_of_whole = 1.0
+    """Of the caller's interval, that the longest piece takes."""
+
     def __init__(
         self, function: Function, weight: Any, domain: Any, relative: bool, shape: Shape
     ) -> None:
@@ -165,6 +169,31 @@ class Target:
         check_batch_fits(math.prod(self.batch), _ZERO_SEARCH.size, "fits")
         if relative and self.space.traced:
             raise ValueError("relative=True needs the function's values, so cannot be traced")
+
+    @property
+    def takes_doubles(self) -> bool:
+        """Whether the function gets its points, and a fit keeps them, in double precision."""
+        with self.space.in_double(lasting=True) as space:
+            return space.double and self._argument_space.double
+
+    def on_pieces(self, left: Array, right: Array, continuous: bool) -> "Target":
+        """On pieces of its one interval. A lone piece has ends with no axes; a batch of them is
+        taken to have no zero that makes a relative error a limit.
+        """
+        own, (low, high) = copy.copy(self), ends_of(self.arcs[0]) or ()
+        for name in ("zeros", "weighted_zeros", "obstacles"):
+            vars(own).pop(name, None)
+        own.batch, own.shape = np.shape(left), Shape(None, None, None)
+        own.share_of_whole = float(np.max(right - left) / abs(high - low))
+        if continuous:
+            for name, x in (("left", left), ("right", right)):
+                name, x = f"the value at a piece's {name} end", x[..., None]
+                own.shape.exact[name] = x
+                own.shape.given[name] = self.given(HOST, x)[0][..., 0]
+        if own.batch:
+            left, right, own.zeros = left[:, None], right[:, None], {}
+        own.arcs = [partial(on_segment, left, right)]
+        return own
 
     def _values(self, x: Array) -> Any:
         return evaluate("function", self._function, self._argument_space.put(x), "point")
@@ -224,8 +253,8 @@ class Target:
         return arc(share)
 
     def interval(self, space: Space) -> Interval | None:
-        points = np.concatenate([arc(_ZERO_SEARCH) for arc in self.arcs])
-        return interval_of(space, space.put(points), None)
+        points = [arc(_ZERO_SEARCH if ends_of(arc) is None else np.arange(2)) for arc in self.arcs]
+        return interval_of(space, space.put(np.concatenate(points, axis=-1)), None)
 
 
 class Data(NamedTuple):

@@ -61,15 +61,6 @@ class Span(NamedTuple):
     def holds(self, frequency: Array) -> Array:
         return (self.low <= frequency) & (frequency <= self.high)
 
-    def among(self, ascending: Array, edges: bool) -> Array:
-        """Those frequencies that lie within it, or also on its `edges`. A filter that has fewer
-        than another gets its low edge for the rest.
-        """
-        first = np.searchsorted(ascending, self.low, "left" if edges else "right")
-        end = np.searchsorted(ascending, self.high, "right" if edges else "left")
-        index = first + np.arange(np.max(end - first, initial=0))
-        return np.where(index < end, ascending[np.minimum(index, len(ascending) - 1)], self.low)
-
     def of_part(self, part: Part) -> "Span":
         return _span(part.of(self.low, 1), part.of(self.high, 1), self.band)
 

@@ -1,0 +1,192 @@
+"""A minimax polynomial between each two breaks of an interval."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._call.coerce import as_array
+from ..._call.limits import MAX_UNKNOWNS
+from ..._call.options import (
+    Map,
+    Method,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_workers,
+    quoted,
+)
+from ..._core.arrays import Array
+from ..._libraries import constant_on_host, is_complex, is_foreign
+from ..._libraries.settings import where_the_arrays_are
+from ..._status import Status
+from ..outcome import promise_of
+from ..report import Causes, warn_of_design, warn_unless_proven
+from ..space import HOST
+from ..spec.fits import Function, Shape, Target
+from ..spec.formats import Rounding
+from .advice import AVOID_OBSTACLE, blocked_by, causes_in, warn_of_rounding
+from .approximate import check_max_error
+from .fewest_pieces import fewest_pieces
+from .nested import nested
+from .pieces import Rows, TableSpec, fitted_pieces
+from .probes import Asked
+from .table import PiecewiseFit
+
+
+def _check_breaks(breaks: Any) -> Array:
+    points = constant_on_host("breaks", as_array("breaks", breaks))
+    if points.ndim != 1 or len(points) < 2 or is_complex(points) or not np.isfinite(points).all():
+        raise ValueError(
+            f"breaks must be a list of at least two finite real numbers, but is {quoted(breaks)}"
+        )
+    _check_ascending(points := points.astype(float), "")
+    return points
+
+
+def _check_ascending(points: Array, how: str) -> None:
+    if (falls := np.flatnonzero(np.diff(points) <= 0)).size:
+        raise ValueError(
+            f"breaks must ascend strictly{how}, but {points[falls[0] + 1]:.17g} follows "
+            f"{points[falls[0]]:.17g}"
+        )
+
+
+def _target_on(
+    function: Function, weight: Any, breaks: Any, relative: bool
+) -> tuple[Target, Array]:
+    """With the breaks on the host, as the function's library holds them."""
+    points = _check_breaks(breaks)
+    ends = (breaks[0], breaks[-1]) if is_foreign(breaks) else (points[0], points[-1])
+    target = Target(function, weight, ends, relative, Shape(None, None, None))
+    if target.space.traced:
+        raise ValueError("approximate_piecewise needs the function's values, so cannot be traced")
+    if target.batch:
+        raise ValueError(
+            "function and weight must give one value at each point, as the pieces are the batch, "
+            f"but give a batch of shape {target.batch}; make a table for each"
+        )
+    if is_complex(target.given(HOST, points[:1])[0]):
+        raise TypeError("function must be real; fit its real and imaginary parts apart")
+    if not target.takes_doubles:
+        _check_ascending(points := points.astype(np.float32).astype(float), " in single precision")
+    return target, points
+
+
+def _warn(spec: TableSpec, breaks: Array, rows: Rows) -> None:
+    outcome, blocked = rows.outcome, f"{blocked_by(spec.target)}; {AVOID_OBSTACLE}"
+    unproven = np.flatnonzero(~outcome.verdict.success)
+
+    def causes() -> Causes:
+        spoiled = "the coefficients lose the fit's digits; add breaks, or lower deg"
+        found = [(outcome.spoiled & spec.target.space.double, spoiled)]
+        return found + causes_in(rows.basis, outcome, spec.continuous)
+
+    remedies = {
+        Status.INVALID_INPUT: "look for a negative weight",
+        Status.INFEASIBLE: "no polynomial takes the values at both ends; raise deg",
+    }
+    if len(unproven):
+        first = (
+            f"the first piece is from {breaks[unproven[0]]:.6g} to {breaks[unproven[0] + 1]:.6g}"
+        )
+        warn_unless_proven(outcome, lambda: remedies, causes, first)
+    if spec.target.obstacles:
+        warn_of_design(np.True_, blocked)
+    if rows.rounded is not None:
+        warn_of_rounding(outcome, rows.rounded, "pieces")
+
+
+def _table(spec: TableSpec, breaks: Array, rows: Rows, max_error: Array) -> PiecewiseFit:
+    space, stored, verdict = rows.basis.space, spec.target.space, rows.outcome.verdict
+    success = verdict.success.all() and (rows.rounded or verdict).holds.all()
+    zeros, exact = (
+        spec.zeros if spec.target.relative else None,
+        breaks[: None if spec.continuous else 0],
+    )
+    asked = Asked(breaks[None, [0, -1]], zeros, spec.target.is_weighted, exact, max_error=max_error)
+    is_lost = (
+        space.put(np.isnan(rows.errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
+    )
+    blanked = partial(space.xp.where, is_lost, space.put(np.nan))
+    return PiecewiseFit(
+        breaks=space.put(breaks),
+        coefficients=stored.put(blanked(rows.coefficients)),
+        errors=stored.put(np.array(rows.errors)),
+        error=stored.narrow(rows.errors.max()),
+        lower_bound=stored.narrow(verdict.lower_bound.max()),
+        success=stored.narrow(success) > 0,
+        _basis=nested(space, list(range(spec.degree + 1)), rows.nodes, bool(spec.formats)),
+        _z=blanked(rows.z),
+        _space=stored,
+        _probes=rows.probes,
+        _asked=asked,
+    )
+
+
+@where_the_arrays_are
+def approximate_piecewise(
+    function: Function,
+    breaks: Any,
+    deg: int,
+    *,
+    max_error: float | None = None,
+    continuous: bool = False,
+    relative: bool = False,
+    weight: Any = None,
+    round_to: Any = None,
+    method: Method = "auto",
+    rtol: float | None = None,
+    workers: int | Map | None = None,
+    progress: bool = False,
+) -> PiecewiseFit:
+    """Between each two breaks, the polynomial that minimises ``weight * abs(p - function)``.
+
+    Parameters
+    ----------
+    function
+        From an array of real points to a real value at each. It may jump at a break, which
+        belongs to the piece on its right.
+    breaks
+        At least two ascending numbers.
+    deg
+        The degree of every piece.
+    max_error
+        Add the fewest further breaks with which no piece has a larger error, up to 65,536 pieces.
+    continuous
+        Each piece takes the function's value at both of its ends.
+    relative, weight, round_to, rtol
+        As in `approximate`. `round_to` rounds `coefficients`.
+    method, workers
+        As in `solve`.
+    progress
+        Show the parts of the batch, or the rounds of the search for breaks. Needs tqdm.
+
+    Raises
+    ------
+    ValueError
+        If no table was found to meet `max_error`. It says why, and where.
+    """
+    degree, continuous = (
+        check_integer("deg", deg, 0, MAX_UNKNOWNS - 1),
+        check_flag("continuous", continuous),
+    )
+    if continuous and degree == 0:
+        raise ValueError("continuous=True needs a deg of at least 1, to take a value at each end")
+    formats = None if round_to is None else Rounding(round_to).formats(list(range(degree + 1)))
+    options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
+    options["progress"] = check_flag("progress", progress)
+    target, points = _target_on(function, weight, breaks, check_flag("relative", relative))
+    with np.errstate(all="ignore"):
+        spec, allowed = (
+            TableSpec(target, points, degree, continuous, formats, promise_of(rtol), options),
+            None,
+        )
+        if max_error is None:
+            rows = fitted_pieces(spec, points[:-1], points[1:])
+        elif (allowed := check_max_error(max_error, target)).ndim:
+            raise ValueError(f"max_error must be one number, but is {quoted(max_error)}")
+        else:
+            points, rows = fewest_pieces(spec, min(float(allowed), 1e300))
+        _warn(spec, points, rows)
+        return _table(spec, points, rows, allowed if allowed is None else allowed[None])
