@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from measure import best_times, compare, fastest
+from measure import best_times, compare, fastest, peak_bytes
 from peers import PEERS
 from report import Figures, header, rate, row
 from workloads import line
@@ -66,6 +66,82 @@ def applications(libraries: list[str]) -> Figures:
         best = max(peers, key=lambda peer: report[peer]["rate"] or 0)
         figures[name] = {"rate": ours, "peers": report}
         row(name, f"{ours:.3g}", best, rate(report[best]), f"{ours / fastest(report, [best]):.1f}")
+    return figures
+
+
+def _greedy_breaks(function: Any, low: float, high: float, deg: int, max_error: float) -> list:
+    """Each piece's end is bisected to a thousandth of its width."""
+    breaks = [low]
+    while chebsolve.approximate(function, (start := breaks[-1], high), deg).error > max_error:
+        passes, fails = start, high
+        while fails - passes > 1e-3 * (fails - start):
+            middle = (passes + fails) / 2
+            meets = chebsolve.approximate(function, (start, middle), deg).error <= max_error
+            passes, fails = (middle, fails) if meets else (passes, middle)
+        breaks.append(passes)
+    return [*breaks, high]
+
+
+def _batch_and_loop(call: Any, *columns: Any, step: int = 4) -> tuple[Any, Any, int]:
+    """The loop takes every few problems, and its time is multiplied by that step."""
+    each = list(zip(*columns, strict=True))[::step]
+    return partial(call, *columns), lambda: [call(*x) for x in each], step
+
+
+def own_specifications(libraries: list[str]) -> Figures:
+    """Batches in which each problem has its own edges, width or interval, beside a loop."""
+    from scipy.special import erf
+
+    def bank(numtaps: int, **options: Any) -> tuple[Any, Any, int]:
+        edge = np.linspace(0.05, 0.35, 64)
+        bands = np.c_[0 * edge, edge, edge + 2.2 / numtaps, 0 * edge + 0.5].reshape(-1, 2, 2)
+        fir = partial(chebsolve.design_fir, numtaps, desired=[1, 0], workers=1, **options)
+        return _batch_and_loop(fir, bands)
+
+    def beams(positions: Any, *columns: Any, step: int = 4, **options: Any) -> tuple[Any, Any, int]:
+        design = partial(chebsolve.design_array, positions, workers=1, **options)
+        return _batch_and_loop(lambda x, width: design(x, beamwidth=width), *columns, step=step)
+
+    table = partial(chebsolve.approximate_piecewise, workers=1)
+    looks, line, breaks = np.linspace(-50, 50, 256), np.arange(64) / 2, np.linspace(0, 30, 1025)
+    widths, panel = 5 / np.cos(np.radians(looks)), np.indices((8, 8)).reshape(2, -1).T / 2
+    around = np.c_[np.linspace(0, 300, 16), np.linspace(55, 90, 16)]
+    cases = {
+        **{f"64 low-delay filters of {n} taps": bank(n, delay=n // 3) for n in (31, 41, 64)},
+        **{f"64 linear-phase filters of {n} taps": bank(n) for n in (31, 301)},
+        "256 beams of a 64-element line": beams(line, looks, widths),
+        "the same with max_weight": beams(line, looks, widths, step=8, max_weight=0.03),
+        "16 looks of an 8 x 8 panel": beams(panel, around, np.full(16, 40), step=1),
+        "1,024 pieces of degree 3": (
+            partial(table, np.sin, breaks, 3),
+            lambda: [
+                chebsolve.approximate(np.sin, x, 3) for x in np.c_[breaks[:-1], breaks[1:]][::8]
+            ],
+            8,
+        ),
+    }
+    for function, ends, deg, error in (
+        (erf, (0, 4), 3, 1e-7),
+        (np.log, (1, 2), 2, 1e-6),
+        (np.sqrt, (0, 1), 3, 1e-4),
+    ):
+        fewest = partial(table, function, ends, deg, max_error=error)
+        greedy = partial(_greedy_breaks, function, *ends, deg, error)
+        cases[f"the fewest pieces of {function.__name__}"] = fewest, greedy, 1
+    figures: Figures = {}
+    header("task", "seconds", "a loop's", "ratio", "peak MB")
+    for name, (batch, loop, step) in cases.items():
+        assert np.all(batch().success)
+        ours, looped = best_times({"batch": batch, "loop": loop}, 2).values()
+        megabytes = peak_bytes(batch) / 1e6
+        figures[name] = {"seconds": ours, "loop": looped * step, "megabytes": megabytes}
+        row(
+            name,
+            f"{ours:.2f}",
+            f"{looped * step:.2f}",
+            f"{looped * step / ours:.1f}",
+            f"{megabytes:.0f}",
+        )
     return figures
 
 

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from front_ends import applications, free_stretches, high_degree, long_filters
+from front_ends import applications, free_stretches, high_degree, long_filters, own_specifications
 from measure import RTOL, best_times, compare, fastest, our_run
 from peers import LINEAR_PEERS, PEERS
 from report import Figures, header, rate, row
@@ -219,6 +219,7 @@ STUDIES = {
         memory,
         warm_start,
         applications,
+        own_specifications,
         long_filters,
         high_degree,
         free_stretches,
