@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from peers import LINEAR_PEERS, PEERS, cone_form, stacked
-from workloads import Workload, batch_size, has_complex_z
+from workloads import Workload, batch_size, has_complex_z, matrix_of
 
 import chebsolve
 from chebsolve._cli.backends import backend, timed_solve
@@ -34,7 +34,8 @@ def is_solved(problem: Workload, k: int, z: Any, lower_bound: float, slack: floa
     """Whether z meets the constraints and the proven bound, recomputed from the data."""
     rows, targets, radii = stacked(problem, k)
     size, objective = abs(rows @ z - targets), np.isnan(radii)
-    error, excess = size[objective].max(), (size - radii)[~objective].max(initial=0)
+    error = np.linalg.norm(size[objective].reshape(-1, problem.get("group", 1)), axis=1).max()
+    excess = (size - radii)[~objective].max(initial=0)
     for each in problem.get("constraints", ()):
         if isinstance(each, chebsolve.NormConstraint):
             excess = max(excess, np.linalg.norm(each.A @ z) - each.ub)
@@ -77,7 +78,7 @@ def peak_bytes(run: Callable[[], Any]) -> int:
 
 def _peer_run(problem: Workload, name: str, lower: Any) -> tuple[Callable[[], Any], int, int]:
     """A peer's run, the number of problems in it, and how many it fails."""
-    total, n = batch_size(problem), problem["A"].shape[-1]
+    total, n = batch_size(problem), matrix_of(problem).shape[-1]
     count, peer = min(total, 2), (PEERS | LINEAR_PEERS)[name]
     if total > 2:
         each = seconds_of(peer(cone_form(problem, 2), RTOL)) / 2

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from workloads import Workload, batch_size, has_complex_z
+from workloads import Workload, batch_size, has_complex_z, matrix_of
 
 from chebsolve import LinearConstraint
 
@@ -33,10 +33,12 @@ class Cones(NamedTuple):
 
 def stacked(problem: Workload, k: int) -> tuple[Any, Any, Any]:
     """The rows, targets and radii of problem k; an objective row has radius NaN."""
-    count, (m, n) = batch_size(problem), problem["A"].shape[-2:]
+    count, (m, n) = batch_size(problem), matrix_of(problem).shape[-2:]
 
     def get(name: str, *core: int) -> Any:
-        return np.broadcast_to(problem.get(name, 0), (count, *core))[k]
+        return np.broadcast_to((problem | {"A": matrix_of(problem)}).get(name, 0), (count, *core))[
+            k
+        ]
 
     groups = [(get("A", m, n), get("f", m), np.full(m, np.nan))]
     if "B" in problem:
@@ -54,6 +56,11 @@ def _real_maps(problem: Workload, rows: Any) -> Any:
     return np.column_stack([rows, np.zeros(len(rows))])
 
 
+def _by_group(x: Any, group: int) -> Any:
+    """One cone from the cones of each group's rows."""
+    return np.concatenate([x[::group, :1], x[:, 1:].reshape(len(x) // group, -1, *x.shape[2:])], 1)
+
+
 def _cones_of(problem: Workload, k: int) -> tuple[list[Any], list[Any], list[Any]]:
     """The pairs (G, h) of the equalities, the inequalities and the cones, with an axis of cones."""
     rows, targets, radii = stacked(problem, k)
@@ -62,7 +69,10 @@ def _cones_of(problem: Workload, k: int) -> tuple[list[Any], list[Any], list[Any
     h = np.stack([np.nan_to_num(radii), targets.real, targets.imag], axis=1)
     equal, cone = radii == 0, (radii != 0) & ~np.isinf(radii)
     zeros, signs, cones = [(G[equal, 1:], h[equal, 1:])], [], [(G[cone], h[cone])]
-    if not np.iscomplexobj(rows):  # a linear program
+    if "group" in problem:  # no such workload has discs
+        parts = 3 if np.iscomplexobj(rows) else 2
+        cones = [tuple(_by_group(x[:, :parts], problem["group"]) for x in (G, h))]
+    elif not np.iscomplexobj(rows):  # a linear program
         signs, cones = (
             [(G[cone, 0] + x * G[cone, 1], h[cone, 0] + x * h[cone, 1]) for x in (1, -1)],
             [],

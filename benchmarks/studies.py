@@ -15,10 +15,12 @@ from waiting import cores, first_answer
 from workloads import (
     BATCHED,
     CONSTRAINED,
+    GROUPS_AND_IDENTITY,
     LARGE_BATCHES,
     LONE,
     NAMES,
     Workload,
+    is_linear,
     random_batch,
     with_stragglers,
     workload,
@@ -37,7 +39,7 @@ _SIMPLEX_PATIENCE = 6000  # pivots, after which it has lost by far
 
 def _table(problems: dict[str, Workload], libraries: list[str], rounds: int) -> Figures:
     figures, ratios = {}, [f"{x} ratio" for x in libraries]
-    linear = [name for name, problem in problems.items() if not np.iscomplexobj(problem["A"])]
+    linear = [name for name, problem in problems.items() if is_linear(problem)]
     columns = [*PEERS, *(LINEAR_PEERS if linear else ())]
     header("workload", *libraries, *columns, *ratios, "iterations", "peak MB")
     for name, problem in problems.items():
@@ -86,6 +88,11 @@ def large(libraries: list[str]) -> Figures:
 def constrained(libraries: list[str]) -> Figures:
     """The same with half planes and norm bounds."""
     return _table({name: workload(name) for name in CONSTRAINED}, libraries, 3)
+
+
+def groups_and_identity(libraries: list[str]) -> Figures:
+    """The same with groups of rows, and with the identity for A."""
+    return _table({name: workload(name) for name in GROUPS_AND_IDENTITY}, libraries, 3)
 
 
 def methods(libraries: list[str]) -> Figures:
@@ -211,6 +218,7 @@ STUDIES = {
         throughput,
         large,
         constrained,
+        groups_and_identity,
         methods,
         sweeps,
         first_answer,

@@ -50,12 +50,20 @@ def workload(name: str, count: int | None = None) -> Workload:
 
 def batch_size(problem: Workload) -> int:
     cores = {"A": 2, "B": 2} | dict.fromkeys(("f", "g", "c", "h", "d"), 1)
-    shapes = [np.shape(problem[name])[:-core] for name, core in cores.items() if name in problem]
+    shapes = [np.shape(problem.get(name))[:-core] for name, core in cores.items()]
     return int(np.prod(np.broadcast_shapes(*shapes)))
 
 
+def matrix_of(problem: Workload) -> Any:
+    return np.eye(problem["f"].shape[-1]) if problem["A"] is None else problem["A"]
+
+
 def has_complex_z(problem: Workload) -> bool:
-    return np.iscomplexobj(problem["A"]) and not problem.get("real")
+    return any(np.iscomplexobj(problem.get(x)) for x in "AB") and not problem.get("real")
+
+
+def is_linear(problem: Workload) -> bool:
+    return "group" not in problem and not any(np.iscomplexobj(problem.get(x)) for x in "AB")
 
 
 def with_stragglers(present: bool) -> Workload:
@@ -131,6 +139,24 @@ def broadband(sensors: int = 12, taps: int = 17) -> Workload:
     return {"A": A, "f": np.tile(u == 0, 30) * 1.0, "real": True, "constraints": caps}
 
 
+def pairs() -> Workload:
+    return random_batch(128, 300, 12) | {"group": 2}
+
+
+def balls() -> Workload:
+    """The smallest ball around each cloud of 200 points in space."""
+    points = np.random.default_rng(0).normal(size=(1000, 200, 3))
+    return {"A": np.tile(np.eye(3), (200, 1)), "f": points.reshape(1000, -1), "group": 3}
+
+
+def precoders() -> Workload:
+    """The least peak on 256 antennas that gives each of 16 users its symbol."""
+    rng = np.random.default_rng(0)
+    channels = {"B": gaussian(rng, 64, 16, 256), "g": gaussian(rng, 64, 16), "c": 0}
+    return {"A": None, "f": np.zeros(256)} | channels
+
+
+GROUPS_AND_IDENTITY = {"pairs": pairs, "balls": balls, "precoders": precoders}
 CONSTRAINED = {"monotone": monotone, "energy": energy, "broadband": broadband}
 LONE = {
     "line50": partial(line, 50),
@@ -145,4 +171,6 @@ LARGE_BATCHES = {
     "bank": partial(low_delay, 64, 64),
     "tones": tones,
 }
-_OTHERS = CONSTRAINED | LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
+_OTHERS = (
+    GROUPS_AND_IDENTITY | CONSTRAINED | LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
+)

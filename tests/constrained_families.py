@@ -49,7 +49,7 @@ def _with_each(problem, change):
 
 
 def _limits_times(each, factor):
-    names = [name for name in vars(each) if name != "A"]
+    names = [name for name in vars(each) if name not in ("A", "group")]
     return replace(each, **{name: getattr(each, name) * factor for name in names})
 
 

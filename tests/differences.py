@@ -12,6 +12,13 @@ def constrained_problem(rng, kind):
 
     problem = {"A": draw(30, 5), "f": 3 * draw(3, 30), "weights": rng.uniform(0.5, 1, (3, 30))}
     problem |= {"B": draw(2, 5), "g": 0.02 * draw(3, 2), "c": np.array([0.1, 0.15])}
+    if "groups" in kind:
+        problem["caps"] = np.array([0.04, 0.05, 9])
+        return problem | {"N": draw(6, 5), "centre": 0.01 * draw(6), "c": 0.3 * problem["c"]}
+    if "identity" in kind:
+        del problem["A"]
+        problem |= {"f": 0.1 * draw(3, 30), "B": draw(2, 30), "g": 30 * draw(3, 2)}
+        return problem | {"h": 0.01 * draw(30), "d": np.r_[0.05, np.full(29, 99)]}
     if kind.startswith("limits"):
         problem |= {
             "g": 0.3 * problem["g"],
@@ -31,6 +38,11 @@ def solved(problem, **options):
         linear = LinearConstraint(*map(problem.pop, ("L", "lb", "ub")))
         norm = NormConstraint(*map(problem.pop, ("N", "norm", "centre")))
         options |= {"constraints": [linear, norm], "method": "auto"}
+    if "caps" in problem:
+        norms = NormConstraint(*map(problem.pop, ("N", "caps", "centre")), group=2)
+        options |= {"constraints": norms, "group": 2, "method": "auto"}
+    if "A" not in problem:
+        problem["A"], options["method"] = None, "auto"
     return solve(**problem, **options)
 
 

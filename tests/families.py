@@ -455,7 +455,8 @@ FAMILIES = (
 def in_single(problem):
     """The problem rounded to single precision."""
     types = {"f": np.float32, "i": np.float32, "c": np.complex64}
-    arrays = {k: np.asarray(x) for k, x in problem.items() if k not in ("real", "constraints")}
+    kept = ("real", "constraints", "group")
+    arrays = {k: np.asarray(x) for k, x in problem.items() if k not in kept and x is not None}
     with np.errstate(over="ignore"):
         return with_arrays(problem | arrays, lambda x: x.astype(types[x.dtype.kind]))
 

@@ -38,13 +38,25 @@ def _one_of(x, core, index, shape, given):
     return x.astype(np.result_type(given, 1j if np.iscomplexobj(x) else 1.0)) + np.float64(0)
 
 
+def matrix_of(problem):
+    return np.eye(np.shape(problem["f"])[-1]) if problem["A"] is None else problem["A"]
+
+
 def constraints_of(problem, index=(), shape=(), given=np.float64):
-    """One problem's `constraints`, each with A, centre, ub and, unless it is a norm's, lb."""
-    n, found, listed = np.shape(problem["A"])[-1], [], problem.get("constraints", [])
+    """One problem's `constraints`, each with A, centre, ub and, unless it is a norm's, lb.
+
+    Each group of a norm's rows is a constraint of its own.
+    """
+    n, found, listed = np.shape(matrix_of(problem))[-1], [], problem.get("constraints", [])
     get = partial(_one_of, index=index, shape=shape, given=given)
     for each in listed if isinstance(listed, list | tuple) else [listed]:
         A = np.eye(n) if getattr(each, "A", None) is None else np.atleast_2d(each.A)
         A, rows = get(A, A.shape[-2:]), A.shape[-2:-1]
+        if group := getattr(each, "group", None):
+            parts = (A.reshape(-1, group, n), get(each.centre, rows).reshape(-1, group))
+            by_group = zip(*parts, get(each.ub, (len(A) // group,)), strict=True)
+            found += [SimpleNamespace(A=A, centre=x, lb=None, ub=ub) for A, x, ub in by_group]
+            continue
         if hasattr(each, "centre"):
             own = {"centre": get(each.centre, rows), "lb": None, "ub": get(each.ub, ())}
         else:
@@ -57,8 +69,14 @@ def _norm(x):
     return np.hypot.reduce(abs(x), initial=0.0)
 
 
+def _pooled(x, group):
+    """For each row, the norm of its group."""
+    return np.repeat(np.hypot.reduce(abs(x).reshape(-1, group), axis=1), group)
+
+
 def _arrays_of(problem, index=(), shape=(), given=np.float64):
     """One problem of a batch as (A, f, weights, C, centre, radius), the simple discs last in C."""
+    problem = problem | {"A": matrix_of(problem)}
     m, n = np.shape(problem["A"])[-2:]
     l = np.shape(problem["B"])[-2] if "B" in problem else 0
 
@@ -84,7 +102,8 @@ def written_out(problem, index=(), shape=()):
 def _as_given(problem, r, index=(), shape=()):
     """The data as the solver took them, and the limits of the result's own precision."""
     which = (problem, index, shape, r.error.dtype)
-    return (*_arrays_of(*which), constraints_of(*which)), np.finfo(r.error.dtype)
+    data = (*_arrays_of(*which), constraints_of(*which), problem.get("group", 1))
+    return data, np.finfo(r.error.dtype)
 
 
 def _excess(each, z, remainder):
@@ -104,12 +123,12 @@ def _excess(each, z, remainder):
 
 def _at(data, z, remainder=0):
     """Each row's size and each constraint's excess, with the terms that they are summed from."""
-    (A, f, w, C, centre, radius, constraints), remainder = data, remainder + 0 * z
+    (A, f, w, C, centre, radius, constraints, group), remainder = data, remainder + 0 * z
     discs = abs(residual(C, z, centre) + C @ remainder) - radius, abs(C) @ abs(z) + abs(centre)
     excess, terms = zip(discs, *(_excess(x, z, remainder) for x in constraints), strict=True)
     return SimpleNamespace(
-        size=w * abs(residual(A, z, f) + A @ remainder),
-        row_terms=w * (abs(A) @ abs(z) + abs(f)),
+        size=_pooled(w * abs(residual(A, z, f) + A @ remainder), group),
+        row_terms=_pooled(w * (abs(A) @ abs(z) + abs(f)), group),
         excess=np.concatenate(excess),
         disc_terms=np.concatenate(terms),
     )
@@ -153,7 +172,7 @@ def check(problem, result, rtol=None, atol=None):
 
 
 def _check_one(data, precision, r, rtol, atol):
-    A, f, w, C, centre, radius, constraints = data
+    A, f, w, C, centre, radius, constraints, group = data
     C = np.vstack([C, *(x.A for x in constraints)])
     centre = np.concatenate([centre, *(x.centre for x in constraints)])
     at, eps, least = _at(data, r.z), float(precision.eps), float(precision.smallest_normal)
@@ -175,7 +194,7 @@ def _check_one(data, precision, r, rtol, atol):
         assert not y.any(), "an infeasibility proof uses the objective"
         assert proved > 0, "dual does not prove infeasibility"
         return
-    assert abs(y).sum() <= 1 + ROW * eps, "dual is not normalised"
+    assert _pooled(y, group)[::group].sum() <= 1 + ROW * eps, "dual is not normalised"
     proof_room = ROW * eps * (abs(pull) @ abs(targets) + cost) + least
     assert r.lower_bound <= max(proved, 0) + proof_room, "dual does not prove lower_bound"
     if r.status == OPTIMAL:

@@ -3,6 +3,11 @@
 import numpy as np
 
 
+def cn(rng, *shape):
+    """Complex data as the known errors draw them: all real parts first."""
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
 def _on_circle(target, degree):
     u = np.exp(2j * np.pi * np.arange(256) / 256)
     return {"A": u[:, None] ** np.arange(degree + 1), "f": target(u)}

@@ -2,7 +2,7 @@
 
 import clarabel
 import numpy as np
-from judge import constraints_of, written_out
+from judge import constraints_of, matrix_of, written_out
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -57,9 +57,15 @@ def clarabel_answer(problem, index=(), shape=(), tolerance=1e-9):
     G[:, 0, -1], G[:, 1, :-1], G[:, 2, :-1] = -slopes, rows.real, rows.imag
     h = np.stack([radii, targets.real, targets.imag], axis=1)
     equal = (radii == 0) & (slopes == 0)
-    G = np.vstack([G[equal, 1:].reshape(-1, unknowns), G[~equal].reshape(-1, unknowns)])
-    h = np.concatenate([h[equal, 1:].ravel(), h[~equal].ravel()])
-    cones = [clarabel.ZeroConeT(2 * equal.sum())] + [clarabel.SecondOrderConeT(3)] * (~equal).sum()
+    lone, group = ~equal & (slopes == 0), problem.get("group", 1)
+    # A group's cone has the first entry of its first row, and the others of all its rows.
+    of_A = [x[slopes > 0].reshape(-1, group, *x.shape[1:]) for x in (G, h)]
+    of_A = [np.hstack([x[:, 0, :1], x[:, :, 1:].reshape(len(x), -1, *x.shape[3:])]) for x in of_A]
+    G = np.vstack([x.reshape(-1, unknowns) for x in (G[equal, 1:], of_A[0], G[lone])])
+    h = np.concatenate([x.ravel() for x in (h[equal, 1:], of_A[1], h[lone])])
+    cones = [clarabel.ZeroConeT(2 * equal.sum())]
+    cones += [clarabel.SecondOrderConeT(1 + 2 * group)] * len(of_A[0])
+    cones += [clarabel.SecondOrderConeT(3)] * lone.sum()
     for matrix, right, cone in (x for each in constraints for x in _cones(each)):
         G, h, cones = np.vstack([G, matrix]), np.r_[h, right], [*cones, cone(len(right))]
     settings = clarabel.DefaultSettings()
@@ -76,7 +82,7 @@ def clarabel_answer(problem, index=(), shape=(), tolerance=1e-9):
     holds &= (abs(G @ solution.x + solution.s - h) <= 1e-6 * (1 + abs(h))).all()
     if str(solution.status) != "Solved" or not holds:
         return np.nan, None
-    x, n = np.array(solution.x[:-1]), np.shape(problem["A"])[-1]
+    x, n = np.array(solution.x[:-1]), np.shape(matrix_of(problem))[-1]
     return solution.obj_val, x if len(x) == n else x[:n] + 1j * x[n:]
 
 

@@ -15,6 +15,7 @@ from backends import asarray_for, with_arrays
 from constrained_families import WITH_HALF_PLANES, WITH_NORMS
 from exact import residual
 from families import FAMILIES, case_of, padded, twin_columns, twin_constraints
+from grouped_families import WITH_GROUPS, WITH_IDENTITY
 from judge import (
     FIELDS,
     INFEASIBLE,
@@ -30,7 +31,9 @@ from oracles import clarabel_answer
 import chebsolve
 
 KINDS = {"discs": FAMILIES, "planes": WITH_HALF_PLANES, "norms": WITH_NORMS}
+KINDS |= {"groups": WITH_GROUPS, "identity": WITH_IDENTITY}
 EVERY_FAMILY = [family for families in KINDS.values() for family in families]
+FOR_THE_SIMPLEX = [*FAMILIES, *WITH_HALF_PLANES]
 DECIDED = {"double": 0.999, "single": 0.99}
 
 
@@ -110,8 +113,9 @@ def is_singular(problem, eps):
 
 def may_stay_undecided(family, case):
     """The twins are made to lie on both sides of the limit of the precision."""
-    eps = np.finfo(np.result_type(case.posed["A"], np.float32)).eps
-    return family in (twin_columns, twin_constraints) or is_singular(case.posed, eps)
+    eps = np.finfo(np.result_type(case.posed["f" if case.posed["A"] is None else "A"], "f")).eps
+    is_twin = getattr(family, "family", family) in (twin_columns, twin_constraints)
+    return is_twin or is_singular(case.posed, eps)
 
 
 def _quietly(**problem):
@@ -228,7 +232,7 @@ def main():
     chosen = [x for kind in flags.kinds for x in KINDS[kind]]
     chosen = [x for x in chosen if not flags.family or x.__name__ in flags.family]
     for method, precision in product(flags.method, flags.precision):
-        families = [x for x in chosen if method != "simplex" or x not in WITH_NORMS]
+        families = [x for x in chosen if method != "simplex" or x in FOR_THE_SIMPLEX]
         if not families:
             continue
         settings = (precision, flags.large, flags.backend, method)

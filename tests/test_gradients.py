@@ -17,7 +17,8 @@ CASES += [
     pytest.param(*case, marks=pytest.mark.slow)
     for case in [
         *product(KINDS, ["simplex", "interior"]),
-        *((f"limits, {x}", "interior") for x in KINDS),
+        *((f"{x}, {y}", "interior") for x, y in product(["limits", "groups"], KINDS)),
+        ("identity, complex", "interior"),
     ]
     if case not in CASES
 ]

@@ -1,7 +1,7 @@
 """The constraints that `solve` takes beside its discs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -36,11 +36,16 @@ class NormConstraint:
     A
         Shape (..., k, n), or (n,) for one row. None stands for z itself.
     ub
-        One number for each problem, so all of its axes are batch axes. inf sets no limit.
+        One number for each problem, so all of its axes are batch axes; but with `group`, shape
+        (..., k / group) or a scalar. inf sets no limit.
     centre
         Shape (..., k) or a scalar.
+    group
+        Bound the rows so many at a time, each group by its own entry of `ub`. A stack of matrices
+        in `A` is a batch, not a list of bounds: join them along the rows, and pass this.
     """
 
     A: Any
     ub: Any
     centre: Any = 0
+    group: int | None = field(default=None, kw_only=True)

@@ -124,6 +124,7 @@ def solve(
     f: Any,
     *,
     weights: Any = None,
+    group: int = 1,
     B: Any = None,
     g: Any = None,
     c: Any = None,
@@ -149,9 +150,13 @@ def solve(
     Parameters
     ----------
     A, f
-        Shapes (..., m, n) and (..., m). Nothing is conjugated.
+        Shapes (..., m, n) and (..., m). Nothing is conjugated. None for A is the identity: then
+        time and memory grow only in proportion to n, and as the square of the constraints' rows.
     weights
         Shape (..., m) or a scalar, at least 0. A row of weight 0 is ignored, whatever it holds.
+    group
+        The rows count so many at a time, and the error is the largest 2-norm of a group's weighted
+        residuals. `weights` and `dual` stay one a row. With ``group=m`` that is least squares.
     B, g, c
         The general discs ``abs(B @ z - g) <= c``, with shapes (..., l, n), (..., l) and
         (..., l). g defaults to 0. A radius of 0 is an equality, and of inf no constraint.
@@ -165,7 +170,8 @@ def solve(
         Keep z real though the data are complex. All-real data give real z unasked.
     method
         "simplex", Streit's method, suits batches of small problems, and "interior" large or
-        lone ones. "auto" chooses by shape and back end. The simplex takes no `NormConstraint`.
+        lone ones. "auto" chooses by shape and back end. The simplex takes no `NormConstraint`
+        and no `group`.
     rtol, atol
         Stop once ``error - lower_bound <= rtol * error + atol``. The defaults are 1e-7 (1e-3 in
         single precision) and each row's own round-off. Constraints hold to round-off.
@@ -203,7 +209,7 @@ def solve(
     """
     given = {"A": A, "f": f, "weights": weights, "B": B, "g": g, "c": c, "h": h, "d": d}
     options = (real, method, rtol, atol, p, max_iter, warm_start, rescue)
-    home, call = _checked(given | {"constraints": constraints}, *options)
+    home, call = _checked(given | {"constraints": constraints, "group": group}, *options)
     result = _answer(home, call, workers, progress)
     centres = {name for name in "gh" if given[name] is not None}
     with home.library.usual_settings():

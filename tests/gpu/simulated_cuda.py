@@ -80,6 +80,8 @@ def _compile(source, *_, **__):
     compiled_sources.add(source)
     source = re.sub(r'#include [<"]cupy/(?!cuda_graph)[\w.]+[>"]', "", source)
     kernel = re.findall(r"__global__ void (\w+)", source)[-1]
+    # `searchsorted` leaves its thread when one entry is done, but here that thread has them all.
+    source = source.replace("if (to_return) { return; }", "if (to_return) { continue; }")
     if "_sdata_raw" in source:  # a reduction: its block of 512 threads becomes one
         source = re.sub(r"\b512\b", "1", source)
         source = re.sub(r"int _block_stride\) \{", "int) { const int _block_stride = 1;", source)

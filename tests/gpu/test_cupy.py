@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from judge import check_optimal, on_host
 from marks import slow
-from stress import EVERY_FAMILY, WITH_NORMS, run_one
+from stress import EVERY_FAMILY, FOR_THE_SIMPLEX, run_one
 from workloads import random_batch
 
 import chebsolve
@@ -222,7 +222,7 @@ def test_the_accurate_residual_has_nearly_twice_the_digits(rng):
 @pytest.mark.parametrize("seed", [0, *slow(2, 4)])
 @pytest.mark.parametrize("family", EVERY_FAMILY, ids=lambda x: x.__name__)
 def test_each_family_s_proofs_hold_under_cuda_s_errors(family, seed, precision):
-    method = "interior" if family in WITH_NORMS or EVERY_FAMILY.index(family) % 2 else "simplex"
+    method = "simplex" if family in FOR_THE_SIMPLEX[::2] else "interior"
     there, here = (run_one((family, seed, precision, False, x, method)) for x in ("cupy", "numpy"))
     assert there[0] != "wrong"
     assert there[0] == here[0] or here[0] == "INACCURATE"

@@ -29,7 +29,7 @@ def tracked(problem):
 
 
 @pytest.mark.parametrize("kind", ["complex", "real z", "real data"])
-@pytest.mark.parametrize("held_by", ["simplex", "interior", "limits"])
+@pytest.mark.parametrize("held_by", ["simplex", "interior", "limits", "groups", "identity"])
 def test_gradients_in_every_argument(rng, kind, held_by):
     problem = constrained_problem(rng, f"{held_by}, {kind}")
     options = {"real": kind == "real z", "method": held_by}

@@ -10,6 +10,7 @@ from .._core.arrays import Array
 from .._core.optional import loaded
 from .._libraries import is_complex
 from .coerce import OfAnyPrecision
+from .options import check_integer
 
 _KINDS = {LinearConstraint: "linear", NormConstraint: "norm"}
 
@@ -45,11 +46,27 @@ def kind_of(constraint: LinearConstraint | NormConstraint) -> str:
     return next(name for each, name in _KINDS.items() if isinstance(constraint, each))
 
 
+def group_of(constraint: LinearConstraint | NormConstraint, number: int) -> int:
+    """0 if it has none."""
+    group = getattr(constraint, "group", None)
+    return 0 if group is None else check_integer(f"constraints[{number}].group", group, 1)
+
+
+def check_groups(name: str, group: int, rows: int, of: str) -> None:
+    if rows % group:
+        raise ValueError(
+            f"{name}={group} must divide the {rows} rows of {of}, as they count {group} at a time; "
+            "pad a short group with rows of 0"
+        )
+
+
 def arguments_of(constraints: list[LinearConstraint | NormConstraint]) -> dict[str, Any]:
     """As in SciPy's other interfaces, None for a limit means that there is none."""
     found = {}
     for number, constraint in enumerate(constraints):
         for field, x in vars(constraint).items():
+            if field == "group":
+                continue
             if field != "A":
                 none = {"lb": -float("inf"), "ub": float("inf"), "centre": 0}[field]
                 if isinstance(x, list | tuple):
@@ -63,7 +80,7 @@ def arguments_of(constraints: list[LinearConstraint | NormConstraint]) -> dict[s
 
 
 def shape_constraint(
-    arrays: dict[str, Array], number: int, kind: str, n: int
+    arrays: dict[str, Array], number: int, kind: str, group: int, n: int
 ) -> tuple[int, dict[str, int]]:
     """Give a constraint's arrays their own axes. Returns its rows, and each vector's length."""
     name, rows = f"constraints[{number}]", n
@@ -81,5 +98,8 @@ def shape_constraint(
             raise TypeError(f"{limit} must be real, but has dtype {arrays[limit].dtype}")
     if kind == "linear":
         return rows, {f"{name}.lb": rows, f"{name}.ub": rows}
+    if group:
+        check_groups(f"{name}.group", group, rows, f"{name}.A")
+        return rows, {f"{name}.centre": rows, f"{name}.ub": rows // group}
     arrays[f"{name}.ub"] = arrays[f"{name}.ub"][..., None]
     return rows, {f"{name}.centre": rows, f"{name}.ub": 1}

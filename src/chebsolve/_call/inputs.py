@@ -12,7 +12,14 @@ from .._core.operands import Call, Tolerances, batch_shape, core_axes, operands_
 from .._libraries import Home, is_complex, library_of
 from .._result import Result
 from .coerce import as_array, find_home, move_home, wants_double
-from .constraints import arguments_of, as_constraints, kind_of, shape_constraint
+from .constraints import (
+    arguments_of,
+    as_constraints,
+    check_groups,
+    group_of,
+    kind_of,
+    shape_constraint,
+)
 from .limits import check_sizes
 from .options import MAX_P, check_flag, check_integer, check_p, check_tolerance
 
@@ -42,7 +49,14 @@ def _check_companions(given: dict[str, Any]) -> None:
 
 
 def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
-    A, f, B = arrays["A"], arrays["f"], arrays.get("B")
+    A, f, B = arrays.get("A"), arrays["f"], arrays.get("B")
+    if A is None:
+        if f.shape[-1:] in ((), (0,)):
+            raise ValueError(
+                "with A=None for the identity, f must have shape (..., n) with n >= 1, one value "
+                f"for each unknown, but has shape {tuple(f.shape)}"
+            )
+        A = np.broadcast_to(0, (f.shape[-1],) * 2)  # for its shape alone
     if A.ndim < 2 or 0 in A.shape[-2:]:
         raise ValueError(
             f"A must have shape (..., m, n) with m, n >= 1, but has shape {tuple(A.shape)}"
@@ -140,8 +154,10 @@ def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) ->
 def check_call(
     given: dict[str, Any], real: Any, rtol: Any, atol: Any, p: Any, max_iter: Any, warm_start: Any
 ) -> tuple[Home, Call]:
-    given = {name: x for name, x in given.items() if x is not None or name in ("A", "f")}
+    given = {name: x for name, x in given.items() if x is not None or name == "f"}
     constraints = as_constraints(given.pop("constraints", None))
+    group = check_integer("group", given.pop("group", 1), 1)
+    groups = tuple(group_of(x, number) for number, x in enumerate(constraints))
     given |= arguments_of(constraints)
     _check_companions(given)
     if isinstance(given.get("d"), list | tuple):
@@ -151,13 +167,15 @@ def check_call(
     home = find_home(arrays | earlier)
 
     m, l, n = _check_matrices(arrays)
+    check_groups("group", group, m, "A")
     lengths = {"weights": m, "g": l, "c": l, "h": n, "d": n}
     per = dict(zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True))
     further = []
     for number, constraint in enumerate(constraints):
-        rows, own = shape_constraint(arrays, number, kind_of(constraint), n)
+        rows, own = shape_constraint(arrays, number, kind_of(constraint), groups[number], n)
         further.append((kind_of(constraint), rows))
         lengths |= own
+        per |= {f"constraints[{number}].ub": "of its groups"} if groups[number] else {}
     matrix_batch = _broadcast_batches({k: x for k, x in arrays.items() if k not in lengths})
     for name, length in lengths.items():
         if name in arrays:
@@ -182,6 +200,9 @@ def check_call(
         on_gpu=home.library.is_on_gpu(home.device, arrays.values()),
         simple_discs="d" in arrays,
         constraints=tuple(further),
+        constraint_groups=groups,
+        group=group,
+        identity="A" not in arrays,
     )
     check_sizes(kind, shape)
     tolerances = _tolerances(kind, rtol, atol, max_iter)

@@ -17,7 +17,7 @@ _EIGH_WORDS, _MOST_GPU_LANES = 1100, 2**19
 
 def check_sizes(kind: Kind, shape: tuple[int, ...]) -> None:
     for what, size, limit in (
-        ("unknowns (columns of A)", kind.n, MAX_UNKNOWNS),
+        ("unknowns (columns of A)", kind.n, MAX_ROWS if kind.identity else MAX_UNKNOWNS),
         (
             "rows in A and the constraints" if kind.constraints else "rows in A and B",
             kind.m + kind.l + kind.further_rows,
@@ -34,6 +34,19 @@ def _word_bytes(kind: Kind) -> tuple[int, int]:
     return real, real * (2 if kind.complex_data else 1)
 
 
+def dense_rows(call: Call) -> int:
+    """Of the constraints that have a matrix; and a row a group for each grouping of the identity's
+    rows after the first.
+    """
+    kind = call.kind
+    each = list(
+        zip(kind.constraints, kind.constraint_groups, call.operands.constraints, strict=True)
+    )
+    sizes = [kind.group] * (kind.group > 1) + [k for _, k, x in each if k and x.A is None]
+    groups = [kind.n // size for size in sizes if size < kind.n]
+    return kind.l + sum(rows for (_, rows), _, x in each if x.A is not None) + sum(groups[1:])
+
+
 def problem_bytes(call: Call, *, alone: bool = False) -> int:
     """The working memory of one problem: `alone`, or as one more in a chunk."""
     kind, operands = call.kind, call.operands
@@ -43,6 +56,8 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
         x = getattr(operands, name)
         return x is not None and math.prod(batch_shape(name, x)) > 1
 
+    if kind.identity:
+        return (48 * kind.rows + 8 * dense_rows(call) * kind.n) * number
     constraints = kind.rows - kind.m
     own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + constraints
     vectors = 12 * kind.dual_size * number

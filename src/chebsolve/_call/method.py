@@ -9,6 +9,7 @@ from .._core.context import Kind
 from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
 from .._solver.problem.row_order import has_cuts
+from .limits import check_sizes, dense_rows
 
 # From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
 # have not been timed.
@@ -20,13 +21,14 @@ _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
 _TRACED_FACTOR = 1 / 3  # the interior method's rescue holds the simplex, so both are compiled
 _POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
+_IDENTITY_FROM = 24  # unknowns
 _TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
 _TOEPLITZ_ROUNDINGS = 64  # for each column: the phase of column k is off by about k
 
 
 def _is_toeplitz(kind: Kind, A: Array) -> bool:
     """Whether each row is a geometric sequence on a circle, as a filter's or a uniform line's."""
-    if kind.n < _TOEPLITZ_FROM or not is_computed(A) or not is_complex(A):
+    if A is None or kind.n < _TOEPLITZ_FROM or not is_computed(A) or not is_complex(A):
         return False
     A = library_of(A).for_a_look(A)
     xp = compat.array_namespace(A)
@@ -73,14 +75,24 @@ def _suits_simplex(home: Home, call: Call) -> bool:
 
 
 def _refuse_cuts(kind: Kind, method: str) -> None:
+    what = "a group" if kind.group > 1 else "a NormConstraint"
     if kind.polygons:
-        raise ValueError("p makes polygons of discs, and cannot take a NormConstraint; leave out p")
+        raise ValueError(f"p makes polygons of discs, and cannot take {what}; leave out p")
     if method == "simplex":
-        raise ValueError('method="simplex" cannot take a NormConstraint; use "auto" or "interior"')
+        raise ValueError(f'method="simplex" cannot take {what}; use "auto" or "interior"')
+
+
+def _keeps_identity(call: Call, method: str) -> bool:
+    """The simplex needs it formed, and with few unknowns or many dense rows that is quicker."""
+    pays = call.kind.n >= max(_IDENTITY_FROM, 2 * dense_rows(call))
+    return pays and method != "simplex" and not call.kind.polygons
 
 
 def with_method(home: Home, call: Call, method: str) -> Call:
+    if call.kind.identity and not _keeps_identity(call, method):
+        call = call._replace(kind=call.kind._replace(identity=False))
     kind = call.kind
+    check_sizes(kind, call.shape)
     if not has_cuts(kind):
         _refuse_cuts(kind, method)
         method = "interior"

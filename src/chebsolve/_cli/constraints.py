@@ -3,10 +3,12 @@
 import re
 from typing import Any
 
+from .._call.options import quoted
 from .._constraints import LinearConstraint, NormConstraint
 from .._core.arrays import Array
+from .._libraries import to_host
 
-_NAME = re.compile(r"(linear\d*)_(A|lb|ub)|(norm\d*)_(A|ub|centre)")
+_NAME = re.compile(r"(linear\d*)_(A|lb|ub)|(norm\d*)_(A|ub|centre|group)")
 
 
 def is_constraint_name(name: str) -> bool:
@@ -23,6 +25,14 @@ def grouped(arrays: dict[str, Array]) -> dict[str, dict[str, Array]]:
     return {owner: groups[owner] for owner in order}
 
 
+def group_in(name: str, x: Array) -> int:
+    """MATLAB saves a whole number as a matrix of one double."""
+    values = to_host(x).ravel()
+    if values.size != 1 or values.dtype.kind == "c" or not values[0] >= 1 or values[0] % 1 != 0:
+        raise ValueError(f"{name} must be one whole number of at least 1, but is {quoted(values)}")
+    return int(values[0])
+
+
 def with_constraints(arrays: dict[str, Array]) -> dict[str, Any]:
     """The arguments of `solve`, with those variables gathered into `constraints`."""
     found: list[Any] = []
@@ -31,6 +41,8 @@ def with_constraints(arrays: dict[str, Array]) -> dict[str, Any]:
         if "ub" not in own and "lb" not in own:
             limits = f"{owner}_lb or " * linear + f"{owner}_ub"
             raise ValueError(f"{owner}_{next(iter(own))} was given without {limits}")
+        if "group" in own:
+            own["group"] = group_in(f"{owner}_group", own["group"])
         found.append((LinearConstraint if linear else NormConstraint)(**{"A": None} | own))
     others = {name: x for name, x in arrays.items() if not is_constraint_name(name)}
     return others | ({"constraints": found} if found else {})

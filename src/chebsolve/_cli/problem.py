@@ -11,7 +11,7 @@ from .._call.limits import MAX_UNKNOWNS, check_matrix_fits
 from .._core.arrays import Array
 from .._core.operands import Call
 from .._files.readers import Contents, open_file
-from .constraints import grouped, is_constraint_name, with_constraints
+from .constraints import group_in, grouped, is_constraint_name, with_constraints
 
 ARGUMENTS = ("A", "f", "weights", "B", "g", "c", "h", "d")
 _PARTNERS = {"c": "B", "B": "c", "g": "B", "h": "d"}  # each means nothing without the other
@@ -144,7 +144,9 @@ def _arrange(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array]:
         for owner in grouped(arrays):
             rows = rows_of(f"{owner}_A", n)
             lengths |= {f"{owner}_{argument}": rows for argument in ("lb", "ub", "centre")}
-            if owner.startswith("norm") and (ub := arrays.get(f"{owner}_ub")) is not None:
+            if (group := arrays.get(f"{owner}_group")) is not None:
+                lengths[f"{owner}_ub"] = rows // group_in(f"{owner}_group", group)
+            elif owner.startswith("norm") and (ub := arrays.get(f"{owner}_ub")) is not None:
                 # It has batch axes alone, to which MATLAB adds one of length 1.
                 del lengths[f"{owner}_ub"]
                 arranged[f"{owner}_ub"] = ub.squeeze() if ub.ndim == 2 and 1 in ub.shape else ub

@@ -17,7 +17,7 @@ from .constraints import is_constraint_name, with_constraints
 from .exit_codes import SOLVED, UNSOLVED
 from .problem import ARGUMENTS, ProblemFile, read_problem
 
-_OPTIONS = ("real", "method", "rtol", "atol", "p", "max_iter", "workers")
+_OPTIONS = ("group", "real", "method", "rtol", "atol", "p", "max_iter", "workers")
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -60,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take an argument from a variable of another name, as in f=b or A=problem.X",
     )
     add("--ignore", action="append", default=[], metavar="NAME", help="pass over this variable")
+    add("--group", type=int, default=1, help="count the rows of A so many at a time, by 2-norm")
     add("--real", action="store_true", help="keep z real")
     add("--rtol", type=float, help="the relative gap to reach")
     add("--atol", type=float, help="the absolute gap to reach")
@@ -85,7 +86,7 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
         elif name in ("lb", "ub"):
             print(f"note: {name} is not read; to bound z by it, use --var linear_{name}={name}")
     status, error = to_host(result.status), to_host(result.error)
-    m, n = source.arguments["A"].shape[-2:]
+    m, n = result._m, result.z.shape[-1]
     print(f"{status.size} problem{'s' * (status.size != 1)} of {m} x {n} in {seconds:.2f} s")
     for verdict, count in count_statuses(status).items():
         if verdict == Status.OPTIMAL:

@@ -1,7 +1,8 @@
 """Small operations on batches of arrays.
 
 Inside the solver every array has one leading batch axis, whose entries are called lanes.
-A batch axis of length 1 means that all lanes share the array.
+A batch axis of length 1 means that all lanes share the array. Where A is the identity, a matrix may
+be a `Stacked`.
 """
 
 from collections.abc import Callable
@@ -62,6 +63,8 @@ def join(xp: Namespace, parts: list[Array], axis: int) -> Array:
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     """`vector @ matrix` in each lane; a shared matrix takes a single product."""
+    if isinstance(matrix, tuple):
+        return matrix.left_product(vector[:, None, :])[:, 0, :]  # type: ignore[attr-defined]
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...]
     return (vector[:, None, :] @ matrix)[:, 0, :]
@@ -69,6 +72,8 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector` in each lane; a shared matrix takes a single product."""
+    if isinstance(matrix, tuple):
+        return matrix.product(vector)  # type: ignore[attr-defined]
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...].mT
     return (matrix @ vector[:, :, None])[:, :, 0]

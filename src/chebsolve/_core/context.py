@@ -145,6 +145,17 @@ class Kind(NamedTuple):
     simple_discs: bool = False
     constraints: tuple[tuple[str, int], ...] = ()
     """The kind of block and the number of rows of each of the caller's `constraints`."""
+    constraint_groups: tuple[int, ...] = ()
+    """The `group` of each of those, or 0 if it has none."""
+    group: int = 1
+    """The rows of A that count together, by their 2-norm."""
+    identity: bool = False
+    """Whether A is the identity, and it and each constraint's are kept as diagonals."""
+
+    @property
+    def groups(self) -> int:
+        """Of the rows of A."""
+        return self.m // self.group
 
     @property
     def disc_rows(self) -> int:

@@ -20,7 +20,7 @@ class ConstraintArrays(NamedTuple):
 class Operands(NamedTuple):
     """The arrays of a call. Those named `warm_` come from a warm start."""
 
-    A: Array
+    A: Array  # None for the identity
     f: Array
     weights: Array | None = None
     B: Array | None = None
@@ -71,12 +71,12 @@ def present(operands: Operands) -> list[tuple[str, Array]]:
 
 def operands_of(named: Mapping[str, Any]) -> Operands:
     """The inverse of `present`."""
-    groups: dict[str, dict[str, Any]] = {"": {}}
+    owners: dict[str, dict[str, Any]] = {"": {"A": None}}
     for name, x in named.items():
         owner, _, field = name.rpartition(".")
-        groups.setdefault(owner, {})[field] = x
-    own = (groups[f"constraints[{number}]"] for number in range(len(groups) - 1))
-    return Operands(**groups[""], constraints=tuple(ConstraintArrays(**x) for x in own))
+        owners.setdefault(owner, {})[field] = x
+    own = (owners[f"constraints[{number}]"] for number in range(len(owners) - 1))
+    return Operands(**owners[""], constraints=tuple(ConstraintArrays(**x) for x in own))
 
 
 def in_batch_shape(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:

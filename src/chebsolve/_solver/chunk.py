@@ -1,15 +1,18 @@
 """Solve one chunk: the first pass, and then the rescue of whatever that leaves undecided."""
 
+from functools import partial
+
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import Operands, Tolerances
 from .certificate.decision import Decision, solution_of
 from .first_pass import decision_of, first_pass
+from .identity import has_rescue
 from .methods import needs_newton
 from .precondition.factor import Factor
 from .rescue import rescue
 from .solution import Solution
-from .task import Task, in_callers_terms, task_of
+from .task import Task, for_the_rescue, in_callers_terms, task_of
 
 
 def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Decision) -> Array:
@@ -30,11 +33,13 @@ def solve_chunk(
 ) -> Solution:
     """Solve `count` problems together."""
     task = task_of(ctx, chunk, count, factor)
-    if ctx.kind.rescue and not ctx.engine.can_look:
+    if ctx.kind.rescue and not (ctx.engine.can_look or ctx.kind.identity):
         # The rescue must be traced anyway. Its loop takes the first pass too, to trace it once.
         return answer_to(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
     first = first_pass(ctx, tolerances, task, task.problem.valid)
     decision = decision_of(ctx, first)
-    if ctx.kind.rescue and ctx.xp.any(needs_rescue(ctx, tolerances, task, decision)):
+    needed = partial(needs_rescue, ctx, tolerances, task, decision)
+    if has_rescue(ctx.kind) and ctx.engine.may_hold(needed):
+        ctx, task = for_the_rescue(ctx, task)
         decision = rescue(ctx, tolerances, task, first)
     return answer_to(ctx, tolerances, task, decision)

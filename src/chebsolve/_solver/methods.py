@@ -7,6 +7,7 @@ from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
 from .certificate.imbalance import Reach, reach_of
+from .identity import completed
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .plan import Plan
 from .precondition.axes import Axes, free_axes
@@ -85,7 +86,8 @@ def run_method(
     if method == Method.INTERIOR_IN_OWN_BASIS:
         # Where it can, the simplex has had its try at the warm start.
         start = None if warm is None or has_cuts(ctx.kind) else warm[:2]
-        return attempt_in_own_basis(*common, wanted, start)
+        found = attempt_in_own_basis(*common, wanted, start)
+        return completed(ctx, task.problem, task.scales, *found) if ctx.kind.identity else found
     share = method == Method.SHARED_SIMPLEX
     axes, reach = _precondition(ctx, task, plan, share)
     if method == Method.INTERIOR:

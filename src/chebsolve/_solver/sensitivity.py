@@ -17,13 +17,17 @@ from .._core.operands import Batch, Operands, Tolerances
 from .._status import Status
 from . import tolerances as tol
 from .constraints.block import Tangent
+from .constraints.region import Region
 from .precondition.factor import orthonormalise
 from .problem.data import Problem, offsets, prepare, weigh
+from .problem.groups import objective_block
 from .problem.real_layout import real_matrix, to_numbers, to_real
 from .problem.row_order import callers_dual, solvers_dual
 from .solution import Solution
 
 DIFFERENTIABLE = ("z", "error", "lower_bound", "dual")
+
+_FORMED_UP_TO = 2048  # unknowns; the conditions are a matrix of four times that order
 
 Constant = Callable[[Array], Array]
 """Gives an array's value with no derivative."""
@@ -42,13 +46,30 @@ def for_gradients(
 
 
 def _tangent(ctx: Context, problem: Problem, dual: Array) -> Tangent | None:
-    """The constraints, as they act near the optimum with these multipliers."""
-    return problem.region and problem.region.tangent(ctx, problem.C, dual[:, ctx.kind.m :])
+    """The blocks of the region, as they act near the optimum with these multipliers."""
+    return problem.region and problem.region.tangent(ctx, problem.C, dual[:, -problem.C.shape[1] :])
+
+
+def _with_groups(ctx: Context, problem: Problem, error: Array) -> Problem:
+    """Groups of A are curved as balls are, so they join the region as balls of that radius."""
+    if ctx.kind.group == 1:
+        return problem
+    rows = problem.A if problem.weights is None else problem.A * problem.weights[:, :, None]
+    block = objective_block(ctx, weigh(problem, problem.f), error[:, None])
+    if problem.region is None:
+        return problem._replace(C=rows, region=Region((block,)))
+    region = Region((block, *problem.region.blocks))
+    return problem._replace(C=join(ctx.xp, [rows, problem.C], axis=1), region=region)
+
+
+def _first_in_region(ctx: Context) -> int:
+    """Of all rows, after `_with_groups`."""
+    return ctx.kind.m if ctx.kind.group == 1 else 0
 
 
 def _gather(ctx: Context, problem: Problem, dual: Array, row: Array) -> Tangent:
     """The chosen rows of each lane, weighted."""
-    xp, m, lanes = ctx.xp, ctx.kind.m, ctx.arange(row.shape[0])[:, None]
+    xp, m, lanes = ctx.xp, _first_in_region(ctx), ctx.arange(row.shape[0])[:, None]
 
     def pick(x: Array, index: Array) -> Array:
         """Part by part: the transpose is a scatter, which a GPU cannot do on complex128."""
@@ -87,7 +108,13 @@ def _choose_rows(
         share = xp.abs(tangent.dual) * tangent.radius
         share = share * reciprocal(xp, share + error[:, None])
         share = xp.where(tangent.straight & (tangent.dual != 0), 1.0, share)
-        score = xp.concat([score, xp.where(tangent.equality, 2.0, share)], axis=1)
+        share = xp.where(tangent.equality, 2.0, share)
+        if ctx.kind.group > 1:  # only the first row of a group carries its tangent
+            score, share = (
+                xp.where(exact[:, None], score, xp.abs(tangent.dual[:, :m])),
+                share[:, m:],
+            )
+        score = xp.concat([score, share], axis=1)
     row = xp.argsort(-score, axis=1, stable=True)[:, : ctx.kind.basis_size]
     return row, score[ctx.arange(row.shape[0])[:, None], row] > 0, exact
 
@@ -145,7 +172,8 @@ def _moves(
 ) -> tuple[Array, Array]:
     """The moves of z and of the multipliers that restore the conditions for the data `moved`."""
     xp, kind, count = ctx.xp, ctx.kind, at.error.shape[0]
-    fixed = map_tree(constant, base)
+    base, moved = (_with_groups(ctx, x, at.error) for x in (base, moved))
+    fixed, first = map_tree(constant, base), _first_in_region(ctx)
     row, used, exact = _choose_rows(ctx, fixed, constant(at.dual), constant(at.error))
     used = ctx.as_real(used & (at.status == int(Status.OPTIMAL))[:, None])
     slope = used * ctx.as_real((row < kind.m) & ~exact[:, None])
@@ -156,7 +184,9 @@ def _moves(
     phase = xp.where(size > 0, y * per_size, 1.0)
     # How far a residual slides round its circle for a sideways change of its multiplier.
     compliance = (before.radius + slope * at.error[:, None]) / unit * per_size
-    curvature = base.region and base.region.curvature(ctx, at.dual[:, kind.m :])
+    if kind.group > 1:
+        compliance = xp.where(before.straight, 0.0, compliance)
+    curvature = base.region and base.region.curvature(ctx, at.dual[:, first:])
     bent = None if curvature is None else (base.C, xp.sqrt(constant(curvature) * unit))
     transform = _transform(
         ctx, constant(before.matrix), constant(compliance), slope, used, map_tree(constant, bent)
@@ -171,7 +201,7 @@ def _moves(
             xp.concat([tilt, corner_entry], axis=1),
             xp.concat([corner_entry, compliance], axis=1),
         )
-        if kind.further_rows:  # a straight row has no condition across it
+        if kind.further_rows or kind.group > 1:  # a straight row has no condition across it
             across = ctx.as_real(~before.straight)
             rows = rows * xp.concat([xp.ones_like(across), across], axis=1)[..., None]
     length = constant(xp.sqrt(xp.vecdot(rows, rows) + tilt**2 + corner_entry))
@@ -185,13 +215,16 @@ def _moves(
     if curvature is not None:
         # A ball's multiplier turns with its offset: y = curvature * u at an optimum.
         turned = curvature * offsets(ctx, moved, z) - xp.where(
-            curvature > 0, at.dual[:, kind.m :], 0.0
+            curvature > 0, at.dual[:, first:], 0.0
         )
         imbalance = imbalance + vecmat(ctx.conj(turned), moved.C)
         own = _real_rows(ctx, base.C @ transform)
         own = xp.concat([own, 0 * own[:, :, :1]], axis=2)
         weight = join(xp, [curvature * unit] * (1 + kind.complex_data), axis=1)
         hessian = own.mT @ (own * weight[..., None])
+        if kind.group > 1:  # the groups' multipliers grow with e, yet must keep their sum
+            growth = xp.sum(curvature[:, : kind.m : kind.group], axis=1)[:, None] * unit
+            hessian = hessian - (growth * ctx.error_axis)[:, :, None] * ctx.error_axis
     top = xp.concat([hessian, rows.mT], axis=2)
     jacobian = xp.concat([top, xp.concat([rows, corner], axis=2)], axis=1)
 
@@ -206,9 +239,9 @@ def _moves(
     parts = xp.reshape(move[:, kind.basis_size :] * gain, (count, -1, row.shape[1]))
     y_move = ctx.engine.scatter(row, phase * ctx.unstacked(parts.mT), kind.rows)
     if base.region is not None and curvature is not None:
-        own = base.region.from_tangent(ctx, at.dual[:, kind.m :], y_move[:, kind.m :])
+        own = base.region.from_tangent(ctx, at.dual[:, first:], y_move[:, first:])
         own = own + turned + curvature * matvec(base.C, z_move)
-        y_move = xp.concat([y_move[:, : kind.m], own], axis=1)
+        y_move = xp.concat([y_move[:, :first], own], axis=1)
     return ctx.in_field(z_move), callers_dual(ctx, y_move)
 
 
@@ -236,6 +269,13 @@ def linearised(
         raise NotImplementedError("gradients are of the problem with discs; leave out p")
     if count == 0:
         return solution
+    if ctx.kind.identity:
+        if ctx.kind.n > _FORMED_UP_TO:
+            raise NotImplementedError(
+                f"gradients form the identity, and take at most {_FORMED_UP_TO:,} unknowns with "
+                "A=None; the error's own are in dual"
+            )
+        ctx = Context(xp, ctx.device, ctx.engine, ctx.kind._replace(identity=False))
     base, moved = (prepare(ctx, Batch(ctx, x, shape).whole(), count) for x in (solved, operands))
 
     def if_optimal(x: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._core.arrays import Array, map_tree, matvec
 from .._core.context import Context
 from .._core.operands import Operands
+from .identity import formed
 from .precondition.factor import Factor, orthonormalise
 from .problem.data import Problem, prepare, weigh
 from .problem.row_order import callers_basis, callers_dual, has_cuts, solvers_basis, solvers_dual
@@ -27,7 +28,12 @@ class Task(NamedTuple):
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     """The factor of A, if one serves the whole batch and is sure to be needed."""
     A, weights = operands.A, operands.weights
-    if ctx.kind.interior or A.shape[0] > 1 or (weights is not None and weights.shape[0] > 1):
+    if (
+        ctx.kind.interior
+        or A is None
+        or A.shape[0] > 1
+        or (weights is not None and weights.shape[0] > 1)
+    ):
         return None
     problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
     return orthonormalise(ctx, problem.A, problem.weights)
@@ -66,6 +72,14 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
         if ctx.kind.interior and has_cuts(ctx.kind) and not _may_follow(ctx, problem, warm):
             warm = None
     return Task(problem, scales, factor, warm, units)
+
+
+def for_the_rescue(ctx: Context, task: Task) -> tuple[Context, Task]:
+    """With dense matrices, in the same units."""
+    if not ctx.kind.identity:
+        return ctx, task
+    ctx, problem = formed(ctx, task.problem)
+    return ctx, task._replace(problem=problem, scales=scales_of(ctx, problem), warm=None)
 
 
 def in_callers_terms(ctx: Context, task: Task, solution: Solution) -> Solution:

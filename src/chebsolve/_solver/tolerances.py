@@ -102,6 +102,11 @@ def step_ridge_roundings(double: bool, order: int) -> float:
     return max(RIDGE_ROUNDINGS, order) if double else RIDGE_ROUNDINGS
 
 
+def low_rank_ridge_roundings(double: bool) -> float:
+    """Of a low-rank solve. More makes it surer, and bends its steps: single cannot afford that."""
+    return 64 if double else 0.1
+
+
 def priority(eps: float) -> float:
     """The most that a correction favours one row; the square must stay above the ridge."""
     return eps**-0.27

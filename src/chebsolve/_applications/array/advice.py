@@ -43,7 +43,7 @@ def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
     }
     others = [name for name in outcome.conflict if name != "look"]
     advice = ["no working element has any gain there; check failed and pattern"] * bool(deaf.any())
-    advice += [text for name, text in cures.items() if any(x.startswith(name) for x in others)]
+    advice += [text for name, text in cures.items() if any(name in x for x in others)]
     return {
         Status.INFEASIBLE: "no weights give a response of 1 at look"
         + f" and meet {together(others)}" * bool(advice and others)

@@ -11,6 +11,7 @@ from ..joining import joined_outcomes
 from ..outcome import Outcome
 from ..parts import SEARCH_BYTES_A_ROW, Part, for_each_part, joined, parts_of, problems_a_part
 from ..space import HOST, Space, pad_to
+from ..spec.domain import ends_of
 from ..spec.fits import Target
 from ..spec.formats import Format
 from ..spec.zeros import CLEARANCE
@@ -80,8 +81,10 @@ def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[A
     )
     for k in map(zeros.index, dict.fromkeys(zeros)):  # its value there is all cancellation
         x, unit = nodes[k : k + 1], space.put(np.arange(degree + 1) == k)
-        is_exact = target.given(space, np.array([zeros[k]]))[0] == 0
-        miss = space.xp.where(is_exact, 0.0, basis.series(z, x)) - form.series(found, x)
+        value, at = basis.series(z, x), np.r_[zeros[k], ends_of(target.arcs[0]) or ()]
+        sizes = abs(target.given(HOST, at)[0])
+        is_zero = (space.xp.abs(value) <= space.eps * float(sizes.max())) & bool(sizes[0] == 0)
+        miss = space.xp.where(is_zero, 0.0, value) - form.series(found, x)
         found = found + unit * miss / form.series(unit, x)
     return nodes, found
 

@@ -1,11 +1,14 @@
 """The caller's `constraints`, on the taps of a filter or the weights of an array."""
 
 import copy
+from itertools import zip_longest
 from typing import Any
+
+import numpy as np
 
 from ..._call.advice import faults_of
 from ..._call.coerce import as_array
-from ..._call.constraints import arguments_of, as_constraints, kind_of, shape_constraint
+from ..._call.constraints import arguments_of, as_constraints, group_of, kind_of, shape_constraint
 from ..._constraints import LinearConstraint, NormConstraint
 from ..._core.arrays import Array
 from ..._core.operands import ConstraintArrays, batch_shape, core_axes
@@ -18,17 +21,22 @@ Constraint = LinearConstraint | NormConstraint
 class GivenConstraints:
     """Those on n taps or weights, checked."""
 
+    _groups: tuple[int, ...] = ()  # older pickles have none
+
     def __init__(self, constraints: Any = (), n: int = 0) -> None:
         each = as_constraints(constraints)
-        self._kinds = [kind_of(x) for x in each]
+        self._n, self._kinds = n, [kind_of(x) for x in each]
+        self._groups = tuple(group_of(x, number) for number, x in enumerate(each))
         self.given = arguments_of(each)
         self._arrays = {name: as_array(name, x) for name, x in self.given.items()}
         for number, kind in enumerate(self._kinds):
-            for name, length in shape_constraint(self._arrays, number, kind, n)[1].items():
+            _, lengths = shape_constraint(self._arrays, number, kind, self._groups[number], n)
+            for name, length in lengths.items():
                 if self._arrays[name].shape[-1:] not in ((), (1,), (length,)):
                     raise ValueError(
                         f"{name} must be a scalar or have shape (..., {length}), one value for "
-                        f"each of its rows, but has shape {tuple(self._arrays[name].shape)}"
+                        "each of its rows or groups, but has shape "
+                        f"{tuple(self._arrays[name].shape)}"
                     )
         self.batch_shapes = {k: batch_shape(k, x) for k, x in self._arrays.items() if x.ndim}
 
@@ -53,14 +61,23 @@ class GivenConstraints:
     def on(self, space: Space, unknowns_to_own: Array | None = None) -> dict[str, Constraint]:
         """As constraints on the unknowns, of which the caller's are that linear map."""
         found: dict[str, Constraint] = {}
-        for name, kind, (A, centre, lb, ub) in self._each(space):
+        for (name, kind, arrays), group in zip_longest(self._each(space), self._groups):
+            A, centre, lb, ub = arrays
             if unknowns_to_own is not None:
                 A = unknowns_to_own if A is None else space.matmul(A, unknowns_to_own)
             assert ub is not None
-            linear = kind == "linear"
-            found[name] = (
-                LinearConstraint(A, lb, ub) if linear else NormConstraint(A, ub[..., 0], centre)
-            )
+            if kind == "linear":
+                found[name] = LinearConstraint(A, lb, ub)
+            elif not group:
+                found[name] = NormConstraint(A, ub[..., 0], centre)
+            else:  # each group is a limit of its own, which a conflict can name
+                A = space.put(np.eye(self._n)) if A is None else A
+                centre = centre + space.put(np.zeros(A.shape[-2]))
+                ub = ub + space.put(np.zeros(A.shape[-2] // group))
+                for k in range(ub.shape[-1]):
+                    rows = slice(k * group, (k + 1) * group)
+                    own = NormConstraint(A[..., rows, :], ub[..., k], centre[..., rows])
+                    found[f"group {k} of {name}"] = own
         return found
 
     def faults(self, space: Space) -> list[str]:

@@ -17,10 +17,11 @@ from ..._libraries import JAX
 from ..._libraries.jax import jax_device
 from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
 from ..._solver.first_pass import Judged, decision_of, first_pass
+from ..._solver.identity import has_rescue
 from ..._solver.problem.units import is_extreme
 from ..._solver.rescue import Search, best_decision, search_after, stages_of
 from ..._solver.solution import Solution, blank_solution
-from ..._solver.task import Task, task_of
+from ..._solver.task import Task, for_the_rescue, task_of
 from .engine import context_for
 
 _CPU_CHUNK_BYTES = 96 << 20
@@ -123,7 +124,9 @@ def _rescue_start(
 ) -> tuple[Search, Array]:
     """The search that follows the first pass, and the phase that is due."""
     with JAX.usual_settings():
-        search = search_after(*_task(chunk, tolerances, kind, lanes), first)
+        ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
+        ctx, task = for_the_rescue(ctx, task)
+        search = search_after(ctx, tolerances, task, first)
         phase = jnp.where(jnp.arange(lanes) < live, search.phase, DONE)
         return search._replace(phase=phase), jnp.max(phase)
 
@@ -134,6 +137,7 @@ def _rescue_phase(
     """Take the lanes through one phase, and say which is due next."""
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
+        ctx, task = for_the_rescue(ctx, task)
         stages = enumerate(stages_of(ctx, tolerances, task))
         search = ctx.engine.run([x if k == phase else None for k, x in stages], search)
         solution = answer_to(ctx, tolerances, task, best_decision(ctx, search))
@@ -189,7 +193,7 @@ def solve_by_stages(call: Call, live: int) -> Solution:
     first, solution, undecided, void = _compiled(_first_pass, ordinary, lanes=lanes)(*data, live)
     if void:
         first, solution, undecided, _ = _compiled(_first_pass, kind, lanes=lanes)(*data, live)
-    if not (call.kind.rescue and undecided):
+    if not (has_rescue(call.kind) and undecided):
         return solution
     search, due = _compiled(_rescue_start, kind, lanes=lanes)(*data, live, first)
     while due != DONE:

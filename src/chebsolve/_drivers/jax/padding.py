@@ -18,7 +18,9 @@ _LEAST_PADDED = 16  # rows; so few are seldom a matter of taste
 _STEPS = (1, 1.25, 1.5, 2)  # in each octave
 
 
-def _usual(rows: int) -> int:
+def _usual(rows: int, group: int = 1) -> int:
+    if group > 1:
+        return group * _usual(rows // group)
     if rows <= _LEAST_PADDED:
         return rows
     octave = 2 ** int(math.log2(rows))
@@ -26,9 +28,12 @@ def _usual(rows: int) -> int:
 
 
 def usual_kind(kind: Kind, operands: Operands) -> Kind:
-    each = zip(kind.constraints, operands.constraints, strict=True)
-    constraints = tuple((name, rows if x.A is None else _usual(rows)) for (name, rows), x in each)
-    return kind._replace(m=_usual(kind.m), l=_usual(kind.l), constraints=constraints)
+    each = zip(kind.constraints, kind.constraint_groups, operands.constraints, strict=True)
+    constraints = tuple(
+        (name, rows if x.A is None else _usual(rows, group)) for (name, rows), group, x in each
+    )
+    m = kind.m if operands.A is None else _usual(kind.m, kind.group)
+    return kind._replace(m=m, l=_usual(kind.l), constraints=constraints)
 
 
 def _sizes(kind: Kind) -> list[int]:
@@ -59,17 +64,19 @@ def padded(xp: Namespace, chunk: Operands, kind: Kind, usual: Kind) -> Operands:
         spare = xp.full((x.shape[0], rows - x.shape[1], *x.shape[2:]), value, x.dtype)
         return xp.concatenate([x, spare], axis=1)
 
-    def constraint(x: ConstraintArrays, rows: int) -> ConstraintArrays:
+    def constraint(x: ConstraintArrays, rows: int, group: int) -> ConstraintArrays:
         x = x._replace(A=grown(x.A, rows), centre=grown(x.centre, rows))
         if x.lb is None:
-            return x
+            return x._replace(ub=grown(x.ub, rows // group, math.inf)) if group else x
         return x._replace(lb=grown(x.lb, rows, -math.inf), ub=grown(x.ub, rows, math.inf))
 
     chunk = chunk._replace(
         **{name: grown(getattr(chunk, name), usual.m) for name in ("A", "f", "weights")},
         **{name: grown(getattr(chunk, name), usual.l) for name in "Bg"},
         c=grown(chunk.c, usual.l, math.inf),
-        constraints=tuple(map(constraint, chunk.constraints, _sizes(usual)[3:])),
+        constraints=tuple(
+            map(constraint, chunk.constraints, _sizes(usual)[3:], kind.constraint_groups)
+        ),
     )
     if chunk.warm_dual is None:
         return chunk

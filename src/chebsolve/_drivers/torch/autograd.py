@@ -63,7 +63,7 @@ def _pull_back(record: Any, saved: Sequence[Array], wanted: list[bool]) -> Calla
     call, named = record.call, dict(zip(record.names, saved, strict=False))
     solved, solution = operands_of(named), saved[len(wanted) :]
     names = [name for name, asked in zip(named, wanted, strict=True) if asked]
-    ctx = Context(TORCH, solved.A.device, TorchEngine(TORCH), call.kind)
+    ctx = Context(TORCH, solved.f.device, TorchEngine(TORCH), call.kind)
 
     def near(*arrays: Array) -> tuple[Array, ...]:
         moved = operands_of(named | dict(zip(names, arrays, strict=True)))

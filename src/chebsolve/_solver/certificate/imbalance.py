@@ -15,6 +15,7 @@ from .. import tolerances as tol
 from ..pabs import dual_modulus
 from ..precondition.factor import orthonormalise, rank_of, squared_lengths
 from ..problem.data import Problem, all_rows, in_real_unknowns, needs_real_unknowns, weigh
+from ..problem.groups import dual_norm
 from ..problem.real_layout import to_unknowns
 from ..problem.scales import Scales, bounded_step
 from .accurate import accurate_residual, accurate_rounding, tiny
@@ -30,6 +31,7 @@ class Reach(NamedTuple):
 
     step: Array  # for each unknown
     width: Array | float  # the constraints' half widths together, in units of the error
+    distance: Array = None  # from z to any feasible point, for each unknown, if that is known
 
 
 def reach_of(ctx: Context, problem: Problem, step: Array, weights: Array | None) -> Reach:
@@ -41,14 +43,17 @@ def reach_of(ctx: Context, problem: Problem, step: Array, weights: Array | None)
 
 
 def within_reach(ctx: Context, reach: Reach) -> Discount:
-    """Cheap, and next to nothing for well-conditioned data. It leaves no proof of a conflict,
-    as the error then sets no limit on z.
+    """Cheap, and next to nothing for well-conditioned data. In a conflict the error sets no limit
+    on z, so that is proven only if the constraints' own `distance` is known.
     """
 
     def discount(value: Array, total: Array, imbalance: Array) -> Array:
         distance = 2 * (value / total + reach.width)
+        conflict = 0.0
+        if reach.distance is not None:
+            conflict = value - ctx.xp.sum(imbalance * reach.distance, axis=1)
         return ctx.xp.where(
-            total > 0, value - length(ctx.xp, imbalance * reach.step) * distance, 0.0
+            total > 0, value - length(ctx.xp, imbalance * reach.step) * distance, conflict
         )
 
     return discount
@@ -92,7 +97,7 @@ def by_exact_balance(
         linear = ctx.with_real_unknowns()
     abs_matrix = xp.abs(matrix)
     weight = weigh(problem, xp.ones_like(scales.abs_f))
-    total = xp.sum(dual_modulus(ctx, dual[:, :m]), axis=1)
+    total = dual_norm(ctx, dual_modulus(ctx, dual[:, :m]))
     level = xp.where(total > 0, level, 0.0)[:, None]
     # Multipliers of the unweighted rows, so that no product with a weight is rounded again.
     y = dual[:, :m] * weight
@@ -134,7 +139,7 @@ def by_exact_balance(
     residue = xp.sqrt(squared_lengths(ctx, in_coordinates(left), -1))
     residue = residue + length(xp, noise * xp.sum(xp.abs(factor.transform), axis=2))
     value = value - residue * length(xp, gain * (xp.abs(residual) + width))
-    new_total = xp.vecdot(size[:, :m], reciprocal(xp, weight))
+    new_total = dual_norm(ctx, size[:, :m], reciprocal(xp, weight))
     value = xp.where(total > 0, value * (total / new_total), value)
 
     per_column = reciprocal(xp, vecmat(gain, abs_matrix))

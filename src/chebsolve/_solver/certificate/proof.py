@@ -8,7 +8,7 @@ feasible z has
 where the cost is the largest Re(y_C^H u) over the region: radius @ |y_C| for discs.
 
 With sum|y_A| = 1 the right side is a lower bound. With y_A = 0, a positive right side shows
-that no z is feasible.
+that no z is feasible. If the rows of A count in groups, sum|y_A| is that of the groups' 2-norms.
 
 Each row, constraint and column may be off only by a few rounding errors of its own terms, so
 that a large number in one excuses nothing in another. What a column's round-off could cost is taken
@@ -25,6 +25,7 @@ from .. import tolerances as tol
 from ..constraints.region import support
 from ..pabs import dual_modulus, modulus
 from ..problem.data import Problem, admissible, offsets, weigh
+from ..problem.groups import dual_norm, group_norms
 from ..problem.scales import Scales, constraint_terms, row_terms
 from .accurate import tiny
 from .imbalance import Discount
@@ -90,8 +91,10 @@ def _bound_needed(
     """
     xp, unit = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
     largest, share = xp.max(size, axis=1), tol.round_off_share(ctx.kind.double)
-    round_off = unit * row_terms(ctx, problem, scales, z)
+    round_off = unit * group_norms(ctx, row_terms(ctx, problem, scales, z))
     data = weigh(problem, scales.data[:, None])
+    if ctx.kind.group > 1:
+        data = group_norms(ctx, xp.broadcast_to(data, scales.abs_f.shape))
     # The caps keep a huge z from buying itself a huge tolerance.
     exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)
     cap = share / 2 * largest[:, None] + unit * tol.CANCELLATION * data
@@ -112,7 +115,7 @@ def measure(
     """The error and the violation of z. The caller may have a more accurate `A z - f`."""
     xp = ctx.xp
     residual = matvec(problem.A, z) - problem.f if residual is None else residual
-    size = weigh(problem, xp.abs(residual))
+    size = group_norms(ctx, weigh(problem, xp.abs(residual)))
     error = xp.max(size, axis=1)
     if ctx.kind.polygons:
         size = weigh(problem, modulus(ctx, residual))
@@ -163,7 +166,7 @@ def prove(
     # Do they balance?
     dual = admissible(ctx, problem, dual)
     size = dual_modulus(ctx, dual)
-    total, weighted_size = xp.sum(size[:, :m], axis=1), weigh(problem, size[:, :m])
+    total, weighted_size = dual_norm(ctx, size[:, :m]), weigh(problem, size[:, :m])
     imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
     # Terms that underflow, as in the tails of a Gaussian, round more coarsely than eps.
     off_balance, rounding = xp.abs(imbalance), eps * (column_terms + tiny(ctx))

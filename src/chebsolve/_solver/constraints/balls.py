@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Self
 
-from ..._core.arrays import Array, Namespace, length, length_of_parts
+from ..._core.arrays import Array, Namespace, in_row_order, length, length_of_parts
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
 from .block import Cones, NormalTerms, Reduction, Tangent
 from .discs import Round
+
+FEW_ROWS = 8
+"""In a ball. Work along so short an axis is slower than one row at a time."""
 
 
 def _grouped(xp: Namespace, x: Array, count: int) -> Array:
@@ -15,13 +18,15 @@ def _grouped(xp: Namespace, x: Array, count: int) -> Array:
     return xp.reshape(x, (x.shape[0], count, -1))
 
 
-def _repeated(xp: Namespace, x: Array, rows: int) -> Array:
+def repeated(xp: Namespace, x: Array, rows: int) -> Array:
     """(lanes, rows), from (lanes, balls)."""
     lanes, count = x.shape
+    if 1 < rows // count <= FEW_ROWS < count:
+        return xp.reshape(xp.stack([x] * (rows // count), axis=2), (lanes, rows))
     return xp.reshape(xp.broadcast_to(x[:, :, None], (lanes, count, rows // count)), (lanes, rows))
 
 
-def _norm(xp: Namespace, sizes: Array) -> Array:
+def norm_of_sizes(xp: Namespace, sizes: Array) -> Array:
     """Along the last axis, with no square to leave the range."""
     largest = xp.max(sizes, axis=-1)
     unit = xp.where((largest > 0) & (largest < xp.inf), largest, 1.0)
@@ -34,7 +39,7 @@ class BallCones(Cones):
 
     def _by_ball(self, ctx: Context, u: Array) -> Array:
         by_row = ctx.xp.reshape(u, (*u.shape[:2], self.count, -1))
-        return ctx.xp.reshape(by_row.mT, (u.shape[0], -1, self.count))
+        return ctx.xp.reshape(in_row_order(ctx.xp, by_row.mT), (u.shape[0], -1, self.count))
 
     def size(self, ctx: Context, u: Array) -> Array:
         return length_of_parts(ctx.xp, self._by_ball(ctx, u))
@@ -45,6 +50,9 @@ class BallCones(Cones):
     def multipliers(self, ctx: Context, vector: Array) -> Array:
         shape = (vector.shape[0], ctx.kind.part_count)
         by_ball = ctx.xp.reshape(vector[:, 1:, :], (*shape, -1, self.count))
+        if 1 < (size := by_ball.shape[2]) <= FEW_ROWS < self.count:
+            by_row = ctx.xp.stack([by_ball[:, :, k, :] for k in range(size)], axis=3)
+            return ctx.xp.reshape(by_row, (*shape, self.rows))
         return ctx.xp.reshape(by_ball.mT, (*shape, self.rows))
 
     def inner(self, ctx: Context, first: Array, second: Array) -> Array:
@@ -55,7 +63,7 @@ class BallCones(Cones):
         off_axis = self.multipliers(ctx, axis)
         return NormalTerms(
             self.per_row(ctx, spread),
-            ctx.xp.zeros_like(off_axis),
+            None,
             off_axis,
             lambda t: off_axis * self.per_row(ctx, axis[:, :1, :] * t),
         )
@@ -64,7 +72,7 @@ class BallCones(Cones):
         return x[:, :, :: self.rows // self.count]
 
     def per_row(self, ctx: Context, x: Array) -> Array:
-        return _repeated(ctx.xp, x[:, 0, :], self.rows)[:, None, :]
+        return repeated(ctx.xp, x[:, 0, :], self.rows)[:, None, :]
 
 
 class Balls(Round):
@@ -87,7 +95,7 @@ class Balls(Round):
         return _grouped(ctx.xp, x, self.radius.shape[1])
 
     def _repeated(self, ctx: Context, x: Array) -> Array:
-        return _repeated(ctx.xp, x, self.centre.shape[1])
+        return repeated(ctx.xp, x, self.centre.shape[1])
 
     def _own(self, ctx: Context, x: Array) -> Array:
         return self._grouped(ctx, x)[:, :, 0]
@@ -97,7 +105,7 @@ class Balls(Round):
 
     def pooled(self, ctx: Context, x: Array, reduction: Reduction | None = None) -> Array:
         x = self._grouped(ctx, x)
-        return self._repeated(ctx, _norm(ctx.xp, x) if reduction is None else reduction(x))
+        return self._repeated(ctx, norm_of_sizes(ctx.xp, x) if reduction is None else reduction(x))
 
     def cost(self, ctx: Context, y: Array, size: Array) -> Array:
         whole = self.pooled(ctx, size)

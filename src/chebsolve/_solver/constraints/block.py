@@ -23,7 +23,7 @@ class NormalTerms(NamedTuple):
     """
 
     spread: Array
-    axis: Array
+    axis: Array | None  # None for 0
     joint_axis: Array | None
     per_t: Callable[[Array], Array]  # the rows' multipliers that a change of each t causes
 
@@ -168,6 +168,10 @@ class Block(ABC):
     @abstractmethod
     def widened(self, ctx: Context, margin: Array) -> Self:
         """With the edge moved out, unless the set is narrower than that move."""
+
+    def near_side(self, ctx: Context, most: Array) -> Self:
+        """A set of at most that radius within it, with the same edge nearest the origin."""
+        return self
 
     @abstractmethod
     def sides(self, ctx: Context) -> tuple[Array, Array]:

@@ -81,6 +81,12 @@ class Round(CentreAndRadius, Block):
         margin = self._own(ctx, margin)
         return self._replace(radius=self.radius + ctx.xp.where(self.radius > margin, margin, 0.0))
 
+    def near_side(self, ctx: Context, most: Array) -> Self:
+        xp, size, radius = ctx.xp, self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
+        is_vast = (radius > most) & (radius - size < most)
+        centre = self.centre * xp.where(is_vast, (most - (radius - size)) / size, 1.0)
+        return type(self)(centre, self._own(ctx, xp.where(is_vast, most, radius)))
+
     def sides(self, ctx: Context) -> tuple[Array, Array]:
         return (self.half_width(ctx),) * 2
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
+from ..._core.stacked import Stacked
 from ..problem.real_layout import to_numbers, to_real, to_unknowns
 from .block import Block, Cones, Modulus, NormalTerms, Tangent
 
@@ -97,6 +98,13 @@ class Intervals(_Ends, Block):
         return type(self)(*(x * factor for x in self))
 
     def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
+        if isinstance(rows, Stacked):
+            for run, own in rows.with_rows():
+                z = type(self)(*(x[:, own] for x in self)).snapped(ctx, run, z)
+            return z
+        if rows.ndim == 2:  # the identity
+            inside = ctx.real(self.centre) + self._nearest(ctx, z - self.centre)
+            return ctx.combine([inside, *ctx.parts(z)[1:]])
         xp, rows = ctx.xp, to_real(ctx, rows)
         alone = (rows != 0) & (xp.count_nonzero(rows, axis=2, keepdims=True) == 1)
         if not ctx.engine.may_hold(lambda: alone):

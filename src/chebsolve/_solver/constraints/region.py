@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 
 from ..._core.arrays import Array, join
 from ..._core.context import Context
+from ..._core.stacked import Stacked
 from .block import Block, Modulus, Reduction, Tangent
+
+
+def _rows(x: Array, own: slice) -> Array:
+    return x.between(own) if isinstance(x, Stacked) else x[:, own, ...]
 
 
 class Region(NamedTuple):
@@ -19,7 +24,7 @@ class Region(NamedTuple):
         for block in self.blocks:
             own = slice(start, start := start + block.centre.shape[1])
             yield question(
-                block, *(arrays if len(self.blocks) == 1 else (x[:, own, ...] for x in arrays))
+                block, *(arrays if len(self.blocks) == 1 else (_rows(x, own) for x in arrays))
             )
 
     def _joined(self, ctx: Context, question: Callable[..., Array], *arrays: Array) -> Array:
@@ -95,6 +100,9 @@ class Region(NamedTuple):
         return Region(
             tuple(self._ask(lambda block, *own: block.about(ctx, *own, open_side), u, scale))
         )
+
+    def near_side(self, ctx: Context, most: Array) -> "Region":
+        return Region(tuple(block.near_side(ctx, most) for block in self.blocks))
 
     def widened(self, ctx: Context, margin: Array) -> "Region":
         return Region(tuple(self._ask(lambda block, own: block.widened(ctx, own), margin)))

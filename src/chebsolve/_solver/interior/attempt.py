@@ -4,9 +4,10 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, diagonal_of, join, matvec, reciprocal
+from ..._core.arrays import Array, join, map_tree, matvec, reciprocal
 from ..._core.context import DONE, Context, patternless
 from ..._core.operands import Tolerances
+from ..._core.stacked import stacked
 from .. import tolerances as tol
 from ..certificate.imbalance import Reach, reach_of
 from ..cuts import basis_of_multipliers
@@ -18,7 +19,7 @@ from ..problem.data import Problem, straight_rows, weigh
 from ..problem.real_layout import to_numbers, to_parts, to_unknowns
 from ..problem.scales import Scales
 from ..solution import Candidate
-from .normal import least_squares_matrix, moment_places, products_of, solver_of
+from .normal import least_squares_matrix, moment_places, normal_diagonal, products_of, solver_of
 from .path import follow_path, lane_bytes
 from .polish import from_an_answer, polished
 from .rows import RowMap, Structure, adjoint, row_map
@@ -65,10 +66,12 @@ def _solve(
     xp, m, (structure, rows, frame, transform, rank, condition) = ctx.xp, ctx.kind.m, problem
     posed = pose(ctx, structure, rows, frame, plan)
     start = first_iterate(ctx, structure, posed, wanted)
-    if warm is not None and frame.constraints is not None:
+    if warm is not None:
         x = to_unknowns(ctx, (warm[0] - frame.origin) * (1 / frame.unit)[:, None])
-        per_gain = reciprocal(xp, frame.constraints.gain)
-        dual = xp.concat([warm[1][:, :m], warm[1][:, m:] * per_gain], axis=1)
+        dual = warm[1]
+        if frame.constraints is not None:
+            per_gain = reciprocal(xp, frame.constraints.gain)
+            dual = xp.concat([dual[:, :m], dual[:, m:] * per_gain], axis=1)
         guess = from_an_answer(ctx, structure, posed, start, x, dual)
         start = polished(ctx, structure, posed, guess, start.phase != DONE, start)
     finer = (start.phase != DONE) & (
@@ -85,7 +88,7 @@ def _solve(
 
 
 def _stacked(ctx: Context, objective: Array, C: Array | None) -> Array:
-    return objective if C is None else join(ctx.xp, [objective, C], axis=1)
+    return objective if C is None else stacked(ctx.xp, [objective, C])
 
 
 def attempt_conditioned(
@@ -115,12 +118,19 @@ def _own_rows(ctx: Context, problem: Problem, lanes: int) -> tuple[Structure, Ro
     """The caller's rows, with whatever makes their normal matrices cheap."""
     kind, matrix = ctx.kind, _stacked(ctx, problem.A, problem.C)
     rows = row_map(ctx, matrix, problem.weights, lanes)
+    if kind.identity:
+        return Structure(cones_of(ctx, problem.region)), rows
     diagonal = kind.simple_discs and (kind.toeplitz or kind.n >= _DIAGONAL_FROM)
     structure = Structure(cones_of(ctx, problem.region), kind.m * kind.toeplitz, kind.n * diagonal)
     if structure.special:
         return structure, rows._replace(moment_places=moment_places(ctx))
     small = matrix.shape[1] * kind.n**2 <= _PRODUCT_ENTRIES * min(lanes, 16)
-    if kind.complex_data and matrix.shape[0] == 1 and kind.n <= _PRODUCTS_UP_TO and small:
+    if (
+        (kind.complex_data or kind.group > 1)
+        and matrix.shape[0] == 1
+        and kind.n <= _PRODUCTS_UP_TO
+        and small
+    ):
         return structure, rows._replace(products=products_of(ctx, matrix))
     return structure, rows
 
@@ -137,7 +147,7 @@ def _fit_in_own_basis(
     lanes = max(rows.matrix.shape[0], 1 if rows.gain is None else rows.gain.shape[0])
     ones = ctx.full((lanes, 1, ctx.kind.rows), 1)
     normal = least_squares_matrix(ctx, structure, rows, ones, straight_rows(ctx, problem))
-    root = xp.sqrt(diagonal_of(xp, normal))
+    root = xp.sqrt(normal_diagonal(ctx, normal))
     probe = ctx.constant(patternless(size) ** 2 * size % 1 - 0.5) * root
     target = problem.f
     if problem.region is not None:
@@ -174,14 +184,16 @@ def attempt_in_own_basis(
         weights = constraint_weights(ctx, problem, scales, plan, unit_of(ctx, scales.data))
         rows = with_gain(weights * math.sqrt(kind.m))
         steps = scales.step / typical_weight(ctx, problem)[:, None]
-        row_length = xp.sqrt(matvec(scales.abs_C**2, steps**2) / kind.n)
+        row_length = xp.sqrt(matvec(map_tree(lambda x: x**2, scales.abs_C), steps**2) / kind.n)
     fit = partial(_fit_in_own_basis, ctx, structure)
     if rows.matrix.shape[0] == 1 and (rows.gain is None or rows.gain.shape[0] == 1):
         origin, condition, columns = fit(rows, problem)
     else:
         each = lane_bytes(ctx, structure, rows)
         origin, condition, columns = ctx.engine.in_tiles(fit, each, rows, problem)
-    usable = condition < tol.own_basis_condition(kind.eps, kind.toeplitz)
+    estimate, usable = condition, condition < tol.own_basis_condition(kind.eps, kind.toeplitz)
+    if kind.identity:  # its steps need no condition, but an ill one is no measure of the reach
+        estimate, usable = xp.where(usable, condition, xp.inf), xp.ones_like(usable)
     origin = xp.where(usable[:, None], origin, 0.0)
     frame = frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
     if frame.constraints is not None:
@@ -190,5 +202,5 @@ def attempt_in_own_basis(
     conditioned = _Conditioned(structure, rows, frame, None, rank, condition)
     found = _solve(ctx, conditioned, plan, wanted & usable, warm)
     # The probe's entries are below 1/2, so the condition is at least twice its estimate.
-    step = xp.sqrt((condition + 1) * (2 * kind.m))[:, None] / columns
+    step = xp.sqrt((estimate + 1) * (2 * kind.m))[:, None] / columns
     return found, reach_of(ctx, problem, step, weights)

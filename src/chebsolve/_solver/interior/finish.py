@@ -8,19 +8,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, diagonal_of, length_of_parts
+from ..._core.arrays import Array, length_of_parts
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..constraints.block import Cones
+from ..problem.groups import dual_norm
 from ..problem.real_layout import from_parts
 from .cone import ConePair
-from .normal import least_squares_matrix, solver_of
+from .normal import least_squares_matrix, normal_diagonal, solver_of
 from .rows import Structure, adjoint, forward
 from .start import Posed
 from .step import Iterate
 from .system import along_rows
 
-_CORRECTIONS = 2  # with each factor
+_CORRECTIONS, _LOW_RANK_CORRECTIONS = 2, 6  # with each factor; a low-rank one has fewer digits
 
 # The rounds of `_balance`. The last two are for a problem whose active rows do not balance alone.
 _ACTIVE_ROWS, _ALL_ROWS, _ALL_ROWS_AGAIN = range(3)
@@ -78,6 +79,8 @@ def _classified(ctx: Context, structure: Structure, posed: Posed, end: Iterate) 
     conflict = end.shift_cost > tol.CONFLICT_GAP
     shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
     major = (size * shift > tol.VANISHED / count * end.shift_cost) | (share > 1)
+    if ctx.kind.identity:  # each unknown's own limit takes part, however little
+        major = xp.ones_like(major)
     equality = (width == 0) & ~conflict
     return _Rows(
         multipliers,
@@ -97,6 +100,9 @@ def _keeps_the_gap(ctx: Context, posed: Posed, end: Iterate, x: Array, y: Array)
     xp, program, size = ctx.xp, posed.program, length_of_parts(ctx.xp, y)
     residual = forward(ctx, program.rows, x) - posed.target
     total = xp.vecdot(size, posed.slope)[:, 0]
+    if ctx.kind.group > 1:
+        of_A = size[:, 0, : ctx.kind.m]
+        total = total - xp.sum(of_A, axis=1) + dual_norm(ctx, of_A)
     loss = total * end.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
     allowed = (program.rtol / tol.INTERIOR_SAFETY_FACTOR * end.error + program.atol + end.gap)[
         :, 0, 0
@@ -105,7 +111,9 @@ def _keeps_the_gap(ctx: Context, posed: Posed, end: Iterate, x: Array, y: Array)
         return loss < allowed
     # Without a row that was wrongly dropped, all multipliers may have shrunk to noise.
     cost = posed.region.cost(ctx, from_parts(ctx, y), size[:, 0, :])
-    return loss + xp.sum(cost, axis=1) < allowed * total
+    keeps = loss + xp.sum(cost, axis=1) < allowed * total
+    # A low-rank solve shrinks them without turning them to noise.
+    return keeps & (total > tol.VANISHED) if ctx.kind.identity else keeps
 
 
 def _balance(
@@ -123,7 +131,7 @@ def _balance(
         others = xp.sum(xp.where(equality, 0.0, weight), axis=2, keepdims=True)
         weight = xp.where(equality, tol.priority(eps) * others, weight)
     normal = least_squares_matrix(ctx, structure, rows, weight, straight)
-    terms, solve = xp.sqrt(diagonal_of(xp, normal)), solver_of(ctx, normal)
+    terms, solve = xp.sqrt(normal_diagonal(ctx, normal)), solver_of(ctx, normal)
     if straight is not None:
         weight = xp.concat([weight, xp.where(straight[:, None, :], 0.0, weight)], axis=1)
 
@@ -138,7 +146,8 @@ def _balance(
             x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
         return x, y - weight * forward(ctx, rows, moves[:, 0, :])
 
-    x, y = ctx.engine.repeat(_CORRECTIONS, correct, (old.x, old.multipliers))
+    corrections = _LOW_RANK_CORRECTIONS if ctx.kind.identity else _CORRECTIONS
+    x, y = ctx.engine.repeat(corrections, correct, (old.x, old.multipliers))
     imbalance = xp.abs(adjoint(ctx, rows, y))[:, 0, :]
     enough = xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1)
     enough = enough & _keeps_the_gap(ctx, posed, end, x, y)

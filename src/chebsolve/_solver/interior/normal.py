@@ -15,10 +15,12 @@ from functools import cache
 
 import numpy as np
 
-from ..._core.arrays import Array, Namespace, vecmat
+from ..._core.arrays import Array, Namespace, diagonal_of, vecmat
 from ..._core.context import Context
+from ..._core.stacked import Stacked
 from .. import tolerances as tol
 from ..problem.real_layout import from_parts, real_matrix, to_real
+from .low_rank import LowRank, diagonal_of_low_rank, solver_of_low_rank, with_groups
 from .rows import Products, RowMap, Structure, adjoint
 
 _PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
@@ -44,9 +46,9 @@ def _weighted(ctx: Context, factors: Array, matrix: Array) -> Array:
     return ctx.engine.thin_product(left, right.mT)
 
 
-def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -> Array:
-    """A Gram matrix: each row is weighted by the Cholesky factor of its own 2 x 2 matrix."""
-    xp, count = ctx.xp, spread.shape[0]
+def _row_factors(ctx: Context, spread: Array, axis: Array | None) -> Array:
+    """The Cholesky factor of each row's own 2 x 2 matrix, as a number for each of its rows."""
+    xp = ctx.xp
     if not ctx.kind.complex_data:
         factors = xp.sqrt(spread if axis is None else spread + axis * axis)
     elif axis is None:
@@ -55,7 +57,12 @@ def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -
     else:
         first, cross, second = ctx.engine.fused(_cholesky, spread, axis[:, :1, :], axis[:, 1:, :])
         factors = xp.concat([ctx.engine.complex(first, cross), 1j * second], axis=1)
+    return factors
 
+
+def _from_rows(ctx: Context, matrix: Array, spread: Array, axis: Array | None) -> Array:
+    """A Gram matrix of the rows, weighted by their factors."""
+    xp, count, factors = ctx.xp, spread.shape[0], _row_factors(ctx, spread, axis)
     height, size = matrix.shape[1], matrix.shape[1] * matrix.shape[2] * ctx.kind.number_bytes
     piece = math.ceil(height / min(_MOST_PIECES, 1 + size // _PIECE_BYTES))
     normal = None
@@ -129,7 +136,7 @@ def _from_moments(
         lags = totals = ctx.full((count, 2 * n - 1), 0, ctx.z_dtype)
     diagonals = [lags[:, n - 1 : n] + 0 * lags[:, :n], totals[:, ::2]]
     if structure.diagonal:
-        own = slice(structure.cones[0].rows - n, structure.cones[0].rows)
+        own = slice(ctx.kind.m + ctx.kind.l, ctx.kind.m + ctx.kind.disc_rows)
         diagonals = [diagonals[0] + h[:, 0, own], diagonals[1] + ctx.in_field(ctx.conj(s[:, own]))]
     matrices = []
     for k, (moments, turn) in enumerate(((lags, 1j), (totals, -1j))):
@@ -185,6 +192,20 @@ def _from_products(ctx: Context, products: Products, spread: Array, axis: Array 
     return xp.reshape(entries, (-1, size, size))
 
 
+def _low_rank(ctx: Context, matrix: Stacked, spread: Array, axis: Array | None) -> LowRank:
+    """The diagonal runs of rows make D, and the dense ones G."""
+    xp, h, s, dense = ctx.xp, 0.0, 0.0, []
+    for run, own in matrix.with_rows():
+        numbers = spread[:, :, own], None if axis is None else axis[:, :, own]
+        if run.ndim == 3:
+            weighted = _weighted(ctx, _row_factors(ctx, *numbers), run)
+            dense.append(xp.reshape(weighted, (weighted.shape[0], -1, weighted.shape[-1])))
+        else:
+            own_h, *own_s = _weights(ctx, *numbers)
+            h, s = h + own_h, s + ctx.in_field(ctx.conj(ctx.combine(own_s)))
+    return LowRank(h, s, tuple(dense)) if ctx.kind.complex_z else LowRank(h + s, None, tuple(dense))
+
+
 def normal_matrix(
     ctx: Context, structure: Structure, rows: RowMap, spread: Array, axis: Array | None
 ) -> Array:
@@ -192,10 +213,12 @@ def normal_matrix(
     if rows.gain is not None:
         gain = rows.gain[:, None, :]
         spread, axis = spread * (gain * gain), None if axis is None else axis * gain
+    if ctx.kind.identity:
+        return _low_rank(ctx, rows.matrix, spread, axis)
     if rows.products is not None:
         return _from_products(ctx, rows.products, spread, axis)
     normal = _from_moments(ctx, structure, rows, spread, axis) if structure.special else None
-    spans, first = [slice(structure.toeplitz, spread.shape[2])], structure.cones[0].rows
+    spans, first = [slice(structure.toeplitz, spread.shape[2])], ctx.kind.m + ctx.kind.disc_rows
     if structure.diagonal:
         spans = [
             slice(structure.toeplitz, first - structure.diagonal),
@@ -210,14 +233,36 @@ def normal_matrix(
     return normal
 
 
-def joint_matrix(ctx: Context, rows: RowMap, start: int, cones: int, axis: Array) -> Array:
-    """The matrix of the sum of `sum(axis . u)**2`, for so many runs of rows from `start` on."""
-    xp, span, size = ctx.xp, slice(start, start + axis.shape[2]), axis.shape[2] // cones
+def _joint_rows(ctx: Context, weights: Array, matrix: Array, size: int) -> Array:
+    """The weighted sum of each run of so many rows, as real rows."""
+    xp, cones = ctx.xp, matrix.shape[1] // size
+    matrix = xp.reshape(matrix, (-1, cones, size, ctx.kind.n))
+    weights = xp.reshape(weights, (-1, cones, 1, size))
+    if matrix.shape[0] > 1 or weights.shape[0] == 1:
+        return to_real(ctx, (weights @ matrix)[:, :, 0, :])
+    # One product for each cone serves all lanes.
+    by_cone = xp.permute_dims(weights[:, :, 0, :], (1, 0, 2)) @ matrix[0, ...]
+    return xp.permute_dims(to_real(ctx, by_cone), (1, 0, 2))
+
+
+def with_joint(
+    ctx: Context, normal: Array, rows: RowMap, start: int, cones: int, axis: Array
+) -> Array:
+    """Add the sum of `sum(axis . u)**2`, for so many runs of rows from `start` on."""
+    span, size = slice(start, start + axis.shape[2]), axis.shape[2] // cones
     weights = ctx.conj(from_parts(ctx, axis))
     weights = weights if rows.gain is None else weights * rows.gain[:, span]
-    matrix = xp.reshape(rows.matrix[:, span, :], (-1, cones, size, ctx.kind.n))
-    sums = xp.reshape(weights, (-1, cones, 1, size)) @ matrix
-    return ctx.engine.gram(to_real(ctx, sums[:, :, 0, :]))
+    if not ctx.kind.identity:
+        normal += ctx.engine.gram(_joint_rows(ctx, weights, rows.matrix[:, span, :], size))
+        return normal
+    for run, own in rows.matrix.between(span).with_rows():
+        if run.ndim == 2:
+            normal = with_groups(ctx, normal, weights[:, None, own], ctx.kind.n // size)
+        else:
+            normal = normal._replace(
+                rows=(*normal.rows, _joint_rows(ctx, weights[:, own], run, size))
+            )
+    return normal
 
 
 def least_squares_matrix(
@@ -232,7 +277,13 @@ def least_squares_matrix(
     return normal_matrix(ctx, structure, rows, xp.where(straight, 0.0, weight), axis)
 
 
+def normal_diagonal(ctx: Context, normal: Array) -> Array:
+    return diagonal_of_low_rank(ctx, normal) if ctx.kind.identity else diagonal_of(ctx.xp, normal)
+
+
 def solver_of(ctx: Context, normal: Array) -> Callable[[Array], Array]:
     """A function that solves the normal equations for (lanes, k, unknowns) right sides."""
+    if ctx.kind.identity:
+        return solver_of_low_rank(ctx, normal)
     roundings = tol.step_ridge_roundings(ctx.kind.double, normal.shape[-1])
     return ctx.engine.factor_positive(normal, roundings * ctx.kind.eps)

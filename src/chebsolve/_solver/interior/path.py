@@ -21,6 +21,9 @@ from .working_set import may_pay, on_all_rows, working_set
 def lane_bytes(ctx: Context, structure: Structure, rows: RowMap) -> int:
     """The memory that a step sweeps for one lane."""
     kind, height = ctx.kind, rows.matrix.shape[1]
+    if kind.identity:
+        entries = sum(x.shape[1] * (3 * kind.n if x.ndim == 3 else 20) for x in rows.matrix.runs)
+        return int(entries * kind.number_bytes)
     weighted_rows = 0 if rows.products is not None else 2 * (height - structure.special)
     words = 30 * height + 3 * kind.basis_size**2
     return int(weighted_rows * kind.n * kind.number_bytes + words * (8 if kind.double else 4))

@@ -7,7 +7,7 @@ held has the scaling axis = sqrt(penalty) (1, u / |u|), spread = p / |u|, and an
 from functools import partial, reduce
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, length_of_parts, reciprocal, select
+from ..._core.arrays import Array, at_least, length_of_parts, map_tree, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..problem.real_layout import to_parts
@@ -46,10 +46,11 @@ def _length(ctx: Context, vector: Array) -> Array:
 def _cones_at(
     ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array
 ) -> list[_Cone]:
-    assert posed.region is not None
     found, slacks = [], slacks_at(ctx, structure, posed, x, error, [0.0] * len(structure.cones))
-    for k, (cones, block) in enumerate(zip(structure.cones, posed.region.blocks, strict=True)):
-        width = cones.per_cone(ctx, block.half_width(ctx)[:, None, :])
+    for k, cones in enumerate(structure.cones):
+        width = 0.0
+        if posed.region is not None:
+            width = cones.per_cone(ctx, posed.region.blocks[k].half_width(ctx)[:, None, :])
         size, equality = _length(ctx, slacks[k]), width + posed.program.shapes[k].slope == 0
         found.append(_Cone(slacks[k], size, size - slacks[k][:, :1, :], equality))
     return found
@@ -119,12 +120,12 @@ def polished(
     start = _Polished(phase, guess.x, guess.error, duals, none, unknown)
     end = ctx.engine.run([Stage(partial(_step, ctx, structure), posed)], start)
     pairs = tuple(
-        pair._replace(dual=dual, shift=xp.zeros_like(pair.shift))
+        pair._replace(dual=dual, shift=map_tree(xp.zeros_like, pair.shift))
         for pair, dual in zip(guess.pairs, end.duals, strict=True)
     )
     found = guess._replace(
         phase=none + DONE, x=end.x, error=end.error, pairs=pairs, gap=eps * eps * end.error
-    )._replace(shift_cost=xp.zeros_like(end.error))
+    )._replace(shift_cost=map_tree(xp.zeros_like, guess.shift_cost))
     reached = ((end.miss <= eps**0.75) & (end.error > 0))[:, 0, 0]
     return select(xp, reached, found, otherwise)._replace(steps=otherwise.steps + end.steps)
 
@@ -153,5 +154,5 @@ def from_an_answer(
             pair._replace(dual=xp.concat([weight, cones.vector(ctx, weight, y)[:, 1:, :]], axis=1))
         )
     x = x[:, None, :]
-    sizes = _cones_at(ctx, structure, posed, x, start.error)[0].size[:, :, : ctx.kind.m]
+    sizes = _cones_at(ctx, structure, posed, x, start.error)[0].size[:, :, : ctx.kind.groups]
     return start._replace(x=x, error=xp.max(sizes, axis=2, keepdims=True), pairs=tuple(pairs))

@@ -37,7 +37,7 @@ class Structure(NamedTuple):
 
     cones: tuple[Cones, ...]
     toeplitz: int = 0  # so many rows at the start are geometric sequences on the unit circle
-    diagonal: int = 0  # so many at the end of the first block are the identity
+    diagonal: int = 0  # so many at the end of the discs are the identity
 
     @property
     def cone_count(self) -> int:
@@ -57,6 +57,8 @@ class Structure(NamedTuple):
 
 def row_map(ctx: Context, matrix: Array, gain: Array | None, lanes: int) -> RowMap:
     """For that many lanes."""
+    if ctx.kind.identity:
+        return RowMap(matrix, gain, None)
     matrix, (copies, rows, n) = in_row_order(ctx.xp, matrix), matrix.shape
     pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES or not ctx.kind.complex_data
     return RowMap(matrix, gain, real_matrix(ctx, matrix) if pays and copies == 1 else None)
@@ -84,4 +86,4 @@ def adjoint(ctx: Context, rows: RowMap, y: Array) -> Array:
         return ctx.xp.reshape(sums, (y.shape[0], -1, sums.shape[1]))
     if ctx.kind.complex_data:
         y = ctx.engine.complex(y[:, ::2, :], -y[:, 1::2, :])
-    return to_real(ctx, y @ rows.matrix)
+    return to_real(ctx, rows.matrix.left_product(y) if ctx.kind.identity else y @ rows.matrix)

@@ -7,11 +7,13 @@ from typing import NamedTuple
 from ..._core.arrays import Array, at_least, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
+from ..constraints.balls import BallCones
 from ..constraints.block import Cones
-from ..constraints.discs import DiscCones, Discs
+from ..constraints.discs import DiscCones
 from ..constraints.region import Region
 from ..plan import Plan, if_set
 from ..precondition.frame import Frame
+from ..problem.groups import objective_block
 from ..problem.real_layout import to_parts
 from ..problem.row_order import has_cuts, has_straight_rows
 from .cone import ConePair
@@ -33,17 +35,18 @@ class Posed(NamedTuple):
 
 
 def cones_of(ctx: Context, region: Region | None) -> tuple[Cones, ...]:
-    """The rows of A and the discs have cones of one kind, and go together."""
-    rows = ctx.kind.m + ctx.kind.disc_rows
-    others = () if region is None else region.blocks[bool(ctx.kind.disc_rows) :]
-    return DiscCones(rows, rows), *(block.cones() for block in others)
+    """Lone rows of A and the discs have cones of one kind, and go together."""
+    kind, blocks = ctx.kind, () if region is None else region.blocks
+    if kind.group > 1:
+        return BallCones(kind.m, kind.groups), *(block.cones() for block in blocks)
+    rows = kind.m + kind.disc_rows
+    return DiscCones(rows, rows), *(block.cones() for block in blocks[bool(kind.disc_rows) :])
 
 
 def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
-    """The rows of A join the discs, with a radius of 0 that the error widens."""
-    xp, blocks = ctx.xp, list(region.blocks)
-    first = Discs(target, xp.zeros_like(ctx.real(target)))
-    if ctx.kind.disc_rows:
+    """The rows of A join the region, with a radius of 0 that the error widens."""
+    xp, blocks, first = ctx.xp, list(region.blocks), objective_block(ctx, target)
+    if ctx.kind.disc_rows and ctx.kind.group == 1:
         first = map_tree(lambda *both: xp.concat(both, axis=1), first, blocks.pop(0))
     return Region((first, *blocks))
 
@@ -101,7 +104,7 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         inverses.append(slack / cones.inner(ctx, slack, slack))
         shifts.append(shift)
     # The multipliers of the rows of A add up to 1.
-    mu = 1 / xp.sum(inverses[0][:, :1, : ctx.kind.m], axis=2, keepdims=True)
+    mu = 1 / xp.sum(inverses[0][:, :1, : ctx.kind.groups], axis=2, keepdims=True)
     pairs = tuple(
         ConePair(slack, mu * inverse, mu + xp.zeros_like(slack[:, :1, :]), shift)
         for slack, inverse, shift in zip(slacks, inverses, shifts, strict=True)

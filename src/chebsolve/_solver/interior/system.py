@@ -10,7 +10,7 @@ from ..._core.arrays import Array, Namespace, join
 from ..._core.context import Context
 from ..constraints.block import NormalTerms
 from .cone import Scaling
-from .normal import joint_matrix, normal_matrix, solver_of
+from .normal import normal_matrix, solver_of, with_joint
 from .rows import RowMap, Structure, adjoint, forward
 
 
@@ -76,6 +76,14 @@ def _per_t(ctx: Context, terms: list[NormalTerms], changes: Sequence[Array]) -> 
     return along_rows(ctx, [own.per_t(changes[k]) for k, own in enumerate(terms)])
 
 
+def _joined_axes(ctx: Context, terms: list[NormalTerms]) -> Array | None:
+    if all(own.axis is None for own in terms):
+        return None
+    return along_rows(
+        ctx, [ctx.xp.zeros_like(x.joint_axis) if x.axis is None else x.axis for x in terms]
+    )
+
+
 def _stiffness(xp: Namespace, along: Array, spread: Array) -> Array:
     """The change of each cone's p that a change of its t causes."""
     return along * along - spread
@@ -89,18 +97,17 @@ def factor(
     shifts: Sequence[Array] | None,
 ) -> tuple[System, Array | None]:
     """The system; and -N^-1 r for the move that takes these shifts away."""
-    xp, rows, terms, slopes, spreads, axes, stiffness = ctx.xp, program.rows, [], [], [], [], []
+    xp, rows, terms, slopes, spreads, stiffness = ctx.xp, program.rows, [], [], [], []
     for k, (_, axis, spread, *_) in enumerate(scalings):
         terms.append(own := structure.cones[k].normal_terms(ctx, axis, spread))
         slopes.append(program.shapes[k].slope)
         spreads.append(own.spread)
-        axes.append(own.axis)
         stiffness.append(ctx.engine.fused(_stiffness, axis[:, :1, :], spread))
-    normal = normal_matrix(ctx, structure, rows, along_rows(ctx, spreads), along_rows(ctx, axes))
+    normal = normal_matrix(ctx, structure, rows, along_rows(ctx, spreads), _joined_axes(ctx, terms))
     for k, own in enumerate(terms):
         if own.joint_axis is not None:
             start = sum(cones.rows for cones in structure.cones[:k])
-            normal += joint_matrix(ctx, rows, start, structure.cones[k].count, own.joint_axis)
+            normal = with_joint(ctx, normal, rows, start, structure.cones[k].count, own.joint_axis)
     solve, multipliers, imbalance_move = solver_of(ctx, normal), _per_t(ctx, terms, slopes), None
     if shifts is not None:
         multipliers = xp.concat([multipliers, _per_t(ctx, terms, shifts)], axis=1)

@@ -9,7 +9,10 @@ from typing import NamedTuple
 from ..._core.arrays import Array, length_of_parts, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
+from ..constraints.balls import BallCones
+from ..constraints.block import Cones
 from ..constraints.discs import DiscCones
+from ..problem.groups import pooled
 from .finish import Finished
 from .rows import RowMap, Structure, forward
 from .start import Posed
@@ -30,21 +33,21 @@ class WorkingSet(NamedTuple):
 
 
 def _slack(ctx: Context, iterate: Iterate) -> Array:
-    """Between each row of A and the error."""
-    slack = iterate.pairs[0].slack[:, :, : ctx.kind.m]
+    """Between each row of A, or each group, and the error."""
+    slack = iterate.pairs[0].slack[:, :, : ctx.kind.groups]
     return (slack[:, :1, :] - length_of_parts(ctx.xp, slack[:, 1:, :]))[:, 0, :]
 
 
 def _most_rows(ctx: Context, rows: RowMap) -> int:
-    """Of A, in a working set that still saves time."""
+    """Of A, or its groups, in a working set that still saves time."""
     share = _WORTHWHILE if rows.products is None else _WORTHWHILE_IF_TABLED
-    return int(share * ctx.kind.rows) - (ctx.kind.rows - ctx.kind.m)
+    return (int(share * ctx.kind.rows) - (ctx.kind.rows - ctx.kind.m)) // ctx.kind.group
 
 
 def may_pay(ctx: Context, structure: Structure, rows: RowMap) -> bool:
     """Never where the engine cannot look at how many rows it needs."""
     enough = _most_rows(ctx, rows) >= 1.1 * tol.least_working_set(ctx.kind.basis_size)
-    return enough and ctx.engine.can_look and not structure.toeplitz
+    return enough and ctx.engine.can_look and not (structure.toeplitz or ctx.kind.identity)
 
 
 def working_set(
@@ -59,18 +62,24 @@ def working_set(
         return None
     count, lanes = max(count, least), ctx.arange(slack.shape[0])[:, None]
     others = xp.broadcast_to(ctx.arange(kind.rows)[kind.m :], (slack.shape[0], kind.rows - kind.m))
-    kept = xp.concat([ctx.engine.largest(-slack, count), others], axis=1)
+    kept = kept_cones = xp.concat([ctx.engine.largest(-slack, count), others], axis=1)
+    first: Cones = DiscCones(count + kind.disc_rows, count + kind.disc_rows)
+    if kind.group > 1:
+        members = kept_cones[:, :count, None] * kind.group + ctx.arange(kind.group)
+        kept = xp.concat([xp.reshape(members, (slack.shape[0], -1)), others], axis=1)
+        first = BallCones(count * kind.group, count)
 
     def own(x: Array) -> Array:
-        """Along the last axis, which has the rows of A first."""
-        index = kept[:, : count + x.shape[-1] - kind.m]
+        """Along the last axis, which has the rows of A first, or is of its groups."""
+        index = kept[:, : count * kind.group + x.shape[-1] - kind.m]
+        index = kept_cones[:, :count] if x.shape[-1] < kind.m else index
         if x.ndim == 2:
             return ctx.engine.pick(x, lanes * int(x.shape[0] > 1), index)
         return xp.stack([own(x[:, k, :]) for k in range(x.shape[1])], axis=1)
 
     def alike(x: Array) -> Array:
         """For what is the same in all rows of A."""
-        return x[..., kind.m - count :]
+        return x[..., (kind.groups - count) * (kind.group if x.shape[-1] >= kind.m else 1) :]
 
     matrix, gain, _, _, moment_places = posed.program.rows
     places = xp.reshape(kept + lanes * (kind.rows * (matrix.shape[0] > 1)), (-1,))
@@ -83,10 +92,9 @@ def working_set(
         limits = (alike(limits[0]), *limits[1:])
         region = region._replace(blocks=(map_tree(own, region.blocks[0]), *region.blocks[1:]))
     pairs = (map_tree(own, start.pairs[0]), *start.pairs[1:])
-    first = count + kind.disc_rows
     return WorkingSet(
-        Context(xp, ctx.device, ctx.engine, kind._replace(m=count)),
-        structure._replace(cones=(DiscCones(first, first), *structure.cones[1:])),
+        Context(xp, ctx.device, ctx.engine, kind._replace(m=count * kind.group)),
+        structure._replace(cones=(first, *structure.cones[1:])),
         Posed(program, own(posed.target), alike(posed.slope), limits, region),
         start._replace(
             phase=xp.where(fits, start.phase, DONE),
@@ -105,7 +113,7 @@ def on_all_rows(
     """
     xp, m = ctx.xp, ctx.kind.m
     residual = forward(ctx, posed.program.rows, found.x) - posed.target
-    sizes = length_of_parts(xp, residual)[:, 0, :m]
+    sizes = pooled(ctx, length_of_parts(xp, residual)[:, 0, :m])
     lanes, own = ctx.arange(sizes.shape[0])[:, None], few.rows[:, : few.ctx.kind.m]
     worst_kept = xp.max(ctx.engine.pick(sizes, lanes, own), axis=1)
     within = xp.max(sizes, axis=1) <= xp.maximum(worst_kept, end.error[:, 0, 0])

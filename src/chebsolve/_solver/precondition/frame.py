@@ -11,7 +11,8 @@ from .. import tolerances as tol
 from ..constraints.region import Region
 from ..plan import Plan, if_set
 from ..problem.data import Problem
-from ..problem.row_order import is_all_straight
+from ..problem.groups import pooled
+from ..problem.row_order import has_cuts, is_all_straight
 from ..problem.scales import Scales, constraint_terms
 from .axes import Axes, least_squares, misses_at, refitted, typical_weight, unit_of
 from .factor import squared_lengths
@@ -60,7 +61,7 @@ def frame_about(
     data = scales.data * typical_weight(ctx, problem)
     if region is not None:
         miss = if_set(xp, plan.seek_feasible, 0.0, miss)
-    size = xp.abs(miss)
+    size = pooled(ctx, xp.abs(miss))
     largest = xp.max(size, axis=1)
     if region is not None:
         offset, row_length = -own_miss, region.pooled(ctx, row_length)
@@ -100,6 +101,9 @@ def frame_about(
         lost = blurred > tol.round_off_share(ctx.kind.double) / 4
         margin = if_set(xp, plan.cautious, blurred, xp.where(lost, blurred, 0.0))
         region = region.about(ctx, offset, scale, open_side).widened(ctx, margin)
+        if plan.cautious is not None and not has_cuts(ctx.kind):
+            # A vast disc's cone loses its digits, and no simplex follows to cut it instead.
+            region = region.near_side(ctx, xp.where(plan.cautious[:, None], plan.open_side, xp.inf))
         framed = Framed(gain, region, blurred)
 
     counted = size > 0

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from ..._core.arrays import Array, join, map_tree, matvec
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays, Operands
+from ..._core.stacked import Stacked, stacked
 from ..constraints.block import Block
 from ..constraints.discs import Discs
 from ..constraints.region import Region
 from .real_layout import for_real_unknowns
-from .row_order import groups_of, has_straight_rows
+from .row_order import gatherings_of, has_straight_rows
 
 
 class Problem(NamedTuple):
@@ -57,7 +58,12 @@ class _Screen:
         return self.where_good(x, x >= 0)
 
     def matrix(self, x: Array | None) -> Array:
+        """None is the identity."""
         ctx = self.ctx
+        if ctx.kind.identity:
+            return Stacked(
+                (ctx.full((1, ctx.kind.n), 1, ctx.data_dtype) if x is None else self.data(x),)
+            )
         return ctx.as_data(ctx.eye(ctx.kind.n))[None, ...] if x is None else self.data(x)
 
     def constraint(self, block: type[Block], arrays: ConstraintArrays) -> ConstraintArrays:
@@ -66,7 +72,7 @@ class _Screen:
         good = ~reduce(or_, block.faults(ctx.xp, limits).values())
         rows = self.matrix(arrays.A)
         if block.straight and not ctx.kind.complex_z:
-            rows = ctx.as_data(ctx.real(rows))
+            rows = map_tree(lambda x: ctx.as_data(ctx.real(x)), rows)
         centre = map_tree(lambda x: self.widened(self.data(x)), arrays.centre)
         return map_tree(lambda x: self.where_good(x, good), limits)._replace(A=rows, centre=centre)
 
@@ -92,13 +98,16 @@ def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
     matrices: list[Array] = []
     blocks: list[Block] = []
     if discs:
-        rows, centre, radius = map_tree(joined, *discs)
+        rows = stacked(xp, [x[0] for x in discs])
+        centre, radius = map_tree(joined, *(x[1:] for x in discs))
         matrices, blocks = [rows], [Discs(screen.widened(centre), screen.widened(radius))]
-    for block, members in groups_of(ctx.kind) if chunk.constraints else ():
-        own = map_tree(joined, *(screen.constraint(block, chunk.constraints[k]) for k in members))
-        matrices, blocks = [*matrices, own.A], [*blocks, block.of(ctx, own)]
-    C, region = (joined(*matrices), Region(tuple(blocks))) if blocks else (None, None)
-    A, f = screen.weighted(chunk.A, weights), screen.widened(screen.weighted(chunk.f, weights))
+    for block, members in gatherings_of(ctx.kind) if chunk.constraints else ():
+        each = [screen.constraint(block, chunk.constraints[k]) for k in members]
+        matrices.append(stacked(xp, [x.A for x in each]))
+        blocks.append(block.of(ctx, map_tree(joined, *(x._replace(A=None) for x in each))))
+    C, region = (stacked(xp, matrices), Region(tuple(blocks))) if blocks else (None, None)
+    A = screen.matrix(None) if chunk.A is None else screen.weighted(chunk.A, weights)
+    f = screen.widened(screen.weighted(chunk.f, weights))
     return Problem(A, f, weights, C, region, reduce(and_, screen.verdicts))
 
 

@@ -14,7 +14,7 @@ from ..constraints import BLOCKS
 from ..constraints.block import Block
 
 
-class Group(NamedTuple):
+class Gathering(NamedTuple):
     """The constraints that make one block, by their places in `constraints`."""
 
     block: type[Block]
@@ -29,29 +29,35 @@ class _Run(NamedTuple):
     length: int
 
 
-def groups_of(kind: Kind) -> list[Group]:
-    """In the solver's order."""
-    groups: dict[tuple[str, int], Group] = {}
+def gatherings_of(kind: Kind) -> list[Gathering]:
+    """In the solver's order. Balls make one block if they have equally many rows."""
+    found: dict[tuple[str, int], Gathering] = {}
     for number, (name, rows) in enumerate(kind.constraints):
         if rows:
             block = BLOCKS[name]
-            groups.setdefault((name, rows * block.joint), Group(block, [])).members.append(number)
-    return list(groups.values())
+            key = name, (kind.constraint_groups[number] or rows) * block.joint
+            found.setdefault(key, Gathering(block, [])).members.append(number)
+    return list(found.values())
+
+
+def has_balls(kind: Kind) -> bool:
+    """Whether any rows, of A or of a constraint, are bounded together."""
+    return kind.group > 1 or any(x.block.joint for x in gatherings_of(kind))
 
 
 def has_cuts(kind: Kind) -> bool:
-    """Whether the simplex can take every constraint."""
-    return not any(group.block.joint for group in groups_of(kind))
+    """Whether the simplex can take the problem."""
+    return not (has_balls(kind) or kind.identity)
 
 
 def has_straight_rows(kind: Kind) -> bool:
     """Whether there are half planes."""
-    return any(group.block.straight for group in groups_of(kind))
+    return any(x.block.straight for x in gatherings_of(kind))
 
 
 def is_all_straight(kind: Kind) -> bool:
     """Whether half planes are the only constraints."""
-    return not kind.disc_rows and all(group.block.straight for group in groups_of(kind))
+    return not kind.disc_rows and all(x.block.straight for x in gatherings_of(kind))
 
 
 @cache
@@ -59,7 +65,7 @@ def _runs(kind: Kind) -> tuple[_Run, ...]:
     sizes = [rows for _, rows in kind.constraints]
     starts = list(accumulate(sizes, initial=kind.m + kind.l + kind.n))
     runs = [_Run(0, 0, kind.m + kind.disc_rows)]
-    for number in (number for group in groups_of(kind) for number in group.members):
+    for number in (number for x in gatherings_of(kind) for number in x.members):
         last = runs[-1]
         if last.theirs + last.length == starts[number]:
             runs[-1] = last._replace(length=last.length + sizes[number])

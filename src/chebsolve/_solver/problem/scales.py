@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, matvec, reciprocal, vecmat
+from ..._core.arrays import Array, map_tree, matvec, reciprocal, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
 from .data import Problem, weigh
@@ -20,8 +20,12 @@ class Scales(NamedTuple):
 
 
 def scales_of(ctx: Context, problem: Problem) -> Scales:
-    xp, abs_A, abs_f = ctx.xp, ctx.xp.abs(problem.A), ctx.xp.abs(problem.f)
-    if problem.weights is None:
+    xp = ctx.xp
+    abs_A, abs_f = map_tree(xp.abs, problem.A), xp.abs(problem.f)
+    if ctx.kind.identity:
+        columns = ctx.full((1, ctx.kind.n), 1)
+        largest_f = xp.max(abs_f * ctx.as_real(weigh(problem, columns) > 0), axis=1)
+    elif problem.weights is None:
         columns, largest_f = xp.sum(abs_A, axis=1) / ctx.kind.m, xp.max(abs_f, axis=1)
     else:
         kept = ctx.as_real(problem.weights > 0)
@@ -31,7 +35,7 @@ def scales_of(ctx: Context, problem: Problem) -> Scales:
     step = reciprocal(xp, xp.where(columns > 0, columns, xp.where(widest > 0, widest, 1.0)))
     if (region := problem.region) is None:
         return Scales(abs_A, abs_f, None, step, None, largest_f)
-    abs_C = xp.abs(problem.C)
+    abs_C = map_tree(xp.abs, problem.C)
     row_size = region.pooled(ctx, matvec(abs_C, step))
     beyond = region.excess(ctx, region.centre(ctx) * (tol.EDGE_ROUNDINGS * ctx.kind.eps - 1))
     forced = xp.max(xp.where(beyond > 0, beyond, 0.0) * reciprocal(xp, row_size), axis=1)

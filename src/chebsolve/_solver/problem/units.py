@@ -4,7 +4,7 @@ The units are powers of two, so the problem stays exactly the caller's. They are
 and are 0 for data of ordinary size.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from operator import mul
 from typing import NamedTuple
 
@@ -67,11 +67,13 @@ def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
     xp, abs_A, abs_f, weight = ctx.xp, scales.abs_A, scales.abs_f, ctx.full((1, 1), 0)
     if ctx.kind.ordinary or not ctx.engine.may_hold(lambda: is_extreme(ctx, problem, scales)):
         return None
+    if ctx.kind.identity:  # its columns' largest entries
+        abs_A = ctx.full((1, 1, ctx.kind.n), 1)
     if problem.weights is not None:
         kept = problem.weights > 0
         abs_f = xp.where(kept, abs_f, 0.0)
         kept = xp.any(kept, axis=0, keepdims=True) if abs_A.shape[0] == 1 else kept
-        abs_A = xp.where(kept[:, :, None], abs_A, 0.0)
+        abs_A = abs_A if ctx.kind.identity else xp.where(kept[:, :, None], abs_A, 0.0)
         weight = _excess(ctx, xp.log2(xp.max(problem.weights, axis=1, keepdims=True)))
     columns, target = (xp.log2(xp.max(x, axis=1)) for x in (abs_A, abs_f))
     column = _excess(ctx, columns)
@@ -79,7 +81,10 @@ def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
         return Units(column, _excess(ctx, target)[:, None], weight, None)
 
     def largest_entry(columns: Array) -> Array:
-        entries = xp.max(xp.log2(scales.abs_C) - columns[:, None, :], axis=2)
+        if ctx.kind.identity:
+            entries = xp.log2(scales.abs_C.by_row(xp, partial(xp.max, axis=2), lambda x: x))
+        else:
+            entries = xp.max(xp.log2(scales.abs_C) - columns[:, None, :], axis=2)
         return region.pooled(ctx, entries, lambda x: xp.max(x, axis=2))
 
     moves = largest_entry(xp.where(xp.isfinite(columns), columns, 0.0))
@@ -101,7 +106,7 @@ def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
         return x if weights is None else xp.where(xp.isfinite(x), x, 0.0)
 
     problem = problem._replace(
-        A=scaled(problem.A, units.column[:, None, :]),
+        A=problem.A if ctx.kind.identity else scaled(problem.A, units.column[:, None, :]),
         f=scaled(problem.f, units.target),
         weights=None if weights is None else _times(ctx, weights, -units.weight),
     )
@@ -109,7 +114,9 @@ def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
         return problem
     for factor in _factors(ctx, -units.row - units.target):
         region = region.scaled(ctx, factor)
-    if ctx.kind.l or ctx.kind.further_rows:
+    if ctx.kind.identity:
+        C = C.times_rows(partial(_times, ctx), -units.row)
+    elif ctx.kind.l or ctx.kind.further_rows:
         C = _times(ctx, C, -units.row[:, :, None] - units.column[:, None, :])
     return problem._replace(C=C, region=region)
 

@@ -27,8 +27,9 @@ from ..problem.data import (
     snapped,
     weigh,
 )
+from ..problem.groups import objective_block, pooled
 from ..problem.real_layout import to_numbers, to_real
-from ..problem.row_order import has_cuts
+from ..problem.row_order import has_balls
 from ..problem.scales import Scales, bounded_step
 
 _PASSES = 4
@@ -40,12 +41,21 @@ class _Primal(NamedTuple):
     free: Array  # the unknowns that the last correction was large enough to move
 
 
+def _as_its_group(ctx: Context, problem: Problem, sizes: Array) -> Array:
+    """For each unweighted row of A, the size at which it alone would weigh as its group does."""
+    if ctx.kind.group == 1 or problem.weights is None:
+        return pooled(ctx, sizes)
+    return pooled(ctx, weigh(problem, sizes)) * reciprocal(ctx.xp, problem.weights)
+
+
 def _pooled(ctx: Context, problem: Problem, sizes: Array) -> Array:
     """For sizes of all rows, those of A among them."""
-    if problem.region is None or has_cuts(ctx.kind):
+    if not has_balls(ctx.kind):
         return sizes
-    m = ctx.kind.m
-    return ctx.xp.concat([sizes[:, :m], problem.region.pooled(ctx, sizes[:, m:])], axis=1)
+    m, of_A = ctx.kind.m, _as_its_group(ctx, problem, sizes[:, : ctx.kind.m])
+    if problem.region is None:
+        return of_A
+    return ctx.xp.concat([of_A, problem.region.pooled(ctx, sizes[:, m:])], axis=1)
 
 
 def _ridge_solve(ctx: Context, matrix: Array, right: Array) -> Array:
@@ -114,7 +124,12 @@ def refine_point(
         limit = xp.where(allowed > 0, limit, 2 * round_off)
         tolerance = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
         residual, rows = accurate_residual(ctx, matrix, z, target), scaled
-        size = modulus(ctx, residual[:, :m])
+        size = _as_its_group(ctx, problem, modulus(ctx, residual[:, :m]))
+        if ctx.kind.group > 1:
+            # The rows have the gains of their weighted groups.
+            block = objective_block(ctx, problem.f, level[:, None])
+            facing = block.facing(ctx, scaled[:, :m, :], weigh(problem, residual[:, :m]))
+            rows = join(xp, [facing, scaled[:, m:, :]], axis=1)
         broken, excess = size > limit, residual[:, :m] * (1 - goal / size)
         if region is not None:
             offset, own_modulus = residual[:, m:], partial(modulus, ctx)
@@ -123,9 +138,9 @@ def refine_point(
                 region.excess(ctx, offset, own_modulus) > tol.EDGE_ROUNDINGS * eps * terms[:, m:]
             )
             beyond = region.beyond(ctx, offset, own_modulus)
-            if not has_cuts(ctx.kind):
+            if has_balls(ctx.kind):
                 facing = region.facing(ctx, scaled[:, m:, :], offset)
-                rows = join(xp, [scaled[:, :m, :], facing], axis=1)
+                rows = join(xp, [rows[:, :m, :], facing], axis=1)
             broken, excess = (xp.concat(x, axis=1) for x in ([broken, outside], [excess, beyond]))
         excess, held = xp.where(broken, excess, 0.0), state.held | broken
         # A row that has more to give yields to one that has less.
@@ -205,7 +220,9 @@ def refine_dual(
         if linear is not ctx:
             imbalance = ctx.as_data(to_real(ctx, imbalance))
         spare = xp.minimum(affordable, tol.priority(eps) * rival)
-        freedom = _pooled(ctx, problem, size) + xp.where(recruit[:, None], spare, 0.0)
+        freedom = _pooled(ctx, problem._replace(weights=None), size) + xp.where(
+            recruit[:, None], spare, 0.0
+        )
         rows = matrix * (freedom * weight)[:, :, None]
         scale = reciprocal(xp, vecmat(freedom * weight, abs_matrix))
         rows = rows * scale[:, None, :]
