@@ -100,6 +100,18 @@ def test_f_must_give_the_size():
         solve(None, 0, B=np.ones((1, 4)), g=1, c=0)
 
 
+def test_half_planes_on_many_unknowns():
+    problem = precoder(np.random.default_rng(0), k=8, n=20_000) | {"g": 1}
+    result = solve(**problem, constraints=LinearConstraint(None, 0))
+    assert result.success
+    assert result.z.real.min() >= 0
+
+
+def test_too_many_unknowns_to_form_it():
+    with pytest.raises(ValueError, match="only by the interior method"):
+        solve(None, np.zeros(20_000), method="simplex")
+
+
 def test_a_warm_start_and_dask(rng):
     problem = precoder(rng, 4, k=3, n=300)
     first = solve(**problem)

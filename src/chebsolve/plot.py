@@ -318,7 +318,8 @@ def residual(
     Complex residuals are drawn in the plane, and real ones against the row.
     """
     one, pick = _one(result, index), partial(_pick, result.shape, index)
-    values = (pick(A, 2) @ to_host(one.z) - pick(f, 1)) * pick(weights, 1)
+    fitted = to_host(one.z) if A is None else pick(A, 2) @ to_host(one.z)
+    values = (fitted - pick(f, 1)) * pick(weights, 1)
     error, active = float(one.error), to_host(one.dual)[: len(values)] != 0
     ax = _axes(ax)
     if np.iscomplexobj(values):

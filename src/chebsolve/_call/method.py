@@ -9,7 +9,7 @@ from .._core.context import Kind
 from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
 from .._solver.problem.row_order import has_cuts
-from .limits import check_sizes, dense_rows
+from .limits import MAX_UNKNOWNS, dense_rows
 
 # From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
 # have not been timed.
@@ -90,9 +90,14 @@ def _keeps_identity(call: Call, method: str) -> bool:
 
 def with_method(home: Home, call: Call, method: str) -> Call:
     if call.kind.identity and not _keeps_identity(call, method):
+        if call.kind.n > MAX_UNKNOWNS:
+            raise ValueError(
+                f"too large: {call.kind.n:,} unknowns. A=None takes over {MAX_UNKNOWNS:,} only by "
+                "the interior method, without p, and with at most half as many dense rows; this "
+                f"call has {dense_rows(call):,}"
+            )
         call = call._replace(kind=call.kind._replace(identity=False))
     kind = call.kind
-    check_sizes(kind, call.shape)
     if not has_cuts(kind):
         _refuse_cuts(kind, method)
         method = "interior"

@@ -9,7 +9,7 @@ from . import tolerances as tol
 from .certificate.imbalance import Reach
 from .certificate.proof import imbalance_of
 from .constraints.region import support
-from .problem.data import Problem, weigh
+from .problem.data import Problem, admissible, weigh
 from .problem.scales import Scales
 from .solution import Candidate
 
@@ -72,6 +72,7 @@ def _balanced(ctx: Context, problem: Problem, scales: Scales, dual: Array) -> Ar
     One of weight 0 cannot, so multipliers that are only noise go first.
     """
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
+    dual = admissible(ctx, problem, dual)
     of_A, others = dual[:, :m], dual[:, m:]
     if problem.C is not None:
         pull = xp.abs(others) * scales.abs_C.by_row(xp, partial(xp.max, axis=2), lambda x: x)
