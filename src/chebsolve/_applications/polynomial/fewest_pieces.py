@@ -48,10 +48,10 @@ def errors_on_grid(spec: TableSpec, peaks: Array, left: Array, right: Array) -> 
     left, right = left[:, None], spec.before(right)[:, None]
     x = np.hstack([on_segment(left, right, shares), among(peaks, left, right, most=len(shares))])
     width = np.where(right > left, right - left, 1)
-    if len(zeros := spec.zeros):
+    if len(zeros := spec.target.zero_points):
         nearest = np.searchsorted((zeros[1:] + zeros[:-1]) / 2, (left + right) / 2)
         x = np.hstack([x, np.clip(zeros[nearest] + width * _BESIDE_A_ZERO, left, right)])
-    x = x if spec.target.takes_doubles else x.astype(np.float32).astype(float)
+    x = x.astype(spec.target.point_dtype, copy=False).astype(float, copy=False)
     (y, weights), A = _weighted_values(spec, x), chebvander(2 * (x - left) / width - 1, spec.degree)
     # Less its value where the weight is largest, it has less round-off for the solver to excuse.
     y = y - np.take_along_axis(y, weights.argmax(axis=1)[:, None], 1)
@@ -140,7 +140,7 @@ def _table(spec: TableSpec, max_error: float, search: BreakSearch) -> tuple[Arra
 def fewest_pieces(spec: TableSpec, max_error: float) -> tuple[Array, Rows]:
     """The breaks, on the host, and the pieces between them."""
     refusal = f"no number of pieces meets max_error={max_error:g}"
-    eps = float(np.finfo(np.float64 if spec.target.takes_doubles else np.float32).eps)
+    eps = float(np.finfo(spec.target.point_dtype).eps)
     try:
         if any(weight > max_error for _, weight in spec.target.obstacles.values()):
             raise _RefusalError(f"{blocked_by(spec.target)}; {AVOID_OBSTACLE}")

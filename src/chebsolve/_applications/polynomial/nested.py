@@ -77,10 +77,8 @@ class Nested(Basis):
         total = z[..., -1:] + xp.zeros_like(x)
         lost = xp.zeros_like(total)
         for k in reversed(range(self.powers[-1])):
-            coefficient, node = (
-                z[..., place[k], None] if k in place else 0.0,
-                self.nodes[..., k, None],
-            )
+            coefficient = z[..., place[k], None] if k in place else 0.0
+            node = self.nodes[..., k, None]
             if not self.compensated:
                 total = total * (x - node) + coefficient
                 continue

@@ -60,7 +60,7 @@ class OnDomain(Stated):
             return Problem(space, target.batch, len(basis.powers), real, pieces)
 
         probes = probes_among(space, space.put(spread), self._data(spread)[1], len(powers))
-        zeros = np.unique([x.point for x, _ in target.weighted_zeros]) if target.relative else None
+        zeros = target.zero_points if target.relative else None
         ends = [ends_of(arc) for arc in target.arcs]
         segments = None if interval is None or None in ends else np.array(ends)
         asked = asked_of(space, target.shape, segments, zeros, target.is_weighted)

@@ -41,13 +41,8 @@ class TableSpec(NamedTuple):
         """The last point of each piece. A function may jump at the caller's breaks."""
         if self.continuous:
             return right
-        is_open = np.isin(right, self.breaks[1:-1])
-        precision = np.float64 if self.target.takes_doubles else np.float32
-        return np.where(is_open, np.nextafter(right.astype(precision), precision(-np.inf)), right)
-
-    @property
-    def zeros(self) -> Array:
-        return np.unique([zero.point for zero, _ in self.target.weighted_zeros])
+        is_open, dtype = np.isin(right, self.breaks[1:-1]), self.target.point_dtype
+        return np.where(is_open, np.nextafter(right.astype(dtype), dtype(-np.inf)), right)
 
 
 class Rows(NamedTuple):
@@ -75,10 +70,8 @@ def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[A
     orders = {x.point: np.nan_to_num(x.order, nan=1) for x, _ in target.weighted_zeros if x.whole}
     zeros = [x for x in sorted(orders, key=abs) for _ in range(round(orders[x]))][:degree]
     nodes = space.put(np.r_[zeros, np.full(degree - len(zeros), left)])
-    form, found = (
-        nested(space, list(range(degree + 1)), nodes, False),
-        coefficients_about(basis, z, nodes),
-    )
+    form = nested(space, list(range(degree + 1)), nodes, False)
+    found = coefficients_about(basis, z, nodes)
     for k in map(zeros.index, dict.fromkeys(zeros)):  # its value there is all cancellation
         x, unit = nodes[k : k + 1], space.put(np.arange(degree + 1) == k)
         value, at = basis.series(z, x), np.r_[zeros[k], ends_of(target.arcs[0]) or ()]
@@ -102,9 +95,8 @@ def _rows_of(spec: TableSpec, left: Array, right: Array, is_lone: bool) -> Rows:
     else:
         if is_lone:
             nodes, z = _about_zeros(target, basis, outcome.z, left)
-        outcome = restated(
-            found, nested(space, powers, nodes, False), z := space.put(stored.put(z))
-        )
+        z = space.put(stored.put(z))
+        outcome = restated(found, nested(space, powers, nodes, False), z)
     _, points, y = found.multipliers[0]
     support = pad_to(take(points, highest_first(abs(y), len(powers) + 1)), len(powers) + 1)
     probes = np.broadcast_arrays(*map(HOST.put, found.stated.probes))
@@ -114,7 +106,7 @@ def _rows_of(spec: TableSpec, left: Array, right: Array, is_lone: bool) -> Rows:
 
 def _parts(spec: TableSpec, left: Array, right: Array) -> list[Part]:
     """A piece with a zero of a relative fit is alone, as that zero is a limit of its own."""
-    margin, zeros, shape = _NEAR_A_ZERO * (right - left), spec.zeros, left.shape
+    margin, zeros, shape = _NEAR_A_ZERO * (right - left), spec.target.zero_points, left.shape
     has_zero = np.searchsorted(zeros, left - margin) < np.searchsorted(
         zeros, right + margin, "right"
     )

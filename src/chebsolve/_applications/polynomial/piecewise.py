@@ -68,7 +68,7 @@ def _target_on(
         )
     if is_complex(target.given(HOST, points[:1])[0]):
         raise TypeError("function must be real; fit its real and imaginary parts apart")
-    if not target.takes_doubles:
+    if target.point_dtype is np.float32:
         _check_ascending(points := points.astype(np.float32).astype(float), " in single precision")
     return target, points
 
@@ -100,10 +100,8 @@ def _warn(spec: TableSpec, breaks: Array, rows: Rows) -> None:
 def _table(spec: TableSpec, breaks: Array, rows: Rows, max_error: Array) -> PiecewiseFit:
     space, stored, verdict = rows.basis.space, spec.target.space, rows.outcome.verdict
     success = verdict.success.all() and (rows.rounded or verdict).holds.all()
-    zeros, exact = (
-        spec.zeros if spec.target.relative else None,
-        breaks[: None if spec.continuous else 0],
-    )
+    zeros = spec.target.zero_points if spec.target.relative else None
+    exact = breaks if spec.continuous else breaks[:0]
     asked = Asked(breaks[None, [0, -1]], zeros, spec.target.is_weighted, exact, max_error=max_error)
     is_lost = (
         space.put(np.isnan(rows.errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
@@ -167,10 +165,8 @@ def approximate_piecewise(
     ValueError
         If no table was found to meet `max_error`. It says why, and where.
     """
-    degree, continuous = (
-        check_integer("deg", deg, 0, MAX_UNKNOWNS - 1),
-        check_flag("continuous", continuous),
-    )
+    degree = check_integer("deg", deg, 0, MAX_UNKNOWNS - 1)
+    continuous = check_flag("continuous", continuous)
     if continuous and degree == 0:
         raise ValueError("continuous=True needs a deg of at least 1, to take a value at each end")
     formats = None if round_to is None else Rounding(round_to).formats(list(range(degree + 1)))
@@ -178,10 +174,8 @@ def approximate_piecewise(
     options["progress"] = check_flag("progress", progress)
     target, points = _target_on(function, weight, breaks, check_flag("relative", relative))
     with np.errstate(all="ignore"):
-        spec, allowed = (
-            TableSpec(target, points, degree, continuous, formats, promise_of(rtol), options),
-            None,
-        )
+        spec = TableSpec(target, points, degree, continuous, formats, promise_of(rtol), options)
+        allowed = None
         if max_error is None:
             rows = fitted_pieces(spec, points[:-1], points[1:])
         elif (allowed := check_max_error(max_error, target)).ndim:

@@ -171,10 +171,15 @@ class Target:
             raise ValueError("relative=True needs the function's values, so cannot be traced")
 
     @property
-    def takes_doubles(self) -> bool:
-        """Whether the function gets its points, and a fit keeps them, in double precision."""
+    def point_dtype(self) -> Any:
+        """Double only if the function gets its points, and a fit keeps them, in double."""
         with self.space.in_double(lasting=True) as space:
-            return space.double and self._argument_space.double
+            return np.float64 if space.double and self._argument_space.double else np.float32
+
+    @property
+    def zero_points(self) -> Array:
+        """Of `weighted_zeros`, ascending."""
+        return np.unique([zero.point for zero, _ in self.weighted_zeros])
 
     def on_pieces(self, left: Array, right: Array, continuous: bool) -> "Target":
         """On pieces of its one interval. A lone piece has ends with no axes; a batch of them is
