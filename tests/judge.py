@@ -23,6 +23,8 @@ ROW, CONSTRAINT, COLUMN = 16, 50, 100
 def on_host(x):
     if hasattr(x, "get"):
         return x.get()
+    if hasattr(x, "detach"):  # PyTorch
+        return x.detach().cpu().resolve_conj().resolve_neg().numpy()
     if type(x).__module__.startswith("array_api_strict"):
         return np.from_dlpack(x.to_device(type(x.device)("CPU_DEVICE")))
     return np.asarray(x)

@@ -1,10 +1,12 @@
 """Independent solvers, fed the problem written out in full."""
 
-import clarabel
 import numpy as np
 from judge import constraints_of, matrix_of, written_out
+from optional import optional
 from scipy import sparse
 from scipy.optimize import linprog
+
+clarabel = optional("clarabel")
 
 
 def _real_form(problem, index, shape):

@@ -9,13 +9,15 @@ import numpy as np
 import pytest
 from judge import FIELDS, check_optimal, fields_of
 from marks import slow_on
+from optional import optional
 from oracles import clarabel_error, highs_error
-from threadpoolctl import threadpool_info
 
 import chebsolve
-from chebsolve._drivers import eager
+from chebsolve._call import limits
 from chebsolve._drivers import numpy as numpy_driver
 from chebsolve._examples import gaussian
+
+threadpool_info = optional("threadpoolctl", "threadpool_info")
 
 
 def random_batch(rng, kind, count=6, m=40, n=4):
@@ -103,7 +105,7 @@ def test_small_chunks_and_threads_give_the_same_answers(backend, rng, monkeypatc
     problem = random_batch(rng, "discs", count=70)
     whole = chebsolve.solve(**problem, workers=1)
     before = threadpool_info()
-    monkeypatch.setattr(eager, "CHUNK_BYTES", 300_000)
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 300_000)
     for limit in ("CHUNK_BYTES", "_BYTES_A_THREAD"):
         monkeypatch.setattr(numpy_driver, limit, 300_000)
     pieces = check_optimal(problem, backend.solve(problem, workers=3))

@@ -5,19 +5,22 @@ import signal
 import time
 import tracemalloc
 
-import dask
-import dask.array as da
-import jax
 import numpy as np
 import pytest
-import zarr
-from distributed import Client, LocalCluster
 from judge import FIELDS, check_optimal
 from marks import slow
+from optional import optional
 
 import chebsolve
 from chebsolve._drivers import eager
 from chebsolve._examples import gaussian
+
+dask = optional("dask")
+da = optional("dask.array")
+jax = optional("jax")
+zarr = optional("zarr")
+Client = optional("distributed", "Client")
+LocalCluster = optional("distributed", "LocalCluster")
 
 
 def test_lazy_fields_with_one_solve_a_chunk_and_a_shared_matrix(rng, monkeypatch):

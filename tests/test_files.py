@@ -7,10 +7,10 @@ import sys
 import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 from judge import FIELDS
+from optional import optional
 from scipy import sparse
 from scipy.io import loadmat, savemat
 
@@ -18,6 +18,8 @@ import chebsolve
 from chebsolve._cli import main
 from chebsolve._examples import gaussian
 from chebsolve._files.readers import open_file
+
+h5py = optional("h5py")
 
 # The best line through (0, 0), (1, 1), (2, 4), (3, 9) is 3x - 1, with error 1.
 A = np.array([[1.0, 0], [1, 1], [1, 2], [1, 3]])
@@ -271,6 +273,7 @@ def test_a_huge_array_is_refused_before_loading(run):
 
 
 @pytest.mark.parametrize("library", ["numpy", "jax"])
+@pytest.mark.needs("tqdm")
 def test_the_result_file_and_the_exit_code(run, library):
     f = np.stack([F, F * np.nan, F])
     code, text, saved = run("npz", {"A": A, "f": f}, "--backend", library, "--progress")
@@ -319,6 +322,7 @@ def test_the_input_and_an_old_result_are_never_damaged(tmp_path, monkeypatch, ca
 
 
 @pytest.mark.parametrize("workers", ["1", "2"])
+@pytest.mark.needs("tqdm")
 def test_ctrl_c_stops_a_long_run(tmp_path, rng, workers):
     """Left alone this takes many minutes, so the timeout only guards against a hang."""
     np.savez(tmp_path / "p.npz", A=gaussian(rng, 2000, 200), f=gaussian(rng, 256, 2000))

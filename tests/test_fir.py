@@ -1,14 +1,16 @@
 import pickle
 
-import jax
 import numpy as np
 import pytest
 from dense import dense_error, gain_at
 from judge import on_host
+from optional import optional
 from oracles import clarabel_error
 from scipy.signal import lfilter, remez
 
 from chebsolve import DesignWarning, Status, UnsolvedWarning, design_fir
+
+jax = optional("jax")
 
 LOWPASS = [0, 0.15, 0.22, 0.5]
 

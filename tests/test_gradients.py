@@ -2,14 +2,18 @@
 
 from itertools import product
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from differences import central_difference, constrained_problem, like, solved
+from optional import optional
 
 import chebsolve
+from chebsolve._call import limits
+from chebsolve._drivers import jax as driver
 from chebsolve._examples import gaussian
+
+jax = optional("jax")
+jnp = optional("jax.numpy")
 
 KINDS = ("complex", "real z", "real data")
 CASES = [("complex", "simplex"), ("limits, complex", "interior")]
@@ -162,3 +166,17 @@ def test_single_precision_agrees_with_double_whatever_the_columns(
         slopes.append(jax.jvp(z_of, (jnp.asarray(f, dtype),), (direction.astype(dtype),))[1])
     miss = np.linalg.norm(slopes[0] - slopes[1], axis=1) / np.linalg.norm(slopes[1], axis=1)
     assert miss.max() < 0.05
+
+
+@pytest.mark.slow
+def test_the_backward_pass_in_chunks(rng, monkeypatch):
+    """The second batch has a shape of its own, so that it is traced anew."""
+    A, f = gaussian(rng, 20, 2), gaussian(rng, 7, 20)
+    gradient = jax.grad(lambda A, f: chebsolve.solve(A, f).z.real.sum(), (0, 1))
+    whole = gradient(A, f)
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 60_000)
+    lanes, honest = [], driver.linearised
+    monkeypatch.setattr(driver, "linearised", lambda *x: lanes.append(len(x[2].z)) or honest(*x))
+    for found, expected in zip(gradient(A, f[None]), whole, strict=True):
+        np.testing.assert_allclose(found.reshape(expected.shape), expected, atol=1e-8)
+    assert 1 < max(lanes) < 7

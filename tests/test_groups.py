@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.io
@@ -11,12 +10,15 @@ from grouped_families import WITH_GROUPS
 from judge import INFEASIBLE, OPTIMAL, check, check_optimal, on_host
 from known import cn
 from marks import slow, slow_on
+from optional import optional
 from oracles import clarabel_error
 from stress import judge, may_stay_undecided, solve_case
 
 import chebsolve
 from chebsolve import LinearConstraint, NormConstraint, solve
 from chebsolve._cli import main
+
+da = optional("dask.array")
 
 
 def pairs():

@@ -8,13 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-import dask.array as da
 import pytest
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from optional import optional
 from workloads import random_batch
 
 import chebsolve
 from chebsolve._drivers import eager, threads
+
+da = optional("dask.array")
+ThreadpoolController = optional("threadpoolctl", "ThreadpoolController")
+threadpool_limits = optional("threadpoolctl", "threadpool_limits")
 
 
 def blas_threads():
@@ -125,6 +128,7 @@ _multiprocessing.SemLock = SemLock
     ],
     ids=["no semaphores", "none left", "no executable", "switched off", "one core", "a quota"],
 )
+@pytest.mark.needs("joblib")
 def test_a_large_batch_stays_in_one_process_where_it_must(prelude, variables, workers):
     script = prelude + LARGE_BATCH.replace("WORKERS", str(workers))
     command = [sys.executable, "-W", "error::UserWarning", "-c", script]

@@ -2,7 +2,6 @@
 
 import tracemalloc
 
-import dask.array as da
 import numpy as np
 import pytest
 from families import case_of
@@ -10,9 +9,12 @@ from grouped_families import WITH_IDENTITY, least_peak_at_its_limit, least_peak_
 from judge import INFEASIBLE, OPTIMAL, check_optimal, on_host
 from known import cn
 from marks import slow
+from optional import optional
 from stress import judge, solve_case
 
 from chebsolve import LinearConstraint, NormConstraint, Status, solve
+
+da = optional("dask.array")
 
 
 def precoder(rng, *batch, k=16, n=128):

@@ -2,17 +2,19 @@
 
 from fractions import Fraction
 
-import array_api_strict as strict
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-from jax.experimental.sparse import BCOO
 from judge import check_optimal, fields_of, on_host
+from optional import optional
 from scipy import sparse
 
 import chebsolve
 from chebsolve._drivers import numpy as numpy_driver
+
+strict = optional("array_api_strict")
+jnp = optional("jax.numpy")
+pd = optional("pandas")
+BCOO = optional("jax.experimental.sparse", "BCOO")
 
 # The best line through (0, 0), (1, 1), (2, 4), (3, 9) is 3x - 1, with error 1.
 A = np.array([[1.0, 0], [1, 1], [1, 2], [1, 3]])
@@ -35,8 +37,8 @@ def read_only(x):
         {"A": A.astype(">f8")},
         {"d": 10**20},
         {"d": [10**400, 10**20]},
-        {"A": pd.DataFrame({"one": [True] * 4, "x": A[:, 1]})},
-        {"A": pd.DataFrame(A).convert_dtypes(), "f": pd.Series(F, dtype="Float64")},
+        lambda: {"A": pd.DataFrame({"one": [True] * 4, "x": A[:, 1]})},
+        lambda: {"A": pd.DataFrame(A).convert_dtypes(), "f": pd.Series(F, dtype="Float64")},
         {"f": [Fraction(int(x)) for x in F]},
         {"A": A.astype(np.float32)},
         {"A": A.view(np.matrix)},
@@ -52,12 +54,14 @@ def read_only(x):
     ],
 )
 def test_forms_that_just_work(arguments):
+    arguments = arguments() if callable(arguments) else arguments  # pandas may be missing
     result = chebsolve.solve(**{"A": A, "f": F} | arguments)
     assert result.error == pytest.approx(1, rel=1e-7)
     assert result.error.dtype == np.float64
     np.testing.assert_allclose(result.z, [-1, 3], atol=1e-6)
 
 
+@pytest.mark.needs("pandas")
 def test_a_missing_value_in_a_table_is_invalid():
     with pytest.warns(chebsolve.UnsolvedWarning, match="INVALID_INPUT"):
         chebsolve.solve(pd.DataFrame({"one": [True, pd.NA], "x": [1, 2]}).convert_dtypes(), [0, 1])

@@ -4,16 +4,15 @@ import re
 import subprocess
 import sys
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from judge import check_optimal
 from marks import slow
+from optional import optional
 from workloads import planar
 
 import chebsolve
-from chebsolve._call import inputs
+from chebsolve._call import inputs, limits
 from chebsolve._core.operands import Batch
 from chebsolve._drivers.jax import compiled, staged
 from chebsolve._drivers.jax.engine import context_for
@@ -21,6 +20,9 @@ from chebsolve._examples import gaussian
 from chebsolve._libraries import JAX
 from chebsolve._solver.certificate.proof import measure
 from chebsolve._solver.task import task_of
+
+jax = optional("jax")
+jnp = optional("jax.numpy")
 
 
 @pytest.fixture
@@ -191,7 +193,7 @@ def test_a_result_is_carried_through_scan(problem):
 
 @pytest.mark.slow
 def test_many_chunks_and_tiles(rng, monkeypatch):
-    monkeypatch.setattr(compiled, "_CPU_CHUNK_BYTES", 3_000_000)
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 3_000_000)
     problem = {"A": gaussian(rng, 50, 3), "f": gaussian(rng, 601, 50)}
     check_optimal(problem, chebsolve.solve(problem["A"], jnp.asarray(problem["f"])))
 

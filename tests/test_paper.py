@@ -1,12 +1,14 @@
 """The example of Streit (1985), section 2, with d = 1/5."""
 
-import jax
 import numpy as np
 import pytest
 from judge import check_optimal, fields_of
+from optional import optional
 
 import chebsolve
 from chebsolve._examples import paper_example, paper_orders
+
+jax = optional("jax")
 
 TABLE_I = [1, 0.973568, 0.951666, 0.905695, 0.848662, 0.848541, 0.827420, 0.825552]
 TABLE_III = [1, 1, 1, 0.977278, 0.977278, 0.948679, 0.948679, 0.877424]

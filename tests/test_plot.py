@@ -2,11 +2,13 @@ import sys
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
+from optional import optional
 
 import chebsolve
 from chebsolve import plot
 from chebsolve._examples import gaussian
+
+Figure = optional("matplotlib.figure", "Figure")
 
 
 @pytest.fixture

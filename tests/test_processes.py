@@ -62,6 +62,7 @@ def finish(process, code=0):
 
 
 @pytest.mark.parametrize("workers", [2, 6])
+@pytest.mark.needs("joblib")
 def test_helpers_give_the_same_answers_and_count_in_the_progress(tmp_path, workers):
     script = f"""
 f = np.tile(f, ({workers} // 2, 1))
@@ -80,6 +81,7 @@ print(len(f))
 
 
 @posix
+@pytest.mark.needs("joblib")
 def test_a_killed_helper_is_an_error_only_if_it_was_at_work(tmp_path):
     script = """
 solve_with_helpers(workers=2)
@@ -99,6 +101,7 @@ assert chebsolve.solve(A, f, workers=2).success.all()
 
 @posix
 @pytest.mark.parametrize("interrupted", [True, False])
+@pytest.mark.needs("joblib")
 def test_no_helper_outlives_ctrl_c_or_a_killed_caller(tmp_path, interrupted):
     script = """
 solve_with_helpers(workers=2)
@@ -126,6 +129,7 @@ except KeyboardInterrupt:
     assert finish(process) == ("left []\n", "")
 
 
+@pytest.mark.needs("joblib")
 def test_no_helper_starts_for_little_work_or_inside_a_pool(monkeypatch):
     monkeypatch.setattr(processes, "_HELPERS", helpers := processes._Helpers())
     problem = random_batch(3000, 128, 4)

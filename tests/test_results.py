@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from judge import FIELDS, fields_of, on_host
-from matplotlib.figure import Figure
+from optional import optional
 
 import chebsolve
 from chebsolve._examples import gaussian
+
+Figure = optional("matplotlib.figure", "Figure")
 
 DATA = Path(__file__).parent / "data"
 

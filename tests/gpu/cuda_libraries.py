@@ -1,4 +1,4 @@
-"""NumPy stand-ins for the few routines of cuBLAS, cuSOLVER and Thrust that CuPy calls for us."""
+"""NumPy stand-ins for the few routines of cuBLAS, cuSOLVER, CUB and Thrust that CuPy calls."""
 
 import ctypes
 from collections import Counter
@@ -6,6 +6,7 @@ from types import ModuleType
 
 import numpy as np
 from backends import as_tf32
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 calls = Counter()
 
@@ -59,7 +60,8 @@ def _product(left, right, compute_type):
 
 class Cublas(ModuleType):
     CUBLAS_COMPUTE_32F_FAST_TF32 = 77
-    CUBLAS_OP_T = 1
+    CUBLAS_OP_T, CUBLAS_OP_C = 1, 2
+    CUBLAS_SIDE_RIGHT = CUBLAS_FILL_MODE_UPPER = CUBLAS_DIAG_UNIT = 1
 
     def __init__(self):
         super().__init__("cublas")
@@ -135,7 +137,44 @@ def _batched_routines(dtype):
             inverse[:] = _solved(matrix, np.eye(n, dtype=dtype))
         _succeed(info, count)
 
-    return {function.__name__: function for function in (gemm, gemmStrided, getrf, getrs, getri)}
+    def trsm(_, side, upper, flip, unit, m, n, alpha, a, lda, b, ldb, count):
+        assert not side
+        solve, factor = get_blas_funcs("trsm", dtype=dtype), memory_at(alpha, dtype, (1,), (1,))[0]
+        rights = _listed(b, dtype, count, m, n, ldb)
+        for matrix, right in zip(_listed(a, dtype, count, m, m, lda), rights, strict=True):
+            right[:] = solve(factor, matrix, right, lower=not upper, trans_a=flip, diag=unit)
+
+    return {x.__name__: x for x in (gemm, gemmStrided, getrf, getrs, getri, trsm)}
+
+
+class Cusolver(ModuleType):
+    def __init__(self):
+        super().__init__("cusolver")
+        self.create, self.destroy = lambda: 1, lambda handle: None
+        for letter, dtype in _BY_LETTER.items():
+            setattr(self, f"{letter}getrf_bufferSize", lambda *_: 1)
+            for function in _solver_routines(dtype):
+                setattr(self, letter + function.__name__, _routine(function))
+
+
+def _solver_routines(dtype):
+    def potrfBatched(_, upper, n, a, lda, info, count):
+        """Like cuSOLVER, LAPACK leaves a matrix half factorised if it is not positive definite."""
+        potrf = get_lapack_funcs("potrf", dtype=dtype)
+        failed = memory_at(info, np.int32, (count,), (1,))
+        for k, matrix in enumerate(_listed(a, dtype, count, n, n, lda)):
+            matrix[:], failed[k] = potrf(matrix, lower=not upper, clean=0)
+
+    def getrf(_, m, n, a, lda, workspace, pivots, info):
+        """The matrix is left whole, for the next routine to solve with."""
+        _succeed(info, 1)
+
+    def getrs(_, flip, n, columns, a, lda, pivots, b, ldb, info):
+        right = _matrix(b, dtype, n, columns, ldb)
+        right[:] = _solved(_matrix(a, dtype, n, n, lda, flip), right)
+        _succeed(info, 1)
+
+    return potrfBatched, getrf, getrs
 
 
 def _in_place(x):
@@ -143,25 +182,58 @@ def _in_place(x):
     return memory_at(x.data.ptr, x.dtype, x.shape, [step // x.itemsize for step in x.strides])
 
 
-def cusolver(cupy):
-    def filled(values):
-        x = cupy.empty(values.shape, values.dtype)
-        _in_place(x)[...] = values
-        return x
+def _filled(cupy, values, order="C"):
+    x = cupy.empty(values.shape, values.dtype, order)
+    _in_place(x)[...] = values
+    return x
 
+
+def cupyx_cusolver(cupy):
     @_routine
     def syevj(a, triangle, with_vectors):
         values, vectors = np.linalg.eigh(_in_place(a), triangle)
-        return filled(values), filled(vectors.mT).swapaxes(-1, -2)  # cuSOLVER's column order
-
-    @_routine
-    def gesv(a, b):
-        _in_place(b)[...] = _solved(_in_place(a), _in_place(b))
-        return b
+        in_column_order = _filled(cupy, vectors.mT).swapaxes(-1, -2)
+        return _filled(cupy, values), in_column_order
 
     module = ModuleType("cupyx.cusolver")
-    module.syevj, module.gesv = syevj, gesv
+    module.syevj, module.check_availability = syevj, lambda name: True
     return module
+
+
+def cub_routines(cupy):
+    """Stand in for CUB's device-wide routines. CuPy itself still decides when to call them."""
+
+    def numpy_function(operation):
+        return getattr(np, operation.name.removeprefix("CUPY_CUB_").lower())
+
+    def reduced(x, operation, axis, out, keepdims):
+        values = _in_place(x) if x.size else np.empty(x.shape, x.dtype)
+        found = numpy_function(operation)(values, axis=axis, keepdims=keepdims)
+        found = _filled(cupy, np.asarray(found), "C" if x.flags.c_contiguous else "F")
+        if out is None:
+            return found
+        out[...] = found
+        return out
+
+    @_routine
+    def device_reduce(x, operation, axes, kept_axes, out=None, keepdims=False):
+        return reduced(x, operation, None, out, keepdims)
+
+    @_routine
+    def device_segmented_reduce(x, operation, axes, kept_axes, out, keepdims, segment):
+        return reduced(x, operation, axes, out, keepdims)
+
+    @_routine
+    def device_scan(x, operation):
+        if x.size:
+            _in_place(x)[...] = numpy_function(operation)(_in_place(x))
+        return x
+
+    return {
+        "device_reduce": device_reduce,
+        "device_segmented_reduce": device_segmented_reduce,
+        "device_scan": device_scan,
+    }
 
 
 @_routine

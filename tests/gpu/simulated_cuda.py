@@ -55,10 +55,11 @@ def counts():
 def _replace_runtime():
     """Cython modules call each other through capsules, whose addresses can be changed."""
     from cupy_backends.cuda.api import driver, runtime
+    from cupy_backends.cuda.libs import nvrtc
 
     set_pointer = ctypes.pythonapi.PyCapsule_SetPointer
     set_pointer.argtypes = [ctypes.py_object, ctypes.c_void_p]
-    for module in (runtime, driver):
+    for module in (runtime, driver, nvrtc):
         for name, capsule in module.__pyx_capi__.items():
             if hasattr(_runtime, f"sim_{name}"):
                 set_pointer(capsule, ctypes.cast(_runtime[f"sim_{name}"], ctypes.c_void_p))
@@ -76,16 +77,23 @@ compiled_sources = set()
 """Of the distinct kernels so far, each of which a real CuPy compiles at its first use."""
 
 
-def _compile(source, *_, **__):
+def _compile(source, options=(), *_, **__):
+    defined = [x[2:].replace("=", " ") for x in options if re.fullmatch(r"-D\w+_PASS=1", x)]
+    source = "".join(f"#define {x}\n" for x in defined) + source
     compiled_sources.add(source)
-    source = re.sub(r'#include [<"]cupy/(?!cuda_graph)[\w.]+[>"]', "", source)
+    source = re.sub(r'#include [<"](cupy/(?!cuda_graph)|cub/block/)[\w.]+[>"]', "", source)
     kernel = re.findall(r"__global__ void (\w+)", source)[-1]
     # `searchsorted` leaves its thread when one entry is done, but here that thread has them all.
     source = source.replace("if (to_return) { return; }", "if (to_return) { continue; }")
     if "_sdata_raw" in source:  # a reduction: its block of 512 threads becomes one
         source = re.sub(r"\b512\b", "1", source)
         source = re.sub(r"int _block_stride\) \{", "int) { const int _block_stride = 1;", source)
-    source += f'\nextern "C" void run(void** addresses) {{ launch({kernel}, addresses); }}\n'
+    body = f"launch({kernel}, addresses);"
+    if "cub::BlockReduce" in source:  # each block reduces one segment, here with one thread
+        source = re.sub(r"#define BLOCK_SIZE +\d+", "#define BLOCK_SIZE 1", source)
+        source = re.sub(r"#define ITEMS_PER_THREAD +\d+", "#define ITEMS_PER_THREAD 4", source)
+        body = f"for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {body}"
+    source += f'\nextern "C" void run(void** addresses, unsigned blocks) {{ {body} }}\n'
     command = [
         *_CXX,
         "-include",
@@ -105,18 +113,20 @@ def _compile(source, *_, **__):
 
 def _install():
     assert "cupy" not in sys.modules, "CuPy was imported before its runtime was simulated"
-    os.environ["CUPY_ACCELERATORS"] = ""  # CUB and cuTENSOR are not simulated
+    os.environ.pop("CUPY_ACCELERATORS", None)  # the default is CUB; cuTENSOR is not simulated
     _replace_runtime()
     from cuda import pathfinder
     from cupy_backends.cuda import libs
 
     pathfinder.find_nvidia_header_directory = lambda *_: str(_BUILD)
     libs.cublas = sys.modules[f"{libs.__name__}.cublas"] = cuda_libraries.Cublas()
+    libs.cusolver = sys.modules[f"{libs.__name__}.cusolver"] = cuda_libraries.Cusolver()
     import cupy
     import cupyx
 
+    vars(cupy.cuda.cub).update(cuda_libraries.cub_routines(cupy))
     cupy.cuda.cublas, cupy.cuda.thrust.argsort = libs.cublas, cuda_libraries.argsort
-    cupyx.cusolver = sys.modules["cupyx.cusolver"] = cuda_libraries.cusolver(cupy)
+    cupyx.cusolver = sys.modules["cupyx.cusolver"] = cuda_libraries.cupyx_cusolver(cupy)
     cupy.cuda.compiler._compile_module_with_cache = _compile
 
 

@@ -15,6 +15,7 @@ from workloads import random_batch
 import chebsolve
 from chebsolve._call.inputs import check_call
 from chebsolve._drivers.jax import compiled as programs
+from chebsolve._libraries import jax as adapter
 
 pytestmark = pytest.mark.own_session
 
@@ -79,7 +80,7 @@ def test_chunks_follow_the_device_s_memory(monkeypatch):
         call = check_call(random_batch(2, 256, 8), False, None, None, None, None, None)[1]
     sizes = []
     for limit in (2e9, 20e9):
-        device = SimpleNamespace(memory_stats={"bytes_limit": limit}.copy)
-        monkeypatch.setattr(programs, "jax_device", lambda _, device=device: device)
+        device = SimpleNamespace(platform="gpu", memory_stats={"bytes_limit": limit}.copy)
+        monkeypatch.setattr(adapter, "jax_device", lambda _, device=device: device)
         sizes.append(programs.largest_chunk(call))
     assert sizes[1] == pytest.approx(10 * sizes[0], rel=0.01)

@@ -15,22 +15,23 @@ from workloads import random_batch
 
 import chebsolve
 from chebsolve._cli import main
-from chebsolve._drivers.torch import engine
+from chebsolve._drivers.torch import autograd, engine
 from chebsolve._examples import gaussian
-from chebsolve._libraries import to_host
+from chebsolve._libraries import TORCH, to_host
+from chebsolve._solver.interior import path
 
 pytestmark = pytest.mark.own_session
 
 HAS_NEW_SWITCHES = hasattr(torch.backends, "fp32_precision")  # from 2.9
 
 
-def tracked(problem):
-    return {name: torch.tensor(x, requires_grad=True) for name, x in problem.items()}
+def tracked(problem, asarray=torch.tensor):
+    return {name: asarray(x).requires_grad_() for name, x in problem.items()}
 
 
 @pytest.mark.parametrize("kind", ["complex", "real z", "real data"])
 @pytest.mark.parametrize("held_by", ["simplex", "interior", "limits", "groups", "identity"])
-def test_gradients_in_every_argument(rng, kind, held_by):
+def test_gradients_in_every_argument(backend, rng, kind, held_by):
     problem = constrained_problem(rng, f"{held_by}, {kind}")
     options = {"real": kind == "real z", "method": held_by}
     mix = like(rng, solved(problem, **options).z)
@@ -39,8 +40,9 @@ def test_gradients_in_every_argument(rng, kind, held_by):
         result = solved(problem, **options, **more)
         return [result.error.sum() + (result.z * mix).real.sum()]
 
-    tensors = tracked(problem)
-    loss(tensors, torch.tensor(mix))[0].backward()
+    tensors = tracked(problem, backend.asarray)
+    loss(tensors, backend.asarray(mix))[0].backward()
+    backend.check_device(*(x.grad for x in tensors.values()))
     for name, x in tensors.items():
         direction = {k: like(rng, value) * (k == name) for k, value in problem.items()}
         (expected,) = central_difference(lambda x: loss(x, rtol=1e-11), problem, direction)
@@ -59,15 +61,15 @@ def test_forward_mode(rng):
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 @pytest.mark.parametrize("modes", ["rr", "fr", "rf", "ff", "rrr"])
-def test_higher_derivatives(rng, modes):
+def test_higher_derivatives(backend, rng, modes):
     A, f, mix = gaussian(rng, 20, 2), gaussian(rng, 20), gaussian(rng, 2)
-    tilt = gaussian(rng, 20, 2)
+    A, mix, tilt = map(backend.asarray, (A, mix, gaussian(rng, 20, 2)))
 
     def loss(t):
-        result = chebsolve.solve(torch.tensor(A) + t * torch.tensor(tilt), f, rtol=1e-13)
-        return result.error + (result.z * torch.tensor(mix)).real.sum()
+        result = chebsolve.solve(A + t * tilt, f, rtol=1e-13)
+        return result.error + (result.z * mix).real.sum()
 
-    zero, step = torch.zeros((), dtype=torch.float64), 1e-5
+    zero, step = backend.asarray(0.0), 1e-5
     for mode in modes:
         expected = (loss(zero + step) - loss(zero - step)) / (2 * step)
         loss = {"r": torch.func.jacrev, "f": torch.func.jacfwd}[mode](loss)
@@ -118,10 +120,10 @@ def test_what_shapes_the_domain_has_no_gradient_and_says_so():
             call()
 
 
-def test_a_failed_problem_poisons_nothing(rng):
+def test_a_failed_problem_poisons_nothing(backend, rng):
     problem = {"A": rng.normal(size=(20, 2)), "f": rng.normal(size=(2, 20))}
     problem["f"][1, 3] = np.nan
-    tensors = tracked(problem)
+    tensors = tracked(problem, backend.asarray)
     with pytest.warns(chebsolve.UnsolvedWarning):
         result = chebsolve.solve(**tensors)
     (result.error + result.z[:, 0])[result.success].sum().backward()
@@ -149,9 +151,9 @@ def test_the_iterations_are_not_recorded():
     assert 0 < saved[0] == saved[1] < 2e6
 
 
-def test_a_front_end_is_differentiable():
+def test_a_front_end_is_differentiable(backend):
     positions, sidelobes = np.arange(8) * 0.5 + 0.05 * np.sin(np.arange(8)), np.r_[-90:-19, 20:91]
-    tensor, direction = torch.tensor(positions, requires_grad=True), np.cos(np.arange(8) ** 2)
+    tensor, direction = backend.asarray(positions).requires_grad_(), np.cos(np.arange(8) ** 2)
     chebsolve.design_array(tensor, 0, sidelobes).error.backward()
     ends = [
         chebsolve.design_array(positions + t * direction, 0, sidelobes, rtol=1e-11)
@@ -221,7 +223,7 @@ def test_the_allocator_s_cache_counts_as_free(monkeypatch):
         ("memory_allocated", 20),
     ):
         monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
-    assert engine.free_bytes(torch.device("cuda")) == 130
+    assert TORCH.gpu_memory(torch.device("cuda"), ()) == 130
 
 
 def test_the_back_end_flag(capsys):
@@ -279,3 +281,54 @@ def test_forward_mode_on_an_empty_batch():
     with torch.autograd.forward_ad.dual_level():
         f = torch.autograd.forward_ad.make_dual(torch.ones(0, 2), torch.ones(0, 2))
         assert chebsolve.solve(np.ones((2, 1)), f).error.shape == (0,)
+
+
+def recording(monkeypatch, module, name, describe):
+    """Return a list that gains `describe(*arguments)` at each call of that function."""
+    calls, honest = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *x: calls.append(describe(*x)) or honest(*x))
+    return calls
+
+
+def test_eigh_gets_no_more_matrices_than_cuda_takes(backend, rng, monkeypatch):
+    root = backend.asarray(rng.normal(size=(40_000, 2, 2)))
+    counts = recording(monkeypatch, torch.linalg, "eigh", len)
+    values, vectors = engine.TORCH.linalg.eigh(root @ root.mT)
+    assert counts == [16_384, 16_384, 7232]
+    torch.testing.assert_close(vectors * values[:, None] @ vectors.mT, root @ root.mT)
+
+
+def test_the_backward_pass_takes_chunks_and_no_large_eigh(backend, rng, monkeypatch):
+    """On CUDA, PyTorch takes matrices above order 32 one at a time. The KKT matrix has order 51."""
+    problem = random_batch(6, 40, 8) | {"weights": rng.uniform(1, 2, (2, 1, 40))}
+
+    def gradients():
+        return backend.gradient(lambda x: chebsolve.solve(**x).z.real.sum(), backend.move(problem))
+
+    whole = gradients()
+    monkeypatch.setattr(autograd, "chunk_size", lambda *_, **__: 5)
+    chunks = recording(monkeypatch, autograd, "linearised", lambda *x: len(x[2].z))
+    orders = recording(monkeypatch, torch.linalg, "eigh", lambda x: x.shape[-1])
+    torch.testing.assert_close(gradients(), whole)
+    assert chunks == [4, 4, 4]
+    assert max(orders) == 8
+
+
+def test_the_interior_method_factorises_once_a_step(backend, monkeypatch):
+    factors = recording(monkeypatch, torch.linalg, "cholesky_ex", len)
+    before_each_step = recording(monkeypatch, path, "step", lambda *_: len(factors))
+    backend.solve(random_batch(4, 60, 5) | {"d": 0.05}, method="interior")
+    assert set(np.diff(before_each_step)) == {1}
+
+
+def test_no_tensor_is_made_on_the_default_device(rng):
+    """A tensor that is made with no device would be on the CPU beside a GPU's. Here it would be on
+    the device "meta", which holds no values.
+    """
+    tensors = tracked(constrained_problem(rng, "limits, complex"))
+    gains = torch.tensor([1.0, 0])
+    with torch.device("meta"):
+        solved(tensors).z.abs().sum().backward()
+        design = chebsolve.design_fir(11, [0, 0.1, 0.3, 0.5], gains, delay=4)
+    assert tensors["A"].grad.isfinite().all()
+    assert design.success

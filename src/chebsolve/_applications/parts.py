@@ -52,7 +52,7 @@ class Part(NamedTuple):
 
 def problems_a_part(space: Space, matrix_bytes: float) -> int:
     """How many problems to design together, if each starts with a matrix of that size."""
-    most = int(_PART_BYTES * (1 if space.is_numpy else _FOREIGN_FACTOR) / max(matrix_bytes, 1))
+    most = int(space.block_size(_PART_BYTES, _FOREIGN_FACTOR) / max(matrix_bytes, 1))
     return most if most >= _LEAST_PROBLEMS else 1
 
 

@@ -11,8 +11,12 @@ import numpy as np
 from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
+from .._core.memory import host_memory
 from .._libraries import NUMPY, is_complex, is_computed, is_foreign, library_of, phasors, to_host
 from .._result import Result
+
+_NUMPY_WORKING_BYTES = 512 << 20
+"""With blocks of the sizes that suit NumPy, a design needs up to half of this memory."""
 
 _NATIVE = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
 
@@ -36,6 +40,20 @@ class Space:
     @property
     def is_host(self) -> bool:
         return self.is_numpy and self.double
+
+    def block_size(self, on_numpy: int, foreign_factor: int = 1) -> int:
+        """Scale the size of a block of work that suits NumPy to this space's library and device.
+
+        Other libraries pay more for each call, so on a CPU they take `foreign_factor` times as
+        much. A GPU pays for each launch whatever its size, so its blocks grow with its free
+        memory, as far as the host can hold the peaks that are found.
+        """
+        if self.is_numpy:
+            return on_numpy
+        free = self.home.library.gpu_memory(self.home.device, ())
+        if free is None:
+            return on_numpy * foreign_factor
+        return max(int(on_numpy * min(free, host_memory()) / _NUMPY_WORKING_BYTES), 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A namespace cannot be pickled, but an array that stands for it can.

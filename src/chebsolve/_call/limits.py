@@ -10,8 +10,12 @@ MAX_UNKNOWNS = 10_000
 MAX_ROWS = 100_000_000
 MAX_PROBLEMS = 2**31 - 1
 
+CHUNK_BYTES = 96 << 20
+"""The working memory of a chunk on a CPU."""
+
 _MATRIX_COPIES = 8
-# cuSOLVER's batched `eigh` takes this many words a lane at any order, and counts them in 32 bits.
+# cuSOLVER's batched Jacobi method, which is the `eigh` of CuPy, takes this many words a lane at any
+# order, and counts them in 32 bits. PyTorch's takes fewer lanes, so its driver slices the batch.
 _EIGH_WORDS, _MOST_GPU_LANES = 1100, 2**19
 
 
@@ -66,10 +70,26 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
     return vectors + 8 * own_rows * kind.n * number + 8 * kind.basis_size**2 * real
 
 
-def gpu_chunk(call: Call, free: float) -> int:
-    """The most problems to solve together on a GPU with so many bytes free."""
-    each = problem_bytes(call) + _EIGH_WORDS * call.kind.number_bytes
-    return int(min(free / 4 / each, _MOST_GPU_LANES))
+def chunk_size(call: Call, gpu_memory: float | None, *, derivative: bool = False) -> int:
+    """Return the most problems to solve together, or to differentiate together.
+
+    `gpu_memory` is the number of bytes that are free on the GPU, or None for a CPU.
+    """
+    each = _derivative_bytes(call) if derivative else problem_bytes(call)
+    if gpu_memory is None:
+        return max(CHUNK_BYTES // each, 1)
+    each += _EIGH_WORDS * call.kind.number_bytes
+    return max(int(min(gpu_memory / 4 / each, _MOST_GPU_LANES)), 1)
+
+
+def _derivative_bytes(call: Call) -> int:
+    """Estimate the working memory of one problem's derivative, which has its own dense rows and a
+    KKT matrix of up to three times the order of a basis.
+    """
+    kind = call.kind
+    real, number = _word_bytes(kind)
+    order = (1 + kind.part_count) * kind.basis_size
+    return 16 * order**2 * real + (16 + 4 * kind.n) * kind.dual_size * number
 
 
 def chunk_count(count: int, most: int, threads: int = 1) -> int:

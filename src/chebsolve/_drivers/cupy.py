@@ -7,6 +7,7 @@ from typing import Any
 import array_api_compat.cupy as compat_cupy
 import cupy
 import numpy as np
+from cupy_backends.cuda.libs import cublas, cusolver
 
 from .._core.arrays import Array, Tree
 from .device import DeviceEngine
@@ -48,6 +49,54 @@ def _fusion(function: Callable[..., Any]) -> Any:
     return cupy.fuse(kernel_name=function.__name__)(lambda *arrays: function(cupy, *arrays))
 
 
+@cache
+def _copy_unless_failed() -> Any:
+    body = "copy = failed ? missing : x"
+    inputs = "T x, int32 failed, T missing"
+    return cupy.ElementwiseKernel(inputs, "T copy", body, "chebsolve_copy_unless_failed")
+
+
+def _addresses(matrices: Array) -> Array:
+    """Return the address of each matrix of a contiguous batch, as the batched routines ask."""
+    start, step = matrices.data.ptr, matrices.nbytes // len(matrices)
+    return cupy.arange(start, start + matrices.nbytes, step, dtype=cupy.uintp)
+
+
+def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
+    """Factorise positive definite matrices in place, and return a function that solves with them.
+
+    `cupy.linalg.solve` would factorise again for each right side. The function takes right sides
+    as the rows of (lanes, k, order), and gives NaN for a matrix that is not positive definite.
+    """
+    # NVIDIA's libraries read by columns, so they must be given the transpose: here the conjugate.
+    factor, (count, order, _) = cupy.ascontiguousarray(matrix.conj()), matrix.shape
+    letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[matrix.dtype.char]
+    potrf, trsm = (
+        getattr(cusolver, f"{letter}potrfBatched"),
+        getattr(cublas, f"{letter}trsmBatched"),
+    )
+    factors, failed = _addresses(factor), cupy.empty((count, 1, 1), cupy.int32)
+    lower, one = cublas.CUBLAS_FILL_MODE_LOWER, np.array(1, matrix.dtype)
+    potrf(
+        matrix.device.cusolver_handle, lower, order, factors.data.ptr, order, failed.data.ptr, count
+    )
+    adjoint = cublas.CUBLAS_OP_C if matrix.dtype.kind == "c" else cublas.CUBLAS_OP_T
+
+    def solve(right: Array) -> Array:
+        found = cupy.empty((count, *right.shape[1:]), factor.dtype)
+        _copy_unless_failed()(right, failed, factor.dtype.type(np.nan), found)
+        columns = _addresses(found)
+        for operation in (cublas.CUBLAS_OP_N, adjoint):
+            trsm(
+                factor.device.cublas_handle, cublas.CUBLAS_SIDE_LEFT, lower, operation,
+                cublas.CUBLAS_DIAG_NON_UNIT, order, found.shape[1], one.ctypes.data,
+                factors.data.ptr, order, columns.data.ptr, order, count,
+            )  # fmt: skip
+        return found
+
+    return solve
+
+
 class _FusedCupy:
     @staticmethod
     def vecdot(first: Array, second: Array, axis: int = -1) -> Array:
@@ -82,7 +131,7 @@ class CupyEngine(DeviceEngine):
     def gram(self, matrix: Array) -> Array:
         """CuPy's own product would first copy both operands; cuBLAS can transpose one in place."""
         matrix, (count, rows, size) = cupy.ascontiguousarray(matrix), matrix.shape
-        product, cublas = cupy.empty((count, size, size), matrix.dtype), cupy.cuda.cublas
+        product = cupy.empty((count, size, size), matrix.dtype)
         one, zero = (np.array(x, matrix.dtype) for x in (1, 0))
         gemm = cublas.dgemmStridedBatched if matrix.dtype == "d" else cublas.sgemmStridedBatched
         operand = (matrix.data.ptr, size, rows * size)  # in cuBLAS's order, it is the transpose
@@ -93,6 +142,12 @@ class CupyEngine(DeviceEngine):
         )  # fmt: skip
         return product
 
+    def solve_positive(self, matrix: Array, right: Array) -> Array:
+        return _cholesky_solver(matrix.copy())(right[:, None, :])[:, 0, :]
+
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        return _cholesky_solver(self.with_ridge(matrix, ridge))
+
     def complex(self, real: Array, imag: Array) -> Array:
         return _join_parts()(real, imag, cupy.empty(real.shape, real.dtype.char.upper()))
 
@@ -101,10 +156,3 @@ class CupyEngine(DeviceEngine):
 
     def from_pairs(self, x: Array) -> Array:
         return cupy.ascontiguousarray(x).view(x.dtype.char.upper())
-
-
-def free_bytes(device: Any) -> float:
-    """What the pool may still hand out: it can have a limit of its own, and holds spare blocks."""
-    pool = cupy.get_default_memory_pool()
-    free = device.mem_info[0] + pool.free_bytes()
-    return float(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _libraries as libraries
-from .._call.limits import check_memory, chunk_count, gpu_chunk, problem_bytes
+from .._call.limits import check_memory, chunk_count, chunk_size
 from .._call.progress import Report
 from .._core.context import Context
 from .._core.memory import host_memory
@@ -19,8 +19,6 @@ from .._solver.task import shared_factor
 from .chunks import ShrinkingChunks
 from .device import DeviceEngine
 from .threads import blas_limit
-
-CHUNK_BYTES = 96 << 20
 
 # On a smaller matrix BLAS's threads gain nothing, and on a busy machine they cost a great deal.
 _THREADED_BLAS_FROM = 2**18
@@ -68,19 +66,6 @@ class Assembly:
         return in_batch_shape(self._ctx.xp, self.solution, self._call.shape)
 
 
-def _device_memory(home: Home) -> float | None:
-    """The free bytes on a GPU; None for arrays in host memory."""
-    if home.library is libraries.CUPY:
-        from . import cupy
-
-        return cupy.free_bytes(home.device)
-    if home.library is libraries.TORCH and home.device.type == "cuda":
-        from .torch import engine
-
-        return engine.free_bytes(home.device)
-    return None
-
-
 def _device_engine(home: Home) -> DeviceEngine:
     if home.library is libraries.CUPY:
         from .cupy import CUPY, CupyEngine
@@ -106,10 +91,9 @@ def _on_device(home: Home, cores: int) -> AbstractContextManager[Any]:
 
 def solve_on_device(home: Home, call: Call, cores: int, report: Report) -> Solution:
     with _on_device(home, cores), blas_limit(blas_threads(call, cores)), np.errstate(all="ignore"):
-        free, engine = _device_memory(home), _device_engine(home)
+        free, engine = home.library.gpu_memory(home.device, ()), _device_engine(home)
         check_memory(call, host_memory() if free is None else free)
-        most = CHUNK_BYTES // problem_bytes(call) if free is None else gpu_chunk(call, free)
         assembly = Assembly(Context(engine.xp, home.device, engine, call.kind), call, report)
-        for span in even_spans(math.prod(call.shape), most):
+        for span in even_spans(math.prod(call.shape), chunk_size(call, free)):
             assembly.solve(span)
         return assembly.finished()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._call.limits import check_memory, problem_bytes
+from .._call.limits import CHUNK_BYTES, check_memory, problem_bytes
 from .._call.options import ALL_CORES, Map
 from .._call.progress import Report
 from .._core.context import Context, Kind
@@ -18,7 +18,7 @@ from .._solver.solution import Solution
 from .._solver.task import shared_factor
 from . import lapack
 from .cores import usable_cores, visible_cores
-from .eager import CHUNK_BYTES, Assembly, Span, blas_threads, even_spans
+from .eager import Assembly, Span, blas_threads, even_spans
 from .host import NUMPY, HostEngine, keep_freed_memory
 from .processes import Job, may_start_processes, repay, share_out
 from .threads import blas_limit, for_each

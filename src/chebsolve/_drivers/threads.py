@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import TypeVar
-
-from threadpoolctl import ThreadpoolController
+from typing import Any, TypeVar
 
 from .._core.optional import loaded
 
@@ -16,15 +14,28 @@ Item = TypeVar("Item")
 _LIMITING_BLAS = threading.Lock()
 
 
+def thread_pools(user_api: str) -> Any:
+    """Return the controller of the "blas" or "openmp" libraries that are loaded.
+
+    A checkout that was never installed may lack threadpoolctl. Then this returns None, and the
+    libraries keep the threads that they have.
+    """
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ModuleNotFoundError:
+        return None
+    return ThreadpoolController().select(user_api=user_api)
+
+
 @cache
-def _blas_libraries(with_scipy: bool) -> ThreadpoolController:
+def _blas_libraries(with_scipy: bool) -> Any:
     """Finding them is slow, so it is done again only once SciPy has added its own."""
-    return ThreadpoolController().select(user_api="blas")
+    return thread_pools("blas")
 
 
-def _blas_above(threads: int) -> ThreadpoolController:
+def _blas_above(threads: int) -> Any:
     blas = _blas_libraries(bool(loaded("scipy.linalg")))
-    return blas.select(
+    return blas and blas.select(
         filepath=[x.filepath for x in blas.lib_controllers if x.num_threads > threads]
     )
 

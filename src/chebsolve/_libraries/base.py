@@ -34,6 +34,10 @@ class Library:
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
         return False
 
+    def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float | None:
+        """Return the bytes that a call may count on in its GPU, or None if it has no GPU."""
+        return None
+
     def defaults_to_double(self, xp: Namespace) -> bool:
         return True
 

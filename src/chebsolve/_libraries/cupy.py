@@ -36,6 +36,13 @@ class CuPy(Library):
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
         return True
 
+    def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float:
+        """The pool's spare blocks count as free, and the pool may have a limit of its own."""
+        pool = sys.modules["cupy"].get_default_memory_pool()
+        with device:
+            free, limit = device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+            return float(min(free, limit - pool.used_bytes()) if limit else free)
+
     def strides(self, x: Array) -> tuple[int, ...]:
         return x.strides
 

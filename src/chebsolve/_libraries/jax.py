@@ -11,6 +11,9 @@ import numpy as np
 from .._core.arrays import Array, Namespace
 from .base import Library
 
+ASSUMED_GPU_BYTES = 8 << 30
+"""The memory of an accelerator that does not report its own."""
+
 
 def _is_committed(x: Array) -> bool:
     return not isinstance(x, sys.modules["jax"].core.Tracer) and x.committed
@@ -48,6 +51,15 @@ class Jax(Library):
 
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
         return bool(jax_device(arrays).platform != "cpu")
+
+    def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float | None:
+        """This is the allocator's limit. Sizes that followed the free memory would differ from
+        call to call, and each would be compiled anew.
+        """
+        device = device or jax_device(arrays)
+        if device.platform == "cpu":
+            return None
+        return float((device.memory_stats() or {}).get("bytes_limit", ASSUMED_GPU_BYTES))
 
     def defaults_to_double(self, xp: Namespace) -> bool:
         return bool(xp.asarray(0.0).dtype == xp.float64)

@@ -63,6 +63,14 @@ class Torch(Library):
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
         return bool(device.type != "cpu")
 
+    def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float | None:
+        """The allocator's cache counts as free. Only a CUDA device reports its memory."""
+        if device.type != "cuda":
+            return None
+        cuda = sys.modules["torch"].cuda
+        spare = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+        return float(cuda.mem_get_info(device)[0] + spare)
+
     def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
         return None if device.type == "mps" else nullcontext()  # Apple's GPUs have none
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from .._core.arrays import Array, invert, join, map_tree, matvec, reciprocal, select, vecmat
 from .._core.context import Context, Kind
-from .._core.operands import Batch, Operands, Tolerances
+from .._core.operands import Operands, Tolerances
 from .._status import Status
 from . import tolerances as tol
 from .constraints.block import Tangent
@@ -151,14 +151,31 @@ def _transform(
 
 
 def _pseudo_inverse(ctx: Context, matrix: Array, constant: Constant) -> Array:
-    """Of a symmetric matrix. The last line gives it derivatives, which `eigh` may lack."""
-    xp = ctx.xp
+    """Return the pseudo-inverse of each real symmetric matrix J, from two complex LU inverses.
+
+    An eigendecomposition would serve, but above order 32 PyTorch takes those one at a time on a
+    GPU. For an eigenvalue v of J and a tiny shift s,
+
+        -s Im (J + i s)^-1   has the eigenvalue   s**2 / (v**2 + s**2),
+
+    which is about 1 on the null space and 0 elsewhere. Its fourth power P is nearer still to that
+    projector, and Re (J + i P)^-1 has the eigenvalue v / (v**2 + p**2): 1 / v where p is 0, and
+    about 0 on the null space. The last line gives the result its derivatives.
+    """
+    xp, identity = ctx.xp, ctx.eye(matrix.shape[1])
     matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
-    values, vectors = xp.linalg.eigh(constant(matrix))
-    size = xp.abs(values)
-    kept = size > tol.gradient_cut_off(ctx.kind.eps) * xp.max(size, axis=1, keepdims=True)
-    inverse = (vectors / xp.where(kept, values, xp.inf)[:, None, :]) @ vectors.mT
-    return invert(xp, ctx.eye(size.shape[1]) + inverse @ (matrix - constant(matrix))) @ inverse
+    fixed = constant(matrix)
+    norm = xp.max(xp.sum(xp.abs(fixed), axis=2, keepdims=True), axis=1, keepdims=True)
+    per_norm, shift = reciprocal(xp, norm), tol.gradient_shift(ctx.kind.eps)
+    scaled = fixed * per_norm
+
+    def inverse_with(imaginary_part: Array) -> Array:
+        return invert(xp, ctx.engine.complex(scaled, xp.broadcast_to(imaginary_part, scaled.shape)))
+
+    projector = -shift * xp.imag(inverse_with(shift * identity))
+    projector = projector @ projector
+    inverse = xp.real(inverse_with(projector @ projector)) * per_norm
+    return invert(xp, identity + inverse @ (matrix - fixed)) @ inverse
 
 
 def _real_rows(ctx: Context, rows: Array) -> Array:
@@ -258,12 +275,11 @@ def _lagrangian(ctx: Context, problem: Problem, z: Array, dual: Array) -> Array:
 def linearised(
     ctx: Context,
     constant: Constant,
-    shape: tuple[int, ...],
     solution: Solution,
     solved: Operands,
     operands: Operands,
 ) -> Solution:
-    """A function of `operands` whose derivative at `solved` is that of the flat solution."""
+    """A function of `operands` whose derivative at `solved` is that of a chunk's solution."""
     xp, count = ctx.xp, solution.status.shape[0]
     if not has_gradient(ctx.kind):
         raise NotImplementedError("gradients are of the problem with discs; leave out p")
@@ -276,7 +292,7 @@ def linearised(
                 "A=None; the error's own are in dual"
             )
         ctx = Context(xp, ctx.device, ctx.engine, ctx.kind._replace(identity=False))
-    base, moved = (prepare(ctx, Batch(ctx, x, shape).whole(), count) for x in (solved, operands))
+    base, moved = (prepare(ctx, x, count) for x in (solved, operands))
 
     def if_optimal(x: Array) -> Array:
         """A failed lane is blanked before any arithmetic, and so has a derivative of 0."""

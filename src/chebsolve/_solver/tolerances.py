@@ -250,6 +250,8 @@ def gradient_rtol(eps: float) -> float:
     return eps**0.7
 
 
-def gradient_cut_off(eps: float) -> float:
-    """Below this share of the largest, an eigenvalue of the conditions means degeneracy."""
-    return eps**0.8
+def gradient_shift(eps: float) -> float:
+    """With this shift, an eigenvalue of the KKT matrix that is below eps**0.8 of its norm counts as
+    0, and so as a sign of degeneracy.
+    """
+    return eps**0.9

@@ -21,6 +21,7 @@ int sim_getDevice(void) { return current_device; }
 Object *sim_setDevice(int device) { current_device = device; return NONE; }
 int sim_runtimeGetVersion(void) { return 13000; }
 ALSO(sim_driverGetVersion, sim_runtimeGetVersion);
+Object *sim_getVersion(void) { return Py_BuildValue("ii", 13, 0); }  // of NVRTC
 Object *sim_memGetInfo(void) { return Py_BuildValue("ll", memory_bytes, memory_bytes); }
 int sim_deviceGetAttribute(int which, int device) {
     return which == CAPABILITY_MAJOR ? 8 : which == CAPABILITY_MINOR ? 0 : 1024;
@@ -58,7 +59,7 @@ Object *sim_launchKernel(intptr_t kernel, unsigned grid_x, unsigned grid_y, unsi
                          unsigned block_x, unsigned block_y, unsigned block_z, unsigned shared,
                          intptr_t stream, intptr_t arguments) {
     launches++;
-    ((void (*)(intptr_t))kernel)(arguments);
+    ((void (*)(intptr_t, unsigned))kernel)(arguments, grid_x);
     return NONE;
 }
 

@@ -19,7 +19,8 @@
 struct Extent {
     unsigned x, y, z;
 };
-static const Extent threadIdx = {0, 0, 0}, blockIdx = threadIdx;
+static const Extent threadIdx = {0, 0, 0};
+static Extent blockIdx = threadIdx;  // only CUB's kernels are run for more than one block
 static const Extent blockDim = {1, 1, 1}, gridDim = blockDim;
 
 // CUDA's min and max pass over a NaN.
@@ -39,6 +40,7 @@ inline int __clzll(long long x) { return x == 0 ? 64 : __builtin_clzll(x); }
 inline int __clz(int x) { return __clzll(unsigned(x)) - 32; }
 inline unsigned __umulhi(unsigned a, unsigned b) { return uint64_t(a) * b >> 32; }
 
+#include "cub.h"
 #include "elementary.h"
 
 #include <cupy/complex.cuh>

@@ -29,7 +29,7 @@ class Elements(Layout):
         """A list of directions in parts whose steering matrices are of moderate size."""
         axis = directions.ndim - self.list_axes
         batch = np.broadcast_shapes(directions.shape[:axis], self.positions.shape[:-2])
-        entries = _PART_ENTRIES * (1 if self.space.is_numpy else _FOREIGN_FACTOR)
+        entries = self.space.block_size(_PART_ENTRIES, _FOREIGN_FACTOR)
         size = max(16, entries // (math.prod(batch) * self.positions.shape[-2] or 1))
         count, lead = directions.shape[axis], [slice(None)] * axis
         spans = [slice(k, min(k + size, count)) for k in range(0, max(count, 1), size)]

@@ -25,6 +25,7 @@ ROWS_A_RIPPLE = 100
 _PEAKS_A_RIPPLE = 6  # in one round
 _POOLED_A_RIPPLE = 24  # likewise, where the problems pool their peaks
 _OWN_ENTRIES = 2**25  # of all problems' own matrices together: beyond this they pool their peaks
+_PART_ENTRIES = 2**22  # more than a part of a batch has, which on a GPU may be above the last
 _NEAR_TOP, _KEPT_ONE_IN = 0.95, 6  # of the error; and of the points below that, in thinning
 _IDLE = {Role.GOAL: (0, 0), Role.CAP: (0, np.inf), Role.RANGE: (-np.inf, np.inf)}
 
@@ -43,7 +44,8 @@ class Points:
         }
         self._live = {piece: _is_no_repeat(x) for piece, x in self.of.items()}
         rows = sum(x.shape[-1] for piece, x in self.of.items() if piece.domain)
-        self._pooled = math.prod(problem.shape) * rows * problem.unknowns > _OWN_ENTRIES
+        entries = math.prod(problem.shape) * rows * problem.unknowns
+        self._pooled = entries > max(_OWN_ENTRIES, space.block_size(_PART_ENTRIES))
         self._pooled &= all(x.ndim == 1 for x in self.of.values())
         # Where each shape is compiled, the first round is given the shapes of the later ones.
         self._keeps_shapes = space.compiles and not space.traced

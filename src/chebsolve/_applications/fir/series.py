@@ -42,7 +42,7 @@ def response(space: Space, taps: Array, frequency: Array) -> Array:
             return sums[..., 0, :]
         return xp.sum(sums * space.put(_powers(cis(-2 * np.pi * low * frequency), high)), axis=-2)
 
-    parts = min(frequency.size * low // _PART_ENTRIES, frequency.shape[-1])
+    parts = min(frequency.size * low // space.block_size(_PART_ENTRIES), frequency.shape[-1])
     if parts <= 1 or space.compiles:
         return summed(frequency)
     return xp.concat([summed(x) for x in np.array_split(frequency, parts, -1)], axis=-1)

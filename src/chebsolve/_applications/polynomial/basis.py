@@ -224,7 +224,8 @@ class Basis:
         """The values of the polynomials with these coefficients."""
         space, count = self.space, x.shape[-1]
         each = z.shape[-1] * math.prod(x.shape[:-1]) if self.holds_a_matrix(z) else _SERIES_ENTRIES
-        if count > (step := max(_PART_ENTRIES // (each or 1), 1)) and not space.compiles:
+        step = max(space.block_size(_PART_ENTRIES) // (each or 1), 1)
+        if count > step and not space.compiles:
             parts = [x[..., k : min(k + step, count)] for k in range(0, count, step)]
             return space.xp.concat([self.series(z, part) for part in parts], axis=-1)
         if self.holds_a_matrix(z):

@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._call.limits import check_memory
+from ..._call.limits import check_memory, chunk_size
 from ..._call.progress import Report
 from ..._core.context import Kind
 from ..._core.memory import host_memory
-from ..._core.operands import Call, Operands, Tolerances, in_batch_shape
+from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
 from ..._libraries import JAX
 from ..._solver.sensitivity import for_gradients, linearised
 from ..._solver.solution import Solution
-from .compiled import is_tracing, on_its_platform, solve_whole
+from .compiled import gpu_memory, is_tracing, on_its_platform, solve_whole
 from .engine import context_for
 from .sharding import find_layout, solve_by_shard
 from .staged import solve_at_once
+from .tiles import in_groups
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -36,7 +37,12 @@ def _linearised(
     kind: Kind, shape: tuple[int, ...], solution: Solution, *data: Operands
 ) -> Solution:
     def program(own: Kind) -> Solution:
-        return linearised(context_for(own), jax.lax.stop_gradient, shape, solution, *data)
+        ctx, call = context_for(own), Call(data[0], shape, own, Tolerances(0, 0, 0))
+        of_chunk: Any = partial(linearised, ctx, jax.lax.stop_gradient)
+        most = chunk_size(call, gpu_memory(call), derivative=True)
+        if math.prod(shape) > most:  # keep no chunk's intermediate arrays for the backward pass
+            of_chunk = jax.checkpoint(of_chunk)
+        return in_groups(of_chunk, most, solution, *(Batch(ctx, x, shape).whole() for x in data))
 
     return on_its_platform(program, kind)
 

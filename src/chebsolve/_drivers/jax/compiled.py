@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._call.limits import chunk_count, gpu_chunk, problem_bytes
+from ..._call.limits import chunk_count, chunk_size
 from ..._core.arrays import Array, Tree, map_tree
 from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances
 from ..._libraries import JAX
-from ..._libraries.jax import jax_device
+from ..._libraries.jax import ASSUMED_GPU_BYTES
 from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
 from ..._solver.first_pass import Judged, decision_of, first_pass
 from ..._solver.identity import has_rescue
@@ -24,8 +24,6 @@ from ..._solver.solution import Solution, blank_solution
 from ..._solver.task import Task, for_the_rescue, task_of
 from .engine import context_for
 
-_CPU_CHUNK_BYTES = 96 << 20
-_UNKNOWN_GPU_BYTES = 8 << 30
 # Together these nearly halve the time that XLA takes to compile for a CPU. A lower optimisation
 # level would save a tenth more, and cost as much in every later call.
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
@@ -34,12 +32,15 @@ _CLASSIC = {"xla_cpu_use_fusion_emitters": False}
 _PLAIN_SUMS, _PLAIN_SUMS_UP_TO = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}, 4096
 
 
-def largest_chunk(call: Call) -> int:
-    """On a GPU it follows from the memory's limit, as what is free would compile anew each time."""
+def gpu_memory(call: Call) -> float | None:
+    """Return the memory of the accelerator that the call is traced for, or None for a CPU."""
     if not call.kind.on_gpu:
-        return _CPU_CHUNK_BYTES // problem_bytes(call)
-    statistics = jax_device(call.operands).memory_stats() or {}
-    return gpu_chunk(call, statistics.get("bytes_limit", _UNKNOWN_GPU_BYTES))
+        return None
+    return JAX.gpu_memory(None, call.operands) or ASSUMED_GPU_BYTES
+
+
+def largest_chunk(call: Call) -> int:
+    return chunk_size(call, gpu_memory(call))
 
 
 def _even_share(count: int, most: int) -> int:

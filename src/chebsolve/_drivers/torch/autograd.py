@@ -9,12 +9,14 @@ import torch
 from torch.autograd import forward_ad
 
 from ... import _libraries as libraries
+from ..._call.limits import chunk_size
 from ..._core.arrays import Array, map_tree
 from ..._core.context import Context
-from ..._core.operands import Call, Operands, in_batch_shape, operands_of, present
+from ..._core.operands import Batch, Call, Operands, in_batch_shape, operands_of, present
 from ..._libraries import Home, library_of
 from ..._solver.sensitivity import DIFFERENTIABLE, for_gradients, has_gradient, linearised
 from ..._solver.solution import Solution
+from ..eager import even_spans
 from .engine import TORCH, TorchEngine, check_operations
 
 _PLACES = [Solution._fields.index(name) for name in DIFFERENTIABLE]
@@ -61,16 +63,32 @@ def _pull_back(record: Any, saved: Sequence[Array], wanted: list[bool]) -> Calla
     It is made of the saved tensors, which autograd can trace back through the solve again.
     """
     call, named = record.call, dict(zip(record.names, saved, strict=False))
-    solved, solution = operands_of(named), saved[len(wanted) :]
+    solved, solution = operands_of(named), Solution(*saved[len(wanted) :])
     names = [name for name, asked in zip(named, wanted, strict=True) if asked]
     ctx = Context(TORCH, solved.f.device, TorchEngine(TORCH), call.kind)
+    memory = libraries.TORCH.gpu_memory(ctx.device, ())
+    most = chunk_size(call._replace(operands=solved), memory, derivative=True)
+    count = math.prod(call.shape)
 
-    def near(*arrays: Array) -> tuple[Array, ...]:
-        moved = operands_of(named | dict(zip(names, arrays, strict=True)))
-        found = linearised(ctx, torch.Tensor.detach, call.shape, Solution(*solution), solved, moved)
-        return tuple(found[k] for k in _PLACES)
+    def of_chunk(span: tuple[int, int], gradients: Sequence[Array]) -> tuple[Array, ...]:
+        def near(*arrays: Array) -> tuple[Array, ...]:
+            moved = operands_of(named | dict(zip(names, arrays, strict=True)))
+            data = (Batch(ctx, x, call.shape).span(*span) for x in (solved, moved))
+            own = map_tree(lambda x: x[slice(*span)], solution)
+            found = linearised(ctx, torch.Tensor.detach, own, *data)
+            return tuple(found[k] for k in _PLACES)
 
-    return _vjp(near, *(named[name] for name in names))
+        own_gradients = tuple(x[slice(*span)] for x in gradients)
+        return _vjp(near, *(named[name] for name in names))(own_gradients)
+
+    def pull_back(gradients: Sequence[Array]) -> tuple[Array, ...]:
+        first, *others = even_spans(count, most) or [(0, 0)]
+        total = of_chunk(first, gradients)
+        for span in others:
+            total = tuple(map(torch.add, total, of_chunk(span, gradients)))
+        return total
+
+    return pull_back
 
 
 class _Solve(torch.autograd.Function):

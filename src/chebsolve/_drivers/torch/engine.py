@@ -11,11 +11,21 @@ import torch
 from ..._core.arrays import Array
 from ..device import DeviceEngine
 
+_MOST_EIGH_MATRICES = 2**14  # on CUDA, the batched routine of PyTorch 2.11 fails near 32,000
+
+
+def _eigh(matrices: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of a batch of any size."""
+    if len(matrices) <= _MOST_EIGH_MATRICES:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MOST_EIGH_MATRICES)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
 
 class _Unchecked:
     conj = staticmethod(lambda x: x.conj().resolve_conj())  # `jacrev` cannot map the usual one
     linalg = SimpleNamespace(
-        eigh=torch.linalg.eigh,  # it has no such form
+        eigh=_eigh,  # it has no such form
         inv=lambda matrix: torch.linalg.inv_ex(matrix)[0],
     )
 
@@ -61,9 +71,3 @@ def check_operations(device: torch.device, complex_data: bool) -> None:
             f"PyTorch's {device.type} device cannot run the eigh, LU and Cholesky factors that "
             "a solve needs; move the tensors to the CPU with .cpu()"
         ) from error
-
-
-def free_bytes(device: torch.device) -> float:
-    """The allocator's cache is free to this process too."""
-    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return float(torch.cuda.mem_get_info(device)[0] + spare)

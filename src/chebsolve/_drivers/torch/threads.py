@@ -10,12 +10,13 @@ from functools import cache
 from typing import Any
 
 import torch
-from threadpoolctl import ThreadpoolController
+
+from ..threads import thread_pools
 
 
 @cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")
+def _openmp() -> Any:
+    return thread_pools("openmp")
 
 
 @cache
@@ -27,7 +28,8 @@ def _mkl_setter() -> Any:
 def thread_limit(threads: int) -> ExitStack:
     with ExitStack() as undo:
         if torch.get_num_threads() > threads:
-            undo.enter_context(_openmp().limit(limits=threads))
+            if _openmp():
+                undo.enter_context(_openmp().limit(limits=threads))
             if set_mkl := _mkl_setter():
                 undo.callback(set_mkl, set_mkl(threads))
         return undo.pop_all()
