@@ -1,6 +1,6 @@
 """The project's tasks. `nox` alone runs the quick tests."""
 
-import os
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ TOUCHING_DEPENDENCIES = [f"--ignore=tests/test_{name}.py" for name in NUMERICAL]
 def _pytest(session: nox.Session, *arguments: str) -> None:
     # Neighbouring tests share compiled programs, and this keeps them in one process.
     spread = ["-n", "auto", "--dist", "worksteal"]
-    session.run("pytest", *spread, *arguments, *session.posargs, env=NO_GPU)
+    session.run("pytest", "--require-extras", *spread, *arguments, *session.posargs, env=NO_GPU)
 
 
 def _project() -> dict[str, Any]:
@@ -115,13 +115,18 @@ def a100(session: nox.Session) -> None:
     session.run("python", "benchmarks/operations.py", env=NO_GPU)
 
 
-@nox.session
+@nox.session(python=False)
 def gpu(session: nox.Session) -> None:
-    """Test and benchmark on a real GPU. For CUDA 13, set CHEBSOLVE_CUPY to cupy-cuda13."""
-    session.install(*TESTING, *PEERS, "-e", f".[{os.environ.get('CHEBSOLVE_CUPY', 'cupy')}]")
-    for tier in ([], ["--slow"]):
-        session.run("pytest", "--backend", "cupy", *tier)
-    session.run("python", "benchmarks/run.py", "--backends", "numpy", "cupy", *session.posargs)
+    """Test and time on a real GPU, with the libraries of the Python that runs nox."""
+    session.run(sys.executable, "benchmarks/on_gpu.py", *session.posargs)
+
+
+@nox.session
+def rehearsal(session: nox.Session) -> None:
+    """Rehearse the GPU command on the CPU, with only what a stock GPU image has."""
+    session.install("numpy", "scipy", "pytest", "array-api-compat", "jax", TORCH, SIMULATED_CUPY)
+    arguments = session.posargs or ["--minutes", "2"]
+    session.run("python", "benchmarks/on_gpu.py", "--rehearse", *arguments)
 
 
 @nox.session

@@ -63,9 +63,10 @@ def applications(libraries: list[str]) -> Figures:
         assert found.success.all()
         ours = found.error.size / best_times({name: partial(design, workers=1)}, 2)[name]
         report = compare(written, ["numpy"], peers, 1)
-        best = max(peers, key=lambda peer: report[peer]["rate"] or 0)
+        best = max(peers, key=lambda peer: report.get(peer, {}).get("rate") or 0)
         figures[name] = {"rate": ours, "peers": report}
-        row(name, f"{ours:.3g}", best, rate(report[best]), f"{ours / fastest(report, [best]):.1f}")
+        ratio = ours / fastest(report, [best])
+        row(name, f"{ours:.3g}", best, rate(report.get(best)), f"{ratio:.1f}")
     return figures
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from peers import LINEAR_PEERS, PEERS, cone_form, stacked
+from peers import LINEAR_PEERS, PEERS, cone_form, is_installed, stacked
 from workloads import Workload, batch_size, has_complex_z, matrix_of
 
 import chebsolve
@@ -99,7 +99,7 @@ def compare(
 ) -> dict[str, dict[str, Any]]:
     """Problems a second for each solver, on one core. A solver with a failure gets no rate.
 
-    `singly` gives chebsolve the problems one call at a time.
+    A peer that is not installed is left out. `singly` gives chebsolve the problems one at a time.
     """
     total, runs, report = batch_size(problem), {}, {}
     for library in libraries:
@@ -116,7 +116,7 @@ def compare(
             "iterations": float(_field(result, "iterations").mean()),
             "first_call_seconds": first_call,
         }
-    for name in peers:
+    for name in filter(is_installed, peers):
         runs[name], count, failures = _peer_run(problem, name, lower)
         report[name] = {"problems": count, "failures": failures}
     # A run of a few milliseconds is repeated, so that it is not timed with a cold cache.
@@ -133,4 +133,5 @@ def compare(
 
 def fastest(report: dict[str, dict[str, Any]], names: list[str]) -> float:
     """The best rate among some solvers; NaN if none solved everything."""
-    return max((report[name]["rate"] for name in names if report[name]["rate"]), default=np.nan)
+    rates = [report[name]["rate"] for name in names if name in report]
+    return max(filter(None, rates), default=np.nan)

@@ -6,6 +6,7 @@ serve many problems is done. It returns the function to time, which gives each p
 
 import os
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -265,3 +266,7 @@ def highs(cones: Cones, rtol: float) -> Run:
 
 LINEAR_PEERS = {"HiGHS": highs}
 PEERS = {"QOCO": qoco, "ECOS": ecos, "Clarabel": clarabel, "Moreau": moreau, "CVXOPT": cvxopt}
+
+
+def is_installed(name: str) -> bool:
+    return find_spec("highspy" if name == "HiGHS" else name.lower()) is not None

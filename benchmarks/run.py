@@ -28,6 +28,7 @@ _PACKAGES = (
     "scipy",
     "jax",
     "cupy",
+    "torch",
     "qoco",
     "ecos",
     "clarabel",
@@ -102,13 +103,14 @@ def draw(sweeps: dict[str, Any], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--backends", nargs="+", choices=["numpy", "jax", "cupy"])
+    parser.add_argument("--backends", nargs="+", choices=["numpy", "jax", "cupy", "torch"])
     parser.add_argument("--output", type=Path, default=Path("build/bench"))
     parser.add_argument("--beside", metavar="REVISION", help="time its first answers too")
     options = parser.parse_args()
     os.environ[BESIDE] = options.beside or ""
     libraries = options.backends or libraries_present()
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # JAX may share a GPU
     options.output.mkdir(parents=True, exist_ok=True)
 
     results = {"machine": machine(libraries)}
@@ -116,7 +118,7 @@ def main() -> None:
         print(f"\n{STUDIES[name].__doc__}", flush=True)
         results[name] = in_new_process(name, libraries)
         (options.output / "results.json").write_text(json.dumps(results, indent=1) + "\n")
-    if "sweeps" in results:
+    if "sweeps" in results and find_spec("matplotlib"):
         draw(results["sweeps"], options.output / "throughput.png")
     print(f"\nWrote {options.output}")
 

@@ -1,6 +1,7 @@
 """What a user's clock shows: the first answer, and a second core."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from typing import Any
 import stopwatch
 from front_ends import failed_elements, filter_bank
 from measure import RTOL, best_times, our_run
-from peers import PEERS, cone_form
+from peers import PEERS, cone_form, is_installed
 from report import Figures, header, row
 from workloads import workload
 
@@ -88,11 +89,12 @@ def cores(libraries: list[str]) -> Figures:
             runs = {"one": our_run(problem, "numpy", 1)}
             runs |= {x: our_run(problem, x, 2) for x in ("numpy", *others)}
             assert all(to_host(run().success).all() for run in runs.values())
-            runs["QOCO"] = lambda name=name: list(pool.map(_run_peer, [name] * 2))
+            if is_installed("QOCO"):
+                runs["QOCO"] = lambda name=name: list(pool.map(_run_peer, [name] * 2))
             runs["apart"] = lambda name=name: list(pool.map(_run_half, [name] * 2))
             times = figures[name] = best_times(runs, 6)
             rates = [count / times[x] for x in ("numpy", *others)]
-            peer = 2 * _PEER_PROBLEMS / times["QOCO"]
+            peer = 2 * _PEER_PROBLEMS / times.get("QOCO", math.nan)
             row(
                 name,
                 count,

@@ -174,7 +174,7 @@ def test_the_backward_pass_in_chunks(rng, monkeypatch):
     A, f = gaussian(rng, 20, 2), gaussian(rng, 7, 20)
     gradient = jax.grad(lambda A, f: chebsolve.solve(A, f).z.real.sum(), (0, 1))
     whole = gradient(A, f)
-    monkeypatch.setattr(limits, "CHUNK_BYTES", 60_000)
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 150_000)
     lanes, honest = [], driver.linearised
     monkeypatch.setattr(driver, "linearised", lambda *x: lanes.append(len(x[2].z)) or honest(*x))
     for found, expected in zip(gradient(A, f[None]), whole, strict=True):
