@@ -36,19 +36,25 @@ def _timed(task: str, source: Path) -> Figures:
     return json.loads(subprocess.check_output(command, env=environment))
 
 
+def source_of(revision: str, folder: Path) -> Path:
+    """Unpack the source of a git revision into the folder, and return its path."""
+    command = ["git", "archive", revision, "src"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder / "src"
+
+
 def first_answer(libraries: list[str]) -> Figures:
     """Seconds from a fresh process, with no cache on disk."""
     figures: Figures = {}
     checkout, revision = Path(__file__).parents[1], os.environ.get(BESIDE)
     header("task", "call", "seconds", *([revision, "ratio"] if revision else []))
     with tempfile.TemporaryDirectory() as folder:
-        if revision:
-            archive = subprocess.check_output(["git", "archive", revision, "src"], cwd=checkout)
-            with tarfile.open(fileobj=BytesIO(archive)) as files:
-                files.extractall(folder, filter="data")
+        earlier = source_of(revision, Path(folder)) if revision else None
         for task in (x for x in stopwatch.TASKS if "jax" in libraries or not x.startswith("jax")):
             now = _timed(task, checkout / "src")
-            before = _timed(task, Path(folder, "src")) if revision else {}
+            before = _timed(task, earlier) if earlier else {}
             figures[task] = {"now": now, "before": before}
             for call, seconds in now.items():
                 beside = [f"{before[call]:.3g}", f"{seconds / before[call]:.2f}"] if before else []

@@ -174,3 +174,4 @@ LARGE_BATCHES = {
 _OTHERS = (
     GROUPS_AND_IDENTITY | CONSTRAINED | LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
 )
+EVERY_NAME = (*NAMES, *_OTHERS)

@@ -15,7 +15,8 @@ from chebsolve._call import method as choice
 from chebsolve._drivers import lapack
 from chebsolve._examples import gaussian, paper_example
 from chebsolve._solver import methods, tolerances
-from chebsolve._solver.interior import attempt, path
+from chebsolve._solver.interior import path
+from chebsolve._solver.matrices import toeplitz
 
 
 @pytest.fixture
@@ -63,7 +64,7 @@ def test_moments_give_the_steps_that_rows_do(backend, rng, monkeypatch, real):
 
 
 def test_one_wrong_entry_is_not_taken_for_structure(monkeypatch):
-    monkeypatch.setattr(attempt, "moment_places", lambda _: pytest.fail("moments were used"))
+    monkeypatch.setattr(toeplitz.Toeplitz, "_moments", lambda *_: pytest.fail("moments were used"))
     problem = low_delay(16)
     problem["A"][101, 7] *= 1.001
     check_optimal(problem, interior(problem))

@@ -9,7 +9,6 @@ from .._core.operands import Call, ConstraintArrays
 from .._libraries import is_complex
 from .._solver import tolerances as tol
 from .._solver.constraints import BLOCKS
-from .._solver.identity import has_rescue
 from .._status import REMEDIES, Status
 
 UNRESOLVED_DISC = (
@@ -47,7 +46,7 @@ def remedies_for(call: Call) -> dict[Status, str]:
         for fault in faults_of(f"constraints[{number}]", kind, arrays)
     ]
     remedies = REMEDIES | ({Status.INVALID_INPUT: "; ".join(faults)} if faults else {})
-    if call.kind.rescue and not has_rescue(call.kind):
+    if call.kind.rescue and not call.kind.may_form:
         cure = "loosen rtol, use double precision, or pass eye(n) for A, which has a rescue"
         return remedies | {Status.INACCURATE: cure}
     return remedies if call.kind.rescue else remedies | {Status.INACCURATE: "pass rescue=True"}

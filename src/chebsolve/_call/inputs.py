@@ -11,6 +11,7 @@ from .._core.context import Kind
 from .._core.operands import Call, Tolerances, batch_shape, core_axes, operands_of
 from .._libraries import Home, is_complex, library_of
 from .._result import Result
+from .._solver.matrices.diagonal import Diagonal
 from .coerce import as_array, find_home, move_home, wants_double
 from .constraints import (
     arguments_of,
@@ -196,15 +197,17 @@ def check_call(
     kind = Kind(
         m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
     )
+    matrices = ["A", *(f"constraints[{number}].A" for number in range(len(constraints)))]
+    identities = [name for name in matrices if name not in arrays] + ["d"] * ("d" in arrays)
     kind = kind._replace(
         on_gpu=home.library.is_on_gpu(home.device, arrays.values()),
         simple_discs="d" in arrays,
         constraints=tuple(further),
         constraint_groups=groups,
         group=group,
-        identity="A" not in arrays,
+        matrix_kinds=tuple((name, Diagonal) for name in identities),
     )
-    check_sizes(kind, shape)
+    check_sizes(kind, shape, has_A="A" in arrays)
     tolerances = _tolerances(kind, rtol, atol, max_iter)
 
     if l == 0:

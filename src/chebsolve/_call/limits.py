@@ -19,9 +19,9 @@ _MATRIX_COPIES = 8
 _EIGH_WORDS, _MOST_GPU_LANES = 1100, 2**19
 
 
-def check_sizes(kind: Kind, shape: tuple[int, ...]) -> None:
+def check_sizes(kind: Kind, shape: tuple[int, ...], has_A: bool) -> None:
     for what, size, limit in (
-        ("unknowns (columns of A)", kind.n, MAX_ROWS if kind.identity else MAX_UNKNOWNS),
+        ("unknowns (columns of A)", kind.n, MAX_UNKNOWNS if has_A else MAX_ROWS),
         (
             "rows in A and the constraints" if kind.constraints else "rows in A and B",
             kind.m + kind.l + kind.further_rows,
@@ -60,13 +60,14 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
         x = getattr(operands, name)
         return x is not None and math.prod(batch_shape(name, x)) > 1
 
-    if kind.identity:
+    if kind.matrix_free:
         return (48 * kind.rows + 8 * dense_rows(call) * kind.n) * number
     constraints = kind.rows - kind.m
     own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + constraints
     vectors = 12 * kind.dual_size * number
     if kind.interior:  # its cones, and the weighted rows of its normal matrix
-        vectors += (12 + 3 * kind.n * (not (kind.toeplitz or alone))) * kind.rows * number
+        is_plain = "A" in kind.formed or "A" not in dict(kind.matrix_kinds)
+        vectors += (12 + 3 * kind.n * (is_plain and not alone)) * kind.rows * number
     return vectors + 8 * own_rows * kind.n * number + 8 * kind.basis_size**2 * real
 
 

@@ -8,6 +8,7 @@ from .._core.arrays import Array
 from .._core.context import Kind
 from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
+from .._solver.matrices.toeplitz import Toeplitz
 from .._solver.problem.row_order import has_cuts
 from .limits import MAX_UNKNOWNS, dense_rows
 
@@ -21,7 +22,8 @@ _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
 _TRACED_FACTOR = 1 / 3  # the interior method's rescue holds the simplex, so both are compiled
 _POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
-_IDENTITY_FROM = 24  # unknowns
+_IDENTITY_FROM = 24  # with fewer unknowns, the identity costs less as ordinary rows
+_FORMED_UP_TO = 256  # unknowns; with more, the rescue does not form the identity for A
 _TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
 _TOEPLITZ_ROUNDINGS = 64  # for each column: the phase of column k is off by about k
 
@@ -88,22 +90,33 @@ def _keeps_identity(call: Call, method: str) -> bool:
     return pays and method != "simplex" and not call.kind.polygons
 
 
+def _with_matrices(call: Call, method: str) -> Call:
+    """Decide whether an identity for A keeps its structure, or is made dense."""
+    kind = call.kind
+    if call.operands.A is not None:
+        return call
+    if _keeps_identity(call, method):
+        return call._replace(kind=kind._replace(matrix_free=True, may_form=kind.n <= _FORMED_UP_TO))
+    if kind.n > MAX_UNKNOWNS:
+        raise ValueError(
+            f"too large: {kind.n:,} unknowns. A=None takes over {MAX_UNKNOWNS:,} only by "
+            "the interior method, without p, and with at most half as many dense rows; this "
+            f"call has {dense_rows(call):,}"
+        )
+    return call._replace(kind=kind._replace(formed=("A",)))
+
+
 def with_method(home: Home, call: Call, method: str) -> Call:
-    if call.kind.identity and not _keeps_identity(call, method):
-        if call.kind.n > MAX_UNKNOWNS:
-            raise ValueError(
-                f"too large: {call.kind.n:,} unknowns. A=None takes over {MAX_UNKNOWNS:,} only by "
-                "the interior method, without p, and with at most half as many dense rows; this "
-                f"call has {dense_rows(call):,}"
-            )
-        call = call._replace(kind=call.kind._replace(identity=False))
+    """Choose the method, and the kind of each matrix."""
+    call = _with_matrices(call, method)
     kind = call.kind
     if not has_cuts(kind):
         _refuse_cuts(kind, method)
         method = "interior"
-    if method == "simplex" or not math.prod(call.shape):
-        return call
-    if method == "auto" and _suits_simplex(home, call):
-        return call
-    toeplitz = _is_toeplitz(kind, call.operands.A)
-    return call._replace(kind=kind._replace(interior=True, toeplitz=toeplitz))
+    is_simplex = method == "simplex" or not math.prod(call.shape)
+    is_simplex = is_simplex or (method == "auto" and _suits_simplex(home, call))
+    if is_simplex or kind.n < _IDENTITY_FROM:
+        kind = kind._replace(formed=tuple(name for name, _ in kind.matrix_kinds))
+    if not is_simplex and _is_toeplitz(kind, call.operands.A):
+        kind = kind._replace(matrix_kinds=(*kind.matrix_kinds, ("A", Toeplitz)))
+    return call._replace(kind=kind._replace(interior=not is_simplex))

@@ -1,8 +1,7 @@
 """Small operations on batches of arrays.
 
 Inside the solver every array has one leading batch axis, whose entries are called lanes.
-A batch axis of length 1 means that all lanes share the array. Where A is the identity, a matrix may
-be a `Stacked`.
+A batch axis of length 1 means that all lanes share the array.
 """
 
 from collections.abc import Callable
@@ -57,14 +56,13 @@ def join(xp: Namespace, parts: list[Array], axis: int) -> Array:
     """Concatenate arrays of which some may be shared."""
     if len(parts) == 1:
         return parts[0]
-    count = max(part.shape[0] for part in parts)
-    return xp.concat([xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts], axis=axis)
+    count = max([part.shape[0] for part in parts])
+    parts = [x if x.shape[0] == count else xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts]
+    return xp.concat(parts, axis=axis)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     """`vector @ matrix` in each lane; a shared matrix takes a single product."""
-    if isinstance(matrix, tuple):
-        return matrix.left_product(vector[:, None, :])[:, 0, :]  # type: ignore[attr-defined]
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...]
     return (vector[:, None, :] @ matrix)[:, 0, :]
@@ -72,8 +70,6 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector` in each lane; a shared matrix takes a single product."""
-    if isinstance(matrix, tuple):
-        return matrix.product(vector)  # type: ignore[attr-defined]
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...].mT
     return (matrix @ vector[:, :, None])[:, :, 0]

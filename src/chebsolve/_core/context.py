@@ -72,6 +72,14 @@ class Engine(Protocol):
     def pick(self, table: Array, lanes: Array, column: Array) -> Array:
         """`table[lanes, column]`, for a matrix and indices in range."""
 
+    def pick_rows(self, matrix: Array, index: Array) -> Array:
+        """Return each lane's own rows of a matrix that may be shared, as (lanes, count, n)."""
+
+    def plus_bands(self, matrix: Array, diagonal: Array, beside: Array | None) -> Array:
+        """Add a diagonal to each real matrix, which may be overwritten. Entry k of `beside` is
+        added at (2k, 2k + 1) and at (2k + 1, 2k).
+        """
+
     def gram(self, matrix: Array) -> Array:
         """`matrix.mT @ matrix`, for a real matrix."""
 
@@ -136,8 +144,6 @@ class Kind(NamedTuple):
     on_gpu: bool = False
     interior: bool = False
     """Whether the interior method goes first."""
-    toeplitz: bool = False
-    """Whether each row of A is a geometric sequence on a circle."""
     ordinary: bool = False
     """Whether to take the data to be of full rank and of no extreme size, as JAX does at first."""
     rescue: bool = True
@@ -148,14 +154,17 @@ class Kind(NamedTuple):
     constraint_groups: tuple[int, ...] = ()
     """The `group` of each of those, or 0 if it has none."""
     group: int = 1
-    """The rows of A that count together, by their 2-norm."""
-    identity: bool = False
-    """Whether A is the identity, and it and each constraint's are kept as diagonals."""
-
-    @property
-    def groups(self) -> int:
-        """Of the rows of A."""
-        return self.m // self.group
+    """The rows of A that count together, by their 2-norm. The solver asks the objective's block."""
+    matrix_kinds: tuple[tuple[str, Any], ...] = ()
+    """The class of each operand's matrix that is not plainly dense, by the operand's name. The
+    identity of the simple discs is named "d"."""
+    formed: tuple[str, ...] = ()
+    """The names of those that are quicker if they are made dense at once."""
+    matrix_free: bool = False
+    """Whether a dense form would cost far more than the structure, so that the first pass does
+    without the simplex."""
+    may_form: bool = True
+    """Whether the rescue may make the matrices dense."""
 
     @property
     def disc_rows(self) -> int:

@@ -1,11 +1,13 @@
 """Exact powers of two. CUDA's `pow` may be two units off, and the array API has no `ldexp`."""
 
-from functools import cache
+from functools import cache, reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array, Namespace, at_least, at_most
+from .context import Context
 
 
 @cache
@@ -25,3 +27,14 @@ def power_of_two(xp: Namespace, exponent: Array, device: Any) -> Array:
     return xp.reshape(
         xp.take(xp.asarray(table, device=device, copy=True), place, axis=0), exponent.shape
     )
+
+
+def factors_of_power(ctx: Context, exponent: Array) -> tuple[Array, ...]:
+    """Return three factors of 2**exponent, as that power itself may be out of range."""
+    third = ctx.xp.trunc(exponent / 3)
+    powers = power_of_two(ctx.xp, ctx.xp.stack([third, exponent - 2 * third]), ctx.device)
+    return (powers[0, ...],) * 2 + (powers[1, ...],)
+
+
+def times_power_of_two(ctx: Context, x: Array, exponent: Array) -> Array:
+    return reduce(mul, factors_of_power(ctx, exponent), x)

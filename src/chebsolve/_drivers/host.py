@@ -131,6 +131,14 @@ class HostEngine(PortablePrimitives):
         np.add.at(dense.reshape(-1), flat.ravel(), values.ravel())
         return dense
 
+    def plus_bands(self, matrix: Array, diagonal: Array, beside: Array | None) -> Array:
+        flat, order = np.ascontiguousarray(matrix).reshape(len(matrix), -1), matrix.shape[-1]
+        flat[:, :: order + 1] += diagonal
+        if beside is not None:
+            flat[:, 1 :: 2 * order + 2] += beside
+            flat[:, order :: 2 * order + 2] += beside
+        return flat.reshape(matrix.shape)
+
     def with_ridge(self, matrix: Array, ridge: float) -> Array:
         matrix = np.ascontiguousarray(matrix)
         diagonal = diagonal_of(NUMPY, matrix)

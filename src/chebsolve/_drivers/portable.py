@@ -11,6 +11,11 @@ def _with_ridge(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: 
     return xp.where(row == column, xp.where(matrix == 0, 1.0, matrix + matrix * ridge), matrix)
 
 
+def _plus_bands(xp: Namespace, *arrays: Array) -> Array:
+    matrix, row, column, diagonal, beside = arrays
+    return matrix + xp.where(row == column, diagonal, xp.where((row ^ 1) == column, beside, 0.0))
+
+
 class PortablePrimitives:
     xp: Namespace
     can_look = True
@@ -37,6 +42,19 @@ class PortablePrimitives:
 
     def pick(self, table: Array, lanes: Array, column: Array) -> Array:
         return table[lanes, column]
+
+    def pick_rows(self, matrix: Array, index: Array) -> Array:
+        xp, (copies, rows, n) = self.xp, matrix.shape
+        if copies > 1:
+            index = index + rows * xp.arange(copies, device=self.device_of(index))[:, None]
+        taken = xp.take(xp.reshape(matrix, (-1, n)), xp.reshape(index, (-1,)), axis=0)
+        return xp.reshape(taken, (*index.shape, n))
+
+    def plus_bands(self, matrix: Array, diagonal: Array, beside: Array | None) -> Array:
+        xp, place = self.xp, self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
+        beside = xp.zeros_like(diagonal) if beside is None else xp.take(beside, place // 2, axis=1)
+        places = place[None, :, None], place[None, None, :]
+        return self.fused(_plus_bands, matrix, *places, diagonal[:, None, :], beside[:, None, :])
 
     def gram(self, matrix: Array) -> Array:
         return matrix.mT @ matrix

@@ -3,16 +3,19 @@
 from functools import partial
 
 from .._core.arrays import Array
-from .._core.context import Context
+from .._core.context import Context, Kind
 from .._core.operands import Operands, Tolerances
 from .certificate.decision import Decision, solution_of
 from .first_pass import decision_of, first_pass
-from .identity import has_rescue
 from .methods import needs_newton
 from .precondition.factor import Factor
 from .rescue import rescue
 from .solution import Solution
 from .task import Task, for_the_rescue, in_callers_terms, task_of
+
+
+def has_rescue(kind: Kind) -> bool:
+    return kind.rescue and kind.may_form
 
 
 def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Decision) -> Array:
@@ -33,7 +36,7 @@ def solve_chunk(
 ) -> Solution:
     """Solve `count` problems together."""
     task = task_of(ctx, chunk, count, factor)
-    if ctx.kind.rescue and not (ctx.engine.can_look or ctx.kind.identity):
+    if ctx.kind.rescue and not (ctx.engine.can_look or ctx.kind.matrix_free):
         # The rescue must be traced anyway. Its loop takes the first pass too, to trace it once.
         return answer_to(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
     first = first_pass(ctx, tolerances, task, task.problem.valid)

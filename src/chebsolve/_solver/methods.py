@@ -7,7 +7,6 @@ from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
 from .certificate.imbalance import Reach, reach_of
-from .identity import completed
 from .interior.attempt import attempt_conditioned, attempt_in_own_basis
 from .plan import Plan
 from .precondition.axes import Axes, free_axes
@@ -59,7 +58,7 @@ def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
 def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:
     """Orthonormal coordinates, and how far apart two points of equal error can be."""
     xp, problem = ctx.xp, task.problem
-    factor = task.factor or orthonormalise(ctx, problem.A, problem.weights)
+    factor = task.factor or orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
     if problem.region is None:
         axes = held = free_axes(ctx, factor)
     else:
@@ -86,8 +85,7 @@ def run_method(
     if method == Method.INTERIOR_IN_OWN_BASIS:
         # Where it can, the simplex has had its try at the warm start.
         start = None if warm is None or has_cuts(ctx.kind) else warm[:2]
-        found = attempt_in_own_basis(*common, wanted, start)
-        return completed(ctx, task.problem, task.scales, *found) if ctx.kind.identity else found
+        return attempt_in_own_basis(*common, wanted, start)
     share = method == Method.SHARED_SIMPLEX
     axes, reach = _precondition(ctx, task, plan, share)
     if method == Method.INTERIOR:

@@ -18,9 +18,9 @@ from .._status import Status
 from . import tolerances as tol
 from .constraints.block import Tangent
 from .constraints.region import Region
+from .matrices.dense import Dense
 from .precondition.factor import orthonormalise
-from .problem.data import Problem, offsets, prepare, weigh
-from .problem.groups import objective_block
+from .problem.data import Problem, offsets, prepare, residuals, weigh
 from .problem.real_layout import real_matrix, to_numbers, to_real
 from .problem.row_order import callers_dual, solvers_dual
 from .solution import Solution
@@ -47,29 +47,32 @@ def for_gradients(
 
 def _tangent(ctx: Context, problem: Problem, dual: Array) -> Tangent | None:
     """The blocks of the region, as they act near the optimum with these multipliers."""
-    return problem.region and problem.region.tangent(ctx, problem.C, dual[:, -problem.C.shape[1] :])
+    if problem.region is None:
+        return None
+    return problem.region.tangent(ctx, problem.C.to_dense(ctx), dual[:, -problem.C.shape[1] :])
 
 
 def _with_groups(ctx: Context, problem: Problem, error: Array) -> Problem:
     """Groups of A are curved as balls are, so they join the region as balls of that radius."""
-    if ctx.kind.group == 1:
+    if not problem.objective.joint:
         return problem
-    rows = problem.A if problem.weights is None else problem.A * problem.weights[:, :, None]
-    block = objective_block(ctx, weigh(problem, problem.f), error[:, None])
+    rows = problem.A.to_dense(ctx)
+    rows = rows if problem.weights is None else rows * problem.weights[:, :, None]
+    block = problem.objective.centred(ctx, weigh(problem, problem.f), error)
     if problem.region is None:
-        return problem._replace(C=rows, region=Region((block,)))
-    region = Region((block, *problem.region.blocks))
-    return problem._replace(C=join(ctx.xp, [rows, problem.C], axis=1), region=region)
+        return problem._replace(C=Dense(rows), region=Region((block,)))
+    C = Dense(join(ctx.xp, [rows, problem.C.to_dense(ctx)], axis=1))
+    return problem._replace(C=C, region=Region((block, *problem.region.blocks)))
 
 
-def _first_in_region(ctx: Context) -> int:
+def _first_in_region(problem: Problem) -> int:
     """Of all rows, after `_with_groups`."""
-    return ctx.kind.m if ctx.kind.group == 1 else 0
+    return 0 if problem.objective.joint else problem.A.shape[1]
 
 
 def _gather(ctx: Context, problem: Problem, dual: Array, row: Array) -> Tangent:
     """The chosen rows of each lane, weighted."""
-    xp, m, lanes = ctx.xp, _first_in_region(ctx), ctx.arange(row.shape[0])[:, None]
+    xp, m, lanes = ctx.xp, _first_in_region(problem), ctx.arange(row.shape[0])[:, None]
 
     def pick(x: Array, index: Array) -> Array:
         """Part by part: the transpose is a scatter, which a GPU cannot do on complex128."""
@@ -80,7 +83,8 @@ def _gather(ctx: Context, problem: Problem, dual: Array, row: Array) -> Tangent:
 
     index = xp.where(row < m, row, 0)
     weight = ctx.full(row.shape, 1) if problem.weights is None else pick(problem.weights, index)
-    matrix, target = pick(problem.A, index) * weight[..., None], pick(problem.f, index) * weight
+    matrix = problem.A.take_rows(ctx, index) * weight[..., None]
+    target = pick(problem.f, index) * weight
     of_A = Tangent(matrix, target, xp.zeros_like(weight), pick(dual, index), row < 0, row < 0)
     if (tangent := _tangent(ctx, problem, dual)) is None:
         return of_A
@@ -109,7 +113,7 @@ def _choose_rows(
         share = share * reciprocal(xp, share + error[:, None])
         share = xp.where(tangent.straight & (tangent.dual != 0), 1.0, share)
         share = xp.where(tangent.equality, 2.0, share)
-        if ctx.kind.group > 1:  # only the first row of a group carries its tangent
+        if problem.objective.joint:  # only the first row of a group carries its tangent
             score, share = (
                 xp.where(exact[:, None], score, xp.abs(tangent.dual[:, :m])),
                 share[:, m:],
@@ -190,7 +194,7 @@ def _moves(
     """The moves of z and of the multipliers that restore the conditions for the data `moved`."""
     xp, kind, count = ctx.xp, ctx.kind, at.error.shape[0]
     base, moved = (_with_groups(ctx, x, at.error) for x in (base, moved))
-    fixed, first = map_tree(constant, base), _first_in_region(ctx)
+    fixed, first = map_tree(constant, base), _first_in_region(base)
     row, used, exact = _choose_rows(ctx, fixed, constant(at.dual), constant(at.error))
     used = ctx.as_real(used & (at.status == int(Status.OPTIMAL))[:, None])
     slope = used * ctx.as_real((row < kind.m) & ~exact[:, None])
@@ -201,10 +205,12 @@ def _moves(
     phase = xp.where(size > 0, y * per_size, 1.0)
     # How far a residual slides round its circle for a sideways change of its multiplier.
     compliance = (before.radius + slope * at.error[:, None]) / unit * per_size
-    if kind.group > 1:
+    if base.objective.joint:
         compliance = xp.where(before.straight, 0.0, compliance)
     curvature = base.region and base.region.curvature(ctx, at.dual[:, first:])
-    bent = None if curvature is None else (base.C, xp.sqrt(constant(curvature) * unit))
+    bent = (
+        None if curvature is None else (base.C.to_dense(ctx), xp.sqrt(constant(curvature) * unit))
+    )
     transform = _transform(
         ctx, constant(before.matrix), constant(compliance), slope, used, map_tree(constant, bent)
     )
@@ -218,7 +224,7 @@ def _moves(
             xp.concat([tilt, corner_entry], axis=1),
             xp.concat([corner_entry, compliance], axis=1),
         )
-        if kind.further_rows or kind.group > 1:  # a straight row has no condition across it
+        if kind.further_rows or base.objective.joint:  # a straight row has no condition across it
             across = ctx.as_real(~before.straight)
             rows = rows * xp.concat([xp.ones_like(across), across], axis=1)[..., None]
     length = constant(xp.sqrt(xp.vecdot(rows, rows) + tilt**2 + corner_entry))
@@ -234,13 +240,14 @@ def _moves(
         turned = curvature * offsets(ctx, moved, z) - xp.where(
             curvature > 0, at.dual[:, first:], 0.0
         )
-        imbalance = imbalance + vecmat(ctx.conj(turned), moved.C)
-        own = _real_rows(ctx, base.C @ transform)
+        imbalance = imbalance + ctx.conj(moved.C.rmatvec(ctx, turned))
+        own = _real_rows(ctx, base.C.to_dense(ctx) @ transform)
         own = xp.concat([own, 0 * own[:, :, :1]], axis=2)
         weight = join(xp, [curvature * unit] * (1 + kind.complex_data), axis=1)
         hessian = own.mT @ (own * weight[..., None])
-        if kind.group > 1:  # the groups' multipliers grow with e, yet must keep their sum
-            growth = xp.sum(curvature[:, : kind.m : kind.group], axis=1)[:, None] * unit
+        if base.objective.joint:  # the groups' multipliers grow with e, yet must keep their sum
+            cones = base.objective.cones()
+            growth = xp.sum(cones.per_cone(ctx, curvature[:, None, : kind.m]), axis=2) * unit
             hessian = hessian - (growth * ctx.error_axis)[:, :, None] * ctx.error_axis
     top = xp.concat([hessian, rows.mT], axis=2)
     jacobian = xp.concat([top, xp.concat([rows, corner], axis=2)], axis=1)
@@ -257,7 +264,7 @@ def _moves(
     y_move = ctx.engine.scatter(row, phase * ctx.unstacked(parts.mT), kind.rows)
     if base.region is not None and curvature is not None:
         own = base.region.from_tangent(ctx, at.dual[:, first:], y_move[:, first:])
-        own = own + turned + curvature * matvec(base.C, z_move)
+        own = own + turned + curvature * base.C.matvec(ctx, z_move)
         y_move = xp.concat([y_move[:, :first], own], axis=1)
     return ctx.in_field(z_move), callers_dual(ctx, y_move)
 
@@ -265,7 +272,7 @@ def _moves(
 def _lagrangian(ctx: Context, problem: Problem, z: Array, dual: Array) -> Array:
     """Its derivative in the data is the optimal error's."""
     xp, m = ctx.xp, ctx.kind.m
-    value = xp.sum(ctx.conj(dual[:, :m]) * weigh(problem, matvec(problem.A, z) - problem.f), axis=1)
+    value = xp.sum(ctx.conj(dual[:, :m]) * weigh(problem, residuals(ctx, problem, z)), axis=1)
     if (own := _tangent(ctx, problem, dual)) is None:
         return ctx.real(value)
     value = value + xp.sum(ctx.conj(own.dual) * (matvec(own.matrix, z) - own.target), axis=1)
@@ -285,13 +292,11 @@ def linearised(
         raise NotImplementedError("gradients are of the problem with discs; leave out p")
     if count == 0:
         return solution
-    if ctx.kind.identity:
-        if ctx.kind.n > _FORMED_UP_TO:
-            raise NotImplementedError(
-                f"gradients form the identity, and take at most {_FORMED_UP_TO:,} unknowns with "
-                "A=None; the error's own are in dual"
-            )
-        ctx = Context(xp, ctx.device, ctx.engine, ctx.kind._replace(identity=False))
+    if ctx.kind.matrix_free and ctx.kind.n > _FORMED_UP_TO:
+        raise NotImplementedError(
+            f"gradients form the identity, and take at most {_FORMED_UP_TO:,} unknowns with "
+            "A=None; the error's own are in dual"
+        )
     base, moved = (prepare(ctx, x, count) for x in (solved, operands))
 
     def if_optimal(x: Array) -> Array:

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from .._core.arrays import Array, map_tree, matvec
+from .._core.arrays import Array, map_tree
 from .._core.context import Context
 from .._core.operands import Operands
-from .identity import formed
 from .precondition.factor import Factor, orthonormalise
-from .problem.data import Problem, prepare, weigh
+from .problem.data import Problem, prepare, residuals, weigh
 from .problem.row_order import callers_basis, callers_dual, has_cuts, solvers_basis, solvers_dual
 from .problem.scales import Scales, scales_of
 from .problem.units import Units, in_callers_units, in_units, start_in_units, units_of
@@ -36,7 +35,7 @@ def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     ):
         return None
     problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
-    return orthonormalise(ctx, problem.A, problem.weights)
+    return orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
 
 
 def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
@@ -47,7 +46,7 @@ def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
     xp = ctx.xp
 
     def mostly() -> Array:
-        size = weigh(problem, xp.abs(matvec(problem.A, warm.z) - problem.f))
+        size = weigh(problem, xp.abs(residuals(ctx, problem, warm.z)))
         active = warm.dual[:, : ctx.kind.m] != 0
         above = size > xp.min(xp.where(active, size, xp.inf), axis=1, keepdims=True)
         few = xp.count_nonzero(above & ~active, axis=1) <= ctx.kind.basis_size
@@ -76,9 +75,10 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
 
 def for_the_rescue(ctx: Context, task: Task) -> tuple[Context, Task]:
     """With dense matrices, in the same units."""
-    if not ctx.kind.identity:
+    if not ctx.kind.matrix_free:
         return ctx, task
-    ctx, problem = formed(ctx, task.problem)
+    problem = task.problem.formed(ctx)
+    ctx = Context(ctx.xp, ctx.device, ctx.engine, ctx.kind._replace(matrix_free=False))
     return ctx, task._replace(problem=problem, scales=scales_of(ctx, problem), warm=None)
 
 

@@ -15,9 +15,8 @@ from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances
 from ..._libraries import JAX
 from ..._libraries.jax import ASSUMED_GPU_BYTES
-from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
+from ..._solver.chunk import answer_to, has_rescue, needs_rescue, solve_chunk
 from ..._solver.first_pass import Judged, decision_of, first_pass
-from ..._solver.identity import has_rescue
 from ..._solver.problem.units import is_extreme
 from ..._solver.rescue import Search, best_decision, search_after, stages_of
 from ..._solver.solution import Solution, blank_solution

@@ -68,6 +68,12 @@ class CompiledEngine(PortablePrimitives):
             table.reshape(-1), column if len(table) == 1 else lanes * table.shape[1] + column
         )
 
+    def pick_rows(self, matrix: Array, index: Array) -> Array:
+        """The derivative's transpose is a scatter, which a GPU cannot do on complex128."""
+        if jnp.iscomplexobj(matrix):
+            return lax.complex(*(self.pick_rows(x, index) for x in (matrix.real, matrix.imag)))
+        return super().pick_rows(matrix, index)
+
     def largest(self, x: Array, count: int) -> Array:
         """Only in single precision does XLA have something quicker than a sort."""
         return lax.top_k(x.astype(jnp.float32), count)[1].astype(int)

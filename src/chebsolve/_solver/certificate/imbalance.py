@@ -15,7 +15,6 @@ from .. import tolerances as tol
 from ..pabs import dual_modulus
 from ..precondition.factor import orthonormalise, rank_of, squared_lengths
 from ..problem.data import Problem, all_rows, in_real_unknowns, needs_real_unknowns, weigh
-from ..problem.groups import dual_norm
 from ..problem.real_layout import to_unknowns
 from ..problem.scales import Scales, bounded_step
 from .accurate import accurate_residual, accurate_rounding, tiny
@@ -69,7 +68,7 @@ def _widths(
         return width
     # An equality gets a small share of how far its row could move, as in the conditioning.
     move = region.pooled(
-        ctx, matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * miss))
+        ctx, scales.abs_C.matvec(ctx, bounded_step(ctx, problem, scales, scales.step * miss))
     )
     half_width = region.half_width(ctx)
     if (straight := region.straight(ctx)) is not None:
@@ -97,7 +96,7 @@ def by_exact_balance(
         linear = ctx.with_real_unknowns()
     abs_matrix = xp.abs(matrix)
     weight = weigh(problem, xp.ones_like(scales.abs_f))
-    total = dual_norm(ctx, dual_modulus(ctx, dual[:, :m]))
+    total = problem.objective.dual_norm(ctx, dual_modulus(ctx, dual[:, :m]))
     level = xp.where(total > 0, level, 0.0)[:, None]
     # Multipliers of the unweighted rows, so that no product with a weight is rounded again.
     y = dual[:, :m] * weight
@@ -139,7 +138,7 @@ def by_exact_balance(
     residue = xp.sqrt(squared_lengths(ctx, in_coordinates(left), -1))
     residue = residue + length(xp, noise * xp.sum(xp.abs(factor.transform), axis=2))
     value = value - residue * length(xp, gain * (xp.abs(residual) + width))
-    new_total = dual_norm(ctx, size[:, :m], reciprocal(xp, weight))
+    new_total = problem.objective.dual_norm(ctx, size[:, :m] * reciprocal(xp, weight))
     value = xp.where(total > 0, value * (total / new_total), value)
 
     per_column = reciprocal(xp, vecmat(gain, abs_matrix))

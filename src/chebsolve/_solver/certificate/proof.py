@@ -18,14 +18,13 @@ off the bound, which therefore holds for the data exactly as given.
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, Namespace, matvec, reciprocal, vecmat
+from ..._core.arrays import Array, Namespace, reciprocal
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..constraints.region import support
 from ..pabs import dual_modulus, modulus
-from ..problem.data import Problem, admissible, offsets, weigh
-from ..problem.groups import dual_norm, group_norms
+from ..problem.data import Problem, admissible, offsets, residuals, weigh
 from ..problem.scales import Scales, constraint_terms, row_terms
 from .accurate import tiny
 from .imbalance import Discount
@@ -91,10 +90,10 @@ def _bound_needed(
     """
     xp, unit = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
     largest, share = xp.max(size, axis=1), tol.round_off_share(ctx.kind.double)
-    round_off = unit * group_norms(ctx, row_terms(ctx, problem, scales, z))
+    round_off = unit * problem.objective.norms(ctx, row_terms(ctx, problem, scales, z))
     data = weigh(problem, scales.data[:, None])
-    if ctx.kind.group > 1:
-        data = group_norms(ctx, xp.broadcast_to(data, scales.abs_f.shape))
+    if problem.objective.joint:
+        data = problem.objective.norms(ctx, xp.broadcast_to(data, scales.abs_f.shape))
     # The caps keep a huge z from buying itself a huge tolerance.
     exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)
     cap = share / 2 * largest[:, None] + unit * tol.CANCELLATION * data
@@ -114,8 +113,8 @@ def measure(
 ) -> Point:
     """The error and the violation of z. The caller may have a more accurate `A z - f`."""
     xp = ctx.xp
-    residual = matvec(problem.A, z) - problem.f if residual is None else residual
-    size = group_norms(ctx, weigh(problem, xp.abs(residual)))
+    residual = residuals(ctx, problem, z) if residual is None else residual
+    size = problem.objective.norms(ctx, weigh(problem, xp.abs(residual)))
     error = xp.max(size, axis=1)
     if ctx.kind.polygons:
         size = weigh(problem, modulus(ctx, residual))
@@ -140,13 +139,13 @@ def measure(
 def imbalance_of(
     ctx: Context, problem: Problem, scales: Scales, dual: Array, size: Array
 ) -> tuple[Array, Array]:
-    """The conjugate of A^H (w y_A) + C^H y_C, and the moduli that it is summed from."""
+    """The dual residual A^H (w y_A) + C^H y_C, and the moduli that it is summed from."""
     m = ctx.kind.m
-    imbalance = vecmat(weigh(problem, ctx.conj(dual[:, :m])), problem.A)
-    terms = vecmat(weigh(problem, size[:, :m]), scales.abs_A)
+    imbalance = problem.A.rmatvec(ctx, weigh(problem, dual[:, :m]))
+    terms = scales.abs_A.rmatvec(ctx, weigh(problem, size[:, :m]))
     if problem.C is not None:
-        imbalance = imbalance + vecmat(ctx.conj(dual[:, m:]), problem.C)
-        terms = terms + vecmat(size[:, m:], scales.abs_C)
+        imbalance = imbalance + problem.C.rmatvec(ctx, dual[:, m:])
+        terms = terms + scales.abs_C.rmatvec(ctx, size[:, m:])
     return ctx.as_data(ctx.in_field(imbalance)), terms
 
 
@@ -166,7 +165,10 @@ def prove(
     # Do they balance?
     dual = admissible(ctx, problem, dual)
     size = dual_modulus(ctx, dual)
-    total, weighted_size = dual_norm(ctx, size[:, :m]), weigh(problem, size[:, :m])
+    total, weighted_size = (
+        problem.objective.dual_norm(ctx, size[:, :m]),
+        weigh(problem, size[:, :m]),
+    )
     imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
     # Terms that underflow, as in the tails of a Gaussian, round more coarsely than eps.
     off_balance, rounding = xp.abs(imbalance), eps * (column_terms + tiny(ctx))
@@ -176,7 +178,7 @@ def prove(
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
-    at_z = ctx.real(xp.sum(imbalance * point.z, axis=1))
+    at_z = ctx.real(xp.vecdot(imbalance, point.z))
     share = tol.round_off_share(ctx.kind.double)
     conflict_round_off = round_off = eps * terms
     if problem.region is not None:

@@ -1,6 +1,8 @@
 """Balls: the 2-norm of u is at most the radius, for each of several runs of as many rows."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Self
 
 from ..._core.arrays import Array, Namespace, in_row_order, length, length_of_parts
@@ -24,13 +26,6 @@ def repeated(xp: Namespace, x: Array, rows: int) -> Array:
     if 1 < rows // count <= FEW_ROWS < count:
         return xp.reshape(xp.stack([x] * (rows // count), axis=2), (lanes, rows))
     return xp.reshape(xp.broadcast_to(x[:, :, None], (lanes, count, rows // count)), (lanes, rows))
-
-
-def norm_of_sizes(xp: Namespace, sizes: Array) -> Array:
-    """Along the last axis, with no square to leave the range."""
-    largest = xp.max(sizes, axis=-1)
-    unit = xp.where((largest > 0) & (largest < xp.inf), largest, 1.0)
-    return unit * length(xp, sizes / unit[..., None])
 
 
 @dataclass(frozen=True)
@@ -104,8 +99,23 @@ class Balls(Round):
         return self._repeated(ctx, self.radius)
 
     def pooled(self, ctx: Context, x: Array, reduction: Reduction | None = None) -> Array:
-        x = self._grouped(ctx, x)
-        return self._repeated(ctx, norm_of_sizes(ctx.xp, x) if reduction is None else reduction(x))
+        each = self.norms(ctx, x) if reduction is None else reduction(self._grouped(ctx, x))
+        return self._repeated(ctx, each)
+
+    def norms(self, ctx: Context, sizes: Array) -> Array:
+        """Each ball's sizes are divided by their largest, so that no square leaves the range."""
+        xp, size = ctx.xp, sizes.shape[1] // self.radius.shape[1]
+
+        def unit_for(largest: Array) -> Array:
+            return xp.where((largest > 0) & (largest < xp.inf), largest, 1.0)
+
+        if size > FEW_ROWS:
+            sizes = self._grouped(ctx, sizes)
+            unit = unit_for(xp.max(sizes, axis=2))
+            return unit * length(xp, sizes / unit[:, :, None])
+        members = [sizes[:, k::size] for k in range(size)]
+        unit = unit_for(reduce(xp.maximum, members))
+        return unit * xp.sqrt(reduce(add, [(x / unit) ** 2 for x in members]))
 
     def cost(self, ctx: Context, y: Array, size: Array) -> Array:
         whole = self.pooled(ctx, size)

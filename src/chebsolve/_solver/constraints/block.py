@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
+from ..matrices.matrix import Matrix
 
 Modulus = Callable[[Array], Array]
 Reduction = Callable[[Array], Array]
@@ -69,6 +70,10 @@ class Cones(ABC):
     def per_row(self, ctx: Context, x: Array) -> Array:
         """The sum over each row's cones."""
         return x
+
+    def joined(self, following: "Cones") -> "Cones | None":
+        """Return these cones and the following as one run, or None if they are of two types."""
+        return None
 
 
 class Tangent(NamedTuple):
@@ -134,7 +139,7 @@ class Block(ABC):
         """Sizes that rows bounded together share: their 2-norm, unless a reduction is given."""
         return x
 
-    def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
+    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
         """z moved so that it meets exactly each constraint on a single unknown."""
         return z
 

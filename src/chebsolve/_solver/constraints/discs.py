@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from ..._core.arrays import Array, Namespace, at_least, length_of_parts
 from ..._core.context import Context
 from .. import tolerances as tol
+from ..matrices.matrix import Matrix
 from ..pabs import modulus as polygon_modulus
 from .block import Block, Cones, Modulus, NormalTerms, Tangent
 
@@ -37,6 +38,10 @@ class DiscCones(Cones):
             spread, off_axis, None, partial(ctx.engine.fused, _product, off_axis, along)
         )
 
+    def joined(self, following: Cones) -> Cones | None:
+        rows = self.rows + following.rows
+        return DiscCones(rows, rows) if isinstance(following, DiscCones) else None
+
 
 class CentreAndRadius(NamedTuple):
     centre: Array
@@ -44,13 +49,29 @@ class CentreAndRadius(NamedTuple):
 
 
 class Round(CentreAndRadius, Block):
-    """What discs and balls share: the `pooled` modulus of u is at most the radius."""
+    """What discs and balls share: the `pooled` modulus of u is at most the radius.
+
+    The objective is such a block too. Its centre is f, and its radius of 0 is widened by the error.
+    """
 
     __slots__ = ()
 
     def _own(self, ctx: Context, x: Array) -> Array:
         """Pooled numbers in the shape of `radius`."""
         return x
+
+    def norms(self, ctx: Context, sizes: Array) -> Array:
+        """Return the norm of each disc's or ball's rows, from the modulus of each row."""
+        return sizes
+
+    def dual_norm(self, ctx: Context, sizes: Array) -> Array:
+        """Return the sum of the norms of multipliers, which the objective's must have as 1."""
+        return ctx.xp.sum(self.norms(ctx, sizes), axis=1)
+
+    def centred(self, ctx: Context, centre: Array, radius: Array | None = None) -> Self:
+        """Return as many discs or balls about another centre, with one radius a lane, or 0."""
+        zero = ctx.full((centre.shape[0], self.radius.shape[1]), 0)
+        return type(self)(centre, zero if radius is None else zero + radius[:, None])
 
     def half_width(self, ctx: Context) -> Array:
         return self.radius
@@ -104,7 +125,7 @@ class Discs(Round):
     def cost(self, ctx: Context, y: Array, size: Array) -> Array:
         return size * ctx.xp.where(size > 0, self.radius, 0.0)
 
-    def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
+    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
         xp, n = ctx.xp, ctx.kind.n
         if not ctx.kind.simple_discs:
             return z

@@ -9,8 +9,7 @@ from typing import NamedTuple, Self
 from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
-from ..._core.stacked import Stacked
-from ..problem.real_layout import to_numbers, to_real, to_unknowns
+from ..matrices.matrix import Matrix
 from .block import Block, Cones, Modulus, NormalTerms, Tangent
 
 
@@ -97,25 +96,23 @@ class Intervals(_Ends, Block):
     def scaled(self, ctx: Context, factor: Array) -> Self:
         return type(self)(*(x * factor for x in self))
 
-    def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
-        if isinstance(rows, Stacked):
-            for run, own in rows.with_rows():
-                z = type(self)(*(x[:, own] for x in self)).snapped(ctx, run, z)
+    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
+        """A singleton row bounds the real part of its unknown if its entry is real, and the
+        imaginary part if its entry is imaginary.
+        """
+        if (entries := rows.singleton_entries(ctx)) is None:
             return z
-        if rows.ndim == 2:  # the identity
-            inside = ctx.real(self.centre) + self._nearest(ctx, z - self.centre)
-            return ctx.combine([inside, *ctx.parts(z)[1:]])
-        xp, rows = ctx.xp, to_real(ctx, rows)
-        alone = (rows != 0) & (xp.count_nonzero(rows, axis=2, keepdims=True) == 1)
-        if not ctx.engine.may_hold(lambda: alone):
-            return z
-        entry = xp.sum(rows, axis=2)
-        ends = [(ctx.real(self.centre) + end) / entry for end in (self.lower, self.upper)]
-        least = xp.max(xp.where(alone, xp.minimum(*ends)[:, :, None], -xp.inf), axis=1)
-        most = xp.min(xp.where(alone, xp.maximum(*ends)[:, :, None], xp.inf), axis=1)
-        x = to_unknowns(ctx, z)
-        inside = xp.minimum(xp.maximum(x, least), most)
-        return to_numbers(ctx, xp.where(xp.isfinite(inside), inside, x))
+        xp, parts = ctx.xp, list(ctx.parts(z))
+        ends = [ctx.real(self.centre) + end for end in (self.lower, self.upper)]
+        slopes = [ctx.real(entries), *([-xp.imag(entries)] if ctx.kind.complex_z else [])]
+        for k, slope in enumerate(slopes):
+            is_bound = (slope != 0) & (slopes[1 - k] == 0) if len(slopes) > 1 else slope != 0
+            limits = [end / slope for end in ends]
+            least = -rows.column_minima(ctx, xp.where(is_bound, -xp.minimum(*limits), xp.inf))
+            most = rows.column_minima(ctx, xp.where(is_bound, xp.maximum(*limits), xp.inf))
+            inside = xp.minimum(xp.maximum(parts[k], least), most)
+            parts[k] = xp.where(xp.isfinite(inside), inside, parts[k])
+        return ctx.combine(parts)
 
     def _end_of(self, ctx: Context, y: Array) -> Array:
         """The end that each multiplier presses on; 0 for none."""

@@ -3,14 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ..._core.arrays import Array, join
+from ..._core.arrays import Array, join, map_tree
 from ..._core.context import Context
-from ..._core.stacked import Stacked
+from ..matrices.matrix import Matrix
 from .block import Block, Modulus, Reduction, Tangent
-
-
-def _rows(x: Array, own: slice) -> Array:
-    return x.between(own) if isinstance(x, Stacked) else x[:, own, ...]
 
 
 class Region(NamedTuple):
@@ -24,7 +20,7 @@ class Region(NamedTuple):
         for block in self.blocks:
             own = slice(start, start := start + block.centre.shape[1])
             yield question(
-                block, *(arrays if len(self.blocks) == 1 else (_rows(x, own) for x in arrays))
+                block, *(arrays if len(self.blocks) == 1 else (x[:, own, ...] for x in arrays))
             )
 
     def _joined(self, ctx: Context, question: Callable[..., Array], *arrays: Array) -> Array:
@@ -62,10 +58,19 @@ class Region(NamedTuple):
             return x
         return self._joined(ctx, lambda block, x: block.pooled(ctx, x, reduction), x)
 
-    def snapped(self, ctx: Context, rows: Array, z: Array) -> Array:
-        for block, own in self._ask(lambda *both: both, rows):
-            z = block.snapped(ctx, own, z)
+    def snapped(self, ctx: Context, C: Matrix, z: Array) -> Array:
+        start = 0
+        for block in self.blocks:
+            rows = C.row_range(ctx, start, start := start + block.centre.shape[1])
+            z = block.snapped(ctx, rows, z)
         return z
+
+    def after(self, ctx: Context, first: Block) -> "Region":
+        """Return the region with a block in front, which joins the next if their cones can."""
+        if first.cones().joined(self.blocks[0].cones()) is None:
+            return Region((first, *self.blocks))
+        both = map_tree(lambda *pair: ctx.xp.concat(pair, axis=1), first, self.blocks[0])
+        return Region((both, *self.blocks[1:]))
 
     def facing(self, ctx: Context, rows: Array, u: Array) -> Array:
         return self._joined(ctx, lambda block, *own: block.facing(ctx, *own), rows, u)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 from ..._core.arrays import Array, join, map_tree, matvec, reciprocal
 from ..._core.context import DONE, Context, patternless
 from ..._core.operands import Tolerances
-from ..._core.stacked import stacked
 from .. import tolerances as tol
 from ..certificate.imbalance import Reach, reach_of
 from ..cuts import basis_of_multipliers
+from ..matrices.dense import Dense
+from ..matrices.stack import stacked
 from ..plan import Plan
 from ..precondition.axes import Axes, typical_weight, unit_of
 from ..precondition.frame import Frame, frame_about, frame_of
@@ -18,15 +19,12 @@ from ..precondition.joint import constraint_weights
 from ..problem.data import Problem, straight_rows, weigh
 from ..problem.real_layout import to_numbers, to_parts, to_unknowns
 from ..problem.scales import Scales
+from ..singletons import completed
 from ..solution import Candidate
-from .normal import least_squares_matrix, moment_places, normal_diagonal, products_of, solver_of
 from .path import follow_path, lane_bytes
 from .polish import from_an_answer, polished
-from .rows import RowMap, Structure, adjoint, row_map
-from .start import cones_of, first_iterate, pose
-
-_PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
-_DIAGONAL_FROM = 24  # with fewer unknowns, simple discs cost less as ordinary rows
+from .rows import RowMap, Structure, adjoint, least_squares_matrix, structure_of
+from .start import first_iterate, pose
 
 
 class _Conditioned(NamedTuple):
@@ -87,10 +85,6 @@ def _solve(
     return Candidate(z, dual, basis, steps, xp.broadcast_to(rank, wanted.shape))
 
 
-def _stacked(ctx: Context, objective: Array, C: Array | None) -> Array:
-    return objective if C is None else stacked(ctx.xp, [objective, C])
-
-
 def attempt_conditioned(
     ctx: Context,
     problem: Problem,
@@ -102,11 +96,11 @@ def attempt_conditioned(
 ) -> Candidate:
     """In the orthonormal coordinates of `axes`, which serve at any condition and rank."""
     xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes, far_sides=True)
-    C, structure = None, Structure(cones_of(ctx, problem.region))
+    structure, matrices = structure_of(problem), [Dense(axes.objective * math.sqrt(ctx.kind.m))]
     if frame.constraints is not None:
-        C = axes.constraints * (frame.constraints.gain * reciprocal(xp, axes.weights))[:, :, None]
-    matrix = _stacked(ctx, axes.objective * math.sqrt(ctx.kind.m), C)
-    rows = row_map(ctx, matrix, None, wanted.shape[0])
+        gain = frame.constraints.gain * reciprocal(xp, axes.weights)
+        matrices.append(Dense(axes.constraints * gain[:, :, None]))
+    rows = RowMap(stacked(ctx, matrices).prepared(ctx, wanted.shape[0]), None)
     rank = xp.sum(ctx.as_integer(xp.any(axes.transform != 0, axis=1)), axis=1)
     conditioned = _Conditioned(
         structure, rows, frame, axes.transform, rank, xp.ones_like(frame.unit)
@@ -114,30 +108,7 @@ def attempt_conditioned(
     return _solve(ctx, conditioned, plan, wanted)
 
 
-def _own_rows(ctx: Context, problem: Problem, lanes: int) -> tuple[Structure, RowMap]:
-    """The caller's rows, with whatever makes their normal matrices cheap."""
-    kind, matrix = ctx.kind, _stacked(ctx, problem.A, problem.C)
-    rows = row_map(ctx, matrix, problem.weights, lanes)
-    if kind.identity:
-        return Structure(cones_of(ctx, problem.region)), rows
-    diagonal = kind.simple_discs and (kind.toeplitz or kind.n >= _DIAGONAL_FROM)
-    structure = Structure(cones_of(ctx, problem.region), kind.m * kind.toeplitz, kind.n * diagonal)
-    if structure.special:
-        return structure, rows._replace(moment_places=moment_places(ctx))
-    small = matrix.shape[1] * kind.n**2 <= _PRODUCT_ENTRIES * min(lanes, 16)
-    if (
-        (kind.complex_data or kind.group > 1)
-        and matrix.shape[0] == 1
-        and kind.n <= _PRODUCTS_UP_TO
-        and small
-    ):
-        return structure, rows._replace(products=products_of(ctx, matrix))
-    return structure, rows
-
-
-def _fit_in_own_basis(
-    ctx: Context, structure: Structure, rows: RowMap, problem: Problem
-) -> tuple[Array, Array, Array]:
+def _fit_in_own_basis(ctx: Context, rows: RowMap, problem: Problem) -> tuple[Array, Array, Array]:
     """A least-squares fit, an estimate of its condition, and the lengths of the columns.
 
     With G the rows, it solves G' G [p, x] = [probe, G' target]. The probe has no pattern, so p
@@ -146,8 +117,8 @@ def _fit_in_own_basis(
     xp, size = ctx.xp, ctx.kind.basis_size - 1
     lanes = max(rows.matrix.shape[0], 1 if rows.gain is None else rows.gain.shape[0])
     ones = ctx.full((lanes, 1, ctx.kind.rows), 1)
-    normal = least_squares_matrix(ctx, structure, rows, ones, straight_rows(ctx, problem))
-    root = xp.sqrt(normal_diagonal(ctx, normal))
+    normal = least_squares_matrix(ctx, rows, ones, straight_rows(ctx, problem))
+    root = xp.sqrt(normal.diagonal(ctx))
     probe = ctx.constant(patternless(size) ** 2 * size % 1 - 0.5) * root
     target = problem.f
     if problem.region is not None:
@@ -155,7 +126,7 @@ def _fit_in_own_basis(
         target = xp.concat([target, centre + problem.region.fit_target(ctx, -centre)], axis=1)
     target = target if rows.gain is None else target * rows.gain
     right = xp.reshape(adjoint(ctx, rows, to_parts(ctx, target)), (lanes, -1, size))
-    found = solver_of(ctx, normal)(xp.concat([probe[:, None, :], right], axis=1))
+    found = normal.solver(ctx)(xp.concat([probe[:, None, :], right], axis=1))
     answer, x = found[:, 0, :], xp.reshape(found[:, 1:, :], (-1, size))
     solved = (root > 0) & xp.isfinite(answer)
     condition = xp.max(xp.where(solved, xp.abs(answer * root), xp.inf), axis=1)
@@ -173,7 +144,9 @@ def attempt_in_own_basis(
 ) -> tuple[Candidate, Reach]:
     """This needs no factor of A, and keeps its structure. Ill-conditioned lanes are skipped."""
     xp, kind, row_length, weights = ctx.xp, ctx.kind, None, None
-    structure, rows = _own_rows(ctx, problem, wanted.shape[0])
+    matrix = problem.A if problem.C is None else stacked(ctx, [problem.A, problem.C])
+    structure = structure_of(problem)
+    rows = RowMap(matrix.prepared(ctx, wanted.shape[0]), problem.weights)
 
     def with_gain(gain: Array) -> RowMap:
         return rows._replace(
@@ -184,15 +157,17 @@ def attempt_in_own_basis(
         weights = constraint_weights(ctx, problem, scales, plan, unit_of(ctx, scales.data))
         rows = with_gain(weights * math.sqrt(kind.m))
         steps = scales.step / typical_weight(ctx, problem)[:, None]
-        row_length = xp.sqrt(matvec(map_tree(lambda x: x**2, scales.abs_C), steps**2) / kind.n)
-    fit = partial(_fit_in_own_basis, ctx, structure)
+        row_length = xp.sqrt(map_tree(lambda x: x**2, scales.abs_C).matvec(ctx, steps**2) / kind.n)
+    fit = partial(_fit_in_own_basis, ctx)
     if rows.matrix.shape[0] == 1 and (rows.gain is None or rows.gain.shape[0] == 1):
         origin, condition, columns = fit(rows, problem)
     else:
-        each = lane_bytes(ctx, structure, rows)
+        each = lane_bytes(ctx, rows)
         origin, condition, columns = ctx.engine.in_tiles(fit, each, rows, problem)
-    estimate, usable = condition, condition < tol.own_basis_condition(kind.eps, kind.toeplitz)
-    if kind.identity:  # its steps need no condition, but an ill one is no measure of the reach
+    limit = tol.own_basis_condition(kind.eps, structured=matrix.working_set_share == 0)
+    estimate, usable = condition, condition < limit
+    known_reach = problem.A.distance_bound(ctx, problem.weights)
+    if known_reach is not None:  # then an ill condition only spoils the estimate of the reach
         estimate, usable = xp.where(usable, condition, xp.inf), xp.ones_like(usable)
     origin = xp.where(usable[:, None], origin, 0.0)
     frame = frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
@@ -203,4 +178,7 @@ def attempt_in_own_basis(
     found = _solve(ctx, conditioned, plan, wanted & usable, warm)
     # The probe's entries are below 1/2, so the condition is at least twice its estimate.
     step = xp.sqrt((estimate + 1) * (2 * kind.m))[:, None] / columns
-    return found, reach_of(ctx, problem, step, weights)
+    reach = reach_of(ctx, problem, step, weights)
+    if known_reach is None:
+        return found, reach
+    return completed(ctx, problem, scales, found, reach, known_reach)

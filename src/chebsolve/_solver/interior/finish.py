@@ -12,16 +12,12 @@ from ..._core.arrays import Array, length_of_parts
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..constraints.block import Cones
-from ..problem.groups import dual_norm
 from ..problem.real_layout import from_parts
 from .cone import ConePair
-from .normal import least_squares_matrix, normal_diagonal, solver_of
-from .rows import Structure, adjoint, forward
+from .rows import Structure, adjoint, forward, least_squares_matrix
 from .start import Posed
 from .step import Iterate
 from .system import along_rows
-
-_CORRECTIONS, _LOW_RANK_CORRECTIONS = 2, 6  # with each factor; a low-rank one has fewer digits
 
 # The rounds of `_balance`. The last two are for a problem whose active rows do not balance alone.
 _ACTIVE_ROWS, _ALL_ROWS, _ALL_ROWS_AGAIN = range(3)
@@ -78,31 +74,28 @@ def _classified(ctx: Context, structure: Structure, posed: Posed, end: Iterate) 
     # The proof of a conflict has no part for the rows of A.
     conflict = end.shift_cost > tol.CONFLICT_GAP
     shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
-    major = (size * shift > tol.VANISHED / count * end.shift_cost) | (share > 1)
-    if ctx.kind.identity:  # each unknown's own limit takes part, however little
-        major = xp.ones_like(major)
     equality = (width == 0) & ~conflict
     return _Rows(
         multipliers,
         width,
         weight=size / (width + xp.where(conflict, shift, 0.0)),
         share=xp.where(equality, 2.0, share),
-        active=xp.where(
-            conflict, major & (ctx.arange(ctx.kind.rows) >= ctx.kind.m), active | equality
-        ),
+        active=xp.where(conflict, ctx.arange(ctx.kind.rows) >= ctx.kind.m, active | equality),
         equality=equality,
         conflict=conflict[:, 0, 0],
     )
 
 
-def _keeps_the_gap(ctx: Context, posed: Posed, end: Iterate, x: Array, y: Array) -> Array:
+def _keeps_the_gap(
+    ctx: Context, structure: Structure, posed: Posed, end: Iterate, x: Array, y: Array
+) -> Array:
     """Whether the multipliers y still prove x as nearly optimal as was asked."""
     xp, program, size = ctx.xp, posed.program, length_of_parts(ctx.xp, y)
     residual = forward(ctx, program.rows, x) - posed.target
-    total = xp.vecdot(size, posed.slope)[:, 0]
-    if ctx.kind.group > 1:
-        of_A = size[:, 0, : ctx.kind.m]
-        total = total - xp.sum(of_A, axis=1) + dual_norm(ctx, of_A)
+    m = structure.objective.rows
+    total = xp.sum(structure.objective.size(ctx, y[:, :, :m]), axis=(1, 2))
+    if posed.region is not None:  # in a search for a feasible point, the error widens all rows
+        total = total + xp.vecdot(size[:, :, m:], posed.slope[:, :, m:])[:, 0]
     loss = total * end.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
     allowed = (program.rtol / tol.INTERIOR_SAFETY_FACTOR * end.error + program.atol + end.gap)[
         :, 0, 0
@@ -113,7 +106,7 @@ def _keeps_the_gap(ctx: Context, posed: Posed, end: Iterate, x: Array, y: Array)
     cost = posed.region.cost(ctx, from_parts(ctx, y), size[:, 0, :])
     keeps = loss + xp.sum(cost, axis=1) < allowed * total
     # A low-rank solve shrinks them without turning them to noise.
-    return keeps & (total > tol.VANISHED) if ctx.kind.identity else keeps
+    return keeps & (total > tol.VANISHED)
 
 
 def _balance(
@@ -130,8 +123,8 @@ def _balance(
     if equality is not None:
         others = xp.sum(xp.where(equality, 0.0, weight), axis=2, keepdims=True)
         weight = xp.where(equality, tol.priority(eps) * others, weight)
-    normal = least_squares_matrix(ctx, structure, rows, weight, straight)
-    terms, solve = xp.sqrt(normal_diagonal(ctx, normal)), solver_of(ctx, normal)
+    normal = least_squares_matrix(ctx, rows, weight, straight)
+    terms, solve = xp.sqrt(normal.diagonal(ctx)), normal.solver(ctx)
     if straight is not None:
         weight = xp.concat([weight, xp.where(straight[:, None, :], 0.0, weight)], axis=1)
 
@@ -146,11 +139,10 @@ def _balance(
             x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
         return x, y - weight * forward(ctx, rows, moves[:, 0, :])
 
-    corrections = _LOW_RANK_CORRECTIONS if ctx.kind.identity else _CORRECTIONS
-    x, y = ctx.engine.repeat(corrections, correct, (old.x, old.multipliers))
+    x, y = ctx.engine.repeat(normal.corrections, correct, (old.x, old.multipliers))
     imbalance = xp.abs(adjoint(ctx, rows, y))[:, 0, :]
     enough = xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1)
-    enough = enough & _keeps_the_gap(ctx, posed, end, x, y)
+    enough = enough & _keeps_the_gap(ctx, structure, posed, end, x, y)
     enough = enough if every.conflict is None else enough | every.conflict
     new_round = old.round + 1
     phase = xp.where(new_round == _ALL_ROWS_AGAIN, old.phase, DONE)

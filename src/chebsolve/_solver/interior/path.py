@@ -18,20 +18,15 @@ from .system import ConeProgram
 from .working_set import may_pay, on_all_rows, working_set
 
 
-def lane_bytes(ctx: Context, structure: Structure, rows: RowMap) -> int:
+def lane_bytes(ctx: Context, rows: RowMap) -> int:
     """The memory that a step sweeps for one lane."""
-    kind, height = ctx.kind, rows.matrix.shape[1]
-    if kind.identity:
-        entries = sum(x.shape[1] * (3 * kind.n if x.ndim == 3 else 20) for x in rows.matrix.runs)
-        return int(entries * kind.number_bytes)
-    weighted_rows = 0 if rows.products is not None else 2 * (height - structure.special)
-    words = 30 * height + 3 * kind.basis_size**2
-    return int(weighted_rows * kind.n * kind.number_bytes + words * (8 if kind.double else 4))
+    words = 30 * rows.matrix.shape[1] + rows.matrix.empty_normal().words(ctx)
+    return int(rows.matrix.step_bytes(ctx) + words * (8 if ctx.kind.double else 4))
 
 
 def _iterate(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
     """Step until each lane is DONE."""
-    stage = Stage(partial(step, ctx, structure), program, lane_bytes(ctx, structure, program.rows))
+    stage = Stage(partial(step, ctx, structure), program, lane_bytes(ctx, program.rows))
     return ctx.engine.run([stage], start)
 
 
@@ -89,7 +84,7 @@ def _to_the_end(
     if not has_cuts(ctx.kind):  # otherwise Newton's method is left to the simplex
         polish = partial(polished, ctx, structure, posed, from_the_path(ctx, end), finer, end)
         end = ctx.engine.where_needed(finer, polish, end)
-    each = lane_bytes(ctx, structure, posed.program.rows)
+    each = lane_bytes(ctx, posed.program.rows)
     return ctx.engine.in_tiles(partial(finish, ctx, structure), each, posed, end), end
 
 
@@ -104,7 +99,7 @@ def follow_path(
     """The answer and the count of steps. `condition` is that of the first normal matrix, and
     `finer` marks the lanes that want more digits than the steps can give.
     """
-    few, work = None, finer.shape[0] * lane_bytes(ctx, structure, posed.program.rows)
+    few, work = None, finer.shape[0] * lane_bytes(ctx, posed.program.rows)
     if ctx.kind.double and work > ctx.engine.single_pays_from:
         narrows = may_pay(ctx, structure, posed.program.rows)
         least_gap = tol.WORKING_SET_GAP if narrows else tol.SINGLE_GAP
@@ -117,7 +112,7 @@ def follow_path(
         return found, end.steps
 
     found, end = _to_the_end(*few[:4], finer & (few.start.phase != DONE))
-    found, right = on_all_rows(ctx, posed, few, found, end)
+    found, right = on_all_rows(ctx, structure, posed, few, found, end)
 
     def with_every_row() -> tuple[Finished, Array]:
         again = start._replace(phase=ctx.xp.where(right, DONE, start.phase), steps=end.steps)

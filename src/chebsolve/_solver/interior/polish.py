@@ -154,5 +154,6 @@ def from_an_answer(
             pair._replace(dual=xp.concat([weight, cones.vector(ctx, weight, y)[:, 1:, :]], axis=1))
         )
     x = x[:, None, :]
-    sizes = _cones_at(ctx, structure, posed, x, start.error)[0].size[:, :, : ctx.kind.groups]
+    sizes = _cones_at(ctx, structure, posed, x, start.error)[0].size
+    sizes = sizes[:, :, : structure.objective.count]
     return start._replace(x=x, error=xp.max(sizes, axis=2, keepdims=True), pairs=tuple(pairs))

@@ -3,49 +3,31 @@
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from ..._core.arrays import Array, in_row_order, matvec
+from ..._core.arrays import Array
 from ..._core.context import Context
 from ..constraints.block import Cones
-from ..problem.real_layout import real_matrix, to_numbers, to_parts, to_real
-
-# A shared complex matrix is kept as a real one too, of twice its size, if so many lanes use it or
-# it has no more than so many entries. Otherwise memory, not arithmetic, limits its products.
-_REAL_FROM_LANES, _REAL_UP_TO_ENTRIES = 4, 2**14
-
-
-class Products(NamedTuple):
-    """The upper triangles of each row's outer products with itself, for lanes that share it."""
-
-    hermitian: Array  # of conj(row) and row
-    symmetric: Array  # of row and row, as a `real_matrix`
-    signs: Array  # of the two in each of the sums that hold the entries of the normal matrix
-    gather: Array  # where each entry is among those sums
+from ..matrices.matrix import Matrix
+from ..matrices.normal import NormalMatrix, RowWeights
+from ..problem.data import Problem
+from ..problem.real_layout import from_parts
 
 
 class RowMap(NamedTuple):
-    """The rows of A, then those of C, each times its gain. The last three may be None."""
+    """The map x -> diag(gain) [A; C] x. A gain of None is 1."""
 
-    matrix: Array
+    matrix: Matrix
     gain: Array | None
-    as_real: Array  # its `real_matrix`
-    products: Products | None = None
-    moment_places: Array = None  # where each entry of the normal matrix finds its two moments
 
 
 class Structure(NamedTuple):
-    """The cones of each block, and the rows whose part of the normal matrix needs no product."""
+    """The cones of each block, with the objective's first."""
 
     cones: tuple[Cones, ...]
-    toeplitz: int = 0  # so many rows at the start are geometric sequences on the unit circle
-    diagonal: int = 0  # so many at the end of the discs are the identity
+    objective: Cones  # its own, which in `cones` may be joined with the next block's
 
     @property
     def cone_count(self) -> int:
         return sum([cones.count for cones in self.cones])
-
-    @property
-    def special(self) -> int:
-        return self.toeplitz + self.diagonal
 
     def by_block(self, x: Array) -> list[Array]:
         """Split along the last axis, which has one entry a row."""
@@ -55,22 +37,17 @@ class Structure(NamedTuple):
         return [x[..., start:end] for start, end in pairwise(ends)]
 
 
-def row_map(ctx: Context, matrix: Array, gain: Array | None, lanes: int) -> RowMap:
-    """For that many lanes."""
-    if ctx.kind.identity:
-        return RowMap(matrix, gain, None)
-    matrix, (copies, rows, n) = in_row_order(ctx.xp, matrix), matrix.shape
-    pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES or not ctx.kind.complex_data
-    return RowMap(matrix, gain, real_matrix(ctx, matrix) if pays and copies == 1 else None)
+def structure_of(problem: Problem) -> Structure:
+    """The blocks are joined as `Region.after` joins them, since each run of cones costs a pass."""
+    objective = problem.objective.cones()
+    others = [x.cones() for x in problem.region.blocks] if problem.region else []
+    both = objective.joined(others[0]) if others else None
+    return Structure((objective, *others) if both is None else (both, *others[1:]), objective)
 
 
 def forward(ctx: Context, rows: RowMap, x: Array) -> Array:
     """The parts of each row at x, as (lanes, parts, rows)."""
-    if rows.as_real is None:
-        u = to_parts(ctx, matvec(rows.matrix, to_numbers(ctx, x)))
-    else:
-        u = x @ ctx.xp.reshape(rows.as_real, (-1, x.shape[1])).mT
-        u = ctx.xp.reshape(u, (x.shape[0], ctx.kind.part_count, -1))
+    u = rows.matrix.forward(ctx, x)
     return u if rows.gain is None else u * rows.gain[:, None, :]
 
 
@@ -78,12 +55,31 @@ def adjoint(ctx: Context, rows: RowMap, y: Array) -> Array:
     """The transpose of `forward`, for k sets of multipliers: from (lanes, k * parts, rows) to
     (lanes, k, unknowns).
     """
-    y = y if rows.gain is None else y * rows.gain[:, None, :]
-    if rows.as_real is not None:
-        sums = ctx.engine.over_parts(
-            ctx.xp.reshape(y, (-1, ctx.kind.part_count, y.shape[2])), rows.as_real[0, ...]
-        )
-        return ctx.xp.reshape(sums, (y.shape[0], -1, sums.shape[1]))
-    if ctx.kind.complex_data:
-        y = ctx.engine.complex(y[:, ::2, :], -y[:, 1::2, :])
-    return to_real(ctx, rows.matrix.left_product(y) if ctx.kind.identity else y @ rows.matrix)
+    return rows.matrix.adjoint(ctx, y if rows.gain is None else y * rows.gain[:, None, :])
+
+
+def normal_matrix(ctx: Context, rows: RowMap, weights: RowWeights) -> NormalMatrix:
+    weights = weights if rows.gain is None else weights.times(rows.gain)
+    return rows.matrix.add_to(ctx, rows.matrix.empty_normal(), weights)
+
+
+def with_groups(
+    ctx: Context, normal: NormalMatrix, rows: RowMap, start: int, cones: int, axis: Array
+) -> NormalMatrix:
+    """Add `sum(axis . u)**2` for each of so many equal groups of the rows from `start` on."""
+    stop, weights = start + axis.shape[2], ctx.conj(from_parts(ctx, axis))
+    weights = weights if rows.gain is None else weights * rows.gain[:, start:stop]
+    own = rows.matrix.row_range(ctx, start, stop)
+    return own.add_groups_to(ctx, normal, weights, axis.shape[2] // cones)
+
+
+def least_squares_matrix(
+    ctx: Context, rows: RowMap, weight: Array, straight: Array | None
+) -> NormalMatrix:
+    """For a weight on each |u|**2, as (lanes, 1, rows). A `straight` row has only a real part."""
+    if straight is None or not ctx.kind.complex_z:
+        return normal_matrix(ctx, rows, RowWeights(weight, None))
+    xp, straight = ctx.xp, straight[:, None, :]
+    root = xp.where(straight, xp.sqrt(weight), 0.0)
+    axis = xp.concat([root, xp.zeros_like(root)], axis=1)
+    return normal_matrix(ctx, rows, RowWeights(xp.where(straight, 0.0, weight), axis))

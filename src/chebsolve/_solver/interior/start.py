@@ -4,16 +4,12 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, map_tree
+from ..._core.arrays import Array, at_least
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from ..constraints.balls import BallCones
-from ..constraints.block import Cones
-from ..constraints.discs import DiscCones
 from ..constraints.region import Region
 from ..plan import Plan, if_set
 from ..precondition.frame import Frame
-from ..problem.groups import objective_block
 from ..problem.real_layout import to_parts
 from ..problem.row_order import has_cuts, has_straight_rows
 from .cone import ConePair
@@ -34,23 +30,6 @@ class Posed(NamedTuple):
     region: Region | None  # of all rows, those of A at an error of 0
 
 
-def cones_of(ctx: Context, region: Region | None) -> tuple[Cones, ...]:
-    """Lone rows of A and the discs have cones of one kind, and go together."""
-    kind, blocks = ctx.kind, () if region is None else region.blocks
-    if kind.group > 1:
-        return BallCones(kind.m, kind.groups), *(block.cones() for block in blocks)
-    rows = kind.m + kind.disc_rows
-    return DiscCones(rows, rows), *(block.cones() for block in blocks[bool(kind.disc_rows) :])
-
-
-def _with_objective(ctx: Context, region: Region, target: Array) -> Region:
-    """The rows of A join the region, with a radius of 0 that the error widens."""
-    xp, blocks, first = ctx.xp, list(region.blocks), objective_block(ctx, target)
-    if ctx.kind.disc_rows and ctx.kind.group == 1:
-        first = map_tree(lambda *both: xp.concat(both, axis=1), first, blocks.pop(0))
-    return Region((first, *blocks))
-
-
 def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
     """The cone program of the rows in that frame, with the gap at which to stop."""
     xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, None, :]
@@ -69,7 +48,7 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
     if frame.constraints is None:
         return Posed(program, to_parts(ctx, frame.target), slope, None, None)
 
-    region = _with_objective(ctx, frame.constraints.region, frame.target)
+    region = frame.constraints.region.after(ctx, frame.objective)
     as_equalities = plan.planes_as_equalities if has_straight_rows(ctx.kind) else None
     shapes = []
     for block, own in zip(region.blocks, slopes, strict=True):
@@ -104,7 +83,7 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         inverses.append(slack / cones.inner(ctx, slack, slack))
         shifts.append(shift)
     # The multipliers of the rows of A add up to 1.
-    mu = 1 / xp.sum(inverses[0][:, :1, : ctx.kind.groups], axis=2, keepdims=True)
+    mu = 1 / xp.sum(inverses[0][:, :1, : structure.objective.count], axis=2, keepdims=True)
     pairs = tuple(
         ConePair(slack, mu * inverse, mu + xp.zeros_like(slack[:, :1, :]), shift)
         for slack, inverse, shift in zip(slacks, inverses, shifts, strict=True)

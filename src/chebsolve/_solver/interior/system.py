@@ -9,9 +9,9 @@ from typing import NamedTuple
 from ..._core.arrays import Array, Namespace, join
 from ..._core.context import Context
 from ..constraints.block import NormalTerms
+from ..matrices.normal import RowWeights
 from .cone import Scaling
-from .normal import normal_matrix, solver_of, with_joint
-from .rows import RowMap, Structure, adjoint, forward
+from .rows import RowMap, Structure, adjoint, forward, normal_matrix, with_groups
 
 
 class ConeShape(NamedTuple):
@@ -103,12 +103,14 @@ def factor(
         slopes.append(program.shapes[k].slope)
         spreads.append(own.spread)
         stiffness.append(ctx.engine.fused(_stiffness, axis[:, :1, :], spread))
-    normal = normal_matrix(ctx, structure, rows, along_rows(ctx, spreads), _joined_axes(ctx, terms))
+    normal = normal_matrix(
+        ctx, rows, RowWeights(along_rows(ctx, spreads), _joined_axes(ctx, terms))
+    )
     for k, own in enumerate(terms):
         if own.joint_axis is not None:
             start = sum(cones.rows for cones in structure.cones[:k])
-            normal = with_joint(ctx, normal, rows, start, structure.cones[k].count, own.joint_axis)
-    solve, multipliers, imbalance_move = solver_of(ctx, normal), _per_t(ctx, terms, slopes), None
+            normal = with_groups(ctx, normal, rows, start, structure.cones[k].count, own.joint_axis)
+    solve, multipliers, imbalance_move = normal.solver(ctx), _per_t(ctx, terms, slopes), None
     if shifts is not None:
         multipliers = xp.concat([multipliers, _per_t(ctx, terms, shifts)], axis=1)
     coupling = adjoint(ctx, rows, multipliers)

@@ -69,12 +69,12 @@ def misses_at(
     A miss within its own round-off counts as 0, or a heavy row's would swamp all the others.
     """
     xp, eps = ctx.xp, ctx.kind.eps
-    miss = weigh(problem, problem.f - matvec(problem.A, z))
+    miss = weigh(problem, problem.f - problem.A.matvec(ctx, z))
     round_off = eps * row_terms(ctx, problem, scales, z)
     miss = xp.where(xp.abs(miss) > round_off, miss, 0.0)
     if problem.region is None:
         return miss, round_off, None
-    own_miss = problem.region.centre(ctx) - matvec(problem.C, z)
+    own_miss = problem.region.centre(ctx) - problem.C.matvec(ctx, z)
     size = problem.region.pooled(ctx, xp.abs(own_miss))
     return (
         miss,
@@ -98,8 +98,8 @@ def least_squares(ctx: Context, problem: Problem, axes: Axes, without_A: Array =
     fit = partial(_fit_to, ctx, problem, axes, without_A)
     centre = problem.region and problem.region.centre(ctx)
     z = fit(weigh(problem, problem.f), centre)
-    own_miss = problem.region and centre - matvec(problem.C, z)
-    return z + fit(weigh(problem, problem.f - matvec(problem.A, z)), own_miss)
+    own_miss = problem.region and centre - problem.C.matvec(ctx, z)
+    return z + fit(weigh(problem, problem.f - problem.A.matvec(ctx, z)), own_miss)
 
 
 def refitted(

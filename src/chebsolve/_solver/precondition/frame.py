@@ -8,10 +8,10 @@ from ..._core.arrays import Array, at_least, reciprocal, select
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
+from ..constraints.discs import Round
 from ..constraints.region import Region
 from ..plan import Plan, if_set
 from ..problem.data import Problem
-from ..problem.groups import pooled
 from ..problem.row_order import has_cuts, is_all_straight
 from ..problem.scales import Scales, constraint_terms
 from .axes import Axes, least_squares, misses_at, refitted, typical_weight, unit_of
@@ -31,11 +31,15 @@ class Frame(NamedTuple):
 
     origin: Array
     unit: Array
-    target: Array  # of the weighted rows of A
+    objective: Round  # about the target of the weighted rows of A
     constraints: Framed | None
     rtol: Array
     atol: Array
     error_limit: Array
+
+    @property
+    def target(self) -> Array:
+        return self.objective.centre
 
 
 def norm(ctx: Context, x: Array) -> Array:
@@ -61,7 +65,7 @@ def frame_about(
     data = scales.data * typical_weight(ctx, problem)
     if region is not None:
         miss = if_set(xp, plan.seek_feasible, 0.0, miss)
-    size = pooled(ctx, xp.abs(miss))
+    size = problem.objective.pooled(ctx, xp.abs(miss))
     largest = xp.max(size, axis=1)
     if region is not None:
         offset, row_length = -own_miss, region.pooled(ctx, row_length)
@@ -115,7 +119,7 @@ def frame_about(
     return Frame(
         origin=origin,
         unit=unit,
-        target=miss * per_unit,
+        objective=problem.objective.centred(ctx, miss * per_unit),
         constraints=framed,
         rtol=tol.GAP_SAFETY_FACTOR * rtol,
         atol=xp.where(given < 0, xp.where(largest > xp.max(size, axis=1), 0.0, finest), given / 2)

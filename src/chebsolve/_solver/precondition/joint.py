@@ -6,7 +6,7 @@ both kinds of row to be well conditioned.
 
 import math
 
-from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select
+from ..._core.arrays import Array, at_least, join, reciprocal, select
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..plan import Plan, if_set
@@ -30,7 +30,7 @@ def _likely_error(
     """A guess at the optimal error, over the typical weight; and the free fit's excesses."""
     assert problem.region is not None
     xp, eps, weight = ctx.xp, ctx.kind.eps, typical_weight(ctx, problem)
-    free = problem._replace(C=None, region=None)
+    free = problem._replace(C=None, region=None)  # type: ignore[arg-type]
     z = least_squares(ctx, free, free_axes(ctx, factor))
     least = xp.max(xp.abs(misses_at(ctx, free, scales, z)[0]), axis=1) / weight
     outside = problem.region.excess(ctx, offsets(ctx, problem, z))
@@ -68,7 +68,7 @@ def constraint_weights(
     assert region is not None
     error = error[:, None]
     # An equality gets the width of a small share of how far its row could move.
-    row_size = matvec(scales.abs_C, bounded_step(ctx, problem, scales, scales.step * error))
+    row_size = scales.abs_C.matvec(ctx, bounded_step(ctx, problem, scales, scales.step * error))
     row_size = region.pooled(ctx, row_size)
     if (anchor := plan.anchor) is not None:
         # A weak column of A suggests a large unknown; an earlier attempt may know better.
@@ -119,13 +119,13 @@ def joint_axes(
         error, outside = _likely_error(ctx, problem, factor, scales, plan)
         weights = constraint_weights(ctx, problem, scales, plan, error, outside)
 
-    top, top_weights = problem.A, weigh(problem, xp.ones_like(scales.abs_f))
+    top, top_weights = problem.A.to_dense(ctx), weigh(problem, xp.ones_like(scales.abs_f))
     if reduce:
         weighted = top if problem.weights is None else top * problem.weights[:, :, None]
         top, top_weights = square_factor(ctx, factor.Q, weighted), ctx.full((1, ctx.kind.n), 1)
     rows = top.shape[1]
     weights_of_all = join(xp, [if_set(xp, seek, 0.0, top_weights / root), weights], axis=1)
-    joint = orthonormalise(ctx, join(xp, [top, problem.C], axis=1), weights_of_all)
+    joint = orthonormalise(ctx, join(xp, [top, problem.C.to_dense(ctx)], axis=1), weights_of_all)
     terms = typical_weight(ctx, problem)[:, None] * reciprocal(xp, scales.step)
     joint, in_row_space = _separate_null_space(ctx, joint, rows, terms)
     objective = joint.Q[:, :rows, :] * ctx.as_real(in_row_space)[:, None, :]

@@ -2,28 +2,38 @@
 
 from functools import reduce
 from operator import and_, or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..._core.arrays import Array, join, map_tree, matvec
+from ..._core.arrays import Array, join, map_tree
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays, Operands
-from ..._core.stacked import Stacked, stacked
 from ..constraints.block import Block
-from ..constraints.discs import Discs
+from ..constraints.discs import Discs, Round
 from ..constraints.region import Region
+from ..matrices.dense import Dense
+from ..matrices.matrix import Matrix, formed
+from ..matrices.stack import stacked
 from .real_layout import for_real_unknowns
-from .row_order import gatherings_of, has_straight_rows
+from .row_order import gatherings_of, has_straight_rows, objective_block
 
 
 class Problem(NamedTuple):
     """One chunk, in one precision and free of NaN. C z must lie in the region."""
 
-    A: Array
-    f: Array
+    A: Matrix
+    objective: Round  # about f; the error is its least radius that holds the weighted residuals
     weights: Array | None
-    C: Array  # None, with the region, if there are no constraints
+    C: Matrix  # None, with the region, if there are no constraints
     region: Region | None
     valid: Array
+
+    @property
+    def f(self) -> Array:
+        return self.objective.centre
+
+    def formed(self, ctx: Context) -> "Problem":
+        """Return the same problem with dense matrices."""
+        return self._replace(A=formed(ctx, self.A), C=self.C and formed(ctx, self.C))
 
 
 class _Screen:
@@ -57,22 +67,22 @@ class _Screen:
         x = self.ctx.as_real(x)
         return self.where_good(x, x >= 0)
 
-    def matrix(self, x: Array | None) -> Array:
-        """None is the identity."""
-        ctx = self.ctx
-        if ctx.kind.identity:
-            return Stacked(
-                (ctx.full((1, ctx.kind.n), 1, ctx.data_dtype) if x is None else self.data(x),)
-            )
-        return ctx.as_data(ctx.eye(ctx.kind.n))[None, ...] if x is None else self.data(x)
+    def matrix(self, name: str, x: Array | None, rows: int, weights: Array = None) -> Matrix:
+        """Return that operand as the kind of matrix that the call has chosen for it."""
+        kind = self.ctx.kind
+        cls = dict(kind.matrix_kinds).get(name, Dense)
+        matrix = cls.of(self.ctx, self.weighted(x, weights) if cls.stores_entries else x, rows)
+        return formed(self.ctx, matrix) if name in kind.formed else matrix
 
-    def constraint(self, block: type[Block], arrays: ConstraintArrays) -> ConstraintArrays:
+    def constraint(
+        self, block: type[Block], number: int, arrays: ConstraintArrays
+    ) -> ConstraintArrays:
         ctx, limits = self.ctx, ConstraintArrays(lb=arrays.lb, ub=arrays.ub)
         limits = map_tree(lambda x: self.widened(ctx.as_real(x)), limits)
         good = ~reduce(or_, block.faults(ctx.xp, limits).values())
-        rows = self.matrix(arrays.A)
+        rows = self.matrix(f"constraints[{number}].A", arrays.A, ctx.kind.constraints[number][1])
         if block.straight and not ctx.kind.complex_z:
-            rows = map_tree(lambda x: ctx.as_data(ctx.real(x)), rows)
+            rows = rows.real_part(ctx)
         centre = map_tree(lambda x: self.widened(self.data(x)), arrays.centre)
         return map_tree(lambda x: self.where_good(x, good), limits)._replace(A=rows, centre=centre)
 
@@ -90,25 +100,28 @@ def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
     weights = map_tree(ctx.as_real, chunk.weights)
     if weights is not None:
         weights = screen.where_good(weights, (weights >= 0) & xp.isfinite(weights))
+    each_disc = [("B", chunk.B, chunk.g, chunk.c), ("d", None, chunk.h, chunk.d)]
     discs = [
-        (screen.matrix(rows), screen.data(centre), screen.radii(radius))
-        for rows, centre, radius in ((chunk.B, chunk.g, chunk.c), (None, chunk.h, chunk.d))
+        (screen.matrix(name, rows, radius.shape[1]), screen.data(centre), screen.radii(radius))
+        for name, rows, centre, radius in each_disc
         if radius is not None
     ]
-    matrices: list[Array] = []
+    matrices: list[Any] = [x[0] for x in discs]
     blocks: list[Block] = []
     if discs:
-        rows = stacked(xp, [x[0] for x in discs])
         centre, radius = map_tree(joined, *(x[1:] for x in discs))
-        matrices, blocks = [rows], [Discs(screen.widened(centre), screen.widened(radius))]
+        blocks = [Discs(screen.widened(centre), screen.widened(radius))]
     for block, members in gatherings_of(ctx.kind) if chunk.constraints else ():
-        each = [screen.constraint(block, chunk.constraints[k]) for k in members]
-        matrices.append(stacked(xp, [x.A for x in each]))
+        each = [screen.constraint(block, k, chunk.constraints[k]) for k in members]
+        matrices += [x.A for x in each]
         blocks.append(block.of(ctx, map_tree(joined, *(x._replace(A=None) for x in each))))
-    C, region = (stacked(xp, matrices), Region(tuple(blocks))) if blocks else (None, None)
-    A = screen.matrix(None) if chunk.A is None else screen.weighted(chunk.A, weights)
+    C: Any = stacked(ctx, matrices) if blocks else None
+    A = screen.matrix("A", chunk.A, ctx.kind.m, weights)
+    round_block, cones = objective_block(ctx.kind)
     f = screen.widened(screen.weighted(chunk.f, weights))
-    return Problem(A, f, weights, C, region, reduce(and_, screen.verdicts))
+    objective, region = round_block(f, ctx.full((1, cones), 0)), Region(tuple(blocks))
+    valid = reduce(and_, screen.verdicts)
+    return Problem(A, objective, weights, C, region if blocks else None, valid)
 
 
 def weigh(problem: Problem, values: Array) -> Array:
@@ -116,10 +129,15 @@ def weigh(problem: Problem, values: Array) -> Array:
     return values if problem.weights is None else values * problem.weights
 
 
+def residuals(ctx: Context, problem: Problem, z: Array) -> Array:
+    """A z - f, with no weights."""
+    return problem.A.matvec(ctx, z) - problem.f
+
+
 def offsets(ctx: Context, problem: Problem, z: Array) -> Array:
     """C z - centre."""
     assert problem.region is not None
-    return matvec(problem.C, z) - problem.region.centre(ctx)
+    return problem.C.matvec(ctx, z) - problem.region.centre(ctx)
 
 
 def snapped(ctx: Context, problem: Problem, z: Array) -> Array:
@@ -136,11 +154,12 @@ def admissible(ctx: Context, problem: Problem, dual: Array) -> Array:
 
 
 def all_rows(ctx: Context, problem: Problem) -> tuple[Array, Array]:
-    """The rows of A and of the constraints, unweighted, with their targets."""
+    """The dense rows of A and of the constraints, unweighted, with their targets."""
     if problem.region is None:
-        return problem.A, problem.f
-    pairs = ([problem.A, problem.C], [problem.f, problem.region.centre(ctx)])
-    return join(ctx.xp, pairs[0], axis=1), join(ctx.xp, pairs[1], axis=1)
+        return problem.A.to_dense(ctx), problem.f
+    matrices = [x.to_dense(ctx) for x in (problem.A, problem.C)]
+    targets = [problem.f, problem.region.centre(ctx)]
+    return join(ctx.xp, matrices, axis=1), join(ctx.xp, targets, axis=1)
 
 
 def needs_real_unknowns(ctx: Context) -> bool:

@@ -11,7 +11,9 @@ from typing import NamedTuple
 from ..._core.arrays import Array
 from ..._core.context import Context, Kind
 from ..constraints import BLOCKS
+from ..constraints.balls import Balls
 from ..constraints.block import Block
+from ..constraints.discs import Discs, Round
 
 
 class Gathering(NamedTuple):
@@ -40,14 +42,19 @@ def gatherings_of(kind: Kind) -> list[Gathering]:
     return list(found.values())
 
 
+def objective_block(kind: Kind) -> tuple[type[Round], int]:
+    """Return the type of the objective's block, and the number of its discs or balls."""
+    return Discs if kind.group == 1 else Balls, kind.m // kind.group
+
+
 def has_balls(kind: Kind) -> bool:
     """Whether any rows, of A or of a constraint, are bounded together."""
-    return kind.group > 1 or any(x.block.joint for x in gatherings_of(kind))
+    return objective_block(kind)[0].joint or any(x.block.joint for x in gatherings_of(kind))
 
 
 def has_cuts(kind: Kind) -> bool:
     """Whether the simplex can take the problem."""
-    return not (has_balls(kind) or kind.identity)
+    return not (has_balls(kind) or kind.matrix_free)
 
 
 def has_straight_rows(kind: Kind) -> bool:

@@ -97,7 +97,7 @@ def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Se
     new = with_proof(old, first)
 
     def accurately(z: Array) -> Point:
-        residual = accurate_residual(ctx, problem.A, z, problem.f)
+        residual = accurate_residual(ctx, problem.A.to_dense(ctx), z, problem.f)
         return measure(ctx, problem, scales, tolerances, z, residual)
 
     def with_point_refined() -> Search:

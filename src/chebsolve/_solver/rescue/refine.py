@@ -27,7 +27,6 @@ from ..problem.data import (
     snapped,
     weigh,
 )
-from ..problem.groups import objective_block, pooled
 from ..problem.real_layout import to_numbers, to_real
 from ..problem.row_order import has_balls
 from ..problem.scales import Scales, bounded_step
@@ -43,9 +42,10 @@ class _Primal(NamedTuple):
 
 def _as_its_group(ctx: Context, problem: Problem, sizes: Array) -> Array:
     """For each unweighted row of A, the size at which it alone would weigh as its group does."""
-    if ctx.kind.group == 1 or problem.weights is None:
-        return pooled(ctx, sizes)
-    return pooled(ctx, weigh(problem, sizes)) * reciprocal(ctx.xp, problem.weights)
+    objective = problem.objective
+    if not objective.joint or problem.weights is None:
+        return objective.pooled(ctx, sizes)
+    return objective.pooled(ctx, weigh(problem, sizes)) * reciprocal(ctx.xp, problem.weights)
 
 
 def _pooled(ctx: Context, problem: Problem, sizes: Array) -> Array:
@@ -125,9 +125,9 @@ def refine_point(
         tolerance = xp.where(xp.isfinite(allowed) & (allowed > 0), allowed, round_off)
         residual, rows = accurate_residual(ctx, matrix, z, target), scaled
         size = _as_its_group(ctx, problem, modulus(ctx, residual[:, :m]))
-        if ctx.kind.group > 1:
+        if problem.objective.joint:
             # The rows have the gains of their weighted groups.
-            block = objective_block(ctx, problem.f, level[:, None])
+            block = problem.objective.centred(ctx, problem.f, level)
             facing = block.facing(ctx, scaled[:, :m, :], weigh(problem, residual[:, :m]))
             rows = join(xp, [facing, scaled[:, m:, :]], axis=1)
         broken, excess = size > limit, residual[:, :m] * (1 - goal / size)
@@ -216,7 +216,7 @@ def refine_dual(
         dual = xp.where(noise, 0.0, dual)
 
     def corrected(dual: Array, size: Array, imbalance: Array, terms: Array) -> Array:
-        rival = rivalling(terms)
+        rival, imbalance = rivalling(terms), ctx.conj(imbalance)
         if linear is not ctx:
             imbalance = ctx.as_data(to_real(ctx, imbalance))
         spare = xp.minimum(affordable, tol.priority(eps) * rival)

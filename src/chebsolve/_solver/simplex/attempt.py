@@ -50,7 +50,7 @@ def _objective(ctx: Context, problem: Problem, axes: Axes, frame: Frame, share: 
         # Through Q the mix stays small, however ill-conditioned A is.
         return block_of(ctx, axes.outer * root, None, axes.objective, frame.target)
     transform = axes.transform * ctx.as_real(axes.in_row_space)[:, None, :]
-    return block_of(ctx, problem.A, problem.weights, transform, frame.target)
+    return block_of(ctx, problem.A.to_dense(ctx), problem.weights, transform, frame.target)
 
 
 def _constraints(
@@ -60,7 +60,7 @@ def _constraints(
     assert frame.constraints is not None
     xp, (gain, region, round_off) = ctx.xp, frame.constraints
     if share:
-        rows = block_of(ctx, problem.C, gain, axes.transform, region.centre(ctx))
+        rows = block_of(ctx, problem.C.to_dense(ctx), gain, axes.transform, region.centre(ctx))
     else:
         gain = gain * reciprocal(xp, axes.weights)
         rows = plain_block(ctx, axes.constraints * gain[:, :, None], region.centre(ctx))

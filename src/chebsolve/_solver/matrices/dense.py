@@ -1,0 +1,197 @@
+"""A matrix that stores all its entries, and has no structure to use."""
+
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._core.arrays import Array, Namespace, in_row_order, matvec, vecmat
+from ..._core.context import Context
+from ..._core.powers import times_power_of_two
+from ..problem.real_layout import real_matrix, to_real
+from .matrix import Matrix, Moduli
+from .normal import RowWeights
+
+# A shared complex matrix is kept as a real one too, of twice its size, if so many lanes use it or
+# it has no more than so many entries. Otherwise memory, not arithmetic, limits its products.
+_REAL_FROM_LANES, _REAL_UP_TO_ENTRIES = 4, 2**14
+_PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
+_WORKING_SET_SHARE, _SHARE_WITH_PRODUCTS = 0.6, 0.2
+
+
+class _Table(NamedTuple):
+    entries: Array
+
+
+class DenseModuli(_Table, Moduli):
+    __slots__ = ()
+
+    @property
+    def rows(self) -> int:
+        return self.entries.shape[1]
+
+    def matvec(self, ctx: Context, x: Array) -> Array:
+        return matvec(self.entries, x)
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return vecmat(y, self.entries)
+
+    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+        xp, entries = ctx.xp, self.entries
+        if kept is not None:
+            kept = xp.any(kept, axis=0, keepdims=True) if entries.shape[0] == 1 else kept
+            entries = xp.where(kept[:, :, None], entries, 0.0)
+        return xp.max(entries, axis=1)
+
+    def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
+        return ctx.xp.max(ctx.xp.log2(self.entries) - column_exponents[:, None, :], axis=2)
+
+
+class Products(NamedTuple):
+    """The upper triangles of each row's outer products with itself, for lanes that share it."""
+
+    hermitian: Array  # of conj(row) and row
+    symmetric: Array  # of row and row, as a `real_matrix`
+    signs: Array  # of the two in each of the sums that hold the entries of the normal matrix
+    gather: Array  # where each entry is among those sums
+
+
+@cache
+def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
+    """The row and the column of each entry of an upper triangle, and `Products.gather`."""
+    row, column = np.triu_indices(n)
+    place = np.empty((n, n), int)
+    place[column, row] = place[row, column] = np.arange(len(row))
+    if complex_z:
+        # Among the real and imaginary parts, in turn, of S + H, of H - S and of S - H.
+        real, imag, each = 2 * place, 2 * place + 1, 2 * len(row)
+        across = np.where(np.arange(n)[:, None] <= np.arange(n), imag, imag + 2 * each)
+        place = np.array([[real, across], [across.T, real + each]]).transpose(2, 0, 3, 1)
+    return row, column, place.reshape(1, -1)
+
+
+def _products_of(ctx: Context, entries: Array) -> Products:
+    places = _triangle(ctx.kind.n, ctx.kind.complex_z)
+    row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
+    left, right = (ctx.engine.take_columns(entries[0, ...], x)[None, ...] for x in (row, column))
+    signs = ctx.constant([[[1, 1], [1, -1], [-1, 1]][: 3 if ctx.kind.complex_z else 1]])
+    hermitian, symmetric = to_real(ctx, ctx.conj(left) * right), real_matrix(ctx, left * right)
+    return Products(hermitian, symmetric, signs, gather)
+
+
+def _signed_sums(xp: Namespace, H: Array, S: Array, sign_of_H: Array, sign_of_S: Array) -> Array:
+    sums = H * sign_of_H
+    sums += S * sign_of_S
+    return sums
+
+
+def _from_products(ctx: Context, products: Products, weights: RowWeights) -> Array:
+    """H and S are each one product of all lanes' weights with a table."""
+    xp, size, (hermitian, symmetric, signs, gather) = ctx.xp, ctx.kind.basis_size - 1, products
+    if weights.axis is None:
+        sums = vecmat(weights.spread[:, 0, :], hermitian)[:, None, :] * signs[:, :, :1]
+    else:
+        h, *s = weights.h_and_s(ctx)
+        H = vecmat(h[:, 0, :], hermitian)[:, None, :]
+        S = ctx.engine.over_parts(xp.concat(s, axis=1), symmetric[0, ...])[:, None, :]
+        sums = ctx.engine.fused(_signed_sums, H, S, signs[:, :, :1], signs[:, :, 1:])
+    entries = ctx.engine.take_columns(xp.reshape(sums, (sums.shape[0], -1)), gather[0, :])
+    return xp.reshape(entries, (-1, size, size))
+
+
+class _Stored(NamedTuple):
+    entries: Array  # (lanes, rows, n)
+    as_real: Array = None  # its `real_matrix`, once it is `prepared`
+    gram_tables: Array = None  # whatever `weighted_gram` has `prepared`
+
+
+class Dense(_Stored, Matrix):
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, ctx: Context, array: Array, rows: int) -> Self:
+        return cls(array)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.entries.shape
+
+    def to_dense(self, ctx: Context) -> Array:
+        return self.entries
+
+    def matvec(self, ctx: Context, z: Array) -> Array:
+        return matvec(self.entries, z)
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return ctx.conj(vecmat(ctx.conj(y), self.entries))
+
+    def moduli(self, ctx: Context) -> Moduli:
+        return DenseModuli(ctx.xp.abs(self.entries))
+
+    def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
+        """Only a row of weight 0 can overflow, as it may hold anything. It becomes 0."""
+        exponents = column_exponents[:, None, :]
+        exponents = exponents if row_exponents is None else row_exponents[:, :, None] + exponents
+        entries = times_power_of_two(ctx, self.entries, exponents)
+        return type(self)(ctx.xp.where(ctx.xp.isfinite(entries), entries, 0.0))
+
+    def singleton_entries(self, ctx: Context) -> Array | None:
+        xp = ctx.xp
+        is_singleton = xp.count_nonzero(self.entries, axis=2) == 1
+        if not ctx.engine.may_hold(lambda: is_singleton):
+            return None
+        return xp.where(is_singleton, xp.sum(self.entries, axis=2), 0.0)
+
+    def column_minima(self, ctx: Context, values: Array) -> Array:
+        return ctx.xp.min(ctx.xp.where(self.entries != 0, values[:, :, None], ctx.xp.inf), axis=1)
+
+    def real_part(self, ctx: Context) -> Matrix:
+        return Dense(ctx.as_data(ctx.real(self.entries)))
+
+    def row_range(self, ctx: Context, start: int, stop: int) -> Matrix:
+        return (
+            self if (start, stop) == (0, self.shape[1]) else Dense(self.entries[:, start:stop, :])
+        )
+
+    def with_real_form(self, ctx: Context, lanes: int) -> Self:
+        """Return the matrix ready for `forward` and `adjoint`."""
+        entries, (copies, rows, n) = in_row_order(ctx.xp, self.entries), self.shape
+        pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES
+        pays = copies == 1 and (pays or not ctx.kind.complex_data)
+        return type(self)(entries, real_matrix(ctx, entries) if pays else None)
+
+    def prepared(self, ctx: Context, lanes: int) -> Self:
+        found, (copies, rows, n) = self.with_real_form(ctx, lanes), self.shape
+        is_small = n <= _PRODUCTS_UP_TO and rows * n**2 <= _PRODUCT_ENTRIES * min(lanes, 16)
+        if copies == 1 and is_small:
+            return found._replace(gram_tables=_products_of(ctx, found.entries))
+        return found
+
+    @property
+    def working_set_share(self) -> float:
+        return _WORKING_SET_SHARE if self.gram_tables is None else _SHARE_WITH_PRODUCTS
+
+    def step_bytes(self, ctx: Context) -> int:
+        _, rows, n = self.shape
+        return 2 * rows * n * ctx.kind.number_bytes if self.gram_tables is None else 0
+
+    def forward(self, ctx: Context, x: Array) -> Array:
+        if self.as_real is None:
+            return super().forward(ctx, x)
+        u = x @ ctx.xp.reshape(self.as_real, (-1, x.shape[1])).mT
+        return ctx.xp.reshape(u, (x.shape[0], ctx.kind.part_count, -1))
+
+    def adjoint(self, ctx: Context, y: Array) -> Array:
+        xp = ctx.xp
+        if self.as_real is not None:
+            by_set = xp.reshape(y, (-1, ctx.kind.part_count, y.shape[2]))
+            sums = ctx.engine.over_parts(by_set, self.as_real[0, ...])
+            return xp.reshape(sums, (y.shape[0], -1, sums.shape[1]))
+        if ctx.kind.complex_data:
+            y = ctx.engine.complex(y[:, ::2, :], -y[:, 1::2, :])
+        return to_real(ctx, y @ self.entries)
+
+    def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
+        if self.gram_tables is None:
+            return super().weighted_gram(ctx, weights)
+        return _from_products(ctx, self.gram_tables, weights)

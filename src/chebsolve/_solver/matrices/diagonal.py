@@ -1,0 +1,120 @@
+"""A diagonal matrix with positive entries: the identity, or the identity in other units."""
+
+from typing import NamedTuple, Self
+
+from ..._core.arrays import Array
+from ..._core.context import Context
+from ..._core.powers import times_power_of_two
+from ..problem.real_layout import to_real
+from .low_rank import LowRankNormal
+from .matrix import Matrix, Moduli
+from .normal import NormalMatrix, RowWeights
+
+_NUMBERS_A_ROW = 5  # that a step sweeps
+
+
+class _Diagonal(NamedTuple):
+    entries: Array  # real, with shape (lanes, n)
+
+
+class DiagonalModuli(_Diagonal, Moduli):
+    __slots__ = ()
+
+    @property
+    def rows(self) -> int:
+        return self.entries.shape[1]
+
+    def matvec(self, ctx: Context, x: Array) -> Array:
+        return self.entries * x
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return self.entries * y
+
+    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+        """A row of weight 0 counts too, as it cannot hold a bad number."""
+        return self.entries
+
+    def column_means(self, ctx: Context, kept: Array) -> Array:
+        """The zeros off the diagonal are no entries, and so do not lower the mean."""
+        return self.entries
+
+    def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
+        return ctx.xp.log2(self.entries) - column_exponents
+
+
+class Diagonal(_Diagonal, Matrix):
+    __slots__ = ()
+
+    stores_entries = False
+
+    @classmethod
+    def of(cls, ctx: Context, array: None, rows: int) -> Self:
+        return cls(ctx.full((1, rows), 1))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        lanes, n = self.entries.shape
+        return lanes, n, n
+
+    def to_dense(self, ctx: Context) -> Array:
+        return ctx.as_data(self.entries[:, :, None] * ctx.eye(self.shape[1]))
+
+    def matvec(self, ctx: Context, z: Array) -> Array:
+        return self.entries * z
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return self.entries * y
+
+    def moduli(self, ctx: Context) -> Moduli:
+        return DiagonalModuli(self.entries)
+
+    def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
+        exponents = column_exponents if row_exponents is None else row_exponents + column_exponents
+        return type(self)(times_power_of_two(ctx, self.entries, exponents))
+
+    def singleton_entries(self, ctx: Context) -> Array:
+        return ctx.as_data(self.entries)
+
+    def column_minima(self, ctx: Context, values: Array) -> Array:
+        return values
+
+    def distance_bound(self, ctx: Context, weights: Array | None) -> Array:
+        return 1 / (self.entries if weights is None else self.entries * weights)
+
+    def real_part(self, ctx: Context) -> Matrix:
+        return self
+
+    def take_rows(self, ctx: Context, index: Array) -> Array:
+        is_own = index[:, :, None] == ctx.arange(self.shape[1])
+        return ctx.as_data(ctx.xp.where(is_own, self.entries[:, None, :], 0.0))
+
+    def step_bytes(self, ctx: Context) -> int:
+        return _NUMBERS_A_ROW * self.shape[1] * ctx.kind.number_bytes
+
+    def forward(self, ctx: Context, x: Array) -> Array:
+        xp = ctx.xp
+        if ctx.kind.complex_z:
+            parts = [x[:, ::2] * self.entries, x[:, 1::2] * -self.entries]
+        else:
+            parts = [x := x * self.entries, xp.zeros_like(x)][: ctx.kind.part_count]
+        return xp.stack(parts, axis=1)
+
+    def adjoint(self, ctx: Context, y: Array) -> Array:
+        entries = self.entries[:, None, :]
+        if not ctx.kind.complex_z:
+            return y[:, :: ctx.kind.part_count, :] * entries
+        real, imag = y[:, ::2, :] * entries, y[:, 1::2, :] * -entries
+        return ctx.engine.to_pairs(ctx.engine.complex(real, imag))
+
+    def empty_normal(self) -> NormalMatrix:
+        return LowRankNormal()
+
+    def add_to(self, ctx: Context, normal: NormalMatrix, weights: RowWeights) -> NormalMatrix:
+        h, *s = weights.times(self.entries).h_and_s(ctx)
+        return normal.plus_diagonal(ctx, h, ctx.in_field(ctx.conj(ctx.combine(s))))
+
+    def add_groups_to(
+        self, ctx: Context, normal: NormalMatrix, weights: Array, size: int
+    ) -> NormalMatrix:
+        axes = to_real(ctx, (weights * self.entries)[:, None, :])
+        return normal.plus_diagonal_groups(ctx, axes, self.shape[1] // size)

@@ -1,0 +1,188 @@
+"""What the solver may ask of a matrix, whatever its structure.
+
+A matrix M has shape (lanes, rows, n), with one lane if all problems share it. Each kind is a named
+tuple of arrays with that lane axis in front, so it is cut into lanes, cast and traced like any
+other data. A kind must supply the abstract methods. The others work from its dense form, and it
+overrides those that its structure makes cheaper.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Self
+
+from ..._core.arrays import Array, reciprocal
+from ..._core.context import Context
+from ..problem.real_layout import to_numbers, to_parts, to_real, to_unknowns
+from .normal import DenseNormal, NormalMatrix, RowWeights, gram_of_rows
+
+
+class Moduli(ABC):
+    """The matrix |M| of the entries' moduli, which gives the scale of each sum's round-off."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def rows(self) -> int: ...
+
+    @abstractmethod
+    def matvec(self, ctx: Context, x: Array) -> Array:
+        """Return |M| x, for a real x of shape (lanes, n)."""
+
+    @abstractmethod
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        """Return |M|' y, for a real y of shape (lanes, rows)."""
+
+    @abstractmethod
+    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+        """Return each column's largest entry, in the rows where `kept` holds or else in all."""
+
+    @abstractmethod
+    def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
+        """Return log2 of each row's largest entry, once column k is divided by 2**exponent[k]."""
+
+    def column_means(self, ctx: Context, kept: Array) -> Array:
+        """Return each column's typical entry, in the rows where `kept` is 1 and not 0."""
+        return self.rmatvec(ctx, kept * reciprocal(ctx.xp, ctx.xp.sum(kept, axis=1, keepdims=True)))
+
+
+class Matrix(ABC):
+    __slots__ = ()
+
+    stores_entries: ClassVar[bool] = True
+    """Whether the caller's array is the matrix itself, and not a few numbers that define it."""
+
+    @classmethod
+    def of(cls, ctx: Context, array: Array, rows: int) -> Self:
+        """Make the matrix of a chunk from the caller's array, which is None for the identity."""
+        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int, int]: ...
+
+    @property
+    def rows(self) -> int:
+        return self.shape[1]
+
+    @abstractmethod
+    def to_dense(self, ctx: Context) -> Array: ...
+
+    @abstractmethod
+    def matvec(self, ctx: Context, z: Array) -> Array:
+        """Return M z, for z of shape (lanes, n)."""
+
+    @abstractmethod
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        """Return M^H y, for y of shape (lanes, rows)."""
+
+    # For the scales and the certificate.
+
+    @abstractmethod
+    def moduli(self, ctx: Context) -> Moduli: ...
+
+    @abstractmethod
+    def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
+        """Return the matrix with entry (j, k) multiplied by 2**(row[j] + column[k])."""
+
+    def singleton_entries(self, ctx: Context) -> Array | None:
+        """Return, for each row, its entry if it has just one and 0 if not. Such a *singleton row*
+        acts on one unknown alone. None means that no row is one.
+        """
+        return None
+
+    def column_minima(self, ctx: Context, values: Array) -> Array:
+        """Return, for each column, the least of the values of its singleton rows, or inf.
+
+        `values` has shape (lanes, rows), and is inf for each row that is not a singleton.
+        """
+        return ctx.full((1, self.shape[2]), ctx.xp.inf)
+
+    def distance_bound(self, ctx: Context, weights: Array | None) -> Array | None:
+        """Bound each |z_k| by the structure alone, given that no entry of `weights * (M z)` is
+        above 1. The bound is inf where it gives none, and None if it never does.
+        """
+        return None
+
+    # Other matrices from this one.
+
+    def real_part(self, ctx: Context) -> "Matrix":
+        return formed(ctx, self).real_part(ctx)
+
+    def row_range(self, ctx: Context, start: int, stop: int) -> "Matrix":
+        whole = (start, stop) == (0, self.shape[1])
+        return self if whole else formed(ctx, self).row_range(ctx, start, stop)
+
+    def take_rows(self, ctx: Context, index: Array) -> Array:
+        """Return each lane's own rows, for an index of shape (lanes, count), as a dense array."""
+        return ctx.engine.pick_rows(self.to_dense(ctx), index)
+
+    @property
+    def parts(self) -> tuple["Matrix", ...]:
+        """The matrices that this one stacks."""
+        return (self,)
+
+    # For the interior method, which works in the real unknowns x of problem/real_layout.py.
+
+    def prepared(self, ctx: Context, lanes: int) -> Self:
+        """Return the matrix with any tables that repay the many products of so many lanes."""
+        return self
+
+    @property
+    def working_set_share(self) -> float:
+        """A step on this share of the rows, made dense, would be as quick as one on all. It is 0
+        if the structure makes the normal matrix so cheap that dropping rows gains nothing.
+        """
+        return 0.0
+
+    def step_bytes(self, ctx: Context) -> int:
+        """Estimate the memory that one lane sweeps for these rows in a step, beside the cones'."""
+        return 0
+
+    def forward(self, ctx: Context, x: Array) -> Array:
+        """Return the real and imaginary parts of M z as (lanes, parts, rows), from the real x."""
+        return to_parts(ctx, self.matvec(ctx, to_numbers(ctx, x)))
+
+    def adjoint(self, ctx: Context, y: Array) -> Array:
+        """Apply the transpose of `forward` to k sets of multipliers at once: from
+        (lanes, k * parts, rows) to (lanes, k, real unknowns).
+        """
+        if ctx.kind.complex_data:
+            y = ctx.engine.complex(y[:, ::2, :], y[:, 1::2, :])
+        sums = [self.rmatvec(ctx, y[:, k, :]) for k in range(y.shape[1])]
+        return to_unknowns(ctx, ctx.xp.stack(sums, axis=1))
+
+    def empty_normal(self) -> NormalMatrix:
+        """Return a normal matrix of 0, in the form that suits a problem with this objective."""
+        return DenseNormal(None)
+
+    def add_to(self, ctx: Context, normal: NormalMatrix, weights: RowWeights) -> NormalMatrix:
+        """Add these rows' terms to a normal matrix."""
+        return normal.plus_matrix(ctx, self, weights)
+
+    def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
+        """Return these rows' terms of the normal matrix, as a real array."""
+        return gram_of_rows(ctx, self.to_dense(ctx), weights)
+
+    def add_groups_to(
+        self, ctx: Context, normal: NormalMatrix, weights: Array, size: int
+    ) -> NormalMatrix:
+        """Add `Re(sum(weights * u))**2` for each group of so many rows, where u = M z."""
+        return normal.plus_rows(ctx, to_real(ctx, self.group_sums(ctx, weights, size)))
+
+    def group_sums(self, ctx: Context, weights: Array, size: int) -> Array:
+        """Return the weighted sum of each group of so many rows, as (lanes, groups, n)."""
+        xp, (_, rows, n) = ctx.xp, self.shape
+        matrix = xp.reshape(self.to_dense(ctx), (-1, rows // size, size, n))
+        weights = xp.reshape(weights, (-1, rows // size, 1, size))
+        if matrix.shape[0] > 1 or weights.shape[0] == 1:
+            return (weights @ matrix)[:, :, 0, :]
+        # One product for each group serves all lanes.
+        by_group = xp.permute_dims(weights[:, :, 0, :], (1, 0, 2)) @ matrix[0, ...]
+        return xp.permute_dims(by_group, (1, 0, 2))
+
+
+def formed(ctx: Context, matrix: Matrix) -> Matrix:
+    """Return the same matrix with all its entries stored."""
+    from .dense import Dense  # which is built on this file
+
+    return Dense(matrix.to_dense(ctx))

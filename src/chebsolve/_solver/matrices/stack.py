@@ -1,0 +1,157 @@
+"""Matrices of different kinds, one above another. Each method asks every part for its own rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import groupby
+from operator import add
+from typing import Any, NamedTuple, Self
+
+from ..._core.arrays import Array, join
+from ..._core.context import Context
+from .dense import Dense
+from .matrix import Matrix, Moduli
+from .normal import NormalMatrix, RowWeights
+
+_AS_ONE_UP_TO = 2**16  # entries
+
+
+class _Parts(NamedTuple):
+    members: tuple[Any, ...]
+    as_one: Dense | None = None  # all rows, if one product is quicker than one for each part
+
+    def _with_rows(self) -> Iterator[tuple[Any, slice]]:
+        """Yield each part, and where its rows are among all."""
+        start = 0
+        for part in self.members:
+            yield part, slice(start, start := start + part.rows)
+
+
+class StackModuli(_Parts, Moduli):
+    __slots__ = ()
+
+    @property
+    def rows(self) -> int:
+        return sum(x.rows for x in self.members)
+
+    def matvec(self, ctx: Context, x: Array) -> Array:
+        return join(ctx.xp, [part.matvec(ctx, x) for part in self.members], axis=1)
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return reduce(add, [part.rmatvec(ctx, y[:, rows]) for part, rows in self._with_rows()])
+
+    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+        each = ((x, None if kept is None else kept[:, rows]) for x, rows in self._with_rows())
+        return reduce(ctx.xp.maximum, [part.column_maxima(ctx, own) for part, own in each])
+
+    def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
+        return join(ctx.xp, [x.row_exponents(ctx, column_exponents) for x in self.members], axis=1)
+
+
+class Stack(_Parts, Matrix):
+    """Make one with `stacked`. The first part holds the objective's rows, if the stack has any, and
+    so decides the form of the normal matrix.
+    """
+
+    __slots__ = ()
+
+    @property
+    def parts(self) -> tuple[Matrix, ...]:
+        return self.members
+
+    def _joined(self, ctx: Context, of_part: Callable[[Matrix], Array], axis: int = 1) -> Array:
+        return join(ctx.xp, [of_part(x) for x in self.members], axis)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        lanes, rows, columns = zip(*(x.shape for x in self.members), strict=True)
+        return max(lanes), sum(rows), columns[0]
+
+    def to_dense(self, ctx: Context) -> Array:
+        return self._joined(ctx, lambda part: part.to_dense(ctx))
+
+    def matvec(self, ctx: Context, z: Array) -> Array:
+        return self._joined(ctx, lambda part: part.matvec(ctx, z))
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return reduce(add, [part.rmatvec(ctx, y[:, rows]) for part, rows in self._with_rows()])
+
+    def moduli(self, ctx: Context) -> Moduli:
+        return StackModuli(tuple(x.moduli(ctx) for x in self.members))
+
+    def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
+        def own(rows: slice) -> Array | None:
+            return None if row_exponents is None else row_exponents[:, rows]
+
+        each = self._with_rows()
+        return type(self)(tuple(x.scaled(ctx, own(rows), column_exponents) for x, rows in each))
+
+    def singleton_entries(self, ctx: Context) -> Array | None:
+        found = [x.singleton_entries(ctx) for x in self.members]
+        if all(x is None for x in found):
+            return None
+        for k in (k for k, x in enumerate(found) if x is None):
+            found[k] = ctx.full((1, self.members[k].shape[1]), 0, ctx.data_dtype)
+        return join(ctx.xp, found, axis=1)
+
+    def column_minima(self, ctx: Context, values: Array) -> Array:
+        each = [part.column_minima(ctx, values[:, rows]) for part, rows in self._with_rows()]
+        return reduce(ctx.xp.minimum, each)
+
+    def row_range(self, ctx: Context, start: int, stop: int) -> Matrix:
+        return stacked(
+            ctx,
+            [
+                part.row_range(ctx, max(start - rows.start, 0), min(stop, rows.stop) - rows.start)
+                for part, rows in self._with_rows()
+                if rows.start < stop and start < rows.stop
+            ],
+        )
+
+    def prepared(self, ctx: Context, lanes: int) -> Self:
+        copies, rows, n = self.shape
+        is_small = copies == 1 and rows * n <= _AS_ONE_UP_TO and self.members[0].stores_entries
+        as_one = Dense(self.to_dense(ctx)).with_real_form(ctx, lanes) if is_small else None
+        return type(self)(tuple(x.prepared(ctx, lanes) for x in self.members), as_one)
+
+    @property
+    def working_set_share(self) -> float:
+        return self.members[0].working_set_share
+
+    def step_bytes(self, ctx: Context) -> int:
+        return sum(x.step_bytes(ctx) for x in self.members)
+
+    def forward(self, ctx: Context, x: Array) -> Array:
+        if self.as_one is not None:
+            return self.as_one.forward(ctx, x)
+        return self._joined(ctx, lambda part: part.forward(ctx, x), axis=2)
+
+    def adjoint(self, ctx: Context, y: Array) -> Array:
+        if self.as_one is not None:
+            return self.as_one.adjoint(ctx, y)
+        return reduce(add, [part.adjoint(ctx, y[:, :, rows]) for part, rows in self._with_rows()])
+
+    def empty_normal(self) -> NormalMatrix:
+        return self.members[0].empty_normal()
+
+    def add_to(self, ctx: Context, normal: NormalMatrix, weights: RowWeights) -> NormalMatrix:
+        for part, rows in self._with_rows():
+            normal = part.add_to(ctx, normal, weights.of_rows(rows))
+        return normal
+
+    def add_groups_to(
+        self, ctx: Context, normal: NormalMatrix, weights: Array, size: int
+    ) -> NormalMatrix:
+        for part, rows in self._with_rows():
+            normal = part.add_groups_to(ctx, normal, weights[:, rows], size)
+        return normal
+
+
+def stacked(ctx: Context, matrices: Sequence[Matrix]) -> Matrix:
+    """Put the matrices one above another. Plainly dense neighbours become one matrix."""
+    parts: list[Matrix] = []
+    for kind, run in groupby([x for matrix in matrices for x in matrix.parts], type):
+        if kind is Dense:
+            parts.append(Dense(join(ctx.xp, [x.to_dense(ctx) for x in run], axis=1)))
+        else:
+            parts.extend(run)
+    return parts[0] if len(parts) == 1 else Stack(tuple(parts))
