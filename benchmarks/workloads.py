@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import chebsolve
 from chebsolve import LinearConstraint, NormConstraint
 from chebsolve._examples import gaussian, paper_example
 
@@ -110,6 +111,20 @@ def tones(count: int = 16) -> Workload:
     return {"A": inverse[:, free], "f": -symbols @ inverse[:, ~free].T}
 
 
+def reserved_tones(size: int, reserved: int) -> Workload:
+    """Lower the peak of one OFDM symbol, oversampled four times, by its reserved carriers. An
+    earlier release, which has no `FourierMatrix`, gets the dense matrix.
+    """
+    rng, carriers = np.random.default_rng(0), np.arange(size // 4) - size // 8
+    free = rng.permutation(carriers)[:reserved]
+    spectrum = np.zeros(size, complex)
+    spectrum[carriers] = 1j ** rng.integers(4, size=len(carriers)) * ~np.isin(carriers, free)
+    f = -np.fft.ifft(spectrum, norm="forward")
+    if hasattr(chebsolve, "FourierMatrix"):
+        return {"A": chebsolve.FourierMatrix(size, free), "f": f}
+    return {"A": np.exp(2j * np.pi / size * (np.outer(np.arange(size), free) % size)), "f": f}
+
+
 def monotone() -> Workload:
     """Noisy rising curves, each fitted by a polynomial that rises at 150 points."""
     rng, x, basis = np.random.default_rng(0), np.linspace(-1, 1, 300), np.polynomial.chebyshev
@@ -166,6 +181,17 @@ LONE = {
     "fir128": partial(low_delay, 128),
     "fir256": partial(low_delay, 256),
 }
+RESERVED_TONES = {
+    f"tones{size}x{n}": partial(reserved_tones, size, n)
+    for size, n in (
+        (4096, 128),
+        (4096, 256),
+        (16384, 128),
+        (16384, 256),
+        (65536, 128),
+        (65536, 256),
+    )
+}
 LARGE_BATCHES = {
     "sweep": lambda: line(50, list(combinations(range(50), 2))),
     "bank": partial(low_delay, 64, 64),
@@ -174,4 +200,5 @@ LARGE_BATCHES = {
 _OTHERS = (
     GROUPS_AND_IDENTITY | CONSTRAINED | LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
 )
+_OTHERS |= RESERVED_TONES
 EVERY_NAME = (*NAMES, *_OTHERS)

@@ -17,6 +17,7 @@ from chebsolve._drivers.eager import _device_engine
 from chebsolve._drivers.host import NUMPY, HostEngine
 from chebsolve._solver.matrices.dense import Dense
 from chebsolve._solver.matrices.diagonal import Diagonal
+from chebsolve._solver.matrices.fourier import Fourier
 from chebsolve._solver.matrices.normal import DenseNormal, RowWeights
 from chebsolve._solver.matrices.stack import stacked
 from chebsolve._solver.matrices.toeplitz import Toeplitz
@@ -41,6 +42,12 @@ def diagonal(ctx, put, draw, copies):
     return Diagonal(put(entries)), entries[:, :, None] * np.eye(N)
 
 
+def fourier(ctx, put, draw, copies):
+    frequencies = np.array([(np.array([0, 1, 3, 4, 7, 11]) + k) % ROWS for k in range(copies)])
+    entries = np.exp(2j * np.pi * np.arange(ROWS)[:, None] * frequencies[:, None] / ROWS)
+    return Fourier.of(ctx, put(frequencies[:, None]), ROWS), entries
+
+
 def _stack_of(*kinds):
     def stack(ctx, put, draw, copies):
         made = [kind(ctx, put, draw, copies if k else 1) for k, kind in enumerate(kinds)]
@@ -51,9 +58,9 @@ def _stack_of(*kinds):
     return stack
 
 
-KINDS = [dense, toeplitz, diagonal]
+KINDS = [dense, toeplitz, diagonal, fourier, _stack_of(diagonal, fourier)]
 KINDS += [_stack_of(toeplitz, dense, dense, diagonal), _stack_of(diagonal, dense, diagonal)]
-ALWAYS_COMPLEX = ["toeplitz"]
+ALWAYS_COMPLEX = ["toeplitz", "fourier"]
 
 every_case = pytest.mark.parametrize(
     "case",
@@ -150,10 +157,14 @@ def test_singleton_rows(case, rng):
     assert_close(matrix.column_minima(ctx, case.put(values)), expected)
 
 
-@pytest.mark.parametrize("prepared", [False, True])
-def test_the_real_form_and_the_normal_matrix(case, rng, prepared):
-    ctx, put, real_form = case.ctx, case.put, case.real_form
-    matrix = case.matrix.prepared(ctx, LANES) if prepared else case.matrix
+@pytest.mark.parametrize("state", ["plain", "prepared", "scaled"])
+def test_the_real_form_and_the_normal_matrix(case, rng, state):
+    ctx, put, real_form, matrix = case.ctx, case.put, case.real_form, case.matrix
+    if state == "scaled":
+        exponents = rng.integers(-1, 2, (1, case.rows)) * 1.0
+        matrix = matrix.scaled(ctx, put(exponents), put(np.ones((1, N))))
+        real_form = real_form * 2 ** (exponents[:, None, :, None] + 1)
+    matrix = matrix if state == "plain" else matrix.prepared(ctx, LANES)
     _, parts, rows, size = real_form.shape
     x, y = rng.normal(size=(LANES, size)), rng.normal(size=(LANES, 2, parts, rows))
     assert_close(matrix.forward(ctx, put(x)), np.einsum("lpjk,lk->lpj", real_form, x))

@@ -10,6 +10,7 @@ _HOMES = {
     "ArrayDesign": "._applications.array.design",
     "DesignWarning": "._applications.report",
     "FirDesign": "._applications.fir.design",
+    "FourierMatrix": "._call.fourier",
     "LinearConstraint": "._constraints",
     "NormConstraint": "._constraints",
     "PiecewiseFit": "._applications.polynomial.table",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from ._applications.polynomial.polyfit import polyfit as polyfit
     from ._applications.polynomial.table import PiecewiseFit as PiecewiseFit
     from ._applications.report import DesignWarning as DesignWarning
+    from ._call.fourier import FourierMatrix as FourierMatrix
     from ._constraints import LinearConstraint as LinearConstraint
     from ._constraints import NormConstraint as NormConstraint
     from ._result import Result as Result

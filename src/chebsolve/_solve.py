@@ -152,6 +152,7 @@ def solve(
     A, f
         Shapes (..., m, n) and (..., m). Nothing is conjugated. None for A is the identity: then
         time and memory grow only in proportion to n, and as the square of the constraints' rows.
+        A, B and the matrix of a constraint may each be a `FourierMatrix`.
     weights
         Shape (..., m) or a scalar, at least 0. A row of weight 0 is ignored, whatever it holds.
     group
@@ -214,7 +215,7 @@ def solve(
     centres = {name for name in "gh" if given[name] is not None}
     with home.library.usual_settings():
         warn_of_failures(result, lambda: remedies_for(call))
-        if centres and is_computed(result.z) and has_unresolved_disc(call, result.z, centres):
+        if centres and is_computed(result.z) and has_unresolved_disc(call, result.z, centres, B):
             warn_the_caller(UNRESOLVED_DISC, RuntimeWarning)
     return result
 

@@ -1,5 +1,7 @@
 """Look at a solved call for the faults of its constraints that a status cannot name."""
 
+from typing import Any
+
 import array_api_compat as compat
 import numpy as np
 
@@ -10,6 +12,7 @@ from .._libraries import is_complex
 from .._solver import tolerances as tol
 from .._solver.constraints import BLOCKS
 from .._status import REMEDIES, Status
+from .structured import StructuredMatrix
 
 UNRESOLVED_DISC = (
     "a disc is so wide that round-off blurs its edge, and z may be well outside it; "
@@ -53,10 +56,10 @@ def remedies_for(call: Call) -> dict[Status, str]:
 
 
 @np.errstate(all="ignore")
-def has_unresolved_disc(call: Call, z: Array, centres: set[str]) -> bool:
+def has_unresolved_disc(call: Call, z: Array, centres: set[str], B: Any) -> bool:
     """Whether z is at the edge of a disc, and round-off blurs that edge on the scale of z.
 
-    Only discs whose `centres` the caller gave can be so.
+    Only discs whose `centres` the caller gave can be so. B is the caller's own.
     """
     kind, data, xp = call.kind, call.operands, compat.array_namespace(z)
     for name, rows, centre, radius in (("g", data.B, data.g, data.c), ("h", None, data.h, data.d)):
@@ -69,7 +72,9 @@ def has_unresolved_disc(call: Call, z: Array, centres: set[str]) -> bool:
         if not xp.any(wide):
             continue
         values, reach = z, xp.max(xp.abs(z), axis=-1, keepdims=True)
-        if rows is not None:
+        if rows is not None and isinstance(B, StructuredMatrix):
+            values = (B @ z[..., None])[..., 0]
+        elif rows is not None:
             rows = _floating(kind, rows)
             dtype = xp.result_type(z.dtype, rows.dtype)
             values = (xp.astype(rows, dtype) @ xp.astype(z, dtype)[..., None])[..., 0]

@@ -23,6 +23,7 @@ from .constraints import (
 )
 from .limits import check_sizes
 from .options import MAX_P, check_flag, check_integer, check_p, check_tolerance
+from .structured import structured_among
 
 
 def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
@@ -163,9 +164,13 @@ def check_call(
     _check_companions(given)
     if isinstance(given.get("d"), list | tuple):
         given["d"] = [math.inf if radius is None else radius for radius in given["d"]]
-    arrays = {name: as_array(name, x) for name, x in given.items()}
+    structured = structured_among(given)
+    parameters = {name: x.parameters() for name, x in structured.items()}
+    arrays = {
+        k: structured[k].stand_in() if k in structured else as_array(k, x) for k, x in given.items()
+    }
     earlier = {"warm_start": warm_start.z} if isinstance(warm_start, Result) else {}
-    home = find_home(arrays | earlier)
+    home = find_home(arrays | parameters | earlier)
 
     m, l, n = _check_matrices(arrays)
     check_groups("group", group, m, "A")
@@ -199,17 +204,19 @@ def check_call(
     )
     matrices = ["A", *(f"constraints[{number}].A" for number in range(len(constraints)))]
     identities = [name for name in matrices if name not in arrays] + ["d"] * ("d" in arrays)
+    kinds = dict.fromkeys(identities, Diagonal) | {k: x.solver_kind for k, x in structured.items()}
     kind = kind._replace(
-        on_gpu=home.library.is_on_gpu(home.device, arrays.values()),
+        on_gpu=home.library.is_on_gpu(home.device, (arrays | parameters).values()),
         simple_discs="d" in arrays,
         constraints=tuple(further),
         constraint_groups=groups,
         group=group,
-        matrix_kinds=tuple((name, Diagonal) for name in identities),
+        matrix_kinds=tuple(kinds.items()),
     )
     check_sizes(kind, shape, has_A="A" in arrays)
     tolerances = _tolerances(kind, rtol, atol, max_iter)
 
+    arrays |= parameters
     if l == 0:
         arrays = {name: x for name, x in arrays.items() if name not in ("B", "g", "c")}
     for centre, radius in ("gc", "hd"):

@@ -38,6 +38,12 @@ def _word_bytes(kind: Kind) -> tuple[int, int]:
     return real, real * (2 if kind.complex_data else 1)
 
 
+def rows_by_name(kind: Kind) -> dict[str, int]:
+    """Return the rows of each matrix of a call, under the names of `Kind.matrix_kinds`."""
+    further = {f"constraints[{k}].A": rows for k, (_, rows) in enumerate(kind.constraints)}
+    return {"A": kind.m, "B": kind.l, "d": kind.n * kind.simple_discs} | further
+
+
 def dense_rows(call: Call) -> int:
     """Of the constraints that have a matrix; and a row a group for each grouping of the identity's
     rows after the first.
@@ -51,6 +57,17 @@ def dense_rows(call: Call) -> int:
     return kind.l + sum(rows for (_, rows), _, x in each if x.A is not None) + sum(groups[1:])
 
 
+def _matrix_free_bytes(call: Call) -> int:
+    """Count the vectors, the dense rows, and the normal matrix unless it is of low rank."""
+    kind, (real, number) = call.kind, _word_bytes(call.kind)
+    kept = {name for name, cls in kind.matrix_kinds if not cls.stores_entries} - set(kind.formed)
+    if "A" in kept and call.operands.A is None:
+        return (48 * kind.rows + 8 * dense_rows(call) * kind.n) * number
+    rows = sum(count for name, count in rows_by_name(kind).items() if name not in kept)
+    rows += kind.m // kind.group * (kind.group > 1)
+    return (48 * kind.rows + 8 * rows * kind.n) * number + 8 * kind.basis_size**2 * real
+
+
 def problem_bytes(call: Call, *, alone: bool = False) -> int:
     """The working memory of one problem: `alone`, or as one more in a chunk."""
     kind, operands = call.kind, call.operands
@@ -61,7 +78,7 @@ def problem_bytes(call: Call, *, alone: bool = False) -> int:
         return x is not None and math.prod(batch_shape(name, x)) > 1
 
     if kind.matrix_free:
-        return (48 * kind.rows + 8 * dense_rows(call) * kind.n) * number
+        return _matrix_free_bytes(call)
     constraints = kind.rows - kind.m
     own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + constraints
     vectors = 12 * kind.dual_size * number

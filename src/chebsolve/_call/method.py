@@ -10,7 +10,7 @@ from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
 from .._solver.matrices.toeplitz import Toeplitz
 from .._solver.problem.row_order import has_cuts
-from .limits import MAX_UNKNOWNS, dense_rows
+from .limits import MAX_UNKNOWNS, dense_rows, rows_by_name
 
 # From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
 # have not been timed.
@@ -22,15 +22,17 @@ _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
 _TRACED_FACTOR = 1 / 3  # the interior method's rescue holds the simplex, so both are compiled
 _POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
-_IDENTITY_FROM = 24  # with fewer unknowns, the identity costs less as ordinary rows
-_FORMED_UP_TO = 256  # unknowns; with more, the rescue does not form the identity for A
+# A rescue may always form matrices of so many entries, if they have at most so many columns.
+_SMALL_ENTRIES, _SMALL_COLUMNS = 2**20, 256
 _TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
 _TOEPLITZ_ROUNDINGS = 64  # for each column: the phase of column k is off by about k
 
 
 def _is_toeplitz(kind: Kind, A: Array) -> bool:
     """Whether each row is a geometric sequence on a circle, as a filter's or a uniform line's."""
-    if A is None or kind.n < _TOEPLITZ_FROM or not is_computed(A) or not is_complex(A):
+    if "A" in dict(kind.matrix_kinds) or kind.n < _TOEPLITZ_FROM:
+        return False
+    if not is_computed(A) or not is_complex(A):
         return False
     A = library_of(A).for_a_look(A)
     xp = compat.array_namespace(A)
@@ -84,26 +86,41 @@ def _refuse_cuts(kind: Kind, method: str) -> None:
         raise ValueError(f'method="simplex" cannot take {what}; use "auto" or "interior"')
 
 
-def _keeps_identity(call: Call, method: str) -> bool:
-    """The simplex needs it formed, and with few unknowns or many dense rows that is quicker."""
-    pays = call.kind.n >= max(_IDENTITY_FROM, 2 * dense_rows(call))
-    return pays and method != "simplex" and not call.kind.polygons
+def _kept_structures(call: Call) -> list[str]:
+    """Name the matrices whose structure makes the interior method quicker."""
+    kind, rows = call.kind, rows_by_name(call.kind)
+    kept = [name for name, cls in kind.matrix_kinds if cls.pays(rows[name], kind.n)]
+    if call.operands.A is None and kind.n < 2 * dense_rows(call):
+        return [name for name in kept if name != "A"]  # its normal matrix would not be of low rank
+    return kept
+
+
+def _refuse_to_form_the_identity(call: Call, method: str) -> None:
+    n, rows = call.kind.n, dense_rows(call)
+    if method == "simplex":
+        cause, cure = "The simplex", 'use method="interior"'
+    elif call.kind.polygons:
+        cause, cure = "The discretised problem", "leave out p"
+    else:
+        cause, cure = f"With {rows:,} dense rows, A=None", f"use at most {n // 2:,} such rows"
+    raise ValueError(
+        f"too large: {n:,} unknowns. {cause} takes at most {MAX_UNKNOWNS:,}, and more are solved "
+        f"only by the interior method with the identity's structure; {cure}"
+    )
 
 
 def _with_matrices(call: Call, method: str) -> Call:
-    """Decide whether an identity for A keeps its structure, or is made dense."""
-    kind = call.kind
-    if call.operands.A is not None:
-        return call
-    if _keeps_identity(call, method):
-        return call._replace(kind=kind._replace(matrix_free=True, may_form=kind.n <= _FORMED_UP_TO))
-    if kind.n > MAX_UNKNOWNS:
-        raise ValueError(
-            f"too large: {kind.n:,} unknowns. A=None takes over {MAX_UNKNOWNS:,} only by "
-            "the interior method, without p, and with at most half as many dense rows; this "
-            f"call has {dense_rows(call):,}"
-        )
-    return call._replace(kind=kind._replace(formed=("A",)))
+    """Decide which matrices keep their structure, and whether a rescue may form them."""
+    kind, operands = call.kind, dict(present(call.operands))
+    kept = [] if method == "simplex" or kind.polygons else _kept_structures(call)
+    if "A" not in kept and kind.n > MAX_UNKNOWNS:
+        _refuse_to_form_the_identity(call, method)
+    kind = kind._replace(formed=tuple(name for name, _ in kind.matrix_kinds if name not in kept))
+    # A constraint's identity is cheap to form beside a dense A, but no other structure is.
+    if not any(name == "A" or name in operands for name in kept):
+        return call._replace(kind=kind)
+    is_small = kind.rows * kind.n <= _SMALL_ENTRIES and kind.n <= _SMALL_COLUMNS
+    return call._replace(kind=kind._replace(matrix_free=True, may_form=is_small))
 
 
 def with_method(home: Home, call: Call, method: str) -> Call:
@@ -114,9 +131,9 @@ def with_method(home: Home, call: Call, method: str) -> Call:
         _refuse_cuts(kind, method)
         method = "interior"
     is_simplex = method == "simplex" or not math.prod(call.shape)
-    is_simplex = is_simplex or (method == "auto" and _suits_simplex(home, call))
-    if is_simplex or kind.n < _IDENTITY_FROM:
-        kind = kind._replace(formed=tuple(name for name, _ in kind.matrix_kinds))
-    if not is_simplex and _is_toeplitz(kind, call.operands.A):
+    if is_simplex or (method == "auto" and _suits_simplex(home, call)):
+        formed = tuple(name for name, _ in kind.matrix_kinds)
+        return call._replace(kind=kind._replace(formed=formed))
+    if _is_toeplitz(kind, call.operands.A):
         kind = kind._replace(matrix_kinds=(*kind.matrix_kinds, ("A", Toeplitz)))
-    return call._replace(kind=kind._replace(interior=not is_simplex))
+    return call._replace(kind=kind._replace(interior=True))

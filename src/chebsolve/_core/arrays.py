@@ -4,6 +4,7 @@ Inside the solver every array has one leading batch axis, whose entries are call
 A batch axis of length 1 means that all lanes share the array.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -73,6 +74,19 @@ def matvec(matrix: Array, vector: Array) -> Array:
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...].mT
     return (matrix @ vector[:, :, None])[:, :, 0]
+
+
+def scatter_by_products(
+    xp: Namespace, device: Any, index: Array, values: Array, size: int
+) -> Array:
+    """Sum each lane's values into a vector of that size. The array API has no scatter, but
+    splitting an index into two digits turns one into a matrix product.
+    """
+    base = math.isqrt(size - 1) + 1
+    digits = xp.arange(base, device=device)
+    high = xp.astype((index // base)[:, None, :] == digits[:, None], values.dtype)
+    low = xp.astype((index % base)[:, :, None] == digits, values.dtype)
+    return xp.reshape((high * values[:, None, :]) @ low, (index.shape[0], base * base))[:, :size]
 
 
 def in_row_order(xp: Namespace, x: Array) -> Array:

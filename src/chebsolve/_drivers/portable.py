@@ -1,10 +1,12 @@
 """The primitives of an engine in plain array code, for a library that has no quicker way."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-from .._core.arrays import Array, Namespace, Tree, select, solve_rows
+from .._core.arrays import Array, Namespace, Tree, scatter_by_products, select, solve_rows
+
+LONG_SCATTER = 1024
+"""From this length, a CPU's own scatter is quicker than `scatter_by_products`."""
 
 
 def _with_ridge(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: Array) -> Array:
@@ -76,12 +78,7 @@ class PortablePrimitives:
         return x.device
 
     def scatter(self, index: Array, values: Array, length: int) -> Array:
-        """Splitting an index into two digits turns the scatter into a small matrix product."""
-        xp, base = self.xp, math.isqrt(length - 1) + 1
-        digits = xp.arange(base, device=self.device_of(index))
-        high = xp.astype((index // base)[:, None, :] == digits[:, None], values.dtype)
-        low = xp.astype((index % base)[:, :, None] == digits, values.dtype)
-        return xp.reshape((high * values[:, None, :]) @ low, (index.shape[0], -1))[:, :length]
+        return scatter_by_products(self.xp, self.device_of(index), index, values, length)
 
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]

@@ -294,8 +294,8 @@ def linearised(
         return solution
     if ctx.kind.matrix_free and ctx.kind.n > _FORMED_UP_TO:
         raise NotImplementedError(
-            f"gradients form the identity, and take at most {_FORMED_UP_TO:,} unknowns with "
-            "A=None; the error's own are in dual"
+            f"gradients solve a dense system, and take at most {_FORMED_UP_TO:,} unknowns with "
+            "A=None or a FourierMatrix; the error's own are in dual"
         )
     base, moved = (prepare(ctx, x, count) for x in (solved, operands))
 

@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 from ..._core.arrays import Array, Tree, select
 from ..._core.context import DONE, Context, Kind, Stage
 from ..host import cpu_round
-from ..portable import PortablePrimitives
+from ..portable import LONG_SCATTER, PortablePrimitives
 from .namespace import CpuNamespace, in_small_batches
 from .tiles import Packing, gather, gather_lanes, in_groups, store_lanes
 
@@ -87,6 +87,12 @@ class CompiledEngine(PortablePrimitives):
 
     def take_columns(self, table: Array, index: Array) -> Array:
         return jnp.take(table, index, axis=1, mode="clip")
+
+    def scatter(self, index: Array, values: Array, length: int) -> Array:
+        if not self.on_cpu or length < LONG_SCATTER:
+            return super().scatter(index, values, length)
+        lanes = jnp.arange(len(index))[:, None]
+        return jnp.zeros((len(index), length), values.dtype).at[lanes, index].add(values)
 
     def device_of(self, x: Array) -> None:
         return None

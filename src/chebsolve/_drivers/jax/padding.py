@@ -27,13 +27,23 @@ def _usual(rows: int, group: int = 1) -> int:
     return next(int(octave * step) for step in _STEPS if octave * step >= rows)
 
 
-def usual_kind(kind: Kind, operands: Operands) -> Kind:
-    each = zip(kind.constraints, kind.constraint_groups, operands.constraints, strict=True)
+def _defined_by_parameters(kind: Kind) -> set[str]:
+    """Name the matrices whose arrays do not hold their rows, and so cannot be padded."""
+    return {name for name, cls in kind.matrix_kinds if not cls.stores_entries}
+
+
+def usual_kind(kind: Kind) -> Kind:
+    fixed = _defined_by_parameters(kind)
+
+    def usual(name: str, rows: int, group: int = 1) -> int:
+        return rows if name in fixed else _usual(rows, group)
+
+    each = enumerate(zip(kind.constraints, kind.constraint_groups, strict=True))
     constraints = tuple(
-        (name, rows if x.A is None else _usual(rows, group)) for (name, rows), group, x in each
+        (block, usual(f"constraints[{k}].A", rows, group)) for k, ((block, rows), group) in each
     )
-    m = kind.m if operands.A is None else _usual(kind.m, kind.group)
-    return kind._replace(m=m, l=_usual(kind.l), constraints=constraints)
+    m, l = usual("A", kind.m, kind.group), usual("B", kind.l)
+    return kind._replace(m=m, l=l, constraints=constraints)
 
 
 def _sizes(kind: Kind) -> list[int]:
@@ -64,20 +74,23 @@ def padded(xp: Namespace, chunk: Operands, kind: Kind, usual: Kind) -> Operands:
         spare = xp.full((x.shape[0], rows - x.shape[1], *x.shape[2:]), value, x.dtype)
         return xp.concatenate([x, spare], axis=1)
 
-    def constraint(x: ConstraintArrays, rows: int, group: int) -> ConstraintArrays:
+    def constraint(x: ConstraintArrays, own_rows: int, rows: int, group: int) -> ConstraintArrays:
+        if rows == own_rows:
+            return x
         x = x._replace(A=grown(x.A, rows), centre=grown(x.centre, rows))
         if x.lb is None:
             return x._replace(ub=grown(x.ub, rows // group, math.inf)) if group else x
         return x._replace(lb=grown(x.lb, rows, -math.inf), ub=grown(x.ub, rows, math.inf))
 
-    chunk = chunk._replace(
-        **{name: grown(getattr(chunk, name), usual.m) for name in ("A", "f", "weights")},
-        **{name: grown(getattr(chunk, name), usual.l) for name in "Bg"},
-        c=grown(chunk.c, usual.l, math.inf),
-        constraints=tuple(
-            map(constraint, chunk.constraints, _sizes(usual)[3:], kind.constraint_groups)
-        ),
-    )
+    if usual.m > kind.m:
+        chunk = chunk._replace(
+            **{x: grown(getattr(chunk, x), usual.m) for x in ("A", "f", "weights")}
+        )
+    if usual.l > kind.l:
+        B, g = grown(chunk.B, usual.l), grown(chunk.g, usual.l)
+        chunk = chunk._replace(B=B, g=g, c=grown(chunk.c, usual.l, math.inf))
+    sizes = _sizes(kind)[3:], _sizes(usual)[3:], kind.constraint_groups
+    chunk = chunk._replace(constraints=tuple(map(constraint, chunk.constraints, *sizes)))
     if chunk.warm_dual is None:
         return chunk
     there, back = _places(kind, usual)

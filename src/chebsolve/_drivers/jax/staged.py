@@ -81,7 +81,7 @@ def solve_at_once(call: Call, workers: int, report: Report, shape: tuple[int, ..
     put: Any = partial(jax.device_put, device=device if committed else None)
     if count == 0:
         return put(in_batch_shape(jnp, blank_solution(context_for(kind), 0), shape))
-    usual = usual_kind(kind, call.operands)
+    usual = usual_kind(kind)
     size, cut, operands = _usual_lanes(call._replace(kind=usual), count), _on_device, call.operands
     if not kind.on_gpu:
         cut, operands = _in_memory, map_tree(np.asarray, operands)

@@ -10,6 +10,7 @@ import torch
 
 from ..._core.arrays import Array
 from ..device import DeviceEngine
+from ..portable import LONG_SCATTER
 
 _MOST_EIGH_MATRICES = 2**14  # on CUDA, the batched routine of PyTorch 2.11 fails near 32,000
 
@@ -50,6 +51,11 @@ def _factored(matrix: Array) -> Callable[[Array], Array]:
 
 
 class TorchEngine(DeviceEngine):
+    def scatter(self, index: Array, values: Array, length: int) -> Array:
+        if not values.is_cpu or length < LONG_SCATTER:
+            return super().scatter(index, values, length)
+        return values.new_zeros(len(index), length).scatter_add(1, index.clamp(min=0), values)
+
     def solve_positive(self, matrix: Array, right: Array) -> Array:
         return _factored(matrix)(right[:, None, :])[:, 0, :]
 

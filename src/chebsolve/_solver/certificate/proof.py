@@ -15,7 +15,8 @@ that a large number in one excuses nothing in another. What a column's round-off
 off the bound, which therefore holds for the data exactly as given.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 from ..._core.arrays import Array, Namespace, reciprocal
@@ -96,6 +97,9 @@ def _bound_needed(
         data = problem.objective.norms(ctx, xp.broadcast_to(data, scales.abs_f.shape))
     # The caps keep a huge z from buying itself a huge tolerance.
     exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)
+    if (fast := problem.A.matvec_round_off(ctx, xp.abs(z))) is not None:
+        size = size + problem.objective.norms(ctx, weigh(problem, fast))
+        largest = xp.max(size, axis=1)
     cap = share / 2 * largest[:, None] + unit * tol.CANCELLATION * data
     level = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
     atol = xp.zeros_like(largest) + tolerances.atol
@@ -149,6 +153,16 @@ def imbalance_of(
     return ctx.as_data(ctx.in_field(imbalance)), terms
 
 
+def _fast_round_off(ctx: Context, problem: Problem, size: Array) -> Array | None:
+    """Bound the error that products such as FFTs leave in the dual residual, or return None."""
+    m = ctx.kind.m
+    bounds = [problem.A.rmatvec_round_off(ctx, weigh(problem, size[:, :m]))]
+    if problem.C is not None:
+        bounds.append(problem.C.rmatvec_round_off(ctx, size[:, m:]))
+    bounds = [x for x in bounds if x is not None]
+    return reduce(add, bounds) if bounds else None
+
+
 def prove(
     ctx: Context,
     problem: Problem,
@@ -179,6 +193,8 @@ def prove(
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     # The bound is taken at z too, where the imbalance matters least, and the lower one kept.
     at_z = ctx.real(xp.vecdot(imbalance, point.z))
+    if (fast := _fast_round_off(ctx, problem, size)) is not None:
+        rounding, at_z = rounding + fast, at_z - xp.sum(fast * xp.abs(point.z), axis=1)
     share = tol.round_off_share(ctx.kind.double)
     conflict_round_off = round_off = eps * terms
     if problem.region is not None:

@@ -51,6 +51,10 @@ class Diagonal(_Diagonal, Matrix):
     def of(cls, ctx: Context, array: None, rows: int) -> Self:
         return cls(ctx.full((1, rows), 1))
 
+    @staticmethod
+    def pays(rows: int, n: int) -> bool:
+        return n >= 24
+
     @property
     def shape(self) -> tuple[int, int, int]:
         lanes, n = self.entries.shape

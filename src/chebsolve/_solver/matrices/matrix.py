@@ -56,6 +56,11 @@ class Matrix(ABC):
         """Make the matrix of a chunk from the caller's array, which is None for the identity."""
         raise NotImplementedError
 
+    @staticmethod
+    def pays(rows: int, n: int) -> bool:
+        """Return whether the interior method is quicker with the structure than with dense rows."""
+        return True
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int, int]: ...
@@ -79,6 +84,18 @@ class Matrix(ABC):
 
     @abstractmethod
     def moduli(self, ctx: Context) -> Moduli: ...
+
+    def matvec_round_off(self, ctx: Context, moduli: Array) -> Array | None:
+        """Bound the error of each entry of `matvec`, for a z with these moduli.
+
+        None means that each entry is a plain sum, which errs by the rounding of its own terms. The
+        certificate allows for that in any case.
+        """
+        return None
+
+    def rmatvec_round_off(self, ctx: Context, moduli: Array) -> Array | None:
+        """Bound the error of each entry of `rmatvec`, as `matvec_round_off` does."""
+        return None
 
     @abstractmethod
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:

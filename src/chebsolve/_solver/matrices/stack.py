@@ -61,6 +61,14 @@ class Stack(_Parts, Matrix):
     def _joined(self, ctx: Context, of_part: Callable[[Matrix], Array], axis: int = 1) -> Array:
         return join(ctx.xp, [of_part(x) for x in self.members], axis)
 
+    def _zero_if_none(self, ctx: Context, found: list[Array]) -> Array | None:
+        """Join the parts' answers, which have one entry a row. None stands for zeros."""
+        if (given := next((x for x in found if x is not None), None)) is None:
+            return None
+        each = zip(self.members, found, strict=True)
+        filled = [ctx.full((1, part.rows), 0, given.dtype) if x is None else x for part, x in each]
+        return join(ctx.xp, filled, axis=1)
+
     @property
     def shape(self) -> tuple[int, int, int]:
         lanes, rows, columns = zip(*(x.shape for x in self.members), strict=True)
@@ -78,6 +86,14 @@ class Stack(_Parts, Matrix):
     def moduli(self, ctx: Context) -> Moduli:
         return StackModuli(tuple(x.moduli(ctx) for x in self.members))
 
+    def matvec_round_off(self, ctx: Context, moduli: Array) -> Array | None:
+        return self._zero_if_none(ctx, [x.matvec_round_off(ctx, moduli) for x in self.members])
+
+    def rmatvec_round_off(self, ctx: Context, moduli: Array) -> Array | None:
+        each = [part.rmatvec_round_off(ctx, moduli[:, rows]) for part, rows in self._with_rows()]
+        bounds = [x for x in each if x is not None]
+        return reduce(add, bounds) if bounds else None
+
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
         def own(rows: slice) -> Array | None:
             return None if row_exponents is None else row_exponents[:, rows]
@@ -86,12 +102,7 @@ class Stack(_Parts, Matrix):
         return type(self)(tuple(x.scaled(ctx, own(rows), column_exponents) for x, rows in each))
 
     def singleton_entries(self, ctx: Context) -> Array | None:
-        found = [x.singleton_entries(ctx) for x in self.members]
-        if all(x is None for x in found):
-            return None
-        for k in (k for k, x in enumerate(found) if x is None):
-            found[k] = ctx.full((1, self.members[k].shape[1]), 0, ctx.data_dtype)
-        return join(ctx.xp, found, axis=1)
+        return self._zero_if_none(ctx, [x.singleton_entries(ctx) for x in self.members])
 
     def column_minima(self, ctx: Context, values: Array) -> Array:
         each = [part.column_minima(ctx, values[:, rows]) for part, rows in self._with_rows()]
@@ -109,7 +120,7 @@ class Stack(_Parts, Matrix):
 
     def prepared(self, ctx: Context, lanes: int) -> Self:
         copies, rows, n = self.shape
-        is_small = copies == 1 and rows * n <= _AS_ONE_UP_TO and self.members[0].stores_entries
+        is_small = copies == 1 and rows * n <= _AS_ONE_UP_TO and not ctx.kind.matrix_free
         as_one = Dense(self.to_dense(ctx)).with_real_form(ctx, lanes) if is_small else None
         return type(self)(tuple(x.prepared(ctx, lanes) for x in self.members), as_one)
 

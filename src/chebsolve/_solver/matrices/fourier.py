@@ -1,0 +1,208 @@
+"""Columns of the Fourier matrix: entry (j, k) is w**(j f[k]), with w = exp(2 pi i / size).
+
+Each product is one FFT. So is each half of the normal matrix, since in the terms of normal.py
+
+    H[k, l] = sum_j h[j] w**(j (f[l] - f[k])),     S[k, l] = sum_j conj(s[j]) w**(j (f[k] + f[l])).
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+from ..._core.arrays import Array, Namespace
+from ..._core.context import Context
+from ..._core.powers import times_power_of_two
+from .matrix import Matrix, Moduli
+from .normal import RowWeights
+
+MAX_SIZE = 2**24
+"""Up to this, single precision holds every frequency exactly."""
+
+_ROUNDINGS_A_LEVEL = 4
+"""A butterfly with rounded twiddle factors errs by at most 3.5 roundings of its inputs' moduli."""
+
+_SMALL_PRIMES = (2, 3, 5, 7)  # every library has butterflies for these
+_NUMBERS_A_ROW = 6  # that a step's transforms sweep
+
+
+def fourier_rows(
+    xp: Namespace, device: Any, dtype: Any, size: int, rows: Array, frequencies: Array
+) -> Array:
+    """Return the entries for these row numbers, (..., k), and frequencies, (..., n), as
+    (..., k, n). Both are integers from 0 to size - 1. Each entry is right to about one rounding.
+    """
+    # The exponent j f mod size is built from digits of j, so that no product overflows.
+    digit_bits = xp.iinfo(frequencies.dtype).bits - 2 - size.bit_length()
+    rows, frequencies = rows[..., None], frequencies[..., None, :]
+    exponent: Array = 0
+    for shift in reversed(range(0, size.bit_length(), digit_bits)):
+        digit = (rows >> shift) & (2**digit_bits - 1)
+        exponent = (exponent * 2**digit_bits + digit * frequencies) % size
+    # Whole quarter turns are exact, and leave an angle of at most pi / 4 to be rounded.
+    steps = 4 * xp.arange(size, dtype=frequencies.dtype, device=device)
+    quarters = (steps + size // 2) // size
+    angle = xp.astype(steps - quarters * size, dtype) * (0.5j * math.pi / size)
+    turns = xp.asarray([1, 1j, -1, -1j, 1], dtype=dtype, device=device)
+    roots = xp.exp(angle) * xp.take(turns, quarters, axis=0)
+    return xp.reshape(xp.take(roots, xp.reshape(exponent, (-1,)), axis=0), exponent.shape)
+
+
+def _times(x: Array, scale: Array | None) -> Array:
+    return x if scale is None else x * scale
+
+
+def _fft_round_off(ctx: Context, size: int, moduli: Array) -> Array:
+    """Bound the error of every output of an FFT whose inputs have these moduli, as (lanes, 1).
+
+    If the size has only small prime factors, one path of log2(size) butterflies leads from each
+    input to each output, so the bound is a multiple of the inputs' 1-norm. Other sizes may take
+    three longer transforms (Bluestein's method), whose error is known only in the 2-norm.
+    """
+    xp, rest = ctx.xp, size
+    for prime in _SMALL_PRIMES:
+        rest //= math.gcd(rest, prime ** size.bit_length())
+    unit = _ROUNDINGS_A_LEVEL * math.log2(size) * ctx.kind.eps
+    if rest == 1:
+        return unit * xp.sum(moduli, axis=1, keepdims=True)
+    largest = xp.max(moduli, axis=1, keepdims=True)
+    shares = moduli / xp.where(largest > 0, largest, 1.0)
+    return (4 * unit * math.sqrt(size)) * largest * xp.sqrt(xp.vecdot(shares, shares))[:, None]
+
+
+class _Factors(NamedTuple):
+    of_rows: Array
+    of_columns: Array
+
+
+class _RankOne(_Factors, Moduli):
+    __slots__ = ()
+
+    @property
+    def rows(self) -> int:
+        return self.of_rows.shape[1]
+
+    def matvec(self, ctx: Context, x: Array) -> Array:
+        return self.of_rows * ctx.xp.sum(self.of_columns * x, axis=1, keepdims=True)
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        return self.of_columns * ctx.xp.sum(self.of_rows * y, axis=1, keepdims=True)
+
+    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+        """A row of weight 0 counts too, as it cannot hold a bad number."""
+        return self.of_columns * ctx.xp.max(self.of_rows, axis=1, keepdims=True)
+
+    def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
+        xp = ctx.xp
+        largest = xp.max(xp.log2(self.of_columns) - column_exponents, axis=1, keepdims=True)
+        return xp.log2(self.of_rows) + largest
+
+
+class _Columns(NamedTuple):
+    frequencies: Array  # (lanes, n), from 0 to size - 1
+    row_numbers: Array  # (1, size)
+    row_scale: Array = None  # powers of two by which the rows and columns are multiplied, if any
+    column_scale: Array = None
+    moment_places: Array = None  # (lanes, 2, n * n): each f[l] - f[k] and f[k] + f[l]
+
+
+class Fourier(_Columns, Matrix):
+    __slots__ = ()
+
+    stores_entries = False
+
+    @classmethod
+    def of(cls, ctx: Context, array: Array, rows: int) -> Self:
+        """The array holds the frequencies, as (lanes, 1, n)."""
+        return cls(ctx.as_integer(array[:, 0, :]), ctx.arange(rows)[None, :])
+
+    @staticmethod
+    def pays(rows: int, n: int) -> bool:
+        """A narrower matrix is quicker in dense form, as long as that takes little memory."""
+        return (n >= 32 and rows * n > 2**12) or rows * n > 2**23
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        arrays = (self.frequencies, self.row_scale, self.column_scale)
+        lanes = max(x.shape[0] for x in arrays if x is not None)
+        return lanes, self.row_numbers.shape[1], self.frequencies.shape[1]
+
+    def take_rows(self, ctx: Context, index: Array) -> Array:
+        entries = fourier_rows(
+            ctx.xp, ctx.device, ctx.data_dtype, self.rows, index, self.frequencies
+        )
+        if self.row_scale is not None:
+            lanes = ctx.arange(self.row_scale.shape[0])[:, None]
+            entries = entries * self.row_scale[lanes, index][:, :, None]
+        return entries if self.column_scale is None else entries * self.column_scale[:, None, :]
+
+    def to_dense(self, ctx: Context) -> Array:
+        return self.take_rows(ctx, self.row_numbers)
+
+    def matvec(self, ctx: Context, z: Array) -> Array:
+        z, index = ctx.xp.broadcast_arrays(_times(z, self.column_scale), self.frequencies)
+        spectrum = ctx.engine.scatter(index, ctx.as_data(z), self.rows)
+        return _times(ctx.xp.fft.ifft(spectrum, norm="forward"), self.row_scale)
+
+    def _at(self, ctx: Context, spectrum: Array, index: Array) -> Array:
+        if index.shape[0] == 1:
+            return ctx.engine.take_columns(spectrum, index[0, :])
+        lanes = ctx.arange(index.shape[0])[:, None] * int(spectrum.shape[0] > 1)
+        return ctx.engine.pick(spectrum, lanes, index)
+
+    def rmatvec(self, ctx: Context, y: Array) -> Array:
+        spectrum = ctx.xp.fft.fft(_times(y, self.row_scale))
+        return _times(self._at(ctx, spectrum, self.frequencies), self.column_scale)
+
+    def moduli(self, ctx: Context) -> _RankOne:
+        ones = (ctx.full((1, count), 1) for count in self.shape[1:])
+        return _RankOne(*map(_times, ones, (self.row_scale, self.column_scale)))
+
+    def matvec_round_off(self, ctx: Context, moduli: Array) -> Array:
+        bound = _fft_round_off(ctx, self.rows, _times(moduli, self.column_scale))
+        return _times(ctx.xp.broadcast_to(bound, (bound.shape[0], self.rows)), self.row_scale)
+
+    def rmatvec_round_off(self, ctx: Context, moduli: Array) -> Array:
+        bound = _fft_round_off(ctx, self.rows, _times(moduli, self.row_scale))
+        return _times(bound, self.column_scale)
+
+    def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
+        rows, columns = self.moduli(ctx)
+        if row_exponents is not None:  # the rows take the common part, so that both stay in range
+            common = ctx.xp.max(column_exponents, axis=1, keepdims=True)
+            self = self._replace(row_scale=times_power_of_two(ctx, rows, row_exponents + common))
+            column_exponents = column_exponents - common
+        return self._replace(column_scale=times_power_of_two(ctx, columns, column_exponents))
+
+    def prepared(self, ctx: Context, lanes: int) -> Self:
+        xp, across, down = ctx.xp, self.frequencies[:, None, :], self.frequencies[:, :, None]
+        places = xp.stack([down - across, -down - across], axis=1) % self.rows
+        return self._replace(moment_places=xp.reshape(places, (places.shape[0], 2, -1)))
+
+    def step_bytes(self, ctx: Context) -> int:
+        return _NUMBERS_A_ROW * self.rows * ctx.kind.number_bytes
+
+    def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
+        xp, n = ctx.xp, self.shape[2]
+        places = (self.prepared(ctx, 1) if self.moment_places is None else self).moment_places
+        weights = weights if self.row_scale is None else weights.times(self.row_scale)
+        h, real, imag = (x[:, 0, :] for x in weights.h_and_s(ctx))
+        H, S = (
+            xp.reshape(self._at(ctx, xp.fft.fft(x), places[:, k, :]), (-1, n, n))
+            for k, x in enumerate((ctx.as_data(h), ctx.engine.complex(real, -imag)))
+        )
+        if self.column_scale is not None:
+            scale = self.column_scale[:, :, None] * self.column_scale[:, None, :]
+            H, S = H * scale, S * scale
+        if not ctx.kind.complex_z:
+            return xp.real(H) + xp.real(S)
+        by_part = xp.stack([H + S, 1j * (H - S)], axis=2)
+        return ctx.engine.to_pairs(xp.reshape(by_part, (-1, 2 * n, n)))
+
+    def group_sums(self, ctx: Context, weights: Array, size: int) -> Array:
+        """Row g + a is row g times row a, so one group's rows and each group's first suffice."""
+        xp, lanes = ctx.xp, weights.shape[0]
+        if size == self.rows:
+            return xp.conj(self.rmatvec(ctx, xp.conj(weights)))[:, None, :]
+        plain = Fourier(self.frequencies, self.row_numbers)
+        weights = xp.reshape(_times(weights, self.row_scale), (lanes, -1, size))
+        sums = weights @ plain.take_rows(ctx, self.row_numbers[:, :size])
+        return sums * self._replace(row_scale=None).take_rows(ctx, self.row_numbers[:, ::size])
