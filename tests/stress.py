@@ -13,6 +13,7 @@ from itertools import count, groupby, islice, product
 import numpy as np
 from backends import asarray_for, with_arrays
 from constrained_families import WITH_HALF_PLANES, WITH_NORMS
+from everyday_families import EVERYDAY
 from exact import residual
 from families import FAMILIES, case_of, padded, twin_columns, twin_constraints
 from grouped_families import WITH_GROUPS, WITH_IDENTITY
@@ -31,7 +32,7 @@ from oracles import clarabel_answer
 import chebsolve
 
 KINDS = {"discs": FAMILIES, "planes": WITH_HALF_PLANES, "norms": WITH_NORMS}
-KINDS |= {"groups": WITH_GROUPS, "identity": WITH_IDENTITY}
+KINDS |= {"groups": WITH_GROUPS, "identity": WITH_IDENTITY, "everyday": EVERYDAY}
 EVERY_FAMILY = [family for families in KINDS.values() for family in families]
 FOR_THE_SIMPLEX = [*FAMILIES, *WITH_HALF_PLANES]
 DECIDED = {"double": 0.999, "single": 0.99}

@@ -49,9 +49,6 @@ def remedies_for(call: Call) -> dict[Status, str]:
         for fault in faults_of(f"constraints[{number}]", kind, arrays)
     ]
     remedies = REMEDIES | ({Status.INVALID_INPUT: "; ".join(faults)} if faults else {})
-    if call.kind.rescue and not call.kind.may_form:
-        cure = "loosen rtol, use double precision, or pass eye(n) for A, which has a rescue"
-        return remedies | {Status.INACCURATE: cure}
     return remedies if call.kind.rescue else remedies | {Status.INACCURATE: "pass rescue=True"}
 
 

@@ -6,11 +6,12 @@ import array_api_compat as compat
 
 from .._core.arrays import Array
 from .._core.context import Kind
+from .._core.memory import host_memory
 from .._core.operands import Call, present
 from .._libraries import Home, is_complex, is_computed, library_of
 from .._solver.matrices.toeplitz import Toeplitz
 from .._solver.problem.row_order import has_cuts
-from .limits import MAX_UNKNOWNS, dense_rows, rows_by_name
+from .limits import MAX_UNKNOWNS, dense_rows, problem_bytes, rows_by_name
 
 # From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
 # have not been timed.
@@ -22,8 +23,6 @@ _DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
 _TRACED_FACTOR = 1 / 3  # the interior method's rescue holds the simplex, so both are compiled
 _POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
 
-# A rescue may always form matrices of so many entries, if they have at most so many columns.
-_SMALL_ENTRIES, _SMALL_COLUMNS = 2**20, 256
 _TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
 _TOEPLITZ_ROUNDINGS = 64  # for each column: the phase of column k is off by about k
 
@@ -119,8 +118,9 @@ def _with_matrices(call: Call, method: str) -> Call:
     # A constraint's identity is cheap to form beside a dense A, but no other structure is.
     if not any(name == "A" or name in operands for name in kept):
         return call._replace(kind=kind)
-    is_small = kind.rows * kind.n <= _SMALL_ENTRIES and kind.n <= _SMALL_COLUMNS
-    return call._replace(kind=kind._replace(matrix_free=True, may_form=is_small))
+    fits = problem_bytes(call._replace(kind=kind), alone=True) < host_memory()
+    may_form = fits and call.operands.A is not None
+    return call._replace(kind=kind._replace(matrix_free=True, may_form=may_form))
 
 
 def with_method(home: Home, call: Call, method: str) -> Call:

@@ -119,6 +119,17 @@ class Engine(Protocol):
     def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """`compute()` in the lanes that need it. An engine may skip it if none does."""
 
+    def once_or_twice(
+        self,
+        function: Callable[[Array], Tree],
+        argument: Array,
+        needs_another: Callable[[Tree], Array],
+        another: Callable[[], Array],
+    ) -> tuple[Tree, Tree]:
+        """Return `function(argument)`, and `function(another())` if any lane needs that or else the
+        first again. An engine that compiles traces the function only once.
+        """
+
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
         """`where_needed` for cheap work inside a step, where no engine may read the host."""
 
@@ -164,7 +175,7 @@ class Kind(NamedTuple):
     """Whether a dense form would cost far more than the structure, so that the first pass does
     without the simplex."""
     may_form: bool = True
-    """Whether the rescue may make the matrices dense."""
+    """Whether large matrices may be made dense for a problem that their structure cannot solve."""
 
     @property
     def disc_rows(self) -> int:

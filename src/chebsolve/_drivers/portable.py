@@ -90,6 +90,16 @@ class PortablePrimitives:
     def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         return solve_rows(self.xp, self.with_ridge(matrix, ridge))
 
+    def once_or_twice(
+        self,
+        function: Callable[[Array], Tree],
+        argument: Array,
+        needs_another: Callable[[Tree], Array],
+        another: Callable[[], Array],
+    ) -> tuple[Tree, Tree]:
+        first = function(argument)
+        return first, function(another()) if self.may_hold(lambda: needs_another(first)) else first
+
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
         return select(self.xp, rare, exception(), usual)
 

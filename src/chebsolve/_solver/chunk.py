@@ -3,7 +3,7 @@
 from functools import partial
 
 from .._core.arrays import Array
-from .._core.context import Context, Kind
+from .._core.context import Context
 from .._core.operands import Operands, Tolerances
 from .certificate.decision import Decision, solution_of
 from .first_pass import decision_of, first_pass
@@ -11,11 +11,7 @@ from .methods import needs_newton
 from .precondition.factor import Factor
 from .rescue import rescue
 from .solution import Solution
-from .task import Task, for_the_rescue, in_callers_terms, task_of
-
-
-def has_rescue(kind: Kind) -> bool:
-    return kind.rescue and kind.may_form
+from .task import Task, in_callers_terms, task_of
 
 
 def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Decision) -> Array:
@@ -23,7 +19,7 @@ def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Decisi
     unfinished = ~first.decided
     if (more_digits := needs_newton(ctx, tolerances)) is not None:
         unfinished = unfinished | more_digits
-    return unfinished & task.problem.valid
+    return unfinished & task.problem.valid & (first.iterations < tolerances.max_iter)
 
 
 def answer_to(ctx: Context, tolerances: Tolerances, task: Task, decision: Decision) -> Solution:
@@ -36,13 +32,12 @@ def solve_chunk(
 ) -> Solution:
     """Solve `count` problems together."""
     task = task_of(ctx, chunk, count, factor)
-    if ctx.kind.rescue and not (ctx.engine.can_look or ctx.kind.matrix_free):
+    if ctx.kind.rescue and not ctx.engine.can_look:
         # The rescue must be traced anyway. Its loop takes the first pass too, to trace it once.
         return answer_to(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
     first = first_pass(ctx, tolerances, task, task.problem.valid)
-    decision = decision_of(ctx, first)
+    decision = decision_of(ctx, task, first)
     needed = partial(needs_rescue, ctx, tolerances, task, decision)
-    if has_rescue(ctx.kind) and ctx.engine.may_hold(needed):
-        ctx, task = for_the_rescue(ctx, task)
+    if ctx.kind.rescue and ctx.engine.may_hold(needed):
         decision = rescue(ctx, tolerances, task, first)
     return answer_to(ctx, tolerances, task, decision)

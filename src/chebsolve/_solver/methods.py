@@ -84,7 +84,7 @@ def run_method(
     common = (ctx, task.problem, task.scales, tolerances, plan)
     if method == Method.INTERIOR_IN_OWN_BASIS:
         # Where it can, the simplex has had its try at the warm start.
-        start = None if warm is None or has_cuts(ctx.kind) else warm[:2]
+        start = None if warm is None or has_cuts(ctx.kind) else (warm.z, warm.dual, warm.use)
         return attempt_in_own_basis(*common, wanted, start)
     share = method == Method.SHARED_SIMPLEX
     axes, reach = _precondition(ctx, task, plan, share)

@@ -1,98 +1,108 @@
-"""Complete an offer where each row of A is a singleton, and so holds an unknown of its own."""
+"""What singleton rows make easy. Such a row acts on one unknown alone, as a bound on it does, or a
+row of the identity.
+"""
 
 import math
+from collections.abc import Callable
 
-from .._core.arrays import Array, reciprocal, select
+from .._core.arrays import Array, join, reciprocal
 from .._core.context import Context
 from . import tolerances as tol
-from .certificate.imbalance import Reach
-from .certificate.proof import imbalance_of
-from .constraints.region import support
-from .problem.data import Problem, admissible, weigh
-from .problem.scales import Scales
-from .solution import Candidate
+from .matrices.matrix import Matrix
+from .matrices.stack import stacked
+from .problem.data import Problem, admissible, needs_real_unknowns, offsets, snapped, weigh
 
 
-def _tightest_limits(ctx: Context, problem: Problem, entries: Array) -> tuple[Array, Array]:
-    """Bound each unknown's modulus by the singleton constraints, and say which row sets it."""
-    xp, C = ctx.xp, problem.C
-    assert problem.region is not None
-    extent = xp.where(entries != 0, problem.region.extent(ctx) / xp.abs(entries), xp.inf)
-    least = C.column_minima(ctx, extent)
-
-    def is_least(values: Array, of_columns: Array) -> Array:
-        spread = C.matvec(ctx, ctx.as_data(xp.where(of_columns < xp.inf, of_columns, 0.0)))
-        return (values < xp.inf) & (values <= ctx.real(spread / entries))
-
-    place = xp.where(is_least(extent, least), ctx.as_real(ctx.arange(C.shape[1])), xp.inf)
-    return least, is_least(place, C.column_minima(ctx, place))
+def _at_own_unknown(ctx: Context, matrix: Matrix, entries: Array, x: Array) -> Array:
+    """Give each singleton row the entry of x, which must be finite, for its own unknown."""
+    return matrix.matvec(ctx, ctx.as_data(x)) / ctx.xp.where(entries != 0, entries, 1.0)
 
 
-def _as_conflict(ctx: Context, problem: Problem, dual: Array, entries: Array, own: Array) -> Array:
-    """The constraints' multipliers alone, balanced by the tightest limit on each unknown."""
-    xp, m = ctx.xp, ctx.kind.m
-    kept = xp.where(own, 0.0, dual[:, m:])
-    rest = problem.C.matvec(ctx, ctx.as_data(ctx.in_field(problem.C.rmatvec(ctx, kept))))
-    found = xp.where(own, rest * -reciprocal(xp, xp.abs(entries) ** 2), kept)
-    return xp.concat([xp.zeros_like(dual[:, :m]), found], axis=1)
+def _cheapest(ctx: Context, matrix: Matrix, entries: Array, cost: Array) -> Array:
+    """Mark one row for each unknown: the first of its singleton rows whose finite cost is least."""
+    xp = ctx.xp
+
+    def is_least(values: Array, margin: float) -> Array:
+        least = matrix.column_minima(ctx, values)
+        least = _at_own_unknown(ctx, matrix, entries, xp.where(least < xp.inf, least, 0.0))
+        return (values < xp.inf) & (values <= ctx.real(least) * (1 + 8 * ctx.kind.eps) + margin)
+
+    place = xp.where(is_least(cost, 0.0), ctx.as_real(ctx.arange(matrix.rows)), xp.inf)
+    return is_least(place, 0.25)
 
 
-def _balanced(ctx: Context, problem: Problem, scales: Scales, dual: Array, per_row: Array) -> Array:
-    """Each row of A takes up what is left of its own column's imbalance.
+def absorbed(
+    ctx: Context, problem: Problem, dual: Array, residual: Array, loss_of: Callable[[Array], Array]
+) -> Array:
+    """Move each component of a dual residual into the multiplier of a singleton row.
 
-    One of weight 0 cannot, so multipliers that are only noise go first.
+    `loss_of` gives what changes of some sizes would cost the bound, row by row, or inf to forbid
+    one. Each unknown uses its cheapest row. No half plane's multiplier takes the wrong sign.
     """
-    xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
-    dual = admissible(ctx, problem, dual)
-    of_A, others = dual[:, :m], dual[:, m:]
+    xp, matrix = ctx.xp, stacked(ctx, [x for x in (problem.A, problem.C) if x is not None])
+    if (entries := matrix.singleton_entries(ctx)) is None:
+        return dual
+    weight = weigh(problem, ctx.full((1, ctx.kind.m), 1))
     if problem.C is not None:
-        largest = 2.0 ** scales.abs_C.row_exponents(ctx, ctx.full((1, ctx.kind.n), 0))
-        pull = xp.abs(others) * largest
-        most = xp.max(
-            xp.concat([weigh(problem, xp.abs(of_A)), pull], axis=1), axis=1, keepdims=True
-        )
-        others = xp.where(pull > eps * most, others, 0.0)
-    dual = xp.concat([of_A, others], axis=1)
-    imbalance, terms = imbalance_of(ctx, problem, scales, dual, xp.abs(dual))
-    is_off = xp.abs(imbalance) > tol.REFINABLE_ROUNDINGS * eps * terms
-    is_off &= xp.any(of_A != 0, axis=1, keepdims=True)  # a conflict has no part for A
-    return xp.concat([xp.where(is_off, of_A - imbalance * per_row, of_A), others], axis=1)
+        weight = join(xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1)
+    # A row a e_k of weight w adds w conj(a) y to component k.
+    per_entry = reciprocal(xp, xp.abs(entries))
+    per_component = per_entry * reciprocal(xp, weight)
+
+    def absorb(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        dual, residual = both
+        change = matrix.matvec(ctx, residual) * per_entry * per_component
+        moved = admissible(ctx, problem, dual - change)
+        is_able = (xp.abs(moved - dual) > 0.7 * xp.abs(change)) & (per_component > 0)
+        cost = xp.where(is_able, loss_of(xp.abs(change)), xp.inf)
+        moved = xp.where(xp.abs(moved) > tol.VANISHED * xp.abs(dual), moved, 0.0)
+        moved = xp.where(_cheapest(ctx, matrix, entries, cost), moved, dual)
+        left = residual + ctx.as_data(ctx.in_field(matrix.rmatvec(ctx, (moved - dual) * weight)))
+        return moved, xp.where(xp.abs(left) > ctx.kind.eps**0.5 * xp.abs(residual), left, 0.0)
+
+    # A half plane takes only the real part of a component, and leaves the rest to another row.
+    passes = 2 if needs_real_unknowns(ctx) else 1
+    return ctx.engine.repeat(passes, absorb, (dual, residual))[0]
 
 
-def _on_target_if_exact(ctx: Context, problem: Problem, z: Array, counts: Array) -> Array:
-    """Where f is 0, an exact fit has no round-off of its own to excuse any miss."""
+def largest_moduli(ctx: Context, problem: Problem) -> Array:
+    """Bound each feasible |z_k| by the singleton constraints; inf where they set no bound."""
+    entries = None if problem.region is None else problem.C.singleton_entries(ctx)
+    if problem.region is None or entries is None:
+        return ctx.full((1, ctx.kind.n), math.inf)
+    extent = problem.region.extent(ctx) / ctx.xp.abs(entries)
+    return problem.C.column_minima(ctx, ctx.xp.where(entries != 0, extent, math.inf))
+
+
+def needless_bounds(ctx: Context, problem: Problem, z: Array) -> Array | None:
+    """Mark the half planes on unknowns that an equality has fixed within them; None if none can be.
+
+    If such a bound is met exactly, it leaves no interior, and an interior method's multipliers
+    would grow without limit.
+    """
+    xp, region = ctx.xp, problem.region
+    if region is None or (straight := region.straight(ctx)) is None:
+        return None
+    is_equality = region.half_width(ctx) == 0
+    if not ctx.engine.may_hold(lambda: is_equality):
+        return None
+    if (entries := problem.C.singleton_entries(ctx)) is None:
+        return None
+    fixes = is_equality & (entries != 0) & ~(straight & ctx.kind.complex_z)
+    is_fixed = problem.C.column_minima(ctx, xp.where(fixes, ctx.full((1, 1), 0), xp.inf)) == 0
+    is_fixed = _at_own_unknown(ctx, problem.C, entries, ctx.as_real(is_fixed)) != 0
+    is_met = region.excess(ctx, offsets(ctx, problem, snapped(ctx, problem, z))) <= 0
+    # Snapping also moves an unknown into its bounds, so the equality must still hold after it.
+    broken = xp.any(fixes & ~is_met, axis=1, keepdims=True)
+    return straight & (entries != 0) & is_fixed & is_met & ~is_equality & ~broken
+
+
+def on_target_if_exact(ctx: Context, problem: Problem, z: Array, is_fitted: Array) -> Array:
+    """For A = I, set the fitted unknowns to f if they all miss it only by round-off.
+
+    Where f is 0, an exact fit has no round-off of its own to excuse any residual.
+    """
     xp, target = ctx.xp, ctx.as_data(ctx.in_field(problem.f))
     noise = tol.COLUMN_ROUNDINGS * ctx.kind.eps * xp.max(xp.abs(z), axis=1, keepdims=True)
-    is_exact = xp.all((xp.abs(z - target) <= noise) | ~counts, axis=1, keepdims=True)
-    return xp.where(is_exact & counts, target, z)
-
-
-def completed(
-    ctx: Context, problem: Problem, scales: Scales, offer: Candidate, reach: Reach, bound: Array
-) -> tuple[Candidate, Reach]:
-    """Refine an offer, and its reach by A's own `distance_bound`. Where that is infinite, `reach`
-    is from the condition of all rows.
-
-    If nothing holds an unknown, the rescue must decide the rank. A problem that has no rescue takes
-    the rows as dependent, and says so by its rank.
-    """
-    xp, n, counts = ctx.xp, ctx.kind.n, bound < ctx.xp.inf
-    z = _on_target_if_exact(ctx, problem, offer.z, counts)
-    dual = _balanced(ctx, problem, scales, offer.dual, xp.where(counts, bound, 0.0))
-    extents = ctx.full((1, n), math.inf)
-    if problem.region is not None and (entries := problem.C.singleton_entries(ctx)) is not None:
-        extents, is_tightest = _tightest_limits(ctx, problem, entries)
-        conflict = _as_conflict(ctx, problem, dual, entries, is_tightest)
-        most, terms = support(ctx, problem.region, conflict[:, n:], xp.abs(conflict[:, n:]))
-        refutes = most < -tol.CONFLICT_ROUNDINGS * ctx.kind.eps * terms
-        dual = select(xp, refutes & xp.all(extents < xp.inf, axis=1), conflict, dual)
-    terms = imbalance_of(ctx, problem, scales, dual, xp.abs(dual))[1]
-    is_conflict = xp.all(dual[:, :n] == 0, axis=1, keepdims=True)
-    distance = extents + xp.abs(z)
-    step = xp.where(counts, math.sqrt(n) * bound, reach.step)
-    width = xp.where(xp.all(counts, axis=1), 0.0, reach.width)
-    is_loose = xp.isinf(xp.where(is_conflict, distance, step))
-    rank = offer.rank - ctx.as_integer(xp.any(is_loose & (terms > 0), axis=1))
-    is_dropped = is_loose & ((terms == 0) | (not ctx.kind.may_form))
-    step, distance = (xp.where(is_dropped, 0.0, x) for x in (step, distance))
-    return offer._replace(z=z, dual=dual, rank=rank), Reach(step, width, distance)
+    is_exact = xp.all((xp.abs(z - target) <= noise) | ~is_fitted, axis=1, keepdims=True)
+    return xp.where(is_exact & is_fitted, target, z)

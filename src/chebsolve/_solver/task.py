@@ -73,15 +73,6 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
     return Task(problem, scales, factor, warm, units)
 
 
-def for_the_rescue(ctx: Context, task: Task) -> tuple[Context, Task]:
-    """With dense matrices, in the same units."""
-    if not ctx.kind.matrix_free:
-        return ctx, task
-    problem = task.problem.formed(ctx)
-    ctx = Context(ctx.xp, ctx.device, ctx.engine, ctx.kind._replace(matrix_free=False))
-    return ctx, task._replace(problem=problem, scales=scales_of(ctx, problem), warm=None)
-
-
 def in_callers_terms(ctx: Context, task: Task, solution: Solution) -> Solution:
     if task.units is not None:
         solution = in_callers_units(ctx, task.problem, task.scales, task.units, solution)

@@ -81,17 +81,11 @@ def heavy_equality_weight(eps: float) -> float:
 EDGE_ROUNDINGS = 10
 """A constraint broken by less than this is left alone: it is safely within its slack."""
 
-BALANCED_ROUNDINGS = 2
-"""Multipliers this close to balance can be brought no closer."""
-
 HEAVY_ROW = 16
 """A row with this many times the round-off of the proof is worth rounding z for."""
 
 VANISHED = 3e-3
 """A value that one correction shrinks to this share of itself was round-off, and becomes 0."""
-
-SPARE_MULTIPLIER = 0.03
-"""How readily an idle row of A takes a multiplier, beside an idle disc."""
 
 RIDGE_ROUNDINGS = 8
 """Added to the diagonal of normal equations, so that dependent rows leave them regular."""
@@ -105,6 +99,16 @@ def step_ridge_roundings(double: bool, order: int) -> float:
 def low_rank_ridge_roundings(double: bool) -> float:
     """Of a low-rank solve. More makes it surer, and bends its steps: single cannot afford that."""
     return 64 if double else 0.1
+
+
+def noise_share(eps: float) -> float:
+    """A repair first tries without the multipliers that pull less than this share of the most."""
+    return eps**0.5
+
+
+def spare_share(eps: float) -> float:
+    """How readily an idle row takes a multiplier in a repair, beside an active row."""
+    return eps**0.22
 
 
 def priority(eps: float) -> float:
@@ -234,12 +238,9 @@ def idle_weight(eps: float) -> float:
     return eps**0.4
 
 
-def own_basis_condition(eps: float, structured: bool) -> float:
-    """The condition of the first normal matrix up to which the later ones can be solved.
-
-    With structure the steps are so cheap that a doubtful try is worth making.
-    """
-    return eps ** (-0.5 if structured else -0.33)
+def own_basis_condition(eps: float) -> float:
+    """The condition of the first normal matrix up to which the later ones are worth a try."""
+    return eps**-0.5
 
 
 # Gradients.

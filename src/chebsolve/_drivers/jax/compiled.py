@@ -15,12 +15,13 @@ from ..._core.context import DONE, Context, Kind
 from ..._core.operands import Batch, Call, Operands, Tolerances
 from ..._libraries import JAX
 from ..._libraries.jax import ASSUMED_GPU_BYTES
-from ..._solver.chunk import answer_to, has_rescue, needs_rescue, solve_chunk
-from ..._solver.first_pass import Judged, decision_of, first_pass
+from ..._solver.chunk import answer_to, needs_rescue, solve_chunk
+from ..._solver.first_pass import Judged, certify, decision_of, first_pass
+from ..._solver.methods import Method, first_method
 from ..._solver.problem.units import is_extreme
 from ..._solver.rescue import Search, best_decision, search_after, stages_of
 from ..._solver.solution import Solution, blank_solution
-from ..._solver.task import Task, for_the_rescue, task_of
+from ..._solver.task import Task, task_of
 from .engine import context_for
 
 # Together these nearly halve the time that XLA takes to compile for a CPU. A lower optimisation
@@ -110,13 +111,27 @@ def _first_pass(
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
         wanted = (jnp.arange(lanes) < live) & task.problem.valid
         first = first_pass(ctx, tolerances, task, wanted)
-        decision, void = decision_of(ctx, first), jnp.array(False)
+        decision, void = decision_of(ctx, task, first), jnp.array(False)
         if kind.ordinary:
             unusual = is_extreme(ctx, task.problem, task.scales)
-            unusual |= first.skipped is None and first.offer.rank < kind.n
+            if first_method(ctx, task)[0] != Method.INTERIOR_IN_OWN_BASIS:
+                unusual |= first.offer.rank < kind.n
             void = jnp.any(unusual & wanted)
         undecided = jnp.any(needs_rescue(ctx, tolerances, task, decision) & wanted)
         return first, answer_to(ctx, tolerances, task, decision), undecided, void
+
+
+def _repair(
+    chunk: Operands, tolerances: Tolerances, live: Array, first: Judged, *, kind: Kind, lanes: int
+) -> tuple[Judged, Solution, Array]:
+    """End the first pass with the repair that an `ordinary` program leaves out."""
+    with JAX.usual_settings():
+        ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
+        wanted = (jnp.arange(lanes) < live) & task.problem.valid
+        first = certify(ctx, tolerances, task, *first[:3], wanted, is_first=True)
+        decision = decision_of(ctx, task, first)
+        undecided = jnp.any(needs_rescue(ctx, tolerances, task, decision) & wanted)
+        return first, answer_to(ctx, tolerances, task, decision), undecided
 
 
 def _rescue_start(
@@ -125,7 +140,6 @@ def _rescue_start(
     """The search that follows the first pass, and the phase that is due."""
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
-        ctx, task = for_the_rescue(ctx, task)
         search = search_after(ctx, tolerances, task, first)
         phase = jnp.where(jnp.arange(lanes) < live, search.phase, DONE)
         return search._replace(phase=phase), jnp.max(phase)
@@ -137,7 +151,6 @@ def _rescue_phase(
     """Take the lanes through one phase, and say which is due next."""
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
-        ctx, task = for_the_rescue(ctx, task)
         stages = enumerate(stages_of(ctx, tolerances, task))
         search = ctx.engine.run([x if k == phase else None for k, x in stages], search)
         solution = answer_to(ctx, tolerances, task, best_decision(ctx, search))
@@ -179,7 +192,8 @@ def is_tracing(operands: Operands) -> bool:
 
 def solve_whole(call: Call) -> Solution:
     """The flat solution, as one program, with the rescue if that is wanted."""
-    return _whole(call.operands, call.tolerances, call.kind, call.shape)
+    kind = call.kind._replace(may_form=False)  # a program holds the memory of all its branches
+    return _whole(call.operands, call.tolerances, kind, call.shape)
 
 
 def solve_by_stages(call: Call, live: int) -> Solution:
@@ -193,7 +207,9 @@ def solve_by_stages(call: Call, live: int) -> Solution:
     first, solution, undecided, void = _compiled(_first_pass, ordinary, lanes=lanes)(*data, live)
     if void:
         first, solution, undecided, _ = _compiled(_first_pass, kind, lanes=lanes)(*data, live)
-    if not (has_rescue(call.kind) and undecided):
+    elif undecided:
+        first, solution, undecided = _compiled(_repair, kind, lanes=lanes)(*data, live, first)
+    if not (call.kind.rescue and undecided):
         return solution
     search, due = _compiled(_rescue_start, kind, lanes=lanes)(*data, live, first)
     while due != DONE:

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from operator import add, mul, sub
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -124,6 +125,24 @@ class CompiledEngine(PortablePrimitives):
             return select(jnp, needed, compute(), otherwise)
 
         return lax.cond(jnp.any(needed), mixed, lambda: otherwise)
+
+    def once_or_twice(
+        self,
+        function: Callable[[Array], Tree],
+        argument: Array,
+        needs_another: Callable[[Tree], Array],
+        another: Callable[[], Array],
+    ) -> tuple[Tree, Tree]:
+        function = jax.jit(function)  # so that its shapes and its work share one trace
+
+        def trip(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            is_first, _, first, _ = carry
+            found = function(lax.cond(is_first, lambda: argument, another))
+            first = lax.cond(is_first, lambda: found, lambda: first)
+            return False, is_first & jnp.any(needs_another(found)), first, found
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, argument))
+        return lax.while_loop(lambda x: x[1], trip, (True, True, blank, blank))[2:]
 
     def _tile(self, count: int, lane_bytes: int) -> int:
         if lane_bytes > _HUGE_LANE_BYTES:

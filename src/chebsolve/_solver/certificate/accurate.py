@@ -28,12 +28,12 @@ def accurate_rounding(ctx: Context, terms: int) -> float:
     return ctx.kind.eps / 4.0 ** _slice_bits(ctx, terms)
 
 
-def _slices(ctx: Context, x: Array, grid: Array, bits: int) -> tuple[Array, Array, Array]:
-    """The first bits of x below `grid`, the next as many, and the rest."""
+def _slices(ctx: Context, x: Array, bits: int) -> tuple[Array, Array, Array]:
+    """Split numbers of at most 1 into their first bits, the next as many, and the rest."""
     slices = []
-    for _ in range(2):
-        grid = grid * 2.0**-bits
-        slices.append(ctx.combine([ctx.xp.round(part / grid) * grid for part in ctx.parts(x)]))
+    for per_grid in (2.0**bits, 4.0**bits):
+        rounded = [ctx.xp.round(part * per_grid) * (1 / per_grid) for part in ctx.parts(x)]
+        slices.append(ctx.combine(rounded))
         x = x - slices[-1]
     return slices[0], slices[1], x
 
@@ -48,8 +48,10 @@ def accurate_residual(ctx: Context, matrix: Array, z: Array, target: Array | flo
     matrix, z = matrix * scale[:, None, :], z * (1 / scale)
     largest = xp.max(xp.abs(matrix), axis=2, keepdims=True)
     least = tiny(ctx) * 4.0**bits * ctx.kind.eps
-    high, middle, low = _slices(ctx, matrix, _power_above(ctx, largest + least), bits)
-    head, neck, tail = _slices(ctx, z, xp.ones_like(scale), bits)
+    row_scale = _power_above(ctx, largest + least)
+    high, middle, low = _slices(ctx, matrix * (1 / row_scale), bits)
+    head, neck, tail = _slices(ctx, z, bits)
+    row_scale = row_scale[:, :, 0]
     second = matvec(high, neck) + matvec(middle, head)
     third = matvec(high, tail) + matvec(middle, z - head) + matvec(low, z)
-    return ((matvec(high, head) - target) + second) + third
+    return ((matvec(high, head) * row_scale - target) + second * row_scale) + third * row_scale

@@ -2,11 +2,11 @@
 
 With r = A^H (w y) + C^H v not quite 0, the value that they prove holds at z, but changes by
 Re(r^H (z' - z)) on the way to another point z'. Nearly dependent columns or constraints let z'
-lie far away, and then a few rounding errors in r can overturn the proof. Each function here gives
-a `Discount`, which takes that off.
+lie far away, and then a few rounding errors in r can overturn the proof. A `Reach` limits that
+loss, and `discounted` takes it off.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 from ..._core.arrays import Array, length, matvec, reciprocal, vecmat
@@ -16,11 +16,9 @@ from ..pabs import dual_modulus
 from ..precondition.factor import orthonormalise, rank_of, squared_lengths
 from ..problem.data import Problem, all_rows, in_real_unknowns, needs_real_unknowns, weigh
 from ..problem.real_layout import to_unknowns
+from ..problem.row_order import is_small
 from ..problem.scales import Scales, bounded_step
 from .accurate import accurate_residual, accurate_rounding, tiny
-
-Discount = Callable[[Array, Array, Array], Array]
-"""From a proof's value, its sum of |y| and a bound on its |r|, to a value that is safe."""
 
 _PASSES = 3
 
@@ -31,6 +29,7 @@ class Reach(NamedTuple):
     step: Array  # for each unknown
     width: Array | float  # the constraints' half widths together, in units of the error
     distance: Array = None  # from z to any feasible point, for each unknown, if that is known
+    ceiling: Array = None  # what `by_exact_balance` has found that the multipliers prove
 
 
 def reach_of(ctx: Context, problem: Problem, step: Array, weights: Array | None) -> Reach:
@@ -41,21 +40,36 @@ def reach_of(ctx: Context, problem: Problem, step: Array, weights: Array | None)
     return Reach(step, length(ctx.xp, half_width * weights))
 
 
-def within_reach(ctx: Context, reach: Reach) -> Discount:
-    """Cheap, and next to nothing for well-conditioned data. In a conflict the error sets no limit
-    on z, so that is proven only if the constraints' own `distance` is known.
+def in_full(ctx: Context, reach: Reach, lanes: int) -> Reach:
+    """Return the same reach with an array for every field and lane, as a loop's state must have."""
+    shapes = (lanes, ctx.kind.n), (lanes,), (lanes, ctx.kind.n), (lanes,)
+    each = zip(reach, shapes, strict=True)
+    return Reach(*(ctx.full(shape, 0) + (math.inf if x is None else x) for x, shape in each))
+
+
+def discounted(
+    ctx: Context, reach: Reach, value: Array, total: Array, residual: Array, is_used: Array
+) -> tuple[Array, Array | None]:
+    """Take off a proof's value what a dual residual of at most `residual` could cost it.
+
+    That is next to nothing for well-conditioned data. `total` is the objective's dual norm, and is
+    0 for an infeasibility certificate. There the error sets no limit on z, so the constraints' own
+    `distance` must.
+
+    Without dense matrices, nothing can look further into an unknown that has no limit. Its column
+    is dependent on the others to working precision, and is taken as exactly so. The flag marks the
+    lanes whose proof leans on that: those in which such a column `is_used` by a multiplier.
     """
-
-    def discount(value: Array, total: Array, imbalance: Array) -> Array:
-        distance = 2 * (value / total + reach.width)
-        conflict = 0.0
-        if reach.distance is not None:
-            conflict = value - ctx.xp.sum(imbalance * reach.distance, axis=1)
-        return ctx.xp.where(
-            total > 0, value - length(ctx.xp, imbalance * reach.step) * distance, conflict
-        )
-
-    return discount
+    xp, step, distance, is_deficient = ctx.xp, reach.step, reach.distance, None
+    if ctx.kind.matrix_free:
+        is_loose = xp.isinf(xp.where(total[:, None] > 0, step, distance))
+        is_deficient = xp.any(is_loose & is_used, axis=1)
+        is_dropped = is_loose & (~is_used | (not is_small(ctx.kind)))
+        step, distance = (xp.where(is_dropped, 0.0, x) for x in (step, distance))
+    conflict = 0.0 if distance is None else value - xp.sum(residual * distance, axis=1)
+    loss = length(xp, residual * step) * 2 * (value / total + reach.width)
+    value = xp.where(total > 0, value - loss, conflict)
+    return value if reach.ceiling is None else xp.minimum(value, reach.ceiling), is_deficient
 
 
 def _widths(
@@ -83,7 +97,7 @@ def _widths(
 
 def by_exact_balance(
     ctx: Context, problem: Problem, scales: Scales, z: Array, level: Array, dual: Array
-) -> tuple[Discount, Array]:
+) -> tuple[Reach, Array]:
     """Sharp: find multipliers nearby that balance to twice the digits, and take what they prove.
 
     `level` is about the optimal error. The flag marks lanes where there are no such multipliers,
@@ -146,4 +160,5 @@ def by_exact_balance(
     rank_deficient_proof = (rank_of(ctx, factor) < linear.kind.n) & (
         worst_left > tol.RANK_ROUNDINGS * worst_noise
     )
-    return lambda claimed, *_: xp.minimum(claimed, value), rank_deficient_proof
+    none = ctx.full((1, ctx.kind.n), 0)
+    return Reach(none, 0.0, none, ceiling=value), rank_deficient_proof

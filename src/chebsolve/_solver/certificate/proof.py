@@ -28,7 +28,7 @@ from ..pabs import dual_modulus, modulus
 from ..problem.data import Problem, admissible, offsets, residuals, weigh
 from ..problem.scales import Scales, constraint_terms, row_terms
 from .accurate import tiny
-from .imbalance import Discount
+from .imbalance import Reach, discounted
 
 
 class Point(NamedTuple):
@@ -140,7 +140,7 @@ def measure(
     return Point(z, error, violation, xp.where(feasible, needed, xp.inf), round_off)
 
 
-def imbalance_of(
+def dual_residual(
     ctx: Context, problem: Problem, scales: Scales, dual: Array, size: Array
 ) -> tuple[Array, Array]:
     """The dual residual A^H (w y_A) + C^H y_C, and the moduli that it is summed from."""
@@ -151,6 +151,14 @@ def imbalance_of(
         imbalance = imbalance + problem.C.rmatvec(ctx, dual[:, m:])
         terms = terms + scales.abs_C.rmatvec(ctx, size[:, m:])
     return ctx.as_data(ctx.in_field(imbalance)), terms
+
+
+def is_dual_feasible(ctx: Context, residual: Array, terms: Array) -> Array:
+    """Mark each component of the dual residual that is within a few roundings of its terms.
+
+    Terms that underflow, as in the tails of a Gaussian, round more coarsely than eps.
+    """
+    return ctx.xp.abs(residual) <= tol.COLUMN_ROUNDINGS * ctx.kind.eps * (terms + tiny(ctx))
 
 
 def _fast_round_off(ctx: Context, problem: Problem, size: Array) -> Array | None:
@@ -171,9 +179,11 @@ def prove(
     point: Point,
     dual: Array,
     rank: Array,
-    discount: Discount,
-) -> Bound:
-    """What the multipliers prove. If nothing, they are replaced by 0, which proves 0."""
+    reach: Reach,
+) -> tuple[Bound, Array]:
+    """Return what the multipliers prove, and the rank that the proof assumes. If they prove
+    nothing, they are replaced by 0, which proves 0.
+    """
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
 
     # Do they balance?
@@ -183,10 +193,9 @@ def prove(
         problem.objective.dual_norm(ctx, size[:, :m]),
         weigh(problem, size[:, :m]),
     )
-    imbalance, column_terms = imbalance_of(ctx, problem, scales, dual, size)
-    # Terms that underflow, as in the tails of a Gaussian, round more coarsely than eps.
-    off_balance, rounding = xp.abs(imbalance), eps * (column_terms + tiny(ctx))
-    balanced = xp.all(off_balance <= tol.COLUMN_ROUNDINGS * rounding, axis=1)
+    imbalance, column_terms = dual_residual(ctx, problem, scales, dual, size)
+    balanced = xp.all(is_dual_feasible(ctx, imbalance, column_terms), axis=1)
+    rounding = eps * (column_terms + tiny(ctx))
 
     # The right side of (2), and its round-off.
     value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
@@ -210,7 +219,10 @@ def prove(
     value = xp.minimum(value, value + at_z)
     highest = value + round_off
     # A term that has underflowed may be as large as the least number.
-    value = discount(value, total, off_balance + rounding + tiny(ctx))
+    most_residual = xp.abs(imbalance) + rounding + tiny(ctx)
+    value, is_deficient = discounted(ctx, reach, value, total, most_residual, column_terms > 0)
+    if is_deficient is not None:
+        rank = rank - ctx.as_integer(is_deficient & (rank == ctx.kind.n))
 
     # If z is so large that round-off rivals the error, the data are nearly singular. The bound
     # then gives up all of its round-off, and is void if directions were dropped as well.
@@ -239,4 +251,4 @@ def prove(
     least_error = highest * factor * (1 - share / 2 * ctx.as_real(default_atol))
     least_error = xp.where(bounds & ~(ordinary & default_atol), least_error, -xp.inf)
     round_off = xp.where(bounds, round_off * factor, 0.0)
-    return Bound(dual, lower, round_off, allowance, least_error, round_off / point.round_off)
+    return Bound(dual, lower, round_off, allowance, least_error, round_off / point.round_off), rank

@@ -8,6 +8,7 @@ from typing import Self
 from ..._core.arrays import Array, Namespace, in_row_order, length, length_of_parts
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
+from ..matrices.matrix import Matrix
 from .block import Cones, NormalTerms, Reduction, Tangent
 from .discs import Round
 
@@ -116,6 +117,19 @@ class Balls(Round):
         members = [sizes[:, k::size] for k in range(size)]
         unit = unit_for(reduce(xp.maximum, members))
         return unit * xp.sqrt(reduce(add, [(x / unit) ** 2 for x in members]))
+
+    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
+        """A singleton row in a ball of radius 0 fixes its unknown."""
+        xp, is_fixed = ctx.xp, self.half_width(ctx) == 0
+        entries = rows.singleton_entries(ctx) if ctx.engine.may_hold(lambda: is_fixed) else None
+        if entries is None:
+            return z
+        is_fixed, parts = is_fixed & (entries != 0), []
+        values = ctx.as_data(ctx.in_field(self.centre / xp.where(entries != 0, entries, 1.0)))
+        for value, part in zip(ctx.parts(values), ctx.parts(z), strict=True):
+            fixed = rows.column_minima(ctx, xp.where(is_fixed, value, xp.inf))
+            parts.append(xp.where(xp.isfinite(fixed), fixed, part))
+        return ctx.combine(parts)
 
     def cost(self, ctx: Context, y: Array, size: Array) -> Array:
         whole = self.pooled(ctx, size)

@@ -12,11 +12,12 @@ from ..._core.arrays import Array, length_of_parts
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..constraints.block import Cones
+from ..matrices.row_map import adjoint, forward, least_squares_matrix
 from ..problem.real_layout import from_parts
 from .cone import ConePair
-from .rows import Structure, adjoint, forward, least_squares_matrix
 from .start import Posed
 from .step import Iterate
+from .structure import Structure
 from .system import along_rows
 
 # The rounds of `_balance`. The last two are for a problem whose active rows do not balance alone.
@@ -74,13 +75,16 @@ def _classified(ctx: Context, structure: Structure, posed: Posed, end: Iterate) 
     # The proof of a conflict has no part for the rows of A.
     conflict = end.shift_cost > tol.CONFLICT_GAP
     shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
+    major = (size * shift > tol.VANISHED / count * end.shift_cost) | (share > 1)
     equality = (width == 0) & ~conflict
     return _Rows(
         multipliers,
         width,
         weight=size / (width + xp.where(conflict, shift, 0.0)),
         share=xp.where(equality, 2.0, share),
-        active=xp.where(conflict, ctx.arange(ctx.kind.rows) >= ctx.kind.m, active | equality),
+        active=xp.where(
+            conflict, major & (ctx.arange(ctx.kind.rows) >= ctx.kind.m), active | equality
+        ),
         equality=equality,
         conflict=conflict[:, 0, 0],
     )

@@ -8,12 +8,13 @@ from operator import and_
 from ..._core.arrays import Array, at_least, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
+from ..matrices.row_map import RowMap
 from ..problem.row_order import has_cuts
 from .finish import Finished, finish
 from .polish import from_the_path, polished
-from .rows import RowMap, Structure
 from .start import Posed, slacks_at
 from .step import Iterate, step
+from .structure import Structure
 from .system import ConeProgram
 from .working_set import may_pay, on_all_rows, working_set
 
@@ -26,6 +27,7 @@ def lane_bytes(ctx: Context, rows: RowMap) -> int:
 
 def _iterate(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
     """Step until each lane is DONE."""
+    start = start._replace(phase=ctx.xp.where(start.steps < program.budget, start.phase, DONE))
     stage = Stage(partial(step, ctx, structure), program, lane_bytes(ctx, program.rows))
     return ctx.engine.run([stage], start)
 
@@ -43,8 +45,7 @@ def _narrowed(ctx: Context, structure: Structure, program: ConeProgram, start: I
     xp, wide = ctx.xp, (start.gap > tol.WORKING_SET_GAP * start.error)[:, 0, 0]
     rough = _only_until(ctx, program, ctx.full((1,), tol.WORKING_SET_GAP))
     end = _iterate(ctx, structure, rough, start._replace(phase=xp.where(wide, start.phase, DONE)))
-    going = xp.where(end.steps < program.budget, start.phase, DONE)
-    return end._replace(phase=going, closed=start.closed)
+    return end._replace(phase=start.phase, closed=start.closed)
 
 
 def _in_single(
@@ -70,10 +71,9 @@ def _in_single(
         squares = [cones.inner(ctx, x, x) for x in (slack, pair.dual)]
         inside.append(xp.all((squares[0] > 0) & (squares[1] > 0) & (gaps > 0), axis=2))
         pairs.append(pair._replace(slack=slack, gaps=gaps))
-    going = xp.where(end.steps < program.budget, start.phase, DONE)
     carried = end._replace(pairs=tuple(pairs), closed=start.closed)
     usable = reduce(and_, inside)[:, 0] & (start.phase != DONE)
-    return select(xp, usable, carried, start)._replace(phase=going, steps=end.steps)
+    return select(xp, usable, carried, start)._replace(phase=start.phase, steps=end.steps)
 
 
 def _to_the_end(

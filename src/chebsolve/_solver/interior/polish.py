@@ -12,9 +12,9 @@ from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..problem.real_layout import to_parts
 from .cone import Scaling, dual_move
-from .rows import Structure
 from .start import Posed, slacks_at
 from .step import Iterate
+from .structure import Structure
 from .system import direction_to, factor
 
 _MOST_STEPS = 8
@@ -118,7 +118,8 @@ def polished(
     phase = xp.where(wanted & (guess.steps < posed.program.budget), none, DONE)
     duals, unknown = tuple(x.dual for x in guess.pairs), xp.full_like(guess.error, xp.inf)
     start = _Polished(phase, guess.x, guess.error, duals, none, unknown)
-    end = ctx.engine.run([Stage(partial(_step, ctx, structure), posed)], start)
+    left = posed._replace(program=posed.program._replace(budget=posed.program.budget - guess.steps))
+    end = ctx.engine.run([Stage(partial(_step, ctx, structure), left)], start)
     pairs = tuple(
         pair._replace(dual=dual, shift=map_tree(xp.zeros_like, pair.shift))
         for pair, dual in zip(guess.pairs, end.duals, strict=True)

@@ -8,13 +8,14 @@ from ..._core.arrays import Array, at_least
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from ..constraints.region import Region
+from ..matrices.row_map import RowMap, forward
 from ..plan import Plan, if_set
 from ..precondition.frame import Frame
 from ..problem.real_layout import to_parts
 from ..problem.row_order import has_cuts, has_straight_rows
 from .cone import ConePair
-from .rows import RowMap, Structure, forward
 from .step import Iterate, dual_cost
+from .structure import Structure
 from .system import ConeProgram, ConeShape
 
 _MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100

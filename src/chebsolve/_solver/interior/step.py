@@ -20,7 +20,7 @@ from .cone import (
     inverse_max_step,
     scaling_of,
 )
-from .rows import Structure
+from .structure import Structure
 from .system import ConeProgram, Direction, direction, direction_to, factor, weighted_total
 
 

@@ -10,8 +10,9 @@ from ..._core.arrays import Array, Namespace, join
 from ..._core.context import Context
 from ..constraints.block import NormalTerms
 from ..matrices.normal import RowWeights
+from ..matrices.row_map import RowMap, adjoint, forward, normal_matrix, with_groups
 from .cone import Scaling
-from .rows import RowMap, Structure, adjoint, forward, normal_matrix, with_groups
+from .structure import Structure
 
 
 class ConeShape(NamedTuple):

@@ -7,16 +7,17 @@ The rows that are dropped are looked at once more, at the end.
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..._core.arrays import Array, length_of_parts, map_tree
+from ..._core.arrays import Array, at_least, length_of_parts, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from ..constraints.block import Cones
 from ..matrices.dense import Dense
+from ..matrices.row_map import RowMap, forward
 from ..matrices.stack import stacked
 from .finish import Finished
-from .rows import RowMap, Structure, forward
 from .start import Posed
 from .step import Iterate
+from .structure import Structure
 
 
 class WorkingSet(NamedTuple):
@@ -110,7 +111,11 @@ def on_all_rows(
     lanes, own = ctx.arange(sizes.shape[0])[:, None], few.rows[:, : few.ctx.kind.m]
     worst_kept = xp.max(ctx.engine.pick(sizes, lanes, own), axis=1)
     within = xp.max(sizes, axis=1) <= xp.maximum(worst_kept, end.error[:, 0, 0])
-    closed = end.gap < tol.NEARLY_RIGHT * (posed.program.rtol * end.error + posed.program.atol)
+    program, least_gap = posed.program, tol.least_interior_gap(ctx.kind.eps, smooth=True)
+    closed = (
+        end.gap
+        < at_least(xp, program.rtol, tol.NEARLY_RIGHT * least_gap) * end.error + program.atol
+    )
     dual, share = (
         ctx.engine.scatter(few.rows, x, ctx.kind.rows) for x in (found.dual, found.share)
     )

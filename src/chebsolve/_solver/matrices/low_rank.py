@@ -103,7 +103,7 @@ class LowRankNormal(NormalMatrix):
             found = found + xp.sum(rows * rows, axis=1, keepdims=True)
         return found[:, 0, :]
 
-    def solver(self, ctx: Context) -> Callable[[Array], Array]:
+    def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
         """D takes a ridge from the whole diagonal of N, as a dense matrix would. That keeps
         I + V V' within the precision, where rows of G hold an unknown that D leaves all but free.
         """
@@ -111,6 +111,7 @@ class LowRankNormal(NormalMatrix):
         if ctx.kind.complex_z:
             diagonal = diagonal[:, :, ::2] + diagonal[:, :, 1::2]
         share = tol.low_rank_ridge_roundings(ctx.kind.double) * ctx.kind.eps
+        share = ctx.kind.eps**0.5 if is_singular else share  # then it is all that D has
         roots = [_inverse_root(ctx, self.h, self.s, xp.where(diagonal > 0, share * diagonal, 1.0))]
         if self.group_axes is not None:
             roots.append(_group_inverse_root(ctx, roots[0](self.group_axes), self.groups))

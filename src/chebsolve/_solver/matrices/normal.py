@@ -147,9 +147,11 @@ class NormalMatrix(ABC):
     def diagonal(self, ctx: Context) -> Array: ...
 
     @abstractmethod
-    def solver(self, ctx: Context) -> Callable[[Array], Array]:
+    def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
         """Factorise N, and return a function that solves for right sides of shape
         (lanes, k, real unknowns). It may overwrite N.
+
+        If N `is_singular` by design, the right sides must lie in its range.
         """
 
 
@@ -184,6 +186,6 @@ class DenseNormal(NormalMatrix):
     def diagonal(self, ctx: Context) -> Array:
         return diagonal_of(ctx.xp, self.entries)
 
-    def solver(self, ctx: Context) -> Callable[[Array], Array]:
+    def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
         roundings = tol.step_ridge_roundings(ctx.kind.double, self.entries.shape[-1])
         return ctx.engine.factor_positive(self.entries, roundings * ctx.kind.eps)

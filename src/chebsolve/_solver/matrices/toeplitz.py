@@ -25,6 +25,10 @@ def _moment_places(ctx: Context) -> Array:
 class Toeplitz(Dense):
     __slots__ = ()
 
+    def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Dense:  # type: ignore[override]
+        """Columns of unequal scale would end the structure."""
+        return Dense(self.entries).scaled(ctx, row_exponents, column_exponents)
+
     def prepared(self, ctx: Context, lanes: int) -> Self:
         return self.with_real_form(ctx, lanes)._replace(gram_tables=_moment_places(ctx))
 

@@ -4,6 +4,7 @@ QR and the SVD would serve, but CuPy runs them one matrix at a time.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from ..._core.arrays import Array, in_row_order, matvec, reciprocal, select, tall_product, vecmat
@@ -127,10 +128,12 @@ def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
         sizes = xp.where(waiting, xp.max(xp.abs(Q), axis=1), 0.0)
         chosen = (columns == xp.argmax(sizes, axis=1)[:, None]) & waiting
         pick = ctx.as_data(ctx.as_real(chosen) * reciprocal(xp, sizes))
-        q, t = matvec(Q, pick), matvec(transform, pick)
-        for _ in range(_PROJECTIONS):
-            overlap = coordinates(ctx, Q, q) * ctx.as_real(~waiting)
-            q, t = q - matvec(Q, overlap), t - matvec(transform, overlap)
+
+        def project(column: tuple[Array, Array]) -> tuple[Array, Array]:
+            overlap = coordinates(ctx, Q, column[0]) * ctx.as_real(~waiting)
+            return column[0] - matvec(Q, overlap), column[1] - matvec(transform, overlap)
+
+        q, t = ctx.engine.repeat(_PROJECTIONS, project, (matvec(Q, pick), matvec(transform, pick)))
         shrink = reciprocal(xp, xp.max(xp.abs(q), axis=1, keepdims=True))
         stretch = shrink * reciprocal(xp, xp.sqrt(squared_lengths(ctx, q * shrink, -1)))[:, None]
         q, t, waiting = (q * stretch)[:, :, None], (t * stretch)[:, :, None], waiting & ~chosen
@@ -145,23 +148,27 @@ def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
 
 def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor:
     """The factor of `matrix` with its rows weighted. Weights other than 0 change no rank."""
-    xp = ctx.xp
-    factor = _by_gram(ctx, matrix if weights is None else matrix * weights[:, :, None])
+    xp, n = ctx.xp, ctx.kind.n
+    weighted = matrix if weights is None else matrix * weights[:, :, None]
     if ctx.kind.ordinary:
+        return _by_gram(ctx, weighted)
+    scale = ctx.full(weighted.shape[:2], 1)
+    scale = scale if weights is None else scale * weights
+
+    def with_even_rows() -> Array:
+        return matrix * reciprocal(xp, _row_sizes(ctx, matrix, scale > 0))[:, :, None]
+
+    # If a direction is lost, decide the rank with the rows at equal size.
+    factor, even = ctx.engine.once_or_twice(
+        partial(_by_gram, ctx), weighted, lambda x: rank_of(ctx, x) < n, with_even_rows
+    )
+
+    def with_weights() -> Factor:
+        return _by_gram_schmidt(ctx, even._replace(Q=weighted @ even.transform))
+
+    if even is factor:
         return factor
-    rank = rank_of(ctx, factor)
-
-    def with_even_rows() -> Factor:
-        """Decide the rank with the rows at equal size, then let their weights back in."""
-        scale = ctx.full((rank.shape[0], matrix.shape[1]), 1)
-        scale = scale if weights is None else scale * weights
-        sizes = _row_sizes(ctx, matrix, scale > 0)
-        even = _by_gram(ctx, matrix * reciprocal(xp, sizes)[:, :, None])
-        weighted = even._replace(Q=even.Q * (scale * sizes)[:, :, None])
-        hidden = rank_of(ctx, even) > rank
-        return ctx.engine.where_needed(hidden, lambda: _by_gram_schmidt(ctx, weighted), factor)
-
-    return ctx.engine.where_needed(rank < ctx.kind.n, with_even_rows, factor)
+    return ctx.engine.where_needed(rank_of(ctx, even) > rank_of(ctx, factor), with_weights, factor)
 
 
 def square_factor(ctx: Context, Q: Array, matrix: Array) -> Array:

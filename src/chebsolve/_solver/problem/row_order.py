@@ -57,6 +57,11 @@ def has_cuts(kind: Kind) -> bool:
     return not (has_balls(kind) or kind.matrix_free)
 
 
+def is_small(kind: Kind) -> bool:
+    """Whether dense matrices would be so small that any rescue may form them."""
+    return kind.rows * kind.n <= 2**20 and kind.n <= 256
+
+
 def has_straight_rows(kind: Kind) -> bool:
     """Whether there are half planes."""
     return any(x.block.straight for x in gatherings_of(kind))

@@ -1,24 +1,38 @@
-"""The rescue's loop. Each lane takes attempts and refinements as the schedule sends it."""
+"""The rescue's loop. Each lane takes attempts and refinements as the schedule sends it.
+
+An attempt or a refinement only proposes a point, multipliers or a reach. The one stage that follows
+them all certifies the proposal, so under `jit` each piece of work is traced once.
+"""
 
 from functools import partial
 
-from ..._core.arrays import Array, at_least, select
-from ..._core.context import DONE, Context, Stage
+from ..._core.arrays import select
+from ..._core.context import Context, Stage
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..certificate.accurate import accurate_residual
 from ..certificate.decision import Decision
-from ..certificate.imbalance import by_exact_balance
-from ..certificate.proof import Point, has_heavy_row, is_final, measure, prove
-from ..first_pass import Judged, certify
+from ..certificate.imbalance import Reach, by_exact_balance, in_full
+from ..certificate.proof import measure
+from ..first_pass import Judged, certify, level_of, usable_point, was_skipped
 from ..methods import Method, run_method
 from ..plan import Plan
+from ..problem.data import residuals
 from ..problem.scales import row_terms
 from ..simplex.attempt import Warm
+from ..solution import Candidate
 from ..task import Task
-from .refine import refine_dual, refine_point
-from .schedule import REFINEMENTS, Attempt, plan_of, schedule_of, scheduled
-from .search import REFINE, Search, best_decision, keep_best, new_search
+from .refine import refine_point
+from .schedule import REFINEMENTS, Attempt, is_refined, plan_of, schedule_of, scheduled
+from .search import (
+    CERTIFY,
+    REFINE_BOUND,
+    REFINE_POINT,
+    Search,
+    best_decision,
+    keep_best,
+    new_search,
+)
 
 _MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
 
@@ -33,22 +47,30 @@ def _warm_start(ctx: Context, task: Task, method: Method, plan: Plan, old: Searc
     return offered if warm is None else select(ctx.xp, warm.use, warm, offered)
 
 
-def _taken_in(
-    ctx: Context, tolerances: Tolerances, plan: Plan, old: Search, judged: Judged
+def _after_attempt(
+    ctx: Context,
+    method: Method,
+    plan: Plan,
+    old: Search,
+    offer: Candidate,
+    reach: Reach,
 ) -> Search:
-    """The search after one more attempt."""
-    xp, (offer, point, bound, skipped) = ctx.xp, judged
+    """Take in an attempt's offer, which has yet to be certified."""
+    xp, skipped = ctx.xp, was_skipped(method, offer)
     last = offer._replace(iterations=old.last.iterations + offer.iterations)
-    new = keep_best(ctx, old, last, point, bound)
-    if skipped is not None:
-        new = ctx.engine.unless(skipped & (plan.budget > 0), lambda: old._replace(last=last), new)
     # There is nothing to refine in an attempt that gave way to the next before it was through.
-    cut_short = (offer.iterations >= plan.budget) | (offer.rank == 0)
-    passed_over = cut_short & (last.iterations < tolerances.max_iter) & ~plan.seek_feasible
-    return new._replace(
+    cut_short = ((offer.iterations >= plan.budget) | (offer.rank == 0)) & ~plan.seek_feasible
+    passed_over = cut_short | (not is_refined(ctx, method))
+    return old._replace(
+        phase=xp.full_like(old.phase, CERTIFY),
         turn=old.turn + 1,
         refinements=xp.where(passed_over, REFINEMENTS, xp.zeros_like(old.turn)),
+        is_new=xp.ones_like(old.is_new),
+        is_void=xp.zeros_like(old.is_new) if skipped is None else skipped & (plan.budget > 0),
         sought_feasible=plan.seek_feasible,
+        last=last,
+        trial=offer.z,
+        reach=in_full(ctx, reach, offer.z.shape[0]),
     )
 
 
@@ -60,9 +82,9 @@ def _attempt(
     task: Task,
     old: Search,
 ) -> Search:
-    """What the first pass does, with the options that the earlier attempts suggest."""
+    """Run the method with the options that the earlier attempts suggest."""
     xp, plan = ctx.xp, plan_of(ctx, tolerances, schedule, task.problem, old)
-    wanted = task.problem.valid & (old.phase != DONE)
+    wanted = task.problem.valid & (old.phase == int(method))
     warm = _warm_start(ctx, task, method, plan, old)
     offer, reach = run_method(ctx, tolerances, task, method, plan, wanted, warm)
     if task.problem.C is not None:
@@ -72,66 +94,83 @@ def _attempt(
             dual=xp.where(void, 0.0, offer.dual),
             rank=xp.where(plan.seek_feasible, old.rank, offer.rank),
         )
-    judged = certify(ctx, tolerances, task, method, offer, reach)
-    return _taken_in(ctx, tolerances, plan, old, judged)
+    return _after_attempt(ctx, method, plan, old, offer, reach)
 
 
-def _refine(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Search:
-    """Refine the last offer in the problem's own data: its multipliers, and then its point."""
-    xp, problem, scales, last = ctx.xp, task.problem, task.scales, old.last
-    second = old.refinements > 0
-    first = measure(ctx, problem, scales, tolerances, last.z)
-    level = xp.where(
-        xp.isfinite(first.bound_needed), at_least(xp, first.bound_needed, 0.0), first.error
+def _taken_in(ctx: Context, old: Search, judged: Judged) -> Search:
+    """Keep the repaired multipliers for the refinements, and the best point and bound."""
+    xp, (offer, _, point, bound) = ctx.xp, judged
+    is_same = xp.all(point.z == old.point.z, axis=1) & ~old.is_new
+    remeasured = old._replace(point=select(xp, is_same, point, old.point))
+    new = ctx.engine.unless(
+        old.is_void, lambda: old, keep_best(ctx, remeasured, offer, point, bound)
     )
-    dual = refine_dual(ctx, problem, scales, tolerances, last.dual, level, second)
-    discount, rank_deficient_proof = by_exact_balance(ctx, problem, scales, last.z, level, dual)
-    lowered = last._replace(
-        rank=last.rank - ctx.as_integer(rank_deficient_proof & (last.rank == ctx.kind.n))
+    last = old.last._replace(z=select(xp, old.is_new, point.z, old.last.z), dual=offer.dual)
+    return new._replace(last=last, level=select(xp, old.is_new, level_of(ctx, point), old.level))
+
+
+def _certify(
+    ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, old: Search
+) -> Search:
+    """Judge the trial point with the last multipliers, and choose what comes next."""
+    problem, z = task.problem, usable_point(ctx, task, old.trial)
+    is_due, residual = old.phase == CERTIFY, residuals(ctx, problem, z)
+    if any(is_refined(ctx, x.method) for x in schedule):
+        residual = ctx.engine.where_needed(
+            is_due & ~old.is_new,
+            lambda: accurate_residual(ctx, problem.A.to_dense(ctx), z, problem.f),
+            residual,
+        )
+    point = measure(ctx, problem, task.scales, tolerances, z, residual)
+    offer = old.last._replace(
+        z=z, rank=old.last.rank - ctx.as_integer(old.loses_rank & ~old.is_new)
+    )
+    judged = certify(ctx, tolerances, task, offer, old.reach, point, is_due & old.is_new)
+    return scheduled(ctx, tolerances, schedule, problem, _taken_in(ctx, old, judged))
+
+
+def _after_refinement(ctx: Context, old: Search) -> Search:
+    phase, is_new = ctx.xp.full_like(old.phase, CERTIFY), ctx.xp.zeros_like(old.is_new)
+    return old._replace(phase=phase, is_new=is_new, refinements=old.refinements + 1)
+
+
+def _refine_bound(ctx: Context, task: Task, old: Search) -> Search:
+    """Find what the last multipliers prove once their dual residual is removed exactly."""
+    last = old.last
+    reach, is_deficient = by_exact_balance(
+        ctx, task.problem, task.scales, last.z, old.level, last.dual
+    )
+    return _after_refinement(ctx, old)._replace(
+        trial=last.z,
+        reach=in_full(ctx, reach, last.z.shape[0]),
+        loses_rank=is_deficient & (last.rank == ctx.kind.n),
     )
 
-    def with_proof(search: Search, point: Point) -> Search:
-        bound = prove(ctx, problem, scales, tolerances, point, dual, lowered.rank, discount)
-        return keep_best(ctx, search, lowered, point, bound)._replace(last=last)
 
-    new = with_proof(old, first)
-
-    def accurately(z: Array) -> Point:
-        residual = accurate_residual(ctx, problem.A.to_dense(ctx), z, problem.f)
-        return measure(ctx, problem, scales, tolerances, z, residual)
-
-    def with_point_refined() -> Search:
-        level = new.bound.lower * (1 + tolerances.rtol / 2)
-        largest = xp.max(row_terms(ctx, problem, scales, last.z), axis=1)
-        exact = first.error <= tol.CANCELLATION * ctx.kind.eps * largest
-        level = xp.where((level > 0) | exact, level, first.error)
-        z = refine_point(ctx, problem, scales, tolerances, last.z, level, denoise=second)
-        heavy = has_heavy_row(ctx, new.point, new.bound)
-        best = select(xp, heavy, accurately(new.point.z), new.point)
-        return with_proof(new._replace(point=best), accurately(z))
-
-    new = ctx.engine.where_needed(~is_final(ctx, new.point, new.bound), with_point_refined, new)
-    return new._replace(refinements=old.refinements + 1)
+def _refine_point(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Search:
+    """Move the last point onto its constraints, and its heavy rows down to the bound."""
+    xp, problem, scales, z = ctx.xp, task.problem, task.scales, old.last.z
+    level = old.bound.lower * (1 + tolerances.rtol / 2)
+    largest = xp.max(row_terms(ctx, problem, scales, z), axis=1)
+    is_exact = old.level <= tol.CANCELLATION * ctx.kind.eps * largest
+    level = xp.where((level > 0) | is_exact, level, old.level / (1 - tolerances.rtol))
+    trial = refine_point(ctx, problem, scales, tolerances, z, level, denoise=old.refinements > 1)
+    return _after_refinement(ctx, old)._replace(trial=trial)
 
 
 def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
     """The stage of each phase; None for a phase that no lane can enter."""
     schedule = schedule_of(ctx, task)
-    own_bytes = _MATRIX_COPIES * ctx.kind.rows * ctx.kind.n * ctx.kind.number_bytes
-
-    def advance(phase: int, task: Task, old: Search) -> Search:
-        if phase == REFINE:
-            new = _refine(ctx, tolerances, task, old)
-        else:
-            new = _attempt(ctx, tolerances, schedule, Method(phase), task, old)
-        return scheduled(ctx, tolerances, schedule, task.problem, new)
-
-    return [
-        Stage(partial(advance, phase), task, 0 if phase == schedule[0].method else own_bytes)
-        if phase in (*(x.method for x in schedule), REFINE)
-        else None
-        for phase in range(REFINE + 1)
-    ]
+    dense_bytes = _MATRIX_COPIES * ctx.kind.rows * ctx.kind.n * ctx.kind.number_bytes
+    stages: list[Stage | None] = [None] * (REFINE_POINT + 1)
+    for method in {x.method for x in schedule}:
+        advance = partial(_attempt, ctx, tolerances, schedule, method)
+        stages[method] = Stage(advance, task, 0 if method == schedule[0].method else dense_bytes)
+    stages[CERTIFY] = Stage(partial(_certify, ctx, tolerances, schedule), task)
+    if any(is_refined(ctx, x.method) for x in schedule):
+        stages[REFINE_BOUND] = Stage(partial(_refine_bound, ctx), task, dense_bytes)
+        stages[REFINE_POINT] = Stage(partial(_refine_point, ctx, tolerances), task, dense_bytes)
+    return stages
 
 
 def search_after(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Search:
@@ -141,8 +180,8 @@ def search_after(ctx: Context, tolerances: Tolerances, task: Task, first: Judged
     if first is None:
         return search
     plan = plan_of(ctx, tolerances, schedule, task.problem, search)
-    search = _taken_in(ctx, tolerances, plan, search, first)
-    return scheduled(ctx, tolerances, schedule, task.problem, search)
+    search = _after_attempt(ctx, schedule[0].method, plan, search, *first[:2])
+    return scheduled(ctx, tolerances, schedule, task.problem, _taken_in(ctx, search, first))
 
 
 def rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Decision:

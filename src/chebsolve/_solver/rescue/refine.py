@@ -1,7 +1,7 @@
-"""Iterative refinement in the caller's own data.
+"""Iterative refinement of a point in the caller's own data.
 
 A method is accurate beside the largest numbers of its own coordinates. These small corrections
-make each sum accurate beside its own terms, as the certificate asks. Like a method, they only
+make each residual accurate beside its own terms, as the certificate asks. Like a method, they only
 offer: the certificate judges the outcome.
 """
 
@@ -13,13 +13,10 @@ from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..certificate.accurate import accurate_residual, tiny
-from ..certificate.proof import imbalance_of
-from ..constraints.region import support
 from ..pabs import modulus
-from ..precondition.factor import adjoint_product, squared_lengths
+from ..precondition.factor import adjoint_product
 from ..problem.data import (
     Problem,
-    admissible,
     all_rows,
     in_real_unknowns,
     needs_real_unknowns,
@@ -27,7 +24,7 @@ from ..problem.data import (
     snapped,
     weigh,
 )
-from ..problem.real_layout import to_numbers, to_real
+from ..problem.real_layout import to_numbers
 from ..problem.row_order import has_balls
 from ..problem.scales import Scales, bounded_step
 
@@ -169,76 +166,3 @@ def refine_point(
         held = xp.concat([held, pinned], axis=1)
     free = (z != 0) | ~denoise[:, None]
     return ctx.engine.repeat(_PASSES, correct, _Primal(z, held, free)).z
-
-
-def refine_dual(
-    ctx: Context,
-    problem: Problem,
-    scales: Scales,
-    tolerances: Tolerances,
-    dual: Array,
-    level: Array,
-    recruit: Array,
-) -> Array:
-    """The least relative change of the multipliers that balances every column.
-
-    A multiplier can be too small for a method to see, as a heavy row's is. In the lanes that
-    `recruit`, rows without one may therefore take what little is needed.
-    """
-    xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
-    matrix = all_rows(ctx, problem)[0]
-    weight = weigh(problem, xp.ones_like(scales.abs_f))
-    total = xp.sum(xp.abs(dual[:, :m]), axis=1, keepdims=True)
-    affordable = tol.SPARE_MULTIPLIER * tolerances.rtol**0.5 * total + xp.zeros_like(weight)
-    if (region := problem.region) is not None:
-        dual, half_width = admissible(ctx, problem, dual), region.half_width(ctx)
-        conflict = support(ctx, region, dual[:, m:], xp.abs(dual[:, m:]))[1][:, None]
-        value = xp.where(total > 0, total * level[:, None], conflict)
-        spare = tolerances.rtol**0.5 * value / (half_width + tiny(ctx))
-        affordable = xp.concat([affordable, spare], axis=1)
-        weight = xp.concat(
-            [weight, ctx.as_real(xp.isfinite(half_width) | (dual[:, m:] != 0))], axis=1
-        )
-    linear = ctx
-    if needs_real_unknowns(ctx):
-        linear, matrix = ctx.with_real_unknowns(), in_real_unknowns(ctx, problem, matrix)
-    abs_matrix = xp.abs(matrix)
-
-    def rivalling(terms: Array) -> Array:
-        """The multiplier at which each row would rival the terms of some column."""
-        terms = terms if linear is ctx else to_real(ctx, terms * (1 + 1j))
-        return reciprocal(xp, matvec(abs_matrix, reciprocal(xp, terms)) * weight)
-
-    if region is not None:
-        # A conflict is often among a few rows, and noise on the others may be past balancing.
-        rival = rivalling(imbalance_of(ctx, problem, scales, dual, xp.abs(dual))[1])
-        noise = (xp.abs(dual) < eps**0.5 * rival) & (total == 0) & ~recruit[:, None]
-        dual = xp.where(noise, 0.0, dual)
-
-    def corrected(dual: Array, size: Array, imbalance: Array, terms: Array) -> Array:
-        rival, imbalance = rivalling(terms), ctx.conj(imbalance)
-        if linear is not ctx:
-            imbalance = ctx.as_data(to_real(ctx, imbalance))
-        spare = xp.minimum(affordable, tol.priority(eps) * rival)
-        freedom = _pooled(ctx, problem._replace(weights=None), size) + xp.where(
-            recruit[:, None], spare, 0.0
-        )
-        rows = matrix * (freedom * weight)[:, :, None]
-        scale = reciprocal(xp, vecmat(freedom * weight, abs_matrix))
-        rows = rows * scale[:, None, :]
-        even = reciprocal(xp, xp.sqrt(squared_lengths(ctx, rows, -2)))
-        rows = rows * even[:, None, :]
-        change = freedom * matvec(
-            rows, _ridge_solve(linear, rows, ctx.conj(imbalance) * scale * even)
-        )
-        negligible = xp.maximum(tol.VANISHED * size, eps / ctx.kind.n * rival)
-        dual = xp.where(xp.abs(dual - change) > negligible, dual - change, 0.0)
-        return admissible(ctx, problem, dual)
-
-    def balance(dual: Array) -> Array:
-        size = xp.abs(dual)
-        imbalance, terms = imbalance_of(ctx, problem, scales, dual, size)
-        off = xp.any(xp.abs(imbalance) > tol.BALANCED_ROUNDINGS * eps * terms, axis=1)
-        return ctx.engine.where_needed(off, lambda: corrected(dual, size, imbalance, terms), dual)
-
-    return ctx.engine.repeat(_PASSES, balance, dual)

@@ -15,11 +15,12 @@ from ..certificate.proof import is_decided, is_final
 from ..methods import NO_LIMIT, WARM_PIVOTS, Method, first_method, needs_newton
 from ..plan import Anchor, Plan
 from ..problem.data import Problem
-from ..problem.row_order import has_cuts
+from ..problem.row_order import has_cuts, is_small
 from ..task import Task
-from .search import REFINE, Search
+from .search import REFINE_BOUND, REFINE_POINT, Search
 
-REFINEMENTS = 2  # the second may give multipliers to rows that had none, and zero unknowns
+REFINEMENTS = 3
+"""Of each offer: its bound, its point, and its point with the unknowns that are noise set to 0."""
 
 _RETRIES = 4
 
@@ -31,15 +32,32 @@ class Attempt(NamedTuple):
     retries: int = 0  # earlier attempts by the same method that this one is to improve on
     afresh: bool = False  # ignore the best point so far
     limit: int = NO_LIMIT  # of iterations
+    only_if_skipped: bool = False  # for lanes that no earlier attempt could take
 
 
 _HANDOVER = Attempt(Method.SIMPLEX)
 """The simplex, or Newton's method within it, takes over the interior method's answer."""
 
 
+def is_refined(ctx: Context, method: Method) -> bool:
+    """The refinements need dense matrices, so they follow no attempt that does without them."""
+    return not (ctx.kind.matrix_free and method == Method.INTERIOR_IN_OWN_BASIS)
+
+
+def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
+    """Retry with the structure, and turn to dense matrices only if the call allows that."""
+    own = [Attempt(Method.INTERIOR_IN_OWN_BASIS, k, afresh=k == 0) for k in range(_RETRIES + 1)]
+    dense = [Attempt(Method.INTERIOR, k, afresh=k == 0) for k in range(_RETRIES + 1)]
+    if not is_small(ctx.kind):
+        dense = [dense[0]._replace(only_if_skipped=True)] * ctx.kind.may_form
+    return *own, *dense
+
+
 def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
     """The attempts in order, beginning with the first pass."""
     kind, (first, limit) = ctx.kind, first_method(ctx, task)
+    if kind.matrix_free:
+        return _matrix_free_schedule(ctx)
     if not kind.interior:
         # Where round discs leave no interior the multipliers are unbounded, and cuts only creep.
         afresh = [Method.INTERIOR_IN_OWN_BASIS] * (kind.smooth and task.problem.C is not None)
@@ -76,7 +94,7 @@ def plan_of(
     infeasibility is proved. Otherwise it conditions the problem anew around the best point.
     """
     xp, point = ctx.xp, old.point
-    _, retries, afresh, limits = zip(*schedule, strict=True)
+    _, retries, afresh, limits, _ = zip(*schedule, strict=True)
     fresh, feasible = _of_attempt(ctx, old.turn, afresh, 0) > 0, xp.isfinite(point.bound_needed)
     seek = ~(fresh | feasible | old.sought_feasible) & (problem.C is not None)
     anchored = ~fresh & ~seek & xp.isfinite(point.error)
@@ -129,25 +147,27 @@ def scheduled(
     turn = new.turn
     if (wanted := needs_newton(ctx, tolerances)) is not None:
         handover = schedule.index(_HANDOVER)
-        interior = (new.phase == int(Method.INTERIOR_IN_OWN_BASIS)) | (
-            new.phase == int(Method.INTERIOR)
-        )
+        interior = (new.turn <= handover) & (new.turn > 0) & new.is_new
+        interior &= (new.turn > 1) | (schedule[0].method < Method.SHARED_SIMPLEX)
         onward = wanted & interior & _is_nearly_right(ctx, new) & ~spent
         # Newton's offer tells the active rows, so it is refined even if an earlier one is proven.
         unused = xp.any(new.basis != new.last.basis, axis=(1, 2)) & (new.refinements == 0)
         turn = xp.where(onward, handover, turn)
         for_newton = [
-            (wanted & unused & (new.turn == handover + 1), REFINE),
+            (wanted & unused & ~spent & (new.turn == handover + 1), REFINE_BOUND),
             (onward, _HANDOVER.method),
         ]
     transitions: list[tuple[Array, int]] = [
         # Invalid lanes get one attempt, so that their neighbours round as they always do.
         (~problem.valid, DONE),
         *for_newton,
-        (is_final(ctx, new.point, new.bound), DONE),
-        (new.refinements < REFINEMENTS, REFINE),
-        (is_decided(ctx, new.point, new.bound) | spent, DONE),
+        (is_final(ctx, new.point, new.bound) | spent, DONE),
+        (new.refinements == 0, REFINE_BOUND),
+        (new.refinements < REFINEMENTS, REFINE_POINT),
+        (is_decided(ctx, new.point, new.bound), DONE),
     ]
+    if schedule[-1].only_if_skipped:
+        transitions.append(((new.turn == len(schedule) - 1) & (new.rank > 0), DONE))
     phase = _of_attempt(ctx, new.turn, [x.method for x in schedule], DONE)
     for holds, following in reversed(transitions):
         phase = xp.where(holds, int(following), phase)

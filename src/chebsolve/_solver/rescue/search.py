@@ -7,13 +7,14 @@ from ..._core.arrays import Array, select
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..certificate.decision import Decision
+from ..certificate.imbalance import Reach, in_full
 from ..certificate.proof import Bound, Point, is_decided
 from ..methods import Method
 from ..problem.data import Problem
 from ..solution import Candidate
 
-REFINE = len(Method)
-"""The phase of a lane whose last offer is being refined. The other phases are the methods."""
+CERTIFY, REFINE_BOUND, REFINE_POINT = range(len(Method), len(Method) + 3)
+"""The phases of a lane, beside those that are the methods themselves."""
 
 
 class Search(NamedTuple):
@@ -24,6 +25,12 @@ class Search(NamedTuple):
     refinements: Array  # of the last attempt
     sought_feasible: Array  # in the last attempt
     last: Candidate  # its iterations are those of all attempts
+    trial: Array  # the point to certify: that of `last`, or a refinement of it
+    is_new: Array  # whether it comes straight from the attempt
+    is_void: Array  # whether the attempt skipped this lane
+    reach: Reach
+    loses_rank: Array  # whether the refined bound leans on columns that are dependent
+    level: Array  # about the error of `last`
     point: Point
     bound: Bound
     basis: Array
@@ -44,6 +51,12 @@ def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
         refinements=none,
         sought_feasible=none > 0,
         last=Candidate(z, dual, basis, none, none),
+        trial=z,
+        is_new=none > 0,
+        is_void=none > 0,
+        reach=in_full(ctx, Reach(None, 0.0), count),
+        loses_rank=none > 0,
+        level=zero,
         point=Point(z, unknown, unknown, ctx.full((count,), math.inf), zero),
         bound=Bound(dual, ctx.full((count,), -1), zero, zero, zero, zero),
         basis=basis,
@@ -72,7 +85,6 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
         xp.isfinite(point.bound_needed), xp.minimum(bound.lower, point.error), bound.lower
     )
     return old._replace(
-        last=last,
         point=point,
         bound=bound._replace(lower=xp.where(xp.isinf(bound.lower), bound.lower, lower)),
         basis=select(xp, stronger, last.basis, old.basis),
