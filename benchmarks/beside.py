@@ -18,7 +18,12 @@ from typing import Any
 from report import header, row
 
 _CHECKOUT = Path(__file__).resolve().parents[1]
-_COMPILED = {"dense": "medium", "one dense problem": "single", "dense with discs": "discs", "identity": "precoders"}
+_COMPILED = {
+    "dense": "medium",
+    "one dense problem": "single",
+    "dense with discs": "discs",
+    "identity": "precoders",
+}
 _LEAST_SECONDS = 0.2  # a shorter solve is repeated
 
 

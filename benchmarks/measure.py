@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from peers import LINEAR_PEERS, PEERS, cone_form, is_installed, stacked
-from workloads import Workload, batch_size, has_complex_z, matrix_of
+from workloads import Workload, batch_size, has_complex_z, matrix_of, matrix_of_constraint
 
 import chebsolve
 from chebsolve._cli.backends import backend, timed_solve
@@ -37,10 +37,11 @@ def is_solved(problem: Workload, k: int, z: Any, lower_bound: float, slack: floa
     error = np.linalg.norm(size[objective].reshape(-1, problem.get("group", 1)), axis=1).max()
     excess = (size - radii)[~objective].max(initial=0)
     for each in problem.get("constraints", ()):
+        values = matrix_of_constraint(problem, each) @ z
         if isinstance(each, chebsolve.NormConstraint):
-            excess = max(excess, np.linalg.norm(each.A @ z) - each.ub)
+            excess = max(excess, np.linalg.norm(values) - each.ub)
         else:
-            excess = max(excess, *((each.A @ z).real - each.ub), *(each.lb - (each.A @ z).real))
+            excess = max(excess, *(values.real - each.ub), *(each.lb - values.real))
     return bool(max(error - lower_bound, excess) <= slack * max(error, 1))
 
 

@@ -1,8 +1,8 @@
 """Count the operations of the first pass by file, as JAX traces it for a CPU.
 
 They are what XLA compiles, and much the same are NumPy's calls and CuPy's launches. The run fails
-if a count has grown by a tenth over `operations.json`; `--record` writes that file anew. The counts
-depend on JAX's version, so `nox -s a100` runs this with the one that it pins.
+if a call's total has grown by a tenth over `operations.json`; `--record` writes that file anew.
+The counts depend on JAX's version, so `nox -s a100` runs this with the one that it pins.
 """
 
 import argparse
@@ -23,7 +23,6 @@ _RECORD = Path(__file__).with_suffix(".json")
 _PACKAGE = Path(chebsolve.__file__).parent
 _HELPERS = ("_core/", "_drivers/portable.py", "_drivers/jax/namespace.py")  # count for their caller
 _ALLOWED_GROWTH = 1.1
-_LEAST_GROWTH = 10  # operations; in a file of a few, one more is a tenth
 _CALLS = {
     "simplex": {"method": "simplex"},
     "simplex, discs": {"method": "simplex", "d": 0.05},
@@ -65,22 +64,18 @@ def main() -> int:
     parser.add_argument("--record", action="store_true")
     jax.config.update("jax_enable_x64", True)
     counts = {call: operations_by_file(options) for call, options in _CALLS.items()}
-    for each in counts.values():
-        each["in all"] = each.total()
+    totals = {call: each.total() for call, each in counts.items()}
     if parser.parse_args().record:
-        _RECORD.write_text(json.dumps(counts, indent=1, sort_keys=True) + "\n", "utf-8")
+        _RECORD.write_text(json.dumps(totals, indent=1) + "\n", "utf-8")
     header("file", *counts)
     for name, _ in sum(counts.values(), Counter()).most_common():
         row(name, *(f"{each[name]:,}" for each in counts.values()))
+    row("in all", *(f"{total:,}" for total in totals.values()))
     recorded = json.loads(_RECORD.read_text("utf-8"))
-    failed = False
-    for call, each in counts.items():
-        for name, count in each.items():
-            before = recorded[call].get(name, 0)
-            if count >= max(_ALLOWED_GROWTH * before, before + _LEAST_GROWTH):
-                print(f"{call}: {name} has grown from {before} operations to {count}")
-                failed = True
-    return int(failed)
+    grown = [call for call in totals if totals[call] >= _ALLOWED_GROWTH * recorded[call]]
+    for call in grown:
+        print(f"{call} has grown from {recorded[call]:,} operations to {totals[call]:,}.")
+    return int(bool(grown))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from workloads import Workload, batch_size, has_complex_z, matrix_of
+from workloads import Workload, batch_size, has_complex_z, matrix_of, matrix_of_constraint
 
 from chebsolve import LinearConstraint
 
@@ -79,12 +79,13 @@ def _cones_of(problem: Workload, k: int) -> tuple[list[Any], list[Any], list[Any
             [],
         )
     for each in problem.get("constraints", ()):
-        rows = _real_maps(problem, each.A)
+        rows = _real_maps(problem, matrix_of_constraint(problem, each))
         if isinstance(each, LinearConstraint):
-            for sign, end in ((1, each.ub), (-1, each.lb)):
-                signs += [(sign * rows.real, np.full(len(rows), sign * end))] * bool(
-                    np.isfinite(end)
-                )
+            lb, ub = (np.broadcast_to(x, len(rows)) for x in (each.lb, each.ub))
+            zeros.append((rows.real[lb == ub], ub[lb == ub]))
+            for sign, end in ((1, ub), (-1, lb)):
+                kept = np.isfinite(end) & (lb < ub)
+                signs.append((sign * rows.real[kept], sign * end[kept]))
         else:
             G = np.vstack([0 * rows[:1].real, rows.real, rows.imag])
             cones.append((G[None], each.ub * np.eye(1, len(G))))
@@ -92,7 +93,7 @@ def _cones_of(problem: Workload, k: int) -> tuple[list[Any], list[Any], list[Any
 
 
 def cone_form(problem: Workload, count: int) -> Cones:
-    """Each of `constraints` must be the same in all problems, with scalar limits and no centre."""
+    """Each of `constraints` must be the same in all problems, and a norm may have no centre."""
     matrices, rights = [], []
     for k in range(count):
         zeros, signs, cones = _cones_of(problem, k)

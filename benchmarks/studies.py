@@ -8,17 +8,19 @@ from pathlib import Path
 
 import numpy as np
 from front_ends import applications, free_stretches, high_degree, long_filters, own_specifications
-from measure import RTOL, best_times, compare, fastest, our_run
+from measure import RTOL, best_times, compare, fastest, our_run, peak_bytes
 from peers import LINEAR_PEERS, PEERS
 from report import Figures, header, rate, row
 from waiting import cores, first_answer
 from workloads import (
     BATCHED,
     CONSTRAINED,
+    EVERYDAY,
     GROUPS_AND_IDENTITY,
     LARGE_BATCHES,
     LONE,
     NAMES,
+    RESERVED_TONES,
     Workload,
     is_linear,
     random_batch,
@@ -33,6 +35,7 @@ from chebsolve._solver.solution import Solution
 
 # On the next smaller workloads the sparse solvers are already behind CVXOPT.
 _DENSE_PEER_ONLY = ("fir128", "planar16", "fir256")
+_LARGEST_FOR_CVXOPT = 4096  # rows of tone reservation
 _DRAWS = {"single": 16, "tall": 4}  # the iterations of a lone problem are a matter of luck
 _SIMPLEX_PATIENCE = 6000  # pivots, after which it has lost by far
 
@@ -93,6 +96,39 @@ def constrained(libraries: list[str]) -> Figures:
 def groups_and_identity(libraries: list[str]) -> Figures:
     """The same with groups of rows, and with the identity for A."""
     return _table({name: workload(name) for name in GROUPS_AND_IDENTITY}, libraries, 3)
+
+
+def everyday(libraries: list[str]) -> Figures:
+    """Batches of 2,000 small problems with a 2-norm error and limits, beside the cone solvers."""
+    return _table({name: workload(name) for name in EVERYDAY}, libraries, 5)
+
+
+def fourier(libraries: list[str]) -> Figures:
+    """Seconds for one symbol's tone reservation: by FFTs, with the dense matrix, and by CVXOPT."""
+    figures: Figures = {}
+    header("workload", *libraries, "dense", "gain on NumPy", "CVXOPT", "peak MB")
+    for name in RESERVED_TONES:
+        problem = workload(name)
+        dense = problem | {"A": problem["A"].to_dense()}
+        runs = {x: our_run(problem, x) for x in libraries} | {"dense": our_run(dense, "numpy")}
+        runs.setdefault("numpy", our_run(problem, "numpy"))
+        errors = [float(to_host(run().error)) for run in runs.values()]
+        assert max(errors) <= min(errors) * (1 + 2 * RTOL)
+        times = figures[name] = best_times(runs, 2)
+        peer = None
+        if len(problem["f"]) <= _LARGEST_FOR_CVXOPT:
+            peer = compare(dense, ["numpy"], ["CVXOPT"], 1).get("CVXOPT")
+        times["CVXOPT"], times["peak_bytes"] = peer and peer["seconds"], peak_bytes(runs["numpy"])
+        row(
+            name,
+            *(f"{times[x]:.3g}" for x in (*libraries, "dense")),
+            f"{times['dense'] / times['numpy']:.1f}",
+            f"{times['CVXOPT']:.3g}" if peer else "",
+            f"{times['peak_bytes'] / 1e6:.0f}",
+        )
+    gains = [x["dense"] / x["numpy"] for x in figures.values()]
+    print(f"\nGeometric mean of the gains: {np.exp(np.mean(np.log(gains))):.1f}")
+    return figures
 
 
 def methods(libraries: list[str]) -> Figures:
@@ -219,6 +255,8 @@ STUDIES = {
         large,
         constrained,
         groups_and_identity,
+        everyday,
+        fourier,
         methods,
         sweeps,
         first_answer,

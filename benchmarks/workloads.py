@@ -56,7 +56,11 @@ def batch_size(problem: Workload) -> int:
 
 
 def matrix_of(problem: Workload) -> Any:
-    return np.eye(problem["f"].shape[-1]) if problem["A"] is None else problem["A"]
+    return np.eye(problem["f"].shape[-1]) if problem["A"] is None else np.asarray(problem["A"])
+
+
+def matrix_of_constraint(problem: Workload, constraint: Any) -> Any:
+    return np.eye(matrix_of(problem).shape[-1]) if constraint.A is None else constraint.A
 
 
 def has_complex_z(problem: Workload) -> bool:
@@ -171,6 +175,30 @@ def precoders() -> Workload:
     return {"A": None, "f": np.zeros(256)} | channels
 
 
+def allocation() -> Workload:
+    """Three moments from four control surfaces with limits. Half of the demands cannot be met."""
+    A = np.array([[0, -4, 4, 1.5], [1.6, -1.3, -1.3, 0], [0, -0.3, 0.3, -0.9]])
+    f = np.random.default_rng(0).normal(size=(2000, 3)) * [4, 1, 0.7]
+    limits = LinearConstraint(
+        None, np.array([-1, -0.5, -0.5, -0.5]), np.array([0.4, 0.5, 0.5, 0.5])
+    )
+    return {"A": A, "f": f, "group": 3, "constraints": [limits]}
+
+
+def least_squares(m: int, n: int, *, on_a_simplex: bool = False) -> Workload:
+    """Non-negative least squares; on a simplex, the unknowns also add up to 1."""
+    rng, total = np.random.default_rng(0), LinearConstraint(np.ones((1, n)), 1, 1)
+    constraints = [LinearConstraint(None, 0), *[total] * on_a_simplex]
+    problem = {"A": rng.normal(size=(m, n)), "f": 2 * rng.normal(size=(2000, m))}
+    return problem | {"group": m, "constraints": constraints}
+
+
+EVERYDAY = {
+    "allocation": allocation,
+    "nonnegative": partial(least_squares, 6, 3),
+    "thrusters": partial(least_squares, 6, 8),
+    "mixture": partial(least_squares, 10, 6, on_a_simplex=True),
+}
 GROUPS_AND_IDENTITY = {"pairs": pairs, "balls": balls, "precoders": precoders}
 CONSTRAINED = {"monotone": monotone, "energy": energy, "broadband": broadband}
 LONE = {
@@ -200,5 +228,5 @@ LARGE_BATCHES = {
 _OTHERS = (
     GROUPS_AND_IDENTITY | CONSTRAINED | LONE | LARGE_BATCHES | {"paper": partial(paper_example, 8)}
 )
-_OTHERS |= RESERVED_TONES
+_OTHERS |= EVERYDAY | RESERVED_TONES
 EVERY_NAME = (*NAMES, *_OTHERS)

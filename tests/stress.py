@@ -36,6 +36,7 @@ KINDS |= {"groups": WITH_GROUPS, "identity": WITH_IDENTITY, "everyday": EVERYDAY
 EVERY_FAMILY = [family for families in KINDS.values() for family in families]
 FOR_THE_SIMPLEX = [*FAMILIES, *WITH_HALF_PLANES]
 DECIDED = {"double": 0.999, "single": 0.99}
+EVERYDAY_DECIDED = {True: 0.9999, False: 0.98}  # with the rescue, and by the first pass alone
 
 
 def _broken(each, z, remainder):
@@ -194,12 +195,11 @@ def run_some(jobs, rescue):
     return Counter((job[0].__name__, word) for job in jobs for word in run_one(job, rescue))
 
 
-def _shares_decided(by_family):
-    """Of the problems that are not singular."""
-    for name in dict.fromkeys(name for name, _ in by_family):
-        if tried := sum(by_family[name, x.name] for x in chebsolve.Status):
-            decided = by_family[name, "OPTIMAL"] + by_family[name, "INFEASIBLE"]
-            yield f"{name} {decided / tried:.0%}"
+def _share_decided(by_family, names):
+    """Of the problems of these families that are not singular."""
+    tried = sum(by_family[name, x.name] for name in names for x in chebsolve.Status)
+    decided = sum(by_family[name, x] for name in names for x in ("OPTIMAL", "INFEASIBLE"))
+    return decided / tried if tried else 1.0
 
 
 def _groups(jobs, backend):
@@ -250,7 +250,13 @@ def main():
             f"  {tally['wrong']} wrong; {decided:.3%} of those not singular are decided", flush=True
         )
         if not flags.rescue:
-            print("  " + ", ".join(_shares_decided(by_family)), flush=True)
+            names = [x.__name__ for x in families]
+            print("  " + ", ".join(f"{x} {_share_decided(by_family, [x]):.0%}" for x in names))
+        everyday = [x.__name__ for x in families if x in EVERYDAY]
+        if everyday:
+            share = _share_decided(by_family, everyday)
+            print(f"  {share:.3%} of the everyday problems are decided", flush=True)
+            failed |= share < EVERYDAY_DECIDED[flags.rescue]
         failed |= tally["wrong"] > 0 or (flags.rescue and decided < DECIDED[precision])
     return int(failed)
 

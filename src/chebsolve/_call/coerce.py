@@ -11,6 +11,7 @@ from .._core.arrays import Array
 from .._core.memory import describe_bytes, host_memory
 from .._core.optional import loaded
 from .._libraries import DASK, NUMPY, Home, has_dtype, is_complex, is_foreign, library_of
+from .._libraries.masks import unmasked
 from .limits import MAX_UNKNOWNS
 
 _NOT_LOOKALIKES = (np.ndarray, float, int)
@@ -36,13 +37,7 @@ def _refuse_lookalikes(name: str, x: Any) -> None:
         elif needed > host_memory():
             remedy = f"as a dense one it would need {describe_bytes(needed)}, which is too much"
         raise TypeError(f"{name} must be dense, but is a sparse array; {remedy}")
-    masked = loaded("numpy.ma")
-    items = x if isinstance(x, list | tuple) else [x]
-    if masked is not None and any(masked.is_masked(item) for item in items):
-        raise TypeError(
-            f"{name} is a masked array, and its mask would be ignored; pass {name}.filled(0), "
-            "and give weight 0 to the rows that should be dropped"
-        )
+    unmasked(x, name)
 
 
 def _as_number(x: Any) -> complex | None:
@@ -73,10 +68,9 @@ def as_array(name: str, x: Any) -> Array:
     if type(x) not in _NOT_LOOKALIKES:
         _refuse_lookalikes(name, x)
     if is_foreign(x):
-        library_of(x).check(name, x)
-        return x
+        return library_of(x).checked(name, x)
     try:
-        array = np.asarray(x)
+        array = np.asanyarray(x)  # a variable of a netCDF file, for one, turns out to be masked
     except (ValueError, TypeError, RuntimeError) as error:
         if (inner := _first_foreign(x)) is not None:
             library = type(inner).__module__.split(".")[0]
@@ -90,6 +84,7 @@ def as_array(name: str, x: Any) -> Array:
             f"{name} must be rectangular, but its rows differ in length; "
             "pad short problems with rows of weight 0"
         ) from error
+    array = unmasked(array, name)
     array = _from_objects(array) if array.dtype.kind == "O" else array
     if array.dtype.kind not in "biufc":
         came = type(x).__name__ if array.ndim == 0 else f"an array of dtype {array.dtype}"

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.arrays import Array, scatter_by_products
 from .._core.optional import loaded
 from .._libraries import has_dtype, is_computed, is_foreign, to_host
+from .._libraries.masks import unmasked
 from .._solver.matrices.fourier import MAX_SIZE, Fourier, fourier_rows
 from .coerce import as_array, find_home, move_home, wants_double
 from .limits import check_matrix_fits
@@ -19,6 +20,7 @@ from .structured import StructuredMatrix
 
 def _whole_numbers(frequencies: Any, size: int) -> Array:
     """Check the frequencies, and return them as integers from 0 to size - 1."""
+    frequencies = unmasked(frequencies, "frequencies")
     if not is_foreign(frequencies) and np.asarray(frequencies, object).size:
         exact = np.asarray(frequencies, object)  # Python's integers may be beyond 64 bits
         if all(type(x) is int for x in exact.flat):

@@ -116,7 +116,7 @@ def _with_matrices(call: Call, method: str) -> Call:
         _refuse_to_form_the_identity(call, method)
     kind = kind._replace(formed=tuple(name for name, _ in kind.matrix_kinds if name not in kept))
     # A constraint's identity is cheap to form beside a dense A, but no other structure is.
-    if not any(name == "A" or name in operands for name in kept):
+    if not any(name == "A" or (name != "d" and name in operands) for name in kept):
         return call._replace(kind=kind)
     fits = problem_bytes(call._replace(kind=kind), alone=True) < host_memory()
     may_form = fits and call.operands.A is not None

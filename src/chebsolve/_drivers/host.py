@@ -25,7 +25,7 @@ _SMALL_GRAM, _LONG_SORT = 40, 4
 _WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
 
 
-class _DirectNumpy:
+class DirectNumpy:
     """array-api-compat's NumPy, with the commonest calls bound straight to their C code.
 
     The arrays of a pivot are small, and a Python wrapper costs as much as the work inside it.
@@ -53,7 +53,7 @@ class _DirectNumpy:
         return getattr(self, name)
 
 
-NUMPY = _DirectNumpy()
+NUMPY = DirectNumpy()
 
 
 @cache
@@ -91,6 +91,8 @@ class HostEngine(PortablePrimitives):
     def thin_product(self, left: Array, right: Array) -> Array:
         if left.shape[-1] > 1:
             return left @ right
+        if left.shape[-2] == 1:
+            return left * right
         if left.shape[-2] < _WIDE or left.ndim > 3:
             return np.einsum("...ik,...kj->...ij", left, right)
         # An inner dimension of 1 would bypass BLAS, so the product is taken in two halves.
@@ -188,6 +190,12 @@ class HostEngine(PortablePrimitives):
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
         return self.where_needed(rare, exception, usual)
 
+    def tile_of(self, tree: Tree, lanes: Array) -> Tree:
+        return take_lanes(NUMPY, tree, lanes)
+
+    def writable(self, x: Array) -> Array:
+        return np.array(x, order="C")
+
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         count, writable = state.phase.shape[0], False
         while count == 1 and (stage := stages[state.phase[0]]) and state.phase[0] != DONE:
@@ -206,14 +214,14 @@ class HostEngine(PortablePrimitives):
                 state, writable = stage.advance(stage.data, state), False
                 continue
             if not writable:
-                state, writable = map_tree(partial(np.array, order="C"), state), True
+                state, writable = map_tree(self.writable, state), True
             needed = state._replace(**dict.fromkeys(stage.ignores))
             for lanes in np.array_split(np.flatnonzero(state.phase == phase), tiles):
                 if len(lanes) == 1 and 0 < stage.lane_bytes < _TILE_BYTES:
                     # Alone it would take BLAS's vector routines, and round as it does not
                     # in company: its answer would depend on its neighbours.
                     lanes = np.repeat(lanes, 2)
-                data, old = take_lanes(NUMPY, stage.data, lanes), take_lanes(NUMPY, needed, lanes)
+                data, old = self.tile_of(stage.data, lanes), self.tile_of(needed, lanes)
                 new = stage.advance(data, old)
                 while (new.phase == phase).all():  # the tile is in the cache: stay with it
                     self._check_for_stop()

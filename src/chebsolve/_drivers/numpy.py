@@ -19,7 +19,8 @@ from .._solver.task import shared_factor
 from . import lapack
 from .cores import usable_cores, visible_cores
 from .eager import Assembly, Span, blas_threads, even_spans
-from .host import NUMPY, HostEngine, keep_freed_memory
+from .host import HostEngine, keep_freed_memory
+from .narrow import NarrowEngine, is_narrow
 from .processes import Job, may_start_processes, repay, share_out
 from .threads import blas_limit, for_each
 
@@ -48,15 +49,16 @@ class _Packed(NamedTuple):
     multipliers: Any
 
 
-def _context(kind: Kind, stop: threading.Event, threaded: bool = False) -> Context:
+def _context(kind: Kind, lanes: int, stop: threading.Event, threaded: bool = False) -> Context:
     keep_freed_memory()
     if kind.interior and kind.basis_size > lapack.FROM_ORDER:
         lapack.scipy_lapack()  # it brings a BLAS of its own, whose threads must be limited too
-    return Context(NUMPY, "cpu", HostEngine(stop, threaded), kind)
+    engine = (NarrowEngine if is_narrow(kind, lanes) else HostEngine)(stop, threaded)
+    return Context(engine.xp, "cpu", engine, kind)
 
 
 def _solve_task(task: _Task) -> _Packed:
-    ctx = _context(task.kind, threading.Event())
+    ctx = _context(task.kind, task.lanes, threading.Event())
     with blas_limit(1), np.errstate(all="ignore"):
         factor = shared_factor(ctx, task.chunk) if task.lanes > 1 else None
         solution = solve_chunk(ctx, task.chunk, task.lanes, task.tolerances, factor)
@@ -104,7 +106,7 @@ def _useful_processes(call: Call, workers: int) -> int:
 
 
 def _through(mapper: Map, call: Call, report: Report) -> Solution:
-    assembly = Assembly(_context(call.kind, threading.Event()), call, report)
+    assembly = Assembly(_context(call.kind, 1, threading.Event()), call, report)
     job, spans = _job(assembly, call), _shares(call, usable_cores())
     for span, answer in zip(spans, mapper(job.function, map(job.task_of, spans)), strict=True):
         job.store(span, answer)
@@ -120,7 +122,7 @@ def _on_cores(workers: int, call: Call, report: Report) -> Solution:
     cores = visible_cores() if workers == ALL_CORES else workers
     processes = _useful_processes(call, cores)
     threads = 1 if processes > 1 else usable(_useful_threads(call, cores))
-    ctx = _context(call.kind, stop, threads > 1)
+    ctx = _context(call.kind, count, stop, threads > 1)
     with blas_limit(max(1, usable(blas_threads(call, cores)) // max(threads, processes))):
         assembly = Assembly(ctx, call, report)
         if processes == 1:

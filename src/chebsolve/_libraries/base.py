@@ -21,8 +21,9 @@ class Library:
         """Asked only if the library is loaded."""
         return hasattr(x, "__array_namespace__")
 
-    def check(self, name: str, x: Array) -> None:
-        """Raise if x is in a state in which it cannot be solved."""
+    def checked(self, name: str, x: Array) -> Array:
+        """Return x for use, or raise if it is in a state in which it cannot be solved."""
+        return x
 
     def device_of(self, x: Array) -> Any:
         return compat.device(x)

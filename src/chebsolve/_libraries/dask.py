@@ -7,6 +7,7 @@ import array_api_compat as compat
 
 from .._core.arrays import Array
 from .base import Library
+from .masks import unmasked
 
 
 class Dask(Library):
@@ -18,9 +19,11 @@ class Dask(Library):
     def owns(self, x: Any) -> bool:
         return compat.is_dask_array(x)
 
-    def check(self, name: str, x: Array) -> None:
+    def checked(self, name: str, x: Array) -> Array:
+        """Chunks that are read from a file may turn out to be masked only when computed."""
         if any(size != size for size in x.shape):
             raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
+        return x.map_blocks(unmasked, name, meta=unmasked(x._meta, name))
 
     def device_of(self, x: Array) -> None:
         """Each chunk finds its own."""

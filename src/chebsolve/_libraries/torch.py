@@ -49,7 +49,7 @@ class Torch(Library):
     def owns(self, x: Any) -> bool:
         return compat.is_torch_array(x)
 
-    def check(self, name: str, x: Array) -> None:
+    def checked(self, name: str, x: Array) -> Array:
         torch, why = sys.modules["torch"], "which cannot follow iterations that depend on the data"
         if any(map(torch._C._functorch.is_batchedtensor, _layers(x))):
             raise NotImplementedError(
@@ -59,6 +59,7 @@ class Torch(Library):
             raise NotImplementedError(
                 f"{name} is traced by torch.jit.trace, {why}; use torch.compile"
             )
+        return x.get_data() if hasattr(x, "get_mask") else x
 
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
         return bool(device.type != "cpu")

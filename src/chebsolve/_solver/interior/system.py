@@ -153,7 +153,7 @@ def direction(
         x = fused(_x_move, system.response, error, imbalance_move)
     slacks = []
     for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x[:, 0, :]))):
-        t = program.shapes[k].slope * error
+        t = ctx.engine.thin_product(error, program.shapes[k].slope)
         slacks.append(structure.cones[k].vector(ctx, t if shrinks is None else t - shrinks[k], u))
     return Direction(x, error, slacks)
 

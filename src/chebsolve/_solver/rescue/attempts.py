@@ -68,6 +68,7 @@ def _after_attempt(
         is_new=xp.ones_like(old.is_new),
         is_void=xp.zeros_like(old.is_new) if skipped is None else skipped & (plan.budget > 0),
         sought_feasible=plan.seek_feasible,
+        first_iterations=xp.where(old.turn == 0, offer.iterations, old.first_iterations),
         last=last,
         trial=offer.z,
         reach=in_full(ctx, reach, offer.z.shape[0]),

@@ -7,7 +7,7 @@ transition between them.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, at_least
 from ..._core.context import DONE, Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -23,6 +23,13 @@ REFINEMENTS = 3
 """Of each offer: its bound, its point, and its point with the unknowns that are noise set to 0."""
 
 _RETRIES = 4
+_WORK_MULTIPLE = 4
+"""No later attempt may take more than this many times the work of the first pass."""
+_LEAST_STEPS = 30
+"""A first pass that gave up sooner counts as this many interior steps."""
+_PIVOTS_PER_STEP = 25
+"""An interior step is the work of one pivot for each column of the basis, but matrix products are
+so much faster that it counts as no more pivots than this."""
 
 
 class Attempt(NamedTuple):
@@ -31,7 +38,7 @@ class Attempt(NamedTuple):
     method: Method
     retries: int = 0  # earlier attempts by the same method that this one is to improve on
     afresh: bool = False  # ignore the best point so far
-    limit: int = NO_LIMIT  # of iterations
+    limit: int = NO_LIMIT  # of the iterations of a first pass
     only_if_skipped: bool = False  # for lanes that no earlier attempt could take
 
 
@@ -83,6 +90,17 @@ def _of_attempt(ctx: Context, turn: Array, values: Sequence[int], after: int) ->
     return found
 
 
+def _most_iterations(ctx: Context, schedule: tuple[Attempt, ...], search: Search) -> Array:
+    """The limit on the iterations of the attempt that is due, from the work of the first pass."""
+    kind = ctx.kind
+    # Interior steps only give polygons a start, from which the simplex does most of the work.
+    pivots = kind.basis_size if kind.polygons else min(kind.basis_size, _PIVOTS_PER_STEP)
+    per_step = [pivots if x.method >= Method.SHARED_SIMPLEX else 1 for x in schedule]
+    steps = at_least(ctx.xp, search.first_iterations // per_step[0], _LEAST_STEPS)
+    most = _WORK_MULTIPLE * steps * _of_attempt(ctx, search.turn, per_step, 1)
+    return ctx.xp.where(search.turn == 0, schedule[0].limit, most)
+
+
 def plan_of(
     ctx: Context,
     tolerances: Tolerances,
@@ -94,7 +112,7 @@ def plan_of(
     infeasibility is proved. Otherwise it conditions the problem anew around the best point.
     """
     xp, point = ctx.xp, old.point
-    _, retries, afresh, limits, _ = zip(*schedule, strict=True)
+    _, retries, afresh, _, _ = zip(*schedule, strict=True)
     fresh, feasible = _of_attempt(ctx, old.turn, afresh, 0) > 0, xp.isfinite(point.bound_needed)
     seek = ~(fresh | feasible | old.sought_feasible) & (problem.C is not None)
     anchored = ~fresh & ~seek & xp.isfinite(point.error)
@@ -107,7 +125,7 @@ def plan_of(
         anchored = anchored & ~(remote & old.sought_feasible)
         z = xp.where((remote & anchored)[:, None], old.last.z, z)
         error = xp.where(remote, lower, error)
-    limit = _of_attempt(ctx, old.turn, limits, schedule[-1].limit)
+    limit = _most_iterations(ctx, schedule, old)
     if ctx.kind.interior and has_cuts(ctx.kind):
         # A proven answer gets Newton's method, but no long run of pivots.
         limit = xp.where(is_decided(ctx, point, old.bound), WARM_PIVOTS, limit)

@@ -24,6 +24,7 @@ class Search(NamedTuple):
     turn: Array  # the row of the schedule that is due
     refinements: Array  # of the last attempt
     sought_feasible: Array  # in the last attempt
+    first_iterations: Array  # of the first pass
     last: Candidate  # its iterations are those of all attempts
     trial: Array  # the point to certify: that of `last`, or a refinement of it
     is_new: Array  # whether it comes straight from the attempt
@@ -50,6 +51,7 @@ def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
         turn=none,
         refinements=none,
         sought_feasible=none > 0,
+        first_iterations=none,
         last=Candidate(z, dual, basis, none, none),
         trial=z,
         is_new=none > 0,

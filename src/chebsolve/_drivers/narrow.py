@@ -1,0 +1,129 @@
+"""The NumPy engine for large batches of tiny problems.
+
+NumPy's inner loop runs along the axis that is contiguous in memory. If that is the axis of three or
+four rows, nearly all the time goes on starting the loop. So this engine keeps the lanes contiguous
+instead. Shapes stay as they are, with the lanes first: only the strides differ, and NumPy's
+entrywise operations pass those on to their results.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Array, Tree, map_tree
+from .._core.context import Kind
+from .host import DirectNumpy, HostEngine
+
+_LEAST_LANES, _MOST_UNKNOWNS, _MOST_ROW_PARTS = 128, 10, 48
+
+
+def is_narrow(kind: Kind, lanes: int) -> bool:
+    is_tiny = (
+        kind.basis_size - 1 <= _MOST_UNKNOWNS and kind.rows * kind.part_count <= _MOST_ROW_PARTS
+    )
+    return kind.interior and is_tiny and lanes >= _LEAST_LANES
+
+
+def _lanes_last(x: Array) -> Array:
+    return x.transpose(*range(1, x.ndim), 0)
+
+
+def _lanes_first(x: Array) -> Array:
+    return x.transpose(-1, *range(x.ndim - 1))
+
+
+def _by_lanes(x: Array) -> Array:
+    """Return the same array with its lanes contiguous."""
+    if x.ndim < 2 or x.strides[0] == x.itemsize or len(x) == 1:
+        return x
+    return _lanes_first(np.ascontiguousarray(_lanes_last(x)))
+
+
+class _NarrowNumpy(DirectNumpy):
+    def __init__(self) -> None:
+        super().__init__()
+        vars(self).update(reshape=self._reshape, concat=self._concat, vecdot=self._vecdot)
+
+    @staticmethod
+    def _reshape(x: Array, shape: tuple[int, ...]) -> Array:
+        return (
+            _by_lanes(x.reshape(shape))
+            if shape and x.ndim and shape[0] in (-1, len(x))
+            else x.reshape(shape)
+        )
+
+    @staticmethod
+    def _concat(arrays: list[Array], axis: int = 0) -> Array:
+        if axis == 0 or arrays[0].ndim < 2:
+            return np.concatenate(arrays, axis)
+        shape = list(arrays[0].shape)
+        shape[axis] = sum([x.shape[axis] for x in arrays])
+        joined = _lanes_first(np.empty((*shape[1:], shape[0]), np.result_type(*arrays)))
+        return np.concatenate(arrays, axis, out=joined)
+
+    @staticmethod
+    def _vecdot(first: Array, second: Array, axis: int = -1) -> Array:
+        return np.add.reduce(first.conj() * second, axis)
+
+
+class NarrowEngine(HostEngine):
+    xp = _NarrowNumpy()
+
+    @property
+    def single_pays_from(self) -> float:
+        """Arrays so small stay in the cache, so half the bytes save nothing."""
+        return math.inf
+
+    def thin_product(self, left: Array, right: Array) -> Array:
+        if left.shape[-1] > 1 or left.ndim != 3:
+            return super().thin_product(left, right)
+        return _lanes_first(_lanes_last(left) * _lanes_last(right))
+
+    def tile_of(self, tree: Tree, lanes: Array) -> Tree:
+        def take(x: Array) -> Array:
+            return x if len(x) == 1 else _lanes_first(_lanes_last(x).take(lanes, -1))
+
+        return map_tree(take, tree)
+
+    def writable(self, x: Array) -> Array:
+        return _lanes_first(np.array(_lanes_last(x), order="C"))
+
+    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+        terms = first * second
+        return terms[:, :1] - np.add.reduce(terms[:, 1:], 1, keepdims=True)
+
+    def over_parts(self, weights: Array, matrix: Array) -> Array:
+        by_row = _lanes_last(weights).reshape(-1, len(weights))
+        return (matrix.reshape(len(by_row), -1).T @ by_row).T
+
+    def take_columns(self, table: Array, index: Array) -> Array:
+        return table.T.take(index, 0).T
+
+    def gram(self, matrix: Array) -> Array:
+        columns = _lanes_last(_by_lanes(matrix))
+        return _lanes_first(np.einsum("kil,kjl->ijl", columns, columns))
+
+    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        """Take the LDL' factors of all lanes at once, a column at a time."""
+        factor: Any = np.array(_lanes_last(matrix), order="C")
+        order = len(factor)
+        diagonal = factor.reshape(order * order, -1)[:: order + 1]
+        diagonal *= 1 + ridge
+        diagonal += diagonal == 0
+        for k in range(order - 1):
+            row = factor[k, k + 1 :]
+            factor[k + 1 :, k] = column = row / factor[k, k]
+            factor[k + 1 :, k + 1 :] -= column[:, None] * row
+
+        def solve(right: Array) -> Array:
+            x = np.array(right.T, order="C")  # (order, k, lanes)
+            for k in range(order - 1):
+                x[k + 1 :] -= factor[k + 1 :, k, None] * x[k]
+            x /= diagonal[:, None]
+            for k in range(order - 1, 0, -1):
+                x[:k] -= factor[k, :k, None] * x[k]
+            return x.T
+
+        return solve

@@ -1,0 +1,38 @@
+"""Refuse masked entries, whose masks the conversion to a plain array would silently drop."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.optional import loaded
+
+_PLAIN = {float, int, complex, bool, np.ndarray}
+
+
+def has_masked_entries(x: Any) -> bool:
+    """Whether x has masked entries, or is a list or a wrapper that holds an array with some."""
+    if type(x) in _PLAIN or isinstance(x, np.generic | str):
+        return False
+    if isinstance(x, list | tuple):
+        return not set(map(type, x)) <= _PLAIN and any(map(has_masked_entries, x))
+    if isinstance(x, np.ndarray):  # NumPy's and Astropy's masked arrays are subclasses
+        mask = getattr(x, "mask", None)
+        return mask is not None and mask.dtype == bool and bool(mask.any())
+    if hasattr(x, "get_mask"):  # PyTorch's mask is true where an entry is valid
+        return not x.get_mask().all()
+    if hasattr(x, "__dask_graph__") and isinstance(getattr(x, "_meta", None), np.ndarray):
+        # Only an array that declares masked chunks is read ahead of time.
+        return hasattr(x._meta, "mask") and bool(loaded("dask.array").ma.getmaskarray(x).any())
+    if hasattr(x, "dims") and hasattr(x, "data"):  # xarray
+        return has_masked_entries(x.data)
+    return False
+
+
+def unmasked(x: Any, name: str) -> Any:
+    """Return x without its mask, if it has one, and raise if the mask hides any entry."""
+    if has_masked_entries(x):
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be ignored; pass {name}.filled(0), "
+            "and give weight 0 to the rows that should be dropped"
+        )
+    return np.asarray(x) if isinstance(x, np.ndarray) else x
