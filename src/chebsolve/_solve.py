@@ -180,14 +180,14 @@ def solve(
         Solve the paper's discretised problem with p angles instead: a power of two, and at
         least 4 for complex data.
     max_iter
-        The most pivots and interior steps for one problem; by default 2000, and 200 more for
-        each real unknown.
+        The most pivots and interior steps for one problem, in the first pass and the rescue
+        together; by default 2000, and 200 more for each real unknown.
     warm_start
         An earlier result for data of the same shapes.
     rescue
         False leaves out all that follows the first pass and its certificate, which makes a
         program under `jit` far smaller. What that leaves undecided is INACCURATE, with true
-        bounds; so is an infeasible problem.
+        bounds; so are most infeasible problems.
     workers
         The most CPU cores to use, or -1 for all that this process may use. That is the default,
         but for one in each Dask task. NumPy needs the `fast` extra to use them well. It also takes
