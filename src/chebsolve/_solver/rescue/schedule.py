@@ -19,10 +19,11 @@ from ..problem.row_order import has_cuts, is_small
 from ..task import Task
 from .search import REFINE_BOUND, REFINE_POINT, Search
 
-REFINEMENTS = 3
-"""Of each offer: its bound, its point, and its point with the unknowns that are noise set to 0."""
+REFINEMENTS = 2
+"""Each offer has its bound refined, and then its point."""
 
 _RETRIES = 4
+_MATRIX_FREE_RETRIES = 2
 _WORK_MULTIPLE = 4
 """No later attempt may take more than this many times the work of the first pass."""
 _LEAST_STEPS = 30
@@ -53,11 +54,10 @@ def is_refined(ctx: Context, method: Method) -> bool:
 
 def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
     """Retry with the structure, and turn to dense matrices only if the call allows that."""
-    own = [Attempt(Method.INTERIOR_IN_OWN_BASIS, k, afresh=k == 0) for k in range(_RETRIES + 1)]
-    dense = [Attempt(Method.INTERIOR, k, afresh=k == 0) for k in range(_RETRIES + 1)]
-    if not is_small(ctx.kind):
-        dense = [dense[0]._replace(only_if_skipped=True)] * ctx.kind.may_form
-    return *own, *dense
+    retries = range(_MATRIX_FREE_RETRIES + 1)
+    own = [Attempt(Method.INTERIOR_IN_OWN_BASIS, k, afresh=k == 0) for k in retries]
+    dense = Attempt(Method.INTERIOR, afresh=True, only_if_skipped=not is_small(ctx.kind))
+    return (*own, dense) if is_small(ctx.kind) or ctx.kind.may_form else tuple(own)
 
 
 def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
