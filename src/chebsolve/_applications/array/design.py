@@ -100,11 +100,11 @@ class _Designed(NamedTuple):
 def _designed(spec: ArraySpec, stored: Space, options: dict[str, Any]) -> _Designed:
     space, rtol, domains = spec.space, options["rtol"], domains_of(spec)
     problem, promise = problem_of(spec, domains, Elements(**vars(spec.layout))), PROMISE
-    mirrored = is_mirrored(spec)
-    is_limited = spec.bounds is not None or spec.noise_cap is not None
+    # Weights at their caps make the optimum so degenerate that the last digits are the dearest.
+    mirrored, is_capped = is_mirrored(spec), spec.caps_weights
     if not domains:  # only the solver's own gap is left
         promise += 2 * (rtol or (0 if space.double else PROMISE))
-    elif rtol is None and (mirrored or is_limited or not (space.double and spec.layout.line)):
+    elif rtol is None and (mirrored or is_capped or not (space.double and spec.layout.line)):
         options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
     aim = _AIM._replace(promise=promise)
     if mirrored:

@@ -234,6 +234,7 @@ class ArraySpec:
         self.bounds_name = " with ".join(
             x for x in ("max_weight", "failed") if given[x] is not None
         )
+        self.caps_weights = given["max_weight"] is not None
         cap = given["max_noise_gain_db"]
         self.noise_cap = None if cap is None else self.space.put_real(cap, "max_noise_gain_db")
 

@@ -15,7 +15,7 @@ from ..certificate.decision import Decision
 from ..certificate.imbalance import Reach, by_exact_balance, in_full
 from ..certificate.proof import measure
 from ..first_pass import Judged, certify, level_of, usable_point, was_skipped
-from ..methods import Method, run_method
+from ..methods import WARM_PIVOTS, Method, run_method
 from ..plan import Plan
 from ..problem.data import residuals
 from ..problem.scales import row_terms
@@ -23,7 +23,15 @@ from ..simplex.attempt import Warm
 from ..solution import Candidate
 from ..task import Task
 from .refine import refine_point
-from .schedule import REFINEMENTS, Attempt, is_refined, plan_of, schedule_of, scheduled
+from .schedule import (
+    NO_MORE_ATTEMPTS,
+    REFINEMENTS,
+    Attempt,
+    is_refined,
+    plan_of,
+    schedule_of,
+    scheduled,
+)
 from .search import (
     CERTIFY,
     REFINE_BOUND,
@@ -61,9 +69,12 @@ def _after_attempt(
     # There is nothing to refine in an attempt that gave way to the next before it was through.
     cut_short = ((offer.iterations >= plan.budget) | (offer.rank == 0)) & ~plan.seek_feasible
     passed_over = cut_short | (not is_refined(ctx, method))
+    # The retries of a simplex that has run out of pivots would only run out again.
+    is_exhausted = (offer.iterations >= plan.budget) & (plan.budget > WARM_PIVOTS)
+    is_exhausted &= method == Method.SIMPLEX
     return old._replace(
         phase=xp.full_like(old.phase, CERTIFY),
-        turn=old.turn + 1,
+        turn=xp.where(is_exhausted, NO_MORE_ATTEMPTS, old.turn + 1),
         refinements=xp.where(passed_over, REFINEMENTS, xp.zeros_like(old.turn)),
         is_new=xp.ones_like(old.is_new),
         is_void=xp.zeros_like(old.is_new) if skipped is None else skipped & (plan.budget > 0),

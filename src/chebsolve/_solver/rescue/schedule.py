@@ -22,6 +22,9 @@ from .search import REFINE_BOUND, REFINE_POINT, Search
 REFINEMENTS = 2
 """Each offer has its bound refined, and then its point."""
 
+NO_MORE_ATTEMPTS = 100
+"""A turn beyond the end of every schedule."""
+
 _RETRIES = 4
 _MATRIX_FREE_RETRIES = 2
 _WORK_MULTIPLE = 4
