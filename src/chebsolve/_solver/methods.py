@@ -23,6 +23,8 @@ WARM_PIVOTS = 4
 
 
 class Method(IntEnum):
+    """The interior methods come first, so a comparison tells them from the simplex."""
+
     INTERIOR_IN_OWN_BASIS = 0  # with no factor of A, so that its structure is kept
     INTERIOR = 1
     SHARED_SIMPLEX = 2  # in coordinates that let the lanes share the rows of A

@@ -32,7 +32,8 @@ from .problem.scales import Scales
 from .singletons import absorbed
 
 _ROUNDS = "nappa|appapppa"
-"""Each round drops noise (n), absorbs (a) or projects (p). The late rounds start at the bar."""
+"""Each round drops noise (n), absorbs (a) or projects (p). The round "|" starts again from the
+method's own multipliers, and the late rounds follow it."""
 _RESTART = _ROUNDS.index("|")
 
 
@@ -61,7 +62,9 @@ class _Repair(NamedTuple):
 
 
 def _rows_at(ctx: Context, problem: Problem, z: Array, is_conflict: Array) -> _Rows:
-    """An infeasibility certificate has no use for the rows of A."""
+    """Describe the rows at z. `is_conflict` marks the lanes whose multipliers are to prove
+    infeasibility, and which therefore may have none on the rows of A.
+    """
     xp, weight = ctx.xp, weigh(problem, ctx.full((1, ctx.kind.m), 1))
     offset = weigh(problem, residuals(ctx, problem, z))
     size = problem.objective.pooled(ctx, xp.abs(offset))
@@ -123,6 +126,7 @@ def _projected(ctx: Context, given: _Given, old: _Repair, terms: Array) -> _Repa
     xp, eps, (problem, _, rows, *_), size = ctx.xp, ctx.kind.eps, given, ctx.xp.abs(old.dual)
     # With this multiplier, a row would rival the present terms of some component.
     rival = reciprocal(xp, _through_moduli(ctx, given, reciprocal(xp, terms)))
+    # An idle row may take a multiplier that is small beside that, and costs the bound little.
     affordable = tol.spare_share(eps) * _worth(ctx, given) / (rows.slack + rows.radius + tiny(ctx))
     spare = xp.minimum(affordable, tol.priority(eps) * rival)
     may_recruit = (old.round > _RESTART)[:, None] & ~old.barred

@@ -53,6 +53,7 @@ def absorbed(
         dual, residual = both
         change = matrix.matvec(ctx, residual) * per_entry * per_component
         moved = admissible(ctx, problem, dual - change)
+        # A half plane takes one part of a complex change, and the larger is over 0.7 of it.
         is_able = (xp.abs(moved - dual) > 0.7 * xp.abs(change)) & (per_component > 0)
         cost = xp.where(is_able, loss_of(xp.abs(change)), xp.inf)
         moved = xp.where(xp.abs(moved) > tol.VANISHED * xp.abs(dual), moved, 0.0)

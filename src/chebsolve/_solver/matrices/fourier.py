@@ -101,7 +101,7 @@ class _Columns(NamedTuple):
     row_numbers: Array  # (1, size)
     row_scale: Array = None  # powers of two by which the rows and columns are multiplied, if any
     column_scale: Array = None
-    moment_places: Array = None  # (lanes, 2, n * n): each f[l] - f[k] and f[k] + f[l]
+    moment_places: Array = None  # (lanes, 2, n * n): f[k] - f[l] and -f[k] - f[l], in the FFT
 
 
 class Fourier(_Columns, Matrix):

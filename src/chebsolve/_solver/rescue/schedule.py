@@ -123,7 +123,8 @@ def plan_of(
     z, lower = point.z, old.bound.lower
     if problem.C is not None:
         # A point found for being feasible can be far from the optimum, and then makes a worse
-        # origin than an offer that misses the constraints.
+        # origin than an offer that misses the constraints. If the last attempt only sought a
+        # feasible point, there is no such offer, and the retry takes no origin.
         remote = anchored & (lower > 0) & (error > tol.REMOTE_ERROR * lower)
         anchored = anchored & ~(remote & old.sought_feasible)
         z = xp.where((remote & anchored)[:, None], old.last.z, z)
