@@ -166,7 +166,7 @@ def _refine_point(ctx: Context, tolerances: Tolerances, task: Task, old: Search)
     largest = xp.max(row_terms(ctx, problem, scales, z), axis=1)
     is_exact = old.level <= tol.CANCELLATION * ctx.kind.eps * largest
     level = xp.where((level > 0) | is_exact, level, old.level / (1 - tolerances.rtol))
-    trial = refine_point(ctx, problem, scales, tolerances, z, level)
+    trial = refine_point(ctx, problem, scales, tolerances, z, level, denoise=old.refinements > 1)
     return _after_refinement(ctx, old)._replace(trial=trial)
 
 

@@ -8,7 +8,7 @@ offer: the certificate judges the outcome.
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, join, matvec, reciprocal, vecmat
+from ..._core.arrays import Array, at_least, join, matvec, reciprocal, select, vecmat
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -91,11 +91,12 @@ def refine_point(
     tolerances: Tolerances,
     z: Array,
     level: Array,
+    denoise: Array,
 ) -> Array:
     """The least change of z that meets the constraints, and brings any row whose round-off matters
-    down to `level`. Unknowns that are only round-off become 0 and stay so.
+    down to `level`. Where `denoise` holds, unknowns that are only round-off become 0 and stay.
     """
-    z = _without_noise(ctx, problem, scales, z)
+    z = select(ctx.xp, denoise, _without_noise(ctx, problem, scales, z), z)
     xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, all_rows(ctx, problem)
     step = bounded_step(ctx, problem, scales, scales.step * (scales.data[:, None] + tiny(ctx)))
     region = problem.region
@@ -156,8 +157,12 @@ def refine_point(
     if region is not None:
         pinned = half_width == 0
         if (straight := region.straight(ctx)) is not None:
-            # Noise must be free to vanish, so only those half planes are held that are met
-            # exactly, as a bound that `snapped` keeps is.
-            pinned |= straight & (region.excess(ctx, offsets(ctx, problem, z)) == 0)
+            # A half plane that is no further inside than another is outside is active too, and
+            # mending the one would break the other. But noise must be free to vanish, so `denoise`
+            # holds only those that are met exactly, as a bound that `snapped` keeps is.
+            distance = region.excess(ctx, offsets(ctx, problem, z)) * gain[:, m:]
+            worst = at_least(xp, xp.max(distance, axis=1, keepdims=True), 0.0)
+            pinned |= straight & select(xp, denoise, distance == 0, distance >= -worst)
         held = xp.concat([held, pinned], axis=1)
-    return ctx.engine.repeat(_PASSES, correct, _Primal(z, held, z != 0)).z
+    free = (z != 0) | ~denoise[:, None]
+    return ctx.engine.repeat(_PASSES, correct, _Primal(z, held, free)).z

@@ -19,8 +19,8 @@ from ..problem.row_order import has_cuts, is_small
 from ..task import Task
 from .search import REFINE_BOUND, REFINE_POINT, Search
 
-REFINEMENTS = 2
-"""Each offer has its bound refined, and then its point."""
+REFINEMENTS = 3
+"""Of each offer: its bound, its point, and its point with the unknowns that are noise set to 0."""
 
 NO_MORE_ATTEMPTS = 100
 """A turn beyond the end of every schedule."""
