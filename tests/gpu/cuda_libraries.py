@@ -1,4 +1,4 @@
-"""NumPy stand-ins for the few routines of cuBLAS, cuSOLVER, CUB and Thrust that CuPy calls."""
+"""NumPy stand-ins for the few routines of cuBLAS, cuSOLVER, cuFFT, CUB and Thrust that CuPy calls."""
 
 import ctypes
 from collections import Counter
@@ -234,6 +234,19 @@ def cub_routines(cupy):
         "device_segmented_reduce": device_segmented_reduce,
         "device_scan": device_scan,
     }
+
+
+def fft_routines(cupy):
+    """Stand in for CuPy's transforms as a whole, since its plans need the real cuFFT."""
+
+    def on_host(transform):
+        @_routine
+        def fft(x, n=None, axis=-1, norm=None):
+            return _filled(cupy, transform(_in_place(x), n, axis, norm), "C")
+
+        return lambda x, n=None, axis=-1, norm=None: fft(x, n, axis, norm)
+
+    return {"fft": on_host(np.fft.fft), "ifft": on_host(np.fft.ifft)}
 
 
 @_routine

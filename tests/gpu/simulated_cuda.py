@@ -125,6 +125,7 @@ def _install():
     import cupyx
 
     vars(cupy.cuda.cub).update(cuda_libraries.cub_routines(cupy))
+    vars(cupy.fft).update(cuda_libraries.fft_routines(cupy))
     cupy.cuda.cublas, cupy.cuda.thrust.argsort = libs.cublas, cuda_libraries.argsort
     cupyx.cusolver = sys.modules["cupyx.cusolver"] = cuda_libraries.cupyx_cusolver(cupy)
     cupy.cuda.compiler._compile_module_with_cache = _compile
