@@ -29,7 +29,7 @@ TORCH = "torch==2.13.0"
 ONLY_CONDA_FORGE = ["--override-channels", "--channel", "conda-forge"]
 
 # These try the mathematics at length, through calls that the other tests make too.
-NUMERICAL = ["hard_problems", "false_proofs", "true_claims", "rough_designs", "fir"]
+NUMERICAL = ["hard_problems", "false_proofs", "true_claims", "rough_designs", "fir", "everyday"]
 TOUCHING_DEPENDENCIES = [f"--ignore=tests/test_{name}.py" for name in NUMERICAL]
 
 

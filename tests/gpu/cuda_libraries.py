@@ -1,4 +1,4 @@
-"""NumPy stand-ins for the few routines of cuBLAS, cuSOLVER, cuFFT, CUB and Thrust that CuPy calls."""
+"""NumPy stand-ins for the routines of cuBLAS, cuSOLVER, cuFFT, CUB and Thrust that CuPy calls."""
 
 import ctypes
 from collections import Counter
