@@ -233,3 +233,24 @@ def test_steps_that_stall_on_a_working_set_are_taken_again_on_all_rows(monkeypat
     monkeypatch.setattr(path, "step", stalling)
     problem = random_batch(6, 900, 18)
     check_optimal(problem, chebsolve.solve(**problem, method="interior", rescue=False))
+
+
+def test_multipliers_that_shrink_to_zero_are_not_taken_for_a_proof():
+    """On a fine grid some active rows look idle, and the others then have no balance but 0."""
+    band = np.r_[np.linspace(0, 0.15, 77), np.linspace(0.2, 0.5, 154)]
+    A, f = np.cos(2 * np.pi * np.outer(band, np.arange(21))), 1.0 * (band < 0.18)
+    weights = np.where(f > 0, 1, np.linspace(1, 10, 300)[:, None])
+    problem = {"A": A, "f": f, "weights": weights}
+    result = chebsolve.solve(**problem, method="interior", rtol=2e-5, rescue=False, workers=1)
+    assert result.success.all()
+    by_simplex = chebsolve.solve(**problem, method="simplex", workers=1)
+    np.testing.assert_allclose(result.error, by_simplex.error, rtol=2e-5)
+
+
+@pytest.mark.parametrize("radius", [1e6, 1e7, 1e8])
+def test_the_first_pass_reaches_the_edge_of_a_vast_disc(radius):
+    """The disc stands for z >= 1, so the point nearest to (0, 3) is at a distance of sqrt(2)."""
+    discs = {"h": [1 + radius, 0], "d": [radius, 2]}
+    result = chebsolve.solve(np.eye(2), [0.0, 3], **discs, group=2, rescue=False)
+    assert result.success
+    assert result.error == pytest.approx(np.sqrt(2), rel=1e-5)

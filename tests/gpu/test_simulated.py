@@ -129,6 +129,17 @@ def test_sixteen_times_the_filters_take_at_most_twice_the_launches(monkeypatch):
     assert launches(128) > 2 * few
 
 
+@pytest.mark.slow
+def test_linear_phase_filters_have_no_stragglers():
+    def launches(count):
+        weight, before = np.c_[np.ones(count), np.linspace(1, 10, count)], simulated_cuda.counts()
+        design = chebsolve.design_fir(41, [0, 0.15, 0.2, 0.5], [1, 0], weight=cupy.asarray(weight))
+        assert design.success.all()
+        return (simulated_cuda.counts() - before).total()
+
+    assert launches(1024) <= 2 * launches(64)
+
+
 def test_the_interior_method_factorises_once_a_step(monkeypatch):
     problem, made, honest = on_device(random_batch(4, 60, 5) | {"d": 0.05}), [], path.step
 

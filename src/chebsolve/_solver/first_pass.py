@@ -1,5 +1,6 @@
 """The first pass: precondition, run one method once, repair its multipliers, and certify them."""
 
+from functools import partial
 from typing import NamedTuple
 
 from .._core.arrays import Array, at_least
@@ -67,18 +68,12 @@ def certify(
         dual = repaired(ctx, problem, scales, tolerances.rtol, offer.z, offer.dual, wanted)
         if not (is_first and has_straight_rows(ctx.kind)) or ctx.kind.matrix_free:
             return judged(offer._replace(dual=dual), reach)
-
-        def exactly() -> tuple[Reach, Array]:
-            found, is_deficient = by_exact_balance(
-                ctx, problem, scales, offer.z, level_of(ctx, point), dual
-            )
-            rank = offer.rank - ctx.as_integer(is_deficient & (offer.rank == ctx.kind.n))
-            return in_full(ctx, found, wanted.shape[0]), rank
-
+        offered = offer._replace(dual=dual)
+        exactly = partial(by_exact_balance, ctx, problem, scales, offered, level_of(ctx, point))
         is_loose = wanted & xp.any(xp.isinf(reach.step), axis=1)
         usual = in_full(ctx, reach, wanted.shape[0]), offer.rank
         found, rank = ctx.engine.where_needed(is_loose, exactly, usual)
-        return judged(offer._replace(dual=dual, rank=rank), found)
+        return judged(offered._replace(rank=rank), found)
 
     if ctx.kind.ordinary:
         return judged(offer, reach)

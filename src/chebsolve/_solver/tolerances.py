@@ -172,9 +172,23 @@ def newton_penalty(eps: float) -> float:
 START_WIDTH = 1.15
 """At the start each cone is this many times as wide as its residual; those of A, as the largest."""
 
-SINGLE_GAP, SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 1e-3, 3e-6, 0.3
-"""The gap down to which single precision serves; that gap over the normal matrix's condition,
-where it is larger; and the gap above which no step in single is taken."""
+MOST_START_ROOM = 30.0
+"""That widens a constraint by at most this many units of error. A vast disc would otherwise start
+so far from its edge that its multiplier could not grow in time, and the steps would jam."""
+
+
+def single_gap(complex_data: bool) -> float:
+    """The gap down to which single precision serves.
+
+    One step can narrow a linear program's gap a hundredfold, to below the dual residual that single
+    precision leaves, and the steps in double precision would then jam.
+    """
+    return 1e-3 if complex_data else 1e-2
+
+
+SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 3e-6, 0.3
+"""That gap over the normal matrix's condition, where it is larger; and the gap above which no step
+in single is taken."""
 
 TO_BOUNDARY, SHORT_STEP_CAUTION = 0.99, 0.15
 """The share of the way to the nearest cone's boundary that a full step goes, and how much less

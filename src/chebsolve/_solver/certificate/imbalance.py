@@ -18,6 +18,7 @@ from ..problem.data import Problem, all_rows, in_real_unknowns, needs_real_unkno
 from ..problem.real_layout import to_unknowns
 from ..problem.row_order import is_small
 from ..problem.scales import Scales, bounded_step
+from ..solution import Candidate
 from .accurate import accurate_residual, accurate_rounding, tiny
 
 _PASSES = 3
@@ -96,13 +97,15 @@ def _widths(
 
 
 def by_exact_balance(
-    ctx: Context, problem: Problem, scales: Scales, z: Array, level: Array, dual: Array
+    ctx: Context, problem: Problem, scales: Scales, offer: Candidate, level: Array
 ) -> tuple[Reach, Array]:
     """Sharp: find multipliers nearby that balance to twice the digits, and take what they prove.
 
-    `level` is about the optimal error. The flag marks lanes where there are no such multipliers,
-    as the proof leans on rows or columns that are dependent only to working precision.
+    `level` is about the optimal error. The rank that is returned is the offer's, or one less than
+    full where there are no such multipliers, as the proof then leans on rows or columns that are
+    dependent only to working precision.
     """
+    z, dual = offer.z, offer.dual
     xp, m, eps, (matrix, target) = ctx.xp, ctx.kind.m, ctx.kind.eps, all_rows(ctx, problem)
     count, region, linear = target.shape[1], problem.region, ctx
     if needs_real_unknowns(ctx):
@@ -161,4 +164,5 @@ def by_exact_balance(
         worst_left > tol.RANK_ROUNDINGS * worst_noise
     )
     none = ctx.full((1, ctx.kind.n), 0)
-    return Reach(none, 0.0, none, ceiling=value), rank_deficient_proof
+    rank = offer.rank - ctx.as_integer(rank_deficient_proof & (offer.rank == ctx.kind.n))
+    return in_full(ctx, Reach(none, 0.0, none, ceiling=value), z.shape[0]), rank

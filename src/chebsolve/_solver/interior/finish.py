@@ -104,13 +104,10 @@ def _keeps_the_gap(
     allowed = (program.rtol / tol.INTERIOR_SAFETY_FACTOR * end.error + program.atol + end.gap)[
         :, 0, 0
     ]
-    if posed.region is None:
-        return loss < allowed
-    # Without a row that was wrongly dropped, all multipliers may have shrunk to noise.
-    cost = posed.region.cost(ctx, from_parts(ctx, y), size[:, 0, :])
-    keeps = loss + xp.sum(cost, axis=1) < allowed * total
-    # A low-rank solve shrinks them without turning them to noise.
-    return keeps & (total > tol.VANISHED)
+    if posed.region is not None:
+        loss = loss + xp.sum(posed.region.cost(ctx, from_parts(ctx, y), size[:, 0, :]), axis=1)
+    # Without a row that was wrongly dropped, all multipliers shrink, to noise or to 0.
+    return (loss < allowed * total) & (total > tol.VANISHED)
 
 
 def _balance(

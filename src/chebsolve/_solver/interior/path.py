@@ -102,7 +102,7 @@ def follow_path(
     few, work = None, finer.shape[0] * lane_bytes(ctx, posed.program.rows)
     if ctx.kind.double and work > ctx.engine.single_pays_from:
         narrows = may_pay(ctx, structure, posed.program.rows)
-        least_gap = tol.WORKING_SET_GAP if narrows else tol.SINGLE_GAP
+        least_gap = tol.WORKING_SET_GAP if narrows else tol.single_gap(ctx.kind.complex_data)
         start = _in_single(ctx, structure, posed, start, condition, least_gap)
         if narrows:
             start = _narrowed(ctx, structure, posed.program, start)

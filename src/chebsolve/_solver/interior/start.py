@@ -4,7 +4,7 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least
+from ..._core.arrays import Array, at_least, at_most
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from ..constraints.region import Region
@@ -76,7 +76,8 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         if posed.limits is None:
             going.append(xp.any(size > program.atol, axis=2))
         else:
-            outside = tol.START_WIDTH * size + cones.start_width - posed.limits[k]
+            room = at_most(xp, (tol.START_WIDTH - 1) * size, tol.MOST_START_ROOM)
+            outside = size - posed.limits[k] + room + cones.start_width
             shift = at_least(xp, outside, 0.0) * (1 - slope)
             t = t + posed.limits[k] + shift
             going.append(xp.any(size - posed.limits[k] > slope * program.atol, axis=2))

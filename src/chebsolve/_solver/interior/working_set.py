@@ -19,6 +19,9 @@ from .start import Posed
 from .step import Iterate
 from .structure import Structure
 
+_MOST_STEPS = 10
+"""With all the active rows, 3 to 8 steps are usual. Without one of them, the steps creep on."""
+
 
 class WorkingSet(NamedTuple):
     """A smaller problem, whose lanes are DONE where too many rows are in doubt."""
@@ -37,9 +40,14 @@ def _most_cones(ctx: Context, structure: Structure, rows: RowMap) -> int:
 
 
 def may_pay(ctx: Context, structure: Structure, rows: RowMap) -> bool:
-    """Never where the engine cannot look at how many rows it needs."""
+    """Whether a working set is likely to save time.
+
+    Under `jit` its size cannot be read. On a GPU the lanes step together, so one lane that must
+    start again with all rows would cost the whole batch those launches.
+    """
     least = tol.least_working_set(ctx.kind.basis_size)
-    return ctx.engine.can_look and _most_cones(ctx, structure, rows) >= 1.1 * least
+    is_possible = ctx.engine.can_look and not ctx.kind.on_gpu
+    return is_possible and _most_cones(ctx, structure, rows) >= 1.1 * least
 
 
 def working_set(
@@ -81,6 +89,8 @@ def working_set(
     rows = RowMap(stacked(ctx, [Dense(chosen), *rest]), map_tree(own, gain))
     shapes, limits, region = posed.program.shapes, posed.limits, posed.region
     program = posed.program._replace(rows=rows, shapes=(map_tree(alike, shapes[0]), *shapes[1:]))
+    budget = xp.minimum(program.budget, start.steps + _MOST_STEPS)
+    program = program._replace(budget=budget)
     if limits is not None and region is not None:
         limits = (alike(limits[0]), *limits[1:])
         region = region._replace(blocks=(map_tree(own, region.blocks[0]), *region.blocks[1:]))

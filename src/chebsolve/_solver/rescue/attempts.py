@@ -82,6 +82,7 @@ def _after_attempt(
         first_iterations=xp.where(old.turn == 0, offer.iterations, old.first_iterations),
         last=last,
         trial=offer.z,
+        refined_rank=offer.rank,
         reach=in_full(ctx, reach, offer.z.shape[0]),
     )
 
@@ -134,9 +135,7 @@ def _certify(
             residual,
         )
     point = measure(ctx, problem, task.scales, tolerances, z, residual)
-    offer = old.last._replace(
-        z=z, rank=old.last.rank - ctx.as_integer(old.loses_rank & ~old.is_new)
-    )
+    offer = old.last._replace(z=z, rank=old.refined_rank)
     judged = certify(ctx, tolerances, task, offer, old.reach, point, is_due & old.is_new)
     return scheduled(ctx, tolerances, schedule, problem, _taken_in(ctx, old, judged))
 
@@ -148,15 +147,8 @@ def _after_refinement(ctx: Context, old: Search) -> Search:
 
 def _refine_bound(ctx: Context, task: Task, old: Search) -> Search:
     """Find what the last multipliers prove once their dual residual is removed exactly."""
-    last = old.last
-    reach, is_deficient = by_exact_balance(
-        ctx, task.problem, task.scales, last.z, old.level, last.dual
-    )
-    return _after_refinement(ctx, old)._replace(
-        trial=last.z,
-        reach=in_full(ctx, reach, last.z.shape[0]),
-        loses_rank=is_deficient & (last.rank == ctx.kind.n),
-    )
+    reach, rank = by_exact_balance(ctx, task.problem, task.scales, old.last, old.level)
+    return _after_refinement(ctx, old)._replace(trial=old.last.z, reach=reach, refined_rank=rank)
 
 
 def _refine_point(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Search:

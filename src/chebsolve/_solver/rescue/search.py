@@ -30,7 +30,7 @@ class Search(NamedTuple):
     is_new: Array  # whether it comes straight from the attempt
     is_void: Array  # whether the attempt skipped this lane
     reach: Reach
-    loses_rank: Array  # whether the refined bound leans on columns that are dependent
+    refined_rank: Array  # that of `last`, or less if the refined bound leans on dependent columns
     level: Array  # about the error of `last`
     point: Point
     bound: Bound
@@ -57,7 +57,7 @@ def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
         is_new=none > 0,
         is_void=none > 0,
         reach=in_full(ctx, Reach(None, 0.0), count),
-        loses_rank=none > 0,
+        refined_rank=none,
         level=zero,
         point=Point(z, unknown, unknown, ctx.full((count,), math.inf), zero),
         bound=Bound(dual, ctx.full((count,), -1), zero, zero, zero, zero),
