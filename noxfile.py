@@ -168,6 +168,14 @@ def bench(session: nox.Session) -> None:
     session.run("python", "benchmarks/run.py", *session.posargs)
 
 
+@nox.session
+def bench_training(session: nox.Session) -> None:
+    """Measure the cost of gradients, and a training step beside cvxpylayers."""
+    session.install("-e", ".[jax]", TORCH, "cvxpylayers", "moreau")
+    one_thread = NO_GPU | {"RAYON_NUM_THREADS": "1"}
+    session.run("python", "benchmarks/training.py", *session.posargs, env=one_thread)
+
+
 @nox.session(reuse_venv=False, venv_backend="venv")
 def package(session: nox.Session) -> None:
     """Install from a wheel and from a git URL, with no extras, and run the demo elsewhere."""

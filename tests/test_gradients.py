@@ -1,15 +1,23 @@
 """Derivatives under JAX, against central differences of the NumPy solver."""
 
+from importlib import import_module
 from itertools import product
 
 import numpy as np
 import pytest
-from differences import central_difference, constrained_problem, like, solved
+from differences import (
+    DEGENERATE,
+    STRUCTURED,
+    central_difference,
+    constrained_problem,
+    like,
+    solved,
+    z_slope,
+)
 from optional import optional
 
 import chebsolve
 from chebsolve._call import limits
-from chebsolve._drivers import jax as driver
 from chebsolve._examples import gaussian
 
 jax = optional("jax")
@@ -174,9 +182,43 @@ def test_the_backward_pass_in_chunks(rng, monkeypatch):
     A, f = gaussian(rng, 20, 2), gaussian(rng, 7, 20)
     gradient = jax.grad(lambda A, f: chebsolve.solve(A, f).z.real.sum(), (0, 1))
     whole = gradient(A, f)
-    monkeypatch.setattr(limits, "CHUNK_BYTES", 150_000)
-    lanes, honest = [], driver.linearised
-    monkeypatch.setattr(driver, "linearised", lambda *x: lanes.append(len(x[2].z)) or honest(*x))
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 100_000)
+    driver = import_module("chebsolve._drivers.jax.derivatives")
+    lanes, honest = [], driver.solve_kkt
+    monkeypatch.setattr(driver, "solve_kkt", lambda *x: lanes.append(len(x[1].z)) or honest(*x))
     for found, expected in zip(gradient(A, f[None]), whole, strict=True):
         np.testing.assert_allclose(found.reshape(expected.shape), expected, atol=1e-8)
     assert 1 < max(lanes) < 7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["identity, discs", "Fourier", "repeated rows"])
+def test_structured_and_degenerate_problems(rng, name):
+    problem, moved, observed = (STRUCTURED | DEGENERATE)[name](rng)
+    direction, mix = moved(rng), like(rng, observed(chebsolve.solve(**problem).z))
+
+    def loss(t):
+        changed = {k: problem[k] + t * x for k, x in direction.items()}
+        result = chebsolve.solve(**problem | changed, rescue=False)
+        return result.error.sum() + (observed(result.z) * mix).real.sum()
+
+    expected = z_slope(problem, direction, observed, mix)
+    assert jax.jit(jax.grad(loss))(0.0) == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_gradient_of_the_error_solves_nothing(rng):
+    A, f = gaussian(rng, 20, 2), gaussian(rng, 20)
+
+    def factorisations(function):
+        return jax.jit(function).lower(f).as_text().count("custom_call")
+
+    def error(f):
+        return chebsolve.solve(A, f, rescue=False, method="interior").error
+
+    assert factorisations(jax.grad(error)) == factorisations(error) > 0
+
+
+def test_a_symbolic_batch_size_is_refused():
+    f = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), float)
+    with pytest.raises(ValueError, match=r"f has the symbolic shape.*must be fixed"):
+        jax.export.export(jax.jit(lambda f: chebsolve.solve(np.ones((3, 1)), f).z))(f)

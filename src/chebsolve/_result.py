@@ -14,11 +14,18 @@ from ._core.batched import Batched, Key, lanes_of
 from ._core.optional import loaded
 from ._files.results import FIELDS, Stored, read_result, write_result
 from ._libraries import is_computed, to_host
-from ._libraries.settings import on_their_device
+from ._libraries.settings import is_dynamo_tracing, on_their_device
 from ._pairings import Pairings, pairings_of
 from ._status import Status
 
 _UNKNOWN: Any = object()
+
+
+def _is_optimal(status: Array) -> Array:
+    return status == int(Status.OPTIMAL)
+
+
+_is_optimal_on_its_device = on_their_device(_is_optimal)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,16 +77,16 @@ class Result(Batched):
     def __post_init__(self) -> None:
         if self.rank is _UNKNOWN:
             object.__setattr__(self, "rank", self.status * 0 - 1)
-        register_with_jax()
+        if not is_dynamo_tracing():
+            register_with_jax()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
-    @on_their_device
     def success(self) -> Array:
         """Whether the status is OPTIMAL."""
-        return self.status == int(Status.OPTIMAL)
+        return (_is_optimal if is_dynamo_tracing() else _is_optimal_on_its_device)(self.status)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -31,13 +31,11 @@ from ._libraries import (
     is_computed,
     library_of,
 )
-from ._libraries.settings import on_their_device, where_the_arrays_are
+from ._libraries.settings import is_dynamo_tracing, on_their_device, where_the_arrays_are
 from ._result import Result, count_statuses
 from ._solver import pabs as _pabs
 from ._solver.solution import Solution
 from ._status import Status
-
-_OPTIONS = ("real", "method", "rtol", "atol", "p", "max_iter", "warm_start")
 
 
 class UnsolvedWarning(RuntimeWarning):
@@ -45,26 +43,21 @@ class UnsolvedWarning(RuntimeWarning):
 
 
 def _drive(home: Home, call: Call, workers: int | Map, progress: bool) -> Solution:
+    """Hand a call, whose method has been chosen, to the driver of its array library."""
     if home.library is NUMPY:
         with progress_bar(call, progress) as report:
             return solve_on_numpy(call, workers, report)
-    if callable(workers):
-        raise TypeError("workers may be a map only for NumPy arrays; pass a number, or nothing")
     if home.library is DASK:
         from ._drivers.dask import solve_lazily
 
         return solve_lazily(call, partial(_drive, workers=workers, progress=False))
+    assert not callable(workers)
     with home.library.usual_settings(), progress_bar(call, progress) as report:
         if home.library is JAX:
             from ._drivers.jax import solve_on_jax
 
             return solve_on_jax(call, cores_for(workers), report)
-        eagerly = partial(solve_on_device, home, cores=cores_for(workers), report=report)
-        if home.library is TORCH:
-            from ._drivers.torch.autograd import solve_on_torch
-
-            return solve_on_torch(home, call, eagerly)
-        return eagerly(call)
+        return solve_on_device(home, call, cores_for(workers), report)
 
 
 def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]]) -> None:
@@ -80,16 +73,19 @@ def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]])
     warn_the_caller(message + details, UnsolvedWarning)
 
 
-def _answer(home: Home, call: Call, workers: int | Map | None, progress: bool) -> Result:
-    # Dask has the cores and the progress bar: each chunk is one quiet task.
-    workers = check_workers(workers) or (1 if home.library is DASK else ALL_CORES)
-    solution = _drive(home, call, workers, check_flag("progress", progress))
-    kind, arrays = call.kind, map_tree(scalar_if_bare, solution)._asdict()
-    return Result(**arrays, p=kind.p, _m=kind.m, _rows=tuple(rows for _, rows in kind.constraints))
+def _with_method(home: Home, call: Call, method: str) -> Call:
+    with np.errstate(all="ignore"), home.library.usual_settings():
+        return with_method(home, call, method)
 
 
-def _checked(
-    given: dict[str, Any],
+def chosen_method(problem: dict[str, Any], method: str) -> str:
+    """Return the method that `solve` runs first on these arrays."""
+    home, call = check_call(problem, False, None, None, None, None, None)
+    return "interior" if _with_method(home, call, method).kind.interior else "simplex"
+
+
+def _solved(
+    *,
     real: bool = False,
     method: str = "auto",
     rtol: float | None = None,
@@ -98,27 +94,47 @@ def _checked(
     max_iter: int | None = None,
     warm_start: Result | None = None,
     rescue: bool = True,
-) -> tuple[Home, Call]:
-    home, call = check_call(given, real, rtol, atol, p, max_iter, warm_start)
+    workers: int | Map | None = None,
+    progress: bool = False,
+    **problem: Any,
+) -> tuple[Home, Call, Result]:
+    """Check the arguments of `solve`, and solve. Return the checked call beside its result."""
+    home, call = check_call(problem, real, rtol, atol, p, max_iter, warm_start)
     call = call._replace(kind=call.kind._replace(rescue=check_flag("rescue", rescue)))
-    with np.errstate(all="ignore"), home.library.usual_settings():
-        return home, with_method(home, call, check_choice("method", method, Method))
+    method, progress = check_choice("method", method, Method), check_flag("progress", progress)
+    # Dask has the cores and the progress bar: each chunk is one quiet task.
+    workers = check_workers(workers) or (1 if home.library is DASK else ALL_CORES)
+    if callable(workers) and home.library is not NUMPY:
+        raise TypeError("workers may be a map only for NumPy arrays; pass a number, or nothing")
+    if home.library is TORCH:
+        from ._drivers.torch.autograd import solve_on_torch
+
+        assert not callable(workers)
+        solution = solve_on_torch(call, method, workers, progress)
+    else:
+        call = _with_method(home, call, method)
+        solution = _drive(home, call, workers, progress)
+    kind, arrays = call.kind, map_tree(scalar_if_bare, solution)._asdict()
+    rows = tuple(rows for _, rows in kind.constraints)
+    return home, call, Result(**arrays, p=kind.p, _m=kind.m, _rows=rows)
 
 
-def chosen_method(problem: dict[str, Any], method: str) -> str:
-    """The one that `solve` runs first on these arrays."""
-    return "interior" if _checked(problem, method=method)[1].kind.interior else "simplex"
-
-
-def solve_quietly(
-    *, workers: int | Map | None = None, progress: bool = False, **arguments: Any
-) -> Result:
-    """`solve` without its warnings, for callers that report failures in their own way."""
-    options = {name: arguments.pop(name) for name in _OPTIONS if name in arguments}
-    return _answer(*_checked(arguments, **options), workers, progress)
+def solve_quietly(**arguments: Any) -> Result:
+    """Solve without warnings, for callers that report failures in their own way."""
+    return _solved(**arguments)[2]
 
 
 @on_their_device
+def _solve_and_warn(arguments: dict[str, Any]) -> Result:
+    home, call, result = _solved(**arguments)
+    centres, B = {name for name in "gh" if arguments[name] is not None}, arguments["B"]
+    with home.library.usual_settings():
+        warn_of_failures(result, lambda: remedies_for(call))
+        if centres and is_computed(result.z) and has_unresolved_disc(call, result.z, centres, B):
+            warn_the_caller(UNRESOLVED_DISC, RuntimeWarning)
+    return result
+
+
 def solve(
     A: Any,
     f: Any,
@@ -208,16 +224,16 @@ def solve(
     MemoryError
         If one problem, or the results, cannot fit in memory.
     """
-    given = {"A": A, "f": f, "weights": weights, "B": B, "g": g, "c": c, "h": h, "d": d}
-    options = (real, method, rtol, atol, p, max_iter, warm_start, rescue)
-    home, call = _checked(given | {"constraints": constraints, "group": group}, *options)
-    result = _answer(home, call, workers, progress)
-    centres = {name for name in "gh" if given[name] is not None}
-    with home.library.usual_settings():
-        warn_of_failures(result, lambda: remedies_for(call))
-        if centres and is_computed(result.z) and has_unresolved_disc(call, result.z, centres, B):
-            warn_the_caller(UNRESOLVED_DISC, RuntimeWarning)
-    return result
+    arguments = {"A": A, "f": f, "weights": weights, "B": B, "g": g, "c": c, "h": h, "d": d}
+    arguments |= {"constraints": constraints, "group": group, "real": real, "method": method}
+    arguments |= {"rtol": rtol, "atol": atol, "p": p, "max_iter": max_iter, "rescue": rescue}
+    arguments |= {"warm_start": warm_start, "workers": workers, "progress": progress}
+    if is_dynamo_tracing():
+        from ._torch_graph import solve_in_graph
+
+        if (result := solve_in_graph(arguments)) is not None:
+            return result
+    return _solve_and_warn(arguments)
 
 
 @where_the_arrays_are

@@ -15,7 +15,7 @@ from workloads import random_batch
 
 import chebsolve
 from chebsolve._cli import main
-from chebsolve._drivers.torch import autograd, engine
+from chebsolve._drivers.torch import engine, operators
 from chebsolve._examples import gaussian
 from chebsolve._libraries import TORCH, to_host
 from chebsolve._solver.interior import path
@@ -88,20 +88,14 @@ def test_backward_twice():
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.* is deprecated")
-def test_transforms_work_or_are_refused():
+def test_what_cannot_be_transformed_is_refused():
     A, f = torch.ones(3, 1), torch.tensor([[0.0, 1, 5], [0, 1, 3]])
-
-    def error(f, **options):
-        return chebsolve.solve(A, f, **options).error
-
-    compiled = torch.compile(lambda f: error(2 * f), backend="eager")
-    assert compiled(f).tolist() == pytest.approx([5, 3], rel=1e-3)
     with pytest.raises(NotImplementedError, match=r"torch\.vmap.*whole batch"):
-        torch.vmap(error)(f)
+        torch.vmap(lambda y: chebsolve.polyfit(torch.arange(3.0), y, 1).error)(f)
     with pytest.raises(NotImplementedError, match=r"torch\.jit\.trace"):
-        torch.jit.trace(lambda f: error(f), f)
+        torch.jit.trace(lambda f: chebsolve.solve(A, f).error, f)
     with pytest.raises(NotImplementedError, match="leave out p"):
-        torch.func.grad(lambda f: error(1j * f, p=8))(f[0])
+        torch.func.grad(lambda f: chebsolve.solve(A, 1j * f, p=8).error)(f[0])
 
 
 def test_a_device_that_lacks_the_operations_is_named():
@@ -299,15 +293,15 @@ def test_eigh_gets_no_more_matrices_than_cuda_takes(backend, rng, monkeypatch):
 
 
 def test_the_backward_pass_takes_chunks_and_no_large_eigh(backend, rng, monkeypatch):
-    """On CUDA, PyTorch takes matrices above order 32 one at a time. The KKT matrix has order 51."""
+    """On CUDA, PyTorch takes matrices above order 32 one at a time."""
     problem = random_batch(6, 40, 8) | {"weights": rng.uniform(1, 2, (2, 1, 40))}
 
     def gradients():
         return backend.gradient(lambda x: chebsolve.solve(**x).z.real.sum(), backend.move(problem))
 
     whole = gradients()
-    monkeypatch.setattr(autograd, "chunk_size", lambda *_, **__: 5)
-    chunks = recording(monkeypatch, autograd, "linearised", lambda *x: len(x[2].z))
+    monkeypatch.setattr(operators, "chunk_size", lambda *_, **__: 5)
+    chunks = recording(monkeypatch, operators, "solve_kkt", lambda *x: len(x[1].z))
     orders = recording(monkeypatch, torch.linalg, "eigh", lambda x: x.shape[-1])
     torch.testing.assert_close(gradients(), whole)
     assert chunks == [4, 4, 4]

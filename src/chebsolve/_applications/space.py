@@ -12,7 +12,17 @@ from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
 from .._core.memory import host_memory
-from .._libraries import NUMPY, is_complex, is_computed, is_foreign, library_of, phasors, to_host
+from .._libraries import (
+    NUMPY,
+    TORCH,
+    is_complex,
+    is_computed,
+    is_foreign,
+    library_of,
+    phasors,
+    to_host,
+)
+from .._libraries.torch import MAPPED_DESIGN, is_mapped
 from .._result import Result
 
 _NUMPY_WORKING_BYTES = 512 << 20
@@ -27,6 +37,8 @@ class Space:
     def __init__(self, **given: Any) -> None:
         given = {name: x for name, x in given.items() if x is not None}
         self.home = find_home({name: as_array(name, x) for name, x in given.items()})
+        if any(library_of(x) is TORCH and is_mapped(x) for x in given.values()):
+            raise NotImplementedError(MAPPED_DESIGN)
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)

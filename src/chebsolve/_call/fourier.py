@@ -11,6 +11,7 @@ from .._core.arrays import Array, scatter_by_products
 from .._core.optional import loaded
 from .._libraries import has_dtype, is_computed, is_foreign, to_host
 from .._libraries.masks import unmasked
+from .._libraries.settings import is_dynamo_tracing
 from .._solver.matrices.fourier import MAX_SIZE, Fourier, fourier_rows
 from .coerce import as_array, find_home, move_home, wants_double
 from .limits import check_matrix_fits
@@ -69,6 +70,10 @@ class FourierMatrix(StructuredMatrix):
     solver_kind = Fourier
 
     def __init__(self, size: int, frequencies: Any) -> None:
+        if is_dynamo_tracing():  # the solve checks them once it is out of the compiler's sight
+            object.__setattr__(self, "size", size)
+            object.__setattr__(self, "frequencies", frequencies)
+            return
         size = check_integer("size", size, 1)
         if size > MAX_SIZE:
             raise ValueError(f"size is {size:,}, and a FourierMatrix has at most {MAX_SIZE:,} rows")

@@ -1,6 +1,7 @@
 """Check the arguments of `solve`. Faults in the numbers themselves become statuses later."""
 
 import math
+from itertools import zip_longest
 from typing import Any
 
 import array_api_compat as compat
@@ -108,13 +109,16 @@ def _broadcast_batches(arrays: dict[str, Array]) -> tuple[int, ...]:
 
 
 def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    if not any(shapes.values()):
-        return ()
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listing = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the batch axes must broadcast together, but {listing}") from None
+    """Broadcast by NumPy's rule. Its own function would fix the sizes that `torch.compile` leaves
+    symbolic.
+    """
+    found = []
+    for sizes in zip_longest(*(shape[::-1] for shape in shapes.values()), fillvalue=1):
+        found.append(next((size for size in sizes if size != 1), 1))
+        if any(size != 1 and size != found[-1] for size in sizes):
+            listing = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+            raise ValueError(f"the batch axes must broadcast together, but {listing}")
+    return tuple(found[::-1])
 
 
 def _undo_broadcasting(name: str, x: Array) -> Array:

@@ -101,13 +101,11 @@ def chunk_size(call: Call, gpu_memory: float | None, *, derivative: bool = False
 
 
 def _derivative_bytes(call: Call) -> int:
-    """Estimate the working memory of one problem's derivative, which has its own dense rows and a
-    KKT matrix of up to three times the order of a basis.
-    """
-    kind = call.kind
-    real, number = _word_bytes(kind)
-    order = (1 + kind.part_count) * kind.basis_size
-    return 16 * order**2 * real + (16 + 4 * kind.n) * kind.dual_size * number
+    """Estimate the working memory of one problem's derivative, which may need its own rows."""
+    return (
+        max(problem_bytes(call), problem_bytes(call, alone=True))
+        + 16 * call.kind.dual_size * call.kind.number_bytes
+    )
 
 
 def chunk_count(count: int, most: int, threads: int = 1) -> int:

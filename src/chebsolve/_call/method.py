@@ -108,7 +108,7 @@ def _refuse_to_form_the_identity(call: Call, method: str) -> None:
     )
 
 
-def _with_matrices(call: Call, method: str) -> Call:
+def with_matrices(call: Call, method: str) -> Call:
     """Decide which matrices keep their structure, and whether a rescue may form them."""
     kind, operands = call.kind, dict(present(call.operands))
     kept = [] if method == "simplex" or kind.polygons else _kept_structures(call)
@@ -125,7 +125,7 @@ def _with_matrices(call: Call, method: str) -> Call:
 
 def with_method(home: Home, call: Call, method: str) -> Call:
     """Choose the method, and the kind of each matrix."""
-    call = _with_matrices(call, method)
+    call = with_matrices(call, method)
     kind = call.kind
     if not has_cuts(kind):
         _refuse_cuts(kind, method)

@@ -38,6 +38,14 @@ class Jax(Library):
     def owns(self, x: Any) -> bool:
         return compat.is_jax_array(x)
 
+    def checked(self, name: str, x: Array) -> Array:
+        if not all(isinstance(size, int) for size in x.shape):
+            raise ValueError(
+                f"{name} has the symbolic shape {x.shape}, but shapes must be fixed, as they "
+                "decide the method and the chunks; export a function for each batch size"
+            )
+        return x
+
     def device_of(self, x: Array) -> None:
         """JAX places its results by itself, and may spread an array over several devices."""
 

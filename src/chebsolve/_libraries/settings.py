@@ -47,8 +47,18 @@ def _device_in(x: Any, array_type: type) -> Any:
     )
 
 
+def is_dynamo_tracing() -> bool:
+    """Return whether the front end of `torch.compile` is reading the caller's code."""
+    return "torch._dynamo" in sys.modules and bool(
+        sys.modules["torch"].compiler.is_dynamo_compiling()
+    )
+
+
 def on_their_device(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """For a function that takes no products, or sees to its library's settings itself."""
+    """Run a function on the device of its arrays, and outside any graph of `torch.compile`.
+
+    This is for a function that takes no products, or sees to its library's settings itself.
+    """
 
     def placed(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
         cupy = loaded("cupy")
@@ -66,7 +76,7 @@ def on_their_device(function: Callable[Arguments, Answer]) -> Callable[Arguments
 
 
 def where_the_arrays_are(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """`on_their_device`, with the usual settings of every library."""
+    """Do as `on_their_device` does, with the usual settings of every library."""
 
     @wraps(function)
     def shielded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:

@@ -11,12 +11,22 @@ from .._core.arrays import Array
 from .._core.process_wide import ProcessWide
 from .base import Library
 
+MAPPED_DESIGN = (
+    "the values of a tensor are needed here, and torch.vmap hides them; it can map `solve`, but to "
+    "any other function pass the whole batch, with its axes in front"
+)
+
 
 def _layers(x: Array) -> list[Array]:
     """A tensor, and what each of `torch.func`'s transforms has wrapped in it."""
     functorch = sys.modules["torch"]._C._functorch
     wrapped = functorch.is_functorch_wrapped_tensor(x)
     return [x, *(_layers(functorch.get_unwrapped(x)) if wrapped else [])]
+
+
+def is_mapped(x: Array) -> bool:
+    """Return whether `torch.vmap` has a batch axis hidden in the tensor."""
+    return any(map(sys.modules["torch"]._C._functorch.is_batchedtensor, _layers(x)))
 
 
 def _set_switch(switch: Any, value: str) -> None:
@@ -50,14 +60,10 @@ class Torch(Library):
         return compat.is_torch_array(x)
 
     def checked(self, name: str, x: Array) -> Array:
-        torch, why = sys.modules["torch"], "which cannot follow iterations that depend on the data"
-        if any(map(torch._C._functorch.is_batchedtensor, _layers(x))):
+        if sys.modules["torch"].jit.is_tracing():
             raise NotImplementedError(
-                f"{name} is mapped by torch.vmap, {why}; pass the whole batch, its axes in front"
-            )
-        if torch.jit.is_tracing():
-            raise NotImplementedError(
-                f"{name} is traced by torch.jit.trace, {why}; use torch.compile"
+                f"{name} is traced by torch.jit.trace, which cannot follow iterations that depend "
+                "on the data; use torch.compile"
             )
         return x.get_data() if hasattr(x, "get_mask") else x
 
@@ -75,6 +81,11 @@ class Torch(Library):
     def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
         return None if device.type == "mps" else nullcontext()  # Apple's GPUs have none
 
+    def is_computed(self, x: Array) -> bool:
+        """While `torch.compile` traces a function, its tensors are fakes that hold no values."""
+        is_fake = sys.modules["torch"]._subclasses.fake_tensor.is_fake
+        return not (is_mapped(x) or is_fake(x))
+
     def is_followed(self, x: Array) -> bool:
         torch = sys.modules["torch"]
         backward = torch.is_grad_enabled() and any(each.requires_grad for each in _layers(x))
@@ -82,9 +93,12 @@ class Torch(Library):
 
     def strides(self, x: Array) -> tuple[int, ...]:
         """Each copy in a broadcast tensor has a gradient of its own."""
-        return () if x.requires_grad else x.stride()
+        is_plain = self.is_computed(x) and not x.requires_grad
+        return x.stride() if is_plain else ()
 
     def to_host(self, x: Array) -> Array:
+        if is_mapped(x):
+            raise NotImplementedError(MAPPED_DESIGN)
         with sys.modules["torch"]._C._DisableFuncTorch():
             return _layers(x)[-1].detach().cpu().resolve_conj().resolve_neg().numpy()
 

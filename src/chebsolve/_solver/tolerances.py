@@ -260,13 +260,24 @@ def own_basis_condition(eps: float) -> float:
 # Gradients.
 
 
-def gradient_rtol(eps: float) -> float:
-    """At a wider gap z has too few digits, and in single the active rows may be the wrong ones."""
+def gradient_gap(eps: float) -> float:
+    """A solve that is differentiated aims at about the least gap that interior steps can reach."""
+    return 2 * least_interior_gap(eps, smooth=True)
+
+
+def active_rows_gap(eps: float) -> float:
+    """At a wider gap, rows that are nearly active may still have multipliers."""
     return eps**0.7
 
 
-def gradient_shift(eps: float) -> float:
-    """With this shift, an eigenvalue of the KKT matrix that is below eps**0.8 of its norm counts as
-    0, and so as a sign of degeneracy.
+def kkt_penalty(eps: float) -> float:
+    """The stiffness of an active row in the regularised KKT matrix, over a typical curvature.
+
+    Below a few thousand, refinement would be too slow where the active rows are nearly dependent.
     """
-    return eps**0.9
+    return max(eps**-0.35, 3000.0)
+
+
+def kkt_ridge(eps: float) -> float:
+    """Directions of z with less than this share of a typical curvature count as free."""
+    return eps**0.5

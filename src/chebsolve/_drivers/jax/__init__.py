@@ -7,19 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._call.limits import check_memory, chunk_size
+from ..._call.limits import check_memory
 from ..._call.progress import Report
 from ..._core.context import Kind
 from ..._core.memory import host_memory
-from ..._core.operands import Batch, Call, Operands, Tolerances, in_batch_shape
+from ..._core.operands import Call, Operands, Tolerances, in_batch_shape
 from ..._libraries import JAX
-from ..._solver.sensitivity import for_gradients, linearised
+from ..._solver.sensitivity.accuracy import for_gradients
+from ..._solver.sensitivity.conditions import check_has_gradient
 from ..._solver.solution import Solution
-from .compiled import gpu_memory, is_tracing, on_its_platform, solve_whole
-from .engine import context_for
+from .compiled import is_tracing, solve_whole
+from .derivatives import tangent_of
 from .sharding import find_layout, solve_by_shard
 from .staged import solve_at_once
-from .tiles import in_groups
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -32,32 +32,16 @@ def _differentiable(
     return solve_at_once(call, 1, None, (math.prod(shape),))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _linearised(
-    kind: Kind, shape: tuple[int, ...], solution: Solution, *data: Operands
-) -> Solution:
-    def program(own: Kind) -> Solution:
-        ctx, call = context_for(own), Call(data[0], shape, own, Tolerances(0, 0, 0))
-        of_chunk: Any = partial(linearised, ctx, jax.lax.stop_gradient)
-        most = chunk_size(call, gpu_memory(call), derivative=True)
-        if math.prod(shape) > most:  # keep no chunk's intermediate arrays for the backward pass
-            of_chunk = jax.checkpoint(of_chunk)
-        return in_groups(of_chunk, most, solution, *(Batch(ctx, x, shape).whole() for x in data))
-
-    return on_its_platform(program, kind)
-
-
 @_differentiable.defjvp
 def _derivative(
     kind: Kind, shape: tuple[int, ...], primals: tuple[Operands, Tolerances], tangents: Any
 ) -> tuple[Solution, Solution]:
-    operands, tolerances = primals
+    (operands, tolerances), changes = primals, tangents[0]
+    check_has_gradient(kind)
     with JAX.usual_settings():  # a derivative may be taken long after the call has returned
-        solution = _differentiable(
-            kind, shape, operands, for_gradients(kind, tolerances, jnp.maximum)
-        )
-        near = partial(_linearised, kind, shape, solution, operands)
-        return solution, jax.jvp(near, (operands,), tangents[:1])[1]
+        finer = for_gradients(kind, tolerances, jnp.maximum)
+        solution = _differentiable(kind, shape, operands, finer)
+        return solution, tangent_of(Call(operands, shape, kind, tolerances), solution, changes)
 
 
 def _solve_traced(call: Call) -> Solution:

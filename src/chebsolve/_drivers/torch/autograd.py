@@ -1,147 +1,270 @@
-"""Solve outside autograd, and give it the derivatives of the answer, to any order."""
+"""Give autograd and `torch.func` the derivatives of the two operators, to any order.
+
+The pull-back of a solve calls the KKT solve, whose own pull-back calls it again. Everything between
+those calls is plain tensor code, which autograd can differentiate in its turn.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import torch
 from torch.autograd import forward_ad
+from torch.utils import _pytree
 
 from ... import _libraries as libraries
-from ..._call.limits import chunk_size
 from ..._core.arrays import Array, map_tree
-from ..._core.context import Context
-from ..._core.operands import Batch, Call, Operands, in_batch_shape, operands_of, present
-from ..._libraries import Home, library_of
-from ..._solver.sensitivity import DIFFERENTIABLE, for_gradients, has_gradient, linearised
+from ..._core.operands import Call, batch_shape, present
+from ..._result import Result
+from ..._solver.problem.row_order import solvers_dual
+from ..._solver.sensitivity.accuracy import for_active_rows, for_gradients, sharpened, warm_started
+from ..._solver.sensitivity.conditions import (
+    Variables,
+    check_has_gradient,
+    has_gradient,
+    lagrangian,
+    lagrangian_gradient,
+    times_kkt_matrix,
+)
 from ..._solver.solution import Solution
-from ..eager import even_spans
-from .engine import TORCH, TorchEngine, check_operations
+from .operators import (
+    Request,
+    context_of,
+    kkt_arguments,
+    kkt_operator,
+    lanes_of,
+    places_in,
+    solve_now,
+    solve_operator,
+)
 
-_PLACES = [Solution._fields.index(name) for name in DIFFERENTIABLE]
+Tensors = Sequence[Array]
+PullBack = Callable[[Request, Tensors, Tensors, Tensors], tuple[Callable[..., Tensors], Tensors]]
+"""From a request, and a chunk's inputs, outputs and output gradients, to a function of the inputs
+and gradients of that function's results, which pull back as the output gradients do."""
+
+_detach = torch.Tensor.detach
 
 
 @dataclass(frozen=True)
-class _About:
-    """A call without its arrays, and their names."""
+class _Use:
+    """One use of an operator, without its tensors."""
 
-    call: Call
-    names: tuple[str, ...]
-
-
-def _is_tracked(x: Array) -> bool:
-    """Within nested transforms, an outer one's tangent does not show."""
-    return library_of(x).is_followed(x) or torch._C._functorch.is_functorch_wrapped_tensor(x)
+    operator: Any
+    request: Request
+    shape: tuple[int, ...]  # of the batch
+    pull_back: PullBack
+    differentiable: tuple[int, ...]  # the places of such outputs
 
 
-def _vjp(function: Callable[..., Any], *primals: Array) -> Callable[..., Any]:
-    """`torch.func.vjp` refuses hooks on saved tensors, such as `save_on_cpu`; plain autograd takes
+def _vjp(function: Callable[..., Tensors], primals: Tensors, gradients: Tensors) -> Tensors:
+    """Pull gradients back through a function.
+
+    `torch.func.vjp` refuses hooks on saved tensors, such as `save_on_cpu`. Plain autograd takes
     them, but cannot run within a transform.
     """
     wrapped = any(map(torch._C._functorch.is_functorch_wrapped_tensor, primals))
     if wrapped or torch._C._are_functorch_transforms_active():
-        return torch.func.vjp(function, *primals)[1]
+        return torch.func.vjp(lambda *x: tuple(function(*x)), *primals)[1](tuple(gradients))
+    is_recorded = torch.is_grad_enabled()
     with torch.enable_grad():
-        inputs = [x.clone().requires_grad_() for x in primals]
-        outputs = function(*inputs)
-
-    def pull_back(gradients: Sequence[Array]) -> tuple[Array, ...]:
-        if not any(x.requires_grad for x in outputs):  # as in an empty batch
-            return tuple(map(torch.zeros_like, primals))
-        again = torch.is_grad_enabled()
-        return torch.autograd.grad(
-            outputs, inputs, gradients, create_graph=again, materialize_grads=True
-        )
-
-    return pull_back
+        inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in primals]
+        used = [x for x in zip(function(*inputs), gradients, strict=True) if x[0].requires_grad]
+    if not used:
+        return [torch.zeros_like(x) for x in primals]
+    outputs, gradients = zip(*used, strict=True)
+    return torch.autograd.grad(
+        outputs, inputs, gradients, create_graph=is_recorded, materialize_grads=True
+    )
 
 
-def _pull_back(record: Any, saved: Sequence[Array], wanted: list[bool]) -> Callable[..., Any]:
-    """From gradients of the differentiable outputs to those of the operands that are wanted.
+def _solve_kkt(request: Request, operands: Tensors, solution: Solution, right: Tensors) -> Tensors:
+    use = _Use(kkt_operator, request, solution.status.shape, _pull_back_kkt_solve, (0, 1, 2))
+    return _Operator.apply(use, *operands, *solution, *right)
 
-    It is made of the saved tensors, which autograd can trace back through the solve again.
+
+def _pull_back_kkt_solve(
+    request: Request, inputs: Tensors, outputs: Tensors, gradients: Tensors
+) -> tuple[Callable[..., Tensors], Tensors]:
+    """If K v = r, then dv = K^-1 (dr - dK v). And K is symmetric."""
+    given = [
+        torch.zeros_like(x) if g is None else g for x, g in zip(outputs, gradients, strict=True)
+    ]
+    operands, solution = inputs[: len(request.names)], kkt_arguments(request, inputs)[0]
+
+    def residual(*inputs: Array) -> Tensors:
+        call, (solution, right) = request.call((), inputs), kkt_arguments(request, inputs)
+        change = Variables(*outputs)
+        product = times_kkt_matrix(context_of(call), _detach, solution, call.operands, change)
+        return map_tree(torch.sub, right, product)
+
+    return residual, _solve_kkt(request, operands, solution, given)
+
+
+def _sharpened(request: Request, call: Call, solution: Solution) -> Solution:
+    warm = map_tree(_detach, warm_started(call.operands, solution))
+    names, operands = zip(*present(warm), strict=True)
+    request = request._replace(
+        kind=call.kind._replace(rescue=False),
+        tolerances=for_active_rows(call.kind, call.tolerances),
+        names=names,
+        progress=False,
+    )
+    return sharpened(context_of(call), _detach, solution, _solve(request, call.shape, operands))
+
+
+def _pull_back_solve(
+    request: Request, inputs: Tensors, outputs: Tensors, gradients: Tensors
+) -> tuple[Callable[..., Tensors], Tensors]:
+    """The error changes as the Lagrangian does, and the others by -K^-1 times its gradient."""
+    check_has_gradient(request.kind)
+    solution, given = Solution(*outputs), Solution(*gradients)
+    call = request.call(solution.status.shape, inputs)
+    ctx, terms, pulled = context_of(call), [], []
+    if of_error := [x for x in (given.error, given.lower_bound) if x is not None]:
+        terms.append(lambda data: [lagrangian(ctx, _detach, solution, data)])
+        pulled.append(sum(of_error))
+    if given.z is not None or given.dual is not None:
+        solution = _sharpened(request, call, solution)
+        z = torch.zeros_like(solution.z) if given.z is None else given.z
+        dual = torch.zeros_like(solution.dual) if given.dual is None else given.dual
+        right = Variables(ctx.as_data(z), torch.zeros_like(solution.error), solvers_dual(ctx, dual))
+        terms.append(lambda data: list(lagrangian_gradient(ctx, _detach, solution, data)))
+        pulled += [-x for x in _solve_kkt(request, inputs, solution, right)]
+    return lambda *x: [y for term in terms for y in term(request.call((), x).operands)], pulled
+
+
+def _joined(x: Array, shape: tuple[int, ...], pieces: Tensors) -> Array:
+    """Return the gradient of x, from those of the chunks that `lanes_of` has drawn from it."""
+    count = math.prod(x.shape[: len(shape)])
+    if count == 1:
+        return reduce(torch.add, pieces).reshape(x.shape)
+    lanes = torch.cat(list(pieces))
+    if count != math.prod(shape):
+        lanes = lanes.new_zeros(count, *lanes.shape[1:]).index_add(0, places_in(x, shape), lanes)
+    return lanes.reshape(x.shape)
+
+
+def _pull_back(use: _Use, saved: Tensors, wanted: list[int], gradients: Tensors) -> Tensors:
+    """Return the gradients of the inputs at the wanted places, taking a chunk at a time.
+
+    `saved` has the inputs and then the outputs. A gradient of None stands for 0.
     """
-    call, named = record.call, dict(zip(record.names, saved, strict=False))
-    solved, solution = operands_of(named), Solution(*saved[len(wanted) :])
-    names = [name for name, asked in zip(named, wanted, strict=True) if asked]
-    ctx = Context(TORCH, solved.f.device, TorchEngine(TORCH), call.kind)
-    memory = libraries.TORCH.gpu_memory(ctx.device, ())
-    most = chunk_size(call._replace(operands=solved), memory, derivative=True)
-    count = math.prod(call.shape)
+    inputs, outputs = saved[: -len(gradients)], saved[-len(gradients) :]
+    if math.prod(use.shape) == 0 or all(x is None for x in gradients):
+        return [torch.zeros_like(inputs[k]) for k in wanted]
 
-    def of_chunk(span: tuple[int, int], gradients: Sequence[Array]) -> tuple[Array, ...]:
-        def near(*arrays: Array) -> tuple[Array, ...]:
-            moved = operands_of(named | dict(zip(names, arrays, strict=True)))
-            data = (Batch(ctx, x, call.shape).span(*span) for x in (solved, moved))
-            own = map_tree(lambda x: x[slice(*span)], solution)
-            found = linearised(ctx, torch.Tensor.detach, own, *data)
-            return tuple(found[k] for k in _PLACES)
+    def of_chunk(start: int, end: int) -> Tensors:
+        whole = (tuple(inputs), tuple(outputs), tuple(gradients))
+        chunk = map_tree(lambda x: lanes_of(x, use.shape, start, end), whole)
+        function, pulled = use.pull_back(use.request, *chunk)
 
-        own_gradients = tuple(x[slice(*span)] for x in gradients)
-        return _vjp(near, *(named[name] for name in names))(own_gradients)
+        def of_wanted(*moved: Array) -> Tensors:
+            by_place = dict(enumerate(chunk[0])) | dict(zip(wanted, moved, strict=True))
+            return function(*by_place.values())
 
-    def pull_back(gradients: Sequence[Array]) -> tuple[Array, ...]:
-        first, *others = even_spans(count, most) or [(0, 0)]
-        total = of_chunk(first, gradients)
-        for span in others:
-            total = tuple(map(torch.add, total, of_chunk(span, gradients)))
-        return total
+        return _vjp(of_wanted, [chunk[0][k] for k in wanted], pulled)
 
-    return pull_back
+    chunks = [of_chunk(*span) for span in use.request.derivative_spans(use.shape, inputs)]
+    return [_joined(inputs[k], use.shape, x) for k, *x in zip(wanted, *chunks, strict=True)]
 
 
-class _Solve(torch.autograd.Function):
-    """From a call's operands to the fields of its flat solution."""
+class _Operator(torch.autograd.Function):
+    """An operator, with rules for reverse mode, forward mode and `torch.vmap`."""
 
     @staticmethod
-    def forward(solve: Callable[[Operands], Solution], about: _About, *operands: Array) -> Any:
-        call, named = about.call, dict(zip(about.names, operands, strict=True))
-        found = solve(map_tree(torch.Tensor.detach, operands_of(named)))
-        count, axes = math.prod(call.shape), len(call.shape)
-        return tuple(x.reshape(count, *x.shape[axes:]).clone() for x in found)
+    def forward(use: _Use, *tensors: Array) -> Tensors:
+        return tuple(use.operator(use.request.as_text(), list(use.shape), list(tensors)))
 
     @staticmethod
-    def setup_context(record: Any, inputs: tuple[Any, ...], output: tuple[Array, ...]) -> None:
-        record.call, record.names = inputs[1].call, inputs[1].names
-        record.mark_non_differentiable(*(x for k, x in enumerate(output) if k not in _PLACES))
-        record.save_for_backward(*inputs[2:], *output)
-        record.save_for_forward(*inputs[2:], *output)
+    def setup_context(record: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        record.use, *tensors = inputs
+        constants = (x for k, x in enumerate(output) if k not in record.use.differentiable)
+        record.mark_non_differentiable(*constants)
+        record.set_materialize_grads(False)  # so that an unused z costs nothing
+        record.save_for_backward(*tensors, *output)
+        record.save_for_forward(*tensors, *output)
 
     @staticmethod
-    def backward(record: Any, *gradients: Array) -> tuple[Array | None, ...]:
-        wanted = record.needs_input_grad[2:]
+    def backward(record: Any, *gradients: Array) -> Tensors:
+        needed = record.needs_input_grad[1:]
+        wanted = [k for k, is_needed in enumerate(needed) if is_needed]
         with libraries.TORCH.usual_settings():
-            pull_back = _pull_back(record, record.saved_tensors, wanted)
-            found = iter(pull_back(tuple(gradients[k] for k in _PLACES)))
-        return None, None, *(next(found) if asked else None for asked in wanted)
+            found = iter(_pull_back(record.use, record.saved_tensors, wanted, gradients))
+        return None, *(next(found) if is_needed else None for is_needed in needed)
 
     @staticmethod
-    def jvp(record: Any, _solve: None, _call: None, *tangents: Array) -> tuple[Array | None, ...]:
-        """The transpose of the pull-back, as forward mode cannot be nested in itself."""
-        wanted = [x is not None and (x.is_floating_point() or x.is_complex()) for x in tangents]
-        given = tuple(x for x, asked in zip(tangents, wanted, strict=True) if asked)
+    def jvp(record: Any, _: None, *tangents: Array) -> Tensors:
+        """Transpose the pull-back, as forward mode cannot be nested in itself."""
+        places, count = record.use.differentiable, len(tangents)
+        wanted = [k for k, x in enumerate(tangents) if x is not None and _is_inexact(x)]
         # Autograd switches forward mode off here, which would make an outer derivative 0.
         with libraries.TORCH.usual_settings(), forward_ad._set_fwd_grad_enabled(True):
-            saved = map_tree(lambda x: forward_ad.unpack_dual(x).primal, record.saved_tensors)
-            zeros = tuple(torch.zeros_like(saved[len(wanted) + k]) for k in _PLACES)
-            pull_back = _pull_back(record, saved, wanted)
-            found = _vjp(lambda *gradients: pull_back(gradients), *zeros)(given)
-        return tuple(map(dict(zip(_PLACES, found, strict=True)).get, range(len(Solution._fields))))
+            saved = [forward_ad.unpack_dual(x).primal for x in record.saved_tensors]
+
+            def in_places(values: Tensors) -> Tensors:
+                by_place = dict(zip(places, values, strict=True))
+                return tuple(by_place.get(k) for k in range(len(saved) - count))
+
+            def pull_back(*gradients: Array) -> Tensors:
+                return _pull_back(record.use, saved, wanted, in_places(gradients))
+
+            zeros = [torch.zeros_like(saved[count + k]) for k in places]
+            return in_places(_vjp(pull_back, zeros, [tangents[k] for k in wanted]))
 
     @staticmethod
-    def vmap(*_: Any) -> Any:
-        """`jacfwd` asks for this rule, but maps only tangents; mapped data are refused earlier."""
-        raise NotImplementedError
+    def vmap(info: Any, axes: Sequence[int | None], use: _Use, *tensors: Array) -> Any:
+        """Make the mapped axis the first batch axis. Only the operands may stay shared."""
+        each = zip(tensors, axes[1:], strict=True)
+        moved = [x[None] if axis is None else x.movedim(axis, 0) for x, axis in each]
+        count = len(use.request.names)
+        moved[count:] = [x.expand(info.batch_size, *x.shape[1:]) for x in moved[count:]]
+        found = _Operator.apply(replace(use, shape=(info.batch_size, *use.shape)), *moved)
+        return found, (0,) * len(found)
 
 
-def solve_on_torch(home: Home, call: Call, solve: Callable[[Call], Solution]) -> Solution:
-    check_operations(home.device, call.kind.complex_data)
-    if not any(_is_tracked(x) for name, x in present(call.operands) if "warm" not in name):
-        return solve(call._replace(operands=map_tree(torch.Tensor.detach, call.operands)))
+def _is_inexact(x: Array) -> bool:
+    return bool(x.is_floating_point() or x.is_complex())
+
+
+def _solve(request: Request, shape: tuple[int, ...], operands: Tensors) -> Solution:
+    places = tuple(map(Solution._fields.index, ("z", "error", "lower_bound", "dual")))
+    use = _Use(solve_operator, request, shape, _pull_back_solve, places)
+    return Solution(*_Operator.apply(use, *operands))
+
+
+def _is_differentiated(x: Array) -> bool:
+    """Within nested transforms, an outer one's tangent does not show in `is_followed`."""
+    functorch = torch._C._functorch
+    while functorch.is_batchedtensor(x):
+        x = functorch.get_unwrapped(x)
+    return bool(functorch.is_functorch_wrapped_tensor(x) or libraries.TORCH.is_followed(x))
+
+
+def solve_on_torch(call: Call, method: str, workers: int, progress: bool) -> Solution:
+    """Solve a checked call, through the operator if anything differentiates, maps or traces it."""
     names, operands = zip(*present(call.operands), strict=True)
-    call = call._replace(operands=Operands(None, None))
-    finer = for_gradients(call.kind, call.tolerances)
-    close = call._replace(tolerances=finer) if has_gradient(call.kind) else call
-    flat = _Solve.apply(lambda x: solve(close._replace(operands=x)), _About(call, names), *operands)
-    return in_batch_shape(home.xp, Solution(*flat), call.shape)
+    request = Request(call.kind, call.tolerances, names, method, workers, progress)
+    # A warm start is a constant, though it may come from a solve that is differentiated.
+    named = [(k, _detach(x) if "warm" in k else x) for k, x in zip(names, operands, strict=True)]
+    is_differentiated = any(_is_differentiated(x) for _, x in named)
+    if not is_differentiated and all(map(libraries.TORCH.is_computed, operands)):
+        return solve_now(request, call)
+    if is_differentiated and has_gradient(call.kind):
+        request = request._replace(tolerances=for_gradients(call.kind, call.tolerances))
+    aligned = [x[(None,) * (len(call.shape) - len(batch_shape(k, x)))] for k, x in named]
+    return _solve(request, call.shape, aligned)
+
+
+def _arrays_and_layout(result: Result) -> tuple[list[Array], Any]:
+    return [getattr(result, x) for x in Solution._fields], (result.p, result._m, result._rows)
+
+
+def _result_of(arrays: Tensors, layout: Any) -> Result:
+    return Result(**Solution(*arrays)._asdict(), p=layout[0], _m=layout[1], _rows=layout[2])
+
+
+# A function that `torch.vmap` maps may then return a whole result.
+_pytree.register_pytree_node(Result, _arrays_and_layout, _result_of)

@@ -5,11 +5,11 @@ from functools import reduce
 from operator import add
 from typing import Self
 
-from ..._core.arrays import Array, Namespace, in_row_order, length, length_of_parts
+from ..._core.arrays import Array, Namespace, in_row_order, length, length_of_parts, reciprocal
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
 from ..matrices.matrix import Matrix
-from .block import Cones, NormalTerms, Reduction, Tangent
+from .block import Cones, NormalTerms, Reduction
 from .discs import Round
 
 FEW_ROWS = 8
@@ -139,48 +139,10 @@ class Balls(Round):
     def cones(self) -> Cones:
         return BallCones(self.centre.shape[1], self.radius.shape[1])
 
-    def _direction(self, ctx: Context, u: Array) -> tuple[Array, Array]:
-        """The unit vector along each ball's u, and the length of u. 0 has no direction."""
-        xp = ctx.xp
-        moved = self.pooled(ctx, ctx.as_real(u != 0), lambda x: xp.max(x, axis=2)) > 0
-        # Both branches of a `where` are differentiated, so neither may take the root of 0.
-        largest = self.pooled(ctx, xp.abs(xp.where(moved, u, 1.0)), lambda x: xp.max(x, axis=2))
-        even = xp.where(moved, u, 1.0) * (1 / largest)
-        squares = self.pooled(ctx, ctx.real(even * ctx.conj(even)), lambda x: xp.sum(x, axis=2))
-        size = xp.sqrt(squares)
-        return xp.where(moved, even * (1 / size), 0.0), xp.where(moved, size * largest, 0.0)
-
-    def _along(self, ctx: Context, direction: Array, x: Array) -> Array:
-        """`direction^H x` in each row of a ball that is no equality; x is (lanes, rows, k)."""
-        xp, (_, rows, width), count = ctx.xp, x.shape, self.radius.shape[1]
-        conjugate = ctx.conj(self._grouped(ctx, direction))[:, :, None, :]
-        found = conjugate @ xp.reshape(x, (x.shape[0], count, -1, width))
-        found = xp.broadcast_to(found, (found.shape[0], count, rows // count, width))
-        found = xp.reshape(found, (found.shape[0], rows, width))
-        return xp.where((self.half_width(ctx) > 0)[:, :, None], found, x)
-
     def facing(self, ctx: Context, rows: Array, u: Array) -> Array:
-        direction, _ = self._direction(ctx, u)
-        share = ctx.xp.where(self.half_width(ctx) > 0, direction, 1.0)
-        return share[:, :, None] * self._along(ctx, direction, rows)
-
-    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent:
-        """A ball's tangent plane, whose multiplier its first row carries."""
-        xp, plain = ctx.xp, super().tangent(ctx, rows, y)
-        direction, size = self._direction(ctx, y)
-        first = ctx.arange(y.shape[1]) % (y.shape[1] // self.radius.shape[1]) == 0
-        return plain._replace(
-            matrix=self._along(ctx, direction, rows),
-            target=self._along(ctx, direction, self.centre[:, :, None])[:, :, 0] + plain.radius,
-            radius=xp.zeros_like(plain.radius),
-            dual=xp.where(plain.equality, y, ctx.as_data(size * ctx.as_real(first))),
-            straight=~plain.equality,
-        )
-
-    def curvature(self, ctx: Context, y: Array) -> Array:
-        radius = self.half_width(ctx)
-        return self._direction(ctx, y)[1] / ctx.xp.where(radius > 0, radius, ctx.xp.inf)
-
-    def from_tangent(self, ctx: Context, y: Array, change: Array) -> Array:
-        along = self._direction(ctx, y)[0] * self._repeated(ctx, self._own(ctx, change))
-        return ctx.xp.where(self.half_width(ctx) > 0, along, change)
+        """With d the unit vector along a ball's u, that is d d^H times its rows."""
+        xp, (_, height, n), count = ctx.xp, rows.shape, self.radius.shape[1]
+        direction = self._grouped(ctx, u * reciprocal(xp, self.pooled(ctx, xp.abs(u))))
+        along = ctx.conj(direction)[:, :, None, :] @ xp.reshape(rows, (rows.shape[0], count, -1, n))
+        facing = xp.reshape(direction[:, :, :, None] * along, (-1, height, n))
+        return xp.where((self.half_width(ctx) > 0)[:, :, None], facing, rows)

@@ -76,20 +76,6 @@ class Cones(ABC):
         return None
 
 
-class Tangent(NamedTuple):
-    """A block near an optimum, as rows |matrix z - target| <= radius with multipliers `dual`.
-
-    Where `straight`, only the real part counts, and the row touches its target from one side.
-    """
-
-    matrix: Array
-    target: Array
-    radius: Array
-    dual: Array
-    straight: Array
-    equality: Array
-
-
 class Block(ABC):
     __slots__ = ()
 
@@ -192,12 +178,7 @@ class Block(ABC):
     # Derivatives.
 
     @abstractmethod
-    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent: ...
-
-    def curvature(self, ctx: Context, y: Array) -> Array:
-        """y over u, for rows whose curvature their tangent leaves out; else 0."""
-        return ctx.full(y.shape, 0)
-
-    def from_tangent(self, ctx: Context, y: Array, change: Array) -> Array:
-        """The change of y that a change of the tangent's multipliers stands for."""
-        return change
+    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
+        """Return a target and a radius, such that multipliers near y press on the set at the
+        point C z = target + radius y / |y|.
+        """

@@ -9,7 +9,7 @@ from ..._core.context import Context
 from .. import tolerances as tol
 from ..matrices.matrix import Matrix
 from ..pabs import modulus as polygon_modulus
-from .block import Block, Cones, Modulus, NormalTerms, Tangent
+from .block import Block, Cones, Modulus, NormalTerms
 
 
 def _product(xp: Namespace, off_axis: Array, along: Array, t: Array) -> Array:
@@ -111,10 +111,9 @@ class Round(CentreAndRadius, Block):
     def sides(self, ctx: Context) -> tuple[Array, Array]:
         return (self.half_width(ctx),) * 2
 
-    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent:
+    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
         radius = self.half_width(ctx)
-        finite = ctx.xp.where(ctx.xp.isfinite(radius), radius, 0.0)
-        return Tangent(rows, self.centre, finite, y, radius < 0, radius == 0)
+        return self.centre, ctx.xp.where(ctx.xp.isfinite(radius), radius, 0.0)
 
 
 class Discs(Round):

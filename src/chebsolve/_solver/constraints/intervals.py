@@ -10,7 +10,7 @@ from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays
 from ..matrices.matrix import Matrix
-from .block import Block, Cones, Modulus, NormalTerms, Tangent
+from .block import Block, Cones, Modulus, NormalTerms
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,5 @@ class Intervals(_Ends, Block):
     def cone_limits(self, ctx: Context) -> Array:
         return ctx.xp.concat(list(self.sides(ctx)), axis=1)[:, None, :]
 
-    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent:
-        equality = self.lower == self.upper
-        target, radius = self.centre + self._end_of(ctx, y), ctx.xp.zeros_like(self.upper)
-        return Tangent(rows, target, radius, y, radius == 0, equality)
+    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
+        return self.centre + self._end_of(ctx, y), ctx.xp.zeros_like(self.upper)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..._core.arrays import Array, join, map_tree
 from ..._core.context import Context
 from ..matrices.matrix import Matrix
-from .block import Block, Modulus, Reduction, Tangent
+from .block import Block, Modulus, Reduction
 
 
 class Region(NamedTuple):
@@ -87,16 +87,8 @@ class Region(NamedTuple):
     def sides(self, ctx: Context) -> tuple[Array, Array]:
         return self._each_joined(ctx, lambda block: block.sides(ctx))
 
-    def tangent(self, ctx: Context, rows: Array, y: Array) -> Tangent:
-        return Tangent(*self._each_joined(ctx, lambda b, *own: b.tangent(ctx, *own), rows, y))
-
-    def curvature(self, ctx: Context, y: Array) -> Array | None:
-        if not any(block.joint for block in self.blocks):
-            return None
-        return self._joined(ctx, lambda block, y: block.curvature(ctx, y), y)
-
-    def from_tangent(self, ctx: Context, y: Array, change: Array) -> Array:
-        return self._joined(ctx, lambda block, *own: block.from_tangent(ctx, *own), y, change)
+    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
+        return self._each_joined(ctx, lambda block, y: block.face(ctx, y), y)
 
     def scaled(self, ctx: Context, factor: Array) -> "Region":
         return Region(tuple(self._ask(lambda block, own: block.scaled(ctx, own), factor)))

@@ -1,0 +1,132 @@
+"""The solve, and the KKT solve of its derivatives, as PyTorch operators.
+
+An operator is opaque: `torch.compile` sees only the shapes of its results, and never the iterations
+that depend on the data. Each takes a `Request` as text, the batch shape, and a list of tensors. The
+list begins with the operands, and all its tensors have as many batch axes as the shape.
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import torch
+
+from ... import _libraries as libraries
+from ..._call.limits import chunk_size
+from ..._call.method import with_matrices, with_method
+from ..._call.progress import progress_bar
+from ..._core.arrays import Array, map_tree
+from ..._core.context import Context, Kind
+from ..._core.operands import Call, Tolerances, in_batch_shape, operands_of
+from ..._libraries import Home
+from ..._solver.matrices.matrix import Matrix
+from ..._solver.sensitivity.conditions import Variables
+from ..._solver.sensitivity.kkt import solve_kkt
+from ..._solver.solution import Solution, blank_solution
+from ..cores import cores_for
+from ..eager import even_spans, solve_on_device
+from .engine import TORCH, TorchEngine, check_operations
+
+
+class Request(NamedTuple):
+    """All of a call but its arrays and their batch shape. The method is yet to be chosen."""
+
+    kind: Kind
+    tolerances: Tolerances
+    names: tuple[str, ...]  # of the operands
+    method: str
+    workers: int
+    progress: bool
+
+    def as_text(self) -> str:
+        return json.dumps(self, default=lambda matrix_kind: matrix_kind.__name__)
+
+    def call(self, shape: Sequence[int], tensors: Sequence[Array]) -> Call:
+        operands = operands_of(dict(zip(self.names, tensors, strict=False)))
+        return Call(operands, tuple(shape), self.kind, self.tolerances)
+
+    def derivative_spans(self, shape: Sequence[int], tensors: Sequence[Array]) -> list[Any]:
+        """Return the start and the end of each chunk in which to differentiate the flat batch."""
+        call = with_matrices(self.call(shape, tensors), self.method)
+        memory = libraries.TORCH.gpu_memory(tensors[0].device, ())
+        return even_spans(math.prod(shape), chunk_size(call, memory, derivative=True))
+
+
+def _as_tuples(x: Any) -> Any:
+    return tuple(map(_as_tuples, x)) if isinstance(x, list) else x
+
+
+@lru_cache
+def _request_of(text: str) -> Request:
+    kind, tolerances, *others = _as_tuples(json.loads(text))
+    kind, classes = Kind(*kind), {x.__name__: x for x in Matrix.__subclasses__()}
+    kind = kind._replace(matrix_kinds=tuple((name, classes[x]) for name, x in kind.matrix_kinds))
+    return Request(kind, Tolerances(*tolerances), *others)
+
+
+def context_of(call: Call) -> Context:
+    return Context(TORCH, call.operands.f.device, TorchEngine(TORCH, call.kind.on_gpu), call.kind)
+
+
+def places_in(x: Array, shape: Sequence[int]) -> Array:
+    """Return, for each lane of the flat batch, where a tensor that broadcasts to it holds it."""
+    own = x.shape[: len(shape)]
+    return torch.arange(math.prod(own), device=x.device).reshape(own).expand(shape).reshape(-1)
+
+
+def lanes_of(x: Array, shape: Sequence[int], start: int, end: int) -> Array:
+    """Return a span of the flat batch, from a tensor that broadcasts. A shared one stays shared."""
+    count = math.prod(x.shape[: len(shape)])
+    flat = x.reshape(count, *x.shape[len(shape) :])
+    if count == 1:
+        return flat
+    return flat[start:end] if count == math.prod(shape) else flat[places_in(x, shape)[start:end]]
+
+
+def solve_now(request: Request, call: Call) -> Solution:
+    """Solve a call whose tensors hold their values, and which nothing differentiates."""
+    home = Home(libraries.TORCH, TORCH, call.operands.f.device)
+    check_operations(home.device, call.kind.complex_data)
+    call = call._replace(operands=map_tree(torch.Tensor.detach, call.operands))
+    with home.library.usual_settings(), progress_bar(call, request.progress) as report:
+        call = with_method(home, call, request.method)
+        return solve_on_device(home, call, cores_for(request.workers), report)
+
+
+@torch.library.custom_op("chebsolve::solve", mutates_args=())
+def solve_operator(text: str, shape: list[int], tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    """Return the fields of the solution."""
+    request = _request_of(text)
+    return [x.clone() for x in solve_now(request, request.call(shape, tensors))]
+
+
+@solve_operator.register_fake
+def _solution_shapes(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
+    one = blank_solution(context_of(_request_of(text).call(shape, tensors)), 1)
+    return [x.new_empty((*shape, *x.shape[1:])) for x in one]
+
+
+def kkt_arguments(request: Request, tensors: Sequence[Array]) -> tuple[Solution, Variables]:
+    """Return what follows the operands among the tensors of `kkt_operator`."""
+    rest, fields = tensors[len(request.names) :], len(Solution._fields)
+    return Solution(*rest[:fields]), Variables(*rest[fields:])
+
+
+@torch.library.custom_op("chebsolve::solve_kkt", mutates_args=())
+def kkt_operator(text: str, shape: list[int], tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    """Solve with the KKT matrix. The operands are followed by a solution and a right side."""
+    request, pieces = _request_of(text), []
+    ctx = context_of(with_matrices(request.call(shape, tensors), request.method))
+    with libraries.TORCH.usual_settings():
+        for start, end in request.derivative_spans(shape, tensors):
+            chunk = [lanes_of(x.detach(), shape, start, end) for x in tensors]
+            solution, right = kkt_arguments(request, chunk)
+            pieces.append(solve_kkt(ctx, solution, request.call(shape, chunk).operands, right))
+    return list(in_batch_shape(TORCH, map_tree(lambda *x: torch.cat(x), *pieces), tuple(shape)))
+
+
+@kkt_operator.register_fake
+def _change_shapes(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
+    return [x.new_empty(x.shape) for x in kkt_arguments(_request_of(text), tensors)[1]]

@@ -1,0 +1,49 @@
+"""How closely a problem is solved when it is to be differentiated.
+
+A derivative is only as accurate as the multipliers. The solve itself therefore closes its gap as
+far as it cheaply can, which is enough for the derivative of the error. That of z also depends on
+which rows are active, so it first takes a few Newton steps from that answer.
+"""
+
+from collections.abc import Callable
+
+from ..._core.arrays import Array, select
+from ..._core.context import Context, Kind
+from ..._core.operands import Operands, Tolerances
+from ..._status import Status
+from .. import tolerances as tol
+from ..solution import Solution
+from .conditions import Constant
+
+Maximum = Callable[[Array, Array], Array]
+
+
+def _aiming_at(gap: float, tolerances: Tolerances, maximum: Maximum) -> Tolerances:
+    """Return tolerances with which a method aims at that gap, while `rtol` still judges it."""
+    return tolerances._replace(rtol_safety_factor=gap / maximum(tolerances.rtol, gap))
+
+
+def for_gradients(kind: Kind, tolerances: Tolerances, maximum: Maximum = max) -> Tolerances:
+    """Return the tolerances of a solve that is to be differentiated."""
+    return _aiming_at(tol.gradient_gap(kind.eps), tolerances, maximum)
+
+
+def for_active_rows(kind: Kind, tolerances: Tolerances, maximum: Maximum = max) -> Tolerances:
+    """Return the tolerances that tell the active rows from those that nearly are."""
+    return _aiming_at(tol.active_rows_gap(kind.eps), tolerances, maximum)
+
+
+def warm_started(data: Operands, solution: Solution) -> Operands:
+    return data._replace(warm_z=solution.z, warm_dual=solution.dual, warm_basis=solution.basis)
+
+
+def sharpened(ctx: Context, constant: Constant, solution: Solution, again: Solution) -> Solution:
+    """Return `solution` with the z and the multipliers of `again` wherever that proves as narrow a
+    gap. Their derivatives stay those of `solution`.
+    """
+    old_gap, gap = (constant(x.error - x.lower_bound) for x in (solution, again))
+    is_sharper = (again.status == int(Status.OPTIMAL)) & (gap <= old_gap)
+    old, new = (solution.z, solution.dual), (again.z, again.dual)
+    moved = tuple(x - constant(x) + constant(y) for x, y in zip(old, new, strict=True))
+    z, dual = select(ctx.xp, is_sharper, moved, old)
+    return solution._replace(z=z, dual=dual)

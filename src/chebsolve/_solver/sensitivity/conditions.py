@@ -1,0 +1,197 @@
+"""The optimality conditions of a solved problem, as differentiable functions of its data."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import accumulate, pairwise
+from operator import add
+from typing import NamedTuple
+
+from ..._core.arrays import Array, join, map_tree, select
+from ..._core.context import Context, Kind
+from ..._core.operands import Operands
+from ..._status import Status
+from ..constraints.balls import repeated
+from ..constraints.region import Region
+from ..matrices.matrix import Matrix
+from ..problem.data import Problem, prepare, weigh
+from ..problem.row_order import solvers_dual
+from ..solution import Solution
+
+Constant = Callable[[Array], Array]
+"""A function that returns the value of an array, with no derivative."""
+
+
+class Variables(NamedTuple):
+    """A value, a change or a gradient of the Lagrangian's variables."""
+
+    z: Array  # (lanes, n), in the data's dtype even if z is real
+    error: Array  # (lanes,)
+    dual: Array  # (lanes, rows), in the solver's order of rows
+
+
+class KKTMatrix(NamedTuple):
+    """The Hessian of the Lagrangian. Each array has shape (lanes, rows), or one shared lane."""
+
+    matrices: tuple[Matrix, ...]  # the rows G, one matrix above another
+    weight: Array
+    slope: Array  # how fast the row's t grows with the error
+    direction: Array  # y / |y| in each active cone that is not an equality; otherwise 0
+    compliance: Array  # t / |y|: how far u slides round its cone for a change of y across it
+    blocks: tuple[tuple[int, int], ...]  # the rows of each block, and of one of its cones
+
+
+def has_gradient(kind: Kind) -> bool:
+    """Return whether the problem is one that can be differentiated: polygons cannot."""
+    return not (kind.polygons and kind.complex_data)
+
+
+def check_has_gradient(kind: Kind) -> None:
+    if not has_gradient(kind):
+        raise NotImplementedError(
+            f"p={kind.p} replaces the discs by polygons, and only the problem with discs has "
+            "gradients; leave out p"
+        )
+
+
+def where_optimal(ctx: Context, solution: Solution, variables: Variables) -> Variables:
+    """Return the variables with 0 in each lane that did not succeed, whatever it held."""
+    is_optimal = solution.status == int(Status.OPTIMAL)
+    return select(ctx.xp, is_optimal, variables, map_tree(ctx.xp.zeros_like, variables))
+
+
+def variables_of(ctx: Context, solution: Solution) -> Variables:
+    """Return the solution's variables. Failed lanes are blanked, and so have derivatives of 0."""
+    given = Variables(ctx.as_data(solution.z), solution.error, solvers_dual(ctx, solution.dual))
+    return where_optimal(ctx, solution, given)
+
+
+def all_cones(problem: Problem) -> Region:
+    """Return the blocks of the objective and of the constraints, as one region."""
+    return Region((problem.objective, *(problem.region.blocks if problem.region else ())))
+
+
+def cone_sums(ctx: Context, blocks: tuple[tuple[int, int], ...], x: Array) -> Array:
+    """Give each row the sum of x over the rows of its cone."""
+    if all(size == 1 for _, size in blocks):
+        return x
+    xp, sums = ctx.xp, []
+    ends = pairwise(accumulate((rows for rows, _ in blocks), initial=0))
+    for (start, end), (rows, size) in zip(ends, blocks, strict=True):
+        by_cone = xp.reshape(x[:, start:end], (x.shape[0], rows // size, size))
+        sums.append(repeated(xp, xp.sum(by_cone, axis=2), rows))
+    return xp.concat(sums, axis=1)
+
+
+def _blocks_of(cones: Region) -> tuple[tuple[int, int], ...]:
+    each = [(block.joint, block.cones()) for block in cones.blocks]
+    return tuple((x.rows, x.rows // x.count if joint else 1) for joint, x in each)
+
+
+def _direction_and_length(
+    ctx: Context, constant: Constant, cones: Region, dual: Array
+) -> tuple[Array, Array]:
+    """Return y / |y| and |y| for each row's cone, or 0 and 1 where y is 0."""
+    xp = ctx.xp
+    # This constant keeps the squares in range. The `where`s keep 0 from the root, whose derivative
+    # would be infinite.
+    scale = cones.pooled(ctx, xp.abs(constant(dual)))
+    is_used = scale >= float(xp.finfo(ctx.real_dtype).smallest_normal)
+    scale = xp.where(is_used, scale, 1.0)
+    scaled = dual * xp.where(is_used, 1 / scale, 0.0)
+    squares = cone_sums(ctx, _blocks_of(cones), ctx.real(scaled * ctx.conj(scaled)))
+    length = xp.sqrt(xp.where(is_used, squares, 1.0))
+    return scaled * (1 / length), length * scale
+
+
+def _row_residuals(ctx: Context, constant: Constant, problem: Problem, at: Variables) -> Array:
+    """Return the gradient of L in the multipliers, but for terms that are free of the data."""
+    residuals = [weigh(problem, problem.A.matvec(ctx, at.z) - problem.f)]
+    if (region := problem.region) is not None:
+        dual = at.dual[:, ctx.kind.m :]
+        target, radius = region.face(ctx, constant(dual))
+        direction, _ = _direction_and_length(ctx, constant, region, dual)
+        residuals.append(problem.C.matvec(ctx, at.z) - target - radius * direction)
+    return join(ctx.xp, residuals, axis=1)
+
+
+def lagrangian(ctx: Context, constant: Constant, solution: Solution, data: Operands) -> Array:
+    """Return a function of the data, (lanes,), whose derivative is that of the optimal error."""
+    problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
+    terms = ctx.conj(at.dual) * _row_residuals(ctx, constant, problem, at)
+    value = ctx.xp.sum(ctx.real(terms), axis=1)
+    return ctx.xp.where(solution.status == int(Status.OPTIMAL), value, 0.0)
+
+
+def _matrices_and_weights(ctx: Context, problem: Problem) -> tuple[tuple[Matrix, ...], Array]:
+    weight = weigh(problem, ctx.full((1, ctx.kind.m), 1))
+    if problem.C is None:
+        return (problem.A,), weight
+    return (problem.A, problem.C), join(ctx.xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1)
+
+
+def times_rows(ctx: Context, matrices: tuple[Matrix, ...], z: Array) -> Array:
+    """Return G z, for the matrices G one above another."""
+    return join(ctx.xp, [x.matvec(ctx, z) for x in matrices], axis=1)
+
+
+def times_adjoint(ctx: Context, matrices: tuple[Matrix, ...], y: Array) -> Array:
+    """Return G^H y, or its real part if z is real."""
+    ends = pairwise(accumulate((x.rows for x in matrices), initial=0))
+    sums = [x.rmatvec(ctx, y[:, slice(*rows)]) for x, rows in zip(matrices, ends, strict=True)]
+    return ctx.as_data(ctx.in_field(reduce(add, sums)))
+
+
+def lagrangian_gradient(
+    ctx: Context, constant: Constant, solution: Solution, data: Operands
+) -> Variables:
+    """Return the gradient of L in its variables, but for terms that are free of the data."""
+    problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
+    matrices, weight = _matrices_and_weights(ctx, problem)
+    dual_residual = times_adjoint(ctx, matrices, weight * at.dual)
+    residuals = _row_residuals(ctx, constant, problem, at)
+    return Variables(dual_residual, ctx.xp.zeros_like(at.error), residuals)
+
+
+def kkt_matrix(ctx: Context, constant: Constant, problem: Problem, at: Variables) -> KKTMatrix:
+    """Return the Hessian of the Lagrangian at an optimum."""
+    xp, cones, is_objective = ctx.xp, all_cones(problem), ctx.arange(ctx.kind.rows) < ctx.kind.m
+    direction, length = _direction_and_length(ctx, constant, cones, at.dual)
+    _, radius = cones.face(ctx, constant(at.dual))
+    slope = ctx.as_real(is_objective)[None, :]
+    is_equality = ~is_objective & (cones.half_width(ctx) == 0)
+    return KKTMatrix(
+        *_matrices_and_weights(ctx, problem),
+        slope=slope,
+        direction=xp.where(is_equality, 0.0, direction),
+        compliance=(radius + slope * at.error[:, None]) / length,
+        blocks=_blocks_of(cones),
+    )
+
+
+def along_direction(ctx: Context, K: KKTMatrix, y: Array) -> Array:
+    """Give each row the component of y along its cone's direction."""
+    return cone_sums(ctx, K.blocks, ctx.real(ctx.conj(K.direction) * y))
+
+
+def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
+    """Return K times a change (dz, de, dy). With d the directions and c the compliances, that is
+
+        G^H (w dy),      -slope Re(d^H dy),      w G dz - slope d de - c (dy - d Re(d^H dy)).
+
+    dy must be 0 on idle rows and real on half planes. The same parts of the product are void.
+    """
+    across = change.dual - K.direction * along_direction(ctx, K, change.dual)
+    moved = K.weight * times_rows(ctx, K.matrices, change.z)
+    return Variables(
+        z=times_adjoint(ctx, K.matrices, K.weight * change.dual),
+        error=-ctx.xp.sum(K.slope * ctx.real(ctx.conj(K.direction) * change.dual), axis=1),
+        dual=moved - K.direction * (K.slope * change.error[:, None]) - K.compliance * across,
+    )
+
+
+def times_kkt_matrix(
+    ctx: Context, constant: Constant, solution: Solution, data: Operands, change: Variables
+) -> Variables:
+    """Return K times a change, as a differentiable function of the solution and the data."""
+    problem = prepare(ctx, data, solution.status.shape[0])
+    return kkt_product(ctx, kkt_matrix(ctx, constant, problem, variables_of(ctx, solution)), change)

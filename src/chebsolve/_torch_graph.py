@@ -1,0 +1,85 @@
+"""Put a call of `solve` into the graph that `torch.compile` is tracing.
+
+The compiler's front end, Dynamo, cannot follow the checks of the arguments. So it is shown only the
+packing of the arguments into plain containers, and one function that it must not look into. That
+function makes the usual checks on tensors that have shapes but no values, and ends in the operator.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ._call.fourier import FourierMatrix
+from ._constraints import LinearConstraint, NormConstraint
+from ._result import Result
+from ._solve import solve_quietly
+from ._solver.solution import Solution
+
+_CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "LinearConstraint": (LinearConstraint, ("A", "lb", "ub")),
+    "NormConstraint": (NormConstraint, ("A", "ub", "centre", "group")),
+    "FourierMatrix": (FourierMatrix, ("size", "frequencies")),
+    "Result": (Result, (*Solution._fields, "p", "_m", "_rows")),
+}
+"""The classes that an argument may have, with the attributes from which each is made again."""
+
+
+def _packed(x: Any, tensors: list[torch.Tensor], strangers: list[Any]) -> Any:
+    """Return x in tensors, numbers, lists and dictionaries. Note the caller's own tensors, and
+    whatever cannot be packed.
+    """
+    if isinstance(x, torch.Tensor):
+        tensors.append(x)
+        return x
+    if isinstance(x, np.ndarray):
+        return {"class": "ndarray", "values": torch.as_tensor(x)}
+    if isinstance(x, (list, tuple)):
+        return [_packed(item, tensors, strangers) for item in x]
+    for name, (cls, fields) in _CLASSES.items():
+        if isinstance(x, cls):
+            return {"class": name} | {k: _packed(getattr(x, k), tensors, strangers) for k in fields}
+    if not (x is None or isinstance(x, (bool, int, float, complex, str))):
+        strangers.append(x)
+    return x
+
+
+def _unpacked(x: Any, precision: torch.dtype, device: torch.device) -> Any:
+    """Undo `_packed`. A NumPy array takes the precision and the device of the tensors."""
+    if isinstance(x, torch.SymFloat | torch.SymInt):
+        return float(x) if isinstance(x, torch.SymFloat) else int(x)
+    if isinstance(x, list):
+        return [_unpacked(item, precision, device) for item in x]
+    if not isinstance(x, dict):
+        return x
+    if x["class"] == "ndarray":
+        values = x["values"].to(device)
+        if values.is_complex():
+            return values.to(precision.to_complex())
+        return values.to(precision) if values.is_floating_point() else values
+    cls, fields = _CLASSES[x["class"]]
+    return cls(**{k: _unpacked(x[k], precision, device) for k in fields})
+
+
+@torch.compiler.allow_in_graph
+def _solve_packed(packed: dict[str, Any], tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    """Return the arrays of the result, and then empty tensors whose shapes give its integers."""
+    bits = [torch.finfo(x.dtype).bits for x in tensors if x.is_floating_point() or x.is_complex()]
+    precision = torch.float32 if 0 < max(bits, default=0) < 64 else torch.float64
+    result = solve_quietly(
+        **{k: _unpacked(x, precision, tensors[0].device) for k, x in packed.items()}
+    )
+    layout = result.z.new_empty((0, result.p, result._m)), result.z.new_empty((0, *result._rows))
+    return [*(getattr(result, name) for name in Solution._fields), *layout]
+
+
+def solve_in_graph(arguments: dict[str, Any]) -> Result | None:
+    """Return the traced result, or None if the call has no tensor or cannot be put in a graph."""
+    tensors: list[torch.Tensor] = []
+    strangers: list[Any] = []
+    packed = {name: _packed(x, tensors, strangers) for name, x in arguments.items()}
+    if strangers or not tensors:
+        return None
+    *arrays, sizes, rows = _solve_packed(packed, tensors)
+    fields = dict(zip(Solution._fields, arrays, strict=True))
+    return Result(**fields, p=sizes.shape[1], _m=sizes.shape[2], _rows=tuple(rows.shape[1:]))
