@@ -46,9 +46,9 @@ def _broken(each, z, remainder):
         rows = each.A if np.iscomplexobj(z) else each.A.real
         return rows, offset.real - np.clip(offset.real, each.lb, each.ub), each.lb == each.ub
     size = np.linalg.norm(offset)
-    if each.ub == 0 or size == 0:
-        return each.A, offset, np.full(len(offset), each.ub == 0)
-    tangent = (offset.conj() @ each.A / size)[None]
+    if each.ub == 0:
+        return each.A, offset, np.full(len(offset), True)
+    tangent = (offset.conj() @ each.A / (size or 1))[None]
     excess = np.maximum([size - each.ub * (1 - 1e-9)], 0)
     return tangent if np.iscomplexobj(z) else tangent.real, excess, np.zeros(1, bool)
 
