@@ -64,3 +64,10 @@ else:
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *_HOMES})
+
+
+def _restore(saved: dict[str, object]) -> object:
+    """Open a pickled result or design. Pickles name this function, so it must stay here."""
+    from ._core.saved import restore
+
+    return restore(saved)

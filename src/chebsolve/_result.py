@@ -12,6 +12,7 @@ import numpy as np
 from ._core.arrays import Array
 from ._core.batched import Batched, Key, lanes_of
 from ._core.optional import loaded
+from ._core.saved import Saveable, saved_as
 from ._files.results import FIELDS, Stored, read_result, write_result
 from ._libraries import is_computed, to_host
 from ._libraries.settings import is_dynamo_tracing, on_their_device
@@ -28,8 +29,9 @@ def _is_optimal(status: Array) -> Array:
 _is_optimal_on_its_device = on_their_device(_is_optimal)
 
 
+@saved_as("result")
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Batched):
+class Result(Batched, Saveable):
     """The answers to a batch of problems. Every array has the batch shape in front."""
 
     z: Array
@@ -79,9 +81,6 @@ class Result(Batched):
             object.__setattr__(self, "rank", self.status * 0 - 1)
         if not is_dynamo_tracing():
             register_with_jax()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Result, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
     def success(self) -> Array:

@@ -1,4 +1,9 @@
-"""Open the designs that earlier releases pickled, under the names and with the fields they had."""
+"""Open the results and designs that earlier releases pickled.
+
+Up to version 0.2 a pickle named private classes, and held their attributes. So the classes must be
+found under their old names, and `_OLD_NAMES` needs an entry for any of them that is moved. Later
+pickles hold the saved form of `_core/saved.py`, which has had one version so far.
+"""
 
 import math
 import sys
@@ -9,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.saved import SavedFunction
 from .._result import Result
 from .array.design import ArrayDesign
 from .array.elements import Elements, noise_gain_db
 from .fir import shortest  # noqa: F401 (it must be loaded before it is given an old name)
 from .fir.design import FirDesign
-from .polynomial import shape  # noqa: F401 (likewise)
+from .polynomial import shape, table  # noqa: F401 (likewise)
 from .polynomial.basis import Basis, Recurrence
 from .polynomial.fit import PolynomialFit
 from .polynomial.probes import Probes
@@ -85,7 +91,9 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "limits": {"GivenConstraints": GivenConstraints},
     "polynomial.shape": {"Interval": Interval},
     "polynomial.fit": {"Probes": Probes},
+    "space": {"_space_of": lambda example: Space(example=example)},
     "spec.bands": {"Span": Span},
+    "spec.pickled": {"PickledFunction": SavedFunction},
 }
 
 

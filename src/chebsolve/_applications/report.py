@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.batched import Batched, Key, lanes_of
+from .._core.saved import Saveable
 from .._core.warning import warn_the_caller
 from .._libraries import to_host
 from .._result import Result
@@ -23,7 +24,7 @@ class DesignWarning(UserWarning):
     """A design is optimal, but is unlikely to be what was wanted."""
 
 
-class Design(Batched):
+class Design(Batched, Saveable):
     if TYPE_CHECKING:  # each design declares them, in its own order
         error: Array
         success: Array

@@ -12,6 +12,7 @@ from .._call.coerce import as_array, find_home, move_home, wants_double
 from .._core.arrays import Array, scalar_if_bare
 from .._core.context import rounding_error
 from .._core.memory import host_memory
+from .._core.saved import saved_as
 from .._libraries import (
     NUMPY,
     TORCH,
@@ -31,6 +32,7 @@ _NUMPY_WORKING_BYTES = 512 << 20
 _NATIVE = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
 
 
+@saved_as("array library")
 class Space:
     """Chosen from the caller's arrays by the same rules as in `solve`."""
 
@@ -67,9 +69,9 @@ class Space:
             return on_numpy * foreign_factor
         return max(int(on_numpy * min(free, host_memory()) / _NUMPY_WORKING_BYTES), 1)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A namespace cannot be pickled, but an array that stands for it can.
-        return _space_of, (self.put([0.0]),)
+    def saved_fields(self) -> dict[str, Any]:
+        """A namespace cannot be pickled, but an array that stands for it can."""
+        return {"example": self.put([0.0])}
 
     @contextmanager
     def in_double(self, *, lasting: bool = False) -> Iterator["Space"]:
@@ -188,7 +190,3 @@ def crowded(share: Array) -> Array:
     The middle stays exact: beside the origin, a row that should vanish would be one of round-off.
     """
     return np.where(share == 0.5, 0.5, np.sin(np.pi / 2 * share) ** 2)
-
-
-def _space_of(example: Array) -> Space:
-    return Space(example=example)

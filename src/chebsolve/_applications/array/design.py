@@ -10,6 +10,7 @@ import numpy as np
 from ..._call.options import Map, Method, check_flag
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
+from ..._core.saved import SavedFunction, saved_as
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..audit.arrays import question_of
@@ -31,6 +32,7 @@ _AIM = Aim(gap=PROMISE / 2, promise=PROMISE, accuracy=1e-5, rising=0.03)
 _SOLVER_RTOL = 2e-4  # a closer solve costs up to twice the steps, and only adds rounds
 
 
+@saved_as("array design")
 @dataclass(frozen=True, eq=False)
 class ArrayDesign(Design):
     """What `design_array` returns. Every array has the batch shape in front."""
@@ -59,6 +61,18 @@ class ArrayDesign(Design):
     _look: Array = field(repr=False)
     _nulls: Array | None = field(default=None, repr=False)
     _max_noise_gain_db: Array | None = field(default=None, repr=False)
+
+    def saved_fields(self) -> dict[str, Any]:
+        """Save the pattern with its value in the look direction, to tell if it has changed."""
+        fields, elements = (
+            {x.name: getattr(self, x.name) for x in dataclasses.fields(self)},
+            self._elements,
+        )
+        if elements.pattern is None:
+            return fields
+        look = self._look[..., None] if elements.line else self._look[..., None, :]
+        pattern = SavedFunction.of(elements.pattern, look)
+        return fields | {"_elements": dataclasses.replace(elements, pattern=pattern)}
 
     @property
     @where_the_arrays_are

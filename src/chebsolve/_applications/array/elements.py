@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..spec.arrays import Layout, unit_vectors
 
 _PART_ENTRIES = 2**17  # of a steering matrix that is used once
@@ -17,6 +18,7 @@ def noise_gain_db(xp: Any, weights: Array, look_gains: Array) -> Array:
     return 10 * xp.log10(xp.sum(look_gains**2, axis=-1) * power)
 
 
+@saved_as("elements")
 class Elements(Layout):
     def steering(self, directions: Array) -> Array:
         """The response of each element to a list of directions: (..., directions, n)."""

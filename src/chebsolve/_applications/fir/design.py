@@ -11,6 +11,7 @@ import numpy as np
 from ..._call.options import Map, Method
 from ..._core.arrays import Array, scalar_if_bare
 from ..._core.batched import Key, lanes_of
+from ..._core.saved import saved_as
 from ..._libraries import to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
@@ -23,6 +24,7 @@ from .batch import in_parts
 from .series import largest_gain
 
 
+@saved_as("filter design")
 @dataclass(frozen=True, eq=False)
 class FirDesign(Design):
     """What `design_fir` returns. Every array has the batch shape in front.

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._core.arrays import Array, at_least, reciprocal
 from ..._core.powers import power_of_two
+from ..._core.saved import saved_as
 from ..._libraries import is_complex
 from ..space import Space
 from .newton_form import NewtonForm, on_leja_points, power_of
@@ -43,6 +44,7 @@ class _Stack:
         return conjugate(self._space.concat([conjugate(row) @ x.mT for x in self._blocks], -1))
 
 
+@saved_as("recurrence")
 @dataclass(frozen=True)
 class Recurrence:
     """q[k + 1] = (t * q[k] - q[: k + 1] @ overlaps[k]) * gains[k], for t = (x - centre) * zoom.
@@ -164,6 +166,7 @@ def _arnoldi(
     return Recurrence(space, centre, zoom, overlaps, gains)
 
 
+@saved_as("basis")
 @dataclass(frozen=True)
 class Basis:
     """For evenly spaced powers, u**first times polynomials in u**spacing, where u = x / scale.

@@ -13,6 +13,7 @@ from ..._call.coerce import as_array
 from ..._call.options import quoted
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
+from ..._core.saved import saved_as
 from ..._libraries import constant_on_host, is_complex, is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
@@ -45,6 +46,7 @@ def _by_clenshaw(low: Array, high: Array, coefficients: Array, x: Array) -> Arra
     return t * last - before + coefficients[..., :1]
 
 
+@saved_as("polynomial fit")
 @dataclass(frozen=True, eq=False)
 class PolynomialFit(Design):
     """What `polyfit` and `approximate` return: call it to evaluate the polynomial."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..._libraries import is_complex
 from ..space import Space
 from .basis import Basis
@@ -41,6 +42,7 @@ def _two_product(space: Space, a: Array, b: Array) -> tuple[Array, Array]:
     return product, lost
 
 
+@saved_as("nested form")
 @dataclass(frozen=True)
 class Nested(Basis):
     """Member k is the product of x - nodes[j] for j below k. `nodes` has shape (..., degree).

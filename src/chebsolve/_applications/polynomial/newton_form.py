@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.arrays import Array, reciprocal
+from ..._core.saved import saved_as
 from ..space import Space
 
 
@@ -22,6 +23,7 @@ def _difference(u: Array, node: Array, power: int) -> Array:
     return (u - node) * others if power > 1 else u - node
 
 
+@saved_as("Newton form")
 @dataclass(frozen=True)
 class NewtonForm:
     """q[0] = gains[0], and q[k + 1] = q[k] * (u**spacing - nodes[k]**spacing) * gains[k + 1].

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..space import Space
 
 _PROBES_A_POWER = 16
 
 
+@saved_as("sample points")
 class Probes(NamedTuple):
     """Some points of the fit, at which another form of its polynomial can be tried."""
 
@@ -17,6 +19,7 @@ class Probes(NamedTuple):
     weights: Array
 
 
+@saved_as("fit's arguments")
 class Asked(NamedTuple):
     """On the host. The last three have the batch in front, and a last axis of length 1."""
 

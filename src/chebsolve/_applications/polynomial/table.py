@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._core.arrays import Array
 from ..._core.optional import require
+from ..._core.saved import Saveable, saved_as
 from ..._libraries.settings import where_the_arrays_are
 from ..space import HOST, Space
 from .c_forms import Form, Table
@@ -14,8 +15,9 @@ from .nested import Nested
 from .probes import Asked, Probes
 
 
+@saved_as("piecewise fit")
 @dataclass(frozen=True, eq=False)
-class PiecewiseFit:
+class PiecewiseFit(Saveable):
     """What `approximate_piecewise` returns: call it to evaluate the pieces.
 
     A break belongs to the piece on its right, but for the last. Outside the breaks the first and

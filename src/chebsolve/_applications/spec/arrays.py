@@ -18,7 +18,6 @@ from ..._libraries import constant_on_host, has_dtype, is_complex, is_computed
 from ..parts import Part
 from ..space import HOST, Space
 from .constraints import GivenConstraints
-from .pickled import HoldsFunctions
 
 RegionName = Literal["front", "sphere"]
 
@@ -119,7 +118,7 @@ def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> Array | None:
 
 
 @dataclass(frozen=True)
-class Layout(HoldsFunctions):
+class Layout:
     """Where the elements are, with the caller's functions of direction."""
 
     space: Space

@@ -11,11 +11,11 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.options import as_scalar, quoted
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..._libraries import constant_on_host, is_complex, is_foreign
 from ..parts import Part
 from ..space import Space
 from .functions import at_own_points, evaluate
-from .pickled import HoldsFunctions
 from .spans import Span
 
 
@@ -63,7 +63,8 @@ def _is_list_by_band(given: Any) -> bool:
     return any(map(callable, given)) or len({is_foreign(x) or np.ndim(x) > 0 for x in given}) > 1
 
 
-class Profile(HoldsFunctions):
+@saved_as("values on bands")
+class Profile:
     """A quantity given for each band, at each edge, as a table, or as functions of frequency.
 
     `pieces` has an item for each band, unless `given` is one array.
@@ -87,6 +88,17 @@ class Profile(HoldsFunctions):
         self.examples = {name: given}
         if self.pieces:
             self.examples = {f"{name} in band {x.band}": self._example(x) for x in bands}
+
+    def saved_fields(self) -> dict[str, Any]:
+        names = ("name", "given", "fs", "count", "pieces", "knots", "examples")
+        return {name: getattr(self, name) for name in names}
+
+    @classmethod
+    def from_saved_fields(cls, **fields: Any) -> "Profile":
+        """Restore it without calling its functions, which may not run here."""
+        profile = object.__new__(cls)
+        vars(profile).update(fields)
+        return profile
 
     def _is_table(self, x: Any) -> bool:
         if self.knots is None or callable(x):

@@ -12,16 +12,19 @@ from ..._call.constraints import arguments_of, as_constraints, group_of, kind_of
 from ..._constraints import LinearConstraint, NormConstraint
 from ..._core.arrays import Array
 from ..._core.operands import ConstraintArrays, batch_shape, core_axes
+from ..._core.saved import saved_as
 from ..parts import Part
 from ..space import Space
 
 Constraint = LinearConstraint | NormConstraint
 
 
+@saved_as("constraints")
 class GivenConstraints:
     """Those on n taps or weights, checked."""
 
-    _groups: tuple[int, ...] = ()  # older pickles have none
+    _groups: tuple[int, ...] = ()  # older pickles have neither of these
+    _n = 0
 
     def __init__(self, constraints: Any = (), n: int = 0) -> None:
         each = as_constraints(constraints)
@@ -39,6 +42,15 @@ class GivenConstraints:
                         f"{tuple(self._arrays[name].shape)}"
                     )
         self.batch_shapes = {k: batch_shape(k, x) for k, x in self._arrays.items() if x.ndim}
+
+    def saved_fields(self) -> dict[str, Any]:
+        return {"kinds": self._kinds, "groups": self._groups, "n": self._n, "arrays": self._arrays}
+
+    @classmethod
+    def from_saved_fields(cls, **fields: Any) -> "GivenConstraints":
+        own = cls()
+        vars(own).update({f"_{name}": x for name, x in fields.items()}, given=fields["arrays"])
+        return own
 
     def __bool__(self) -> bool:
         return bool(self._kinds)

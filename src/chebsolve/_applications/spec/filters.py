@@ -13,6 +13,7 @@ from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
 from ..._call.options import check_choice, check_flag, check_integer, quoted
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..._libraries import is_complex, is_computed
 from ..parts import Part
 from ..space import HOST, Space, among, crowded
@@ -48,6 +49,7 @@ class Pin(NamedTuple):
     radius: Array  # 0, or inf for a problem that is free of it
 
 
+@saved_as("filter specification")
 @dataclass(frozen=True)
 class FilterSpec:
     """Frequencies are in cycles a sample, and on the host. An amplitude is a response divided by

@@ -13,6 +13,7 @@ from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
 from ..._call.options import check_integer, quoted
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..._libraries import is_complex, is_computed
 from ..space import HOST, Space, crowded
 from .domain import Arc, arcs_of, arrays_in, ends_of, on_segment
@@ -35,6 +36,7 @@ def check_powers(deg: Any) -> list[int]:
     return powers
 
 
+@saved_as("interval")
 class Interval(NamedTuple):
     """Both ends have shape (..., 1)."""
 

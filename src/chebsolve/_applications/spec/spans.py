@@ -8,6 +8,7 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.options import quoted
 from ..._core.arrays import Array
+from ..._core.saved import saved_as
 from ..._libraries import constant_on_host, is_complex
 from ..parts import Part
 from ..space import HOST
@@ -15,6 +16,7 @@ from ..space import HOST
 _LISTED_EDGES = 6  # in a message
 
 
+@saved_as("band")
 class Span(NamedTuple):
     """An interval in cycles a sample: band number `band`, or a gap between bands if None.
 

@@ -1,0 +1,148 @@
+"""The form in which results and designs are pickled.
+
+It is a dictionary {"version": ..., "value": ...} of arrays and plain values. An object in it is a
+dictionary {"type": ..., "fields": ...}, whose type is a fixed word and not the name of a class. So
+classes can be moved and renamed freely. Changing an object's fields needs a new version, and a
+migration in `_applications/old_pickles.py`.
+"""
+
+import dataclasses
+import pickle
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from importlib import import_module
+from typing import Any, TypeVar
+
+import numpy as np
+
+VERSION = 1
+
+Class = TypeVar("Class", bound=type)
+Fields = dict[str, Any]
+
+_PACKAGE = __name__.partition(".")[0]
+_CLASSES: dict[str, type] = {}
+
+
+def saved_as(word: str) -> Callable[[Class], Class]:
+    """Return a decorator that gives a class its word in the saved form.
+
+    The fields that are saved are those of a dataclass or a named tuple. Any other class has the
+    methods `saved_fields` and `from_saved_fields`.
+    """
+
+    def register(cls: Class) -> Class:
+        _CLASSES[word] = cls
+        return cls
+
+    return register
+
+
+class Saveable:
+    """A public class, which `pickle` and `copy` see only through its saved form."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return sys.modules[_PACKAGE]._restore, ({"version": VERSION, "value": _encoded(self)},)
+
+
+@saved_as("function")
+@dataclasses.dataclass(frozen=True)
+class SavedFunction:
+    """A function of the caller's. It is unpickled only when it is first called, so that its design
+    opens even where the function cannot run.
+    """
+
+    pickled: bytes | None  # None if it could not be pickled
+    interpreter: str | None  # whose bytecode it holds, such as "cpython-311"
+    example: tuple[Any, Any] | None = None  # an argument, and the value that it gave there
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], argument: Any = None) -> "SavedFunction":
+        """Save a script's own functions as bytecode, and a module's by their names."""
+        if isinstance(function, cls):
+            return function
+        import cloudpickle
+
+        try:
+            pickled = cloudpickle.dumps(function)
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError, RuntimeError):
+            return cls(None, None)
+        interpreter = sys.implementation.cache_tag if b"_make_function" in pickled else None
+        example = None if argument is None else (argument, function(argument))
+        return cls(pickled, interpreter, example)
+
+    def _fault(self, cause: str) -> RuntimeError:
+        return RuntimeError(
+            f"this needs a function that was saved with the design, but {cause}; the design's "
+            "numbers are whole, and to use the function, make the design again"
+        )
+
+    @cached_property
+    def _function(self) -> Callable[..., Any]:
+        if self.pickled is None:
+            raise self._fault("it could not be pickled")
+        if self.interpreter not in (None, sys.implementation.cache_tag):
+            raise self._fault(f"it was pickled by {self.interpreter}, and runs only there")
+        try:
+            function = pickle.loads(self.pickled)
+        except (ImportError, AttributeError) as error:
+            raise self._fault(f"it cannot be found here ({error})") from error
+        if self.example is not None and not _is_same(function(self.example[0]), self.example[1]):
+            raise self._fault("it has changed since")
+        return function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+def _is_same(values: Any, saved: Any) -> bool:
+    """Compare values of any array library, allowing for another machine's round-off."""
+    values, saved = (np.asarray(x) if isinstance(x, list | tuple) else x for x in (values, saved))
+    differs = abs(values - saved) > 1e-5 * abs(saved) + 1e-12
+    return not (differs.any() if hasattr(differs, "any") else differs)
+
+
+def _fields_of(x: Any) -> Fields:
+    if hasattr(x, "saved_fields"):
+        return x.saved_fields()
+    if isinstance(x, tuple):
+        return x._asdict()  # type: ignore[attr-defined]
+    return {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
+
+
+def _encoded(x: Any) -> Any:
+    if word := next((word for word, cls in _CLASSES.items() if type(x) is cls), None):
+        return {"type": word, "fields": {k: _encoded(own) for k, own in _fields_of(x).items()}}
+    if isinstance(x, dict):
+        return {"type": "dictionary", "fields": {k: _encoded(own) for k, own in x.items()}}
+    if type(x) in (list, tuple):
+        return type(x)(map(_encoded, x))
+    if callable(x):
+        return _encoded(SavedFunction.of(x))
+    return np.asarray(x) if isinstance(x, np.ndarray) else x
+
+
+def _decoded(x: Any) -> Any:
+    if type(x) in (list, tuple):
+        return type(x)(map(_decoded, x))
+    if not isinstance(x, dict):
+        return x
+    fields = {name: _decoded(own) for name, own in x["fields"].items()}
+    if x["type"] == "dictionary":
+        return fields
+    if x["type"] not in _CLASSES:  # its class has yet to be imported
+        import_module(f"{_PACKAGE}._applications")
+    cls = _CLASSES[x["type"]]
+    return getattr(cls, "from_saved_fields", cls)(**fields)
+
+
+def restore(saved: Fields) -> Any:
+    """Return the result or the design that a saved form describes."""
+    if saved["version"] > VERSION:
+        raise pickle.UnpicklingError(
+            f"this was saved in version {saved['version']} of chebsolve's format, and this release "
+            f"reads only up to version {VERSION}; upgrade chebsolve"
+        )
+    import_module(f"{_PACKAGE}._result")
+    return _decoded(saved["value"])
