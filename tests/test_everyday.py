@@ -6,7 +6,6 @@ from everyday_families import EVERYDAY
 from families import case_of
 from judge import check_optimal
 from known import cn
-from marks import slow
 from oracles import clarabel_answer
 from stress import judge, solve_case
 
@@ -60,7 +59,7 @@ def test_the_identity_with_unknowns_held_at_zero():
     assert result.error == pytest.approx(0.02678606, rel=1e-6)
 
 
-@slow
+@pytest.mark.slow
 def test_a_long_array_with_capped_weights():
     design = design_array(np.arange(256) / 2, 10, beamwidth=2, max_weight=0.0043)
     assert design.success

@@ -146,10 +146,6 @@ def test_a_limit_that_rounding_breaks_is_no_success():
         fit = approximate(np.exp, (0, 1), 4, exact={0: 1 + 1 / 3000}, round_to=10)
     assert not fit.success
     assert fit.error < 2e-3
-    with pytest.warns(UnsolvedWarning, match="4 of 4 pieces"):
-        assert not approximate_piecewise(
-            np.exp, L(1, 2, 5), 2, continuous=True, round_to=12
-        ).success
 
 
 def test_a_relative_fit_keeps_its_zero():

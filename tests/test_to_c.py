@@ -70,8 +70,8 @@ def test_a_table_in_double_is_the_fit_to_the_last_bit_at_its_breaks_and_outside(
 
 def test_rounded_coefficients_are_written_as_they_are():
     fit = approximate(np.exp, (0, 1), 8, round_to=np.float32)
-    listed = fit.to_c("f", np.float32).split("= {")[1].split("}")[0].replace("f", "").split(",")
-    np.testing.assert_array_equal(np.array(listed, np.float32), fit.monomial())
+    listed = fit.to_c("f", np.float32).split("= {")[1].split("}")[0].split(",")
+    np.testing.assert_array_equal([float.fromhex(x.strip()[:-1]) for x in listed], fit.monomial())
 
 
 def test_one_of_a_batch_and_a_fit_to_points():

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._core.arrays import Array
-from .outcome import Outcome
+from .pipeline import Outcome
 from .report import together
 
 Design = TypeVar("Design")

@@ -1,19 +1,15 @@
 """A large batch of designs is made a part at a time, so that its memory stays bounded."""
 
 import math
-from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import array_api_compat as compat
 import numpy as np
 
 from .._call.coerce import as_array
-from .._call.progress import step_bar
 from .._core.arrays import Array
 from .space import Space
-
-Answer = TypeVar("Answer")
 
 SEARCH_BYTES_A_ROW = 200
 """However few its unknowns, a problem takes about so much for each row that it starts with."""
@@ -21,6 +17,15 @@ SEARCH_BYTES_A_ROW = 200
 _PART_BYTES = 16 << 20  # of the matrices that a part starts with
 _FOREIGN_FACTOR = 4  # other libraries pay more for each call, and for each new shape
 _LEAST_PROBLEMS = 8  # larger problems save too little to pay for being padded to one another
+
+
+class Slicer(Protocol):
+    """What a specification needs to make the specification of some of its problems."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def of(self, x: Any, own_axes: int) -> Any: ...
 
 
 class Part(NamedTuple):
@@ -63,18 +68,6 @@ def parts_of(batch: tuple[int, ...], most: int) -> list[Part]:
         return [Part(batch, np.array(lane)) for lane in range(count)]
     ends = np.linspace(0, count, math.ceil(count / most) + 1).round().astype(int)
     return [Part(batch, np.arange(start, end)) for start, end in pairwise(ends)]
-
-
-def for_each_part(
-    design: Callable[[Part], Answer], parts: list[Part], progress: object
-) -> list[Answer]:
-    answers, done = [], 0
-    with step_bar(progress, "parts") as report:
-        for part in parts:
-            answers.append(design(part))
-            done += part.lanes.size
-            report(f"{done:,} of {math.prod(part.batch):,} designs")
-    return answers
 
 
 def joined(space: Space, parts: list[Part], arrays: list[Array]) -> Array:

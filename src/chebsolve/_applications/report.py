@@ -14,7 +14,7 @@ from .._libraries import to_host
 from .._result import Result
 from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
-from .outcome import Outcome
+from .pipeline import Outcome
 
 _PLAINLY_BROKEN = 1e-6  # a violation that round-off does not explain
 _NEAR_ROUND_OFF = 100  # times an estimate of round-off, which may fall far short

@@ -14,6 +14,7 @@ from .._core.context import rounding_error
 from .._core.memory import host_memory
 from .._core.saved import saved_as
 from .._libraries import (
+    DASK,
     NUMPY,
     TORCH,
     is_complex,
@@ -41,6 +42,12 @@ class Space:
         self.home = find_home({name: as_array(name, x) for name, x in given.items()})
         if any(library_of(x) is TORCH and is_mapped(x) for x in given.values()):
             raise NotImplementedError(MAPPED_DESIGN)
+        if self.home.library is DASK:
+            lazy = next(name for name, x in given.items() if library_of(x) is DASK)
+            raise TypeError(
+                f"{lazy} is a Dask array, which only solve takes, as a design must read its "
+                "values; compute it first, or call this function inside dask.array.map_blocks"
+            )
         self.xp = self.home.xp
         self.double = wants_double(self.home, given)
         self.eps = rounding_error(self.double)

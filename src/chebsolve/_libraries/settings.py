@@ -49,9 +49,9 @@ def _device_in(x: Any, array_type: type) -> Any:
 
 def is_dynamo_tracing() -> bool:
     """Return whether the front end of `torch.compile` is reading the caller's code."""
-    return "torch._dynamo" in sys.modules and bool(
-        sys.modules["torch"].compiler.is_dynamo_compiling()
-    )
+    # Another thread may be importing PyTorch. `loaded` would tell, but the compiler cannot read it.
+    compiler = getattr(sys.modules.get("torch"), "compiler", None)
+    return compiler is not None and bool(compiler.is_dynamo_compiling())
 
 
 def on_their_device(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

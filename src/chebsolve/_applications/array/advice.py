@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._status import Status
-from ..outcome import PROMISE, Outcome
+from ..pipeline import PROMISE, Outcome
 from ..report import (
     Causes,
     is_near_round_off,

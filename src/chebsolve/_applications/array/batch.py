@@ -37,7 +37,7 @@ def parts_for(spec: ArraySpec) -> list[Part]:
     """None if it is to be designed whole."""
     layout, count = spec.layout, math.prod(spec.shape)
     shared = (layout.list_axes, 2)  # the axes of a list and of positions that make one matrix
-    if spec.space.traced or count <= 1:
+    if count <= 1:
         return []
     if spec.sidelobes is not None and (spec.sidelobes.ndim, layout.positions.ndim) == shared:
         return []

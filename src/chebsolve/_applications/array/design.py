@@ -3,21 +3,22 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..._call.options import Map, Method, check_flag
+from ..._call.options import Map, Method
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
 from ..._core.saved import SavedFunction, saved_as
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..audit.arrays import question_of
+from ..audit.question import Lanes, Question
+from ..draft import Draft, draft_of
 from ..engine.refine import Aim, refine
-from ..joining import joined_outcomes
-from ..outcome import PROMISE, Outcome, Referee
-from ..parts import Part, for_each_part, joined
+from ..parts import Part
+from ..pipeline import PROMISE, FrontEnd, design
 from ..report import Design
 from ..space import HOST, Space
 from ..spec.arrays import ArraySpec, RegionName, check_positions, check_region
@@ -105,52 +106,46 @@ class ArrayDesign(Design):
         )
 
 
-class _Designed(NamedTuple):
-    outcome: Outcome
-    noise_gain_db: Array
-    resolved: bool  # whether the search can see all features of the caller's functions
+@dataclass
+class _Beams(FrontEnd):
+    """The one value is the weights. The note says whether the search can see all features of the
+    caller's functions.
+    """
 
+    spec: ArraySpec  # in the working precision
 
-def _designed(spec: ArraySpec, stored: Space, options: dict[str, Any]) -> _Designed:
-    space, rtol, domains = spec.space, options["rtol"], domains_of(spec)
-    problem, promise = problem_of(spec, domains, Elements(**vars(spec.layout))), PROMISE
-    # Weights at their caps make the optimum so degenerate that the last digits are the dearest.
-    mirrored, is_capped = is_mirrored(spec), spec.caps_weights
-    if not domains:  # only the solver's own gap is left
-        promise += 2 * (rtol or (0 if space.double else PROMISE))
-    elif rtol is None and (mirrored or is_capped or not (space.double and spec.layout.line)):
-        options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
-    aim = _AIM._replace(promise=promise)
-    if mirrored:
-        pairs = MirroredElements(**vars(spec.layout))
-        refined = pairs.in_all_weights(spec, refine(problem_of(spec, domains, pairs), aim, options))
-    else:
-        refined = refine(problem, aim, options)
-    resolved = all(getattr(domain, "resolved", True) for domain, _ in domains)
-    referee = Referee(
-        problem, aim, stored, lambda: question_of(spec.on_host), lambda z, _: HOST.put(z), 1.0
-    )
-    if refined.found is not None:
-        referee.disowned = (not resolved) | refined.missed(rtol)
-    outcome = referee.rounded(referee.unrounded(refined))
-    noise = outcome.blanked(stored, noise_gain_db(space.xp, outcome.z, spec.look_gains))
-    return _Designed(outcome, noise, resolved)
+    def parts(self) -> list[Part]:
+        return parts_for(self.spec)
 
+    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+        spec = self.spec if part is None else self.spec.of_part(part)
+        space, rtol, domains = spec.space, options["rtol"], domains_of(spec)
+        problem = problem_of(spec, domains, Elements(**vars(spec.layout)))
+        mirrored, aim = is_mirrored(spec), _AIM._replace(promise=self.promise)
+        # Weights at their caps make the optimum so degenerate that the last digits are the dearest.
+        is_dear = mirrored or spec.caps_weights or not (space.double and spec.layout.line)
+        if domains and rtol is None and is_dear:
+            options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
+        if mirrored:
+            pairs = MirroredElements(**vars(spec.layout))
+            refined = refine(problem_of(spec, domains, pairs), aim, options)
+            refined = pairs.in_all_weights(spec, refined)
+        else:
+            refined = refine(problem, aim, options)
+        resolved = all(getattr(domain, "resolved", True) for domain, _ in domains)
+        draft = draft_of(problem, refined, 1.0, HOST.put)
+        if refined.found is not None:
+            draft = draft._replace(is_doubtful=(not resolved) | refined.missed(rtol))
+        weights = self.space.put(draft.z)
+        if self.space is not space:
+            draft = draft.with_unknowns(problem, space.put(weights), aim.accuracy)
+        return draft._replace(values=[weights], notes=resolved)
 
-def _in_parts(spec: ArraySpec, stored: Space, options: dict[str, Any]) -> _Designed:
-    if not (parts := parts_for(spec)):
-        return _designed(spec, stored, options)
-
-    def of_part(part: Part) -> _Designed:
-        found = _designed(spec.of_part(part), stored, options | {"progress": False})
-        return found._replace(outcome=found.outcome.without_peaks())
-
-    each = for_each_part(of_part, parts, check_flag("progress", options["progress"]))
-    return _Designed(
-        joined_outcomes(stored, parts, [x.outcome for x in each]),
-        joined(stored, parts, [x.noise_gain_db for x in each]),
-        all(x.resolved for x in each),
-    )
+    def question(
+        self, lanes: Lanes | None, values: list[Array], notes: Any
+    ) -> tuple[Question, Any]:
+        spec = self.spec.on_host if lanes is None else self.spec.on_host.of_part(lanes)
+        return question_of(spec), HOST.put(values[0])
 
 
 @where_the_arrays_are
@@ -238,10 +233,15 @@ def design_array(
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), space.in_double() as wide:
         spec = ArraySpec(elements_in(wide), given, constraints, beamwidth, region, real)
-        outcome, noise, resolved = _in_parts(spec, space, options)
+        promise = PROMISE
+        if sidelobes is not None:  # only the solver's own gap is left
+            promise += 2 * (rtol or (0 if wide.double else PROMISE))
+        outcome = design(_Beams(space, wide, spec.shape, promise, options, spec))
+        noise = noise_gain_db(wide.xp, wide.put(outcome.values[0]), spec.look_gains)
+        noise = outcome.blanked(space, noise)
         if outcome.verdict is not None:
-            warn_of_array(spec.on_host, outcome, noise, rtol, resolved)
-    elements, weights = elements_in(space), outcome.blanked(space, outcome.result.z)
+            warn_of_array(spec.on_host, outcome, noise, rtol, all(outcome.notes))
+    elements, weights = elements_in(space), outcome.blanked(space, outcome.values[0])
     look = elements.check("look", look)
     nulls = None if nulls is None else elements.check_list("nulls", nulls)
     cap = None if max_noise_gain_db is None else space.put(max_noise_gain_db)

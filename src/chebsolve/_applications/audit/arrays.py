@@ -40,17 +40,32 @@ def _listed(spec: ArraySpec, name: str, directions: Array, asked: Goal | Disc) -
     return found._replace(size=np.ones(1))
 
 
+def _half_width(spec: ArraySpec) -> Array:
+    """Return half of the caller's own beamwidth, with an axis for the directions."""
+    return np.asarray(spec.beamwidth, float)[..., None] / 2
+
+
+def _listed_weights(spec: ArraySpec, directions: Array) -> Array:
+    """Return one over the envelope, and 0 within the main lobe. A direction of NaN counts."""
+    weights = spec.layout.importance(directions)
+    if spec.beamwidth is None:
+        return weights
+    look, listed = (unit_vectors(np, x, spec.layout.line) for x in (spec.look, directions))
+    edge = np.cos(np.radians(_half_width(spec))) + 8 * HOST.eps
+    return weights * ~(np.vecdot(look, listed) > edge)
+
+
 def _is_in_region(spec: ArraySpec, points: Array) -> Array:
     vectors, look = (
         unit_vectors(np, x, spec.layout.line) for x in (as_directions(points), spec.look)
     )
-    outside = np.vecdot(vectors, look) <= np.cos(np.radians(spec.half_width)) + _ON_THE_EDGE
+    outside = np.vecdot(vectors, look) <= np.cos(np.radians(_half_width(spec))) + _ON_THE_EDGE
     return outside & (np.vecdot(vectors, spec.front) >= -_ON_THE_EDGE)
 
 
 def _own_directions(spec: ArraySpec) -> Array:
     """The edge of the main lobe, and directions all over the region."""
-    half = spec.half_width
+    half = _half_width(spec)
     if spec.layout.line:
         away = half + (180 - half) * own_shares(16 * spec.geometry.aperture)
         ends = np.array([-90.0, 90]) + 0 * spec.look
@@ -97,7 +112,8 @@ def question_of(spec: ArraySpec) -> Question:
     if spec.sidelobes is None:
         sidelobes = _region(spec)
     else:
-        sidelobes = _listed(spec, "sidelobes", spec.sidelobes, Goal(0, spec.listed_weights()))
+        weights = _listed_weights(spec, spec.sidelobes)
+        sidelobes = _listed(spec, "sidelobes", spec.sidelobes, Goal(0, weights))
     requirements = [sidelobes, _listed(spec, "look", spec.look, Disc(1, 0))]
     if spec.nulls is not None:
         requirements.append(_listed(spec, "nulls", spec.nulls, Disc(0, 0)))

@@ -43,15 +43,34 @@ def _size(spec: FilterSpec) -> Array:
     return np.where(spec.largest_gain > 0, spec.largest_gain, 1)[..., None]
 
 
+def _phase(spec: FilterSpec, frequency: Array) -> Array:
+    """Return the response that stands for an amplitude of 1, from the caller's own delay."""
+    given = spec.given["delay"]
+    delay = (spec.numtaps - 1) / 2 if given is None else HOST.put(given)[..., None]
+    return HOST.cis(2 * np.pi * (0.25 * (spec.type != "bandpass") - delay * frequency))
+
+
+def _gaps_are_right(spec: FilterSpec) -> bool:
+    """Check that, between any two neighbouring edges, there is either a band or a gap."""
+    each = [abs(x) if spec.real else x for span in (*spec.bands, *spec.gaps) for x in span[:2]]
+    ends = np.array([0 if spec.real else -0.5, 0.5])
+    edges = np.sort(HOST.concat([ends, *map(np.atleast_1d, each)], -1).clip(*ends))
+    middle = (edges[..., 1:] + edges[..., :-1]) / 2
+    images = [middle, -middle] if spec.real else [middle]
+    in_band = sum((x.low < f) & (f < x.high) for x in spec.bands for f in images) > 0
+    in_gap = sum((x.low < middle) & (middle < x.high) for x in spec.gaps) > 0
+    return bool(np.all((in_band != in_gap) | (np.diff(edges) < 1e-12)))
+
+
 def _amplitude(spec: FilterSpec, taps: Array, frequency: Array) -> tuple[Array, Array]:
     response, terms = _series(taps, frequency)
     if spec.minimum_phase:  # the gain has the round-off of the power spectrum that it came from
         return abs(response), np.fmax(terms, terms**2 / _size(spec))
-    return response / spec.phase(frequency), terms
+    return response / _phase(spec, frequency), terms
 
 
 def _rows(spec: FilterSpec, frequency: Array) -> Array:
-    return _waves(spec.numtaps, frequency) * spec.phase(frequency).conj()[..., None]
+    return _waves(spec.numtaps, frequency) * _phase(spec, frequency).conj()[..., None]
 
 
 def _is_within(spec: FilterSpec, span: Span, frequency: Array) -> Array:
@@ -135,7 +154,8 @@ def question_of(spec: FilterSpec) -> Question:
     spec, n = spec.on_host, spec.numtaps
     size = _size(spec)
     requirements = _on_the_response(spec, size)
-    question = Question(requirements, spec.real, spec.zero_error, n)
+    is_sound = spec.max_gain_between is None or _gaps_are_right(spec)
+    question = Question(requirements, spec.real, spec.zero_error, n, is_sound=is_sound)
     if spec.minimum_phase:
         requirements.append(_power_spectrum(spec, list(requirements), size))
         return question._replace(known_bound=_error_at_nulls(spec))

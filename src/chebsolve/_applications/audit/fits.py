@@ -15,6 +15,7 @@ from ..._core.arrays import Array
 from ..space import HOST, Space
 from ..spec.domain import Arc, ends_of
 from ..spec.fits import Data, Interval, Shape, Target, interval_of
+from ..spec.formats import Format
 from .question import Disc, Goal, Question, Range, Requirement, Support, own_shares, picked
 
 Polynomial = Callable[[Array], tuple[Array, Array]]
@@ -224,3 +225,25 @@ def question_of_data(data: Data, shape: Shape, powers: list[int], real: bool) ->
         spare=index[:: max(len(index) // (_POINTS_A_POWER * len(powers) + 8), 1)],
     )
     return _question([fitted], shape, interval_of(HOST, x, weights), powers, real, lambda x: x)
+
+
+def is_representable(coefficients: Array, formats: list[Format]) -> Array:
+    """Mark the polynomials whose coefficients, (..., powers), are all numbers of their formats."""
+    digits, least, largest = (np.array(x) for x in zip(*formats, strict=True))
+    parts = np.stack([coefficients.real, coefficients.imag])
+    is_multiple = np.fmod(parts, np.ldexp(1.0, least)) == 0
+    is_short = np.ldexp(np.frexp(parts)[0], digits) % 1 == 0
+    return (is_multiple & is_short & (abs(parts) <= largest)).all(axis=(0, -1))
+
+
+def rounding_allowance(coefficients: Array, formats: list[Format], width: Array) -> Array:
+    """Return the most that rounding each coefficient can change a piece of that width, (..., 1)."""
+    digits, least, _ = (np.array(x) for x in zip(*formats, strict=True))
+    spacing = np.maximum(abs(coefficients) * np.ldexp(2.0, -digits), np.ldexp(1.0, least))
+    return np.sum(spacing / 2 * width[..., None] ** np.arange(len(formats)), -1, keepdims=True)
+
+
+def last_points(target: Target, given_breaks: Array, right: Array) -> Array:
+    """Return the last point of each piece. A caller's inner break belongs to the next piece."""
+    before = np.nextafter(right.astype(target.point_dtype), target.point_dtype(-np.inf))
+    return np.where(np.isin(right, given_breaks[1:-1]), before, right)

@@ -16,9 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._result import Result
 from ..space import HOST
-from .question import Gains, Goal, Question, Range, Requirement, Support, picked, times
+from .question import Disc, Gains, Goal, Question, Range, Requirement, Support, picked, times
 
 CANCELLATION = 1e4
 """Terms that are more than so many times the ordinary excuse no more round-off."""
@@ -47,7 +46,7 @@ class Verdict(NamedTuple):
     round_off: Array  # of the error
 
 
-def _error_roundings(growth: float) -> float:
+def error_roundings(growth: float) -> float:
     """An error of so many rounding errors of its terms is taken for round-off."""
     return 64 + 16 * growth
 
@@ -163,6 +162,17 @@ class Audit:
         """The highest that any proof has shown."""
         self.conflict: list[str] = []
         """The limits that cannot be met together, in any problem."""
+        self._admitted: list[tuple[Proof, Array]] = []
+
+    @property
+    def best_proofs(self) -> tuple[Proof, ...]:
+        """Those of the admitted proofs on which `lower_bound` rests in some problem."""
+        best, is_open = [], np.asarray(self.lower_bound > 0)
+        for proof, bound in self._admitted:
+            if (is_open & (bound == self.lower_bound)).any():
+                best.append(proof)
+                is_open = is_open & (bound < self.lower_bound)
+        return tuple(best)
 
     def _balanced(self, supports: list[Support]) -> tuple[list[Support], Array]:
         """Multipliers that balance in all unknowns, and the problems for which they do."""
@@ -217,7 +227,10 @@ class Audit:
 
     def admit(self, proof: Proof) -> None:
         """Raise `lower_bound` to what a proof shows."""
-        offered = [_support_of(self._by_name[name], *rest) for name, *rest in proof.multipliers]
+        known = [(self._by_name[x], *rest) for x, *rest in proof.multipliers if x in self._by_name]
+        offered = [_support_of(*x) for x in known]
+        if not (offered and self._question.is_sound):
+            return
         bound = self._bound(offered, proof.answer)
         if (unconfirmed := np.asarray((proof.claim == np.inf) & (bound < np.inf))).any():
             # Noise cannot be balanced in a column where the rows that conflict vanish.
@@ -226,6 +239,7 @@ class Audit:
         bound = np.maximum(bound, self._question.known_bound)
         bound = np.minimum(bound, proof.claim)
         self.lower_bound = np.maximum(self.lower_bound, bound)
+        self._admitted.append((proof, bound))
         if (bound == np.inf).any():
             names = self._names_in_conflict(offered, proof.answer, bound == np.inf)
             self.conflict = list(dict.fromkeys(self.conflict + names))
@@ -257,22 +271,32 @@ class Audit:
         return [x.requirement.label or x.requirement.name for x in used]
 
     def verdict(
-        self, answer: Any, peaks: dict[str, Array], stored_eps: float, doubt: Array
+        self,
+        answer: Any,
+        peaks: dict[str, Array],
+        stored_eps: float,
+        doubt: Array,
+        is_rounded: bool,
     ) -> Verdict:
         """On an answer that is stored with that rounding error.
 
         `peaks` are the points that the design's search found highest, and `doubt` is by how much
         that search may have missed the error. A continuum that was not searched cannot succeed.
+        An answer that `is_rounded` by `round_to` must be in its format.
         """
+        allowance = self._question.rounding_allowance if is_rounded else 0.0
         requirements, bound = self._question.requirements, self.lower_bound
         checks = [
-            self._check(x, answer, at, stored_eps) for x in requirements for at in _lists(x, peaks)
+            self._check(x, answer, at, stored_eps, allowance)
+            for x in requirements
+            for at in _lists(x, peaks)
         ]
         broken, error, needed, round_off = (
             reduce(np.maximum, x) for x in zip(*checks, strict=True)
         )
         searched = all(x.contains is None or x.name in peaks for x in requirements)
         holds, stored = ~broken & (bound < np.inf), stored_eps * self.scale
+        holds = holds & self._question.is_sound & (self._question.is_in_format | (not is_rounded))
         is_close = needed + np.maximum(doubt - stored, 0) <= (1 + self.gap) * bound
         is_close |= (bound <= stored) & (error <= 4 * stored) & (doubt < np.inf)
         # An answer that meets the limits and beats the bound shows that something is at fault.
@@ -282,7 +306,7 @@ class Audit:
         return Verdict(*np.broadcast_arrays(success, error, bound, holds, round_off))
 
     def _check(
-        self, each: Requirement, answer: Any, points: Array, stored_eps: float
+        self, each: Requirement, answer: Any, points: Array, stored_eps: float, allowance: Array
     ) -> tuple[Array, ...]:
         """At some points: whether a limit is broken; the error; the bound that would prove it, once
         round-off is excused; and that round-off.
@@ -294,6 +318,7 @@ class Audit:
         slack = _row_roundings(growth) * eps * np.maximum(terms, each.size)
         slack = np.minimum(slack, _LIMIT_EXCESS * each.size * max(1, eps / 1e-10))
         slack = slack + _LIMIT_EXCESS * asked.unit + stored_eps * terms * (stored_eps > eps)
+        slack = slack + allowance * (type(asked) is Disc)
         broken = ~(asked.excess(value) <= np.fmax(slack, 0)).all(axis=-1)
         if type(asked) is not Goal:
             return broken, 0.0, -np.inf, 0.0
@@ -301,18 +326,6 @@ class Audit:
             asked.weight < 0, np.nan, np.where(asked.weight == np.inf, 0, asked.weight)
         )
         errors, terms = times(weight, abs(value - asked.target)), times(weight, terms)
-        excused = _error_roundings(growth) * terms.clip(scale, (1 + growth) * scale)
+        excused = error_roundings(growth) * terms.clip(scale, (1 + growth) * scale)
         excused = eps * (excused + 8 * np.minimum(terms, CANCELLATION * scale))
         return broken, *(x.max(axis=-1) for x in (errors, errors - excused, eps * terms))
-
-
-def traced_success(
-    result: Result, error: Array, holds: Array, gap: float, rounding: Array
-) -> Array:
-    """Under `jit` no value can be read, so nothing is built afresh.
-
-    `result` is the solver's on the design's own rows. `error` and `holds` are from between them,
-    and `rounding` is one rounding error of an ordinary error.
-    """
-    excused = (result.error - result.lower_bound) + _error_roundings(result.z.shape[-1]) * rounding
-    return result.success & holds & (error <= (1 + gap) * result.lower_bound + excused)

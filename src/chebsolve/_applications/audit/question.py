@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._call.coerce import as_array
 from ..._constraints import LinearConstraint
 from ..._core.arrays import Array
+from ..._libraries import to_host
 from ..space import HOST
 from ..spec.constraints import GivenConstraints
 
@@ -29,6 +31,47 @@ def picked(x: Array, index: Array, axis: int = -1) -> Array:
     batch = np.broadcast_shapes(x.shape[:axis], index.shape[:-1])
     index = np.broadcast_to(index, (*batch, index.shape[-1]))[(..., *[None] * (-1 - axis))]
     return np.take_along_axis(np.broadcast_to(x, (*batch, *x.shape[axis:])), index, axis)
+
+
+class Lanes(NamedTuple):
+    """Some problems of a batch, by their places in it when it is flattened; None for all.
+
+    This cuts arrays by other code than the design's `Part`, so that no fault can be in both.
+    """
+
+    batch: tuple[int, ...]
+    places: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.batch if self.places is None else np.shape(self.places)
+
+    @property
+    def _index(self) -> Any:
+        return ... if self.places is None else np.unravel_index(self.places, self.batch)
+
+    def rows_of(self, x: Array) -> Array:
+        """Return these lanes of an array with the whole batch in front, on the host."""
+        return x if self.places is None else np.asarray(to_host(x)[self._index])
+
+    def of(self, x: Any, own_axes: int) -> Any:
+        """Return these lanes of an argument that broadcasts. One that all share stays shared."""
+        if x is None or (array := to_host(as_array("an argument", x))).ndim <= own_axes:
+            return x
+        own = array.shape[array.ndim - own_axes :]
+        if array.size == np.prod(own):
+            return array.reshape(own)
+        return np.asarray(np.broadcast_to(array, (*self.batch, *own))[self._index])
+
+    def stored_in(self, whole: Any, own: Any) -> Any:
+        """Write one value a lane into the whole batch's, which begin as 0 or False if None."""
+        if isinstance(own, tuple):
+            pairs = zip(whole or [None] * len(own), own, strict=True)
+            return type(own)(*(self.stored_in(*pair) for pair in pairs))
+        if own is not None:
+            whole = np.zeros(self.batch, np.asarray(own).dtype) if whole is None else whole
+            whole[self._index] = own
+        return whole
 
 
 def own_shares(count: float) -> Array:
@@ -171,6 +214,9 @@ class Question(NamedTuple):
     rows: Callable[[list[Support]], list[tuple[Array, Array]]] = _own_rows
     """The rows of each, with the moduli of the terms of their entries."""
     known_bound: Array = 0.0  # one that needs no multipliers
+    is_sound: bool = True  # whether the specification agrees with the audit's own reading
+    is_in_format: Array = np.True_  # whether the coefficients are numbers that `round_to` allows
+    rounding_allowance: Array = 0.0  # by which those may miss a value that is asked exactly
 
 
 def on_unknowns(name: str, A: Array | None, asked: Any, n: int, size: Array) -> Requirement:

@@ -16,7 +16,7 @@ from ..._result import Result
 from ..space import HOST
 from .line import highest_first, take
 from .problem import Peaks, Piece, Problem, Role
-from .resolve import renumbered
+from .results import grown
 from .search import sizes_of
 
 ROWS_A_RIPPLE = 100
@@ -204,5 +204,5 @@ class Points:
         old, new = (np.array([count for _, count in x]) for x in (before, self.layout()))
         ranges = (self._count(Role.RANGE),) if self._pieces(Role.RANGE) else ()
         rows = result._rows[: len(self._problem.constraints)] + ranges
-        result = renumbered(self._problem.space, result, old, new)
+        result = grown(self._problem.space, result, old, new)
         return dataclasses.replace(result, _m=self._count(Role.GOAL), _rows=rows)

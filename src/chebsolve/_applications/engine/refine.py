@@ -13,7 +13,7 @@ from ..._result import Result
 from ..space import HOST
 from .points import Points
 from .problem import Problem, Role
-from .resolve import solve_again
+from .results import solve_again
 from .search import NOISES, Found, search
 
 _CHASING_ROUNDS, _MOST_ROUNDS = 6, 40

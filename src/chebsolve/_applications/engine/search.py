@@ -1,14 +1,14 @@
 """How an answer fares between the samples: its error's peaks, and its limits'."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Array
 from ..space import HOST, Space
 from .line import highest_first, take
-from .problem import Peaks, Piece, Problem, Role, Sizes, excess_share
+from .problem import Piece, Problem, Role, Sizes, excess_share
 
 NOISES = 6
 """A peak within so many standard deviations of round-off is not one."""
@@ -19,7 +19,7 @@ _AUDITED_PEAKS = 8  # of each piece: the highest, and those that round-off might
 class Found(NamedTuple):
     """On the host. The listed pieces are left out, as the solver sees all of their points."""
 
-    peaks: dict[Piece, Peaks]
+    peaks: Any  # the `Peaks` of each piece; in a draft without its rows, their `highest_points`
     error: Array
     noise: Array  # the standard deviation of the error's round-off
     holds: Array  # whether the limits do
@@ -27,9 +27,11 @@ class Found(NamedTuple):
     noisy_at: complex | None  # a point at which some size is rough at every scale
 
     def highest_points(self) -> dict[str, Array]:
-        """Under the names of their pieces."""
+        """Return the highest peaks of each piece, under its name."""
         found: dict[str, Array] = {}
         for piece, x in self.peaks.items():
+            if isinstance(piece, str):
+                return self.peaks
             points = take(x.points, highest_first(x.heights, _AUDITED_PEAKS))
             found[piece.name] = HOST.concat([found.get(piece.name, points[..., :0]), points], -1)
         return found
@@ -73,21 +75,3 @@ def search(problem: Problem, z: Array, level: Array, floor: Array, accuracy: flo
             holds = holds & (found.heights.max(axis=-1) <= 1 + NOISES * found.noise)
     noisy_at = next((x.noisy_at for x in peaks.values() if x.noisy_at is not None), None)
     return Found(peaks, error, noise, holds, of_functions, noisy_at)
-
-
-def traced_search(problem: Problem, z: Array, error: Array, rounded: bool) -> tuple[Array, Array]:
-    """With no value read: the error, at least that on the samples, and whether the limits hold.
-
-    If z has been `rounded` since it was solved for, the listed goals are measured again too.
-    """
-    space, xp = problem.space, problem.space.xp
-    level, holds = error, error == error
-    for piece in problem.pieces:
-        sizes = partial(sizes_of, space, piece, z, level)
-        if piece.domain is not None and piece.role is Role.GOAL:
-            error = xp.maximum(error, piece.domain.highest(space, sizes))
-        elif piece.domain is not None:
-            holds = holds & (piece.domain.highest(space, sizes) <= 1)
-        elif piece.role is Role.GOAL and rounded:
-            error = xp.maximum(error, xp.max(sizes(piece.where), axis=-1))
-    return error, holds

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._status import Status
-from ..outcome import Outcome
+from ..pipeline import Outcome
 from ..report import (
     Causes,
     is_near_round_off,
@@ -20,7 +20,6 @@ from ..report import (
 )
 from ..space import HOST
 from ..spec.filters import FilterSpec
-from .attempt import Designed
 from .free_gaps import SOUND_GAIN
 from .series import largest_gain
 
@@ -56,9 +55,8 @@ def _zero_stretch(spec: FilterSpec) -> Causes:
     return [(count > 2, f"{cap} is 0 over a stretch; widen it") for cap, count in zeros.items()]
 
 
-def _causes(found: Designed) -> Causes:
-    spec, outcome = found.spec.on_host, found.outcome
-    largest = abs(HOST.put(outcome.result.z if spec.minimum_phase else found.taps)).max(axis=-1)
+def _causes(spec: FilterSpec, outcome: Outcome, taps: Array) -> Causes:
+    largest = abs(HOST.put(outcome.result.z if spec.minimum_phase else taps)).max(axis=-1)
     wanted = spec.largest_gain ** (2 if spec.minimum_phase else 1)
     huge = largest > _HUGE_GAIN * wanted
     what = "power spectrum reaches" if spec.minimum_phase else "taps reach"
@@ -95,11 +93,11 @@ def remedies(spec: FilterSpec, conflict: list[str]) -> dict[Status, str]:
     }
 
 
-def _added_cap(found: Designed) -> tuple[Array, str | None]:
-    if not found.capped.any():
-        return found.capped, None
-    cap = np.max(HOST.put(found.spec.max_gain_between), where=found.capped, initial=0)
-    return found.capped, (
+def _added_cap(spec: FilterSpec, capped: Array) -> tuple[Array, str | None]:
+    if not capped.any():
+        return capped, None
+    cap = np.max(HOST.put(spec.max_gain_between), where=capped, initial=0)
+    return capped, (
         "the best filter needs taps too large to prove in double precision, so the gain outside "
         f"the bands is capped at twice the largest desired, and success is about that problem; "
         f"pass max_gain_between={cap:.17g} or another cap to choose, or inf to forbid it"
@@ -151,18 +149,15 @@ def _forced_zero(spec: FilterSpec, error: Array) -> tuple[Array, str | None]:
 
 
 @np.errstate(all="ignore")
-def warn_of_filter(found: Designed) -> None:
-    if (verdict := found.outcome.verdict) is None:
+def warn_of_filter(spec: FilterSpec, outcome: Outcome, taps: Array) -> None:
+    if (verdict := outcome.verdict) is None:
         return
-    spec, conflict = found.spec.on_host, found.outcome.conflict
-    warn_of_design(*_added_cap(found))
-    causes = partial(_causes, found)
-    warn_unless_proven(found.outcome, partial(remedies, spec, conflict), causes)
-    forced, message = _forced_zero(
-        spec, np.where(verdict.lower_bound < np.inf, verdict.error, np.nan)
-    )
+    spec, capped = spec.on_host, outcome.values[1]
+    warn_of_design(*_added_cap(spec, capped))
+    causes = partial(_causes, spec, outcome, taps)
+    warn_unless_proven(outcome, partial(remedies, spec, outcome.conflict), causes)
+    error = np.where(verdict.lower_bound < np.inf, verdict.error, np.nan)
+    forced, message = _forced_zero(spec, error)
     warn_of_design(forced, message)
-    free = (spec.max_gain_between is None or found.capped.any()) & ~found.capped
-    warn_of_design(
-        *_gain_between_bands(spec, HOST.put(found.taps), verdict.success & free & ~forced)
-    )
+    free = (spec.max_gain_between is None or capped.any()) & ~capped
+    warn_of_design(*_gain_between_bands(spec, HOST.put(taps), verdict.success & free & ~forced))

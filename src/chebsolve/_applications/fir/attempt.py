@@ -1,5 +1,6 @@
-"""Design one batch of filters, and have it audited."""
+"""Filters in the pipeline: their drafts, and what the audit is to ask of them."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,13 +10,18 @@ from ..._call.limits import check_matrix_fits
 from ..._call.options import Method, check_choice, check_flag, check_workers
 from ..._core.arrays import Array
 from ..audit.filters import question_of
-from ..audit.judge import Proof
+from ..audit.judge import Proof, Verdict
+from ..audit.question import Lanes, Question
+from ..draft import Draft, draft_of
 from ..engine.points import Points
 from ..engine.refine import Aim, refine
-from ..outcome import PROMISE, Outcome, Referee, promise_of
+from ..engine.search import NOISES
+from ..parts import Part
+from ..pipeline import PROMISE, FrontEnd, Outcome, audit_with_proofs, design, promise_of, verdict_on
 from ..space import HOST, Space
 from ..spec.filters import FilterSpec
 from . import free_gaps, minimum_phase
+from .batch import parts_for
 from .exchange import Exchange, suits_exchange
 from .rounding import rounded_with_feedback
 from .statement import problem_of, unknowns_of
@@ -24,11 +30,14 @@ from .unknowns import Unknowns
 _ROWS_A_TAP = 8
 # Shares of the promise. A closer solve would be lost beside the error between the samples.
 _GAP, _ACCURACY, _TOLERANCE, _SINGLE_TOLERANCE = 1 / 2, 1 / 200, 1 / 50, 1 / 8
+_SURE_ROUNDINGS = 1000  # of the taps' sum: a gap with so much to spare will pass the audit
 
 
 class Settings(NamedTuple):
-    promise: float
+    promise: float  # that a success stands for
     options: dict[str, Any]  # of `solve`
+    aim: float  # the gap that the design works to: the promise, or a narrower one
+    capped: bool | None = None  # whether to cap the gain between the bands; None where needed
 
 
 def check_settings(
@@ -40,50 +49,11 @@ def check_settings(
 ) -> Settings:
     options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
     promise = promise_of(rtol, minimum_phase.PROMISE if spec.minimum_phase else PROMISE)
-    return Settings(promise, options | {"progress": check_flag("progress", progress)})
-
-
-class Designed(NamedTuple):
-    spec: FilterSpec  # with any cap that has been added
-    taps: Array
-    outcome: Outcome
-    capped: Array  # on the host: the problems that have had the cap added
+    return Settings(promise, options | {"progress": check_flag("progress", progress)}, promise)
 
 
 class NeedsCapError(Exception):
     """Its argument marks the problems whose free optimum cannot be proven."""
-
-
-def _best(
-    spec: FilterSpec, unknowns: Unknowns, referee: Referee, options: dict[str, Any], may_cap: Array
-) -> Outcome:
-    """By the exchange where that serves, and else by the engine's own rounds."""
-    problem, aim, exchange = referee.problem, referee.aim, None
-    what = f"a filter of {spec.numtaps} taps"
-    check_fits = partial(
-        check_matrix_fits, columns=unknowns.count, what=what, remedy="use fewer taps"
-    )
-    if spec.minimum_phase:
-        check_fits(2 * unknowns.count)
-        return minimum_phase.minimum_phase_filter(spec, referee, options)
-    if (
-        options["method"] == "auto"
-        and not spec.has_limits
-        and suits_exchange(problem, unknowns, spec.bands)
-    ):
-        check_fits(unknowns.count, item_bytes=12)
-        exchange = Exchange(problem, unknowns, spec.bands)
-        exchanged = exchange.run(aim, options["progress"])
-        if exchanged is not None and (outcome := referee.unrounded(exchanged)).verdict.success:
-            return outcome
-    check_fits(_ROWS_A_TAP * spec.numtaps // (2 if spec.real else 1))
-    if may_cap.any():
-        _give_up(may_cap & free_gaps.is_hopeless(spec, unknowns.symmetric, aim.promise))
-    if exchange is not None:
-        multipliers, level = exchange.best_alternation()
-        referee.audit.admit(Proof(multipliers, np.zeros(spec.numtaps), np.array(level)))
-    rtol = aim.promise * (_TOLERANCE if spec.space.double else _SINGLE_TOLERANCE)
-    return referee.unrounded(refine(problem, aim, options | {"rtol": rtol}))
 
 
 def _give_up(swamped: Array) -> None:
@@ -91,47 +61,121 @@ def _give_up(swamped: Array) -> None:
         raise NeedsCapError(swamped)
 
 
-def _rounded(spec: FilterSpec, referee: Referee, unrounded: Outcome) -> Outcome:
-    """Where plain rounding spoils a filter with no limits, later taps make up for earlier ones."""
-    plain, space = referee.rounded(unrounded), spec.space
-    if spec.has_limits or spec.minimum_phase or not plain.spoiled.any():
-        return plain
-    rows = Points(referee.problem).arguments()
-    other = referee.rounded(
-        unrounded, rounded_with_feedback(space, referee.stored, rows, unrounded.z)
+def _is_near_its_bound(draft: Draft, promise: float, round_off: Array = 0.0) -> Array:
+    found, lower = draft.found, HOST.put(draft.result.lower_bound)
+    return found.holds & (found.error + round_off <= (1 + promise) * lower) & (lower < np.inf)
+
+
+def _doubts(spec: FilterSpec, draft: Draft, promise: float) -> Verdict | None:
+    """Return the verdict of a trial audit; or None, without one, if all are clearly proven."""
+    taps, weight = abs(draft.answer).sum(axis=-1), spec.on_host.probed_goal[1].max(axis=-1)
+    round_off = _SURE_ROUNDINGS * spec.space.eps * taps * weight + NOISES * draft.found.noise
+    if _is_near_its_bound(draft, promise, round_off).all() and not spec.minimum_phase:
+        return None
+    audit = audit_with_proofs(question_of(spec), draft, spec.space.eps, promise)
+    verdict = verdict_on(audit, draft, draft.answer, spec.space.eps)
+    return None if verdict.success.all() else verdict
+
+
+def _best(
+    spec: FilterSpec, unknowns: Unknowns, aim: Aim, options: dict[str, Any], may_cap: Array
+) -> Draft:
+    """Design by the exchange where that serves, and else by the engine's own rounds."""
+    problem = problem_of(spec, unknowns)
+    proofs: list[Proof] = []
+    what = f"a filter of {spec.numtaps} taps"
+    check_fits = partial(
+        check_matrix_fits, columns=unknowns.count, what=what, remedy="use fewer taps"
     )
-    better = space.put(other.verdict.error < plain.verdict.error)[..., None] > 0
-    return referee.rounded(unrounded, space.xp.where(better, other.z, plain.z))
+    if spec.minimum_phase:
+        check_fits(2 * unknowns.count)
+        return minimum_phase.minimum_phase_filter(spec, problem, aim, options)
+    as_draft = partial(
+        draft_of, problem, scale=spec.zero_error, answer_of=lambda z: HOST.put(unknowns.taps(z))
+    )
+    may_exchange = options["method"] == "auto" and not spec.has_limits
+    if may_exchange and suits_exchange(problem, unknowns, spec.bands):
+        check_fits(unknowns.count, item_bytes=12)
+        exchange = Exchange(problem, unknowns, spec.bands)
+        if (exchanged := exchange.run(aim, options["progress"])) is not None:
+            if _doubts(spec, draft := as_draft(exchanged), aim.promise) is None:
+                return draft
+            proofs += draft.proofs
+        multipliers, level = exchange.best_alternation()
+        proofs.append(Proof(multipliers, np.zeros(spec.numtaps), np.array(level)))
+    check_fits(_ROWS_A_TAP * spec.numtaps // (2 if spec.real else 1))
+    if may_cap.any():
+        _give_up(may_cap & free_gaps.is_hopeless(spec, unknowns.symmetric, aim.promise))
+    rtol = aim.promise * (_TOLERANCE if spec.space.double else _SINGLE_TOLERANCE)
+    draft = as_draft(refine(problem, aim, options | {"rtol": rtol}))
+    return draft._replace(proofs=(*proofs, *draft.proofs))
 
 
-def attempt(spec: FilterSpec, settings: Settings, capped: Array, may_cap: Array) -> Designed:
-    """With the sound cap on the problems that are `capped`. It raises if any that `may_cap` marks
-    needs it too.
-    """
-    stored, spec, promise = spec.space, free_gaps.with_sound_cap(spec, capped), settings.promise
+def _in_single(spec: FilterSpec, stored: Space, aim: Aim, unrounded: Draft) -> Draft:
+    """Where plain rounding spoils a filter with no limits, later taps make up for earlier ones."""
+    space, problem = spec.space, unrounded.problem
+
+    def rounded(z: Array) -> Draft:
+        return unrounded.with_unknowns(problem, space.put(stored.put(z)), aim.accuracy)
+
+    plain = rounded(unrounded.z)
+    if spec.has_limits or spec.minimum_phase or plain.found is None:
+        return plain
+    is_near = partial(_is_near_its_bound, promise=aim.promise)
+    if not (is_near(unrounded) & ~is_near(plain)).any():
+        return plain
+    other = rounded(rounded_with_feedback(space, stored, Points(problem).arguments(), unrounded.z))
+    is_better = space.put(other.found.error < plain.found.error)[..., None] > 0
+    return rounded(space.xp.where(is_better, other.z, plain.z))
+
+
+@dataclass
+class Filters(FrontEnd):
+    """The values are the taps, and the lanes that have had the gain between their bands capped."""
+
+    spec: FilterSpec  # in the working precision
+    settings: Settings
+
+    def parts(self) -> list[Part]:
+        return parts_for(self.spec.in_space(self.space), self.options["method"])
+
+    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+        """Leave each problem free between its bands, unless it cannot be proven so."""
+        spec = self.spec if part is None else self.spec.of_part(part)
+        may_cap = free_gaps.may_be_capped(spec)
+        capped = may_cap & bool(self.settings.capped)
+        while True:
+            try:
+                return self._attempt(spec, options, capped, may_cap & ~capped)
+            except NeedsCapError as error:
+                if self.settings.capped is not None:
+                    raise
+                capped = capped | error.args[0]
+
+    def _attempt(
+        self, spec: FilterSpec, options: dict[str, Any], capped: Array, may_cap: Array
+    ) -> Draft:
+        """Design with the cap where `capped` holds. Raise if any that `may_cap` marks needs it."""
+        spec, gap = free_gaps.with_sound_cap(spec, capped), self.settings.aim
+        unknowns, aim = unknowns_of(spec), Aim(_GAP * gap, gap, _ACCURACY * gap)
+        draft = _best(spec, unknowns, aim, options, may_cap)
+        if may_cap.any() and (verdict := _doubts(spec, draft, self.promise)) is not None:
+            _give_up(may_cap & free_gaps.is_swamped(spec, draft, verdict))
+        if self.space is not self.working:
+            draft = _in_single(spec, self.space, aim, draft)
+        return draft._replace(values=[self.space.put(unknowns.taps(draft.z)), np.asarray(capped)])
+
+    def question(
+        self, lanes: Lanes | None, values: list[Array], notes: Any
+    ) -> tuple[Question, Any]:
+        spec, (taps, capped) = self.spec.on_host, values
+        spec = spec if lanes is None else spec.of_part(lanes)
+        return question_of(free_gaps.with_sound_cap(spec, capped)), HOST.put(taps)
+
+
+def designed(spec: FilterSpec, settings: Settings) -> Outcome:
+    """Design and audit the filters of a specification."""
     # A bad problem has a status to speak for it.
-    with np.errstate(all="ignore"), stored.in_double() as space:
-        wide = spec.in_space(space)
-        unknowns, aim = unknowns_of(wide), Aim(_GAP * promise, promise, _ACCURACY * promise)
-
-        def taps(z: Array, _: Space) -> Array:
-            return HOST.put(unknowns.taps(z))
-
-        problem, question = problem_of(wide, unknowns), partial(question_of, wide)
-        referee = Referee(problem, aim, stored, question, taps, wide.zero_error)
-        outcome = _best(wide, unknowns, referee, settings.options, may_cap)
-        if may_cap.any():
-            _give_up(may_cap & free_gaps.is_swamped(spec, outcome, taps(outcome.z, space)))
-        outcome = _rounded(wide, referee, outcome)
-        return Designed(spec, outcome.blanked(stored, unknowns.taps(outcome.z)), outcome, capped)
-
-
-def designed(spec: FilterSpec, settings: Settings) -> Designed:
-    """Each problem is free between its bands, unless it cannot be proven so."""
-    may_cap = free_gaps.may_be_capped(spec)
-    capped = np.zeros_like(may_cap)
-    while True:
-        try:
-            return attempt(spec, settings, capped, may_cap & ~capped)
-        except NeedsCapError as error:
-            capped = capped | error.args[0]
+    with np.errstate(all="ignore"), spec.space.in_double() as working:
+        common = (spec.space, working, spec.shape, settings.promise, settings.options)
+        return design(Filters(*common, spec.in_space(working), settings))

@@ -1,15 +1,9 @@
-"""Design a batch of filters in parts: as many together as pay, and as fit in bounded memory."""
-
-from collections.abc import Callable
+"""The parts in which a batch of filters is designed: as many as pay, and fit in memory."""
 
 import numpy as np
 
-from ..joining import joined_outcomes
-from ..parts import SEARCH_BYTES_A_ROW, Part, for_each_part, joined, parts_of, problems_a_part
-from ..space import HOST
+from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
 from ..spec.filters import FilterSpec
-from .attempt import Designed, Settings
-from .free_gaps import with_sound_cap
 from .statement import ripples_in, unknowns_of
 
 _ROWS_A_RIPPLE = 8
@@ -37,22 +31,9 @@ def _filters_a_part(spec: FilterSpec, method: str) -> int:
     return problems_a_part(spec.space, rows * max(row_bytes, SEARCH_BYTES_A_ROW) + functions)
 
 
-def in_parts(
-    design: Callable[[FilterSpec, Settings], Designed], spec: FilterSpec, settings: Settings
-) -> Designed:
-    if spec.space.traced or not spec.shape or 0 in spec.shape:
-        return design(spec, settings)
-    parts = parts_of(spec.shape, _filters_a_part(spec, settings.options["method"]))
-    if len(parts) == 1 and parts[0].shape:
-        return design(spec, settings)
-    quiet = settings._replace(options=settings.options | {"progress": False})
-
-    def of_part(part: Part) -> Designed:
-        found = design(spec.of_part(part), quiet)
-        return found._replace(spec=spec, outcome=found.outcome.without_peaks())
-
-    each = for_each_part(of_part, parts, settings.options["progress"])
-    capped = joined(HOST, parts, [x.capped for x in each])
-    taps = joined(spec.space, parts, [x.taps for x in each])
-    outcome = joined_outcomes(spec.space, parts, [x.outcome for x in each])
-    return Designed(with_sound_cap(spec, capped), taps, outcome, capped)
+def parts_for(spec: FilterSpec, method: str) -> list[Part]:
+    """Return the parts, or none if the batch is to be designed whole."""
+    if not spec.shape or 0 in spec.shape:
+        return []
+    parts = parts_of(spec.shape, _filters_a_part(spec, method))
+    return [] if len(parts) == 1 and parts[0].shape else parts

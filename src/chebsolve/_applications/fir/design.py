@@ -15,12 +15,13 @@ from ..._core.saved import saved_as
 from ..._libraries import to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
+from ..pipeline import Outcome
 from ..report import Design
 from ..spec.filters import FilterSpec, FilterType, check_filter
 from ..spec.spans import Span
 from .advice import warn_of_filter
-from .attempt import Designed, check_settings, designed
-from .batch import in_parts
+from .attempt import check_settings, designed
+from .free_gaps import with_sound_cap
 from .series import largest_gain
 
 
@@ -77,13 +78,14 @@ class FirDesign(Design):
         return np.array(to_host(self.taps), dtype=dtype, copy=copy)
 
 
-def reported(found: Designed) -> FirDesign:
-    """With its warnings."""
-    spec, outcome = found.spec, found.outcome
-    warn_of_filter(found)
+def reported(spec: FilterSpec, outcome: Outcome) -> FirDesign:
+    """Give the warnings, and return the design."""
+    taps, capped = outcome.blanked(spec.space, outcome.values[0]), outcome.values[1]
+    spec = with_sound_cap(spec, capped)
+    warn_of_filter(spec, outcome, taps)
     lanes = np.arange(math.prod(spec.shape)).reshape(spec.shape)
     error = outcome.blanked(spec.space, outcome.error)
-    return FirDesign(found.taps, error, outcome.success, outcome.result, spec, lanes)
+    return FirDesign(taps, error, outcome.success, outcome.result, spec, lanes)
 
 
 @where_the_arrays_are
@@ -171,4 +173,4 @@ def design_fir(
         max_gain_between=max_gain_between, exact=exact, max_tap=max_tap, constraints=constraints,
     )  # fmt: skip
     settings = check_settings(spec, rtol, method, workers, progress)
-    return reported(in_parts(designed, spec, settings))
+    return reported(spec, designed(spec, settings))

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._status import Status
-from ..audit.judge import CANCELLATION
-from ..outcome import Outcome
+from ..audit.judge import CANCELLATION, Verdict
+from ..draft import Draft
 from ..parts import Part
 from ..space import HOST, crowded
 from ..spec.filters import FilterSpec
@@ -69,15 +69,10 @@ def is_hopeless(spec: FilterSpec, symmetric: bool, promise: float) -> Array:
     return is_huge & (HOST.eps * terms * weight.max(axis=-1) > _HOPELESS * promise * error)
 
 
-def is_swamped(spec: FilterSpec, outcome: Outcome, taps: Array) -> Array:
-    """Whether a design is unproven, and the cap might change that."""
-    status = HOST.put(outcome.result.status)
-    unproven = ~outcome.verdict.success & ~np.isin(
-        status, [Status.INFEASIBLE, Status.INVALID_INPUT]
-    )
-    if not unproven.any():
-        return unproven
-    gain = largest_gain(HOST, HOST.put(taps), spec.gaps)
-    return unproven & (
-        (status != Status.OPTIMAL) | ~(gain <= SOUND_GAIN * spec.on_host.largest_gain)
-    )
+def is_swamped(spec: FilterSpec, draft: Draft, verdict: Verdict) -> Array:
+    """Mark the designs that are unproven, and that the cap might help."""
+    status = HOST.put(draft.result.status)
+    unproven = ~verdict.success & (verdict.lower_bound < np.inf) & (status != Status.INVALID_INPUT)
+    gain = largest_gain(HOST, draft.answer, spec.gaps)
+    is_sound = gain <= SOUND_GAIN * spec.on_host.largest_gain
+    return unproven & ((status != Status.OPTIMAL) | ~is_sound)

@@ -5,6 +5,7 @@ and the next level is just above that bound, until one can be met.
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,16 @@ from ..._core.arrays import Array, scalar_if_bare
 from ..._result import Result
 from ..._status import Status
 from ..audit.filters import question_of
-from ..audit.judge import Audit, Proof
+from ..audit.judge import Audit, Proof, Verdict
+from ..draft import Draft, draft_of
 from ..engine.points import Points
+from ..engine.problem import Problem
 from ..engine.refine import Aim, Refined, refine
-from ..engine.search import Found
-from ..outcome import Outcome, Referee
+from ..engine.search import Found, search
+from ..pipeline import verdict_on
 from ..space import HOST
 from ..spec.filters import Cap, FilterSpec
+from ..spec.spans import Span
 from .exchange import Exchange, suits_exchange
 from .factor import minimum_phase_factor
 from .power import Power, caps_on_error
@@ -93,11 +97,19 @@ def _factored(spec: FilterSpec, lags: Array) -> Array:
     return space.matmul(taps, space.put(product))
 
 
+def _weight_varies(spec: FilterSpec, band: Span) -> bool:
+    return bool(np.ptp(spec.on_host.goal(band, spec.probes(band))[1], axis=-1).any())
+
+
 def _search_levels(
-    spec: FilterSpec, merged: list[Cap], audit: Audit, options: dict[str, Any]
+    spec: FilterSpec,
+    merged: list[Cap],
+    audit: Audit,
+    options: dict[str, Any],
+    within_bands: bool = False,
 ) -> _Levels:
     space, xp, promise = spec.space, spec.space.xp, audit.gap
-    power = Power(spec, merged, _MARGIN * promise)
+    power = Power(spec, merged, _MARGIN * promise, within_bands)
     solver = _LevelSolver(power, spec, promise, options)
     scale = np.asarray(spec.on_host.zero_error)
     least, usual_step = power.least_level + np.zeros(spec.shape), _STEP * promise
@@ -106,6 +118,7 @@ def _search_levels(
     free_gaps = bool(spec.gaps) and (
         spec.max_gain_between is None or HOST.put(spec.max_gain_between) == np.inf
     )
+    weights_vary = len(spec.nulls) or any(map(partial(_weight_varies, spec), spec.bands))
     with step_bar(options["progress"], "levels") as report:
         for _ in range(_MOST_LEVELS):
             power.set_level(level)
@@ -118,13 +131,15 @@ def _search_levels(
             report(f"error at least {np.max(bound, initial=0):.4g}")
             if merged and ((bound > power.idle_level) & (bound < np.inf)).any():
                 # Caps that force so much may be met at no level. As constraints they prove that.
-                return _search_levels(spec, [], audit, options)
+                return _search_levels(spec, [], audit, options, within_bands)
             is_met = (found.error < 1) & found.holds & ~infeasible
             better = (is_met & (level < met)) | (met == np.inf)
             z = result.z if z is None else xp.where(space.put(better[..., None]) > 0, result.z, z)
             met = np.where(is_met & better, level, met)
             # Round-off blurs a level that is neither met nor ruled out, so the next is wider.
             ruled_out = bound * (1 + usual_step / 3) >= level
+            if (~is_met & ~ruled_out).any() and weights_vary and not within_bands:
+                return _search_levels(spec, merged, audit, options, within_bands=True)
             step = np.where(ruled_out, usual_step, np.where(is_met, step, 4 * step))
             lowest = np.where(is_met | ruled_out, np.maximum(bound, least), level)
             following = np.maximum(lowest * (1 + step), level / _MOST_FALL)
@@ -143,33 +158,43 @@ def _search_levels(
     return _Levels(result, _factored(spec, _lags(power, z)), overlong)
 
 
-def minimum_phase_filter(spec: FilterSpec, referee: Referee, options: dict[str, Any]) -> Outcome:
-    """The referee's problem is that of the gains, and the outcome's z are the taps."""
+def minimum_phase_filter(
+    spec: FilterSpec, problem: Problem, aim: Aim, options: dict[str, Any]
+) -> Draft:
+    """`problem` is that of the gains, and the draft's z are the taps."""
     space, xp = spec.space, spec.space.xp
-    result, taps, overlong = _search_levels(spec, caps_on_error(spec), referee.audit, options)
+    audit = Audit(question_of(spec), space.eps, aim.promise)
+    result, taps, overlong = _search_levels(spec, caps_on_error(spec), audit, options)
+    floor = np.nan_to_num(audit.lower_bound, posinf=0)
 
-    def judged(taps: Array) -> Outcome:
-        found = referee.searched(taps)
+    def draft_with(taps: Array) -> Draft:
+        found = search(problem, taps, space.put(floor), floor, aim.accuracy)
         own = dataclasses.replace(result, error=space.narrow(found.error))
-        return referee.judge(own, taps, found, space)
+        draft = draft_of(
+            problem, Refined(own, found, []), spec.zero_error, lambda _: HOST.put(taps)
+        )
+        return draft._replace(z=taps, proofs=audit.best_proofs)
 
-    def better_of(first: Outcome, taps: Array, tried: Array) -> Outcome:
-        old, new = first.verdict, judged(taps).verdict
+    def verdict_of(draft: Draft) -> Verdict:
+        return verdict_on(audit, draft, draft.answer, space.eps)
+
+    def better_of(first: Draft, taps: Array, tried: Array) -> Draft:
+        old, new = verdict_of(first), verdict_of(draft_with(taps))
         better = tried & new.holds & ((new.error < old.error) | ~old.holds)
-        return judged(xp.where(space.put(better[..., None]) > 0, taps, first.z))
+        return draft_with(xp.where(space.put(better[..., None]) > 0, taps, first.z))
 
-    outcome = judged(taps)
+    draft, shorter_spec = draft_with(taps), spec
     # Where only gains of 0 are weighted, no level is as low as the error of no filter.
     if (is_idle := spec.on_host.zero_error == 0).any():
-        outcome = better_of(outcome, 0 * taps, is_idle)
+        draft = better_of(draft, 0 * taps, is_idle)
     # Where taps are to spare, R is left to round-off between the bands, and fewer do better.
-    while (overlong := overlong & ~outcome.verdict.success).any():
-        spec = dataclasses.replace(spec, numtaps=int(_SHORTER * spec.numtaps))
-        if spec.numtaps <= len(spec.nulls):
+    while overlong.any() and (overlong := overlong & ~verdict_of(draft).success).any():
+        shorter_spec = dataclasses.replace(spec, numtaps=int(_SHORTER * shorter_spec.numtaps))
+        if shorter_spec.numtaps <= len(spec.nulls):
             break
-        own_audit = Audit(question_of(spec), space.eps, referee.audit.gap)
-        shorter = _search_levels(spec, caps_on_error(spec), own_audit, options)
-        spare = xp.astype(space.put(np.zeros(taps.shape[-1] - spec.numtaps)), taps.dtype)
-        outcome = better_of(outcome, space.concat([shorter.taps, spare], -1), overlong)
+        own_audit = Audit(question_of(shorter_spec), space.eps, aim.promise)
+        shorter = _search_levels(shorter_spec, caps_on_error(shorter_spec), own_audit, options)
+        spare = xp.astype(space.put(np.zeros(spec.numtaps - shorter_spec.numtaps)), taps.dtype)
+        draft = better_of(draft, space.concat([shorter.taps, spare], -1), overlong)
         overlong = overlong & shorter.overlong
-    return outcome
+    return draft

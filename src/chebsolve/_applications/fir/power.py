@@ -49,15 +49,22 @@ class Power:
     """`problem` is that of the last level set. The caps in `merged` narrow the edges, and the
     others are constraints. R keeps the share `margin` of two edges' distance inside them, so that
     its factor still lies between them.
+
+    Where the edges are far wider than R, an error below 1 barely keeps R from 0, and a constraint
+    does so instead. That rules out the exchange, so it is done for edges that are wide only beside
+    the others of their band just if `within_bands` asks for it.
     """
 
-    def __init__(self, spec: FilterSpec, merged: list[Cap], margin: float) -> None:
+    def __init__(
+        self, spec: FilterSpec, merged: list[Cap], margin: float, within_bands: bool
+    ) -> None:
         space, xp, nulls = spec.space, spec.space.xp, len(spec.nulls)
         if nulls >= spec.numtaps:
             raise ValueError(
                 f"the nulls that are asked for take {nulls + 1} taps, but numtaps is {spec.numtaps}"
             )
         self._spec, self.merged, self._margin_share = spec, merged, margin
+        self._within_bands = within_bands
         self.caps = [x for x in spec.caps if x not in merged]
         self.unknowns = Unknowns(space, 2 * (spec.numtaps - nulls) - 1, spec.real, True)
         self._pins = [
@@ -117,15 +124,19 @@ class Power:
         return room / (self._spec.space.xp.sqrt(desired**2 + room) + desired)
 
     def _heaviest_in(self, span: Span) -> Array:
-        weight = self._spec.goal(span, self._spec.probes(span))[1]
-        return self._spec.space.xp.max(weight, axis=-1, keepdims=True)
+        """Return the most weight that a band puts on the root of R, which a null lowers."""
+        spec, frequency = self._spec, self._spec.probes(span)
+        weight = spec.goal(span, frequency)[1] * self._guarded_power(frequency) ** 0.5
+        return spec.space.xp.max(weight, axis=-1, keepdims=True)
 
     def _may_be_wide(self, span: Span, heaviest: Array) -> bool:
         spec, frequency = self._spec, self._spec.probes(span)
         weight = spec.goal(span, frequency)[1]
         uncapped = self._most_miss(span, frequency) > spec.largest_gain[..., None]
         light = (weight <= _LIGHT * heaviest) & uncapped
-        light = light | (_WIDE_IN_BAND * weight < self._heaviest_in(span))
+        if self._within_bands:
+            on_root = weight * self._guarded_power(frequency) ** 0.5
+            light = light | (_WIDE_IN_BAND * on_root < self._heaviest_in(span))
         return spec.has_function(span) or bool(spec.space.xp.any(light))
 
     def _edges(self, centre: Array, radius: Array, power: Array) -> tuple[Array, Array]:
@@ -161,8 +172,10 @@ class Power:
         is_capped = most < radius * (1 + self._margin_share)
         reach, wide = xp.minimum(radius, most), radius < 0
         if span in self._light:
-            wide = (reach * self._light[span] > _WIDE_IN_BAND * self._level) & (reach > desired)
-            wide = wide | (reach > _WIDE_GAIN * spec.largest_gain[..., None])
+            wide = reach > _WIDE_GAIN * spec.largest_gain[..., None]
+            if self._within_bands:
+                is_light = reach * self._light[span] > _WIDE_IN_BAND * self._level * power**0.5
+                wide = wide | (is_light & (reach > desired))
         margin = xp.where(is_capped, self._margin(middle, half), 0.0)
         # A margin above a lower edge of 0 would lift R far above a deep stop band beside it.
         lowered = xp.where(desired <= most, margin / 2, 0.0)

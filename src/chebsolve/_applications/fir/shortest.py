@@ -14,14 +14,13 @@ from ..._constraints import LinearConstraint
 from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
 from ..fewest import Lengths, Trial, trial_of
+from ..pipeline import Outcome
 from ..space import HOST
 from ..spec.constraints import Constraint
 from ..spec.filters import FilterSpec, check_filter
 from . import advice
-from .attempt import Designed, NeedsCapError, Settings, attempt, check_settings
-from .batch import in_parts
+from .attempt import NeedsCapError, Settings, check_settings, designed
 from .design import FirDesign, reported
-from .free_gaps import may_be_capped
 
 _LEAST_RIPPLE = 1e3  # in rounding errors of the largest gain
 _LONGEST_GENERAL = 1000  # taps, where the exchange does not serve and one design takes minutes
@@ -32,6 +31,9 @@ _MINIMUM_SHARE = 0.8  # of a linear-phase filter's length, which one of minimum 
 _LIMITS = ("delay", "max_error", "max_gain", "max_gain_between", "exact", "max_tap", "constraints")
 _SETTINGS = ("rtol", "method", "workers", "progress")
 _WITHOUT_EFFECT = ("maxiter", "grid_density")
+_NARROWEST_GAP = 1e-5
+
+_Tried = tuple[FilterSpec, Outcome]
 
 
 def _check_ripples(spec: FilterSpec) -> None:
@@ -123,20 +125,25 @@ class _Search:
                 "end the band short of there"
             )
 
-    def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[Designed | None]:
-        def design(spec: FilterSpec, settings: Settings) -> Designed:
-            may_cap = may_be_capped(spec)
-            return attempt(spec, settings, may_cap & capped, may_cap & (not capped))
-
-        def trial(numtaps: int) -> Trial[Designed | None]:
-            spec = self._spec_at(numtaps, constrained)
+    def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[_Tried | None]:
+        def trial_to(spec: FilterSpec, aim: float) -> Trial[_Tried | None]:
             try:
-                found = in_parts(design, spec, self._settings)
+                outcome = designed(spec, self._settings._replace(aim=aim, capped=capped))
             except NeedsCapError:  # the search then goes on among shorter ones
                 return Trial(None, 0.0)
-            if (HOST.put(found.outcome.result.status) == Status.INVALID_INPUT).any():
+            if (HOST.put(outcome.result.status) == Status.INVALID_INPUT).any():
                 raise ValueError(advice.remedies(spec, [])[Status.INVALID_INPUT])
-            return trial_of(found, found.outcome)
+            return trial_of((spec, outcome), outcome)
+
+        def trial(numtaps: int) -> Trial[_Tried | None]:
+            """If the ripples lie within the design's own gap, design again to a narrower one."""
+            spec, aim = self._spec_at(numtaps, constrained), self._settings.aim
+            found = trial_to(spec, aim)
+            while found.lower_bound < 1 < found.error <= 1 + aim and aim > _NARROWEST_GAP:
+                aim = max(min(aim / 10, (1 - found.lower_bound) / 2), _NARROWEST_GAP)
+                closer = trial_to(spec, aim)
+                found = closer if closer.design and closer.error < found.error else found
+            return found
 
         return Lengths(trial, report, _PATIENCE)
 
@@ -148,7 +155,7 @@ class _Search:
             best = lengths.fewest(kind, max(guess, least) if best is None else best) or best
         return best
 
-    def run(self, capped: bool, report: Any) -> tuple[Lengths[Designed | None], int | None]:
+    def run(self, capped: bool, report: Any) -> tuple[Lengths[_Tried | None], int | None]:
         """The lengths tried, and the least that meets the ripples or that needs the cap."""
         lengths = self._lengths(self._is_monotone, capped, report)
         least = self._fewest(lengths)
@@ -163,7 +170,7 @@ class _Search:
     def refusal(self, lengths: Lengths[Any], capped: bool, options: dict[str, Any]) -> str:
         longest = [max((x for x in lengths.tried if x in k), default=0) for k in self._kinds]
         last = lengths.tried[max(lengths.tried)].design
-        is_monotone = self._is_monotone or not last.spec.constraints
+        is_monotone = self._is_monotone or not last[0].constraints
         given = "".join(f", or relax {x}" for x in _LIMITS if options.get(x) is not None)
         remedy = f"widen ripple{given}"
         if self._plain.minimum_phase:
@@ -237,4 +244,4 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
             if (found := lengths.tried[best].design) is not None:
                 break
     assert found is not None
-    return reported(found)
+    return reported(*found)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
 
 from ..._core.warning import warn_the_caller
 from ..._solve import UnsolvedWarning
 from ..._status import Status
 from ..audit.judge import Verdict
-from ..outcome import Outcome
+from ..pipeline import Outcome
 from ..report import (
     Causes,
     is_near_round_off,
@@ -20,7 +19,6 @@ from ..report import (
     warn_unless_proven,
 )
 from ..spec.fits import Target
-from .attempt import Fitted
 from .basis import Basis
 from .on_domain import OnDomain
 
@@ -62,14 +60,15 @@ def warn_of_rounding(unrounded: Outcome, rounded: Verdict, noun: str) -> None:
 
 
 def warn_of_fit(
-    found: Fitted,
+    basis: Basis,
+    outcome: Outcome,
     names: str,
     weight: str,
     relative: bool,
     own_causes: Callable[[], Causes] = list,
 ) -> None:
     """`names` are the arguments that hold the data, and `weight` that of the weights."""
-    outcome, result = found.outcome, found.outcome.result
+    result = outcome.result
     if outcome.verdict is None:
         return
     limited = bool(result._l or result._rows)
@@ -80,10 +79,10 @@ def warn_of_fit(
         Status.INVALID_INPUT: invalid,
         Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
     }
-    causes = partial(causes_in, found.stated.basis, outcome, limited)
+    causes = partial(causes_in, basis, outcome, limited)
     warn_unless_proven(outcome, lambda: remedies, lambda: own_causes() + causes())
-    if found.rounded is not None:
-        warn_of_rounding(outcome, found.rounded, "fits")
+    if outcome.rounded is not None:
+        warn_of_rounding(outcome, outcome.rounded, "fits")
     useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _NEAR_1)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
@@ -95,15 +94,14 @@ def blocked_by(target: Target) -> str:
     return f"{obstacle}, where no polynomial has a relative error below 1"
 
 
-def warn_of_function_fit(found: Fitted, target: Target) -> None:
-    if (verdict := found.outcome.verdict) is None:
+def warn_of_function_fit(stated: OnDomain, outcome: Outcome, target: Target) -> None:
+    if (verdict := outcome.verdict) is None:
         return
-    stated = cast(OnDomain, found.stated)
     blocked = f"{blocked_by(target)}, so the fit is 0; {AVOID_OBSTACLE}"
 
     def causes() -> Causes:
-        promise = found.outcome.gap
-        elsewhere, zero = found.outcome.found.error, stated.noisiest_zero
+        promise = outcome.gap
+        elsewhere, zero = outcome.found.error, stated.noisiest_zero
         is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
         unshared = (
             f"the error is {elsewhere.max():.3g} but for the last digits beside a zero, which only "
@@ -116,10 +114,10 @@ def warn_of_function_fit(found: Fitted, target: Target) -> None:
         return [
             (target.has_obstacle, blocked),
             (is_beside & (not stated.follows_zeros), unshared),
-            (found.owed_to_noise > promise / 4 * verdict.error, blurred),
+            (stated.noise_cost > promise / 4 * verdict.error, blurred),
         ]
 
     if (target.has_obstacle & verdict.success).any():
         warn_of_design(target.has_obstacle & verdict.success, blocked)
     is_plainly_relative = target.relative and not target.is_weighted and not target.obstacles
-    warn_of_fit(found, "function", "weight", is_plainly_relative, causes)
+    warn_of_fit(stated.basis, outcome, "function", "weight", is_plainly_relative, causes)

@@ -1,16 +1,13 @@
 """The minimax polynomial of a function on a continuous domain."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
-from ..._call.limits import check_matrix_fits
 from ..._call.options import Map, Method, check_flag
 from ..._call.progress import step_bar
 from ..._core.arrays import Array
@@ -19,34 +16,37 @@ from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
 from ..audit.fits import question_of_function
 from ..fewest import Lengths, Trial, trial_of
-from ..outcome import promise_of
+from ..pipeline import Outcome, design, promise_of
 from ..spec.fits import Direction, Function, Shape, Target, check_powers
 from ..spec.formats import MOST_ROUNDED_POWERS, Format, Rounding
 from .advice import warn_of_function_fit
-from .attempt import Fitted, fitted
+from .attempt import Polynomials
 from .fit import PolynomialFit
-from .on_domain import OnDomain
-from .restate import with_rounded_powers
+from .on_domain import OnDomain, solver_rtol
 
-_ROWS_A_POWER = 8
 _HIGHEST_DEGREE = 1000  # that `max_error` tries unless `deg` says otherwise
 _FIRST_POWERS = 6
 _FURTHER_POWERS = 6  # that are tried where rounding spoils the lowest degree
-_SOLVER_RTOL = 1e-7
 
 
-def fitted_on(
-    target: Target, real: bool, promise: float, options: dict[str, Any], powers: list[int]
-) -> Fitted:
-    what = f"a polynomial of {len(powers):,} coefficients"
-    check_matrix_fits(_ROWS_A_POWER * len(powers), len(powers), what, "lower deg")
+_Fitted = tuple[Polynomials, Outcome]
+
+
+def _fitted(
+    target: Target,
+    real: bool,
+    promise: float,
+    options: dict[str, Any],
+    powers: list[int],
+    formats: dict[int, Format] | None = None,
+) -> _Fitted:
     # A bad problem has a status to speak for it.
     with np.errstate(all="ignore"), target.space.in_double(lasting=True) as space:
-        stated = OnDomain(space, target, powers, real)
-        rtol = min(_SOLVER_RTOL, promise / 20) if space.double else promise / 8
-        options = options | {"rtol": rtol}
+        options = options | {"rtol": solver_rtol(space, promise)}
         question = partial(question_of_function, target, powers, real, space)
-        return fitted(stated, question, target.space, promise, options)
+        common = (target.space, space, target.batch, promise, options)
+        front = Polynomials(*common, OnDomain(space, target, powers, real), question, formats)
+        return front, design(front)
 
 
 def check_max_error(max_error: Any, target: Target) -> Array:
@@ -64,15 +64,15 @@ def check_max_error(max_error: Any, target: Target) -> Array:
 
 
 def _lowest_degree(
-    fit_with: Callable[[list[int]], Fitted], powers: list[int], allowed: Array, progress: bool
-) -> tuple[Fitted, int]:
+    fit_with: Callable[[list[int]], _Fitted], powers: list[int], allowed: Array, progress: bool
+) -> tuple[_Fitted, int]:
     """With how many of the powers it has."""
 
-    def trial(count: int) -> Trial[Fitted]:
+    def trial(count: int) -> Trial[_Fitted]:
         found = fit_with(powers[:count])
-        if (to_host(found.fit.result.status) == Status.INVALID_INPUT).any():
+        if (to_host(found[1].result.status) == Status.INVALID_INPUT).any():
             raise ValueError("look for NaN or inf in function, exact or bounds, or negative weight")
-        return trial_of(found, found.outcome, allowed)
+        return trial_of(found, found[1], allowed)
 
     with step_bar(progress, "degrees") as report:
         lengths = Lengths(trial, report, len(powers))
@@ -88,16 +88,15 @@ def _lowest_degree(
     raise ValueError(lengths.refusal([longest], kind, "max_error", remedy))
 
 
-def _lowest_rounded(fits: Iterable[Fitted], formats: dict[int, Format], allowed: Array) -> Fitted:
-    """The first that meets `max_error` once it is rounded."""
+def _lowest_rounded(fits: Iterable[_Fitted], allowed: Array) -> _Fitted:
+    """Return the first of some rounded fits that meets `max_error`."""
     closest, degree = np.inf, 0
-    for found in fits:
-        found = with_rounded_powers(found, formats)
-        assert found.rounded is not None
-        times = np.max(np.where(found.rounded.holds, found.rounded.error / allowed, np.inf))
+    for front, outcome in fits:
+        assert outcome.rounded is not None
+        times = np.max(np.where(outcome.rounded.holds, outcome.rounded.error / allowed, np.inf))
         if times <= 1:
-            return found
-        closest, degree = min(closest, times), found.fit.degree
+            return front, outcome
+        closest, degree = min(closest, times), front.stated.basis.powers[-1]
     told = (
         "none meets the limits"
         if closest == np.inf
@@ -178,23 +177,22 @@ def approximate(
     if rounding is not None:
         highest = (len(rounding.bits) if rounding.bits else MOST_ROUNDED_POWERS) - 1
     powers = check_powers(highest if deg is None else deg)
-    formats = rounding and rounding.formats(powers)
+    formats = None if rounding is None else rounding.formats(powers)
     relative, real = check_flag("relative", relative), real is not None and check_flag("real", real)
     target = Target(function, weight, domain, relative, Shape(exact, bounds, monotone))
     promise, progress = promise_of(rtol), check_flag("progress", progress)
     options = {"method": method, "workers": workers, "progress": progress and max_error is None}
-    fit_with = partial(fitted_on, target, real, promise, options)
+    fit_with, allowed = partial(_fitted, target, real, promise, options), None
     if max_error is None:
-        found = fit_with(powers)
-        found = with_rounded_powers(found, formats) if formats else found
+        front, outcome = fit_with(powers, formats)
     else:
         allowed = check_max_error(max_error, target)
-        found, count = _lowest_degree(fit_with, powers, allowed, progress)
+        (front, outcome), count = _lowest_degree(fit_with, powers, allowed, progress)
         if formats:
-            counts = range(count + 1, min(count + _FURTHER_POWERS, len(powers)) + 1)
-            higher = (fit_with(powers[:k]) for k in counts)
-            found = _lowest_rounded(chain([found], higher), formats, allowed)
-        asked = found.stated.asked._replace(max_error=allowed[..., None])
-        found = found._replace(fit=dataclasses.replace(found.fit, _asked=asked))
-    warn_of_function_fit(found, target)
-    return found.fit
+            counts = range(count, min(count + _FURTHER_POWERS, len(powers)) + 1)
+            front, outcome = _lowest_rounded(
+                (fit_with(powers[:k], formats) for k in counts), allowed
+            )
+        front.stated.asked = front.stated.asked._replace(max_error=allowed[..., None])
+    warn_of_function_fit(cast(OnDomain, front.stated), outcome, target)
+    return front.fit(outcome)

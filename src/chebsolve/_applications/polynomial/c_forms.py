@@ -5,17 +5,19 @@ A whole fit is a table of one piece. Each array has a row for each piece, and is
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, map_tree
 from ..space import among
 from .probes import Probes
 
 _LOSS, _ROUNDINGS = 0.01, 8  # that Horner's rule may add: a share of the error, and round-off
 _MOST_ROUNDINGS = 64  # for each coefficient, with which any form still has its digits
 _POINTS, _OPERATIONS, _LEAST_CLOUD = 2**19, 2**25, 4
+_BLOCK_PROBES = 2**15  # that are sampled at a time
 _UNSEEN = 1.1  # times the largest round-off that was measured
 _RUNGS = 2.0 ** -np.arange(1, 100)
 
@@ -45,6 +47,9 @@ class Form(NamedTuple):
             total = total * t + self.coefficients[:, k, None]
         return math.prod([total, *[x] * self.first])
 
+    def of_pieces(self, own: slice) -> "Form":
+        return map_tree(lambda x: x[own] if np.ndim(x) else x, self)
+
     def rounded(self, dtype: Any) -> "Form":
         coefficients = self.coefficients.astype(dtype)
         if self.nodes is None:
@@ -61,7 +66,7 @@ class Table(NamedTuple):
 
     breaks: Array
     horner: Form
-    values: Callable[[Array], Array]  # of the fit itself, at a row of points for each piece
+    values: Callable[[slice, Array], Array]  # of the fit itself: some pieces, each at its points
     errors: Array
     probes: Probes
     zeros: Array  # None unless the error is relative
@@ -78,24 +83,41 @@ def at_or_above(x: Array, dtype: Any) -> Array:
     return np.where(near < x, np.nextafter(near, dtype(np.inf)), near)
 
 
-class _Sample:
-    """A cloud of numbers about each probe, under its weight, and ladders down to each zero."""
+def _ends(table: Table, dtype: Any) -> tuple[Array, Array]:
+    """Return the first and the last number of that type in each piece, as (pieces, 1)."""
+    first, last = (
+        at_or_above(table.breaks[:-1, None], dtype),
+        -at_or_above(-table.breaks[1:, None], dtype),
+    )
+    last[:-1] = np.nextafter(first[1:], dtype(-np.inf))
+    return first, last
 
-    def __init__(self, table: Table, dtype: Any) -> None:
-        (pieces, size), (x, weights) = table.horner.coefficients.shape, table.probes
+
+class _Sample:
+    """For some pieces: a cloud of numbers about each probe, under its weight, and ladders down to
+    each zero.
+    """
+
+    def __init__(self, table: Table, dtype: Any, own: slice) -> None:
+        x, weights = (each[own] for each in table.probes)
+        pieces, size, values = (
+            len(x),
+            table.horner.coefficients.shape[1],
+            partial(table.values, own),
+        )
         order = np.argsort(x, axis=1)
         x, weights = (np.take_along_axis(each, order, 1) for each in (x, weights))
         if table.zeros is not None:  # the caller's own weight, as the fit is near the function
-            weights = weights * abs(table.values(x))
+            weights = weights * abs(values(x))
         steps = np.diff(x, axis=1)
         steps = np.pad(np.where(steps > 0, steps, np.inf), [(0, 0), (1, 1)], constant_values=np.inf)
         reach = np.nan_to_num(np.minimum(steps[:, 1:], steps[:, :-1]) / 2, posinf=0)
-        count = max(min(_POINTS, _OPERATIONS // size) // x.size, _LEAST_CLOUD)
+        count = max(min(_POINTS, _OPERATIONS // size) // table.probes.x.size, _LEAST_CLOUD)
         # Even steps would repeat their last bits, and so their rounding errors.
         offsets = np.append(0, np.cos(np.arange(count - 1)))
         points = [(x[:, :, None] + reach[:, :, None] * offsets).reshape(pieces, -1)]
         self.weights = np.repeat(weights, count, axis=1)
-        low, high = table.breaks[:-1, None], table.breaks[1:, None]
+        low, high = table.breaks[:-1][own, None], table.breaks[1:][own, None]
         for zero in among(np.zeros(0) if table.zeros is None else table.zeros, low, high).T[
             :, :, None
         ]:
@@ -103,23 +125,22 @@ class _Sample:
             weight = np.take_along_axis(weights, abs(x - zero).argmin(axis=1)[:, None], 1)
             self.weights = np.hstack([self.weights, weight + 0 * points[-1]])
 
-        self.starts, last = at_or_above(low, dtype), -at_or_above(-high, dtype)
-        last[:-1] = np.nextafter(self.starts[1:], dtype(-np.inf))
-        self.is_used = (self.starts <= last)[:, 0]
-        self.x = np.hstack(points).astype(dtype).clip(self.starts, last)
-        self.fitted = table.values(self.x.astype(float))
+        first, last = (each[own] for each in _ends(table, dtype))
+        self.own, self.widths = own, high - low
+        self.x = np.hstack(points).astype(dtype).clip(first, last)
+        self.fitted = values(self.x.astype(float))
         if table.zeros is not None:
             self.weights /= np.maximum(abs(self.fitted), np.finfo(dtype).smallest_normal)
-        self.weights *= self.is_used[:, None]
+        self.weights *= first <= last
 
     def largest(self, values: Array) -> Array:
         sizes = np.where(self.weights > 0, abs(values) * self.weights, 0)
         return np.nan_to_num(sizes, nan=np.inf, posinf=np.inf).max(axis=1)
 
 
-def _newton_form(sample: _Sample, table: Table, size: int) -> Form:
+def _newton_form(sample: _Sample, size: int) -> Form:
     """On the Leja points of the weighted sample, where no term is far larger than the sum."""
-    widths, dtype = np.diff(table.breaks)[:, None], sample.x.dtype
+    widths, dtype = sample.widths, sample.x.dtype
     scales = (2.0 ** np.round(np.log2(4 / np.where(widths > 0, widths, 4)))).astype(dtype)
     x, rest, member, nodes, coefficients = sample.x.astype(float), sample.fitted, 1.0, [], []
     for _ in range(size):
@@ -136,25 +157,35 @@ def _newton_form(sample: _Sample, table: Table, size: int) -> Form:
 @np.errstate(all="ignore")
 def measured(table: Table, dtype: Any, c_type: str) -> Measured:
     """Horner's rule if it keeps the fit's digits, or else Newton's form."""
-    sample, horner = _Sample(table, dtype), table.horner
+    horner, (starts, last) = table.horner, _ends(table, dtype)
     size = horner.first + horner.spacing * (horner.coefficients.shape[1] - 1) + 1
-    if not sample.is_used.any():
+    if not (is_used := starts <= last).any():
         raise ValueError(f"no {c_type} lies in the fit's domain")
-    round_off = np.finfo(dtype).eps / 2 * sample.largest(sample.fitted).max()
+    step = max(_BLOCK_PROBES // table.probes.x.shape[1], 1)
 
-    def with_error(form: Form) -> Measured:
-        """A piece that holds no number of this type is never reached."""
-        used = sample.is_used[:, None]
-        form = form._replace(coefficients=np.where(used, form.coefficients, 0))
-        if form.scales is not None:
-            form = form._replace(scales=np.where(used, form.scales, 1))
-        loss = sample.largest(form.values(sample.x) - sample.fitted)
-        return Measured(form, sample.starts[:, 0], float((table.errors + _UNSEEN * loss).max()))
+    def with_error(form_for: Callable[[_Sample], Form]) -> tuple[Measured, float]:
+        """Return a form, made and measured a block of pieces at a time, and the largest value."""
+        forms, losses, largest = [], [], 0.0
+        for start in range(0, len(starts), step):
+            sample = _Sample(table, dtype, slice(start, start + step))
+            # A piece that holds no number of this type is never reached.
+            form, used = form_for(sample), is_used[sample.own]
+            form = form._replace(coefficients=np.where(used, form.coefficients, 0))
+            if form.scales is not None:
+                form = form._replace(scales=np.where(used, form.scales, 1))
+            forms.append(form)
+            losses.append(sample.largest(form.values(sample.x) - sample.fitted))
+            largest = max(largest, sample.largest(sample.fitted).max())
+        form = map_tree(lambda *x: np.concatenate(x) if np.ndim(x[0]) else x[0], *forms)
+        error = float((table.errors + _UNSEEN * np.concatenate(losses)).max())
+        return Measured(form, starts[:, 0], error), largest
 
-    error, best = table.errors.max(), with_error(horner.rounded(dtype))
+    rounded = horner.rounded(dtype)
+    best, largest = with_error(lambda sample: rounded.of_pieces(sample.own))
+    error, round_off = table.errors.max(), np.finfo(dtype).eps / 2 * largest
     if best.error <= (1 + _LOSS) * error + _ROUNDINGS * round_off:
         return best
-    other = with_error(_newton_form(sample, table, size))
+    other, _ = with_error(partial(_newton_form, size=size))
     best = best if best.error - error <= 2 * (other.error - error) < np.inf else other
     if not best.error <= 2 * error + _MOST_ROUNDINGS * size * round_off:
         fault = "overflows" if best.error == np.inf else f"would have an error of {best.error:.2g}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._call.options import quoted
 from ..._core.arrays import Array
+from ..report import warn_of_design
 from .c_forms import Form, Table, measured
 from .probes import Asked
 
@@ -19,6 +20,25 @@ _RESERVED = set(
     "short signed sizeof static static_assert struct switch thread_local true typedef typeof "
     "typeof_unqual union unsigned void volatile while".split()
 )
+_MATH = (
+    "acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh erf erfc exp exp2 exp10 "
+    "expm1 fabs fdim floor fma fmax fmin fmod frexp gamma hypot ilogb j0 j1 jn ldexp lgamma llrint "
+    "llround log log10 log1p log2 logb lrint lround modf nan nearbyint nextafter pow remainder "
+    "remquo rint round roundeven scalbn significand sin sincos sinh sqrt tan tanh tgamma trunc y0 "
+    "y1 yn cabs carg cexp cimag clog conj cpow creal csqrt ccos csin ctan"
+)
+_BUILT_IN = {name + suffix for name in _MATH.split() for suffix in ("", "f", "l")} | set(
+    "abort abs calloc exit ffs finite free index isfinite isinf isnan labs malloc memcmp memcpy "  # noqa: SIM905
+    "memmove memset printf putchar puts realloc signbit sprintf strcmp strcpy strlen".split()
+)
+_OF_CPP = set(
+    "and and_eq bitand bitor catch char8_t char16_t char32_t class co_await co_return co_yield "  # noqa: SIM905
+    "compl concept const_cast consteval constinit decltype delete dynamic_cast explicit export "
+    "friend mutable namespace new noexcept not not_eq operator or or_eq private protected public "
+    "reinterpret_cast requires static_cast template this throw try typeid typename using virtual "
+    "wchar_t xor xor_eq".split()
+)
+_MACROS = {"linux", "unix", "i386", "mips", "sparc", "sun"}
 _WIDTH = 96
 
 
@@ -34,6 +54,19 @@ def _check_name(name: Any) -> None:
         raise ValueError(f"name must be a C identifier that is not reserved, but is {name!r}")
 
 
+def _warn_of_clash(name: str) -> None:
+    if name in _BUILT_IN:
+        clash = "a function of C's library, which a compiler may silently use in its place"
+        remedy = "compile with -fno-builtin"
+    elif name in _OF_CPP:
+        clash, remedy = "a keyword of C++", "compile it only as C"
+    elif name in _MACROS:
+        clash, remedy = "a macro that gcc defines on some systems", f"compile with -U{name}"
+    else:
+        return
+    warn_of_design(np.True_, f"{name!r} is also {clash}; choose another name, or {remedy}")
+
+
 def _check_type(dtype: Any) -> str:
     for c_type, own in _TYPES.items():
         if isinstance(dtype, str | type | np.dtype) and dtype in (c_type, own.__name__, own):
@@ -42,10 +75,10 @@ def _check_type(dtype: Any) -> str:
 
 
 def _literal(x: Any) -> str:
-    """The fewest digits that give the number back."""
+    """Write a number in hexadecimal, which is exact even where C evaluates in a wider type."""
     if not np.isfinite(x):
         raise ValueError('a break or a node of this fit is too large; pass dtype="double"')
-    return np.format_float_scientific(x, trim="0") + "f" * (x.dtype == np.float32)
+    return re.sub(r"\.?0*p", "p", float(x).hex()) + "f" * (x.dtype == np.float32)
 
 
 def _array(c_type: str, name: str, values: Array) -> list[str]:
@@ -106,6 +139,7 @@ def c_function(table: Table, asked: Asked | None, proven: bool, name: Any, dtype
     if not (np.isfinite(table.errors).all() and np.isfinite(table.horner.coefficients).any()):
         raise ValueError("this fit has failed, and has no polynomial to write")
     form, starts, error = measured(table, _TYPES[c_type], c_type)
+    _warn_of_clash(name)
     segments = (
         [table.breaks[[0, -1]]] if asked is None or asked.segments is None else asked.segments
     )
@@ -122,8 +156,12 @@ def c_function(table: Table, asked: Asked | None, proven: bool, name: Any, dtype
         f"Domain: {domain}. Outside, the nearest polynomial goes on.",
         f"Largest {' '.join(kinds) or 'absolute'} error: {_rounded_up(error)}, "
         f"measured in {c_type} with each operation rounded.",
+        "That assumes IEEE 754 arithmetic in the order written, so do not compile this with "
+        "-ffast-math or /fp:fast.",
     ]
-    comment = [x for remark in remarks for x in textwrap.wrap(remark, _WIDTH - 3)]
+    comment = [
+        x for remark in remarks for x in textwrap.wrap(remark, _WIDTH - 3, break_on_hyphens=False)
+    ]
     lines = [f"/* {comment[0]}", *(f" * {x}" for x in comment[1:]), " */"]
     lines += [f"{c_type} {name}({c_type} x)", "{"]
     return "\n".join([*lines, *(f"    {x}" for x in _body(form, starts, c_type)), "}", ""])

@@ -14,11 +14,12 @@ from ..._call.progress import step_bar
 from ..._core.arrays import Array
 from ..._solve import solve_quietly
 from ..engine.rough import noise_in, noise_probes
+from ..pipeline import Outcome
 from ..space import HOST, among, crowded
 from ..spec.domain import on_segment
 from .advice import AVOID_OBSTACLE, blocked_by
 from .breaks import MOST_PIECES, BreakSearch, NoReachError, TooManyError
-from .pieces import Rows, TableSpec, fitted_pieces
+from .pieces import Rows, TableSpec, errors_of, fitted_pieces
 
 _POINTS_A_RIPPLE, _ENTRIES = 16, 2**21
 _BESIDE_A_ZERO = np.array([-1e-4, 1e-4])  # of a piece
@@ -108,23 +109,38 @@ def _why_no_reach(
     )
 
 
-def _table(spec: TableSpec, max_error: float, search: BreakSearch) -> tuple[Array, Rows]:
+def _before_zeros(spec: TableSpec, breaks: Array) -> Array:
+    """Return the breaks with which rounded pieces can vanish exactly at the function's zeros.
+
+    A piece can do so at its left end, and at its right end if its width is a power of two.
+    """
+    zeros = spec.target.zero_points
+    zeros = zeros[zeros > breaks[0]]
+    reach = zeros - breaks[np.searchsorted(breaks, zeros) - 1]
+    return np.append(zeros, zeros - 2.0 ** np.floor(np.log2(reach)))
+
+
+def _table(spec: TableSpec, max_error: float, search: BreakSearch) -> tuple[Array, Outcome]:
     quiet, peaks = spec._replace(options=spec.options | {"progress": False}), np.zeros(0)
     level, guess = max_error, search.first_guess(max_error)
     for tables in range(1, _TABLES + 1):
         breaks, guess = search.fewest(level, guess)
-        rows = fitted_pieces(quiet, breaks[:-1], breaks[1:])
-        unrounded, worst = rows.outcome.verdict.error, int(np.argmax(rows.errors))
-        if rows.errors[worst] <= max_error:
-            return breaks, rows
+        if spec.formats and len(more := np.setdiff1d(_before_zeros(spec, breaks), search.given)):
+            search.given = np.union1d(search.given, more)
+            breaks, guess = search.fewest(level, guess)
+        outcome = fitted_pieces(quiet, breaks)
+        errors = errors_of(outcome)
+        unrounded, worst = outcome.verdict.error, int(np.argmax(errors))
+        if errors[worst] <= max_error:
+            return breaks, outcome
         if not np.isfinite(unrounded).all():
             break
-        peaks = np.union1d(peaks, rows.support[unrounded > level])
+        peaks = np.union1d(peaks, Rows(*outcome.values).support[unrounded > level])
         search.errors = partial(errors_on_grid, spec, peaks)
         missed = max(unrounded.max() - level, 0)
-        if missed > _NOISES * rows.outcome.found.noise.max() and tables < _TABLES_AT_LEVEL:
+        if missed > _NOISES * outcome.found.noise.max() and tables < _TABLES_AT_LEVEL:
             continue
-        room = max_error - missed - np.max(rows.errors - unrounded)
+        room = max_error - missed - np.max(errors - unrounded)
         level = max(min(room, _LEAST_FALL * level), _MOST_FALL * level, _ROUNDINGS * search.noise)
     cause = "the error is too near the noise of function or of the terms; widen it, or lower deg"
     if spec.formats:
@@ -132,12 +148,12 @@ def _table(spec: TableSpec, max_error: float, search: BreakSearch) -> tuple[Arra
     raise ValueError(
         f"nothing was found to meet max_error={max_error:g}: with {len(unrounded):,} pieces, that "
         f"from {breaks[worst]:.6g} to {breaks[worst + 1]:.6g} still has an error of "
-        f"{rows.errors[worst]:.3g}, as {cause}"
+        f"{errors[worst]:.3g}, as {cause}"
     )
 
 
 @np.errstate(all="ignore")
-def fewest_pieces(spec: TableSpec, max_error: float) -> tuple[Array, Rows]:
+def fewest_pieces(spec: TableSpec, max_error: float) -> tuple[Array, Outcome]:
     """The breaks, on the host, and the pieces between them."""
     refusal = f"no number of pieces meets max_error={max_error:g}"
     eps = float(np.finfo(spec.target.point_dtype).eps)
@@ -146,7 +162,8 @@ def fewest_pieces(spec: TableSpec, max_error: float) -> tuple[Array, Rows]:
             raise _RefusalError(f"{blocked_by(spec.target)}; {AVOID_OBSTACLE}")
         errors, noise = partial(errors_on_grid, spec, np.zeros(0)), _check_noise(spec, max_error)
         with step_bar(spec.options["progress"], "rounds") as report:
-            search = BreakSearch(errors, spec.breaks, spec.degree + 1, eps, noise, report)
+            given = np.union1d(spec.breaks, spec.target.zero_points if spec.formats else [])
+            search = BreakSearch(errors, given, spec.degree + 1, eps, noise, report)
             return _table(spec, max_error, search)
     except _RefusalError as error:
         raise ValueError(f"{refusal}: {error}") from None

@@ -130,7 +130,7 @@ class PolynomialFit(Design):
             coefficients = HOST.put(basis.monomials(self._z))[None, powers[0] :: step]
         horner = Form(coefficients, first=powers[0], spacing=step)
 
-        def values(x: Array) -> Array:
+        def values(_: slice, x: Array) -> Array:
             return HOST.put(basis.series(self._z, space.put(x[0])))[None]
 
         breaks = np.concatenate([*map(HOST.put, self._interval)])

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._call.limits import check_matrix_fits
 from ..._core.arrays import Array
 from ..engine.line import Line
 from ..engine.problem import Piece, Problem, Role
@@ -19,12 +20,19 @@ from .probes import probes_among
 from .shape import asked_of, basis_for, limits_of
 
 _POINTS_A_RIPPLE, _POWERS_A_THINNING = 8, 64
+_SOLVER_RTOL = 1e-7
+
+
+def solver_rtol(space: Space, promise: float) -> float:
+    return min(_SOLVER_RTOL, promise / 20) if space.double else promise / 8
 
 
 class OnDomain(Stated):
     """A problem with a zero that no polynomial can share is given rows of 0, and so the fit 0."""
 
     def __init__(self, space: Space, target: Target, powers: list[int], real: bool) -> None:
+        what = f"a polynomial of {len(powers):,} coefficients"
+        check_matrix_fits(_POINTS_A_RIPPLE * len(powers), len(powers), what, "lower deg")
         self._space, self._target, xp = space, target, space.xp
         self._possible = space.put(~target.has_obstacle[..., None]) if target.obstacles else None
         lines = [self._line_on(arc, len(powers)) for arc in target.arcs]
@@ -111,4 +119,5 @@ class OnDomain(Stated):
                 cost.flat[zero.lane] += own
                 if own > most:
                     self.noisiest_zero, most = zero, own
+        self.noise_cost = cost
         return cost

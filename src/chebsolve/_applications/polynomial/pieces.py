@@ -1,27 +1,31 @@
 """Fit the pieces of an interval as a batch, and have them audited as the rows of a table."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._call.limits import check_batch_fits
 from ..._core.arrays import Array
-from ..audit.judge import Verdict
+from ..audit.fits import is_representable, last_points, question_of_function, rounding_allowance
+from ..audit.question import Lanes, Question
+from ..draft import Draft
 from ..engine.line import highest_first, take
-from ..joining import joined_outcomes
-from ..outcome import Outcome
-from ..parts import SEARCH_BYTES_A_ROW, Part, for_each_part, joined, parts_of, problems_a_part
-from ..space import HOST, Space, pad_to
+from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
+from ..pipeline import FrontEnd, Outcome, design
+from ..space import HOST, pad_to
 from ..spec.domain import ends_of
 from ..spec.fits import Target
-from ..spec.formats import Format
+from ..spec.formats import Format, format_for
 from ..spec.zeros import CLEARANCE
-from .approximate import fitted_on
+from .attempt import aim_for, as_called, fitted
 from .basis import Basis
 from .nested import coefficients_about, nested
-from .probes import Probes
-from .restate import restated, rounded
+from .on_domain import OnDomain, solver_rtol
+from .rounding import rounded
 
 _ROWS_A_POWER = 8
+_KEPT_A_POWER = 32  # complex numbers that each piece keeps until it is audited
 _WIDE = 1 / 64  # of the interval: such a piece is searched more finely than many others need be
 _NEAR_A_ZERO = 4 * CLEARANCE  # of a piece's width
 
@@ -38,28 +42,25 @@ class TableSpec(NamedTuple):
     options: dict[str, Any]  # of `solve`
 
     def before(self, right: Array) -> Array:
-        """The last point of each piece. A function may jump at the caller's breaks."""
+        """The last point of each piece. A function may jump at the caller's breaks, but not at
+        a zero that the pieces share, beside which a relative error has no digits.
+        """
         if self.continuous:
             return right
-        is_open, dtype = np.isin(right, self.breaks[1:-1]), self.target.point_dtype
+        is_open = np.isin(right, self.breaks[1:-1]) & ~np.isin(right, self.target.zero_points)
+        dtype = self.target.point_dtype
         return np.where(is_open, np.nextafter(right.astype(dtype), dtype(-np.inf)), right)
 
 
 class Rows(NamedTuple):
-    """Each array has a row for each piece. The first three are in the space of `basis`."""
+    """The values of a table. Each has a row for each piece; the last three are on the host."""
 
     nodes: Array
     z: Array  # in the nested form with those nodes
     coefficients: Array  # about the left end
-    probes: Probes  # on the host
-    support: Array  # likewise: the points that prove the bound
-    outcome: Outcome  # before any `round_to`
-    rounded: Verdict | None
-    basis: Basis  # in which some of them were fitted
-
-    @property
-    def errors(self) -> Array:
-        return (self.rounded or self.outcome.verdict).error
+    probes: Array
+    probe_weights: Array
+    support: Array  # the points that prove the bound
 
 
 def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[Array, Array]:
@@ -82,28 +83,6 @@ def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[A
     return nodes, found
 
 
-def _rows_of(spec: TableSpec, left: Array, right: Array, is_lone: bool) -> Rows:
-    target = spec.target.on_pieces(left, right if is_lone else spec.before(right), spec.continuous)
-    powers, stored = list(range(spec.degree + 1)), target.space
-    found = fitted_on(target, False, spec.promise, spec.options | {"progress": False}, powers)
-    basis, outcome, verdict = found.stated.basis, found.outcome, None
-    space, nodes = basis.space, basis.space.put(left[..., None] + np.zeros(spec.degree))
-    z = coefficients = space.put(stored.put(coefficients_about(basis, outcome.z, nodes)))
-    if spec.formats:
-        after = rounded(found, nested(space, powers, nodes, True), coefficients, spec.formats)
-        z, coefficients, verdict = after.z, after.z, after.verdict
-    else:
-        if is_lone:
-            nodes, z = _about_zeros(target, basis, outcome.z, left)
-        z = space.put(stored.put(z))
-        outcome = restated(found, nested(space, powers, nodes, False), z)
-    _, points, y = found.multipliers[0]
-    support = pad_to(take(points, highest_first(abs(y), len(powers) + 1)), len(powers) + 1)
-    probes = np.broadcast_arrays(*map(HOST.put, found.stated.probes))
-    probes = Probes(*(pad_to(x, _ROWS_A_POWER * (len(powers) + 4) + 1) for x in probes))
-    return Rows(nodes, z, coefficients, probes, support, outcome.without_peaks(), verdict, basis)
-
-
 def _parts(spec: TableSpec, left: Array, right: Array) -> list[Part]:
     """A piece with a zero of a relative fit is alone, as that zero is a limit of its own."""
     margin, zeros, shape = _NEAR_A_ZERO * (right - left), spec.target.zero_points, left.shape
@@ -121,21 +100,75 @@ def _parts(spec: TableSpec, left: Array, right: Array) -> list[Part]:
     return parts
 
 
-@np.errstate(all="ignore")
-def fitted_pieces(spec: TableSpec, left: Array, right: Array) -> Rows:
-    def of_part(part: Part) -> Rows:
-        return _rows_of(spec, left[part.lanes, ...], right[part.lanes, ...], not part.shape)
+@dataclass
+class _Pieces(FrontEnd):
+    """The values are the `Rows`, and the note is the basis in which a part was fitted."""
 
-    parts = _parts(spec, left, right)
-    each = for_each_part(of_part, parts, spec.options["progress"])
+    spec: TableSpec
+    breaks: Array  # on the host
 
-    def join(space: Space, tuples: list[Any]) -> list[Array]:
-        return [joined(space, parts, list(x)) for x in zip(*tuples, strict=True)]
+    def parts(self) -> list[Part]:
+        return _parts(self.spec, self.breaks[:-1], self.breaks[1:])
 
-    basis = each[-1].basis
-    nodes, z, coefficients = join(basis.space, [x[:3] for x in each])
-    probes = Probes(*join(HOST, [x.probes for x in each]))
-    support = joined(HOST, parts, [x.support for x in each])
-    outcome = joined_outcomes(spec.target.space, parts, [x.outcome for x in each])
-    verdict = Verdict(*join(HOST, [x.rounded for x in each])) if spec.formats else None
-    return Rows(nodes, z, coefficients, probes, support, outcome, verdict, basis)
+    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+        assert part is not None
+        spec, space, stored, is_lone = self.spec, self.working, self.space, not part.shape
+        left, right = self.breaks[part.lanes, ...], self.breaks[part.lanes + 1, ...]
+        target = spec.target.on_pieces(
+            left, right if is_lone else spec.before(right), spec.continuous
+        )
+        powers, accuracy = list(range(spec.degree + 1)), aim_for(self.promise).accuracy
+        stated = OnDomain(space, target, powers, False)
+        draft = fitted(stated, self.promise, options | {"rtol": solver_rtol(space, self.promise)})
+        nodes = space.put(left[..., None] + np.zeros(spec.degree))
+        z = coefficients = space.put(stored.put(coefficients_about(stated.basis, draft.z, nodes)))
+        if is_lone and not spec.formats:
+            nodes, z = _about_zeros(target, stated.basis, draft.z, left)
+        problem = stated.problem_in(nested(space, powers, nodes, bool(spec.formats)))
+        if spec.formats:
+            format = format_for(spec.formats, powers, stored)
+            draft = rounded(draft, problem, z, format, accuracy, may_miss=True)
+            coefficients = draft.z
+        else:
+            draft = draft.with_unknowns(problem, space.put(stored.put(z)), accuracy)
+        _, points, y = draft.proofs[0].multipliers[0]
+        support = pad_to(take(points, highest_first(abs(y), len(powers) + 1)), len(powers) + 1)
+        probes = np.broadcast_arrays(*map(HOST.put, stated.probes))
+        x, weights = (pad_to(x, _ROWS_A_POWER * (len(powers) + 4) + 1) for x in probes)
+        rows = Rows(nodes, draft.z, coefficients, x, weights, support)
+        return draft._replace(values=list(rows), notes=stated.basis)
+
+    def question(
+        self, lanes: Lanes | None, values: list[Array], notes: Any
+    ) -> tuple[Question, Any]:
+        assert lanes is not None
+        spec, space, rows = self.spec, self.working, Rows(*values)
+        powers = list(range(spec.degree + 1))
+        left, right = lanes.rows_of(self.breaks[:-1]), lanes.rows_of(self.breaks[1:])
+        if lanes.shape and not spec.continuous:
+            right = last_points(spec.target, spec.breaks, right)
+        target = spec.target.on_pieces(left, right, spec.continuous)
+        question = question_of_function(target, powers, False, space)
+        if spec.formats:
+            formats = [spec.formats[k] for k in powers]
+            stored_formats = [format_for(spec.formats, [k], self.space) for k in powers]
+            stored_formats = [x._replace(least=x.least[0]) for x in stored_formats]
+            question = question._replace(
+                is_in_format=is_representable(rows.z, formats),
+                rounding_allowance=rounding_allowance(rows.z, stored_formats, right - left),
+            )
+        basis = nested(space, powers, space.put(rows.nodes), bool(spec.formats))
+        return question, as_called(basis, self.space, space.put(rows.z))
+
+
+def errors_of(outcome: Outcome) -> Array:
+    """Return each piece's error, after any `round_to`."""
+    return (outcome.rounded or outcome.verdict).error
+
+
+def fitted_pieces(spec: TableSpec, breaks: Array) -> Outcome:
+    """Fit and audit a polynomial between each two breaks."""
+    stored, count = spec.target.space, len(breaks) - 1
+    check_batch_fits(count, _KEPT_A_POWER * (spec.degree + 5), "pieces")
+    with np.errstate(all="ignore"), stored.in_double(lasting=True) as space:
+        return design(_Pieces(stored, space, (count,), spec.promise, spec.options, spec, breaks))

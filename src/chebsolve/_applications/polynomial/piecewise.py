@@ -20,7 +20,7 @@ from ..._core.arrays import Array
 from ..._libraries import constant_on_host, is_complex, is_foreign
 from ..._libraries.settings import where_the_arrays_are
 from ..._status import Status
-from ..outcome import promise_of
+from ..pipeline import Outcome, promise_of
 from ..report import Causes, warn_of_design, warn_unless_proven
 from ..space import HOST
 from ..spec.fits import Function, Shape, Target
@@ -29,8 +29,8 @@ from .advice import AVOID_OBSTACLE, blocked_by, causes_in, warn_of_rounding
 from .approximate import check_max_error
 from .fewest_pieces import fewest_pieces
 from .nested import nested
-from .pieces import Rows, TableSpec, fitted_pieces
-from .probes import Asked
+from .pieces import Rows, TableSpec, errors_of, fitted_pieces
+from .probes import Asked, Probes
 from .table import PiecewiseFit
 
 
@@ -73,14 +73,14 @@ def _target_on(
     return target, points
 
 
-def _warn(spec: TableSpec, breaks: Array, rows: Rows) -> None:
-    outcome, blocked = rows.outcome, f"{blocked_by(spec.target)}; {AVOID_OBSTACLE}"
+def _warn(spec: TableSpec, breaks: Array, outcome: Outcome) -> None:
+    blocked = f"{blocked_by(spec.target)}; {AVOID_OBSTACLE}"
     unproven = np.flatnonzero(~outcome.verdict.success)
 
     def causes() -> Causes:
         spoiled = "the coefficients lose the fit's digits; add breaks, or lower deg"
         found = [(outcome.spoiled & spec.target.space.double, spoiled)]
-        return found + causes_in(rows.basis, outcome, spec.continuous)
+        return found + causes_in(outcome.notes[-1], outcome, spec.continuous)
 
     remedies = {
         Status.INVALID_INPUT: "look for a negative weight",
@@ -93,31 +93,29 @@ def _warn(spec: TableSpec, breaks: Array, rows: Rows) -> None:
         warn_unless_proven(outcome, lambda: remedies, causes, first)
     if spec.target.obstacles:
         warn_of_design(np.True_, blocked)
-    if rows.rounded is not None:
-        warn_of_rounding(outcome, rows.rounded, "pieces")
+    if outcome.rounded is not None:
+        warn_of_rounding(outcome, outcome.rounded, "pieces")
 
 
-def _table(spec: TableSpec, breaks: Array, rows: Rows, max_error: Array) -> PiecewiseFit:
-    space, stored, verdict = rows.basis.space, spec.target.space, rows.outcome.verdict
-    success = verdict.success.all() and (rows.rounded or verdict).holds.all()
+def _table(spec: TableSpec, breaks: Array, outcome: Outcome, max_error: Array) -> PiecewiseFit:
+    space, stored, verdict = outcome.notes[-1].space, spec.target.space, outcome.verdict
+    rows, errors = Rows(*outcome.values), errors_of(outcome)
     zeros = spec.target.zero_points if spec.target.relative else None
     exact = breaks if spec.continuous else breaks[:0]
     asked = Asked(breaks[None, [0, -1]], zeros, spec.target.is_weighted, exact, max_error=max_error)
-    is_lost = (
-        space.put(np.isnan(rows.errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
-    )
+    is_lost = space.put(np.isnan(errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
     blanked = partial(space.xp.where, is_lost, space.put(np.nan))
     return PiecewiseFit(
         breaks=space.put(breaks),
         coefficients=stored.put(blanked(rows.coefficients)),
-        errors=stored.put(np.array(rows.errors)),
-        error=stored.narrow(rows.errors.max()),
+        errors=stored.put(np.array(errors)),
+        error=stored.narrow(errors.max()),
         lower_bound=stored.narrow(verdict.lower_bound.max()),
-        success=stored.narrow(success) > 0,
+        success=stored.narrow(HOST.put(outcome.success).all()) > 0,
         _basis=nested(space, list(range(spec.degree + 1)), rows.nodes, bool(spec.formats)),
         _z=blanked(rows.z),
         _space=stored,
-        _probes=rows.probes,
+        _probes=Probes(rows.probes, rows.probe_weights),
         _asked=asked,
     )
 
@@ -152,7 +150,8 @@ def approximate_piecewise(
     max_error
         Add the fewest further breaks with which no piece has a larger error, up to 65,536 pieces.
     continuous
-        Each piece takes the function's value at both of its ends.
+        Each piece takes the function's value at both of its ends; with `round_to`, as nearly as
+        rounding its coefficients allows.
     relative, weight, round_to, rtol
         As in `approximate`. `round_to` rounds `coefficients`.
     method, workers
@@ -177,10 +176,10 @@ def approximate_piecewise(
         spec = TableSpec(target, points, degree, continuous, formats, promise_of(rtol), options)
         allowed = None
         if max_error is None:
-            rows = fitted_pieces(spec, points[:-1], points[1:])
+            outcome = fitted_pieces(spec, points)
         elif (allowed := check_max_error(max_error, target)).ndim:
             raise ValueError(f"max_error must be one number, but is {quoted(max_error)}")
         else:
-            points, rows = fewest_pieces(spec, min(float(allowed), 1e300))
-        _warn(spec, points, rows)
-        return _table(spec, points, rows, allowed if allowed is None else allowed[None])
+            points, outcome = fewest_pieces(spec, min(float(allowed), 1e300))
+        _warn(spec, points, outcome)
+        return _table(spec, points, outcome, allowed if allowed is None else allowed[None])

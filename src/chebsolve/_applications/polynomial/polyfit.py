@@ -12,16 +12,15 @@ from ..._call.options import Map, Method, check_flag, check_tolerance
 from ..._libraries.settings import where_the_arrays_are
 from ..audit.fits import question_of_data
 from ..engine.problem import Problem, Role, listed
-from ..outcome import PROMISE
+from ..pipeline import PROMISE, design
 from ..space import Space
 from ..spec.fits import Data, Direction, Shape, check_powers, interval_of, relative_weights
 from ..spec.formats import Rounding
 from .advice import warn_of_fit
-from .attempt import Stated, fitted
+from .attempt import Polynomials, Stated
 from .basis import Basis
 from .fit import PolynomialFit
 from .probes import probes_among
-from .restate import with_rounded_powers
 from .shape import asked_of, basis_for, limits_of
 
 _ROWS_A_POWER = 8  # of a limit on the interval
@@ -144,7 +143,8 @@ def polyfit(
         options = {"method": method, "rtol": own_rtol, "workers": workers, "progress": progress}
         question = partial(question_of_data, data, shape, powers, real)
         promise = PROMISE + 2 * check_tolerance("rtol", own_rtol or 0, 1)
-        found = fitted(stated, question, given, promise, options, rtol)
-        found = found if formats is None else with_rounded_powers(found, formats)
-    warn_of_fit(found, "x or y", "weights", relative and not is_weighted)
-    return found.fit
+        batch = np.broadcast_shapes(*(x.shape[:-1] for x in data[:3]), *shape.batch_shapes.values())
+        front = Polynomials(given, space, batch, promise, options, stated, question, formats, rtol)
+        outcome = design(front)
+    warn_of_fit(stated.basis, outcome, "x or y", "weights", relative and not is_weighted)
+    return front.fit(outcome)

@@ -12,12 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, map_tree
+from ..draft import Draft
+from ..engine.line import highest_first, take
 from ..engine.problem import Piece, Problem, Role
 from ..space import HOST
 from ..spec.formats import Format
 from .lattice import near_points, reduction_of
 
 _GOOD_ENOUGH = 1e-3  # share of the error that rounding may add, with no search
+_SEARCHES = 3  # each with the peaks that the last one's points missed
+_MISSED = 1.02  # times the error on those points
 _LATTICES = 3  # a floating coefficient may move to where its numbers are spaced otherwise
 _RIDGE = 2.0**-48  # of each column: a move whose terms cancel by more is lost in round-off
 # Times a typical row, in the 2-norm: a zero of a relative fit; and an exact value, first so as to
@@ -60,25 +64,25 @@ def _by_problem(shape: tuple[int, ...], x: Array, own: tuple[int, ...]) -> Array
 
 
 class Search:
-    """`problem` is in the coefficients, and `fitted` has the same pieces in the fit's own basis."""
+    """`problem` is in the coefficients, and the draft's has the same pieces in its own basis."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        fitted: Problem,
-        z: Array,
-        error: Array,
-        scale: Array,
-        format: Format,
-    ) -> None:
-        self._problem, self._fitted, self._z, self._level = problem, fitted, z, error
+    def __init__(self, problem: Problem, draft: Draft, format: Format, may_miss: bool) -> None:
+        error = np.maximum(draft.found.error, HOST.put(draft.result.error))
+        self._problem, self._fitted, self._z = problem, draft.problem, draft.z
+        self._level, self._may_miss = problem.space.put(error), may_miss
         self._error, self._scale = (
-            _by_problem(problem.shape, HOST.put(x), ()) for x in (error, scale)
+            _by_problem(problem.shape, HOST.put(x), ()) for x in (error, draft.scale)
         )
-        self._is_complex = np.iscomplexobj(HOST.put(z))
+        self._is_complex = np.iscomplexobj(HOST.put(draft.z))
         self._format = format._replace(least=np.tile(format.least, 1 + self._is_complex))
-        self.points = [x.domain.sample(True) if x.domain else x.where for x in problem.pieces]
-        """Of each piece. Peaks may be added."""
+        self._points = [x.domain.sample(True) if x.domain else x.where for x in problem.pieces]
+
+    def add_peaks(self, draft: Draft) -> None:
+        """Search on the highest peaks of a draft too."""
+        for k, piece in enumerate(draft.problem.pieces):
+            if (peaks := draft.found.peaks.get(piece)) is not None:
+                index = highest_first(peaks.heights, 2 * self._problem.unknowns + 2)
+                self._points[k] = HOST.concat([self._points[k], take(peaks.points, index)], -1)
 
     def _in_parts(self, x: Array) -> Array:
         return np.concatenate([x.real, x.imag], axis=-1) if self._is_complex else x.real
@@ -91,7 +95,7 @@ class Search:
     def _samples(self) -> Samples:
         problem, each = self._problem, []
         for piece, fitted, points in zip(
-            problem.pieces, self._fitted.pieces, self.points, strict=True
+            problem.pieces, self._fitted.pieces, self._points, strict=True
         ):
             rows, (first, second) = HOST.put(piece.rows(points)), map(HOST.put, piece.data(points))
             rows = np.concatenate([rows, 1j * rows], axis=-1) if self._is_complex else rows
@@ -116,7 +120,7 @@ class Search:
     def _values_of(self, samples: Samples, parts: Array) -> Array:
         """To all of their digits, which a product with the rows may not have."""
         problem, z = self._problem, self._as_coefficients(parts)
-        each = zip(problem.pieces, self.points, strict=True)
+        each = zip(problem.pieces, self._points, strict=True)
         found = [_values(problem, piece, z, points) for piece, points in each]
         found = [_by_problem(problem.shape, x, x.shape[-1:]) for x in found]
         return np.where(samples.weight > 0, np.concatenate(found, axis=1), 0)
@@ -131,9 +135,14 @@ class Search:
             np.nan_to_num(self._in_parts(_by_problem(self._problem.shape, HOST.put(x), (n,))))
             for x in (unrounded, start)
         )
+        if self._may_miss:
+            reach = (abs(samples.rows) @ self._format.spacing(unrounded)[..., None])[..., 0]
+            samples = samples._replace(radius=samples.radius + ~samples.is_goal * reach / 2)
         best, least = np.zeros_like(start), np.full(len(start), np.inf)
+        is_pinned, pinned = self._pinned(samples)
 
         def keep_better(parts: Array) -> None:
+            parts = np.where(is_pinned, pinned, parts)
             cost = _costs(samples, self._values_of(samples, parts)[:, None, :])[:, 0]
             best[cost < least], least[:] = parts[cost < least], np.fmin(cost, least)
 
@@ -163,6 +172,16 @@ class Search:
         error, penalty = _error_and_penalty(samples, self._values_of(samples, best)[:, None, :])
         error = np.where(penalty > 0, np.inf, error + round_off[:, None])
         return self._as_coefficients(best), error.reshape(self._problem.shape)
+
+    def _pinned(self, samples: Samples) -> tuple[Array, Array]:
+        """Mark the constant terms that a value at the origin decides, and return those values."""
+        n, rows = self._problem.unknowns, samples.rows[..., : self._problem.unknowns]
+        is_exact = ~samples.is_goal & (samples.radius < np.inf)
+        at_origin = is_exact & (rows == np.eye(1, n)).all(axis=-1)
+        value = np.take_along_axis(samples.centre, at_origin.argmax(axis=1)[:, None], 1)
+        is_pinned = at_origin.any(axis=1, keepdims=True) & (np.arange(n) == 0)
+        pinned = self._format.nearest(self._in_parts(value * np.eye(1, n)))
+        return np.tile(is_pinned, 1 + self._is_complex), pinned
 
     def _steps(self, samples: Samples, parts: Array, negligible: Array) -> Array:
         """Between the values of each coefficient that are worth trying."""
@@ -248,3 +267,26 @@ class _Lattice:
                 move[:, None, :] + directions * multiples[:, None, :] @ vectors
             )
         return self._format.nearest(self._origin + move)
+
+
+def rounded(
+    draft: Draft,
+    problem: Problem,
+    coefficients: Array,
+    format: Format,
+    accuracy: float,
+    may_miss: bool = False,
+) -> Draft:
+    """Return the draft with the best coefficients found near those, which are the unknowns of
+    `problem`. With `may_miss`, an exact value need hold only as closely as plain rounding keeps it.
+    """
+    search, z = Search(problem, draft, format, may_miss), coefficients
+    search.add_peaks(draft)
+    for _ in range(_SEARCHES):
+        z, on_points = search.best(coefficients, z)
+        new = draft.with_unknowns(problem, z, accuracy)
+        is_missed = ~new.found.holds | (new.found.error > _MISSED * on_points)
+        if not (is_missed & (on_points < np.inf)).any():
+            break
+        search.add_peaks(new)
+    return new._replace(is_rounded=True)

@@ -85,8 +85,11 @@ class PiecewiseFit(Saveable):
         Its comment gives the domain, and the error as measured in that arithmetic.
         """
         nodes, z, breaks = map(HOST.put, (self._basis.nodes, self._z, self.breaks))
-        basis = dataclasses.replace(self._basis, space=HOST, nodes=nodes)
+
+        def values(own: slice, x: Array) -> Array:
+            return dataclasses.replace(self._basis, space=HOST, nodes=nodes[own]).series(z[own], x)
+
         horner = Form(z, nodes if self.degree else None)
         measures = (HOST.put(self.errors), self._probes, self._asked.zeros)
-        table = Table(breaks, horner, lambda x: basis.series(z, x), *measures)
+        table = Table(breaks, horner, values, *measures)
         return c_function(table, self._asked, bool(self.success), name, dtype)

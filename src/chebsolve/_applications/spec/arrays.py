@@ -11,16 +11,17 @@ import numpy as np
 
 from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
-from ..._call.limits import MAX_UNKNOWNS
+from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
 from ..._call.options import check_choice, quoted
 from ..._core.arrays import Array
 from ..._libraries import constant_on_host, has_dtype, is_complex, is_computed
-from ..parts import Part
+from ..parts import Slicer
 from ..space import HOST, Space
 from .constraints import GivenConstraints
 
 RegionName = Literal["front", "sphere"]
 
+_KEPT_AN_ELEMENT, _KEPT = 32, 64  # complex numbers that each beam keeps until it is audited
 _FLAT = 0.05  # wavelengths from a plane: thinner, and only huge weights could tell front from back
 
 
@@ -81,7 +82,8 @@ def geometry_of(positions: Array) -> Geometry:
     axes = np.linalg.eigh(spread.mT @ spread + np.diag([1e-9, 1e-9, 0]))[1]
     thickness = abs(spread @ axes).max(axis=-2)
     aperture = 2 * float(np.linalg.norm(spread, axis=-1).max(initial=0))
-    return Geometry(aperture, thickness[..., 0] <= _FLAT, thickness[..., 1] <= _FLAT, axes[..., 0])
+    straight = thickness[..., 1] <= np.minimum(_FLAT, thickness[..., 2] / 10)
+    return Geometry(aperture, thickness[..., 0] <= _FLAT, straight, axes[..., 0])
 
 
 def check_positions(space: Space, positions: Any) -> Array:
@@ -244,8 +246,9 @@ class ArraySpec:
         shapes["beamwidth"] = () if beamwidth is None else beamwidth.shape
         shapes |= constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
         self.shape = broadcast_shapes(shapes)
+        check_batch_fits(math.prod(self.shape), _KEPT_AN_ELEMENT * self.count + _KEPT, "beams")
 
-    def of_part(self, part: Part) -> "ArraySpec":
+    def of_part(self, part: Slicer) -> "ArraySpec":
         layout, axes = self.layout, self.layout.list_axes
         own_axes = {"positions": 2, "look": axes - 1, "sidelobes": axes, "nulls": axes}
         own_axes |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}

@@ -13,7 +13,7 @@ from ..._call.options import as_scalar, quoted
 from ..._core.arrays import Array
 from ..._core.saved import saved_as
 from ..._libraries import constant_on_host, is_complex, is_foreign
-from ..parts import Part
+from ..parts import Slicer
 from ..space import Space
 from .functions import at_own_points, evaluate
 from .spans import Span
@@ -71,7 +71,7 @@ class Profile:
     """
 
     knots: Array = None  # the frequencies of a table, if there is one
-    _parts: tuple[Part, ...] = ()  # to be taken, in turn, of a function's values
+    _parts: tuple[Slicer, ...] = ()  # to be taken, in turn, of a function's values
 
     def __init__(
         self, name: str, given: Any, bands: list[Span], fs: float, knots: Array = None
@@ -147,7 +147,7 @@ class Profile:
     def has_table(self, span: Span) -> bool:
         return self._tables[(span.band or 0) if self.pieces else 0]
 
-    def of_part(self, part: Part) -> "Profile":
+    def of_part(self, part: Slicer) -> "Profile":
         # The copy keeps `_tables`, as a part may be as long as a table by chance.
         tables, own = self._tables, object.__new__(Profile)
         vars(own).update(vars(self), _parts=(*self._parts, part))

@@ -13,7 +13,7 @@ from ..._constraints import LinearConstraint, NormConstraint
 from ..._core.arrays import Array
 from ..._core.operands import ConstraintArrays, batch_shape, core_axes
 from ..._core.saved import saved_as
-from ..parts import Part
+from ..parts import Slicer
 from ..space import Space
 
 Constraint = LinearConstraint | NormConstraint
@@ -55,7 +55,7 @@ class GivenConstraints:
     def __bool__(self) -> bool:
         return bool(self._kinds)
 
-    def of_part(self, part: Part) -> "GivenConstraints":
+    def of_part(self, part: Slicer) -> "GivenConstraints":
         own = copy.copy(self)
         own._arrays = {name: part.of(x, core_axes(name)) for name, x in self._arrays.items()}
         own.batch_shapes = {k: batch_shape(k, x) for k, x in own._arrays.items() if x.ndim}

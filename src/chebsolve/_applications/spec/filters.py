@@ -15,7 +15,7 @@ from ..._call.options import check_choice, check_flag, check_integer, quoted
 from ..._core.arrays import Array
 from ..._core.saved import saved_as
 from ..._libraries import is_complex, is_computed
-from ..parts import Part
+from ..parts import Slicer
 from ..space import HOST, Space, among, crowded
 from .bands import Profile, check_exact, check_frequencies, check_rate
 from .constraints import GivenConstraints
@@ -85,7 +85,7 @@ class FilterSpec:
     def with_cap_between(self, cap: Array) -> "FilterSpec":
         return dataclasses.replace(self, given=self.given | {"max_gain_between": cap})
 
-    def of_part(self, part: Part) -> "FilterSpec":
+    def of_part(self, part: Slicer) -> "FilterSpec":
         profiles = {x: getattr(self, x) for x in ("desired", "weight", "max_gain", "max_error")}
         return dataclasses.replace(
             self,

@@ -10,7 +10,7 @@ from ..._call.options import quoted
 from ..._core.arrays import Array
 from ..._core.saved import saved_as
 from ..._libraries import constant_on_host, is_complex
-from ..parts import Part
+from ..parts import Slicer
 from ..space import HOST
 
 _LISTED_EDGES = 6  # in a message
@@ -63,7 +63,7 @@ class Span(NamedTuple):
     def holds(self, frequency: Array) -> Array:
         return (self.low <= frequency) & (frequency <= self.high)
 
-    def of_part(self, part: Part) -> "Span":
+    def of_part(self, part: Slicer) -> "Span":
         return _span(part.of(self.low, 1), part.of(self.high, 1), self.band)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
-from .domain import Arc
+from .domain import Arc, on_segment
 
 CLEARANCE = 1e-7
 """Of an arc: within this of a zero, a function is used only where it has kept its digits."""
@@ -114,11 +114,12 @@ def _snapped(function: Function, arc: Arc, share: float) -> complex:
     before, after = arc(np.clip(share + np.array([-_SHARE_ERROR, _SHARE_ERROR]), 0, 1))
 
     def chord(share: Array) -> Array:
-        return before + (after - before) * share
+        return on_segment(before, after, share)
 
     point = chord(_lowest_near(lambda x: abs(function(x)), chord, np.zeros(1), np.ones(1)))[0]
     before, after = arc(np.clip(share + np.array([-CLEARANCE, CLEARANCE]), 0, 1))
-    if abs(before) + abs(after) > abs(after - before) * (1 + 1e-12):
+    is_beside = abs(before) + abs(after) > abs(after - before) * (1 + 1e-12)
+    if is_beside or (before * np.conj(after)).real > 0:  # 0 is not in the domain
         return point
     at_zero, at_point = abs(function(np.array([0 * point, point])))
     return 0 * point if at_zero <= at_point else point

@@ -1,0 +1,140 @@
+"""Solve some problems or rows of a batch, and put results together again.
+
+All renumbering of a result's rows is in `renumbered`.
+"""
+
+import dataclasses
+import math
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from ..._constraints import NormConstraint
+from ..._core.arrays import Array
+from ..._result import Result
+from ..._solve import solve_quietly
+from ..parts import Part, joined
+from ..space import HOST, Space
+
+_WORTH_PACKING = 0.9  # of the rows: if more are left, moving them costs what it saves
+
+
+def renumbered(space: Space, result: Result, places: Array, count: int) -> Result:
+    """Return the result with row k of its `dual` and `basis` moved to `places[..., k]`, among
+    `count` rows. The others get no multiplier. `places` is on the host.
+    """
+    xp, batch, rows = space.xp, places.shape[:-1], places.shape[-1]
+    source = np.full((*batch, count), rows)
+    np.put_along_axis(source, places, np.arange(rows), -1)
+    dual = space.gather(
+        xp.concat([result.dual, xp.zeros_like(result.dual[..., :1])], axis=-1), source
+    )
+
+    def on_device(x: Array) -> Array:
+        return xp.asarray(x, dtype=result.basis.dtype, device=space.home.device)
+
+    # Each problem's table begins with the -1 that marks an unused slot.
+    table = np.concatenate([np.full((*batch, 1), -1), places], axis=-1)
+    starts = 1 + (rows + 1) * np.arange(math.prod(batch)).reshape(*batch, 1)
+    index = result.basis[..., 0] + on_device(starts)
+    row = xp.reshape(xp.take(on_device(table.ravel()), xp.reshape(index, (-1,))), index.shape)
+    return dataclasses.replace(
+        result, dual=dual, basis=xp.stack([row, result.basis[..., 1]], axis=-1)
+    )
+
+
+def grown(space: Space, result: Result, old: Array, new: Array) -> Result:
+    """Renumber a result whose runs of rows have grown from the old counts to the new."""
+    places = np.arange(old.sum()) + np.repeat(np.cumsum(new - old) - (new - old), old)
+    return renumbered(space, result, places, int(new.sum()))
+
+
+def _padded(space: Space, x: Array, length: int, fill: int) -> Array:
+    shape = (*x.shape[:-1], length - x.shape[-1])
+    more = space.xp.full(shape, fill, dtype=x.dtype, device=space.home.device)
+    return space.xp.concat([x, more], axis=-1)
+
+
+def _aligned(space: Space, results: list[Result]) -> list[Result]:
+    """Give the results one layout, by adding rows with no multiplier and unused slots."""
+    runs = [(x._m, x._l, x.z.shape[-1], *x._rows) for x in results]
+    counts = np.array(list(zip_longest(*runs, fillvalue=0))).T
+    most, p, found = counts.max(axis=0), max(x.p for x in results), []
+    slots = max(x.basis.shape[-2] for x in results)
+    for result, own in zip(results, counts, strict=True):
+        result = grown(space, result, own, most)
+        rows = _padded(space, result.basis[..., 0], slots, -1)
+        angles = _padded(space, result.basis[..., 1] * (p // result.p), slots, 0)
+        layout: dict[str, Any] = {"p": p, "_m": int(most[0]), "_rows": tuple(most[3:].tolist())}
+        z, basis = _padded(space, result.z, most[2], 0), space.xp.stack([rows, angles], axis=-1)
+        found.append(dataclasses.replace(result, z=z, basis=basis, **layout))
+    return found
+
+
+def joined_results(space: Space, parts: list[Part], results: list[Result]) -> Result:
+    """Return the result of a whole batch, from those of its parts."""
+    results, arrays = _aligned(space, results), {}
+    for name in (x.name for x in dataclasses.fields(Result) if not x.metadata):
+        own = [getattr(x, name) for x in results]
+        dtype = space.xp.result_type(*{x.dtype for x in own})
+        arrays[name] = joined(space, parts, [space.xp.astype(x, dtype, copy=False) for x in own])
+    return dataclasses.replace(results[0], **arrays)
+
+
+def _solve_packed(space: Space, arguments: dict[str, Any], options: dict[str, Any]) -> Result:
+    """Problems with matrices of their own leave out their rows of weight 0, as far as all can."""
+    xp, A = space.xp, arguments["A"]
+    if A.ndim == 2 or space.compiles or 0 in A.shape:
+        return solve_quietly(**arguments, **options)
+    is_idle, (m, n) = HOST.put(arguments["weights"]) == 0, A.shape[-2:]
+    count = max(m - int(np.count_nonzero(is_idle, axis=-1).min()), 1)
+    if count > _WORTH_PACKING * m or is_idle.shape != tuple(A.shape[:-1]):
+        return solve_quietly(**arguments, **options)
+    order = np.argsort(is_idle, axis=-1, kind="stable")
+    kept = order[..., :count]
+    starts = m * np.arange(math.prod(kept.shape[:-1])).reshape(*kept.shape[:-1], 1)
+    A = space.take(xp.reshape(A, (-1, n)), (starts + kept).ravel(), 0)
+    packed = {name: space.gather(arguments[name], kept) for name in ("f", "weights")}
+    result = solve_quietly(**arguments | packed | {"A": xp.reshape(A, (*kept.shape, n))}, **options)
+
+    rows = result.dual.shape[-1] - count + m
+    result = renumbered(space, result, HOST.concat([kept, np.arange(m, rows)], -1), rows)
+    return dataclasses.replace(result, _m=m)
+
+
+def solve_again(
+    space: Space,
+    arguments: dict[str, Any],
+    options: dict[str, Any],
+    last: Result | None,
+    wanted: Array,
+) -> Result:
+    """`last` is numbered for the present rows. It stands for the problems that are not `wanted`."""
+    if last is None or wanted.all():
+        return _solve_packed(space, arguments, options)
+    xp, shape, lanes = space.xp, wanted.shape, np.flatnonzero(wanted)
+
+    def flat(x: Array, own_axes: int) -> Array:
+        own = tuple(x.shape[x.ndim - own_axes :])
+        return xp.reshape(xp.broadcast_to(x, (*shape, *own)), (wanted.size, *own))
+
+    def picked(x: Any, own_axes: int) -> Any:
+        is_shared = getattr(x, "ndim", 0) <= own_axes
+        return x if is_shared else space.take(flat(x, own_axes), lanes, 0)
+
+    def picked_constraint(each: Any) -> Any:
+        axes = {"A": 2, "ub": 0 if isinstance(each, NormConstraint) else 1}
+        return type(each)(**{k: picked(x, axes.get(k, 1)) for k, x in vars(each).items()})
+
+    some = {k: picked(x, 2 if k in "AB" else 1) for k, x in arguments.items()}
+    some["constraints"] = [picked_constraint(x) for x in arguments["constraints"]]
+    names = [x.name for x in dataclasses.fields(last) if not x.metadata]
+    old = {k: flat(getattr(last, k), getattr(last, k).ndim - len(shape)) for k in names}
+    new = _solve_packed(space, some, options)
+    source = np.arange(math.prod(shape))
+    source[lanes] = len(source) + np.arange(len(lanes))
+    merged = {k: space.take(xp.concat([x, getattr(new, k)]), source, 0) for k, x in old.items()}
+    return dataclasses.replace(
+        last, **{k: xp.reshape(x, (*shape, *x.shape[1:])) for k, x in merged.items()}
+    )

@@ -1,0 +1,192 @@
+"""The one path from a front end's specification to what its caller gets.
+
+    specification -> draft each part -> join -> audit -> report
+
+Nothing that makes a draft is trusted. The audit comes last, and it alone decides `success`: it
+takes the arguments of the whole call and the joined values, and cuts both up by its own code.
+"""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._call.options import check_flag, check_tolerance
+from .._call.progress import step_bar
+from .._core.arrays import Array, scalar_if_bare
+from .._libraries import is_foreign, library_of
+from .._result import Result
+from .._status import Status
+from .audit.judge import Audit, Verdict
+from .audit.question import Lanes, Question
+from .draft import Draft
+from .engine.results import joined_results
+from .engine.search import Found
+from .parts import Part, joined
+from .space import HOST, Space
+from .traced import error_and_success
+
+PROMISE = 1e-3
+"""By default, the most by which a successful design's error exceeds the proven bound."""
+
+_DOUBTED_NOISES = 2  # standard deviations, by which a noisy function may exceed what was seen
+
+
+def promise_of(rtol: Any, default: float = PROMISE) -> float:
+    if rtol is not None and not check_tolerance("rtol", rtol, 1) > 0:
+        raise ValueError(f"rtol must be above 0, but is {rtol}")
+    return default if rtol is None else float(rtol)
+
+
+@dataclasses.dataclass
+class FrontEnd(ABC):
+    """One call of a front end, as the pipeline sees it."""
+
+    space: Space  # of the caller's arrays
+    working: Space  # the same in double precision, if its library has that
+    shape: tuple[int, ...]  # of the batch
+    promise: float
+    options: dict[str, Any]  # of `solve`
+
+    def parts(self) -> list[Part]:
+        """Return the parts in which to design the batch, or none to design it whole."""
+        return []
+
+    @abstractmethod
+    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+        """Design a part of the batch, or for None all of it."""
+
+    @abstractmethod
+    def question(
+        self, lanes: Lanes | None, values: list[Array], notes: Any
+    ) -> tuple[Question, Any]:
+        """Return what the caller asks of some lanes, and their values as the audit takes them."""
+
+
+class Outcome(NamedTuple):
+    """What a front end reports. The first five are for the caller, and are all that `jit` has."""
+
+    values: list[Array]
+    result: Result  # with the audited bound and status
+    error: Array
+    success: Array
+    notes: list[Any]  # of each part's draft
+    verdict: Verdict = None  # type: ignore[assignment]  # with `round_to`, before the rounding
+    rounded: Verdict | None = None  # after it
+    found: Found = None  # type: ignore[assignment]
+    gap: float = 0.0  # that a success stands for
+    scale: Array = 0.0  # the error of an answer that does nothing
+    conflict: list[str] = None  # type: ignore[assignment]
+    spoiled: Array = np.False_  # the problems that were proven until their answer was stored
+
+    def blanked(self, space: Space, x: Array) -> Array:
+        """Return x in that space, with NaN where no design exists, so that none seems to."""
+        infeasible = self.result.status == int(Status.INFEASIBLE)
+        infeasible = infeasible[(..., *[None] * (x.ndim - infeasible.ndim))]
+        return scalar_if_bare(space.xp.where(infeasible, space.xp.nan, space.put(x)))
+
+
+def design(front: FrontEnd) -> Outcome:
+    """Draft the parts of a call, join them, and audit the values that the caller will get."""
+    parts = [] if front.space.traced else front.parts()
+    drafts = _drafts(front, parts)
+    values, result = _joined(front.space, parts, drafts)
+    notes = [x.notes for x in drafts]
+    if drafts[0].found is None:
+        error, success = error_and_success(drafts[0], front.space, front.promise)
+        return Outcome(values, front.space.rounded(result), error, success, notes)
+
+    audited = Outcome(values, result, None, None, notes, gap=front.promise)
+    audited = audited._replace(**_audit(front, parts, drafts, values))
+    return _for_the_caller(front.space, audited)
+
+
+def _drafts(front: FrontEnd, parts: list[Part]) -> list[Draft]:
+    if not parts:
+        return [front.draft(None, front.options)]
+    drafts, done = [], 0
+    with step_bar(check_flag("progress", front.options["progress"]), "parts") as report:
+        for part in parts:
+            drafts.append(front.draft(part, front.options | {"progress": False}).without_rows())
+            done += part.lanes.size
+            report(f"{done:,} of {math.prod(part.batch):,} designs")
+    return drafts
+
+
+def _joined(space: Space, parts: list[Part], drafts: list[Draft]) -> tuple[list[Array], Result]:
+    if not parts:
+        return drafts[0].values, drafts[0].result
+    each = zip(*(x.values for x in drafts), strict=True)
+    values = [joined(space if is_foreign(x[0]) else HOST, parts, list(x)) for x in each]
+    return values, joined_results(space, parts, [x.result for x in drafts])
+
+
+def audit_with_proofs(question: Question, draft: Draft, eps: float, promise: float) -> Audit:
+    """Return an audit that has taken in what the draft offers for its lower bound."""
+    audit = Audit(question, eps, promise)
+    for proof in draft.proofs:
+        audit.admit(proof)
+    return audit
+
+
+def verdict_on(audit: Audit, draft: Draft, answer: Any, stored_eps: float) -> Verdict:
+    """Judge an answer at the audit's own points, and at the peaks that the draft has found."""
+    doubt = np.where(draft.is_doubtful, np.inf, _DOUBTED_NOISES * draft.found.noise_of_functions)
+    return audit.verdict(answer, draft.found.highest_points(), stored_eps, doubt, draft.is_rounded)
+
+
+def _audit(
+    front: FrontEnd, parts: list[Part], drafts: list[Draft], values: list[Array]
+) -> dict[str, Any]:
+    """Return the audit's fields of an `Outcome`. A lane that no part covers does not succeed."""
+    whole: dict[str, Any] = {}
+    conflict, eps = [], front.working.eps
+    for part, draft in zip_longest(parts, drafts):
+        lanes = Lanes(front.shape, None if part is None else part.lanes)
+        own = [lanes.rows_of(x) for x in values]
+        question, answer = front.question(part and lanes, own, draft.notes)
+        audit = audit_with_proofs(question, draft, eps, front.promise)
+        verdict, rounded, spoiled = verdict_on(audit, draft, answer, front.space.eps), None, False
+        if (first := draft.unrounded) is not None and draft.is_rounded:
+            verdict, rounded = verdict_on(audit, first, first.answer, front.space.eps), verdict
+        elif first is not None and not verdict.success.all():
+            spoiled = verdict_on(audit, first, first.answer, eps).success & ~verdict.success
+        searched = draft.found._replace(peaks=None, noisy_at=None)
+        fields: dict[str, Any] = {"verdict": verdict, "rounded": rounded, "found": searched}
+        fields |= {"spoiled": spoiled, "scale": audit.scale}
+        whole = {name: lanes.stored_in(whole.get(name), x) for name, x in fields.items()}
+        conflict += audit.conflict
+    noisy_at = next((x.found.noisy_at for x in drafts if x.found.noisy_at is not None), None)
+    found = whole["found"]._replace(noisy_at=noisy_at)
+    return whole | {"found": found, "conflict": list(dict.fromkeys(conflict))}
+
+
+def _with_derivative(space: Space, value: Array, like: Array) -> Array:
+    """Return the audit's value, from the host, with the derivative of the solver's."""
+    if not library_of(like).is_followed(like):
+        return space.narrow(np.array(value))
+    known = HOST.put(like)
+    moved = like + space.put(np.where(np.isfinite(known), value - known, 0))
+    return space.xp.where(space.put(np.isfinite(known)) > 0, moved, space.put(np.array(value)))
+
+
+def _for_the_caller(space: Space, audited: Outcome) -> Outcome:
+    """Put the verdict into the caller's arrays. Only the audit can call a design infeasible."""
+    verdict, result = audited.verdict, space.rounded(audited.result)
+    status = HOST.put(result.status)
+    status = np.where(status == Status.INFEASIBLE, Status.INACCURATE, status)
+    is_infeasible = (verdict.lower_bound == np.inf) & (status != Status.INVALID_INPUT)
+    status = np.where(is_infeasible, Status.INFEASIBLE, status)
+    status = np.where(verdict.success, Status.OPTIMAL, status)
+    status = scalar_if_bare(space.xp.astype(space.put(status), result.status.dtype))
+    bound = _with_derivative(space, verdict.lower_bound, result.lower_bound)
+    if audited.rounded is None:
+        error, success = _with_derivative(space, verdict.error, result.error), verdict.success
+    else:
+        error = space.narrow(np.array(audited.rounded.error + 0 * verdict.error))
+        success = verdict.success & audited.rounded.holds
+    result = dataclasses.replace(result, lower_bound=bound, status=status)
+    return audited._replace(result=result, error=error, success=space.put(success) > 0)
