@@ -91,6 +91,19 @@ def _assert_representable(coefficients, round_to):
         assert not np.any(np.ldexp(coefficients, round_to) % 1)
 
 
+def _most_rounding(table, round_to):
+    """The most that rounding the coefficients to nearest can change any piece."""
+    if round_to is None:
+        return 0
+    if isinstance(round_to, type):
+        spacing = abs(table.coefficients) * np.finfo(round_to).eps
+    else:
+        spacing = 2.0**-round_to
+    return (
+        (spacing / 2 * np.diff(table.breaks)[:, None] ** np.arange(table.degree + 1)).sum(1).max()
+    )
+
+
 def _assert_c_is_as_stated(rng, fit, function, breaks, relative):
     stated, found = error_in_c(fit, function, breaks, _pick(rng, "double", "float"), relative)
     assert found <= stated * (1 + 1e-3) + 4e-16 * (
@@ -98,7 +111,7 @@ def _assert_c_is_as_stated(rng, fit, function, breaks, relative):
     )
 
 
-def any_table(rng):
+def any_table(rng, is_rounded=False):
     function, ends, size, kinks, may_be_relative = _function(rng)
     deg, relative = int(rng.integers(1, 6)), may_be_relative and rng.random() < 0.3
     inner = rng.uniform(*ends, _pick(rng, 0, 0, 3, 90))
@@ -112,7 +125,10 @@ def any_table(rng):
         "landmarks": kinks,
         "weight": options.get("weight", np.ones_like),
     }
-    if rng.random() < 0.25 and not (relative or options["continuous"]):
+    if is_rounded and relative:  # only the search for breaks can put them where zeros need them
+        breaks, options["max_error"] = np.array(ends), 10 ** rng.uniform(-4, -2)
+        options["round_to"] = _pick(rng, np.float32, np.float64)
+    elif is_rounded or (rng.random() < 0.25 and not (relative or options["continuous"])):
         options["round_to"] = _formats(rng, size / 2**8, np.ptp(ends), deg)
     call = chebsolve.approximate_piecewise
     fit, told = designed(lambda: call(function, breaks, deg, relative=relative, **options))
@@ -128,10 +144,9 @@ def any_table(rng):
         _assert_representable(fit.coefficients, options["round_to"])
     if options["continuous"] and fit.success:
         x = np.r_[fit.breaks, np.nextafter(fit.breaks[1:], -np.inf)]
-        assert (
-            abs(fit(x) - function(np.r_[fit.breaks, fit.breaks[1:]])).max()
-            <= 1e-6 * fit.error + 1e-12 * size
-        )
+        assert abs(
+            fit(x) - function(np.r_[fit.breaks, fit.breaks[1:]])
+        ).max() <= 1e-6 * fit.error + 1e-12 * size + _most_rounding(fit, options.get("round_to"))
     if not is_weighted:
         _assert_c_is_as_stated(rng, fit, function, fit.breaks, relative)
     if not fit.success or "round_to" in options or fit.error < 1e3 * floor:
@@ -191,7 +206,65 @@ def any_rounded_fit(rng):
     return fit, told, False
 
 
-TABLES = [any_table, any_rounded_fit]
+def rounded_table(rng):
+    return any_table(rng, is_rounded=True)
+
+
+def relative_table_at_a_zero(rng):
+    function, end = _pick(rng, np.tanh, np.sin, np.expm1, np.log1p, erf), rng.uniform(0.3, 0.9)
+    breaks = _pick(rng, [-end, 0, end], [-end, end], [0, end], [-end, 0])
+    options = {"max_error": 10 ** rng.uniform(-5, -3), "round_to": _pick(rng, None, np.float32)}
+    call, deg = chebsolve.approximate_piecewise, int(rng.integers(2, 5))
+    fit, told = designed(lambda: call(function, breaks, deg, relative=True, **options))
+    x = np.r_[np.linspace(-end, end, 5000), np.outer([-1, 1], 10.0 ** -np.arange(1, 9)).ravel()]
+    x = x[(breaks[0] <= x) & (x <= breaks[-1])]
+    assert abs(fit(x) / function(x) - 1).max() <= fit.error * (1 + 1e-3) + 1e-7
+    assert fit.error <= options["max_error"]
+    return fit, told, False
+
+
+def rounded_fit_with_limits(rng):
+    function = _pick(rng, np.exp, np.exp2, lambda x: 1 + np.tanh(x))
+    ends, round_to = (
+        (-rng.uniform(0, 1), rng.uniform(0.3, 1)),
+        _pick(rng, np.float32, np.float64, 24),
+    )
+    options = {"exact": {0: 1}, "monotone": "increasing", "relative": True, "weight": np.cosh}
+    options = {name: x for name, x in options.items() if rng.random() < 0.5}
+    deg, x = int(rng.integers(2, 8)), np.linspace(*ends, 3001)
+    fit, told = designed(
+        lambda: chebsolve.approximate(function, ends, deg, round_to=round_to, **options)
+    )
+    coefficients = fit.monomial()
+    _assert_representable(coefficients, round_to)
+    values = np.polyval(coefficients[::-1], x)
+    weights = np.cosh(x) ** ("weight" in options) / function(x) ** ("relative" in options)
+    assert (abs(values - function(x)) * weights).max() <= fit.error * (1 + 1e-4) + 1e-15
+    assert "exact" not in options or coefficients[0] == 1
+    assert not (fit.success and "monotone" in options) or np.diff(values).min() > -1e-9
+    return fit, told, False
+
+
+def minimum_phase_with_a_steep_weight(rng):
+    numtaps, edge = int(rng.integers(16, 120)), rng.uniform(0.01, 0.15)
+    stop, power = edge + rng.uniform(0.8, 2) / numtaps, rng.uniform(-1, 1.5)
+    weight = [10 ** rng.uniform(0, 2), lambda f: (f / stop) ** power]
+    bands = [0, edge, stop, 0.5]
+    design, told = designed(
+        lambda: chebsolve.design_fir(numtaps, bands, [1, 0], weight=weight, phase="minimum")
+    )
+    f, gain = np.fft.rfftfreq(2**15), abs(np.fft.rfft(design.taps, 2**15))
+    true = max(
+        weight[0] * abs(gain[f <= edge] - 1).max(),
+        (weight[1](f[f >= stop]) * gain[f >= stop]).max(),
+    )
+    assert true <= design.error * (1 + 1e-4)
+    assert not design.success or true <= 1.01 * design.lower_bound
+    return design, told, False
+
+
+TABLES = [any_table, any_rounded_fit, rounded_table, relative_table_at_a_zero]
+TABLES += [rounded_fit_with_limits, minimum_phase_with_a_steep_weight]
 
 
 def judge_table(family, seed):
