@@ -19,7 +19,7 @@ from ._libraries.settings import is_dynamo_tracing, on_their_device
 from ._pairings import Pairings, pairings_of
 from ._status import Status
 
-_UNKNOWN: Any = object()
+_UNKNOWN: Any = "unknown rank"  # PyTorch 2.6 cannot compile a default that is a bare object
 
 
 def _is_optimal(status: Array) -> Array:

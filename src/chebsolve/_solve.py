@@ -224,10 +224,12 @@ def solve(
     MemoryError
         If one problem, or the results, cannot fit in memory.
     """
-    arguments = {"A": A, "f": f, "weights": weights, "B": B, "g": g, "c": c, "h": h, "d": d}
-    arguments |= {"constraints": constraints, "group": group, "real": real, "method": method}
-    arguments |= {"rtol": rtol, "atol": atol, "p": p, "max_iter": max_iter, "rescue": rescue}
-    arguments |= {"warm_start": warm_start, "workers": workers, "progress": progress}
+    arguments = {
+        "A": A, "f": f, "weights": weights, "group": group, "B": B, "g": g, "c": c, "h": h, "d": d,
+        "constraints": constraints, "real": real, "method": method, "rtol": rtol, "atol": atol,
+        "p": p, "max_iter": max_iter, "warm_start": warm_start, "rescue": rescue,
+        "workers": workers, "progress": progress,
+    }  # fmt: skip
     if is_dynamo_tracing():
         from ._torch_graph import solve_in_graph
 

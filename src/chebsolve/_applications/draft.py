@@ -17,7 +17,11 @@ from .space import HOST
 
 
 class Draft(NamedTuple):
-    """The designs of one part of a batch. Under `jit` there is no search, and no proof."""
+    """The designs of one part of a batch. Under `jit` there is no search, and no proof.
+
+    `with_unknowns` replaces z and its search, while `result` and the proofs stay the solver's. The
+    front end fills in `values` last, from the final z.
+    """
 
     problem: Problem
     result: Result  # of the last solve
@@ -27,24 +31,28 @@ class Draft(NamedTuple):
     proofs: tuple[Proof, ...] = ()
     answer: Any = None  # z as the audit takes it
     is_doubtful: Array = np.False_  # the problems that the design itself knows to be so
-    unrounded: "Draft | None" = None  # before z was rounded, or put in another form
-    is_rounded: bool = False  # by `round_to`, so that only `unrounded` need be near the bound
+    original: "Draft | None" = None  # before z was rounded, or put in another form
+    is_rounded: bool = False  # by `round_to`, so that only `original` need be near the bound
     values: list[Array] = None  # type: ignore[assignment]  # for the caller, by lane
     notes: Any = None  # whatever else the front end wants back
 
+    @property
+    def is_traced(self) -> bool:
+        return self.found is None
+
     def with_unknowns(self, problem: Problem, z: Array, accuracy: float) -> "Draft":
         """Return the draft with another z, which may be that of another form of the problem."""
-        first, found = self.unrounded or self, None
-        if self.found is not None:
+        first, found = self.original or self, self.found
+        if not self.is_traced:
             floor = np.nan_to_num(HOST.put(self.result.lower_bound), posinf=0)
             found = search(problem, z, problem.space.put(floor), floor, accuracy)
-        return self._replace(problem=problem, z=z, found=found, answer=None, unrounded=first)
+        return self._replace(problem=problem, z=z, found=found, answer=None, original=first)
 
-    def without_rows(self) -> "Draft":
+    def without_matrices(self) -> "Draft":
         """Let go of the problem's matrices, which the audit does not need."""
         found = self.found._replace(peaks=self.found.highest_points())
-        unrounded = self.unrounded and self.unrounded.without_rows()
-        return self._replace(problem=None, found=found, unrounded=unrounded)  # type: ignore[arg-type]
+        original = self.original and self.original.without_matrices()
+        return self._replace(problem=None, found=found, original=original)  # type: ignore[arg-type]
 
 
 def draft_of(
@@ -54,7 +62,9 @@ def draft_of(
     answer_of: Callable[[Array], Any],
     claim_less: Array = 0.0,
 ) -> Draft:
-    """Return the engine's answer as a draft, which claims the solver's bound less `claim_less`."""
+    """Return the engine's answer as a draft, which claims the solver's bound. `claim_less` is the
+    part of that bound which may be owed to noise in the caller's function.
+    """
     result, space = refined.result, problem.space
     if refined.found is None:
         return Draft(problem, result, result.z, scale)

@@ -4,6 +4,7 @@
 
 Nothing that makes a draft is trusted. The audit comes last, and it alone decides `success`: it
 takes the arguments of the whole call and the joined values, and cuts both up by its own code.
+Only under `jit` is there no audit; see traced.py. A *lane* is one problem of the batch.
 """
 
 import dataclasses
@@ -48,7 +49,7 @@ class FrontEnd(ABC):
     space: Space  # of the caller's arrays
     working: Space  # the same in double precision, if its library has that
     shape: tuple[int, ...]  # of the batch
-    promise: float
+    promise: float  # a success has an error within this share of its bound
     options: dict[str, Any]  # of `solve`
 
     def parts(self) -> list[Part]:
@@ -70,16 +71,16 @@ class Outcome(NamedTuple):
     """What a front end reports. The first five are for the caller, and are all that `jit` has."""
 
     values: list[Array]
-    result: Result  # with the audited bound and status
+    result: Result  # with the audited bound; OPTIMAL without `success` is a fact of the samples
     error: Array
     success: Array
     notes: list[Any]  # of each part's draft
     verdict: Verdict = None  # type: ignore[assignment]  # with `round_to`, before the rounding
     rounded: Verdict | None = None  # after it
-    found: Found = None  # type: ignore[assignment]
-    gap: float = 0.0  # that a success stands for
+    found: Found = None  # type: ignore[assignment]  # by the design's own search
+    gap: float = 0.0  # the promise
     scale: Array = 0.0  # the error of an answer that does nothing
-    conflict: list[str] = None  # type: ignore[assignment]
+    conflict: list[str] = None  # type: ignore[assignment]  # limits that cannot all be met
     spoiled: Array = np.False_  # the problems that were proven until their answer was stored
 
     def blanked(self, space: Space, x: Array) -> Array:
@@ -95,7 +96,7 @@ def design(front: FrontEnd) -> Outcome:
     drafts = _drafts(front, parts)
     values, result = _joined(front.space, parts, drafts)
     notes = [x.notes for x in drafts]
-    if drafts[0].found is None:
+    if drafts[0].is_traced:
         error, success = error_and_success(drafts[0], front.space, front.promise)
         return Outcome(values, front.space.rounded(result), error, success, notes)
 
@@ -110,7 +111,7 @@ def _drafts(front: FrontEnd, parts: list[Part]) -> list[Draft]:
     drafts, done = [], 0
     with step_bar(check_flag("progress", front.options["progress"]), "parts") as report:
         for part in parts:
-            drafts.append(front.draft(part, front.options | {"progress": False}).without_rows())
+            drafts.append(front.draft(part, front.options | {"progress": False}).without_matrices())
             done += part.lanes.size
             report(f"{done:,} of {math.prod(part.batch):,} designs")
     return drafts
@@ -147,10 +148,10 @@ def _audit(
     for part, draft in zip_longest(parts, drafts):
         lanes = Lanes(front.shape, None if part is None else part.lanes)
         own = [lanes.rows_of(x) for x in values]
-        question, answer = front.question(part and lanes, own, draft.notes)
+        question, answer = front.question(lanes if parts else None, own, draft.notes)
         audit = audit_with_proofs(question, draft, eps, front.promise)
         verdict, rounded, spoiled = verdict_on(audit, draft, answer, front.space.eps), None, False
-        if (first := draft.unrounded) is not None and draft.is_rounded:
+        if (first := draft.original) is not None and draft.is_rounded:
             verdict, rounded = verdict_on(audit, first, first.answer, front.space.eps), verdict
         elif first is not None and not verdict.success.all():
             spoiled = verdict_on(audit, first, first.answer, eps).success & ~verdict.success
@@ -186,7 +187,7 @@ def _for_the_caller(space: Space, audited: Outcome) -> Outcome:
     if audited.rounded is None:
         error, success = _with_derivative(space, verdict.error, result.error), verdict.success
     else:
-        error = space.narrow(np.array(audited.rounded.error + 0 * verdict.error))
+        error = space.narrow(np.where(np.isfinite(verdict.error), audited.rounded.error, np.nan))
         success = verdict.success & audited.rounded.holds
     result = dataclasses.replace(result, lower_bound=bound, status=status)
     return audited._replace(result=result, error=error, success=space.put(success) > 0)

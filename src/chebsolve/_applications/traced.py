@@ -23,7 +23,7 @@ def error_and_success(draft: Draft, stored: Space, promise: float) -> tuple[Arra
             error = xp.maximum(error, piece.domain.highest(space, sizes))
         elif piece.domain is not None:
             holds = holds & (piece.domain.highest(space, sizes) <= 1)
-        elif piece.role is Role.GOAL and draft.unrounded is not None:
+        elif piece.role is Role.GOAL and draft.original is not None:
             error = xp.maximum(error, xp.max(sizes(piece.where), axis=-1))
     round_off = error_roundings(result.z.shape[-1]) * stored.eps * draft.scale
     excused = (result.error - result.lower_bound) + round_off

@@ -19,7 +19,7 @@ _AUDITED_PEAKS = 8  # of each piece: the highest, and those that round-off might
 class Found(NamedTuple):
     """On the host. The listed pieces are left out, as the solver sees all of their points."""
 
-    peaks: Any  # the `Peaks` of each piece; in a draft without its rows, their `highest_points`
+    peaks: Any  # the `Peaks` of each piece; in a draft without its matrices, their `highest_points`
     error: Array
     noise: Array  # the standard deviation of the error's round-off
     holds: Array  # whether the limits do

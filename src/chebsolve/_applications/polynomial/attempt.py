@@ -89,7 +89,7 @@ class Polynomials(FrontEnd):
         if self.formats is None:
             # The coefficients keep the working precision, and only a call's values are rounded.
             if self.space is not self.working and draft.found is not None:
-                draft = draft._replace(unrounded=draft)
+                draft = draft._replace(original=draft)
             return draft._replace(values=[draft.z], notes=basis)
         if draft.found is None:
             raise ValueError("round_to needs the values of the data, so cannot be traced")

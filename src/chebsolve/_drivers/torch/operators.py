@@ -29,6 +29,8 @@ from ..cores import cores_for
 from ..eager import even_spans, solve_on_device
 from .engine import TORCH, TorchEngine, check_operations
 
+_SCHEMA = "(str text, SymInt[] shape, Tensor[] tensors) -> Tensor[]"
+
 
 class Request(NamedTuple):
     """All of a call but its arrays and their batch shape. The method is yet to be chosen."""
@@ -95,8 +97,8 @@ def solve_now(request: Request, call: Call) -> Solution:
         return solve_on_device(home, call, cores_for(request.workers), report)
 
 
-@torch.library.custom_op("chebsolve::solve", mutates_args=())
-def solve_operator(text: str, shape: list[int], tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+@torch.library.custom_op("chebsolve::solve", mutates_args=(), schema=_SCHEMA)
+def solve_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
     """Return the fields of the solution."""
     request = _request_of(text)
     return [x.clone() for x in solve_now(request, request.call(shape, tensors))]
@@ -114,8 +116,8 @@ def kkt_arguments(request: Request, tensors: Sequence[Array]) -> tuple[Solution,
     return Solution(*rest[:fields]), Variables(*rest[fields:])
 
 
-@torch.library.custom_op("chebsolve::solve_kkt", mutates_args=())
-def kkt_operator(text: str, shape: list[int], tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+@torch.library.custom_op("chebsolve::solve_kkt", mutates_args=(), schema=_SCHEMA)
+def kkt_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
     """Solve with the KKT matrix. The operands are followed by a solution and a right side."""
     request, pieces = _request_of(text), []
     ctx = context_of(with_matrices(request.call(shape, tensors), request.method))

@@ -2,7 +2,7 @@
 
 A derivative is only as accurate as the multipliers. The solve itself therefore closes its gap as
 far as it cheaply can, which is enough for the derivative of the error. That of z also depends on
-which rows are active, so it first takes a few Newton steps from that answer.
+which rows are active, so each driver first solves again from that answer, to a narrower gap.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from ..solution import Solution
 from .conditions import Constant
 
 Maximum = Callable[[Array, Array], Array]
+"""Python's `max`, or JAX's where the tolerances are traced."""
 
 
 def _aiming_at(gap: float, tolerances: Tolerances, maximum: Maximum) -> Tolerances:
@@ -38,12 +39,12 @@ def warm_started(data: Operands, solution: Solution) -> Operands:
 
 
 def sharpened(ctx: Context, constant: Constant, solution: Solution, again: Solution) -> Solution:
-    """Return `solution` with the z and the multipliers of `again` wherever that proves as narrow a
-    gap. Their derivatives stay those of `solution`.
+    """Return `solution` with the z, error and multipliers of `again` wherever that proves as narrow
+    a gap. Their derivatives stay those of `solution`.
     """
     old_gap, gap = (constant(x.error - x.lower_bound) for x in (solution, again))
     is_sharper = (again.status == int(Status.OPTIMAL)) & (gap <= old_gap)
-    old, new = (solution.z, solution.dual), (again.z, again.dual)
+    old, new = ((x.z, x.error, x.dual) for x in (solution, again))
     moved = tuple(x - constant(x) + constant(y) for x, y in zip(old, new, strict=True))
-    z, dual = select(ctx.xp, is_sharper, moved, old)
-    return solution._replace(z=z, dual=dual)
+    z, error, dual = select(ctx.xp, is_sharper, moved, old)
+    return solution._replace(z=z, error=error, dual=dual)

@@ -18,7 +18,7 @@ from ..problem.row_order import solvers_dual
 from ..solution import Solution
 
 Constant = Callable[[Array], Array]
-"""A function that returns the value of an array, with no derivative."""
+"""The library's stop-gradient: it returns the value of an array, with no derivative."""
 
 
 class Variables(NamedTuple):
@@ -37,7 +37,7 @@ class KKTMatrix(NamedTuple):
     slope: Array  # how fast the row's t grows with the error
     direction: Array  # y / |y| in each active cone that is not an equality; otherwise 0
     compliance: Array  # t / |y|: how far u slides round its cone for a change of y across it
-    blocks: tuple[tuple[int, int], ...]  # the rows of each block, and of one of its cones
+    blocks: tuple[tuple[int, int], ...]  # for each block: (count of rows, rows a cone)
 
 
 def has_gradient(kind: Kind) -> bool:
@@ -178,7 +178,8 @@ def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
 
         G^H (w dy),      -slope Re(d^H dy),      w G dz - slope d de - c (dy - d Re(d^H dy)).
 
-    dy must be 0 on idle rows and real on half planes. The same parts of the product are void.
+    dy must be 0 on inactive rows, and real on half planes, which bound only a real part. The same
+    parts of the product are to be ignored.
     """
     across = change.dual - K.direction * along_direction(ctx, K, change.dual)
     moved = K.weight * times_rows(ctx, K.matrices, change.z)

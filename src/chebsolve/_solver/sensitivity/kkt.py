@@ -87,15 +87,22 @@ def _active_rows(
 ) -> tuple[KKTMatrix, _Rows]:
     """Find the rows that hold z in place, and return K with their equations.
 
-    By complementarity, either a row's multiplier or its slack is 0, so a row is active if the first
-    is the larger. Equalities are always active. In an exact fit, each row of A is one.
+    By complementarity, either a row's multiplier or its slack is 0, so a row is active if
+
+        ratio = (multiplier / largest multiplier of A) / (slack / error) >= 1,
+
+    with all rows scaled to unit length. In a linear program the number of active rows is known, and
+    sets the threshold. Equalities are always active. In an exact fit the certificate leaves no
+    multipliers, and each row of A is an equality.
+
+    The K that is returned differs only in how it marks equalities and half planes for the solve.
     """
     xp, m, cones = ctx.xp, ctx.kind.m, all_cones(problem)
     length = cones.pooled(ctx, K.weight * _row_lengths(ctx, scales))
     per_length, pull = reciprocal(xp, length), cones.pooled(ctx, xp.abs(at.dual)) * length
-    # Both are taken for rows of unit length, and as shares of those of the row that pulls most.
     most = xp.max(pull[:, :m], axis=1, keepdims=True)
     pull, slack = pull * reciprocal(xp, most), _slacks(ctx, problem, scales, at) * per_length
+    # The error, in the scale of the rows that have the largest multipliers.
     width = xp.max(xp.where(pull[:, :m] > 0.5, per_length[:, :m], 0.0), axis=1) * at.error
     is_equality = xp.where(K.slope > 0, most == 0, cones.half_width(ctx) == 0)
     ratio = xp.where(slack > 0, pull * width[:, None] / slack, xp.inf)
@@ -139,8 +146,8 @@ def _regularised_inverse(ctx: Context, K: KKTMatrix, rows: _Rows, step: Array) -
     third equation of `kkt_product` gives dy = W (w G dz - slope d de - r_y), where
     W = s I + (p - s) d d'. That leaves the system (5) of docs/method.md:
 
-        [N  -c] [dz]   [r_z + G' w W r_y    ]        N = G' w W w G + ridge,
-        [-c' k] [de] = [r_e - p slope d' r_y],       c = G' w p slope d,    k = p sum(slope**2).
+        [N  -b] [dz]   [r_z + G' w W r_y    ]        N = G' w W w G + ridge,
+        [-b' k] [de] = [r_e - p slope d' r_y],       b = G' w p slope d,    k = p sum(slope**2).
 
     `step` is the change in each unknown that moves a typical row by 1.
     """
