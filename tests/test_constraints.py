@@ -100,7 +100,8 @@ def test_advice_reads_constraints_given_as_integers(backend):
     fit = {"A": np.eye(2), "f": np.array([-1.0, 3.0])}
     wide = {"B": np.array([[1, 0]]), "g": np.array([10**12]), "c": np.array([10**12])}
     with pytest.warns(RuntimeWarning, match="so wide"):
-        backend.solve(fit | wide, rtol=0.1)
+        # The simplex method ends on the blurred edge, whereas an interior point stays clear of it.
+        backend.solve(fit | wide, rtol=0.1, method="simplex")
     ordinary = fit | {"h": np.array([0.5, 0.5]), "d": np.array([1, 1])}
     assert check_optimal(ordinary, backend.solve(ordinary)).error == pytest.approx(1.5)
     crossed = LinearConstraint(None, np.array([1, 1]), np.array([0.5, 2.0]))
