@@ -38,7 +38,10 @@ def _packed(x: Any, tensors: list[torch.Tensor], strangers: list[Any]) -> Any:
         return [_packed(item, tensors, strangers) for item in x]
     for name, (cls, fields) in _CLASSES.items():
         if isinstance(x, cls):
-            return {"class": name, **{k: _packed(getattr(x, k), tensors, strangers) for k in fields}}
+            return {
+                "class": name,
+                **{k: _packed(getattr(x, k), tensors, strangers) for k in fields},
+            }
     if not (x is None or isinstance(x, (bool, int, float, complex, str))):
         strangers.append(x)
     return x
