@@ -35,10 +35,15 @@ class Draft(NamedTuple):
     is_rounded: bool = False  # by `round_to`, so that only `original` need be near the bound
     values: list[Array] = None  # type: ignore[assignment]  # for the caller, by lane
     notes: Any = None  # whatever else the front end wants back
+    kept_points: dict[str, Array] | None = None  # what `without_matrices` leaves of the peaks
 
     @property
     def is_traced(self) -> bool:
         return self.found is None
+
+    def highest_points(self) -> dict[str, Array]:
+        """Return the highest peaks of each piece, under its name."""
+        return self.found.highest_points() if self.kept_points is None else self.kept_points
 
     def with_unknowns(self, problem: Problem, z: Array, accuracy: float) -> "Draft":
         """Return the draft with another z, which may be that of another form of the problem."""
@@ -50,9 +55,12 @@ class Draft(NamedTuple):
 
     def without_matrices(self) -> "Draft":
         """Let go of the problem's matrices, which the audit does not need."""
-        found = self.found._replace(peaks=self.found.highest_points())
-        original = self.original and self.original.without_matrices()
-        return self._replace(problem=None, found=found, original=original)  # type: ignore[arg-type]
+        return self._replace(
+            problem=None,  # type: ignore[arg-type]
+            found=self.found._replace(peaks={}),
+            kept_points=self.highest_points(),
+            original=self.original and self.original.without_matrices(),
+        )
 
 
 def draft_of(

@@ -136,7 +136,7 @@ def audit_with_proofs(question: Question, draft: Draft, eps: float, promise: flo
 def verdict_on(audit: Audit, draft: Draft, answer: Any, stored_eps: float) -> Verdict:
     """Judge an answer at the audit's own points, and at the peaks that the draft has found."""
     doubt = np.where(draft.is_doubtful, np.inf, _DOUBTED_NOISES * draft.found.noise_of_functions)
-    return audit.verdict(answer, draft.found.highest_points(), stored_eps, doubt, draft.is_rounded)
+    return audit.verdict(answer, draft.highest_points(), stored_eps, doubt, draft.is_rounded)
 
 
 def _audit(
@@ -155,7 +155,7 @@ def _audit(
             verdict, rounded = verdict_on(audit, first, first.answer, front.space.eps), verdict
         elif first is not None and not verdict.success.all():
             spoiled = verdict_on(audit, first, first.answer, eps).success & ~verdict.success
-        searched = draft.found._replace(peaks=None, noisy_at=None)
+        searched = draft.found._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
         fields: dict[str, Any] = {"verdict": verdict, "rounded": rounded, "found": searched}
         fields |= {"spoiled": spoiled, "scale": audit.scale}
         whole = {name: lanes.stored_in(whole.get(name), x) for name, x in fields.items()}

@@ -65,10 +65,8 @@ class ArrayDesign(Design):
 
     def saved_fields(self) -> dict[str, Any]:
         """Save the pattern with its value in the look direction, to tell if it has changed."""
-        fields, elements = (
-            {x.name: getattr(self, x.name) for x in dataclasses.fields(self)},
-            self._elements,
-        )
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
+        elements = self._elements
         if elements.pattern is None:
             return fields
         look = self._look[..., None] if elements.line else self._look[..., None, :]

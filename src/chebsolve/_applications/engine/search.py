@@ -1,14 +1,14 @@
 """How an answer fares between the samples: its error's peaks, and its limits'."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Array
 from ..space import HOST, Space
 from .line import highest_first, take
-from .problem import Piece, Problem, Role, Sizes, excess_share
+from .problem import Peaks, Piece, Problem, Role, Sizes, excess_share
 
 NOISES = 6
 """A peak within so many standard deviations of round-off is not one."""
@@ -19,7 +19,7 @@ _AUDITED_PEAKS = 8  # of each piece: the highest, and those that round-off might
 class Found(NamedTuple):
     """On the host. The listed pieces are left out, as the solver sees all of their points."""
 
-    peaks: Any  # the `Peaks` of each piece; in a draft without its matrices, their `highest_points`
+    peaks: dict[Piece, Peaks]
     error: Array
     noise: Array  # the standard deviation of the error's round-off
     holds: Array  # whether the limits do
@@ -30,8 +30,6 @@ class Found(NamedTuple):
         """Return the highest peaks of each piece, under its name."""
         found: dict[str, Array] = {}
         for piece, x in self.peaks.items():
-            if isinstance(piece, str):
-                return self.peaks
             points = take(x.points, highest_first(x.heights, _AUDITED_PEAKS))
             found[piece.name] = HOST.concat([found.get(piece.name, points[..., :0]), points], -1)
         return found

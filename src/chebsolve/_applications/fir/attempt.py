@@ -119,7 +119,7 @@ def _in_single(spec: FilterSpec, stored: Space, aim: Aim, unrounded: Draft) -> D
         return unrounded.with_unknowns(problem, space.put(stored.put(z)), aim.accuracy)
 
     plain = rounded(unrounded.z)
-    if spec.has_limits or spec.minimum_phase or plain.found is None:
+    if spec.has_limits or spec.minimum_phase or plain.is_traced:
         return plain
     is_near = partial(_is_near_its_bound, promise=aim.promise)
     if not (is_near(unrounded) & ~is_near(plain)).any():

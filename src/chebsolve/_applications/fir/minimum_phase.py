@@ -5,7 +5,6 @@ and the next level is just above that bound, until one can be met.
 """
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,6 @@ from ..engine.search import Found, search
 from ..pipeline import verdict_on
 from ..space import HOST
 from ..spec.filters import Cap, FilterSpec
-from ..spec.spans import Span
 from .exchange import Exchange, suits_exchange
 from .factor import minimum_phase_factor
 from .power import Power, caps_on_error
@@ -97,8 +95,10 @@ def _factored(spec: FilterSpec, lags: Array) -> Array:
     return space.matmul(taps, space.put(product))
 
 
-def _weight_varies(spec: FilterSpec, band: Span) -> bool:
-    return bool(np.ptp(spec.on_host.goal(band, spec.probes(band))[1], axis=-1).any())
+def _weights_vary(spec: FilterSpec) -> bool:
+    """Return whether the weight on the power spectrum varies within a band, as beside a null."""
+    weights = (spec.on_host.goal(band, spec.probes(band))[1] for band in spec.bands)
+    return len(spec.nulls) > 0 or any(np.ptp(x, axis=-1).any() for x in weights)
 
 
 def _search_levels(
@@ -118,7 +118,6 @@ def _search_levels(
     free_gaps = bool(spec.gaps) and (
         spec.max_gain_between is None or HOST.put(spec.max_gain_between) == np.inf
     )
-    weights_vary = len(spec.nulls) or any(map(partial(_weight_varies, spec), spec.bands))
     with step_bar(options["progress"], "levels") as report:
         for _ in range(_MOST_LEVELS):
             power.set_level(level)
@@ -138,7 +137,7 @@ def _search_levels(
             met = np.where(is_met & better, level, met)
             # Round-off blurs a level that is neither met nor ruled out, so the next is wider.
             ruled_out = bound * (1 + usual_step / 3) >= level
-            if (~is_met & ~ruled_out).any() and weights_vary and not within_bands:
+            if (~is_met & ~ruled_out).any() and not within_bands and _weights_vary(spec):
                 return _search_levels(spec, merged, audit, options, within_bands=True)
             step = np.where(ruled_out, usual_step, np.where(is_met, step, 4 * step))
             lowest = np.where(is_met | ruled_out, np.maximum(bound, least), level)

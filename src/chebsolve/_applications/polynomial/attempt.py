@@ -88,10 +88,10 @@ class Polynomials(FrontEnd):
         draft, basis = fitted(self.stated, self.promise, options, self.rtol), self.stated.basis
         if self.formats is None:
             # The coefficients keep the working precision, and only a call's values are rounded.
-            if self.space is not self.working and draft.found is not None:
+            if self.space is not self.working and not draft.is_traced:
                 draft = draft._replace(original=draft)
             return draft._replace(values=[draft.z], notes=basis)
-        if draft.found is None:
+        if draft.is_traced:
             raise ValueError("round_to needs the values of the data, so cannot be traced")
         space, powers = self.working, basis.powers
         monomials = nested(space, powers, space.put(np.zeros(powers[-1])), compensated=True)

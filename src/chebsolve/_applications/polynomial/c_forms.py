@@ -98,13 +98,10 @@ class _Sample:
     each zero.
     """
 
-    def __init__(self, table: Table, dtype: Any, own: slice) -> None:
+    def __init__(self, table: Table, dtype: Any, own: slice, ends: tuple[Array, Array]) -> None:
         x, weights = (each[own] for each in table.probes)
-        pieces, size, values = (
-            len(x),
-            table.horner.coefficients.shape[1],
-            partial(table.values, own),
-        )
+        pieces, size = len(x), table.horner.coefficients.shape[1]
+        values = partial(table.values, own)
         order = np.argsort(x, axis=1)
         x, weights = (np.take_along_axis(each, order, 1) for each in (x, weights))
         if table.zeros is not None:  # the caller's own weight, as the fit is near the function
@@ -125,7 +122,7 @@ class _Sample:
             weight = np.take_along_axis(weights, abs(x - zero).argmin(axis=1)[:, None], 1)
             self.weights = np.hstack([self.weights, weight + 0 * points[-1]])
 
-        first, last = (each[own] for each in _ends(table, dtype))
+        first, last = (each[own] for each in ends)
         self.own, self.widths = own, high - low
         self.x = np.hstack(points).astype(dtype).clip(first, last)
         self.fitted = values(self.x.astype(float))
@@ -167,7 +164,7 @@ def measured(table: Table, dtype: Any, c_type: str) -> Measured:
         """Return a form, made and measured a block of pieces at a time, and the largest value."""
         forms, losses, largest = [], [], 0.0
         for start in range(0, len(starts), step):
-            sample = _Sample(table, dtype, slice(start, start + step))
+            sample = _Sample(table, dtype, slice(start, start + step), (starts, last))
             # A piece that holds no number of this type is never reached.
             form, used = form_for(sample), is_used[sample.own]
             form = form._replace(coefficients=np.where(used, form.coefficients, 0))
