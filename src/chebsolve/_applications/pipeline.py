@@ -23,17 +23,14 @@ from .._result import Result
 from .._status import Status
 from .audit.judge import Audit, Verdict
 from .audit.question import Lanes, Question
-from .draft import Draft
+from .engine.draft import Draft, Found
 from .engine.results import joined_results
-from .engine.search import Found
 from .parts import Part, joined
 from .space import HOST, Space
 from .traced import error_and_success
 
 PROMISE = 1e-3
 """By default, the most by which a successful design's error exceeds the proven bound."""
-
-_DOUBTED_NOISES = 2  # standard deviations, by which a noisy function may exceed what was seen
 
 
 def promise_of(rtol: Any, default: float = PROMISE) -> float:
@@ -64,7 +61,7 @@ class FrontEnd(ABC):
     def question(
         self, lanes: Lanes | None, values: list[Array], notes: Any
     ) -> tuple[Question, Any]:
-        """Return what the caller asks of some lanes, and their values as the audit takes them."""
+        """Return what is asked of some lanes (None for all), and their values for the audit."""
 
 
 class Outcome(NamedTuple):
@@ -125,20 +122,6 @@ def _joined(space: Space, parts: list[Part], drafts: list[Draft]) -> tuple[list[
     return values, joined_results(space, parts, [x.result for x in drafts])
 
 
-def audit_with_proofs(question: Question, draft: Draft, eps: float, promise: float) -> Audit:
-    """Return an audit that has taken in what the draft offers for its lower bound."""
-    audit = Audit(question, eps, promise)
-    for proof in draft.proofs:
-        audit.admit(proof)
-    return audit
-
-
-def verdict_on(audit: Audit, draft: Draft, answer: Any, stored_eps: float) -> Verdict:
-    """Judge an answer at the audit's own points, and at the peaks that the draft has found."""
-    doubt = np.where(draft.is_doubtful, np.inf, _DOUBTED_NOISES * draft.found.noise_of_functions)
-    return audit.verdict(answer, draft.highest_points(), stored_eps, doubt, draft.is_rounded)
-
-
 def _audit(
     front: FrontEnd, parts: list[Part], drafts: list[Draft], values: list[Array]
 ) -> dict[str, Any]:
@@ -146,15 +129,17 @@ def _audit(
     whole: dict[str, Any] = {}
     conflict, eps = [], front.working.eps
     for part, draft in zip_longest(parts, drafts):
-        lanes = Lanes(front.shape, None if part is None else part.lanes)
-        own = [lanes.rows_of(x) for x in values]
-        question, answer = front.question(lanes if parts else None, own, draft.notes)
-        audit = audit_with_proofs(question, draft, eps, front.promise)
-        verdict, rounded, spoiled = verdict_on(audit, draft, answer, front.space.eps), None, False
-        if (first := draft.original) is not None and draft.is_rounded:
-            verdict, rounded = verdict_on(audit, first, first.answer, front.space.eps), verdict
-        elif first is not None and not verdict.success.all():
-            spoiled = verdict_on(audit, first, first.answer, eps).success & ~verdict.success
+        places = part.lanes if part else np.arange(math.prod(front.shape)).reshape(front.shape)
+        lanes = Lanes(front.shape, places)
+        own = [lanes.rows_of(x) for x in values] if part else values
+        question, answer = front.question(lanes if part else None, own, draft.notes)
+        audit = Audit(question, eps, front.promise, draft.proofs)
+        verdict = draft._replace(answer=answer).verdict(audit, front.space.eps)
+        rounded, spoiled = None, False
+        if draft.original is not None and draft.is_rounded:
+            verdict, rounded = draft.original.verdict(audit, front.space.eps), verdict
+        elif draft.original is not None and not verdict.success.all():
+            spoiled = draft.original.verdict(audit, eps).success & ~verdict.success
         searched = draft.found._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
         fields: dict[str, Any] = {"verdict": verdict, "rounded": rounded, "found": searched}
         fields |= {"spoiled": spoiled, "scale": audit.scale}

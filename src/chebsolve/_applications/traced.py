@@ -7,9 +7,8 @@ from functools import partial
 
 from .._core.arrays import Array
 from .audit.judge import error_roundings
-from .draft import Draft
+from .engine.draft import Draft, sizes_of
 from .engine.problem import Role
-from .engine.search import sizes_of
 from .space import Space
 
 

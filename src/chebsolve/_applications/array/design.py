@@ -15,7 +15,7 @@ from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..audit.arrays import question_of
 from ..audit.question import Lanes, Question
-from ..draft import Draft, draft_of
+from ..engine.draft import Draft
 from ..engine.refine import Aim, refine
 from ..parts import Part
 from ..pipeline import PROMISE, FrontEnd, design
@@ -126,14 +126,14 @@ class _Beams(FrontEnd):
             options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
         if mirrored:
             pairs = MirroredElements(**vars(spec.layout))
-            refined = refine(problem_of(spec, domains, pairs), aim, options)
-            refined = pairs.in_all_weights(spec, refined)
+            draft = pairs.in_all_weights(
+                spec, refine(problem_of(spec, domains, pairs), aim, options)
+            )
         else:
-            refined = refine(problem, aim, options)
+            draft = refine(problem, aim, options)
         resolved = all(getattr(domain, "resolved", True) for domain, _ in domains)
-        draft = draft_of(problem, refined, 1.0, HOST.put)
-        if refined.found is not None:
-            draft = draft._replace(is_doubtful=(not resolved) | refined.missed(rtol))
+        draft = draft.with_proof(1.0, HOST.put, rtol=rtol)
+        draft = draft._replace(problem=problem, is_doubtful=(not resolved) | draft.is_doubtful)
         weights = self.space.put(draft.z)
         if self.space is not space:
             draft = draft.with_unknowns(problem, space.put(weights), aim.accuracy)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array
-from ..engine.refine import Refined
+from ..engine.draft import Draft
 from ..space import HOST, Space
 from ..spec.arrays import ArraySpec, as_directions, unit_vectors
 from .elements import Elements
@@ -46,18 +46,18 @@ class MirroredElements(Elements):
         vectors = unit_vectors(space.xp, space.put(directions), self.line)[..., : ends.shape[-1]]
         return space.cis((math.pi * vectors) @ ends.mT)[..., 0]
 
-    def in_all_weights(self, spec: ArraySpec, refined: Refined) -> Refined:
+    def in_all_weights(self, spec: ArraySpec, draft: Draft) -> Draft:
         """The answer and the multipliers of the real problem, as those of the whole one."""
-        space, xp, z, pairs = self.space, self.space.xp, refined.result.z, spec.count // 2
+        space, xp, z, pairs = self.space, self.space.xp, draft.result.z, spec.count // 2
         cosines, middle = space.complex(z[..., :pairs]), z[..., pairs : spec.count - pairs]
         half = (cosines - 1j * space.complex(z[..., spec.count - pairs :])) / 2
         weights = xp.concat([half, space.complex(middle), xp.conj(xp.flip(half, axis=-1))], axis=-1)
         at_look = self._phase_of_centre(space, spec.look)
         lists, multipliers = {"look": spec.look, "nulls": spec.nulls}, []
-        for name, points, y in refined.multipliers:
+        for name, points, y in draft.multipliers:
             if name in ("sidelobes", *lists):
                 phase = self._phase_of_centre(HOST, lists.get(name, as_directions(points)))
                 multipliers.append((name, points, y * phase * np.conj(HOST.put(at_look))))
-        dual = space.complex(refined.result.dual)
-        result = dataclasses.replace(refined.result, z=weights * xp.conj(at_look), dual=dual)
-        return Refined(result, refined.found, multipliers)
+        dual = space.complex(draft.result.dual)
+        result = dataclasses.replace(draft.result, z=weights * xp.conj(at_look), dual=dual)
+        return draft._replace(result=result, z=result.z, multipliers=multipliers)

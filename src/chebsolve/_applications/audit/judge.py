@@ -10,6 +10,7 @@ with the second sum over the goals alone. That bounds e from below; and if no go
 multiplier, a negative first sum shows that the limits conflict.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -29,11 +30,14 @@ _FREELY = 1e100  # likewise, at a point where equality is asked
 _RIDGE, _REPAIRS = 1e-13, 8
 _ERROR_RANGE, _HALVINGS = 1e20, 40  # about the question's scale, in which a bound is sought
 
+Multipliers = Sequence[tuple[str, Array, Array]]
+"""Each entry has a requirement's name, some of its points, and a multiplier for each point."""
+
 
 class Proof(NamedTuple):
     """What a design offers for its bound. None of it is trusted."""
 
-    multipliers: list[tuple[str, Array, Array]]  # a requirement's name, points, and one for each
+    multipliers: Multipliers
     answer: Any  # near the best: the sums are taken there, where an imbalance matters least
     claim: Array  # the bound is at most this; inf for a conflict
 
@@ -155,7 +159,9 @@ class Audit:
     a success has an error within the share `gap` of the bound.
     """
 
-    def __init__(self, question: Question, eps: float, gap: float) -> None:
+    def __init__(
+        self, question: Question, eps: float, gap: float, proofs: Sequence[Proof] = ()
+    ) -> None:
         self._question, self._eps, self.gap, self.scale = question, eps, gap, question.scale
         self._by_name = {x.name: x for x in question.requirements}
         self.lower_bound: Array = np.float64(0)
@@ -163,6 +169,8 @@ class Audit:
         self.conflict: list[str] = []
         """The limits that cannot be met together, in any problem."""
         self._admitted: list[tuple[Proof, Array]] = []
+        for proof in proofs:
+            self.admit(proof)
 
     @property
     def best_proofs(self) -> tuple[Proof, ...]:

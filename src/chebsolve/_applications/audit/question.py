@@ -34,7 +34,7 @@ def picked(x: Array, index: Array, axis: int = -1) -> Array:
 
 
 class Lanes(NamedTuple):
-    """Some problems of a batch, by their places in it when it is flattened; None for all.
+    """Some problems of a batch, by their places in it when it is flattened.
 
     This cuts arrays by other code than the design's `Part`, so that no fault can be in both.
     """
@@ -44,15 +44,11 @@ class Lanes(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.batch if self.places is None else np.shape(self.places)
-
-    @property
-    def _index(self) -> Any:
-        return ... if self.places is None else np.unravel_index(self.places, self.batch)
+        return np.shape(self.places)
 
     def rows_of(self, x: Array) -> Array:
         """Return these lanes of an array with the whole batch in front, on the host."""
-        return x if self.places is None else np.asarray(to_host(x)[self._index])
+        return np.asarray(to_host(x)[np.unravel_index(self.places, self.batch)])
 
     def of(self, x: Any, own_axes: int) -> Any:
         """Return these lanes of an argument that broadcasts. One that all share stays shared."""
@@ -61,7 +57,7 @@ class Lanes(NamedTuple):
         own = array.shape[array.ndim - own_axes :]
         if array.size == np.prod(own):
             return array.reshape(own)
-        return np.asarray(np.broadcast_to(array, (*self.batch, *own))[self._index])
+        return self.rows_of(np.broadcast_to(array, (*self.batch, *own)))
 
     def stored_in(self, whole: Any, own: Any) -> Any:
         """Write one value a lane into the whole batch's, which begin as 0 or False if None."""
@@ -70,7 +66,7 @@ class Lanes(NamedTuple):
             return type(own)(*(self.stored_in(*pair) for pair in pairs))
         if own is not None:
             whole = np.zeros(self.batch, np.asarray(own).dtype) if whole is None else whole
-            whole[self._index] = own
+            whole.reshape(-1)[self.places] = own
         return whole
 
 

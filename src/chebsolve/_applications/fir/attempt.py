@@ -10,14 +10,12 @@ from ..._call.limits import check_matrix_fits
 from ..._call.options import Method, check_choice, check_flag, check_workers
 from ..._core.arrays import Array
 from ..audit.filters import question_of
-from ..audit.judge import Proof, Verdict
+from ..audit.judge import Audit, Proof, Verdict
 from ..audit.question import Lanes, Question
-from ..draft import Draft, draft_of
-from ..engine.points import Points
-from ..engine.refine import Aim, refine
-from ..engine.search import NOISES
+from ..engine.draft import NOISES, Draft
+from ..engine.refine import Aim, Points, refine
 from ..parts import Part
-from ..pipeline import PROMISE, FrontEnd, Outcome, audit_with_proofs, design, promise_of, verdict_on
+from ..pipeline import PROMISE, FrontEnd, Outcome, design, promise_of
 from ..space import HOST, Space
 from ..spec.filters import FilterSpec
 from . import free_gaps, minimum_phase
@@ -72,8 +70,8 @@ def _doubts(spec: FilterSpec, draft: Draft, promise: float) -> Verdict | None:
     round_off = _SURE_ROUNDINGS * spec.space.eps * taps * weight + NOISES * draft.found.noise
     if _is_near_its_bound(draft, promise, round_off).all() and not spec.minimum_phase:
         return None
-    audit = audit_with_proofs(question_of(spec), draft, spec.space.eps, promise)
-    verdict = verdict_on(audit, draft, draft.answer, spec.space.eps)
+    audit = Audit(question_of(spec), spec.space.eps, promise, draft.proofs)
+    verdict = draft.verdict(audit, spec.space.eps)
     return None if verdict.success.all() else verdict
 
 
@@ -91,7 +89,7 @@ def _best(
         check_fits(2 * unknowns.count)
         return minimum_phase.minimum_phase_filter(spec, problem, aim, options)
     as_draft = partial(
-        draft_of, problem, scale=spec.zero_error, answer_of=lambda z: HOST.put(unknowns.taps(z))
+        Draft.with_proof, scale=spec.zero_error, answer_of=lambda z: HOST.put(unknowns.taps(z))
     )
     may_exchange = options["method"] == "auto" and not spec.has_limits
     if may_exchange and suits_exchange(problem, unknowns, spec.bands):

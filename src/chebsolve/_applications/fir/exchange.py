@@ -12,10 +12,10 @@ import numpy as np
 from ..._call.progress import counted
 from ..._core.arrays import Array, scalar_if_bare, solve_rows
 from ..._result import Result
+from ..engine.draft import Draft, search
 from ..engine.line import Line
 from ..engine.problem import Problem, Role
-from ..engine.refine import Aim, Refined
-from ..engine.search import search
+from ..engine.refine import Aim
 from ..space import HOST, crowded
 from ..spec.spans import Span
 from .unknowns import Unknowns
@@ -195,7 +195,7 @@ class Exchange:
         }
         return Result(z=z, dual=dual, p=2, _m=count, **fields)
 
-    def run(self, aim: Aim, progress: bool = False) -> Refined | None:
+    def run(self, aim: Aim, progress: bool = False) -> Draft | None:
         """The last filter that was a gain, with the search of the whole problem."""
         reference, count = self._reference, self._unknowns.count + 1
         sign, highest_level, lowest_peak, best = (-1.0) ** np.arange(count), 0.0, np.inf, None
@@ -233,7 +233,7 @@ class Exchange:
         self._reference, y = reference, self._proof(reference)[0]
         result = self._result(reference, z, y, level)
         found = search(self._problem, z, result.error, np.array(abs(level)), aim.accuracy)
-        return Refined(result, found, self._named(reference, y))
+        return Draft(self._problem, result, result.z, found, self._named(reference, y))
 
     def best_alternation(self) -> tuple[list[tuple[str, Array, Array]], float]:
         """The multipliers that prove most, and their level, however ill-conditioned the taps are.

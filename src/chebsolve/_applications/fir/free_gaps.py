@@ -5,7 +5,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._status import Status
 from ..audit.judge import CANCELLATION, Verdict
-from ..draft import Draft
+from ..engine.draft import Draft
 from ..parts import Part
 from ..space import HOST, crowded
 from ..spec.filters import FilterSpec

@@ -15,12 +15,9 @@ from ..._result import Result
 from ..._status import Status
 from ..audit.filters import question_of
 from ..audit.judge import Audit, Proof, Verdict
-from ..draft import Draft, draft_of
-from ..engine.points import Points
+from ..engine.draft import Draft, Found, search
 from ..engine.problem import Problem
-from ..engine.refine import Aim, Refined, refine
-from ..engine.search import Found, search
-from ..pipeline import verdict_on
+from ..engine.refine import Aim, Points, refine
 from ..space import HOST
 from ..spec.filters import Cap, FilterSpec
 from .exchange import Exchange, suits_exchange
@@ -68,7 +65,7 @@ class _LevelSolver:
         is_close = found.error <= lower * (1 + self._aim.gap) + slack
         return is_close & (found.holds | (lower > 1))
 
-    def solve(self) -> Refined:
+    def solve(self) -> Draft:
         if self._exchange is not None and (refined := self._exchange.run(self._aim)) is not None:
             lower, found = HOST.put(refined.result.lower_bound), refined.found
             if lower > 1 or (found.error < 1 and found.holds) or self._will_do(lower, found):
@@ -121,11 +118,12 @@ def _search_levels(
     with step_bar(options["progress"], "levels") as report:
         for _ in range(_MOST_LEVELS):
             power.set_level(level)
-            result, found, multipliers = solver.solve()
+            solved = solver.solve()
+            result, found = solved.result, solved.found
             lower, status = HOST.put(result.lower_bound), HOST.put(result.status)
             claim = np.where(lower > 1, np.inf, level + 0 * lower)
             lags = np.where(lower[..., None] < np.inf, HOST.put(_lags(power, result.z)), 0)
-            audit.admit(Proof(multipliers, lags, claim))
+            audit.admit(Proof(solved.multipliers, lags, claim))
             bound, infeasible = audit.lower_bound, status == Status.INFEASIBLE
             report(f"error at least {np.max(bound, initial=0):.4g}")
             if merged and ((bound > power.idle_level) & (bound < np.inf)).any():
@@ -169,13 +167,11 @@ def minimum_phase_filter(
     def draft_with(taps: Array) -> Draft:
         found = search(problem, taps, space.put(floor), floor, aim.accuracy)
         own = dataclasses.replace(result, error=space.narrow(found.error))
-        draft = draft_of(
-            problem, Refined(own, found, []), spec.zero_error, lambda _: HOST.put(taps)
-        )
-        return draft._replace(z=taps, proofs=audit.best_proofs)
+        draft = Draft(problem, own, taps, found).with_proof(spec.zero_error, HOST.put)
+        return draft._replace(proofs=audit.best_proofs)
 
     def verdict_of(draft: Draft) -> Verdict:
-        return verdict_on(audit, draft, draft.answer, space.eps)
+        return draft.verdict(audit, space.eps)
 
     def better_of(first: Draft, taps: Array, tried: Array) -> Draft:
         old, new = verdict_of(first), verdict_of(draft_with(taps))

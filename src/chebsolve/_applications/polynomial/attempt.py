@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..audit.fits import is_representable
 from ..audit.question import Lanes, Question
-from ..draft import Draft, draft_of
+from ..engine.draft import Draft
 from ..engine.problem import Problem
 from ..engine.refine import Aim, refine
 from ..parts import Part
@@ -66,13 +66,9 @@ def fitted(
 ) -> Draft:
     """If the caller has set the solver's `rtol`, no fit succeeds unless that was met."""
     basis, problem = stated.basis, stated.problem_in(stated.basis)
-    refined = refine(problem, aim_for(promise), options)
-    answer_of = partial(as_called, basis, basis.space)
-    if refined.found is None:
-        return draft_of(problem, refined, stated.scale, answer_of)
-    noise = stated.owed_to_noise(refined.multipliers)
-    draft = draft_of(problem, refined, stated.scale, answer_of, noise)
-    return draft._replace(is_doubtful=refined.missed(rtol))
+    draft = refine(problem, aim_for(promise), options)
+    noise = 0.0 if draft.is_traced else stated.owed_to_noise(list(draft.multipliers))
+    return draft.with_proof(stated.scale, partial(as_called, basis, basis.space), noise, rtol)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from ..._call.limits import check_batch_fits
 from ..._core.arrays import Array
 from ..audit.fits import is_representable, last_points, question_of_function, rounding_allowance
 from ..audit.question import Lanes, Question
-from ..draft import Draft
+from ..engine.draft import Draft
 from ..engine.line import highest_first, take
 from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
 from ..pipeline import FrontEnd, Outcome, design

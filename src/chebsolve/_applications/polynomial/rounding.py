@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, map_tree
-from ..draft import Draft
+from ..engine.draft import Draft
 from ..engine.line import highest_first, take
 from ..engine.problem import Piece, Problem, Role
 from ..space import HOST
