@@ -147,6 +147,17 @@ def test_single_precision_with_the_identity(rng, real_data):
     assert misses.quantile(0.8) < 0.02  # the others are within the gap of a change of active rows
 
 
+def test_single_precision_finds_the_active_rows(rng, method):
+    """A few problems in a thousand are within round-off of a change of active rows."""
+    A, f, mix, gradients = gaussian(rng, 512, 30, 5), gaussian(rng, 512, 30), gaussian(rng, 5), []
+    for dtype in (torch.complex64, torch.complex128):
+        own = [torch.tensor(x.astype(np.complex64)).to(dtype) for x in (A, f, mix)]
+        z = chebsolve.solve(own[0], own[1].requires_grad_(), method=method).z
+        gradients += torch.autograd.grad((z * own[2]).real.sum(), own[1])
+    misses = (gradients[0] - gradients[1]).norm(dim=1) / gradients[1].norm(dim=1)
+    assert (misses > 0.05).sum() <= 5
+
+
 def test_second_derivatives_with_the_identity(rng):
     problem, moved, _ = STRUCTURED["identity"](rng)
     direction = tensors(moved(rng))

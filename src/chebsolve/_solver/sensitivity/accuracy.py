@@ -39,11 +39,15 @@ def warm_started(data: Operands, solution: Solution) -> Operands:
 
 
 def sharpened(ctx: Context, constant: Constant, solution: Solution, again: Solution) -> Solution:
-    """Return `solution` with the z, error and multipliers of `again` wherever that proves as narrow
-    a gap. Their derivatives stay those of `solution`.
+    """Return `solution` with the z, error and multipliers of `again` wherever that is as accurate.
+    Their derivatives stay those of `solution`.
+
+    Which of two gaps is the narrower says nothing once both are near round-off, so `again` need
+    only reach the gap that `solution` aimed at.
     """
     old_gap, gap = (constant(x.error - x.lower_bound) for x in (solution, again))
-    is_sharper = (again.status == int(Status.OPTIMAL)) & (gap <= old_gap)
+    aimed_at = tol.gradient_gap(ctx.kind.eps) * constant(solution.error)
+    is_sharper = (again.status == int(Status.OPTIMAL)) & (gap <= ctx.xp.maximum(old_gap, aimed_at))
     old, new = ((x.z, x.error, x.dual) for x in (solution, again))
     moved = tuple(x - constant(x) + constant(y) for x, y in zip(old, new, strict=True))
     z, error, dual = select(ctx.xp, is_sharper, moved, old)
