@@ -22,7 +22,7 @@ from chebsolve._applications.array.region import Region
 from chebsolve._applications.engine.line import Line
 from chebsolve._applications.engine.problem import Role
 from chebsolve._applications.fir import attempt, minimum_phase, power
-from chebsolve._applications.fir.unknowns import Unknowns
+from chebsolve._applications.fir.response import Unknowns
 from chebsolve._applications.polynomial import attempt as fit_attempt
 from chebsolve._applications.polynomial import polyfit as polyfit_module
 from chebsolve._applications.polynomial.basis import Basis, basis_on

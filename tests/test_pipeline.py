@@ -20,7 +20,7 @@ from chebsolve import (
 )
 from chebsolve._applications import pipeline
 from chebsolve._applications.array import batch as array_batch
-from chebsolve._applications.fir import batch as fir_batch
+from chebsolve._applications.fir import attempt as fir_attempt
 from chebsolve._applications.parts import Part
 from chebsolve._applications.polynomial import pieces
 from chebsolve._applications.spec import filters
@@ -37,7 +37,7 @@ BATCHES = {
 
 @pytest.fixture(autouse=True)
 def _small_parts(monkeypatch):
-    for module in (array_batch, fir_batch, pieces):
+    for module in (array_batch, fir_attempt, pieces):
         monkeypatch.setattr(module, "problems_a_part", lambda *_: 8)
 
 
@@ -73,7 +73,7 @@ def test_a_part_that_is_left_out(monkeypatch):
     def twice_the_first(batch, most):
         return [Part(batch, np.arange(8))] * 2
 
-    monkeypatch.setattr(fir_batch, "parts_of", twice_the_first)
+    monkeypatch.setattr(fir_attempt, "parts_of", twice_the_first)
     with pytest.warns(UnsolvedWarning):
         assert not BATCHES["filters"]().success[8:].any()
 

@@ -25,11 +25,10 @@ from .polynomial.basis import Basis, Recurrence
 from .polynomial.fit import PolynomialFit
 from .polynomial.probes import Probes
 from .space import Space
-from .spec.bands import Profile
+from .spec.bands import Profile, Span
 from .spec.constraints import GivenConstraints
 from .spec.filters import FilterSpec
 from .spec.fits import Interval
-from .spec.spans import Span
 
 
 def _array_design(
@@ -92,7 +91,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "polynomial.shape": {"Interval": Interval},
     "polynomial.fit": {"Probes": Probes},
     "space": {"_space_of": lambda example: Space(example=example)},
-    "spec.bands": {"Span": Span},
+    "spec.spans": {"Span": Span},
     "spec.pickled": {"PickledFunction": SavedFunction},
 }
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..space import HOST, among
+from ..spec.bands import Span
 from ..spec.filters import FilterSpec
-from ..spec.spans import Span
 from .question import (
     Disc,
     Gains,

@@ -21,7 +21,7 @@ from ..report import (
 from ..space import HOST
 from ..spec.filters import FilterSpec
 from .free_gaps import SOUND_GAIN
-from .series import largest_gain
+from .response import largest_gain
 
 _DEEP, _FINE = 1e-5, 1e-9  # of the largest gain: a stop band, and a pass band's error
 _HUGE_GAIN = 30  # times the largest gain that is asked for

@@ -8,27 +8,31 @@ import numpy as np
 
 from ..._call.limits import check_matrix_fits
 from ..._call.options import Method, check_choice, check_flag, check_workers
-from ..._core.arrays import Array
+from ..._core.arrays import Array, solve_rows
 from ..audit.filters import question_of
 from ..audit.judge import Audit, Proof, Verdict
 from ..audit.question import Lanes, Question
 from ..engine.draft import NOISES, Draft
 from ..engine.refine import Aim, Points, refine
-from ..parts import Part
+from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
 from ..pipeline import PROMISE, FrontEnd, Outcome, design, promise_of
 from ..space import HOST, Space
 from ..spec.filters import FilterSpec
 from . import free_gaps, minimum_phase
-from .batch import parts_for
 from .exchange import Exchange, suits_exchange
-from .rounding import rounded_with_feedback
-from .statement import problem_of, unknowns_of
-from .unknowns import Unknowns
+from .response import Unknowns
+from .statement import problem_of, ripples_in, unknowns_of
 
 _ROWS_A_TAP = 8
 # Shares of the promise. A closer solve would be lost beside the error between the samples.
 _GAP, _ACCURACY, _TOLERANCE, _SINGLE_TOLERANCE = 1 / 2, 1 / 200, 1 / 50, 1 / 8
 _SURE_ROUNDINGS = 1000  # of the taps' sum: a gap with so much to spare will pass the audit
+_GROUPS = 12
+_RIDGE = 1e-9  # of the mean diagonal: keeps the corrections near round-off in size
+_ROWS_A_RIPPLE = 8
+_FUNCTION_BYTES = 1 << 16  # of the search of a band that has a function
+# From so many unknowns, one exchange after another is quicker than a solve of them all.
+_EXCHANGE_FROM, _FOREIGN_EXCHANGE_FROM = 40, 128
 
 
 class Settings(NamedTuple):
@@ -109,6 +113,26 @@ def _best(
     return draft._replace(proofs=(*proofs, *draft.proofs))
 
 
+def _rounded_with_feedback(wide: Space, narrow: Space, problem: dict[str, Any], z: Array) -> Array:
+    """The largest unknowns are rounded first, and the rest refitted by least squares each time."""
+    xp, n = wide.xp, z.shape[-1]
+    rows = problem["A"] * problem["weights"][..., None]
+    gram = xp.conj(rows).mT @ rows
+    gram = xp.real(gram) if problem["real"] else gram
+    identity = wide.put(np.eye(n))
+    gram = gram / xp.mean(xp.abs(xp.linalg.diagonal(gram)), axis=-1)[..., None, None]
+    gram = xp.where(xp.isfinite(gram), gram, 0.0) + _RIDGE * identity
+    place, moved = xp.argsort(xp.argsort(-xp.abs(z), axis=-1), axis=-1), z
+    for fixed in np.unique(np.geomspace(1, n, _GROUPS).round()).astype(int).tolist():
+        free = wide.put(place >= fixed)
+        change = (wide.put(narrow.put(moved)) - z) * (1 - free)
+        system = gram * free[..., None] * free[..., None, :] + identity * (1 - free[..., None])
+        pull = (gram @ change[..., None]) * free[..., None]
+        refit = solve_rows(xp, xp.reshape(system, (-1, n, n)))(xp.reshape(pull, (-1, 1, n)))
+        moved = z + change - xp.reshape(refit, z.shape)
+    return moved
+
+
 def _in_single(spec: FilterSpec, stored: Space, aim: Aim, unrounded: Draft) -> Draft:
     """Where plain rounding spoils a filter with no limits, later taps make up for earlier ones."""
     space, problem = spec.space, unrounded.problem
@@ -122,9 +146,36 @@ def _in_single(spec: FilterSpec, stored: Space, aim: Aim, unrounded: Draft) -> D
     is_near = partial(_is_near_its_bound, promise=aim.promise)
     if not (is_near(unrounded) & ~is_near(plain)).any():
         return plain
-    other = rounded(rounded_with_feedback(space, stored, Points(problem).arguments(), unrounded.z))
+    other = rounded(_rounded_with_feedback(space, stored, Points(problem).arguments(), unrounded.z))
     is_better = space.put(other.found.error < plain.found.error)[..., None] > 0
     return rounded(space.xp.where(is_better, other.z, plain.z))
+
+
+def _prefers_exchange(spec: FilterSpec, method: str) -> bool:
+    unknowns, space = unknowns_of(spec), spec.space
+    suits = (unknowns.symmetric or spec.minimum_phase) and spec.real and not spec.has_limits
+    least = _EXCHANGE_FROM if space.is_numpy else _FOREIGN_EXCHANGE_FROM
+    # A function that answers for the whole batch would do so again for each filter.
+    suits &= method == "auto" and not (space.has_gradient or spec.has_batched_function)
+    return suits and unknowns.count >= least
+
+
+def _filters_a_part(spec: FilterSpec, method: str) -> int:
+    if _prefers_exchange(spec, method):
+        return 1
+    unknowns, spans = unknowns_of(spec), [*spec.bands, *(x.span for x in spec.caps)]
+    rows = _ROWS_A_RIPPLE * sum(np.max(ripples_in(spec, x)) + 4 for x in spans)
+    row_bytes = unknowns.count * (8 if unknowns.symmetric or spec.minimum_phase else 16)
+    functions = _FUNCTION_BYTES * sum(map(spec.has_function, spans))
+    return problems_a_part(spec.space, rows * max(row_bytes, SEARCH_BYTES_A_ROW) + functions)
+
+
+def parts_for(spec: FilterSpec, method: str) -> list[Part]:
+    """Return the parts, or none if the batch is to be designed whole."""
+    if not spec.shape or 0 in spec.shape:
+        return []
+    parts = parts_of(spec.shape, _filters_a_part(spec, method))
+    return [] if len(parts) == 1 and parts[0].shape else parts
 
 
 @dataclass

@@ -17,12 +17,12 @@ from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..pipeline import Outcome
 from ..report import Design
+from ..spec.bands import Span
 from ..spec.filters import FilterSpec, FilterType, check_filter
-from ..spec.spans import Span
 from .advice import warn_of_filter
 from .attempt import check_settings, designed
 from .free_gaps import with_sound_cap
-from .series import largest_gain
+from .response import largest_gain
 
 
 @saved_as("filter design")

@@ -17,8 +17,8 @@ from ..engine.line import Line
 from ..engine.problem import Problem, Role
 from ..engine.refine import Aim
 from ..space import HOST, crowded
-from ..spec.spans import Span
-from .unknowns import Unknowns
+from ..spec.bands import Span
+from .response import Unknowns
 
 _MOST_EXCHANGES = 40
 _SETTLED = 0.04  # of the gap aimed at, between the highest ripple and the level

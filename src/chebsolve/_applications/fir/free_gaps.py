@@ -9,9 +9,8 @@ from ..engine.draft import Draft
 from ..parts import Part
 from ..space import HOST, crowded
 from ..spec.filters import FilterSpec
-from .series import largest_gain
+from .response import Unknowns, largest_gain
 from .statement import ripples_in
-from .unknowns import Unknowns
 
 SOUND_GAIN = 2
 """The cap, over the largest gain that is desired."""

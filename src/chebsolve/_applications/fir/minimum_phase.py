@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._call.progress import step_bar
-from ..._core.arrays import Array, scalar_if_bare
+from ..._core.arrays import Array, scalar_if_bare, solve_rows
+from ..._libraries import is_complex
 from ..._result import Result
 from ..._status import Status
 from ..audit.filters import question_of
@@ -18,10 +19,9 @@ from ..audit.judge import Audit, Proof, Verdict
 from ..engine.draft import Draft, Found, search
 from ..engine.problem import Problem
 from ..engine.refine import Aim, Points, refine
-from ..space import HOST
+from ..space import HOST, Space
 from ..spec.filters import Cap, FilterSpec
 from .exchange import Exchange, suits_exchange
-from .factor import minimum_phase_factor
 from .power import Power, caps_on_error
 
 PROMISE = 1e-2
@@ -36,6 +36,8 @@ _MOST_LEVELS = 16
 _FAR_BELOW, _SHORTER = 0.3, 0.75
 _INTERIOR_STEPS, _PIVOTS_AN_UNKNOWN = 150, 15  # more would only chase round-off
 _GROWN = 4  # times the desired peak of R
+_NEWTON_STEPS = 60  # of the factorisation, whose residual falls by at least 4 in each
+_ROUNDINGS = 8  # of the taps' energy: a residual that is round-off
 
 
 class _Levels(NamedTuple):
@@ -82,9 +84,47 @@ def _lags(power: Power, z: Array) -> Array:
     return power.unknowns.taps(z)[..., power.unknowns.numtaps // 2 :]
 
 
+def _spectral_factor(space: Space, lags: Array) -> Array:
+    """Return taps h with ``sum(h[i + k] * conj(h[i])) == lags[k]``, for a positive spectrum.
+
+    This is Wilson's method: Newton's method on the taps' autocorrelation. From a start of minimum
+    phase every iterate has it. The taps' power spectrum comes out right to round-off, however near
+    its zeros are to the unit circle.
+    """
+    xp, shape, n = space.xp, lags.shape, lags.shape[-1]
+    lags, k = xp.reshape(lags, (-1, n)), np.arange(n)
+    energy, first = xp.abs(lags[:, :1]), space.put(k == 0)
+    # Index n stands for a tap beyond the ends.
+    ahead, behind = np.minimum(k[:, None] + k, n), np.where(k >= k[:, None], k - k[:, None], n)
+    best = taps = xp.astype(xp.sqrt(energy) * first, lags.dtype)
+    least = xp.full_like(energy, xp.inf)
+    for _ in range(_NEWTON_STEPS):
+        padded = xp.concat([taps, xp.zeros_like(taps[:, :1])], axis=1)
+        hankel, toeplitz = (
+            xp.reshape(space.take(padded, x.ravel()), (-1, n, n)) for x in (ahead, behind)
+        )
+        residual = lags - (hankel @ xp.conj(taps)[:, :, None])[:, :, 0]
+        size = xp.max(xp.abs(residual), axis=1, keepdims=True)
+        if not xp.any((size < least / 2) | (size > _ROUNDINGS * space.eps * energy)):
+            break
+        best, least = xp.where(size < least, taps, best), xp.where(size < least, size, least)
+        by_real = xp.conj(toeplitz) + hankel
+        if not is_complex(lags):
+            taps = taps + solve_rows(xp, by_real)(residual[:, None, :])[:, 0, :]
+            continue
+        # Lag 0 has no imaginary part, and that equation keeps the first tap real instead.
+        by_imag = xp.conj(toeplitz) - hankel
+        upper = xp.concat([xp.real(by_real), -xp.imag(by_imag)], axis=2)
+        lower = xp.concat([xp.imag(by_real), xp.real(by_imag) + first[:, None] * first], axis=2)
+        right = xp.concat([xp.real(residual), xp.imag(residual) * (1 - first)], axis=1)
+        move = solve_rows(xp, xp.concat([upper, lower], axis=1))(right[:, None, :])[:, 0, :]
+        taps = taps + space.complex(move[:, :n]) + 1j * space.complex(move[:, n:])
+    return xp.reshape(best, shape)
+
+
 def _factored(spec: FilterSpec, lags: Array) -> Array:
     space, n = spec.space, lags.shape[-1]
-    taps = minimum_phase_factor(space, lags)
+    taps = _spectral_factor(space, lags)
     if not len(spec.nulls):
         return taps
     own = np.poly(np.exp(2j * np.pi * spec.nulls))

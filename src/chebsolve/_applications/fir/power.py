@@ -17,10 +17,10 @@ import numpy as np
 from ..._core.arrays import Array
 from ..engine.problem import Piece, Problem, Role, excess_share
 from ..space import HOST
+from ..spec.bands import Span
 from ..spec.filters import Cap, FilterSpec
-from ..spec.spans import Span
+from .response import Unknowns
 from .statement import line_on
-from .unknowns import Unknowns
 
 _NOISE_ROUNDINGS = 16  # of the peak of R
 _NOISES_A_BAND = 32  # in the narrowest half distance between the edges

@@ -12,9 +12,9 @@ from ..._libraries import is_complex, is_computed
 from ..engine.line import Line
 from ..engine.problem import Piece, Problem, Role, excess_share, listed
 from ..space import HOST, Space
+from ..spec.bands import Span
 from ..spec.filters import Cap, FilterSpec
-from ..spec.spans import Span
-from .unknowns import Unknowns
+from .response import Unknowns
 
 _MOST_DELAY_CYCLES = 20_000  # that a delay beyond the taps may turn through, over the bands
 _CAP_ROUNDINGS = 16

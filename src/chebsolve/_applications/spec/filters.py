@@ -17,9 +17,8 @@ from ..._core.saved import saved_as
 from ..._libraries import is_complex, is_computed
 from ..parts import Slicer
 from ..space import HOST, Space, among, crowded
-from .bands import Profile, check_exact, check_frequencies, check_rate
+from .bands import Profile, Span, check_bands, check_exact, check_frequencies, check_rate, gaps_of
 from .constraints import GivenConstraints
-from .spans import Span, check_bands, gaps_of
 
 FilterType = Literal["bandpass", "hilbert", "differentiator"]
 
