@@ -23,8 +23,8 @@ from chebsolve._applications.engine.line import Line
 from chebsolve._applications.engine.problem import Role
 from chebsolve._applications.fir import attempt, minimum_phase, power
 from chebsolve._applications.fir.response import Unknowns
-from chebsolve._applications.polynomial import attempt as fit_attempt
-from chebsolve._applications.polynomial import polyfit as polyfit_module
+from chebsolve._applications.polynomial import design as fit_design
+from chebsolve._applications.polynomial import statement as fit_statement
 from chebsolve._applications.polynomial.basis import Basis, basis_on
 
 INF, LOW = np.inf, ([0, 0.1, 0.15, 0.5], [1, 0])
@@ -72,7 +72,7 @@ def in_the_statement(change):
     def faulty(refine):
         return lambda problem, *rest: change(problem) or refine(problem, *rest)
 
-    return [(x, "refine", faulty(x.refine)) for x in (attempt, array_design, fit_attempt)]
+    return [(x, "refine", faulty(x.refine)) for x in (attempt, array_design, fit_design)]
 
 
 @pytest.mark.parametrize("name", LIMITED)
@@ -168,7 +168,7 @@ def test_a_basis_that_covers_only_the_fitted_points(refused, x, deg, exact):
     def basis_for(space, shape, x, weights, interval, powers, real):
         return basis_on(space, x, weights, powers, real)
 
-    fault = (polyfit_module, "basis_for", basis_for)
+    fault = (fit_statement, "basis_for", basis_for)
     refused(lambda: polyfit(x, np.square(x), deg, exact=exact), fault)
 
 

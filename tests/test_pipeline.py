@@ -90,7 +90,7 @@ def test_a_fault_in_the_rounding(monkeypatch, call):
 
 
 def test_a_fault_in_the_end_of_a_piece(monkeypatch):
-    refused(monkeypatch, table, pieces.TableSpec, "before", lambda _, right: right - 0.01)
+    refused(monkeypatch, table, pieces.Pieces, "before", lambda _, right: right - 0.01)
 
 
 @pytest.mark.parametrize("move", [-0.02, 0.002])

@@ -13,19 +13,19 @@ _HOMES = {
     "FourierMatrix": "._call.fourier",
     "LinearConstraint": "._constraints",
     "NormConstraint": "._constraints",
-    "PiecewiseFit": "._applications.polynomial.table",
+    "PiecewiseFit": "._applications.polynomial.fit",
     "PolynomialFit": "._applications.polynomial.fit",
     "Result": "._result",
     "Status": "._status",
     "UnsolvedWarning": "._solve",
-    "approximate": "._applications.polynomial.approximate",
+    "approximate": "._applications.polynomial.design",
     "approximate_piecewise": "._applications.polynomial.piecewise",
     "design_array": "._applications.array.design",
     "design_fir": "._applications.fir.design",
     "load": "._result",
     "pabs": "._solve",
     "plot": ".plot",
-    "polyfit": "._applications.polynomial.polyfit",
+    "polyfit": "._applications.polynomial.design",
     "shortest_fir": "._applications.fir.shortest",
     "solve": "._solve",
 }
@@ -37,11 +37,11 @@ if TYPE_CHECKING:
     from ._applications.fir.design import FirDesign as FirDesign
     from ._applications.fir.design import design_fir as design_fir
     from ._applications.fir.shortest import shortest_fir as shortest_fir
-    from ._applications.polynomial.approximate import approximate as approximate
+    from ._applications.polynomial.design import approximate as approximate
+    from ._applications.polynomial.design import polyfit as polyfit
+    from ._applications.polynomial.fit import PiecewiseFit as PiecewiseFit
     from ._applications.polynomial.fit import PolynomialFit as PolynomialFit
     from ._applications.polynomial.piecewise import approximate_piecewise as approximate_piecewise
-    from ._applications.polynomial.polyfit import polyfit as polyfit
-    from ._applications.polynomial.table import PiecewiseFit as PiecewiseFit
     from ._applications.report import DesignWarning as DesignWarning
     from ._call.fourier import FourierMatrix as FourierMatrix
     from ._constraints import LinearConstraint as LinearConstraint

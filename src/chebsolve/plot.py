@@ -13,14 +13,13 @@ from ._applications.array.design import ArrayDesign
 from ._applications.fir.design import FirDesign
 from ._applications.fir.response import response
 from ._applications.parts import Part
-from ._applications.polynomial.fit import PolynomialFit
-from ._applications.polynomial.probes import Asked
-from ._applications.polynomial.table import PiecewiseFit
+from ._applications.polynomial.fit import PiecewiseFit, PolynomialFit
 from ._applications.space import HOST, crowded
 from ._applications.spec.arrays import angles_of, axes_across, geometry_of, unit_vectors
 from ._applications.spec.bands import Span
 from ._applications.spec.domain import on_segment
 from ._applications.spec.filters import Cap, FilterSpec
+from ._applications.spec.fits import Asked
 from ._call.coerce import as_array
 from ._call.options import quoted
 from ._core.arrays import Array

@@ -20,15 +20,14 @@ from .array.design import ArrayDesign
 from .array.elements import Elements, noise_gain_db
 from .fir import shortest  # noqa: F401 (it must be loaded before it is given an old name)
 from .fir.design import FirDesign
-from .polynomial import shape, table  # noqa: F401 (likewise)
-from .polynomial.basis import Basis, Recurrence
-from .polynomial.fit import PolynomialFit
-from .polynomial.probes import Probes
+from .polynomial.basis import Basis, Nested
+from .polynomial.fit import PiecewiseFit, PolynomialFit
+from .polynomial.recurrences import NewtonForm, Recurrence
 from .space import Space
 from .spec.bands import Profile, Span
 from .spec.constraints import GivenConstraints
 from .spec.filters import FilterSpec
-from .spec.fits import Interval
+from .spec.fits import Asked, Interval, Probes
 
 
 def _array_design(
@@ -88,8 +87,13 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "fir.shortest": {"_weight_in": _weight_in},
     "fir.spec": {"Profile": Profile, "Span": Span},
     "limits": {"GivenConstraints": GivenConstraints},
-    "polynomial.shape": {"Interval": Interval},
+    "polynomial.basis": {"Recurrence": Recurrence},
     "polynomial.fit": {"Probes": Probes},
+    "polynomial.nested": {"Nested": Nested},
+    "polynomial.newton_form": {"NewtonForm": NewtonForm},
+    "polynomial.probes": {"Asked": Asked, "Probes": Probes},
+    "polynomial.shape": {"Interval": Interval},
+    "polynomial.table": {"PiecewiseFit": PiecewiseFit},
     "space": {"_space_of": lambda example: Space(example=example)},
     "spec.spans": {"Span": Span},
     "spec.pickled": {"PickledFunction": SavedFunction},

@@ -227,20 +227,19 @@ def question_of_data(data: Data, shape: Shape, powers: list[int], real: bool) ->
     return _question([fitted], shape, interval_of(HOST, x, weights), powers, real, lambda x: x)
 
 
-def is_representable(coefficients: Array, formats: list[Format]) -> Array:
-    """Mark the polynomials whose coefficients, (..., powers), are all numbers of their formats."""
-    digits, least, largest = (np.array(x) for x in zip(*formats, strict=True))
+def is_representable(coefficients: Array, format: Format, powers: list[int]) -> Array:
+    """Mark the polynomials whose coefficients, (..., powers), are all numbers of the format."""
     parts = np.stack([coefficients.real, coefficients.imag])
-    is_multiple = np.fmod(parts, np.ldexp(1.0, least)) == 0
-    is_short = np.ldexp(np.frexp(parts)[0], digits) % 1 == 0
-    return (is_multiple & is_short & (abs(parts) <= largest)).all(axis=(0, -1))
+    is_multiple = np.fmod(parts, np.ldexp(1.0, format.least[powers])) == 0
+    is_short = np.ldexp(np.frexp(parts)[0], format.digits) % 1 == 0
+    return (is_multiple & is_short & (abs(parts) <= format.largest)).all(axis=(0, -1))
 
 
-def rounding_allowance(coefficients: Array, formats: list[Format], width: Array) -> Array:
+def rounding_allowance(coefficients: Array, format: Format, width: Array) -> Array:
     """Return the most that rounding each coefficient can change a piece of that width, (..., 1)."""
-    digits, least, _ = (np.array(x) for x in zip(*formats, strict=True))
+    digits, least, _ = format
     spacing = np.maximum(abs(coefficients) * np.ldexp(2.0, -digits), np.ldexp(1.0, least))
-    return np.sum(spacing / 2 * width[..., None] ** np.arange(len(formats)), -1, keepdims=True)
+    return np.sum(spacing / 2 * width[..., None] ** np.arange(len(least)), -1, keepdims=True)
 
 
 def last_points(target: Target, given_breaks: Array, right: Array) -> Array:

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
+from ..._core.arrays import Array
 from ..._core.warning import warn_the_caller
 from ..._solve import UnsolvedWarning
 from ..._status import Status
-from ..audit.judge import Verdict
 from ..pipeline import Outcome
 from ..report import (
     Causes,
@@ -20,14 +22,13 @@ from ..report import (
 )
 from ..spec.fits import Target
 from .basis import Basis
-from .on_domain import OnDomain
 
 AVOID_OBSTACLE = "pass relative=False, or keep the domain away from there"
 
 _NEAR_1 = 0.01  # the polynomial 0 has a relative error of 1
 
 
-def causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
+def _causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
     tiny = "the error is too near round-off; lower deg"
     if not basis.space.double:
         tiny = "single precision is too coarse for this error; use double, or lower deg"
@@ -45,7 +46,10 @@ def causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
     ]
 
 
-def warn_of_rounding(unrounded: Outcome, rounded: Verdict, noun: str) -> None:
+def _warn_of_rounding(unrounded: Outcome, noun: str) -> None:
+    """Warn where `round_to` has spoiled a fit that was proven."""
+    if (rounded := unrounded.rounded) is None:
+        return
     proven = unrounded.verdict.success
     if (broken := proven & ~rounded.holds).any():
         warn_the_caller(
@@ -79,10 +83,9 @@ def warn_of_fit(
         Status.INVALID_INPUT: invalid,
         Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
     }
-    causes = partial(causes_in, basis, outcome, limited)
+    causes = partial(_causes_in, basis, outcome, limited)
     warn_unless_proven(outcome, lambda: remedies, lambda: own_causes() + causes())
-    if outcome.rounded is not None:
-        warn_of_rounding(outcome, outcome.rounded, "fits")
+    _warn_of_rounding(outcome, "fits")
     useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _NEAR_1)
     if relative and useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
@@ -94,14 +97,14 @@ def blocked_by(target: Target) -> str:
     return f"{obstacle}, where no polynomial has a relative error below 1"
 
 
-def warn_of_function_fit(stated: OnDomain, outcome: Outcome, target: Target) -> None:
+def warn_of_function_fit(basis: Basis, outcome: Outcome, target: Target) -> None:
     if (verdict := outcome.verdict) is None:
         return
     blocked = f"{blocked_by(target)}, so the fit is 0; {AVOID_OBSTACLE}"
 
     def causes() -> Causes:
         promise = outcome.gap
-        elsewhere, zero = outcome.found.error, stated.noisiest_zero
+        elsewhere, (noise, zero) = outcome.found.error, outcome.notes[0]
         is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
         unshared = (
             f"the error is {elsewhere.max():.3g} but for the last digits beside a zero, which only "
@@ -113,11 +116,33 @@ def warn_of_function_fit(stated: OnDomain, outcome: Outcome, target: Target) -> 
         )
         return [
             (target.has_obstacle, blocked),
-            (is_beside & (not stated.follows_zeros), unshared),
-            (stated.noise_cost > promise / 4 * verdict.error, blurred),
+            (is_beside & (not basis.is_newton), unshared),
+            (noise > promise / 4 * verdict.error, blurred),
         ]
 
     if (target.has_obstacle & verdict.success).any():
         warn_of_design(target.has_obstacle & verdict.success, blocked)
     is_plainly_relative = target.relative and not target.is_weighted and not target.obstacles
-    warn_of_fit(stated.basis, outcome, "function", "weight", is_plainly_relative, causes)
+    warn_of_fit(basis, outcome, "function", "weight", is_plainly_relative, causes)
+
+
+def warn_of_table(outcome: Outcome, target: Target, breaks: Array, continuous: bool) -> None:
+    """Warn of the pieces that are unproven, or that are of no use."""
+    unproven = np.flatnonzero(~outcome.verdict.success)
+
+    def causes() -> Causes:
+        spoiled = "the coefficients lose the fit's digits; add breaks, or lower deg"
+        found = [(outcome.spoiled & target.space.double, spoiled)]
+        return found + _causes_in(outcome.notes[-1], outcome, continuous)
+
+    remedies = {
+        Status.INVALID_INPUT: "look for a negative weight",
+        Status.INFEASIBLE: "no polynomial takes the values at both ends; raise deg",
+    }
+    if len(unproven):
+        left, right = breaks[unproven[0] :][:2]
+        first = f"the first piece is from {left:.6g} to {right:.6g}"
+        warn_unless_proven(outcome, lambda: remedies, causes, first)
+    if target.obstacles:
+        warn_of_design(np.True_, f"{blocked_by(target)}; {AVOID_OBSTACLE}")
+    _warn_of_rounding(outcome, "pieces")

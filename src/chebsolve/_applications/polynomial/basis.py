@@ -1,169 +1,21 @@
-"""Bases for a set of powers. With no weights, Arnoldi's process makes an orthogonal one."""
+"""Bases for a set of powers: one in which a fit is solved, and the nested form that is exported."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import accumulate
 
 import numpy as np
 
-from ..._core.arrays import Array, at_least, reciprocal
+from ..._core.arrays import Array
 from ..._core.powers import power_of_two
 from ..._core.saved import saved_as
 from ..._libraries import is_complex
 from ..space import Space
-from .newton_form import NewtonForm, on_leja_points, power_of
+from .recurrences import NewtonForm, Recurrence, arnoldi, on_leja_points, power_of
 
-_BLOCK = 16
 _PART_ENTRIES = 2**20  # of the basis that is evaluated at a time
 _SERIES_ENTRIES = 64  # a lone series is summed on so few points at a time that they stay in cache
-
-
-class _Stack:
-    """Rows that are added one at a time, held in blocks so that few are copied again."""
-
-    def __init__(self, space: Space, first: Array) -> None:
-        self._space, self._blocks, self.last = space, [first], first
-
-    def append(self, row: Array) -> None:
-        self.last = row
-        if self._blocks[-1].shape[-2] < _BLOCK:
-            row = self._space.concat([self._blocks.pop(), row], -2)
-        self._blocks.append(row)
-
-    def mixed(self, shares: Array) -> Array:
-        """`shares @ rows`."""
-        ends = accumulate(x.shape[-2] for x in self._blocks)
-        each = zip(ends, self._blocks, strict=True)
-        return sum(self._space.matmul(shares[..., k - x.shape[-2] : k], x) for k, x in each)
-
-    def overlaps(self, row: Array) -> Array:
-        xp = self._space.xp
-        conjugate = xp.conj if is_complex(row) else lambda x: x
-        return conjugate(self._space.concat([conjugate(row) @ x.mT for x in self._blocks], -1))
-
-
-@saved_as("recurrence")
-@dataclass(frozen=True)
-class Recurrence:
-    """q[k + 1] = (t * q[k] - q[: k + 1] @ overlaps[k]) * gains[k], for t = (x - centre) * zoom.
-
-    On real points only the last two overlaps are not 0, and only they are kept.
-    """
-
-    space: Space
-    centre: Array
-    zoom: Array
-    overlaps: list[Array]
-    gains: list[Array]
-
-    @property
-    def is_short(self) -> bool:
-        return not self.overlaps or self.overlaps[-1].shape[-1] <= 2
-
-    def members(self, one: Array, times_t: Callable[[Array], Array]) -> Iterator[Array]:
-        """The basis, in any form in which polynomials can be multiplied by t."""
-        yield one
-        if self.is_short:
-            before, last = one, one
-            for overlap, gain in zip(self.overlaps, self.gains, strict=True):
-                new = times_t(last) - overlap[..., -1] * last
-                if overlap.shape[-1] > 1:
-                    new -= overlap[..., 0] * before
-                before, last = last, new * gain
-                yield last
-            return
-        members = _Stack(self.space, one[..., None, :])
-        for overlap, gain in zip(self.overlaps, self.gains, strict=True):
-            new = (times_t(members.last[..., 0, :]) - members.mixed(overlap)[..., 0, :]) * gain
-            members.append(new[..., None, :])
-            yield new
-
-    def run(self, one: Array, times_t: Callable[[Array], Array]) -> Array:
-        """One member a row."""
-        return self.space.concat([x[..., None, :] for x in self.members(one, times_t)], -2)
-
-    def series(self, z: Array, x: Array) -> Array:
-        """One polynomial's values, with no matrix held."""
-        t, total = (x - self.centre) * self.zoom, 0
-        for k, member in enumerate(self.members(self.space.xp.ones_like(t), lambda q: t * q)):
-            total += z[..., k, None] * member
-        return total
-
-    def values(self, x: Array) -> Array:
-        t = (x - self.centre) * self.zoom
-        return self.run(self.space.xp.ones_like(t), lambda q: t * q)
-
-    def slopes(self, x: Array) -> Array:
-        """The recurrence runs on the values and the slopes together, laid end to end."""
-        xp, t, count = self.space.xp, (x - self.centre) * self.zoom, x.shape[-1]
-
-        def times_t(q: Array) -> Array:
-            values, slopes = q[..., :count], q[..., count:]
-            return xp.concat([t * values, t * slopes + self.zoom * values], axis=-1)
-
-        return self.run(xp.concat([xp.ones_like(t), xp.zeros_like(t)], axis=-1), times_t)[
-            ..., count:
-        ]
-
-    def monomials(self, about: Array = None) -> Array:
-        """One member a row, in powers of x; or in the nested form with the nodes `about`."""
-        xp = self.space.xp
-        count, shift = (len(self.gains) + 1, 0) if about is None else (about.shape[-1], about)
-        shift = shift - self.centre
-        one = self.space.put(np.eye(1, count)[0]) + xp.zeros_like(shift)
-
-        def times_t(q: Array) -> Array:
-            return (xp.roll(q, 1, axis=-1) + shift * q) * self.zoom
-
-        return self.run(one, times_t)
-
-
-def _arnoldi(
-    space: Space, x: Array, weights: Array, degree: int, real: bool, even: Recurrence | None = None
-) -> Recurrence:
-    """The basis that is orthonormal under the weights. `even` is that for weights of 0 and 1."""
-    xp = space.xp
-
-    def in_field(values: Array) -> Array:
-        return xp.astype(xp.real(values), values.dtype) if real and is_complex(values) else values
-
-    root = weights * reciprocal(xp, xp.max(weights, axis=-1, keepdims=True))
-    # Beyond this the orthogonalisation would see only round-off; the solver takes the rest.
-    root = xp.where(weights > 0, at_least(xp, root, space.eps**1.25), 0.0)
-    root = root * reciprocal(xp, xp.linalg.vector_norm(root, axis=-1, keepdims=True))
-    # Measured from the heaviest point, the centre is that point exactly if it outweighs the rest.
-    heaviest = xp.argmax(root, axis=-1)[..., None] == xp.arange(
-        x.shape[-1], device=space.home.device
-    )
-    anchor = xp.sum(xp.where(heaviest, x, 0.0), axis=-1, keepdims=True)
-    centre = in_field(anchor + xp.sum(root**2 * (x - anchor), axis=-1, keepdims=True))
-    t = space.put(weights > 0) * (x - centre)
-    zoom = reciprocal(xp, xp.max(xp.abs(t), axis=-1, keepdims=True))
-    t = t * zoom
-    members = _Stack(space, (root + xp.zeros_like(t))[..., None, :])
-    overlaps, gains, t, before = [], [], t[..., None, :], None
-    for k in range(degree):
-        new, last = t * members.last, members.last
-        if is_complex(t):
-            overlap = in_field(members.overlaps(new))
-            new = new - members.mixed(overlap)
-        else:
-            recent = last if before is None else xp.concat([before, last], axis=-2)
-            overlap = new @ recent.mT
-            new, before = new - overlap @ recent, last
-        # A second pass removes what round-off left of the first.
-        rest = in_field(members.overlaps(new))
-        new, overlap = new - members.mixed(rest), overlap + rest[..., -overlap.shape[-1] :]
-        size = xp.linalg.vector_norm(new, axis=-1)
-        # Once there are as many members as distinct points, the rest are 0. Weights have no say.
-        distinct = size > 64 * space.eps if even is None else even.gains[k] > 0
-        gain = xp.where(distinct, reciprocal(xp, size), 0.0)
-        members.append(new * gain[..., None])
-        overlaps.append(overlap)
-        gains.append(gain)
-    return Recurrence(space, centre, zoom, overlaps, gains)
 
 
 @saved_as("basis")
@@ -188,10 +40,15 @@ class Basis:
         """The rounding errors in a value: a recurrence loses a little at each step."""
         return 1 + len(self.powers) / 4
 
+    @property
+    def is_newton(self) -> bool:
+        """Whether the members are products, which keep their digits beside a node."""
+        return isinstance(self.recurrence, NewtonForm)
+
     def split(self, x: Array) -> tuple[Array, Array]:
         """The common factor, and the variable of the recurrence."""
         first, u = self.powers[0], x / self.scale
-        spaced = self.spacing > 1 and not isinstance(self.recurrence, NewtonForm)
+        spaced = self.spacing > 1 and not self.is_newton
         return u**first if first else self.space.xp.ones_like(u), u**self.spacing if spaced else u
 
     def values(self, x: Array) -> Array:
@@ -206,9 +63,8 @@ class Basis:
         """Likewise. One that vanishes at 0 for all these powers is exactly 0 there."""
         u, per_x, first = x / self.scale, 1 / self.scale[..., None], self.powers[0]
         if self.recurrence is None:
-            return (
-                self.space.xp.stack([k * power_of(u, k - 1) for k in self.powers], axis=-1) * per_x
-            )
+            slopes = [k * power_of(u, k - 1) for k in self.powers]
+            return self.space.xp.stack(slopes, axis=-1) * per_x
         factor, variable = self.split(x)
         if isinstance(self.recurrence, Recurrence) and self.spacing > 1:
             factor = factor * (self.spacing * u ** (self.spacing - 1))
@@ -218,20 +74,17 @@ class Basis:
             slopes = slopes + self.recurrence.values(variable).mT * outer[..., None]
         return slopes * per_x
 
-    def holds_a_matrix(self, z: Array) -> bool:
-        """Whether `series` does, which a batch repays."""
-        short = isinstance(self.recurrence, Recurrence) and self.recurrence.is_short
-        return z.ndim > 1 or not short
-
     def series(self, z: Array, x: Array) -> Array:
         """The values of the polynomials with these coefficients."""
         space, count = self.space, x.shape[-1]
-        each = z.shape[-1] * math.prod(x.shape[:-1]) if self.holds_a_matrix(z) else _SERIES_ENTRIES
+        is_short = isinstance(self.recurrence, Recurrence) and self.recurrence.is_short
+        by_matrix = z.ndim > 1 or not is_short  # a batch repays the forming of a matrix
+        each = z.shape[-1] * math.prod(x.shape[:-1]) if by_matrix else _SERIES_ENTRIES
         step = max(space.block_size(_PART_ENTRIES) // (each or 1), 1)
         if count > step and not space.compiles:
             parts = [x[..., k : min(k + step, count)] for k in range(0, count, step)]
             return space.xp.concat([self.series(z, part) for part in parts], axis=-1)
-        if self.holds_a_matrix(z):
+        if by_matrix:
             return self.space.product(self.values(x), z)
         assert isinstance(self.recurrence, Recurrence)
         factor, variable = self.split(x)
@@ -296,8 +149,107 @@ def basis_on(space: Space, x: Array, weights: Array | None, powers: list[int], r
     if by_nodes:
         form = on_leja_points(space, x / scale, size * weights, degree, basis.spacing)
         return dataclasses.replace(basis, recurrence=form)
-    recurrence = _arnoldi(space, variable, space.put(size > 0), degree, real)
+    recurrence = arnoldi(space, variable, space.put(size > 0), degree, real)
     if weights is not None or powers[0]:
         size = size if weights is None else size * weights
-        recurrence = _arnoldi(space, variable, size, degree, real, recurrence)
+        recurrence = arnoldi(space, variable, size, degree, real, recurrence)
     return dataclasses.replace(basis, recurrence=recurrence)
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Knuth's: the rounded sum, and exactly what it lacks."""
+    total = a + b
+    of_b = total - a
+    return total, (a - (total - of_b)) + (b - of_b)
+
+
+def _two_product(space: Space, a: Array, b: Array) -> tuple[Array, Array]:
+    """Dekker's, likewise. Complex numbers take it part by part."""
+    xp = space.xp
+    if is_complex(b):
+        a = space.complex(a)
+        along, across = _two_product(space, a, xp.real(b)), _two_product(space, 1j * a, xp.imag(b))
+        product, lost = _two_sum(along[0], across[0])
+        return product, lost + along[1] + across[1]
+
+    def halves(x: Array) -> tuple[Array, Array]:
+        spread = x * (2.0 ** (27 if space.double else 12) + 1)
+        high = spread - (spread - x)
+        return high, x - high
+
+    (a_high, a_low), (b_high, b_low), product = halves(a), halves(b), a * b
+    lost = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+    return product, lost
+
+
+@saved_as("nested form")
+@dataclass(frozen=True)
+class Nested(Basis):
+    """Member k is the product of x - nodes[j] for j below k. `nodes` has shape (..., degree).
+
+    A table or a C function has this form: c0 + (x - n0) (c1 + (x - n1) (c2 + ...)). With equal
+    nodes that is Horner's rule, and the coefficients are those of the powers of x - n0.
+
+    A `compensated` sum has twice the digits, and so is true to coefficients whose terms cancel.
+    """
+
+    nodes: Array = None
+    compensated: bool = False
+
+    def _members(self, x: Array) -> list[Array]:
+        batch = self.space.put(np.zeros((*self.nodes.shape[:-1], 1)))
+        members = [self.space.xp.ones_like(x) + batch]
+        for k in range(self.powers[-1]):
+            members.append(members[-1] * (x - self.nodes[..., k, None]))
+        return members
+
+    def values(self, x: Array) -> Array:
+        members = self._members(x)
+        return self.space.xp.stack([members[k] for k in self.powers], axis=-1)
+
+    def slopes(self, x: Array) -> Array:
+        members = self._members(x)
+        slopes = [0 * members[0]]
+        for k in range(self.powers[-1]):
+            slopes.append(slopes[-1] * (x - self.nodes[..., k, None]) + members[k])
+        return self.space.xp.stack([slopes[k] for k in self.powers], axis=-1)
+
+    def series(self, z: Array, x: Array) -> Array:
+        xp, place = self.space.xp, {power: k for k, power in enumerate(self.powers)}
+        total = z[..., -1:] + xp.zeros_like(x)
+        lost = xp.zeros_like(total)
+        for k in reversed(range(self.powers[-1])):
+            coefficient = z[..., place[k], None] if k in place else 0.0
+            node = self.nodes[..., k, None]
+            if not self.compensated:
+                total = total * (x - node) + coefficient
+                continue
+            offset, in_offset = _two_sum(x, -node)
+            product, in_product = _two_product(self.space, total, offset)
+            lost = lost * offset + total * in_offset + in_product
+            total, in_sum = _two_sum(product, coefficient)
+            lost = lost + in_sum
+        return total + xp.where(xp.isfinite(lost), lost, 0.0) if self.compensated else total
+
+    def series_with_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
+        xp, values = self.space.xp, self.series(z, x)
+        terms = self.space.product(xp.abs(self.values(x)), xp.abs(z))
+        return values, xp.abs(values) + self.space.eps * terms if self.compensated else terms
+
+    def with_lanes(self, pick: Callable[[Array, int], Array]) -> "Nested":
+        return dataclasses.replace(self, nodes=pick(self.nodes, 1))
+
+
+def nested(space: Space, powers: list[int], nodes: Array, compensated: bool) -> Nested:
+    return Nested(space, powers, space.put([1.0]), None, nodes, compensated)
+
+
+def coefficients_about(basis: Basis, z: Array, nodes: Array) -> Array:
+    """Of a polynomial in neighbouring powers, in the nested form of all powers with these nodes."""
+    space, xp, degree = basis.space, basis.space.xp, basis.powers[-1]
+    assert basis.recurrence is not None
+    about = space.concat([nodes, space.put(np.zeros(1))], -1) / basis.scale
+    found = space.product(basis.recurrence.monomials(about).mT, z)
+    for _ in range(basis.powers[0]):  # the common factor
+        found = xp.roll(found, 1, axis=-1) + about * found
+    return found / basis.scale ** space.put(np.arange(degree + 1))

@@ -1,27 +1,38 @@
-"""The fewest pieces whose errors are all at most some level. All of this is on the host.
+"""The table that meets `max_error` with the fewest pieces, or the reason why none does.
+
+The breaks are sought with errors on a grid, which are bounds from below and cost a small share of
+a fit. So no fewer pieces will do, and the fit shows whether these do. If not, the peaks that prove
+its bound join the grid, and the search goes on.
 
 A piece's error grows with it, so the fewest are those that each reach as far as they can. The
 reach from any start is found for many starts at once, and is interpolated between them to tell
 where the pieces after a new one will start. That is repeated until each start's reach is known.
 
 Two such chains bracket the count: one whose errors are just below the level, and one whose errors
-are just above it, so that each of its pieces needs a break inside.
+are just above it, so that each of its pieces needs a break inside. The search is on the host.
 """
 
 import bisect
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
+from ..._call.progress import step_bar
 from ..._core.arrays import Array
+from ..._solve import solve_quietly
+from ..engine.rough import noise_in, noise_probes
+from ..pipeline import Outcome
+from ..space import HOST, among, crowded
+from ..spec.domain import on_segment
+from .advice import AVOID_OBSTACLE, blocked_by
+from .pieces import Pieces, Rows, errors_of
 
 MOST_PIECES = 65_536
-
-Errors = Callable[[Array, Array], Array]
-"""From the ends of some pieces to the least error of each."""
 
 _EPS = float(np.finfo(float).eps)
 _ZOOM, _LEAST_SPACINGS, _LEAST_POWER = 32, 64, 1e-250
@@ -32,16 +43,124 @@ _SCOUTS, _LEAST_AHEAD = (128, 1024), 16  # starts: in the first rounds, and in a
 _LEAST_TRIALS, _MOST_TRIALS = 3, 16  # ends from one start at a time
 _PIECES_A_CALL = 96  # whose errors take as long as the call itself
 
+_POINTS_A_RIPPLE, _ENTRIES = 16, 2**21
+_BESIDE_A_ZERO = np.array([-1e-4, 1e-4])  # of a piece
+_ROUNDINGS = 2  # of the function's values, below which no error can be told
+_GRID_NOISES = 8  # by which a grid may miss the error of a noisy function
+_TABLES, _TABLES_AT_LEVEL = 16, 8  # that are tried; and before the count is given up for the error
+_LEAST_FALL, _MOST_FALL = 0.97, 0.5  # of the level, where rounding spoils a table
 
-class NoReachError(Exception):
-    """A piece can be no narrower, and yet fails. The arguments are its ends and its error."""
+
+def _refusal(max_error: float, why: str) -> ValueError:
+    return ValueError(f"no number of pieces meets max_error={max_error:g}: {why}")
 
 
-class TooManyError(Exception):
-    """Its argument holds the first `MOST_PIECES` breaks."""
+def _weighted_values(pieces: Pieces, x: Array) -> tuple[Array, Array]:
+    y, weights = pieces.target.given(HOST, x)
+    if np.any(weights < 0):
+        raise ValueError(f"weight must be at least 0, but is not at {x[weights < 0][0]:g}")
+    return y, np.where(y == 0, 0, weights / abs(y)) if pieces.target.relative else weights
 
 
-class Reaches(NamedTuple):
+def _errors_on_grid(pieces: Pieces, peaks: Array, left: Array, right: Array) -> Array:
+    """The grid holds the peaks of a narrow piece's error, and any of those ascending `peaks`."""
+    shares = crowded(np.linspace(0, 1, _POINTS_A_RIPPLE * (pieces.degree + 1) + 1))
+    if (blocks := len(left) * len(shares) * (pieces.degree + 1) // _ENTRIES) > 0 and len(left) > 1:
+        each = (np.array_split(x, min(blocks + 1, len(x))) for x in (left, right))
+        return np.concatenate(list(map(partial(_errors_on_grid, pieces, peaks), *each)))
+    left, right = left[:, None], pieces.before(right)[:, None]
+    x = np.hstack([on_segment(left, right, shares), among(peaks, left, right, most=len(shares))])
+    width = np.where(right > left, right - left, 1)
+    if len(zeros := pieces.target.zero_points):
+        nearest = np.searchsorted((zeros[1:] + zeros[:-1]) / 2, (left + right) / 2)
+        x = np.hstack([x, np.clip(zeros[nearest] + width * _BESIDE_A_ZERO, left, right)])
+    x = x.astype(pieces.target.point_dtype, copy=False).astype(float, copy=False)
+    (y, weights), A = (
+        _weighted_values(pieces, x),
+        chebvander(2 * (x - left) / width - 1, pieces.degree),
+    )
+    # Less its value where the weight is largest, it has less round-off for the solver to excuse.
+    y = y - np.take_along_axis(y, weights.argmax(axis=1)[:, None], 1)
+    ends = [0, len(shares) - 1]
+    limits = {"B": A[:, ends], "g": y[:, ends], "c": 0} if pieces.continuous else {}
+    return solve_quietly(A=A, f=y, weights=weights, **limits, **pieces.options).error
+
+
+def _check_noise(pieces: Pieces, max_error: float) -> float:
+    """Returns that of the weighted values, which is at least one rounding error."""
+    low, high = pieces.given_breaks[[0, -1]]
+    x = on_segment(low, high, crowded(np.linspace(0, 1, 1025)))
+    sizes = abs(np.multiply(*_weighted_values(pieces, x)))
+    y, weights = _weighted_values(pieces, on_segment(low, high, noise_probes()))
+    round_off = float(pieces.space.eps * sizes.max())
+    noise = float(noise_in(y * np.repeat(weights[::7], 7)))
+    if max_error < _ROUNDINGS * round_off:
+        precision = "double" if pieces.space.double else "single"
+        raise _refusal(
+            max_error,
+            f"near {x[sizes.argmax()]:.6g} that is below the round-off of function's values, "
+            f"{_ROUNDINGS * round_off:.2g} in {precision} precision; widen max_error, or keep the "
+            "breaks away from any pole",
+        )
+    if max_error < _ROUNDINGS * noise:
+        raise _refusal(
+            max_error,
+            f"all over {x[0]:.6g} to {x[-1]:.6g}, function has noise of about "
+            f"{_ROUNDINGS * noise:.2g}; compute it with more digits, or widen max_error",
+        )
+    return max(round_off, noise, 1e-30 * max_error)
+
+
+def _no_reach(
+    pieces: Pieces, max_error: float, left: float, right: float, error: float
+) -> ValueError:
+    """Explain why a piece fails that can be no narrower.
+
+    A jump is followed down to two neighbouring numbers.
+    """
+    ends = np.array([left, right])
+    for _ in range(300):
+        x = np.linspace(ends[0], ends[1], 17)
+        steps = abs(np.diff(_weighted_values(pieces, x)[0]))
+        ends = x[steps.argmax() :][:2]
+        if np.nextafter(ends[0], np.inf) >= ends[1]:
+            break
+    y, weights = _weighted_values(pieces, ends)
+    if _ROUNDINGS * pieces.space.eps * abs(y * weights).max() > max_error:
+        cause = f"reaches {abs(y).max():.2g}; keep the breaks away from a pole"
+    elif abs(np.diff(y)[0]) * weights.max() < error / 4:
+        cause = "is too steep or too noisy there; widen max_error"
+    else:
+        cause = (
+            f"jumps from {y[0]:.17g} to {y[1]:.17g}; if that is a true jump, and not noise, "
+            f"{'pass continuous=False and ' * pieces.continuous}add a break at {float(ends[1])!r}"
+        )
+    told = f"however narrow, a piece at {ends[1]:.6g} has an error of {error:.2g}"
+    return _refusal(max_error, f"{told}, as function {cause}")
+
+
+def _too_many(max_error: float, breaks: Array) -> ValueError:
+    """Explain why the most pieces that are allowed, which have these breaks, are too few."""
+    narrowest = np.diff(breaks).argmin()
+    return ValueError(
+        f"no number of pieces up to {MOST_PIECES:,} meets max_error={max_error:g}: so many "
+        f"reach only to about {breaks[-1]:.6g}, and near {breaks[narrowest]:.6g} they are "
+        f"{np.diff(breaks).min():.2g} wide; raise deg, or widen max_error"
+    )
+
+
+def _before_zeros(pieces: Pieces, breaks: Array) -> Array:
+    """Return the breaks with which rounded pieces can vanish exactly at the function's zeros.
+
+    A piece can do so at its left end, and at its right end if its width is a power of two.
+    """
+    zeros = pieces.target.zero_points
+    zeros = zeros[zeros > breaks[0]]
+    reach = zeros - breaks[np.searchsorted(breaks, zeros) - 1]
+    return np.append(zeros, zeros - 2.0 ** np.floor(np.log2(reach)))
+
+
+class _Reaches(NamedTuple):
     """From each of some ascending starts, about how far a piece can go."""
 
     starts: Array
@@ -59,15 +178,29 @@ class _Window(NamedTuple):
 
 
 @dataclass
-class BreakSearch:
-    """`order` is the power of a piece's width by which a smooth function's error grows."""
+class _BreakSearch:
+    """A search for the fewest breaks, which raises ValueError if no number of them will do."""
 
-    errors: Errors
+    pieces: Pieces
+    max_error: float
     given: Array  # the breaks to keep
-    order: int
-    eps: float  # of the points
     noise: float  # of an error
     report: Callable[[str], None]
+    peaks: Array  # of earlier fits, which join the grid
+
+    @property
+    def order(self) -> int:
+        """The power of a piece's width by which a smooth function's error grows."""
+        return self.pieces.degree + 1
+
+    @cached_property
+    def eps(self) -> float:
+        """The relative spacing of the points."""
+        return float(np.finfo(self.pieces.target.point_dtype).eps)
+
+    def errors(self, left: Array, right: Array) -> Array:
+        """Return a lower bound on the error of each of these pieces."""
+        return _errors_on_grid(self.pieces, self.peaks, left, right)
 
     def _least_width(self, start: Array) -> Array:
         """A narrower piece holds too few numbers, or its coefficients overflow."""
@@ -77,11 +210,11 @@ class BreakSearch:
     def _stop_after(self, start: Array) -> Array:
         return self.given[np.searchsorted(self.given, start, "right")]
 
-    def first_guess(self, level: float) -> Reaches:
+    def first_guess(self, level: float) -> _Reaches:
         """From even pieces, and from ever narrower ones about the worst, which soon meet whatever
         no piece can span.
         """
-        found, edges = Reaches(np.zeros(0), np.zeros(0)), self.given
+        found, edges = _Reaches(np.zeros(0), np.zeros(0)), self.given
         edges = np.union1d(edges, np.linspace(edges[0], edges[-1], _ZOOM + 1))
         while True:
             starts, widths = edges[:-1], np.diff(edges)
@@ -89,13 +222,13 @@ class BreakSearch:
             ends = starts + widths * (level / errors) ** (1 / self.order)
             kept = (found.starts < edges[0]) | (found.starts >= edges[-1])
             order = np.argsort(starts := np.append(found.starts[kept], starts))
-            found = Reaches(starts[order], np.append(found.ends[kept], ends)[order])
+            found = _Reaches(starts[order], np.append(found.ends[kept], ends)[order])
             if errors[worst := errors.argmax()] <= level:
                 return found
             left, right = edges[worst : worst + 2]
             steps = int(min((right - left) / self._least_width(max(-left, right)), _ZOOM))
             if steps < 2:
-                raise NoReachError(left, right, errors[worst])
+                raise _no_reach(self.pieces, self.max_error, left, right, errors[worst])
             edges = np.linspace(left, right, steps + 1)
 
     def _trials(self, bracket: Array, errors: Array, aim: float, count: int, tries: int) -> Array:
@@ -141,9 +274,8 @@ class BreakSearch:
             has_ended = is_end.any(axis=1)
             is_stuck = ~has_ended & ~is_known[:, 0] & (ends[:, 1] <= least[lanes])
             if is_stuck.any():
-                raise NoReachError(
-                    *(x[is_stuck][0] for x in (start[:, 0], ends[:, 1], errors[:, 1]))
-                )
+                stuck = (x[is_stuck][0] for x in (start[:, 0], ends[:, 1], errors[:, 1]))
+                raise _no_reach(self.pieces, self.max_error, *stuck)
             is_tight = np.diff(ends)[:, 0] <= 8 * self.eps * np.fmax(
                 abs(ends[:, 1]), abs(start[:, 0])
             )
@@ -157,7 +289,7 @@ class BreakSearch:
             trials = start + self._trials(ends - start, errors, aim, count, tries)
         return found
 
-    def _chain_by(self, reaches: Reaches, known: dict[float, float]) -> list[float]:
+    def _chain_by(self, reaches: _Reaches, known: dict[float, float]) -> list[float]:
         """The breaks, if the reaches are as interpolated; it ends early if there are too many."""
         starts, ends, chain = reaches.starts.tolist(), reaches.ends.tolist(), [float(self.given[0])]
         spacings, floor = _LEAST_SPACINGS * self.eps, float(self._least_width(np.float64(0)))
@@ -173,14 +305,14 @@ class BreakSearch:
                 chain.append(end)
         return chain
 
-    def _chain(self, window: _Window, guess: Reaches) -> tuple[Array, Reaches]:
+    def _chain(self, window: _Window, guess: _Reaches) -> tuple[Array, _Reaches]:
         known: dict[float, float] = {}
         reaches, ahead, settled = guess, MOST_PIECES, 0
         for rounds in itertools.count():
             chain = np.array(self._chain_by(reaches, known))
             unknown = np.flatnonzero([x not in known for x in chain[:-1].tolist()])
             if len(chain) > MOST_PIECES + 1 and (rounds >= len(_SCOUTS) or not len(unknown)):
-                raise TooManyError(chain)
+                raise _too_many(self.max_error, chain)
             if not len(unknown):
                 break
             self.report(f"{unknown[0]:,} of about {len(chain) - 1:,} pieces")
@@ -194,11 +326,10 @@ class BreakSearch:
             later = guess.starts > (max(known) if len(chain) > MOST_PIECES + 1 else np.inf)
             starts = np.append(list(known), guess.starts[later])
             ends = np.append(list(known.values()), guess.ends[later])
-            reaches = Reaches(np.sort(starts), ends[np.argsort(starts)])
+            reaches = _Reaches(np.sort(starts), ends[np.argsort(starts)])
         return chain, reaches
 
-    @np.errstate(all="ignore")
-    def fewest(self, level: float, guess: Reaches) -> tuple[Array, Reaches]:
+    def fewest(self, level: float, guess: _Reaches) -> tuple[Array, _Reaches]:
         """The breaks, and a guess for another search."""
         narrowest = min(max(_NARROWEST_SLACK, _NOISES * self.noise / level), 0.5)
         slack = min(_WIDEST_SLACK, _SLACK_IN_ALL * self.order / len(self._chain_by(guess, {})))
@@ -212,3 +343,46 @@ class BreakSearch:
             if len(too_few) >= len(breaks):
                 return breaks, guess
             slack /= 16
+
+
+def _audited_table(search: _BreakSearch) -> tuple[Array, Outcome]:
+    """Fit on the breaks that the search finds, and search again until the fit meets max_error."""
+    pieces, max_error = search.pieces, search.max_error
+    level, guess = max_error, search.first_guess(max_error)
+    for tables in range(1, _TABLES + 1):
+        breaks, guess = search.fewest(level, guess)
+        if pieces.format and len(more := np.setdiff1d(_before_zeros(pieces, breaks), search.given)):
+            search.given = np.union1d(search.given, more)
+            breaks, guess = search.fewest(level, guess)
+        outcome = pieces.fitted(breaks)
+        errors = errors_of(outcome)
+        unrounded, worst = outcome.verdict.error, int(np.argmax(errors))
+        if errors[worst] <= max_error:
+            return breaks, outcome
+        if not np.isfinite(unrounded).all():
+            break
+        search.peaks = np.union1d(search.peaks, Rows(*outcome.values).support[unrounded > level])
+        missed = max(unrounded.max() - level, 0)
+        if missed > _GRID_NOISES * outcome.found.noise.max() and tables < _TABLES_AT_LEVEL:
+            continue
+        room = max_error - missed - np.max(errors - unrounded)
+        level = max(min(room, _LEAST_FALL * level), _MOST_FALL * level, _ROUNDINGS * search.noise)
+    cause = "the error is too near the noise of function or of the terms; widen it, or lower deg"
+    if pieces.format:
+        cause = "round_to is too coarse; give it more bits, or widen max_error"
+    raise ValueError(
+        f"nothing was found to meet max_error={max_error:g}: with {len(unrounded):,} pieces, that "
+        f"from {breaks[worst]:.6g} to {breaks[worst + 1]:.6g} still has an error of "
+        f"{errors[worst]:.3g}, as {cause}"
+    )
+
+
+def fewest_pieces(pieces: Pieces, max_error: float) -> tuple[Array, Outcome]:
+    """Return the fewest breaks that meet `max_error`, on the host, and the pieces between them."""
+    if any(weight > max_error for _, weight in pieces.target.obstacles.values()):
+        raise _refusal(max_error, f"{blocked_by(pieces.target)}; {AVOID_OBSTACLE}")
+    noise = _check_noise(pieces, max_error)
+    given = np.union1d(pieces.given_breaks, pieces.target.zero_points if pieces.format else [])
+    quiet = replace(pieces, options=pieces.options | {"progress": False})
+    with step_bar(pieces.options["progress"], "rounds") as report:
+        return _audited_table(_BreakSearch(quiet, max_error, given, noise, report, np.zeros(0)))

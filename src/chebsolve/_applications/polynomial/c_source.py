@@ -1,19 +1,32 @@
-"""Write a fit as a C99 function."""
+"""Write a fit as a C99 function.
+
+The form in which C evaluates it is chosen, and measured, by doing C's arithmetic in NumPy. A whole
+fit is a table of one piece. Each array has a row for each piece, and is on the host.
+"""
 
 import math
 import re
 import textwrap
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._call.options import quoted
-from ..._core.arrays import Array
+from ..._core.arrays import Array, map_tree
 from ..report import warn_of_design
-from .c_forms import Form, Table, measured
-from .probes import Asked
+from ..space import among
+from ..spec.fits import Asked, Probes
 
-_TYPES = {"double": np.float64, "float": np.float32}
+_LOSS, _ROUNDINGS = 0.01, 8  # that Horner's rule may add: a share of the error, and round-off
+_MOST_ROUNDINGS = 64  # for each coefficient, with which any form still has its digits
+_POINTS, _OPERATIONS, _LEAST_CLOUD = 2**19, 2**25, 4
+_BLOCK_PROBES = 2**15  # that are sampled at a time
+_UNSEEN = 1.1  # times the largest round-off that was measured
+_RUNGS = 2.0 ** -np.arange(1, 100)
+
+_TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
 _RESERVED = set(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else "  # noqa: SIM905
     "enum extern false float for goto if inline int long main nullptr register restrict return "
@@ -40,6 +53,177 @@ _OF_CPP = set(
 )
 _MACROS = {"linux", "unix", "i386", "mips", "sparc", "sun"}
 _WIDTH = 96
+
+
+class Form(NamedTuple):
+    """x**first times the nested sum c0 + t0 (c1 + t1 (c2 + ...)), in the variables
+    t = ((x - node) + shift) * scale, or t = x**spacing. What is None is left out.
+    """
+
+    coefficients: Array
+    nodes: Array = None  # one column for all steps, or one for each
+    shifts: Array = None  # what the nodes lost in being rounded
+    scales: Array = None
+    first: int = 0
+    spacing: int = 1
+
+    def values(self, x: Array) -> Array:
+        """With the operations that `_body` writes, in their order."""
+        total = self.coefficients[:, -1:] + np.zeros_like(x)
+        for k in reversed(range(self.coefficients.shape[1] - 1)):
+            t = math.prod([x] * self.spacing)
+            if self.nodes is not None:
+                t = x - self.nodes[:, min(k, self.nodes.shape[1] - 1), None]
+            if self.shifts is not None:
+                t = t + self.shifts[:, min(k, self.shifts.shape[1] - 1), None]
+            t = t if self.scales is None else t * self.scales
+            total = total * t + self.coefficients[:, k, None]
+        return math.prod([total, *[x] * self.first])
+
+    @property
+    def degree(self) -> int:
+        return self.first + self.spacing * (self.coefficients.shape[1] - 1)
+
+    def of_pieces(self, own: slice) -> "Form":
+        return map_tree(lambda x: x[own] if np.ndim(x) else x, self)
+
+    def rounded(self, dtype: Any) -> "Form":
+        coefficients = self.coefficients.astype(dtype)
+        if self.nodes is None:
+            return self._replace(coefficients=coefficients)
+        is_one = (self.nodes == self.nodes[:, :1]).all()
+        exact = self.nodes[:, :1] if is_one else self.nodes
+        nodes = _at_or_above(exact, dtype)
+        shifts = (nodes - exact).astype(dtype)
+        return Form(coefficients, nodes, shifts if shifts.any() else None)
+
+
+class Table(NamedTuple):
+    """A fit to be written."""
+
+    breaks: Array
+    horner: Form
+    values: Callable[[slice, Array], Array]  # of the fit itself: some pieces, each at its points
+    errors: Array
+    probes: Probes
+    asked: Asked | None  # older pickles have none
+    is_proven: bool
+
+
+def _at_or_above(x: Array, dtype: Any) -> Array:
+    near = x.astype(dtype)
+    return np.where(near < x, np.nextafter(near, dtype(np.inf)), near)
+
+
+def _ends(table: Table, dtype: Any) -> tuple[Array, Array]:
+    """Return the first and the last number of that type in each piece, as (pieces, 1)."""
+    first = _at_or_above(table.breaks[:-1, None], dtype)
+    last = -_at_or_above(-table.breaks[1:, None], dtype)
+    last[:-1] = np.nextafter(first[1:], dtype(-np.inf))
+    return first, last
+
+
+class _Sample:
+    """For some pieces: a cloud of numbers about each probe, under its weight, and ladders down to
+    each zero.
+    """
+
+    def __init__(self, table: Table, dtype: Any, own: slice, ends: tuple[Array, Array]) -> None:
+        x, weights = (each[own] for each in table.probes)
+        pieces, size = len(x), table.horner.coefficients.shape[1]
+        zeros = None if table.asked is None else table.asked.zeros
+        values = partial(table.values, own)
+        order = np.argsort(x, axis=1)
+        x, weights = (np.take_along_axis(each, order, 1) for each in (x, weights))
+        if zeros is not None:  # the caller's own weight, as the fit is near the function
+            weights = weights * abs(values(x))
+        steps = np.diff(x, axis=1)
+        steps = np.pad(np.where(steps > 0, steps, np.inf), [(0, 0), (1, 1)], constant_values=np.inf)
+        reach = np.nan_to_num(np.minimum(steps[:, 1:], steps[:, :-1]) / 2, posinf=0)
+        count = max(min(_POINTS, _OPERATIONS // size) // table.probes.x.size, _LEAST_CLOUD)
+        # Even steps would repeat their last bits, and so their rounding errors.
+        offsets = np.append(0, np.cos(np.arange(count - 1)))
+        points = [(x[:, :, None] + reach[:, :, None] * offsets).reshape(pieces, -1)]
+        self.weights = np.repeat(weights, count, axis=1)
+        low, high = table.breaks[:-1][own, None], table.breaks[1:][own, None]
+        for zero in among(np.zeros(0) if zeros is None else zeros, low, high).T[:, :, None]:
+            points.append(zero + (high - low) * np.r_[0, _RUNGS, -_RUNGS])
+            weight = np.take_along_axis(weights, abs(x - zero).argmin(axis=1)[:, None], 1)
+            self.weights = np.hstack([self.weights, weight + 0 * points[-1]])
+
+        first, last = (each[own] for each in ends)
+        self.own, self.widths = own, high - low
+        self.x = np.hstack(points).astype(dtype).clip(first, last)
+        self.fitted = values(self.x.astype(float))
+        if zeros is not None:
+            self.weights /= np.maximum(abs(self.fitted), np.finfo(dtype).smallest_normal)
+        self.weights *= first <= last
+
+    def largest(self, values: Array) -> Array:
+        sizes = np.where(self.weights > 0, abs(values) * self.weights, 0)
+        return np.nan_to_num(sizes, nan=np.inf, posinf=np.inf).max(axis=1)
+
+
+def _newton_form(sample: _Sample, size: int) -> Form:
+    """On the Leja points of the weighted sample, where no term is far larger than the sum."""
+    widths, dtype = sample.widths, sample.x.dtype
+    scales = (2.0 ** np.round(np.log2(4 / np.where(widths > 0, widths, 4)))).astype(dtype)
+    x, rest, member, nodes, coefficients = sample.x.astype(float), sample.fitted, 1.0, [], []
+    for _ in range(size):
+        member = member + np.zeros_like(x)
+        pivot = np.argmax(np.nan_to_num(abs(member) * sample.weights), axis=1)[:, None]
+        node, value, height = (np.take_along_axis(each, pivot, 1) for each in (x, rest, member))
+        nodes.append(node)
+        coefficients.append(np.where(height != 0, value / height, 0))
+        rest, member = rest - coefficients[-1] * member, member * (x - node) * scales
+    used = np.hstack(nodes[: max(size - 1, 1)])
+    return Form(np.hstack(coefficients).astype(dtype), used.astype(dtype), None, scales)
+
+
+@np.errstate(all="ignore")
+def _best_form(table: Table, c_type: str) -> tuple[Form, float]:
+    """Return Horner's rule if it keeps the fit's digits, or else Newton's form.
+
+    The error that comes with it is that of the fit, and what the arithmetic adds.
+    """
+    dtype, size = _TYPES[c_type], table.horner.degree + 1
+    starts, last = _ends(table, dtype)
+    if not (is_used := starts <= last).any():
+        raise ValueError(f"no {c_type} lies in the fit's domain")
+    step = max(_BLOCK_PROBES // table.probes.x.shape[1], 1)
+
+    def with_error(form_for: Callable[[_Sample], Form]) -> tuple[Form, float, float]:
+        """Make and measure a form a block at a time. Return it, its error and the largest value."""
+        forms, losses, largest = [], [], 0.0
+        for start in range(0, len(starts), step):
+            sample = _Sample(table, dtype, slice(start, start + step), (starts, last))
+            # A piece that holds no number of this type is never reached.
+            form, used = form_for(sample), is_used[sample.own]
+            form = form._replace(coefficients=np.where(used, form.coefficients, 0))
+            if form.scales is not None:
+                form = form._replace(scales=np.where(used, form.scales, 1))
+            forms.append(form)
+            losses.append(sample.largest(form.values(sample.x) - sample.fitted))
+            largest = max(largest, sample.largest(sample.fitted).max())
+        form = map_tree(lambda *x: np.concatenate(x) if np.ndim(x[0]) else x[0], *forms)
+        return form, float((table.errors + _UNSEEN * np.concatenate(losses)).max()), largest
+
+    rounded = table.horner.rounded(dtype)
+    form, total, largest = with_error(lambda sample: rounded.of_pieces(sample.own))
+    error, round_off = table.errors.max(), np.finfo(dtype).eps / 2 * largest
+    if total <= (1 + _LOSS) * error + _ROUNDINGS * round_off:
+        return form, total
+    newton, newton_total, _ = with_error(partial(_newton_form, size=size))
+    if not total - error <= 2 * (newton_total - error) < np.inf:
+        form, total = newton, newton_total
+    if not total <= 2 * error + _MOST_ROUNDINGS * size * round_off:
+        fault = "overflows" if total == np.inf else f"would have an error of {total:.2g}"
+        remedy = 'pass dtype="double"' if c_type == "float" else "rescale x or the function"
+        raise ValueError(
+            f"in {c_type} this fit {fault}, where its own error is {error:.3g}; {remedy}, or "
+            "lower deg"
+        )
+    return form, total
 
 
 def _check_name(name: Any) -> None:
@@ -81,11 +265,15 @@ def _literal(x: Any) -> str:
     return re.sub(r"\.?0*p", "p", float(x).hex()) + "f" * (x.dtype == np.float32)
 
 
+def _wrapped(text: str, indent: int) -> list[str]:
+    return textwrap.wrap(text, _WIDTH - indent, break_on_hyphens=False)
+
+
 def _array(c_type: str, name: str, values: Array) -> list[str]:
     lengths = "".join(f"[{x}]" for x in values.shape)
     items = [", ".join(map(_literal, row)) for row in np.atleast_2d(values)]
     rows = [f"{{{x}}}," if values.ndim == 2 else x for x in items]
-    lines = [x for row in rows for x in textwrap.wrap(row, _WIDTH - 8, break_on_hyphens=False)]
+    lines = [x for row in rows for x in _wrapped(row, indent=8)]
     return [f"static const {c_type} {name}{lengths} = {{", *(f"    {x}" for x in lines), "};"]
 
 
@@ -131,37 +319,36 @@ def _rounded_up(error: float) -> str:
     return f"{math.ceil(error / unit) * unit:.2e}"
 
 
-def c_function(table: Table, asked: Asked | None, proven: bool, name: Any, dtype: Any) -> str:
+def c_function(table: Table, name: Any, dtype: Any) -> str:
+    """Return the source of the function, with a comment that gives its domain and its error."""
     _check_name(name)
-    c_type, pieces = _check_type(dtype), len(table.errors)
+    c_type, pieces, asked = _check_type(dtype), len(table.errors), table.asked
     if np.iscomplexobj(table.horner.coefficients):
         raise ValueError("to_c writes real functions, but this fit is complex")
     if not (np.isfinite(table.errors).all() and np.isfinite(table.horner.coefficients).any()):
         raise ValueError("this fit has failed, and has no polynomial to write")
-    form, starts, error = measured(table, _TYPES[c_type], c_type)
+    form, error = _best_form(table, c_type)
+    starts = _at_or_above(table.breaks[:-1], _TYPES[c_type])
     _warn_of_clash(name)
-    segments = (
-        [table.breaks[[0, -1]]] if asked is None or asked.segments is None else asked.segments
-    )
-    domain = " and ".join(f"[{float(min(x))!r}, {float(max(x))!r}]" for x in segments)
+    segments, where = [table.breaks[[0, -1]]], ""
     if asked is not None and asked.segments is None:
-        domain += ", at the points that were fitted"
-    kinds = ["weighted"] * bool(asked and asked.is_weighted) + ["relative"] * (
-        table.zeros is not None
-    )
-    degree = form.first + form.spacing * (form.coefficients.shape[1] - 1)
+        where = ", at the points that were fitted"
+    elif asked is not None:
+        segments = asked.segments
+    domain = " and ".join(f"[{float(min(x))!r}, {float(max(x))!r}]" for x in segments) + where
+    kinds = ["weighted"] * bool(asked and asked.is_weighted)
+    kinds += ["relative"] * bool(asked and asked.zeros is not None)
     what = "a polynomial" if pieces == 1 else f"{pieces:,} polynomials"
+    unproven = "" if table.is_proven else " (unproven)"
     remarks = [
-        f"{name}: {what} of degree {degree}, from chebsolve{' (unproven)' * (not proven)}.",
+        f"{name}: {what} of degree {form.degree}, from chebsolve{unproven}.",
         f"Domain: {domain}. Outside, the nearest polynomial goes on.",
         f"Largest {' '.join(kinds) or 'absolute'} error: {_rounded_up(error)}, "
         f"measured in {c_type} with each operation rounded.",
         "That assumes IEEE 754 arithmetic in the order written, so do not compile this with "
         "-ffast-math or /fp:fast.",
     ]
-    comment = [
-        x for remark in remarks for x in textwrap.wrap(remark, _WIDTH - 3, break_on_hyphens=False)
-    ]
+    comment = [x for remark in remarks for x in _wrapped(remark, indent=3)]
     lines = [f"/* {comment[0]}", *(f" * {x}" for x in comment[1:]), " */"]
     lines += [f"{c_type} {name}({c_type} x)", "{"]
     return "\n".join([*lines, *(f"    {x}" for x in _body(form, starts, c_type)), "}", ""])

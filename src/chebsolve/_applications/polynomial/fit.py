@@ -1,4 +1,4 @@
-"""A fitted polynomial, and its other forms."""
+"""What a fit returns: a polynomial, or a table of pieces, and their other forms."""
 
 import dataclasses
 import math
@@ -13,17 +13,16 @@ from ..._call.coerce import as_array
 from ..._call.options import quoted
 from ..._core.arrays import Array, map_tree
 from ..._core.batched import Key, lanes_of
-from ..._core.saved import saved_as
+from ..._core.optional import require
+from ..._core.saved import Saveable, saved_as
 from ..._libraries import constant_on_host, is_complex, is_computed, to_host
 from ..._libraries.settings import where_the_arrays_are
 from ..._result import Result
 from ..report import Design, warn_of_design
 from ..space import HOST, Space
-from ..spec.fits import Interval
-from .basis import Basis
-from .c_forms import Form, Table
-from .c_source import c_function
-from .probes import Asked, Probes
+from ..spec.fits import Asked, Interval, Probes
+from .basis import Basis, Nested
+from .c_source import Form, Table, c_function
 
 _FORM_LOSS, _FORM_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
 
@@ -134,10 +133,10 @@ class PolynomialFit(Design):
             return HOST.put(basis.series(self._z, space.put(x[0])))[None]
 
         breaks = np.concatenate([*map(HOST.put, self._interval)])
+        errors = HOST.put(self.error)[None]
         probes = Probes(*(HOST.put(x)[None] for x in self._probes))
-        zeros = None if self._asked is None else self._asked.zeros
-        table = Table(breaks, horner, values, HOST.put(self.error)[None], probes, zeros)
-        return c_function(table, self._asked, bool(self.success), name, dtype)
+        table = Table(breaks, horner, values, errors, probes, self._asked, bool(self.success))
+        return c_function(table, name, dtype)
 
     def _interval_for(self, domain: Any) -> Interval:
         if domain is None:
@@ -154,13 +153,10 @@ class PolynomialFit(Design):
     def _checked(self, form: str, coefficients: Array, sum_of: _Sum) -> Array:
         """In the caller's precision, and with a warning if they do not give the fit back."""
         coefficients = self._space.put(coefficients)
-        if self._probes is not None and is_computed(coefficients):
-            values = sum_of(self._basis.space.put(coefficients), self._probes.x)
-            warn_of_design(*self._loss_by(form, values, self._probes))
-        return coefficients
-
-    def _loss_by(self, form: str, values: Array, probes: Probes) -> tuple[Array, str | None]:
-        xp, (x, weights) = self._basis.space.xp, probes
+        if self._probes is None or not is_computed(coefficients):
+            return coefficients
+        xp, (x, weights) = self._basis.space.xp, self._probes
+        values = sum_of(self._basis.space.put(coefficients), x)
         fitted = self._basis.series(self._z, x)
         loss, scale = (
             to_host(xp.max(xp.where(weights > 0, xp.abs(each) * weights, 0.0), axis=-1))
@@ -169,23 +165,100 @@ class PolynomialFit(Design):
         error = to_host(self.error)
         roundings = _FORM_ROUNDINGS * (1 if form == "monomial" else self._basis.data_error)
         allowed = _FORM_LOSS * error + roundings * self._space.eps * scale
-        lost = np.isfinite(allowed) & ~(loss <= allowed)
-        if not lost.any():
-            return lost, None
-        return lost, (
-            f"the {form} coefficients lose the fit: they are off by {loss[lost][0]:.2g}, where "
-            f"its error is {error[lost][0]:.3g}; evaluate by calling the fit"
-        )
+        if (lost := np.isfinite(allowed) & ~(loss <= allowed)).any():
+            message = (
+                f"the {form} coefficients lose the fit: they are off by {loss[lost][0]:.2g}, where "
+                f"its error is {error[lost][0]:.3g}; evaluate by calling the fit"
+            )
+            warn_of_design(lost, message)
+        return coefficients
 
     @where_the_arrays_are
     def __getitem__(self, key: Key) -> "PolynomialFit":
-        arrays = {
-            x: lanes_of(getattr(self, x), self.shape, key) for x in ("error", "success", "_z")
-        }
+        pick, asked = partial(self._picked, own_axes=1, key=key), self._asked
+        own = (self.error, self.success, self._z)
+        error, success, z = (lanes_of(x, self.shape, key) for x in own)
         basis = self._basis.with_lanes(lambda x, axes: self._picked(x, axes, key))
-        for name in ("_probes", "_interval"):
-            arrays[name] = map_tree(lambda x: self._picked(x, 1, key), getattr(self, name))
-        if (asked := self._asked) is not None:
-            limits = map_tree(lambda x: self._picked(x, 1, key), asked[4:])
-            arrays["_asked"] = Asked(*asked[:4], *limits)
-        return dataclasses.replace(self, **arrays, result=self.result[key], _basis=basis)
+        if asked is not None:
+            asked = Asked(*asked[:4], *map_tree(pick, asked[4:]))
+        kept = (self._space, map_tree(pick, self._probes), map_tree(pick, self._interval), asked)
+        return PolynomialFit(error, success, self.result[key], basis, z, *kept)
+
+
+@saved_as("piecewise fit")
+@dataclass(frozen=True, eq=False)
+class PiecewiseFit(Saveable):
+    """What `approximate_piecewise` returns: call it to evaluate the pieces.
+
+    A break belongs to the piece on its right, but for the last. Outside the breaks the first and
+    the last polynomial go on, with no claim on their error.
+    """
+
+    breaks: Array = field(repr=False)
+    """Ascending, and one more than there are pieces."""
+
+    coefficients: Array = field(repr=False)
+    """Of shape (pieces, deg + 1), lowest first, in x minus the piece's left end."""
+
+    errors: Array = field(repr=False)
+    """The largest weighted error of each piece."""
+
+    error: Array
+    """The largest of `errors`."""
+
+    lower_bound: Array
+    """No polynomials of this degree on these breaks that meet the limits have a smaller `error`."""
+
+    success: Array
+    """Whether each piece meets its limits, and is proven close to the best or is at round-off."""
+
+    _basis: Nested = field(repr=False)  # its nodes are a piece's zeros, and then its left end
+    _z: Array = field(repr=False)
+    _space: Space = field(repr=False)  # of the caller
+    _probes: Probes = field(repr=False)  # on the host
+    _asked: Asked = field(repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """A table is no batch, so this is ()."""
+        return ()
+
+    @property
+    def degree(self) -> int:
+        """That of each piece."""
+        return self._basis.powers[-1]
+
+    @where_the_arrays_are
+    def __call__(self, x: Any) -> Array:
+        """The values at x, in its shape."""
+        space, xp = self._basis.space, self._basis.space.xp
+        x = space.put_real(x, "x")
+        flat = xp.reshape(x, (-1,))
+        piece = xp.searchsorted(self.breaks, flat, side="right") - 1
+        last = self._z.shape[0] - 1
+        piece = xp.where(piece < 0, 0, xp.where(piece > last, last, piece))
+        basis = self._basis.with_lanes(lambda nodes, _: xp.take(nodes, piece, axis=0))
+        values = basis.series(xp.take(self._z, piece, axis=0), flat[:, None])
+        return xp.reshape(self._space.put(values), x.shape)
+
+    @where_the_arrays_are
+    def to_ppoly(self) -> Any:
+        """The same pieces as a `scipy.interpolate.PPoly`, which also goes on outside the breaks."""
+        interpolate = require("scipy.interpolate", "fast", "to_ppoly")
+        coefficients = HOST.put(self.coefficients).T[::-1]
+        return interpolate.PPoly(coefficients.copy(), HOST.put(self.breaks).copy())
+
+    @where_the_arrays_are
+    def to_c(self, name: str, dtype: Any = "double") -> str:
+        """A self-contained C99 function of that name, in "double" or "float".
+
+        Its comment gives the domain, and the error as measured in that arithmetic.
+        """
+        nodes, z, breaks = map(HOST.put, (self._basis.nodes, self._z, self.breaks))
+
+        def values(own: slice, x: Array) -> Array:
+            return dataclasses.replace(self._basis, space=HOST, nodes=nodes[own]).series(z[own], x)
+
+        horner, errors = Form(z, nodes if self.degree else None), HOST.put(self.errors)
+        table = Table(breaks, horner, values, errors, self._probes, self._asked, bool(self.success))
+        return c_function(table, name, dtype)

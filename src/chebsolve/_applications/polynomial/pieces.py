@@ -1,6 +1,6 @@
 """Fit the pieces of an interval as a batch, and have them audited as the rows of a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,40 +16,17 @@ from ..pipeline import FrontEnd, Outcome, design
 from ..space import HOST, pad_to
 from ..spec.domain import ends_of
 from ..spec.fits import Target
-from ..spec.formats import Format, format_for
+from ..spec.formats import Format
 from ..spec.zeros import CLEARANCE
-from .attempt import aim_for, as_called, fitted
-from .basis import Basis
-from .nested import coefficients_about, nested
-from .on_domain import OnDomain, solver_rtol
+from .basis import Basis, Nested, coefficients_about, nested
+from .design import aim_for, as_called, fitted
 from .rounding import rounded
+from .statement import statement_on_domain
 
 _ROWS_A_POWER = 8
 _KEPT_A_POWER = 32  # complex numbers that each piece keeps until it is audited
 _WIDE = 1 / 64  # of the interval: such a piece is searched more finely than many others need be
 _NEAR_A_ZERO = 4 * CLEARANCE  # of a piece's width
-
-
-class TableSpec(NamedTuple):
-    """The arguments of `approximate_piecewise`, checked."""
-
-    target: Target  # on the whole interval
-    breaks: Array  # the caller's own, on the host
-    degree: int
-    continuous: bool
-    formats: dict[int, Format] | None
-    promise: float
-    options: dict[str, Any]  # of `solve`
-
-    def before(self, right: Array) -> Array:
-        """The last point of each piece. A function may jump at the caller's breaks, but not at
-        a zero that the pieces share, beside which a relative error has no digits.
-        """
-        if self.continuous:
-            return right
-        is_open = np.isin(right, self.breaks[1:-1]) & ~np.isin(right, self.target.zero_points)
-        dtype = self.target.point_dtype
-        return np.where(is_open, np.nextafter(right.astype(dtype), dtype(-np.inf)), right)
 
 
 class Rows(NamedTuple):
@@ -83,50 +60,74 @@ def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[A
     return nodes, found
 
 
-def _parts(spec: TableSpec, left: Array, right: Array) -> list[Part]:
-    """A piece with a zero of a relative fit is alone, as that zero is a limit of its own."""
-    margin, zeros, shape = _NEAR_A_ZERO * (right - left), spec.target.zero_points, left.shape
-    has_zero = np.searchsorted(zeros, left - margin) < np.searchsorted(
-        zeros, right + margin, "right"
-    )
-    is_wide = (right - left > _WIDE * np.ptp(spec.breaks)) | (len(left) * _WIDE <= 1)
-    size = spec.degree + 1
-    matrix_bytes = _ROWS_A_POWER * (size + 4) * max(8 * size, SEARCH_BYTES_A_ROW)
-    most = max(problems_a_part(spec.target.space, matrix_bytes), 2)
-    parts = [Part(shape, np.array(lane)) for lane in np.flatnonzero(has_zero)]
-    for group in (is_wide, ~is_wide):
-        if len(lanes := np.flatnonzero(group & ~has_zero)):
-            parts += [Part(shape, lanes[x.lanes]) for x in parts_of(lanes.shape, most)]
-    return parts
-
-
 @dataclass
-class _Pieces(FrontEnd):
-    """The values are the `Rows`, and the note is the basis in which a part was fitted."""
+class Pieces(FrontEnd):
+    """A call of `approximate_piecewise`, checked, whose batch is the pieces between some breaks.
 
-    spec: TableSpec
-    breaks: Array  # on the host
+    The values are the `Rows`, and the note is the basis in which a part was fitted.
+    """
+
+    target: Target  # on the whole interval
+    degree: int
+    continuous: bool
+    format: Format | None
+    given_breaks: Array  # the caller's own, on the host
+    breaks: Array = None  # with any that `max_error` adds; `fitted` sets these and `shape`
+
+    @property
+    def powers(self) -> list[int]:
+        return list(range(self.degree + 1))
+
+    def nested(self, nodes: Array) -> Nested:
+        """Return the basis in which the table holds pieces with these nodes."""
+        return nested(self.working, self.powers, nodes, compensated=self.format is not None)
+
+    def fitted(self, breaks: Array) -> Outcome:
+        """Fit and audit a polynomial between each two of these breaks."""
+        check_batch_fits(len(breaks) - 1, _KEPT_A_POWER * (self.degree + 5), "pieces")
+        return design(replace(self, shape=(len(breaks) - 1,), breaks=breaks))
+
+    def before(self, right: Array) -> Array:
+        """The last point of each piece. A function may jump at the caller's breaks, but not at
+        a zero that the pieces share, beside which a relative error has no digits.
+        """
+        if self.continuous:
+            return right
+        is_open = np.isin(right, self.given_breaks[1:-1]) & ~np.isin(right, self.target.zero_points)
+        dtype = self.target.point_dtype
+        return np.where(is_open, np.nextafter(right.astype(dtype), dtype(-np.inf)), right)
 
     def parts(self) -> list[Part]:
-        return _parts(self.spec, self.breaks[:-1], self.breaks[1:])
+        """A piece with a zero of a relative fit is alone, as that zero is a limit of its own."""
+        left, right, zeros = self.breaks[:-1], self.breaks[1:], self.target.zero_points
+        margin = _NEAR_A_ZERO * (right - left)
+        zeros_before = np.searchsorted(zeros, left - margin)
+        has_zero = zeros_before < np.searchsorted(zeros, right + margin, "right")
+        is_wide = (right - left > _WIDE * np.ptp(self.breaks)) | (len(left) * _WIDE <= 1)
+        size = self.degree + 1
+        matrix_bytes = _ROWS_A_POWER * (size + 4) * max(8 * size, SEARCH_BYTES_A_ROW)
+        most = max(problems_a_part(self.space, matrix_bytes), 2)
+        parts = [Part(self.shape, np.array(lane)) for lane in np.flatnonzero(has_zero)]
+        for group in (is_wide, ~is_wide):
+            if len(lanes := np.flatnonzero(group & ~has_zero)):
+                parts += [Part(self.shape, lanes[x.lanes]) for x in parts_of(lanes.shape, most)]
+        return parts
 
     def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         assert part is not None
-        spec, space, stored, is_lone = self.spec, self.working, self.space, not part.shape
+        space, stored, powers, is_lone = self.working, self.space, self.powers, not part.shape
         left, right = self.breaks[part.lanes, ...], self.breaks[part.lanes + 1, ...]
-        target = spec.target.on_pieces(
-            left, right if is_lone else spec.before(right), spec.continuous
-        )
-        powers, accuracy = list(range(spec.degree + 1)), aim_for(self.promise).accuracy
-        stated = OnDomain(space, target, powers, False)
-        draft = fitted(stated, self.promise, options | {"rtol": solver_rtol(space, self.promise)})
-        nodes = space.put(left[..., None] + np.zeros(spec.degree))
+        last = right if is_lone else self.before(right)
+        target = self.target.on_pieces(left, last, self.continuous)
+        stated = statement_on_domain(space, target, powers, False)
+        draft, accuracy = fitted(stated, self.promise, options), aim_for(self.promise).accuracy
+        nodes = space.put(left[..., None] + np.zeros(self.degree))
         z = coefficients = space.put(stored.put(coefficients_about(stated.basis, draft.z, nodes)))
-        if is_lone and not spec.formats:
+        if is_lone and self.format is None:
             nodes, z = _about_zeros(target, stated.basis, draft.z, left)
-        problem = stated.problem_in(nested(space, powers, nodes, bool(spec.formats)))
-        if spec.formats:
-            format = format_for(spec.formats, powers, stored)
+        problem = stated.problem_in(self.nested(nodes))
+        if self.format is not None:
+            format = self.format.stored_in(stored, powers)
             draft = rounded(draft, problem, z, format, accuracy, may_miss=True)
             coefficients = draft.z
         else:
@@ -142,33 +143,23 @@ class _Pieces(FrontEnd):
         self, lanes: Lanes | None, values: list[Array], notes: Any
     ) -> tuple[Question, Any]:
         assert lanes is not None
-        spec, space, rows = self.spec, self.working, Rows(*values)
-        powers = list(range(spec.degree + 1))
+        space, powers, rows = self.working, self.powers, Rows(*values)
         left, right = lanes.rows_of(self.breaks[:-1]), lanes.rows_of(self.breaks[1:])
-        if lanes.shape and not spec.continuous:
-            right = last_points(spec.target, spec.breaks, right)
-        target = spec.target.on_pieces(left, right, spec.continuous)
+        if lanes.shape and not self.continuous:
+            right = last_points(self.target, self.given_breaks, right)
+        target = self.target.on_pieces(left, right, self.continuous)
         question = question_of_function(target, powers, False, space)
-        if spec.formats:
-            formats = [spec.formats[k] for k in powers]
-            stored_formats = [format_for(spec.formats, [k], self.space) for k in powers]
-            stored_formats = [x._replace(least=x.least[0]) for x in stored_formats]
+        if self.format is not None:
+            stored_format = self.format.stored_in(self.space, powers)
             question = question._replace(
-                is_in_format=is_representable(rows.z, formats),
-                rounding_allowance=rounding_allowance(rows.z, stored_formats, right - left),
+                is_in_format=is_representable(rows.z, self.format, powers),
+                rounding_allowance=rounding_allowance(rows.z, stored_format, right - left),
             )
-        basis = nested(space, powers, space.put(rows.nodes), bool(spec.formats))
-        return question, as_called(basis, self.space, space.put(rows.z))
+        return question, as_called(
+            self.nested(space.put(rows.nodes)), self.space, space.put(rows.z)
+        )
 
 
 def errors_of(outcome: Outcome) -> Array:
     """Return each piece's error, after any `round_to`."""
     return (outcome.rounded or outcome.verdict).error
-
-
-def fitted_pieces(spec: TableSpec, breaks: Array) -> Outcome:
-    """Fit and audit a polynomial between each two breaks."""
-    stored, count = spec.target.space, len(breaks) - 1
-    check_batch_fits(count, _KEPT_A_POWER * (spec.degree + 5), "pieces")
-    with np.errstate(all="ignore"), stored.in_double(lasting=True) as space:
-        return design(_Pieces(stored, space, (count,), spec.promise, spec.options, spec, breaks))

@@ -19,19 +19,14 @@ from ..._call.options import (
 from ..._core.arrays import Array
 from ..._libraries import constant_on_host, is_complex, is_foreign
 from ..._libraries.settings import where_the_arrays_are
-from ..._status import Status
 from ..pipeline import Outcome, promise_of
-from ..report import Causes, warn_of_design, warn_unless_proven
 from ..space import HOST
-from ..spec.fits import Function, Shape, Target
-from ..spec.formats import Rounding
-from .advice import AVOID_OBSTACLE, blocked_by, causes_in, warn_of_rounding
-from .approximate import check_max_error
-from .fewest_pieces import fewest_pieces
-from .nested import nested
-from .pieces import Rows, TableSpec, errors_of, fitted_pieces
-from .probes import Asked, Probes
-from .table import PiecewiseFit
+from ..spec.fits import Asked, Function, Probes, Shape, Target, check_max_error
+from ..spec.formats import check_round_to
+from .advice import warn_of_table
+from .breaks import fewest_pieces
+from .fit import PiecewiseFit
+from .pieces import Pieces, Rows, errors_of
 
 
 def _check_breaks(breaks: Any) -> Array:
@@ -73,36 +68,13 @@ def _target_on(
     return target, points
 
 
-def _warn(spec: TableSpec, breaks: Array, outcome: Outcome) -> None:
-    blocked = f"{blocked_by(spec.target)}; {AVOID_OBSTACLE}"
-    unproven = np.flatnonzero(~outcome.verdict.success)
-
-    def causes() -> Causes:
-        spoiled = "the coefficients lose the fit's digits; add breaks, or lower deg"
-        found = [(outcome.spoiled & spec.target.space.double, spoiled)]
-        return found + causes_in(outcome.notes[-1], outcome, spec.continuous)
-
-    remedies = {
-        Status.INVALID_INPUT: "look for a negative weight",
-        Status.INFEASIBLE: "no polynomial takes the values at both ends; raise deg",
-    }
-    if len(unproven):
-        first = (
-            f"the first piece is from {breaks[unproven[0]]:.6g} to {breaks[unproven[0] + 1]:.6g}"
-        )
-        warn_unless_proven(outcome, lambda: remedies, causes, first)
-    if spec.target.obstacles:
-        warn_of_design(np.True_, blocked)
-    if outcome.rounded is not None:
-        warn_of_rounding(outcome, outcome.rounded, "pieces")
-
-
-def _table(spec: TableSpec, breaks: Array, outcome: Outcome, max_error: Array) -> PiecewiseFit:
-    space, stored, verdict = outcome.notes[-1].space, spec.target.space, outcome.verdict
+def _table(pieces: Pieces, breaks: Array, outcome: Outcome, max_error: Array) -> PiecewiseFit:
+    space, stored, verdict = pieces.working, pieces.space, outcome.verdict
     rows, errors = Rows(*outcome.values), errors_of(outcome)
-    zeros = spec.target.zero_points if spec.target.relative else None
-    exact = breaks if spec.continuous else breaks[:0]
-    asked = Asked(breaks[None, [0, -1]], zeros, spec.target.is_weighted, exact, max_error=max_error)
+    target = pieces.target
+    zeros = target.zero_points if target.relative else None
+    exact = breaks if pieces.continuous else breaks[:0]
+    asked = Asked(breaks[None, [0, -1]], zeros, target.is_weighted, exact, max_error=max_error)
     is_lost = space.put(np.isnan(errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
     blanked = partial(space.xp.where, is_lost, space.put(np.nan))
     return PiecewiseFit(
@@ -112,7 +84,7 @@ def _table(spec: TableSpec, breaks: Array, outcome: Outcome, max_error: Array) -
         error=stored.narrow(errors.max()),
         lower_bound=stored.narrow(verdict.lower_bound.max()),
         success=stored.narrow(HOST.put(outcome.success).all()) > 0,
-        _basis=nested(space, list(range(spec.degree + 1)), rows.nodes, bool(spec.formats)),
+        _basis=pieces.nested(rows.nodes),
         _z=blanked(rows.z),
         _space=stored,
         _probes=Probes(rows.probes, rows.probe_weights),
@@ -168,18 +140,21 @@ def approximate_piecewise(
     continuous = check_flag("continuous", continuous)
     if continuous and degree == 0:
         raise ValueError("continuous=True needs a deg of at least 1, to take a value at each end")
-    formats = None if round_to is None else Rounding(round_to).formats(list(range(degree + 1)))
+    format = (
+        None if round_to is None else check_round_to(round_to).by_power(list(range(degree + 1)))
+    )
     options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
     options["progress"] = check_flag("progress", progress)
     target, points = _target_on(function, weight, breaks, check_flag("relative", relative))
-    with np.errstate(all="ignore"):
-        spec = TableSpec(target, points, degree, continuous, formats, promise_of(rtol), options)
+    with np.errstate(all="ignore"), target.space.in_double(lasting=True) as space:
+        common = (target.space, space, (), promise_of(rtol), options)
+        pieces = Pieces(*common, target, degree, continuous, format, points)
         allowed = None
         if max_error is None:
-            outcome = fitted_pieces(spec, points)
+            outcome = pieces.fitted(points)
         elif (allowed := check_max_error(max_error, target)).ndim:
             raise ValueError(f"max_error must be one number, but is {quoted(max_error)}")
         else:
-            points, outcome = fewest_pieces(spec, min(float(allowed), 1e300))
-        _warn(spec, points, outcome)
-        return _table(spec, points, outcome, allowed if allowed is None else allowed[None])
+            points, outcome = fewest_pieces(pieces, min(float(allowed), 1e300))
+        warn_of_table(outcome, target, points, continuous)
+        return _table(pieces, points, outcome, allowed if allowed is None else allowed[None])

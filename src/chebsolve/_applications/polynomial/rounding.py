@@ -7,6 +7,7 @@ the host, and only proposes coefficients: the audit measures them.
 
 import math
 from itertools import combinations
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from ..engine.line import highest_first, take
 from ..engine.problem import Piece, Problem, Role
 from ..space import HOST
 from ..spec.formats import Format
-from .lattice import near_points, reduction_of
 
 _GOOD_ENOUGH = 1e-3  # share of the error that rounding may add, with no search
 _SEARCHES = 3  # each with the peaks that the last one's points missed
@@ -33,6 +33,60 @@ _LIMIT_ROUNDINGS = 32
 _STRIDES = [*(2.0 ** -np.arange(2, 9)), 0, 0, 0]  # of the descent, as shares of the error
 _PAIRS_UP_TO = 12  # vectors, whose sums and differences are tried too
 _LEAST_CANDIDATES, _MOST_CANDIDATES, _ENTRIES = 32, 1024, 2**20
+_LOVASZ = 0.95
+_SWEEPS_A_VECTOR = 200
+_CHILDREN = np.array([0, 1, -1, 2, -2])  # of a partial point: its nearest planes
+
+
+def _reduction_of(basis: Array) -> Array:
+    """The unimodular U for which `basis @ U` is short and nearly orthogonal.
+
+    This is the reduction of Lenstra, Lenstra and Lovász, with every other pair swapped at once.
+    The bases have shape (lattices, rows, n), with one vector a column.
+    """
+    count, n = len(basis), basis.shape[-1]
+    R: Array = np.linalg.qr(basis, "r")
+    U = np.tile(np.eye(n), (count, 1, 1))
+    done, lanes = np.empty_like(U), np.arange(count)
+    for _ in range(_SWEEPS_A_VECTOR * n):
+        has_swapped = np.zeros(len(lanes), bool)
+        for first in (0, 1):
+            for k in reversed(range(n - 1)):
+                multiples = np.rint(R[:, k, None, k + 1 :] / R[:, k, k, None, None])
+                R[:, :, k + 1 :] -= R[:, :, k, None] * multiples
+                U[:, :, k + 1 :] -= U[:, :, k, None] * multiples
+            i, j = np.arange(first, n - 1, 2), np.arange(first + 1, n, 2)
+            swaps = R[:, i, j] ** 2 + R[:, j, j] ** 2 < _LOVASZ * R[:, i, i] ** 2
+            order = np.tile(np.arange(n), (len(lanes), 1))
+            order[:, i] += swaps
+            order[:, j] -= swaps
+            R, U = (np.take_along_axis(x, order[:, None, :], 2) for x in (R, U))
+            R, has_swapped = np.linalg.qr(R, "r"), has_swapped | swaps.any(axis=1)
+        done[lanes] = U
+        R, U, lanes = R[has_swapped], U[has_swapped], lanes[has_swapped]
+        if not len(lanes):
+            break
+    return done
+
+
+def _near_points(basis: Array, target: Array, count: int) -> Array:
+    """The whole coordinates of so many points near each target: (lattices, count, n).
+
+    It is Babai's choice of the nearest plane, with the best `count` choices kept at each step.
+    """
+    (Q, R), lanes = np.linalg.qr(basis), np.arange(len(basis))[:, None]
+    rest = target[:, None, :] @ Q
+    points, distance = np.zeros_like(rest), np.zeros((len(basis), 1))
+    for k in reversed(range(basis.shape[-1])):
+        height = R[:, k, k, None, None]
+        planes = np.rint(rest[:, :, k, None] / height) + _CHILDREN
+        distances = distance[:, :, None] + (rest[:, :, k, None] - planes * height) ** 2
+        best = np.argsort(distances.reshape(len(basis), -1), axis=1)[:, :count]
+        parent, child = divmod(best, len(_CHILDREN))
+        points, distance = points[lanes, parent], distances[lanes, parent, child]
+        points[:, :, k] = planes[lanes, parent, child]
+        rest = rest[lanes, parent] - points[:, :, k, None] * R[:, None, :, k]
+    return points
 
 
 class Samples(NamedTuple):
@@ -53,10 +107,9 @@ class Samples(NamedTuple):
 
 
 def _values(problem: Problem, piece: Piece, z: Array, points: Array) -> Array:
-    space = problem.space
-    return HOST.put(
-        piece.values(z, points) if piece.values else space.product(piece.rows(points), z)
-    )
+    if piece.values is None:
+        return HOST.put(problem.space.product(piece.rows(points), z))
+    return HOST.put(piece.values(z, points))
 
 
 def _by_problem(shape: tuple[int, ...], x: Array, own: tuple[int, ...]) -> Array:
@@ -94,9 +147,8 @@ class Search:
 
     def _samples(self) -> Samples:
         problem, each = self._problem, []
-        for piece, fitted, points in zip(
-            problem.pieces, self._fitted.pieces, self._points, strict=True
-        ):
+        pieces = zip(problem.pieces, self._fitted.pieces, self._points, strict=True)
+        for piece, fitted, points in pieces:
             rows, (first, second) = HOST.put(piece.rows(points)), map(HOST.put, piece.data(points))
             rows = np.concatenate([rows, 1j * rows], axis=-1) if self._is_complex else rows
             slack = HOST.put(piece.allowance(points, self._level)) if piece.allowance else 0
@@ -162,12 +214,11 @@ class Search:
                     break
                 parts = self._format.nearest(np.rint(parts / steps) * steps)
                 values, count = self._values_of(samples, parts), samples.best.shape[1]
-                for lanes in np.array_split(
-                    wanted, min(len(wanted), 1 + len(wanted) * count // 2**15)
-                ):
-                    own = map_tree(lambda x, lanes=lanes: x[lanes], samples)
-                    lattice = _Lattice(own, self._format, parts[lanes], values[lanes], steps[lanes])
-                    parts[lanes] = lattice.best_point(heaviest)
+                blocks = min(len(wanted), 1 + len(wanted) * count // 2**15)
+                for lanes in np.array_split(wanted, blocks):
+                    own = map_tree(itemgetter(lanes), samples)
+                    lattice = (self._format, parts[lanes], values[lanes], steps[lanes])
+                    parts[lanes] = _best_lattice_point(own, *lattice, heaviest)
                 keep_better(parts)
         error, penalty = _error_and_penalty(samples, self._values_of(samples, best)[:, None, :])
         error = np.where(penalty > 0, np.inf, error + round_off[:, None])
@@ -185,9 +236,8 @@ class Search:
 
     def _steps(self, samples: Samples, parts: Array, negligible: Array) -> Array:
         """Between the values of each coefficient that are worth trying."""
-        reach = np.max(
-            abs(samples.rows) * (samples.weight * samples.is_goal)[..., None], axis=1, initial=0
-        )
+        goal_weight = (samples.weight * samples.is_goal)[..., None]
+        reach = np.max(abs(samples.rows) * goal_weight, axis=1, initial=0)
         typical = np.median(abs(samples.rows) * samples.weight[..., None], axis=1)
         least = negligible[:, None] / np.where(typical > 0, np.minimum(reach, 1e4 * typical), reach)
         least = np.ldexp(0.5, np.frexp(least)[1]) * (np.isfinite(least) & (least > 0))
@@ -200,9 +250,8 @@ def _error_and_penalty(samples: Samples, values: Array) -> tuple[Array, Array]:
     misses, goals = abs(values - centre), np.count_nonzero(is_goal[:1])
     error = np.max(misses[..., :goals] * weight[..., :goals], axis=-1)
     low, high, real = low[..., goals:], high[..., goals:], values[..., goals:].real
-    excess = np.maximum(
-        misses[..., goals:] - radius[..., goals:], np.maximum(low - real, real - high)
-    )
+    outside = np.maximum(low - real, real - high)
+    excess = np.maximum(misses[..., goals:] - radius[..., goals:], outside)
     return error, np.max(excess * weight[..., goals:], axis=-1, initial=0)
 
 
@@ -211,62 +260,57 @@ def _costs(samples: Samples, values: Array) -> Array:
     return np.where(penalty > 0, _WORTH_OF_LIMITS * (error + penalty), error)
 
 
-class _Lattice:
-    """About an `origin`, whose `values` are known, with those `steps` of the coefficients."""
+def _in_least_squares(
+    samples: Samples, values: Array, steps: Array, heaviest: float
+) -> tuple[Array, Array]:
+    """The basis and the target, in real rows whose weights make the 2-norm a fair guide."""
+    basis = samples.rows * steps[:, None, :]
+    norms, counts = np.linalg.norm(basis, axis=2), samples.is_goal & (samples.weight > 0)
+    sizes = np.sort(np.where(counts, norms * samples.weight, np.inf), axis=1)
+    typical = np.take_along_axis(sizes, counts.sum(axis=1, keepdims=True) // 2, 1)
+    most = np.where(norms > 0, heaviest * typical / norms, 0)
+    weight = np.where(samples.is_goal, np.minimum(samples.weight, most), 0)
+    weight = np.where(~samples.is_goal & (samples.radius < np.inf), most, weight) / typical
+    basis, target = basis * weight[..., None], (samples.best - values) * weight
+    if np.iscomplexobj(basis) or np.iscomplexobj(target):
+        basis, target = (np.concatenate([x.real, x.imag], axis=1) for x in (basis, target))
+    basis, target = (np.nan_to_num(x, posinf=0, neginf=0) for x in (basis, target))
+    lengths = np.linalg.norm(basis, axis=1)
+    ridge = np.where(lengths > 0, _RIDGE * lengths, 1)[:, None, :] * np.eye(basis.shape[2])
+    return np.concatenate([basis, ridge], axis=1), np.pad(target, [(0, 0), (0, len(ridge[0]))])
 
-    def __init__(
-        self, samples: Samples, format: Format, origin: Array, values: Array, steps: Array
-    ) -> None:
-        self._samples, self._format = samples, format
-        self._origin, self._values, self._steps = origin, values, steps
 
-    def _best_of(self, moves: Array) -> tuple[Array, Array]:
-        """Of moves from the origin with shape (problems, candidates, n); with its cost."""
-        origin, rows, costs = self._origin[:, None, :], self._samples.rows.mT, []
-        moves = self._format.nearest(origin + moves) - origin
-        size = max(_ENTRIES // self._values.size, 1)
-        for k in range(0, moves.shape[1], size):
-            values = self._values[:, None, :] + moves[:, k : k + size] @ rows
-            costs.append(np.nan_to_num(_costs(self._samples, values), nan=np.inf))
-        lanes, cost = np.arange(len(moves)), np.concatenate(costs, axis=1)
-        return moves[lanes, cost.argmin(axis=1)], cost.min(axis=1)
+def _best_lattice_point(
+    samples: Samples, format: Format, origin: Array, values: Array, steps: Array, heaviest: float
+) -> Array:
+    """Search the lattice with these steps about an origin, whose values are known."""
+    at_a_time = max(_ENTRIES // values.size, 1)
 
-    def _in_least_squares(self, heaviest: float) -> tuple[Array, Array]:
-        """The basis and the target, in real rows whose weights make the 2-norm a fair guide."""
-        samples, basis = self._samples, self._samples.rows * self._steps[:, None, :]
-        norms, counts = np.linalg.norm(basis, axis=2), samples.is_goal & (samples.weight > 0)
-        sizes = np.sort(np.where(counts, norms * samples.weight, np.inf), axis=1)
-        typical = np.take_along_axis(sizes, counts.sum(axis=1, keepdims=True) // 2, 1)
-        most = np.where(norms > 0, heaviest * typical / norms, 0)
-        weight = np.where(samples.is_goal, np.minimum(samples.weight, most), 0)
-        weight = np.where(~samples.is_goal & (samples.radius < np.inf), most, weight) / typical
-        basis, target = basis * weight[..., None], (samples.best - self._values) * weight
-        if np.iscomplexobj(basis) or np.iscomplexobj(target):
-            basis, target = (np.concatenate([x.real, x.imag], axis=1) for x in (basis, target))
-        basis, target = (np.nan_to_num(x, posinf=0, neginf=0) for x in (basis, target))
-        lengths = np.linalg.norm(basis, axis=1)
-        ridge = np.where(lengths > 0, _RIDGE * lengths, 1)[:, None, :] * np.eye(basis.shape[2])
-        return np.concatenate([basis, ridge], axis=1), np.pad(target, [(0, 0), (0, len(ridge[0]))])
+    def best_of(moves: Array) -> tuple[Array, Array]:
+        """Return the best of the moves, (problems, candidates, n), and its cost."""
+        moves, costs = format.nearest(origin[:, None, :] + moves) - origin[:, None, :], []
+        for k in range(0, moves.shape[1], at_a_time):
+            moved = values[:, None, :] + moves[:, k : k + at_a_time] @ samples.rows.mT
+            costs.append(np.nan_to_num(_costs(samples, moved), nan=np.inf))
+        cost = np.concatenate(costs, axis=1)
+        return moves[np.arange(len(moves)), cost.argmin(axis=1)], cost.min(axis=1)
 
-    def best_point(self, heaviest: float) -> Array:
-        samples, (basis, target) = self._samples, self._in_least_squares(heaviest)
-        U, n = reduction_of(basis), basis.shape[2]
-        vectors = U.mT * self._steps[:, None, :]
-        count = int(np.clip(_ENTRIES // self._values.size, _LEAST_CANDIDATES, _MOST_CANDIDATES))
-        move, cost = self._best_of(near_points(basis @ U, target, count) @ vectors)
+    basis, target = _in_least_squares(samples, values, steps, heaviest)
+    U, n = _reduction_of(basis), basis.shape[2]
+    vectors = U.mT * steps[:, None, :]
+    count = int(np.clip(at_a_time, _LEAST_CANDIDATES, _MOST_CANDIDATES))
+    move, cost = best_of(_near_points(basis @ U, target, count) @ vectors)
 
-        unit = np.eye(n)
-        pairs = [a + sign * b for a, b in combinations(unit, 2) for sign in (1, -1)]
-        directions = np.array([*unit, *pairs * (n <= _PAIRS_UP_TO)])
-        directions = np.concatenate([0 * unit[:1], directions, -directions])
-        goal_weight = (samples.weight * samples.is_goal)[:, None, :]
-        effects = np.max(abs(vectors @ samples.rows.mT) * goal_weight, axis=2)
-        for stride in _STRIDES:
-            multiples = np.nan_to_num(stride * cost[:, None] / effects, posinf=0).round().clip(1)
-            move, cost = self._best_of(
-                move[:, None, :] + directions * multiples[:, None, :] @ vectors
-            )
-        return self._format.nearest(self._origin + move)
+    unit = np.eye(n)
+    pairs = [a + sign * b for a, b in combinations(unit, 2) for sign in (1, -1)]
+    directions = np.array([*unit, *pairs * (n <= _PAIRS_UP_TO)])
+    directions = np.concatenate([0 * unit[:1], directions, -directions])
+    goal_weight = (samples.weight * samples.is_goal)[:, None, :]
+    effects = np.max(abs(vectors @ samples.rows.mT) * goal_weight, axis=2)
+    for stride in _STRIDES:
+        multiples = np.nan_to_num(stride * cost[:, None] / effects, posinf=0).round().clip(1)
+        move, cost = best_of(move[:, None, :] + directions * multiples[:, None, :] @ vectors)
+    return format.nearest(origin + move)
 
 
 def rounded(

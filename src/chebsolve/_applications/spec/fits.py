@@ -11,10 +11,10 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
-from ..._call.options import check_integer, quoted
+from ..._call.options import check_flag, check_integer, quoted
 from ..._core.arrays import Array
 from ..._core.saved import saved_as
-from ..._libraries import is_complex, is_computed
+from ..._libraries import constant_on_host, is_complex, is_computed
 from ..space import HOST, Space, crowded
 from .domain import Arc, arcs_of, arrays_in, ends_of, on_segment
 from .functions import at_own_points, evaluate
@@ -69,6 +69,27 @@ def relative_weights(space: Space, y: Array, weights: Array) -> Array:
     return xp.where(weights == 0, 0.0, weights / size)
 
 
+@saved_as("sample points")
+class Probes(NamedTuple):
+    """Some points of the fit, at which another form of its polynomial can be tried."""
+
+    x: Array
+    weights: Array
+
+
+@saved_as("fit's arguments")
+class Asked(NamedTuple):
+    """On the host. The last three have the batch in front, and a last axis of length 1."""
+
+    segments: Array  # the ends of each interval of a real domain; None for any other, or for points
+    zeros: Array  # that the polynomial shares; None unless the error is relative
+    is_weighted: bool
+    exact: Array  # the points
+    low: Array = None
+    high: Array = None
+    max_error: Array = None
+
+
 class Shape:
     """The arguments `exact`, `bounds` and `monotone`, checked."""
 
@@ -105,6 +126,11 @@ class Shape:
     @property
     def on_interval(self) -> bool:
         return self.has_bounds or bool(self.direction)
+
+    def asked(self, space: Space, segments: Array, zeros: Array, is_weighted: bool) -> Asked:
+        """Return what a fit with these limits remembers of its arguments."""
+        bounds = self.bounds(HOST) if self.has_bounds and not space.traced else ()
+        return Asked(segments, zeros, is_weighted, np.ravel(list(self.exact.values())), *bounds)
 
     def check_real(self, interval: Interval | None, y: Array) -> None:
         values = [y, *self.exact.values(), *(as_array(x, self.given[x]) for x in self.exact)]
@@ -244,6 +270,15 @@ class Target:
     def has_obstacle(self) -> Array:
         return np.isin(np.arange(math.prod(self.batch)), list(self.obstacles)).reshape(self.batch)
 
+    @property
+    def order_at_origin(self) -> int:
+        """The order of a zero at 0 that all problems share, or 0 if they share none."""
+        orders = [0] * math.prod(self.batch)
+        for zero, _ in self.weighted_zeros:
+            if zero.point == 0 and zero.whole and math.isfinite(zero.order):
+                orders[zero.lane] = max(orders[zero.lane], round(zero.order))
+        return min(orders, default=0)
+
     def beside_zeros(self, arc: Arc) -> Array:
         """The zeros on an arc, and the points near them at which the function keeps its digits."""
         if arc not in self.zeros:
@@ -264,6 +299,20 @@ class Target:
         return interval_of(space, space.put(np.concatenate(points, axis=-1)), None)
 
 
+def check_max_error(max_error: Any, target: Target) -> Array:
+    if target.space.traced:
+        raise ValueError("max_error needs the function's values, so cannot be traced")
+    allowed = constant_on_host("max_error", as_array("max_error", max_error))
+    if is_complex(allowed):
+        raise ValueError(f"max_error must be real, but has dtype {allowed.dtype}")
+    if (refused := allowed[~(allowed > 0)]).size:
+        raise ValueError(
+            f"max_error must be above 0, but {'holds' if allowed.ndim else 'is'} {refused[0]}"
+        )
+    broadcast_shapes({"function": target.batch, "max_error": allowed.shape})
+    return allowed
+
+
 class Data(NamedTuple):
     """The points of `polyfit`, with their values and weights."""
 
@@ -271,3 +320,40 @@ class Data(NamedTuple):
     y: Array
     weights: Array
     relative: bool
+    is_weighted: bool
+    batch: tuple[int, ...]  # with that of the limits
+
+
+def check_data(space: Space, x: Any, y: Any, weights: Any, relative: Any, shape: Shape) -> Data:
+    """Return the data of `polyfit` in that space, with harmless values where the weight is 0."""
+    x, y, is_weighted = space.put(x, "x"), space.put(y, "y"), weights is not None
+    if x.ndim == 0 or x.shape[-1] == 0 or y.shape[-1:] != x.shape[-1:]:
+        raise ValueError(
+            "x and y must hold the same number of points along their last axes, but have shapes "
+            f"{tuple(x.shape)} and {tuple(y.shape)}; batch axes come first"
+        )
+    weights = space.put_real(1 if weights is None else weights, "weights")
+    if weights.shape[-1:] not in ((), x.shape[-1:]):
+        raise ValueError(f"weights must have shape (..., {x.shape[-1]}), not {weights.shape}")
+    shapes = {"x": x.shape[:-1], "y": y.shape[:-1], "weights": weights.shape[:-1]}
+    batch = broadcast_shapes(shapes | shape.batch_shapes)
+    weights = weights + space.put(np.zeros(x.shape[-1]))
+    if is_weighted:
+        x, y = _without_padding(space, x, y, weights)
+    return Data(x, y, weights, check_flag("relative", relative), is_weighted, batch)
+
+
+def _without_padding(space: Space, x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """A point of weight 0 may hold anything. An x that is not finite, or that no problem uses, is
+    replaced by another; wherever it counted, y becomes NaN.
+    """
+    xp = space.xp
+    dropped, finite = weights == 0, xp.isfinite(x)
+    lead = dropped.ndim - x.ndim
+    shared = tuple(k for k in range(dropped.ndim - 1) if k < lead or x.shape[k - lead] == 1)
+    unused = xp.all(dropped, axis=shared, keepdims=True) if shared else dropped
+    good = finite & ~xp.reshape(unused, unused.shape[max(lead, 0) :])
+    places = xp.arange(x.shape[-1], device=space.home.device)
+    first = xp.argmax(space.put(good), axis=-1)[..., None] == places
+    stand_in = xp.sum(xp.where(first & good, x, 0.0), axis=-1, keepdims=True)
+    return xp.where(good, x, stand_in), xp.where(dropped, 0.0, xp.where(finite, y, xp.nan))

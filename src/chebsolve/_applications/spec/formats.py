@@ -31,6 +31,30 @@ class Format(NamedTuple):
         spacing = self.spacing(x)
         return np.clip(np.rint(x / spacing) * spacing, -self.largest, self.largest) + 0.0
 
+    def by_power(self, powers: list[int]) -> "Format":
+        """Return the caller's format with an entry of `least` for each power up to the highest."""
+        if len(powers) > MOST_ROUNDED_POWERS:
+            raise ValueError(
+                f"round_to takes at most {MOST_ROUNDED_POWERS} coefficients, but deg has "
+                f"{len(powers):,}; lower deg, or use approximate_piecewise"
+            )
+        least = np.zeros(powers[-1] + 1, int)
+        if np.shape(self.least) == least.shape:
+            return self
+        if np.shape(self.least) not in ((), (len(powers),)):
+            raise ValueError(
+                f"round_to must have one number of bits, or one for each of the {len(powers)} "
+                f"powers, but has {len(self.least)}"
+            )
+        least[powers] = self.least
+        return self._replace(least=least)
+
+    def stored_in(self, space: Space, powers: list[int]) -> "Format":
+        """Return the format of these powers' coefficients, which that space must hold too."""
+        own = _of_dtype(np.float64 if space.double else np.float32)
+        least = np.maximum(self.least[powers], own.least)
+        return Format(min(self.digits, own.digits), least, min(self.largest, own.largest))
+
 
 def _of_dtype(dtype: Any) -> Format:
     info = np.finfo(dtype)
@@ -57,45 +81,15 @@ def _floating_format(round_to: Any) -> Format:
     )
 
 
-class Rounding:
-    """The argument `round_to`, checked. `bits` has an entry for each power, or is None."""
-
-    def __init__(self, round_to: Any) -> None:
-        if is_foreign(round_to) and not isinstance(round_to, type):
-            round_to = to_host(round_to)
-        self.bits: list[int] | None = None
-        self._format = _of_dtype(float)
-        if isinstance(round_to, list | tuple | range | np.ndarray) and np.ndim(round_to):
-            self.bits = [self._check_bits("each entry of round_to", x) for x in round_to]
-        elif isinstance(round_to, int | float | np.generic | np.ndarray):
-            self._format = self._format._replace(least=-self._check_bits("round_to", round_to))
-        else:
-            self._format = _floating_format(round_to)
-
-    @staticmethod
-    def _check_bits(name: str, bits: Any) -> int:
-        return check_integer(name, bits, -_MOST_BITS, _MOST_BITS)
-
-    def formats(self, powers: list[int]) -> dict[int, Format]:
-        """That of each power."""
-        if len(powers) > MOST_ROUNDED_POWERS:
-            raise ValueError(
-                f"round_to takes at most {MOST_ROUNDED_POWERS} coefficients, but deg has "
-                f"{len(powers):,}; lower deg, or use approximate_piecewise"
-            )
-        if self.bits is None:
-            return dict.fromkeys(powers, self._format)
-        if len(self.bits) not in (len(powers), powers[-1] + 1):
-            raise ValueError(
-                f"round_to must have one number of bits, or one for each of the {len(powers)} "
-                f"powers, but has {len(self.bits)}"
-            )
-        bits = self.bits if len(self.bits) == len(powers) else [self.bits[k] for k in powers]
-        return {k: self._format._replace(least=-x) for k, x in zip(powers, bits, strict=True)}
-
-
-def format_for(formats: dict[int, Format], powers: list[int], stored: Space) -> Format:
-    """One for a list of coefficients, which the caller's own precision must hold too."""
-    first, own = formats[powers[0]], _of_dtype(np.float64 if stored.double else np.float32)
-    least = np.maximum([formats[k].least for k in powers], own.least)
-    return Format(min(first.digits, own.digits), least, min(first.largest, own.largest))
+def check_round_to(round_to: Any) -> Format:
+    """Return the format that `round_to` names. A list of bits gives a list in `least`."""
+    if is_foreign(round_to) and not isinstance(round_to, type):
+        round_to = to_host(round_to)
+    if isinstance(round_to, list | tuple | range | np.ndarray) and np.ndim(round_to):
+        name = "each entry of round_to"
+        bits: Any = [check_integer(name, x, -_MOST_BITS, _MOST_BITS) for x in round_to]
+    elif isinstance(round_to, int | float | np.generic | np.ndarray):
+        bits = check_integer("round_to", round_to, -_MOST_BITS, _MOST_BITS)
+    else:
+        return _floating_format(round_to)
+    return _of_dtype(float)._replace(least=np.negative(bits))

@@ -157,12 +157,3 @@ def zeros_on(function: Function, arc: Arc, shares: Array) -> Zeros:
                     points.append(rungs)
                     each.append(zero)
     return Zeros(np.unique(found), np.unique(np.concatenate(points)), each)
-
-
-def shared_order_at_origin(zeros: list[Zero], lanes: int) -> int:
-    """That of a zero at 0 which all problems have. Numbers are too dense there for any ladder."""
-    orders = [0] * lanes
-    for zero in zeros:
-        if zero.point == 0 and zero.whole and math.isfinite(zero.order):
-            orders[zero.lane] = max(orders[zero.lane], round(zero.order))
-    return min(orders, default=0)

@@ -1,0 +1,252 @@
+"""State a fit for the engine: the error at given points or on a domain, and the limits."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._call.limits import check_matrix_fits
+from ..._core.arrays import Array, at_most
+from ..engine.line import Line
+from ..engine.problem import Piece, Problem, Role, excess_share, listed
+from ..space import HOST, Space, crowded
+from ..spec.domain import Arc, ends_of
+from ..spec.fits import (
+    Asked,
+    Data,
+    Interval,
+    Probes,
+    Shape,
+    Target,
+    interval_of,
+    relative_weights,
+)
+from .basis import Basis, basis_on
+
+_POINTS_A_RIPPLE, _POWERS_A_THINNING = 8, 64
+_ROWS_A_POWER = 8  # of a limit on the interval
+_PROBES_A_POWER = 16
+_SPAN_POINTS = 4  # a power, that keep the basis moderate in the gaps
+_ROUNDINGS = 16
+# A tiny error must not be bought by breaking the limits.
+_SHARE_OF_ERROR, _LEAST_EXCESS = 1e-4, 2e-10
+
+
+class Statement(NamedTuple):
+    """A fit as the engine takes it, in any basis."""
+
+    problem_in: Callable[[Basis], Problem]
+    basis: Basis  # in which it is solved
+    interval: Interval | None
+    probes: Probes
+    scale: Array  # the error of the polynomial 0
+    asked: Asked
+    target: Target | None = None  # None for given points
+
+
+def statement_on_points(
+    space: Space, data: Data, shape: Shape, powers: list[int], real: bool
+) -> Statement:
+    """State the fit of these powers to values at given points."""
+    xp, (x, y, weights, relative, is_weighted, batch), n = space.xp, data, len(powers)
+    rows = x.shape[-1] + _ROWS_A_POWER * n * (shape.has_bounds + bool(shape.direction))
+    what = f"a fit of {n:,} coefficients to {x.shape[-1]:,} points"
+    check_matrix_fits(rows, n, what, "use fewer points, or lower deg")
+    weights = relative_weights(space, y, weights) if relative else weights
+    interval = interval_of(space, x, weights)
+    own_weights = weights if is_weighted or relative else None
+    basis = basis_for(space, shape, x, own_weights, interval, powers, real)
+    scale = xp.max(xp.abs(y) * weights, axis=-1)
+
+    def problem_in(basis: Basis) -> Problem:
+        # A comes from the recurrence that a call uses, so `error` is true of the call. A dropped
+        # point gets a row of zeros, as far from the rest the basis could overflow.
+        A = basis.values(x)
+        A = xp.where((weights == 0)[..., None], 0.0, A) if is_weighted else A
+        goal = listed("points", Role.GOAL, A, y, weights)
+        goal.values = lambda z, _: basis.series(z, x)
+        return Problem(space, batch, n, real, [goal, *_limits(shape, basis, interval, y, scale)])
+
+    probes = _probes_among(space, x, weights * space.put((y != 0) | (not relative)), n)
+    asked = shape.asked(space, None, np.zeros(0) if relative else None, is_weighted)
+    return Statement(problem_in, basis, interval, probes, scale, asked)
+
+
+def statement_on_domain(space: Space, target: Target, powers: list[int], real: bool) -> Statement:
+    """State the fit of these powers to a function on its domain.
+
+    A problem with a zero that no polynomial can share is given rows of 0, and so the fit 0.
+    """
+    what = f"a polynomial of {len(powers):,} coefficients"
+    check_matrix_fits(_POINTS_A_RIPPLE * len(powers), len(powers), what, "lower deg")
+    xp = space.xp
+    possible = space.put(~target.has_obstacle[..., None]) if target.obstacles else None
+
+    def data(x: Array) -> tuple[Array, Array]:
+        y, weights = target.given(space, x)
+        if possible is not None:  # the relative error of the fit 0 is that from 1
+            y = xp.where(possible > 0, y, 1.0)
+        return y, relative_weights(space, y, weights) if target.relative else weights
+
+    lines = [_line_on(space, target, arc, len(powers)) for arc in target.arcs]
+    beside = [target.zeros[x].points if target.zeros else x(np.zeros(0)) for x in target.arcs]
+    spread = np.concatenate([x.sample(False) for x in lines], axis=-1)
+    x = np.concatenate([*beside, spread], axis=-1)
+    (y, weights), interval = data(x), target.interval(space)
+    # Numbers are too dense at 0 to sample the approach to a zero, so its powers are left out.
+    order = target.order_at_origin
+    powers = [k for k in powers if k >= order] or powers
+    own_weights = weights if target.is_weighted or target.relative else None
+    basis = basis_for(space, target.shape, space.put(x), own_weights, interval, powers, real)
+    scale = xp.max(xp.abs(y) * weights, axis=-1)
+    # Any other basis has no digits left beside a zero, and those rows would wreck its fit.
+    places = [*enumerate(lines), *(x for x in enumerate(beside) if basis.is_newton and x[1].size)]
+
+    def problem_in(basis: Basis) -> Problem:
+        def values(z: Array, x: Array) -> Array:
+            return basis.series(z, space.put(x))
+
+        def rows(x: Array) -> Array:
+            found = basis.values(space.put(x))
+            return found if possible is None else found * possible[..., None]
+
+        pieces = [Piece(f"arc {k}", Role.GOAL, x, rows, data, values) for k, x in places]
+        pieces += _limits(target.shape, basis, interval, y, scale)
+        return Problem(space, target.batch, len(basis.powers), real, pieces)
+
+    probes = _probes_among(space, space.put(spread), data(spread)[1], len(powers))
+    zeros = target.zero_points if target.relative else None
+    ends = [ends_of(arc) for arc in target.arcs]
+    segments = None if interval is None or None in ends else np.array(ends)
+    asked = target.shape.asked(space, segments, zeros, target.is_weighted)
+    return Statement(problem_in, basis, interval, probes, scale, asked, target)
+
+
+def _line_on(space: Space, target: Target, arc: Arc, powers: int) -> Line:
+    """Return an arc as a domain that the engine can sample and search."""
+    count = len(target.arcs)
+
+    def functions(x: Array) -> Array:
+        y, weights = target.given(HOST, x)
+        found = [y] + [x] * (ends_of(arc) is None)  # a curve can have corners
+        if target.is_weighted or target.relative:
+            found.append(relative_weights(HOST, y, weights) if target.relative else weights)
+        if x.ndim > 1:
+            return np.stack(found, axis=-2)
+        return np.concatenate([each.reshape(-1, len(x)) for each in found])
+
+    # At a high degree a further round costs less than rows that are far from any peak.
+    # Each arc still keeps enough to hold the polynomial by itself.
+    sparse = min(1 + powers // _POWERS_A_THINNING, 2 * count, max(1, 8 // count))
+    return Line(
+        space,
+        partial(target.place, arc),
+        powers * min(1, 2 / count),
+        functions=functions,
+        eps=target.space.eps,
+        batch=target.batch,
+        density=_POINTS_A_RIPPLE / sparse,
+        share_of_whole=target.share_of_whole,
+    )
+
+
+def _probes_among(space: Space, x: Array, weights: Array, powers: int) -> Probes:
+    """Return an even selection of the points, with their weights."""
+    count = x.shape[-1]
+    chosen = np.linspace(0, count - 1, min(count, _PROBES_A_POWER * (powers + 4))).astype(int)
+    return Probes(space.take(x, chosen), space.take(space.put(np.zeros(count)) + weights, chosen))
+
+
+def basis_for(
+    space: Space,
+    shape: Shape,
+    x: Array,
+    weights: Array | None,
+    interval: Interval | None,
+    powers: list[int],
+    real: bool,
+) -> Basis:
+    """A basis on the points that are fitted, and on those that the limits hold.
+
+    One on the first alone may have too few members. It is also huge in their gaps, where a bounded
+    polynomial would be lost in the round-off of its terms.
+    """
+    xp, more = space.xp, [space.put(point) for point in shape.exact.values()]
+    if shape.on_interval and interval is not None:
+        more.append(interval.at(space, crowded(np.linspace(0, 1, _SPAN_POINTS * len(powers) + 2))))
+    if not more:
+        return basis_on(space, x, weights, powers, real)
+    if weights is not None or shape.exact:  # Arnoldi's recurrence is unstable at a lone point
+        weights = (1.0 if weights is None else weights) + xp.zeros_like(xp.abs(x))
+        least = xp.min(xp.where(weights > 0, weights, xp.inf), axis=-1, keepdims=True)
+        least = xp.where(least < xp.inf, least, 1.0)
+        weights = space.concat([weights, *(least + xp.zeros_like(xp.abs(x)) for x in more)], -1)
+    return basis_on(space, space.concat([x, *more], -1), weights, powers, real)
+
+
+def _at_points(name: str, role: Role, basis: Basis, x: Array, first: Array, second: Array) -> Piece:
+    piece = listed(name, role, basis.values(x), first, second)
+    piece.values = lambda z, _: basis.series(z, x)
+    return piece
+
+
+def _limits(
+    shape: Shape, basis: Basis, interval: Interval | None, y: Array, scale: Array
+) -> list[Piece]:
+    """Return the pieces for the exact values, the bounds and the sign of the slope.
+
+    The last two hold on the whole interval that spans the domain. Their points are shares of it,
+    which serve every problem of a batch. `y` holds the values to be fitted, and `scale` is the
+    error of the polynomial 0.
+    """
+    space, xp, degree = basis.space, basis.space.xp, basis.powers[-1]
+    shape.check_real(interval, y)
+    pieces = [
+        _at_points(name, Role.CAP, basis, space.put(x), shape.value(space, name), space.put(0))
+        for name, x in shape.exact.items()
+    ]
+    if not shape.on_interval or interval is None:
+        return pieces
+    size, most = shape.size(space, y), excess_share(space)
+    noise = _ROUNDINGS * space.eps * basis.data_error * size
+
+    def on_interval(
+        name: str,
+        rows: Callable[[Array], Array],
+        ends: tuple[Array, Array],
+        unit: Array,
+        noise: Array,
+    ) -> Piece:
+        def allowance(shares: Array, error: Array) -> Array:
+            if space.traced:
+                return most * unit + noise
+            share = at_most(xp, _SHARE_OF_ERROR * error / scale + _LEAST_EXCESS, most)
+            return share[..., None] * unit + noise
+
+        def rows_at(shares: Array) -> Array:
+            return rows(interval.at(space, shares))
+
+        ripples = max(min(degree + 1, 2 * len(basis.powers)), math.sqrt(degree))
+        line = Line(space, lambda share: share, ripples)
+        return Piece(name, Role.RANGE, line, rows_at, lambda _: ends, None, allowance)
+
+    if shape.has_bounds:
+        low, high = shape.bounds(space)
+        unit = xp.minimum(size, (high - low) / 2)
+        pieces.append(on_interval("bounds", basis.values, (low, high), unit, noise))
+        pieces[-1].values = lambda z, shares: basis.series(z, interval.at(space, shares))
+        # On other samples alone, a spike could reconcile the bounds with a value that is pinned.
+        x = space.put(shape.points_to_bound)
+        ends = shape.bounds_at(space, interval, x)
+        pieces.append(_at_points("bounds at points", Role.RANGE, basis, x, *ends))
+    if shape.direction:
+        factor = (shape.direction * (interval.high - interval.low) / 2)[..., None]
+        spread = (xp.max(y, axis=-1, keepdims=True) - xp.min(y, axis=-1, keepdims=True)) / 2
+        ends, noise = (space.put(0), space.put(math.inf)), noise * (degree + 1) ** 2
+        unit = xp.minimum(size, spread)
+        pieces.append(
+            on_interval("monotone", lambda x: basis.slopes(x) * factor, ends, unit, noise)
+        )
+    return pieces
