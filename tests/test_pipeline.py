@@ -19,7 +19,7 @@ from chebsolve import (
     shortest_fir,
 )
 from chebsolve._applications import pipeline
-from chebsolve._applications.array import batch as array_batch
+from chebsolve._applications.array import design as array_design
 from chebsolve._applications.fir import attempt as fir_attempt
 from chebsolve._applications.parts import Part
 from chebsolve._applications.polynomial import pieces
@@ -37,7 +37,7 @@ BATCHES = {
 
 @pytest.fixture(autouse=True)
 def _small_parts(monkeypatch):
-    for module in (array_batch, fir_attempt, pieces):
+    for module in (array_design, fir_attempt, pieces):
         monkeypatch.setattr(module, "problems_a_part", lambda *_: 8)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._call.options import check_flag, check_tolerance
 from .._call.progress import step_bar
-from .._core.arrays import Array, scalar_if_bare
+from .._core.arrays import Array, map_tree, scalar_if_bare
 from .._libraries import is_foreign, library_of
 from .._result import Result
 from .._status import Status
@@ -65,17 +65,17 @@ class FrontEnd(ABC):
 
 
 class Outcome(NamedTuple):
-    """What a front end reports. The first five are for the caller, and are all that `jit` has."""
+    """What a front end reports. Under `jit` it ends with `success`, as nothing is audited."""
 
     values: list[Array]
     result: Result  # with the audited bound; OPTIMAL without `success` is a fact of the samples
-    error: Array
-    success: Array
     notes: list[Any]  # of each part's draft
+    gap: float  # the promise
+    error: Array = None
+    success: Array = None
     verdict: Verdict = None  # type: ignore[assignment]  # with `round_to`, before the rounding
     rounded: Verdict | None = None  # after it
     found: Found = None  # type: ignore[assignment]  # by the design's own search
-    gap: float = 0.0  # the promise
     scale: Array = 0.0  # the error of an answer that does nothing
     conflict: list[str] = None  # type: ignore[assignment]  # limits that cannot all be met
     spoiled: Array = np.False_  # the problems that were proven until their answer was stored
@@ -89,17 +89,15 @@ class Outcome(NamedTuple):
 
 def design(front: FrontEnd) -> Outcome:
     """Draft the parts of a call, join them, and audit the values that the caller will get."""
-    parts = [] if front.space.traced else front.parts()
+    space = front.space
+    parts = [] if space.traced else front.parts()
     drafts = _drafts(front, parts)
-    values, result = _joined(front.space, parts, drafts)
-    notes = [x.notes for x in drafts]
+    values, result = _joined(space, parts, drafts)
+    outcome = Outcome(values, space.rounded(result), [x.notes for x in drafts], front.promise)
     if drafts[0].is_traced:
-        error, success = error_and_success(drafts[0], front.space, front.promise)
-        return Outcome(values, front.space.rounded(result), error, success, notes)
-
-    audited = Outcome(values, result, None, None, notes, gap=front.promise)
-    audited = audited._replace(**_audit(front, parts, drafts, values))
-    return _for_the_caller(front.space, audited)
+        error, success = error_and_success(drafts[0], space, front.promise)
+        return outcome._replace(error=error, success=success)
+    return _for_the_caller(space, _audited(front, parts, drafts, outcome))
 
 
 def _drafts(front: FrontEnd, parts: list[Part]) -> list[Draft]:
@@ -122,17 +120,13 @@ def _joined(space: Space, parts: list[Part], drafts: list[Draft]) -> tuple[list[
     return values, joined_results(space, parts, [x.result for x in drafts])
 
 
-def _audit(
-    front: FrontEnd, parts: list[Part], drafts: list[Draft], values: list[Array]
-) -> dict[str, Any]:
-    """Return the audit's fields of an `Outcome`. A lane that no part covers does not succeed."""
-    whole: dict[str, Any] = {}
-    conflict, eps = [], front.working.eps
+def _audited(front: FrontEnd, parts: list[Part], drafts: list[Draft], outcome: Outcome) -> Outcome:
+    """Add what the audit finds in each part. A lane that no part covers does not succeed."""
+    findings, conflict, eps = [], [], front.working.eps
     for part, draft in zip_longest(parts, drafts):
-        places = part.lanes if part else np.arange(math.prod(front.shape)).reshape(front.shape)
-        lanes = Lanes(front.shape, places)
-        own = [lanes.rows_of(x) for x in values] if part else values
-        question, answer = front.question(lanes if part else None, own, draft.notes)
+        lanes = None if part is None else Lanes(front.shape, part.lanes)
+        values = outcome.values if lanes is None else [lanes.rows_of(x) for x in outcome.values]
+        question, answer = front.question(lanes, values, draft.notes)
         audit = Audit(question, eps, front.promise, draft.proofs)
         verdict = draft._replace(answer=answer).verdict(audit, front.space.eps)
         rounded, spoiled = None, False
@@ -140,14 +134,27 @@ def _audit(
             verdict, rounded = draft.original.verdict(audit, front.space.eps), verdict
         elif draft.original is not None and not verdict.success.all():
             spoiled = draft.original.verdict(audit, eps).success & ~verdict.success
-        searched = draft.found._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
-        fields: dict[str, Any] = {"verdict": verdict, "rounded": rounded, "found": searched}
-        fields |= {"spoiled": spoiled, "scale": audit.scale}
-        whole = {name: lanes.stored_in(whole.get(name), x) for name, x in fields.items()}
+        found = draft.found._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
+        findings.append((verdict, rounded, found, spoiled, audit.scale))
         conflict += audit.conflict
+
+    def in_the_batch(*each: Array) -> Array:
+        whole = np.zeros(front.shape, np.asarray(each[0]).dtype)
+        for part, own in zip_longest(parts, each):
+            whole[... if part is None else np.unravel_index(part.lanes, front.shape)] = own
+        return whole
+
+    verdict, rounded, found, spoiled, scale = map_tree(in_the_batch, *findings)
     noisy_at = next((x.found.noisy_at for x in drafts if x.found.noisy_at is not None), None)
-    found = whole["found"]._replace(noisy_at=noisy_at)
-    return whole | {"found": found, "conflict": list(dict.fromkeys(conflict))}
+    found, conflict = found._replace(noisy_at=noisy_at), list(dict.fromkeys(conflict))
+    return outcome._replace(
+        verdict=verdict,
+        rounded=rounded,
+        found=found,
+        spoiled=spoiled,
+        scale=scale,
+        conflict=conflict,
+    )
 
 
 def _with_derivative(space: Space, value: Array, like: Array) -> Array:
@@ -161,7 +168,7 @@ def _with_derivative(space: Space, value: Array, like: Array) -> Array:
 
 def _for_the_caller(space: Space, audited: Outcome) -> Outcome:
     """Put the verdict into the caller's arrays. Only the audit can call a design infeasible."""
-    verdict, result = audited.verdict, space.rounded(audited.result)
+    verdict, result = audited.verdict, audited.result
     status = HOST.put(result.status)
     status = np.where(status == Status.INFEASIBLE, Status.INACCURATE, status)
     is_infeasible = (verdict.lower_bound == np.inf) & (status != Status.INVALID_INPUT)

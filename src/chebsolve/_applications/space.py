@@ -62,6 +62,11 @@ class Space:
     def is_host(self) -> bool:
         return self.is_numpy and self.double
 
+    @property
+    def keeps_shapes(self) -> bool:
+        """Whether arrays are padded to a few shapes, because each new one would be compiled."""
+        return self.compiles and not self.traced
+
     def block_size(self, on_numpy: int, foreign_factor: int = 1) -> int:
         """Scale the size of a block of work that suits NumPy to this space's library and device.
 
@@ -159,10 +164,9 @@ class Space:
         """Points on the host. Where each new shape is compiled, the last is repeated up to one of
         few counts.
         """
-        count = points.shape[-1]
-        if not self.compiles or self.traced:
+        if not self.keeps_shapes:
             return points
-        return pad_to(points, 2 ** math.ceil(math.log2(max(count, least))))
+        return pad_to(points, 2 ** math.ceil(math.log2(max(points.shape[-1], least))))
 
     def concat(self, parts: list[Array], axis: int) -> Array:
         """Concatenate along a negative axis, broadcasting the axes before it."""
@@ -179,6 +183,12 @@ HOST = Space()
 def pad_to(x: Array, count: int) -> Array:
     """Repeat the last entry along the last axis."""
     return x[..., np.minimum(np.arange(count), x.shape[-1] - 1)]
+
+
+def highest_first(heights: Array, most: float) -> Array:
+    """The index of each problem's highest entries above -inf; one with fewer gets others."""
+    count = min(np.count_nonzero(heights > -np.inf, axis=-1).max(initial=0), math.ceil(most))
+    return np.argsort(-heights, axis=-1, kind="stable")[..., : max(count, 1)]
 
 
 def among(ascending: Array, low: Array, high: Array, most: float = math.inf) -> Array:

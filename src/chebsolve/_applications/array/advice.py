@@ -124,17 +124,11 @@ def _no_suppression(spec: ArraySpec, outcome: Outcome) -> tuple[Array, str | Non
 
 @np.errstate(all="ignore")
 def warn_of_array(
-    spec: ArraySpec,
-    outcome: Outcome,
-    noise_gain_db: Array,
-    rtol: float | None,
-    resolved: bool,
+    spec: ArraySpec, outcome: Outcome, noise_gain_db: Array, rtol: float | None, resolved: bool
 ) -> None:
     """`spec` is on the host. `resolved` is whether the search can see all of its functions."""
     warn_unless_proven(
-        outcome,
-        lambda: _remedies(spec, outcome),
-        lambda: _causes(spec, outcome, rtol, resolved),
+        outcome, lambda: _remedies(spec, outcome), lambda: _causes(spec, outcome, rtol, resolved)
     )
     warn_of_design(*_superdirective(spec, HOST.put(noise_gain_db), outcome.verdict.success))
     warn_of_design(*_no_suppression(spec, outcome))

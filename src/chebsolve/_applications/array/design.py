@@ -1,6 +1,7 @@
 """Weights for an antenna or sonar array with the lowest peak sidelobe."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,20 +18,24 @@ from ..audit.arrays import question_of
 from ..audit.question import Lanes, Question
 from ..engine.draft import Draft
 from ..engine.refine import Aim, refine
-from ..parts import Part
+from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
 from ..pipeline import PROMISE, FrontEnd, design
 from ..report import Design
 from ..space import HOST, Space
-from ..spec.arrays import ArraySpec, RegionName, check_positions, check_region
+from ..spec.arrays import ArraySpec, RegionName, as_directions, check_positions, check_region
 from ..spec.constraints import GivenConstraints
 from .advice import warn_of_array
-from .batch import parts_for
-from .elements import Elements, noise_gain_db
-from .mirrored import MirroredElements, is_mirrored
-from .statement import domains_of, problem_of
+from .elements import Elements, MirroredElements, is_mirrored, noise_gain_db
+from .region import Region
+from .statement import domains_of, first_rows, problem_of
+from .surface import RoughSurface
 
 _AIM = Aim(gap=PROMISE / 2, promise=PROMISE, accuracy=1e-5, rising=0.03)
 _SOLVER_RTOL = 2e-4  # a closer solve costs up to twice the steps, and only adds rounds
+
+# From so many elements off a line, the search outweighs the solve. In company each beam would be
+# searched for as many peaks, and as many rounds, as the worst.
+_ALONE_FROM, _FOREIGN_ALONE_FROM = 30, 60
 
 
 @saved_as("array design")
@@ -69,8 +74,7 @@ class ArrayDesign(Design):
         elements = self._elements
         if elements.pattern is None:
             return fields
-        look = self._look[..., None] if elements.line else self._look[..., None, :]
-        pattern = SavedFunction.of(elements.pattern, look)
+        pattern = SavedFunction.of(elements.pattern, elements.as_list(self._look))
         return fields | {"_elements": dataclasses.replace(elements, pattern=pattern)}
 
     @property
@@ -89,19 +93,35 @@ class ArrayDesign(Design):
     @where_the_arrays_are
     def __getitem__(self, key: Key) -> "ArrayDesign":
         elements, shape = self._elements, self.shape
-
+        positions = self._picked(elements.positions, 2, key)
         names = ("weights", "error", "success", "noise_gain_db")
         return dataclasses.replace(
             self,
             **{name: lanes_of(getattr(self, name), shape, key) for name in names},
             result=self.result[key],
-            _elements=dataclasses.replace(
-                elements, positions=self._picked(elements.positions, 2, key)
-            ),
+            _elements=dataclasses.replace(elements, positions=positions),
             _look=self._picked(self._look, elements.list_axes - 1, key),
             _nulls=map_tree(lambda x: self._picked(x, elements.list_axes, key), self._nulls),
             _max_noise_gain_db=map_tree(lambda x: self._picked(x, 0, key), self._max_noise_gain_db),
         )
+
+
+def _functions_serve_any_part(spec: ArraySpec) -> bool:
+    """The caller's functions do, unless they answer with batch axes of their own."""
+    layout = spec.layout
+    if not layout.has_functions:
+        return True
+    first = spec.of_part(Part(spec.shape, np.array(0)))
+    directions = first.sidelobes
+    if directions is None:
+        edge = Region(first).at(np.zeros(1), np.zeros(1))[0]
+        directions = spec.space.put(as_directions(edge))
+    try:
+        if layout.pattern is not None:
+            layout.gains(directions)
+        return bool(layout.importance(directions).ndim == 1)
+    except (ValueError, IndexError):  # any fault of theirs shows again when the whole is designed
+        return False
 
 
 @dataclass
@@ -113,7 +133,19 @@ class _Beams(FrontEnd):
     spec: ArraySpec  # in the working precision
 
     def parts(self) -> list[Part]:
-        return parts_for(self.spec)
+        spec, layout, count = self.spec, self.spec.layout, math.prod(self.shape)
+        shared = (layout.list_axes, 2)  # the axes of a list and of positions that make one matrix
+        if count <= 1:
+            return []
+        if spec.sidelobes is not None and (spec.sidelobes.ndim, layout.positions.ndim) == shared:
+            return []
+        row_bytes = max(spec.count * (8 if is_mirrored(spec) else 16), SEARCH_BYTES_A_ROW)
+        most = problems_a_part(spec.space, first_rows(spec) * row_bytes)
+        alone_from = _ALONE_FROM if spec.space.is_numpy else _FOREIGN_ALONE_FROM
+        if spec.sidelobes is None and not layout.line and spec.count >= alone_from:
+            most = 1
+        is_cut = most < count and _functions_serve_any_part(spec)
+        return parts_of(spec.shape, most) if is_cut else []
 
     def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         spec = self.spec if part is None else self.spec.of_part(part)
@@ -131,7 +163,7 @@ class _Beams(FrontEnd):
             )
         else:
             draft = refine(problem, aim, options)
-        resolved = all(getattr(domain, "resolved", True) for domain, _ in domains)
+        resolved = all(x.resolved for x, _ in domains if isinstance(x, RoughSurface))
         draft = draft.with_proof(1.0, HOST.put, rtol=rtol)
         draft = draft._replace(problem=problem, is_doubtful=(not resolved) | draft.is_doubtful)
         weights = self.space.put(draft.z)
@@ -216,8 +248,9 @@ def design_array(
         "sidelobes": sidelobes,
         "nulls": nulls,
         "max_weight": max_weight,
+        "failed": failed,
+        "max_noise_gain_db": max_noise_gain_db,
     }
-    given |= {"failed": failed, "max_noise_gain_db": max_noise_gain_db}
     if max_noise_gain_db is not None and method == "simplex":
         raise ValueError('method="simplex" cannot take max_noise_gain_db; use "auto" or "interior"')
     n = check_positions(Space(positions=positions), positions).shape[-2]

@@ -50,6 +50,8 @@ class Region:
             )
         self.widest = float(np.max(self._reach - self.edge, initial=0))
         """The longest way, in radians, from the main lobe to the edge of the region."""
+        self.lobes = self.widest / self.lobe + 1, 2 * math.pi / self.lobe
+        """About how many sidelobes lie along that way, and round a great circle."""
 
     def room_on_side(self, turns: Array) -> Array:
         """For each line, in radians: from its main lobe to that end of the region."""

@@ -10,54 +10,30 @@ from ..._constraints import NormConstraint
 from ..._core.arrays import Array
 from ..engine.line import Line
 from ..engine.problem import Domain, Piece, Problem, Role, listed
-from ..engine.surface import Surface
+from ..space import HOST
 from ..spec.arrays import ArraySpec, as_directions
 from ..spec.domain import on_segment
 from .elements import Elements
-from .region import Region, along_at
-from .rough import GAIN_EPS, RoughSurface, functions_of
+from .region import Region
+from .surface import GAIN_EPS, START_DENSITY, RoughSurface, Surface
 
-# Points across a sidelobe, which is about one wavelength over the aperture wide.
-_LINE_START, _SURFACE_START, _SURFACE_SEARCH = 4, 1.3, 5
+_LINE_DENSITY = 4  # points across a sidelobe, which is about one wavelength over the aperture wide
 _KEPT_ENTRIES = 2**24
-
-
-def _rings(region: Region) -> Array:
-    """Points that are about evenly spread over the sphere, and closer at the edges."""
-    shares, turns = [], []
-    rings = math.ceil(_SURFACE_START * (region.widest / region.lobe + 1)) + 1
-    for k, share in enumerate(np.linspace(0, 1, rings)):
-        radius = np.max(abs(np.sin(region.edge + along_at(share) * region.widest)), initial=0)
-        girth = 2 * math.pi * radius
-        count = math.ceil(_SURFACE_START * girth / region.lobe * (2 if k == 0 else 1)) + 4
-        shares.append(np.full(count, share))
-        turns.append((np.arange(count) + (k % 2) / 2) / count)
-    points, counts = region.at(along_at(np.concatenate(shares)), np.concatenate(turns))
-    return points[..., counts.reshape(-1, points.shape[-1]).any(axis=0) | (not counts.size)]
-
-
-def _by_angle(region: Region, turns: float, share: Array) -> Array:
-    return region.at(share, np.array(turns))[0]
-
-
-def _by_sine(near: Array, far: Array, share: Array) -> Array:
-    return np.degrees(np.arcsin(on_segment(near, far, share).clip(-1, 1)))
 
 
 def first_rows(spec: ArraySpec) -> float:
     """About how many directions each design starts with."""
     if spec.sidelobes is not None:
         return spec.sidelobes.shape[-spec.layout.list_axes]
-    region = Region(spec)
-    lobes, around = region.widest / region.lobe + 1, 2 * math.pi / region.lobe
-    return 2 * lobes * (_LINE_START if region.line else around * _SURFACE_START**2 / 2)
+    outwards, around = Region(spec).lobes
+    return 2 * outwards * (_LINE_DENSITY if spec.layout.line else around * START_DENSITY**2 / 2)
 
 
 def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
     """Those that make up the sidelobe region, each with whether it counts for each design."""
     if spec.sidelobes is not None:
         return []
-    space, region, functions = spec.space, Region(spec), functions_of(spec.layout)
+    space, region, has_functions = spec.space, Region(spec), spec.layout.has_functions
     check_matrix_fits(
         max(math.prod(spec.shape), 1) * 2 * first_rows(spec),
         spec.count + (32 if region.line else 3),
@@ -65,26 +41,36 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
         "check that positions are in wavelengths, or list the sidelobes that matter",
     )
 
-    def side(turns: float) -> tuple[Domain, Array]:
-        """It has no room if the main lobe reaches the end of the region."""
+    def functions(points: Array) -> Array:
+        """Return the envelope's weight and the elements' gains, on the host, one a row."""
+        host, directions = spec.layout.on_host(), as_directions(points)
+        gains = [] if host.pattern is None else [host.gains(directions).mT]
+        return HOST.concat([host.importance(directions)[..., None, :], *gains], -2)
 
-        ends, counts = region.at(np.array([0.0, 1]), np.array(turns))
-        place, width = partial(_by_angle, region, turns), region.room_on_side(turns)
-        if functions is None and spec.region != "sphere":  # the sidelobes are even in the sine
-            near, far = np.split(np.sin(np.radians(ends)), 2, axis=-1)
-            place, width = partial(_by_sine, near, far), abs(far - near)
-        line = partial(Line, functions=functions, eps=GAIN_EPS, batch=spec.shape)
-        ripples = np.maximum(width, 0) / region.lobe - 1
-        return line(space, place, ripples, density=_LINE_START), counts[..., :1]
+    def side(turns: Array) -> tuple[Domain, Array]:
+        """Return one side of a line. It has no room if the main lobe reaches the region's end."""
+        ends, counts = region.at(np.array([0.0, 1]), turns)
+        near, far = np.split(np.sin(np.radians(ends)), 2, axis=-1)
+        is_even_in_sine = not has_functions and spec.region != "sphere"
+
+        def place(share: Array) -> Array:
+            if is_even_in_sine:
+                return np.degrees(np.arcsin(on_segment(near, far, share).clip(-1, 1)))
+            return region.at(share, turns)[0]
+
+        width = abs(far - near) if is_even_in_sine else region.room_on_side(turns)
+        ripples, surveyed = (
+            np.maximum(width, 0) / region.lobe - 1,
+            functions if has_functions else None,
+        )
+        line = partial(Line, functions=surveyed, eps=GAIN_EPS, batch=spec.shape)
+        return line(space, place, ripples, density=_LINE_DENSITY), counts[..., :1]
 
     if region.line:
-        return [side(0.0), side(0.5)]
-    lobes, around = region.widest / region.lobe + 1, 2 * math.pi / region.lobe
-    size = math.ceil(_SURFACE_SEARCH * lobes) + 1, math.ceil(_SURFACE_SEARCH * around)
-    surface = Surface(space, lambda x, turns: region.at(along_at(x), turns), size, _rings(region))
-    if functions is None or not math.prod(spec.shape):
-        return [(surface, np.ones(1))]
-    return [(RoughSurface(surface, region, spec.layout, size, spec.shape), np.ones(1))]
+        return [side(np.array(0.0)), side(np.array(0.5))]
+    if has_functions and 0 not in spec.shape:
+        return [(RoughSurface(space, region, functions, spec.shape), np.ones(1))]
+    return [(Surface(space, region), np.ones(1))]
 
 
 def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
@@ -104,13 +90,11 @@ def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
             return elements.response(weights, directions(points))
         return space.concat([space.product(x, weights) for x in on_lattice()], -1)
 
+    def data(points: Array) -> tuple[Array, Array]:
+        return space.put(0), elements.importance(directions(points)) * space.put(counts)
+
     return Piece(
-        "sidelobes",
-        Role.GOAL,
-        domain,
-        lambda x: elements.steering(directions(x)),
-        lambda x: (space.put(0), elements.importance(directions(x)) * space.put(counts)),
-        values,
+        "sidelobes", Role.GOAL, domain, lambda x: elements.steering(directions(x)), data, values
     )
 
 

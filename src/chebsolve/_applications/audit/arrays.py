@@ -73,9 +73,8 @@ def _own_directions(spec: ArraySpec) -> Array:
         points = np.where(abs(points) > 180, points - 360 * np.sign(points), points)
     else:
         look = unit_vectors(np, spec.look, False)
-        away = np.radians(half + (180 - half) * np.repeat(np.linspace(0, 1, _RINGS), _TURNS))[
-            ..., None
-        ]
+        shares = np.repeat(np.linspace(0, 1, _RINGS), _TURNS)
+        away = np.radians(half + (180 - half) * shares)[..., None]
         turn = 2 * np.pi * (np.arange(_RINGS * _TURNS) + 0.382)[:, None] / _TURNS
         first, second = axes_across(look)
         sideways = np.cos(turn) * first + np.sin(turn) * second
@@ -126,7 +125,5 @@ def question_of(spec: ArraySpec) -> Question:
         radius = np.sqrt(10 ** (spec.noise_cap / 10) / np.sum(gains**2, axis=-1))[..., None]
         requirements.append(on_unknowns("max_noise_gain_db", None, Ball(0, radius), n, size))
     scale = sidelobes.asks(sidelobes.points).weight.max(axis=-1, initial=0)
-    largest_phase = (
-        2 * np.pi * np.nan_to_num(abs(spec.layout.positions).sum(axis=-1)).max(initial=1)
-    )
-    return Question(requirements, spec.real, scale, float(largest_phase))
+    furthest = np.nan_to_num(abs(spec.layout.positions).sum(axis=-1)).max(initial=1)
+    return Question(requirements, spec.real, scale, float(2 * np.pi * furthest))

@@ -60,6 +60,11 @@ def _row_roundings(growth: float) -> float:
     return 64 + 2 * growth
 
 
+def _is_real(asked: Any) -> bool:
+    """Return whether a set limits only real numbers, so that its multipliers are real."""
+    return isinstance(asked, Range | Gains)
+
+
 def _total(terms: list[Array]) -> Array:
     return sum((x.sum(axis=-1) for x in terms), np.float64(0))
 
@@ -78,7 +83,7 @@ def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
     if requirement.contains is not None:
         y = np.where(requirement.contains(points), y, 0)
     asked = requirement.asks(points)
-    y = y.real if isinstance(asked, Range | Gains) else y
+    y = y.real if _is_real(asked) else y
     return Support(requirement, points, y, asked, abs(y))
 
 
@@ -109,16 +114,12 @@ def _repaired(
     columns of the scaled rows. A ridge keeps out the directions that are round-off.
     """
     is_complex = any(map(np.iscomplexobj, [*rows, *(x.y for x in supports)]))
-    per_column, blocks, shares, signs = (
-        1 / np.where(terms > 0, terms, np.inf)[..., None, :],
-        [],
-        [],
-        [],
-    )
+    per_column = 1 / np.where(terms > 0, terms, np.inf)[..., None, :]
+    blocks, shares, signs = [], [], []
     for x, own in zip(supports, rows, strict=True):
         own = x.scale[..., None] * own * per_column
         own = np.concatenate([own, 1j * own], axis=-1) if is_complex and not real else own
-        blocks.append(own.real + 0j if isinstance(x.asked, Range | Gains) and is_complex else own)
+        blocks.append(own.real + 0j if _is_real(x.asked) and is_complex else own)
         shares.append(times(x.y, 1 / x.scale))
         signs.append(np.sign(x.y.real) * isinstance(x.asked, Range))
     M, u, sign = HOST.concat(blocks, -2), HOST.concat(shares, -1), HOST.concat(signs, -1)
@@ -137,11 +138,10 @@ def _repaired(
         M, u = M * kept[..., None], u * kept
     u = u[..., :count] + 1j * u[..., count:] if is_complex else u
     shares = np.split(u, np.cumsum([x.y.shape[-1] for x in supports])[:-1], axis=-1)
-    shares = [
-        own.real if isinstance(x.asked, Range | Gains) else own
+    return [
+        x._replace(y=x.scale * (own.real if _is_real(x.asked) else own))
         for x, own in zip(supports, shares, strict=True)
     ]
-    return [x._replace(y=own * x.scale) for x, own in zip(supports, shares, strict=True)]
 
 
 def _lists(requirement: Requirement, peaks: dict[str, Array]) -> list[Array]:
@@ -221,16 +221,13 @@ class Audit:
         if isinstance(supports[0].asked, Gains):
             bound = self._bound_on_gain(supports, at_answer)
         else:
-            sums, total = (
-                [x.asked.support(x.y) for x in supports],
-                np.maximum(total, _goal_sum(supports)),
-            )
+            sums = [x.asked.support(x.y) for x in supports]
+            total = np.maximum(total, _goal_sum(supports))
             # No answer meets conflicting limits, so their round-off is that of an ordinary one.
             ordinary = _total([x.scale * x.requirement.size for x in offered] + [*map(abs, sums)])
             conflicts = -_total(sums) > _row_roundings(0) * self._eps * ordinary
-            bound = np.where(
-                total > 0, (at_answer - _total(sums)) / total, times(conflicts, np.inf)
-            )
+            bound = (at_answer - _total(sums)) / total
+            bound = np.where(total > 0, bound, times(conflicts, np.inf))
         return np.where(balanced & (bound > 0), bound, 0)
 
     def admit(self, proof: Proof) -> None:
@@ -330,9 +327,8 @@ class Audit:
         broken = ~(asked.excess(value) <= np.fmax(slack, 0)).all(axis=-1)
         if type(asked) is not Goal:
             return broken, 0.0, -np.inf, 0.0
-        weight = np.where(
-            asked.weight < 0, np.nan, np.where(asked.weight == np.inf, 0, asked.weight)
-        )
+        weight = np.where(asked.weight == np.inf, 0, asked.weight)
+        weight = np.where(weight < 0, np.nan, weight)
         errors, terms = times(weight, abs(value - asked.target)), times(weight, terms)
         excused = error_roundings(growth) * terms.clip(scale, (1 + growth) * scale)
         excused = eps * (excused + 8 * np.minimum(terms, CANCELLATION * scale))

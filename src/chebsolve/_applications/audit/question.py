@@ -59,16 +59,6 @@ class Lanes(NamedTuple):
             return array.reshape(own)
         return self.rows_of(np.broadcast_to(array, (*self.batch, *own)))
 
-    def stored_in(self, whole: Any, own: Any) -> Any:
-        """Write one value a lane into the whole batch's, which begin as 0 or False if None."""
-        if isinstance(own, tuple):
-            pairs = zip(whole or [None] * len(own), own, strict=True)
-            return type(own)(*(self.stored_in(*pair) for pair in pairs))
-        if own is not None:
-            whole = np.zeros(self.batch, np.asarray(own).dtype) if whole is None else whole
-            whole.reshape(-1)[self.places] = own
-        return whole
-
 
 def own_shares(count: float) -> Array:
     """Both ends of an interval, and so many points between that no design has chosen."""

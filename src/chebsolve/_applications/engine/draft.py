@@ -11,8 +11,7 @@ from ..._core.arrays import Array, scalar_if_bare
 from ..._result import Result
 from ..._status import Status
 from ..audit.judge import Audit, Multipliers, Proof, Verdict
-from ..space import HOST, Space
-from .line import highest_first, take
+from ..space import HOST, Space, highest_first
 from .problem import Peaks, Piece, Problem, Role, excess_share
 
 NOISES = 6
@@ -32,11 +31,15 @@ class Found(NamedTuple):
     noise_of_functions: Array  # the part of `noise` on domains with functions of the caller's
     noisy_at: complex | None  # a point at which some size is rough at every scale
 
+    def is_near(self, level: Array, gap: float) -> Array:
+        """Return whether the limits hold, and the error is within the share `gap` of a level."""
+        return self.holds & (self.error <= level * (1 + gap) + NOISES * self.noise)
+
     def highest_points(self) -> dict[str, Array]:
         """Return the highest peaks of each piece, under its name."""
         found: dict[str, Array] = {}
         for piece, x in self.peaks.items():
-            points = take(x.points, highest_first(x.heights, _AUDITED_PEAKS))
+            points = HOST.gather(x.points, highest_first(x.heights, _AUDITED_PEAKS))
             found[piece.name] = HOST.concat([found.get(piece.name, points[..., :0]), points], -1)
         return found
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._core.arrays import Array, Namespace
-from ..space import HOST, Space, crowded
+from ..space import HOST, Space, crowded, highest_first
 from .problem import Peaks, Sizes
-from .rough import LINE_POINTS, RoughCells, lattice_for, noise_in, noise_probes
+from .rough import LINE_POINTS, RoughCells, noise_in, noise_probes
 
 _STEPS_A_RIPPLE, _DENSE_POINTS, _TRACED_POINTS = 16, 32, 128  # for each ripple
 _LEAST_STEPS = 1024  # for a function of the caller's, which may have more ripples than the design
@@ -42,18 +42,6 @@ def crests(xp: Namespace, left: Array, middle: Array, right: Array) -> Array:
     top, _, bend = parabolas(xp, left, middle, right)
     top = xp.where(bend < 0.3 * middle, top, middle)
     return xp.where((middle >= left) & (middle >= right), top, 0.0)
-
-
-def highest_first(heights: Array, most: float) -> Array:
-    """The index of each problem's highest entries above -inf; one with fewer gets others."""
-    count = min(np.count_nonzero(heights > -np.inf, axis=-1).max(initial=0), math.ceil(most))
-    return np.argsort(-heights, axis=-1, kind="stable")[..., : max(count, 1)]
-
-
-def take(x: Array, index: Array) -> Array:
-    if x.ndim == 1:
-        return x[index]
-    return np.take_along_axis(np.broadcast_to(x, (*index.shape[:-1], x.shape[-1])), index, -1)
 
 
 class Line:
@@ -92,12 +80,14 @@ class Line:
         positions = np.concatenate([np.arange(self._steps + 1), self._steps * noise_probes()])
         self.searched = self._at(positions)
         self.lattice = self.searched[..., : self._steps + 1]
-        self._rough = None
+        self._rough, self._share_of_whole = None, share_of_whole
         if (functions or self.knots) and not space.traced and math.prod(batch):
-            lattice = lattice_for((self._steps,), LINE_POINTS * share_of_whole / self._steps)
-            lattice = lattice._replace(share_of_whole=share_of_whole)
-            groups = batch if self.searched.ndim > 1 else ()
-            cells = RoughCells(lattice, lambda x: (place(crowded(x[..., 0])), True), groups)
+            cells = RoughCells(
+                (self._steps,),
+                LINE_POINTS * share_of_whole / self._steps,
+                lambda shares: (place(crowded(shares[..., 0])), True),
+                batch if self.searched.ndim > 1 else (),
+            )
             cells.mark(np.minimum(self._knot_positions.astype(int), self._steps - 1))
             if functions:
                 cells.survey(functions, max(_SMOOTH_ROUNDINGS * eps, _SMOOTH_FLOOR))
@@ -184,15 +174,18 @@ class Line:
             is_peak &= ~self._rough.between_rough_cells(values.shape[:-1])
         index = highest_first(np.where(is_peak, top, -np.inf), self._steps / 8)
         tolerance = accuracy * np.fmax(abs(floor), highest) + 4 * noise[..., None]
-        near = np.stack([take(x, index) for x in (left, middle, right)], axis=-2)
-        position, height = self._climb(sizes, index * 1.0, near, take(is_peak, index), tolerance)
+        near = np.stack([HOST.gather(x, index) for x in (left, middle, right)], axis=-2)
+        position, height = self._climb(
+            sizes, index * 1.0, near, HOST.gather(is_peak, index), tolerance
+        )
 
         found = [(position, self._at(position), height)]
         if self._rough is not None:
-            shares, points, tops, noisy_at = self._rough.peaks(
-                sizes, floor[..., 0], noise, accuracy, _FINEST
+            shares, rough = self._rough.peaks(
+                sizes, floor[..., 0], noise, accuracy, _FINEST, self._share_of_whole
             )
-            found.append((shares[..., 0] * self._steps, points, tops))
+            found.append((shares[..., 0] * self._steps, rough.points, rough.heights))
+            noisy_at = rough.noisy_at
         if self.knots:
             found.append((self._knot_positions, self._knots, sizes(self._knots)))
         positions, points, heights = (HOST.concat(list(x), -1) for x in zip(*found, strict=True))
@@ -200,7 +193,7 @@ class Line:
         if flanked:
             # Where a curve only touches its limit, each peak lies midway between two samples, and
             # halves their distance. Its flanks quarter it.
-            reach = np.sqrt((height - floor) / (2 * take(bend, index)))
+            reach = np.sqrt((height - floor) / (2 * HOST.gather(bend, index)))
             reach = np.where(reach < _STEPS_A_RIPPLE / 4, reach, 0)
             flanks = np.concatenate([position - reach, position + reach], axis=-1)
             below = np.tile(np.where(reach > 0, height - (height - floor) / 4, -np.inf), 2)

@@ -18,21 +18,18 @@ from ..._core.arrays import Array
 from ..._libraries import is_computed
 from ..._result import Result
 from ..audit.judge import Multipliers
-from ..space import HOST
+from ..space import HOST, highest_first
 from .draft import NOISES, Draft, Found, search, sizes_of
-from .line import highest_first, take
 from .problem import Peaks, Piece, Problem, Role
 from .results import grown, solve_again
 
-ROWS_A_RIPPLE = 100
-"""No piece gets more rows than this for each ripple, beside one for each knot."""
-
+_ROWS_A_RIPPLE = 100  # the most that a piece gets, beside one for each knot
 _PEAKS_A_RIPPLE = 6  # in one round
 _POOLED_A_RIPPLE = 24  # likewise, where the problems pool their peaks
 _OWN_ENTRIES = 2**25  # of all problems' own matrices together: beyond this they pool their peaks
 _PART_ENTRIES = 2**22  # more than a part of a batch has, which on a GPU may be above the last
 _NEAR_TOP, _KEPT_ONE_IN = 0.95, 6  # of the error; and of the points below that, in thinning
-_IDLE = {Role.GOAL: (0, 0), Role.CAP: (0, np.inf), Role.RANGE: (-np.inf, np.inf)}
+_IDLE = {Role.GOAL: (0.0, 0.0), Role.CAP: (0.0, np.inf), Role.RANGE: (-np.inf, np.inf)}
 _CHASING_ROUNDS, _MOST_ROUNDS = 6, 40
 _WELL_WITHIN = 0.75  # of the promised gap: the rest is for the search, and for rounding the answer
 
@@ -50,8 +47,7 @@ class Aim(NamedTuple):
 
 def _is_no_repeat(points: Array) -> Array:
     """In a problem's own list, where a repeat is padding."""
-    first = np.ones(points.shape[-1] if points.ndim == 1 else 1, bool)
-    return first if points.ndim == 1 else HOST.concat([first, np.diff(points) != 0], -1)
+    return np.ones(len(points), bool) if points.ndim == 1 else np.diff(points, prepend=np.nan) != 0
 
 
 class Points:
@@ -67,11 +63,10 @@ class Points:
         entries = math.prod(problem.shape) * rows * problem.unknowns
         self._pooled = entries > max(_OWN_ENTRIES, space.block_size(_PART_ENTRIES))
         self._pooled &= all(x.ndim == 1 for x in self.of.values())
-        # Where each shape is compiled, the first round is given the shapes of the later ones.
-        self._keeps_shapes = space.compiles and not space.traced
         self._matrices: dict[Piece, Array] = {}
         self._first = {role: self._count(role) for role in Role}
-        if self._keeps_shapes and not self._pooled:
+        # Where each shape is compiled, the first round is given the shapes of the later ones.
+        if space.keeps_shapes and not self._pooled:
             for piece, points in self.of.items():
                 shape = (*problem.shape, points.shape[-1]) if piece.domain else points.shape
                 self.of[piece] = np.broadcast_to(points, np.broadcast_shapes(shape, points.shape))
@@ -82,8 +77,12 @@ class Points:
     def _count(self, role: Role) -> int:
         return sum(self.of[x].shape[-1] for x in self._pieces(role))
 
+    def _is_padded(self, role: Role) -> bool:
+        """Return whether the role gets spare rows, so that its shape lasts for some rounds."""
+        return self._problem.space.keeps_shapes and any(x.domain for x in self._pieces(role))
+
     def _spare_rows(self, role: Role) -> int:
-        if not (self._keeps_shapes and any(x.domain for x in self._pieces(role))):
+        if not self._is_padded(role):
             return 0
         count = self._count(role)
         return int(2 ** math.ceil(math.log2(max(count, 1.5 * self._first[role])))) - count
@@ -94,7 +93,7 @@ class Points:
 
     def _room(self, piece: Piece) -> float:
         assert piece.domain is not None
-        most = ROWS_A_RIPPLE * piece.domain.ripples + piece.domain.knots
+        most = _ROWS_A_RIPPLE * piece.domain.ripples + piece.domain.knots
         return math.floor(most) - self.of[piece].shape[-1]
 
     def add(self, piece: Piece, peaks: Peaks, wanted: Array) -> bool:
@@ -105,7 +104,7 @@ class Points:
         old, ripples = self.of[piece], piece.domain.ripples
         heights = np.where(wanted, peaks.heights, -np.inf)
         index = highest_first(heights, min(_PEAKS_A_RIPPLE * ripples, self._room(piece)))
-        points, live = take(peaks.points, index), take(wanted, index)
+        points, live = HOST.gather(peaks.points, index), HOST.gather(wanted, index)
         if self._pooled or points.ndim == 1:
             points = np.setdiff1d(points[live], old)
             most = min(_POOLED_A_RIPPLE * ripples, self._room(piece))
@@ -138,13 +137,12 @@ class Points:
 
     def _matrix(self, piece: Piece, points: Array) -> Array:
         """Only the rows of new points are made, unless that would be a new shape to compile."""
-        known = None if self._keeps_shapes else self._matrices.get(piece)
+        space = self._problem.space
+        known = None if space.keeps_shapes else self._matrices.get(piece)
         if known is None:
             known = piece.rows(points)
         elif known.shape[-2] < points.shape[-1]:
-            known = self._problem.space.concat(
-                [known, piece.rows(points[..., known.shape[-2] :])], -2
-            )
+            known = space.concat([known, piece.rows(points[..., known.shape[-2] :])], -2)
         self._matrices[piece] = known
         return known
 
@@ -164,22 +162,15 @@ class Points:
             for x, k in zip(zip(*parts, strict=True), axes, strict=True)
         ]
         live = HOST.concat([*(self._live[x] for x in self._pieces(role)), spare > 0], -1)
-        if self._keeps_shapes and any(x.domain for x in self._pieces(role)):
+        if self._is_padded(role):
             index = np.concatenate([*kept, spare])
             found = [space.take(x, index, k) for x, k in zip(found, axes, strict=True)]
-            live = (
-                live if self._pooled else np.broadcast_to(live, (*self._problem.shape, len(index)))
-            )
+            if not self._pooled:
+                live = np.broadcast_to(live, (*self._problem.shape, len(index)))
         elif live.all():
             return found
-        live = space.put(live) > 0
-        return [
-            found[0],
-            *(
-                space.xp.where(live, *x)
-                for x in zip(found[1:], map(float, _IDLE[role]), strict=True)
-            ),
-        ]
+        (matrix, *data), live = found, space.put(live) > 0
+        return [matrix, *(space.xp.where(live, *x) for x in zip(data, _IDLE[role], strict=True))]
 
     def arguments(self) -> dict[str, Any]:
         problem = self._problem
@@ -249,15 +240,12 @@ def refine(
             found = search(problem, result.z, result.error, floor, aim.accuracy)
             report(f"{result.dual.shape[-1]:,} rows, error {np.max(found.error, initial=0):.4g}")
 
-            def is_within(gap: float, lower: Array = lower, found: Found = found) -> Array:
-                return found.holds & (found.error <= lower * (1 + gap) + NOISES * found.noise)
-
             # A solve that has failed, or is itself at round-off, gains nothing from more rows.
             solved = (HOST.put(result.success) > 0) | (level <= lower * (1 + aim.gap))
             solved &= lower < np.inf
-            unsettled = solved & ~is_within(aim.gap) & ~is_within(aim.gap / 4, level)
+            unsettled = solved & ~found.is_near(lower, aim.gap) & ~found.is_near(level, aim.gap / 4)
             if rounds >= _CHASING_ROUNDS:
-                unsettled &= ~is_within(_WELL_WITHIN * aim.promise)
+                unsettled &= ~found.is_near(lower, _WELL_WITHIN * aim.promise)
             if aim.will_do is not None:
                 unsettled &= ~aim.will_do(lower, found)
             if rounds == _MOST_ROUNDS or not _add_peaks(points, found, unsettled, floor, aim):

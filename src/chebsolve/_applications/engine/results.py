@@ -18,6 +18,7 @@ from ..parts import Part, joined
 from ..space import HOST, Space
 
 _WORTH_PACKING = 0.9  # of the rows: if more are left, moving them costs what it saves
+_ARRAYS = [x.name for x in dataclasses.fields(Result) if not x.metadata]  # those that have a batch
 
 
 def renumbered(space: Space, result: Result, places: Array, count: int) -> Result:
@@ -27,9 +28,7 @@ def renumbered(space: Space, result: Result, places: Array, count: int) -> Resul
     xp, batch, rows = space.xp, places.shape[:-1], places.shape[-1]
     source = np.full((*batch, count), rows)
     np.put_along_axis(source, places, np.arange(rows), -1)
-    dual = space.gather(
-        xp.concat([result.dual, xp.zeros_like(result.dual[..., :1])], axis=-1), source
-    )
+    dual = space.gather(_padded(space, result.dual, rows + 1, 0), source)
 
     def on_device(x: Array) -> Array:
         return xp.asarray(x, dtype=result.basis.dtype, device=space.home.device)
@@ -39,9 +38,8 @@ def renumbered(space: Space, result: Result, places: Array, count: int) -> Resul
     starts = 1 + (rows + 1) * np.arange(math.prod(batch)).reshape(*batch, 1)
     index = result.basis[..., 0] + on_device(starts)
     row = xp.reshape(xp.take(on_device(table.ravel()), xp.reshape(index, (-1,))), index.shape)
-    return dataclasses.replace(
-        result, dual=dual, basis=xp.stack([row, result.basis[..., 1]], axis=-1)
-    )
+    basis = xp.stack([row, result.basis[..., 1]], axis=-1)
+    return dataclasses.replace(result, dual=dual, basis=basis)
 
 
 def grown(space: Space, result: Result, old: Array, new: Array) -> Result:
@@ -75,7 +73,7 @@ def _aligned(space: Space, results: list[Result]) -> list[Result]:
 def joined_results(space: Space, parts: list[Part], results: list[Result]) -> Result:
     """Return the result of a whole batch, from those of its parts."""
     results, arrays = _aligned(space, results), {}
-    for name in (x.name for x in dataclasses.fields(Result) if not x.metadata):
+    for name in _ARRAYS:
         own = [getattr(x, name) for x in results]
         dtype = space.xp.result_type(*{x.dtype for x in own})
         arrays[name] = joined(space, parts, [space.xp.astype(x, dtype, copy=False) for x in own])
@@ -129,12 +127,11 @@ def solve_again(
 
     some = {k: picked(x, 2 if k in "AB" else 1) for k, x in arguments.items()}
     some["constraints"] = [picked_constraint(x) for x in arguments["constraints"]]
-    names = [x.name for x in dataclasses.fields(last) if not x.metadata]
-    old = {k: flat(getattr(last, k), getattr(last, k).ndim - len(shape)) for k in names}
-    new = _solve_packed(space, some, options)
-    source = np.arange(math.prod(shape))
+    new, merged = _solve_packed(space, some, options), {}
+    source = np.arange(wanted.size)
     source[lanes] = len(source) + np.arange(len(lanes))
-    merged = {k: space.take(xp.concat([x, getattr(new, k)]), source, 0) for k, x in old.items()}
-    return dataclasses.replace(
-        last, **{k: xp.reshape(x, (*shape, *x.shape[1:])) for k, x in merged.items()}
-    )
+    for name in _ARRAYS:
+        old = getattr(last, name)
+        both = xp.concat([flat(old, old.ndim - len(shape)), getattr(new, name)])
+        merged[name] = xp.reshape(space.take(both, source, 0), (*shape, *both.shape[1:]))
+    return dataclasses.replace(last, **merged)

@@ -11,12 +11,12 @@ their points, and otherwise one for each. All of this is on the host, and only c
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import Array
-from .problem import Sizes
+from ..space import highest_first
+from .problem import Peaks, Sizes
 
 LINE_POINTS = 2**16
 """The survey has at least so many points along an interval."""
@@ -36,33 +36,6 @@ _NOISES = 4  # standard deviations, within which a function is still smooth
 Sampler = Callable[[Array], Array]
 
 
-class Lattice(NamedTuple):
-    cells: tuple[int, ...]  # along each axis
-    fine: int  # survey steps across a cell
-    snapped: Callable[[Array, Array], Array] = lambda position, steps: position
-    """Moves points, by up to half of their steps along each axis, to where sizes may be higher."""
-    share_of_whole: float = 1  # of the domain, if this is one of many pieces that share a beam
-
-    @property
-    def split(self) -> int:
-        return _SPLITS[len(self.cells)]
-
-    def corners(self, number: Array) -> Array:
-        return np.stack(np.unravel_index(number, self.cells), axis=-1)
-
-    def points(self) -> Array:
-        return _mesh(*(np.arange(x * self.fine + 1) / self.fine for x in self.cells))[None]
-
-
-class Summits(NamedTuple):
-    """The highest point of each rough cell, for each problem."""
-
-    shares: Array
-    points: Array
-    heights: Array  # -inf where a neighbouring cell is higher
-    noisy_at: complex | None  # a point at which the sizes are rough at every scale
-
-
 def noise_probes() -> Array:
     """Shares of an interval, in runs of seven so close that their sixth difference is round-off."""
     starts = (np.arange(_PROBES) + 0.382) / _PROBES
@@ -79,13 +52,8 @@ def noise_in(values: Array) -> Array:
     return np.fmax(np.sort(abs(sixth), axis=-1)[..., _PROBES // 2] / 20.5, 0)
 
 
-def lattice_for(cells: tuple[int, ...], steps: float) -> Lattice:
-    """One with at least so many steps across a cell."""
-    split = _SPLITS[len(cells)]
-    return Lattice(cells, split * math.ceil(steps / split))
-
-
-def _mesh(*axes: Array) -> Array:
+def mesh(*axes: Array) -> Array:
+    """Return every combination of those coordinates, with shape (points, axes)."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
@@ -94,50 +62,135 @@ def _spans(count: int, entries_each: float) -> Iterator[slice]:
     return (slice(k, k + size) for k in range(0, count, size))
 
 
-def highest_around(lattice: Lattice, x: Array) -> Array:
-    """Of each cell and its neighbours."""
-    around = x.reshape(len(x), *lattice.cells)
-    for axis in range(1, around.ndim):
-        own = np.moveaxis(around, axis, 0)
-        edged = np.concatenate([own[:1], own, own[-1:]])
-        around = np.moveaxis(np.maximum(np.maximum(edged[:-2], edged[2:]), own), 0, axis)
-    return around.reshape(x.shape)
-
-
-def _survey(lattice: Lattice, quantities: Sampler, rounding: float) -> Array:
-    """Whether each cell, or its neighbour, is rough: shape (groups, cells).
-
-    `quantities` gives (groups, any, points). A cell is smooth if a polynomial of low degree fits
-    each of them along each axis, to the share `rounding` or to its own round-off.
-    """
-    axes, fine, count = len(lattice.cells), lattice.fine, math.prod(lattice.cells)
-    # A window overlaps its neighbours, so that a kink on their border shows.
-    along = np.arange(fine + 3) / fine
-    smooth = np.linalg.qr(np.vander(along - along.mean(), 8 if fine >= 16 else min(6, fine + 1)))[0]
-    window, found = _mesh(*[along] * axes), []
-    noise = noise_in(quantities(noise_probes()[None, :, None] * lattice.cells))
-    rows = noise.size
-    for span in _spans(count, len(window) * rows):
-        starts = lattice.corners(np.arange(count)[span]) - 1 / fine
-        starts = np.clip(starts, 0, np.array(lattice.cells) - along[-1])
-        values = quantities((starts[:, None] + window).reshape(1, -1, axes))
-        values = values.reshape(*values.shape[:2], len(starts), *[len(along)] * axes)
-        rough = False
-        for axis in range(-axes, 0):
-            lines = np.moveaxis(values, axis, -1)
-            flat = lines.reshape(-1, len(along))
-            miss = flat - flat @ smooth @ smooth.T
-            off = np.vecdot(miss, miss).real - rounding**2 / len(along) * np.vecdot(flat, flat).real
-            off = off.reshape(*values.shape[:3], -1).max(axis=3) / len(along)
-            rough = rough | (off > (_NOISES * noise[..., None]) ** 2).any(axis=1)
-        found.append(rough)
-    return highest_around(lattice, np.concatenate(found, axis=1))
-
-
 def _best(score: Array, most: int) -> Array:
     """For each group, the places of its highest scores above 0; a group with fewer gets others."""
-    count = min(most, int(np.count_nonzero(score, axis=1).max(initial=0)))
-    return np.argsort(-score, axis=1, kind="stable")[:, :count]
+    return highest_first(np.where(score, score, -np.inf), most)
+
+
+class RoughCells:
+    """A lattice of that `shape` over a domain, and which of its cells are rough.
+
+    The survey takes at least `steps` steps across a cell. `chart` maps shares of the lattice to
+    points, and to whether each is within the domain. `groups` is the batch shape if each problem
+    has its own chart, and otherwise empty. `snapped` moves positions, by up to half of their steps
+    along each axis, to where sizes may be higher.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        steps: float,
+        chart: Callable[[Array], tuple[Array, Array]],
+        groups: tuple[int, ...],
+        snapped: Callable[[Array, Array], Array] = lambda position, steps: position,
+    ) -> None:
+        self.shape, self.snapped, self._chart, self._groups = shape, snapped, chart, groups
+        self.axes, self.split = len(shape), _SPLITS[len(shape)]
+        self.steps = self.split * math.ceil(steps / self.split)
+        self.nodes = mesh(*[np.arange(self.split + 1) / self.split] * self.axes)
+        """The points at which a patch is sampled, as shares of its width."""
+        self.rough = np.zeros((math.prod(groups), math.prod(shape)), bool)
+
+    def corners(self, number: Array) -> Array:
+        """Return the position of the first corner of each of those cells."""
+        return np.stack(np.unravel_index(number, self.shape), axis=-1)
+
+    def points_at(self, position: Array) -> tuple[Array, Array]:
+        """Return the points at those positions, and whether each is within the domain."""
+        lanes = self._groups if len(position) > 1 else ()
+        return self._chart(position.reshape(*lanes, *position.shape[1:]) / self.shape)
+
+    def by_group(self, x: Array) -> Array:
+        """From (..., any, points) to (groups, any, points)."""
+        x = np.broadcast_to(x, (*self._groups, *x.shape[-2:])) if self._groups else x
+        return x.reshape(len(self.rough), math.prod(x.shape[len(self._groups) : -1]), x.shape[-1])
+
+    def highest_around(self, x: Array) -> Array:
+        """Return for each cell the highest value of x among that cell and its neighbours."""
+        around = x.reshape(len(x), *self.shape)
+        for axis in range(1, around.ndim):
+            own = np.moveaxis(around, axis, 0)
+            edged = np.concatenate([own[:1], own, own[-1:]])
+            around = np.moveaxis(np.maximum(np.maximum(edged[:-2], edged[2:]), own), 0, axis)
+        return around.reshape(x.shape)
+
+    def mark(self, cells: Array) -> None:
+        """Mark those cells and their neighbours as rough."""
+        np.put_along_axis(self.rough, self.by_group(cells[..., None, :])[:, 0], True, 1)
+        self.rough = self.highest_around(self.rough)
+
+    def survey(self, functions: Sampler, rounding: float) -> None:
+        """Mark the cells in which any of `functions` is rough, and their neighbours.
+
+        A cell is smooth if a polynomial of low degree fits each function along each axis, to the
+        share `rounding` or to the function's own round-off.
+        """
+
+        def values_at(position: Array) -> Array:
+            return self.by_group(functions(self.points_at(position)[0]))
+
+        axes, steps, count = self.axes, self.steps, math.prod(self.shape)
+        # A window overlaps its neighbours, so that a kink on their border shows.
+        along, terms = np.arange(steps + 3) / steps, 8 if steps >= 16 else min(6, steps + 1)
+        smooth = np.linalg.qr(np.vander(along - along.mean(), terms))[0]
+        window, found = mesh(*[along] * axes), []
+        noise = noise_in(values_at(noise_probes()[None, :, None] * self.shape))
+        for span in _spans(count, len(window) * noise.size):
+            starts = self.corners(np.arange(count)[span]) - 1 / steps
+            starts = np.clip(starts, 0, np.array(self.shape) - along[-1])
+            values = values_at((starts[:, None] + window).reshape(1, -1, axes))
+            values = values.reshape(*values.shape[:2], len(starts), *[len(along)] * axes)
+            rough = False
+            for axis in range(-axes, 0):
+                lines = np.moveaxis(values, axis, -1).reshape(-1, len(along))
+                residual = lines - lines @ smooth @ smooth.T
+                allowed = rounding**2 / len(along) * np.vecdot(lines, lines).real
+                excess = np.vecdot(residual, residual).real - allowed
+                excess = excess.reshape(*values.shape[:3], -1).max(axis=3) / len(along)
+                rough = rough | (excess > (_NOISES * noise[..., None]) ** 2).any(axis=1)
+            found.append(rough)
+        self.rough |= self.highest_around(np.concatenate(found, axis=1))
+
+    def between_rough_cells(self, batch: tuple[int, ...]) -> Array:
+        """For each corner of a line's cells."""
+        rough = np.concatenate([self.rough[:, :1], self.rough, self.rough[:, -1:]], axis=1)
+        return (rough[:, :-1] & rough[:, 1:]).reshape(*(batch if self._groups else ()), -1)
+
+    def peaks(
+        self, sizes: Sizes, floor: Array, noise: Array, accuracy: float, finest: float, share: float
+    ) -> tuple[Array, Peaks]:
+        """Find the highest point of each rough cell: its shares of the lattice, and the peak.
+
+        Heights above each problem's `floor` are found to the share `accuracy`, in sizes that have
+        that much `noise`, and jumps to the share `finest` of the lattice. A height is -inf where a
+        neighbouring cell is higher. A domain that is a `share` of a whole gets that of the beam.
+        """
+
+        def sizes_at(position: Array) -> Array:
+            points, within = self.points_at(position)
+            return np.where(within, sizes(points), np.nan).reshape(-1, position.shape[1])
+
+        axes, batch, cells = self.axes, floor.shape, _best(self.rough, self.rough.size)
+        floor, margin = np.nan_to_num(floor).reshape(-1, 1), _NOISES * noise.reshape(-1, 1)
+        search, noisy_at = _Subdivision(self, cells, len(floor)), None
+        sharers = min(len(floor) // len(cells), _MOST_SHARERS)
+        for depth in itertools.count():
+            scores, rises = search.look(sizes_at, floor, accuracy, margin)
+            rises *= search.width / self.split >= finest * np.array(self.shape)
+            if not rises.any():
+                break
+            beam = (_BEAMS[axes] >> min(max(depth - _FULL_BEAMS[axes], 0), _HALVINGS)) * sharers
+            beam = max(int(beam * share), _LEAST_BEAM)
+            search.descend(rises.argmax(), _best(scores[rises.argmax()], beam))
+            # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
+            if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:
+                noisy_at = self.points_at(search.corner[:1, :1])[0].flat[0]
+        everywhere = np.zeros((len(floor), math.prod(self.shape)))
+        np.put_along_axis(everywhere, np.broadcast_to(cells, search.height.shape), search.height, 1)
+        around = np.take_along_axis(self.highest_around(everywhere), cells, 1)
+        heights = np.where((search.height < around) | (around == 0), -np.inf, search.height)
+        shares = search.position.reshape(*batch, -1, axes) / self.shape
+        return shares, Peaks(self._chart(shares)[0], heights.reshape(*batch, -1), noise, noisy_at)
 
 
 class _Subdivision:
@@ -146,14 +199,12 @@ class _Subdivision:
     Patches are split along one axis at a time, as a table may be rough along only one.
     """
 
-    def __init__(self, lattice: Lattice, cells: Array, lanes: int) -> None:
-        self._lattice, self._axes, self._split = lattice, len(lattice.cells), lattice.split
-        self._nodes = _mesh(*[np.arange(self._split + 1) / self._split] * self._axes)
-        self.width = np.full(self._axes, self._split / lattice.fine)
-        first = _mesh(*[np.arange(lattice.fine // self._split) * x for x in self.width])
-        self.corner = (lattice.corners(cells)[:, :, None] + first).reshape(
-            len(cells), -1, self._axes
-        )
+    def __init__(self, lattice: RoughCells, cells: Array, lanes: int) -> None:
+        self._lattice, self._axes, self._split = lattice, lattice.axes, lattice.split
+        self.width = np.full(self._axes, self._split / lattice.steps)
+        first = mesh(*[np.arange(lattice.steps // self._split) * x for x in self.width])
+        corners = lattice.corners(cells)[:, :, None] + first
+        self.corner = corners.reshape(len(cells), -1, self._axes)
         self._cell = np.tile(np.repeat(np.arange(cells.shape[1]), len(first)), (len(cells), 1))
         self.height = np.zeros((lanes, cells.shape[1]))
         self.position = np.zeros((*self.height.shape, self._axes))
@@ -164,9 +215,8 @@ class _Subdivision:
         height, cell = sizes[lanes, patches, node], np.broadcast_to(self._cell[:, span], node.shape)
         np.maximum.at(self.height, (lanes, cell), height)
         lane, patch = np.nonzero(height == self.height[lanes, cell])
-        self.position[lane, cell[lane, patch]] = points[
-            lane % len(points), patch, node[lane, patch]
-        ]
+        highest = points[lane % len(points), patch, node[lane, patch]]
+        self.position[lane, cell[lane, patch]] = highest
 
     def _scores(
         self, span: slice, sizes: Array, floor: Array, negligible: Array
@@ -196,10 +246,9 @@ class _Subdivision:
     ) -> tuple[Array, Array]:
         """Sample the patches, and give the `_scores` of them all."""
         scores, rises, lanes = [], np.zeros(self._axes), len(self.height)
-        for span in _spans(self.corner.shape[1], lanes * len(self._nodes)):
-            points = self._lattice.snapped(
-                self.corner[:, span, None] + self.width * self._nodes, self.width / self._split
-            )
+        for span in _spans(self.corner.shape[1], lanes * len(self._lattice.nodes)):
+            points = self.corner[:, span, None] + self.width * self._lattice.nodes
+            points = self._lattice.snapped(points, self.width / self._split)
             found = sizes(points.reshape(len(points), -1, self._axes))
             found = np.where(np.isfinite(found), found, np.nan).reshape(lanes, *points.shape[1:3])
             self._record(span, points, np.fmax(found, 0))
@@ -214,80 +263,3 @@ class _Subdivision:
         groups, (parent, child) = np.arange(len(chosen))[:, None], divmod(chosen, self._split)
         self.corner, self._cell = self.corner[groups, parent], self._cell[groups, parent]
         self.corner[..., axis] += self.width[axis] * child
-
-
-class RoughCells:
-    """A lattice over a domain, and which of its cells are rough.
-
-    `chart` maps shares of the lattice to points, and to whether each is within the domain.
-    `groups` is the batch shape if each problem has its own chart, and otherwise empty.
-    """
-
-    def __init__(
-        self,
-        lattice: Lattice,
-        chart: Callable[[Array], tuple[Array, Array]],
-        groups: tuple[int, ...],
-    ) -> None:
-        self.lattice, self._chart, self._groups = lattice, chart, groups
-        self.rough = np.zeros((math.prod(groups), math.prod(lattice.cells)), bool)
-
-    def points_at(self, position: Array) -> tuple[Array, Array]:
-        lanes = self._groups if len(position) > 1 else ()
-        return self._chart(position.reshape(*lanes, *position.shape[1:]) / self.lattice.cells)
-
-    def by_group(self, x: Array) -> Array:
-        """From (..., any, points) to (groups, any, points)."""
-        x = np.broadcast_to(x, (*self._groups, *x.shape[-2:])) if self._groups else x
-        return x.reshape(len(self.rough), math.prod(x.shape[len(self._groups) : -1]), x.shape[-1])
-
-    def mark(self, cells: Array) -> None:
-        np.put_along_axis(self.rough, self.by_group(cells[..., None, :])[:, 0], True, 1)
-        self.rough = highest_around(self.lattice, self.rough)
-
-    def survey(self, functions: Sampler, rounding: float) -> None:
-        """Mark the cells in which any of `functions` is rough."""
-
-        def quantities(position: Array) -> Array:
-            return self.by_group(functions(self.points_at(position)[0]))
-
-        self.rough |= _survey(self.lattice, quantities, rounding)
-
-    def between_rough_cells(self, batch: tuple[int, ...]) -> Array:
-        """For each corner of a line's cells."""
-        rough = np.concatenate([self.rough[:, :1], self.rough, self.rough[:, -1:]], axis=1)
-        return (rough[:, :-1] & rough[:, 1:]).reshape(*(batch if self._groups else ()), -1)
-
-    def peaks(
-        self, sizes: Sizes, floor: Array, noise: Array, accuracy: float, finest: float
-    ) -> Summits:
-        """Those above each problem's `floor`, in sizes that have that much `noise`.
-
-        Heights are found to the share `accuracy`, and jumps to the share `finest` of the lattice.
-        """
-
-        def sizes_at(position: Array) -> Array:
-            points, within = self.points_at(position)
-            return np.where(within, sizes(points), np.nan).reshape(-1, position.shape[1])
-
-        lattice, batch, cells = self.lattice, floor.shape, _best(self.rough * 1.0, self.rough.size)
-        floor, noise = np.nan_to_num(floor).reshape(-1, 1), _NOISES * noise.reshape(-1, 1)
-        search, noisy_at = _Subdivision(lattice, cells, len(floor)), None
-        axes, sharers = len(lattice.cells), min(len(floor) // len(cells), _MOST_SHARERS)
-        for depth in itertools.count():
-            scores, rises = search.look(sizes_at, floor, accuracy, noise)
-            rises *= search.width / lattice.split >= finest * np.array(lattice.cells)
-            if not rises.any():
-                break
-            beam = (_BEAMS[axes] >> min(max(depth - _FULL_BEAMS[axes], 0), _HALVINGS)) * sharers
-            beam = max(int(beam * lattice.share_of_whole), _LEAST_BEAM)
-            search.descend(rises.argmax(), _best(scores[rises.argmax()], beam))
-            # On a line, corners thin out as the patches shrink, and only noise keeps the beam full.
-            if axes == 1 and depth >= _HALVINGS and search.corner.shape[1] == beam:
-                noisy_at = self.points_at(search.corner[:1, :1])[0].flat[0]
-        everywhere = np.zeros((len(floor), math.prod(lattice.cells)))
-        np.put_along_axis(everywhere, np.broadcast_to(cells, search.height.shape), search.height, 1)
-        around = np.take_along_axis(highest_around(lattice, everywhere), cells, 1)
-        heights = np.where((search.height < around) | (around == 0), -np.inf, search.height)
-        shares = search.position.reshape(*batch, -1, axes) / lattice.cells
-        return Summits(shares, self._chart(shares)[0], heights.reshape(*batch, -1), noisy_at)

@@ -10,10 +10,9 @@ from ..._core.arrays import Array
 from ..audit.fits import is_representable, last_points, question_of_function, rounding_allowance
 from ..audit.question import Lanes, Question
 from ..engine.draft import Draft
-from ..engine.line import highest_first, take
 from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
 from ..pipeline import FrontEnd, Outcome, design
-from ..space import HOST, pad_to
+from ..space import HOST, highest_first, pad_to
 from ..spec.domain import ends_of
 from ..spec.fits import Target
 from ..spec.formats import Format
@@ -133,7 +132,9 @@ class Pieces(FrontEnd):
         else:
             draft = draft.with_unknowns(problem, space.put(stored.put(z)), accuracy)
         _, points, y = draft.proofs[0].multipliers[0]
-        support = pad_to(take(points, highest_first(abs(y), len(powers) + 1)), len(powers) + 1)
+        support = pad_to(
+            HOST.gather(points, highest_first(abs(y), len(powers) + 1)), len(powers) + 1
+        )
         probes = np.broadcast_arrays(*map(HOST.put, stated.probes))
         x, weights = (pad_to(x, _ROWS_A_POWER * (len(powers) + 4) + 1) for x in probes)
         rows = Rows(nodes, draft.z, coefficients, x, weights, support)

@@ -14,9 +14,8 @@ import numpy as np
 
 from ..._core.arrays import Array, map_tree
 from ..engine.draft import Draft
-from ..engine.line import highest_first, take
 from ..engine.problem import Piece, Problem, Role
-from ..space import HOST
+from ..space import HOST, highest_first
 from ..spec.formats import Format
 
 _GOOD_ENOUGH = 1e-3  # share of the error that rounding may add, with no search
@@ -135,7 +134,9 @@ class Search:
         for k, piece in enumerate(draft.problem.pieces):
             if (peaks := draft.found.peaks.get(piece)) is not None:
                 index = highest_first(peaks.heights, 2 * self._problem.unknowns + 2)
-                self._points[k] = HOST.concat([self._points[k], take(peaks.points, index)], -1)
+                self._points[k] = HOST.concat(
+                    [self._points[k], HOST.gather(peaks.points, index)], -1
+                )
 
     def _in_parts(self, x: Array) -> Array:
         return np.concatenate([x.real, x.imag], axis=-1) if self._is_complex else x.real

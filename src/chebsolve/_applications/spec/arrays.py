@@ -145,6 +145,14 @@ class Layout:
         """The axes of a list of directions."""
         return 1 if self.line else 2
 
+    @property
+    def has_functions(self) -> bool:
+        return self.pattern is not None or self.envelope is not None
+
+    def as_list(self, direction: Array) -> Array:
+        """Return one direction, or a batch of them, as a list of one."""
+        return direction[..., None] if self.line else direction[..., None, :]
+
     def check(self, name: str, directions: Any) -> Array:
         directions = self.space.put_real(directions, name)
         if not self.line and directions.shape[-1:] != (2,):
@@ -168,9 +176,8 @@ class Layout:
                 f"pattern must return shape {shape}, or {(*shape, n)} for a gain an element, "
                 f"but returned {tuple(gain.shape)}"
             )
-        return (
-            gain if gain.ndim > len(shape) else self.space.xp.broadcast_to(gain, shape)[..., None]
-        )
+        is_shared = gain.ndim <= len(shape)
+        return self.space.xp.broadcast_to(gain, shape)[..., None] if is_shared else gain
 
     def _shape_of(self, directions: Array) -> tuple[int, ...]:
         return tuple(directions.shape[: directions.ndim + 1 - self.list_axes])
@@ -225,8 +232,7 @@ class ArraySpec:
         self.layout, self.space, self.constraints = layout, layout.space, constraints
         self.beamwidth, self.region, self.real = beamwidth, region, real
         self.count, self._given = layout.positions.shape[-2], given
-        look = layout.check("look", given["look"])
-        self.look = look[..., None] if layout.line else look[..., None, :]
+        self.look = layout.as_list(layout.check("look", given["look"]))
         self.nulls, self.sidelobes = (
             None if given[x] is None else layout.check_list(x, given[x])
             for x in ("nulls", "sidelobes")
@@ -302,7 +308,7 @@ class ArraySpec:
     @cached_property
     def look_on_host(self) -> Array:
         look = constant_on_host("look", self._constant("look"), "; to move it, list the sidelobes")
-        return HOST.put(look)[..., None] if self.layout.line else HOST.put(look)[..., None, :]
+        return self.layout.as_list(HOST.put(look))
 
     @cached_property
     def front(self) -> Array:
