@@ -1,6 +1,8 @@
 """A filter's question, in all of its taps; with minimum phase, in all of its power spectrum."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -78,33 +80,31 @@ def _is_within(spec: FilterSpec, span: Span, frequency: Array) -> Array:
     return (np.minimum(low, span.low) <= frequency) & (frequency <= np.maximum(high, span.high))
 
 
-def _on_span(spec: FilterSpec, name: str, span: Span, asks: object, size: Array) -> Requirement:
-    grid = spec.frequency_at(span, own_shares(_POINTS_A_CYCLE * spec.numtaps * span.widest))
-    points = HOST.concat([grid, spec.knots(span), spec.pinned_in(span)], -1)
-    response, contains = partial(_amplitude, spec), partial(_is_within, spec, span)
-    return Requirement(name, asks, response, partial(_rows, spec), points, size, contains)  # type: ignore[arg-type]
-
-
 def _on_the_response(spec: FilterSpec, size: Array) -> list[Requirement]:
-    found = []
-    for pin in spec.pins:
-        found.append(
-            Requirement(
-                pin.name,
-                lambda _, pin=pin: Disc(pin.amplitude, pin.radius),  # type: ignore[misc]
-                lambda taps, _, pin=pin: _amplitude(spec, taps, pin.frequency),  # type: ignore[misc]
-                lambda _, pin=pin: _rows(spec, pin.frequency),  # type: ignore[misc]
-                np.arange(1),
-                size,
-            )
+    """Return what `exact`, the bands and the caps ask of the amplitude."""
+    amplitude, rows = partial(_amplitude, spec), partial(_rows, spec)
+
+    def at_pin(name: str, frequency: Array, value: Array, radius: Array) -> Requirement:
+        return Requirement(
+            name,
+            lambda _: Disc(value, radius),
+            lambda taps, _: amplitude(taps, frequency),
+            lambda _: rows(frequency),
+            np.arange(1),
+            size,
         )
-    for span in spec.bands:
-        goal = partial(lambda span, f: Goal(*spec.goal(span, f)), span)
-        found.append(_on_span(spec, f"band {span.band}", span, goal, size))
-    for cap in spec.caps:
-        disc = partial(lambda cap, f: Disc(*spec.allowed(cap, f)), cap)
-        found.append(_on_span(spec, str(cap), cap.span, disc, size))
-    return found
+
+    def on_span(name: str, span: Span, kind: type, data: Callable[..., Any]) -> Requirement:
+        grid = spec.frequency_at(span, own_shares(_POINTS_A_CYCLE * spec.numtaps * span.widest))
+        points = HOST.concat([grid, spec.knots(span), spec.pinned_in(span)], -1)
+        contains = partial(_is_within, spec, span)
+        return Requirement(name, lambda f: kind(*data(f)), amplitude, rows, points, size, contains)
+
+    return [
+        *(at_pin(*x) for x in spec.pins),
+        *(on_span(f"band {x.band}", x, Goal, partial(spec.goal, x)) for x in spec.bands),
+        *(on_span(str(x), x.span, Disc, partial(spec.allowed, x)) for x in spec.caps),
+    ]
 
 
 def _rows_in_symmetric_taps(spec: FilterSpec, supports: list[Support]) -> list[tuple[Array, Array]]:

@@ -93,31 +93,26 @@ def remedies(spec: FilterSpec, conflict: list[str]) -> dict[Status, str]:
     }
 
 
-def _added_cap(spec: FilterSpec, capped: Array) -> tuple[Array, str | None]:
-    if not capped.any():
-        return capped, None
+def _warn_of_added_cap(spec: FilterSpec, capped: Array) -> None:
     cap = np.max(HOST.put(spec.max_gain_between), where=capped, initial=0)
-    return capped, (
+    warn_of_design(
+        capped,
         "the best filter needs taps too large to prove in double precision, so the gain outside "
         f"the bands is capped at twice the largest desired, and success is about that problem; "
-        f"pass max_gain_between={cap:.17g} or another cap to choose, or inf to forbid it"
+        f"pass max_gain_between={cap:.17g} or another cap to choose, or inf to forbid it",
     )
 
 
-def _gain_between_bands(spec: FilterSpec, taps: Array, free: Array) -> tuple[Array, str | None]:
+def _warn_of_gain_between_bands(spec: FilterSpec, taps: Array, free: Array) -> None:
     """`free` marks the successful designs that have no cap there."""
     # The gain is at most the sum of the taps' moduli.
     huge = free & (spec.largest_gain > 0) & (abs(taps).sum(-1) > _HUGE_GAIN * spec.largest_gain)
     if not (spec.gaps and huge.any()):
-        return huge, None
+        return
     gain = largest_gain(HOST, taps, spec.gaps)
-    if not (huge := huge & (gain > _HUGE_GAIN * spec.largest_gain)).any():
-        return huge, None
-    peak = np.max(gain, where=huge, initial=0)
-    return (
-        huge,
-        f"the gain reaches {peak:.2g} between the bands; to cap it, pass {_sound_cap(spec)}",
-    )
+    if (huge := huge & (gain > _HUGE_GAIN * spec.largest_gain)).any():
+        told = f"the gain reaches {np.max(gain, where=huge, initial=0):.2g} between the bands"
+        warn_of_design(huge, f"{told}; to cap it, pass {_sound_cap(spec)}")
 
 
 def unreachable(spec: FilterSpec) -> list[tuple[float, Array]]:
@@ -153,11 +148,12 @@ def warn_of_filter(spec: FilterSpec, outcome: Outcome, taps: Array) -> None:
     if (verdict := outcome.verdict) is None:
         return
     spec, capped = spec.on_host, outcome.values[1]
-    warn_of_design(*_added_cap(spec, capped))
+    if capped.any():
+        _warn_of_added_cap(spec, capped)
     causes = partial(_causes, spec, outcome, taps)
     warn_unless_proven(outcome, partial(remedies, spec, outcome.conflict), causes)
     error = np.where(verdict.lower_bound < np.inf, verdict.error, np.nan)
     forced, message = _forced_zero(spec, error)
     warn_of_design(forced, message)
     free = (spec.max_gain_between is None or capped.any()) & ~capped
-    warn_of_design(*_gain_between_bands(spec, HOST.put(taps), verdict.success & free & ~forced))
+    _warn_of_gain_between_bands(spec, HOST.put(taps), verdict.success & free & ~forced)

@@ -172,5 +172,5 @@ def design_fir(
         phase=phase, frequencies=frequencies, max_error=max_error, max_gain=max_gain,
         max_gain_between=max_gain_between, exact=exact, max_tap=max_tap, constraints=constraints,
     )  # fmt: skip
-    settings = check_settings(spec, rtol, method, workers, progress)
-    return reported(spec, designed(spec, settings))
+    promise, options = check_settings(spec, rtol, method, workers, progress)
+    return reported(spec, designed(spec, promise, options))

@@ -5,13 +5,14 @@ alternating sign. Those frequencies, the reference, are a simplex basis, and all
 exchanged at once. It only offers taps and multipliers: the audit judges them.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
 from ..._call.progress import counted
 from ..._core.arrays import Array, scalar_if_bare, solve_rows
 from ..._result import Result
+from ..audit.judge import Multipliers, Proof
 from ..engine.draft import Draft, search
 from ..engine.line import Line
 from ..engine.problem import Problem, Role
@@ -24,13 +25,6 @@ _MOST_EXCHANGES = 40
 _SETTLED = 0.04  # of the gap aimed at, between the highest ripple and the level
 _LEAST_NODES, _MOST_NODES = 200, 2000  # of the quadrature for the equilibrium measure
 _PIECE_ENTRIES = 2**15
-
-
-class Reference(NamedTuple):
-    """Ascending frequencies, with the number of the band of each."""
-
-    frequency: Array
-    band: Array
 
 
 def suits_exchange(problem: Problem, unknowns: Unknowns, bands: list[Span]) -> bool:
@@ -58,7 +52,7 @@ def _usable(unknowns: Unknowns, bands: list[Span]) -> list[Span]:
     return [Span(max(x.low, low), min(x.high, high), x.band) for x in bands]
 
 
-def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Reference:
+def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Array:
     """Points spread as the bands' equilibrium measure is, which is how long filters' ripples are.
 
     Even spacing would give a level far below round-off, from which no exchange recovers.
@@ -91,8 +85,7 @@ def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Refer
         first, last = at_start and span.low == 0, at_end and span.high == 0.5
         where = (np.arange(own) + first / 2) / max(own - 1 + (first + last) / 2, 1)
         points.append(np.interp(where * mass[-1], mass, frequency))
-    band = np.repeat(np.arange(len(spans)), counts)
-    return Reference(np.concatenate(points)[:count], band[:count])
+    return np.concatenate(points)[:count]
 
 
 def _alternating(error: Array, count: int) -> Array:
@@ -111,9 +104,9 @@ def _alternating(error: Array, count: int) -> Array:
     return np.array(kept)
 
 
-def _multipliers(unknowns: Unknowns, reference: Reference) -> Array:
+def _multipliers(unknowns: Unknowns, reference: Array) -> Array:
     """The unweighted rows' null vector, from barycentric weights, which lose no digits."""
-    angle, parts = np.pi * reference.frequency, []
+    angle, parts = np.pi * reference, []
     sines, cosines = np.sin(angle), np.cos(angle)
     for k in np.array_split(np.arange(len(angle)), 1 + len(angle) ** 2 // _PIECE_ENTRIES):
         distance = sines[k, None] * cosines + cosines[k, None] * sines
@@ -122,67 +115,65 @@ def _multipliers(unknowns: Unknowns, reference: Reference) -> Array:
         parts.append(-np.log(abs(distance)).sum(axis=1))
     logs = np.concatenate(parts)
     at_start, at_end = _zeros(unknowns)
-    common = sines**at_start * np.sin(np.pi * (0.5 - reference.frequency)) ** at_end
+    common = sines**at_start * np.sin(np.pi * (0.5 - reference)) ** at_end
     return np.exp(logs - np.max(logs)) / common * (-1.0) ** np.arange(len(angle))
 
 
 class Exchange:
-    """It goes on from its last reference if the problem's data change."""
+    """The exchange for one problem. If its data change, a run goes on from the last reference.
+
+    A reference, like the lattice on which the error is searched, is an array of ascending
+    frequencies.
+    """
 
     def __init__(self, problem: Problem, unknowns: Unknowns, bands: list[Span]) -> None:
+        self._problem, self._unknowns, self._spans = problem, unknowns, _usable(unknowns, bands)
         self._goals = [x for x in problem.pieces if x.role is Role.GOAL]
-        self._problem, self._lines = problem, [cast(Line, x.where) for x in self._goals]
-        counts = [len(x.lattice) for x in self._lines]
-        frequency = np.concatenate([x.lattice for x in self._lines])
-        self._lattice = Reference(frequency, np.repeat(np.arange(len(counts)), counts))
-        self._unknowns, self._spans = unknowns, _usable(unknowns, bands)
+        self._lines = [cast(Line, x.where) for x in self._goals]
+        self._lattice = np.concatenate([x.lattice for x in self._lines])
         self._reference = _first_reference(unknowns, bands, unknowns.count + 1)
-        self._tried: list[Reference] = []
+        self._tried: list[Array] = []
 
-    def _data(self, reference: Reference) -> list[Array]:
-        """The targets and the weights."""
-        own = [(x, reference.frequency[reference.band == k]) for k, x in enumerate(self._goals)]
-        each = [piece.data(frequency) for piece, frequency in own if len(frequency)]
+    def _by_band(self, frequency: Array, values: Array) -> list[Array]:
+        """Split the values at ascending frequencies into those of each band."""
+        return np.split(values, np.searchsorted(frequency, [x.low for x in self._spans[1:]]))
+
+    def _data(self, frequency: Array) -> list[Array]:
+        """Return the targets and the weights."""
+        own = zip(self._goals, self._by_band(frequency, frequency), strict=True)
+        each = [piece.data(points) for piece, points in own if len(points)]
         return [self._problem.space.xp.concat(list(x)) for x in zip(*each, strict=True)]
 
-    def _levelled(self, reference: Reference, sign: Array) -> tuple[Array, float]:
+    def _levelled(self, reference: Array, sign: Array) -> tuple[Array, float]:
         """Solve `rows @ z - sign * level / weight = target` for z and the level."""
-        space, xp, (target, weight) = (
-            self._problem.space,
-            self._problem.space.xp,
-            self._data(reference),
-        )
+        space, (target, weight) = self._problem.space, self._data(reference)
         last = (space.put(-sign) / weight)[:, None]
-        matrix = xp.concat([self._unknowns.rows(reference.frequency), last], axis=1)
-        solution = solve_rows(xp, matrix[None, ...])(target[None, None, :])[0, 0, :]
+        matrix = space.xp.concat([self._unknowns.rows(reference), last], axis=1)
+        solution = solve_rows(space.xp, matrix[None, ...])(target[None, None, :])[0, 0, :]
         return solution[:-1], float(HOST.put(solution[-1]))
 
     def _ripples(self, error: Array) -> tuple[Array, ...]:
-        """The frequency, the band and the signed height of each peak of an error on the lattice."""
-        found = []
-        for band, (line, span) in enumerate(zip(self._lines, self._spans, strict=True)):
-            own = error[self._lattice.band == band]
+        """Return the frequency and the signed height of each peak of an error on the lattice."""
+        found, errors = [], self._by_band(self._lattice, error)
+        for line, span, own in zip(self._lines, self._spans, errors, strict=True):
             index, frequency, height = line.local_maxima(abs(own))
-            frequency = frequency.clip(span.low, span.high)
-            found.append((frequency, np.full(len(index), band), height * np.sign(own[index])))
+            found.append((frequency.clip(span.low, span.high), height * np.sign(own[index])))
         return tuple(np.concatenate(x) for x in zip(*found, strict=True))
 
-    def _proof(self, reference: Reference) -> tuple[Array, float]:
-        """The multipliers of the unweighted rows, and the level that they surely prove."""
-        y, (target, weight) = (
-            _multipliers(self._unknowns, reference),
-            map(HOST.put, self._data(reference)),
-        )
+    def _dual(self, reference: Array) -> tuple[Array, float]:
+        """Return the multipliers of the unweighted rows, and the level that they surely prove."""
+        target, weight = map(HOST.put, self._data(reference))
+        y = _multipliers(self._unknowns, reference)
         y = y / np.sum(abs(y) / weight)
-        return y * -np.copysign(1, y @ target), float(
-            abs(y @ target) - 16 * len(y) * HOST.eps * abs(y) @ abs(target)
-        )
+        round_off = 16 * len(y) * HOST.eps * abs(y) @ abs(target)
+        return y * -np.copysign(1, y @ target), float(abs(y @ target) - round_off)
 
-    def _named(self, reference: Reference, y: Array) -> list[tuple[str, Array, Array]]:
-        own = [(x.name, reference.band == k) for k, x in enumerate(self._goals)]
-        return [(name, reference.frequency[k], y[k]) for name, k in own if k.any()]
+    def _named(self, reference: Array, y: Array) -> Multipliers:
+        points, multipliers = self._by_band(reference, reference), self._by_band(reference, y)
+        each = zip(self._goals, points, multipliers, strict=True)
+        return [(piece.name, at, own) for piece, at, own in each if len(at)]
 
-    def _result(self, reference: Reference, z: Array, y: Array, level: float) -> Result:
+    def _result(self, reference: Array, z: Array, y: Array, level: float) -> Result:
         """That of a solve on the reference alone."""
         space, xp, count = self._problem.space, self._problem.space.xp, len(y)
         dual = xp.concat([space.put(y) / self._data(reference)[1], xp.zeros_like(z)])
@@ -203,8 +194,8 @@ class Exchange:
         target, weight = self._data(self._lattice)
         for _ in counted(range(_MOST_EXCHANGES), progress, "exchanges"):
             z, level = self._levelled(reference, sign)
-            values = self._unknowns.values(z, self._lattice.frequency)
-            *ripples, error = self._ripples(HOST.put((values - target) * weight))
+            values = self._unknowns.values(z, self._lattice)
+            ripples, error = self._ripples(HOST.put((values - target) * weight))
             peak = abs(error).max(initial=0)
             # If the level does not rise, nor the highest ripple fall, round-off has taken over.
             if not (abs(level) > highest_level or 0 < peak < lowest_peak * (1 - settled)):
@@ -212,34 +203,32 @@ class Exchange:
             self._tried.append(reference)
             best = reference, z, level
             # The heights are estimates, so near the end the level tells more.
-            has_ended = abs(level) <= highest_level * (1 + settled) and peak <= abs(level) * (
-                1 + aim.gap
-            )
+            has_stalled = abs(level) <= highest_level * (1 + settled)
+            has_ended = has_stalled and peak <= abs(level) * (1 + aim.gap)
             if has_ended or not peak > abs(level) * (1 + settled):
                 break
             highest_level, lowest_peak = max(abs(level), highest_level), min(peak, lowest_peak)
             # With the old reference among them, the candidates are sure to alternate.
             higher = abs(error) > abs(level)
-            each = zip((*ripples, error), (*reference, level * sign), strict=True)
-            frequency, band, error = (np.concatenate([x[higher], y]) for x, y in each)
+            frequency = np.concatenate([ripples[higher], reference])
+            error = np.concatenate([error[higher], level * sign])
             order = np.argsort(frequency)
-            chosen = order[_alternating(error[order], count)]
-            if len(chosen) < count:
+            reference = frequency[order[_alternating(error[order], count)]]
+            if len(reference) < count:
                 break
-            reference = Reference(frequency[chosen], band[chosen])
         if best is None:
             return None
         reference, z, level = best
-        self._reference, y = reference, self._proof(reference)[0]
+        self._reference, y = reference, self._dual(reference)[0]
         result = self._result(reference, z, y, level)
         found = search(self._problem, z, result.error, np.array(abs(level)), aim.accuracy)
         return Draft(self._problem, result, result.z, found, self._named(reference, y))
 
-    def best_alternation(self) -> tuple[list[tuple[str, Array, Array]], float]:
-        """The multipliers that prove most, and their level, however ill-conditioned the taps are.
+    def best_proof(self) -> Proof:
+        """Return the multipliers that prove most, however ill-conditioned the taps are.
 
         The levels that seemed to rise may have been round-off, so any reference may have them.
         """
-        proofs = [(x, *self._proof(x)) for x in self._tried or [self._reference]]
-        reference, y, level = max(proofs, key=lambda x: np.nan_to_num(x[2]))
-        return self._named(reference, y), float(np.fmax(level, 0))
+        duals = [(x, *self._dual(x)) for x in self._tried or [self._reference]]
+        reference, y, level = max(duals, key=lambda x: np.nan_to_num(x[2]))
+        return Proof(self._named(reference, y), np.zeros(self._unknowns.numtaps), np.fmax(level, 0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._status import Status
-from ..audit.judge import CANCELLATION, Verdict
+from ..audit.judge import CANCELLATION
 from ..engine.draft import Draft
 from ..parts import Part
 from ..space import HOST, crowded
@@ -68,10 +68,9 @@ def is_hopeless(spec: FilterSpec, symmetric: bool, promise: float) -> Array:
     return is_huge & (HOST.eps * terms * weight.max(axis=-1) > _HOPELESS * promise * error)
 
 
-def is_swamped(spec: FilterSpec, draft: Draft, verdict: Verdict) -> Array:
-    """Mark the designs that are unproven, and that the cap might help."""
+def cap_may_help(spec: FilterSpec, draft: Draft) -> Array:
+    """Mark the valid problems whose solve has failed, or whose gain would pass the cap."""
     status = HOST.put(draft.result.status)
-    unproven = ~verdict.success & (verdict.lower_bound < np.inf) & (status != Status.INVALID_INPUT)
     gain = largest_gain(HOST, draft.answer, spec.gaps)
     is_sound = gain <= SOUND_GAIN * spec.on_host.largest_gain
-    return unproven & ((status != Status.OPTIMAL) | ~is_sound)
+    return (status != Status.INVALID_INPUT) & ((status != Status.OPTIMAL) | ~is_sound)

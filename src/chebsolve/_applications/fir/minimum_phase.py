@@ -5,7 +5,7 @@ and the next level is just above that bound, until one can be met.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,9 @@ from ..engine.draft import Draft, Found, search
 from ..engine.problem import Problem
 from ..engine.refine import Aim, Points, refine
 from ..space import HOST, Space
-from ..spec.filters import Cap, FilterSpec
+from ..spec.filters import FilterSpec
 from .exchange import Exchange, suits_exchange
-from .power import Power, caps_on_error
+from .power import Power
 
 PROMISE = 1e-2
 """By default, the most by which a successful design's error exceeds the proven bound."""
@@ -40,44 +40,27 @@ _NEWTON_STEPS = 60  # of the factorisation, whose residual falls by at least 4 i
 _ROUNDINGS = 8  # of the taps' energy: a residual that is round-off
 
 
-class _Levels(NamedTuple):
-    """Where the search over the levels has ended."""
+def _solve_level(
+    power: Power, exchange: Exchange | None, points: Points, promise: float, options: dict[str, Any]
+) -> Draft:
+    """Solve the level that `power` is set to. `exchange` and `points` go on from the last level."""
 
-    result: Result  # with the z of the lowest level met
-    taps: Array
-    overlong: Array  # the best filter's error is far below the least level
-
-
-class _LevelSolver:
-    """Solves one level after another, each from the points of the last."""
-
-    def __init__(
-        self, power: Power, spec: FilterSpec, promise: float, options: dict[str, Any]
-    ) -> None:
-        self._power, self._options, self._tolerance = power, options, _TOLERANCE * promise
-        self._aim = Aim(_GAP * promise, promise / 10, _GAP * promise / 16, will_do=self._will_do)
-        self._points, self._exchange = Points(power.problem), None
-        suits = suits_exchange(power.problem, power.unknowns, spec.bands)
-        if suits and options["method"] == "auto" and not power.is_constrained:
-            self._exchange = Exchange(power.problem, power.unknowns, spec.bands)
-
-    def _will_do(self, lower: Array, found: Found) -> Array:
+    def will_do(lower: Array, found: Found) -> Array:
         """All that matters is on which side of 1 the error lies, so far from 1 it may be rough."""
-        slack = np.maximum(abs(1 - lower) / 64, self._power.blur)
-        is_close = found.error <= lower * (1 + self._aim.gap) + slack
+        slack = np.maximum(abs(1 - lower) / 64, power.blur)
+        is_close = found.error <= lower * (1 + aim.gap) + slack
         return is_close & (found.holds | (lower > 1))
 
-    def solve(self) -> Draft:
-        if self._exchange is not None and (refined := self._exchange.run(self._aim)) is not None:
-            lower, found = HOST.put(refined.result.lower_bound), refined.found
-            if lower > 1 or (found.error < 1 and found.holds) or self._will_do(lower, found):
-                return refined
-        # Where the edges are within reach of round-off, the solver is not to chase that.
-        blur = float(self._power.blur.min(initial=1))
-        pivots = 0 if blur > self._tolerance else _PIVOTS_AN_UNKNOWN * self._power.unknowns.count
-        options = {"rtol": self._tolerance, "atol": max(blur, self._tolerance), "progress": False}
-        options |= {"max_iter": _INTERIOR_STEPS + pivots}
-        return refine(self._power.problem, self._aim, self._options | options, self._points)
+    aim = Aim(_GAP * promise, promise / 10, _GAP * promise / 16, will_do=will_do)
+    if exchange is not None and (draft := exchange.run(aim)) is not None:
+        lower, found = HOST.put(draft.result.lower_bound), draft.found
+        if lower > 1 or (found.error < 1 and found.holds) or will_do(lower, found):
+            return draft
+    # Where the edges are within reach of round-off, the solver is not to chase that.
+    blur, rtol = float(power.blur.min(initial=1)), _TOLERANCE * promise
+    pivots = 0 if blur > rtol else _PIVOTS_AN_UNKNOWN * power.unknowns.count
+    limits = {"rtol": rtol, "atol": max(blur, rtol), "max_iter": _INTERIOR_STEPS + pivots}
+    return refine(power.problem, aim, options | limits | {"progress": False}, points)
 
 
 def _lags(power: Power, z: Array) -> Array:
@@ -140,14 +123,22 @@ def _weights_vary(spec: FilterSpec) -> bool:
 
 def _search_levels(
     spec: FilterSpec,
-    merged: list[Cap],
     audit: Audit,
     options: dict[str, Any],
+    merges_caps: bool = True,
     within_bands: bool = False,
-) -> _Levels:
+) -> tuple[Result, Array, Array]:
+    """Find the lowest level that can be met. The audit turns each level's multipliers into a bound.
+
+    Return the result with that level's z, the taps that factor it, and a mask of the overlong
+    filters, whose best error is far below the least level. The flags are those of `Power`.
+    """
     space, xp, promise = spec.space, spec.space.xp, audit.gap
-    power = Power(spec, merged, _MARGIN * promise, within_bands)
-    solver = _LevelSolver(power, spec, promise, options)
+    power = Power(spec, _MARGIN * promise, merges_caps, within_bands)
+    points, exchange = Points(power.problem), None
+    may_exchange = options["method"] == "auto" and not power.is_constrained
+    if may_exchange and suits_exchange(power.problem, power.unknowns, spec.bands):
+        exchange = Exchange(power.problem, power.unknowns, spec.bands)
     scale = np.asarray(spec.on_host.zero_error)
     least, usual_step = power.least_level + np.zeros(spec.shape), _STEP * promise
     level = np.maximum(np.where(scale > 0, scale, power.idle_level) * _FIRST_LEVEL, least)
@@ -158,7 +149,7 @@ def _search_levels(
     with step_bar(options["progress"], "levels") as report:
         for _ in range(_MOST_LEVELS):
             power.set_level(level)
-            solved = solver.solve()
+            solved = _solve_level(power, exchange, points, promise, options)
             result, found = solved.result, solved.found
             lower, status = HOST.put(result.lower_bound), HOST.put(result.status)
             claim = np.where(lower > 1, np.inf, level + 0 * lower)
@@ -166,9 +157,9 @@ def _search_levels(
             audit.admit(Proof(solved.multipliers, lags, claim))
             bound, infeasible = audit.lower_bound, status == Status.INFEASIBLE
             report(f"error at least {np.max(bound, initial=0):.4g}")
-            if merged and ((bound > power.idle_level) & (bound < np.inf)).any():
+            if power.merged and ((bound > power.idle_level) & (bound < np.inf)).any():
                 # Caps that force so much may be met at no level. As constraints they prove that.
-                return _search_levels(spec, [], audit, options, within_bands)
+                return _search_levels(spec, audit, options, False, within_bands)
             is_met = (found.error < 1) & found.holds & ~infeasible
             better = (is_met & (level < met)) | (met == np.inf)
             z = result.z if z is None else xp.where(space.put(better[..., None]) > 0, result.z, z)
@@ -176,7 +167,7 @@ def _search_levels(
             # Round-off blurs a level that is neither met nor ruled out, so the next is wider.
             ruled_out = bound * (1 + usual_step / 3) >= level
             if (~is_met & ~ruled_out).any() and not within_bands and _weights_vary(spec):
-                return _search_levels(spec, merged, audit, options, within_bands=True)
+                return _search_levels(spec, audit, options, merges_caps, within_bands=True)
             step = np.where(ruled_out, usual_step, np.where(is_met, step, 4 * step))
             lowest = np.where(is_met | ruled_out, np.maximum(bound, least), level)
             following = np.maximum(lowest * (1 + step), level / _MOST_FALL)
@@ -192,7 +183,7 @@ def _search_levels(
             level = np.where(going, following, level)
     status = xp.where(space.put(met < np.inf) > 0, int(Status.OPTIMAL), result.status)
     result = dataclasses.replace(result, z=z, status=scalar_if_bare(status))
-    return _Levels(result, _factored(spec, _lags(power, z)), overlong)
+    return result, _factored(spec, _lags(power, z)), overlong
 
 
 def minimum_phase_filter(
@@ -201,7 +192,7 @@ def minimum_phase_filter(
     """`problem` is that of the gains, and the draft's z are the taps."""
     space, xp = spec.space, spec.space.xp
     audit = Audit(question_of(spec), space.eps, aim.promise)
-    result, taps, overlong = _search_levels(spec, caps_on_error(spec), audit, options)
+    result, taps, overlong = _search_levels(spec, audit, options)
     floor = np.nan_to_num(audit.lower_bound, posinf=0)
 
     def draft_with(taps: Array) -> Draft:
@@ -228,8 +219,8 @@ def minimum_phase_filter(
         if shorter_spec.numtaps <= len(spec.nulls):
             break
         own_audit = Audit(question_of(shorter_spec), space.eps, aim.promise)
-        shorter = _search_levels(shorter_spec, caps_on_error(shorter_spec), own_audit, options)
+        _, shorter, still_overlong = _search_levels(shorter_spec, own_audit, options)
         spare = xp.astype(space.put(np.zeros(spec.numtaps - shorter_spec.numtaps)), taps.dtype)
-        draft = better_of(draft, space.concat([shorter.taps, spare], -1), overlong)
-        overlong = overlong & shorter.overlong
+        draft = better_of(draft, space.concat([shorter, spare], -1), overlong)
+        overlong = overlong & still_overlong
     return draft

@@ -8,7 +8,7 @@ A cap on the error only narrows those edges.
 Nulls are kept out of it: H is their own filter times another, and R is that other's spectrum.
 """
 
-import dataclasses
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -30,25 +30,21 @@ _NULL_WIDTH = 1 / 30  # of a ripple: within this of a null, the upper edge stops
 _WIDE_GAIN, _WIDE_IN_BAND, _LIGHT = 4, 30, 1e-3
 
 
-def caps_on_error(spec: FilterSpec) -> list[Cap]:
-    """Those that are centred on the desired gain. One of 0 is left to be an equality."""
-
-    def is_centred(cap: Cap) -> bool:
-        if cap.span.band is None:
-            return False
-        if cap.argument != "max_error" and spec.desired.has_function(cap.span):
-            return False
-        centre, radius = spec.allowed(cap, frequency := spec.probes(cap.span))
-        centred = (centre == spec.goal(cap.span, frequency)[0]) | (radius == np.inf)
-        return bool(spec.space.xp.all(centred & (radius > 0)))
-
-    return list(filter(is_centred, spec.caps))
+def _is_centred(spec: FilterSpec, cap: Cap) -> bool:
+    """Return whether a cap is centred on the desired gain. One of 0 is left to be an equality."""
+    if cap.span.band is None:
+        return False
+    if cap.argument != "max_error" and spec.desired.has_function(cap.span):
+        return False
+    centre, radius = spec.allowed(cap, frequency := spec.probes(cap.span))
+    centred = (centre == spec.goal(cap.span, frequency)[0]) | (radius == np.inf)
+    return bool(spec.space.xp.all(centred & (radius > 0)))
 
 
 class Power:
-    """`problem` is that of the last level set. The caps in `merged` narrow the edges, and the
-    others are constraints. R keeps the share `margin` of two edges' distance inside them, so that
-    its factor still lies between them.
+    """`problem` is that of the last level set. With `merges_caps`, the caps that are centred on
+    the desired gain narrow the edges; all others are constraints. R keeps the share `margin` of two
+    edges' distance inside them, so that its factor still lies between them.
 
     Where the edges are far wider than R, an error below 1 barely keeps R from 0, and a constraint
     does so instead. That rules out the exchange, so it is done for edges that are wide only beside
@@ -56,16 +52,16 @@ class Power:
     """
 
     def __init__(
-        self, spec: FilterSpec, merged: list[Cap], margin: float, within_bands: bool
+        self, spec: FilterSpec, margin: float, merges_caps: bool, within_bands: bool
     ) -> None:
         space, xp, nulls = spec.space, spec.space.xp, len(spec.nulls)
         if nulls >= spec.numtaps:
             raise ValueError(
                 f"the nulls that are asked for take {nulls + 1} taps, but numtaps is {spec.numtaps}"
             )
-        self._spec, self.merged, self._margin_share = spec, merged, margin
-        self._within_bands = within_bands
-        self.caps = [x for x in spec.caps if x not in merged]
+        self._spec, self._margin_share, self._within_bands = spec, margin, within_bands
+        self.merged = [x for x in spec.caps if merges_caps and _is_centred(spec, x)]
+        self.caps = [x for x in spec.caps if x not in self.merged]
         self.unknowns = Unknowns(space, 2 * (spec.numtaps - nulls) - 1, spec.real, True)
         self._pins = [
             (x.frequency, x.amplitude**2 / space.put(self._null_power(x.frequency, 0)))
@@ -168,9 +164,9 @@ class Power:
         # A cap too narrow for the precision is met as nearly as can be.
         least = self._least_miss(desired, power := self._guarded_power(frequency))
         radius, most = self._level / weight, xp.maximum(self._most_miss(span, frequency), least)
-        middle, half = self._edges(desired, xp.minimum(radius, most), power)
-        is_capped = most < radius * (1 + self._margin_share)
         reach, wide = xp.minimum(radius, most), radius < 0
+        middle, half = self._edges(desired, reach, power)
+        is_capped = most < radius * (1 + self._margin_share)
         if span in self._light:
             wide = reach > _WIDE_GAIN * spec.largest_gain[..., None]
             if self._within_bands:
@@ -218,26 +214,22 @@ class Power:
     def _pieces(self) -> list[Piece]:
         spec, rows = self._spec, self.unknowns.rows
 
-        def on(span: Span, role: Role, data: Any, allowance: Any = None) -> Piece:
+        def on(span: Span, role: Role, data: Callable[..., Any], **more: Any) -> Piece:
             line = line_on(spec, span, role is Role.CAP)
-            piece = Piece("power", role, line, rows, data, self.unknowns.values, allowance)
-            return (
-                dataclasses.replace(piece, as_asked=self._as_asked) if role is Role.GOAL else piece
-            )
+            return Piece("power", role, line, rows, data, self.unknowns.values, **more)
 
         def pinned(frequency: Array, power: Array) -> Piece:
             return Piece("power", Role.CAP, frequency, rows, lambda _: (power, spec.space.put(0)))
 
-        return [
-            *(on(x, Role.GOAL, partial(self._goal, x)) for x in spec.bands),
-            *(pinned(*x) for x in self._pins),
-            *(
-                on(x.span, Role.CAP, partial(self._cap, x), partial(self._cap_allowance, x))
-                for x in self.caps
-            ),
-            # The floor is there to keep R above 0, so half of it will do.
-            *(
-                on(x, Role.RANGE, partial(self._range, x), lambda *_: self._floor / 2)
-                for x in [*spec.gaps, *self._light]
-            ),
+        pieces = [
+            on(x, Role.GOAL, partial(self._goal, x), as_asked=self._as_asked) for x in spec.bands
+        ]
+        pieces += [pinned(*x) for x in self._pins]
+        for cap in self.caps:
+            allowance = partial(self._cap_allowance, cap)
+            pieces.append(on(cap.span, Role.CAP, partial(self._cap, cap), allowance=allowance))
+        # The floor is there to keep R above 0, so half of it will do.
+        return pieces + [
+            on(x, Role.RANGE, partial(self._range, x), allowance=lambda *_: self._floor / 2)
+            for x in [*spec.gaps, *self._light]
         ]

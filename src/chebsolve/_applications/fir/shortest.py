@@ -19,7 +19,7 @@ from ..space import HOST
 from ..spec.constraints import Constraint
 from ..spec.filters import FilterSpec, check_filter
 from . import advice
-from .attempt import NeedsCapError, Settings, check_settings, designed
+from .attempt import NeedsCapError, check_settings, designed
 from .design import FirDesign, reported
 
 _LEAST_RIPPLE = 1e3  # in rounding errors of the largest gain
@@ -98,10 +98,14 @@ class _Search:
     """Of one specification at all lengths, which `spec_at` gives with or without `constraints`."""
 
     def __init__(
-        self, spec_at: Callable[[int, bool], FilterSpec], settings: Settings, is_monotone: bool
+        self,
+        spec_at: Callable[[int, bool], FilterSpec],
+        is_monotone: bool,
+        promise: float,
+        options: dict[str, Any],
     ) -> None:
         self._spec_at, self._is_monotone = spec_at, is_monotone
-        self._settings = settings._replace(options=settings.options | {"progress": False})
+        self._promise, self._options = promise, options | {"progress": False}
         self._plain = odd = spec_at(3, False)
         self.limit = MAX_UNKNOWNS if odd.linear_phase.all() else _LONGEST_GENERAL
         if odd.minimum_phase:
@@ -128,7 +132,7 @@ class _Search:
     def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[_Tried | None]:
         def trial_to(spec: FilterSpec, aim: float) -> Trial[_Tried | None]:
             try:
-                outcome = designed(spec, self._settings._replace(aim=aim, capped=capped))
+                outcome = designed(spec, self._promise, self._options, aim, capped)
             except NeedsCapError:  # the search then goes on among shorter ones
                 return Trial(None, 0.0)
             if (HOST.put(outcome.result.status) == Status.INVALID_INPUT).any():
@@ -137,7 +141,7 @@ class _Search:
 
         def trial(numtaps: int) -> Trial[_Tried | None]:
             """If the ripples lie within the design's own gap, design again to a narrower one."""
-            spec, aim = self._spec_at(numtaps, constrained), self._settings.aim
+            spec, aim = self._spec_at(numtaps, constrained), self._promise
             found = trial_to(spec, aim)
             while found.lower_bound < 1 < found.error <= 1 + aim and aim > _NARROWEST_GAP:
                 aim = max(min(aim / 10, (1 - found.lower_bound) / 2), _NARROWEST_GAP)
@@ -233,10 +237,11 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
         spec = spec_at(3, not callable(given))
         if spec.space.traced:
             raise ValueError("shortest_fir needs the values of its arguments, so cannot be traced")
-        settings = check_settings(spec, **{x: options[x] for x in _SETTINGS if x in options})
+        settings = {x: options[x] for x in _SETTINGS if x in options}
+        promise, solver_options = check_settings(spec, **settings)
         _check_ripples(spec)
-        search = _Search(spec_at, settings, is_monotone)
-    with step_bar(settings.options["progress"], "lengths") as report:
+        search = _Search(spec_at, is_monotone, promise, solver_options)
+    with step_bar(solver_options["progress"], "lengths") as report:
         for capped in (False, True):
             lengths, best = search.run(capped, report)
             if best is None:

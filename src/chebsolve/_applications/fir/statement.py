@@ -114,8 +114,8 @@ def problem_of(spec: FilterSpec, unknowns: Unknowns) -> Problem:
         return excess_share(space) * spec.allowed(cap, frequency)[1] + round_off
 
     def pinned(name: str, frequency: Array, amplitude: Array, radius: Array) -> Piece:
-        rows, data = unknowns.rows(frequency), (target(amplitude, frequency), radius)
-        piece = Piece(name, Role.CAP, np.arange(1), lambda _: rows, lambda _: data)
+        rows = unknowns.rows(frequency)
+        piece = listed(name, Role.CAP, rows, target(amplitude, frequency), radius)
         piece.as_asked = lambda index, y: (index, as_amplitudes(frequency, y))
         return piece
 
