@@ -76,7 +76,8 @@ def frame_about(
             xp.maximum(region.pooled(ctx, xp.abs(offset)), outside) / unit_of(ctx, data)[:, None]
         )
         gain = reciprocal(xp, xp.where(row_length > 0, row_length, 1.0 if common else if_zero_row))
-        edge_round_off = eps * constraint_terms(ctx, problem, scales, origin)
+        terms = constraint_terms(ctx, problem, scales, origin)
+        edge_round_off = tol.CONSTRAINT_ROUNDINGS / 4 * eps * terms
         excess = (outside - edge_round_off) * gain
         excess = xp.where(xp.isnan(excess), -xp.inf, excess)
         largest = xp.maximum(largest, xp.max(excess, axis=1))
@@ -100,7 +101,7 @@ def frame_about(
         if not common:
             gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
         scale = gain * per_unit
-        blurred = tol.CONSTRAINT_ROUNDINGS / 4 * edge_round_off * scale
+        blurred = edge_round_off * scale
         # If an edge is lost in round-off, move it to the far side of that.
         lost = blurred > tol.round_off_share(ctx.kind.double) / 4
         margin = if_set(xp, plan.cautious, blurred, xp.where(lost, blurred, 0.0))
