@@ -34,7 +34,7 @@ from .operators import (
     context_of,
     kkt_arguments,
     kkt_operator,
-    lanes_of,
+    span_of,
     places_in,
     solve_now,
     solve_operator,
@@ -137,7 +137,7 @@ def _pull_back_solve(
 
 
 def _joined(x: Array, shape: tuple[int, ...], pieces: Tensors) -> Array:
-    """Return the gradient of x, from those of the chunks that `lanes_of` has drawn from it."""
+    """Return the gradient of x, from those of the chunks that `span_of` has drawn from it."""
     count = math.prod(x.shape[: len(shape)])
     if count == 1:
         return reduce(torch.add, pieces).reshape(x.shape)
@@ -158,7 +158,7 @@ def _pull_back(use: _Use, saved: Tensors, wanted: list[int], gradients: Tensors)
 
     def of_chunk(start: int, end: int) -> Tensors:
         whole = (tuple(inputs), tuple(outputs), tuple(gradients))
-        chunk = map_tree(lambda x: lanes_of(x, use.shape, start, end), whole)
+        chunk = map_tree(lambda x: span_of(x, use.shape, start, end), whole)
         function, pulled = use.pull_back(use.request, *chunk)
 
         def of_wanted(*moved: Array) -> Tensors:

@@ -78,7 +78,7 @@ def places_in(x: Array, shape: Sequence[int]) -> Array:
     return torch.arange(math.prod(own), device=x.device).reshape(own).expand(shape).reshape(-1)
 
 
-def lanes_of(x: Array, shape: Sequence[int], start: int, end: int) -> Array:
+def span_of(x: Array, shape: Sequence[int], start: int, end: int) -> Array:
     """Return a span of the flat batch, from a tensor that broadcasts. A shared one stays shared."""
     count = math.prod(x.shape[: len(shape)])
     flat = x.reshape(count, *x.shape[len(shape) :])
@@ -123,7 +123,7 @@ def kkt_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Arra
     ctx = context_of(with_matrices(request.call(shape, tensors), request.method))
     with libraries.TORCH.usual_settings():
         for start, end in request.derivative_spans(shape, tensors):
-            chunk = [lanes_of(x.detach(), shape, start, end) for x in tensors]
+            chunk = [span_of(x.detach(), shape, start, end) for x in tensors]
             solution, right = kkt_arguments(request, chunk)
             pieces.append(solve_kkt(ctx, solution, request.call(shape, chunk).operands, right))
     return list(in_batch_shape(TORCH, map_tree(lambda *x: torch.cat(x), *pieces), tuple(shape)))
