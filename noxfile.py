@@ -31,6 +31,8 @@ ONLY_CONDA_FORGE = ["--override-channels", "--channel", "conda-forge"]
 # These try the mathematics at length, through calls that the other tests make too.
 NUMERICAL = ["hard_problems", "false_proofs", "true_claims", "rough_designs", "fir", "everyday"]
 TOUCHING_DEPENDENCIES = [f"--ignore=tests/test_{name}.py" for name in NUMERICAL]
+# This one compiles for two minutes. The case before it makes the same calls of JAX.
+TOUCHING_DEPENDENCIES += ["-k", "not (forward_and_reverse_mode and interior)"]
 
 
 def _pytest(session: nox.Session, *arguments: str) -> None:
