@@ -11,7 +11,7 @@ from ..._core.arrays import Array
 from ..engine.line import Line
 from ..engine.problem import Domain, Piece, Problem, Role, listed
 from ..space import HOST
-from ..spec.arrays import ArraySpec, as_directions
+from ..spec.arrays import ArraySpec, as_directions, unit_vectors
 from ..spec.domain import on_segment
 from .elements import Elements
 from .region import Region
@@ -47,6 +47,9 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
         gains = [] if host.pattern is None else [host.gains(directions).mT]
         return HOST.concat([host.importance(directions)[..., None, :], *gains], -2)
 
+    surveyed = functions if has_functions else None
+    line = partial(Line, functions=surveyed, eps=GAIN_EPS, batch=spec.shape)
+
     def side(turns: Array) -> tuple[Domain, Array]:
         """Return one side of a line. It has no room if the main lobe reaches the region's end."""
         ends, counts = region.at(np.array([0.0, 1]), turns)
@@ -59,11 +62,7 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
             return region.at(share, turns)[0]
 
         width = abs(far - near) if is_even_in_sine else region.room_on_side(turns)
-        ripples, surveyed = (
-            np.maximum(width, 0) / region.lobe - 1,
-            functions if has_functions else None,
-        )
-        line = partial(Line, functions=surveyed, eps=GAIN_EPS, batch=spec.shape)
+        ripples = np.maximum(width, 0) / region.lobe - 1
         return line(space, place, ripples, density=_LINE_DENSITY), counts[..., :1]
 
     if region.line:
@@ -99,14 +98,20 @@ def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
 
 
 def _on_list(spec: ArraySpec, elements: Elements) -> Piece:
+    """Return the listed sidelobes, weighted by one over the envelope, or 0 in the main lobe."""
     assert spec.sidelobes is not None
     rows = math.prod(spec.sidelobes.shape) // elements.list_axes
     columns = spec.count / (1 if spec.sidelobes.ndim == elements.list_axes else 4)
     check_matrix_fits(
         rows, columns, f"{rows:,} sidelobes for {spec.count:,} elements", "list fewer"
     )
-    steering, zero = elements.steering(spec.sidelobes), spec.space.put(0)
-    return listed("sidelobes", Role.GOAL, steering, zero, spec.listed_weights())
+    steering = elements.steering(spec.sidelobes)
+    space, weights = spec.space, elements.importance(spec.sidelobes)
+    if spec.beamwidth is not None:
+        look, each = (unit_vectors(space.xp, x, elements.line) for x in (spec.look, spec.sidelobes))
+        edge = space.put(np.cos(np.radians(spec.half_width)) + 8 * space.eps)
+        weights = weights * space.put(~((look @ each.mT)[..., 0, :] > edge))  # NaN must count
+    return listed("sidelobes", Role.GOAL, steering, space.put(0), weights)
 
 
 def problem_of(spec: ArraySpec, domains: list[tuple[Domain, Array]], elements: Elements) -> Problem:

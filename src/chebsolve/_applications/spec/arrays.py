@@ -217,21 +217,20 @@ def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array 
     return space.xp.where(space.put(mask) > 0, 0.0, space.put(math.inf) if bound is None else bound)
 
 
+@dataclass(eq=False)
 class ArraySpec:
     """The arguments of a design, in the layout's space. `look` is a list of one direction."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        given: dict[str, Any],
-        constraints: GivenConstraints,
-        beamwidth: Array | None,
-        region: str | None,
-        real: bool,
-    ) -> None:
-        self.layout, self.space, self.constraints = layout, layout.space, constraints
-        self.beamwidth, self.region, self.real = beamwidth, region, real
-        self.count, self._given = layout.positions.shape[-2], given
+    layout: Layout
+    given: dict[str, Any]  # the arrays, as the caller passed them
+    constraints: GivenConstraints
+    beamwidth: Array | None
+    region: str | None
+    real: bool
+
+    def __post_init__(self) -> None:
+        layout, given = self.layout, self.given
+        self.space, self.count = layout.space, layout.positions.shape[-2]
         self.look = layout.as_list(layout.check("look", given["look"]))
         self.nulls, self.sidelobes = (
             None if given[x] is None else layout.check_list(x, given[x])
@@ -249,8 +248,8 @@ class ArraySpec:
         shapes = {k: x.shape[: -layout.list_axes] for k, x in lists.items() if x is not None}
         shapes["failed or max_weight"] = () if self.bounds is None else self.bounds.shape[:-1]
         shapes["max_noise_gain_db"] = () if self.noise_cap is None else self.noise_cap.shape
-        shapes["beamwidth"] = () if beamwidth is None else beamwidth.shape
-        shapes |= constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
+        shapes["beamwidth"] = () if self.beamwidth is None else self.beamwidth.shape
+        shapes |= self.constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
         self.shape = broadcast_shapes(shapes)
         check_batch_fits(math.prod(self.shape), _KEPT_AN_ELEMENT * self.count + _KEPT, "beams")
 
@@ -258,7 +257,7 @@ class ArraySpec:
         layout, axes = self.layout, self.layout.list_axes
         own_axes = {"positions": 2, "look": axes - 1, "sidelobes": axes, "nulls": axes}
         own_axes |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}
-        given = {name: part.of(x, own_axes[name]) for name, x in self._given.items()}
+        given = {name: part.of(x, own_axes[name]) for name, x in self.given.items()}
         layout = dataclasses.replace(layout, positions=part.of(layout.positions, 2))
         constraints, beamwidth = self.constraints.of_part(part), part.of(self.beamwidth, 0)
         own = ArraySpec(layout, given, constraints, beamwidth, self.region, self.real)
@@ -267,8 +266,7 @@ class ArraySpec:
 
     @cached_property
     def on_host(self) -> "ArraySpec":
-        others = (self.constraints, self.beamwidth, self.region, self.real)
-        return ArraySpec(self.layout.on_host(), self._given, *others)
+        return dataclasses.replace(self, layout=self.layout.on_host())
 
     @property
     def half_width(self) -> Array:
@@ -284,20 +282,9 @@ class ArraySpec:
             gains = gains * space.xp.abs(self.layout.gains(self.look)[..., 0, :])
         return gains if self.bounds is None else gains * space.put(self.bounds != 0)
 
-    def listed_weights(self) -> Array:
-        """Of `sidelobes`: one over the envelope, and 0 within the main lobe."""
-        assert self.sidelobes is not None
-        space, line = self.space, self.layout.line
-        weights = self.layout.importance(self.sidelobes)
-        if self.beamwidth is None:
-            return weights
-        look, listed = (unit_vectors(space.xp, x, line) for x in (self.look, self.sidelobes))
-        edge = space.put(np.cos(np.radians(self.half_width)) + 8 * space.eps)
-        return weights * space.put(~((look @ listed.mT)[..., 0, :] > edge))  # NaN must count
-
     def _constant(self, name: str) -> Array:
         """As it was given, for inside `jit` even a constant is traced once it is worked on."""
-        if not is_computed(x := as_array(name, self._given[name])):
+        if not is_computed(x := as_array(name, self.given[name])):
             raise ValueError("give sidelobes: the default needs the values of positions and look")
         return x
 
