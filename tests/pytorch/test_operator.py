@@ -149,13 +149,15 @@ def test_single_precision_with_the_identity(rng, real_data):
 
 def test_single_precision_finds_the_active_rows(rng, method):
     """A few problems in a thousand are within round-off of a change of active rows."""
-    A, f, mix, gradients = gaussian(rng, 512, 30, 5), gaussian(rng, 512, 30), gaussian(rng, 5), []
+    count, scales, gradients = 4096, np.geomspace(1, 1e3, 5), []
+    A, B, mix = (gaussian(rng, *shape, 5) * scales for shape in [(count, 30), (count, 3), ()])
+    data = [x.astype(np.complex64) for x in (A, gaussian(rng, count, 30), B, mix)]
     for dtype in (torch.complex64, torch.complex128):
-        own = [torch.tensor(x.astype(np.complex64)).to(dtype) for x in (A, f, mix)]
-        z = chebsolve.solve(own[0], own[1].requires_grad_(), method=method).z
-        gradients += torch.autograd.grad((z * own[2]).real.sum(), own[1])
+        A, f, B, mix = (torch.tensor(x).to(dtype) for x in data)
+        z = chebsolve.solve(A, f.requires_grad_(), B=B, c=0.1, method=method).z
+        gradients += torch.autograd.grad((z * mix).real.sum(), f)
     misses = (gradients[0] - gradients[1]).norm(dim=1) / gradients[1].norm(dim=1)
-    assert (misses > 0.05).sum() <= 5
+    assert (misses > 0.05).sum() < count / 100
 
 
 def test_second_derivatives_with_the_identity(rng):

@@ -34,10 +34,10 @@ from .operators import (
     context_of,
     kkt_arguments,
     kkt_operator,
-    span_of,
     places_in,
     solve_now,
     solve_operator,
+    span_of,
 )
 
 Tensors = Sequence[Array]
