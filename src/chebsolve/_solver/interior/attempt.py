@@ -1,4 +1,10 @@
-"""One attempt by the interior method, in the caller's own basis or in orthonormal coordinates."""
+"""One attempt by the interior method, from a `Problem` to a `Candidate`.
+
+`methods.py` calls one of two entry points. `attempt_in_own_basis` works in the caller's basis,
+changing only the origin and the unit, so it keeps the structure of A and never factorises it.
+`attempt_conditioned` works in orthonormal coordinates, and serves ill-conditioned problems too.
+Both build the cone program with `start.py`, solve it with `path.py`, and map the answer back.
+"""
 
 import math
 from functools import partial
@@ -30,18 +36,31 @@ from .structure import Structure, structure_of
 
 
 class _Conditioned(NamedTuple):
-    """A problem as the steps see it. Its x is in the units of the frame."""
+    """A preconditioned problem, with z = origin + unit * transform @ x.
+
+    Attributes:
+        structure: The division of the rows into cones.
+        rows: The map from x to the scaled rows of A and C.
+        frame: The origin and the unit, with the targets, constraints and tolerances in those terms.
+        transform: The change of basis, as (lanes, n, n). None in the caller's own basis.
+        rank: The rank to report for each lane. In the caller's basis, 0 marks a skipped lane.
+        condition: An estimate of the condition number of the least-squares normal matrix.
+    """
 
     structure: Structure
     rows: RowMap
     frame: Frame
     transform: Array | None
     rank: Array
-    condition: Array  # of the normal matrix of least squares
+    condition: Array
 
 
 def _basis(ctx: Context, dual: Array, share: Array) -> Array:
-    """The basis of the rows that matter most; a degenerate optimum may have more active ones."""
+    """Return `Result.basis`, from the rows with the largest `share` of the lower bound.
+
+    A degenerate optimum may have more active rows than a simplex basis can hold. `dual` and `share`
+    have shape (lanes, rows).
+    """
     xp, size = ctx.xp, ctx.kind.basis_size
     row = ctx.engine.largest(share, min(size, share.shape[1]))
     lanes, missing = ctx.arange(row.shape[0])[:, None], size - row.shape[1]
@@ -62,13 +81,16 @@ def _solve(
     wanted: Array,
     warm: tuple[Array, Array, Array] | None = None,
 ) -> Candidate:
-    """`warm` has an earlier z, its multipliers and the lanes that are to start from them. It is
-    for an attempt in the caller's own basis.
+    """Solve the `wanted` lanes of a preconditioned problem, and answer in the caller's terms.
+
+    `warm` has an earlier z, its multipliers, and a mask of the lanes that are to start from them.
+    It is only for an attempt in the caller's own basis.
     """
     xp, m, (structure, rows, frame, transform, rank, condition) = ctx.xp, ctx.kind.m, problem
     posed = pose(ctx, structure, rows, frame, plan)
     start = first_iterate(ctx, structure, posed, wanted)
     if warm is not None:
+        # Try Newton's method from the warm start. Where it fails, the usual start remains.
         x = to_unknowns(ctx, (warm[0] - frame.origin) * (1 / frame.unit)[:, None])
         dual = warm[1]
         if frame.constraints is not None:
@@ -76,11 +98,13 @@ def _solve(
             dual = xp.concat([dual[:, :m], dual[:, m:] * per_gain], axis=1)
         guess = from_an_answer(ctx, structure, posed, start, x, dual)
         start = polished(ctx, structure, posed, guess, (start.phase != DONE) & warm[2], start)
+    # Mark the lanes that ask for a narrower gap than the steps can reach.
     finer = (start.phase != DONE) & (
         frame.rtol * tol.INTERIOR_SAFETY_FACTOR < posed.program.rtol[:, 0, 0]
     )
     (x, dual, share), steps = follow_path(ctx, structure, posed, start, condition, finer)
 
+    # Undo the change of coordinates, and the scaling of the constraints' rows.
     move, basis = to_numbers(ctx, x), _basis(ctx, dual, share)
     move = move if transform is None else matvec(transform, move)
     if frame.constraints is not None:
@@ -98,7 +122,7 @@ def attempt_conditioned(
     axes: Axes,
     wanted: Array,
 ) -> Candidate:
-    """In the orthonormal coordinates of `axes`, which serve at any condition and rank."""
+    """Run the method in the orthonormal coordinates of `axes`, at any condition and rank."""
     xp, frame = ctx.xp, frame_of(ctx, problem, scales, tolerances, plan, axes, far_sides=True)
     structure, matrices = structure_of(problem), [Dense(axes.objective * math.sqrt(ctx.kind.m))]
     if frame.constraints is not None:
@@ -113,10 +137,16 @@ def attempt_conditioned(
 
 
 def _fit_in_own_basis(ctx: Context, rows: RowMap, problem: Problem) -> tuple[Array, Array, Array]:
-    """A least-squares fit, an estimate of its condition, and the lengths of the columns.
+    """Return a least-squares fit, an estimate of its condition number, and the columns' lengths.
 
-    With G the rows, it solves G' G [p, x] = [probe, G' target]. The probe has no pattern, so p
-    grows with the condition.
+    With M the scaled rows, it solves
+
+        M' M [q, x] = [probe, M' target].
+
+    The probe is a fixed vector with no pattern, so q grows with the condition number. The estimate
+    is the largest entry of q, with both scaled as if the columns had length 1, and is inf if the
+    solve fails. The fit is (lanes, n). The estimate is (lanes,) and the lengths are (lanes, n),
+    with one lane if M is shared.
     """
     xp, size = ctx.xp, ctx.kind.basis_size - 1
     lanes = max(rows.matrix.shape[0], 1 if rows.gain is None else rows.gain.shape[0])
@@ -138,14 +168,21 @@ def _fit_in_own_basis(ctx: Context, rows: RowMap, problem: Problem) -> tuple[Arr
 
 
 class _Start(NamedTuple):
-    """A least-squares fit, and what its normal matrix says of the rows."""
+    """A least-squares fit, and what its normal matrix shows about the rows.
+
+    Attributes:
+        origin: The fit, as (lanes, n). It is 0 where the rows are too ill-conditioned.
+        condition: The estimate of the normal matrix's condition number.
+        step: How far each unknown can move if the rows move by 1, or inf if that is not known.
+    """
 
     origin: Array
     condition: Array
-    step: Array  # how far each unknown goes if the rows move by 1; inf if that is not known
+    step: Array
 
 
 def _start_in_own_basis(ctx: Context, problem: Problem, rows: RowMap) -> _Start:
+    """Fit the rows by least squares, and derive a distance bound from the condition estimate."""
     xp, fit = ctx.xp, partial(_fit_in_own_basis, ctx)
     if rows.matrix.shape[0] == 1 and (rows.gain is None or rows.gain.shape[0] == 1):
         origin, condition, columns = fit(rows, problem)
@@ -158,6 +195,7 @@ def _start_in_own_basis(ctx: Context, problem: Problem, rows: RowMap) -> _Start:
 
 
 def _with_gain(ctx: Context, problem: Problem, rows: RowMap, of_constraints: Array) -> RowMap:
+    """Return the map whose row scales are the weights for A, and `of_constraints` for C."""
     of_A = weigh(problem, ctx.full((1, ctx.kind.m), 1))
     return rows._replace(gain=join(ctx.xp, [of_A, of_constraints], axis=1))
 
@@ -165,9 +203,11 @@ def _with_gain(ctx: Context, problem: Problem, rows: RowMap, of_constraints: Arr
 def _held_by_half_planes(
     ctx: Context, problem: Problem, rows: RowMap, row_length: Array, start: _Start
 ) -> _Start:
-    """Where the other rows leave z free, fit again with every constraint at the scale of A.
+    """Fit the ill-conditioned lanes again, with every constraint at the scale of the rows of A.
 
-    That gives the steps a start, but no bound on how far z could go, as a half plane has no width.
+    A half plane has no width, so it has little or no weight in the first fit, and the other rows
+    may leave z undetermined. The new fit gives the steps a start, but for the same reason it gives
+    no bound on how far z could move.
     """
 
     def again() -> _Start:
@@ -186,13 +226,18 @@ def _held_by_half_planes(
 def _reach_in_own_basis(
     ctx: Context, problem: Problem, z: Array, step: Array, weights: Array, known_step: Array
 ) -> Reach:
-    """`known_step` is from the structure of A, and is None or inf where that says nothing."""
+    """Return the distance bound that the certificate needs for an attempt in the caller's basis.
+
+    `step` is from `_Start`, and `weights` are the constraints' weights in that fit. `known_step` is
+    from `Matrix.distance_bound`, and replaces `step` unless it is None or inf.
+    """
     xp, reach = ctx.xp, reach_of(ctx, problem, step, weights)
     if known_step is not None:
         is_known = known_step < xp.inf
         step = xp.where(is_known, math.sqrt(ctx.kind.n) * known_step, step)
         reach = Reach(step, xp.where(xp.all(is_known, axis=1), 0.0, reach.width))
-    if ctx.kind.matrix_free:  # no refinement follows that could prove a conflict
+    # No refinement follows that could prove infeasibility, so supply the distance that it needs.
+    if ctx.kind.matrix_free:
         reach = reach._replace(distance=largest_moduli(ctx, problem) + xp.abs(z))
     return reach
 
@@ -206,8 +251,13 @@ def attempt_in_own_basis(
     wanted: Array,
     warm: tuple[Array, Array, Array] | None,
 ) -> tuple[Candidate, Reach]:
-    """This needs no factor of A, and keeps its structure. Ill-conditioned lanes are skipped."""
+    """Run the method in the caller's basis, and return the candidate and its distance bound.
+
+    This needs no factorisation of A, and keeps its structure. Lanes that are too ill-conditioned
+    are skipped, and get a rank of 0. `warm` is as in `_solve`.
+    """
     xp, kind, row_length, weights = ctx.xp, ctx.kind, None, None
+    # Scale the rows, and fit them by least squares for an origin and a condition estimate.
     matrix = problem.A if problem.C is None else stacked(ctx, [problem.A, problem.C])
     rows = RowMap(matrix.prepared(ctx, wanted.shape[0]), problem.weights)
     if problem.C is not None:
@@ -219,19 +269,20 @@ def attempt_in_own_basis(
     known_step = problem.A.distance_bound(ctx, problem.weights)
     if has_straight_rows(kind) and not kind.matrix_free:
         start = _held_by_half_planes(ctx, problem, rows, row_length, start)
-    # If A's structure holds z, the steps need no good condition.
+    # If the structure of A bounds z, the steps do not need a good condition number.
     usable = (start.condition < tol.own_basis_condition(kind.eps)) | (known_step is not None)
 
+    # Choose the origin and the unit, and give the constraints their final row scales.
     origin = start.origin
     if plan.anchor is not None:
         origin = select(xp, plan.anchor.is_origin, plan.anchor.z, origin)
     if (is_needless := needless_bounds(ctx, problem, origin)) is not None:
-        row_length = xp.where(is_needless, xp.inf, row_length)  # which gives them a gain of 0
+        row_length = xp.where(is_needless, xp.inf, row_length)  # which gives them a scale of 0
     frame = frame_about(ctx, problem, scales, tolerances, plan, origin, row_length)
     if frame.constraints is not None:
         rows = _with_gain(ctx, problem, rows, frame.constraints.gain)
         if plan.seek_feasible is not None and kind.matrix_free:
-            # The rows of A then do no more than hold z in place.
+            # In a search for a feasible point, the rows of A only keep z from drifting.
             is_idle = plan.seek_feasible[:, None] & (ctx.arange(kind.rows) < kind.m)
             rows = rows._replace(gain=xp.where(is_idle, kind.eps**0.25 * rows.gain, rows.gain))
     rank = xp.where(usable, ctx.integers(usable.shape, kind.n), 0)

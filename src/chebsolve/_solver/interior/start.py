@@ -1,4 +1,8 @@
-"""From a conditioned problem to a cone program, and the point at which its steps start."""
+"""Build the cone program of a preconditioned problem, and the iterate at which its steps start.
+
+`step.py` states the program and its notation. The origin x = 0 is usually a least-squares fit, and
+the unit is chosen so that no residual there is above 1.
+"""
 
 from functools import reduce
 from operator import or_
@@ -22,22 +26,32 @@ _MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up t
 
 
 class Posed(NamedTuple):
-    """A program, with the data that its steps do not need."""
+    """A cone program, with the data that the start and the finish need but the steps do not.
+
+    Attributes:
+        program: The data that the steps read.
+        target: The target of each row in u = M x - target, as (lanes, components, rows).
+        slope: The slope of each row's cone, as (lanes, 1, rows).
+        limits: The t of each block's cones at e = 0 and with no shift. None without constraints.
+        region: The constraint set of all rows, with the objective in front as discs or balls of
+            radius 0. None without constraints.
+    """
 
     program: ConeProgram
-    target: Array  # (lanes, parts, rows)
-    slope: Array  # (lanes, 1, rows)
-    limits: tuple[Array, ...] | None  # the t of each block's cones, at an error of 0
-    region: Region | None  # of all rows, those of A at an error of 0
+    target: Array
+    slope: Array
+    limits: tuple[Array, ...] | None
+    region: Region | None
 
 
 def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
-    """The cone program of the rows in that frame, with the gap at which to stop."""
+    """Return the cone program of `rows` in the coordinates of `frame`, with its stopping rule."""
     xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, None, :]
     if not has_cuts(ctx.kind):  # otherwise the simplex seeks feasible points
         slope = if_set(xp, plan.seek_feasible, 1.0, slope)
     by_block = zip(structure.cones, structure.by_block(slope), strict=True)
     slopes = [cones.per_cone(ctx, own) for cones, own in by_block]
+    # Aim a little below the gap tolerance, but no lower than the normal equations can reach.
     rtol = at_least(
         xp,
         frame.rtol * tol.INTERIOR_SAFETY_FACTOR,
@@ -58,7 +72,8 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
         if block.straight:
             half_width = if_set(xp, as_equalities, 0.0, half_width)
         shapes.append(ConeShape(own, half_width, has_interior))
-    # Such an attempt only needs to improve the lower bound, so it stops when the gap is closed.
+    # An attempt that treats half planes as equalities only needs to improve the lower bound. So it
+    # stops when the gap is closed, whatever is left of the shifts.
     least_shift = if_set(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
     program = program._replace(shapes=tuple(shapes), least_shift=least_shift)
     limits = tuple(block.cone_limits(ctx) for block in region.blocks)
@@ -66,7 +81,14 @@ def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: P
 
 
 def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Array) -> Iterate:
-    """x = 0, and the duals that are central for its slacks: mu / slack, in the cones' algebra."""
+    """Return the starting point: x = 0, e = START_WIDTH, and duals that are exactly centred.
+
+    Each constraint gets a shift that puts x = 0 well inside its cone. Each dual is
+    `mu slack / <slack, slack>`, which gives every cone the gap mu. The duals need not be feasible.
+
+    A lane is DONE at once if it is not `wanted`, if it has no budget, or if x = 0 is feasible and
+    has an error within `atol`.
+    """
     xp, program, count = ctx.xp, posed.program, posed.target.shape[0]
     error = ctx.full((count, 1, 1), tol.START_WIDTH)
     slacks, inverses, shifts, going = [], [], [], []
@@ -84,7 +106,7 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
         slacks.append(slack := cones.vector(ctx, t, u))
         inverses.append(slack / cones.inner(ctx, slack, slack))
         shifts.append(shift)
-    # The multipliers of the rows of A add up to 1.
+    # Choose mu so that the p of the objective's cones add up to 1.
     mu = 1 / xp.sum(inverses[0][:, :1, : structure.objective.count], axis=2, keepdims=True)
     pairs = tuple(
         ConePair(slack, mu * inverse, mu + xp.zeros_like(slack[:, :1, :]), shift)
@@ -106,7 +128,10 @@ def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Arra
 def slacks_at(
     ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array, shifts: list[Array]
 ) -> list[Array]:
-    """Each block's slacks, computed afresh from the point."""
+    """Compute each block's slacks (t, u) from x, the error and the shifts.
+
+    The steps only update the slacks, so theirs can differ from these by round-off.
+    """
     offsets = structure.by_block(forward(ctx, posed.program.rows, x[:, 0, :]) - posed.target)
     slacks = []
     for k, u in enumerate(offsets):

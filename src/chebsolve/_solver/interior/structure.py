@@ -1,4 +1,6 @@
-"""The runs of cones into which the interior method divides the rows."""
+"""The division of the rows into blocks of cones, which holds no arrays and is the same in all
+lanes.
+"""
 
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -9,17 +11,24 @@ from ..problem.data import Problem
 
 
 class Structure(NamedTuple):
-    """The cones of each block, with the objective's first."""
+    """The types and sizes of a problem's cones.
+
+    Attributes:
+        cones: The cones of each block in the order of the rows, so the objective's come first.
+        objective: The objective's cones alone. In `cones` they may be joined with the next block's.
+    """
 
     cones: tuple[Cones, ...]
-    objective: Cones  # its own, which in `cones` may be joined with the next block's
+    objective: Cones
 
     @property
     def cone_count(self) -> int:
         return sum([cones.count for cones in self.cones])
 
     def by_block(self, x: Array) -> list[Array]:
-        """Split along the last axis, which has one entry a row."""
+        """Split an array into one for each block, along a last axis that has one entry for each
+        row.
+        """
         if len(self.cones) == 1:
             return [x]
         ends = list(accumulate((cones.rows for cones in self.cones), initial=0))
@@ -27,7 +36,11 @@ class Structure(NamedTuple):
 
 
 def structure_of(problem: Problem) -> Structure:
-    """The blocks are joined as `Region.after` joins them, since each run of cones costs a pass."""
+    """Return the cones of a problem.
+
+    The objective's are joined with the first constraint block's if they can be, since each block
+    costs a separate pass in every step. `Region.after` joins the blocks in the same way.
+    """
     objective = problem.objective.cones()
     others = [x.cones() for x in problem.region.blocks] if problem.region else []
     both = objective.joined(others[0]) if others else None

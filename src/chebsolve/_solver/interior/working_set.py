@@ -1,7 +1,8 @@
-"""Go on with only those rows of A that may still prove to be active.
+"""Take the last steps with only those rows of A that may still prove to be active.
 
-Once the gap is narrow most rows are far inside their cones, and each costs as much as any other.
-The rows that are dropped are looked at once more, at the end.
+Once the gap is narrow, most rows are far inside their cones, yet each costs a step as much as any
+other. So `path.py` goes on with a smaller problem, which keeps the rows of A with the least slack
+and all the constraints. The rows that were dropped are checked once, at the end.
 """
 
 from dataclasses import replace
@@ -20,30 +21,38 @@ from .step import Iterate
 from .structure import Structure
 
 _MOST_STEPS = 10
-"""With all the active rows, 3 to 8 steps are usual. Without one of them, the steps creep on."""
+"""With all the active rows, 3 to 8 steps are usual. If one is missing, progress is very slow."""
 
 
 class WorkingSet(NamedTuple):
-    """A smaller problem, whose lanes are DONE where too many rows are in doubt."""
+    """The problem on a working set. Its first four fields are the arguments for solving it.
+
+    Attributes:
+        ctx: A context whose `kind.m` is the number of rows of A that are kept.
+        structure: The cones that are kept.
+        posed: The cone program of those cones.
+        start: The iterate on those cones. A lane is DONE if too many of its rows may be active.
+        rows: The index of each kept row among all rows, as (lanes, rows kept).
+    """
 
     ctx: Context
     structure: Structure
     posed: Posed
     start: Iterate
-    rows: Array  # (lanes, rows kept): their places among all
+    rows: Array
 
 
 def _most_cones(ctx: Context, structure: Structure, rows: RowMap) -> int:
-    """Return the most of the objective's cones in a working set that still saves time."""
+    """Return the most cones of the objective that a working set can have and still save time."""
     most_rows = int(rows.matrix.working_set_share * ctx.kind.rows) - (ctx.kind.rows - ctx.kind.m)
     return most_rows * structure.objective.count // ctx.kind.m
 
 
 def may_pay(ctx: Context, structure: Structure, rows: RowMap) -> bool:
-    """Whether a working set is likely to save time.
+    """Return whether a working set is likely to save time.
 
     Under `jit` its size cannot be read. On a GPU the lanes step together, so one lane that must
-    start again with all rows would cost the whole batch those launches.
+    start again with all rows would cost the whole batch those kernel launches.
     """
     least = tol.least_working_set(ctx.kind.basis_size)
     is_possible = ctx.engine.can_look and not ctx.kind.on_gpu
@@ -53,9 +62,15 @@ def may_pay(ctx: Context, structure: Structure, rows: RowMap) -> bool:
 def working_set(
     ctx: Context, structure: Structure, posed: Posed, start: Iterate
 ) -> WorkingSet | None:
-    """None if too many rows are in doubt in every lane."""
+    """Return the problem on the cones with the least slack at `start`.
+
+    A cone of the objective may be active if its slack t - |u| is below `IN_DOUBT` times the gap.
+    All lanes keep equally many cones, which is enough for every lane that does not have too many
+    such cones. The result is None if every lane has too many, or is DONE.
+    """
     xp, kind, least = ctx.xp, ctx.kind, tol.least_working_set(ctx.kind.basis_size)
     cones, size = structure.objective.count, kind.m // structure.objective.count
+    # Count the cones that may be active, and choose the rows to keep.
     slack = start.pairs[0].slack[:, :, :cones]
     slack = (slack[:, :1, :] - length_of_parts(xp, slack[:, 1:, :]))[:, 0, :]
     in_doubt = xp.count_nonzero(slack < tol.IN_DOUBT * start.gap[:, 0, :], axis=1)
@@ -69,10 +84,14 @@ def working_set(
     kept = xp.concat([members, others], axis=1)
 
     def fewer(x: Cones) -> Cones:
+        """Return the cones of the first block, less those that are dropped."""
         return replace(x, rows=x.rows - (cones - count) * size, count=x.count - (cones - count))
 
     def own(x: Array) -> Array:
-        """Along the last axis, which has the rows of A first, or is of its groups."""
+        """Gather each lane's kept entries along the last axis.
+
+        That axis has either the rows of A followed by any others, or one entry for each group.
+        """
         index = kept[:, : count * size + x.shape[-1] - kind.m]
         index = kept_cones if x.shape[-1] < kind.m else index
         if x.ndim == 2:
@@ -80,9 +99,10 @@ def working_set(
         return xp.stack([own(x[:, k, :]) for k in range(x.shape[1])], axis=1)
 
     def alike(x: Array) -> Array:
-        """For what is the same in all rows of A."""
+        """Shorten the last axis of an array whose entries are the same for all rows of A."""
         return x[..., (cones - count) * (size if x.shape[-1] >= kind.m else 1) :]
 
+    # Restrict the matrix, the program and the iterate to those rows.
     matrix, gain = posed.program.rows
     first, *rest = matrix.parts  # the first holds the rows of A, and may hold some of the others
     chosen = first.take_rows(ctx, kept[:, : count * size + first.shape[1] - kind.m])
@@ -111,8 +131,11 @@ def working_set(
 def on_all_rows(
     ctx: Context, structure: Structure, posed: Posed, few: WorkingSet, found: Finished, end: Iterate
 ) -> tuple[Finished, Array]:
-    """The answer with a multiplier for every row, and whether it stands. Without a row that is
-    active after all, the steps either break that row or stall.
+    """Extend a working set's answer to all rows, and mark the lanes in which it is valid.
+
+    The dropped rows get multipliers of 0. If one of them is active after all, the steps either
+    violate it or stall. So an answer is valid if its gap is closed, and no dropped row has a
+    residual above both the error and the residuals of the kept rows.
     """
     xp, m = ctx.xp, ctx.kind.m
     residual = forward(ctx, posed.program.rows, found.x) - posed.target
