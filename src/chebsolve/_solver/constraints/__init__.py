@@ -1,8 +1,13 @@
-"""The kinds of constraint. Each is one file here, with its block and its cones."""
+"""The kinds of constraint.
+
+`block.py` has the interfaces `Block` and `Cones`, which `discs.py`, `intervals.py` and `balls.py`
+each implement for one kind. `region.py` joins a problem's blocks into its constraint set, so that
+the rest of the solver need not know their kinds.
+"""
 
 from .balls import Balls
 from .block import Block
 from .intervals import Intervals
 
 BLOCKS: dict[str, type[Block]] = {"linear": Intervals, "norm": Balls}
-"""The block that serves each kind that a caller's `constraints` can name."""
+"""The type of block for each kind of constraint that a caller can pass in `constraints`."""

@@ -1,4 +1,8 @@
-"""Balls: the 2-norm of u is at most the radius, for each of several runs of as many rows."""
+"""Balls, which bound the 2-norm of the offsets of consecutive rows.
+
+All the balls of a block have equally many rows. They serve a `NormConstraint`, and an objective
+whose rows count in groups. Most of their methods come from `Round` in `discs.py`.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -13,16 +17,18 @@ from .block import Cones, NormalTerms, Reduction
 from .discs import Round
 
 FEW_ROWS = 8
-"""In a ball. Work along so short an axis is slower than one row at a time."""
+"""Balls of up to this many rows are handled one row at a time, which is quicker than array
+operations along so short an axis.
+"""
 
 
 def _grouped(xp: Namespace, x: Array, count: int) -> Array:
-    """(lanes, balls, rows of a ball), from one entry a row."""
+    """Reshape (lanes, rows) to (lanes, count, rows of a ball), for `count` balls."""
     return xp.reshape(x, (x.shape[0], count, -1))
 
 
 def repeated(xp: Namespace, x: Array, rows: int) -> Array:
-    """(lanes, rows), from (lanes, balls)."""
+    """Repeat each ball's number for all its rows, from (lanes, balls) to (lanes, rows)."""
     lanes, count = x.shape
     if 1 < rows // count <= FEW_ROWS < count:
         return xp.reshape(xp.stack([x] * (rows // count), axis=2), (lanes, rows))
@@ -31,9 +37,10 @@ def repeated(xp: Namespace, x: Array, rows: int) -> Array:
 
 @dataclass(frozen=True)
 class BallCones(Cones):
-    """A second-order cone (t, real parts of u, imaginary parts) for each ball."""
+    """One second-order cone for each ball, with the vector (t, Re(u), Im(u)) over its rows."""
 
     def _by_ball(self, ctx: Context, u: Array) -> Array:
+        """Rearrange (lanes, components, rows) as (lanes, components * rows of a ball, balls)."""
         by_row = ctx.xp.reshape(u, (*u.shape[:2], self.count, -1))
         return ctx.xp.reshape(in_row_order(ctx.xp, by_row.mT), (u.shape[0], -1, self.count))
 
@@ -72,7 +79,10 @@ class BallCones(Cones):
 
 
 class Balls(Round):
-    """`radius` has one entry a ball. A ball of radius 0 is an equality for each of its rows."""
+    """A block of balls. `radius` has one entry for each ball.
+
+    A ball of radius 0 is an equality in each of its rows.
+    """
 
     __slots__ = ()
 
@@ -104,7 +114,10 @@ class Balls(Round):
         return self._repeated(ctx, each)
 
     def norms(self, ctx: Context, sizes: Array) -> Array:
-        """Each ball's sizes are divided by their largest, so that no square leaves the range."""
+        """Return the 2-norm of each ball's sizes, as (lanes, balls).
+
+        The sizes are first divided by their largest, so that no square overflows or underflows.
+        """
         xp, size = ctx.xp, sizes.shape[1] // self.radius.shape[1]
 
         def unit_for(largest: Array) -> Array:
@@ -119,7 +132,7 @@ class Balls(Round):
         return unit * xp.sqrt(reduce(add, [(x / unit) ** 2 for x in members]))
 
     def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
-        """A singleton row in a ball of radius 0 fixes its unknown."""
+        """Set each unknown that a singleton row in a ball of radius 0 fixes to its value."""
         xp, is_fixed = ctx.xp, self.half_width(ctx) == 0
         entries = rows.singleton_entries(ctx) if ctx.engine.may_hold(lambda: is_fixed) else None
         if entries is None:
@@ -132,6 +145,7 @@ class Balls(Round):
         return ctx.combine(parts)
 
     def cost(self, ctx: Context, y: Array, size: Array) -> Array:
+        """Divide each ball's `radius * norm(y)` among its rows, in proportion to `size**2`."""
         whole = self.pooled(ctx, size)
         share = size / ctx.xp.where(whole > 0, whole, 1.0)
         return share * size * ctx.xp.where(size > 0, self.half_width(ctx), 0.0)
@@ -140,7 +154,10 @@ class Balls(Round):
         return BallCones(self.centre.shape[1], self.radius.shape[1])
 
     def facing(self, ctx: Context, rows: Array, u: Array) -> Array:
-        """With d the unit vector along a ball's u, that is d d^H times its rows."""
+        """Multiply each ball's rows by d d^H, where d is the unit vector along its u.
+
+        A ball of radius 0 keeps its rows, as every direction changes its excess.
+        """
         xp, (_, height, n), count = ctx.xp, rows.shape, self.radius.shape[1]
         direction = self._grouped(ctx, u * reciprocal(xp, self.pooled(ctx, xp.abs(u))))
         along = ctx.conj(direction)[:, :, None, :] @ xp.reshape(rows, (rows.shape[0], count, -1, n))

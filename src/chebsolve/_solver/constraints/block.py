@@ -1,7 +1,9 @@
-"""What the solver may ask of a block of constraints.
+"""The interface between the solver and a block of constraints of one kind.
 
-A block asks that the offsets u = C z - centre of its rows lie in a convex set. It is a named tuple
-of arrays, and every argument and answer here has one entry a row unless it says otherwise.
+A `Block` requires the offsets u = C z - centre of its rows to lie in a convex set. It is a named
+tuple of arrays, and does not hold the rows of C. Its `Cones` describe the same set to the interior
+method. Every array that a block's methods take or return has shape (lanes, rows), unless the method
+says otherwise.
 """
 
 from abc import ABC, abstractmethod
@@ -15,170 +17,214 @@ from ..._core.operands import ConstraintArrays
 from ..matrices.matrix import Matrix
 
 Modulus = Callable[[Array], Array]
+"""The modulus of each entry: the true one, or the discretised one if the caller passed `p`."""
 Reduction = Callable[[Array], Array]
+"""A function that reduces (lanes, balls, rows of a ball) to (lanes, balls)."""
 
 
 class NormalTerms(NamedTuple):
-    """A block's part of the normal matrix: the sum of `spread |u|**2 + (axis . u)**2` over its
-    rows, and of `sum(joint_axis . u)**2` over its cones.
+    """A block's terms of the normal equations, which `interior/system.py` derives.
+
+    With u the real and imaginary components of a row, the block adds this quadratic form to N:
+
+        sum over the rows of    spread |u|**2 + (axis . u)**2,
+        sum over the cones of   (sum over the cone's rows of joint_axis . u)**2.
+
+    Attributes:
+        spread: (lanes, 1, rows).
+        axis: (lanes, components, rows), or None for 0.
+        joint_axis: The same, for cones that have several rows.
+        per_t: The map from a change of each cone's t, as (lanes, 1, cones), to the fall that it
+            causes in the rows' multipliers, as (lanes, components, rows).
     """
 
     spread: Array
-    axis: Array | None  # None for 0
+    axis: Array | None
     joint_axis: Array | None
-    per_t: Callable[[Array], Array]  # the rows' multipliers that a change of each t causes
+    per_t: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Cones(ABC):
-    """A block as the interior method sees it: cones that ask for size(u) <= t.
+    """A block as the interior method sees it: cones that each require size(u) <= t.
 
-    All is real. The rows' offsets u and their multipliers have shape (lanes, parts, rows): the real
-    part, and for complex data the imaginary. A vector of the cones is (lanes, dimension, cones),
-    and its entry 0 lies along the cone's axis. A number for each cone is (lanes, 1, cones).
+    All arrays here are real. The rows' offsets u and their multipliers have shape
+    (lanes, components, rows). The components are the real one and, for complex data, the imaginary
+    one. A vector of the cones has shape (lanes, dimension, cones), and its entry 0 lies along the
+    cone's axis. A number for each cone has shape (lanes, 1, cones).
+
+    Attributes:
+        rows: The number of rows.
+        count: The number of cones.
     """
 
     rows: int
     count: int
 
     start_width: ClassVar[float] = 0.05
-    """The least slack at the start, in units of the error."""
+    """The least slack of a constraint at the first iterate, in units of the error."""
 
     @abstractmethod
-    def size(self, ctx: Context, u: Array) -> Array: ...
+    def size(self, ctx: Context, u: Array) -> Array:
+        """Return the quantity that t must bound in each cone: a norm of u, or Re(u) with a sign."""
 
     @abstractmethod
     def vector(self, ctx: Context, t: Array, u: Array) -> Array:
-        """The slack of each cone."""
+        """Return the slack vector of each cone, from its t and the rows' offsets u."""
 
     @abstractmethod
     def multipliers(self, ctx: Context, vector: Array) -> Array:
-        """Those of the rows, from a dual vector."""
+        """Return the multipliers of the rows, from the dual vectors of the cones."""
 
     @abstractmethod
     def inner(self, ctx: Context, first: Array, second: Array) -> Array:
-        """The Lorentz product."""
+        """Return the Lorentz product in each cone, <(t, u), (p, y)> = t p - u . y."""
 
     @abstractmethod
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        """For the scaling d -> axis <axis, d> - spread d."""
+        """Return the block's terms for the scaling Q(v) = axis <axis, v> - spread v."""
 
     def per_cone(self, ctx: Context, x: Array) -> Array:
-        """From numbers that the rows of a cone share."""
+        """Turn a number for each row into one for each cone. The rows of a cone must agree."""
         return x
 
     def per_row(self, ctx: Context, x: Array) -> Array:
-        """The sum over each row's cones."""
+        """Turn a number for each cone into one for each row, by summing over the row's cones."""
         return x
 
     def joined(self, following: "Cones") -> "Cones | None":
-        """Return these cones and the following as one run, or None if they are of two types."""
+        """Return these cones and the following ones as one block, or None if they cannot join."""
         return None
 
 
 class Block(ABC):
+    """The convex set in which the offsets u = C z - centre of some rows must lie."""
+
     __slots__ = ()
 
     centre: Array
 
     straight: ClassVar[bool] = False
-    """Whether only Re(u) counts, and the set may have no end."""
+    """Whether the constraints are linear: only Re(u) counts, and the set may be unbounded."""
 
     joint: ClassVar[bool] = False
-    """Whether rows are bounded together, which the simplex's cuts of one row cannot describe."""
+    """Whether rows are bounded together. A simplex cut has one row, and cannot describe that."""
 
-    # From the caller's arrays.
+    # Construction from the caller's arrays.
 
     @staticmethod
     def faults(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
-        """Where `lb` and `ub` make no sense, by the words that say why."""
+        """Map the message for each possible fault of `lb` and `ub` to a mask of where it occurs."""
         raise NotImplementedError
 
     @classmethod
     def of(cls, ctx: Context, arrays: ConstraintArrays) -> Self:
-        """The block of several constraints, whose arrays are joined along the rows."""
+        """Make one block of several constraints, whose arrays are already joined along the rows."""
         raise NotImplementedError
 
-    # The set.
+    # The geometry of the set.
 
     @abstractmethod
     def excess(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
-        """How far u lies outside; negative inside."""
+        """Return the distance by which u lies outside the set. It is negative inside."""
 
     @abstractmethod
     def beyond(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
-        """u less the nearest point of the set."""
+        """Return u minus its projection onto the set, which is 0 inside."""
 
     @abstractmethod
     def half_width(self, ctx: Context) -> Array:
-        """0 for an equality, and infinite if the set has no end."""
+        """Return the radius, or half the interval's length: 0 for an equality, inf if unbounded."""
 
     @abstractmethod
     def extent(self, ctx: Context) -> Array:
-        """A bound on |C z|."""
+        """Return an upper bound on |C z| in each row for every feasible z, or inf."""
 
     @abstractmethod
     def scaled(self, ctx: Context, factor: Array) -> Self:
-        """For rows multiplied by a factor that is `pooled`."""
+        """Return the block for rows that are multiplied by `factor`, which must be `pooled`."""
 
     def pooled(self, ctx: Context, x: Array, reduction: Reduction | None = None) -> Array:
-        """Sizes that rows bounded together share: their 2-norm, unless a reduction is given."""
+        """Give all the rows that are bounded together one common size, from the sizes x of each.
+
+        It is their 2-norm, unless a `reduction` is given. A row that is bounded alone keeps its x.
+        """
         return x
 
     def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
-        """z moved so that it meets exactly each constraint on a single unknown."""
+        """Move z, which is (lanes, n), so that it exactly meets the constraints on single unknowns.
+
+        `rows` are this block's rows of C.
+        """
         return z
 
     def facing(self, ctx: Context, rows: Array, u: Array) -> Array:
-        """The part of the rows that changes the excess at u."""
+        """Project the dense `rows`, (lanes, rows, n), onto the directions that change the excess.
+
+        The excess is taken at u. Only a block whose rows are bounded together changes them.
+        """
         return rows
 
     # The multipliers.
 
     @abstractmethod
     def cost(self, ctx: Context, y: Array, size: Array) -> Array:
-        """Terms that add up to the largest Re(y^H u) over the set. `size` is y's dual modulus."""
+        """Return terms that add up to the support function, the largest Re(y^H u) over the set.
+
+        `size` is the dual modulus of y, which is |y| unless the discs are replaced by polygons.
+        """
 
     def admissible(self, ctx: Context, y: Array) -> Array:
-        """y without any part whose cost is infinite."""
+        """Return y without any component for which the support function would be infinite."""
         return y
 
-    # The methods.
+    # For preconditioning, the simplex and the interior method.
 
     @abstractmethod
     def fit_target(self, ctx: Context, u: Array) -> Array:
-        """The offset that a least-squares fit should move u towards."""
+        """Return the offset in the set that a least-squares fit should aim at, starting from u."""
 
     @abstractmethod
     def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
-        """With the origin at u, and rows multiplied by `scale`, of which 0 drops a row.
+        """Return the block in preconditioned coordinates, whose origin has the offsets u.
 
-        The set is bounded: an open side is closed at a distance of `open_side`.
+        The rows are multiplied by `scale`, and a scale of 0 makes a row's constraint always hold. A
+        side of an interval that is open, or further than `open_side`, is closed at that distance.
         """
 
     @abstractmethod
     def widened(self, ctx: Context, margin: Array) -> Self:
-        """With the edge moved out, unless the set is narrower than that move."""
+        """Return the block with its boundary moved out by `margin`.
+
+        A set whose half width is not above the margin stays as it is, and so does an equality.
+        """
 
     def near_side(self, ctx: Context, most: Array) -> Self:
-        """A set of at most that radius within it, with the same edge nearest the origin."""
+        """Replace each disc or ball whose radius is above `most` by one of that radius inside it.
+
+        The two touch at the point of the boundary that is nearest the origin. A set stays as it is
+        if the origin is at least `most` inside it, and so does an interval.
+        """
         return self
 
     @abstractmethod
     def sides(self, ctx: Context) -> tuple[Array, Array]:
-        """How far the set reaches from the centre along the real axis: ahead, and behind."""
+        """Return how far the set extends from its centre along the real axis: up, and down."""
 
     @abstractmethod
-    def cones(self) -> Cones: ...
+    def cones(self) -> Cones:
+        """Return the cones that describe this block to the interior method."""
 
     def cone_limits(self, ctx: Context) -> Array:
-        """The t of each cone, as (lanes, 1, cones)."""
+        """Return each cone's t, which is a radius or an interval's end, as (lanes, 1, cones)."""
         return self.cones().per_cone(ctx, self.half_width(ctx)[:, None, :])
 
-    # Derivatives.
+    # For derivatives of the solution.
 
     @abstractmethod
     def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
-        """Return a target and a radius, such that multipliers near y press on the set at the
-        point C z = target + radius y / |y|.
+        """Describe the face of the set that is active for multipliers near y.
+
+        The result is a target and a radius, such that the constraint is active at the point C z =
+        target + radius y / |y|.
         """

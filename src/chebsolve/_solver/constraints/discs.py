@@ -1,4 +1,8 @@
-"""Discs: |u| <= radius, row by row. The objective is a block of them that the error widens."""
+"""Discs, which require |u| <= radius in each row.
+
+This module also has `Round`, the base that discs share with the balls of `balls.py`. The objective
+is a block of discs or balls too, whose radius is the error.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -13,12 +17,13 @@ from .block import Block, Cones, Modulus, NormalTerms
 
 
 def _product(xp: Namespace, off_axis: Array, along: Array, t: Array) -> Array:
+    """Return a0 a1 t, for a scaling whose axis is (a0, a1) = (along, off_axis)."""
     return off_axis * (along * t)
 
 
 @dataclass(frozen=True)
 class DiscCones(Cones):
-    """A second-order cone (t, u) for each row."""
+    """One second-order cone (t, u) for each row, of dimension 3, or 2 for real data."""
 
     def size(self, ctx: Context, u: Array) -> Array:
         return length_of_parts(ctx.xp, u)
@@ -44,12 +49,19 @@ class DiscCones(Cones):
 
 
 class CentreAndRadius(NamedTuple):
+    """The fields of a `Round` block.
+
+    Attributes:
+        centre: The centre of each row, as (lanes, rows) in the data's type.
+        radius: The radius of each disc or ball, as (lanes, discs or balls). It may be 0 or inf.
+    """
+
     centre: Array
     radius: Array
 
 
 class Round(CentreAndRadius, Block):
-    """What discs and balls share: the `pooled` modulus of u is at most the radius.
+    """The base of discs and balls, which require the `pooled` modulus of u to be within the radius.
 
     The objective is such a block too. Its centre is f, and its radius of 0 is widened by the error.
     """
@@ -57,7 +69,7 @@ class Round(CentreAndRadius, Block):
     __slots__ = ()
 
     def _own(self, ctx: Context, x: Array) -> Array:
-        """Pooled numbers in the shape of `radius`."""
+        """Reduce `pooled` numbers, (lanes, rows), to one for each disc or ball."""
         return x
 
     def norms(self, ctx: Context, sizes: Array) -> Array:
@@ -65,11 +77,17 @@ class Round(CentreAndRadius, Block):
         return sizes
 
     def dual_norm(self, ctx: Context, sizes: Array) -> Array:
-        """Return the sum of the norms of multipliers, which the objective's must have as 1."""
+        """Return the sum of the multipliers' `norms`, as (lanes,), from the modulus of each.
+
+        The lower bound of equation (2) in docs/method.md takes the objective's sum to be 1.
+        """
         return ctx.xp.sum(self.norms(ctx, sizes), axis=1)
 
     def centred(self, ctx: Context, centre: Array, radius: Array | None = None) -> Self:
-        """Return as many discs or balls about another centre, with one radius a lane, or 0."""
+        """Return equally many discs or balls about another centre.
+
+        `radius` has shape (lanes,), and is 0 if it is not given.
+        """
         zero = ctx.full((centre.shape[0], self.radius.shape[1]), 0)
         return type(self)(centre, zero if radius is None else zero + radius[:, None])
 
@@ -90,7 +108,10 @@ class Round(CentreAndRadius, Block):
         return type(self)(self.centre * factor, self.radius * self._own(ctx, factor))
 
     def fit_target(self, ctx: Context, u: Array) -> Array:
-        """Where C z is nearest 0, lest a wide disc drag a fit far away."""
+        """Aim at the point of the set where C z is nearest 0, whatever u is.
+
+        The centre of a wide disc could drag the fit far away.
+        """
         size, radius = self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
         return -self.centre * ctx.xp.where(size > radius, radius / size, 1.0)
 
@@ -117,7 +138,7 @@ class Round(CentreAndRadius, Block):
 
 
 class Discs(Round):
-    """The general discs, and then the simple ones."""
+    """The block of all discs: first the general ones, and then the simple ones."""
 
     __slots__ = ()
 
@@ -125,16 +146,19 @@ class Discs(Round):
         return size * ctx.xp.where(size > 0, self.radius, 0.0)
 
     def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
+        """Project each unknown that lies outside its simple disc onto the boundary."""
         xp, n = ctx.xp, ctx.kind.n
         if not ctx.kind.simple_discs:
             return z
         centre, radius = self.centre[:, -n:], self.radius[:, -n:]
         middle, half_width = ctx.as_data(ctx.in_field(centre)), radius
         if ctx.kind.complex_data and not ctx.kind.complex_z:
+            # A real unknown is confined to the chord that the disc cuts from the real axis.
             height = xp.abs(xp.imag(centre))
             half_width = xp.sqrt(at_least(xp, radius - height, 0.0)) * xp.sqrt(radius + height)
         edge = middle + (z - middle) * (half_width / polygon_modulus(ctx, z - middle))
-        # The edge of a disc with a far centre is vague, and a move to it would not be small.
+        # If the centre is far away, round-off blurs the boundary, and a move onto it would not be
+        # small. So only a violation beyond that round-off counts.
         round_off = tol.EDGE_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
         outside = (polygon_modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(edge)
         return xp.where(radius == 0, middle, xp.where(outside, edge, z))

@@ -1,6 +1,7 @@
-"""Intervals: lower <= Re(u) <= upper, row by row. Each finite end is a half plane.
+"""Intervals, which require lower <= Re(u) <= upper in each row.
 
-A row has one real multiplier, which is positive at the upper end and negative at the lower.
+They serve a `LinearConstraint`. Each finite end is a half plane. A row has one real multiplier,
+which is positive if the upper end is active and negative if the lower end is.
 """
 
 from dataclasses import dataclass
@@ -15,11 +16,16 @@ from .block import Block, Cones, Modulus, NormalTerms
 
 @dataclass(frozen=True)
 class HalfLines(Cones):
-    """Cones of one dimension: t - Re(u) for the upper ends, then t + Re(u) for the lower."""
+    """Two cones of dimension 1 for each row.
+
+    The slacks are t - Re(u) for all the upper ends, followed by t + Re(u) for all the lower ends. A
+    row's multiplier is the dual of its upper end minus that of its lower end.
+    """
 
     start_width = 0.5
 
     def _as_real_part(self, ctx: Context, x: Array) -> Array:
+        """Give x, (lanes, 1, rows), an imaginary component of 0 if the data are complex."""
         return ctx.xp.concat([x, ctx.xp.zeros_like(x)], axis=1) if ctx.kind.complex_data else x
 
     def size(self, ctx: Context, u: Array) -> Array:
@@ -35,6 +41,8 @@ class HalfLines(Cones):
         return first * second
 
     def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
+        # On a half line the scaling is one number, which in an interior step is dual / slack. A row
+        # adds Re(u)**2 times the sum of its two.
         ratio = axis * axis - spread
         root = ctx.xp.sqrt(self.per_row(ctx, ratio))
         axis = self._as_real_part(ctx, root)
@@ -48,13 +56,25 @@ class HalfLines(Cones):
 
 
 class _Ends(NamedTuple):
-    centre: Array  # real, though of the data's type
+    """The fields of `Intervals`. Each has shape (lanes, rows).
+
+    Attributes:
+        centre: The value from which the offsets are measured. It is real, but has the data's type.
+        lower: The least Re(u), or -inf.
+        upper: The greatest Re(u), or inf.
+    """
+
+    centre: Array
     lower: Array
     upper: Array
 
 
 class Intervals(_Ends, Block):
-    """The caller's ends stay exact: the centre is 0, or the value of an equality."""
+    """A block of intervals.
+
+    It is made with a centre of 0, or with the value of an equality, so that the caller's ends are
+    not rounded.
+    """
 
     __slots__ = ()
 
@@ -76,6 +96,7 @@ class Intervals(_Ends, Block):
         return cls(ctx.as_data(centre), arrays.lb - centre, arrays.ub - centre)
 
     def _nearest(self, ctx: Context, u: Array) -> Array:
+        """Return the point of each interval that is nearest Re(u)."""
         return ctx.xp.minimum(ctx.xp.maximum(ctx.real(u), self.lower), self.upper)
 
     def excess(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
@@ -97,8 +118,10 @@ class Intervals(_Ends, Block):
         return type(self)(*(x * factor for x in self))
 
     def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
-        """A singleton row bounds the real part of its unknown if its entry is real, and the
-        imaginary part if its entry is imaginary.
+        """Clip each unknown to the bounds that singleton rows put on it.
+
+        Such a row bounds the real component of its unknown if its entry is real, and the imaginary
+        component if its entry is imaginary.
         """
         if (entries := rows.singleton_entries(ctx)) is None:
             return z
@@ -115,7 +138,7 @@ class Intervals(_Ends, Block):
         return ctx.combine(parts)
 
     def _end_of(self, ctx: Context, y: Array) -> Array:
-        """The end that each multiplier presses on; 0 for none."""
+        """Return the end that each multiplier's sign makes active, or 0 for a multiplier of 0."""
         xp, y = ctx.xp, ctx.real(y)
         return xp.where(y > 0, self.upper, xp.where(y < 0, self.lower, 0.0))
 
@@ -129,6 +152,7 @@ class Intervals(_Ends, Block):
         return u - self.beyond(ctx, u, ctx.xp.abs)
 
     def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
+        # The new centre is the point of the interval that is nearest the origin.
         xp, nearest = ctx.xp, self._nearest(ctx, u)
         behind, ahead = (
             xp.where((scale > 0) & (side * scale < open_side), side * scale, open_side)

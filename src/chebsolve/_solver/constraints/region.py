@@ -1,4 +1,7 @@
-"""All the blocks of a problem, side by side. Each method asks every block and joins the answers."""
+"""The constraint set of a problem, which is the Cartesian product of its blocks' sets.
+
+The rest of the solver works with a `Region`, and so with all the rows of C at once.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -10,12 +13,19 @@ from .block import Block, Modulus, Reduction
 
 
 class Region(NamedTuple):
-    """The set in which the rows C z must lie. `Block` says what each method means."""
+    """The set in which C z must lie.
+
+    Most methods call the method of the same name on every block, and join the results along the
+    rows. `Block` documents them.
+
+    Attributes:
+        blocks: The blocks, in the order of their rows in C.
+    """
 
     blocks: tuple[Block, ...]
 
     def _ask(self, question: Callable[..., Any], *arrays: Array) -> Iterator[Any]:
-        """Each block's answer, given its own rows of the arrays."""
+        """Yield `question(block, *arrays)` for each block, with the arrays cut to its own rows."""
         start = 0
         for block in self.blocks:
             own = slice(start, start := start + block.centre.shape[1])
@@ -24,14 +34,16 @@ class Region(NamedTuple):
             )
 
     def _joined(self, ctx: Context, question: Callable[..., Array], *arrays: Array) -> Array:
+        """Join the blocks' results along the rows."""
         return join(ctx.xp, list(self._ask(question, *arrays)), axis=1)
 
     def _each_joined(self, ctx: Context, question: Callable[..., Any], *arrays: Array) -> Any:
+        """Join the blocks' results, which are tuples of arrays, into one such tuple."""
         answers = zip(*self._ask(question, *arrays), strict=True)
         return tuple(join(ctx.xp, list(parts), axis=1) for parts in answers)
 
     def straight(self, ctx: Context) -> Array | None:
-        """Which rows belong to a straight block, as (1, rows); None if none do."""
+        """Mark the rows of linear constraints, as (1, rows). Return None if there are none."""
         if not any(block.straight for block in self.blocks):
             return None
         return self._joined(
@@ -66,7 +78,7 @@ class Region(NamedTuple):
         return z
 
     def after(self, ctx: Context, first: Block) -> "Region":
-        """Return the region with a block in front, which joins the next if their cones can."""
+        """Return the set with the block `first` in front, joined to the next if possible."""
         if first.cones().joined(self.blocks[0].cones()) is None:
             return Region((first, *self.blocks))
         both = map_tree(lambda *pair: ctx.xp.concat(pair, axis=1), first, self.blocks[0])
@@ -106,7 +118,11 @@ class Region(NamedTuple):
 
 
 def support(ctx: Context, region: Region, y: Array, size: Array) -> tuple[Array, Array]:
-    """The largest Re(y^H C z) that the region allows, and the moduli that it is summed from."""
+    """Return the largest Re(y^H C z) that the constraint set allows, and the terms of that sum.
+
+    `y` and its dual modulus `size` are (lanes, rows), and both results are (lanes,). The second is
+    the scale of the round-off in the first.
+    """
     xp, centre, cost = ctx.xp, region.centre(ctx), region.cost(ctx, y, size)
     value = ctx.real(xp.vecdot(y, centre)) + xp.sum(cost, axis=1)
     return value, xp.sum(size * xp.abs(centre) + xp.abs(cost), axis=1)
