@@ -1,4 +1,9 @@
-"""A matrix that stores all its entries, and has no structure to use."""
+"""A matrix that stores all its entries, and has no structure to use.
+
+Its terms of the normal matrix usually come from the Gram matrix of `normal.py`. A narrow matrix
+that the lanes share instead keeps a table of each row's outer products, so that one matrix product
+gives the terms of all lanes.
+"""
 
 from functools import cache
 from typing import NamedTuple, Self
@@ -12,18 +17,25 @@ from ..problem.real_layout import real_matrix, to_real
 from .matrix import Matrix, Moduli
 from .normal import RowWeights
 
-# A shared complex matrix is kept as a real one too, of twice its size, if so many lanes use it or
-# it has no more than so many entries. Otherwise memory, not arithmetic, limits its products.
+# A shared complex matrix is also kept as a real one, of twice its size, if at least this many lanes
+# use it or it has at most this many entries. Otherwise memory, not arithmetic, limits its products.
 _REAL_FROM_LANES, _REAL_UP_TO_ENTRIES = 4, 2**14
-_PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15  # unknowns; and entries, for each of a few lanes
+# A shared matrix gets a table of outer products if it has at most this many columns, and if rows *
+# n**2 is at most this many entries for each lane, counting up to 16 lanes.
+_PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15
+# The `working_set_share` without that table, and with it.
 _WORKING_SET_SHARE, _SHARE_WITH_PRODUCTS = 0.6, 0.2
 
 
 class _Table(NamedTuple):
+    """The field of `DenseModuli`: the modulus of each entry, as (lanes, rows, n)."""
+
     entries: Array
 
 
 class DenseModuli(_Table, Moduli):
+    """The moduli of a dense matrix, all stored."""
+
     __slots__ = ()
 
     @property
@@ -48,22 +60,33 @@ class DenseModuli(_Table, Moduli):
 
 
 class Products(NamedTuple):
-    """The upper triangles of each row's outer products with itself, for lanes that share it."""
+    """The upper triangles of each row's outer products with itself, for a shared matrix.
 
-    hermitian: Array  # of conj(row) and row
-    symmetric: Array  # of row and row, as a `real_matrix`
-    signs: Array  # of the two in each of the sums that hold the entries of the normal matrix
-    gather: Array  # where each entry is among those sums
+    Their weighted sums over the rows are the triangles of the H and S of `normal.py`.
+
+    Attributes:
+        hermitian: The triangle of conj(row)' row for each row, in real form: (1, rows, entries).
+        symmetric: The triangle of row' row, as a `real_matrix`: (1, components, rows, entries).
+        signs: The signs of H and of S in each of the sums H + S, H - S and S - H, as (1, sums, 2).
+            Real unknowns need only the first sum.
+        gather: The index of each entry of N among the entries of those sums, as (1, entries of N).
+    """
+
+    hermitian: Array
+    symmetric: Array
+    signs: Array
+    gather: Array
 
 
 @cache
 def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
-    """The row and the column of each entry of an upper triangle, and `Products.gather`."""
+    """Return the row and column of each entry of an n x n upper triangle, and `Products.gather`."""
     row, column = np.triu_indices(n)
     place = np.empty((n, n), int)
     place[column, row] = place[row, column] = np.arange(len(row))
     if complex_z:
-        # Among the real and imaginary parts, in turn, of S + H, of H - S and of S - H.
+        # The table has the triangles of H + S, H - S and S - H, one after another. Each entry has
+        # its real component, followed by its imaginary one.
         real, imag, each = 2 * place, 2 * place + 1, 2 * len(row)
         across = np.where(np.arange(n)[:, None] <= np.arange(n), imag, imag + 2 * each)
         place = np.array([[real, across], [across.T, real + each]]).transpose(2, 0, 3, 1)
@@ -71,6 +94,7 @@ def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
 
 
 def _products_of(ctx: Context, entries: Array) -> Products:
+    """Build the table of outer products for a shared matrix of shape (1, rows, n)."""
     places = _triangle(ctx.kind.n, ctx.kind.complex_z)
     row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
     left, right = (ctx.engine.take_columns(entries[0, ...], x)[None, ...] for x in (row, column))
@@ -86,7 +110,10 @@ def _signed_sums(xp: Namespace, H: Array, S: Array, sign_of_H: Array, sign_of_S:
 
 
 def _from_products(ctx: Context, products: Products, weights: RowWeights) -> Array:
-    """H and S are each one product of all lanes' weights with a table."""
+    """Return the rows' terms of the normal matrix, from the table of their outer products.
+
+    H and S are each one matrix product of the weights of all lanes with a table.
+    """
     xp, size, (hermitian, symmetric, signs, gather) = ctx.xp, ctx.kind.basis_size - 1, products
     if weights.axis is None:
         sums = vecmat(weights.spread[:, 0, :], hermitian)[:, None, :] * signs[:, :, :1]
@@ -100,12 +127,22 @@ def _from_products(ctx: Context, products: Products, weights: RowWeights) -> Arr
 
 
 class _Stored(NamedTuple):
-    entries: Array  # (lanes, rows, n)
-    as_real: Array = None  # its `real_matrix`, once it is `prepared`
-    gram_tables: Array = None  # whatever `weighted_gram` has `prepared`
+    """The fields of `Dense`.
+
+    Attributes:
+        entries: The matrix, as (lanes, rows, n).
+        as_real: Its `real_matrix`, if `prepared` has found that worth keeping.
+        gram_tables: The tables that `prepared` has made for `weighted_gram`, if any.
+    """
+
+    entries: Array
+    as_real: Array = None
+    gram_tables: Array = None
 
 
 class Dense(_Stored, Matrix):
+    """A matrix with all its entries stored."""
+
     __slots__ = ()
 
     @classmethod
@@ -129,7 +166,10 @@ class Dense(_Stored, Matrix):
         return DenseModuli(ctx.xp.abs(self.entries))
 
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
-        """Only a row of weight 0 can overflow, as it may hold anything. It becomes 0."""
+        """Scale the entries, and set any that overflow to 0.
+
+        Only a row of weight 0 can overflow, as it may hold any numbers.
+        """
         exponents = column_exponents[:, None, :]
         exponents = exponents if row_exponents is None else row_exponents[:, :, None] + exponents
         entries = times_power_of_two(ctx, self.entries, exponents)
@@ -154,7 +194,7 @@ class Dense(_Stored, Matrix):
         )
 
     def with_real_form(self, ctx: Context, lanes: int) -> Self:
-        """Return the matrix ready for `forward` and `adjoint`."""
+        """Return the matrix in row-major order, with its real form if that is quicker to use."""
         entries, (copies, rows, n) = in_row_order(ctx.xp, self.entries), self.shape
         pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES
         pays = copies == 1 and (pays or not ctx.kind.complex_data)

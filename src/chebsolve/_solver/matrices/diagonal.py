@@ -1,4 +1,8 @@
-"""A diagonal matrix with positive entries: the identity, or the identity in other units."""
+"""A diagonal matrix with positive entries, which is the identity before or after equilibration.
+
+It serves `A=None`, the simple discs, and constraints on z itself. As the objective's matrix, it
+gives the normal matrix the form of `low_rank.py`.
+"""
 
 from typing import NamedTuple, Self
 
@@ -10,14 +14,18 @@ from .low_rank import LowRankNormal
 from .matrix import Matrix, Moduli
 from .normal import NormalMatrix, RowWeights
 
-_NUMBERS_A_ROW = 5  # that a step sweeps
+_NUMBERS_A_ROW = 5  # the numbers that a step reads and writes for each row
 
 
 class _Diagonal(NamedTuple):
+    """The field of a diagonal matrix: its real diagonal, as (lanes, n)."""
+
     entries: Array  # real, with shape (lanes, n)
 
 
 class DiagonalModuli(_Diagonal, Moduli):
+    """The moduli of a diagonal matrix, which are its own entries."""
+
     __slots__ = ()
 
     @property
@@ -31,11 +39,11 @@ class DiagonalModuli(_Diagonal, Moduli):
         return self.entries * y
 
     def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
-        """A row of weight 0 counts too, as it cannot hold a bad number."""
+        """Return the diagonal. A row of weight 0 counts too, as it cannot hold a bad number."""
         return self.entries
 
     def column_means(self, ctx: Context, kept: Array) -> Array:
-        """The zeros off the diagonal are no entries, and so do not lower the mean."""
+        """Return the diagonal. The zeros off it do not count, and so do not lower the mean."""
         return self.entries
 
     def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
@@ -43,6 +51,8 @@ class DiagonalModuli(_Diagonal, Moduli):
 
 
 class Diagonal(_Diagonal, Matrix):
+    """A square diagonal matrix with positive entries."""
+
     __slots__ = ()
 
     stores_entries = False
@@ -98,6 +108,7 @@ class Diagonal(_Diagonal, Matrix):
     def forward(self, ctx: Context, x: Array) -> Array:
         xp = ctx.xp
         if ctx.kind.complex_z:
+            # The real unknowns are Re(z) and -Im(z) in turn.
             parts = [x[:, ::2] * self.entries, x[:, 1::2] * -self.entries]
         else:
             parts = [x := x * self.entries, xp.zeros_like(x)][: ctx.kind.part_count]

@@ -1,6 +1,7 @@
-"""Columns of the Fourier matrix: entry (j, k) is w**(j f[k]), with w = exp(2 pi i / size).
+"""Columns of the Fourier matrix, which serve a `FourierMatrix` without storing its entries.
 
-Each product is one FFT. So is each half of the normal matrix, since in the terms of normal.py
+Entry (j, k) is w**(j f[k]), where w = exp(2 pi i / size) and f has the columns' integer
+frequencies. Each product with a vector is one FFT. So is each of the H and S of `normal.py`:
 
     H[k, l] = sum_j h[j] w**(j (f[l] - f[k])),     S[k, l] = sum_j conj(s[j]) w**(j (f[k] + f[l])).
 """
@@ -15,20 +16,21 @@ from .matrix import Matrix, Moduli
 from .normal import RowWeights
 
 MAX_SIZE = 2**24
-"""Up to this, single precision holds every frequency exactly."""
+"""The largest number of rows. Up to this, single precision holds every frequency exactly."""
 
 _ROUNDINGS_A_LEVEL = 4
 """A butterfly with rounded twiddle factors errs by at most 3.5 roundings of its inputs' moduli."""
 
 _SMALL_PRIMES = (2, 3, 5, 7)  # every library has butterflies for these
-_NUMBERS_A_ROW = 6  # that a step's transforms sweep
+_NUMBERS_A_ROW = 6  # the numbers that a step's transforms read and write for each row
 
 
 def fourier_rows(
     xp: Namespace, device: Any, dtype: Any, size: int, rows: Array, frequencies: Array
 ) -> Array:
-    """Return the entries for these row numbers, (..., k), and frequencies, (..., n), as
-    (..., k, n). Both are integers from 0 to size - 1. Each entry is right to about one rounding.
+    """Return the entries at row numbers (..., k) and frequencies (..., n), as (..., k, n).
+
+    Both are integers from 0 to size - 1. Each entry is accurate to about one rounding error.
     """
     # The exponent j f mod size is built from digits of j, so that no product overflows.
     digit_bits = xp.iinfo(frequencies.dtype).bits - 2 - size.bit_length()
@@ -69,11 +71,20 @@ def _fft_round_off(ctx: Context, size: int, moduli: Array) -> Array:
 
 
 class _Factors(NamedTuple):
+    """The fields of `_RankOne`, whose entry (j, k) is `of_rows[j] * of_columns[k]`.
+
+    Attributes:
+        of_rows: The scale of each row, as (lanes, rows).
+        of_columns: The scale of each column, as (lanes, n).
+    """
+
     of_rows: Array
     of_columns: Array
 
 
 class _RankOne(_Factors, Moduli):
+    """The moduli of a Fourier matrix. They have rank one, as each is 1 before it is scaled."""
+
     __slots__ = ()
 
     @property
@@ -87,7 +98,7 @@ class _RankOne(_Factors, Moduli):
         return self.of_columns * ctx.xp.sum(self.of_rows * y, axis=1, keepdims=True)
 
     def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
-        """A row of weight 0 counts too, as it cannot hold a bad number."""
+        """Ignore `kept`. A row of weight 0 counts too, as it cannot hold a bad number."""
         return self.of_columns * ctx.xp.max(self.of_rows, axis=1, keepdims=True)
 
     def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
@@ -97,26 +108,39 @@ class _RankOne(_Factors, Moduli):
 
 
 class _Columns(NamedTuple):
-    frequencies: Array  # (lanes, n), from 0 to size - 1
-    row_numbers: Array  # (1, size)
-    row_scale: Array = None  # powers of two by which the rows and columns are multiplied, if any
+    """The fields of `Fourier`.
+
+    Attributes:
+        frequencies: The frequency of each column, from 0 to size - 1, as (lanes, n).
+        row_numbers: The integers from 0 to size - 1, as (1, size).
+        row_scale: The powers of two that multiply the rows, as (lanes, size). None stands for 1.
+        column_scale: The same for the columns, as (lanes, n).
+        moment_places: The FFT bins that hold H[k, l] and S[k, l], as (lanes, 2, n * n). They are
+            f[k] - f[l] and -f[k] - f[l], modulo the size. None until the matrix is `prepared`.
+    """
+
+    frequencies: Array
+    row_numbers: Array
+    row_scale: Array = None
     column_scale: Array = None
-    moment_places: Array = None  # (lanes, 2, n * n): f[k] - f[l] and -f[k] - f[l], in the FFT
+    moment_places: Array = None
 
 
 class Fourier(_Columns, Matrix):
+    """Chosen columns of the Fourier matrix, with optional scales for the rows and the columns."""
+
     __slots__ = ()
 
     stores_entries = False
 
     @classmethod
     def of(cls, ctx: Context, array: Array, rows: int) -> Self:
-        """The array holds the frequencies, as (lanes, 1, n)."""
+        """Make the matrix from an array of its frequencies, of shape (lanes, 1, n)."""
         return cls(ctx.as_integer(array[:, 0, :]), ctx.arange(rows)[None, :])
 
     @staticmethod
     def pays(rows: int, n: int) -> bool:
-        """A narrower matrix is quicker in dense form, as long as that takes little memory."""
+        """Return False for a narrow matrix, which is quicker dense if that takes little memory."""
         return (n >= 32 and rows * n > 2**12) or rows * n > 2**23
 
     @property
@@ -143,6 +167,7 @@ class Fourier(_Columns, Matrix):
         return _times(ctx.xp.fft.ifft(spectrum, norm="forward"), self.row_scale)
 
     def _at(self, ctx: Context, spectrum: Array, index: Array) -> Array:
+        """Gather the bins `index` of each lane's spectrum. Either array may be shared."""
         if index.shape[0] == 1:
             return ctx.engine.take_columns(spectrum, index[0, :])
         lanes = ctx.arange(index.shape[0])[:, None] * int(spectrum.shape[0] > 1)
@@ -194,11 +219,16 @@ class Fourier(_Columns, Matrix):
             H, S = H * scale, S * scale
         if not ctx.kind.complex_z:
             return xp.real(H) + xp.real(S)
+        # Interleave the four blocks of N. Those of its second row are the components of i (H - S).
         by_part = xp.stack([H + S, 1j * (H - S)], axis=2)
         return ctx.engine.to_pairs(xp.reshape(by_part, (-1, 2 * n, n)))
 
     def group_sums(self, ctx: Context, weights: Array, size: int) -> Array:
-        """Row g + a is row g times row a, so one group's rows and each group's first suffice."""
+        """Sum the groups without forming the matrix.
+
+        Row g + a is row g times row a, entry by entry. So the rows of the first group and the first
+        row of each group are enough.
+        """
         xp, lanes = ctx.xp, weights.shape[0]
         if size == self.rows:
             return xp.conj(self.rmatvec(ctx, xp.conj(weights)))[:, None, :]

@@ -1,12 +1,13 @@
-"""The normal equations where A is diagonal: N = D + G' G, with few rows in G.
+"""The normal equations for a diagonal A, solved by Woodbury's identity.
 
-D comes from the diagonal matrices. It has a block for each unknown, of order 2 if that is
-complex, and a term a a' for each group or ball of them. With F D F' = I and V = G F',
+The normal matrix is N = D + G' G, where G has the few dense rows. D comes from the diagonal
+matrices. It has a block for each unknown, of order 2 if that is complex, and a term a a' for each
+group or ball of unknowns. With F D F' = I and V = G F',
 
     N^-1 r = F' x,   x = F r - V' s,   (I + V V') s = V F r.
 
-So only a matrix of the order of G's rows is factored. A vector is kept as the numbers whose parts
-it has, as `from_pairs` gives them.
+So the only matrix to be factorised has the order of G's number of rows. F has a closed form: it is
+`_inverse_root`, followed by `_group_inverse_root` if there are groups.
 """
 
 from collections.abc import Callable
@@ -21,11 +22,17 @@ from .normal import NormalMatrix, RowWeights, weighted_rows
 if TYPE_CHECKING:
     from .matrix import Matrix
 
-_REFINEMENTS = 1  # of V x = s, which x loses to cancellation where G is heavy
+_REFINEMENTS = 1
+"""The steps of iterative refinement of V x = s, which cancellation in x spoils where G is large."""
 
 
 def _inverse_root(ctx: Context, h: Array, s: Array, ridge: Array) -> Callable[[Array], Array]:
-    """Of the blocks, whose eigenvalues are h + |s| and h - |s|, each with the ridge added."""
+    """Return a function that applies the inverse square root of D's blocks, each plus its ridge.
+
+    It treats the two real unknowns of a block as one complex number c, as `from_pairs` gives it.
+    The block maps c to `h c + s conj(c)`, and its eigenvalues are h + |s| and h - |s|. Its inverse
+    square root has the same form. For real unknowns, s is None and the block is h.
+    """
     xp = ctx.xp
     if s is None:
         root = 1 / xp.sqrt(h + ridge)
@@ -45,7 +52,11 @@ def _inverse_root(ctx: Context, h: Array, s: Array, ridge: Array) -> Callable[[A
 
 
 def _group_inverse_root(ctx: Context, v: Array, groups: int) -> Callable[[Array], Array]:
-    """Of I + v v', for each group of the unknowns."""
+    """Return a function that applies the inverse square root of I + v v' in each group.
+
+    With root = sqrt(1 + v' v), that is I - v v' / (root (1 + root)). The groups' vectors v are one
+    after another, as (lanes, 1, real unknowns).
+    """
     xp, v = ctx.xp, ctx.xp.reshape(v, (v.shape[0], 1, groups, -1))
     root = xp.sqrt(1 + xp.sum(v * v, axis=3, keepdims=True))
     pull = v / (root * (1 + root))
@@ -58,6 +69,7 @@ def _group_inverse_root(ctx: Context, v: Array, groups: int) -> Callable[[Array]
 
 
 def _through(steps: list[Callable[[Array], Array]], x: Array) -> Array:
+    """Apply the functions to x, one after another."""
     for step in steps:
         x = step(x)
     return x
@@ -65,12 +77,21 @@ def _through(steps: list[Callable[[Array], Array]], x: Array) -> Array:
 
 @dataclass(frozen=True)
 class LowRankNormal(NormalMatrix):
-    """For one unknown's number c, the block of D gives `h c + s conj(c)`."""
+    """The normal matrix N = D + G' G, kept as its terms.
 
-    h: Array = None  # (lanes, 1, n)
-    s: Array = None  # likewise; None for real unknowns
-    rows: tuple[Array, ...] = ()  # of G, as real rows
-    group_axes: Array = None  # the a of each group, one after another
+    Attributes:
+        h: With s, the blocks of D, as (lanes, 1, n). A block maps its unknown's complex number c to
+            `h c + s conj(c)`.
+        s: In the same shape as h. None for real unknowns.
+        rows: The real rows of G, in arrays of shape (lanes, any, real unknowns).
+        group_axes: The vectors a of D's terms a a', one after another. None if there are none.
+        groups: The number of those vectors.
+    """
+
+    h: Array = None
+    s: Array = None
+    rows: tuple[Array, ...] = ()
+    group_axes: Array = None
     groups: int = 0
 
     corrections = 6  # Woodbury's identity loses more digits than a Cholesky factor does
@@ -89,7 +110,10 @@ class LowRankNormal(NormalMatrix):
         return replace(self, h=h, s=s)
 
     def plus_diagonal_groups(self, ctx: Context, axes: Array, groups: int) -> Self:
-        """D can hold one way to group the unknowns. Any other makes a row of G for each group."""
+        """Add the groups' terms to D, which can hold only one grouping of the unknowns.
+
+        Any further grouping, or a single group of all unknowns, adds a row to G for each group.
+        """
         if self.group_axes is None and groups > 1:
             return replace(self, group_axes=axes, groups=groups)
         return super().plus_diagonal_groups(ctx, axes, groups)
@@ -104,19 +128,24 @@ class LowRankNormal(NormalMatrix):
         return found[:, 0, :]
 
     def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
-        """D takes a ridge from the whole diagonal of N, as a dense matrix would. That keeps
-        I + V V' within the precision, where rows of G hold an unknown that D leaves all but free.
+        """Factorise I + V V', and return a function that solves N x = r.
+
+        The ridge of D is in proportion to the whole diagonal of N, as a dense matrix's would be.
+        That keeps I + V V' within the working precision where D is nearly 0 for an unknown, which
+        only the rows of G then determine.
         """
         xp, diagonal = ctx.xp, self.diagonal(ctx)[:, None, :]
         if ctx.kind.complex_z:
             diagonal = diagonal[:, :, ::2] + diagonal[:, :, 1::2]
         share = tol.low_rank_ridge_roundings(ctx.kind.double) * ctx.kind.eps
-        share = ctx.kind.eps**0.5 if is_singular else share  # then it is all that D has
+        # If N is singular by design, the ridge may be all that a block of D has, so it is larger.
+        share = ctx.kind.eps**0.5 if is_singular else share
         roots = [_inverse_root(ctx, self.h, self.s, xp.where(diagonal > 0, share * diagonal, 1.0))]
         if self.group_axes is not None:
             roots.append(_group_inverse_root(ctx, roots[0](self.group_axes), self.groups))
         if not self.rows:
             return lambda right: _through(roots + roots[::-1], right)
+        # `roots` applies F, and in reverse order it applies F'.
         V = _through(roots, join(xp, list(self.rows), axis=1))
         small = ctx.engine.gram(V.mT) + ctx.eye(V.shape[1])
         solve_small = ctx.engine.factor_positive(small, ctx.kind.eps)

@@ -1,4 +1,4 @@
-"""What the solver may ask of a matrix, whatever its structure.
+"""The interface between the solver and a matrix, whatever its structure.
 
 A matrix M has shape (lanes, rows, n), with one lane if all problems share it. Each kind is a named
 tuple of arrays with that lane axis in front, so it is cut into lanes, cast and traced like any
@@ -22,7 +22,8 @@ class Moduli(ABC):
 
     @property
     @abstractmethod
-    def rows(self) -> int: ...
+    def rows(self) -> int:
+        """The number of rows."""
 
     @abstractmethod
     def matvec(self, ctx: Context, x: Array) -> Array:
@@ -34,18 +35,26 @@ class Moduli(ABC):
 
     @abstractmethod
     def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
-        """Return each column's largest entry, in the rows where `kept` holds or else in all."""
+        """Return each column's largest entry, as (lanes, n).
+
+        Only the rows marked in `kept`, (lanes, rows), have to count. None stands for all rows.
+        """
 
     @abstractmethod
     def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
-        """Return log2 of each row's largest entry, once column k is divided by 2**exponent[k]."""
+        """Return log2 of each row's largest entry, as (lanes, rows).
+
+        Column k is first divided by `2**column_exponents[k]`.
+        """
 
     def column_means(self, ctx: Context, kept: Array) -> Array:
-        """Return each column's typical entry, in the rows where `kept` is 1 and not 0."""
+        """Return each column's mean over the rows where `kept` is 1 and not 0, as (lanes, n)."""
         return self.rmatvec(ctx, kept * reciprocal(ctx.xp, ctx.xp.sum(kept, axis=1, keepdims=True)))
 
 
 class Matrix(ABC):
+    """A batch of matrices M, which the solver reaches only through these methods."""
+
     __slots__ = ()
 
     stores_entries: ClassVar[bool] = True
@@ -63,14 +72,16 @@ class Matrix(ABC):
 
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, int, int]: ...
+    def shape(self) -> tuple[int, int, int]:
+        """(lanes, rows, n), with one lane if the matrix is shared."""
 
     @property
     def rows(self) -> int:
         return self.shape[1]
 
     @abstractmethod
-    def to_dense(self, ctx: Context) -> Array: ...
+    def to_dense(self, ctx: Context) -> Array:
+        """Return all the entries, as (lanes, rows, n)."""
 
     @abstractmethod
     def matvec(self, ctx: Context, z: Array) -> Array:
@@ -83,13 +94,14 @@ class Matrix(ABC):
     # For the scales and the certificate.
 
     @abstractmethod
-    def moduli(self, ctx: Context) -> Moduli: ...
+    def moduli(self, ctx: Context) -> Moduli:
+        """Return |M|, the matrix of the entries' moduli."""
 
     def matvec_round_off(self, ctx: Context, moduli: Array) -> Array | None:
         """Bound the error of each entry of `matvec`, for a z with these moduli.
 
-        None means that each entry is a plain sum, which errs by the rounding of its own terms. The
-        certificate allows for that in any case.
+        None means that each entry is a plain sum, whose round-off is proportional to its own terms.
+        The certificate allows for that in any case.
         """
         return None
 
@@ -99,11 +111,15 @@ class Matrix(ABC):
 
     @abstractmethod
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
-        """Return the matrix with entry (j, k) multiplied by 2**(row[j] + column[k])."""
+        """Return the matrix with entry (j, k) multiplied by 2**(row[j] + column[k]).
+
+        The exponents are (lanes, rows) and (lanes, n). None leaves the rows unscaled.
+        """
 
     def singleton_entries(self, ctx: Context) -> Array | None:
-        """Return, for each row, its entry if it has just one and 0 if not. Such a *singleton row*
-        acts on one unknown alone. None means that no row is one.
+        """Return the one nonzero entry of each singleton row, and 0 for other rows: (lanes, rows).
+
+        A *singleton row* acts on one unknown alone. None means that there is no such row.
         """
         return None
 
@@ -115,53 +131,65 @@ class Matrix(ABC):
         return ctx.full((1, self.shape[2]), ctx.xp.inf)
 
     def distance_bound(self, ctx: Context, weights: Array | None) -> Array | None:
-        """Bound each |z_k| by the structure alone, given that no entry of `weights * (M z)` is
-        above 1. The bound is inf where it gives none, and None if it never does.
+        """Bound each |z_k| by the structure alone, given that |weights * (M z)| <= 1 in every row.
+
+        The result is (lanes, n), with inf where there is no bound. It is None for a kind of matrix
+        that never gives one.
         """
         return None
 
     # Other matrices from this one.
 
     def real_part(self, ctx: Context) -> "Matrix":
+        """Return Re(M), with entries of the data's type."""
         return formed(ctx, self).real_part(ctx)
 
     def row_range(self, ctx: Context, start: int, stop: int) -> "Matrix":
+        """Return the matrix of the rows from `start` up to, but not including, `stop`."""
         whole = (start, stop) == (0, self.shape[1])
         return self if whole else formed(ctx, self).row_range(ctx, start, stop)
 
     def take_rows(self, ctx: Context, index: Array) -> Array:
-        """Return each lane's own rows, for an index of shape (lanes, count), as a dense array."""
+        """Gather the rows that `index`, (lanes, count), names for each lane: (lanes, count, n)."""
         return ctx.engine.pick_rows(self.to_dense(ctx), index)
 
     @property
     def parts(self) -> tuple["Matrix", ...]:
-        """The matrices that this one stacks."""
+        """The submatrices that this matrix stacks. Any matrix but a stack has only itself."""
         return (self,)
 
     # For the interior method, which works in the real unknowns x of problem/real_layout.py.
 
     def prepared(self, ctx: Context, lanes: int) -> Self:
-        """Return the matrix with any tables that repay the many products of so many lanes."""
+        """Return the matrix with any precomputed tables that save time for this many lanes."""
         return self
 
     @property
     def working_set_share(self) -> float:
-        """A step on this share of the rows, made dense, would be as quick as one on all. It is 0
-        if the structure makes the normal matrix so cheap that dropping rows gains nothing.
+        """The largest fraction of the rows for which a dense working set still saves time.
+
+        It is 0 if the structure makes the normal matrix so cheap that dropping rows gains nothing.
         """
         return 0.0
 
     def step_bytes(self, ctx: Context) -> int:
-        """Estimate the memory that one lane sweeps for these rows in a step, beside the cones'."""
+        """Estimate the bytes that a step reads and writes for these rows in one lane.
+
+        The arrays of the cones are not counted.
+        """
         return 0
 
     def forward(self, ctx: Context, x: Array) -> Array:
-        """Return the real and imaginary parts of M z as (lanes, parts, rows), from the real x."""
+        """Return the real and imaginary components of M z, as (lanes, components, rows).
+
+        `x` has the real unknowns of z, as (lanes, real unknowns).
+        """
         return to_parts(ctx, self.matvec(ctx, to_numbers(ctx, x)))
 
     def adjoint(self, ctx: Context, y: Array) -> Array:
-        """Apply the transpose of `forward` to k sets of multipliers at once: from
-        (lanes, k * parts, rows) to (lanes, k, real unknowns).
+        """Apply the transpose of `forward` to k sets of multipliers at once.
+
+        It maps (lanes, k * components, rows) to (lanes, k, real unknowns).
         """
         if ctx.kind.complex_data:
             y = ctx.engine.complex(y[:, ::2, :], y[:, 1::2, :])
@@ -177,17 +205,20 @@ class Matrix(ABC):
         return normal.plus_matrix(ctx, self, weights)
 
     def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
-        """Return these rows' terms of the normal matrix, as a real array."""
+        """Return these rows' terms of N as a real array, (lanes, unknowns, unknowns)."""
         return gram_of_rows(ctx, self.to_dense(ctx), weights)
 
     def add_groups_to(
         self, ctx: Context, normal: NormalMatrix, weights: Array, size: int
     ) -> NormalMatrix:
-        """Add `Re(sum(weights * u))**2` for each group of so many rows, where u = M z."""
+        """Add `Re(sum(weights * u))**2` to a normal matrix for each group of `size` rows.
+
+        Here u = M z, and `weights` is (lanes, rows) in the data's type.
+        """
         return normal.plus_rows(ctx, to_real(ctx, self.group_sums(ctx, weights, size)))
 
     def group_sums(self, ctx: Context, weights: Array, size: int) -> Array:
-        """Return the weighted sum of each group of so many rows, as (lanes, groups, n)."""
+        """Return the weighted sum of each group of `size` rows, as (lanes, groups, n)."""
         xp, (_, rows, n) = ctx.xp, self.shape
         matrix = xp.reshape(self.to_dense(ctx), (-1, rows // size, size, n))
         weights = xp.reshape(weights, (-1, rows // size, 1, size))
@@ -200,6 +231,6 @@ class Matrix(ABC):
 
 def formed(ctx: Context, matrix: Matrix) -> Matrix:
     """Return the same matrix with all its entries stored."""
-    from .dense import Dense  # which is built on this file
+    from .dense import Dense  # imported here, as dense.py imports this module
 
     return Dense(matrix.to_dense(ctx))

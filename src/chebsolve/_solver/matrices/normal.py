@@ -1,14 +1,17 @@
 """The normal matrix N of equation (5) in docs/method.md, and its dense form.
 
-With u the real and imaginary parts of a row at x, N is the matrix of the sum over the rows of
-`spread |u|**2 + (axis . u)**2`. In complex numbers each term is `h |u|**2 + Re(conj(s) u**2)`, with
-h = spread + |axis|**2 / 2 and s = axis**2 / 2. So N is made of a Hermitian matrix H and a complex
-symmetric one S:
+Let u be the real and imaginary components of a row's value at x. N is the matrix of the quadratic
+form in x that sums `spread |u|**2 + (axis . u)**2` over the rows. With u and the axis as complex
+numbers, each term is `h |u|**2 + Re(conj(s) u**2)`, where h = spread + |axis|**2 / 2 and s =
+axis**2 / 2. So N is made of a Hermitian matrix H and a complex symmetric matrix S:
 
     H = sum(h conj(row)' row),   S = sum(conj(s) row' row),   N = [Re(H + S)  Im(S + H)]
                                                                   [Im(S - H)  Re(H - S)].
 
-Each kind of matrix adds its own rows' terms, in whichever of these ways is cheapest for it.
+The blocks are those of Re(z) and -Im(z), which are interleaved in x and in the stored N. For real
+unknowns N is the first block alone. Each kind of matrix adds its own rows' terms, in whichever way
+is cheapest for it. The finish of the interior method and the repair use the same code for their
+weighted least-squares problems.
 """
 
 import math
@@ -25,10 +28,12 @@ from ..problem.real_layout import to_real
 if TYPE_CHECKING:
     from .matrix import Matrix
 
-_PIECE_BYTES, _MOST_PIECES = 8 << 20, 8  # a large matrix is weighted a piece at a time
+# `gram_of_rows` weights a large matrix in slices of about this size, but in at most this many.
+_PIECE_BYTES, _MOST_PIECES = 8 << 20, 8
 
 
 def _h_and_s(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Array, ...]:
+    """Return h, Re(s) and Im(s), for the axis `real + 1j * imag`."""
     imag_square = imag * imag
     s = real * real
     s -= imag_square
@@ -39,7 +44,10 @@ def _h_and_s(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Ar
 
 
 def _cholesky(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Array, ...]:
-    """The factor [[first, cross], [0, second]] of `spread I + (real, -imag)' (real, -imag)`."""
+    """Return the entries first, cross and second of a 2 x 2 Cholesky factor R:
+
+    R = [[first, cross], [0, second]],    R' R = spread I + (real, -imag)' (real, -imag).
+    """
     corner = spread + real * real
     per_first = 1 / xp.sqrt(xp.where(corner > 0, corner, 1.0))
     second = xp.sqrt(spread) * xp.sqrt(corner + imag * imag)
@@ -47,23 +55,29 @@ def _cholesky(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[A
 
 
 class RowWeights(NamedTuple):
-    """Each row's term of the normal matrix."""
+    """The weights in each row's term of the normal matrix, `spread |u|**2 + (axis . u)**2`.
 
-    spread: Array  # (lanes, 1, rows)
-    axis: Array | None  # (lanes, parts, rows); None for 0
+    Attributes:
+        spread: The weight on every direction of u, as (lanes, 1, rows).
+        axis: The direction that has more weight, as (lanes, components, rows). None stands for 0.
+    """
+
+    spread: Array
+    axis: Array | None
 
     def of_rows(self, rows: slice) -> "RowWeights":
+        """Return the weights of a range of the rows."""
         axis = None if self.axis is None else self.axis[:, :, rows]
         return RowWeights(self.spread[:, :, rows], axis)
 
     def times(self, factors: Array) -> "RowWeights":
-        """Return the weights that stand for multiplying the rows by factors, (lanes, rows)."""
+        """Return the weights that have the effect of scaling the rows by factors, (lanes, rows)."""
         factors = factors[:, None, :]
         axis = None if self.axis is None else self.axis * factors
         return RowWeights(self.spread * (factors * factors), axis)
 
     def h_and_s(self, ctx: Context) -> tuple[Array, ...]:
-        """Return each row's h, and then the parts of its s. Each has shape (lanes, 1, rows)."""
+        """Return each row's h, and then the components of its s. Each is (lanes, 1, rows)."""
         spread, axis = self
         if axis is None:
             return spread, *[ctx.xp.zeros_like(spread)] * ctx.kind.part_count
@@ -72,8 +86,10 @@ class RowWeights(NamedTuple):
         return ctx.engine.fused(_h_and_s, spread, axis[:, :1, :], axis[:, 1:, :])
 
     def factors(self, ctx: Context) -> Array:
-        """Return the Cholesky factor of each row's 2 x 2 term, with one number for each of its
-        rows. The term is the sum of `Re(factor * u)**2` over those.
+        """Return the Cholesky factor of each row's 2 x 2 term, as (lanes, components, rows).
+
+        Each row of that factor is held as one complex number, so that the term is the sum of
+        `Re(factor * u)**2` over axis 1. For real data there is one real factor.
         """
         xp, (spread, axis) = ctx.xp, self
         if not ctx.kind.complex_data:
@@ -86,7 +102,11 @@ class RowWeights(NamedTuple):
 
 
 def weighted_rows(ctx: Context, factors: Array, entries: Array) -> Array:
-    """Return the real rows G, in any order, for which these rows' terms add up to G' G."""
+    """Return a real matrix G for which the terms of these dense rows add up to G' G.
+
+    `factors` is from `RowWeights.factors`, and `entries` is (lanes, rows, n). G has shape
+    (lanes, components * rows, real unknowns), and its rows are in no particular order.
+    """
     xp = ctx.xp
     if ctx.kind.complex_z or not ctx.kind.complex_data:
         rows = to_real(ctx, factors[..., None] * entries[:, None, ...])
@@ -115,13 +135,17 @@ def gram_of_rows(ctx: Context, entries: Array, weights: RowWeights) -> Array:
 
 
 class NormalMatrix(ABC):
-    """A sum of rows' terms. Each `plus_` method returns the new sum, and may overwrite the old."""
+    """A normal matrix N, which is built up as a sum of terms and then factorised.
+
+    Each `plus_` method returns the new sum, and may overwrite the old one.
+    """
 
     corrections: ClassVar[int]
-    """How many corrections with one factorisation take a residual down to round-off."""
+    """The number of corrections with one factorisation that reduce a residual to round-off."""
 
     @abstractmethod
-    def plus_matrix(self, ctx: Context, matrix: "Matrix", weights: RowWeights) -> Self: ...
+    def plus_matrix(self, ctx: Context, matrix: "Matrix", weights: RowWeights) -> Self:
+        """Add the terms of a matrix's rows, with these weights."""
 
     @abstractmethod
     def plus_rows(self, ctx: Context, rows: Array) -> Self:
@@ -129,39 +153,49 @@ class NormalMatrix(ABC):
 
     @abstractmethod
     def plus_diagonal(self, ctx: Context, h: Array, s: Array) -> Self:
-        """Add these diagonals to H and to S. Each has shape (lanes, 1, n)."""
+        """Add the diagonal h to H, and the diagonal s to S. Each has shape (lanes, 1, n)."""
 
     def plus_diagonal_groups(self, ctx: Context, axes: Array, groups: int) -> Self:
-        """Add a a' for each of so many equal runs of the real unknowns. `axes` has the vectors a,
-        one after another, as (lanes, 1, real unknowns).
+        """Divide the real unknowns into `groups` equal runs, and add a block a a' for each.
+
+        `axes` has the vectors a, one after another, as (lanes, 1, real unknowns).
         """
         size = axes.shape[2]
         is_member = ctx.arange(size) // (size // groups) == ctx.arange(groups)[:, None]
         return self.plus_rows(ctx, ctx.xp.where(is_member, axes, 0.0))
 
     def words(self, ctx: Context) -> int:
-        """Estimate the real numbers that one lane sweeps, beside those of the rows."""
+        """Estimate how many real numbers of N a step reads and writes for one lane."""
         return 0
 
     @abstractmethod
-    def diagonal(self, ctx: Context) -> Array: ...
+    def diagonal(self, ctx: Context) -> Array:
+        """Return the diagonal of N, as (lanes, real unknowns)."""
 
     @abstractmethod
     def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
-        """Factorise N, and return a function that solves for right sides of shape
-        (lanes, k, real unknowns). It may overwrite N.
+        """Factorise N, which may overwrite it, and return a function that solves N x = r.
 
-        If N `is_singular` by design, the right sides must lie in its range.
+        That function takes k right-hand sides as (lanes, k, real unknowns). A small ridge is added
+        to the diagonal, so that dependent columns leave N regular. If N `is_singular` by design,
+        the right-hand sides must lie in its range.
         """
 
 
 @dataclass(frozen=True)
 class DenseNormal(NormalMatrix):
-    entries: Array  # None for 0
+    """A normal matrix with all its entries stored.
+
+    Attributes:
+        entries: N, as (lanes, real unknowns, real unknowns). None stands for 0.
+    """
+
+    entries: Array
 
     corrections = 2
 
     def _plus(self, terms: Array) -> Self:
+        """Return the sum of N and `terms`, which is overwritten."""
         if self.entries is not None:
             terms += self.entries
         return type(self)(terms)

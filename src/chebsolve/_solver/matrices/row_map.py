@@ -1,4 +1,9 @@
-"""The rows of A and of the constraints, as a linear map from the real unknowns to their parts."""
+"""The scaled rows of A and C, as a real linear map from the real unknowns x.
+
+The interior method and the repair work with this map, which `interior/step.py` calls M. The row
+scales are kept apart from the matrix, so lanes with different scales can still share it, and it
+keeps its structure.
+"""
 
 from typing import NamedTuple
 
@@ -10,26 +15,33 @@ from .normal import NormalMatrix, RowWeights
 
 
 class RowMap(NamedTuple):
-    """The map x -> diag(gain) [A; C] x. A gain of None is 1."""
+    """The map x -> diag(gain) [A; C] x.
+
+    Attributes:
+        matrix: The rows of A, with those of C below them.
+        gain: The scale of each row, as (lanes, rows). None stands for 1.
+    """
 
     matrix: Matrix
     gain: Array | None
 
 
 def forward(ctx: Context, rows: RowMap, x: Array) -> Array:
-    """The parts of each row at x, as (lanes, parts, rows)."""
+    """Apply the map to x, (lanes, unknowns), and return (lanes, components, rows)."""
     u = rows.matrix.forward(ctx, x)
     return u if rows.gain is None else u * rows.gain[:, None, :]
 
 
 def adjoint(ctx: Context, rows: RowMap, y: Array) -> Array:
-    """The transpose of `forward`, for k sets of multipliers: from (lanes, k * parts, rows) to
-    (lanes, k, unknowns).
+    """Apply the transpose of `forward` to k sets of multipliers at once.
+
+    It maps (lanes, k * components, rows) to (lanes, k, unknowns).
     """
     return rows.matrix.adjoint(ctx, y if rows.gain is None else y * rows.gain[:, None, :])
 
 
 def normal_matrix(ctx: Context, rows: RowMap, weights: RowWeights) -> NormalMatrix:
+    """Form the normal matrix of the scaled rows, with these weights."""
     weights = weights if rows.gain is None else weights.times(rows.gain)
     return rows.matrix.add_to(ctx, rows.matrix.empty_normal(), weights)
 
@@ -37,7 +49,11 @@ def normal_matrix(ctx: Context, rows: RowMap, weights: RowWeights) -> NormalMatr
 def with_groups(
     ctx: Context, normal: NormalMatrix, rows: RowMap, start: int, cones: int, axis: Array
 ) -> NormalMatrix:
-    """Add `sum(axis . u)**2` for each of so many equal groups of the rows from `start` on."""
+    """Add the terms that couple the rows of each ball to a normal matrix.
+
+    `axis` is (lanes, components, rows of the block), for the block that begins at row `start`. Its
+    rows form `cones` equal groups, and each group adds `sum(axis . u)**2`.
+    """
     stop, weights = start + axis.shape[2], ctx.conj(from_parts(ctx, axis))
     weights = weights if rows.gain is None else weights * rows.gain[:, start:stop]
     own = rows.matrix.row_range(ctx, start, stop)
@@ -47,7 +63,10 @@ def with_groups(
 def least_squares_matrix(
     ctx: Context, rows: RowMap, weight: Array, straight: Array | None
 ) -> NormalMatrix:
-    """For a weight on each |u|**2, as (lanes, 1, rows). A `straight` row has only a real part."""
+    """Form the normal matrix of `sum(weight * |u|**2)`, for a weight of shape (lanes, 1, rows).
+
+    `straight` marks the rows of linear constraints, of which only Re(u) counts.
+    """
     if straight is None or not ctx.kind.complex_z:
         return normal_matrix(ctx, rows, RowWeights(weight, None))
     xp, straight = ctx.xp, straight[:, None, :]

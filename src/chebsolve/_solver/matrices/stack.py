@@ -1,4 +1,8 @@
-"""Matrices of different kinds, one above another. Each method asks every part for its own rows."""
+"""Matrices of different kinds, one above another.
+
+A stack holds the rows of C, or of A and C together, and lets each submatrix keep its structure.
+Each method passes every submatrix its own rows of the arguments, and joins or adds the results.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
@@ -12,21 +16,31 @@ from .dense import Dense
 from .matrix import Matrix, Moduli
 from .normal import NormalMatrix, RowWeights
 
-_AS_ONE_UP_TO = 2**16  # entries
+_AS_ONE_UP_TO = 2**16
+"""A shared stack with at most this many entries is also kept as one dense matrix."""
 
 
 class _Parts(NamedTuple):
+    """The fields of a stack, and of its moduli.
+
+    Attributes:
+        members: The submatrices, from the top down.
+        as_one: All rows as one dense matrix, if one product is quicker than one for each submatrix.
+    """
+
     members: tuple[Any, ...]
-    as_one: Dense | None = None  # all rows, if one product is quicker than one for each part
+    as_one: Dense | None = None
 
     def _with_rows(self) -> Iterator[tuple[Any, slice]]:
-        """Yield each part, and where its rows are among all."""
+        """Yield each submatrix, with the slice of the stack's rows that it holds."""
         start = 0
         for part in self.members:
             yield part, slice(start, start := start + part.rows)
 
 
 class StackModuli(_Parts, Moduli):
+    """The moduli of a stack, whose members are the `Moduli` of its submatrices."""
+
     __slots__ = ()
 
     @property
@@ -48,8 +62,10 @@ class StackModuli(_Parts, Moduli):
 
 
 class Stack(_Parts, Matrix):
-    """Make one with `stacked`. The first part holds the objective's rows, if the stack has any, and
-    so decides the form of the normal matrix.
+    """Two or more matrices, one above another. Make one with `stacked`.
+
+    The first submatrix holds the objective's rows, if the stack has any, and so decides the form of
+    the normal matrix.
     """
 
     __slots__ = ()
@@ -59,10 +75,14 @@ class Stack(_Parts, Matrix):
         return self.members
 
     def _joined(self, ctx: Context, of_part: Callable[[Matrix], Array], axis: int = 1) -> Array:
+        """Join the result of `of_part` for each submatrix, along the axis of the rows."""
         return join(ctx.xp, [of_part(x) for x in self.members], axis)
 
     def _zero_if_none(self, ctx: Context, found: list[Array]) -> Array | None:
-        """Join the parts' answers, which have one entry a row. None stands for zeros."""
+        """Join the submatrices' results, each (lanes, rows), with zeros for any that is None.
+
+        Return None if all are None.
+        """
         if (given := next((x for x in found if x is not None), None)) is None:
             return None
         each = zip(self.members, found, strict=True)
@@ -158,7 +178,11 @@ class Stack(_Parts, Matrix):
 
 
 def stacked(ctx: Context, matrices: Sequence[Matrix]) -> Matrix:
-    """Put the matrices one above another. Plainly dense neighbours become one matrix."""
+    """Put the matrices one above another.
+
+    Neighbours of the type `Dense` itself, not of a subclass, become one matrix. If only one matrix
+    remains, it is returned as it is.
+    """
     parts: list[Matrix] = []
     for kind, run in groupby([x for matrix in matrices for x in matrix.parts], type):
         if kind is Dense:

@@ -1,7 +1,8 @@
-"""A dense matrix whose rows are geometric sequences on a circle, as a filter's or a uniform line's.
+"""A dense matrix whose rows are geometric sequences with ratios of modulus 1.
 
-In the terms of normal.py, H is then a Toeplitz matrix and S a Hankel matrix. So both come from
-2n - 1 weighted sums of the rows, their *moments*, in place of a Gram matrix.
+Such are the rows of an FIR filter and of a uniform line array, and `_call/method.py` recognises
+them. In the terms of `normal.py`, H is then a Toeplitz matrix and S is a Hankel matrix. So each
+comes from 2n - 1 weighted sums over the rows, its *moments*, in place of a Gram matrix.
 """
 
 from typing import Self
@@ -13,20 +14,29 @@ from .normal import RowWeights
 
 
 def _moment_places(ctx: Context) -> Array:
-    """Return where each entry of the normal matrix finds its moment of H, and its moment of S."""
+    """Return the index of each entry of H, and of S, among its moments, as (1, 2, entries).
+
+    H[k, l] is moment l - k + n - 1, and S[k, l] is moment k + l.
+    """
     xp, n = ctx.xp, ctx.kind.n
     k, l = ctx.arange(n)[:, None], ctx.arange(n)
     index = xp.stack([l - k + n - 1, k + l])
-    if ctx.kind.complex_z:  # the rows of the imaginary parts read a second copy of each table
+    # The rows of N for the imaginary components read a second copy of each table.
+    if ctx.kind.complex_z:
         index = xp.stack([index, index + 2 * n - 1], axis=2)
     return xp.reshape(index, (1, 2, -1))
 
 
 class Toeplitz(Dense):
+    """A dense matrix with geometric rows. It is H that is Toeplitz, not the matrix itself.
+
+    Its `gram_tables` are the `_moment_places`.
+    """
+
     __slots__ = ()
 
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Dense:  # type: ignore[override]
-        """Columns of unequal scale would end the structure."""
+        """Return a plain `Dense`, since unequal column scales would destroy the structure."""
         return Dense(self.entries).scaled(ctx, row_exponents, column_exponents)
 
     def prepared(self, ctx: Context, lanes: int) -> Self:
@@ -37,7 +47,11 @@ class Toeplitz(Dense):
         return 0.0
 
     def _moments(self, ctx: Context, weights: RowWeights) -> tuple[Array, Array]:
-        """Return H[k, l] for each l - k, and S[k, l] for each k + l."""
+        """Return H[k, l] for each l - k, and S[k, l] for each k + l, both as (lanes, 2n - 1).
+
+        One call of `adjoint` gives the first row of H, and the first and last rows of S. For real
+        unknowns only their real components are kept.
+        """
         xp, (h, *s_parts) = ctx.xp, weights.h_and_s(ctx)
         first, last = (self.entries[:, :, k] for k in (0, ctx.kind.n - 1))
         s = ctx.combine(s_parts)[:, 0, :]
