@@ -1,4 +1,9 @@
-"""What `approximate` and `polyfit` are asked for."""
+"""The checked arguments of `approximate`, `approximate_piecewise` and `polyfit`.
+
+`Target` holds a function with its weight and domain, `Data` holds the points of `polyfit`, and
+`Shape` holds the limits. From these, `polynomial/statement.py` builds the problem that is solved,
+and `audit/fits.py` independently builds the requirements that are checked.
+"""
 
 import copy
 import math
@@ -24,10 +29,12 @@ Function = Callable[[Array], Any]
 Direction = Literal["increasing", "decreasing"]
 
 _DIRECTIONS = {None: 0.0, "increasing": 1.0, "decreasing": -1.0}
+# The fractions of an arc at which zeros are sought, and at which a curve's extent is measured.
 _ZERO_SEARCH = crowded(np.linspace(0, 1, 4097))
 
 
 def check_powers(deg: Any) -> list[int]:
+    """Return the distinct powers, ascending, that a degree or a list of powers stands for."""
     if isinstance(deg, str) or np.ndim(deg) == 0:
         return list(range(check_integer("deg", deg, 0, MAX_UNKNOWNS - 1) + 1))
     powers = sorted({check_integer("each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
@@ -38,20 +45,26 @@ def check_powers(deg: Any) -> list[int]:
 
 @saved_as("interval")
 class Interval(NamedTuple):
-    """Both ends have shape (..., 1)."""
+    """A real interval for each problem of a batch. Both ends have shape (..., 1)."""
 
     low: Array
     high: Array
 
     def at(self, space: Space, share: Array) -> Array:
-        """The points at some shares of its length; the ends are met exactly."""
+        """Return the points, (..., m), at the fractions `share`, (..., m), of the interval.
+
+        Each is measured from the nearer end, so the fractions 0 and 1 give the ends exactly.
+        """
         from_low, length = space.put(share < 0.5) > 0, self.high - self.low
         ahead, behind = length * space.put(share), length * space.put(1 - share)
         return space.xp.where(from_low, self.low + ahead, self.high - behind)
 
 
 def interval_of(space: Space, x: Array, weights: Array | None) -> Interval | None:
-    """The one that spans the points that count; None if they are complex."""
+    """Return the interval that spans the points x, (..., m), or None if they are complex.
+
+    Points of weight 0 are left out. A problem with no point left gets the interval [-1, 1].
+    """
     if is_complex(x):
         return None
     xp, kept = space.xp, x == x if weights is None else weights != 0
@@ -61,9 +74,14 @@ def interval_of(space: Space, x: Array, weights: Array | None) -> Interval | Non
 
 
 def relative_weights(space: Space, y: Array, weights: Array) -> Array:
-    """`weights / abs(y)`. Where y is 0 the weight is so heavy that the polynomial vanishes too."""
+    """Return `weights / abs(y)`, the weights of a relative error, with shape (..., m).
+
+    Where y is 0, eps times the smallest nonzero `abs(y)` takes its place. That weight is so heavy
+    that the polynomial vanishes there too.
+    """
     xp, size = space.xp, space.xp.abs(y)
-    size = xp.where(size == xp.inf, xp.nan, size)  # a weight of 0 would hide it
+    # An infinite value would get a weight of 0, which would hide that it is invalid.
+    size = xp.where(size == xp.inf, xp.nan, size)
     least = xp.min(xp.where(size > 0, size, xp.inf), axis=-1, keepdims=True)
     size = xp.where(size == 0, xp.where(xp.isinf(least), 1.0, space.eps * least), size)
     return xp.where(weights == 0, 0.0, weights / size)
@@ -71,7 +89,11 @@ def relative_weights(space: Space, y: Array, weights: Array) -> Array:
 
 @saved_as("sample points")
 class Probes(NamedTuple):
-    """Some points of the fit, at which another form of its polynomial can be tried."""
+    """A sample of a fit's points and their weights, both of shape (..., k).
+
+    A fit keeps them to measure the accuracy that is lost in another form of its polynomial, such as
+    the monomial coefficients or the C source.
+    """
 
     x: Array
     weights: Array
@@ -79,19 +101,33 @@ class Probes(NamedTuple):
 
 @saved_as("fit's arguments")
 class Asked(NamedTuple):
-    """On the host. The last three have the batch in front, and a last axis of length 1."""
+    """The arguments that a finished fit remembers, for its plots and its C source.
 
-    segments: Array  # the ends of each interval of a real domain; None for any other, or for points
-    zeros: Array  # that the polynomial shares; None unless the error is relative
+    - `segments`: the ends of each interval of a real domain, (intervals, 2). It is None for any
+      other domain, and for given points.
+    - `zeros`: the function's zeros, which the polynomial shares. It is None unless the error is
+      relative.
+    - `is_weighted`: whether the caller gave a weight.
+    - `exact`: the points at which a value is prescribed.
+    - `low`, `high`, `max_error`: the bounds and the error allowed, each (..., 1) or None.
+
+    All arrays are on the host.
+    """
+
+    segments: Array
+    zeros: Array
     is_weighted: bool
-    exact: Array  # the points
+    exact: Array
     low: Array = None
     high: Array = None
     max_error: Array = None
 
 
 class Shape:
-    """The arguments `exact`, `bounds` and `monotone`, checked."""
+    """The limits of a fit: the arguments `exact`, `bounds` and `monotone`, checked.
+
+    `direction` is 1 for an increasing fit, -1 for a decreasing one, and otherwise 0.
+    """
 
     def __init__(self, exact: Any, bounds: Any, monotone: Any) -> None:
         if exact is not None and not isinstance(exact, Mapping):
@@ -104,9 +140,9 @@ class Shape:
             )
         self.direction, self.has_bounds = _DIRECTIONS[monotone], bounds is not None
         self.exact: dict[str, Array] = {}
-        """Each point, as a list of one, under the name that its value has in `given`."""
+        """Each exact point, of shape (1,), under the name that its value has in `given`."""
         self.given: dict[str, Any] = {}
-        """The arrays, all of whose axes are batch axes."""
+        """The caller's exact values and bounds, by name. All of their axes are batch axes."""
         for at, value in (exact or {}).items():
             point = as_array("each point in exact", at)
             if point.ndim or not np.isfinite(point):
@@ -125,6 +161,7 @@ class Shape:
 
     @property
     def on_interval(self) -> bool:
+        """Whether any limit applies to a whole interval, as `bounds` and `monotone` do."""
         return self.has_bounds or bool(self.direction)
 
     def asked(self, space: Space, segments: Array, zeros: Array, is_weighted: bool) -> Asked:
@@ -133,15 +170,21 @@ class Shape:
         return Asked(segments, zeros, is_weighted, np.ravel(list(self.exact.values())), *bounds)
 
     def check_real(self, interval: Interval | None, y: Array) -> None:
+        """Raise TypeError if `bounds` or `monotone` is combined with complex points or values."""
         values = [y, *self.exact.values(), *(as_array(x, self.given[x]) for x in self.exact)]
         if self.on_interval and (interval is None or any(map(is_complex, values))):
             name = "bounds" if self.has_bounds else "monotone"
             raise TypeError(f"{name} needs a real fit, but the points or values are complex")
 
     def value(self, space: Space, name: str) -> Array:
+        """Return the entry of `given` with that name, as an array of shape (..., 1)."""
         return space.put(self.given[name], name)[..., None]
 
     def bounds(self, space: Space) -> tuple[Array, Array]:
+        """Return the low and the high bound, each (..., 1), and infinite where there is none.
+
+        Bounds in the wrong order raise ValueError only if they are so in every problem.
+        """
         names = ("bounds' low", "bounds' high")
         low, high = (space.put_real(self.given[x], "bounds")[..., None] for x in names)
         if is_computed(low > high) and space.xp.all(low > high):
@@ -150,16 +193,23 @@ class Shape:
 
     @property
     def points_to_bound(self) -> Array:
-        """Where the polynomial may be pinned: by `exact`, or by having no constant term."""
+        """The points at which the polynomial's value may be fixed, so the bounds are imposed too.
+
+        They are the points of `exact`, and 0, where a polynomial with no constant term vanishes.
+        """
         return np.concatenate([*self.exact.values(), np.zeros(1)])
 
     def bounds_at(self, space: Space, interval: Interval, x: Array) -> tuple[Array, Array]:
-        """There are none outside the interval."""
+        """Return the bounds at the points x, each (..., m). They are infinite off the interval."""
         inside, (low, high) = (interval.low <= x) & (x <= interval.high), self.bounds(space)
         return space.xp.where(inside, low, -math.inf), space.xp.where(inside, high, math.inf)
 
     def size(self, space: Space, y: Array) -> Array:
-        """Of the values to be fitted; or of the limits, if only they keep the polynomial from 0."""
+        """Return the scale of the polynomial's values, (..., 1), for the tolerances of the limits.
+
+        It is the largest modulus of the values y, (..., m). If they are all 0, only the limits keep
+        the polynomial from 0, so it is the modulus of the first finite nonzero limit, or else 1.
+        """
         xp = space.xp
         size = xp.max(xp.abs(y), axis=-1, keepdims=True)
         for name in self.given:
@@ -169,13 +219,15 @@ class Shape:
 
 
 class Target:
-    """A function and its weight on a domain. They are called with arrays of the domain's library.
+    """The function to be approximated, with its weight, its domain and the limits.
 
-    Points are on the host.
+    The methods take points on the host. The caller's function and weight receive them as arrays of
+    the domain's library. `space` is the array back end that their results and the limits select,
+    and `batch` is the shape to which their batch axes broadcast.
     """
 
     share_of_whole = 1.0
-    """Of the caller's interval, that the longest piece takes."""
+    """The width of the widest piece, as a fraction of the caller's interval. See `on_pieces`."""
 
     def __init__(
         self, function: Function, weight: Any, domain: Any, relative: bool, shape: Shape
@@ -186,6 +238,7 @@ class Target:
             )
         self._function, self._weight, self.arcs = function, weight, arcs_of(domain)
         arrays = {f"domain's array {k}": x for k, x in enumerate(arrays_in(domain))}
+        # A trial call at two points reveals the library, the precision and the batch shape.
         with Space(**arrays).in_double(lasting=True) as self._argument_space:
             probe = self.arcs[0](np.array([0.3, 0.7]))
             given = {"function": self._values(probe), "weight": self._weights(probe)}
@@ -200,20 +253,24 @@ class Target:
 
     @property
     def point_dtype(self) -> Any:
-        """Double only if the function gets its points, and a fit keeps them, in double."""
+        """The dtype of the points: double only if both the function and the fit use double."""
         with self.space.in_double(lasting=True) as space:
             return np.float64 if space.double and self._argument_space.double else np.float32
 
     @property
     def zero_points(self) -> Array:
-        """Of `weighted_zeros`, ascending."""
+        """The distinct points of `weighted_zeros`, ascending."""
         return np.unique([zero.point for zero, _ in self.weighted_zeros])
 
     def on_pieces(self, left: Array, right: Array, continuous: bool) -> "Target":
-        """On pieces of its one interval. A lone piece has ends with no axes; a batch of them is
-        taken to have no zero that makes a relative error a limit.
+        """Return this target restricted to the pieces from `left` to `right` of its one interval.
+
+        The ends have shape (pieces,), which becomes the batch shape, or () for a single piece. Only
+        a single piece is searched for zeros: a batch must hold none at which a relative error is 0
+        / 0. With `continuous`, the function's values at both ends become exact values.
         """
         own, (low, high) = copy.copy(self), ends_of(self.arcs[0]) or ()
+        # Drop the cached zeros, which are those of the whole interval.
         for name in ("zeros", "weighted_zeros", "obstacles"):
             vars(own).pop(name, None)
         own.batch, own.shape = np.shape(left), Shape(None, None, None)
@@ -237,37 +294,45 @@ class Target:
         return evaluate("weight", self._weight, self._argument_space.put(x), "point")
 
     def given(self, space: Space, x: Array) -> tuple[Array, Array]:
-        """The function's values, and the caller's weights."""
+        """Return the function's values and the caller's weights at the points x, each (..., m).
+
+        The weights are not yet divided by the values for a relative error.
+        """
         y = at_own_points(space, self._values, x, self._batch_sizes[0])
         weights = at_own_points(space, self._weights, x, self._batch_sizes[1])
         return y, space.put_real(weights, "weight")
 
     def by_problem(self, x: Array) -> list[Array]:
-        """`given` on the host, with a row for each problem."""
+        """Return the two arrays of `given` on the host, each (problems, m), for x of shape (m,)."""
         full = (np.broadcast_to(each, (*self.batch, len(x))) for each in self.given(HOST, x))
         return [each.reshape(-1, len(x)) for each in full]
 
     @cached_property
     def zeros(self) -> dict[Arc, Zeros]:
-        """Of the function, where the error is relative."""
+        """The function's zeros on each arc. It is empty unless the error is relative."""
         arcs = self.arcs if self.relative else []
         return {x: zeros_on(lambda x: self.by_problem(x)[0], x, _ZERO_SEARCH) for x in arcs}
 
     @cached_property
     def weighted_zeros(self) -> list[tuple[Zero, float]]:
-        """Those that count, each with the weight there."""
+        """The zeros at which the weight is positive, each with that weight."""
         each = [zero for zeros in self.zeros.values() for zero in zeros.each]
         weights = [self.by_problem(np.array([x.point]))[1][x.lane, 0] for x in each]
         return [x for x in zip(each, weights, strict=True) if x[1] > 0]
 
     @cached_property
     def obstacles(self) -> dict[int, tuple[Zero, float]]:
-        """For each problem that has them, the heaviest zero that no polynomial can share."""
+        """The zeros that no polynomial can share, with their weights, by lane.
+
+        They are branch points and intervals of zeros. A problem with several keeps the one of the
+        largest weight.
+        """
         ranked = sorted(self.weighted_zeros, key=lambda x: x[1], reverse=True)
         return {x[0].lane: x for x in reversed(ranked) if not x[0].whole}
 
     @property
     def has_obstacle(self) -> Array:
+        """A mask, of the batch shape, of the problems that are in `obstacles`."""
         return np.isin(np.arange(math.prod(self.batch)), list(self.obstacles)).reshape(self.batch)
 
     @property
@@ -280,14 +345,17 @@ class Target:
         return min(orders, default=0)
 
     def beside_zeros(self, arc: Arc) -> Array:
-        """The zeros on an arc, and the points near them at which the function keeps its digits."""
+        """Return the zeros on an arc, and points near them at which the function is accurate."""
         if arc not in self.zeros:
             return arc(np.zeros(0))
         return np.concatenate([self.zeros[arc].points, self.place(arc, self.zeros[arc].shares)])
 
     def place(self, arc: Arc, share: Array) -> Array:
-        """The points at some shares of an arc. A relative error at a zero is a limit, and is taken
-        just beside it.
+        """Return the points at the fractions `share` of an arc, kept clear of the zeros.
+
+        At a zero the relative error is 0 / 0, and is defined only as a limiting value. So a
+        fraction within `CLEARANCE` of a zero is moved out to that distance, on a side that is on
+        the arc.
         """
         for zero in self.zeros[arc].shares if arc in self.zeros else ():
             side = np.where(((share > zero) | (zero < CLEARANCE)) & (zero < 1 - CLEARANCE), 1, -1)
@@ -295,11 +363,13 @@ class Target:
         return arc(share)
 
     def interval(self, space: Space) -> Interval | None:
+        """Return the interval that spans the whole domain, or None if the domain is complex."""
         points = [arc(_ZERO_SEARCH if ends_of(arc) is None else np.arange(2)) for arc in self.arcs]
         return interval_of(space, space.put(np.concatenate(points, axis=-1)), None)
 
 
 def check_max_error(max_error: Any, target: Target) -> Array:
+    """Return `max_error` on the host, checked to be positive and to broadcast with the batch."""
     if target.space.traced:
         raise ValueError("max_error needs the function's values, so cannot be traced")
     allowed = constant_on_host("max_error", as_array("max_error", max_error))
@@ -314,18 +384,25 @@ def check_max_error(max_error: Any, target: Target) -> Array:
 
 
 class Data(NamedTuple):
-    """The points of `polyfit`, with their values and weights."""
+    """The checked data of `polyfit`.
+
+    - `x`, `y`, `weights`: the points, the values and the weights, each (..., m). The weights are
+      not yet divided by the values for a relative error.
+    - `relative`: whether the error is relative.
+    - `is_weighted`: whether the caller gave weights.
+    - `batch`: the batch shape, to which the limits contribute too.
+    """
 
     x: Array
     y: Array
     weights: Array
     relative: bool
     is_weighted: bool
-    batch: tuple[int, ...]  # with that of the limits
+    batch: tuple[int, ...]
 
 
 def check_data(space: Space, x: Any, y: Any, weights: Any, relative: Any, shape: Shape) -> Data:
-    """Return the data of `polyfit` in that space, with harmless values where the weight is 0."""
+    """Return the checked data of `polyfit` in `space`, with harmless values at weights of 0."""
     x, y, is_weighted = space.put(x, "x"), space.put(y, "y"), weights is not None
     if x.ndim == 0 or x.shape[-1] == 0 or y.shape[-1:] != x.shape[-1:]:
         raise ValueError(
@@ -344,11 +421,15 @@ def check_data(space: Space, x: Any, y: Any, weights: Any, relative: Any, shape:
 
 
 def _without_padding(space: Space, x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """A point of weight 0 may hold anything. An x that is not finite, or that no problem uses, is
-    replaced by another; wherever it counted, y becomes NaN.
+    """Return x and y with harmless values at the points of weight 0, which may hold anything.
+
+    Such a point gets y = 0. An x that is not finite, or that no problem uses, is replaced by the
+    first usable x. If a non-finite x has a nonzero weight, its y becomes NaN, so that the problem
+    is still reported as invalid.
     """
     xp = space.xp
     dropped, finite = weights == 0, xp.isfinite(x)
+    # Problems may share their x, so a point is unused only if all that share it give it weight 0.
     lead = dropped.ndim - x.ndim
     shared = tuple(k for k in range(dropped.ndim - 1) if k < lead or x.shape[k - lead] == 1)
     unused = xp.all(dropped, axis=shared, keepdims=True) if shared else dropped

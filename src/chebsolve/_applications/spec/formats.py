@@ -1,4 +1,8 @@
-"""The numbers that `round_to` allows as coefficients."""
+"""The number formats to which `round_to` restricts a polynomial's coefficients.
+
+`Format` describes fixed point and floating point alike. `polynomial/rounding.py` searches for good
+coefficients in a format, and `audit/fits.py` checks that they belong to it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,29 +14,42 @@ from ..._libraries import is_foreign, to_host
 from ..space import Space
 
 MOST_ROUNDED_POWERS = 48
-"""With more, the terms of a polynomial cancel beyond what the search can follow."""
+"""With more powers, the terms of a polynomial cancel too much for the lattice search."""
 
+# The largest number of fractional bits, of either sign, that `round_to` accepts.
 _MOST_BITS = 1000
+# The fields of `Format` for bfloat16, for which NumPy has no dtype.
 _BFLOAT16 = (8, -133, (2 - 2.0**-7) * 2.0**127)
 
 
 class Format(NamedTuple):
-    """Multiples of 2**least, with at most so many significant bits, up to the largest."""
+    """The multiples of `2**least` with at most `digits` significant bits, up to `largest`.
+
+    `least` is one exponent for all powers, or an array with one for each. In floating point it is
+    the exponent of the smallest subnormal number. In fixed point it is minus the number of
+    fractional bits, and `digits` and `largest` are those of a double.
+    """
 
     digits: int
-    least: Array  # for all powers, or one for each
+    least: Array
     largest: float
 
     def spacing(self, x: Array) -> Array:
+        """Return the distance between the format's numbers at each real x, (..., n)."""
         exponent = np.where(x == 0, self.least, np.frexp(x)[1] - self.digits)
         return np.ldexp(1.0, np.maximum(exponent, self.least))
 
     def nearest(self, x: Array) -> Array:
+        """Round each real x, (..., n), to the nearest number of the format, saturating."""
         spacing = self.spacing(x)
         return np.clip(np.rint(x / spacing) * spacing, -self.largest, self.largest) + 0.0
 
     def by_power(self, powers: list[int]) -> "Format":
-        """Return the caller's format with an entry of `least` for each power up to the highest."""
+        """Return the format with an entry of `least` for every power from 0 to the highest.
+
+        `least` may be a scalar, have an entry for each of `powers`, or have that full length
+        already.
+        """
         if len(powers) > MOST_ROUNDED_POWERS:
             raise ValueError(
                 f"round_to takes at most {MOST_ROUNDED_POWERS} coefficients, but deg has "
@@ -50,7 +67,10 @@ class Format(NamedTuple):
         return self._replace(least=least)
 
     def stored_in(self, space: Space, powers: list[int]) -> "Format":
-        """Return the format of these powers' coefficients, which that space must hold too."""
+        """Return the format, restricted to the numbers that the precision of `space` can hold.
+
+        Apply this to the result of `by_power`. The new `least` has one entry for each of `powers`.
+        """
         own = _of_dtype(np.float64 if space.double else np.float32)
         least = np.maximum(self.least[powers], own.least)
         return Format(min(self.digits, own.digits), least, min(self.largest, own.largest))
@@ -62,7 +82,7 @@ def _of_dtype(dtype: Any) -> Format:
 
 
 def _floating_format(round_to: Any) -> Format:
-    """From a dtype of any library, or its name."""
+    """Return the format of a floating dtype of any array library, or of the name of one."""
     name = getattr(round_to, "__name__", str(round_to)).rpartition(".")[2]
     if name == "bfloat16":
         return Format(*_BFLOAT16)

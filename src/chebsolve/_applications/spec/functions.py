@@ -1,4 +1,8 @@
-"""Call a function that the caller has given, and say clearly what is wrong with its answer."""
+"""Call a function that the caller has supplied, and check what it returns.
+
+The specifications evaluate the caller's functions, such as targets, weights and curves, through
+`evaluate`, so that a mistake in one gives a clear message.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +15,12 @@ from ..._core.arrays import Array
 from ..._libraries import is_computed, to_host
 from ..space import Space
 
+# About the most values, over the whole batch, that `at_own_points` asks for in one call.
 _VALUES_A_CALL = 2**22
 
 
 def _takes_scalar(function: Callable[[Array], Any], point: Any) -> bool:
+    """Return whether the function accepts this single point without an error."""
     try:
         function(point)
     except (TypeError, ValueError):
@@ -25,11 +31,17 @@ def _takes_scalar(function: Callable[[Array], Any], point: Any) -> bool:
 def evaluate(
     name: str, function: Callable[[Array], Any], points: Array, noun: str, may_be_inf: bool = False
 ) -> Any:
-    """The values at some points, along the last axis; or one value for all."""
+    """Return `function(points)` unchanged, after checking it. `points` has shape (m,).
+
+    The result must have shape (..., m), or hold one value for all points. It is refused if at some
+    point it is not finite in every problem of the batch; with `may_be_inf`, only NaN counts. The
+    messages call the function `name`, and a point `noun`, such as "frequency".
+    """
     try:
         with np.errstate(all="ignore"):
             value = function(points)
     except (TypeError, ValueError) as error:
+        # If it works on a scalar, the function is merely not vectorised, and the message says so.
         first = to_host(points)[0].item()
         if not _takes_scalar(function, first):
             raise
@@ -48,7 +60,7 @@ def evaluate(
         xp = compat.array_namespace(array)
         bad = xp.isnan(array + 0.0) if may_be_inf else ~xp.isfinite(array + 0.0)
         if is_computed(bad) and xp.any(bad):
-            # A fault of only some problems in a batch is left to their statuses.
+            # A bad value in only some problems of a batch is reported by their statuses.
             everywhere = np.atleast_1d(to_host(bad)).all(axis=tuple(range(array.ndim - 1)))
             if everywhere.any():
                 at = to_host(points)[everywhere.argmax()].item()
@@ -62,10 +74,11 @@ def evaluate(
 def at_own_points(
     space: Space, function: Callable[[Array], Any], points: Array, batch_size: int
 ) -> Array:
-    """The values at points on the host, which may differ between the problems of a batch.
+    """Return a function's values, (..., m), at points that may differ between the problems.
 
-    A function takes one list of points for all `batch_size` of its problems. So it gets the
-    distinct ones, and each problem then picks its own.
+    `points` is on the host, with shape (m,) or (..., m). The function takes a single list of
+    points, and evaluates all `batch_size` of its problems there. So it is called on the distinct
+    points, a block at a time, and each problem then picks out the values at its own.
     """
 
     def values_at(listed: Array) -> Array:
@@ -75,6 +88,7 @@ def at_own_points(
         return values_at(points)
     if not points.size:
         return space.put(np.zeros(points.shape))
+    # A function with no batch of its own is simply called on all the points.
     if batch_size == 1:
         flat = points.ravel()
         values = values_at(space.padded(flat, 512))[..., : len(flat)]

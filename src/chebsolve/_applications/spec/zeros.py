@@ -1,7 +1,13 @@
-"""The zeros of a function, at which a relative error is a limit.
+"""Locate the zeros of a function, and estimate their orders, for a fit with a relative error.
 
-A polynomial can share a zero of whole order. At a branch point its relative error tends to 1 or
-to infinity, and on a stretch of zeros it must be 0 altogether.
+At a zero the relative error is 0 / 0, and is defined only as a limiting value. A polynomial can
+share a zero of integer order. At a branch point its relative error tends to 1 or to infinity, and
+if the function vanishes on an interval, the polynomial must be 0 everywhere.
+
+A zero is found as a deep local minimum of the modulus on a grid. The function is then sampled at
+geometrically shrinking distances from it, which are called *rungs*. These show the zero's order,
+and how near to it the values are still accurate. `Target` in `fits.py` keeps the results. All of
+this runs on the host.
 """
 
 import math
@@ -14,32 +20,55 @@ from ..._core.arrays import Array
 from .domain import Arc, on_segment
 
 CLEARANCE = 1e-7
-"""Of an arc: within this of a zero, a function is used only where it has kept its digits."""
+"""Within this fraction of an arc from a zero, only the function's accurate values are used."""
 
-_DEPTH = 1e-3  # a minimum is a zero if it is below this share of the value at that distance
-_ZOOM_POINTS, _ZOOMS = 17, 20  # each is 8 times closer
-_SHARE_ERROR = 1e-14  # of a place that is found as a share
-_RUNGS = 2.0 ** -np.arange(12, 136, 4)  # distances from a zero, in lengths of the arc
+# A local minimum is a zero if it is at most this fraction of the modulus `CLEARANCE` away.
+_DEPTH = 1e-3
+# The points of each grid that refines a minimum, and the number of grids. Each is 8 times finer.
+_ZOOM_POINTS, _ZOOMS = 17, 20
+# The uncertainty of a position that has been found as a fraction of an arc.
+_SHARE_ERROR = 1e-14
+# The distances from a zero at which the function is sampled, in lengths of the arc.
+_RUNGS = 2.0 ** -np.arange(12, 136, 4)
+# A function that is 0 at all points of the rung with this index vanishes on an interval.
 _STRETCH_RUNG = 1
-_PLACE_ROUNDINGS = 2**16  # a rung tells the order only so far from a zero, whose place is rounded
-_LEAST_VALUE = 1e-120  # of the largest: the weights must stay in range
-_ACCURATE, _LEGIBLE = 1e-11, 1e-4  # the noise up to which a rung is fitted, and tells the order
-_CLEAN = 1e-13  # a sixth difference of values that have all their digits
-_WHOLE, _EXACTLY_WHOLE = 5e-3, 1e-6  # an order this near to a whole number is taken as that
+# A zero's position is rounded, so a rung tells its order only this many ulps or more away.
+_PLACE_ROUNDINGS = 2**16
+# Values below this fraction of the largest are not used, to keep the relative weights in range.
+_LEAST_VALUE = 1e-120
+# The largest relative noise with which a rung joins the fit, and with which it tells the order.
+_ACCURATE, _LEGIBLE = 1e-11, 1e-4
+# The relative sixth difference of values that are accurate to full precision.
+_CLEAN = 1e-13
+# An order this near to an integer counts as that integer. The tighter tolerance applies to values
+# of full precision beside a zero at the origin.
+_WHOLE, _EXACTLY_WHOLE = 5e-3, 1e-6
 
 Function = Callable[[Array], Array]
-"""From points to values of shape (problems, points), on the host."""
+"""A map from points, (m,), to values, on the host.
+
+The values are (problems, m) for `zeros_on`, and one problem's (m,) for its helpers.
+"""
 
 
 class Zero(NamedTuple):
-    """One problem's zero, from one side."""
+    """One problem's zero, as it is seen from one side.
+
+    - `lane`: the problem's index in the flattened batch.
+    - `point`: the position of the zero.
+    - `order`: the power of the distance with which the function vanishes. It is inf beside an
+      interval of zeros, and NaN if the function is too noisy to tell.
+    - `whole`: whether the order is an integer. It is True unless the samples show otherwise.
+    - `blur`: the function's relative noise at a distance d from the zero is about `blur / d`.
+    - `clearance`: `CLEARANCE`, as a distance in the plane of the points.
+    """
 
     lane: int
     point: complex
-    order: float  # inf beside a stretch of zeros; NaN if the function is too noisy to tell
-    whole: bool  # as far as can be told
-    blur: float  # the function's relative noise at a distance, times that distance
-    clearance: float  # as a distance
+    order: float
+    whole: bool
+    blur: float
+    clearance: float
 
     def __str__(self) -> str:
         if math.isinf(self.order):
@@ -48,17 +77,25 @@ class Zero(NamedTuple):
 
 
 class Zeros(NamedTuple):
+    """The zeros of all problems of a batch on one arc.
+
+    - `shares`: the distinct positions of the isolated zeros, as fractions of the arc.
+    - `points`: those zeros, and the rungs within their clearance that are accurate enough to fit.
+    - `each`: a record for each problem, zero and side.
+    """
+
     shares: Array
-    points: Array  # the zeros, and points within their clearance
+    points: Array
     each: list[Zero]
 
 
 def _stretch(lane: int, point: complex) -> Zero:
+    """Return the record for a point of an interval on which the function is 0."""
     return Zero(lane, point, math.inf, False, 0, 0)
 
 
 def _lowest_near(size: Function, arc: Arc, low: Array, high: Array) -> Array:
-    """The share at which a size is least, between each pair."""
+    """Return the fraction of the arc that minimises `size` in each bracket `low` to `high`."""
     rows = np.arange(len(low))
     for _ in range(_ZOOMS):
         near = np.linspace(low, high, _ZOOM_POINTS, axis=1)
@@ -68,7 +105,13 @@ def _lowest_near(size: Function, arc: Arc, low: Array, high: Array) -> Array:
 
 
 def _order_of(values: Array, legible: Array, tolerance: Array) -> tuple[float, bool]:
-    """The power of the distance by which the values fall; whole, unless it is steadily not."""
+    """Return the order of a zero, and whether it is an integer, from the moduli at the rungs.
+
+    The arguments have shape (rungs,). The last three consecutive rungs that are marked `legible`
+    give two estimates, each the slope of log(value) against log(distance). The order is fractional
+    only if the nearer estimate is more than `tolerance` from an integer, and the other is about as
+    far from it, within a factor of 2.
+    """
     steady = np.flatnonzero(legible[:-2] & legible[1:-1] & legible[2:])
     if not len(steady):
         return math.nan, True
@@ -81,14 +124,16 @@ def _order_of(values: Array, legible: Array, tolerance: Array) -> tuple[float, b
 def _approach(
     function: Function, lane: int, point: complex, step: complex, scale: float
 ) -> tuple[Array, Zero]:
-    """Down a ladder to a zero: the rungs that can be fitted, and what they tell of it.
+    """Sample a function at the rungs on one side of its zero at `point`.
 
-    `step` is the way along the arc, times its length.
+    Return the points within the clearance that are accurate enough to fit, and the record of the
+    zero. `step` is the direction along the arc times the arc's length, and `scale` is the
+    function's largest modulus.
     """
     length = 2.0 ** np.ceil(np.log2(abs(step)))
     spacing = np.spacing(abs(point))
     rungs = _RUNGS[_RUNGS * length > spacing / 16]
-    # Seven points a rung, whose sixth difference is all noise.
+    # Each rung has seven points, so close together that their sixth difference is only noise.
     starts = np.maximum(length * rungs[:, None], spacing)
     points = point + step / abs(step) * (starts + np.maximum(starts / 256, spacing) * np.arange(7))
     if len(rungs) <= _STRETCH_RUNG:
@@ -96,9 +141,11 @@ def _approach(
     values = function(points.ravel()).reshape(points.shape)
     if not values[_STRETCH_RUNG].any():
         return points[:0, 0], _stretch(lane, point)
+    # The relative noise of a rung is infinite if its values are too small, or repeat.
     size = abs(values[:, 0])
     changing = (size > _LEAST_VALUE * scale) & (np.diff(values) != 0).all(axis=1)
     noise = np.where(changing, abs(np.diff(values, 6)[:, 0]) / size, np.inf)
+    # Within the clearance, keep the rungs before the first inaccurate one.
     inside = rungs < CLEARANCE
     fitted = points[inside, 0][np.logical_and.accumulate(noise[inside] <= _ACCURATE)]
     legible = (noise <= _LEGIBLE) & (starts[:, 0] >= _PLACE_ROUNDINGS * spacing)
@@ -110,7 +157,12 @@ def _approach(
 
 
 def _snapped(function: Function, arc: Arc, share: float) -> complex:
-    """The lowest number at a share, which is coarser; or 0 if that serves as well."""
+    """Return the point of the zero that was found at the fraction `share` of an arc.
+
+    Fractions can be coarser than the floating-point numbers about the zero, so the modulus is
+    minimised again between the points just before and after it. The result is exactly 0 if the arc
+    passes through the origin within the clearance, and the modulus is no larger there.
+    """
     before, after = arc(np.clip(share + np.array([-_SHARE_ERROR, _SHARE_ERROR]), 0, 1))
 
     def chord(share: Array) -> Array:
@@ -126,7 +178,7 @@ def _snapped(function: Function, arc: Arc, share: float) -> complex:
 
 
 def zeros_on(function: Function, arc: Arc, shares: Array) -> Zeros:
-    """Those of every problem of a batch. `shares` are those of a search grid."""
+    """Find every problem's zeros on an arc, starting from a grid at the fractions `shares`."""
     grid = arc(shares)
     found, points, each = [], [grid[:0]], []
     for lane, size in enumerate(abs(function(grid))):
@@ -134,10 +186,13 @@ def zeros_on(function: Function, arc: Arc, shares: Array) -> Zeros:
         def own(x: Array, lane: int = lane) -> Array:
             return function(x)[lane]
 
+        # Two neighbouring zeros of the grid mean an interval of zeros. Record up to 16 of its
+        # points.
         stretch = np.flatnonzero((size[:-1] == 0) & (size[1:] == 0) & (grid[:-1] != grid[1:]))
         if size.any() and len(stretch):
             each += [_stretch(lane, x) for x in grid[stretch[:: len(stretch) // 16 + 1]]]
             continue
+        # Refine each local minimum of the modulus, and keep those that are deep enough.
         left, right = np.r_[size[1], size[:-1]], np.r_[size[1:], size[-2]]
         dips = np.flatnonzero((size <= np.minimum(left, right)) & (size < np.maximum(left, right)))
         if not len(dips):
@@ -150,6 +205,7 @@ def zeros_on(function: Function, arc: Arc, shares: Array) -> Zeros:
             point = _snapped(own, arc, share)
             found.append(share)
             points.append(np.array([point]))
+            # Examine the zero from each side on which the arc has room for the rungs.
             for side, room in ((1, 1 - share), (-1, share)):
                 if room > 2 * _RUNGS[0]:
                     step = (arc(np.array([share + side * 1e-6]))[0] - point) / 1e-6
