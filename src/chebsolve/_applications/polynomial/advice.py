@@ -1,4 +1,8 @@
-"""What to tell the caller of a fit that has failed, or is unlikely to be what was wanted."""
+"""Warn of a polynomial fit that has failed, or that is unlikely to be what was wanted.
+
+The front ends call this module after the audit. It supplies the causes and remedies that are
+specific to polynomials, and `report.py` assembles the warnings.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,10 +29,15 @@ from .basis import Basis
 
 AVOID_OBSTACLE = "pass relative=False, or keep the domain away from there"
 
-_NEAR_1 = 0.01  # the polynomial 0 has a relative error of 1
+# A relative error this near to 1, which is that of the zero polynomial, gets a warning.
+_NEAR_1 = 0.01
 
 
 def _causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
+    """Return the possible causes of an unproven fit, in the order in which they are considered.
+
+    Each is a mask over the batch, with a remedy. `limited` says whether the fit has limits.
+    """
     tiny = "the error is too near round-off; lower deg"
     if not basis.space.double:
         tiny = "single precision is too coarse for this error; use double, or lower deg"
@@ -47,7 +56,10 @@ def _causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
 
 
 def _warn_of_rounding(unrounded: Outcome, noun: str) -> None:
-    """Warn where `round_to` has spoiled a fit that was proven."""
+    """Warn where `round_to` has made a proven fit break its limits, or little better than 0.
+
+    `noun` is the message's word for the members of the batch.
+    """
     if (rounded := unrounded.rounded) is None:
         return
     proven = unrounded.verdict.success
@@ -71,7 +83,12 @@ def warn_of_fit(
     relative: bool,
     own_causes: Callable[[], Causes] = list,
 ) -> None:
-    """`names` are the arguments that hold the data, and `weight` that of the weights."""
+    """Issue the warnings that `polyfit` and `approximate` have in common.
+
+    For the messages, `names` gives the arguments that hold the data, and `weight` the argument that
+    holds the weights. With `relative`, an error of about 1 gets a warning too. `own_causes` returns
+    causes to consider before the general ones. A traced fit has no verdict, and gets no warning.
+    """
     result = outcome.result
     if outcome.verdict is None:
         return
@@ -93,17 +110,21 @@ def warn_of_fit(
 
 
 def blocked_by(target: Target) -> str:
+    """Describe the first of the target's zeros that no polynomial can share."""
     obstacle = next((zero for zero, _ in target.obstacles.values()), None)
     return f"{obstacle}, where no polynomial has a relative error below 1"
 
 
 def warn_of_function_fit(basis: Basis, outcome: Outcome, target: Target) -> None:
+    """Issue the warnings of `approximate`, which add those about the zeros of a relative fit."""
     if (verdict := outcome.verdict) is None:
         return
     blocked = f"{blocked_by(target)}, so the fit is 0; {AVOID_OBSTACLE}"
 
     def causes() -> Causes:
         promise = outcome.gap
+        # The search of the arcs keeps clear of the zeros, but the audit looks beside them too. So
+        # an audited error above the search's arises beside a zero.
         elsewhere, (noise, zero) = outcome.found.error, outcome.notes[0]
         is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
         unshared = (

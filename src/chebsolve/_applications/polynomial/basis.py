@@ -1,4 +1,12 @@
-"""Bases for a set of powers: one in which a fit is solved, and the nested form that is exported."""
+"""Polynomial bases for a given set of powers.
+
+A fit is solved in a `Basis`, which `basis_on` builds from a recurrence of `recurrences.py` so that
+it is well conditioned on the fit's points. `Nested` is the basis of Horner's rule and of Newton's
+form, in which tables and rounded coefficients are held.
+
+Throughout, the points x have shape (..., m), and the coefficients z have shape (..., n), where n is
+the number of powers. The degree is the highest power.
+"""
 
 import dataclasses
 import math
@@ -14,16 +22,21 @@ from ..._libraries import is_complex
 from ..space import Space
 from .recurrences import NewtonForm, Recurrence, arnoldi, on_leja_points, power_of
 
-_PART_ENTRIES = 2**20  # of the basis that is evaluated at a time
-_SERIES_ENTRIES = 64  # a lone series is summed on so few points at a time that they stay in cache
+# About the most entries of the basis matrix that `series` forms at a time.
+_PART_ENTRIES = 2**20
+# A single polynomial is summed with no matrix. Each point then counts as this many entries, which
+# makes the blocks small enough to stay in the cache.
+_SERIES_ENTRIES = 64
 
 
 @saved_as("basis")
 @dataclass(frozen=True)
 class Basis:
-    """For evenly spaced powers, u**first times polynomials in u**spacing, where u = x / scale.
+    """A basis of the polynomials in the ascending `powers`, in the variable u = x / scale.
 
-    For any others, the powers of u themselves; `recurrence` is then None.
+    For evenly spaced powers, basis polynomial k is `u**powers[0] * q[k](u**spacing)`, where
+    `recurrence` generates the polynomials q. For any other powers it is `u**powers[k]`, and
+    `recurrence` is None. `scale` has shape (..., 1), and is 1 if no power is missing.
     """
 
     space: Space
@@ -33,26 +46,30 @@ class Basis:
 
     @property
     def spacing(self) -> int:
+        """The difference between the first two powers, or 0 if there is only one."""
         return self.powers[min(1, len(self.powers) - 1)] - self.powers[0]
 
     @property
     def data_error(self) -> float:
-        """The rounding errors in a value: a recurrence loses a little at each step."""
+        """The error of a basis value, in units of eps. Each step of a recurrence adds a little."""
         return 1 + len(self.powers) / 4
 
     @property
     def is_newton(self) -> bool:
-        """Whether the members are products, which keep their digits beside a node."""
+        """Whether this is Newton's form, which keeps its relative accuracy near a node."""
         return isinstance(self.recurrence, NewtonForm)
 
     def split(self, x: Array) -> tuple[Array, Array]:
-        """The common factor, and the variable of the recurrence."""
+        """Return the common factor `u**powers[0]`, and the argument of the recurrence.
+
+        That argument is `u**spacing`, except that Newton's form takes u and forms the power itself.
+        """
         first, u = self.powers[0], x / self.scale
         spaced = self.spacing > 1 and not self.is_newton
         return u**first if first else self.space.xp.ones_like(u), u**self.spacing if spaced else u
 
     def values(self, x: Array) -> Array:
-        """One row a point."""
+        """Return the basis matrix, (..., m, n), which has a row for each point."""
         if self.recurrence is None:
             u = x / self.scale
             return self.space.xp.stack([power_of(u, k) for k in self.powers], axis=-1)
@@ -60,11 +77,15 @@ class Basis:
         return self.recurrence.values(variable).mT * factor[..., None]
 
     def slopes(self, x: Array) -> Array:
-        """Likewise. One that vanishes at 0 for all these powers is exactly 0 there."""
+        """Return the derivative of each basis polynomial at each point, (..., m, n).
+
+        If the derivatives of all these powers vanish at 0, the row for x = 0 is exactly 0.
+        """
         u, per_x, first = x / self.scale, 1 / self.scale[..., None], self.powers[0]
         if self.recurrence is None:
             slopes = [k * power_of(u, k - 1) for k in self.powers]
             return self.space.xp.stack(slopes, axis=-1) * per_x
+        # Apply the chain rule to u**spacing, and then the product rule to the common factor.
         factor, variable = self.split(x)
         if isinstance(self.recurrence, Recurrence) and self.spacing > 1:
             factor = factor * (self.spacing * u ** (self.spacing - 1))
@@ -75,10 +96,11 @@ class Basis:
         return slopes * per_x
 
     def series(self, z: Array, x: Array) -> Array:
-        """The values of the polynomials with these coefficients."""
+        """Return the values at x, (..., m), of the polynomials with the coefficients z."""
         space, count = self.space, x.shape[-1]
         is_short = isinstance(self.recurrence, Recurrence) and self.recurrence.is_short
-        by_matrix = z.ndim > 1 or not is_short  # a batch repays the forming of a matrix
+        # A single polynomial is summed along a three-term recurrence. A batch repays a matrix.
+        by_matrix = z.ndim > 1 or not is_short
         each = z.shape[-1] * math.prod(x.shape[:-1]) if by_matrix else _SERIES_ENTRIES
         step = max(space.block_size(_PART_ENTRIES) // (each or 1), 1)
         if count > step and not space.compiles:
@@ -91,12 +113,16 @@ class Basis:
         return self.recurrence.series(z, variable) * factor
 
     def series_with_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
-        """With the moduli that each is summed from."""
+        """Return `series(z, x)`, and the sum of the moduli of its terms, both (..., m)."""
         space, rows = self.space, self.values(x)
         return space.product(rows, z), space.product(space.xp.abs(rows), space.xp.abs(z))
 
     def chebyshev(self, low: Array, high: Array) -> Array:
-        """One member a column: its coefficients of T0, T1, ... between those ends."""
+        """Return the matrix, (..., degree + 1, n), that maps z to Chebyshev coefficients.
+
+        These are the coefficients of T0, T1, ... on the interval from `low` to `high`, each
+        (..., 1). They come from a discrete cosine transform of the values at the Chebyshev points.
+        """
         space, count = self.space, self.powers[-1] + 1
         shares = (2 * np.arange(count) + 1) / (2 * count)
         transform = np.cos(np.pi * np.arange(count)[:, None] * shares) * (2 / count)
@@ -105,7 +131,7 @@ class Basis:
         return space.matmul(space.put(transform), self.values(x))
 
     def monomials(self, z: Array) -> Array:
-        """The coefficients of all powers up to the highest."""
+        """Convert z to the coefficients of 1, x, x**2, ..., with shape (..., degree + 1)."""
         space = self.space
         if self.recurrence is not None:
             z = space.product(self.recurrence.monomials().mT, z)
@@ -115,7 +141,10 @@ class Basis:
         return z @ space.xp.astype(space.put(np.eye(self.powers[-1] + 1)[self.powers]), z.dtype)
 
     def with_lanes(self, pick: Callable[[Array, int], Array]) -> "Basis":
-        """`pick` indexes the batch axes of an array with so many axes of its own."""
+        """Return the basis of some problems of the batch.
+
+        `pick(array, k)` must index the batch axes of an array whose last k axes are not batch axes.
+        """
         new = self.recurrence
 
         def each(arrays: list[Array], axes: int) -> list[Array]:
@@ -130,16 +159,25 @@ class Basis:
 
 
 def basis_on(space: Space, x: Array, weights: Array | None, powers: list[int], real: bool) -> Basis:
+    """Build a basis for these powers that is well conditioned on the weighted points x.
+
+    `weights` has shape (..., m), or is None for equal weights. With `real`, the basis polynomials
+    have real coefficients even if x is complex. Unevenly spaced powers get scaled monomials.
+    Otherwise, weighted points get Newton's form on Leja points, unless x is complex and `real` is
+    set. The remaining cases get Arnoldi's orthonormal basis.
+    """
     xp, degree = space.xp, len(powers) - 1
     kept = space.put(np.ones(x.shape[-1]))
     kept = kept if weights is None else kept * space.put(weights > 0)
-    # Complex nodes would give complex coefficients.
+    # Complex nodes would give Newton's form complex coefficients.
     by_nodes = weights is not None and not (real and is_complex(x))
     scale = space.put([1.0])
+    # If some powers are missing, scale the points to a largest modulus of about 1.
     if powers[-1] > degree:
         largest = xp.max(xp.abs(x) * kept, axis=-1, keepdims=True)
         scale = xp.where(largest > 0, largest, 1.0)
-        if by_nodes:  # dividing by it must keep the distances between near points
+        # Division by a power of two is exact, so it keeps the distances between near points.
+        if by_nodes:
             scale = power_of_two(xp, xp.round(xp.log2(scale)), space.home.device)
     basis = Basis(space, powers, scale, None)
     if len(set(np.diff(powers))) > 1:
@@ -149,6 +187,7 @@ def basis_on(space: Space, x: Array, weights: Array | None, powers: list[int], r
     if by_nodes:
         form = on_leja_points(space, x / scale, size * weights, degree, basis.spacing)
         return dataclasses.replace(basis, recurrence=form)
+    # A first run with equal weights finds how many basis polynomials the points can support.
     recurrence = arnoldi(space, variable, space.put(size > 0), degree, real)
     if weights is not None or powers[0]:
         size = size if weights is None else size * weights
@@ -157,14 +196,17 @@ def basis_on(space: Space, x: Array, weights: Array | None, powers: list[int], r
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """Knuth's: the rounded sum, and exactly what it lacks."""
+    """Return the rounded sum a + b and its exact rounding error, by Knuth's TwoSum."""
     total = a + b
     of_b = total - a
     return total, (a - (total - of_b)) + (b - of_b)
 
 
 def _two_product(space: Space, a: Array, b: Array) -> tuple[Array, Array]:
-    """Dekker's, likewise. Complex numbers take it part by part."""
+    """Return the rounded product a * b and its rounding error, by Dekker's TwoProduct.
+
+    A complex b is split into its real and imaginary components, whose products are then added.
+    """
     xp = space.xp
     if is_complex(b):
         a = space.complex(a)
@@ -173,6 +215,7 @@ def _two_product(space: Space, a: Array, b: Array) -> tuple[Array, Array]:
         return product, lost + along[1] + across[1]
 
     def halves(x: Array) -> tuple[Array, Array]:
+        """Split x exactly into two numbers of half its precision, whose products are exact."""
         spread = x * (2.0 ** (27 if space.double else 12) + 1)
         high = spread - (spread - x)
         return high, x - high
@@ -185,18 +228,21 @@ def _two_product(space: Space, a: Array, b: Array) -> tuple[Array, Array]:
 @saved_as("nested form")
 @dataclass(frozen=True)
 class Nested(Basis):
-    """Member k is the product of x - nodes[j] for j below k. `nodes` has shape (..., degree).
+    """The basis in which polynomial k is the product of x - nodes[j] over all j below k.
 
-    A table or a C function has this form: c0 + (x - n0) (c1 + (x - n1) (c2 + ...)). With equal
-    nodes that is Horner's rule, and the coefficients are those of the powers of x - n0.
+    Tables and C functions use this nested form, c0 + (x - n0) (c1 + (x - n1) (c2 + ...)). `nodes`
+    has shape (..., degree). With equal nodes the form is Horner's rule, and the coefficients are
+    those of the powers of x - n0. Only the polynomials whose k is in `powers` are used.
 
-    A `compensated` sum has twice the digits, and so is true to coefficients whose terms cancel.
+    With `compensated`, `series` also accumulates its rounding errors, which doubles its precision.
+    It is then accurate even for coefficients whose terms cancel.
     """
 
     nodes: Array = None
     compensated: bool = False
 
     def _members(self, x: Array) -> list[Array]:
+        """Return the products for every k from 0 to the degree, each of shape (..., m)."""
         batch = self.space.put(np.zeros((*self.nodes.shape[:-1], 1)))
         members = [self.space.xp.ones_like(x) + batch]
         for k in range(self.powers[-1]):
@@ -232,6 +278,10 @@ class Nested(Basis):
         return total + xp.where(xp.isfinite(lost), lost, 0.0) if self.compensated else total
 
     def series_with_terms(self, z: Array, x: Array) -> tuple[Array, Array]:
+        """Return `series(z, x)`, and the quantity to which its round-off is proportional.
+
+        For a compensated sum, that is the modulus of the value plus eps times the terms.
+        """
         xp, values = self.space.xp, self.series(z, x)
         terms = self.space.product(xp.abs(self.values(x)), xp.abs(z))
         return values, xp.abs(values) + self.space.eps * terms if self.compensated else terms
@@ -241,15 +291,21 @@ class Nested(Basis):
 
 
 def nested(space: Space, powers: list[int], nodes: Array, compensated: bool) -> Nested:
+    """Build the nested basis for these powers, with `nodes` of shape (..., degree)."""
     return Nested(space, powers, space.put([1.0]), None, nodes, compensated)
 
 
 def coefficients_about(basis: Basis, z: Array, nodes: Array) -> Array:
-    """Of a polynomial in neighbouring powers, in the nested form of all powers with these nodes."""
+    """Convert z from `basis` to the nested form with these nodes, (..., degree).
+
+    The powers of `basis` must be consecutive, but need not start at 0. The result has a coefficient
+    for every power from 0, and so the shape (..., degree + 1).
+    """
     space, xp, degree = basis.space, basis.space.xp, basis.powers[-1]
     assert basis.recurrence is not None
     about = space.concat([nodes, space.put(np.zeros(1))], -1) / basis.scale
     found = space.product(basis.recurrence.monomials(about).mT, z)
-    for _ in range(basis.powers[0]):  # the common factor
+    # Multiply by the common factor u**powers[0], one u at a time.
+    for _ in range(basis.powers[0]):
         found = xp.roll(found, 1, axis=-1) + about * found
     return found / basis.scale ** space.put(np.arange(degree + 1))

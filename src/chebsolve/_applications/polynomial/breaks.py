@@ -1,15 +1,18 @@
-"""The table that meets `max_error` with the fewest pieces, or the reason why none does.
+"""Find the table that meets `max_error` with the fewest pieces, or explain why none does.
 
-The breaks are sought with errors on a grid, which are bounds from below and cost a small share of
-a fit. So no fewer pieces will do, and the fit shows whether these do. If not, the peaks that prove
-its bound join the grid, and the search goes on.
+The search for breaks measures each piece by its minimax error on a grid. That is a lower bound on
+its true error, and costs a small fraction of a full fit. So no fewer pieces will do, and the full
+fit of `pieces.py` then shows whether these do. If they do not, the points that prove its lower
+bounds join the grid, and the search is repeated.
 
-A piece's error grows with it, so the fewest are those that each reach as far as they can. The
-reach from any start is found for many starts at once, and is interpolated between them to tell
-where the pieces after a new one will start. That is repeated until each start's reach is known.
+A piece's error grows with its width, so a greedy partition is optimal: each piece extends as far as
+the target error, `level`, allows. To avoid finding the breaks one by one, the farthest end is
+computed for many starts at once, and interpolated between them to predict where the later pieces
+will start. That is repeated until the end from each start of the partition has been computed.
 
-Two such chains bracket the count: one whose errors are just below the level, and one whose errors
-are just above it, so that each of its pieces needs a break inside. The search is on the host.
+Two greedy partitions bracket the least number of pieces. In one, the errors are just below the
+level. In the other they are just above it, so any valid table has a break inside each of those
+pieces. The search runs on the host.
 """
 
 import bisect
@@ -35,27 +38,47 @@ from .pieces import Pieces, Rows, errors_of
 MOST_PIECES = 65_536
 
 _EPS = float(np.finfo(float).eps)
+# `first_guess` divides a piece into _ZOOM at each step. A piece spans at least _LEAST_SPACINGS
+# floating-point spacings. _LEAST_POWER is a floor for width**degree; see `_least_width`.
 _ZOOM, _LEAST_SPACINGS, _LEAST_POWER = 32, 64, 1e-250
-# Shares of the level: that a chain's errors may be away from it; and for each piece and degree.
+# The slack is the fraction of the level by which the errors of a partition may differ from it. It
+# lies between the first two numbers, and starts at _SLACK_IN_ALL * (degree + 1) / pieces.
 _WIDEST_SLACK, _NARROWEST_SLACK, _SLACK_IN_ALL = 0.02, 1e-5, 0.2
-_NOISES = 4  # in a slack, so that noise does not carry errors out of it
-_SCOUTS, _LEAST_AHEAD = (128, 1024), 16  # starts: in the first rounds, and in any
-_LEAST_TRIALS, _MOST_TRIALS = 3, 16  # ends from one start at a time
-_PIECES_A_CALL = 96  # whose errors take as long as the call itself
+# The slack is at least this many times the noise, so that noise does not carry errors out of it.
+_NOISES = 4
+# The most starts that are evaluated in the first and the second round, and the least to which a
+# later round is limited.
+_SCOUTS, _LEAST_AHEAD = (128, 1024), 16
+# The range of the number of ends that are tried at once from one start.
+_LEAST_TRIALS, _MOST_TRIALS = 3, 16
+# The errors of this many pieces take about as long as the overhead of a call of the solver.
+_PIECES_A_CALL = 96
 
+# The grid's points for each coefficient, and about the most matrix entries in one call.
 _POINTS_A_RIPPLE, _ENTRIES = 16, 2**21
-_BESIDE_A_ZERO = np.array([-1e-4, 1e-4])  # of a piece
-_ROUNDINGS = 2  # of the function's values, below which no error can be told
-_GRID_NOISES = 8  # by which a grid may miss the error of a noisy function
-_TABLES, _TABLES_AT_LEVEL = 16, 8  # that are tried; and before the count is given up for the error
-_LEAST_FALL, _MOST_FALL = 0.97, 0.5  # of the level, where rounding spoils a table
+# The grid also has points at these fractions of a piece's width from the nearest zero.
+_BESIDE_A_ZERO = np.array([-1e-4, 1e-4])
+# An error below this many times the round-off or noise of the function cannot be measured.
+_ROUNDINGS = 2
+# A grid may underestimate the error of a noisy function by this many times the noise.
+_GRID_NOISES = 8
+# The most tables that are fitted, and the number after which the level is lowered in any case,
+# which gives up the least count in order to meet the error.
+_TABLES, _TABLES_AT_LEVEL = 16, 8
+# The range of the factor by which the level is lowered, as when rounding spoils a table.
+_LEAST_FALL, _MOST_FALL = 0.97, 0.5
 
 
 def _refusal(max_error: float, why: str) -> ValueError:
+    """Return the exception which says that no table meets `max_error`, and why."""
     return ValueError(f"no number of pieces meets max_error={max_error:g}: {why}")
 
 
 def _weighted_values(pieces: Pieces, x: Array) -> tuple[Array, Array]:
+    """Return the function's values at x, and the weights of the error there.
+
+    In a relative fit the weights are divided by the values, and are 0 where the function is.
+    """
     y, weights = pieces.target.given(HOST, x)
     if np.any(weights < 0):
         raise ValueError(f"weight must be at least 0, but is not at {x[weights < 0][0]:g}")
@@ -63,8 +86,13 @@ def _weighted_values(pieces: Pieces, x: Array) -> tuple[Array, Array]:
 
 
 def _errors_on_grid(pieces: Pieces, peaks: Array, left: Array, right: Array) -> Array:
-    """The grid holds the peaks of a narrow piece's error, and any of those ascending `peaks`."""
+    """Return the minimax error on a grid, (pieces,), of each piece from `left` to `right`.
+
+    The grid is made of Chebyshev points, which include the peaks of a narrow piece's error, of
+    those of the ascending `peaks` that lie in the piece, and of two points beside the nearest zero.
+    """
     shares = crowded(np.linspace(0, 1, _POINTS_A_RIPPLE * (pieces.degree + 1) + 1))
+    # Split a large batch, to bound the size of its matrices.
     if (blocks := len(left) * len(shares) * (pieces.degree + 1) // _ENTRIES) > 0 and len(left) > 1:
         each = (np.array_split(x, min(blocks + 1, len(x))) for x in (left, right))
         return np.concatenate(list(map(partial(_errors_on_grid, pieces, peaks), *each)))
@@ -79,15 +107,20 @@ def _errors_on_grid(pieces: Pieces, peaks: Array, left: Array, right: Array) -> 
         _weighted_values(pieces, x),
         chebvander(2 * (x - left) / width - 1, pieces.degree),
     )
-    # Less its value where the weight is largest, it has less round-off for the solver to excuse.
+    # Subtracting a constant leaves the error as it is. Without its value at the most heavily
+    # weighted point, y has less round-off for the solver's tolerance to allow for.
     y = y - np.take_along_axis(y, weights.argmax(axis=1)[:, None], 1)
+    # A continuous piece must interpolate the function at its ends: |B z - g| <= 0.
     ends = [0, len(shares) - 1]
     limits = {"B": A[:, ends], "g": y[:, ends], "c": 0} if pieces.continuous else {}
     return solve_quietly(A=A, f=y, weights=weights, **limits, **pieces.options).error
 
 
 def _check_noise(pieces: Pieces, max_error: float) -> float:
-    """Returns that of the weighted values, which is at least one rounding error."""
+    """Return the noise of the weighted function, which is at least one rounding error.
+
+    Raise ValueError if `max_error` is too small to be told from the round-off or from the noise.
+    """
     low, high = pieces.given_breaks[[0, -1]]
     x = on_segment(low, high, crowded(np.linspace(0, 1, 1025)))
     sizes = abs(np.multiply(*_weighted_values(pieces, x)))
@@ -114,9 +147,10 @@ def _check_noise(pieces: Pieces, max_error: float) -> float:
 def _no_reach(
     pieces: Pieces, max_error: float, left: float, right: float, error: float
 ) -> ValueError:
-    """Explain why a piece fails that can be no narrower.
+    """Return the exception for a piece that has this `error`, and can be made no narrower.
 
-    A jump is followed down to two neighbouring numbers.
+    The function's largest step in the piece is followed down to two neighbouring floating-point
+    numbers. The values there tell a pole, a steep or noisy function, and a jump apart.
     """
     ends = np.array([left, right])
     for _ in range(300):
@@ -140,7 +174,7 @@ def _no_reach(
 
 
 def _too_many(max_error: float, breaks: Array) -> ValueError:
-    """Explain why the most pieces that are allowed, which have these breaks, are too few."""
+    """Return the exception for a partition, `breaks`, that has passed `MOST_PIECES` pieces."""
     narrowest = np.diff(breaks).argmin()
     return ValueError(
         f"no number of pieces up to {MOST_PIECES:,} meets max_error={max_error:g}: so many "
@@ -150,9 +184,11 @@ def _too_many(max_error: float, breaks: Array) -> ValueError:
 
 
 def _before_zeros(pieces: Pieces, breaks: Array) -> Array:
-    """Return the breaks with which rounded pieces can vanish exactly at the function's zeros.
+    """Return the breaks that let rounded pieces vanish exactly at the function's zeros.
 
-    A piece can do so at its left end, and at its right end if its width is a power of two.
+    A rounded piece can vanish exactly at its left end, and at its right end if its width is a power
+    of two. So these are the zeros, and for each the point that lies the largest power of two before
+    it without passing the preceding one of `breaks`.
     """
     zeros = pieces.target.zero_points
     zeros = zeros[zeros > breaks[0]]
@@ -161,15 +197,20 @@ def _before_zeros(pieces: Pieces, breaks: Array) -> Array:
 
 
 class _Reaches(NamedTuple):
-    """From each of some ascending starts, about how far a piece can go."""
+    """For each of some ascending `starts`, an estimate of the farthest end of a piece from it.
+
+    Both arrays have shape (starts,).
+    """
 
     starts: Array
     ends: Array
 
 
 class _Window(NamedTuple):
-    """The errors with which a piece has gone far enough. Across a jump in the error, it stops
-    short unless it `overshoots`.
+    """The range of errors, from `low` to `high`, with which a piece counts as wide enough.
+
+    The error may jump across the whole range as the piece widens. The piece then ends just after
+    the jump if `overshoots` is set, and otherwise just before it.
     """
 
     low: float
@@ -179,14 +220,22 @@ class _Window(NamedTuple):
 
 @dataclass
 class _BreakSearch:
-    """A search for the fewest breaks, which raises ValueError if no number of them will do."""
+    """A search for the fewest breaks, which raises ValueError if no number of them will do.
+
+    - `pieces`: the checked call.
+    - `max_error`: the caller's limit on the error. The level that is searched for may be lower.
+    - `given`: the breaks that every partition must keep.
+    - `noise`: the noise in a measured error.
+    - `report`: shows a line of progress.
+    - `peaks`: the points from earlier fits that join the grid, ascending.
+    """
 
     pieces: Pieces
     max_error: float
-    given: Array  # the breaks to keep
-    noise: float  # of an error
+    given: Array
+    noise: float
     report: Callable[[str], None]
-    peaks: Array  # of earlier fits, which join the grid
+    peaks: Array
 
     @property
     def order(self) -> int:
@@ -203,16 +252,23 @@ class _BreakSearch:
         return _errors_on_grid(self.pieces, self.peaks, left, right)
 
     def _least_width(self, start: Array) -> Array:
-        """A narrower piece holds too few numbers, or its coefficients overflow."""
+        """Return the least width of a piece from each start.
+
+        A narrower piece would hold too few floating-point numbers, or its coefficients would
+        overflow.
+        """
         floor = min(_LEAST_POWER ** (1 / max(self.order - 1, 2)), _EPS * np.ptp(self.given))
         return np.maximum(_LEAST_SPACINGS * self.eps * abs(start), floor)
 
     def _stop_after(self, start: Array) -> Array:
+        """Return the first given break after each start, which a piece from there cannot pass."""
         return self.given[np.searchsorted(self.given, start, "right")]
 
     def first_guess(self, level: float) -> _Reaches:
-        """From even pieces, and from ever narrower ones about the worst, which soon meet whatever
-        no piece can span.
+        """Estimate the farthest ends, taking a piece's error to grow as `width**order`.
+
+        The estimates come from equal pieces, and from repeated subdivision of the worst piece until
+        it meets the level. That soon finds any jump or pole that no piece can span.
         """
         found, edges = _Reaches(np.zeros(0), np.zeros(0)), self.given
         edges = np.union1d(edges, np.linspace(edges[0], edges[-1], _ZOOM + 1))
@@ -232,28 +288,41 @@ class _BreakSearch:
             edges = np.linspace(left, right, steps + 1)
 
     def _trials(self, bracket: Array, errors: Array, aim: float, count: int, tries: int) -> Array:
-        """Widths to try, from one that passes and one that fails; either may be NaN for none."""
+        """Return the next widths to try, (starts, count), in search of the error `aim`.
+
+        `bracket`, (starts, 2), holds a width whose error is at most `aim` and one whose error is
+        above it, and `errors` holds those errors. Either width may be NaN, if none is known yet.
+        `tries` is the number of earlier rounds, and widens an extrapolation.
+        """
         (short, long), (low, high) = (
             bracket.T[:, :, None],
             np.fmax(errors, self.noise).T[:, :, None],
         )
+        # Within a bracket, interpolate log(error) against log(width) for the first trial, and space
+        # the others geometrically.
         share = np.clip(np.nan_to_num(np.log(aim / low) / np.log(high / low), nan=0.5), 0, 1)
         shares = np.hstack([share, np.arange(1, count) / count + 0 * share])
-        # Beside a branch point or a kink, the error grows more slowly than the order says.
+        # With one side only, extrapolate by a range of power laws. Beside a branch point or a kink,
+        # the error grows more slowly than width**order.
         known, error = np.fmax(short, long), np.where(np.isnan(long), low, high)
         powers = np.geomspace(1, 4.0 ** min(tries + 2, 16), count) / self.order
         beyond = known * np.exp(np.clip(np.log(aim / error) * powers, -40, 40))
         return np.where(np.isnan(short + long), beyond, short * (long / short) ** shares)
 
     def _reaches(self, starts: Array, guesses: Array, window: _Window) -> Array:
-        """A guess stands if it is in the window. Any other end is brought near to its middle, so
-        that those which are interpolated from it are likely to stand.
+        """Return for each start an end, (starts,), at which the piece's error is in the window.
+
+        A guess is accepted if its error is anywhere in the window. Any other end is brought into
+        the middle half of it, so that the guesses which are interpolated from that end are likely
+        to be accepted. A piece that arrives at a given break ends there, however small its error.
         """
         aim, margin = (window.low + window.high) / 2, (window.high - window.low) / 2
         stops, least = self._stop_after(starts), starts + self._least_width(starts)
         found, lanes, trials = np.empty_like(starts), np.arange(len(starts)), guesses[:, None]
-        ends, errors = np.full((2, len(starts), 2), np.nan)  # that pass, and that fail
+        # The bracket of each start: an end whose error is at most the aim, and one above it.
+        ends, errors = np.full((2, len(starts), 2), np.nan)
         for tries in itertools.count():
+            # Measure the trial ends, and narrow each bracket.
             start, stop = starts[lanes, None], stops[lanes, None]
             trials = np.minimum(np.maximum(trials, least[lanes, None]), stop)
             sizes = self.errors(np.repeat(start, trials.shape[1]), trials.ravel())
@@ -271,6 +340,8 @@ class _BreakSearch:
                 np.where(is_known, np.take_along_axis(x, index, 1), np.nan) for x in (trials, sizes)
             )
 
+            # A start is finished if an end is accepted, or if its bracket has closed on a jump in
+            # the error. The search fails if even the narrowest piece has too large an error.
             has_ended = is_end.any(axis=1)
             is_stuck = ~has_ended & ~is_known[:, 0] & (ends[:, 1] <= least[lanes])
             if is_stuck.any():
@@ -290,7 +361,11 @@ class _BreakSearch:
         return found
 
     def _chain_by(self, reaches: _Reaches, known: dict[float, float]) -> list[float]:
-        """The breaks, if the reaches are as interpolated; it ends early if there are too many."""
+        """Predict the breaks of the greedy partition, without measuring any error.
+
+        `known` maps starts to their computed ends. Any other end is interpolated linearly from
+        `reaches`. The list is cut short once it has more than `MOST_PIECES` pieces.
+        """
         starts, ends, chain = reaches.starts.tolist(), reaches.ends.tolist(), [float(self.given[0])]
         spacings, floor = _LEAST_SPACINGS * self.eps, float(self._least_width(np.float64(0)))
         for stop in self.given[1:].tolist():
@@ -306,6 +381,12 @@ class _BreakSearch:
         return chain
 
     def _chain(self, window: _Window, guess: _Reaches) -> tuple[Array, _Reaches]:
+        """Return the breaks of the greedy partition for a window, and the ends that were computed.
+
+        Each round predicts the partition, and computes the ends from those of its starts that are
+        new. The first new start follows from computed ends alone, so every round settles at least
+        one more piece.
+        """
         known: dict[float, float] = {}
         reaches, ahead, settled = guess, MOST_PIECES, 0
         for rounds in itertools.count():
@@ -316,13 +397,16 @@ class _BreakSearch:
             if not len(unknown):
                 break
             self.report(f"{unknown[0]:,} of about {len(chain) - 1:,} pieces")
+            # The first rounds evaluate only a sample of the starts. Later ones limit how far they
+            # look ahead, since few starts can be predicted where the ends vary irregularly.
             if rounds < len(_SCOUTS):
                 unknown = unknown[:: 1 + len(unknown) // _SCOUTS[rounds]]
-            else:  # where the reach is rough, few pieces can be foreseen
+            else:
                 ahead = max(min(ahead, len(chain)) // 2, 4 * (unknown[0] - settled), _LEAST_AHEAD)
                 settled, unknown = unknown[0], unknown[: ahead if rounds > 4 else None]
             ends = self._reaches(chain[unknown], chain[unknown + 1], window)
             known.update(zip(chain[unknown].tolist(), ends.tolist(), strict=True))
+            # If the partition was cut short, keep the first guess for the rest of the interval.
             later = guess.starts > (max(known) if len(chain) > MOST_PIECES + 1 else np.inf)
             starts = np.append(list(known), guess.starts[later])
             ends = np.append(list(known.values()), guess.ends[later])
@@ -330,7 +414,11 @@ class _BreakSearch:
         return chain, reaches
 
     def fewest(self, level: float, guess: _Reaches) -> tuple[Array, _Reaches]:
-        """The breaks, and a guess for another search."""
+        """Return the fewest breaks whose grid errors meet `level`, and a guess for a later search.
+
+        The slack is narrowed until the partition just above the level has as many pieces as the one
+        just below it, which shows that the count is the least, or until it can be narrowed no more.
+        """
         narrowest = min(max(_NARROWEST_SLACK, _NOISES * self.noise / level), 0.5)
         slack = min(_WIDEST_SLACK, _SLACK_IN_ALL * self.order / len(self._chain_by(guess, {})))
         while True:
@@ -346,7 +434,10 @@ class _BreakSearch:
 
 
 def _audited_table(search: _BreakSearch) -> tuple[Array, Outcome]:
-    """Fit on the breaks that the search finds, and search again until the fit meets max_error."""
+    """Fit on the breaks that the search finds, and search again until the fit meets `max_error`.
+
+    Return the breaks and the audited outcome, or raise ValueError.
+    """
     pieces, max_error = search.pieces, search.max_error
     level, guess = max_error, search.first_guess(max_error)
     for tables in range(1, _TABLES + 1):
@@ -361,10 +452,13 @@ def _audited_table(search: _BreakSearch) -> tuple[Array, Outcome]:
             return breaks, outcome
         if not np.isfinite(unrounded).all():
             break
+        # Add the points that prove the failing pieces' bounds to the grid. If the grid had missed
+        # more than noise explains, try again at the same level.
         search.peaks = np.union1d(search.peaks, Rows(*outcome.values).support[unrounded > level])
         missed = max(unrounded.max() - level, 0)
         if missed > _GRID_NOISES * outcome.found.noise.max() and tables < _TABLES_AT_LEVEL:
             continue
+        # Otherwise lower the level, by what the grid missed and what rounding added.
         room = max_error - missed - np.max(errors - unrounded)
         level = max(min(room, _LEAST_FALL * level), _MOST_FALL * level, _ROUNDINGS * search.noise)
     cause = "the error is too near the noise of function or of the terms; widen it, or lower deg"

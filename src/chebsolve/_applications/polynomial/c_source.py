@@ -1,7 +1,8 @@
-"""Write a fit as a C99 function.
+"""Write a fit as a C99 function, for the `to_c` methods in `fit.py`.
 
-The form in which C evaluates it is chosen, and measured, by doing C's arithmetic in NumPy. A whole
-fit is a table of one piece. Each array has a row for each piece, and is on the host.
+The form in which the function evaluates the polynomial is chosen, and its error is measured, by
+carrying out C's arithmetic in NumPy. A single polynomial is treated as a table of one piece. All
+arrays are on the host, and have a row for each piece.
 """
 
 import math
@@ -19,20 +20,29 @@ from ..report import warn_of_design
 from ..space import among
 from ..spec.fits import Asked, Probes
 
-_LOSS, _ROUNDINGS = 0.01, 8  # that Horner's rule may add: a share of the error, and round-off
-_MOST_ROUNDINGS = 64  # for each coefficient, with which any form still has its digits
+# Horner's rule is kept if it adds at most this fraction of the error, plus this many roundings.
+_LOSS, _ROUNDINGS = 0.01, 8
+# A form is refused if its error is above twice the fit's, plus this many roundings a coefficient.
+_MOST_ROUNDINGS = 64
+# The budgets for the test points of the whole table, and for points times coefficients. Whatever
+# they allow, each of the fit's sample points gets at least _LEAST_CLOUD test points.
 _POINTS, _OPERATIONS, _LEAST_CLOUD = 2**19, 2**25, 4
-_BLOCK_PROBES = 2**15  # that are sampled at a time
-_UNSEEN = 1.1  # times the largest round-off that was measured
+# About the number of the fit's sample points that are processed at a time.
+_BLOCK_PROBES = 2**15
+# The largest measured round-off is multiplied by this, to allow for the points not tested.
+_UNSEEN = 1.1
+# The distances of the test points on each side of a zero, as fractions of the piece's width.
 _RUNGS = 2.0 ** -np.arange(1, 100)
 
 _TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
+# The names that the function cannot have, since C reserves them.
 _RESERVED = set(
     "alignas alignof asm auto bool break case char const constexpr continue default do double else "  # noqa: SIM905
     "enum extern false float for goto if inline int long main nullptr register restrict return "
     "short signed sizeof static static_assert struct switch thread_local true typedef typeof "
     "typeof_unqual union unsigned void volatile while".split()
 )
+# The names that get a warning: functions of C's library, keywords of C++ and macros of gcc.
 _MATH = (
     "acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh erf erfc exp exp2 exp10 "
     "expm1 fabs fdim floor fma fmax fmin fmod frexp gamma hypot ilogb j0 j1 jn ldexp lgamma llrint "
@@ -52,23 +62,31 @@ _OF_CPP = set(
     "wchar_t xor xor_eq".split()
 )
 _MACROS = {"linux", "unix", "i386", "mips", "sparc", "sun"}
+# The width to which the comment and the arrays of the C source are wrapped.
 _WIDTH = 96
 
 
 class Form(NamedTuple):
-    """x**first times the nested sum c0 + t0 (c1 + t1 (c2 + ...)), in the variables
-    t = ((x - node) + shift) * scale, or t = x**spacing. What is None is left out.
+    """A way to evaluate the pieces: x**first times the sum c0 + t0 (c1 + t1 (c2 + ...)).
+
+    With nodes, t = ((x - node) + shift) * scale, and without them t = x**spacing. An operation
+    whose array is None is left out.
+
+    - `coefficients`: c0, c1, ..., with shape (pieces, n).
+    - `nodes`: (pieces, 1) if all steps share a node, and otherwise (pieces, n - 1).
+    - `shifts`: the rounded nodes minus the exact ones, in the shape of `nodes`.
+    - `scales`: a power of two for each piece, (pieces, 1).
     """
 
     coefficients: Array
-    nodes: Array = None  # one column for all steps, or one for each
-    shifts: Array = None  # what the nodes lost in being rounded
+    nodes: Array = None
+    shifts: Array = None
     scales: Array = None
     first: int = 0
     spacing: int = 1
 
     def values(self, x: Array) -> Array:
-        """With the operations that `_body` writes, in their order."""
+        """Evaluate the form at x, (pieces, m), by the operations that `_body` writes, in order."""
         total = self.coefficients[:, -1:] + np.zeros_like(x)
         for k in reversed(range(self.coefficients.shape[1] - 1)):
             t = math.prod([x] * self.spacing)
@@ -85,9 +103,11 @@ class Form(NamedTuple):
         return self.first + self.spacing * (self.coefficients.shape[1] - 1)
 
     def of_pieces(self, own: slice) -> "Form":
+        """Return the form of a slice of the pieces."""
         return map_tree(lambda x: x[own] if np.ndim(x) else x, self)
 
     def rounded(self, dtype: Any) -> "Form":
+        """Round the form to `dtype`. The nodes are rounded up, which `shifts` corrects."""
         coefficients = self.coefficients.astype(dtype)
         if self.nodes is None:
             return self._replace(coefficients=coefficients)
@@ -99,18 +119,28 @@ class Form(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A fit to be written."""
+    """A fit, as `c_function` takes it.
+
+    - `breaks`: the ends of the pieces, (pieces + 1,).
+    - `horner`: the fit's own nested form, before it is rounded to the C type.
+    - `values`: evaluates the fit itself, for a slice of the pieces, each at its own row of points.
+    - `errors`: the error of each piece, (pieces,).
+    - `probes`: the sample points and their weights, (pieces, k).
+    - `asked`: the fit's arguments, or None for a fit from an older pickle.
+    - `is_proven`: the fit's `success`.
+    """
 
     breaks: Array
     horner: Form
-    values: Callable[[slice, Array], Array]  # of the fit itself: some pieces, each at its points
+    values: Callable[[slice, Array], Array]
     errors: Array
     probes: Probes
-    asked: Asked | None  # older pickles have none
+    asked: Asked | None
     is_proven: bool
 
 
 def _at_or_above(x: Array, dtype: Any) -> Array:
+    """Round x to `dtype`, towards plus infinity."""
     near = x.astype(dtype)
     return np.where(near < x, np.nextafter(near, dtype(np.inf)), near)
 
@@ -124,8 +154,12 @@ def _ends(table: Table, dtype: Any) -> tuple[Array, Array]:
 
 
 class _Sample:
-    """For some pieces: a cloud of numbers about each probe, under its weight, and ladders down to
-    each zero.
+    """The test points at which a form is compared with the fit, for the slice `own` of the pieces.
+
+    Each of the fit's sample points is surrounded by a cluster of test points that share its weight.
+    In a relative fit, further points approach each zero geometrically from both sides. `x` holds
+    the points in the C type, `fitted` the fit's values, and `weights` the weights of the error, all
+    with shape (pieces, m). `widths` has shape (pieces, 1).
     """
 
     def __init__(self, table: Table, dtype: Any, own: slice, ends: tuple[Array, Array]) -> None:
@@ -135,22 +169,26 @@ class _Sample:
         values = partial(table.values, own)
         order = np.argsort(x, axis=1)
         x, weights = (np.take_along_axis(each, order, 1) for each in (x, weights))
-        if zeros is not None:  # the caller's own weight, as the fit is near the function
+        # Recover the caller's own weight from the relative one, taking the fit for the function.
+        if zeros is not None:
             weights = weights * abs(values(x))
+        # A cluster extends halfway to the nearest other sample point.
         steps = np.diff(x, axis=1)
         steps = np.pad(np.where(steps > 0, steps, np.inf), [(0, 0), (1, 1)], constant_values=np.inf)
         reach = np.nan_to_num(np.minimum(steps[:, 1:], steps[:, :-1]) / 2, posinf=0)
         count = max(min(_POINTS, _OPERATIONS // size) // table.probes.x.size, _LEAST_CLOUD)
-        # Even steps would repeat their last bits, and so their rounding errors.
+        # Evenly spaced points would repeat their last bits, and so their rounding errors.
         offsets = np.append(0, np.cos(np.arange(count - 1)))
         points = [(x[:, :, None] + reach[:, :, None] * offsets).reshape(pieces, -1)]
         self.weights = np.repeat(weights, count, axis=1)
+        # Add the points that approach each zero, with the weight of the nearest sample point.
         low, high = table.breaks[:-1][own, None], table.breaks[1:][own, None]
         for zero in among(np.zeros(0) if zeros is None else zeros, low, high).T[:, :, None]:
             points.append(zero + (high - low) * np.r_[0, _RUNGS, -_RUNGS])
             weight = np.take_along_axis(weights, abs(x - zero).argmin(axis=1)[:, None], 1)
             self.weights = np.hstack([self.weights, weight + 0 * points[-1]])
 
+        # Round the points into their piece. A piece with no number of this type gets weight 0.
         first, last = (each[own] for each in ends)
         self.own, self.widths = own, high - low
         self.x = np.hstack(points).astype(dtype).clip(first, last)
@@ -160,15 +198,22 @@ class _Sample:
         self.weights *= first <= last
 
     def largest(self, values: Array) -> Array:
+        """Return the largest weighted modulus of `values` in each piece, with inf for any NaN."""
         sizes = np.where(self.weights > 0, abs(values) * self.weights, 0)
         return np.nan_to_num(sizes, nan=np.inf, posinf=np.inf).max(axis=1)
 
 
 def _newton_form(sample: _Sample, size: int) -> Form:
-    """On the Leja points of the weighted sample, where no term is far larger than the sum."""
+    """Return Newton's form of the fit, with `size` coefficients, in the type of the test points.
+
+    The nodes are the weighted Leja points of the sample, so no term is far larger than the sum.
+    """
     widths, dtype = sample.widths, sample.x.dtype
+    # Scale each piece to a width of about 4, where products over Leja points stay near 1 in size.
     scales = (2.0 ** np.round(np.log2(4 / np.where(widths > 0, widths, 4)))).astype(dtype)
     x, rest, member, nodes, coefficients = sample.x.astype(float), sample.fitted, 1.0, [], []
+    # Each step pivots on the largest weighted value of the latest basis polynomial, and chooses its
+    # coefficient to interpolate what is left of the fit there.
     for _ in range(size):
         member = member + np.zeros_like(x)
         pivot = np.argmax(np.nan_to_num(abs(member) * sample.weights), axis=1)[:, None]
@@ -182,9 +227,10 @@ def _newton_form(sample: _Sample, size: int) -> Form:
 
 @np.errstate(all="ignore")
 def _best_form(table: Table, c_type: str) -> tuple[Form, float]:
-    """Return Horner's rule if it keeps the fit's digits, or else Newton's form.
+    """Choose between Horner's rule and Newton's form, and return the form with its total error.
 
-    The error that comes with it is that of the fit, and what the arithmetic adds.
+    That error is the fit's own plus what the arithmetic adds. Horner's rule is preferred if it is
+    accurate enough. Raise ValueError if the form that is chosen is too inaccurate.
     """
     dtype, size = _TYPES[c_type], table.horner.degree + 1
     starts, last = _ends(table, dtype)
@@ -193,7 +239,10 @@ def _best_form(table: Table, c_type: str) -> tuple[Form, float]:
     step = max(_BLOCK_PROBES // table.probes.x.shape[1], 1)
 
     def with_error(form_for: Callable[[_Sample], Form]) -> tuple[Form, float, float]:
-        """Make and measure a form a block at a time. Return it, its error and the largest value."""
+        """Build and measure a form, a block of pieces at a time.
+
+        Return the form, its total error, and the largest weighted value of the fit.
+        """
         forms, losses, largest = [], [], 0.0
         for start in range(0, len(starts), step):
             sample = _Sample(table, dtype, slice(start, start + step), (starts, last))
@@ -213,6 +262,8 @@ def _best_form(table: Table, c_type: str) -> tuple[Form, float]:
     error, round_off = table.errors.max(), np.finfo(dtype).eps / 2 * largest
     if total <= (1 + _LOSS) * error + _ROUNDINGS * round_off:
         return form, total
+    # Otherwise keep Horner's rule only if it adds at most twice the finite error that Newton's
+    # adds.
     newton, newton_total, _ = with_error(partial(_newton_form, size=size))
     if not total - error <= 2 * (newton_total - error) < np.inf:
         form, total = newton, newton_total
@@ -239,6 +290,7 @@ def _check_name(name: Any) -> None:
 
 
 def _warn_of_clash(name: str) -> None:
+    """Warn if the name is a valid C identifier, but has another meaning to some compilers."""
     if name in _BUILT_IN:
         clash = "a function of C's library, which a compiler may silently use in its place"
         remedy = "compile with -fno-builtin"
@@ -252,6 +304,7 @@ def _warn_of_clash(name: str) -> None:
 
 
 def _check_type(dtype: Any) -> str:
+    """Return "double" or "float", given that name, or the NumPy dtype or its name."""
     for c_type, own in _TYPES.items():
         if isinstance(dtype, str | type | np.dtype) and dtype in (c_type, own.__name__, own):
             return c_type
@@ -270,6 +323,7 @@ def _wrapped(text: str, indent: int) -> list[str]:
 
 
 def _array(c_type: str, name: str, values: Array) -> list[str]:
+    """Return the lines that declare a static constant C array, with one or two axes."""
     lengths = "".join(f"[{x}]" for x in values.shape)
     items = [", ".join(map(_literal, row)) for row in np.atleast_2d(values)]
     rows = [f"{{{x}}}," if values.ndim == 2 else x for x in items]
@@ -278,18 +332,25 @@ def _array(c_type: str, name: str, values: Array) -> list[str]:
 
 
 def _body(form: Form, starts: Array, c_type: str) -> list[str]:
-    """The operations are those of `Form.values`."""
+    """Return the lines of the C function's body, whose operations are those of `Form.values`.
+
+    `starts`, (pieces,), holds the first number of the C type in each piece.
+    """
     pieces, size = form.coefficients.shape
     lines: list[str] = []
 
     def entry(name: str, values: Array, step: str = "k") -> str:
-        """Declare an array, with no axis of length 1, and give the expression for its entry."""
+        """Declare an array without its axes of length 1, and return the expression for an entry.
+
+        A single number is not declared, but returned as a literal.
+        """
         index = "[i]" * (pieces > 1) + f"[{step}]" * (values.shape[1] > 1)
         if not index:
             return f"({_literal(values[0, 0])})"
         lines.extend(_array(c_type, name, values.squeeze()))
         return name + index
 
+    # Declare the arrays, and build the expression for the variable t.
     start = entry("start", starts[:, None]) if pieces > 1 else ""
     coefficient, t = entry("c", form.coefficients, "{}"), " * ".join(["x"] * form.spacing)
     if size > 1 and form.nodes is not None:
@@ -297,6 +358,7 @@ def _body(form: Form, starts: Array, c_type: str) -> list[str]:
         t = f"x - {start if is_start else entry('node', form.nodes)}"
         t = t if form.shifts is None else f"({t}) + {entry('shift', form.shifts)}"
         t = t if form.scales is None else f"({t}) * {entry('scale', form.scales)}"
+    # Find the piece by bisection.
     if pieces > 1:
         lines += [
             f"int i = 0, end = {pieces};",
@@ -305,6 +367,7 @@ def _body(form: Form, starts: Array, c_type: str) -> list[str]:
             "    if (x < start[middle]) end = middle; else i = middle;",
             "}",
         ]
+    # Evaluate the nested sum, from the highest coefficient down.
     lines.append(f"{c_type} p = {coefficient.format(size - 1)};")
     if size > 1:
         lines.append(f"for (int k = {size - 2}; k >= 0; --k)")
@@ -315,6 +378,7 @@ def _body(form: Form, starts: Array, c_type: str) -> list[str]:
 
 
 def _rounded_up(error: float) -> str:
+    """Format an error with three significant digits, rounded up."""
     unit = 10.0 ** (math.floor(math.log10(error)) - 2) if error > 1e-300 else 1e-302
     return f"{math.ceil(error / unit) * unit:.2e}"
 

@@ -1,4 +1,9 @@
-"""`polyfit` and `approximate`: the minimax polynomial on given points, and on a domain."""
+"""`polyfit` and `approximate`: the minimax polynomial on given points, and on a domain.
+
+Each checks its arguments with `spec/fits.py`, states the problem with `statement.py`, and runs it
+through the shared pipeline as a `_Polynomials`. The search for the lowest degree that meets
+`max_error` is here too. `pieces.py` reuses `fitted` for the pieces of a table.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -39,34 +44,48 @@ from .fit import PolynomialFit
 from .rounding import rounded
 from .statement import Statement, statement_on_domain, statement_on_points
 
-_GAP = 2e-6  # the grids are small, so they are refined until the digits of a table are right
+# The relative gap at which the exchange loop aims. A fit's grids are small, so they can be refined
+# until the digits that one would tabulate are right.
+_GAP = 2e-6
+# The solver's default `rtol` in double precision, unless the gap tolerance needs a smaller one.
 _SOLVER_RTOL = 1e-7
-_HIGHEST_DEGREE = 1000  # that `max_error` tries unless `deg` says otherwise
+# The highest degree that the search for `max_error` tries, unless `deg` or `round_to` limits it.
+_HIGHEST_DEGREE = 1000
+# The number of powers with which that search starts.
 _FIRST_POWERS = 6
-_FURTHER_POWERS = 6  # that are tried where rounding spoils the lowest degree
+# The number of further powers that are tried if the lowest degree misses `max_error` once rounded.
+_FURTHER_POWERS = 6
 
 
 def as_called(basis: Basis, stored: Space, z: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """Return a polynomial as the audit takes it: a function from points on the host to the values
-    that a caller in that space gets, and to the moduli of their terms.
+    """Return the polynomial with the coefficients z, (..., n), as a function for the audit.
+
+    The function maps points on the host, (..., m), to two arrays of that shape: the values that a
+    caller gets in the precision of `stored`, and the terms of their sums, to which their round-off
+    is proportional.
     """
 
     def values_and_terms(x: Array) -> tuple[Array, Array]:
         values, terms = basis.series_with_terms(z, basis.space.put(basis.space.padded(x)))
         values, terms = (HOST.put(each)[..., : x.shape[-1]] for each in (stored.put(values), terms))
-        return values, terms * basis.data_error**0.5  # the errors of the steps add at random
+        # The rounding errors of the recurrence's steps add at random, hence the square root.
+        return values, terms * basis.data_error**0.5
 
     return values_and_terms
 
 
 def aim_for(promise: float) -> Aim:
+    """Return the tolerances of the exchange loop, for a fit with the gap tolerance `promise`."""
     gap = min(_GAP, promise / 4)
     return Aim(gap, promise, gap / 10)
 
 
 def _noise_in_bound(target: Target | None, multipliers: Multipliers) -> tuple[Array, Zero | None]:
-    """Return how much of the solver's bound may come from the function's losing its digits beside
-    its zeros, and the zero that adds the most.
+    """Estimate how much of the solver's lower bound is owed to noise beside the function's zeros.
+
+    The bound is linear in the function's values. So a relative noise r at a point with the
+    multiplier y and the value f can add `abs(y * f) * r` to it. Return the sum of these for each
+    problem, (...), and the zero that adds the most, if any does.
     """
     if target is None:
         return 0.0, None
@@ -86,9 +105,10 @@ def _noise_in_bound(target: Target | None, multipliers: Multipliers) -> tuple[Ar
 def fitted(
     stated: Statement, promise: float, options: dict[str, Any], rtol: float | None = None
 ) -> Draft:
-    """Solve a fit in its own basis. The draft's notes are what `_noise_in_bound` returns.
+    """Solve a fit in its own basis by the exchange loop, and return the draft with its proof.
 
-    If the caller has set the solver's `rtol`, no fit succeeds unless that was met.
+    `promise` is the gap tolerance. If the caller has set the solver's `rtol`, no fit succeeds
+    unless that was met. The draft's notes are the pair that `_noise_in_bound` returns.
     """
     basis, problem = stated.basis, stated.problem_in(stated.basis)
     default_rtol = min(_SOLVER_RTOL, promise / 20) if basis.space.double else promise / 8
@@ -100,16 +120,22 @@ def fitted(
 
 @dataclass
 class _Polynomials(FrontEnd):
-    """A batch of fits, whose one value is the coefficients in `basis`."""
+    """The front end for a batch of fits, whose only value is the coefficients in `basis`.
+
+    - `stated`: the problem to solve.
+    - `question_of_fit`: builds the audit's own statement of that problem.
+    - `format`: the number format of `round_to`, or None.
+    - `rtol`: the solver's tolerance, if the caller has set it.
+    """
 
     stated: Statement
     question_of_fit: Callable[[], Question]
     format: Format | None
-    rtol: float | None = None  # of the solver, if the caller has set it
+    rtol: float | None = None
 
     @cached_property
     def basis(self) -> Basis:
-        """The basis of the fit that is returned. Rounded coefficients are those of the powers."""
+        """The basis of the fit that is returned. With `round_to`, it is the plain powers of x."""
         if self.format is None:
             return self.stated.basis
         space, powers = self.working, self.stated.basis.powers
@@ -118,12 +144,14 @@ class _Polynomials(FrontEnd):
     def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         draft, powers = fitted(self.stated, self.promise, options, self.rtol), self.basis.powers
         if self.format is None:
-            # The coefficients keep the working precision, and only a call's values are rounded.
+            # The coefficients keep the working precision, and only the values are rounded to the
+            # caller's. With `original` set, the audit can tell whether that alone spoils a proof.
             if self.space is not self.working and not draft.is_traced:
                 draft = draft._replace(original=draft)
             return draft._replace(values=[draft.z])
         if draft.is_traced:
             raise ValueError("round_to needs the values of the data, so cannot be traced")
+        # Convert to monomial coefficients, and search for representable ones near them.
         unrounded = self.working.take(self.stated.basis.monomials(draft.z), np.array(powers))
         problem, accuracy = self.stated.problem_in(self.basis), aim_for(self.promise).accuracy
         format = self.format.stored_in(self.space, powers)
@@ -140,7 +168,7 @@ class _Polynomials(FrontEnd):
         return question, as_called(self.basis, self.space, z)
 
     def fit(self, outcome: Outcome, max_error: Array = None) -> PolynomialFit:
-        """Return what the caller gets."""
+        """Build the `PolynomialFit` that the caller gets, with NaN where no fit exists."""
         space, stated, (z,) = self.working, self.stated, outcome.values
         if outcome.rounded is not None:
             is_lost = space.put(np.isnan(outcome.verdict.error)[..., None]) > 0
@@ -151,6 +179,7 @@ class _Polynomials(FrontEnd):
         return PolynomialFit(error, outcome.success, outcome.result, self.basis, z, *kept)
 
 
+# A finished fit: the front end that made it, and its audited outcome.
 _Fitted = tuple[_Polynomials, Outcome]
 
 
@@ -161,7 +190,12 @@ def _lowest_degree(
     allowed: Array,
     progress: bool,
 ) -> _Fitted:
-    """Return the fit that meets `max_error` with the fewest of the powers, taken in order."""
+    """Return the fit that meets `max_error` with the fewest of `powers`, taken from the lowest.
+
+    `fit_with` makes a fit from some powers and a format, and `allowed` is the checked `max_error`.
+    The search uses unrounded fits, and rounding is tried from the degree that it finds. Raise
+    ValueError if no fit is found.
+    """
 
     def trial(count: int) -> Trial[_Fitted]:
         found = fit_with(powers[:count], None)
@@ -187,7 +221,7 @@ def _lowest_degree(
 
 
 def _lowest_rounded(fits: Iterable[_Fitted], allowed: Array) -> _Fitted:
-    """Return the first of some rounded fits that meets `max_error`."""
+    """Return the first rounded fit that meets its limits and `max_error`, or raise ValueError."""
     closest, degree = np.inf, 0
     for front, outcome in fits:
         assert outcome.rounded is not None
@@ -223,40 +257,43 @@ def approximate(
     workers: int | Map | None = None,
     progress: bool = False,
 ) -> PolynomialFit:
-    """The polynomial that minimises the largest ``weight * abs(p - function)`` on a domain.
+    """Find the polynomial p that minimises the largest ``weight * abs(p - function)`` on a domain.
 
     Parameters
     ----------
     function
-        From an array of points to a value at each. Leading axes of its result are batch axes.
+        Maps an array of points to a value at each. Leading axes of its result are batch axes.
         It is called with NumPy arrays, unless the domain holds arrays of another library.
     domain
         A segment `(a, b)` with real or complex ends; the corners of a polygon; a curve, as a
         function on [0, 1]; or a list of those. For a function that is analytic in a region,
-        the boundary serves.
+        it is enough to pass the region's boundary.
     deg
         The degree, or a list of the powers to use.
     max_error
         Find the lowest degree with at most this error. `deg` is then the highest allowed, by
-        default 1,000, or the powers to draw on. A batch gets the one degree that serves all.
+        default 1,000 without `round_to`, or a list of powers to take from the lowest upwards.
+        A batch gets one degree, the lowest that is enough for all of its problems.
     relative
         Divide the weight by ``abs(function)``. The polynomial then shares the function's zeros.
     weight
-        A function of the points, at least 0.
+        A function of the points, whose values are at least 0.
     real
-        Keep the monomial coefficients real though the domain or the values are complex.
+        Keep the monomial coefficients real even if the domain or the values are complex.
     exact
-        Values to take exactly, as ``{point: value}``.
+        Values that the polynomial must take exactly, as ``{point: value}``.
     bounds, monotone
-        For a real fit: ``(low, high)``, with None for no limit; and "increasing" or "decreasing".
-        They hold on the whole interval that spans the domain, gaps included.
+        Limits on a real fit. `bounds` is ``(low, high)``, with None for no limit, and
+        `monotone` is "increasing" or "decreasing".
+        Both hold on the whole interval that spans the domain, gaps included.
     round_to
         A floating dtype, or the number of fractional bits: one for all powers, or one for each.
         The coefficients of `monomial()` are then such numbers, and `error` is that polynomial's.
         `lower_bound` and the proof are the unrounded fit's, and `success` also needs the limits
         to hold after rounding.
     rtol
-        The gap between `error` and `lower_bound` that `success` stands for: by default 1e-3.
+        The largest relative gap between `error` and `lower_bound` with which a fit succeeds.
+        The default is 1e-3.
     method, workers
         As in `solve`.
     progress
@@ -265,7 +302,8 @@ def approximate(
     Raises
     ------
     ValueError
-        If no degree was found to meet `max_error`. It says that none does only with a proof.
+        If no degree was found to meet `max_error`. The message says that none can meet it only
+        if a lower bound proves that.
     """
     if deg is None and max_error is None:
         raise TypeError("give deg, the degree, or max_error to find the lowest that meets it")
@@ -281,7 +319,7 @@ def approximate(
     options = {"method": method, "workers": workers, "progress": progress and max_error is None}
 
     def fit_with(powers: list[int], format: Format | None) -> _Fitted:
-        # A bad problem has a status to speak for it.
+        # NumPy's warnings are silenced, since a problem with bad numbers is reported by its status.
         with np.errstate(all="ignore"), target.space.in_double(lasting=True) as space:
             stated = statement_on_domain(space, target, powers, real)
             question = partial(question_of_function, target, powers, real, space)
@@ -316,26 +354,29 @@ def polyfit(
     workers: int | Map | None = None,
     progress: bool = False,
 ) -> PolynomialFit:
-    """The polynomial that minimises ``max(weights * abs(p(x) - y))``.
+    """Find the polynomial p that minimises ``max(weights * abs(p(x) - y))``.
 
     Parameters
     ----------
     x, y
-        Real or complex, of shape (..., m). A batch of y shares one basis.
+        The points and the values, real or complex, of shape (..., m). A batch of y on the same
+        points shares one polynomial basis.
     deg
         The degree, or a list of the powers to use. With no more distinct points than
         coefficients, the polynomial interpolates.
     weights
-        Shape (..., m), at least 0. A point of weight 0 is ignored, whatever it holds.
+        Weights of at least 0, of shape (..., m). A point of weight 0 is ignored, whatever its
+        x and y are.
     relative
         Divide the weights by ``abs(y)``. Where y is 0, so is the polynomial.
     real
-        Keep the monomial coefficients real though the data are complex.
+        Keep the monomial coefficients real even if the data are complex.
     exact
-        Values to take exactly, as ``{point: value}``.
+        Values that the polynomial must take exactly, as ``{point: value}``.
     bounds, monotone
-        For a real fit: ``(low, high)``, with None for no limit; and "increasing" or "decreasing".
-        They hold on the whole interval that spans the points, gaps included.
+        Limits on a real fit. `bounds` is ``(low, high)``, with None for no limit, and
+        `monotone` is "increasing" or "decreasing".
+        Both hold on the whole interval that spans the points, gaps included.
     round_to
         As in `approximate`.
     method, rtol, workers, progress
@@ -345,10 +386,11 @@ def polyfit(
     format = None if round_to is None else check_round_to(round_to).by_power(powers)
     given = Space(x=x, y=y, weights=weights, **shape.given)
     real = check_flag("real", real)
-    # A bad problem has a status to speak for it.
+    # NumPy's warnings are silenced, since a problem with bad numbers is reported by its status.
     with np.errstate(all="ignore"), given.in_double(lasting=True) as space:
         data = check_data(space, x, y, weights, relative, shape)
         stated = statement_on_points(space, data, shape, powers, real)
+        # Here `rtol` is the solver's own, and the audit's gap tolerance is widened to allow for it.
         own_rtol = rtol if space.double or rtol is not None else PROMISE
         options = {"method": method, "rtol": own_rtol, "workers": workers, "progress": progress}
         question = partial(question_of_data, data, shape, powers, real)

@@ -1,4 +1,8 @@
-"""What a fit returns: a polynomial, or a table of pieces, and their other forms."""
+"""The results of the polynomial front ends: `PolynomialFit` and `PiecewiseFit`.
+
+Each evaluates itself in the basis that it holds, and converts itself to other forms: monomial or
+Chebyshev coefficients, SciPy's `PPoly`, or C source by way of `c_source.py`.
+"""
 
 import dataclasses
 import math
@@ -24,14 +28,17 @@ from ..spec.fits import Asked, Interval, Probes
 from .basis import Basis, Nested
 from .c_source import Form, Table, c_function
 
-_FORM_LOSS, _FORM_ROUNDINGS = 0.01, 64  # allowed: a share of the error, and round-off
+# Without a warning, converted coefficients may be off by this fraction of the error, plus this many
+# roundings of the polynomial's largest weighted value.
+_FORM_LOSS, _FORM_ROUNDINGS = 0.01, 64
 
 
 _Sum = Callable[[Array, Array], Array]
-"""From coefficients and points to values, as a caller would compute them."""
+"""A map from coefficients, (..., n), and points, (..., m), to values as a caller computes them."""
 
 
 def _by_horner(coefficients: Array, x: Array) -> Array:
+    """Evaluate monomial coefficients, lowest first, by Horner's rule."""
     values = 0
     for k in reversed(range(coefficients.shape[-1])):
         values = values * x + coefficients[..., k, None]
@@ -39,6 +46,7 @@ def _by_horner(coefficients: Array, x: Array) -> Array:
 
 
 def _by_clenshaw(low: Array, high: Array, coefficients: Array, x: Array) -> Array:
+    """Evaluate a Chebyshev series on the interval from `low` to `high` by Clenshaw's recurrence."""
     t, last, before = (2 * x - (low + high)) / (high - low), 0, 0
     for k in reversed(range(1, coefficients.shape[-1])):
         last, before = 2 * t * last - before + coefficients[..., k, None], last
@@ -48,7 +56,7 @@ def _by_clenshaw(low: Array, high: Array, coefficients: Array, x: Array) -> Arra
 @saved_as("polynomial fit")
 @dataclass(frozen=True, eq=False)
 class PolynomialFit(Design):
-    """What `polyfit` and `approximate` return: call it to evaluate the polynomial."""
+    """The result of `polyfit` and `approximate`. Call it to evaluate the polynomial."""
 
     error: Array
     """The largest weighted error: at the points, or over the continuous domain.
@@ -62,11 +70,14 @@ class PolynomialFit(Design):
     result: Result
     """The underlying solve; its `z` holds the coefficients in the fit's own basis."""
 
+    # The polynomial: its basis, and its coefficients, (..., n), in the precision of that basis.
     _basis: Basis = field(repr=False)
-    _z: Array = field(repr=False)  # in the precision of the basis
-    _space: Space = field(repr=False)  # of the caller
-    _probes: Probes | None = field(default=None, repr=False)  # older pickles have none
-    _interval: Interval | None = field(default=None, repr=False)  # nor does a complex domain
+    _z: Array = field(repr=False)
+    # The caller's array back end and precision.
+    _space: Space = field(repr=False)
+    # These three are None in older pickles, and `_interval` is None for a complex domain too.
+    _probes: Probes | None = field(default=None, repr=False)
+    _interval: Interval | None = field(default=None, repr=False)
     _asked: Asked | None = field(default=None, repr=False)
 
     @property
@@ -76,7 +87,7 @@ class PolynomialFit(Design):
 
     @where_the_arrays_are
     def __call__(self, x: Any) -> Array:
-        """The values at x, with the batch shape in front of x's."""
+        """Evaluate the polynomial at x. The result has the batch shape, followed by x's shape."""
         space, z = self._basis.space, self._z
         x = space.put(x, "x")
         values = self._basis.series(z, space.xp.reshape(x, (-1,)))
@@ -84,10 +95,10 @@ class PolynomialFit(Design):
 
     @where_the_arrays_are
     def monomial(self) -> Array:
-        """The coefficients of 1, x, x**2, ..., lowest first, with 0 for a power not in use.
+        """Return the coefficients of 1, x, x**2, ..., lowest first, with 0 for a power not in use.
 
-        At a high degree, or far from the origin, they lose digits that a call keeps. A
-        `DesignWarning` says so if that adds over 1% to the error.
+        At a high degree, or far from the origin, these coefficients are less accurate than calling
+        the fit. A `DesignWarning` is issued if they add over 1% to the error.
         """
         with np.errstate(all="ignore"):
             coefficients, xp = self._basis.monomials(self._z), self._space.xp
@@ -96,26 +107,29 @@ class PolynomialFit(Design):
 
     @where_the_arrays_are
     def chebyshev(self, domain: Any = None) -> Array:
-        """The coefficients of T0, T1, ... on the interval ``domain=(a, b)``, lowest first.
+        """Return the coefficients of T0, T1, ... on the interval ``domain=(a, b)``, lowest first.
 
-        By default that is the one that spans the fit's domain. They are those of
+        The default interval is the one that spans the fit's domain. The polynomial equals
         ``numpy.polynomial.Chebyshev(coefficients, domain)``.
         """
         space, xp, powers = self._basis.space, self._basis.space.xp, self._basis.powers
         low, high = self._interval_for(domain)
         with np.errstate(all="ignore"):
             coefficients = space.product(self._basis.chebyshev(low, high), self._z)
-            if len({k % 2 for k in powers}) == 1:  # the other parity is 0, not round-off
+            # An even or odd polynomial on a symmetric interval gets exact zeros for the other
+            # parity.
+            if len({k % 2 for k in powers}) == 1:
                 other = space.put(np.arange(self.degree + 1) % 2 != self.degree % 2) > 0
                 coefficients = xp.where(other & (low == -high), 0.0, coefficients)
             return self._checked("Chebyshev", coefficients, partial(_by_clenshaw, low, high))
 
     @where_the_arrays_are
     def to_c(self, name: str, dtype: Any = "double") -> str:
-        """A self-contained C99 function of that name, in "double" or "float".
+        """Return the source of a self-contained C99 function `name`, in "double" or "float".
 
-        Its comment gives the domain, and the error as measured in that arithmetic. It uses Horner's
-        rule, or Newton's form where that would lose the fit; if both would, this raises.
+        Its comment gives the domain, and the error as measured in that arithmetic. The function
+        uses Horner's rule, or Newton's form if Horner's rule would be too inaccurate. If both would
+        be, this raises a ValueError.
         """
         if self.shape:
             raise ValueError(f"to_c writes one fit, but this is a batch of {self.shape}; index it")
@@ -124,6 +138,7 @@ class PolynomialFit(Design):
         if self._interval is None:
             raise ValueError("to_c writes real functions, but this fit's domain is complex")
         basis, space, powers = self._basis, self._basis.space, self._basis.powers
+        # Write the polynomial as x**first times one in x**step, and as a table of one piece.
         step = math.gcd(*(k - powers[0] for k in powers)) or 1
         with np.errstate(all="ignore"):
             coefficients = HOST.put(basis.monomials(self._z))[None, powers[0] :: step]
@@ -139,6 +154,7 @@ class PolynomialFit(Design):
         return c_function(table, name, dtype)
 
     def _interval_for(self, domain: Any) -> Interval:
+        """Return the interval for `chebyshev`: `domain`, checked, or by default the fit's own."""
         if domain is None:
             if self._interval is None:
                 raise ValueError("this fit has no real interval of its own; pass domain=(a, b)")
@@ -151,7 +167,11 @@ class PolynomialFit(Design):
         return Interval(*(self._basis.space.put([x]) for x in ends))
 
     def _checked(self, form: str, coefficients: Array, sum_of: _Sum) -> Array:
-        """In the caller's precision, and with a warning if they do not give the fit back."""
+        """Return converted coefficients in the caller's precision, and warn if they are inaccurate.
+
+        They are evaluated by `sum_of` at the sample points, and compared with the fit itself.
+        `form` is their name in the warning.
+        """
         coefficients = self._space.put(coefficients)
         if self._probes is None or not is_computed(coefficients):
             return coefficients
@@ -188,17 +208,20 @@ class PolynomialFit(Design):
 @saved_as("piecewise fit")
 @dataclass(frozen=True, eq=False)
 class PiecewiseFit(Saveable):
-    """What `approximate_piecewise` returns: call it to evaluate the pieces.
+    """The result of `approximate_piecewise`: a table of polynomials. Call it to evaluate it.
 
-    A break belongs to the piece on its right, but for the last. Outside the breaks the first and
-    the last polynomial go on, with no claim on their error.
+    Each break except the last belongs to the piece on its right. Outside the breaks, the first and
+    the last polynomial are extrapolated, with no claim on their error.
     """
 
     breaks: Array = field(repr=False)
-    """Ascending, and one more than there are pieces."""
+    """The ends of the pieces, ascending, with shape (pieces + 1,)."""
 
     coefficients: Array = field(repr=False)
-    """Of shape (pieces, deg + 1), lowest first, in x minus the piece's left end."""
+    """The coefficients, (pieces, deg + 1), of the powers of x minus the piece's left end.
+
+    The lowest power comes first.
+    """
 
     errors: Array = field(repr=False)
     """The largest weighted error of each piece."""
@@ -212,25 +235,29 @@ class PiecewiseFit(Saveable):
     success: Array
     """Whether each piece meets its limits, and is proven close to the best or is at round-off."""
 
-    _basis: Nested = field(repr=False)  # its nodes are a piece's zeros, and then its left end
+    # The pieces in nested form, with coefficients of shape (pieces, deg + 1). A piece's nodes are
+    # the zeros that it has as factors, if any, and then its left end, repeated.
+    _basis: Nested = field(repr=False)
     _z: Array = field(repr=False)
-    _space: Space = field(repr=False)  # of the caller
-    _probes: Probes = field(repr=False)  # on the host
+    # The caller's array back end and precision.
+    _space: Space = field(repr=False)
+    # The sample points of each piece, on the host.
+    _probes: Probes = field(repr=False)
     _asked: Asked = field(repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """A table is no batch, so this is ()."""
+        """The batch shape, which is always (), since a table is not a batch."""
         return ()
 
     @property
     def degree(self) -> int:
-        """That of each piece."""
+        """The degree of every piece."""
         return self._basis.powers[-1]
 
     @where_the_arrays_are
     def __call__(self, x: Any) -> Array:
-        """The values at x, in its shape."""
+        """Evaluate the table at x. The result has the shape of x."""
         space, xp = self._basis.space, self._basis.space.xp
         x = space.put_real(x, "x")
         flat = xp.reshape(x, (-1,))
@@ -243,14 +270,14 @@ class PiecewiseFit(Saveable):
 
     @where_the_arrays_are
     def to_ppoly(self) -> Any:
-        """The same pieces as a `scipy.interpolate.PPoly`, which also goes on outside the breaks."""
+        """Return the table as a `scipy.interpolate.PPoly`, which extrapolates in the same way."""
         interpolate = require("scipy.interpolate", "fast", "to_ppoly")
         coefficients = HOST.put(self.coefficients).T[::-1]
         return interpolate.PPoly(coefficients.copy(), HOST.put(self.breaks).copy())
 
     @where_the_arrays_are
     def to_c(self, name: str, dtype: Any = "double") -> str:
-        """A self-contained C99 function of that name, in "double" or "float".
+        """Return the source of a self-contained C99 function `name`, in "double" or "float".
 
         Its comment gives the domain, and the error as measured in that arithmetic.
         """

@@ -1,4 +1,9 @@
-"""Fit the pieces of an interval as a batch, and have them audited as the rows of a table."""
+"""Fit the pieces between given breaks as one batch, and have the audit check the table.
+
+`Pieces` is the front end of `approximate_piecewise`. It solves each part of the batch as
+`design.py` solves a whole fit, and converts the polynomials to the nested form in which a table
+holds them. So the audit judges the coefficients that the caller gets.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -22,26 +27,44 @@ from .design import aim_for, as_called, fitted
 from .rounding import rounded
 from .statement import statement_on_domain
 
+# About the rows that a piece starts with for each power. It keeps as many sample points.
 _ROWS_A_POWER = 8
-_KEPT_A_POWER = 32  # complex numbers that each piece keeps until it is audited
-_WIDE = 1 / 64  # of the interval: such a piece is searched more finely than many others need be
-_NEAR_A_ZERO = 4 * CLEARANCE  # of a piece's width
+# The complex numbers for each power that a piece keeps until its audit, for the check of memory.
+_KEPT_A_POWER = 32
+# Pieces wider than this fraction of the interval are fitted apart from the rest. The widest piece
+# of a part decides how finely all are searched, and narrow pieces need far fewer points.
+_WIDE = 1 / 64
+# A zero within this fraction of a piece's width from its ends counts as lying in the piece.
+_NEAR_A_ZERO = 4 * CLEARANCE
 
 
 class Rows(NamedTuple):
-    """The values of a table. Each has a row for each piece; the last three are on the host."""
+    """The arrays that make up a table, each with a row for each piece.
+
+    - `nodes`, (pieces, degree), and `z`, (pieces, degree + 1): the nested form that is evaluated.
+    - `coefficients`, (pieces, degree + 1): those of the powers of x minus the piece's left end.
+    - `probes` and `probe_weights`, (pieces, k): the sample points and their weights.
+    - `support`, (pieces, degree + 2): the points with the largest multipliers, which prove the
+      lower bound.
+
+    The last three arrays are on the host.
+    """
 
     nodes: Array
-    z: Array  # in the nested form with those nodes
-    coefficients: Array  # about the left end
+    z: Array
+    coefficients: Array
     probes: Array
     probe_weights: Array
-    support: Array  # the points that prove the bound
+    support: Array
 
 
 def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[Array, Array]:
-    """The nodes and coefficients of a form that has the zeros as factors, as only such a one keeps
-    the digits of a relative error beside them. Numbers are densest about the first.
+    """Convert one piece to a nested form that has the function's zeros as factors.
+
+    Only such a form keeps its relative accuracy beside the zeros. The nodes are the zeros, each
+    repeated according to its order, and then the left end. The zero nearest to the origin comes
+    first, since floating-point numbers are densest there. Return the nodes, (degree,), and the
+    coefficients, (degree + 1,).
     """
     space, degree = basis.space, basis.powers[-1]
     orders = {x.point: np.nan_to_num(x.order, nan=1) for x, _ in target.weighted_zeros if x.whole}
@@ -49,7 +72,10 @@ def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[A
     nodes = space.put(np.r_[zeros, np.full(degree - len(zeros), left)])
     form = nested(space, list(range(degree + 1)), nodes, False)
     found = coefficients_about(basis, z, nodes)
-    for k in map(zeros.index, dict.fromkeys(zeros)):  # its value there is all cancellation
+    # At a zero, the converted form's value is lost in cancellation. Correct one coefficient for
+    # each zero, so that the value is that of the fit. Make it exactly 0 if the function is 0 there
+    # and the fit's value is only round-off.
+    for k in map(zeros.index, dict.fromkeys(zeros)):
         x, unit = nodes[k : k + 1], space.put(np.arange(degree + 1) == k)
         value, at = basis.series(z, x), np.r_[zeros[k], ends_of(target.arcs[0]) or ()]
         sizes = abs(target.given(HOST, at)[0])
@@ -61,17 +87,22 @@ def _about_zeros(target: Target, basis: Basis, z: Array, left: Array) -> tuple[A
 
 @dataclass
 class Pieces(FrontEnd):
-    """A call of `approximate_piecewise`, checked, whose batch is the pieces between some breaks.
+    """The front end of `approximate_piecewise`, whose batch is the pieces between the breaks.
 
-    The values are the `Rows`, and the note is the basis in which a part was fitted.
+    - `target`: the function on the whole interval.
+    - `degree`, `continuous`, `format`: the checked arguments `deg`, `continuous` and `round_to`.
+    - `given_breaks`: the caller's own breaks, on the host.
+    - `breaks`: those, with any that `max_error` adds. `fitted` sets them, and `shape`, in a copy.
+
+    A draft's values are the fields of `Rows`, and its note is the basis in which it was solved.
     """
 
-    target: Target  # on the whole interval
+    target: Target
     degree: int
     continuous: bool
     format: Format | None
-    given_breaks: Array  # the caller's own, on the host
-    breaks: Array = None  # with any that `max_error` adds; `fitted` sets these and `shape`
+    given_breaks: Array
+    breaks: Array = None
 
     @property
     def powers(self) -> list[int]:
@@ -87,8 +118,11 @@ class Pieces(FrontEnd):
         return design(replace(self, shape=(len(breaks) - 1,), breaks=breaks))
 
     def before(self, right: Array) -> Array:
-        """The last point of each piece. A function may jump at the caller's breaks, but not at
-        a zero that the pieces share, beside which a relative error has no digits.
+        """Return the last point that belongs to each piece, given the pieces' right ends.
+
+        The function may jump at one of the caller's inner breaks, so the piece before it ends one
+        floating-point number earlier. That does not apply to a continuous table, nor at a zero that
+        two pieces share, beside which a relative error has no accurate digits.
         """
         if self.continuous:
             return right
@@ -97,7 +131,11 @@ class Pieces(FrontEnd):
         return np.where(is_open, np.nextafter(right.astype(dtype), dtype(-np.inf)), right)
 
     def parts(self) -> list[Part]:
-        """A piece with a zero of a relative fit is alone, as that zero is a limit of its own."""
+        """Divide the pieces into parts, with wide and narrow pieces apart.
+
+        In a relative fit, a piece that holds a zero is a part by itself, since it needs its own
+        treatment of the error at that zero. Only such a part has the shape ().
+        """
         left, right, zeros = self.breaks[:-1], self.breaks[1:], self.target.zero_points
         margin = _NEAR_A_ZERO * (right - left)
         zeros_before = np.searchsorted(zeros, left - margin)
@@ -115,15 +153,18 @@ class Pieces(FrontEnd):
     def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         assert part is not None
         space, stored, powers, is_lone = self.working, self.space, self.powers, not part.shape
+        # Solve the pieces in a well-conditioned basis.
         left, right = self.breaks[part.lanes, ...], self.breaks[part.lanes + 1, ...]
         last = right if is_lone else self.before(right)
         target = self.target.on_pieces(left, last, self.continuous)
         stated = statement_on_domain(space, target, powers, False)
         draft, accuracy = fitted(stated, self.promise, options), aim_for(self.promise).accuracy
+        # Convert them to powers of x minus the left end, rounded to the caller's precision.
         nodes = space.put(left[..., None] + np.zeros(self.degree))
         z = coefficients = space.put(stored.put(coefficients_about(stated.basis, draft.z, nodes)))
         if is_lone and self.format is None:
             nodes, z = _about_zeros(target, stated.basis, draft.z, left)
+        # Apply any `round_to`, and search for the peaks of the error again in the stored form.
         problem = stated.problem_in(self.nested(nodes))
         if self.format is not None:
             format = self.format.stored_in(stored, powers)
@@ -131,6 +172,8 @@ class Pieces(FrontEnd):
             coefficients = draft.z
         else:
             draft = draft.with_unknowns(problem, space.put(stored.put(z)), accuracy)
+        # Keep the points that prove the bound, for `breaks.py`, and the samples, for `to_c`. Both
+        # are padded to a fixed length, so that the parts can be joined.
         _, points, y = draft.proofs[0].multipliers[0]
         support = pad_to(
             HOST.gather(points, highest_first(abs(y), len(powers) + 1)), len(powers) + 1

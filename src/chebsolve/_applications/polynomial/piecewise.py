@@ -1,4 +1,8 @@
-"""A minimax polynomial between each two breaks of an interval."""
+"""`approximate_piecewise`: a minimax polynomial between each two breaks of an interval.
+
+This module checks the arguments and builds the result. `pieces.py` fits the pieces on given breaks,
+and `breaks.py` chooses the breaks that meet `max_error`.
+"""
 
 from functools import partial
 from typing import Any
@@ -30,6 +34,7 @@ from .pieces import Pieces, Rows, errors_of
 
 
 def _check_breaks(breaks: Any) -> Array:
+    """Return the breaks on the host in double precision, checked to be finite and ascending."""
     points = constant_on_host("breaks", as_array("breaks", breaks))
     if points.ndim != 1 or len(points) < 2 or is_complex(points) or not np.isfinite(points).all():
         raise ValueError(
@@ -40,6 +45,7 @@ def _check_breaks(breaks: Any) -> Array:
 
 
 def _check_ascending(points: Array, how: str) -> None:
+    """Raise ValueError unless the points ascend strictly. `how` qualifies that in the message."""
     if (falls := np.flatnonzero(np.diff(points) <= 0)).size:
         raise ValueError(
             f"breaks must ascend strictly{how}, but {points[falls[0] + 1]:.17g} follows "
@@ -50,7 +56,10 @@ def _check_ascending(points: Array, how: str) -> None:
 def _target_on(
     function: Function, weight: Any, breaks: Any, relative: bool
 ) -> tuple[Target, Array]:
-    """With the breaks on the host, as the function's library holds them."""
+    """Return the checked target on the whole interval, and the breaks on the host.
+
+    The breaks are rounded to the precision in which the function receives its points.
+    """
     points = _check_breaks(breaks)
     ends = (breaks[0], breaks[-1]) if is_foreign(breaks) else (points[0], points[-1])
     target = Target(function, weight, ends, relative, Shape(None, None, None))
@@ -69,6 +78,7 @@ def _target_on(
 
 
 def _table(pieces: Pieces, breaks: Array, outcome: Outcome, max_error: Array) -> PiecewiseFit:
+    """Build the `PiecewiseFit` that the caller gets, with NaN in any piece that has no fit."""
     space, stored, verdict = pieces.working, pieces.space, outcome.verdict
     rows, errors = Rows(*outcome.values), errors_of(outcome)
     target = pieces.target
@@ -108,15 +118,17 @@ def approximate_piecewise(
     workers: int | Map | None = None,
     progress: bool = False,
 ) -> PiecewiseFit:
-    """Between each two breaks, the polynomial that minimises ``weight * abs(p - function)``.
+    """Fit a minimax polynomial between each two neighbouring breaks.
+
+    On each piece, the polynomial p minimises the largest ``weight * abs(p - function)``.
 
     Parameters
     ----------
     function
-        From an array of real points to a real value at each. It may jump at a break, which
+        Maps an array of real points to a real value at each. It may jump at a break, which
         belongs to the piece on its right.
     breaks
-        At least two ascending numbers.
+        The ends of the pieces: at least two ascending numbers.
     deg
         The degree of every piece.
     max_error
@@ -134,7 +146,7 @@ def approximate_piecewise(
     Raises
     ------
     ValueError
-        If no table was found to meet `max_error`. It says why, and where.
+        If no table was found to meet `max_error`. The message says why, and where.
     """
     degree = check_integer("deg", deg, 0, MAX_UNKNOWNS - 1)
     continuous = check_flag("continuous", continuous)

@@ -1,8 +1,13 @@
-"""Search the polynomials whose coefficients can be represented.
+"""Search for a good polynomial whose coefficients are representable in the format of `round_to`.
 
-Near the best polynomial they form a lattice. In a reduced basis, its points that are nearest in
-the 2-norm are candidates, and the best of those descends in the maximum norm. All of this is on
-the host, and only proposes coefficients: the audit measures them.
+Near the best polynomial, the representable ones form a lattice. Its basis is reduced, and the
+lattice points nearest to the best polynomial in a weighted 2-norm are the candidates. The best of
+them is then improved by a local search in the maximum norm.
+
+`design.py` and `pieces.py` call `rounded` on a solved fit. The search runs on the host, and only
+proposes coefficients: the audit measures them. Inside it the batch is flattened to one axis of
+problems, and complex coefficients are held as their real and then their imaginary components.
+Below, n is the number of these real coefficients.
 """
 
 import math
@@ -18,30 +23,47 @@ from ..engine.problem import Piece, Problem, Role
 from ..space import HOST, highest_first
 from ..spec.formats import Format
 
-_GOOD_ENOUGH = 1e-3  # share of the error that rounding may add, with no search
-_SEARCHES = 3  # each with the peaks that the last one's points missed
-_MISSED = 1.02  # times the error on those points
-_LATTICES = 3  # a floating coefficient may move to where its numbers are spaced otherwise
-_RIDGE = 2.0**-48  # of each column: a move whose terms cancel by more is lost in round-off
-# Times a typical row, in the 2-norm: a zero of a relative fit; and an exact value, first so as to
-# meet it to round-off, and then only nearly.
+# The lattice is not searched if rounding adds at most this fraction to the error.
+_GOOD_ENOUGH = 1e-3
+# The most searches. Each adds the peaks that the points of the previous one missed.
+_SEARCHES = 3
+# A peak was missed if the true error is more than this many times the error on the points.
+_MISSED = 1.02
+# The most lattices in turn. A floating-point coefficient may move to where the spacing differs.
+_LATTICES = 3
+# The regularisation, relative to each column's norm. A move whose terms cancel to less than this is
+# lost in round-off.
+_RIDGE = 2.0**-48
+# The weights of the heaviest rows in the 2-norm, as multiples of a typical row. The first is the
+# cap for the rows at a zero of a relative fit. An exact value is tried with two weights in turn:
+# one that meets it to round-off, and one that meets it only approximately.
 _ZERO_WEIGHTS, _EXACT_WEIGHTS = (2.0**20,), (2.0**30, 2.0**5)
-_PENALTIES = {Role.GOAL: 0, Role.CAP: 4, Role.RANGE: 1e3}  # of a limit's excess, beside the error
-_WORTH_OF_LIMITS = 100  # holding them may cost so many times the error
+# The weight of a limit's excess relative to the error, for each kind of row set.
+_PENALTIES = {Role.GOAL: 0, Role.CAP: 4, Role.RANGE: 1e3}
+# A candidate that meets the limits is preferred even if its error is this many times larger.
+_WORTH_OF_LIMITS = 100
+# A limit may be passed by this many roundings of the largest target value.
 _LIMIT_ROUNDINGS = 32
-_STRIDES = [*(2.0 ** -np.arange(2, 9)), 0, 0, 0]  # of the descent, as shares of the error
-_PAIRS_UP_TO = 12  # vectors, whose sums and differences are tried too
+# The step sizes of the local search, as fractions of the error. 0 means single lattice steps.
+_STRIDES = [*(2.0 ** -np.arange(2, 9)), 0, 0, 0]
+# With at most this many basis vectors, the local search tries their sums and differences too.
+_PAIRS_UP_TO = 12
+# The range of the number of candidates, and about the most values that are computed at a time.
 _LEAST_CANDIDATES, _MOST_CANDIDATES, _ENTRIES = 32, 1024, 2**20
+# The parameter delta of the Lovász condition.
 _LOVASZ = 0.95
+# The most sweeps of the basis reduction, for each basis vector.
 _SWEEPS_A_VECTOR = 200
-_CHILDREN = np.array([0, 1, -1, 2, -2])  # of a partial point: its nearest planes
+# The planes that extend a partial candidate in Babai's method, as offsets from the nearest.
+_CHILDREN = np.array([0, 1, -1, 2, -2])
 
 
 def _reduction_of(basis: Array) -> Array:
-    """The unimodular U for which `basis @ U` is short and nearly orthogonal.
+    """Return the unimodular U, (lattices, n, n), that makes `basis @ U` short and near orthogonal.
 
-    This is the reduction of Lenstra, Lenstra and Lovász, with every other pair swapped at once.
-    The bases have shape (lattices, rows, n), with one vector a column.
+    `basis` has shape (lattices, rows, n), with its vectors as columns. This is the reduction of
+    Lenstra, Lenstra and Lovász, in which all even pairs of neighbouring vectors are swapped at
+    once, and then all odd pairs.
     """
     count, n = len(basis), basis.shape[-1]
     R: Array = np.linalg.qr(basis, "r")
@@ -50,10 +72,12 @@ def _reduction_of(basis: Array) -> Array:
     for _ in range(_SWEEPS_A_VECTOR * n):
         has_swapped = np.zeros(len(lanes), bool)
         for first in (0, 1):
+            # Size reduction: subtract integer multiples of each vector from the later ones.
             for k in reversed(range(n - 1)):
                 multiples = np.rint(R[:, k, None, k + 1 :] / R[:, k, k, None, None])
                 R[:, :, k + 1 :] -= R[:, :, k, None] * multiples
                 U[:, :, k + 1 :] -= U[:, :, k, None] * multiples
+            # Swap the pairs that violate the Lovász condition, and triangularise again.
             i, j = np.arange(first, n - 1, 2), np.arange(first + 1, n, 2)
             swaps = R[:, i, j] ** 2 + R[:, j, j] ** 2 < _LOVASZ * R[:, i, i] ** 2
             order = np.tile(np.arange(n), (len(lanes), 1))
@@ -61,6 +85,7 @@ def _reduction_of(basis: Array) -> Array:
             order[:, j] -= swaps
             R, U = (np.take_along_axis(x, order[:, None, :], 2) for x in (R, U))
             R, has_swapped = np.linalg.qr(R, "r"), has_swapped | swaps.any(axis=1)
+        # A lattice is reduced once a sweep makes no swap.
         done[lanes] = U
         R, U, lanes = R[has_swapped], U[has_swapped], lanes[has_swapped]
         if not len(lanes):
@@ -69,9 +94,12 @@ def _reduction_of(basis: Array) -> Array:
 
 
 def _near_points(basis: Array, target: Array, count: int) -> Array:
-    """The whole coordinates of so many points near each target: (lattices, count, n).
+    """Return integer vectors k, (lattices, count, n), with a small `norm(basis @ k - target)`.
 
-    It is Babai's choice of the nearest plane, with the best `count` choices kept at each step.
+    `basis` has shape (lattices, rows, n), and `target` (lattices, rows). This is Babai's
+    nearest-plane method as a beam search: the coordinates are chosen from the last to the first,
+    and the best `count` partial choices are kept at each step. For a small n there may be fewer
+    than `count`.
     """
     (Q, R), lanes = np.linalg.qr(basis), np.arange(len(basis))[:, None]
     rest = target[:, None, :] @ Q
@@ -89,14 +117,19 @@ def _near_points(basis: Array, target: Array, count: int) -> Array:
 
 
 class Samples(NamedTuple):
-    """Of all pieces, at some points. Each array has a problem for each entry of its first axis.
+    """The objective and the limits at the search's points, with the objective's points first.
 
-    At a goal the error is `weight * abs(value - centre)`. At a limit, `weight` is the penalty on
-    how far the value is beyond `radius` from `centre`, or its real part outside `low` to `high`.
+    - `rows`: the map from the real coefficients to the values, (problems, points, n). Every other
+      field has shape (problems, points).
+    - `best`: the values of the unrounded fit.
+    - `is_goal`: marks the objective's points, where the error is `weight * abs(value - centre)`.
+    - `centre`, `radius`, `low`, `high`: at a limit's point, the value must be within `radius` of
+      `centre`, and its real part between `low` and `high`.
+    - `weight`: at a limit's point, the penalty for each unit of excess.
     """
 
-    rows: Array  # from the real coefficients
-    best: Array  # the values of the unrounded fit
+    rows: Array
+    best: Array
     centre: Array
     radius: Array
     low: Array
@@ -106,17 +139,23 @@ class Samples(NamedTuple):
 
 
 def _values(problem: Problem, piece: Piece, z: Array, points: Array) -> Array:
+    """Return the values of a row set at its points for the unknowns z, on the host."""
     if piece.values is None:
         return HOST.put(problem.space.product(piece.rows(points), z))
     return HOST.put(piece.values(z, points))
 
 
 def _by_problem(shape: tuple[int, ...], x: Array, own: tuple[int, ...]) -> Array:
+    """Broadcast x to the batch `shape` followed by `own`, and flatten the batch to one axis."""
     return np.broadcast_to(x, (*shape, *own)).reshape(math.prod(shape), *own)
 
 
 class Search:
-    """`problem` is in the coefficients, and the draft's has the same pieces in its own basis."""
+    """The lattice search for a batch of fits, on a set of points that grows as peaks are found.
+
+    The unknowns of `problem` are the coefficients to be rounded. The draft's problem has the same
+    row sets, in the basis in which it was solved. For `may_miss`, see `rounded`.
+    """
 
     def __init__(self, problem: Problem, draft: Draft, format: Format, may_miss: bool) -> None:
         error = np.maximum(draft.found.error, HOST.put(draft.result.error))
@@ -130,7 +169,7 @@ class Search:
         self._points = [x.domain.sample(True) if x.domain else x.where for x in problem.pieces]
 
     def add_peaks(self, draft: Draft) -> None:
-        """Search on the highest peaks of a draft too."""
+        """Add the highest peaks of each of a draft's row sets to the search's points."""
         for k, piece in enumerate(draft.problem.pieces):
             if (peaks := draft.found.peaks.get(piece)) is not None:
                 index = highest_first(peaks.heights, 2 * self._problem.unknowns + 2)
@@ -139,14 +178,17 @@ class Search:
                 )
 
     def _in_parts(self, x: Array) -> Array:
+        """Return coefficients as real numbers, (problems, n): the real, then any imaginary ones."""
         return np.concatenate([x.real, x.imag], axis=-1) if self._is_complex else x.real
 
     def _as_coefficients(self, parts: Array) -> Array:
+        """Undo `_in_parts`, and restore the batch shape and the problem's array back end."""
         n = self._problem.unknowns
         found = parts[:, :n] + 1j * parts[:, n:] if self._is_complex else parts
         return self._problem.space.put(found.reshape(*self._problem.shape, n))
 
     def _samples(self) -> Samples:
+        """Evaluate all row sets at the current points, and join them in one `Samples`."""
         problem, each = self._problem, []
         pieces = zip(problem.pieces, self._fitted.pieces, self._points, strict=True)
         for piece, fitted, points in pieces:
@@ -163,6 +205,7 @@ class Search:
             vectors = [_by_problem(problem.shape, x, rows.shape[-2:-1]) for x in own]
             each.append([_by_problem(problem.shape, rows, rows.shape[-2:]), *vectors])
         found = Samples(*(np.concatenate(x, axis=1) for x in zip(*each, strict=True)))
+        # Widen the limits by round-off, and bring their penalties to the units of the error.
         size = np.max(abs(found.centre), axis=1, keepdims=True, initial=1e-300)
         slack = _LIMIT_ROUNDINGS * problem.space.eps * size
         weight = found.weight * np.where(found.is_goal, 1, self._scale[:, None] / size)
@@ -171,7 +214,10 @@ class Search:
         return found._replace(weight=weight, rows=np.where(weight[..., None] > 0, found.rows, 0))
 
     def _values_of(self, samples: Samples, parts: Array) -> Array:
-        """To all of their digits, which a product with the rows may not have."""
+        """Return the values, (problems, points), for the real coefficients `parts`.
+
+        They come from a compensated sum, since a product with `samples.rows` may lose digits.
+        """
         problem, z = self._problem, self._as_coefficients(parts)
         each = zip(problem.pieces, self._points, strict=True)
         found = [_values(problem, piece, z, points) for piece, points in each]
@@ -179,15 +225,18 @@ class Search:
         return np.where(samples.weight > 0, np.concatenate(found, axis=1), 0)
 
     def best(self, unrounded: Array, start: Array) -> tuple[Array, Array]:
-        """Coefficients that are no worse on the points than `start` rounded to nearest, or 0.
+        """Return the best representable coefficients found near `unrounded`, and their error.
 
-        With their error there, which is inf if they break a limit.
+        The arguments and the coefficients have shape (..., powers). On the search's points, the
+        result is no worse than `start` rounded to nearest, nor than the zero polynomial. The error,
+        (...), is that on those points, and is inf if a limit is violated there.
         """
         samples, n = self._samples(), unrounded.shape[-1]
         unrounded, start = (
             np.nan_to_num(self._in_parts(_by_problem(self._problem.shape, HOST.put(x), (n,))))
             for x in (unrounded, start)
         )
+        # Widen each exact value by the most that rounding each coefficient to nearest can move it.
         if self._may_miss:
             reach = (abs(samples.rows) @ self._format.spacing(unrounded)[..., None])[..., 0]
             samples = samples._replace(radius=samples.radius + ~samples.is_goal * reach / 2)
@@ -195,10 +244,12 @@ class Search:
         is_pinned, pinned = self._pinned(samples)
 
         def keep_better(parts: Array) -> None:
+            """Make these coefficients the best so far, in each problem whose cost they lower."""
             parts = np.where(is_pinned, pinned, parts)
             cost = _costs(samples, self._values_of(samples, parts)[:, None, :])[:, 0]
             best[cost < least], least[:] = parts[cost < least], np.fmin(cost, least)
 
+        # Begin with plain rounding, and with the zero polynomial.
         keep_better(self._format.nearest(start))
         keep_better(np.zeros_like(start))
         round_off = self._problem.space.eps * self._scale
@@ -206,6 +257,8 @@ class Search:
         has_exact = any(x.role is Role.CAP for x in self._problem.pieces)
         # Finer steps would change the error by next to nothing, but an exact value needs them.
         negligible = round_off / 64 + (0 if has_exact else _GOOD_ENOUGH / n * self._error)
+        # Search a lattice about the latest coefficients, for the problems that are not yet good
+        # enough. Repeat that where the coefficients have moved to another spacing.
         for heaviest in _EXACT_WEIGHTS if has_exact else _ZERO_WEIGHTS:
             parts, steps = unrounded, np.zeros(1)
             for _ in range(_LATTICES):
@@ -226,7 +279,10 @@ class Search:
         return self._as_coefficients(best), error.reshape(self._problem.shape)
 
     def _pinned(self, samples: Samples) -> tuple[Array, Array]:
-        """Mark the constant terms that a value at the origin decides, and return those values."""
+        """Find the constant terms that are fixed by an exact value at the origin.
+
+        Return a mask of those coefficients and their rounded values, both of shape (problems, n).
+        """
         n, rows = self._problem.unknowns, samples.rows[..., : self._problem.unknowns]
         is_exact = ~samples.is_goal & (samples.radius < np.inf)
         at_origin = is_exact & (rows == np.eye(1, n)).all(axis=-1)
@@ -236,7 +292,11 @@ class Search:
         return np.tile(is_pinned, 1 + self._is_complex), pinned
 
     def _steps(self, samples: Samples, parts: Array, negligible: Array) -> Array:
-        """Between the values of each coefficient that are worth trying."""
+        """Return the lattice's step in each coefficient, (problems, n).
+
+        It is the format's spacing at `parts`, unless a larger power of two still changes the
+        weighted error by only about `negligible`, (problems,).
+        """
         goal_weight = (samples.weight * samples.is_goal)[..., None]
         reach = np.max(abs(samples.rows) * goal_weight, axis=1, initial=0)
         typical = np.median(abs(samples.rows) * samples.weight[..., None], axis=1)
@@ -246,7 +306,10 @@ class Search:
 
 
 def _error_and_penalty(samples: Samples, values: Array) -> tuple[Array, Array]:
-    """Of candidates whose values have shape (problems, candidates, points)."""
+    """Return the error, and the largest weighted excess over the limits, of each candidate.
+
+    `values` has shape (problems, candidates, points), and both results (problems, candidates).
+    """
     centre, radius, low, high, weight, is_goal = (x[:, None, :] for x in samples[2:])
     misses, goals = abs(values - centre), np.count_nonzero(is_goal[:1])
     error = np.max(misses[..., :goals] * weight[..., :goals], axis=-1)
@@ -257,6 +320,7 @@ def _error_and_penalty(samples: Samples, values: Array) -> tuple[Array, Array]:
 
 
 def _costs(samples: Samples, values: Array) -> Array:
+    """Return the merit function: a candidate's error, or far more if it violates a limit."""
     error, penalty = _error_and_penalty(samples, values)
     return np.where(penalty > 0, _WORTH_OF_LIMITS * (error + penalty), error)
 
@@ -264,7 +328,18 @@ def _costs(samples: Samples, values: Array) -> Array:
 def _in_least_squares(
     samples: Samples, values: Array, steps: Array, heaviest: float
 ) -> tuple[Array, Array]:
-    """The basis and the target, in real rows whose weights make the 2-norm a fair guide."""
+    """Return the basis and the target of the closest-vector problem that guides the search.
+
+    From coefficients that have these `values`, the move `steps * k`, for an integer k, should
+    minimise
+
+        norm(W (rows (steps * k) - (best - values)))**2 + norm(ridge k)**2.
+
+    The diagonal W makes this 2-norm a fair guide to the maximum norm. It holds the objective's
+    weights, capped so that no row is more than `heaviest` times the median row. An exact value gets
+    that cap, and any other limit gets 0. Complex rows are split into two real ones, and the ridge's
+    rows come last. The shapes are (problems, rows, n) and (problems, rows).
+    """
     basis = samples.rows * steps[:, None, :]
     norms, counts = np.linalg.norm(basis, axis=2), samples.is_goal & (samples.weight > 0)
     sizes = np.sort(np.where(counts, norms * samples.weight, np.inf), axis=1)
@@ -284,7 +359,10 @@ def _in_least_squares(
 def _best_lattice_point(
     samples: Samples, format: Format, origin: Array, values: Array, steps: Array, heaviest: float
 ) -> Array:
-    """Search the lattice with these steps about an origin, whose values are known."""
+    """Return the best coefficients found, (problems, n), among `origin + steps * k` for integer k.
+
+    `values`, (problems, points), are those of `origin`. For `heaviest`, see `_in_least_squares`.
+    """
     at_a_time = max(_ENTRIES // values.size, 1)
 
     def best_of(moves: Array) -> tuple[Array, Array]:
@@ -296,12 +374,15 @@ def _best_lattice_point(
         cost = np.concatenate(costs, axis=1)
         return moves[np.arange(len(moves)), cost.argmin(axis=1)], cost.min(axis=1)
 
+    # Reduce the lattice, and take the best of the points that are nearest in the 2-norm.
     basis, target = _in_least_squares(samples, values, steps, heaviest)
     U, n = _reduction_of(basis), basis.shape[2]
     vectors = U.mT * steps[:, None, :]
     count = int(np.clip(at_a_time, _LEAST_CANDIDATES, _MOST_CANDIDATES))
     move, cost = best_of(_near_points(basis @ U, target, count) @ vectors)
 
+    # Search locally along the reduced vectors, with shrinking steps. The directions include 0, so
+    # that staying put is always a candidate.
     unit = np.eye(n)
     pairs = [a + sign * b for a, b in combinations(unit, 2) for sign in (1, -1)]
     directions = np.array([*unit, *pairs * (n <= _PAIRS_UP_TO)])
@@ -322,8 +403,12 @@ def rounded(
     accuracy: float,
     may_miss: bool = False,
 ) -> Draft:
-    """Return the draft with the best coefficients found near those, which are the unknowns of
-    `problem`. With `may_miss`, an exact value need hold only as closely as plain rounding keeps it.
+    """Return the draft with the best representable coefficients found near `coefficients`.
+
+    `coefficients`, (..., powers), are the unrounded fit, as the unknowns of `problem`. After each
+    lattice search, the peaks of the new error are found to the relative `accuracy`, and the search
+    is repeated with any that it had missed. With `may_miss`, an exact value need hold only as
+    closely as rounding each coefficient to nearest would keep it.
     """
     search, z = Search(problem, draft, format, may_miss), coefficients
     search.add_peaks(draft)

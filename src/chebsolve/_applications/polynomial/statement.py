@@ -1,4 +1,10 @@
-"""State a fit for the engine: the error at given points or on a domain, and the limits."""
+"""State a polynomial fit as a problem for the exchange loop.
+
+From a specification in `spec/fits.py`, this module chooses a polynomial basis, and builds the row
+sets: those of the error, at given points or on each arc of a domain, and one for each limit.
+`design.py` and `pieces.py` solve the result. The name of each row set must be that of the matching
+requirement in `audit/fits.py`.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,25 +31,42 @@ from ..spec.fits import (
 )
 from .basis import Basis, basis_on
 
+# An arc starts with _POINTS_A_RIPPLE points for each ripple of the error. `_line_on` divides that
+# by 1 + powers // _POWERS_A_THINNING, up to a cap.
 _POINTS_A_RIPPLE, _POWERS_A_THINNING = 8, 64
-_ROWS_A_POWER = 8  # of a limit on the interval
+# The rows for each power that `bounds` or `monotone` is taken to add, in the check of memory.
+_ROWS_A_POWER = 8
+# The sample points for each power that a fit keeps as its `Probes`.
 _PROBES_A_POWER = 16
-_SPAN_POINTS = 4  # a power, that keep the basis moderate in the gaps
+# The points for each power that are spread over the interval, to keep the basis moderate in gaps.
+_SPAN_POINTS = 4
+# A limit on the interval may be passed by this many times the round-off of a basis value.
 _ROUNDINGS = 16
-# A tiny error must not be bought by breaking the limits.
+# A tiny error must not be bought by violating the limits. So the relative excess that is allowed is
+# at most _SHARE_OF_ERROR * error / scale + _LEAST_EXCESS.
 _SHARE_OF_ERROR, _LEAST_EXCESS = 1e-4, 2e-10
 
 
 class Statement(NamedTuple):
-    """A fit as the engine takes it, in any basis."""
+    """A fit, ready for the exchange loop.
+
+    - `problem_in`: builds the problem with the coefficients of any basis as its unknowns. Rounded
+      coefficients and tables are measured in another basis than the one that is solved in.
+    - `basis`: the basis in which the fit is solved.
+    - `interval`: the interval that spans the domain, or None if that is complex.
+    - `probes`: a sample of the points, with their weights.
+    - `scale`: the error of the zero polynomial, (...).
+    - `asked`: the arguments that the finished fit remembers.
+    - `target`: the function and its domain, or None for given points.
+    """
 
     problem_in: Callable[[Basis], Problem]
-    basis: Basis  # in which it is solved
+    basis: Basis
     interval: Interval | None
     probes: Probes
-    scale: Array  # the error of the polynomial 0
+    scale: Array
     asked: Asked
-    target: Target | None = None  # None for given points
+    target: Target | None = None
 
 
 def statement_on_points(
@@ -61,8 +84,9 @@ def statement_on_points(
     scale = xp.max(xp.abs(y) * weights, axis=-1)
 
     def problem_in(basis: Basis) -> Problem:
-        # A comes from the recurrence that a call uses, so `error` is true of the call. A dropped
-        # point gets a row of zeros, as far from the rest the basis could overflow.
+        # A comes from the recurrence that evaluates the finished fit, so `error` is true of those
+        # values. A point of weight 0 gets a row of zeros, because the basis could overflow there if
+        # it lies far from the others.
         A = basis.values(x)
         A = xp.where((weights == 0)[..., None], 0.0, A) if is_weighted else A
         goal = listed("points", Role.GOAL, A, y, weights)
@@ -77,7 +101,8 @@ def statement_on_points(
 def statement_on_domain(space: Space, target: Target, powers: list[int], real: bool) -> Statement:
     """State the fit of these powers to a function on its domain.
 
-    A problem with a zero that no polynomial can share is given rows of 0, and so the fit 0.
+    In a relative fit, a problem with a zero that no polynomial can share is given rows of zeros, so
+    its fit is the zero polynomial.
     """
     what = f"a polynomial of {len(powers):,} coefficients"
     check_matrix_fits(_POINTS_A_RIPPLE * len(powers), len(powers), what, "lower deg")
@@ -86,22 +111,26 @@ def statement_on_domain(space: Space, target: Target, powers: list[int], real: b
 
     def data(x: Array) -> tuple[Array, Array]:
         y, weights = target.given(space, x)
-        if possible is not None:  # the relative error of the fit 0 is that from 1
+        # The zero polynomial has a relative error of 1, which is also its error from y = 1.
+        if possible is not None:
             y = xp.where(possible > 0, y, 1.0)
         return y, relative_weights(space, y, weights) if target.relative else weights
 
+    # The basis is built on the first points of each arc, and on the points beside the zeros.
     lines = [_line_on(space, target, arc, len(powers)) for arc in target.arcs]
     beside = [target.zeros[x].points if target.zeros else x(np.zeros(0)) for x in target.arcs]
     spread = np.concatenate([x.sample(False) for x in lines], axis=-1)
     x = np.concatenate([*beside, spread], axis=-1)
     (y, weights), interval = data(x), target.interval(space)
-    # Numbers are too dense at 0 to sample the approach to a zero, so its powers are left out.
+    # Floating-point numbers are too dense near 0 to sample the whole approach to a zero there. The
+    # powers below its order are left out instead, so the polynomial shares it exactly.
     order = target.order_at_origin
     powers = [k for k in powers if k >= order] or powers
     own_weights = weights if target.is_weighted or target.relative else None
     basis = basis_for(space, target.shape, space.put(x), own_weights, interval, powers, real)
     scale = xp.max(xp.abs(y) * weights, axis=-1)
-    # Any other basis has no digits left beside a zero, and those rows would wreck its fit.
+    # Only Newton's form gets rows at the points beside the zeros. Any other basis has no accurate
+    # digits there, and those rows would ruin its fit.
     places = [*enumerate(lines), *(x for x in enumerate(beside) if basis.is_newton and x[1].size)]
 
     def problem_in(basis: Basis) -> Problem:
@@ -125,10 +154,14 @@ def statement_on_domain(space: Space, target: Target, powers: list[int], real: b
 
 
 def _line_on(space: Space, target: Target, arc: Arc, powers: int) -> Line:
-    """Return an arc as a domain that the engine can sample and search."""
+    """Return an arc as a domain that the exchange loop can sample and search.
+
+    `powers` is the number of coefficients, from which the number of ripples is estimated.
+    """
     count = len(target.arcs)
 
     def functions(x: Array) -> Array:
+        """Return the data that the search surveys for kinks and jumps, (..., any, m)."""
         y, weights = target.given(HOST, x)
         found = [y] + [x] * (ends_of(arc) is None)  # a curve can have corners
         if target.is_weighted or target.relative:
@@ -137,8 +170,8 @@ def _line_on(space: Space, target: Target, arc: Arc, powers: int) -> Line:
             return np.stack(found, axis=-2)
         return np.concatenate([each.reshape(-1, len(x)) for each in found])
 
-    # At a high degree a further round costs less than rows that are far from any peak.
-    # Each arc still keeps enough to hold the polynomial by itself.
+    # At a high degree, a further round costs less than rows that are far from any peak, so the
+    # first points are thinned. Each arc still keeps enough to determine the polynomial by itself.
     sparse = min(1 + powers // _POWERS_A_THINNING, 2 * count, max(1, 8 // count))
     return Line(
         space,
@@ -153,7 +186,7 @@ def _line_on(space: Space, target: Target, arc: Arc, powers: int) -> Line:
 
 
 def _probes_among(space: Space, x: Array, weights: Array, powers: int) -> Probes:
-    """Return an even selection of the points, with their weights."""
+    """Return an evenly spread selection of the points x, (..., m), with their weights."""
     count = x.shape[-1]
     chosen = np.linspace(0, count - 1, min(count, _PROBES_A_POWER * (powers + 4))).astype(int)
     return Probes(space.take(x, chosen), space.take(space.put(np.zeros(count)) + weights, chosen))
@@ -168,17 +201,20 @@ def basis_for(
     powers: list[int],
     real: bool,
 ) -> Basis:
-    """A basis on the points that are fitted, and on those that the limits hold.
+    """Build a basis on the points that are fitted, and on those at which the limits apply.
 
-    One on the first alone may have too few members. It is also huge in their gaps, where a bounded
-    polynomial would be lost in the round-off of its terms.
+    A basis on the fitted points alone may have too few nonzero polynomials. It is also huge in the
+    gaps between them, where a bounded polynomial would be lost in the round-off of its terms. The
+    added points get the smallest positive weight of the fitted ones.
     """
     xp, more = space.xp, [space.put(point) for point in shape.exact.values()]
     if shape.on_interval and interval is not None:
         more.append(interval.at(space, crowded(np.linspace(0, 1, _SPAN_POINTS * len(powers) + 2))))
     if not more:
         return basis_on(space, x, weights, powers, real)
-    if weights is not None or shape.exact:  # Arnoldi's recurrence is unstable at a lone point
+    # Arnoldi's recurrence is unstable at an isolated point, such as an exact one. Passing weights
+    # selects Newton's form where that is possible.
+    if weights is not None or shape.exact:
         weights = (1.0 if weights is None else weights) + xp.zeros_like(xp.abs(x))
         least = xp.min(xp.where(weights > 0, weights, xp.inf), axis=-1, keepdims=True)
         least = xp.where(least < xp.inf, least, 1.0)
@@ -187,6 +223,7 @@ def basis_for(
 
 
 def _at_points(name: str, role: Role, basis: Basis, x: Array, first: Array, second: Array) -> Piece:
+    """Return a row set on the polynomial's values at x. `role` says what the two data mean."""
     piece = listed(name, role, basis.values(x), first, second)
     piece.values = lambda z, _: basis.series(z, x)
     return piece
@@ -195,14 +232,15 @@ def _at_points(name: str, role: Role, basis: Basis, x: Array, first: Array, seco
 def _limits(
     shape: Shape, basis: Basis, interval: Interval | None, y: Array, scale: Array
 ) -> list[Piece]:
-    """Return the pieces for the exact values, the bounds and the sign of the slope.
+    """Return the row sets for the exact values, the bounds and the sign of the derivative.
 
-    The last two hold on the whole interval that spans the domain. Their points are shares of it,
-    which serve every problem of a batch. `y` holds the values to be fitted, and `scale` is the
-    error of the polynomial 0.
+    The last two apply on the whole interval that spans the domain. Their points are fractions of
+    that interval, so the same points serve every problem of a batch. `y`, (..., m), holds the
+    values to be fitted, and `scale`, (...), is the error of the zero polynomial.
     """
     space, xp, degree = basis.space, basis.space.xp, basis.powers[-1]
     shape.check_real(interval, y)
+    # An exact value is a disc of radius 0.
     pieces = [
         _at_points(name, Role.CAP, basis, space.put(x), shape.value(space, name), space.put(0))
         for name, x in shape.exact.items()
@@ -219,6 +257,11 @@ def _limits(
         unit: Array,
         noise: Array,
     ) -> Piece:
+        """Return the row set that keeps `rows(x) @ z` between `ends` on the whole interval.
+
+        The excess that is allowed is a small fraction of `unit`, plus the round-off `noise`.
+        """
+
         def allowance(shares: Array, error: Array) -> Array:
             if space.traced:
                 return most * unit + noise
@@ -237,11 +280,14 @@ def _limits(
         unit = xp.minimum(size, (high - low) / 2)
         pieces.append(on_interval("bounds", basis.values, (low, high), unit, noise))
         pieces[-1].values = lambda z, shares: basis.series(z, interval.at(space, shares))
-        # On other samples alone, a spike could reconcile the bounds with a value that is pinned.
+        # Impose the bounds also where the value may be fixed. With only the other samples, a spike
+        # between them could seem to reconcile the bounds with that value.
         x = space.put(shape.points_to_bound)
         ends = shape.bounds_at(space, interval, x)
         pieces.append(_at_points("bounds at points", Role.RANGE, basis, x, *ends))
     if shape.direction:
+        # The derivative is signed, and taken by a variable that runs from -1 to 1. Its round-off
+        # grows with the square of the degree.
         factor = (shape.direction * (interval.high - interval.low) / 2)[..., None]
         spread = (xp.max(y, axis=-1, keepdims=True) - xp.min(y, axis=-1, keepdims=True)) / 2
         ends, noise = (space.put(0), space.put(math.inf)), noise * (degree + 1) ** 2
