@@ -1,8 +1,9 @@
 """Open the results and designs that earlier releases pickled.
 
 Up to version 0.2 a pickle named private classes, and held their attributes. So the classes must be
-found under their old names, and `_OLD_NAMES` needs an entry for any of them that is moved. Later
-pickles hold the saved form of `_core/saved.py`, which has had one version so far.
+found under their old names, and `_OLD_NAMES` needs an entry for any of them that is moved. The
+package's `__init__.py` installs those names on import. Later pickles hold the saved form of
+`_core/saved.py`, which has had one version so far.
 """
 
 import math
@@ -33,6 +34,7 @@ from .spec.fits import Asked, Interval, Probes
 def _array_design(
     weights: Array, error: Array, result: Result, _elements: SimpleNamespace, _look: Array
 ) -> ArrayDesign:
+    """Build an `ArrayDesign` from the attributes that version 0.1 pickled."""
     elements = Elements(**vars(_elements), envelope=None)
     space = elements.space
     gain = noise_gain_db(space.xp, weights, space.put(weights != 0))
@@ -40,6 +42,7 @@ def _array_design(
 
 
 def _fir_design(result: Result, _model: SimpleNamespace, _fs: float, **others: Any) -> FirDesign:
+    """Build a `FirDesign` from the attributes that version 0.1 pickled."""
     old = vars(_model)
     kept = ("space", "numtaps", "bands", "type", "real", "desired", "weight", "max_gain")
     model = FilterSpec(
@@ -53,17 +56,19 @@ def _fir_design(result: Result, _model: SimpleNamespace, _fs: float, **others: A
 
 
 def _polynomial_fit(error: Array, result: Result, _basis: Recurrence) -> PolynomialFit:
+    """Build a `PolynomialFit` from the attributes that version 0.1 pickled."""
     space = _basis.space
     basis = Basis(space, list(range(result.z.shape[-1])), space.put([1.0]), _basis)
     return PolynomialFit(error, result.success, result, basis, result.z, space)
 
 
 def _weight_in(ripple: Profile, band: int, span: Span, fs: float, frequency: Array) -> Array:
+    """Return one over a band's ripple. Version 0.2 pickled this as a weight of `shortest_fir`."""
     return 1 / ripple.at(Space(**ripple.examples), span, frequency / fs)
 
 
 def _becoming(migrate: Callable[..., object]) -> type:
-    """A class whose instances turn into `migrate(**fields)` as they are unpickled."""
+    """Return a class whose instances turn into `migrate(**fields)` as they are unpickled."""
 
     class Old:
         def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -75,6 +80,7 @@ def _becoming(migrate: Callable[..., object]) -> type:
     return Old
 
 
+# For each old module of this package, the object that now stands for each name that pickles use.
 _OLD_NAMES: dict[str, dict[str, Any]] = {
     # Version 0.1
     "beam": {"ArrayDesign": _becoming(_array_design), "Elements": SimpleNamespace},
@@ -101,6 +107,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
 
 
 def restore_old_names() -> None:
+    """Put the old names where `pickle` looks for them, creating any module that is gone."""
     for old, classes in _OLD_NAMES.items():
         name = f"{__package__}.{old}"
         vars(sys.modules.setdefault(name, ModuleType(name))).update(classes)

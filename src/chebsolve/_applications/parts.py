@@ -1,4 +1,8 @@
-"""A large batch of designs is made a part at a time, so that its memory stays bounded."""
+"""Cut a large batch of designs into parts, and join the parts' arrays again.
+
+The pipeline designs one part at a time, so that its memory stays bounded. Each front end chooses
+its parts with `problems_a_part` and `parts_of`.
+"""
 
 import math
 from itertools import pairwise
@@ -12,15 +16,22 @@ from .._core.arrays import Array
 from .space import Space
 
 SEARCH_BYTES_A_ROW = 200
-"""However few its unknowns, a problem takes about so much for each row that it starts with."""
+"""A problem takes about this many bytes for each row it starts with, however few its unknowns."""
 
-_PART_BYTES = 16 << 20  # of the matrices that a part starts with
-_FOREIGN_FACTOR = 4  # other libraries pay more for each call, and for each new shape
-_LEAST_PROBLEMS = 8  # larger problems save too little to pay for being padded to one another
+# The size of the matrices with which a part starts, on NumPy.
+_PART_BYTES = 16 << 20
+# Parts are this much larger in other libraries, which pay more for each call and each new shape.
+_FOREIGN_FACTOR = 4
+# If fewer problems than this fit in a part, each is designed alone. Such large problems save too
+# little in a batch to pay for being padded to one another.
+_LEAST_PROBLEMS = 8
 
 
 class Slicer(Protocol):
-    """What a specification needs to make the specification of some of its problems."""
+    """What a specification needs in order to select some of its problems.
+
+    The design's `Part` and the audit's `Lanes` both provide it.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -29,20 +40,25 @@ class Slicer(Protocol):
 
 
 class Part(NamedTuple):
-    """Some problems of a batch of that shape, by their places in it when it is flattened.
-
-    A lone problem has `lanes` with no axis, and is designed just as a call of its own would be.
-    """
+    """Some problems of a batch that are designed together."""
 
     batch: tuple[int, ...]
+    """The shape of the whole batch."""
     lanes: Array
+    """The problems' indices in the flattened batch. For a lone problem it has no axis, and that
+    problem is designed just as it would be in a call of its own.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(np.shape(self.lanes))
 
     def of(self, x: Any, own_axes: int) -> Any:
-        """This part of an argument that broadcasts to the batch. What it shares stays shared."""
+        """Return this part of an argument that broadcasts to the batch.
+
+        The last `own_axes` axes of x are not batch axes. If all of the part's problems share one
+        entry of x, that entry is returned with no batch axis.
+        """
         if x is None or (array := as_array("an argument", x)).ndim <= own_axes:
             return x
         xp, split = compat.array_namespace(array), array.ndim - own_axes
@@ -56,13 +72,13 @@ class Part(NamedTuple):
 
 
 def problems_a_part(space: Space, matrix_bytes: float) -> int:
-    """How many problems to design together, if each starts with a matrix of that size."""
+    """Return how many problems to design together, if each starts with a matrix of that size."""
     most = int(space.block_size(_PART_BYTES, _FOREIGN_FACTOR) / max(matrix_bytes, 1))
     return most if most >= _LEAST_PROBLEMS else 1
 
 
 def parts_of(batch: tuple[int, ...], most: int) -> list[Part]:
-    """In order, and of even sizes."""
+    """Cut a batch into consecutive parts of nearly equal size, of at most `most` problems."""
     count = math.prod(batch)
     if most == 1:
         return [Part(batch, np.array(lane)) for lane in range(count)]
@@ -71,7 +87,10 @@ def parts_of(batch: tuple[int, ...], most: int) -> list[Part]:
 
 
 def joined(space: Space, parts: list[Part], arrays: list[Array]) -> Array:
-    """One array of the whole batch, from one for each part that has the part's shape in front."""
+    """Join one array for each part into an array of the whole batch.
+
+    Each array has its part's shape in front. The parts must cover the batch, in any order.
+    """
     own, each = tuple(arrays[0].shape[len(parts[0].shape) :]), zip(parts, arrays, strict=True)
     flat = space.xp.concat([space.xp.reshape(x, (part.lanes.size, *own)) for part, x in each])
     whole = space.xp.reshape(flat, (*parts[0].batch, *own))

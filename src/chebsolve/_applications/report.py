@@ -1,4 +1,8 @@
-"""What the front ends share in reporting: indexing, warnings and advice."""
+"""What the front ends share in reporting a design: its base class, and its warnings.
+
+Each front end's advice.py lists the `Causes` that may keep its designs from succeeding, partly with
+the functions here. `warn_unless_proven` turns those and the pipeline's `Outcome` into warnings.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
@@ -16,8 +20,10 @@ from .._solve import UnsolvedWarning, warn_of_failures
 from .._status import Status
 from .pipeline import Outcome
 
-_PLAINLY_BROKEN = 1e-6  # a violation that round-off does not explain
-_NEAR_ROUND_OFF = 100  # times an estimate of round-off, which may fall far short
+# A violation above this is not explained by round-off.
+_PLAINLY_BROKEN = 1e-6
+# An estimate of round-off may be far too low, so it is multiplied by this before it is compared.
+_NEAR_ROUND_OFF = 100
 
 
 class DesignWarning(UserWarning):
@@ -25,7 +31,10 @@ class DesignWarning(UserWarning):
 
 
 class Design(Batched, Saveable):
-    if TYPE_CHECKING:  # each design declares them, in its own order
+    """The base class of what a front end returns: a batch of designs with the solver's result."""
+
+    # Each subclass declares these fields itself, in its own order.
+    if TYPE_CHECKING:
         error: Array
         success: Array
         result: Result
@@ -41,28 +50,40 @@ class Design(Batched, Saveable):
         return self.result.lower_bound
 
     def _picked(self, x: Array, own_axes: int, key: Key) -> Array:
-        """Index an array that broadcasts to the batch; one that all designs share stays whole."""
+        """Index the batch axes of an array that broadcasts to the batch.
+
+        The last `own_axes` axes are not batch axes. An array that all designs share is returned
+        whole.
+        """
         own = tuple(x.shape[x.ndim - own_axes :])
         whole = compat.array_namespace(x).broadcast_to(x, (*self.shape, *own))
         return x if tuple(x.shape) == own else lanes_of(whole, self.shape, key)
 
 
 Causes = list[tuple[Array, str]]
-"""What may keep a design from its proof: on the host, where each was found, and its remedy."""
+"""Possible reasons why designs did not succeed, in the order in which they are tried.
+
+Each is a mask, on the host, of the designs in which it was found, and the advice to give.
+"""
 
 
 def together(names: list[str]) -> str:
+    """Join names for a message, as in "a, b and c together". A single name stands alone."""
     if len(names) <= 1:
         return "".join(names)
     return f"{', '.join(names[:-1])} and {names[-1]} together"
 
 
 def is_near_round_off(outcome: Outcome, round_off: Array) -> Array:
-    """Whether that round-off can take up the gap that a proof is allowed."""
+    """Mark the designs in which that much round-off could use up the gap tolerance."""
     return outcome.gap * outcome.verdict.error <= _NEAR_ROUND_OFF * round_off
 
 
 def noise_in(name: str, outcome: Outcome, scale: float = 1.0) -> Causes:
+    """Return the cause that the caller's function, called `name` in the message, is too noisy.
+
+    `scale` converts the point at which noise was found to the caller's units.
+    """
     found, told = outcome.found, f"{name} has noise at every scale"
     where = "" if found.noisy_at is None else f" near {found.noisy_at * scale:.4g}"
     is_noisy = bool(where) | is_near_round_off(outcome, found.noise_of_functions / 10)
@@ -70,13 +91,20 @@ def noise_in(name: str, outcome: Outcome, scale: float = 1.0) -> Causes:
 
 
 def unmet_limits(outcome: Outcome) -> Causes:
-    """Limits on a narrow part of the domain are nearly dependent, which can foil a proof."""
+    """Return the cause that the limits are probably infeasible, though that was not proven.
+
+    Limits on a narrow stretch of the domain are nearly dependent, which can defeat a certificate.
+    """
     undecided = np.isin(to_host(outcome.result.status), [Status.INACCURATE, Status.MAX_ITER])
     told = "nothing was found that meets the limits, so they probably conflict; relax one"
     return [(undecided & (to_host(outcome.result.violation) > _PLAINLY_BROKEN), told)]
 
 
 def trouble_with_limits(outcome: Outcome, limited: bool) -> Causes:
+    """Return the causes that the limits leave almost no room, or are broken between the samples.
+
+    `limited` says whether the specification has any limits.
+    """
     failed = ~to_host(outcome.result.success)
     return [
         (failed & limited, "the limits may leave almost no room; relax one"),
@@ -85,7 +113,11 @@ def trouble_with_limits(outcome: Outcome, limited: bool) -> Causes:
 
 
 def _explained(unproven: Array, causes: Causes, outcome: Outcome) -> str:
-    """The first cause that was found in each design; for the others, just the facts."""
+    """Return the advice for the designs that `unproven` marks.
+
+    Each design contributes the first cause that was found in it. If some have none, the message
+    gives the error and the bound of the first of those.
+    """
     words = []
     for found, remedy in causes:
         words += [remedy] * bool((unproven & found).any())
@@ -104,9 +136,12 @@ def warn_unless_proven(
     causes: Callable[[], Causes],
     where: str = "",
 ) -> None:
-    """One warning for the failures, in the front end's own words.
+    """Warn of the designs that did not succeed, in the front end's own words.
 
-    `remedies` are for INFEASIBLE and INVALID_INPUT, and `where` may say which designs failed.
+    One warning covers those whose status is not OPTIMAL. Another covers those that were solved on
+    their samples but failed the audit. `remedies` returns the advice for INFEASIBLE and
+    INVALID_INPUT, and `causes` that for the rest. Neither is called if all succeeded. `where` may
+    say which designs failed.
     """
     if outcome.verdict.success.all():
         return
@@ -129,13 +164,16 @@ def warn_unless_proven(
 
 
 def warn_of_design(doubtful: Array, message: str | None) -> None:
-    """`doubtful` marks, on the host, the designs that the message is about."""
+    """Give a `DesignWarning`, unless `message` is None.
+
+    `doubtful` marks, on the host, the designs that the message is about.
+    """
     if message is not None:
         share = f"in {doubtful.sum()} of {doubtful.size} designs, " if doubtful.ndim else ""
         warn_the_caller(share + message, DesignWarning)
 
 
 def round_up(value: float) -> float:
-    """To two digits, for advice."""
+    """Round a positive number up to two significant digits, for use in advice."""
     scale = 10.0 ** (np.floor(np.log10(value)) - 1)
     return float(f"{np.ceil(value / scale * (1 - 1e-9)) * scale:.2g}")

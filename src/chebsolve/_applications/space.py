@@ -1,4 +1,8 @@
-"""The array library and precision in which a front end builds its problem."""
+"""The array back end in which a front end builds its problem, and some helpers for lists of points.
+
+A `Space` is an array library, a device and a precision. The front ends keep their points and their
+searches on the host, which is the back end `HOST`, and build their rows in the caller's back end.
+"""
 
 import dataclasses
 import math
@@ -30,12 +34,29 @@ from .._result import Result
 _NUMPY_WORKING_BYTES = 512 << 20
 """With blocks of the sizes that suit NumPy, a design needs up to half of this memory."""
 
+# NumPy's real and complex dtypes, keyed by whether the precision is double.
 _NATIVE = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
 
 
 @saved_as("array library")
 class Space:
-    """Chosen from the caller's arrays by the same rules as in `solve`."""
+    """An array library, device and precision, chosen from the caller's arrays as in `solve`.
+
+    The keyword arguments are those arrays, under the names that an error message should use.
+
+    Attributes
+    ----------
+    home, xp
+        The library with its device, and its array namespace.
+    double, eps
+        Whether the precision is double, and its machine epsilon.
+    compiles
+        Whether the library compiles a program for each new shape, as JAX does.
+    traced
+        Whether values cannot be read, as inside `jit`.
+    has_gradient
+        Whether autograd or a JAX transformation follows any of the arrays.
+    """
 
     def __init__(self, **given: Any) -> None:
         given = {name: x for name, x in given.items() if x is not None}
@@ -60,6 +81,7 @@ class Space:
 
     @property
     def is_host(self) -> bool:
+        """Whether this is NumPy in double precision, as `HOST` is."""
         return self.is_numpy and self.double
 
     @property
@@ -68,11 +90,11 @@ class Space:
         return self.compiles and not self.traced
 
     def block_size(self, on_numpy: int, foreign_factor: int = 1) -> int:
-        """Scale the size of a block of work that suits NumPy to this space's library and device.
+        """Scale the size of a block of work that suits NumPy to this library and device.
 
         Other libraries pay more for each call, so on a CPU they take `foreign_factor` times as
-        much. A GPU pays for each launch whatever its size, so its blocks grow with its free
-        memory, as far as the host can hold the peaks that are found.
+        much. A GPU pays for each launch whatever its size, so its blocks grow with its free memory,
+        as far as the host can hold the peaks that are found.
         """
         if self.is_numpy:
             return on_numpy
@@ -82,15 +104,16 @@ class Space:
         return max(int(on_numpy * min(free, host_memory()) / _NUMPY_WORKING_BYTES), 1)
 
     def saved_fields(self) -> dict[str, Any]:
-        """A namespace cannot be pickled, but an array that stands for it can."""
+        """Return an array to stand for the namespace, which cannot itself be pickled."""
         return {"example": self.put([0.0])}
 
     @contextmanager
     def in_double(self, *, lasting: bool = False) -> Iterator["Space"]:
-        """This space in double precision, if its library has that; otherwise itself.
+        """Yield this back end in double precision if its library has that, and otherwise as it is.
 
-        JAX can lend it for a while even if it is switched off, but not for arrays that are
-        `lasting`, nor while it traces.
+        If JAX's double precision is switched off, it is switched on inside the context. That is not
+        possible while JAX traces, nor if the arrays are `lasting`, which means that they outlive
+        the context.
         """
         briefly = not (lasting or self.traced)
         lent = None if self.double else self.home.library.in_double(self.home.device, briefly)
@@ -103,16 +126,16 @@ class Space:
             yield wide
 
     def rounded(self, result: Result) -> Result:
-        """A result in this space's precision."""
+        """Return a result with its floating arrays in this back end's precision."""
         names = ("z", "error", "lower_bound", "violation", "dual")
         return dataclasses.replace(result, **{x: self.narrow(getattr(result, x)) for x in names})
 
     def narrow(self, x: Array) -> Array:
-        """`put` for a result, which under NumPy is a scalar if it has no axes."""
+        """Return `put(x)` as a value for the caller: under NumPy, a scalar if it has no axes."""
         return scalar_if_bare(self.put(x))
 
     def put(self, x: Any, name: str = "an argument") -> Array:
-        """x as a floating array of this space."""
+        """Return x as a real or complex floating array of this back end. Errors call it `name`."""
         if self.is_numpy and type(x) is np.ndarray and x.dtype in _NATIVE[self.double]:
             return x
         x = as_array(name, x)
@@ -122,6 +145,7 @@ class Space:
         return self.xp.astype(x, self.xp.float64 if self.double else self.xp.float32, copy=False)
 
     def put_real(self, x: Any, name: str) -> Array:
+        """Return `put(x)`, or raise TypeError if x is complex."""
         x = self.put(x, name)
         if is_complex(x):
             raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
@@ -133,27 +157,36 @@ class Space:
         )
 
     def cis(self, radians: Array) -> Array:
+        """Return `exp(1j * radians)`."""
         if self.is_numpy:
             return phasors.cis(radians)
         return self.xp.exp(self.complex(radians) * 1j)
 
     def product(self, matrix: Array, vector: Array) -> Array:
-        """`matrix @ vector` over batch axes; a shared matrix takes a single product."""
+        """Return `matrix @ vector`, (..., m), for shapes (..., m, n) and (..., n).
+
+        A matrix that the whole batch shares takes a single matrix product.
+        """
         if matrix.ndim == 2:
             return self.matmul(vector, matrix.mT)
         return self.matmul(matrix, vector[..., None])[..., 0]
 
     def matmul(self, left: Array, right: Array) -> Array:
-        if is_complex(left) != is_complex(right):  # not every library promotes in a product
+        """Return `left @ right`, where one may be real and the other complex."""
+        # Not every library promotes the operands of a product.
+        if is_complex(left) != is_complex(right):
             left, right = self.complex(left), self.complex(right)
         return left @ right
 
     def take(self, x: Array, index: Array, axis: int = -1) -> Array:
-        """`index` is on the host, and has one axis."""
+        """Take entries of x along an axis, by an `index` that is on the host and has one axis."""
         return self.xp.take(x, self.xp.asarray(index, device=self.home.device), axis=axis)
 
     def gather(self, x: Array, index: Array) -> Array:
-        """`take` along the last axis, by an index whose batch axes broadcast with those of x."""
+        """Take entries along the last axis of x, by an index on the host of shape (..., count).
+
+        The batch axes of the index broadcast with those of x.
+        """
         if index.ndim == 1:
             return self.take(x, index)
         starts = np.arange(math.prod(x.shape[:-1])).reshape(*x.shape[:-1], 1) * x.shape[-1]
@@ -161,8 +194,9 @@ class Space:
         return self.xp.reshape(self.take(self.xp.reshape(x, (-1,)), index.ravel()), index.shape)
 
     def padded(self, points: Array, least: int = 64) -> Array:
-        """Points on the host. Where each new shape is compiled, the last is repeated up to one of
-        few counts.
+        """Pad a list of points on the host, if this back end compiles each new shape.
+
+        The last point is repeated until the length is a power of two, and at least `least`.
         """
         if not self.keeps_shapes:
             return points
@@ -177,23 +211,29 @@ class Space:
 
 
 HOST = Space()
-"""NumPy in double precision. Its `put` reads the arrays of any library."""
+"""NumPy in double precision. Its `put` copies an array of any library to the host."""
 
 
 def pad_to(x: Array, count: int) -> Array:
-    """Repeat the last entry along the last axis."""
+    """Bring the last axis of x to the length `count`, by repeating its last entry or cutting it."""
     return x[..., np.minimum(np.arange(count), x.shape[-1] - 1)]
 
 
 def highest_first(heights: Array, most: float) -> Array:
-    """The index of each problem's highest entries above -inf; one with fewer gets others."""
+    """Return the indices of each problem's highest entries above -inf, in descending order.
+
+    `heights` has shape (..., points), and the result (..., count), where count is at least 1 and at
+    most `most`. A problem with fewer such entries than another is padded with other indices.
+    """
     count = min(np.count_nonzero(heights > -np.inf, axis=-1).max(initial=0), math.ceil(most))
     return np.argsort(-heights, axis=-1, kind="stable")[..., : max(count, 1)]
 
 
 def among(ascending: Array, low: Array, high: Array, most: float = math.inf) -> Array:
-    """Those points from `low` to `high`, or so many spread over them. Ends of shape (..., 1) give
-    a list for each problem, padded with `low`.
+    """Return the entries of a sorted list that lie from `low` to `high`, both included.
+
+    If there are more than `most`, that many are taken, evenly spread. Ends of shape (..., 1) give a
+    list for each problem, padded with `low`.
     """
     first, end = np.searchsorted(ascending, low, "left"), np.searchsorted(ascending, high, "right")
     count = int(np.minimum(np.max(end - first, initial=0), most))
@@ -202,8 +242,10 @@ def among(ascending: Array, low: Array, high: Array, most: float = math.inf) -> 
 
 
 def crowded(share: Array) -> Array:
-    """Even steps from 0 to 1, moved towards both ends as the ripples of an error are.
+    """Map fractions from 0 to 1 by sin(pi share / 2)**2, so that even steps give Chebyshev points.
 
-    The middle stays exact: beside the origin, a row that should vanish would be one of round-off.
+    Those cluster towards both ends, as the ripples of an error do. The middle stays exactly 0.5.
+    Otherwise the middle of an interval about the origin would be just beside 0, where a row that
+    should vanish would consist of round-off.
     """
     return np.where(share == 0.5, 0.5, np.sin(np.pi / 2 * share) ** 2)

@@ -1,6 +1,7 @@
-"""The verdict under JAX's transformations, where no value can be read and so nothing is audited.
+"""Decide the success of a traced design, which cannot be audited as no value can be read.
 
-The design is one solve on dense samples, and is then measured between them.
+Under `jit`, `vmap` or JAX's `grad`, the exchange loop makes one solve on dense samples. The
+pipeline then calls this module in place of the audit, to measure the design between those samples.
 """
 
 from functools import partial
@@ -13,7 +14,12 @@ from .space import Space
 
 
 def error_and_success(draft: Draft, stored: Space, promise: float) -> tuple[Array, Array]:
-    """Return the error, which is at least that on the samples, and whether it keeps the promise."""
+    """Return the error of a traced draft and whether it succeeds, both with the batch shape.
+
+    The error is at least that on the samples, and is returned in the caller's back end, `stored`.
+    Success needs the solver's success, limits that hold between the samples, and an error within
+    the gap tolerance `promise` of the solver's bound, by (A38) in docs/audit.md.
+    """
     space, xp, result = draft.problem.space, draft.problem.space.xp, draft.result
     error, holds = result.error, result.success
     for piece in draft.problem.pieces:
@@ -23,6 +29,7 @@ def error_and_success(draft: Draft, stored: Space, promise: float) -> tuple[Arra
         elif piece.domain is not None:
             holds = holds & (piece.domain.highest(space, sizes) <= 1)
         elif piece.role is Role.GOAL and draft.original is not None:
+            # z has been rounded since the solve, so its error on a list is measured again.
             error = xp.maximum(error, xp.max(sizes(piece.where), axis=-1))
     round_off = error_roundings(result.z.shape[-1]) * stored.eps * draft.scale
     excused = (result.error - result.lower_bound) + round_off

@@ -1,6 +1,10 @@
-"""The judge of every design. It imports none of the code that makes one.
+"""The audit checks every design against the caller's arguments, and alone decides its success.
 
-`judge.py` decides. The other modules put a front end's arguments to it as a `Question`, with rows
-and responses of their own. All of it is in NumPy and double precision, whatever the design's
-library, and reads only the answer, its peaks and its multipliers.
+`filters.py`, `arrays.py` and `fits.py` restate a front end's specification as a `Question`, which
+is defined in `question.py`, with rows and responses of their own. `judge.py` then checks an answer
+and its lower bound against that question. docs/audit.md derives every inequality that is used.
+
+This package imports none of the code that makes a design. It works in NumPy and double precision,
+whatever the design's library, and of a design it reads only the answer, its peaks and its
+multipliers.
 """

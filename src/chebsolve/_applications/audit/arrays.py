@@ -1,4 +1,9 @@
-"""An array's question, in all of its weights."""
+"""State an array's specification for the audit.
+
+The unknowns are the weights of all elements, even if the design paired them. See (A29) to (A31) in
+docs/audit.md. Directions are in degrees. A point of the sidelobe region is an angle for a line
+array, and otherwise the complex number azimuth + 1j * elevation.
+"""
 
 from functools import partial
 
@@ -19,12 +24,17 @@ from .question import (
     picked,
 )
 
-_ON_THE_EDGE = 1e-12  # of a cosine
-_RINGS, _TURNS = 12, 32  # of the audit's own directions off a line
-_BLOCK_ENTRIES = 2**17  # of the rows that are made at a time
+# A direction whose cosine is this near to that of the region's edge counts as inside.
+_ON_THE_EDGE = 1e-12
+# Off a line, the audit's own grid has so many rings about the look direction, with so many
+# directions on each.
+_RINGS, _TURNS = 12, 32
+# The rows of a response are made in blocks of about this many entries.
+_BLOCK_ENTRIES = 2**17
 
 
 def _steering(spec: ArraySpec, directions: Array) -> Array:
+    """Return the rows (A29) from the weights to the responses, (..., directions, elements)."""
     layout = spec.layout
     vectors = unit_vectors(np, directions, layout.line)[..., : layout.positions.shape[-1]]
     rows = HOST.cis(2 * np.pi * vectors @ layout.positions.mT)
@@ -32,10 +42,12 @@ def _steering(spec: ArraySpec, directions: Array) -> Array:
 
 
 def _response(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Return `rows @ weights` and its terms, both with shape (..., directions)."""
     return HOST.product(rows, weights), HOST.product(abs(rows), abs(weights))
 
 
 def _listed(spec: ArraySpec, name: str, directions: Array, asked: Goal | Disc) -> Requirement:
+    """Return the requirement that the responses in a list of directions lie in the set `asked`."""
     found = on_unknowns(name, _steering(spec, directions), asked, spec.count, np.ones(1))
     return found._replace(size=np.ones(1))
 
@@ -46,7 +58,10 @@ def _half_width(spec: ArraySpec) -> Array:
 
 
 def _listed_weights(spec: ArraySpec, directions: Array) -> Array:
-    """Return one over the envelope, and 0 within the main lobe. A direction of NaN counts."""
+    """Return the weights of listed sidelobes: one over the envelope, or 0 within the main lobe.
+
+    A direction of NaN keeps its weight, so that it is not silently dropped.
+    """
     weights = spec.layout.importance(directions)
     if spec.beamwidth is None:
         return weights
@@ -56,6 +71,7 @@ def _listed_weights(spec: ArraySpec, directions: Array) -> Array:
 
 
 def _is_in_region(spec: ArraySpec, points: Array) -> Array:
+    """Mark the points that lie in the sidelobe region, by (A30) in docs/audit.md."""
     vectors, look = (
         unit_vectors(np, x, spec.layout.line) for x in (as_directions(points), spec.look)
     )
@@ -64,14 +80,16 @@ def _is_in_region(spec: ArraySpec, points: Array) -> Array:
 
 
 def _own_directions(spec: ArraySpec) -> Array:
-    """The edge of the main lobe, and directions all over the region."""
+    """Return the audit's own grid: the edge of the main lobe, and points all over the region."""
     half = _half_width(spec)
     if spec.layout.line:
+        # Go outwards from the main lobe on both sides, and add the two endfire directions.
         away = half + (180 - half) * own_shares(16 * spec.geometry.aperture)
         ends = np.array([-90.0, 90]) + 0 * spec.look
         points = HOST.concat([spec.look - away, spec.look + away, ends], -1)
         points = np.where(abs(points) > 180, points - 360 * np.sign(points), points)
     else:
+        # Lay rings about the look direction, from the main lobe's edge to the opposite pole.
         look = unit_vectors(np, spec.look, False)
         shares = np.repeat(np.linspace(0, 1, _RINGS), _TURNS)
         away = np.radians(half + (180 - half) * shares)[..., None]
@@ -79,7 +97,8 @@ def _own_directions(spec: ArraySpec) -> Array:
         first, second = axes_across(look)
         sideways = np.cos(turn) * first + np.sin(turn) * second
         points = as_points(angles_of(np.cos(away) * look + np.sin(away) * sideways))
-    # The caller's functions need have no value outside the region.
+    # Drop the points outside the region, where the caller's functions need have no value. A problem
+    # that keeps fewer points than another repeats its first.
     inside = _is_in_region(spec, points)
     if inside.ndim == 1:
         return points[inside]
@@ -89,6 +108,8 @@ def _own_directions(spec: ArraySpec) -> Array:
 
 
 def _region(spec: ArraySpec) -> Requirement:
+    """Return the objective on the continuous sidelobe region."""
+
     def rows(points: Array) -> Array:
         return _steering(spec, as_directions(points))
 
@@ -106,7 +127,7 @@ def _region(spec: ArraySpec) -> Requirement:
 
 
 def question_of(spec: ArraySpec) -> Question:
-    """`spec` is on the host."""
+    """Return the audit's statement of a batch of arrays, whose `spec` must be on the host."""
     n, gains = spec.count, spec.look_gains
     if spec.sidelobes is None:
         sidelobes = _region(spec)
@@ -117,13 +138,17 @@ def question_of(spec: ArraySpec) -> Question:
     if spec.nulls is not None:
         requirements.append(_listed(spec, "nulls", spec.nulls, Disc(0, 0)))
     total = gains.sum(axis=-1, keepdims=True)
-    size = 1 / np.where(total > 0, total, 1)  # of uniform weights
+    # An ordinary weight has the size of uniform weights with a response of 1.
+    size = 1 / np.where(total > 0, total, 1)
     if spec.bounds is not None:
         requirements.append(on_unknowns(spec.bounds_name, None, Disc(0, spec.bounds), n, size))
     requirements += given_constraints(spec.constraints, n, size)
     if spec.noise_cap is not None:
+        # This is (A31).
         radius = np.sqrt(10 ** (spec.noise_cap / 10) / np.sum(gains**2, axis=-1))[..., None]
         requirements.append(on_unknowns("max_noise_gain_db", None, Ball(0, radius), n, size))
+    # The scale is the error of a gain of 1 in every direction. The round-off of a row grows with
+    # its largest phase.
     scale = sidelobes.asks(sidelobes.points).weight.max(axis=-1, initial=0)
     furthest = np.nan_to_num(abs(spec.layout.positions).sum(axis=-1)).max(initial=1)
     return Question(requirements, spec.real, scale, float(2 * np.pi * furthest))

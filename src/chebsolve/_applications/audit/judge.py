@@ -1,13 +1,18 @@
-"""Decide a design's success, its lower bound, and whether its limits conflict.
+"""Decide a design's success, its lower bound, and whether its limits are infeasible.
 
-Let multipliers y balance on the rows a_j of some points: sum(conj(y_j) a_j) = 0. Then every answer
-has sum(Re(conj(y_j) value_j)) = 0. If it meets the limits with an error e, each term is at most
-the support of the set that is allowed there, so
+The bound is weak duality. Let the multipliers y be dual feasible on the rows a_j of some points, so
+that sum(conj(y_j) a_j) = 0. Then the values u_j of every answer have sum(Re(conj(y_j) u_j)) = 0. If
+the answer meets the limits with an error e, each term is at most the support function of the set
+that is allowed at its point, so
 
     0 <= sum(support_j(y_j)) + e sum(|y_j| / weight_j),
 
-with the second sum over the goals alone. That bounds e from below; and if no goal has a
-multiplier, a negative first sum shows that the limits conflict.
+where the second sum is over the objective's points alone. That bounds e from below. If the
+objective has no multiplier, a negative first sum is an infeasibility certificate.
+
+The numbers (A1), (A2), ... are those of the equations in docs/audit.md, whose symbols are used
+here. That page also says which steps are exact and which are estimates of round-off. A leading
+`...` in a shape stands for the batch axes.
 """
 
 from collections.abc import Sequence
@@ -21,42 +26,70 @@ from ..space import HOST
 from .question import Disc, Gains, Goal, Question, Range, Requirement, Support, picked, times
 
 CANCELLATION = 1e4
-"""Terms that are more than so many times the ordinary excuse no more round-off."""
+"""Terms that exceed the question's `scale` by more than this factor excuse no further round-off.
+
+See (A18) in docs/audit.md.
+"""
 
 _EPS = float(np.finfo(float).eps)
-_LIMIT_EXCESS = 1e-6  # of a cap or of a bound's range, by which it may be passed
-_SPARE_SHARE = 1e-3  # of an ordinary multiplier, which a spare point may be given
-_FREELY = 1e100  # likewise, at a point where equality is asked
+# The fraction of a cap's radius, or of a bound's range, by which it may be exceeded; see (A16).
+_LIMIT_EXCESS = 1e-6
+# The scales of (A8). The spare points of a requirement together get this fraction of the
+# objective's multipliers.
+_SPARE_SHARE = 1e-3
+# A spare point at which equality is required gets this scale, so that its multiplier is free.
+_FREELY = 1e100
+# The ridge of (A10), and the most times that the projection is computed.
 _RIDGE, _REPAIRS = 1e-13, 8
-_ERROR_RANGE, _HALVINGS = 1e20, 40  # about the question's scale, in which a bound is sought
+# The bisection of (A27) starts at this factor on either side of the question's scale, and takes
+# this many steps.
+_ERROR_RANGE, _HALVINGS = 1e20, 40
 
 Multipliers = Sequence[tuple[str, Array, Array]]
-"""Each entry has a requirement's name, some of its points, and a multiplier for each point."""
+"""The multipliers of a design, as entries of the form (name, points, y).
+
+The name is that of a requirement, and y, of shape (..., points), has a multiplier for each point.
+They belong to the rows without their weights. A name may appear more than once.
+"""
 
 
 class Proof(NamedTuple):
-    """What a design offers for its bound. None of it is trusted."""
+    """The evidence that a design submits for its lower bound. None of it is trusted."""
 
     multipliers: Multipliers
-    answer: Any  # near the best: the sums are taken there, where an imbalance matters least
-    claim: Array  # the bound is at most this; inf for a conflict
+    answer: Any
+    """The reference answer z0 of (A6), in the form that `Requirement.response` takes. It should be
+    near the optimum, where a dual residual matters least.
+    """
+    claim: Array
+    """The bound that the design claims, (...), which caps the audit's; inf for infeasibility."""
 
 
 class Verdict(NamedTuple):
+    """What the audit finds for one answer. Each field has the batch shape."""
+
     success: Array
+    """Whether the limits hold and the error is within the gap tolerance of the bound, by (A21)."""
     error: Array
-    lower_bound: Array  # infinite if the limits conflict
-    holds: Array  # whether the answer meets the limits
-    round_off: Array  # of the error
+    """The largest weighted error at the points that were checked."""
+    lower_bound: Array
+    """The audited lower bound on the error. It is infinite if the limits are infeasible."""
+    holds: Array
+    """Whether the answer meets the limits."""
+    round_off: Array
+    """An estimate of the round-off in `error`: one rounding error of its terms."""
 
 
 def error_roundings(growth: float) -> float:
-    """An error of so many rounding errors of its terms is taken for round-off."""
+    """Return how many rounding errors of its terms an error may be excused, in (A18).
+
+    `growth` is the number of rounding errors in a computed entry of a row.
+    """
     return 64 + 16 * growth
 
 
 def _row_roundings(growth: float) -> float:
-    """A limit may be passed, and a column be out of balance, by so many."""
+    """Return k of (A7) and (A16): the rounding errors allowed in a dual residual or an excess."""
     return 64 + 2 * growth
 
 
@@ -66,15 +99,23 @@ def _is_real(asked: Any) -> bool:
 
 
 def _total(terms: list[Array]) -> Array:
+    """Sum a list of arrays of shape (..., points) over their points and over the list."""
     return sum((x.sum(axis=-1) for x in terms), np.float64(0))
 
 
 def _goal_sum(supports: list[Support]) -> Array:
+    """Return T of (A4), the sum of |y| / weight over the objective's points, with shape (...)."""
     return _total([times(abs(x.y), 1 / x.asked.weight) for x in supports if type(x.asked) is Goal])
 
 
 def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
-    """The points that have multipliers. One outside the requirement's set has none."""
+    """Collect a design's nonzero multipliers for one requirement, with the sets at their points.
+
+    `points` and `y` have shape (..., points). A point outside the requirement's domain could prove
+    nothing, so its multiplier becomes 0.
+    """
+    # Keep one list of points for the whole batch if it has at most 8 times as many as any problem
+    # uses. Otherwise give each problem its own list, padded with multipliers of 0.
     used, count = y != 0, max(np.count_nonzero(y, axis=-1).max(initial=0), 1)
     index = np.flatnonzero(used.reshape(-1, y.shape[-1]).any(axis=0))
     if points.ndim > 1 or not 0 < len(index) <= 8 * count:
@@ -88,6 +129,7 @@ def _support_of(requirement: Requirement, points: Array, y: Array) -> Support:
 
 
 def _without_noise(support: Support, where: Array) -> Support:
+    """Zero the multipliers that are round-off beside the largest, in the marked problems."""
     size = abs(support.y)
     noise = _row_roundings(0) * _EPS * size.max(axis=-1, keepdims=True)
     y = np.where(where[..., None] & (size <= noise), 0, support.y)
@@ -95,6 +137,10 @@ def _without_noise(support: Support, where: Array) -> Support:
 
 
 def _spare_support(requirement: Requirement, total: Array) -> Support:
+    """Return multipliers of 0 at a requirement's spare points, with the scales of (A8).
+
+    `total` is T of (A4), with shape (...).
+    """
     points = requirement.spare
     asked, share = requirement.asks(points), _SPARE_SHARE * total[..., None] / points.shape[-1]
     scale = np.where(asked.weight == np.inf, _FREELY, times(share, asked.weight))
@@ -102,19 +148,31 @@ def _spare_support(requirement: Requirement, total: Array) -> Support:
 
 
 def _sum_of_rows(y: Array, rows: Array) -> Array:
+    """Return sum(y[j] * rows[j]), (..., n), from shapes (..., points) and (..., points, n)."""
     return y @ rows if rows.ndim == 2 else (y[..., None, :] @ rows)[..., 0, :]
 
 
 def _repaired(
     supports: list[Support], rows: list[Array], terms: Array, real: bool
 ) -> list[Support]:
-    """With the least change of the multipliers, in units of their `scale`, that balances them.
+    """Return the multipliers with the least change that makes them dual feasible.
 
-    In those units and in real numbers, that is a projection: u -= Q Q^T u, where Q spans the
-    columns of the scaled rows. A ridge keeps out the directions that are round-off.
+    The change is measured in units of each multiplier's `scale`. `rows` has an array of shape
+    (..., points, n) for each entry of `supports`, `terms` is C of (A7), with shape (..., n), and
+    `real` says whether the unknowns are real.
+
+    Write u = y / scale and M = diag(scale) rows diag(1 / terms), both in real components. They are
+    v and B in (A9) in docs/audit.md. Dual feasibility is M' u = 0, so the least change is a
+    projection:
+
+        u -= Q Q' u,   where Q Q' = M (M' M + ridge^2 I)^-1 M'.                    (A10)
+
+    The ridge leaves alone the directions in which M is only round-off. The result is not trusted,
+    and the caller tests it again.
     """
     is_complex = any(map(np.iscomplexobj, [*rows, *(x.y for x in supports)]))
     per_column = 1 / np.where(terms > 0, terms, np.inf)[..., None, :]
+    # Scale the rows and the multipliers. Complex unknowns give two real conditions a column.
     blocks, shares, signs = [], [], []
     for x, own in zip(supports, rows, strict=True):
         own = x.scale[..., None] * own * per_column
@@ -123,6 +181,7 @@ def _repaired(
         shares.append(times(x.y, 1 / x.scale))
         signs.append(np.sign(x.y.real) * isinstance(x.asked, Range))
     M, u, sign = HOST.concat(blocks, -2), HOST.concat(shares, -1), HOST.concat(signs, -1)
+    # Stack the real components above the imaginary ones, so that the projection is real.
     count, ridge = u.shape[-1], _RIDGE * np.eye(M.shape[-1])
     if is_complex:
         M, u = HOST.concat([M.real, M.imag], -2), HOST.concat([u.real, u.imag], -1)
@@ -130,12 +189,15 @@ def _repaired(
     M, u = np.nan_to_num(M), np.nan_to_num(u)
     for _ in range(_REPAIRS):
         Q = np.linalg.qr(HOST.concat([M, ridge], -2))[0][..., : u.shape[-1], :]
-        for _ in range(2):  # the second time for the ridge and the round-off of the first
+        # The second pass removes what the ridge and round-off leave after the first.
+        for _ in range(2):
             u = u - (Q @ _sum_of_rows(u, Q)[..., None])[..., 0]
-        # A multiplier that would change to the other end of its range is dropped instead.
+        # A multiplier of a `Range` that changed sign would move to the other end of the interval.
+        # Drop it and its row instead, and project again.
         if (kept := u * sign >= 0).all():
             break
         M, u = M * kept[..., None], u * kept
+    # Undo the stacking and the scaling.
     u = u[..., :count] + 1j * u[..., count:] if is_complex else u
     shares = np.split(u, np.cumsum([x.y.shape[-1] for x in supports])[:-1], axis=-1)
     return [
@@ -145,7 +207,11 @@ def _repaired(
 
 
 def _lists(requirement: Requirement, peaks: dict[str, Array]) -> list[Array]:
-    """Its own points, and the design's peaks that are in its set."""
+    """Return the lists of points at which to check a requirement.
+
+    They are its own points, and those of the design's peaks that lie in its domain. A peak outside
+    the domain is replaced by the requirement's first point.
+    """
     points = requirement.points
     if requirement.contains is None or requirement.name not in peaks:
         return [points] if points.shape[-1] else []
@@ -155,8 +221,12 @@ def _lists(requirement: Requirement, peaks: dict[str, Array]) -> list[Array]:
 
 
 class Audit:
-    """Of the designs of one batch. `eps` is the rounding error in which they were computed, and
-    a success has an error within the share `gap` of the bound.
+    """The audit of one batch of designs.
+
+    `admit` checks a proof and raises `lower_bound` to what it shows. `verdict` then checks an
+    answer against the question and that bound. `eps` is the machine epsilon in which the designs
+    were computed, and `gap` is the gap tolerance: a successful design has an error of at most
+    `1 + gap` times the bound. Any `proofs` are admitted at once.
     """
 
     def __init__(
@@ -165,16 +235,16 @@ class Audit:
         self._question, self._eps, self.gap, self.scale = question, eps, gap, question.scale
         self._by_name = {x.name: x for x in question.requirements}
         self.lower_bound: Array = np.float64(0)
-        """The highest that any proof has shown."""
+        """The highest bound that any admitted proof has shown, for each problem."""
         self.conflict: list[str] = []
-        """The limits that cannot be met together, in any problem."""
+        """The names of the limits that cannot be met together, gathered over all problems."""
         self._admitted: list[tuple[Proof, Array]] = []
         for proof in proofs:
             self.admit(proof)
 
     @property
     def best_proofs(self) -> tuple[Proof, ...]:
-        """Those of the admitted proofs on which `lower_bound` rests in some problem."""
+        """The admitted proofs on which `lower_bound` rests in at least one problem."""
         best, is_open = [], np.asarray(self.lower_bound > 0)
         for proof, bound in self._admitted:
             if (is_open & (bound == self.lower_bound)).any():
@@ -183,12 +253,18 @@ class Audit:
         return tuple(best)
 
     def _balanced(self, supports: list[Support]) -> tuple[list[Support], Array]:
-        """Multipliers that balance in all unknowns, and the problems for which they do."""
+        """Test the multipliers for dual feasibility in all unknowns, and correct those that fail.
+
+        Return the multipliers, and a mask, (...), of the problems in which they now pass (A7) in
+        docs/audit.md.
+        """
         question = self._question
         rows, moduli = map(list, zip(*question.rows(supports), strict=True))
+        # This is C of (A7). It is computed once, from the scales before any correction.
         terms = sum(_sum_of_rows(x.scale, own) for x, own in zip(supports, moduli, strict=True))
 
         def balances(supports: list[Support]) -> Array:
+            """Mark the problems whose dual residual, r of (A3), is round-off in every column."""
             each = zip(supports, rows, strict=True)
             imbalance: Array = sum(_sum_of_rows(x.y.conj(), own) for x, own in each)
             imbalance = abs(imbalance.real if question.real else imbalance)
@@ -203,17 +279,24 @@ class Audit:
         return supports, balances(supports)
 
     def _bound(self, offered: list[Support], answer: Any) -> Array:
+        """Return the lower bound that some multipliers show, with shape (...).
+
+        This is L of (A12) in docs/audit.md, with `answer` as the reference z0. It is inf where the
+        multipliers are an infeasibility certificate, and 0 where they show nothing.
+        """
         question, total = self._question, _goal_sum(offered)
         spare = [_spare_support(x, total) for x in question.requirements if x.spare is not None]
         supports, balanced = self._balanced(offered + spare)
 
-        # The sum over an answer's values is 0 but for the imbalance, and shows what that costs.
+        # Compute V(z0) of (A3) and its round-off E of (A11). V(z0) would be 0 but for the dual
+        # residual, so it measures the effect of that residual at the answer.
         values, terms = [], []
         for x, before in zip(supports, offered + spare, strict=True):
             if not (x.y.any() or before.y.any()):
                 continue
             value, own = x.requirement.response(answer, x.points)
-            # What a repair has left of a multiplier balances only to the round-off of the whole.
+            # A multiplier that the correction has shrunk is dual feasible only to the round-off of
+            # its former size.
             lost = _row_roundings(question.growth) * np.maximum(abs(before.y) - abs(x.y), 0)
             values.append(times(x.y.conj(), value).real)
             terms.append(times(abs(x.y) + lost, own + question.growth**0.5 * abs(value)))
@@ -221,9 +304,11 @@ class Audit:
         if isinstance(supports[0].asked, Gains):
             bound = self._bound_on_gain(supports, at_answer)
         else:
+            # The sum of these is S of (A4).
             sums = [x.asked.support(x.y) for x in supports]
             total = np.maximum(total, _goal_sum(supports))
-            # No answer meets conflicting limits, so their round-off is that of an ordinary one.
+            # The margin of (A14). No answer meets infeasible limits, so their round-off is taken to
+            # be that of an answer of ordinary size.
             ordinary = _total([x.scale * x.requirement.size for x in offered] + [*map(abs, sums)])
             conflicts = -_total(sums) > _row_roundings(0) * self._eps * ordinary
             bound = (at_answer - _total(sums)) / total
@@ -231,14 +316,19 @@ class Audit:
         return np.where(balanced & (bound > 0), bound, 0)
 
     def admit(self, proof: Proof) -> None:
-        """Raise `lower_bound` to what a proof shows."""
+        """Check a proof, and raise `lower_bound` to what it shows, by (A15) in docs/audit.md.
+
+        Multipliers under a name that no requirement has are ignored. If the proof is an
+        infeasibility certificate, the limits that it needs are added to `conflict`.
+        """
         known = [(self._by_name[x], *rest) for x, *rest in proof.multipliers if x in self._by_name]
         offered = [_support_of(*x) for x in known]
         if not (offered and self._question.is_sound):
             return
         bound = self._bound(offered, proof.answer)
         if (unconfirmed := np.asarray((proof.claim == np.inf) & (bound < np.inf))).any():
-            # Noise cannot be balanced in a column where the rows that conflict vanish.
+            # The design claims infeasibility, so try again without the tiniest multipliers. Their
+            # residual cannot be cancelled in a column where the infeasible rows vanish.
             offered = [_without_noise(x, unconfirmed) for x in offered]
             bound = np.maximum(bound, self._bound(offered, proof.answer))
         bound = np.maximum(bound, self._question.known_bound)
@@ -250,7 +340,12 @@ class Audit:
             self.conflict = list(dict.fromkeys(self.conflict + names))
 
     def _bound_on_gain(self, supports: list[Support], at_answer: Array) -> Array:
-        """The limits on a power spectrum are not linear in the error, so this bisects."""
+        """Return the largest error of a gain that multipliers on the power spectrum rule out.
+
+        The limits on a power spectrum are not linear in the error, so this bisects the logarithm of
+        the error with the test (A27) in docs/audit.md. `at_answer` is that test's right side, V(z0)
+        - E. The result is inf if every error is ruled out, and 0 if none is.
+        """
 
         def is_ruled_out(error: Array) -> Array:
             return _total([x.asked.support(x.y, error[..., None]) for x in supports]) < at_answer
@@ -265,7 +360,11 @@ class Audit:
         return np.where(is_ruled_out(np.inf + low), np.inf, np.where(low > least, low, 0))
 
     def _names_in_conflict(self, offered: list[Support], answer: Any, where: Array) -> list[str]:
-        """A limit is left out if the proof stands without its multipliers."""
+        """Name the limits that an infeasibility certificate needs, in the problems marked `where`.
+
+        From last to first, each limit is left out if the certificate still holds without its
+        multipliers.
+        """
         used = [x for x in offered if (x.y * where[..., None]).any()]
         for each in used[::-1]:
             others = [x for x in used if x is not each]
@@ -283,14 +382,17 @@ class Audit:
         doubt: Array,
         is_rounded: bool,
     ) -> Verdict:
-        """On an answer that is stored with that rounding error.
+        """Check an answer against the question and the bound, by (A16) to (A21) in docs/audit.md.
 
-        `peaks` are the points that the design's search found highest, and `doubt` is by how much
-        that search may have missed the error. A continuum that was not searched cannot succeed.
-        An answer that `is_rounded` by `round_to` must be in its format.
+        `peaks` has the highest points that the design's search found, under each requirement's
+        name. If a continuous domain has no entry, it was not searched, and the design cannot
+        succeed. `stored_eps` is the machine epsilon in which the answer is stored. `doubt`, of
+        shape (...), is how far the search may have underestimated the error. `is_rounded` says that
+        `round_to` has rounded the answer, whose coefficients must then be in that format.
         """
         allowance = self._question.rounding_allowance if is_rounded else 0.0
         requirements, bound = self._question.requirements, self.lower_bound
+        # Check every requirement, and keep the worst of each finding.
         checks = [
             self._check(x, answer, at, stored_eps, allowance)
             for x in requirements
@@ -302,9 +404,11 @@ class Audit:
         searched = all(x.contains is None or x.name in peaks for x in requirements)
         holds, stored = ~broken & (bound < np.inf), stored_eps * self.scale
         holds = holds & self._question.is_sound & (self._question.is_in_format | (not is_rounded))
+        # The two cases of (A19): the duality gap is small, or the answer is exact as stored.
         is_close = needed + np.maximum(doubt - stored, 0) <= (1 + self.gap) * bound
         is_close |= (bound <= stored) & (error <= 4 * stored) & (doubt < np.inf)
-        # An answer that meets the limits and beats the bound shows that something is at fault.
+        # An answer that meets the limits and beats the bound shows that something is at fault. This
+        # is the safeguard (A20), and the next two lines are (A21).
         beaten = holds & (bound > (1 + self.gap) * error + 4 * stored + round_off)
         bound = np.where(beaten, 0, np.where(holds, np.fmin(bound, error), bound))
         success = holds & searched & is_close & ~beaten
@@ -313,13 +417,17 @@ class Audit:
     def _check(
         self, each: Requirement, answer: Any, points: Array, stored_eps: float, allowance: Array
     ) -> tuple[Array, ...]:
-        """At some points: whether a limit is broken; the error; the bound that would prove it, once
-        round-off is excused; and that round-off.
+        """Check an answer against one requirement at some points.
 
-        The caps on what is excused keep a huge answer from buying itself a huge tolerance.
+        Return four arrays of shape (...): whether a limit is broken; the error; the error less the
+        round-off that is excused, which the bound must come near; and the round-off of the error.
+        For a limit, the last three are values that do not change a maximum.
+
+        What is excused is capped, so that a huge answer cannot give itself a huge tolerance.
         """
         eps, growth, scale = self._eps, self._question.growth, self.scale[..., None]
         asked, (value, terms) = each.asks(points), each.response(answer, points)
+        # The excess that is tolerated, (A16).
         slack = _row_roundings(growth) * eps * np.maximum(terms, each.size)
         slack = np.minimum(slack, _LIMIT_EXCESS * each.size * max(1, eps / 1e-10))
         slack = slack + _LIMIT_EXCESS * asked.unit + stored_eps * terms * (stored_eps > eps)
@@ -327,8 +435,11 @@ class Audit:
         broken = ~(asked.excess(value) <= np.fmax(slack, 0)).all(axis=-1)
         if type(asked) is not Goal:
             return broken, 0.0, -np.inf, 0.0
+        # A point of infinite weight is an equality, and was checked above. A negative weight is
+        # invalid, and makes the error NaN.
         weight = np.where(asked.weight == np.inf, 0, asked.weight)
         weight = np.where(weight < 0, np.nan, weight)
+        # The errors of (A17), and the round-off that (A18) excuses.
         errors, terms = times(weight, abs(value - asked.target)), times(weight, terms)
         excused = error_roundings(growth) * terms.clip(scale, (1 + growth) * scale)
         excused = eps * (excused + 8 * np.minimum(terms, CANCELLATION * scale))

@@ -1,7 +1,14 @@
-"""What a caller asks of an answer: at each point of some sets, a value within an allowed set.
+"""The types in which the audit states a design problem.
 
-Arrays have the batch in front and the points last. For multipliers y, a set's `support` is the
-largest Re(conj(y) u) over its members u.
+A `Question` is a list of `Requirement`s. Each asks that, at every point of a domain or of a list,
+the answer's value lie in a convex set: a `Goal`, `Disc`, `Range`, `Ball` or `Gains`. `filters.py`,
+`arrays.py` and `fits.py` build questions, and `judge.py` checks answers against them.
+
+Arrays have the batch axes first and the points last, (..., points), or broadcast to that. A set's
+`excess` is the distance by which a value lies outside it, and its `support` is its support
+function: the largest Re(conj(y) u) over its members u, for multipliers y. These are (A1) and (A2)
+in docs/audit.md. Its `unit` is the length of which it may be exceeded by one part in a million, in
+(A16).
 """
 
 from collections.abc import Callable
@@ -18,12 +25,16 @@ from ..spec.constraints import GivenConstraints
 
 
 def times(y: Array, x: Array) -> Array:
-    """y * x, where a multiplier of 0 makes even an infinite x count for nothing."""
+    """Return y * x, but 0 wherever y is 0, even if x is infinite or NaN there."""
     return np.where(y != 0, y * x, 0)
 
 
 def picked(x: Array, index: Array, axis: int = -1) -> Array:
-    """Entries along a negative axis, by an index whose batch axes broadcast with those of x."""
+    """Take entries of x along a negative axis, by an index of shape (..., count).
+
+    The batch axes of the index broadcast with those of x. If the axis has length 1, it is shared by
+    all points, and x is returned as it is.
+    """
     if x.shape[axis] == 1:
         return x
     if index.ndim == 1 or x.ndim == -axis:
@@ -34,24 +45,31 @@ def picked(x: Array, index: Array, axis: int = -1) -> Array:
 
 
 class Lanes(NamedTuple):
-    """Some problems of a batch, by their places in it when it is flattened.
+    """Some problems of a batch, as the audit selects them.
 
-    This cuts arrays by other code than the design's `Part`, so that no fault can be in both.
+    This does the job of the design's `Part` with separate code, so that one fault cannot affect
+    both.
     """
 
     batch: tuple[int, ...]
+    """The shape of the whole batch."""
     places: Array
+    """The problems' indices in the flattened batch. For a lone problem it has no axis."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.places)
 
     def rows_of(self, x: Array) -> Array:
-        """Return these lanes of an array with the whole batch in front, on the host."""
+        """Return these lanes of an array that has the whole batch in front, on the host."""
         return np.asarray(to_host(x)[np.unravel_index(self.places, self.batch)])
 
     def of(self, x: Any, own_axes: int) -> Any:
-        """Return these lanes of an argument that broadcasts. One that all share stays shared."""
+        """Return these lanes of an argument that broadcasts to the batch.
+
+        The last `own_axes` axes of x are not batch axes. An argument that all problems share stays
+        shared.
+        """
         if x is None or (array := to_host(as_array("an argument", x))).ndim <= own_axes:
             return x
         own = array.shape[array.ndim - own_axes :]
@@ -61,13 +79,20 @@ class Lanes(NamedTuple):
 
 
 def own_shares(count: float) -> Array:
-    """Both ends of an interval, and so many points between that no design has chosen."""
+    """Return the audit's own grid on an interval, as fractions of its length.
+
+    The first two entries are the ends, 0 and 1. The other `int(count) + 8` cluster towards the ends
+    as Chebyshev points do, with an offset that keeps them off the design's grids.
+    """
     inner = (np.arange(int(count) + 8) + 0.382) / (int(count) + 8)
     return np.concatenate([[0.0, 1.0], (1 - np.cos(np.pi * inner)) / 2])
 
 
 class Goal(NamedTuple):
-    """The error is `weight * abs(value - target)`. An infinite weight asks for equality."""
+    """The objective at some points, whose error is `weight * abs(value - target)`.
+
+    An infinite weight requires the value to equal the target, so only such a point has an excess.
+    """
 
     target: Array
     weight: Array
@@ -77,17 +102,19 @@ class Goal(NamedTuple):
         return np.where(self.weight == np.inf, abs(value - self.target), 0)
 
     def support(self, y: Array) -> Array:
-        """At an error of 0."""
+        """Return the support function at an error of 0. An error of e adds `e * |y| / weight`."""
         return times(y.conj(), self.target).real
 
 
 class Disc(NamedTuple):
+    """The limit `abs(value - centre) <= radius` at each point."""
+
     centre: Array
     radius: Array
 
     @property
     def unit(self) -> Array:
-        """The length of which it may be exceeded by one part in a million."""
+        """The length of which the disc may be exceeded by one part in a million."""
         return self.radius
 
     def excess(self, value: Array) -> Array:
@@ -98,7 +125,7 @@ class Disc(NamedTuple):
 
 
 class Range(NamedTuple):
-    """Limits on the real part."""
+    """The limit `low <= Re(value) <= high` at each point. Its multipliers are real."""
 
     low: Array
     high: Array
@@ -112,7 +139,10 @@ class Range(NamedTuple):
 
 
 class Ball(NamedTuple):
-    """A limit on the 2-norm of all the values together."""
+    """The limit `norm(value - centre) <= radius` on the values at all points together.
+
+    The radius, the excess and the support function have shape (..., 1).
+    """
 
     centre: Array
     radius: Array
@@ -127,16 +157,21 @@ class Ball(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """All that is asked of the gain at some points, as limits on its square over `divisor`.
+    """Everything that is asked of a minimum-phase filter's gain at some frequencies.
 
-    Each of `asked` has its name, and a mask of the points at which it applies.
+    The value that it limits is the power spectrum, `gain**2 / divisor`, and its multipliers are
+    real. See (A24) to (A26) in docs/audit.md.
     """
 
     asked: list[tuple[str, Array, Goal | Disc]]
+    """For each band, cap and exact value: its name, a mask of the frequencies at which it applies,
+    and the set in which it requires the gain to lie.
+    """
     divisor: Array
+    """D of (A24): the power spectrum of the factor that every filter with the nulls has."""
 
     def ends(self, error: Array) -> list[tuple[Array, Array]]:
-        """The least and the greatest gain that each allows, at that error."""
+        """Return the least and greatest gain that each entry of `asked` allows at that error."""
         found = []
         for _, applies, asked in self.asked:
             centre, radius = asked[0], error / asked[1] if type(asked) is Goal else asked[1]
@@ -145,14 +180,20 @@ class Gains(NamedTuple):
         return found
 
     def support(self, y: Array, error: Array) -> Array:
+        """Return the support function (A26) of the power spectra that have at most that error."""
         low, high = np.zeros(1), np.full(1, np.inf)
         for least, greatest in self.ends(error):
             low, high = np.maximum(low, least), np.minimum(high, greatest)
+        # At a null the gain is 0 whatever the value, so the value has no upper limit.
         high = np.where(self.divisor > 0, high, np.inf)
         return times(y, np.where(y > 0, high, low) ** 2 / np.maximum(self.divisor, 1e-300))
 
     def binding(self, y: Array) -> list[str]:
-        """The names of the limits on which these multipliers rest."""
+        """Return the names of the limits that are active for these multipliers.
+
+        Such a limit gives the tightest upper edge where y > 0, or the tightest positive lower edge
+        where y < 0.
+        """
         ends = [np.where(y > 0, high, -low) for low, high in self.ends(np.inf)]
         tightest = np.min(np.broadcast_arrays(*ends), axis=0)
         counts = (y != 0) & (tightest < np.inf) & ((y > 0) | (tightest < 0))
@@ -161,52 +202,86 @@ class Gains(NamedTuple):
 
 
 class Requirement(NamedTuple):
-    """One argument's demand on one set of points. The points of a list are its indices."""
+    """The audit's statement of the objective or of one limit, on a domain or a list of points.
 
-    name: str  # under which a design offers its peaks and multipliers
+    The points of a list are its indices.
+    """
+
+    name: str
+    """The name under which a design submits its peaks and multipliers for this requirement."""
     asks: Callable[[Array], Any]
-    """From points to one of the sets above."""
+    """Maps points to the set in which the values there must lie, such as a `Goal` or a `Disc`."""
     response: Callable[[Any, Array], tuple[Array, Array]]
-    """From an answer and points to its values, and the moduli of the terms that they sum."""
+    """Maps an answer and points to the values there, and to the terms of each value: the sum of the
+    moduli of what was added up.
+    """
     rows: Callable[[Array], Any]
-    """From points to the map from all of the caller's unknowns to those values."""
-    points: Array  # checked whatever the design says: edges, knots, a grid; or the whole list
-    size: Array  # of the values of an ordinary answer
-    contains: Callable[[Array], Array] | None = None  # None for a list
-    spare: Array = None  # points that may help multipliers to balance
-    label: str = ""  # for the caller, if not `name`
+    """Maps points to the matrix, (..., points, n), from all of the caller's unknowns to the values.
+    A question with its own `rows` function may have this return something else.
+    """
+    points: Array
+    """The points that are checked whatever the design reports: the edges, the knots and a grid of a
+    domain, or the whole of a list.
+    """
+    size: Array
+    """The size of the values of an ordinary answer, (..., 1), which scales the tolerances."""
+    contains: Callable[[Array], Array] | None = None
+    """Marks the points that lie in the domain. It is None if there is no domain to be searched."""
+    spare: Array = None
+    """Further points that may be given multipliers to remove a dual residual; see (A8)."""
+    label: str = ""
+    """The name to show to the caller, if that is not `name`."""
 
 
 class Support(NamedTuple):
-    """The multipliers of one requirement. `scale` is how readily each may be changed."""
+    """The multipliers of one requirement, at the points that have any."""
 
     requirement: Requirement
     points: Array
     y: Array
+    """The multipliers, (..., points)."""
     asked: Any
+    """The set that the requirement allows at these points."""
     scale: Array
+    """The unit in which a change to each multiplier is measured, s of (A8)."""
 
 
 def _own_rows(supports: list[Support]) -> list[tuple[Array, Array]]:
+    """Return the rows of each requirement at its multipliers' points, with their moduli."""
     each = [x.requirement.rows(x.points) for x in supports]
     return [(rows, abs(rows)) for rows in each]
 
 
 class Question(NamedTuple):
+    """A batch of design problems, as the audit states them."""
+
     requirements: list[Requirement]
-    real: bool  # the unknowns
-    scale: Array  # the error of an answer that does nothing
-    growth: float  # the rounding errors in a computed entry of a row
+    real: bool
+    """Whether the unknowns are real."""
+    scale: Array
+    """The error of a trivial answer, such as 0, with shape (...). It scales the tolerances."""
+    growth: float
+    """About how many rounding errors a computed entry of a row has; g in docs/audit.md."""
     rows: Callable[[list[Support]], list[tuple[Array, Array]]] = _own_rows
-    """The rows of each, with the moduli of the terms of their entries."""
-    known_bound: Array = 0.0  # one that needs no multipliers
-    is_sound: bool = True  # whether the specification agrees with the audit's own reading
-    is_in_format: Array = np.True_  # whether the coefficients are numbers that `round_to` allows
-    rounding_allowance: Array = 0.0  # by which those may miss a value that is asked exactly
+    """Maps the multipliers of a proof to a pair of arrays for each entry, both (..., points, n):
+    its rows, and the terms of their entries. It sees all entries at once, so it can choose a basis.
+    """
+    known_bound: Array = 0.0
+    """A lower bound on the error that needs no multipliers, K of (A15)."""
+    is_sound: bool = True
+    """Whether the specification agrees with the audit's own reading. If not, nothing succeeds."""
+    is_in_format: Array = np.True_
+    """Whether the answer's coefficients are numbers that `round_to` allows, with shape (...)."""
+    rounding_allowance: Array = 0.0
+    """How far such rounded coefficients may miss a value that is required exactly, (A37)."""
 
 
 def on_unknowns(name: str, A: Array | None, asked: Any, n: int, size: Array) -> Requirement:
-    """A limit on `A @ answer`, or on the answer itself, whose entries are of that size."""
+    """Return the requirement that `A @ answer` lie in the set `asked`.
+
+    A has shape (..., rows, n), and None stands for the identity. The requirement's points are the
+    indices of the rows. `size` is that of the entries of an ordinary answer.
+    """
 
     def rows(index: Array) -> Array:
         return (index[..., None] == np.arange(n)) * 1.0 if A is None else picked(A, index, -2)
@@ -219,12 +294,14 @@ def on_unknowns(name: str, A: Array | None, asked: Any, n: int, size: Array) -> 
     def asks(index: Array) -> Any:
         return type(asked)(*(picked(np.atleast_1d(x), index) for x in asked))
 
+    # The values of an ordinary answer are at most its size times the largest 1-norm of a row.
     count, gain = (n, 1.0) if A is None else (A.shape[-2], abs(A).sum(axis=-1))
     size = size * np.max(np.atleast_1d(gain), axis=-1, keepdims=True, initial=0)
     return Requirement(name, asks, response, rows, np.arange(count), size)
 
 
 def given_constraints(constraints: GivenConstraints, n: int, size: Array) -> list[Requirement]:
+    """Return a requirement for each of the caller's `constraints` on n unknowns of that size."""
     found = []
     for name, x in constraints.on(HOST).items():
         is_linear = isinstance(x, LinearConstraint)

@@ -1,4 +1,12 @@
-"""A design that has yet to be audited, and the search that measures it between the samples."""
+"""A design that has yet to be audited, and the search that measures it between its samples.
+
+The solver sees only finitely many points. `search` evaluates a solution over the continuous
+domains, and returns its error and its peaks as a `Found`. The exchange loop in refine.py calls it
+in every round.
+
+A `Draft` holds the final solution with that search and with the solver's multipliers. It is what a
+front end hands to the pipeline, and `Draft.verdict` submits it to the audit.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,28 +23,41 @@ from ..space import HOST, Space, highest_first
 from .problem import Peaks, Piece, Problem, Role, excess_share
 
 NOISES = 6
-"""A peak within so many standard deviations of round-off is not one."""
+"""A peak counts only if it exceeds a level by more than this many standard deviations of noise."""
 
-_AUDITED_PEAKS = 8  # of each piece: the highest, and those that round-off might put above it
-_DOUBTED_NOISES = 2  # standard deviations, by which a noisy function may exceed what was seen
+# The audit is given this many peaks of each row set: the highest, and those that round-off might
+# put above it.
+_AUDITED_PEAKS = 8
+# A noisy function is assumed to exceed the highest value seen by this many standard deviations.
+_DOUBTED_NOISES = 2
 
 
 class Found(NamedTuple):
-    """On the host. The listed pieces are left out, as the solver sees all of their points."""
+    """What a search of the continuous domains has found for one solution.
+
+    The arrays are on the host, and have the batch shape. Row sets on lists of points are left out,
+    as the solver sees all of their points.
+    """
 
     peaks: dict[Piece, Peaks]
+    """The peaks of each row set that has a continuous domain."""
     error: Array
-    noise: Array  # the standard deviation of the error's round-off
-    holds: Array  # whether the limits do
-    noise_of_functions: Array  # the part of `noise` on domains with functions of the caller's
-    noisy_at: complex | None  # a point at which some size is rough at every scale
+    """The height of the objective's highest peak, or 0 if it has no continuous domain."""
+    noise: Array
+    """The standard deviation of the error's round-off."""
+    holds: Array
+    """Whether every limit holds at its peaks, within its allowance."""
+    noise_of_functions: Array
+    """The same as `noise`, but over only the domains on which the caller has given functions."""
+    noisy_at: complex | None
+    """A point at which some error or limit is rough at every scale, if one was found."""
 
     def is_near(self, level: Array, gap: float) -> Array:
-        """Return whether the limits hold, and the error is within the share `gap` of a level."""
+        """Mark the problems whose limits hold, with `error <= (1 + gap) * level` but for noise."""
         return self.holds & (self.error <= level * (1 + gap) + NOISES * self.noise)
 
     def highest_points(self) -> dict[str, Array]:
-        """Return the highest peaks of each piece, under its name."""
+        """Return the points of the highest peaks of each row set, under its requirement's name."""
         found: dict[str, Array] = {}
         for piece, x in self.peaks.items():
             points = HOST.gather(x.points, highest_first(x.heights, _AUDITED_PEAKS))
@@ -45,7 +66,16 @@ class Found(NamedTuple):
 
 
 def sizes_of(space: Space, piece: Piece, z: Array, error: Array, points: Array) -> Array:
-    """The weighted error; or how much of a limit is used, with 1 at the excess that is allowed."""
+    """Return the quantity whose peaks are sought on a row set, with shape (..., points).
+
+    For the objective it is z's weighted error, `weight * abs(value - target)`. For a limit it is
+
+        1 + excess_share * (excess / allowance - 1),
+
+    which is above 1 just where the excess is more than is allowed. For a disc whose allowance is
+    `excess_share` times its radius, that is about `abs(value - centre) / radius`. It is 0 where the
+    limit is infinite. `error` is the design's error, on which an allowance may depend.
+    """
     xp, (first, second) = space.xp, piece.data(points)
     values = piece.values(z, points) if piece.values else space.product(piece.rows(points), z)
     if piece.role is Role.GOAL:
@@ -60,12 +90,18 @@ def sizes_of(space: Space, piece: Piece, z: Array, error: Array, points: Array) 
 
 
 def search(problem: Problem, z: Array, level: Array, floor: Array, accuracy: float) -> Found:
-    """Find the error's peaks above `floor` to the share `accuracy`. `level` is about the error."""
+    """Search every continuous domain of a problem for the peaks of the solution z.
+
+    The objective's peaks above `floor`, which is on the host with shape (...), are found to the
+    relative `accuracy`. A limit's peaks are found where it is exceeded. `level` is an estimate of
+    the error, for the limits' allowances.
+    """
     space, peaks = problem.space, {}
     error = noise = of_functions = np.zeros(z.shape[:-1])
     holds = np.ones(z.shape[:-1], bool)
 
     def sizes_on_host(piece: Piece, points: Array) -> Array:
+        """Evaluate the sizes in the problem's own array library, and copy them to the host."""
         sizes = sizes_of(space, piece, z, level, space.padded(points))
         return HOST.put(sizes)[..., : points.shape[-1]]
 
@@ -84,27 +120,48 @@ def search(problem: Problem, z: Array, level: Array, floor: Array, accuracy: flo
 
 
 class Draft(NamedTuple):
-    """The designs of one part of a batch. Under `jit` there is no search, and no proof.
+    """The designs of one part of a batch, with their multipliers, before the audit.
 
-    A solver fills in the fields up to `multipliers`, and `with_proof` the next four.
-    `with_unknowns` replaces z and its search, while `result` and the proofs stay the solver's. The
-    front end fills in `values` last, from the final z.
+    A draft is filled in by stages, each of which returns a new draft:
+
+        1. The exchange loop, or Remez's exchange, sets the fields up to `multipliers`.
+        2. `with_proof` prepares it for the audit, and sets the next four.
+        3. If the front end rounds the solution or changes its basis, `with_unknowns` replaces
+           z and its search. `result` and `proofs` remain those of the solver.
+        4. The front end sets `values` from the final z, and any `notes`.
+        5. In a batch of several parts, the pipeline calls `without_matrices` to save memory.
+
+    A traced draft, as under `jit`, has no search and no proof.
     """
 
     problem: Problem
-    result: Result  # of the last solve
-    z: Array  # the problem's unknowns, in the working precision
-    found: Found = None  # type: ignore[assignment]  # by the search of z
-    multipliers: Multipliers = ()  # of the last solve
-    scale: Array = 1.0  # the error of an answer that does nothing
-    answer: Any = None  # z as the audit takes it
+    """The problem whose unknowns are z."""
+    result: Result
+    """The result of the last solve, on the final samples."""
+    z: Array
+    """The solution, (..., unknowns), in the working precision."""
+    found: Found = None  # type: ignore[assignment]
+    """What the search found for z. It is None if the draft is traced."""
+    multipliers: Multipliers = ()
+    """The multipliers of the last solve, under the names of the audit's requirements."""
+    scale: Array = 1.0
+    """The error of a trivial answer, such as 0. A traced draft's round-off is scaled by it."""
+    answer: Any = None
+    """z in the form that the audit evaluates: all taps, all weights, or a polynomial's function."""
     proofs: tuple[Proof, ...] = ()
-    is_doubtful: Array = np.False_  # the problems that the design itself knows to be so
-    original: "Draft | None" = None  # before z was rounded, or put in another form
-    is_rounded: bool = False  # by `round_to`, so that only `original` need be near the bound
-    values: list[Array] = None  # type: ignore[assignment]  # for the caller, by lane
-    notes: Any = None  # whatever else the front end wants back
-    kept_points: dict[str, Array] | None = None  # what `without_matrices` leaves of the peaks
+    """The evidence for the lower bound, which the audit will check."""
+    is_doubtful: Array = np.False_
+    """Marks the problems that the design itself knows to be unreliable. They cannot succeed."""
+    original: "Draft | None" = None
+    """The draft as it was before z was rounded or put in another basis, if it has been."""
+    is_rounded: bool = False
+    """Whether `round_to` has rounded z. If so, only `original` need be near the lower bound."""
+    values: list[Array] = None  # type: ignore[assignment]
+    """The arrays from which the caller's design is made, each with the part's batch axes first."""
+    notes: Any = None
+    """Anything else that the front end wants back from the pipeline."""
+    kept_points: dict[str, Array] | None = None
+    """The highest peaks under each requirement's name, as saved by `without_matrices`."""
 
     @property
     def is_traced(self) -> bool:
@@ -117,16 +174,19 @@ class Draft(NamedTuple):
         claim_less: Array = 0.0,
         rtol: float | None = None,
     ) -> "Draft":
-        """Return the draft with its multipliers offered as a proof of the solver's bound.
+        """Return the draft with its multipliers packed as a proof of the solver's lower bound.
 
-        `claim_less` is the part of that bound which may be owed to noise in the caller's function.
-        If the caller has set the solver's `rtol`, a problem that fell short of it is doubtful.
+        `scale` becomes the field of that name, and `answer_of` converts z to `answer`. `claim_less`
+        is subtracted from the bound that is claimed, as that much may be due to noise in the
+        caller's function. `rtol` is the solver's tolerance if the caller has set one. A problem
+        that the solver did not solve to it is then doubtful.
         """
         result, space = self.result, self.problem.space
         if self.is_traced:
             return self._replace(scale=scale)
         missed = (rtol is not None) & (HOST.put(result.success) == 0)
-        # The solver ignores NaN in a row of weight 0, which a band's `desired` may not hold.
+        # The solver ignores NaN in a row of weight 0, but a band's `desired` must not hold any. It
+        # shows in the scale, so mark such a problem as invalid here.
         if (is_nan := np.isnan(HOST.put(scale))).any():
             status = space.xp.where(space.put(is_nan) > 0, int(Status.INVALID_INPUT), result.status)
             result = dataclasses.replace(result, status=scalar_if_bare(status))
@@ -137,7 +197,12 @@ class Draft(NamedTuple):
         )
 
     def with_unknowns(self, problem: Problem, z: Array, accuracy: float) -> "Draft":
-        """Return the draft with another z, which may be that of another form of the problem."""
+        """Return the draft with another solution z, which is searched afresh to that `accuracy`.
+
+        `problem` is the one whose unknowns z are, and may be the same problem in another basis. The
+        draft before the first such change is kept as `original`. `answer` is cleared, as the
+        pipeline makes it anew from the final `values`.
+        """
         first, found = self.original or self, self.found
         if not self.is_traced:
             floor = np.nan_to_num(HOST.put(self.result.lower_bound), posinf=0)
@@ -145,7 +210,11 @@ class Draft(NamedTuple):
         return self._replace(problem=problem, z=z, found=found, answer=None, original=first)
 
     def without_matrices(self) -> "Draft":
-        """Let go of the problem's matrices, which the audit does not need."""
+        """Return the draft without its problem, whose matrices the audit does not need.
+
+        The peaks are keyed by row sets, which would keep those matrices alive. So only the highest
+        are kept, by name, in `kept_points`.
+        """
         return self._replace(
             problem=None,  # type: ignore[arg-type]
             found=self.found._replace(peaks={}),
@@ -154,7 +223,11 @@ class Draft(NamedTuple):
         )
 
     def verdict(self, audit: Audit, stored_eps: float) -> Verdict:
-        """Have `answer` judged at the audit's own points, and at the peaks that were found."""
+        """Have the audit check `answer` at its own points, and at the peaks that the search found.
+
+        `stored_eps` is the machine epsilon in which the answer is stored.
+        """
+        # This is how far the search may have underestimated the error, in (A19) in docs/audit.md.
         doubt = np.where(self.is_doubtful, np.inf, _DOUBTED_NOISES * self.found.noise_of_functions)
         peaks = self.kept_points or self.found.highest_points()
         return audit.verdict(self.answer, peaks, stored_eps, doubt, self.is_rounded)

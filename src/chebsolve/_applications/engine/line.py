@@ -1,7 +1,13 @@
-"""The peaks of an error on an interval.
+"""Sample an interval, and find the peaks of an error on it.
 
-A position counts the steps of a lattice whose shares of the interval are `crowded`. As a function
-of position, the error continues past each end as its mirror image.
+`Line` is the `Domain` of a filter's band, of an arc of a polynomial's domain, and of one side of a
+line array. It searches a lattice and refines each local maximum with parabolas. Where the caller's
+functions are not smooth, it also uses the subdivision of rough.py.
+
+Three coordinates are used. A *point* is in the front end's own units. A *share* is a fraction of
+the interval, from 0 to 1. A *position* counts the steps of the search lattice, and has the share
+`crowded(position / steps)`. As a function of position, the error continues past each end as its
+mirror image, so a maximum at an end is found like any other.
 """
 
 import math
@@ -14,44 +20,75 @@ from ..space import HOST, Space, crowded, highest_first
 from .problem import Peaks, Sizes
 from .rough import LINE_POINTS, RoughCells, noise_in, noise_probes
 
-_STEPS_A_RIPPLE, _DENSE_POINTS, _TRACED_POINTS = 16, 32, 128  # for each ripple
-_LEAST_STEPS = 1024  # for a function of the caller's, which may have more ripples than the design
+# For each ripple: the steps of the search lattice, the points of a dense sample, and the points of
+# a traced design's only sample.
+_STEPS_A_RIPPLE, _DENSE_POINTS, _TRACED_POINTS = 16, 32, 128
+# The fewest steps with a function of the caller's, which may have more ripples than the design.
+_LEAST_STEPS = 1024
+# The factor by which the spacing shrinks as a peak is refined, and the most refinements.
 _ZOOM, _MOST_ZOOMS = 8, 16
-_STEPS_A_PEAK = 2  # of peaks that are closer, the highest serves for all
-_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12  # a function that is this near to smooth is so
-_FINEST = 2.0**-54  # of the interval, to which a jump is found
+# Where several searches are merged, only the highest peak is kept in each run of so many steps.
+_STEPS_A_PEAK = 2
+# A function counts as smooth if it is so within this many rounding errors, or this relative error.
+_SMOOTH_ROUNDINGS, _SMOOTH_FLOOR = 16, 1e-12
+# A jump is located to this fraction of the interval.
+_FINEST = 2.0**-54
 
 
 def parabolas(
     xp: Namespace, left: Array, middle: Array, right: Array
 ) -> tuple[Array, Array, Array]:
-    """Through values at -1, 0 and 1: the top, its place, and minus the second derivative."""
+    """Fit a parabola through values at -1, 0 and 1, entry by entry.
+
+    Return its maximum, the place of that maximum, and its *bend*, which is minus its second
+    derivative. If the parabola is not concave, the middle value and the place 0 are returned.
+    """
     bend = 2 * middle - left - right
     place = xp.where(bend > 0, (right - left) / (2 * xp.where(bend > 0, bend, 1.0)), 0.0)
     return middle + place * (right - left) / 4, place, bend
 
 
 def mirrored(xp: Namespace, values: Array) -> tuple[Array, Array, Array]:
-    """Each value between its neighbours."""
+    """Return the left neighbours, the values and the right neighbours, reflecting at both ends."""
     left = xp.concat([values[..., 1:2], values[..., :-1]], axis=-1)
     return left, values, xp.concat([values[..., 1:], values[..., -2:-1]], axis=-1)
 
 
 def crests(xp: Namespace, left: Array, middle: Array, right: Array) -> Array:
-    """The height of each local maximum, by its parabola unless it is a jump; elsewhere 0."""
+    """Return the height of each local maximum among the `middle` values, and 0 elsewhere.
+
+    The height is that of the parabola through the neighbours, unless the bend is so large as to
+    suggest a jump. Then it is the value itself.
+    """
     top, _, bend = parabolas(xp, left, middle, right)
     top = xp.where(bend < 0.3 * middle, top, middle)
     return xp.where((middle >= left) & (middle >= right), top, 0.0)
 
 
 class Line:
-    """`place` gives the points at some shares of the interval.
+    """An interval, as a `Domain` of the exchange loop.
 
-    `knots` are the shares and the points at which a table bends, and `pinned` are points to start
-    with. `functions` gives what the caller's functions make of some points, with shape (..., any,
-    points) and that rounding error `eps`. A start has `density` points for each ripple.
-    `ripples` may have shape (..., 1), if the problems have intervals of their own.
-    If each is at most that `share_of_whole` of a longer one, it is searched only as finely as that.
+    Parameters
+    ----------
+    place
+        Maps shares of the interval to points.
+    ripples
+        About how many ripples the design has on the interval; four more are allowed for. It may
+        have shape (..., 1) if the problems have intervals of their own.
+    knots
+        The shares and the points at which a table of the caller's has a corner.
+    pinned
+        Points that every sample must include.
+    functions, eps
+        A map from points to the values of the caller's functions, with shape (..., any, points),
+        and the machine epsilon of those values. They are surveyed once for rough places.
+    batch
+        The batch shape.
+    density
+        The number of points for each ripple in the first sample.
+    share_of_whole
+        If each interval is at most this fraction of a longer one, as the pieces of a table are,
+        it is searched only as finely as the longer one would be.
     """
 
     def __init__(
@@ -77,9 +114,11 @@ class Line:
         shares, self._knots = knots or (np.zeros(0), np.zeros(0))
         self.knots = shares.shape[-1]
         self._knot_positions = np.arcsin(np.sqrt(shares.clip(0, 1))) * (2 / np.pi * self._steps)
+        # Each search evaluates the lattice, followed by the probes that measure the noise.
         positions = np.concatenate([np.arange(self._steps + 1), self._steps * noise_probes()])
         self.searched = self._at(positions)
         self.lattice = self.searched[..., : self._steps + 1]
+        # Find the cells of the lattice that hold a knot, or in which a function is not smooth.
         self._rough, self._share_of_whole = None, share_of_whole
         if (functions or self.knots) and not space.traced and math.prod(batch):
             cells = RoughCells(
@@ -95,9 +134,11 @@ class Line:
 
     @property
     def is_rough(self) -> bool:
+        """Whether any cell of the lattice must be searched by subdivision."""
         return self._rough is not None
 
     def _at(self, position: Array) -> Array:
+        """Return the points at those positions on the lattice."""
         return self._place(crowded(position / self._steps))
 
     def sample(self, dense: bool) -> Array:
@@ -117,8 +158,10 @@ class Line:
         return xp.max(values, axis=-1)
 
     def local_maxima(self, values: Array) -> tuple[Array, Array, Array]:
-        """Of one problem's `values` on the lattice: their indices, points and heights, estimated
-        with no further evaluation.
+        """Return the indices, points and heights of the local maxima of one problem's `values`.
+
+        The values are those at `lattice`. The points and heights are estimated by parabolas, with
+        no further evaluation.
         """
         neighbours = mirrored(np, values)
         heights, offsets = crests(np, *neighbours), parabolas(np, *neighbours)[1]
@@ -128,10 +171,13 @@ class Line:
     def _climb(
         self, sizes: Sizes, centre: Array, values: Array, live: Array, tolerance: Array
     ) -> tuple[Array, Array]:
-        """The positions and heights of the peaks near lattice points, whose `values` lie between
-        their neighbours' along the last axis but one.
+        """Refine the peaks near some lattice positions, and return their positions and heights.
 
-        Parabolas are laid through ever closer points. Those lie on lattices too, so that the
+        `centre` has shape (..., peaks), and `values` has shape (..., 3, peaks), with the sizes to
+        the left of each centre, at it, and to its right. `live` marks the entries that are not
+        padding; the others get a height of -inf. `tolerance` is the error allowed in a height.
+
+        Parabolas are fitted through ever closer points. Those lie on finer lattices, so that the
         problems of a batch share most of their evaluations.
         """
         step, best, height = np.ones(centre.shape), centre, np.full(centre.shape, -np.inf)
@@ -140,21 +186,24 @@ class Line:
             own, highest = values.argmax(axis=-2) - 1, values.max(axis=-2)
             best = np.where(highest > height, centre + own * step, best)
             height, bracketed = np.fmax(highest, height), (bend > 0) & (abs(offset) <= 1)
-            # A parabola misses the cubic term, of which each ripple has some.
+            # Estimate the error of the parabola's maximum. It comes from the cubic term, which
+            # every ripple has.
             doubt = np.where(bracketed, bend * (abs(offset) + step) * step / 16, abs(bend))
             if zooms == _MOST_ZOOMS or not (live & (doubt > tolerance)).any():
                 break
+            # Move towards the maximum, and shrink the step if it is bracketed or was overshot.
             centre = centre + step * np.where(bend > 0, offset.clip(-2, 2), 2 * own)
             step = np.where(bracketed | (highest < height), step / _ZOOM, step)
             centre = np.round(centre / step * 2) * step / 2
             near = np.stack([centre - step, centre, centre + step], axis=-2)
             values = sizes(self._at(near.reshape(*centre.shape[:-1], -1))).reshape(near.shape)
+        # Use the parabola's maximum where it is reliable, and otherwise the highest value seen.
         smooth = bracketed & (doubt <= tolerance) & (top >= height)
         best = np.where(smooth, centre + step * np.round(offset * 256) / 256, best)
         return best, np.where(live, np.where(smooth, top, height), -np.inf)
 
     def _thinned(self, positions: Array, heights: Array) -> Array:
-        """The heights, with only the highest kept in each stretch of a few steps."""
+        """Return the heights, with -inf for all but the highest in each run of a few steps."""
         stretches = self._steps // _STEPS_A_PEAK + 1
         lanes = np.arange(math.prod(heights.shape[:-1])).reshape(*heights.shape[:-1], 1)
         stretch = lanes * stretches + (positions.clip(0, self._steps) // _STEPS_A_PEAK).astype(int)
@@ -163,12 +212,13 @@ class Line:
         return np.where(heights == tops[stretch], heights, -np.inf)
 
     def peaks(self, sizes: Sizes, floor: Array, accuracy: float, flanked: bool) -> Peaks:
+        # Find the local maxima on the lattice that may reach the floor, and refine them.
         values, probes = np.split(sizes(self.searched), [self._steps + 1], axis=-1)
         noise, noisy_at, floor = noise_in(probes), None, floor[..., None]
         left, middle, right = mirrored(np, values)
         top, _, bend = parabolas(np, left, middle, right)
         highest = values.max(axis=-1, keepdims=True)
-        # A parabola's top is off by a small share of its bend.
+        # The error of a parabola's maximum is a small fraction of its bend, so allow a quarter.
         is_peak = (middle >= left) & (middle >= right) & (top + bend / 4 >= np.fmin(floor, highest))
         if self._rough is not None:
             is_peak &= ~self._rough.between_rough_cells(values.shape[:-1])
@@ -179,6 +229,7 @@ class Line:
             sizes, index * 1.0, near, HOST.gather(is_peak, index), tolerance
         )
 
+        # Add the peaks of the rough cells, and the sizes at the knots.
         found = [(position, self._at(position), height)]
         if self._rough is not None:
             shares, rough = self._rough.peaks(
@@ -191,8 +242,9 @@ class Line:
         positions, points, heights = (HOST.concat(list(x), -1) for x in zip(*found, strict=True))
         heights = heights if len(found) == 1 else self._thinned(positions, heights)
         if flanked:
-            # Where a curve only touches its limit, each peak lies midway between two samples, and
-            # halves their distance. Its flanks quarter it.
+            # Where a curve only touches its limit, each peak lies midway between two samples, so
+            # adding it halves their distance. Adding its flanks too quarters the distance. A flank
+            # is halfway to where the peak's parabola falls to the floor.
             reach = np.sqrt((height - floor) / (2 * HOST.gather(bend, index)))
             reach = np.where(reach < _STEPS_A_RIPPLE / 4, reach, 0)
             flanks = np.concatenate([position - reach, position + reach], axis=-1)

@@ -1,7 +1,11 @@
-"""The exchange method: solve on the samples, find the peaks between them, add those, solve again.
+"""The exchange loop: solve on the samples, find the peaks between them, add those, and repeat.
 
-The problems of a batch start on the same shares of a domain, and so with one matrix if their
-domains are equal. Each then gets its own peaks, padded with rows that ask nothing.
+`refine` is the loop. `Points` keeps the samples of each row set, and translates between them and
+the arguments and results of `solve`.
+
+The problems of a batch start at the same fractions of each domain, so they share one matrix if
+their domains are equal. Each then gets its own peaks. A problem with fewer peaks than another is
+padded with rows that ask nothing: they have a weight of 0, or infinite limits.
 """
 
 import dataclasses
@@ -23,49 +27,72 @@ from .draft import NOISES, Draft, Found, search, sizes_of
 from .problem import Peaks, Piece, Problem, Role
 from .results import grown, solve_again
 
-_ROWS_A_RIPPLE = 100  # the most that a piece gets, beside one for each knot
-_PEAKS_A_RIPPLE = 6  # in one round
-_POOLED_A_RIPPLE = 24  # likewise, where the problems pool their peaks
-_OWN_ENTRIES = 2**25  # of all problems' own matrices together: beyond this they pool their peaks
-_PART_ENTRIES = 2**22  # more than a part of a batch has, which on a GPU may be above the last
-_NEAR_TOP, _KEPT_ONE_IN = 0.95, 6  # of the error; and of the points below that, in thinning
+# The most rows that a row set gets for each ripple, beside one for each knot.
+_ROWS_A_RIPPLE = 100
+# The most peaks for each ripple that a problem adds in one round.
+_PEAKS_A_RIPPLE = 6
+# The same for the whole batch, where the problems pool their peaks in one matrix.
+_POOLED_A_RIPPLE = 24
+# The problems pool their peaks if their own matrices would together have more entries than this.
+_OWN_ENTRIES = 2**25
+# This is more entries than a part of a batch has. It is scaled as parts are, so that on a GPU,
+# where a part may exceed `_OWN_ENTRIES`, a part still does not pool its peaks.
+_PART_ENTRIES = 2**22
+# Thinning keeps the points whose error is at least this fraction of the largest, and one in so many
+# of the others.
+_NEAR_TOP, _KEPT_ONE_IN = 0.95, 6
+# The data of a padding row, which asks nothing.
 _IDLE = {Role.GOAL: (0.0, 0.0), Role.CAP: (0.0, np.inf), Role.RANGE: (-np.inf, np.inf)}
+# After the first number of rounds the domains are sampled densely, and a wider gap is accepted.
+# After the second the loop stops.
 _CHASING_ROUNDS, _MOST_ROUNDS = 6, 40
-_WELL_WITHIN = 0.75  # of the promised gap: the rest is for the search, and for rounding the answer
+# That wider gap is this fraction of the gap tolerance. The rest is left for the inaccuracy of the
+# search, and for rounding the answer.
+_WELL_WITHIN = 0.75
 
 
 class Aim(NamedTuple):
-    """How closely to solve. Gaps are shares of the bound."""
+    """When the exchange loop may stop. Gaps are relative to the lower bound."""
 
     gap: float
-    promise: float  # that will do, once chasing the peaks has taken long
-    accuracy: float  # of the peaks' heights
-    rising: float = 0.0  # a peak within this share of the gap's end would pass it next round
+    """The gap between the error and the lower bound at which the loop aims."""
+    promise: float
+    """The gap tolerance of a success. After several rounds, a gap well within it is accepted."""
+    accuracy: float
+    """The relative accuracy to which the heights of the peaks are found."""
+    rising: float = 0.0
+    """Peaks this fraction below the usual threshold are added too, as they would pass it next."""
     will_do: Callable[[Array, Found], Array] | None = None
-    """From the bound and the search: problems that need no more rounds, whatever their gap."""
+    """Maps the lower bound and the search to a mask of the problems that need no more rounds,
+    whatever their gap.
+    """
 
 
 def _is_no_repeat(points: Array) -> Array:
-    """In a problem's own list, where a repeat is padding."""
+    """Mark the points that are not padding. In a problem's own list, a repeat is padding."""
     return np.ones(len(points), bool) if points.ndim == 1 else np.diff(points, prepend=np.nan) != 0
 
 
 class Points:
-    """The points at which each piece is sampled so far, as the arguments of `solve`."""
+    """The points at which each row set has been sampled so far, and the rows at those points."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, space = problem, problem.space
         self.of: dict[Piece, Array] = {
             x: x.domain.sample(False) if x.domain else x.where for x in problem.pieces
         }
+        """The points of each row set, with shape (points,) or (..., points)."""
+        # Padding, and points that `thin` has dropped, are not live. Their rows ask nothing.
         self._live = {piece: _is_no_repeat(x) for piece, x in self.of.items()}
+        # If matrices of their own would be too large, problems that share their points go on
+        # sharing them, and pool their peaks.
         rows = sum(x.shape[-1] for piece, x in self.of.items() if piece.domain)
         entries = math.prod(problem.shape) * rows * problem.unknowns
         self._pooled = entries > max(_OWN_ENTRIES, space.block_size(_PART_ENTRIES))
         self._pooled &= all(x.ndim == 1 for x in self.of.values())
         self._matrices: dict[Piece, Array] = {}
         self._first = {role: self._count(role) for role in Role}
-        # Where each shape is compiled, the first round is given the shapes of the later ones.
+        # Where each new shape is compiled, give the first round the shapes of the later ones.
         if space.keeps_shapes and not self._pooled:
             for piece, points in self.of.items():
                 shape = (*problem.shape, points.shape[-1]) if piece.domain else points.shape
@@ -75,13 +102,15 @@ class Points:
         return [x for x in self.of if x.role is role]
 
     def _count(self, role: Role) -> int:
+        """Return the number of points in all row sets of that role."""
         return sum(self.of[x].shape[-1] for x in self._pieces(role))
 
     def _is_padded(self, role: Role) -> bool:
-        """Return whether the role gets spare rows, so that its shape lasts for some rounds."""
+        """Return whether the role gets spare rows, so that its shape lasts for several rounds."""
         return self._problem.space.keeps_shapes and any(x.domain for x in self._pieces(role))
 
     def _spare_rows(self, role: Role) -> int:
+        """Count the rows that pad a role to a power of two, 1.5 times its first count or more."""
         if not self._is_padded(role):
             return 0
         count = self._count(role)
@@ -92,12 +121,16 @@ class Points:
         self._live[piece] = HOST.concat([self._live[piece], live], -1)
 
     def _room(self, piece: Piece) -> float:
+        """Return how many more points a row set on a domain may be given."""
         assert piece.domain is not None
         most = _ROWS_A_RIPPLE * piece.domain.ripples + piece.domain.knots
         return math.floor(most) - self.of[piece].shape[-1]
 
     def add(self, piece: Piece, peaks: Peaks, wanted: Array) -> bool:
-        """Take in the highest of the peaks that are wanted; say whether any was new."""
+        """Add the highest of a row set's `wanted` peaks, and return whether any of them was new.
+
+        `wanted` is a mask of shape (..., peaks).
+        """
         assert piece.domain is not None
         if not wanted.any() or self._room(piece) <= 0:
             return False
@@ -106,11 +139,13 @@ class Points:
         index = highest_first(heights, min(_PEAKS_A_RIPPLE * ripples, self._room(piece)))
         points, live = HOST.gather(peaks.points, index), HOST.gather(wanted, index)
         if self._pooled or points.ndim == 1:
+            # The list is shared, so pool the new points, and subsample them if they are many.
             points = np.setdiff1d(points[live], old)
             most = min(_POOLED_A_RIPPLE * ripples, self._room(piece))
             points = points[:: math.ceil(len(points) / most) or 1]
             live = np.ones(len(points), bool)
         else:
+            # Each problem has its own list, in which a point that it already has becomes padding.
             is_old = (points[..., None] == old[..., None, :]) & self._live[piece][..., None, :]
             live = live & ~is_old.any(axis=-1)
         if live.any():
@@ -118,9 +153,10 @@ class Points:
         return bool(live.any())
 
     def thin(self, result: Result, where: Array) -> None:
-        """In those problems, drop most of their own points at which the error is far from its top.
+        """Drop most of the points at which the error is well below its maximum.
 
-        Any that turns out to matter comes back as a peak.
+        This applies to the problems that `where` marks, if they have points of their own. A point
+        that turns out to matter comes back as a peak.
         """
         space, level = self._problem.space, HOST.put(result.error)[..., None]
         for piece in (x for x in self._pieces(Role.GOAL) if x.domain and self.of[x].ndim > 1):
@@ -130,13 +166,16 @@ class Points:
             self._live[piece] = self._live[piece] & ~(is_low & is_spare & where[..., None])
 
     def fill(self) -> None:
-        """Sample each domain densely."""
+        """Add a dense sample of each domain, if it has more points than are there and they fit."""
         for piece, points in [(x, x.domain.sample(True)) for x in self.of if x.domain]:
             if self.of[piece].shape[-1] < points.shape[-1] <= self._room(piece):
                 self._append(piece, points, _is_no_repeat(points))
 
     def _matrix(self, piece: Piece, points: Array) -> Array:
-        """Only the rows of new points are made, unless that would be a new shape to compile."""
+        """Return the rows of a row set at its points, with shape (..., points, unknowns).
+
+        Only the rows of new points are computed, unless that would be a new shape to compile.
+        """
         space = self._problem.space
         known = None if space.keeps_shapes else self._matrices.get(piece)
         if known is None:
@@ -147,7 +186,11 @@ class Points:
         return known
 
     def _rows(self, role: Role) -> list[Array]:
-        """The matrix of a role's pieces, and their two vectors of data."""
+        """Return the matrix of all row sets of one role, and their two arrays of data.
+
+        The shapes are (..., rows, unknowns) and (..., rows). The rows that are not live, and the
+        spare rows at the end, get the data of `_IDLE`.
+        """
         space, parts, kept, start = self._problem.space, [], [], 0
         for piece in self._pieces(role):
             own = self.of[piece]
@@ -163,6 +206,7 @@ class Points:
         ]
         live = HOST.concat([*(self._live[x] for x in self._pieces(role)), spare > 0], -1)
         if self._is_padded(role):
+            # Remove the padding of each row set, and append copies of row 0 as the spare rows.
             index = np.concatenate([*kept, spare])
             found = [space.take(x, index, k) for x, k in zip(found, axes, strict=True)]
             if not self._pooled:
@@ -173,6 +217,7 @@ class Points:
         return [matrix, *(space.xp.where(live, *x) for x in zip(data, _IDLE[role], strict=True))]
 
     def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments of `solve` for the present points."""
         problem = self._problem
         found = dict(zip(("A", "f", "weights"), self._rows(Role.GOAL), strict=True))
         if self._pieces(Role.CAP):
@@ -185,7 +230,10 @@ class Points:
         return found | {"constraints": constraints, "real": problem.real}
 
     def layout(self) -> list[tuple[Piece | str | None, int]]:
-        """The owners of a result's multipliers, in order, and how many each has."""
+        """Return the runs of rows in a result's `dual`, in order, each as (owner, length).
+
+        An owner is a row set, the name of a constraint, or None for rows that ask nothing.
+        """
         problem, n = self._problem, self._problem.unknowns
 
         def of_role(role: Role) -> list[tuple[Piece | str | None, int]]:
@@ -197,7 +245,11 @@ class Points:
         return [*of_role(Role.GOAL), *of_role(Role.CAP), moduli, *given, *of_role(Role.RANGE)]
 
     def multipliers(self, result: Result, weights: Array) -> Multipliers:
-        """On the host, as the audit takes them: of the unweighted rows, under their names."""
+        """Return a result's multipliers on the host, in the form that the audit takes.
+
+        The objective's multipliers are multiplied by its `weights`, so that they belong to the
+        unweighted rows. Each run is listed under its requirement's name, with its points.
+        """
         owners, counts = zip(*self.layout(), strict=True)
         dual, found = HOST.put(result.dual), []
         dual = HOST.concat([dual[..., : result._m] * HOST.put(weights), dual[..., result._m :]], -1)
@@ -209,8 +261,9 @@ class Points:
         return found
 
     def renumbered(self, result: Result, before: list[tuple[Any, int]]) -> Result:
-        """A result that had that layout, with its rows renumbered for the present one. The
-        problems that are settled keep it, and are not solved again.
+        """Renumber a result from the layout `before` to the present layout.
+
+        The problems that are settled can then keep that result, and need not be solved again.
         """
         old, new = (np.array([count for _, count in x]) for x in (before, self.layout()))
         ranges = (self._count(Role.RANGE),) if self._pieces(Role.RANGE) else ()
@@ -222,15 +275,18 @@ class Points:
 def refine(
     problem: Problem, aim: Aim, options: dict[str, Any], points: Points | None = None
 ) -> Draft:
-    """Under `jit` no peak can be read, so there is one solve on dense samples.
+    """Run the exchange loop on a batch of problems, and return the draft of its last round.
 
-    `points` from an earlier call are a start, if the pieces have changed only in their data.
+    `options` are those of `solve`. The `points` of an earlier call can be passed as a start, if the
+    row sets have changed only in their data. Under `jit` no peak can be read, so there is one solve
+    on dense samples.
     """
     points, last, unsettled = points or Points(problem), None, np.True_
     continuous = any(x.domain for x in problem.pieces) and not problem.space.traced
     with step_bar(continuous and check_flag("progress", options["progress"]), "rounds") as report:
         options = options | {"progress": False} if continuous and not problem.shape else options
         for rounds in range(1, _MOST_ROUNDS + 1):
+            # Solve on the samples, and search the domains between them.
             arguments, layout = points.arguments(), points.layout()
             result = solve_again(problem.space, arguments, options, last, unsettled)
             if not is_computed(result.error):
@@ -240,7 +296,9 @@ def refine(
             found = search(problem, result.z, result.error, floor, aim.accuracy)
             report(f"{result.dual.shape[-1]:,} rows, error {np.max(found.error, initial=0):.4g}")
 
-            # A solve that has failed, or is itself at round-off, gains nothing from more rows.
+            # Decide which problems need another round. More rows do not help a solve that has
+            # failed or is infeasible. Nor do they help once the error is near the lower bound, or
+            # is hardly above the error on the samples, as when the solve is at round-off.
             solved = (HOST.put(result.success) > 0) | (level <= lower * (1 + aim.gap))
             solved &= lower < np.inf
             unsettled = solved & ~found.is_near(lower, aim.gap) & ~found.is_near(level, aim.gap / 4)
@@ -251,9 +309,12 @@ def refine(
             if rounds == _MOST_ROUNDS or not _add_peaks(points, found, unsettled, floor, aim):
                 break
             if rounds == _CHASING_ROUNDS:
-                # The optimum may not be unique, so that each solution slips through at new places.
+                # The optimum may not be unique, so that each solution has its peaks at new places.
+                # A dense sample leaves them no room.
                 points.fill()
-            if not problem.space.compiles:  # each set of problems is a new program
+            # A library that compiles would need a new program for each subset of the problems, so
+            # it solves them all in every round.
+            if not problem.space.compiles:
                 last = points.renumbered(result, layout)
                 if rounds == 1:
                     points.thin(result, unsettled)
@@ -261,6 +322,11 @@ def refine(
 
 
 def _add_peaks(points: Points, found: Found, unsettled: Array, floor: Array, aim: Aim) -> bool:
+    """Add the unsettled problems' peaks that are too high, and return whether any was new.
+
+    The objective's peaks must exceed `floor` by half of the gap, and a limit's must exceed 1, in
+    both cases by more than the noise.
+    """
     grew = False
     for piece, peaks in found.peaks.items():
         limit = (floor * (1 + aim.gap / 2) if piece.role is Role.GOAL else 1) + NOISES * peaks.noise

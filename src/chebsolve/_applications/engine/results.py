@@ -1,6 +1,8 @@
-"""Solve some problems or rows of a batch, and put results together again.
+"""Solve some of the problems or rows of a batch, and put the solver's results together again.
 
-All renumbering of a result's rows is in `renumbered`.
+A result's `dual` and `basis` refer to rows by number. Those numbers change when the exchange loop
+adds rows, when unused rows are left out of a solve, and when the pipeline joins the parts of a
+batch. `renumbered` does all such renumbering.
 """
 
 import dataclasses
@@ -17,15 +19,20 @@ from ..._solve import solve_quietly
 from ..parts import Part, joined
 from ..space import HOST, Space
 
-_WORTH_PACKING = 0.9  # of the rows: if more are left, moving them costs what it saves
-_ARRAYS = [x.name for x in dataclasses.fields(Result) if not x.metadata]  # those that have a batch
+# Unused rows are left out only if at most this fraction of the rows remains. With more, moving the
+# rows costs as much as it saves.
+_WORTH_PACKING = 0.9
+# The fields of a `Result` that have batch axes.
+_ARRAYS = [x.name for x in dataclasses.fields(Result) if not x.metadata]
 
 
 def renumbered(space: Space, result: Result, places: Array, count: int) -> Result:
-    """Return the result with row k of its `dual` and `basis` moved to `places[..., k]`, among
-    `count` rows. The others get no multiplier. `places` is on the host.
+    """Return the result with row k of its `dual` and `basis` moved to `places[..., k]`.
+
+    There are then `count` rows, and the new ones have multipliers of 0. `places` is on the host.
     """
     xp, batch, rows = space.xp, places.shape[:-1], places.shape[-1]
+    # Invert `places`. A new row takes its multiplier from a 0 that is appended to `dual`.
     source = np.full((*batch, count), rows)
     np.put_along_axis(source, places, np.arange(rows), -1)
     dual = space.gather(_padded(space, result.dual, rows + 1, 0), source)
@@ -33,7 +40,8 @@ def renumbered(space: Space, result: Result, places: Array, count: int) -> Resul
     def on_device(x: Array) -> Array:
         return xp.asarray(x, dtype=result.basis.dtype, device=space.home.device)
 
-    # Each problem's table begins with the -1 that marks an unused slot.
+    # Look up each row of the simplex basis in a table. Each problem's table begins with the -1 that
+    # marks an unused slot.
     table = np.concatenate([np.full((*batch, 1), -1), places], axis=-1)
     starts = 1 + (rows + 1) * np.arange(math.prod(batch)).reshape(*batch, 1)
     index = result.basis[..., 0] + on_device(starts)
@@ -43,19 +51,27 @@ def renumbered(space: Space, result: Result, places: Array, count: int) -> Resul
 
 
 def grown(space: Space, result: Result, old: Array, new: Array) -> Result:
-    """Renumber a result whose runs of rows have grown from the old counts to the new."""
+    """Renumber a result after rows have been appended to some of its runs of consecutive rows.
+
+    `old` and `new` have the length of each run, before and after.
+    """
     places = np.arange(old.sum()) + np.repeat(np.cumsum(new - old) - (new - old), old)
     return renumbered(space, result, places, int(new.sum()))
 
 
 def _padded(space: Space, x: Array, length: int, fill: int) -> Array:
+    """Extend the last axis of x to that length with the value `fill`."""
     shape = (*x.shape[:-1], length - x.shape[-1])
     more = space.xp.full(shape, fill, dtype=x.dtype, device=space.home.device)
     return space.xp.concat([x, more], axis=-1)
 
 
 def _aligned(space: Space, results: list[Result]) -> list[Result]:
-    """Give the results one layout, by adding rows with no multiplier and unused slots."""
+    """Give several results the same layout, so that they can be concatenated.
+
+    Each is padded with rows whose multipliers are 0, with unused slots of the simplex basis, and
+    with unknowns of 0. Angle indices are converted to the largest p.
+    """
     runs = [(x._m, x._l, x.z.shape[-1], *x._rows) for x in results]
     counts = np.array(list(zip_longest(*runs, fillvalue=0))).T
     most, p, found = counts.max(axis=0), max(x.p for x in results), []
@@ -81,7 +97,12 @@ def joined_results(space: Space, parts: list[Part], results: list[Result]) -> Re
 
 
 def _solve_packed(space: Space, arguments: dict[str, Any], options: dict[str, Any]) -> Result:
-    """Problems with matrices of their own leave out their rows of weight 0, as far as all can."""
+    """Call `solve` with these keyword arguments, leaving out rows of weight 0 where that pays.
+
+    It applies to problems with matrices of their own, which are padded to a common length. Each
+    keeps as many rows as the problem with the most nonzero weights. The result is numbered for all
+    rows.
+    """
     xp, A = space.xp, arguments["A"]
     if A.ndim == 2 or space.compiles or 0 in A.shape:
         return solve_quietly(**arguments, **options)
@@ -89,6 +110,7 @@ def _solve_packed(space: Space, arguments: dict[str, Any], options: dict[str, An
     count = max(m - int(np.count_nonzero(is_idle, axis=-1).min()), 1)
     if count > _WORTH_PACKING * m or is_idle.shape != tuple(A.shape[:-1]):
         return solve_quietly(**arguments, **options)
+    # Move each problem's rows of nonzero weight to the front, and solve on those.
     order = np.argsort(is_idle, axis=-1, kind="stable")
     kept = order[..., :count]
     starts = m * np.arange(math.prod(kept.shape[:-1])).reshape(*kept.shape[:-1], 1)
@@ -96,6 +118,7 @@ def _solve_packed(space: Space, arguments: dict[str, Any], options: dict[str, An
     packed = {name: space.gather(arguments[name], kept) for name in ("f", "weights")}
     result = solve_quietly(**arguments | packed | {"A": xp.reshape(A, (*kept.shape, n))}, **options)
 
+    # Put the multipliers back in their places. The constraints' rows follow the objective's.
     rows = result.dual.shape[-1] - count + m
     result = renumbered(space, result, HOST.concat([kept, np.arange(m, rows)], -1), rows)
     return dataclasses.replace(result, _m=m)
@@ -108,16 +131,23 @@ def solve_again(
     last: Result | None,
     wanted: Array,
 ) -> Result:
-    """`last` is numbered for the present rows. It stands for the problems that are not `wanted`."""
+    """Solve the problems that `wanted` marks, and keep the result `last` for the others.
+
+    `arguments` and `options` are keyword arguments of `solve` for the whole batch. `wanted` is on
+    the host, with the batch shape. `last` must already be numbered for the present rows. If it is
+    None, every problem is solved.
+    """
     if last is None or wanted.all():
         return _solve_packed(space, arguments, options)
     xp, shape, lanes = space.xp, wanted.shape, np.flatnonzero(wanted)
 
     def flat(x: Array, own_axes: int) -> Array:
+        """Broadcast x to the batch, and flatten the batch axes. The last `own_axes` are kept."""
         own = tuple(x.shape[x.ndim - own_axes :])
         return xp.reshape(xp.broadcast_to(x, (*shape, *own)), (wanted.size, *own))
 
     def picked(x: Any, own_axes: int) -> Any:
+        """Return the wanted problems of an argument. One that all share stays shared."""
         is_shared = getattr(x, "ndim", 0) <= own_axes
         return x if is_shared else space.take(flat(x, own_axes), lanes, 0)
 
@@ -128,6 +158,7 @@ def solve_again(
     some = {k: picked(x, 2 if k in "AB" else 1) for k, x in arguments.items()}
     some["constraints"] = [picked_constraint(x) for x in arguments["constraints"]]
     new, merged = _solve_packed(space, some, options), {}
+    # Append the new results to the old, and take each problem's latest.
     source = np.arange(wanted.size)
     source[lanes] = len(source) + np.arange(len(lanes))
     for name in _ARRAYS:
