@@ -1,4 +1,16 @@
-"""PABS: the largest projection of a number on p evenly spaced directions."""
+"""PABS, the discretised modulus of Streit's paper.
+
+For a complex number u, it is the largest projection on p evenly spaced directions:
+
+    PABS(u) = max over k of Re(exp(-2 pi i k / p) u),    PABS(u) <= |u| <= PABS(u) sec(pi / p).
+
+The set PABS(u) <= r is the regular polygon of p sides around the disc |u| <= r. The simplex uses
+the angle that attains the maximum to choose a cut. If the caller passes `p`, the certificate also
+measures with PABS in place of the modulus.
+
+An argument `parts` is (..., components). Its last axis holds the real and the imaginary component,
+or only the first if the data are real.
+"""
 
 import math
 
@@ -7,47 +19,63 @@ from .._core.context import Context
 
 
 def nearest_angle(xp: Namespace, parts: Array, p: int, eps: float) -> Array:
-    """The index, as a float in [-p/2, p/2], of the direction nearest to each number.
+    """Return the index k of the direction 2 pi k / p that is nearest to each number.
 
-    The last axis holds the real and imaginary parts, or for real data the first alone.
-    Rounding the argument makes the cost independent of p.
+    The index is a float in [-p/2, p/2], and for real data it is 0 or p/2. It comes from rounding
+    the number's argument, so the cost does not depend on p.
     """
     if parts.shape[-1] == 1:
         return xp.astype(parts[..., 0] < 0, parts.dtype) * (p // 2)
     steps = xp.atan2(parts[..., 1], parts[..., 0]) * (p / (2 * math.pi))
-    # A tie that round-off has nudged anticlockwise still goes to the clockwise neighbour.
+
+    # A tie goes to the clockwise neighbour, even if round-off has nudged it anticlockwise.
     return xp.ceil(steps - (0.5 + min(p * eps, 0.25)))
 
 
 def direction(xp: Namespace, angle: Array, p: int, quarter_turns: Array) -> Array:
-    """The parts of the unit number at an angle index."""
+    """Return (cos θ, sin θ) for θ = 2 pi `angle` / p, along a new last axis.
+
+    `quarter_turns` is `Context.quarter_turns`. For real data it leaves only the cosine.
+    """
     return xp.cos(angle[..., None] * (2 * math.pi / p) - quarter_turns)
 
 
 def pabs(
     xp: Namespace, parts: Array, p: int, eps: float, quarter_turns: Array
 ) -> tuple[Array, Array, Array]:
-    """The discretised modulus, with the angle index and the direction that attain it."""
+    """Return the discretised modulus of each number, with the angle index and the direction that
+    attain it.
+
+    The first two have the shape (...), and the direction is (..., components).
+    """
     angle = nearest_angle(xp, parts, p, eps)
     unit = direction(xp, angle, p, quarter_turns)
     return xp.vecdot(unit, parts), angle, unit
 
 
 def pabs_in(ctx: Context, parts: Array) -> tuple[Array, Array, Array]:
-    """`pabs` with the call's own p."""
+    """Return `pabs` with the p and the precision of the call."""
     return pabs(ctx.xp, parts, ctx.kind.p, ctx.kind.eps, ctx.quarter_turns)
 
 
 def modulus(ctx: Context, residual: Array) -> Array:
-    """The size of a residual in the problem being solved: with a given p, its PABS."""
+    """Return the size of each residual in the problem that is being solved.
+
+    That is its PABS if the caller passed `p`, and otherwise its modulus.
+    """
     if ctx.kind.polygons and ctx.kind.complex_data:
         return pabs_in(ctx, ctx.stacked(residual))[0]
     return ctx.xp.abs(residual)
 
 
 def dual_modulus(ctx: Context, multiplier: Array) -> Array:
-    """The norm dual to `modulus`: the largest projection on a corner of the unit polygon."""
+    """Return the size of each multiplier in the norm that is dual to `modulus`.
+
+    If the caller passed `p`, that is the largest projection on a corner of the polygon
+    PABS(u) <= 1. Otherwise it is the modulus.
+    """
     if ctx.kind.polygons and ctx.kind.complex_data:
+        # The corners lie midway between the p directions, at a distance of sec(pi / p).
         half_step = math.pi / ctx.kind.p
         return modulus(ctx, multiplier * complex(1, math.tan(half_step)))
     return ctx.xp.abs(multiplier)

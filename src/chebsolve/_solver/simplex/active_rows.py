@@ -1,6 +1,8 @@
-"""A few rows of each lane, written out in real arithmetic.
+"""A few rows of each lane's problem, written out in real arithmetic.
 
-A point holds the real unknowns x and then the error e. Each row asks for |u| <= radius + slope * e.
+`program` fetches rows in this form for the cuts of a basis, for a lower bound, and for Newton's
+method. A point holds the real unknowns x and then the error e, and each row asks for
+|u| <= radius + slope * e.
 """
 
 from typing import NamedTuple
@@ -10,26 +12,35 @@ from ..._core.context import Context
 
 
 class ActiveRows(NamedTuple):
-    """The parts of each residual u are `maps @ point - target`."""
+    """Some rows of each lane. The components of each row's residual u are
+    `maps @ point - target`.
+    """
 
-    maps: Array  # (lanes, count, parts, basis size)
-    target: Array  # (lanes, count, parts)
+    maps: Array
+    """The linear maps, (lanes, count, components, size). The coefficient of e is 0."""
+    target: Array
+    """The targets, (lanes, count, components)."""
     radius: Array
+    """The radius of each row, (lanes, count), which is 0 for a row of the objective."""
     slope: Array
+    """The rate at which each row's radius grows with e, (lanes, count)."""
     behind: Array = None
-    """If some rows are intervals: the radius on the side where u is negative."""
+    """The radius on the side where Re(u) is negative, or None if the problem has no intervals."""
 
     def radius_towards(self, ctx: Context, real_part: Array) -> Array:
+        """Return each row's radius in a direction whose real component is given."""
         if self.behind is None:
             return self.radius
         return ctx.xp.where(real_part < 0, self.behind, self.radius)
 
 
 def as_matrix(ctx: Context, maps: Array) -> Array:
-    """(lanes, count, parts, basis size) as one matrix a lane."""
+    """Reshape maps of shape (lanes, count, components, size) to
+    (lanes, count * components, size).
+    """
     return ctx.xp.reshape(maps, (maps.shape[0], -1, maps.shape[-1]))
 
 
 def with_last(ctx: Context, vectors: Array, last: Array) -> Array:
-    """Replace the last coordinate, which belongs to the error."""
+    """Return the vectors with `last` in place of their last coordinate, which is that of e."""
     return ctx.xp.concat([vectors[..., :-1], last[..., None]], axis=-1)

@@ -1,4 +1,16 @@
-"""The basis: its rank-one update, its cuts written out, and its refinement."""
+"""The linear algebra of the simplex basis.
+
+The basis has one cut in each of its *size* slots, where *size* is the number of coordinates of a
+point (x, e). Write those cuts as M point <= b. Their vertex is the point where they all meet, and
+their weights are their Lagrange multipliers. A `Basis` holds the inverse of M', and the solutions
+of equation (3) of docs/method.md:
+
+    M vertex = b,    M' weight = (0, ..., 0, -1).
+
+It does not hold M itself. `exchange` updates all three for a pivot, and is called by `step`.
+Round-off builds up in those updates, so `review` calls `cuts_of` to write M and b out afresh,
+`refine` to correct the two solutions, and `drift` to test the inverse.
+"""
 
 from typing import NamedTuple
 
@@ -12,33 +24,50 @@ from .state import Basis
 
 
 class Entering(NamedTuple):
-    """The cut that is to enter the basis."""
+    """The cut that is to enter the basis, written as `normal @ point <= right side`."""
 
     row: Array
+    """Its row, (lanes,)."""
     angle: Array
+    """The index of its angle, (lanes,)."""
     normal: Array
-    violation: Array  # at the vertex
+    """Its coefficients, (lanes, size), which become a row of M."""
+    violation: Array
+    """Its left side less its right side at the vertex, (lanes,). This is positive if the vertex
+    violates the cut, and is minus the cut's reduced cost in the dual linear program.
+    """
 
 
 class Cuts(NamedTuple):
-    """The cuts of a basis as the system `matrix @ point <= right`."""
+    """The cuts of a basis, written out as the system `matrix @ point <= right`."""
 
     matrix: Array
+    """M, (lanes, size, size), with one cut in each row."""
     right: Array
+    """b, (lanes, size)."""
     phase: Array
+    """exp(iθ) for the angle θ of each cut, (lanes, size)."""
     rows: ActiveRows
+    """The rows of the problem to which the cuts belong."""
 
 
 class Leaving(NamedTuple):
-    """The solution of the ratio test. The pivot is infinite in a lane that is to stay as it is."""
+    """The outcome of the ratio test. Each array is (lanes,)."""
 
     slot: Array
+    """The slot of the cut that leaves the basis."""
     pivot: Array
+    """The pivot element. It is infinite in a lane that takes no pivot, which makes the update 0."""
     go: Array
+    """Whether the lane takes the pivot."""
 
 
 def _slots_after(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
-    """The multiple of the edge that each row of the inverse gains, then the rest of the basis."""
+    """Do the entrywise work of `exchange`, in the form that `engine.fused` takes.
+
+    Return the multiple of `edge` to add to each row of the inverse, and then the new rows, angles,
+    vertex and weights. The first seven arrays are (lanes, size), and the others (lanes, 1).
+    """
     slots, column, edge, row, angle, vertex, weight = arrays[:7]
     leaving_slot, ratio, entering_row, entering_angle, violation = arrays[7:]
     leaving = slots == leaving_slot
@@ -48,7 +77,8 @@ def _slots_after(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
         xp.where(leaving, entering_row, row),
         xp.where(leaving, entering_angle, angle),
         vertex - violation * edge,
-        # The perturbation can leave a weight just below 0; reflecting it also breaks ties.
+        # The perturbed ratio test can leave a weight just below 0. Taking its absolute value
+        # restores the sign, and also breaks ties.
         xp.abs(weight + ratio * change),
     )
 
@@ -56,7 +86,20 @@ def _slots_after(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
 def exchange(
     ctx: Context, basis: Basis, lanes: Array, entering: Entering, column: Array, out: Leaving
 ) -> Basis:
-    """Put the entering cut in place of the leaving one, updating the inverse by rank one."""
+    """Put the entering cut in the slot of the leaving one, and return the new basis.
+
+    `column`, (lanes, size), solves M' column = `entering.normal`. With s the leaving slot, and
+    column[s] the pivot element, the update is
+
+        edge = inverse[s] / column[s],           ratio = weight[s] / column[s],
+        inverse[k] -= column[k] * edge,          weight[k] -= column[k] * ratio   for k != s,
+        inverse[s] = edge,                       weight[s] = ratio,
+        vertex -= violation * edge.
+
+    So the inverse changes by a matrix of rank one. The vertex moves along the edge on which the
+    other cuts meet until it satisfies the entering cut, and its e rises by violation * ratio.
+    `lanes` holds the lane numbers.
+    """
     xp, size = ctx.xp, ctx.kind.basis_size
     edge = xp.take(xp.reshape(basis.inverse, (-1, size)), lanes * size + out.slot, axis=0)
     edge /= out.pivot[:, None]
@@ -73,11 +116,18 @@ def exchange(
 
 
 def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:
-    """Write out the cuts from their rows and angles."""
+    """Write out M and b from the rows and angles of the basis.
+
+    With d = (cos θ, sin θ), the cut of a row is
+    `d @ maps @ point - slope * e <= d @ target + radius`.
+    """
     xp, artificial = ctx.xp, basis.row < 0
     rows = rows_of(ctx, program, basis.row)
     unit = direction(xp, basis.angle, ctx.kind.p, ctx.quarter_turns)
     normal = ctx.engine.thin_product(unit[:, :, None, :], rows.maps)[:, :, 0, :]
+
+    # Some slots may still hold their starting cuts. Such a cut has the angle 0, or pi if a review
+    # has reversed it, so cos θ is its sign.
     start_normal, start_slope, start_right = starting_cuts(ctx, program)
     normal = xp.where(artificial[:, :, None], start_normal * unit[:, :, :1], normal)
     return Cuts(
@@ -93,8 +143,13 @@ def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:
 
 
 def refine(ctx: Context, basis: Basis, cuts: Cuts) -> Basis:
-    """Iterative refinement of (3) in docs/method.md, with M the cuts' matrix:
-    M vertex = right,  M' weights = (0, ..., 0, -1).  Weights may come out negative.
+    """Improve the vertex and the weights by two steps of iterative refinement.
+
+    The systems are those of equation (3) of docs/method.md, with M and b from `cuts`:
+
+        M vertex = b,    M' weight = (0, ..., 0, -1).
+
+    The stored inverse serves as the approximate solver. A weight may come out negative.
     """
     vertex, weight = basis.vertex, basis.weight
     for _ in range(2):
@@ -104,6 +159,9 @@ def refine(ctx: Context, basis: Basis, cuts: Cuts) -> Basis:
 
 
 def drift(ctx: Context, basis: Basis, cuts: Cuts) -> Array:
-    """How far the inverse is from inverting the cuts, measured on one probe vector."""
+    """Estimate the error of the stored inverse, as (lanes,).
+
+    This is the length of M' inverse v - v, for the one probe vector v = `ctx.jitter`.
+    """
     miss = vecmat(basis.inverse @ ctx.jitter, cuts.matrix) - ctx.jitter
     return length(ctx.xp, miss)

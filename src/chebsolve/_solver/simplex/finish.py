@@ -1,8 +1,11 @@
-"""Finish by Newton's method what the simplex has brought close.
+"""The NEWTON stage, which finishes an answer that the simplex has brought close to the optimum.
 
-Cuts close the gap only linearly, and give z half the digits of the error. Once the basis names
-nearly the right rows, a few Newton steps do the rest. They only offer points and proofs: the basis
-is left as it was, and the simplex carries on from it if the offers do not close the gap.
+On round discs, cuts close the duality gap only linearly, and give z only half as many digits as the
+error. Once the basis holds nearly the right rows, a few Newton steps do the rest. `newton` computes
+a step, and this module manages the active set and decides when to stop.
+
+The steps only propose points and multipliers. The basis is left as it was, and the simplex carries
+on from it if they do not close the gap.
 """
 
 from ..._core.arrays import Array, at_least
@@ -14,11 +17,17 @@ from .proof import best_proof
 from .state import NEWTON, REFACTOR, State, pivot_phase
 
 _MAX_STEPS = 10
-_STEPS_OF_GRACE = 3  # after these, Newton must be about as close as the simplex was
+"""The most Newton steps in one try."""
+
+_STEPS_OF_GRACE = 3
+"""From this step on, Newton's iterate must be about as close to optimal as the simplex was."""
 
 
 def _admit(ctx: Context, program: LinearProgram, row: Array, found: Priced) -> Array:
-    """Put the worst row into a free slot, unless it is already there."""
+    """Add the priced point's worst row to the active set `row`, which is (lanes, size).
+
+    Nothing changes if the row is there already, or if no slot is free. A free slot holds -1.
+    """
     xp = ctx.xp
     worst = found.objective_row
     if found.constraint_row is not None:
@@ -30,25 +39,36 @@ def _admit(ctx: Context, program: LinearProgram, row: Array, found: Priced) -> A
 
 
 def newton_step(ctx: Context, program: LinearProgram, state: State) -> State:
-    """One step on equation (6) of docs/method.md, after which the worst row may join."""
+    """Take one Newton step on equation (6) of docs/method.md, and update the active set.
+
+    A row leaves the set if its multiplier points the wrong way, and the worst row may join it. The
+    lane is then DONE, takes another step, or goes back to the simplex.
+    """
     xp, newton = ctx.xp, state.newton
     scale = at_least(xp, xp.maximum(state.best.error, state.proof.lower), ctx.kind.eps)
     rows = rows_of(ctx, program, newton.row)
     point, multiplier, keep = newton_move(ctx, rows, newton, scale)
 
+    # Keep the new multipliers and the new point wherever they are the best so far.
     proof = best_proof(ctx, state.proof, newton.row, rows, multiplier, True)
     found = price(ctx, program, ctx.arange(point.shape[0]), point)
     best = better_of(ctx, program, found.best, state.best, proof.lower)
 
+    # Go on only while the steps seem to be converging.
     steps = newton.steps + 1
     allowed = xp.where(steps < _STEPS_OF_GRACE, 2 * scale, 3 * newton.first_gap)
     hopeful = (steps < _MAX_STEPS) & (gap(ctx, program, found.best, proof.lower) < allowed)
-    # A warm start comes here before its basis has ever been inverted.
+
+    # The basis of a warm start has never been inverted, which must be done before any pivot.
     fallback = xp.where(state.progress.factored_at < 0, REFACTOR, pivot_phase(ctx, state.progress))
     phase = xp.where(hopeful, NEWTON, fallback)
     row = _admit(ctx, program, xp.where(keep, newton.row, -1), found)
-    # A nearly active row can keep a multiplier within the gap, and would spoil a gradient. It
-    # shows by pulling the wrong way, though not in a first step that follows old multipliers.
+
+    # A row that is only nearly active can keep a small multiplier although the gap is closed, and
+    # that would spoil a gradient. Such a row shows itself by a multiplier that points the wrong
+    # way, so a solved lane that has just dropped a row takes another step. The sign does not show
+    # in the first step of a warm start, which follows the old multipliers. So where the interior
+    # method goes first, that step is followed by another too.
     doubtful = xp.any((newton.row >= 0) & ~keep, axis=1)
     if ctx.kind.interior:
         doubtful |= newton.steps < 0

@@ -1,4 +1,13 @@
-"""Pricing: find the row that a point violates most, and keep the best point seen."""
+"""Pricing: find the row that a point violates most, and keep the best point seen.
+
+A violated cut is a variable of the dual linear program with a negative reduced cost, so this is the
+pricing of the revised simplex method. It needs only one residual for each row, however many cuts
+the row has, and it measures the point's error on the way. `step` prices a point for each pivot, and
+`finish` for each Newton step.
+
+The module also has the duality gap and the stopping test. There, `level`, (lanes,), is the lower
+bound on the error with which a point is compared.
+"""
 
 from typing import NamedTuple
 
@@ -11,17 +20,27 @@ from .state import Incumbent
 
 
 class Priced(NamedTuple):
-    """A point with its worst rows."""
+    """A point that has been priced, with its worst rows."""
 
     best: Incumbent
+    """The point itself, with its error and its excess. It need not be the best so far."""
     objective_row: Array
+    """The row of the objective with the largest residual, (lanes,)."""
     constraint_row: Array | None
+    """The constraint with the largest excess, (lanes,), counted from the first constraint. It is
+    None if there are no constraints.
+    """
 
 
 def _worst(
     ctx: Context, block: RowGroup, own: Constraints | None, lanes: Array, point: Array
 ) -> tuple[Array, Array]:
-    """The row whose residual most exceeds its limit, and by how much."""
+    """Return the worst row of `block` at the point, and its value, each as (lanes,).
+
+    For the objective, `own` is None and the value is the modulus of the residual. For the
+    constraints, `own` has their radii and the value is the excess. If the caller passed `p`, PABS
+    takes the place of the modulus.
+    """
     xp = ctx.xp
     parts = residuals(ctx, block, point)
     squared, limit = False, own and own.limit.radius
@@ -34,7 +53,7 @@ def _worst(
     elif ctx.kind.polygons:
         score = pabs_in(ctx, xp.stack(parts, axis=2))[0]
     else:
-        # Squares rank the objective's rows as well as moduli do, and need no root.
+        # Squares rank the rows of the objective just as moduli do, and need no square root.
         score, imag = parts
         score *= score
         imag *= imag
@@ -50,7 +69,10 @@ def _worst(
 
 
 def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> Priced:
-    """Price every row at a point."""
+    """Evaluate every row at a point, (lanes, size), and return the worst ones.
+
+    `lanes` holds the lane numbers.
+    """
     row, error = _worst(ctx, program.objective, None, lanes, point)
     if program.constraints is None:
         return Priced(Incumbent(point, error, None), row, None)
@@ -59,11 +81,15 @@ def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> P
 
 
 def _gap(xp: Namespace, error: Array, excess: Array, slope: Array, level: Array) -> Array:
+    """Do the entrywise work of `gap`, in the form that `engine.fused` takes."""
     return xp.maximum(error - level, excess - slope * level)
 
 
 def gap(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
-    """How far a point is from being feasible with an error of `level`."""
+    """Return how far a point is from being feasible with an error of `level`, as (lanes,).
+
+    This is max(error - level, excess - slope * level). Without constraints it is the duality gap.
+    """
     if program.constraints is None:
         return best.error - level
     return ctx.engine.fused(_gap, best.error, best.excess, program.constraints.slope, level)
@@ -72,7 +98,9 @@ def gap(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> 
 def better_of(
     ctx: Context, program: LinearProgram, new: Incumbent, old: Incumbent, level: Array
 ) -> Incumbent:
-    """Keep the point with the smaller gap; NaN never wins."""
+    """Return, in each lane, the point with the smaller `gap`. A new point with NaN is never
+    chosen.
+    """
     where = ctx.xp.where
     if program.constraints is None:
         wins, excess = new.error < old.error, None
@@ -84,18 +112,24 @@ def better_of(
 
 
 def constraint_is_worst(program: LinearProgram, found: Priced, level: Array) -> Array:
-    """Whether a constraint, rather than the objective, sets the gap of the priced point."""
+    """Mark the lanes in which a constraint, and not the objective, sets the priced point's
+    `gap`.
+    """
     assert program.constraints is not None
     return found.best.excess - program.constraints.slope * level > found.best.error - level
 
 
 def noise(ctx: Context, best: Incumbent) -> Array:
-    """The round-off in a residual near the best point."""
+    """Estimate the round-off in a residual near the best point, as (lanes,)."""
     return tol.PRICING_ROUNDINGS * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
 
 
 def is_solved(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
-    """Whether a lower bound of `level` would settle the problem."""
+    """Mark the lanes in which a lower bound of `level` would prove the best point optimal.
+
+    The error must be within the gap tolerances of `level`, and the point must be feasible, both up
+    to round-off.
+    """
     floor = noise(ctx, best)
     allowed = level * (1 + program.rtol) + floor
     solved = best.error <= allowed + program.atol

@@ -1,8 +1,16 @@
-"""The conditioned problem as the simplex sees it, in real arithmetic.
+"""The preconditioned problem as the simplex sees it, in real arithmetic.
 
-A point holds the real unknowns x and then the error e. Each row has a complex residual
-u(x) and asks for |u(x)| <= radius + slope * e. A row of the objective has radius 0 and
-slope 1; a constraint has slope 0. Rows are numbered objective first.
+A point, of shape (lanes, size), holds the real unknowns x and then the error e. If z is complex, x
+has all the real components first and then all the imaginary ones. Each row has a complex residual
+u(x), which for a constraint is its offset, and the problem is
+
+    minimise e   subject to   |u(x)| <= radius + slope * e   in each row.
+
+A row of the objective has radius 0 and slope 1. A constraint has slope 0, except in a lane that
+only seeks a feasible point. The rows of the objective are numbered first.
+
+`attempt` builds the `LinearProgram`. The rest of the simplex reads its rows in two ways:
+`residuals` evaluates all of them at a point, and `fetch` and `rows_of` write a few of them out.
 """
 
 from typing import NamedTuple
@@ -13,66 +21,114 @@ from .active_rows import ActiveRows
 
 
 class Parts(NamedTuple):
+    """The real and imaginary components of an array. `imag` is None if it is not stored."""
+
     real: Array
     imag: Array | None = None
 
 
 class RowGroup(NamedTuple):
-    """Rows whose residual is `gain * ((mix @ point) @ matrix) - target`, part by part.
+    """The rows of the objective, or those of all the constraints.
 
-    `gain` and `mix` let the lanes share one matrix though each has its own weights and
-    coordinates. To save memory, for complex z the matrix may have its real part alone:
-    applied to -iz, that gives the imaginary part.
+    Each component of their residuals is `gain * ((mix @ point) @ matrix) - target`. The factors
+    `gain` and `mix` let the lanes share one matrix, although each lane has its own weights and
+    coordinates.
     """
 
-    matrix: Parts  # each (lanes, basis size, rows)
-    table: Array | None  # (lanes, rows, parts, basis size): a small matrix again, for fetching
-    target: Parts  # each (lanes, rows)
+    matrix: Parts
+    """The maps from a point to each component of the residuals, as (lanes, size, rows).
+
+    To save memory, a problem with complex z may store only the map to the real component. Applied
+    to -iz, that map gives the imaginary component.
+    """
+    table: Array | None
+    """A copy of a small `matrix` from which rows are quick to fetch, as
+    (lanes, rows, components, size). It is None for a large matrix.
+    """
+    target: Parts
+    """The components of each row's target, as (lanes, rows)."""
     gain: Array | None
+    """The row scales, (lanes, rows), or None if `matrix` includes them."""
     mix: Array | None
+    """Each lane's change of coordinates, (lanes, size, size), or None if `matrix` includes it."""
 
 
 class Outline(NamedTuple):
-    """How far each constraint's residual may go from 0."""
+    """The radii of the constraints, each of shape (lanes, rows).
+
+    A disc asks for |u| <= radius, and an interval for -behind <= Re(u) <= radius.
+    """
 
     radius: Array
-    behind: Array | None  # if some rows are intervals: the radius where the residual is negative
+    behind: Array | None
+    """The radius on the side where Re(u) is negative, or None if no row is an interval."""
 
 
 class Constraints(NamedTuple):
+    """The constraints of a `LinearProgram`."""
+
     rows: RowGroup
-    tightened: Outline  # for the cuts, so that z ends strictly inside
-    limit: Outline  # with the excess that is tolerated
-    height: Array | None  # 0 for a row whose imaginary part does not count, else 1
-    slope: Array  # 1 in a lane that only looks for a feasible point, else 0
+    """The rows of C, with their centres as the targets."""
+    tightened: Outline
+    """The radii of the cuts. They may be slightly reduced, so that z ends strictly inside."""
+    limit: Outline
+    """The radii against which a point is tested. They include the excess that is tolerated."""
+    height: Array | None
+    """A factor on each row's imaginary component, (1, rows): 0 for an interval, where it does not
+    count, and 1 for a disc. It is None unless z is complex and there are intervals.
+    """
+    slope: Array
+    """The slope of all the constraints, (lanes,): 1 if a lane only seeks a feasible point, or 0."""
 
 
 class LinearProgram(NamedTuple):
-    """The rows, and when to stop."""
+    """The rows of the problem, and the criteria for stopping.
+
+    An array has the shape (lanes,) unless another is given.
+    """
 
     objective: RowGroup
+    """The weighted rows of A."""
     constraints: Constraints | None
-    in_row_space: Array  # 1 for each coordinate that moves the error, else 0
-    norm_bound: Array  # the optimal x is no longer than the optimal error plus this
+    """The constraints, or None if there are none."""
+    in_row_space: Array
+    """1 for each coordinate of x that moves the error, and otherwise 0, as (lanes, size)."""
+    norm_bound: Array
+    """A number such that the optimal x is no longer than the optimal error plus this."""
     rtol: Array
+    """The relative gap tolerance."""
     atol: Array
-    error_limit: Array  # an error above this suggests that the constraints cannot be met
-    multiplier_limit: Array | None  # beyond which the interior method is to take over
-    budget: Array  # pivots left
-    amplification: Array  # of round-off, by the mixes; infinite to forbid single precision
+    """The absolute gap tolerance."""
+    error_limit: Array
+    """The lower bound above which the constraints are probably infeasible, and the attempt ends."""
+    multiplier_limit: Array | None
+    """The sum of the basis's weights above which the attempt ends, so that the interior method can
+    take over. It is None where the interior method would not.
+    """
+    budget: Array
+    """The most pivots that the attempt may take."""
+    amplification: Array
+    """The factor by which the `mix` matrices magnify round-off. Infinity forbids single
+    precision.
+    """
 
 
 def _present(parts: Parts) -> list[Array]:
+    """Return the components that are stored."""
     return [part for part in parts if part is not None]
 
 
 def _is_halved(block: RowGroup) -> bool:
-    """Whether the matrix has its real part alone; see `RowGroup`."""
+    """Return whether the matrix holds only the map to the real component. See `RowGroup`."""
     return block.matrix.imag is None and block.target.imag is not None
 
 
 def _beside_turned(ctx: Context, x: Array, sign: int) -> Array:
-    """x beside sign * i * x, for a complex vector held as (real parts, imaginary parts)."""
+    """Return x followed by `sign * i * x`, as (count, 2 * size).
+
+    Each row of x, which is (count, size), is a complex vector in the layout of a point. Its last
+    coordinate is copied unchanged.
+    """
     n = ctx.kind.n
     real, imag = x[:, :n], x[:, n:-1]
     turned = [-imag, real] if sign > 0 else [imag, -real]
@@ -80,10 +136,15 @@ def _beside_turned(ctx: Context, x: Array, sign: int) -> Array:
 
 
 def residuals(ctx: Context, block: RowGroup, point: Array) -> list[Array]:
-    """The parts of every row's residual, as fresh arrays. A shared matrix takes one product."""
+    """Return the components of every row's residual at a point, each as (lanes, rows).
+
+    The arrays are new, so the caller may overwrite them. A shared matrix takes one matrix product
+    for all the lanes.
+    """
     if block.mix is not None:
         point = matvec(block.mix, point)
     if _is_halved(block):
+        # Im(row @ z) = Re(row @ -iz), so one product with z and -iz gives both components.
         both = ctx.xp.reshape(_beside_turned(ctx, point, -1), (-1, point.shape[1]))
         if block.matrix.real.shape[0] > 1:
             both = ctx.xp.reshape(both, (point.shape[0], 2, -1)) @ block.matrix.real
@@ -102,7 +163,10 @@ def residuals(ctx: Context, block: RowGroup, point: Array) -> list[Array]:
 
 
 def _maps_from_matrix(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> Array:
-    """Those rows' maps, for a group that has no table."""
+    """Gather some rows of a `RowGroup` that has no table, before its `mix` and `gain` are applied.
+
+    The result has one line for each entry of `row`, with the maps to the components side by side.
+    """
     xp = ctx.xp
     copies, size, height = block.matrix.real.shape
     first = row if copies == 1 else row + lanes * (size * height)
@@ -115,9 +179,11 @@ def _maps_from_matrix(ctx: Context, block: RowGroup, lanes: Array, row: Array) -
 
 
 def fetch(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> tuple[Array, Array]:
-    """The maps and the targets of some rows, as in `ActiveRows`.
+    """Return the maps and the targets of some rows, such that u = `maps @ point - target`.
 
-    `row` is (lanes,) or (lanes, count), and `lanes` broadcasts against it.
+    `row` is (lanes,) or (lanes, count), and `lanes` holds the lane numbers in a shape that
+    broadcasts against it. The maps have the shape of `row` followed by (components, size), and the
+    targets that of `row` followed by (components,).
     """
     xp, size, table, pick = ctx.xp, ctx.kind.basis_size, block.table, ctx.engine.pick
     target = xp.concat(
@@ -140,7 +206,10 @@ def fetch(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> tuple[Arra
 def fetch_constraints(
     ctx: Context, constraints: Constraints, lanes: Array, row: Array
 ) -> ActiveRows:
-    """As `fetch`, for rows numbered among the constraints. Their slope is left out."""
+    """Return some rows of the constraints, with their tightened radii but without their slope.
+
+    The arguments are those of `fetch`, and `row` counts from the first constraint.
+    """
     xp, (maps, target) = ctx.xp, fetch(ctx, constraints.rows, lanes, row)
     if constraints.height is not None:
         height = ctx.engine.pick(constraints.height, 0 * lanes, row)
@@ -150,7 +219,10 @@ def fetch_constraints(
 
 
 def rows_of(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
-    """Write out the (lanes, count) rows named; a negative name stands for row 0."""
+    """Write out the rows, of the objective or of the constraints, whose numbers are in `row`.
+
+    `row` is (lanes, count). A negative number gives row 0, as a placeholder.
+    """
     xp, m, constraints = ctx.xp, ctx.kind.m, program.constraints
     lanes = ctx.arange(row.shape[0])[:, None]
     objective = xp.where((row >= 0) & (row < m), row, 0)
@@ -169,7 +241,9 @@ def rows_of(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
 
 
 def lane_bytes(ctx: Context, program: LinearProgram, squares: int) -> int:
-    """The memory that one lane sweeps in pricing, and in `squares` matrices like the basis."""
+    """Return the bytes that one lane sweeps in pricing, and in `squares` matrices of the basis's
+    size.
+    """
     words = squares * ctx.kind.basis_size**2
     for block in (
         program.objective,

@@ -1,4 +1,9 @@
-"""Lower bounds from multipliers."""
+"""The lower bound that some multipliers prove for the preconditioned problem.
+
+`review` passes in the multipliers of the basis, and `finish` those of Newton's method. The bound
+only steers the simplex and tells it when to stop. The certificate computes its own, from the
+caller's data.
+"""
 
 import math
 
@@ -18,7 +23,13 @@ def best_proof(
     multiplier: Array,
     from_newton: bool,
 ) -> Multipliers:
-    """Replace the proof where these multipliers are stationary and prove more."""
+    """Return the new multipliers where they are dual feasible and prove more, and else `proof`.
+
+    `row` and `multiplier` are (lanes, size), and `rows` are those rows written out. For multipliers
+    y whose dual residual is 0 up to round-off, weak duality gives
+
+        e >= -(Re(y^H target) + sum(radius * |y|)) / sum(slope * |y|).
+    """
     xp = ctx.xp
     size = dual_modulus(ctx, multiplier)
     parts = xp.reshape(ctx.stacked(multiplier), (row.shape[0], -1))
@@ -27,6 +38,7 @@ def best_proof(
     value += xp.sum(size * rows.radius_towards(ctx, ctx.real(multiplier)), axis=1)
     lower = -value / xp.where(total > 0, total, xp.inf)
 
+    # Test the dual residual against its round-off.
     imbalance = length(xp, vecmat(parts, as_matrix(ctx, rows.maps)))
     roundings = tol.NEWTON_BALANCE_ROUNDINGS if from_newton else tol.BASIS_BALANCE_ROUNDINGS
     round_off = roundings * ctx.kind.eps * math.sqrt(ctx.kind.basis_size)

@@ -1,24 +1,31 @@
-"""Lay out complex vectors and matrices as the real arrays that the simplex works on."""
+"""Lay out complex vectors and matrices as the real arrays on which the simplex works.
+
+`attempt` uses these functions to build the `RowGroup`s of a linear program, and to convert between
+unknowns and points. A point is (Re x, Im x, e) if z is complex, and (x, e) if it is real.
+"""
 
 from ..._core.arrays import Array, in_row_order, reciprocal, tall_product
 from ..._core.context import Context
 from .program import Parts, RowGroup
 
-# A matrix of up to this many entries is also stored in the forms that are quickest to use.
 _SMALL_SHARED, _SMALL_OWN = 2**15, 2**8
+"""The most entries of a matrix that counts as small, if the lanes share it and if each has its own.
+A small matrix is also stored in the redundant forms that are quickest to use.
+"""
 
 
 def _with_error_column(ctx: Context, parts: list[Array]) -> Array:
+    """Join the arrays along their last axis, and append a 0 for the coordinate e."""
     return ctx.xp.concat([*parts, ctx.full((*parts[0].shape[:-1], 1), 0)], axis=-1)
 
 
 def to_point(ctx: Context, x: Array) -> Array:
-    """The point with these unknowns and an error of 0."""
+    """Return the point, (lanes, size), with the unknowns x, (lanes, n), and with e = 0."""
     return _with_error_column(ctx, list(ctx.parts(x)) if ctx.kind.complex_z else [ctx.real(x)])
 
 
 def from_point(ctx: Context, point: Array) -> Array:
-    """The inverse of `to_point`."""
+    """Return the unknowns of a point, as (lanes, n) in the data's dtype. This undoes `to_point`."""
     n = ctx.kind.n
     if ctx.kind.complex_z:
         return ctx.combine((point[:, :n], point[:, n : 2 * n]))
@@ -26,24 +33,31 @@ def from_point(ctx: Context, point: Array) -> Array:
 
 
 def per_coordinate(ctx: Context, flags: Array) -> Array:
-    """A flag for each unknown, as 0 or 1 for each coordinate of a point."""
+    """Spread a flag for each unknown to a 0 or 1 for each coordinate of a point, with 0 for e."""
     return _with_error_column(ctx, [ctx.as_real(flags)] * (2 if ctx.kind.complex_z else 1))
 
 
 def _with_error_row(ctx: Context, rows: list[Array]) -> Array:
+    """Stack the matrices one above another, and append a row of zeros for the coordinate e."""
     return ctx.xp.concat([*rows, ctx.xp.zeros_like(rows[0][:, :1, :])], axis=1)
 
 
 def _real_part_map(ctx: Context, columns: Array) -> Array:
-    """The map from a point to Re(z @ columns)."""
+    """Return the real matrix R for which `point @ R` is Re(z @ columns).
+
+    `columns` is (lanes, n, count), and R is (lanes, size, count).
+    """
     parts = ctx.parts(columns)
     return _with_error_row(ctx, [parts[0], -parts[1]] if ctx.kind.complex_z else [parts[0]])
 
 
 def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) -> RowGroup:
+    """Return the `RowGroup` of a matrix, (lanes, rows, n), and its targets, (lanes, rows)."""
     xp, (copies, rows, n) = ctx.xp, matrix.shape
     compact = rows * n <= (_SMALL_SHARED if copies == 1 else _SMALL_OWN)
     maps = [_real_part_map(ctx, matrix.mT)]
+
+    # Im(u) = Re(-iu). A large matrix with complex z does without this map; see `RowGroup`.
     if ctx.kind.complex_data and (compact or not ctx.kind.complex_z):
         maps.append(_real_part_map(ctx, -1j * matrix.mT))
     table = in_row_order(xp, xp.stack([x.mT for x in maps], axis=2)) if compact else None
@@ -52,24 +66,29 @@ def _block(ctx: Context, matrix: Array, target: Array, gain: Array, mix: Array) 
 
 
 def _mix(ctx: Context, transform: Array) -> Array:
-    """The transform, as a real map of points."""
+    """Return a transform of the unknowns, (lanes, n, n), as a real map of points.
+
+    The result is (lanes, size, size), and it maps e to 0.
+    """
     if ctx.kind.complex_z:
         transform = ctx.xp.concat([transform, -1j * transform], axis=1)
     return _with_error_row(ctx, [_real_part_map(ctx, transform.mT).mT])
 
 
 def plain_block(ctx: Context, matrix: Array, target: Array) -> RowGroup:
-    """For rows that need no gain and no mix."""
+    """Return the `RowGroup` of a matrix that needs no row scales and no change of coordinates."""
     return _block(ctx, matrix, target, None, None)
 
 
 def block_of(
     ctx: Context, matrix: Array, gain: Array | None, transform: Array, target: Array
 ) -> RowGroup:
-    """The rows `gain * (matrix @ transform)`.
+    """Return the `RowGroup` of the rows `gain * (matrix @ transform)`.
 
-    They are multiplied out unless that would copy a shared matrix for each lane, and the
-    copy would be larger than the transform that it replaces.
+    `matrix` is (lanes, rows, n), the row scales `gain` are (lanes, rows), and `transform` is
+    (lanes, n, n). The product is usually formed. The factors are kept apart only if the lanes share
+    the matrix but not the transform, and the matrix has more than 2n rows. A copy of it for each
+    lane would then be larger than the transform that it replaces.
     """
     xp = ctx.xp
     if matrix.shape[0] > 1 or transform.shape[0] == 1 or matrix.shape[1] <= 2 * ctx.kind.n:
@@ -78,9 +97,12 @@ def block_of(
     if gain is not None and gain.shape[0] == 1:
         matrix, gain = matrix * gain[:, :, None], None
     if gain is not None:
-        # Moving the scale into the mix keeps both within the range of single precision.
+        # Move the common size of the row scales into the `mix`, which keeps both within the range
+        # of single precision.
         largest = xp.max(gain, axis=1, keepdims=True)
         gain, transform = gain * reciprocal(xp, largest), transform * largest[:, :, None]
+
+    # Equilibrate the columns of the matrix, and move their sizes into the `mix` too.
     columns = xp.max(xp.abs(matrix), axis=1)
     scaled = matrix * reciprocal(xp, columns)[:, None, :]
     return _block(ctx, scaled, target, gain, _mix(ctx, transform * columns[:, :, None]))

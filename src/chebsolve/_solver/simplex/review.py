@@ -1,4 +1,9 @@
-"""Between rounds: refine the basis, record what it proves, and decide what comes next."""
+"""The stages between rounds of pivots: the review, and the refactorisation that it may call for.
+
+The pivots of `rounds` only update the basis, so round-off builds up in it. A review corrects the
+basic solution against the cuts themselves, records the lower bound that it proves, and chooses the
+lane's next phase.
+"""
 
 from ..._core.arrays import Array, at_least, invert, select
 from ..._core.context import DONE, Context
@@ -16,7 +21,11 @@ from .state import NEWTON, REFACTOR, REVIEW, Basis, Progress, State, pivot_phase
 
 
 def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tuple[Progress, Array]:
-    """A lane has stalled when its gap sets no record for many steps; that ends any cycle."""
+    """Update the record of progress with the `remaining` gap, and mark the lanes that have stalled.
+
+    A lane has stalled when its gap has not fallen clearly below the record for many steps. It then
+    gives up, which ends any cycle.
+    """
     xp, size = ctx.xp, ctx.kind.basis_size
     record = remaining < tol.STALL_RECORD * progress.record_gap
     idle = xp.where(record, 0, progress.idle + progress.unreviewed + 4)
@@ -31,10 +40,15 @@ def _watch_for_stall(ctx: Context, progress: Progress, remaining: Array) -> tupl
 def _turn_negative_cuts(
     ctx: Context, program: LinearProgram, basis: Basis, cuts: Cuts, remaining: Array
 ) -> tuple[Basis, Array]:
-    """A negative weight is a positive one on the opposite cut.
+    """Reverse the cuts whose weights are negative, in the lanes where that is worthwhile.
 
-    Turning a cut spoils the vertex, so it waits until it costs the proof more than is left of
-    the gap. The lanes where it happened are returned, as their inverse is now out of date.
+    A negative weight on a cut gives its row the same multiplier as a positive weight on the
+    opposite cut, whose angle differs by pi. The lower bound then falls short of the vertex's e by
+    twice the weight's size times the row's half width. Reversing a cut spoils the vertex, so it
+    waits until this loss exceeds both the `remaining` gap and a quarter of the gap tolerance.
+
+    Return the basis, with every negative weight set to 0, and a mark on the lanes in which cuts
+    were reversed. Their inverse is now out of date.
     """
     xp, level = ctx.xp, at_least(ctx.xp, basis.vertex[:, -1], 0.0)
     negative = (basis.weight < 0) & ~(pinned_slots(ctx, program) & (basis.row < 0))
@@ -49,7 +63,14 @@ def _turn_negative_cuts(
 
 
 def review(ctx: Context, program: LinearProgram, state: State) -> State:
-    """Refine the basis, keep the bound that it proves, and choose each lane's next phase."""
+    """Refine the basic solution, keep the bound that it proves, and choose each lane's next phase.
+
+    A lane is DONE if it is solved, has stalled, has used up its pivots, or has passed the program's
+    `error_limit` or `multiplier_limit`. Otherwise it goes to REFACTOR if its inverse is stale, to
+    NEWTON if its gap is narrow enough, and else back to pivots.
+    """
+    # Refine the basic solution. The multiplier of a row is the sum of weight * exp(iθ) over its
+    # cuts.
     xp, size, best = ctx.xp, ctx.kind.basis_size, state.best
     cuts = cuts_of(ctx, program, state.basis)
     basis = refine(ctx, state.basis, cuts)
@@ -59,6 +80,8 @@ def review(ctx: Context, program: LinearProgram, state: State) -> State:
     remaining = gap(ctx, program, best, level)
     progress, stalled = _watch_for_stall(ctx, state.progress, gap(ctx, program, best, proof.lower))
 
+    # Decide whether single precision still serves, and whether the inverse is stale: out of date,
+    # inaccurate, or updated too many times.
     basis, turned = _turn_negative_cuts(ctx, program, basis, cuts, remaining)
     age = progress.pivots - progress.factored_at
     error = drift(ctx, basis, cuts)
@@ -71,6 +94,8 @@ def review(ctx: Context, program: LinearProgram, state: State) -> State:
         | (progress.in_single & (error < tol.SINGLE_DRIFT))
     )
     stale = turned | (drifted & (age > 0)) | (age > tol.REFACTOR_EVERY * size)
+
+    # Choose the next phase.
     close = (remaining <= progress.newton_gap * level) & (level > 0) & ~stale
     finished = (
         is_solved(ctx, program, best, proof.lower)
@@ -83,6 +108,8 @@ def review(ctx: Context, program: LinearProgram, state: State) -> State:
     phase = xp.where(close, NEWTON, pivot_phase(ctx, progress))
     phase = xp.where(finished, DONE, xp.where(stale, REFACTOR, phase))
 
+    # Start Newton's method from the best point and these multipliers. If it fails, the simplex must
+    # narrow the gap much further before the next try.
     next_gap = tol.NEWTON_GAP_FACTOR * remaining / xp.where(close, level, 1.0)
     progress = progress._replace(newton_gap=xp.where(close, next_gap, progress.newton_gap))
     newton = NewtonIterate(
@@ -96,11 +123,17 @@ def review(ctx: Context, program: LinearProgram, state: State) -> State:
 
 
 def refactor(ctx: Context, program: LinearProgram, state: State) -> State:
-    """Invert the basis afresh. A lane whose basis is singular starts again from its best point."""
+    """Invert the basis afresh, and send the lane to a review, which finds its vertex and weights.
+
+    A lane whose basis is singular goes back to the starting basis, but keeps its best point and its
+    best bound.
+    """
     xp = ctx.xp
     cuts = cuts_of(ctx, program, state.basis)
     zero = xp.zeros_like(state.basis.vertex)
-    # Inverting the transpose keeps the weights' residual small, and the proof rests on them.
+
+    # Inverting M', and not M, keeps the residual of the weights' system small. The lower bound
+    # rests on the weights.
     basis = state.basis._replace(inverse=invert(xp, cuts.matrix.mT), vertex=zero, weight=zero)
     sound = drift(ctx, basis, cuts) < tol.SINGULAR_DRIFT
     return state._replace(

@@ -1,12 +1,17 @@
-"""The starting basis.
+"""The starting basis, from which `run` begins and to which `review` falls back.
 
-The paper starts from the simple discs, which a caller need not give. In orthonormal
-coordinates the optimal x is no longer than `error + norm_bound`, so the cuts
-v @ x <= WIDTH * (error + norm_bound) hold strictly for any unit vector v. They are
-slack at the optimum, so they leave the basis unaided and never decide an answer.
+The paper starts from the simple discs, which a caller need not give. Here the basis starts with
+artificial cuts instead. In orthonormal coordinates the optimal x is no longer than
+`e + norm_bound`, so the cut
 
-A coordinate in the null space of A is pinned at 0 instead, and stays there unless
-a constraint needs it. That keeps z moderate when it is not unique.
+    v @ x <= _WIDTH * (e + norm_bound)
+
+holds strictly there for any v of length at most 1. As such cuts are inactive at the optimum, they
+leave the basis by ordinary pivots, and never decide an answer.
+
+A coordinate in the null space of A is *pinned* instead: its cut holds it at 0, and stays in the
+basis unless a constraint needs that coordinate to move. This keeps z moderate when it is not
+unique.
 """
 
 import math
@@ -18,10 +23,16 @@ from .program import LinearProgram
 from .state import Basis
 
 _WIDTH = 2.0
+"""The factor by which the starting cuts are wider than the bound on x. It must exceed 1."""
 
 
 def starting_cuts(ctx: Context, program: LinearProgram) -> tuple[Array, Array, Array]:
-    """The part in x, the slope and the right-hand side of the starting cut of each slot."""
+    """Return the starting cut of each slot, as `normal @ point - slope * e <= right`.
+
+    The three arrays are `normal`, (lanes, size, size), and `slope` and `right`, (lanes, size). Slot
+    k bounds coordinate k from above, or pins it. The last slot bounds the sum of the unpinned
+    coordinates from below.
+    """
     size, axis = ctx.kind.basis_size, ctx.error_axis
     closing = axis[:, None] * program.in_row_space[:, None, :] / math.sqrt(size - 1)
     slope = program.in_row_space + axis
@@ -33,7 +44,10 @@ def starting_cuts(ctx: Context, program: LinearProgram) -> tuple[Array, Array, A
 
 
 def starting_basis(ctx: Context, program: LinearProgram) -> Basis:
-    """The basis of `starting_cuts`, with its inverse in closed form."""
+    """Return the basis of `starting_cuts`, with its inverse and its weights in closed form.
+
+    The vertex is x = 0, e = -`norm_bound`. A pinned slot has a weight of 0.
+    """
     xp, size, axis = ctx.xp, ctx.kind.basis_size, ctx.error_axis
     shape = (program.norm_bound.shape[0], size)
     weight = program.in_row_space / math.sqrt(size - 1) + axis
@@ -50,5 +64,5 @@ def starting_basis(ctx: Context, program: LinearProgram) -> Basis:
 
 
 def pinned_slots(ctx: Context, program: LinearProgram) -> Array:
-    """The slots whose starting cut is a pin."""
+    """Mark the slots, (lanes, size), whose starting cut pins a coordinate at 0."""
     return program.in_row_space + ctx.error_axis == 0

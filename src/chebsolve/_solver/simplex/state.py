@@ -1,4 +1,8 @@
-"""The state of the simplex: fixed shapes, one lane a problem."""
+"""The state of the simplex method, which every stage takes and returns.
+
+Every array has a fixed shape, with one lane for each problem. Its shape is (lanes,) unless another
+is given. `run` makes the first state, and lists the stage of each phase.
+"""
 
 from typing import NamedTuple
 
@@ -6,61 +10,106 @@ from ..._core.arrays import Array
 from ..._core.context import Context
 from .newton import NewtonIterate
 
-# Phases, in the order of the stages that serve them.
+# The phases of a lane. Each is the index of its stage in the list that `run` gives the engine.
 NEWTON, REFACTOR, PIVOT_IN_SINGLE, PIVOT, REVIEW = range(5)
 
 
 class Basis(NamedTuple):
-    """A cut Re(conj(direction) * u_row) <= radius + slope * e in each slot."""
+    """A simplex basis: one cut in each slot, with the basic solution that the cuts define.
+
+    The cut at the angle θ of a row with residual u is Re(exp(-iθ) u) <= radius + slope * e. With
+    the cuts of the basis written as M point <= b, equation (3) of docs/method.md is
+
+        M vertex = b,    M' weight = (0, ..., 0, -1).
+    """
 
     row: Array
-    angle: Array  # an index of the p directions, held as a float
-    inverse: Array  # row k is the move of the vertex that lifts cut k alone by one
-    vertex: Array  # the point where all the cuts meet
-    weight: Array  # the basic variables of the dual
+    """The row of each cut, (lanes, size). It is `ARTIFICIAL` for a starting cut."""
+    angle: Array
+    """The index k of each cut's angle θ = 2 pi k / p, held as a float, (lanes, size)."""
+    inverse: Array
+    """The inverse of M', (lanes, size, size). Its row k is the move of the vertex that raises the
+    left side of cut k by 1, and leaves those of the other cuts unchanged.
+    """
+    vertex: Array
+    """The point where all the cuts meet, (lanes, size). Its e is a lower bound on the optimum."""
+    weight: Array
+    """The Lagrange multipliers of the cuts, (lanes, size), which are the basic variables of the
+    dual linear program. The ratio test keeps them at least 0.
+    """
 
 
 class Incumbent(NamedTuple):
-    """The best point found."""
+    """A point with its measured error and excess. `State.best` is the best one found so far."""
 
     point: Array
+    """The point, (lanes, size). Its last coordinate need not be its error."""
     error: Array
-    excess: Array  # over the limits of the constraints; at most 0 if the point is feasible
+    """The largest modulus of a residual of the objective."""
+    excess: Array
+    """The largest excess over the `limit` radii, which is at most 0 if the point is feasible. It is
+    None if there are no constraints.
+    """
 
 
 class Multipliers(NamedTuple):
-    """Multipliers on some rows, each row at most once, and the bound that they prove."""
+    """Lagrange multipliers on some rows, with the lower bound that they prove."""
 
     row: Array
+    """The row of each slot, (lanes, size)."""
     multiplier: Array
+    """The multiplier of each slot, (lanes, size). A row has a nonzero one in at most one slot."""
     lower: Array
+    """The lower bound on the error."""
     from_newton: Array
+    """Whether the multipliers come from Newton's method, and not from a basis."""
 
 
 class Progress(NamedTuple):
-    """The counts and thresholds that steer a lane between the phases."""
+    """The counts and thresholds that steer a lane between the phases.
+
+    A *step* is a call of `pivot`, whether or not it changes the basis.
+    """
 
     pivots: Array
-    in_single: Array  # whether single precision is still good enough to pivot in
-    blend: Array  # where to price next: 0 at the best point, 1 at the vertex
-    newton_gap: Array  # the relative gap at which to try Newton's method next
-    unreviewed: Array  # steps since the last review
-    factored_at: Array  # the count of pivots when the inverse was last computed afresh
+    """The number of pivots so far."""
+    in_single: Array
+    """Whether single precision is still accurate enough to pivot in."""
+    blend: Array
+    """Where to price next, on the line from the best point (0) to the vertex (1)."""
+    newton_gap: Array
+    """The relative duality gap at which to try Newton's method next, or -inf for never."""
+    unreviewed: Array
+    """The number of steps since the last review."""
+    factored_at: Array
+    """The value of `pivots` when the inverse was last computed afresh. It is -1 for a warm start
+    whose basis has yet to be inverted.
+    """
     record_gap: Array
-    idle: Array  # steps since the record was set
+    """The duality gap at the last review that found progress."""
+    idle: Array
+    """The number of steps since that review, with four more for each later review."""
 
 
 class State(NamedTuple):
+    """Everything that the simplex method keeps for each lane."""
+
     phase: Array
+    """The phase that the lane is in, or DONE."""
     basis: Basis
+    """The current basis."""
     best: Incumbent
+    """The best point so far."""
     proof: Multipliers
+    """The multipliers that prove the best lower bound so far."""
     newton: NewtonIterate
+    """The iterate of Newton's method, which each review resets."""
     progress: Progress
+    """The counts and thresholds."""
 
 
 def pivot_phase(ctx: Context, progress: Progress) -> Array:
-    """Of the two, the one in the precision that each lane is due."""
+    """Return PIVOT_IN_SINGLE for the lanes that may still use single precision, and else PIVOT."""
     return ctx.xp.where(
         progress.in_single, PIVOT_IN_SINGLE, ctx.xp.full_like(progress.pivots, PIVOT)
     )
