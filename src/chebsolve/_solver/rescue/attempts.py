@@ -1,7 +1,8 @@
-"""The rescue's loop. Each lane takes attempts and refinements as the schedule sends it.
+"""The rescue's loop, and the stage of each of its phases.
 
-An attempt or a refinement only proposes a point, multipliers or a reach. The one stage that follows
-them all certifies the proposal, so under `jit` each piece of work is traced once.
+Each lane goes through attempts and refinements in the order that `schedule` sets. An attempt or a
+refinement only proposes a point, multipliers or a distance bound. One stage, CERTIFY, follows them
+all and checks the proposal, so that under `jit` each piece of work is traced only once.
 """
 
 from functools import partial
@@ -42,11 +43,16 @@ from .search import (
     new_search,
 )
 
-_MATRIX_COPIES = 8  # of its own rows, that a lane holds while it is conditioned or refined
+_MATRIX_COPIES = 8
+"""How many dense copies of its rows a lane holds while it is preconditioned or refined."""
 
 
 def _warm_start(ctx: Context, task: Task, method: Method, plan: Plan, old: Search) -> Warm | None:
-    """The caller's, in the first pass; the interior method's answer, at the handover."""
+    """Return the warm start of an attempt, or None if no lane can have one.
+
+    The first pass uses the caller's. When the simplex takes over from the interior method, it uses
+    that method's last candidate.
+    """
     warm = task.warm and task.warm._replace(use=old.turn == 0)
     if not (ctx.kind.interior and method == Method.SIMPLEX):
         return warm
@@ -63,13 +69,17 @@ def _after_attempt(
     offer: Candidate,
     reach: Reach,
 ) -> Search:
-    """Take in an attempt's offer, which has yet to be certified."""
+    """Record an attempt's candidate `offer` and its distance bound, and send the lanes to
+    CERTIFY.
+    """
     xp, skipped = ctx.xp, was_skipped(method, offer)
     last = offer._replace(iterations=old.last.iterations + offer.iterations)
-    # There is nothing to refine in an attempt that gave way to the next before it was through.
+
+    # An attempt that stopped early, or skipped the lane, leaves nothing that is worth refining.
     cut_short = ((offer.iterations >= plan.budget) | (offer.rank == 0)) & ~plan.seek_feasible
     passed_over = cut_short | (not is_refined(ctx, method))
-    # The retries of a simplex that has run out of pivots would only run out again.
+
+    # If the simplex has run out of pivots, its retries would only run out again.
     is_exhausted = (offer.iterations >= plan.budget) & (plan.budget > WARM_PIVOTS)
     is_exhausted &= method == Method.SIMPLEX
     return old._replace(
@@ -95,13 +105,14 @@ def _attempt(
     task: Task,
     old: Search,
 ) -> Search:
-    """Run the method with the options that the earlier attempts suggest."""
+    """Run `method` on the lanes in its phase, with the options that `plan_of` chooses for each."""
     xp, plan = ctx.xp, plan_of(ctx, tolerances, schedule, task.problem, old)
     wanted = task.problem.valid & (old.phase == int(method))
     warm = _warm_start(ctx, task, method, plan, old)
     offer, reach = run_method(ctx, tolerances, task, method, plan, wanted, warm)
     if task.problem.C is not None:
-        # A search for a feasible point has blanked A, so tells nothing of its multipliers or rank.
+        # A search for a feasible point ignores A, so it says nothing about the multipliers of A's
+        # rows or about the rank.
         void = plan.seek_feasible[:, None] & (ctx.arange(ctx.kind.rows) < ctx.kind.m)
         offer = offer._replace(
             dual=xp.where(void, 0.0, offer.dual),
@@ -111,8 +122,15 @@ def _attempt(
 
 
 def _taken_in(ctx: Context, old: Search, judged: Judged) -> Search:
-    """Keep the repaired multipliers for the refinements, and the best point and bound."""
+    """Update the search with the certificate's findings.
+
+    This keeps the best point and bound. It also stores the repaired multipliers in `last`, for the
+    refinements that follow.
+    """
     xp, (offer, _, point, bound) = ctx.xp, judged
+
+    # After a refinement the residuals are computed more accurately. If the point is still the best
+    # one, that measurement replaces the old.
     is_same = xp.all(point.z == old.point.z, axis=1) & ~old.is_new
     remeasured = old._replace(point=select(xp, is_same, point, old.point))
     new = ctx.engine.unless(
@@ -125,7 +143,11 @@ def _taken_in(ctx: Context, old: Search, judged: Judged) -> Search:
 def _certify(
     ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, old: Search
 ) -> Search:
-    """Judge the trial point with the last multipliers, and choose what comes next."""
+    """Certify the trial point with the last multipliers, and choose each lane's next phase.
+
+    After a refinement, the residuals are computed with `accurate_residual`. Multipliers that come
+    straight from an attempt are repaired if they need it.
+    """
     problem, z = task.problem, usable_point(ctx, task, old.trial)
     is_due, residual = old.phase == CERTIFY, residuals(ctx, problem, z)
     if any(is_refined(ctx, x.method) for x in schedule):
@@ -141,19 +163,31 @@ def _certify(
 
 
 def _after_refinement(ctx: Context, old: Search) -> Search:
+    """Count a refinement, and send the lanes to CERTIFY."""
     phase, is_new = ctx.xp.full_like(old.phase, CERTIFY), ctx.xp.zeros_like(old.is_new)
     return old._replace(phase=phase, is_new=is_new, refinements=old.refinements + 1)
 
 
 def _refine_bound(ctx: Context, task: Task, old: Search) -> Search:
-    """Find what the last multipliers prove once their dual residual is removed exactly."""
+    """Find the lower bound that the last multipliers prove once their dual residual is removed.
+
+    The result is stored in `Search.reach`, for the next CERTIFY to apply.
+    """
     reach, rank = by_exact_balance(ctx, task.problem, task.scales, old.last, old.level)
     return _after_refinement(ctx, old)._replace(trial=old.last.z, reach=reach, refined_rank=rank)
 
 
 def _refine_point(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Search:
-    """Move the last point onto its constraints, and its heavy rows down to the bound."""
+    """Refine the last attempt's point with `refine_point`.
+
+    That moves it onto its constraints, and brings the rows whose round-off matters down to about
+    the lower bound. The second refinement of a point also sets to 0 the unknowns that are only
+    round-off.
+    """
     xp, problem, scales, z = ctx.xp, task.problem, task.scales, old.last.z
+
+    # Aim half the gap tolerance above the lower bound. With no positive bound, aim at the point's
+    # own error, unless the fit is exact up to round-off.
     level = old.bound.lower * (1 + tolerances.rtol / 2)
     largest = xp.max(row_terms(ctx, problem, scales, z), axis=1)
     is_exact = old.level <= tol.CANCELLATION * ctx.kind.eps * largest
@@ -163,7 +197,10 @@ def _refine_point(ctx: Context, tolerances: Tolerances, task: Task, old: Search)
 
 
 def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
-    """The stage of each phase; None for a phase that no lane can enter."""
+    """Return the stage of each phase, in the order of the phases' numbers.
+
+    A phase that no lane can enter has None.
+    """
     schedule = schedule_of(ctx, task)
     dense_bytes = _MATRIX_COPIES * ctx.kind.rows * ctx.kind.n * ctx.kind.number_bytes
     stages: list[Stage | None] = [None] * (REFINE_POINT + 1)
@@ -178,7 +215,10 @@ def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | 
 
 
 def search_after(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Search:
-    """Where the rescue starts: after the first pass, or with None before it."""
+    """Return the state in which the rescue starts, given the outcome `first` of the first pass.
+
+    If `first` is None, the first pass is still to be taken, as the first attempt of the schedule.
+    """
     schedule = schedule_of(ctx, task)
     search = new_search(ctx, task.problem, schedule[0].method)
     if first is None:
@@ -189,6 +229,9 @@ def search_after(ctx: Context, tolerances: Tolerances, task: Task, first: Judged
 
 
 def rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Decision:
-    """Go on from the first pass, or with None take that too, until the schedule is through."""
+    """Follow the schedule until every lane is DONE, and return the best point and bound of each.
+
+    `first` is the outcome of the first pass. If it is None, the loop takes the first pass too.
+    """
     start = search_after(ctx, tolerances, task, first)
     return best_decision(ctx, ctx.engine.run(stages_of(ctx, tolerances, task), start))

@@ -1,4 +1,7 @@
-"""The best point and the best bound found so far, and what each lane is to try next."""
+"""The state of the rescue: the best point and bound so far, and what each lane is to try next.
+
+The stages in `attempts` advance this state, and `schedule` reads it to choose the next phase.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,32 +17,50 @@ from ..problem.data import Problem
 from ..solution import Candidate
 
 CERTIFY, REFINE_BOUND, REFINE_POINT = range(len(Method), len(Method) + 3)
-"""The phases of a lane, beside those that are the methods themselves."""
+"""The phases other than attempts. The phase of an attempt is the number of its `Method`."""
 
 
 class Search(NamedTuple):
-    """The state of the rescue."""
+    """The state of the rescue. An array has the shape (lanes,) unless another is given."""
 
     phase: Array
-    turn: Array  # the row of the schedule that is due
-    refinements: Array  # of the last attempt
-    sought_feasible: Array  # in the last attempt
-    first_iterations: Array  # of the first pass
-    last: Candidate  # its iterations are those of all attempts
-    trial: Array  # the point to certify: that of `last`, or a refinement of it
-    is_new: Array  # whether it comes straight from the attempt
-    is_void: Array  # whether the attempt skipped this lane
+    """The phase that the lane is in, or DONE."""
+    turn: Array
+    """The index in the schedule of the next attempt."""
+    refinements: Array
+    """How many refinements the last attempt has had. It is `REFINEMENTS` if it is to have none."""
+    sought_feasible: Array
+    """Whether the last attempt only sought a feasible point."""
+    first_iterations: Array
+    """The number of iterations of the first pass."""
+    last: Candidate
+    """The last attempt's candidate. Its `iterations` count those of all the attempts so far."""
+    trial: Array
+    """The point to certify next, (lanes, n): that of `last`, or a refinement of it."""
+    is_new: Array
+    """Whether `trial` comes straight from an attempt, and not from a refinement."""
+    is_void: Array
+    """Whether the last attempt skipped this lane as too ill-conditioned."""
     reach: Reach
-    refined_rank: Array  # that of `last`, or less if the refined bound leans on dependent columns
-    level: Array  # about the error of `last`
+    """The distance bound with which to certify the multipliers of `last`."""
+    refined_rank: Array
+    """The rank of `last`, or less if the refined bound relies on columns being exactly
+    dependent.
+    """
+    level: Array
+    """About the error of `last`."""
     point: Point
+    """The best point so far, as the certificate measured it."""
     bound: Bound
+    """The best lower bound so far, with its multipliers."""
     basis: Array
+    """The simplex basis that goes with `bound`, (lanes, basis size, 2)."""
     rank: Array
+    """The rank that goes with `bound`."""
 
 
 def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
-    """Before any attempt: no point, and no bound."""
+    """Return the state before any attempt, with no point and no bound, and with `first` due."""
     xp, count = ctx.xp, problem.valid.shape[0]
     unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
     zero = ctx.full((count,), 0)
@@ -67,8 +88,16 @@ def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
 
 
 def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: Bound) -> Search:
-    """Take in a judged candidate. The best point and bound may come from different ones."""
+    """Update the best point and the best bound with a candidate that has been certified.
+
+    `point` and `bound` are what the certificate made of the candidate `last`. While a lane is
+    undecided, the two are kept separately, so they may come from different candidates. Once it is
+    decided, they are replaced only together, by a candidate that is decided too and is no worse.
+    """
     xp, settled = ctx.xp, is_decided(ctx, old.point, old.bound)
+
+    # A feasible point is better than an infeasible one. Of two feasible points, the better needs
+    # the smaller lower bound to be proven optimal. Of two infeasible ones, it has less violation.
     feasible, was_feasible = xp.isfinite(point.bound_needed), xp.isfinite(old.point.bound_needed)
     closer = xp.where(
         was_feasible,
@@ -76,13 +105,17 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
         feasible | (point.violation < old.point.violation) | ~xp.isfinite(old.point.error),
     )
     decided = is_decided(ctx, point, bound)
-    # Of two proofs as good, the later is Newton's, which has no multipliers on idle rows.
+
+    # Of two equally good proofs, prefer the later. That is the one from Newton's method, which has
+    # no multipliers on inactive rows.
     old_gap = old.point.error - old.bound.lower + tol.ROW_ROUNDINGS * bound.round_off
     as_good = (point.error - bound.lower <= old_gap) & feasible
     wins = decided & (~settled | (point.error < old.point.error) | as_good)
     stronger = wins | (~settled & (bound.lower > old.bound.lower))
     point = select(xp, wins | (~settled & closer), point, old.point)
     bound = select(xp, stronger, bound, old.bound)
+
+    # Keep a finite lower bound from exceeding the error of a feasible point.
     lower = xp.where(
         xp.isfinite(point.bound_needed), xp.minimum(bound.lower, point.error), bound.lower
     )
@@ -95,5 +128,6 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
 
 
 def best_decision(ctx: Context, end: Search) -> Decision:
+    """Return the best point and bound of a search, and whether together they decide the lane."""
     decided = is_decided(ctx, end.point, end.bound)
     return Decision(decided, end.point, end.bound, end.last.iterations, end.basis, end.rank)

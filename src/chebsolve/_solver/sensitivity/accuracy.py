@@ -1,8 +1,9 @@
-"""How closely a problem is solved when it is to be differentiated.
+"""How accurately a problem is solved when it is to be differentiated.
 
-A derivative is only as accurate as the multipliers. The solve itself therefore closes its gap as
-far as it cheaply can, which is enough for the derivative of the error. That of z also depends on
-which rows are active, so each driver first solves again from that answer, to a narrower gap.
+A derivative is only as accurate as the multipliers. The solve itself therefore closes its duality
+gap as far as it cheaply can, which is enough for the derivative of the error. The derivative of z
+also depends on which rows are active. For that, the JAX and PyTorch drivers first solve again from
+the answer, to a narrower gap.
 """
 
 from collections.abc import Callable
@@ -16,11 +17,16 @@ from ..solution import Solution
 from .conditions import Constant
 
 Maximum = Callable[[Array, Array], Array]
-"""Python's `max`, or JAX's where the tolerances are traced."""
+"""The function that takes the larger of two numbers: Python's `max`, or JAX's if they are
+traced.
+"""
 
 
 def _aiming_at(gap: float, tolerances: Tolerances, maximum: Maximum) -> Tolerances:
-    """Return tolerances with which a method aims at that gap, while `rtol` still judges it."""
+    """Return tolerances with which a method aims at the relative duality gap `gap`.
+
+    If `rtol` is narrower, the method aims at that instead. Either way, `rtol` decides the status.
+    """
     return tolerances._replace(rtol_safety_factor=gap / maximum(tolerances.rtol, gap))
 
 
@@ -30,20 +36,23 @@ def for_gradients(kind: Kind, tolerances: Tolerances, maximum: Maximum = max) ->
 
 
 def for_active_rows(kind: Kind, tolerances: Tolerances, maximum: Maximum = max) -> Tolerances:
-    """Return the tolerances that tell the active rows from those that nearly are."""
+    """Return tolerances narrow enough to tell the active rows from the nearly active ones."""
     return _aiming_at(tol.active_rows_gap(kind.eps), tolerances, maximum)
 
 
 def warm_started(data: Operands, solution: Solution) -> Operands:
+    """Return the data with the solution as their warm start."""
     return data._replace(warm_z=solution.z, warm_dual=solution.dual, warm_basis=solution.basis)
 
 
 def sharpened(ctx: Context, constant: Constant, solution: Solution, again: Solution) -> Solution:
     """Return `solution` with the z, error and multipliers of `again` wherever that is as accurate.
-    Their derivatives stay those of `solution`.
 
-    Which of two gaps is the narrower says nothing once both are near round-off, so `again` need
-    only reach the gap that `solution` aimed at.
+    `again` is the second solve, to a narrower gap. Only the values are replaced: the derivatives
+    stay those of `solution`.
+
+    Once both gaps are near round-off, it says nothing that one is the narrower. So it is enough
+    that `again` reaches the gap at which `solution` aimed.
     """
     old_gap, gap = (constant(x.error - x.lower_bound) for x in (solution, again))
     aimed_at = tol.gradient_gap(ctx.kind.eps) * constant(solution.error)

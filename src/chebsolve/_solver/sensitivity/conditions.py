@@ -1,4 +1,9 @@
-"""The optimality conditions of a solved problem, as differentiable functions of its data."""
+"""The KKT conditions of a solved problem, as differentiable functions of its data.
+
+The package's docstring defines the Lagrangian L, the rows G and the KKT matrix K. The JAX and
+PyTorch drivers differentiate `lagrangian`, `lagrangian_gradient` and `times_kkt_matrix`, and
+`kkt.py` solves with the matrix that `kkt_matrix` builds.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -18,34 +23,51 @@ from ..problem.row_order import solvers_dual
 from ..solution import Solution
 
 Constant = Callable[[Array], Array]
-"""The library's stop-gradient: it returns the value of an array, with no derivative."""
+"""The back end's stop-gradient, which returns the value of an array with no derivative."""
 
 
 class Variables(NamedTuple):
-    """A value, a change or a gradient of the Lagrangian's variables."""
+    """The variables (z, e, y) of the Lagrangian, or a change of them, or a gradient in them."""
 
-    z: Array  # (lanes, n), in the data's dtype even if z is real
-    error: Array  # (lanes,)
-    dual: Array  # (lanes, rows), in the solver's order of rows
+    z: Array
+    """The unknowns, (lanes, n), in the data's dtype even if z is real."""
+    error: Array
+    """The error e, (lanes,)."""
+    dual: Array
+    """The multipliers y, (lanes, rows), in the solver's order of rows."""
 
 
 class KKTMatrix(NamedTuple):
-    """The Hessian of the Lagrangian. Each array has shape (lanes, rows), or one shared lane."""
+    """The Hessian K of the Lagrangian, as the factors that `kkt_product` multiplies by.
 
-    matrices: tuple[Matrix, ...]  # the rows G, one matrix above another
+    Each array has the shape (lanes, rows), or (1, rows) if the lanes share it.
+    """
+
+    matrices: tuple[Matrix, ...]
+    """The rows G, as matrices one above another."""
     weight: Array
-    slope: Array  # how fast the row's t grows with the error
-    direction: Array  # y / |y| in each active cone that is not an equality; otherwise 0
-    compliance: Array  # t / |y|: how far u slides round its cone for a change of y across it
-    blocks: tuple[tuple[int, int], ...]  # for each block: (count of rows, rows a cone)
+    """The weight w of each row."""
+    slope: Array
+    """The derivative of the row's t with respect to e, which is 1 for a row of A and otherwise
+    0.
+    """
+    direction: Array
+    """The unit vector y / |y| in each cone that has a multiplier and is no equality, and else 0."""
+    compliance: Array
+    """The reciprocal t / |y| of the cone's curvature. A change of y across the direction moves u
+    round its circle by this multiple of the change.
+    """
+    blocks: tuple[tuple[int, int], ...]
+    """For each block, its number of rows and the number of rows in each of its cones."""
 
 
 def has_gradient(kind: Kind) -> bool:
-    """Return whether the problem is one that can be differentiated: polygons cannot."""
+    """Return whether the problem can be differentiated, which it cannot if `p` makes polygons."""
     return not (kind.polygons and kind.complex_data)
 
 
 def check_has_gradient(kind: Kind) -> None:
+    """Raise NotImplementedError if the problem cannot be differentiated."""
     if not has_gradient(kind):
         raise NotImplementedError(
             f"p={kind.p} replaces the discs by polygons, and only the problem with discs has "
@@ -60,18 +82,21 @@ def where_optimal(ctx: Context, solution: Solution, variables: Variables) -> Var
 
 
 def variables_of(ctx: Context, solution: Solution) -> Variables:
-    """Return the solution's variables. Failed lanes are blanked, and so have derivatives of 0."""
+    """Return the solution's variables. A failed lane gets zeros, and so has derivatives of 0."""
     given = Variables(ctx.as_data(solution.z), solution.error, solvers_dual(ctx, solution.dual))
     return where_optimal(ctx, solution, given)
 
 
 def all_cones(problem: Problem) -> Region:
-    """Return the blocks of the objective and of the constraints, as one region."""
+    """Return the blocks of the objective and of the constraints, as one constraint set."""
     return Region((problem.objective, *(problem.region.blocks if problem.region else ())))
 
 
 def cone_sums(ctx: Context, blocks: tuple[tuple[int, int], ...], x: Array) -> Array:
-    """Give each row the sum of x over the rows of its cone."""
+    """Give each row the sum of x, (lanes, rows), over the rows of its cone.
+
+    `blocks` is as in `KKTMatrix`.
+    """
     if all(size == 1 for _, size in blocks):
         return x
     xp, sums = ctx.xp, []
@@ -83,6 +108,7 @@ def cone_sums(ctx: Context, blocks: tuple[tuple[int, int], ...], x: Array) -> Ar
 
 
 def _blocks_of(cones: Region) -> tuple[tuple[int, int], ...]:
+    """Return `KKTMatrix.blocks` for these cones."""
     each = [(block.joint, block.cones()) for block in cones.blocks]
     return tuple((x.rows, x.rows // x.count if joint else 1) for joint, x in each)
 
@@ -90,10 +116,11 @@ def _blocks_of(cones: Region) -> tuple[tuple[int, int], ...]:
 def _direction_and_length(
     ctx: Context, constant: Constant, cones: Region, dual: Array
 ) -> tuple[Array, Array]:
-    """Return y / |y| and |y| for each row's cone, or 0 and 1 where y is 0."""
+    """Return y / |y| and |y| for each row's cone, as (lanes, rows), or 0 and 1 where y is 0."""
     xp = ctx.xp
-    # This constant keeps the squares in range. The `where`s keep 0 from the root, whose derivative
-    # would be infinite.
+
+    # Dividing by this constant keeps the squares in range. The `where`s keep 0 out of the square
+    # root, whose derivative would be infinite there.
     scale = cones.pooled(ctx, xp.abs(constant(dual)))
     is_used = scale >= float(xp.finfo(ctx.real_dtype).smallest_normal)
     scale = xp.where(is_used, scale, 1.0)
@@ -104,7 +131,11 @@ def _direction_and_length(
 
 
 def _row_residuals(ctx: Context, constant: Constant, problem: Problem, at: Variables) -> Array:
-    """Return the gradient of L in the multipliers, but for terms that are free of the data."""
+    """Return the gradient of L in the multipliers, without the terms that are free of the data.
+
+    That is w (A z - f) for the rows of A, and C z - target - radius y / |y| for the constraints,
+    together as (lanes, rows). The target and the radius are those of each block's `face`.
+    """
     residuals = [weigh(problem, problem.A.matvec(ctx, at.z) - problem.f)]
     if (region := problem.region) is not None:
         dual = at.dual[:, ctx.kind.m :]
@@ -123,6 +154,7 @@ def lagrangian(ctx: Context, constant: Constant, solution: Solution, data: Opera
 
 
 def _matrices_and_weights(ctx: Context, problem: Problem) -> tuple[tuple[Matrix, ...], Array]:
+    """Return `KKTMatrix.matrices` and `KKTMatrix.weight` for the problem."""
     weight = weigh(problem, ctx.full((1, ctx.kind.m), 1))
     if problem.C is None:
         return (problem.A,), weight
@@ -130,12 +162,12 @@ def _matrices_and_weights(ctx: Context, problem: Problem) -> tuple[tuple[Matrix,
 
 
 def times_rows(ctx: Context, matrices: tuple[Matrix, ...], z: Array) -> Array:
-    """Return G z, for the matrices G one above another."""
+    """Return G z, (lanes, rows), where G is the matrices one above another."""
     return join(ctx.xp, [x.matvec(ctx, z) for x in matrices], axis=1)
 
 
 def times_adjoint(ctx: Context, matrices: tuple[Matrix, ...], y: Array) -> Array:
-    """Return G^H y, or its real part if z is real."""
+    """Return G^H y, (lanes, n), or its real component if z is real."""
     ends = pairwise(accumulate((x.rows for x in matrices), initial=0))
     sums = [x.rmatvec(ctx, y[:, slice(*rows)]) for x, rows in zip(matrices, ends, strict=True)]
     return ctx.as_data(ctx.in_field(reduce(add, sums)))
@@ -144,7 +176,10 @@ def times_adjoint(ctx: Context, matrices: tuple[Matrix, ...], y: Array) -> Array
 def lagrangian_gradient(
     ctx: Context, constant: Constant, solution: Solution, data: Operands
 ) -> Variables:
-    """Return the gradient of L in its variables, but for terms that are free of the data."""
+    """Return the gradient of L in its variables, without the terms that are free of the data.
+
+    Its component in z is the dual residual G^H (w y), and that in y is `_row_residuals`.
+    """
     problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
     matrices, weight = _matrices_and_weights(ctx, problem)
     dual_residual = times_adjoint(ctx, matrices, weight * at.dual)
@@ -169,17 +204,19 @@ def kkt_matrix(ctx: Context, constant: Constant, problem: Problem, at: Variables
 
 
 def along_direction(ctx: Context, K: KKTMatrix, y: Array) -> Array:
-    """Give each row the component of y along its cone's direction."""
+    """Give each row the component Re(d^H y) of y along its cone's direction d."""
     return cone_sums(ctx, K.blocks, ctx.real(ctx.conj(K.direction) * y))
 
 
 def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
-    """Return K times a change (dz, de, dy). With d the directions and c the compliances, that is
+    """Return K times a change (dz, de, dy).
+
+    With d the directions and c the compliances, its components in z, e and y are
 
         G^H (w dy),      -slope Re(d^H dy),      w G dz - slope d de - c (dy - d Re(d^H dy)).
 
-    dy must be 0 on inactive rows, and real on half planes, which bound only a real part. The same
-    parts of the product are to be ignored.
+    dy must be 0 on inactive rows, and real on half planes, which bound only a real component. The
+    same components of the product are to be ignored.
     """
     across = change.dual - K.direction * along_direction(ctx, K, change.dual)
     moved = K.weight * times_rows(ctx, K.matrices, change.z)

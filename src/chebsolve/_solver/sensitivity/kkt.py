@@ -1,9 +1,12 @@
-"""Solve with the KKT matrix K of an optimum, by way of the interior method's normal matrix.
+"""Solve linear systems with the KKT matrix K of an optimum, which `conditions.py` defines.
 
-What is factorised is a regularised matrix: each active row is held by a stiff penalty in place of
-an equation, and z has a small ridge. Iterative refinement then removes what those have added, as in
+The drivers call `solve_kkt` for the derivatives of z and of the multipliers. It finds the active
+rows, equilibrates K, and reduces the system to a normal matrix like the interior method's.
+
+What is factorised is a regularised matrix: each active row is imposed by a stiff penalty in place
+of an equation, and z has a small ridge. Iterative refinement then removes the effect of both, as in
 the proximal method of multipliers. At a degenerate optimum K is singular, and the refinement tends
-to the change of least norm wherever there is a solution.
+to the solution of least norm if there is a solution.
 """
 
 import math
@@ -43,16 +46,30 @@ from .conditions import (
 )
 
 _REFINEMENTS = 5
-_CLEARLY_ACTIVE = 100.0  # a row's multiplier over its slack
+"""The number of solves with the regularised matrix in one iterative refinement."""
+
+_CLEARLY_ACTIVE = 100.0
+"""The ratio of a row's multiplier to its slack, as in `_active_rows`, from which the row is active
+in any case.
+"""
 
 Solver = Callable[[Variables], Variables]
+"""A function that takes the right side of a system with K, and returns an approximate solution."""
 
 
 class _Rows(NamedTuple):
-    """What the solve needs to know of each row, beside what K has. Each is (lanes, rows)."""
+    """What the solve needs to know of each row, beyond what K holds. Each array is
+    (lanes, rows).
+    """
 
-    gain: Array  # brings an active cone's weighted rows to about unit length; 0 for an idle row
-    is_curved: Array  # 1 where the row has an equation across its direction; 0 for a half plane
+    gain: Array
+    """The row scale that brings the weighted rows of an active cone to about unit length. It is 0
+    for an inactive row.
+    """
+    is_curved: Array
+    """1 if the row has an equation across its direction as well as along it, and 0 for a half
+    plane.
+    """
 
 
 def _cone_sizes(ctx: Context, K: KKTMatrix) -> Array:
@@ -61,7 +78,10 @@ def _cone_sizes(ctx: Context, K: KKTMatrix) -> Array:
 
 
 def _row_lengths(ctx: Context, scales: Scales) -> Array:
-    """Estimate each row's 2-norm, in columns of equal size, from its 1-norm and its maximum."""
+    """Estimate the 2-norm of each row of A and C, (lanes, rows), with the columns equilibrated.
+
+    The estimate is the geometric mean of the row's 1-norm and its largest entry.
+    """
     xp, lengths = ctx.xp, []
     for moduli in (x for x in (scales.abs_A, scales.abs_C) if x is not None):
         exponent = moduli.row_exponents(ctx, -xp.log2(scales.step))
@@ -71,7 +91,7 @@ def _row_lengths(ctx: Context, scales: Scales) -> Array:
 
 
 def _slacks(ctx: Context, problem: Problem, scales: Scales, at: Variables) -> Array:
-    """Return how far each row is inside its cone, beyond what round-off can account for."""
+    """Return how far each row is inside its cone, less its round-off, as (lanes, rows)."""
     sizes = problem.objective.pooled(ctx, weigh(problem, ctx.xp.abs(residuals(ctx, problem, at.z))))
     slacks = [at.error[:, None] - sizes]
     terms = [problem.objective.pooled(ctx, row_terms(ctx, problem, scales, at.z))]
@@ -85,30 +105,36 @@ def _slacks(ctx: Context, problem: Problem, scales: Scales, at: Variables) -> Ar
 def _active_rows(
     ctx: Context, problem: Problem, scales: Scales, K: KKTMatrix, at: Variables, is_optimal: Array
 ) -> tuple[KKTMatrix, _Rows]:
-    """Find the rows that hold z in place, and return K with their equations.
+    """Find the active rows, and return K with the `_Rows` that mark them.
 
     By complementarity, either a row's multiplier or its slack is 0, so a row is active if
 
         ratio = (multiplier / largest multiplier of A) / (slack / error) >= 1,
 
     with all rows scaled to unit length. In a linear program the number of active rows is known, and
-    sets the threshold. Equalities are always active. In an exact fit the certificate leaves no
-    multipliers, and each row of A is an equality.
+    sets the threshold instead. Equalities are always active. In an exact fit the certificate leaves
+    no multipliers, and each row of A counts as an equality. A lane that is not optimal has no
+    active rows.
 
-    The K that is returned differs only in how it marks equalities and half planes for the solve.
+    The K that is returned differs from the given one in two ways: an equality has a compliance of
+    0, and a half plane has the direction 1.
     """
     xp, m, cones = ctx.xp, ctx.kind.m, all_cones(problem)
+
+    # Find the multiplier (`pull`) and the slack that each row would have at unit length.
     length = cones.pooled(ctx, K.weight * _row_lengths(ctx, scales))
     per_length, pull = reciprocal(xp, length), cones.pooled(ctx, xp.abs(at.dual)) * length
     most = xp.max(pull[:, :m], axis=1, keepdims=True)
     pull, slack = pull * reciprocal(xp, most), _slacks(ctx, problem, scales, at) * per_length
-    # The error, in the scale of the rows that have the largest multipliers.
+
+    # This is the error, in the scale of the rows that have the largest multipliers.
     width = xp.max(xp.where(pull[:, :m] > 0.5, per_length[:, :m], 0.0), axis=1) * at.error
     is_equality = xp.where(K.slope > 0, most == 0, cones.half_width(ctx) == 0)
     ratio = xp.where(slack > 0, pull * width[:, None] / slack, xp.inf)
     ratio, least = xp.where(is_equality, xp.inf, xp.where(pull > 0, ratio, 0.0)), 1.0
     if not (ctx.kind.complex_data or has_balls(ctx.kind)):
-        # A linear program has as many active rows as its basis has slots, unless more clearly tie.
+        # A linear program has as many active rows as its basis has slots, unless further rows are
+        # clearly active too.
         ranked = xp.sort(ratio, axis=1)[:, -ctx.kind.basis_size :]
         least = at_most(xp, ranked[:, :1], _CLEARLY_ACTIVE)
     is_active = (ratio >= least) & (ratio > 0) & is_optimal[:, None]
@@ -122,7 +148,7 @@ def _active_rows(
 
 
 def _equilibrated(ctx: Context, K: KKTMatrix, gain: Array) -> tuple[KKTMatrix, Variables]:
-    """Return S K S, and the diagonal of the scaling S.
+    """Return S K S, and the diagonal of the scaling S. `gain` is the row scale of `_Rows`.
 
     The rows then have about unit length, the largest slope is 1, and so is the compliance of a
     typical row of A. No curvature is left below the ridge, where it would only magnify round-off.
@@ -130,7 +156,9 @@ def _equilibrated(ctx: Context, K: KKTMatrix, gain: Array) -> tuple[KKTMatrix, V
     xp, slope, compliance = ctx.xp, K.slope * gain, K.compliance * gain * gain
     per_slope = 1 / unit_of(ctx, xp.max(slope, axis=1, keepdims=True))
     slope, curvature = slope * per_slope, reciprocal(xp, compliance)
-    share = curvature * slope * slope  # in proportion to the multipliers of the rows of A
+
+    # Average the curvatures, with shares in proportion to the multipliers of the rows of A.
+    share = curvature * slope * slope
     share = share * reciprocal(xp, xp.sum(share, axis=1, keepdims=True))
     typical = unit_of(ctx, xp.sum(share * curvature, axis=1, keepdims=True))
     compliance = at_most(xp, compliance * typical, 1 / tol.kkt_ridge(ctx.kind.eps))
@@ -140,22 +168,26 @@ def _equilibrated(ctx: Context, K: KKTMatrix, gain: Array) -> tuple[KKTMatrix, V
 
 
 def _regularised_inverse(ctx: Context, K: KKTMatrix, rows: _Rows, step: Array) -> Solver:
-    """Regularise and factorise an equilibrated K, and return the function M.
+    """Regularise and factorise an equilibrated K, and return a function that solves with it.
 
-    With a penalty p along each direction d, and a stiffness s = 1 / (c + 1 / p) across it, the
-    third equation of `kkt_product` gives dy = W (w G dz - slope d de - r_y), where
-    W = s I + (p - s) d d'. That leaves the system (5) of docs/method.md:
+    Let (r_z, r_e, r_y) be the right side, and c the compliance. With a penalty p along each
+    direction d, and a stiffness s = 1 / (c + 1 / p) across it, the third equation of `kkt_product`
+    gives dy = W (w G dz - slope d de - r_y), where W = s I + (p - s) d d'. That leaves the system
+    (5) of docs/method.md:
 
         [N  -b] [dz]   [r_z + G' w W r_y    ]        N = G' w W w G + ridge,
         [-b' k] [de] = [r_e - p slope d' r_y],       b = G' w p slope d,    k = p sum(slope**2).
 
-    `step` is the change in each unknown that moves a typical row by 1.
+    `step`, (lanes, n), is the change in each unknown that moves a typical row by 1. It scales the
+    ridge.
     """
     xp, eps, is_active = ctx.xp, ctx.kind.eps, ctx.as_real(rows.gain > 0)
     penalty, ridge = tol.kkt_penalty(eps), tol.kkt_ridge(eps)
     stiffness = is_active * rows.is_curved / (K.compliance + 1 / penalty)
     extra = xp.abs(is_active * penalty - stiffness)
 
+    # Form and factorise N. The term d d' of a cone of several rows couples those rows, so it is
+    # added separately.
     matrix = RowMap(stacked(ctx, K.matrices), K.weight)
     axis, starts = K.direction * xp.sqrt(extra), accumulate((x for x, _ in K.blocks), initial=0)
     is_alone = ctx.as_real(_cone_sizes(ctx, K) == 1)
@@ -170,14 +202,17 @@ def _regularised_inverse(ctx: Context, K: KKTMatrix, rows: _Rows, step: Array) -
     solve_normal = normal.solver(ctx)
 
     def solve_for_z(right: Array) -> Array:
+        """Solve N dz = right."""
         return to_numbers(ctx, solve_normal(to_unknowns(ctx, right)[:, None, :])[:, 0, :])
 
     def stiffened(u: Array) -> Array:
+        """Return W u."""
         return stiffness * u + K.direction * (extra * along_direction(ctx, K, u))
 
     def dot(first: Array, second: Array) -> Array:
         return ctx.real(xp.vecdot(first, second))
 
+    # Eliminate dz, which leaves for de the Schur complement k - b' N^-1 b. `coupling` is b.
     widening = K.slope * K.direction
     coupling = times_adjoint(ctx, K.matrices, K.weight * penalty * widening)
     response, own_stiffness = solve_for_z(coupling), penalty * dot(widening, widening)
@@ -197,7 +232,7 @@ def _regularised_inverse(ctx: Context, K: KKTMatrix, rows: _Rows, step: Array) -
 def _refined_solve(
     ctx: Context, K: KKTMatrix, rows: _Rows, step: Array, right: Variables
 ) -> Variables:
-    """Solve with an equilibrated K."""
+    """Solve K v = right for an equilibrated K, by iterative refinement with the regularised one."""
     regularised_inverse = _regularised_inverse(ctx, K, rows, step)
 
     def refined(found: Variables) -> Variables:
@@ -210,8 +245,10 @@ def _refined_solve(
 def _chosen_rows(
     ctx: Context, K: KKTMatrix, is_active: Array, most: int
 ) -> tuple[Array, tuple[tuple[int, int], ...]]:
-    """Choose at most so many cones from each block, the active first. Return the places of their
-    rows, as (lanes, rows chosen), and the blocks that they make.
+    """Choose at most `most` cones from each block, the active ones first.
+
+    Return the indices of their rows, as (lanes, rows chosen), and the `KKTMatrix.blocks` of those
+    rows.
     """
     xp, start, places, blocks = ctx.xp, 0, [], []
     for rows, size in K.blocks:
@@ -227,7 +264,11 @@ def _chosen_rows(
 def _solve_in_orthonormal_basis(
     ctx: Context, K: KKTMatrix, rows: _Rows, right: Variables, most_cones: int
 ) -> Variables:
-    """Solve with the chosen rows alone, in coordinates that serve at any condition and rank."""
+    """Solve K v = right with at most `most_cones` cones of each block, as dense rows.
+
+    The columns of those rows are orthonormalised first, so the solve works at any condition number
+    and rank.
+    """
     xp, (places, blocks) = ctx.xp, _chosen_rows(ctx, K, ctx.as_real(rows.gain > 0), most_cones)
     lanes, of_A = ctx.arange(places.shape[0])[:, None], blocks[0][0]
 
@@ -246,7 +287,11 @@ def _solve_in_orthonormal_basis(
 
 
 def _solve_with_dense_rows(ctx: Context, K: KKTMatrix, rows: _Rows, right: Variables) -> Variables:
-    """Only a degenerate optimum has more active cones than a basis has slots, and so needs all."""
+    """Solve K v = right with the dense rows of as few cones as will do.
+
+    Only a degenerate optimum has more active cones than a simplex basis has slots. So that many
+    cones of each block are used, and only the lanes with more are solved again with all the rows.
+    """
     solve, slots = partial(_solve_in_orthonormal_basis, ctx, K, rows, right), ctx.kind.basis_size
     if all(count // size <= slots for count, size in K.blocks):
         return solve(slots)
@@ -257,7 +302,10 @@ def _solve_with_dense_rows(ctx: Context, K: KKTMatrix, rows: _Rows, right: Varia
 
 
 def solve_kkt(ctx: Context, solution: Solution, data: Operands, right: Variables) -> Variables:
-    """Return the change v with K v = right. It is 0 on the idle rows, and in each failed lane."""
+    """Return the change v that solves K v = right, for the KKT matrix K of the solution.
+
+    Its multipliers are 0 on the inactive rows, and all of it is 0 in a lane that is not optimal.
+    """
     problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
     scales, K = scales_of(ctx, problem), kkt_matrix(ctx, lambda x: x, problem, at)
     K, rows = _active_rows(ctx, problem, scales, K, at, solution.status == int(Status.OPTIMAL))
