@@ -1,11 +1,16 @@
-"""Complex linear Chebyshev (minimax) problems with constraints, thousands at a time."""
+"""Solve complex linear Chebyshev (minimax) problems with constraints, thousands at a time.
+
+`solve` takes a problem as matrices. The front ends, such as `design_fir`, `design_array` and
+`approximate`, build the problem from a specification. `chebsolve.plot` draws the results.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "0.2.0"
 
-# Names are imported on first use, so that the command can catch Ctrl-C while NumPy loads.
+# The module that defines each public name. A name is imported on first use, so that the command
+# line has started, and can catch Ctrl-C, by the time that NumPy loads.
 _HOMES = {
     "ArrayDesign": "._applications.array.design",
     "DesignWarning": "._applications.report",
@@ -56,6 +61,7 @@ else:
     __all__ = list(_HOMES)
 
     def __getattr__(name: str) -> object:
+        """Import a public name from its module, and cache it for later look-ups."""
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = import_module(_HOMES[name], __name__)
@@ -67,7 +73,7 @@ else:
 
 
 def _restore(saved: dict[str, object]) -> object:
-    """Open a pickled result or design. Pickles name this function, so it must stay here."""
+    """Rebuild a pickled result or design. Pickles name this function, so it must stay here."""
     from ._core.saved import restore
 
     return restore(saved)

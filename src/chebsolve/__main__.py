@@ -1,3 +1,5 @@
+"""Run the command line for `python -m chebsolve`."""
+
 import sys
 
 from ._cli import main

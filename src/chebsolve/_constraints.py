@@ -1,4 +1,7 @@
-"""The constraints that `solve` takes beside its discs."""
+"""The public classes for the constraints that `solve` takes in addition to its discs.
+
+They only hold the caller's arguments. `_call/constraints.py` checks them when a problem is solved.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,17 +10,18 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False)
 class LinearConstraint:
-    """``lb <= real(A @ z) <= ub``, row by row.
+    """The constraint ``lb <= real(A @ z) <= ub``, which applies to each row.
 
     Leading axes of each argument are batch axes, and broadcast with those of the problem.
 
     Parameters
     ----------
     A
-        Shape (..., k, n), or (n,) for one row. None stands for z itself. To bound an imaginary
-        part, multiply its row by -1j.
+        The matrix, of shape (..., k, n), or (n,) for one row. None stands for the identity, and so
+        bounds z itself. To bound an imaginary part, multiply its row by -1j.
     lb, ub
-        Shape (..., k) or scalars. An infinite one sets no limit, and ``lb == ub`` is an equality.
+        The lower and upper limits, as scalars or with shape (..., k). An infinite value sets no
+        limit, and ``lb == ub`` makes an equality.
     """
 
     A: Any
@@ -27,22 +31,24 @@ class LinearConstraint:
 
 @dataclass(frozen=True, eq=False)
 class NormConstraint:
-    """``norm(A @ z - centre) <= ub``, in the 2-norm.
+    """The constraint ``norm(A @ z - centre) <= ub``, in the 2-norm.
 
     Leading axes of each argument are batch axes, and broadcast with those of the problem.
 
     Parameters
     ----------
     A
-        Shape (..., k, n), or (n,) for one row. None stands for z itself.
+        The matrix, of shape (..., k, n), or (n,) for one row. None stands for the identity, and so
+        bounds z itself.
     ub
-        One number for each problem, so all of its axes are batch axes; but with `group`, shape
-        (..., k / group) or a scalar. inf sets no limit.
+        The largest norm allowed; inf sets no limit. It is one number for each problem, so all of
+        its axes are batch axes. With `group`, it is instead a scalar or has shape (..., k / group).
     centre
-        Shape (..., k) or a scalar.
+        The centre of the ball, as a scalar or with shape (..., k).
     group
-        Bound the rows so many at a time, each group by its own entry of `ub`. A stack of matrices
-        in `A` is a batch, not a list of bounds: join them along the rows, and pass this.
+        Split the rows into consecutive groups of this size, and bound the norm of each group by its
+        own entry of `ub`. A stack of matrices in `A` is a batch, not a list of bounds. To put all
+        their bounds on one problem, join the matrices along the rows and pass `group`.
     """
 
     A: Any

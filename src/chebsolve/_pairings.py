@@ -1,4 +1,8 @@
-"""The paper's table of natural pairings."""
+"""The table that `Result.pairings` returns, which groups the cuts of a simplex basis by row.
+
+A cut is one side of the polygon that stands for a row's disc. Streit's paper speaks of a natural
+pairing when two neighbouring cuts of one row are both in the basis.
+"""
 
 from bisect import bisect_right
 from itertools import accumulate
@@ -10,12 +14,12 @@ from ._core.arrays import Array
 
 
 class Pairing(NamedTuple):
-    """The cuts that one row has in the basis."""
+    """The cuts that one row of one problem has in the simplex basis."""
 
-    problem: tuple[int, ...]
-    group: str  # "A", "B", "z", or one such as "constraints[0]"
-    row: int  # within the group
-    angles: tuple[int, ...]
+    problem: tuple[int, ...]  # the problem's index in the batch
+    group: str  # where the row comes from: "A", "B", "z", or a name such as "constraints[0]"
+    row: int  # the row's index within that matrix
+    angles: tuple[int, ...]  # the angle index of each cut
 
 
 class Pairings(tuple[Pairing, ...]):
@@ -35,7 +39,12 @@ class Pairings(tuple[Pairing, ...]):
 
 
 def pairings_of(basis: Array, groups: dict[str, int], p: int) -> Pairings:
-    """`groups` has the number of rows in each, in order."""
+    """Group the cuts of each problem's simplex basis by row.
+
+    `basis` is a NumPy array of shape (..., slots, 2), as in `Result`, and `p` is the number of
+    angles. `groups` gives the name and the number of rows of each matrix, in the order of
+    `Result.dual`.
+    """
     table, names, starts = [], list(groups), list(accumulate(groups.values(), initial=0))
     for problem in np.ndindex(basis.shape[:-2]):
         rows, angles = basis[problem].T
@@ -43,6 +52,6 @@ def pairings_of(basis: Array, groups: dict[str, int], p: int) -> Pairings:
             group = bisect_right(starts, row) - 1
             own = sorted(angles[rows == row].tolist())
             if len(own) == 2 and own[1] - own[0] > p // 2:
-                own.reverse()  # a pair astride angle 0 reads anticlockwise too
+                own.reverse()  # so that a pair on either side of angle 0 is also anticlockwise
             table.append(Pairing(problem, names[group], row - starts[group], tuple(own)))
     return Pairings(table)

@@ -1,4 +1,8 @@
-"""What `solve` returns."""
+"""The `Result` that `solve` returns, and its conversion to and from a result file.
+
+The solver returns the arrays as a `Solution`. This class adds indexing over the batch, printing,
+saving and registration as a JAX pytree. `_files/results.py` defines the file format.
+"""
 
 import os
 import threading
@@ -19,62 +23,77 @@ from ._libraries.settings import is_dynamo_tracing, on_their_device
 from ._pairings import Pairings, pairings_of
 from ._status import Status
 
-_UNKNOWN: Any = "unknown rank"  # PyTorch 2.6 cannot compile a default that is a bare object
+# The default of `Result.rank`. It is a string because PyTorch 2.6 cannot compile a default that is
+# a bare object.
+_UNKNOWN: Any = "unknown rank"
 
 
 def _is_optimal(status: Array) -> Array:
     return status == int(Status.OPTIMAL)
 
 
+# The wrapper leaves the graph of `torch.compile`, so `success` uses the plain function there.
 _is_optimal_on_its_device = on_their_device(_is_optimal)
 
 
 @saved_as("result")
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Batched, Saveable):
-    """The answers to a batch of problems. Every array has the batch shape in front."""
+    """The solutions of a batch of problems, with the multipliers that prove them.
+
+    Every array has the batch shape in front. A result is indexed and iterated over its batch axes.
+    """
 
     z: Array
     """The solution, of shape (..., n)."""
 
     error: Array
-    """The weighted maximum residual of `z`, recomputed from the caller's data."""
+    """The largest weighted residual of `z`, recomputed from the caller's data.
+
+    With `group`, it is the largest 2-norm of a group of weighted residuals.
+    """
 
     lower_bound: Array
-    """No feasible z has a smaller error. Infinite if there is no feasible z."""
+    """A bound below which no feasible z has its error. It is infinite if no z is feasible."""
 
     violation: Array
-    """The largest excess of a constraint over its limit; 0 if there is none."""
+    """The largest amount by which `z` breaks a constraint, or 0 if it breaks none."""
 
     status: Array
-    """Integers of `Status`."""
+    """The outcome of each problem, as the integer value of a `Status`."""
 
     iterations: Array
-    """Simplex pivots and interior steps."""
+    """The number of simplex pivots and interior-point steps that were taken."""
 
     dual: Array
-    """Multipliers for the rows of A, of B, of z and of each of `constraints`, in that order."""
+    """The Lagrange multipliers, which prove `lower_bound`.
+
+    The last axis holds those of the m rows of A, the l rows of B, the n simple discs and the rows
+    of each of `constraints`, in that order.
+    """
 
     basis: Array
-    """Each basic variable's row, as an index into `dual`, and its angle index.
+    """The cuts of the simplex basis, of shape (..., 2n + 1, 2), or (..., n + 1, 2) for real z.
 
-    A row of -1 marks a slot that the problem did not need.
+    Each cut is given by its row, as an index into `dual`, and by its angle index. A row of -1 marks
+    a slot that the problem did not need.
     """
 
     p: int = field(metadata={"static": True})
-    """The angle index k of `basis` stands for the angle 2 pi k / p."""
+    """The number of angles. The angle index k in `basis` stands for the angle 2 pi k / p."""
 
     _m: int = field(metadata={"static": True})
+    """The number of rows of A."""
 
     rank: Array = _UNKNOWN
-    """How many independent directions of z the solver kept.
+    """The number of independent directions of z that the solver kept.
 
-    Below n, some columns were dependent to working precision, and the proof takes them as exactly
-    so. It is -1 in a result saved before ranks were recorded.
+    If it is below n, some columns were dependent to working precision, and the proof treats them as
+    exactly dependent. It is -1 in a result that was saved before ranks were recorded.
     """
 
     _rows: tuple[int, ...] = field(default=(), metadata={"static": True})
-    """Of each of `constraints`."""
+    """The number of rows of each of `constraints`."""
 
     def __post_init__(self) -> None:
         if self.rank is _UNKNOWN:
@@ -84,7 +103,7 @@ class Result(Batched, Saveable):
 
     @property
     def success(self) -> Array:
-        """Whether the status is OPTIMAL."""
+        """Whether the status of each problem is OPTIMAL."""
         return (_is_optimal if is_dynamo_tracing() else _is_optimal_on_its_device)(self.status)
 
     @property
@@ -94,11 +113,12 @@ class Result(Batched, Saveable):
 
     @property
     def _l(self) -> int:
+        """The number of rows of B, which is deduced from the length of `dual`."""
         return int(self.dual.shape[-1] - self._m - self.z.shape[-1] - sum(self._rows))
 
     @on_their_device
     def __getitem__(self, key: Key) -> "Result":
-        """The results of some problems, indexed along the batch axes as NumPy does."""
+        """Return the results of some problems, indexing the batch axes as NumPy does."""
         arrays = (each.name for each in fields(self) if not each.metadata)
         return replace(self, **{x: lanes_of(getattr(self, x), self.shape, key) for x in arrays})
 
@@ -108,7 +128,10 @@ class Result(Batched, Saveable):
         write_result(Path(path), stored(self))
 
     def pairings(self) -> Pairings:
-        """The basis grouped by row, so that the paper's natural pairs stand side by side."""
+        """Return a table of the rows in `basis`, each with the angle indices of its cuts.
+
+        A row with two neighbouring angles is what Streit's paper calls a natural pairing.
+        """
         groups = {"A": self._m, "B": self._l, "z": self.z.shape[-1]}
         groups |= {f"constraints[{number}]": rows for number, rows in enumerate(self._rows)}
         return pairings_of(to_host(self.basis), groups, self.p)
@@ -141,29 +164,34 @@ class Result(Batched, Saveable):
 
 
 def stored(result: Result) -> Stored:
+    """Return the fields of a result in the form that `write_result` takes."""
     return Stored(
         {x: getattr(result, x) for x in (*FIELDS, "success")}, result.p, result._m, result._rows
     )
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """The result in a `.npz` or `.mat` file from `Result.save` or the command line, on NumPy."""
+    """Read a result, as NumPy arrays, from a `.npz` or `.mat` file.
+
+    The file must have been written by `Result.save` or by the command line.
+    """
     arrays, p, m, rows = read_result(Path(path))
     return Result(**arrays, p=p, _m=m, _rows=rows)
 
 
 def count_statuses(status: Array) -> dict[Status, int]:
-    """How often each status that occurs does, counted where the array lives."""
+    """Count the problems of each status that occurs, without copying the array from its device."""
     xp = compat.array_namespace(status)
     counts = {each: int(xp.count_nonzero(status == int(each))) for each in Status}
     return {each: count for each, count in counts.items() if count}
 
 
+# This lock is acquired once and never released, so only one thread ever registers the class.
 _registration = threading.Lock()
 
 
 def register_with_jax() -> None:
-    """Make `Result` a pytree once the program has imported JAX, without importing it."""
+    """Register `Result` as a JAX pytree if JAX has been imported, without importing it."""
     if (jax := loaded("jax")) and _registration.acquire(blocking=False):
         jax.tree_util.register_dataclass(Result)
 

@@ -1,4 +1,9 @@
-"""The public entry points: check the call, hand it to a driver, and wrap the answer."""
+"""The public functions `solve` and `pabs`.
+
+`solve` has `_call` check its arguments and choose a method, passes the checked call to the driver
+of its array library in `_drivers`, and wraps the solution in a `Result`. The front ends and the
+command line take the same path through `solve_quietly`.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -39,11 +44,11 @@ from ._status import Status
 
 
 class UnsolvedWarning(RuntimeWarning):
-    """Some problems of a call did not end OPTIMAL."""
+    """The warning that some problems of a call did not end with the status OPTIMAL."""
 
 
 def _drive(home: Home, call: Call, workers: int | Map, progress: bool) -> Solution:
-    """Hand a call, whose method has been chosen, to the driver of its array library."""
+    """Pass a call, whose method has been chosen, to the driver of its array library."""
     if home.library is NUMPY:
         with progress_bar(call, progress) as report:
             return solve_on_numpy(call, workers, report)
@@ -61,6 +66,11 @@ def _drive(home: Home, call: Call, workers: int | Map, progress: bool) -> Soluti
 
 
 def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]]) -> None:
+    """Issue one `UnsolvedWarning` that counts the problems of each status other than OPTIMAL.
+
+    `advice` returns the remedy for each status, and is called only if a problem has failed. Traced
+    or lazy statuses cannot be read, so they give no warning.
+    """
     status = result.status
     if not is_computed(status):
         return
@@ -74,12 +84,13 @@ def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]])
 
 
 def _with_method(home: Home, call: Call, method: str) -> Call:
+    """Choose the method, unaffected by the caller's settings of NumPy and of the array library."""
     with np.errstate(all="ignore"), home.library.usual_settings():
         return with_method(home, call, method)
 
 
 def chosen_method(problem: dict[str, Any], method: str) -> str:
-    """Return the method that `solve` runs first on these arrays."""
+    """Return "simplex" or "interior", whichever `solve` runs first on these arrays."""
     home, call = check_call(problem, False, None, None, None, None, None)
     return "interior" if _with_method(home, call, method).kind.interior else "simplex"
 
@@ -98,14 +109,19 @@ def _solved(
     progress: bool = False,
     **problem: Any,
 ) -> tuple[Home, Call, Result]:
-    """Check the arguments of `solve`, and solve. Return the checked call beside its result."""
+    """Check the arguments of `solve` and solve the batch, without issuing warnings.
+
+    Return the array library and device, the checked call, and the result.
+    """
     home, call = check_call(problem, real, rtol, atol, p, max_iter, warm_start)
     call = call._replace(kind=call.kind._replace(rescue=check_flag("rescue", rescue)))
     method, progress = check_choice("method", method, Method), check_flag("progress", progress)
-    # Dask has the cores and the progress bar: each chunk is one quiet task.
+    # Dask does its own scheduling and progress reports, so by default each of its tasks uses one
+    # core, and none shows a bar.
     workers = check_workers(workers) or (1 if home.library is DASK else ALL_CORES)
     if callable(workers) and home.library is not NUMPY:
         raise TypeError("workers may be a map only for NumPy arrays; pass a number, or nothing")
+    # PyTorch's driver chooses the method itself, inside the operator that autograd sees.
     if home.library is TORCH:
         from ._drivers.torch.autograd import solve_on_torch
 
@@ -126,6 +142,7 @@ def solve_quietly(**arguments: Any) -> Result:
 
 @on_their_device
 def _solve_and_warn(arguments: dict[str, Any]) -> Result:
+    """Solve, then warn of unsolved problems and of discs that are too wide for the precision."""
     home, call, result = _solved(**arguments)
     centres, B = {name for name in "gh" if arguments[name] is not None}, arguments["B"]
     with home.library.usual_settings():
@@ -161,66 +178,72 @@ def solve(
     """Minimise ``max(weights * abs(A @ z - f))`` subject to constraints on z.
 
     Leading axes are batch axes, and broadcast. Results come back in the array library, on the
-    device and in the precision of the inputs, which are never written to.
+    device and in the precision of the inputs. The inputs are never modified.
 
     Parameters
     ----------
     A, f
-        Shapes (..., m, n) and (..., m). Nothing is conjugated. None for A is the identity: then
-        time and memory grow only in proportion to n, and as the square of the constraints' rows.
-        A, B and the matrix of a constraint may each be a `FourierMatrix`.
+        The matrix and the target, with shapes (..., m, n) and (..., m). Nothing is conjugated.
+        None for A stands for the identity. Time and memory then grow only in proportion to n, and
+        as the square of the number of constraint rows. A, B and the matrix of a constraint may each
+        be a `FourierMatrix`.
     weights
-        Shape (..., m) or a scalar, at least 0. A row of weight 0 is ignored, whatever it holds.
+        Non-negative weights, as a scalar or with shape (..., m). A row of weight 0 is ignored,
+        whatever it holds.
     group
-        The rows count so many at a time, and the error is the largest 2-norm of a group's weighted
-        residuals. `weights` and `dual` stay one a row. With ``group=m`` that is least squares.
+        Split the rows into consecutive groups of this size. The error is then the largest 2-norm of
+        a group's weighted residuals, so ``group=m`` gives least squares. `weights` and `dual` still
+        have one entry for each row.
     B, g, c
-        The general discs ``abs(B @ z - g) <= c``, with shapes (..., l, n), (..., l) and
-        (..., l). g defaults to 0. A radius of 0 is an equality, and of inf no constraint.
+        The general discs ``abs(B @ z - g) <= c``, with shapes (..., l, n), (..., l) and (..., l).
+        g defaults to 0. A radius of 0 makes an equality, and a radius of inf sets no constraint.
     h, d
-        The simple discs ``abs(z - h) <= d``, with shapes (..., n). h defaults to 0. A radius
-        of 0 fixes an unknown, and of inf frees it. g, c, h and d may be scalars.
+        The simple discs ``abs(z - h) <= d``, with shapes (..., n). h defaults to 0. A radius of 0
+        fixes an unknown, and a radius of inf leaves it free. g, c, h and d may be scalars.
     constraints
         A `LinearConstraint` or a `NormConstraint`, or a sequence of them. SciPy's
-        ``LinearConstraint`` and ``Bounds`` are taken too.
+        ``LinearConstraint`` and ``Bounds`` are also accepted.
     real
-        Keep z real though the data are complex. All-real data give real z unasked.
+        Keep z real although the data are complex. If all data are real, z is always real.
     method
-        "simplex", Streit's method, suits batches of small problems, and "interior" large or
-        lone ones. "auto" chooses by shape and back end. The simplex takes no `NormConstraint`
-        and no `group`.
+        "simplex" is Streit's method, which suits batches of small problems. "interior" is an
+        interior-point method, which suits large or single problems. "auto" chooses by the shape and
+        the array library. The simplex method accepts neither a `NormConstraint` nor `group`.
     rtol, atol
-        Stop once ``error - lower_bound <= rtol * error + atol``. The defaults are 1e-7 (1e-3 in
-        single precision) and each row's own round-off. Constraints hold to round-off.
+        Stop once the duality gap satisfies ``error - lower_bound <= rtol * error + atol``. `rtol`
+        defaults to 1e-7 in double precision and 1e-3 in single, or with `p` to 1e-11 and 1e-5.
+        `atol` defaults to each row's own round-off. Constraints always hold to round-off.
     p
-        Solve the paper's discretised problem with p angles instead: a power of two, and at
-        least 4 for complex data.
+        Solve the discretised problem of Streit's paper, in which each disc is replaced by a polygon
+        with p sides. It must be a power of two, and at least 4 for complex data.
     max_iter
-        The most pivots and interior steps for one problem, in the first pass and the rescue
-        together; by default 2000, and 200 more for each real unknown.
+        The most pivots and interior-point steps for one problem, over all attempts together. The
+        default is 2200, and 200 more for each real unknown. A complex unknown counts as two.
     warm_start
-        An earlier result for data of the same shapes.
+        An earlier result to start from, for data of the same shapes.
     rescue
-        False leaves out all that follows the first pass and its certificate, which makes a
-        program under `jit` far smaller. What that leaves undecided is INACCURATE, with true
-        bounds; so are most infeasible problems.
+        Whether to refine and retry the problems that the first attempt leaves undecided. False
+        makes a program under `jit` far smaller. Undecided problems, which include most infeasible
+        ones, are then INACCURATE, and their bounds are still valid.
     workers
-        The most CPU cores to use, or -1 for all that this process may use. That is the default,
-        but for one in each Dask task. NumPy needs the `fast` extra to use them well. It also takes
-        a map-like callable, such as ``multiprocessing.Pool().map``, which is given the chunks.
+        The most CPU cores to use, or -1 for all that this process may use. The default is -1,
+        except that each Dask task uses one core. NumPy needs the `fast` extra to use several cores
+        well. With NumPy, this may also be a map-like callable, such as
+        ``multiprocessing.Pool().map``, which is given the chunks of the batch.
     progress
-        Show a progress bar. Needs tqdm, and does nothing under `jit` or Dask.
+        Show a progress bar. This needs tqdm, and does nothing under `jit` or Dask.
 
     Returns
     -------
     Result
-        A fault in one problem's numbers is that problem's `status`, and one `UnsolvedWarning`
-        counts the problems that did not succeed.
+        The solutions, their errors and their lower bounds. Invalid numbers in one problem, such as
+        NaN, raise no exception but set that problem's `status`. One `UnsolvedWarning` counts the
+        problems that did not succeed.
 
     Raises
     ------
     ValueError, TypeError
-        If a shape, dtype, device or option is wrong, or a size limit is passed.
+        If a shape, dtype, device or option is wrong, or a size limit is exceeded.
     MemoryError
         If one problem, or the results, cannot fit in memory.
     """
@@ -230,6 +253,7 @@ def solve(
         "p": p, "max_iter": max_iter, "warm_start": warm_start, "rescue": rescue,
         "workers": workers, "progress": progress,
     }  # fmt: skip
+    # Under `torch.compile`, the whole solve becomes one operator of the graph if it can.
     if is_dynamo_tracing():
         from ._torch_graph import solve_in_graph
 
@@ -240,10 +264,11 @@ def solve(
 
 @where_the_arrays_are
 def pabs(u: Any, p: int) -> tuple[Array, Array]:
-    """The discretised modulus of u, and the index of the angle that attains it.
+    """Return the discretised modulus of u, and the index of the angle that attains it.
 
-    The modulus is the largest of ``Re(u * exp(-2j * pi * k / p))`` for k = 0, ..., p - 1, where
-    p is a power of two. A tie goes to the clockwise neighbour. The cost does not depend on p.
+    The discretised modulus is the largest of ``Re(u * exp(-2j * pi * k / p))`` for k = 0, ..., p -
+    1, where p is a power of two. Both results have the shape of u. Of two angles that tie, the
+    clockwise one is returned. The cost does not depend on p.
     """
     p, u = check_p(p), as_array("u", u)
     xp = compat.array_namespace(u)

@@ -1,40 +1,41 @@
-"""The verdict on one problem."""
+"""The status with which a problem ends, and the advice that is printed for each failure."""
 
 from enum import IntEnum
 from typing import Any
 
 
 class Status(IntEnum):
-    """The values of `Result.status`. ``Status(result.status)`` names that of one problem."""
+    """The values of `Result.status`. For one problem, ``Status(result.status)`` gives the name."""
 
     OPTIMAL = 0
-    """The gap and the constraints meet the tolerance, and `dual` proves `lower_bound`."""
+    """The duality gap is within tolerance, z is feasible, and `dual` proves `lower_bound`."""
 
     INFEASIBLE = 1
     """No z meets the constraints, and `dual` proves it."""
 
     MAX_ITER = 2
-    """The iterations ran out. `z` is the best point found, and the bounds are true."""
+    """The iterations ran out. `z` is the best point found, and the bounds are valid."""
 
     INACCURATE = 3
-    """Round-off stopped progress. `z` is the best point found, and the bounds are true."""
+    """Round-off stopped progress. `z` is the best point found, and the bounds are valid."""
 
     INVALID_INPUT = 4
-    """The data hold NaN, inf, a negative radius or weight, or limits that make no sense."""
+    """The data hold NaN, inf, a negative radius or weight, or limits such as `lb` above `ub`."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
-        """A tensor is looked up by its identity, not by its value."""
+        """Look up an array with no axes by its value, as a tensor is hashed by its identity."""
         if getattr(value, "ndim", None) != 0:
             return None
         return next((status for status in cls if value == status.value), None)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        """CuPy compares its arrays with no subclass of int, so NumPy is given the plain number."""
+        """Apply a ufunc to the plain integer, as CuPy cannot compare with a subclass of int."""
         plain = (x.value if isinstance(x, Status) else x for x in inputs)
         return getattr(ufunc, method)(*plain, **options)
 
 
+# The advice for each failure. `_call/advice.py` makes it more specific where it can.
 REMEDIES = {
     Status.INFEASIBLE: "no z meets the constraints; the nonzero entries of dual mark the conflict",
     Status.MAX_ITER: "raise max_iter, or pass this result as warm_start",

@@ -1,7 +1,7 @@
-"""Pictures of designs and results. Needs matplotlib.
+"""Plot designs and results. This module needs matplotlib.
 
-Each function draws on `ax`, or on a new figure, and returns the axes. For a batch, `index`
-picks the problem.
+Each function draws on the axes `ax`, or on a new figure, and returns the axes. For a batch, `index`
+selects the problem to draw.
 """
 
 from functools import partial
@@ -36,17 +36,21 @@ __all__ = ["beam_pattern", "filter_error", "filter_response", "fit_error", "resi
 _Index = int | tuple[int, ...]
 _Batch = TypeVar("_Batch", FirDesign, ArrayDesign, PolynomialFit, Result)
 _LIMIT_STYLE: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
+# Roughly the fewest points at which a fit is drawn, and the most pieces whose breaks are drawn as
+# full lines.
 _FIT_POINTS, _MOST_DRAWN_BREAKS = 2000, 256
 _NULL_STYLE: dict[str, Any] = _LIMIT_STYLE | {"linestyle": ":"}
 
 
 def _axes(ax: "Axes | None") -> "Axes":
+    """Return `ax`, or the axes of a new figure if it is None."""
     if ax is None:
         return require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
     return ax
 
 
 def _one(batch: _Batch, index: _Index) -> _Batch:
+    """Return the single problem of a batch that `index` selects."""
     if np.size(index) != len(batch.shape):
         raise ValueError(
             f"index must pick one problem of the batch {batch.shape}, but is {quoted(index)}"
@@ -55,7 +59,10 @@ def _one(batch: _Batch, index: _Index) -> _Batch:
 
 
 def _pick(shape: tuple[int, ...], index: _Index, x: Any, core_axes: int) -> Array:
-    """One problem's part of an array that broadcasts to the batch."""
+    """Return one problem's slice, on the host, of an array that broadcasts to the batch shape.
+
+    The last `core_axes` axes of x belong to each problem, and the others are batch axes.
+    """
     x = to_host(as_array("data", x))
     return np.broadcast_to(x, shape + x.shape[max(x.ndim - core_axes, 0) :])[index]
 
@@ -66,20 +73,25 @@ def _frequency_label(fs: float) -> str:
 
 
 def _decibels(amplitude: Array) -> Array:
+    """Return 20 log10 |amplitude|, with a floor of -400 dB so that a zero stays finite."""
     return 20 * np.log10(np.maximum(abs(amplitude), 1e-20))
 
 
 def _own_model(design: FirDesign) -> FilterSpec:
-    """A design keeps the specification of its whole batch."""
+    """Return the specification of this design alone, as it stores that of its whole batch."""
     return design._model.of_part(Part(design._model.shape, design._lanes))
 
 
 def _across(model: FilterSpec, span: Span) -> Array:
+    """Return a plotting grid of frequencies across a band or a gap, in cycles per sample."""
     return model.frequency_at(span, np.linspace(0, 1, 16 * model.numtaps + 257))
 
 
 def _draw_gain_limits(model: FilterSpec, ax: "Axes") -> list[float]:
-    """Returns the levels that the picture must reach to show them."""
+    """Draw a filter's caps and exact values, and return the caps' median levels in decibels.
+
+    The vertical axis must include those levels for the caps to be visible.
+    """
     fs, levels = model.fs, []
     for cap in model.caps:
         frequency = _across(model, cap.span)
@@ -98,7 +110,7 @@ def _draw_gain_limits(model: FilterSpec, ax: "Axes") -> list[float]:
 
 @where_the_arrays_are
 def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The gain in decibels, with the bands shaded and the limits dashed."""
+    """Plot a filter's gain in decibels, with its bands shaded and its limits dashed."""
     design = _one(design, index)
     model, fs, taps = _own_model(design), design._model.fs, design.taps
     one_sided = model.real and model.bands[0].low >= 0
@@ -117,7 +129,10 @@ def filter_response(design: FirDesign, ax: "Axes | None" = None, *, index: _Inde
 
 @where_the_arrays_are
 def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The modulus of the weighted error in each band, under its maximum and `max_error`."""
+    """Plot the modulus of a filter's weighted error in each band.
+
+    Lines mark the largest error, and `max_error` where it was given.
+    """
     design = _one(design, index)
     model, peak = _own_model(design), float(design.error)
     ax, top = _axes(ax), peak
@@ -130,7 +145,7 @@ def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index =
         miss = abs(amplitude - desired)
         if cap in model.caps:
             limit = to_host(model.allowed(cap, frequency)[1])
-            # A band that is only held to its cap is drawn unweighted.
+            # A band that has a cap but a weight of 0 is drawn unweighted.
             weight = weight if weight.any() or np.isinf(limit).all() else weight + 1
             limit = np.where((weight > 0) & np.isfinite(limit), limit, np.nan) * weight
             if np.isfinite(limit).any():
@@ -146,6 +161,7 @@ def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index =
 
 
 def _line_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
+    """Draw a line array's gain against angle, with its peak sidelobe `level` in decibels."""
     elements, angle = design._elements, np.linspace(-90, 90, 3601)
     gain, importance = _decibels(to_host(design.response(angle))), None
     ax.plot(angle, gain)
@@ -166,6 +182,7 @@ def _line_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
 
 
 def _cosine_label(name: str, axis: Array) -> str:
+    """Return the label of the direction cosine along the unit vector `axis`."""
     nearest = int(abs(axis).argmax())
     along = "({:.2g}, {:.2g}, {:.2g})".format(*axis.round(2) + 0)
     if abs(axis[nearest]) > 0.999:
@@ -174,9 +191,14 @@ def _cosine_label(name: str, axis: Array) -> str:
 
 
 def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
+    """Draw the gain of a planar or three-dimensional array as a colour map.
+
+    `level` is the peak sidelobe in decibels. The look direction and the nulls are marked.
+    """
     shape, look = geometry_of(to_host(design._elements.positions)), to_host(design._look)
     nulls = np.zeros((0, 2)) if design._nulls is None else to_host(design._nulls)
     if shape.flat:
+        # Project the hemisphere that holds the look direction onto the plane of the array.
         towards = unit_vectors(np, look, False)
         normal, radius = shape.facing(towards), np.linspace(0, 1, 151)[:, None]
         first, second = axes_across(normal)
@@ -202,10 +224,10 @@ def _surface_pattern(design: ArrayDesign, ax: "Axes", level: float) -> None:
 
 @where_the_arrays_are
 def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index = ()) -> "Axes":
-    """The pattern in decibels, with its nulls and any cap on its noise gain.
+    """Plot an array's beam pattern in decibels, with its nulls and any cap on its noise gain.
 
-    It is drawn against angle for a line, in the disc of direction cosines (u, v) for a flat
-    array, and otherwise over azimuth and elevation.
+    The pattern is drawn against angle for a line array, in the disc of direction cosines (u, v) for
+    a planar array, and otherwise over azimuth and elevation.
     """
     design, ax = _one(design, index), _axes(ax)
     draw = _line_pattern if design._elements.line else _surface_pattern
@@ -217,7 +239,12 @@ def beam_pattern(design: ArrayDesign, ax: "Axes | None" = None, *, index: _Index
 
 
 def _points_of_fit(fit: PolynomialFit | PiecewiseFit, asked: Asked) -> Array:
-    """A row for each stretch that is drawn as one line."""
+    """Return the points at which to draw a fit's error, with shape (lines, points).
+
+    Each row is drawn as one line. It covers one piece of a table, or one interval of a real domain,
+    with the points clustered towards its ends. Any other fit has one row, of the points that it
+    stores.
+    """
     if isinstance(fit, PiecewiseFit):
         breaks = HOST.put(fit.breaks)
         ends = np.stack([breaks[:-1], np.nextafter(breaks[1:], -np.inf)], axis=1)
@@ -229,7 +256,11 @@ def _points_of_fit(fit: PolynomialFit | PiecewiseFit, asked: Asked) -> Array:
 
 
 def _draw_fit_limits(ax: "Axes", asked: Asked, x: Array, y: Array, weights: Array) -> None:
-    """A bound on the polynomial is one on its error, at a distance that varies."""
+    """Draw a fit's `max_error` and its bounds, on the scale of the weighted error.
+
+    A bound b on the polynomial becomes the curve `(b - y) * weights`. x, y and `weights` are
+    vectors, in increasing order of x.
+    """
     if asked.max_error is not None:
         style: dict[str, Any] = _NULL_STYLE | {"color": "0.3"}
         ax.axhline(allowed := float(asked.max_error[0]), label=f"max_error {allowed:.4g}", **style)
@@ -248,10 +279,10 @@ def fit_error(
     weight: Any = None,
     index: _Index = (),
 ) -> "Axes":
-    """The weighted error of a fit, whole or piecewise, with its maximum, breaks and limits.
+    """Plot the weighted error of a fit or a table, with its maximum, breaks and limits.
 
-    A fit keeps neither its `function` nor its `weight`, so pass them again; for `polyfit`, pass
-    ``(x, y)`` and the weights. A complex error is drawn as its modulus.
+    A fit stores neither its `function` nor its `weight`, so pass them again. For a fit from
+    `polyfit`, pass ``(x, y)`` and the weights. A complex error is drawn as its modulus.
     """
     shape, fit = fit.shape, fit if isinstance(fit, PiecewiseFit) else _one(fit, index)
     if (asked := fit._asked) is None:
@@ -262,9 +293,11 @@ def fit_error(
         raise TypeError(f"function must be callable, or (x, y), but is {quoted(function)}")
 
     def values_of(given: Any) -> Array:
+        """Return this problem's values at x, from a function, an array or a scalar."""
         found = given(fit._basis.space.put(x)) if callable(given) else given
         return _pick(shape, index, found, 1) + np.zeros(len(x))
 
+    # Evaluate the weighted error along each line.
     lines = (
         _points_of_fit(fit, asked)
         if callable(function)
@@ -276,6 +309,7 @@ def fit_error(
         weights = values_of(1 if weight is None else weight)
         weights = weights if asked.zeros is None else np.where(y == 0, np.nan, weights / abs(y))
         errors = (to_host(fit(x)) - y) * weights
+    # Draw it, with NaN between the lines so that they are not joined.
     ax, peak, is_real = _axes(ax), float(fit.error), not np.iscomplexobj(errors)
     place = np.linspace(0, 1, len(x)) if np.iscomplexobj(x) else x
     curve = (np.insert(each, gaps, np.nan) for each in (place, errors if is_real else abs(errors)))
@@ -283,6 +317,7 @@ def fit_error(
     ax.axhline(peak, label=f"error {peak:.4g}", **_LIMIT_STYLE)
     if is_real:
         ax.axhline(-peak, **_LIMIT_STYLE)
+    # Add the limits, the exact points and the breaks.
     if not np.iscomplexobj(x):
         order = np.argsort(x, kind="stable")
         with np.errstate(all="ignore"):
@@ -312,9 +347,10 @@ def residual(
     weights: Any = 1,
     index: _Index = (),
 ) -> "Axes":
-    """The weighted residuals, their bound and the active rows.
+    """Plot the weighted residuals of a result, with their bound and with the active rows circled.
 
-    Complex residuals are drawn in the plane, and real ones against the row.
+    Pass the `A`, `f` and `weights` that were given to `solve`. Complex residuals are drawn in the
+    complex plane, and real ones against the row number.
     """
     one, pick = _one(result, index), partial(_pick, result.shape, index)
     fitted = to_host(one.z) if A is None else pick(A, 2) @ to_host(one.z)

@@ -1,4 +1,7 @@
-"""Look at a solved call for the faults of its constraints that a status cannot name."""
+"""Diagnose problems with the constraints of a solved call that a status alone cannot describe.
+
+`solve` and the command line put these findings in their warnings. They never change a result.
+"""
 
 from typing import Any
 
@@ -19,18 +22,23 @@ UNRESOLVED_DISC = (
     "for a one-sided bound, pass constraints=LinearConstraint(A, lb, ub) instead"
 )
 
-_BLUR = {True: 1e-6, False: 1e-2}  # ten times the usual rtol, in double and in single
+# The round-off at a disc's edge, relative to the size of z, above which a warning is due. It is ten
+# times the default rtol, in double precision (True) and in single (False).
+_BLUR = {True: 1e-6, False: 1e-2}
 
 
 def _floating(kind: Kind, x: Array) -> Array:
-    """x as the solver saw it. The array API does not mix integers with floats."""
+    """Cast x to the solver's precision, as the array API does not mix integers with floats."""
     xp = compat.array_namespace(x)
     single, double = (xp.complex64, xp.complex128) if is_complex(x) else (xp.float32, xp.float64)
     return xp.astype(x, double if kind.double else single, copy=False)
 
 
 def faults_of(name: str, kind: str, arrays: ConstraintArrays) -> list[str]:
-    """What is wrong in the numbers of one of `constraints`, in any problem."""
+    """Describe each kind of invalid number that one of `constraints` has in any problem.
+
+    `name` is the constraint's name in the messages, and `kind` is "linear" or "norm".
+    """
     xp = compat.array_namespace(*(x for x in arrays if x is not None))
     data = {"A": arrays.A, "centre": arrays.centre}
     found = {f"{part} has NaN or inf": ~xp.isfinite(x) for part, x in data.items() if x is not None}
@@ -40,7 +48,11 @@ def faults_of(name: str, kind: str, arrays: ConstraintArrays) -> list[str]:
 
 @np.errstate(all="ignore")
 def remedies_for(call: Call) -> dict[Status, str]:
-    """The usual ones, with the faults of `constraints`."""
+    """Return the advice for each failing status, adapted to this call.
+
+    The advice for INVALID_INPUT names any invalid entries of `constraints`, and that for INACCURATE
+    suggests the rescue if it was turned off.
+    """
     constraints = map_tree(lambda x: _floating(call.kind, x), call.operands.constraints)
     each = zip(call.kind.constraints, constraints, strict=True)
     faults = [
@@ -54,9 +66,14 @@ def remedies_for(call: Call) -> dict[Status, str]:
 
 @np.errstate(all="ignore")
 def has_unresolved_disc(call: Call, z: Array, centres: set[str], B: Any) -> bool:
-    """Whether z is at the edge of a disc, and round-off blurs that edge on the scale of z.
+    """Return whether z lies at the edge of a disc that is too wide for the working precision.
 
-    Only discs whose `centres` the caller gave can be so. B is the caller's own.
+    This happens when a one-sided bound is written as a huge disc with a distant centre. The
+    round-off of the constraint is proportional to the modulus of the centre, and may then be large
+    compared with z, which has shape (..., n).
+
+    Only a disc whose centre the caller gave can be affected; `centres` names those, among "g" and
+    "h". `B` is the caller's own argument, which is needed if it is a structured matrix.
     """
     kind, data, xp = call.kind, call.operands, compat.array_namespace(z)
     for name, rows, centre, radius in (("g", data.B, data.g, data.c), ("h", None, data.h, data.d)):
@@ -64,10 +81,11 @@ def has_unresolved_disc(call: Call, z: Array, centres: set[str], B: Any) -> bool
             continue
         centre, radius = _floating(kind, centre), _floating(kind, radius)
         size = xp.abs(centre)
-        # The edge of such a disc passes near 0, as that of few others does.
+        # The edge of such a disc passes near 0. Few other discs do, so this test comes first.
         wide = (radius > 0) & (xp.abs(size - radius) < 0.5 * radius)
         if not xp.any(wide):
             continue
+        # Evaluate the constrained values, and their typical size `reach`.
         values, reach = z, xp.max(xp.abs(z), axis=-1, keepdims=True)
         if rows is not None and isinstance(B, StructuredMatrix):
             values = (B @ z[..., None])[..., 0]
@@ -76,6 +94,7 @@ def has_unresolved_disc(call: Call, z: Array, centres: set[str], B: Any) -> bool
             dtype = xp.result_type(z.dtype, rows.dtype)
             values = (xp.astype(rows, dtype) @ xp.astype(z, dtype)[..., None])[..., 0]
             reach = reach * xp.max(xp.abs(rows), axis=-1)
+        # Compare that size with the violation that the certificate excuses as round-off.
         blur = tol.CONSTRAINT_ROUNDINGS * kind.eps * size
         at_edge = radius - xp.abs(values - centre) < blur
         if xp.any(wide & at_edge & (blur > _BLUR[kind.double] * reach) & (reach > 0)):

@@ -1,4 +1,9 @@
-"""Turn whatever the caller passed into arrays of one library, on one device."""
+"""Convert the caller's arguments to arrays of one library, on one device.
+
+`as_array` converts or rejects one argument. `find_home` and `wants_double` then choose the library,
+device and precision for the whole call, and `move_home` moves the NumPy arrays there. An array is
+called foreign if it belongs to a library other than NumPy.
+"""
 
 import math
 import numbers
@@ -14,21 +19,29 @@ from .._libraries import DASK, NUMPY, Home, has_dtype, is_complex, is_foreign, l
 from .._libraries.masks import unmasked
 from .limits import MAX_UNKNOWNS
 
+# Objects of exactly these types cannot be sparse or masked, so they skip those checks.
 _NOT_LOOKALIKES = (np.ndarray, float, int)
 
 
 class OfAnyPrecision(np.ndarray):
-    """Numbers that another library has made double unasked, and that so have no say."""
+    """A NumPy array whose dtype does not affect the working precision.
+
+    SciPy's constraints convert their data to double precision, which the caller did not choose.
+    """
 
 
 def _method_to_densify(x: Any) -> str | None:
-    """That of a sparse array of SciPy, CuPy, JAX, PyData or PyTorch; None for anything else."""
+    """Return the name of the method that makes a sparse array dense, or None if x is not sparse.
+
+    This recognises the sparse arrays of SciPy, CuPy, JAX, PyData and PyTorch.
+    """
     if "sparse" in str(getattr(x, "layout", "")):
         return "to_dense"
     return next((name for name in ("toarray", "todense") if hasattr(x, name)), None)
 
 
 def _refuse_lookalikes(name: str, x: Any) -> None:
+    """Raise `TypeError` if x is a sparse array or has masked entries."""
     if method := _method_to_densify(x):
         needed = math.prod(x.shape) * x.dtype.itemsize
         remedy = f"pass {name}.{method}()"
@@ -41,6 +54,11 @@ def _refuse_lookalikes(name: str, x: Any) -> None:
 
 
 def _as_number(x: Any) -> complex | None:
+    """Convert an object to a float or a complex number, or return None if it is not a number.
+
+    The missing value of pandas becomes NaN, and a number beyond the range of a float becomes
+    infinite.
+    """
     if x is getattr(loaded("pandas"), "NA", NotImplemented):
         return math.nan
     if not isinstance(x, numbers.Number | np.bool_):
@@ -52,25 +70,34 @@ def _as_number(x: Any) -> complex | None:
 
 
 def _from_objects(array: Array) -> Array:
-    """Huge integers, fractions and a table's mixed or nullable columns all come as objects."""
+    """Convert an array of objects to numbers, or return it unchanged if any is not a number.
+
+    NumPy makes such arrays of huge integers, of fractions, and of a data frame with mixed or
+    nullable columns.
+    """
     values = [_as_number(x) for x in array.flat]
     return array if None in values else np.array(values).reshape(array.shape)
 
 
 def _first_foreign(x: Any) -> Array | None:
+    """Return the first array of a library other than NumPy in nested lists, or None."""
     if isinstance(x, list | tuple):
         return next((found for found in map(_first_foreign, x) if found is not None), None)
     return x if is_foreign(x) else None
 
 
 def as_array(name: str, x: Any) -> Array:
-    """x as a numeric array: of its own library if it has one, else of NumPy."""
+    """Return x as a numeric array of its own library if it has one, and otherwise of NumPy.
+
+    Sparse, masked, ragged, non-numeric and extended-precision data raise an error that names the
+    argument `name`.
+    """
     if type(x) not in _NOT_LOOKALIKES:
         _refuse_lookalikes(name, x)
     if is_foreign(x):
         return library_of(x).checked(name, x)
     try:
-        array = np.asanyarray(x)  # a variable of a netCDF file, for one, turns out to be masked
+        array = np.asanyarray(x)  # keeps a mask that only now appears, as for a netCDF variable
     except (ValueError, TypeError, RuntimeError) as error:
         if (inner := _first_foreign(x)) is not None:
             library = type(inner).__module__.split(".")[0]
@@ -98,12 +125,16 @@ def as_array(name: str, x: Any) -> Array:
 
 
 def find_home(arrays: dict[str, Array]) -> Home:
-    """The one library and device that the arrays other than NumPy's share."""
+    """Return the library and device that all arrays other than NumPy's share.
+
+    If all arrays are NumPy's, that is NumPy on the CPU. One Dask array makes the whole call Dask's.
+    Otherwise it is an error to mix libraries or devices.
+    """
     homes = {}
     for name, x in arrays.items():
         if (library := library_of(x)) is not NUMPY:
             homes[name] = Home(library, compat.array_namespace(x), library.device_of(x))
-            if library is DASK:  # the others join its chunks
+            if library is DASK:  # the other arrays are passed to its tasks
                 return homes[name]
     if not homes:
         return Home(NUMPY, compat.array_namespace(np.empty(0)), "cpu")
@@ -124,10 +155,11 @@ def find_home(arrays: dict[str, Array]) -> Home:
 
 
 def wants_double(home: Home, given: dict[str, Any]) -> bool:
-    """Whether to work in double precision.
+    """Return whether to work in double precision.
 
-    Only floating arrays of the home library have a say: lists, scalars, integers and NumPy
-    arrays beside device arrays follow them. Double wins a disagreement.
+    Only the floating-point arrays of the call's library count, and double is chosen if any of them
+    is double. Lists, scalars, integers, and NumPy arrays beside another library's are ignored. If
+    nothing counts, the library's default precision is used.
     """
     arrays = [x for x in given.values() if is_foreign(x)]
     arrays = arrays or [x for x in given.values() if isinstance(x, np.ndarray) and x.ndim > 0]
@@ -139,7 +171,11 @@ def wants_double(home: Home, given: dict[str, Any]) -> bool:
 
 
 def move_home(home: Home, x: Array, double: bool, keep_integers: bool = False) -> Array:
-    """Move a NumPy array to the home library, in the working precision."""
+    """Move a NumPy array to the call's library and device, in the working precision.
+
+    x is returned unchanged if it is not a NumPy array, or if the library accepts NumPy arrays as
+    they are. With `keep_integers`, an integer array is moved without being cast to floating point.
+    """
     if is_foreign(x) or home.library.takes_numpy:
         return x
     if has_dtype(x, "integral") and keep_integers:

@@ -1,4 +1,8 @@
-"""Read the caller's `constraints` as arrays, named as `Operands` names them."""
+"""Read the `constraints` argument into a flat dictionary of arrays.
+
+The keys are names such as "constraints[0].ub", as `Operands` uses them. `inputs.py` can then
+convert and broadcast these arrays together with all the others.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,14 +16,17 @@ from .._libraries import is_complex
 from .coerce import OfAnyPrecision
 from .options import check_integer
 
+# The key of each public class in the solver's table of constraint blocks, `BLOCKS`.
 _KINDS = {LinearConstraint: "linear", NormConstraint: "norm"}
 
 
 def _from_scipy(x: Any) -> Any:
+    """Mark an array of a SciPy constraint, so that its dtype does not set the working precision."""
     return x.view(OfAnyPrecision) if isinstance(x, np.ndarray) else x
 
 
 def _as_ours(name: str, constraint: Any) -> LinearConstraint | NormConstraint:
+    """Return a constraint as one of chebsolve's classes, converting it if it is SciPy's."""
     if isinstance(constraint, LinearConstraint | NormConstraint):
         return constraint
     if optimize := loaded("scipy.optimize"):
@@ -34,7 +41,7 @@ def _as_ours(name: str, constraint: Any) -> LinearConstraint | NormConstraint:
 
 
 def as_constraints(constraints: Any) -> list[LinearConstraint | NormConstraint]:
-    """From one constraint, a sequence of them, or None."""
+    """Return a list of chebsolve's constraints, given one constraint, a sequence or None."""
     if constraints is None:
         return []
     if not isinstance(constraints, Iterable) or isinstance(constraints, dict | str):
@@ -43,16 +50,18 @@ def as_constraints(constraints: Any) -> list[LinearConstraint | NormConstraint]:
 
 
 def kind_of(constraint: LinearConstraint | NormConstraint) -> str:
+    """Return the kind of a constraint, "linear" or "norm"."""
     return next(name for each, name in _KINDS.items() if isinstance(constraint, each))
 
 
 def group_of(constraint: LinearConstraint | NormConstraint, number: int) -> int:
-    """0 if it has none."""
+    """Return the checked group size of `constraints[number]`, or 0 if it has no groups."""
     group = getattr(constraint, "group", None)
     return 0 if group is None else check_integer(f"constraints[{number}].group", group, 1)
 
 
 def check_groups(name: str, group: int, rows: int, of: str) -> None:
+    """Raise `ValueError` unless the group size divides the rows of the matrix named `of`."""
     if rows % group:
         raise ValueError(
             f"{name}={group} must divide the {rows} rows of {of}, as they count {group} at a time; "
@@ -61,7 +70,11 @@ def check_groups(name: str, group: int, rows: int, of: str) -> None:
 
 
 def arguments_of(constraints: list[LinearConstraint | NormConstraint]) -> dict[str, Any]:
-    """As in SciPy's other interfaces, None for a limit means that there is none."""
+    """Return the array arguments of all constraints, under names such as "constraints[0].ub".
+
+    As in SciPy's other interfaces, None for a limit, or for one entry of it, means that there is no
+    limit. None for a centre means 0. A matrix that is None, for the identity, is left out.
+    """
     found = {}
     for number, constraint in enumerate(constraints):
         for field, x in vars(constraint).items():
@@ -82,7 +95,12 @@ def arguments_of(constraints: list[LinearConstraint | NormConstraint]) -> dict[s
 def shape_constraint(
     arrays: dict[str, Array], number: int, kind: str, group: int, n: int
 ) -> tuple[int, dict[str, int]]:
-    """Give a constraint's arrays their own axes. Returns its rows, and each vector's length."""
+    """Check the matrix and limits of `constraints[number]`, and add their missing axes in `arrays`.
+
+    A matrix of shape (n,) becomes (1, n), and the `ub` of a norm bound without groups gains a last
+    axis of length 1. Return the constraint's number of rows, and the length that the last axis of
+    each of its vectors must have.
+    """
     name, rows = f"constraints[{number}]", n
     if (A := arrays.get(f"{name}.A")) is not None:
         if A.ndim == 0 or A.shape[-1] != n:

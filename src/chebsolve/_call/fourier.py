@@ -1,4 +1,8 @@
-"""The Fourier matrix as a caller writes it. `_solver/matrices/fourier.py` is the solver's form."""
+"""The public `FourierMatrix`, which stands for columns of the inverse DFT matrix.
+
+This class checks and holds the caller's frequencies. The solver builds its own form of the matrix
+from them, in `_solver/matrices/fourier.py`.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -51,17 +55,17 @@ def _whole_numbers(frequencies: Any, size: int) -> Array:
 class FourierMatrix(StructuredMatrix):
     """The matrix whose entry (j, k) is ``exp(2j * pi * j * frequencies[k] / size)``.
 
-    Pass it to `solve` as A, as B or as a constraint's matrix. The interior method then works by
-    FFTs, and never stores the entries. The array library, the device and the precision are those of
-    the other arguments.
+    Pass it to `solve` as A, as B or as a constraint's matrix. The interior-point method then works
+    with FFTs, and never stores the entries. The solve takes its array library, device and precision
+    from the other arguments.
 
     Parameters
     ----------
     size
         The number of rows, from 1 to 2**24. The row number j runs from 0 to ``size - 1``.
     frequencies
-        Integers of either sign, with shape (..., n). They count modulo `size`, and are stored so.
-        Leading axes are batch axes. A repeated frequency makes dependent columns.
+        Integers of either sign, with shape (..., n). They are reduced modulo `size`, and stored in
+        that form. Leading axes are batch axes. A repeated frequency makes the columns dependent.
     """
 
     size: int
@@ -70,7 +74,7 @@ class FourierMatrix(StructuredMatrix):
     solver_kind = Fourier
 
     def __init__(self, size: int, frequencies: Any) -> None:
-        if is_dynamo_tracing():  # the solve checks them once it is out of the compiler's sight
+        if is_dynamo_tracing():  # the solve checks them later, where `torch.compile` does not trace
             object.__setattr__(self, "size", size)
             object.__setattr__(self, "frequencies", frequencies)
             return
@@ -86,11 +90,12 @@ class FourierMatrix(StructuredMatrix):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The batch axes, then `size` and the number of frequencies."""
+        """The shape (..., size, n), where n is the number of frequencies."""
         *batch, n = self.frequencies.shape
         return *batch, self.size, n
 
     def parameters(self) -> Array:
+        """Return the frequencies with shape (..., 1, n), as a NumPy array if they can be read."""
         frequencies = self.frequencies
         return (to_host(frequencies) if is_computed(frequencies) else frequencies)[..., None, :]
 
@@ -117,9 +122,12 @@ class FourierMatrix(StructuredMatrix):
         index = self.parameters()
         home = find_home({"frequencies": index, "the right operand of @": z})
         xp, double = home.xp, wants_double(home, {"z": other})
+        # Put each column of the operand on the last axis, beside the frequencies of its entries.
         columns = move_home(home, z[None, :] if z.ndim == 1 else z.mT, double)
         columns = xp.astype(columns, xp.complex128 if double else xp.complex64)
         columns, index = xp.broadcast_arrays(columns, move_home(home, index, double, True))
+        # Add each entry into the bin of its frequency. The product is the unscaled inverse FFT of
+        # that.
         index, values = (xp.reshape(x, (-1, n)) for x in (index, columns))
         with home.library.usual_settings():
             spectrum = scatter_by_products(xp, home.device, index, values, self.size)
@@ -128,7 +136,7 @@ class FourierMatrix(StructuredMatrix):
 
 
 def _unchecked(size: int, leaves: tuple[Any]) -> FourierMatrix:
-    """JAX rebuilds a pytree with leaves of its own choice, which need not be arrays."""
+    """Rebuild a matrix from its pytree leaves without checks, as JAX may pass non-arrays."""
     matrix = object.__new__(FourierMatrix)
     vars(matrix).update(size=size, frequencies=leaves[0])
     return matrix

@@ -1,4 +1,9 @@
-"""Check the arguments of `solve`. Faults in the numbers themselves become statuses later."""
+"""Check the arguments of `solve`, and gather them into a `Call`.
+
+Only types, shapes, devices and options are checked here, and an error in those raises an exception.
+The values in the arrays are not examined. The solver gives a problem with invalid values, such as
+NaN, the status INVALID_INPUT, so that it does not affect the rest of the batch.
+"""
 
 import math
 from itertools import zip_longest
@@ -28,6 +33,10 @@ from .structured import structured_among
 
 
 def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
+    """Check the stopping tolerances and the iteration limit, and fill in their defaults.
+
+    The default `atol` is passed on as -1, which tells the solver to allow for round-off.
+    """
     if rtol is None:
         usual, nearly_exact = (1e-7, 1e-11) if kind.double else (1e-3, 1e-5)
         rtol = nearly_exact if kind.polygons else usual
@@ -41,6 +50,7 @@ def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
 
 
 def _check_companions(given: dict[str, Any]) -> None:
+    """Raise `ValueError` if an argument of a disc is given without another that it needs."""
     for name, needed, remedy in (
         ("B", "c", "the radii in |B z - g| <= c; c=0 makes equalities"),
         ("c", "B", "the matrix in |B z - g| <= c; to bound z itself, use d"),
@@ -52,6 +62,10 @@ def _check_companions(given: dict[str, Any]) -> None:
 
 
 def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
+    """Check the shapes of A, f and B against one another, and return (m, l, n).
+
+    The error messages suggest a fix for common mistakes, such as a transposed matrix.
+    """
     A, f, B = arrays.get("A"), arrays["f"], arrays.get("B")
     if A is None:
         if f.shape[-1:] in ((), (0,)):
@@ -59,7 +73,7 @@ def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
                 "with A=None for the identity, f must have shape (..., n) with n >= 1, one value "
                 f"for each unknown, but has shape {tuple(f.shape)}"
             )
-        A = np.broadcast_to(0, (f.shape[-1],) * 2)  # for its shape alone
+        A = np.broadcast_to(0, (f.shape[-1],) * 2)  # only its shape is used
     if A.ndim < 2 or 0 in A.shape[-2:]:
         raise ValueError(
             f"A must have shape (..., m, n) with m, n >= 1, but has shape {tuple(A.shape)}"
@@ -91,10 +105,16 @@ def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
 
 
 def _check_vector(name: str, x: Array, length: int, per: str, batch: tuple[int, ...]) -> None:
+    """Raise `ValueError` unless x broadcasts to vectors of the given length.
+
+    `per` says in the message what each entry belongs to. `batch` is the batch shape that the
+    matrices and f have together.
+    """
     shape = tuple(x.shape)
     if not shape or shape[-1] == length:
         return
-    # One value a problem is welcome, unless a column of `length` values would look the same.
+    # A last axis of length 1 gives each problem one value. But shape (..., length, 1) may be a
+    # column vector passed by mistake, so it is accepted only if the batch already has that axis.
     column = len(shape) > 1 and shape[-2:] == (length, 1)
     if shape[-1] == 1 and (not column or batch[-1:] == (length,)):
         return
@@ -105,11 +125,14 @@ def _check_vector(name: str, x: Array, length: int, per: str, batch: tuple[int, 
 
 
 def _broadcast_batches(arrays: dict[str, Array]) -> tuple[int, ...]:
+    """Return the shape to which the batch axes of all the arrays broadcast."""
     return broadcast_shapes({name: batch_shape(name, x) for name, x in arrays.items() if x.ndim})
 
 
 def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """Broadcast by NumPy's rule. Its own function would fix the sizes that `torch.compile` leaves
+    """Broadcast named shapes by NumPy's rule, and list them in the error if they do not match.
+
+    `numpy.broadcast_shapes` is avoided because it would fix the sizes that `torch.compile` leaves
     symbolic.
     """
     found = []
@@ -122,7 +145,10 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def _undo_broadcasting(name: str, x: Array) -> Array:
-    """Recognise a shared array in the output of `broadcast_to`."""
+    """Shrink each batch axis of stride 0, as `broadcast_to` makes them, to length 1.
+
+    The solver then sees that the problems share the array, and can work on it once for all of them.
+    """
     strides = library_of(x).strides(x)[: max(x.ndim - core_axes(name), 0)]
     if 0 in x.shape or 0 not in strides:
         return x
@@ -130,6 +156,10 @@ def _undo_broadcasting(name: str, x: Array) -> Array:
 
 
 def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) -> dict[str, Array]:
+    """Check that a warm start fits this call, and return its arrays under their operand names.
+
+    `shape` is the batch shape of the call. The result is empty if there is no warm start.
+    """
     if warm is None:
         return {}
     if not isinstance(warm, Result):
@@ -152,6 +182,7 @@ def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) ->
     xp = compat.array_namespace(basis)
     if is_complex(dual) and not kind.complex_data:
         dual = xp.real(dual)
+    # Convert the angle indices from the earlier number of angles to this call's.
     angle = basis[..., 1]
     angle = angle * (kind.p // warm.p) if kind.p >= warm.p else angle // (warm.p // kind.p)
     return {"warm_z": z, "warm_dual": dual, "warm_basis": xp.stack([basis[..., 0], angle], axis=-1)}
@@ -160,6 +191,12 @@ def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) ->
 def check_call(
     given: dict[str, Any], real: Any, rtol: Any, atol: Any, p: Any, max_iter: Any, warm_start: Any
 ) -> tuple[Home, Call]:
+    """Check the arguments of `solve`, and return the array library and device with the `Call`.
+
+    `given` holds the arrays, `group` and `constraints` by name. The operands of the call keep their
+    own batch axes, which broadcast to `Call.shape`. The method is chosen later, by `with_method`.
+    """
+    # Drop the arguments that were not given, and add those of the constraints.
     given = {name: x for name, x in given.items() if x is not None or name == "f"}
     constraints = as_constraints(given.pop("constraints", None))
     group = check_integer("group", given.pop("group", 1), 1)
@@ -168,6 +205,8 @@ def check_call(
     _check_companions(given)
     if isinstance(given.get("d"), list | tuple):
         given["d"] = [math.inf if radius is None else radius for radius in given["d"]]
+    # Convert to arrays. Until the shapes are checked, a structured matrix is represented by a
+    # placeholder of its shape.
     structured = structured_among(given)
     parameters = {name: x.parameters() for name, x in structured.items()}
     arrays = {
@@ -176,6 +215,8 @@ def check_call(
     earlier = {"warm_start": warm_start.z} if isinstance(warm_start, Result) else {}
     home = find_home(arrays | parameters | earlier)
 
+    # Check the shapes. `lengths` has the last axis of each vector, and `per` its wording in an
+    # error.
     m, l, n = _check_matrices(arrays)
     check_groups("group", group, m, "A")
     lengths = {"weights": m, "g": l, "c": l, "h": n, "d": n}
@@ -195,6 +236,7 @@ def check_call(
             raise TypeError(f"{name} must be real, but has dtype {arrays[name].dtype}")
     shape = _broadcast_batches(arrays)
 
+    # Describe the kind of problem. Real data need only the two angles 0 and pi.
     double = wants_double(home, given)
     complex_data = any(map(is_complex, arrays.values()))
     angles = (MAX_P if double else 2**16) if p is None else check_p(p)
@@ -220,6 +262,8 @@ def check_call(
     check_sizes(kind, shape, has_A="A" in arrays)
     tolerances = _tolerances(kind, rtol, atol, max_iter)
 
+    # Build the operands: replace each placeholder by its parameters, give each disc a centre, and
+    # broadcast each vector along its last axis.
     arrays |= parameters
     if l == 0:
         arrays = {name: x for name, x in arrays.items() if name not in ("B", "g", "c")}

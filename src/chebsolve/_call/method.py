@@ -1,4 +1,9 @@
-"""Choose the method of a call, and recognise a matrix whose structure it can use."""
+"""Choose between the simplex and the interior-point method, and the form of each matrix.
+
+This runs after `check_call` and before a driver, and records its choices in `Call.kind`. A
+structured matrix, such as the identity or a Fourier matrix, either keeps its structure or is made
+dense. A dense A is also tested for the structure that gives a Toeplitz Gram matrix.
+"""
 
 import math
 
@@ -13,22 +18,38 @@ from .._solver.matrices.toeplitz import Toeplitz
 from .._solver.problem.row_order import has_cuts
 from .limits import MAX_UNKNOWNS, dense_rows, problem_bytes, rows_by_name
 
-# From the benchmark's study of the methods. The GPU's follow from counts of launches and bytes, and
-# have not been timed.
-_ROWS_A_SQUARE = 0.8  # rows for each square of the real unknowns, in a large batch
-_CPU_CALLS, _GPU_CALLS = {False: 45, True: 3}, {False: 8000, True: 2000}  # eager, compiled
-_LONE_SIMPLEX_UP_TO = 48  # real unknowns; beyond it, a lone complex problem's pricing never pays
-_REAL_FACTOR = 0.2  # the simplex need not find each residual's angle
-_DISC_FACTOR = 3.5  # discs flatten the optimum, which slows the simplex alone
-_TRACED_FACTOR = 1 / 3  # the interior method's rescue holds the simplex, so both are compiled
-_POLYGONS_FROM = 64  # with `p`, the simplex must finish anyway
+# The constants of the model in `_most_rows` come from the benchmark that compares the methods.
+# Those for a GPU follow from counts of kernel launches and bytes, and have not been timed.
 
-_TOEPLITZ_FROM = 12  # with fewer unknowns, the moments save nothing
-_TOEPLITZ_ROUNDINGS = 64  # for each column: the phase of column k is off by about k
+# In a large batch, the methods are equally fast at this many rows per (real unknowns)^2.
+_ROWS_A_SQUARE = 0.8
+# The overhead of library calls in the same units, keyed by whether the library compiles.
+_CPU_CALLS, _GPU_CALLS = {False: 45, True: 3}, {False: 8000, True: 2000}
+# With more real unknowns than this, the simplex is never faster for a single complex problem.
+_LONE_SIMPLEX_UP_TO = 48
+# Real data favour the simplex, which need not find the angle of each residual.
+_REAL_FACTOR = 0.2
+# Discs flatten the optimum, which slows only the simplex.
+_DISC_FACTOR = 3.5
+# Tracing favours the simplex: the interior method's rescue includes it, so both would be compiled.
+_TRACED_FACTOR = 1 / 3
+# With `p` the simplex must finish the solve anyway, so it also starts if its basis is smaller.
+_POLYGONS_FROM = 64
+
+# With fewer unknowns, forming the normal matrix from Toeplitz moments saves nothing.
+_TOEPLITZ_FROM = 12
+# The roundings that `_is_toeplitz` allows for each column, as the phase of column k is in error by
+# about k roundings.
+_TOEPLITZ_ROUNDINGS = 64
 
 
 def _is_toeplitz(kind: Kind, A: Array) -> bool:
-    """Whether each row is a geometric sequence on a circle, as a filter's or a uniform line's."""
+    """Return whether each row of A is a geometric sequence whose ratio has modulus 1.
+
+    That holds for an FIR filter and for a uniform line array. A itself, of shape (..., m, n), is
+    then not Toeplitz, but `A^H D A` is for every diagonal D. The answer is False if A is real, has
+    few columns, is a structured matrix already, or has values that cannot be read.
+    """
     if "A" in dict(kind.matrix_kinds) or kind.n < _TOEPLITZ_FROM:
         return False
     if not is_computed(A) or not is_complex(A):
@@ -37,6 +58,7 @@ def _is_toeplitz(kind: Kind, A: Array) -> bool:
     xp = compat.array_namespace(A)
 
     def holds(rows: Array) -> bool:
+        """Test |a[1]| = |a[0]| > 0 and a[k + 1] a[0] = a[k] a[1] in each row a, to round-off."""
         first, second = rows[..., :1], rows[..., 1:2]
         size = xp.abs(first)
         allowed = _TOEPLITZ_ROUNDINGS * kind.n * kind.eps * size
@@ -49,11 +71,14 @@ def _is_toeplitz(kind: Kind, A: Array) -> bool:
 
 
 def _most_rows(home: Home, call: Call) -> float:
-    """The number of rows up to which the interior method is the faster.
+    """Return the number of rows up to which the interior method is faster than the simplex.
 
-    Its steps cost far more a row than pivots do, but their number does not grow with the
-    unknowns. They also make fewer calls, which counts until a batch is large enough to hide
-    them; on a GPU, where each call is a launch, that takes a very large batch.
+    An interior step costs far more per row than a pivot, but the number of steps does not grow with
+    the unknowns. The interior method also makes fewer library calls, which matters until the batch
+    is large enough to hide their overhead. On a GPU, where each call is a kernel launch, that takes
+    a very large batch. Before the factors for real data, discs and tracing, the model is
+
+        rows = (real unknowns)^2 * (_ROWS_A_SQUARE + overhead of calls / problems in the batch).
     """
     kind, compiled = call.kind, home.library.compiles
     calls = (_GPU_CALLS if kind.on_gpu else _CPU_CALLS)[compiled]
@@ -71,6 +96,7 @@ def _most_rows(home: Home, call: Call) -> float:
 
 
 def _suits_simplex(home: Home, call: Call) -> bool:
+    """Return whether `method="auto"` should start with the simplex."""
     kind = call.kind
     if kind.polygons and kind.basis_size < _POLYGONS_FROM:
         return True
@@ -78,6 +104,10 @@ def _suits_simplex(home: Home, call: Call) -> bool:
 
 
 def _refuse_cuts(kind: Kind, method: str) -> None:
+    """Raise `ValueError` if `p` or the simplex is requested with groups or a norm bound.
+
+    Both work with cuts, which can describe a disc but not a ball.
+    """
     what = "a group" if kind.group > 1 else "a NormConstraint"
     if kind.polygons:
         raise ValueError(f"p makes polygons of discs, and cannot take {what}; leave out p")
@@ -86,15 +116,16 @@ def _refuse_cuts(kind: Kind, method: str) -> None:
 
 
 def _kept_structures(call: Call) -> list[str]:
-    """Name the matrices whose structure makes the interior method quicker."""
+    """Return the names of the matrices whose structure makes the interior method faster."""
     kind, rows = call.kind, rows_by_name(call.kind)
     kept = [name for name, cls in kind.matrix_kinds if cls.pays(rows[name], kind.n)]
     if call.operands.A is None and kind.n < 2 * dense_rows(call):
-        return [name for name in kept if name != "A"]  # its normal matrix would not be of low rank
+        return [name for name in kept if name != "A"]  # too many dense rows for a low-rank solve
     return kept
 
 
 def _refuse_to_form_the_identity(call: Call, method: str) -> None:
+    """Raise `ValueError` for an identity that is too large to make dense, saying why it must be."""
     n, rows = call.kind.n, dense_rows(call)
     if method == "simplex":
         cause, cure = "The simplex", 'use method="interior"'
@@ -109,13 +140,19 @@ def _refuse_to_form_the_identity(call: Call, method: str) -> None:
 
 
 def with_matrices(call: Call, method: str) -> Call:
-    """Decide which matrices keep their structure, and whether a rescue may form them."""
+    """Return the call with a decision on which structured matrices are made dense.
+
+    `Kind.formed` names those that are made dense at once. If a structure is kept whose dense form
+    would cost far more, the call is marked `matrix_free`, and `may_form` says whether the rescue
+    may still make it dense.
+    """
     kind, operands = call.kind, dict(present(call.operands))
     kept = [] if method == "simplex" or kind.polygons else _kept_structures(call)
     if "A" not in kept and kind.n > MAX_UNKNOWNS:
         _refuse_to_form_the_identity(call, method)
     kind = kind._replace(formed=tuple(name for name, _ in kind.matrix_kinds if name not in kept))
-    # A constraint's identity is cheap to form beside a dense A, but no other structure is.
+    # Beside a dense A, the identity of a constraint on z is cheap to form, so it does not make the
+    # call matrix-free. Any other structure that is kept does.
     if not any(name == "A" or (name != "d" and name in operands) for name in kept):
         return call._replace(kind=kind)
     fits = problem_bytes(call._replace(kind=kind), alone=True) < host_memory()
@@ -124,7 +161,10 @@ def with_matrices(call: Call, method: str) -> Call:
 
 
 def with_method(home: Home, call: Call, method: str) -> Call:
-    """Choose the method, and the kind of each matrix."""
+    """Return the call with its first method, and the form of each matrix, recorded in `kind`.
+
+    `method` is the caller's option. The simplex works only with dense matrices.
+    """
     call = with_matrices(call, method)
     kind = call.kind
     if not has_cuts(kind):

@@ -1,4 +1,8 @@
-"""Check the options that are one number, flag or word, and quote what is refused."""
+"""Check the options that are a single number, flag or word.
+
+Each `check_` function returns the value as a plain Python object, or raises an error that names the
+option and quotes the value. `solve` and the front ends share them.
+"""
 
 import math
 import numbers
@@ -11,16 +15,18 @@ import numpy as np
 from .._libraries import constant_on_host, is_foreign
 
 Method = Literal["auto", "simplex", "interior"]
+# A function like the built-in `map`, which may be passed as `workers`.
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-MAX_P = 2**30
-ALL_CORES = -1
+MAX_P = 2**30  # the most angles, and the default in double precision
+ALL_CORES = -1  # the value of `workers` that asks for every usable core
 
+# The most array entries, and the most characters, that an error message quotes.
 _QUOTED_ENTRIES, _QUOTED_LENGTH = 4, 80
 
 
 def quoted(x: Any) -> str:
-    """An argument as a message shows it: whole if it is small."""
+    """Format an argument for an error message, abbreviating it if it is large."""
     if isinstance(shape := getattr(x, "shape", None), tuple) and math.prod(shape) > _QUOTED_ENTRIES:
         return f"an array of shape {tuple(shape)}"
     shortener = reprlib.Repr()
@@ -30,13 +36,14 @@ def quoted(x: Any) -> str:
 
 
 def as_scalar(name: str, x: Any) -> Any:
-    """The number in an array with no axes, of any library; anything else as it is."""
+    """Return the number in an array with no axes, of any library, and anything else unchanged."""
     if (isinstance(x, np.ndarray) or is_foreign(x)) and x.ndim == 0:
         return constant_on_host(name, x)[()]
     return x
 
 
 def check_integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Return an integer from `least` to `most` inclusive. A bool is not accepted."""
     value = as_scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {least}, but is {quoted(value)}")
@@ -55,7 +62,7 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_choice(name: str, value: Any, literal: Any) -> str:
-    """`literal` is the option's type."""
+    """Return the value if it is one of the strings of the `Literal` type `literal`."""
     if not isinstance(value, str) or value not in get_args(literal):
         choices = ", ".join(get_args(literal))
         raise ValueError(f"{name} must be one of {choices}, but is {quoted(value)}")
@@ -63,6 +70,7 @@ def check_choice(name: str, value: Any, literal: Any) -> str:
 
 
 def check_p(p: Any) -> int:
+    """Return the number of angles, which must be a power of two from 2 to `MAX_P`."""
     count = check_integer("p", p, 2)
     if count & (count - 1) or count > MAX_P:
         raise ValueError(f"p must be a power of two from 2 to 2**30, but is {count}")
@@ -70,6 +78,7 @@ def check_p(p: Any) -> int:
 
 
 def check_tolerance(name: str, value: Any, below: float) -> float:
+    """Return a real number that satisfies 0 <= value < below."""
     value = as_scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, but is {quoted(value)}")
@@ -79,6 +88,7 @@ def check_tolerance(name: str, value: Any, below: float) -> float:
 
 
 def check_workers(workers: Any) -> int | Map | None:
+    """Return `workers`, which must be None, a map-like callable, a positive integer or -1."""
     if workers is None or callable(workers):
         return workers
     count = as_scalar("workers", workers)

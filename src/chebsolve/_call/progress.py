@@ -1,4 +1,8 @@
-"""The progress bar."""
+"""Progress bars, which need the optional package tqdm.
+
+`progress_bar` counts the problems of a call of `solve`. `step_bar` and `counted` count the
+iterations of a front end, whose total is not known in advance.
+"""
 
 import math
 import threading
@@ -10,11 +14,15 @@ from .._core.optional import require
 from .._libraries import is_computed
 
 Report = Callable[[int], None] | None
-"""Told of each group of problems that is finished; None if nobody is watching."""
+"""A callback that takes the number of problems just finished, or None if no bar is shown."""
 
 
 @contextmanager
 def progress_bar(call: Call, wanted: bool) -> Iterator[Report]:
+    """Show a bar over the problems of a call, and yield a thread-safe callback that advances it.
+
+    Yield None if no bar is wanted, or if the operands are traced or lazy.
+    """
     if not wanted or not all(is_computed(x) for _, x in present(call.operands)):
         yield None
         return
@@ -30,7 +38,10 @@ def progress_bar(call: Call, wanted: bool) -> Iterator[Report]:
 
 @contextmanager
 def step_bar(wanted: object, unit: str) -> Iterator[Callable[[str], None]]:
-    """For steps whose number is not known. Each is reported with a few words on where it ended."""
+    """Show a counter of steps whose total is not known, and yield a callback that advances it.
+
+    The callback takes a few words on the outcome of the step, which are shown beside the count.
+    """
     if not wanted:
         yield lambda words: None
         return
@@ -44,7 +55,7 @@ def step_bar(wanted: object, unit: str) -> Iterator[Callable[[str], None]]:
 
 
 def counted(steps: range, wanted: bool, unit: str) -> Iterator[int]:
-    """The steps of a loop that may end early."""
+    """Yield the steps of a loop that may end early, counting them on a `step_bar`."""
     with step_bar(wanted, unit) as report:
         for step in steps:
             report("")

@@ -1,7 +1,8 @@
-"""How a matrix that is defined by a few numbers enters a call.
+"""The interface of a public matrix that is defined by a few numbers instead of its entries.
 
-Its `parameters` travel in the operand's place, so the drivers batch, chunk and shard them as they
-would its entries. `Kind.matrix_kinds` tells the solver which class to make of them.
+The array from `parameters` takes the matrix's place among the operands, so the drivers batch, chunk
+and shard it as they would the entries. `Kind.matrix_kinds` tells the solver which class of matrix
+to build from that array.
 """
 
 from abc import ABC, abstractmethod
@@ -14,25 +15,29 @@ from .._solver.matrices.matrix import Matrix
 
 
 class StructuredMatrix(ABC):
-    solver_kind: ClassVar[type[Matrix]]
+    """A matrix that may be passed as A, as B or as a constraint's matrix, without its entries."""
+
+    solver_kind: ClassVar[type[Matrix]]  # the class that represents it inside the solver
 
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """The shape (..., rows, n) of the dense form."""
 
     @abstractmethod
     def parameters(self) -> Array:
-        """Return the array for `solver_kind.of`. It has the batch axes, and then two more."""
+        """Return the array that `solver_kind.of` takes, with the batch axes and then two more."""
 
     @abstractmethod
     def __matmul__(self, other: Any) -> Array: ...
 
     def stand_in(self) -> Array:
-        """Return an array of the same shape and field that takes no memory, for the checks."""
+        """Return a complex array of the same shape that takes no memory, for the shape checks."""
         return np.broadcast_to(np.complex64(0), self.shape)
 
 
 def structured_among(given: dict[str, Any]) -> dict[str, StructuredMatrix]:
+    """Return the structured matrices among the arguments, and reject one given for a vector."""
     found = {name: x for name, x in given.items() if isinstance(x, StructuredMatrix)}
     for name in found:
         if not name.endswith(("A", "B")):

@@ -1,4 +1,8 @@
-"""The `chebsolve` command."""
+"""The `chebsolve` command, which parses its arguments and runs one subcommand.
+
+Each of `demo.py`, `solve.py` and `bench.py` is a subcommand. Its module docstring is its help text,
+`add_arguments` declares its flags, and `run` carries it out and returns the exit code.
+"""
 
 import argparse
 import os
@@ -13,13 +17,18 @@ from .exit_codes import BAD_INPUT, INTERRUPTED
 
 
 def _say_interrupted() -> int:
+    """Report an interruption on standard error, and return its exit code."""
     print("chebsolve: interrupted", file=sys.stderr, flush=True)
     return INTERRUPTED
 
 
 @contextmanager
 def leaving_on_interrupt() -> Iterator[None]:
-    """For imports: a library that is interrupted while it loads reports some other fault."""
+    """Make Ctrl-C exit the process at once, instead of raising `KeyboardInterrupt`.
+
+    This is for imports, because a library that is interrupted while it loads reports an unrelated
+    error. It does nothing outside the main thread, which alone may set a signal handler.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -31,6 +40,7 @@ def leaving_on_interrupt() -> Iterator[None]:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Import the subcommands, which loads NumPy, and build the argument parser."""
     with leaving_on_interrupt():
         from . import bench, demo, solve
 
@@ -47,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code. Bad input is reported as one line of text."""
     try:
         options = _parser().parse_args(arguments)
         return options.run(options)

@@ -1,4 +1,7 @@
-"""Put NumPy data on the array library that a flag names, and time a solve there."""
+"""Move NumPy data to the array library that `--backend` names, and time a solve there.
+
+All three subcommands use these helpers.
+"""
 
 import argparse
 import platform
@@ -22,7 +25,7 @@ from . import leaving_on_interrupt
 
 BACKENDS = ("numpy", "jax", "cupy", "torch")
 
-Problem = dict[str, Any]
+Problem = dict[str, Any]  # keyword arguments of `solve`
 
 
 def add_backend_flag(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +41,7 @@ def add_method_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def _mover(asarray: Callable[[Any], Any]) -> Callable[[Problem], Problem]:
+    """Return a function that applies `asarray` to a problem's NumPy arrays, except scalars."""
     return lambda problem: {
         name: asarray(x) if isinstance(x, np.ndarray) and x.ndim else x
         for name, x in problem.items()
@@ -46,7 +50,11 @@ def _mover(asarray: Callable[[Any], Any]) -> Callable[[Problem], Problem]:
 
 @contextmanager
 def backend(name: str) -> Iterator[Callable[[Problem], Problem]]:
-    """Give a function that moves a problem's arrays to the library, keeping their precision."""
+    """Load an array library, and yield a function that moves a problem's arrays to it.
+
+    The arrays keep their precision, so JAX has double precision enabled inside the context. PyTorch
+    uses a GPU if it has one. For CuPy, `OSError` is raised unless it can run a kernel on a GPU.
+    """
     if name == "numpy":
         yield _mover(np.asarray)
         return
@@ -75,7 +83,7 @@ def backend(name: str) -> Iterator[Callable[[Problem], Problem]]:
 
 
 def describe_device(name: str) -> str:
-    """Where `backend` puts its arrays."""
+    """Describe the CPU or GPU on which `backend` puts the arrays of an imported library."""
     library = sys.modules[name]
     if name == "cupy":
         runtime = library.cuda.runtime
@@ -91,7 +99,7 @@ def describe_device(name: str) -> str:
 
 
 def timed_solve(problem: Problem, **options: Any) -> tuple[Result, float]:
-    """The result and the seconds it took, with the device waited for."""
+    """Solve without warnings, wait for the device, and return the result and the seconds taken."""
     start = time.perf_counter()
     result = solve_quietly(**problem, **options)
     to_host(result.status)
@@ -99,5 +107,6 @@ def timed_solve(problem: Problem, **options: Any) -> tuple[Result, float]:
 
 
 def worst_gap(result: Result) -> float:
+    """Return the batch's largest duality gap, relative to the error wherever that is not 0."""
     error, lower = to_host(result.error), to_host(result.lower_bound)
     return float(np.max((error - lower) / np.where(error > 0, error, 1)))

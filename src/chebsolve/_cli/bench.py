@@ -26,7 +26,8 @@ from .backends import (
 )
 from .exit_codes import SOLVED, UNSOLVED
 
-_ROUNDINGS = 200  # of data whose entries are about 1
+# The rounding errors that `_confirmed` allows, for data whose entries are of order 1.
+_ROUNDINGS = 200
 _REPORT = """\
 {problem[batch]} problems of {problem[rows]} x {problem[unknowns]}, {problem[dtype]}, {backend}
 on {device}
@@ -38,6 +39,7 @@ first call {first_call_seconds:.2f} s, with any compiling; later calls {seconds:
 
 
 def positive(text: str) -> int:
+    """Parse the value of a flag that must be a positive integer."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a positive integer, but got {text!r}")
     return int(text)
@@ -61,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _problem(options: argparse.Namespace) -> Problem:
+    """Draw the batch of Gaussian problems that the flags describe, with a fixed seed."""
     rng, count, m, n = np.random.default_rng(0), options.batch, options.rows, options.unknowns
     entries = count * m * (n if options.own else 1) + m * n
     check_matrix_fits(entries, 1, "this batch", "lower --batch, --rows or --unknowns", 6)
@@ -74,7 +77,13 @@ def _problem(options: argparse.Namespace) -> Problem:
 
 
 def _confirmed(problem: Problem, result: Result, rtol: float | None) -> int:
-    """How many answers NumPy finds proven, from the data and in double precision."""
+    """Count the OPTIMAL answers that pass an independent check by NumPy in double precision.
+
+    With multipliers y for the rows of A and v for the bounds |z| <= d, an answer passes if z is
+    feasible, if the multipliers are dual feasible (`A^H y + v = 0` and `sum|y| <= 1`), and if its
+    error is within `rtol` of the lower bound `-Re(y^H f) - d sum|v|`. Each test allows for
+    round-off.
+    """
     A, f, z, dual = (
         to_host(x) + np.float64(0) for x in (problem["A"], problem["f"], result.z, result.dual)
     )
@@ -91,11 +100,13 @@ def _confirmed(problem: Problem, result: Result, rtol: float | None) -> int:
 
 
 def run(options: argparse.Namespace) -> int:
+    """Time the solves, check the answers, print the report and return the exit code."""
     if options.json and not options.json.parent.is_dir():
         raise ValueError(f"the folder {options.json.parent} for --json does not exist")
     problem, count, library = _problem(options), options.batch, options.backend
     settings = {name: getattr(options, name) for name in ("rtol", "method", "workers")}
     with backend(library) as move:
+        # The first call includes any compiling, so it is reported separately from the repeats.
         moved, times = move(problem), []
         for _ in range(options.repeats + 1):
             result, seconds = timed_solve(moved, **settings)

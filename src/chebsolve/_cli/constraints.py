@@ -1,4 +1,8 @@
-"""The variables of a problem file that make `constraints`, such as linear_A and norm2_ub."""
+"""Build the `constraints` argument from the variables of a problem file.
+
+A variable's name joins a constraint's name to one of its arguments, as in `linear_A` and
+`norm2_ub`. The constraint's name is "linear" or "norm", with an optional number.
+"""
 
 import re
 from typing import Any
@@ -16,7 +20,11 @@ def is_constraint_name(name: str) -> bool:
 
 
 def grouped(arrays: dict[str, Array]) -> dict[str, dict[str, Array]]:
-    """Each constraint's arguments: the linear ones first, and each kind by its number."""
+    """Return the arguments of each constraint, under its name, such as "norm2".
+
+    The linear constraints come first, and each kind is in order of its number. That is also their
+    order in `Result.dual`.
+    """
     groups: dict[str, dict[str, Array]] = {}
     for name in filter(is_constraint_name, arrays):
         owner, _, argument = name.partition("_")
@@ -26,7 +34,7 @@ def grouped(arrays: dict[str, Array]) -> dict[str, dict[str, Array]]:
 
 
 def group_in(name: str, x: Array) -> int:
-    """MATLAB saves a whole number as a matrix of one double."""
+    """Return the group size that a variable holds, which MATLAB saves as a 1 x 1 double."""
     values = to_host(x).ravel()
     if values.size != 1 or values.dtype.kind == "c" or not values[0] >= 1 or values[0] % 1 != 0:
         raise ValueError(f"{name} must be one whole number of at least 1, but is {quoted(values)}")
@@ -34,7 +42,7 @@ def group_in(name: str, x: Array) -> int:
 
 
 def with_constraints(arrays: dict[str, Array]) -> dict[str, Any]:
-    """The arguments of `solve`, with those variables gathered into `constraints`."""
+    """Return the arguments of `solve`, with the constraint variables gathered in `constraints`."""
     found: list[Any] = []
     for owner, own in grouped(arrays).items():
         linear = owner.startswith("linear")

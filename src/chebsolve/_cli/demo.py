@@ -1,4 +1,4 @@
-"""Reproduce the paper's Tables I and III, then solve a batch."""
+"""Reproduce Tables I and III of Streit's paper, then time a batch of random problems."""
 
 import argparse
 
@@ -10,6 +10,7 @@ from .._solve import solve
 from .backends import add_backend_flag, backend, timed_solve, worst_gap
 from .exit_codes import SOLVED, UNSOLVED
 
+# The size of the timed batch.
 _COUNT, _ROWS, _UNKNOWNS = 1024, 256, 8
 
 
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    """Print the computed and the published tables, time a batch, and return the exit code."""
     with backend(options.backend) as move:
         first, third = (
             to_host(solve(**move(paper_orders()), p=1024, real=real, method="simplex").lower_bound)

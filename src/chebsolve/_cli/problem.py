@@ -1,4 +1,9 @@
-"""From the variables of a file to the arguments of `solve`."""
+"""Turn the variables of a problem file into the arguments of `solve`.
+
+`_files/readers.py` lists and loads the variables. This module decides which variable is which
+argument, and converts MATLAB's conventions: vectors stored as matrices, and problems stacked on the
+last axis. If a file could be read in two ways, the error says which flag settles the question.
+"""
 
 import math
 from pathlib import Path
@@ -14,27 +19,36 @@ from .._files.readers import Contents, open_file
 from .constraints import group_in, grouped, is_constraint_name, with_constraints
 
 ARGUMENTS = ("A", "f", "weights", "B", "g", "c", "h", "d")
-_PARTNERS = {"c": "B", "B": "c", "g": "B", "h": "d"}  # each means nothing without the other
+# Each key is an argument that has no meaning unless the argument in its value is given too.
+_PARTNERS = {"c": "B", "B": "c", "g": "B", "h": "d"}
 
 
 class ProblemFile(NamedTuple):
-    arguments: dict[str, Array]
-    used: list[str]
-    ignored: list[str]
+    """The problems that were read from a file."""
+
+    arguments: dict[str, Array]  # batch axes first; the constraint variables are still separate
+    used: list[str]  # the names of the variables that were read
+    ignored: list[str]  # the names of the others
 
     @property
     def call(self) -> Call:
+        """The checked call of `solve` for these arrays, with default options."""
         return check_call(with_constraints(self.arguments), False, None, None, None, None, None)[1]
 
     @property
     def dual_bytes(self) -> int:
-        """The size of the largest array of the result."""
+        """The size in bytes of `dual`, which is taken as the largest array of the result."""
         call = self.call
         return math.prod(call.shape) * call.kind.dual_size * call.kind.number_bytes
 
 
 def _names_in_use(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
-    """The variables by their own names: those of the file, or of the struct that holds A."""
+    """Return the variables that may be arguments, as a map from short names to full names.
+
+    These are the variables that lie beside A: at the top level of the file, or else in the struct
+    that holds A, where "f" is the short name of "problem.f". Those that `--ignore` or `--var` names
+    are left out.
+    """
     names = [name for name in contents.variables if name not in ignore]
     holders = {x.rpartition(".")[0] for x in names if x.rpartition(".")[2] in ("A", "a")}
     if "A" in chosen:
@@ -50,7 +64,11 @@ def _names_in_use(contents: Contents, ignore: list[str], chosen: dict[str, str])
 
 
 def _suggestion(contents: Contents, argument: str, found: dict[str, str]) -> str:
-    """Name a spare variable that has the right shape for A or f."""
+    """Return a hint that names the unused variable most likely to be a missing A or f, or "".
+
+    For A this is the largest. For f it has an axis that matches the rows of A, and the names b and
+    y are preferred.
+    """
     spare = {
         k: x.shape
         for k, x in contents.variables.items()
@@ -66,7 +84,10 @@ def _suggestion(contents: Contents, argument: str, found: dict[str, str]) -> str
 
 
 def _full_name(contents: Contents, argument: str, name: str) -> str:
-    """The variable that `--var` names. A field needs its struct's name only if it has rivals."""
+    """Return the full name of the variable that `--var` refers to.
+
+    A field needs the name of its struct only if another struct has a field of the same name.
+    """
     if name in contents.variables:
         return name
     fields = [x for x in contents.variables if x.endswith(f".{name}")]
@@ -78,15 +99,18 @@ def _full_name(contents: Contents, argument: str, name: str) -> str:
 
 
 def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) -> dict[str, str]:
-    """The variable for each argument.
+    """Return the name of the file's variable for each argument that the file provides.
 
-    A name in another case counts where the argument is needed, or if the file spells f as F.
-    Otherwise it might be a constraint or an unrelated variable, and only the user knows.
+    A name in the other case, such as C for c, is accepted for A, f and weights, and for B or c when
+    the other is present. D, G and H are accepted only if the file also spells f as F. Otherwise
+    they might be constraints or unrelated variables, and the user is asked to say which.
     """
+    # Take the exact names, and the choices of `--var`.
     chosen = {argument: _full_name(contents, argument, name) for argument, name in chosen.items()}
     names = _names_in_use(contents, ignore, chosen)
     known = [*ARGUMENTS, *filter(is_constraint_name, names)]
     found = {argument: names[argument] for argument in known if argument in names} | chosen
+    # Look for names that differ only in case.
     for argument in ("A", "f", "weights", "c", "B", "d", "g", "h"):
         others = [x for x in names if x.lower() == argument.lower() and x != argument]
         partner = _PARTNERS.get(argument)
@@ -112,21 +136,29 @@ def _match_names(contents: Contents, ignore: list[str], chosen: dict[str, str]) 
 
 
 def _vector(x: Array, length: int, batch_last: bool) -> tuple[Array, bool]:
-    """x with its batch axes first, and whether it might instead be one value a problem."""
+    """Reshape a variable that holds vectors of the given length, so that its batch axes come first.
+
+    Also return whether it is ambiguous: a row or column that was taken as one shared vector, but
+    lies along the batch axis, and so could instead hold one value for each problem.
+    """
     if x.size == 1 and length != 1:
         return x.reshape(()), False
     if x.shape in ((length, 1), (1, length)):
         return x.reshape(length), length > 1 and x.shape[0 if batch_last else 1] == 1
     if x.ndim == 0 or not batch_last:
         return x, False
-    if x.ndim > 2 and x.shape[:2] in ((length, 1), (1, length)):  # pages of vectors
+    if x.ndim > 2 and x.shape[:2] in ((length, 1), (1, length)):  # a stack of rows or columns
         x = x.reshape(length, *x.shape[2:])
     return np.moveaxis(x, 0, -1), False
 
 
 def _arrange(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array]:
-    """The arguments, if the file stacks its problems this way. Raises if the shapes disagree."""
+    """Return the arrays in the shapes of `solve`, assuming that the batch axes are last or first.
+
+    Raise `ValueError` or `TypeError` if the shapes do not agree under that assumption.
+    """
     arranged = dict(arrays)
+    # Move the batch axes of the matrices to the front.
     for name in (x for x in arrays if x.endswith(("A", "B"))):
         if batch_last and arrays[name].ndim > 2:
             arranged[name] = np.moveaxis(arrays[name], (0, 1), (-2, -1))
@@ -135,10 +167,12 @@ def _arrange(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array]:
         m, n = arranged["A"].shape[-2:]
 
         def rows_of(name: str, otherwise: int) -> int:
+            """Return a matrix's number of rows, after turning an n-vector into one row."""
             if name in arranged and arranged[name].shape in ((n,), (n, 1)):
                 arranged[name] = arranged[name].reshape(-1, n)
             return arranged[name].shape[-2] if np.ndim(arranged.get(name, 0)) >= 2 else otherwise
 
+        # Find the length of each vector from the matrices, and reshape it.
         l = rows_of("B", 0)
         lengths = {"f": m, "weights": m, "g": l, "c": l, "h": n, "d": n}
         for owner in grouped(arrays):
@@ -147,13 +181,14 @@ def _arrange(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array]:
             if (group := arrays.get(f"{owner}_group")) is not None:
                 lengths[f"{owner}_ub"] = rows // group_in(f"{owner}_group", group)
             elif owner.startswith("norm") and (ub := arrays.get(f"{owner}_ub")) is not None:
-                # It has batch axes alone, to which MATLAB adds one of length 1.
+                # This `ub` has only batch axes, to which MATLAB adds one of length 1.
                 del lengths[f"{owner}_ub"]
                 arranged[f"{owner}_ub"] = ub.squeeze() if ub.ndim == 2 and 1 in ub.shape else ub
         for name, length in lengths.items():
             if name in arrays:
                 arranged[name], doubt = _vector(arrays[name], length, batch_last)
                 doubtful |= {name: length} if doubt and name != "f" else {}
+    # Check all shapes. An ambiguous vector is an error only if the batch has the same length.
     shape = check_call(with_constraints(arranged), False, None, None, None, None, None)[1].shape
     for name, length in doubtful.items():
         if shape[-1:] == (length,):
@@ -167,6 +202,12 @@ def _arrange(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array]:
 def _choose_layout(
     contents: Contents, arrays: dict[str, Array], batch_last: bool | None
 ) -> dict[str, Array]:
+    """Return the arrays with their batch axes first, after trying both ways of stacking them.
+
+    `batch_last` is None if the user passed neither flag, and the batch axes are then taken to be
+    first. It is an error if only the other layout fits. Without a flag, it is also an error if a
+    MATLAB file fits both layouts and they give different problems.
+    """
     layouts, faults = {}, {}
     for last in (False, True):
         try:
@@ -191,7 +232,10 @@ def _choose_layout(
 
 
 def _check_declared_size(contents: Contents, name: str) -> None:
-    """A small file can declare a huge matrix, if that is sparse or compressed."""
+    """Reject a single matrix that is too large to solve, before it is loaded.
+
+    A small file can declare a huge matrix, if that is sparse or compressed.
+    """
     shape = contents.variables[name].shape
     if len(shape) == 2 and shape[1] > MAX_UNKNOWNS:
         raise contents.fault(
@@ -205,8 +249,13 @@ def _check_declared_size(contents: Contents, name: str) -> None:
 def read_problem(
     path: Path, batch_last: bool | None, ignore: list[str], chosen: dict[str, str]
 ) -> ProblemFile:
-    """`chosen` names the variables of some arguments."""
+    """Read the problems in a file.
+
+    `batch_last` says where the batch axes are, or is None if the user did not say. `ignore` lists
+    the variables to skip, and `chosen` maps arguments to the variables that `--var` names for them.
+    """
     with open_file(path) as contents:
+        # Look inside structs only if A is not at the top level, or if `--var` names a field.
         at_top = {chosen.get("A"), "A", "a"} & (set(contents.variables) - set(ignore))
         if not at_top or any("." in name for name in chosen.values()):
             contents = contents.with_structs_opened()

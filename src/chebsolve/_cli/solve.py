@@ -17,10 +17,12 @@ from .constraints import is_constraint_name, with_constraints
 from .exit_codes import SOLVED, UNSOLVED
 from .problem import ARGUMENTS, ProblemFile, read_problem
 
+# The flags that are passed to `solve` unchanged, under the same names.
 _OPTIONS = ("group", "real", "method", "rtol", "atol", "p", "max_iter", "workers")
 
 
 def _assignment(text: str) -> tuple[str, str]:
+    """Parse a value of `--var`, NAME=VARIABLE, into the argument and the variable."""
     name, _, variable = text.partition("=")
     if not (name in ARGUMENTS or is_constraint_name(name)) or not variable:
         raise argparse.ArgumentTypeError(
@@ -78,6 +80,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
+    """Print the variables that were read, and the number of problems with each status.
+
+    Notes point out ignored variables that look like options or bounds, and any rank below n.
+    """
     ignored = f"; ignored {', '.join(source.ignored)}" if source.ignored else ""
     print(f"read {', '.join(source.used)}{ignored}")
     for name in source.ignored:
@@ -101,6 +107,7 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    """Read and solve the problems, write the result file, and return the exit code."""
     source = read_problem(options.problem, options.batch_last, options.ignore, dict(options.var))
     inputs = [x for x in (options.problem, options.warm_start) if x]
     check_destination(options.output, inputs, source.dual_bytes)

@@ -1,1 +1,6 @@
-"""Problem files in, result files out."""
+"""Read problem files, and read and write result files, in the .npz and MATLAB .mat formats.
+
+`readers.py` opens a file and lists its variables, `kinds.py` explains why any other format is
+rejected, and `results.py` defines the result file. The command line, `Result.save` and `load` use
+them.
+"""

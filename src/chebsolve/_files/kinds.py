@@ -1,4 +1,7 @@
-"""Name a file that is not of a kind that is read, and say how to save it as one."""
+"""Recognise a file in an unsupported format, and say how to save its data in a supported one.
+
+`readers.py` calls this module only to build its error messages.
+"""
 
 import zipfile
 from pathlib import Path
@@ -9,6 +12,7 @@ _EITHER = f"write it with {_FROM_NUMPY}, or with {_FROM_MATLAB}"
 _LAST_COLUMN = "numpy.savez('problem.npz', A=x[:, :-1], f=x[:, -1]) if its last column is f"
 _WORKBOOK = f"use x = pandas.read_excel(name).to_numpy(), then {_LAST_COLUMN}"
 
+# The first bytes of each known format, with its description and the remedy.
 _SIGNATURES = {
     b"\x93NUMPY": ("one bare .npy array", f"write both arrays with {_FROM_NUMPY}"),
     b"\xd0\xcf\x11\xe0": ("an Excel workbook", _WORKBOOK),
@@ -23,18 +27,21 @@ _SIGNATURES = {
 
 
 def _refusal(path: Path, kind: str, remedy: str) -> ValueError:
+    """Return the error that says what kind of file this is, and what to do about it."""
     return ValueError(
         f"{path}: expected a .npz or a binary MATLAB .mat file, but it is {kind}; {remedy}"
     )
 
 
 def _as_text(head: bytes) -> str | None:
+    """Decode the first bytes of a file, or return None if they hold binary control characters."""
     wide = head[:2] in (b"\xff\xfe", b"\xfe\xff")
     text = head.decode("utf-16", "ignore") if wide else head.decode("latin-1")
     return None if any(x < " " and not x.isspace() for x in text) else text
 
 
 def other_file(path: Path, head: bytes) -> ValueError:
+    """Return the error for a file that is neither .npz nor .mat, given its first bytes."""
     for signature, verdict in _SIGNATURES.items():
         if head.startswith(signature):
             return _refusal(path, *verdict)
@@ -50,7 +57,7 @@ def other_file(path: Path, head: bytes) -> ValueError:
 
 
 def check_archive(path: Path, archive: zipfile.ZipFile) -> None:
-    """A workbook is a zip archive too."""
+    """Raise `ValueError` for a zip archive that holds files but no arrays, such as a workbook."""
     names = archive.namelist()
     if not names or any(name.endswith(".npy") for name in names):
         return

@@ -1,4 +1,9 @@
-"""Open .npz and .mat files, telling their formats by content. Nothing is ever unpickled."""
+"""Open .npz and MATLAB .mat files, and list their variables before loading any.
+
+The format is recognised from the file's content. NumPy reads .npz files, SciPy reads .mat files of
+versions 4 to 7, and h5py reads version 7.3. All give the same `Contents`, so that sizes can be
+checked before memory is allocated. Nothing is ever unpickled.
+"""
 
 import math
 import os
@@ -18,28 +23,32 @@ from .._core.memory import describe_bytes, host_memory
 from .._core.optional import require
 from .kinds import check_archive, other_file
 
+# MATLAB's class for each of NumPy's floating-point type codes.
 _PRECISIONS = {"d": "double", "f": "single"}
+# The MATLAB classes that hold numbers.
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"}
 _MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 class Variable(NamedTuple):
-    """What the file's index says of a variable, and the way to load it."""
+    """The description of one variable in a file, with a function that loads it."""
 
     shape: tuple[int, ...]
-    kind: str
-    item_bytes: int  # at most; 0 if it does not hold numbers
-    load: Callable[[], Array]
-    fields: Callable[[], dict[str, "Variable"]] | None = None  # if it is one struct
+    kind: str  # the NumPy dtype or the MATLAB class, for messages
+    item_bytes: int  # an upper bound on the size of an entry; 0 if it cannot be loaded as numbers
+    load: Callable[[], Array]  # returns it as a dense NumPy array
+    fields: Callable[[], dict[str, "Variable"]] | None = None  # lists the fields of a 1 x 1 struct
 
 
 class Contents(NamedTuple):
+    """The variables of an open file, by name."""
+
     path: Path
-    matlab: bool
+    matlab: bool  # whether it is a .mat file
     variables: dict[str, Variable]
 
     def fault(self, message: str, advice: str = "") -> ValueError:
-        """An error that also says what the file does hold."""
+        """Return an error that gives the message, lists the file's variables, and adds `advice`."""
         held = [
             f"{name} ({'x'.join(map(str, x.shape)) or 'scalar'})"
             for name, x in self.variables.items()
@@ -48,7 +57,7 @@ class Contents(NamedTuple):
         return ValueError(f"{self.path}: {message}. It holds {listing or 'no variables'}{advice}")
 
     def with_structs_opened(self) -> "Contents":
-        """The fields of each struct are added, under names such as `problem.A`."""
+        """Return the contents with the fields of each struct added, named as in `problem.A`."""
         variables = dict(self.variables)
         for name, variable in self.variables.items():
             if variable.fields is not None:
@@ -57,7 +66,7 @@ class Contents(NamedTuple):
         return self._replace(variables=variables)
 
     def load(self, names: list[str]) -> list[Array]:
-        """Load some variables, unless their sizes show that they cannot fit in memory."""
+        """Load the named variables, after checking that they are numeric and fit in memory."""
         total = 0
         for name in names:
             variable = self.variables[name]
@@ -81,6 +90,8 @@ class Contents(NamedTuple):
 
 
 def _npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
+    """List the arrays of a .npz archive, reading only their headers."""
+
     def load(member: str) -> Array:
         with archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
@@ -102,7 +113,10 @@ def _npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
 
 
 def _item_bytes(matlab_class: str) -> int:
-    """Room for a complex number, as the index does not say whether one is."""
+    """Return the most bytes that an entry of a MATLAB class needs, or 0 if it is not numeric.
+
+    This allows for a complex number, as the list of variables does not say which are complex.
+    """
     return (8 if matlab_class == "single" else 16) * (matlab_class in _MATLAB_NUMBERS)
 
 
@@ -111,7 +125,10 @@ def _dense(x: Any) -> Array:
 
 
 def _in_class(x: Any, precision: Any) -> Array:
-    """MATLAB stores numbers in the smallest type that holds them, whatever their class."""
+    """Return x as a dense array, cast to `precision` if that is "double" or "single".
+
+    MATLAB stores numbers in the smallest type that holds them, whatever their class.
+    """
     x = _dense(x)
     if precision not in ("double", "single"):
         return x
@@ -119,21 +136,27 @@ def _in_class(x: Any, precision: Any) -> Array:
 
 
 def _field(x: Any, in_class: Any) -> Variable:
+    """Describe a struct's field, given as it is stored (x) and as cast to its MATLAB class."""
     size = in_class.dtype.itemsize * (1 + (x.dtype.kind == "c")) * (x.dtype.kind in "biufc")
     precision = _PRECISIONS.get(in_class.dtype.char)
     return Variable(x.shape, str(x.dtype), size, partial(_in_class, x, precision))
 
 
 def _mat_variables(path: Path) -> dict[str, Variable]:
+    """List the variables of a .mat file of version 4 to 7, and check that it is not truncated."""
     io = require("scipy.io", "matlab", "Reading a .mat file")
     loadmat = partial(io.loadmat, path, appendmat=False, spmatrix=False)
-    has_classes = io.matlab.matfile_version(path, appendmat=False)[0] == 1  # not so version 4
+    # Version 4 does not record the MATLAB class of a variable.
+    has_classes = io.matlab.matfile_version(path, appendmat=False)[0] == 1
 
     def stored(name: str, mat_dtype: bool = False) -> Any:
         return loadmat(variable_names=[name], mat_dtype=mat_dtype)[name]
 
     def fields(name: str) -> dict[str, Variable]:
-        """Only `mat_dtype` tells their classes, but it discards imaginary parts."""
+        """List the fields of a struct, which is loaded twice.
+
+        Only `mat_dtype=True` reveals their classes, but it discards imaginary parts.
+        """
         with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
             struct, classes = stored(name), stored(name, mat_dtype=True)
         return {x: _field(struct[x][0, 0], classes[x][0, 0]) for x in struct.dtype.names or ()}
@@ -148,13 +171,18 @@ def _mat_variables(path: Path) -> dict[str, Variable]:
     index = io.whosmat(path, appendmat=False)
     if has_classes:
         _check_whole(path)
-    elif index:  # version 4 is whole if its last variable is
+    elif index:  # a version 4 file is complete if its last variable loads
         loadmat(variable_names=[index[-1][0]])
     return {entry[0]: variable(*entry) for entry in index}
 
 
 def _check_whole(path: Path) -> None:
-    """A version 5 file has no directory, so a cut would silently hide its later variables."""
+    """Raise `EOFError` if a file in the version 5 format ends inside a variable.
+
+    The format has no directory, so truncation would otherwise hide the later variables silently.
+    After a header of 128 bytes, which ends with the byte order, each variable has a tag with its
+    type and its length in bytes.
+    """
     with path.open("rb") as stream:
         tag = struct.Struct("<II" if stream.read(128)[126:] == b"IM" else ">II")
         size = path.stat().st_size
@@ -164,11 +192,16 @@ def _check_whole(path: Path) -> None:
 
 
 def _numbers(dataset: Any) -> Array:
+    """Read an HDF5 dataset, in which MATLAB stores complex numbers as (real, imag) records."""
     x = dataset[()]
     return x["real"] + 1j * x["imag"] if x.dtype.names else x
 
 
 def _load_sparse(group: Any, shape: tuple[int, int]) -> Array:
+    """Read a sparse matrix of a version 7.3 file as a dense array.
+
+    It is in compressed sparse column form, with row indices "ir" and column starts "jc".
+    """
     if "data" not in group:  # all zero
         return np.zeros(shape)
     values, rows = _numbers(group["data"]), group["ir"][()].astype(int)
@@ -179,7 +212,10 @@ def _load_sparse(group: Any, shape: tuple[int, int]) -> Array:
 
 
 def _hdf5_variable(node: Any) -> Variable:
-    """MATLAB 7.3 stores each array with its axes reversed."""
+    """Describe one variable of a version 7.3 file, which stores arrays with their axes reversed.
+
+    A dense array whose values lie in other files is marked as not loadable.
+    """
     kind = np.bytes_(node.attrs.get("MATLAB_class", "unknown")).decode()
     if "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
@@ -194,7 +230,11 @@ def _hdf5_variable(node: Any) -> Variable:
 
 
 def _hdf5_variables(group: Any) -> dict[str, Variable]:
-    """Links to other places or files are not followed."""
+    """List the variables of a version 7.3 file, or the fields of a struct in one.
+
+    Links to other places or files are not followed. MATLAB's own groups, whose names start with
+    "#", are skipped.
+    """
     hard_link = require("h5py", "matlab", "Reading a version 7.3 .mat file").HardLink
     own = [name for name in group if isinstance(group.get(name, getlink=True), hard_link)]
     return {name: _hdf5_variable(group[name]) for name in own if name[0] != "#"}
@@ -202,6 +242,7 @@ def _hdf5_variables(group: Any) -> dict[str, Variable]:
 
 @contextmanager
 def _damage_reported(path: Path, what: str) -> Iterator[None]:
+    """Turn a parser's exception into one that says that the file is damaged or too large."""
     try:
         yield
     except ImportError:
@@ -216,6 +257,7 @@ def _damage_reported(path: Path, what: str) -> Iterator[None]:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Contents]:
+    """Open a .npz or .mat file, and yield its contents, which can be loaded inside the context."""
     with path.open("rb") as stream:
         head = stream.read(128)
     if head.startswith(b"PK"):
@@ -226,7 +268,8 @@ def open_file(path: Path) -> Iterator[Contents]:
             with _damage_reported(path, ".npz file"):
                 variables = _npz_variables(archive)
             yield Contents(path, False, variables)
-    elif head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):  # the text before it may name any version
+    # These bytes mark version 7.3, whichever version the text before them names.
+    elif head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
         h5py = require("h5py", "matlab", "Reading a version 7.3 .mat file")
         with _damage_reported(path, ".mat file"):
             file = h5py.File(path, "r")

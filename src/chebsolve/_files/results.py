@@ -1,4 +1,8 @@
-"""The result file: `Result`'s fields in an .npz or a MATLAB .mat, with a format version."""
+"""Write and read a result file, which holds the fields of a `Result` and a format version.
+
+The file is a .npz or a MATLAB .mat file, and docs/command-line.md lists its variables. This module
+lies below `_result.py`, so it exchanges the fields as a `Stored` record.
+"""
 
 import os
 import secrets
@@ -13,19 +17,23 @@ from .._libraries import to_host
 from .readers import open_file
 
 FORMAT_VERSION = 2
-"""Version 2 adds `constraint_rows`. A result that has none is still written as version 1."""
+"""The newest format. Version 2 adds `constraint_rows`, and a result without `constraints` is still
+written as version 1."""
 
 FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis", "rank")
 
+# The number of axes that a field has after the batch axes. The other fields have none.
 _OWN_AXES = {"z": 1, "dual": 1, "basis": 2}
 _LARGEST_MAT_VARIABLE = 2**31  # bytes, in the version that SciPy writes
 
 
 class Stored(NamedTuple):
-    arrays: dict[str, Array]
-    p: int
-    m: int
-    constraint_rows: tuple[int, ...]
+    """The contents of a result file."""
+
+    arrays: dict[str, Array]  # the array fields of `Result`, with the batch axes first
+    p: int  # the number of angles
+    m: int  # the number of rows of A
+    constraint_rows: tuple[int, ...]  # the number of rows of each of `constraints`
 
 
 def _is_mat(path: Path) -> bool:
@@ -33,7 +41,11 @@ def _is_mat(path: Path) -> bool:
 
 
 def check_destination(path: Path, inputs: list[Path], largest_bytes: int = 0) -> None:
-    """Refuse a destination before the solve, so that no work is lost to it."""
+    """Raise an error if a result cannot be written to `path`, or would overwrite one of `inputs`.
+
+    The command line calls this before the solve, so that no work is lost. `largest_bytes` is the
+    size of the result's largest array.
+    """
     if any(path.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is an input, and would be overwritten; choose another output")
     if path.suffix.lower() not in (".npz", ".mat") or path.is_dir():
@@ -49,7 +61,10 @@ def check_destination(path: Path, inputs: list[Path], largest_bytes: int = 0) ->
 
 
 def _for_matlab(arrays: dict[str, Array], batch_last: bool) -> dict[str, Any]:
-    """MATLAB has no arrays of fewer than two axes, so the batch shape is recorded."""
+    """Return the variables of a .mat result, with the batch axes last if `batch_last` is set.
+
+    MATLAB has no arrays of fewer than two axes, so the batch shape and the layout are recorded too.
+    """
     shape = arrays["status"].shape
     if batch_last:
         own = range(len(shape))
@@ -59,6 +74,7 @@ def _for_matlab(arrays: dict[str, Array], batch_last: bool) -> dict[str, Any]:
 
 
 def _from_matlab(name: str, x: Array, shape: tuple[int, ...], batch_last: bool) -> Array:
+    """Undo `_for_matlab` for one field, given the batch shape and the layout of the file."""
     own = (-1, 2)[: _OWN_AXES.get(name, 0)]
     if own and x.size == 0:  # an empty batch leaves nothing to infer the length from
         own = (x.shape[0 if batch_last else len(shape)], *own[1:])
@@ -68,7 +84,11 @@ def _from_matlab(name: str, x: Array, shape: tuple[int, ...], batch_last: bool) 
 
 
 def write_result(path: Path, stored: Stored, batch_last: bool = False) -> None:
-    """Write beside the destination and rename, so that it is never seen half written."""
+    """Write a result file, in the format that the suffix of `path` names.
+
+    The data go to a temporary file in the same folder, which is then renamed, so that the
+    destination is never seen half written. `batch_last` affects only a .mat file.
+    """
     arrays = {name: to_host(x) for name, x in stored.arrays.items()}
     check_destination(path, [], arrays["dual"].nbytes)
     header: dict[str, Any] = {"format_version": 1, "p": stored.p, "m": stored.m}
@@ -90,6 +110,7 @@ def write_result(path: Path, stored: Stored, batch_last: bool = False) -> None:
 
 
 def read_result(path: Path) -> Stored:
+    """Read a result file of any version so far, as NumPy arrays with the batch axes first."""
     with open_file(path) as contents:
         if "format_version" not in contents.variables:
             raise contents.fault("this is not a result file, as it has no format_version")
