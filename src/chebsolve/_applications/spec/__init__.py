@@ -1,1 +1,5 @@
-"""The caller's arguments, checked: the question that is designed to, and audited against."""
+"""The specifications of the front ends: the caller's arguments, once they have been checked.
+
+A design and its audit both read the same specification. Each builds its own rows from it, so this
+package holds what is asked for, and nothing about how to solve it.
+"""

@@ -1,4 +1,12 @@
-"""What `design_array` is asked for. Directions are in degrees."""
+"""The specification of an antenna or sonar array: the checked arguments of `design_array`.
+
+The design in `array/` and the audit in `audit/arrays.py` both read an `ArraySpec`. This module also
+converts between the forms of a direction, and finds the geometry of the elements.
+
+Directions are in degrees. For a line array, whose positions have one coordinate, a direction is one
+angle from broadside, and a list of directions has shape (..., directions). For any other array it
+is (azimuth, elevation), and a list has shape (..., directions, 2).
+"""
 
 import dataclasses
 import math
@@ -21,12 +29,20 @@ from .constraints import GivenConstraints
 
 RegionName = Literal["front", "sphere"]
 
-_KEPT_AN_ELEMENT, _KEPT = 32, 64  # complex numbers that each beam keeps until it is audited
-_FLAT = 0.05  # wavelengths from a plane: thinner, and only huge weights could tell front from back
+# Until it is audited, each beam keeps about this many complex numbers for each element, and this
+# many more. They are used to refuse a batch that cannot fit in memory.
+_KEPT_AN_ELEMENT, _KEPT = 32, 64
+# Elements within this many wavelengths of a plane count as flat. In so thin an array, only huge
+# weights could tell the front from the back.
+_FLAT = 0.05
 
 
 def unit_vectors(xp: Any, directions: Array, line: bool) -> Array:
-    """A line lies along x, with angles from broadside; otherwise (azimuth, elevation)."""
+    """Return the unit vectors of directions, with their coordinates along the last axis.
+
+    If `line` is set, the array lies along x, and the angle t from broadside gives (sin t, cos t).
+    Otherwise each (azimuth, elevation) gives (x, y, z).
+    """
     radians = directions * (math.pi / 180)
     if line:
         return xp.stack([xp.sin(radians), xp.cos(radians)], axis=-1)
@@ -36,22 +52,29 @@ def unit_vectors(xp: Any, directions: Array, line: bool) -> Array:
 
 
 def angles_of(vectors: Array) -> Array:
-    """The (azimuth, elevation) of unit vectors on the host."""
+    """Return the (azimuth, elevation), in degrees, of unit vectors (..., 3) on the host."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def as_points(directions: Array) -> Array:
-    """(azimuth, elevation) as azimuth + 1j elevation, so that any point is one number."""
+    """Pack each (azimuth, elevation) into the complex number `azimuth + 1j * elevation`.
+
+    The exchange loop and the audit take each point of a domain to be one number.
+    """
     return directions[..., 0] + 1j * directions[..., 1]
 
 
 def as_directions(points: Array) -> Array:
+    """Undo `as_points`. Real points are the angles of a line array, and are returned unchanged."""
     return np.stack([points.real, points.imag], axis=-1) if np.iscomplexobj(points) else points
 
 
 def axes_across(vector: Array) -> tuple[Array, Array]:
-    """Two unit vectors at right angles to one, as near to two of x, y and z as can be."""
+    """Return two unit vectors that form an orthonormal basis with a unit vector (..., 3).
+
+    The first is as near as possible to the x axis, or to the y axis if `vector` is itself near x.
+    """
     first = np.eye(3)[np.where(abs(vector[..., 0]) > 0.9, 1, 0)]
     first = first - np.vecdot(first, vector)[..., None] * vector
     first /= np.linalg.norm(first, axis=-1, keepdims=True)
@@ -59,27 +82,36 @@ def axes_across(vector: Array) -> tuple[Array, Array]:
 
 
 class Geometry(NamedTuple):
-    """How the elements lie. Arrays have the positions' batch shape in front."""
+    """The size and shape of an array. Each array field has the positions' batch shape in front."""
 
-    aperture: float  # in wavelengths
+    # Twice the largest distance of any element from its array's centroid, in wavelengths.
+    aperture: float
+    # Whether the elements lie in a plane, to within `_FLAT`.
     flat: Array
+    # Whether they lie along one straight line, or nearly so.
     straight: Array
+    # The unit normal of the plane that fits them best, with shape (..., 3).
     normal: Array
 
     def facing(self, look: Array) -> Array:
-        """The normal on the side of a unit vector; upwards if that lies in the plane."""
+        """Return the normal on the same side of the plane as the unit vector `look`.
+
+        If `look` lies in the plane, return the normal that points upwards.
+        """
         side = np.vecdot(self.normal, look)
         side = np.where(abs(side) > 1e-9, side, self.normal @ [1e-6, 1e-3, 1])
         return self.normal * np.where(side < 0, -1, 1)[..., None]
 
 
 def geometry_of(positions: Array) -> Geometry:
+    """Find the geometry from the principal axes of positions (..., n, coordinates) on the host."""
     if not np.isfinite(positions).all():
         raise ValueError("positions must be finite, but hold NaN or inf")
     spread = positions - positions.mean(axis=-2, keepdims=True)
     spread = np.concatenate([spread, np.zeros((*spread.shape[:-1], 3 - spread.shape[-1]))], axis=-1)
     # A slight bias settles a tie between axes in favour of z, as a line in the x-y plane has.
     axes = np.linalg.eigh(spread.mT @ spread + np.diag([1e-9, 1e-9, 0]))[1]
+    # The largest distance from the centroid along each axis, from the axis of least spread upwards.
     thickness = abs(spread @ axes).max(axis=-2)
     aperture = 2 * float(np.linalg.norm(spread, axis=-1).max(initial=0))
     straight = thickness[..., 1] <= np.minimum(_FLAT, thickness[..., 2] / 10)
@@ -87,6 +119,7 @@ def geometry_of(positions: Array) -> Geometry:
 
 
 def check_positions(space: Space, positions: Any) -> Array:
+    """Check `positions`, and return them with shape (..., n, coordinates)."""
     positions = space.put_real(positions, "positions")
     if positions.ndim == 1:
         positions = positions[:, None]
@@ -101,7 +134,10 @@ def check_positions(space: Space, positions: Any) -> Array:
 
 
 def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> Array | None:
-    """Returns the beamwidths, on the host."""
+    """Check the arguments that define the sidelobe region.
+
+    Return the beamwidths as an array on the host, or None if there are none.
+    """
     if sidelobes is None and beamwidth is None:
         raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
     if region is not None:
@@ -121,15 +157,23 @@ def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> Array | None:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the elements are, with the caller's functions of direction."""
+    """The positions of the elements, with the caller's functions of direction.
+
+    `pattern` gives the complex response of the elements, and `envelope` gives the relative
+    amplitude that is allowed to the sidelobes. Each is None if it was not passed.
+    """
 
     space: Space
-    positions: Array  # (..., n, coordinates)
+    # In wavelengths, with shape (..., n, coordinates).
+    positions: Array
     pattern: Callable[[Array], Any] | None
     envelope: Callable[[Array], Any] | None
 
     def on_host(self) -> "Layout":
-        """The caller's functions still get arrays of their own library."""
+        """Return the layout in NumPy and in double precision.
+
+        The caller's functions are still called with arrays of the caller's library.
+        """
         pattern, envelope = (
             None if function is None else lambda x, function=function: function(self.space.put(x))
             for function in (self.pattern, self.envelope)
@@ -138,11 +182,12 @@ class Layout:
 
     @property
     def line(self) -> bool:
+        """Whether this is a line array, whose directions are single angles."""
         return bool(self.positions.shape[-1] == 1)
 
     @property
     def list_axes(self) -> int:
-        """The axes of a list of directions."""
+        """The number of axes that a list of directions has after its batch axes."""
         return 1 if self.line else 2
 
     @property
@@ -154,6 +199,7 @@ class Layout:
         return direction[..., None] if self.line else direction[..., None, :]
 
     def check(self, name: str, directions: Any) -> Array:
+        """Check the directions in the argument `name`, and return them as a real array."""
         directions = self.space.put_real(directions, name)
         if not self.line and directions.shape[-1:] != (2,):
             raise ValueError(
@@ -163,11 +209,15 @@ class Layout:
         return directions
 
     def check_list(self, name: str, directions: Any) -> Array:
+        """Check a list of directions. A single direction becomes a list of one."""
         directions = self.check(name, directions)
         return directions[None, ...] if directions.ndim < self.list_axes else directions
 
     def gains(self, directions: Array) -> Array:
-        """The pattern at a list of directions; the last axis is 1 if the elements share it."""
+        """Return the elements' complex pattern at a list of directions, as (..., directions, n).
+
+        The last axis has length 1 if all elements share one pattern.
+        """
         assert self.pattern is not None
         shape, n = self._shape_of(directions), self.positions.shape[-2]
         gain = self.space.put(self.pattern(directions), "pattern")
@@ -180,10 +230,14 @@ class Layout:
         return self.space.xp.broadcast_to(gain, shape)[..., None] if is_shared else gain
 
     def _shape_of(self, directions: Array) -> tuple[int, ...]:
+        """Return the shape (..., directions) of one value for each direction of a list."""
         return tuple(directions.shape[: directions.ndim + 1 - self.list_axes])
 
     def importance(self, directions: Array) -> Array:
-        """1 over the envelope at a list of directions."""
+        """Return the objective's weight at a list of directions, as (..., directions).
+
+        It is the reciprocal of the envelope, or 1 if there is none.
+        """
         space, shape = self.space, self._shape_of(directions)
         if self.envelope is None:
             return space.put(np.ones(shape[-1]))
@@ -203,6 +257,11 @@ class Layout:
 
 
 def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array | None:
+    """Combine `max_weight` and `failed` into bounds on the moduli of the n weights.
+
+    A failed element has a bound of 0, and an unbounded one has inf. The bounds broadcast to
+    (..., n), and are None if neither argument was passed.
+    """
     bound = None if max_weight is None else space.put_real(max_weight, "max_weight")
     if bound is not None and bound.shape[-1:] not in ((), (1,), (n,)):
         raise ValueError(f"max_weight must be a scalar or have shape (..., {n}), not {bound.shape}")
@@ -219,13 +278,27 @@ def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array 
 
 @dataclass(eq=False)
 class ArraySpec:
-    """The arguments of a design, in the layout's space. `look` is a list of one direction."""
+    """The checked specification of one beam, or of a batch of them.
+
+    `__post_init__` checks the arrays in `given`, and keeps them on the layout's back end, `space`:
+
+    - `look` is a list of one direction. `nulls` and `sidelobes` are lists, or None.
+    - `bounds` holds the bounds on the moduli of the weights, or None. `bounds_name` names the
+      arguments that set them, and `caps_weights` says whether `max_weight` is one of those.
+    - `noise_cap` is `max_noise_gain_db`, or None.
+
+    It also sets `count`, the number of elements, and `shape`, the batch shape.
+    """
 
     layout: Layout
-    given: dict[str, Any]  # the arrays, as the caller passed them
+    # The array arguments by name, as the caller passed them.
+    given: dict[str, Any]
     constraints: GivenConstraints
+    # In degrees, on the host. All of its axes are batch axes.
     beamwidth: Array | None
+    # "front" or "sphere", or None to choose from the geometry.
     region: str | None
+    # Whether the weights must be real.
     real: bool
 
     def __post_init__(self) -> None:
@@ -254,6 +327,7 @@ class ArraySpec:
         check_batch_fits(math.prod(self.shape), _KEPT_AN_ELEMENT * self.count + _KEPT, "beams")
 
     def of_part(self, part: Slicer) -> "ArraySpec":
+        """Return the specification for one part of the batch."""
         layout, axes = self.layout, self.layout.list_axes
         own_axes = {"positions": 2, "look": axes - 1, "sidelobes": axes, "nulls": axes}
         own_axes |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}
@@ -266,24 +340,29 @@ class ArraySpec:
 
     @cached_property
     def on_host(self) -> "ArraySpec":
+        """The same specification, with its arrays in NumPy and in double precision."""
         return dataclasses.replace(self, layout=self.layout.on_host())
 
     @property
     def half_width(self) -> Array:
-        """Of the main lobe, on the host: a number, or of shape (..., 1) if the beams differ."""
+        """Half the beamwidth in degrees, on the host: a number, or (..., 1) if the beams differ."""
         assert self.beamwidth is not None
         return self.beamwidth[..., None] / 2 if self.beamwidth.ndim else float(self.beamwidth) / 2
 
     @cached_property
     def look_gains(self) -> Array:
-        """The modulus of each element's response in the look direction; 0 if it has failed."""
+        """Each element's gain in the look direction, as (..., n). It is 0 for a failed element."""
         space, gains = self.space, self.space.put(np.ones(self.count))
         if self.layout.pattern is not None:
             gains = gains * space.xp.abs(self.layout.gains(self.look)[..., 0, :])
         return gains if self.bounds is None else gains * space.put(self.bounds != 0)
 
     def _constant(self, name: str) -> Array:
-        """As it was given, for inside `jit` even a constant is traced once it is worked on."""
+        """Return an argument as the caller gave it, and raise a ValueError if it is traced.
+
+        The checked copy will not do, because inside `jit` even a constant becomes traced once any
+        operation is applied to it.
+        """
         if not is_computed(x := as_array(name, self.given[name])):
             raise ValueError("give sidelobes: the default needs the values of positions and look")
         return x
@@ -294,12 +373,19 @@ class ArraySpec:
 
     @cached_property
     def look_on_host(self) -> Array:
+        """The look direction as a list of one, on the host. It must be a constant of the call."""
         look = constant_on_host("look", self._constant("look"), "; to move it, list the sidelobes")
         return self.layout.as_list(HOST.put(look))
 
     @cached_property
     def front(self) -> Array:
-        """On the host: the sidelobes lie on this vector's side, or anywhere if it is 0."""
+        """The vector on whose side the sidelobe region lies, on the host.
+
+        The region holds only unit vectors u with `u . front >= 0`, so 0 stands for the whole
+        sphere. Otherwise it is broadside for a line, the normal that faces the look direction for a
+        flat array, and the look direction for any other. Its shape is (1, 2) for a line, and
+        otherwise (..., 1, 3).
+        """
         if self.layout.line:
             return np.array([[0.0, self.region != "sphere"]])
         look, flat = unit_vectors(np, self.look_on_host, False)[..., 0, :], self.geometry.flat

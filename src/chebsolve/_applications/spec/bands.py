@@ -1,6 +1,8 @@
-"""The bands of a filter, the gaps between them, and the quantities that are given on them.
+"""The bands of a filter, the gaps between them, and the quantities that are given on the bands.
 
-In a batch, each filter may have its own bands.
+This module checks the arguments of `design_fir` that concern frequency, and `filters.py` assembles
+them into a `FilterSpec`. Frequencies are divided by `fs` here, so they are in cycles per sample
+from then on, and they stay on the host. In a batch, each filter may have its own bands.
 """
 
 import math
@@ -20,14 +22,16 @@ from ..parts import Slicer
 from ..space import HOST, Space
 from .functions import at_own_points, evaluate
 
-_LISTED_EDGES = 6  # in a message
+# An error message lists the values of `bands` if there are at most this many.
+_LISTED_EDGES = 6
 
 
 @saved_as("band")
 class Span(NamedTuple):
-    """An interval in cycles a sample: band number `band`, or a gap between bands if None.
+    """A frequency interval in cycles per sample, which is either a band or a gap between bands.
 
-    Its edges are numbers if all filters share them, and otherwise arrays of shape (..., 1).
+    The edges `low` and `high` are numbers if all filters share them, and otherwise arrays of shape
+    (..., 1). `band` is the index of the band, or None for a gap.
     """
 
     low: Array
@@ -48,6 +52,7 @@ class Span(NamedTuple):
 
     @property
     def is_shared(self) -> bool:
+        """Whether all filters of the batch have the same edges."""
         return np.ndim(self.low) == 0
 
     @property
@@ -56,25 +61,33 @@ class Span(NamedTuple):
 
     @property
     def widest(self) -> float:
+        """The largest width that the interval has for any filter of the batch."""
         return float(np.max(self.width, initial=0))
 
     def edges_in(self, fs: float, digits: int = 6) -> str:
-        """Where the filters differ, with the range of each edge."""
+        """Format the edges for a message, in the units of `fs`, as in "0.1 to 0.2".
+
+        An edge that differs between the filters is shown as its range, as in "0.1..0.15".
+        """
         ranges = ((np.min(x, initial=0.5), np.max(x, initial=-0.5)) for x in self[:2])
         words = (dict.fromkeys(f"{x * fs:.{digits}g}" for x in ends) for ends in ranges)
         return " to ".join("..".join(x) for x in words)
 
     def share_at(self, frequency: Array) -> Array:
+        """Return the position of each frequency in the interval, from 0 at `low` to 1 at `high`."""
         return (frequency - self.low) / np.where(self.width > 0, self.width, 1)
 
     def holds(self, frequency: Array) -> Array:
+        """Mark the frequencies that lie in the closed interval."""
         return (self.low <= frequency) & (frequency <= self.high)
 
     def of_part(self, part: Slicer) -> "Span":
+        """Return the interval for one part of the batch."""
         return _span(part.of(self.low, 1), part.of(self.high, 1), self.band)
 
 
 def _span(low: Array, high: Array, band: int | None) -> Span:
+    """Build a `Span`, whose edges are plain numbers if they are the same for all filters."""
     low, high = np.broadcast_arrays(low, high)
     if low.size and np.ptp(low) == 0 == np.ptp(high):
         return Span(float(low.flat[0]), float(high.flat[0]), band)
@@ -82,7 +95,11 @@ def _span(low: Array, high: Array, band: int | None) -> Span:
 
 
 def _check_order(edges: Array, rate: float, nyquist: float) -> None:
-    """`edges` has shape (..., bands, 2)."""
+    """Raise a ValueError for the first band that is out of range, reversed or out of order.
+
+    `edges` has shape (..., bands, 2), in the caller's units. `rate` is the sampling rate, and
+    `nyquist` is half of it plus an allowance for round-off.
+    """
     low, high = np.moveaxis(edges, -1, 0)
     before = np.concatenate([np.full_like(high[..., :1], -math.inf), high[..., :-1]], axis=-1)
     outside = ~((abs(low) <= nyquist) & (abs(high) <= nyquist))
@@ -102,7 +119,10 @@ def _check_order(edges: Array, rate: float, nyquist: float) -> None:
 
 
 def check_bands(bands: Any, rate: float) -> tuple[list[Span], tuple[int, ...]]:
-    """With their batch shape."""
+    """Check `bands`, and return them in cycles per sample, with their batch shape.
+
+    `bands` is a flat list of edges or has shape (..., count, 2). `rate` is the sampling rate.
+    """
     edges = constant_on_host("bands", as_array("bands", bands))
     own = edges.shape[-2:]
     paired = edges.size % 2 == 0 if edges.ndim == 1 else own[1:] == (2,)
@@ -121,16 +141,22 @@ def check_bands(bands: Any, rate: float) -> tuple[list[Span], tuple[int, ...]]:
 
 
 def gaps_of(bands: list[Span], real: bool) -> list[Span]:
-    """What the bands leave out. With real taps, a band covers its mirror image too.
+    """Return the intervals of frequency that no band covers.
 
-    A gap has no width for a filter that lacks it, and then stands for no frequency at all.
+    With complex taps they lie in [-0.5, 0.5]. With real taps a band also covers its mirror image,
+    and the gaps lie in [0, 0.5].
+
+    Some filters of a batch may lack a gap that others have. For them it has zero width, and then
+    stands for no frequency at all. A gap that every filter lacks is left out.
     """
     low = HOST.concat([np.atleast_1d(x.low) for x in bands], -1)
     high = HOST.concat([np.atleast_1d(x.high) for x in bands], -1)
     if real:
+        # Fold the bands onto the non-negative frequencies, and sort them again.
         low, high = np.maximum(np.maximum(low, -high), 0), np.maximum(high, -low)
         order = np.argsort(low, axis=-1, kind="stable")
         low, high = (np.take_along_axis(x, order, -1) for x in (low, high))
+    # Gap k runs from the highest edge of the bands before band k to the start of band k.
     ends = np.maximum.accumulate(HOST.concat([np.array([0 if real else -0.5]), high], -1), -1)
     starts = np.maximum(HOST.concat([low, np.array([0.5])], -1), ends)
     gaps = [_span(ends[..., k, None], starts[..., k, None], None) for k in range(len(bands) + 1)]
@@ -138,6 +164,7 @@ def gaps_of(bands: list[Span], real: bool) -> list[Span]:
 
 
 def check_rate(fs: Any) -> float:
+    """Check `fs`, and return the sampling rate. None stands for 1."""
     if fs is None:
         return 1.0
     rate = as_scalar("fs", fs)
@@ -147,7 +174,7 @@ def check_rate(fs: Any) -> float:
 
 
 def check_frequencies(frequencies: Any, fs: float) -> Array | None:
-    """Those of a table, in cycles a sample."""
+    """Check the `frequencies` of a table, and return them in cycles per sample, or None."""
     if frequencies is None:
         return None
     given = constant_on_host("frequencies", as_array("frequencies", frequencies))
@@ -166,7 +193,10 @@ def check_frequencies(frequencies: Any, fs: float) -> Array | None:
 
 
 def _between(space: Space, first: Array, second: Array, share: Array) -> Array:
-    """A straight line, of which either end may be infinite."""
+    """Interpolate linearly from `first` at `share` 0 to `second` at `share` 1.
+
+    Either end may be infinite. The result is then infinite everywhere strictly between the ends.
+    """
     xp, along = space.xp, space.put(share)
     finite = xp.isfinite(first) & xp.isfinite(second)
     start, end = (xp.where(finite, x, 0.0) for x in (first, second))
@@ -175,7 +205,10 @@ def _between(space: Space, first: Array, second: Array, share: Array) -> Array:
 
 
 def _is_list_by_band(given: Any) -> bool:
-    """Whether its items are of different kinds, and so make no array."""
+    """Return whether `given` is a list with one item for each band that cannot form an array.
+
+    That is so if it holds a function, or mixes scalars with arrays.
+    """
     if not isinstance(given, list | tuple):
         return False
     return any(map(callable, given)) or len({is_foreign(x) or np.ndim(x) > 0 for x in given}) > 1
@@ -183,13 +216,21 @@ def _is_list_by_band(given: Any) -> bool:
 
 @saved_as("values on bands")
 class Profile:
-    """A quantity given for each band, at each edge, as a table, or as functions of frequency.
+    """A quantity that is given on the bands: the desired amplitude, a weight, a ripple or a cap.
 
-    `pieces` has an item for each band, unless `given` is one array.
+    The caller may give it as a scalar, as one value for each band, as one for each band edge, as a
+    table over `frequencies`, as a function of frequency, or as a list with a function, a table or a
+    value for each band. `at` evaluates any of these forms.
+
+    `name` is the name of the argument, `given` is its value, `fs` is the sampling rate, and `count`
+    is the number of bands. `pieces` has one item for each band if `given` is a function or such a
+    list, and is None if `given` is one array.
     """
 
-    knots: Array = None  # the frequencies of a table, if there is one
-    _parts: tuple[Slicer, ...] = ()  # to be taken, in turn, of a function's values
+    # The frequencies of the table in cycles per sample, or None if this quantity has no table.
+    knots: Array = None
+    # A function returns values for the whole batch. These parts are taken of them, in turn.
+    _parts: tuple[Slicer, ...] = ()
 
     def __init__(
         self, name: str, given: Any, bands: list[Span], fs: float, knots: Array = None
@@ -202,7 +243,8 @@ class Profile:
         if not any(map(self._is_table, self.pieces or [given])):
             self.knots = None
         self._check_lengths(bands, knots)
-        # What the values look like, from which the array library and precision are chosen.
+        # Sample values, by name, from which the array library, the precision and the batch shape
+        # are found.
         self.examples = {name: given}
         if self.pieces:
             self.examples = {f"{name} in band {x.band}": self._example(x) for x in bands}
@@ -213,17 +255,19 @@ class Profile:
 
     @classmethod
     def from_saved_fields(cls, **fields: Any) -> "Profile":
-        """Restore it without calling its functions, which may not run here."""
+        """Restore a saved profile without calling its functions, which may not run here."""
         profile = object.__new__(cls)
         vars(profile).update(fields)
         return profile
 
     def _is_table(self, x: Any) -> bool:
+        """Return whether `x` is an array whose last axis is as long as the list of knots."""
         if self.knots is None or callable(x):
             return False
         return bool(as_array(self.name, x).shape[-1:] == self.knots.shape)
 
     def _check_lengths(self, bands: list[Span], knots: Array) -> None:
+        """Check that the number of values suits the bands, and that a table covers its bands."""
         name, count = self.name, self.count
         if self.pieces and self.knots is None and not any(map(callable, self.pieces)):
             band = next(k for k, x in enumerate(self.pieces) if is_foreign(x) or np.ndim(x))
@@ -256,16 +300,19 @@ class Profile:
         return as_array(self.name, self.given)
 
     def _given_for(self, span: Span) -> Any:
+        """Return the item of `pieces` for a band, or the one array that serves all bands."""
         return self.pieces[span.band or 0] if self.pieces else self._array
 
     @cached_property
     def _tables(self) -> list[bool]:
+        """Whether each item of `pieces`, or else the one array, is a table."""
         return [self._is_table(x) for x in self.pieces or [self._array]]
 
     def has_table(self, span: Span) -> bool:
         return self._tables[(span.band or 0) if self.pieces else 0]
 
     def of_part(self, part: Slicer) -> "Profile":
+        """Return the profile for one part of the batch."""
         # The copy keeps `_tables`, as a part may be as long as a table by chance.
         tables, own = self._tables, object.__new__(Profile)
         vars(own).update(vars(self), _parts=(*self._parts, part))
@@ -277,15 +324,21 @@ class Profile:
         return own
 
     def _problems_of_function(self, span: Span) -> int:
+        """Return the size of the batch for which the band's function returns values."""
         return math.prod(np.shape(self.examples[f"{self.name} in band {span.band}"])[:-1])
 
     def has_batched_function(self, span: Span) -> bool:
+        """Return whether the band has a function that returns values for more than one filter."""
         return self.has_function(span) and self._problems_of_function(span) > 1
 
     def has_function(self, span: Span) -> bool:
         return callable(self._given_for(span))
 
     def _call(self, span: Span, frequency: Array) -> Any:
+        """Call the band's function at a list of frequencies, and keep this part's values.
+
+        The function gets the frequencies in the caller's units. Only a cap may return inf.
+        """
         is_cap = self.name.startswith("max_")
         values = evaluate(
             self.name, self._given_for(span), frequency * self.fs, "frequency", is_cap
@@ -295,6 +348,7 @@ class Profile:
         return values
 
     def _example(self, span: Span) -> Any:
+        """Return sample values for one band, with any batch axes in front of the last axis."""
         if self.has_function(span):
             return self._call(span, np.r_[np.ravel(span.low)[:1], np.ravel(span.high)[:1]])
         given = self._given_for(span)
@@ -302,7 +356,10 @@ class Profile:
         return as_array(self.name, given)[..., None] if is_batch else given
 
     def at(self, space: Space, span: Span, frequency: Array) -> Array:
-        """The values in one band, along the last axis."""
+        """Return the values at frequencies of shape (..., points) in one band.
+
+        The result has shape (..., points) too, and is an array of the back end `space`.
+        """
         assert span.band is not None
         if self.has_function(span):
             call, problems = partial(self._call, span), self._problems_of_function(span)
@@ -318,7 +375,11 @@ class Profile:
         return _between(space, first, second, span.share_at(frequency))
 
     def _interpolated(self, space: Space, table: Array, span: Span, frequency: Array) -> Array:
-        """A frequency listed twice makes a jump, of which a band's edge has its own side."""
+        """Interpolate a table of shape (..., knots) linearly, at frequencies in one band.
+
+        A frequency that is listed twice makes a jump. If a band's edge lies on a jump, it takes the
+        value on that band's own side.
+        """
         left, right = (np.searchsorted(self.knots, frequency, x) for x in ("left", "right"))
         below = np.clip(np.where(frequency >= span.high, left, right) - 1, 0, len(self.knots) - 2)
         width = self.knots[below + 1] - self.knots[below]
@@ -327,7 +388,7 @@ class Profile:
 
 
 def check_exact(exact: Any, fs: float) -> dict[float, Any]:
-    """The exact responses, by frequency in cycles a sample."""
+    """Check `exact`, and return its responses keyed by frequency in cycles per sample."""
     if exact is None:
         return {}
     if not isinstance(exact, Mapping):

@@ -1,4 +1,8 @@
-"""The caller's `constraints`, on the taps of a filter or the weights of an array."""
+"""The caller's `constraints` on the taps of a filter or on the weights of an array.
+
+They are checked once, as part of a specification. The design and the audit then each take them as
+named constraints, so that an infeasibility certificate can say which ones are at fault.
+"""
 
 import copy
 from itertools import zip_longest
@@ -21,9 +25,15 @@ Constraint = LinearConstraint | NormConstraint
 
 @saved_as("constraints")
 class GivenConstraints:
-    """Those on n taps or weights, checked."""
+    """The checked `constraints` argument, for n taps or weights.
 
-    _groups: tuple[int, ...] = ()  # older pickles have neither of these
+    `given` holds the caller's arrays under names such as "constraints[0].ub", and `batch_shapes`
+    holds their batch shapes under the same names. The object is false if there are no constraints.
+    """
+
+    # The group size of each constraint, or 0 if it has none, and the number of taps or weights.
+    # These defaults are for older pickles, which have neither.
+    _groups: tuple[int, ...] = ()
     _n = 0
 
     def __init__(self, constraints: Any = (), n: int = 0) -> None:
@@ -56,12 +66,14 @@ class GivenConstraints:
         return bool(self._kinds)
 
     def of_part(self, part: Slicer) -> "GivenConstraints":
+        """Return the constraints for one part of the batch."""
         own = copy.copy(self)
         own._arrays = {name: part.of(x, core_axes(name)) for name, x in self._arrays.items()}
         own.batch_shapes = {k: batch_shape(k, x) for k, x in own._arrays.items() if x.ndim}
         return own
 
     def _each(self, space: Space) -> list[tuple[str, str, ConstraintArrays]]:
+        """Return the name, the kind and the arrays of each constraint, on the back end `space`."""
         found = []
         for number, kind in enumerate(self._kinds):
             name = f"constraints[{number}]"
@@ -71,7 +83,11 @@ class GivenConstraints:
         return found
 
     def on(self, space: Space, unknowns_to_own: Array | None = None) -> dict[str, Constraint]:
-        """As constraints on the unknowns, of which the caller's are that linear map."""
+        """Return the constraints by name, as constraints on the unknowns z of a design.
+
+        The caller's taps or weights are `unknowns_to_own @ z`, or z itself if that matrix is None.
+        Its shape is (n, unknowns).
+        """
         found: dict[str, Constraint] = {}
         for (name, kind, arrays), group in zip_longest(self._each(space), self._groups):
             A, centre, lb, ub = arrays
@@ -82,7 +98,9 @@ class GivenConstraints:
                 found[name] = LinearConstraint(A, lb, ub)
             elif not group:
                 found[name] = NormConstraint(A, ub[..., 0], centre)
-            else:  # each group is a limit of its own, which a conflict can name
+            else:
+                # Each group becomes a constraint of its own, so that an infeasibility certificate
+                # can name it.
                 A = space.put(np.eye(self._n)) if A is None else A
                 centre = centre + space.put(np.zeros(A.shape[-2]))
                 ub = ub + space.put(np.zeros(A.shape[-2] // group))
@@ -93,4 +111,5 @@ class GivenConstraints:
         return found
 
     def faults(self, space: Space) -> list[str]:
+        """Describe any invalid numbers in the constraints, for a warning of INVALID_INPUT."""
         return [x for each in self._each(space) for x in faults_of(*each)]

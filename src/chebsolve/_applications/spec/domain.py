@@ -1,4 +1,9 @@
-"""The domain of a fit, as arcs that each run from 0 to 1."""
+"""The domain of a polynomial fit, as a list of arcs.
+
+An arc is a segment or a curve, on the real line or in the complex plane, with a parameter that runs
+from 0 to 1. `fits.py` turns the caller's `domain` into arcs with this module, so that the design
+and the audit can sample and search every kind of domain in the same way.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +18,7 @@ from ..._libraries import constant_on_host, is_foreign
 from .functions import evaluate
 
 Arc = Callable[[Array], Array]
-"""From shares of its length to points, on the host."""
+"""A function from parameters in [0, 1] to points of the same shape, on the host."""
 
 _FORMS = (
     "a segment (a, b), a polygon's corners, a curve given as a function on [0, 1], "
@@ -26,11 +31,16 @@ def _on_host(x: Any) -> Array:
 
 
 def on_segment(start: Array, end: Array, share: Array) -> Array:
-    """Measured from the nearer end, so that points beside an end at 0 keep their digits."""
+    """Return the points at the fraction `share` of the way from `start` to `end`.
+
+    Each is measured from the nearer end, so that points beside an end at 0 keep their relative
+    accuracy.
+    """
     return np.where(share < 0.5, start + (end - start) * share, end - (end - start) * (1 - share))
 
 
 def _on_curve(curve: Callable[[Array], Any], share: Array) -> Array:
+    """Evaluate the caller's curve at parameters of any shape, and return points of that shape."""
     points = _on_host(evaluate("domain", curve, share.ravel(), "parameter"))
     if points.ndim > 1:
         raise ValueError(f"a curve in domain must return one point a parameter, not {points.shape}")
@@ -38,11 +48,17 @@ def _on_curve(curve: Callable[[Array], Any], share: Array) -> Array:
 
 
 def ends_of(arc: Arc) -> tuple[complex, ...] | None:
-    """Those of a segment; None for a curve."""
+    """Return the two ends of an arc that is a segment, or None if it is a curve."""
     return arc.args if isinstance(arc, partial) and arc.func is on_segment else None
 
 
 def arcs_of(domain: Any) -> list[Arc]:
+    """Check the caller's `domain`, and return its arcs.
+
+    A function is one curve, and two numbers are one segment. Three or more complex numbers are the
+    corners of a closed polygon, which has one arc for each side. A list of any of these gives the
+    arcs of all its items.
+    """
     if callable(domain):
         return [partial(_on_curve, domain)]
     domain = _on_host(domain) if is_foreign(domain) else domain
@@ -65,7 +81,10 @@ def arcs_of(domain: Any) -> list[Arc]:
 
 
 def arrays_in(domain: Any) -> list[Array]:
-    """The arrays of other libraries than NumPy, which choose where the function is called."""
+    """Return the arrays in `domain` that belong to a library other than NumPy.
+
+    They determine the back end on which the caller's function is called.
+    """
     if isinstance(domain, list | tuple):
         return [x for item in domain for x in arrays_in(item)]
     return [domain] if is_foreign(domain) else []

@@ -1,4 +1,9 @@
-"""What `design_fir` is asked for."""
+"""The specification of an FIR filter: the checked arguments of `design_fir` or `shortest_fir`.
+
+`check_filter` builds a `FilterSpec` from the bands and profiles of `bands.py`. The design in `fir/`
+and the audit in `audit/filters.py` both ask it for the desired amplitude, the weight and the limits
+at any frequency.
+"""
 
 import dataclasses
 import math
@@ -23,11 +28,16 @@ from .constraints import GivenConstraints
 FilterType = Literal["bandpass", "hilbert", "differentiator"]
 
 _NO_CONSTRAINTS = GivenConstraints()
+# The fractions of a band's width at which `FilterSpec.probes` samples it.
 _PROBES = crowded(np.linspace(0, 1, 256))
 
 
 class Cap(NamedTuple):
-    """One argument's limit on one band or gap."""
+    """The cap that one argument puts on one band or gap.
+
+    `argument` is "max_gain", "max_error" or "max_gain_between". The sampling rate `fs` is only for
+    the cap's name, `str(cap)`, which appears in messages and matches a row set to its requirement.
+    """
 
     argument: str
     span: Span
@@ -40,32 +50,49 @@ class Cap(NamedTuple):
 
 
 class Pin(NamedTuple):
-    """An amplitude to be met at one frequency. Each array has a last axis of length 1."""
+    """An amplitude that must be met exactly at one frequency. Each array has shape (..., 1).
+
+    The constraint is the disc `abs(A(frequency) - amplitude) <= radius`, for the filter's amplitude
+    A. `name` appears in messages, and matches the row set to its requirement.
+    """
 
     name: str
     frequency: Array
     amplitude: Array
-    radius: Array  # 0, or inf for a problem that is free of it
+    # 0 for an equality, or inf for a filter of the batch to which it does not apply.
+    radius: Array
 
 
 @saved_as("filter specification")
 @dataclass(frozen=True)
 class FilterSpec:
-    """Frequencies are in cycles a sample, and on the host. An amplitude is a response divided by
-    `phase`; with minimum phase, it is the gain.
+    """The checked specification of one filter, or of a batch of them.
+
+    Frequencies are in cycles per sample. They are on the host, and a list of them has shape
+    (points,) or, if the filters have their own, (..., points). Values at those frequencies have
+    shape (..., points), and are arrays of the back end `space`.
+
+    The *amplitude* of a filter is its frequency response divided by `phase`, which takes out the
+    delay. With minimum phase, the amplitude is the gain.
     """
 
     space: Space
     numtaps: int
     bands: list[Span]
+    # One of `FilterType`.
     type: str
+    # Whether the taps are real.
     real: bool
     desired: Profile
-    weight: Profile  # under the name "ripple", it holds one over the weight
+    # The weight. If this profile's name is "ripple", it holds the reciprocal of the weight.
+    weight: Profile
     max_gain: Profile | None
-    given: dict[str, Any]  # `delay`, `max_gain_between` and `max_tap`, as the caller gave them
+    # `delay`, `max_gain_between` and `max_tap`, as the caller gave them.
+    given: dict[str, Any]
+    # The values of `exact` as the caller gave them, keyed by frequency in cycles per sample.
     given_exact: dict[float, Any]
-    shape: tuple[int, ...]  # of the batch
+    # The batch shape.
+    shape: tuple[int, ...]
     max_error: Profile | None = None
     constraints: GivenConstraints = _NO_CONSTRAINTS
     minimum_phase: bool = False
@@ -76,15 +103,19 @@ class FilterSpec:
 
     @property
     def on_host(self) -> "FilterSpec":
+        """The same specification, with its values in NumPy and in double precision."""
         return self if self.space.is_host else self._moved_to_host
 
     def in_space(self, space: Space) -> "FilterSpec":
+        """Return the same specification on another back end, or in another precision."""
         return self if space is self.space else dataclasses.replace(self, space=space)
 
     def with_cap_between(self, cap: Array) -> "FilterSpec":
+        """Return the specification with `max_gain_between` set to `cap`, of the batch shape."""
         return dataclasses.replace(self, given=self.given | {"max_gain_between": cap})
 
     def of_part(self, part: Slicer) -> "FilterSpec":
+        """Return the specification for one part of the batch."""
         profiles = {x: getattr(self, x) for x in ("desired", "weight", "max_gain", "max_error")}
         return dataclasses.replace(
             self,
@@ -97,6 +128,7 @@ class FilterSpec:
         )
 
     def _optional(self, name: str) -> Array | None:
+        """Return an argument in `given` as a real array, or None if it was not passed."""
         return None if self.given[name] is None else self.space.put_real(self.given[name], name)
 
     @cached_property
@@ -121,6 +153,7 @@ class FilterSpec:
 
     @property
     def shares_bands(self) -> bool:
+        """Whether all filters of the batch have the same band edges."""
         return all(x.is_shared for x in self.bands)
 
     @cached_property
@@ -129,6 +162,7 @@ class FilterSpec:
 
     @property
     def limits_the_taps(self) -> bool:
+        """Whether any limit is on the taps themselves, rather than on the response."""
         return bool(self.constraints) or self.max_tap is not None
 
     @property
@@ -137,7 +171,10 @@ class FilterSpec:
 
     @cached_property
     def has_real_amplitudes(self) -> Array:
-        """On the host, for each problem. Under `jit` only their dtypes can tell."""
+        """A mask on the host of the filters whose desired and exact amplitudes are all real.
+
+        Under `jit` no value can be read, so an array of a complex dtype counts as complex.
+        """
         values = [self.desired.at(self.space, x, self.probes(x)) for x in self.bands]
         real: Array = np.True_
         for x in filter(is_complex, [*values, *(x[..., None] for x in self.exact.values())]):
@@ -146,21 +183,31 @@ class FilterSpec:
 
     @property
     def linear_phase(self) -> Array:
-        """On the host: the problems whose taps must be symmetric, or antisymmetric."""
+        """A mask on the host of the filters whose taps must be symmetric or antisymmetric."""
         return self.has_real_amplitudes & (self.delay is None)
 
     def phase(self, frequency: Array) -> Array:
+        """Return the response that has an amplitude of 1, which is `exp(-2j pi f delay)`.
+
+        The default delay is (numtaps - 1) / 2. A Hilbert transformer or a differentiator has a
+        further factor of 1j.
+        """
         space = self.space
         delay = (self.numtaps - 1) / 2 if self.delay is None else self.delay[..., None]
         turn = space.cis(space.put(-2 * np.pi * frequency) * delay)
         return turn if self.type == "bandpass" else 1j * turn
 
     def frequency_at(self, span: Span, share: Array) -> Array:
+        """Return the frequencies at the fractions `share` of the way through a band or gap."""
         frequency = np.where(share == 1, span.high, span.low + span.width * share)
         return self.away_from_dc(span, frequency)
 
     def away_from_dc(self, span: Span, frequency: Array) -> Array:
-        """A differentiator's relative error at 0 is a limit, and is taken just beside it."""
+        """Move the frequencies in a differentiator's band that are at or very near 0 to beside it.
+
+        Its relative error is 0 / 0 at frequency 0, so that limiting value is taken at a distance of
+        1e-3 / numtaps. For other filters, and in gaps, the frequencies are returned unchanged.
+        """
         if self.type != "differentiator" or span.band is None:
             return frequency
         least = 1e-3 / self.numtaps
@@ -168,18 +215,25 @@ class FilterSpec:
         return np.where(abs(frequency) < least, side, frequency)
 
     def _profiles(self, span: Span) -> list[Profile]:
+        """Return the profiles that apply to a band. A gap has none."""
         profiles = (self.desired, self.weight, self.max_gain, self.max_error)
         return [x for x in profiles if x is not None and span.band is not None]
 
     def has_function(self, span: Span) -> bool:
+        """Return whether the desired amplitude, the weight or a cap is a function in this band."""
         return any(x.has_function(span) for x in self._profiles(span))
 
     @property
     def has_batched_function(self) -> bool:
+        """Whether any of the caller's functions returns values for more than one filter."""
         return any(x.has_batched_function(k) for k in self.bands for x in self._profiles(k))
 
     def knots(self, span: Span) -> Array:
-        """Where a table bends within a band, with both sides of each jump."""
+        """Return the frequencies inside a band at which the specification has a corner or a jump.
+
+        These are the knots of its tables, and 0 for a Hilbert transformer or a differentiator. Each
+        jump is listed with the floating-point number below it, so that both sides are sampled.
+        """
         knots = next((x.knots for x in self._profiles(span) if x.has_table(span)), np.zeros(0))
         jumps = knots[1:][np.diff(knots) == 0]
         if self.type != "bandpass" and span.band is not None:  # the sign changes at 0
@@ -190,17 +244,28 @@ class FilterSpec:
         )
 
     def pinned_in(self, span: Span) -> Array:
-        """The frequencies of `exact` that lie in a span; real taps mirror them."""
+        """Return the frequencies of `exact` that lie in a band or gap.
+
+        With real taps, their mirror images count too.
+        """
         at = np.array(list(self.given_exact), float)
         at = np.union1d(at, -at if self.real else at)
         return self.away_from_dc(span, among(at, span.low, span.high))
 
     def probes(self, span: Span) -> Array:
-        """Frequencies that show what is asked all over a span."""
+        """Return a fixed sample of a band or gap, with its knots, for inspecting the specification.
+
+        Properties such as `largest_gain` and `nulls` are read from the values at these frequencies.
+        """
         return HOST.concat([self.frequency_at(span, _PROBES), self.knots(span)], -1)
 
     def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
-        """The desired amplitude and the weight in one band."""
+        """Return the desired amplitude and the weight at frequencies in one band.
+
+        The weighted error is `weight * abs(amplitude - desired)`. For a Hilbert transformer the
+        caller's `desired` is multiplied by sign(f). For a differentiator it is multiplied by f, and
+        where it is not 0 the weight is divided by abs(f), which makes the error relative.
+        """
         space = self.space
         desired = self.desired.at(space, span, frequency)
         weight = space.put_real(self.weight.at(space, span, frequency), self.weight.name)
@@ -215,13 +280,14 @@ class FilterSpec:
 
     @cached_property
     def caps(self) -> list[Cap]:
-        """Those that may be finite somewhere."""
+        """The caps on bands and gaps, without those that are known to be infinite throughout."""
         profiles = [x for x in (self.max_gain, self.max_error) if x is not None]
         caps = [Cap(x.name, span, self.fs) for x in profiles for span in self.bands]
         if self.max_gain_between is not None:
             caps += [Cap("max_gain_between", gap, self.fs) for gap in self.gaps]
 
         def is_set(cap: Cap) -> bool:
+            """Return whether the cap may be finite somewhere. A function or traced array may be."""
             if cap.span.band is not None and getattr(self, cap.argument).has_function(cap.span):
                 return True
             radius = self.allowed(cap, self.probes(cap.span))[1]
@@ -230,7 +296,11 @@ class FilterSpec:
         return list(filter(is_set, caps))
 
     def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
-        """The amplitude at the centre of what a cap allows, and the distance allowed from it."""
+        """Return the centre and the radius of the disc in which a cap keeps the amplitude.
+
+        The centre is the desired amplitude for `max_error`, and 0 for a cap on the gain. The radius
+        is inf where the cap does not apply, as for a filter that lacks the gap.
+        """
         space, zero = self.space, self.space.put(np.zeros_like(frequency))
         if cap.span.band is None:
             assert self.max_gain_between is not None
@@ -243,12 +313,14 @@ class FilterSpec:
         if cap.argument == "max_gain":
             return zero, radius
         desired = self.goal(cap.span, frequency)[0]
-        if self.type == "differentiator":  # relative, as its weighted error is
+        # A differentiator's cap is on the relative error, as its weighted error is.
+        if self.type == "differentiator":
             radius = space.xp.where(desired != 0, radius * space.put(abs(frequency)), radius)
         return desired, radius
 
     @cached_property
     def pins(self) -> list[Pin]:
+        """The equality constraints on the amplitude: `exact`, and a differentiator's zero at 0."""
         space, pins = self.space, []
         for at, value in self.exact.items():
             value = -value if self.type != "bandpass" and at < 0 else value
@@ -257,7 +329,8 @@ class FilterSpec:
             pins.append(Pin(name, np.array([at], float), value[..., None], space.put([0])))
         for span in self.bands if self.type == "differentiator" else ():
             if np.any(has_zero := span.holds(0)):
-                # Without this zero, a relative error that counts would be unbounded.
+                # Unless the response is 0 at frequency 0, the relative error is unbounded there.
+                # That matters only if `desired` is not 0, and the error has a weight or a cap.
                 beside = self.away_from_dc(span, np.zeros(1).clip(span.low, span.high))
                 desired, weight = self.goal(span, beside)
                 counts = weight > 0
@@ -271,7 +344,11 @@ class FilterSpec:
 
     @property
     def symmetry_rows(self) -> Array:
-        """On the host: rows whose products with linear-phase taps have real parts of 0."""
+        """A matrix S on the host, such that taps h have linear phase if `Re(S @ h) = 0`.
+
+        That says that h is its own reversed conjugate, or minus that for a Hilbert transformer or a
+        differentiator. S has `numtaps` rows for real taps, and twice as many for complex ones.
+        """
         identity = np.eye(self.numtaps)
         mirror = identity[::-1] * (1 if self.type == "bandpass" else -1)
         rows = identity - mirror
@@ -279,8 +356,10 @@ class FilterSpec:
 
     @cached_property
     def nulls(self) -> Array:
-        """The frequencies, from 0 up to 1, at which every problem asks for a gain of 0: by
-        `exact`, or by a cap that is 0 there alone.
+        """The frequencies in [0, 1) at which every filter of the batch must have a gain of 0.
+
+        A null comes from `exact`, or from a cap that is 0 at an isolated frequency. With real taps,
+        the mirror image of each is listed too.
         """
         nulls = np.array([at for at, value in self.exact.items() if not HOST.put(value).any()])
         for cap in self.caps:
@@ -291,26 +370,30 @@ class FilterSpec:
 
     @cached_property
     def probed_goal(self) -> tuple[Array, Array]:
-        """`goal` at the probes of all bands."""
+        """The desired amplitude and the weight at the `probes` of all bands, as (..., points)."""
         goals = [self.goal(x, self.probes(x)) for x in self.bands]
         desired, weight = (self.space.concat(list(x), -1) for x in zip(*goals, strict=True))
         return desired, weight
 
     @cached_property
     def largest_gain(self) -> Array:
-        """That each problem asks for, in its bands or in `exact`."""
+        """The largest gain that each filter is asked for, in its bands or in `exact`."""
         xp, amplitudes = self.space.xp, [self.probed_goal[0], *(x.amplitude for x in self.pins)]
         return xp.max(self.space.concat([xp.abs(x) for x in amplitudes], -1), axis=-1)
 
     @cached_property
     def zero_error(self) -> Array:
-        """The error of no filter at all."""
+        """The weighted error that each filter would have if all its taps were 0."""
         xp, (desired, weight) = self.space.xp, self.probed_goal
         return xp.max(xp.abs(desired) * weight, axis=-1)
 
 
 def _lone_zeros(frequency: Array, is_zero: Array) -> Array:
-    """The frequencies at which every problem has a zero, and none at the next on either side."""
+    """Return the frequencies at which `is_zero` marks an isolated zero for every filter.
+
+    A zero is isolated if the neighbouring frequency on each side is not marked. `frequency` has
+    shape (points,) or (..., points), in any order, and `is_zero` has shape (..., points).
+    """
 
     def of_one(frequency: Array, is_zero: Array) -> Array:
         frequency, index = np.unique(frequency, return_index=True)
@@ -327,7 +410,10 @@ def _lone_zeros(frequency: Array, is_zero: Array) -> Array:
 
 
 def _check_phase(phase: Any, type: str, **on_the_taps: Any) -> bool:
-    """Whether it is to be minimum."""
+    """Check `phase`, and return whether it asks for minimum phase.
+
+    `on_the_taps` holds the arguments that cannot be combined with minimum phase, by name.
+    """
     if phase is None:
         return False
     if not isinstance(phase, str) or phase != "minimum":
@@ -362,7 +448,10 @@ def check_filter(
     max_tap: Any = None,
     constraints: Any = (),
 ) -> FilterSpec:
-    """From the arguments of `design_fir`, or with the `ripple` of `shortest_fir` for `weight`."""
+    """Check the arguments of `design_fir`, and return them as a specification.
+
+    `shortest_fir` passes `ripple` in place of `weight`.
+    """
     fs = check_rate(fs)
     numtaps = check_integer("numtaps", numtaps, 1, MAX_UNKNOWNS)
     spans, batch_of_bands = check_bands(bands, fs)
@@ -374,6 +463,7 @@ def check_filter(
     if tap_bounds not in ((), (1,), (numtaps,)):
         raise ValueError(f"max_tap must be a scalar or have {numtaps} values, one for each tap")
 
+    # Check the quantities that are given on the bands, and then the remaining limits.
     weight = 1 if weight is None and ripple is None else weight
     given = {"desired": desired, "weight": weight, "ripple": ripple}
     given |= {"max_gain": max_gain, "max_error": max_error}
@@ -388,6 +478,7 @@ def check_filter(
     minimum = _check_phase(
         phase, type, delay=delay, max_tap=max_tap, constraints=constraints or None
     )
+    # Find the batch shape and the array back end from all of the arrays together.
     plain = {"delay": delay, "max_gain_between": max_gain_between, "max_tap": max_tap}
     listed = {name: x for profile in profiles.values() for name, x in profile.examples.items()}
     given = plain | listed | {f"exact[{at * fs:g}]": x for at, x in exact.items()}
