@@ -1,4 +1,9 @@
-"""What to tell the designer of a filter that has failed, or is unlikely to be what was wanted."""
+"""The warnings for a filter design that has failed, or is unlikely to be what was wanted.
+
+`warn_of_filter` runs after the audit, and changes no result. It looks for the likely cause of each
+failure and suggests a remedy; `report.py` has the wording that all front ends share. A list of
+`Causes` pairs a mask of the filters that show a symptom with the advice for them.
+"""
 
 from functools import partial, reduce
 
@@ -23,17 +28,24 @@ from ..spec.filters import FilterSpec
 from .free_gaps import SOUND_GAIN
 from .response import largest_gain
 
-_DEEP, _FINE = 1e-5, 1e-9  # of the largest gain: a stop band, and a pass band's error
-_HUGE_GAIN = 30  # times the largest gain that is asked for
+# With minimum phase, these are too small for a power spectrum to resolve: a stop band below `_DEEP`
+# times the largest desired gain, and an error below `_FINE` times that of all-zero taps.
+_DEEP, _FINE = 1e-5, 1e-9
+# A tap, or a gain between the bands, is huge above this many times the largest desired gain.
+_HUGE_GAIN = 30
 
 
 def _sound_cap(spec: FilterSpec) -> str:
+    """Return a `max_gain_between` argument to suggest: about twice the largest desired gain."""
     wanted = np.fmax.reduce(spec.largest_gain, axis=None, initial=0)
     return f"max_gain_between={round_up(SOUND_GAIN * wanted if 0 < wanted < np.inf else 1):g}"
 
 
 def _too_deep(spec: FilterSpec, outcome: Outcome) -> Causes:
-    """A power spectrum has twice the decibels of its gain, and so half the digits."""
+    """Find the minimum-phase designs that ask for more than the working precision can resolve.
+
+    A power spectrum spans twice as many decibels as its gain, so the gain has only half the digits.
+    """
     if not spec.minimum_phase:
         return []
     desired, weight = spec.probed_goal
@@ -49,13 +61,18 @@ def _too_deep(spec: FilterSpec, outcome: Outcome) -> Causes:
 
 
 def _zero_stretch(spec: FilterSpec) -> Causes:
-    """A response that is fixed on a stretch is fixed everywhere, which round-off cannot follow."""
+    """Find the caps that are 0 over an interval, rather than at isolated frequencies.
+
+    A response that is fixed on an interval is fixed everywhere, but round-off hides that from the
+    solver.
+    """
     radii = {x: spec.allowed(x, spec.probes(x.span))[1] for x in spec.caps}
     zeros = {x: np.count_nonzero((radii[x] == 0) & (x.span.width > 0), axis=-1) for x in radii}
     return [(count > 2, f"{cap} is 0 over a stretch; widen it") for cap, count in zeros.items()]
 
 
 def _causes(spec: FilterSpec, outcome: Outcome, taps: Array) -> Causes:
+    """Return the possible causes of an unproven design. Each filter gets the first that applies."""
     largest = abs(HOST.put(outcome.result.z if spec.minimum_phase else taps)).max(axis=-1)
     wanted = spec.largest_gain ** (2 if spec.minimum_phase else 1)
     huge = largest > _HUGE_GAIN * wanted
@@ -83,6 +100,10 @@ def _causes(spec: FilterSpec, outcome: Outcome, taps: Array) -> Causes:
 
 
 def remedies(spec: FilterSpec, conflict: list[str]) -> dict[Status, str]:
+    """Return the advice for the statuses INFEASIBLE and INVALID_INPUT.
+
+    `conflict` names the limits on which the infeasibility certificate rests.
+    """
     invalid = "look for NaN or inf in desired, delay or exact, and for a negative weight, cap or "
     invalid += "gain" if spec.minimum_phase else "max_tap"
     is_linear = spec.linear_phase.all() and not spec.minimum_phase
@@ -94,6 +115,7 @@ def remedies(spec: FilterSpec, conflict: list[str]) -> dict[Status, str]:
 
 
 def _warn_of_added_cap(spec: FilterSpec, capped: Array) -> None:
+    """Warn that the filters marked in `capped` were given a cap between their bands."""
     cap = np.max(HOST.put(spec.max_gain_between), where=capped, initial=0)
     warn_of_design(
         capped,
@@ -104,8 +126,11 @@ def _warn_of_added_cap(spec: FilterSpec, capped: Array) -> None:
 
 
 def _warn_of_gain_between_bands(spec: FilterSpec, taps: Array, free: Array) -> None:
-    """`free` marks the successful designs that have no cap there."""
-    # The gain is at most the sum of the taps' moduli.
+    """Warn of a huge gain between the bands, in the filters that `free` marks.
+
+    `free` marks the successful designs that have no cap there. `taps` is on the host.
+    """
+    # The gain is at most the sum of the taps' moduli, so most filters need no search.
     huge = free & (spec.largest_gain > 0) & (abs(taps).sum(-1) > _HUGE_GAIN * spec.largest_gain)
     if not (spec.gaps and huge.any()):
         return
@@ -116,7 +141,12 @@ def _warn_of_gain_between_bands(spec: FilterSpec, taps: Array, free: Array) -> N
 
 
 def unreachable(spec: FilterSpec) -> list[tuple[float, Array]]:
-    """Real taps have a real response at 0 and fs/2: the error that this forces at each."""
+    """Return the error that real taps cannot avoid at the frequencies 0 and ±fs/2.
+
+    Real taps have a real response there. If the target response is imaginary, the best that they
+    can do is a zero, with an error of `weight * abs(target)`. The list has a pair (frequency,
+    error) for each such frequency in a band. The error is 0 for a filter that has no forced zero.
+    """
     spec, forced = spec.on_host, []
     for span in spec.bands if spec.real and not spec.minimum_phase else []:
         for edge in (x for x in (-0.5, 0.0, 0.5) if np.any(span.holds(x))):
@@ -128,6 +158,7 @@ def unreachable(spec: FilterSpec) -> list[tuple[float, Array]]:
 
 
 def _forced_zero(spec: FilterSpec, error: Array) -> tuple[Array, str | None]:
+    """Mark the filters whose `error` is set by a forced zero, and return a message or None."""
     for edge, forced in unreachable(spec):
         sets_error = (forced > 0) & (forced >= 0.99 * error)
         if sets_error.any():
@@ -145,6 +176,7 @@ def _forced_zero(spec: FilterSpec, error: Array) -> tuple[Array, str | None]:
 
 @np.errstate(all="ignore")
 def warn_of_filter(spec: FilterSpec, outcome: Outcome, taps: Array) -> None:
+    """Give all warnings about a finished design. Under `jit` there is no audit, and so none."""
     if (verdict := outcome.verdict) is None:
         return
     spec, capped = spec.on_host, outcome.values[1]

@@ -1,4 +1,9 @@
-"""Filters in the pipeline: their drafts, and what the audit is to ask of them."""
+"""The filter front end as the pipeline sees it: how to draft the filters, and what to audit.
+
+`design.py` and `shortest.py` call `designed` with a checked specification. Each draft comes from
+Remez's exchange, from the general exchange loop, or from the search for minimum phase. It is made
+again with a cap between the bands if it needs one, and is then rounded to the caller's precision.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,15 +28,26 @@ from .exchange import Exchange, suits_exchange
 from .response import Unknowns
 from .statement import problem_of, ripples_in, unknowns_of
 
+# About how many rows the exchange loop starts with for each tap, for the check of memory.
 _ROWS_A_TAP = 8
-# Shares of the promise. A closer solve would be lost beside the error between the samples.
+# Fractions of the gap tolerance: the gap at which the exchange loop aims, the accuracy of the
+# heights of peaks, and the solver's `rtol` in double and in single precision. A more accurate solve
+# would be wasted beside the error between the samples.
 _GAP, _ACCURACY, _TOLERANCE, _SINGLE_TOLERANCE = 1 / 2, 1 / 200, 1 / 50, 1 / 8
-_SURE_ROUNDINGS = 1000  # of the taps' sum: a gap with so much to spare will pass the audit
+# A design that meets the gap tolerance with this many roundings of the sum of its taps' moduli to
+# spare will pass the audit.
+_SURE_ROUNDINGS = 1000
+# The most stages in which `_rounded_with_feedback` rounds the unknowns.
 _ROUNDING_STAGES = 12
-_RIDGE = 1e-9  # of the mean diagonal: keeps the corrections near round-off in size
+# The regularisation of its least-squares fits, relative to the mean diagonal of the Gram matrix. It
+# keeps the corrections about as small as the rounding errors.
+_RIDGE = 1e-9
+# For sizing a part: the rows that a band starts with for each ripple, and the bytes that the search
+# takes for a band that has a function.
 _ROWS_A_RIPPLE = 8
 _FUNCTION_BYTES = 1 << 16  # of the search of a band that has a function
-# From so many unknowns, one exchange after another is quicker than a solve of them all.
+# From this many unknowns, on NumPy and on other back ends, Remez's exchange on one filter after
+# another is quicker than a batched solve.
 _EXCHANGE_FROM, _FOREIGN_EXCHANGE_FROM = 40, 128
 
 
@@ -42,29 +58,41 @@ def check_settings(
     workers: Any = None,
     progress: Any = False,
 ) -> tuple[float, dict[str, Any]]:
-    """Return the relative gap that a success promises, and the options of `solve`."""
+    """Check the arguments that control the solve.
+
+    Return the gap tolerance, and the options for `solve`.
+    """
     options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
     promise = promise_of(rtol, minimum_phase.PROMISE if spec.minimum_phase else PROMISE)
     return promise, options | {"progress": check_flag("progress", progress)}
 
 
 class NeedsCapError(Exception):
-    """Its argument marks the problems whose free optimum cannot be proven."""
+    """Raised when some filters cannot be proven without a cap on the gain between their bands.
+
+    Its argument is a mask of those filters.
+    """
 
 
 def _give_up(swamped: Array) -> None:
+    """Raise `NeedsCapError` if the mask `swamped` marks any filter."""
     if swamped.any():
         raise NeedsCapError(swamped)
 
 
 def _is_near_its_bound(draft: Draft, promise: float, round_off: Array = 0.0) -> Array:
+    """Mark the filters that meet their limits and the gap tolerance, with `round_off` to spare.
+
+    This trusts the design's own search and the solver's bound.
+    """
     found, lower = draft.found, HOST.put(draft.result.lower_bound)
     return found.holds & (found.error + round_off <= (1 + promise) * lower) & (lower < np.inf)
 
 
 def _is_clearly_proven(spec: FilterSpec, draft: Draft, promise: float) -> bool:
-    """Return whether every filter keeps the promise with so much to spare that no audit is needed
-    to know it. With minimum phase the solver's bound is not one on the error, so it cannot tell.
+    """Return whether every filter meets the gap tolerance so clearly that no trial audit is needed.
+
+    With minimum phase this is always false, as the solver's bound is not a bound on the error.
     """
     taps, weight = abs(draft.answer).sum(axis=-1), spec.on_host.probed_goal[1].max(axis=-1)
     round_off = _SURE_ROUNDINGS * spec.space.eps * taps * weight + NOISES * draft.found.noise
@@ -72,13 +100,16 @@ def _is_clearly_proven(spec: FilterSpec, draft: Draft, promise: float) -> bool:
 
 
 def _trial_audit(spec: FilterSpec, draft: Draft, promise: float) -> Verdict:
-    """Foresee the verdict, to choose what to try next. Only the pipeline's audit gives success."""
+    """Predict the audit's verdict on a draft, in order to choose what to try next.
+
+    Only the pipeline's own audit decides `success`.
+    """
     audit = Audit(question_of(spec), spec.space.eps, promise, draft.proofs)
     return draft.verdict(audit, spec.space.eps)
 
 
 def _needs_cap(spec: FilterSpec, draft: Draft, promise: float, may_cap: Array) -> Array:
-    """Mark the filters that are unproven, and that a cap between the bands might help."""
+    """Mark the unproven filters of `may_cap` that a cap between the bands may help."""
     if not may_cap.any() or _is_clearly_proven(spec, draft, promise):
         return np.False_
     if not (helps := may_cap & free_gaps.cap_may_help(spec, draft)).any():
@@ -88,7 +119,15 @@ def _needs_cap(spec: FilterSpec, draft: Draft, promise: float, may_cap: Array) -
 
 
 def _rounded_with_feedback(wide: Space, narrow: Space, problem: dict[str, Any], z: Array) -> Array:
-    """The largest unknowns are rounded first, and the rest refitted by least squares each time."""
+    """Round z to the precision of `narrow` in stages, and compensate for each stage's errors.
+
+    `problem` holds the arguments of `solve`. They and z, of shape (..., n), are in the precision of
+    `wide`. The unknowns are rounded in order of decreasing modulus. After each stage, those that
+    are still free are refitted so that the weighted response changes least in the 2-norm. With the
+    Gram matrix `G = (w A)^H (w A)` and a change d of z, that is
+
+        G[free, free] d[free] = -G[free, rounded] d[rounded].
+    """
     xp, n = wide.xp, z.shape[-1]
     rows = problem["A"] * problem["weights"][..., None]
     gram = xp.conj(rows).mT @ rows
@@ -96,10 +135,12 @@ def _rounded_with_feedback(wide: Space, narrow: Space, problem: dict[str, Any], 
     identity = wide.put(np.eye(n))
     gram = gram / xp.mean(xp.abs(xp.linalg.diagonal(gram)), axis=-1)[..., None, None]
     gram = xp.where(xp.isfinite(gram), gram, 0.0) + _RIDGE * identity
+    # `place` is the rank of each unknown by modulus, with 0 for the largest.
     place, moved = xp.argsort(xp.argsort(-xp.abs(z), axis=-1), axis=-1), z
     for fixed in np.unique(np.geomspace(1, n, _ROUNDING_STAGES).round()).astype(int).tolist():
         free = wide.put(place >= fixed)
         change = (wide.put(narrow.put(moved)) - z) * (1 - free)
+        # The rounded unknowns get rows of the identity, so that each stage has the same shapes.
         system = gram * free[..., None] * free[..., None, :] + identity * (1 - free[..., None])
         pull = (gram @ change[..., None]) * free[..., None]
         refit = solve_rows(xp, xp.reshape(system, (-1, n, n)))(xp.reshape(pull, (-1, 1, n)))
@@ -108,7 +149,12 @@ def _rounded_with_feedback(wide: Space, narrow: Space, problem: dict[str, Any], 
 
 
 def _in_single(spec: FilterSpec, stored: Space, aim: Aim, unrounded: Draft) -> Draft:
-    """Where plain rounding spoils a filter with no limits, later taps make up for earlier ones."""
+    """Round a draft to the caller's single precision, `stored`, and search its error again.
+
+    Each unknown is first rounded to the nearest value. If that loses the gap tolerance, and the
+    filters have no limits and are not of minimum phase, `_rounded_with_feedback` is tried too. Each
+    filter then keeps the better of the two.
+    """
     space, problem = spec.space, unrounded.problem
 
     def rounded(z: Array) -> Draft:
@@ -126,11 +172,14 @@ def _in_single(spec: FilterSpec, stored: Space, aim: Aim, unrounded: Draft) -> D
 
 
 def _filters_a_part(spec: FilterSpec, method: str) -> int:
-    """Return 1 where the exchange is quicker, and otherwise as many filters as fit in memory."""
+    """Return how many filters to design together.
+
+    That is 1 where Remez's exchange is quicker, and otherwise as many as fit a part's memory.
+    """
     unknowns, space = unknowns_of(spec), spec.space
     has_real_rows = unknowns.symmetric or spec.minimum_phase
     suits = method == "auto" and has_real_rows and spec.real and not spec.has_limits
-    # A function that answers for the whole batch would do so again for each filter.
+    # A function that returns values for the whole batch would do so again for each filter.
     suits &= not (space.has_gradient or spec.has_batched_function)
     if suits and unknowns.count >= (_EXCHANGE_FROM if space.is_numpy else _FOREIGN_EXCHANGE_FROM):
         return 1
@@ -143,11 +192,19 @@ def _filters_a_part(spec: FilterSpec, method: str) -> int:
 
 @dataclass
 class Filters(FrontEnd):
-    """The values are the taps, and the lanes that have had the gain between their bands capped."""
+    """One call of the filter front end.
 
-    spec: FilterSpec  # in the working precision
-    aim: Aim  # whose gap may be narrower than the promise
-    capped: bool | None  # whether to cap the gain between the bands; None where needed
+    A draft has two `values`: the taps, of shape (..., numtaps), and a mask on the host of the
+    filters that were given the default cap between their bands.
+    """
+
+    # The specification, in the working precision.
+    spec: FilterSpec
+    # How closely to solve. Its gap tolerance may be tighter than that of the call.
+    aim: Aim
+    # True caps the gain between the bands wherever that is allowed, and None only where it is
+    # needed. With False, a filter that needs the cap raises `NeedsCapError`.
+    capped: bool | None
 
     def parts(self) -> list[Part]:
         if not self.shape or 0 in self.shape:
@@ -157,7 +214,7 @@ class Filters(FrontEnd):
         return [] if len(parts) == 1 and parts[0].shape else parts
 
     def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
-        """Leave each problem free between its bands, unless it cannot be proven so."""
+        """Design a part of the batch, and start again with a cap for any filters that need one."""
         free = self.spec if part is None else self.spec.of_part(part)
         unknowns, may_cap = unknowns_of(free), free_gaps.may_be_capped(free)
         capped, draft = may_cap & bool(self.capped), None
@@ -176,9 +233,10 @@ class Filters(FrontEnd):
     def _solve(
         self, spec: FilterSpec, unknowns: Unknowns, options: dict[str, Any], may_cap: Array
     ) -> Draft:
-        """Design by Remez's exchange where that serves, and else by the engine's own rounds.
+        """Design the filters by Remez's exchange if it suffices, or else by the exchange loop.
 
-        Raise `NeedsCapError` if any problem that `may_cap` marks needs a cap between its bands.
+        Minimum phase has its own search. Raise `NeedsCapError` if any filter that `may_cap` marks
+        needs a cap between its bands.
         """
         problem, aim = problem_of(spec, unknowns), self.aim
         what = f"a filter of {spec.numtaps} taps"
@@ -194,6 +252,7 @@ class Filters(FrontEnd):
         def with_proof(draft: Draft) -> Draft:
             return draft.with_proof(spec.zero_error, lambda z: HOST.put(unknowns.taps(z)))
 
+        # Try Remez's exchange first. Even if it fails, its multipliers may give the best bound.
         proofs: list[Proof] = []
         may_exchange = options["method"] == "auto" and not spec.has_limits
         if may_exchange and suits_exchange(problem, unknowns, spec.bands):
@@ -206,6 +265,7 @@ class Filters(FrontEnd):
                     return draft
                 proofs += draft.proofs
             proofs.append(exchange.best_proof())
+        # Run the exchange loop, unless a least-squares fit shows that a cap will be needed.
         check_fits(_ROWS_A_TAP * spec.numtaps // (2 if spec.real else 1))
         if may_cap.any():
             _give_up(may_cap & free_gaps.is_hopeless(spec, unknowns.symmetric, aim.promise))
@@ -230,10 +290,14 @@ def designed(
     gap: float | None = None,
     capped: bool | None = None,
 ) -> Outcome:
-    """Design and audit the filters of a specification, to the promise or to a narrower `gap`."""
+    """Design and audit the filters of a specification, in double precision if it is available.
+
+    `promise` is the gap tolerance that decides `success`, and `gap` is a tighter one to aim for.
+    `options` are those of `solve`, and `capped` is as in `Filters`.
+    """
     gap = gap or promise
     aim = Aim(_GAP * gap, gap, _ACCURACY * gap)
-    # A bad problem has a status to speak for it.
+    # A problem with invalid numbers is reported by its status, so NumPy need not warn.
     with np.errstate(all="ignore"), spec.space.in_double() as working:
         common = (spec.space, working, spec.shape, promise, options)
         return design(Filters(*common, spec.in_space(working), aim, capped))

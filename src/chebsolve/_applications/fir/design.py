@@ -1,4 +1,8 @@
-"""Minimax FIR filters: the call, its checks and its answer."""
+"""The public function `design_fir`, and the `FirDesign` that it returns.
+
+The call checks its arguments with `spec/filters.py`, designs and audits the filters with
+`attempt.py`, and gives the warnings of `advice.py`.
+"""
 
 import dataclasses
 import math
@@ -28,9 +32,9 @@ from .response import largest_gain
 @saved_as("filter design")
 @dataclass(frozen=True, eq=False)
 class FirDesign(Design):
-    """What `design_fir` returns. Every array has the batch shape in front.
+    """The result of `design_fir` or `shortest_fir`. Every array has the batch shape in front.
 
-    NumPy and SciPy take a design for its taps, as they would the result of `remez`.
+    NumPy and SciPy convert a design to its taps, so it can be used like the result of `remez`.
     """
 
     taps: Array
@@ -43,13 +47,15 @@ class FirDesign(Design):
     """Whether the limits hold, and `error` is proven within `rtol` of the best possible."""
 
     result: Result
-    """The solve on the last grid, with the audited `lower_bound` and `status`.
+    """The result of the solve on the last grid, with the audited `lower_bound` and `status`.
 
     With ``phase="minimum"`` its `z` and `dual` are those of the power spectrum.
     """
 
+    # The specification of the whole call, with any cap that was added.
     _model: FilterSpec = field(repr=False)
-    _lanes: Array = field(repr=False)  # which of its problems these are
+    # The indices of these filters in the flattened batch of `_model`, which indexing leaves whole.
+    _lanes: Array = field(repr=False)
 
     @property
     @where_the_arrays_are
@@ -62,7 +68,7 @@ class FirDesign(Design):
     @property
     @where_the_arrays_are
     def max_gain_between(self) -> Array:
-        """The cap that was in force outside the bands: yours, the one that was added, or inf."""
+        """The cap on the gain outside the bands: yours, the one that was added, or inf for none."""
         spec, space = self._model, self._model.space
         cap = space.put(np.inf) if spec.max_gain_between is None else spec.max_gain_between
         cap = space.xp.reshape(cap + space.put(np.zeros(spec.shape)), (-1,))
@@ -79,7 +85,7 @@ class FirDesign(Design):
 
 
 def reported(spec: FilterSpec, outcome: Outcome) -> FirDesign:
-    """Give the warnings, and return the design."""
+    """Give the warnings about an outcome, and return it as a `FirDesign`."""
     taps, capped = outcome.blanked(spec.space, outcome.values[0]), outcome.values[1]
     spec = with_sound_cap(spec, capped)
     warn_of_filter(spec, outcome, taps)
@@ -114,58 +120,63 @@ def design_fir(
     workers: int | Map | None = None,
     progress: bool = False,
 ) -> FirDesign:
-    """The FIR filter with the least maximum weighted error over the bands.
+    """Design the FIR filter with the least maximum weighted error over the bands.
 
-    The response aimed at is ``desired * exp(-2j * pi * delay * f / fs)``. Leading axes of
-    the arrays are batch axes, and design a filter bank in one call.
+    The target response is ``desired * exp(-2j * pi * delay * f / fs)``. Leading axes of the arrays
+    are batch axes, so one call can design a filter bank.
 
     Parameters
     ----------
     numtaps, bands, fs
         As in `scipy.signal.remez`. Edges may be negative, down to -fs/2, and bands may touch.
-        With `bands` of shape (..., count, 2), and three axes or more, each filter has its own.
+        If `bands` has shape (..., count, 2) with three axes or more, each filter has its own bands.
     desired, weight
-        One value a band; one an edge, joined by straight lines; a function of an array of
-        frequencies; or a list with a function or a value for each band. `desired` may be complex.
+        One value for each band; or one for each band edge, interpolated linearly; or a function of
+        an array of frequencies; or a list with a function or a value for each band. `desired` may
+        be complex.
     delay
-        In samples; any real number. The default, (numtaps - 1) / 2, is linear phase.
+        The delay in samples, which may be any real number. The default, (numtaps - 1) / 2, gives
+        linear phase.
     type
         As in `remez`. "hilbert" multiplies `desired` by ``1j * sign(f)``. "differentiator"
         multiplies it by ``1j * f / fs``, and divides the weight by ``abs(f / fs)`` where
         `desired` is not 0.
     real
-        Whether the taps are real. By default they are, unless any edge of the call is negative.
+        Whether the taps are real. By default they are, unless any band edge is negative.
     phase
         With "minimum", only the gain counts: the error is ``weight * abs(abs(H) - desired)``, and
-        the taps have minimum phase. It takes no `delay`, `type`, `max_tap` or `constraints`.
+        the taps have minimum phase. It cannot be combined with `delay`, `type`, `max_tap` or
+        `constraints`.
     frequencies
-        Makes `desired`, `weight`, `max_error` or `max_gain` a table if it is as long: linear
-        between these ascending frequencies. In a list by band, so is any item that is as long.
+        The ascending frequencies of a table. Any of `desired`, `weight`, `max_error` and `max_gain`
+        that has one value for each of them is interpolated linearly between them. So is any item
+        of that length in a list with one item for each band.
     max_error
         A cap on the unweighted error in each band, in any form that `weight` takes; inf for none.
-        A band of weight 0 is only held to its cap.
+        A band of weight 0 only has to meet its cap.
     max_gain
-        Likewise, a cap on the gain.
+        A cap on the gain in each band, in the same forms.
     max_gain_between
-        A cap on the gain at all frequencies outside the bands. With none, a filter whose best
-        taps are too large to prove gets twice the largest desired gain, and a `DesignWarning`;
-        inf forbids that.
+        A cap on the gain at all frequencies outside the bands. If it is not given, and a filter's
+        best taps are too large to be proven optimal, that filter is capped at twice its largest
+        desired gain, with a `DesignWarning`. Pass inf to forbid that.
     exact
         Responses to meet exactly, as ``{frequency: value}``. The delay, and the factor
         ``1j * sign(f)`` of the other two types, apply to them as to `desired`.
     max_tap
-        A bound on the modulus of the taps: a scalar, or shape (..., numtaps).
+        A bound on the modulus of the taps: a scalar, or an array of shape (..., numtaps).
     constraints
-        As in `solve`, on the taps. Without a `delay` the taps keep their linear phase.
+        Constraints on the taps, as in `solve`. Without a `delay` the taps keep their linear phase.
     rtol
-        The gap between `error` and `lower_bound` that `success` stands for: by default 1e-3, or
-        1e-2 with minimum phase.
+        The largest relative gap between `error` and `lower_bound` that counts as `success`. The
+        default is 1e-3, or 1e-2 with minimum phase.
     method, workers
-        As in `solve`. "auto" takes Remez's exchange for one unconstrained linear-phase filter.
+        As in `solve`. "auto" uses Remez's exchange for one unconstrained linear-phase filter.
     progress
-        Show the rounds of the design. Needs tqdm.
+        Whether to show the rounds of the design. This needs tqdm.
     maxiter, grid_density
-        Taken so that a call written for `remez` runs, and of no effect: the grid refines itself.
+        These have no effect, as the grid is refined automatically. They are accepted so that a
+        call written for `remez` runs.
     """
     spec = check_filter(
         numtaps, bands, desired, weight=weight, delay=delay, fs=fs, type=type, real=real,

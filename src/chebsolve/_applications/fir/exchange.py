@@ -1,8 +1,13 @@
-"""Remez's exchange, for one linear-phase filter with no constraints.
+"""Remez's exchange, for one real linear-phase filter with no constraints.
 
-Its n unknowns weight a Chebyshev system, so the optimum has n + 1 ripples of equal height and
-alternating sign. Those frequencies, the reference, are a simplex basis, and all of it can be
-exchanged at once. It only offers taps and multipliers: the audit judges them.
+The amplitude is a linear combination of n functions that form a Chebyshev system. By the
+alternation theorem, the optimal weighted error has n + 1 extrema of equal height and alternating
+sign. A trial set of n + 1 frequencies is called a *reference*, and the height of the error that
+alternates on it is its *level*. A reference is a simplex basis, and all of it can be exchanged at
+once.
+
+`attempt.py` and `minimum_phase.py` try this before the general exchange loop. It only returns
+candidate taps and multipliers, which the audit then checks.
 """
 
 from typing import Any, cast
@@ -22,13 +27,21 @@ from ..spec.bands import Span
 from .response import Unknowns
 
 _MOST_EXCHANGES = 40
-_SETTLED = 0.04  # of the gap aimed at, between the highest ripple and the level
-_LEAST_NODES, _MOST_NODES = 200, 2000  # of the quadrature for the equilibrium measure
+# The exchange has converged when the highest ripple exceeds the level by at most this fraction of
+# the gap that is aimed at.
+_SETTLED = 0.04
+# Bounds on the number of quadrature nodes in each band or gap, for the equilibrium measure.
+_LEAST_NODES, _MOST_NODES = 200, 2000
+# `_multipliers` forms about this many pairwise distances at a time.
 _PIECE_ENTRIES = 2**15
 
 
 def suits_exchange(problem: Problem, unknowns: Unknowns, bands: list[Span]) -> bool:
-    """Whether it does if the problem's limits are left out."""
+    """Return whether Remez's exchange can solve the problem, if its limits are left out.
+
+    It needs a single filter with real symmetric or antisymmetric taps, and data that are neither
+    traced nor differentiated. The bands must lie in [0, 0.5], have some width, and not touch.
+    """
     space, edges = problem.space, np.array([(x.low, x.high) for x in bands]).ravel()
     return bool(
         unknowns.symmetric
@@ -41,28 +54,42 @@ def suits_exchange(problem: Problem, unknowns: Unknowns, bands: list[Span]) -> b
 
 
 def _zeros(unknowns: Unknowns) -> tuple[bool, bool]:
-    """Whether every such filter vanishes at frequency 0, and at half the sampling rate."""
+    """Return whether the symmetry forces a zero at frequency 0, and whether it does at fs/2."""
     return unknowns.odd, (unknowns.numtaps % 2 == 0) != unknowns.odd
 
 
 def _usable(unknowns: Unknowns, bands: list[Span]) -> list[Span]:
-    """The bands, kept just clear of a forced zero, where a row has no sign."""
+    """Return the bands, shortened to keep just clear of a forced zero.
+
+    The row vanishes at such a zero, so it cannot take part in an alternation.
+    """
     clear, (at_start, at_end) = 1e-3 / unknowns.numtaps, _zeros(unknowns)
     low, high = clear * at_start, 0.5 - clear * at_end
     return [Span(max(x.low, low), min(x.high, high), x.band) for x in bands]
 
 
 def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Array:
-    """Points spread as the bands' equilibrium measure is, which is how long filters' ripples are.
+    """Return `count` ascending frequencies, distributed by the equilibrium measure of the bands.
 
-    Even spacing would give a level far below round-off, from which no exchange recovers.
+    That is how the ripples of a long filter are distributed. Even spacing would give a level far
+    below round-off, from which the exchange does not recover.
+
+    In `x = cos(2 pi f)`, with the band edges x_k, the measure has the density
+
+        abs(q(x)) / sqrt(abs(prod_k (x - x_k))),
+
+    where q is a polynomial whose degree is one less than the number of bands.
     """
     nodes = min(max(2 * count, _LEAST_NODES), _MOST_NODES)
     spans, share = _usable(unknowns, bands), crowded((np.arange(nodes) + 0.5) / nodes)
     edges = np.array([(x.low, x.high) for x in spans]).ravel()
 
     def density(start: int) -> tuple[Array, Array]:
-        """Between two neighbouring edges: each power of the cosine, over the root of them all."""
+        """Return quadrature nodes between the edges `start` and `start + 1`, and their terms.
+
+        The terms have shape (nodes, bands). Column j is `T_j(x) dx` over the density's square root,
+        for the Chebyshev polynomial T_j.
+        """
         frequency = edges[start] + (edges[start + 1] - edges[start]) * share
         distances = np.sin(np.pi * (frequency[:, None] + edges)) * np.sin(
             np.pi * (frequency[:, None] - edges)
@@ -71,12 +98,13 @@ def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Array
         powers = np.polynomial.chebyshev.chebvander(np.cos(2 * np.pi * frequency), len(spans) - 1)
         return frequency, powers * (step / np.sqrt(abs(2 * distances).prod(axis=1)))[:, None]
 
-    # The numerator is the polynomial that leaves no mass in any gap.
+    # The numerator q is the polynomial for which the integral over each gap is 0.
     gaps = [density(2 * k + 1)[1].sum(axis=0) for k in range(len(spans) - 1)]
     numerator = np.linalg.svd(gaps)[2][-1] if gaps else np.ones(1)
     pieces = [density(2 * k) for k in range(len(spans))]
     masses = [np.cumsum(abs(values @ numerator)) for _, values in pieces]
     totals = np.cumsum([mass[-1] for mass in masses])
+    # Each band gets one point, and the rest are shared in proportion to the bands' masses.
     spare = max(count - len(spans), 0)
     counts = np.diff(np.round(totals / totals[-1] * spare), prepend=0).astype(int) + 1
     at_start, at_end, points = *_zeros(unknowns), []
@@ -89,10 +117,15 @@ def _first_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Array
 
 
 def _alternating(error: Array, count: int) -> Array:
-    """The indices of `count` errors of alternating sign, the largest among them; or of fewer."""
+    """Return the indices of `count` errors that alternate in sign and include the largest.
+
+    `error` is in order of frequency. Fewer are returned if its sign changes too few times.
+    """
     size, sign = abs(error), np.signbit(error)
+    # Keep the largest error of each run of one sign.
     run = np.cumsum(np.concatenate([[False], sign[1:] != sign[:-1]]))
     kept = np.lexsort((-size, run))[np.searchsorted(run, np.arange(run[-1] + 1))].tolist()
+    # Drop small errors in ways that keep the alternation: one at an end, or two neighbours.
     while len(kept) > count:
         heights = size[kept]
         least = int(heights.argmin())
@@ -105,7 +138,16 @@ def _alternating(error: Array, count: int) -> Array:
 
 
 def _multipliers(unknowns: Unknowns, reference: Array) -> Array:
-    """The unweighted rows' null vector, from barycentric weights, which lose no digits."""
+    """Return a vector y of shape (n + 1,) with `y @ rows = 0`, for the reference's unweighted rows.
+
+    The amplitude is Q(f) times a polynomial in `x = cos(2 pi f)`, where Q has a factor sin(pi f)
+    for a forced zero at 0, and cos(pi f) for one at fs/2. So, up to a common scale, y comes from
+    the barycentric weights:
+
+        y_k = (-1)^k / (Q(f_k) prod_{j != k} abs(x_k - x_j)).
+
+    Each difference is computed as a product of sines, so no digits are lost to cancellation.
+    """
     angle, parts = np.pi * reference, []
     sines, cosines = np.sin(angle), np.cos(angle)
     for k in np.array_split(np.arange(len(angle)), 1 + len(angle) ** 2 // _PIECE_ENTRIES):
@@ -120,9 +162,10 @@ def _multipliers(unknowns: Unknowns, reference: Array) -> Array:
 
 
 class Exchange:
-    """The exchange for one problem. If its data change, a run goes on from the last reference.
+    """Remez's exchange for one problem.
 
-    A reference, like the lattice on which the error is searched, is an array of ascending
+    If the problem's targets and weights change between runs, the next run starts from the last
+    reference. A reference, like the grid on which the error is searched, is an array of ascending
     frequencies.
     """
 
@@ -139,13 +182,18 @@ class Exchange:
         return np.split(values, np.searchsorted(frequency, [x.low for x in self._spans[1:]]))
 
     def _data(self, frequency: Array) -> list[Array]:
-        """Return the targets and the weights."""
+        """Return the targets and the weights at ascending frequencies."""
         own = zip(self._goals, self._by_band(frequency, frequency), strict=True)
         each = [piece.data(points) for piece, points in own if len(points)]
         return [self._problem.space.xp.concat(list(x)) for x in zip(*each, strict=True)]
 
     def _levelled(self, reference: Array, sign: Array) -> tuple[Array, float]:
-        """Solve `rows @ z - sign * level / weight = target` for z and the level."""
+        """Return the unknowns z and the signed level for which the error alternates on a reference.
+
+        With the alternating signs `sign`, they solve the square system of order n + 1
+
+            rows @ z - sign * level / weight = target.
+        """
         space, (target, weight) = self._problem.space, self._data(reference)
         last = (space.put(-sign) / weight)[:, None]
         matrix = space.xp.concat([self._unknowns.rows(reference), last], axis=1)
@@ -153,7 +201,7 @@ class Exchange:
         return solution[:-1], float(HOST.put(solution[-1]))
 
     def _ripples(self, error: Array) -> tuple[Array, ...]:
-        """Return the frequency and the signed height of each peak of an error on the lattice."""
+        """Return the frequency and signed height of each peak of an error on the search grid."""
         found, errors = [], self._by_band(self._lattice, error)
         for line, span, own in zip(self._lines, self._spans, errors, strict=True):
             index, frequency, height = line.local_maxima(abs(own))
@@ -161,7 +209,11 @@ class Exchange:
         return tuple(np.concatenate(x) for x in zip(*found, strict=True))
 
     def _dual(self, reference: Array) -> tuple[Array, float]:
-        """Return the multipliers of the unweighted rows, and the level that they surely prove."""
+        """Return the multipliers y of a reference's unweighted rows, and the bound they prove.
+
+        They are scaled so that `sum(abs(y) / weight) = 1`. The lower bound is then `-y @ target`,
+        less an allowance for round-off.
+        """
         target, weight = map(HOST.put, self._data(reference))
         y = _multipliers(self._unknowns, reference)
         y = y / np.sum(abs(y) / weight)
@@ -169,12 +221,13 @@ class Exchange:
         return y * -np.copysign(1, y @ target), float(abs(y @ target) - round_off)
 
     def _named(self, reference: Array, y: Array) -> Multipliers:
+        """Group the reference and its multipliers by band, under the names that the audit uses."""
         points, multipliers = self._by_band(reference, reference), self._by_band(reference, y)
         each = zip(self._goals, points, multipliers, strict=True)
         return [(piece.name, at, own) for piece, at, own in each if len(at)]
 
     def _result(self, reference: Array, z: Array, y: Array, level: float) -> Result:
-        """That of a solve on the reference alone."""
+        """Build the `Result` that `solve` would return for the rows of the reference alone."""
         space, xp, count = self._problem.space, self._problem.space.xp, len(y)
         dual = xp.concat([space.put(y) / self._data(reference)[1], xp.zeros_like(z)])
         numbers = {"error": abs(level), "lower_bound": abs(level), "violation": 0.0}
@@ -187,12 +240,17 @@ class Exchange:
         return Result(z=z, dual=dual, p=2, _m=count, **fields)
 
     def run(self, aim: Aim, progress: bool = False) -> Draft | None:
-        """The last filter that was a gain, with the search of the whole problem."""
+        """Exchange references until the error is level, or until round-off stops the progress.
+
+        Return a draft of the last filter that made progress, or None if not even the first did. The
+        draft's search covers the whole problem, with any limits that the exchange ignores.
+        """
         reference, count = self._reference, self._unknowns.count + 1
         sign, highest_level, lowest_peak, best = (-1.0) ** np.arange(count), 0.0, np.inf, None
         self._tried, settled = [], _SETTLED * aim.gap
         target, weight = self._data(self._lattice)
         for _ in counted(range(_MOST_EXCHANGES), progress, "exchanges"):
+            # Solve on the reference, and find the ripples of the error.
             z, level = self._levelled(reference, sign)
             values = self._unknowns.values(z, self._lattice)
             ripples, error = self._ripples(HOST.put((values - target) * weight))
@@ -202,13 +260,15 @@ class Exchange:
                 break
             self._tried.append(reference)
             best = reference, z, level
-            # The heights are estimates, so near the end the level tells more.
+            # The ripples' heights are only estimates, so near the end a level that has stopped
+            # rising is the better sign of convergence.
             has_stalled = abs(level) <= highest_level * (1 + settled)
             has_ended = has_stalled and peak <= abs(level) * (1 + aim.gap)
             if has_ended or not peak > abs(level) * (1 + settled):
                 break
             highest_level, lowest_peak = max(abs(level), highest_level), min(peak, lowest_peak)
-            # With the old reference among them, the candidates are sure to alternate.
+            # Choose the next reference from the ripples above the level and from the old reference.
+            # With the old one among them, the candidates are sure to alternate.
             higher = abs(error) > abs(level)
             frequency = np.concatenate([ripples[higher], reference])
             error = np.concatenate([error[higher], level * sign])
@@ -225,9 +285,10 @@ class Exchange:
         return Draft(self._problem, result, result.z, found, self._named(reference, y))
 
     def best_proof(self) -> Proof:
-        """Return the multipliers that prove most, however ill-conditioned the taps are.
+        """Return the multipliers of the last run that prove the highest bound.
 
-        The levels that seemed to rise may have been round-off, so any reference may have them.
+        They are valid however ill-conditioned the taps are. A rise of the level may have been only
+        round-off, so every reference of the run is considered.
         """
         duals = [(x, *self._dual(x)) for x in self._tried or [self._reference]]
         reference, y, level = max(duals, key=lambda x: np.nan_to_num(x[2]))

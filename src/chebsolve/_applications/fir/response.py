@@ -1,6 +1,8 @@
 """A filter's frequency response, as a linear function of its taps or of the design's unknowns.
 
-The unknowns are the taps, or half of them if the taps are symmetric.
+The unknowns are the taps, or half as many coefficients if the taps are symmetric. `statement.py`,
+`power.py` and `exchange.py` take their rows and values from here. The audit does not: it evaluates
+the taps with its own code. Frequencies are in cycles per sample, and on the host.
 """
 
 import math
@@ -15,11 +17,13 @@ from ..engine.line import Line
 from ..space import Space
 from ..spec.bands import Span
 
-_ONE_DIGIT, _PART_ENTRIES = 32, 2**17  # taps, and powers at a time
+# `response` splits the tap index only for filters of more than `_ONE_DIGIT` taps. On NumPy it forms
+# about `_PART_ENTRIES` powers at a time.
+_ONE_DIGIT, _PART_ENTRIES = 32, 2**17
 
 
 def _powers(base: Array, count: int) -> Array:
-    """base**k for k below `count`, one a row, by doubling."""
+    """Return `base**k` for k below `count`, as (..., count, points), by repeated doubling."""
     powers = np.ones((count, *base.shape), complex)
     done, factor = 1, base
     while done < count:
@@ -30,7 +34,12 @@ def _powers(base: Array, count: int) -> Array:
 
 
 def response(space: Space, taps: Array, frequency: Array) -> Array:
-    """sum(taps[k] * exp(-2 pi i f k)), with k split into two digits so that it is one product."""
+    """Return `sum_k taps[k] exp(-2j pi f k)` at each frequency f, as (..., points).
+
+    `taps` has shape (..., numtaps), and `frequency` has shape (points,) or (..., points). The index
+    is split into two digits, `k = low * a + b`. The sums over b are then one matrix product, and
+    only `low + high` powers are needed at each frequency.
+    """
     xp, count = space.xp, taps.shape[-1]
     low = count if count <= _ONE_DIGIT else math.isqrt(2 * count)
     high, batch = math.ceil(count / low), taps.shape[:-1]
@@ -53,6 +62,11 @@ def response(space: Space, taps: Array, frequency: Array) -> Array:
 
 
 def largest_gain(space: Space, taps: Array, spans: list[Span]) -> Array:
+    """Estimate each filter's largest gain over some intervals, from taps (..., numtaps).
+
+    No value is read on the host, so this also works under `jit`.
+    """
+
     def in_span(span: Span) -> Array:
         line = Line(
             space, lambda share: span.low + span.width * share, taps.shape[-1] * span.widest / 4
@@ -63,39 +77,54 @@ def largest_gain(space: Space, taps: Array, spans: list[Span]) -> Array:
 
 
 def _sine(cycles: Array, ahead: float) -> Array:
-    """sin(2 pi (cycles + ahead)), exact at quarter turns.
+    """Return `sin(2 pi (cycles + ahead))`, which is exact at multiples of a quarter turn.
 
-    A term that vanishes, as at Nyquist, must be 0, or huge taps could exploit its round-off.
+    `ahead` is 0 for a sine and 0.25 for a cosine. A term that vanishes, as at the Nyquist
+    frequency, must be exactly 0, or huge taps could exploit its round-off.
     """
+    # Subtract the nearest half turn, and take a remainder that is only round-off to be 0.
     halves = np.rint(2 * (cycles + ahead))
     rest = cycles - (halves / 2 - ahead)
     rest *= abs(rest) > 2**-50 * abs(cycles)
     halves /= 2
-    rest *= (2 * np.pi) - (8 * np.pi) * (halves - np.floor(halves))  # the sign of that half turn
+    # Convert to radians, and change the sign after an odd number of half turns.
+    rest *= (2 * np.pi) - (8 * np.pi) * (halves - np.floor(halves))
     return np.sin(rest)
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Symmetric taps have real unknowns, whose values are amplitudes; others give responses."""
+    """The unknowns z of a filter design, and the linear maps from them to its taps and response.
+
+    If the taps are not `symmetric`, z is the taps, and `rows` and `values` give the frequency
+    response. If they are, z is real, and these give the real amplitude
+
+        A(f) = sum_k a_k cos(2 pi f d_k) + sum_k b_k sin(2 pi f d_k),   with z = (a, b),
+
+    where the d_k are the taps' distances from the middle of the filter. Real taps have only the
+    cosines, or only the sines if they are antisymmetric. Complex taps have both.
+    """
 
     space: Space
     numtaps: int
     real_taps: bool
     symmetric: bool
-    odd: bool = False  # the symmetry, as of a Hilbert transformer
+    # Whether the symmetry is odd (antisymmetric), as for a Hilbert transformer.
+    odd: bool = False
 
     @property
     def count(self) -> int:
+        """The number of unknowns."""
         return sum(map(len, self._offsets)) if self.symmetric else self.numtaps
 
     @property
     def real(self) -> bool:
+        """Whether the unknowns are real."""
         return self.real_taps or self.symmetric
 
     @cached_property
     def _offsets(self) -> tuple[Array, Array]:
-        """The distances from the middle tap of the cosine terms, and of the sine terms."""
+        """The distances d_k from the middle of the filter, for the cosines and for the sines."""
         half = np.arange(self.numtaps // 2, self.numtaps) - (self.numtaps - 1) / 2
         cosines, sines = half, half[half > 0]
         if self.real_taps:
@@ -104,7 +133,7 @@ class Unknowns:
 
     @cached_property
     def to_taps(self) -> Array:
-        """The matrix of `taps`, for symmetric ones."""
+        """For symmetric taps, the matrix of shape (numtaps, count) that maps z to the taps."""
         even, odd = self._offsets
         position = np.arange(self.numtaps)[:, None] - (self.numtaps - 1) / 2
         cosines = ((position == even) * 1.0 + (position == -even)) / 2
@@ -113,11 +142,12 @@ class Unknowns:
         return self.space.put(matrix.real if self.real_taps else matrix)
 
     def taps(self, z: Array) -> Array:
+        """Return the taps, (..., numtaps), for unknowns of shape (..., count)."""
         if not self.symmetric:
             return z
         if not self.real_taps:
             return self.space.product(self.to_taps, z)
-        # The same product, written out, as a long filter's matrix would be large.
+        # This is `to_taps @ z` written out, as a long filter's matrix would be large.
         xp, has_middle = self.space.xp, self.numtaps % 2
         if self.odd:
             middle, half, sign = xp.zeros_like(z[..., :has_middle]), z / -2, -1
@@ -126,6 +156,7 @@ class Unknowns:
         return xp.concat([sign * xp.flip(half, axis=-1), middle, half], axis=-1)
 
     def rows(self, frequency: Array) -> Array:
+        """Return the matrix, (..., points, count), from z to the response or the amplitude."""
         cycles = frequency[..., None]
         if not self.symmetric:
             cycles = -cycles * np.arange(self.numtaps)
@@ -135,7 +166,7 @@ class Unknowns:
         return self.space.put(np.concatenate(terms, axis=-1) if len(terms) > 1 else terms[0])
 
     def values(self, z: Array, frequency: Array) -> Array:
-        """`rows(frequency) @ z`, with no matrix."""
+        """Return `rows(frequency) @ z`, as (..., points), without forming the matrix."""
         space, found = self.space, response(self.space, self.taps(z), frequency)
         if not self.symmetric:
             return found

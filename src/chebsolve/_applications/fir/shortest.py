@@ -1,4 +1,9 @@
-"""The fewest taps that meet given ripples."""
+"""The public function `shortest_fir`, which finds the fewest taps that meet given ripples.
+
+Each length is designed by `attempt.py` with the weights 1 / ripple, so it meets the ripples if its
+error is at most 1. `fewest.py` searches a range of lengths in which a longer filter is never worse.
+This module chooses those ranges and the first guess, and words the error if no length is found.
+"""
 
 from collections.abc import Callable
 from itertools import combinations, pairwise
@@ -22,22 +27,36 @@ from . import advice
 from .attempt import NeedsCapError, check_settings, designed
 from .design import FirDesign, reported
 
-_LEAST_RIPPLE = 1e3  # in rounding errors of the largest gain
-_LONGEST_GENERAL = 1000  # taps, where the exchange does not serve and one design takes minutes
+# The least ripple that is accepted, in rounding errors of the desired gain.
+_LEAST_RIPPLE = 1e3
+# The most taps that are tried without linear phase, where Remez's exchange does not apply and one
+# design takes minutes; and the most with minimum phase.
+_LONGEST_GENERAL = 1000
 _LONGEST_MINIMUM = 2000
-_PATIENCE = 500  # taps, beyond which a search goes on only while its errors fall
-_ONE_BY_ONE = 100  # lengths that are tried in turn, where a longer filter may be worse
-_MINIMUM_SHARE = 0.8  # of a linear-phase filter's length, which one of minimum phase about needs
+# Beyond this many taps, the search goes on only while its errors fall.
+_PATIENCE = 500
+# This many lengths are tried in turn where a longer filter may be worse.
+_ONE_BY_ONE = 100
+# A minimum-phase filter needs about this fraction of the length of a linear-phase one.
+_MINIMUM_SHARE = 0.8
+# The options of `design_fir` that an error message may suggest relaxing, those that control the
+# solve, and those that are ignored.
 _LIMITS = ("delay", "max_error", "max_gain", "max_gain_between", "exact", "max_tap", "constraints")
 _SETTINGS = ("rtol", "method", "workers", "progress")
 _WITHOUT_EFFECT = ("maxiter", "grid_density")
+# The tightest gap tolerance that is used to decide whether a length meets the ripples.
 _NARROWEST_GAP = 1e-5
 
+# The specification at one length, with the outcome of its design.
 _Tried = tuple[FilterSpec, Outcome]
 
 
 def _check_ripples(spec: FilterSpec) -> None:
-    """Refuse what no length can meet, as it conflicts at one frequency."""
+    """Raise a ValueError for ripples that no length can meet.
+
+    A ripple must be positive and, for arguments in double precision, above round-off. At each
+    frequency, the discs that the ripple and the caps allow must also intersect in pairs.
+    """
     host = spec.on_host
     for span in host.bands:
         name = f"band {span.band} ({span.edges_in(spec.fs)})"
@@ -60,7 +79,14 @@ def _check_ripples(spec: FilterSpec) -> None:
 
 
 def _estimate(spec: FilterSpec) -> float:
-    """Kaiser's estimate of the length. Raises if touching bands ask for a jump."""
+    """Return Kaiser's estimate of the length, for the most demanding transition of any filter.
+
+    If the desired amplitude jumps across a gap between bands with the ripples r1 and r2, that is
+
+        (10 log10(jump**2 / (r1 r2)) - 13) / (14.6 gap) + 1.
+
+    Raise a ValueError if two bands touch, and ask for a larger jump than their ripples allow.
+    """
     spec, ends, estimate = spec.on_host, [], 8.0
     for span in spec.bands:
         edges = spec.frequency_at(span, np.array([0.0, 1]))
@@ -82,7 +108,10 @@ def _estimate(spec: FilterSpec) -> float:
 
 
 def _allows_a_zero_tap(constraint: Constraint) -> bool:
-    """If so, a filter that meets it still does when it is padded with zeros."""
+    """Return whether a filter that meets a constraint still does when it is padded with zeros.
+
+    Raise a ValueError if the constraint suits only one length, as one with a matrix does.
+    """
     linear = isinstance(constraint, LinearConstraint)
     limits = [vars(constraint)[x] for x in (("lb", "ub") if linear else ("centre",))]
     if constraint.A is not None or any(np.shape(x)[-1:] not in ((), (1,)) for x in limits):
@@ -95,7 +124,14 @@ def _allows_a_zero_tap(constraint: Constraint) -> bool:
 
 
 class _Search:
-    """Of one specification at all lengths, which `spec_at` gives with or without `constraints`."""
+    """The search over the lengths of one specification.
+
+    `spec_at(numtaps, constrained)` returns the specification at a length, with or without the
+    caller's `constraints`. `is_monotone` says that a longer filter is never worse, even with them.
+    `promise` is the gap tolerance, and `options` are those of `solve`.
+
+    `limit` is the greatest length that may be tried, and `estimate` is Kaiser's estimate.
+    """
 
     def __init__(
         self,
@@ -111,14 +147,17 @@ class _Search:
         if odd.minimum_phase:
             self.limit = _LONGEST_MINIMUM
         self.estimate = _estimate(odd)
-        # The estimate is far too high for narrow bands, so it only shortens the search.
+        # The estimate is far too high for narrow bands, so one beyond the limit only shortens the
+        # search, and does not prevent it.
         end = 1 + (self.limit if self.estimate <= 1.2 * self.limit else _PATIENCE)
-        # Padding a filter with zeros keeps its gain and its delay; to keep its linear phase, it
-        # takes one at each end.
+        # Find the ranges of lengths in which a longer filter is never worse. Padding with zeros
+        # keeps a filter's gain and its delay. To keep linear phase it takes a zero at each end, so
+        # odd and even lengths are then separate ranges.
         least = len(odd.nulls) + 1 if odd.minimum_phase else 1 if odd.type == "bandpass" else 2
         kinds = [range(least, end)]
         if odd.delay is None and not odd.minimum_phase:
             kinds = [range(least | 1, end, 2), range(2, end, 2)]
+        # Drop a range if its forced zero at 0 or at fs/2 already exceeds the ripple.
         forced = [advice.unreachable(spec_at(x[1], False)) for x in kinds]
         self._kinds = [
             x for x, f in zip(kinds, forced, strict=True) if not any((e > 1).any() for _, e in f)
@@ -130,17 +169,25 @@ class _Search:
             )
 
     def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[_Tried | None]:
+        """Return an empty record of trials, which designs each length when it is first asked for.
+
+        `constrained` includes the caller's `constraints`, and `capped` adds the default cap between
+        the bands. A length that needs that cap but lacks it has a design of None.
+        """
+
         def trial_to(spec: FilterSpec, aim: float) -> Trial[_Tried | None]:
+            """Design one length, aiming at the gap tolerance `aim`."""
             try:
                 outcome = designed(spec, self._promise, self._options, aim, capped)
-            except NeedsCapError:  # the search then goes on among shorter ones
+            except NeedsCapError:
+                # An error of 0 makes the search go on among the shorter lengths.
                 return Trial(None, 0.0)
             if (HOST.put(outcome.result.status) == Status.INVALID_INPUT).any():
                 raise ValueError(advice.remedies(spec, [])[Status.INVALID_INPUT])
             return trial_of((spec, outcome), outcome)
 
         def trial(numtaps: int) -> Trial[_Tried | None]:
-            """If the ripples lie within the design's own gap, design again to a narrower one."""
+            """Design one length, and tighten the gap while 1 lies between bound and error."""
             spec, aim = self._spec_at(numtaps, constrained), self._promise
             found = trial_to(spec, aim)
             while found.lower_bound < 1 < found.error <= 1 + aim and aim > _NARROWEST_GAP:
@@ -152,6 +199,10 @@ class _Search:
         return Lengths(trial, report, _PATIENCE)
 
     def _fewest(self, lengths: Lengths[Any], least: int = 0) -> int | None:
+        """Return the shortest length from `least` upwards that meets the ripples, or None.
+
+        Each range after the first is searched only below the best length so far.
+        """
         best, guess = None, self.estimate if self.estimate <= self.limit else 8
         for kind in self._kinds:
             kind = kind[sum(x < least for x in kind) :]
@@ -160,18 +211,23 @@ class _Search:
         return best
 
     def run(self, capped: bool, report: Any) -> tuple[Lengths[_Tried | None], int | None]:
-        """The lengths tried, and the least that meets the ripples or that needs the cap."""
+        """Return the trials, and the least length that meets the ripples or needs the default cap.
+
+        The length is None if none was found. `report` shows the progress.
+        """
         lengths = self._lengths(self._is_monotone, capped, report)
         least = self._fewest(lengths)
         if self._is_monotone or least is None or lengths.tried[least].design is None:
             return lengths, least
-        # No filter shorter than the best without the constraints meets them.
+        # That search left the constraints out, and no shorter filter can meet them. With them a
+        # longer filter may be worse, so the next lengths are tried in turn.
         lengths = self._lengths(True, capped, report)
         in_turn = [x for x in range(least, least + _ONE_BY_ONE) if any(x in k for k in self._kinds)]
         found = next((x for x in in_turn if lengths.error(x) <= 1), None)
         return lengths, found or self._fewest(lengths, least + _ONE_BY_ONE)
 
     def refusal(self, lengths: Lengths[Any], capped: bool, options: dict[str, Any]) -> str:
+        """Return the error message for a failed search. `options` are the caller's."""
         longest = [max((x for x in lengths.tried if x in k), default=0) for k in self._kinds]
         last = lengths.tried[max(lengths.tried)].design
         is_monotone = self._is_monotone or not last[0].constraints
@@ -194,11 +250,12 @@ class _Search:
 
 @where_the_arrays_are
 def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDesign:
-    """The filter with the fewest taps whose error is at most `ripple` in each band.
+    """Design the filter with the fewest taps whose error is at most `ripple` in each band.
 
-    Both odd and even lengths are tried. The design's `error` is in units of the ripple, so it
-    is at most 1. A batch gets the one length that serves all of its filters. If the lengths that
-    can be proven with free gaps are too short, all lengths get the cap of `max_gain_between`.
+    Both odd and even lengths are tried. The design's `error` is in units of the ripple, so it is at
+    most 1. A batch gets the one length that serves all of its filters. If every length that can be
+    proven without a cap between the bands is too short, all lengths get the default cap that
+    `design_fir` describes under `max_gain_between`.
 
     Parameters
     ----------
@@ -206,15 +263,16 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
         As in `design_fir`.
     ripple
         The largest error allowed, as an amplitude: 60 dB down is 0.001. It may take any form
-        that `weight` takes there.
+        that `weight` takes in `design_fir`.
     options
-        Any other arguments of `design_fir`, but for `weight`. `constraints` with a matrix depend
-        on the length, so pass a function from `numtaps` to them.
+        Any other arguments of `design_fir`, except `weight`. `constraints` with a matrix depend
+        on the length, so pass a function that takes `numtaps` and returns them.
 
     Raises
     ------
     ValueError
-        If no length was found. It says that none will do only as far as that is proven.
+        If no length was found. The message says that no filter exists only for the lengths at
+        which that is proven.
     """
     for name, reason in (("weight", "ripple sets the weights"), ("numtaps", "it finds the length")):
         if name in options:
@@ -242,6 +300,7 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
         _check_ripples(spec)
         search = _Search(spec_at, is_monotone, promise, solver_options)
     with step_bar(solver_options["progress"], "lengths") as report:
+        # Search without the default cap first, and again with it if the length found needs it.
         for capped in (False, True):
             lengths, best = search.run(capped, report)
             if best is None:
