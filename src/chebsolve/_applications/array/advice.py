@@ -1,4 +1,9 @@
-"""What to tell the designer of an array that has failed, or is unlikely to be what was wanted."""
+"""The warnings for an array design that has failed, or is unlikely to be what was wanted.
+
+`warn_of_array` runs after the audit, and changes no result. It looks for the likely cause of each
+failure and suggests a remedy; `report.py` has the wording that all front ends share. Every
+specification here is on the host.
+"""
 
 import numpy as np
 
@@ -20,20 +25,29 @@ from ..spec.arrays import ArraySpec, as_directions
 from .elements import Elements
 from .region import Region, along_at
 
-_SUPERDIRECTIVE_DB = 20  # of noise gain: then errors of 1% in the elements give sidelobes of 10%
+# Weights are superdirective above this noise gain, at which errors of 1% in the elements give
+# sidelobes of 10%.
+_SUPERDIRECTIVE_DB = 20
+# The cap on the noise gain that the warnings suggest.
 _SOUND_CAP = "max_noise_gain_db=10"
-_SOUND_WEIGHT = 3  # times a uniform weight, which keeps the noise gain below 10 dB
-_HUGE_TERMS = 30  # times the response that the weights add up to
-_NO_SUPPRESSION = 0.95  # of the main lobe
+# The suggested `max_weight` is this many times a uniform weight, which keeps the noise gain below
+# 10 dB.
+_SOUND_WEIGHT = 3
+# Weights are huge if the moduli of the terms of the response at `look`, which is 1, sum to more.
+_HUGE_TERMS = 30
+# A sidelobe above this fraction of the main lobe is reported as being as high as the main lobe.
+_NO_SUPPRESSION = 0.95
 
 
 def _sound_bound(spec: ArraySpec) -> str:
+    """Return a `max_weight` argument to suggest, from the beam with the least total gain."""
     total_gain = spec.look_gains.sum(axis=-1)
     least = np.min(total_gain, where=total_gain > 0, initial=np.inf)
     return f"max_weight={round_up(_SOUND_WEIGHT / least if least < np.inf else 1):g}"
 
 
 def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
+    """Return the advice for the statuses INFEASIBLE and INVALID_INPUT."""
     deaf = (outcome.verdict.lower_bound == np.inf) & ~spec.look_gains.any(axis=-1)
     cures = {
         "nulls": "move the nulls away from look, or use fewer",
@@ -55,6 +69,7 @@ def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
 
 
 def _causes(spec: ArraySpec, outcome: Outcome, rtol: float | None, resolved: bool) -> Causes:
+    """Return the possible causes of an unproven design. Each beam gets the first that applies."""
     verdict, bound = outcome.verdict, f"{_SOUND_CAP}, or {_sound_bound(spec)}"
     swamped = is_near_round_off(outcome, verdict.round_off)
     huge = np.sum(abs(HOST.put(outcome.result.z)) * spec.look_gains, axis=-1) > _HUGE_TERMS
@@ -85,6 +100,7 @@ def _causes(spec: ArraySpec, outcome: Outcome, rtol: float | None, resolved: boo
 def _superdirective(
     spec: ArraySpec, noise_gain_db: Array, success: Array
 ) -> tuple[Array, str | None]:
+    """Mark the successful beams with an uncapped, huge noise gain, and return a message or None."""
     uncapped = True if spec.noise_cap is None else spec.noise_cap == np.inf
     doubtful = success & uncapped & (noise_gain_db > _SUPERDIRECTIVE_DB)
     if not doubtful.any():
@@ -97,7 +113,11 @@ def _superdirective(
 
 
 def _is_too_narrow(spec: ArraySpec) -> Array:
-    """Whether plain steered weights are highest at the main lobe's edge, not at another."""
+    """Mark the beams whose `beamwidth` is narrower than the array's natural main lobe.
+
+    With plain steered weights, such a beam is highest at the edge of the main lobe. A beam with a
+    grating lobe is highest elsewhere in the sidelobe region.
+    """
     region, elements = Region(spec), Elements(**vars(spec.layout))
     steered = elements.steering(spec.look)[..., 0, :].conj() * (spec.look_gains > 0)
     along = along_at(np.linspace(0, 1, int(4 * region.widest / region.lobe) + 4))
@@ -108,6 +128,10 @@ def _is_too_narrow(spec: ArraySpec) -> Array:
 
 
 def _no_suppression(spec: ArraySpec, outcome: Outcome) -> tuple[Array, str | None]:
+    """Mark the successful beams with a sidelobe as high as the main lobe; add a message or None.
+
+    There is no message if the caller listed the sidelobes or gave an envelope.
+    """
     doubtful = outcome.verdict.success & (outcome.verdict.error > _NO_SUPPRESSION)
     if spec.sidelobes is not None or spec.layout.envelope is not None or not doubtful.any():
         return doubtful, None
@@ -126,7 +150,11 @@ def _no_suppression(spec: ArraySpec, outcome: Outcome) -> tuple[Array, str | Non
 def warn_of_array(
     spec: ArraySpec, outcome: Outcome, noise_gain_db: Array, rtol: float | None, resolved: bool
 ) -> None:
-    """`spec` is on the host. `resolved` is whether the search can see all of its functions."""
+    """Give all warnings about an audited design.
+
+    `spec` is on the host, and `rtol` is the caller's. `resolved` says whether the search could
+    resolve every feature of `pattern` and `envelope`.
+    """
     warn_unless_proven(
         outcome, lambda: _remedies(spec, outcome), lambda: _causes(spec, outcome, rtol, resolved)
     )

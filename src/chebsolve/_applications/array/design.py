@@ -1,4 +1,8 @@
-"""Weights for an antenna or sonar array with the lowest peak sidelobe."""
+"""The public function `design_array`, and the `ArrayDesign` that it returns.
+
+The call checks its arguments with `spec/arrays.py`, and runs the shared pipeline. Each draft comes
+from the exchange loop, on the problem that `statement.py` builds. `advice.py` gives the warnings.
+"""
 
 import dataclasses
 import math
@@ -30,10 +34,15 @@ from .region import Region
 from .statement import domains_of, first_rows, problem_of
 from .surface import RoughSurface
 
+# How closely the exchange loop solves: to half of the gap tolerance. It also adds peaks up to 3%
+# below the bound, as they would rise above it in the next round.
 _AIM = Aim(gap=PROMISE / 2, promise=PROMISE, accuracy=1e-5, rising=0.03)
-_SOLVER_RTOL = 2e-4  # a closer solve costs up to twice the steps, and only adds rounds
+# The solver's `rtol` where the last digits are expensive. A more accurate solve costs up to twice
+# the steps, and only adds rounds.
+_SOLVER_RTOL = 2e-4
 
-# From so many elements off a line, the search outweighs the solve. In company each beam would be
+# From this many elements, on NumPy and on other back ends, the beams of an array that is not a line
+# are designed one at a time. The search then outweighs the solve, and in a batch each beam would be
 # searched for as many peaks, and as many rounds, as the worst.
 _ALONE_FROM, _FOREIGN_ALONE_FROM = 30, 60
 
@@ -41,19 +50,22 @@ _ALONE_FROM, _FOREIGN_ALONE_FROM = 30, 60
 @saved_as("array design")
 @dataclass(frozen=True, eq=False)
 class ArrayDesign(Design):
-    """What `design_array` returns. Every array has the batch shape in front."""
+    """The result of `design_array`. Every array has the batch shape in front."""
 
     weights: Array
-    """One weight an element, giving a response of 1 in the look direction; NaN if none can."""
+    """The weight of each element, for a response of 1 in the look direction; NaN if infeasible."""
 
     error: Array
-    """The peak sidelobe as an amplitude, over the envelope if there is one.
+    """The peak sidelobe as an amplitude, divided by the envelope if there is one.
 
-    It is the peak over the whole region, or over `sidelobes` if those were listed.
+    It is the peak over the whole sidelobe region, or over `sidelobes` if those were listed.
     """
 
     success: Array
-    """Whether `error` is proven within 0.1% of the best possible."""
+    """Whether the limits hold, and `error` is proven within 0.1% of the best possible.
+
+    With listed `sidelobes`, twice any `rtol` that was passed is added to that tolerance.
+    """
 
     noise_gain_db: Array
     """The squared norm of the weights times that of the working elements' response in the look
@@ -61,15 +73,19 @@ class ArrayDesign(Design):
     """
 
     result: Result
-    """The solve on the last directions, with the audited `lower_bound` and `status`."""
+    """The result of the last solve, with the audited `lower_bound` and `status`."""
 
+    # The elements and some arguments of the call, which `response` and the plots need.
     _elements: Elements = field(repr=False)
     _look: Array = field(repr=False)
     _nulls: Array | None = field(default=None, repr=False)
     _max_noise_gain_db: Array | None = field(default=None, repr=False)
 
     def saved_fields(self) -> dict[str, Any]:
-        """Save the pattern with its value in the look direction, to tell if it has changed."""
+        """Return the fields to pickle.
+
+        The pattern is saved with its value in the look direction, to detect if it changes later.
+        """
         fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
         elements = self._elements
         if elements.pattern is None:
@@ -80,13 +96,13 @@ class ArrayDesign(Design):
     @property
     @where_the_arrays_are
     def sidelobe_db(self) -> Array:
-        """`error` in decibels."""
+        """The peak sidelobe, `error`, in decibels."""
         with np.errstate(divide="ignore"):
             return 20 * self._elements.space.xp.log10(self.error)
 
     @where_the_arrays_are
     def response(self, directions: Any) -> Array:
-        """The complex beam pattern at a list of directions."""
+        """Return the complex beam pattern at a list of directions."""
         directions = self._elements.check_list("directions", directions)
         return self._elements.response(self.weights, directions)
 
@@ -107,7 +123,10 @@ class ArrayDesign(Design):
 
 
 def _functions_serve_any_part(spec: ArraySpec) -> bool:
-    """The caller's functions do, unless they answer with batch axes of their own."""
+    """Return whether `pattern` and `envelope` can be evaluated for a part of the batch.
+
+    They can unless their values have batch axes of their own, which is tested on the first beam.
+    """
     layout = spec.layout
     if not layout.has_functions:
         return True
@@ -120,21 +139,27 @@ def _functions_serve_any_part(spec: ArraySpec) -> bool:
         if layout.pattern is not None:
             layout.gains(directions)
         return bool(layout.importance(directions).ndim == 1)
-    except (ValueError, IndexError):  # any fault of theirs shows again when the whole is designed
+    except (ValueError, IndexError):
+        # Any real fault in a function will be raised again when the whole batch is designed.
         return False
 
 
 @dataclass
 class _Beams(FrontEnd):
-    """The one value is the weights. The note says whether the search can see all features of the
-    caller's functions.
+    """One call of the array front end.
+
+    A draft's only value is the weights, of shape (..., n). Its `notes` say whether the search could
+    resolve every feature of the caller's functions.
     """
 
-    spec: ArraySpec  # in the working precision
+    # The specification, in the working precision.
+    spec: ArraySpec
 
     def parts(self) -> list[Part]:
         spec, layout, count = self.spec, self.spec.layout, math.prod(self.shape)
-        shared = (layout.list_axes, 2)  # the axes of a list and of positions that make one matrix
+        # With these numbers of axes, the listed sidelobes and the positions have no batch axes. All
+        # beams then share one matrix, and the batch is not split.
+        shared = (layout.list_axes, 2)
         if count <= 1:
             return []
         if spec.sidelobes is not None and (spec.sidelobes.ndim, layout.positions.ndim) == shared:
@@ -148,11 +173,13 @@ class _Beams(FrontEnd):
         return parts_of(spec.shape, most) if is_cut else []
 
     def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+        """Design a part of the batch by the exchange loop, as a real problem if it is mirrored."""
         spec = self.spec if part is None else self.spec.of_part(part)
         space, rtol, domains = spec.space, options["rtol"], domains_of(spec)
         problem = problem_of(spec, domains, Elements(**vars(spec.layout)))
         mirrored, aim = is_mirrored(spec), _AIM._replace(promise=self.promise)
-        # Weights at their caps make the optimum so degenerate that the last digits are the dearest.
+        # Loosen the solver's tolerance where the last digits are expensive. For instance, weights
+        # at their caps make the optimum highly degenerate.
         is_dear = mirrored or spec.caps_weights or not (space.double and spec.layout.line)
         if domains and rtol is None and is_dear:
             options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
@@ -163,9 +190,11 @@ class _Beams(FrontEnd):
             )
         else:
             draft = refine(problem, aim, options)
+        # A design cannot succeed if the search may have missed a peak.
         resolved = all(x.resolved for x, _ in domains if isinstance(x, RoughSurface))
         draft = draft.with_proof(1.0, HOST.put, rtol=rtol)
         draft = draft._replace(problem=problem, is_doubtful=(not resolved) | draft.is_doubtful)
+        # If the caller's precision is lower, round the weights to it and search their error again.
         weights = self.space.put(draft.z)
         if self.space is not space:
             draft = draft.with_unknowns(problem, space.put(weights), aim.accuracy)
@@ -199,45 +228,47 @@ def design_array(
     workers: int | Map | None = None,
     progress: bool = False,
 ) -> ArrayDesign:
-    """The weights that minimise the peak sidelobe, with a response of 1 in the look direction.
+    """Find the weights with the lowest peak sidelobe, and a response of 1 in the look direction.
 
-    The response towards the unit vector u is ``sum(weights * gain * exp(2j * pi * positions @
-    u))``; the weights are not conjugated. For a line, a direction is an angle in degrees from
-    broadside, positive towards increasing position. Otherwise it is (azimuth, elevation) in
-    degrees: azimuth from x towards y, and elevation from the x-y plane towards z.
+    The response towards the unit vector u is
+    ``sum(weights * gain * exp(2j * pi * positions @ u))``; the weights are not conjugated. For a
+    line, a direction is an angle in degrees from broadside, positive towards increasing position.
+    Otherwise it is (azimuth, elevation) in degrees: azimuth from x towards y, and elevation from
+    the x-y plane towards z.
 
     Parameters
     ----------
     positions
-        In wavelengths: shape (n,) for a line, or (..., n, 2) or (..., n, 3).
+        The positions of the elements in wavelengths, with shape (n,) for a line, or (..., n, 2) or
+        (..., n, 3).
     look
-        A direction, or a batch of them.
+        The direction of the main lobe, or a batch of such directions.
     sidelobes
         A list of directions that sample the sidelobe region. By default the whole region counts,
         and the design finds the directions that it needs.
     beamwidth
-        In degrees. Directions less than half this from the look direction are left out. All of its
-        axes are batch axes.
+        The width of the main lobe in degrees. Directions less than half of this from the look
+        direction are left out of the sidelobe region. All of its axes are batch axes.
     nulls
-        A list of directions in which the response is 0.
+        A list of directions in which the response must be 0.
     max_weight
-        A bound on the modulus of the weights: a scalar, or shape (..., n).
+        A bound on the modulus of the weights: a scalar, or an array of shape (..., n).
     max_noise_gain_db
         A cap on `noise_gain_db`; inf for none. All of its axes are batch axes.
     constraints
-        As in `solve`, on the weights.
+        Constraints on the weights, as in `solve`.
     real
-        Keep the weights real.
+        Whether the weights must be real.
     pattern
-        A function from an array of directions to the elements' complex gain: one a direction,
-        or with one more axis for a gain an element.
+        A function from an array of directions to the elements' complex response. It returns one
+        value for each direction, or has one more axis with a value for each element.
     failed
-        A boolean mask of shape (..., n). The elements marked get weight 0.
+        A boolean mask of shape (..., n). The elements that it marks get a weight of 0.
     envelope
         A function from an array of directions to the relative amplitude allowed there.
     region
         "front" for the half of the sphere that the array looks into, or "sphere" for all of it.
-        By default a line or a flat array has the front, and any other the sphere.
+        The default is the front for a line or a flat array, and the sphere for any other.
     method, rtol, workers, progress
         As in `solve`.
     """
@@ -261,11 +292,12 @@ def design_array(
         return Elements(space, check_positions(space, positions), pattern, envelope)
 
     options = {"method": method, "rtol": rtol, "workers": workers, "progress": progress}
-    # A bad problem has a status to speak for it.
+    # A problem with invalid numbers is reported by its status, so NumPy need not warn.
     with np.errstate(all="ignore"), space.in_double() as wide:
         spec = ArraySpec(elements_in(wide), given, constraints, beamwidth, region, real)
         promise = PROMISE
-        if sidelobes is not None:  # only the solver's own gap is left
+        # Listed sidelobes need no search, so the only gap is the solver's own. Allow for it.
+        if sidelobes is not None:
             promise += 2 * (rtol or (0 if wide.double else PROMISE))
         outcome = design(_Beams(space, wide, spec.shape, promise, options, spec))
         noise = noise_gain_db(wide.xp, wide.put(outcome.values[0]), spec.look_gains)

@@ -1,4 +1,9 @@
-"""An array's specification, stated for the engine."""
+"""An array's specification, stated as a problem for the exchange loop.
+
+The objective is the largest `abs(response) / envelope` over the sidelobe region, or over the listed
+sidelobes. The response is constrained to be 1 in the look direction and 0 at the nulls. The rows
+come from `elements.py`, and `audit/arrays.py` states the same requirements independently.
+"""
 
 import math
 from functools import cache, partial
@@ -17,12 +22,15 @@ from .elements import Elements
 from .region import Region
 from .surface import GAIN_EPS, START_DENSITY, RoughSurface, Surface
 
-_LINE_DENSITY = 4  # points across a sidelobe, which is about one wavelength over the aperture wide
+# A line array starts with this many points across each sidelobe, whose width is about one
+# wavelength divided by the aperture.
+_LINE_DENSITY = 4
+# The steering matrix of the search grid is kept between rounds if it has at most this many entries.
 _KEPT_ENTRIES = 2**24
 
 
 def first_rows(spec: ArraySpec) -> float:
-    """About how many directions each design starts with."""
+    """Estimate the number of directions, and so of rows, with which each design starts."""
     if spec.sidelobes is not None:
         return spec.sidelobes.shape[-spec.layout.list_axes]
     outwards, around = Region(spec).lobes
@@ -30,7 +38,11 @@ def first_rows(spec: ArraySpec) -> float:
 
 
 def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
-    """Those that make up the sidelobe region, each with whether it counts for each design."""
+    """Return the domains that make up the sidelobe region, each with a mask of the beams it serves.
+
+    A line array has one domain on each side of its main lobe, and any other array has one surface.
+    Each mask broadcasts to (..., 1). There are no domains if the caller listed the sidelobes.
+    """
     if spec.sidelobes is not None:
         return []
     space, region, has_functions = spec.space, Region(spec), spec.layout.has_functions
@@ -42,7 +54,10 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
     )
 
     def functions(points: Array) -> Array:
-        """Return the envelope's weight and the elements' gains, on the host, one a row."""
+        """Return 1 / envelope and the elements' patterns on the host, as (..., any, points).
+
+        A domain surveys these values to find where the caller's functions are not smooth.
+        """
         host, directions = spec.layout.on_host(), as_directions(points)
         gains = [] if host.pattern is None else [host.gains(directions).mT]
         return HOST.concat([host.importance(directions)[..., None, :], *gains], -2)
@@ -51,9 +66,14 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
     line = partial(Line, functions=surveyed, eps=GAIN_EPS, batch=spec.shape)
 
     def side(turns: Array) -> tuple[Domain, Array]:
-        """Return one side of a line. It has no room if the main lobe reaches the region's end."""
+        """Return one side of a line array, and a mask of the beams that have room on that side.
+
+        A beam has none if its main lobe reaches past the end of the region.
+        """
         ends, counts = region.at(np.array([0.0, 1]), turns)
         near, far = np.split(np.sin(np.radians(ends)), 2, axis=-1)
+        # With no pattern or envelope, the response depends only on the sine of the angle, so a side
+        # that stays in front of the line is parametrised by that sine.
         is_even_in_sine = not has_functions and spec.region != "sphere"
 
         def place(share: Array) -> Array:
@@ -73,6 +93,7 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
 
 
 def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
+    """Build the objective's row set on one domain. A beam that `counts` omits has zero weight."""
     space = elements.space
 
     def directions(points: Array) -> Array:
@@ -80,10 +101,11 @@ def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
 
     @cache
     def on_lattice() -> list[Array]:
+        """Return the steering matrix of the domain's search grid, in blocks of rows."""
         return [elements.steering(x) for x in elements.in_parts(directions(domain.searched))]
 
     def values(weights: Array, points: Array) -> Array:
-        """The rows of the search lattice are kept between rounds, if they are not many."""
+        """Return the response at the points, by the stored rows if they are a small search grid."""
         entries = points.size * math.prod(elements.positions.shape[:-1])
         if points is not domain.searched or entries > _KEPT_ENTRIES:
             return elements.response(weights, directions(points))
@@ -98,7 +120,10 @@ def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
 
 
 def _on_list(spec: ArraySpec, elements: Elements) -> Piece:
-    """Return the listed sidelobes, weighted by one over the envelope, or 0 in the main lobe."""
+    """Build the objective's row set on the listed sidelobes.
+
+    Each row has the weight 1 / envelope, or 0 if its direction is inside the main lobe.
+    """
     assert spec.sidelobes is not None
     rows = math.prod(spec.sidelobes.shape) // elements.list_axes
     columns = spec.count / (1 if spec.sidelobes.ndim == elements.list_axes else 4)
@@ -110,11 +135,13 @@ def _on_list(spec: ArraySpec, elements: Elements) -> Piece:
     if spec.beamwidth is not None:
         look, each = (unit_vectors(space.xp, x, elements.line) for x in (spec.look, spec.sidelobes))
         edge = space.put(np.cos(np.radians(spec.half_width)) + 8 * space.eps)
-        weights = weights * space.put(~((look @ each.mT)[..., 0, :] > edge))  # NaN must count
+        # The test is negated so that a direction with NaN keeps its weight, and is not ignored.
+        weights = weights * space.put(~((look @ each.mT)[..., 0, :] > edge))
     return listed("sidelobes", Role.GOAL, steering, space.put(0), weights)
 
 
 def problem_of(spec: ArraySpec, domains: list[tuple[Domain, Array]], elements: Elements) -> Problem:
+    """State the objective and the limits, on the domains from `domains_of`."""
     space, xp = spec.space, spec.space.xp
     pieces = [_on_domain(elements, *x) for x in domains] or [_on_list(spec, elements)]
     for name, directions, response in (("look", spec.look, 1), ("nulls", spec.nulls, 0)):
@@ -123,6 +150,7 @@ def problem_of(spec: ArraySpec, domains: list[tuple[Domain, Array]], elements: E
             pieces.append(listed(name, Role.CAP, rows, space.put(response), space.put(0)))
     constraints = spec.constraints.on(space)
     if spec.noise_cap is not None:
+        # A cap on the noise gain bounds the 2-norm of the weights; see `noise_gain_db`.
         length = xp.linalg.vector_norm(spec.look_gains, axis=-1)
         radius = 10 ** (spec.noise_cap / 20) / xp.where(length > 0, length, 1.0)
         constraints["max_noise_gain_db"] = NormConstraint(None, radius)

@@ -1,8 +1,12 @@
-"""The peaks of the sidelobes of an array that is not a line, found through its region's chart.
+"""The search for sidelobe peaks over two angles, for an array that is not a line.
 
-A pattern or an envelope may be too rough for the search lattice. A fine table in azimuth or in
-elevation even has spikes that no lattice over a sphere resolves. They are found once along a few
-lines, and the lattice's points are then moved onto them.
+`Surface` and `RoughSurface` are domains for the exchange loop. They evaluate the weighted response
+on a grid in the chart of `region.py`, and climb from the grid's local maxima to the peaks.
+
+A pattern or an envelope may vary too quickly for that grid, and is then called *rough*. A fine
+table in azimuth or in elevation can even have spikes that no grid over a sphere resolves. Those are
+found once, along a few lines, and the points of the search are then moved onto them. That search
+uses the *globe*: azimuth and elevation, each scaled to run from 0 to 1.
 """
 
 import math
@@ -19,25 +23,48 @@ from ..space import HOST, Space, highest_first
 from .region import Region, along_at
 
 GAIN_EPS = 6e-9
-"""Some roundings of this size in a gain cannot move a sidelobe of -80 dB by 0.1%."""
+"""The relative rounding error that is assumed in the values of a pattern or an envelope.
 
-START_DENSITY, _SEARCH_DENSITY = 1.3, 5  # points across a sidelobe
-_NEAR_THE_TOP = 0.9  # of the floor: a lower crest on the lattice cannot hide a peak above it
-_LEVEL = 0.996  # of the highest crest: their heights are too inexact to rank any above this
-_HALVINGS = 5  # of the step, in climbing a peak
+A few errors of this size cannot move a sidelobe of -80 dB by 0.1%.
+"""
+
+# The number of points across a sidelobe, in the first samples and in the search grid.
+START_DENSITY, _SEARCH_DENSITY = 1.3, 5
+# A local maximum of the grid below this fraction of the floor cannot hide a peak above the floor.
+_NEAR_THE_TOP = 0.9
+# Estimated heights are too inexact to rank the grid points above this fraction of the highest.
+_LEVEL = 0.996
+# The number of times that the step is halved in climbing to a peak.
+_HALVINGS = 5
+# The 3 x 3 stencil of a climb, with its centre first.
 _MOVES = [(i, j) for i in (0, -1, 1) for j in (0, -1, 1)]
 
-_SURFACE_STEP = 0.4  # degrees between the points of a survey
-_FINEST = 1e-7  # of the globe, to which a jump is found
-_STRAY_BENDS = (720, 200)  # round a circle of azimuth, or up a line of elevation: 2 a degree
-_GLOBE = np.array([180, 90]) * (1 - 1e-8)  # short of the seam and the poles, where tables jump
-_POINTS, _AT_A_TIME = 2**17, 2**13  # along each line on which spikes are sought
-_LINES = [0.23, 0.52, 0.68, 0.86]  # their places across the other axis
-_LEAST_BEND = 1e-5  # of the logarithm; no smooth gain bends so much from one point to the next
+# The spacing, in degrees, of the survey that finds where the caller's functions are rough.
+_SURFACE_STEP = 0.4
+# A jump is located to this fraction of the globe.
+_FINEST = 1e-7
+# The most changes of curvature that one line may have and the others lack, round a circle of
+# azimuth and up a line of elevation. That is about two for each degree.
+_STRAY_BENDS = (720, 200)
+# The largest azimuth and elevation of the globe. They stop short of the seam and of the poles,
+# where tables jump.
+_GLOBE = np.array([180, 90]) * (1 - 1e-8)
+# The number of steps along each line on which spikes are sought, and how many are taken at once.
+_POINTS, _AT_A_TIME = 2**17, 2**13
+# The positions of those lines across the other axis of the globe.
+_LINES = [0.23, 0.52, 0.68, 0.86]
+# Smaller second differences of the logarithm are ignored. No smooth pattern bends this much from
+# one point of a line to the next.
+_LEAST_BEND = 1e-5
 
 
 def _newton_step(sizes: Array) -> Array:
-    """To the top of the quadric through the sizes at `_MOVES`; 0 if it has none."""
+    """Return Newton's step towards the maximum, from values on the stencil `_MOVES`.
+
+    The first nine entries of the last axis of `sizes` give the gradient g and the Hessian H by
+    central differences. The step solves `H step = -g`, in units of the stencil's spacing, and has
+    shape (..., 1, 2). It is 0 unless H is negative definite.
+    """
     g = np.moveaxis(sizes, -1, 0)
     x, y = (g[6] - g[3]) / 2, (g[2] - g[1]) / 2
     xx, yy = g[6] + g[3] - 2 * g[0], g[2] + g[1] - 2 * g[0]
@@ -47,7 +74,11 @@ def _newton_step(sizes: Array) -> Array:
 
 
 def _rings(region: Region) -> Array:
-    """Return points that are about evenly spread over the sphere, and closer at the edges."""
+    """Return the first samples of the region, which lie on rings round the look direction.
+
+    They are about evenly spread over the sphere, and closer together at the edges of the region. A
+    point that counts for no beam is left out.
+    """
     shares, turns = [], []
     for k, share in enumerate(np.linspace(0, 1, math.ceil(START_DENSITY * region.lobes[0]) + 1)):
         radius = np.max(abs(np.sin(region.edge + along_at(share) * region.widest)), initial=0)
@@ -60,7 +91,12 @@ def _rings(region: Region) -> Array:
 
 
 class Surface:
-    """A smooth sidelobe region. Its search lattice has `_size` points along each coordinate."""
+    """A sidelobe region over two angles, on which the weighted response is smooth.
+
+    It implements the protocol `Domain`. The search grid has `_size` points along the two
+    coordinates of the chart. `_nodes`, of shape (points, 2), holds their coordinates before
+    `along_at` is applied, and `_counts` marks those that count.
+    """
 
     knots, has_functions = 0, False
 
@@ -75,15 +111,22 @@ class Surface:
         self.ripples, self._start = float(rings.shape[-1]), self.searched if space.traced else rings
 
     def _chart(self, nodes: Array) -> tuple[Array, Array]:
-        """Return the points at those lattice coordinates, and whether each counts."""
+        """Return the points at grid coordinates (..., points, 2), and which of them count."""
         return self._region.at(along_at(nodes[..., 0]), nodes[..., 1])
 
     def sample(self, dense: bool) -> Array:
-        """A dense lattice would be too large, and the interior method's answers need none."""
+        """Return the first samples, whether or not `dense` is set.
+
+        A dense grid would be too large, and the interior method's solutions do not need one.
+        """
         return self._start
 
     def _crests(self, xp: Namespace, values: Array) -> Array:
-        """At each lattice point on a ridge, the height of that ridge; else 0."""
+        """Return the estimated height of the ridge at each grid point that is on one, and else 0.
+
+        A point is on a ridge if it is a local maximum along either coordinate. `values` has shape
+        (..., points), and the result has shape (..., *_size).
+        """
         values = xp.reshape(values, (*values.shape[:-1], *self._size))
         around = crests(xp, xp.roll(values, 1, axis=-1), values, xp.roll(values, -1, axis=-1))
         return xp.maximum(crests(xp, *mirrored(xp, values.mT)).mT, around)
@@ -93,8 +136,11 @@ class Surface:
         return space.xp.max(self._crests(space.xp, values), axis=(-2, -1))
 
     def _climb(self, sizes: Sizes, heights: Array) -> tuple[Array, Array]:
-        """From the lattice points with a height, move to the highest neighbour, at half the
-        distance each time. Such moves stall on a narrow ridge, so Newton's step is tried too.
+        """Climb from grid points to the nearby peaks, and return those points and their heights.
+
+        `heights` has shape (..., *_size), and is -inf where no climb need start. Each step moves to
+        the highest point of a 3 x 3 stencil, whose spacing is then halved. Such moves stall on a
+        narrow ridge, so the point that the last stencil's Newton step gives is tried too.
         """
         batch = heights.shape[:-2]
         index = highest_first(heights.reshape(*batch, math.prod(self._size)), 4 * self.ripples)
@@ -111,6 +157,8 @@ class Surface:
         return self._chart(point[..., 0, :])[0], values.max(axis=-1)
 
     def peaks(self, sizes: Sizes, floor: Array, accuracy: float, flanked: bool) -> Peaks:
+        # Climb from each ridge point that is the highest of its 3 x 3 neighbourhood, and is not far
+        # below the floor.
         ridges = self._crests(np, sizes(self.searched) * self._counts)
         highest = ridges.max(axis=(-2, -1), keepdims=True)
         around = np.pad(ridges, [(0, 0)] * (ridges.ndim - 2) + [(1, 1), (0, 0)])
@@ -118,23 +166,29 @@ class Surface:
         around = np.maximum(np.maximum(np.roll(around, 1, -1), np.roll(around, -1, -1)), around)
         is_seed = (ridges >= around) & (ridges > _NEAR_THE_TOP * floor[..., None, None])
         points, heights = self._climb(sizes, np.where(is_seed, ridges, -np.inf))
-        # A level ridge may be highest far from any seed.
+        # A nearly level ridge may be highest far from any of those points. So climb from all other
+        # points that are almost the highest, and keep the best peak that they reach.
         is_level = (ridges > _LEVEL * highest) & ~is_seed
         more, tops = self._climb(sizes, np.where(is_level, ridges, -np.inf))
         best = tops.argmax(axis=-1)[..., None]
         points = np.concatenate([points, HOST.gather(more, best)], axis=-1)
         heights = np.concatenate([heights, HOST.gather(tops, best)], axis=-1)
+        # Measure the round-off of the values, from runs of very close points.
         probes = self._chart(np.outer(noise_probes(), [1, 7]))[0]
         return Peaks(points, heights, noise_in(sizes(probes)))
 
 
 def _reversals(bends: Array) -> int:
+    """Count the changes of sign among the second differences that exceed `_LEAST_BEND` in size."""
     signs = np.sign(bends[abs(bends) > _LEAST_BEND])
     return int(np.count_nonzero(np.diff(signs)))
 
 
 def _snapped(spikes: Array, shares: Array, step: float) -> Array:
-    """Move multiples of the step each to the first of the spikes that is within half a step."""
+    """Move each of `shares`, a multiple of `step`, onto any spike within half a step of it.
+
+    Of several such spikes it takes the first in `spikes`, which lists the highest first.
+    """
     if not len(spikes):
         return shares
     nodes, best = np.unique(np.rint(spikes / step), return_index=True)
@@ -144,8 +198,15 @@ def _snapped(spikes: Array, shares: Array, step: float) -> Array:
 
 
 class RoughSurface(Surface):
-    """A surface that is also searched on its two rims, and between them in azimuth and elevation,
-    along which tables are measured. `resolved` is whether that can see all of their features.
+    """A sidelobe region with a pattern or an envelope, which may be rough.
+
+    Beside the search of `Surface`, it searches the two boundaries of the region: the edge of the
+    main lobe, and the horizon. Between them it subdivides the rough cells in azimuth and elevation,
+    as tables are measured along those axes. `resolved` says whether this can find every feature of
+    the caller's functions.
+
+    `functions` maps points to 1 / envelope and the elements' patterns, with shape
+    (..., any, points). `batch` is the batch shape.
     """
 
     has_functions = True
@@ -168,9 +229,11 @@ class RoughSurface(Surface):
         self._rims = [line(space, x, region.lobes[1]) for x in rims]
 
         def chart(shares: Array) -> tuple[Array, Array]:
+            """Map the unit square onto the region, with each bearing ending at the horizon."""
             along, turns = shares[..., 0], shares[..., 1]
             return region.at(along * region.far_end(turns), turns)[0], np.True_
 
+        # Survey the functions on the cells of the chart. If any are rough, change to the globe.
         self._groups = batch if self._start.ndim > 1 else ()
         shape = self._size[0] - 1, self._size[1]
         cell = math.degrees(max(region.widest / shape[0], 2 * math.pi / shape[1]))
@@ -181,27 +244,36 @@ class RoughSurface(Surface):
             self._cells = self._on_the_globe(self._cells, cell)
 
     def _from_globe(self, shares: Array) -> tuple[Array, Array, Array]:
+        """Return `Region.chart_of` for coordinates on the globe, of shape (..., points, 2)."""
         return self._region.chart_of((2 * shares - 1) * _GLOBE)
 
     def _globe_chart(self, shares: Array) -> tuple[Array, Array]:
+        """Return the region's points for coordinates on the globe, and a mask of those inside it.
+
+        Coordinates outside the region give a point on its boundary.
+        """
         along, turns, within = self._from_globe(shares)
         return self._region.at(along, turns)[0], within
 
     def _on_the_globe(self, charted: RoughCells, cell: float) -> RoughCells:
-        """Cells of azimuth and elevation that cover the rough cells of the chart.
+        """Return cells in azimuth and elevation, marked rough where those of `charted` are.
 
-        The survey cannot use them, as the caller's functions need have no value outside the region.
+        The cells are about `cell` degrees wide. The survey itself cannot use them, as the caller's
+        functions need not be defined outside the region. This also sets `resolved`.
         """
         shape = math.ceil(360 / cell), math.ceil(180 / cell)
         spikes, strays = zip(self._spikes_along(0), self._spikes_along(1), strict=True)
         self.resolved = bool(np.less_equal(strays, _STRAY_BENDS).all())
 
         def snapped(position: Array, steps: Array) -> Array:
+            """Move positions, which are in units of cells, onto the spikes along each axis."""
             shares, steps = position / shape, steps / shape
             moved = [_snapped(x, shares[..., k], steps[k]) for k, x in enumerate(spikes)]
             return np.stack(moved, axis=-1) * shape
 
         globe = RoughCells(shape, charted.steps, self._globe_chart, self._groups, snapped)
+        # A cell of the globe is rough if any of its nodes lies in a rough cell of the chart, or if
+        # that holds for one of its neighbours.
         corners = globe.corners(np.arange(math.prod(shape)))
         for offset in globe.nodes:
             along, turns, within = self._from_globe((corners + offset) / shape)
@@ -216,7 +288,12 @@ class RoughSurface(Surface):
         return globe
 
     def _levels(self, shares: Array, line: int) -> Array:
-        """Each line adds up the elements' gains in other phases, to show what they do not share."""
+        """Return `log(abs(sum of the elements' patterns) / envelope)` along one line of the globe.
+
+        `shares` has shape (points, 2). The result has shape (any, points), and is NaN outside the
+        region. Each `line` sums the patterns with different phases, so that a feature which the
+        elements do not share differs between the lines.
+        """
         points, within = self._globe_chart(shares)
         level, gains = np.split(self._functions(points), [1], axis=-2)
         if count := gains.shape[-2]:
@@ -224,9 +301,14 @@ class RoughSurface(Surface):
         return np.where(within, np.log(abs(level[..., 0, :])), np.nan).reshape(-1, len(shares))
 
     def _spikes_along(self, axis: int) -> tuple[Array, int]:
-        """Return the spikes along one axis of the globe, as shares of it, the highest first.
+        """Find the spikes along one axis of the globe, which is 0 for azimuth and 1 for elevation.
 
-        Also return the most bends that any line has and the others lack.
+        A table along this axis adds the same slope to the logarithm on every line. So the median of
+        the lines' slopes is taken to be the table's, and the spikes are its local maxima.
+
+        Return their coordinates, with the highest spike first. Also return the most changes of
+        curvature that any one line has once the median is subtracted. A large count shows fine
+        features that are not such a table.
         """
         slopes, strays = [], 0
         for start in range(0, _POINTS, _AT_A_TIME):
