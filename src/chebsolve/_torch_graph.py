@@ -1,8 +1,9 @@
 """Put a call of `solve` into the graph that `torch.compile` is tracing.
 
-The compiler's front end, Dynamo, cannot follow the checks of the arguments. So it is shown only the
-packing of the arguments into plain containers, and one function that it must not look into. That
-function makes the usual checks on tensors that have shapes but no values, and ends in the operator.
+The compiler's front end, Dynamo, cannot follow the code that checks the arguments. So it is shown
+only the packing of the arguments into plain containers, and one function, `_solve_packed`, that it
+must not look into. That function makes the usual checks on tensors that have shapes but no values,
+and ends by calling the operator of `_drivers/torch/operators.py`.
 """
 
 from typing import Any
@@ -22,12 +23,14 @@ _CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "FourierMatrix": (FourierMatrix, ("size", "frequencies")),
     "Result": (Result, (*Solution._fields, "p", "_m", "_rows")),
 }
-"""The classes that an argument may have, with the attributes from which each is made again."""
+"""The classes that an argument may have, each with the attributes from which it is rebuilt."""
 
 
 def _packed(x: Any, tensors: list[torch.Tensor], strangers: list[Any]) -> Any:
-    """Return x in tensors, numbers, lists and dictionaries. Note the caller's own tensors, and
-    whatever cannot be packed.
+    """Return x in terms of tensors, numbers, strings, lists and dictionaries, which Dynamo accepts.
+
+    The caller's own tensors are appended to `tensors`, and whatever cannot be packed to
+    `strangers`.
     """
     if isinstance(x, torch.Tensor):
         tensors.append(x)
@@ -66,7 +69,11 @@ def _unpacked(x: Any, precision: torch.dtype, device: torch.device) -> Any:
 
 @torch.compiler.allow_in_graph
 def _solve_packed(packed: dict[str, Any], tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-    """Return the arrays of the result, and then empty tensors whose shapes give its integers."""
+    """Solve, and return the arrays of the result, followed by two empty tensors.
+
+    Only tensors can be returned, so the integers of the result travel as the shapes of those two:
+    (0, p, m), and 0 followed by the number of rows of each constraint.
+    """
     bits = [torch.finfo(x.dtype).bits for x in tensors if x.is_floating_point() or x.is_complex()]
     precision = torch.float32 if 0 < max(bits, default=0) < 64 else torch.float64
     result = solve_quietly(
@@ -77,7 +84,11 @@ def _solve_packed(packed: dict[str, Any], tensors: list[torch.Tensor]) -> list[t
 
 
 def solve_in_graph(arguments: dict[str, Any]) -> Result | None:
-    """Return the traced result, or None if the call has no tensor or cannot be put in a graph."""
+    """Return the traced result of `solve(**arguments)`.
+
+    Return None if there is no tensor among the arguments, or if one of them cannot be packed. The
+    call must then run outside the graph.
+    """
     tensors: list[torch.Tensor] = []
     strangers: list[Any] = []
     packed = {name: _packed(x, tensors, strangers) for name, x in arguments.items()}

@@ -1,7 +1,8 @@
-"""Small operations on batches of arrays.
+"""Small operations on batches of arrays, written for any array library.
 
-Inside the solver every array has one leading batch axis, whose entries are called lanes.
-A batch axis of length 1 means that all lanes share the array.
+Inside the solver every array has one leading batch axis, whose entries are called lanes. Each lane
+is one problem. A batch axis of length 1 means that all lanes share the array. A "tree" is an array,
+None, or a tuple or named tuple of trees. `xp` is always the array namespace.
 """
 
 import math
@@ -16,13 +17,16 @@ Tree = TypeVar("Tree")
 
 # CuPy's `solve` loops over the batch above this order; its `inv` never does.
 _LARGEST_BATCHED_SOLVE = 256
-# Once PyTorch's threads have been set, MKL's batched LU fails at an order at which MKL starts
-# threads of its own: 151 on two cores (pytorch#141358). From here on, a loop costs little.
+# Once PyTorch's thread count has been set, MKL's batched LU fails at the orders at which MKL starts
+# threads of its own: from 151 on two cores. Above this order, a loop over the lanes costs little.
 _LARGEST_BATCHED_MKL = 64
 
 
 def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
-    """Apply `function` to each array of nested named tuples; None stays None."""
+    """Apply `function` to each array of `tree`, and return the results in the same structure.
+
+    The matching entries of `others` are passed as further arguments. None in `tree` stays None.
+    """
     if not isinstance(tree, tuple):
         return tree if tree is None else function(tree, *others)
     if others:
@@ -33,12 +37,12 @@ def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
 
 
 def scalar_if_bare(x: Array) -> Array:
-    """A NumPy array with no axes as a scalar, as NumPy's own functions return it."""
+    """Return a NumPy array with no axes as a scalar, as NumPy's own functions do; otherwise x."""
     return x[()] if isinstance(x, np.ndarray) else x
 
 
 def select(xp: Namespace, mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """Take each lane of `chosen` where `mask` holds, and of `otherwise` elsewhere."""
+    """Take each lane from `chosen` where `mask`, (lanes,), holds, and else from `otherwise`."""
 
     def pick(first: Array, second: Array) -> Array:
         if first is second:
@@ -49,12 +53,12 @@ def select(xp: Namespace, mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def take_lanes(xp: Namespace, tree: Tree, lanes: Array) -> Tree:
-    """Gather some lanes, leaving shared arrays shared."""
+    """Gather the lanes with the indices `lanes` from each array. Shared arrays stay shared."""
     return map_tree(lambda x: x if x.shape[0] == 1 else xp.take(x, lanes, axis=0), tree)
 
 
 def join(xp: Namespace, parts: list[Array], axis: int) -> Array:
-    """Concatenate arrays of which some may be shared."""
+    """Concatenate arrays along `axis`, after broadcasting any shared ones to all lanes."""
     if len(parts) == 1:
         return parts[0]
     count = max([part.shape[0] for part in parts])
@@ -63,14 +67,20 @@ def join(xp: Namespace, parts: list[Array], axis: int) -> Array:
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
-    """`vector @ matrix` in each lane; a shared matrix takes a single product."""
+    """Return `vector @ matrix` in each lane: (lanes, m) and (lanes, m, n) give (lanes, n).
+
+    A shared matrix takes a single matrix product for all lanes.
+    """
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...]
     return (vector[:, None, :] @ matrix)[:, 0, :]
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector` in each lane; a shared matrix takes a single product."""
+    """Return `matrix @ vector` in each lane: (lanes, m, n) and (lanes, n) give (lanes, m).
+
+    A shared matrix takes a single matrix product for all lanes.
+    """
     if matrix.shape[0] == 1:
         return vector @ matrix[0, ...].mT
     return (matrix @ vector[:, :, None])[:, :, 0]
@@ -79,8 +89,11 @@ def matvec(matrix: Array, vector: Array) -> Array:
 def scatter_by_products(
     xp: Namespace, device: Any, index: Array, values: Array, size: int
 ) -> Array:
-    """Sum each lane's values into a vector of that size. The array API has no scatter, but
-    splitting an index into two digits turns one into a matrix product.
+    """Add each lane's `values`, (lanes, k), into zeros of shape (lanes, size), at `index`.
+
+    The array API has no scatter. Instead each index is written as two digits in a base of about
+    sqrt(size). With H and L the one-hot matrices of the high and low digits, the result is
+    `H diag(values) L`, flattened. A negative index adds nothing.
     """
     base = math.isqrt(size - 1) + 1
     digits = xp.arange(base, device=device)
@@ -90,61 +103,73 @@ def scatter_by_products(
 
 
 def in_row_order(xp: Namespace, x: Array) -> Array:
-    """x laid out with its last axis contiguous; flattening is the portable way to ask."""
+    """Return x in row-major (C) layout. Flattening it is the portable way to ask for that."""
     return xp.reshape(xp.reshape(x, (-1,)), x.shape)
 
 
 def diagonal_of(xp: Namespace, matrix: Array) -> Array:
+    """Return the diagonals, (lanes, n), of square matrices: a view, if they are contiguous."""
     return xp.reshape(matrix, (matrix.shape[0], -1))[:, :: matrix.shape[-1] + 1]
 
 
 def tall_product(tall: Array, square: Array) -> Array:
-    """`tall @ square` with contiguous columns, along which later passes run fastest."""
+    """Return `tall @ square` with contiguous columns, along which later operations run fastest."""
     return (square.mT @ tall.mT).mT
 
 
 def length(xp: Namespace, x: Array) -> Array:
-    """The Euclidean length of real vectors along the last axis."""
+    """Return the 2-norm of real vectors along the last axis."""
     return xp.sqrt(xp.vecdot(x, x))
 
 
 def length_of_parts(xp: Namespace, x: Array) -> Array:
-    """The Euclidean length along the middle axis of (lanes, parts, rows), which stays."""
+    """Return the 2-norm along the middle axis: (lanes, components, rows) gives (lanes, 1, rows)."""
     return xp.sqrt(xp.sum(x * x, axis=1, keepdims=True))
 
 
 def reciprocal(xp: Namespace, x: Array) -> Array:
-    """1 / x for x >= 0, and 0 where x is too small to invert."""
+    """Return 1 / x for x >= 0, and 0 where x is below the smallest normal number or is NaN."""
     return 1 / xp.where(x >= float(xp.finfo(x.dtype).smallest_normal), x, xp.inf)
 
 
 def at_least(xp: Namespace, x: Array, floor: float) -> Array:
-    """max(x, floor), with NaN raised to the floor too.
+    """Return max(x, floor), with NaN replaced by the floor too.
 
-    `clip` waits for the device on CuPy, and PyTorch's `maximum` refuses scalars.
+    `where` is used because `clip` waits for the device on CuPy, and PyTorch's `maximum` refuses
+    scalars.
     """
     return xp.where(x > floor, x, floor)
 
 
 def at_most(xp: Namespace, x: Array, ceiling: float) -> Array:
+    """Return min(x, ceiling), with NaN replaced by the ceiling too."""
     return xp.where(x < ceiling, x, ceiling)
 
 
 def moved(xp: Namespace, start: Array, move: Array, length: Array) -> Array:
+    """Return `start + length * move`, allocating only one array. It is for `Engine.fused`."""
     end = move * length
     end += start
     return end
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """PyTorch and JAX raise errors of their own, and CuPy a MemoryError."""
+    """Return whether an exception from any array library means that memory has run out.
+
+    NumPy and CuPy raise a `MemoryError`. PyTorch and JAX raise errors of their own.
+    """
     words = f"{type(error).__name__} {error}"
     return isinstance(error, MemoryError) or "OutOfMemory" in words or "RESOURCE_EXHAUSTED" in words
 
 
 def _lane_safe(xp: Namespace, by_lu: Callable[..., Array], matrix: Array, *right: Array) -> Array:
-    """NumPy raises for a whole batch if one matrix is singular: give it NaN."""
+    """Return `by_lu(matrix, *right)`, without letting one singular lane spoil the batch.
+
+    `by_lu` is the library's `inv` or `solve`. NumPy raises for the whole batch if one matrix is
+    singular, so such matrices are replaced by the identity, and their lanes get NaN.
+    """
     count, _, order = matrix.shape
+    # Only PyTorch's tensors have `is_cpu`.
     if count > 1 and order > _LARGEST_BATCHED_MKL and getattr(matrix, "is_cpu", False):
         return xp.concat([by_lu(*(x[k : k + 1] for x in (matrix, *right))) for k in range(count)])
     try:
@@ -156,17 +181,22 @@ def _lane_safe(xp: Namespace, by_lu: Callable[..., Array], matrix: Array, *right
 
 
 def invert(xp: Namespace, matrix: Array) -> Array:
-    """Invert each lane. A singular lane gives garbage, so callers check the residual."""
+    """Invert each lane's matrix. A singular one gives garbage, so callers check the residual."""
     return _lane_safe(xp, xp.linalg.inv, matrix)
 
 
 def solve_rows(xp: Namespace, matrix: Array) -> Callable[[Array], Array]:
-    """A function that solves for each row of (lanes, k, order). A singular lane gives garbage."""
+    """Return a function that solves `matrix @ x = b` in each lane. A singular lane gives garbage.
+
+    `matrix` has shape (lanes, order, order). The function takes k right-hand sides b as the rows of
+    an array of shape (lanes, k, order), and returns the solutions in the same form.
+    """
     if matrix.shape[-1] <= _LARGEST_BATCHED_SOLVE or matrix.shape[0] == 1:
         return lambda right: _lane_safe(xp, xp.linalg.solve, matrix, right.mT).mT
     inverse = invert(xp, matrix).mT
 
     def solve(right: Array) -> Array:
+        """Multiply by the inverse, and take one step of iterative refinement."""
         rough = right @ inverse
         return rough + (right - rough @ matrix.mT) @ inverse
 

@@ -1,4 +1,7 @@
-"""Indexing and iteration over the batch axes of a result or a design."""
+"""Indexing and iteration over the batch axes of a result or a design.
+
+`Result` and the front ends' designs derive from `Batched`, and index their fields with `lanes_of`.
+"""
 
 from collections.abc import Iterator
 from typing import Any, Self, TypeAlias
@@ -9,7 +12,7 @@ Key: TypeAlias = Any
 
 
 def lanes_of(x: Array, shape: tuple[int, ...], key: Key) -> Array:
-    """`x[key]`, for an array with the batch shape in front and a key for those axes alone."""
+    """Return `x[key]`, where `key` indexes only the leading batch axes of x, which have `shape`."""
     key = key if isinstance(key, tuple) else (key,)
     if not any(part is Ellipsis for part in key):
         key = (*key, ...)
@@ -21,8 +24,11 @@ def lanes_of(x: Array, shape: tuple[int, ...], key: Key) -> Array:
 
 
 class Batched:
+    """A base class that gives `len` and iteration to a class with `shape` and `__getitem__`."""
+
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the batch, which is () for a single problem."""
         raise NotImplementedError
 
     def __getitem__(self, key: Key) -> Self:
@@ -37,5 +43,5 @@ class Batched:
         return (self[k] for k in range(len(self)))
 
     def __bool__(self) -> bool:
-        """Always true, whatever the length: ask `success` for the verdict."""
+        """Return True, even for an empty batch. Use `success` to learn whether it was solved."""
         return True

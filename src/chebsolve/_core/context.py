@@ -1,4 +1,9 @@
-"""What is fixed for a whole call: the array library, the precision and the kind of problem."""
+"""What stays fixed during one call: the array library, the precision and the kind of problem.
+
+Nearly every function of the solver takes a `Context`. It carries a `Kind`, which holds the sizes
+and options of the problem, and an `Engine`, through which the solver runs its loops. The engines
+themselves are in `_drivers`, so the solver never needs to know which library it is on.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,109 +20,162 @@ DONE = -1
 
 
 def rounding_error(double: bool) -> float:
+    """Return the machine epsilon of double or of single precision."""
     return 2.0**-52 if double else 2.0**-23
 
 
 def patternless(count: int) -> Array:
-    """Fixed numbers in [1, 2) with no pattern that symmetric data could share."""
+    """Return `count` fixed numbers in [1, 2), with no pattern that symmetric data could share.
+
+    They are 1 plus the fractional parts of the multiples of the golden ratio. They serve in place
+    of random numbers, so that results are repeatable.
+    """
     return 1 + np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1
 
 
 class Stage(NamedTuple):
-    """The work for lanes in one phase: `advance(data, state)` returns their next state."""
+    """The work that advances the lanes in one phase of a loop. `Engine.run` applies it."""
 
     advance: Callable[[Any, Any], Any]
+    """A pure function: `advance(data, state)` returns the next state of the lanes it is given."""
     data: Any
+    """The tree of arrays that the loop does not change. An engine gathers it with the state."""
     lane_bytes: int = 0
-    """The memory that one lane sweeps, from which the engine decides how many lanes advance
-    together; 0 asks for all of them."""
+    """The bytes of memory that one lane reads and writes. The engine decides from this how many
+    lanes to advance together. The value 0 asks for all of them at once.
+    """
     usual_repeats: int = 1
+    """How many times in a row the device engine applies the stage before it reads the phases."""
     ignores: tuple[str, ...] = ()
-    """Fields of the state that it neither reads nor changes, which need not be gathered."""
+    """The fields of the state that the stage neither reads nor changes. They are not gathered."""
     usually_next: bool = False
-    """Whether the other stages feed this one so often that a device runs it without looking."""
+    """Whether lanes pass from the other stages to this one so often that the device engine runs it
+    without first checking that any lane has.
+    """
 
 
 class Engine(Protocol):
-    """The loops and the primitives that a driver lends to the solver."""
+    """The loops and the array primitives that a driver provides to the solver.
+
+    The primitives are operations that the array API lacks, or that some library can do more quickly
+    in a way of its own. `_drivers/portable.py` has their plain forms.
+    """
 
     @property
     def single_pays_from(self) -> float:
-        """The bytes of work above which early steps and pivots are worth taking in single."""
+        """The bytes of work above which it pays to take early iterations in single precision."""
 
     @property
     def can_look(self) -> bool:
-        """Whether a value may be read between the loops, and so choose a shape."""
+        """Whether the host may read values between loops, and so branch or choose shapes by them.
+
+        This is false under JAX, where the arrays are traced.
+        """
 
     def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
-        """`function(xp, *arrays)`, in one pass if the library can.
+        """Return `function(xp, *arrays)`, computed in one pass through memory if the library can.
 
-        The function works entry by entry on arrays with equally many axes, none complex, and
-        writes to none of them. Some may be floats, if no operation has only those. Each of its
-        results has the shape that they all broadcast to.
+        The function must work entry by entry, and write to none of its arguments. The arrays must
+        have equally many axes, and none may be complex. Some arguments may be Python floats,
+        provided that no operation has only floats as operands. Each result must have the shape to
+        which all the arguments broadcast.
         """
 
     def thin_product(self, left: Array, right: Array) -> Array:
-        """`left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
+        """Return `left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 
     def over_parts(self, weights: Array, matrix: Array) -> Array:
-        """(count, parts, rows) times (parts, rows, size), summed over the parts and the rows."""
+        """Return `einsum("cpr,prs->cs", weights, matrix)`.
+
+        `weights` has shape (count, components, rows), and `matrix` has shape (components, rows,
+        size).
+        """
 
     def largest(self, x: Array, count: int) -> Array:
-        """The places of each row's `count` largest entries, in falling order or nearly so."""
+        """Return the indices, (lanes, count), of the largest entries in each lane of x.
+
+        They are in descending order of the entries. An engine may compare them in single precision.
+        """
 
     def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
-        """`signature @ (first * second)`, for the signature (1, -1, ...)."""
+        """Return the Lorentz product `t s - u . v` of each pair of cone vectors (t, u) and (s, v).
+
+        `first` and `second` have shape (lanes, 1 + components, cones), and the result
+        (lanes, 1, cones). It equals `signature @ (first * second)`, where `signature` is the row
+        (1, -1, ...).
+        """
 
     def pick(self, table: Array, lanes: Array, column: Array) -> Array:
-        """`table[lanes, column]`, for a matrix and indices in range."""
+        """Return `table[lanes, column]` for a table with two axes. The indices must be in range."""
 
     def pick_rows(self, matrix: Array, index: Array) -> Array:
-        """Return each lane's own rows of a matrix that may be shared, as (lanes, count, n)."""
+        """Return the rows `index`, (lanes, count), of each lane's matrix, as (lanes, count, n).
+
+        The matrix has shape (lanes, rows, n), and may be shared.
+        """
 
     def plus_bands(self, matrix: Array, diagonal: Array, beside: Array | None) -> Array:
-        """Add a diagonal to each real matrix, which may be overwritten. Entry k of `beside` is
-        added at (2k, 2k + 1) and at (2k + 1, 2k).
+        """Add a block-diagonal matrix to each real `matrix`, which may be overwritten.
+
+        `diagonal`, (lanes, order), is added to the main diagonal. Entry k of `beside`,
+        (lanes, order / 2), is added at `(2k, 2k + 1)` and at `(2k + 1, 2k)`.
         """
 
     def gram(self, matrix: Array) -> Array:
-        """`matrix.mT @ matrix`, for a real matrix."""
+        """Return the Gram matrix `matrix.mT @ matrix` of each lane's real matrix."""
 
     def complex(self, real: Array, imag: Array) -> Array:
-        """`real + 1j * imag`, for parts of one shape."""
+        """Return `real + 1j * imag`, for two arrays of the same shape."""
 
     def to_pairs(self, x: Array) -> Array:
-        """Each entry's real and imaginary parts in turn, along the last axis; a view if it can."""
+        """Interleave the real and imaginary components: complex (..., n) gives real (..., 2n).
+
+        The result may be a view of x.
+        """
 
     def from_pairs(self, x: Array) -> Array:
-        """The inverse of `to_pairs`."""
+        """Undo `to_pairs`: real (..., 2n) gives complex (..., n)."""
 
     def take_columns(self, table: Array, index: Array) -> Array:
-        """`table[:, index]`, for indices in range."""
+        """Return `table[:, index]`. The indices must be in range."""
 
     def scatter(self, index: Array, values: Array, length: int) -> Array:
-        """Each lane's values summed into a dense vector. A negative index must have value 0."""
+        """Add each lane's `values`, (lanes, k), into zeros of shape (lanes, length), at `index`.
+
+        An index may be negative only if its value is 0.
+        """
 
     def solve_positive(self, matrix: Array, right: Array) -> Array:
-        """Solve a positive definite system in each lane; a singular lane gives garbage."""
+        """Solve the positive definite system `matrix @ x = right` in each lane.
+
+        `right` and x have shape (lanes, order). A singular lane gives garbage.
+        """
 
     def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
-        """A function that solves for each row of (lanes, k, order); it may overwrite `matrix`.
+        """Factorise positive definite matrices, and return a function that solves with them.
 
-        The diagonal first grows by the share `ridge` of itself, or to 1 if it is 0.
+        The function takes right-hand sides as the rows of (lanes, k, order), and returns the
+        solutions in the same form. For regularisation, each diagonal entry is first multiplied by
+        `1 + ridge`, or set to 1 if it is 0. `matrix` may be overwritten.
         """
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
-        """`function(*trees)`, perhaps for a few lanes at a time."""
+        """Return `function(*trees)`, computed for a few lanes at a time if that suits the cache.
+
+        `lane_bytes` is the memory that the function reads and writes for one lane.
+        """
 
     def pivots_per_round(self, basis_size: int) -> int:
-        """How many pivots to take between looks at the stop flags."""
+        """Return how many simplex pivots to take between checks of which lanes have stopped."""
 
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
-        """Apply `step` `count` times."""
+        """Apply `step` to the state `count` times, and return the last state."""
 
     def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        """`compute()` in the lanes that need it. An engine may skip it if none does."""
+        """Return `compute()` in the lanes where `needed` is true, and `otherwise` in the rest.
+
+        An engine may skip the computation if no lane needs it.
+        """
 
     def once_or_twice(
         self,
@@ -126,103 +184,145 @@ class Engine(Protocol):
         needs_another: Callable[[Tree], Array],
         another: Callable[[], Array],
     ) -> tuple[Tree, Tree]:
-        """Return `function(argument)`, and `function(another())` if any lane needs that or else the
-        first again. An engine that compiles traces the function only once.
+        """Return `first = function(argument)`, and a second result.
+
+        The second is `function(another())` if `needs_another(first)` is true in any lane, and
+        otherwise the first again. An engine that compiles traces the function only once.
         """
 
     def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
-        """`where_needed` for cheap work inside a step, where no engine may read the host."""
+        """Return `exception()` in the lanes where `rare` is true, and `usual` in the rest.
+
+        This is `where_needed` for cheap work inside an iteration, where waiting for a device to
+        report the condition is not allowed. Only the NumPy engines skip the work.
+        """
 
     def may_hold(self, condition: Callable[[], Array]) -> bool:
-        """False only if the engine can look, and the condition holds in no lane."""
+        """Return False if `condition()` is known to be false in every lane, and otherwise True.
+
+        An engine that cannot read values always returns True.
+        """
 
     def run(self, stages: Sequence[Stage | None], state: Tree) -> Tree:
-        """Apply `stages[state.phase]` to each lane until all are DONE."""
+        """Apply `stages[state.phase]` to each lane until all are DONE, and return the last state.
+
+        `state` is a named tuple of arrays, with an integer field `phase` of shape (lanes,). The
+        stage of a phase that no lane can enter is None.
+        """
 
 
 class Kind(NamedTuple):
-    """The part of a call that decides which code runs; JAX compiles once for each."""
+    """The sizes and options of a call that decide which code runs.
+
+    It holds no arrays and can be hashed. JAX compiles a separate program for each value.
+    """
 
     m: int
+    """The number of rows of A."""
     l: int
+    """The number of rows of B, which is that of the general discs."""
     n: int
+    """The number of unknowns."""
     double: bool
+    """Whether the working precision is double rather than single."""
     complex_data: bool
+    """Whether any of the data are complex."""
     complex_z: bool
+    """Whether the unknowns are complex. They can be only if the data are."""
     p: int
+    """The number of evenly spaced angles at which the simplex takes cuts; 2 for real data."""
     polygons: bool
-    """Whether the caller asked for the discretised problem itself."""
+    """Whether the caller passed `p`, and so asked for the discretised problem itself."""
     on_gpu: bool = False
+    """Whether the arrays are on an accelerator."""
     interior: bool = False
-    """Whether the interior method goes first."""
+    """Whether the first pass uses the interior method rather than the simplex."""
     ordinary: bool = False
-    """Whether to take the data to be of full rank and of no extreme size, as JAX does at first."""
+    """Whether to assume that the data have full rank and no extreme magnitudes, and to leave out
+    the repair of the multipliers. Outside `jit`, JAX's driver tries this smaller program first.
+    """
     rescue: bool = True
-    """Whether to go on with the problems that the first pass leaves undecided."""
+    """Whether to run the rescue on the problems that the first pass leaves undecided."""
     simple_discs: bool = False
+    """Whether there are simple discs `abs(z - h) <= d`."""
     constraints: tuple[tuple[str, int], ...] = ()
-    """The kind of block and the number of rows of each of the caller's `constraints`."""
+    """For each of the caller's `constraints`, its kind ("linear" or "norm") and number of rows."""
     constraint_groups: tuple[int, ...] = ()
-    """The `group` of each of those, or 0 if it has none."""
+    """For each of the caller's `constraints`, its `group`, or 0 if it has none."""
     group: int = 1
-    """The rows of A that count together, by their 2-norm. The solver asks the objective's block."""
+    """The number of consecutive rows of A that count together, by their 2-norm. The solver's
+    methods learn it from the objective's block.
+    """
     matrix_kinds: tuple[tuple[str, Any], ...] = ()
-    """The class of each operand's matrix that is not plainly dense, by the operand's name. The
-    identity of the simple discs is named "d"."""
+    """The operand's name and the `Matrix` class of each matrix that has a structure, such as the
+    identity or a Fourier matrix. The identity of the simple discs has the name "d".
+    """
     formed: tuple[str, ...] = ()
-    """The names of those that are quicker if they are made dense at once."""
+    """The names of the structured matrices that are made dense at the start, as that is quicker."""
     matrix_free: bool = False
-    """Whether a dense form would cost far more than the structure, so that the first pass does
-    without the simplex."""
+    """Whether dense matrices would cost far more than the structured ones, so that the first pass
+    does without the simplex.
+    """
     may_form: bool = True
-    """Whether large matrices may be made dense for a problem that their structure cannot solve."""
+    """Whether the rescue may make large matrices dense, if it fails with their structure."""
 
     @property
     def disc_rows(self) -> int:
+        """The number of general and simple discs."""
         return self.l + self.n * self.simple_discs
 
     @property
     def further_rows(self) -> int:
+        """The number of rows in the caller's `constraints`."""
         return sum(rows for _, rows in self.constraints)
 
     @property
     def rows(self) -> int:
-        """Of A and of all constraints."""
+        """The number of rows of A and of all constraints together."""
         return self.m + self.disc_rows + self.further_rows
 
     @property
     def dual_size(self) -> int:
-        """`Result.dual` has entries for simple discs, even if there are none."""
+        """The length of `Result.dual`, which has n entries for simple discs even without any."""
         return self.m + self.l + self.n + self.further_rows
 
     @property
     def basis_size(self) -> int:
-        """The real unknowns, and one more for the error."""
+        """The size of the simplex basis: the number of real unknowns, plus one for the error."""
         return (2 if self.complex_z else 1) * self.n + 1
 
     @property
     def part_count(self) -> int:
-        """The real numbers in one entry of the data."""
+        """The number of real components in one entry of the data: 2 if complex, and 1 if real."""
         return 2 if self.complex_data else 1
 
     @property
     def eps(self) -> float:
+        """The machine epsilon of the working precision."""
         return rounding_error(self.double)
 
     @property
     def number_bytes(self) -> int:
-        """The size of one entry of the data."""
+        """The number of bytes in one entry of the data."""
         return (8 if self.double else 4) * self.part_count
 
     @property
     def smooth(self) -> bool:
-        """Whether the constraints are curved, so that Newton's method has work to do."""
+        """Whether the discs are truly curved, so that Newton's method has work to do.
+
+        With real data a disc is an interval, and with `polygons` it is a polygon.
+        """
         return self.complex_data and not self.polygons
 
 
 @dataclass(frozen=True)
 class Context:
-    """The library, device and loops of one call, with the constants that its steps share."""
+    """The array namespace, device, engine and `Kind` of one call.
+
+    It also holds the constant arrays that the iterations share, and makes and converts arrays in
+    the working precision. Its methods for real and imaginary components accept real data too, so
+    that the solver need not distinguish the two cases.
+    """
 
     xp: Namespace
     device: Any
@@ -235,6 +335,7 @@ class Context:
 
     @cached_property
     def data_dtype(self) -> Any:
+        """The dtype of A, f and the multipliers, which is complex if any of the data are."""
         if not self.kind.complex_data:
             return self.real_dtype
         return self.xp.complex128 if self.kind.double else self.xp.complex64
@@ -244,47 +345,54 @@ class Context:
         return self.data_dtype if self.kind.complex_z else self.real_dtype
 
     def __post_init__(self) -> None:
-        # Made at once: under JAX, a constant first made inside a loop would leak out of it.
+        # Make the constants now. Under JAX, one that was first made inside a loop would be cached
+        # as a tracer, and leak out of the loop.
         for constant in ("slots", "error_axis", "jitter", "quarter_turns", "signature"):
             getattr(self, constant)
 
     def constant(self, values: Any) -> Array:
-        """Real numbers that are known beforehand, and so take no arithmetic on the device."""
+        """Return real numbers that were computed on the host as an array on the device."""
         return self.xp.asarray(values, dtype=self.real_dtype, device=self.device)
 
     @cached_property
     def slots(self) -> Array:
+        """The positions in the simplex basis, 0 to `basis_size - 1`."""
         return self.arange(self.kind.basis_size)
 
     @cached_property
     def error_axis(self) -> Array:
-        """The unit vector of the error, which is the last coordinate of a point."""
+        """The unit vector along e, which is the last coordinate of a point (x, e)."""
         return self.constant([0] * (self.kind.basis_size - 1) + [1])
 
     @cached_property
     def jitter(self) -> Array:
+        """Irregular numbers in [1, 2), of shape (basis_size,).
+
+        The simplex uses them to perturb its ratio test, and to test the accuracy of its basis
+        inverse.
+        """
         return self.constant(patternless(self.kind.basis_size))
 
     @cached_property
     def quarter_turns(self) -> Array:
-        """The angle of each part of a residual: 0 for the real, pi / 2 for the imaginary."""
+        """The angle of each component in the complex plane: 0 for real, pi / 2 for imaginary."""
         return self.constant([0, math.pi / 2][: self.kind.part_count])
 
     @cached_property
     def signature(self) -> Array:
-        """The row (1, -1, ...) of a cone's Lorentz product."""
+        """The row (1, -1, ...) of a cone's Lorentz product, of shape (1, 1 + components)."""
         return self.constant([[1] + [-1] * self.kind.part_count])
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
 
     def with_real_unknowns(self) -> "Context":
-        """For the same data, with each part of a complex z as an unknown of its own."""
+        """Return a context in which the n complex unknowns count as 2n real ones."""
         kind = self.kind._replace(n=2 * self.kind.n, complex_z=False)
         return Context(self.xp, self.device, self.engine, kind)
 
     def cast(self, source: "Context", tree: Tree) -> Tree:
-        """The floating arrays of another precision's tree, in this one."""
+        """Convert the floating arrays of a tree from the precision of `source` to this one."""
 
         def convert(x: Array) -> Array:
             if x.dtype == source.real_dtype:
@@ -297,18 +405,20 @@ class Context:
         return self.xp.arange(count, device=self.device)
 
     def full(self, shape: tuple[int, ...], value: complex, dtype: Any = None) -> Array:
-        """A constant array, real unless `dtype` says otherwise."""
+        """Return an array filled with `value`, which is real unless `dtype` says otherwise."""
         if dtype is None:
             value, dtype = value + 0.0, self.real_dtype
         return self.xp.full(shape, value, dtype=dtype, device=self.device)
 
     def integers(self, shape: tuple[int, ...], value: int) -> Array:
+        """Return an array filled with `value`, in the library's default integer dtype."""
         return self.full(shape, value, self.slots.dtype)
 
     def eye(self, size: int) -> Array:
         return self.xp.eye(size, dtype=self.real_dtype, device=self.device)
 
     def as_real(self, x: Array) -> Array:
+        """Cast x to the working real dtype. To take the real component of data, use `real`."""
         return self.xp.astype(x, self.real_dtype, copy=False)
 
     def as_data(self, x: Array) -> Array:
@@ -324,21 +434,21 @@ class Context:
         return self.xp.conj(x) if self.kind.complex_data else x
 
     def parts(self, x: Array) -> tuple[Array, ...]:
-        """The real and imaginary parts of data; real data have the first alone."""
+        """Return the real and imaginary components of x, or just `(x,)` if the data are real."""
         return (self.xp.real(x), self.xp.imag(x)) if self.kind.complex_data else (x,)
 
     def combine(self, parts: Sequence[Array]) -> Array:
-        """The inverse of `parts`."""
+        """Undo `parts`: return the array that has these components."""
         return self.engine.complex(parts[0], parts[1]) if self.kind.complex_data else parts[0]
 
     def stacked(self, x: Array) -> Array:
-        """The parts of data along a new last axis."""
+        """Return the components of x along a new last axis, as (..., components)."""
         return self.xp.concat([part[..., None] for part in self.parts(x)], axis=-1)
 
     def unstacked(self, x: Array) -> Array:
-        """The inverse of `stacked`."""
+        """Undo `stacked`: return the array whose components lie along the last axis of x."""
         return self.combine([x[..., k] for k in range(x.shape[-1])])
 
     def in_field(self, x: Array) -> Array:
-        """Project a product of data onto the numbers that z is made of."""
+        """Return x if the unknowns are complex, and its real component if they are real."""
         return x if self.kind.complex_z else self.real(x)

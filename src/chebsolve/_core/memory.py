@@ -1,4 +1,8 @@
-"""How much memory this process may still take."""
+"""Find how much memory this process may use.
+
+`_call/limits.py` and the drivers compare this with their estimates, to refuse a problem that cannot
+fit before anything is allocated for it.
+"""
 
 import ctypes
 import math
@@ -12,12 +16,13 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _container_limits() -> list[int]:
-    """A limit may be set on this process's control group, or on any above it."""
+    """Return the limits, in bytes, of this process's Linux control groups and all above them."""
     groups, limits = [""], []
     with suppress(OSError):
         groups += [line.split(":", 2)[-1] for line in _OWN_CGROUPS.read_text().splitlines()]
     folders = {x for group in groups for x in (Path(group.lstrip("/")) / "x").parents}
     for folder in folders:
+        # These are the files of cgroup versions 2 and 1. The word "max", for no limit, is skipped.
         for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):
                 limits.append(int((_CGROUPS / file).read_text()))
@@ -25,8 +30,10 @@ def _container_limits() -> list[int]:
 
 
 def _physical_memory() -> float:
+    """Return the machine's memory in bytes, or infinity if the system does not report it."""
     if sys.platform == "win32":
-        # MEMORYSTATUSEX: its own length and the load in 32 bits each, then seven sizes.
+        # This is a MEMORYSTATUSEX structure. It holds its own length and the memory load in 32 bits
+        # each, and then seven sizes, of which the first is the total physical memory.
         status = (ctypes.c_uint64 * 8)(64)
         return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
     with suppress(OSError, ValueError):
@@ -40,7 +47,11 @@ def _machine_limit() -> float:
 
 
 def _left_by_ulimit() -> float:
-    """`ulimit -v` and `-d` count address space, of which the libraries have taken much already."""
+    """Return the bytes that `ulimit -v` and `ulimit -d` still allow, or infinity.
+
+    These limits count address space, of which the loaded libraries have already taken much. The
+    amount in use is therefore subtracted, where the system reports it.
+    """
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -57,9 +68,13 @@ def _left_by_ulimit() -> float:
 
 
 def host_memory() -> float:
-    """In bytes; infinite if the system does not say."""
+    """Return the least of the limits on host memory, in bytes, or infinity if none is known.
+
+    They are the physical memory, a container's limit, and what remains under `ulimit`.
+    """
     return min(_machine_limit(), _left_by_ulimit())
 
 
 def describe_bytes(count: float) -> str:
+    """Format a number of bytes for a message, in GB or MB."""
     return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:,.0f} MB"

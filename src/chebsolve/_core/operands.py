@@ -1,4 +1,8 @@
-"""The caller's data as one flat batch, from which chunks are drawn."""
+"""The arrays of a call of `solve`, and the way to draw chunks of problems from them.
+
+`_call` checks the caller's arguments and makes a `Call`. A driver flattens its batch axes into
+lanes with a `Batch`, and passes one chunk of `Operands` at a time to the solver.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,18 +13,28 @@ from .context import Context, Kind
 
 
 class ConstraintArrays(NamedTuple):
-    """The arrays of one of `constraints`; None for those that its kind does not have."""
+    """The arrays of one of the caller's `constraints`. Those that its kind lacks are None."""
 
-    A: Array | None = None  # None for z itself
+    A: Array | None = None
+    """The matrix, (..., k, n), or None if the constraint is on z itself."""
     centre: Array | None = None
+    """The centre of a norm constraint, (..., k)."""
     lb: Array | None = None
+    """The lower bounds of a linear constraint, (..., k)."""
     ub: Array | None = None
+    """The upper bounds of a linear constraint, (..., k), or the radii of a norm constraint."""
 
 
 class Operands(NamedTuple):
-    """The arrays of a call. Those named `warm_` come from a warm start."""
+    """The arrays of a call, named as the arguments of `solve` are. An absent one is None.
 
-    A: Array  # None for the identity
+    In a `Call` their batch axes broadcast together. In a chunk each has one batch axis, of the
+    chunk's length or of length 1. Those named `warm_` are the fields `z`, `dual` and `basis` of the
+    warm start.
+    """
+
+    A: Array
+    """The objective's matrix, or None for the identity."""
     f: Array
     weights: Array | None = None
     B: Array | None = None
@@ -35,34 +49,44 @@ class Operands(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """Numbers that JAX traces, so that changing one does not compile anew."""
+    """The stopping criteria of a call.
+
+    They are not in `Kind`, so JAX traces them, and changing one does not compile a new program.
+    """
 
     rtol: float
-    atol: float  # negative for the default, round-off at the scale of the data
+    """The duality gap that is allowed, relative to the error."""
+    atol: float
+    """The absolute gap that is allowed too. A negative value stands for the default, which is
+    round-off at the scale of the data.
+    """
     max_iter: int
-    rtol_safety_factor: float = 1.0  # a method aims at this share of rtol; the verdict does not
+    """The most iterations for one problem, in all attempts together."""
+    rtol_safety_factor: float = 1.0
+    """A method aims at this fraction of `rtol`. The status is still decided by `rtol` itself."""
 
 
 class Call(NamedTuple):
-    """A checked call of `solve`."""
+    """A call of `solve` whose arguments have been checked. `shape` is the shape of its batch."""
 
     operands: Operands
-    shape: tuple[int, ...]  # of the batch
+    shape: tuple[int, ...]
     kind: Kind
     tolerances: Tolerances
 
 
 def core_axes(name: str) -> int:
-    """How many axes the operand of one problem has."""
+    """Return the number of axes that the named operand has for one problem."""
     return 2 if name.rpartition(".")[2] in ("A", "B", "warm_basis") else 1
 
 
 def batch_shape(name: str, x: Array) -> tuple[int, ...]:
+    """Return the shape of the batch axes of x, which is the operand of that name."""
     return tuple(x.shape[: x.ndim - core_axes(name)])
 
 
 def present(operands: Operands) -> list[tuple[str, Array]]:
-    """Each array by its name, such as "f" or "constraints[0].ub"."""
+    """Return each operand that is not None, with its name, such as "f" or "constraints[0].ub"."""
     named = list(zip(Operands._fields[:-1], operands, strict=False))
     for number, arrays in enumerate(operands.constraints):
         named += [(f"constraints[{number}].{name}", x) for name, x in arrays._asdict().items()]
@@ -70,7 +94,7 @@ def present(operands: Operands) -> list[tuple[str, Array]]:
 
 
 def operands_of(named: Mapping[str, Any]) -> Operands:
-    """The inverse of `present`."""
+    """Undo `present`: build the `Operands` from a mapping of names to arrays."""
     owners: dict[str, dict[str, Any]] = {"": {"A": None}}
     for name, x in named.items():
         owner, _, field = name.rpartition(".")
@@ -80,12 +104,16 @@ def operands_of(named: Mapping[str, Any]) -> Operands:
 
 
 def in_batch_shape(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:
-    """Unfold the flat batch axis of each array."""
+    """Reshape the lane axis of each array into batch axes of the given shape."""
     return map_tree(lambda x: xp.reshape(x, (*shape, *x.shape[1:])), tree)
 
 
 class Batch:
-    """Operands that broadcast, from which chunks are drawn without expanding any of them."""
+    """The operands of a call as a flat sequence of `count` lanes, from which chunks are drawn.
+
+    The batch axes of each operand are flattened without being broadcast. So an operand that varies
+    along only some of the axes is expanded for one chunk at a time, and a shared one never is.
+    """
 
     def __init__(self, ctx: Context, operands: Operands, shape: tuple[int, ...]) -> None:
         self.ctx = ctx
@@ -98,7 +126,11 @@ class Batch:
         self.operands = operands_of(flat)
 
     def _position(self, name: str, lanes: Array) -> Array:
-        """Where in its flattened batch an operand holds each lane's value."""
+        """Return, for each of `lanes`, the index of its value in the named operand's own flat
+        batch.
+        """
+        # Go through the axes from the last. `outer` is the stride of an axis in the whole batch,
+        # and `inner` its stride in the operand.
         position, outer, inner = self.ctx.xp.zeros_like(lanes), 1, 1
         for own, full in zip(self._shapes[name][::-1], self.shape[::-1], strict=False):
             if own > 1:
@@ -107,7 +139,7 @@ class Batch:
         return position
 
     def whole(self) -> Operands:
-        """All lanes, with no gather."""
+        """Return the operands of all lanes, expanded by broadcasting rather than by indexing."""
         xp, arrays = self.ctx.xp, {}
         for name, x in present(self.operands):
             if 1 < x.shape[0] < self.count:
@@ -118,7 +150,10 @@ class Batch:
         return operands_of(arrays)
 
     def span(self, start: int, end: int) -> Operands:
-        """Neighbouring lanes, which need no gather unless an operand broadcasts."""
+        """Return the operands of the lanes from `start` up to `end`.
+
+        They are slices, unless some operand varies along only part of the batch axes.
+        """
         if any(1 < x.shape[0] < self.count for _, x in present(self.operands)):
             return self.chunk(self.ctx.arange(end - start) + start)
         return map_tree(
@@ -127,6 +162,7 @@ class Batch:
         )
 
     def chunk(self, lanes: Array) -> Operands:
+        """Gather the operands of the lanes with these indices. Shared operands stay shared."""
         return operands_of(
             {
                 name: x

@@ -1,4 +1,8 @@
-"""Import an extra when it is first used, or find a library that the program has imported."""
+"""Access to optional packages, which importing chebsolve does not load.
+
+`require` imports a package when a feature first needs it. `loaded` finds a library only if the
+program has imported it already.
+"""
 
 import importlib
 import sys
@@ -6,6 +10,7 @@ from typing import Any
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import a module, or raise an `ImportError` that names `purpose` and chebsolve's `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -16,6 +21,6 @@ def require(module: str, extra: str, purpose: str) -> Any:
 
 
 def loaded(module: str) -> Any:
-    """The module if the program has imported it; None if not, or if a thread is still doing so."""
+    """Return the module if it is imported, and None if not or if a thread is still importing it."""
     found = sys.modules.get(module)
     return None if getattr(getattr(found, "__spec__", None), "_initializing", False) else found

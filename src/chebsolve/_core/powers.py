@@ -1,4 +1,8 @@
-"""Exact powers of two. CUDA's `pow` may be two units off, and the array API has no `ldexp`."""
+"""Exact powers of two, with which the solver can rescale data without rounding errors.
+
+They are looked up in a table, because CUDA's `pow` may be wrong by two units in the last place, and
+the array API has no `ldexp`.
+"""
 
 from functools import cache, reduce
 from operator import mul
@@ -12,7 +16,10 @@ from .context import Context
 
 @cache
 def _table(bits: int) -> tuple[int, Array]:
-    """The first exponent, and the powers from one that is 0 to one that is infinite."""
+    """Return the first exponent and the table of consecutive powers, for floats of so many bits.
+
+    The first entry underflows to 0, and the last overflows to infinity.
+    """
     limits = np.finfo(f"float{bits}")
     exponents = np.arange(limits.minexp - limits.nmant - 1, limits.maxexp + 1, dtype=np.int32)
     with np.errstate(all="ignore"):
@@ -20,7 +27,10 @@ def _table(bits: int) -> tuple[int, Array]:
 
 
 def power_of_two(xp: Namespace, exponent: Array, device: Any) -> Array:
-    """2**exponent, for whole numbers in a floating array, and in its precision."""
+    """Return `2**exponent` exactly, or 0 or infinity if it is out of range.
+
+    `exponent` is a floating array of whole numbers, and the result has its shape and precision.
+    """
     first, table = _table(xp.finfo(exponent.dtype).bits)
     place = at_most(xp, at_least(xp, exponent - first, 0.0), len(table) - 1.0)
     place = xp.astype(xp.reshape(place, (-1,)), xp.int32)
@@ -30,11 +40,12 @@ def power_of_two(xp: Namespace, exponent: Array, device: Any) -> Array:
 
 
 def factors_of_power(ctx: Context, exponent: Array) -> tuple[Array, ...]:
-    """Return three factors of 2**exponent, as that power itself may be out of range."""
+    """Return three powers of two whose product is `2**exponent`, which may be out of range."""
     third = ctx.xp.trunc(exponent / 3)
     powers = power_of_two(ctx.xp, ctx.xp.stack([third, exponent - 2 * third]), ctx.device)
     return (powers[0, ...],) * 2 + (powers[1, ...],)
 
 
 def times_power_of_two(ctx: Context, x: Array, exponent: Array) -> Array:
+    """Return `x * 2**exponent`, even where the power alone would overflow or underflow."""
     return reduce(mul, factors_of_power(ctx, exponent), x)

@@ -1,4 +1,7 @@
-"""Change a setting that all threads share, for as long as any of them needs it."""
+"""Change a setting that all threads share, for as long as any of them needs the change.
+
+The adapters in `_libraries` use this to switch TF32 off during calls that may overlap.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -7,7 +10,11 @@ from typing import Any
 
 
 class ProcessWide:
-    """The first to enter makes the change, and the last to leave undoes it."""
+    """A decorator that shares a context manager among threads, by counting its users.
+
+    `change` returns a context manager that makes the change and undoes it. The first user to enter
+    calls it, with that user's arguments, and the last to leave exits from it.
+    """
 
     def __init__(self, change: Callable[..., AbstractContextManager[Any]]) -> None:
         self._change, self._lock, self._users, self._undo = change, threading.Lock(), 0, ExitStack()

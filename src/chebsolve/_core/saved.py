@@ -1,9 +1,9 @@
-"""The form in which results and designs are pickled.
+"""The versioned form in which results and designs are pickled.
 
-It is a dictionary {"version": ..., "value": ...} of arrays and plain values. An object in it is a
-dictionary {"type": ..., "fields": ...}, whose type is a fixed word and not the name of a class. So
-classes can be moved and renamed freely. Changing an object's fields needs a new version, and a
-migration in `_applications/old_pickles.py`.
+The form is a dictionary `{"version": ..., "value": ...}` of arrays and plain values. Each object in
+it is a dictionary `{"type": ..., "fields": ...}`, whose type is a fixed tag rather than the name of
+a class. Classes can therefore be moved and renamed freely. Changing the fields of an object needs a
+new version, and a migration in `_applications/old_pickles.py`.
 """
 
 import dataclasses
@@ -26,10 +26,10 @@ _CLASSES: dict[str, type] = {}
 
 
 def saved_as(word: str) -> Callable[[Class], Class]:
-    """Return a decorator that gives a class its word in the saved form.
+    """Return a class decorator that registers `word` as the class's tag in the saved form.
 
-    The fields that are saved are those of a dataclass or a named tuple. Any other class has the
-    methods `saved_fields` and `from_saved_fields`.
+    A dataclass or a named tuple is saved by its fields. Any other class must have the methods
+    `saved_fields` and `from_saved_fields`.
     """
 
     def register(cls: Class) -> Class:
@@ -40,7 +40,7 @@ def saved_as(word: str) -> Callable[[Class], Class]:
 
 
 class Saveable:
-    """A public class, which `pickle` and `copy` see only through its saved form."""
+    """A base for the public classes, which makes `pickle` and `copy` use their saved form."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return sys.modules[_PACKAGE]._restore, ({"version": VERSION, "value": _encoded(self)},)
@@ -49,17 +49,25 @@ class Saveable:
 @saved_as("function")
 @dataclasses.dataclass(frozen=True)
 class SavedFunction:
-    """A function of the caller's. It is unpickled only when it is first called, so that its design
-    opens even where the function cannot run.
+    """A function that the caller supplied, as it is kept in a saved design.
+
+    It is unpickled only when it is first called, so the design can be loaded even where the
+    function cannot run.
     """
 
-    pickled: bytes | None  # None if it could not be pickled
-    interpreter: str | None  # whose bytecode it holds, such as "cpython-311"
-    example: tuple[Any, Any] | None = None  # an argument, and the value that it gave there
+    pickled: bytes | None
+    """The function's pickle, or None if it could not be pickled."""
+    interpreter: str | None
+    """The interpreter whose bytecode the pickle holds, such as "cpython-311", or None if none."""
+    example: tuple[Any, Any] | None = None
+    """An argument and the function's value there, which show whether the function has changed."""
 
     @classmethod
     def of(cls, function: Callable[..., Any], argument: Any = None) -> "SavedFunction":
-        """Save a script's own functions as bytecode, and a module's by their names."""
+        """Pickle a function, and record its value at `argument` if one is given.
+
+        A script's own functions are saved as bytecode, and those of an importable module by name.
+        """
         if isinstance(function, cls):
             return function
         import cloudpickle
@@ -73,6 +81,7 @@ class SavedFunction:
         return cls(pickled, interpreter, example)
 
     def _fault(self, cause: str) -> RuntimeError:
+        """Return the error to raise when the function cannot be used, for the given cause."""
         return RuntimeError(
             f"this needs a function that was saved with the design, but {cause}; the design's "
             "numbers are whole, and to use the function, make the design again"
@@ -80,6 +89,7 @@ class SavedFunction:
 
     @cached_property
     def _function(self) -> Callable[..., Any]:
+        """The unpickled function, checked against `example`."""
         if self.pickled is None:
             raise self._fault("it could not be pickled")
         if self.interpreter not in (None, sys.implementation.cache_tag):
@@ -97,13 +107,14 @@ class SavedFunction:
 
 
 def _is_same(values: Any, saved: Any) -> bool:
-    """Compare values of any array library, allowing for another machine's round-off."""
+    """Return whether values of any library agree, allowing for another machine's round-off."""
     values, saved = (np.asarray(x) if isinstance(x, list | tuple) else x for x in (values, saved))
     differs = abs(values - saved) > 1e-5 * abs(saved) + 1e-12
     return not (differs.any() if hasattr(differs, "any") else differs)
 
 
 def _fields_of(x: Any) -> Fields:
+    """Return the fields by which an object of a registered class is saved."""
     if hasattr(x, "saved_fields"):
         return x.saved_fields()
     if isinstance(x, tuple):
@@ -112,6 +123,7 @@ def _fields_of(x: Any) -> Fields:
 
 
 def _encoded(x: Any) -> Any:
+    """Return x in the saved form, with each registered object and function as a dictionary."""
     if word := next((word for word, cls in _CLASSES.items() if type(x) is cls), None):
         return {"type": word, "fields": {k: _encoded(own) for k, own in _fields_of(x).items()}}
     if isinstance(x, dict):
@@ -124,6 +136,7 @@ def _encoded(x: Any) -> Any:
 
 
 def _decoded(x: Any) -> Any:
+    """Undo `_encoded`."""
     if type(x) in (list, tuple):
         return type(x)(map(_decoded, x))
     if not isinstance(x, dict):
@@ -131,7 +144,8 @@ def _decoded(x: Any) -> Any:
     fields = {name: _decoded(own) for name, own in x["fields"].items()}
     if x["type"] == "dictionary":
         return fields
-    if x["type"] not in _CLASSES:  # its class has yet to be imported
+    # The front ends register their classes when they are imported.
+    if x["type"] not in _CLASSES:
         import_module(f"{_PACKAGE}._applications")
     cls = _CLASSES[x["type"]]
     return getattr(cls, "from_saved_fields", cls)(**fields)

@@ -1,4 +1,8 @@
-"""One adapter for each array library, and questions that any array can be asked."""
+"""One adapter for each array library, and queries that work on an array of any of them.
+
+The array API does not cover devices, memory, tracing or precision settings. The code that checks a
+call, the drivers and the front ends ask an adapter about those. `base.py` defines its interface.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +21,7 @@ _PLAIN = (np.ndarray, np.generic, float, int, list)
 
 
 class Home(NamedTuple):
-    """Where the arrays of a call live, and where its results go."""
+    """The library, namespace and device of a call's arrays, which its results share."""
 
     library: Library
     xp: Namespace
@@ -25,42 +29,50 @@ class Home(NamedTuple):
 
 
 def library_of(x: Any) -> Library:
+    """Return the adapter for x. Whatever no other library owns, such as a list, is NumPy's."""
     if isinstance(x, _PLAIN):
         return NUMPY
     return next((each for each in FOREIGN if loaded(each.name) and each.owns(x)), NUMPY)
 
 
 def is_foreign(x: Any) -> bool:
-    """Whether x is an array of a library other than NumPy."""
+    """Return whether x is an array of a library other than NumPy."""
     return library_of(x) is not NUMPY
 
 
 def has_dtype(x: Array, kind: str | tuple[str, ...]) -> bool:
+    """Return whether the dtype of x is of an array API kind, such as "real floating"."""
     return bool(compat.array_namespace(x).isdtype(x.dtype, kind))
 
 
 def is_complex(x: Array) -> bool:
-    dtype = x.dtype  # most libraries use NumPy's, which answers far sooner
+    # Most libraries use NumPy's dtypes, which answer far sooner than `isdtype` does.
+    dtype = x.dtype
     return dtype.kind == "c" if isinstance(dtype, np.dtype) else has_dtype(x, "complex floating")
 
 
 def is_computed(x: Any) -> bool:
-    """Whether x is an array whose values can be read without tracing or computing anything."""
+    """Return whether x is an array whose values can be read now: neither traced nor lazy."""
     library = library_of(x)
     return isinstance(x, np.ndarray | np.generic) if library is NUMPY else library.is_computed(x)
 
 
 def to_host(x: Array) -> Array:
-    """A NumPy copy, for printing and plotting. The solver never calls this."""
+    """Return x as a NumPy array, as for printing and plotting. The solver never calls this."""
     return library_of(x).to_host(x)
 
 
 def constant_on_host(name: str, x: Array, remedy: str = "") -> Array:
-    """`to_host` for what shapes a problem, where a derivative would be lost without a word."""
+    """Return x as a NumPy array, for an argument that decides the structure of a problem.
+
+    Raise `TypeError` if x is traced or has a gradient, since its derivative would be lost silently.
+    `name` and `remedy` go into the message.
+    """
     if library_of(x).is_followed(x):
         raise TypeError(f"{name} must be a constant, but is traced or has a gradient{remedy}")
     return to_host(x)
 
 
 NUMPY, JAX, TORCH, CUPY, DASK = NumPy(), Jax(), Torch(), CuPy(), Dask(to_host)
+# The last adapter takes any other library that follows the array API.
 FOREIGN = (JAX, TORCH, CUPY, DASK, Library())

@@ -1,4 +1,8 @@
-"""What is asked of an array library beyond the standard, and how a standard one answers."""
+"""The interface of a library's adapter, and the adapter for NumPy.
+
+`Library` lists what chebsolve needs to know beyond the array API standard. Its own methods give the
+answers for a library that offers nothing but the standard.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -11,71 +15,92 @@ from .._core.arrays import Array, Namespace
 
 
 class Library:
-    """An adapter never imports its library: if that is not loaded, no array can be of it."""
+    """The adapter for an array library.
 
-    name = "numpy"  # of the module that must be loaded
-    compiles = False  # for each new shape
-    takes_numpy = False  # NumPy's arrays may stand beside its own
+    An adapter never imports its library: if the program has not loaded it, no array can belong to
+    it.
+    """
+
+    name = "numpy"
+    """The module that must be loaded for an array of this library to exist."""
+    compiles = False
+    """Whether the library compiles a program for each new shape."""
+    takes_numpy = False
+    """Whether NumPy arrays may be used beside its own without being converted."""
 
     def owns(self, x: Any) -> bool:
-        """Asked only if the library is loaded."""
+        """Return whether x is an array of this library. It is called only if that is loaded."""
         return hasattr(x, "__array_namespace__")
 
     def checked(self, name: str, x: Array) -> Array:
-        """Return x for use, or raise if it is in a state in which it cannot be solved."""
+        """Return the argument x ready for use, or raise if its state rules out a solve."""
         return x
 
     def device_of(self, x: Array) -> Any:
+        """Return the device of x, or None if the library places its arrays by itself."""
         return compat.device(x)
 
     def device_for(self, arrays: Sequence[Array]) -> Any:
-        """Where the work on these arrays of its own goes."""
+        """Return the device on which to work with these arrays of this library."""
         return self.device_of(arrays[0])
 
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
+        """Return whether a call with this device and these arrays runs on an accelerator."""
         return False
 
     def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float | None:
-        """Return the bytes that a call may count on in its GPU, or None if it has no GPU."""
+        """Return the bytes of GPU memory that a call may use, or None if there is no figure."""
         return None
 
     def defaults_to_double(self, xp: Namespace) -> bool:
+        """Return whether the working precision is double when no floating array decides it."""
         return True
 
     def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
-        """A context in which it has double precision; None if it cannot."""
+        """Return a context in which double precision is available, or None if there is none.
+
+        `briefly` says that no array of doubles will outlive the context.
+        """
         return nullcontext()
 
     def is_computed(self, x: Array) -> bool:
-        """Whether the values can be read without tracing or computing anything."""
+        """Return whether the values of x can be read without tracing or computing anything."""
         return True
 
     def is_followed(self, x: Array) -> bool:
-        """Whether a transformation would lose track of x if its values were read."""
+        """Return whether tracing or differentiation tracks x, and would lose it if it were read."""
         return False
 
     def any(self, x: Array) -> bool:
+        """Return whether any entry of x is true."""
         return bool(compat.array_namespace(x).any(x) if x.ndim else x)
 
     def strides(self, x: Array) -> tuple[int, ...]:
-        """Empty if they are not to be relied on."""
+        """Return the strides of x, or () if they are not to be relied on.
+
+        A stride of 0 reveals a broadcast array, which the solver can share among lanes.
+        """
         return ()
 
     def for_a_look(self, x: Array) -> Array:
-        """x with no copy, in the library in which a few operations on it cost least."""
+        """Return x, without a copy, in the library in which a few operations on it cost least."""
         return x
 
     def to_host(self, x: Array) -> Array:
+        """Return x as a NumPy array."""
         return np.from_dlpack(x, device="cpu")
 
     def usual_settings(self) -> AbstractContextManager[Any]:
-        """A context that sets aside the caller's settings of the library, where they would spoil
-        a solve. Above all, products of singles have all their digits in it.
+        """Return a context that overrides those settings of the library that would spoil a solve.
+
+        Above all, matrix products in single precision keep their full accuracy in it.
         """
         return nullcontext()
 
 
 class NumPy(Library):
+    """The adapter for NumPy arrays, and for lists and scalars."""
+
     takes_numpy = True
 
     def strides(self, x: Array) -> tuple[int, ...]:

@@ -1,4 +1,7 @@
-"""CuPy: its compute type."""
+"""The adapter for CuPy, which reports its free memory and switches TF32 off.
+
+CuPy's engine is in `_drivers/cupy.py`.
+"""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -15,7 +18,10 @@ from .base import Library
 @ProcessWide
 @contextmanager
 def _without_tf32(cupy: Any) -> Iterator[None]:
-    """One setting serves real and complex singles."""
+    """Make single-precision products use full precision, by setting CuPy's compute type.
+
+    One setting serves both float32 and complex64. The pedantic type is left as it is.
+    """
     before = cupy._core.get_compute_type(cupy.float32)
     if before == cupy._core._routines_linalg.COMPUTE_TYPE_PEDANTIC:
         yield
@@ -37,7 +43,7 @@ class CuPy(Library):
         return True
 
     def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float:
-        """The pool's spare blocks count as free, and the pool may have a limit of its own."""
+        """Return the free bytes, with the pool's spare blocks, within any limit of the pool."""
         pool = sys.modules["cupy"].get_default_memory_pool()
         with device:
             free, limit = device.mem_info[0] + pool.free_bytes(), pool.get_limit()

@@ -1,4 +1,7 @@
-"""Dask: lazy arrays, whose chunks are of another library."""
+"""The adapter for Dask, whose arrays are lazy and have chunks of another library.
+
+Dask's driver is in `_drivers/dask.py`.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,6 +14,8 @@ from .masks import unmasked
 
 
 class Dask(Library):
+    """The adapter for Dask. `chunk_to_host` converts a computed array of any library to NumPy."""
+
     name, takes_numpy = "dask.array", True
 
     def __init__(self, chunk_to_host: Callable[[Array], Array]) -> None:
@@ -20,13 +25,17 @@ class Dask(Library):
         return compat.is_dask_array(x)
 
     def checked(self, name: str, x: Array) -> Array:
-        """Chunks that are read from a file may turn out to be masked only when computed."""
+        """Refuse an unknown shape, and add a lazy check that no chunk has masked entries.
+
+        Chunks that are read from a file may turn out to be masked only when they are computed.
+        """
+        # Dask gives an unknown length as NaN.
         if any(size != size for size in x.shape):
             raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
         return x.map_blocks(unmasked, name, meta=unmasked(x._meta, name))
 
     def device_of(self, x: Array) -> None:
-        """Each chunk finds its own."""
+        """Return None, as the device of each chunk is found when it is solved."""
 
     def is_on_gpu(self, device: Any, arrays: Iterable[Array]) -> bool:
         return any(compat.is_cupy_array(getattr(x, "_meta", x)) for x in arrays)

@@ -1,4 +1,7 @@
-"""JAX: tracers, its choice of device, and double precision as a setting."""
+"""The adapter for JAX, which knows of tracers, of committed devices and of `jax_enable_x64`.
+
+JAX's driver is in `_drivers/jax`.
+"""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -12,17 +15,18 @@ from .._core.arrays import Array, Namespace
 from .base import Library
 
 ASSUMED_GPU_BYTES = 8 << 30
-"""The memory of an accelerator that does not report its own."""
+"""The memory that is assumed for an accelerator that does not report its own."""
 
 
 def _is_committed(x: Array) -> bool:
+    """Return whether x has values, and was explicitly placed on its device."""
     return not isinstance(x, sys.modules["jax"].core.Tracer) and x.committed
 
 
 def jax_device(arrays: Iterable[Array]) -> Any:
-    """A device that holds the JAX arrays; JAX's default if none has a value yet.
+    """Return a device that holds the JAX arrays, or JAX's default if none has values yet.
 
-    As in JAX's own functions, the others follow an array that is committed to its device.
+    As in JAX's own functions, an array that is committed to its device decides for the others.
     """
     jax = sys.modules["jax"]
     values = (x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in arrays)
@@ -47,10 +51,13 @@ class Jax(Library):
         return x
 
     def device_of(self, x: Array) -> None:
-        """JAX places its results by itself, and may spread an array over several devices."""
+        """Return None: JAX places results by itself, and may shard an array over devices."""
 
     def device_for(self, arrays: Sequence[Array]) -> Any:
-        """The one to which they are committed, if there is one."""
+        """Return the one device to which the arrays are committed.
+
+        Return None if none is committed, or if any is sharded or traced.
+        """
         committed = list(filter(_is_committed, arrays))
         spread = any(len(x.devices()) > 1 for x in committed)
         if not committed or spread or any(map(self.is_followed, arrays)):
@@ -61,8 +68,10 @@ class Jax(Library):
         return bool(jax_device(arrays).platform != "cpu")
 
     def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float | None:
-        """This is the allocator's limit. Sizes that followed the free memory would differ from
-        call to call, and each would be compiled anew.
+        """Return the allocator's limit, rather than the memory that is free.
+
+        Chunk sizes that followed the free memory would differ from call to call, and each size
+        would be compiled anew.
         """
         device = device or jax_device(arrays)
         if device.platform == "cpu":
@@ -73,7 +82,7 @@ class Jax(Library):
         return bool(xp.asarray(0.0).dtype == xp.float64)
 
     def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
-        """If it is switched off it can be lent, but not to arrays that outlive the context."""
+        """If `jax_enable_x64` is off, switch it on, unless arrays must outlive the context."""
         jax = sys.modules["jax"]
         if jax.config.jax_enable_x64:
             return nullcontext()
@@ -86,18 +95,21 @@ class Jax(Library):
         return isinstance(x, sys.modules["jax"].core.Tracer)
 
     def any(self, x: Array) -> bool:
-        """A program for each new shape would take longer to compile than x does to read."""
+        """Use NumPy if possible, as compiling for each new shape takes longer than reading x."""
         return bool(np.any(np.asarray(x))) if x.is_fully_addressable else super().any(x)
 
     def for_a_look(self, x: Array) -> Array:
-        """NumPy can view a CPU's array, and has nothing to compile."""
+        """Return a NumPy view of an array on the CPU, since NumPy has nothing to compile."""
         return np.asarray(x) if [device.platform for device in x.devices()] == ["cpu"] else x
 
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 
     def usual_settings(self) -> AbstractContextManager[Any]:
-        """Each is the present thread's alone. NaN and inf are ordinary in lanes that are masked."""
+        """Set full-precision products and the default rules, for the calling thread alone.
+
+        The checks for NaN and inf are switched off, as those values are normal in masked lanes.
+        """
         jax = sys.modules["jax"]
         with ExitStack() as settings:
             for setting in (

@@ -1,4 +1,8 @@
-"""Refuse masked entries, whose masks the conversion to a plain array would silently drop."""
+"""Refuse arguments with masked entries, as conversion to a plain array would drop the mask.
+
+This covers the masked arrays of NumPy, Astropy and PyTorch, also inside lists, Dask arrays and
+xarray objects.
+"""
 
 from typing import Any
 
@@ -10,7 +14,7 @@ _PLAIN = {float, int, complex, bool, np.ndarray}
 
 
 def has_masked_entries(x: Any) -> bool:
-    """Whether x has masked entries, or is a list or a wrapper that holds an array with some."""
+    """Return whether x, or an array that it holds as a list or a wrapper, has masked entries."""
     if type(x) in _PLAIN or isinstance(x, np.generic | str):
         return False
     if isinstance(x, list | tuple):
@@ -21,7 +25,7 @@ def has_masked_entries(x: Any) -> bool:
     if hasattr(x, "get_mask"):  # PyTorch's mask is true where an entry is valid
         return not x.get_mask().all()
     if hasattr(x, "__dask_graph__") and isinstance(getattr(x, "_meta", None), np.ndarray):
-        # Only an array that declares masked chunks is read ahead of time.
+        # A Dask array is computed here only if it declares that its chunks are masked.
         return hasattr(x._meta, "mask") and bool(loaded("dask.array").ma.getmaskarray(x).any())
     if hasattr(x, "dims") and hasattr(x, "data"):  # xarray
         return has_masked_entries(x.data)

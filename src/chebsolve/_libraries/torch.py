@@ -1,4 +1,7 @@
-"""PyTorch: its transforms, its lazy views, and its settings for products."""
+"""The adapter for PyTorch, which knows of its transforms, lazy views and precision settings.
+
+PyTorch's driver is in `_drivers/torch`.
+"""
 
 import sys
 from collections.abc import Iterable
@@ -18,7 +21,7 @@ MAPPED_DESIGN = (
 
 
 def _layers(x: Array) -> list[Array]:
-    """A tensor, and what each of `torch.func`'s transforms has wrapped in it."""
+    """Return x and the tensors that the transforms of `torch.func` wrap in it, outermost first."""
     functorch = sys.modules["torch"]._C._functorch
     wrapped = functorch.is_functorch_wrapped_tensor(x)
     return [x, *(_layers(functorch.get_unwrapped(x)) if wrapped else [])]
@@ -30,15 +33,20 @@ def is_mapped(x: Array) -> bool:
 
 
 def _set_switch(switch: Any, value: str) -> None:
-    switch.fp32_precision = "none"  # so that it follows the general switch, if it did
+    """Restore a back end's `fp32_precision`. If it can inherit the value instead, let it."""
+    # With "none", the switch follows PyTorch's general one.
+    switch.fp32_precision = "none"
     if switch.fp32_precision != value:
         switch.fp32_precision = value
 
 
 @ProcessWide
 def _without_tf32(torch: Any) -> ExitStack:
-    """From 2.9 each back end has a switch too, and the old one can be read only if they agree.
-    That version warns of the old one, which is therefore left alone while they are all off.
+    """Make single-precision products use full precision, and return the stack that undoes that.
+
+    The old switch is `set_float32_matmul_precision`. From PyTorch 2.9 each back end also has a
+    switch of its own, and the old one can be read only if they agree. That version warns when the
+    old one is used, so it is left alone if all the new ones ask for full precision already.
     """
     backends = (torch.backends.cuda, torch.backends.mkldnn)
     switches = [x.matmul for x in backends if hasattr(torch.backends, "fp32_precision")]
@@ -60,6 +68,7 @@ class Torch(Library):
         return compat.is_torch_array(x)
 
     def checked(self, name: str, x: Array) -> Array:
+        """Refuse `torch.jit.trace`, and return the plain data of a masked tensor."""
         if sys.modules["torch"].jit.is_tracing():
             raise NotImplementedError(
                 f"{name} is traced by torch.jit.trace, which cannot follow iterations that depend "
@@ -71,7 +80,7 @@ class Torch(Library):
         return bool(device.type != "cpu")
 
     def gpu_memory(self, device: Any, arrays: Iterable[Array]) -> float | None:
-        """The allocator's cache counts as free. Only a CUDA device reports its memory."""
+        """Return the free bytes, with the allocator's cache. Only a CUDA device reports them."""
         if device.type != "cuda":
             return None
         cuda = sys.modules["torch"].cuda
@@ -79,20 +88,25 @@ class Torch(Library):
         return float(cuda.mem_get_info(device)[0] + spare)
 
     def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
-        return None if device.type == "mps" else nullcontext()  # Apple's GPUs have none
+        # Apple's GPUs have no double precision.
+        return None if device.type == "mps" else nullcontext()
 
     def is_computed(self, x: Array) -> bool:
-        """While `torch.compile` traces a function, its tensors are fakes that hold no values."""
+        """Return False under `torch.vmap`, and for the fake tensors that `torch.compile` traces."""
         is_fake = sys.modules["torch"]._subclasses.fake_tensor.is_fake
         return not (is_mapped(x) or is_fake(x))
 
     def is_followed(self, x: Array) -> bool:
+        """Return whether autograd tracks x, in reverse or in forward mode."""
         torch = sys.modules["torch"]
         backward = torch.is_grad_enabled() and any(each.requires_grad for each in _layers(x))
         return bool(backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
 
     def strides(self, x: Array) -> tuple[int, ...]:
-        """Each copy in a broadcast tensor has a gradient of its own."""
+        """Return () for a tensor that has no values or that needs a gradient.
+
+        Each copy in a broadcast tensor has a gradient of its own, so the copies must not be merged.
+        """
         is_plain = self.is_computed(x) and not x.requires_grad
         return x.stride() if is_plain else ()
 
@@ -103,6 +117,7 @@ class Torch(Library):
             return _layers(x)[-1].detach().cpu().resolve_conj().resolve_neg().numpy()
 
     def usual_settings(self) -> AbstractContextManager[Any]:
+        """Switch off TF32 for the process, and autocast for the calling thread."""
         torch = sys.modules["torch"]
         with ExitStack() as settings:
             settings.enter_context(_without_tf32(torch))
