@@ -1,4 +1,4 @@
-"""Go on with smaller chunks when memory runs out."""
+"""Continue with smaller chunks when memory runs out. The eager and JAX drivers both use this."""
 
 import gc
 from collections.abc import Callable
@@ -7,12 +7,16 @@ from .._core.arrays import is_out_of_memory
 
 
 class ShrinkingChunks:
-    """Solves spans of lanes. What is finished stays, and what is learnt holds for later spans."""
+    """Solves spans of lanes in chunks of at most `most`, and halves that when memory runs out.
+
+    Finished chunks are not solved again, and the reduced size is kept for later spans.
+    """
 
     def __init__(self, most: int) -> None:
         self._most = most
 
     def __call__(self, solve: Callable[[int, int], None], span: tuple[int, int]) -> None:
+        """Call `solve(start, end)` on chunks that cover the span. Raise if one lane cannot fit."""
         start, end = span
         while start < end:
             size = min(self._most, end - start)
@@ -23,6 +27,7 @@ class ShrinkingChunks:
             except (MemoryError, RuntimeError) as error:
                 if size == 1 or not is_out_of_memory(error):
                     raise
-            # Only here, past the handler, have the failed attempt's arrays been let go.
+            # The traceback holds the arrays of the failed chunk, so they can be freed only here,
+            # after the handler.
             gc.collect()
             self._most = (size + 1) // 2

@@ -1,4 +1,9 @@
-"""CuPy with fewer launches: the commonest small products are each one kernel."""
+"""The engine and the array namespace for CuPy.
+
+The loops are those of `device.py`. Each kernel launch has a fixed cost, so this module makes each
+of the commonest small operations a single kernel, and calls cuBLAS and cuSOLVER directly where CuPy
+would copy or factorise more than is needed.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -15,6 +20,7 @@ from .device import DeviceEngine
 
 @cache
 def _dot(conjugate: bool) -> Any:
+    """Return a reduction kernel for `sum(a * b)`, with a conjugated if `conjugate` is set."""
     product = "conj(a) * b" if conjugate else "a * b"
     name = "chebsolve_conj_dot" if conjugate else "chebsolve_dot"
     return cupy.ReductionKernel("T a, T b", "T total", product, "a + b", "total = a", "0", name)
@@ -22,7 +28,11 @@ def _dot(conjugate: bool) -> Any:
 
 @cache
 def _short_dot(terms: int, lorentz: bool) -> Any:
-    """A reduction over two or three terms would leave most of a block's threads idle."""
+    """Return an entrywise kernel for `a0 * b0 + a1 * b1 + ...`, with so many terms.
+
+    With `lorentz`, the terms after the first are subtracted. A reduction kernel over two or three
+    terms would leave most of a block's threads idle.
+    """
     inputs = ", ".join(f"T a{k}, T b{k}" for k in range(terms))
     sign, name = (" - ", "cone") if lorentz else (" + ", "dot")
     total = sign.join(f"a{k} * b{k}" for k in range(terms))
@@ -31,11 +41,13 @@ def _short_dot(terms: int, lorentz: bool) -> Any:
 
 @cache
 def _join_parts() -> Any:
+    """Return a kernel that makes complex numbers from real and imaginary components."""
     return cupy.ElementwiseKernel("R a, R b", "C z", "z = C(a, b)", "chebsolve_complex")
 
 
 @cache
 def _pick() -> Any:
+    """Return a kernel for `table[lane, column]`, where the table has `width` columns."""
     return cupy.ElementwiseKernel(
         "raw T table, I lane, I column, int64 width",
         "T picked",
@@ -46,29 +58,33 @@ def _pick() -> Any:
 
 @cache
 def _fusion(function: Callable[..., Any]) -> Any:
+    """Return an entrywise `function(xp, *arrays)` as one fused kernel that takes the arrays."""
     return cupy.fuse(kernel_name=function.__name__)(lambda *arrays: function(cupy, *arrays))
 
 
 @cache
 def _copy_unless_failed() -> Any:
+    """Return a kernel that copies x, but writes `missing` where `failed` is not 0."""
     body = "copy = failed ? missing : x"
     inputs = "T x, int32 failed, T missing"
     return cupy.ElementwiseKernel(inputs, "T copy", body, "chebsolve_copy_unless_failed")
 
 
 def _addresses(matrices: Array) -> Array:
-    """Return the address of each matrix of a contiguous batch, as the batched routines ask."""
+    """Return the address of each matrix of a contiguous batch, which the batched routines take."""
     start, step = matrices.data.ptr, matrices.nbytes // len(matrices)
     return cupy.arange(start, start + matrices.nbytes, step, dtype=cupy.uintp)
 
 
 def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
-    """Factorise positive definite matrices in place, and return a function that solves with them.
+    """Factorise positive definite matrices, and return a function that solves with them.
 
-    `cupy.linalg.solve` would factorise again for each right side. The function takes right sides
-    as the rows of (lanes, k, order), and gives NaN for a matrix that is not positive definite.
+    `matrix`, (lanes, order, order), may be overwritten. The function takes right-hand sides as the
+    rows of (lanes, k, order), and gives NaN for a matrix that is not positive definite.
+    `cupy.linalg.solve` would factorise again at each call.
     """
-    # NVIDIA's libraries read by columns, so they must be given the transpose: here the conjugate.
+    # NVIDIA's libraries are column-major, so they must be given the transpose. For a Hermitian
+    # matrix that is the conjugate.
     factor, (count, order, _) = cupy.ascontiguousarray(matrix.conj()), matrix.shape
     letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[matrix.dtype.char]
     potrf, trsm = (
@@ -86,6 +102,7 @@ def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
         found = cupy.empty((count, *right.shape[1:]), factor.dtype)
         _copy_unless_failed()(right, failed, factor.dtype.type(np.nan), found)
         columns = _addresses(found)
+        # With matrix = L L^H, solve L y = b and then L^H x = y, both in place.
         for operation in (cublas.CUBLAS_OP_N, adjoint):
             trsm(
                 factor.device.cublas_handle, cublas.CUBLAS_SIDE_LEFT, lower, operation,
@@ -98,9 +115,15 @@ def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
 
 
 class _FusedCupy:
+    """The CuPy namespace of array-api-compat, with a `vecdot` that is one kernel."""
+
     @staticmethod
     def vecdot(first: Array, second: Array, axis: int = -1) -> Array:
-        """CuPy has none, and the stand-in copies and then runs a batched 1 x 1 product."""
+        """Return `sum(conj(first) * second)` along an axis.
+
+        CuPy has no `vecdot`, and that of array-api-compat copies its operands and then runs a
+        batched 1 x 1 matrix product.
+        """
         return _dot(first.dtype.kind == "c")(first, second, axis=axis)
 
     def __getattr__(self, name: str) -> Any:
@@ -112,6 +135,8 @@ CUPY = _FusedCupy()
 
 
 class CupyEngine(DeviceEngine):
+    """The device engine, with CuPy's own kernels for the primitives."""
+
     def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
         return _fusion(function)(*arrays)
 
@@ -129,12 +154,14 @@ class CupyEngine(DeviceEngine):
         return _pick()(table, lanes, column, table.shape[1])
 
     def gram(self, matrix: Array) -> Array:
-        """CuPy's own product would first copy both operands; cuBLAS can transpose one in place."""
+        """Call cuBLAS, which reads an operand transposed. CuPy's product would first copy both."""
         matrix, (count, rows, size) = cupy.ascontiguousarray(matrix), matrix.shape
         product = cupy.empty((count, size, size), matrix.dtype)
         one, zero = (np.array(x, matrix.dtype) for x in (1, 0))
         gemm = cublas.dgemmStridedBatched if matrix.dtype == "d" else cublas.sgemmStridedBatched
-        operand = (matrix.data.ptr, size, rows * size)  # in cuBLAS's order, it is the transpose
+        # In cuBLAS's column-major order this memory holds X = M', so the product to ask for is X
+        # X'.
+        operand = (matrix.data.ptr, size, rows * size)
         gemm(
             matrix.device.cublas_handle, cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_T, size, size, rows,
             one.ctypes.data, *operand, *operand,

@@ -1,4 +1,7 @@
-"""The driver for Dask: one task for each chunk of the batch, scheduled by Dask itself."""
+"""The driver for Dask, which builds a lazy graph with one task for each chunk of the batch.
+
+Dask schedules the tasks. Each one calls the driver of the library that its chunk belongs to.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,11 +25,15 @@ Driver = Callable[[Home, Call], Solution]
 
 
 def _unwrap(chunk: Any) -> Array:
-    """Dask nests a chunk in one list for each axis of a single problem."""
+    """Return the array of a chunk, which Dask nests in one list for each axis of one problem."""
     return _unwrap(chunk[0]) if isinstance(chunk, list) else chunk
 
 
 def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> Solution:
+    """Solve one chunk with `drive`. This is the function that each Dask task runs.
+
+    `chunks` are the operands with those `names`, and `call` supplies the kind and the tolerances.
+    """
     arrays = dict(zip(names, map(_unwrap, chunks), strict=True))
     home = find_home(arrays)
     moved = {k: move_home(home, x, call.kind.double, k == "warm_basis") for k, x in arrays.items()}
@@ -35,13 +42,20 @@ def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> S
 
 
 def _lazy(name: str, x: Array) -> Array:
-    """x with each problem's data in one piece. A shared array becomes one task that all use."""
+    """Return the operand x as a Dask array that is chunked along its batch axes alone.
+
+    Any other array becomes a single chunk, which all tasks share.
+    """
     if not compat.is_dask_array(x):
         return da.from_array(x, chunks=-1, asarray=False, name=False)
     return x.rechunk(dict.fromkeys(range(x.ndim - core_axes(name), x.ndim), -1))
 
 
 def _lazy_field(solutions: Array, home: Home, name: str, example: Array) -> Array:
+    """Return the field `name` as a Dask array, from one that holds a `Solution` for each chunk.
+
+    `example` has the dtype of the field, and its shape after one lane axis.
+    """
     batch, core = tuple(range(solutions.ndim)), dict(enumerate(example.shape[1:], solutions.ndim))
     # An empty array tells Dask the library and the dtype of the chunks.
     empty = np.empty((0,) * (len(batch) + len(core)), example.dtype)
@@ -52,16 +66,21 @@ def _lazy_field(solutions: Array, home: Home, name: str, example: Array) -> Arra
 
 
 def solve_lazily(call: Call, drive: Driver) -> Solution:
+    """Return a solution whose fields are lazy Dask arrays. `drive` will solve each chunk."""
     arrays = {name: _lazy(name, x) for name, x in present(call.operands)}
+    # Label the axes for `blockwise`. Batch axes are matched from the right, as in broadcasting. The
+    # other axes have labels of their own, which the output lacks.
     batch = tuple(f"batch {axis}" for axis in range(len(call.shape)))
     indexed = []
     for name, x in arrays.items():
         own = batch[len(batch) - len(batch_shape(name, x)) :]
         indexed += [x, (*own, *(f"{name} {axis}" for axis in range(core_axes(name))))]
+    # The task holds no operands, so that they enter the graph only as Dask arrays.
     task = partial(_solve_chunk, drive, call._replace(operands=Operands(None, None)), list(arrays))
     nothing = np.empty((0,) * len(batch), object)
     solutions = da.blockwise(task, batch, *indexed, token="chebsolve", meta=nothing)
 
+    # Split the solutions into one array for each field.
     home = find_home({name: x._meta for name, x in arrays.items()})
     examples = blank_solution(Context(NUMPY, "cpu", HostEngine(Event()), call.kind), 0)
     return Solution(*(_lazy_field(solutions, home, *item) for item in examples._asdict().items()))

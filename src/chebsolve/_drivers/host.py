@@ -1,4 +1,9 @@
-"""The engine for NumPy: cache-sized tiles of the lanes that are in the same phase."""
+"""The engine and the array namespace for NumPy.
+
+On the host, reading a value costs nothing. So the engine gathers the lanes that are in the same
+phase into tiles that fit the cache, and advances only those. `numpy.py` is its driver, and
+`narrow.py` adapts it to tiny problems.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -16,19 +21,28 @@ from .._core.context import DONE, Stage
 from . import lapack
 from .portable import PortablePrimitives
 
-_TILE_BYTES = 8 << 20  # smaller tiles fit a faster cache, but pay more for the interpreter
+# The usual working memory of a tile. Smaller tiles fit a faster cache, but spend more of their time
+# in the interpreter.
+_TILE_BYTES = 8 << 20
+# A tile is enlarged towards this many lanes, as long as it stays within these bytes.
 _LEAST_TILE, _LARGEST_TILE_BYTES = 48, 12 << 20
+# With several threads, a chunk with less working memory than this is a single tile.
 _THREADED_TILE_BYTES = 256 << 20
+# Freeing a block raises glibc's thresholds to suit it, but only if it is under 32 MiB.
 _LARGEST_RAISING_BLOCK = 31 << 20
+# The complex dtype for each size, in bytes, of a real component.
 _COMPLEX = {4: np.complex64, 8: np.complex128}
+# The largest order at which `gram` uses the general product, and the ratio of all entries to wanted
+# ones from which `largest` partitions before it sorts.
 _SMALL_GRAM, _LONG_SORT = 40, 4
-_WIDE = 20  # from this order, BLAS forms an outer product faster than einsum
+# From this order, BLAS forms an outer product faster than `einsum` does.
+_WIDE = 20
 
 
 class DirectNumpy:
-    """array-api-compat's NumPy, with the commonest calls bound straight to their C code.
+    """The NumPy namespace of array-api-compat, with the commonest calls bound to their C code.
 
-    The arrays of a pivot are small, and a Python wrapper costs as much as the work inside it.
+    The arrays of a pivot are small, so a Python wrapper costs as much as the work inside it.
     """
 
     def __init__(self) -> None:
@@ -44,7 +58,7 @@ class DirectNumpy:
 
     @staticmethod
     def take(x: Array, indices: Array, axis: int) -> Array:
-        """NumPy's own would first copy the whole of a strided array."""
+        """Gather along axis 0. A strided array is indexed, as `np.take` would copy all of it."""
         assert axis == 0
         return x.take(indices, 0) if x.flags.c_contiguous else x[indices]
 
@@ -58,23 +72,27 @@ NUMPY = DirectNumpy()
 
 @cache
 def keep_freed_memory() -> None:
-    """glibc returns freed memory to the system, at a page fault for each page that is used again,
-    until it has seen a larger block freed. This one is never touched, and so costs nothing.
+    """Make glibc keep freed memory for reuse, by allocating and freeing one large block.
+
+    Until it has seen a larger block freed, glibc returns freed memory to the system, which costs a
+    page fault for each page that is used again. This block is never touched, and so costs nothing.
     """
     np.empty(_LARGEST_RAISING_BLOCK, np.uint8)
 
 
 def cpu_round(basis_size: int) -> int:
-    """Pivots a round where looking at the stop flags is cheap."""
+    """Return the pivots in a round on a CPU, where checking for stopped lanes is cheap."""
     return min(max(basis_size // 2, 6), 32)
 
 
 def _tile(lane_bytes: int) -> int:
+    """Return the number of lanes in a tile, if each has `lane_bytes` of working memory."""
     least = min(_LEAST_TILE, _LARGEST_TILE_BYTES // lane_bytes)
     return max(_TILE_BYTES // lane_bytes, least, 1)
 
 
 def _store(lanes: Array, whole: Array, old: Array, new: Array) -> Array:
+    """Write a tile's `new` values into those lanes of `whole`, unless they are still the `old`."""
     if new is not old:
         whole[lanes] = new
     return whole
@@ -82,11 +100,17 @@ def _store(lanes: Array, whole: Array, old: Array, new: Array) -> Array:
 
 @dataclass(frozen=True)
 class HostEngine(PortablePrimitives):
-    """Finished lanes cost nothing, and slow lanes from all over a chunk share their tiles."""
+    """An engine that advances tiles of the lanes that are in the same phase.
+
+    Finished lanes cost nothing, and slow lanes from all over a chunk are gathered into the same
+    tiles.
+    """
 
     xp = NUMPY
     stop: threading.Event
-    threaded: bool = False  # then large tiles matter more than the cache
+    """Once another thread sets this, the loops raise `CancelledError` at their next iteration."""
+    threaded: bool = False
+    """Whether several threads share the call. Large tiles then matter more than the cache."""
 
     def thin_product(self, left: Array, right: Array) -> Array:
         if left.shape[-1] > 1:
@@ -95,7 +119,8 @@ class HostEngine(PortablePrimitives):
             return left * right
         if left.shape[-2] < _WIDE or left.ndim > 3:
             return np.einsum("...ik,...kj->...ij", left, right)
-        # An inner dimension of 1 would bypass BLAS, so the product is taken in two halves.
+        # With an inner dimension of 1 NumPy would not call BLAS, so the outer product is written as
+        # the sum of two equal halves.
         half = left.mT * 0.5
         return np.concat([half, half], axis=1).mT @ np.concat([right, right], axis=1)
 
@@ -110,7 +135,10 @@ class HostEngine(PortablePrimitives):
         return signature @ (first * second)
 
     def gram(self, matrix: Array) -> Array:
-        """BLAS's symmetric product does half the work, but is slower at a small order."""
+        """Use BLAS's symmetric product, which does half the work, unless the order is small.
+
+        There it is the slower, and copying one operand makes NumPy use the general product.
+        """
         return matrix.mT @ (matrix.copy() if matrix.shape[-1] <= _SMALL_GRAM else matrix)
 
     def complex(self, real: Array, imag: Array) -> Array:
@@ -125,7 +153,8 @@ class HostEngine(PortablePrimitives):
         return np.ascontiguousarray(x).view(_COMPLEX[x.itemsize])
 
     def take_columns(self, table: Array, index: Array) -> Array:
-        return table.take(index, 1, mode="wrap")  # the quickest mode
+        # No index needs wrapping, but this is the quickest mode.
+        return table.take(index, 1, mode="wrap")
 
     def scatter(self, index: Array, values: Array, length: int) -> Array:
         dense = np.zeros((len(index), length), values.dtype)
@@ -155,6 +184,7 @@ class HostEngine(PortablePrimitives):
         return solve_rows(NUMPY, matrix.mT)
 
     def _is_one_tile(self, count: int, lane_bytes: int) -> bool:
+        """Return whether all `count` lanes are to be advanced together, for the sake of threads."""
         return self.threaded and lane_bytes * count < _THREADED_TILE_BYTES
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
@@ -191,17 +221,21 @@ class HostEngine(PortablePrimitives):
         return self.where_needed(rare, exception, usual)
 
     def tile_of(self, tree: Tree, lanes: Array) -> Tree:
+        """Gather the given lanes of a tree, in this engine's memory layout."""
         return take_lanes(NUMPY, tree, lanes)
 
     def writable(self, x: Array) -> Array:
+        """Return a copy of x that may be assigned to, in this engine's memory layout."""
         return np.array(x, order="C")
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         count, writable = state.phase.shape[0], False
+        # A single problem needs no gathering.
         while count == 1 and (stage := stages[state.phase[0]]) and state.phase[0] != DONE:
             self._check_for_stop()
             state = stage.advance(stage.data, state)
         while True:
+            # Take the phase that has the most lanes, and decide into how many tiles to cut them.
             census = np.bincount(state.phase + 1, minlength=len(stages) + 1)[1:]
             phase = int(census.argmax())
             stage = stages[phase]
@@ -210,20 +244,24 @@ class HostEngine(PortablePrimitives):
             whole = not stage.lane_bytes or self._is_one_tile(count, stage.lane_bytes)
             tile = count if whole else _tile(stage.lane_bytes)
             tiles = max(1, round(census[phase] / tile))
+            # If the stage is to take every lane at once, nothing need be gathered.
             if census[phase] == count and not stage.lane_bytes:
                 state, writable = stage.advance(stage.data, state), False
                 continue
+            # Tiles are written back in place, so the state must first have arrays of its own.
             if not writable:
                 state, writable = map_tree(self.writable, state), True
             needed = state._replace(**dict.fromkeys(stage.ignores))
             for lanes in np.array_split(np.flatnonzero(state.phase == phase), tiles):
                 if len(lanes) == 1 and 0 < stage.lane_bytes < _TILE_BYTES:
-                    # Alone it would take BLAS's vector routines, and round as it does not
-                    # in company: its answer would depend on its neighbours.
+                    # A single lane would go to BLAS's vector routines, which round differently from
+                    # the matrix routines. Its answer would then depend on how many other lanes were
+                    # in its phase.
                     lanes = np.repeat(lanes, 2)
                 data, old = self.tile_of(stage.data, lanes), self.tile_of(needed, lanes)
                 new = stage.advance(data, old)
-                while (new.phase == phase).all():  # the tile is in the cache: stay with it
+                # The tile is in the cache now, so keep advancing it until a lane changes phase.
+                while (new.phase == phase).all():
                     self._check_for_stop()
                     new = stage.advance(data, new)
                 map_tree(partial(_store, lanes), needed, old, new)

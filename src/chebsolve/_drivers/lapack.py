@@ -1,4 +1,7 @@
-"""Cholesky factors from SciPy, if it is installed. NumPy cannot reuse a factor."""
+"""Cholesky factorisation through SciPy's LAPACK, for the NumPy engine, if SciPy is installed.
+
+NumPy has no triangular solve, so it must factorise a matrix again for each new right-hand side.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,11 +11,13 @@ import numpy as np
 
 from .._core.arrays import Array
 
-FROM_ORDER = 32  # below this, a call for each lane costs more than it saves
+# Below this order, a separate call for each lane costs more than it saves.
+FROM_ORDER = 32
 
 
 @cache
 def scipy_lapack() -> Any:
+    """Return `scipy.linalg.lapack`, or None if SciPy is not installed."""
     try:
         from scipy.linalg import lapack
     except ImportError:
@@ -21,19 +26,24 @@ def scipy_lapack() -> Any:
 
 
 def serves(matrix: Array) -> bool:
-    """A small problem does not repay importing SciPy."""
+    """Return whether to use `by_cholesky`. SciPy is not imported for a small matrix."""
     return matrix.shape[-1] >= FROM_ORDER and scipy_lapack() is not None
 
 
 @cache
 def _routines(dtype: Any) -> Any:
+    """Return LAPACK's Cholesky factorisation and the solve that uses it, for this dtype."""
     return scipy_lapack().get_lapack_funcs(("potrf", "potrs"), dtype=dtype)
 
 
 def by_cholesky(matrix: Array) -> Callable[[Array], Array]:
-    """A function that solves for each row of (lanes, k, order). A failed lane gives NaN."""
+    """Factorise real positive definite matrices, and return a function that solves with them.
+
+    `matrix`, (lanes, order, order), may be overwritten. The function takes right-hand sides as the
+    rows of (lanes, k, order), and gives NaN for a matrix that is not positive definite.
+    """
     potrf, potrs = _routines(matrix.dtype)
-    # The transpose of a symmetric matrix is that matrix in LAPACK's own order.
+    # The transpose of a symmetric matrix is the same matrix, in LAPACK's column-major order.
     factors = [potrf(each.T, lower=1, clean=0, overwrite_a=1) for each in matrix]
 
     def solve(right: Array) -> Array:

@@ -1,9 +1,9 @@
-"""The NumPy engine for large batches of tiny problems.
+"""The NumPy engine for large batches of tiny problems, under the interior method.
 
-NumPy's inner loop runs along the axis that is contiguous in memory. If that is the axis of three or
-four rows, nearly all the time goes on starting the loop. So this engine keeps the lanes contiguous
-instead. Shapes stay as they are, with the lanes first: only the strides differ, and NumPy's
-entrywise operations pass those on to their results.
+NumPy's inner loop runs along the axis that is contiguous in memory. If that axis has only three or
+four entries, nearly all the time goes on starting the loop. So this variant of the engine in
+`host.py` keeps the lanes contiguous instead. Shapes stay as they are, with the lanes first. Only
+the strides differ, and NumPy's entrywise operations pass those on to their results.
 """
 
 import math
@@ -16,10 +16,13 @@ from .._core.arrays import Array, Tree, map_tree
 from .._core.context import Kind
 from .host import DirectNumpy, HostEngine
 
+# The engine is used from so many lanes, and up to so many real unknowns and real rows. A complex
+# row counts as two.
 _LEAST_LANES, _MOST_UNKNOWNS, _MOST_ROW_PARTS = 128, 10, 48
 
 
 def is_narrow(kind: Kind, lanes: int) -> bool:
+    """Return whether `NarrowEngine` suits a batch of `lanes` problems of this kind."""
     is_tiny = (
         kind.basis_size - 1 <= _MOST_UNKNOWNS and kind.rows * kind.part_count <= _MOST_ROW_PARTS
     )
@@ -27,21 +30,25 @@ def is_narrow(kind: Kind, lanes: int) -> bool:
 
 
 def _lanes_last(x: Array) -> Array:
+    """Return a view of x with its first axis moved to the end."""
     return x.transpose(*range(1, x.ndim), 0)
 
 
 def _lanes_first(x: Array) -> Array:
+    """Return a view of x with its last axis moved to the front."""
     return x.transpose(-1, *range(x.ndim - 1))
 
 
 def _by_lanes(x: Array) -> Array:
-    """Return the same array with its lanes contiguous."""
+    """Return x with the same shape and values, and with its lane axis contiguous in memory."""
     if x.ndim < 2 or x.strides[0] == x.itemsize or len(x) == 1:
         return x
     return _lanes_first(np.ascontiguousarray(_lanes_last(x)))
 
 
 class _NarrowNumpy(DirectNumpy):
+    """The NumPy namespace, with a `reshape`, `concat` and `vecdot` that keep lanes contiguous."""
+
     def __init__(self) -> None:
         super().__init__()
         vars(self).update(reshape=self._reshape, concat=self._concat, vecdot=self._vecdot)
@@ -69,11 +76,13 @@ class _NarrowNumpy(DirectNumpy):
 
 
 class NarrowEngine(HostEngine):
+    """The host engine, with tiles and primitives that keep the lane axis contiguous in memory."""
+
     xp = _NarrowNumpy()
 
     @property
     def single_pays_from(self) -> float:
-        """Arrays so small stay in the cache, so half the bytes save nothing."""
+        """Infinity: such small arrays stay in the cache, so halving their bytes saves nothing."""
         return math.inf
 
     def thin_product(self, left: Array, right: Array) -> Array:
@@ -106,7 +115,11 @@ class NarrowEngine(HostEngine):
         return _lanes_first(np.einsum("kil,kjl->ijl", columns, columns))
 
     def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
-        """Take the LDL' factors of all lanes at once, a column at a time."""
+        """Factorise all lanes at once as L D L', one column at a time and without pivoting.
+
+        `factor`, (order, order, lanes), ends with D on its diagonal, and the unit lower triangular
+        L below it.
+        """
         factor: Any = np.array(_lanes_last(matrix), order="C")
         order = len(factor)
         diagonal = factor.reshape(order * order, -1)[:: order + 1]
@@ -118,7 +131,8 @@ class NarrowEngine(HostEngine):
             factor[k + 1 :, k + 1 :] -= column[:, None] * row
 
         def solve(right: Array) -> Array:
-            x = np.array(right.T, order="C")  # (order, k, lanes)
+            # Solve L y = b, D w = y and L' x = w in turn, in an array of shape (order, k, lanes).
+            x = np.array(right.T, order="C")
             for k in range(order - 1):
                 x[k + 1 :] -= factor[k + 1 :, k, None] * x[k]
             x /= diagonal[:, None]

@@ -1,4 +1,8 @@
-"""The primitives of an engine in plain array code, for a library that has no quicker way."""
+"""The primitives of an engine, written in plain array code that runs on any library.
+
+Every engine derives from `PortablePrimitives`, overrides what its library can do more quickly, and
+adds the loops. `Engine`, in `_core/context.py`, says what each primitive computes.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,19 +10,23 @@ from typing import Any
 from .._core.arrays import Array, Namespace, Tree, scatter_by_products, select, solve_rows
 
 LONG_SCATTER = 1024
-"""From this length, a CPU's own scatter is quicker than `scatter_by_products`."""
+"""From this length of the result, a CPU's own scatter is quicker than `scatter_by_products`."""
 
 
 def _with_ridge(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: Array) -> Array:
+    """Compute `with_ridge` entry by entry. `row` and `column` hold the indices of each entry."""
     return xp.where(row == column, xp.where(matrix == 0, 1.0, matrix + matrix * ridge), matrix)
 
 
 def _plus_bands(xp: Namespace, *arrays: Array) -> Array:
+    """Compute `plus_bands` entry by entry. `row ^ 1` is the other index of a row's 2 x 2 block."""
     matrix, row, column, diagonal, beside = arrays
     return matrix + xp.where(row == column, diagonal, xp.where((row ^ 1) == column, beside, 0.0))
 
 
 class PortablePrimitives:
+    """The default implementations of the primitives of `Engine`, in the namespace `xp`."""
+
     xp: Namespace
     can_look = True
 
@@ -75,6 +83,7 @@ class PortablePrimitives:
         return self.xp.take(table, index, axis=1)
 
     def device_of(self, x: Array) -> Any:
+        """Return the device on which to make arrays that will be combined with x."""
         return x.device
 
     def scatter(self, index: Array, values: Array, length: int) -> Array:
@@ -84,6 +93,10 @@ class PortablePrimitives:
         return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
 
     def with_ridge(self, matrix: Array, ridge: float) -> Array:
+        """Return the matrices with each diagonal entry times `1 + ridge`, or 1 where it was 0.
+
+        An override may do this in place.
+        """
         place = self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
         return self.fused(_with_ridge, matrix, place[None, None, :], place[None, :, None], ridge)
 

@@ -1,6 +1,8 @@
-"""Share chunks among helper processes, which outlive a call so that the next need not start them.
+"""Share the chunks of a NumPy call among helper processes.
 
-The caller's process solves chunks too until the helpers are up, so starting them costs it no time.
+The helpers come from joblib's loky. They outlive a call, so that the next need not start them
+again. In the caller's process, feeder threads send each chunk to a helper and store its answer. The
+calling thread solves chunks too until the helpers are ready, so starting them costs it no time.
 """
 
 import multiprocessing
@@ -21,10 +23,15 @@ from .cores import joblib_if_usable
 
 Item = TypeVar("Item")
 
-_POOL_SIZE = 4  # processes that share a pair of pipes, which would otherwise be the bottleneck
-_CALLER_HELPS_UP_TO = 4  # workers; beyond that, it has enough to do in feeding the others
+# The most processes in one pool. They share a pair of pipes, which more of them would saturate.
+_POOL_SIZE = 4
+# Up to this many workers, the caller's process is one of them. With more, it has enough to do in
+# feeding the others.
+_CALLER_HELPS_UP_TO = 4
+# A helper ends after this long without work.
 _IDLE_SECONDS = 60
 _POLL_SECONDS = 0.05
+# The environment of a helper, which limits its BLAS to one thread.
 _ONE_THREAD = dict.fromkeys(
     ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
@@ -35,16 +42,24 @@ _KILLED = (
 
 
 class Job(NamedTuple, Generic[Item]):
-    """`function(task_of(item))` runs in a helper, and `store` takes its answer."""
+    """The functions with which `share_out` processes an item, in a helper or in this process."""
 
     function: Callable[[Any], Any]
+    """Runs in a helper: takes a task and returns its answer. All three must be picklable."""
     task_of: Callable[[Item], Any]
+    """Returns the task for an item."""
     store: Callable[[Item, Any], None]
+    """Takes an item and its answer."""
     do_here: Callable[[Item], None]
+    """Processes an item entirely in this process."""
 
 
 def may_start_processes() -> bool:
-    """Not from a worker of Dask or of another pool, which has the cores already."""
+    """Return whether helpers may be started from here.
+
+    They may not from a worker thread or process, as of Dask or another pool, which is using the
+    cores already. They also need joblib, and a Python executable that is not a frozen application.
+    """
     return (
         threading.current_thread() is threading.main_thread()
         and multiprocessing.current_process().name == "MainProcess"
@@ -55,23 +70,30 @@ def may_start_processes() -> bool:
 
 
 def _follow(parent: int) -> None:
+    """Wait until the parent process has ended, and then end this helper."""
     while os.getppid() == parent:
         time.sleep(4 * _POLL_SECONDS)
     os._exit(1)
 
 
 def _prepare_helper(parent: int) -> None:
-    """Ctrl-C is the caller's to handle, and a caller that is killed cannot end its helpers."""
+    """Make a new helper ignore Ctrl-C, which the caller handles, and end when the caller does.
+
+    A caller that is killed cannot end its helpers, so each watches for that itself.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform != "win32":  # where the parent's number stays, and only idleness ends them
+    # On Windows the parent's process id never changes, so only the idle timeout ends a helper.
+    if sys.platform != "win32":
         threading.Thread(target=_follow, args=(parent,), daemon=True).start()
 
 
 def _loaded(function: Callable[[Any], Any]) -> None:
-    """Unpickling the argument has imported all that it needs."""
+    """Do nothing. To unpickle the argument, the helper has imported all that the function needs."""
 
 
 class _Pool:
+    """An executor with `size` helper processes. `owner` is the id of the process that made it."""
+
     def __init__(self, size: int) -> None:
         from joblib.externals.loky import ProcessPoolExecutor
 
@@ -87,21 +109,31 @@ class _Pool:
 
 @dataclass
 class _Helpers:
+    """The pools of helpers that this process keeps between calls."""
+
     pools: list[_Pool] = field(default_factory=list)
-    forgone: float = 0.0  # seconds that helpers could have shared, had they been running
+    forgone: float = 0.0
+    """The estimated seconds of work that helpers could have shared since they were last used."""
     last_used: float = -float("inf")
+    """The value of `time.monotonic` when a call last finished with them."""
 
     def are_running(self) -> bool:
+        """Return whether the helpers were used recently enough that they have not timed out."""
         return time.monotonic() - self.last_used < _IDLE_SECONDS
 
     def take(self, count: int) -> list[_Pool]:
-        """Pools of so many helpers in all; of fewer, or none, if no more can be started."""
+        """Return pools with `count` helpers in all, reusing existing pools where they fit.
+
+        They have fewer helpers, or none, if no more can be started.
+        """
+        # Forget any pools that were inherited through a fork.
         self.pools, chosen = [x for x in self.pools if x.owner == os.getpid()], list[_Pool]()
         for pool in self.pools:
             if pool.size <= count:
                 chosen, count = [*chosen, pool], count - pool.size
         joblib = joblib_if_usable()
-        with suppress(OSError, NotImplementedError):  # the host is short of semaphores
+        # These errors mean that the host is short of semaphores.
+        with suppress(OSError, NotImplementedError):
             while count and joblib and joblib.effective_n_jobs(2) > 1:
                 chosen.append(_Pool(min(count, _POOL_SIZE)))
                 self.pools.append(chosen[-1])
@@ -109,6 +141,7 @@ class _Helpers:
         return chosen
 
     def end(self, pools: Sequence[_Pool]) -> None:
+        """Kill the helpers of these pools, and forget the pools."""
         for pool in pools:
             pool.executor.shutdown(kill_workers=True)
         self.pools = [x for x in self.pools if x not in pools]
@@ -118,21 +151,31 @@ _HELPERS = _Helpers()
 
 
 def repay(seconds: float, start_seconds: float) -> bool:
-    """Whether helpers are worth having for so much work. Calls too short to start them add up."""
+    """Record `seconds` of work, and return whether to use helpers for it.
+
+    They are used if they are running already, or once the recorded work reaches `start_seconds`. So
+    calls that are each too short to start them add up.
+    """
     _HELPERS.forgone += seconds
     return _HELPERS.are_running() or _HELPERS.forgone >= start_seconds
 
 
 class _Round(Generic[Item]):
-    """One call's items, and the threads that feed them to the helpers."""
+    """The queue of one call's items, from which the feeder threads and the caller take them.
+
+    `any_up` is set once any helper is ready. `dead_before` lists the pools that were found broken
+    before they were given an item.
+    """
 
     def __init__(self, job: Job[Item], items: Sequence[Item], workers: int) -> None:
         self._job, self._waiting, self._workers = job, deque(items), workers
         self.any_up, self.dead_before = threading.Event(), list[_Pool]()
 
     def next(self, leaving: int = 0) -> Item | None:
+        """Take the next item, or return None if no more than `leaving` items are waiting."""
         try:
             return self._waiting.popleft() if len(self._waiting) > leaving else None
+        # Another thread took the last item first.
         except IndexError:
             return None
 
@@ -140,6 +183,10 @@ class _Round(Generic[Item]):
         self._waiting.clear()
 
     def _is_up(self, pool: _Pool) -> bool:
+        """Wait for a helper of the pool to be ready, and return whether one is.
+
+        Give up if the pool is broken, or if the items run out first.
+        """
         try:
             loaded: Future[None] = pool.executor.submit(_loaded, self._job.function)
             while self._waiting and not wait([loaded], _POLL_SECONDS / 5).done:
@@ -147,14 +194,22 @@ class _Round(Generic[Item]):
             if not loaded.done():
                 return False
             loaded.result()
-        except (BrokenExecutor, OSError):  # no work is lost, so the others go on without it
+        # No work has been lost, so the call goes on without this pool.
+        except (BrokenExecutor, OSError):
             self.dead_before.append(pool)
             return False
         return True
 
     def feed(self, pool: _Pool, ahead: bool) -> None:
-        """A feeder that works `ahead` hides the transfers, and stops before the last few items."""
-        if hasattr(signal, "pthread_sigmask"):  # a helper inherits this while it starts
+        """Send items to the pool one at a time, and store the answers, until none is left.
+
+        Each helper has two feeders. The one that works `ahead` keeps a task queued, which hides the
+        time of the transfers, and stops when only one item for each worker is left. An item for
+        which a helper runs out of memory is processed here instead.
+        """
+        # A helper that this thread starts inherits the mask, which keeps Ctrl-C from it as it
+        # starts.
+        if hasattr(signal, "pthread_sigmask"):
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         if not self._is_up(pool):
             return
@@ -169,7 +224,7 @@ class _Round(Generic[Item]):
 
 
 def share_out(job: Job[Item], items: Sequence[Item], workers: int) -> None:
-    """An error or Ctrl-C ends the helpers."""
+    """Process all the items with `workers` processes. An error or Ctrl-C kills the helpers."""
     helps, work = workers <= _CALLER_HELPS_UP_TO, _Round(job, items, workers)
     pools = _HELPERS.take(workers - helps)
     feeders = ThreadPoolExecutor(2 * workers, thread_name_prefix="chebsolve")
@@ -177,12 +232,13 @@ def share_out(job: Job[Item], items: Sequence[Item], workers: int) -> None:
     try:
         pending = {feeders.submit(work.feed, *slot) for slot in slots}
         while True:
+            # This thread takes items if it is one of the workers, or while no helper is working.
             idle = not helps and work.any_up.is_set() and pending
             if (item := None if idle else work.next()) is not None:
                 job.do_here(item)
             elif not pending:
                 break
-            # The timeout lets Ctrl-C through on every platform.
+            # Raise any error of a feeder. The timeout lets Ctrl-C through on every platform.
             done, pending = wait(pending, 0 if item is not None else _POLL_SECONDS)
             for future in done:
                 future.result()

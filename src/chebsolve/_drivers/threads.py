@@ -1,4 +1,7 @@
-"""Spread chunks over threads without oversubscribing BLAS."""
+"""Share chunks among threads, and limit BLAS's own threads so that cores are not oversubscribed.
+
+The drivers for NumPy and for JAX on a CPU use `for_each`. The eager driver uses `blas_limit` too.
+"""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -29,11 +32,16 @@ def thread_pools(user_api: str) -> Any:
 
 @cache
 def _blas_libraries(with_scipy: bool) -> Any:
-    """Finding them is slow, so it is done again only once SciPy has added its own."""
+    """Return the controller of the loaded BLAS libraries.
+
+    Finding them is slow, so the answer is cached. `with_scipy` is only the key of the cache: it
+    repeats the search once SciPy has loaded its own BLAS.
+    """
     return thread_pools("blas")
 
 
 def _blas_above(threads: int) -> Any:
+    """Return a controller of the BLAS libraries with more threads than that; false if none has."""
     blas = _blas_libraries(bool(loaded("scipy.linalg")))
     return blas and blas.select(
         filepath=[x.filepath for x in blas.lib_controllers if x.num_threads > threads]
@@ -42,14 +50,17 @@ def _blas_above(threads: int) -> Any:
 
 @contextmanager
 def blas_limit(threads: int) -> Iterator[None]:
-    """Only the thread that set a limit can lift it, so one call at a time holds one, and any that
-    overlaps it sets none. It has no hold on Apple's Accelerate.
+    """Limit BLAS to at most `threads` threads within the context.
+
+    Only the thread that set a limit can lift it. So one call at a time holds a limit, and a call
+    that overlaps it sets none. The limit has no effect on Apple's Accelerate.
     """
     with ExitStack() as undo:
         if (above := _blas_above(threads)) and _LIMITING_BLAS.acquire(blocking=False):
             undo.callback(_LIMITING_BLAS.release)
             undo.enter_context(above.limit(limits=threads))
-            if _blas_above(threads):  # another thread of the caller's has a limit of its own
+            # If the limit did not take effect, another of the caller's threads has set its own.
+            if _blas_above(threads):
                 undo.close()
         yield
 
@@ -57,7 +68,11 @@ def blas_limit(threads: int) -> Iterator[None]:
 def for_each(
     work: Callable[[Item], None], items: Sequence[Item], threads: int, stop: threading.Event
 ) -> None:
-    """Run `work` on every item. An error or Ctrl-C sets `stop`, and the threads end."""
+    """Run `work` on every item, in so many threads.
+
+    With several threads, `stop` is set on leaving. After an error or Ctrl-C, that tells the work
+    that is still running to end.
+    """
     if threads == 1:
         for item in items:
             work(item)

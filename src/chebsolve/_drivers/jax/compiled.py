@@ -1,4 +1,9 @@
-"""The solve as compiled programs."""
+"""The solver as programs that XLA compiles.
+
+There are two forms. Inside `jit`, no value can be read, so `solve_whole` makes one program that
+holds the loop over the chunks, the first pass and the rescue. Outside `jit`, `solve_by_stages` runs
+a sequence of smaller programs on one chunk, and compiles each only when a problem first needs it.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,11 +29,13 @@ from ..._solver.solution import Solution, blank_solution
 from ..._solver.task import Task, task_of
 from .engine import context_for
 
-# Together these nearly halve the time that XLA takes to compile for a CPU. A lower optimisation
-# level would save a tenth more, and cost as much in every later call.
+# These two options together nearly halve the time that XLA takes to compile for a CPU. The second
+# selects its classic code emitters. A lower optimisation level would save a tenth more, and cost as
+# much in every later call.
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
 _CLASSIC = {"xla_cpu_use_fusion_emitters": False}
-# XLA splits each long sum into kernels for a tree, whose accuracy only far longer ones need.
+# XLA splits each long sum into a tree of kernels, whose accuracy only far longer sums need. That is
+# switched off for problems with up to so many rows.
 _PLAIN_SUMS, _PLAIN_SUMS_UP_TO = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}, 4096
 
 
@@ -40,26 +47,34 @@ def gpu_memory(call: Call) -> float | None:
 
 
 def largest_chunk(call: Call) -> int:
+    """Return the most lanes that the memory allows in one chunk."""
     return chunk_size(call, gpu_memory(call))
 
 
 def _even_share(count: int, most: int) -> int:
-    """The one size that all chunks take, so that they share a compiled program."""
+    """Return one size, at most `most`, for all chunks, so that they share a compiled program."""
     return math.ceil(count / chunk_count(count, most))
 
 
 def _with_piece(solution: Solution, piece: Solution, start: Array) -> Solution:
+    """Return `solution` with the lanes from `start` on replaced by those of `piece`."""
     store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
     return map_tree(store, solution, piece)
 
 
 def _as_arrays(ctx: Context, tolerances: Tolerances) -> Tolerances:
+    """Return the tolerances in the working precision. `max_iter` stays an integer."""
     return map_tree(ctx.as_real, tolerances)._replace(max_iter=tolerances.max_iter)
 
 
 def on_its_platform(program: Callable[[Kind], Tree], kind: Kind) -> Tree:
-    """Inside `jit`, only the compiler knows whether the arrays are on an accelerator."""
-    if jax.default_backend() == "cpu":  # there is none
+    """Return `program(kind)`, with `kind.on_gpu` set for the platform on which it will run.
+
+    Inside `jit`, only the compiler knows whether the arrays are on an accelerator. So if there is
+    one, both forms are traced, and the compiler keeps the one that applies.
+    """
+    # There is no accelerator.
+    if jax.default_backend() == "cpu":
         return program(kind)
     cpu, other = (partial(program, kind._replace(on_gpu=x)) for x in (False, True))
     return lax.platform_dependent(cpu=cpu, default=other)
@@ -69,10 +84,12 @@ def on_its_platform(program: Callable[[Kind], Tree], kind: Kind) -> Tree:
 def _whole(
     operands: Operands, tolerances: Tolerances, kind: Kind, shape: tuple[int, ...]
 ) -> Solution:
+    """Solve a whole batch in one program."""
     return on_its_platform(lambda own: _in_chunks(Call(operands, shape, own, tolerances)), kind)
 
 
 def _in_chunks(call: Call) -> Solution:
+    """Trace a loop over chunks of equal size, and return the solution with one flat lane axis."""
     count = math.prod(call.shape)
     with JAX.usual_settings():
         ctx = context_for(call.kind)
@@ -97,6 +114,7 @@ def _in_chunks(call: Call) -> Solution:
 def _task(
     chunk: Operands, tolerances: Tolerances, kind: Kind, lanes: int
 ) -> tuple[Context, Tolerances, Task]:
+    """Return the context, tolerances and task of a chunk, with which each staged program starts."""
     ctx = context_for(kind)
     return ctx, _as_arrays(ctx, tolerances), task_of(ctx, chunk, lanes, None)
 
@@ -104,8 +122,11 @@ def _task(
 def _first_pass(
     chunk: Operands, tolerances: Tolerances, live: Array, *, kind: Kind, lanes: int
 ) -> tuple[Judged, Solution, Array, Array]:
-    """Solve the first `live` lanes. The flags say whether any needs the rescue, and whether it
-    was wrong to take any for `ordinary`, which makes the pass void.
+    """Run the first pass on the first `live` of the chunk's `lanes` lanes. The rest are padding.
+
+    Return the certified candidate, the solution that it gives, and two flags. The first flag says
+    whether any lane needs the rescue. The second says whether `kind.ordinary` was assumed wrongly
+    of any lane, in which case the pass must be discarded.
     """
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
@@ -124,7 +145,10 @@ def _first_pass(
 def _repair(
     chunk: Operands, tolerances: Tolerances, live: Array, first: Judged, *, kind: Kind, lanes: int
 ) -> tuple[Judged, Solution, Array]:
-    """End the first pass with the repair that an `ordinary` program leaves out."""
+    """Finish the first pass with the repair of the multipliers, which `ordinary` leaves out.
+
+    Return the same as `_first_pass`, without its second flag.
+    """
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
         wanted = (jnp.arange(lanes) < live) & task.problem.valid
@@ -137,7 +161,10 @@ def _repair(
 def _rescue_start(
     chunk: Operands, tolerances: Tolerances, live: Array, first: Judged, *, kind: Kind, lanes: int
 ) -> tuple[Search, Array]:
-    """The search that follows the first pass, and the phase that is due."""
+    """Return the state of the rescue after the first pass, and the phase to run first.
+
+    That is the highest phase of any lane, which is DONE only if all lanes are.
+    """
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
         search = search_after(ctx, tolerances, task, first)
@@ -148,7 +175,10 @@ def _rescue_start(
 def _rescue_phase(
     chunk: Operands, tolerances: Tolerances, search: Search, *, kind: Kind, lanes: int, phase: int
 ) -> tuple[Search, Solution, Array]:
-    """Take the lanes through one phase, and say which is due next."""
+    """Advance the lanes in one phase of the rescue until all have left it.
+
+    Return the new state, the best solution so far, and the phase to run next.
+    """
     with JAX.usual_settings():
         ctx, tolerances, task = _task(chunk, tolerances, kind, lanes)
         stages = enumerate(stages_of(ctx, tolerances, task))
@@ -159,6 +189,7 @@ def _rescue_phase(
 
 @cache
 def _compiled(function: Callable[..., Any], kind: Kind, **static: int) -> Callable[..., Any]:
+    """Return `function` under `jit`, with `kind` and the `static` arguments fixed."""
     program = update_wrapper(partial(function, kind=kind, **static), function)
     if kind.on_gpu:
         return jax.jit(program)
@@ -169,7 +200,11 @@ def _compiled(function: Callable[..., Any], kind: Kind, **static: int) -> Callab
 
 @cache
 def _has_classic() -> bool:
-    """That of JAX 0.10.0 gives Newton steps that go astray, and later versions have none."""
+    """Return whether XLA has classic CPU emitters that can be trusted.
+
+    Those of JAX 0.10.0 give Newton steps that go astray, so none before 0.10.2 is used. Later
+    versions drop them, so from 0.11 a trial compilation decides.
+    """
     if (0, 10, 2) <= jax.__version_info__ < (0, 11):
         return True
     try:
@@ -181,28 +216,33 @@ def _has_classic() -> bool:
 
 @jax.jit
 def _probe() -> Array:
-    """Inside `jit` even a constant comes back as a tracer."""
+    """Return a constant. Inside `jit` even that comes back as a tracer, which reveals the `jit`."""
     return jnp.zeros(())
 
 
 def is_tracing(operands: Operands) -> bool:
-    """Whether this call is inside `jit` or another transformation."""
+    """Return whether this call is inside `jit` or another transformation."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((operands, _probe())))
 
 
 def solve_whole(call: Call) -> Solution:
-    """The flat solution, as one program, with the rescue if that is wanted."""
-    kind = call.kind._replace(may_form=False)  # a program holds the memory of all its branches
+    """Solve a call as one program, with the rescue if it is wanted. The lane axis stays flat."""
+    # A program holds the memory of all its branches, so none may make a large matrix dense.
+    kind = call.kind._replace(may_form=False)
     return _whole(call.operands, call.tolerances, kind, call.shape)
 
 
 def solve_by_stages(call: Call, live: int) -> Solution:
-    """Solve the first `live` lanes of a flat chunk.
+    """Solve the first `live` lanes of a chunk that has one lane axis, outside `jit`.
 
-    The first pass is a program, and so is each phase of the rescue, which is compiled when a
-    problem first needs it. So is all that unusual data need.
+    The first pass is one program, which assumes that the data are `ordinary`. The general first
+    pass, the repair and each phase of the rescue are separate programs, each compiled when a
+    problem first needs it.
     """
-    kind, lanes = call.kind._replace(rescue=True), call.shape[0]  # the switch is in no program
+    # The choice of `rescue` is made below, outside the programs, so both choices share them.
+    kind, lanes = call.kind._replace(rescue=True), call.shape[0]
+    # Try the small program. Then redo the pass if the data were not ordinary, or else repair the
+    # multipliers if any lane is undecided.
     data, ordinary = (call.operands, call.tolerances), kind._replace(ordinary=True)
     first, solution, undecided, void = _compiled(_first_pass, ordinary, lanes=lanes)(*data, live)
     if void:
@@ -211,6 +251,7 @@ def solve_by_stages(call: Call, live: int) -> Solution:
         first, solution, undecided = _compiled(_repair, kind, lanes=lanes)(*data, live, first)
     if not (call.kind.rescue and undecided):
         return solution
+    # Run the rescue, one phase at a time.
     search, due = _compiled(_rescue_start, kind, lanes=lanes)(*data, live, first)
     while due != DONE:
         advance = _compiled(_rescue_phase, kind, lanes=lanes, phase=int(due))

@@ -1,6 +1,8 @@
-"""The change of a solution for a change of its data, which JAX transposes for reverse mode.
+"""The forward-mode derivative of a solution, which JAX transposes for reverse mode.
 
-The error and z have a program each, so that a gradient of the error alone never runs that of z.
+`_solver/sensitivity` has the mathematics, in terms of the Lagrangian L and the KKT matrix K. The
+tangent of the error and that of z are separate programs, so a gradient of the error alone never
+runs the second.
 """
 
 import math
@@ -35,15 +37,20 @@ from .tiles import in_groups
 def _error_change(
     ctx: Context, _: Tolerances, solution: Solution, data: Operands, changes: Operands
 ) -> Array:
+    """Return the tangent of the optimal error, (lanes,): that of L with its variables fixed."""
     return jax.jvp(partial(lagrangian, ctx, lax.stop_gradient, solution), (data,), (changes,))[1]
 
 
 def _packed(variables: Variables) -> Array:
-    """Return the variables as one array, as JAX cannot transpose a solve for a part that is 0."""
+    """Return (z, e, y) as one array, of shape (lanes, n + 1 + rows).
+
+    JAX cannot transpose a solve whose right-hand side has a separate array that is known to be 0.
+    """
     return jnp.concat([variables.z, variables.error[:, None], variables.dual], axis=1)
 
 
 def _unpacked(ctx: Context, x: Array) -> Variables:
+    """Undo `_packed`."""
     n = ctx.kind.n
     return Variables(x[:, :n], jnp.real(x[:, n]), x[:, n + 1 :])
 
@@ -51,10 +58,18 @@ def _unpacked(ctx: Context, x: Array) -> Variables:
 def _z_and_dual_change(
     ctx: Context, tolerances: Tolerances, solution: Solution, data: Operands, changes: Operands
 ) -> tuple[Array, Array]:
+    """Return the tangents of z and of the multipliers, when the data have the tangent `changes`.
+
+    They come from differentiating the optimality condition grad L = 0:
+
+        K (dz, de, dy) = -(the tangent of grad L, with z, e and y held fixed).
+    """
+    # Solve again from the solution, to a narrower gap, to tell which rows are active.
     finer = for_active_rows(ctx.kind, tolerances, jnp.maximum)
     warm, finer = lax.stop_gradient((warm_started(data, solution), finer))
     again = solve_whole(Call(warm, solution.status.shape, ctx.kind._replace(rescue=False), finer))
     solution = sharpened(ctx, lax.stop_gradient, solution, again)
+    # Form the right-hand side. JAX derives the solve's own derivatives from `product`.
     gradient = partial(lagrangian_gradient, ctx, lax.stop_gradient, solution)
     right = -_packed(jax.jvp(gradient, (data,), (changes,))[1])
 
@@ -65,7 +80,10 @@ def _z_and_dual_change(
         return _packed(solve_kkt(ctx, *lax.stop_gradient((solution, data)), _unpacked(ctx, x)))
 
     def solve_transposed(_: Any, x: Array) -> Array:
-        """K is symmetric in the real and imaginary parts, and JAX's transposes do not conjugate."""
+        """Solve with JAX's transpose of K, which does not conjugate.
+
+        K is symmetric as a map of real and imaginary components, so that is `conj(K conj(x))`.
+        """
         return jnp.conj(solve(None, jnp.conj(x)))
 
     change = _unpacked(ctx, lax.custom_linear_solve(product, right, solve, solve_transposed))
@@ -77,7 +95,7 @@ def _is_inexact(x: Array) -> bool:
 
 
 def _zero_change(x: Array) -> Array:
-    """Return the tangent of a constant. That of integers has a dtype of its own."""
+    """Return the tangent of a constant. That of an integer array has the special dtype `float0`."""
     return jnp.zeros_like(x) if _is_inexact(x) else np.zeros(x.shape, jax.dtypes.float0)
 
 
@@ -91,10 +109,13 @@ def _in_chunks(
     data: Operands,
     changes: Operands,
 ) -> Tree:
+    """Apply `change_of`, which is `_error_change` or `_z_and_dual_change`, a chunk at a time."""
+
     def program(own: Kind) -> Tree:
         ctx, call = context_for(own), Call(data, shape, own, tolerances)
 
-        # Reverse mode then keeps nothing of a chunk, and computes only what it comes to need.
+        # With a checkpoint, reverse mode stores no intermediate values of a chunk, and recomputes
+        # only those that it needs.
         of_chunk = jax.checkpoint(partial(change_of, ctx, tolerances))
         most = chunk_size(call, gpu_memory(call), derivative=True)
         flat = (Batch(ctx, x, shape).whole() for x in (data, changes))
@@ -104,10 +125,14 @@ def _in_chunks(
 
 
 def tangent_of(call: Call, solution: Solution, changes: Operands) -> Solution:
-    """Return the change of the call's flat solution for these changes of its operands."""
+    """Return the tangent of a solution with a flat lane axis, for these tangents of the operands.
+
+    `lower_bound` gets the tangent of `error`. The fields other than those, `z` and `dual` get 0.
+    """
     tangent = map_tree(_zero_change, solution)
     if math.prod(call.shape) == 0:
         return tangent
+    # The optimum does not depend on the warm start.
     cold: dict[str, Any] = {"warm_z": None, "warm_dual": None, "warm_basis": None}
     data, changes = (x._replace(**cold) for x in (call.operands, changes))
     # Integers have tangents on which no arithmetic can be done, so they become constant floats.

@@ -1,4 +1,9 @@
-"""The loops of the compiled solver."""
+"""The engine for JAX, which expresses the solver's loops in `lax` control flow.
+
+All shapes are fixed and no value can be read while a program is traced. The engine therefore
+gathers tiles of a fixed size, with the helpers of `tiles.py`. `compiled.py` builds the programs
+that use it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,31 +23,45 @@ from ..portable import LONG_SCATTER, PortablePrimitives
 from .namespace import CpuNamespace, in_small_batches
 from .tiles import Packing, gather, gather_lanes, in_groups, store_lanes
 
+# The working memory at which a tile aims on a CPU.
 _CACHE_BYTES = 1 << 19
+# Lanes with more working memory than this are advanced one at a time.
 _HUGE_LANE_BYTES = 64 << 20
+# The fewest pivots in a round on a GPU.
 _GPU_ROUND = 16
+# The fewest lanes in a tile on a CPU, and on a GPU.
 _LEAST_TILE, _GPU_TILE = 8, 256
-_TILES = 8  # at the least, or the last few lanes would cost too much
-_TOGETHER = 16  # so many lanes cost less under a mask than in tiles, and compile far sooner
+# On a CPU a chunk is cut into at least so many tiles, or its last few lanes would cost too much.
+_TILES = 8
+# Up to so many lanes cost less under a mask than in tiles, and compile far sooner.
+_TOGETHER = 16
 
 
 def _cholesky(matrix: Array) -> Array:
-    """A Hermitian matrix is its own adjoint, which if real is in LAPACK's order with no copy."""
+    """Return the lower Cholesky factor of each Hermitian positive definite matrix.
+
+    The adjoint is passed, which is the same matrix. If it is real, it is then in LAPACK's
+    column-major order without a copy.
+    """
     return lax.linalg.cholesky(matrix.conj().mT, symmetrize_input=False)
 
 
 def _substitute(lower: Array, right: Array) -> Array:
+    """Solve `L L^H x = b`, for L in `lower` and each row b of `right`, (lanes, k, order)."""
     return cho_solve((lower, True), right.mT).mT
 
 
 def _slices(x: Array, axis: int) -> list[Array]:
-    """Each keeps the axis, and so is one operation."""
+    """Return the slices of length 1 along a negative axis. Keeping the axis saves an operation."""
     return [lax.slice_in_dim(x, k, k + 1, axis=x.ndim + axis) for k in range(x.shape[axis])]
 
 
 @dataclass(frozen=True)
 class CompiledEngine(PortablePrimitives):
-    """Each trip gathers a tile of lanes in one phase, so finished lanes cost nothing."""
+    """An engine whose loops are traced and compiled. `on_cpu` says for which platform.
+
+    Each pass of a loop gathers one tile of the lanes in one phase, so finished lanes cost nothing.
+    """
 
     xp = jnp
     can_look = False
@@ -50,18 +69,21 @@ class CompiledEngine(PortablePrimitives):
 
     @property
     def single_pays_from(self) -> float:
-        """Later than elsewhere, as the loops in single precision must be compiled too."""
+        """More than for eager CPU engines, as the single-precision loops must be compiled too."""
         return 2**22
 
     def thin_product(self, left: Array, right: Array) -> Array:
-        """Written out, so that XLA fuses it with its neighbours."""
+        """Write the product as a sum of entrywise ones, which XLA fuses with their neighbours."""
         return reduce(add, map(mul, _slices(left, -1), _slices(right, -2)))
 
     def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
         return reduce(sub, _slices(first * second, -2))
 
     def over_parts(self, weights: Array, matrix: Array) -> Array:
-        """XLA would fuse a reshape with the work before it, and then not vectorise that."""
+        """Take one product for each component, to avoid a reshape.
+
+        XLA would fuse a reshape with the work before it, and then fail to vectorise that work.
+        """
         return reduce(add, jnp.unstack(weights.swapaxes(0, 1) @ matrix))
 
     def pick(self, table: Array, lanes: Array, column: Array) -> Array:
@@ -70,13 +92,16 @@ class CompiledEngine(PortablePrimitives):
         )
 
     def pick_rows(self, matrix: Array, index: Array) -> Array:
-        """The derivative's transpose is a scatter, which a GPU cannot do on complex128."""
+        """Gather the real and imaginary components separately.
+
+        In reverse mode a gather becomes a scatter, which a GPU cannot do on complex128.
+        """
         if jnp.iscomplexobj(matrix):
             return lax.complex(*(self.pick_rows(x, index) for x in (matrix.real, matrix.imag)))
         return super().pick_rows(matrix, index)
 
     def largest(self, x: Array, count: int) -> Array:
-        """Only in single precision does XLA have something quicker than a sort."""
+        """Compare in single precision, as only there does XLA have a quicker way than sorting."""
         return lax.top_k(x.astype(jnp.float32), count)[1].astype(int)
 
     def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
@@ -99,6 +124,7 @@ class CompiledEngine(PortablePrimitives):
         return None
 
     def _lapack(self, function: Callable[..., Array], matrix: Array, *others: Array) -> Array:
+        """Apply a LAPACK routine: on a CPU in small batches, to avoid a deadlock."""
         return (
             in_small_batches(function, 1, matrix, *others)
             if self.on_cpu
@@ -133,9 +159,13 @@ class CompiledEngine(PortablePrimitives):
         needs_another: Callable[[Tree], Array],
         another: Callable[[], Array],
     ) -> tuple[Tree, Tree]:
-        function = jax.jit(function)  # so that its shapes and its work share one trace
+        """Run a loop of one or two passes, whose body holds the only call of the function."""
+        # Under `jit`, `eval_shape` and the loop share one trace of the function.
+        function = jax.jit(function)
 
         def trip(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            # The carry is: whether this is the first pass, whether to run it, and the first and the
+            # latest results.
             is_first, _, first, _ = carry
             found = function(lax.cond(is_first, lambda: argument, another))
             first = lax.cond(is_first, lambda: found, lambda: first)
@@ -145,6 +175,7 @@ class CompiledEngine(PortablePrimitives):
         return lax.while_loop(lambda x: x[1], trip, (True, True, blank, blank))[2:]
 
     def _tile(self, count: int, lane_bytes: int) -> int:
+        """Return how many of `count` lanes to advance together, if each works on `lane_bytes`."""
         if lane_bytes > _HUGE_LANE_BYTES:
             return 1
         if lane_bytes == 0 or count <= _TOGETHER:
@@ -156,11 +187,16 @@ class CompiledEngine(PortablePrimitives):
     def _on_a_tile(
         self, stage: Stage, tile: int, waiting: Array, packing: Packing, tables: list[Array]
     ) -> list[Array]:
-        """Advance the first few waiting lanes. Padding repeats one, which is then stored twice."""
+        """Advance the first `tile` lanes that the mask `waiting` marks, and return the new tables.
+
+        If fewer are waiting, the tile is padded with copies of one of them, which all store the
+        same values.
+        """
         is_waiting, lanes = lax.top_k(waiting.astype(jnp.float32), tile)
         lanes = jnp.where(is_waiting > 0, lanes, jnp.max(lanes * is_waiting.astype(lanes.dtype)))
         data, old = gather_lanes((stage.data, tables), lanes)
         new = packing.pack(stage.advance(data, packing.unpack(old)))
+        # Store only the tables that the stage has changed.
         changed = [k for k in range(len(new)) if new[k] is not old[k]]
         wholes, tiles = ([x[k] for k in changed] for x in (tables, new))
         stored = dict(zip(changed, store_lanes(wholes, lanes, tiles, self.on_cpu), strict=True))
@@ -169,7 +205,7 @@ class CompiledEngine(PortablePrimitives):
     def _drain(
         self, phase: int, stage: Stage, packing: Packing, tables: list[Array]
     ) -> list[Array]:
-        """Advance the lanes in one phase until all have left it."""
+        """Advance the lanes in one phase until all have left it. `tables` is the packed state."""
         count = len(tables[0])
         tile = self._tile(count, stage.lane_bytes)
 
@@ -183,6 +219,10 @@ class CompiledEngine(PortablePrimitives):
         return lax.while_loop(lambda x: jnp.any(packing.unpack(x).phase == phase), trip, tables)
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
+        """Go through the phases in order, emptying each, until all lanes are DONE.
+
+        With a single stage there is no outer loop: it returns once every lane has left that phase.
+        """
         count, present = len(state.phase), {k: x for k, x in enumerate(stages) if x is not None}
         tiled = any(self._tile(count, stage.lane_bytes) < count for stage in present.values())
         packing = Packing.of(state, tiled=tiled)
@@ -200,5 +240,6 @@ class CompiledEngine(PortablePrimitives):
 
 
 def context_for(kind: Kind) -> Context:
+    """Return the context in which to trace the solver for JAX."""
     on_cpu = not kind.on_gpu
     return Context(CpuNamespace() if on_cpu else jnp, None, CompiledEngine(on_cpu), kind)

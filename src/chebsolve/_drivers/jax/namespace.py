@@ -1,4 +1,4 @@
-"""jax.numpy, less some habits that are slow or unsafe on a CPU."""
+"""The array namespace for JAX on a CPU: `jax.numpy`, with its slow or unsafe functions replaced."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,20 +11,24 @@ from jax import lax
 from ..._core.arrays import Array
 from .tiles import in_groups
 
-_LAPACK_WORK = 100_000  # in units of order**3 * cost
+# The most work in one batched LAPACK call, counted as matrices * cost * order**3.
+_LAPACK_WORK = 100_000
 
 
 def in_small_batches(function: Callable[..., Any], cost: int, matrix: Array, *others: Array) -> Any:
-    """Apply a LAPACK routine to few enough matrices at a time that it stays on its thread.
+    """Apply a LAPACK routine to so few matrices at a time that it stays on the calling thread.
 
-    Given more, jaxlib shares them out over XLA's pool and blocks until they are done. If every
-    thread of the pool does that, as when solves run side by side, none ever is.
+    Given more, jaxlib shares them among the threads of XLA's pool, and blocks until they are done.
+    If every thread of the pool does that, as when solves run side by side, they deadlock. `cost` is
+    the work of the routine relative to that of an inverse.
     """
     most = max(1, _LAPACK_WORK // (cost * matrix.shape[-1] ** 3))
     return in_groups(function, most, matrix, *others)
 
 
 class CpuNamespace:
+    """`jax.numpy` with a quicker `argmax` and `take`, and a `linalg` that cannot deadlock."""
+
     linalg = SimpleNamespace(
         inv=partial(in_small_batches, jnp.linalg.inv, 1),
         eigh=partial(in_small_batches, jnp.linalg.eigh, 20),
@@ -32,7 +36,11 @@ class CpuNamespace:
 
     @staticmethod
     def argmax(x: Array, axis: int) -> Array:
-        """XLA does not vectorise its argmax, but it does two plain reductions."""
+        """Find the maximum, and then its first position, by two `max` reductions.
+
+        XLA vectorises those, but not its own `argmax`. The positions are held in the dtype of x,
+        and single precision is exact only up to 2**24.
+        """
         if not 64 <= x.shape[axis] <= 2**24:
             return jnp.argmax(x, axis=axis)
         countdown = x.shape[axis] - 1 - lax.broadcasted_iota(x.dtype, x.shape, axis)
@@ -41,7 +49,7 @@ class CpuNamespace:
 
     @staticmethod
     def take(x: Array, indices: Array, axis: int) -> Array:
-        """Indices are always in range, so they need neither wrapping nor checking."""
+        """Gather without wrapping or checking the indices, which are always in range."""
         return jnp.take(x, indices, axis=axis, mode="clip")
 
     def __getattr__(self, name: str) -> Any:

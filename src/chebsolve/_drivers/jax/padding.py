@@ -1,7 +1,9 @@
-"""Bring a chunk to one of few shapes, so that calls of nearby shapes share their programs.
+"""Pad the rows of a chunk to one of a few sizes, so that calls of nearby shapes share programs.
 
-A padding row is 0, with no limit, so it cannot bind; dropping its multiplier leaves every sum of
-the proof as it is. The functions here work in NumPy or in JAX.
+`staged.py` pads each chunk before it is solved, and trims the solution afterwards. A padding row is
+0 and has infinite bounds, so it cannot be active, and dropping its multiplier leaves every sum of
+the certificate unchanged. The functions here work on NumPy or JAX arrays. Throughout, `kind`
+describes the caller's problem, and `usual` the padded one.
 """
 
 import math
@@ -14,11 +16,14 @@ from ..._core.context import Kind
 from ..._core.operands import ConstraintArrays, Operands
 from ..._solver.solution import Solution
 
-_LEAST_PADDED = 16  # rows; so few are seldom a matter of taste
-_STEPS = (1, 1.25, 1.5, 2)  # in each octave
+# Up to so many rows are left unpadded, as such a small number is seldom an arbitrary choice.
+_LEAST_PADDED = 16
+# The padded sizes are these multiples of a power of two.
+_STEPS = (1, 1.25, 1.5, 2)
 
 
 def _usual(rows: int, group: int = 1) -> int:
+    """Return the padded size for so many rows, which is a whole number of groups."""
     if group > 1:
         return group * _usual(rows // group)
     if rows <= _LEAST_PADDED:
@@ -28,11 +33,12 @@ def _usual(rows: int, group: int = 1) -> int:
 
 
 def _defined_by_parameters(kind: Kind) -> set[str]:
-    """Name the matrices whose arrays do not hold their rows, and so cannot be padded."""
+    """Return the names of the matrices that do not store their rows, and so cannot be padded."""
     return {name for name, cls in kind.matrix_kinds if not cls.stores_entries}
 
 
 def usual_kind(kind: Kind) -> Kind:
+    """Return `kind` with the rows of A, of B and of each constraint rounded up to padded sizes."""
     fixed = _defined_by_parameters(kind)
 
     def usual(name: str, rows: int, group: int = 1) -> int:
@@ -47,11 +53,17 @@ def usual_kind(kind: Kind) -> Kind:
 
 
 def _sizes(kind: Kind) -> list[int]:
+    """Return the lengths of the sections of `Result.dual`: for A, B, z and each constraint."""
     return [kind.m, kind.l, kind.n, *(rows for _, rows in kind.constraints)]
 
 
 def _places(kind: Kind, usual: Kind) -> tuple[Array, Array]:
-    """Where each multiplier is among the padded ones, and the reverse. Both end in -1."""
+    """Return two tables that map row numbers, in the order of `Result.dual`.
+
+    The first gives the padded number of each of the caller's rows. The second gives the caller's
+    number of each padded row, or -1 for padding. Both end with an extra -1, so that -1 maps to
+    itself.
+    """
     starts = accumulate(_sizes(usual), initial=0)
     there = np.concatenate([k + np.arange(n) for k, n in zip(starts, _sizes(kind), strict=False)])
     back = np.full(usual.dual_size + 1, -1)
@@ -60,13 +72,20 @@ def _places(kind: Kind, usual: Kind) -> tuple[Array, Array]:
 
 
 def _with_rows(xp: Namespace, basis: Array, table: Array) -> Array:
+    """Renumber the rows of a simplex basis, (lanes, size, 2), by a table of `_places`.
+
+    A row number that is out of range becomes -1.
+    """
     row = basis[..., 0]
     row = xp.asarray(table)[xp.where((row >= 0) & (row < len(table)), row, -1)]
     return xp.stack([row, basis[..., 1].astype(row.dtype)], axis=-1)
 
 
 def padded(xp: Namespace, chunk: Operands, kind: Kind, usual: Kind) -> Operands:
+    """Return the operands of a chunk with their rows padded from `kind` to `usual`."""
+
     def grown(x: Array, rows: int, value: float = 0) -> Array:
+        """Extend axis 1 of x to `rows` entries with `value`. Integers are cast to hold inf."""
         if x is None or x.shape[1] == rows:
             return x
         if value and not xp.issubdtype(x.dtype, xp.floating):
@@ -78,6 +97,7 @@ def padded(xp: Namespace, chunk: Operands, kind: Kind, usual: Kind) -> Operands:
         if rows == own_rows:
             return x
         x = x._replace(A=grown(x.A, rows), centre=grown(x.centre, rows))
+        # A norm constraint needs further radii only if it has groups.
         if x.lb is None:
             return x._replace(ub=grown(x.ub, rows // group, math.inf)) if group else x
         return x._replace(lb=grown(x.lb, rows, -math.inf), ub=grown(x.ub, rows, math.inf))
@@ -94,12 +114,13 @@ def padded(xp: Namespace, chunk: Operands, kind: Kind, usual: Kind) -> Operands:
     if chunk.warm_dual is None:
         return chunk
     there, back = _places(kind, usual)
+    # Renumber the warm start. Padding rows have the index -1, and so take the appended 0.
     dual = grown(chunk.warm_dual, kind.dual_size + 1)[:, back[:-1]]
     return chunk._replace(warm_dual=dual, warm_basis=_with_rows(xp, chunk.warm_basis, there))
 
 
 def trimmed(xp: Namespace, piece: Solution, count: int, kind: Kind, usual: Kind) -> Solution:
-    """The first `count` lanes, with the caller's rows."""
+    """Return the first `count` lanes of a padded solution, with only the caller's rows."""
     piece = map_tree(lambda x: x[:count], piece)
     if kind == usual:
         return piece

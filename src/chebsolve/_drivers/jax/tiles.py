@@ -1,4 +1,8 @@
-"""Work on a few lanes at a time, in few operations: XLA compiles a kernel for nearly each."""
+"""Gather, advance and store a few lanes at a time, for the JAX engine.
+
+XLA compiles a kernel for nearly every operation, so these helpers use as few operations as they
+can.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,23 +15,27 @@ from jax import lax
 
 from ..._core.arrays import Array, Tree
 
-_WIDE_BYTES = 256  # of one lane
+# An array counts as wide if one lane of it has more bytes than this.
+_WIDE_BYTES = 256
 
 _slice = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _with_slice = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
 
 
 def gather(x: Array, *index: Array) -> Array:
-    """The indices are in range, so they need neither wrapping nor checking."""
+    """Return `x[index]` without wrapping or checking the indices, which must be in range."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def gather_lanes(tree: Tree, lanes: Array) -> Tree:
+    """Gather the lanes with the indices `lanes` from each array. Shared arrays stay shared."""
     return jax.tree.map(lambda x: x if len(x) == 1 else gather(x, lanes), tree)
 
 
 def in_groups(function: Callable[..., Tree], most: int, *trees: Any) -> Tree:
-    """`function(*trees)`, for at most so many neighbouring lanes at a time."""
+    """Return `function(*trees)`, computed in a loop over at most `most` consecutive lanes at a
+    time.
+    """
     count = max(len(x) for x in jax.tree.leaves(trees))
     if count <= most:
         return function(*trees)
@@ -35,12 +43,14 @@ def in_groups(function: Callable[..., Tree], most: int, *trees: Any) -> Tree:
     size = math.ceil(count / groups)
 
     def of_group(number: Array) -> Tree:
-        start = jnp.minimum(number * size, count - size)  # the last overlaps the one before
+        # The last slice overlaps the one before, so that all have one shape.
+        start = jnp.minimum(number * size, count - size)
         return function(
             *jax.tree.map(lambda x: x if len(x) == 1 else _slice(x, start, size), trees)
         )
 
     def joined(x: Array) -> Array:
+        """Flatten the results, (slices, size, ...), into lanes, and drop the overlap."""
         x = x.reshape(-1, *x.shape[2:])
         return x if len(x) == count else jnp.concat([x[: count - size], x[-size:]])
 
@@ -48,8 +58,9 @@ def in_groups(function: Callable[..., Tree], most: int, *trees: Any) -> Tree:
 
 
 def store_lanes(wholes: list[Array], lanes: Array, tiles: list[Array], on_cpu: bool) -> list[Array]:
-    """Each array with its tile in those lanes."""
-    # On a CPU, XLA makes each wide scatter a loop of six kernels. One loop serves them all.
+    """Return each of `wholes` with the matching array of `tiles` written into the given lanes."""
+    # On a CPU, XLA makes each scatter of a wide array a loop of six kernels. So the wide arrays are
+    # stored by one explicit loop over the lanes, which serves them all.
     wide = [k for k, x in enumerate(tiles) if on_cpu and x.nbytes > _WIDE_BYTES * len(x)]
 
     def store_lane(place: Array, arrays: list[Array]) -> list[Array]:
@@ -64,6 +75,7 @@ def store_lanes(wholes: list[Array], lanes: Array, tiles: list[Array], on_cpu: b
 
 
 def _scattered(whole: Array, lanes: Array, tile: Array, on_cpu: bool) -> Array:
+    """Return `whole` with `tile` written into the given lanes, by a scatter."""
     if on_cpu or not jnp.iscomplexobj(whole):
         return whole.at[lanes].set(tile, mode="promise_in_bounds", wrap_negative_indices=False)
     # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
@@ -72,23 +84,29 @@ def _scattered(whole: Array, lanes: Array, tile: Array, on_cpu: bool) -> Array:
 
 
 class Packing(NamedTuple):
-    """A state as fewer arrays, each of which takes a gather and a store for every tile.
+    """A way to hold a loop's state in fewer arrays, as each costs a gather and a store per tile.
 
-    Those of one dtype that have one number a lane become the columns of one table.
+    The arrays that have one number for each lane and the same dtype become the columns of one
+    table. Every other array is a table on its own.
     """
 
     structure: Any
-    shapes: list[tuple[int, ...]]  # of each array, less its lanes
-    members: list[list[int]]  # the arrays of each table
+    """JAX's tree structure of the state."""
+    shapes: list[tuple[int, ...]]
+    """The shape of each array of the state, without its lane axis."""
+    members: list[list[int]]
+    """For each table, the positions of its arrays in the flattened state."""
 
     @classmethod
     def of(cls, state: Any, *, tiled: bool) -> "Packing":
+        """Return the packing for a state. Arrays are merged only if the loop is `tiled`."""
         (arrays, structure), members = jax.tree.flatten(state), dict[Any, list[int]]()
         for k, x in enumerate(arrays):
             members.setdefault(str(x.dtype) if tiled and x.size == len(x) else k, []).append(k)
         return cls(structure, [x.shape[1:] for x in arrays], list(members.values()))
 
     def pack(self, state: Any) -> list[Array]:
+        """Return the tables that hold a state."""
         arrays = jax.tree.leaves(state)
         return [
             jnp.concat([arrays[k].reshape(-1, 1) for k in members], axis=1)
@@ -98,6 +116,7 @@ class Packing(NamedTuple):
         ]
 
     def unpack(self, tables: list[Array]) -> Any:
+        """Return the state that the tables hold."""
         arrays = {}
         for table, members in zip(tables, self.members, strict=True):
             columns = lax.split(table, [1] * len(members), 1) if len(members) > 1 else [table]

@@ -1,7 +1,10 @@
-"""Give autograd and `torch.func` the derivatives of the two operators, to any order.
+"""Give autograd and `torch.func` the derivatives of the solve and the KKT solve, to any order.
 
-The pull-back of a solve calls the KKT solve, whose own pull-back calls it again. Everything between
-those calls is plain tensor code, which autograd can differentiate in its turn.
+The two operators are in `operators.py`, and `_solver/sensitivity` has the mathematics, in terms of
+the Lagrangian L and the KKT matrix K. A pull-back is a vector-Jacobian product: it maps the
+gradients of the outputs to those of the inputs. The pull-back of a solve calls the KKT solve, whose
+own pull-back calls the KKT solve again. Everything between those calls is plain tensor code, which
+autograd can differentiate in its turn.
 """
 
 import math
@@ -42,28 +45,36 @@ from .operators import (
 
 Tensors = Sequence[Array]
 PullBack = Callable[[Request, Tensors, Tensors, Tensors], tuple[Callable[..., Tensors], Tensors]]
-"""From a request, and a chunk's inputs, outputs and output gradients, to a function of the inputs
-and gradients of that function's results, which pull back as the output gradients do."""
+"""The reverse-mode rule of an operator, for one chunk.
+
+It takes the request and the chunk's inputs, outputs and output gradients. It returns a plain
+function of the inputs, and gradients for that function's results. Pulling those back through the
+function gives the gradients of the operator's inputs.
+"""
 
 _detach = torch.Tensor.detach
 
 
 @dataclass(frozen=True)
 class _Use:
-    """One use of an operator, without its tensors."""
+    """All that describes one application of an operator, apart from its tensors."""
 
     operator: Any
+    """Either `solve_operator` or `kkt_operator`."""
     request: Request
-    shape: tuple[int, ...]  # of the batch
+    shape: tuple[int, ...]
+    """The shape of the batch."""
     pull_back: PullBack
-    differentiable: tuple[int, ...]  # the places of such outputs
+    differentiable: tuple[int, ...]
+    """The positions of the outputs that have derivatives."""
 
 
 def _vjp(function: Callable[..., Tensors], primals: Tensors, gradients: Tensors) -> Tensors:
-    """Pull gradients back through a function.
+    """Return the vector-Jacobian product of `function` at `primals` with `gradients`.
 
-    `torch.func.vjp` refuses hooks on saved tensors, such as `save_on_cpu`. Plain autograd takes
-    them, but cannot run within a transform.
+    `torch.func.vjp` refuses hooks on saved tensors, such as `save_on_cpu`. Plain autograd accepts
+    them, but cannot run within a transform. So the first is used within a transform, and the second
+    elsewhere.
     """
     wrapped = any(map(torch._C._functorch.is_functorch_wrapped_tensor, primals))
     if wrapped or torch._C._are_functorch_transforms_active():
@@ -81,6 +92,7 @@ def _vjp(function: Callable[..., Tensors], primals: Tensors, gradients: Tensors)
 
 
 def _solve_kkt(request: Request, operands: Tensors, solution: Solution, right: Tensors) -> Tensors:
+    """Solve `K (dz, de, dy) = right` at a solution, in a way that can be differentiated."""
     use = _Use(kkt_operator, request, solution.status.shape, _pull_back_kkt_solve, (0, 1, 2))
     return _Operator.apply(use, *operands, *solution, *right)
 
@@ -88,7 +100,11 @@ def _solve_kkt(request: Request, operands: Tensors, solution: Solution, right: T
 def _pull_back_kkt_solve(
     request: Request, inputs: Tensors, outputs: Tensors, gradients: Tensors
 ) -> tuple[Callable[..., Tensors], Tensors]:
-    """If K v = r, then dv = K^-1 (dr - dK v). And K is symmetric."""
+    """Return the `PullBack` pair of the KKT solve.
+
+    If K v = r, then dv = K^-1 (dr - dK v). K is symmetric, so a gradient g of v pulls back as K^-1
+    g does through the residual r - K v, with v held fixed.
+    """
     given = [
         torch.zeros_like(x) if g is None else g for x, g in zip(outputs, gradients, strict=True)
     ]
@@ -104,6 +120,10 @@ def _pull_back_kkt_solve(
 
 
 def _sharpened(request: Request, call: Call, solution: Solution) -> Solution:
+    """Solve again from `solution` to a narrower gap, to tell which rows are active.
+
+    Return the more accurate values, with the derivatives of `solution`.
+    """
     warm = map_tree(_detach, warm_started(call.operands, solution))
     names, operands = zip(*present(warm), strict=True)
     request = request._replace(
@@ -118,7 +138,12 @@ def _sharpened(request: Request, call: Call, solution: Solution) -> Solution:
 def _pull_back_solve(
     request: Request, inputs: Tensors, outputs: Tensors, gradients: Tensors
 ) -> tuple[Callable[..., Tensors], Tensors]:
-    """The error changes as the Lagrangian does, and the others by -K^-1 times its gradient."""
+    """Return the `PullBack` pair of the solve.
+
+    The error changes as L does, so the gradients of `error` and `lower_bound` pull back through L.
+    z and the multipliers change by -K^-1 times the change of grad L, so their gradient g pulls back
+    as -K^-1 g does through grad L.
+    """
     check_has_gradient(request.kind)
     solution, given = Solution(*outputs), Solution(*gradients)
     call = request.call(solution.status.shape, inputs)
@@ -137,7 +162,10 @@ def _pull_back_solve(
 
 
 def _joined(x: Array, shape: tuple[int, ...], pieces: Tensors) -> Array:
-    """Return the gradient of x, from those of the chunks that `span_of` has drawn from it."""
+    """Return the gradient of x, from those of the chunks that `span_of` has drawn from it.
+
+    Where x is broadcast along the batch, the gradients of the lanes that share an entry are summed.
+    """
     count = math.prod(x.shape[: len(shape)])
     if count == 1:
         return reduce(torch.add, pieces).reshape(x.shape)
@@ -148,9 +176,10 @@ def _joined(x: Array, shape: tuple[int, ...], pieces: Tensors) -> Array:
 
 
 def _pull_back(use: _Use, saved: Tensors, wanted: list[int], gradients: Tensors) -> Tensors:
-    """Return the gradients of the inputs at the wanted places, taking a chunk at a time.
+    """Return the gradients of the inputs at the positions `wanted`, taking a chunk at a time.
 
-    `saved` has the inputs and then the outputs. A gradient of None stands for 0.
+    `saved` holds the inputs and then the outputs. `gradients` are those of the outputs, with None
+    for 0.
     """
     inputs, outputs = saved[: -len(gradients)], saved[-len(gradients) :]
     if math.prod(use.shape) == 0 or all(x is None for x in gradients):
@@ -162,6 +191,7 @@ def _pull_back(use: _Use, saved: Tensors, wanted: list[int], gradients: Tensors)
         function, pulled = use.pull_back(use.request, *chunk)
 
         def of_wanted(*moved: Array) -> Tensors:
+            """Evaluate `function` with these values of the wanted inputs, and the others fixed."""
             by_place = dict(enumerate(chunk[0])) | dict(zip(wanted, moved, strict=True))
             return function(*by_place.values())
 
@@ -172,7 +202,10 @@ def _pull_back(use: _Use, saved: Tensors, wanted: list[int], gradients: Tensors)
 
 
 class _Operator(torch.autograd.Function):
-    """An operator, with rules for reverse mode, forward mode and `torch.vmap`."""
+    """Either operator, with its rules for reverse mode, forward mode and `torch.vmap`.
+
+    The arguments are a `_Use` and then the operator's tensors. `record` is PyTorch's `ctx`.
+    """
 
     @staticmethod
     def forward(use: _Use, *tensors: Array) -> Tensors:
@@ -183,7 +216,8 @@ class _Operator(torch.autograd.Function):
         record.use, *tensors = inputs
         constants = (x for k, x in enumerate(output) if k not in record.use.differentiable)
         record.mark_non_differentiable(*constants)
-        record.set_materialize_grads(False)  # so that an unused z costs nothing
+        # An unused output then has the gradient None, so that an unused z costs no KKT solve.
+        record.set_materialize_grads(False)
         record.save_for_backward(*tensors, *output)
         record.save_for_forward(*tensors, *output)
 
@@ -197,7 +231,12 @@ class _Operator(torch.autograd.Function):
 
     @staticmethod
     def jvp(record: Any, _: None, *tangents: Array) -> Tensors:
-        """Transpose the pull-back, as forward mode cannot be nested in itself."""
+        """Return the tangents of the outputs, by transposing the pull-back.
+
+        The pull-back is linear in the gradients, so its own vector-Jacobian product is the
+        Jacobian-vector product. Forward mode cannot be used for this, as it cannot be nested in
+        itself.
+        """
         places, count = record.use.differentiable, len(tangents)
         wanted = [k for k, x in enumerate(tangents) if x is not None and _is_inexact(x)]
         # Autograd switches forward mode off here, which would make an outer derivative 0.
@@ -230,13 +269,18 @@ def _is_inexact(x: Array) -> bool:
 
 
 def _solve(request: Request, shape: tuple[int, ...], operands: Tensors) -> Solution:
+    """Apply `solve_operator` to the operands, with its derivatives attached."""
     places = tuple(map(Solution._fields.index, ("z", "error", "lower_bound", "dual")))
     use = _Use(solve_operator, request, shape, _pull_back_solve, places)
     return Solution(*_Operator.apply(use, *operands))
 
 
 def _is_differentiated(x: Array) -> bool:
-    """Within nested transforms, an outer one's tangent does not show in `is_followed`."""
+    """Return whether autograd or any transform of `torch.func` may differentiate through x.
+
+    Within nested transforms, the tangent of an outer one does not show in `is_followed`. So any
+    wrapper other than that of `torch.vmap` counts.
+    """
     functorch = torch._C._functorch
     while functorch.is_batchedtensor(x):
         x = functorch.get_unwrapped(x)
@@ -254,17 +298,20 @@ def solve_on_torch(call: Call, method: str, workers: int, progress: bool) -> Sol
         return solve_now(request, call)
     if is_differentiated and has_gradient(call.kind):
         request = request._replace(tolerances=for_gradients(call.kind, call.tolerances))
+    # The operator needs every tensor to have as many batch axes as the call.
     aligned = [x[(None,) * (len(call.shape) - len(batch_shape(k, x)))] for k, x in named]
     return _solve(request, call.shape, aligned)
 
 
 def _arrays_and_layout(result: Result) -> tuple[list[Array], Any]:
+    """Flatten a result into its tensors and the integers that describe them, for `_pytree`."""
     return [getattr(result, x) for x in Solution._fields], (result.p, result._m, result._rows)
 
 
 def _result_of(arrays: Tensors, layout: Any) -> Result:
+    """Undo `_arrays_and_layout`."""
     return Result(**Solution(*arrays)._asdict(), p=layout[0], _m=layout[1], _rows=layout[2])
 
 
-# A function that `torch.vmap` maps may then return a whole result.
+# This lets a function under `torch.vmap` return a whole `Result`.
 _pytree.register_pytree_node(Result, _arrays_and_layout, _result_of)

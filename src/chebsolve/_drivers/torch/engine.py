@@ -1,4 +1,8 @@
-"""PyTorch's linear algebra, in the forms that do not wait for the device to report errors."""
+"""The engine and the array namespace for PyTorch.
+
+The loops are those of `_drivers/device.py`. The linear algebra uses PyTorch's `_ex` forms, which do
+not wait for the device in order to report errors.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,7 +16,8 @@ from ..._core.arrays import Array
 from ..device import DeviceEngine
 from ..portable import LONG_SCATTER
 
-_MOST_EIGH_MATRICES = 2**14  # on CUDA, the batched routine of PyTorch 2.11 fails near 32,000
+# On CUDA, the batched `eigh` of PyTorch 2.11 fails near 32,000 matrices.
+_MOST_EIGH_MATRICES = 2**14
 
 
 def _eigh(matrices: Array) -> tuple[Array, Array]:
@@ -24,9 +29,15 @@ def _eigh(matrices: Array) -> tuple[Array, Array]:
 
 
 class _Unchecked:
-    conj = staticmethod(lambda x: x.conj().resolve_conj())  # `jacrev` cannot map the usual one
+    """The PyTorch namespace of array-api-compat, with an `inv` that does not check for errors.
+
+    `eigh` has no such form, and so still waits for the device.
+    """
+
+    # `jacrev` cannot map the usual `conj` over a batch.
+    conj = staticmethod(lambda x: x.conj().resolve_conj())
     linalg = SimpleNamespace(
-        eigh=_eigh,  # it has no such form
+        eigh=_eigh,
         inv=lambda matrix: torch.linalg.inv_ex(matrix)[0],
     )
 
@@ -39,7 +50,11 @@ TORCH = _Unchecked()
 
 
 def _factored(matrix: Array) -> Callable[[Array], Array]:
-    """By Cholesky's method. A lane that is not positive definite gives NaN."""
+    """Factorise matrices by Cholesky's method, and return a function that solves with them.
+
+    The function takes right-hand sides as the rows of (lanes, k, order), and gives NaN for a matrix
+    that is not positive definite.
+    """
     lower, failed = torch.linalg.cholesky_ex(matrix)
     lower = torch.where(failed[:, None, None] == 0, lower, torch.nan)
 
@@ -51,6 +66,8 @@ def _factored(matrix: Array) -> Callable[[Array], Array]:
 
 
 class TorchEngine(DeviceEngine):
+    """The device engine, with PyTorch's own scatter and Cholesky factorisation."""
+
     def scatter(self, index: Array, values: Array, length: int) -> Array:
         if not values.is_cpu or length < LONG_SCATTER:
             return super().scatter(index, values, length)
@@ -65,7 +82,10 @@ class TorchEngine(DeviceEngine):
 
 @cache
 def check_operations(device: torch.device, complex_data: bool) -> None:
-    """Try them at once on a device that may lack some, as Apple's MPS does."""
+    """Raise `NotImplementedError` if the device lacks a factorisation that a solve needs.
+
+    A device other than a CPU or CUDA, such as Apple's MPS, is tested once on a 2 x 2 matrix.
+    """
     if device.type in ("cpu", "cuda"):
         return
     dtype = torch.complex64 if complex_data else torch.float32

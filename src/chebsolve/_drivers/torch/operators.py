@@ -1,8 +1,9 @@
-"""The solve, and the KKT solve of its derivatives, as PyTorch operators.
+"""The solve, and the KKT solve of its derivatives, as PyTorch custom operators.
 
 An operator is opaque: `torch.compile` sees only the shapes of its results, and never the iterations
 that depend on the data. Each takes a `Request` as text, the batch shape, and a list of tensors. The
 list begins with the operands, and all its tensors have as many batch axes as the shape.
+`autograd.py` gives the operators their derivatives.
 """
 
 import json
@@ -33,19 +34,26 @@ _SCHEMA = "(str text, SymInt[] shape, Tensor[] tensors) -> Tensor[]"
 
 
 class Request(NamedTuple):
-    """All of a call but its arrays and their batch shape. The method is yet to be chosen."""
+    """All of a call but its arrays and their batch shape.
+
+    `method`, `workers` and `progress` are the arguments of `solve`. The method is chosen only when
+    the operator runs, so `kind` does not record it yet.
+    """
 
     kind: Kind
     tolerances: Tolerances
-    names: tuple[str, ...]  # of the operands
+    names: tuple[str, ...]
+    """The names of the operands, in the order of the tensors."""
     method: str
     workers: int
     progress: bool
 
     def as_text(self) -> str:
+        """Return the request as JSON, which an operator can take. Matrix classes go by name."""
         return json.dumps(self, default=lambda matrix_kind: matrix_kind.__name__)
 
     def call(self, shape: Sequence[int], tensors: Sequence[Array]) -> Call:
+        """Return the call whose operands are the first of `tensors`. The rest are ignored."""
         operands = operands_of(dict(zip(self.names, tensors, strict=False)))
         return Call(operands, tuple(shape), self.kind, self.tolerances)
 
@@ -57,11 +65,13 @@ class Request(NamedTuple):
 
 
 def _as_tuples(x: Any) -> Any:
+    """Turn nested lists, as JSON gives them, into nested tuples."""
     return tuple(map(_as_tuples, x)) if isinstance(x, list) else x
 
 
 @lru_cache
 def _request_of(text: str) -> Request:
+    """Undo `Request.as_text`."""
     kind, tolerances, *others = _as_tuples(json.loads(text))
     kind, classes = Kind(*kind), {x.__name__: x for x in Matrix.__subclasses__()}
     kind = kind._replace(matrix_kinds=tuple((name, classes[x]) for name, x in kind.matrix_kinds))
@@ -73,13 +83,19 @@ def context_of(call: Call) -> Context:
 
 
 def places_in(x: Array, shape: Sequence[int]) -> Array:
-    """Return, for each lane of the flat batch, where a tensor that broadcasts to it holds it."""
+    """Return, for each lane of a batch of `shape`, its index in the flattened batch axes of x.
+
+    The batch axes of x must broadcast to `shape`.
+    """
     own = x.shape[: len(shape)]
     return torch.arange(math.prod(own), device=x.device).reshape(own).expand(shape).reshape(-1)
 
 
 def span_of(x: Array, shape: Sequence[int], start: int, end: int) -> Array:
-    """Return a span of the flat batch, from a tensor that broadcasts. A shared one stays shared."""
+    """Return the lanes from `start` up to `end` of a tensor whose batch axes broadcast to `shape`.
+
+    A tensor that all lanes share stays shared.
+    """
     count = math.prod(x.shape[: len(shape)])
     flat = x.reshape(count, *x.shape[len(shape) :])
     if count == 1:
@@ -99,26 +115,31 @@ def solve_now(request: Request, call: Call) -> Solution:
 
 @torch.library.custom_op("chebsolve::solve", mutates_args=(), schema=_SCHEMA)
 def solve_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
-    """Return the fields of the solution."""
+    """Solve, and return the fields of the `Solution` as tensors that share no memory."""
     request = _request_of(text)
     return [x.clone() for x in solve_now(request, request.call(shape, tensors))]
 
 
 @solve_operator.register_fake
 def _solution_shapes(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
+    """Return empty tensors like the results of `solve_operator`, for `torch.compile`."""
     one = blank_solution(context_of(_request_of(text).call(shape, tensors)), 1)
     return [x.new_empty((*shape, *x.shape[1:])) for x in one]
 
 
 def kkt_arguments(request: Request, tensors: Sequence[Array]) -> tuple[Solution, Variables]:
-    """Return what follows the operands among the tensors of `kkt_operator`."""
+    """Return the solution and the right-hand side from among the tensors of `kkt_operator`."""
     rest, fields = tensors[len(request.names) :], len(Solution._fields)
     return Solution(*rest[:fields]), Variables(*rest[fields:])
 
 
 @torch.library.custom_op("chebsolve::solve_kkt", mutates_args=(), schema=_SCHEMA)
 def kkt_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
-    """Solve with the KKT matrix. The operands are followed by a solution and a right side."""
+    """Solve `K (dz, de, dy) = right` with the KKT matrix K of a solution, a chunk at a time.
+
+    The tensors are the operands, the fields of the `Solution`, and the three `Variables` of the
+    right-hand side.
+    """
     request, pieces = _request_of(text), []
     ctx = context_of(with_matrices(request.call(shape, tensors), request.method))
     with libraries.TORCH.usual_settings():
@@ -131,4 +152,5 @@ def kkt_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Arra
 
 @kkt_operator.register_fake
 def _change_shapes(text: str, shape: list[int], tensors: list[Array]) -> list[Array]:
+    """Return empty tensors like the results of `kkt_operator`, for `torch.compile`."""
     return [x.new_empty(x.shape) for x in kkt_arguments(_request_of(text), tensors)[1]]

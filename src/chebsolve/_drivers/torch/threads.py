@@ -1,7 +1,7 @@
-"""Limit PyTorch's threads for the present thread alone.
+"""Limit PyTorch's CPU threads during a solve, for the calling thread alone.
 
-`torch.set_num_threads` would also set them for any thread that starts meanwhile, and it switches
-MKL's dynamic threading off for good.
+`torch.set_num_threads` is not used. It would also affect any thread that starts meanwhile, and it
+switches MKL's dynamic threading off for good.
 """
 
 import ctypes
@@ -21,11 +21,16 @@ def _openmp() -> Any:
 
 @cache
 def _mkl_setter() -> Any:
-    """It returns the count that it replaces. threadpoolctl cannot see an MKL that is linked in."""
+    """Return MKL's function that sets the calling thread's thread count, or None without MKL.
+
+    The function returns the count that it replaces. It is called directly because threadpoolctl
+    cannot see an MKL that is linked into PyTorch.
+    """
     return getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
 
 
 def thread_limit(threads: int) -> ExitStack:
+    """Limit OpenMP and MKL to `threads` threads, and return the stack that lifts the limit."""
     with ExitStack() as undo:
         if torch.get_num_threads() > threads:
             if _openmp():
