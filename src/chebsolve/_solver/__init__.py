@@ -1,1 +1,5 @@
-"""The solver: methods that offer points and multipliers, and the certificate that judges them."""
+"""The solver: the methods that produce candidates, and the certificate that checks them.
+
+A driver hands each chunk of a batch to `chunk.py`, which is the place to start reading.
+docs/architecture.md lists the steps of a solve, and docs/method.md explains the mathematics.
+"""

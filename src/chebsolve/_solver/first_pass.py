@@ -1,4 +1,8 @@
-"""The first pass: precondition, run one method once, repair its multipliers, and certify them."""
+"""The first pass: precondition, run one method once, repair its multipliers, and certify them.
+
+`chunk.py` runs this on every lane, and it decides nearly all ordinary problems. The rescue takes
+the others, and checks its own candidates with the same `certify`.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +23,15 @@ from .task import Task
 
 
 class Judged(NamedTuple):
-    """An offer, with what the certificate makes of its point and of its multipliers."""
+    """A candidate, with what the certificate makes of its point and of its multipliers.
+
+    Attributes:
+        offer: The candidate, with any repair of its multipliers and the rank that the proof
+            assumes.
+        reach: The distance bound that the proof has used.
+        point: The candidate's z, as measured in the caller's data.
+        bound: What its multipliers prove.
+    """
 
     offer: Candidate
     reach: Reach
@@ -28,7 +40,7 @@ class Judged(NamedTuple):
 
 
 def first_pass(ctx: Context, tolerances: Tolerances, task: Task, wanted: Array) -> Judged:
-    """Solve the lanes where `wanted` holds."""
+    """Run the first method on the lanes marked `wanted`, and certify its candidate."""
     method, limit = first_method(ctx, task)
     plan = Plan(ctx.xp.minimum(ctx.integers(wanted.shape, limit), tolerances.max_iter))
     offer, reach = run_method(ctx, tolerances, task, method, plan, wanted, task.warm)
@@ -38,7 +50,7 @@ def first_pass(ctx: Context, tolerances: Tolerances, task: Task, wanted: Array) 
 
 
 def usable_point(ctx: Context, task: Task, z: Array) -> Array:
-    """Return a method's z with no bad numbers, and exactly within the bounds on single unknowns."""
+    """Return a method's z with 0 for NaN or inf, and moved into the bounds on single unknowns."""
     return snapped(ctx, task.problem, ctx.xp.where(ctx.xp.isfinite(z), z, 0.0))
 
 
@@ -53,10 +65,14 @@ def certify(
     *,
     is_first: bool = False,
 ) -> Judged:
-    """Compute the bound from the problem's own data, with multipliers repaired if they need it.
+    """Compute the bound that a candidate proves, and repair its multipliers if they need it.
 
-    If only half planes hold z in some direction, a method cannot say how far z could go. The
-    first pass then removes the dual residual exactly, as the rescue does in a stage of its own.
+    `point` is the candidate's z as `measure` has found it. Only the lanes marked `may_repair` are
+    repaired, and none if the call takes its data to be ordinary.
+
+    If only half planes limit z in some direction, a method has no finite distance bound. The first
+    pass, which sets `is_first`, then removes the dual residual with `by_exact_balance`. The rescue
+    does that in a stage of its own.
     """
     xp, problem, scales = ctx.xp, task.problem, task.scales
 
@@ -77,27 +93,29 @@ def certify(
 
     if ctx.kind.ordinary:
         return judged(offer, reach)
+    # A repair cannot help a lane that the method has skipped, or one that a bound of 0 decides.
     may_repair = may_repair & (offer.rank > 0) & (point.bound_needed > 0)
     if not ctx.engine.can_look:  # then the certificate is traced only once
         return with_repair(may_repair)
+    # Otherwise try the multipliers as they are, and repair only those that prove nothing.
     plain = judged(offer, reach)
     needed = may_repair & (plain.bound.lower == 0)
     return with_repair(needed) if ctx.engine.may_hold(lambda: needed) else plain
 
 
 def level_of(ctx: Context, point: Point) -> Array:
-    """Return about the optimal error, if the point is nearly optimal."""
+    """Estimate the optimal error from a nearly optimal point, as (lanes,)."""
     xp, needed = ctx.xp, point.bound_needed
     return xp.where(xp.isfinite(needed), at_least(xp, needed, 0.0), point.error)
 
 
 def was_skipped(method: Method, offer: Candidate) -> Array | None:
-    """Mark the lanes that were too ill-conditioned for the method; None if it tries all."""
+    """Mark the lanes that were too ill-conditioned for the method; None if it never skips any."""
     return offer.rank == 0 if method == Method.INTERIOR_IN_OWN_BASIS else None
 
 
 def decision_of(ctx: Context, task: Task, judged: Judged) -> Decision:
-    """What the first pass has settled by itself."""
+    """Return the decision that the first pass has reached by itself."""
     offer, _, point, bound = judged
     decided = is_final(ctx, point, bound)
     if (skipped := was_skipped(first_method(ctx, task)[0], offer)) is not None:

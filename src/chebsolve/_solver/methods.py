@@ -1,4 +1,8 @@
-"""The ways to get an offer: a method, and the coordinates that it runs in."""
+"""Choose a method, and run it in its coordinates.
+
+The first pass and the rescue both make each attempt through `run_method`, which returns a candidate
+and the distance bound that the certificate needs for it.
+"""
 
 from enum import IntEnum
 
@@ -18,21 +22,34 @@ from .solution import Candidate
 from .task import Task
 
 NO_LIMIT = 2**31 - 1
+"""An iteration limit that is never reached: the largest 32-bit integer."""
 WARM_PIVOTS = 4
-"""Enough for Newton's method and a few pivots to finish from a start that is nearly optimal."""
+"""The iteration limit for a start that is nearly optimal. It is enough for Newton's method and a
+few pivots to finish.
+"""
 
 
 class Method(IntEnum):
-    """The interior methods come first, so a comparison tells them from the simplex."""
+    """A method, with the coordinates in which it runs.
 
-    INTERIOR_IN_OWN_BASIS = 0  # with no factor of A, so that its structure is kept
+    The interior methods come first, so that a comparison tells them from the simplex.
+
+    Attributes:
+        INTERIOR_IN_OWN_BASIS: The interior method in the caller's own unknowns. It needs no factor
+            of A, and so keeps the structure of A.
+        INTERIOR: The interior method in orthonormal coordinates.
+        SHARED_SIMPLEX: The simplex, in coordinates that let the lanes share the rows of A.
+        SIMPLEX: The simplex in orthonormal coordinates.
+    """
+
+    INTERIOR_IN_OWN_BASIS = 0
     INTERIOR = 1
-    SHARED_SIMPLEX = 2  # in coordinates that let the lanes share the rows of A
+    SHARED_SIMPLEX = 2
     SIMPLEX = 3
 
 
 def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
-    """The method of the first pass, and the most iterations to give it."""
+    """Return the method of the first pass, and its iteration limit."""
     kind, problem = ctx.kind, task.problem
     shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
     own_weights = problem.weights is not None and problem.weights.shape[0] > 1
@@ -48,8 +65,10 @@ def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
 
 
 def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
-    """Whether the interior method goes first, and cannot give all the digits asked for. None if
-    that cannot be at any tolerance.
+    """Return whether the interior method goes first, and cannot give all the digits asked for.
+
+    Newton's method, within the simplex, must then finish its answer. Return None if that cannot
+    happen at any tolerance.
     """
     if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
         return None
@@ -58,14 +77,17 @@ def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
 
 
 def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:
-    """Orthonormal coordinates, and how far apart two points of equal error can be."""
+    """Return orthonormal coordinates, and the distance bound that they give.
+
+    The bound is (C21) in docs/certificate.md. `reduce` is passed on to `joint_axes`.
+    """
     xp, problem = ctx.xp, task.problem
     factor = task.factor or orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
     if problem.region is None:
         axes = held = free_axes(ctx, factor)
     else:
         axes = held = joint_axes(ctx, problem, factor, task.scales, plan, reduce)
-    if has_straight_rows(ctx.kind):  # their weights are guesses, so A alone must hold z
+    if has_straight_rows(ctx.kind):  # their weights are guesses, so A alone must bound z
         held = free_axes(ctx, factor)
     step = xp.sum(xp.abs(held.transform), axis=2)  # squares could overflow
     if held is not axes:
@@ -82,10 +104,10 @@ def run_method(
     wanted: Array,
     warm: Warm | None,
 ) -> tuple[Candidate, Reach]:
-    """Precondition, and run the method on the lanes where `wanted` holds."""
+    """Run the method on the lanes marked `wanted`, and return its candidate and distance bound."""
     common = (ctx, task.problem, task.scales, tolerances, plan)
     if method == Method.INTERIOR_IN_OWN_BASIS:
-        # Where it can, the simplex has had its try at the warm start.
+        # If the simplex supports the problem, it has already tried the warm start.
         start = None if warm is None or has_cuts(ctx.kind) else (warm.z, warm.dual, warm.use)
         return attempt_in_own_basis(*common, wanted, start)
     share = method == Method.SHARED_SIMPLEX

@@ -1,4 +1,8 @@
-"""The options of one attempt. The first pass sets none but the budget."""
+"""The options of one attempt, which preconditioning and both methods read.
+
+The first pass sets only the iteration limit. The rescue's schedule sets the others, from what the
+earlier attempts have found.
+"""
 
 from typing import NamedTuple
 
@@ -6,29 +10,55 @@ from .._core.arrays import Array, Namespace
 
 
 class Anchor(NamedTuple):
-    """An earlier point, which tells the place and the size of the optimum."""
+    """The point of an earlier attempt, which suggests the position and the size of the optimum.
+
+    Attributes:
+        z: (lanes, n). The point.
+        error: (lanes,). The estimate of the optimal error that goes with it.
+        is_origin: (lanes,). Whether to precondition about it, and not about a least-squares fit.
+        sets_row_sizes: (lanes,). Whether to estimate from it how far each constraint's row is
+            likely to move.
+    """
 
     z: Array
     error: Array
-    is_origin: Array  # condition the problem around it, not around a least-squares fit
-    sets_row_sizes: Array  # take from it how far each constraint's row is likely to move
+    is_origin: Array
+    sets_row_sizes: Array
 
 
 class Plan(NamedTuple):
-    """Each option has a value for each lane. One that is None costs no operation at all."""
+    """The options of one attempt. Each has a value for each lane.
 
-    budget: Array  # iterations left
+    An option that is None is off in all lanes, and costs no operation at all.
+
+    Attributes:
+        budget: The most iterations that the attempt may take.
+        anchor: An earlier point.
+        refit: Whether to refine the least-squares fit further.
+        seek_feasible: Whether to ignore the objective, and minimise the constraints' excess.
+        cautious: Whether to take no short cut: no single precision, inward margin or early exit.
+        heavy_equalities: Whether to give equalities a far larger weight relative to A.
+        planes_as_equalities: Whether the interior method shrinks a half plane's shift only as fast
+            as the duality gap, as it does an equality's.
+        open_side: (lanes, 1). The distance, in the unit of the preconditioned coordinates, at which
+            to close the open side of a half plane.
+    """
+
+    budget: Array
     anchor: Anchor | None = None
-    refit: Array = None  # refine the least-squares fit further
-    seek_feasible: Array = None  # ignore the objective, and minimise the constraints' excess
-    cautious: Array = None  # take no short cut: no single precision, margin or early exit
-    heavy_equalities: Array = None  # give equalities a far larger weight beside A
-    planes_as_equalities: Array = None  # shrink a half plane's shift only as fast as the gap
-    open_side: Array = None  # how many units away to close a half plane's open side
+    refit: Array = None
+    seek_feasible: Array = None
+    cautious: Array = None
+    heavy_equalities: Array = None
+    planes_as_equalities: Array = None
+    open_side: Array = None
 
 
 def if_set(xp: Namespace, option: Array, chosen: Array, otherwise: Array) -> Array:
-    """`chosen` in the lanes that have the option. `otherwise` must be an array."""
+    """Return `chosen` in the lanes that have the option, and `otherwise` in the others.
+
+    `option` has shape (lanes,), or is None for no lane. `otherwise` must be an array.
+    """
     if option is None:
         return otherwise
     return xp.where(option[(slice(None),) + (None,) * (otherwise.ndim - 1)], chosen, otherwise)

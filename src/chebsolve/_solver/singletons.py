@@ -1,5 +1,9 @@
-"""What singleton rows make easy. Such a row acts on one unknown alone, as a bound on it does, or a
-row of the identity.
+"""Make use of singleton rows, each of which acts on one unknown alone.
+
+A bound on an unknown is such a row, and so is a row of the identity. The repair moves a dual
+residual into their multipliers. The interior method uses them to bound z, to drop redundant
+constraints and to recognise an exact fit. Below, `entries` is the result of
+`Matrix.singleton_entries`, of shape (lanes, rows).
 """
 
 import math
@@ -14,12 +18,17 @@ from .problem.data import Problem, admissible, needs_real_unknowns, offsets, sna
 
 
 def _at_own_unknown(ctx: Context, matrix: Matrix, entries: Array, x: Array) -> Array:
-    """Give each singleton row the entry of x, which must be finite, for its own unknown."""
+    """Give each singleton row the entry of x for its own unknown: from (lanes, n) to (lanes, rows).
+
+    x must be finite. The results for other rows have no meaning.
+    """
     return matrix.matvec(ctx, ctx.as_data(x)) / ctx.xp.where(entries != 0, entries, 1.0)
 
 
 def _cheapest(ctx: Context, matrix: Matrix, entries: Array, cost: Array) -> Array:
-    """Mark one row for each unknown: the first of its singleton rows whose finite cost is least."""
+    """Mark one row for each unknown: the first of its singleton rows with the least finite
+    `cost`.
+    """
     xp = ctx.xp
 
     def is_least(values: Array, margin: float) -> Array:
@@ -27,6 +36,7 @@ def _cheapest(ctx: Context, matrix: Matrix, entries: Array, cost: Array) -> Arra
         least = _at_own_unknown(ctx, matrix, entries, xp.where(least < xp.inf, least, 0.0))
         return (values < xp.inf) & (values <= ctx.real(least) * (1 + 8 * ctx.kind.eps) + margin)
 
+    # Break ties by the row number. Those are whole, so a margin of 0.25 covers their round-off.
     place = xp.where(is_least(cost, 0.0), ctx.as_real(ctx.arange(matrix.rows)), xp.inf)
     return is_least(place, 0.25)
 
@@ -36,8 +46,9 @@ def absorbed(
 ) -> Array:
     """Move each component of a dual residual into the multiplier of a singleton row.
 
-    `loss_of` gives what changes of some sizes would cost the bound, row by row, or inf to forbid
-    one. Each unknown uses its cheapest row. No half plane's multiplier takes the wrong sign.
+    `dual` has shape (lanes, rows), as has the result, and `residual` (lanes, n). Given the size of
+    a change in each multiplier, `loss_of` returns what it would cost the bound, or inf to forbid
+    it. Each unknown uses its cheapest row. No half plane's multiplier takes the wrong sign.
     """
     xp, matrix = ctx.xp, stacked(ctx, [x for x in (problem.A, problem.C) if x is not None])
     if (entries := matrix.singleton_entries(ctx)) is None:
@@ -45,7 +56,8 @@ def absorbed(
     weight = weigh(problem, ctx.full((1, ctx.kind.m), 1))
     if problem.C is not None:
         weight = join(xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1)
-    # A row a e_k of weight w adds w conj(a) y to component k.
+    # A row with the weight w, the entry a in column k and the multiplier y adds w conj(a) y to
+    # component k. So y must fall by a r[k] / (w |a|**2).
     per_entry = reciprocal(xp, xp.abs(entries))
     per_component = per_entry * reciprocal(xp, weight)
 
@@ -53,7 +65,8 @@ def absorbed(
         dual, residual = both
         change = matrix.matvec(ctx, residual) * per_entry * per_component
         moved = admissible(ctx, problem, dual - change)
-        # A half plane takes one part of a complex change, and the larger is over 0.7 of it.
+        # A half plane can take only one component of a complex change. The larger component is at
+        # least 1 / sqrt(2) of the modulus, which is just over 0.7.
         is_able = (xp.abs(moved - dual) > 0.7 * xp.abs(change)) & (per_component > 0)
         cost = xp.where(is_able, loss_of(xp.abs(change)), xp.inf)
         moved = xp.where(xp.abs(moved) > tol.VANISHED * xp.abs(dual), moved, 0.0)
@@ -61,13 +74,17 @@ def absorbed(
         left = residual + ctx.as_data(ctx.in_field(matrix.rmatvec(ctx, (moved - dual) * weight)))
         return moved, xp.where(xp.abs(left) > ctx.kind.eps**0.5 * xp.abs(residual), left, 0.0)
 
-    # A half plane takes only the real part of a component, and leaves the rest to another row.
+    # A half plane absorbs only the real or the imaginary component, and leaves the other to another
+    # row in a second pass.
     passes = 2 if needs_real_unknowns(ctx) else 1
     return ctx.engine.repeat(passes, absorb, (dual, residual))[0]
 
 
 def largest_moduli(ctx: Context, problem: Problem) -> Array:
-    """Bound each feasible |z_k| by the singleton constraints; inf where they set no bound."""
+    """Bound each |z_k| over the feasible points by the singleton constraints, as (lanes, n).
+
+    The bound is inf where they set none. It enters the distance bound (C24) in docs/certificate.md.
+    """
     entries = None if problem.region is None else problem.C.singleton_entries(ctx)
     if problem.region is None or entries is None:
         return ctx.full((1, ctx.kind.n), math.inf)
@@ -76,10 +93,11 @@ def largest_moduli(ctx: Context, problem: Problem) -> Array:
 
 
 def needless_bounds(ctx: Context, problem: Problem, z: Array) -> Array | None:
-    """Mark the half planes on unknowns that an equality has fixed within them; None if none can be.
+    """Mark the linear bounds that are redundant, as an equality fixes their unknown within them.
 
-    If such a bound is met exactly, it leaves no interior, and an interior method's multipliers
-    would grow without limit.
+    The result has shape (lanes, rows of C), and is None if the problem can have no such bound. If
+    one is met exactly it leaves no interior, and an interior method's multipliers would grow
+    without limit.
     """
     xp, region = ctx.xp, problem.region
     if region is None or (straight := region.straight(ctx)) is None:
@@ -99,9 +117,9 @@ def needless_bounds(ctx: Context, problem: Problem, z: Array) -> Array | None:
 
 
 def on_target_if_exact(ctx: Context, problem: Problem, z: Array, is_fitted: Array) -> Array:
-    """For A = I, set the fitted unknowns to f if they all miss it only by round-off.
+    """For A = I, set the unknowns marked `is_fitted` to f, if all are within round-off of it.
 
-    Where f is 0, an exact fit has no round-off of its own to excuse any residual.
+    Where f is 0, a row has no terms of its own, so the certificate would excuse no residual there.
     """
     xp, target = ctx.xp, ctx.as_data(ctx.in_field(problem.f))
     noise = tol.COLUMN_ROUNDINGS * ctx.kind.eps * xp.max(xp.abs(z), axis=1, keepdims=True)

@@ -1,4 +1,8 @@
-"""What a method offers, and what the solver returns once that has been judged."""
+"""The records of an answer before and after the certificate has checked it.
+
+A method returns a `Candidate`. The solver returns a `Solution`, of which the drivers make the
+caller's `Result`.
+"""
 
 from typing import NamedTuple
 
@@ -7,17 +11,26 @@ from .._core.context import Context
 
 
 class Candidate(NamedTuple):
-    """A point and multipliers in the caller's terms. Nothing in it is trusted."""
+    """A point and multipliers, mapped back from a method's coordinates. Nothing in it is trusted.
+
+    Attributes:
+        z: (lanes, n). The point.
+        dual: (lanes, rows). The multipliers of the rows of A, and then of C.
+        basis: (lanes, basis size, 2). The row and the angle index of each cut.
+        iterations: (lanes,). The pivots or interior steps that were taken.
+        rank: (lanes,). The number of independent directions of z that were kept. It is 0 if the
+            method skipped the lane.
+    """
 
     z: Array
-    dual: Array  # for the rows of A, then for the constraints
+    dual: Array
     basis: Array
     iterations: Array
     rank: Array
 
 
 class Solution(NamedTuple):
-    """The array fields of a `Result`."""
+    """The array fields of a `Result`, which documents them. Each has one batch axis in front."""
 
     z: Array
     error: Array
@@ -31,7 +44,7 @@ class Solution(NamedTuple):
 
 
 def blank_solution(ctx: Context, count: int) -> Solution:
-    """Zeros in the shapes and types of the solution of `count` problems."""
+    """Return zeros in the shapes and types of the solution of `count` problems."""
     kind, int32 = ctx.kind, ctx.xp.int32
     return Solution(
         z=ctx.full((count, kind.n), 0, ctx.z_dtype),

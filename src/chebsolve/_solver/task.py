@@ -1,4 +1,8 @@
-"""A chunk as the solver works on it, and the way back to the caller's units and order of rows."""
+"""Prepare a chunk for the solver, and convert its solution back to the caller's terms.
+
+`chunk.py` makes one `Task` of a chunk's operands. The first pass and the rescue then work on that,
+in the solver's own units and order of rows.
+"""
 
 from typing import NamedTuple
 
@@ -15,17 +19,27 @@ from .solution import Solution
 
 
 class Task(NamedTuple):
-    """A chunk, with all that every attempt at it shares."""
+    """A chunk of problems, with all that the attempts at it share.
+
+    Attributes:
+        problem: The checked data, rescaled if there are `units`.
+        scales: The sizes of those data.
+        factor: The factor of the weighted A, if one serves the whole batch.
+        warm: The warm start, if there is one and it is likely to help.
+        units: The units that the other fields are in. None if they are the caller's.
+    """
 
     problem: Problem
     scales: Scales
-    factor: Factor | None  # of A, if it serves the whole batch
+    factor: Factor | None
     warm: Warm | None
-    units: Units | None  # that the rest is in
+    units: Units | None
 
 
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
-    """The factor of A, if one serves the whole batch and is sure to be needed."""
+    """Return the factor of the weighted A, if one serves the whole batch and is sure to be
+    needed.
+    """
     A, weights = operands.A, operands.weights
     if (
         ctx.kind.interior
@@ -39,9 +53,10 @@ def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
 
 
 def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
-    """Whether a few Newton steps or pivots are likely to carry most warm starts to the new data.
+    """Return whether a few Newton steps or pivots are likely to solve most lanes from the start.
 
-    They cannot if many rows have risen above the lowest of those that were active.
+    They cannot if many inactive rows now have a larger residual than the smallest of the rows that
+    were active. An engine that cannot read values always gets True.
     """
     xp = ctx.xp
 
@@ -56,7 +71,7 @@ def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
 
 
 def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
-    """Check and scale the chunk, and keep its warm start if that is likely to help."""
+    """Check and rescale the chunk, and keep its warm start if that is likely to help."""
     problem, warm = prepare(ctx, chunk, count), None
     scales = scales_of(ctx, problem)
     if (units := units_of(ctx, problem, scales)) is not None:
@@ -74,6 +89,7 @@ def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) ->
 
 
 def in_callers_terms(ctx: Context, task: Task, solution: Solution) -> Solution:
+    """Convert a solution to the caller's units and order of rows."""
     if task.units is not None:
         solution = in_callers_units(ctx, task.problem, task.scales, task.units, solution)
     return solution._replace(

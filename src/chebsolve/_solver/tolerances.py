@@ -1,259 +1,358 @@
-"""Every tolerance of the solver, with its reason. `eps` is one rounding error.
+"""The tolerances of the solver, each with its reason. `eps` is the machine epsilon.
 
-Those of the certificate decide what may be claimed. The others only steer the methods: a poor
-value there costs time or an INACCURATE, never a false proof.
+A name that ends in ROUNDINGS counts rounding errors, each of which is eps times the terms of the
+sum in question. The certificate's tolerances decide what may be claimed, and `RANK_ROUNDINGS`
+decides what counts as dependent. The others only steer the methods: a poor value there costs time,
+or makes an answer INACCURATE, but the certificate still checks that answer.
 """
 
-# The certificate, in rounding errors of a sum's own terms.
+# The certificate. The equation numbers are those of docs/certificate.md.
 
 ROW_ROUNDINGS = 4
-"""How far a row may exceed the bound: z is rounded, and so are its residual and the bound."""
+"""How far a row may exceed the bound, in (C11). z is rounded, and so are its residual and the
+bound.
+"""
 
 CONSTRAINT_ROUNDINGS = 16
-"""How far a constraint may be broken. Redundant equalities disagree by several."""
+"""How far a constraint may be violated, in (C10). Redundant equalities disagree by several."""
 
 COLUMN_ROUNDINGS = 48
-"""How far the multipliers may be from balance. They come from a linear solve, so lose more."""
+"""How large a component of the dual residual may be, in (C14). The multipliers come from a linear
+solve, so they lose more digits than a plain sum does.
+"""
 
 BOUND_ROUNDINGS = 0.5
-"""Taken off a bound for the round-off of computing it, so that it errs on the true side."""
+"""What is subtracted from a bound for the round-off of computing it, in (C43), so that it errs on
+the safe side.
+"""
 
 CONFLICT_ROUNDINGS = 4
-"""How far constraints must miss each other to be called infeasible."""
+"""How large the value of an infeasibility certificate must be, in (C44)."""
 
 CANCELLATION = 256
-"""Terms up to this many times the data are ordinary. Beyond it, z itself is suspect."""
+"""Terms of up to this many times the data are ordinary, in (C11) and (C42). Larger ones suggest
+that z is huge because the data are nearly singular.
+"""
 
 
 def round_off_share(double: bool) -> float:
-    """The share of an error that the round-off of a suspect z may take.
+    """Return the share of the error that may be put down to the round-off of a huge z.
 
-    Half of it is for the rows, and half for the bound.
+    Half of it is for the rows, in (C11), and half for the bound, in (C45).
     """
     return 1e-3 if double else 2e-2
 
 
-# Conditioning.
+# Preconditioning.
 
 RANK_ROUNDINGS = 8
-"""A direction that moves the rows by fewer rounding errors than this is dropped."""
+"""A direction that moves the rows by fewer rounding errors than this is dropped from the rank."""
 
 GRAM_ROUNDINGS = 4
-"""A Gram matrix's eigenvalues are off by about this many rounding errors of the largest."""
+"""A Gram matrix's eigenvalues are wrong by about this many rounding errors of the largest."""
 
 EQUALITY_WEIGHT = 30.0
-"""An equality's weight beside A. An infinite one would hide the weak directions of A."""
+"""An equality's weight relative to A. An infinite one would hide the weak directions of A."""
 
 HALF_PLANE_WIDTH = 30.0
-"""In moves of its row. A half plane then shapes only the directions in which A is weak."""
+"""The width that a half plane is taken to have, as a multiple of how far its row is likely to move.
+It then affects the coordinates only in the directions in which A is weak.
+"""
 
 OPEN_SIDE, OPEN_SIDE_GROWTH = 1e2, 1e2
-"""A method closes the open side of a half plane this many units away, and a retry further."""
+"""A method closes the open side of a half plane at this many times the unit of its coordinates.
+Each retry multiplies that distance by the growth.
+"""
 
 GAP_SAFETY_FACTOR = 0.7
-"""The share of rtol that a method aims at, so that it is still met in the caller's data."""
+"""The share of `rtol` that a method aims at, so that `rtol` is still met in the caller's data."""
 
 DISC_MARGIN = 0.02
-"""The share of rtol by which the simplex aims inside each disc, so that z meets it strictly."""
+"""The share of `rtol` by which the simplex aims inside each disc, so that z meets it strictly."""
 
 ERROR_LIMIT = 1e3
-"""An error this many times the data suggests that the constraints cannot be met."""
+"""An error of this many times the data suggests that the constraints are infeasible."""
 
 MULTIPLIER_LIMIT = 300
-"""Multipliers that add up to this, where about 1 is usual, suggest discs that only just meet."""
+"""Multipliers usually add up to about 1. A sum this large suggests discs that barely intersect."""
 
 REMOTE_ERROR = 10
-"""An error this many times the bound is no guide to the size or the place of the optimum."""
+"""A point whose error is this many times the lower bound is no guide to the size or the position of
+the optimum.
+"""
 
 
 def well_conditioned(eps: float) -> float:
-    """The least ratio of a Gram matrix's eigenvalues at which one pass orthonormalises."""
+    """Return the least ratio of a Gram matrix's eigenvalues at which one pass orthonormalises."""
     return eps**0.3
 
 
 def heavy_equality_weight(eps: float) -> float:
-    """For late attempts, where equalities are nearly dependent as A sees them."""
+    """Return the weight that replaces `EQUALITY_WEIGHT` in late attempts.
+
+    It is for equalities that are nearly dependent in the coordinates that suit A.
+    """
     return eps ** (-1 / 3)
 
 
-# Refinement.
+# Refinement and repair.
 
 EDGE_ROUNDINGS = 10
-"""A constraint broken by less than this is left alone: it is safely within its slack."""
+"""A constraint that is violated by less than this is left alone, as it is safely within
+`CONSTRAINT_ROUNDINGS`.
+"""
 
 HEAVY_ROW = 16
-"""A row with this many times the round-off of the proof is worth rounding z for."""
+"""If a row has this many times the round-off of the bound, it is worth refining z for that row."""
 
 VANISHED = 3e-3
-"""A value that one correction shrinks to this share of itself was round-off, and becomes 0."""
+"""A value that one correction shrinks to this share of itself was round-off, and is set to 0."""
 
 RIDGE_ROUNDINGS = 8
-"""Added to the diagonal of normal equations, so that dependent rows leave them regular."""
+"""What is added to the diagonal of normal equations, so that they stay nonsingular if the rows are
+dependent.
+"""
 
 
 def step_ridge_roundings(double: bool, order: int) -> float:
-    """Cholesky's own errors grow with the order; but single precision has no digits to spare."""
+    """Return the regularisation of a dense normal matrix of this order, in rounding errors.
+
+    The errors of Cholesky's method grow with the order, but single precision has no digits to
+    spare.
+    """
     return max(RIDGE_ROUNDINGS, order) if double else RIDGE_ROUNDINGS
 
 
 def low_rank_ridge_roundings(double: bool) -> float:
-    """Of a low-rank solve. More makes it surer, and bends its steps: single cannot afford that."""
+    """Return the regularisation of a diagonal plus low-rank normal matrix, in rounding errors.
+
+    More makes the solve more reliable but distorts the steps, which single precision cannot afford.
+    """
     return 64 if double else 0.1
 
 
 def noise_share(eps: float) -> float:
-    """A repair first tries without the multipliers that pull less than this share of the most."""
+    """Return the share of the largest term of the dual residual below which a multiplier is noise.
+
+    A repair first tries without such multipliers.
+    """
     return eps**0.5
 
 
 def spare_share(eps: float) -> float:
-    """How readily an idle row takes a multiplier in a repair, beside an active row."""
+    """Return how freely an inactive row takes a multiplier in a repair, relative to an active
+    row.
+    """
     return eps**0.22
 
 
 def priority(eps: float) -> float:
-    """The most that a correction favours one row; the square must stay above the ridge."""
+    """Return the largest factor by which a least-squares correction favours one row over another.
+
+    The square of the smaller weight must stay above the regularisation of the normal equations.
+    """
     return eps**-0.27
 
 
 # The simplex.
 
 PERTURBATION_SHARE, PERTURBATION_ROUNDINGS = 1e-2, 16
-"""The ratio test's perturbation: a small share of rtol, but above the weights' round-off."""
+"""The ratio test's perturbation is this small share of `rtol`, spread over the basis. But it is at
+least so many rounding errors, to stay above the round-off of the basic variables.
+"""
 
 PRICING_ROUNDINGS = 2
 """The round-off of a residual in orthonormal coordinates."""
 
 SINGLE_HEADROOM, SINGLE_CAUTION = 100, 4
-"""In single's round-off: the gap down to which it can pivot, and the handicap of its points."""
+"""Both are multiples of a residual's round-off in single precision. The simplex pivots in single
+while the duality gap is above the first. The second is added to the error and the excess of a point
+that was found in single, so that it cannot look better than it is.
+"""
 
 SINGLE_DRIFT, SINGULAR_DRIFT = 5e-3, 0.1
-"""An inverse this far off is computed afresh while in single, and is no use at all."""
+"""While pivots are in single precision, an inverse of the basis whose error is above the first is
+computed afresh. One whose error is above the second is of no use at all.
+"""
 
 SMALL_PIVOT, SMALL_SINGLE_PIVOT = 1e-2, 0.1
-"""A smaller pivot needs a violation larger in proportion, or both may be only drift."""
+"""A pivot element below this needs a violation that is larger in proportion, or both may be only
+round-off. The second value is for the early pivots in single precision.
+"""
 
 REFACTOR_EVERY = 10
-"""Pivots a slot after which the inverse is computed afresh, as the probe can miss drift."""
+"""The inverse is computed afresh after this many pivots for each column of the basis, as the probe
+of its error can miss some.
+"""
 
 STALL_RECORD = 0.9
-"""A gap counts as progress if it is below this share of the least so far."""
+"""A duality gap counts as progress if it is below this share of the smallest so far."""
 
 NEWTON_GAP, LATE_NEWTON_GAP, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
-"""The gap at which Newton's method is first tried; later where pivots are cheaper, as in single
-or on a GPU; and how much further the simplex must close it before another try."""
+"""Newton's method is first tried at the first relative duality gap. It waits for the second where
+pivots are cheaper, as in single precision or on a GPU. After each try, the simplex must reduce the
+gap by the factor before the next.
+"""
 
 NEWTON_BALANCE_ROUNDINGS, BASIS_BALANCE_ROUNDINGS = 4, 64
-"""The imbalance that multipliers may have inside the simplex; an old basis has more."""
+"""The dual residual that the simplex accepts in multipliers from Newton's method, and in those from
+its basis. A basis that has been updated many times leaves a larger one.
+"""
 
 
 def largest_perturbation(eps: float) -> float:
-    """More would bend the choice of pivot, whatever rtol allows."""
+    """Return the cap on the ratio test's perturbation.
+
+    More would distort the choice of pivot, whatever `rtol` allows.
+    """
     return eps**0.7
 
 
 def largest_drift(eps: float) -> float:
-    """Two steps of refinement recover all digits from an inverse this far off."""
+    """Return the error of an inverse from which two steps of refinement still recover all
+    digits.
+    """
     return eps**0.35
 
 
 def stall_steps(basis_size: int) -> int:
-    """Steps without progress after which the simplex gives up, which ends any cycle."""
+    """Return the steps without progress after which the simplex gives up. That ends any cycle."""
     return 20 * basis_size + 100
 
 
 def newton_penalty(eps: float) -> float:
-    """Stiff enough to converge fast, yet leaves the solve most of its digits."""
+    """Return the penalty on the active rows in Newton's method.
+
+    It is large enough for fast convergence, yet leaves the linear solve most of its digits.
+    """
     return eps ** (-1 / 3)
 
 
 # The interior method.
 
 START_WIDTH = 1.15
-"""At the start each cone is this many times as wide as its residual; those of A, as the largest."""
+"""At the start, each cone's radius is this many times its residual. For the cones of A, it is this
+many times the largest residual.
+"""
 
 MOST_START_ROOM = 30.0
-"""That widens a constraint by at most this many units of error. A vast disc would otherwise start
-so far from its edge that its multiplier could not grow in time, and the steps would jam."""
+"""`START_WIDTH` widens a constraint by at most this many units of error. A very large disc would
+otherwise start so far from its boundary that its multiplier could not grow in time, and the steps
+would stall.
+"""
 
 
 def single_gap(complex_data: bool) -> float:
-    """The gap down to which single precision serves.
+    """Return the relative duality gap down to which steps are taken in single precision.
 
     One step can narrow a linear program's gap a hundredfold, to below the dual residual that single
-    precision leaves, and the steps in double precision would then jam.
+    precision leaves, and the steps in double precision would then stall. So real data stop sooner.
     """
     return 1e-3 if complex_data else 1e-2
 
 
 SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 3e-6, 0.3
-"""That gap over the normal matrix's condition, where it is larger; and the gap above which no step
-in single is taken."""
+"""Steps in single precision stop at the first value times the normal matrix's condition number, if
+that is above `single_gap`. If that gap is above the second value, none are taken.
+"""
 
 TO_BOUNDARY, SHORT_STEP_CAUTION = 0.99, 0.15
-"""The share of the way to the nearest cone's boundary that a full step goes, and how much less
-the shortest does."""
+"""A full step goes this share of the way to the nearest cone's boundary. A shorter step goes a
+smaller share, by up to the second value.
+"""
 
 LEAST_CENTRING = 1e-3
-"""A step aims at no less than this share of the gap, as it could not get further."""
+"""The least centring parameter. A step aims at no less than this share of the duality gap, as it
+could not get further.
+"""
 
 GAP_OVER_SHIFTS, WIDEST_GAP = 8, 30
-"""A step centres on a gap of at least this many times the shifts' dual cost. With less, the
-cones are too tight for the multipliers to grow, as those of a narrow mask must. Beyond that many
-units of error it does not, so that the multipliers of a conflict can leave the idle ones behind."""
+"""A step centres on a duality gap of at least the first value times the shifts' dual cost, which is
+the sum of each shift times its multiplier. With less, the cones are too tight for the multipliers
+to grow, as those of a narrow mask must. That floor is capped at the second value, in units of
+error, so that the multipliers of an infeasibility certificate can outgrow those of the inactive
+rows.
+"""
 
 NARROWEST_GAP = 0.2
-"""In shares of the gap asked for. In a narrower one the cones could not lose their shifts."""
+"""A step aims at no less than this share of the gap tolerance. With a narrower gap, the shifts of
+the cones could not shrink to 0.
+"""
 
 LEAST_STEP = 1e-3
-"""A shorter step means that round-off has spoiled the direction."""
+"""A step length below this means that round-off has spoiled the direction."""
 
 INTERIOR_SAFETY_FACTOR = 0.7
-"""The share of its gap that the method aims at, leaving the rest for dropping idle rows."""
+"""The share of its gap tolerance that the method aims at. The rest is left for dropping the
+multipliers of inactive rows.
+"""
 
 SHIFT_SHARE = 0.25
-"""The share of the path's distance from the constraints that a shift may take."""
+"""A shift is harmless if it is below this share of the central path's distance from the
+constraints.
+"""
 
 ACTIVE_SHARE = 0.1
-"""Below 1, so that a row in doubt keeps its multiplier: the others may not balance without it."""
+"""The factor on the threshold that tells active rows from inactive ones. It is below 1 so that a
+doubtful row keeps its multiplier, without which the others may not be dual feasible.
+"""
 
 REFINABLE_ROUNDINGS = 8
-"""A larger imbalance of the active rows, beside a rough bound on its terms, is not round-off."""
+"""A dual residual of the active rows above this, relative to a rough bound on its terms, is not
+round-off.
+"""
 
 NEARLY_RIGHT = 100
-"""Times the least gap: an answer this near leaves nothing for another interior attempt."""
+"""An answer within this many times `least_interior_gap` leaves nothing for another interior attempt
+to gain.
+"""
 
 POLISHED_ROUNDINGS = 16
-"""Cones that are met this closely leave Newton's method nothing to do."""
+"""Newton's method stops once the active cones' conditions are met to this many rounding errors."""
 
 CONFLICT_GAP = 1e6
-"""Shifts with this dual cost, in units of the error, suggest constraints that conflict."""
+"""If the shifts' dual cost reaches this many units of error, the constraints are probably
+infeasible.
+"""
 
 
 WORKING_SET_GAP, IN_DOUBT = 1e-2, 5
-"""The gap at which rows are dropped; and in gaps, how near to the error one may yet be active."""
+"""The working set is chosen at this relative duality gap. A row may still prove active if its slack
+is below the second value times the gap.
+"""
 
 
 def least_working_set(basis_size: int) -> int:
-    """So many of the nearest rows nearly always include the active ones."""
+    """Return the least size of a working set.
+
+    So many of the rows with the least slack nearly always include the active ones.
+    """
     return 2 * basis_size
 
 
 def least_interior_gap(eps: float, smooth: bool) -> float:
-    """The normal equations lose about as many digits as the gap has.
+    """Return the least relative duality gap that interior steps aim at.
 
-    On curved constraints z has only half of the gap's digits, so Newton's method goes on sooner.
+    The normal equations lose about as many digits as the gap has. If the constraints are `smooth`,
+    which is to say curved, z has only half of the gap's digits, so Newton's method takes over
+    sooner.
     """
     return eps ** (0.6 if smooth else 0.8)
 
 
 def idle_weight(eps: float) -> float:
-    """The least share that idle rows take in balancing, which keeps that system regular."""
+    """Return the least relative weight of the inactive rows when a dual residual is removed.
+
+    It keeps that least-squares system nonsingular.
+    """
     return eps**0.4
 
 
 def own_basis_condition(eps: float) -> float:
-    """The condition of the first normal matrix up to which the later ones are worth a try."""
+    """Return the largest condition number at which to solve in the caller's own basis.
+
+    It applies to the first normal matrix. Above it, the later ones are not worth trying.
+    """
     return eps**-0.5
 
 
@@ -261,17 +360,23 @@ def own_basis_condition(eps: float) -> float:
 
 
 def gradient_gap(eps: float) -> float:
-    """A solve that is differentiated aims at about the least gap that interior steps can reach."""
+    """Return the relative duality gap for a solve that is to be differentiated.
+
+    It is about the least that interior steps can reach.
+    """
     return 2 * least_interior_gap(eps, smooth=True)
 
 
 def active_rows_gap(eps: float) -> float:
-    """At a wider gap, rows that are nearly active may still have multipliers."""
+    """Return the relative duality gap that tells the active rows from those that nearly are.
+
+    At a wider gap, rows that are nearly active may still have multipliers.
+    """
     return eps**0.7
 
 
 def kkt_penalty(eps: float) -> float:
-    """The stiffness of an active row in the regularised KKT matrix, over a typical curvature.
+    """Return an active row's penalty in the regularised KKT matrix, over a typical curvature.
 
     Below a few thousand, refinement would be too slow where the active rows are nearly dependent.
     """
@@ -279,5 +384,5 @@ def kkt_penalty(eps: float) -> float:
 
 
 def kkt_ridge(eps: float) -> float:
-    """Directions of z with less than this share of a typical curvature count as free."""
+    """Return the share of a typical curvature below which a direction of z counts as free."""
     return eps**0.5

@@ -1,4 +1,9 @@
-"""Products with more digits than the precision has."""
+"""Matrix-vector products with nearly twice the digits of the working precision.
+
+The certificate uses them to remove a dual residual, and the rescue to refine and measure a point.
+They need only ordinary matrix products, so they run on every back end. See (C26) to (C28) in
+docs/certificate.md.
+"""
 
 import math
 
@@ -8,28 +13,38 @@ from ..._core.powers import power_of_two
 
 
 def tiny(ctx: Context) -> float:
-    """The least number whose own round-off does not underflow."""
+    """Return the smallest number whose own round-off, eps times itself, does not underflow."""
     return float(ctx.xp.finfo(ctx.real_dtype).smallest_normal) / ctx.kind.eps
 
 
 def _power_above(ctx: Context, size: Array) -> Array:
-    """The least power of two that is no smaller than `size`, or its neighbour if log2 errs."""
+    """Return the least power of two that is at least `size`, or its neighbour if log2 errs."""
     exponent = ctx.xp.ceil(ctx.xp.log2(at_least(ctx.xp, size, tiny(ctx))))
     return power_of_two(ctx.xp, exponent, ctx.device)
 
 
 def _slice_bits(ctx: Context, terms: int) -> int:
-    """So many bits of each factor keep a sum of that many products exact."""
+    """Return how many bits each factor may have if a sum of `terms` products is to be exact.
+
+    This is the b of (C26) in docs/certificate.md.
+    """
     return max(int(-math.log2(ctx.kind.eps * 2 * terms)) // 2, 0)
 
 
 def accurate_rounding(ctx: Context, terms: int) -> float:
-    """One rounding error of an `accurate_residual` that sums so many terms."""
+    """Return the counterpart of eps for an `accurate_residual` that sums so many terms.
+
+    This is the estimate (C28) in docs/certificate.md.
+    """
     return ctx.kind.eps / 4.0 ** _slice_bits(ctx, terms)
 
 
 def _slices(ctx: Context, x: Array, bits: int) -> tuple[Array, Array, Array]:
-    """Split numbers of at most 1 into their first bits, the next as many, and the rest."""
+    """Split numbers of modulus at most 1 into three slices that add up to them exactly.
+
+    The first is a multiple of 2**-bits, the second is a multiple of 4**-bits, and the third is the
+    rest. Real and imaginary components are split separately.
+    """
     slices = []
     for per_grid in (2.0**bits, 4.0**bits):
         rounded = [ctx.xp.round(part * per_grid) * (1 / per_grid) for part in ctx.parts(x)]
@@ -39,16 +54,19 @@ def _slices(ctx: Context, x: Array, bits: int) -> tuple[Array, Array, Array]:
 
 
 def accurate_residual(ctx: Context, matrix: Array, z: Array, target: Array | float) -> Array:
-    """`matrix @ z - target` with nearly twice the digits.
+    """Return `matrix @ z - target` with nearly twice the digits, as (lanes, rows).
 
-    The leading bits of both factors lie on common grids, so their products have no round-off.
+    `matrix` has shape (lanes, rows, n), and z (lanes, n). The leading slices of both lie on common
+    grids, so their products and sums have no round-off. See (C27) in docs/certificate.md.
     """
     xp, bits = ctx.xp, _slice_bits(ctx, z.shape[1])
+    # Scale by powers of two, so that the entries of z and of each row are at most 1.
     scale = _power_above(ctx, xp.abs(z))
     matrix, z = matrix * scale[:, None, :], z * (1 / scale)
     largest = xp.max(xp.abs(matrix), axis=2, keepdims=True)
     least = tiny(ctx) * 4.0**bits * ctx.kind.eps
     row_scale = _power_above(ctx, largest + least)
+    # Of the three terms of (C27), only the third and smallest is rounded.
     high, middle, low = _slices(ctx, matrix * (1 / row_scale), bits)
     head, neck, tail = _slices(ctx, z, bits)
     row_scale = row_scale[:, :, 0]

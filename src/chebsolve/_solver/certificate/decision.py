@@ -1,4 +1,7 @@
-"""From what has been proven of each lane to its status."""
+"""Turn the best point and bound of each lane into a solution with a status.
+
+Both the first pass and the rescue end with a `Decision`, which `chunk.py` passes to `solution_of`.
+"""
 
 from typing import NamedTuple
 
@@ -12,9 +15,18 @@ from .proof import Bound, Point
 
 
 class Decision(NamedTuple):
-    """The best point and bound of each lane, and whether they settle its problem."""
+    """The best point and bound of each lane, and whether they decide its problem.
 
-    decided: Array  # the bound proves the point optimal, or that no point is feasible
+    Attributes:
+        decided: (lanes,). Whether the bound proves the point optimal, or that none is feasible.
+        point: The best point.
+        bound: The best bound, which may come from another attempt than the point.
+        iterations: (lanes,). The pivots and interior steps of all attempts together.
+        basis: (lanes, basis size, 2). The row and the angle index of each cut.
+        rank: (lanes,). The number of independent directions of z that the proof assumes.
+    """
+
+    decided: Array
     point: Point
     bound: Bound
     iterations: Array
@@ -23,8 +35,12 @@ class Decision(NamedTuple):
 
 
 def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Decision) -> Solution:
-    """With the rows in the solver's order."""
+    """Return the solution with its statuses, in the solver's units and order of rows.
+
+    A lane with invalid data gets INVALID_INPUT, and NaN for its point, error and bound.
+    """
     xp, point, bound = ctx.xp, end.point, end.bound
+    # Each status in this list overrides those before it.
     status = xp.full_like(end.iterations, int(Status.INACCURATE))
     for name, holds in (
         (Status.MAX_ITER, end.iterations >= tolerances.max_iter),

@@ -1,4 +1,9 @@
-"""The axes of the conditioned problem, and least-squares fits along them."""
+"""The axes of the preconditioned coordinates, and least-squares fits along them.
+
+The axes come from a factor of A, here, or from A and the constraints together, in `joint.py`.
+`frame.py` takes a fit as its origin. The residuals in this module are target minus value, so that
+fitting them gives the step to add to z.
+"""
 
 import math
 from functools import partial
@@ -12,21 +17,42 @@ from ..problem.scales import Scales, constraint_terms, row_terms
 from .factor import Factor, coordinates, kept_directions
 
 _REFITS = 4
+"""The further steps of iterative refinement in `refitted`."""
 
 
 class Axes(NamedTuple):
-    """Orthonormal columns for the weighted rows of A, over sqrt(m), and of C."""
+    """A change of variables that makes the weighted columns of A and C orthonormal together.
+
+    Each column of the right side is of unit length, or is 0 beyond the rank:
+
+        [diag(w) A / sqrt(m)]               [outer @ objective]
+        [diag(weights) C    ] @ transform = [constraints      ]
+
+    Attributes:
+        transform: (lanes, n, n). The map from the coordinates to a change of z.
+        objective: (lanes, m, n), or (lanes, n, n) if there is an `outer`.
+        outer: (lanes, m, n). The orthonormal factor Q of A alone, which the lanes may share. None
+            stands for the identity.
+        constraints: (lanes, rows of C, n). None if there are no constraints.
+        weights: (lanes, rows of C). The weight of each constraint. None if there are none.
+        in_row_space: (lanes, n). Whether each coordinate lies in the row space of A, and so moves
+            the error.
+    """
 
     transform: Array
     objective: Array
-    outer: Array  # if not None, A's own Q: the rows of A are `outer @ objective`
-    constraints: Array  # None, with their weights, if there are none
+    outer: Array
+    constraints: Array
     weights: Array
-    in_row_space: Array  # of A, for each coordinate: whether it moves the error
+    in_row_space: Array
 
 
 def coordinates_of(ctx: Context, axes: Axes, miss: Array, own_miss: Array) -> Array:
-    """The least-squares fit to weighted misses of A, and to the constraints' own misses."""
+    """Return the coordinates, (lanes, n), of the least-squares fit to some residuals.
+
+    `miss` holds the weighted residuals of A, as (lanes, m). `own_miss` holds the unweighted ones of
+    the constraints, as (lanes, rows of C).
+    """
     if axes.outer is not None:
         miss = coordinates(ctx, axes.outer, miss)
     x = coordinates(ctx, axes.objective, miss) / math.sqrt(ctx.kind.m)
@@ -36,13 +62,16 @@ def coordinates_of(ctx: Context, axes: Axes, miss: Array, own_miss: Array) -> Ar
 
 
 def free_axes(ctx: Context, factor: Factor) -> Axes:
-    """For A alone."""
+    """Return the axes of the unconstrained problem, from the factor of the weighted A."""
     transform = factor.transform * math.sqrt(ctx.kind.m)
     return Axes(transform, factor.Q, None, None, None, kept_directions(ctx, factor))
 
 
 def geometric_mean(ctx: Context, x: Array) -> Array:
-    """Of the entries above 0 in each lane, and 0 if there are none. No outlier can sway it."""
+    """Return the geometric mean of each lane's positive entries, or 0 if it has none.
+
+    Unlike the arithmetic mean, it is not dominated by one outlier.
+    """
     xp = ctx.xp
     count = xp.sum(ctx.as_real(x > 0), axis=1)
     logs = xp.sum(xp.log(xp.where(x > 0, x, 1.0)), axis=1)
@@ -50,23 +79,24 @@ def geometric_mean(ctx: Context, x: Array) -> Array:
 
 
 def typical_weight(ctx: Context, problem: Problem) -> Array:
-    """The geometric mean of the rows' weights."""
+    """Return the geometric mean of the positive weights of A's rows, as (lanes,)."""
     if problem.weights is None:
         return ctx.full((1,), 1)
     return unit_of(ctx, geometric_mean(ctx, problem.weights))
 
 
 def unit_of(ctx: Context, largest: Array) -> Array:
-    """That size, or 1 if it is too small to divide by."""
+    """Return `largest`, with 1 wherever it is too small or too large to divide by."""
     return ctx.xp.where(reciprocal(ctx.xp, largest) > 0, largest, 1.0)
 
 
 def misses_at(
     ctx: Context, problem: Problem, scales: Scales, z: Array
 ) -> tuple[Array, Array, Array]:
-    """The weighted misses of A, their round-off, and the misses of the constraints' centres.
+    """Return `w (f - A z)`, its round-off, and `centre - C z` or None if there are no constraints.
 
-    A miss within its own round-off counts as 0, or a heavy row's would swamp all the others.
+    The first two have shape (lanes, m). A residual within its own round-off is returned as 0, or
+    that of a heavy row would swamp all the others.
     """
     xp, eps = ctx.xp, ctx.kind.eps
     miss = weigh(problem, problem.f - problem.A.matvec(ctx, z))
@@ -86,7 +116,11 @@ def misses_at(
 def _fit_to(
     ctx: Context, problem: Problem, axes: Axes, without_A: Array, miss: Array, own_miss: Array
 ) -> Array:
-    """The least-squares change of z for the weighted misses of A, and the constraints' own."""
+    """Return the change of z that fits these residuals of A and of the constraints.
+
+    A constraint is fitted to the `fit_target` of its set, and not to its centre. The lanes marked
+    `without_A` take the residuals of A as 0.
+    """
     if problem.region is not None:
         miss = if_set(ctx.xp, without_A, 0.0, miss)
         own_miss = own_miss + problem.region.fit_target(ctx, -own_miss)
@@ -94,7 +128,10 @@ def _fit_to(
 
 
 def least_squares(ctx: Context, problem: Problem, axes: Axes, without_A: Array = None) -> Array:
-    """The fit to f and to the constraints; to those alone in the lanes that are `without_A`."""
+    """Return the least-squares fit z to f and to the constraints, after one step of refinement.
+
+    The lanes marked `without_A` fit only the constraints.
+    """
     fit = partial(_fit_to, ctx, problem, axes, without_A)
     centre = problem.region and problem.region.centre(ctx)
     z = fit(weigh(problem, problem.f), centre)
@@ -105,7 +142,10 @@ def least_squares(ctx: Context, problem: Problem, axes: Axes, without_A: Array =
 def refitted(
     ctx: Context, problem: Problem, scales: Scales, axes: Axes, without_A: Array, z: Array
 ) -> Array:
-    """Heavy rows leak their round-off into a fit, which then takes longer to settle."""
+    """Refine a least-squares fit z further, ignoring the residuals that are only round-off.
+
+    Heavy rows leak their round-off into a fit, which then needs more steps to converge.
+    """
 
     def refit(z: Array) -> Array:
         miss, _, own_miss = misses_at(ctx, problem, scales, z)

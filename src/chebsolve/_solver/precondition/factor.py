@@ -1,6 +1,8 @@
-"""Orthonormal coordinates for a batch of matrices, from products and `eigh` alone.
+"""Orthonormalise the columns of a batch of matrices, with only matrix products and `eigh`.
 
-QR and the SVD would serve, but CuPy runs them one matrix at a time.
+QR or the SVD would serve, but CuPy runs those one matrix at a time. Preconditioning builds its axes
+from these factors, and the certificate uses one to remove a dual residual. If the unknowns are real
+and the data complex, inner products are the real components of the complex ones.
 """
 
 import math
@@ -11,43 +13,55 @@ from ..._core.arrays import Array, in_row_order, matvec, reciprocal, select, tal
 from ..._core.context import Context
 from .. import tolerances as tol
 
-_PROJECTIONS = 4  # each leaves only round-off of the last, which a heavy row magnifies twice
+_PROJECTIONS = 4
+"""How often Gram-Schmidt projects a column. Each projection leaves only the round-off of the one
+before, which a heavy row magnifies twice.
+"""
 
 
 class Factor(NamedTuple):
-    """`matrix @ transform = Q`, whose columns are orthonormal or, beyond the rank, zero."""
+    """A factorisation `matrix @ transform = Q`.
+
+    Attributes:
+        Q: (lanes, rows, n). Its columns are orthonormal, but for those beyond the rank, which are
+            0.
+        transform: (lanes, n, n). Its columns beyond the rank are 0 too.
+    """
 
     Q: Array
     transform: Array
 
 
 def adjoint_product(ctx: Context, left: Array, right: Array) -> Array:
-    """`left^H right`; for real unknowns, its real part."""
+    """Return `left^H right` in each lane, or its real component if the unknowns are real."""
     return ctx.in_field(ctx.conj(left).mT @ right)
 
 
 def coordinates(ctx: Context, Q: Array, values: Array) -> Array:
-    """The coordinates of the least-squares fit to `values`."""
+    """Return `Q^H values`, the coordinates (lanes, n) of the least-squares fit to `values`."""
     return ctx.as_data(ctx.in_field(ctx.conj(vecmat(ctx.conj(values), Q))))
 
 
 def squared_lengths(ctx: Context, x: Array, axis: int) -> Array:
+    """Return the squared 2-norms of x along an axis, as real numbers."""
     return ctx.real(ctx.xp.vecdot(x, x, axis=axis))
 
 
 def kept_directions(ctx: Context, factor: Factor) -> Array:
-    """Which columns of the factor are within the rank."""
+    """Mark the columns of the factor that are within the rank, as (lanes, n)."""
     return ctx.xp.any(factor.transform != 0, axis=1)
 
 
 def rank_of(ctx: Context, factor: Factor) -> Array:
+    """Return the numerical rank of the factored matrix, as (lanes,)."""
     return ctx.xp.sum(ctx.as_integer(kept_directions(ctx, factor)), axis=1)
 
 
 def principal_axes(ctx: Context, matrix: Array, kept: Array = None) -> tuple[Array, Array]:
-    """The squared singular values, ascending, and the right singular vectors.
+    """Return the squared singular values in ascending order, and the right singular vectors.
 
-    If only some columns are `kept`, they must be no longer than 1. The others get zero vectors.
+    Their shapes are (lanes, n) and (lanes, n, n). If `kept` marks only some columns, those must be
+    no longer than 1, and the others must be 0. Each of the others gets a zero vector.
     """
     xp, n = ctx.xp, ctx.kind.n
     gram = adjoint_product(ctx, matrix, matrix)
@@ -61,36 +75,46 @@ def principal_axes(ctx: Context, matrix: Array, kept: Array = None) -> tuple[Arr
 
 
 def _whitening(ctx: Context, values: Array, axes: Array) -> Array:
-    """The transform that takes a Gram matrix with these eigenpairs to the identity."""
+    """Return the transform that takes a Gram matrix with these eigenpairs to the identity.
+
+    The eigenvalues are raised by their round-off, so that a singular matrix gives a finite result.
+    """
     xp = ctx.xp
     floor = tol.GRAM_ROUNDINGS * ctx.kind.eps * values[:, -1:]
     return axes * reciprocal(xp, xp.sqrt(xp.abs(values) + floor))[:, None, :]
 
 
 def _cosine_transform(ctx: Context) -> Array:
-    """An orthogonal matrix that mixes every unknown with every other."""
+    """Return the orthogonal DCT-IV matrix, (n, n), which mixes every unknown with every other."""
     n = ctx.kind.n
     middle = ctx.as_real(ctx.arange(n)) + 0.5
     return ctx.as_data(ctx.xp.cos(middle[:, None] * middle * (math.pi / n)) * math.sqrt(2 / n))
 
 
 def _by_gram(ctx: Context, matrix: Array) -> Factor:
-    """A Gram matrix resolves only half the digits of the singular values: it may take two."""
+    """Orthonormalise a matrix by the eigenvectors of its Gram matrix.
+
+    A Gram matrix resolves only half the digits of the singular values. So an ill-conditioned lane
+    takes a second pass, which also decides its rank.
+    """
     xp, eps = ctx.xp, ctx.kind.eps
     matrix = in_row_order(xp, matrix.mT).mT
+    # Equilibrate the columns.
     scaling = reciprocal(xp, xp.max(xp.abs(matrix), axis=1))
     scaled = matrix * scaling[:, None, :]
 
     values, axes = principal_axes(ctx, scaled)
     largest, first = values[:, -1:], _whitening(ctx, values, axes)
     ill = values[:, 0] <= tol.well_conditioned(eps) * largest[:, 0]
-    # Principal axes inherit the data's symmetries, and make a degenerate start. They are kept
-    # only where the weak directions must not be mixed with the strong.
+    # The principal axes inherit the data's symmetries, which would make a method's start
+    # degenerate. So they are rotated, except where the weak directions must not be mixed with the
+    # strong.
     first = select(xp, ill, first, first @ ctx.conj(axes).mT @ _cosine_transform(ctx))
     rough = Factor(tall_product(scaled, first), first)
     del matrix, scaled
 
     def second_pass() -> Factor:
+        """Orthonormalise again, and drop the directions that move the rows only by round-off."""
         _, axes = principal_axes(ctx, rough.Q)
         Q, transform = tall_product(rough.Q, axes), first @ axes
         length = squared_lengths(ctx, Q, -2)
@@ -103,7 +127,11 @@ def _by_gram(ctx: Context, matrix: Array) -> Factor:
 
 
 def _row_sizes(ctx: Context, matrix: Array, used: Array) -> Array:
-    """Each row's size, with the columns scaled by geometric means, which no one row can sway."""
+    """Return each row's largest entry once the columns are equilibrated, as (lanes, rows).
+
+    Each column is divided by its geometric mean over the `used` rows, which no one row can
+    dominate. The other rows get a size of 0.
+    """
     xp, size = ctx.xp, ctx.xp.abs(matrix)
     present = (size > 0) & used[:, :, None]
     count = xp.sum(ctx.as_real(present), axis=1, keepdims=True)
@@ -112,19 +140,28 @@ def _row_sizes(ctx: Context, matrix: Array, used: Array) -> Array:
 
 
 class _Sweep(NamedTuple):
+    """The state of the Gram-Schmidt process.
+
+    Attributes:
+        factor: The factor so far.
+        waiting: (lanes, n). The columns that are not yet orthonormal.
+    """
+
     factor: Factor
-    waiting: Array  # the columns that are not yet orthonormal
+    waiting: Array
 
 
 def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
-    """Orthonormalise the longest column first.
+    """Orthonormalise the columns of `factor.Q` by Gram-Schmidt, taking the largest first.
 
-    That is slow, but never mixes a light direction into a heavy one, where it would drown it.
+    This is slow. But it never mixes a lightly weighted direction with a heavily weighted one, whose
+    round-off would swamp it.
     """
     xp, columns = ctx.xp, ctx.arange(ctx.kind.n)
 
     def take_out_longest(sweep: _Sweep) -> _Sweep:
         (Q, transform), waiting = sweep
+        # Choose the waiting column with the largest entry.
         sizes = xp.where(waiting, xp.max(xp.abs(Q), axis=1), 0.0)
         chosen = (columns == xp.argmax(sizes, axis=1)[:, None]) & waiting
         pick = ctx.as_data(ctx.as_real(chosen) * reciprocal(xp, sizes))
@@ -133,10 +170,12 @@ def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
             overlap = coordinates(ctx, Q, column[0]) * ctx.as_real(~waiting)
             return column[0] - matvec(Q, overlap), column[1] - matvec(transform, overlap)
 
+        # Make it orthogonal to the finished columns, and normalise it.
         q, t = ctx.engine.repeat(_PROJECTIONS, project, (matvec(Q, pick), matvec(transform, pick)))
         shrink = reciprocal(xp, xp.max(xp.abs(q), axis=1, keepdims=True))
         stretch = shrink * reciprocal(xp, xp.sqrt(squared_lengths(ctx, q * shrink, -1)))[:, None]
         q, t, waiting = (q * stretch)[:, :, None], (t * stretch)[:, :, None], waiting & ~chosen
+        # Remove its component from the columns that are still waiting.
         overlap = ctx.as_data(adjoint_product(ctx, q, Q)) * ctx.as_real(waiting)[:, None, :]
         Q, transform = Q - q * overlap, transform - t * overlap
         chosen = chosen[:, None, :]
@@ -147,7 +186,12 @@ def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
 
 
 def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor:
-    """The factor of `matrix` with its rows weighted. Weights other than 0 change no rank."""
+    """Return the factor of `diag(weights) @ matrix`.
+
+    `matrix` has shape (lanes, rows, n), and `weights` (lanes, rows). Weights other than 0 do not
+    change the rank, however uneven they are. That is not checked if the call takes its data to be
+    ordinary.
+    """
     xp, n = ctx.xp, ctx.kind.n
     weighted = matrix if weights is None else matrix * weights[:, :, None]
     if ctx.kind.ordinary:
@@ -158,7 +202,7 @@ def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor
     def with_even_rows() -> Array:
         return matrix * reciprocal(xp, _row_sizes(ctx, matrix, scale > 0))[:, :, None]
 
-    # If a direction is lost, decide the rank with the rows at equal size.
+    # If a direction is lost, decide the rank again with the rows equilibrated.
     factor, even = ctx.engine.once_or_twice(
         partial(_by_gram, ctx), weighted, lambda x: rank_of(ctx, x) < n, with_even_rows
     )
@@ -166,12 +210,16 @@ def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor
     def with_weights() -> Factor:
         return _by_gram_schmidt(ctx, even._replace(Q=weighted @ even.transform))
 
+    # Where that finds a higher rank, orthonormalise its directions with the true weights.
     if even is factor:
         return factor
     return ctx.engine.where_needed(rank_of(ctx, even) > rank_of(ctx, factor), with_weights, factor)
 
 
 def square_factor(ctx: Context, Q: Array, matrix: Array) -> Array:
-    """R with `Q @ R = matrix`. Q's weakest columns are not quite orthogonal, so refine once."""
+    """Return R, of shape (lanes, n, n), with `Q @ R = matrix`.
+
+    The weakest columns of Q are not quite orthogonal, so R takes one step of refinement.
+    """
     square = ctx.as_data(adjoint_product(ctx, Q, matrix))
     return square + ctx.as_data(adjoint_product(ctx, Q, matrix - Q @ square))

@@ -1,7 +1,8 @@
-"""Coordinates that come from A and the constraints together.
+"""Make the axes of the preconditioned coordinates from A and the constraints together.
 
 A direction in which A is weak may be one in which the constraints are tight, and a method needs
-both kinds of row to be well conditioned.
+both kinds of row to be well conditioned. So each constraint is weighted to be about as wide as the
+optimal error, and the weighted rows of A and C are orthonormalised as one matrix.
 """
 
 import math
@@ -27,7 +28,11 @@ from .factor import (
 def _likely_error(
     ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan
 ) -> tuple[Array, Array]:
-    """A guess at the optimal error, over the typical weight; and the free fit's excesses."""
+    """Guess the optimal error, and return it with the excesses of the unconstrained fit.
+
+    The guess, of shape (lanes,), is divided by the typical weight. The excesses have shape (lanes,
+    rows of C). `factor` is that of the weighted A.
+    """
     assert problem.region is not None
     xp, eps, weight = ctx.xp, ctx.kind.eps, typical_weight(ctx, problem)
     free = problem._replace(C=None, region=None)  # type: ignore[arg-type]
@@ -36,8 +41,11 @@ def _likely_error(
     outside = problem.region.excess(ctx, offsets(ctx, problem, z))
     excess = xp.max(at_least(xp, outside, 0.0) * reciprocal(xp, scales.row_size), axis=1)
     most = xp.maximum(xp.minimum(excess, scales.data), least)
-    # It lies between the free fit's error and what meeting the constraints could add to that.
+    # The optimum lies between the unconstrained fit's error and what meeting the constraints could
+    # add to that, so take their geometric mean.
     guess = xp.sqrt(xp.maximum(least, math.sqrt(eps) * most)) * xp.sqrt(most)
+    # Keep the guess well above the round-off of a typical target. An earlier point's error is a
+    # better guess, and gets a lower floor.
     typical = geometric_mean(ctx, scales.abs_f)
     typical = unit_of(ctx, xp.where(typical > 0, xp.minimum(typical, scales.data), scales.data))
     floor = typical * math.sqrt(eps)
@@ -51,7 +59,11 @@ def _likely_error(
 
 
 def _share(ctx: Context, problem: Problem) -> Array:
-    """Many constraints together weigh no more than n do."""
+    """Return the factor, (lanes, 1), that all constraints' weights have in common.
+
+    It is the typical weight of A, reduced so that many constraints together weigh no more than n
+    do.
+    """
     rows = max(1, problem.C.shape[1] / ctx.kind.n)
     return typical_weight(ctx, problem)[:, None] / math.sqrt(rows)
 
@@ -59,15 +71,16 @@ def _share(ctx: Context, problem: Problem) -> Array:
 def constraint_weights(
     ctx: Context, problem: Problem, scales: Scales, plan: Plan, error: Array, outside: Array = None
 ) -> Array:
-    """Weights that make each constraint about as wide as the optimal error is likely to be.
+    """Return weights, (lanes, rows of C), that make each constraint about as wide as the error.
 
-    A half plane has no width. Given the free fit's excesses, it counts as being as wide as its
-    row is likely to move.
+    `error` is the likely optimal error divided by the typical weight, as (lanes,). A half plane has
+    no finite width, and so gets a weight of 0. But if the unconstrained fit's excesses are given as
+    `outside`, its width is taken from its slack and from how far its row is likely to move.
     """
     xp, eps, region = ctx.xp, ctx.kind.eps, problem.region
     assert region is not None
     error = error[:, None]
-    # An equality gets the width of a small share of how far its row could move.
+    # Estimate how far each row could move. An equality's width is a small share of that.
     row_size = scales.abs_C.matvec(ctx, bounded_step(ctx, problem, scales, scales.step * error))
     row_size = region.pooled(ctx, row_size)
     if (anchor := plan.anchor) is not None:
@@ -83,7 +96,7 @@ def constraint_weights(
             at_anchor = region.excess(ctx, offsets(ctx, problem, anchor.z))
             outside = select(xp, anchor.is_origin, at_anchor, outside)
         likely = tol.HALF_PLANE_WIDTH * row_size + at_least(xp, -outside, 0.0)
-        # The weight acts on the imaginary part too, which no interval holds.
+        # For complex z the weight acts on the imaginary component too, which no interval limits.
         width = xp.where(straight & ((likely < width) | ctx.kind.complex_z), likely, width)
     return error * _share(ctx, problem) * reciprocal(xp, width)
 
@@ -91,7 +104,12 @@ def constraint_weights(
 def _separate_null_space(
     ctx: Context, joint: Factor, rows: int, terms: Array
 ) -> tuple[Factor, Array]:
-    """Rotate so that each direction in the null space of A is a coordinate of its own."""
+    """Rotate the factor so that each direction in the null space of A is a coordinate of its own.
+
+    The first `rows` rows of `joint.Q` belong to A, and `terms`, of shape (lanes, n), is the typical
+    size of each weighted column of A. Return the factor, and a mask of the coordinates that lie in
+    the row space of A, as (lanes, n).
+    """
     xp, kept = ctx.xp, kept_directions(ctx, joint)
     _, axes = principal_axes(ctx, joint.Q[:, :rows, :], kept)
     rotated = Factor(joint.Q @ axes, joint.transform @ axes)
@@ -106,11 +124,14 @@ def _separate_null_space(
 def joint_axes(
     ctx: Context, problem: Problem, factor: Factor, scales: Scales, plan: Plan, reduce: bool
 ) -> Axes:
-    """With `reduce`, A enters through its square factor, so lanes can go on sharing its rows.
+    """Return the axes that orthonormalise the weighted rows of A and of C together.
 
-    That is quicker, but loses the light rows beside a very heavy one.
+    `factor` is that of the weighted A alone. With `reduce`, A = Q R enters only through its square
+    factor R, so that the lanes can go on sharing the rows of Q. That is quicker, but loses the
+    lightly weighted rows beside a very heavy one.
     """
     xp, root, seek = ctx.xp, math.sqrt(ctx.kind.m), plan.seek_feasible
+    # Choose the constraints' weights.
     if reduce and is_all_straight(ctx.kind):
         # Half planes have no width of their own, so lanes that share them share coordinates too.
         width, seek = tol.HALF_PLANE_WIDTH * scales.row_size, None
@@ -119,6 +140,7 @@ def joint_axes(
         error, outside = _likely_error(ctx, problem, factor, scales, plan)
         weights = constraint_weights(ctx, problem, scales, plan, error, outside)
 
+    # Orthonormalise A, or R, above C. A search for a feasible point gives A a weight of 0.
     top, top_weights = problem.A.to_dense(ctx), weigh(problem, xp.ones_like(scales.abs_f))
     if reduce:
         weighted = top if problem.weights is None else top * problem.weights[:, :, None]

@@ -1,7 +1,9 @@
-"""The order of the rows: the solver's, block by block, and the caller's, which `dual` has.
+"""Map between the solver's order of rows and the caller's, which `Result.dual` has.
 
-Both begin with the rows of A, of B and of z. The caller's has those of z even without simple
-discs, and then each of `constraints` in turn. The solver's gathers constraints of one kind.
+Both begin with the rows of A, of B and of the simple discs. The caller's order has n rows for the
+simple discs even if there are none, and then each of `constraints` in turn. The solver's order
+gathers the constraints of one kind into a block. This module also says which kinds of block a call
+has.
 """
 
 from functools import cache
@@ -17,14 +19,25 @@ from ..constraints.discs import Discs, Round
 
 
 class Gathering(NamedTuple):
-    """The constraints that make one block, by their places in `constraints`."""
+    """The caller's constraints that make up one block.
+
+    Attributes:
+        block: The class of the block.
+        members: Their indices in the caller's `constraints`.
+    """
 
     block: type[Block]
     members: list[int]
 
 
 class _Run(NamedTuple):
-    """Rows that are neighbours in both orders."""
+    """A run of rows that are consecutive in both orders.
+
+    Attributes:
+        ours: The number of its first row in the solver's order.
+        theirs: The number of its first row in the caller's order.
+        length: Its number of rows.
+    """
 
     ours: int
     theirs: int
@@ -32,7 +45,10 @@ class _Run(NamedTuple):
 
 
 def gatherings_of(kind: Kind) -> list[Gathering]:
-    """In the solver's order. Balls make one block if they have equally many rows."""
+    """Return the blocks that the caller's `constraints` make, in the solver's order.
+
+    Balls share a block only if they have equally many rows.
+    """
     found: dict[tuple[str, int], Gathering] = {}
     for number, (name, rows) in enumerate(kind.constraints):
         if rows:
@@ -48,32 +64,33 @@ def objective_block(kind: Kind) -> tuple[type[Round], int]:
 
 
 def has_balls(kind: Kind) -> bool:
-    """Whether any rows, of A or of a constraint, are bounded together."""
+    """Return whether any rows, of A or of a constraint, are bounded together by their 2-norm."""
     return objective_block(kind)[0].joint or any(x.block.joint for x in gatherings_of(kind))
 
 
 def has_cuts(kind: Kind) -> bool:
-    """Whether the simplex can take the problem."""
+    """Return whether the simplex supports the problem: it needs dense rows, and no balls."""
     return not (has_balls(kind) or kind.matrix_free)
 
 
 def is_small(kind: Kind) -> bool:
-    """Whether dense matrices would be so small that any rescue may form them."""
+    """Return whether dense matrices would be so small that any rescue may form them."""
     return kind.rows * kind.n <= 2**20 and kind.n <= 256
 
 
 def has_straight_rows(kind: Kind) -> bool:
-    """Whether there are half planes."""
+    """Return whether there are linear constraints, which are half planes."""
     return any(x.block.straight for x in gatherings_of(kind))
 
 
 def is_all_straight(kind: Kind) -> bool:
-    """Whether half planes are the only constraints."""
+    """Return whether there are no constraints other than linear ones."""
     return not kind.disc_rows and all(x.block.straight for x in gatherings_of(kind))
 
 
 @cache
 def _runs(kind: Kind) -> tuple[_Run, ...]:
+    """Return the runs that cover all of the solver's rows, in its order."""
     sizes = [rows for _, rows in kind.constraints]
     starts = list(accumulate(sizes, initial=kind.m + kind.l + kind.n))
     runs = [_Run(0, 0, kind.m + kind.disc_rows)]
@@ -87,7 +104,7 @@ def _runs(kind: Kind) -> tuple[_Run, ...]:
 
 
 def callers_dual(ctx: Context, dual: Array) -> Array:
-    """From the solver's order of rows."""
+    """Reorder multipliers for the caller: from (lanes, rows) to (lanes, `kind.dual_size`)."""
     kind, runs = ctx.kind, sorted(_runs(ctx.kind), key=lambda run: run.theirs)
     pieces = [dual[:, run.ours : run.ours + run.length] for run in runs]
     if not kind.simple_discs:
@@ -96,13 +113,17 @@ def callers_dual(ctx: Context, dual: Array) -> Array:
 
 
 def solvers_dual(ctx: Context, dual: Array) -> Array:
-    """From the caller's order of rows."""
+    """Reorder multipliers for the solver: from (lanes, `kind.dual_size`) to (lanes, rows)."""
     pieces = [dual[:, run.theirs : run.theirs + run.length] for run in _runs(ctx.kind)]
     return ctx.xp.concat(pieces, axis=1) if len(pieces) > 1 else pieces[0]
 
 
 def _renumbered(ctx: Context, basis: Array, moves: list[_Run]) -> Array:
-    """With each run's rows moved from its first number to its second, and others unnamed."""
+    """Renumber the rows of a basis, of shape (lanes, basis size, 2).
+
+    Each move takes the rows that start at its first field to start at its second. A row that is in
+    no move becomes -1, which marks an unused slot.
+    """
     xp, row = ctx.xp, basis[:, :, 0]
     new = xp.full_like(row, -1)
     for source, target, length in moves:
@@ -111,10 +132,12 @@ def _renumbered(ctx: Context, basis: Array, moves: list[_Run]) -> Array:
 
 
 def callers_basis(ctx: Context, basis: Array) -> Array:
+    """Renumber the rows of a basis from the solver's order to the caller's."""
     runs = _runs(ctx.kind)
     return _renumbered(ctx, basis, list(runs)) if len(runs) > 1 else basis
 
 
 def solvers_basis(ctx: Context, basis: Array) -> Array:
+    """Renumber the rows of a basis from the caller's order to the solver's."""
     runs = [_Run(theirs, ours, length) for ours, theirs, length in _runs(ctx.kind)]
     return _renumbered(ctx, basis, runs) if len(runs) > 1 else basis

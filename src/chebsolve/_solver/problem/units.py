@@ -1,7 +1,8 @@
-"""Bring data from the ends of the floating-point range to where their products cannot leave it.
+"""Rescale data near the ends of the floating-point range, so that their products stay within it.
 
-The units are powers of two, so the problem stays exactly the caller's. They are held as exponents,
-and are 0 for data of ordinary size.
+`task.py` applies this equilibration before the first pass, and undoes it in the solution. The units
+are powers of two, so the problem stays exactly the caller's. They are held as exponents, which are
+0 for data of ordinary size.
 """
 
 from typing import NamedTuple
@@ -16,28 +17,39 @@ from .scales import Scales
 
 
 class Units(NamedTuple):
-    """What each kind of data has been divided by."""
+    """The exponents of the powers of two by which each kind of data has been divided.
 
-    column: Array  # of A and of C; each unknown is multiplied by it
-    target: Array  # (lanes, 1): f, the centres, the radii and z
-    weight: Array  # (lanes, 1)
-    row: Array  # each row of C, with its part of the region; None if there are none
+    Attributes:
+        column: (lanes, n). For the columns of A and of C. Each unknown is multiplied by that power.
+        target: (lanes, 1). For f, the centres, the radii and z.
+        weight: (lanes, 1). For the weights.
+        row: (lanes, rows of C). For each row of C, with its centre and its limits. None if there
+            are no constraints.
+    """
+
+    column: Array
+    target: Array
+    weight: Array
+    row: Array
 
 
 def _ordinary(ctx: Context) -> int:
-    """The exponent up to which a product of five numbers stays in range."""
+    """Return the largest exponent at which a product of five numbers stays in range."""
     return 192 if ctx.kind.double else 24
 
 
 def _excess(ctx: Context, exponent: Array) -> Array:
-    """How far an exponent is beyond the ordinary; 0 for the exponent of 0."""
+    """Return the signed whole amount by which an exponent lies outside the ordinary range.
+
+    An exponent that is not finite, such as that of 0, gives 0.
+    """
     xp, limit = ctx.xp, _ordinary(ctx)
     exponent = xp.round(xp.where(xp.isfinite(exponent), exponent, 0.0))
     return exponent - at_most(xp, at_least(xp, exponent, -limit), limit)
 
 
 def is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
-    """The lanes whose data need units."""
+    """Mark the lanes whose data need rescaling."""
     xp = ctx.xp
     # A column too small or too large to have a step counts, but data that are all 0 do not.
     sizes = [scales.data[:, None]] + ([] if problem.C is None else [scales.row_size])
@@ -49,7 +61,10 @@ def is_extreme(ctx: Context, problem: Problem, scales: Scales) -> Array:
 
 
 def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
-    """None if the engine can tell that no lane needs any."""
+    """Return the units that bring the data into the ordinary range.
+
+    Return None if the call takes all data to be ordinary, or the engine can tell that they are.
+    """
     xp, abs_A, abs_f, weight = ctx.xp, scales.abs_A, scales.abs_f, ctx.full((1, 1), 0)
     if ctx.kind.ordinary or not ctx.engine.may_hold(lambda: is_extreme(ctx, problem, scales)):
         return None
@@ -64,9 +79,11 @@ def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
         return Units(column, _excess(ctx, target)[:, None], weight, None)
 
     def largest_entry(columns: Array) -> Array:
+        """Return log2 of each constraint's largest entry, with the columns in these units."""
         entries = scales.abs_C.row_exponents(ctx, columns)
         return region.pooled(ctx, entries, lambda x: xp.max(x, axis=2))
 
+    # A constraint that z = 0 breaks can call for a larger A z than f does.
     moves = largest_entry(xp.where(xp.isfinite(columns), columns, 0.0))
     forced = xp.log2(at_least(xp, region.excess(ctx, -region.centre(ctx)), 0.0)) - moves
     target = xp.maximum(target, xp.max(xp.where(xp.isfinite(forced), forced, -xp.inf), axis=1))
@@ -77,7 +94,7 @@ def units_of(ctx: Context, problem: Problem, scales: Scales) -> Units | None:
 
 
 def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
-    """The same problem, with each kind of data divided by its unit."""
+    """Return the same problem, with each kind of data divided by its unit."""
     xp, weights, C = ctx.xp, problem.weights, problem.C
     f = times_power_of_two(ctx, problem.f, -units.target)
     if weights is not None:  # only a row of weight 0 can overflow
@@ -97,12 +114,13 @@ def in_units(ctx: Context, problem: Problem, units: Units) -> Problem:
 
 
 def _with_constraints_times(ctx: Context, dual: Array, exponent: Array) -> Array:
+    """Return the multipliers, with those of the constraints multiplied by 2**exponent."""
     m = ctx.kind.m
     return ctx.xp.concat([dual[:, :m], times_power_of_two(ctx, dual[:, m:], exponent)], axis=1)
 
 
 def start_in_units(ctx: Context, z: Array, dual: Array, units: Units) -> tuple[Array, Array]:
-    """A warm start's z and multipliers, for the problem `in_units`."""
+    """Convert a warm start's z and multipliers to the units of the rescaled problem."""
     if units.row is not None:
         dual = _with_constraints_times(ctx, dual, units.row - units.weight)
     return times_power_of_two(ctx, z, units.column - units.target), dual
@@ -111,7 +129,11 @@ def start_in_units(ctx: Context, z: Array, dual: Array, units: Units) -> tuple[A
 def in_callers_units(
     ctx: Context, problem: Problem, scales: Scales, units: Units, solution: Solution
 ) -> Solution:
-    """An answer that the caller's precision cannot hold is INACCURATE, with an infinite error."""
+    """Convert a solution of the rescaled `problem` back to the caller's units.
+
+    An answer that the precision cannot hold in those units becomes INACCURATE, with an infinite
+    error.
+    """
     xp, dual, violation = ctx.xp, solution.dual, solution.violation
     infeasible = solution.status == int(Status.INFEASIBLE)
     z = times_power_of_two(ctx, solution.z, units.target - units.column)
@@ -123,12 +145,14 @@ def in_callers_units(
         excess = problem.region.excess(ctx, offsets(ctx, problem, ctx.as_data(solution.z)))
         excess = times_power_of_two(ctx, excess, units.row + units.target)
         violation = xp.where(violation > 0, xp.max(excess, axis=1), violation)
-        # The multipliers of a conflict have no scale, so the largest keeps its own.
+        # An infeasibility certificate may have any scale, so the multiplier that would grow most is
+        # left as it is.
         used = dual[:, ctx.kind.m :] != 0
         least = xp.min(xp.where(used, units.row, xp.inf), axis=1, keepdims=True)
         exponent = xp.where(infeasible[:, None], least, units.weight) - units.row
         dual = _with_constraints_times(ctx, dual, xp.where(used, exponent, 0.0))
 
+    # Convert z back again, to see whether it has lost digits to overflow or underflow.
     rounding = (
         xp.abs(times_power_of_two(ctx, z, units.column - units.target) - solution.z) / scales.step
     )
