@@ -16,6 +16,9 @@ bound.
 CONSTRAINT_ROUNDINGS = 16
 """How far a constraint may be violated, in (C10). Redundant equalities disagree by several."""
 
+MODULUS_ROUNDINGS = 3
+"""The round-off of a complex modulus. CUDA's is not correctly rounded."""
+
 COLUMN_ROUNDINGS = 48
 """How large a component of the dual residual may be, in (C14). The multipliers come from a linear
 solve, so they lose more digits than a plain sum does.

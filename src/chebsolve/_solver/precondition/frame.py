@@ -102,13 +102,14 @@ def frame_about(
         outside = region.excess(ctx, offset)
         # Half planes that the lanes share keep the same row scales, and so remain one matrix.
         common = is_all_straight(ctx.kind) and row_length.shape[0] == 1 < origin.shape[0]
-        if_zero_row = (
-            xp.maximum(region.pooled(ctx, xp.abs(offset)), outside) / unit_of(ctx, data)[:, None]
-        )
+        distance = region.pooled(ctx, xp.abs(offset))
+        if_zero_row = xp.maximum(distance, outside) / unit_of(ctx, data)[:, None]
         gain = reciprocal(xp, xp.where(row_length > 0, row_length, 1.0 if common else if_zero_row))
         terms = constraint_terms(ctx, problem, scales, origin)
         edge_round_off = tol.CONSTRAINT_ROUNDINGS / 4 * eps * terms
-        excess = (outside - edge_round_off) * gain
+        # An excess that is only round-off must not set the unit. It has that of the offset's sum,
+        # and that of its modulus, which on CUDA is a few roundings.
+        excess = (outside - eps * (terms + tol.MODULUS_ROUNDINGS * distance)) * gain
         excess = xp.where(xp.isnan(excess), -xp.inf, excess)
         largest = xp.maximum(largest, xp.max(excess, axis=1))
     unit = unit_of(ctx, largest)
