@@ -1,6 +1,7 @@
 """One number much larger than the rest must excuse no error anywhere else."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.signal import freqz
 
 import chebsolve
+from chebsolve._solver.certificate.imbalance import Reach, discounted
 
 f4, f8 = np.float32, np.float64
 pytestmark = pytest.mark.slow_on("jax", "strict")
@@ -117,3 +119,10 @@ def test_single_precision_spoils_no_filter(
     assert on_host(design.result.lower_bound) <= optimum * (1 + 2e-4)
     assert true <= reached
     assert on_host(design.success) == (true <= 1.001 * optimum)
+
+
+def test_a_large_dual_residual_never_raises_a_bound():
+    ctx = SimpleNamespace(xp=np, kind=SimpleNamespace(matrix_free=False))
+    value, ones = np.array([-1.0, 0, 1]), np.ones((3, 2))
+    lowered, _ = discounted(ctx, Reach(ones, 0.0), value, np.ones(3), 10 * ones, ones > 0)
+    assert (lowered <= value).all()

@@ -13,7 +13,7 @@ instead.
 import math
 from typing import NamedTuple
 
-from ..._core.arrays import Array, length, matvec, reciprocal, vecmat
+from ..._core.arrays import Array, at_least, length, matvec, reciprocal, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..pabs import dual_modulus
@@ -98,7 +98,7 @@ def discounted(
         step, distance = (xp.where(is_dropped, 0.0, x) for x in (step, distance))
     # (C25) for an infeasibility certificate, and the estimate (C20) for a lower bound.
     conflict = 0.0 if distance is None else value - xp.sum(residual * distance, axis=1)
-    loss = length(xp, residual * step) * 2 * (value / total + reach.width)
+    loss = length(xp, residual * step) * 2 * (at_least(xp, value / total, 0.0) + reach.width)
     value = xp.where(total > 0, value - loss, conflict)
     return value if reach.ceiling is None else xp.minimum(value, reach.ceiling), is_deficient
 
