@@ -170,6 +170,25 @@ def test_other_kinds_of_file(run, content):
     assert "expected a .npz" in run("npz", {}, damage=lambda _: content)[1]
 
 
+@pytest.mark.parametrize("member", ["data", "ir", "jc"])
+@pytest.mark.parametrize("is_virtual", [False, True])
+def test_a_sparse_matrix_reads_no_other_file(tmp_path, member, is_virtual):
+    path, other = tmp_path / "own.mat", tmp_path / "other.mat"
+    for each in (path, other):
+        save_v73(each, {"A": sparse.csc_array(A)})
+    with h5py.File(path, "r+") as file:
+        name, old = f"A/{member}", file["A"][member][()]
+        del file[name]
+        if is_virtual:
+            layout = h5py.VirtualLayout(old.shape, old.dtype)
+            layout[:] = h5py.VirtualSource(str(other), name, old.shape)
+            file.create_virtual_dataset(name, layout)
+        else:
+            file[name] = h5py.ExternalLink(str(other), name)
+    with open_file(path) as contents, pytest.raises(ValueError, match="links to other data"):
+        contents.load(["A"])
+
+
 def archive_of(*names):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:

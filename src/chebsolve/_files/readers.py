@@ -211,21 +211,33 @@ def _load_sparse(group: Any, shape: tuple[int, int]) -> Array:
     return dense
 
 
+def _is_hard_link(group: Any, name: str) -> bool:
+    """Return whether a member of an HDF5 group is its own, and not a link to another place."""
+    hard_link = require("h5py", "matlab", "Reading a version 7.3 .mat file").HardLink
+    return isinstance(group.get(name, getlink=True), hard_link)
+
+
+def _is_stored_here(node: Any) -> bool:
+    """Return whether an HDF5 node is a dataset whose values lie in its own file."""
+    return hasattr(node, "shape") and not node.external and not node.is_virtual
+
+
 def _hdf5_variable(node: Any) -> Variable:
     """Describe one variable of a version 7.3 file, which stores arrays with their axes reversed.
 
-    A dense array whose values lie in other files is marked as not loadable.
+    An array whose values lie in other files is marked as not loadable.
     """
     kind = np.bytes_(node.attrs.get("MATLAB_class", "unknown")).decode()
     if "MATLAB_sparse" in node.attrs:
+        if not all(_is_hard_link(node, x) and _is_stored_here(node[x]) for x in node):
+            return Variable((), "sparse, with links to other data", 0, lambda: None)
         shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
         return Variable(shape, kind, _item_bytes(kind), partial(_load_sparse, node, shape))
     if kind == "struct" and hasattr(node, "keys"):
         return Variable((1, 1), kind, 0, lambda: None, partial(_hdf5_variables, node))
     if node.attrs.get("MATLAB_empty"):
         return Variable((0, 0), kind, _item_bytes(kind), lambda: np.empty((0, 0)))
-    stored_here = hasattr(node, "shape") and not node.external and not node.is_virtual
-    size = _item_bytes(kind) * stored_here
+    size = _item_bytes(kind) * _is_stored_here(node)
     return Variable(getattr(node, "shape", ())[::-1], kind, size, lambda: _numbers(node).T)
 
 
@@ -235,8 +247,7 @@ def _hdf5_variables(group: Any) -> dict[str, Variable]:
     Links to other places or files are not followed. MATLAB's own groups, whose names start with
     "#", are skipped.
     """
-    hard_link = require("h5py", "matlab", "Reading a version 7.3 .mat file").HardLink
-    own = [name for name in group if isinstance(group.get(name, getlink=True), hard_link)]
+    own = [name for name in group if _is_hard_link(group, name)]
     return {name: _hdf5_variable(group[name]) for name in own if name[0] != "#"}
 
 
