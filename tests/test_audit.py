@@ -19,6 +19,8 @@ from chebsolve import (
 )
 from chebsolve._applications.array import design as array_design
 from chebsolve._applications.array.region import Region
+from chebsolve._applications.audit.fits import question_of_data
+from chebsolve._applications.audit.judge import Audit, Proof
 from chebsolve._applications.engine.line import Line
 from chebsolve._applications.engine.problem import Role
 from chebsolve._applications.fir import attempt, minimum_phase, power
@@ -26,6 +28,7 @@ from chebsolve._applications.fir.response import Unknowns
 from chebsolve._applications.polynomial import design as fit_design
 from chebsolve._applications.polynomial import statement as fit_statement
 from chebsolve._applications.polynomial.basis import Basis, basis_on
+from chebsolve._applications.spec.fits import Data, Shape
 
 INF, LOW = np.inf, ([0, 0.1, 0.15, 0.5], [1, 0])
 LINE, X = np.arange(12) / 4, np.linspace(-1, 1, 40)
@@ -213,3 +216,17 @@ def test_a_power_spectrum_with_a_lag_too_few(refused):
 
     faults = (power, "Unknowns", shorter), (minimum_phase, "_lags", padded)
     refused(lambda: design_fir(20, *LOW, phase="minimum", max_gain_between=2), *faults)
+
+
+@pytest.mark.parametrize("powers", [[0, 1, 2, 3], [0, 1, 3], [1, 2, 5]])
+@pytest.mark.parametrize("zeros", [[1], [1, 1.5]])
+def test_a_zero_of_a_relative_fit_excuses_no_dual_residual(powers, zeros):
+    """One multiplier alone claims that the zero polynomial, with its error of 1, is the best."""
+    x = np.linspace(1, 2, 9)
+    y = np.prod(x[:, None] - zeros, axis=1)
+    proof = Proof([("points", np.array([6]), np.array([-1.0]))], lambda t: (0 * t, 0 * t), 1.0)
+    with np.errstate(all="ignore"):
+        data = Data(x, y, np.ones(9), True, False, ())
+        question = question_of_data(data, Shape(None, None, None), powers, True)
+        bound = Audit(question, 2.0**-52, 1e-3, [proof]).lower_bound
+    assert bound <= polyfit(x, y, powers, relative=True).error + 1e-12 < 0.9

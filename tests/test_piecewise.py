@@ -144,6 +144,21 @@ def test_a_relative_error_holds_beside_a_zero(function, breaks, zeros, continuou
     np.testing.assert_allclose(fit.to_ppoly()(x), fit(x), atol=1e-14)
 
 
+@pytest.mark.parametrize("options", [{}, {"round_to": 20}, {"max_error": 1e-3}])
+@pytest.mark.parametrize(
+    ("at", "before", "after"),
+    [(1, 0, 5), (1, 1, -1), (1, -1, 5), (1, -0.5, -1.5), (0, 3, 0)],
+    ids=["a zero at the start", "to 0", "from 0", "zeros inside", "to 0 at the origin"],
+)
+def test_a_relative_table_may_jump_at_a_break_beside_a_zero(at, before, after, options):
+    def lines(x):
+        return x + np.where(x < at, before, after)
+
+    fit = approximate_piecewise(lines, (at - 1, at, at + 1), 2, relative=True, **options)
+    assert fit.success
+    assert fit.lower_bound <= fit.error < 1e-12  # each piece is a line
+
+
 def test_a_break_belongs_to_the_piece_on_its_right_and_the_ends_go_on():
     fit = approximate_piecewise(
         lambda x: np.where(x < 0.3, x, 5 - x), (0, 0.3, 1), 1, max_error=1e-9

@@ -271,13 +271,19 @@ def question_of_data(data: Data, shape: Shape, powers: list[int], real: bool) ->
     """Return the audit's statement of a fit to the listed points of `polyfit`."""
     x, y, weights = map(HOST.put, data[:3])
     goal, index = _goal(y, weights, data.relative), np.arange(x.shape[-1])
+    spare = index[:: max(len(index) // (_POINTS_A_POWER * len(powers) + 8), 1)]
+    if not _is_evenly_spaced(powers):
+        # A free multiplier at a zero must act on one column alone, as (A8) explains. With plain
+        # powers it does so only at the origin.
+        is_free = (goal.weight == np.inf) & (x != 0)
+        spare = spare[~is_free.reshape(-1, len(index)).any(axis=0)[spare]]
     fitted = _on_values(
         "points",
         lambda index: Goal(*(picked(each, index) for each in goal[:2])),
         partial(picked, x),
         points=index,
         size=None,
-        spare=index[:: max(len(index) // (_POINTS_A_POWER * len(powers) + 8), 1)],
+        spare=spare if spare.size else None,
     )
     return _question([fitted], shape, interval_of(HOST, x, weights), powers, real, lambda x: x)
 
@@ -308,7 +314,8 @@ def last_points(target: Target, given_breaks: Array, right: Array) -> Array:
     """Return the last point of each piece of a table, given the pieces' `right` ends.
 
     An inner break that the caller gave belongs to the next piece, so the piece before it ends at
-    the floating-point number just below.
+    the floating-point number just below. A zero that the function nears from the left is shared.
     """
     before = np.nextafter(right.astype(target.point_dtype), target.point_dtype(-np.inf))
-    return np.where(np.isin(right, given_breaks[1:-1]), before, right)
+    is_open = np.isin(right, given_breaks[1:-1]) & ~target.is_zero_from_left(right)
+    return np.where(is_open, before, right)

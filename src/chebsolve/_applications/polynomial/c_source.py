@@ -262,10 +262,9 @@ def _best_form(table: Table, c_type: str) -> tuple[Form, float]:
     error, round_off = table.errors.max(), np.finfo(dtype).eps / 2 * largest
     if total <= (1 + _LOSS) * error + _ROUNDINGS * round_off:
         return form, total
-    # Otherwise keep Horner's rule only if it adds at most twice the finite error that Newton's
-    # adds.
+    # Otherwise take Newton's form, unless Horner's rule adds at most twice as much to the error.
     newton, newton_total, _ = with_error(partial(_newton_form, size=size))
-    if not total - error <= 2 * (newton_total - error) < np.inf:
+    if not total - error <= 2 * (newton_total - error):
         form, total = newton, newton_total
     if not total <= 2 * error + _MOST_ROUNDINGS * size * round_off:
         fault = "overflows" if total == np.inf else f"would have an error of {total:.2g}"

@@ -126,7 +126,7 @@ class Pieces(FrontEnd):
         """
         if self.continuous:
             return right
-        is_open = np.isin(right, self.given_breaks[1:-1]) & ~np.isin(right, self.target.zero_points)
+        is_open = np.isin(right, self.given_breaks[1:-1]) & ~self.target.is_zero_from_left(right)
         dtype = self.target.point_dtype
         return np.where(is_open, np.nextafter(right.astype(dtype), dtype(-np.inf)), right)
 
@@ -155,8 +155,7 @@ class Pieces(FrontEnd):
         space, stored, powers, is_lone = self.working, self.space, self.powers, not part.shape
         # Solve the pieces in a well-conditioned basis.
         left, right = self.breaks[part.lanes, ...], self.breaks[part.lanes + 1, ...]
-        last = right if is_lone else self.before(right)
-        target = self.target.on_pieces(left, last, self.continuous)
+        target = self.target.on_pieces(left, self.before(right), self.continuous)
         stated = statement_on_domain(space, target, powers, False)
         draft, accuracy = fitted(stated, self.promise, options), aim_for(self.promise).accuracy
         # Convert them to powers of x minus the left end, rounded to the caller's precision.
@@ -189,7 +188,7 @@ class Pieces(FrontEnd):
         assert lanes is not None
         space, powers, rows = self.working, self.powers, Rows(*values)
         left, right = lanes.rows_of(self.breaks[:-1]), lanes.rows_of(self.breaks[1:])
-        if lanes.shape and not self.continuous:
+        if not self.continuous:
             right = last_points(self.target, self.given_breaks, right)
         target = self.target.on_pieces(left, right, self.continuous)
         question = question_of_function(target, powers, False, space)

@@ -262,6 +262,20 @@ class Target:
         """The distinct points of `weighted_zeros`, ascending."""
         return np.unique([zero.point for zero, _ in self.weighted_zeros])
 
+    def is_zero_from_left(self, x: Array) -> Array:
+        """Mark those of the real points x that are zeros which the function nears from the left.
+
+        A function that jumps to 0 at a point is as large one floating-point number before it as it
+        is a thousand numbers before it. One that tends to 0 is far smaller at the nearer point.
+        """
+        is_zero = np.array(np.isin(x, self.zero_points))
+        if is_zero.any():
+            zeros = x[is_zero].astype(self.point_dtype)
+            spacing = zeros - np.nextafter(zeros, -np.inf)
+            near, far = (abs(self.by_problem(zeros - k * spacing)[0][0]) for k in (1, 1024))
+            is_zero[is_zero] = near <= far / 2
+        return is_zero
+
     def on_pieces(self, left: Array, right: Array, continuous: bool) -> "Target":
         """Return this target restricted to the pieces from `left` to `right` of its one interval.
 

@@ -53,7 +53,7 @@ class Format(NamedTuple):
         if len(powers) > MOST_ROUNDED_POWERS:
             raise ValueError(
                 f"round_to takes at most {MOST_ROUNDED_POWERS} coefficients, but deg has "
-                f"{len(powers):,}; lower deg, or use approximate_piecewise"
+                f"{len(powers):,}; lower deg, and use more pieces of a table if need be"
             )
         least = np.zeros(powers[-1] + 1, int)
         if np.shape(self.least) == least.shape:
