@@ -172,6 +172,7 @@ class Block(ABC):
         """Return terms that add up to the support function, the largest Re(y^H u) over the set.
 
         `size` is the dual modulus of y, which is |y| unless the discs are replaced by polygons.
+        See (C1) in docs/certificate.md.
         """
 
     def admissible(self, ctx: Context, y: Array) -> Array:

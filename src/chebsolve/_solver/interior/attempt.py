@@ -188,7 +188,8 @@ def _start_in_own_basis(ctx: Context, problem: Problem, rows: RowMap) -> _Start:
         origin, condition, columns = fit(rows, problem)
     else:
         origin, condition, columns = ctx.engine.in_tiles(fit, lane_bytes(ctx, rows), rows, problem)
-    # The probe's entries are below 1/2, so the condition is at least twice its estimate.
+    # This is (C22) in docs/certificate.md. The probe's entries are below 1/2, so the condition is
+    # at least twice its estimate.
     step = xp.sqrt((condition + 1) * (2 * ctx.kind.m))[:, None] / columns
     is_usable = (condition < tol.own_basis_condition(ctx.kind.eps))[:, None]
     return _Start(xp.where(is_usable, origin, 0.0), condition, xp.where(is_usable, step, xp.inf))
@@ -229,7 +230,8 @@ def _reach_in_own_basis(
     """Return the distance bound that the certificate needs for an attempt in the caller's basis.
 
     `step` is from `_Start`, and `weights` are the constraints' weights in that fit. `known_step` is
-    from `Matrix.distance_bound`, and replaces `step` unless it is None or inf.
+    from `Matrix.distance_bound`, and replaces `step` unless it is None or inf. See (C23) and (C24)
+    in docs/certificate.md.
     """
     xp, reach = ctx.xp, reach_of(ctx, problem, step, weights)
     if known_step is not None:

@@ -57,7 +57,8 @@ def _fft_round_off(ctx: Context, size: int, moduli: Array) -> Array:
 
     If the size has only small prime factors, one path of log2(size) butterflies leads from each
     input to each output, so the bound is a multiple of the inputs' 1-norm. Other sizes may take
-    three longer transforms (Bluestein's method), whose error is known only in the 2-norm.
+    three longer transforms (Bluestein's method), whose error is known only in the 2-norm. These
+    are (C8) and (C9) in docs/certificate.md.
     """
     xp, rest = ctx.xp, size
     for prime in _SMALL_PRIMES:

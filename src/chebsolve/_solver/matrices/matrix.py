@@ -134,7 +134,7 @@ class Matrix(ABC):
         """Bound each |z_k| by the structure alone, given that |weights * (M z)| <= 1 in every row.
 
         The result is (lanes, n), with inf where there is no bound. It is None for a kind of matrix
-        that never gives one.
+        that never gives one. The certificate uses it in (C23) of docs/certificate.md.
         """
         return None
 

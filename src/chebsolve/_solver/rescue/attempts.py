@@ -171,7 +171,8 @@ def _after_refinement(ctx: Context, old: Search) -> Search:
 def _refine_bound(ctx: Context, task: Task, old: Search) -> Search:
     """Find the lower bound that the last multipliers prove once their dual residual is removed.
 
-    The result is stored in `Search.reach`, for the next CERTIFY to apply.
+    This is (C36) in docs/certificate.md. The result is stored in `Search.reach`, for the next
+    CERTIFY to apply.
     """
     reach, rank = by_exact_balance(ctx, task.problem, task.scales, old.last, old.level)
     return _after_refinement(ctx, old)._replace(trial=old.last.z, reach=reach, refined_rank=rank)
