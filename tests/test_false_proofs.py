@@ -126,3 +126,15 @@ def test_a_large_dual_residual_never_raises_a_bound():
     value, ones = np.array([-1.0, 0, 1]), np.ones((3, 2))
     lowered, _ = discounted(ctx, Reach(ones, 0.0), value, np.ones(3), 10 * ones, ones > 0)
     assert (lowered <= value).all()
+
+
+@pytest.mark.parametrize("unknowns", [3, 8])
+def test_no_dependent_columns_pass_for_independent(unknowns):
+    """Of so many null vectors, some are nearly orthogonal to any one probe vector."""
+    rng = np.random.default_rng(0)
+    shapes = (2000, 20, unknowns - 1), (2000, unknowns - 1, unknowns), (2000, 20)
+    left, right, f = (rng.normal(size=shape) for shape in shapes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", chebsolve.UnsolvedWarning)
+        r = chebsolve.solve(f4(left @ right), f4(f), method="interior", rescue=False)
+    assert not (r.success & (r.rank == unknowns)).any()

@@ -10,7 +10,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, join, map_tree, matvec, reciprocal, select
+from ..._core.arrays import Array, join, length, map_tree, matvec, reciprocal, select
 from ..._core.context import DONE, Context, patternless
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
@@ -143,10 +143,11 @@ def _fit_in_own_basis(ctx: Context, rows: RowMap, problem: Problem) -> tuple[Arr
 
         M' M [q, x] = [probe, M' target].
 
-    The probe is a fixed vector with no pattern, so q grows with the condition number. The estimate
-    is the largest entry of q, with both scaled as if the columns had length 1, and is inf if the
-    solve fails. The fit is (lanes, n). The estimate is (lanes,) and the lengths are (lanes, n),
-    with one lane if M is shared.
+    The probe is a fixed vector with no pattern, so q grows with the condition number. One step of
+    inverse iteration follows, with q as the probe. The estimate is the largest entry of either
+    answer, scaled as if the columns had length 1, and is inf if a solve fails. The fit is
+    (lanes, n). The estimate is (lanes,) and the lengths are (lanes, n), with one lane if M is
+    shared.
     """
     xp, size = ctx.xp, ctx.kind.basis_size - 1
     lanes = max(rows.matrix.shape[0], 1 if rows.gain is None else rows.gain.shape[0])
@@ -160,10 +161,14 @@ def _fit_in_own_basis(ctx: Context, rows: RowMap, problem: Problem) -> tuple[Arr
         target = xp.concat([target, centre + problem.region.fit_target(ctx, -centre)], axis=1)
     target = target if rows.gain is None else target * rows.gain
     right = xp.reshape(adjoint(ctx, rows, to_parts(ctx, target)), (lanes, -1, size))
-    found = normal.solver(ctx)(xp.concat([probe[:, None, :], right], axis=1))
-    answer, x = found[:, 0, :], xp.reshape(found[:, 1:, :], (-1, size))
-    solved = (root > 0) & xp.isfinite(answer)
-    condition = xp.max(xp.where(solved, xp.abs(answer * root), xp.inf), axis=1)
+    solve = normal.solver(ctx)
+    found = solve(xp.concat([probe[:, None, :], right], axis=1))
+    answer, x = found[:, 0, :] * root, xp.reshape(found[:, 1:, :], (-1, size))
+    # The fixed probe may be nearly orthogonal to a weak direction, but its answer is not.
+    probe = answer * (0.5 / length(xp, answer))[:, None] * root
+    largest = xp.maximum(xp.abs(answer), xp.abs(solve(probe[:, None, :])[:, 0, :] * root))
+    solved = (root > 0) & xp.isfinite(largest)
+    condition = xp.max(xp.where(solved, largest, xp.inf), axis=1)
     return to_numbers(ctx, x), condition, root[:, :: size // ctx.kind.n]
 
 
@@ -188,8 +193,8 @@ def _start_in_own_basis(ctx: Context, problem: Problem, rows: RowMap) -> _Start:
         origin, condition, columns = fit(rows, problem)
     else:
         origin, condition, columns = ctx.engine.in_tiles(fit, lane_bytes(ctx, rows), rows, problem)
-    # This is (C22) in docs/certificate.md. The probe's entries are below 1/2, so the condition is
-    # at least twice its estimate.
+    # This is (C22) in docs/certificate.md. The probes' entries are at most 1/2, so the condition
+    # is at least twice its estimate.
     step = xp.sqrt((condition + 1) * (2 * ctx.kind.m))[:, None] / columns
     is_usable = (condition < tol.own_basis_condition(ctx.kind.eps))[:, None]
     return _Start(xp.where(is_usable, origin, 0.0), condition, xp.where(is_usable, step, xp.inf))
