@@ -5,7 +5,12 @@ import tracemalloc
 import numpy as np
 import pytest
 from families import case_of
-from grouped_families import WITH_IDENTITY, least_peak_at_its_limit, least_peak_with_awkward_rows
+from grouped_families import (
+    WITH_IDENTITY,
+    least_peak_at_its_limit,
+    least_peak_with_awkward_rows,
+    least_peak_with_limits,
+)
 from judge import INFEASIBLE, OPTIMAL, check_optimal, on_host
 from known import cn
 from marks import slow
@@ -151,4 +156,12 @@ def test_multipliers_survive_where_too_few_real_rows_seem_active(family, seed):
     case = case_of(family, seed, large=True)
     result = solve_case(case, 0)
     assert result.status in (OPTIMAL, INFEASIBLE)
+    judge(case, result)
+
+
+def test_no_multiplier_is_left_to_hide_in_the_allowance_for_underflow():
+    """One unknown is fixed far from its target, so the other multipliers fall to about 1e-37."""
+    case = case_of(least_peak_with_limits, 97, single=True)
+    result = solve_case(case, 97, method="interior")
+    assert result.success
     judge(case, result)

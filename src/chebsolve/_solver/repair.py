@@ -227,7 +227,9 @@ def _round(ctx: Context, rtol: Array, given: _Given, old: _Repair) -> _Repair:
     """Test the multipliers, and then finish, restart or take the next round in each lane."""
     xp, (problem, scales, rows, *_) = ctx.xp, given
     residual, terms = dual_residual(ctx, problem, scales, old.dual, xp.abs(old.dual))
-    is_feasible = is_dual_feasible(ctx, residual, terms)
+    # Only the late rounds allow for underflow, so that the early ones remove what it would hide.
+    underflow = ctx.as_real(old.round > _RESTART)[:, None] * tiny(ctx)
+    is_feasible = is_dual_feasible(ctx, residual, terms + underflow)
     is_early, is_repaired = (old.round > 0) & (old.round <= _RESTART), xp.all(is_feasible, axis=1)
     # If the active rows cannot remove the dual residual, a projection shrinks all their multipliers
     # to noise. So an early success counts only if it has kept the bound.

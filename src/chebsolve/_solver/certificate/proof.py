@@ -196,10 +196,10 @@ def dual_residual(
 def is_dual_feasible(ctx: Context, residual: Array, terms: Array) -> Array:
     """Mark each component of the dual residual that is within a few roundings of its terms.
 
-    This is (C14) in docs/certificate.md. It adds `tiny` because terms that underflow, as in the
-    tails of a Gaussian, are rounded more coarsely than eps.
+    This is (C14) in docs/certificate.md, for which `terms` must include `tiny`. That is because
+    terms that underflow, as in the tails of a Gaussian, are rounded more coarsely than eps.
     """
-    return ctx.xp.abs(residual) <= tol.COLUMN_ROUNDINGS * ctx.kind.eps * (terms + tiny(ctx))
+    return ctx.xp.abs(residual) <= tol.COLUMN_ROUNDINGS * ctx.kind.eps * terms
 
 
 def _fast_round_off(ctx: Context, problem: Problem, size: Array) -> Array | None:
@@ -241,7 +241,7 @@ def prove(
         weigh(problem, size[:, :m]),
     )
     imbalance, column_terms = dual_residual(ctx, problem, scales, dual, size)
-    balanced = xp.all(is_dual_feasible(ctx, imbalance, column_terms), axis=1)
+    balanced = xp.all(is_dual_feasible(ctx, imbalance, column_terms + tiny(ctx)), axis=1)
     rounding = eps * (column_terms + tiny(ctx))
 
     # The dual objective, (C2), and its round-off, (C38). The constraints' share follows below.
