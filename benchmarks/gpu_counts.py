@@ -93,7 +93,7 @@ def _estimate(name: str, method: str) -> tuple[float, ...]:
         examples.setdefault((function, ctx.kind.double), (ctx.kind, fixed, shapes))
 
     # NumPy counts the iterations, so it must do without the working set, as JAX does.
-    with _watching(count), mock.patch.object(path, "may_pay", return_value=False):
+    with _watching(count), mock.patch.object(path, "working_set_saves_time", return_value=False):
         chebsolve.solve(**workload(name, 128), method=method, workers=1)
     with _watching(keep), a100.as_if_on_a_gpu():
         jax.eval_shape(partial(chebsolve.solve, method=method), **workload(name, _LANES))

@@ -20,10 +20,10 @@ from backends import is_on_gpu
 from gpu_plan import SHAPES, Benchmark
 from judge import FIELDS, check_optimal, on_host
 
-from chebsolve._cli.backends import backend, describe_device, timed_solve
+from chebsolve._cli.backends import describe_device, timed_solve, use_backend
 from chebsolve._core.arrays import is_out_of_memory
 from chebsolve._examples import gaussian
-from chebsolve._solve import chosen_method
+from chebsolve._solve import first_method_name
 
 _JUDGED = 16  # answers of each batch, spread evenly over it
 _TIMING_SECONDS, _MOST_REPEATS = 1.0, 5
@@ -47,7 +47,7 @@ def probe(library: str, rehearsal: bool) -> dict[str, Any]:
     """Return the library's device and version, once a sum has been computed there."""
     if not rehearsal and (reason := _without_a_gpu(library)):
         return {"skipped": reason}
-    with backend(library) as move:
+    with use_backend(library) as move:
         x = move({"x": np.ones(2)})["x"]
         assert float(x.sum()) == 2
         assert rehearsal or is_on_gpu(x), "the library's arrays are not on its GPU"
@@ -95,7 +95,7 @@ def _judge_a_sample(problem: dict[str, Any], result: Any) -> None:
 
 def time_chebsolve(benchmark: Benchmark, rehearsal: bool) -> dict[str, Any]:
     library, options = benchmark.library, {"method": benchmark.method, "workers": 1}
-    with backend(library) as move:
+    with use_backend(library) as move:
         problem = _problem(benchmark, move)
         on_host(problem["f"][-1])  # this waits until the data are ready
         result, first_call = timed_solve(problem, **options)
@@ -109,7 +109,7 @@ def time_chebsolve(benchmark: Benchmark, rehearsal: bool) -> dict[str, Any]:
         while len(times) < _MOST_REPEATS and time.perf_counter() - start < _TIMING_SECONDS:
             times.append(timed_solve(problem, **options)[1])
         return {
-            "method_used": chosen_method(problem, benchmark.method),
+            "method_used": first_method_name(problem, benchmark.method),
             "problems_a_second": benchmark.batch / min(times),
             "first_call_seconds": first_call,
             "peak_device_bytes": _peak_device_bytes(library),

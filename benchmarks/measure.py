@@ -10,7 +10,7 @@ from peers import LINEAR_PEERS, PEERS, cone_form, is_installed, stacked
 from workloads import Workload, batch_size, has_complex_z, matrix_of, matrix_of_constraint
 
 import chebsolve
-from chebsolve._cli.backends import backend, timed_solve
+from chebsolve._cli.backends import timed_solve, use_backend
 from chebsolve._libraries import to_host
 
 RTOL = 1e-7
@@ -47,11 +47,11 @@ def is_solved(problem: Workload, k: int, z: Any, lower_bound: float, slack: floa
 
 def our_run(problem: Workload, library: str, workers: int = 1) -> Callable[[], chebsolve.Result]:
     """The whole `solve` call on data already in the library, with the device waited for."""
-    with backend(library) as move:
+    with use_backend(library) as move:
         moved = move(problem)
 
     def run() -> chebsolve.Result:
-        with backend(library):
+        with use_backend(library):
             return timed_solve(moved, rtol=RTOL, workers=workers)[0]
 
     return run

@@ -45,7 +45,7 @@ def _counted(jaxpr: Any, caller: str | None = None) -> Counter[str]:
     counts: Counter[str] = Counter()
     for equation in jaxpr.eqns:
         name, inner = caller or _file_of(equation, "JAX"), list(jaxprs_in_params(equation.params))
-        is_of_jax = equation.primitive.name == "jit" and equation.params["name"] != "_whole"
+        is_of_jax = equation.primitive.name == "jit" and equation.params["name"] != "_batch_program"
         counts[name] += not inner
         for each in inner:
             counts += _counted(each, name if is_of_jax else caller)

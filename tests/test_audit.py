@@ -18,17 +18,17 @@ from chebsolve import (
     polyfit,
 )
 from chebsolve._applications.array import design as array_design
-from chebsolve._applications.array.region import Region
-from chebsolve._applications.audit.fits import question_of_data
-from chebsolve._applications.audit.judge import Audit, Proof
-from chebsolve._applications.engine.line import Line
-from chebsolve._applications.engine.problem import Role
-from chebsolve._applications.fir import attempt, minimum_phase, power
+from chebsolve._applications.array.region import SidelobeRegion
+from chebsolve._applications.audit.fits import data_audit_problem
+from chebsolve._applications.audit.verify import Audit, Proof
+from chebsolve._applications.exchange.line import LineDomain
+from chebsolve._applications.exchange.problem import Role
+from chebsolve._applications.fir import front_end, minimum_phase, power_spectrum
 from chebsolve._applications.fir.response import Unknowns
 from chebsolve._applications.polynomial import design as fit_design
 from chebsolve._applications.polynomial import statement as fit_statement
-from chebsolve._applications.polynomial.basis import Basis, basis_on
-from chebsolve._applications.spec.fits import Data, Shape
+from chebsolve._applications.polynomial.basis import PolynomialBasis, build_basis
+from chebsolve._applications.spec.fits import FitData, FitLimits
 
 INF, LOW = np.inf, ([0, 0.1, 0.15, 0.5], [1, 0])
 LINE, X = np.arange(12) / 4, np.linspace(-1, 1, 40)
@@ -70,19 +70,22 @@ def refused(monkeypatch):
 
 
 def in_the_statement(change):
-    """Faults that change the problem which any front end hands to the engine."""
+    """Faults that change the problem which any front end hands to the exchange loop."""
 
     def faulty(refine):
         return lambda problem, *rest: change(problem) or refine(problem, *rest)
 
-    return [(x, "refine", faulty(x.refine)) for x in (attempt, array_design, fit_design)]
+    return [
+        (x, "run_exchange_loop", faulty(x.run_exchange_loop))
+        for x in (front_end, array_design, fit_design)
+    ]
 
 
 @pytest.mark.parametrize("name", LIMITED)
 def test_a_dropped_unknown(refused, name):
     def drop(problem):
-        kept = np.arange(problem.unknowns) != problem.unknowns - 2
-        for piece in problem.pieces:
+        kept = np.arange(problem.unknown_count) != problem.unknown_count - 2
+        for piece in problem.row_sets:
             piece.rows = lambda x, rows=piece.rows: rows(x) * kept
 
     right, faulty = refused(LIMITED[name], *in_the_statement(drop))
@@ -92,8 +95,8 @@ def test_a_dropped_unknown(refused, name):
 @pytest.mark.parametrize("name", LIMITED)
 def test_a_wrong_row(refused, name):
     def bend(problem):
-        piece = [x for x in problem.pieces if x.role is Role.GOAL][-1]
-        scale = 1 + 0.2 * (np.arange(problem.unknowns) == 1)
+        piece = [x for x in problem.row_sets if x.role is Role.OBJECTIVE][-1]
+        scale = 1 + 0.2 * (np.arange(problem.unknown_count) == 1)
         piece.rows, piece.values = lambda x, rows=piece.rows: rows(x) * scale, None
 
     refused(LIMITED[name], *in_the_statement(bend))
@@ -117,9 +120,13 @@ def test_a_wrong_row(refused, name):
 )
 def test_a_skipped_limit(refused, name, limit):
     def skip(problem):
-        problem.pieces[:] = [x for x in problem.pieces if not x.name.startswith(limit)]
+        problem.row_sets[:] = [x for x in problem.row_sets if not x.name.startswith(limit)]
         problem.constraints = {k: x for k, x in problem.constraints.items() if limit not in k}
-        problem.moduli = None if problem.moduli and problem.moduli[0] == limit else problem.moduli
+        problem.modulus_bounds = (
+            None
+            if problem.modulus_bounds and problem.modulus_bounds[0] == limit
+            else problem.modulus_bounds
+        )
 
     refused(LIMITED[name], *in_the_statement(skip))
 
@@ -127,18 +134,18 @@ def test_a_skipped_limit(refused, name, limit):
 @pytest.mark.parametrize("name", ["filter", "symmetric filter"])
 def test_a_cap_that_is_too_tight(refused, name):
     def tighten(problem):
-        cap = next(x for x in problem.pieces if x.name.startswith("max_"))
+        cap = next(x for x in problem.row_sets if x.name.startswith("max_"))
         cap.data = lambda f, data=cap.data: (data(f)[0], 0.9 * data(f)[1])
 
     refused(LIMITED[name], *in_the_statement(tighten))
 
 
 def test_a_region_that_is_too_wide(refused):
-    def wider(self, spec, right=Region.__init__):
+    def wider(self, spec, right=SidelobeRegion.__init__):
         right(self, spec)
-        self.edge *= 0.9
+        self.main_lobe_edge *= 0.9
 
-    refused(LIMITED["array"], (Region, "__init__", wider))
+    refused(LIMITED["array"], (SidelobeRegion, "__init__", wider))
 
 
 # The faults of version 0.2.
@@ -148,7 +155,7 @@ def test_symmetry_assumed_where_a_delay_frees_the_taps(refused):
     def call():
         return design_fir(41, *LOW, delay=20, constraints=LinearConstraint(np.tri(41), lb=-0.02))
 
-    symmetric = (attempt, "unknowns_of", lambda spec: Unknowns(spec.space, 41, True, True))
+    symmetric = (front_end, "choose_unknowns", lambda spec: Unknowns(spec.backend, 41, True, True))
     assert refused(call, symmetric)[1].error == pytest.approx(0.0631, rel=3e-3)
 
 
@@ -157,10 +164,10 @@ def test_round_off_in_place_of_a_zero_row(refused, exact):
     def call():
         return approximate(np.square, (0, 1), [0, 2], monotone="increasing", exact=exact)
 
-    def slopes(self, x, right=Basis.slopes):
+    def slopes(self, x, right=PolynomialBasis.derivatives):
         return right(self, x) - 1e-16 * (x == 0)[..., None] * np.sign(right(self, x + 1))
 
-    faulty = refused(call, (Basis, "slopes", slopes))[1]
+    faulty = refused(call, (PolynomialBasis, "derivatives", slopes))[1]
     assert exact or faulty.error > 0.4
 
 
@@ -169,9 +176,9 @@ def test_round_off_in_place_of_a_zero_row(refused, exact):
 )
 def test_a_basis_that_covers_only_the_fitted_points(refused, x, deg, exact):
     def basis_for(space, shape, x, weights, interval, powers, real):
-        return basis_on(space, x, weights, powers, real)
+        return build_basis(space, x, weights, powers, real)
 
-    fault = (fit_statement, "basis_for", basis_for)
+    fault = (fit_statement, "basis_with_limits", basis_for)
     refused(lambda: polyfit(x, np.square(x), deg, exact=exact), fault)
 
 
@@ -181,10 +188,10 @@ def test_a_search_that_steps_over_a_knot(refused, cap):
         table = {"frequencies": [0, 0.1, 0.15, 0.3, 0.5], "max_gain": [INF, INF, INF, cap, INF]}
         return design_fir(41, LOW[0], [1, 1, 0, 0, 0], **table)
 
-    def blind(self, *arguments, knots=None, right=Line.__init__, **options):
+    def blind(self, *arguments, knots=None, right=LineDomain.__init__, **options):
         right(self, *arguments, **options)
 
-    refused(call, (Line, "__init__", blind))
+    refused(call, (LineDomain, "__init__", blind))
 
 
 @pytest.mark.parametrize("gain", [1000, 0.001])
@@ -204,17 +211,21 @@ def test_edges_of_a_power_spectrum_that_widen_without_limit(refused):
         options = {"weight": np.square, "phase": "minimum", "max_gain_between": INF}
         return design_fir(16, [0, 0.2, 0.27, 0.5], [1, 0], **options)
 
-    refused(call, (power, "_WIDE_GAIN", INF), (power, "_WIDE_IN_BAND", INF))
+    refused(
+        call,
+        (power_spectrum, "_WIDE_GAIN_FACTOR", INF),
+        (power_spectrum, "_WIDE_IN_BAND_FACTOR", INF),
+    )
 
 
 def test_a_power_spectrum_with_a_lag_too_few(refused):
     def shorter(space, numtaps, *rest):
         return Unknowns(space, numtaps - 2, *rest)
 
-    def padded(power, z, right=minimum_phase._lags):
+    def padded(power, z, right=minimum_phase._autocorrelation):
         return np.append(right(power, z), 0)
 
-    faults = (power, "Unknowns", shorter), (minimum_phase, "_lags", padded)
+    faults = (power_spectrum, "Unknowns", shorter), (minimum_phase, "_autocorrelation", padded)
     refused(lambda: design_fir(20, *LOW, phase="minimum", max_gain_between=2), *faults)
 
 
@@ -226,7 +237,7 @@ def test_a_zero_of_a_relative_fit_excuses_no_dual_residual(powers, zeros):
     y = np.prod(x[:, None] - zeros, axis=1)
     proof = Proof([("points", np.array([6]), np.array([-1.0]))], lambda t: (0 * t, 0 * t), 1.0)
     with np.errstate(all="ignore"):
-        data = Data(x, y, np.ones(9), True, False, ())
-        question = question_of_data(data, Shape(None, None, None), powers, True)
+        data = FitData(x, y, np.ones(9), True, False, ())
+        question = data_audit_problem(data, FitLimits(None, None, None), powers, True)
         bound = Audit(question, 2.0**-52, 1e-3, [proof]).lower_bound
     assert bound <= polyfit(x, y, powers, relative=True).error + 1e-12 < 0.9

@@ -106,7 +106,7 @@ def test_small_chunks_and_threads_give_the_same_answers(backend, rng, monkeypatc
     whole = chebsolve.solve(**problem, workers=1)
     before = threadpool_info()
     monkeypatch.setattr(limits, "CHUNK_BYTES", 300_000)
-    for limit in ("CHUNK_BYTES", "_BYTES_A_THREAD"):
+    for limit in ("CHUNK_BYTES", "_BYTES_PER_THREAD"):
         monkeypatch.setattr(numpy_driver, limit, 300_000)
     pieces = check_optimal(problem, backend.solve(problem, workers=3))
     np.testing.assert_allclose(pieces.error, whole.error, rtol=1e-7)

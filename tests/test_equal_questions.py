@@ -5,7 +5,7 @@ import pytest
 from marks import slow
 
 from chebsolve import LinearConstraint, approximate, design_array, design_fir, polyfit
-from chebsolve._applications.engine import refine
+from chebsolve._applications.exchange import loop
 
 pytestmark = pytest.mark.parametrize("seed", [0, 1, 2, *slow(*range(3, 25))])
 
@@ -45,7 +45,7 @@ def test_a_scalar_and_an_array(seed):
 
 @pytest.mark.parametrize("own_entries", [2**25, 0], ids=["own points", "pooled points"])
 def test_a_batch_and_a_loop(seed, own_entries, monkeypatch):
-    monkeypatch.setattr(refine, "_OWN_ENTRIES", own_entries)
+    monkeypatch.setattr(loop, "_MAX_UNPOOLED_ENTRIES", own_entries)
     rng, numtaps, bands, options = some_filter(seed)
     rates = rng.uniform(1, 6, 3)
     calls = [

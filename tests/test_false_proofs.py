@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.signal import freqz
 
 import chebsolve
-from chebsolve._solver.certificate.imbalance import Reach, discounted
+from chebsolve._solver.certificate.dual_residual import DistanceBound, subtract_residual_loss
 
 f4, f8 = np.float32, np.float64
 pytestmark = pytest.mark.slow_on("jax", "strict")
@@ -124,7 +124,9 @@ def test_single_precision_spoils_no_filter(
 def test_a_large_dual_residual_never_raises_a_bound():
     ctx = SimpleNamespace(xp=np, kind=SimpleNamespace(matrix_free=False))
     value, ones = np.array([-1.0, 0, 1]), np.ones((3, 2))
-    lowered, _ = discounted(ctx, Reach(ones, 0.0), value, np.ones(3), 10 * ones, ones > 0)
+    lowered, _ = subtract_residual_loss(
+        ctx, DistanceBound(ones, 0.0), value, np.ones(3), 10 * ones, ones > 0
+    )
     assert (lowered <= value).all()
 
 

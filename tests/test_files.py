@@ -412,5 +412,5 @@ def test_a_variable_has_its_matlab_class_however_it_is_stored(
         path.read_bytes().replace(tag + bytes([stored_class]), tag + bytes([matlab_class]))
     )
     with open_file(path) as contents:
-        (found,) = contents.with_structs_opened().load(["s.x" if in_struct else "x"])
+        (found,) = contents.with_struct_fields().load(["s.x" if in_struct else "x"])
     assert (found.dtype, found.tolist()) == (dtype, x.tolist())

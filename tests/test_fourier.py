@@ -175,7 +175,7 @@ def test_the_bound_on_an_fft_s_round_off_and_the_proof_hold_in_higher_precision(
     A, f = tones(rng, size=size), cn(rng, size).astype(dtype)
     exact = entries_of(size, A.frequencies, np.clongdouble)
     ctx = _context(check_call({"A": A, "f": f}, False, *[None] * 5)[1].kind, 1, None)
-    matrix, result = Fourier.of(ctx, A.frequencies[None, None], size), solve(A, f)
+    matrix, result = Fourier.from_array(ctx, A.frequencies[None, None], size), solve(A, f)
     spike, y = np.eye(1, size, 1234, dtype), result.dual[None, :size]
     for x in (spike, f[None], y):
         miss = abs(matrix.rmatvec(ctx, x) - x @ exact.conj())

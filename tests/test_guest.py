@@ -101,7 +101,7 @@ def test_a_library_that_another_thread_is_importing_is_left_alone(monkeypatch, n
 LARGE_BATCH = """
 import multiprocessing, numpy as np, chebsolve
 from chebsolve._drivers import processes
-processes._HELPERS.forgone = 1e9  # as after much work
+processes._HELPERS.unshared_seconds = 1e9  # as after much work
 rng = np.random.default_rng(0)
 A, f = rng.normal(size=(128, 8)).view(complex), rng.normal(size=(2500, 128))
 assert chebsolve.solve(A, f, workers=WORKERS).success.all()

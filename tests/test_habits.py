@@ -110,8 +110,8 @@ def test_designs_made_with_lambdas_are_pickled_whole(monkeypatch):
         approximate(lambda x: x**3, (0, 1), 2),
     )
     copies = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps([fir, shortest, array, fit]))))
-    band, at = fir._model.bands[0], np.array([0.05])
-    np.testing.assert_allclose(copies[0]._model.goal(band, at), [[1.025], [1.05]])
+    band, at = fir._spec.bands[0], np.array([0.05])
+    np.testing.assert_allclose(copies[0]._spec.desired_and_weight(band, at), [[1.025], [1.05]])
     np.testing.assert_array_equal(copies[1].taps, shortest.taps)
     np.testing.assert_array_equal(copies[2].response(angles), array.response(angles))
     assert copies[3](0.3) == fit(0.3)

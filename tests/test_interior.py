@@ -53,10 +53,12 @@ def test_moments_give_the_steps_that_rows_do(backend, rng, monkeypatch, real):
     problem = line(16, [(2, 5), (3, 4)]) | {"weights": rng.uniform(1, 2, (2, 128)), "real": real}
     problem["A"] = problem["A"] * gaussian(rng, 128, 1)
     problem["d"] = np.minimum(problem["d"], 0.1)
-    verdicts, honest = [], choice._is_toeplitz
-    monkeypatch.setattr(choice, "_is_toeplitz", lambda *x: verdicts.append(honest(*x)) or True)
+    verdicts, honest = [], choice._has_toeplitz_gram
+    monkeypatch.setattr(
+        choice, "_has_toeplitz_gram", lambda *x: verdicts.append(honest(*x)) or True
+    )
     by_moments = check_optimal(problem, backend.solve(problem, method="interior"))
-    monkeypatch.setattr(choice, "_is_toeplitz", lambda *_: False)
+    monkeypatch.setattr(choice, "_has_toeplitz_gram", lambda *_: False)
     by_rows = fields_of(interior(problem))
     assert verdicts == [True]
     np.testing.assert_allclose(by_moments.error, by_rows.error, rtol=1e-7)
@@ -204,8 +206,8 @@ def test_a_working_set_of_rows_gives_the_optimum_of_all(monkeypatch, too_few):
     problem, heights, honest = random_batch(6, 900, 18), [], path.step
     monkeypatch.setattr(path, "step", lambda *x: heights.append(x[0].kind.m) or honest(*x))
     if too_few:
-        monkeypatch.setattr(tolerances, "IN_DOUBT", 0)
-        monkeypatch.setattr(tolerances, "least_working_set", lambda size: 25)
+        monkeypatch.setattr(tolerances, "WORKING_SET_SLACK_FACTOR", 0)
+        monkeypatch.setattr(tolerances, "min_working_set_size", lambda size: 25)
     result = check_optimal(problem, interior(problem))
     assert min(heights) < 300
     assert (heights[-1] == 900) == too_few

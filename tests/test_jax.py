@@ -14,12 +14,12 @@ from workloads import planar
 import chebsolve
 from chebsolve._call import inputs, limits
 from chebsolve._core.operands import Batch
-from chebsolve._drivers.jax import compiled, staged
+from chebsolve._drivers.jax import compiled, untraced
 from chebsolve._drivers.jax.engine import context_for
 from chebsolve._examples import gaussian
 from chebsolve._libraries import JAX
-from chebsolve._solver.certificate.proof import measure
-from chebsolve._solver.task import task_of
+from chebsolve._solver.certificate.proof import measure_point
+from chebsolve._solver.task import prepare_task
 
 jax = optional("jax")
 jnp = optional("jax.numpy")
@@ -31,8 +31,8 @@ def problem(rng):
 
 
 def test_compiles_once_for_a_shape(problem, monkeypatch):
-    traces, real_solve = [], compiled.task_of
-    monkeypatch.setattr(compiled, "task_of", lambda *x: traces.append(1) or real_solve(*x))
+    traces, real_solve = [], compiled.prepare_task
+    monkeypatch.setattr(compiled, "prepare_task", lambda *x: traces.append(1) or real_solve(*x))
     A, f = jnp.asarray(problem["A"].real[:37]), problem["f"].real[:, :37]
     for scale, options in [(1, {}), (2, {"rtol": 1e-9, "atol": 0}), (3, {"max_iter": 999})]:
         assert chebsolve.solve(A, scale * f, **options).success.all()
@@ -52,11 +52,13 @@ def test_a_point_with_a_residual_that_is_not_a_number_is_never_accepted(rng):
     problem = {"A": jnp.asarray(rng.normal(size=(5000, 2))), "f": rng.normal(size=5000)}
     call = inputs.check_call(problem, False, None, None, None, None, None)[1]
     ctx = context_for(call.kind)
-    task = task_of(ctx, Batch(ctx, call.operands, ()).whole(), 1, None)
+    task = prepare_task(ctx, Batch(ctx, call.operands, ()).all_lanes(), 1, None)
 
     def needed(residual):
         z = jnp.zeros((1, 2))
-        return measure(ctx, task.problem, task.scales, call.tolerances, z, residual).bound_needed
+        return measure_point(
+            ctx, task.problem, task.scales, call.tolerances, z, residual
+        ).bound_needed
 
     residual = jnp.ones((1, 5000))
     assert needed(residual) <= 1
@@ -123,9 +125,11 @@ def test_a_front_end_compiles_its_solve_once_for_a_length(programs):
 
 @pytest.mark.slow
 def test_a_bank_of_filters_keeps_one_shape_through_its_rounds(monkeypatch):
-    shapes, real_solve = [], staged.solve_by_stages
+    shapes, real_solve = [], untraced.solve_by_subprograms
     monkeypatch.setattr(
-        staged, "solve_by_stages", lambda x, live: shapes.append(x.kind.m) or real_solve(x, live)
+        untraced,
+        "solve_by_subprograms",
+        lambda x, live: shapes.append(x.kind.m) or real_solve(x, live),
     )
     delay = jnp.linspace(6, 10, 64)
     bank = chebsolve.design_fir(24, [0, 0.15, 0.23, 0.5], [1, 0], delay=delay, workers=1)
@@ -150,7 +154,9 @@ def test_inside_jit_the_arrays_platform_counts_and_not_the_default(monkeypatch):
 
     @jax.jit
     def marked():
-        return compiled.on_its_platform(lambda own: 700 + own.on_gpu, kind._replace(on_gpu=True))
+        return compiled.dispatch_on_platform(
+            lambda own: 700 + own.on_gpu, kind._replace(on_gpu=True)
+        )
 
     for_cuda = jax.export.export(marked, platforms=["cuda"])().mlir_module()
     assert (kind.on_gpu, marked(), "<701>" in for_cuda) == (False, 700, True)
@@ -280,7 +286,7 @@ def test_the_engine_solves_complex_hermitian_systems(rng):
     root, right = gaussian(rng, 3, 9, 4), gaussian(rng, 3, 4)
     matrix = root.conj().mT @ root
     kind = inputs.check_call({"A": root, "f": root[..., 0]}, False, *[None] * 5)[1].kind
-    x = context_for(kind).engine.solve_positive(jnp.asarray(matrix), jnp.asarray(right))
+    x = context_for(kind).engine.solve_posdef(jnp.asarray(matrix), jnp.asarray(right))
     np.testing.assert_allclose(np.einsum("lij,lj->li", matrix, x), right, atol=1e-10)
 
 

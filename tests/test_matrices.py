@@ -11,15 +11,15 @@ import pytest
 from judge import on_host
 from known import cn
 
-from chebsolve._call.coerce import find_home
-from chebsolve._core.context import Context, Kind
+from chebsolve._call.coerce import find_placement
+from chebsolve._core.context import Context, ProblemKind
 from chebsolve._drivers.eager import _device_engine
 from chebsolve._drivers.host import NUMPY, HostEngine
 from chebsolve._solver.matrices.dense import Dense
 from chebsolve._solver.matrices.diagonal import Diagonal
 from chebsolve._solver.matrices.fourier import Fourier
 from chebsolve._solver.matrices.normal import DenseNormal, RowWeights
-from chebsolve._solver.matrices.stack import stacked
+from chebsolve._solver.matrices.stack import stack_matrices
 from chebsolve._solver.matrices.toeplitz import Toeplitz
 
 LANES, ROWS, N = 4, 12, 6
@@ -45,14 +45,14 @@ def diagonal(ctx, put, draw, copies):
 def fourier(ctx, put, draw, copies):
     frequencies = np.array([(np.array([0, 1, 3, 4, 7, 11]) + k) % ROWS for k in range(copies)])
     entries = np.exp(2j * np.pi * np.arange(ROWS)[:, None] * frequencies[:, None] / ROWS)
-    return Fourier.of(ctx, put(frequencies[:, None]), ROWS), entries
+    return Fourier.from_array(ctx, put(frequencies[:, None]), ROWS), entries
 
 
 def _stack_of(*kinds):
     def stack(ctx, put, draw, copies):
         made = [kind(ctx, put, draw, copies if k else 1) for k, kind in enumerate(kinds)]
         entries = [np.broadcast_to(x, (copies, *x.shape[1:])) for _, x in made]
-        return stacked(ctx, [x for x, _ in made]), np.concatenate(entries, axis=1)
+        return stack_matrices(ctx, [x for x, _ in made]), np.concatenate(entries, axis=1)
 
     stack.__name__ = " above ".join(x.__name__ for x in kinds)
     return stack
@@ -87,7 +87,7 @@ def _context(backend, kind):
         from chebsolve._drivers.jax.engine import context_for
 
         return context_for(kind)
-    home = find_home({"x": backend.asarray(np.zeros(1))})
+    home = find_placement({"x": backend.asarray(np.zeros(1))})
     return Context(_device_engine(home).xp, home.device, _device_engine(home), kind)
 
 
@@ -95,7 +95,7 @@ def _context(backend, kind):
 def case(request, backend, rng):
     make, field, copies = request.param
     is_complex = field != "real data"
-    ctx = _context(backend, Kind(ROWS, 0, N, True, is_complex, field == "complex", 2, False))
+    ctx = _context(backend, ProblemKind(ROWS, 0, N, True, is_complex, field == "complex", 2, False))
 
     def draw(*shape):
         return cn(rng, *shape) if is_complex else rng.normal(size=shape)
@@ -164,7 +164,7 @@ def test_the_real_form_and_the_normal_matrix(case, rng, state):
         exponents = rng.integers(-1, 2, (1, case.rows)) * 1.0
         matrix = matrix.scaled(ctx, put(exponents), put(np.ones((1, N))))
         real_form = real_form * 2 ** (exponents[:, None, :, None] + 1)
-    matrix = matrix if state == "plain" else matrix.prepared(ctx, LANES)
+    matrix = matrix if state == "plain" else matrix.with_tables(ctx, LANES)
     _, parts, rows, size = real_form.shape
     x, y = rng.normal(size=(LANES, size)), rng.normal(size=(LANES, 2, parts, rows))
     assert_close(matrix.forward(ctx, put(x)), np.einsum("lpjk,lk->lpj", real_form, x))
@@ -178,8 +178,8 @@ def test_the_real_form_and_the_normal_matrix(case, rng, state):
     expected = expected + along.mT @ along + by_group.mT @ by_group
     weights = axis[:, 0] - 1j * axis[:, 1] if parts == 2 else axis[:, 0]
     right = rng.normal(size=(LANES, 2, size))
-    for empty in (matrix.empty_normal(), DenseNormal(put(np.zeros((LANES, size, size))))):
-        normal = matrix.add_to(ctx, empty, RowWeights(put(spread), put(axis)))
-        normal = matrix.add_groups_to(ctx, normal, put(weights), 3)
+    for empty in (matrix.zero_normal_matrix(), DenseNormal(put(np.zeros((LANES, size, size))))):
+        normal = matrix.add_to_normal(ctx, empty, RowWeights(put(spread), put(axis)))
+        normal = matrix.add_groups_to_normal(ctx, normal, put(weights), 3)
         assert_close(normal.diagonal(ctx), np.diagonal(expected, axis1=1, axis2=2))
-        assert_close(on_host(normal.solver(ctx)(put(right))) @ expected, right)
+        assert_close(on_host(normal.factorise(ctx)(put(right))) @ expected, right)

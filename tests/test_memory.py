@@ -60,7 +60,7 @@ def test_a_container_s_limit_is_found_above_the_process(tmp_path, monkeypatch, o
     for name, text in ((file, "5000000\n"), ("memory.max", "max\n"), ("own", own)):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_PROCESS_CGROUPS", tmp_path / "own")
     assert memory._machine_limit.__wrapped__() == 5e6
 
 

@@ -32,8 +32,8 @@ LOOKS, WIDTHS, NULLS = [0, 20, -35, 50], [20, 24, 30, 40], [[30], [-10], [5], [0
 def in_parts(request, monkeypatch):
     if request.param != "whole":
         most = 2 if request.param == "in pairs" else 1
-        for module in ("fir.attempt", "array.design"):
-            name = f"{parts.__package__}.{module}.problems_a_part"
+        for module in ("fir.front_end", "array.design"):
+            name = f"{parts.__package__}.{module}.problems_per_part"
             monkeypatch.setattr(name, lambda *_: most)
 
 

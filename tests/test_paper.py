@@ -6,7 +6,7 @@ from judge import check_optimal, fields_of
 from optional import optional
 
 import chebsolve
-from chebsolve._examples import paper_example, paper_orders
+from chebsolve._examples import paper_example, paper_example_batch
 
 jax = optional("jax")
 
@@ -58,14 +58,14 @@ def test_tables_one_order_at_a_time(n, real):
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.slow_on("jax", "strict")
 def test_tables_as_one_batch(backend, real):
-    assert_all_orders(backend.solve(paper_orders(), p=1024, real=real), real)
+    assert_all_orders(backend.solve(paper_example_batch(), p=1024, real=real), real)
 
 
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.slow
 def test_tables_under_jit(real):
     solve = jax.jit(lambda problem: chebsolve.solve(**problem, p=1024, real=real))
-    assert_all_orders(solve(paper_orders()), real)
+    assert_all_orders(solve(paper_example_batch()), real)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_tables_under_jit(real):
 )
 @pytest.mark.slow_on("jax")
 def test_without_p(backend, real, expected):
-    r = check_optimal(paper_orders(), backend.solve(paper_orders(), real=real))
+    r = check_optimal(paper_example_batch(), backend.solve(paper_example_batch(), real=real))
     np.testing.assert_allclose(r.error[[4, 7]], expected, atol=2e-7)
 
 

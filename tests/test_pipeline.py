@@ -20,12 +20,12 @@ from chebsolve import (
 )
 from chebsolve._applications import pipeline
 from chebsolve._applications.array import design as array_design
-from chebsolve._applications.fir import attempt as fir_attempt
+from chebsolve._applications.fir import front_end as fir_front_end
 from chebsolve._applications.parts import Part
 from chebsolve._applications.polynomial import pieces
 from chebsolve._applications.spec import filters
 from chebsolve._applications.spec.arrays import ArraySpec
-from chebsolve._applications.spec.formats import Format
+from chebsolve._applications.spec.formats import NumberFormat
 from chebsolve._call import limits
 
 LOW, LINE = ([0, 0.1, 0.2, 0.5], [1, 0]), np.arange(10) / 2
@@ -37,8 +37,8 @@ BATCHES = {
 
 @pytest.fixture(autouse=True)
 def _small_parts(monkeypatch):
-    for module in (array_design, fir_attempt, pieces):
-        monkeypatch.setattr(module, "problems_a_part", lambda *_: 8)
+    for module in (array_design, fir_front_end, pieces):
+        monkeypatch.setattr(module, "problems_per_part", lambda *_: 8)
 
 
 def refused(monkeypatch, call, *fault):
@@ -55,25 +55,25 @@ def table():
 
 @pytest.mark.parametrize("name", BATCHES)
 def test_a_fault_in_the_slicing(monkeypatch, name):
-    def of_other_lanes(part, x, axes, right=Part.of):
+    def of_other_lanes(part, x, axes, right=Part.select):
         return right(part._replace(lanes=15 - part.lanes), x, axes)
 
-    refused(monkeypatch, BATCHES[name], Part, "of", of_other_lanes)
+    refused(monkeypatch, BATCHES[name], Part, "select", of_other_lanes)
 
 
 @pytest.mark.parametrize("call", [*BATCHES.values(), table])
 def test_a_fault_in_the_joining(monkeypatch, call):
-    def reordered(space, parts, arrays, right=pipeline.joined):
+    def reordered(space, parts, arrays, right=pipeline.join_parts):
         return right(space, parts, arrays[::-1])
 
-    refused(monkeypatch, call, pipeline, "joined", reordered)
+    refused(monkeypatch, call, pipeline, "join_parts", reordered)
 
 
 def test_a_part_that_is_left_out(monkeypatch):
     def twice_the_first(batch, most):
         return [Part(batch, np.arange(8))] * 2
 
-    monkeypatch.setattr(fir_attempt, "parts_of", twice_the_first)
+    monkeypatch.setattr(fir_front_end, "split_batch", twice_the_first)
     with pytest.warns(UnsolvedWarning):
         assert not BATCHES["filters"]().success[8:].any()
 
@@ -86,11 +86,13 @@ def test_a_part_that_is_left_out(monkeypatch):
     ],
 )
 def test_a_fault_in_the_rounding(monkeypatch, call):
-    refused(monkeypatch, call, Format, "nearest", lambda _, x: x * (1 + 2.0**-30))
+    refused(monkeypatch, call, NumberFormat, "nearest", lambda _, x: x * (1 + 2.0**-30))
 
 
 def test_a_fault_in_the_end_of_a_piece(monkeypatch):
-    refused(monkeypatch, table, pieces.Pieces, "before", lambda _, right: right - 0.01)
+    refused(
+        monkeypatch, table, pieces.TableFrontEnd, "last_points_of", lambda _, right: right - 0.01
+    )
 
 
 @pytest.mark.parametrize("move", [-0.02, 0.002])
@@ -111,14 +113,16 @@ def test_a_fault_in_the_beamwidth(monkeypatch, share, sidelobes):
         return design_array(LINE, 0, sidelobes, beamwidth=30)
 
     wrong = property(lambda spec: float(spec.beamwidth) * share)
-    refused(monkeypatch, call, ArraySpec, "half_width", wrong)
+    refused(monkeypatch, call, ArraySpec, "half_beamwidth", wrong)
 
 
 def test_a_fault_in_the_delay(monkeypatch):
-    def late(spec, frequency, right=filters.FilterSpec.phase):
+    def late(spec, frequency, right=filters.FilterSpec.phase_factor):
         return right(dataclasses.replace(spec, given=spec.given | {"delay": 5.1}), frequency)
 
-    refused(monkeypatch, lambda: design_fir(15, *LOW, delay=5), filters.FilterSpec, "phase", late)
+    refused(
+        monkeypatch, lambda: design_fir(15, *LOW, delay=5), filters.FilterSpec, "phase_factor", late
+    )
 
 
 def relative_error(fit, function, low, high):

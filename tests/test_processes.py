@@ -20,7 +20,7 @@ import multiprocessing, os, signal, sys, threading, time
 import numpy as np, chebsolve
 from chebsolve._drivers import eager, processes
 
-processes._HELPERS.forgone = 1e9  # as after much work
+processes._HELPERS.unshared_seconds = 1e9  # as after much work
 rng = np.random.default_rng(0)
 A, f = rng.normal(size=(128, 8)).view(complex), rng.normal(size=(3000, 128))
 here, solve_chunk = [], eager.solve_chunk
@@ -68,7 +68,7 @@ def test_helpers_give_the_same_answers_and_count_in_the_progress(tmp_path, worke
 f = np.tile(f, ({workers} // 2, 1))
 shared = solve_with_helpers(workers={workers}, progress=True)
 assert len(helpers()) == (1 if {workers} == 2 else 6)
-processes._HELPERS.last_used, processes._HELPERS.forgone = -1e9, -1e9
+processes._HELPERS.last_used, processes._HELPERS.unshared_seconds = -1e9, -1e9
 alone = chebsolve.solve(A, f, workers={workers})
 assert shared.success.all()
 for name in ("z", "error", "lower_bound", "dual", "basis", "iterations", "rank"):
@@ -131,11 +131,11 @@ except KeyboardInterrupt:
 
 @pytest.mark.needs("joblib")
 def test_no_helper_starts_for_little_work_or_inside_a_pool(monkeypatch):
-    monkeypatch.setattr(processes, "_HELPERS", helpers := processes._Helpers())
+    monkeypatch.setattr(processes, "_HELPERS", helpers := processes._HelperPools())
     problem = random_batch(3000, 128, 4)
     assert chebsolve.solve(**problem, workers=2).success.all()
-    assert helpers.forgone > 0
-    helpers.forgone = 1e9
+    assert helpers.unshared_seconds > 0
+    helpers.unshared_seconds = 1e9
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(chebsolve.solve, **problem, workers=2).result().success.all()
     assert not helpers.pools

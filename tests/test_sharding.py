@@ -25,9 +25,9 @@ for result in (chebsolve.solve(A, sharded), compiled(sharded)):
     assert [shard.data.shape for shard in result.dual.addressable_shards] == [(3, 4, 33)] * 4
 
 from chebsolve._drivers.jax import sharding
-programs = sharding._mapped._cache_size()
+programs = sharding._shard_mapped_solve._cache_size()
 assert chebsolve.solve(A, sharded, rtol=1e-9, max_iter=999).success.all()
-assert sharding._mapped._cache_size() == programs
+assert sharding._shard_mapped_solve._cache_size() == programs
 
 with jax.set_mesh(mesh):
     gradient = jax.grad(lambda f: chebsolve.solve(A, f).error.sum())(sharded)

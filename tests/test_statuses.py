@@ -106,8 +106,8 @@ def test_the_status_does_not_trust_the_simplex(rng, monkeypatch, lie):
         answer = honest(*arguments)
         if lie == "point":
             return answer._replace(best=answer.best._replace(point=answer.best.point + 1e-3))
-        multiplier = np.roll(answer.proof.multiplier, 1)
-        return answer._replace(proof=answer.proof._replace(multiplier=multiplier))
+        multiplier = np.roll(answer.bound.multiplier, 1)
+        return answer._replace(bound=answer.bound._replace(multiplier=multiplier))
 
     monkeypatch.setattr(attempt, "run_simplex", lying)
     problem = {"A": gaussian(rng, 30, 3), "f": gaussian(rng, 30)}

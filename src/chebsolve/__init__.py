@@ -11,7 +11,7 @@ __version__ = "0.2.0"
 
 # The module that defines each public name. A name is imported on first use, so that the command
 # line has started, and can catch Ctrl-C, by the time that NumPy loads.
-_HOMES = {
+_DEFINING_MODULES = {
     "ArrayDesign": "._applications.array.design",
     "DesignWarning": "._applications.report",
     "FirDesign": "._applications.fir.design",
@@ -58,18 +58,18 @@ if TYPE_CHECKING:
     from ._solve import solve as solve
     from ._status import Status as Status
 else:
-    __all__ = list(_HOMES)
+    __all__ = list(_DEFINING_MODULES)
 
     def __getattr__(name: str) -> object:
         """Import a public name from its module, and cache it for later look-ups."""
-        if name not in _HOMES:
+        if name not in _DEFINING_MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = import_module(_HOMES[name], __name__)
-        found = globals()[name] = module if name == "plot" else getattr(module, name)
-        return found
+        module = import_module(_DEFINING_MODULES[name], __name__)
+        value = globals()[name] = module if name == "plot" else getattr(module, name)
+        return value
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *_HOMES})
+        return sorted({*globals(), *_DEFINING_MODULES})
 
 
 def _restore(saved: dict[str, object]) -> object:

@@ -32,7 +32,7 @@ def paper_example(n: int) -> dict[str, Any]:
     }
 
 
-def paper_orders() -> dict[str, Any]:
+def paper_example_batch() -> dict[str, Any]:
     """Return the example for n = 1 to 8 as one batch, in which d = 0 fixes unused terms at 0."""
     return paper_example(8) | {"d": np.tri(8) / 5}
 

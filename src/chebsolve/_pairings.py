@@ -28,30 +28,36 @@ class Pairings(tuple[Pairing, ...]):
     __slots__ = ()
 
     def __repr__(self) -> str:
-        batched = any(entry.problem for entry in self)
+        is_batched = any(entry.problem for entry in self)
         lines = [("problem", "row", "cuts", "angles")]
-        for problem, group, row, angles in self:
+        for problem, matrix_name, row, angles in self:
             cuts = {1: "single", 2: "pair"}.get(len(angles), str(len(angles)))
-            lines.append((str(problem), f"{group}[{row}]", cuts, " ".join(map(str, angles))))
-        columns = list(zip(*lines, strict=True))[0 if batched else 1 :]
+            lines.append((str(problem), f"{matrix_name}[{row}]", cuts, " ".join(map(str, angles))))
+        columns = list(zip(*lines, strict=True))[0 if is_batched else 1 :]
         padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
         return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
 
 
-def pairings_of(basis: Array, groups: dict[str, int], p: int) -> Pairings:
+def find_pairings(basis: Array, rows_by_name: dict[str, int], p: int) -> Pairings:
     """Group the cuts of each problem's simplex basis by row.
 
     `basis` is a NumPy array of shape (..., slots, 2), as in `Result`, and `p` is the number of
-    angles. `groups` gives the name and the number of rows of each matrix, in the order of
+    angles. `rows_by_name` gives the name and the number of rows of each matrix, in the order of
     `Result.dual`.
     """
-    table, names, starts = [], list(groups), list(accumulate(groups.values(), initial=0))
+    table, names, starts = (
+        [],
+        list(rows_by_name),
+        list(accumulate(rows_by_name.values(), initial=0)),
+    )
     for problem in np.ndindex(basis.shape[:-2]):
         rows, angles = basis[problem].T
         for row in np.unique(rows[rows >= 0]).tolist():
-            group = bisect_right(starts, row) - 1
-            own = sorted(angles[rows == row].tolist())
-            if len(own) == 2 and own[1] - own[0] > p // 2:
-                own.reverse()  # so that a pair on either side of angle 0 is also anticlockwise
-            table.append(Pairing(problem, names[group], row - starts[group], tuple(own)))
+            matrix_index = bisect_right(starts, row) - 1
+            row_angles = sorted(angles[rows == row].tolist())
+            if len(row_angles) == 2 and row_angles[1] - row_angles[0] > p // 2:
+                row_angles.reverse()  # so that a pair on either side of angle 0 is also anticlockwise
+            table.append(
+                Pairing(problem, names[matrix_index], row - starts[matrix_index], tuple(row_angles))
+            )
     return Pairings(table)

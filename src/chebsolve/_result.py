@@ -14,18 +14,18 @@ import array_api_compat as compat
 import numpy as np
 
 from ._core.arrays import Array
-from ._core.batched import Batched, Key, lanes_of
-from ._core.optional import loaded
+from ._core.batched import Batched, Key, index_batch
+from ._core.optional import module_if_loaded
 from ._core.saved import Saveable, saved_as
-from ._files.results import FIELDS, Stored, read_result, write_result
+from ._files.results import FIELDS, ResultRecord, read_result, write_result
 from ._libraries import is_computed, to_host
-from ._libraries.settings import is_dynamo_tracing, on_their_device
-from ._pairings import Pairings, pairings_of
+from ._libraries.settings import is_dynamo_tracing, on_input_device
+from ._pairings import Pairings, find_pairings
 from ._status import Status
 
 # The default of `Result.rank`. It is a string because PyTorch 2.6 cannot compile a default that is
 # a bare object.
-_UNKNOWN: Any = "unknown rank"
+_UNKNOWN_RANK: Any = "unknown rank"
 
 
 def _is_optimal(status: Array) -> Array:
@@ -33,7 +33,7 @@ def _is_optimal(status: Array) -> Array:
 
 
 # The wrapper leaves the graph of `torch.compile`, so `success` uses the plain function there.
-_is_optimal_on_its_device = on_their_device(_is_optimal)
+_is_optimal_on_device = on_input_device(_is_optimal)
 
 
 @saved_as("result")
@@ -85,7 +85,7 @@ class Result(Batched, Saveable):
     _m: int = field(metadata={"static": True})
     """The number of rows of A."""
 
-    rank: Array = _UNKNOWN
+    rank: Array = _UNKNOWN_RANK
     """The number of independent directions of z that the solver kept.
 
     If it is below n, some columns were dependent to working precision, and the proof treats them as
@@ -96,7 +96,7 @@ class Result(Batched, Saveable):
     """The number of rows of each of `constraints`."""
 
     def __post_init__(self) -> None:
-        if self.rank is _UNKNOWN:
+        if self.rank is _UNKNOWN_RANK:
             object.__setattr__(self, "rank", self.status * 0 - 1)
         if not is_dynamo_tracing():
             register_with_jax()
@@ -104,7 +104,7 @@ class Result(Batched, Saveable):
     @property
     def success(self) -> Array:
         """Whether the status of each problem is OPTIMAL."""
-        return (_is_optimal if is_dynamo_tracing() else _is_optimal_on_its_device)(self.status)
+        return (_is_optimal if is_dynamo_tracing() else _is_optimal_on_device)(self.status)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -116,56 +116,58 @@ class Result(Batched, Saveable):
         """The number of rows of B, which is deduced from the length of `dual`."""
         return int(self.dual.shape[-1] - self._m - self.z.shape[-1] - sum(self._rows))
 
-    @on_their_device
+    @on_input_device
     def __getitem__(self, key: Key) -> "Result":
         """Return the results of some problems, indexing the batch axes as NumPy does."""
-        arrays = (each.name for each in fields(self) if not each.metadata)
-        return replace(self, **{x: lanes_of(getattr(self, x), self.shape, key) for x in arrays})
+        array_names = (member.name for member in fields(self) if not member.metadata)
+        return replace(
+            self, **{x: index_batch(getattr(self, x), self.shape, key) for x in array_names}
+        )
 
-    @on_their_device
+    @on_input_device
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.mat` file that `load` and the command line can read."""
-        write_result(Path(path), stored(self))
+        write_result(Path(path), to_record(self))
 
     def pairings(self) -> Pairings:
         """Return a table of the rows in `basis`, each with the angle indices of its cuts.
 
         A row with two neighbouring angles is what Streit's paper calls a natural pairing.
         """
-        groups = {"A": self._m, "B": self._l, "z": self.z.shape[-1]}
-        groups |= {f"constraints[{number}]": rows for number, rows in enumerate(self._rows)}
-        return pairings_of(to_host(self.basis), groups, self.p)
+        rows_by_name = {"A": self._m, "B": self._l, "z": self.z.shape[-1]}
+        rows_by_name |= {f"constraints[{index}]": rows for index, rows in enumerate(self._rows)}
+        return find_pairings(to_host(self.basis), rows_by_name, self.p)
 
-    @on_their_device
+    @on_input_device
     def __repr__(self) -> str:
         if not is_computed(self.status):
             return f"Result(not computed, z={self.z!r})"
-        status, error, lower, violation, pivots = (
+        status, error, lower, violation, iterations = (
             to_host(x)
             for x in (self.status, self.error, self.lower_bound, self.violation, self.iterations)
         )
         n, rank = self.z.shape[-1], to_host(self.rank)
-        low = rank[(rank >= 0) & (rank < n) & (status != Status.INVALID_INPUT)]
+        deficient_ranks = rank[(rank >= 0) & (rank < n) & (status != Status.INVALID_INPUT)]
         if status.ndim == 0:
             return (
                 f"Result({Status(int(status)).name}, error={error:.7g}, lower_bound={lower:.7g}, "
-                f"violation={violation:.2g}, iterations={pivots}, n={n}"
-                + (f", rank={rank})" if low.size else ")")
+                f"violation={violation:.2g}, iterations={iterations}, n={n}"
+                + (f", rank={rank})" if deficient_ranks.size else ")")
             )
-        words = [f"batch={status.shape}", f"n={self.z.shape[-1]}"]
-        words += [f"{count} {each.name}" for each, count in count_statuses(status).items()]
-        if low.size:
-            words += [f"{low.size} of rank below n (least {low.min()})"]
-        known = error[np.isfinite(error)]
-        if known.size:
-            words += [f"error {known.min():.4g} to {known.max():.4g}"]
-            words += [f"mean iterations {pivots.mean():.0f}"]
-        return f"Result({', '.join(words)})"
+        details = [f"batch={status.shape}", f"n={self.z.shape[-1]}"]
+        details += [f"{count} {outcome.name}" for outcome, count in count_statuses(status).items()]
+        if deficient_ranks.size:
+            details += [f"{deficient_ranks.size} of rank below n (least {deficient_ranks.min()})"]
+        finite_errors = error[np.isfinite(error)]
+        if finite_errors.size:
+            details += [f"error {finite_errors.min():.4g} to {finite_errors.max():.4g}"]
+            details += [f"mean iterations {iterations.mean():.0f}"]
+        return f"Result({', '.join(details)})"
 
 
-def stored(result: Result) -> Stored:
+def to_record(result: Result) -> ResultRecord:
     """Return the fields of a result in the form that `write_result` takes."""
-    return Stored(
+    return ResultRecord(
         {x: getattr(result, x) for x in (*FIELDS, "success")}, result.p, result._m, result._rows
     )
 
@@ -182,17 +184,17 @@ def load(path: str | os.PathLike[str]) -> Result:
 def count_statuses(status: Array) -> dict[Status, int]:
     """Count the problems of each status that occurs, without copying the array from its device."""
     xp = compat.array_namespace(status)
-    counts = {each: int(xp.count_nonzero(status == int(each))) for each in Status}
-    return {each: count for each, count in counts.items() if count}
+    counts = {outcome: int(xp.count_nonzero(status == int(outcome))) for outcome in Status}
+    return {outcome: count for outcome, count in counts.items() if count}
 
 
 # This lock is acquired once and never released, so only one thread ever registers the class.
-_registration = threading.Lock()
+_registration_lock = threading.Lock()
 
 
 def register_with_jax() -> None:
     """Register `Result` as a JAX pytree if JAX has been imported, without importing it."""
-    if (jax := loaded("jax")) and _registration.acquire(blocking=False):
+    if (jax := module_if_loaded("jax")) and _registration_lock.acquire(blocking=False):
         jax.tree_util.register_dataclass(Result)
 
 

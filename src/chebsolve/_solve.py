@@ -13,16 +13,24 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ._call.advice import UNRESOLVED_DISC, has_unresolved_disc, remedies_for
+from ._call.advice import WIDE_DISC_WARNING, has_too_wide_disc, remedies_for
 from ._call.coerce import as_array
 from ._call.inputs import check_call
-from ._call.method import with_method
-from ._call.options import ALL_CORES, Map, Method, check_choice, check_flag, check_p, check_workers
+from ._call.method import choose_method
+from ._call.options import (
+    ALL_CORES,
+    MapFunction,
+    Method,
+    check_choice,
+    check_flag,
+    check_p,
+    check_workers,
+)
 from ._call.progress import progress_bar
-from ._core.arrays import Array, map_tree, scalar_if_bare
+from ._core.arrays import Array, map_tree, scalar_if_0d
 from ._core.operands import Call
 from ._core.warning import warn_the_caller
-from ._drivers.cores import cores_for
+from ._drivers.cores import core_count_for
 from ._drivers.eager import solve_on_device
 from ._drivers.numpy import solve_on_numpy
 from ._libraries import (
@@ -30,13 +38,13 @@ from ._libraries import (
     JAX,
     NUMPY,
     TORCH,
-    Home,
+    Placement,
     has_dtype,
     is_complex,
     is_computed,
     library_of,
 )
-from ._libraries.settings import is_dynamo_tracing, on_their_device, where_the_arrays_are
+from ._libraries.settings import is_dynamo_tracing, on_input_device, with_safe_settings
 from ._result import Result, count_statuses
 from ._solver import pabs as _pabs
 from ._solver.solution import Solution
@@ -47,28 +55,30 @@ class UnsolvedWarning(RuntimeWarning):
     """The warning that some problems of a call did not end with the status OPTIMAL."""
 
 
-def _drive(home: Home, call: Call, workers: int | Map, progress: bool) -> Solution:
+def _run_driver(
+    placement: Placement, call: Call, workers: int | MapFunction, progress: bool
+) -> Solution:
     """Pass a call, whose method has been chosen, to the driver of its array library."""
-    if home.library is NUMPY:
+    if placement.library is NUMPY:
         with progress_bar(call, progress) as report:
             return solve_on_numpy(call, workers, report)
-    if home.library is DASK:
+    if placement.library is DASK:
         from ._drivers.dask import solve_lazily
 
-        return solve_lazily(call, partial(_drive, workers=workers, progress=False))
+        return solve_lazily(call, partial(_run_driver, workers=workers, progress=False))
     assert not callable(workers)
-    with home.library.usual_settings(), progress_bar(call, progress) as report:
-        if home.library is JAX:
+    with placement.library.safe_settings(), progress_bar(call, progress) as report:
+        if placement.library is JAX:
             from ._drivers.jax import solve_on_jax
 
-            return solve_on_jax(call, cores_for(workers), report)
-        return solve_on_device(home, call, cores_for(workers), report)
+            return solve_on_jax(call, core_count_for(workers), report)
+        return solve_on_device(placement, call, core_count_for(workers), report)
 
 
-def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]]) -> None:
+def warn_of_failures(result: Result, get_remedies: Callable[[], Mapping[Status, str]]) -> None:
     """Issue one `UnsolvedWarning` that counts the problems of each status other than OPTIMAL.
 
-    `advice` returns the remedy for each status, and is called only if a problem has failed. Traced
+    `get_remedies` returns the remedy for each status, and is called only if a problem has failed. Traced
     or lazy statuses cannot be read, so they give no warning.
     """
     status = result.status
@@ -76,26 +86,30 @@ def warn_of_failures(result: Result, advice: Callable[[], Mapping[Status, str]])
         return
     if not library_of(status).any(status):  # OPTIMAL is 0
         return
-    counts, remedies = count_statuses(status), advice()
+    counts, remedies = count_statuses(status), get_remedies()
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
     details = "; ".join(f"{n} {status.name} ({remedies[status]})" for status, n in failures.items())
     message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "
     warn_the_caller(message + details, UnsolvedWarning)
 
 
-def _with_method(home: Home, call: Call, method: str) -> Call:
+def _choose_method_safely(placement: Placement, call: Call, method: str) -> Call:
     """Choose the method, unaffected by the caller's settings of NumPy and of the array library."""
-    with np.errstate(all="ignore"), home.library.usual_settings():
-        return with_method(home, call, method)
+    with np.errstate(all="ignore"), placement.library.safe_settings():
+        return choose_method(placement, call, method)
 
 
-def chosen_method(problem: dict[str, Any], method: str) -> str:
+def first_method_name(problem: dict[str, Any], method: str) -> str:
     """Return "simplex" or "interior", whichever `solve` runs first on these arrays."""
-    home, call = check_call(problem, False, None, None, None, None, None)
-    return "interior" if _with_method(home, call, method).kind.interior else "simplex"
+    placement, call = check_call(problem, False, None, None, None, None, None)
+    return (
+        "interior"
+        if _choose_method_safely(placement, call, method).kind.interior_first
+        else "simplex"
+    )
 
 
-def _solved(
+def _check_and_solve(
     *,
     real: bool = False,
     method: str = "auto",
@@ -105,50 +119,54 @@ def _solved(
     max_iter: int | None = None,
     warm_start: Result | None = None,
     rescue: bool = True,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
     **problem: Any,
-) -> tuple[Home, Call, Result]:
+) -> tuple[Placement, Call, Result]:
     """Check the arguments of `solve` and solve the batch, without issuing warnings.
 
     Return the array library and device, the checked call, and the result.
     """
-    home, call = check_call(problem, real, rtol, atol, p, max_iter, warm_start)
+    placement, call = check_call(problem, real, rtol, atol, p, max_iter, warm_start)
     call = call._replace(kind=call.kind._replace(rescue=check_flag("rescue", rescue)))
     method, progress = check_choice("method", method, Method), check_flag("progress", progress)
     # Dask does its own scheduling and progress reports, so by default each of its tasks uses one
     # core, and none shows a bar.
-    workers = check_workers(workers) or (1 if home.library is DASK else ALL_CORES)
-    if callable(workers) and home.library is not NUMPY:
+    workers = check_workers(workers) or (1 if placement.library is DASK else ALL_CORES)
+    if callable(workers) and placement.library is not NUMPY:
         raise TypeError("workers may be a map only for NumPy arrays; pass a number, or nothing")
     # PyTorch's driver chooses the method itself, inside the operator that autograd sees.
-    if home.library is TORCH:
+    if placement.library is TORCH:
         from ._drivers.torch.autograd import solve_on_torch
 
         assert not callable(workers)
         solution = solve_on_torch(call, method, workers, progress)
     else:
-        call = _with_method(home, call, method)
-        solution = _drive(home, call, workers, progress)
-    kind, arrays = call.kind, map_tree(scalar_if_bare, solution)._asdict()
+        call = _choose_method_safely(placement, call, method)
+        solution = _run_driver(placement, call, workers, progress)
+    kind, arrays = call.kind, map_tree(scalar_if_0d, solution)._asdict()
     rows = tuple(rows for _, rows in kind.constraints)
-    return home, call, Result(**arrays, p=kind.p, _m=kind.m, _rows=rows)
+    return placement, call, Result(**arrays, p=kind.p, _m=kind.m, _rows=rows)
 
 
 def solve_quietly(**arguments: Any) -> Result:
     """Solve without warnings, for callers that report failures in their own way."""
-    return _solved(**arguments)[2]
+    return _check_and_solve(**arguments)[2]
 
 
-@on_their_device
+@on_input_device
 def _solve_and_warn(arguments: dict[str, Any]) -> Result:
     """Solve, then warn of unsolved problems and of discs that are too wide for the precision."""
-    home, call, result = _solved(**arguments)
-    centres, B = {name for name in "gh" if arguments[name] is not None}, arguments["B"]
-    with home.library.usual_settings():
+    placement, call, result = _check_and_solve(**arguments)
+    given_centres, B = {name for name in "gh" if arguments[name] is not None}, arguments["B"]
+    with placement.library.safe_settings():
         warn_of_failures(result, lambda: remedies_for(call))
-        if centres and is_computed(result.z) and has_unresolved_disc(call, result.z, centres, B):
-            warn_the_caller(UNRESOLVED_DISC, RuntimeWarning)
+        if (
+            given_centres
+            and is_computed(result.z)
+            and has_too_wide_disc(call, result.z, given_centres, B)
+        ):
+            warn_the_caller(WIDE_DISC_WARNING, RuntimeWarning)
     return result
 
 
@@ -172,7 +190,7 @@ def solve(
     max_iter: int | None = None,
     warm_start: Result | None = None,
     rescue: bool = True,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
 ) -> Result:
     """Minimise ``max(weights * abs(A @ z - f))`` subject to constraints on z.
@@ -192,7 +210,7 @@ def solve(
         whatever it holds.
     group
         Split the rows into consecutive groups of this size. The error is then the largest 2-norm of
-        a group's weighted residuals, so ``group=m`` gives least squares. `weights` and `dual` still
+        a group's weighted residuals, so ``group=m`` gives min_exponent squares. `weights` and `dual` still
         have one entry for each row.
     B, g, c
         The general discs ``abs(B @ z - g) <= c``, with shapes (..., l, n), (..., l) and (..., l).
@@ -262,7 +280,7 @@ def solve(
     return _solve_and_warn(arguments)
 
 
-@where_the_arrays_are
+@with_safe_settings
 def pabs(u: Any, p: int) -> tuple[Array, Array]:
     """Return the discretised modulus of u, and the index of the angle that attains it.
 
@@ -275,7 +293,9 @@ def pabs(u: Any, p: int) -> tuple[Array, Array]:
     if not has_dtype(u, ("real floating", "complex floating")):
         u = xp.astype(u, xp.asarray(0.0).dtype)
     real, imag = (xp.real(u), xp.imag(u)) if is_complex(u) else (u, xp.zeros_like(u))
-    parts = xp.stack([real, imag], axis=-1) + 0.0  # -0.0 becomes 0.0, so u = 0 has angle 0
-    turns = xp.asarray([0, math.pi / 2], dtype=parts.dtype, device=compat.device(u))
-    value, angle, _ = _pabs.pabs(xp, parts, p, float(xp.finfo(parts.dtype).eps), turns)
+    components = xp.stack([real, imag], axis=-1) + 0.0  # -0.0 becomes 0.0, so u = 0 has angle 0
+    quarter_turns = xp.asarray([0, math.pi / 2], dtype=components.dtype, device=compat.device(u))
+    value, angle, _ = _pabs.pabs(
+        xp, components, p, float(xp.finfo(components.dtype).eps), quarter_turns
+    )
     return value, xp.astype(xp.where(xp.isnan(angle), 0.0, angle), xp.int32) % p

@@ -31,8 +31,8 @@ class Status(IntEnum):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         """Apply a ufunc to the plain integer, as CuPy cannot compare with a subclass of int."""
-        plain = (x.value if isinstance(x, Status) else x for x in inputs)
-        return getattr(ufunc, method)(*plain, **options)
+        plain_inputs = (x.value if isinstance(x, Status) else x for x in inputs)
+        return getattr(ufunc, method)(*plain_inputs, **options)
 
 
 # The advice for each failure. `_call/advice.py` makes it more specific where it can.

@@ -17,7 +17,7 @@ from ._result import Result
 from ._solve import solve_quietly
 from ._solver.solution import Solution
 
-_CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
+_PACKABLE_CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "LinearConstraint": (LinearConstraint, ("A", "lb", "ub")),
     "NormConstraint": (NormConstraint, ("A", "ub", "centre", "group")),
     "FourierMatrix": (FourierMatrix, ("size", "frequencies")),
@@ -26,11 +26,11 @@ _CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
 """The classes that an argument may have, each with the attributes from which it is rebuilt."""
 
 
-def _packed(x: Any, tensors: list[torch.Tensor], strangers: list[Any]) -> Any:
+def _pack(x: Any, tensors: list[torch.Tensor], unsupported: list[Any]) -> Any:
     """Return x in terms of tensors, numbers, strings, lists and dictionaries, which Dynamo accepts.
 
     The caller's own tensors are appended to `tensors`, and whatever cannot be packed to
-    `strangers`.
+    `unsupported`.
     """
     if isinstance(x, torch.Tensor):
         tensors.append(x)
@@ -38,24 +38,24 @@ def _packed(x: Any, tensors: list[torch.Tensor], strangers: list[Any]) -> Any:
     if isinstance(x, np.ndarray):
         return {"class": "ndarray", "values": torch.as_tensor(x)}
     if isinstance(x, (list, tuple)):
-        return [_packed(item, tensors, strangers) for item in x]
-    for name, (cls, fields) in _CLASSES.items():
+        return [_pack(item, tensors, unsupported) for item in x]
+    for name, (cls, fields) in _PACKABLE_CLASSES.items():
         if isinstance(x, cls):
             return {
                 "class": name,
-                **{k: _packed(getattr(x, k), tensors, strangers) for k in fields},
+                **{k: _pack(getattr(x, k), tensors, unsupported) for k in fields},
             }
     if not (x is None or isinstance(x, (bool, int, float, complex, str))):
-        strangers.append(x)
+        unsupported.append(x)
     return x
 
 
-def _unpacked(x: Any, precision: torch.dtype, device: torch.device) -> Any:
-    """Undo `_packed`. A NumPy array takes the precision and the device of the tensors."""
+def _unpack(x: Any, precision: torch.dtype, device: torch.device) -> Any:
+    """Undo `_pack`. A NumPy array takes the precision and the device of the tensors."""
     if isinstance(x, torch.SymFloat | torch.SymInt):
         return float(x) if isinstance(x, torch.SymFloat) else int(x)
     if isinstance(x, list):
-        return [_unpacked(item, precision, device) for item in x]
+        return [_unpack(item, precision, device) for item in x]
     if not isinstance(x, dict):
         return x
     if x["class"] == "ndarray":
@@ -63,8 +63,8 @@ def _unpacked(x: Any, precision: torch.dtype, device: torch.device) -> Any:
         if values.is_complex():
             return values.to(precision.to_complex())
         return values.to(precision) if values.is_floating_point() else values
-    cls, fields = _CLASSES[x["class"]]
-    return cls(**{k: _unpacked(x[k], precision, device) for k in fields})
+    cls, fields = _PACKABLE_CLASSES[x["class"]]
+    return cls(**{k: _unpack(x[k], precision, device) for k in fields})
 
 
 @torch.compiler.allow_in_graph
@@ -77,10 +77,13 @@ def _solve_packed(packed: dict[str, Any], tensors: list[torch.Tensor]) -> list[t
     bits = [torch.finfo(x.dtype).bits for x in tensors if x.is_floating_point() or x.is_complex()]
     precision = torch.float32 if 0 < max(bits, default=0) < 64 else torch.float64
     result = solve_quietly(
-        **{k: _unpacked(x, precision, tensors[0].device) for k, x in packed.items()}
+        **{k: _unpack(x, precision, tensors[0].device) for k, x in packed.items()}
     )
-    layout = result.z.new_empty((0, result.p, result._m)), result.z.new_empty((0, *result._rows))
-    return [*(getattr(result, name) for name in Solution._fields), *layout]
+    shape_tensors = (
+        result.z.new_empty((0, result.p, result._m)),
+        result.z.new_empty((0, *result._rows)),
+    )
+    return [*(getattr(result, name) for name in Solution._fields), *shape_tensors]
 
 
 def solve_in_graph(arguments: dict[str, Any]) -> Result | None:
@@ -90,9 +93,9 @@ def solve_in_graph(arguments: dict[str, Any]) -> Result | None:
     call must then run outside the graph.
     """
     tensors: list[torch.Tensor] = []
-    strangers: list[Any] = []
-    packed = {name: _packed(x, tensors, strangers) for name, x in arguments.items()}
-    if strangers or not tensors:
+    unsupported: list[Any] = []
+    packed = {name: _pack(x, tensors, unsupported) for name, x in arguments.items()}
+    if unsupported or not tensors:
         return None
     *arrays, sizes, rows = _solve_packed(packed, tensors)
     fields = dict(zip(Solution._fields, arrays, strict=True))

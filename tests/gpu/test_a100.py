@@ -82,5 +82,5 @@ def test_chunks_follow_the_device_s_memory(monkeypatch):
     for limit in (2e9, 20e9):
         device = SimpleNamespace(platform="gpu", memory_stats={"bytes_limit": limit}.copy)
         monkeypatch.setattr(adapter, "jax_device", lambda _, device=device: device)
-        sizes.append(programs.largest_chunk(call))
+        sizes.append(programs.max_chunk_lanes(call))
     assert sizes[1] == pytest.approx(10 * sizes[0], rel=0.01)

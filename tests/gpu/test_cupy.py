@@ -122,7 +122,7 @@ def test_cupy_has_every_function_that_the_source_names():
 
 
 def test_the_accurate_residual_has_nearly_twice_the_digits(rng):
-    A, z = rng.normal(size=(40, 6)), rng.normal(size=6) * 2.0 ** rng.integers(-30, 30, 6)
+    A, z = rng.normal(size=(40, 6)), rng.normal(size=6) * 2.0 ** rng.full_int(-30, 30, 6)
     A /= abs(z)
     problem = on_device({"A": A, "f": A @ z})
     kind = check_call(problem, False, *[None] * 5)[1].kind
@@ -148,7 +148,7 @@ def test_cholesky_solves_and_marks_an_indefinite_matrix(rng, dtype):
     root, right = (x if "complex" in dtype else x.real for x in (root, right))
     matrix = root @ root.conj().mT * np.array([1, -1, 1])[:, None, None]
     moved = cupy.asarray(matrix.astype(dtype))
-    found = CupyEngine(CUPY).solve_positive(moved, cupy.asarray(right.astype(dtype))).get()
+    found = CupyEngine(CUPY).solve_posdef(moved, cupy.asarray(right.astype(dtype))).get()
     expected = np.linalg.solve(matrix, right[..., None])[..., 0]
     np.testing.assert_allclose(found[::2], expected[::2], atol=100 * np.finfo(dtype).eps)
     assert np.isnan(found[1]).all()

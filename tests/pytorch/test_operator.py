@@ -115,7 +115,7 @@ def test_a_warm_start_is_a_constant(rng):
 def test_the_gradient_of_the_error_solves_nothing(rng, monkeypatch):
     problem = tensors(constrained_problem(rng, "limits, complex"))
     result = solved(problem | {"A": problem["A"].requires_grad_()})
-    for name in ("solve_kkt", "solve_now"):
+    for name in ("solve_kkt", "solve_eagerly"):
         monkeypatch.delattr(operators, name)
     (result.error + result.lower_bound).sum().backward()
     assert problem["A"].grad.abs().max() > 1e-3

@@ -2,7 +2,7 @@
 
 Start with `pipeline.py`, the path that every front end takes. `spec/` checks the caller's
 arguments. `fir/`, `array/` and `polynomial/` state their problems for the exchange loop in
-`engine/`, and `audit/` checks the answers.
+`exchange/`, and `audit/` checks the answers.
 """
 
 from .old_pickles import restore_old_names

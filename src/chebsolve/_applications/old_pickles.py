@@ -15,99 +15,116 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.saved import SavedFunction
+from .._core.saved import SAVED_NAMES, SavedFunction, with_code_names
 from .._result import Result
 from .array.design import ArrayDesign
 from .array.elements import Elements, noise_gain_db
+from .backend import ArrayBackend
 from .fir import shortest  # noqa: F401 (it must be loaded before it is given an old name)
 from .fir.design import FirDesign
-from .polynomial.basis import Basis, Nested
+from .polynomial.basis import NestedBasis, PolynomialBasis
 from .polynomial.fit import PiecewiseFit, PolynomialFit
 from .polynomial.recurrences import NewtonForm, Recurrence
-from .space import Space
 from .spec.bands import Profile, Span
 from .spec.constraints import GivenConstraints
 from .spec.filters import FilterSpec
-from .spec.fits import Asked, Interval, Probes
+from .spec.fits import FitArguments, Interval, SamplePoints
 
 
-def _array_design(
+def _migrate_array_design(
     weights: Array, error: Array, result: Result, _elements: SimpleNamespace, _look: Array
 ) -> ArrayDesign:
     """Build an `ArrayDesign` from the attributes that version 0.1 pickled."""
-    elements = Elements(**vars(_elements), envelope=None)
-    space = elements.space
-    gain = noise_gain_db(space.xp, weights, space.put(weights != 0))
-    return ArrayDesign(weights, error, result.success, gain, result, elements, _look)
+    elements = Elements(**with_code_names(Elements, vars(_elements)), envelope=None)
+    backend = elements.backend
+    noise_gain = noise_gain_db(backend.xp, weights, backend.as_float(weights != 0))
+    return ArrayDesign(weights, error, result.success, noise_gain, result, elements, _look)
 
 
-def _fir_design(result: Result, _model: SimpleNamespace, _fs: float, **others: Any) -> FirDesign:
+def _migrate_fir_design(
+    result: Result, _model: SimpleNamespace, _fs: float, **others: Any
+) -> FirDesign:
     """Build a `FirDesign` from the attributes that version 0.1 pickled."""
-    old = vars(_model)
-    kept = ("space", "numtaps", "bands", "type", "real", "desired", "weight", "max_gain")
-    model = FilterSpec(
-        **{name: old[name] for name in kept},
-        given={name: old[name] for name in ("delay", "max_gain_between", "max_tap")},
-        given_exact=old["exact"],
+    old_fields = with_code_names(FilterSpec, vars(_model))
+    kept = ("backend", "numtaps", "bands", "type", "real", "desired", "weight", "max_gain")
+    spec = FilterSpec(
+        **{name: old_fields[name] for name in kept},
+        given={name: old_fields[name] for name in ("delay", "max_gain_between", "max_tap")},
+        given_exact=old_fields["exact"],
         shape=result.shape,
     )
     lanes = np.arange(math.prod(result.shape)).reshape(result.shape)
-    return FirDesign(result=result, _model=model, _lanes=lanes, **others)
+    return FirDesign(result=result, _spec=spec, _lanes=lanes, **others)
 
 
-def _polynomial_fit(error: Array, result: Result, _basis: Recurrence) -> PolynomialFit:
+def _migrate_polynomial_fit(error: Array, result: Result, _basis: Recurrence) -> PolynomialFit:
     """Build a `PolynomialFit` from the attributes that version 0.1 pickled."""
-    space = _basis.space
-    basis = Basis(space, list(range(result.z.shape[-1])), space.put([1.0]), _basis)
-    return PolynomialFit(error, result.success, result, basis, result.z, space)
+    backend = _basis.backend
+    basis = PolynomialBasis(
+        backend, list(range(result.z.shape[-1])), backend.as_float([1.0]), _basis
+    )
+    return PolynomialFit(error, result.success, result, basis, result.z, backend)
 
 
-def _weight_in(ripple: Profile, band: int, span: Span, fs: float, frequency: Array) -> Array:
+def _weight_from_ripple(
+    ripple: Profile, band: int, span: Span, fs: float, frequency: Array
+) -> Array:
     """Return one over a band's ripple. Version 0.2 pickled this as a weight of `shortest_fir`."""
-    return 1 / ripple.at(Space(**ripple.examples), span, frequency / fs)
+    return 1 / ripple.at(ArrayBackend(**ripple.examples), span, frequency / fs)
 
 
-def _becoming(migrate: Callable[..., object]) -> type:
+def _migrating_class(migrate: Callable[..., object]) -> type:
     """Return a class whose instances turn into `migrate(**fields)` as they are unpickled."""
 
-    class Old:
+    class Migrating:
         def __setstate__(self, fields: dict[str, Any]) -> None:
             with np.errstate(all="ignore"):
-                new = migrate(**fields)
-            vars(self).update(vars(new))
-            self.__class__ = type(new)  # type: ignore[assignment]
+                migrated = migrate(**fields)
+            vars(self).update(vars(migrated))
+            self.__class__ = type(migrated)  # type: ignore[assignment]
 
-    return Old
+    return Migrating
+
+
+def _set_old_attributes(self: object, attributes: dict[str, Any]) -> None:
+    """Give an object the attributes that an old pickle holds, under their present names."""
+    vars(self).update(with_code_names(type(self), attributes))
 
 
 # For each old module of this package, the object that now stands for each name that pickles use.
 _OLD_NAMES: dict[str, dict[str, Any]] = {
     # Version 0.1
-    "beam": {"ArrayDesign": _becoming(_array_design), "Elements": SimpleNamespace},
-    "fir": {"FirDesign": _becoming(_fir_design)},
+    "beam": {"ArrayDesign": _migrating_class(_migrate_array_design), "Elements": SimpleNamespace},
+    "fir": {"FirDesign": _migrating_class(_migrate_fir_design)},
     "fir_model": {"Model": SimpleNamespace},
     "fir_spec": {"Profile": Profile, "Span": Span},
-    "polynomial": {"PolynomialFit": _becoming(_polynomial_fit), "Recurrence": Recurrence},
+    "polynomial": {
+        "PolynomialFit": _migrating_class(_migrate_polynomial_fit),
+        "Recurrence": Recurrence,
+    },
     # Version 0.2
     "fir.model": {"Model": FilterSpec},
-    "fir.shortest": {"_weight_in": _weight_in},
+    "fir.shortest": {"_weight_in": _weight_from_ripple},
     "fir.spec": {"Profile": Profile, "Span": Span},
     "limits": {"GivenConstraints": GivenConstraints},
-    "polynomial.basis": {"Recurrence": Recurrence},
-    "polynomial.fit": {"Probes": Probes},
-    "polynomial.nested": {"Nested": Nested},
+    "polynomial.basis": {"Basis": PolynomialBasis, "Recurrence": Recurrence},
+    "polynomial.fit": {"Probes": SamplePoints},
+    "polynomial.nested": {"Nested": NestedBasis},
     "polynomial.newton_form": {"NewtonForm": NewtonForm},
-    "polynomial.probes": {"Asked": Asked, "Probes": Probes},
+    "polynomial.probes": {"Asked": FitArguments, "Probes": SamplePoints},
     "polynomial.shape": {"Interval": Interval},
     "polynomial.table": {"PiecewiseFit": PiecewiseFit},
-    "space": {"_space_of": lambda example: Space(example=example)},
+    "space": {"_space_of": lambda example: ArrayBackend(example=example)},
     "spec.spans": {"Span": Span},
     "spec.pickled": {"PickledFunction": SavedFunction},
 }
 
 
 def restore_old_names() -> None:
-    """Put the old names where `pickle` looks for them, creating any module that is gone."""
-    for old, classes in _OLD_NAMES.items():
-        name = f"{__package__}.{old}"
-        vars(sys.modules.setdefault(name, ModuleType(name))).update(classes)
+    """Make `pickle` find the old names of classes and of fields, and any module that is gone."""
+    for cls, saved_names in SAVED_NAMES.items():
+        if saved_names:
+            cls.__setstate__ = _set_old_attributes  # type: ignore[attr-defined]
+    for old_module, replacements in _OLD_NAMES.items():
+        name = f"{__package__}.{old_module}"
+        vars(sys.modules.setdefault(name, ModuleType(name))).update(replacements)

@@ -2,7 +2,7 @@
 
     specification -> draft each part -> join -> audit -> report
 
-A front end checks its arguments, wraps them in a `FrontEnd`, and calls `design`. That cuts a large
+A front end checks its arguments, wraps them in a `FrontEnd`, and calls `run_pipeline`. That cuts a large
 batch into parts, has the front end make a `Draft` of each, joins the drafts, and audits them. It
 returns an `Outcome`, from which the front end gives its warnings and builds its own design object.
 
@@ -22,23 +22,23 @@ import numpy as np
 
 from .._call.options import check_flag, check_tolerance
 from .._call.progress import step_bar
-from .._core.arrays import Array, map_tree, scalar_if_bare
+from .._core.arrays import Array, map_tree, scalar_if_0d
 from .._libraries import is_foreign, library_of
 from .._result import Result
 from .._status import Status
-from .audit.judge import Audit, Verdict
-from .audit.question import Lanes, Question
-from .engine.draft import Draft, Found
-from .engine.results import joined_results
-from .parts import Part, joined
-from .space import HOST, Space
+from .audit.requirements import AuditLanes, AuditProblem
+from .audit.verify import Audit, Verdict
+from .backend import HOST, ArrayBackend
+from .exchange.draft import Draft, SearchResult
+from .exchange.results import join_results
+from .parts import Part, join_parts
 from .traced import error_and_success
 
-PROMISE = 1e-3
+GAP_TOLERANCE = 1e-3
 """The default gap tolerance: a successful design's error exceeds its bound by at most 0.1%."""
 
 
-def promise_of(rtol: Any, default: float = PROMISE) -> float:
+def check_gap_tolerance(rtol: Any, default: float = GAP_TOLERANCE) -> float:
     """Return the gap tolerance: the caller's `rtol` once it is checked, or `default` for None."""
     if rtol is not None and not check_tolerance("rtol", rtol, 1) > 0:
         raise ValueError(f"rtol must be above 0, but is {rtol}")
@@ -53,14 +53,14 @@ class FrontEnd(ABC):
     part, and how the audit should state that part's problems.
     """
 
-    space: Space
+    backend: ArrayBackend
     """The array back end of the caller's arrays, in which the design is returned."""
-    working: Space
+    working_backend: ArrayBackend
     """The back end in which the design is computed: the same, in double precision if possible."""
     shape: tuple[int, ...]
     """The batch shape."""
-    promise: float
-    """The gap tolerance. A success has an error of at most `1 + promise` times its lower bound."""
+    gap_tolerance: float
+    """The gap tolerance. A success has an error of at most `1 + gap_tolerance` times its lower bound."""
     options: dict[str, Any]
     """The keyword options to pass to `solve`, such as `method` and `progress`."""
 
@@ -69,16 +69,16 @@ class FrontEnd(ABC):
         return []
 
     @abstractmethod
-    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+    def make_draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         """Design one part of the batch, or all of it if `part` is None, with these solver options.
 
         The draft must have its `values` set, and its proofs unless it is traced.
         """
 
     @abstractmethod
-    def question(
-        self, lanes: Lanes | None, values: list[Array], notes: Any
-    ) -> tuple[Question, Any]:
+    def restate_for_audit(
+        self, lanes: AuditLanes | None, values: list[Array], notes: Any
+    ) -> tuple[AuditProblem, Any]:
         """Return the audit's statement of some problems, and their answer in the audit's form.
 
         `lanes` selects the problems, and is None for the whole batch. `values` are those lanes of
@@ -102,159 +102,191 @@ class Outcome(NamedTuple):
     """
     notes: list[Any]
     """The `notes` of each part's draft."""
-    gap: float
-    """The gap tolerance, `FrontEnd.promise`."""
+    gap_tolerance: float
+    """The gap tolerance, `FrontEnd.gap_tolerance`."""
     error: Array = None
     """The error of the values that the caller gets, over the whole domain."""
     success: Array = None
     """Whether the limits hold, and the error is proven within the gap tolerance of the best."""
     verdict: Verdict = None  # type: ignore[assignment]
     """The audit's verdict. With `round_to`, it is the verdict on the fit before it was rounded."""
-    rounded: Verdict | None = None
+    rounded_verdict: Verdict | None = None
     """With `round_to`, the verdict on the rounded fit. Otherwise it is None."""
-    found: Found = None  # type: ignore[assignment]
+    search: SearchResult = None  # type: ignore[assignment]
     """What the design's own search found, without the peaks. The warnings use its noise."""
-    scale: Array = 0.0
+    error_scale: Array = 0.0
     """The error of a trivial answer, such as 0."""
-    conflict: list[str] = None  # type: ignore[assignment]
+    infeasible_limits: list[str] = None  # type: ignore[assignment]
     """The names of the limits that cannot all be met, gathered over the infeasible problems."""
-    spoiled: Array = np.False_
+    fails_when_stored: Array = np.False_
     """Marks the designs that fail only because they were stored in a lower precision or in another
     basis.
     """
 
-    def blanked(self, space: Space, x: Array) -> Array:
+    def nan_if_infeasible(self, backend: ArrayBackend, x: Array) -> Array:
         """Return x in that back end, with NaN for each infeasible problem.
 
         x has the batch axes first. The NaN keeps a caller from using a design that does not exist.
         """
-        infeasible = self.result.status == int(Status.INFEASIBLE)
-        infeasible = infeasible[(..., *[None] * (x.ndim - infeasible.ndim))]
-        return scalar_if_bare(space.xp.where(infeasible, space.xp.nan, space.put(x)))
+        is_infeasible = self.result.status == int(Status.INFEASIBLE)
+        is_infeasible = is_infeasible[(..., *[None] * (x.ndim - is_infeasible.ndim))]
+        return scalar_if_0d(backend.xp.where(is_infeasible, backend.xp.nan, backend.as_float(x)))
 
 
-def design(front: FrontEnd) -> Outcome:
+def run_pipeline(front_end: FrontEnd) -> Outcome:
     """Draft the parts of a call, join them, and audit the values that the caller will get."""
-    space = front.space
-    parts = [] if space.traced else front.parts()
-    drafts = _drafts(front, parts)
-    values, result = _joined(space, parts, drafts)
-    outcome = Outcome(values, space.rounded(result), [x.notes for x in drafts], front.promise)
+    backend = front_end.backend
+    parts = [] if backend.is_traced else front_end.parts()
+    drafts = _draft_parts(front_end, parts)
+    values, result = _join_drafts(backend, parts, drafts)
+    outcome = Outcome(
+        values, backend.cast_result(result), [x.notes for x in drafts], front_end.gap_tolerance
+    )
     # The values of a traced design cannot be read, so it cannot be audited.
     if drafts[0].is_traced:
-        error, success = error_and_success(drafts[0], space, front.promise)
+        error, success = error_and_success(drafts[0], backend, front_end.gap_tolerance)
         return outcome._replace(error=error, success=success)
-    return _for_the_caller(space, _audited(front, parts, drafts, outcome))
+    return _apply_verdict(backend, _audit_parts(front_end, parts, drafts, outcome))
 
 
-def _drafts(front: FrontEnd, parts: list[Part]) -> list[Draft]:
+def _draft_parts(front_end: FrontEnd, parts: list[Part]) -> list[Draft]:
     """Return a draft for each part, or one draft of the whole batch if there are no parts.
 
     A part's matrices are released as soon as it is designed, which keeps the memory bounded. The
     progress bar then counts parts, and the parts show none of their own.
     """
     if not parts:
-        return [front.draft(None, front.options)]
-    drafts, done = [], 0
-    with step_bar(check_flag("progress", front.options["progress"]), "parts") as report:
+        return [front_end.make_draft(None, front_end.options)]
+    drafts, done_count = [], 0
+    with step_bar(check_flag("progress", front_end.options["progress"]), "parts") as report:
         for part in parts:
-            drafts.append(front.draft(part, front.options | {"progress": False}).without_matrices())
-            done += part.lanes.size
-            report(f"{done:,} of {math.prod(part.batch):,} designs")
+            drafts.append(
+                front_end.make_draft(
+                    part, front_end.options | {"progress": False}
+                ).without_matrices()
+            )
+            done_count += part.lanes.size
+            report(f"{done_count:,} of {math.prod(part.batch):,} designs")
     return drafts
 
 
-def _joined(space: Space, parts: list[Part], drafts: list[Draft]) -> tuple[list[Array], Result]:
+def _join_drafts(
+    backend: ArrayBackend, parts: list[Part], drafts: list[Draft]
+) -> tuple[list[Array], Result]:
     """Return the values and the solver's result for the whole batch, from those of its parts.
 
     A value that the drafts hold in NumPy is joined on the host.
     """
     if not parts:
         return drafts[0].values, drafts[0].result
-    each = zip(*(x.values for x in drafts), strict=True)
-    values = [joined(space if is_foreign(x[0]) else HOST, parts, list(x)) for x in each]
-    return values, joined_results(space, parts, [x.result for x in drafts])
+    values_by_part = zip(*(x.values for x in drafts), strict=True)
+    values = [
+        join_parts(backend if is_foreign(x[0]) else HOST, parts, list(x)) for x in values_by_part
+    ]
+    return values, join_results(backend, parts, [x.result for x in drafts])
 
 
-def _audited(front: FrontEnd, parts: list[Part], drafts: list[Draft], outcome: Outcome) -> Outcome:
+def _audit_parts(
+    front_end: FrontEnd, parts: list[Part], drafts: list[Draft], outcome: Outcome
+) -> Outcome:
     """Audit each part, and return the outcome with the findings for the whole batch.
 
     A lane that no part covers does not succeed.
     """
-    findings, conflict, eps = [], [], front.working.eps
+    findings, infeasible_limits, eps = [], [], front_end.working_backend.eps
     # If the batch was designed whole, there is one draft, and its `part` is None.
     for part, draft in zip_longest(parts, drafts):
         # Restate this part's problems, and take its answer from the joined values.
-        lanes = None if part is None else Lanes(front.shape, part.lanes)
-        values = outcome.values if lanes is None else [lanes.rows_of(x) for x in outcome.values]
-        question, answer = front.question(lanes, values, draft.notes)
+        lanes = None if part is None else AuditLanes(front_end.shape, part.lanes)
+        values = outcome.values if lanes is None else [lanes.take_lanes(x) for x in outcome.values]
+        audit_problem, answer = front_end.restate_for_audit(lanes, values, draft.notes)
         # Check the proofs of the lower bound, and then the answer.
-        audit = Audit(question, eps, front.promise, draft.proofs)
-        verdict = draft._replace(answer=answer).verdict(audit, front.space.eps)
-        rounded, spoiled = None, False
+        audit = Audit(audit_problem, eps, front_end.gap_tolerance, draft.proofs)
+        verdict = draft._replace(answer=answer).submit_to(audit, front_end.backend.eps)
+        rounded_verdict, fails_when_stored = None, False
         if draft.original is not None and draft.is_rounded:
             # With `round_to`, the bound applies to the unrounded fit, so that is judged too.
-            verdict, rounded = draft.original.verdict(audit, front.space.eps), verdict
+            verdict, rounded_verdict = (
+                draft.original.submit_to(audit, front_end.backend.eps),
+                verdict,
+            )
         elif draft.original is not None and not verdict.success.all():
             # Find out whether a failed design was a success before it was stored.
-            spoiled = draft.original.verdict(audit, eps).success & ~verdict.success
+            fails_when_stored = draft.original.submit_to(audit, eps).success & ~verdict.success
         # Keep only the fields that have a value for each lane, as the parts are joined below.
-        found = draft.found._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
-        findings.append((verdict, rounded, found, spoiled, audit.scale))
-        conflict += audit.conflict
+        search_result = draft.search._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
+        findings.append(
+            (verdict, rounded_verdict, search_result, fails_when_stored, audit.error_scale)
+        )
+        infeasible_limits += audit.infeasible_limits
 
-    def in_the_batch(*each: Array) -> Array:
+    def scatter_to_batch(*arrays: Array) -> Array:
         """Scatter one array for each part into an array of the batch shape, which starts as 0."""
-        whole = np.zeros(front.shape, np.asarray(each[0]).dtype)
-        for part, own in zip_longest(parts, each):
-            whole[... if part is None else np.unravel_index(part.lanes, front.shape)] = own
+        whole = np.zeros(front_end.shape, np.asarray(arrays[0]).dtype)
+        for part, part_array in zip_longest(parts, arrays):
+            whole[... if part is None else np.unravel_index(part.lanes, front_end.shape)] = (
+                part_array
+            )
         return whole
 
-    verdict, rounded, found, spoiled, scale = map_tree(in_the_batch, *findings)
-    noisy_at = next((x.found.noisy_at for x in drafts if x.found.noisy_at is not None), None)
-    found, conflict = found._replace(noisy_at=noisy_at), list(dict.fromkeys(conflict))
+    verdict, rounded_verdict, search_result, fails_when_stored, error_scale = map_tree(
+        scatter_to_batch, *findings
+    )
+    noisy_at = next((x.search.noisy_at for x in drafts if x.search.noisy_at is not None), None)
+    search_result, infeasible_limits = (
+        search_result._replace(noisy_at=noisy_at),
+        list(dict.fromkeys(infeasible_limits)),
+    )
     return outcome._replace(
         verdict=verdict,
-        rounded=rounded,
-        found=found,
-        spoiled=spoiled,
-        scale=scale,
-        conflict=conflict,
+        rounded_verdict=rounded_verdict,
+        search=search_result,
+        fails_when_stored=fails_when_stored,
+        error_scale=error_scale,
+        infeasible_limits=infeasible_limits,
     )
 
 
-def _with_derivative(space: Space, value: Array, like: Array) -> Array:
-    """Return the audit's `value` in the caller's library, with the derivative of `like`.
+def _with_derivative(backend: ArrayBackend, value: Array, solver_value: Array) -> Array:
+    """Return the audit's `value` in the caller's library, with the derivative of `solver_value`.
 
-    `value` is on the host, where it has no derivative, and `like` is the solver's version of the
-    same quantity. If autograd follows `like`, the result is `like` plus the constant
-    `value - like`.
+    `value` is on the host, where it has no derivative, and `solver_value` is the solver's version of the
+    same quantity. If autograd follows `solver_value`, the result is `solver_value` plus the constant
+    `value - solver_value`.
     """
-    if not library_of(like).is_followed(like):
-        return space.narrow(np.array(value))
-    known = HOST.put(like)
-    moved = like + space.put(np.where(np.isfinite(known), value - known, 0))
-    return space.xp.where(space.put(np.isfinite(known)) > 0, moved, space.put(np.array(value)))
+    if not library_of(solver_value).is_tracked(solver_value):
+        return backend.as_output(np.array(value))
+    solver_on_host = HOST.as_float(solver_value)
+    shifted_value = solver_value + backend.as_float(
+        np.where(np.isfinite(solver_on_host), value - solver_on_host, 0)
+    )
+    return backend.xp.where(
+        backend.as_float(np.isfinite(solver_on_host)) > 0,
+        shifted_value,
+        backend.as_float(np.array(value)),
+    )
 
 
-def _for_the_caller(space: Space, audited: Outcome) -> Outcome:
+def _apply_verdict(backend: ArrayBackend, outcome: Outcome) -> Outcome:
     """Set `result`, `error` and `success` from the audit's verdict, in the caller's arrays."""
-    verdict, result = audited.verdict, audited.result
+    verdict, result = outcome.verdict, outcome.result
     # Only the audit can call a design infeasible, so the solver's INFEASIBLE becomes INACCURATE
     # unless the audit confirms it. An audited success is OPTIMAL whatever the solver said.
-    status = HOST.put(result.status)
+    status = HOST.as_float(result.status)
     status = np.where(status == Status.INFEASIBLE, Status.INACCURATE, status)
     is_infeasible = (verdict.lower_bound == np.inf) & (status != Status.INVALID_INPUT)
     status = np.where(is_infeasible, Status.INFEASIBLE, status)
     status = np.where(verdict.success, Status.OPTIMAL, status)
-    status = scalar_if_bare(space.xp.astype(space.put(status), result.status.dtype))
-    bound = _with_derivative(space, verdict.lower_bound, result.lower_bound)
-    if audited.rounded is None:
-        error, success = _with_derivative(space, verdict.error, result.error), verdict.success
+    status = scalar_if_0d(backend.xp.astype(backend.as_float(status), result.status.dtype))
+    bound = _with_derivative(backend, verdict.lower_bound, result.lower_bound)
+    if outcome.rounded_verdict is None:
+        error, success = _with_derivative(backend, verdict.error, result.error), verdict.success
     else:
         # With `round_to`, the error is the rounded fit's, which has no derivative. Success needs
         # the unrounded fit to be proven, and the rounded one to meet the limits.
-        error = space.narrow(np.where(np.isfinite(verdict.error), audited.rounded.error, np.nan))
-        success = verdict.success & audited.rounded.holds
+        error = backend.as_output(
+            np.where(np.isfinite(verdict.error), outcome.rounded_verdict.error, np.nan)
+        )
+        success = verdict.success & outcome.rounded_verdict.meets_limits
     result = dataclasses.replace(result, lower_bound=bound, status=status)
-    return audited._replace(result=result, error=error, success=space.put(success) > 0)
+    return outcome._replace(result=result, error=error, success=backend.as_float(success) > 0)

@@ -7,30 +7,36 @@ pipeline then calls this module in place of the audit, to measure the design bet
 from functools import partial
 
 from .._core.arrays import Array
-from .audit.judge import error_roundings
-from .engine.draft import Draft, sizes_of
-from .engine.problem import Role
-from .space import Space
+from .audit.verify import allowed_error_roundings
+from .backend import ArrayBackend
+from .exchange.draft import Draft, row_set_heights
+from .exchange.problem import Role
 
 
-def error_and_success(draft: Draft, stored: Space, promise: float) -> tuple[Array, Array]:
+def error_and_success(
+    draft: Draft, caller_backend: ArrayBackend, gap_tolerance: float
+) -> tuple[Array, Array]:
     """Return the error of a traced draft and whether it succeeds, both with the batch shape.
 
-    The error is at least that on the samples, and is returned in the caller's back end, `stored`.
+    The error is at least that on the samples, and is returned in the caller's back end, `caller_backend`.
     Success needs the solver's success, limits that hold between the samples, and an error within
-    the gap tolerance `promise` of the solver's bound, by (A38) in docs/audit.md.
+    the gap tolerance `gap_tolerance` of the solver's bound, by (A38) in docs/audit.md.
     """
-    space, xp, result = draft.problem.space, draft.problem.space.xp, draft.result
-    error, holds = result.error, result.success
-    for piece in draft.problem.pieces:
-        sizes = partial(sizes_of, space, piece, draft.z, result.error)
-        if piece.domain is not None and piece.role is Role.GOAL:
-            error = xp.maximum(error, piece.domain.highest(space, sizes))
-        elif piece.domain is not None:
-            holds = holds & (piece.domain.highest(space, sizes) <= 1)
-        elif piece.role is Role.GOAL and draft.original is not None:
+    backend, xp, result = draft.problem.backend, draft.problem.backend.xp, draft.result
+    error, meets_limits = result.error, result.success
+    for row_set in draft.problem.row_sets:
+        heights_at = partial(row_set_heights, backend, row_set, draft.z, result.error)
+        if row_set.domain is not None and row_set.role is Role.OBJECTIVE:
+            error = xp.maximum(error, row_set.domain.estimate_maximum(backend, heights_at))
+        elif row_set.domain is not None:
+            meets_limits = meets_limits & (
+                row_set.domain.estimate_maximum(backend, heights_at) <= 1
+            )
+        elif row_set.role is Role.OBJECTIVE and draft.original is not None:
             # z has been rounded since the solve, so its error on a list is measured again.
-            error = xp.maximum(error, xp.max(sizes(piece.where), axis=-1))
-    round_off = error_roundings(result.z.shape[-1]) * stored.eps * draft.scale
-    excused = (result.error - result.lower_bound) + round_off
-    return stored.put(error), holds & (error <= (1 + promise) * result.lower_bound + excused)
+            error = xp.maximum(error, xp.max(heights_at(row_set.domain_or_points), axis=-1))
+    round_off = allowed_error_roundings(result.z.shape[-1]) * caller_backend.eps * draft.error_scale
+    allowance = (result.error - result.lower_bound) + round_off
+    return caller_backend.as_float(error), meets_limits & (
+        error <= (1 + gap_tolerance) * result.lower_bound + allowance
+    )

@@ -1,7 +1,7 @@
 """Convert the caller's arguments to arrays of one library, on one device.
 
-`as_array` converts or rejects one argument. `find_home` and `wants_double` then choose the library,
-device and precision for the whole call, and `move_home` moves the NumPy arrays there. An array is
+`as_array` converts or rejects one argument. `find_placement` and `uses_double` then choose the library,
+device and precision for the whole call, and `move_to_device` moves the NumPy arrays there. An array is
 called foreign if it belongs to a library other than NumPy.
 """
 
@@ -14,15 +14,16 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.memory import describe_bytes, host_memory
-from .._core.optional import loaded
-from .._libraries import DASK, NUMPY, Home, has_dtype, is_complex, is_foreign, library_of
-from .._libraries.masks import unmasked
+from .._core.optional import module_if_loaded
+from .._libraries import DASK, NUMPY, Placement, has_dtype, is_complex, is_foreign, library_of
+from .._libraries.masks import strip_mask
 from .limits import MAX_UNKNOWNS
 
 # Objects of exactly these types cannot be sparse or masked, so they skip those checks.
-_NOT_LOOKALIKES = (np.ndarray, float, int)
+_PLAIN_TYPES = (np.ndarray, float, int)
 
 
+# Old pickles of designs name this class, so it must keep its name and its module.
 class OfAnyPrecision(np.ndarray):
     """A NumPy array whose dtype does not affect the working precision.
 
@@ -30,7 +31,7 @@ class OfAnyPrecision(np.ndarray):
     """
 
 
-def _method_to_densify(x: Any) -> str | None:
+def _densify_method_name(x: Any) -> str | None:
     """Return the name of the method that makes a sparse array dense, or None if x is not sparse.
 
     This recognises the sparse arrays of SciPy, CuPy, JAX, PyData and PyTorch.
@@ -40,17 +41,19 @@ def _method_to_densify(x: Any) -> str | None:
     return next((name for name in ("toarray", "todense") if hasattr(x, name)), None)
 
 
-def _refuse_lookalikes(name: str, x: Any) -> None:
+def _reject_sparse_or_masked(name: str, x: Any) -> None:
     """Raise `TypeError` if x is a sparse array or has masked entries."""
-    if method := _method_to_densify(x):
-        needed = math.prod(x.shape) * x.dtype.itemsize
+    if method := _densify_method_name(x):
+        dense_bytes = math.prod(x.shape) * x.dtype.itemsize
         remedy = f"pass {name}.{method}()"
         if x.shape[-1] > MAX_UNKNOWNS and name.endswith(("A", "B")):
             remedy = f"with {x.shape[-1]:,} columns it is past the limit of {MAX_UNKNOWNS:,} too"
-        elif needed > host_memory():
-            remedy = f"as a dense one it would need {describe_bytes(needed)}, which is too much"
+        elif dense_bytes > host_memory():
+            remedy = (
+                f"as a dense one it would need {describe_bytes(dense_bytes)}, which is too much"
+            )
         raise TypeError(f"{name} must be dense, but is a sparse array; {remedy}")
-    unmasked(x, name)
+    strip_mask(x, name)
 
 
 def _as_number(x: Any) -> complex | None:
@@ -59,7 +62,7 @@ def _as_number(x: Any) -> complex | None:
     The missing value of pandas becomes NaN, and a number beyond the range of a float becomes
     infinite.
     """
-    if x is getattr(loaded("pandas"), "NA", NotImplemented):
+    if x is getattr(module_if_loaded("pandas"), "NA", NotImplemented):
         return math.nan
     if not isinstance(x, numbers.Number | np.bool_):
         return None
@@ -69,7 +72,7 @@ def _as_number(x: Any) -> complex | None:
         return math.inf if x > 0 else -math.inf  # type: ignore[operator]
 
 
-def _from_objects(array: Array) -> Array:
+def _objects_to_numbers(array: Array) -> Array:
     """Convert an array of objects to numbers, or return it unchanged if any is not a number.
 
     NumPy makes such arrays of huge integers, of fractions, and of a data frame with mixed or
@@ -79,10 +82,10 @@ def _from_objects(array: Array) -> Array:
     return array if None in values else np.array(values).reshape(array.shape)
 
 
-def _first_foreign(x: Any) -> Array | None:
+def _first_foreign_array(x: Any) -> Array | None:
     """Return the first array of a library other than NumPy in nested lists, or None."""
     if isinstance(x, list | tuple):
-        return next((found for found in map(_first_foreign, x) if found is not None), None)
+        return next((array for array in map(_first_foreign_array, x) if array is not None), None)
     return x if is_foreign(x) else None
 
 
@@ -92,15 +95,15 @@ def as_array(name: str, x: Any) -> Array:
     Sparse, masked, ragged, non-numeric and extended-precision data raise an error that names the
     argument `name`.
     """
-    if type(x) not in _NOT_LOOKALIKES:
-        _refuse_lookalikes(name, x)
+    if type(x) not in _PLAIN_TYPES:
+        _reject_sparse_or_masked(name, x)
     if is_foreign(x):
-        return library_of(x).checked(name, x)
+        return library_of(x).check_argument(name, x)
     try:
         array = np.asanyarray(x)  # keeps a mask that only now appears, as for a netCDF variable
     except (ValueError, TypeError, RuntimeError) as error:
-        if (inner := _first_foreign(x)) is not None:
-            library = type(inner).__module__.split(".")[0]
+        if (inner_array := _first_foreign_array(x)) is not None:
+            library = type(inner_array).__module__.split(".")[0]
             raise TypeError(
                 f"{name} must be one array, but is a list of {library} arrays; "
                 "join them with that library's stack"
@@ -111,11 +114,11 @@ def as_array(name: str, x: Any) -> Array:
             f"{name} must be rectangular, but its rows differ in length; "
             "pad short problems with rows of weight 0"
         ) from error
-    array = unmasked(array, name)
-    array = _from_objects(array) if array.dtype.kind == "O" else array
+    array = strip_mask(array, name)
+    array = _objects_to_numbers(array) if array.dtype.kind == "O" else array
     if array.dtype.kind not in "biufc":
-        came = type(x).__name__ if array.ndim == 0 else f"an array of dtype {array.dtype}"
-        raise TypeError(f"{name} must hold real or complex numbers, but is {came}")
+        description = type(x).__name__ if array.ndim == 0 else f"an array of dtype {array.dtype}"
+        raise TypeError(f"{name} must hold real or complex numbers, but is {description}")
     if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
         raise TypeError(
             f"{name} must be in single or double precision, but has dtype {array.dtype}; "
@@ -124,61 +127,65 @@ def as_array(name: str, x: Any) -> Array:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
 
 
-def find_home(arrays: dict[str, Array]) -> Home:
+def find_placement(arrays: dict[str, Array]) -> Placement:
     """Return the library and device that all arrays other than NumPy's share.
 
     If all arrays are NumPy's, that is NumPy on the CPU. One Dask array makes the whole call Dask's.
     Otherwise it is an error to mix libraries or devices.
     """
-    homes = {}
+    placements = {}
     for name, x in arrays.items():
         if (library := library_of(x)) is not NUMPY:
-            homes[name] = Home(library, compat.array_namespace(x), library.device_of(x))
+            placements[name] = Placement(library, compat.array_namespace(x), library.device_of(x))
             if library is DASK:  # the other arrays are passed to its tasks
-                return homes[name]
-    if not homes:
-        return Home(NUMPY, compat.array_namespace(np.empty(0)), "cpu")
-    first, home = next(iter(homes.items()))
-    for name, other in homes.items():
-        if other.xp is not home.xp:
-            libraries = [type(arrays[key]).__module__.split(".")[0] for key in (first, name)]
+                return placements[name]
+    if not placements:
+        return Placement(NUMPY, compat.array_namespace(np.empty(0)), "cpu")
+    first_name, placement = next(iter(placements.items()))
+    for name, other in placements.items():
+        if other.xp is not placement.xp:
+            libraries = [type(arrays[key]).__module__.split(".")[0] for key in (first_name, name)]
             raise TypeError(
-                f"{first} and {name} must be of one array library, but {first} is from "
+                f"{first_name} and {name} must be of one array library, but {first_name} is from "
                 f"{libraries[0]} and {name} from {libraries[1]}; convert one of them"
             )
-        if other.device != home.device:
+        if other.device != placement.device:
             raise ValueError(
-                f"{first} and {name} must be on one device, but {first} is on {home.device} "
+                f"{first_name} and {name} must be on one device, but {first_name} is on {placement.device} "
                 f"and {name} on {other.device}; move one of them"
             )
-    return home._replace(device=home.library.device_for([arrays[name] for name in homes]))
+    return placement._replace(
+        device=placement.library.common_device([arrays[name] for name in placements])
+    )
 
 
-def wants_double(home: Home, given: dict[str, Any]) -> bool:
+def uses_double(placement: Placement, arguments: dict[str, Any]) -> bool:
     """Return whether to work in double precision.
 
     Only the floating-point arrays of the call's library count, and double is chosen if any of them
     is double. Lists, scalars, integers, and NumPy arrays beside another library's are ignored. If
     nothing counts, the library's default precision is used.
     """
-    arrays = [x for x in given.values() if is_foreign(x)]
-    arrays = arrays or [x for x in given.values() if isinstance(x, np.ndarray) and x.ndim > 0]
+    arrays = [x for x in arguments.values() if is_foreign(x)]
+    arrays = arrays or [x for x in arguments.values() if isinstance(x, np.ndarray) and x.ndim > 0]
     arrays = [x for x in arrays if not isinstance(x, OfAnyPrecision)]
     floating = [x for x in arrays if has_dtype(x, ("real floating", "complex floating"))]
     if floating:
         return any(compat.array_namespace(x).finfo(x.dtype).bits == 64 for x in floating)
-    return home.library.defaults_to_double(home.xp)
+    return placement.library.defaults_to_double(placement.xp)
 
 
-def move_home(home: Home, x: Array, double: bool, keep_integers: bool = False) -> Array:
+def move_to_device(
+    placement: Placement, x: Array, double: bool, keep_integers: bool = False
+) -> Array:
     """Move a NumPy array to the call's library and device, in the working precision.
 
     x is returned unchanged if it is not a NumPy array, or if the library accepts NumPy arrays as
     they are. With `keep_integers`, an integer array is moved without being cast to floating point.
     """
-    if is_foreign(x) or home.library.takes_numpy:
+    if is_foreign(x) or placement.library.accepts_numpy:
         return x
     if has_dtype(x, "integral") and keep_integers:
-        return home.xp.asarray(np.array(x), device=home.device)
+        return placement.xp.asarray(np.array(x), device=placement.device)
     dtype = np.result_type(np.float64 if double else np.float32, 1j if is_complex(x) else 1.0)
-    return home.xp.asarray(np.array(x, dtype=dtype, order="C"), device=home.device)
+    return placement.xp.asarray(np.array(x, dtype=dtype, order="C"), device=placement.device)

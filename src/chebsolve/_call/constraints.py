@@ -11,29 +11,31 @@ import numpy as np
 
 from .._constraints import LinearConstraint, NormConstraint
 from .._core.arrays import Array
-from .._core.optional import loaded
+from .._core.optional import module_if_loaded
 from .._libraries import is_complex
 from .coerce import OfAnyPrecision
 from .options import check_integer
 
-# The key of each public class in the solver's table of constraint blocks, `BLOCKS`.
-_KINDS = {LinearConstraint: "linear", NormConstraint: "norm"}
+# The key of each public class in the solver's table of constraint blocks, `BLOCK_TYPES`.
+_BLOCK_KINDS = {LinearConstraint: "linear", NormConstraint: "norm"}
 
 
-def _from_scipy(x: Any) -> Any:
+def _mark_any_precision(x: Any) -> Any:
     """Mark an array of a SciPy constraint, so that its dtype does not set the working precision."""
     return x.view(OfAnyPrecision) if isinstance(x, np.ndarray) else x
 
 
-def _as_ours(name: str, constraint: Any) -> LinearConstraint | NormConstraint:
+def _as_constraint(name: str, constraint: Any) -> LinearConstraint | NormConstraint:
     """Return a constraint as one of chebsolve's classes, converting it if it is SciPy's."""
     if isinstance(constraint, LinearConstraint | NormConstraint):
         return constraint
-    if optimize := loaded("scipy.optimize"):
+    if optimize := module_if_loaded("scipy.optimize"):
         if isinstance(constraint, optimize.LinearConstraint):
-            return LinearConstraint(*map(_from_scipy, (constraint.A, constraint.lb, constraint.ub)))
+            return LinearConstraint(
+                *map(_mark_any_precision, (constraint.A, constraint.lb, constraint.ub))
+            )
         if isinstance(constraint, optimize.Bounds):
-            return LinearConstraint(None, *map(_from_scipy, (constraint.lb, constraint.ub)))
+            return LinearConstraint(None, *map(_mark_any_precision, (constraint.lb, constraint.ub)))
     raise TypeError(
         f"{name} must be a LinearConstraint, a NormConstraint, or SciPy's LinearConstraint or "
         f"Bounds, but is {type(constraint).__name__}"
@@ -45,63 +47,63 @@ def as_constraints(constraints: Any) -> list[LinearConstraint | NormConstraint]:
     if constraints is None:
         return []
     if not isinstance(constraints, Iterable) or isinstance(constraints, dict | str):
-        return [_as_ours("constraints", constraints)]
-    return [_as_ours(f"constraints[{k}]", x) for k, x in enumerate(constraints)]
+        return [_as_constraint("constraints", constraints)]
+    return [_as_constraint(f"constraints[{k}]", x) for k, x in enumerate(constraints)]
 
 
-def kind_of(constraint: LinearConstraint | NormConstraint) -> str:
+def block_kind_of(constraint: LinearConstraint | NormConstraint) -> str:
     """Return the kind of a constraint, "linear" or "norm"."""
-    return next(name for each, name in _KINDS.items() if isinstance(constraint, each))
+    return next(name for cls, name in _BLOCK_KINDS.items() if isinstance(constraint, cls))
 
 
-def group_of(constraint: LinearConstraint | NormConstraint, number: int) -> int:
-    """Return the checked group size of `constraints[number]`, or 0 if it has no groups."""
+def group_size_of(constraint: LinearConstraint | NormConstraint, index: int) -> int:
+    """Return the checked group size of `constraints[index]`, or 0 if it has no groups."""
     group = getattr(constraint, "group", None)
-    return 0 if group is None else check_integer(f"constraints[{number}].group", group, 1)
+    return 0 if group is None else check_integer(f"constraints[{index}].group", group, 1)
 
 
-def check_groups(name: str, group: int, rows: int, of: str) -> None:
-    """Raise `ValueError` unless the group size divides the rows of the matrix named `of`."""
+def check_groups(name: str, group: int, rows: int, matrix_name: str) -> None:
+    """Raise `ValueError` unless the group size divides the rows of the matrix named `matrix_name`."""
     if rows % group:
         raise ValueError(
-            f"{name}={group} must divide the {rows} rows of {of}, as they count {group} at a time; "
+            f"{name}={group} must divide the {rows} rows of {matrix_name}, as they count {group} at a time; "
             "pad a short group with rows of 0"
         )
 
 
-def arguments_of(constraints: list[LinearConstraint | NormConstraint]) -> dict[str, Any]:
+def constraint_arguments(constraints: list[LinearConstraint | NormConstraint]) -> dict[str, Any]:
     """Return the array arguments of all constraints, under names such as "constraints[0].ub".
 
     As in SciPy's other interfaces, None for a limit, or for one entry of it, means that there is no
     limit. None for a centre means 0. A matrix that is None, for the identity, is left out.
     """
-    found = {}
-    for number, constraint in enumerate(constraints):
+    arguments = {}
+    for index, constraint in enumerate(constraints):
         for field, x in vars(constraint).items():
             if field == "group":
                 continue
             if field != "A":
-                none = {"lb": -float("inf"), "ub": float("inf"), "centre": 0}[field]
+                default = {"lb": -float("inf"), "ub": float("inf"), "centre": 0}[field]
                 if isinstance(x, list | tuple):
-                    x = [none if item is None else item for item in x]
+                    x = [default if item is None else item for item in x]
                 elif isinstance(x, np.ndarray) and x.dtype == object:
-                    x = np.where(x == None, none, x)  # noqa: E711
-                x = none if x is None else x
+                    x = np.where(x == None, default, x)  # noqa: E711
+                x = default if x is None else x
             if x is not None:
-                found[f"constraints[{number}].{field}"] = x
-    return found
+                arguments[f"constraints[{index}].{field}"] = x
+    return arguments
 
 
-def shape_constraint(
-    arrays: dict[str, Array], number: int, kind: str, group: int, n: int
+def check_constraint_shapes(
+    arrays: dict[str, Array], index: int, block_kind: str, group: int, n: int
 ) -> tuple[int, dict[str, int]]:
-    """Check the matrix and limits of `constraints[number]`, and add their missing axes in `arrays`.
+    """Check the matrix and limits of `constraints[index]`, and add their missing axes in `arrays`.
 
     A matrix of shape (n,) becomes (1, n), and the `ub` of a norm bound without groups gains a last
     axis of length 1. Return the constraint's number of rows, and the length that the last axis of
     each of its vectors must have.
     """
-    name, rows = f"constraints[{number}]", n
+    name, rows = f"constraints[{index}]", n
     if (A := arrays.get(f"{name}.A")) is not None:
         if A.ndim == 0 or A.shape[-1] != n:
             transposed = A.ndim >= 2 and A.shape[-2] == n
@@ -111,10 +113,10 @@ def shape_constraint(
             )
         A = arrays[f"{name}.A"] = A[None, :] if A.ndim == 1 else A
         rows = A.shape[-2]
-    for limit in (f"{name}.lb", f"{name}.ub"):
-        if limit in arrays and is_complex(arrays[limit]):
-            raise TypeError(f"{limit} must be real, but has dtype {arrays[limit].dtype}")
-    if kind == "linear":
+    for limit_name in (f"{name}.lb", f"{name}.ub"):
+        if limit_name in arrays and is_complex(arrays[limit_name]):
+            raise TypeError(f"{limit_name} must be real, but has dtype {arrays[limit_name].dtype}")
+    if block_kind == "linear":
         return rows, {f"{name}.lb": rows, f"{name}.ub": rows}
     if group:
         check_groups(f"{name}.group", group, rows, f"{name}.A")

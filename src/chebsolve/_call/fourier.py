@@ -12,24 +12,24 @@ import array_api_compat as compat
 import numpy as np
 
 from .._core.arrays import Array, scatter_by_products
-from .._core.optional import loaded
+from .._core.optional import module_if_loaded
 from .._libraries import has_dtype, is_computed, is_foreign, to_host
-from .._libraries.masks import unmasked
+from .._libraries.masks import strip_mask
 from .._libraries.settings import is_dynamo_tracing
-from .._solver.matrices.fourier import MAX_SIZE, Fourier, fourier_rows
-from .coerce import as_array, find_home, move_home, wants_double
+from .._solver.matrices.fourier import MAX_FOURIER_SIZE, Fourier, fourier_rows
+from .coerce import as_array, find_placement, move_to_device, uses_double
 from .limits import check_matrix_fits
 from .options import check_integer
 from .structured import StructuredMatrix
 
 
-def _whole_numbers(frequencies: Any, size: int) -> Array:
+def _check_frequencies(frequencies: Any, size: int) -> Array:
     """Check the frequencies, and return them as integers from 0 to size - 1."""
-    frequencies = unmasked(frequencies, "frequencies")
+    frequencies = strip_mask(frequencies, "frequencies")
     if not is_foreign(frequencies) and np.asarray(frequencies, object).size:
-        exact = np.asarray(frequencies, object)  # Python's integers may be beyond 64 bits
-        if all(type(x) is int for x in exact.flat):
-            frequencies = np.asarray(exact % size).astype(np.int64)
+        as_objects = np.asarray(frequencies, object)  # Python's integers may be beyond 64 bits
+        if all(type(x) is int for x in as_objects.flat):
+            frequencies = np.asarray(as_objects % size).astype(np.int64)
     x = as_array("frequencies", frequencies)
     if x.ndim == 0 or x.shape[-1] == 0:
         raise ValueError(
@@ -42,9 +42,9 @@ def _whole_numbers(frequencies: Any, size: int) -> Array:
         raise TypeError(f"frequencies must be integers, but has dtype {x.dtype}")
     if not is_integral:
         values = to_host(x)
-        if (bad := values[~np.isfinite(values) | (values != np.round(values))]).size:
+        if (non_integers := values[~np.isfinite(values) | (values != np.round(values))]).size:
             raise ValueError(
-                f"frequencies must be integers, but one is {bad[0]}; for frequencies between "
+                f"frequencies must be integers, but one is {non_integers[0]}; for frequencies between "
                 "those of the FFT, use a larger size or a dense matrix"
             )
         x = x % size
@@ -79,10 +79,12 @@ class FourierMatrix(StructuredMatrix):
             object.__setattr__(self, "frequencies", frequencies)
             return
         size = check_integer("size", size, 1)
-        if size > MAX_SIZE:
-            raise ValueError(f"size is {size:,}, and a FourierMatrix has at most {MAX_SIZE:,} rows")
-        vars(self).update(size=size, frequencies=_whole_numbers(frequencies, size))
-        if loaded("jax"):
+        if size > MAX_FOURIER_SIZE:
+            raise ValueError(
+                f"size is {size:,}, and a FourierMatrix has at most {MAX_FOURIER_SIZE:,} rows"
+            )
+        vars(self).update(size=size, frequencies=_check_frequencies(frequencies, size))
+        if module_if_loaded("jax"):
             _register_with_jax()
 
     def __repr__(self) -> str:
@@ -101,12 +103,15 @@ class FourierMatrix(StructuredMatrix):
 
     def to_dense(self) -> Array:
         """Return the entries, in the array library of `frequencies` and its default precision."""
-        home, what = find_home({"frequencies": self.frequencies}), "this FourierMatrix, made dense,"
+        placement, what = (
+            find_placement({"frequencies": self.frequencies}),
+            "this FourierMatrix, made dense,",
+        )
         check_matrix_fits(int(np.prod(self.shape)), 1, what, "pass it as it is", item_bytes=4)
-        xp, integers = home.xp, self.frequencies.dtype
-        dtype = xp.complex128 if home.library.defaults_to_double(xp) else xp.complex64
-        rows = xp.arange(self.size, dtype=integers, device=home.device)
-        return fourier_rows(xp, home.device, dtype, self.size, rows, self.frequencies)
+        xp, index_dtype = placement.xp, self.frequencies.dtype
+        dtype = xp.complex128 if placement.library.defaults_to_double(xp) else xp.complex64
+        rows = xp.arange(self.size, dtype=index_dtype, device=placement.device)
+        return fourier_rows(xp, placement.device, dtype, self.size, rows, self.frequencies)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(to_host(self.to_dense()), dtype)
@@ -119,23 +124,25 @@ class FourierMatrix(StructuredMatrix):
                 f"a FourierMatrix of shape {self.shape} needs a right operand of shape ({n},) or "
                 f"(..., {n}, k), but got {tuple(z.shape)}; for many vectors, pass z[..., None]"
             )
-        index = self.parameters()
-        home = find_home({"frequencies": index, "the right operand of @": z})
-        xp, double = home.xp, wants_double(home, {"z": other})
+        bins = self.parameters()
+        placement = find_placement({"frequencies": bins, "the right operand of @": z})
+        xp, double = placement.xp, uses_double(placement, {"z": other})
         # Put each column of the operand on the last axis, beside the frequencies of its entries.
-        columns = move_home(home, z[None, :] if z.ndim == 1 else z.mT, double)
+        columns = move_to_device(placement, z[None, :] if z.ndim == 1 else z.mT, double)
         columns = xp.astype(columns, xp.complex128 if double else xp.complex64)
-        columns, index = xp.broadcast_arrays(columns, move_home(home, index, double, True))
+        columns, bins = xp.broadcast_arrays(columns, move_to_device(placement, bins, double, True))
         # Add each entry into the bin of its frequency. The product is the unscaled inverse FFT of
         # that.
-        index, values = (xp.reshape(x, (-1, n)) for x in (index, columns))
-        with home.library.usual_settings():
-            spectrum = scatter_by_products(xp, home.device, index, values, self.size)
-        found = xp.reshape(xp.fft.ifft(spectrum, norm="forward"), (*columns.shape[:-1], self.size))
-        return found[..., 0, :] if z.ndim == 1 else found.mT
+        bins, values = (xp.reshape(x, (-1, n)) for x in (bins, columns))
+        with placement.library.safe_settings():
+            spectrum = scatter_by_products(xp, placement.device, bins, values, self.size)
+        product = xp.reshape(
+            xp.fft.ifft(spectrum, norm="forward"), (*columns.shape[:-1], self.size)
+        )
+        return product[..., 0, :] if z.ndim == 1 else product.mT
 
 
-def _unchecked(size: int, leaves: tuple[Any]) -> FourierMatrix:
+def _unflatten(size: int, leaves: tuple[Any]) -> FourierMatrix:
     """Rebuild a matrix from its pytree leaves without checks, as JAX may pass non-arrays."""
     matrix = object.__new__(FourierMatrix)
     vars(matrix).update(size=size, frequencies=leaves[0])
@@ -145,5 +152,5 @@ def _unchecked(size: int, leaves: tuple[Any]) -> FourierMatrix:
 @cache
 def _register_with_jax() -> None:
     """Let the matrix be an argument of `jit` and `vmap`, with its size as a constant."""
-    register = loaded("jax").tree_util.register_pytree_node
-    register(FourierMatrix, lambda x: ((x.frequencies,), x.size), _unchecked)
+    register = module_if_loaded("jax").tree_util.register_pytree_node
+    register(FourierMatrix, lambda x: ((x.frequencies,), x.size), _unflatten)

@@ -13,33 +13,33 @@ import array_api_compat as compat
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.context import Kind
-from .._core.operands import Call, Tolerances, batch_shape, core_axes, operands_of
-from .._libraries import Home, is_complex, library_of
+from .._core.context import ProblemKind
+from .._core.operands import Call, Tolerances, batch_shape, build_operands, core_ndim
+from .._libraries import Placement, is_complex, library_of
 from .._result import Result
 from .._solver.matrices.diagonal import Diagonal
-from .coerce import as_array, find_home, move_home, wants_double
+from .coerce import as_array, find_placement, move_to_device, uses_double
 from .constraints import (
-    arguments_of,
     as_constraints,
+    block_kind_of,
+    check_constraint_shapes,
     check_groups,
-    group_of,
-    kind_of,
-    shape_constraint,
+    constraint_arguments,
+    group_size_of,
 )
 from .limits import check_sizes
 from .options import MAX_P, check_flag, check_integer, check_p, check_tolerance
-from .structured import structured_among
+from .structured import find_structured
 
 
-def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
+def _check_tolerances(kind: ProblemKind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
     """Check the stopping tolerances and the iteration limit, and fill in their defaults.
 
     The default `atol` is passed on as -1, which tells the solver to allow for round-off.
     """
     if rtol is None:
-        usual, nearly_exact = (1e-7, 1e-11) if kind.double else (1e-3, 1e-5)
-        rtol = nearly_exact if kind.polygons else usual
+        default_rtol, polygon_rtol = (1e-7, 1e-11) if kind.double else (1e-3, 1e-5)
+        rtol = polygon_rtol if kind.is_discretised else default_rtol
     if max_iter is None:
         max_iter = 2000 + 200 * kind.basis_size
     return Tolerances(
@@ -49,16 +49,16 @@ def _tolerances(kind: Kind, rtol: Any, atol: Any, max_iter: Any) -> Tolerances:
     )
 
 
-def _check_companions(given: dict[str, Any]) -> None:
+def _check_disc_arguments(arguments: dict[str, Any]) -> None:
     """Raise `ValueError` if an argument of a disc is given without another that it needs."""
-    for name, needed, remedy in (
+    for name, required, remedy in (
         ("B", "c", "the radii in |B z - g| <= c; c=0 makes equalities"),
         ("c", "B", "the matrix in |B z - g| <= c; to bound z itself, use d"),
         ("g", "B", "the matrix in |B z - g| <= c; to centre z itself, use h"),
         ("h", "d", "the radii in |z - h| <= d; d=0 fixes an unknown"),
     ):
-        if name in given and needed not in given:
-            raise ValueError(f"{name} was given without {needed}; pass {needed}, {remedy}")
+        if name in arguments and required not in arguments:
+            raise ValueError(f"{name} was given without {required}; pass {required}, {remedy}")
 
 
 def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
@@ -104,10 +104,12 @@ def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
     return m, 0 if B is None else B.shape[-2], n
 
 
-def _check_vector(name: str, x: Array, length: int, per: str, batch: tuple[int, ...]) -> None:
+def _check_vector(
+    name: str, x: Array, length: int, entry_label: str, matrix_batch: tuple[int, ...]
+) -> None:
     """Raise `ValueError` unless x broadcasts to vectors of the given length.
 
-    `per` says in the message what each entry belongs to. `batch` is the batch shape that the
+    `entry_label` says in the message what each entry belongs to. `matrix_batch` is the batch shape that the
     matrices and f have together.
     """
     shape = tuple(x.shape)
@@ -115,12 +117,13 @@ def _check_vector(name: str, x: Array, length: int, per: str, batch: tuple[int, 
         return
     # A last axis of length 1 gives each problem one value. But shape (..., length, 1) may be a
     # column vector passed by mistake, so it is accepted only if the batch already has that axis.
-    column = len(shape) > 1 and shape[-2:] == (length, 1)
-    if shape[-1] == 1 and (not column or batch[-1:] == (length,)):
+    is_column = len(shape) > 1 and shape[-2:] == (length, 1)
+    if shape[-1] == 1 and (not is_column or matrix_batch[-1:] == (length,)):
         return
     raise ValueError(
-        f"{name} must be a scalar or have shape (..., {length}), one value for each {per}, "
-        f"but has shape {shape}" + (f"; it is a column, so pass {name}[..., 0]" if column else "")
+        f"{name} must be a scalar or have shape (..., {length}), one value for each {entry_label}, "
+        f"but has shape {shape}"
+        + (f"; it is a column, so pass {name}[..., 0]" if is_column else "")
     )
 
 
@@ -135,13 +138,13 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     `numpy.broadcast_shapes` is avoided because it would fix the sizes that `torch.compile` leaves
     symbolic.
     """
-    found = []
+    reversed_shape = []
     for sizes in zip_longest(*(shape[::-1] for shape in shapes.values()), fillvalue=1):
-        found.append(next((size for size in sizes if size != 1), 1))
-        if any(size != 1 and size != found[-1] for size in sizes):
+        reversed_shape.append(next((size for size in sizes if size != 1), 1))
+        if any(size != 1 and size != reversed_shape[-1] for size in sizes):
             listing = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
             raise ValueError(f"the batch axes must broadcast together, but {listing}")
-    return tuple(found[::-1])
+    return tuple(reversed_shape[::-1])
 
 
 def _undo_broadcasting(name: str, x: Array) -> Array:
@@ -149,118 +152,151 @@ def _undo_broadcasting(name: str, x: Array) -> Array:
 
     The solver then sees that the problems share the array, and can work on it once for all of them.
     """
-    strides = library_of(x).strides(x)[: max(x.ndim - core_axes(name), 0)]
+    strides = library_of(x).strides(x)[: max(x.ndim - core_ndim(name), 0)]
     if 0 in x.shape or 0 not in strides:
         return x
     return x[(*(slice(0, 1) if stride == 0 else slice(None) for stride in strides), ...)]
 
 
-def _warm_operands(home: Home, warm: Any, kind: Kind, shape: tuple[int, ...]) -> dict[str, Array]:
+def _warm_start_operands(
+    placement: Placement, warm_start: Any, kind: ProblemKind, shape: tuple[int, ...]
+) -> dict[str, Array]:
     """Check that a warm start fits this call, and return its arrays under their operand names.
 
     `shape` is the batch shape of the call. The result is empty if there is no warm start.
     """
-    if warm is None:
+    if warm_start is None:
         return {}
-    if not isinstance(warm, Result):
-        raise TypeError(f"warm_start must be an earlier Result, but is {type(warm).__name__}")
+    if not isinstance(warm_start, Result):
+        raise TypeError(f"warm_start must be an earlier Result, but is {type(warm_start).__name__}")
 
     def describe(m: int, l: int, n: int, rows: list[int], complex_z: bool) -> str:
-        further = f", constraints of {rows} rows" if rows else ""
-        return f"m={m}, l={l}, n={n}{further} and {'complex' if complex_z else 'real'} z"
+        constraint_text = f", constraints of {rows} rows" if rows else ""
+        return f"m={m}, l={l}, n={n}{constraint_text} and {'complex' if complex_z else 'real'} z"
 
-    earlier = describe(warm._m, warm._l, warm.z.shape[-1], list(warm._rows), is_complex(warm.z))
-    now = describe(kind.m, kind.l, kind.n, [rows for _, rows in kind.constraints], kind.complex_z)
-    if earlier != now:
-        raise ValueError(f"warm_start must come from a problem with {now}, but had {earlier}")
-    own = tuple(warm.z.shape[:-1])
-    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):  # noqa: B905
-        raise ValueError(f"warm_start's batch shape must broadcast to {shape}, but is {own}")
+    warm_description = describe(
+        warm_start._m,
+        warm_start._l,
+        warm_start.z.shape[-1],
+        list(warm_start._rows),
+        is_complex(warm_start.z),
+    )
+    call_description = describe(
+        kind.m, kind.l, kind.n, [rows for _, rows in kind.constraints], kind.complex_z
+    )
+    if warm_description != call_description:
+        raise ValueError(
+            f"warm_start must come from a problem with {call_description}, but had {warm_description}"
+        )
+    warm_shape = tuple(warm_start.z.shape[:-1])
+    if len(warm_shape) > len(shape) or any(
+        a not in (1, b) for a, b in zip(warm_shape[::-1], shape[::-1])
+    ):  # noqa: B905
+        raise ValueError(f"warm_start's batch shape must broadcast to {shape}, but is {warm_shape}")
 
-    fields = (warm.z, warm.dual, warm.basis)
-    z, dual, basis = (move_home(home, x, kind.double, keep_integers=True) for x in fields)
+    fields = (warm_start.z, warm_start.dual, warm_start.basis)
+    z, dual, basis = (move_to_device(placement, x, kind.double, keep_integers=True) for x in fields)
     xp = compat.array_namespace(basis)
     if is_complex(dual) and not kind.complex_data:
         dual = xp.real(dual)
     # Convert the angle indices from the earlier number of angles to this call's.
     angle = basis[..., 1]
-    angle = angle * (kind.p // warm.p) if kind.p >= warm.p else angle // (warm.p // kind.p)
+    angle = (
+        angle * (kind.p // warm_start.p)
+        if kind.p >= warm_start.p
+        else angle // (warm_start.p // kind.p)
+    )
     return {"warm_z": z, "warm_dual": dual, "warm_basis": xp.stack([basis[..., 0], angle], axis=-1)}
 
 
 def check_call(
-    given: dict[str, Any], real: Any, rtol: Any, atol: Any, p: Any, max_iter: Any, warm_start: Any
-) -> tuple[Home, Call]:
+    arguments: dict[str, Any],
+    real: Any,
+    rtol: Any,
+    atol: Any,
+    p: Any,
+    max_iter: Any,
+    warm_start: Any,
+) -> tuple[Placement, Call]:
     """Check the arguments of `solve`, and return the array library and device with the `Call`.
 
-    `given` holds the arrays, `group` and `constraints` by name. The operands of the call keep their
-    own batch axes, which broadcast to `Call.shape`. The method is chosen later, by `with_method`.
+    `arguments` holds the arrays, `group` and `constraints` by name. The operands of the call keep their
+    own batch axes, which broadcast to `Call.shape`. The method is chosen later, by `choose_method`.
     """
     # Drop the arguments that were not given, and add those of the constraints.
-    given = {name: x for name, x in given.items() if x is not None or name == "f"}
-    constraints = as_constraints(given.pop("constraints", None))
-    group = check_integer("group", given.pop("group", 1), 1)
-    groups = tuple(group_of(x, number) for number, x in enumerate(constraints))
-    given |= arguments_of(constraints)
-    _check_companions(given)
-    if isinstance(given.get("d"), list | tuple):
-        given["d"] = [math.inf if radius is None else radius for radius in given["d"]]
+    arguments = {name: x for name, x in arguments.items() if x is not None or name == "f"}
+    constraints = as_constraints(arguments.pop("constraints", None))
+    group = check_integer("group", arguments.pop("group", 1), 1)
+    group_sizes = tuple(group_size_of(x, index) for index, x in enumerate(constraints))
+    arguments |= constraint_arguments(constraints)
+    _check_disc_arguments(arguments)
+    if isinstance(arguments.get("d"), list | tuple):
+        arguments["d"] = [math.inf if radius is None else radius for radius in arguments["d"]]
     # Convert to arrays. Until the shapes are checked, a structured matrix is represented by a
     # placeholder of its shape.
-    structured = structured_among(given)
+    structured = find_structured(arguments)
     parameters = {name: x.parameters() for name, x in structured.items()}
     arrays = {
-        k: structured[k].stand_in() if k in structured else as_array(k, x) for k, x in given.items()
+        k: structured[k].placeholder() if k in structured else as_array(k, x)
+        for k, x in arguments.items()
     }
-    earlier = {"warm_start": warm_start.z} if isinstance(warm_start, Result) else {}
-    home = find_home(arrays | parameters | earlier)
+    warm_arrays = {"warm_start": warm_start.z} if isinstance(warm_start, Result) else {}
+    placement = find_placement(arrays | parameters | warm_arrays)
 
-    # Check the shapes. `lengths` has the last axis of each vector, and `per` its wording in an
+    # Check the shapes. `lengths` has the last axis of each vector, and `entry_labels` its wording in an
     # error.
     m, l, n = _check_matrices(arrays)
     check_groups("group", group, m, "A")
     lengths = {"weights": m, "g": l, "c": l, "h": n, "d": n}
-    per = dict(zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True))
-    further = []
-    for number, constraint in enumerate(constraints):
-        rows, own = shape_constraint(arrays, number, kind_of(constraint), groups[number], n)
-        further.append((kind_of(constraint), rows))
-        lengths |= own
-        per |= {f"constraints[{number}].ub": "of its groups"} if groups[number] else {}
+    entry_labels = dict(
+        zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True)
+    )
+    constraint_blocks = []
+    for index, constraint in enumerate(constraints):
+        rows, constraint_lengths = check_constraint_shapes(
+            arrays, index, block_kind_of(constraint), group_sizes[index], n
+        )
+        constraint_blocks.append((block_kind_of(constraint), rows))
+        lengths |= constraint_lengths
+        entry_labels |= {f"constraints[{index}].ub": "of its groups"} if group_sizes[index] else {}
     matrix_batch = _broadcast_batches({k: x for k, x in arrays.items() if k not in lengths})
     for name, length in lengths.items():
         if name in arrays:
-            _check_vector(name, arrays[name], length, per.get(name, "of its rows"), matrix_batch)
+            _check_vector(
+                name, arrays[name], length, entry_labels.get(name, "of its rows"), matrix_batch
+            )
     for name in ("weights", "c", "d"):
         if name in arrays and is_complex(arrays[name]):
             raise TypeError(f"{name} must be real, but has dtype {arrays[name].dtype}")
     shape = _broadcast_batches(arrays)
 
     # Describe the kind of problem. Real data need only the two angles 0 and pi.
-    double = wants_double(home, given)
+    double = uses_double(placement, arguments)
     complex_data = any(map(is_complex, arrays.values()))
-    angles = (MAX_P if double else 2**16) if p is None else check_p(p)
-    if angles == 2 and complex_data:
+    angle_count = (MAX_P if double else 2**16) if p is None else check_p(p)
+    if angle_count == 2 and complex_data:
         raise ValueError(
             "p must be at least 4 for complex data, but is 2, which suits only real data"
         )
     complex_z = not check_flag("real", real) and complex_data
-    kind = Kind(
-        m, l, n, double, complex_data, complex_z, angles if complex_data else 2, p is not None
+    kind = ProblemKind(
+        m, l, n, double, complex_data, complex_z, angle_count if complex_data else 2, p is not None
     )
-    matrices = ["A", *(f"constraints[{number}].A" for number in range(len(constraints)))]
-    identities = [name for name in matrices if name not in arrays] + ["d"] * ("d" in arrays)
-    kinds = dict.fromkeys(identities, Diagonal) | {k: x.solver_kind for k, x in structured.items()}
+    matrix_names = ["A", *(f"constraints[{index}].A" for index in range(len(constraints)))]
+    identity_names = [name for name in matrix_names if name not in arrays] + ["d"] * ("d" in arrays)
+    matrix_kinds = dict.fromkeys(identity_names, Diagonal) | {
+        k: x.solver_kind for k, x in structured.items()
+    }
     kind = kind._replace(
-        on_gpu=home.library.is_on_gpu(home.device, (arrays | parameters).values()),
+        on_gpu=placement.library.is_on_gpu(placement.device, (arrays | parameters).values()),
         simple_discs="d" in arrays,
-        constraints=tuple(further),
-        constraint_groups=groups,
+        constraints=tuple(constraint_blocks),
+        constraint_groups=group_sizes,
         group=group,
-        matrix_kinds=tuple(kinds.items()),
+        matrix_classes=tuple(matrix_kinds.items()),
     )
     check_sizes(kind, shape, has_A="A" in arrays)
-    tolerances = _tolerances(kind, rtol, atol, max_iter)
+    tolerances = _check_tolerances(kind, rtol, atol, max_iter)
 
     # Build the operands: replace each placeholder by its parameters, give each disc a centre, and
     # broadcast each vector along its last axis.
@@ -270,11 +306,11 @@ def check_call(
     for centre, radius in ("gc", "hd"):
         if radius in arrays:
             arrays.setdefault(centre, np.zeros(()))
-    with home.library.usual_settings():
+    with placement.library.safe_settings():
         for name, x in arrays.items():
             x = _undo_broadcasting(name, x)
             if name in lengths and x.shape[-1:] != (lengths[name],):
                 x = compat.array_namespace(x).broadcast_to(x, (*x.shape[:-1], lengths[name]))
-            arrays[name] = move_home(home, x, double)
-        arrays |= _warm_operands(home, warm_start, kind, shape)
-    return home, Call(operands_of(arrays), shape, kind, tolerances)
+            arrays[name] = move_to_device(placement, x, double)
+        arrays |= _warm_start_operands(placement, warm_start, kind, shape)
+    return placement, Call(build_operands(arrays), shape, kind, tolerances)

@@ -7,7 +7,7 @@ for the number of arrays of each size that the solver holds at once.
 
 import math
 
-from .._core.context import Kind
+from .._core.context import ProblemKind
 from .._core.memory import describe_bytes, host_memory
 from .._core.operands import Call, batch_shape
 
@@ -23,10 +23,10 @@ _MATRIX_COPIES = 8
 # CuPy's `eigh` is cuSOLVER's batched Jacobi method. It needs this many words of workspace for each
 # lane, whatever the order of the matrices, and counts the total in 32 bits, which limits the lanes.
 # PyTorch's `eigh` accepts even fewer lanes, so its driver slices the batch.
-_EIGH_WORDS, _MOST_GPU_LANES = 1100, 2**19
+_EIGH_WORDS, _MAX_GPU_LANES = 1100, 2**19
 
 
-def check_sizes(kind: Kind, shape: tuple[int, ...], has_A: bool) -> None:
+def check_sizes(kind: ProblemKind, shape: tuple[int, ...], has_A: bool) -> None:
     """Raise `ValueError` if there are too many unknowns, rows or problems.
 
     If A is the identity (`has_A` is False), the unknowns are limited only as the rows are.
@@ -35,7 +35,7 @@ def check_sizes(kind: Kind, shape: tuple[int, ...], has_A: bool) -> None:
         ("unknowns (columns of A)", kind.n, MAX_UNKNOWNS if has_A else MAX_ROWS),
         (
             "rows in A and the constraints" if kind.constraints else "rows in A and B",
-            kind.m + kind.l + kind.further_rows,
+            kind.m + kind.l + kind.extra_rows,
             MAX_ROWS,
         ),
         ("problems in the batch", math.prod(shape), MAX_PROBLEMS),
@@ -44,19 +44,19 @@ def check_sizes(kind: Kind, shape: tuple[int, ...], has_A: bool) -> None:
             raise ValueError(f"too large: {size:,} {what}, and the limit is {limit:,}")
 
 
-def _word_bytes(kind: Kind) -> tuple[int, int]:
+def _item_sizes(kind: ProblemKind) -> tuple[int, int]:
     """Return the size in bytes of a real number, and of one entry of the data."""
-    real = 8 if kind.double else 4
-    return real, real * (2 if kind.complex_data else 1)
+    real_bytes = 8 if kind.double else 4
+    return real_bytes, real_bytes * (2 if kind.complex_data else 1)
 
 
-def rows_by_name(kind: Kind) -> dict[str, int]:
-    """Return the number of rows of each matrix, under the names that `Kind.matrix_kinds` uses."""
-    further = {f"constraints[{k}].A": rows for k, (_, rows) in enumerate(kind.constraints)}
-    return {"A": kind.m, "B": kind.l, "d": kind.n * kind.simple_discs} | further
+def rows_by_name(kind: ProblemKind) -> dict[str, int]:
+    """Return the number of rows of each matrix, under the names that `ProblemKind.matrix_classes` uses."""
+    constraint_rows = {f"constraints[{k}].A": rows for k, (_, rows) in enumerate(kind.constraints)}
+    return {"A": kind.m, "B": kind.l, "d": kind.n * kind.simple_discs} | constraint_rows
 
 
-def dense_rows(call: Call) -> int:
+def count_dense_rows(call: Call) -> int:
     """Count the rows that add low-rank terms to the normal matrix when A is the identity.
 
     Each row of B, or of a constraint that has a matrix, counts as one. The objective and the norm
@@ -64,12 +64,18 @@ def dense_rows(call: Call) -> int:
     the normal matrix, and each group of any further one counts as a dense row.
     """
     kind = call.kind
-    each = list(
+    constraints = list(
         zip(kind.constraints, kind.constraint_groups, call.operands.constraints, strict=True)
     )
-    sizes = [kind.group] * (kind.group > 1) + [k for _, k, x in each if k and x.A is None]
-    groups = [kind.n // size for size in sizes if size < kind.n]
-    return kind.l + sum(rows for (_, rows), _, x in each if x.A is not None) + sum(groups[1:])
+    group_sizes = [kind.group] * (kind.group > 1) + [
+        k for _, k, x in constraints if k and x.A is None
+    ]
+    group_counts = [kind.n // size for size in group_sizes if size < kind.n]
+    return (
+        kind.l
+        + sum(rows for (_, rows), _, x in constraints if x.A is not None)
+        + sum(group_counts[1:])
+    )
 
 
 def _matrix_free_bytes(call: Call) -> int:
@@ -78,39 +84,49 @@ def _matrix_free_bytes(call: Call) -> int:
     This counts the vectors and the dense rows. It also counts the normal matrix, unless A is the
     identity, for which that matrix is held as a block diagonal plus terms of low rank.
     """
-    kind, (real, number) = call.kind, _word_bytes(call.kind)
-    kept = {name for name, cls in kind.matrix_kinds if not cls.stores_entries} - set(kind.formed)
-    if "A" in kept and call.operands.A is None:
-        return (48 * kind.rows + 8 * dense_rows(call) * kind.n) * number
-    rows = sum(count for name, count in rows_by_name(kind).items() if name not in kept)
-    rows += kind.m // kind.group * (kind.group > 1)
-    return (48 * kind.rows + 8 * rows * kind.n) * number + 8 * kind.basis_size**2 * real
+    kind, (real_bytes, number_bytes) = call.kind, _item_sizes(call.kind)
+    structured = {name for name, cls in kind.matrix_classes if not cls.stores_entries} - set(
+        kind.densified
+    )
+    if "A" in structured and call.operands.A is None:
+        return (48 * kind.rows + 8 * count_dense_rows(call) * kind.n) * number_bytes
+    stored_rows = sum(count for name, count in rows_by_name(kind).items() if name not in structured)
+    stored_rows += kind.m // kind.group * (kind.group > 1)
+    return (
+        48 * kind.rows + 8 * stored_rows * kind.n
+    ) * number_bytes + 8 * kind.basis_size**2 * real_bytes
 
 
-def problem_bytes(call: Call, *, alone: bool = False) -> int:
+def problem_bytes(call: Call, *, standalone: bool = False) -> int:
     """Estimate the working memory of one problem, in bytes.
 
     By default this is the extra memory for one more problem in a chunk, so a shared A is not
-    counted. With `alone`, it is the memory for solving the problem by itself.
+    counted. With `standalone`, it is the memory for solving the problem by itself.
     """
     kind, operands = call.kind, call.operands
-    real, number = _word_bytes(kind)
+    real_bytes, number_bytes = _item_sizes(kind)
 
-    def varies(name: str) -> bool:
+    def varies_over_batch(name: str) -> bool:
         """Return whether the operand differs between the problems of the batch."""
         x = getattr(operands, name)
         return x is not None and math.prod(batch_shape(name, x)) > 1
 
     if kind.matrix_free:
         return _matrix_free_bytes(call)
-    constraints = kind.rows - kind.m
-    own_rows = (kind.m if alone or varies("A") or varies("weights") else 0) + constraints
-    vectors = 12 * kind.dual_size * number
-    if kind.interior:  # add the cones, and the weighted rows that form the normal matrix
-        is_plain = "A" in kind.formed or "A" not in dict(kind.matrix_kinds)
-        vectors += (12 + 3 * kind.n * (is_plain and not alone)) * kind.rows * number
+    constraint_rows = kind.rows - kind.m
+    unshared_rows = (
+        kind.m if standalone or varies_over_batch("A") or varies_over_batch("weights") else 0
+    ) + constraint_rows
+    vector_bytes = 12 * kind.dual_size * number_bytes
+    if kind.interior_first:  # add the cones, and the weighted rows that form the normal matrix
+        is_dense = "A" in kind.densified or "A" not in dict(kind.matrix_classes)
+        vector_bytes += (12 + 3 * kind.n * (is_dense and not standalone)) * kind.rows * number_bytes
     # The last term is for square matrices, such as the basis inverse or the normal matrix.
-    return vectors + 8 * own_rows * kind.n * number + 8 * kind.basis_size**2 * real
+    return (
+        vector_bytes
+        + 8 * unshared_rows * kind.n * number_bytes
+        + 8 * kind.basis_size**2 * real_bytes
+    )
 
 
 def chunk_size(call: Call, gpu_memory: float | None, *, derivative: bool = False) -> int:
@@ -119,34 +135,34 @@ def chunk_size(call: Call, gpu_memory: float | None, *, derivative: bool = False
     `gpu_memory` is the number of bytes that are free on the GPU, of which a chunk may use a
     quarter. It is None for a CPU.
     """
-    each = _derivative_bytes(call) if derivative else problem_bytes(call)
+    bytes_per_problem = _derivative_bytes(call) if derivative else problem_bytes(call)
     if gpu_memory is None:
-        return max(CHUNK_BYTES // each, 1)
-    each += _EIGH_WORDS * call.kind.number_bytes
-    return max(int(min(gpu_memory / 4 / each, _MOST_GPU_LANES)), 1)
+        return max(CHUNK_BYTES // bytes_per_problem, 1)
+    bytes_per_problem += _EIGH_WORDS * call.kind.entry_bytes
+    return max(int(min(gpu_memory / 4 / bytes_per_problem, _MAX_GPU_LANES)), 1)
 
 
 def _derivative_bytes(call: Call) -> int:
     """Estimate the working memory of one problem's derivative, which may need its own copy of A."""
     return (
-        max(problem_bytes(call), problem_bytes(call, alone=True))
-        + 16 * call.kind.dual_size * call.kind.number_bytes
+        max(problem_bytes(call), problem_bytes(call, standalone=True))
+        + 16 * call.kind.dual_size * call.kind.entry_bytes
     )
 
 
-def chunk_count(count: int, most: int, threads: int = 1) -> int:
-    """Return how many chunks to make of `count` problems, with at most `most` in each.
+def chunk_count(count: int, max_chunk_size: int, threads: int = 1) -> int:
+    """Return how many chunks to make of `count` problems, with at most `max_chunk_size` in each.
 
     The number is a multiple of `threads`, unless there are too few problems for that.
     """
-    return min(count, threads * math.ceil(count / max(most, 1) / threads))
+    return min(count, threads * math.ceil(count / max(max_chunk_size, 1) / threads))
 
 
-def _check_fits(needed: float, what: str, remedy: str) -> None:
-    """Raise `MemoryError` if `needed` bytes exceed the memory of the host."""
-    if needed > host_memory():
+def _check_fits(needed_bytes: float, what: str, remedy: str) -> None:
+    """Raise `MemoryError` if `needed_bytes` bytes exceed the memory of the host."""
+    if needed_bytes > host_memory():
         raise MemoryError(
-            f"{what} needs about {describe_bytes(needed)} of memory, and the limit is "
+            f"{what} needs about {describe_bytes(needed_bytes)} of memory, and the limit is "
             f"{describe_bytes(host_memory())}; {remedy}"
         )
 
@@ -163,23 +179,23 @@ def check_batch_fits(count: int, points: int, noun: str) -> None:
     _check_fits(16.0 * count * points, f"a batch of {count:,} {noun}", "split the batch")
 
 
-def check_memory(call: Call, available: float) -> None:
-    """Raise `MemoryError` if one problem, or the results, need more than `available` bytes.
+def check_memory(call: Call, available_bytes: float) -> None:
+    """Raise `MemoryError` if one problem, or the results, need more than `available_bytes` bytes.
 
     Such a call would otherwise fail, or start to swap, only much later.
     """
     kind = call.kind
-    needed = problem_bytes(call, alone=True)
-    if needed > available:
+    needed_bytes = problem_bytes(call, standalone=True)
+    if needed_bytes > available_bytes:
         raise MemoryError(
             f"one problem of {kind.dual_size - kind.n:,} rows and {kind.n:,} unknowns needs about "
-            f"{describe_bytes(needed)} of memory, and the limit is {describe_bytes(available)}; "
+            f"{describe_bytes(needed_bytes)} of memory, and the limit is {describe_bytes(available_bytes)}; "
             "use fewer rows or single precision"
         )
-    each = (kind.dual_size + kind.n) * _word_bytes(kind)[1] + 8 * kind.basis_size
-    results = math.prod(call.shape) * each
-    if results > available:
+    bytes_per_result = (kind.dual_size + kind.n) * _item_sizes(kind)[1] + 8 * kind.basis_size
+    result_bytes = math.prod(call.shape) * bytes_per_result
+    if result_bytes > available_bytes:
         raise MemoryError(
-            f"the results of {math.prod(call.shape):,} problems need {describe_bytes(results)} of "
-            f"memory, and the limit is {describe_bytes(available)}; split the batch, or use Dask"
+            f"the results of {math.prod(call.shape):,} problems need {describe_bytes(result_bytes)} of "
+            f"memory, and the limit is {describe_bytes(available_bytes)}; split the batch, or use Dask"
         )

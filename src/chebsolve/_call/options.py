@@ -16,23 +16,26 @@ from .._libraries import constant_on_host, is_foreign
 
 Method = Literal["auto", "simplex", "interior"]
 # A function like the built-in `map`, which may be passed as `workers`.
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+MapFunction = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 MAX_P = 2**30  # the most angles, and the default in double precision
 ALL_CORES = -1  # the value of `workers` that asks for every usable core
 
 # The most array entries, and the most characters, that an error message quotes.
-_QUOTED_ENTRIES, _QUOTED_LENGTH = 4, 80
+_MAX_QUOTED_ENTRIES, _MAX_QUOTED_LENGTH = 4, 80
 
 
-def quoted(x: Any) -> str:
+def short_repr(x: Any) -> str:
     """Format an argument for an error message, abbreviating it if it is large."""
-    if isinstance(shape := getattr(x, "shape", None), tuple) and math.prod(shape) > _QUOTED_ENTRIES:
+    if (
+        isinstance(shape := getattr(x, "shape", None), tuple)
+        and math.prod(shape) > _MAX_QUOTED_ENTRIES
+    ):
         return f"an array of shape {tuple(shape)}"
     shortener = reprlib.Repr()
-    shortener.maxother = shortener.maxstring = _QUOTED_LENGTH // 2
+    shortener.maxother = shortener.maxstring = _MAX_QUOTED_LENGTH // 2
     text = shortener.repr(x)
-    return text if len(text) <= _QUOTED_LENGTH else f"{text[:_QUOTED_LENGTH]}..."
+    return text if len(text) <= _MAX_QUOTED_LENGTH else f"{text[:_MAX_QUOTED_LENGTH]}..."
 
 
 def as_scalar(name: str, x: Any) -> Any:
@@ -42,22 +45,24 @@ def as_scalar(name: str, x: Any) -> Any:
     return x
 
 
-def check_integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    """Return an integer from `least` to `most` inclusive. A bool is not accepted."""
+def check_integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
+    """Return an integer from `minimum` to `maximum` inclusive. A bool is not accepted."""
     value = as_scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer of at least {least}, but is {quoted(value)}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, but is {value}")
-    if int(value) > most:
-        raise ValueError(f"{name} must be at most {most:,}, but is {value:,}")
+        raise TypeError(
+            f"{name} must be an integer of at least {minimum}, but is {short_repr(value)}"
+        )
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, but is {value:,}")
     return int(value)
 
 
 def check_flag(name: str, value: Any) -> bool:
     value = as_scalar(name, value)
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, but is {quoted(value)}")
+        raise TypeError(f"{name} must be True or False, but is {short_repr(value)}")
     return bool(value)
 
 
@@ -65,7 +70,7 @@ def check_choice(name: str, value: Any, literal: Any) -> str:
     """Return the value if it is one of the strings of the `Literal` type `literal`."""
     if not isinstance(value, str) or value not in get_args(literal):
         choices = ", ".join(get_args(literal))
-        raise ValueError(f"{name} must be one of {choices}, but is {quoted(value)}")
+        raise ValueError(f"{name} must be one of {choices}, but is {short_repr(value)}")
     return value
 
 
@@ -77,23 +82,23 @@ def check_p(p: Any) -> int:
     return count
 
 
-def check_tolerance(name: str, value: Any, below: float) -> float:
+def check_tolerance(name: str, value: Any, upper_limit: float) -> float:
     """Return a real number that satisfies 0 <= value < below."""
     value = as_scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, but is {quoted(value)}")
-    if not 0 <= float(value) < below:
-        raise ValueError(f"{name} must be at least 0 and below {below}, but is {value}")
+        raise TypeError(f"{name} must be a real number, but is {short_repr(value)}")
+    if not 0 <= float(value) < upper_limit:
+        raise ValueError(f"{name} must be at least 0 and below {upper_limit}, but is {value}")
     return float(value)
 
 
-def check_workers(workers: Any) -> int | Map | None:
+def check_workers(workers: Any) -> int | MapFunction | None:
     """Return `workers`, which must be None, a map-like callable, a positive integer or -1."""
     if workers is None or callable(workers):
         return workers
     count = as_scalar("workers", workers)
     if isinstance(count, bool) or not isinstance(count, numbers.Integral):
-        raise TypeError(f"workers must be an integer or a map, but is {quoted(count)}")
+        raise TypeError(f"workers must be an integer or a map, but is {short_repr(count)}")
     if count < 1 and count != ALL_CORES:
         raise ValueError(f"workers must be at least 1, or -1 for all cores, but is {count}")
     return int(count)

@@ -1,6 +1,6 @@
 """Progress bars, which need the optional package tqdm.
 
-`progress_bar` counts the problems of a call of `solve`. `step_bar` and `counted` count the
+`progress_bar` counts the problems of a call of `solve`. `step_bar` and `steps_with_bar` count the
 iterations of a front end, whose total is not known in advance.
 """
 
@@ -9,24 +9,24 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._core.operands import Call, present
-from .._core.optional import require
+from .._core.operands import Call, named_operands
+from .._core.optional import import_optional
 from .._libraries import is_computed
 
-Report = Callable[[int], None] | None
+ProgressCallback = Callable[[int], None] | None
 """A callback that takes the number of problems just finished, or None if no bar is shown."""
 
 
 @contextmanager
-def progress_bar(call: Call, wanted: bool) -> Iterator[Report]:
+def progress_bar(call: Call, enabled: bool) -> Iterator[ProgressCallback]:
     """Show a bar over the problems of a call, and yield a thread-safe callback that advances it.
 
     Yield None if no bar is wanted, or if the operands are traced or lazy.
     """
-    if not wanted or not all(is_computed(x) for _, x in present(call.operands)):
+    if not enabled or not all(is_computed(x) for _, x in named_operands(call.operands)):
         yield None
         return
-    tqdm, lock = require("tqdm.auto", "progress", "progress=True").tqdm, threading.Lock()
+    tqdm, lock = import_optional("tqdm.auto", "progress", "progress=True").tqdm, threading.Lock()
     with tqdm(total=math.prod(call.shape), unit=" problems") as bar:
 
         def report(count: int) -> None:
@@ -37,26 +37,26 @@ def progress_bar(call: Call, wanted: bool) -> Iterator[Report]:
 
 
 @contextmanager
-def step_bar(wanted: object, unit: str) -> Iterator[Callable[[str], None]]:
+def step_bar(enabled: object, unit: str) -> Iterator[Callable[[str], None]]:
     """Show a counter of steps whose total is not known, and yield a callback that advances it.
 
     The callback takes a few words on the outcome of the step, which are shown beside the count.
     """
-    if not wanted:
-        yield lambda words: None
+    if not enabled:
+        yield lambda message: None
         return
-    with require("tqdm.auto", "progress", "progress=True").tqdm(unit=f" {unit}") as bar:
+    with import_optional("tqdm.auto", "progress", "progress=True").tqdm(unit=f" {unit}") as bar:
 
-        def report(words: str) -> None:
-            bar.set_postfix_str(words, refresh=False)
+        def report(message: str) -> None:
+            bar.set_postfix_str(message, refresh=False)
             bar.update()
 
         yield report
 
 
-def counted(steps: range, wanted: bool, unit: str) -> Iterator[int]:
+def steps_with_bar(steps: range, enabled: bool, unit: str) -> Iterator[int]:
     """Yield the steps of a loop that may end early, counting them on a `step_bar`."""
-    with step_bar(wanted, unit) as report:
+    with step_bar(enabled, unit) as report:
         for step in steps:
             report("")
             yield step

@@ -1,7 +1,7 @@
 """The interface of a public matrix that is defined by a few numbers instead of its entries.
 
 The array from `parameters` takes the matrix's place among the operands, so the drivers batch, chunk
-and shard it as they would the entries. `Kind.matrix_kinds` tells the solver which class of matrix
+and shard it as they would the entries. `ProblemKind.matrix_classes` tells the solver which class of matrix
 to build from that array.
 """
 
@@ -31,15 +31,15 @@ class StructuredMatrix(ABC):
     @abstractmethod
     def __matmul__(self, other: Any) -> Array: ...
 
-    def stand_in(self) -> Array:
+    def placeholder(self) -> Array:
         """Return a complex array of the same shape that takes no memory, for the shape checks."""
         return np.broadcast_to(np.complex64(0), self.shape)
 
 
-def structured_among(given: dict[str, Any]) -> dict[str, StructuredMatrix]:
+def find_structured(arguments: dict[str, Any]) -> dict[str, StructuredMatrix]:
     """Return the structured matrices among the arguments, and reject one given for a vector."""
-    found = {name: x for name, x in given.items() if isinstance(x, StructuredMatrix)}
-    for name in found:
+    matrices = {name: x for name, x in arguments.items() if isinstance(x, StructuredMatrix)}
+    for name in matrices:
         if not name.endswith(("A", "B")):
-            raise TypeError(f"{name} must be an array, but is a {type(found[name]).__name__}")
-    return found
+            raise TypeError(f"{name} must be an array, but is a {type(matrices[name]).__name__}")
+    return matrices

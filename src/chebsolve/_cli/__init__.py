@@ -16,14 +16,14 @@ from .. import __version__
 from .exit_codes import BAD_INPUT, INTERRUPTED
 
 
-def _say_interrupted() -> int:
+def _report_interrupt() -> int:
     """Report an interruption on standard error, and return its exit code."""
     print("chebsolve: interrupted", file=sys.stderr, flush=True)
     return INTERRUPTED
 
 
 @contextmanager
-def leaving_on_interrupt() -> Iterator[None]:
+def exit_on_interrupt() -> Iterator[None]:
     """Make Ctrl-C exit the process at once, instead of raising `KeyboardInterrupt`.
 
     This is for imports, because a library that is interrupted while it loads reports an unrelated
@@ -32,16 +32,16 @@ def leaving_on_interrupt() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    usual = signal.signal(signal.SIGINT, lambda *_: os._exit(_say_interrupted()))
+    previous_handler = signal.signal(signal.SIGINT, lambda *_: os._exit(_report_interrupt()))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, usual)
+        signal.signal(signal.SIGINT, previous_handler)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     """Import the subcommands, which loads NumPy, and build the argument parser."""
-    with leaving_on_interrupt():
+    with exit_on_interrupt():
         from . import bench, demo, solve
 
     parser = argparse.ArgumentParser(
@@ -59,10 +59,10 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. Bad input is reported as one line of text."""
     try:
-        options = _parser().parse_args(arguments)
+        options = _build_parser().parse_args(arguments)
         return options.run(options)
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         print(f"chebsolve: {' '.join(str(error).split())}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        return _say_interrupted()
+        return _report_interrupt()

@@ -16,16 +16,16 @@ from typing import Any, get_args
 import numpy as np
 
 from .._call.options import Method
-from .._core.optional import require
+from .._core.optional import import_optional
 from .._drivers.cores import usable_cores
 from .._libraries import to_host
 from .._result import Result
 from .._solve import solve_quietly
-from . import leaving_on_interrupt
+from . import exit_on_interrupt
 
 BACKENDS = ("numpy", "jax", "cupy", "torch")
 
-Problem = dict[str, Any]  # keyword arguments of `solve`
+SolveArguments = dict[str, Any]  # keyword arguments of `solve`
 
 
 def add_backend_flag(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def add_method_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _mover(asarray: Callable[[Any], Any]) -> Callable[[Problem], Problem]:
+def _make_converter(asarray: Callable[[Any], Any]) -> Callable[[SolveArguments], SolveArguments]:
     """Return a function that applies `asarray` to a problem's NumPy arrays, except scalars."""
     return lambda problem: {
         name: asarray(x) if isinstance(x, np.ndarray) and x.ndim else x
@@ -49,24 +49,24 @@ def _mover(asarray: Callable[[Any], Any]) -> Callable[[Problem], Problem]:
 
 
 @contextmanager
-def backend(name: str) -> Iterator[Callable[[Problem], Problem]]:
+def use_backend(name: str) -> Iterator[Callable[[SolveArguments], SolveArguments]]:
     """Load an array library, and yield a function that moves a problem's arrays to it.
 
     The arrays keep their precision, so JAX has double precision enabled inside the context. PyTorch
     uses a GPU if it has one. For CuPy, `OSError` is raised unless it can run a kernel on a GPU.
     """
     if name == "numpy":
-        yield _mover(np.asarray)
+        yield _make_converter(np.asarray)
         return
-    with leaving_on_interrupt():
-        library = require(name, name, f"--backend {name}")
+    with exit_on_interrupt():
+        library = import_optional(name, name, f"--backend {name}")
     if name == "jax":
         with library.enable_x64(True):
-            yield _mover(library.numpy.asarray)
+            yield _make_converter(library.numpy.asarray)
         return
     if name == "torch":
         device = "cuda" if library.cuda.is_available() else "cpu"
-        yield _mover(lambda x: library.asarray(np.array(x), device=device))
+        yield _make_converter(lambda x: library.asarray(np.array(x), device=device))
         return
     try:
         library.cuda.runtime.getDeviceCount()
@@ -79,11 +79,11 @@ def backend(name: str) -> Iterator[Callable[[Problem], Problem]]:
             f"CuPy finds a GPU but cannot run a kernel on it ({error}); install chebsolve's "
             "'cupy' extra, or 'cupy-cuda13' for CUDA 13, which bring CUDA's libraries"
         ) from error
-    yield _mover(library.asarray)
+    yield _make_converter(library.asarray)
 
 
 def describe_device(name: str) -> str:
-    """Describe the CPU or GPU on which `backend` puts the arrays of an imported library."""
+    """Describe the CPU or GPU on which `use_backend` puts the arrays of an imported library."""
     library = sys.modules[name]
     if name == "cupy":
         runtime = library.cuda.runtime
@@ -93,15 +93,15 @@ def describe_device(name: str) -> str:
         return str(library.devices()[0].device_kind)
     if name == "torch" and library.cuda.is_available():
         return str(library.cuda.get_device_name())
-    info = Path("/proc/cpuinfo")
-    models = re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    cpuinfo = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
     return f"CPU, {models[0] if models else platform.machine()}, {usable_cores()} usable cores"
 
 
-def timed_solve(problem: Problem, **options: Any) -> tuple[Result, float]:
+def timed_solve(arguments: SolveArguments, **options: Any) -> tuple[Result, float]:
     """Solve without warnings, wait for the device, and return the result and the seconds taken."""
     start = time.perf_counter()
-    result = solve_quietly(**problem, **options)
+    result = solve_quietly(**arguments, **options)
     to_host(result.status)
     return result, time.perf_counter() - start
 

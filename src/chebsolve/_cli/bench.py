@@ -14,21 +14,21 @@ from .._call.limits import check_matrix_fits
 from .._examples import gaussian
 from .._libraries import to_host
 from .._result import Result
-from .._solve import chosen_method
+from .._solve import first_method_name
 from .backends import (
-    Problem,
+    SolveArguments,
     add_backend_flag,
     add_method_flag,
-    backend,
     describe_device,
     timed_solve,
+    use_backend,
     worst_gap,
 )
 from .exit_codes import SOLVED, UNSOLVED
 
-# The rounding errors that `_confirmed` allows, for data whose entries are of order 1.
-_ROUNDINGS = 200
-_REPORT = """\
+# The rounding errors that `_count_confirmed` allows, for data whose entries are of order 1.
+_CHECK_ROUNDINGS = 200
+_REPORT_TEMPLATE = """\
 {problem[batch]} problems of {problem[rows]} x {problem[unknowns]}, {problem[dtype]}, {backend}
 on {device}
 with {listing}
@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_backend_flag(parser)
 
 
-def _problem(options: argparse.Namespace) -> Problem:
+def _random_batch(options: argparse.Namespace) -> SolveArguments:
     """Draw the batch of Gaussian problems that the flags describe, with a fixed seed."""
     rng, count, m, n = np.random.default_rng(0), options.batch, options.rows, options.unknowns
     entries = count * m * (n if options.own else 1) + m * n
@@ -70,13 +70,13 @@ def _problem(options: argparse.Namespace) -> Problem:
 
     def draw(*shape: int) -> np.ndarray:
         x = rng.standard_normal(shape) if options.real else gaussian(rng, *shape)
-        single = np.float32 if options.real else np.complex64
-        return x.astype(single) if options.precision == "single" else x
+        single_dtype = np.float32 if options.real else np.complex64
+        return x.astype(single_dtype) if options.precision == "single" else x
 
     return {"A": draw(*[count] * options.own, m, n), "f": draw(count, m), "d": options.bound}
 
 
-def _confirmed(problem: Problem, result: Result, rtol: float | None) -> int:
+def _count_confirmed(problem: SolveArguments, result: Result, rtol: float | None) -> int:
     """Count the OPTIMAL answers that pass an independent check by NumPy in double precision.
 
     With multipliers y for the rows of A and v for the bounds |z| <= d, an answer passes if z is
@@ -89,48 +89,52 @@ def _confirmed(problem: Problem, result: Result, rtol: float | None) -> int:
     )
     eps, m = np.finfo(problem["A"].dtype).eps, f.shape[1]
     rtol = (1e-7 if eps < 1e-10 else 1e-3) if rtol is None else rtol
-    y, v, bound = dual[:, :m], dual[:, m:], np.inf if problem["d"] is None else problem["d"]
+    y, v, radius = dual[:, :m], dual[:, m:], np.inf if problem["d"] is None else problem["d"]
     error = abs((A @ z[..., None])[..., 0] - f).max(axis=1)
-    proved = -np.vecdot(y, f).real - abs(v).sum(axis=1) * (problem["d"] or 0)
-    imbalance = abs((y.conj()[:, None] @ A)[:, 0] + v.conj()).max(axis=1)
-    noise = _ROUNDINGS * eps * (1 + abs(z).sum(axis=1))
-    sound = (imbalance <= noise) & (abs(y).sum(axis=1) <= 1 + noise)
-    good = sound & (error - proved <= rtol * error + noise) & (abs(z).max(axis=1) <= bound + noise)
-    return int((good & to_host(result.success)).sum())
+    lower_bound = -np.vecdot(y, f).real - abs(v).sum(axis=1) * (problem["d"] or 0)
+    dual_residual = abs((y.conj()[:, None] @ A)[:, 0] + v.conj()).max(axis=1)
+    round_off = _CHECK_ROUNDINGS * eps * (1 + abs(z).sum(axis=1))
+    is_dual_feasible = (dual_residual <= round_off) & (abs(y).sum(axis=1) <= 1 + round_off)
+    is_confirmed = (
+        is_dual_feasible
+        & (error - lower_bound <= rtol * error + round_off)
+        & (abs(z).max(axis=1) <= radius + round_off)
+    )
+    return int((is_confirmed & to_host(result.success)).sum())
 
 
 def run(options: argparse.Namespace) -> int:
     """Time the solves, check the answers, print the report and return the exit code."""
     if options.json and not options.json.parent.is_dir():
         raise ValueError(f"the folder {options.json.parent} for --json does not exist")
-    problem, count, library = _problem(options), options.batch, options.backend
+    problem, count, library = _random_batch(options), options.batch, options.backend
     settings = {name: getattr(options, name) for name in ("rtol", "method", "workers")}
-    with backend(library) as move:
+    with use_backend(library) as to_backend:
         # The first call includes any compiling, so it is reported separately from the repeats.
-        moved, times = move(problem), []
+        backend_problem, times = to_backend(problem), []
         for _ in range(options.repeats + 1):
-            result, seconds = timed_solve(moved, **settings)
+            result, seconds = timed_solve(backend_problem, **settings)
             times.append(seconds)
         versions = {"chebsolve": __version__, "python": platform.python_version()}
         versions |= {name: sys.modules[name].__version__ for name in ("numpy", library)}
-        shape = {
+        problem_flags = {
             name: getattr(options, name) for name in ("batch", "rows", "unknowns", "own", "bound")
         }
-        figures: dict[str, Any] = {
+        report: dict[str, Any] = {
             "backend": library,
             "device": describe_device(library),
             "versions": versions,
-            "method": chosen_method(moved, options.method),
-            "problem": shape | settings | {"dtype": str(problem["A"].dtype)},
+            "method": first_method_name(backend_problem, options.method),
+            "problem": problem_flags | settings | {"dtype": str(problem["A"].dtype)},
             "first_call_seconds": times[0],
             "seconds": min(times[1:]),
             "problems_a_second": count / min(times[1:]),
             "optimal": int(to_host(result.success).sum()),
-            "confirmed": _confirmed(problem, result, options.rtol),
+            "confirmed": _count_confirmed(problem, result, options.rtol),
             "worst_gap": worst_gap(result),
             "iterations": float(to_host(result.iterations).mean()),
         }
-    print(_REPORT.format(**figures, listing=", ".join(map(" ".join, versions.items()))))
+    print(_REPORT_TEMPLATE.format(**report, listing=", ".join(map(" ".join, versions.items()))))
     if options.json:
-        options.json.write_text(json.dumps(figures, indent=1) + "\n")
-    return SOLVED if figures["confirmed"] == count else UNSOLVED
+        options.json.write_text(json.dumps(report, indent=1) + "\n")
+    return SOLVED if report["confirmed"] == count else UNSOLVED

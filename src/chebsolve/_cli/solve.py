@@ -10,23 +10,23 @@ import numpy as np
 from .._call.advice import remedies_for
 from .._files.results import check_destination, write_result
 from .._libraries import to_host
-from .._result import Result, count_statuses, load, stored
+from .._result import Result, count_statuses, load, to_record
 from .._status import Status
-from .backends import add_backend_flag, add_method_flag, backend, timed_solve
-from .constraints import is_constraint_name, with_constraints
+from .backends import add_backend_flag, add_method_flag, timed_solve, use_backend
+from .constraints import gather_constraints, is_constraint_name
 from .exit_codes import SOLVED, UNSOLVED
-from .problem import ARGUMENTS, ProblemFile, read_problem
+from .problem import ARRAY_ARGUMENTS, ProblemFile, read_problem
 
 # The flags that are passed to `solve` unchanged, under the same names.
-_OPTIONS = ("group", "real", "method", "rtol", "atol", "p", "max_iter", "workers")
+_SOLVE_OPTIONS = ("group", "real", "method", "rtol", "atol", "p", "max_iter", "workers")
 
 
-def _assignment(text: str) -> tuple[str, str]:
+def _parse_assignment(text: str) -> tuple[str, str]:
     """Parse a value of `--var`, NAME=VARIABLE, into the argument and the variable."""
     name, _, variable = text.partition("=")
-    if not (name in ARGUMENTS or is_constraint_name(name)) or not variable:
+    if not (name in ARRAY_ARGUMENTS or is_constraint_name(name)) or not variable:
         raise argparse.ArgumentTypeError(
-            f"expected NAME=VARIABLE with NAME one of {', '.join(ARGUMENTS)}, "
+            f"expected NAME=VARIABLE with NAME one of {', '.join(ARRAY_ARGUMENTS)}, "
             f"or a constraint's such as linear_lb, but got {text!r}"
         )
     return name, variable
@@ -39,14 +39,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "-o", "--output", type=Path, required=True, metavar="RESULT", help="a .npz or .mat to write"
     )
-    stacking = parser.add_mutually_exclusive_group().add_argument
-    stacking(
+    add_layout_flag = parser.add_mutually_exclusive_group().add_argument
+    add_layout_flag(
         "--batch-last",
         action="store_const",
         const=True,
         help="problems, and a .mat result, are stacked on the last axis, as is usual in MATLAB",
     )
-    stacking(
+    add_layout_flag(
         "--batch-first",
         action="store_const",
         const=False,
@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--var",
         action="append",
-        type=_assignment,
+        type=_parse_assignment,
         default=[],
         metavar="NAME=VARIABLE",
         help="take an argument from a variable of another name, as in f=b or A=problem.X",
@@ -79,28 +79,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_backend_flag(parser)
 
 
-def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
+def _print_summary(problem_file: ProblemFile, result: Result, seconds: float) -> None:
     """Print the variables that were read, and the number of problems with each status.
 
     Notes point out ignored variables that look like options or bounds, and any rank below n.
     """
-    ignored = f"; ignored {', '.join(source.ignored)}" if source.ignored else ""
-    print(f"read {', '.join(source.used)}{ignored}")
-    for name in source.ignored:
-        if (name := name.rpartition(".")[2]) in _OPTIONS:
+    ignored = (
+        f"; ignored {', '.join(problem_file.ignored_names)}" if problem_file.ignored_names else ""
+    )
+    print(f"read {', '.join(problem_file.used_names)}{ignored}")
+    for name in problem_file.ignored_names:
+        if (name := name.rpartition(".")[2]) in _SOLVE_OPTIONS:
             print(f"note: {name} is not read from the file; use --{name.replace('_', '-')}")
         elif name in ("lb", "ub"):
             print(f"note: {name} is not read; to bound z by it, use --var linear_{name}={name}")
     status, error = to_host(result.status), to_host(result.error)
     m, n = result._m, result.z.shape[-1]
     print(f"{status.size} problem{'s' * (status.size != 1)} of {m} x {n} in {seconds:.2f} s")
-    for verdict, count in count_statuses(status).items():
-        if verdict == Status.OPTIMAL:
-            low, high = np.min(error[status == verdict]), np.max(error[status == verdict])
+    for outcome, count in count_statuses(status).items():
+        if outcome == Status.OPTIMAL:
+            low, high = np.min(error[status == outcome]), np.max(error[status == outcome])
             remark = f"error {low:.7g}" + (f" to {high:.7g}" if high > low else "")
         else:
-            remark = remedies_for(source.call)[verdict]
-        print(f"{count:>8} {verdict.name}: {remark}")
+            remark = remedies_for(problem_file.call)[outcome]
+        print(f"{count:>8} {outcome.name}: {remark}")
     rank = to_host(result.rank)[status != Status.INVALID_INPUT]
     if (rank < n).any():
         print(f"{(rank < n).sum():>8} of rank below {n}: only {rank.min()} columns are independent")
@@ -108,17 +110,21 @@ def _summarise(source: ProblemFile, result: Result, seconds: float) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Read and solve the problems, write the result file, and return the exit code."""
-    source = read_problem(options.problem, options.batch_last, options.ignore, dict(options.var))
+    problem_file = read_problem(
+        options.problem, options.batch_last, options.ignore, dict(options.var)
+    )
     inputs = [x for x in (options.problem, options.warm_start) if x]
-    check_destination(options.output, inputs, source.dual_bytes)
-    settings = {name: getattr(options, name) for name in _OPTIONS}
+    check_destination(options.output, inputs, problem_file.dual_bytes)
+    settings = {name: getattr(options, name) for name in _SOLVE_OPTIONS}
     settings["warm_start"] = options.warm_start and load(options.warm_start)
     settings["progress"] = options.progress
     if options.progress is None:
         settings["progress"] = sys.stderr.isatty() and find_spec("tqdm") is not None
-    with backend(options.backend) as move:
-        result, seconds = timed_solve(with_constraints(move(source.arguments)), **settings)
-        write_result(options.output, stored(result), bool(options.batch_last))
-        _summarise(source, result, seconds)
+    with use_backend(options.backend) as to_backend:
+        result, seconds = timed_solve(
+            gather_constraints(to_backend(problem_file.arguments)), **settings
+        )
+        write_result(options.output, to_record(result), bool(options.batch_last))
+        _print_summary(problem_file, result, seconds)
         print(f"wrote {options.output}")
         return SOLVED if to_host(result.success).all() else UNSOLVED

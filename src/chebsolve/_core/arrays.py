@@ -16,10 +16,10 @@ Namespace: TypeAlias = Any
 Tree = TypeVar("Tree")
 
 # CuPy's `solve` loops over the batch above this order; its `inv` never does.
-_LARGEST_BATCHED_SOLVE = 256
+_MAX_BATCHED_SOLVE_ORDER = 256
 # Once PyTorch's thread count has been set, MKL's batched LU fails at the orders at which MKL starts
 # threads of its own: from 151 on two cores. Above this order, a loop over the lanes costs little.
-_LARGEST_BATCHED_MKL = 64
+_MAX_BATCHED_MKL_ORDER = 64
 
 
 def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
@@ -30,26 +30,26 @@ def map_tree(function: Callable[..., Array], tree: Tree, *others: Any) -> Tree:
     if not isinstance(tree, tuple):
         return tree if tree is None else function(tree, *others)
     if others:
-        fields = [map_tree(function, *group) for group in zip(tree, *others, strict=True)]
+        fields = [map_tree(function, *subtrees) for subtrees in zip(tree, *others, strict=True)]
     else:
         fields = [map_tree(function, x) for x in tree]
     return tuple.__new__(type(tree), fields)
 
 
-def scalar_if_bare(x: Array) -> Array:
+def scalar_if_0d(x: Array) -> Array:
     """Return a NumPy array with no axes as a scalar, as NumPy's own functions do; otherwise x."""
     return x[()] if isinstance(x, np.ndarray) else x
 
 
-def select(xp: Namespace, mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """Take each lane from `chosen` where `mask`, (lanes,), holds, and else from `otherwise`."""
+def select(xp: Namespace, mask: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Take each lane from `if_true` where `mask`, (lanes,), holds, and else from `if_false`."""
 
-    def pick(first: Array, second: Array) -> Array:
+    def select_array(first: Array, second: Array) -> Array:
         if first is second:
             return first
         return xp.where(mask[(slice(None),) + (None,) * (first.ndim - 1)], first, second)
 
-    return map_tree(pick, chosen, otherwise)
+    return map_tree(select_array, if_true, if_false)
 
 
 def take_lanes(xp: Namespace, tree: Tree, lanes: Array) -> Tree:
@@ -57,13 +57,15 @@ def take_lanes(xp: Namespace, tree: Tree, lanes: Array) -> Tree:
     return map_tree(lambda x: x if x.shape[0] == 1 else xp.take(x, lanes, axis=0), tree)
 
 
-def join(xp: Namespace, parts: list[Array], axis: int) -> Array:
+def broadcast_concat(xp: Namespace, arrays: list[Array], axis: int) -> Array:
     """Concatenate arrays along `axis`, after broadcasting any shared ones to all lanes."""
-    if len(parts) == 1:
-        return parts[0]
-    count = max([part.shape[0] for part in parts])
-    parts = [x if x.shape[0] == count else xp.broadcast_to(x, (count, *x.shape[1:])) for x in parts]
-    return xp.concat(parts, axis=axis)
+    if len(arrays) == 1:
+        return arrays[0]
+    count = max([array.shape[0] for array in arrays])
+    arrays = [
+        x if x.shape[0] == count else xp.broadcast_to(x, (count, *x.shape[1:])) for x in arrays
+    ]
+    return xp.concat(arrays, axis=axis)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
@@ -102,7 +104,7 @@ def scatter_by_products(
     return xp.reshape((high * values[:, None, :]) @ low, (index.shape[0], base * base))[:, :size]
 
 
-def in_row_order(xp: Namespace, x: Array) -> Array:
+def as_contiguous(xp: Namespace, x: Array) -> Array:
     """Return x in row-major (C) layout. Flattening it is the portable way to ask for that."""
     return xp.reshape(xp.reshape(x, (-1,)), x.shape)
 
@@ -117,12 +119,12 @@ def tall_product(tall: Array, square: Array) -> Array:
     return (square.mT @ tall.mT).mT
 
 
-def length(xp: Namespace, x: Array) -> Array:
+def vector_norm(xp: Namespace, x: Array) -> Array:
     """Return the 2-norm of real vectors along the last axis."""
     return xp.sqrt(xp.vecdot(x, x))
 
 
-def length_of_parts(xp: Namespace, x: Array) -> Array:
+def component_norm(xp: Namespace, x: Array) -> Array:
     """Return the 2-norm along the middle axis: (lanes, components, rows) gives (lanes, 1, rows)."""
     return xp.sqrt(xp.sum(x * x, axis=1, keepdims=True))
 
@@ -146,9 +148,9 @@ def at_most(xp: Namespace, x: Array, ceiling: float) -> Array:
     return xp.where(x < ceiling, x, ceiling)
 
 
-def moved(xp: Namespace, start: Array, move: Array, length: Array) -> Array:
-    """Return `start + length * move`, allocating only one array. It is for `Engine.fused`."""
-    end = move * length
+def add_scaled(xp: Namespace, start: Array, direction: Array, step_length: Array) -> Array:
+    """Return `start + step_length * direction`, allocating only one array. It is for `Engine.fused`."""
+    end = direction * step_length
     end += start
     return end
 
@@ -158,46 +160,56 @@ def is_out_of_memory(error: BaseException) -> bool:
 
     NumPy and CuPy raise a `MemoryError`. PyTorch and JAX raise errors of their own.
     """
-    words = f"{type(error).__name__} {error}"
-    return isinstance(error, MemoryError) or "OutOfMemory" in words or "RESOURCE_EXHAUSTED" in words
+    message = f"{type(error).__name__} {error}"
+    return (
+        isinstance(error, MemoryError)
+        or "OutOfMemory" in message
+        or "RESOURCE_EXHAUSTED" in message
+    )
 
 
-def _lane_safe(xp: Namespace, by_lu: Callable[..., Array], matrix: Array, *right: Array) -> Array:
-    """Return `by_lu(matrix, *right)`, without letting one singular lane spoil the batch.
+def _apply_lu_safely(
+    xp: Namespace, lu_routine: Callable[..., Array], matrix: Array, *rhs: Array
+) -> Array:
+    """Return `lu_routine(matrix, *rhs)`, without letting one singular lane spoil the batch.
 
-    `by_lu` is the library's `inv` or `solve`. NumPy raises for the whole batch if one matrix is
+    `lu_routine` is the library's `inv` or `solve`. NumPy raises for the whole batch if one matrix is
     singular, so such matrices are replaced by the identity, and their lanes get NaN.
     """
     count, _, order = matrix.shape
     # Only PyTorch's tensors have `is_cpu`.
-    if count > 1 and order > _LARGEST_BATCHED_MKL and getattr(matrix, "is_cpu", False):
-        return xp.concat([by_lu(*(x[k : k + 1] for x in (matrix, *right))) for k in range(count)])
+    if count > 1 and order > _MAX_BATCHED_MKL_ORDER and getattr(matrix, "is_cpu", False):
+        return xp.concat(
+            [lu_routine(*(x[k : k + 1] for x in (matrix, *rhs))) for k in range(count)]
+        )
     try:
-        return by_lu(matrix, *right)
+        return lu_routine(matrix, *rhs)
     except np.linalg.LinAlgError:
-        regular = xp.isfinite(xp.linalg.slogdet(matrix)[1])[:, None, None]
+        is_nonsingular = xp.isfinite(xp.linalg.slogdet(matrix)[1])[:, None, None]
         identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        return xp.where(regular, by_lu(xp.where(regular, matrix, identity), *right), xp.nan)
+        return xp.where(
+            is_nonsingular, lu_routine(xp.where(is_nonsingular, matrix, identity), *rhs), xp.nan
+        )
 
 
 def invert(xp: Namespace, matrix: Array) -> Array:
     """Invert each lane's matrix. A singular one gives garbage, so callers check the residual."""
-    return _lane_safe(xp, xp.linalg.inv, matrix)
+    return _apply_lu_safely(xp, xp.linalg.inv, matrix)
 
 
-def solve_rows(xp: Namespace, matrix: Array) -> Callable[[Array], Array]:
+def linear_solver(xp: Namespace, matrix: Array) -> Callable[[Array], Array]:
     """Return a function that solves `matrix @ x = b` in each lane. A singular lane gives garbage.
 
     `matrix` has shape (lanes, order, order). The function takes k right-hand sides b as the rows of
     an array of shape (lanes, k, order), and returns the solutions in the same form.
     """
-    if matrix.shape[-1] <= _LARGEST_BATCHED_SOLVE or matrix.shape[0] == 1:
-        return lambda right: _lane_safe(xp, xp.linalg.solve, matrix, right.mT).mT
+    if matrix.shape[-1] <= _MAX_BATCHED_SOLVE_ORDER or matrix.shape[0] == 1:
+        return lambda rhs: _apply_lu_safely(xp, xp.linalg.solve, matrix, rhs.mT).mT
     inverse = invert(xp, matrix).mT
 
-    def solve(right: Array) -> Array:
+    def solve(rhs: Array) -> Array:
         """Multiply by the inverse, and take one step of iterative refinement."""
-        rough = right @ inverse
-        return rough + (right - rough @ matrix.mT) @ inverse
+        estimate = rhs @ inverse
+        return estimate + (rhs - estimate @ matrix.mT) @ inverse
 
     return solve

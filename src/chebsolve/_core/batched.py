@@ -1,26 +1,26 @@
 """Indexing and iteration over the batch axes of a result or a design.
 
-`Result` and the front ends' designs derive from `Batched`, and index their fields with `lanes_of`.
+`Result` and the front ends' designs derive from `Batched`, and index their fields with `index_batch`.
 """
 
 from collections.abc import Iterator
 from typing import Any, Self, TypeAlias
 
-from .arrays import Array, scalar_if_bare
+from .arrays import Array, scalar_if_0d
 
 Key: TypeAlias = Any
 
 
-def lanes_of(x: Array, shape: tuple[int, ...], key: Key) -> Array:
+def index_batch(x: Array, shape: tuple[int, ...], key: Key) -> Array:
     """Return `x[key]`, where `key` indexes only the leading batch axes of x, which have `shape`."""
     key = key if isinstance(key, tuple) else (key,)
-    if not any(part is Ellipsis for part in key):
+    if not any(entry is Ellipsis for entry in key):
         key = (*key, ...)
     try:
-        picked = x[(*key, *[slice(None)] * (x.ndim - len(shape)))]
+        selection = x[(*key, *[slice(None)] * (x.ndim - len(shape)))]
     except IndexError as error:
         raise IndexError(f"the index does not fit the batch shape {shape}: {error}") from None
-    return scalar_if_bare(picked)
+    return scalar_if_0d(selection)
 
 
 class Batched:

@@ -1,6 +1,6 @@
 """What stays fixed during one call: the array library, the precision and the kind of problem.
 
-Nearly every function of the solver takes a `Context`. It carries a `Kind`, which holds the sizes
+Nearly every function of the solver takes a `Context`. It carries a `ProblemKind`, which holds the sizes
 and options of the problem, and an `Engine`, through which the solver runs its loops. The engines
 themselves are in `_drivers`, so the solver never needs to know which library it is on.
 """
@@ -19,12 +19,12 @@ DONE = -1
 """The phase of a lane that needs no more work."""
 
 
-def rounding_error(double: bool) -> float:
+def machine_epsilon(double: bool) -> float:
     """Return the machine epsilon of double or of single precision."""
     return 2.0**-52 if double else 2.0**-23
 
 
-def patternless(count: int) -> Array:
+def quasi_random(count: int) -> Array:
     """Return `count` fixed numbers in [1, 2), with no pattern that symmetric data could share.
 
     They are 1 plus the fractional parts of the multiples of the golden ratio. They serve in place
@@ -44,11 +44,11 @@ class Stage(NamedTuple):
     """The bytes of memory that one lane reads and writes. The engine decides from this how many
     lanes to advance together. The value 0 asks for all of them at once.
     """
-    usual_repeats: int = 1
+    repeats_per_read: int = 1
     """How many times in a row the device engine applies the stage before it reads the phases."""
-    ignores: tuple[str, ...] = ()
+    unused_fields: tuple[str, ...] = ()
     """The fields of the state that the stage neither reads nor changes. They are not gathered."""
-    usually_next: bool = False
+    runs_unchecked: bool = False
     """Whether lanes pass from the other stages to this one so often that the device engine runs it
     without first checking that any lane has.
     """
@@ -62,11 +62,11 @@ class Engine(Protocol):
     """
 
     @property
-    def single_pays_from(self) -> float:
+    def min_bytes_for_single(self) -> float:
         """The bytes of work above which it pays to take early iterations in single precision."""
 
     @property
-    def can_look(self) -> bool:
+    def can_read_values(self) -> bool:
         """Whether the host may read values between loops, and so branch or choose shapes by them.
 
         This is false under JAX, where the arrays are traced.
@@ -81,23 +81,23 @@ class Engine(Protocol):
         which all the arguments broadcast.
         """
 
-    def thin_product(self, left: Array, right: Array) -> Array:
+    def low_rank_product(self, left: Array, right: Array) -> Array:
         """Return `left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 
-    def over_parts(self, weights: Array, matrix: Array) -> Array:
+    def contract_components(self, weights: Array, matrix: Array) -> Array:
         """Return `einsum("cpr,prs->cs", weights, matrix)`.
 
         `weights` has shape (count, components, rows), and `matrix` has shape (components, rows,
         size).
         """
 
-    def largest(self, x: Array, count: int) -> Array:
+    def top_k_indices(self, x: Array, count: int) -> Array:
         """Return the indices, (lanes, count), of the largest entries in each lane of x.
 
         They are in descending order of the entries. An engine may compare them in single precision.
         """
 
-    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+    def lorentz_product(self, first: Array, second: Array, signature: Array) -> Array:
         """Return the Lorentz product `t s - u . v` of each pair of cone vectors (t, u) and (s, v).
 
         `first` and `second` have shape (lanes, 1 + components, cones), and the result
@@ -105,19 +105,21 @@ class Engine(Protocol):
         (1, -1, ...).
         """
 
-    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
+    def take_entries(self, table: Array, lanes: Array, column: Array) -> Array:
         """Return `table[lanes, column]` for a table with two axes. The indices must be in range."""
 
-    def pick_rows(self, matrix: Array, index: Array) -> Array:
+    def take_rows(self, matrix: Array, index: Array) -> Array:
         """Return the rows `index`, (lanes, count), of each lane's matrix, as (lanes, count, n).
 
         The matrix has shape (lanes, rows, n), and may be shared.
         """
 
-    def plus_bands(self, matrix: Array, diagonal: Array, beside: Array | None) -> Array:
+    def add_block_diagonal(
+        self, matrix: Array, diagonal: Array, off_diagonal: Array | None
+    ) -> Array:
         """Add a block-diagonal matrix to each real `matrix`, which may be overwritten.
 
-        `diagonal`, (lanes, order), is added to the main diagonal. Entry k of `beside`,
+        `diagonal`, (lanes, order), is added to the main diagonal. Entry k of `off_diagonal`,
         (lanes, order / 2), is added at `(2k, 2k + 1)` and at `(2k + 1, 2k)`.
         """
 
@@ -127,31 +129,31 @@ class Engine(Protocol):
     def complex(self, real: Array, imag: Array) -> Array:
         """Return `real + 1j * imag`, for two arrays of the same shape."""
 
-    def to_pairs(self, x: Array) -> Array:
+    def to_real_pairs(self, x: Array) -> Array:
         """Interleave the real and imaginary components: complex (..., n) gives real (..., 2n).
 
         The result may be a view of x.
         """
 
-    def from_pairs(self, x: Array) -> Array:
-        """Undo `to_pairs`: real (..., 2n) gives complex (..., n)."""
+    def from_real_pairs(self, x: Array) -> Array:
+        """Undo `to_real_pairs`: real (..., 2n) gives complex (..., n)."""
 
     def take_columns(self, table: Array, index: Array) -> Array:
         """Return `table[:, index]`. The indices must be in range."""
 
-    def scatter(self, index: Array, values: Array, length: int) -> Array:
+    def scatter_add(self, index: Array, values: Array, length: int) -> Array:
         """Add each lane's `values`, (lanes, k), into zeros of shape (lanes, length), at `index`.
 
         An index may be negative only if its value is 0.
         """
 
-    def solve_positive(self, matrix: Array, right: Array) -> Array:
-        """Solve the positive definite system `matrix @ x = right` in each lane.
+    def solve_posdef(self, matrix: Array, rhs: Array) -> Array:
+        """Solve the positive definite system `matrix @ x = rhs` in each lane.
 
-        `right` and x have shape (lanes, order). A singular lane gives garbage.
+        `rhs` and x have shape (lanes, order). A singular lane gives garbage.
         """
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_posdef(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         """Factorise positive definite matrices, and return a function that solves with them.
 
         The function takes right-hand sides as the rows of (lanes, k, order), and returns the
@@ -159,7 +161,7 @@ class Engine(Protocol):
         `1 + ridge`, or set to 1 if it is 0. `matrix` may be overwritten.
         """
 
-    def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
+    def apply_in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         """Return `function(*trees)`, computed for a few lanes at a time if that suits the cache.
 
         `lane_bytes` is the memory that the function reads and writes for one lane.
@@ -171,33 +173,33 @@ class Engine(Protocol):
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         """Apply `step` to the state `count` times, and return the last state."""
 
-    def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        """Return `compute()` in the lanes where `needed` is true, and `otherwise` in the rest.
+    def where_needed(self, is_needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """Return `compute()` in the lanes where `is_needed` is true, and `otherwise` in the rest.
 
         An engine may skip the computation if no lane needs it.
         """
 
-    def once_or_twice(
+    def call_with_retry(
         self,
         function: Callable[[Array], Tree],
         argument: Array,
-        needs_another: Callable[[Tree], Array],
-        another: Callable[[], Array],
+        needs_retry: Callable[[Tree], Array],
+        retry_argument: Callable[[], Array],
     ) -> tuple[Tree, Tree]:
-        """Return `first = function(argument)`, and a second result.
+        """Return `lowest_power = function(argument)`, and a second result.
 
-        The second is `function(another())` if `needs_another(first)` is true in any lane, and
+        The second is `function(retry_argument())` if `needs_retry(lowest_power)` is true in any lane, and
         otherwise the first again. An engine that compiles traces the function only once.
         """
 
-    def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
-        """Return `exception()` in the lanes where `rare` is true, and `usual` in the rest.
+    def where_rare(self, is_rare: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """Return `compute()` in the lanes where `is_rare` is true, and `otherwise` in the rest.
 
         This is `where_needed` for cheap work inside an iteration, where waiting for a device to
         report the condition is not allowed. Only the NumPy engines skip the work.
         """
 
-    def may_hold(self, condition: Callable[[], Array]) -> bool:
+    def may_be_true(self, condition: Callable[[], Array]) -> bool:
         """Return False if `condition()` is known to be false in every lane, and otherwise True.
 
         An engine that cannot read values always returns True.
@@ -211,7 +213,7 @@ class Engine(Protocol):
         """
 
 
-class Kind(NamedTuple):
+class ProblemKind(NamedTuple):
     """The sizes and options of a call that decide which code runs.
 
     It holds no arrays and can be hashed. JAX compiles a separate program for each value.
@@ -231,13 +233,13 @@ class Kind(NamedTuple):
     """Whether the unknowns are complex. They can be only if the data are."""
     p: int
     """The number of evenly spaced angles at which the simplex takes cuts; 2 for real data."""
-    polygons: bool
+    is_discretised: bool
     """Whether the caller passed `p`, and so asked for the discretised problem itself."""
     on_gpu: bool = False
     """Whether the arrays are on an accelerator."""
-    interior: bool = False
+    interior_first: bool = False
     """Whether the first pass uses the interior method rather than the simplex."""
-    ordinary: bool = False
+    assume_regular: bool = False
     """Whether to assume that the data have full rank and no extreme magnitudes, and to leave out
     the repair of the multipliers. Outside `jit`, JAX's driver tries this smaller program first.
     """
@@ -253,17 +255,17 @@ class Kind(NamedTuple):
     """The number of consecutive rows of A that count together, by their 2-norm. The solver's
     methods learn it from the objective's block.
     """
-    matrix_kinds: tuple[tuple[str, Any], ...] = ()
+    matrix_classes: tuple[tuple[str, Any], ...] = ()
     """The operand's name and the `Matrix` class of each matrix that has a structure, such as the
     identity or a Fourier matrix. The identity of the simple discs has the name "d".
     """
-    formed: tuple[str, ...] = ()
+    densified: tuple[str, ...] = ()
     """The names of the structured matrices that are made dense at the start, as that is quicker."""
     matrix_free: bool = False
     """Whether dense matrices would cost far more than the structured ones, so that the first pass
     does without the simplex.
     """
-    may_form: bool = True
+    may_densify: bool = True
     """Whether the rescue may make large matrices dense, if it fails with their structure."""
 
     @property
@@ -272,19 +274,19 @@ class Kind(NamedTuple):
         return self.l + self.n * self.simple_discs
 
     @property
-    def further_rows(self) -> int:
+    def extra_rows(self) -> int:
         """The number of rows in the caller's `constraints`."""
         return sum(rows for _, rows in self.constraints)
 
     @property
     def rows(self) -> int:
         """The number of rows of A and of all constraints together."""
-        return self.m + self.disc_rows + self.further_rows
+        return self.m + self.disc_rows + self.extra_rows
 
     @property
     def dual_size(self) -> int:
         """The length of `Result.dual`, which has n entries for simple discs even without any."""
-        return self.m + self.l + self.n + self.further_rows
+        return self.m + self.l + self.n + self.extra_rows
 
     @property
     def basis_size(self) -> int:
@@ -292,32 +294,32 @@ class Kind(NamedTuple):
         return (2 if self.complex_z else 1) * self.n + 1
 
     @property
-    def part_count(self) -> int:
+    def component_count(self) -> int:
         """The number of real components in one entry of the data: 2 if complex, and 1 if real."""
         return 2 if self.complex_data else 1
 
     @property
     def eps(self) -> float:
         """The machine epsilon of the working precision."""
-        return rounding_error(self.double)
+        return machine_epsilon(self.double)
 
     @property
-    def number_bytes(self) -> int:
+    def entry_bytes(self) -> int:
         """The number of bytes in one entry of the data."""
-        return (8 if self.double else 4) * self.part_count
+        return (8 if self.double else 4) * self.component_count
 
     @property
-    def smooth(self) -> bool:
+    def is_curved(self) -> bool:
         """Whether the discs are truly curved, so that Newton's method has work to do.
 
-        With real data a disc is an interval, and with `polygons` it is a polygon.
+        With real data a disc is an interval, and with `is_discretised` it is a polygon.
         """
-        return self.complex_data and not self.polygons
+        return self.complex_data and not self.is_discretised
 
 
 @dataclass(frozen=True)
 class Context:
-    """The array namespace, device, engine and `Kind` of one call.
+    """The array namespace, device, engine and `ProblemKind` of one call.
 
     It also holds the constant arrays that the iterations share, and makes and converts arrays in
     the working precision. Its methods for real and imaginary components accept real data too, so
@@ -327,7 +329,7 @@ class Context:
     xp: Namespace
     device: Any
     engine: Engine
-    kind: Kind
+    kind: ProblemKind
 
     @cached_property
     def real_dtype(self) -> Any:
@@ -347,7 +349,7 @@ class Context:
     def __post_init__(self) -> None:
         # Make the constants now. Under JAX, one that was first made inside a loop would be cached
         # as a tracer, and leak out of the loop.
-        for constant in ("slots", "error_axis", "jitter", "quarter_turns", "signature"):
+        for constant in ("slots", "error_axis", "jitter", "component_angles", "signature"):
             getattr(self, constant)
 
     def constant(self, values: Any) -> Array:
@@ -371,17 +373,17 @@ class Context:
         The simplex uses them to perturb its ratio test, and to test the accuracy of its basis
         inverse.
         """
-        return self.constant(patternless(self.kind.basis_size))
+        return self.constant(quasi_random(self.kind.basis_size))
 
     @cached_property
-    def quarter_turns(self) -> Array:
+    def component_angles(self) -> Array:
         """The angle of each component in the complex plane: 0 for real, pi / 2 for imaginary."""
-        return self.constant([0, math.pi / 2][: self.kind.part_count])
+        return self.constant([0, math.pi / 2][: self.kind.component_count])
 
     @cached_property
     def signature(self) -> Array:
         """The row (1, -1, ...) of a cone's Lorentz product, of shape (1, 1 + components)."""
-        return self.constant([[1] + [-1] * self.kind.part_count])
+        return self.constant([[1] + [-1] * self.kind.component_count])
 
     def in_single_precision(self) -> "Context":
         return Context(self.xp, self.device, self.engine, self.kind._replace(double=False))
@@ -410,7 +412,7 @@ class Context:
             value, dtype = value + 0.0, self.real_dtype
         return self.xp.full(shape, value, dtype=dtype, device=self.device)
 
-    def integers(self, shape: tuple[int, ...], value: int) -> Array:
+    def full_int(self, shape: tuple[int, ...], value: int) -> Array:
         """Return an array filled with `value`, in the library's default integer dtype."""
         return self.full(shape, value, self.slots.dtype)
 
@@ -433,22 +435,26 @@ class Context:
     def conj(self, x: Array) -> Array:
         return self.xp.conj(x) if self.kind.complex_data else x
 
-    def parts(self, x: Array) -> tuple[Array, ...]:
+    def components(self, x: Array) -> tuple[Array, ...]:
         """Return the real and imaginary components of x, or just `(x,)` if the data are real."""
         return (self.xp.real(x), self.xp.imag(x)) if self.kind.complex_data else (x,)
 
-    def combine(self, parts: Sequence[Array]) -> Array:
-        """Undo `parts`: return the array that has these components."""
-        return self.engine.complex(parts[0], parts[1]) if self.kind.complex_data else parts[0]
+    def from_components(self, components: Sequence[Array]) -> Array:
+        """Undo `components`: return the array that has these components."""
+        return (
+            self.engine.complex(components[0], components[1])
+            if self.kind.complex_data
+            else components[0]
+        )
 
-    def stacked(self, x: Array) -> Array:
+    def stack_components(self, x: Array) -> Array:
         """Return the components of x along a new last axis, as (..., components)."""
-        return self.xp.concat([part[..., None] for part in self.parts(x)], axis=-1)
+        return self.xp.concat([component[..., None] for component in self.components(x)], axis=-1)
 
-    def unstacked(self, x: Array) -> Array:
-        """Undo `stacked`: return the array whose components lie along the last axis of x."""
-        return self.combine([x[..., k] for k in range(x.shape[-1])])
+    def unstack_components(self, x: Array) -> Array:
+        """Undo `stack_components`: return the array whose components lie along the last axis of x."""
+        return self.from_components([x[..., k] for k in range(x.shape[-1])])
 
-    def in_field(self, x: Array) -> Array:
+    def project_to_z_field(self, x: Array) -> Array:
         """Return x if the unknowns are complex, and its real component if they are real."""
         return x if self.kind.complex_z else self.real(x)

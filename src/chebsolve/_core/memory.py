@@ -12,15 +12,15 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS, _PROCESS_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _container_limits() -> list[int]:
     """Return the limits, in bytes, of this process's Linux control groups and all above them."""
-    groups, limits = [""], []
+    cgroups, limits = [""], []
     with suppress(OSError):
-        groups += [line.split(":", 2)[-1] for line in _OWN_CGROUPS.read_text().splitlines()]
-    folders = {x for group in groups for x in (Path(group.lstrip("/")) / "x").parents}
+        cgroups += [line.split(":", 2)[-1] for line in _PROCESS_CGROUPS.read_text().splitlines()]
+    folders = {x for cgroup in cgroups for x in (Path(cgroup.lstrip("/")) / "x").parents}
     for folder in folders:
         # These are the files of cgroup versions 2 and 1. The word "max", for no limit, is skipped.
         for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
@@ -46,7 +46,7 @@ def _machine_limit() -> float:
     return min([_physical_memory(), *_container_limits()])
 
 
-def _left_by_ulimit() -> float:
+def _ulimit_remaining() -> float:
     """Return the bytes that `ulimit -v` and `ulimit -d` still allow, or infinity.
 
     These limits count address space, of which the loaded libraries have already taken much. The
@@ -56,15 +56,15 @@ def _left_by_ulimit() -> float:
         return math.inf
     import resource
 
-    left = math.inf
-    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-        limit = resource.getrlimit(kind)[0]
+    remaining = math.inf
+    for rlimit, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limit = resource.getrlimit(rlimit)[0]
         if limit != resource.RLIM_INFINITY:
             with suppress(OSError):
                 pages = Path("/proc/self/statm").read_text().split()[column]
                 limit -= int(pages) * resource.getpagesize()
-            left = min(left, max(limit, 0))
-    return left
+            remaining = min(remaining, max(limit, 0))
+    return remaining
 
 
 def host_memory() -> float:
@@ -72,7 +72,7 @@ def host_memory() -> float:
 
     They are the physical memory, a container's limit, and what remains under `ulimit`.
     """
-    return min(_machine_limit(), _left_by_ulimit())
+    return min(_machine_limit(), _ulimit_remaining())
 
 
 def describe_bytes(count: float) -> str:

@@ -8,8 +8,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .arrays import Array, Namespace, Tree, in_row_order, map_tree
-from .context import Context, Kind
+from .arrays import Array, Namespace, Tree, as_contiguous, map_tree
+from .context import Context, ProblemKind
 
 
 class ConstraintArrays(NamedTuple):
@@ -51,7 +51,7 @@ class Operands(NamedTuple):
 class Tolerances(NamedTuple):
     """The stopping criteria of a call.
 
-    They are not in `Kind`, so JAX traces them, and changing one does not compile a new program.
+    They are not in `ProblemKind`, so JAX traces them, and changing one does not compile a new program.
     """
 
     rtol: float
@@ -71,21 +71,21 @@ class Call(NamedTuple):
 
     operands: Operands
     shape: tuple[int, ...]
-    kind: Kind
+    kind: ProblemKind
     tolerances: Tolerances
 
 
-def core_axes(name: str) -> int:
+def core_ndim(name: str) -> int:
     """Return the number of axes that the named operand has for one problem."""
     return 2 if name.rpartition(".")[2] in ("A", "B", "warm_basis") else 1
 
 
 def batch_shape(name: str, x: Array) -> tuple[int, ...]:
     """Return the shape of the batch axes of x, which is the operand of that name."""
-    return tuple(x.shape[: x.ndim - core_axes(name)])
+    return tuple(x.shape[: x.ndim - core_ndim(name)])
 
 
-def present(operands: Operands) -> list[tuple[str, Array]]:
+def named_operands(operands: Operands) -> list[tuple[str, Array]]:
     """Return each operand that is not None, with its name, such as "f" or "constraints[0].ub"."""
     named = list(zip(Operands._fields[:-1], operands, strict=False))
     for number, arrays in enumerate(operands.constraints):
@@ -93,17 +93,19 @@ def present(operands: Operands) -> list[tuple[str, Array]]:
     return [(name, x) for name, x in named if x is not None]
 
 
-def operands_of(named: Mapping[str, Any]) -> Operands:
-    """Undo `present`: build the `Operands` from a mapping of names to arrays."""
+def build_operands(named: Mapping[str, Any]) -> Operands:
+    """Undo `named_operands`: build the `Operands` from a mapping of names to arrays."""
     owners: dict[str, dict[str, Any]] = {"": {"A": None}}
     for name, x in named.items():
         owner, _, field = name.rpartition(".")
         owners.setdefault(owner, {})[field] = x
-    own = (owners[f"constraints[{number}]"] for number in range(len(owners) - 1))
-    return Operands(**owners[""], constraints=tuple(ConstraintArrays(**x) for x in own))
+    constraint_fields = (owners[f"constraints[{number}]"] for number in range(len(owners) - 1))
+    return Operands(
+        **owners[""], constraints=tuple(ConstraintArrays(**x) for x in constraint_fields)
+    )
 
 
-def in_batch_shape(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:
+def reshape_to_batch(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:
     """Reshape the lane axis of each array into batch axes of the given shape."""
     return map_tree(lambda x: xp.reshape(x, (*shape, *x.shape[1:])), tree)
 
@@ -120,54 +122,60 @@ class Batch:
         self.shape = shape
         self.count = math.prod(self.shape)
         self._shapes, flat = {}, {}
-        for name, x in present(operands):
-            own = self._shapes[name] = batch_shape(name, x)
-            flat[name] = ctx.xp.reshape(x, (math.prod(own), *x.shape[len(own) :]))
-        self.operands = operands_of(flat)
+        for name, x in named_operands(operands):
+            operand_shape = self._shapes[name] = batch_shape(name, x)
+            flat[name] = ctx.xp.reshape(
+                x, (math.prod(operand_shape), *x.shape[len(operand_shape) :])
+            )
+        self.operands = build_operands(flat)
 
-    def _position(self, name: str, lanes: Array) -> Array:
+    def _operand_index(self, name: str, lanes: Array) -> Array:
         """Return, for each of `lanes`, the index of its value in the named operand's own flat
         batch.
         """
-        # Go through the axes from the last. `outer` is the stride of an axis in the whole batch,
-        # and `inner` its stride in the operand.
-        position, outer, inner = self.ctx.xp.zeros_like(lanes), 1, 1
-        for own, full in zip(self._shapes[name][::-1], self.shape[::-1], strict=False):
-            if own > 1:
-                position = position + lanes // outer % full * inner
-            outer, inner = outer * full, inner * own
-        return position
+        # Go through the axes from the last. `batch_stride` is the stride of an axis in the whole batch,
+        # and `operand_stride` its stride in the operand.
+        index, batch_stride, operand_stride = self.ctx.xp.zeros_like(lanes), 1, 1
+        for operand_size, batch_size in zip(
+            self._shapes[name][::-1], self.shape[::-1], strict=False
+        ):
+            if operand_size > 1:
+                index = index + lanes // batch_stride % batch_size * operand_stride
+            batch_stride, operand_stride = batch_stride * batch_size, operand_stride * operand_size
+        return index
 
-    def whole(self) -> Operands:
+    def all_lanes(self) -> Operands:
         """Return the operands of all lanes, expanded by broadcasting rather than by indexing."""
         xp, arrays = self.ctx.xp, {}
-        for name, x in present(self.operands):
+        for name, x in named_operands(self.operands):
             if 1 < x.shape[0] < self.count:
                 x = xp.reshape(x, (*self._shapes[name], *x.shape[1:]))
-                own = x.shape[x.ndim - core_axes(name) :]
-                x = xp.reshape(xp.broadcast_to(x, (*self.shape, *own)), (self.count, *own))
+                core_shape = x.shape[x.ndim - core_ndim(name) :]
+                x = xp.reshape(
+                    xp.broadcast_to(x, (*self.shape, *core_shape)), (self.count, *core_shape)
+                )
             arrays[name] = x
-        return operands_of(arrays)
+        return build_operands(arrays)
 
-    def span(self, start: int, end: int) -> Operands:
+    def take_span(self, start: int, end: int) -> Operands:
         """Return the operands of the lanes from `start` up to `end`.
 
         They are slices, unless some operand varies along only part of the batch axes.
         """
-        if any(1 < x.shape[0] < self.count for _, x in present(self.operands)):
-            return self.chunk(self.ctx.arange(end - start) + start)
+        if any(1 < x.shape[0] < self.count for _, x in named_operands(self.operands)):
+            return self.take_chunk(self.ctx.arange(end - start) + start)
         return map_tree(
-            lambda x: x if x.shape[0] == 1 else in_row_order(self.ctx.xp, x[start:end, ...]),
+            lambda x: x if x.shape[0] == 1 else as_contiguous(self.ctx.xp, x[start:end, ...]),
             self.operands,
         )
 
-    def chunk(self, lanes: Array) -> Operands:
+    def take_chunk(self, lanes: Array) -> Operands:
         """Gather the operands of the lanes with these indices. Shared operands stay shared."""
-        return operands_of(
+        return build_operands(
             {
                 name: x
                 if x.shape[0] == 1
-                else self.ctx.xp.take(x, self._position(name, lanes), axis=0)
-                for name, x in present(self.operands)
+                else self.ctx.xp.take(x, self._operand_index(name, lanes), axis=0)
+                for name, x in named_operands(self.operands)
             }
         )

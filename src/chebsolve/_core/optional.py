@@ -1,6 +1,6 @@
 """Access to optional packages, which importing chebsolve does not load.
 
-`require` imports a package when a feature first needs it. `loaded` finds a library only if the
+`import_optional` imports a package when a feature first needs it. `module_if_loaded` finds a library only if the
 program has imported it already.
 """
 
@@ -9,7 +9,7 @@ import sys
 from typing import Any
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def import_optional(module: str, extra: str, purpose: str) -> Any:
     """Import a module, or raise an `ImportError` that names `purpose` and chebsolve's `extra`."""
     try:
         return importlib.import_module(module)
@@ -20,7 +20,9 @@ def require(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def loaded(module: str) -> Any:
+def module_if_loaded(module: str) -> Any:
     """Return the module if it is imported, and None if not or if a thread is still importing it."""
-    found = sys.modules.get(module)
-    return None if getattr(getattr(found, "__spec__", None), "_initializing", False) else found
+    imported = sys.modules.get(module)
+    return (
+        None if getattr(getattr(imported, "__spec__", None), "_initializing", False) else imported
+    )

@@ -15,15 +15,15 @@ from .context import Context
 
 
 @cache
-def _table(bits: int) -> tuple[int, Array]:
+def _power_table(bits: int) -> tuple[int, Array]:
     """Return the first exponent and the table of consecutive powers, for floats of so many bits.
 
     The first entry underflows to 0, and the last overflows to infinity.
     """
-    limits = np.finfo(f"float{bits}")
-    exponents = np.arange(limits.minexp - limits.nmant - 1, limits.maxexp + 1, dtype=np.int32)
+    finfo = np.finfo(f"float{bits}")
+    exponents = np.arange(finfo.minexp - finfo.nmant - 1, finfo.maxexp + 1, dtype=np.int32)
     with np.errstate(all="ignore"):
-        return int(exponents[0]), np.ldexp(limits.dtype.type(1), exponents)
+        return int(exponents[0]), np.ldexp(finfo.dtype.type(1), exponents)
 
 
 def power_of_two(xp: Namespace, exponent: Array, device: Any) -> Array:
@@ -31,11 +31,11 @@ def power_of_two(xp: Namespace, exponent: Array, device: Any) -> Array:
 
     `exponent` is a floating array of whole numbers, and the result has its shape and precision.
     """
-    first, table = _table(xp.finfo(exponent.dtype).bits)
-    place = at_most(xp, at_least(xp, exponent - first, 0.0), len(table) - 1.0)
-    place = xp.astype(xp.reshape(place, (-1,)), xp.int32)
+    min_exponent, table = _power_table(xp.finfo(exponent.dtype).bits)
+    index = at_most(xp, at_least(xp, exponent - min_exponent, 0.0), len(table) - 1.0)
+    index = xp.astype(xp.reshape(index, (-1,)), xp.int32)
     return xp.reshape(
-        xp.take(xp.asarray(table, device=device, copy=True), place, axis=0), exponent.shape
+        xp.take(xp.asarray(table, device=device, copy=True), index, axis=0), exponent.shape
     )
 
 

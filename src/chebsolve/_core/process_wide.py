@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 
-class ProcessWide:
+class ProcessWideSetting:
     """A decorator that shares a context manager among threads, by counting its users.
 
     `change` returns a context manager that makes the change and undoes it. The first user to enter
@@ -17,18 +17,23 @@ class ProcessWide:
     """
 
     def __init__(self, change: Callable[..., AbstractContextManager[Any]]) -> None:
-        self._change, self._lock, self._users, self._undo = change, threading.Lock(), 0, ExitStack()
+        self._change, self._lock, self._user_count, self._undo = (
+            change,
+            threading.Lock(),
+            0,
+            ExitStack(),
+        )
 
     @contextmanager
     def __call__(self, *arguments: Any) -> Iterator[None]:
         with self._lock:
-            if self._users == 0:
+            if self._user_count == 0:
                 self._undo.enter_context(self._change(*arguments))
-            self._users += 1
+            self._user_count += 1
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
-                if self._users == 0:
+                self._user_count -= 1
+                if self._user_count == 0:
                     self._undo.close()

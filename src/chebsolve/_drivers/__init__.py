@@ -5,6 +5,6 @@ results. The drivers are `numpy.py`, `eager.py` (CuPy, PyTorch and other eager l
 and `dask.py`; `torch/` adds PyTorch's operators and derivatives.
 
 An engine runs the solver's loops within one chunk, and implements `Engine` of `_core/context.py`.
-The engines are in `host.py`, `narrow.py`, `device.py`, `cupy.py`, `torch/engine.py` and
+The engines are in `host.py`, `interleaved.py`, `device.py`, `cupy.py`, `torch/engine.py` and
 `jax/engine.py`. Because of them, the solver itself never needs to know which library it is on.
 """

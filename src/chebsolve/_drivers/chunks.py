@@ -12,14 +12,14 @@ class ShrinkingChunks:
     Finished chunks are not solved again, and the reduced size is kept for later spans.
     """
 
-    def __init__(self, most: int) -> None:
-        self._most = most
+    def __init__(self, max_lanes: int) -> None:
+        self._max_lanes = max_lanes
 
     def __call__(self, solve: Callable[[int, int], None], span: tuple[int, int]) -> None:
         """Call `solve(start, end)` on chunks that cover the span. Raise if one lane cannot fit."""
         start, end = span
         while start < end:
-            size = min(self._most, end - start)
+            size = min(self._max_lanes, end - start)
             try:
                 solve(start, start + size)
                 start += size
@@ -30,4 +30,4 @@ class ShrinkingChunks:
             # The traceback holds the arrays of the failed chunk, so they can be freed only here,
             # after the handler.
             gc.collect()
-            self._most = (size + 1) // 2
+            self._max_lanes = (size + 1) // 2

@@ -40,6 +40,6 @@ def usable_cores() -> int:
     return int(joblib.cpu_count()) if joblib else visible_cores()
 
 
-def cores_for(workers: int) -> int:
+def core_count_for(workers: int) -> int:
     """Return the number of cores that a numeric `workers` argument stands for."""
     return usable_cores() if workers == ALL_CORES else workers

@@ -19,7 +19,7 @@ from .device import DeviceEngine
 
 
 @cache
-def _dot(conjugate: bool) -> Any:
+def _dot_kernel(conjugate: bool) -> Any:
     """Return a reduction kernel for `sum(a * b)`, with a conjugated if `conjugate` is set."""
     product = "conj(a) * b" if conjugate else "a * b"
     name = "chebsolve_conj_dot" if conjugate else "chebsolve_dot"
@@ -27,7 +27,7 @@ def _dot(conjugate: bool) -> Any:
 
 
 @cache
-def _short_dot(terms: int, lorentz: bool) -> Any:
+def _short_dot_kernel(terms: int, lorentz: bool) -> Any:
     """Return an entrywise kernel for `a0 * b0 + a1 * b1 + ...`, with so many terms.
 
     With `lorentz`, the terms after the first are subtracted. A reduction kernel over two or three
@@ -40,13 +40,13 @@ def _short_dot(terms: int, lorentz: bool) -> Any:
 
 
 @cache
-def _join_parts() -> Any:
+def _complex_kernel() -> Any:
     """Return a kernel that makes complex numbers from real and imaginary components."""
     return cupy.ElementwiseKernel("R a, R b", "C z", "z = C(a, b)", "chebsolve_complex")
 
 
 @cache
-def _pick() -> Any:
+def _take_entries_kernel() -> Any:
     """Return a kernel for `table[lane, column]`, where the table has `width` columns."""
     return cupy.ElementwiseKernel(
         "raw T table, I lane, I column, int64 width",
@@ -57,13 +57,13 @@ def _pick() -> Any:
 
 
 @cache
-def _fusion(function: Callable[..., Any]) -> Any:
+def _fused_kernel(function: Callable[..., Any]) -> Any:
     """Return an entrywise `function(xp, *arrays)` as one fused kernel that takes the arrays."""
     return cupy.fuse(kernel_name=function.__name__)(lambda *arrays: function(cupy, *arrays))
 
 
 @cache
-def _copy_unless_failed() -> Any:
+def _masked_copy_kernel() -> Any:
     """Return a kernel that copies x, but writes `missing` where `failed` is not 0."""
     body = "copy = failed ? missing : x"
     inputs = "T x, int32 failed, T missing"
@@ -86,35 +86,41 @@ def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
     # NVIDIA's libraries are column-major, so they must be given the transpose. For a Hermitian
     # matrix that is the conjugate.
     factor, (count, order, _) = cupy.ascontiguousarray(matrix.conj()), matrix.shape
-    letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[matrix.dtype.char]
+    type_prefix = {"f": "s", "d": "d", "F": "c", "D": "z"}[matrix.dtype.char]
     potrf, trsm = (
-        getattr(cusolver, f"{letter}potrfBatched"),
-        getattr(cublas, f"{letter}trsmBatched"),
+        getattr(cusolver, f"{type_prefix}potrfBatched"),
+        getattr(cublas, f"{type_prefix}trsmBatched"),
     )
-    factors, failed = _addresses(factor), cupy.empty((count, 1, 1), cupy.int32)
+    factor_pointers, failed = _addresses(factor), cupy.empty((count, 1, 1), cupy.int32)
     lower, one = cublas.CUBLAS_FILL_MODE_LOWER, np.array(1, matrix.dtype)
     potrf(
-        matrix.device.cusolver_handle, lower, order, factors.data.ptr, order, failed.data.ptr, count
+        matrix.device.cusolver_handle,
+        lower,
+        order,
+        factor_pointers.data.ptr,
+        order,
+        failed.data.ptr,
+        count,
     )
     adjoint = cublas.CUBLAS_OP_C if matrix.dtype.kind == "c" else cublas.CUBLAS_OP_T
 
-    def solve(right: Array) -> Array:
-        found = cupy.empty((count, *right.shape[1:]), factor.dtype)
-        _copy_unless_failed()(right, failed, factor.dtype.type(np.nan), found)
-        columns = _addresses(found)
+    def solve(rhs: Array) -> Array:
+        solution = cupy.empty((count, *rhs.shape[1:]), factor.dtype)
+        _masked_copy_kernel()(rhs, failed, factor.dtype.type(np.nan), solution)
+        rhs_pointers = _addresses(solution)
         # With matrix = L L^H, solve L y = b and then L^H x = y, both in place.
         for operation in (cublas.CUBLAS_OP_N, adjoint):
             trsm(
                 factor.device.cublas_handle, cublas.CUBLAS_SIDE_LEFT, lower, operation,
-                cublas.CUBLAS_DIAG_NON_UNIT, order, found.shape[1], one.ctypes.data,
-                factors.data.ptr, order, columns.data.ptr, order, count,
+                cublas.CUBLAS_DIAG_NON_UNIT, order, solution.shape[1], one.ctypes.data,
+                factor_pointers.data.ptr, order, rhs_pointers.data.ptr, order, count,
             )  # fmt: skip
-        return found
+        return solution
 
     return solve
 
 
-class _FusedCupy:
+class _CupyNamespace:
     """The CuPy namespace of array-api-compat, with a `vecdot` that is one kernel."""
 
     @staticmethod
@@ -124,34 +130,34 @@ class _FusedCupy:
         CuPy has no `vecdot`, and that of array-api-compat copies its operands and then runs a
         batched 1 x 1 matrix product.
         """
-        return _dot(first.dtype.kind == "c")(first, second, axis=axis)
+        return _dot_kernel(first.dtype.kind == "c")(first, second, axis=axis)
 
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, getattr(compat_cupy, name))
         return getattr(self, name)
 
 
-CUPY = _FusedCupy()
+CUPY = _CupyNamespace()
 
 
 class CupyEngine(DeviceEngine):
     """The device engine, with CuPy's own kernels for the primitives."""
 
     def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
-        return _fusion(function)(*arrays)
+        return _fused_kernel(function)(*arrays)
 
-    def thin_product(self, left: Array, right: Array) -> Array:
+    def low_rank_product(self, left: Array, right: Array) -> Array:
         terms = left.shape[-1]
         pairs = [x for k in range(terms) for x in (left[..., :, k, None], right[..., k, None, :])]
-        return _short_dot(terms, lorentz=False)(*pairs)
+        return _short_dot_kernel(terms, lorentz=False)(*pairs)
 
-    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+    def lorentz_product(self, first: Array, second: Array, signature: Array) -> Array:
         terms = first.shape[1]
         pairs = [x[:, k, None] for k in range(terms) for x in (first, second)]
-        return _short_dot(terms, lorentz=True)(*pairs)
+        return _short_dot_kernel(terms, lorentz=True)(*pairs)
 
-    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
-        return _pick()(table, lanes, column, table.shape[1])
+    def take_entries(self, table: Array, lanes: Array, column: Array) -> Array:
+        return _take_entries_kernel()(table, lanes, column, table.shape[1])
 
     def gram(self, matrix: Array) -> Array:
         """Call cuBLAS, which reads an operand transposed. CuPy's product would first copy both."""
@@ -169,17 +175,17 @@ class CupyEngine(DeviceEngine):
         )  # fmt: skip
         return product
 
-    def solve_positive(self, matrix: Array, right: Array) -> Array:
-        return _cholesky_solver(matrix.copy())(right[:, None, :])[:, 0, :]
+    def solve_posdef(self, matrix: Array, rhs: Array) -> Array:
+        return _cholesky_solver(matrix.copy())(rhs[:, None, :])[:, 0, :]
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_posdef(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         return _cholesky_solver(self.with_ridge(matrix, ridge))
 
     def complex(self, real: Array, imag: Array) -> Array:
-        return _join_parts()(real, imag, cupy.empty(real.shape, real.dtype.char.upper()))
+        return _complex_kernel()(real, imag, cupy.empty(real.shape, real.dtype.char.upper()))
 
-    def to_pairs(self, x: Array) -> Array:
+    def to_real_pairs(self, x: Array) -> Array:
         return cupy.ascontiguousarray(x).view(x.dtype.char.lower())
 
-    def from_pairs(self, x: Array) -> Array:
+    def from_real_pairs(self, x: Array) -> Array:
         return cupy.ascontiguousarray(x).view(x.dtype.char.upper())

@@ -13,15 +13,15 @@ import array_api_compat as compat
 import dask.array as da
 import numpy as np
 
-from .._call.coerce import find_home, move_home
+from .._call.coerce import find_placement, move_to_device
 from .._core.arrays import Array
 from .._core.context import Context
-from .._core.operands import Call, Operands, batch_shape, core_axes, operands_of, present
-from .._libraries import Home
+from .._core.operands import Call, Operands, batch_shape, build_operands, core_ndim, named_operands
+from .._libraries import Placement
 from .._solver.solution import Solution, blank_solution
 from .host import NUMPY, HostEngine
 
-Driver = Callable[[Home, Call], Solution]
+Driver = Callable[[Placement, Call], Solution]
 
 
 def _unwrap(chunk: Any) -> Array:
@@ -29,58 +29,74 @@ def _unwrap(chunk: Any) -> Array:
     return _unwrap(chunk[0]) if isinstance(chunk, list) else chunk
 
 
-def _solve_chunk(drive: Driver, call: Call, names: list[str], *chunks: Any) -> Solution:
-    """Solve one chunk with `drive`. This is the function that each Dask task runs.
+def _solve_chunk(driver: Driver, call: Call, names: list[str], *chunks: Any) -> Solution:
+    """Solve one chunk with `driver`. This is the function that each Dask task runs.
 
     `chunks` are the operands with those `names`, and `call` supplies the kind and the tolerances.
     """
     arrays = dict(zip(names, map(_unwrap, chunks), strict=True))
-    home = find_home(arrays)
-    moved = {k: move_home(home, x, call.kind.double, k == "warm_basis") for k, x in arrays.items()}
+    placement = find_placement(arrays)
+    placed_arrays = {
+        k: move_to_device(placement, x, call.kind.double, k == "warm_basis")
+        for k, x in arrays.items()
+    }
     shape = np.broadcast_shapes(*(batch_shape(name, x) for name, x in arrays.items()))
-    return drive(home, call._replace(operands=operands_of(moved), shape=shape))
+    return driver(placement, call._replace(operands=build_operands(placed_arrays), shape=shape))
 
 
-def _lazy(name: str, x: Array) -> Array:
+def _as_dask_array(name: str, x: Array) -> Array:
     """Return the operand x as a Dask array that is chunked along its batch axes alone.
 
     Any other array becomes a single chunk, which all tasks share.
     """
     if not compat.is_dask_array(x):
         return da.from_array(x, chunks=-1, asarray=False, name=False)
-    return x.rechunk(dict.fromkeys(range(x.ndim - core_axes(name), x.ndim), -1))
+    return x.rechunk(dict.fromkeys(range(x.ndim - core_ndim(name), x.ndim), -1))
 
 
-def _lazy_field(solutions: Array, home: Home, name: str, example: Array) -> Array:
+def _lazy_field(solutions: Array, placement: Placement, name: str, example: Array) -> Array:
     """Return the field `name` as a Dask array, from one that holds a `Solution` for each chunk.
 
     `example` has the dtype of the field, and its shape after one lane axis.
     """
-    batch, core = tuple(range(solutions.ndim)), dict(enumerate(example.shape[1:], solutions.ndim))
+    batch_axes, core_sizes = (
+        tuple(range(solutions.ndim)),
+        dict(enumerate(example.shape[1:], solutions.ndim)),
+    )
     # An empty array tells Dask the library and the dtype of the chunks.
-    empty = np.empty((0,) * (len(batch) + len(core)), example.dtype)
-    meta = home.xp.asarray(empty, device=home.device)
+    empty = np.empty((0,) * (len(batch_axes) + len(core_sizes)), example.dtype)
+    meta = placement.xp.asarray(empty, device=placement.device)
     return da.blockwise(
-        attrgetter(name), (*batch, *core), solutions, batch, new_axes=core, meta=meta
+        attrgetter(name),
+        (*batch_axes, *core_sizes),
+        solutions,
+        batch_axes,
+        new_axes=core_sizes,
+        meta=meta,
     )
 
 
-def solve_lazily(call: Call, drive: Driver) -> Solution:
-    """Return a solution whose fields are lazy Dask arrays. `drive` will solve each chunk."""
-    arrays = {name: _lazy(name, x) for name, x in present(call.operands)}
+def solve_lazily(call: Call, driver: Driver) -> Solution:
+    """Return a solution whose fields are lazy Dask arrays. `driver` will solve each chunk."""
+    arrays = {name: _as_dask_array(name, x) for name, x in named_operands(call.operands)}
     # Label the axes for `blockwise`. Batch axes are matched from the right, as in broadcasting. The
     # other axes have labels of their own, which the output lacks.
-    batch = tuple(f"batch {axis}" for axis in range(len(call.shape)))
-    indexed = []
+    batch_labels = tuple(f"batch {axis}" for axis in range(len(call.shape)))
+    labelled_arrays = []
     for name, x in arrays.items():
-        own = batch[len(batch) - len(batch_shape(name, x)) :]
-        indexed += [x, (*own, *(f"{name} {axis}" for axis in range(core_axes(name))))]
+        operand_labels = batch_labels[len(batch_labels) - len(batch_shape(name, x)) :]
+        labelled_arrays += [
+            x,
+            (*operand_labels, *(f"{name} {axis}" for axis in range(core_ndim(name)))),
+        ]
     # The task holds no operands, so that they enter the graph only as Dask arrays.
-    task = partial(_solve_chunk, drive, call._replace(operands=Operands(None, None)), list(arrays))
-    nothing = np.empty((0,) * len(batch), object)
-    solutions = da.blockwise(task, batch, *indexed, token="chebsolve", meta=nothing)
+    task = partial(_solve_chunk, driver, call._replace(operands=Operands(None, None)), list(arrays))
+    meta = np.empty((0,) * len(batch_labels), object)
+    solutions = da.blockwise(task, batch_labels, *labelled_arrays, token="chebsolve", meta=meta)
 
     # Split the solutions into one array for each field.
-    home = find_home({name: x._meta for name, x in arrays.items()})
+    placement = find_placement({name: x._meta for name, x in arrays.items()})
     examples = blank_solution(Context(NUMPY, "cpu", HostEngine(Event()), call.kind), 0)
-    return Solution(*(_lazy_field(solutions, home, *item) for item in examples._asdict().items()))
+    return Solution(
+        *(_lazy_field(solutions, placement, *item) for item in examples._asdict().items())
+    )

@@ -39,8 +39,8 @@ class DeviceEngine(PortablePrimitives):
     on_gpu: bool = False
 
     @property
-    def single_pays_from(self) -> float:
-        return _LAUNCH_BOUND_BYTES if self.on_gpu else super().single_pays_from
+    def min_bytes_for_single(self) -> float:
+        return _LAUNCH_BOUND_BYTES if self.on_gpu else super().min_bytes_for_single
 
     def pivots_per_round(self, basis_size: int) -> int:
         return _PIVOTS_PER_READ
@@ -50,71 +50,90 @@ class DeviceEngine(PortablePrimitives):
             state = step(state)
         return state
 
-    def where_needed(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    def where_needed(self, is_needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """Read whether any lane needs the work, as one read costs less than the launches saved."""
-        return select(self.xp, needed, compute(), otherwise) if self.xp.any(needed) else otherwise
+        return (
+            select(self.xp, is_needed, compute(), otherwise)
+            if self.xp.any(is_needed)
+            else otherwise
+        )
 
-    def _look(self, state: Any, phases: int) -> list[int]:
+    def _read_phases(self, state: Any, phase_count: int) -> list[int]:
         """Return the number of unfinished lanes, then for each phase a nonzero if it has any lanes.
 
         All of this is packed into one integer on the device, so that it takes one read.
         """
         xp, device = self.xp, self.device_of(state.phase)
         # The only phase is numbered 0, so the lanes with any other number are DONE.
-        if phases == 1:
-            running = state.phase.shape[0] - int(xp.count_nonzero(state.phase))
-            return [running, running]
+        if phase_count == 1:
+            running_count = state.phase.shape[0] - int(xp.count_nonzero(state.phase))
+            return [running_count, running_count]
         # Bit k says whether any lane is in phase k. The bits above those hold the count.
-        numbers = xp.arange(phases, device=device)
-        occupied = xp.any(state.phase[:, None] == numbers, axis=0)
-        word = xp.sum(xp.astype(occupied, numbers.dtype) << numbers)
-        read = int(word + (xp.count_nonzero(state.phase != DONE) << phases))
-        return [read >> phases, *(read >> phase & 1 for phase in range(phases))]
+        phase_numbers = xp.arange(phase_count, device=device)
+        occupied = xp.any(state.phase[:, None] == phase_numbers, axis=0)
+        occupied_bits = xp.sum(xp.astype(occupied, phase_numbers.dtype) << phase_numbers)
+        summary = int(occupied_bits + (xp.count_nonzero(state.phase != DONE) << phase_count))
+        return [summary >> phase_count, *(summary >> phase & 1 for phase in range(phase_count))]
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
-        count, sizes = state.phase.shape[0], [x.lane_bytes for x in stages if x is not None]
-        launch_bound = self.on_gpu and all(0 < size * count < _LAUNCH_BOUND_BYTES for size in sizes)
+        count, lane_bytes = state.phase.shape[0], [x.lane_bytes for x in stages if x is not None]
+        is_launch_bound = self.on_gpu and all(
+            0 < size * count < _LAUNCH_BOUND_BYTES for size in lane_bytes
+        )
         while True:
-            running, *occupied = self._look(state, len(stages))
-            if running == 0:
+            running_count, *occupied = self._read_phases(state, len(stages))
+            if running_count == 0:
                 return state
-            if running <= count // 2 and not launch_bound:
-                return self._run_compacted(stages, state, running, occupied)
-            alike = running == count and sum(map(bool, occupied)) == 1
-            state = self._trip(stages, state, occupied, alike)
+            if running_count <= count // 2 and not is_launch_bound:
+                return self._run_compacted(stages, state, running_count, occupied)
+            all_in_one_phase = running_count == count and sum(map(bool, occupied)) == 1
+            state = self._apply_stages(stages, state, occupied, all_in_one_phase)
 
-    def _trip(
-        self, stages: Sequence[Stage | None], state: Any, occupied: list[int], alike: bool
+    def _apply_stages(
+        self,
+        stages: Sequence[Stage | None],
+        state: Any,
+        occupied: list[int],
+        all_in_one_phase: bool,
     ) -> Any:
         """Make one pass through the stages, applying each to the lanes that are in its phase.
 
-        A stage is skipped unless its phase was `occupied` or it is `usually_next`. If the lanes are
-        `alike`, which means all in one phase, the first advance needs no mask.
+        A stage is skipped unless its phase was `occupied` or it is `runs_unchecked`. If the lanes are
+        `all_in_one_phase`, which means all in one phase, the first advance needs no mask.
         """
         for phase, stage in enumerate(stages):
-            if stage is not None and (occupied[phase] or stage.usually_next):
-                for _ in range(stage.usual_repeats):
+            if stage is not None and (occupied[phase] or stage.runs_unchecked):
+                for _ in range(stage.repeats_per_read):
                     new = stage.advance(stage.data, state)
-                    state = new if alike else select(self.xp, state.phase == phase, new, state)
-                    alike = False
+                    state = (
+                        new
+                        if all_in_one_phase
+                        else select(self.xp, state.phase == phase, new, state)
+                    )
+                    all_in_one_phase = False
         return state
 
     def _run_compacted(
-        self, stages: Sequence[Stage | None], state: Any, running: int, occupied: list[int]
+        self, stages: Sequence[Stage | None], state: Any, running_count: int, occupied: list[int]
     ) -> Any:
-        """Run the `running` unfinished lanes to the end on their own, and return all the lanes."""
+        """Run the `running_count` unfinished lanes to the end on their own, and return all the lanes."""
         xp = self.xp
         # Sorting puts the unfinished lanes first. `nonzero` would wait for the device.
         order = xp.argsort(xp.astype(state.phase == DONE, xp.int32))
-        kept = order[:running]
-        stages = [x and x._replace(data=take_lanes(xp, x.data, kept)) for x in stages]
-        live = self.run(
+        running_lanes = order[:running_count]
+        stages = [x and x._replace(data=take_lanes(xp, x.data, running_lanes)) for x in stages]
+        running_state = self.run(
             stages,
-            self._trip(
-                stages, take_lanes(xp, state, kept), occupied, sum(map(bool, occupied)) == 1
+            self._apply_stages(
+                stages,
+                take_lanes(xp, state, running_lanes),
+                occupied,
+                sum(map(bool, occupied)) == 1,
             ),
         )
         # Put the lanes back in their original order.
-        finished = take_lanes(xp, state, order[running:])
-        together = map_tree(lambda *pair: xp.concat(pair, axis=0), live, finished)
-        return take_lanes(xp, together, xp.argsort(order))
+        finished_state = take_lanes(xp, state, order[running_count:])
+        merged_state = map_tree(
+            lambda *pair: xp.concat(pair, axis=0), running_state, finished_state
+        )
+        return take_lanes(xp, merged_state, xp.argsort(order))

@@ -7,64 +7,78 @@ adds the loops. `Engine`, in `_core/context.py`, says what each primitive comput
 from collections.abc import Callable
 from typing import Any
 
-from .._core.arrays import Array, Namespace, Tree, scatter_by_products, select, solve_rows
+from .._core.arrays import Array, Namespace, Tree, linear_solver, scatter_by_products, select
 
-LONG_SCATTER = 1024
+MIN_NATIVE_SCATTER = 1024
 """From this length of the result, a CPU's own scatter is quicker than `scatter_by_products`."""
 
 
-def _with_ridge(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: Array) -> Array:
+def _ridge_kernel(xp: Namespace, matrix: Array, row: Array, column: Array, ridge: Array) -> Array:
     """Compute `with_ridge` entry by entry. `row` and `column` hold the indices of each entry."""
     return xp.where(row == column, xp.where(matrix == 0, 1.0, matrix + matrix * ridge), matrix)
 
 
-def _plus_bands(xp: Namespace, *arrays: Array) -> Array:
-    """Compute `plus_bands` entry by entry. `row ^ 1` is the other index of a row's 2 x 2 block."""
-    matrix, row, column, diagonal, beside = arrays
-    return matrix + xp.where(row == column, diagonal, xp.where((row ^ 1) == column, beside, 0.0))
+def _block_diagonal_kernel(xp: Namespace, *arrays: Array) -> Array:
+    """Compute `add_block_diagonal` entry by entry. `row ^ 1` is the other index of a row's 2 x 2 block."""
+    matrix, row, column, diagonal, off_diagonal = arrays
+    return matrix + xp.where(
+        row == column, diagonal, xp.where((row ^ 1) == column, off_diagonal, 0.0)
+    )
 
 
 class PortablePrimitives:
     """The default implementations of the primitives of `Engine`, in the namespace `xp`."""
 
     xp: Namespace
-    can_look = True
+    can_read_values = True
 
     @property
-    def single_pays_from(self) -> float:
+    def min_bytes_for_single(self) -> float:
         return 2**19
 
     def fused(self, function: Callable[..., Tree], *arrays: Array) -> Tree:
         return function(self.xp, *arrays)
 
-    def thin_product(self, left: Array, right: Array) -> Array:
+    def low_rank_product(self, left: Array, right: Array) -> Array:
         return left * right if left.shape[-1] == 1 else left @ right
 
-    def over_parts(self, weights: Array, matrix: Array) -> Array:
+    def contract_components(self, weights: Array, matrix: Array) -> Array:
         reshape = self.xp.reshape
         return reshape(weights, (weights.shape[0], -1)) @ reshape(matrix, (-1, matrix.shape[2]))
 
-    def largest(self, x: Array, count: int) -> Array:
+    def top_k_indices(self, x: Array, count: int) -> Array:
         return self.xp.argsort(-x, axis=1)[:, :count]
 
-    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
-        return self.thin_product(signature, first * second)
+    def lorentz_product(self, first: Array, second: Array, signature: Array) -> Array:
+        return self.low_rank_product(signature, first * second)
 
-    def pick(self, table: Array, lanes: Array, column: Array) -> Array:
+    def take_entries(self, table: Array, lanes: Array, column: Array) -> Array:
         return table[lanes, column]
 
-    def pick_rows(self, matrix: Array, index: Array) -> Array:
-        xp, (copies, rows, n) = self.xp, matrix.shape
-        if copies > 1:
-            index = index + rows * xp.arange(copies, device=self.device_of(index))[:, None]
-        taken = xp.take(xp.reshape(matrix, (-1, n)), xp.reshape(index, (-1,)), axis=0)
-        return xp.reshape(taken, (*index.shape, n))
+    def take_rows(self, matrix: Array, index: Array) -> Array:
+        xp, (matrix_count, rows, n) = self.xp, matrix.shape
+        if matrix_count > 1:
+            index = index + rows * xp.arange(matrix_count, device=self.device_of(index))[:, None]
+        flat_rows = xp.take(xp.reshape(matrix, (-1, n)), xp.reshape(index, (-1,)), axis=0)
+        return xp.reshape(flat_rows, (*index.shape, n))
 
-    def plus_bands(self, matrix: Array, diagonal: Array, beside: Array | None) -> Array:
-        xp, place = self.xp, self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
-        beside = xp.zeros_like(diagonal) if beside is None else xp.take(beside, place // 2, axis=1)
-        places = place[None, :, None], place[None, None, :]
-        return self.fused(_plus_bands, matrix, *places, diagonal[:, None, :], beside[:, None, :])
+    def add_block_diagonal(
+        self, matrix: Array, diagonal: Array, off_diagonal: Array | None
+    ) -> Array:
+        xp, index = self.xp, self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
+        off_diagonal = (
+            xp.zeros_like(diagonal)
+            if off_diagonal is None
+            else xp.take(off_diagonal, index // 2, axis=1)
+        )
+        row_and_column = index[None, :, None], index[None, None, :]
+        return self.fused(
+            _block_diagonal_kernel,
+            matrix,
+            *row_and_column,
+            diagonal[:, None, :],
+            off_diagonal[:, None, :],
+        )
 
     def gram(self, matrix: Array) -> Array:
         return matrix.mT @ matrix
@@ -72,11 +86,11 @@ class PortablePrimitives:
     def complex(self, real: Array, imag: Array) -> Array:
         return real + 1j * imag
 
-    def to_pairs(self, x: Array) -> Array:
+    def to_real_pairs(self, x: Array) -> Array:
         pairs = self.xp.stack([self.xp.real(x), self.xp.imag(x)], axis=-1)
         return self.xp.reshape(pairs, (*x.shape[:-1], -1))
 
-    def from_pairs(self, x: Array) -> Array:
+    def from_real_pairs(self, x: Array) -> Array:
         return self.complex(x[..., ::2], x[..., 1::2])
 
     def take_columns(self, table: Array, index: Array) -> Array:
@@ -86,38 +100,40 @@ class PortablePrimitives:
         """Return the device on which to make arrays that will be combined with x."""
         return x.device
 
-    def scatter(self, index: Array, values: Array, length: int) -> Array:
+    def scatter_add(self, index: Array, values: Array, length: int) -> Array:
         return scatter_by_products(self.xp, self.device_of(index), index, values, length)
 
-    def solve_positive(self, matrix: Array, right: Array) -> Array:
-        return solve_rows(self.xp, matrix)(right[:, None, :])[:, 0, :]
+    def solve_posdef(self, matrix: Array, rhs: Array) -> Array:
+        return linear_solver(self.xp, matrix)(rhs[:, None, :])[:, 0, :]
 
     def with_ridge(self, matrix: Array, ridge: float) -> Array:
         """Return the matrices with each diagonal entry times `1 + ridge`, or 1 where it was 0.
 
         An override may do this in place.
         """
-        place = self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
-        return self.fused(_with_ridge, matrix, place[None, None, :], place[None, :, None], ridge)
+        index = self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
+        return self.fused(_ridge_kernel, matrix, index[None, None, :], index[None, :, None], ridge)
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
-        return solve_rows(self.xp, self.with_ridge(matrix, ridge))
+    def factor_posdef(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        return linear_solver(self.xp, self.with_ridge(matrix, ridge))
 
-    def once_or_twice(
+    def call_with_retry(
         self,
         function: Callable[[Array], Tree],
         argument: Array,
-        needs_another: Callable[[Tree], Array],
-        another: Callable[[], Array],
+        needs_retry: Callable[[Tree], Array],
+        retry_argument: Callable[[], Array],
     ) -> tuple[Tree, Tree]:
         first = function(argument)
-        return first, function(another()) if self.may_hold(lambda: needs_another(first)) else first
+        return first, function(retry_argument()) if self.may_be_true(
+            lambda: needs_retry(first)
+        ) else first
 
-    def unless(self, rare: Array, exception: Callable[[], Tree], usual: Tree) -> Tree:
-        return select(self.xp, rare, exception(), usual)
+    def where_rare(self, is_rare: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return select(self.xp, is_rare, compute(), otherwise)
 
-    def may_hold(self, condition: Callable[[], Array]) -> bool:
-        return not self.can_look or bool(self.xp.any(condition()))
+    def may_be_true(self, condition: Callable[[], Array]) -> bool:
+        return not self.can_read_values or bool(self.xp.any(condition()))
 
-    def in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
+    def apply_in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
         return function(*trees)

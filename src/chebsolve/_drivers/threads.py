@@ -1,6 +1,6 @@
 """Share chunks among threads, and limit BLAS's own threads so that cores are not oversubscribed.
 
-The drivers for NumPy and for JAX on a CPU use `for_each`. The eager driver uses `blas_limit` too.
+The drivers for NumPy and for JAX on a CPU use `run_in_threads`. The eager driver uses `blas_limit` too.
 """
 
 import threading
@@ -10,14 +10,14 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from .._core.optional import loaded
+from .._core.optional import module_if_loaded
 
 Item = TypeVar("Item")
 
-_LIMITING_BLAS = threading.Lock()
+_BLAS_LIMIT_LOCK = threading.Lock()
 
 
-def thread_pools(user_api: str) -> Any:
+def thread_pool_controller(user_api: str) -> Any:
     """Return the controller of the "blas" or "openmp" libraries that are loaded.
 
     A checkout that was never installed may lack threadpoolctl. Then this returns None, and the
@@ -37,12 +37,12 @@ def _blas_libraries(with_scipy: bool) -> Any:
     Finding them is slow, so the answer is cached. `with_scipy` is only the key of the cache: it
     repeats the search once SciPy has loaded its own BLAS.
     """
-    return thread_pools("blas")
+    return thread_pool_controller("blas")
 
 
-def _blas_above(threads: int) -> Any:
+def _blas_over_limit(threads: int) -> Any:
     """Return a controller of the BLAS libraries with more threads than that; false if none has."""
-    blas = _blas_libraries(bool(loaded("scipy.linalg")))
+    blas = _blas_libraries(bool(module_if_loaded("scipy.linalg")))
     return blas and blas.select(
         filepath=[x.filepath for x in blas.lib_controllers if x.num_threads > threads]
     )
@@ -56,16 +56,16 @@ def blas_limit(threads: int) -> Iterator[None]:
     that overlaps it sets none. The limit has no effect on Apple's Accelerate.
     """
     with ExitStack() as undo:
-        if (above := _blas_above(threads)) and _LIMITING_BLAS.acquire(blocking=False):
-            undo.callback(_LIMITING_BLAS.release)
-            undo.enter_context(above.limit(limits=threads))
+        if (over_limit := _blas_over_limit(threads)) and _BLAS_LIMIT_LOCK.acquire(blocking=False):
+            undo.callback(_BLAS_LIMIT_LOCK.release)
+            undo.enter_context(over_limit.limit(limits=threads))
             # If the limit did not take effect, another of the caller's threads has set its own.
-            if _blas_above(threads):
+            if _blas_over_limit(threads):
                 undo.close()
         yield
 
 
-def for_each(
+def run_in_threads(
     work: Callable[[Item], None], items: Sequence[Item], threads: int, stop: threading.Event
 ) -> None:
     """Run `work` on every item, in so many threads.

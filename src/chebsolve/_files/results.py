@@ -1,7 +1,7 @@
 """Write and read a result file, which holds the fields of a `Result` and a format version.
 
 The file is a .npz or a MATLAB .mat file, and docs/command-line.md lists its variables. This module
-lies below `_result.py`, so it exchanges the fields as a `Stored` record.
+lies below `_result.py`, so it exchanges the fields as a `ResultRecord` record.
 """
 
 import os
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.optional import require
+from .._core.optional import import_optional
 from .._libraries import to_host
 from .readers import open_file
 
@@ -23,11 +23,11 @@ written as version 1."""
 FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dual", "basis", "rank")
 
 # The number of axes that a field has after the batch axes. The other fields have none.
-_OWN_AXES = {"z": 1, "dual": 1, "basis": 2}
-_LARGEST_MAT_VARIABLE = 2**31  # bytes, in the version that SciPy writes
+_CORE_AXES = {"z": 1, "dual": 1, "basis": 2}
+_MAX_MAT_VARIABLE_BYTES = 2**31  # bytes, in the version that SciPy writes
 
 
-class Stored(NamedTuple):
+class ResultRecord(NamedTuple):
     """The contents of a result file."""
 
     arrays: dict[str, Array]  # the array fields of `Result`, with the batch axes first
@@ -55,80 +55,88 @@ def check_destination(path: Path, inputs: list[Path], largest_bytes: int = 0) ->
             f"the output's folder {path.parent} does not exist or cannot be written to"
         )
     if _is_mat(path):
-        require("scipy.io", "matlab", "Writing a .mat file")
-        if largest_bytes >= _LARGEST_MAT_VARIABLE:
+        import_optional("scipy.io", "matlab", "Writing a .mat file")
+        if largest_bytes >= _MAX_MAT_VARIABLE_BYTES:
             raise ValueError("the result is over the 2 GB that a .mat file takes; write a .npz")
 
 
-def _for_matlab(arrays: dict[str, Array], batch_last: bool) -> dict[str, Any]:
+def _to_matlab(arrays: dict[str, Array], batch_last: bool) -> dict[str, Any]:
     """Return the variables of a .mat result, with the batch axes last if `batch_last` is set.
 
     MATLAB has no arrays of fewer than two axes, so the batch shape and the layout are recorded too.
     """
     shape = arrays["status"].shape
     if batch_last:
-        own = range(len(shape))
-        arrays = {k: np.moveaxis(x, own, [a - len(shape) for a in own]) for k, x in arrays.items()}
+        batch_axes = range(len(shape))
+        arrays = {
+            k: np.moveaxis(x, batch_axes, [a - len(shape) for a in batch_axes])
+            for k, x in arrays.items()
+        }
         arrays = {k: x[None] if x.ndim == len(shape) == 1 else x for k, x in arrays.items()}
     return arrays | {"batch_shape": np.array([shape], np.int64), "batch_last": batch_last}
 
 
 def _from_matlab(name: str, x: Array, shape: tuple[int, ...], batch_last: bool) -> Array:
-    """Undo `_for_matlab` for one field, given the batch shape and the layout of the file."""
-    own = (-1, 2)[: _OWN_AXES.get(name, 0)]
-    if own and x.size == 0:  # an empty batch leaves nothing to infer the length from
-        own = (x.shape[0 if batch_last else len(shape)], *own[1:])
+    """Undo `_to_matlab` for one field, given the batch shape and the layout of the file."""
+    core_shape = (-1, 2)[: _CORE_AXES.get(name, 0)]
+    if core_shape and x.size == 0:  # an empty batch leaves nothing to infer the length from
+        core_shape = (x.shape[0 if batch_last else len(shape)], *core_shape[1:])
     if not batch_last:
-        return x.reshape((*shape, *own))
-    return np.moveaxis(x.reshape((*own, *shape)), range(len(own)), range(-len(own), 0))
+        return x.reshape((*shape, *core_shape))
+    return np.moveaxis(
+        x.reshape((*core_shape, *shape)), range(len(core_shape)), range(-len(core_shape), 0)
+    )
 
 
-def write_result(path: Path, stored: Stored, batch_last: bool = False) -> None:
+def write_result(path: Path, record: ResultRecord, batch_last: bool = False) -> None:
     """Write a result file, in the format that the suffix of `path` names.
 
     The data go to a temporary file in the same folder, which is then renamed, so that the
     destination is never seen half written. `batch_last` affects only a .mat file.
     """
-    arrays = {name: to_host(x) for name, x in stored.arrays.items()}
+    arrays = {name: to_host(x) for name, x in record.arrays.items()}
     check_destination(path, [], arrays["dual"].nbytes)
-    header: dict[str, Any] = {"format_version": 1, "p": stored.p, "m": stored.m}
-    if stored.constraint_rows:
-        header |= {"format_version": 2, "constraint_rows": np.array(stored.constraint_rows)}
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    header: dict[str, Any] = {"format_version": 1, "p": record.p, "m": record.m}
+    if record.constraint_rows:
+        header |= {"format_version": 2, "constraint_rows": np.array(record.constraint_rows)}
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as stream:
+        with temporary.open("xb") as stream:
             if _is_mat(path):
-                io = require("scipy.io", "matlab", "Writing a .mat file")
-                io.savemat(stream, header | _for_matlab(arrays, batch_last), oned_as="column")
+                io = import_optional("scipy.io", "matlab", "Writing a .mat file")
+                io.savemat(stream, header | _to_matlab(arrays, batch_last), oned_as="column")
             else:
                 np.savez(stream, **header, **arrays)
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        temporary.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def read_result(path: Path) -> Stored:
+def read_result(path: Path) -> ResultRecord:
     """Read a result file of any version so far, as NumPy arrays with the batch axes first."""
     with open_file(path) as contents:
         if "format_version" not in contents.variables:
-            raise contents.fault("this is not a result file, as it has no format_version")
+            raise contents.make_error("this is not a result file, as it has no format_version")
         version = int(contents.load(["format_version"])[0].item())
         if not 1 <= version <= FORMAT_VERSION:
             raise ValueError(f"{path}: format version {version} needs a newer chebsolve")
         # A file of version 1 need not have a rank.
         fields = [x for x in FIELDS if x != "rank" or x in contents.variables]
-        names = [*fields, "p", "m"] + ["batch_shape", "batch_last"] * contents.matlab
+        names = [*fields, "p", "m"] + ["batch_shape", "batch_last"] * contents.is_matlab
         names += ["constraint_rows"] * (version > 1)
         missing = [name for name in names if name not in contents.variables]
         if missing:
-            raise contents.fault(f"this result file lacks {', '.join(missing)}")
-        found = dict(zip(names, contents.load(names), strict=True))
-    arrays = {name: found[name] for name in fields}
-    if contents.matlab:
-        shape, last = tuple(map(int, found["batch_shape"].flat)), bool(found["batch_last"].item())
-        arrays = {name: _from_matlab(name, x, shape, last) for name, x in arrays.items()}
+            raise contents.make_error(f"this result file lacks {', '.join(missing)}")
+        variables = dict(zip(names, contents.load(names), strict=True))
+    arrays = {name: variables[name] for name in fields}
+    if contents.is_matlab:
+        shape, batch_last = (
+            tuple(map(int, variables["batch_shape"].flat)),
+            bool(variables["batch_last"].item()),
+        )
+        arrays = {name: _from_matlab(name, x, shape, batch_last) for name, x in arrays.items()}
     arrays = {name: x[()] for name, x in arrays.items()}
-    rows = tuple(int(x) for x in np.ravel(found.get("constraint_rows", ())))
-    return Stored(arrays, int(found["p"].item()), int(found["m"].item()), rows)
+    rows = tuple(int(x) for x in np.ravel(variables.get("constraint_rows", ())))
+    return ResultRecord(arrays, int(variables["p"].item()), int(variables["m"].item()), rows)

@@ -10,17 +10,17 @@ import array_api_compat as compat
 import numpy as np
 
 from .._core.arrays import Array, Namespace
-from .._core.optional import loaded
+from .._core.optional import module_if_loaded
 from .base import Library, NumPy
 from .cupy import CuPy
 from .dask import Dask
 from .jax import Jax
 from .torch import Torch
 
-_PLAIN = (np.ndarray, np.generic, float, int, list)
+_NUMPY_TYPES = (np.ndarray, np.generic, float, int, list)
 
 
-class Home(NamedTuple):
+class Placement(NamedTuple):
     """The library, namespace and device of a call's arrays, which its results share."""
 
     library: Library
@@ -30,9 +30,16 @@ class Home(NamedTuple):
 
 def library_of(x: Any) -> Library:
     """Return the adapter for x. Whatever no other library owns, such as a list, is NumPy's."""
-    if isinstance(x, _PLAIN):
+    if isinstance(x, _NUMPY_TYPES):
         return NUMPY
-    return next((each for each in FOREIGN if loaded(each.name) and each.owns(x)), NUMPY)
+    return next(
+        (
+            library
+            for library in FOREIGN_LIBRARIES
+            if module_if_loaded(library.module_name) and library.owns(x)
+        ),
+        NUMPY,
+    )
 
 
 def is_foreign(x: Any) -> bool:
@@ -68,11 +75,11 @@ def constant_on_host(name: str, x: Array, remedy: str = "") -> Array:
     Raise `TypeError` if x is traced or has a gradient, since its derivative would be lost silently.
     `name` and `remedy` go into the message.
     """
-    if library_of(x).is_followed(x):
+    if library_of(x).is_tracked(x):
         raise TypeError(f"{name} must be a constant, but is traced or has a gradient{remedy}")
     return to_host(x)
 
 
 NUMPY, JAX, TORCH, CUPY, DASK = NumPy(), Jax(), Torch(), CuPy(), Dask(to_host)
 # The last adapter takes any other library that follows the array API.
-FOREIGN = (JAX, TORCH, CUPY, DASK, Library())
+FOREIGN_LIBRARIES = (JAX, TORCH, CUPY, DASK, Library())

@@ -21,18 +21,18 @@ class Library:
     it.
     """
 
-    name = "numpy"
+    module_name = "numpy"
     """The module that must be loaded for an array of this library to exist."""
     compiles = False
     """Whether the library compiles a program for each new shape."""
-    takes_numpy = False
+    accepts_numpy = False
     """Whether NumPy arrays may be used beside its own without being converted."""
 
     def owns(self, x: Any) -> bool:
         """Return whether x is an array of this library. It is called only if that is loaded."""
         return hasattr(x, "__array_namespace__")
 
-    def checked(self, name: str, x: Array) -> Array:
+    def check_argument(self, name: str, x: Array) -> Array:
         """Return the argument x ready for use, or raise if its state rules out a solve."""
         return x
 
@@ -40,7 +40,7 @@ class Library:
         """Return the device of x, or None if the library places its arrays by itself."""
         return compat.device(x)
 
-    def device_for(self, arrays: Sequence[Array]) -> Any:
+    def common_device(self, arrays: Sequence[Array]) -> Any:
         """Return the device on which to work with these arrays of this library."""
         return self.device_of(arrays[0])
 
@@ -56,10 +56,10 @@ class Library:
         """Return whether the working precision is double when no floating array decides it."""
         return True
 
-    def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
+    def enable_double(self, device: Any, temporary: bool) -> AbstractContextManager[Any] | None:
         """Return a context in which double precision is available, or None if there is none.
 
-        `briefly` says that no array of doubles will outlive the context.
+        `temporary` says that no array of doubles will outlive the context.
         """
         return nullcontext()
 
@@ -67,7 +67,7 @@ class Library:
         """Return whether the values of x can be read without tracing or computing anything."""
         return True
 
-    def is_followed(self, x: Array) -> bool:
+    def is_tracked(self, x: Array) -> bool:
         """Return whether tracing or differentiation tracks x, and would lose it if it were read."""
         return False
 
@@ -82,7 +82,7 @@ class Library:
         """
         return ()
 
-    def for_a_look(self, x: Array) -> Array:
+    def view_for_inspection(self, x: Array) -> Array:
         """Return x, without a copy, in the library in which a few operations on it cost least."""
         return x
 
@@ -90,7 +90,7 @@ class Library:
         """Return x as a NumPy array."""
         return np.from_dlpack(x, device="cpu")
 
-    def usual_settings(self) -> AbstractContextManager[Any]:
+    def safe_settings(self) -> AbstractContextManager[Any]:
         """Return a context that overrides those settings of the library that would spoil a solve.
 
         Above all, matrix products in single precision keep their full accuracy in it.
@@ -101,7 +101,7 @@ class Library:
 class NumPy(Library):
     """The adapter for NumPy arrays, and for lists and scalars."""
 
-    takes_numpy = True
+    accepts_numpy = True
 
     def strides(self, x: Array) -> tuple[int, ...]:
         return x.strides

@@ -11,30 +11,30 @@ from typing import Any
 import array_api_compat as compat
 
 from .._core.arrays import Array
-from .._core.process_wide import ProcessWide
+from .._core.process_wide import ProcessWideSetting
 from .base import Library
 
 
-@ProcessWide
+@ProcessWideSetting
 @contextmanager
 def _without_tf32(cupy: Any) -> Iterator[None]:
     """Make single-precision products use full precision, by setting CuPy's compute type.
 
     One setting serves both float32 and complex64. The pedantic type is left as it is.
     """
-    before = cupy._core.get_compute_type(cupy.float32)
-    if before == cupy._core._routines_linalg.COMPUTE_TYPE_PEDANTIC:
+    previous_type = cupy._core.get_compute_type(cupy.float32)
+    if previous_type == cupy._core._routines_linalg.COMPUTE_TYPE_PEDANTIC:
         yield
         return
     cupy._core.set_compute_type(cupy.float32, cupy._core._routines_linalg.COMPUTE_TYPE_DEFAULT)
     try:
         yield
     finally:
-        cupy._core.set_compute_type(cupy.float32, before)
+        cupy._core.set_compute_type(cupy.float32, previous_type)
 
 
 class CuPy(Library):
-    name = "cupy"
+    module_name = "cupy"
 
     def owns(self, x: Any) -> bool:
         return compat.is_cupy_array(x)
@@ -55,5 +55,5 @@ class CuPy(Library):
     def to_host(self, x: Array) -> Array:
         return x.get()
 
-    def usual_settings(self) -> AbstractContextManager[Any]:
+    def safe_settings(self) -> AbstractContextManager[Any]:
         return _without_tf32(sys.modules["cupy"])

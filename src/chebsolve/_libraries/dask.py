@@ -10,13 +10,13 @@ import array_api_compat as compat
 
 from .._core.arrays import Array
 from .base import Library
-from .masks import unmasked
+from .masks import strip_mask
 
 
 class Dask(Library):
     """The adapter for Dask. `chunk_to_host` converts a computed array of any library to NumPy."""
 
-    name, takes_numpy = "dask.array", True
+    module_name, accepts_numpy = "dask.array", True
 
     def __init__(self, chunk_to_host: Callable[[Array], Array]) -> None:
         self._chunk_to_host = chunk_to_host
@@ -24,7 +24,7 @@ class Dask(Library):
     def owns(self, x: Any) -> bool:
         return compat.is_dask_array(x)
 
-    def checked(self, name: str, x: Array) -> Array:
+    def check_argument(self, name: str, x: Array) -> Array:
         """Refuse an unknown shape, and add a lazy check that no chunk has masked entries.
 
         Chunks that are read from a file may turn out to be masked only when they are computed.
@@ -32,7 +32,7 @@ class Dask(Library):
         # Dask gives an unknown length as NaN.
         if any(size != size for size in x.shape):
             raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
-        return x.map_blocks(unmasked, name, meta=unmasked(x._meta, name))
+        return x.map_blocks(strip_mask, name, meta=strip_mask(x._meta, name))
 
     def device_of(self, x: Array) -> None:
         """Return None, as the device of each chunk is found when it is solved."""

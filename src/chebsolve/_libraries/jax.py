@@ -30,19 +30,19 @@ def jax_device(arrays: Iterable[Array]) -> Any:
     """
     jax = sys.modules["jax"]
     values = (x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in arrays)
-    if own := [x for x in values if isinstance(x, jax.Array)]:
-        return next(iter(max(own, key=_is_committed).devices()))
+    if jax_arrays := [x for x in values if isinstance(x, jax.Array)]:
+        return next(iter(max(jax_arrays, key=_is_committed).devices()))
     default = jax.config.jax_default_device
     return jax.devices(default)[0] if default is None or isinstance(default, str) else default
 
 
 class Jax(Library):
-    name, compiles = "jax", True
+    module_name, compiles = "jax", True
 
     def owns(self, x: Any) -> bool:
         return compat.is_jax_array(x)
 
-    def checked(self, name: str, x: Array) -> Array:
+    def check_argument(self, name: str, x: Array) -> Array:
         if not all(isinstance(size, int) for size in x.shape):
             raise ValueError(
                 f"{name} has the symbolic shape {x.shape}, but shapes must be fixed, as they "
@@ -53,14 +53,14 @@ class Jax(Library):
     def device_of(self, x: Array) -> None:
         """Return None: JAX places results by itself, and may shard an array over devices."""
 
-    def device_for(self, arrays: Sequence[Array]) -> Any:
+    def common_device(self, arrays: Sequence[Array]) -> Any:
         """Return the one device to which the arrays are committed.
 
         Return None if none is committed, or if any is sharded or traced.
         """
         committed = list(filter(_is_committed, arrays))
-        spread = any(len(x.devices()) > 1 for x in committed)
-        if not committed or spread or any(map(self.is_followed, arrays)):
+        is_sharded = any(len(x.devices()) > 1 for x in committed)
+        if not committed or is_sharded or any(map(self.is_tracked, arrays)):
             return None
         return jax_device(committed)
 
@@ -81,31 +81,31 @@ class Jax(Library):
     def defaults_to_double(self, xp: Namespace) -> bool:
         return bool(xp.asarray(0.0).dtype == xp.float64)
 
-    def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
+    def enable_double(self, device: Any, temporary: bool) -> AbstractContextManager[Any] | None:
         """If `jax_enable_x64` is off, switch it on, unless arrays must outlive the context."""
         jax = sys.modules["jax"]
         if jax.config.jax_enable_x64:
             return nullcontext()
-        return jax.enable_x64(True) if briefly else None
+        return jax.enable_x64(True) if temporary else None
 
     def is_computed(self, x: Array) -> bool:
-        return not self.is_followed(x)
+        return not self.is_tracked(x)
 
-    def is_followed(self, x: Array) -> bool:
+    def is_tracked(self, x: Array) -> bool:
         return isinstance(x, sys.modules["jax"].core.Tracer)
 
     def any(self, x: Array) -> bool:
         """Use NumPy if possible, as compiling for each new shape takes longer than reading x."""
         return bool(np.any(np.asarray(x))) if x.is_fully_addressable else super().any(x)
 
-    def for_a_look(self, x: Array) -> Array:
+    def view_for_inspection(self, x: Array) -> Array:
         """Return a NumPy view of an array on the CPU, since NumPy has nothing to compile."""
         return np.asarray(x) if [device.platform for device in x.devices()] == ["cpu"] else x
 
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 
-    def usual_settings(self) -> AbstractContextManager[Any]:
+    def safe_settings(self) -> AbstractContextManager[Any]:
         """Set full-precision products and the default rules, for the calling thread alone.
 
         The checks for NaN and inf are switched off, as those values are normal in masked lanes.

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .._core.optional import loaded
+from .._core.optional import module_if_loaded
 
-_PLAIN = {float, int, complex, bool, np.ndarray}
+_PLAIN_TYPES = {float, int, complex, bool, np.ndarray}
 
 
 def has_masked_entries(x: Any) -> bool:
     """Return whether x, or an array that it holds as a list or a wrapper, has masked entries."""
-    if type(x) in _PLAIN or isinstance(x, np.generic | str):
+    if type(x) in _PLAIN_TYPES or isinstance(x, np.generic | str):
         return False
     if isinstance(x, list | tuple):
-        return not set(map(type, x)) <= _PLAIN and any(map(has_masked_entries, x))
+        return not set(map(type, x)) <= _PLAIN_TYPES and any(map(has_masked_entries, x))
     if isinstance(x, np.ndarray):  # NumPy's and Astropy's masked arrays are subclasses
         mask = getattr(x, "mask", None)
         return mask is not None and mask.dtype == bool and bool(mask.any())
@@ -26,13 +26,15 @@ def has_masked_entries(x: Any) -> bool:
         return not x.get_mask().all()
     if hasattr(x, "__dask_graph__") and isinstance(getattr(x, "_meta", None), np.ndarray):
         # A Dask array is computed here only if it declares that its chunks are masked.
-        return hasattr(x._meta, "mask") and bool(loaded("dask.array").ma.getmaskarray(x).any())
+        return hasattr(x._meta, "mask") and bool(
+            module_if_loaded("dask.array").ma.getmaskarray(x).any()
+        )
     if hasattr(x, "dims") and hasattr(x, "data"):  # xarray
         return has_masked_entries(x.data)
     return False
 
 
-def unmasked(x: Any, name: str) -> Any:
+def strip_mask(x: Any, name: str) -> Any:
     """Return x without its mask, if it has one, and raise if the mask hides any entry."""
     if has_masked_entries(x):
         raise TypeError(

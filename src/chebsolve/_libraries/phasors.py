@@ -12,15 +12,15 @@ from .._core.arrays import Array
 
 # The length of the table. The angle that remains is at most pi / 2**13, so the Taylor series of its
 # sine and cosine need only two terms and three.
-_ENTRIES = 2**13
+_TABLE_SIZE = 2**13
 # The number of angles that are taken at a time, and the fewest for which the table is used.
-_BLOCK, _PAYS_FROM = 2**14, 2**10
+_ANGLES_PER_PASS, _MIN_ANGLES_FOR_TABLE = 2**14, 2**10
 
 
 @cache
-def _table() -> Array:
-    """Return exp(2j pi k / N) for k = 0, ..., N - 1, where N is `_ENTRIES`."""
-    return np.exp(2j * np.pi * np.fft.fftfreq(_ENTRIES))
+def _roots_of_unity() -> Array:
+    """Return exp(2j pi k / N) for k = 0, ..., N - 1, where N is `_TABLE_SIZE`."""
+    return np.exp(2j * np.pi * np.fft.fftfreq(_TABLE_SIZE))
 
 
 def cis(radians: Array) -> Array:
@@ -30,17 +30,20 @@ def cis(radians: Array) -> Array:
     The result is entry k of the table times exp(1j * r), from Taylor series. The split perturbs the
     angle by about eps times its size.
     """
-    if radians.dtype != np.float64 or radians.size < _PAYS_FROM:
+    if radians.dtype != np.float64 or radians.size < _MIN_ANGLES_FOR_TABLE:
         return np.exp(radians * 1j)
-    flat, found = radians.ravel(), np.empty(radians.size, complex)
-    for start in range(0, len(flat), _BLOCK):
-        rest, own = flat[start : start + _BLOCK] * (_ENTRIES / math.tau), found[start:][:_BLOCK]
-        nearest = np.rint(rest)
-        rest -= nearest
-        rest *= math.tau / _ENTRIES
-        square = rest * rest
-        own.real, own.imag = 1 + square * (square / 24 - 0.5), rest * (1 - square / 6)
-        # Casting NaN to an integer is harmless here, as `own` is NaN there already.
+    flat, phasors = radians.ravel(), np.empty(radians.size, complex)
+    for start in range(0, len(flat), _ANGLES_PER_PASS):
+        remainder, out = (
+            flat[start : start + _ANGLES_PER_PASS] * (_TABLE_SIZE / math.tau),
+            phasors[start:][:_ANGLES_PER_PASS],
+        )
+        nearest = np.rint(remainder)
+        remainder -= nearest
+        remainder *= math.tau / _TABLE_SIZE
+        square = remainder * remainder
+        out.real, out.imag = 1 + square * (square / 24 - 0.5), remainder * (1 - square / 6)
+        # Casting NaN to an integer is harmless here, as `out` is NaN there already.
         with np.errstate(invalid="ignore"):
-            own *= _table().take(nearest.astype(np.int64) & (_ENTRIES - 1))
-    return found.reshape(radians.shape)
+            out *= _roots_of_unity().take(nearest.astype(np.int64) & (_TABLE_SIZE - 1))
+    return phasors.reshape(radians.shape)

@@ -11,28 +11,28 @@ from typing import Any
 import array_api_compat as compat
 
 from .._core.arrays import Array
-from .._core.process_wide import ProcessWide
+from .._core.process_wide import ProcessWideSetting
 from .base import Library
 
-MAPPED_DESIGN = (
+VMAP_ERROR_MESSAGE = (
     "the values of a tensor are needed here, and torch.vmap hides them; it can map `solve`, but to "
     "any other function pass the whole batch, with its axes in front"
 )
 
 
-def _layers(x: Array) -> list[Array]:
+def _functorch_layers(x: Array) -> list[Array]:
     """Return x and the tensors that the transforms of `torch.func` wrap in it, outermost first."""
     functorch = sys.modules["torch"]._C._functorch
-    wrapped = functorch.is_functorch_wrapped_tensor(x)
-    return [x, *(_layers(functorch.get_unwrapped(x)) if wrapped else [])]
+    is_wrapped = functorch.is_functorch_wrapped_tensor(x)
+    return [x, *(_functorch_layers(functorch.get_unwrapped(x)) if is_wrapped else [])]
 
 
-def is_mapped(x: Array) -> bool:
+def is_vmapped(x: Array) -> bool:
     """Return whether `torch.vmap` has a batch axis hidden in the tensor."""
-    return any(map(sys.modules["torch"]._C._functorch.is_batchedtensor, _layers(x)))
+    return any(map(sys.modules["torch"]._C._functorch.is_batchedtensor, _functorch_layers(x)))
 
 
-def _set_switch(switch: Any, value: str) -> None:
+def _restore_switch(switch: Any, value: str) -> None:
     """Restore a back end's `fp32_precision`. If it can inherit the value instead, let it."""
     # With "none", the switch follows PyTorch's general one.
     switch.fp32_precision = "none"
@@ -40,7 +40,7 @@ def _set_switch(switch: Any, value: str) -> None:
         switch.fp32_precision = value
 
 
-@ProcessWide
+@ProcessWideSetting
 def _without_tf32(torch: Any) -> ExitStack:
     """Make single-precision products use full precision, and return the stack that undoes that.
 
@@ -53,7 +53,7 @@ def _without_tf32(torch: Any) -> ExitStack:
     with ExitStack() as undo:
         if not switches or any(x.fp32_precision not in ("none", "ieee") for x in switches):
             for switch in switches:
-                undo.callback(_set_switch, switch, switch.fp32_precision)
+                undo.callback(_restore_switch, switch, switch.fp32_precision)
             for switch in switches:
                 switch.fp32_precision = "ieee"
             undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
@@ -62,12 +62,12 @@ def _without_tf32(torch: Any) -> ExitStack:
 
 
 class Torch(Library):
-    name = "torch"
+    module_name = "torch"
 
     def owns(self, x: Any) -> bool:
         return compat.is_torch_array(x)
 
-    def checked(self, name: str, x: Array) -> Array:
+    def check_argument(self, name: str, x: Array) -> Array:
         """Refuse `torch.jit.trace`, and return the plain data of a masked tensor."""
         if sys.modules["torch"].jit.is_tracing():
             raise NotImplementedError(
@@ -84,23 +84,25 @@ class Torch(Library):
         if device.type != "cuda":
             return None
         cuda = sys.modules["torch"].cuda
-        spare = cuda.memory_reserved(device) - cuda.memory_allocated(device)
-        return float(cuda.mem_get_info(device)[0] + spare)
+        cached_bytes = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+        return float(cuda.mem_get_info(device)[0] + cached_bytes)
 
-    def in_double(self, device: Any, briefly: bool) -> AbstractContextManager[Any] | None:
+    def enable_double(self, device: Any, temporary: bool) -> AbstractContextManager[Any] | None:
         # Apple's GPUs have no double precision.
         return None if device.type == "mps" else nullcontext()
 
     def is_computed(self, x: Array) -> bool:
         """Return False under `torch.vmap`, and for the fake tensors that `torch.compile` traces."""
         is_fake = sys.modules["torch"]._subclasses.fake_tensor.is_fake
-        return not (is_mapped(x) or is_fake(x))
+        return not (is_vmapped(x) or is_fake(x))
 
-    def is_followed(self, x: Array) -> bool:
+    def is_tracked(self, x: Array) -> bool:
         """Return whether autograd tracks x, in reverse or in forward mode."""
         torch = sys.modules["torch"]
-        backward = torch.is_grad_enabled() and any(each.requires_grad for each in _layers(x))
-        return bool(backward or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
+        needs_grad = torch.is_grad_enabled() and any(
+            layer.requires_grad for layer in _functorch_layers(x)
+        )
+        return bool(needs_grad or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
 
     def strides(self, x: Array) -> tuple[int, ...]:
         """Return () for a tensor that has no values or that needs a gradient.
@@ -111,12 +113,12 @@ class Torch(Library):
         return x.stride() if is_plain else ()
 
     def to_host(self, x: Array) -> Array:
-        if is_mapped(x):
-            raise NotImplementedError(MAPPED_DESIGN)
+        if is_vmapped(x):
+            raise NotImplementedError(VMAP_ERROR_MESSAGE)
         with sys.modules["torch"]._C._DisableFuncTorch():
-            return _layers(x)[-1].detach().cpu().resolve_conj().resolve_neg().numpy()
+            return _functorch_layers(x)[-1].detach().cpu().resolve_conj().resolve_neg().numpy()
 
-    def usual_settings(self) -> AbstractContextManager[Any]:
+    def safe_settings(self) -> AbstractContextManager[Any]:
         """Switch off TF32 for the process, and autocast for the calling thread."""
         torch = sys.modules["torch"]
         with ExitStack() as settings:

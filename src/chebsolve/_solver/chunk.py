@@ -9,29 +9,35 @@ from functools import partial
 from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import Operands, Tolerances
-from .certificate.decision import Decision, solution_of
-from .first_pass import decision_of, first_pass
+from .certificate.decision import Decision, solution_with_status
+from .first_pass import first_pass, first_pass_decision
 from .methods import needs_newton
 from .precondition.factor import Factor
 from .rescue import rescue
 from .solution import Solution
-from .task import Task, in_callers_terms, task_of
+from .task import Task, in_callers_terms, prepare_task
 
 
-def needs_rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Decision) -> Array:
+def needs_rescue(
+    ctx: Context, tolerances: Tolerances, task: Task, first_decision: Decision
+) -> Array:
     """Mark the lanes that are undecided, or that ask for more digits than the first method gives.
 
     A lane with invalid data, or with no iterations left, is never marked.
     """
-    unfinished = ~first.decided
-    if (more_digits := needs_newton(ctx, tolerances)) is not None:
-        unfinished = unfinished | more_digits
-    return unfinished & task.problem.valid & (first.iterations < tolerances.max_iter)
+    is_unfinished = ~first_decision.decided
+    if (needs_more_digits := needs_newton(ctx, tolerances)) is not None:
+        is_unfinished = is_unfinished | needs_more_digits
+    return is_unfinished & task.problem.valid & (first_decision.iterations < tolerances.max_iter)
 
 
-def answer_to(ctx: Context, tolerances: Tolerances, task: Task, decision: Decision) -> Solution:
+def final_solution(
+    ctx: Context, tolerances: Tolerances, task: Task, decision: Decision
+) -> Solution:
     """Return the solution with its statuses, in the caller's units and order of rows."""
-    return in_callers_terms(ctx, task, solution_of(ctx, task.problem, tolerances, decision))
+    return in_callers_terms(
+        ctx, task, solution_with_status(ctx, task.problem, tolerances, decision)
+    )
 
 
 def solve_chunk(
@@ -41,13 +47,13 @@ def solve_chunk(
 
     `factor` is the result of `shared_factor`, which a driver may compute once for all chunks.
     """
-    task = task_of(ctx, chunk, count, factor)
-    if ctx.kind.rescue and not ctx.engine.can_look:
+    task = prepare_task(ctx, chunk, count, factor)
+    if ctx.kind.rescue and not ctx.engine.can_read_values:
         # The rescue must be traced anyway. Its loop takes the first pass too, to trace it once.
-        return answer_to(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
-    first = first_pass(ctx, tolerances, task, task.problem.valid)
-    decision = decision_of(ctx, task, first)
-    needed = partial(needs_rescue, ctx, tolerances, task, decision)
-    if ctx.kind.rescue and ctx.engine.may_hold(needed):
-        decision = rescue(ctx, tolerances, task, first)
-    return answer_to(ctx, tolerances, task, decision)
+        return final_solution(ctx, tolerances, task, rescue(ctx, tolerances, task, None))
+    first_certified = first_pass(ctx, tolerances, task, task.problem.valid)
+    decision = first_pass_decision(ctx, task, first_certified)
+    rescue_mask = partial(needs_rescue, ctx, tolerances, task, decision)
+    if ctx.kind.rescue and ctx.engine.may_be_true(rescue_mask):
+        decision = rescue(ctx, tolerances, task, first_certified)
+    return final_solution(ctx, tolerances, task, decision)

@@ -17,7 +17,7 @@ from .pabs import nearest_angle
 ARTIFICIAL = -1
 """The row number of a slot that holds no cut of the problem, but only its starting cut."""
 
-_REPORTED_PAIR = 2.0**-12
+_PAIRING_HALF_ANGLE = 2.0**-12
 """Half the angle, in radians, between the two cuts of a pairing in `basis_of_multipliers`."""
 
 
@@ -27,59 +27,68 @@ def merge_cuts(ctx: Context, row: Array, multiplier: Array) -> Array:
     The row's other slots get 0, and so do the slots whose row is negative.
     """
     xp = ctx.xp
-    same = ctx.as_real(row[:, :, None] == row[:, None, :])
-    total = ctx.unstacked(same @ ctx.stacked(multiplier))
-    return xp.where((xp.argmax(same, axis=2) == ctx.slots) & (row >= 0), total, 0.0)
+    is_same_row = ctx.as_real(row[:, :, None] == row[:, None, :])
+    total = ctx.unstack_components(is_same_row @ ctx.stack_components(multiplier))
+    return xp.where((xp.argmax(is_same_row, axis=2) == ctx.slots) & (row >= 0), total, 0.0)
 
 
 def split_into_cuts(
-    ctx: Context, row: Array, multiplier: Array, half_width: float
+    ctx: Context, row: Array, multiplier: Array, half_angle: float
 ) -> tuple[Array, Array]:
     """Return the rows and the angle indices of a basis that can carry these multipliers.
 
     Each row with a nonzero multiplier gets a cut at that multiplier's angle. The slots that are
     left over make pairings for the rows with the largest multipliers: such a row has two cuts
-    instead, `half_width` radians to either side. Any slot that is still empty is `ARTIFICIAL`.
+    instead, `half_angle` radians to either side. Any slot that is still empty is `ARTIFICIAL`.
     """
-    xp, slots, pick = ctx.xp, ctx.slots, ctx.engine.pick
+    xp, slots, pick = ctx.xp, ctx.slots, ctx.engine.take_entries
     lanes = ctx.arange(row.shape[0])[:, None]
 
-    # The first `used` slots take one cut of each row, and the later slots take second cuts.
-    size = xp.abs(multiplier)
-    used = xp.count_nonzero(size, axis=1, keepdims=True)
-    second, pairs = slots >= used, ctx.kind.basis_size - used
-    if ctx.kind.further_rows:
+    # The first `used_slots` slots take one cut of each row, and the later slots take second cuts.
+    magnitude = xp.abs(multiplier)
+    used_slots = xp.count_nonzero(magnitude, axis=1, keepdims=True)
+    is_second_cut, pairing_count = slots >= used_slots, ctx.kind.basis_size - used_slots
+    if ctx.kind.extra_rows:
         # Only the objective's rows and the discs can have pairings, so they are ranked first.
-        curved = (row < ctx.kind.m + ctx.kind.disc_rows) & (size > 0)
-        pairs = xp.minimum(pairs, xp.count_nonzero(curved, axis=1, keepdims=True))
-        size = xp.where(curved, size, -ctx.as_real(size == 0))
+        is_curved = (row < ctx.kind.m + ctx.kind.disc_rows) & (magnitude > 0)
+        pairing_count = xp.minimum(
+            pairing_count, xp.count_nonzero(is_curved, axis=1, keepdims=True)
+        )
+        magnitude = xp.where(is_curved, magnitude, -ctx.as_real(magnitude == 0))
 
     # Give each slot its row, by rank. `side` is -1 or 1 for the two cuts of a pairing, and 0 for a
     # single cut.
-    rank = xp.where(second, slots - used, slots)
-    source = pick(xp.argsort(-size, axis=1), lanes, rank)
-    side = ctx.as_real(rank < pairs) * (2 * ctx.as_real(second) - 1)
-    steps, filled = round(half_width * ctx.kind.p / (2 * math.pi)), rank < used
-    pointer = pick(multiplier, lanes, source)
-    if ctx.kind.further_rows:
-        filled &= ~second | (rank < pairs)
+    ranking = xp.where(is_second_cut, slots - used_slots, slots)
+    source_slot = pick(xp.argsort(-magnitude, axis=1), lanes, ranking)
+    side = ctx.as_real(ranking < pairing_count) * (2 * ctx.as_real(is_second_cut) - 1)
+    angle_steps, is_filled = round(half_angle * ctx.kind.p / (2 * math.pi)), ranking < used_slots
+    direction = pick(multiplier, lanes, source_slot)
+    if ctx.kind.extra_rows:
+        is_filled &= ~is_second_cut | (ranking < pairing_count)
     if not ctx.kind.complex_data:
         # With real data every row is an interval, which has no pairing.
-        filled &= ~second
-    elif steps == 0:
+        is_filled &= ~is_second_cut
+    elif angle_steps == 0:
         # The polygon is too coarse for so close a pairing. Take the two angles on either side of
         # the multiplier instead.
-        pointer = pointer * ctx.combine((xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p)))
-    angle = nearest_angle(xp, ctx.stacked(pointer), ctx.kind.p, ctx.kind.eps) + side * steps
-    return xp.where(filled, pick(row, lanes, source), ARTIFICIAL), xp.where(filled, angle, 0.0)
+        direction = direction * ctx.from_components(
+            (xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p))
+        )
+    angle = (
+        nearest_angle(xp, ctx.stack_components(direction), ctx.kind.p, ctx.kind.eps)
+        + side * angle_steps
+    )
+    return xp.where(is_filled, pick(row, lanes, source_slot), ARTIFICIAL), xp.where(
+        is_filled, angle, 0.0
+    )
 
 
 def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:
-    """Return the basis that some multipliers define, in the form of `as_pairs`."""
-    return as_pairs(ctx, *split_into_cuts(ctx, row, multiplier, _REPORTED_PAIR))
+    """Return the basis that some multipliers define, in the form of `as_result_basis`."""
+    return as_result_basis(ctx, *split_into_cuts(ctx, row, multiplier, _PAIRING_HALF_ANGLE))
 
 
-def as_pairs(ctx: Context, row: Array, angle: Array) -> Array:
+def as_result_basis(ctx: Context, row: Array, angle: Array) -> Array:
     """Return each slot's row and angle index in the form of `Result.basis`.
 
     That is an integer array of shape (lanes, size, 2), with the angle indices in [0, p).

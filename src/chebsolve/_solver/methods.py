@@ -10,20 +10,20 @@ from .._core.arrays import Array
 from .._core.context import Context
 from .._core.operands import Tolerances
 from . import tolerances as tol
-from .certificate.imbalance import Reach, reach_of
-from .interior.attempt import attempt_conditioned, attempt_in_own_basis
+from .certificate.dual_residual import DistanceBound, make_distance_bound
+from .interior.attempt import attempt_in_original_basis, attempt_orthonormal
 from .plan import Plan
-from .precondition.axes import Axes, free_axes
+from .precondition.axes import Axes, unconstrained_axes
 from .precondition.factor import orthonormalise, rank_of
 from .precondition.joint import joint_axes
-from .problem.row_order import has_cuts, has_straight_rows
-from .simplex.attempt import Warm, attempt_simplex
+from .problem.row_order import has_linear_rows, simplex_supports
+from .simplex.attempt import WarmStart, attempt_simplex
 from .solution import Candidate
 from .task import Task
 
-NO_LIMIT = 2**31 - 1
+NO_ITERATION_LIMIT = 2**31 - 1
 """An iteration limit that is never reached: the largest 32-bit integer."""
-WARM_PIVOTS = 4
+MAX_WARM_PIVOTS = 4
 """The iteration limit for a start that is nearly optimal. It is enough for Newton's method and a
 few pivots to finish.
 """
@@ -42,7 +42,7 @@ class Method(IntEnum):
         SIMPLEX: The simplex in orthonormal coordinates.
     """
 
-    INTERIOR_IN_OWN_BASIS = 0
+    INTERIOR_ORIGINAL_COORDS = 0
     INTERIOR = 1
     SHARED_SIMPLEX = 2
     SIMPLEX = 3
@@ -51,17 +51,19 @@ class Method(IntEnum):
 def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
     """Return the method of the first pass, and its iteration limit."""
     kind, problem = ctx.kind, task.problem
-    shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
-    own_weights = problem.weights is not None and problem.weights.shape[0] > 1
-    own_coordinates = own_weights or problem.C is not None
-    simplex = Method.SHARED_SIMPLEX if shared and own_coordinates else Method.SIMPLEX
-    if not kind.interior:
-        return simplex, NO_LIMIT
-    if task.warm is not None and has_cuts(kind):  # interior steps gain little from a start
-        return simplex, WARM_PIVOTS
-    if kind.polygons and kind.complex_data:  # interior steps can only give the simplex a start
-        return Method.INTERIOR, NO_LIMIT
-    return Method.INTERIOR_IN_OWN_BASIS, NO_LIMIT
+    is_A_shared = problem.A.shape[0] == 1 < problem.valid.shape[0]
+    has_lane_weights = problem.weights is not None and problem.weights.shape[0] > 1
+    has_lane_coordinates = has_lane_weights or problem.C is not None
+    simplex = Method.SHARED_SIMPLEX if is_A_shared and has_lane_coordinates else Method.SIMPLEX
+    if not kind.interior_first:
+        return simplex, NO_ITERATION_LIMIT
+    if task.warm is not None and simplex_supports(kind):  # interior steps gain little from a start
+        return simplex, MAX_WARM_PIVOTS
+    if (
+        kind.is_discretised and kind.complex_data
+    ):  # interior steps can only give the simplex a start
+        return Method.INTERIOR, NO_ITERATION_LIMIT
+    return Method.INTERIOR_ORIGINAL_COORDS, NO_ITERATION_LIMIT
 
 
 def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
@@ -70,29 +72,31 @@ def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
     Newton's method, within the simplex, must then finish its answer. Return None if that cannot
     happen at any tolerance.
     """
-    if not (ctx.kind.interior and ctx.kind.smooth and has_cuts(ctx.kind)):
+    if not (ctx.kind.interior_first and ctx.kind.is_curved and simplex_supports(ctx.kind)):
         return None
     gap = tolerances.rtol * tolerances.rtol_safety_factor
-    return gap < tol.least_interior_gap(ctx.kind.eps, smooth=True)
+    return gap < tol.min_interior_gap(ctx.kind.eps, smooth=True)
 
 
-def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, Reach]:
+def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, DistanceBound]:
     """Return orthonormal coordinates, and the distance bound that they give.
 
     The bound is (C21) in docs/certificate.md. `reduce` is passed on to `joint_axes`.
     """
     xp, problem = ctx.xp, task.problem
     factor = task.factor or orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
-    if problem.region is None:
-        axes = held = free_axes(ctx, factor)
+    if problem.feasible_set is None:
+        axes = bounding_axes = unconstrained_axes(ctx, factor)
     else:
-        axes = held = joint_axes(ctx, problem, factor, task.scales, plan, reduce)
-    if has_straight_rows(ctx.kind):  # their weights are guesses, so A alone must bound z
-        held = free_axes(ctx, factor)
-    step = xp.sum(xp.abs(held.transform), axis=2)  # squares could overflow
-    if held is not axes:
-        step = xp.where((rank_of(ctx, factor) == ctx.kind.n)[:, None], step, xp.inf)
-    return axes, reach_of(ctx, problem, step, held.weights)
+        axes = bounding_axes = joint_axes(ctx, problem, factor, task.scales, plan, reduce)
+    if has_linear_rows(ctx.kind):  # their weights are guesses, so A alone must bound z
+        bounding_axes = unconstrained_axes(ctx, factor)
+    unit_distance = xp.sum(xp.abs(bounding_axes.transform), axis=2)  # squares could overflow
+    if bounding_axes is not axes:
+        unit_distance = xp.where(
+            (rank_of(ctx, factor) == ctx.kind.n)[:, None], unit_distance, xp.inf
+        )
+    return axes, make_distance_bound(ctx, problem, unit_distance, bounding_axes.weights)
 
 
 def run_method(
@@ -101,17 +105,21 @@ def run_method(
     task: Task,
     method: Method,
     plan: Plan,
-    wanted: Array,
-    warm: Warm | None,
-) -> tuple[Candidate, Reach]:
-    """Run the method on the lanes marked `wanted`, and return its candidate and distance bound."""
-    common = (ctx, task.problem, task.scales, tolerances, plan)
-    if method == Method.INTERIOR_IN_OWN_BASIS:
+    selected: Array,
+    warm: WarmStart | None,
+) -> tuple[Candidate, DistanceBound]:
+    """Run the method on the lanes marked `selected`, and return its candidate and distance bound."""
+    common_args = (ctx, task.problem, task.scales, tolerances, plan)
+    if method == Method.INTERIOR_ORIGINAL_COORDS:
         # If the simplex supports the problem, it has already tried the warm start.
-        start = None if warm is None or has_cuts(ctx.kind) else (warm.z, warm.dual, warm.use)
-        return attempt_in_own_basis(*common, wanted, start)
-    share = method == Method.SHARED_SIMPLEX
-    axes, reach = _precondition(ctx, task, plan, share)
+        start = (
+            None
+            if warm is None or simplex_supports(ctx.kind)
+            else (warm.z, warm.dual, warm.is_used)
+        )
+        return attempt_in_original_basis(*common_args, selected, start)
+    shares_rows = method == Method.SHARED_SIMPLEX
+    axes, distance_bound = _precondition(ctx, task, plan, shares_rows)
     if method == Method.INTERIOR:
-        return attempt_conditioned(*common, axes, wanted), reach
-    return attempt_simplex(*common, axes, wanted, warm, share), reach
+        return attempt_orthonormal(*common_args, axes, selected), distance_bound
+    return attempt_simplex(*common_args, axes, selected, warm, shares_rows), distance_bound

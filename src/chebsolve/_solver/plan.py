@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._core.arrays import Array, Namespace
 
 
-class Anchor(NamedTuple):
+class ReferencePoint(NamedTuple):
     """The point of an earlier attempt, which suggests the position and the size of the optimum.
 
     Attributes:
@@ -44,21 +44,21 @@ class Plan(NamedTuple):
             to close the open side of a half plane.
     """
 
-    budget: Array
-    anchor: Anchor | None = None
-    refit: Array = None
+    max_iterations: Array
+    reference: ReferencePoint | None = None
+    refine_fit: Array = None
     seek_feasible: Array = None
-    cautious: Array = None
+    no_shortcuts: Array = None
     heavy_equalities: Array = None
     planes_as_equalities: Array = None
-    open_side: Array = None
+    open_side_distance: Array = None
 
 
-def if_set(xp: Namespace, option: Array, chosen: Array, otherwise: Array) -> Array:
-    """Return `chosen` in the lanes that have the option, and `otherwise` in the others.
+def where_option(xp: Namespace, option: Array, if_true: Array, otherwise: Array) -> Array:
+    """Return `if_true` in the lanes that have the option, and `otherwise` in the others.
 
     `option` has shape (lanes,), or is None for no lane. `otherwise` must be an array.
     """
     if option is None:
         return otherwise
-    return xp.where(option[(slice(None),) + (None,) * (otherwise.ndim - 1)], chosen, otherwise)
+    return xp.where(option[(slice(None),) + (None,) * (otherwise.ndim - 1)], if_true, otherwise)

@@ -20,22 +20,29 @@ from functools import partial, reduce
 from operator import or_
 from typing import NamedTuple
 
-from .._core.arrays import Array, at_least, join, map_tree, reciprocal, select
+from .._core.arrays import Array, at_least, broadcast_concat, map_tree, reciprocal, select
 from .._core.context import DONE, Context, Stage
 from . import tolerances as tol
-from .certificate.accurate import tiny
+from .certificate.accurate import underflow_threshold
 from .certificate.proof import dual_residual, is_dual_feasible
-from .matrices.row_map import RowMap, adjoint, forward, least_squares_matrix
-from .matrices.stack import stacked
-from .problem.data import Problem, admissible, offsets, residuals, straight_rows, weigh
-from .problem.real_layout import from_parts, to_parts
+from .matrices.row_map import RowMap, adjoint, forward, least_squares_normal
+from .matrices.stack import stack_matrices
+from .problem.data import (
+    Problem,
+    admissible_dual,
+    apply_weights,
+    linear_row_mask,
+    offsets,
+    residuals,
+)
+from .problem.real_layout import from_components, to_components
 from .problem.scales import Scales
-from .singletons import absorbed
+from .singletons import absorb_dual_residual
 
-_ROUNDS = "nappa|appapppa"
+_STEP_SEQUENCE = "nappa|appapppa"
 """Each round drops noise (n), absorbs (a) or projects (p). The round "|" starts again from the
 method's own multipliers, and the late rounds follow it."""
-_RESTART = _ROUNDS.index("|")
+_RESTART_INDEX = _STEP_SEQUENCE.index("|")
 
 
 class _Rows(NamedTuple):
@@ -55,7 +62,7 @@ class _Rows(NamedTuple):
     weight: Array
 
 
-class _Given(NamedTuple):
+class _RepairData(NamedTuple):
     """The data that stay fixed during a repair.
 
     Attributes:
@@ -70,51 +77,66 @@ class _Given(NamedTuple):
     scales: Scales
     rows: _Rows
     dual: Array
-    value: Array
+    lagrangian: Array
 
 
-class _Repair(NamedTuple):
+class _RepairState(NamedTuple):
     """The state of the repair's loop.
 
     Attributes:
         phase: (lanes,). It is 0 until a lane is DONE.
-        round: (lanes,). The index in `_ROUNDS` of the next round.
+        round: (lanes,). The index in `_STEP_SEQUENCE` of the next round.
         dual: (lanes, rows). The multipliers so far.
         barred: (lanes, rows). The half planes to which a projection has given a multiplier of the
             wrong sign. A late projection no longer offers them a new one.
     """
 
     phase: Array
-    round: Array
+    step_index: Array
     dual: Array
-    barred: Array
+    is_excluded: Array
 
 
-def _rows_at(ctx: Context, problem: Problem, z: Array, is_conflict: Array) -> _Rows:
+def _rows_at(ctx: Context, problem: Problem, z: Array, proves_infeasible: Array) -> _Rows:
     """Describe the rows at z.
 
-    `is_conflict`, of shape (lanes, 1), marks the lanes whose multipliers are to be an infeasibility
+    `proves_infeasible`, of shape (lanes, 1), marks the lanes whose multipliers are to be an infeasibility
     certificate, and which therefore may have none on the rows of A.
     """
-    xp, weight = ctx.xp, weigh(problem, ctx.full((1, ctx.kind.m), 1))
-    offset = weigh(problem, residuals(ctx, problem, z))
-    size = problem.objective.pooled(ctx, xp.abs(offset))
+    xp, weight = ctx.xp, apply_weights(problem, ctx.full((1, ctx.kind.m), 1))
+    offset = apply_weights(problem, residuals(ctx, problem, z))
+    size = problem.objective.group_norm_per_row(ctx, xp.abs(offset))
     error = xp.max(size, axis=1, keepdims=True) + xp.zeros_like(size)
-    of_A = _Rows(offset, xp.where((weight > 0) & ~is_conflict, error - size, xp.inf), error, weight)
-    if (region := problem.region) is None:
-        return of_A
-    offset, radius = offsets(ctx, problem, z), region.half_width(ctx)
-    if (straight := region.straight(ctx)) is not None:
-        radius = xp.where(straight, 0.0, radius)
-    slack, ones = at_least(xp, -region.excess(ctx, offset), 0.0), ctx.full((1, problem.C.rows), 1)
-    return map_tree(lambda *both: join(xp, list(both), axis=1), of_A, (offset, slack, radius, ones))
+    objective_rows = _Rows(
+        offset, xp.where((weight > 0) & ~proves_infeasible, error - size, xp.inf), error, weight
+    )
+    if (feasible_set := problem.feasible_set) is None:
+        return objective_rows
+    offset, radius = offsets(ctx, problem, z), feasible_set.half_width(ctx)
+    if (is_linear := feasible_set.linear_mask(ctx)) is not None:
+        radius = xp.where(is_linear, 0.0, radius)
+    slack, ones = (
+        at_least(xp, -feasible_set.excess(ctx, offset), 0.0),
+        ctx.full((1, problem.C.rows), 1),
+    )
+    return map_tree(
+        lambda *pair: broadcast_concat(xp, list(pair), axis=1),
+        objective_rows,
+        (offset, slack, radius, ones),
+    )
 
 
-def _pooled(ctx: Context, problem: Problem, sizes: Array) -> Array:
+def _group_norm_per_row(ctx: Context, problem: Problem, sizes: Array) -> Array:
     """Give each row of A and of C the 2-norm of `sizes`, (lanes, rows), over its group or ball."""
     m = ctx.kind.m
-    own = [] if problem.region is None else [problem.region.pooled(ctx, sizes[:, m:])]
-    return join(ctx.xp, [problem.objective.pooled(ctx, sizes[:, :m]), *own], axis=1)
+    constraint_norms = (
+        []
+        if problem.feasible_set is None
+        else [problem.feasible_set.group_norm_per_row(ctx, sizes[:, m:])]
+    )
+    return broadcast_concat(
+        ctx.xp, [problem.objective.group_norm_per_row(ctx, sizes[:, :m]), *constraint_norms], axis=1
+    )
 
 
 def _lagrangian(ctx: Context, problem: Problem, rows: _Rows, dual: Array) -> Array:
@@ -125,42 +147,54 @@ def _lagrangian(ctx: Context, problem: Problem, rows: _Rows, dual: Array) -> Arr
     """
     xp, m, size = ctx.xp, ctx.kind.m, ctx.xp.abs(dual)
     value = ctx.real(xp.vecdot(dual, rows.offset))
-    if problem.region is not None:
-        value = value - xp.sum(problem.region.cost(ctx, dual[:, m:], size[:, m:]), axis=1)
-    total = problem.objective.dual_norm(ctx, size[:, :m])
-    return value / xp.where(total > 0, total, 1.0)
+    if problem.feasible_set is not None:
+        value = value - xp.sum(
+            problem.feasible_set.support_per_row(ctx, dual[:, m:], size[:, m:]), axis=1
+        )
+    dual_norm = problem.objective.dual_norm(ctx, size[:, :m])
+    return value / xp.where(dual_norm > 0, dual_norm, 1.0)
 
 
-def _through_moduli(ctx: Context, given: _Given, x: Array) -> Array:
+def _abs_matvec(ctx: Context, data: _RepairData, x: Array) -> Array:
     """Return |G| x as (lanes, rows), for the weighted rows G of A and C and a real x, (lanes,
     n).
     """
-    moduli = [m for m in (given.scales.abs_A, given.scales.abs_C) if m is not None]
-    return join(ctx.xp, [m.matvec(ctx, x) for m in moduli], axis=1) * given.rows.weight
+    moduli = [m for m in (data.scales.abs_A, data.scales.abs_C) if m is not None]
+    return broadcast_concat(ctx.xp, [m.matvec(ctx, x) for m in moduli], axis=1) * data.rows.weight
 
 
-def _worth(ctx: Context, given: _Given) -> Array:
-    """Return the modulus of `given.value` at the scale of the method's multipliers, as (lanes,
+def _unnormalised_bound(ctx: Context, data: _RepairData) -> Array:
+    """Return the modulus of `data.value` at the scale of the method's multipliers, as (lanes,
     1).
     """
-    total = given.problem.objective.dual_norm(ctx, ctx.xp.abs(given.dual[:, : ctx.kind.m]))
-    return (ctx.xp.abs(given.value) * ctx.xp.where(total > 0, total, 1.0))[:, None]
+    dual_norm = data.problem.objective.dual_norm(ctx, ctx.xp.abs(data.dual[:, : ctx.kind.m]))
+    return (ctx.xp.abs(data.lagrangian) * ctx.xp.where(dual_norm > 0, dual_norm, 1.0))[:, None]
 
 
-def _without_noise(ctx: Context, given: _Given) -> Array:
+def _drop_negligible(ctx: Context, data: _RepairData) -> Array:
     """Return the method's multipliers, with 0 for those that are only noise.
 
     A multiplier is measured by its largest term in the dual residual, once the columns are
     equilibrated. It is noise if that is a tiny share of the largest such term.
     """
-    xp, scales, exponents = ctx.xp, given.scales, -ctx.xp.log2(given.scales.step)
-    each = [m.row_exponents(ctx, exponents) for m in (scales.abs_A, scales.abs_C) if m is not None]
-    pull = xp.abs(given.dual) * given.rows.weight * xp.exp(math.log(2) * join(xp, each, axis=1))
-    noise = tol.noise_share(ctx.kind.eps) * xp.max(pull, axis=1, keepdims=True)
-    return xp.where(_pooled(ctx, given.problem, pull) > noise, given.dual, 0.0)
+    xp, scales, exponents = ctx.xp, data.scales, -ctx.xp.log2(data.scales.column_scale)
+    row_exponents = [
+        m.row_exponents(ctx, exponents) for m in (scales.abs_A, scales.abs_C) if m is not None
+    ]
+    largest_term = (
+        xp.abs(data.dual)
+        * data.rows.weight
+        * xp.exp(math.log(2) * broadcast_concat(xp, row_exponents, axis=1))
+    )
+    threshold = tol.negligible_dual_fraction(ctx.kind.eps) * xp.max(
+        largest_term, axis=1, keepdims=True
+    )
+    return xp.where(
+        _group_norm_per_row(ctx, data.problem, largest_term) > threshold, data.dual, 0.0
+    )
 
 
-def _projected(ctx: Context, given: _Given, old: _Repair, terms: Array) -> _Repair:
+def _project(ctx: Context, data: _RepairData, old: _RepairState, terms: Array) -> _RepairState:
     """Move the multipliers to the nearest ones that have no dual residual.
 
     Let G be the weighted rows of A and C, y the multipliers, and D the diagonal matrix of the
@@ -170,110 +204,131 @@ def _projected(ctx: Context, given: _Given, old: _Repair, terms: Array) -> _Repa
 
     and takes y - D G p. `terms`, of shape (lanes, n), are those of the present dual residual.
     """
-    xp, eps, (problem, _, rows, *_), size = ctx.xp, ctx.kind.eps, given, ctx.xp.abs(old.dual)
+    xp, eps, (problem, _, rows, *_), size = ctx.xp, ctx.kind.eps, data, ctx.xp.abs(old.dual)
     # With a multiplier of this size, a row would match the present terms of some component.
-    rival = reciprocal(xp, _through_moduli(ctx, given, reciprocal(xp, terms)))
+    matching_size = reciprocal(xp, _abs_matvec(ctx, data, reciprocal(xp, terms)))
     # An active row is as free as its multiplier is large. In a late round an inactive row gets some
-    # freedom too, which is limited by what it would cost the bound, and to a multiple of `rival`.
-    affordable = tol.spare_share(eps) * _worth(ctx, given) / (rows.slack + rows.radius + tiny(ctx))
-    spare = xp.minimum(affordable, tol.priority(eps) * rival)
-    may_recruit = (old.round > _RESTART)[:, None] & ~old.barred
-    freedom = _pooled(ctx, problem, size) + xp.where(may_recruit, spare, 0.0)
+    # freedom too, which is limited by what it would cost the bound, and to a multiple of `matching_size`.
+    max_affordable = (
+        tol.inactive_row_freedom(eps)
+        * _unnormalised_bound(ctx, data)
+        / (rows.slack + rows.radius + underflow_threshold(ctx))
+    )
+    inactive_freedom = xp.minimum(max_affordable, tol.max_weight_ratio(eps) * matching_size)
+    may_activate = (old.step_index > _RESTART_INDEX)[:, None] & ~old.is_excluded
+    freedom = _group_norm_per_row(ctx, problem, size) + xp.where(
+        may_activate, inactive_freedom, 0.0
+    )
     freedom = freedom * reciprocal(xp, xp.max(freedom * rows.weight, axis=1, keepdims=True))
 
     matrices = [x for x in (problem.A, problem.C) if x is not None]
-    matrix, straight = stacked(ctx, matrices), straight_rows(ctx, problem)
-    weighted, freed = RowMap(matrix, rows.weight), RowMap(matrix, rows.weight * freedom)
-    normal = least_squares_matrix(ctx, freed, xp.ones_like(size)[:, None, :], straight)
-    solve = normal.solver(ctx, is_singular=True)
+    matrix, is_linear = stack_matrices(ctx, matrices), linear_row_mask(ctx, problem)
+    weighted_rows, scaled_rows = RowMap(matrix, rows.weight), RowMap(matrix, rows.weight * freedom)
+    normal = least_squares_normal(ctx, scaled_rows, xp.ones_like(size)[:, None, :], is_linear)
+    solve = normal.factorise(ctx, is_singular=True)
 
     def correct(dual: Array) -> Array:
-        move = solve(adjoint(ctx, weighted, to_parts(ctx, dual)))[:, 0, :]
-        change = from_parts(ctx, forward(ctx, freed, move)) * freedom
-        if straight is not None:
-            change = xp.where(straight, ctx.as_data(ctx.real(change)), change)
+        move = solve(adjoint(ctx, weighted_rows, to_components(ctx, dual)))[:, 0, :]
+        change = from_components(ctx, forward(ctx, scaled_rows, move)) * freedom
+        if is_linear is not None:
+            change = xp.where(is_linear, ctx.as_data(ctx.real(change)), change)
         return dual - change
 
     # Solve with iterative refinement, which reuses the one factorisation.
-    dual = ctx.engine.repeat(normal.corrections, correct, old.dual)
+    dual = ctx.engine.repeat(normal.correction_steps, correct, old.dual)
     # A multiplier that the projection all but cancels was noise, and must become exactly 0.
-    negligible = xp.maximum(tol.VANISHED * size, eps / ctx.kind.n * rival)
+    negligible = xp.maximum(tol.NEGLIGIBLE_FRACTION * size, eps / ctx.kind.n * matching_size)
     dual = xp.where(xp.abs(dual) > negligible, dual, 0.0)
-    allowed = admissible(ctx, problem, dual)
-    return old._replace(dual=allowed, barred=old.barred | ((allowed == 0) & (dual != 0)))
+    new_dual = admissible_dual(ctx, problem, dual)
+    return old._replace(
+        dual=new_dual, is_excluded=old.is_excluded | ((new_dual == 0) & (dual != 0))
+    )
 
 
-def _absorbed(ctx: Context, rtol: Array, given: _Given, old: _Repair, residual: Array) -> _Repair:
+def _absorb(
+    ctx: Context, rtol: Array, data: _RepairData, old: _RepairState, residual: Array
+) -> _RepairState:
     """Move the dual residual, (lanes, n), into the singleton rows where the bound can afford it."""
-    xp, rows, size = ctx.xp, given.rows, _pooled(ctx, given.problem, ctx.xp.abs(old.dual))
+    xp, rows, size = ctx.xp, data.rows, _group_norm_per_row(ctx, data.problem, ctx.xp.abs(old.dual))
     # A change may cost the bound a quarter of the tolerance. An early round gives no inactive row a
     # multiplier.
-    allowed = _worth(ctx, given) * (rtol / 4)
-    is_usable = (size > 0) | (rows.slack == 0) | (old.round > _RESTART)[:, None]
+    max_loss = _unnormalised_bound(ctx, data) * (rtol / 4)
+    is_usable = (size > 0) | (rows.slack == 0) | (old.step_index > _RESTART_INDEX)[:, None]
 
-    def loss_of(change: Array) -> Array:
+    def estimate_loss(change: Array) -> Array:
         """Estimate what a change of this size in each multiplier costs the bound, or return inf.
 
         The cost is the change times the row's slack, and more if the multiplier turns away from the
         direction of the row's offset.
         """
         loss = change * (rows.slack + rows.radius * (change / (size + change)))
-        return xp.where(is_usable & (loss <= allowed), loss, xp.inf)
+        return xp.where(is_usable & (loss <= max_loss), loss, xp.inf)
 
-    return old._replace(dual=absorbed(ctx, given.problem, old.dual, residual, loss_of))
-
-
-def _round(ctx: Context, rtol: Array, given: _Given, old: _Repair) -> _Repair:
-    """Test the multipliers, and then finish, restart or take the next round in each lane."""
-    xp, (problem, scales, rows, *_) = ctx.xp, given
-    residual, terms = dual_residual(ctx, problem, scales, old.dual, xp.abs(old.dual))
-    # Only the late rounds allow for underflow, so that the early ones remove what it would hide.
-    underflow = ctx.as_real(old.round > _RESTART)[:, None] * tiny(ctx)
-    is_feasible = is_dual_feasible(ctx, residual, terms + underflow)
-    is_early, is_repaired = (old.round > 0) & (old.round <= _RESTART), xp.all(is_feasible, axis=1)
-    # If the active rows cannot remove the dual residual, a projection shrinks all their multipliers
-    # to noise. So an early success counts only if it has kept the bound.
-    holds = _lagrangian(ctx, problem, rows, old.dual) >= given.value * (1 - rtol / 4)
-    is_done = (is_repaired & (holds | ~is_early)) | (old.round == len(_ROUNDS))
-    restarts = is_early & (is_repaired | (old.round == _RESTART)) & ~is_done
-
-    # Take the kind of round that is due in each lane.
-    rounds = {
-        "n": lambda: old._replace(dual=_without_noise(ctx, given)),
-        "p": lambda: _projected(ctx, given, old, terms),
-    }
-    if problem.C is not None or ctx.kind.matrix_free:
-        rounds["a"] = lambda: _absorbed(ctx, rtol, given, old, xp.where(is_feasible, 0.0, residual))
-    new = old
-    for letter, take in rounds.items():
-        is_due = reduce(or_, [old.round == k for k, x in enumerate(_ROUNDS) if x == letter])
-        new = ctx.engine.where_needed(is_due & ~is_done & ~restarts, take, new)
-    return _Repair(
-        phase=xp.where(is_done, DONE, old.phase),
-        round=xp.where(restarts, _RESTART, old.round) + 1,
-        dual=select(xp, restarts, given.dual, new.dual),
-        barred=new.barred & ~restarts[:, None],
+    return old._replace(
+        dual=absorb_dual_residual(ctx, data.problem, old.dual, residual, estimate_loss)
     )
 
 
-def repaired(
+def _repair_step(ctx: Context, rtol: Array, data: _RepairData, old: _RepairState) -> _RepairState:
+    """Test the multipliers, and then finish, restart or take the next round in each lane."""
+    xp, (problem, scales, rows, *_) = ctx.xp, data
+    residual, terms = dual_residual(ctx, problem, scales, old.dual, xp.abs(old.dual))
+    # Only the late rounds allow for underflow, so that the early ones remove what it would hide.
+    underflow = ctx.as_real(old.step_index > _RESTART_INDEX)[:, None] * underflow_threshold(ctx)
+    is_feasible = is_dual_feasible(ctx, residual, terms + underflow)
+    is_early, is_repaired = (
+        (old.step_index > 0) & (old.step_index <= _RESTART_INDEX),
+        xp.all(is_feasible, axis=1),
+    )
+    # If the active rows cannot remove the dual residual, a projection shrinks all their multipliers
+    # to noise. So an early success counts only if it has kept the bound.
+    keeps_bound = _lagrangian(ctx, problem, rows, old.dual) >= data.lagrangian * (1 - rtol / 4)
+    is_done = (is_repaired & (keeps_bound | ~is_early)) | (old.step_index == len(_STEP_SEQUENCE))
+    restarts = is_early & (is_repaired | (old.step_index == _RESTART_INDEX)) & ~is_done
+
+    # Take the kind of round that is due in each lane.
+    steps = {
+        "n": lambda: old._replace(dual=_drop_negligible(ctx, data)),
+        "p": lambda: _project(ctx, data, old, terms),
+    }
+    if problem.C is not None or ctx.kind.matrix_free:
+        steps["a"] = lambda: _absorb(ctx, rtol, data, old, xp.where(is_feasible, 0.0, residual))
+    new = old
+    for letter, take_step in steps.items():
+        is_due = reduce(
+            or_, [old.step_index == k for k, x in enumerate(_STEP_SEQUENCE) if x == letter]
+        )
+        new = ctx.engine.where_needed(is_due & ~is_done & ~restarts, take_step, new)
+    return _RepairState(
+        phase=xp.where(is_done, DONE, old.phase),
+        step_index=xp.where(restarts, _RESTART_INDEX, old.step_index) + 1,
+        dual=select(xp, restarts, data.dual, new.dual),
+        is_excluded=new.is_excluded & ~restarts[:, None],
+    )
+
+
+def repair_multipliers(
     ctx: Context,
     problem: Problem,
     scales: Scales,
     rtol: Array,
     z: Array,
     dual: Array,
-    wanted: Array,
+    selected: Array,
 ) -> Array:
-    """Return the multipliers, (lanes, rows), repaired in those `wanted` lanes that need it.
+    """Return the multipliers, (lanes, rows), repaired in those `selected` lanes that need it.
 
     z is the method's point, and `rtol` limits how much of the bound the repair may give up.
     """
-    xp, dual = ctx.xp, admissible(ctx, problem, dual)
+    xp, dual = ctx.xp, admissible_dual(ctx, problem, dual)
     rows = _rows_at(ctx, problem, z, xp.all(dual[:, : ctx.kind.m] == 0, axis=1, keepdims=True))
-    given = _Given(problem, scales, rows, dual, _lagrangian(ctx, problem, rows, dual))
-    first, barred = ctx.integers(wanted.shape, 0), xp.zeros_like(dual, dtype=xp.bool)
-    lane_bytes = 8 * ctx.kind.rows * ctx.kind.number_bytes
+    data = _RepairData(problem, scales, rows, dual, _lagrangian(ctx, problem, rows, dual))
+    zeros, is_excluded = ctx.full_int(selected.shape, 0), xp.zeros_like(dual, dtype=xp.bool)
+    lane_bytes = 8 * ctx.kind.rows * ctx.kind.entry_bytes
     lane_bytes += sum(x.step_bytes(ctx) for x in (problem.A, problem.C) if x is not None)
-    stage = Stage(partial(_round, ctx, rtol), given, lane_bytes if ctx.engine.can_look else 0)
-    return ctx.engine.run([stage], _Repair(xp.where(wanted, first, DONE), first, dual, barred)).dual
+    stage = Stage(
+        partial(_repair_step, ctx, rtol), data, lane_bytes if ctx.engine.can_read_values else 0
+    )
+    return ctx.engine.run(
+        [stage], _RepairState(xp.where(selected, zeros, DONE), zeros, dual, is_excluded)
+    ).dual

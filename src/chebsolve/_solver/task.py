@@ -10,11 +10,23 @@ from .._core.arrays import Array, map_tree
 from .._core.context import Context
 from .._core.operands import Operands
 from .precondition.factor import Factor, orthonormalise
-from .problem.data import Problem, prepare, residuals, weigh
-from .problem.row_order import callers_basis, callers_dual, has_cuts, solvers_basis, solvers_dual
-from .problem.scales import Scales, scales_of
-from .problem.units import Units, in_callers_units, in_units, start_in_units, units_of
-from .simplex.attempt import Warm
+from .problem.data import Problem, apply_weights, prepare_problem, residuals
+from .problem.row_order import (
+    callers_basis,
+    callers_dual,
+    simplex_supports,
+    solvers_basis,
+    solvers_dual,
+)
+from .problem.scales import Scales, measure_scales
+from .problem.units import (
+    Units,
+    choose_units,
+    in_callers_units,
+    rescale_problem,
+    rescale_warm_start,
+)
+from .simplex.attempt import WarmStart
 from .solution import Solution
 
 
@@ -32,7 +44,7 @@ class Task(NamedTuple):
     problem: Problem
     scales: Scales
     factor: Factor | None
-    warm: Warm | None
+    warm: WarmStart | None
     units: Units | None
 
 
@@ -42,17 +54,17 @@ def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
     """
     A, weights = operands.A, operands.weights
     if (
-        ctx.kind.interior
+        ctx.kind.interior_first
         or A is None
         or A.shape[0] > 1
         or (weights is not None and weights.shape[0] > 1)
     ):
         return None
-    problem = prepare(ctx, Operands(A, operands.f[:1, ...], weights), 1)
+    problem = prepare_problem(ctx, Operands(A, operands.f[:1, ...], weights), 1)
     return orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
 
 
-def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
+def _warm_start_may_help(ctx: Context, problem: Problem, warm: WarmStart) -> bool:
     """Return whether a few Newton steps or pivots are likely to solve most lanes from the start.
 
     They cannot if many inactive rows now have a larger residual than the smallest of the rows that
@@ -60,30 +72,43 @@ def _may_follow(ctx: Context, problem: Problem, warm: Warm) -> bool:
     """
     xp = ctx.xp
 
-    def mostly() -> Array:
-        size = weigh(problem, xp.abs(residuals(ctx, problem, warm.z)))
-        active = warm.dual[:, : ctx.kind.m] != 0
-        above = size > xp.min(xp.where(active, size, xp.inf), axis=1, keepdims=True)
-        few = xp.count_nonzero(above & ~active, axis=1) <= ctx.kind.basis_size
-        return 2 * xp.count_nonzero(few, axis=0, keepdims=True) >= few.shape[0]
+    def helps_most_lanes() -> Array:
+        residual_size = apply_weights(problem, xp.abs(residuals(ctx, problem, warm.z)))
+        is_active = warm.dual[:, : ctx.kind.m] != 0
+        is_above_active = residual_size > xp.min(
+            xp.where(is_active, residual_size, xp.inf), axis=1, keepdims=True
+        )
+        has_few_violations = (
+            xp.count_nonzero(is_above_active & ~is_active, axis=1) <= ctx.kind.basis_size
+        )
+        return (
+            2 * xp.count_nonzero(has_few_violations, axis=0, keepdims=True)
+            >= has_few_violations.shape[0]
+        )
 
-    return ctx.engine.may_hold(mostly)
+    return ctx.engine.may_be_true(helps_most_lanes)
 
 
-def task_of(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
+def prepare_task(ctx: Context, chunk: Operands, count: int, factor: Factor | None) -> Task:
     """Check and rescale the chunk, and keep its warm start if that is likely to help."""
-    problem, warm = prepare(ctx, chunk, count), None
-    scales = scales_of(ctx, problem)
-    if (units := units_of(ctx, problem, scales)) is not None:
-        problem, factor = in_units(ctx, problem, units), None
-        scales = scales_of(ctx, problem)
+    problem, warm = prepare_problem(ctx, chunk, count), None
+    scales = measure_scales(ctx, problem)
+    if (units := choose_units(ctx, problem, scales)) is not None:
+        problem, factor = rescale_problem(ctx, problem, units), None
+        scales = measure_scales(ctx, problem)
     if chunk.warm_z is not None:
         z, dual = ctx.as_data(chunk.warm_z), solvers_dual(ctx, ctx.as_data(chunk.warm_dual))
-        warm = Warm(z, dual, solvers_basis(ctx, ctx.as_integer(chunk.warm_basis)), problem.valid)
+        warm = WarmStart(
+            z, dual, solvers_basis(ctx, ctx.as_integer(chunk.warm_basis)), problem.valid
+        )
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
         if units is not None:
-            warm = Warm(*start_in_units(ctx, warm.z, warm.dual, units), *warm[2:])
-        if ctx.kind.interior and has_cuts(ctx.kind) and not _may_follow(ctx, problem, warm):
+            warm = WarmStart(*rescale_warm_start(ctx, warm.z, warm.dual, units), *warm[2:])
+        if (
+            ctx.kind.interior_first
+            and simplex_supports(ctx.kind)
+            and not _warm_start_may_help(ctx, problem, warm)
+        ):
             warm = None
     return Task(problem, scales, factor, warm, units)
 

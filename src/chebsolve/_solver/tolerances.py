@@ -19,7 +19,7 @@ CONSTRAINT_ROUNDINGS = 16
 MODULUS_ROUNDINGS = 3
 """The round-off of a complex modulus. CUDA's is not correctly rounded."""
 
-COLUMN_ROUNDINGS = 48
+DUAL_RESIDUAL_ROUNDINGS = 48
 """How large a component of the dual residual may be, in (C14). The multipliers come from a linear
 solve, so they lose more digits than a plain sum does.
 """
@@ -29,16 +29,16 @@ BOUND_ROUNDINGS = 0.5
 the safe side.
 """
 
-CONFLICT_ROUNDINGS = 4
+INFEASIBILITY_ROUNDINGS = 4
 """How large the value of an infeasibility certificate must be, in (C44)."""
 
-CANCELLATION = 256
+MAX_CANCELLATION = 256
 """Terms of up to this many times the data are ordinary, in (C11) and (C42). Larger ones suggest
 that z is huge because the data are nearly singular.
 """
 
 
-def round_off_share(double: bool) -> float:
+def round_off_fraction(double: bool) -> float:
     """Return the share of the error that may be put down to the round-off of a huge z.
 
     Half of it is for the rows, in (C11), and half for the bound, in (C45).
@@ -62,7 +62,7 @@ HALF_PLANE_WIDTH = 30.0
 It then affects the coordinates only in the directions in which A is weak.
 """
 
-OPEN_SIDE, OPEN_SIDE_GROWTH = 1e2, 1e2
+OPEN_SIDE_DISTANCE, OPEN_SIDE_GROWTH = 1e2, 1e2
 """A method closes the open side of a half plane at this many times the unit of its coordinates.
 Each retry multiplies that distance by the growth.
 """
@@ -73,19 +73,19 @@ GAP_SAFETY_FACTOR = 0.7
 DISC_MARGIN = 0.02
 """The share of `rtol` by which the simplex aims inside each disc, so that z meets it strictly."""
 
-ERROR_LIMIT = 1e3
+INFEASIBLE_ERROR_RATIO = 1e3
 """An error of this many times the data suggests that the constraints are infeasible."""
 
-MULTIPLIER_LIMIT = 300
+MAX_MULTIPLIER_SUM = 300
 """Multipliers usually add up to about 1. A sum this large suggests discs that barely intersect."""
 
-REMOTE_ERROR = 10
+FAR_POINT_ERROR_RATIO = 10
 """A point whose error is this many times the lower bound is no guide to the size or the position of
 the optimum.
 """
 
 
-def well_conditioned(eps: float) -> float:
+def min_eigenvalue_ratio(eps: float) -> float:
     """Return the least ratio of a Gram matrix's eigenvalues at which one pass orthonormalises."""
     return eps**0.3
 
@@ -100,15 +100,15 @@ def heavy_equality_weight(eps: float) -> float:
 
 # Refinement and repair.
 
-EDGE_ROUNDINGS = 10
+BOUNDARY_ROUNDINGS = 10
 """A constraint that is violated by less than this is left alone, as it is safely within
 `CONSTRAINT_ROUNDINGS`.
 """
 
-HEAVY_ROW = 16
+HEAVY_ROW_RATIO = 16
 """If a row has this many times the round-off of the bound, it is worth refining z for that row."""
 
-VANISHED = 3e-3
+NEGLIGIBLE_FRACTION = 3e-3
 """A value that one correction shrinks to this share of itself was round-off, and is set to 0."""
 
 RIDGE_ROUNDINGS = 8
@@ -134,7 +134,7 @@ def low_rank_ridge_roundings(double: bool) -> float:
     return 64 if double else 0.1
 
 
-def noise_share(eps: float) -> float:
+def negligible_dual_fraction(eps: float) -> float:
     """Return the share of the largest term of the dual residual below which a multiplier is noise.
 
     A repair first tries without such multipliers.
@@ -142,14 +142,14 @@ def noise_share(eps: float) -> float:
     return eps**0.5
 
 
-def spare_share(eps: float) -> float:
+def inactive_row_freedom(eps: float) -> float:
     """Return how freely an inactive row takes a multiplier in a repair, relative to an active
     row.
     """
     return eps**0.22
 
 
-def priority(eps: float) -> float:
+def max_weight_ratio(eps: float) -> float:
     """Return the largest factor by which a least-squares correction favours one row over another.
 
     The square of the smaller weight must stay above the regularisation of the normal equations.
@@ -159,7 +159,7 @@ def priority(eps: float) -> float:
 
 # The simplex.
 
-PERTURBATION_SHARE, PERTURBATION_ROUNDINGS = 1e-2, 16
+PERTURBATION_FRACTION, PERTURBATION_ROUNDINGS = 1e-2, 16
 """The ratio test's perturbation is this small share of `rtol`, spread over the basis. But it is at
 least so many rounding errors, to stay above the round-off of the basic variables.
 """
@@ -167,13 +167,13 @@ least so many rounding errors, to stay above the round-off of the basic variable
 PRICING_ROUNDINGS = 2
 """The round-off of a residual in orthonormal coordinates."""
 
-SINGLE_HEADROOM, SINGLE_CAUTION = 100, 4
+SINGLE_MIN_GAP_FACTOR, SINGLE_MARGIN_FACTOR = 100, 4
 """Both are multiples of a residual's round-off in single precision. The simplex pivots in single
 while the duality gap is above the first. The second is added to the error and the excess of a point
 that was found in single, so that it cannot look better than it is.
 """
 
-SINGLE_DRIFT, SINGULAR_DRIFT = 5e-3, 0.1
+SINGLE_MAX_INVERSE_ERROR, SINGULAR_INVERSE_ERROR = 5e-3, 0.1
 """While pivots are in single precision, an inverse of the basis whose error is above the first is
 computed afresh. One whose error is above the second is of no use at all.
 """
@@ -188,7 +188,7 @@ REFACTOR_EVERY = 10
 of its error can miss some.
 """
 
-STALL_RECORD = 0.9
+PROGRESS_FRACTION = 0.9
 """A duality gap counts as progress if it is below this share of the smallest so far."""
 
 NEWTON_GAP, LATE_NEWTON_GAP, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
@@ -197,13 +197,13 @@ pivots are cheaper, as in single precision or on a GPU. After each try, the simp
 gap by the factor before the next.
 """
 
-NEWTON_BALANCE_ROUNDINGS, BASIS_BALANCE_ROUNDINGS = 4, 64
+NEWTON_DUAL_ROUNDINGS, BASIS_DUAL_ROUNDINGS = 4, 64
 """The dual residual that the simplex accepts in multipliers from Newton's method, and in those from
 its basis. A basis that has been updated many times leaves a larger one.
 """
 
 
-def largest_perturbation(eps: float) -> float:
+def max_perturbation(eps: float) -> float:
     """Return the cap on the ratio test's perturbation.
 
     More would distort the choice of pivot, whatever `rtol` allows.
@@ -211,14 +211,14 @@ def largest_perturbation(eps: float) -> float:
     return eps**0.7
 
 
-def largest_drift(eps: float) -> float:
+def max_inverse_error(eps: float) -> float:
     """Return the error of an inverse from which two steps of refinement still recover all
     digits.
     """
     return eps**0.35
 
 
-def stall_steps(basis_size: int) -> int:
+def max_stalled_steps(basis_size: int) -> int:
     """Return the steps without progress after which the simplex gives up. That ends any cycle."""
     return 20 * basis_size + 100
 
@@ -233,19 +233,19 @@ def newton_penalty(eps: float) -> float:
 
 # The interior method.
 
-START_WIDTH = 1.15
+START_RADIUS_FACTOR = 1.15
 """At the start, each cone's radius is this many times its residual. For the cones of A, it is this
 many times the largest residual.
 """
 
-MOST_START_ROOM = 30.0
-"""`START_WIDTH` widens a constraint by at most this many units of error. A very large disc would
+MAX_START_SLACK = 30.0
+"""`START_RADIUS_FACTOR` widens a constraint by at most this many units of error. A very large disc would
 otherwise start so far from its boundary that its multiplier could not grow in time, and the steps
 would stall.
 """
 
 
-def single_gap(complex_data: bool) -> float:
+def min_gap_in_single(complex_data: bool) -> float:
     """Return the relative duality gap down to which steps are taken in single precision.
 
     One step can narrow a linear program's gap a hundredfold, to below the dual residual that single
@@ -254,22 +254,22 @@ def single_gap(complex_data: bool) -> float:
     return 1e-3 if complex_data else 1e-2
 
 
-SINGLE_GAP_A_CONDITION, SINGLE_WORTHWHILE = 3e-6, 0.3
+SINGLE_GAP_PER_CONDITION, SINGLE_MAX_STOP_GAP = 3e-6, 0.3
 """Steps in single precision stop at the first value times the normal matrix's condition number, if
-that is above `single_gap`. If that gap is above the second value, none are taken.
+that is above `min_gap_in_single`. If that gap is above the second value, none are taken.
 """
 
-TO_BOUNDARY, SHORT_STEP_CAUTION = 0.99, 0.15
+FRACTION_TO_BOUNDARY, SHORT_STEP_BACKOFF = 0.99, 0.15
 """A full step goes this share of the way to the nearest cone's boundary. A shorter step goes a
 smaller share, by up to the second value.
 """
 
-LEAST_CENTRING = 1e-3
+MIN_CENTRING = 1e-3
 """The least centring parameter. A step aims at no less than this share of the duality gap, as it
 could not get further.
 """
 
-GAP_OVER_SHIFTS, WIDEST_GAP = 8, 30
+GAP_FLOOR_PER_SHIFT_COST, MAX_GAP_FLOOR = 8, 30
 """A step centres on a duality gap of at least the first value times the shifts' dual cost, which is
 the sum of each shift times its multiplier. With less, the cones are too tight for the multipliers
 to grow, as those of a narrow mask must. That floor is capped at the second value, in units of
@@ -277,12 +277,12 @@ error, so that the multipliers of an infeasibility certificate can outgrow those
 rows.
 """
 
-NARROWEST_GAP = 0.2
+MIN_TARGET_GAP_FRACTION = 0.2
 """A step aims at no less than this share of the gap tolerance. With a narrower gap, the shifts of
 the cones could not shrink to 0.
 """
 
-LEAST_STEP = 1e-3
+MIN_STEP_LENGTH = 1e-3
 """A step length below this means that round-off has spoiled the direction."""
 
 INTERIOR_SAFETY_FACTOR = 0.7
@@ -290,12 +290,12 @@ INTERIOR_SAFETY_FACTOR = 0.7
 multipliers of inactive rows.
 """
 
-SHIFT_SHARE = 0.25
+HARMLESS_SHIFT_FRACTION = 0.25
 """A shift is harmless if it is below this share of the central path's distance from the
 constraints.
 """
 
-ACTIVE_SHARE = 0.1
+ACTIVE_THRESHOLD_FACTOR = 0.1
 """The factor on the threshold that tells active rows from inactive ones. It is below 1 so that a
 doubtful row keeps its multiplier, without which the others may not be dual feasible.
 """
@@ -305,27 +305,27 @@ REFINABLE_ROUNDINGS = 8
 round-off.
 """
 
-NEARLY_RIGHT = 100
-"""An answer within this many times `least_interior_gap` leaves nothing for another interior attempt
+NEAR_OPTIMAL_GAP_FACTOR = 100
+"""An answer within this many times `min_interior_gap` leaves nothing for another interior attempt
 to gain.
 """
 
-POLISHED_ROUNDINGS = 16
+POLISH_ROUNDINGS = 16
 """Newton's method stops once the active cones' conditions are met to this many rounding errors."""
 
-CONFLICT_GAP = 1e6
+INFEASIBLE_SHIFT_COST = 1e6
 """If the shifts' dual cost reaches this many units of error, the constraints are probably
 infeasible.
 """
 
 
-WORKING_SET_GAP, IN_DOUBT = 1e-2, 5
+WORKING_SET_GAP, WORKING_SET_SLACK_FACTOR = 1e-2, 5
 """The working set is chosen at this relative duality gap. A row may still prove active if its slack
 is below the second value times the gap.
 """
 
 
-def least_working_set(basis_size: int) -> int:
+def min_working_set_size(basis_size: int) -> int:
     """Return the least size of a working set.
 
     So many of the rows with the least slack nearly always include the active ones.
@@ -333,7 +333,7 @@ def least_working_set(basis_size: int) -> int:
     return 2 * basis_size
 
 
-def least_interior_gap(eps: float, smooth: bool) -> float:
+def min_interior_gap(eps: float, smooth: bool) -> float:
     """Return the least relative duality gap that interior steps aim at.
 
     The normal equations lose about as many digits as the gap has. If the constraints are `smooth`,
@@ -343,7 +343,7 @@ def least_interior_gap(eps: float, smooth: bool) -> float:
     return eps ** (0.6 if smooth else 0.8)
 
 
-def idle_weight(eps: float) -> float:
+def inactive_row_weight(eps: float) -> float:
     """Return the least relative weight of the inactive rows when a dual residual is removed.
 
     It keeps that least-squares system nonsingular.
@@ -351,7 +351,7 @@ def idle_weight(eps: float) -> float:
     return eps**0.4
 
 
-def own_basis_condition(eps: float) -> float:
+def max_original_condition(eps: float) -> float:
     """Return the largest condition number at which to solve in the caller's own basis.
 
     It applies to the first normal matrix. Above it, the later ones are not worth trying.
@@ -367,7 +367,7 @@ def gradient_gap(eps: float) -> float:
 
     It is about the least that interior steps can reach.
     """
-    return 2 * least_interior_gap(eps, smooth=True)
+    return 2 * min_interior_gap(eps, smooth=True)
 
 
 def active_rows_gap(eps: float) -> float:

@@ -12,31 +12,36 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.options import Map, Method
+from ..._call.options import MapFunction, Method
 from ..._core.arrays import Array, map_tree
-from ..._core.batched import Key, lanes_of
+from ..._core.batched import Key, index_batch
 from ..._core.saved import SavedFunction, saved_as
-from ..._libraries.settings import where_the_arrays_are
+from ..._libraries.settings import with_safe_settings
 from ..._result import Result
-from ..audit.arrays import question_of
-from ..audit.question import Lanes, Question
-from ..engine.draft import Draft
-from ..engine.refine import Aim, refine
-from ..parts import SEARCH_BYTES_A_ROW, Part, parts_of, problems_a_part
-from ..pipeline import PROMISE, FrontEnd, design
+from ..audit.arrays import array_audit_problem
+from ..audit.requirements import AuditLanes, AuditProblem
+from ..backend import HOST, ArrayBackend
+from ..exchange.draft import Draft
+from ..exchange.loop import StopCriteria, run_exchange_loop
+from ..parts import SEARCH_BYTES_PER_ROW, Part, problems_per_part, split_batch
+from ..pipeline import GAP_TOLERANCE, FrontEnd, run_pipeline
 from ..report import Design
-from ..space import HOST, Space
 from ..spec.arrays import ArraySpec, RegionName, as_directions, check_positions, check_region
 from ..spec.constraints import GivenConstraints
 from .advice import warn_of_array
-from .elements import Elements, MirroredElements, is_mirrored, noise_gain_db
-from .region import Region
-from .statement import domains_of, first_rows, problem_of
+from .elements import Elements, SymmetricElements, is_centrosymmetric, noise_gain_db
+from .region import SidelobeRegion
+from .statement import build_problem, estimate_initial_rows, sidelobe_domains
 from .surface import RoughSurface
 
 # How closely the exchange loop solves: to half of the gap tolerance. It also adds peaks up to 3%
 # below the bound, as they would rise above it in the next round.
-_AIM = Aim(gap=PROMISE / 2, promise=PROMISE, accuracy=1e-5, rising=0.03)
+_STOP_CRITERIA = StopCriteria(
+    target_gap=GAP_TOLERANCE / 2,
+    gap_tolerance=GAP_TOLERANCE,
+    peak_accuracy=1e-5,
+    threshold_margin=0.03,
+)
 # The solver's `rtol` where the last digits are expensive. A more accurate solve costs up to twice
 # the steps, and only adds rounds.
 _SOLVER_RTOL = 2e-4
@@ -44,7 +49,7 @@ _SOLVER_RTOL = 2e-4
 # From this many elements, on NumPy and on other back ends, the beams of an array that is not a line
 # are designed one at a time. The search then outweighs the solve, and in a batch each beam would be
 # searched for as many peaks, and as many rounds, as the worst.
-_ALONE_FROM, _FOREIGN_ALONE_FROM = 30, 60
+_UNBATCHED_MIN_ELEMENTS, _FOREIGN_UNBATCHED_MIN = 30, 60
 
 
 @saved_as("array design")
@@ -90,39 +95,41 @@ class ArrayDesign(Design):
         elements = self._elements
         if elements.pattern is None:
             return fields
-        pattern = SavedFunction.of(elements.pattern, elements.as_list(self._look))
+        pattern = SavedFunction.from_function(elements.pattern, elements.as_list(self._look))
         return fields | {"_elements": dataclasses.replace(elements, pattern=pattern)}
 
     @property
-    @where_the_arrays_are
+    @with_safe_settings
     def sidelobe_db(self) -> Array:
         """The peak sidelobe, `error`, in decibels."""
         with np.errstate(divide="ignore"):
-            return 20 * self._elements.space.xp.log10(self.error)
+            return 20 * self._elements.backend.xp.log10(self.error)
 
-    @where_the_arrays_are
+    @with_safe_settings
     def response(self, directions: Any) -> Array:
         """Return the complex beam pattern at a list of directions."""
-        directions = self._elements.check_list("directions", directions)
+        directions = self._elements.check_direction_list("directions", directions)
         return self._elements.response(self.weights, directions)
 
-    @where_the_arrays_are
+    @with_safe_settings
     def __getitem__(self, key: Key) -> "ArrayDesign":
         elements, shape = self._elements, self.shape
-        positions = self._picked(elements.positions, 2, key)
+        positions = self._index_batch(elements.positions, 2, key)
         names = ("weights", "error", "success", "noise_gain_db")
         return dataclasses.replace(
             self,
-            **{name: lanes_of(getattr(self, name), shape, key) for name in names},
+            **{name: index_batch(getattr(self, name), shape, key) for name in names},
             result=self.result[key],
             _elements=dataclasses.replace(elements, positions=positions),
-            _look=self._picked(self._look, elements.list_axes - 1, key),
-            _nulls=map_tree(lambda x: self._picked(x, elements.list_axes, key), self._nulls),
-            _max_noise_gain_db=map_tree(lambda x: self._picked(x, 0, key), self._max_noise_gain_db),
+            _look=self._index_batch(self._look, elements.list_ndim - 1, key),
+            _nulls=map_tree(lambda x: self._index_batch(x, elements.list_ndim, key), self._nulls),
+            _max_noise_gain_db=map_tree(
+                lambda x: self._index_batch(x, 0, key), self._max_noise_gain_db
+            ),
         )
 
 
-def _functions_serve_any_part(spec: ArraySpec) -> bool:
+def _functions_allow_parts(spec: ArraySpec) -> bool:
     """Return whether `pattern` and `envelope` can be evaluated for a part of the batch.
 
     They can unless their values have batch axes of their own, which is tested on the first beam.
@@ -130,22 +137,22 @@ def _functions_serve_any_part(spec: ArraySpec) -> bool:
     layout = spec.layout
     if not layout.has_functions:
         return True
-    first = spec.of_part(Part(spec.shape, np.array(0)))
-    directions = first.sidelobes
+    first_beam = spec.of_part(Part(spec.shape, np.array(0)))
+    directions = first_beam.sidelobes
     if directions is None:
-        edge = Region(first).at(np.zeros(1), np.zeros(1))[0]
-        directions = spec.space.put(as_directions(edge))
+        edge_point = SidelobeRegion(first_beam).from_chart(np.zeros(1), np.zeros(1))[0]
+        directions = spec.backend.as_float(as_directions(edge_point))
     try:
         if layout.pattern is not None:
-            layout.gains(directions)
-        return bool(layout.importance(directions).ndim == 1)
+            layout.pattern_at(directions)
+        return bool(layout.objective_weights(directions).ndim == 1)
     except (ValueError, IndexError):
         # Any real fault in a function will be raised again when the whole batch is designed.
         return False
 
 
 @dataclass
-class _Beams(FrontEnd):
+class _ArrayFrontEnd(FrontEnd):
     """One call of the array front end.
 
     A draft's only value is the weights, of shape (..., n). Its `notes` say whether the search could
@@ -156,58 +163,73 @@ class _Beams(FrontEnd):
     spec: ArraySpec
 
     def parts(self) -> list[Part]:
-        spec, layout, count = self.spec, self.spec.layout, math.prod(self.shape)
+        spec, layout, beam_count = self.spec, self.spec.layout, math.prod(self.shape)
         # With these numbers of axes, the listed sidelobes and the positions have no batch axes. All
         # beams then share one matrix, and the batch is not split.
-        shared = (layout.list_axes, 2)
-        if count <= 1:
+        unbatched_ndims = (layout.list_ndim, 2)
+        if beam_count <= 1:
             return []
-        if spec.sidelobes is not None and (spec.sidelobes.ndim, layout.positions.ndim) == shared:
+        if (
+            spec.sidelobes is not None
+            and (spec.sidelobes.ndim, layout.positions.ndim) == unbatched_ndims
+        ):
             return []
-        row_bytes = max(spec.count * (8 if is_mirrored(spec) else 16), SEARCH_BYTES_A_ROW)
-        most = problems_a_part(spec.space, first_rows(spec) * row_bytes)
-        alone_from = _ALONE_FROM if spec.space.is_numpy else _FOREIGN_ALONE_FROM
-        if spec.sidelobes is None and not layout.line and spec.count >= alone_from:
-            most = 1
-        is_cut = most < count and _functions_serve_any_part(spec)
-        return parts_of(spec.shape, most) if is_cut else []
+        row_bytes = max(
+            spec.element_count * (8 if is_centrosymmetric(spec) else 16), SEARCH_BYTES_PER_ROW
+        )
+        part_size = problems_per_part(spec.backend, estimate_initial_rows(spec) * row_bytes)
+        unbatched_min = _UNBATCHED_MIN_ELEMENTS if spec.backend.is_numpy else _FOREIGN_UNBATCHED_MIN
+        if spec.sidelobes is None and not layout.is_line and spec.element_count >= unbatched_min:
+            part_size = 1
+        should_split = part_size < beam_count and _functions_allow_parts(spec)
+        return split_batch(spec.shape, part_size) if should_split else []
 
-    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+    def make_draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         """Design a part of the batch by the exchange loop, as a real problem if it is mirrored."""
         spec = self.spec if part is None else self.spec.of_part(part)
-        space, rtol, domains = spec.space, options["rtol"], domains_of(spec)
-        problem = problem_of(spec, domains, Elements(**vars(spec.layout)))
-        mirrored, aim = is_mirrored(spec), _AIM._replace(promise=self.promise)
+        backend, rtol, domains = spec.backend, options["rtol"], sidelobe_domains(spec)
+        problem = build_problem(spec, domains, Elements(**vars(spec.layout)))
+        has_symmetry, criteria = (
+            is_centrosymmetric(spec),
+            _STOP_CRITERIA._replace(gap_tolerance=self.gap_tolerance),
+        )
         # Loosen the solver's tolerance where the last digits are expensive. For instance, weights
         # at their caps make the optimum highly degenerate.
-        is_dear = mirrored or spec.caps_weights or not (space.double and spec.layout.line)
-        if domains and rtol is None and is_dear:
-            options = options | {"rtol": _SOLVER_RTOL if space.double else PROMISE / 8}
-        if mirrored:
-            pairs = MirroredElements(**vars(spec.layout))
-            draft = pairs.in_all_weights(
-                spec, refine(problem_of(spec, domains, pairs), aim, options)
+        is_expensive = (
+            has_symmetry or spec.has_max_weight or not (backend.double and spec.layout.is_line)
+        )
+        if domains and rtol is None and is_expensive:
+            options = options | {"rtol": _SOLVER_RTOL if backend.double else GAP_TOLERANCE / 8}
+        if has_symmetry:
+            symmetric_elements = SymmetricElements(**vars(spec.layout))
+            draft = symmetric_elements.to_complex_weights(
+                spec,
+                run_exchange_loop(
+                    build_problem(spec, domains, symmetric_elements), criteria, options
+                ),
             )
         else:
-            draft = refine(problem, aim, options)
+            draft = run_exchange_loop(problem, criteria, options)
         # A design cannot succeed if the search may have missed a peak.
-        resolved = all(x.resolved for x, _ in domains if isinstance(x, RoughSurface))
-        draft = draft.with_proof(1.0, HOST.put, rtol=rtol)
-        draft = draft._replace(problem=problem, is_doubtful=(not resolved) | draft.is_doubtful)
+        is_resolved = all(x.is_resolved for x, _ in domains if isinstance(x, RoughSurface))
+        draft = draft.with_proof(1.0, HOST.as_float, rtol=rtol)
+        draft = draft._replace(
+            problem=problem, is_unreliable=(not is_resolved) | draft.is_unreliable
+        )
         # If the caller's precision is lower, round the weights to it and search their error again.
-        weights = self.space.put(draft.z)
-        if self.space is not space:
-            draft = draft.with_unknowns(problem, space.put(weights), aim.accuracy)
-        return draft._replace(values=[weights], notes=resolved)
+        weights = self.backend.as_float(draft.z)
+        if self.backend is not backend:
+            draft = draft.with_unknowns(problem, backend.as_float(weights), criteria.peak_accuracy)
+        return draft._replace(values=[weights], notes=is_resolved)
 
-    def question(
-        self, lanes: Lanes | None, values: list[Array], notes: Any
-    ) -> tuple[Question, Any]:
+    def restate_for_audit(
+        self, lanes: AuditLanes | None, values: list[Array], notes: Any
+    ) -> tuple[AuditProblem, Any]:
         spec = self.spec.on_host if lanes is None else self.spec.on_host.of_part(lanes)
-        return question_of(spec), HOST.put(values[0])
+        return array_audit_problem(spec), HOST.as_float(values[0])
 
 
-@where_the_arrays_are
+@with_safe_settings
 def design_array(
     positions: Any,
     look: Any,
@@ -225,7 +247,7 @@ def design_array(
     region: RegionName | None = None,
     method: Method = "auto",
     rtol: float | None = None,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
 ) -> ArrayDesign:
     """Find the weights with the lowest peak sidelobe, and a response of 1 in the look direction.
@@ -284,29 +306,43 @@ def design_array(
     }
     if max_noise_gain_db is not None and method == "simplex":
         raise ValueError('method="simplex" cannot take max_noise_gain_db; use "auto" or "interior"')
-    n = check_positions(Space(positions=positions), positions).shape[-2]
+    n = check_positions(ArrayBackend(positions=positions), positions).shape[-2]
     constraints = GivenConstraints(constraints, n)
-    space = Space(**given, **constraints.given)
+    backend = ArrayBackend(**given, **constraints.given)
 
-    def elements_in(space: Space) -> Elements:
-        return Elements(space, check_positions(space, positions), pattern, envelope)
+    def make_elements(backend: ArrayBackend) -> Elements:
+        return Elements(backend, check_positions(backend, positions), pattern, envelope)
 
     options = {"method": method, "rtol": rtol, "workers": workers, "progress": progress}
     # A problem with invalid numbers is reported by its status, so NumPy need not warn.
-    with np.errstate(all="ignore"), space.in_double() as wide:
-        spec = ArraySpec(elements_in(wide), given, constraints, beamwidth, region, real)
-        promise = PROMISE
+    with np.errstate(all="ignore"), backend.in_double() as working_backend:
+        spec = ArraySpec(
+            make_elements(working_backend), given, constraints, beamwidth, region, real
+        )
+        gap_tolerance = GAP_TOLERANCE
         # Listed sidelobes need no search, so the only gap is the solver's own. Allow for it.
         if sidelobes is not None:
-            promise += 2 * (rtol or (0 if wide.double else PROMISE))
-        outcome = design(_Beams(space, wide, spec.shape, promise, options, spec))
-        noise = noise_gain_db(wide.xp, wide.put(outcome.values[0]), spec.look_gains)
-        noise = outcome.blanked(space, noise)
+            gap_tolerance += 2 * (rtol or (0 if working_backend.double else GAP_TOLERANCE))
+        outcome = run_pipeline(
+            _ArrayFrontEnd(backend, working_backend, spec.shape, gap_tolerance, options, spec)
+        )
+        noise_db = noise_gain_db(
+            working_backend.xp, working_backend.as_float(outcome.values[0]), spec.look_gains
+        )
+        noise_db = outcome.nan_if_infeasible(backend, noise_db)
         if outcome.verdict is not None:
-            warn_of_array(spec.on_host, outcome, noise, rtol, all(outcome.notes))
-    elements, weights = elements_in(space), outcome.blanked(space, outcome.values[0])
-    look = elements.check("look", look)
-    nulls = None if nulls is None else elements.check_list("nulls", nulls)
-    cap = None if max_noise_gain_db is None else space.put(max_noise_gain_db)
-    judged = outcome.blanked(space, outcome.error), outcome.success, noise, outcome.result
-    return ArrayDesign(weights, *judged, elements, look, nulls, cap)
+            warn_of_array(spec.on_host, outcome, noise_db, rtol, all(outcome.notes))
+    elements, weights = (
+        make_elements(backend),
+        outcome.nan_if_infeasible(backend, outcome.values[0]),
+    )
+    look = elements.check_directions("look", look)
+    nulls = None if nulls is None else elements.check_direction_list("nulls", nulls)
+    noise_gain_cap = None if max_noise_gain_db is None else backend.as_float(max_noise_gain_db)
+    audited_fields = (
+        outcome.nan_if_infeasible(backend, outcome.error),
+        outcome.success,
+        noise_db,
+        outcome.result,
+    )
+    return ArrayDesign(weights, *audited_fields, elements, look, nulls, noise_gain_cap)

@@ -13,31 +13,39 @@ import numpy as np
 from ..._call.limits import check_matrix_fits
 from ..._constraints import NormConstraint
 from ..._core.arrays import Array
-from ..engine.line import Line
-from ..engine.problem import Domain, Piece, Problem, Role, listed
-from ..space import HOST
+from ..backend import HOST
+from ..exchange.line import LineDomain
+from ..exchange.problem import Domain, Role, RowSet, SemiInfiniteProblem, explicit_row_set
 from ..spec.arrays import ArraySpec, as_directions, unit_vectors
-from ..spec.domain import on_segment
+from ..spec.domain import points_on_segment
 from .elements import Elements
-from .region import Region
-from .surface import GAIN_EPS, START_DENSITY, RoughSurface, Surface
+from .region import SidelobeRegion
+from .surface import INITIAL_POINTS_PER_LOBE, PATTERN_EPS, RoughSurface, Surface
 
 # A line array starts with this many points across each sidelobe, whose width is about one
 # wavelength divided by the aperture.
-_LINE_DENSITY = 4
+_LINE_POINTS_PER_LOBE = 4
 # The steering matrix of the search grid is kept between rounds if it has at most this many entries.
-_KEPT_ENTRIES = 2**24
+_MAX_CACHED_ENTRIES = 2**24
 
 
-def first_rows(spec: ArraySpec) -> float:
+def estimate_initial_rows(spec: ArraySpec) -> float:
     """Estimate the number of directions, and so of rows, with which each design starts."""
     if spec.sidelobes is not None:
-        return spec.sidelobes.shape[-spec.layout.list_axes]
-    outwards, around = Region(spec).lobes
-    return 2 * outwards * (_LINE_DENSITY if spec.layout.line else around * START_DENSITY**2 / 2)
+        return spec.sidelobes.shape[-spec.layout.list_ndim]
+    radial_lobes, circular_lobes = SidelobeRegion(spec).lobe_counts
+    return (
+        2
+        * radial_lobes
+        * (
+            _LINE_POINTS_PER_LOBE
+            if spec.layout.is_line
+            else circular_lobes * INITIAL_POINTS_PER_LOBE**2 / 2
+        )
+    )
 
 
-def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
+def sidelobe_domains(spec: ArraySpec) -> list[tuple[Domain, Array]]:
     """Return the domains that make up the sidelobe region, each with a mask of the beams it serves.
 
     A line array has one domain on each side of its main lobe, and any other array has one surface.
@@ -45,114 +53,151 @@ def domains_of(spec: ArraySpec) -> list[tuple[Domain, Array]]:
     """
     if spec.sidelobes is not None:
         return []
-    space, region, has_functions = spec.space, Region(spec), spec.layout.has_functions
+    backend, region, has_functions = spec.backend, SidelobeRegion(spec), spec.layout.has_functions
     check_matrix_fits(
-        max(math.prod(spec.shape), 1) * 2 * first_rows(spec),
-        spec.count + (32 if region.line else 3),
-        f"an array of {spec.count} elements, {spec.geometry.aperture:.3g} wavelengths across,",
+        max(math.prod(spec.shape), 1) * 2 * estimate_initial_rows(spec),
+        spec.element_count + (32 if region.is_line else 3),
+        f"an array of {spec.element_count} elements, {spec.geometry.aperture:.3g} wavelengths across,",
         "check that positions are in wavelengths, or list the sidelobes that matter",
     )
 
-    def functions(points: Array) -> Array:
+    def function_values(points: Array) -> Array:
         """Return 1 / envelope and the elements' patterns on the host, as (..., any, points).
 
         A domain surveys these values to find where the caller's functions are not smooth.
         """
         host, directions = spec.layout.on_host(), as_directions(points)
-        gains = [] if host.pattern is None else [host.gains(directions).mT]
-        return HOST.concat([host.importance(directions)[..., None, :], *gains], -2)
+        patterns = [] if host.pattern is None else [host.pattern_at(directions).mT]
+        return HOST.concat([host.objective_weights(directions)[..., None, :], *patterns], -2)
 
-    surveyed = functions if has_functions else None
-    line = partial(Line, functions=surveyed, eps=GAIN_EPS, batch=spec.shape)
+    functions_to_survey = function_values if has_functions else None
+    make_line = partial(
+        LineDomain, functions=functions_to_survey, eps=PATTERN_EPS, batch=spec.shape
+    )
 
-    def side(turns: Array) -> tuple[Domain, Array]:
+    def side_domain(bearing: Array) -> tuple[Domain, Array]:
         """Return one side of a line array, and a mask of the beams that have room on that side.
 
         A beam has none if its main lobe reaches past the end of the region.
         """
-        ends, counts = region.at(np.array([0.0, 1]), turns)
-        near, far = np.split(np.sin(np.radians(ends)), 2, axis=-1)
+        ends, is_included = region.from_chart(np.array([0.0, 1]), bearing)
+        near_sine, far_sine = np.split(np.sin(np.radians(ends)), 2, axis=-1)
         # With no pattern or envelope, the response depends only on the sine of the angle, so a side
         # that stays in front of the line is parametrised by that sine.
-        is_even_in_sine = not has_functions and spec.region != "sphere"
+        is_uniform_in_sine = not has_functions and spec.region != "sphere"
 
-        def place(share: Array) -> Array:
-            if is_even_in_sine:
-                return np.degrees(np.arcsin(on_segment(near, far, share).clip(-1, 1)))
-            return region.at(share, turns)[0]
+        def angle_at(fraction: Array) -> Array:
+            if is_uniform_in_sine:
+                return np.degrees(
+                    np.arcsin(points_on_segment(near_sine, far_sine, fraction).clip(-1, 1))
+                )
+            return region.from_chart(fraction, bearing)[0]
 
-        width = abs(far - near) if is_even_in_sine else region.room_on_side(turns)
-        ripples = np.maximum(width, 0) / region.lobe - 1
-        return line(space, place, ripples, density=_LINE_DENSITY), counts[..., :1]
+        width = abs(far_sine - near_sine) if is_uniform_in_sine else region.side_extent(bearing)
+        ripples = np.maximum(width, 0) / region.lobe_width - 1
+        return make_line(backend, angle_at, ripples, density=_LINE_POINTS_PER_LOBE), is_included[
+            ..., :1
+        ]
 
-    if region.line:
-        return [side(np.array(0.0)), side(np.array(0.5))]
+    if region.is_line:
+        return [side_domain(np.array(0.0)), side_domain(np.array(0.5))]
     if has_functions and 0 not in spec.shape:
-        return [(RoughSurface(space, region, functions, spec.shape), np.ones(1))]
-    return [(Surface(space, region), np.ones(1))]
+        return [(RoughSurface(backend, region, function_values, spec.shape), np.ones(1))]
+    return [(Surface(backend, region), np.ones(1))]
 
 
-def _on_domain(elements: Elements, domain: Domain, counts: Array) -> Piece:
-    """Build the objective's row set on one domain. A beam that `counts` omits has zero weight."""
-    space = elements.space
+def _objective_on_domain(elements: Elements, domain: Domain, is_included: Array) -> RowSet:
+    """Build the objective's row set on one domain. A beam that `is_included` omits has zero weight."""
+    backend = elements.backend
 
     def directions(points: Array) -> Array:
-        return space.put(as_directions(points))
+        return backend.as_float(as_directions(points))
 
     @cache
-    def on_lattice() -> list[Array]:
+    def grid_steering_blocks() -> list[Array]:
         """Return the steering matrix of the domain's search grid, in blocks of rows."""
-        return [elements.steering(x) for x in elements.in_parts(directions(domain.searched))]
+        return [
+            elements.steering_matrix(x)
+            for x in elements.split_into_blocks(directions(domain.search_points))
+        ]
 
-    def values(weights: Array, points: Array) -> Array:
+    def response_at(weights: Array, points: Array) -> Array:
         """Return the response at the points, by the stored rows if they are a small search grid."""
         entries = points.size * math.prod(elements.positions.shape[:-1])
-        if points is not domain.searched or entries > _KEPT_ENTRIES:
+        if points is not domain.search_points or entries > _MAX_CACHED_ENTRIES:
             return elements.response(weights, directions(points))
-        return space.concat([space.product(x, weights) for x in on_lattice()], -1)
+        return backend.concat([backend.matvec(x, weights) for x in grid_steering_blocks()], -1)
 
-    def data(points: Array) -> tuple[Array, Array]:
-        return space.put(0), elements.importance(directions(points)) * space.put(counts)
+    def target_and_weight(points: Array) -> tuple[Array, Array]:
+        return backend.as_float(0), elements.objective_weights(
+            directions(points)
+        ) * backend.as_float(is_included)
 
-    return Piece(
-        "sidelobes", Role.GOAL, domain, lambda x: elements.steering(directions(x)), data, values
+    return RowSet(
+        "sidelobes",
+        Role.OBJECTIVE,
+        domain,
+        lambda x: elements.steering_matrix(directions(x)),
+        target_and_weight,
+        response_at,
     )
 
 
-def _on_list(spec: ArraySpec, elements: Elements) -> Piece:
+def _objective_on_list(spec: ArraySpec, elements: Elements) -> RowSet:
     """Build the objective's row set on the listed sidelobes.
 
     Each row has the weight 1 / envelope, or 0 if its direction is inside the main lobe.
     """
     assert spec.sidelobes is not None
-    rows = math.prod(spec.sidelobes.shape) // elements.list_axes
-    columns = spec.count / (1 if spec.sidelobes.ndim == elements.list_axes else 4)
+    row_count = math.prod(spec.sidelobes.shape) // elements.list_ndim
+    column_count = spec.element_count / (1 if spec.sidelobes.ndim == elements.list_ndim else 4)
     check_matrix_fits(
-        rows, columns, f"{rows:,} sidelobes for {spec.count:,} elements", "list fewer"
+        row_count,
+        column_count,
+        f"{row_count:,} sidelobes for {spec.element_count:,} elements",
+        "list fewer",
     )
-    steering = elements.steering(spec.sidelobes)
-    space, weights = spec.space, elements.importance(spec.sidelobes)
+    steering = elements.steering_matrix(spec.sidelobes)
+    backend, row_weights = spec.backend, elements.objective_weights(spec.sidelobes)
     if spec.beamwidth is not None:
-        look, each = (unit_vectors(space.xp, x, elements.line) for x in (spec.look, spec.sidelobes))
-        edge = space.put(np.cos(np.radians(spec.half_width)) + 8 * space.eps)
+        look_vector, sidelobe_vectors = (
+            unit_vectors(backend.xp, x, elements.is_line) for x in (spec.look, spec.sidelobes)
+        )
+        cos_edge = backend.as_float(np.cos(np.radians(spec.half_beamwidth)) + 8 * backend.eps)
         # The test is negated so that a direction with NaN keeps its weight, and is not ignored.
-        weights = weights * space.put(~((look @ each.mT)[..., 0, :] > edge))
-    return listed("sidelobes", Role.GOAL, steering, space.put(0), weights)
+        row_weights = row_weights * backend.as_float(
+            ~((look_vector @ sidelobe_vectors.mT)[..., 0, :] > cos_edge)
+        )
+    return explicit_row_set("sidelobes", Role.OBJECTIVE, steering, backend.as_float(0), row_weights)
 
 
-def problem_of(spec: ArraySpec, domains: list[tuple[Domain, Array]], elements: Elements) -> Problem:
-    """State the objective and the limits, on the domains from `domains_of`."""
-    space, xp = spec.space, spec.space.xp
-    pieces = [_on_domain(elements, *x) for x in domains] or [_on_list(spec, elements)]
+def build_problem(
+    spec: ArraySpec, domains: list[tuple[Domain, Array]], elements: Elements
+) -> SemiInfiniteProblem:
+    """State the objective and the limits, on the domains from `sidelobe_domains`."""
+    backend, xp = spec.backend, spec.backend.xp
+    row_sets = [_objective_on_domain(elements, *x) for x in domains] or [
+        _objective_on_list(spec, elements)
+    ]
     for name, directions, response in (("look", spec.look, 1), ("nulls", spec.nulls, 0)):
         if directions is not None:
-            rows = elements.steering(directions)
-            pieces.append(listed(name, Role.CAP, rows, space.put(response), space.put(0)))
-    constraints = spec.constraints.on(space)
-    if spec.noise_cap is not None:
+            rows = elements.steering_matrix(directions)
+            row_sets.append(
+                explicit_row_set(
+                    name, Role.DISC, rows, backend.as_float(response), backend.as_float(0)
+                )
+            )
+    constraints = spec.constraints.by_name(backend)
+    if spec.max_noise_gain_db is not None:
         # A cap on the noise gain bounds the 2-norm of the weights; see `noise_gain_db`.
-        length = xp.linalg.vector_norm(spec.look_gains, axis=-1)
-        radius = 10 ** (spec.noise_cap / 20) / xp.where(length > 0, length, 1.0)
+        look_gain_norm = xp.linalg.vector_norm(spec.look_gains, axis=-1)
+        radius = 10 ** (spec.max_noise_gain_db / 20) / xp.where(
+            look_gain_norm > 0, look_gain_norm, 1.0
+        )
         constraints["max_noise_gain_db"] = NormConstraint(None, radius)
-    moduli = None if spec.bounds is None else (spec.bounds_name, spec.bounds)
-    return Problem(space, spec.shape, spec.count, spec.real, pieces, constraints, moduli)
+    modulus_bounds = (
+        None if spec.weight_bounds is None else (spec.weight_bounds_name, spec.weight_bounds)
+    )
+    return SemiInfiniteProblem(
+        backend, spec.shape, spec.element_count, spec.real, row_sets, constraints, modulus_bounds
+    )

@@ -1,11 +1,11 @@
 """State a polynomial fit for the audit, and check rounded coefficients.
 
 The unknowns are the coefficients of all of the caller's powers. See (A32) to (A37) in
-docs/audit.md. An answer is a `Polynomial`: a function from points to its values and their terms.
+docs/audit.md. An answer is a `PolynomialFunction`: a function from points to its values and their terms.
 
 The polynomial basis depends on the multipliers, so a requirement's `rows` does not return a matrix
 here. It returns (x, slope). Where `slope` is 0 the row gives p(x), and elsewhere it gives
-`slope * p'(x)`. `_rows` builds the matrices of all requirements from those, in one basis.
+`slope * p'(x)`. `_rows_in_common_basis` builds the matrices of all requirements from those, in one basis.
 """
 
 from collections.abc import Callable
@@ -16,21 +16,30 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebpts1, chebval, chebvander
 
 from ..._core.arrays import Array
-from ..space import HOST, Space
-from ..spec.domain import Arc, ends_of
-from ..spec.fits import Data, Interval, Shape, Target, interval_of
-from ..spec.formats import Format
-from .question import Disc, Goal, Question, Range, Requirement, Support, own_shares, picked
+from ..backend import HOST, ArrayBackend
+from ..spec.domain import Arc, segment_ends
+from ..spec.fits import FitData, FitLimits, Interval, TargetFunction, spanning_interval
+from ..spec.formats import NumberFormat
+from .requirements import (
+    AuditProblem,
+    Disc,
+    DualBlock,
+    Objective,
+    Range,
+    Requirement,
+    audit_grid_fractions,
+    take_entries,
+)
 
-Polynomial = Callable[[Array], tuple[Array, Array]]
+PolynomialFunction = Callable[[Array], tuple[Array, Array]]
 
 # The audit's own grids have this many points for each power.
-_POINTS_A_POWER = 2
+_POINTS_PER_POWER = 2
 # The tolerance for a point's lying on a segment, as a fraction of the moduli of its ends.
-_ON_THE_SEGMENT = 1e-14
+_SEGMENT_TOLERANCE = 1e-14
 # A point beside a zero at the origin is within the first fraction of the domain's size. Such points
 # are multiplied by the second number to give spare points that are nearer still.
-_NEAR_THE_ORIGIN, _NEARER = 1e-6, 2.0**-32
+_NEAR_ORIGIN_FRACTION, _ORIGIN_SHRINK_FACTOR = 1e-6, 2.0**-32
 
 
 def _power_difference(x: Array, node: Array, power: int) -> Array:
@@ -56,37 +65,37 @@ def _newton_rows(
     nodes come in conjugate pairs.
     """
     first, spacing = powers[0], powers[min(1, len(powers) - 1)] - powers[0]
-    is_value, pairs = slope == 0, real and np.iscomplexobj(x)
-    # Start from x**first. `derivative` and `step` are the derivatives of the member and of the next
+    is_value, has_conjugate_pairs = slope == 0, real and np.iscomplexobj(x)
+    # Start from x**first. `derivative` and `factor_derivative` are the derivatives of the member and of the next
     # factor, times `slope`, and `terms` are those of `derivative`.
     value = x**first + 0 * scale
     derivative = terms = first * x ** max(first - 1, 0) * slope + 0 * scale
-    step = spacing * x ** max(spacing - 1, 0) * slope
+    factor_derivative = spacing * x ** max(spacing - 1, 0) * slope
     rows, moduli, shift = [], [], 0
-    node, pending = x[..., :1], np.False_
+    node, needs_conjugate = x[..., :1], np.False_
     for _ in powers:
         row = value + shift if is_value.all() else np.where(is_value, value, derivative)
         # Find the pivot, and normalise the member so that its largest scaled entry is 1. A member
         # that vanishes at every point becomes 0, and so do all later ones.
-        sizes = scale * abs(row)
-        pivot = np.nan_to_num(sizes).argmax(axis=-1)[..., None]
-        largest = np.take_along_axis(sizes, pivot, -1)
-        gain = 1 / np.where(largest > 1e-290, largest, np.inf)
-        value = value * gain
-        rows.append(row * gain)
+        scaled_moduli = scale * abs(row)
+        pivot = np.nan_to_num(scaled_moduli).argmax(axis=-1)[..., None]
+        largest = np.take_along_axis(scaled_moduli, pivot, -1)
+        normaliser = 1 / np.where(largest > 1e-290, largest, np.inf)
+        value = value * normaliser
+        rows.append(row * normaliser)
         moduli.append(abs(rows[-1]))
-        # Multiply by the next factor. `pending` marks the problems that owe a conjugate node.
-        node = np.where(pending, node.conj(), picked(x, pivot))
+        # Multiply by the next factor. `needs_conjugate` marks the problems that owe a conjugate node.
+        node = np.where(needs_conjugate, node.conj(), take_entries(x, pivot))
         factor = _power_difference(x, node, spacing)
         if not is_value.all():
-            moduli[-1] = np.where(is_value, moduli[-1], abs(terms) * gain)
-            derivative = derivative * gain * factor + value * step
-            terms = abs(terms * gain * factor) + abs(value * step)
-        if pairs:
+            moduli[-1] = np.where(is_value, moduli[-1], abs(terms) * normaliser)
+            derivative = derivative * normaliser * factor + value * factor_derivative
+            terms = abs(terms * normaliser * factor) + abs(value * factor_derivative)
+        if has_conjugate_pairs:
             # The member between a node and its conjugate must have real coefficients, so its factor
             # has only the real component of `node**spacing`.
-            shift = np.where(pending, 0, 1j * (node**spacing).imag) * value
-            pending = ~pending & ((node**spacing).imag != 0)
+            shift = np.where(needs_conjugate, 0, 1j * (node**spacing).imag) * value
+            needs_conjugate = ~needs_conjugate & ((node**spacing).imag != 0)
         value = value * factor
     return np.stack(rows, axis=-1), np.stack(moduli, axis=-1)
 
@@ -95,227 +104,278 @@ def _is_evenly_spaced(powers: list[int]) -> bool:
     return len(set(np.diff(powers))) <= 1
 
 
-def _rows(powers: list[int], real: bool, supports: list[Support]) -> list[tuple[Array, Array]]:
+def _rows_in_common_basis(
+    powers: list[int], real: bool, dual_blocks: list[DualBlock]
+) -> list[tuple[Array, Array]]:
     """Return the rows at the points of all multipliers, in one basis, with their entries' terms.
 
     This is the question's `rows`. Evenly spaced powers get a Newton basis, and any others get the
     plain powers of x over its largest modulus.
     """
-    each = [np.broadcast_arrays(*x.requirement.rows(x.points), x.scale) for x in supports]
-    x, slope, scale = (HOST.concat(list(parts), -1) for parts in zip(*each, strict=True))
+    arrays = [np.broadcast_arrays(*x.requirement.rows(x.points), x.scale) for x in dual_blocks]
+    x, slope, scale = (HOST.concat(list(column), -1) for column in zip(*arrays, strict=True))
     # A point that can have no multiplier must not affect the basis, so replace it by one that can.
-    x = np.where(scale > 0, x, picked(x, scale.argmax(axis=-1)[..., None]))
-    reach = abs(x).max(axis=-1, keepdims=True)
+    x = np.where(scale > 0, x, take_entries(x, scale.argmax(axis=-1)[..., None]))
+    radius = abs(x).max(axis=-1, keepdims=True)
     if _is_evenly_spaced(powers):
         # Dividing by a power of two is exact, and so keeps the distances between near points.
-        reach = 2.0 ** np.frexp(reach)[1]
-        rows, moduli = _newton_rows(x / reach, slope / reach, scale, powers, real)
+        radius = 2.0 ** np.frexp(radius)[1]
+        rows, moduli = _newton_rows(x / radius, slope / radius, scale, powers, real)
     else:
-        u, slope = ((each / np.where(reach > 0, reach, 1))[..., None] for each in (x, slope))
+        u, slope = ((arrays / np.where(radius > 0, radius, 1))[..., None] for arrays in (x, slope))
         k = np.array(powers)
         rows = np.where(slope == 0, u**k, k * u ** np.maximum(k - 1, 0) * slope)
         moduli = abs(rows)
-    ends = np.cumsum([x.y.shape[-1] for x in supports])[:-1]
-    return list(zip(np.split(rows, ends, -2), np.split(moduli, ends, -2), strict=True))
-
-
-def _on_values(
-    name: str, asks: Callable[[Array], Any], locate: Callable[[Array], Array], **others: Any
-) -> Requirement:
-    """Return a requirement on the polynomial's values.
-
-    `locate` maps the requirement's points to their x, and `others` are further fields of the
-    `Requirement`.
-    """
-    return Requirement(
-        name, asks, lambda p, at: p(locate(at)), lambda at: (locate(at), 0), **others
+    split_indices = np.cumsum([x.y.shape[-1] for x in dual_blocks])[:-1]
+    return list(
+        zip(np.split(rows, split_indices, -2), np.split(moduli, split_indices, -2), strict=True)
     )
 
 
-def _slopes(
-    interval: Interval, direction: float, degree: int, p: Polynomial, share: Array
+def _value_requirement(
+    name: str, set_at: Callable[[Array], Any], to_x: Callable[[Array], Array], **fields: Any
+) -> Requirement:
+    """Return a requirement on the polynomial's values.
+
+    `to_x` maps the requirement's points to their x, and `fields` are further fields of the
+    `Requirement`.
+    """
+    return Requirement(
+        name, set_at, lambda p, points: p(to_x(points)), lambda points: (to_x(points), 0), **fields
+    )
+
+
+def _slopes_and_terms(
+    interval: Interval, direction: float, degree: int, p: PolynomialFunction, fraction: Array
 ) -> tuple[Array, Array]:
     """Return `direction * p'(x)` times half the interval's length, and an estimate of its terms.
 
-    `share` gives each x as a fraction of the interval. The slopes come from the Chebyshev series
+    `fraction` gives each x as a fraction of the interval. The slopes come from the Chebyshev series
     through the polynomial's values. This is (A34) in docs/audit.md.
     """
     nodes = chebpts1(degree + 1)
     values, terms = p(interval.at(HOST, (1 + nodes) / 2))
     series = np.moveaxis(values @ chebvander(nodes, degree) * (2 / len(nodes)), -1, 0)
-    slopes = chebval(2 * share - 1, chebder(series)[..., None], tensor=False)
+    slopes = chebval(2 * fraction - 1, chebder(series)[..., None], tensor=False)
     return direction * slopes, terms.max(axis=-1, keepdims=True) * len(nodes) ** 2
 
 
 def _shape_requirements(
-    shape: Shape, interval: Interval | None, powers: list[int], size: Array, rounded: Any
+    shape: FitLimits,
+    interval: Interval | None,
+    powers: list[int],
+    typical_size: Array,
+    round_points: Any,
 ) -> list[Requirement]:
     """Return the requirements of `exact`, `bounds` and `monotone`.
 
     `interval` spans the domain, and is None for a complex one. A point of a requirement on it is a
-    fraction of its length. `rounded` rounds an x to the precision of the polynomial. The bounds are
+    fraction of its length. `round_points` rounds an x to the precision of the polynomial. The bounds are
     also checked at the points where `exact`, or the lack of a constant term, may fix the value.
     """
-    found = []
-    for name, point in shape.exact.items():
-        asks = partial(lambda name, _: Disc(shape.value(HOST, name), np.zeros(1)), name)
-        locate = partial(picked, rounded(point))
-        found.append(_on_values(name, asks, locate, points=np.arange(1), size=size))
+    requirements = []
+    for name, point in shape.exact_points.items():
+        set_at = partial(lambda name, _: Disc(shape.argument(HOST, name), np.zeros(1)), name)
+        to_x = partial(take_entries, round_points(point))
+        requirements.append(
+            _value_requirement(name, set_at, to_x, points=np.arange(1), typical_size=typical_size)
+        )
     if interval is None:
-        return found
-    on_interval = {"points": own_shares(_POINTS_A_POWER * powers[-1])}
-    on_interval["contains"] = lambda share: (share >= 0) & (share <= 1)
+        return requirements
+    interval_fields = {"points": audit_grid_fractions(_POINTS_PER_POWER * powers[-1])}
+    interval_fields["contains"] = lambda fraction: (fraction >= 0) & (fraction <= 1)
     if shape.has_bounds:
         low, high = shape.bounds(HOST)
-        unit, x = np.minimum(size, (high - low) / 2), rounded(shape.points_to_bound)
-        locate = partial(interval.at, HOST)
-        found.append(
-            _on_values("bounds", lambda _: Range(low, high, unit), locate, size=size, **on_interval)
+        excess_scale, x = (
+            np.minimum(typical_size, (high - low) / 2),
+            round_points(shape.fixed_value_points),
         )
-        found.append(
-            _on_values(
+        to_x = partial(interval.at, HOST)
+        requirements.append(
+            _value_requirement(
+                "bounds",
+                lambda _: Range(low, high, excess_scale),
+                to_x,
+                typical_size=typical_size,
+                **interval_fields,
+            )
+        )
+        requirements.append(
+            _value_requirement(
                 "bounds at points",
-                lambda index: Range(*shape.bounds_at(HOST, interval, x[index]), unit),
+                lambda index: Range(*shape.bounds_at(HOST, interval, x[index]), excess_scale),
                 lambda index: x[index],
                 points=np.arange(len(x)),
-                size=size,
+                typical_size=typical_size,
                 label="bounds",
             )
         )
     if shape.direction:
         factor = shape.direction * (interval.high - interval.low) / 2
-        found.append(
+        requirements.append(
             Requirement(
                 "monotone",
-                lambda _: Range(0.0, np.inf, size),
-                partial(_slopes, interval, shape.direction, powers[-1]),
-                lambda share: (interval.at(HOST, share), factor),
-                size=size * (1 + powers[-1]),
-                **on_interval,
+                lambda _: Range(0.0, np.inf, typical_size),
+                partial(_slopes_and_terms, interval, shape.direction, powers[-1]),
+                lambda fraction: (interval.at(HOST, fraction), factor),
+                typical_size=typical_size * (1 + powers[-1]),
+                **interval_fields,
             )
         )
-    return found
+    return requirements
 
 
-def _goal(y: Array, weights: Array, relative: bool) -> Goal:
+def _make_objective(y: Array, weights: Array, relative: bool) -> Objective:
     """Return the objective for the target values y, with the weights of (A32)."""
-    return Goal(y, np.where(weights == 0, 0, weights / abs(y)) if relative else weights)
+    return Objective(y, np.where(weights == 0, 0, weights / abs(y)) if relative else weights)
 
 
-def _question(
-    goals: list[Requirement],
-    shape: Shape,
+def _fit_audit_problem(
+    objectives: list[Requirement],
+    shape: FitLimits,
     interval: Interval | None,
     powers: list[int],
     real: bool,
-    rounded: Any,
-) -> Question:
-    """Return the question of a fit, from its objective `goals` and the limits in `shape`.
+    round_points: Any,
+) -> AuditProblem:
+    """Return the question of a fit, from its objective `objectives` and the limits in `shape`.
 
-    The goals come without a `size`, which is found here from the target values at their points.
+    The goals come without a `typical_size`, which is found here from the target values at their points.
     """
-    asked = [np.broadcast_arrays(*x.asks(x.points)[:2]) for x in goals]
-    y, weight = (HOST.concat(list(x), -1) for x in zip(*asked, strict=True))
+    targets_and_weights = [np.broadcast_arrays(*x.set_at(x.points)[:2]) for x in objectives]
+    y, weight = (HOST.concat(list(x), -1) for x in zip(*targets_and_weights, strict=True))
     y = np.where(weight == 0, 0, y)
-    size, scale = shape.size(HOST, y), np.where(y == 0, 0, abs(y) * weight).max(axis=-1)
-    requirements = [x._replace(size=size) for x in goals]
-    requirements += _shape_requirements(shape, interval, powers, size, rounded)
-    return Question(requirements, real, scale, len(powers), partial(_rows, powers, real))
+    typical_size, error_scale = (
+        shape.value_scale(HOST, y),
+        np.where(y == 0, 0, abs(y) * weight).max(axis=-1),
+    )
+    requirements = [x._replace(typical_size=typical_size) for x in objectives]
+    requirements += _shape_requirements(shape, interval, powers, typical_size, round_points)
+    return AuditProblem(
+        requirements, real, error_scale, len(powers), partial(_rows_in_common_basis, powers, real)
+    )
 
 
-def _is_on(arc: Arc, x: Array) -> Array:
+def _is_on_arc(arc: Arc, x: Array) -> Array:
     """Mark the points that lie on an arc of the domain.
 
     A curve is known only through the caller's own function, so every point is accepted for it.
     """
-    if (ends := ends_of(arc)) is None:
+    if (ends := segment_ends(arc)) is None:
         return np.ones(x.shape, bool)
-    slack = _ON_THE_SEGMENT * (abs(ends[0]) + abs(ends[1]))
-    return abs(x - ends[0]) + abs(x - ends[1]) <= abs(ends[1] - ends[0]) + slack
+    tolerance = _SEGMENT_TOLERANCE * (abs(ends[0]) + abs(ends[1]))
+    return abs(x - ends[0]) + abs(x - ends[1]) <= abs(ends[1] - ends[0]) + tolerance
 
 
-def question_of_function(target: Target, powers: list[int], real: bool, space: Space) -> Question:
+def function_audit_problem(
+    target: TargetFunction, powers: list[int], real: bool, backend: ArrayBackend
+) -> AuditProblem:
     """Return the audit's statement of a fit to a function on its domain.
 
-    `space` is the array back end of the polynomial, to whose precision its points are rounded.
+    `backend` is the array back end of the polynomial, to whose precision its points are rounded.
     """
 
-    def rounded(x: Array) -> Array:
-        return x if space.double else HOST.put(space.put(x))
+    def round_points(x: Array) -> Array:
+        return x if backend.double else HOST.as_float(backend.as_float(x))
 
-    def asks(x: Array) -> Goal:
-        return _goal(*target.given(HOST, x), target.relative)
+    def set_at(x: Array) -> Objective:
+        return _make_objective(*target.values_and_weights(HOST, x), target.relative)
 
-    goals, shares = [], own_shares(_POINTS_A_POWER * len(powers) / len(target.arcs))
+    objectives, fractions = (
+        [],
+        audit_grid_fractions(_POINTS_PER_POWER * len(powers) / len(target.arcs)),
+    )
     for number, arc in enumerate(target.arcs):
-        grid, near = target.place(arc, shares), target.beside_zeros(arc)
-        at_origin = near[(abs(near) < _NEAR_THE_ORIGIN * abs(grid).max()) & (near == 0).any()]
-        points = HOST.concat([grid, near], -1)
+        grid, near_zeros = target.points_at(arc, fractions), target.points_near_zeros(arc)
+        near_origin = near_zeros[
+            (abs(near_zeros) < _NEAR_ORIGIN_FRACTION * abs(grid).max()) & (near_zeros == 0).any()
+        ]
+        points = HOST.concat([grid, near_zeros], -1)
         # Plain powers lose their digits beside any zero but the origin, so with them the spare
         # points leave out the other zeros, and the ends.
-        spare = points if _is_evenly_spaced(powers) else np.concatenate([grid[2:], at_origin])
+        repair_points = (
+            points if _is_evenly_spaced(powers) else np.concatenate([grid[2:], near_origin])
+        )
         # Points nearer to the origin than the design's show that no lower power can help.
-        spare = HOST.concat([spare, at_origin[at_origin != 0] * _NEARER], -1)
-        others = {"points": points, "spare": spare, "contains": partial(_is_on, arc)}
-        goals.append(_on_values(f"arc {number}", asks, rounded, size=None, **others))
+        repair_points = HOST.concat(
+            [repair_points, near_origin[near_origin != 0] * _ORIGIN_SHRINK_FACTOR], -1
+        )
+        fields = {
+            "points": points,
+            "repair_points": repair_points,
+            "contains": partial(_is_on_arc, arc),
+        }
+        objectives.append(
+            _value_requirement(f"arc {number}", set_at, round_points, typical_size=None, **fields)
+        )
     # The known bound (A35). At a branch point the relative error of any polynomial tends to 1 or
     # more. On a stretch of zeros it is infinite for every polynomial but 0.
-    known = np.zeros(target.batch)
-    for lane, (zero, weight) in target.obstacles.items():
-        known.flat[lane] = weight if np.isfinite(zero.order) else np.finfo(float).max
-    question = _question(goals, target.shape, target.interval(HOST), powers, real, rounded)
-    return question._replace(known_bound=known)
+    known_bound = np.zeros(target.batch)
+    for lane, (zero, weight) in target.unmatchable_zeros.items():
+        known_bound.flat[lane] = weight if np.isfinite(zero.order) else np.finfo(float).max
+    problem = _fit_audit_problem(
+        objectives, target.limits, target.interval(HOST), powers, real, round_points
+    )
+    return problem._replace(known_bound=known_bound)
 
 
-def question_of_data(data: Data, shape: Shape, powers: list[int], real: bool) -> Question:
+def data_audit_problem(
+    data: FitData, shape: FitLimits, powers: list[int], real: bool
+) -> AuditProblem:
     """Return the audit's statement of a fit to the listed points of `polyfit`."""
-    x, y, weights = map(HOST.put, data[:3])
-    goal, index = _goal(y, weights, data.relative), np.arange(x.shape[-1])
-    spare = index[:: max(len(index) // (_POINTS_A_POWER * len(powers) + 8), 1)]
+    x, y, weights = map(HOST.as_float, data[:3])
+    objective, index = _make_objective(y, weights, data.relative), np.arange(x.shape[-1])
+    repair_points = index[:: max(len(index) // (_POINTS_PER_POWER * len(powers) + 8), 1)]
     if not _is_evenly_spaced(powers):
         # A free multiplier at a zero must act on one column alone, as (A8) explains. With plain
         # powers it does so only at the origin.
-        is_free = (goal.weight == np.inf) & (x != 0)
-        spare = spare[~is_free.reshape(-1, len(index)).any(axis=0)[spare]]
-    fitted = _on_values(
+        is_free = (objective.weight == np.inf) & (x != 0)
+        repair_points = repair_points[~is_free.reshape(-1, len(index)).any(axis=0)[repair_points]]
+    requirement = _value_requirement(
         "points",
-        lambda index: Goal(*(picked(each, index) for each in goal[:2])),
-        partial(picked, x),
+        lambda index: Objective(*(take_entries(array, index) for array in objective[:2])),
+        partial(take_entries, x),
         points=index,
-        size=None,
-        spare=spare if spare.size else None,
+        typical_size=None,
+        repair_points=repair_points if repair_points.size else None,
     )
-    return _question([fitted], shape, interval_of(HOST, x, weights), powers, real, lambda x: x)
+    return _fit_audit_problem(
+        [requirement], shape, spanning_interval(HOST, x, weights), powers, real, lambda x: x
+    )
 
 
-def is_representable(coefficients: Array, format: Format, powers: list[int]) -> Array:
+def is_representable(coefficients: Array, format: NumberFormat, powers: list[int]) -> Array:
     """Mark the polynomials whose coefficients, (..., powers), are all numbers of the format.
 
     This is (A36) in docs/audit.md.
     """
-    parts = np.stack([coefficients.real, coefficients.imag])
-    is_multiple = np.fmod(parts, np.ldexp(1.0, format.least[powers])) == 0
-    is_short = np.ldexp(np.frexp(parts)[0], format.digits) % 1 == 0
-    return (is_multiple & is_short & (abs(parts) <= format.largest)).all(axis=(0, -1))
+    components = np.stack([coefficients.real, coefficients.imag])
+    is_multiple = np.fmod(components, np.ldexp(1.0, format.min_exponent[powers])) == 0
+    fits_significand = np.ldexp(np.frexp(components)[0], format.significant_bits) % 1 == 0
+    return (is_multiple & fits_significand & (abs(components) <= format.max_value)).all(
+        axis=(0, -1)
+    )
 
 
-def rounding_allowance(coefficients: Array, format: Format, width: Array) -> Array:
+def rounding_allowance(coefficients: Array, format: NumberFormat, width: Array) -> Array:
     """Return the most that rounding its coefficients can change a piece's values, (..., 1).
 
     The coefficients, (..., powers), are about the piece's left end, and `width` has shape (...).
     This is (A37) in docs/audit.md.
     """
-    digits, least, _ = format
-    spacing = np.maximum(abs(coefficients) * np.ldexp(2.0, -digits), np.ldexp(1.0, least))
-    return np.sum(spacing / 2 * width[..., None] ** np.arange(len(least)), -1, keepdims=True)
+    digits, min_exponents, _ = format
+    spacing = np.maximum(abs(coefficients) * np.ldexp(2.0, -digits), np.ldexp(1.0, min_exponents))
+    return np.sum(
+        spacing / 2 * width[..., None] ** np.arange(len(min_exponents)), -1, keepdims=True
+    )
 
 
-def last_points(target: Target, given_breaks: Array, right: Array) -> Array:
+def last_points(target: TargetFunction, given_breaks: Array, right: Array) -> Array:
     """Return the last point of each piece of a table, given the pieces' `right` ends.
 
     An inner break that the caller gave belongs to the next piece, so the piece before it ends at
     the floating-point number just below. A zero that the function nears from the left is shared.
     """
-    before = np.nextafter(right.astype(target.point_dtype), target.point_dtype(-np.inf))
+    just_below = np.nextafter(right.astype(target.point_dtype), target.point_dtype(-np.inf))
     is_open = np.isin(right, given_breaks[1:-1]) & ~target.is_zero_from_left(right)
-    return np.where(is_open, before, right)
+    return np.where(is_open, just_below, right)

@@ -1,7 +1,7 @@
 """The public function `design_fir`, and the `FirDesign` that it returns.
 
 The call checks its arguments with `spec/filters.py`, designs and audits the filters with
-`attempt.py`, and gives the warnings of `advice.py`.
+`front_end.py`, and gives the warnings of `advice.py`.
 """
 
 import dataclasses
@@ -12,24 +12,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._call.options import Map, Method
-from ..._core.arrays import Array, scalar_if_bare
-from ..._core.batched import Key, lanes_of
+from ..._call.options import MapFunction, Method
+from ..._core.arrays import Array, scalar_if_0d
+from ..._core.batched import Key, index_batch
 from ..._core.saved import saved_as
 from ..._libraries import to_host
-from ..._libraries.settings import where_the_arrays_are
+from ..._libraries.settings import with_safe_settings
 from ..._result import Result
 from ..pipeline import Outcome
 from ..report import Design
 from ..spec.bands import Span
 from ..spec.filters import FilterSpec, FilterType, check_filter
 from .advice import warn_of_filter
-from .attempt import check_settings, designed
-from .free_gaps import with_sound_cap
-from .response import largest_gain
+from .default_cap import with_default_cap
+from .front_end import check_settings, design_and_audit
+from .response import estimate_peak_gain
 
 
-@saved_as("filter design")
+@saved_as("filter design", _spec="_model")
 @dataclass(frozen=True, eq=False)
 class FirDesign(Design):
     """The result of `design_fir` or `shortest_fir`. Every array has the batch shape in front.
@@ -53,48 +53,50 @@ class FirDesign(Design):
     """
 
     # The specification of the whole call, with any cap that was added.
-    _model: FilterSpec = field(repr=False)
-    # The indices of these filters in the flattened batch of `_model`, which indexing leaves whole.
+    _spec: FilterSpec = field(repr=False)
+    # The indices of these filters in the flattened batch of `_spec`, which indexing leaves whole.
     _lanes: Array = field(repr=False)
 
     @property
-    @where_the_arrays_are
+    @with_safe_settings
     def peak_gain(self) -> Array:
         """The largest gain at any frequency."""
-        circle = Span(0.0 if self._model.real else -0.5, 0.5, None)
+        all_frequencies = Span(0.0 if self._spec.real else -0.5, 0.5, None)
         with np.errstate(all="ignore"):
-            return largest_gain(self._model.space, self.taps, [circle])
+            return estimate_peak_gain(self._spec.backend, self.taps, [all_frequencies])
 
     @property
-    @where_the_arrays_are
+    @with_safe_settings
     def max_gain_between(self) -> Array:
         """The cap on the gain outside the bands: yours, the one that was added, or inf for none."""
-        spec, space = self._model, self._model.space
-        cap = space.put(np.inf) if spec.max_gain_between is None else spec.max_gain_between
-        cap = space.xp.reshape(cap + space.put(np.zeros(spec.shape)), (-1,))
-        return scalar_if_bare(space.xp.reshape(space.take(cap, np.ravel(self._lanes)), self.shape))
+        spec, backend = self._spec, self._spec.backend
+        cap = backend.as_float(np.inf) if spec.max_gain_between is None else spec.max_gain_between
+        cap = backend.xp.reshape(cap + backend.as_float(np.zeros(spec.shape)), (-1,))
+        return scalar_if_0d(
+            backend.xp.reshape(backend.take(cap, np.ravel(self._lanes)), self.shape)
+        )
 
-    @where_the_arrays_are
+    @with_safe_settings
     def __getitem__(self, key: Key) -> "FirDesign":
         names = ("taps", "error", "success")
-        arrays = {name: lanes_of(getattr(self, name), self.shape, key) for name in names}
+        arrays = {name: index_batch(getattr(self, name), self.shape, key) for name in names}
         return dataclasses.replace(self, **arrays, result=self.result[key], _lanes=self._lanes[key])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(to_host(self.taps), dtype=dtype, copy=copy)
 
 
-def reported(spec: FilterSpec, outcome: Outcome) -> FirDesign:
+def finish_design(spec: FilterSpec, outcome: Outcome) -> FirDesign:
     """Give the warnings about an outcome, and return it as a `FirDesign`."""
-    taps, capped = outcome.blanked(spec.space, outcome.values[0]), outcome.values[1]
-    spec = with_sound_cap(spec, capped)
+    taps, is_capped = outcome.nan_if_infeasible(spec.backend, outcome.values[0]), outcome.values[1]
+    spec = with_default_cap(spec, is_capped)
     warn_of_filter(spec, outcome, taps)
     lanes = np.arange(math.prod(spec.shape)).reshape(spec.shape)
-    error = outcome.blanked(spec.space, outcome.error)
+    error = outcome.nan_if_infeasible(spec.backend, outcome.error)
     return FirDesign(taps, error, outcome.success, outcome.result, spec, lanes)
 
 
-@where_the_arrays_are
+@with_safe_settings
 def design_fir(
     numtaps: int,
     bands: Any,
@@ -117,7 +119,7 @@ def design_fir(
     rtol: float | None = None,
     maxiter: int | None = None,
     grid_density: int | None = None,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
 ) -> FirDesign:
     """Design the FIR filter with the least maximum weighted error over the bands.
@@ -183,5 +185,5 @@ def design_fir(
         phase=phase, frequencies=frequencies, max_error=max_error, max_gain=max_gain,
         max_gain_between=max_gain_between, exact=exact, max_tap=max_tap, constraints=constraints,
     )  # fmt: skip
-    promise, options = check_settings(spec, rtol, method, workers, progress)
-    return reported(spec, designed(spec, promise, options))
+    gap_tolerance, options = check_settings(spec, rtol, method, workers, progress)
+    return finish_design(spec, design_and_audit(spec, gap_tolerance, options))

@@ -1,7 +1,7 @@
 """The public function `shortest_fir`, which finds the fewest taps that meet given ripples.
 
-Each length is designed by `attempt.py` with the weights 1 / ripple, so it meets the ripples if its
-error is at most 1. `fewest.py` searches a range of lengths in which a longer filter is never worse.
+Each length is designed by `front_end.py` with the weights 1 / ripple, so it meets the ripples if its
+error is at most 1. `length_search.py` searches a range of lengths in which a longer filter is never worse.
 This module chooses those ranges and the first guess, and words the error if no length is found.
 """
 
@@ -16,39 +16,47 @@ from ..._call.constraints import as_constraints
 from ..._call.limits import MAX_UNKNOWNS
 from ..._call.progress import step_bar
 from ..._constraints import LinearConstraint
-from ..._libraries.settings import where_the_arrays_are
+from ..._libraries.settings import with_safe_settings
 from ..._status import Status
-from ..fewest import Lengths, Trial, trial_of
+from ..backend import HOST
+from ..length_search import LengthSearch, Trial, make_trial
 from ..pipeline import Outcome
-from ..space import HOST
 from ..spec.constraints import Constraint
 from ..spec.filters import FilterSpec, check_filter
 from . import advice
-from .attempt import NeedsCapError, check_settings, designed
-from .design import FirDesign, reported
+from .design import FirDesign, finish_design
+from .front_end import NeedsCapError, check_settings, design_and_audit
 
 # The least ripple that is accepted, in rounding errors of the desired gain.
-_LEAST_RIPPLE = 1e3
+_MIN_RIPPLE_ROUNDINGS = 1e3
 # The most taps that are tried without linear phase, where Remez's exchange does not apply and one
 # design takes minutes; and the most with minimum phase.
-_LONGEST_GENERAL = 1000
-_LONGEST_MINIMUM = 2000
+_MAX_TAPS_GENERAL = 1000
+_MAX_TAPS_MINIMUM_PHASE = 2000
 # Beyond this many taps, the search goes on only while its errors fall.
-_PATIENCE = 500
+_STALL_CHECK_LENGTH = 500
 # This many lengths are tried in turn where a longer filter may be worse.
-_ONE_BY_ONE = 100
+_LINEAR_SEARCH_LENGTHS = 100
 # A minimum-phase filter needs about this fraction of the length of a linear-phase one.
-_MINIMUM_SHARE = 0.8
+_MINIMUM_PHASE_FRACTION = 0.8
 # The options of `design_fir` that an error message may suggest relaxing, those that control the
 # solve, and those that are ignored.
-_LIMITS = ("delay", "max_error", "max_gain", "max_gain_between", "exact", "max_tap", "constraints")
-_SETTINGS = ("rtol", "method", "workers", "progress")
-_WITHOUT_EFFECT = ("maxiter", "grid_density")
+_LIMIT_OPTIONS = (
+    "delay",
+    "max_error",
+    "max_gain",
+    "max_gain_between",
+    "exact",
+    "max_tap",
+    "constraints",
+)
+_SOLVER_OPTIONS = ("rtol", "method", "workers", "progress")
+_IGNORED_OPTIONS = ("maxiter", "grid_density")
 # The tightest gap tolerance that is used to decide whether a length meets the ripples.
-_NARROWEST_GAP = 1e-5
+_MIN_GAP_TOLERANCE = 1e-5
 
 # The specification at one length, with the outcome of its design.
-_Tried = tuple[FilterSpec, Outcome]
+_SpecAndOutcome = tuple[FilterSpec, Outcome]
 
 
 def _check_ripples(spec: FilterSpec) -> None:
@@ -59,26 +67,31 @@ def _check_ripples(spec: FilterSpec) -> None:
     """
     host = spec.on_host
     for span in host.bands:
-        name = f"band {span.band} ({span.edges_in(spec.fs)})"
+        name = f"band {span.band} ({span.format_edges(spec.fs)})"
         frequency = host.probes(span)
         if not (host.weight.at(HOST, span, frequency).real > 0).all():
             raise ValueError(
                 f"ripple must be above 0, but is not in {name}; for an exact response, pass exact"
             )
-        desired, weight = host.goal(span, frequency)
-        if spec.space.double and (abs(desired) * weight * _LEAST_RIPPLE * HOST.eps > 1).any():
+        desired, weight = host.desired_and_weight(span, frequency)
+        if (
+            spec.backend.double
+            and (abs(desired) * weight * _MIN_RIPPLE_ROUNDINGS * HOST.eps > 1).any()
+        ):
             raise ValueError(f"ripple in {name} is below the round-off of the taps; widen it")
         discs = {"ripple": (desired, 1 / weight)}
-        discs |= {x.argument: host.allowed(x, frequency) for x in host.caps if x.span == span}
-        for (first, one), (second, other) in combinations(discs.items(), 2):
-            if (abs(one[0] - other[0]) > (one[1] + other[1]) * (1 + 1e-9)).any():
+        discs |= {x.argument: host.cap_disc(x, frequency) for x in host.caps if x.span == span}
+        for (first_name, first_disc), (second_name, second_disc) in combinations(discs.items(), 2):
+            if (
+                abs(first_disc[0] - second_disc[0]) > (first_disc[1] + second_disc[1]) * (1 + 1e-9)
+            ).any():
                 raise ValueError(
-                    f"no filter of any length meets {first} and {second} together in {name}; "
-                    f"relax {second}"
+                    f"no filter of any length meets {first_name} and {second_name} together in {name}; "
+                    f"relax {second_name}"
                 )
 
 
-def _estimate(spec: FilterSpec) -> float:
+def _kaiser_estimate(spec: FilterSpec) -> float:
     """Return Kaiser's estimate of the length, for the most demanding transition of any filter.
 
     If the desired amplitude jumps across a gap between bands with the ripples r1 and r2, that is
@@ -87,168 +100,219 @@ def _estimate(spec: FilterSpec) -> float:
 
     Raise a ValueError if two bands touch, and ask for a larger jump than their ripples allow.
     """
-    spec, ends, estimate = spec.on_host, [], 8.0
+    spec, band_ends, estimate = spec.on_host, [], 8.0
     for span in spec.bands:
         edges = spec.frequency_at(span, np.array([0.0, 1]))
-        desired, weight = spec.goal(span, edges)
-        caps = [spec.allowed(x, edges)[1] for x in spec.caps if x[:2] == ("max_error", span)]
-        ends.append((span, desired, np.min(np.broadcast_arrays(1 / weight, *caps), axis=0)))
-    for (below, first, narrow), (above, second, wide) in pairwise(ends):
-        jump, narrow, wide = abs(first[..., 1] - second[..., 0]), narrow[..., 1], wide[..., 0]
-        gap, jumps = np.atleast_1d(above.low - below.high)[..., 0], jump > narrow + wide
-        if (touching := jumps & (gap == 0)).any():
-            edge = np.broadcast_to(above.low, (*touching.shape, 1))[touching][0, 0]
+        desired, weight = spec.desired_and_weight(span, edges)
+        caps = [spec.cap_disc(x, edges)[1] for x in spec.caps if x[:2] == ("max_error", span)]
+        band_ends.append((span, desired, np.min(np.broadcast_arrays(1 / weight, *caps), axis=0)))
+    for (lower_band, lower_desired, lower_ripple), (
+        upper_band,
+        upper_desired,
+        upper_ripple,
+    ) in pairwise(band_ends):
+        jump, lower_ripple, upper_ripple = (
+            abs(lower_desired[..., 1] - upper_desired[..., 0]),
+            lower_ripple[..., 1],
+            upper_ripple[..., 0],
+        )
+        transition_width, exceeds_ripples = (
+            np.atleast_1d(upper_band.low - lower_band.high)[..., 0],
+            jump > lower_ripple + upper_ripple,
+        )
+        if (is_impossible := exceeds_ripples & (transition_width == 0)).any():
+            edge = np.broadcast_to(upper_band.low, (*is_impossible.shape, 1))[is_impossible][0, 0]
             raise ValueError(
                 f"no filter can jump by more than the ripples at {edge * spec.fs:g}, where "
-                f"bands {below.band} and {above.band} touch; leave a gap between them"
+                f"bands {lower_band.band} and {upper_band.band} touch; leave a gap between them"
             )
-        taps = (10 * np.log10(jump**2 / (narrow * wide)) - 13) / (14.6 * gap) + 1
-        estimate = float(np.max(np.where(jumps, taps, 0), initial=estimate))
-    return estimate * (_MINIMUM_SHARE if spec.minimum_phase else 1)
+        numtaps = (10 * np.log10(jump**2 / (lower_ripple * upper_ripple)) - 13) / (
+            14.6 * transition_width
+        ) + 1
+        estimate = float(np.max(np.where(exceeds_ripples, numtaps, 0), initial=estimate))
+    return estimate * (_MINIMUM_PHASE_FRACTION if spec.minimum_phase else 1)
 
 
-def _allows_a_zero_tap(constraint: Constraint) -> bool:
+def _allows_zero_padding(constraint: Constraint) -> bool:
     """Return whether a filter that meets a constraint still does when it is padded with zeros.
 
     Raise a ValueError if the constraint suits only one length, as one with a matrix does.
     """
-    linear = isinstance(constraint, LinearConstraint)
-    limits = [vars(constraint)[x] for x in (("lb", "ub") if linear else ("centre",))]
+    is_linear = isinstance(constraint, LinearConstraint)
+    limits = [vars(constraint)[x] for x in (("lb", "ub") if is_linear else ("centre",))]
     if constraint.A is not None or any(np.shape(x)[-1:] not in ((), (1,)) for x in limits):
         raise ValueError(
             "constraints must suit any number of taps: pass A=None with one limit for all "
             "taps, or a function from numtaps to the constraints"
         )
-    first, last = (HOST.put(0 if x is None else x) for x in (limits[0], limits[-1]))
-    return bool(((first <= 0) & (last >= 0)).all() if linear else not first.any())
+    first, last = (HOST.as_float(0 if x is None else x) for x in (limits[0], limits[-1]))
+    return bool(((first <= 0) & (last >= 0)).all() if is_linear else not first.any())
 
 
-class _Search:
+class _ShortestSearch:
     """The search over the lengths of one specification.
 
     `spec_at(numtaps, constrained)` returns the specification at a length, with or without the
     caller's `constraints`. `is_monotone` says that a longer filter is never worse, even with them.
-    `promise` is the gap tolerance, and `options` are those of `solve`.
+    `gap_tolerance` is the gap tolerance, and `options` are those of `solve`.
 
-    `limit` is the greatest length that may be tried, and `estimate` is Kaiser's estimate.
+    `max_taps` is the greatest length that may be tried, and `kaiser_estimate` is Kaiser's estimate.
     """
 
     def __init__(
         self,
         spec_at: Callable[[int, bool], FilterSpec],
         is_monotone: bool,
-        promise: float,
+        gap_tolerance: float,
         options: dict[str, Any],
     ) -> None:
         self._spec_at, self._is_monotone = spec_at, is_monotone
-        self._promise, self._options = promise, options | {"progress": False}
-        self._plain = odd = spec_at(3, False)
-        self.limit = MAX_UNKNOWNS if odd.linear_phase.all() else _LONGEST_GENERAL
-        if odd.minimum_phase:
-            self.limit = _LONGEST_MINIMUM
-        self.estimate = _estimate(odd)
+        self._gap_tolerance, self._options = gap_tolerance, options | {"progress": False}
+        self._base_spec = base_spec = spec_at(3, False)
+        self.max_taps = MAX_UNKNOWNS if base_spec.needs_linear_phase.all() else _MAX_TAPS_GENERAL
+        if base_spec.minimum_phase:
+            self.max_taps = _MAX_TAPS_MINIMUM_PHASE
+        self.kaiser_estimate = _kaiser_estimate(base_spec)
         # The estimate is far too high for narrow bands, so one beyond the limit only shortens the
         # search, and does not prevent it.
-        end = 1 + (self.limit if self.estimate <= 1.2 * self.limit else _PATIENCE)
+        end = 1 + (
+            self.max_taps if self.kaiser_estimate <= 1.2 * self.max_taps else _STALL_CHECK_LENGTH
+        )
         # Find the ranges of lengths in which a longer filter is never worse. Padding with zeros
         # keeps a filter's gain and its delay. To keep linear phase it takes a zero at each end, so
         # odd and even lengths are then separate ranges.
-        least = len(odd.nulls) + 1 if odd.minimum_phase else 1 if odd.type == "bandpass" else 2
-        kinds = [range(least, end)]
-        if odd.delay is None and not odd.minimum_phase:
-            kinds = [range(least | 1, end, 2), range(2, end, 2)]
+        min_taps = (
+            len(base_spec.nulls) + 1
+            if base_spec.minimum_phase
+            else 1
+            if base_spec.type == "bandpass"
+            else 2
+        )
+        length_ranges = [range(min_taps, end)]
+        if base_spec.delay is None and not base_spec.minimum_phase:
+            length_ranges = [range(min_taps | 1, end, 2), range(2, end, 2)]
         # Drop a range if its forced zero at 0 or at fs/2 already exceeds the ripple.
-        forced = [advice.unreachable(spec_at(x[1], False)) for x in kinds]
-        self._kinds = [
-            x for x, f in zip(kinds, forced, strict=True) if not any((e > 1).any() for _, e in f)
+        forced_errors = [advice.forced_zero_errors(spec_at(x[1], False)) for x in length_ranges]
+        self._length_ranges = [
+            x
+            for x, f in zip(length_ranges, forced_errors, strict=True)
+            if not any((e > 1).any() for _, e in f)
         ]
-        if not self._kinds:
+        if not self._length_ranges:
             raise ValueError(
                 "real taps of any length have a zero at 0 or at fs/2, where desired is not 0; "
                 "end the band short of there"
             )
 
-    def _lengths(self, constrained: bool, capped: bool, report: Any) -> Lengths[_Tried | None]:
+    def _new_trials(
+        self, with_constraints: bool, use_default_cap: bool, report: Any
+    ) -> LengthSearch[_SpecAndOutcome | None]:
         """Return an empty record of trials, which designs each length when it is first asked for.
 
-        `constrained` includes the caller's `constraints`, and `capped` adds the default cap between
+        `with_constraints` includes the caller's `constraints`, and `use_default_cap` adds the default cap between
         the bands. A length that needs that cap but lacks it has a design of None.
         """
 
-        def trial_to(spec: FilterSpec, aim: float) -> Trial[_Tried | None]:
-            """Design one length, aiming at the gap tolerance `aim`."""
+        def design_to_gap(spec: FilterSpec, target_gap: float) -> Trial[_SpecAndOutcome | None]:
+            """Design one length, aiming at the gap tolerance `target_gap`."""
             try:
-                outcome = designed(spec, self._promise, self._options, aim, capped)
+                outcome = design_and_audit(
+                    spec, self._gap_tolerance, self._options, target_gap, use_default_cap
+                )
             except NeedsCapError:
                 # An error of 0 makes the search go on among the shorter lengths.
                 return Trial(None, 0.0)
-            if (HOST.put(outcome.result.status) == Status.INVALID_INPUT).any():
+            if (HOST.as_float(outcome.result.status) == Status.INVALID_INPUT).any():
                 raise ValueError(advice.remedies(spec, [])[Status.INVALID_INPUT])
-            return trial_of((spec, outcome), outcome)
+            return make_trial((spec, outcome), outcome)
 
-        def trial(numtaps: int) -> Trial[_Tried | None]:
+        def design_length(numtaps: int) -> Trial[_SpecAndOutcome | None]:
             """Design one length, and tighten the gap while 1 lies between bound and error."""
-            spec, aim = self._spec_at(numtaps, constrained), self._promise
-            found = trial_to(spec, aim)
-            while found.lower_bound < 1 < found.error <= 1 + aim and aim > _NARROWEST_GAP:
-                aim = max(min(aim / 10, (1 - found.lower_bound) / 2), _NARROWEST_GAP)
-                closer = trial_to(spec, aim)
-                found = closer if closer.design and closer.error < found.error else found
-            return found
+            spec, target_gap = self._spec_at(numtaps, with_constraints), self._gap_tolerance
+            best = design_to_gap(spec, target_gap)
+            while (
+                best.lower_bound < 1 < best.error <= 1 + target_gap
+                and target_gap > _MIN_GAP_TOLERANCE
+            ):
+                target_gap = max(
+                    min(target_gap / 10, (1 - best.lower_bound) / 2), _MIN_GAP_TOLERANCE
+                )
+                retry = design_to_gap(spec, target_gap)
+                best = retry if retry.design and retry.error < best.error else best
+            return best
 
-        return Lengths(trial, report, _PATIENCE)
+        return LengthSearch(design_length, report, _STALL_CHECK_LENGTH)
 
-    def _fewest(self, lengths: Lengths[Any], least: int = 0) -> int | None:
-        """Return the shortest length from `least` upwards that meets the ripples, or None.
+    def _shortest_length(self, lengths: LengthSearch[Any], min_taps: int = 0) -> int | None:
+        """Return the shortest length from `min_taps` upwards that meets the ripples, or None.
 
         Each range after the first is searched only below the best length so far.
         """
-        best, guess = None, self.estimate if self.estimate <= self.limit else 8
-        for kind in self._kinds:
-            kind = kind[sum(x < least for x in kind) :]
-            kind = kind if best is None else range(kind.start, best, kind.step)
-            best = lengths.fewest(kind, max(guess, least) if best is None else best) or best
+        best, guess = None, self.kaiser_estimate if self.kaiser_estimate <= self.max_taps else 8
+        for length_range in self._length_ranges:
+            length_range = length_range[sum(x < min_taps for x in length_range) :]
+            length_range = (
+                length_range if best is None else range(length_range.start, best, length_range.step)
+            )
+            best = (
+                lengths.find_shortest(length_range, max(guess, min_taps) if best is None else best)
+                or best
+            )
         return best
 
-    def run(self, capped: bool, report: Any) -> tuple[Lengths[_Tried | None], int | None]:
+    def run(
+        self, use_default_cap: bool, report: Any
+    ) -> tuple[LengthSearch[_SpecAndOutcome | None], int | None]:
         """Return the trials, and the least length that meets the ripples or needs the default cap.
 
         The length is None if none was found. `report` shows the progress.
         """
-        lengths = self._lengths(self._is_monotone, capped, report)
-        least = self._fewest(lengths)
-        if self._is_monotone or least is None or lengths.tried[least].design is None:
-            return lengths, least
+        lengths = self._new_trials(self._is_monotone, use_default_cap, report)
+        shortest = self._shortest_length(lengths)
+        if self._is_monotone or shortest is None or lengths.trials[shortest].design is None:
+            return lengths, shortest
         # That search left the constraints out, and no shorter filter can meet them. With them a
         # longer filter may be worse, so the next lengths are tried in turn.
-        lengths = self._lengths(True, capped, report)
-        in_turn = [x for x in range(least, least + _ONE_BY_ONE) if any(x in k for k in self._kinds)]
-        found = next((x for x in in_turn if lengths.error(x) <= 1), None)
-        return lengths, found or self._fewest(lengths, least + _ONE_BY_ONE)
+        lengths = self._new_trials(True, use_default_cap, report)
+        next_lengths = [
+            x
+            for x in range(shortest, shortest + _LINEAR_SEARCH_LENGTHS)
+            if any(x in k for k in self._length_ranges)
+        ]
+        first_success = next((x for x in next_lengths if lengths.error_at(x) <= 1), None)
+        return lengths, first_success or self._shortest_length(
+            lengths, shortest + _LINEAR_SEARCH_LENGTHS
+        )
 
-    def refusal(self, lengths: Lengths[Any], capped: bool, options: dict[str, Any]) -> str:
+    def failure_message(
+        self, lengths: LengthSearch[Any], use_default_cap: bool, options: dict[str, Any]
+    ) -> str:
         """Return the error message for a failed search. `options` are the caller's."""
-        longest = [max((x for x in lengths.tried if x in k), default=0) for k in self._kinds]
-        last = lengths.tried[max(lengths.tried)].design
-        is_monotone = self._is_monotone or not last[0].constraints
-        given = "".join(f", or relax {x}" for x in _LIMITS if options.get(x) is not None)
-        remedy = f"widen ripple{given}"
-        if self._plain.minimum_phase:
+        longest = [
+            max((x for x in lengths.trials if x in k), default=0) for k in self._length_ranges
+        ]
+        longest_design = lengths.trials[max(lengths.trials)].design
+        is_monotone = self._is_monotone or not longest_design[0].constraints
+        relax_hints = "".join(
+            f", or relax {x}" for x in _LIMIT_OPTIONS if options.get(x) is not None
+        )
+        remedy = f"widen ripple{relax_hints}"
+        if self._base_spec.minimum_phase:
             remedy += "; a power spectrum cannot hold a stop band much below 115 dB"
-        if self.estimate > self.limit:
+        if self.kaiser_estimate > self.max_taps:
             remedy = (
-                f"by Kaiser's estimate these ripples need about {self.estimate:,.0f} taps, and the "
-                f"limit is {self.limit:,}; widen the narrowest gap between the bands"
+                f"by Kaiser's estimate these ripples need about {self.kaiser_estimate:,.0f} taps, and the "
+                f"limit is {self.max_taps:,}; widen the narrowest gap between the bands"
             )
-        return lengths.refusal(
+        return lengths.failure_message(
             longest if is_monotone and all(longest) else [],
             lambda numtaps, up_to: f"filter of {up_to}{numtaps:,} taps",
-            "the ripples" + " with its gain between the bands capped" * capped,
+            "the ripples" + " with its gain between the bands capped" * use_default_cap,
             remedy,
         )
 
 
-@where_the_arrays_are
+@with_safe_settings
 def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDesign:
     """Design the filter with the fewest taps whose error is at most `ripple` in each band.
 
@@ -277,35 +341,45 @@ def shortest_fir(bands: Any, desired: Any, ripple: Any, **options: Any) -> FirDe
     for name, reason in (("weight", "ripple sets the weights"), ("numtaps", "it finds the length")):
         if name in options:
             raise TypeError(f"shortest_fir takes no {name}, as {reason}; or use design_fir")
-    max_tap, given = options.get("max_tap"), options.get("constraints")
+    max_tap, given_constraints = options.get("max_tap"), options.get("constraints")
     if max_tap is not None and as_array("max_tap", max_tap).shape[-1:] not in ((), (1,)):
         raise ValueError("max_tap must be one bound for all taps, as their number is not yet known")
-    given = given if callable(given) else as_constraints(given)  # an iterator is read only once
-    is_monotone = not callable(given) and all([_allows_a_zero_tap(x) for x in given])  # noqa: C419
-    apart = (*_SETTINGS, *_WITHOUT_EFFECT, "constraints")
-    plain = {name: x for name, x in options.items() if name not in apart}
+    given_constraints = (
+        given_constraints if callable(given_constraints) else as_constraints(given_constraints)
+    )  # an iterator is read only once
+    is_monotone = not callable(given_constraints) and all(
+        [_allows_zero_padding(x) for x in given_constraints]
+    )  # noqa: C419
+    separate_options = (*_SOLVER_OPTIONS, *_IGNORED_OPTIONS, "constraints")
+    spec_options = {name: x for name, x in options.items() if name not in separate_options}
 
-    def spec_at(numtaps: int, constrained: bool) -> FilterSpec:
-        constraints = () if not constrained else given(numtaps) if callable(given) else given
+    def spec_at(numtaps: int, with_constraints: bool) -> FilterSpec:
+        constraints = (
+            ()
+            if not with_constraints
+            else given_constraints(numtaps)
+            if callable(given_constraints)
+            else given_constraints
+        )
         return check_filter(
-            numtaps, bands, desired, ripple=ripple, constraints=constraints, **plain
+            numtaps, bands, desired, ripple=ripple, constraints=constraints, **spec_options
         )
 
     with np.errstate(all="ignore"):
-        spec = spec_at(3, not callable(given))
-        if spec.space.traced:
+        spec = spec_at(3, not callable(given_constraints))
+        if spec.backend.is_traced:
             raise ValueError("shortest_fir needs the values of its arguments, so cannot be traced")
-        settings = {x: options[x] for x in _SETTINGS if x in options}
-        promise, solver_options = check_settings(spec, **settings)
+        settings = {x: options[x] for x in _SOLVER_OPTIONS if x in options}
+        gap_tolerance, solver_options = check_settings(spec, **settings)
         _check_ripples(spec)
-        search = _Search(spec_at, is_monotone, promise, solver_options)
+        search = _ShortestSearch(spec_at, is_monotone, gap_tolerance, solver_options)
     with step_bar(solver_options["progress"], "lengths") as report:
         # Search without the default cap first, and again with it if the length found needs it.
-        for capped in (False, True):
-            lengths, best = search.run(capped, report)
+        for use_default_cap in (False, True):
+            lengths, best = search.run(use_default_cap, report)
             if best is None:
-                raise ValueError(search.refusal(lengths, capped, options))
-            if (found := lengths.tried[best].design) is not None:
+                raise ValueError(search.failure_message(lengths, use_default_cap, options))
+            if (spec_and_outcome := lengths.trials[best].design) is not None:
                 break
-    assert found is not None
-    return reported(*found)
+    assert spec_and_outcome is not None
+    return finish_design(*spec_and_outcome)

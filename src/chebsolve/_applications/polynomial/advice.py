@@ -16,42 +16,44 @@ from ..._status import Status
 from ..pipeline import Outcome
 from ..report import (
     Causes,
+    infeasibility_causes,
     is_near_round_off,
-    noise_in,
-    together,
-    trouble_with_limits,
-    unmet_limits,
+    join_names,
+    noisy_function_causes,
+    tight_limit_causes,
     warn_of_design,
     warn_unless_proven,
 )
-from ..spec.fits import Target
-from .basis import Basis
+from ..spec.fits import TargetFunction
+from .basis import PolynomialBasis
 
-AVOID_OBSTACLE = "pass relative=False, or keep the domain away from there"
+UNMATCHABLE_ZERO_REMEDY = "pass relative=False, or keep the domain away from there"
 
 # A relative error this near to 1, which is that of the zero polynomial, gets a warning.
-_NEAR_1 = 0.01
+_UNIT_ERROR_TOLERANCE = 0.01
 
 
-def _causes_in(basis: Basis, outcome: Outcome, limited: bool) -> Causes:
+def _failure_causes(basis: PolynomialBasis, outcome: Outcome, has_limits: bool) -> Causes:
     """Return the possible causes of an unproven fit, in the order in which they are considered.
 
-    Each is a mask over the batch, with a remedy. `limited` says whether the fit has limits.
+    Each is a mask over the batch, with a remedy. `has_limits` says whether the fit has limits.
     """
-    tiny = "the error is too near round-off; lower deg"
-    if not basis.space.double:
-        tiny = "single precision is too coarse for this error; use double, or lower deg"
-    cancelling = "the terms of these powers cancel; list fewer in deg, or evenly spaced ones"
+    round_off_remedy = "the error is too near round-off; lower deg"
+    if not basis.backend.double:
+        round_off_remedy = "single precision is too coarse for this error; use double, or lower deg"
+    cancellation_remedy = (
+        "the terms of these powers cancel; list fewer in deg, or evenly spaced ones"
+    )
     if basis.recurrence is not None:
-        cancelling = "the weights magnify round-off; narrow their range, or lower deg"
-    ordinary = basis.data_error * basis.space.eps * outcome.scale
+        cancellation_remedy = "the weights magnify round-off; narrow their range, or lower deg"
+    typical_round_off = basis.value_roundings * basis.backend.eps * outcome.error_scale
     return [
-        (outcome.spoiled, "single precision is too coarse for this error; use double"),
-        *unmet_limits(outcome),
-        (is_near_round_off(outcome, ordinary), tiny),
-        (is_near_round_off(outcome, outcome.verdict.round_off), cancelling),
-        *noise_in("function", outcome),
-        *trouble_with_limits(outcome, limited),
+        (outcome.fails_when_stored, "single precision is too coarse for this error; use double"),
+        *infeasibility_causes(outcome),
+        (is_near_round_off(outcome, typical_round_off), round_off_remedy),
+        (is_near_round_off(outcome, outcome.verdict.round_off), cancellation_remedy),
+        *noisy_function_causes("function", outcome),
+        *tight_limit_causes(outcome, has_limits),
     ]
 
 
@@ -60,101 +62,113 @@ def _warn_of_rounding(unrounded: Outcome, noun: str) -> None:
 
     `noun` is the message's word for the members of the batch.
     """
-    if (rounded := unrounded.rounded) is None:
+    if (rounded := unrounded.rounded_verdict) is None:
         return
-    proven = unrounded.verdict.success
-    if (broken := proven & ~rounded.holds).any():
+    is_proven = unrounded.verdict.success
+    if (violates_limits := is_proven & ~rounded.meets_limits).any():
         warn_the_caller(
-            f"{broken.sum()} of {broken.size} {noun} do not succeed, as no rounded coefficients "
+            f"{violates_limits.sum()} of {violates_limits.size} {noun} do not succeed, as no rounded coefficients "
             "were found that meet the limits; give round_to more bits, or relax the limits",
             UnsolvedWarning,
         )
-    half = unrounded.scale / 2
-    if (useless := proven & (rounded.error > half) & (unrounded.verdict.error < half / 2)).any():
+    half_scale = unrounded.error_scale / 2
+    if (
+        is_useless := is_proven
+        & (rounded.error > half_scale)
+        & (unrounded.verdict.error < half_scale / 2)
+    ).any():
         message = "the rounded polynomial is little better than 0; give round_to more bits, move "
-        warn_of_design(useless, message + "the domain to the origin, or lower deg")
+        warn_of_design(is_useless, message + "the domain to the origin, or lower deg")
 
 
 def warn_of_fit(
-    basis: Basis,
+    basis: PolynomialBasis,
     outcome: Outcome,
-    names: str,
-    weight: str,
+    data_names: str,
+    weight_name: str,
     relative: bool,
-    own_causes: Callable[[], Causes] = list,
+    specific_causes: Callable[[], Causes] = list,
 ) -> None:
     """Issue the warnings that `polyfit` and `approximate` have in common.
 
-    For the messages, `names` gives the arguments that hold the data, and `weight` the argument that
-    holds the weights. With `relative`, an error of about 1 gets a warning too. `own_causes` returns
+    For the messages, `data_names` gives the arguments that hold the data, and `weight_name` the argument that
+    holds the weights. With `relative`, an error of about 1 gets a warning too. `specific_causes` returns
     causes to consider before the general ones. A traced fit has no verdict, and gets no warning.
     """
     result = outcome.result
     if outcome.verdict is None:
         return
-    limited = bool(result._l or result._rows)
-    invalid = f"look for NaN or inf in {names}, and for negative {weight}"
-    invalid += ", NaN in exact or bounds, or a low bound above the high" * limited
-    infeasible = f"no polynomial of these powers meets {together(outcome.conflict)}"
+    has_limits = bool(result._l or result._rows)
+    invalid = f"look for NaN or inf in {data_names}, and for negative {weight_name}"
+    invalid += ", NaN in exact or bounds, or a low bound above the high" * has_limits
+    infeasible = f"no polynomial of these powers meets {join_names(outcome.infeasible_limits)}"
     remedies = {
         Status.INVALID_INPUT: invalid,
         Status.INFEASIBLE: f"{infeasible}; relax that, or raise deg",
     }
-    causes = partial(_causes_in, basis, outcome, limited)
-    warn_unless_proven(outcome, lambda: remedies, lambda: own_causes() + causes())
+    general_causes = partial(_failure_causes, basis, outcome, has_limits)
+    warn_unless_proven(outcome, lambda: remedies, lambda: specific_causes() + general_causes())
     _warn_of_rounding(outcome, "fits")
-    useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _NEAR_1)
-    if relative and useless.any():
+    is_useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _UNIT_ERROR_TOLERANCE)
+    if relative and is_useless.any():
         message = "the relative error is 1, as the polynomial cannot follow every zero or change "
-        warn_of_design(useless, message + "of sign; raise deg, or pass relative=False")
+        warn_of_design(is_useless, message + "of sign; raise deg, or pass relative=False")
 
 
-def blocked_by(target: Target) -> str:
+def describe_unmatchable_zero(target: TargetFunction) -> str:
     """Describe the first of the target's zeros that no polynomial can share."""
-    obstacle = next((zero for zero, _ in target.obstacles.values()), None)
-    return f"{obstacle}, where no polynomial has a relative error below 1"
+    first_zero = next((zero for zero, _ in target.unmatchable_zeros.values()), None)
+    return f"{first_zero}, where no polynomial has a relative error below 1"
 
 
-def warn_of_function_fit(basis: Basis, outcome: Outcome, target: Target) -> None:
+def warn_of_function_fit(basis: PolynomialBasis, outcome: Outcome, target: TargetFunction) -> None:
     """Issue the warnings of `approximate`, which add those about the zeros of a relative fit."""
     if (verdict := outcome.verdict) is None:
         return
-    blocked = f"{blocked_by(target)}, so the fit is 0; {AVOID_OBSTACLE}"
+    unmatchable_remedy = (
+        f"{describe_unmatchable_zero(target)}, so the fit is 0; {UNMATCHABLE_ZERO_REMEDY}"
+    )
 
     def causes() -> Causes:
-        promise = outcome.gap
+        gap_tolerance = outcome.gap_tolerance
         # The search of the arcs keeps clear of the zeros, but the audit looks beside them too. So
         # an audited error above the search's arises beside a zero.
-        elsewhere, (noise, zero) = outcome.found.error, outcome.notes[0]
-        is_beside = (verdict.error > (1 + promise) * elsewhere) & bool(target.weighted_zeros)
-        unshared = (
-            f"the error is {elsewhere.max():.3g} but for the last digits beside a zero, which only "
+        search_error, (noise, zero) = outcome.search.error, outcome.notes[0]
+        peaks_near_zero = (verdict.error > (1 + gap_tolerance) * search_error) & bool(
+            target.weighted_zeros
+        )
+        near_zero_remedy = (
+            f"the error is {search_error.max():.3g} but for the last digits beside a zero, which only "
             "evenly spaced powers can follow, and only without real=True"
         )
-        blurred = (
+        noise_remedy = (
             f"function loses its digits beside its zero at {zero.point if zero else 0:.4g}; "
             "compute it without cancellation there, or lower deg"
         )
         return [
-            (target.has_obstacle, blocked),
-            (is_beside & (not basis.is_newton), unshared),
-            (noise > promise / 4 * verdict.error, blurred),
+            (target.has_unmatchable_zero, unmatchable_remedy),
+            (peaks_near_zero & (not basis.is_newton), near_zero_remedy),
+            (noise > gap_tolerance / 4 * verdict.error, noise_remedy),
         ]
 
-    if (target.has_obstacle & verdict.success).any():
-        warn_of_design(target.has_obstacle & verdict.success, blocked)
-    is_plainly_relative = target.relative and not target.is_weighted and not target.obstacles
+    if (target.has_unmatchable_zero & verdict.success).any():
+        warn_of_design(target.has_unmatchable_zero & verdict.success, unmatchable_remedy)
+    is_plainly_relative = (
+        target.relative and not target.is_weighted and not target.unmatchable_zeros
+    )
     warn_of_fit(basis, outcome, "function", "weight", is_plainly_relative, causes)
 
 
-def warn_of_table(outcome: Outcome, target: Target, breaks: Array, continuous: bool) -> None:
+def warn_of_table(
+    outcome: Outcome, target: TargetFunction, breaks: Array, continuous: bool
+) -> None:
     """Warn of the pieces that are unproven, or that are of no use."""
     unproven = np.flatnonzero(~outcome.verdict.success)
 
     def causes() -> Causes:
-        spoiled = "the coefficients lose the fit's digits; add breaks, or lower deg"
-        found = [(outcome.spoiled & target.space.double, spoiled)]
-        return found + _causes_in(outcome.notes[-1], outcome, continuous)
+        conversion_remedy = "the coefficients lose the fit's digits; add breaks, or lower deg"
+        table_causes = [(outcome.fails_when_stored & target.backend.double, conversion_remedy)]
+        return table_causes + _failure_causes(outcome.notes[-1], outcome, continuous)
 
     remedies = {
         Status.INVALID_INPUT: "look for a negative weight",
@@ -162,8 +176,8 @@ def warn_of_table(outcome: Outcome, target: Target, breaks: Array, continuous: b
     }
     if len(unproven):
         left, right = breaks[unproven[0] :][:2]
-        first = f"the first piece is from {left:.6g} to {right:.6g}"
-        warn_unless_proven(outcome, lambda: remedies, causes, first)
-    if target.obstacles:
-        warn_of_design(np.True_, f"{blocked_by(target)}; {AVOID_OBSTACLE}")
+        location = f"the first piece is from {left:.6g} to {right:.6g}"
+        warn_unless_proven(outcome, lambda: remedies, causes, location)
+    if target.unmatchable_zeros:
+        warn_of_design(np.True_, f"{describe_unmatchable_zero(target)}; {UNMATCHABLE_ZERO_REMEDY}")
     _warn_of_rounding(outcome, "pieces")

@@ -1,8 +1,8 @@
 """`polyfit` and `approximate`: the minimax polynomial on given points, and on a domain.
 
 Each checks its arguments with `spec/fits.py`, states the problem with `statement.py`, and runs it
-through the shared pipeline as a `_Polynomials`. The search for the lowest degree that meets
-`max_error` is here too. `pieces.py` reuses `fitted` for the pieces of a table.
+through the shared pipeline as a `_FitFrontEnd`. The search for the lowest degree that meets
+`max_error` is here too. `pieces.py` reuses `solve_fit` for the pieces of a table.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -12,75 +12,84 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.options import Map, Method, check_flag, check_tolerance
+from ..._call.options import MapFunction, Method, check_flag, check_tolerance
 from ..._call.progress import step_bar
 from ..._core.arrays import Array
 from ..._libraries import to_host
-from ..._libraries.settings import where_the_arrays_are
+from ..._libraries.settings import with_safe_settings
 from ..._status import Status
-from ..audit.fits import is_representable, question_of_data, question_of_function
-from ..audit.judge import Multipliers
-from ..audit.question import Lanes, Question
-from ..engine.draft import Draft
-from ..engine.refine import Aim, refine
-from ..fewest import Lengths, Trial, trial_of
+from ..audit.fits import data_audit_problem, function_audit_problem, is_representable
+from ..audit.requirements import AuditLanes, AuditProblem
+from ..audit.verify import Multipliers
+from ..backend import HOST, ArrayBackend
+from ..exchange.draft import Draft
+from ..exchange.loop import StopCriteria, run_exchange_loop
+from ..length_search import LengthSearch, Trial, make_trial
 from ..parts import Part
-from ..pipeline import PROMISE, FrontEnd, Outcome, design, promise_of
-from ..space import HOST, Space
+from ..pipeline import GAP_TOLERANCE, FrontEnd, Outcome, check_gap_tolerance, run_pipeline
 from ..spec.fits import (
     Direction,
+    FitLimits,
     Function,
-    Shape,
-    Target,
+    TargetFunction,
     check_data,
     check_max_error,
     check_powers,
 )
-from ..spec.formats import MOST_ROUNDED_POWERS, Format, check_round_to
+from ..spec.formats import MAX_ROUNDED_POWERS, NumberFormat, check_round_to
 from ..spec.zeros import Zero
 from .advice import warn_of_fit, warn_of_function_fit
-from .basis import Basis, nested
+from .basis import PolynomialBasis, nested_basis
 from .fit import PolynomialFit
-from .rounding import rounded
-from .statement import Statement, statement_on_domain, statement_on_points
+from .rounding import round_coefficients
+from .statement import FitStatement, statement_on_domain, statement_on_points
 
 # The relative gap at which the exchange loop aims. A fit's grids are small, so they can be refined
 # until the digits that one would tabulate are right.
-_GAP = 2e-6
+_TARGET_GAP = 2e-6
 # The solver's default `rtol` in double precision, unless the gap tolerance needs a smaller one.
 _SOLVER_RTOL = 1e-7
 # The highest degree that the search for `max_error` tries, unless `deg` or `round_to` limits it.
-_HIGHEST_DEGREE = 1000
+_MAX_DEGREE = 1000
 # The number of powers with which that search starts.
-_FIRST_POWERS = 6
+_INITIAL_POWERS = 6
 # The number of further powers that are tried if the lowest degree misses `max_error` once rounded.
-_FURTHER_POWERS = 6
+_EXTRA_POWERS = 6
 
 
-def as_called(basis: Basis, stored: Space, z: Array) -> Callable[[Array], tuple[Array, Array]]:
+def polynomial_for_audit(
+    basis: PolynomialBasis, caller_backend: ArrayBackend, z: Array
+) -> Callable[[Array], tuple[Array, Array]]:
     """Return the polynomial with the coefficients z, (..., n), as a function for the audit.
 
     The function maps points on the host, (..., m), to two arrays of that shape: the values that a
-    caller gets in the precision of `stored`, and the terms of their sums, to which their round-off
+    caller gets in the precision of `caller_backend`, and the terms of their sums, to which their round-off
     is proportional.
     """
 
     def values_and_terms(x: Array) -> tuple[Array, Array]:
-        values, terms = basis.series_with_terms(z, basis.space.put(basis.space.padded(x)))
-        values, terms = (HOST.put(each)[..., : x.shape[-1]] for each in (stored.put(values), terms))
+        values, terms = basis.series_with_terms(
+            z, basis.backend.as_float(basis.backend.pad_points(x))
+        )
+        values, terms = (
+            HOST.as_float(array)[..., : x.shape[-1]]
+            for array in (caller_backend.as_float(values), terms)
+        )
         # The rounding errors of the recurrence's steps add at random, hence the square root.
-        return values, terms * basis.data_error**0.5
+        return values, terms * basis.value_roundings**0.5
 
     return values_and_terms
 
 
-def aim_for(promise: float) -> Aim:
-    """Return the tolerances of the exchange loop, for a fit with the gap tolerance `promise`."""
-    gap = min(_GAP, promise / 4)
-    return Aim(gap, promise, gap / 10)
+def exchange_tolerances(gap_tolerance: float) -> StopCriteria:
+    """Return the tolerances of the exchange loop, for a fit with the gap tolerance `gap_tolerance`."""
+    gap = min(_TARGET_GAP, gap_tolerance / 4)
+    return StopCriteria(gap, gap_tolerance, gap / 10)
 
 
-def _noise_in_bound(target: Target | None, multipliers: Multipliers) -> tuple[Array, Zero | None]:
+def _noise_in_bound(
+    target: TargetFunction | None, multipliers: Multipliers
+) -> tuple[Array, Zero | None]:
     """Estimate how much of the solver's lower bound is owed to noise beside the function's zeros.
 
     The bound is linear in the function's values. So a relative noise r at a point with the
@@ -89,156 +98,188 @@ def _noise_in_bound(target: Target | None, multipliers: Multipliers) -> tuple[Ar
     """
     if target is None:
         return 0.0, None
-    cost, most, noisiest = np.zeros(target.batch), 0, None
-    noisy = [zero for zero, _ in target.weighted_zeros if zero.whole and zero.blur]
-    for _, x, y in (each for each in multipliers if noisy and each[0].startswith("arc")):
-        pull = abs(y * target.given(HOST, x)[0])
-        for zero in noisy:
-            blur = zero.blur / np.maximum(abs(x - zero.point), zero.clearance)
-            own = np.sum(pull * blur, axis=-1).flat[zero.lane]
-            cost.flat[zero.lane] += own
-            if own > most:
-                noisiest, most = zero, own
-    return cost, noisiest
+    total, max_contribution, noisiest = np.zeros(target.batch), 0, None
+    noisy_zeros = [
+        zero for zero, _ in target.weighted_zeros if zero.has_integer_order and zero.noise_scale
+    ]
+    for _, x, y in (entry for entry in multipliers if noisy_zeros and entry[0].startswith("arc")):
+        sensitivity = abs(y * target.values_and_weights(HOST, x)[0])
+        for zero in noisy_zeros:
+            relative_noise = zero.noise_scale / np.maximum(abs(x - zero.point), zero.clearance)
+            contribution = np.sum(sensitivity * relative_noise, axis=-1).flat[zero.lane]
+            total.flat[zero.lane] += contribution
+            if contribution > max_contribution:
+                noisiest, max_contribution = zero, contribution
+    return total, noisiest
 
 
-def fitted(
-    stated: Statement, promise: float, options: dict[str, Any], rtol: float | None = None
+def solve_fit(
+    statement: FitStatement,
+    gap_tolerance: float,
+    options: dict[str, Any],
+    rtol: float | None = None,
 ) -> Draft:
     """Solve a fit in its own basis by the exchange loop, and return the draft with its proof.
 
-    `promise` is the gap tolerance. If the caller has set the solver's `rtol`, no fit succeeds
+    `gap_tolerance` is the gap tolerance. If the caller has set the solver's `rtol`, no fit succeeds
     unless that was met. The draft's notes are the pair that `_noise_in_bound` returns.
     """
-    basis, problem = stated.basis, stated.problem_in(stated.basis)
-    default_rtol = min(_SOLVER_RTOL, promise / 20) if basis.space.double else promise / 8
-    draft = refine(problem, aim_for(promise), {"rtol": default_rtol} | options)
-    noise, zero = _noise_in_bound(stated.target, draft.multipliers)
-    draft = draft.with_proof(stated.scale, partial(as_called, basis, basis.space), noise, rtol)
+    basis, problem = statement.basis, statement.problem_in_basis(statement.basis)
+    default_rtol = (
+        min(_SOLVER_RTOL, gap_tolerance / 20) if basis.backend.double else gap_tolerance / 8
+    )
+    draft = run_exchange_loop(
+        problem, exchange_tolerances(gap_tolerance), {"rtol": default_rtol} | options
+    )
+    noise, zero = _noise_in_bound(statement.target, draft.multipliers)
+    draft = draft.with_proof(
+        statement.scale, partial(polynomial_for_audit, basis, basis.backend), noise, rtol
+    )
     return draft._replace(notes=(noise, zero))
 
 
 @dataclass
-class _Polynomials(FrontEnd):
+class _FitFrontEnd(FrontEnd):
     """The front end for a batch of fits, whose only value is the coefficients in `basis`.
 
-    - `stated`: the problem to solve.
-    - `question_of_fit`: builds the audit's own statement of that problem.
+    - `statement`: the problem to solve.
+    - `build_question`: builds the audit's own statement of that problem.
     - `format`: the number format of `round_to`, or None.
     - `rtol`: the solver's tolerance, if the caller has set it.
     """
 
-    stated: Statement
-    question_of_fit: Callable[[], Question]
-    format: Format | None
+    statement: FitStatement
+    build_question: Callable[[], AuditProblem]
+    format: NumberFormat | None
     rtol: float | None = None
 
     @cached_property
-    def basis(self) -> Basis:
+    def basis(self) -> PolynomialBasis:
         """The basis of the fit that is returned. With `round_to`, it is the plain powers of x."""
         if self.format is None:
-            return self.stated.basis
-        space, powers = self.working, self.stated.basis.powers
-        return nested(space, powers, space.put(np.zeros(powers[-1])), compensated=True)
+            return self.statement.basis
+        backend, powers = self.working_backend, self.statement.basis.powers
+        return nested_basis(
+            backend, powers, backend.as_float(np.zeros(powers[-1])), compensated=True
+        )
 
-    def draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
-        draft, powers = fitted(self.stated, self.promise, options, self.rtol), self.basis.powers
+    def make_draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
+        draft, powers = (
+            solve_fit(self.statement, self.gap_tolerance, options, self.rtol),
+            self.basis.powers,
+        )
         if self.format is None:
             # The coefficients keep the working precision, and only the values are rounded to the
             # caller's. With `original` set, the audit can tell whether that alone spoils a proof.
-            if self.space is not self.working and not draft.is_traced:
+            if self.backend is not self.working_backend and not draft.is_traced:
                 draft = draft._replace(original=draft)
             return draft._replace(values=[draft.z])
         if draft.is_traced:
             raise ValueError("round_to needs the values of the data, so cannot be traced")
         # Convert to monomial coefficients, and search for representable ones near them.
-        unrounded = self.working.take(self.stated.basis.monomials(draft.z), np.array(powers))
-        problem, accuracy = self.stated.problem_in(self.basis), aim_for(self.promise).accuracy
-        format = self.format.stored_in(self.space, powers)
-        draft = rounded(draft, problem, unrounded, format, accuracy)
+        unrounded = self.working_backend.take(
+            self.statement.basis.to_monomials(draft.z), np.array(powers)
+        )
+        problem, accuracy = (
+            self.statement.problem_in_basis(self.basis),
+            exchange_tolerances(self.gap_tolerance).peak_accuracy,
+        )
+        format = self.format.stored_in(self.backend, powers)
+        draft = round_coefficients(draft, problem, unrounded, format, accuracy)
         return draft._replace(values=[draft.z])
 
-    def question(
-        self, lanes: Lanes | None, values: list[Array], notes: Any
-    ) -> tuple[Question, Any]:
-        question, (z,) = self.question_of_fit(), values
+    def restate_for_audit(
+        self, lanes: AuditLanes | None, values: list[Array], notes: Any
+    ) -> tuple[AuditProblem, Any]:
+        question, (z,) = self.build_question(), values
         if self.format is not None:
-            is_in_format = is_representable(HOST.put(z), self.format, self.basis.powers)
+            is_in_format = is_representable(HOST.as_float(z), self.format, self.basis.powers)
             question = question._replace(is_in_format=is_in_format)
-        return question, as_called(self.basis, self.space, z)
+        return question, polynomial_for_audit(self.basis, self.backend, z)
 
-    def fit(self, outcome: Outcome, max_error: Array = None) -> PolynomialFit:
+    def build_fit(self, outcome: Outcome, max_error: Array = None) -> PolynomialFit:
         """Build the `PolynomialFit` that the caller gets, with NaN where no fit exists."""
-        space, stated, (z,) = self.working, self.stated, outcome.values
-        if outcome.rounded is not None:
-            is_lost = space.put(np.isnan(outcome.verdict.error)[..., None]) > 0
-            z = space.xp.where(is_lost, space.xp.nan, z)
-        z, error = outcome.blanked(space, z), outcome.blanked(self.space, outcome.error)
-        asked = stated.asked._replace(max_error=None if max_error is None else max_error[..., None])
-        kept = (self.space, stated.probes, stated.interval, asked)
-        return PolynomialFit(error, outcome.success, outcome.result, self.basis, z, *kept)
+        backend, statement, (z,) = self.working_backend, self.statement, outcome.values
+        if outcome.rounded_verdict is not None:
+            has_failed = backend.as_float(np.isnan(outcome.verdict.error)[..., None]) > 0
+            z = backend.xp.where(has_failed, backend.xp.nan, z)
+        z, error = (
+            outcome.nan_if_infeasible(backend, z),
+            outcome.nan_if_infeasible(self.backend, outcome.error),
+        )
+        arguments = statement.arguments._replace(
+            max_error=None if max_error is None else max_error[..., None]
+        )
+        other_fields = (self.backend, statement.samples, statement.interval, arguments)
+        return PolynomialFit(error, outcome.success, outcome.result, self.basis, z, *other_fields)
 
 
 # A finished fit: the front end that made it, and its audited outcome.
-_Fitted = tuple[_Polynomials, Outcome]
+_AuditedFit = tuple[_FitFrontEnd, Outcome]
 
 
 def _lowest_degree(
-    fit_with: Callable[[list[int], Format | None], _Fitted],
+    make_fit: Callable[[list[int], NumberFormat | None], _AuditedFit],
     powers: list[int],
-    format: Format | None,
-    allowed: Array,
+    format: NumberFormat | None,
+    allowed_error: Array,
     progress: bool,
-) -> _Fitted:
+) -> _AuditedFit:
     """Return the fit that meets `max_error` with the fewest of `powers`, taken from the lowest.
 
-    `fit_with` makes a fit from some powers and a format, and `allowed` is the checked `max_error`.
+    `make_fit` makes a fit from some powers and a format, and `allowed_error` is the checked `max_error`.
     The search uses unrounded fits, and rounding is tried from the degree that it finds. Raise
     ValueError if no fit is found.
     """
 
-    def trial(count: int) -> Trial[_Fitted]:
-        found = fit_with(powers[:count], None)
-        if (to_host(found[1].result.status) == Status.INVALID_INPUT).any():
+    def trial(count: int) -> Trial[_AuditedFit]:
+        audited_fit = make_fit(powers[:count], None)
+        if (to_host(audited_fit[1].result.status) == Status.INVALID_INPUT).any():
             raise ValueError("look for NaN or inf in function, exact or bounds, or negative weight")
-        return trial_of(found, found[1], allowed)
+        return make_trial(audited_fit, audited_fit[1], allowed_error)
 
     with step_bar(progress, "degrees") as report:
-        lengths = Lengths(trial, report, len(powers))
-        count = lengths.fewest(range(1, len(powers) + 1), _FIRST_POWERS)
+        search = LengthSearch(trial, report, len(powers))
+        count = search.find_shortest(range(1, len(powers) + 1), _INITIAL_POWERS)
     if count is not None and format is not None:
-        counts = range(count, min(count + _FURTHER_POWERS, len(powers)) + 1)
-        return _lowest_rounded((fit_with(powers[:k], format) for k in counts), allowed)
+        counts = range(count, min(count + _EXTRA_POWERS, len(powers)) + 1)
+        return _lowest_rounded((make_fit(powers[:k], format) for k in counts), allowed_error)
     if count is not None:
-        return lengths.tried[count].design
-    longest = max(lengths.tried)
-    remedy = "widen max_error" + ", or raise deg" * (longest == len(powers))
+        return search.trials[count].design
+    max_count = max(search.trials)
+    remedy = "widen max_error" + ", or raise deg" * (max_count == len(powers))
 
-    def kind(count: int, up_to: str) -> str:
+    def describe(count: int, up_to: str) -> str:
         return f"polynomial of degree {up_to}{powers[count - 1]:,}"
 
-    raise ValueError(lengths.refusal([longest], kind, "max_error", remedy))
+    raise ValueError(search.failure_message([max_count], describe, "max_error", remedy))
 
 
-def _lowest_rounded(fits: Iterable[_Fitted], allowed: Array) -> _Fitted:
+def _lowest_rounded(fits: Iterable[_AuditedFit], allowed_error: Array) -> _AuditedFit:
     """Return the first rounded fit that meets its limits and `max_error`, or raise ValueError."""
-    closest, degree = np.inf, 0
-    for front, outcome in fits:
-        assert outcome.rounded is not None
-        times = np.max(np.where(outcome.rounded.holds, outcome.rounded.error / allowed, np.inf))
-        if times <= 1:
-            return front, outcome
-        closest, degree = min(closest, times), front.stated.basis.powers[-1]
-    told = f"the best has {closest:.3g} times as much"
-    if closest == np.inf:
-        told = "none meets the limits"
+    best_ratio, degree = np.inf, 0
+    for front_end, outcome in fits:
+        assert outcome.rounded_verdict is not None
+        ratio = np.max(
+            np.where(
+                outcome.rounded_verdict.meets_limits,
+                outcome.rounded_verdict.error / allowed_error,
+                np.inf,
+            )
+        )
+        if ratio <= 1:
+            return front_end, outcome
+        best_ratio, degree = min(best_ratio, ratio), front_end.statement.basis.powers[-1]
+    reason = f"the best has {best_ratio:.3g} times as much"
+    if best_ratio == np.inf:
+        reason = "none meets the limits"
     raise ValueError(
-        f"no rounded polynomial of degree up to {degree} was found to meet max_error: {told}; "
+        f"no rounded polynomial of degree up to {degree} was found to meet max_error: {reason}; "
         "give round_to more bits, or widen max_error"
     )
 
 
-@where_the_arrays_are
+@with_safe_settings
 def approximate(
     function: Function,
     domain: Any,
@@ -254,7 +295,7 @@ def approximate(
     round_to: Any = None,
     method: Method = "auto",
     rtol: float | None = None,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
 ) -> PolynomialFit:
     """Find the polynomial p that minimises the largest ``weight * abs(p - function)`` on a domain.
@@ -307,36 +348,36 @@ def approximate(
     """
     if deg is None and max_error is None:
         raise TypeError("give deg, the degree, or max_error to find the lowest that meets it")
-    format, highest = None if round_to is None else check_round_to(round_to), _HIGHEST_DEGREE
+    format, max_degree = None if round_to is None else check_round_to(round_to), _MAX_DEGREE
     if format is not None:
-        listed = len(format.least) if np.ndim(format.least) else 0
-        highest = (listed or MOST_ROUNDED_POWERS) - 1
-    powers = check_powers(highest if deg is None else deg)
-    format = None if format is None else format.by_power(powers)
+        format_count = len(format.min_exponent) if np.ndim(format.min_exponent) else 0
+        max_degree = (format_count or MAX_ROUNDED_POWERS) - 1
+    powers = check_powers(max_degree if deg is None else deg)
+    format = None if format is None else format.for_powers(powers)
     relative, real = check_flag("relative", relative), real is not None and check_flag("real", real)
-    target = Target(function, weight, domain, relative, Shape(exact, bounds, monotone))
-    promise, progress = promise_of(rtol), check_flag("progress", progress)
+    target = TargetFunction(function, weight, domain, relative, FitLimits(exact, bounds, monotone))
+    gap_tolerance, progress = check_gap_tolerance(rtol), check_flag("progress", progress)
     options = {"method": method, "workers": workers, "progress": progress and max_error is None}
 
-    def fit_with(powers: list[int], format: Format | None) -> _Fitted:
+    def make_fit(powers: list[int], format: NumberFormat | None) -> _AuditedFit:
         # NumPy's warnings are silenced, since a problem with bad numbers is reported by its status.
-        with np.errstate(all="ignore"), target.space.in_double(lasting=True) as space:
-            stated = statement_on_domain(space, target, powers, real)
-            question = partial(question_of_function, target, powers, real, space)
-            common = (target.space, space, target.batch, promise, options)
-            front = _Polynomials(*common, stated, question, format)
-            return front, design(front)
+        with np.errstate(all="ignore"), target.backend.in_double(outlives_context=True) as backend:
+            statement = statement_on_domain(backend, target, powers, real)
+            build_question = partial(function_audit_problem, target, powers, real, backend)
+            base_fields = (target.backend, backend, target.batch, gap_tolerance, options)
+            front_end = _FitFrontEnd(*base_fields, statement, build_question, format)
+            return front_end, run_pipeline(front_end)
 
     if max_error is None:
-        (front, outcome), allowed = fit_with(powers, format), None
+        (front_end, outcome), allowed_error = make_fit(powers, format), None
     else:
-        allowed = check_max_error(max_error, target)
-        front, outcome = _lowest_degree(fit_with, powers, format, allowed, progress)
-    warn_of_function_fit(front.stated.basis, outcome, target)
-    return front.fit(outcome, allowed)
+        allowed_error = check_max_error(max_error, target)
+        front_end, outcome = _lowest_degree(make_fit, powers, format, allowed_error, progress)
+    warn_of_function_fit(front_end.statement.basis, outcome, target)
+    return front_end.build_fit(outcome, allowed_error)
 
 
-@where_the_arrays_are
+@with_safe_settings
 def polyfit(
     x: Any,
     y: Any,
@@ -351,7 +392,7 @@ def polyfit(
     round_to: Any = None,
     method: Method = "auto",
     rtol: float | None = None,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
 ) -> PolynomialFit:
     """Find the polynomial p that minimises ``max(weights * abs(p(x) - y))``.
@@ -382,22 +423,30 @@ def polyfit(
     method, rtol, workers, progress
         As in `solve`.
     """
-    powers, shape = check_powers(deg), Shape(exact, bounds, monotone)
-    format = None if round_to is None else check_round_to(round_to).by_power(powers)
-    given = Space(x=x, y=y, weights=weights, **shape.given)
+    powers, limits = check_powers(deg), FitLimits(exact, bounds, monotone)
+    format = None if round_to is None else check_round_to(round_to).for_powers(powers)
+    caller_backend = ArrayBackend(x=x, y=y, weights=weights, **limits.arguments)
     real = check_flag("real", real)
     # NumPy's warnings are silenced, since a problem with bad numbers is reported by its status.
-    with np.errstate(all="ignore"), given.in_double(lasting=True) as space:
-        data = check_data(space, x, y, weights, relative, shape)
-        stated = statement_on_points(space, data, shape, powers, real)
+    with np.errstate(all="ignore"), caller_backend.in_double(outlives_context=True) as backend:
+        data = check_data(backend, x, y, weights, relative, limits)
+        statement = statement_on_points(backend, data, limits, powers, real)
         # Here `rtol` is the solver's own, and the audit's gap tolerance is widened to allow for it.
-        own_rtol = rtol if space.double or rtol is not None else PROMISE
-        options = {"method": method, "rtol": own_rtol, "workers": workers, "progress": progress}
-        question = partial(question_of_data, data, shape, powers, real)
-        promise = PROMISE + 2 * check_tolerance("rtol", own_rtol or 0, 1)
-        front = _Polynomials(
-            given, space, data.batch, promise, options, stated, question, format, rtol
+        solver_rtol = rtol if backend.double or rtol is not None else GAP_TOLERANCE
+        options = {"method": method, "rtol": solver_rtol, "workers": workers, "progress": progress}
+        build_question = partial(data_audit_problem, data, limits, powers, real)
+        gap_tolerance = GAP_TOLERANCE + 2 * check_tolerance("rtol", solver_rtol or 0, 1)
+        front_end = _FitFrontEnd(
+            caller_backend,
+            backend,
+            data.batch,
+            gap_tolerance,
+            options,
+            statement,
+            build_question,
+            format,
+            rtol,
         )
-        outcome = design(front)
-    warn_of_fit(stated.basis, outcome, "x or y", "weights", relative and weights is None)
-    return front.fit(outcome)
+        outcome = run_pipeline(front_end)
+    warn_of_fit(statement.basis, outcome, "x or y", "weights", relative and weights is None)
+    return front_end.build_fit(outcome)

@@ -12,25 +12,32 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.limits import MAX_UNKNOWNS
 from ..._call.options import (
-    Map,
+    MapFunction,
     Method,
     check_choice,
     check_flag,
     check_integer,
     check_workers,
-    quoted,
+    short_repr,
 )
 from ..._core.arrays import Array
 from ..._libraries import constant_on_host, is_complex, is_foreign
-from ..._libraries.settings import where_the_arrays_are
-from ..pipeline import Outcome, promise_of
-from ..space import HOST
-from ..spec.fits import Asked, Function, Probes, Shape, Target, check_max_error
+from ..._libraries.settings import with_safe_settings
+from ..backend import HOST
+from ..pipeline import Outcome, check_gap_tolerance
+from ..spec.fits import (
+    FitArguments,
+    FitLimits,
+    Function,
+    SamplePoints,
+    TargetFunction,
+    check_max_error,
+)
 from ..spec.formats import check_round_to
 from .advice import warn_of_table
 from .breaks import fewest_pieces
 from .fit import PiecewiseFit
-from .pieces import Pieces, Rows, errors_of
+from .pieces import TableArrays, TableFrontEnd, piece_errors
 
 
 def _check_breaks(breaks: Any) -> Array:
@@ -38,71 +45,77 @@ def _check_breaks(breaks: Any) -> Array:
     points = constant_on_host("breaks", as_array("breaks", breaks))
     if points.ndim != 1 or len(points) < 2 or is_complex(points) or not np.isfinite(points).all():
         raise ValueError(
-            f"breaks must be a list of at least two finite real numbers, but is {quoted(breaks)}"
+            f"breaks must be a list of at least two finite real numbers, but is {short_repr(breaks)}"
         )
     _check_ascending(points := points.astype(float), "")
     return points
 
 
-def _check_ascending(points: Array, how: str) -> None:
-    """Raise ValueError unless the points ascend strictly. `how` qualifies that in the message."""
-    if (falls := np.flatnonzero(np.diff(points) <= 0)).size:
+def _check_ascending(points: Array, qualifier: str) -> None:
+    """Raise ValueError unless the points ascend strictly. `qualifier` qualifies that in the message."""
+    if (descents := np.flatnonzero(np.diff(points) <= 0)).size:
         raise ValueError(
-            f"breaks must ascend strictly{how}, but {points[falls[0] + 1]:.17g} follows "
-            f"{points[falls[0]]:.17g}"
+            f"breaks must ascend strictly{qualifier}, but {points[descents[0] + 1]:.17g} follows "
+            f"{points[descents[0]]:.17g}"
         )
 
 
-def _target_on(
+def _check_target(
     function: Function, weight: Any, breaks: Any, relative: bool
-) -> tuple[Target, Array]:
+) -> tuple[TargetFunction, Array]:
     """Return the checked target on the whole interval, and the breaks on the host.
 
     The breaks are rounded to the precision in which the function receives its points.
     """
     points = _check_breaks(breaks)
     ends = (breaks[0], breaks[-1]) if is_foreign(breaks) else (points[0], points[-1])
-    target = Target(function, weight, ends, relative, Shape(None, None, None))
-    if target.space.traced:
+    target = TargetFunction(function, weight, ends, relative, FitLimits(None, None, None))
+    if target.backend.is_traced:
         raise ValueError("approximate_piecewise needs the function's values, so cannot be traced")
     if target.batch:
         raise ValueError(
             "function and weight must give one value at each point, as the pieces are the batch, "
             f"but give a batch of shape {target.batch}; make a table for each"
         )
-    if is_complex(target.given(HOST, points[:1])[0]):
+    if is_complex(target.values_and_weights(HOST, points[:1])[0]):
         raise TypeError("function must be real; fit its real and imaginary parts apart")
     if target.point_dtype is np.float32:
         _check_ascending(points := points.astype(np.float32).astype(float), " in single precision")
     return target, points
 
 
-def _table(pieces: Pieces, breaks: Array, outcome: Outcome, max_error: Array) -> PiecewiseFit:
+def _build_table(
+    front_end: TableFrontEnd, breaks: Array, outcome: Outcome, max_error: Array
+) -> PiecewiseFit:
     """Build the `PiecewiseFit` that the caller gets, with NaN in any piece that has no fit."""
-    space, stored, verdict = pieces.working, pieces.space, outcome.verdict
-    rows, errors = Rows(*outcome.values), errors_of(outcome)
-    target = pieces.target
+    backend, caller_backend, verdict = front_end.working_backend, front_end.backend, outcome.verdict
+    arrays, errors = TableArrays(*outcome.values), piece_errors(outcome)
+    target = front_end.target
     zeros = target.zero_points if target.relative else None
-    exact = breaks if pieces.continuous else breaks[:0]
-    asked = Asked(breaks[None, [0, -1]], zeros, target.is_weighted, exact, max_error=max_error)
-    is_lost = space.put(np.isnan(errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
-    blanked = partial(space.xp.where, is_lost, space.put(np.nan))
+    exact = breaks if front_end.continuous else breaks[:0]
+    arguments = FitArguments(
+        breaks[None, [0, -1]], zeros, target.is_weighted, exact, max_error=max_error
+    )
+    has_failed = (
+        backend.as_float(np.isnan(errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
+    )
+    nan_where_failed = partial(backend.xp.where, has_failed, backend.as_float(np.nan))
     return PiecewiseFit(
-        breaks=space.put(breaks),
-        coefficients=stored.put(blanked(rows.coefficients)),
-        errors=stored.put(np.array(errors)),
-        error=stored.narrow(errors.max()),
-        lower_bound=stored.narrow(verdict.lower_bound.max()),
-        success=stored.narrow(HOST.put(outcome.success).all()) > 0,
-        _basis=pieces.nested(rows.nodes),
-        _z=blanked(rows.z),
-        _space=stored,
-        _probes=Probes(rows.probes, rows.probe_weights),
-        _asked=asked,
+        breaks=backend.as_float(breaks),
+        coefficients=caller_backend.as_float(nan_where_failed(arrays.coefficients)),
+        errors=caller_backend.as_float(np.array(errors)),
+        error=caller_backend.as_output(errors.max()),
+        lower_bound=caller_backend.as_output(verdict.lower_bound.max()),
+        success=caller_backend.as_output(HOST.as_float(outcome.success).all()) > 0,
+        _basis=front_end.table_basis(arrays.nodes),
+        _z=nan_where_failed(arrays.z),
+        _backend=caller_backend,
+        _samples=SamplePoints(arrays.sample_points, arrays.sample_weights),
+        _arguments=arguments,
     )
 
 
-@where_the_arrays_are
+@with_safe_settings
 def approximate_piecewise(
     function: Function,
     breaks: Any,
@@ -115,7 +128,7 @@ def approximate_piecewise(
     round_to: Any = None,
     method: Method = "auto",
     rtol: float | None = None,
-    workers: int | Map | None = None,
+    workers: int | MapFunction | None = None,
     progress: bool = False,
 ) -> PiecewiseFit:
     """Fit a minimax polynomial between each two neighbouring breaks.
@@ -153,20 +166,25 @@ def approximate_piecewise(
     if continuous and degree == 0:
         raise ValueError("continuous=True needs a deg of at least 1, to take a value at each end")
     format = (
-        None if round_to is None else check_round_to(round_to).by_power(list(range(degree + 1)))
+        None if round_to is None else check_round_to(round_to).for_powers(list(range(degree + 1)))
     )
     options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
     options["progress"] = check_flag("progress", progress)
-    target, points = _target_on(function, weight, breaks, check_flag("relative", relative))
-    with np.errstate(all="ignore"), target.space.in_double(lasting=True) as space:
-        common = (target.space, space, (), promise_of(rtol), options)
-        pieces = Pieces(*common, target, degree, continuous, format, points)
-        allowed = None
+    target, points = _check_target(function, weight, breaks, check_flag("relative", relative))
+    with np.errstate(all="ignore"), target.backend.in_double(outlives_context=True) as backend:
+        base_fields = (target.backend, backend, (), check_gap_tolerance(rtol), options)
+        front_end = TableFrontEnd(*base_fields, target, degree, continuous, format, points)
+        allowed_error = None
         if max_error is None:
-            outcome = pieces.fitted(points)
-        elif (allowed := check_max_error(max_error, target)).ndim:
-            raise ValueError(f"max_error must be one number, but is {quoted(max_error)}")
+            outcome = front_end.fit_pieces(points)
+        elif (allowed_error := check_max_error(max_error, target)).ndim:
+            raise ValueError(f"max_error must be one number, but is {short_repr(max_error)}")
         else:
-            points, outcome = fewest_pieces(pieces, min(float(allowed), 1e300))
+            points, outcome = fewest_pieces(front_end, min(float(allowed_error), 1e300))
         warn_of_table(outcome, target, points, continuous)
-        return _table(pieces, points, outcome, allowed if allowed is None else allowed[None])
+        return _build_table(
+            front_end,
+            points,
+            outcome,
+            allowed_error if allowed_error is None else allowed_error[None],
+        )

@@ -20,35 +20,38 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
-from ..._call.options import check_choice, quoted
+from ..._call.options import check_choice, short_repr
 from ..._core.arrays import Array
 from ..._libraries import constant_on_host, has_dtype, is_complex, is_computed
-from ..parts import Slicer
-from ..space import HOST, Space
+from ..backend import HOST, ArrayBackend
+from ..parts import LaneSelector
 from .constraints import GivenConstraints
 
 RegionName = Literal["front", "sphere"]
 
 # Until it is audited, each beam keeps about this many complex numbers for each element, and this
 # many more. They are used to refuse a batch that cannot fit in memory.
-_KEPT_AN_ELEMENT, _KEPT = 32, 64
+_NUMBERS_PER_ELEMENT, _NUMBERS_PER_BEAM = 32, 64
 # Elements within this many wavelengths of a plane count as flat. In so thin an array, only huge
 # weights could tell the front from the back.
-_FLAT = 0.05
+_PLANAR_TOLERANCE = 0.05
 
 
-def unit_vectors(xp: Any, directions: Array, line: bool) -> Array:
+def unit_vectors(xp: Any, directions: Array, is_line: bool) -> Array:
     """Return the unit vectors of directions, with their coordinates along the last axis.
 
-    If `line` is set, the array lies along x, and the angle t from broadside gives (sin t, cos t).
+    If `is_line` is set, the array lies along x, and the angle t from broadside gives (sin t, cos t).
     Otherwise each (azimuth, elevation) gives (x, y, z).
     """
     radians = directions * (math.pi / 180)
-    if line:
+    if is_line:
         return xp.stack([xp.sin(radians), xp.cos(radians)], axis=-1)
     azimuth, elevation = radians[..., 0], radians[..., 1]
-    level = xp.cos(elevation)
-    return xp.stack([level * xp.cos(azimuth), level * xp.sin(azimuth), xp.sin(elevation)], axis=-1)
+    cos_elevation = xp.cos(elevation)
+    return xp.stack(
+        [cos_elevation * xp.cos(azimuth), cos_elevation * xp.sin(azimuth), xp.sin(elevation)],
+        axis=-1,
+    )
 
 
 def angles_of(vectors: Array) -> Array:
@@ -70,7 +73,7 @@ def as_directions(points: Array) -> Array:
     return np.stack([points.real, points.imag], axis=-1) if np.iscomplexobj(points) else points
 
 
-def axes_across(vector: Array) -> tuple[Array, Array]:
+def perpendicular_axes(vector: Array) -> tuple[Array, Array]:
     """Return two unit vectors that form an orthonormal basis with a unit vector (..., 3).
 
     The first is as near as possible to the x axis, or to the y axis if `vector` is itself near x.
@@ -86,14 +89,14 @@ class Geometry(NamedTuple):
 
     # Twice the largest distance of any element from its array's centroid, in wavelengths.
     aperture: float
-    # Whether the elements lie in a plane, to within `_FLAT`.
-    flat: Array
+    # Whether the elements lie in a plane, to within `_PLANAR_TOLERANCE`.
+    is_planar: Array
     # Whether they lie along one straight line, or nearly so.
-    straight: Array
+    is_collinear: Array
     # The unit normal of the plane that fits them best, with shape (..., 3).
     normal: Array
 
-    def facing(self, look: Array) -> Array:
+    def normal_towards(self, look: Array) -> Array:
         """Return the normal on the same side of the plane as the unit vector `look`.
 
         If `look` lies in the plane, return the normal that points upwards.
@@ -107,20 +110,24 @@ def geometry_of(positions: Array) -> Geometry:
     """Find the geometry from the principal axes of positions (..., n, coordinates) on the host."""
     if not np.isfinite(positions).all():
         raise ValueError("positions must be finite, but hold NaN or inf")
-    spread = positions - positions.mean(axis=-2, keepdims=True)
-    spread = np.concatenate([spread, np.zeros((*spread.shape[:-1], 3 - spread.shape[-1]))], axis=-1)
+    centred = positions - positions.mean(axis=-2, keepdims=True)
+    centred = np.concatenate(
+        [centred, np.zeros((*centred.shape[:-1], 3 - centred.shape[-1]))], axis=-1
+    )
     # A slight bias settles a tie between axes in favour of z, as a line in the x-y plane has.
-    axes = np.linalg.eigh(spread.mT @ spread + np.diag([1e-9, 1e-9, 0]))[1]
+    principal_axes = np.linalg.eigh(centred.mT @ centred + np.diag([1e-9, 1e-9, 0]))[1]
     # The largest distance from the centroid along each axis, from the axis of least spread upwards.
-    thickness = abs(spread @ axes).max(axis=-2)
-    aperture = 2 * float(np.linalg.norm(spread, axis=-1).max(initial=0))
-    straight = thickness[..., 1] <= np.minimum(_FLAT, thickness[..., 2] / 10)
-    return Geometry(aperture, thickness[..., 0] <= _FLAT, straight, axes[..., 0])
+    half_extents = abs(centred @ principal_axes).max(axis=-2)
+    aperture = 2 * float(np.linalg.norm(centred, axis=-1).max(initial=0))
+    is_collinear = half_extents[..., 1] <= np.minimum(_PLANAR_TOLERANCE, half_extents[..., 2] / 10)
+    return Geometry(
+        aperture, half_extents[..., 0] <= _PLANAR_TOLERANCE, is_collinear, principal_axes[..., 0]
+    )
 
 
-def check_positions(space: Space, positions: Any) -> Array:
+def check_positions(backend: ArrayBackend, positions: Any) -> Array:
     """Check `positions`, and return them with shape (..., n, coordinates)."""
-    positions = space.put_real(positions, "positions")
+    positions = backend.as_real(positions, "positions")
     if positions.ndim == 1:
         positions = positions[:, None]
     if positions.ndim == 0 or positions.shape[-1] not in (1, 2, 3) or not positions.shape[-2]:
@@ -148,10 +155,10 @@ def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> Array | None:
         return None
     widths = constant_on_host("beamwidth", as_array("beamwidth", beamwidth))
     if is_complex(widths):
-        raise ValueError(f"beamwidth must be real, but is {quoted(beamwidth)}")
-    if (refused := widths[~((widths > 0) & (widths < 360))]).size:
+        raise ValueError(f"beamwidth must be real, but is {short_repr(beamwidth)}")
+    if (invalid := widths[~((widths > 0) & (widths < 360))]).size:
         verb = "holds" if widths.ndim else "is"
-        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but {verb} {refused[0]}")
+        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but {verb} {invalid[0]}")
     return widths.astype(float)
 
 
@@ -163,7 +170,7 @@ class Layout:
     amplitude that is allowed to the sidelobes. Each is None if it was not passed.
     """
 
-    space: Space
+    backend: ArrayBackend
     # In wavelengths, with shape (..., n, coordinates).
     positions: Array
     pattern: Callable[[Array], Any] | None
@@ -175,20 +182,22 @@ class Layout:
         The caller's functions are still called with arrays of the caller's library.
         """
         pattern, envelope = (
-            None if function is None else lambda x, function=function: function(self.space.put(x))
+            None
+            if function is None
+            else lambda x, function=function: function(self.backend.as_float(x))
             for function in (self.pattern, self.envelope)
         )
-        return Layout(HOST, HOST.put(self.positions), pattern, envelope)
+        return Layout(HOST, HOST.as_float(self.positions), pattern, envelope)
 
     @property
-    def line(self) -> bool:
+    def is_line(self) -> bool:
         """Whether this is a line array, whose directions are single angles."""
         return bool(self.positions.shape[-1] == 1)
 
     @property
-    def list_axes(self) -> int:
+    def list_ndim(self) -> int:
         """The number of axes that a list of directions has after its batch axes."""
-        return 1 if self.line else 2
+        return 1 if self.is_line else 2
 
     @property
     def has_functions(self) -> bool:
@@ -196,73 +205,73 @@ class Layout:
 
     def as_list(self, direction: Array) -> Array:
         """Return one direction, or a batch of them, as a list of one."""
-        return direction[..., None] if self.line else direction[..., None, :]
+        return direction[..., None] if self.is_line else direction[..., None, :]
 
-    def check(self, name: str, directions: Any) -> Array:
+    def check_directions(self, name: str, directions: Any) -> Array:
         """Check the directions in the argument `name`, and return them as a real array."""
-        directions = self.space.put_real(directions, name)
-        if not self.line and directions.shape[-1:] != (2,):
+        directions = self.backend.as_real(directions, name)
+        if not self.is_line and directions.shape[-1:] != (2,):
             raise ValueError(
                 f"{name} must hold (azimuth, elevation) pairs along its last axis, "
                 f"but has shape {tuple(directions.shape)}"
             )
         return directions
 
-    def check_list(self, name: str, directions: Any) -> Array:
+    def check_direction_list(self, name: str, directions: Any) -> Array:
         """Check a list of directions. A single direction becomes a list of one."""
-        directions = self.check(name, directions)
-        return directions[None, ...] if directions.ndim < self.list_axes else directions
+        directions = self.check_directions(name, directions)
+        return directions[None, ...] if directions.ndim < self.list_ndim else directions
 
-    def gains(self, directions: Array) -> Array:
+    def pattern_at(self, directions: Array) -> Array:
         """Return the elements' complex pattern at a list of directions, as (..., directions, n).
 
         The last axis has length 1 if all elements share one pattern.
         """
         assert self.pattern is not None
-        shape, n = self._shape_of(directions), self.positions.shape[-2]
-        gain = self.space.put(self.pattern(directions), "pattern")
-        if gain.shape not in ((), shape, (*shape, n)):
+        shape, n = self._values_shape(directions), self.positions.shape[-2]
+        values = self.backend.as_float(self.pattern(directions), "pattern")
+        if values.shape not in ((), shape, (*shape, n)):
             raise ValueError(
                 f"pattern must return shape {shape}, or {(*shape, n)} for a gain an element, "
-                f"but returned {tuple(gain.shape)}"
+                f"but returned {tuple(values.shape)}"
             )
-        is_shared = gain.ndim <= len(shape)
-        return self.space.xp.broadcast_to(gain, shape)[..., None] if is_shared else gain
+        is_shared = values.ndim <= len(shape)
+        return self.backend.xp.broadcast_to(values, shape)[..., None] if is_shared else values
 
-    def _shape_of(self, directions: Array) -> tuple[int, ...]:
+    def _values_shape(self, directions: Array) -> tuple[int, ...]:
         """Return the shape (..., directions) of one value for each direction of a list."""
-        return tuple(directions.shape[: directions.ndim + 1 - self.list_axes])
+        return tuple(directions.shape[: directions.ndim + 1 - self.list_ndim])
 
-    def importance(self, directions: Array) -> Array:
+    def objective_weights(self, directions: Array) -> Array:
         """Return the objective's weight at a list of directions, as (..., directions).
 
         It is the reciprocal of the envelope, or 1 if there is none.
         """
-        space, shape = self.space, self._shape_of(directions)
+        backend, shape = self.backend, self._values_shape(directions)
         if self.envelope is None:
-            return space.put(np.ones(shape[-1]))
-        allowed = space.put_real(self.envelope(directions), "envelope")
-        if allowed.ndim and allowed.shape[-1] != shape[-1]:
+            return backend.as_float(np.ones(shape[-1]))
+        amplitude = backend.as_real(self.envelope(directions), "envelope")
+        if amplitude.ndim and amplitude.shape[-1] != shape[-1]:
             raise ValueError(
                 f"envelope must return one amplitude for each direction, shape {shape}, but "
-                f"returned {tuple(allowed.shape)}"
+                f"returned {tuple(amplitude.shape)}"
             )
-        positive = allowed > 0
-        if is_computed(positive) and not space.xp.all(positive):
+        is_positive = amplitude > 0
+        if is_computed(is_positive) and not backend.xp.all(is_positive):
             raise ValueError(
                 "envelope must be an amplitude above 0 in every direction, not decibels or NaN; "
                 "for a response of 0, pass nulls"
             )
-        return 1 / allowed + space.put(np.zeros(shape[-1]))
+        return 1 / amplitude + backend.as_float(np.zeros(shape[-1]))
 
 
-def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array | None:
+def _weight_bounds(backend: ArrayBackend, n: int, max_weight: Any, failed: Any) -> Array | None:
     """Combine `max_weight` and `failed` into bounds on the moduli of the n weights.
 
     A failed element has a bound of 0, and an unbounded one has inf. The bounds broadcast to
     (..., n), and are None if neither argument was passed.
     """
-    bound = None if max_weight is None else space.put_real(max_weight, "max_weight")
+    bound = None if max_weight is None else backend.as_real(max_weight, "max_weight")
     if bound is not None and bound.shape[-1:] not in ((), (1,), (n,)):
         raise ValueError(f"max_weight must be a scalar or have shape (..., {n}), not {bound.shape}")
     if failed is None:
@@ -273,21 +282,23 @@ def _weight_bounds(space: Space, n: int, max_weight: Any, failed: Any) -> Array 
             f"failed must be a boolean mask of shape (..., {n}), True for a failed element, "
             f"but has shape {tuple(mask.shape)} and dtype {mask.dtype}"
         )
-    return space.xp.where(space.put(mask) > 0, 0.0, space.put(math.inf) if bound is None else bound)
+    return backend.xp.where(
+        backend.as_float(mask) > 0, 0.0, backend.as_float(math.inf) if bound is None else bound
+    )
 
 
 @dataclass(eq=False)
 class ArraySpec:
     """The checked specification of one beam, or of a batch of them.
 
-    `__post_init__` checks the arrays in `given`, and keeps them on the layout's back end, `space`:
+    `__post_init__` checks the arrays in `given`, and keeps them on the layout's back end, `backend`:
 
     - `look` is a list of one direction. `nulls` and `sidelobes` are lists, or None.
-    - `bounds` holds the bounds on the moduli of the weights, or None. `bounds_name` names the
-      arguments that set them, and `caps_weights` says whether `max_weight` is one of those.
-    - `noise_cap` is `max_noise_gain_db`, or None.
+    - `weight_bounds` holds the bounds on the moduli of the weights, or None. `weight_bounds_name` names the
+      arguments that set them, and `has_max_weight` says whether `max_weight` is one of those.
+    - `max_noise_gain_db` is `max_noise_gain_db`, or None.
 
-    It also sets `count`, the number of elements, and `shape`, the batch shape.
+    It also sets `element_count`, the number of elements, and `shape`, the batch shape.
     """
 
     layout: Layout
@@ -303,40 +314,59 @@ class ArraySpec:
 
     def __post_init__(self) -> None:
         layout, given = self.layout, self.given
-        self.space, self.count = layout.space, layout.positions.shape[-2]
-        self.look = layout.as_list(layout.check("look", given["look"]))
+        self.backend, self.element_count = layout.backend, layout.positions.shape[-2]
+        self.look = layout.as_list(layout.check_directions("look", given["look"]))
         self.nulls, self.sidelobes = (
-            None if given[x] is None else layout.check_list(x, given[x])
+            None if given[x] is None else layout.check_direction_list(x, given[x])
             for x in ("nulls", "sidelobes")
         )
-        self.bounds = _weight_bounds(self.space, self.count, given["max_weight"], given["failed"])
-        self.bounds_name = " with ".join(
+        self.weight_bounds = _weight_bounds(
+            self.backend, self.element_count, given["max_weight"], given["failed"]
+        )
+        self.weight_bounds_name = " with ".join(
             x for x in ("max_weight", "failed") if given[x] is not None
         )
-        self.caps_weights = given["max_weight"] is not None
+        self.has_max_weight = given["max_weight"] is not None
         cap = given["max_noise_gain_db"]
-        self.noise_cap = None if cap is None else self.space.put_real(cap, "max_noise_gain_db")
+        self.max_noise_gain_db = (
+            None if cap is None else self.backend.as_real(cap, "max_noise_gain_db")
+        )
 
-        lists = {"look": self.look, "nulls": self.nulls, "sidelobes": self.sidelobes}
-        shapes = {k: x.shape[: -layout.list_axes] for k, x in lists.items() if x is not None}
-        shapes["failed or max_weight"] = () if self.bounds is None else self.bounds.shape[:-1]
-        shapes["max_noise_gain_db"] = () if self.noise_cap is None else self.noise_cap.shape
+        direction_lists = {"look": self.look, "nulls": self.nulls, "sidelobes": self.sidelobes}
+        shapes = {
+            k: x.shape[: -layout.list_ndim] for k, x in direction_lists.items() if x is not None
+        }
+        shapes["failed or max_weight"] = (
+            () if self.weight_bounds is None else self.weight_bounds.shape[:-1]
+        )
+        shapes["max_noise_gain_db"] = (
+            () if self.max_noise_gain_db is None else self.max_noise_gain_db.shape
+        )
         shapes["beamwidth"] = () if self.beamwidth is None else self.beamwidth.shape
         shapes |= self.constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
         self.shape = broadcast_shapes(shapes)
-        check_batch_fits(math.prod(self.shape), _KEPT_AN_ELEMENT * self.count + _KEPT, "beams")
+        check_batch_fits(
+            math.prod(self.shape),
+            _NUMBERS_PER_ELEMENT * self.element_count + _NUMBERS_PER_BEAM,
+            "beams",
+        )
 
-    def of_part(self, part: Slicer) -> "ArraySpec":
+    def of_part(self, part: LaneSelector) -> "ArraySpec":
         """Return the specification for one part of the batch."""
-        layout, axes = self.layout, self.layout.list_axes
-        own_axes = {"positions": 2, "look": axes - 1, "sidelobes": axes, "nulls": axes}
-        own_axes |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}
-        given = {name: part.of(x, own_axes[name]) for name, x in self.given.items()}
-        layout = dataclasses.replace(layout, positions=part.of(layout.positions, 2))
-        constraints, beamwidth = self.constraints.of_part(part), part.of(self.beamwidth, 0)
-        own = ArraySpec(layout, given, constraints, beamwidth, self.region, self.real)
-        own.shape = part.shape
-        return own
+        layout, list_ndim = self.layout, self.layout.list_ndim
+        core_ndim = {
+            "positions": 2,
+            "look": list_ndim - 1,
+            "sidelobes": list_ndim,
+            "nulls": list_ndim,
+        }
+        core_ndim |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}
+        given = {name: part.select(x, core_ndim[name]) for name, x in self.given.items()}
+        layout = dataclasses.replace(layout, positions=part.select(layout.positions, 2))
+        constraints, beamwidth = self.constraints.of_part(part), part.select(self.beamwidth, 0)
+        sliced = ArraySpec(layout, given, constraints, beamwidth, self.region, self.real)
+        sliced.shape = part.shape
+        return sliced
 
     @cached_property
     def on_host(self) -> "ArraySpec":
@@ -344,7 +374,7 @@ class ArraySpec:
         return dataclasses.replace(self, layout=self.layout.on_host())
 
     @property
-    def half_width(self) -> Array:
+    def half_beamwidth(self) -> Array:
         """Half the beamwidth in degrees, on the host: a number, or (..., 1) if the beams differ."""
         assert self.beamwidth is not None
         return self.beamwidth[..., None] / 2 if self.beamwidth.ndim else float(self.beamwidth) / 2
@@ -352,12 +382,16 @@ class ArraySpec:
     @cached_property
     def look_gains(self) -> Array:
         """Each element's gain in the look direction, as (..., n). It is 0 for a failed element."""
-        space, gains = self.space, self.space.put(np.ones(self.count))
+        backend, gains = self.backend, self.backend.as_float(np.ones(self.element_count))
         if self.layout.pattern is not None:
-            gains = gains * space.xp.abs(self.layout.gains(self.look)[..., 0, :])
-        return gains if self.bounds is None else gains * space.put(self.bounds != 0)
+            gains = gains * backend.xp.abs(self.layout.pattern_at(self.look)[..., 0, :])
+        return (
+            gains
+            if self.weight_bounds is None
+            else gains * backend.as_float(self.weight_bounds != 0)
+        )
 
-    def _constant(self, name: str) -> Array:
+    def _untraced_argument(self, name: str) -> Array:
         """Return an argument as the caller gave it, and raise a ValueError if it is traced.
 
         The checked copy will not do, because inside `jit` even a constant becomes traced once any
@@ -369,16 +403,18 @@ class ArraySpec:
 
     @cached_property
     def geometry(self) -> Geometry:
-        return geometry_of(check_positions(HOST, self._constant("positions")))
+        return geometry_of(check_positions(HOST, self._untraced_argument("positions")))
 
     @cached_property
     def look_on_host(self) -> Array:
         """The look direction as a list of one, on the host. It must be a constant of the call."""
-        look = constant_on_host("look", self._constant("look"), "; to move it, list the sidelobes")
-        return self.layout.as_list(HOST.put(look))
+        look = constant_on_host(
+            "look", self._untraced_argument("look"), "; to move it, list the sidelobes"
+        )
+        return self.layout.as_list(HOST.as_float(look))
 
     @cached_property
-    def front(self) -> Array:
+    def front_axis(self) -> Array:
         """The vector on whose side the sidelobe region lies, on the host.
 
         The region holds only unit vectors u with `u . front >= 0`, so 0 stands for the whole
@@ -386,9 +422,14 @@ class ArraySpec:
         flat array, and the look direction for any other. Its shape is (1, 2) for a line, and
         otherwise (..., 1, 3).
         """
-        if self.layout.line:
+        if self.layout.is_line:
             return np.array([[0.0, self.region != "sphere"]])
-        look, flat = unit_vectors(np, self.look_on_host, False)[..., 0, :], self.geometry.flat
-        front = np.where(flat[..., None], self.geometry.facing(look), look)
-        bounded = flat if self.region is None else np.full(flat.shape, self.region == "front")
-        return (front * bounded[..., None])[..., None, :]
+        look, is_planar = (
+            unit_vectors(np, self.look_on_host, False)[..., 0, :],
+            self.geometry.is_planar,
+        )
+        front = np.where(is_planar[..., None], self.geometry.normal_towards(look), look)
+        has_horizon = (
+            is_planar if self.region is None else np.full(is_planar.shape, self.region == "front")
+        )
+        return (front * has_horizon[..., None])[..., None, :]

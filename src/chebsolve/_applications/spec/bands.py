@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._call.coerce import as_array
-from ..._call.options import as_scalar, quoted
+from ..._call.options import as_scalar, short_repr
 from ..._core.arrays import Array
 from ..._core.saved import saved_as
 from ..._libraries import constant_on_host, is_complex, is_foreign
-from ..parts import Slicer
-from ..space import HOST, Space
-from .functions import at_own_points, evaluate
+from ..backend import HOST, ArrayBackend
+from ..parts import LaneSelector
+from .functions import evaluate, evaluate_per_problem
 
 # An error message lists the values of `bands` if there are at most this many.
-_LISTED_EDGES = 6
+_MAX_LISTED_EDGES = 6
 
 
 @saved_as("band")
@@ -60,33 +60,33 @@ class Span(NamedTuple):
         return self.high - self.low
 
     @property
-    def widest(self) -> float:
+    def max_width(self) -> float:
         """The largest width that the interval has for any filter of the batch."""
         return float(np.max(self.width, initial=0))
 
-    def edges_in(self, fs: float, digits: int = 6) -> str:
+    def format_edges(self, fs: float, digits: int = 6) -> str:
         """Format the edges for a message, in the units of `fs`, as in "0.1 to 0.2".
 
         An edge that differs between the filters is shown as its range, as in "0.1..0.15".
         """
         ranges = ((np.min(x, initial=0.5), np.max(x, initial=-0.5)) for x in self[:2])
-        words = (dict.fromkeys(f"{x * fs:.{digits}g}" for x in ends) for ends in ranges)
-        return " to ".join("..".join(x) for x in words)
+        edge_texts = (dict.fromkeys(f"{x * fs:.{digits}g}" for x in ends) for ends in ranges)
+        return " to ".join("..".join(x) for x in edge_texts)
 
-    def share_at(self, frequency: Array) -> Array:
+    def fraction_at(self, frequency: Array) -> Array:
         """Return the position of each frequency in the interval, from 0 at `low` to 1 at `high`."""
         return (frequency - self.low) / np.where(self.width > 0, self.width, 1)
 
-    def holds(self, frequency: Array) -> Array:
+    def contains(self, frequency: Array) -> Array:
         """Mark the frequencies that lie in the closed interval."""
         return (self.low <= frequency) & (frequency <= self.high)
 
-    def of_part(self, part: Slicer) -> "Span":
+    def of_part(self, part: LaneSelector) -> "Span":
         """Return the interval for one part of the batch."""
-        return _span(part.of(self.low, 1), part.of(self.high, 1), self.band)
+        return _make_span(part.select(self.low, 1), part.select(self.high, 1), self.band)
 
 
-def _span(low: Array, high: Array, band: int | None) -> Span:
+def _make_span(low: Array, high: Array, band: int | None) -> Span:
     """Build a `Span`, whose edges are plain numbers if they are the same for all filters."""
     low, high = np.broadcast_arrays(low, high)
     if low.size and np.ptp(low) == 0 == np.ptp(high):
@@ -94,50 +94,56 @@ def _span(low: Array, high: Array, band: int | None) -> Span:
     return Span(low, high, band)
 
 
-def _check_order(edges: Array, rate: float, nyquist: float) -> None:
+def _check_band_edges(edges: Array, fs: float, nyquist: float) -> None:
     """Raise a ValueError for the first band that is out of range, reversed or out of order.
 
-    `edges` has shape (..., bands, 2), in the caller's units. `rate` is the sampling rate, and
+    `edges` has shape (..., bands, 2), in the caller's units. `fs` is the sampling rate, and
     `nyquist` is half of it plus an allowance for round-off.
     """
     low, high = np.moveaxis(edges, -1, 0)
-    before = np.concatenate([np.full_like(high[..., :1], -math.inf), high[..., :-1]], axis=-1)
-    outside = ~((abs(low) <= nyquist) & (abs(high) <= nyquist))
-    if not (faults := np.argwhere(outside | (low > high) | (low / rate < before / rate))).size:
+    previous_high = np.concatenate(
+        [np.full_like(high[..., :1], -math.inf), high[..., :-1]], axis=-1
+    )
+    is_out_of_range = ~((abs(low) <= nyquist) & (abs(high) <= nyquist))
+    if not (
+        bad_bands := np.argwhere(is_out_of_range | (low > high) | (low / fs < previous_high / fs))
+    ).size:
         return
-    *lane, band = at = tuple(faults[0].tolist())
-    name = f"band {band} ({low[at]:.15g} to {high[at]:.15g})"
-    name += f" of bands[{', '.join(map(str, lane))}]" * bool(lane)
-    if outside[at]:
-        raise ValueError(f"{name} must lie within ±fs/2 = ±{rate / 2:.15g}; check fs")
-    if low[at] > high[at]:
+    *batch_index, band = index = tuple(bad_bands[0].tolist())
+    name = f"band {band} ({low[index]:.15g} to {high[index]:.15g})"
+    name += f" of bands[{', '.join(map(str, batch_index))}]" * bool(batch_index)
+    if is_out_of_range[index]:
+        raise ValueError(f"{name} must lie within ±fs/2 = ±{fs / 2:.15g}; check fs")
+    if low[index] > high[index]:
         raise ValueError(f"{name} is reversed; give its lower edge first")
     raise ValueError(
-        f"{name} overlaps or precedes band {band - 1}, which ends at {before[at]:.15g}; "
+        f"{name} overlaps or precedes band {band - 1}, which ends at {previous_high[index]:.15g}; "
         "bands must ascend, and may touch"
     )
 
 
-def check_bands(bands: Any, rate: float) -> tuple[list[Span], tuple[int, ...]]:
+def check_bands(bands: Any, fs: float) -> tuple[list[Span], tuple[int, ...]]:
     """Check `bands`, and return them in cycles per sample, with their batch shape.
 
-    `bands` is a flat list of edges or has shape (..., count, 2). `rate` is the sampling rate.
+    `bands` is a flat list of edges or has shape (..., count, 2). `fs` is the sampling rate.
     """
     edges = constant_on_host("bands", as_array("bands", bands))
-    own = edges.shape[-2:]
-    paired = edges.size % 2 == 0 if edges.ndim == 1 else own[1:] == (2,)
-    if not paired or 0 in own or is_complex(edges):
-        given = quoted(edges.tolist() if edges.size <= _LISTED_EDGES else edges)
-        batched = "; a batch of them has shape (..., count, 2)" * (edges.ndim > 1 and not paired)
+    core_shape = edges.shape[-2:]
+    is_paired = edges.size % 2 == 0 if edges.ndim == 1 else core_shape[1:] == (2,)
+    if not is_paired or 0 in core_shape or is_complex(edges):
+        edges_text = short_repr(edges.tolist() if edges.size <= _MAX_LISTED_EDGES else edges)
+        batch_hint = "; a batch of them has shape (..., count, 2)" * (
+            edges.ndim > 1 and not is_paired
+        )
         raise ValueError(
             "bands must hold two real edges for each band, as a flat list or a list of pairs, "
-            f"but is {given}{', which is complex' * is_complex(edges)}{batched}"
+            f"but is {edges_text}{', which is complex' * is_complex(edges)}{batch_hint}"
         )
-    nyquist = float(rate / 2 * (1 + 4 * np.finfo(np.result_type(edges, 1.0)).eps))
+    nyquist = float(fs / 2 * (1 + 4 * np.finfo(np.result_type(edges, 1.0)).eps))
     edges = (edges.reshape(-1, 2) if edges.ndim == 1 else edges).astype(float)
-    _check_order(edges, rate, nyquist)
-    pairs = enumerate(np.moveaxis(edges / rate, -2, 0))
-    return [_span(x[..., :1], x[..., 1:], band) for band, x in pairs], edges.shape[:-2]
+    _check_band_edges(edges, fs, nyquist)
+    pairs = enumerate(np.moveaxis(edges / fs, -2, 0))
+    return [_make_span(x[..., :1], x[..., 1:], band) for band, x in pairs], edges.shape[:-2]
 
 
 def gaps_of(bands: list[Span], real: bool) -> list[Span]:
@@ -157,19 +163,22 @@ def gaps_of(bands: list[Span], real: bool) -> list[Span]:
         order = np.argsort(low, axis=-1, kind="stable")
         low, high = (np.take_along_axis(x, order, -1) for x in (low, high))
     # Gap k runs from the highest edge of the bands before band k to the start of band k.
-    ends = np.maximum.accumulate(HOST.concat([np.array([0 if real else -0.5]), high], -1), -1)
-    starts = np.maximum(HOST.concat([low, np.array([0.5])], -1), ends)
-    gaps = [_span(ends[..., k, None], starts[..., k, None], None) for k in range(len(bands) + 1)]
-    return [x for x in gaps if x.widest > 0]
+    gap_lows = np.maximum.accumulate(HOST.concat([np.array([0 if real else -0.5]), high], -1), -1)
+    gap_highs = np.maximum(HOST.concat([low, np.array([0.5])], -1), gap_lows)
+    gaps = [
+        _make_span(gap_lows[..., k, None], gap_highs[..., k, None], None)
+        for k in range(len(bands) + 1)
+    ]
+    return [x for x in gaps if x.max_width > 0]
 
 
-def check_rate(fs: Any) -> float:
+def check_sampling_rate(fs: Any) -> float:
     """Check `fs`, and return the sampling rate. None stands for 1."""
     if fs is None:
         return 1.0
     rate = as_scalar("fs", fs)
     if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
-        raise ValueError(f"fs must be a positive number, but is {quoted(fs)}")
+        raise ValueError(f"fs must be a positive number, but is {short_repr(fs)}")
     return float(rate)
 
 
@@ -184,24 +193,26 @@ def check_frequencies(frequencies: Any, fs: float) -> Array | None:
             f"{given.shape} and dtype {given.dtype}"
         )
     knots = given.astype(float) / fs
-    if (falls := np.flatnonzero(np.diff(knots) < 0)).size:
+    if (descents := np.flatnonzero(np.diff(knots) < 0)).size:
         raise ValueError(
-            f"frequencies must ascend, but {given[falls[0] + 1]:.15g} follows "
-            f"{given[falls[0]]:.15g}; sort them, with their values"
+            f"frequencies must ascend, but {given[descents[0] + 1]:.15g} follows "
+            f"{given[descents[0]]:.15g}; sort them, with their values"
         )
     return knots
 
 
-def _between(space: Space, first: Array, second: Array, share: Array) -> Array:
-    """Interpolate linearly from `first` at `share` 0 to `second` at `share` 1.
+def _interpolate_linearly(
+    backend: ArrayBackend, first: Array, second: Array, fraction: Array
+) -> Array:
+    """Interpolate linearly from `first` at `fraction` 0 to `second` at `fraction` 1.
 
     Either end may be infinite. The result is then infinite everywhere strictly between the ends.
     """
-    xp, along = space.xp, space.put(share)
-    finite = xp.isfinite(first) & xp.isfinite(second)
-    start, end = (xp.where(finite, x, 0.0) for x in (first, second))
-    line = xp.where(finite, start + (end - start) * along, first + second)
-    return xp.where(along <= 0, first, xp.where(along >= 1, second, line))
+    xp, t = backend.xp, backend.as_float(fraction)
+    is_finite = xp.isfinite(first) & xp.isfinite(second)
+    start, end = (xp.where(is_finite, x, 0.0) for x in (first, second))
+    interpolated = xp.where(is_finite, start + (end - start) * t, first + second)
+    return xp.where(t <= 0, first, xp.where(t >= 1, second, interpolated))
 
 
 def _is_list_by_band(given: Any) -> bool:
@@ -214,7 +225,7 @@ def _is_list_by_band(given: Any) -> bool:
     return any(map(callable, given)) or len({is_foreign(x) or np.ndim(x) > 0 for x in given}) > 1
 
 
-@saved_as("values on bands")
+@saved_as("values on bands", per_band="pieces")
 class Profile:
     """A quantity that is given on the bands: the desired amplitude, a weight, a ripple or a cap.
 
@@ -223,34 +234,34 @@ class Profile:
     value for each band. `at` evaluates any of these forms.
 
     `name` is the name of the argument, `given` is its value, `fs` is the sampling rate, and `count`
-    is the number of bands. `pieces` has one item for each band if `given` is a function or such a
+    is the number of bands. `per_band` has one item for each band if `given` is a function or such a
     list, and is None if `given` is one array.
     """
 
     # The frequencies of the table in cycles per sample, or None if this quantity has no table.
     knots: Array = None
     # A function returns values for the whole batch. These parts are taken of them, in turn.
-    _parts: tuple[Slicer, ...] = ()
+    _parts: tuple[LaneSelector, ...] = ()
 
     def __init__(
         self, name: str, given: Any, bands: list[Span], fs: float, knots: Array = None
     ) -> None:
         self.name, self.given, self.fs, self.count = name, given, fs, len(bands)
-        self.pieces: list[Any] | None = None
+        self.per_band: list[Any] | None = None
         if callable(given) or _is_list_by_band(given):
-            self.pieces = [given] * self.count if callable(given) else list(given)
+            self.per_band = [given] * self.count if callable(given) else list(given)
         self.knots = knots
-        if not any(map(self._is_table, self.pieces or [given])):
+        if not any(map(self._is_table, self.per_band or [given])):
             self.knots = None
         self._check_lengths(bands, knots)
         # Sample values, by name, from which the array library, the precision and the batch shape
         # are found.
         self.examples = {name: given}
-        if self.pieces:
-            self.examples = {f"{name} in band {x.band}": self._example(x) for x in bands}
+        if self.per_band:
+            self.examples = {f"{name} in band {x.band}": self._example_values(x) for x in bands}
 
     def saved_fields(self) -> dict[str, Any]:
-        names = ("name", "given", "fs", "count", "pieces", "knots", "examples")
+        names = ("name", "given", "fs", "count", "per_band", "knots", "examples")
         return {name: getattr(self, name) for name in names}
 
     @classmethod
@@ -269,29 +280,31 @@ class Profile:
     def _check_lengths(self, bands: list[Span], knots: Array) -> None:
         """Check that the number of values suits the bands, and that a table covers its bands."""
         name, count = self.name, self.count
-        if self.pieces and self.knots is None and not any(map(callable, self.pieces)):
-            band = next(k for k, x in enumerate(self.pieces) if is_foreign(x) or np.ndim(x))
-            where = f" ({bands[band].edges_in(self.fs)})" if band < count else ""
+        if self.per_band and self.knots is None and not any(map(callable, self.per_band)):
+            band = next(k for k, x in enumerate(self.per_band) if is_foreign(x) or np.ndim(x))
+            edges_text = f" ({bands[band].format_edges(self.fs)})" if band < count else ""
             raise ValueError(
-                f"{name} has several values for band {band}{where} but one for another; for a "
+                f"{name} has several values for band {band}{edges_text} but one for another; for a "
                 f"slope, list one value for each of the {2 * count} edges, as in [1, 1, 1, 5], "
                 "and for a table, one for each of frequencies"
             )
-        length = (len(self.pieces),) if self.pieces else self._array.shape[-1:]
-        lengths = [(), (count,)] + [(2 * count,), np.shape(knots)] * (not self.pieces)
-        if length not in lengths:
-            table = "" if knots is None else f" or of the {len(knots)} frequencies"
+        length = (len(self.per_band),) if self.per_band else self._array.shape[-1:]
+        valid_lengths = [(), (count,)] + [(2 * count,), np.shape(knots)] * (not self.per_band)
+        if length not in valid_lengths:
+            table_hint = "" if knots is None else f" or of the {len(knots)} frequencies"
             raise ValueError(
                 f"{name} must have one value for each of the {count} bands, or one for each of "
-                f"the {2 * count} edges{table}, but has {length[0]}; batch axes come first"
+                f"the {2 * count} edges{table_hint}, but has {length[0]}; batch axes come first"
             )
-        slack = float(np.finfo(np.float32).eps)  # the edges or the table may be in single precision
+        tolerance = float(
+            np.finfo(np.float32).eps
+        )  # the edges or the table may be in single precision
         for span in filter(self.has_table, bands):
-            if np.any((span.low < knots[0] - slack) | (span.high > knots[-1] + slack)):
+            if np.any((span.low < knots[0] - tolerance) | (span.high > knots[-1] + tolerance)):
                 first, last = knots[[0, -1]] * self.fs
                 raise ValueError(
                     f"frequencies run from {first:.15g} to {last:.15g}, "
-                    f"but {name}'s table serves band {span.band} ({span.edges_in(self.fs, 15)}); "
+                    f"but {name}'s table serves band {span.band} ({span.format_edges(self.fs, 15)}); "
                     "keep the bands within the table, and check fs"
                 )
 
@@ -300,41 +313,43 @@ class Profile:
         return as_array(self.name, self.given)
 
     def _given_for(self, span: Span) -> Any:
-        """Return the item of `pieces` for a band, or the one array that serves all bands."""
-        return self.pieces[span.band or 0] if self.pieces else self._array
+        """Return the item of `per_band` for a band, or the one array that serves all bands."""
+        return self.per_band[span.band or 0] if self.per_band else self._array
 
     @cached_property
-    def _tables(self) -> list[bool]:
-        """Whether each item of `pieces`, or else the one array, is a table."""
-        return [self._is_table(x) for x in self.pieces or [self._array]]
+    def _table_flags(self) -> list[bool]:
+        """Whether each item of `per_band`, or else the one array, is a table."""
+        return [self._is_table(x) for x in self.per_band or [self._array]]
 
     def has_table(self, span: Span) -> bool:
-        return self._tables[(span.band or 0) if self.pieces else 0]
+        return self._table_flags[(span.band or 0) if self.per_band else 0]
 
-    def of_part(self, part: Slicer) -> "Profile":
+    def of_part(self, part: LaneSelector) -> "Profile":
         """Return the profile for one part of the batch."""
-        # The copy keeps `_tables`, as a part may be as long as a table by chance.
-        tables, own = self._tables, object.__new__(Profile)
-        vars(own).update(vars(self), _parts=(*self._parts, part))
-        if self.pieces:
-            each = zip(self.pieces, tables, strict=True)
-            own.pieces = [x if callable(x) else part.of(x, int(is_table)) for x, is_table in each]
+        # The copy keeps `_table_flags`, as a part may be as long as a table by chance.
+        table_flags, sliced = self._table_flags, object.__new__(Profile)
+        vars(sliced).update(vars(self), _parts=(*self._parts, part))
+        if self.per_band:
+            items = zip(self.per_band, table_flags, strict=True)
+            sliced.per_band = [
+                x if callable(x) else part.select(x, int(is_table)) for x, is_table in items
+            ]
         else:
-            own.given = vars(own)["_array"] = part.of(self._array, 1)
-        return own
+            sliced.given = vars(sliced)["_array"] = part.select(self._array, 1)
+        return sliced
 
-    def _problems_of_function(self, span: Span) -> int:
+    def _function_batch_size(self, span: Span) -> int:
         """Return the size of the batch for which the band's function returns values."""
         return math.prod(np.shape(self.examples[f"{self.name} in band {span.band}"])[:-1])
 
     def has_batched_function(self, span: Span) -> bool:
         """Return whether the band has a function that returns values for more than one filter."""
-        return self.has_function(span) and self._problems_of_function(span) > 1
+        return self.has_function(span) and self._function_batch_size(span) > 1
 
     def has_function(self, span: Span) -> bool:
         return callable(self._given_for(span))
 
-    def _call(self, span: Span, frequency: Array) -> Any:
+    def _call_function(self, span: Span, frequency: Array) -> Any:
         """Call the band's function at a list of frequencies, and keep this part's values.
 
         The function gets the frequencies in the caller's units. Only a cap may return inf.
@@ -344,47 +359,59 @@ class Profile:
             self.name, self._given_for(span), frequency * self.fs, "frequency", is_cap
         )
         for part in self._parts:
-            values = part.of(values, 1)
+            values = part.select(values, 1)
         return values
 
-    def _example(self, span: Span) -> Any:
+    def _example_values(self, span: Span) -> Any:
         """Return sample values for one band, with any batch axes in front of the last axis."""
         if self.has_function(span):
-            return self._call(span, np.r_[np.ravel(span.low)[:1], np.ravel(span.high)[:1]])
+            return self._call_function(span, np.r_[np.ravel(span.low)[:1], np.ravel(span.high)[:1]])
         given = self._given_for(span)
         is_batch = np.ndim(given) and not self.has_table(span)
         return as_array(self.name, given)[..., None] if is_batch else given
 
-    def at(self, space: Space, span: Span, frequency: Array) -> Array:
+    def at(self, backend: ArrayBackend, span: Span, frequency: Array) -> Array:
         """Return the values at frequencies of shape (..., points) in one band.
 
-        The result has shape (..., points) too, and is an array of the back end `space`.
+        The result has shape (..., points) too, and is an array of the back end `backend`.
         """
         assert span.band is not None
         if self.has_function(span):
-            call, problems = partial(self._call, span), self._problems_of_function(span)
-            return at_own_points(space, call, frequency, problems)
-        values, zero = space.put(self._given_for(span), self.name), space.put(0 * frequency)
+            call, batch_size = partial(self._call_function, span), self._function_batch_size(span)
+            return evaluate_per_problem(backend, call, frequency, batch_size)
+        values, zero = (
+            backend.as_float(self._given_for(span), self.name),
+            backend.as_float(0 * frequency),
+        )
         if self.has_table(span):
-            return self._interpolated(space, values, span, frequency)
-        if self.pieces or values.ndim == 0:
+            return self._interpolate_table(backend, values, span, frequency)
+        if self.per_band or values.ndim == 0:
             return values[..., None] + zero
         if values.shape[-1] == self.count:
             return values[..., span.band, None] + zero
         first, second = (values[..., 2 * span.band + k, None] for k in (0, 1))
-        return _between(space, first, second, span.share_at(frequency))
+        return _interpolate_linearly(backend, first, second, span.fraction_at(frequency))
 
-    def _interpolated(self, space: Space, table: Array, span: Span, frequency: Array) -> Array:
+    def _interpolate_table(
+        self, backend: ArrayBackend, table: Array, span: Span, frequency: Array
+    ) -> Array:
         """Interpolate a table of shape (..., knots) linearly, at frequencies in one band.
 
         A frequency that is listed twice makes a jump. If a band's edge lies on a jump, it takes the
         value on that band's own side.
         """
         left, right = (np.searchsorted(self.knots, frequency, x) for x in ("left", "right"))
-        below = np.clip(np.where(frequency >= span.high, left, right) - 1, 0, len(self.knots) - 2)
-        width = self.knots[below + 1] - self.knots[below]
-        share = (frequency - self.knots[below]) / np.where(width > 0, width, 1)
-        return _between(space, space.gather(table, below), space.gather(table, below + 1), share)
+        knot_below = np.clip(
+            np.where(frequency >= span.high, left, right) - 1, 0, len(self.knots) - 2
+        )
+        width = self.knots[knot_below + 1] - self.knots[knot_below]
+        fraction = (frequency - self.knots[knot_below]) / np.where(width > 0, width, 1)
+        return _interpolate_linearly(
+            backend,
+            backend.gather(table, knot_below),
+            backend.gather(table, knot_below + 1),
+            fraction,
+        )
 
 
 def check_exact(exact: Any, fs: float) -> dict[float, Any]:
@@ -393,12 +420,12 @@ def check_exact(exact: Any, fs: float) -> dict[float, Any]:
         return {}
     if not isinstance(exact, Mapping):
         raise TypeError(
-            f"exact must map frequencies to responses, as in {{0: 1}}, but is {quoted(exact)}"
+            f"exact must map frequencies to responses, as in {{0: 1}}, but is {short_repr(exact)}"
         )
     for frequency in exact:
         if not isinstance(as_scalar("exact's frequency", frequency), numbers.Real):
             raise TypeError(
-                f"exact's frequencies must be real numbers, but one is {quoted(frequency)}"
+                f"exact's frequencies must be real numbers, but one is {short_repr(frequency)}"
             )
         if not abs(frequency) <= fs / 2:
             raise ValueError(

@@ -10,15 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from ..._call.advice import faults_of
+from ..._call.advice import describe_invalid_entries
 from ..._call.coerce import as_array
-from ..._call.constraints import arguments_of, as_constraints, group_of, kind_of, shape_constraint
+from ..._call.constraints import (
+    as_constraints,
+    block_kind_of,
+    check_constraint_shapes,
+    constraint_arguments,
+    group_size_of,
+)
 from ..._constraints import LinearConstraint, NormConstraint
 from ..._core.arrays import Array
-from ..._core.operands import ConstraintArrays, batch_shape, core_axes
+from ..._core.operands import ConstraintArrays, batch_shape, core_ndim
 from ..._core.saved import saved_as
-from ..parts import Slicer
-from ..space import Space
+from ..backend import ArrayBackend
+from ..parts import LaneSelector
 
 Constraint = LinearConstraint | NormConstraint
 
@@ -37,13 +43,13 @@ class GivenConstraints:
     _n = 0
 
     def __init__(self, constraints: Any = (), n: int = 0) -> None:
-        each = as_constraints(constraints)
-        self._n, self._kinds = n, [kind_of(x) for x in each]
-        self._groups = tuple(group_of(x, number) for number, x in enumerate(each))
-        self.given = arguments_of(each)
+        checked = as_constraints(constraints)
+        self._n, self._kinds = n, [block_kind_of(x) for x in checked]
+        self._groups = tuple(group_size_of(x, index) for index, x in enumerate(checked))
+        self.given = constraint_arguments(checked)
         self._arrays = {name: as_array(name, x) for name, x in self.given.items()}
-        for number, kind in enumerate(self._kinds):
-            _, lengths = shape_constraint(self._arrays, number, kind, self._groups[number], n)
+        for index, kind in enumerate(self._kinds):
+            _, lengths = check_constraint_shapes(self._arrays, index, kind, self._groups[index], n)
             for name, length in lengths.items():
                 if self._arrays[name].shape[-1:] not in ((), (1,), (length,)):
                     raise ValueError(
@@ -58,58 +64,64 @@ class GivenConstraints:
 
     @classmethod
     def from_saved_fields(cls, **fields: Any) -> "GivenConstraints":
-        own = cls()
-        vars(own).update({f"_{name}": x for name, x in fields.items()}, given=fields["arrays"])
-        return own
+        restored = cls()
+        vars(restored).update({f"_{name}": x for name, x in fields.items()}, given=fields["arrays"])
+        return restored
 
     def __bool__(self) -> bool:
         return bool(self._kinds)
 
-    def of_part(self, part: Slicer) -> "GivenConstraints":
+    def of_part(self, part: LaneSelector) -> "GivenConstraints":
         """Return the constraints for one part of the batch."""
-        own = copy.copy(self)
-        own._arrays = {name: part.of(x, core_axes(name)) for name, x in self._arrays.items()}
-        own.batch_shapes = {k: batch_shape(k, x) for k, x in own._arrays.items() if x.ndim}
-        return own
+        sliced = copy.copy(self)
+        sliced._arrays = {name: part.select(x, core_ndim(name)) for name, x in self._arrays.items()}
+        sliced.batch_shapes = {k: batch_shape(k, x) for k, x in sliced._arrays.items() if x.ndim}
+        return sliced
 
-    def _each(self, space: Space) -> list[tuple[str, str, ConstraintArrays]]:
-        """Return the name, the kind and the arrays of each constraint, on the back end `space`."""
-        found = []
-        for number, kind in enumerate(self._kinds):
-            name = f"constraints[{number}]"
-            own = {x: self._arrays.get(f"{name}.{x}") for x in ConstraintArrays._fields}
-            arrays = {k: space.put(x) for k, x in own.items() if x is not None}
-            found.append((name, kind, ConstraintArrays(**arrays)))
-        return found
+    def _named_arrays(self, backend: ArrayBackend) -> list[tuple[str, str, ConstraintArrays]]:
+        """Return the name, the kind and the arrays of each constraint, on the back end `backend`."""
+        entries = []
+        for index, kind in enumerate(self._kinds):
+            name = f"constraints[{index}]"
+            given_arrays = {x: self._arrays.get(f"{name}.{x}") for x in ConstraintArrays._fields}
+            arrays = {k: backend.as_float(x) for k, x in given_arrays.items() if x is not None}
+            entries.append((name, kind, ConstraintArrays(**arrays)))
+        return entries
 
-    def on(self, space: Space, unknowns_to_own: Array | None = None) -> dict[str, Constraint]:
+    def by_name(
+        self, backend: ArrayBackend, from_unknowns: Array | None = None
+    ) -> dict[str, Constraint]:
         """Return the constraints by name, as constraints on the unknowns z of a design.
 
-        The caller's taps or weights are `unknowns_to_own @ z`, or z itself if that matrix is None.
+        The caller's taps or weights are `from_unknowns @ z`, or z itself if that matrix is None.
         Its shape is (n, unknowns).
         """
-        found: dict[str, Constraint] = {}
-        for (name, kind, arrays), group in zip_longest(self._each(space), self._groups):
+        named: dict[str, Constraint] = {}
+        for (name, kind, arrays), group_size in zip_longest(
+            self._named_arrays(backend), self._groups
+        ):
             A, centre, lb, ub = arrays
-            if unknowns_to_own is not None:
-                A = unknowns_to_own if A is None else space.matmul(A, unknowns_to_own)
+            if from_unknowns is not None:
+                A = from_unknowns if A is None else backend.matmul(A, from_unknowns)
             assert ub is not None
             if kind == "linear":
-                found[name] = LinearConstraint(A, lb, ub)
-            elif not group:
-                found[name] = NormConstraint(A, ub[..., 0], centre)
+                named[name] = LinearConstraint(A, lb, ub)
+            elif not group_size:
+                named[name] = NormConstraint(A, ub[..., 0], centre)
             else:
                 # Each group becomes a constraint of its own, so that an infeasibility certificate
                 # can name it.
-                A = space.put(np.eye(self._n)) if A is None else A
-                centre = centre + space.put(np.zeros(A.shape[-2]))
-                ub = ub + space.put(np.zeros(A.shape[-2] // group))
+                A = backend.as_float(np.eye(self._n)) if A is None else A
+                centre = centre + backend.as_float(np.zeros(A.shape[-2]))
+                ub = ub + backend.as_float(np.zeros(A.shape[-2] // group_size))
                 for k in range(ub.shape[-1]):
-                    rows = slice(k * group, (k + 1) * group)
-                    own = NormConstraint(A[..., rows, :], ub[..., k], centre[..., rows])
-                    found[f"group {k} of {name}"] = own
-        return found
+                    rows = slice(k * group_size, (k + 1) * group_size)
+                    ball = NormConstraint(A[..., rows, :], ub[..., k], centre[..., rows])
+                    named[f"group {k} of {name}"] = ball
+        return named
 
-    def faults(self, space: Space) -> list[str]:
+    def describe_faults(self, backend: ArrayBackend) -> list[str]:
         """Describe any invalid numbers in the constraints, for a warning of INVALID_INPUT."""
-        return [x for each in self._each(space) for x in faults_of(*each)]
+        return [
+            x for entry in self._named_arrays(backend) for x in describe_invalid_entries(*entry)
+        ]

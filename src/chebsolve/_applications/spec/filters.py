@@ -16,20 +16,28 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._call.inputs import broadcast_shapes
 from ..._call.limits import MAX_UNKNOWNS, check_batch_fits
-from ..._call.options import check_choice, check_flag, check_integer, quoted
+from ..._call.options import check_choice, check_flag, check_integer, short_repr
 from ..._core.arrays import Array
 from ..._core.saved import saved_as
 from ..._libraries import is_complex, is_computed
-from ..parts import Slicer
-from ..space import HOST, Space, among, crowded
-from .bands import Profile, Span, check_bands, check_exact, check_frequencies, check_rate, gaps_of
+from ..backend import HOST, ArrayBackend, chebyshev_spacing, entries_between
+from ..parts import LaneSelector
+from .bands import (
+    Profile,
+    Span,
+    check_bands,
+    check_exact,
+    check_frequencies,
+    check_sampling_rate,
+    gaps_of,
+)
 from .constraints import GivenConstraints
 
 FilterType = Literal["bandpass", "hilbert", "differentiator"]
 
 _NO_CONSTRAINTS = GivenConstraints()
 # The fractions of a band's width at which `FilterSpec.probes` samples it.
-_PROBES = crowded(np.linspace(0, 1, 256))
+_PROBE_FRACTIONS = chebyshev_spacing(np.linspace(0, 1, 256))
 
 
 class Cap(NamedTuple):
@@ -45,11 +53,11 @@ class Cap(NamedTuple):
 
     def __str__(self) -> str:
         if self.span.band is None:
-            return f"{self.argument} from {self.span.edges_in(self.fs)}"
-        return f"{self.argument} in band {self.span.band} ({self.span.edges_in(self.fs)})"
+            return f"{self.argument} from {self.span.format_edges(self.fs)}"
+        return f"{self.argument} in band {self.span.band} ({self.span.format_edges(self.fs)})"
 
 
-class Pin(NamedTuple):
+class Equality(NamedTuple):
     """An amplitude that must be met exactly at one frequency. Each array has shape (..., 1).
 
     The constraint is the disc `abs(A(frequency) - amplitude) <= radius`, for the filter's amplitude
@@ -63,20 +71,20 @@ class Pin(NamedTuple):
     radius: Array
 
 
-@saved_as("filter specification")
+@saved_as("filter specification", backend="space")
 @dataclass(frozen=True)
 class FilterSpec:
     """The checked specification of one filter, or of a batch of them.
 
     Frequencies are in cycles per sample. They are on the host, and a list of them has shape
     (points,) or, if the filters have their own, (..., points). Values at those frequencies have
-    shape (..., points), and are arrays of the back end `space`.
+    shape (..., points), and are arrays of the back end `backend`.
 
-    The *amplitude* of a filter is its frequency response divided by `phase`, which takes out the
+    The *amplitude* of a filter is its frequency response divided by `phase_factor`, which takes out the
     delay. With minimum phase, the amplitude is the gain.
     """
 
-    space: Space
+    backend: ArrayBackend
     numtaps: int
     bands: list[Span]
     # One of `FilterType`.
@@ -99,53 +107,56 @@ class FilterSpec:
 
     @cached_property
     def _moved_to_host(self) -> "FilterSpec":
-        return dataclasses.replace(self, space=HOST)
+        return dataclasses.replace(self, backend=HOST)
 
     @property
     def on_host(self) -> "FilterSpec":
         """The same specification, with its values in NumPy and in double precision."""
-        return self if self.space.is_host else self._moved_to_host
+        return self if self.backend.is_host else self._moved_to_host
 
-    def in_space(self, space: Space) -> "FilterSpec":
+    def on_backend(self, backend: ArrayBackend) -> "FilterSpec":
         """Return the same specification on another back end, or in another precision."""
-        return self if space is self.space else dataclasses.replace(self, space=space)
+        return self if backend is self.backend else dataclasses.replace(self, backend=backend)
 
     def with_cap_between(self, cap: Array) -> "FilterSpec":
         """Return the specification with `max_gain_between` set to `cap`, of the batch shape."""
         return dataclasses.replace(self, given=self.given | {"max_gain_between": cap})
 
-    def of_part(self, part: Slicer) -> "FilterSpec":
+    def of_part(self, part: LaneSelector) -> "FilterSpec":
         """Return the specification for one part of the batch."""
         profiles = {x: getattr(self, x) for x in ("desired", "weight", "max_gain", "max_error")}
         return dataclasses.replace(
             self,
             **{name: x and x.of_part(part) for name, x in profiles.items()},
             bands=[x.of_part(part) for x in self.bands],
-            given={name: part.of(x, int(name == "max_tap")) for name, x in self.given.items()},
-            given_exact={at: part.of(x, 0) for at, x in self.given_exact.items()},
+            given={name: part.select(x, int(name == "max_tap")) for name, x in self.given.items()},
+            given_exact={frequency: part.select(x, 0) for frequency, x in self.given_exact.items()},
             shape=part.shape,
             constraints=self.constraints.of_part(part),
         )
 
-    def _optional(self, name: str) -> Array | None:
+    def _optional_array(self, name: str) -> Array | None:
         """Return an argument in `given` as a real array, or None if it was not passed."""
-        return None if self.given[name] is None else self.space.put_real(self.given[name], name)
+        return None if self.given[name] is None else self.backend.as_real(self.given[name], name)
 
     @cached_property
     def delay(self) -> Array | None:
-        return self._optional("delay")
+        return self._optional_array("delay")
 
     @cached_property
     def max_gain_between(self) -> Array | None:
-        return self._optional("max_gain_between")
+        return self._optional_array("max_gain_between")
 
     @cached_property
     def max_tap(self) -> Array | None:
-        return self._optional("max_tap")
+        return self._optional_array("max_tap")
 
     @cached_property
     def exact(self) -> dict[float, Array]:
-        return {at: self.space.put(x, "exact") for at, x in self.given_exact.items()}
+        return {
+            frequency: self.backend.as_float(x, "exact")
+            for frequency, x in self.given_exact.items()
+        }
 
     @property
     def fs(self) -> float:
@@ -161,13 +172,13 @@ class FilterSpec:
         return gaps_of(self.bands, self.real)
 
     @property
-    def limits_the_taps(self) -> bool:
+    def has_tap_limits(self) -> bool:
         """Whether any limit is on the taps themselves, rather than on the response."""
         return bool(self.constraints) or self.max_tap is not None
 
     @property
     def has_limits(self) -> bool:
-        return bool(self.caps or self.exact or self.limits_the_taps)
+        return bool(self.caps or self.exact or self.has_tap_limits)
 
     @cached_property
     def has_real_amplitudes(self) -> Array:
@@ -175,31 +186,31 @@ class FilterSpec:
 
         Under `jit` no value can be read, so an array of a complex dtype counts as complex.
         """
-        values = [self.desired.at(self.space, x, self.probes(x)) for x in self.bands]
-        real: Array = np.True_
+        values = [self.desired.at(self.backend, x, self.probes(x)) for x in self.bands]
+        is_real: Array = np.True_
         for x in filter(is_complex, [*values, *(x[..., None] for x in self.exact.values())]):
-            real = real & (is_computed(x) and ~HOST.put(x).imag.any(axis=-1))
-        return real
+            is_real = is_real & (is_computed(x) and ~HOST.as_float(x).imag.any(axis=-1))
+        return is_real
 
     @property
-    def linear_phase(self) -> Array:
+    def needs_linear_phase(self) -> Array:
         """A mask on the host of the filters whose taps must be symmetric or antisymmetric."""
         return self.has_real_amplitudes & (self.delay is None)
 
-    def phase(self, frequency: Array) -> Array:
+    def phase_factor(self, frequency: Array) -> Array:
         """Return the response that has an amplitude of 1, which is `exp(-2j pi f delay)`.
 
         The default delay is (numtaps - 1) / 2. A Hilbert transformer or a differentiator has a
         further factor of 1j.
         """
-        space = self.space
+        backend = self.backend
         delay = (self.numtaps - 1) / 2 if self.delay is None else self.delay[..., None]
-        turn = space.cis(space.put(-2 * np.pi * frequency) * delay)
-        return turn if self.type == "bandpass" else 1j * turn
+        phasor = backend.cis(backend.as_float(-2 * np.pi * frequency) * delay)
+        return phasor if self.type == "bandpass" else 1j * phasor
 
-    def frequency_at(self, span: Span, share: Array) -> Array:
-        """Return the frequencies at the fractions `share` of the way through a band or gap."""
-        frequency = np.where(share == 1, span.high, span.low + span.width * share)
+    def frequency_at(self, span: Span, fraction: Array) -> Array:
+        """Return the frequencies at the fractions `fraction` of the way through a band or gap."""
+        frequency = np.where(fraction == 1, span.high, span.low + span.width * fraction)
         return self.away_from_dc(span, frequency)
 
     def away_from_dc(self, span: Span, frequency: Array) -> Array:
@@ -210,9 +221,9 @@ class FilterSpec:
         """
         if self.type != "differentiator" or span.band is None:
             return frequency
-        least = 1e-3 / self.numtaps
-        side = np.where((frequency < 0) | (span.high <= 0), -least, least)
-        return np.where(abs(frequency) < least, side, frequency)
+        min_distance = 1e-3 / self.numtaps
+        beside_dc = np.where((frequency < 0) | (span.high <= 0), -min_distance, min_distance)
+        return np.where(abs(frequency) < min_distance, beside_dc, frequency)
 
     def _profiles(self, span: Span) -> list[Profile]:
         """Return the profiles that apply to a band. A gap has none."""
@@ -240,42 +251,46 @@ class FilterSpec:
             knots, jumps = np.append(knots, 0), np.append(jumps, 0)
         knots = np.union1d(knots, np.nextafter(jumps, -1))
         return self.away_from_dc(
-            span, among(knots, np.nextafter(span.low, 1), np.nextafter(span.high, -1))
+            span, entries_between(knots, np.nextafter(span.low, 1), np.nextafter(span.high, -1))
         )
 
-    def pinned_in(self, span: Span) -> Array:
+    def exact_frequencies_in(self, span: Span) -> Array:
         """Return the frequencies of `exact` that lie in a band or gap.
 
         With real taps, their mirror images count too.
         """
-        at = np.array(list(self.given_exact), float)
-        at = np.union1d(at, -at if self.real else at)
-        return self.away_from_dc(span, among(at, span.low, span.high))
+        frequencies = np.array(list(self.given_exact), float)
+        frequencies = np.union1d(frequencies, -frequencies if self.real else frequencies)
+        return self.away_from_dc(span, entries_between(frequencies, span.low, span.high))
 
     def probes(self, span: Span) -> Array:
         """Return a fixed sample of a band or gap, with its knots, for inspecting the specification.
 
-        Properties such as `largest_gain` and `nulls` are read from the values at these frequencies.
+        Properties such as `max_desired_gain` and `nulls` are read from the values at these frequencies.
         """
-        return HOST.concat([self.frequency_at(span, _PROBES), self.knots(span)], -1)
+        return HOST.concat([self.frequency_at(span, _PROBE_FRACTIONS), self.knots(span)], -1)
 
-    def goal(self, span: Span, frequency: Array) -> tuple[Array, Array]:
+    def desired_and_weight(self, span: Span, frequency: Array) -> tuple[Array, Array]:
         """Return the desired amplitude and the weight at frequencies in one band.
 
         The weighted error is `weight * abs(amplitude - desired)`. For a Hilbert transformer the
         caller's `desired` is multiplied by sign(f). For a differentiator it is multiplied by f, and
         where it is not 0 the weight is divided by abs(f), which makes the error relative.
         """
-        space = self.space
-        desired = self.desired.at(space, span, frequency)
-        weight = space.put_real(self.weight.at(space, span, frequency), self.weight.name)
+        backend = self.backend
+        desired = self.desired.at(backend, span, frequency)
+        weight = backend.as_real(self.weight.at(backend, span, frequency), self.weight.name)
         if self.weight.name == "ripple":
             weight = 1 / weight
         if self.type == "hilbert":
-            return desired * space.put(np.where((frequency < 0) | (span.high <= 0), -1, 1)), weight
+            return desired * backend.as_float(
+                np.where((frequency < 0) | (span.high <= 0), -1, 1)
+            ), weight
         if self.type == "differentiator":
-            relative = space.xp.where(desired != 0, weight / space.put(abs(frequency)), weight)
-            return desired * space.put(frequency), relative
+            relative_weight = backend.xp.where(
+                desired != 0, weight / backend.as_float(abs(frequency)), weight
+            )
+            return desired * backend.as_float(frequency), relative_weight
         return desired, weight
 
     @cached_property
@@ -286,61 +301,71 @@ class FilterSpec:
         if self.max_gain_between is not None:
             caps += [Cap("max_gain_between", gap, self.fs) for gap in self.gaps]
 
-        def is_set(cap: Cap) -> bool:
+        def may_be_finite(cap: Cap) -> bool:
             """Return whether the cap may be finite somewhere. A function or traced array may be."""
             if cap.span.band is not None and getattr(self, cap.argument).has_function(cap.span):
                 return True
-            radius = self.allowed(cap, self.probes(cap.span))[1]
-            return not is_computed(radius) or not self.space.xp.all(radius == np.inf)
+            radius = self.cap_disc(cap, self.probes(cap.span))[1]
+            return not is_computed(radius) or not self.backend.xp.all(radius == np.inf)
 
-        return list(filter(is_set, caps))
+        return list(filter(may_be_finite, caps))
 
-    def allowed(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
+    def cap_disc(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
         """Return the centre and the radius of the disc in which a cap keeps the amplitude.
 
         The centre is the desired amplitude for `max_error`, and 0 for a cap on the gain. The radius
         is inf where the cap does not apply, as for a filter that lacks the gap.
         """
-        space, zero = self.space, self.space.put(np.zeros_like(frequency))
+        backend, zero = self.backend, self.backend.as_float(np.zeros_like(frequency))
         if cap.span.band is None:
             assert self.max_gain_between is not None
             radius = self.max_gain_between[..., None] + zero
-            if np.all(is_there := cap.span.width > 0):
+            if np.all(has_gap := cap.span.width > 0):
                 return zero, radius
-            return zero, space.xp.where(space.put(is_there) > 0, radius, space.put(np.inf))
-        radius = getattr(self, cap.argument).at(space, cap.span, frequency)
-        radius = space.put_real(radius, cap.argument)
+            return zero, backend.xp.where(
+                backend.as_float(has_gap) > 0, radius, backend.as_float(np.inf)
+            )
+        radius = getattr(self, cap.argument).at(backend, cap.span, frequency)
+        radius = backend.as_real(radius, cap.argument)
         if cap.argument == "max_gain":
             return zero, radius
-        desired = self.goal(cap.span, frequency)[0]
+        desired = self.desired_and_weight(cap.span, frequency)[0]
         # A differentiator's cap is on the relative error, as its weighted error is.
         if self.type == "differentiator":
-            radius = space.xp.where(desired != 0, radius * space.put(abs(frequency)), radius)
+            radius = backend.xp.where(
+                desired != 0, radius * backend.as_float(abs(frequency)), radius
+            )
         return desired, radius
 
     @cached_property
-    def pins(self) -> list[Pin]:
+    def equalities(self) -> list[Equality]:
         """The equality constraints on the amplitude: `exact`, and a differentiator's zero at 0."""
-        space, pins = self.space, []
-        for at, value in self.exact.items():
-            value = -value if self.type != "bandpass" and at < 0 else value
-            value = space.xp.abs(value) if self.minimum_phase else value
-            name = f"exact at {at * self.fs:.15g}"
-            pins.append(Pin(name, np.array([at], float), value[..., None], space.put([0])))
+        backend, equalities = self.backend, []
+        for frequency, value in self.exact.items():
+            value = -value if self.type != "bandpass" and frequency < 0 else value
+            value = backend.xp.abs(value) if self.minimum_phase else value
+            name = f"exact at {frequency * self.fs:.15g}"
+            equalities.append(
+                Equality(
+                    name, np.array([frequency], float), value[..., None], backend.as_float([0])
+                )
+            )
         for span in self.bands if self.type == "differentiator" else ():
-            if np.any(has_zero := span.holds(0)):
+            if np.any(contains_dc := span.contains(0)):
                 # Unless the response is 0 at frequency 0, the relative error is unbounded there.
                 # That matters only if `desired` is not 0, and the error has a weight or a cap.
-                beside = self.away_from_dc(span, np.zeros(1).clip(span.low, span.high))
-                desired, weight = self.goal(span, beside)
-                counts = weight > 0
+                beside_dc = self.away_from_dc(span, np.zeros(1).clip(span.low, span.high))
+                desired, weight = self.desired_and_weight(span, beside_dc)
+                is_required = weight > 0
                 for cap in (x for x in self.caps if x[:2] == ("max_error", span)):
-                    counts = counts | (self.allowed(cap, beside)[1] < np.inf)
-                counts = counts & (desired != 0) & (space.put(has_zero) > 0)
-                radius = space.xp.where(counts, space.put(0), space.put(np.inf))
+                    is_required = is_required | (self.cap_disc(cap, beside_dc)[1] < np.inf)
+                is_required = is_required & (desired != 0) & (backend.as_float(contains_dc) > 0)
+                radius = backend.xp.where(
+                    is_required, backend.as_float(0), backend.as_float(np.inf)
+                )
                 name = f"a differentiator's zero at 0 in band {span.band}"
-                pins.append(Pin(name, np.zeros(1), space.put([0]), radius))
-        return pins
+                equalities.append(Equality(name, np.zeros(1), backend.as_float([0]), radius))
+        return equalities
 
     @property
     def symmetry_rows(self) -> Array:
@@ -361,66 +386,75 @@ class FilterSpec:
         A null comes from `exact`, or from a cap that is 0 at an isolated frequency. With real taps,
         the mirror image of each is listed too.
         """
-        nulls = np.array([at for at, value in self.exact.items() if not HOST.put(value).any()])
+        nulls = np.array(
+            [
+                exact_frequency
+                for exact_frequency, value in self.exact.items()
+                if not HOST.as_float(value).any()
+            ]
+        )
         for cap in self.caps:
             frequency = self.probes(cap.span)
-            is_zero = sum(abs(x) for x in self.on_host.allowed(cap, frequency)) == 0
-            nulls = np.append(nulls, _lone_zeros(frequency, is_zero))
+            is_zero = sum(abs(x) for x in self.on_host.cap_disc(cap, frequency)) == 0
+            nulls = np.append(nulls, _isolated_zeros(frequency, is_zero))
         return np.unique((np.concatenate([nulls, -nulls]) if self.real else nulls) % 1)
 
     @cached_property
-    def probed_goal(self) -> tuple[Array, Array]:
+    def probed_desired_and_weight(self) -> tuple[Array, Array]:
         """The desired amplitude and the weight at the `probes` of all bands, as (..., points)."""
-        goals = [self.goal(x, self.probes(x)) for x in self.bands]
-        desired, weight = (self.space.concat(list(x), -1) for x in zip(*goals, strict=True))
+        per_band = [self.desired_and_weight(x, self.probes(x)) for x in self.bands]
+        desired, weight = (self.backend.concat(list(x), -1) for x in zip(*per_band, strict=True))
         return desired, weight
 
     @cached_property
-    def largest_gain(self) -> Array:
+    def max_desired_gain(self) -> Array:
         """The largest gain that each filter is asked for, in its bands or in `exact`."""
-        xp, amplitudes = self.space.xp, [self.probed_goal[0], *(x.amplitude for x in self.pins)]
-        return xp.max(self.space.concat([xp.abs(x) for x in amplitudes], -1), axis=-1)
+        xp, amplitudes = (
+            self.backend.xp,
+            [self.probed_desired_and_weight[0], *(x.amplitude for x in self.equalities)],
+        )
+        return xp.max(self.backend.concat([xp.abs(x) for x in amplitudes], -1), axis=-1)
 
     @cached_property
-    def zero_error(self) -> Array:
+    def zero_taps_error(self) -> Array:
         """The weighted error that each filter would have if all its taps were 0."""
-        xp, (desired, weight) = self.space.xp, self.probed_goal
+        xp, (desired, weight) = self.backend.xp, self.probed_desired_and_weight
         return xp.max(xp.abs(desired) * weight, axis=-1)
 
 
-def _lone_zeros(frequency: Array, is_zero: Array) -> Array:
+def _isolated_zeros(frequency: Array, is_zero: Array) -> Array:
     """Return the frequencies at which `is_zero` marks an isolated zero for every filter.
 
     A zero is isolated if the neighbouring frequency on each side is not marked. `frequency` has
     shape (points,) or (..., points), in any order, and `is_zero` has shape (..., points).
     """
 
-    def of_one(frequency: Array, is_zero: Array) -> Array:
+    def zeros_of_one_filter(frequency: Array, is_zero: Array) -> Array:
         frequency, index = np.unique(frequency, return_index=True)
-        zero = np.pad(is_zero[index], 1)
-        return frequency[zero[1:-1] & ~zero[:-2] & ~zero[2:]]
+        padded_mask = np.pad(is_zero[index], 1)
+        return frequency[padded_mask[1:-1] & ~padded_mask[:-2] & ~padded_mask[2:]]
 
-    rows = is_zero.reshape(-1, is_zero.shape[-1])
+    masks = is_zero.reshape(-1, is_zero.shape[-1])
     if frequency.ndim == 1:
-        return of_one(frequency, rows.all(axis=0))
-    if not (len(rows) and rows.any(axis=1).all()):
+        return zeros_of_one_filter(frequency, masks.all(axis=0))
+    if not (len(masks) and masks.any(axis=1).all()):
         return np.zeros(0)
-    own = np.broadcast_to(frequency, is_zero.shape).reshape(rows.shape)
-    return reduce(np.intersect1d, map(of_one, own, rows))
+    frequency_lists = np.broadcast_to(frequency, is_zero.shape).reshape(masks.shape)
+    return reduce(np.intersect1d, map(zeros_of_one_filter, frequency_lists, masks))
 
 
-def _check_phase(phase: Any, type: str, **on_the_taps: Any) -> bool:
+def _check_phase(phase: Any, type: str, **incompatible: Any) -> bool:
     """Check `phase`, and return whether it asks for minimum phase.
 
-    `on_the_taps` holds the arguments that cannot be combined with minimum phase, by name.
+    `incompatible` holds the arguments that cannot be combined with minimum phase, by name.
     """
     if phase is None:
         return False
     if not isinstance(phase, str) or phase != "minimum":
         raise ValueError(
-            f'phase must be "minimum" or None, but is {quoted(phase)}; or pass a delay'
+            f'phase must be "minimum" or None, but is {short_repr(phase)}; or pass a delay'
         )
-    for name, x in on_the_taps.items():
+    for name, x in incompatible.items():
         if x is not None:
             raise ValueError(f'phase="minimum" takes no {name}, as it designs the gain alone')
     if type != "bandpass":
@@ -452,15 +486,15 @@ def check_filter(
 
     `shortest_fir` passes `ripple` in place of `weight`.
     """
-    fs = check_rate(fs)
+    fs = check_sampling_rate(fs)
     numtaps = check_integer("numtaps", numtaps, 1, MAX_UNKNOWNS)
-    spans, batch_of_bands = check_bands(bands, fs)
+    spans, bands_batch_shape = check_bands(bands, fs)
     check_choice("type", type, FilterType)
     real = bool(np.all(spans[0].low >= 0)) if real is None else check_flag("real", real)
     if numtaps == 1 and type != "bandpass":
         raise ValueError(f"numtaps must be at least 2 for a {type} filter, but is 1")
-    tap_bounds = () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
-    if tap_bounds not in ((), (1,), (numtaps,)):
+    max_tap_shape = () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
+    if max_tap_shape not in ((), (1,), (numtaps,)):
         raise ValueError(f"max_tap must be a scalar or have {numtaps} values, one for each tap")
 
     # Check the quantities that are given on the bands, and then the remaining limits.
@@ -475,24 +509,28 @@ def check_filter(
             "frequencies, but none has; batch axes come first"
         )
     exact, constraints = check_exact(exact, fs), GivenConstraints(constraints, numtaps)
-    minimum = _check_phase(
+    is_minimum_phase = _check_phase(
         phase, type, delay=delay, max_tap=max_tap, constraints=constraints or None
     )
     # Find the batch shape and the array back end from all of the arrays together.
-    plain = {"delay": delay, "max_gain_between": max_gain_between, "max_tap": max_tap}
-    listed = {name: x for profile in profiles.values() for name, x in profile.examples.items()}
-    given = plain | listed | {f"exact[{at * fs:g}]": x for at, x in exact.items()}
+    non_profiles = {"delay": delay, "max_gain_between": max_gain_between, "max_tap": max_tap}
+    examples = {name: x for profile in profiles.values() for name, x in profile.examples.items()}
+    given = (
+        non_profiles
+        | examples
+        | {f"exact[{frequency * fs:g}]": x for frequency, x in exact.items()}
+    )
     shapes = {name: as_array(name, x).shape for name, x in given.items() if x is not None}
     shape = broadcast_shapes(
-        {k: x[:-1] if k in listed or k == "max_tap" else x for k, x in shapes.items()}
+        {k: x[:-1] if k in examples or k == "max_tap" else x for k, x in shapes.items()}
         | constraints.batch_shapes
-        | {"bands": batch_of_bands}
+        | {"bands": bands_batch_shape}
     )
-    space = Space(**given, **constraints.given)
-    if minimum and space.traced:
+    backend = ArrayBackend(**given, **constraints.given)
+    if is_minimum_phase and backend.is_traced:
         raise ValueError('phase="minimum" needs the values of its arguments, so cannot be traced')
     spec = FilterSpec(
-        space=space,
+        backend=backend,
         numtaps=numtaps,
         bands=spans,
         type=type,
@@ -500,14 +538,14 @@ def check_filter(
         desired=profiles["desired"],
         weight=profiles["weight" if ripple is None else "ripple"],
         max_gain=profiles.get("max_gain"),
-        given=plain,
+        given=non_profiles,
         given_exact=exact,
         shape=shape,
         max_error=profiles.get("max_error"),
         constraints=constraints,
-        minimum_phase=minimum,
+        minimum_phase=is_minimum_phase,
     )
-    check_batch_fits(math.prod(shape), _PROBES.size * len(spans) + 64 * numtaps, "filters")
-    if minimum and is_complex(spec.probed_goal[0]):
+    check_batch_fits(math.prod(shape), _PROBE_FRACTIONS.size * len(spans) + 64 * numtaps, "filters")
+    if is_minimum_phase and is_complex(spec.probed_desired_and_weight[0]):
         raise TypeError('with phase="minimum", desired must be a real gain; pass its modulus')
     return spec

@@ -13,10 +13,10 @@ import numpy as np
 from ..._call.coerce import as_array
 from ..._core.arrays import Array
 from ..._libraries import is_computed, to_host
-from ..space import Space
+from ..backend import ArrayBackend
 
-# About the most values, over the whole batch, that `at_own_points` asks for in one call.
-_VALUES_A_CALL = 2**22
+# About the most values, over the whole batch, that `evaluate_per_problem` asks for in one call.
+_VALUES_PER_CALL = 2**22
 
 
 def _takes_scalar(function: Callable[[Array], Any], point: Any) -> bool:
@@ -42,13 +42,13 @@ def evaluate(
             value = function(points)
     except (TypeError, ValueError) as error:
         # If it works on a scalar, the function is merely not vectorised, and the message says so.
-        first = to_host(points)[0].item()
-        if not _takes_scalar(function, first):
+        first_point = to_host(points)[0].item()
+        if not _takes_scalar(function, first_point):
             raise
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(
+        error_type = TypeError if isinstance(error, TypeError) else ValueError
+        raise error_type(
             f"{name} must take an array, but works only on one {noun} at a time, such as "
-            f"{first:g}; write it with NumPy's functions, or pass numpy.vectorize({name})"
+            f"{first_point:g}; write it with NumPy's functions, or pass numpy.vectorize({name})"
         ) from error
     array = as_array(name, value)
     if array.shape[-1:] not in ((), (1,), points.shape):
@@ -58,21 +58,23 @@ def evaluate(
         )
     if is_computed(array):
         xp = compat.array_namespace(array)
-        bad = xp.isnan(array + 0.0) if may_be_inf else ~xp.isfinite(array + 0.0)
-        if is_computed(bad) and xp.any(bad):
+        is_invalid = xp.isnan(array + 0.0) if may_be_inf else ~xp.isfinite(array + 0.0)
+        if is_computed(is_invalid) and xp.any(is_invalid):
             # A bad value in only some problems of a batch is reported by their statuses.
-            everywhere = np.atleast_1d(to_host(bad)).all(axis=tuple(range(array.ndim - 1)))
-            if everywhere.any():
-                at = to_host(points)[everywhere.argmax()].item()
+            is_invalid_in_all = np.atleast_1d(to_host(is_invalid)).all(
+                axis=tuple(range(array.ndim - 1))
+            )
+            if is_invalid_in_all.any():
+                point = to_host(points)[is_invalid_in_all.argmax()].item()
                 raise ValueError(
-                    f"{name} is not finite at the {noun} {at:g}; return its limit there, as "
+                    f"{name} is not finite at the {noun} {point:g}; return its limit there, as "
                     "numpy.where or numpy.sinc can, or keep that point out of the range"
                 )
     return value
 
 
-def at_own_points(
-    space: Space, function: Callable[[Array], Any], points: Array, batch_size: int
+def evaluate_per_problem(
+    backend: ArrayBackend, function: Callable[[Array], Any], points: Array, batch_size: int
 ) -> Array:
     """Return a function's values, (..., m), at points that may differ between the problems.
 
@@ -81,26 +83,26 @@ def at_own_points(
     points, a block at a time, and each problem then picks out the values at its own.
     """
 
-    def values_at(listed: Array) -> Array:
-        return space.put(function(listed)) + space.put(np.zeros(len(listed)))
+    def values_at(block: Array) -> Array:
+        return backend.as_float(function(block)) + backend.as_float(np.zeros(len(block)))
 
     if points.ndim == 1:
         return values_at(points)
     if not points.size:
-        return space.put(np.zeros(points.shape))
+        return backend.as_float(np.zeros(points.shape))
     # A function with no batch of its own is simply called on all the points.
     if batch_size == 1:
         flat = points.ravel()
-        values = values_at(space.padded(flat, 512))[..., : len(flat)]
+        values = values_at(backend.pad_points(flat, 512))[..., : len(flat)]
         shape = np.broadcast_shapes((*values.shape[:-1], 1), points.shape)
-        return space.xp.reshape(values, shape)
+        return backend.xp.reshape(values, shape)
     distinct, index = np.unique(points, return_inverse=True)
-    index, step = index.reshape(points.shape), max(_VALUES_A_CALL // batch_size, 512)
-    found = None
-    for start in range(0, len(distinct), step):
-        listed = space.padded(distinct[start : start + step], 512)
-        values = space.gather(values_at(listed), np.clip(index - start, 0, len(listed) - 1))
-        if found is not None:
-            values = space.xp.where(space.put(index >= start) > 0, values, found)
-        found = values
-    return found
+    index, block_size = index.reshape(points.shape), max(_VALUES_PER_CALL // batch_size, 512)
+    merged = None
+    for start in range(0, len(distinct), block_size):
+        block = backend.pad_points(distinct[start : start + block_size], 512)
+        values = backend.gather(values_at(block), np.clip(index - start, 0, len(block) - 1))
+        if merged is not None:
+            values = backend.xp.where(backend.as_float(index >= start) > 0, values, merged)
+        merged = values
+    return merged

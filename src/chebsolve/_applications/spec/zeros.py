@@ -6,7 +6,7 @@ if the function vanishes on an interval, the polynomial must be 0 everywhere.
 
 A zero is found as a deep local minimum of the modulus on a grid. The function is then sampled at
 geometrically shrinking distances from it, which are called *rungs*. These show the zero's order,
-and how near to it the values are still accurate. `Target` in `fits.py` keeps the results. All of
+and how near to it the values are still accurate. `TargetFunction` in `fits.py` keeps the results. All of
 this runs on the host.
 """
 
@@ -17,37 +17,37 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
-from .domain import Arc, on_segment
+from .domain import Arc, points_on_segment
 
 CLEARANCE = 1e-7
 """Within this fraction of an arc from a zero, only the function's accurate values are used."""
 
 # A local minimum is a zero if it is at most this fraction of the modulus `CLEARANCE` away.
-_DEPTH = 1e-3
+_MAX_ZERO_RATIO = 1e-3
 # The points of each grid that refines a minimum, and the number of grids. Each is 8 times finer.
-_ZOOM_POINTS, _ZOOMS = 17, 20
+_REFINE_POINTS, _REFINEMENTS = 17, 20
 # The uncertainty of a position that has been found as a fraction of an arc.
-_SHARE_ERROR = 1e-14
+_FRACTION_ERROR = 1e-14
 # The distances from a zero at which the function is sampled, in lengths of the arc.
-_RUNGS = 2.0 ** -np.arange(12, 136, 4)
+_DISTANCES = 2.0 ** -np.arange(12, 136, 4)
 # A function that is 0 at all points of the rung with this index vanishes on an interval.
-_STRETCH_RUNG = 1
+_INTERVAL_TEST_INDEX = 1
 # A zero's position is rounded, so a rung tells its order only this many ulps or more away.
-_PLACE_ROUNDINGS = 2**16
+_MIN_DISTANCE_ULPS = 2**16
 # Values below this fraction of the largest are not used, to keep the relative weights in range.
-_LEAST_VALUE = 1e-120
+_MIN_RELATIVE_VALUE = 1e-120
 # The largest relative noise with which a rung joins the fit, and with which it tells the order.
-_ACCURATE, _LEGIBLE = 1e-11, 1e-4
+_MAX_FIT_NOISE, _MAX_ORDER_NOISE = 1e-11, 1e-4
 # The relative sixth difference of values that are accurate to full precision.
-_CLEAN = 1e-13
+_FULL_PRECISION_NOISE = 1e-13
 # An order this near to an integer counts as that integer. The tighter tolerance applies to values
 # of full precision beside a zero at the origin.
-_WHOLE, _EXACTLY_WHOLE = 5e-3, 1e-6
+_ORDER_TOLERANCE, _TIGHT_ORDER_TOLERANCE = 5e-3, 1e-6
 
 Function = Callable[[Array], Array]
 """A map from points, (m,), to values, on the host.
 
-The values are (problems, m) for `zeros_on`, and one problem's (m,) for its helpers.
+The values are (problems, m) for `find_zeros`, and one problem's (m,) for its helpers.
 """
 
 
@@ -58,16 +58,16 @@ class Zero(NamedTuple):
     - `point`: the position of the zero.
     - `order`: the power of the distance with which the function vanishes. It is inf beside an
       interval of zeros, and NaN if the function is too noisy to tell.
-    - `whole`: whether the order is an integer. It is True unless the samples show otherwise.
-    - `blur`: the function's relative noise at a distance d from the zero is about `blur / d`.
+    - `has_integer_order`: whether the order is an integer. It is True unless the samples show otherwise.
+    - `noise_scale`: the function's relative noise at a distance d from the zero is about `noise_scale / d`.
     - `clearance`: `CLEARANCE`, as a distance in the plane of the points.
     """
 
     lane: int
     point: complex
     order: float
-    whole: bool
-    blur: float
+    has_integer_order: bool
+    noise_scale: float
     clearance: float
 
     def __str__(self) -> str:
@@ -76,140 +76,164 @@ class Zero(NamedTuple):
         return f"function has a branch point at {self.point:.4g}, a zero of order {self.order:.4g}"
 
 
-class Zeros(NamedTuple):
+class ArcZeros(NamedTuple):
     """The zeros of all problems of a batch on one arc.
 
-    - `shares`: the distinct positions of the isolated zeros, as fractions of the arc.
+    - `fractions`: the distinct positions of the isolated zeros, as fractions of the arc.
     - `points`: those zeros, and the rungs within their clearance that are accurate enough to fit.
-    - `each`: a record for each problem, zero and side.
+    - `records`: a record for each problem, zero and side.
     """
 
-    shares: Array
+    fractions: Array
     points: Array
-    each: list[Zero]
+    records: list[Zero]
 
 
-def _stretch(lane: int, point: complex) -> Zero:
+def _zero_on_interval(lane: int, point: complex) -> Zero:
     """Return the record for a point of an interval on which the function is 0."""
     return Zero(lane, point, math.inf, False, 0, 0)
 
 
-def _lowest_near(size: Function, arc: Arc, low: Array, high: Array) -> Array:
-    """Return the fraction of the arc that minimises `size` in each bracket `low` to `high`."""
+def _minimise_in_brackets(modulus: Function, arc: Arc, low: Array, high: Array) -> Array:
+    """Return the fraction of the arc that minimises `modulus` in each bracket `low` to `high`."""
     rows = np.arange(len(low))
-    for _ in range(_ZOOMS):
-        near = np.linspace(low, high, _ZOOM_POINTS, axis=1)
-        best = size(arc(near.ravel())).reshape(near.shape).argmin(axis=1)
-        low, high = (near[rows, np.clip(best + k, 0, _ZOOM_POINTS - 1)] for k in (-1, 1))
-    return near[rows, best]
+    for _ in range(_REFINEMENTS):
+        grid = np.linspace(low, high, _REFINE_POINTS, axis=1)
+        best = modulus(arc(grid.ravel())).reshape(grid.shape).argmin(axis=1)
+        low, high = (grid[rows, np.clip(best + k, 0, _REFINE_POINTS - 1)] for k in (-1, 1))
+    return grid[rows, best]
 
 
-def _order_of(values: Array, legible: Array, tolerance: Array) -> tuple[float, bool]:
+def _estimate_order(values: Array, is_reliable: Array, tolerance: Array) -> tuple[float, bool]:
     """Return the order of a zero, and whether it is an integer, from the moduli at the rungs.
 
-    The arguments have shape (rungs,). The last three consecutive rungs that are marked `legible`
+    The arguments have shape (rungs,). The last three consecutive rungs that are marked `is_reliable`
     give two estimates, each the slope of log(value) against log(distance). The order is fractional
     only if the nearer estimate is more than `tolerance` from an integer, and the other is about as
     far from it, within a factor of 2.
     """
-    steady = np.flatnonzero(legible[:-2] & legible[1:-1] & legible[2:])
-    if not len(steady):
+    run_starts = np.flatnonzero(is_reliable[:-2] & is_reliable[1:-1] & is_reliable[2:])
+    if not len(run_starts):
         return math.nan, True
-    last = slice(steady[-1], steady[-1] + 3)
-    orders = -np.diff(np.log(values[last])) / np.log(_RUNGS[0] / _RUNGS[1])
-    before, off = abs(orders - orders[1].round())
-    return float(orders[1]), not (off > tolerance[last].max() and off / 2 < before < 2 * off)
+    last_run = slice(run_starts[-1], run_starts[-1] + 3)
+    orders = -np.diff(np.log(values[last_run])) / np.log(_DISTANCES[0] / _DISTANCES[1])
+    far_deviation, deviation = abs(orders - orders[1].round())
+    return float(orders[1]), not (
+        deviation > tolerance[last_run].max() and deviation / 2 < far_deviation < 2 * deviation
+    )
 
 
-def _approach(
-    function: Function, lane: int, point: complex, step: complex, scale: float
+def _sample_near_zero(
+    function: Function, lane: int, point: complex, tangent: complex, scale: float
 ) -> tuple[Array, Zero]:
     """Sample a function at the rungs on one side of its zero at `point`.
 
     Return the points within the clearance that are accurate enough to fit, and the record of the
-    zero. `step` is the direction along the arc times the arc's length, and `scale` is the
+    zero. `tangent` is the direction along the arc times the arc's length, and `scale` is the
     function's largest modulus.
     """
-    length = 2.0 ** np.ceil(np.log2(abs(step)))
+    length = 2.0 ** np.ceil(np.log2(abs(tangent)))
     spacing = np.spacing(abs(point))
-    rungs = _RUNGS[_RUNGS * length > spacing / 16]
+    distances = _DISTANCES[_DISTANCES * length > spacing / 16]
     # Each rung has seven points, so close together that their sixth difference is only noise.
-    starts = np.maximum(length * rungs[:, None], spacing)
-    points = point + step / abs(step) * (starts + np.maximum(starts / 256, spacing) * np.arange(7))
-    if len(rungs) <= _STRETCH_RUNG:
+    starts = np.maximum(length * distances[:, None], spacing)
+    points = point + tangent / abs(tangent) * (
+        starts + np.maximum(starts / 256, spacing) * np.arange(7)
+    )
+    if len(distances) <= _INTERVAL_TEST_INDEX:
         return points[:0, 0], Zero(lane, point, math.nan, True, 0, 0)
     values = function(points.ravel()).reshape(points.shape)
-    if not values[_STRETCH_RUNG].any():
-        return points[:0, 0], _stretch(lane, point)
+    if not values[_INTERVAL_TEST_INDEX].any():
+        return points[:0, 0], _zero_on_interval(lane, point)
     # The relative noise of a rung is infinite if its values are too small, or repeat.
-    size = abs(values[:, 0])
-    changing = (size > _LEAST_VALUE * scale) & (np.diff(values) != 0).all(axis=1)
-    noise = np.where(changing, abs(np.diff(values, 6)[:, 0]) / size, np.inf)
+    modulus = abs(values[:, 0])
+    is_usable = (modulus > _MIN_RELATIVE_VALUE * scale) & (np.diff(values) != 0).all(axis=1)
+    noise = np.where(is_usable, abs(np.diff(values, 6)[:, 0]) / modulus, np.inf)
     # Within the clearance, keep the rungs before the first inaccurate one.
-    inside = rungs < CLEARANCE
-    fitted = points[inside, 0][np.logical_and.accumulate(noise[inside] <= _ACCURATE)]
-    legible = (noise <= _LEGIBLE) & (starts[:, 0] >= _PLACE_ROUNDINGS * spacing)
-    tolerance = np.where((noise <= _CLEAN) & (point == 0), _EXACTLY_WHOLE, _WHOLE)
+    in_clearance = distances < CLEARANCE
+    fit_points = points[in_clearance, 0][
+        np.logical_and.accumulate(noise[in_clearance] <= _MAX_FIT_NOISE)
+    ]
+    is_reliable = (noise <= _MAX_ORDER_NOISE) & (starts[:, 0] >= _MIN_DISTANCE_ULPS * spacing)
+    tolerance = np.where(
+        (noise <= _FULL_PRECISION_NOISE) & (point == 0), _TIGHT_ORDER_TOLERANCE, _ORDER_TOLERANCE
+    )
     # A sixth difference is about ten times the largest error of its values.
-    blurs = np.where((noise > _CLEAN) & (rungs > CLEARANCE / 2), np.fmin(noise / 10, 1), 0)
-    blur, clearance = float((blurs * starts[:, 0]).max()), CLEARANCE * abs(step)
-    return fitted, Zero(lane, point, *_order_of(size, legible, tolerance), blur, clearance)
+    relative_errors = np.where(
+        (noise > _FULL_PRECISION_NOISE) & (distances > CLEARANCE / 2), np.fmin(noise / 10, 1), 0
+    )
+    noise_scale, clearance = float((relative_errors * starts[:, 0]).max()), CLEARANCE * abs(tangent)
+    return fit_points, Zero(
+        lane, point, *_estimate_order(modulus, is_reliable, tolerance), noise_scale, clearance
+    )
 
 
-def _snapped(function: Function, arc: Arc, share: float) -> complex:
-    """Return the point of the zero that was found at the fraction `share` of an arc.
+def _refine_zero(function: Function, arc: Arc, fraction: float) -> complex:
+    """Return the point of the zero that was found at the fraction `fraction` of an arc.
 
     Fractions can be coarser than the floating-point numbers about the zero, so the modulus is
     minimised again between the points just before and after it. The result is exactly 0 if the arc
     passes through the origin within the clearance, and the modulus is no larger there.
     """
-    before, after = arc(np.clip(share + np.array([-_SHARE_ERROR, _SHARE_ERROR]), 0, 1))
+    before, after = arc(np.clip(fraction + np.array([-_FRACTION_ERROR, _FRACTION_ERROR]), 0, 1))
 
-    def chord(share: Array) -> Array:
-        return on_segment(before, after, share)
+    def chord(fraction: Array) -> Array:
+        return points_on_segment(before, after, fraction)
 
-    point = chord(_lowest_near(lambda x: abs(function(x)), chord, np.zeros(1), np.ones(1)))[0]
-    before, after = arc(np.clip(share + np.array([-CLEARANCE, CLEARANCE]), 0, 1))
-    is_beside = abs(before) + abs(after) > abs(after - before) * (1 + 1e-12)
-    if is_beside or (before * np.conj(after)).real > 0:  # 0 is not in the domain
+    point = chord(
+        _minimise_in_brackets(lambda x: abs(function(x)), chord, np.zeros(1), np.ones(1))
+    )[0]
+    before, after = arc(np.clip(fraction + np.array([-CLEARANCE, CLEARANCE]), 0, 1))
+    is_off_origin = abs(before) + abs(after) > abs(after - before) * (1 + 1e-12)
+    if is_off_origin or (before * np.conj(after)).real > 0:  # 0 is not in the domain
         return point
     at_zero, at_point = abs(function(np.array([0 * point, point])))
     return 0 * point if at_zero <= at_point else point
 
 
-def zeros_on(function: Function, arc: Arc, shares: Array) -> Zeros:
-    """Find every problem's zeros on an arc, starting from a grid at the fractions `shares`."""
-    grid = arc(shares)
-    found, points, each = [], [grid[:0]], []
-    for lane, size in enumerate(abs(function(grid))):
+def find_zeros(function: Function, arc: Arc, fractions: Array) -> ArcZeros:
+    """Find every problem's zeros on an arc, starting from a grid at the fractions `fractions`."""
+    grid = arc(fractions)
+    zero_fractions, points, records = [], [grid[:0]], []
+    for lane, modulus in enumerate(abs(function(grid))):
 
-        def own(x: Array, lane: int = lane) -> Array:
+        def lane_function(x: Array, lane: int = lane) -> Array:
             return function(x)[lane]
 
         # Two neighbouring zeros of the grid mean an interval of zeros. Record up to 16 of its
         # points.
-        stretch = np.flatnonzero((size[:-1] == 0) & (size[1:] == 0) & (grid[:-1] != grid[1:]))
-        if size.any() and len(stretch):
-            each += [_stretch(lane, x) for x in grid[stretch[:: len(stretch) // 16 + 1]]]
+        zero_run = np.flatnonzero(
+            (modulus[:-1] == 0) & (modulus[1:] == 0) & (grid[:-1] != grid[1:])
+        )
+        if modulus.any() and len(zero_run):
+            records += [
+                _zero_on_interval(lane, x) for x in grid[zero_run[:: len(zero_run) // 16 + 1]]
+            ]
             continue
         # Refine each local minimum of the modulus, and keep those that are deep enough.
-        left, right = np.r_[size[1], size[:-1]], np.r_[size[1:], size[-2]]
-        dips = np.flatnonzero((size <= np.minimum(left, right)) & (size < np.maximum(left, right)))
-        if not len(dips):
+        left, right = np.r_[modulus[1], modulus[:-1]], np.r_[modulus[1:], modulus[-2]]
+        minima = np.flatnonzero(
+            (modulus <= np.minimum(left, right)) & (modulus < np.maximum(left, right))
+        )
+        if not len(minima):
             continue
-        bracket = (shares[np.clip(dips + k, 0, len(shares) - 1)] for k in (-1, 1))
-        lowest = np.unique(_lowest_near(lambda x: abs(own(x)), arc, *bracket))
-        beside = lowest + np.where(lowest < 0.5, CLEARANCE, -CLEARANCE)
-        depth = abs(own(arc(lowest))) / abs(own(arc(beside)))
-        for share in lowest[~(depth > _DEPTH)]:
-            point = _snapped(own, arc, share)
-            found.append(share)
+        bracket = (fractions[np.clip(minima + k, 0, len(fractions) - 1)] for k in (-1, 1))
+        minimisers = np.unique(
+            _minimise_in_brackets(lambda x: abs(lane_function(x)), arc, *bracket)
+        )
+        neighbours = minimisers + np.where(minimisers < 0.5, CLEARANCE, -CLEARANCE)
+        ratio = abs(lane_function(arc(minimisers))) / abs(lane_function(arc(neighbours)))
+        for fraction in minimisers[~(ratio > _MAX_ZERO_RATIO)]:
+            point = _refine_zero(lane_function, arc, fraction)
+            zero_fractions.append(fraction)
             points.append(np.array([point]))
             # Examine the zero from each side on which the arc has room for the rungs.
-            for side, room in ((1, 1 - share), (-1, share)):
-                if room > 2 * _RUNGS[0]:
-                    step = (arc(np.array([share + side * 1e-6]))[0] - point) / 1e-6
-                    rungs, zero = _approach(own, lane, point, step, size.max())
-                    points.append(rungs)
-                    each.append(zero)
-    return Zeros(np.unique(found), np.unique(np.concatenate(points)), each)
+            for side, length_left in ((1, 1 - fraction), (-1, fraction)):
+                if length_left > 2 * _DISTANCES[0]:
+                    tangent = (arc(np.array([fraction + side * 1e-6]))[0] - point) / 1e-6
+                    fit_points, zero = _sample_near_zero(
+                        lane_function, lane, point, tangent, modulus.max()
+                    )
+                    points.append(fit_points)
+                    records.append(zero)
+    return ArcZeros(np.unique(zero_fractions), np.unique(np.concatenate(points)), records)

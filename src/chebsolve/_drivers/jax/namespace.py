@@ -9,29 +9,29 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.arrays import Array
-from .tiles import in_groups
+from .tiles import map_in_slices
 
 # The most work in one batched LAPACK call, counted as matrices * cost * order**3.
-_LAPACK_WORK = 100_000
+_MAX_LAPACK_WORK = 100_000
 
 
-def in_small_batches(function: Callable[..., Any], cost: int, matrix: Array, *others: Array) -> Any:
+def lapack_in_slices(function: Callable[..., Any], cost: int, matrix: Array, *others: Array) -> Any:
     """Apply a LAPACK routine to so few matrices at a time that it stays on the calling thread.
 
     Given more, jaxlib shares them among the threads of XLA's pool, and blocks until they are done.
     If every thread of the pool does that, as when solves run side by side, they deadlock. `cost` is
     the work of the routine relative to that of an inverse.
     """
-    most = max(1, _LAPACK_WORK // (cost * matrix.shape[-1] ** 3))
-    return in_groups(function, most, matrix, *others)
+    max_lanes = max(1, _MAX_LAPACK_WORK // (cost * matrix.shape[-1] ** 3))
+    return map_in_slices(function, max_lanes, matrix, *others)
 
 
 class CpuNamespace:
     """`jax.numpy` with a quicker `argmax` and `take`, and a `linalg` that cannot deadlock."""
 
     linalg = SimpleNamespace(
-        inv=partial(in_small_batches, jnp.linalg.inv, 1),
-        eigh=partial(in_small_batches, jnp.linalg.eigh, 20),
+        inv=partial(lapack_in_slices, jnp.linalg.inv, 1),
+        eigh=partial(lapack_in_slices, jnp.linalg.eigh, 20),
     )
 
     @staticmethod

@@ -16,10 +16,10 @@ from jax import lax
 from ..._core.arrays import Array, Tree
 
 # An array counts as wide if one lane of it has more bytes than this.
-_WIDE_BYTES = 256
+_WIDE_LANE_BYTES = 256
 
 _slice = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-_with_slice = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+_update_slice = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
 
 
 def gather(x: Array, *index: Array) -> Array:
@@ -32,58 +32,73 @@ def gather_lanes(tree: Tree, lanes: Array) -> Tree:
     return jax.tree.map(lambda x: x if len(x) == 1 else gather(x, lanes), tree)
 
 
-def in_groups(function: Callable[..., Tree], most: int, *trees: Any) -> Tree:
-    """Return `function(*trees)`, computed in a loop over at most `most` consecutive lanes at a
+def map_in_slices(function: Callable[..., Tree], max_lanes: int, *trees: Any) -> Tree:
+    """Return `function(*trees)`, computed in a loop over at most `max_lanes` consecutive lanes at a
     time.
     """
     count = max(len(x) for x in jax.tree.leaves(trees))
-    if count <= most:
+    if count <= max_lanes:
         return function(*trees)
-    groups = math.ceil(count / most)
-    size = math.ceil(count / groups)
+    slice_count = math.ceil(count / max_lanes)
+    size = math.ceil(count / slice_count)
 
-    def of_group(number: Array) -> Tree:
+    def apply_to_slice(number: Array) -> Tree:
         # The last slice overlaps the one before, so that all have one shape.
         start = jnp.minimum(number * size, count - size)
         return function(
             *jax.tree.map(lambda x: x if len(x) == 1 else _slice(x, start, size), trees)
         )
 
-    def joined(x: Array) -> Array:
+    def concat_slices(x: Array) -> Array:
         """Flatten the results, (slices, size, ...), into lanes, and drop the overlap."""
         x = x.reshape(-1, *x.shape[2:])
         return x if len(x) == count else jnp.concat([x[: count - size], x[-size:]])
 
-    return jax.tree.map(joined, lax.map(of_group, jnp.arange(groups)))
+    return jax.tree.map(concat_slices, lax.map(apply_to_slice, jnp.arange(slice_count)))
 
 
-def store_lanes(wholes: list[Array], lanes: Array, tiles: list[Array], on_cpu: bool) -> list[Array]:
-    """Return each of `wholes` with the matching array of `tiles` written into the given lanes."""
+def store_lanes(
+    destinations: list[Array], lanes: Array, tiles: list[Array], on_cpu: bool
+) -> list[Array]:
+    """Return each of `destinations` with the matching array of `tiles` written into the given lanes."""
     # On a CPU, XLA makes each scatter of a wide array a loop of six kernels. So the wide arrays are
     # stored by one explicit loop over the lanes, which serves them all.
-    wide = [k for k, x in enumerate(tiles) if on_cpu and x.nbytes > _WIDE_BYTES * len(x)]
+    wide_indices = [
+        k for k, x in enumerate(tiles) if on_cpu and x.nbytes > _WIDE_LANE_BYTES * len(x)
+    ]
 
-    def store_lane(place: Array, arrays: list[Array]) -> list[Array]:
-        pairs, lane = zip(wide, arrays, strict=True), _slice(lanes, place, 1)[0]
-        return [_with_slice(whole, _slice(tiles[k], place, 1), lane) for k, whole in pairs]
+    def store_lane(position: Array, arrays: list[Array]) -> list[Array]:
+        pairs, lane = zip(wide_indices, arrays, strict=True), _slice(lanes, position, 1)[0]
+        return [
+            _update_slice(destination, _slice(tiles[k], position, 1), lane)
+            for k, destination in pairs
+        ]
 
-    stored = lax.fori_loop(0, len(lanes), store_lane, [wholes[k] for k in wide]) if wide else []
+    stored = (
+        lax.fori_loop(0, len(lanes), store_lane, [destinations[k] for k in wide_indices])
+        if wide_indices
+        else []
+    )
     return [
-        stored[wide.index(k)] if k in wide else _scattered(wholes[k], lanes, tile, on_cpu)
+        stored[wide_indices.index(k)]
+        if k in wide_indices
+        else _scatter_lanes(destinations[k], lanes, tile, on_cpu)
         for k, tile in enumerate(tiles)
     ]
 
 
-def _scattered(whole: Array, lanes: Array, tile: Array, on_cpu: bool) -> Array:
-    """Return `whole` with `tile` written into the given lanes, by a scatter."""
-    if on_cpu or not jnp.iscomplexobj(whole):
-        return whole.at[lanes].set(tile, mode="promise_in_bounds", wrap_negative_indices=False)
+def _scatter_lanes(destination: Array, lanes: Array, tile: Array, on_cpu: bool) -> Array:
+    """Return `destination` with `tile` written into the given lanes, by a scatter."""
+    if on_cpu or not jnp.iscomplexobj(destination):
+        return destination.at[lanes].set(
+            tile, mode="promise_in_bounds", wrap_negative_indices=False
+        )
     # On a GPU, XLA would turn a complex128 scatter into a loop over the lanes.
-    parts = ((whole.real, tile.real), (whole.imag, tile.imag))
-    return lax.complex(*(_scattered(x, lanes, own, on_cpu) for x, own in parts))
+    components = ((destination.real, tile.real), (destination.imag, tile.imag))
+    return lax.complex(*(_scatter_lanes(x, lanes, values, on_cpu) for x, values in components))
 
 
-class Packing(NamedTuple):
+class StatePacking(NamedTuple):
     """A way to hold a loop's state in fewer arrays, as each costs a gather and a store per tile.
 
     The arrays that have one number for each lane and the same dtype become the columns of one
@@ -98,11 +113,11 @@ class Packing(NamedTuple):
     """For each table, the positions of its arrays in the flattened state."""
 
     @classmethod
-    def of(cls, state: Any, *, tiled: bool) -> "Packing":
-        """Return the packing for a state. Arrays are merged only if the loop is `tiled`."""
+    def for_state(cls, state: Any, *, is_tiled: bool) -> "StatePacking":
+        """Return the packing for a state. Arrays are merged only if the loop is `is_tiled`."""
         (arrays, structure), members = jax.tree.flatten(state), dict[Any, list[int]]()
         for k, x in enumerate(arrays):
-            members.setdefault(str(x.dtype) if tiled and x.size == len(x) else k, []).append(k)
+            members.setdefault(str(x.dtype) if is_tiled and x.size == len(x) else k, []).append(k)
         return cls(structure, [x.shape[1:] for x in arrays], list(members.values()))
 
     def pack(self, state: Any) -> list[Array]:

@@ -19,10 +19,15 @@ from torch.utils import _pytree
 
 from ... import _libraries as libraries
 from ..._core.arrays import Array, map_tree
-from ..._core.operands import Call, batch_shape, present
+from ..._core.operands import Call, batch_shape, named_operands
 from ..._result import Result
 from ..._solver.problem.row_order import solvers_dual
-from ..._solver.sensitivity.accuracy import for_active_rows, for_gradients, sharpened, warm_started
+from ..._solver.sensitivity.accuracy import (
+    active_set_tolerances,
+    gradient_tolerances,
+    with_refined_values,
+    with_warm_start,
+)
 from ..._solver.sensitivity.conditions import (
     Variables,
     check_has_gradient,
@@ -34,13 +39,13 @@ from ..._solver.sensitivity.conditions import (
 from ..._solver.solution import Solution
 from .operators import (
     Request,
+    broadcast_indices,
     context_of,
     kkt_arguments,
     kkt_operator,
-    places_in,
-    solve_now,
+    slice_lanes,
+    solve_eagerly,
     solve_operator,
-    span_of,
 )
 
 Tensors = Sequence[Array]
@@ -56,7 +61,7 @@ _detach = torch.Tensor.detach
 
 
 @dataclass(frozen=True)
-class _Use:
+class _OperatorCall:
     """All that describes one application of an operator, apart from its tensors."""
 
     operator: Any
@@ -65,7 +70,7 @@ class _Use:
     shape: tuple[int, ...]
     """The shape of the batch."""
     pull_back: PullBack
-    differentiable: tuple[int, ...]
+    differentiable_outputs: tuple[int, ...]
     """The positions of the outputs that have derivatives."""
 
 
@@ -76,25 +81,29 @@ def _vjp(function: Callable[..., Tensors], primals: Tensors, gradients: Tensors)
     them, but cannot run within a transform. So the first is used within a transform, and the second
     elsewhere.
     """
-    wrapped = any(map(torch._C._functorch.is_functorch_wrapped_tensor, primals))
-    if wrapped or torch._C._are_functorch_transforms_active():
+    is_wrapped = any(map(torch._C._functorch.is_functorch_wrapped_tensor, primals))
+    if is_wrapped or torch._C._are_functorch_transforms_active():
         return torch.func.vjp(lambda *x: tuple(function(*x)), *primals)[1](tuple(gradients))
-    is_recorded = torch.is_grad_enabled()
+    create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in primals]
-        used = [x for x in zip(function(*inputs), gradients, strict=True) if x[0].requires_grad]
-    if not used:
+        differentiable_pairs = [
+            x for x in zip(function(*inputs), gradients, strict=True) if x[0].requires_grad
+        ]
+    if not differentiable_pairs:
         return [torch.zeros_like(x) for x in primals]
-    outputs, gradients = zip(*used, strict=True)
+    outputs, gradients = zip(*differentiable_pairs, strict=True)
     return torch.autograd.grad(
-        outputs, inputs, gradients, create_graph=is_recorded, materialize_grads=True
+        outputs, inputs, gradients, create_graph=create_graph, materialize_grads=True
     )
 
 
-def _solve_kkt(request: Request, operands: Tensors, solution: Solution, right: Tensors) -> Tensors:
-    """Solve `K (dz, de, dy) = right` at a solution, in a way that can be differentiated."""
-    use = _Use(kkt_operator, request, solution.status.shape, _pull_back_kkt_solve, (0, 1, 2))
-    return _Operator.apply(use, *operands, *solution, *right)
+def _solve_kkt(request: Request, operands: Tensors, solution: Solution, rhs: Tensors) -> Tensors:
+    """Solve `K (dz, de, dy) = rhs` at a solution, in a way that can be differentiated."""
+    op_call = _OperatorCall(
+        kkt_operator, request, solution.status.shape, _pull_back_kkt_solve, (0, 1, 2)
+    )
+    return _Operator.apply(op_call, *operands, *solution, *rhs)
 
 
 def _pull_back_kkt_solve(
@@ -105,34 +114,36 @@ def _pull_back_kkt_solve(
     If K v = r, then dv = K^-1 (dr - dK v). K is symmetric, so a gradient g of v pulls back as K^-1
     g does through the residual r - K v, with v held fixed.
     """
-    given = [
+    output_grads = [
         torch.zeros_like(x) if g is None else g for x, g in zip(outputs, gradients, strict=True)
     ]
-    operands, solution = inputs[: len(request.names)], kkt_arguments(request, inputs)[0]
+    operands, solution = inputs[: len(request.operand_names)], kkt_arguments(request, inputs)[0]
 
     def residual(*inputs: Array) -> Tensors:
-        call, (solution, right) = request.call((), inputs), kkt_arguments(request, inputs)
-        change = Variables(*outputs)
-        product = times_kkt_matrix(context_of(call), _detach, solution, call.operands, change)
-        return map_tree(torch.sub, right, product)
+        call, (solution, rhs) = request.make_call((), inputs), kkt_arguments(request, inputs)
+        kkt_solution = Variables(*outputs)
+        product = times_kkt_matrix(context_of(call), _detach, solution, call.operands, kkt_solution)
+        return map_tree(torch.sub, rhs, product)
 
-    return residual, _solve_kkt(request, operands, solution, given)
+    return residual, _solve_kkt(request, operands, solution, output_grads)
 
 
-def _sharpened(request: Request, call: Call, solution: Solution) -> Solution:
+def _refined_solution(request: Request, call: Call, solution: Solution) -> Solution:
     """Solve again from `solution` to a narrower gap, to tell which rows are active.
 
     Return the more accurate values, with the derivatives of `solution`.
     """
-    warm = map_tree(_detach, warm_started(call.operands, solution))
-    names, operands = zip(*present(warm), strict=True)
+    warm_operands = map_tree(_detach, with_warm_start(call.operands, solution))
+    names, operands = zip(*named_operands(warm_operands), strict=True)
     request = request._replace(
         kind=call.kind._replace(rescue=False),
-        tolerances=for_active_rows(call.kind, call.tolerances),
-        names=names,
+        tolerances=active_set_tolerances(call.kind, call.tolerances),
+        operand_names=names,
         progress=False,
     )
-    return sharpened(context_of(call), _detach, solution, _solve(request, call.shape, operands))
+    return with_refined_values(
+        context_of(call), _detach, solution, _solve(request, call.shape, operands)
+    )
 
 
 def _pull_back_solve(
@@ -145,123 +156,150 @@ def _pull_back_solve(
     as -K^-1 g does through grad L.
     """
     check_has_gradient(request.kind)
-    solution, given = Solution(*outputs), Solution(*gradients)
-    call = request.call(solution.status.shape, inputs)
-    ctx, terms, pulled = context_of(call), [], []
-    if of_error := [x for x in (given.error, given.lower_bound) if x is not None]:
+    solution, output_grads = Solution(*outputs), Solution(*gradients)
+    call = request.make_call(solution.status.shape, inputs)
+    ctx, terms, cotangents = context_of(call), [], []
+    if error_grads := [x for x in (output_grads.error, output_grads.lower_bound) if x is not None]:
         terms.append(lambda data: [lagrangian(ctx, _detach, solution, data)])
-        pulled.append(sum(of_error))
-    if given.z is not None or given.dual is not None:
-        solution = _sharpened(request, call, solution)
-        z = torch.zeros_like(solution.z) if given.z is None else given.z
-        dual = torch.zeros_like(solution.dual) if given.dual is None else given.dual
-        right = Variables(ctx.as_data(z), torch.zeros_like(solution.error), solvers_dual(ctx, dual))
+        cotangents.append(sum(error_grads))
+    if output_grads.z is not None or output_grads.dual is not None:
+        solution = _refined_solution(request, call, solution)
+        z = torch.zeros_like(solution.z) if output_grads.z is None else output_grads.z
+        dual = torch.zeros_like(solution.dual) if output_grads.dual is None else output_grads.dual
+        rhs = Variables(ctx.as_data(z), torch.zeros_like(solution.error), solvers_dual(ctx, dual))
         terms.append(lambda data: list(lagrangian_gradient(ctx, _detach, solution, data)))
-        pulled += [-x for x in _solve_kkt(request, inputs, solution, right)]
-    return lambda *x: [y for term in terms for y in term(request.call((), x).operands)], pulled
+        cotangents += [-x for x in _solve_kkt(request, inputs, solution, rhs)]
+    return lambda *x: [
+        y for term in terms for y in term(request.make_call((), x).operands)
+    ], cotangents
 
 
-def _joined(x: Array, shape: tuple[int, ...], pieces: Tensors) -> Array:
-    """Return the gradient of x, from those of the chunks that `span_of` has drawn from it.
+def _assemble_gradient(x: Array, shape: tuple[int, ...], chunk_grads: Tensors) -> Array:
+    """Return the gradient of x, from those of the chunks that `slice_lanes` has drawn from it.
 
     Where x is broadcast along the batch, the gradients of the lanes that share an entry are summed.
     """
     count = math.prod(x.shape[: len(shape)])
     if count == 1:
-        return reduce(torch.add, pieces).reshape(x.shape)
-    lanes = torch.cat(list(pieces))
+        return reduce(torch.add, chunk_grads).reshape(x.shape)
+    lane_grads = torch.cat(list(chunk_grads))
     if count != math.prod(shape):
-        lanes = lanes.new_zeros(count, *lanes.shape[1:]).index_add(0, places_in(x, shape), lanes)
-    return lanes.reshape(x.shape)
+        lane_grads = lane_grads.new_zeros(count, *lane_grads.shape[1:]).index_add(
+            0, broadcast_indices(x, shape), lane_grads
+        )
+    return lane_grads.reshape(x.shape)
 
 
-def _pull_back(use: _Use, saved: Tensors, wanted: list[int], gradients: Tensors) -> Tensors:
-    """Return the gradients of the inputs at the positions `wanted`, taking a chunk at a time.
+def _pull_back(
+    op_call: _OperatorCall, saved: Tensors, input_indices: list[int], gradients: Tensors
+) -> Tensors:
+    """Return the gradients of the inputs at the positions `input_indices`, taking a chunk at a time.
 
     `saved` holds the inputs and then the outputs. `gradients` are those of the outputs, with None
     for 0.
     """
     inputs, outputs = saved[: -len(gradients)], saved[-len(gradients) :]
-    if math.prod(use.shape) == 0 or all(x is None for x in gradients):
-        return [torch.zeros_like(inputs[k]) for k in wanted]
+    if math.prod(op_call.shape) == 0 or all(x is None for x in gradients):
+        return [torch.zeros_like(inputs[k]) for k in input_indices]
 
-    def of_chunk(start: int, end: int) -> Tensors:
-        whole = (tuple(inputs), tuple(outputs), tuple(gradients))
-        chunk = map_tree(lambda x: span_of(x, use.shape, start, end), whole)
-        function, pulled = use.pull_back(use.request, *chunk)
+    def chunk_gradients(start: int, end: int) -> Tensors:
+        all_tensors = (tuple(inputs), tuple(outputs), tuple(gradients))
+        chunk = map_tree(lambda x: slice_lanes(x, op_call.shape, start, end), all_tensors)
+        function, cotangents = op_call.pull_back(op_call.request, *chunk)
 
-        def of_wanted(*moved: Array) -> Tensors:
+        def restricted_function(*varied_inputs: Array) -> Tensors:
             """Evaluate `function` with these values of the wanted inputs, and the others fixed."""
-            by_place = dict(enumerate(chunk[0])) | dict(zip(wanted, moved, strict=True))
-            return function(*by_place.values())
+            by_position = dict(enumerate(chunk[0])) | dict(
+                zip(input_indices, varied_inputs, strict=True)
+            )
+            return function(*by_position.values())
 
-        return _vjp(of_wanted, [chunk[0][k] for k in wanted], pulled)
+        return _vjp(restricted_function, [chunk[0][k] for k in input_indices], cotangents)
 
-    chunks = [of_chunk(*span) for span in use.request.derivative_spans(use.shape, inputs)]
-    return [_joined(inputs[k], use.shape, x) for k, *x in zip(wanted, *chunks, strict=True)]
+    grads_by_chunk = [
+        chunk_gradients(*span) for span in op_call.request.derivative_spans(op_call.shape, inputs)
+    ]
+    return [
+        _assemble_gradient(inputs[k], op_call.shape, x)
+        for k, *x in zip(input_indices, *grads_by_chunk, strict=True)
+    ]
 
 
 class _Operator(torch.autograd.Function):
     """Either operator, with its rules for reverse mode, forward mode and `torch.vmap`.
 
-    The arguments are a `_Use` and then the operator's tensors. `record` is PyTorch's `ctx`.
+    The arguments are a `_OperatorCall` and then the operator's tensors. `record` is PyTorch's `ctx`.
     """
 
     @staticmethod
-    def forward(use: _Use, *tensors: Array) -> Tensors:
-        return tuple(use.operator(use.request.as_text(), list(use.shape), list(tensors)))
+    def forward(op_call: _OperatorCall, *tensors: Array) -> Tensors:
+        return tuple(
+            op_call.operator(op_call.request.to_json(), list(op_call.shape), list(tensors))
+        )
 
     @staticmethod
-    def setup_context(record: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-        record.use, *tensors = inputs
-        constants = (x for k, x in enumerate(output) if k not in record.use.differentiable)
-        record.mark_non_differentiable(*constants)
+    def setup_context(autograd_ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        autograd_ctx.use, *tensors = inputs
+        constants = (
+            x for k, x in enumerate(output) if k not in autograd_ctx.use.differentiable_outputs
+        )
+        autograd_ctx.mark_non_differentiable(*constants)
         # An unused output then has the gradient None, so that an unused z costs no KKT solve.
-        record.set_materialize_grads(False)
-        record.save_for_backward(*tensors, *output)
-        record.save_for_forward(*tensors, *output)
+        autograd_ctx.set_materialize_grads(False)
+        autograd_ctx.save_for_backward(*tensors, *output)
+        autograd_ctx.save_for_forward(*tensors, *output)
 
     @staticmethod
-    def backward(record: Any, *gradients: Array) -> Tensors:
-        needed = record.needs_input_grad[1:]
-        wanted = [k for k, is_needed in enumerate(needed) if is_needed]
-        with libraries.TORCH.usual_settings():
-            found = iter(_pull_back(record.use, record.saved_tensors, wanted, gradients))
-        return None, *(next(found) if is_needed else None for is_needed in needed)
+    def backward(autograd_ctx: Any, *gradients: Array) -> Tensors:
+        needs_grad = autograd_ctx.needs_input_grad[1:]
+        input_indices = [k for k, is_needed in enumerate(needs_grad) if is_needed]
+        with libraries.TORCH.safe_settings():
+            input_grads = iter(
+                _pull_back(autograd_ctx.use, autograd_ctx.saved_tensors, input_indices, gradients)
+            )
+        return None, *(next(input_grads) if is_needed else None for is_needed in needs_grad)
 
     @staticmethod
-    def jvp(record: Any, _: None, *tangents: Array) -> Tensors:
+    def jvp(autograd_ctx: Any, _: None, *tangents: Array) -> Tensors:
         """Return the tangents of the outputs, by transposing the pull-back.
 
         The pull-back is linear in the gradients, so its own vector-Jacobian product is the
         Jacobian-vector product. Forward mode cannot be used for this, as it cannot be nested in
         itself.
         """
-        places, count = record.use.differentiable, len(tangents)
-        wanted = [k for k, x in enumerate(tangents) if x is not None and _is_inexact(x)]
+        output_indices, input_count = autograd_ctx.use.differentiable_outputs, len(tangents)
+        input_indices = [k for k, x in enumerate(tangents) if x is not None and _is_inexact(x)]
         # Autograd switches forward mode off here, which would make an outer derivative 0.
-        with libraries.TORCH.usual_settings(), forward_ad._set_fwd_grad_enabled(True):
-            saved = [forward_ad.unpack_dual(x).primal for x in record.saved_tensors]
+        with libraries.TORCH.safe_settings(), forward_ad._set_fwd_grad_enabled(True):
+            saved = [forward_ad.unpack_dual(x).primal for x in autograd_ctx.saved_tensors]
 
-            def in_places(values: Tensors) -> Tensors:
-                by_place = dict(zip(places, values, strict=True))
-                return tuple(by_place.get(k) for k in range(len(saved) - count))
+            def expand_to_outputs(values: Tensors) -> Tensors:
+                by_position = dict(zip(output_indices, values, strict=True))
+                return tuple(by_position.get(k) for k in range(len(saved) - input_count))
 
             def pull_back(*gradients: Array) -> Tensors:
-                return _pull_back(record.use, saved, wanted, in_places(gradients))
+                return _pull_back(
+                    autograd_ctx.use, saved, input_indices, expand_to_outputs(gradients)
+                )
 
-            zeros = [torch.zeros_like(saved[count + k]) for k in places]
-            return in_places(_vjp(pull_back, zeros, [tangents[k] for k in wanted]))
+            zeros = [torch.zeros_like(saved[input_count + k]) for k in output_indices]
+            return expand_to_outputs(_vjp(pull_back, zeros, [tangents[k] for k in input_indices]))
 
     @staticmethod
-    def vmap(info: Any, axes: Sequence[int | None], use: _Use, *tensors: Array) -> Any:
+    def vmap(info: Any, axes: Sequence[int | None], op_call: _OperatorCall, *tensors: Array) -> Any:
         """Make the mapped axis the first batch axis. Only the operands may stay shared."""
-        each = zip(tensors, axes[1:], strict=True)
-        moved = [x[None] if axis is None else x.movedim(axis, 0) for x, axis in each]
-        count = len(use.request.names)
-        moved[count:] = [x.expand(info.batch_size, *x.shape[1:]) for x in moved[count:]]
-        found = _Operator.apply(replace(use, shape=(info.batch_size, *use.shape)), *moved)
-        return found, (0,) * len(found)
+        tensors_and_axes = zip(tensors, axes[1:], strict=True)
+        batched_tensors = [
+            x[None] if axis is None else x.movedim(axis, 0) for x, axis in tensors_and_axes
+        ]
+        operand_count = len(op_call.request.operand_names)
+        batched_tensors[operand_count:] = [
+            x.expand(info.batch_size, *x.shape[1:]) for x in batched_tensors[operand_count:]
+        ]
+        outputs = _Operator.apply(
+            replace(op_call, shape=(info.batch_size, *op_call.shape)), *batched_tensors
+        )
+        return outputs, (0,) * len(outputs)
 
 
 def _is_inexact(x: Array) -> bool:
@@ -270,48 +308,52 @@ def _is_inexact(x: Array) -> bool:
 
 def _solve(request: Request, shape: tuple[int, ...], operands: Tensors) -> Solution:
     """Apply `solve_operator` to the operands, with its derivatives attached."""
-    places = tuple(map(Solution._fields.index, ("z", "error", "lower_bound", "dual")))
-    use = _Use(solve_operator, request, shape, _pull_back_solve, places)
-    return Solution(*_Operator.apply(use, *operands))
+    output_indices = tuple(map(Solution._fields.index, ("z", "error", "lower_bound", "dual")))
+    op_call = _OperatorCall(solve_operator, request, shape, _pull_back_solve, output_indices)
+    return Solution(*_Operator.apply(op_call, *operands))
 
 
 def _is_differentiated(x: Array) -> bool:
     """Return whether autograd or any transform of `torch.func` may differentiate through x.
 
-    Within nested transforms, the tangent of an outer one does not show in `is_followed`. So any
+    Within nested transforms, the tangent of an outer one does not show in `is_tracked`. So any
     wrapper other than that of `torch.vmap` counts.
     """
     functorch = torch._C._functorch
     while functorch.is_batchedtensor(x):
         x = functorch.get_unwrapped(x)
-    return bool(functorch.is_functorch_wrapped_tensor(x) or libraries.TORCH.is_followed(x))
+    return bool(functorch.is_functorch_wrapped_tensor(x) or libraries.TORCH.is_tracked(x))
 
 
 def solve_on_torch(call: Call, method: str, workers: int, progress: bool) -> Solution:
     """Solve a checked call, through the operator if anything differentiates, maps or traces it."""
-    names, operands = zip(*present(call.operands), strict=True)
+    names, operands = zip(*named_operands(call.operands), strict=True)
     request = Request(call.kind, call.tolerances, names, method, workers, progress)
     # A warm start is a constant, though it may come from a solve that is differentiated.
-    named = [(k, _detach(x) if "warm" in k else x) for k, x in zip(names, operands, strict=True)]
-    is_differentiated = any(_is_differentiated(x) for _, x in named)
+    named_tensors = [
+        (k, _detach(x) if "warm" in k else x) for k, x in zip(names, operands, strict=True)
+    ]
+    is_differentiated = any(_is_differentiated(x) for _, x in named_tensors)
     if not is_differentiated and all(map(libraries.TORCH.is_computed, operands)):
-        return solve_now(request, call)
+        return solve_eagerly(request, call)
     if is_differentiated and has_gradient(call.kind):
-        request = request._replace(tolerances=for_gradients(call.kind, call.tolerances))
+        request = request._replace(tolerances=gradient_tolerances(call.kind, call.tolerances))
     # The operator needs every tensor to have as many batch axes as the call.
-    aligned = [x[(None,) * (len(call.shape) - len(batch_shape(k, x)))] for k, x in named]
-    return _solve(request, call.shape, aligned)
+    aligned_operands = [
+        x[(None,) * (len(call.shape) - len(batch_shape(k, x)))] for k, x in named_tensors
+    ]
+    return _solve(request, call.shape, aligned_operands)
 
 
-def _arrays_and_layout(result: Result) -> tuple[list[Array], Any]:
+def _flatten_result(result: Result) -> tuple[list[Array], Any]:
     """Flatten a result into its tensors and the integers that describe them, for `_pytree`."""
     return [getattr(result, x) for x in Solution._fields], (result.p, result._m, result._rows)
 
 
-def _result_of(arrays: Tensors, layout: Any) -> Result:
-    """Undo `_arrays_and_layout`."""
+def _unflatten_result(arrays: Tensors, layout: Any) -> Result:
+    """Undo `_flatten_result`."""
     return Result(**Solution(*arrays)._asdict(), p=layout[0], _m=layout[1], _rows=layout[2])
 
 
 # This lets a function under `torch.vmap` return a whole `Result`.
-_pytree.register_pytree_node(Result, _arrays_and_layout, _result_of)
+_pytree.register_pytree_node(Result, _flatten_result, _unflatten_result)

@@ -14,21 +14,21 @@ import torch
 
 from ..._core.arrays import Array
 from ..device import DeviceEngine
-from ..portable import LONG_SCATTER
+from ..portable import MIN_NATIVE_SCATTER
 
 # On CUDA, the batched `eigh` of PyTorch 2.11 fails near 32,000 matrices.
-_MOST_EIGH_MATRICES = 2**14
+_MAX_EIGH_MATRICES = 2**14
 
 
 def _eigh(matrices: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of a batch of any size."""
-    if len(matrices) <= _MOST_EIGH_MATRICES:
+    if len(matrices) <= _MAX_EIGH_MATRICES:
         return torch.linalg.eigh(matrices)
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MOST_EIGH_MATRICES)), strict=True)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MAX_EIGH_MATRICES)), strict=True)
     return torch.cat(values), torch.cat(vectors)
 
 
-class _Unchecked:
+class _TorchNamespace:
     """The PyTorch namespace of array-api-compat, with an `inv` that does not check for errors.
 
     `eigh` has no such form, and so still waits for the device.
@@ -46,10 +46,10 @@ class _Unchecked:
         return getattr(self, name)
 
 
-TORCH = _Unchecked()
+TORCH = _TorchNamespace()
 
 
-def _factored(matrix: Array) -> Callable[[Array], Array]:
+def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
     """Factorise matrices by Cholesky's method, and return a function that solves with them.
 
     The function takes right-hand sides as the rows of (lanes, k, order), and gives NaN for a matrix
@@ -58,9 +58,9 @@ def _factored(matrix: Array) -> Callable[[Array], Array]:
     lower, failed = torch.linalg.cholesky_ex(matrix)
     lower = torch.where(failed[:, None, None] == 0, lower, torch.nan)
 
-    def solve(right: Array) -> Array:
-        halfway = torch.linalg.solve_triangular(lower, right.mT, upper=False)
-        return torch.linalg.solve_triangular(lower.mH, halfway, upper=True).mT
+    def solve(rhs: Array) -> Array:
+        forward_solution = torch.linalg.solve_triangular(lower, rhs.mT, upper=False)
+        return torch.linalg.solve_triangular(lower.mH, forward_solution, upper=True).mT
 
     return solve
 
@@ -68,16 +68,16 @@ def _factored(matrix: Array) -> Callable[[Array], Array]:
 class TorchEngine(DeviceEngine):
     """The device engine, with PyTorch's own scatter and Cholesky factorisation."""
 
-    def scatter(self, index: Array, values: Array, length: int) -> Array:
-        if not values.is_cpu or length < LONG_SCATTER:
-            return super().scatter(index, values, length)
+    def scatter_add(self, index: Array, values: Array, length: int) -> Array:
+        if not values.is_cpu or length < MIN_NATIVE_SCATTER:
+            return super().scatter_add(index, values, length)
         return values.new_zeros(len(index), length).scatter_add(1, index.clamp(min=0), values)
 
-    def solve_positive(self, matrix: Array, right: Array) -> Array:
-        return _factored(matrix)(right[:, None, :])[:, 0, :]
+    def solve_posdef(self, matrix: Array, rhs: Array) -> Array:
+        return _cholesky_solver(matrix)(rhs[:, None, :])[:, 0, :]
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
-        return _factored(self.with_ridge(matrix, ridge))
+    def factor_posdef(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+        return _cholesky_solver(self.with_ridge(matrix, ridge))
 
 
 @cache
@@ -90,8 +90,8 @@ def check_operations(device: torch.device, complex_data: bool) -> None:
         return
     dtype = torch.complex64 if complex_data else torch.float32
     try:
-        unit = torch.eye(2, dtype=dtype, device=device)[None]
-        _factored(TORCH.linalg.inv(unit))(TORCH.linalg.eigh(unit)[1]).sum().item()
+        identity = torch.eye(2, dtype=dtype, device=device)[None]
+        _cholesky_solver(TORCH.linalg.inv(identity))(TORCH.linalg.eigh(identity)[1]).sum().item()
     except (RuntimeError, TypeError) as error:
         raise NotImplementedError(
             f"PyTorch's {device.type} device cannot run the eigh, LU and Cholesky factors that "

@@ -11,16 +11,16 @@ from typing import Any
 
 import torch
 
-from ..threads import thread_pools
+from ..threads import thread_pool_controller
 
 
 @cache
-def _openmp() -> Any:
-    return thread_pools("openmp")
+def _openmp_controller() -> Any:
+    return thread_pool_controller("openmp")
 
 
 @cache
-def _mkl_setter() -> Any:
+def _mkl_thread_setter() -> Any:
     """Return MKL's function that sets the calling thread's thread count, or None without MKL.
 
     The function returns the count that it replaces. It is called directly because threadpoolctl
@@ -33,8 +33,8 @@ def thread_limit(threads: int) -> ExitStack:
     """Limit OpenMP and MKL to `threads` threads, and return the stack that lifts the limit."""
     with ExitStack() as undo:
         if torch.get_num_threads() > threads:
-            if _openmp():
-                undo.enter_context(_openmp().limit(limits=threads))
-            if set_mkl := _mkl_setter():
-                undo.callback(set_mkl, set_mkl(threads))
+            if _openmp_controller():
+                undo.enter_context(_openmp_controller().limit(limits=threads))
+            if set_mkl_threads := _mkl_thread_setter():
+                undo.callback(set_mkl_threads, set_mkl_threads(threads))
         return undo.pop_all()

@@ -1,7 +1,7 @@
 """The certificate, which checks a candidate against the caller's own data and trusts no method.
 
 Start with `proof.py`, which measures a point and computes the bound that its multipliers prove.
-`imbalance.py` accounts for their dual residual, with the precise sums of `accurate.py`, and
+`dual_residual.py` accounts for their dual residual, with the precise sums of `accurate.py`, and
 `decision.py` turns the outcome into a status. docs/certificate.md derives every inequality, and
 says which steps are only estimates.
 """

@@ -12,43 +12,46 @@ from ..._core.context import Context
 from ..._core.powers import power_of_two
 
 
-def tiny(ctx: Context) -> float:
+def underflow_threshold(ctx: Context) -> float:
     """Return the smallest number whose own round-off, eps times itself, does not underflow."""
     return float(ctx.xp.finfo(ctx.real_dtype).smallest_normal) / ctx.kind.eps
 
 
-def _power_above(ctx: Context, size: Array) -> Array:
+def _power_of_two_above(ctx: Context, size: Array) -> Array:
     """Return the least power of two that is at least `size`, or its neighbour if log2 errs."""
-    exponent = ctx.xp.ceil(ctx.xp.log2(at_least(ctx.xp, size, tiny(ctx))))
+    exponent = ctx.xp.ceil(ctx.xp.log2(at_least(ctx.xp, size, underflow_threshold(ctx))))
     return power_of_two(ctx.xp, exponent, ctx.device)
 
 
-def _slice_bits(ctx: Context, terms: int) -> int:
-    """Return how many bits each factor may have if a sum of `terms` products is to be exact.
+def _slice_bits(ctx: Context, term_count: int) -> int:
+    """Return how many bits each factor may have if a sum of `term_count` products is to be exact.
 
     This is the b of (C26) in docs/certificate.md.
     """
-    return max(int(-math.log2(ctx.kind.eps * 2 * terms)) // 2, 0)
+    return max(int(-math.log2(ctx.kind.eps * 2 * term_count)) // 2, 0)
 
 
-def accurate_rounding(ctx: Context, terms: int) -> float:
+def accurate_eps(ctx: Context, term_count: int) -> float:
     """Return the counterpart of eps for an `accurate_residual` that sums so many terms.
 
     This is the estimate (C28) in docs/certificate.md.
     """
-    return ctx.kind.eps / 4.0 ** _slice_bits(ctx, terms)
+    return ctx.kind.eps / 4.0 ** _slice_bits(ctx, term_count)
 
 
-def _slices(ctx: Context, x: Array, bits: int) -> tuple[Array, Array, Array]:
+def _split_into_slices(ctx: Context, x: Array, bits: int) -> tuple[Array, Array, Array]:
     """Split numbers of modulus at most 1 into three slices that add up to them exactly.
 
     The first is a multiple of 2**-bits, the second is a multiple of 4**-bits, and the third is the
     rest. Real and imaginary components are split separately.
     """
     slices = []
-    for per_grid in (2.0**bits, 4.0**bits):
-        rounded = [ctx.xp.round(part * per_grid) * (1 / per_grid) for part in ctx.parts(x)]
-        slices.append(ctx.combine(rounded))
+    for grid_scale in (2.0**bits, 4.0**bits):
+        rounded = [
+            ctx.xp.round(component * grid_scale) * (1 / grid_scale)
+            for component in ctx.components(x)
+        ]
+        slices.append(ctx.from_components(rounded))
         x = x - slices[-1]
     return slices[0], slices[1], x
 
@@ -61,15 +64,17 @@ def accurate_residual(ctx: Context, matrix: Array, z: Array, target: Array | flo
     """
     xp, bits = ctx.xp, _slice_bits(ctx, z.shape[1])
     # Scale by powers of two, so that the entries of z and of each row are at most 1.
-    scale = _power_above(ctx, xp.abs(z))
-    matrix, z = matrix * scale[:, None, :], z * (1 / scale)
+    z_scale = _power_of_two_above(ctx, xp.abs(z))
+    matrix, z = matrix * z_scale[:, None, :], z * (1 / z_scale)
     largest = xp.max(xp.abs(matrix), axis=2, keepdims=True)
-    least = tiny(ctx) * 4.0**bits * ctx.kind.eps
-    row_scale = _power_above(ctx, largest + least)
+    min_scale = underflow_threshold(ctx) * 4.0**bits * ctx.kind.eps
+    row_scale = _power_of_two_above(ctx, largest + min_scale)
     # Of the three terms of (C27), only the third and smallest is rounded.
-    high, middle, low = _slices(ctx, matrix * (1 / row_scale), bits)
-    head, neck, tail = _slices(ctx, z, bits)
+    high, middle, low = _split_into_slices(ctx, matrix * (1 / row_scale), bits)
+    z_high, z_middle, z_low = _split_into_slices(ctx, z, bits)
     row_scale = row_scale[:, :, 0]
-    second = matvec(high, neck) + matvec(middle, head)
-    third = matvec(high, tail) + matvec(middle, z - head) + matvec(low, z)
-    return ((matvec(high, head) * row_scale - target) + second * row_scale) + third * row_scale
+    second_term = matvec(high, z_middle) + matvec(middle, z_high)
+    third_term = matvec(high, z_low) + matvec(middle, z - z_high) + matvec(low, z)
+    return (
+        (matvec(high, z_high) * row_scale - target) + second_term * row_scale
+    ) + third_term * row_scale

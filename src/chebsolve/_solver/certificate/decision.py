@@ -1,6 +1,6 @@
 """Turn the best point and bound of each lane into a solution with a status.
 
-Both the first pass and the rescue end with a `Decision`, which `chunk.py` passes to `solution_of`.
+Both the first pass and the rescue end with a `Decision`, which `chunk.py` passes to `solution_with_status`.
 """
 
 from typing import NamedTuple
@@ -34,31 +34,33 @@ class Decision(NamedTuple):
     rank: Array
 
 
-def solution_of(ctx: Context, problem: Problem, tolerances: Tolerances, end: Decision) -> Solution:
+def solution_with_status(
+    ctx: Context, problem: Problem, tolerances: Tolerances, decision: Decision
+) -> Solution:
     """Return the solution with its statuses, in the solver's units and order of rows.
 
     A lane with invalid data gets INVALID_INPUT, and NaN for its point, error and bound.
     """
-    xp, point, bound = ctx.xp, end.point, end.bound
+    xp, point, bound = ctx.xp, decision.point, decision.bound
     # Each status in this list overrides those before it.
-    status = xp.full_like(end.iterations, int(Status.INACCURATE))
-    for name, holds in (
-        (Status.MAX_ITER, end.iterations >= tolerances.max_iter),
-        (Status.OPTIMAL, end.decided),
+    status = xp.full_like(decision.iterations, int(Status.INACCURATE))
+    for new_status, applies in (
+        (Status.MAX_ITER, decision.iterations >= tolerances.max_iter),
+        (Status.OPTIMAL, decision.decided),
         (Status.INFEASIBLE, bound.lower == xp.inf),
     ):
-        status = xp.where(holds, int(name), status)
-    status, iterations, basis, rank = (xp.astype(x, xp.int32) for x in (status, *end[3:]))
-    z = ctx.in_field(point.z)
+        status = xp.where(applies, int(new_status), status)
+    status, iterations, basis, rank = (xp.astype(x, xp.int32) for x in (status, *decision[3:]))
+    z = ctx.project_to_z_field(point.z)
     solution = Solution(
         z, point.error, bound.lower, point.violation, status, iterations, bound.dual, basis, rank
     )
 
-    def invalid() -> Solution:
+    def invalid_solution() -> Solution:
         nan = xp.nan
-        values = Solution(nan, nan, nan, nan, int(Status.INVALID_INPUT), 0, 0, -1, 0)
-        return Solution(*map(xp.full_like, solution, values))
+        fill_values = Solution(nan, nan, nan, nan, int(Status.INVALID_INPUT), 0, 0, -1, 0)
+        return Solution(*map(xp.full_like, solution, fill_values))
 
-    if not ctx.engine.may_hold(lambda: ~problem.valid):
+    if not ctx.engine.may_be_true(lambda: ~problem.valid):
         return solution
-    return select(xp, problem.valid, solution, invalid())
+    return select(xp, problem.valid, solution, invalid_solution())

@@ -1,6 +1,6 @@
 """Check a point and its multipliers against the caller's own data.
 
-Nothing here trusts a method. `measure` makes a `Point` of a candidate's z, `prove` makes a `Bound`
+Nothing here trusts a method. `measure_point` makes a `Point` of a candidate's z, `prove_bound` makes a `Bound`
 of its multipliers, and `is_decided` compares the two. The basis is weak duality, (C4) in
 docs/certificate.md: if the dual residual A^H (w y) + C^H v is 0, every feasible z has
 
@@ -25,12 +25,12 @@ from ..._core.arrays import Array, Namespace, reciprocal
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..constraints.region import support
+from ..constraints.feasible_set import support_function
 from ..pabs import dual_modulus, modulus
-from ..problem.data import Problem, admissible, offsets, residuals, weigh
+from ..problem.data import Problem, admissible_dual, apply_weights, offsets, residuals
 from ..problem.scales import Scales, constraint_terms, row_terms
-from .accurate import tiny
-from .imbalance import Reach, discounted
+from .accurate import underflow_threshold
+from .dual_residual import DistanceBound, subtract_residual_loss
 
 
 class Point(NamedTuple):
@@ -69,20 +69,29 @@ class Bound(NamedTuple):
     dual: Array
     lower: Array
     round_off: Array
-    allowance: Array
-    least_error: Array
+    round_off_gap: Array
+    min_valid_error: Array
     round_off_ratio: Array
 
 
-def _is_decided(xp: Namespace, *numbers: Array) -> Array:
+def _is_decided(xp: Namespace, *arrays: Array) -> Array:
     """Evaluate (C47) in docs/certificate.md entry by entry, for `engine.fused`."""
-    error, needed, point_round_off, lower, round_off, allowance, least_error, round_off_ratio = (
-        numbers
-    )
+    (
+        error,
+        bound_needed,
+        point_round_off,
+        lower,
+        round_off,
+        round_off_gap,
+        min_valid_error,
+        round_off_ratio,
+    ) = arrays
     # The bound may have been computed at a far smaller z, which was allowed far less round-off.
-    growth = round_off_ratio * point_round_off - round_off
-    beats_the_bound = error + (error - needed) < least_error + xp.where(growth > 0, growth, 0.0)
-    return (lower + allowance >= needed) & ~beats_the_bound
+    round_off_growth = round_off_ratio * point_round_off - round_off
+    beats_the_bound = error + (error - bound_needed) < min_valid_error + xp.where(
+        round_off_growth > 0, round_off_growth, 0.0
+    )
+    return (lower + round_off_gap >= bound_needed) & ~beats_the_bound
 
 
 def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:
@@ -98,8 +107,11 @@ def has_heavy_row(ctx: Context, point: Point, bound: Bound) -> Array:
     The error then depends on how z was rounded, and plain arithmetic cannot measure it. This is
     (C48) in docs/certificate.md.
     """
-    least = tol.HEAVY_ROW * bound.round_off + tol.round_off_share(ctx.kind.double) * bound.lower
-    return (bound.lower > 0) & (point.round_off > least)
+    threshold = (
+        tol.HEAVY_ROW_RATIO * bound.round_off
+        + tol.round_off_fraction(ctx.kind.double) * bound.lower
+    )
+    return (bound.lower > 0) & (point.round_off > threshold)
 
 
 def is_final(ctx: Context, point: Point, bound: Bound) -> Array:
@@ -116,27 +128,29 @@ def _bound_needed(
     round-off. See (C11) to (C13) in docs/certificate.md. `size` is the norm of each group's
     weighted residuals, as (lanes, groups). Both results have shape (lanes,).
     """
-    xp, unit = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
-    largest, share = xp.max(size, axis=1), tol.round_off_share(ctx.kind.double)
-    round_off = unit * problem.objective.norms(ctx, row_terms(ctx, problem, scales, z))
-    data = weigh(problem, scales.data[:, None])
-    if problem.objective.joint:
-        data = problem.objective.norms(ctx, xp.broadcast_to(data, scales.abs_f.shape))
+    xp, row_tolerance = ctx.xp, tol.ROW_ROUNDINGS * ctx.kind.eps
+    largest, fraction = xp.max(size, axis=1), tol.round_off_fraction(ctx.kind.double)
+    round_off = row_tolerance * problem.objective.norms(ctx, row_terms(ctx, problem, scales, z))
+    data_size = apply_weights(problem, scales.data_size[:, None])
+    if problem.objective.is_grouped:
+        data_size = problem.objective.norms(ctx, xp.broadcast_to(data_size, scales.abs_f.shape))
     # Test for an exact fit. Here and in `cap`, the data limit the tolerance that a huge z gets.
-    exact = xp.all(size <= xp.minimum(round_off, share * data), axis=1)
+    is_exact_fit = xp.all(size <= xp.minimum(round_off, fraction * data_size), axis=1)
     # A residual from an FFT may be larger than it was computed to be, by (C8) or (C9).
-    if (fast := problem.A.matvec_round_off(ctx, xp.abs(z))) is not None:
-        size = size + problem.objective.norms(ctx, weigh(problem, fast))
+    if (fft_error := problem.A.matvec_round_off(ctx, xp.abs(z))) is not None:
+        size = size + problem.objective.norms(ctx, apply_weights(problem, fft_error))
         largest = xp.max(size, axis=1)
     # Excuse each row its round-off, (C11). A negative `atol` stands for the default.
-    cap = share / 2 * largest[:, None] + unit * tol.CANCELLATION * data
-    level = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
+    cap = fraction / 2 * largest[:, None] + row_tolerance * tol.MAX_CANCELLATION * data_size
+    needed_bound = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
     atol = xp.zeros_like(largest) + tolerances.atol
-    level = xp.where(atol < 0, xp.where(exact, 0.0, level), largest * (1 - tolerances.rtol) - atol)
-    return level, xp.max(round_off, axis=1) / tol.ROW_ROUNDINGS
+    needed_bound = xp.where(
+        atol < 0, xp.where(is_exact_fit, 0.0, needed_bound), largest * (1 - tolerances.rtol) - atol
+    )
+    return needed_bound, xp.max(round_off, axis=1) / tol.ROW_ROUNDINGS
 
 
-def measure(
+def measure_point(
     ctx: Context,
     problem: Problem,
     scales: Scales,
@@ -152,27 +166,31 @@ def measure(
     """
     xp = ctx.xp
     residual = residuals(ctx, problem, z) if residual is None else residual
-    size = problem.objective.norms(ctx, weigh(problem, xp.abs(residual)))
+    size = problem.objective.norms(ctx, apply_weights(problem, xp.abs(residual)))
     error = xp.max(size, axis=1)
-    if ctx.kind.polygons:
-        size = weigh(problem, modulus(ctx, residual))
-    needed, round_off = _bound_needed(ctx, problem, scales, tolerances, z, size)
-    measured = xp.all(xp.isfinite(size), axis=1)  # XLA's long maxima pass over NaN
-    feasible, violation = measured & xp.isfinite(needed), xp.zeros_like(error)
-    if (region := problem.region) is not None:
+    if ctx.kind.is_discretised:
+        size = apply_weights(problem, modulus(ctx, residual))
+    bound_needed, round_off = _bound_needed(ctx, problem, scales, tolerances, z, size)
+    is_finite = xp.all(xp.isfinite(size), axis=1)  # XLA's long maxima pass over NaN
+    is_feasible, violation = is_finite & xp.isfinite(bound_needed), xp.zeros_like(error)
+    if (feasible_set := problem.feasible_set) is not None:
         offset = offsets(ctx, problem, z)
-        excess = region.excess(ctx, offset)
+        excess = feasible_set.excess(ctx, offset)
         violation = xp.maximum(xp.max(excess, axis=1), violation)
-        if ctx.kind.polygons:
-            excess = region.excess(ctx, offset, partial(modulus, ctx))
+        if ctx.kind.is_discretised:
+            excess = feasible_set.excess(ctx, offset, partial(modulus, ctx))
         # The feasibility test, (C10).
-        slack = tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * constraint_terms(ctx, problem, scales, z)
+        tolerance = (
+            tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * constraint_terms(ctx, problem, scales, z)
+        )
         # This cap keeps a huge z from earning a huge tolerance.
-        extent = region.pooled(ctx, xp.abs(region.centre(ctx)) + xp.abs(offset))
-        extent = extent + scales.row_size * scales.data[:, None]
-        slack = xp.minimum(slack, tol.round_off_share(ctx.kind.double) * extent)
-        feasible = feasible & xp.all(excess <= slack, axis=1)
-    return Point(z, error, violation, xp.where(feasible, needed, xp.inf), round_off)
+        constraint_size = feasible_set.group_norm_per_row(
+            ctx, xp.abs(feasible_set.centre(ctx)) + xp.abs(offset)
+        )
+        constraint_size = constraint_size + scales.row_size * scales.data_size[:, None]
+        tolerance = xp.minimum(tolerance, tol.round_off_fraction(ctx.kind.double) * constraint_size)
+        is_feasible = is_feasible & xp.all(excess <= tolerance, axis=1)
+    return Point(z, error, violation, xp.where(is_feasible, bound_needed, xp.inf), round_off)
 
 
 def dual_residual(
@@ -185,37 +203,37 @@ def dual_residual(
     component is kept.
     """
     m = ctx.kind.m
-    imbalance = problem.A.rmatvec(ctx, weigh(problem, dual[:, :m]))
-    terms = scales.abs_A.rmatvec(ctx, weigh(problem, size[:, :m]))
+    residual = problem.A.rmatvec(ctx, apply_weights(problem, dual[:, :m]))
+    terms = scales.abs_A.rmatvec(ctx, apply_weights(problem, size[:, :m]))
     if problem.C is not None:
-        imbalance = imbalance + problem.C.rmatvec(ctx, dual[:, m:])
+        residual = residual + problem.C.rmatvec(ctx, dual[:, m:])
         terms = terms + scales.abs_C.rmatvec(ctx, size[:, m:])
-    return ctx.as_data(ctx.in_field(imbalance)), terms
+    return ctx.as_data(ctx.project_to_z_field(residual)), terms
 
 
 def is_dual_feasible(ctx: Context, residual: Array, terms: Array) -> Array:
     """Mark each component of the dual residual that is within a few roundings of its terms.
 
-    This is (C14) in docs/certificate.md, for which `terms` must include `tiny`. That is because
+    This is (C14) in docs/certificate.md, for which `terms` must include `underflow_threshold`. That is because
     terms that underflow, as in the tails of a Gaussian, are rounded more coarsely than eps.
     """
-    return ctx.xp.abs(residual) <= tol.COLUMN_ROUNDINGS * ctx.kind.eps * terms
+    return ctx.xp.abs(residual) <= tol.DUAL_RESIDUAL_ROUNDINGS * ctx.kind.eps * terms
 
 
-def _fast_round_off(ctx: Context, problem: Problem, size: Array) -> Array | None:
+def _fft_round_off(ctx: Context, problem: Problem, size: Array) -> Array | None:
     """Bound the error that products by FFT leave in the dual residual, as (lanes, n).
 
     Return None if all products are plain sums. See (C8) and (C9) in docs/certificate.md.
     """
     m = ctx.kind.m
-    bounds = [problem.A.rmatvec_round_off(ctx, weigh(problem, size[:, :m]))]
+    bounds = [problem.A.rmatvec_round_off(ctx, apply_weights(problem, size[:, :m]))]
     if problem.C is not None:
         bounds.append(problem.C.rmatvec_round_off(ctx, size[:, m:]))
     bounds = [x for x in bounds if x is not None]
     return reduce(add, bounds) if bounds else None
 
 
-def prove(
+def prove_bound(
     ctx: Context,
     problem: Problem,
     scales: Scales,
@@ -223,86 +241,111 @@ def prove(
     point: Point,
     dual: Array,
     rank: Array,
-    reach: Reach,
+    distance_bound: DistanceBound,
 ) -> tuple[Bound, Array]:
     """Return the bound that the multipliers prove, and the rank that the proof assumes.
 
     This follows (C38) to (C46) in docs/certificate.md. `dual` has shape (lanes, rows), and `rank`
-    (lanes,). `reach` is the distance bound about `point`. Multipliers that prove nothing are
+    (lanes,). `distance_bound` is the distance bound about `point`. Multipliers that prove nothing are
     replaced by 0, which proves a bound of 0.
     """
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
 
-    # Test dual feasibility, (C14). `total` is the S of the equations.
-    dual = admissible(ctx, problem, dual)
+    # Test dual feasibility, (C14). `dual_norm` is the S of the equations.
+    dual = admissible_dual(ctx, problem, dual)
     size = dual_modulus(ctx, dual)
-    total, weighted_size = (
+    dual_norm, weighted_size = (
         problem.objective.dual_norm(ctx, size[:, :m]),
-        weigh(problem, size[:, :m]),
+        apply_weights(problem, size[:, :m]),
     )
-    imbalance, column_terms = dual_residual(ctx, problem, scales, dual, size)
-    balanced = xp.all(is_dual_feasible(ctx, imbalance, column_terms + tiny(ctx)), axis=1)
-    rounding = eps * (column_terms + tiny(ctx))
+    residual, column_terms = dual_residual(ctx, problem, scales, dual, size)
+    dual_feasible = xp.all(
+        is_dual_feasible(ctx, residual, column_terms + underflow_threshold(ctx)), axis=1
+    )
+    residual_round_off = eps * (column_terms + underflow_threshold(ctx))
 
     # The dual objective, (C2), and its round-off, (C38). The constraints' share follows below.
-    value = -ctx.real(xp.vecdot(weigh(problem, dual[:, :m]), problem.f))
+    value = -ctx.real(xp.vecdot(apply_weights(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     # Take the value at z too, where the dual residual matters least. The lower one is kept.
-    at_z = ctx.real(xp.vecdot(imbalance, point.z))
-    if (fast := _fast_round_off(ctx, problem, size)) is not None:
-        rounding, at_z = rounding + fast, at_z - xp.sum(fast * xp.abs(point.z), axis=1)
-    share = tol.round_off_share(ctx.kind.double)
-    conflict_round_off = round_off = eps * terms
-    if problem.region is not None:
-        cost, cost_terms = support(ctx, problem.region, dual[:, m:], size[:, m:])
-        value, terms = value - cost, terms + cost_terms
+    change_at_z = ctx.real(xp.vecdot(residual, point.z))
+    if (fft_error := _fft_round_off(ctx, problem, size)) is not None:
+        residual_round_off, change_at_z = (
+            residual_round_off + fft_error,
+            change_at_z - xp.sum(fft_error * xp.abs(point.z), axis=1),
+        )
+    fraction = tol.round_off_fraction(ctx.kind.double)
+    infeasibility_round_off = round_off = eps * terms
+    if problem.feasible_set is not None:
+        support_value, support_terms = support_function(
+            ctx, problem.feasible_set, dual[:, m:], size[:, m:]
+        )
+        value, terms = value - support_value, terms + support_terms
         # (C39): a search for a feasible point may end at any huge z, whose round-off must not hide
         # an infeasibility.
-        most = xp.vecdot(size[:, m:], scales.row_size) * scales.data * (share / ctx.kind.n)
-        conflict_round_off, round_off = (
-            xp.minimum(conflict_round_off, most) + eps * cost_terms,
+        round_off_cap = (
+            xp.vecdot(size[:, m:], scales.row_size) * scales.data_size * (fraction / ctx.kind.n)
+        )
+        infeasibility_round_off, round_off = (
+            xp.minimum(infeasibility_round_off, round_off_cap) + eps * support_terms,
             eps * terms,
         )
-        at_z = xp.where(total > 0, at_z, xp.maximum(at_z, -conflict_round_off))
+        change_at_z = xp.where(
+            dual_norm > 0, change_at_z, xp.maximum(change_at_z, -infeasibility_round_off)
+        )
     # This is the V of (C40).
-    value = xp.minimum(value, value + at_z)
-    highest = value + round_off
+    value = xp.minimum(value, value + change_at_z)
+    max_value = value + round_off
     # Bound the true dual residual, (C15), in which a term that has underflowed may be as large as
-    # `tiny`. Then subtract what it could cost, (C41).
-    most_residual = xp.abs(imbalance) + rounding + tiny(ctx)
-    value, is_deficient = discounted(ctx, reach, value, total, most_residual, column_terms > 0)
-    if is_deficient is not None:
-        rank = rank - ctx.as_integer(is_deficient & (rank == ctx.kind.n))
+    # `underflow_threshold`. Then subtract what it could cost, (C41).
+    residual_bound = xp.abs(residual) + residual_round_off + underflow_threshold(ctx)
+    value, is_rank_deficient = subtract_residual_loss(
+        ctx, distance_bound, value, dual_norm, residual_bound, column_terms > 0
+    )
+    if is_rank_deficient is not None:
+        rank = rank - ctx.as_integer(is_rank_deficient & (rank == ctx.kind.n))
 
     # (C42) and (C43). If z is so large that round-off rivals the error, the data are nearly
     # singular. The bound then gives up all of its round-off, and is void if directions were dropped
     # too.
-    ordinary = terms <= tol.CANCELLATION * scales.data * xp.sum(weighted_size, axis=1)
-    resolved = ordinary | (tol.ROW_ROUNDINGS * round_off <= share * value)
+    has_ordinary_terms = terms <= tol.MAX_CANCELLATION * scales.data_size * xp.sum(
+        weighted_size, axis=1
+    )
+    is_well_resolved = has_ordinary_terms | (tol.ROW_ROUNDINGS * round_off <= fraction * value)
     lower = (
-        value - round_off * xp.where(resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
-    ) / total
-    bounds = balanced & (resolved | (rank == ctx.kind.n)) & (lower > 0) & xp.isfinite(lower)
+        value - round_off * xp.where(is_well_resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
+    ) / dual_norm
+    proves_bound = (
+        dual_feasible & (is_well_resolved | (rank == ctx.kind.n)) & (lower > 0) & xp.isfinite(lower)
+    )
     # Test for an infeasibility certificate, (C44).
-    feasible = xp.isfinite(point.bound_needed)
-    refutes = (
-        balanced & (total == 0) & (value > tol.CONFLICT_ROUNDINGS * conflict_round_off) & ~feasible
+    is_feasible = xp.isfinite(point.bound_needed)
+    proves_infeasible = (
+        dual_feasible
+        & (dual_norm == 0)
+        & (value > tol.INFEASIBILITY_ROUNDINGS * infeasibility_round_off)
+        & ~is_feasible
     )
 
     # Choose the claim, and scale the multipliers to a sum of 1.
-    lower = xp.where(feasible, xp.minimum(lower, point.error), lower)
-    lower = xp.where(refutes, xp.inf, xp.where(bounds, lower, 0.0))
-    factor = reciprocal(xp, xp.where(refutes, xp.sum(size, axis=1), total))
-    dual = xp.where((bounds | refutes)[:, None], dual * factor[:, None], 0.0)
+    lower = xp.where(is_feasible, xp.minimum(lower, point.error), lower)
+    lower = xp.where(proves_infeasible, xp.inf, xp.where(proves_bound, lower, 0.0))
+    normalisation = reciprocal(xp, xp.where(proves_infeasible, xp.sum(size, axis=1), dual_norm))
+    dual = xp.where((proves_bound | proves_infeasible)[:, None], dual * normalisation[:, None], 0.0)
     # The duality gap that round-off accounts for, (C45).
-    allowance = xp.minimum(
-        tol.ROW_ROUNDINGS / 2 * round_off * factor, share / 2 * lower * ctx.as_real(resolved)
+    round_off_gap = xp.minimum(
+        tol.ROW_ROUNDINGS / 2 * round_off * normalisation,
+        fraction / 2 * lower * ctx.as_real(is_well_resolved),
     )
     # A caller's own `atol` takes the place of round-off.
-    default_atol = xp.zeros_like(value) + tolerances.atol < 0
-    allowance = xp.where(bounds & default_atol, allowance, 0.0)
+    has_default_atol = xp.zeros_like(value) + tolerances.atol < 0
+    round_off_gap = xp.where(proves_bound & has_default_atol, round_off_gap, 0.0)
     # The error below which a point must be exploiting its constraints' round-off, (C46).
-    least_error = highest * factor * (1 - share / 2 * ctx.as_real(default_atol))
-    least_error = xp.where(bounds & ~(ordinary & default_atol), least_error, -xp.inf)
-    round_off = xp.where(bounds, round_off * factor, 0.0)
-    return Bound(dual, lower, round_off, allowance, least_error, round_off / point.round_off), rank
+    min_valid_error = max_value * normalisation * (1 - fraction / 2 * ctx.as_real(has_default_atol))
+    min_valid_error = xp.where(
+        proves_bound & ~(has_ordinary_terms & has_default_atol), min_valid_error, -xp.inf
+    )
+    round_off = xp.where(proves_bound, round_off * normalisation, 0.0)
+    return Bound(
+        dual, lower, round_off, round_off_gap, min_valid_error, round_off / point.round_off
+    ), rank

@@ -38,10 +38,10 @@ class NormalTerms(NamedTuple):
             causes in the rows' multipliers, as (lanes, components, rows).
     """
 
-    spread: Array
+    identity_weight: Array
     axis: Array | None
-    joint_axis: Array | None
-    per_t: Callable[[Array], Array]
+    group_axis: Array | None
+    dual_change_per_t: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Cones(ABC):
     rows: int
     count: int
 
-    start_width: ClassVar[float] = 0.05
+    min_start_slack: ClassVar[float] = 0.05
     """The least slack of a constraint at the first iterate, in units of the error."""
 
     @abstractmethod
@@ -69,7 +69,7 @@ class Cones(ABC):
         """Return the quantity that t must bound in each cone: a norm of u, or Re(u) with a sign."""
 
     @abstractmethod
-    def vector(self, ctx: Context, t: Array, u: Array) -> Array:
+    def slack_vector(self, ctx: Context, t: Array, u: Array) -> Array:
         """Return the slack vector of each cone, from its t and the rows' offsets u."""
 
     @abstractmethod
@@ -77,11 +77,11 @@ class Cones(ABC):
         """Return the multipliers of the rows, from the dual vectors of the cones."""
 
     @abstractmethod
-    def inner(self, ctx: Context, first: Array, second: Array) -> Array:
+    def lorentz_product(self, ctx: Context, first: Array, second: Array) -> Array:
         """Return the Lorentz product in each cone, <(t, u), (p, y)> = t p - u . y."""
 
     @abstractmethod
-    def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
+    def normal_terms(self, ctx: Context, axis: Array, identity_weight: Array) -> NormalTerms:
         """Return the block's terms for the scaling Q(v) = axis <axis, v> - spread v."""
 
     def per_cone(self, ctx: Context, x: Array) -> Array:
@@ -92,7 +92,7 @@ class Cones(ABC):
         """Turn a number for each cone into one for each row, by summing over the row's cones."""
         return x
 
-    def joined(self, following: "Cones") -> "Cones | None":
+    def merged_with(self, next_cones: "Cones") -> "Cones | None":
         """Return these cones and the following ones as one block, or None if they cannot join."""
         return None
 
@@ -104,21 +104,21 @@ class Block(ABC):
 
     centre: Array
 
-    straight: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
     """Whether the constraints are linear: only Re(u) counts, and the set may be unbounded."""
 
-    joint: ClassVar[bool] = False
+    is_grouped: ClassVar[bool] = False
     """Whether rows are bounded together. A simplex cut has one row, and cannot describe that."""
 
     # Construction from the caller's arrays.
 
     @staticmethod
-    def faults(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
+    def invalid_masks(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
         """Map the message for each possible fault of `lb` and `ub` to a mask of where it occurs."""
         raise NotImplementedError
 
     @classmethod
-    def of(cls, ctx: Context, arrays: ConstraintArrays) -> Self:
+    def from_arrays(cls, ctx: Context, arrays: ConstraintArrays) -> Self:
         """Make one block of several constraints, whose arrays are already joined along the rows."""
         raise NotImplementedError
 
@@ -129,7 +129,7 @@ class Block(ABC):
         """Return the distance by which u lies outside the set. It is negative inside."""
 
     @abstractmethod
-    def beyond(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+    def excess_vector(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
         """Return u minus its projection onto the set, which is 0 inside."""
 
     @abstractmethod
@@ -137,28 +137,30 @@ class Block(ABC):
         """Return the radius, or half the interval's length: 0 for an equality, inf if unbounded."""
 
     @abstractmethod
-    def extent(self, ctx: Context) -> Array:
+    def max_modulus(self, ctx: Context) -> Array:
         """Return an upper bound on |C z| in each row for every feasible z, or inf."""
 
     @abstractmethod
     def scaled(self, ctx: Context, factor: Array) -> Self:
-        """Return the block for rows that are multiplied by `factor`, which must be `pooled`."""
+        """Return the block for rows that are multiplied by `factor`, which must be `group_norm_per_row`."""
 
-    def pooled(self, ctx: Context, x: Array, reduction: Reduction | None = None) -> Array:
+    def group_norm_per_row(
+        self, ctx: Context, x: Array, reduction: Reduction | None = None
+    ) -> Array:
         """Give all the rows that are bounded together one common size, from the sizes x of each.
 
         It is their 2-norm, unless a `reduction` is given. A row that is bounded alone keeps its x.
         """
         return x
 
-    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
+    def project_to_bounds(self, ctx: Context, rows: Matrix, z: Array) -> Array:
         """Move z, which is (lanes, n), so that it exactly meets the constraints on single unknowns.
 
         `rows` are this block's rows of C.
         """
         return z
 
-    def facing(self, ctx: Context, rows: Array, u: Array) -> Array:
+    def project_on_normal(self, ctx: Context, rows: Array, u: Array) -> Array:
         """Project the dense `rows`, (lanes, rows, n), onto the directions that change the excess.
 
         The excess is taken at u. Only a block whose rows are bounded together changes them.
@@ -168,14 +170,14 @@ class Block(ABC):
     # The multipliers.
 
     @abstractmethod
-    def cost(self, ctx: Context, y: Array, size: Array) -> Array:
+    def support_per_row(self, ctx: Context, y: Array, size: Array) -> Array:
         """Return terms that add up to the support function, the largest Re(y^H u) over the set.
 
         `size` is the dual modulus of y, which is |y| unless the discs are replaced by polygons.
         See (C1) in docs/certificate.md.
         """
 
-    def admissible(self, ctx: Context, y: Array) -> Array:
+    def admissible_dual(self, ctx: Context, y: Array) -> Array:
         """Return y without any component for which the support function would be infinite."""
         return y
 
@@ -186,11 +188,13 @@ class Block(ABC):
         """Return the offset in the set that a least-squares fit should aim at, starting from u."""
 
     @abstractmethod
-    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
+    def preconditioned(
+        self, ctx: Context, u: Array, scale: Array, open_side_distance: Array
+    ) -> Self:
         """Return the block in preconditioned coordinates, whose origin has the offsets u.
 
         The rows are multiplied by `scale`, and a scale of 0 makes a row's constraint always hold. A
-        side of an interval that is open, or further than `open_side`, is closed at that distance.
+        side of an interval that is open, or further than `open_side_distance`, is closed at that distance.
         """
 
     @abstractmethod
@@ -200,16 +204,16 @@ class Block(ABC):
         A set whose half width is not above the margin stays as it is, and so does an equality.
         """
 
-    def near_side(self, ctx: Context, most: Array) -> Self:
-        """Replace each disc or ball whose radius is above `most` by one of that radius inside it.
+    def with_radius_capped(self, ctx: Context, max_radius: Array) -> Self:
+        """Replace each disc or ball whose radius is above `max_radius` by one of that radius inside it.
 
         The two touch at the point of the boundary that is nearest the origin. A set stays as it is
-        if the origin is at least `most` inside it, and so does an interval.
+        if the origin is at least `max_radius` inside it, and so does an interval.
         """
         return self
 
     @abstractmethod
-    def sides(self, ctx: Context) -> tuple[Array, Array]:
+    def real_extents(self, ctx: Context) -> tuple[Array, Array]:
         """Return how far the set extends from its centre along the real axis: up, and down."""
 
     @abstractmethod
@@ -223,7 +227,7 @@ class Block(ABC):
     # For derivatives of the solution.
 
     @abstractmethod
-    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
+    def active_face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
         """Describe the face of the set that is active for multipliers near y.
 
         The result is a target and a radius, such that the constraint is active at the point C z =

@@ -1,6 +1,6 @@
 """Discs, which require |u| <= radius in each row.
 
-This module also has `Round`, the base that discs share with the balls of `balls.py`. The objective
+This module also has `NormBlock`, the base that discs share with the balls of `balls.py`. The objective
 is a block of discs or balls too, whose radius is the error.
 """
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
-from ..._core.arrays import Array, Namespace, at_least, length_of_parts
+from ..._core.arrays import Array, Namespace, at_least, component_norm
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..matrices.matrix import Matrix
@@ -16,9 +16,9 @@ from ..pabs import modulus as polygon_modulus
 from .block import Block, Cones, Modulus, NormalTerms
 
 
-def _product(xp: Namespace, off_axis: Array, along: Array, t: Array) -> Array:
+def _axis_product(xp: Namespace, off_axis: Array, on_axis: Array, t: Array) -> Array:
     """Return a0 a1 t, for a scaling whose axis is (a0, a1) = (along, off_axis)."""
-    return off_axis * (along * t)
+    return off_axis * (on_axis * t)
 
 
 @dataclass(frozen=True)
@@ -26,30 +26,33 @@ class DiscCones(Cones):
     """One second-order cone (t, u) for each row, of dimension 3, or 2 for real data."""
 
     def size(self, ctx: Context, u: Array) -> Array:
-        return length_of_parts(ctx.xp, u)
+        return component_norm(ctx.xp, u)
 
-    def vector(self, ctx: Context, t: Array, u: Array) -> Array:
+    def slack_vector(self, ctx: Context, t: Array, u: Array) -> Array:
         return ctx.xp.concat([t, u], axis=1)
 
     def multipliers(self, ctx: Context, vector: Array) -> Array:
         return vector[:, 1:, :]
 
-    def inner(self, ctx: Context, first: Array, second: Array) -> Array:
-        return ctx.engine.lorentz(first, second, ctx.signature)
+    def lorentz_product(self, ctx: Context, first: Array, second: Array) -> Array:
+        return ctx.engine.lorentz_product(first, second, ctx.signature)
 
-    def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
-        along, off_axis = axis[:, :1, :], axis[:, 1:, :]
+    def normal_terms(self, ctx: Context, axis: Array, identity_weight: Array) -> NormalTerms:
+        on_axis, off_axis = axis[:, :1, :], axis[:, 1:, :]
         return NormalTerms(
-            spread, off_axis, None, partial(ctx.engine.fused, _product, off_axis, along)
+            identity_weight,
+            off_axis,
+            None,
+            partial(ctx.engine.fused, _axis_product, off_axis, on_axis),
         )
 
-    def joined(self, following: Cones) -> Cones | None:
-        rows = self.rows + following.rows
-        return DiscCones(rows, rows) if isinstance(following, DiscCones) else None
+    def merged_with(self, next_cones: Cones) -> Cones | None:
+        rows = self.rows + next_cones.rows
+        return DiscCones(rows, rows) if isinstance(next_cones, DiscCones) else None
 
 
 class CentreAndRadius(NamedTuple):
-    """The fields of a `Round` block.
+    """The fields of a `NormBlock` block.
 
     Attributes:
         centre: The centre of each row, as (lanes, rows) in the data's type.
@@ -60,16 +63,16 @@ class CentreAndRadius(NamedTuple):
     radius: Array
 
 
-class Round(CentreAndRadius, Block):
-    """The base of discs and balls, which require the `pooled` modulus of u to be within the radius.
+class NormBlock(CentreAndRadius, Block):
+    """The base of discs and balls, which require the `group_norm_per_row` modulus of u to be within the radius.
 
     The objective is such a block too. Its centre is f, and its radius of 0 is widened by the error.
     """
 
     __slots__ = ()
 
-    def _own(self, ctx: Context, x: Array) -> Array:
-        """Reduce `pooled` numbers, (lanes, rows), to one for each disc or ball."""
+    def _per_group(self, ctx: Context, x: Array) -> Array:
+        """Reduce `group_norm_per_row` numbers, (lanes, rows), to one for each disc or ball."""
         return x
 
     def norms(self, ctx: Context, sizes: Array) -> Array:
@@ -83,7 +86,7 @@ class Round(CentreAndRadius, Block):
         """
         return ctx.xp.sum(self.norms(ctx, sizes), axis=1)
 
-    def centred(self, ctx: Context, centre: Array, radius: Array | None = None) -> Self:
+    def with_centre(self, ctx: Context, centre: Array, radius: Array | None = None) -> Self:
         """Return equally many discs or balls about another centre.
 
         `radius` has shape (lanes,), and is 0 if it is not given.
@@ -94,74 +97,82 @@ class Round(CentreAndRadius, Block):
     def half_width(self, ctx: Context) -> Array:
         return self.radius
 
-    def extent(self, ctx: Context) -> Array:
+    def max_modulus(self, ctx: Context) -> Array:
         return self.half_width(ctx) + ctx.xp.abs(self.centre)
 
     def excess(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
-        return self.pooled(ctx, modulus(u)) - self.half_width(ctx)
+        return self.group_norm_per_row(ctx, modulus(u)) - self.half_width(ctx)
 
-    def beyond(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
-        size, radius = self.pooled(ctx, modulus(u)), self.half_width(ctx)
+    def excess_vector(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+        size, radius = self.group_norm_per_row(ctx, modulus(u)), self.half_width(ctx)
         return ctx.xp.where(size > radius, u * (1 - radius / size), 0.0)
 
     def scaled(self, ctx: Context, factor: Array) -> Self:
-        return type(self)(self.centre * factor, self.radius * self._own(ctx, factor))
+        return type(self)(self.centre * factor, self.radius * self._per_group(ctx, factor))
 
     def fit_target(self, ctx: Context, u: Array) -> Array:
         """Aim at the point of the set where C z is nearest 0, whatever u is.
 
         The centre of a wide disc could drag the fit far away.
         """
-        size, radius = self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
+        size, radius = self.group_norm_per_row(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
         return -self.centre * ctx.xp.where(size > radius, radius / size, 1.0)
 
-    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
-        own = self._own(ctx, scale)
-        return type(self)(-u * scale, ctx.xp.where(own > 0, self.radius * own, 1.0))
+    def preconditioned(
+        self, ctx: Context, u: Array, scale: Array, open_side_distance: Array
+    ) -> Self:
+        group_scale = self._per_group(ctx, scale)
+        return type(self)(-u * scale, ctx.xp.where(group_scale > 0, self.radius * group_scale, 1.0))
 
     def widened(self, ctx: Context, margin: Array) -> Self:
-        margin = self._own(ctx, margin)
+        margin = self._per_group(ctx, margin)
         return self._replace(radius=self.radius + ctx.xp.where(self.radius > margin, margin, 0.0))
 
-    def near_side(self, ctx: Context, most: Array) -> Self:
-        xp, size, radius = ctx.xp, self.pooled(ctx, ctx.xp.abs(self.centre)), self.half_width(ctx)
-        is_vast = (radius > most) & (radius - size < most)
-        centre = self.centre * xp.where(is_vast, (most - (radius - size)) / size, 1.0)
-        return type(self)(centre, self._own(ctx, xp.where(is_vast, most, radius)))
+    def with_radius_capped(self, ctx: Context, max_radius: Array) -> Self:
+        xp, size, radius = (
+            ctx.xp,
+            self.group_norm_per_row(ctx, ctx.xp.abs(self.centre)),
+            self.half_width(ctx),
+        )
+        is_too_large = (radius > max_radius) & (radius - size < max_radius)
+        centre = self.centre * xp.where(is_too_large, (max_radius - (radius - size)) / size, 1.0)
+        return type(self)(centre, self._per_group(ctx, xp.where(is_too_large, max_radius, radius)))
 
-    def sides(self, ctx: Context) -> tuple[Array, Array]:
+    def real_extents(self, ctx: Context) -> tuple[Array, Array]:
         return (self.half_width(ctx),) * 2
 
-    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
+    def active_face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
         radius = self.half_width(ctx)
         return self.centre, ctx.xp.where(ctx.xp.isfinite(radius), radius, 0.0)
 
 
-class Discs(Round):
+class Discs(NormBlock):
     """The block of all discs: first the general ones, and then the simple ones."""
 
     __slots__ = ()
 
-    def cost(self, ctx: Context, y: Array, size: Array) -> Array:
+    def support_per_row(self, ctx: Context, y: Array, size: Array) -> Array:
         return size * ctx.xp.where(size > 0, self.radius, 0.0)
 
-    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
+    def project_to_bounds(self, ctx: Context, rows: Matrix, z: Array) -> Array:
         """Project each unknown that lies outside its simple disc onto the boundary."""
         xp, n = ctx.xp, ctx.kind.n
         if not ctx.kind.simple_discs:
             return z
         centre, radius = self.centre[:, -n:], self.radius[:, -n:]
-        middle, half_width = ctx.as_data(ctx.in_field(centre)), radius
+        middle, half_width = ctx.as_data(ctx.project_to_z_field(centre)), radius
         if ctx.kind.complex_data and not ctx.kind.complex_z:
             # A real unknown is confined to the chord that the disc cuts from the real axis.
             height = xp.abs(xp.imag(centre))
             half_width = xp.sqrt(at_least(xp, radius - height, 0.0)) * xp.sqrt(radius + height)
-        edge = middle + (z - middle) * (half_width / polygon_modulus(ctx, z - middle))
+        on_boundary = middle + (z - middle) * (half_width / polygon_modulus(ctx, z - middle))
         # If the centre is far away, round-off blurs the boundary, and a move onto it would not be
         # small. So only a violation beyond that round-off counts.
-        round_off = tol.EDGE_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
-        outside = (polygon_modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(edge)
-        return xp.where(radius == 0, middle, xp.where(outside, edge, z))
+        round_off = tol.BOUNDARY_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
+        is_outside = (polygon_modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(
+            on_boundary
+        )
+        return xp.where(radius == 0, middle, xp.where(is_outside, on_boundary, z))
 
     def cones(self) -> Cones:
         return DiscCones(self.centre.shape[1], self.centre.shape[1])

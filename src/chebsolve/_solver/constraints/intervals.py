@@ -15,37 +15,37 @@ from .block import Block, Cones, Modulus, NormalTerms
 
 
 @dataclass(frozen=True)
-class HalfLines(Cones):
+class HalfLineCones(Cones):
     """Two cones of dimension 1 for each row.
 
     The slacks are t - Re(u) for all the upper ends, followed by t + Re(u) for all the lower ends. A
     row's multiplier is the dual of its upper end minus that of its lower end.
     """
 
-    start_width = 0.5
+    min_start_slack = 0.5
 
-    def _as_real_part(self, ctx: Context, x: Array) -> Array:
+    def _with_zero_imag(self, ctx: Context, x: Array) -> Array:
         """Give x, (lanes, 1, rows), an imaginary component of 0 if the data are complex."""
         return ctx.xp.concat([x, ctx.xp.zeros_like(x)], axis=1) if ctx.kind.complex_data else x
 
     def size(self, ctx: Context, u: Array) -> Array:
         return ctx.xp.concat([u[:, :1, :], -u[:, :1, :]], axis=2)
 
-    def vector(self, ctx: Context, t: Array, u: Array) -> Array:
+    def slack_vector(self, ctx: Context, t: Array, u: Array) -> Array:
         return t - self.size(ctx, u)
 
     def multipliers(self, ctx: Context, vector: Array) -> Array:
-        return self._as_real_part(ctx, vector[:, :, : self.rows] - vector[:, :, self.rows :])
+        return self._with_zero_imag(ctx, vector[:, :, : self.rows] - vector[:, :, self.rows :])
 
-    def inner(self, ctx: Context, first: Array, second: Array) -> Array:
+    def lorentz_product(self, ctx: Context, first: Array, second: Array) -> Array:
         return first * second
 
-    def normal_terms(self, ctx: Context, axis: Array, spread: Array) -> NormalTerms:
+    def normal_terms(self, ctx: Context, axis: Array, identity_weight: Array) -> NormalTerms:
         # On a half line the scaling is one number, which in an interior step is dual / slack. A row
         # adds Re(u)**2 times the sum of its two.
-        ratio = axis * axis - spread
+        ratio = axis * axis - identity_weight
         root = ctx.xp.sqrt(self.per_row(ctx, ratio))
-        axis = self._as_real_part(ctx, root)
+        axis = self._with_zero_imag(ctx, root)
         return NormalTerms(0 * root, axis, None, lambda t: self.multipliers(ctx, ratio * t))
 
     def per_cone(self, ctx: Context, x: Array) -> Array:
@@ -55,7 +55,7 @@ class HalfLines(Cones):
         return x[:, :, : self.rows] + x[:, :, self.rows :]
 
 
-class _Ends(NamedTuple):
+class _IntervalFields(NamedTuple):
     """The fields of `Intervals`. Each has shape (lanes, rows).
 
     Attributes:
@@ -69,7 +69,7 @@ class _Ends(NamedTuple):
     upper: Array
 
 
-class Intervals(_Ends, Block):
+class Intervals(_IntervalFields, Block):
     """A block of intervals.
 
     It is made with a centre of 0, or with the value of an equality, so that the caller's ends are
@@ -78,10 +78,10 @@ class Intervals(_Ends, Block):
 
     __slots__ = ()
 
-    straight = True
+    is_linear = True
 
     @staticmethod
-    def faults(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
+    def invalid_masks(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
         lb, ub = arrays.lb, arrays.ub
         assert lb is not None and ub is not None  # noqa: PT018
         return {
@@ -91,7 +91,7 @@ class Intervals(_Ends, Block):
         }
 
     @classmethod
-    def of(cls, ctx: Context, arrays: ConstraintArrays) -> Self:
+    def from_arrays(cls, ctx: Context, arrays: ConstraintArrays) -> Self:
         centre = ctx.xp.where(arrays.lb == arrays.ub, arrays.ub, 0.0)
         return cls(ctx.as_data(centre), arrays.lb - centre, arrays.ub - centre)
 
@@ -102,13 +102,13 @@ class Intervals(_Ends, Block):
     def excess(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
         return ctx.xp.maximum(ctx.real(u) - self.upper, self.lower - ctx.real(u))
 
-    def beyond(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
+    def excess_vector(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
         return ctx.as_data(ctx.real(u) - self._nearest(ctx, u))
 
     def half_width(self, ctx: Context) -> Array:
         return self.upper / 2 - self.lower / 2
 
-    def extent(self, ctx: Context) -> Array:
+    def max_modulus(self, ctx: Context) -> Array:
         xp = ctx.xp
         if ctx.kind.complex_z:  # the imaginary part is free
             return xp.full_like(self.upper, xp.inf)
@@ -117,7 +117,7 @@ class Intervals(_Ends, Block):
     def scaled(self, ctx: Context, factor: Array) -> Self:
         return type(self)(*(x * factor for x in self))
 
-    def snapped(self, ctx: Context, rows: Matrix, z: Array) -> Array:
+    def project_to_bounds(self, ctx: Context, rows: Matrix, z: Array) -> Array:
         """Clip each unknown to the bounds that singleton rows put on it.
 
         Such a row bounds the real component of its unknown if its entry is real, and the imaginary
@@ -125,53 +125,63 @@ class Intervals(_Ends, Block):
         """
         if (entries := rows.singleton_entries(ctx)) is None:
             return z
-        xp, parts = ctx.xp, list(ctx.parts(z))
+        xp, components = ctx.xp, list(ctx.components(z))
         ends = [ctx.real(self.centre) + end for end in (self.lower, self.upper)]
-        slopes = [ctx.real(entries), *([-xp.imag(entries)] if ctx.kind.complex_z else [])]
-        for k, slope in enumerate(slopes):
-            is_bound = (slope != 0) & (slopes[1 - k] == 0) if len(slopes) > 1 else slope != 0
-            limits = [end / slope for end in ends]
-            least = -rows.column_minima(ctx, xp.where(is_bound, -xp.minimum(*limits), xp.inf))
-            most = rows.column_minima(ctx, xp.where(is_bound, xp.maximum(*limits), xp.inf))
-            inside = xp.minimum(xp.maximum(parts[k], least), most)
-            parts[k] = xp.where(xp.isfinite(inside), inside, parts[k])
-        return ctx.combine(parts)
+        coefficients = [ctx.real(entries), *([-xp.imag(entries)] if ctx.kind.complex_z else [])]
+        for k, coefficient in enumerate(coefficients):
+            is_bound = (
+                (coefficient != 0) & (coefficients[1 - k] == 0)
+                if len(coefficients) > 1
+                else coefficient != 0
+            )
+            limits = [end / coefficient for end in ends]
+            lower_limit = -rows.column_minima(ctx, xp.where(is_bound, -xp.minimum(*limits), xp.inf))
+            upper_limit = rows.column_minima(ctx, xp.where(is_bound, xp.maximum(*limits), xp.inf))
+            clipped = xp.minimum(xp.maximum(components[k], lower_limit), upper_limit)
+            components[k] = xp.where(xp.isfinite(clipped), clipped, components[k])
+        return ctx.from_components(components)
 
-    def _end_of(self, ctx: Context, y: Array) -> Array:
+    def _active_end(self, ctx: Context, y: Array) -> Array:
         """Return the end that each multiplier's sign makes active, or 0 for a multiplier of 0."""
         xp, y = ctx.xp, ctx.real(y)
         return xp.where(y > 0, self.upper, xp.where(y < 0, self.lower, 0.0))
 
-    def cost(self, ctx: Context, y: Array, size: Array) -> Array:
-        return ctx.real(y) * self._end_of(ctx, y)
+    def support_per_row(self, ctx: Context, y: Array, size: Array) -> Array:
+        return ctx.real(y) * self._active_end(ctx, y)
 
-    def admissible(self, ctx: Context, y: Array) -> Array:
-        return ctx.as_data(ctx.xp.where(ctx.xp.isfinite(self._end_of(ctx, y)), ctx.real(y), 0.0))
+    def admissible_dual(self, ctx: Context, y: Array) -> Array:
+        return ctx.as_data(
+            ctx.xp.where(ctx.xp.isfinite(self._active_end(ctx, y)), ctx.real(y), 0.0)
+        )
 
     def fit_target(self, ctx: Context, u: Array) -> Array:
-        return u - self.beyond(ctx, u, ctx.xp.abs)
+        return u - self.excess_vector(ctx, u, ctx.xp.abs)
 
-    def about(self, ctx: Context, u: Array, scale: Array, open_side: Array) -> Self:
+    def preconditioned(
+        self, ctx: Context, u: Array, scale: Array, open_side_distance: Array
+    ) -> Self:
         # The new centre is the point of the interval that is nearest the origin.
         xp, nearest = ctx.xp, self._nearest(ctx, u)
-        behind, ahead = (
-            xp.where((scale > 0) & (side * scale < open_side), side * scale, open_side)
+        extent_below, extent_above = (
+            xp.where(
+                (scale > 0) & (side * scale < open_side_distance), side * scale, open_side_distance
+            )
             for side in (nearest - self.lower, self.upper - nearest)
         )
-        return type(self)(ctx.as_data((nearest - ctx.real(u)) * scale), -behind, ahead)
+        return type(self)(ctx.as_data((nearest - ctx.real(u)) * scale), -extent_below, extent_above)
 
     def widened(self, ctx: Context, margin: Array) -> Self:
         margin = ctx.xp.where(self.half_width(ctx) > margin, margin, 0.0)
         return self._replace(lower=self.lower - margin, upper=self.upper + margin)
 
-    def sides(self, ctx: Context) -> tuple[Array, Array]:
+    def real_extents(self, ctx: Context) -> tuple[Array, Array]:
         return self.upper, -self.lower
 
     def cones(self) -> Cones:
-        return HalfLines(self.centre.shape[1], 2 * self.centre.shape[1])
+        return HalfLineCones(self.centre.shape[1], 2 * self.centre.shape[1])
 
     def cone_limits(self, ctx: Context) -> Array:
-        return ctx.xp.concat(list(self.sides(ctx)), axis=1)[:, None, :]
+        return ctx.xp.concat(list(self.real_extents(ctx)), axis=1)[:, None, :]
 
-    def face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
-        return self.centre + self._end_of(ctx, y), ctx.xp.zeros_like(self.upper)
+    def active_face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
+        return self.centre + self._active_end(ctx, y), ctx.xp.zeros_like(self.upper)

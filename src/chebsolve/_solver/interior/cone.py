@@ -53,15 +53,15 @@ class Scaling(NamedTuple):
         inner: The block's Lorentz product.
         axis: The vector in Q.
         spread: The multiple of the identity in Q.
-        shrink: The normalising factor in `axis = shrink * (spread * slack + dual)`.
+        shrink: The normalising factor in `axis = normaliser * (identity_weight * slack + dual)`.
         slack_square: <slack, slack>.
         dual_square: <dual, dual>.
     """
 
     inner: Callable[[Array, Array], Array]
     axis: Array
-    spread: Array
-    shrink: Array = None
+    identity_weight: Array
+    normaliser: Array = None
     slack_square: Array = None
     dual_square: Array = None
 
@@ -84,23 +84,25 @@ class Eigenvalues(NamedTuple):
     product: Array
 
 
-def _spread_and_shrink(
+def _scaling_factors(
     xp: Namespace, slack_square: Array, dual_square: Array, gaps: Array
 ) -> tuple[Array, Array]:
-    """Return the `spread` and the `shrink` of `scaling_of`."""
-    spread = xp.sqrt(dual_square / slack_square)
-    return spread, 1 / xp.sqrt(spread * slack_square + gaps)
+    """Return the `identity_weight` and the `normaliser` of `nesterov_todd_scaling`."""
+    identity_weight = xp.sqrt(dual_square / slack_square)
+    return identity_weight, 1 / xp.sqrt(identity_weight * slack_square + gaps)
 
 
-def _axis(xp: Namespace, slack: Array, dual: Array, spread: Array, shrink: Array) -> Array:
-    """Return `shrink * (spread * slack + dual)`."""
-    axis = spread * slack
+def _scaling_axis(
+    xp: Namespace, slack: Array, dual: Array, identity_weight: Array, normaliser: Array
+) -> Array:
+    """Return `normaliser * (identity_weight * slack + dual)`."""
+    axis = identity_weight * slack
     axis += dual
-    axis *= shrink
+    axis *= normaliser
     return axis
 
 
-def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
+def nesterov_todd_scaling(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
     """Compute the Nesterov-Todd scaling of a block's cones:
 
         spread = sqrt(<dual, dual> / <slack, slack>),
@@ -109,125 +111,155 @@ def scaling_of(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
 
     Then <axis, slack> = 1 / shrink, from which Q(slack) = dual follows.
     """
-    (slack, dual, gaps, _), inner, fused = pair, partial(cones.inner, ctx), ctx.engine.fused
+    (slack, dual, gaps, _), inner, fused = (
+        pair,
+        partial(cones.lorentz_product, ctx),
+        ctx.engine.fused,
+    )
     slack_square, dual_square = inner(slack, slack), inner(dual, dual)
-    spread, shrink = fused(_spread_and_shrink, slack_square, dual_square, gaps)
-    axis = fused(_axis, slack, dual, spread, shrink)
-    return Scaling(inner, axis, spread, shrink, slack_square, dual_square)
+    identity_weight, normaliser = fused(_scaling_factors, slack_square, dual_square, gaps)
+    axis = fused(_scaling_axis, slack, dual, identity_weight, normaliser)
+    return Scaling(inner, axis, identity_weight, normaliser, slack_square, dual_square)
 
 
-def _dual_move(xp: Namespace, *arrays: Array) -> Array:
-    """Return `target - dual - Q(slack_move)`, where `along` is <axis, slack_move>."""
-    target, dual, axis, along, spread, slack_move = arrays
-    move = spread * slack_move
-    move += target
-    move -= axis * along
-    move -= dual
-    return move
+def _dual_direction(xp: Namespace, *arrays: Array) -> Array:
+    """Return `target - dual - Q(d_slack)`, where `axis_dot` is <axis, slack_move>."""
+    target, dual, axis, axis_dot, identity_weight, d_slack = arrays
+    d_dual = identity_weight * d_slack
+    d_dual += target
+    d_dual -= axis * axis_dot
+    d_dual -= dual
+    return d_dual
 
 
-def dual_move(
-    ctx: Context, scaling: Scaling, dual: Array, target: Array, slack_move: Array
+def dual_direction(
+    ctx: Context, scaling: Scaling, dual: Array, target: Array, d_slack: Array
 ) -> Array:
     """Return the direction of the dual that goes with a direction of the slack.
 
     It comes from the linearised complementarity condition,
-    `dual + dual_move = target - Q(slack_move)`.
+    `dual + dual_direction = target - Q(d_slack)`.
     """
-    inner, axis, spread = scaling[:3]
-    along = inner(axis, slack_move)
-    return ctx.engine.fused(_dual_move, target, dual, axis, along, spread, slack_move)
+    inner, axis, identity_weight = scaling[:3]
+    axis_dot = inner(axis, d_slack)
+    return ctx.engine.fused(_dual_direction, target, dual, axis, axis_dot, identity_weight, d_slack)
 
 
-def _eigenvalues(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Array, ...]:
+def _eigenvalues(
+    xp: Namespace, cross_term: Array, direction_square: Array, point_square: Array
+) -> tuple[Array, ...]:
     """Return the mean, the product and half the difference of the two `Eigenvalues`.
 
-    `along` is <point, move>, `own` is <move, move>, and `square` is <point, point>.
+    `cross_term` is <point, move>, `direction_square` is <move, move>, and `point_square` is <point, point>.
     """
-    mean, product = along / square, own / square
-    half = mean * mean
-    half -= product
-    return mean, product, xp.sqrt(xp.abs(half))
+    mean, product = cross_term / point_square, direction_square / point_square
+    half_difference = mean * mean
+    half_difference -= product
+    return mean, product, xp.sqrt(xp.abs(half_difference))
 
 
-def _inverse_max_step(xp: Namespace, along: Array, own: Array, square: Array) -> Array:
+def _inverse_max_step(
+    xp: Namespace, cross_term: Array, direction_square: Array, point_square: Array
+) -> Array:
     """Return minus the smaller eigenvalue. The arguments are those of `_eigenvalues`."""
-    mean, _, half = _eigenvalues(xp, along, own, square)
-    half -= mean
-    return half
+    mean, _, half_difference = _eigenvalues(xp, cross_term, direction_square, point_square)
+    half_difference -= mean
+    return half_difference
 
 
 def inverse_max_step(
-    ctx: Context, scaling: Scaling, point: Array, square: Array, move: Array
+    ctx: Context, scaling: Scaling, point: Array, point_square: Array, direction: Array
 ) -> Array:
-    """Return 1 / length for each cone, where `point + length * move` is on its boundary.
+    """Return 1 / length for each cone, where `point + length * direction` is on its boundary.
 
-    `square` is <point, point>. The result is at most 0 if the direction never leaves the cone.
+    `point_square` is <point, point>. The result is at most 0 if the direction never leaves the cone.
     """
     inner = scaling.inner
-    return ctx.engine.fused(_inverse_max_step, inner(point, move), inner(move, move), square)
+    return ctx.engine.fused(
+        _inverse_max_step, inner(point, direction), inner(direction, direction), point_square
+    )
 
 
-def _affine(xp: Namespace, along: Array, own: Array, square: Array) -> tuple[Array, ...]:
+def _affine_eigenvalues(
+    xp: Namespace, cross_term: Array, direction_square: Array, point_square: Array
+) -> tuple[Array, ...]:
     """Return the eigenvalues' mean and product, and the larger of |l1 + 1/2| and |l2 + 1/2|."""
-    mean, product, half = _eigenvalues(xp, along, own, square)
-    half += xp.abs(mean + 0.5)
-    return mean, product, half
+    mean, product, half_difference = _eigenvalues(xp, cross_term, direction_square, point_square)
+    half_difference += xp.abs(mean + 0.5)
+    return mean, product, half_difference
 
 
 def affine_eigenvalues(
-    ctx: Context, scaling: Scaling, slack: Array, move: Array
+    ctx: Context, scaling: Scaling, slack: Array, d_slack: Array
 ) -> tuple[Eigenvalues, Array]:
     """Return the eigenvalues of the predictor's direction of a slack, and a limit on its step.
 
-    The predictor's direction of the dual is `-dual - Q(move)`, so it has the eigenvalue -1 - l for
+    The predictor's direction of the dual is `-dual - Q(d_slack)`, so it has the eigenvalue -1 - l for
     each eigenvalue l of the slack's. One pair therefore gives both step lengths. The second result
     is 1 / length - 1/2 for each cone, where length is the longest step that keeps both the slack
     and the dual inside it.
     """
-    inner, square = scaling.inner, scaling.slack_square
+    inner, point_square = scaling.inner, scaling.slack_square
     mean, product, inverse_step = ctx.engine.fused(
-        _affine, inner(slack, move), inner(move, move), square
+        _affine_eigenvalues, inner(slack, d_slack), inner(d_slack, d_slack), point_square
     )
     return Eigenvalues(mean, product), inverse_step
 
 
-def _corrected(xp: Namespace, *arrays: Array) -> Array:
-    """Evaluate `corrected_dual` as a linear combination of `axis`, `slack` and `affine`.
+def _corrector_target(xp: Namespace, *arrays: Array) -> Array:
+    """Evaluate `corrector_target` as a linear combination of `axis`, `slack` and `d_affine`.
 
-    `along` is <axis, affine>, and `mean` and `product` are the `Eigenvalues` of `affine`.
+    `axis_dot` is <axis, affine>, and `mean` and `product` are the `Eigenvalues` of `d_affine`.
     """
-    axis, spread, shrink, slack_square, slack, affine, along, mean, product, mu = arrays
-    ratio = along * shrink
-    twice = ratio + ratio
-    ratio += 1
-    ratio *= along
-    target = ratio * axis
-    weight = twice * mean
-    weight -= product
-    weight *= spread
-    weight += mu / slack_square
-    target += weight * slack
-    twice += 1
-    twice *= spread
-    target -= twice * affine
+    (
+        axis,
+        identity_weight,
+        normaliser,
+        slack_square,
+        slack,
+        d_affine,
+        axis_dot,
+        mean,
+        product,
+        mu,
+    ) = arrays
+    axis_factor = axis_dot * normaliser
+    affine_factor = axis_factor + axis_factor
+    axis_factor += 1
+    axis_factor *= axis_dot
+    target = axis_factor * axis
+    slack_factor = affine_factor * mean
+    slack_factor -= product
+    slack_factor *= identity_weight
+    slack_factor += mu / slack_square
+    target += slack_factor * slack
+    affine_factor += 1
+    affine_factor *= identity_weight
+    target -= affine_factor * d_affine
     return target
 
 
-def corrected_dual(
-    ctx: Context, scaling: Scaling, slack: Array, affine: Array, own: Eigenvalues, mu: Array
+def corrector_target(
+    ctx: Context,
+    scaling: Scaling,
+    slack: Array,
+    d_affine: Array,
+    eigenvalues: Eigenvalues,
+    mu: Array,
 ) -> Array:
-    """Return the `target` of Mehrotra's corrector, as `dual_move` takes it:
+    """Return the `target` of Mehrotra's corrector, as `dual_direction` takes it:
 
         target = mu slack / <slack, slack> - (second-order term).
 
     The first term is the dual that is central for this slack, with a gap of mu in each cone. The
     second is the Jordan product of the predictor's two scaled directions, divided by the scaled
-    iterate and mapped back. On a half line it is `slack_move * dual_move / slack`. It lies in the
-    span of the scaling's axis, the slack and `affine`, so no vector has to be scaled by W.
+    iterate and mapped back. On a half line it is `slack_move * dual_direction / slack`. It lies in the
+    span of the scaling's axis, the slack and `d_affine`, so no vector has to be scaled by W.
 
-    `affine` is the predictor's direction of the slack, and `own` has its eigenvalues. `mu` has
+    `d_affine` is the predictor's direction of the slack, and `eigenvalues` has its eigenvalues. `mu` has
     shape (lanes, 1, 1).
     """
-    along = scaling.inner(scaling.axis, affine)
-    return ctx.engine.fused(_corrected, *scaling[1:5], slack, affine, along, *own, mu)
+    axis_dot = scaling.inner(scaling.axis, d_affine)
+    return ctx.engine.fused(
+        _corrector_target, *scaling[1:5], slack, d_affine, axis_dot, *eigenvalues, mu
+    )

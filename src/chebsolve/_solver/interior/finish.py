@@ -9,23 +9,23 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, length_of_parts
+from ..._core.arrays import Array, component_norm
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..constraints.block import Cones
-from ..matrices.row_map import adjoint, forward, least_squares_matrix
-from ..problem.real_layout import from_parts
+from ..matrices.row_map import adjoint, forward, least_squares_normal
+from ..problem.real_layout import from_components
 from .cone import ConePair
-from .start import Posed
+from .cone_layout import ConeLayout
+from .start import Formulation
 from .step import Iterate
-from .structure import Structure
-from .system import along_rows
+from .system import concat_blocks
 
-# The rounds of `_balance`. The last two run only if the active rows alone give no good multipliers.
+# The rounds of `_make_dual_feasible`. The last two run only if the active rows alone give no good multipliers.
 _ACTIVE_ROWS, _ALL_ROWS, _ALL_ROWS_AGAIN = range(3)
 
 
-class Finished(NamedTuple):
+class InteriorAnswer(NamedTuple):
     """The answer of the interior method, in preconditioned coordinates.
 
     Attributes:
@@ -37,16 +37,16 @@ class Finished(NamedTuple):
 
     x: Array
     dual: Array
-    share: Array
+    bound_fraction: Array
 
 
-class _Rows(NamedTuple):
+class _ClassifiedRows(NamedTuple):
     """The rows at the end of the path. A number for each row has shape (lanes, 1, rows).
 
     Attributes:
         multipliers: y, as (lanes, components, rows).
         width: How far the row may be from its target: slope e plus the constraint's half width.
-        weight: How readily `_balance` changes the row's multiplier. It is usually p / width.
+        weight: How readily `_make_dual_feasible` changes the row's multiplier. It is usually p / width.
         share: The row's share of the lower bound, p width / e. It is 2 for an equality.
         active: Whether the row keeps its multiplier.
         equality: Whether the row is an equality. None without constraints.
@@ -57,14 +57,14 @@ class _Rows(NamedTuple):
     multipliers: Array
     width: Array
     weight: Array
-    share: Array
-    active: Array
-    equality: Array
-    conflict: Array
+    bound_fraction: Array
+    is_active: Array
+    is_equality: Array
+    seems_infeasible: Array
 
 
-class _Balancing(NamedTuple):
-    """The state of the loop over `_balance`.
+class _CorrectionState(NamedTuple):
+    """The state of the loop over `_make_dual_feasible`.
 
     Attributes:
         phase: (lanes,). It is DONE once a lane needs no further round.
@@ -80,78 +80,107 @@ class _Balancing(NamedTuple):
     x: Array
     multipliers: Array
     weight: Array
-    negligible: Array
+    drop_tolerance: Array
 
 
-def _classified(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> _Rows:
+def _classify_rows(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, final_iterate: Iterate
+) -> _ClassifiedRows:
     """Decide which rows are active at the end of the path, and give each its weight."""
-    xp, region, count = ctx.xp, posed.region, structure.cone_count
+    xp, feasible_set, cone_count = ctx.xp, formulation.feasible_set, layout.cone_count
 
-    def by_row(answer: Callable[[Cones, ConePair], Array]) -> Array:
-        return along_rows(ctx, [answer(*x) for x in zip(structure.cones, end.pairs, strict=True)])
+    def join_blocks(block_values: Callable[[Cones, ConePair], Array]) -> Array:
+        return concat_blocks(
+            ctx, [block_values(*x) for x in zip(layout.cones, final_iterate.pairs, strict=True)]
+        )
 
-    size = by_row(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
-    multipliers = by_row(lambda cones, pair: cones.multipliers(ctx, pair.dual))
-    width = posed.slope * end.error
-    if region is not None:
-        half_width, straight = region.half_width(ctx), region.straight(ctx)
+    p = join_blocks(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
+    multipliers = join_blocks(lambda cones, pair: cones.multipliers(ctx, pair.dual))
+    width = formulation.slope * final_iterate.error
+    if feasible_set is not None:
+        half_width, is_linear = feasible_set.half_width(ctx), feasible_set.linear_mask(ctx)
         # The distance to an open side is arbitrary, so it is no measure of a half plane's width.
-        if straight is not None:
-            half_width = xp.where(straight, xp.minimum(half_width, end.error[:, 0, :]), half_width)
+        if is_linear is not None:
+            half_width = xp.where(
+                is_linear, xp.minimum(half_width, final_iterate.error[:, 0, :]), half_width
+            )
         width = width + half_width[:, None, :]
     # By complementarity, a row's share times its relative slack, (t - |u|) / width, is about
     # mu / e. The smaller of the two is tending to 0, so compare the share with sqrt(mu / e).
-    share = size * width / end.error
-    active = share > tol.ACTIVE_SHARE * xp.sqrt(end.gap / (count * end.error))
-    if region is None:
-        return _Rows(multipliers, width, size / width, share, active, None, None)
+    bound_fraction = p * width / final_iterate.error
+    is_active = bound_fraction > tol.ACTIVE_THRESHOLD_FACTOR * xp.sqrt(
+        final_iterate.gap / (cone_count * final_iterate.error)
+    )
+    if feasible_set is None:
+        return _ClassifiedRows(multipliers, width, p / width, bound_fraction, is_active, None, None)
     # An infeasibility certificate has no multipliers on the rows of A. It keeps the constraints
     # that carry more than a negligible fraction of the shifts' cost, or have a share above 1.
-    conflict = end.shift_cost > tol.CONFLICT_GAP
-    shift = by_row(lambda cones, pair: cones.per_row(ctx, pair.shift))
-    major = (size * shift > tol.VANISHED / count * end.shift_cost) | (share > 1)
-    equality = (width == 0) & ~conflict
-    return _Rows(
+    seems_infeasible = final_iterate.shift_cost > tol.INFEASIBLE_SHIFT_COST
+    shift = join_blocks(lambda cones, pair: cones.per_row(ctx, pair.shift))
+    is_significant = (
+        p * shift > tol.NEGLIGIBLE_FRACTION / cone_count * final_iterate.shift_cost
+    ) | (bound_fraction > 1)
+    is_equality = (width == 0) & ~seems_infeasible
+    return _ClassifiedRows(
         multipliers,
         width,
-        weight=size / (width + xp.where(conflict, shift, 0.0)),
-        share=xp.where(equality, 2.0, share),
-        active=xp.where(
-            conflict, major & (ctx.arange(ctx.kind.rows) >= ctx.kind.m), active | equality
+        weight=p / (width + xp.where(seems_infeasible, shift, 0.0)),
+        bound_fraction=xp.where(is_equality, 2.0, bound_fraction),
+        is_active=xp.where(
+            seems_infeasible,
+            is_significant & (ctx.arange(ctx.kind.rows) >= ctx.kind.m),
+            is_active | is_equality,
         ),
-        equality=equality,
-        conflict=conflict[:, 0, 0],
+        is_equality=is_equality,
+        seems_infeasible=seems_infeasible[:, 0, 0],
     )
 
 
-def _keeps_the_gap(
-    ctx: Context, structure: Structure, posed: Posed, end: Iterate, x: Array, y: Array
+def _is_gap_preserved(
+    ctx: Context,
+    layout: ConeLayout,
+    formulation: Formulation,
+    final_iterate: Iterate,
+    x: Array,
+    y: Array,
 ) -> Array:
     """Mark the lanes in which the multipliers y still prove that x is as nearly optimal as asked.
 
-    With `total` the sum of the norms of the objective's multipliers, dual feasible y give the lower
-    bound (y . u - support function) / total, as in equation (2) of docs/method.md. `loss` is
-    `total` times the distance from that bound up to the error.
+    With `norm_sum` the sum of the norms of the objective's multipliers, dual feasible y give the lower
+    bound (y . u - support function) / total, as in equation (2) of docs/method.md. `scaled_gap` is
+    `norm_sum` times the distance from that bound up to the error.
     """
-    xp, program, size = ctx.xp, posed.program, length_of_parts(ctx.xp, y)
-    residual = forward(ctx, program.rows, x) - posed.target
-    m = structure.objective.rows
-    total = xp.sum(structure.objective.size(ctx, y[:, :, :m]), axis=(1, 2))
-    if posed.region is not None:  # in a search for a feasible point, the error widens all rows
-        total = total + xp.vecdot(size[:, :, m:], posed.slope[:, :, m:])[:, 0]
-    loss = total * end.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
-    allowed = (program.rtol / tol.INTERIOR_SAFETY_FACTOR * end.error + program.atol + end.gap)[
-        :, 0, 0
-    ]
-    if posed.region is not None:
-        loss = loss + xp.sum(posed.region.cost(ctx, from_parts(ctx, y), size[:, 0, :]), axis=1)
+    xp, program, y_moduli = ctx.xp, formulation.program, component_norm(ctx.xp, y)
+    residual = forward(ctx, program.rows, x) - formulation.target
+    m = layout.objective.rows
+    norm_sum = xp.sum(layout.objective.size(ctx, y[:, :, :m]), axis=(1, 2))
+    if (
+        formulation.feasible_set is not None
+    ):  # in a search for a feasible point, the error widens all rows
+        norm_sum = norm_sum + xp.vecdot(y_moduli[:, :, m:], formulation.slope[:, :, m:])[:, 0]
+    scaled_gap = norm_sum * final_iterate.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
+    allowed_gap = (
+        program.rtol / tol.INTERIOR_SAFETY_FACTOR * final_iterate.error
+        + program.atol
+        + final_iterate.gap
+    )[:, 0, 0]
+    if formulation.feasible_set is not None:
+        scaled_gap = scaled_gap + xp.sum(
+            formulation.feasible_set.support_per_row(
+                ctx, from_components(ctx, y), y_moduli[:, 0, :]
+            ),
+            axis=1,
+        )
     # If an active row was dropped by mistake, all the multipliers shrink to round-off or to 0.
-    return (loss < allowed * total) & (total > tol.VANISHED)
+    return (scaled_gap < allowed_gap * norm_sum) & (norm_sum > tol.NEGLIGIBLE_FRACTION)
 
 
-def _balance(
-    ctx: Context, structure: Structure, data: tuple[Posed, Iterate, _Rows], old: _Balancing
-) -> _Balancing:
+def _make_dual_feasible(
+    ctx: Context,
+    layout: ConeLayout,
+    data: tuple[Formulation, Iterate, _ClassifiedRows],
+    old: _CorrectionState,
+) -> _CorrectionState:
     """Take one round of corrections that make y dual feasible, and make x meet the equalities.
 
     The changes are the least in the norms that the diagonal matrix D of the weights defines. With r
@@ -162,63 +191,90 @@ def _balance(
     The first round uses only the active rows. If that leaves a dual residual above round-off, or
     loses the gap, two more rounds start from the path's own multipliers on all rows.
     """
-    xp, eps, (posed, end, every) = ctx.xp, ctx.kind.eps, data
-    rows, weight, equality = posed.program.rows, old.weight, every.equality
-    straight = posed.region.straight(ctx) if posed.region and ctx.kind.complex_z else None
-    if equality is not None:
+    xp, eps, (formulation, final_iterate, classified) = ctx.xp, ctx.kind.eps, data
+    rows, weight, is_equality = formulation.program.rows, old.weight, classified.is_equality
+    is_linear = (
+        formulation.feasible_set.linear_mask(ctx)
+        if formulation.feasible_set and ctx.kind.complex_z
+        else None
+    )
+    if is_equality is not None:
         # An equality has no width, so it gets a weight far above that of all other rows together.
-        others = xp.sum(xp.where(equality, 0.0, weight), axis=2, keepdims=True)
-        weight = xp.where(equality, tol.priority(eps) * others, weight)
+        other_weights = xp.sum(xp.where(is_equality, 0.0, weight), axis=2, keepdims=True)
+        weight = xp.where(is_equality, tol.max_weight_ratio(eps) * other_weights, weight)
     # Factorise M' D M. The lengths of the weighted columns give the scale of the round-off in M' y.
-    normal = least_squares_matrix(ctx, rows, weight, straight)
-    terms, solve = xp.sqrt(normal.diagonal(ctx)), normal.solver(ctx)
-    if straight is not None:
+    normal = least_squares_normal(ctx, rows, weight, is_linear)
+    column_norms, solve = xp.sqrt(normal.diagonal(ctx)), normal.factorise(ctx)
+    if is_linear is not None:
         # The multiplier of a half plane has no imaginary component.
-        weight = xp.concat([weight, xp.where(straight[:, None, :], 0.0, weight)], axis=1)
+        weight = xp.concat([weight, xp.where(is_linear[:, None, :], 0.0, weight)], axis=1)
 
-    def correct(both: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, y = both
-        y = right = xp.where(length_of_parts(xp, y) < old.negligible, 0.0, y)
-        if equality is not None:
-            miss = forward(ctx, rows, x) - posed.target
-            right = xp.concat([y, xp.where(equality, weight * miss, 0.0)], axis=1)
-        moves = solve(adjoint(ctx, rows, right))
-        if equality is not None:
-            x = x - xp.where(xp.isfinite(moves[:, 1, :]), moves[:, 1, :], 0.0)
-        return x, y - weight * forward(ctx, rows, moves[:, 0, :])
+    def correct(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = state
+        y = rhs = xp.where(component_norm(xp, y) < old.drop_tolerance, 0.0, y)
+        if is_equality is not None:
+            residual = forward(ctx, rows, x) - formulation.target
+            rhs = xp.concat([y, xp.where(is_equality, weight * residual, 0.0)], axis=1)
+        corrections = solve(adjoint(ctx, rows, rhs))
+        if is_equality is not None:
+            x = x - xp.where(xp.isfinite(corrections[:, 1, :]), corrections[:, 1, :], 0.0)
+        return x, y - weight * forward(ctx, rows, corrections[:, 0, :])
 
     # Correct several times with the one factorisation, and judge the result.
-    x, y = ctx.engine.repeat(normal.corrections, correct, (old.x, old.multipliers))
-    imbalance = xp.abs(adjoint(ctx, rows, y))[:, 0, :]
-    enough = xp.all(imbalance <= tol.REFINABLE_ROUNDINGS * eps * terms, axis=1)
-    enough = enough & _keeps_the_gap(ctx, structure, posed, end, x, y)
-    enough = enough if every.conflict is None else enough | every.conflict
+    x, y = ctx.engine.repeat(normal.correction_steps, correct, (old.x, old.multipliers))
+    dual_residual = xp.abs(adjoint(ctx, rows, y))[:, 0, :]
+    is_acceptable = xp.all(dual_residual <= tol.REFINABLE_ROUNDINGS * eps * column_norms, axis=1)
+    is_acceptable = is_acceptable & _is_gap_preserved(ctx, layout, formulation, final_iterate, x, y)
+    is_acceptable = (
+        is_acceptable
+        if classified.seems_infeasible is None
+        else is_acceptable | classified.seems_infeasible
+    )
     new_round = old.round + 1
     phase = xp.where(new_round == _ALL_ROWS_AGAIN, old.phase, DONE)
     new = old._replace(phase=phase, round=new_round, x=x, multipliers=y)
 
-    def with_all_rows() -> _Balancing:
+    def restart_on_all_rows() -> _CorrectionState:
         """Start again from the end of the path, with some weight on every row.
 
         At a very degenerate optimum the multipliers fall off gradually from row to row, and no
         small subset of them is dual feasible alone.
         """
-        floor = tol.idle_weight(eps) * end.error / (structure.cone_count * every.width**2)
-        start = (end.x[:, 0, :], every.multipliers, every.weight + floor)
-        return _Balancing(old.phase, new.round, *start, xp.zeros_like(old.negligible))
+        min_weight = (
+            tol.inactive_row_weight(eps)
+            * final_iterate.error
+            / (layout.cone_count * classified.width**2)
+        )
+        start = (final_iterate.x[:, 0, :], classified.multipliers, classified.weight + min_weight)
+        return _CorrectionState(old.phase, new.round, *start, xp.zeros_like(old.drop_tolerance))
 
-    return ctx.engine.where_needed(~enough & (old.round == _ACTIVE_ROWS), with_all_rows, new)
-
-
-def finish(ctx: Context, structure: Structure, posed: Posed, end: Iterate) -> Finished:
-    """Set the multipliers of the inactive rows to 0, and make the others dual feasible."""
-    xp, every, none = ctx.xp, _classified(ctx, structure, posed, end), ctx.xp.zeros_like(end.steps)
-    y, weight, share = (
-        xp.where(every.active, x, 0.0) for x in (every.multipliers, every.weight, every.share)
+    return ctx.engine.where_needed(
+        ~is_acceptable & (old.round == _ACTIVE_ROWS), restart_on_all_rows, new
     )
-    negligible = tol.VANISHED * length_of_parts(xp, y)
-    if every.equality is not None:
-        negligible = xp.where(every.equality, 0.0, negligible)
-    stage = Stage(partial(_balance, ctx, structure), (posed, end, every))
-    last = ctx.engine.run([stage], _Balancing(none, none, end.x[:, 0, :], y, weight, negligible))
-    return Finished(last.x, from_parts(ctx, last.multipliers), share[:, 0, :])
+
+
+def finish(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, final_iterate: Iterate
+) -> InteriorAnswer:
+    """Set the multipliers of the inactive rows to 0, and make the others dual feasible."""
+    xp, classified, zeros = (
+        ctx.xp,
+        _classify_rows(ctx, layout, formulation, final_iterate),
+        ctx.xp.zeros_like(final_iterate.steps),
+    )
+    y, weight, bound_fraction = (
+        xp.where(classified.is_active, x, 0.0)
+        for x in (classified.multipliers, classified.weight, classified.bound_fraction)
+    )
+    drop_tolerance = tol.NEGLIGIBLE_FRACTION * component_norm(xp, y)
+    if classified.is_equality is not None:
+        drop_tolerance = xp.where(classified.is_equality, 0.0, drop_tolerance)
+    stage = Stage(
+        partial(_make_dual_feasible, ctx, layout), (formulation, final_iterate, classified)
+    )
+    final_state = ctx.engine.run(
+        [stage], _CorrectionState(zeros, zeros, final_iterate.x[:, 0, :], y, weight, drop_tolerance)
+    )
+    return InteriorAnswer(
+        final_state.x, from_components(ctx, final_state.multipliers), bound_fraction[:, 0, :]
+    )

@@ -21,135 +21,176 @@ from ..._core.arrays import Array, at_least, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
 from ..matrices.row_map import RowMap
-from ..problem.row_order import has_cuts
-from .finish import Finished, finish
-from .polish import from_the_path, polished
-from .start import Posed, slacks_at
+from ..problem.row_order import simplex_supports
+from .cone_layout import ConeLayout
+from .finish import InteriorAnswer, finish
+from .polish import guess_from_path, newton_polish
+from .start import Formulation, slacks_at
 from .step import Iterate, step
-from .structure import Structure
 from .system import ConeProgram
-from .working_set import may_pay, on_all_rows, working_set
+from .working_set import choose_working_set, extend_to_all_rows, working_set_saves_time
 
 
-def lane_bytes(ctx: Context, rows: RowMap) -> int:
+def step_bytes_per_lane(ctx: Context, rows: RowMap) -> int:
     """Estimate the bytes of memory that one step reads and writes for one lane."""
-    words = 30 * rows.matrix.shape[1] + rows.matrix.empty_normal().words(ctx)
-    return int(rows.matrix.step_bytes(ctx) + words * (8 if ctx.kind.double else 4))
+    real_numbers = 30 * rows.matrix.shape[1] + rows.matrix.zero_normal_matrix().numbers_per_step(
+        ctx
+    )
+    return int(rows.matrix.step_bytes(ctx) + real_numbers * (8 if ctx.kind.double else 4))
 
 
-def _iterate(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
+def _take_steps(ctx: Context, layout: ConeLayout, program: ConeProgram, start: Iterate) -> Iterate:
     """Take steps until every lane is DONE. A lane that has used up its budget takes none."""
-    start = start._replace(phase=ctx.xp.where(start.steps < program.budget, start.phase, DONE))
-    stage = Stage(partial(step, ctx, structure), program, lane_bytes(ctx, program.rows))
+    start = start._replace(phase=ctx.xp.where(start.steps < program.max_steps, start.phase, DONE))
+    stage = Stage(partial(step, ctx, layout), program, step_bytes_per_lane(ctx, program.rows))
     return ctx.engine.run([stage], start)
 
 
-def _only_until(ctx: Context, program: ConeProgram, gap: Array) -> ConeProgram:
+def _stopping_at_gap(ctx: Context, program: ConeProgram, gap: Array) -> ConeProgram:
     """Return the program that stops at a relative gap of `gap`, which has shape (lanes,).
 
     It does not go on to remove what is left of the shifts.
     """
-    rough = program._replace(rtol=ctx.xp.maximum(gap[:, None, None], program.rtol))
-    if program.least_shift is None:
-        return rough
-    return rough._replace(least_shift=program.least_shift + ctx.xp.inf)
+    loose_program = program._replace(rtol=ctx.xp.maximum(gap[:, None, None], program.rtol))
+    if program.min_shift is None:
+        return loose_program
+    return loose_program._replace(min_shift=program.min_shift + ctx.xp.inf)
 
 
-def _narrowed(ctx: Context, structure: Structure, program: ConeProgram, start: Iterate) -> Iterate:
+def _step_to_working_set_gap(
+    ctx: Context, layout: ConeLayout, program: ConeProgram, start: Iterate
+) -> Iterate:
     """Take steps until the relative gap is `WORKING_SET_GAP`, which reveals the inactive rows.
 
     Only lanes that single precision could not bring so far take any. The old phases are restored,
     so that the caller can go on from the result.
     """
-    xp, wide = ctx.xp, (start.gap > tol.WORKING_SET_GAP * start.error)[:, 0, 0]
-    rough = _only_until(ctx, program, ctx.full((1,), tol.WORKING_SET_GAP))
-    end = _iterate(ctx, structure, rough, start._replace(phase=xp.where(wide, start.phase, DONE)))
-    return end._replace(phase=start.phase, closed=start.closed)
+    xp, is_gap_wide = ctx.xp, (start.gap > tol.WORKING_SET_GAP * start.error)[:, 0, 0]
+    loose_program = _stopping_at_gap(ctx, program, ctx.full((1,), tol.WORKING_SET_GAP))
+    final_iterate = _take_steps(
+        ctx, layout, loose_program, start._replace(phase=xp.where(is_gap_wide, start.phase, DONE))
+    )
+    return final_iterate._replace(phase=start.phase, is_gap_closed=start.is_gap_closed)
 
 
-def _in_single(
+def _step_in_single_precision(
     ctx: Context,
-    structure: Structure,
-    posed: Posed,
+    layout: ConeLayout,
+    formulation: Formulation,
     start: Iterate,
     condition: Array,
-    least_gap: float,
+    min_gap: float,
 ) -> Iterate:
     """Take the first steps in single precision, at half the cost, and return to double.
 
-    The steps stop at a relative gap of `least_gap`, or at a wider one in proportion to `condition`.
+    The steps stop at a relative gap of `min_gap`, or at a wider one in proportion to `condition`.
     A lane for which that gap is too wide takes none. A lane whose result is not strictly inside its
     cones goes back to `start`, but its steps still count.
     """
-    xp, single, program = ctx.xp, ctx.in_single_precision(), posed.program
-    gap = at_least(xp, condition * tol.SINGLE_GAP_A_CONDITION, least_gap)
-    rough = _only_until(ctx, program, gap)
-    begin = start._replace(phase=xp.where(gap < tol.SINGLE_WORTHWHILE, start.phase, DONE))
-    end = ctx.cast(single, _iterate(single, structure, *single.cast(ctx, (rough, begin))))
+    xp, single_ctx, program = ctx.xp, ctx.in_single_precision(), formulation.program
+    gap = at_least(xp, condition * tol.SINGLE_GAP_PER_CONDITION, min_gap)
+    loose_program = _stopping_at_gap(ctx, program, gap)
+    masked_start = start._replace(phase=xp.where(gap < tol.SINGLE_MAX_STOP_GAP, start.phase, DONE))
+    final_iterate = ctx.cast(
+        single_ctx,
+        _take_steps(single_ctx, layout, *single_ctx.cast(ctx, (loose_program, masked_start))),
+    )
 
     # Recompute the slacks from x in double precision. That may leave one outside its cone.
-    slacks = slacks_at(ctx, structure, posed, end.x, end.error, [pair.shift for pair in end.pairs])
-    pairs, inside = [], []
-    for cones, pair, slack in zip(structure.cones, end.pairs, slacks, strict=True):
-        gaps = cones.inner(ctx, slack, pair.dual)
-        squares = [cones.inner(ctx, x, x) for x in (slack, pair.dual)]
-        inside.append(xp.all((squares[0] > 0) & (squares[1] > 0) & (gaps > 0), axis=2))
+    slacks = slacks_at(
+        ctx,
+        layout,
+        formulation,
+        final_iterate.x,
+        final_iterate.error,
+        [pair.shift for pair in final_iterate.pairs],
+    )
+    pairs, is_inside = [], []
+    for cones, pair, slack in zip(layout.cones, final_iterate.pairs, slacks, strict=True):
+        gaps = cones.lorentz_product(ctx, slack, pair.dual)
+        squares = [cones.lorentz_product(ctx, x, x) for x in (slack, pair.dual)]
+        is_inside.append(xp.all((squares[0] > 0) & (squares[1] > 0) & (gaps > 0), axis=2))
         pairs.append(pair._replace(slack=slack, gaps=gaps))
-    carried = end._replace(pairs=tuple(pairs), closed=start.closed)
-    usable = reduce(and_, inside)[:, 0] & (start.phase != DONE)
-    return select(xp, usable, carried, start)._replace(phase=start.phase, steps=end.steps)
+    in_double = final_iterate._replace(pairs=tuple(pairs), is_gap_closed=start.is_gap_closed)
+    is_usable = reduce(and_, is_inside)[:, 0] & (start.phase != DONE)
+    return select(xp, is_usable, in_double, start)._replace(
+        phase=start.phase, steps=final_iterate.steps
+    )
 
 
-def _to_the_end(
-    ctx: Context, structure: Structure, posed: Posed, start: Iterate, finer: Array
-) -> tuple[Finished, Iterate]:
+def _step_and_finish(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, start: Iterate, needs_polish: Array
+) -> tuple[InteriorAnswer, Iterate]:
     """Take the remaining steps, and return the finished answer with the last iterate.
 
-    The lanes marked in `finer` also get Newton's method, if the simplex cannot take the problem.
+    The lanes marked in `needs_polish` also get Newton's method, if the simplex cannot take the problem.
     """
-    end = _iterate(ctx, structure, posed.program, start)
-    if not has_cuts(ctx.kind):  # otherwise Newton's method is left to the simplex
-        polish = partial(polished, ctx, structure, posed, from_the_path(ctx, end), finer, end)
-        end = ctx.engine.where_needed(finer, polish, end)
-    each = lane_bytes(ctx, posed.program.rows)
-    return ctx.engine.in_tiles(partial(finish, ctx, structure), each, posed, end), end
+    final_iterate = _take_steps(ctx, layout, formulation.program, start)
+    if not simplex_supports(ctx.kind):  # otherwise Newton's method is left to the simplex
+        run_polish = partial(
+            newton_polish,
+            ctx,
+            layout,
+            formulation,
+            guess_from_path(ctx, final_iterate),
+            needs_polish,
+            final_iterate,
+        )
+        final_iterate = ctx.engine.where_needed(needs_polish, run_polish, final_iterate)
+    bytes_per_lane = step_bytes_per_lane(ctx, formulation.program.rows)
+    return ctx.engine.apply_in_tiles(
+        partial(finish, ctx, layout), bytes_per_lane, formulation, final_iterate
+    ), final_iterate
 
 
 def follow_path(
     ctx: Context,
-    structure: Structure,
-    posed: Posed,
+    layout: ConeLayout,
+    formulation: Formulation,
     start: Iterate,
     condition: Array,
-    finer: Array,
-) -> tuple[Finished, Array]:
+    needs_polish: Array,
+) -> tuple[InteriorAnswer, Array]:
     """Solve the cone program from `start`, and return the answer and each lane's count of steps.
 
-    `condition` estimates the condition number of the first normal matrix. `finer` marks the lanes
+    `condition` estimates the condition number of the first normal matrix. `needs_polish` marks the lanes
     that ask for more digits than the steps can give. Both are (lanes,), or have one shared lane.
     """
-    few, work = None, finer.shape[0] * lane_bytes(ctx, posed.program.rows)
-    if ctx.kind.double and work > ctx.engine.single_pays_from:
-        narrows = may_pay(ctx, structure, posed.program.rows)
-        least_gap = tol.WORKING_SET_GAP if narrows else tol.single_gap(ctx.kind.complex_data)
-        start = _in_single(ctx, structure, posed, start, condition, least_gap)
-        if narrows:
-            start = _narrowed(ctx, structure, posed.program, start)
-            few = working_set(ctx, structure, posed, start)
-    if few is None:
-        found, end = _to_the_end(ctx, structure, posed, start, finer)
-        return found, end.steps
+    reduced, batch_bytes = (
+        None,
+        needs_polish.shape[0] * step_bytes_per_lane(ctx, formulation.program.rows),
+    )
+    if ctx.kind.double and batch_bytes > ctx.engine.min_bytes_for_single:
+        uses_working_set = working_set_saves_time(ctx, layout, formulation.program.rows)
+        min_gap = (
+            tol.WORKING_SET_GAP
+            if uses_working_set
+            else tol.min_gap_in_single(ctx.kind.complex_data)
+        )
+        start = _step_in_single_precision(ctx, layout, formulation, start, condition, min_gap)
+        if uses_working_set:
+            start = _step_to_working_set_gap(ctx, layout, formulation.program, start)
+            reduced = choose_working_set(ctx, layout, formulation, start)
+    if reduced is None:
+        answer, final_iterate = _step_and_finish(ctx, layout, formulation, start, needs_polish)
+        return answer, final_iterate.steps
 
     # Finish on the working set, and check the answer against all rows.
-    found, end = _to_the_end(*few[:4], finer & (few.start.phase != DONE))
-    found, right = on_all_rows(ctx, structure, posed, few, found, end)
+    answer, final_iterate = _step_and_finish(
+        *reduced[:4], needs_polish & (reduced.start.phase != DONE)
+    )
+    answer, is_valid = extend_to_all_rows(ctx, layout, formulation, reduced, answer, final_iterate)
 
-    def with_every_row() -> tuple[Finished, Array]:
+    def retry_on_all_rows() -> tuple[InteriorAnswer, Array]:
         """Solve the lanes that failed the check again, from where the working set was chosen."""
-        again = start._replace(phase=ctx.xp.where(right, DONE, start.phase), steps=end.steps)
-        found, again = _to_the_end(ctx, structure, posed, again, finer & ~right)
-        return found, again.steps
+        retry_iterate = start._replace(
+            phase=ctx.xp.where(is_valid, DONE, start.phase), steps=final_iterate.steps
+        )
+        answer, retry_iterate = _step_and_finish(
+            ctx, layout, formulation, retry_iterate, needs_polish & ~is_valid
+        )
+        return answer, retry_iterate.steps
 
     return ctx.engine.where_needed(
-        ~right & (start.phase != DONE), with_every_row, (found, end.steps)
+        ~is_valid & (start.phase != DONE), retry_on_all_rows, (answer, final_iterate.steps)
     )

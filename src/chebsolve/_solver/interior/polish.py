@@ -16,20 +16,20 @@ has a scaling of 0. The notation is that of `step.py`.
 from functools import partial, reduce
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, length_of_parts, map_tree, reciprocal, select
+from ..._core.arrays import Array, at_least, component_norm, map_tree, reciprocal, select
 from ..._core.context import DONE, Context, Stage
 from .. import tolerances as tol
-from ..problem.real_layout import to_parts
-from .cone import Scaling, dual_move
-from .start import Posed, slacks_at
+from ..problem.real_layout import to_components
+from .cone import Scaling, dual_direction
+from .cone_layout import ConeLayout
+from .start import Formulation, slacks_at
 from .step import Iterate
-from .structure import Structure
-from .system import direction_to, factor
+from .system import factorise_normal_equations, solve_for_direction
 
-_MOST_STEPS = 8
+_MAX_NEWTON_STEPS = 8
 
 
-class _Polished(NamedTuple):
+class _NewtonState(NamedTuple):
     """The state of Newton's method.
 
     Attributes:
@@ -47,10 +47,10 @@ class _Polished(NamedTuple):
     error: Array
     duals: tuple[Array, ...]
     steps: Array
-    miss: Array
+    residual: Array
 
 
-class _Cone(NamedTuple):
+class _ConeValues(NamedTuple):
     """One block's cones at a point, with no shifts.
 
     Attributes:
@@ -61,32 +61,37 @@ class _Cone(NamedTuple):
     """
 
     slack: Array
-    size: Array
+    u_norm: Array
     excess: Array
-    equality: Array
+    is_equality: Array
 
 
-def _length(ctx: Context, vector: Array) -> Array:
+def _tail_norm(ctx: Context, vector: Array) -> Array:
     """Return |u| for each vector (t, u) of the cones, as (lanes, 1, cones)."""
-    return length_of_parts(ctx.xp, vector[:, 1:, :])
+    return component_norm(ctx.xp, vector[:, 1:, :])
 
 
-def _cones_at(
-    ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array
-) -> list[_Cone]:
+def _evaluate_cones(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, x: Array, error: Array
+) -> list[_ConeValues]:
     """Evaluate each block's cones at the point (x, error)."""
-    found, slacks = [], slacks_at(ctx, structure, posed, x, error, [0.0] * len(structure.cones))
-    for k, cones in enumerate(structure.cones):
-        width = 0.0
-        if posed.region is not None:
-            width = cones.per_cone(ctx, posed.region.blocks[k].half_width(ctx)[:, None, :])
-        size, equality = _length(ctx, slacks[k]), width + posed.program.shapes[k].slope == 0
-        found.append(_Cone(slacks[k], size, size - slacks[k][:, :1, :], equality))
-    return found
+    values, slacks = [], slacks_at(ctx, layout, formulation, x, error, [0.0] * len(layout.cones))
+    for k, cones in enumerate(layout.cones):
+        half_width = 0.0
+        if formulation.feasible_set is not None:
+            half_width = cones.per_cone(
+                ctx, formulation.feasible_set.blocks[k].half_width(ctx)[:, None, :]
+            )
+        u_norm, is_equality = (
+            _tail_norm(ctx, slacks[k]),
+            half_width + formulation.program.constants[k].slope == 0,
+        )
+        values.append(_ConeValues(slacks[k], u_norm, u_norm - slacks[k][:, :1, :], is_equality))
+    return values
 
 
-def _linearised(
-    ctx: Context, cone: _Cone, dual: Array, penalty: Array, first: Array
+def _linearise(
+    ctx: Context, cone: _ConeValues, dual: Array, penalty: Array, is_first_step: Array
 ) -> tuple[Array, Array, Array]:
     """Return the axis and the spread of a block's scaling, and the target of its dual.
 
@@ -94,105 +99,142 @@ def _linearised(
 
         (p + penalty (d . u - t)) (1, d) + spread (0, u - (d . u) d).
 
-    `first` marks the lanes that are taking their first step.
+    `is_first_step` marks the lanes that are taking their first step.
     """
-    xp, weight = ctx.xp, dual[:, :1, :]
+    xp, p = ctx.xp, dual[:, :1, :]
     # A cone is active if its updated multiplier is positive. The first step goes by the old
     # multipliers alone, since after a change of data they are a better guide than the slacks.
-    held = xp.where(first, weight, weight + penalty * cone.excess) > 0
-    pointer = xp.where(weight > 0, dual, cone.slack)
-    unit = pointer[:, 1:, :] * reciprocal(xp, _length(ctx, pointer))
-    normal = xp.concat([xp.ones_like(weight), unit], axis=1)
-    along = xp.sum(unit * cone.slack[:, 1:, :], axis=1, keepdims=True)
-    across = xp.concat([xp.zeros_like(weight), cone.slack[:, 1:, :] - along * unit], axis=1)
-    spread = xp.minimum(at_least(xp, weight, 0.0) * reciprocal(xp, cone.size), penalty / 2)
+    is_active = xp.where(is_first_step, p, p + penalty * cone.excess) > 0
+    direction_source = xp.where(p > 0, dual, cone.slack)
+    unit_vector = direction_source[:, 1:, :] * reciprocal(xp, _tail_norm(ctx, direction_source))
+    boundary_normal = xp.concat([xp.ones_like(p), unit_vector], axis=1)
+    radial = xp.sum(unit_vector * cone.slack[:, 1:, :], axis=1, keepdims=True)
+    tangential = xp.concat([xp.zeros_like(p), cone.slack[:, 1:, :] - radial * unit_vector], axis=1)
+    identity_weight = xp.minimum(at_least(xp, p, 0.0) * reciprocal(xp, cone.u_norm), penalty / 2)
     # An equality on half lines keeps both of them active. Any other equality has a plain quadratic
     # penalty on u, with no axis and with the penalty as its spread.
     if dual.shape[1] == 1:
-        held, fixed = held | cone.equality, cone.equality & False
+        is_active, is_quadratic = is_active | cone.is_equality, cone.is_equality & False
     else:
-        held, fixed = held & ~cone.equality, cone.equality
-    on = ctx.as_real(held)
-    target = (weight + penalty * (along - cone.slack[:, :1, :])) * normal + spread * across
-    target = xp.where(fixed, dual + penalty * cone.slack, on * target)
-    return on * xp.sqrt(penalty) * normal, xp.where(fixed, penalty, on * spread), target
+        is_active, is_quadratic = is_active & ~cone.is_equality, cone.is_equality
+    active_mask = ctx.as_real(is_active)
+    target = (
+        p + penalty * (radial - cone.slack[:, :1, :])
+    ) * boundary_normal + identity_weight * tangential
+    target = xp.where(is_quadratic, dual + penalty * cone.slack, active_mask * target)
+    return (
+        active_mask * xp.sqrt(penalty) * boundary_normal,
+        xp.where(is_quadratic, penalty, active_mask * identity_weight),
+        target,
+    )
 
 
-def _step(ctx: Context, structure: Structure, posed: Posed, old: _Polished) -> _Polished:
+def _newton_step(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, old: _NewtonState
+) -> _NewtonState:
     """Take one Newton step on equation (6) of docs/method.md."""
-    xp, eps, program = ctx.xp, ctx.kind.eps, posed.program
+    xp, eps, program = ctx.xp, ctx.kind.eps, formulation.program
     penalty = tol.newton_penalty(eps) / ctx.kind.basis_size / at_least(xp, old.error, eps)
-    first, scalings, targets = xp.isinf(old.miss), [], []
-    for k, cone in enumerate(_cones_at(ctx, structure, posed, old.x, old.error)):
-        axis, spread, target = _linearised(ctx, cone, old.duals[k], penalty, first)
-        scalings.append(Scaling(partial(structure.cones[k].inner, ctx), axis, spread))
+    is_first_step, scalings, targets = xp.isinf(old.residual), [], []
+    for k, cone in enumerate(_evaluate_cones(ctx, layout, formulation, old.x, old.error)):
+        axis, identity_weight, target = _linearise(ctx, cone, old.duals[k], penalty, is_first_step)
+        scalings.append(
+            Scaling(partial(layout.cones[k].lorentz_product, ctx), axis, identity_weight)
+        )
         targets.append(target)
-    system, _ = factor(ctx, structure, program, scalings, None)
-    move = direction_to(ctx, structure, program, system, targets, None)
+    system, _ = factorise_normal_equations(ctx, layout, program, scalings, None)
+    direction = solve_for_direction(ctx, layout, program, system, targets, None)
     # Take the full step, drop the multipliers that are not positive, and measure the residual.
-    x, error, duals, misses = old.x + move.x, old.error + move.error, [], []
-    for k, cone in enumerate(_cones_at(ctx, structure, posed, x, error)):
-        dual = dual_move(ctx, scalings[k], 0.0, targets[k], move.slacks[k])
-        kept = (dual[:, :1, :] > 0) | cone.equality
-        duals.append(xp.where(kept, dual, 0.0))
+    x, error, duals, block_residuals = old.x + direction.x, old.error + direction.error, [], []
+    for k, cone in enumerate(_evaluate_cones(ctx, layout, formulation, x, error)):
+        dual = dual_direction(ctx, scalings[k], 0.0, targets[k], direction.slacks[k])
+        is_active = (dual[:, :1, :] > 0) | cone.is_equality
+        duals.append(xp.where(is_active, dual, 0.0))
         # Dropping a multiplier leaves a dual residual, which takes another step to remove.
-        miss = xp.where(kept, xp.abs(cone.excess), xp.maximum(cone.excess, -dual[:, :1, :]))
-        miss = miss / (1 + cone.size + xp.abs(error))
-        misses.append(xp.max(xp.where(xp.isnan(miss), 1.0, miss), axis=2, keepdims=True))
-    miss, steps = reduce(xp.maximum, misses), old.steps + 1
+        residual = xp.where(
+            is_active, xp.abs(cone.excess), xp.maximum(cone.excess, -dual[:, :1, :])
+        )
+        residual = residual / (1 + cone.u_norm + xp.abs(error))
+        block_residuals.append(
+            xp.max(xp.where(xp.isnan(residual), 1.0, residual), axis=2, keepdims=True)
+        )
+    residual, steps = reduce(xp.maximum, block_residuals), old.steps + 1
     # Stop when the residual is at round-off, has not fallen, or is large beside the error.
-    going = (miss > tol.POLISHED_ROUNDINGS * eps) & (miss < xp.minimum(old.miss, 2 * xp.abs(error)))
-    going = going[:, 0, 0] & (steps < _MOST_STEPS) & (steps < program.budget)
-    return _Polished(xp.where(going, old.phase, DONE), x, error, tuple(duals), steps, miss)
+    should_continue = (residual > tol.POLISH_ROUNDINGS * eps) & (
+        residual < xp.minimum(old.residual, 2 * xp.abs(error))
+    )
+    should_continue = (
+        should_continue[:, 0, 0] & (steps < _MAX_NEWTON_STEPS) & (steps < program.max_steps)
+    )
+    return _NewtonState(
+        xp.where(should_continue, old.phase, DONE), x, error, tuple(duals), steps, residual
+    )
 
 
-def polished(
+def newton_polish(
     ctx: Context,
-    structure: Structure,
-    posed: Posed,
+    layout: ConeLayout,
+    formulation: Formulation,
     guess: Iterate,
-    wanted: Array,
-    otherwise: Iterate,
+    selected: Array,
+    fallback: Iterate,
 ) -> Iterate:
-    """Run Newton's method from `guess` in the `wanted` lanes.
+    """Run Newton's method from `guess` in the `selected` lanes.
 
     A lane that converges gets the optimum, as an iterate that is DONE and has no shifts and a
-    negligible gap. Its slacks are not updated. Every other lane gets `otherwise`. The Newton steps
+    negligible gap. Its slacks are not updated. Every other lane gets `fallback`. The Newton steps
     are added to the count in either case.
     """
-    xp, eps, none = ctx.xp, ctx.kind.eps, ctx.xp.zeros_like(guess.steps)
-    phase = xp.where(wanted & (guess.steps < posed.program.budget), none, DONE)
-    duals, unknown = tuple(x.dual for x in guess.pairs), xp.full_like(guess.error, xp.inf)
-    start = _Polished(phase, guess.x, guess.error, duals, none, unknown)
-    left = posed._replace(program=posed.program._replace(budget=posed.program.budget - guess.steps))
-    end = ctx.engine.run([Stage(partial(_step, ctx, structure), left)], start)
+    xp, eps, zeros = ctx.xp, ctx.kind.eps, ctx.xp.zeros_like(guess.steps)
+    phase = xp.where(selected & (guess.steps < formulation.program.max_steps), zeros, DONE)
+    duals, initial_residual = tuple(x.dual for x in guess.pairs), xp.full_like(guess.error, xp.inf)
+    start = _NewtonState(phase, guess.x, guess.error, duals, zeros, initial_residual)
+    with_steps_left = formulation._replace(
+        program=formulation.program._replace(max_steps=formulation.program.max_steps - guess.steps)
+    )
+    final_iterate = ctx.engine.run(
+        [Stage(partial(_newton_step, ctx, layout), with_steps_left)], start
+    )
     pairs = tuple(
         pair._replace(dual=dual, shift=map_tree(xp.zeros_like, pair.shift))
-        for pair, dual in zip(guess.pairs, end.duals, strict=True)
+        for pair, dual in zip(guess.pairs, final_iterate.duals, strict=True)
     )
-    found = guess._replace(
-        phase=none + DONE, x=end.x, error=end.error, pairs=pairs, gap=eps * eps * end.error
+    optimum = guess._replace(
+        phase=zeros + DONE,
+        x=final_iterate.x,
+        error=final_iterate.error,
+        pairs=pairs,
+        gap=eps * eps * final_iterate.error,
     )._replace(shift_cost=map_tree(xp.zeros_like, guess.shift_cost))
-    reached = ((end.miss <= eps**0.75) & (end.error > 0))[:, 0, 0]
-    return select(xp, reached, found, otherwise)._replace(steps=otherwise.steps + end.steps)
+    is_converged = ((final_iterate.residual <= eps**0.75) & (final_iterate.error > 0))[:, 0, 0]
+    return select(xp, is_converged, optimum, fallback)._replace(
+        steps=fallback.steps + final_iterate.steps
+    )
 
 
-def from_the_path(ctx: Context, end: Iterate) -> Iterate:
+def guess_from_path(ctx: Context, final_iterate: Iterate) -> Iterate:
     """Make a guess for Newton's method from the last iterate of the path.
 
     A cone keeps its dual if p e is larger than its slack t - |u|, and otherwise starts inactive.
     """
     pairs = []
-    for pair in end.pairs:
-        slack = pair.slack[:, :1, :] - _length(ctx, pair.slack)
+    for pair in final_iterate.pairs:
+        slack = pair.slack[:, :1, :] - _tail_norm(ctx, pair.slack)
         pairs.append(
-            pair._replace(dual=pair.dual * ctx.as_real(pair.dual[:, :1, :] * end.error > slack))
+            pair._replace(
+                dual=pair.dual * ctx.as_real(pair.dual[:, :1, :] * final_iterate.error > slack)
+            )
         )
-    return end._replace(pairs=tuple(pairs))
+    return final_iterate._replace(pairs=tuple(pairs))
 
 
-def from_an_answer(
-    ctx: Context, structure: Structure, posed: Posed, start: Iterate, x: Array, dual: Array
+def guess_from_warm_start(
+    ctx: Context,
+    layout: ConeLayout,
+    formulation: Formulation,
+    start: Iterate,
+    x: Array,
+    dual: Array,
 ) -> Iterate:
     """Make a guess for Newton's method from a warm start, in preconditioned coordinates.
 
@@ -201,13 +243,13 @@ def from_an_answer(
     """
     xp, pairs = ctx.xp, []
     for cones, pair, y in zip(
-        structure.cones, start.pairs, structure.by_block(to_parts(ctx, dual)), strict=True
+        layout.cones, start.pairs, layout.split_by_block(to_components(ctx, dual)), strict=True
     ):
-        weight = at_least(xp, cones.size(ctx, y), 0.0)
+        p = at_least(xp, cones.size(ctx, y), 0.0)
         pairs.append(
-            pair._replace(dual=xp.concat([weight, cones.vector(ctx, weight, y)[:, 1:, :]], axis=1))
+            pair._replace(dual=xp.concat([p, cones.slack_vector(ctx, p, y)[:, 1:, :]], axis=1))
         )
     x = x[:, None, :]
-    sizes = _cones_at(ctx, structure, posed, x, start.error)[0].size
-    sizes = sizes[:, :, : structure.objective.count]
-    return start._replace(x=x, error=xp.max(sizes, axis=2, keepdims=True), pairs=tuple(pairs))
+    u_norms = _evaluate_cones(ctx, layout, formulation, x, start.error)[0].u_norm
+    u_norms = u_norms[:, :, : layout.objective.count]
+    return start._replace(x=x, error=xp.max(u_norms, axis=2, keepdims=True), pairs=tuple(pairs))

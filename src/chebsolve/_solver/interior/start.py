@@ -11,21 +11,21 @@ from typing import NamedTuple
 from ..._core.arrays import Array, at_least, at_most
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
-from ..constraints.region import Region
+from ..constraints.feasible_set import FeasibleSet
 from ..matrices.row_map import RowMap, forward
-from ..plan import Plan, if_set
+from ..plan import Plan, where_option
 from ..precondition.frame import Frame
-from ..problem.real_layout import to_parts
-from ..problem.row_order import has_cuts, has_straight_rows
+from ..problem.real_layout import to_components
+from ..problem.row_order import has_linear_rows, simplex_supports
 from .cone import ConePair
+from .cone_layout import ConeLayout
 from .step import Iterate, dual_cost
-from .structure import Structure
-from .system import ConeProgram, ConeShape
+from .system import ConeConstants, ConeProgram
 
-_MOST_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100
+_MAX_STEPS = 120  # 10 to 30 are usual, but discs that only just meet take up to 100
 
 
-class Posed(NamedTuple):
+class Formulation(NamedTuple):
     """A cone program, with the data that the start and the finish need but the steps do not.
 
     Attributes:
@@ -41,101 +41,118 @@ class Posed(NamedTuple):
     target: Array
     slope: Array
     limits: tuple[Array, ...] | None
-    region: Region | None
+    feasible_set: FeasibleSet | None
 
 
-def pose(ctx: Context, structure: Structure, rows: RowMap, frame: Frame, plan: Plan) -> Posed:
+def formulate(
+    ctx: Context, layout: ConeLayout, rows: RowMap, frame: Frame, plan: Plan
+) -> Formulation:
     """Return the cone program of `rows` in the coordinates of `frame`, with its stopping rule."""
     xp, slope = ctx.xp, ctx.as_real(ctx.arange(ctx.kind.rows) < ctx.kind.m)[None, None, :]
-    if not has_cuts(ctx.kind):  # otherwise the simplex seeks feasible points
-        slope = if_set(xp, plan.seek_feasible, 1.0, slope)
-    by_block = zip(structure.cones, structure.by_block(slope), strict=True)
-    slopes = [cones.per_cone(ctx, own) for cones, own in by_block]
+    if not simplex_supports(ctx.kind):  # otherwise the simplex seeks feasible points
+        slope = where_option(xp, plan.seek_feasible, 1.0, slope)
+    by_block = zip(layout.cones, layout.split_by_block(slope), strict=True)
+    slopes = [cones.per_cone(ctx, block_slope) for cones, block_slope in by_block]
     # Aim a little below the gap tolerance, but no lower than the normal equations can reach.
     rtol = at_least(
         xp,
         frame.rtol * tol.INTERIOR_SAFETY_FACTOR,
-        tol.least_interior_gap(ctx.kind.eps, ctx.kind.smooth or not has_cuts(ctx.kind)),
+        tol.min_interior_gap(ctx.kind.eps, ctx.kind.is_curved or not simplex_supports(ctx.kind)),
     )
     rtol, atol = rtol[:, None, None], at_least(xp, frame.atol, ctx.kind.eps)[:, None, None]
-    budget = xp.where(plan.budget < _MOST_STEPS, plan.budget, _MOST_STEPS)
-    program = ConeProgram(rows, (ConeShape(slopes[0]),), None, rtol, atol, budget)
+    max_steps = xp.where(plan.max_iterations < _MAX_STEPS, plan.max_iterations, _MAX_STEPS)
+    program = ConeProgram(rows, (ConeConstants(slopes[0]),), None, rtol, atol, max_steps)
     if frame.constraints is None:
-        return Posed(program, to_parts(ctx, frame.target), slope, None, None)
+        return Formulation(program, to_components(ctx, frame.target), slope, None, None)
 
-    region = frame.constraints.region.after(ctx, frame.objective)
-    as_equalities = plan.planes_as_equalities if has_straight_rows(ctx.kind) else None
-    shapes = []
-    for block, own in zip(region.blocks, slopes, strict=True):
+    feasible_set = frame.constraints.feasible_set.with_first_block(ctx, frame.objective)
+    as_equalities = plan.planes_as_equalities if has_linear_rows(ctx.kind) else None
+    constants = []
+    for block, block_slope in zip(feasible_set.blocks, slopes, strict=True):
         half_width = block.cones().per_cone(ctx, block.half_width(ctx)[:, None, :])
         has_interior = ctx.as_real(half_width > rtol)
-        if block.straight:
-            half_width = if_set(xp, as_equalities, 0.0, half_width)
-        shapes.append(ConeShape(own, half_width, has_interior))
+        if block.is_linear:
+            half_width = where_option(xp, as_equalities, 0.0, half_width)
+        constants.append(ConeConstants(block_slope, half_width, has_interior))
     # An attempt that treats half planes as equalities only needs to improve the lower bound. So it
     # stops when the gap is closed, whatever is left of the shifts.
-    least_shift = if_set(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
-    program = program._replace(shapes=tuple(shapes), least_shift=least_shift)
-    limits = tuple(block.cone_limits(ctx) for block in region.blocks)
-    return Posed(program, to_parts(ctx, region.centre(ctx)), slope, limits, region)
+    min_shift = where_option(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
+    program = program._replace(constants=tuple(constants), min_shift=min_shift)
+    limits = tuple(block.cone_limits(ctx) for block in feasible_set.blocks)
+    return Formulation(
+        program, to_components(ctx, feasible_set.centre(ctx)), slope, limits, feasible_set
+    )
 
 
-def first_iterate(ctx: Context, structure: Structure, posed: Posed, wanted: Array) -> Iterate:
+def first_iterate(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, selected: Array
+) -> Iterate:
     """Return the starting point: x = 0, e = START_WIDTH, and duals that are exactly centred.
 
     Each constraint gets a shift that puts x = 0 well inside its cone. Each dual is
     `mu slack / <slack, slack>`, which gives every cone the gap mu. The duals need not be feasible.
 
-    A lane is DONE at once if it is not `wanted`, if it has no budget, or if x = 0 is feasible and
+    A lane is DONE at once if it is not `selected`, if it has no budget, or if x = 0 is feasible and
     has an error within `atol`.
     """
-    xp, program, count = ctx.xp, posed.program, posed.target.shape[0]
-    error = ctx.full((count, 1, 1), tol.START_WIDTH)
-    slacks, inverses, shifts, going = [], [], [], []
-    for k, u in enumerate(structure.by_block(-posed.target)):
-        cones, slope = structure.cones[k], program.shapes[k].slope
-        size, t, shift = cones.size(ctx, u), slope * error, None
-        if posed.limits is None:
-            going.append(xp.any(size > program.atol, axis=2))
+    xp, program, lane_count = ctx.xp, formulation.program, formulation.target.shape[0]
+    error = ctx.full((lane_count, 1, 1), tol.START_RADIUS_FACTOR)
+    slacks, inverses, shifts, needs_steps = [], [], [], []
+    for k, u in enumerate(layout.split_by_block(-formulation.target)):
+        cones, slope = layout.cones[k], program.constants[k].slope
+        u_norm, t, shift = cones.size(ctx, u), slope * error, None
+        if formulation.limits is None:
+            needs_steps.append(xp.any(u_norm > program.atol, axis=2))
         else:
-            room = at_most(xp, (tol.START_WIDTH - 1) * size, tol.MOST_START_ROOM)
-            outside = size - posed.limits[k] + room + cones.start_width
-            shift = at_least(xp, outside, 0.0) * (1 - slope)
-            t = t + posed.limits[k] + shift
-            going.append(xp.any(size - posed.limits[k] > slope * program.atol, axis=2))
-        slacks.append(slack := cones.vector(ctx, t, u))
-        inverses.append(slack / cones.inner(ctx, slack, slack))
+            margin = at_most(xp, (tol.START_RADIUS_FACTOR - 1) * u_norm, tol.MAX_START_SLACK)
+            needed_shift = u_norm - formulation.limits[k] + margin + cones.min_start_slack
+            shift = at_least(xp, needed_shift, 0.0) * (1 - slope)
+            t = t + formulation.limits[k] + shift
+            needs_steps.append(
+                xp.any(u_norm - formulation.limits[k] > slope * program.atol, axis=2)
+            )
+        slacks.append(slack := cones.slack_vector(ctx, t, u))
+        inverses.append(slack / cones.lorentz_product(ctx, slack, slack))
         shifts.append(shift)
     # Choose mu so that the p of the objective's cones add up to 1.
-    mu = 1 / xp.sum(inverses[0][:, :1, : structure.objective.count], axis=2, keepdims=True)
+    mu = 1 / xp.sum(inverses[0][:, :1, : layout.objective.count], axis=2, keepdims=True)
     pairs = tuple(
         ConePair(slack, mu * inverse, mu + xp.zeros_like(slack[:, :1, :]), shift)
         for slack, inverse, shift in zip(slacks, inverses, shifts, strict=True)
     )
-    steps = ctx.integers((count,), 0)
+    steps = ctx.full_int((lane_count,), 0)
     return Iterate(
-        phase=xp.where(wanted & reduce(or_, going)[:, 0] & (program.budget > 0), steps, DONE),
-        x=ctx.full((count, 1, ctx.kind.basis_size - 1), 0),
+        phase=xp.where(
+            selected & reduce(or_, needs_steps)[:, 0] & (program.max_steps > 0), steps, DONE
+        ),
+        x=ctx.full((lane_count, 1, ctx.kind.basis_size - 1), 0),
         error=error,
         pairs=pairs,
-        gap=mu * structure.cone_count,
-        shift_cost=None if posed.limits is None else dual_cost(ctx, shifts, pairs),
-        closed=None if posed.limits is None else error < 0,
+        gap=mu * layout.cone_count,
+        shift_cost=None if formulation.limits is None else dual_cost(ctx, shifts, pairs),
+        is_gap_closed=None if formulation.limits is None else error < 0,
         steps=steps,
     )
 
 
 def slacks_at(
-    ctx: Context, structure: Structure, posed: Posed, x: Array, error: Array, shifts: list[Array]
+    ctx: Context,
+    layout: ConeLayout,
+    formulation: Formulation,
+    x: Array,
+    error: Array,
+    shifts: list[Array],
 ) -> list[Array]:
     """Compute each block's slacks (t, u) from x, the error and the shifts.
 
     The steps only update the slacks, so theirs can differ from these by round-off.
     """
-    offsets = structure.by_block(forward(ctx, posed.program.rows, x[:, 0, :]) - posed.target)
+    offsets = layout.split_by_block(
+        forward(ctx, formulation.program.rows, x[:, 0, :]) - formulation.target
+    )
     slacks = []
     for k, u in enumerate(offsets):
-        t = posed.program.shapes[k].slope * error
-        t = t if posed.limits is None else t + posed.limits[k] + shifts[k]
-        slacks.append(structure.cones[k].vector(ctx, t, u))
+        t = formulation.program.constants[k].slope * error
+        t = t if formulation.limits is None else t + formulation.limits[k] + shifts[k]
+        slacks.append(layout.cones[k].slack_vector(ctx, t, u))
     return slacks

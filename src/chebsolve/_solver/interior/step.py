@@ -33,19 +33,26 @@ functions that take `xp` work entry by entry, for `engine.fused`.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..._core.arrays import Array, Namespace, at_most, moved
+from ..._core.arrays import Array, Namespace, add_scaled, at_most
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from .cone import (
     ConePair,
     affine_eigenvalues,
-    corrected_dual,
-    dual_move,
+    corrector_target,
+    dual_direction,
     inverse_max_step,
-    scaling_of,
+    nesterov_todd_scaling,
 )
-from .structure import Structure
-from .system import ConeProgram, Direction, direction, direction_to, factor, weighted_total
+from .cone_layout import ConeLayout
+from .system import (
+    ConeProgram,
+    PrimalDirection,
+    complete_direction,
+    factorise_normal_equations,
+    solve_for_direction,
+    weighted_head_sum,
+)
 
 
 class Iterate(NamedTuple):
@@ -68,11 +75,11 @@ class Iterate(NamedTuple):
     pairs: tuple[ConePair, ...]
     gap: Array
     shift_cost: Array
-    closed: Array
+    is_gap_closed: Array
     steps: Array
 
 
-def _largest(ctx: Context, blocks: list[Array]) -> Array:
+def _max_over_cones(ctx: Context, blocks: list[Array]) -> Array:
     """Return the maximum over the cones of all blocks. The last axis stays, with length 1."""
     joined = blocks[0] if len(blocks) == 1 else ctx.xp.concat(blocks, axis=2)
     return ctx.xp.max(joined, axis=2, keepdims=True)
@@ -83,7 +90,7 @@ def dual_cost(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair])
 
     To first order, the optimum would fall by this much if each cone were widened by its amount.
     """
-    return weighted_total(ctx, amounts, [pair.dual for pair in pairs])
+    return weighted_head_sum(ctx, amounts, [pair.dual for pair in pairs])
 
 
 def _sigma(xp: Namespace, inverse_step: Array) -> Array:
@@ -92,16 +99,16 @@ def _sigma(xp: Namespace, inverse_step: Array) -> Array:
     Sigma is the fraction of the gap that the corrector aims to keep. The length is the predictor's
     longest step inside the cones, and `inverse_step` is 1 / length - 1/2.
     """
-    share = (inverse_step - 0.5) / (inverse_step + 0.5)
-    return share * share + tol.LEAST_CENTRING
+    shortfall = (inverse_step - 0.5) / (inverse_step + 0.5)
+    return shortfall * shortfall + tol.MIN_CENTRING
 
 
-def _centring(xp: Namespace, inverse_step: Array, gap: Array, cones: Array) -> Array:
-    """Return mu, the corrector's target for the gap of each cone. `cones` is their number."""
-    return _sigma(xp, inverse_step) * gap / cones
+def _target_mu(xp: Namespace, inverse_step: Array, gap: Array, cone_count: Array) -> Array:
+    """Return mu, the corrector's target for the gap of each cone. `cone_count` is their number."""
+    return _sigma(xp, inverse_step) * gap / cone_count
 
 
-def _centring_with_shifts(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+def _target_mu_with_shifts(xp: Namespace, *scalars: Array) -> tuple[Array, Array]:
     """Return mu for a problem with constraints, and the fraction to remove of a large shift.
 
     Sigma multiplies a gap that is raised to a multiple of the shifts' cost, since narrower cones
@@ -109,37 +116,48 @@ def _centring_with_shifts(xp: Namespace, *numbers: Array) -> tuple[Array, Array]
     then the whole of each shift is removed. Otherwise the fraction is 1 - sigma, so that a large
     shift falls as fast as the gap.
     """
-    inverse_step, gap, cones, shift_cost, closed, rtol, error = numbers
-    wide = xp.maximum(gap, at_most(xp, tol.GAP_OVER_SHIFTS * shift_cost, tol.WIDEST_GAP))
+    inverse_step, gap, cone_count, shift_cost, is_gap_closed, rtol, error = scalars
+    raised_gap = xp.maximum(
+        gap, at_most(xp, tol.GAP_FLOOR_PER_SHIFT_COST * shift_cost, tol.MAX_GAP_FLOOR)
+    )
     sigma = _sigma(xp, inverse_step)
-    target_gap = xp.maximum(xp.where(closed, wide, sigma * wide), tol.NARROWEST_GAP * rtol * error)
-    return target_gap / cones, xp.where(closed, 1.0, 1 - sigma)
+    target_gap = xp.maximum(
+        xp.where(is_gap_closed, raised_gap, sigma * raised_gap),
+        tol.MIN_TARGET_GAP_FRACTION * rtol * error,
+    )
+    return target_gap / cone_count, xp.where(is_gap_closed, 1.0, 1 - sigma)
 
 
-def _shrink(xp: Namespace, shift: Array, half_width: Array, slowly: Array) -> Array:
+def _shift_reduction(
+    xp: Namespace, shift: Array, half_width: Array, reduction_fraction: Array
+) -> Array:
     """Return the amount of each shift that a full step removes.
 
     That is all of it, unless it exceeds the constraint's half width, as an equality's always does.
-    Then it is the fraction `slowly`.
+    Then it is the fraction `reduction_fraction`.
     """
-    return xp.where(shift > half_width, shift * slowly, shift)
+    return xp.where(shift > half_width, shift * reduction_fraction, shift)
 
 
-def _step_length(xp: Namespace, inverse_step: Array, error_move: Array) -> Array:
+def _step_length(xp: Namespace, inverse_step: Array, de: Array) -> Array:
     """Return the step length, at most 1, from the largest `inverse_max_step` of any cone.
 
     The step goes most of the way to the nearest boundary. A short step stops further from it, as
     the point is already badly centred.
     """
     # Make the length NaN if the direction is. A long maximum in XLA passes over NaN.
-    inverse_step = inverse_step + 0.0 * error_move
-    longest = 1.0 / xp.where(inverse_step < tol.TO_BOUNDARY, tol.TO_BOUNDARY, inverse_step)
-    share = tol.TO_BOUNDARY - tol.SHORT_STEP_CAUTION + tol.SHORT_STEP_CAUTION * longest
-    length = longest * share
+    inverse_step = inverse_step + 0.0 * de
+    max_length = 1.0 / xp.where(
+        inverse_step < tol.FRACTION_TO_BOUNDARY, tol.FRACTION_TO_BOUNDARY, inverse_step
+    )
+    boundary_fraction = (
+        tol.FRACTION_TO_BOUNDARY - tol.SHORT_STEP_BACKOFF + tol.SHORT_STEP_BACKOFF * max_length
+    )
+    length = max_length * boundary_fraction
     return xp.where(length > 1.0, 1.0, length)
 
 
-def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate) -> Iterate:
+def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -> Iterate:
     """Take one Mehrotra predictor-corrector step, and decide whether each lane needs another.
 
     With Q the Nesterov-Todd scaling of `cone.py`, the predictor and the corrector each solve the
@@ -149,55 +167,69 @@ def step(ctx: Context, structure: Structure, program: ConeProgram, old: Iterate)
         new (p, y) = (p*, y*) - Q(dt, du)                (linearised complementarity)
         M' (new y) = 0,   sum(slope (new p)) = 1         (dual feasibility)
 
-    where `shrink` is the amount of each shift to remove, and (p*, y*) is a target for each cone's
+    where `normaliser` is the amount of each shift to remove, and (p*, y*) is a target for each cone's
     dual. `system.py` reduces them to equation (5) of docs/method.md. The two solves differ only in
     their right-hand sides, so they share one factorisation.
     """
     pairs, fused, blocks = old.pairs, ctx.engine.fused, range(len(old.pairs))
     # Compute the scaling, and factorise the normal matrix.
-    scalings = [scaling_of(ctx, structure.cones[k], pairs[k]) for k in blocks]
-    shifts = None if old.closed is None else [pair.shift for pair in pairs]
-    system, imbalance_move = factor(ctx, structure, program, scalings, shifts)
+    scalings = [nesterov_todd_scaling(ctx, layout.cones[k], pairs[k]) for k in blocks]
+    shifts = None if old.is_gap_closed is None else [pair.shift for pair in pairs]
+    system, dx_correction = factorise_normal_equations(ctx, layout, program, scalings, shifts)
 
     # The predictor, or affine-scaling direction, has (p*, y*) = 0 and removes the whole of each
     # shift, so it would close the gap at once. How far it could go sets mu.
-    affine = direction(ctx, structure, program, system, imbalance_move, 0.0, shifts).slacks
-    predicted = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, affine[k]) for k in blocks]
-    inverse_step, shrinks = _largest(ctx, [own[1] for own in predicted]), None
-    numbers = (inverse_step, old.gap, float(structure.cone_count))
+    d_affine = complete_direction(ctx, layout, program, system, dx_correction, 0.0, shifts).slacks
+    affine_spectra = [
+        affine_eigenvalues(ctx, scalings[k], pairs[k].slack, d_affine[k]) for k in blocks
+    ]
+    inverse_step, shift_reductions = (
+        _max_over_cones(ctx, [spectrum[1] for spectrum in affine_spectra]),
+        None,
+    )
+    scalars = (inverse_step, old.gap, float(layout.cone_count))
     if shifts is None:
-        mu = fused(_centring, *numbers)
+        mu = fused(_target_mu, *scalars)
     else:
-        of_shifts = (old.shift_cost, old.closed, program.rtol, old.error)
-        mu, slowly = fused(_centring_with_shifts, *numbers, *of_shifts)
-        shrinks = [fused(_shrink, shifts[k], program.shapes[k].half_width, slowly) for k in blocks]
+        shift_scalars = (old.shift_cost, old.is_gap_closed, program.rtol, old.error)
+        mu, reduction_fraction = fused(_target_mu_with_shifts, *scalars, *shift_scalars)
+        shift_reductions = [
+            fused(_shift_reduction, shifts[k], program.constants[k].half_width, reduction_fraction)
+            for k in blocks
+        ]
 
     # The corrector aims at the central path for that mu, with Mehrotra's second-order term.
     targets = [
-        corrected_dual(ctx, scalings[k], pairs[k].slack, affine[k], predicted[k][0], mu)
+        corrector_target(ctx, scalings[k], pairs[k].slack, d_affine[k], affine_spectra[k][0], mu)
         for k in blocks
     ]
-    move = direction_to(ctx, structure, program, system, targets, shrinks)
+    primal_direction = solve_for_direction(ctx, layout, program, system, targets, shift_reductions)
     # Recover the directions of the duals, and find where each direction leaves its cone.
-    moves, inverse_steps = [], []
+    pair_directions, inverse_steps = [], []
     for k in blocks:
-        scaling, pair, slack = scalings[k], pairs[k], move.slacks[k]
-        dual = dual_move(ctx, scaling, pair.dual, targets[k], slack)
-        moves.append(ConePair(slack, dual, None, shrinks and shrinks[k]))
-        both = [
-            inverse_max_step(ctx, scaling, pair.slack, scaling.slack_square, slack),
-            inverse_max_step(ctx, scaling, pair.dual, scaling.dual_square, dual),
+        scaling, pair, d_slack = scalings[k], pairs[k], primal_direction.slacks[k]
+        d_dual = dual_direction(ctx, scaling, pair.dual, targets[k], d_slack)
+        pair_directions.append(
+            ConePair(d_slack, d_dual, None, shift_reductions and shift_reductions[k])
+        )
+        slack_and_dual = [
+            inverse_max_step(ctx, scaling, pair.slack, scaling.slack_square, d_slack),
+            inverse_max_step(ctx, scaling, pair.dual, scaling.dual_square, d_dual),
         ]
-        inverse_steps.append(ctx.xp.concat(both, axis=1))
+        inverse_steps.append(ctx.xp.concat(slack_and_dual, axis=1))
 
     # The slacks and the duals have a step length each, so `lengths` is (lanes, 2, 1).
-    lengths = fused(_step_length, _largest(ctx, inverse_steps), move.error)
-    shorter, failed = fused(_shorter, lengths[:, 0, 0], lengths[:, 1, 0])
-    new = _moved(ctx, old, move, moves, lengths[:, :1, :], lengths[:, 1:, :])
-    return _assessed(ctx, structure, program, ctx.engine.unless(failed, lambda: old, new), shorter)
+    lengths = fused(_step_length, _max_over_cones(ctx, inverse_steps), primal_direction.error)
+    shorter_length, has_failed = fused(_shorter_step, lengths[:, 0, 0], lengths[:, 1, 0])
+    new = _apply_step(
+        ctx, old, primal_direction, pair_directions, lengths[:, :1, :], lengths[:, 1:, :]
+    )
+    return _check_convergence(
+        ctx, layout, program, ctx.engine.where_rare(has_failed, lambda: old, new), shorter_length
+    )
 
 
-def _shorter(xp: Namespace, length: Array, dual_length: Array) -> tuple[Array, Array]:
+def _shorter_step(xp: Namespace, length: Array, dual_length: Array) -> tuple[Array, Array]:
     """Return the shorter of the two step lengths, and whether it is NaN or not positive.
 
     A lane whose step has failed in that way keeps its old iterate, and stops.
@@ -206,84 +238,91 @@ def _shorter(xp: Namespace, length: Array, dual_length: Array) -> tuple[Array, A
     return shorter, ~(shorter > 0.0)
 
 
-def _shrunk(xp: Namespace, shift: Array, shrink: Array, length: Array) -> Array:
+def _remaining_shift(xp: Namespace, shift: Array, reduction: Array, length: Array) -> Array:
     """Return what is left of a shift after a step of that length."""
-    return shift - length * shrink
+    return shift - length * reduction
 
 
-def _moved(
+def _apply_step(
     ctx: Context,
     old: Iterate,
-    move: Direction,
-    moves: Sequence[ConePair],
+    primal_direction: PrimalDirection,
+    pair_directions: Sequence[ConePair],
     length: Array,
     dual_length: Array,
 ) -> Iterate:
-    """Return the iterate after a step. Its gaps are still the old ones, until `_assessed`.
+    """Return the iterate after a step. Its gaps are still the old ones, until `_check_convergence`.
 
     The unknowns, the error, the slacks and the shifts move by `length`, and the duals by
     `dual_length`.
     """
     fused, pairs = ctx.engine.fused, []
-    for (slack, dual, gaps, shift), own in zip(old.pairs, moves, strict=True):
+    for (slack, dual, gaps, shift), d_pair in zip(old.pairs, pair_directions, strict=True):
         slack, dual = (
-            fused(moved, slack, own.slack, length),
-            fused(moved, dual, own.dual, dual_length),
+            fused(add_scaled, slack, d_pair.slack, length),
+            fused(add_scaled, dual, d_pair.dual, dual_length),
         )
-        shift = None if shift is None else fused(_shrunk, shift, own.shift, length)
+        shift = None if shift is None else fused(_remaining_shift, shift, d_pair.shift, length)
         pairs.append(ConePair(slack, dual, gaps, shift))
-    x, error = fused(moved, old.x, move.x, length), fused(moved, old.error, move.error, length)
+    x, error = (
+        fused(add_scaled, old.x, primal_direction.x, length),
+        fused(add_scaled, old.error, primal_direction.error, length),
+    )
     return Iterate(old.phase, x, error, tuple(pairs), *old[4:])
 
 
-def _is_open(xp: Namespace, gap: Array, error: Array, rtol: Array, atol: Array) -> Array:
+def _is_gap_open(xp: Namespace, gap: Array, error: Array, rtol: Array, atol: Array) -> Array:
     """Mark the lanes whose gap is above the tolerance. Without constraints, these go on."""
     return rtol * error + atol < gap
 
 
-def _is_open_or_shifted(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+def _stopping_test_with_shifts(xp: Namespace, *scalars: Array) -> tuple[Array, Array]:
     """Mark the lanes of a problem with constraints that go on, and those whose gap is closed.
 
     A lane goes on until its gap is closed and its shifts are harmless. It also stops if the cost of
     its shifts is so large that the constraints appear to be infeasible.
     """
-    gap, error, rtol, atol, shift_cost, interior_cost, largest_shift, least_shift = numbers
+    gap, error, rtol, atol, shift_cost, interior_cost, largest_shift, min_shift = scalars
     # `interior_cost` is the number of cones times the sum of p over the constraints that have an
     # interior. A point on the central path is about mu / p inside each cone, which is at least gap
     # / interior_cost for those constraints. A smaller shift leaves the point feasible.
-    harmless = xp.minimum(tol.SHIFT_SHARE * gap / interior_cost, rtol)
-    closed = gap + shift_cost < rtol * error + atol
-    going = ~closed | (largest_shift > harmless + least_shift)
-    return going & (shift_cost < tol.CONFLICT_GAP), closed
+    harmless_shift = xp.minimum(tol.HARMLESS_SHIFT_FRACTION * gap / interior_cost, rtol)
+    is_gap_closed = gap + shift_cost < rtol * error + atol
+    should_continue = ~is_gap_closed | (largest_shift > harmless_shift + min_shift)
+    return should_continue & (shift_cost < tol.INFEASIBLE_SHIFT_COST), is_gap_closed
 
 
-def _next_phase(xp: Namespace, *numbers: Array) -> tuple[Array, Array]:
+def _next_phase(xp: Namespace, *scalars: Array) -> tuple[Array, Array]:
     """Return the next phase, and the new count of steps.
 
     A lane is DONE if it need not go on, its step was too short, or it has used up its budget.
     """
-    phase, steps, budget, going, length = numbers
+    phase, steps, max_steps, should_continue, length = scalars
     steps = steps + 1
-    return xp.where(going & (length > tol.LEAST_STEP) & (steps < budget), phase, DONE), steps
+    return xp.where(
+        should_continue & (length > tol.MIN_STEP_LENGTH) & (steps < max_steps), phase, DONE
+    ), steps
 
 
-def _assessed(
-    ctx: Context, structure: Structure, program: ConeProgram, new: Iterate, length: Array
+def _check_convergence(
+    ctx: Context, layout: ConeLayout, program: ConeProgram, new: Iterate, length: Array
 ) -> Iterate:
     """Measure the duality gap after a step of that length, and decide whether to take another."""
     xp, fused, pairs, gap = ctx.xp, ctx.engine.fused, [], None
-    for cones, (slack, dual, _, shift) in zip(structure.cones, new.pairs, strict=True):
-        pairs.append(ConePair(slack, dual, cones.inner(ctx, slack, dual), shift))
-        own = xp.sum(pairs[-1].gaps, axis=2, keepdims=True)
-        gap = own if gap is None else gap + own
-    shift_cost, closed, numbers = None, None, (gap, new.error, program.rtol, program.atol)
-    if new.closed is None:
-        going = fused(_is_open, *numbers)
+    for cones, (slack, dual, _, shift) in zip(layout.cones, new.pairs, strict=True):
+        pairs.append(ConePair(slack, dual, cones.lorentz_product(ctx, slack, dual), shift))
+        block_gap = xp.sum(pairs[-1].gaps, axis=2, keepdims=True)
+        gap = block_gap if gap is None else gap + block_gap
+    shift_cost, is_gap_closed, scalars = None, None, (gap, new.error, program.rtol, program.atol)
+    if new.is_gap_closed is None:
+        should_continue = fused(_is_gap_open, *scalars)
     else:
-        shifts, interiors = [x.shift for x in pairs], [x.has_interior for x in program.shapes]
+        shifts, has_interior = [x.shift for x in pairs], [x.has_interior for x in program.constants]
         shift_cost = dual_cost(ctx, shifts, pairs)
-        interior_cost = structure.cone_count * dual_cost(ctx, interiors, pairs)
-        of_shifts = (shift_cost, interior_cost, _largest(ctx, shifts), program.least_shift)
-        going, closed = fused(_is_open_or_shifted, *numbers, *of_shifts)
-    phase, steps = fused(_next_phase, new.phase, new.steps, program.budget, going[:, 0, 0], length)
-    return Iterate(phase, new.x, new.error, tuple(pairs), gap, shift_cost, closed, steps)
+        interior_cost = layout.cone_count * dual_cost(ctx, has_interior, pairs)
+        shift_scalars = (shift_cost, interior_cost, _max_over_cones(ctx, shifts), program.min_shift)
+        should_continue, is_gap_closed = fused(_stopping_test_with_shifts, *scalars, *shift_scalars)
+    phase, steps = fused(
+        _next_phase, new.phase, new.steps, program.max_steps, should_continue[:, 0, 0], length
+    )
+    return Iterate(phase, new.x, new.error, tuple(pairs), gap, shift_cost, is_gap_closed, steps)

@@ -24,16 +24,16 @@ cone supplies its terms as `NormalTerms`, and the `matrices` package forms and f
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..._core.arrays import Array, Namespace, join
+from ..._core.arrays import Array, Namespace, broadcast_concat
 from ..._core.context import Context
 from ..constraints.block import NormalTerms
 from ..matrices.normal import RowWeights
-from ..matrices.row_map import RowMap, adjoint, forward, normal_matrix, with_groups
+from ..matrices.row_map import RowMap, add_group_terms, adjoint, forward, normal_matrix
 from .cone import Scaling
-from .structure import Structure
+from .cone_layout import ConeLayout
 
 
-class ConeShape(NamedTuple):
+class ConeConstants(NamedTuple):
     """The constants of one block's cones. Each is (lanes, 1, cones), or has one shared lane.
 
     Attributes:
@@ -65,14 +65,14 @@ class ConeProgram(NamedTuple):
     """
 
     rows: RowMap
-    shapes: tuple[ConeShape, ...]
-    least_shift: Array
+    constants: tuple[ConeConstants, ...]
+    min_shift: Array
     rtol: Array
     atol: Array
-    budget: Array
+    max_steps: Array
 
 
-class Direction(NamedTuple):
+class PrimalDirection(NamedTuple):
     """The primal half of a search direction.
 
     Attributes:
@@ -86,7 +86,7 @@ class Direction(NamedTuple):
     slacks: list[Array]
 
 
-class System(NamedTuple):
+class NormalEquations(NamedTuple):
     """The factorised normal equations, with de eliminated by its Schur complement:
 
         de = (s + c' N^-1 r) / (k - c' N^-1 c),    dx = N^-1 r + de N^-1 c.
@@ -102,7 +102,7 @@ class System(NamedTuple):
     solve: Callable[[Array], Array]
     terms: list[NormalTerms]
     coupling: Array
-    response: Array
+    dx_per_de: Array
     schur: Array
 
 
@@ -111,7 +111,7 @@ def dot(ctx: Context, first: Array, second: Array) -> Array:
     return ctx.xp.vecdot(first, second)[:, :, None]
 
 
-def weighted_total(ctx: Context, weights: Sequence[Array], vectors: Sequence[Array]) -> Array:
+def weighted_head_sum(ctx: Context, weights: Sequence[Array], vectors: Sequence[Array]) -> Array:
     """Return the sum over all cones of a weight times entry 0 of a vector, as (lanes, 1, 1).
 
     Each sequence has one array for each block.
@@ -122,129 +122,141 @@ def weighted_total(ctx: Context, weights: Sequence[Array], vectors: Sequence[Arr
     return total
 
 
-def along_rows(ctx: Context, parts: list[Array]) -> Array:
+def concat_blocks(ctx: Context, blocks: list[Array]) -> Array:
     """Join one array for each block along the last axis, in the order of the rows."""
-    return parts[0] if len(parts) == 1 else join(ctx.xp, parts, axis=2)
+    return blocks[0] if len(blocks) == 1 else broadcast_concat(ctx.xp, blocks, axis=2)
 
 
-def _per_t(ctx: Context, terms: list[NormalTerms], changes: Sequence[Array]) -> Array:
+def _multiplier_decrease(ctx: Context, terms: list[NormalTerms], dt: Sequence[Array]) -> Array:
     """Return `a0 a1 dt` as (lanes, components, rows), given each block's changes dt.
 
     This is the amount by which those changes of t lower the rows' multipliers y.
     """
-    return along_rows(ctx, [own.per_t(changes[k]) for k, own in enumerate(terms)])
+    return concat_blocks(
+        ctx, [block_terms.dual_change_per_t(dt[k]) for k, block_terms in enumerate(terms)]
+    )
 
 
 def _joined_axes(ctx: Context, terms: list[NormalTerms]) -> Array | None:
     """Join the blocks' `NormalTerms.axis`, with zeros where a block has none. None if none has."""
-    if all(own.axis is None for own in terms):
+    if all(block_terms.axis is None for block_terms in terms):
         return None
-    return along_rows(
-        ctx, [ctx.xp.zeros_like(x.joint_axis) if x.axis is None else x.axis for x in terms]
+    return concat_blocks(
+        ctx, [ctx.xp.zeros_like(x.group_axis) if x.axis is None else x.axis for x in terms]
     )
 
 
-def _stiffness(xp: Namespace, along: Array, spread: Array) -> Array:
-    """Return `a0**2 - spread`, the fall of each cone's p for a unit increase of its t."""
-    return along * along - spread
+def _p_decrease_per_t(xp: Namespace, a0: Array, identity_weight: Array) -> Array:
+    """Return `a0**2 - identity_weight`, the fall of each cone's p for a unit increase of its t."""
+    return a0 * a0 - identity_weight
 
 
-def factor(
+def factorise_normal_equations(
     ctx: Context,
-    structure: Structure,
+    layout: ConeLayout,
     program: ConeProgram,
     scalings: Sequence[Scaling],
     shifts: Sequence[Array] | None,
-) -> tuple[System, Array | None]:
+) -> tuple[NormalEquations, Array | None]:
     """Form and factorise the normal equations for these scalings.
 
-    The second result is -N^-1 r for the predictor, in which y* = 0 and `shrink` is the whole of
+    The second result is -N^-1 r for the predictor, in which y* = 0 and `normaliser` is the whole of
     `shifts`. It is found in the same solve as N^-1 c. Without shifts r is 0, and it is None.
     """
-    xp, rows, terms, slopes, spreads, stiffness = ctx.xp, program.rows, [], [], [], []
-    for k, (_, axis, spread, *_) in enumerate(scalings):
-        terms.append(own := structure.cones[k].normal_terms(ctx, axis, spread))
-        slopes.append(program.shapes[k].slope)
-        spreads.append(own.spread)
-        stiffness.append(ctx.engine.fused(_stiffness, axis[:, :1, :], spread))
+    xp, rows, terms, slopes, identity_weights, p_decreases = ctx.xp, program.rows, [], [], [], []
+    for k, (_, axis, identity_weight, *_) in enumerate(scalings):
+        terms.append(block_terms := layout.cones[k].normal_terms(ctx, axis, identity_weight))
+        slopes.append(program.constants[k].slope)
+        identity_weights.append(block_terms.identity_weight)
+        p_decreases.append(ctx.engine.fused(_p_decrease_per_t, axis[:, :1, :], identity_weight))
     # Form N. The term a1 a1' of a ball couples its rows, and so is added separately.
     normal = normal_matrix(
-        ctx, rows, RowWeights(along_rows(ctx, spreads), _joined_axes(ctx, terms))
+        ctx, rows, RowWeights(concat_blocks(ctx, identity_weights), _joined_axes(ctx, terms))
     )
-    for k, own in enumerate(terms):
-        if own.joint_axis is not None:
-            start = sum(cones.rows for cones in structure.cones[:k])
-            normal = with_groups(ctx, normal, rows, start, structure.cones[k].count, own.joint_axis)
+    for k, block_terms in enumerate(terms):
+        if block_terms.group_axis is not None:
+            start = sum(cones.rows for cones in layout.cones[:k])
+            normal = add_group_terms(
+                ctx, normal, rows, start, layout.cones[k].count, block_terms.group_axis
+            )
     # Factorise N, and solve for c and for the predictor's -r together.
-    solve, multipliers, imbalance_move = normal.solver(ctx), _per_t(ctx, terms, slopes), None
+    solve, multipliers, dx_correction = (
+        normal.factorise(ctx),
+        _multiplier_decrease(ctx, terms, slopes),
+        None,
+    )
     if shifts is not None:
-        multipliers = xp.concat([multipliers, _per_t(ctx, terms, shifts)], axis=1)
+        multipliers = xp.concat([multipliers, _multiplier_decrease(ctx, terms, shifts)], axis=1)
     coupling = adjoint(ctx, rows, multipliers)
-    response = solve(coupling)
+    dx_per_de = solve(coupling)
     if shifts is not None:
-        coupling, response, imbalance_move = (
+        coupling, dx_per_de, dx_correction = (
             coupling[:, :1, :],
-            response[:, :1, :],
-            response[:, 1:, :],
+            dx_per_de[:, :1, :],
+            dx_per_de[:, 1:, :],
         )
-    schur = weighted_total(ctx, slopes, stiffness) - dot(ctx, coupling, response)
-    return System(solve, terms, coupling, response, schur), imbalance_move
+    schur = weighted_head_sum(ctx, slopes, p_decreases) - dot(ctx, coupling, dx_per_de)
+    return NormalEquations(solve, terms, coupling, dx_per_de, schur), dx_correction
 
 
-def _error_move(xp: Namespace, weight: Array, coupled: Array, schur: Array) -> Array:
+def _error_direction(xp: Namespace, p_sum: Array, c_dot_correction: Array, schur: Array) -> Array:
     """Return de = (s + c' N^-1 r) / schur, where s = weight - 1 and c' N^-1 r = -coupled."""
-    return (weight - coupled - 1.0) / schur
+    return (p_sum - c_dot_correction - 1.0) / schur
 
 
-def _x_move(xp: Namespace, response: Array, error: Array, imbalance_move: Array) -> Array:
-    """Return dx = de N^-1 c + N^-1 r, where `error` is de and N^-1 r = -imbalance_move."""
-    return response * error - imbalance_move
+def _x_direction(xp: Namespace, dx_per_de: Array, de: Array, dx_correction: Array) -> Array:
+    """Return dx = de N^-1 c + N^-1 r, where `de` is de and N^-1 r = -imbalance_move."""
+    return dx_per_de * de - dx_correction
 
 
-def direction(
+def complete_direction(
     ctx: Context,
-    structure: Structure,
+    layout: ConeLayout,
     program: ConeProgram,
-    system: System,
-    imbalance_move: Array | None,
-    weight: Array,
-    shrinks: Sequence[Array] | None,
-) -> Direction:
+    system: NormalEquations,
+    dx_correction: Array | None,
+    p_sum: Array,
+    shift_reductions: Sequence[Array] | None,
+) -> PrimalDirection:
     """Complete the solution of the normal equations, and derive the directions of the slacks.
 
-    `imbalance_move` is -N^-1 r, or None if r = 0. `weight` is sum(slope p*), so s = weight - 1.
-    `shrinks` has the amount to remove of each block's shifts, or is None for none.
+    `dx_correction` is -N^-1 r, or None if r = 0. `p_sum` is sum(slope p*), so s = weight - 1.
+    `shift_reductions` has the amount to remove of each block's shifts, or is None for none.
     """
-    if imbalance_move is None:
-        error = (weight - 1.0) / system.schur
-        x = system.response * error
+    if dx_correction is None:
+        de = (p_sum - 1.0) / system.schur
+        dx = system.dx_per_de * de
     else:
-        coupled, fused = dot(ctx, system.coupling, imbalance_move), ctx.engine.fused
-        error = fused(_error_move, weight, coupled, system.schur)
-        x = fused(_x_move, system.response, error, imbalance_move)
+        c_dot_correction, fused = dot(ctx, system.coupling, dx_correction), ctx.engine.fused
+        de = fused(_error_direction, p_sum, c_dot_correction, system.schur)
+        dx = fused(_x_direction, system.dx_per_de, de, dx_correction)
     # du = M dx, and dt = slope de - shrink.
-    slacks = []
-    for k, u in enumerate(structure.by_block(forward(ctx, program.rows, x[:, 0, :]))):
-        t = ctx.engine.thin_product(error, program.shapes[k].slope)
-        slacks.append(structure.cones[k].vector(ctx, t if shrinks is None else t - shrinks[k], u))
-    return Direction(x, error, slacks)
+    d_slacks = []
+    for k, du in enumerate(layout.split_by_block(forward(ctx, program.rows, dx[:, 0, :]))):
+        dt = ctx.engine.low_rank_product(de, program.constants[k].slope)
+        d_slacks.append(
+            layout.cones[k].slack_vector(
+                ctx, dt if shift_reductions is None else dt - shift_reductions[k], du
+            )
+        )
+    return PrimalDirection(dx, de, d_slacks)
 
 
-def direction_to(
+def solve_for_direction(
     ctx: Context,
-    structure: Structure,
+    layout: ConeLayout,
     program: ConeProgram,
-    system: System,
-    duals: Sequence[Array],
-    shrinks: Sequence[Array] | None,
-) -> Direction:
-    """Solve the normal equations for the targets (p*, y*), which `duals` has for each block.
+    system: NormalEquations,
+    targets: Sequence[Array],
+    shift_reductions: Sequence[Array] | None,
+) -> PrimalDirection:
+    """Solve the normal equations for the targets (p*, y*), which `targets` has for each block.
 
     After a full step in this direction, the duals `(p*, y*) - Q(dt, du)` are dual feasible.
     """
-    y = along_rows(ctx, [structure.cones[k].multipliers(ctx, x) for k, x in enumerate(duals)])
-    if shrinks is not None:
-        y = y + _per_t(ctx, system.terms, shrinks)
-    imbalance_move = system.solve(adjoint(ctx, program.rows, y))
-    weight = weighted_total(ctx, [shape.slope for shape in program.shapes], duals)
-    return direction(ctx, structure, program, system, imbalance_move, weight, shrinks)
+    y = concat_blocks(ctx, [layout.cones[k].multipliers(ctx, x) for k, x in enumerate(targets)])
+    if shift_reductions is not None:
+        y = y + _multiplier_decrease(ctx, system.terms, shift_reductions)
+    dx_correction = system.solve(adjoint(ctx, program.rows, y))
+    p_sum = weighted_head_sum(ctx, [shape.slope for shape in program.constants], targets)
+    return complete_direction(ctx, layout, program, system, dx_correction, p_sum, shift_reductions)

@@ -8,19 +8,19 @@ and all the constraints. The rows that were dropped are checked once, at the end
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, length_of_parts, map_tree
+from ..._core.arrays import Array, at_least, component_norm, map_tree
 from ..._core.context import DONE, Context
 from .. import tolerances as tol
 from ..constraints.block import Cones
 from ..matrices.dense import Dense
 from ..matrices.row_map import RowMap, forward
-from ..matrices.stack import stacked
-from .finish import Finished
-from .start import Posed
+from ..matrices.stack import stack_matrices
+from .cone_layout import ConeLayout
+from .finish import InteriorAnswer
+from .start import Formulation
 from .step import Iterate
-from .structure import Structure
 
-_MOST_STEPS = 10
+_MAX_WORKING_SET_STEPS = 10
 """With all the active rows, 3 to 8 steps are usual. If one is missing, progress is very slow."""
 
 
@@ -36,101 +36,145 @@ class WorkingSet(NamedTuple):
     """
 
     ctx: Context
-    structure: Structure
-    posed: Posed
+    layout: ConeLayout
+    formulation: Formulation
     start: Iterate
-    rows: Array
+    row_indices: Array
 
 
-def _most_cones(ctx: Context, structure: Structure, rows: RowMap) -> int:
+def _max_working_set_cones(ctx: Context, layout: ConeLayout, rows: RowMap) -> int:
     """Return the most cones of the objective that a working set can have and still save time."""
-    most_rows = int(rows.matrix.working_set_share * ctx.kind.rows) - (ctx.kind.rows - ctx.kind.m)
-    return most_rows * structure.objective.count // ctx.kind.m
+    max_rows = int(rows.matrix.max_working_set_fraction * ctx.kind.rows) - (
+        ctx.kind.rows - ctx.kind.m
+    )
+    return max_rows * layout.objective.count // ctx.kind.m
 
 
-def may_pay(ctx: Context, structure: Structure, rows: RowMap) -> bool:
+def working_set_saves_time(ctx: Context, layout: ConeLayout, rows: RowMap) -> bool:
     """Return whether a working set is likely to save time.
 
     Under `jit` its size cannot be read. On a GPU the lanes step together, so one lane that must
     start again with all rows would cost the whole batch those kernel launches.
     """
-    least = tol.least_working_set(ctx.kind.basis_size)
-    is_possible = ctx.engine.can_look and not ctx.kind.on_gpu
-    return is_possible and _most_cones(ctx, structure, rows) >= 1.1 * least
+    min_cones = tol.min_working_set_size(ctx.kind.basis_size)
+    is_possible = ctx.engine.can_read_values and not ctx.kind.on_gpu
+    return is_possible and _max_working_set_cones(ctx, layout, rows) >= 1.1 * min_cones
 
 
-def working_set(
-    ctx: Context, structure: Structure, posed: Posed, start: Iterate
+def choose_working_set(
+    ctx: Context, layout: ConeLayout, formulation: Formulation, start: Iterate
 ) -> WorkingSet | None:
     """Return the problem on the cones with the least slack at `start`.
 
-    A cone of the objective may be active if its slack t - |u| is below `IN_DOUBT` times the gap.
+    A cone of the objective may be active if its slack t - |u| is below `WORKING_SET_SLACK_FACTOR` times the gap.
     All lanes keep equally many cones, which is enough for every lane that does not have too many
     such cones. The result is None if every lane has too many, or is DONE.
     """
-    xp, kind, least = ctx.xp, ctx.kind, tol.least_working_set(ctx.kind.basis_size)
-    cones, size = structure.objective.count, kind.m // structure.objective.count
+    xp, kind, min_cones = ctx.xp, ctx.kind, tol.min_working_set_size(ctx.kind.basis_size)
+    objective_cones, rows_per_cone = layout.objective.count, kind.m // layout.objective.count
     # Count the cones that may be active, and choose the rows to keep.
-    slack = start.pairs[0].slack[:, :, :cones]
-    slack = (slack[:, :1, :] - length_of_parts(xp, slack[:, 1:, :]))[:, 0, :]
-    in_doubt = xp.count_nonzero(slack < tol.IN_DOUBT * start.gap[:, 0, :], axis=1)
-    fits = (in_doubt <= _most_cones(ctx, structure, posed.program.rows)) & (start.phase != DONE)
-    if (count := int(xp.max(xp.where(fits, in_doubt, -1)))) < 0:
+    slack = start.pairs[0].slack[:, :, :objective_cones]
+    slack = (slack[:, :1, :] - component_norm(xp, slack[:, 1:, :]))[:, 0, :]
+    nearly_active_count = xp.count_nonzero(
+        slack < tol.WORKING_SET_SLACK_FACTOR * start.gap[:, 0, :], axis=1
+    )
+    is_small_enough = (
+        nearly_active_count <= _max_working_set_cones(ctx, layout, formulation.program.rows)
+    ) & (start.phase != DONE)
+    if (kept_count := int(xp.max(xp.where(is_small_enough, nearly_active_count, -1)))) < 0:
         return None
-    count, lanes = max(count, least), ctx.arange(slack.shape[0])[:, None]
-    others = xp.broadcast_to(ctx.arange(kind.rows)[kind.m :], (slack.shape[0], kind.rows - kind.m))
-    kept_cones = ctx.engine.largest(-slack, count)
-    members = xp.reshape(kept_cones[:, :, None] * size + ctx.arange(size), (slack.shape[0], -1))
-    kept = xp.concat([members, others], axis=1)
+    kept_count, lanes = max(kept_count, min_cones), ctx.arange(slack.shape[0])[:, None]
+    constraint_rows = xp.broadcast_to(
+        ctx.arange(kind.rows)[kind.m :], (slack.shape[0], kind.rows - kind.m)
+    )
+    kept_cones = ctx.engine.top_k_indices(-slack, kept_count)
+    objective_rows = xp.reshape(
+        kept_cones[:, :, None] * rows_per_cone + ctx.arange(rows_per_cone), (slack.shape[0], -1)
+    )
+    kept_rows = xp.concat([objective_rows, constraint_rows], axis=1)
 
-    def fewer(x: Cones) -> Cones:
+    def reduce_cones(x: Cones) -> Cones:
         """Return the cones of the first block, less those that are dropped."""
-        return replace(x, rows=x.rows - (cones - count) * size, count=x.count - (cones - count))
+        return replace(
+            x,
+            rows=x.rows - (objective_cones - kept_count) * rows_per_cone,
+            count=x.count - (objective_cones - kept_count),
+        )
 
-    def own(x: Array) -> Array:
+    def gather_kept(x: Array) -> Array:
         """Gather each lane's kept entries along the last axis.
 
         That axis has either the rows of A followed by any others, or one entry for each group.
         """
-        index = kept[:, : count * size + x.shape[-1] - kind.m]
+        index = kept_rows[:, : kept_count * rows_per_cone + x.shape[-1] - kind.m]
         index = kept_cones if x.shape[-1] < kind.m else index
         if x.ndim == 2:
-            return ctx.engine.pick(x, lanes * int(x.shape[0] > 1), index)
-        return xp.stack([own(x[:, k, :]) for k in range(x.shape[1])], axis=1)
+            return ctx.engine.take_entries(x, lanes * int(x.shape[0] > 1), index)
+        return xp.stack([gather_kept(x[:, k, :]) for k in range(x.shape[1])], axis=1)
 
-    def alike(x: Array) -> Array:
+    def trim_uniform(x: Array) -> Array:
         """Shorten the last axis of an array whose entries are the same for all rows of A."""
-        return x[..., (cones - count) * (size if x.shape[-1] >= kind.m else 1) :]
+        return x[
+            ..., (objective_cones - kept_count) * (rows_per_cone if x.shape[-1] >= kind.m else 1) :
+        ]
 
     # Restrict the matrix, the program and the iterate to those rows.
-    matrix, gain = posed.program.rows
-    first, *rest = matrix.parts  # the first holds the rows of A, and may hold some of the others
-    chosen = first.take_rows(ctx, kept[:, : count * size + first.shape[1] - kind.m])
-    rows = RowMap(stacked(ctx, [Dense(chosen), *rest]), map_tree(own, gain))
-    shapes, limits, region = posed.program.shapes, posed.limits, posed.region
-    program = posed.program._replace(rows=rows, shapes=(map_tree(alike, shapes[0]), *shapes[1:]))
-    budget = xp.minimum(program.budget, start.steps + _MOST_STEPS)
-    program = program._replace(budget=budget)
-    if limits is not None and region is not None:
-        limits = (alike(limits[0]), *limits[1:])
-        region = region._replace(blocks=(map_tree(own, region.blocks[0]), *region.blocks[1:]))
-    pairs = (map_tree(own, start.pairs[0]), *start.pairs[1:])
+    matrix, row_scale = formulation.program.rows
+    top_submatrix, *other_submatrices = (
+        matrix.submatrices
+    )  # the first holds the rows of A, and may hold some of the others
+    kept_entries = top_submatrix.take_rows(
+        ctx, kept_rows[:, : kept_count * rows_per_cone + top_submatrix.shape[1] - kind.m]
+    )
+    rows = RowMap(
+        stack_matrices(ctx, [Dense(kept_entries), *other_submatrices]),
+        map_tree(gather_kept, row_scale),
+    )
+    constants, limits, feasible_set = (
+        formulation.program.constants,
+        formulation.limits,
+        formulation.feasible_set,
+    )
+    program = formulation.program._replace(
+        rows=rows, constants=(map_tree(trim_uniform, constants[0]), *constants[1:])
+    )
+    max_steps = xp.minimum(program.max_steps, start.steps + _MAX_WORKING_SET_STEPS)
+    program = program._replace(max_steps=max_steps)
+    if limits is not None and feasible_set is not None:
+        limits = (trim_uniform(limits[0]), *limits[1:])
+        feasible_set = feasible_set._replace(
+            blocks=(map_tree(gather_kept, feasible_set.blocks[0]), *feasible_set.blocks[1:])
+        )
+    pairs = (map_tree(gather_kept, start.pairs[0]), *start.pairs[1:])
     return WorkingSet(
-        Context(xp, ctx.device, ctx.engine, kind._replace(m=count * size)),
-        Structure((fewer(structure.cones[0]), *structure.cones[1:]), fewer(structure.objective)),
-        Posed(program, own(posed.target), alike(posed.slope), limits, region),
+        Context(xp, ctx.device, ctx.engine, kind._replace(m=kept_count * rows_per_cone)),
+        ConeLayout(
+            (reduce_cones(layout.cones[0]), *layout.cones[1:]), reduce_cones(layout.objective)
+        ),
+        Formulation(
+            program,
+            gather_kept(formulation.target),
+            trim_uniform(formulation.slope),
+            limits,
+            feasible_set,
+        ),
         start._replace(
-            phase=xp.where(fits, start.phase, DONE),
+            phase=xp.where(is_small_enough, start.phase, DONE),
             pairs=pairs,
             gap=sum(xp.sum(pair.gaps, axis=2, keepdims=True) for pair in pairs),
         ),
-        kept,
+        kept_rows,
     )
 
 
-def on_all_rows(
-    ctx: Context, structure: Structure, posed: Posed, few: WorkingSet, found: Finished, end: Iterate
-) -> tuple[Finished, Array]:
+def extend_to_all_rows(
+    ctx: Context,
+    layout: ConeLayout,
+    formulation: Formulation,
+    reduced: WorkingSet,
+    answer: InteriorAnswer,
+    final_iterate: Iterate,
+) -> tuple[InteriorAnswer, Array]:
     """Extend a working set's answer to all rows, and mark the lanes in which it is valid.
 
     The dropped rows get multipliers of 0. If one of them is active after all, the steps either
@@ -138,18 +182,27 @@ def on_all_rows(
     residual above both the error and the residuals of the kept rows.
     """
     xp, m = ctx.xp, ctx.kind.m
-    residual = forward(ctx, posed.program.rows, found.x) - posed.target
-    cones = structure.objective
-    sizes = cones.per_row(ctx, cones.size(ctx, residual[:, :, :m]))[:, 0, :]
-    lanes, own = ctx.arange(sizes.shape[0])[:, None], few.rows[:, : few.ctx.kind.m]
-    worst_kept = xp.max(ctx.engine.pick(sizes, lanes, own), axis=1)
-    within = xp.max(sizes, axis=1) <= xp.maximum(worst_kept, end.error[:, 0, 0])
-    program, least_gap = posed.program, tol.least_interior_gap(ctx.kind.eps, smooth=True)
-    closed = (
-        end.gap
-        < at_least(xp, program.rtol, tol.NEARLY_RIGHT * least_gap) * end.error + program.atol
+    residual = forward(ctx, formulation.program.rows, answer.x) - formulation.target
+    cones = layout.objective
+    residual_norms = cones.per_row(ctx, cones.size(ctx, residual[:, :, :m]))[:, 0, :]
+    lanes, kept_rows = (
+        ctx.arange(residual_norms.shape[0])[:, None],
+        reduced.row_indices[:, : reduced.ctx.kind.m],
     )
-    dual, share = (
-        ctx.engine.scatter(few.rows, x, ctx.kind.rows) for x in (found.dual, found.share)
+    max_kept_norm = xp.max(ctx.engine.take_entries(residual_norms, lanes, kept_rows), axis=1)
+    is_within_error = xp.max(residual_norms, axis=1) <= xp.maximum(
+        max_kept_norm, final_iterate.error[:, 0, 0]
     )
-    return Finished(found.x, dual, share), within & closed[:, 0, 0] & (few.start.phase != DONE)
+    program, min_gap = formulation.program, tol.min_interior_gap(ctx.kind.eps, smooth=True)
+    is_gap_closed = (
+        final_iterate.gap
+        < at_least(xp, program.rtol, tol.NEAR_OPTIMAL_GAP_FACTOR * min_gap) * final_iterate.error
+        + program.atol
+    )
+    dual, bound_fraction = (
+        ctx.engine.scatter_add(reduced.row_indices, x, ctx.kind.rows)
+        for x in (answer.dual, answer.bound_fraction)
+    )
+    return InteriorAnswer(answer.x, dual, bound_fraction), is_within_error & is_gap_closed[
+        :, 0, 0
+    ] & (reduced.start.phase != DONE)

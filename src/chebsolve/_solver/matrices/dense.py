@@ -10,30 +10,30 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._core.arrays import Array, Namespace, in_row_order, matvec, vecmat
+from ..._core.arrays import Array, Namespace, as_contiguous, matvec, vecmat
 from ..._core.context import Context
 from ..._core.powers import times_power_of_two
-from ..problem.real_layout import real_matrix, to_real
+from ..problem.real_layout import real_matrix, to_real_rows
 from .matrix import Matrix, Moduli
 from .normal import RowWeights
 
 # A shared complex matrix is also kept as a real one, of twice its size, if at least this many lanes
 # use it or it has at most this many entries. Otherwise memory, not arithmetic, limits its products.
-_REAL_FROM_LANES, _REAL_UP_TO_ENTRIES = 4, 2**14
+_REAL_FORM_MIN_LANES, _REAL_FORM_MAX_ENTRIES = 4, 2**14
 # A shared matrix gets a table of outer products if it has at most this many columns, and if rows *
 # n**2 is at most this many entries for each lane, counting up to 16 lanes.
-_PRODUCTS_UP_TO, _PRODUCT_ENTRIES = 16, 2**15
-# The `working_set_share` without that table, and with it.
-_WORKING_SET_SHARE, _SHARE_WITH_PRODUCTS = 0.6, 0.2
+_TABLE_MAX_COLUMNS, _TABLE_ENTRIES_PER_LANE = 16, 2**15
+# The `max_working_set_fraction` without that table, and with it.
+_WORKING_SET_FRACTION, _FRACTION_WITH_TABLE = 0.6, 0.2
 
 
-class _Table(NamedTuple):
+class _DenseModuliFields(NamedTuple):
     """The field of `DenseModuli`: the modulus of each entry, as (lanes, rows, n)."""
 
     entries: Array
 
 
-class DenseModuli(_Table, Moduli):
+class DenseModuli(_DenseModuliFields, Moduli):
     """The moduli of a dense matrix, all stored."""
 
     __slots__ = ()
@@ -48,18 +48,20 @@ class DenseModuli(_Table, Moduli):
     def rmatvec(self, ctx: Context, y: Array) -> Array:
         return vecmat(y, self.entries)
 
-    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+    def column_maxima(self, ctx: Context, row_mask: Array | None) -> Array:
         xp, entries = ctx.xp, self.entries
-        if kept is not None:
-            kept = xp.any(kept, axis=0, keepdims=True) if entries.shape[0] == 1 else kept
-            entries = xp.where(kept[:, :, None], entries, 0.0)
+        if row_mask is not None:
+            row_mask = (
+                xp.any(row_mask, axis=0, keepdims=True) if entries.shape[0] == 1 else row_mask
+            )
+            entries = xp.where(row_mask[:, :, None], entries, 0.0)
         return xp.max(entries, axis=1)
 
     def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
         return ctx.xp.max(ctx.xp.log2(self.entries) - column_exponents[:, None, :], axis=2)
 
 
-class Products(NamedTuple):
+class OuterProducts(NamedTuple):
     """The upper triangles of each row's outer products with itself, for a shared matrix.
 
     Their weighted sums over the rows are the triangles of the H and S of `normal.py`.
@@ -75,32 +77,36 @@ class Products(NamedTuple):
     hermitian: Array
     symmetric: Array
     signs: Array
-    gather: Array
+    gather_index: Array
 
 
 @cache
-def _triangle(n: int, complex_z: bool) -> tuple[Array, ...]:
-    """Return the row and column of each entry of an n x n upper triangle, and `Products.gather`."""
+def _triangle_indices(n: int, complex_z: bool) -> tuple[Array, ...]:
+    """Return the row and column of each entry of an n x n upper triangle, and `OuterProducts.gather_index`."""
     row, column = np.triu_indices(n)
-    place = np.empty((n, n), int)
-    place[column, row] = place[row, column] = np.arange(len(row))
+    index = np.empty((n, n), int)
+    index[column, row] = index[row, column] = np.arange(len(row))
     if complex_z:
         # The table has the triangles of H + S, H - S and S - H, one after another. Each entry has
         # its real component, followed by its imaginary one.
-        real, imag, each = 2 * place, 2 * place + 1, 2 * len(row)
-        across = np.where(np.arange(n)[:, None] <= np.arange(n), imag, imag + 2 * each)
-        place = np.array([[real, across], [across.T, real + each]]).transpose(2, 0, 3, 1)
-    return row, column, place.reshape(1, -1)
+        real, imag, triangle_size = 2 * index, 2 * index + 1, 2 * len(row)
+        off_diagonal = np.where(
+            np.arange(n)[:, None] <= np.arange(n), imag, imag + 2 * triangle_size
+        )
+        index = np.array([[real, off_diagonal], [off_diagonal.T, real + triangle_size]]).transpose(
+            2, 0, 3, 1
+        )
+    return row, column, index.reshape(1, -1)
 
 
-def _products_of(ctx: Context, entries: Array) -> Products:
+def _outer_product_table(ctx: Context, entries: Array) -> OuterProducts:
     """Build the table of outer products for a shared matrix of shape (1, rows, n)."""
-    places = _triangle(ctx.kind.n, ctx.kind.complex_z)
-    row, column, gather = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in places)
+    indices = _triangle_indices(ctx.kind.n, ctx.kind.complex_z)
+    row, column, gather_index = (ctx.xp.asarray(x, device=ctx.device, copy=True) for x in indices)
     left, right = (ctx.engine.take_columns(entries[0, ...], x)[None, ...] for x in (row, column))
     signs = ctx.constant([[[1, 1], [1, -1], [-1, 1]][: 3 if ctx.kind.complex_z else 1]])
-    hermitian, symmetric = to_real(ctx, ctx.conj(left) * right), real_matrix(ctx, left * right)
-    return Products(hermitian, symmetric, signs, gather)
+    hermitian, symmetric = to_real_rows(ctx, ctx.conj(left) * right), real_matrix(ctx, left * right)
+    return OuterProducts(hermitian, symmetric, signs, gather_index)
 
 
 def _signed_sums(xp: Namespace, H: Array, S: Array, sign_of_H: Array, sign_of_S: Array) -> Array:
@@ -109,44 +115,48 @@ def _signed_sums(xp: Namespace, H: Array, S: Array, sign_of_H: Array, sign_of_S:
     return sums
 
 
-def _from_products(ctx: Context, products: Products, weights: RowWeights) -> Array:
+def _gram_from_table(ctx: Context, products: OuterProducts, weights: RowWeights) -> Array:
     """Return the rows' terms of the normal matrix, from the table of their outer products.
 
     H and S are each one matrix product of the weights of all lanes with a table.
     """
-    xp, size, (hermitian, symmetric, signs, gather) = ctx.xp, ctx.kind.basis_size - 1, products
+    xp, unknowns, (hermitian, symmetric, signs, gather_index) = (
+        ctx.xp,
+        ctx.kind.basis_size - 1,
+        products,
+    )
     if weights.axis is None:
-        sums = vecmat(weights.spread[:, 0, :], hermitian)[:, None, :] * signs[:, :, :1]
+        sums = vecmat(weights.identity_weight[:, 0, :], hermitian)[:, None, :] * signs[:, :, :1]
     else:
         h, *s = weights.h_and_s(ctx)
         H = vecmat(h[:, 0, :], hermitian)[:, None, :]
-        S = ctx.engine.over_parts(xp.concat(s, axis=1), symmetric[0, ...])[:, None, :]
+        S = ctx.engine.contract_components(xp.concat(s, axis=1), symmetric[0, ...])[:, None, :]
         sums = ctx.engine.fused(_signed_sums, H, S, signs[:, :, :1], signs[:, :, 1:])
-    entries = ctx.engine.take_columns(xp.reshape(sums, (sums.shape[0], -1)), gather[0, :])
-    return xp.reshape(entries, (-1, size, size))
+    entries = ctx.engine.take_columns(xp.reshape(sums, (sums.shape[0], -1)), gather_index[0, :])
+    return xp.reshape(entries, (-1, unknowns, unknowns))
 
 
-class _Stored(NamedTuple):
+class _DenseFields(NamedTuple):
     """The fields of `Dense`.
 
     Attributes:
         entries: The matrix, as (lanes, rows, n).
-        as_real: Its `real_matrix`, if `prepared` has found that worth keeping.
-        gram_tables: The tables that `prepared` has made for `weighted_gram`, if any.
+        as_real: Its `real_matrix`, if `with_tables` has found that worth keeping.
+        gram_tables: The tables that `with_tables` has made for `weighted_gram`, if any.
     """
 
     entries: Array
-    as_real: Array = None
+    real_form: Array = None
     gram_tables: Array = None
 
 
-class Dense(_Stored, Matrix):
+class Dense(_DenseFields, Matrix):
     """A matrix with all its entries stored."""
 
     __slots__ = ()
 
     @classmethod
-    def of(cls, ctx: Context, array: Array, rows: int) -> Self:
+    def from_array(cls, ctx: Context, array: Array, rows: int) -> Self:
         return cls(array)
 
     @property
@@ -178,7 +188,7 @@ class Dense(_Stored, Matrix):
     def singleton_entries(self, ctx: Context) -> Array | None:
         xp = ctx.xp
         is_singleton = xp.count_nonzero(self.entries, axis=2) == 1
-        if not ctx.engine.may_hold(lambda: is_singleton):
+        if not ctx.engine.may_be_true(lambda: is_singleton):
             return None
         return xp.where(is_singleton, xp.sum(self.entries, axis=2), 0.0)
 
@@ -195,43 +205,45 @@ class Dense(_Stored, Matrix):
 
     def with_real_form(self, ctx: Context, lanes: int) -> Self:
         """Return the matrix in row-major order, with its real form if that is quicker to use."""
-        entries, (copies, rows, n) = in_row_order(ctx.xp, self.entries), self.shape
-        pays = lanes >= _REAL_FROM_LANES or rows * n <= _REAL_UP_TO_ENTRIES
-        pays = copies == 1 and (pays or not ctx.kind.complex_data)
-        return type(self)(entries, real_matrix(ctx, entries) if pays else None)
+        entries, (matrix_lanes, rows, n) = as_contiguous(ctx.xp, self.entries), self.shape
+        is_faster = lanes >= _REAL_FORM_MIN_LANES or rows * n <= _REAL_FORM_MAX_ENTRIES
+        is_faster = matrix_lanes == 1 and (is_faster or not ctx.kind.complex_data)
+        return type(self)(entries, real_matrix(ctx, entries) if is_faster else None)
 
-    def prepared(self, ctx: Context, lanes: int) -> Self:
-        found, (copies, rows, n) = self.with_real_form(ctx, lanes), self.shape
-        is_small = n <= _PRODUCTS_UP_TO and rows * n**2 <= _PRODUCT_ENTRIES * min(lanes, 16)
-        if copies == 1 and is_small:
-            return found._replace(gram_tables=_products_of(ctx, found.entries))
-        return found
+    def with_tables(self, ctx: Context, lanes: int) -> Self:
+        matrix, (matrix_lanes, rows, n) = self.with_real_form(ctx, lanes), self.shape
+        is_small = n <= _TABLE_MAX_COLUMNS and rows * n**2 <= _TABLE_ENTRIES_PER_LANE * min(
+            lanes, 16
+        )
+        if matrix_lanes == 1 and is_small:
+            return matrix._replace(gram_tables=_outer_product_table(ctx, matrix.entries))
+        return matrix
 
     @property
-    def working_set_share(self) -> float:
-        return _WORKING_SET_SHARE if self.gram_tables is None else _SHARE_WITH_PRODUCTS
+    def max_working_set_fraction(self) -> float:
+        return _WORKING_SET_FRACTION if self.gram_tables is None else _FRACTION_WITH_TABLE
 
     def step_bytes(self, ctx: Context) -> int:
         _, rows, n = self.shape
-        return 2 * rows * n * ctx.kind.number_bytes if self.gram_tables is None else 0
+        return 2 * rows * n * ctx.kind.entry_bytes if self.gram_tables is None else 0
 
     def forward(self, ctx: Context, x: Array) -> Array:
-        if self.as_real is None:
+        if self.real_form is None:
             return super().forward(ctx, x)
-        u = x @ ctx.xp.reshape(self.as_real, (-1, x.shape[1])).mT
-        return ctx.xp.reshape(u, (x.shape[0], ctx.kind.part_count, -1))
+        u = x @ ctx.xp.reshape(self.real_form, (-1, x.shape[1])).mT
+        return ctx.xp.reshape(u, (x.shape[0], ctx.kind.component_count, -1))
 
     def adjoint(self, ctx: Context, y: Array) -> Array:
         xp = ctx.xp
-        if self.as_real is not None:
-            by_set = xp.reshape(y, (-1, ctx.kind.part_count, y.shape[2]))
-            sums = ctx.engine.over_parts(by_set, self.as_real[0, ...])
+        if self.real_form is not None:
+            y_sets = xp.reshape(y, (-1, ctx.kind.component_count, y.shape[2]))
+            sums = ctx.engine.contract_components(y_sets, self.real_form[0, ...])
             return xp.reshape(sums, (y.shape[0], -1, sums.shape[1]))
         if ctx.kind.complex_data:
             y = ctx.engine.complex(y[:, ::2, :], -y[:, 1::2, :])
-        return to_real(ctx, y @ self.entries)
+        return to_real_rows(ctx, y @ self.entries)
 
     def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
         if self.gram_tables is None:
             return super().weighted_gram(ctx, weights)
-        return _from_products(ctx, self.gram_tables, weights)
+        return _gram_from_table(ctx, self.gram_tables, weights)

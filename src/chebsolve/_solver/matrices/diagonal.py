@@ -9,21 +9,21 @@ from typing import NamedTuple, Self
 from ..._core.arrays import Array
 from ..._core.context import Context
 from ..._core.powers import times_power_of_two
-from ..problem.real_layout import to_real
+from ..problem.real_layout import to_real_rows
 from .low_rank import LowRankNormal
 from .matrix import Matrix, Moduli
 from .normal import NormalMatrix, RowWeights
 
-_NUMBERS_A_ROW = 5  # the numbers that a step reads and writes for each row
+_NUMBERS_PER_ROW = 5  # the numbers that a step reads and writes for each row
 
 
-class _Diagonal(NamedTuple):
+class _DiagonalFields(NamedTuple):
     """The field of a diagonal matrix: its real diagonal, as (lanes, n)."""
 
     entries: Array  # real, with shape (lanes, n)
 
 
-class DiagonalModuli(_Diagonal, Moduli):
+class DiagonalModuli(_DiagonalFields, Moduli):
     """The moduli of a diagonal matrix, which are its own entries."""
 
     __slots__ = ()
@@ -38,11 +38,11 @@ class DiagonalModuli(_Diagonal, Moduli):
     def rmatvec(self, ctx: Context, y: Array) -> Array:
         return self.entries * y
 
-    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+    def column_maxima(self, ctx: Context, row_mask: Array | None) -> Array:
         """Return the diagonal. A row of weight 0 counts too, as it cannot hold a bad number."""
         return self.entries
 
-    def column_means(self, ctx: Context, kept: Array) -> Array:
+    def column_means(self, ctx: Context, row_mask: Array) -> Array:
         """Return the diagonal. The zeros off it do not count, and so do not lower the mean."""
         return self.entries
 
@@ -50,7 +50,7 @@ class DiagonalModuli(_Diagonal, Moduli):
         return ctx.xp.log2(self.entries) - column_exponents
 
 
-class Diagonal(_Diagonal, Matrix):
+class Diagonal(_DiagonalFields, Matrix):
     """A square diagonal matrix with positive entries."""
 
     __slots__ = ()
@@ -58,11 +58,11 @@ class Diagonal(_Diagonal, Matrix):
     stores_entries = False
 
     @classmethod
-    def of(cls, ctx: Context, array: None, rows: int) -> Self:
+    def from_array(cls, ctx: Context, array: None, rows: int) -> Self:
         return cls(ctx.full((1, rows), 1))
 
     @staticmethod
-    def pays(rows: int, n: int) -> bool:
+    def is_faster_than_dense(rows: int, n: int) -> bool:
         return n >= 24
 
     @property
@@ -99,37 +99,41 @@ class Diagonal(_Diagonal, Matrix):
         return self
 
     def take_rows(self, ctx: Context, index: Array) -> Array:
-        is_own = index[:, :, None] == ctx.arange(self.shape[1])
-        return ctx.as_data(ctx.xp.where(is_own, self.entries[:, None, :], 0.0))
+        is_on_diagonal = index[:, :, None] == ctx.arange(self.shape[1])
+        return ctx.as_data(ctx.xp.where(is_on_diagonal, self.entries[:, None, :], 0.0))
 
     def step_bytes(self, ctx: Context) -> int:
-        return _NUMBERS_A_ROW * self.shape[1] * ctx.kind.number_bytes
+        return _NUMBERS_PER_ROW * self.shape[1] * ctx.kind.entry_bytes
 
     def forward(self, ctx: Context, x: Array) -> Array:
         xp = ctx.xp
         if ctx.kind.complex_z:
             # The real unknowns are Re(z) and -Im(z) in turn.
-            parts = [x[:, ::2] * self.entries, x[:, 1::2] * -self.entries]
+            components = [x[:, ::2] * self.entries, x[:, 1::2] * -self.entries]
         else:
-            parts = [x := x * self.entries, xp.zeros_like(x)][: ctx.kind.part_count]
-        return xp.stack(parts, axis=1)
+            components = [x := x * self.entries, xp.zeros_like(x)][: ctx.kind.component_count]
+        return xp.stack(components, axis=1)
 
     def adjoint(self, ctx: Context, y: Array) -> Array:
         entries = self.entries[:, None, :]
         if not ctx.kind.complex_z:
-            return y[:, :: ctx.kind.part_count, :] * entries
+            return y[:, :: ctx.kind.component_count, :] * entries
         real, imag = y[:, ::2, :] * entries, y[:, 1::2, :] * -entries
-        return ctx.engine.to_pairs(ctx.engine.complex(real, imag))
+        return ctx.engine.to_real_pairs(ctx.engine.complex(real, imag))
 
-    def empty_normal(self) -> NormalMatrix:
+    def zero_normal_matrix(self) -> NormalMatrix:
         return LowRankNormal()
 
-    def add_to(self, ctx: Context, normal: NormalMatrix, weights: RowWeights) -> NormalMatrix:
-        h, *s = weights.times(self.entries).h_and_s(ctx)
-        return normal.plus_diagonal(ctx, h, ctx.in_field(ctx.conj(ctx.combine(s))))
-
-    def add_groups_to(
-        self, ctx: Context, normal: NormalMatrix, weights: Array, size: int
+    def add_to_normal(
+        self, ctx: Context, normal: NormalMatrix, weights: RowWeights
     ) -> NormalMatrix:
-        axes = to_real(ctx, (weights * self.entries)[:, None, :])
-        return normal.plus_diagonal_groups(ctx, axes, self.shape[1] // size)
+        h, *s = weights.with_row_scale(self.entries).h_and_s(ctx)
+        return normal.plus_diagonal(
+            ctx, h, ctx.project_to_z_field(ctx.conj(ctx.from_components(s)))
+        )
+
+    def add_groups_to_normal(
+        self, ctx: Context, normal: NormalMatrix, weights: Array, group_size: int
+    ) -> NormalMatrix:
+        axes = to_real_rows(ctx, (weights * self.entries)[:, None, :])
+        return normal.plus_diagonal_groups(ctx, axes, self.shape[1] // group_size)

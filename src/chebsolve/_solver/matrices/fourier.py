@@ -15,14 +15,14 @@ from ..._core.powers import times_power_of_two
 from .matrix import Matrix, Moduli
 from .normal import RowWeights
 
-MAX_SIZE = 2**24
+MAX_FOURIER_SIZE = 2**24
 """The largest number of rows. Up to this, single precision holds every frequency exactly."""
 
-_ROUNDINGS_A_LEVEL = 4
+_ROUNDINGS_PER_LEVEL = 4
 """A butterfly with rounded twiddle factors errs by at most 3.5 roundings of its inputs' moduli."""
 
 _SMALL_PRIMES = (2, 3, 5, 7)  # every library has butterflies for these
-_NUMBERS_A_ROW = 6  # the numbers that a step's transforms read and write for each row
+_NUMBERS_PER_ROW = 6  # the numbers that a step's transforms read and write for each row
 
 
 def fourier_rows(
@@ -40,15 +40,15 @@ def fourier_rows(
         digit = (rows >> shift) & (2**digit_bits - 1)
         exponent = (exponent * 2**digit_bits + digit * frequencies) % size
     # Whole quarter turns are exact, and leave an angle of at most pi / 4 to be rounded.
-    steps = 4 * xp.arange(size, dtype=frequencies.dtype, device=device)
-    quarters = (steps + size // 2) // size
-    angle = xp.astype(steps - quarters * size, dtype) * (0.5j * math.pi / size)
-    turns = xp.asarray([1, 1j, -1, -1j, 1], dtype=dtype, device=device)
-    roots = xp.exp(angle) * xp.take(turns, quarters, axis=0)
+    scaled_indices = 4 * xp.arange(size, dtype=frequencies.dtype, device=device)
+    quarter_turns = (scaled_indices + size // 2) // size
+    angle = xp.astype(scaled_indices - quarter_turns * size, dtype) * (0.5j * math.pi / size)
+    powers_of_i = xp.asarray([1, 1j, -1, -1j, 1], dtype=dtype, device=device)
+    roots = xp.exp(angle) * xp.take(powers_of_i, quarter_turns, axis=0)
     return xp.reshape(xp.take(roots, xp.reshape(exponent, (-1,)), axis=0), exponent.shape)
 
 
-def _times(x: Array, scale: Array | None) -> Array:
+def _apply_scale(x: Array, scale: Array | None) -> Array:
     return x if scale is None else x * scale
 
 
@@ -60,55 +60,59 @@ def _fft_round_off(ctx: Context, size: int, moduli: Array) -> Array:
     three longer transforms (Bluestein's method), whose error is known only in the 2-norm. These
     are (C8) and (C9) in docs/certificate.md.
     """
-    xp, rest = ctx.xp, size
+    xp, cofactor = ctx.xp, size
     for prime in _SMALL_PRIMES:
-        rest //= math.gcd(rest, prime ** size.bit_length())
-    unit = _ROUNDINGS_A_LEVEL * math.log2(size) * ctx.kind.eps
-    if rest == 1:
-        return unit * xp.sum(moduli, axis=1, keepdims=True)
+        cofactor //= math.gcd(cofactor, prime ** size.bit_length())
+    relative_error = _ROUNDINGS_PER_LEVEL * math.log2(size) * ctx.kind.eps
+    if cofactor == 1:
+        return relative_error * xp.sum(moduli, axis=1, keepdims=True)
     largest = xp.max(moduli, axis=1, keepdims=True)
-    shares = moduli / xp.where(largest > 0, largest, 1.0)
-    return (4 * unit * math.sqrt(size)) * largest * xp.sqrt(xp.vecdot(shares, shares))[:, None]
+    scaled_moduli = moduli / xp.where(largest > 0, largest, 1.0)
+    return (
+        (4 * relative_error * math.sqrt(size))
+        * largest
+        * xp.sqrt(xp.vecdot(scaled_moduli, scaled_moduli))[:, None]
+    )
 
 
-class _Factors(NamedTuple):
-    """The fields of `_RankOne`, whose entry (j, k) is `of_rows[j] * of_columns[k]`.
+class _FourierModuliFields(NamedTuple):
+    """The fields of `_FourierModuli`, whose entry (j, k) is `row_scale[j] * column_scale[k]`.
 
     Attributes:
         of_rows: The scale of each row, as (lanes, rows).
         of_columns: The scale of each column, as (lanes, n).
     """
 
-    of_rows: Array
-    of_columns: Array
+    row_scale: Array
+    column_scale: Array
 
 
-class _RankOne(_Factors, Moduli):
+class _FourierModuli(_FourierModuliFields, Moduli):
     """The moduli of a Fourier matrix. They have rank one, as each is 1 before it is scaled."""
 
     __slots__ = ()
 
     @property
     def rows(self) -> int:
-        return self.of_rows.shape[1]
+        return self.row_scale.shape[1]
 
     def matvec(self, ctx: Context, x: Array) -> Array:
-        return self.of_rows * ctx.xp.sum(self.of_columns * x, axis=1, keepdims=True)
+        return self.row_scale * ctx.xp.sum(self.column_scale * x, axis=1, keepdims=True)
 
     def rmatvec(self, ctx: Context, y: Array) -> Array:
-        return self.of_columns * ctx.xp.sum(self.of_rows * y, axis=1, keepdims=True)
+        return self.column_scale * ctx.xp.sum(self.row_scale * y, axis=1, keepdims=True)
 
-    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
-        """Ignore `kept`. A row of weight 0 counts too, as it cannot hold a bad number."""
-        return self.of_columns * ctx.xp.max(self.of_rows, axis=1, keepdims=True)
+    def column_maxima(self, ctx: Context, row_mask: Array | None) -> Array:
+        """Ignore `row_mask`. A row of weight 0 counts too, as it cannot hold a bad number."""
+        return self.column_scale * ctx.xp.max(self.row_scale, axis=1, keepdims=True)
 
     def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
         xp = ctx.xp
-        largest = xp.max(xp.log2(self.of_columns) - column_exponents, axis=1, keepdims=True)
-        return xp.log2(self.of_rows) + largest
+        largest = xp.max(xp.log2(self.column_scale) - column_exponents, axis=1, keepdims=True)
+        return xp.log2(self.row_scale) + largest
 
 
-class _Columns(NamedTuple):
+class _FourierFields(NamedTuple):
     """The fields of `Fourier`.
 
     Attributes:
@@ -117,17 +121,17 @@ class _Columns(NamedTuple):
         row_scale: The powers of two that multiply the rows, as (lanes, size). None stands for 1.
         column_scale: The same for the columns, as (lanes, n).
         moment_places: The FFT bins that hold H[k, l] and S[k, l], as (lanes, 2, n * n). They are
-            f[k] - f[l] and -f[k] - f[l], modulo the size. None until the matrix is `prepared`.
+            f[k] - f[l] and -f[k] - f[l], modulo the size. None until the matrix is `with_tables`.
     """
 
     frequencies: Array
     row_numbers: Array
     row_scale: Array = None
     column_scale: Array = None
-    moment_places: Array = None
+    moment_bins: Array = None
 
 
-class Fourier(_Columns, Matrix):
+class Fourier(_FourierFields, Matrix):
     """Chosen columns of the Fourier matrix, with optional scales for the rows and the columns."""
 
     __slots__ = ()
@@ -135,12 +139,12 @@ class Fourier(_Columns, Matrix):
     stores_entries = False
 
     @classmethod
-    def of(cls, ctx: Context, array: Array, rows: int) -> Self:
+    def from_array(cls, ctx: Context, array: Array, rows: int) -> Self:
         """Make the matrix from an array of its frequencies, of shape (lanes, 1, n)."""
         return cls(ctx.as_integer(array[:, 0, :]), ctx.arange(rows)[None, :])
 
     @staticmethod
-    def pays(rows: int, n: int) -> bool:
+    def is_faster_than_dense(rows: int, n: int) -> bool:
         """Return False for a narrow matrix, which is quicker dense if that takes little memory."""
         return (n >= 32 and rows * n > 2**12) or rows * n > 2**23
 
@@ -163,56 +167,58 @@ class Fourier(_Columns, Matrix):
         return self.take_rows(ctx, self.row_numbers)
 
     def matvec(self, ctx: Context, z: Array) -> Array:
-        z, index = ctx.xp.broadcast_arrays(_times(z, self.column_scale), self.frequencies)
-        spectrum = ctx.engine.scatter(index, ctx.as_data(z), self.rows)
-        return _times(ctx.xp.fft.ifft(spectrum, norm="forward"), self.row_scale)
+        z, index = ctx.xp.broadcast_arrays(_apply_scale(z, self.column_scale), self.frequencies)
+        spectrum = ctx.engine.scatter_add(index, ctx.as_data(z), self.rows)
+        return _apply_scale(ctx.xp.fft.ifft(spectrum, norm="forward"), self.row_scale)
 
-    def _at(self, ctx: Context, spectrum: Array, index: Array) -> Array:
+    def _take_bins(self, ctx: Context, spectrum: Array, index: Array) -> Array:
         """Gather the bins `index` of each lane's spectrum. Either array may be shared."""
         if index.shape[0] == 1:
             return ctx.engine.take_columns(spectrum, index[0, :])
         lanes = ctx.arange(index.shape[0])[:, None] * int(spectrum.shape[0] > 1)
-        return ctx.engine.pick(spectrum, lanes, index)
+        return ctx.engine.take_entries(spectrum, lanes, index)
 
     def rmatvec(self, ctx: Context, y: Array) -> Array:
-        spectrum = ctx.xp.fft.fft(_times(y, self.row_scale))
-        return _times(self._at(ctx, spectrum, self.frequencies), self.column_scale)
+        spectrum = ctx.xp.fft.fft(_apply_scale(y, self.row_scale))
+        return _apply_scale(self._take_bins(ctx, spectrum, self.frequencies), self.column_scale)
 
-    def moduli(self, ctx: Context) -> _RankOne:
+    def moduli(self, ctx: Context) -> _FourierModuli:
         ones = (ctx.full((1, count), 1) for count in self.shape[1:])
-        return _RankOne(*map(_times, ones, (self.row_scale, self.column_scale)))
+        return _FourierModuli(*map(_apply_scale, ones, (self.row_scale, self.column_scale)))
 
     def matvec_round_off(self, ctx: Context, moduli: Array) -> Array:
-        bound = _fft_round_off(ctx, self.rows, _times(moduli, self.column_scale))
-        return _times(ctx.xp.broadcast_to(bound, (bound.shape[0], self.rows)), self.row_scale)
+        bound = _fft_round_off(ctx, self.rows, _apply_scale(moduli, self.column_scale))
+        return _apply_scale(ctx.xp.broadcast_to(bound, (bound.shape[0], self.rows)), self.row_scale)
 
     def rmatvec_round_off(self, ctx: Context, moduli: Array) -> Array:
-        bound = _fft_round_off(ctx, self.rows, _times(moduli, self.row_scale))
-        return _times(bound, self.column_scale)
+        bound = _fft_round_off(ctx, self.rows, _apply_scale(moduli, self.row_scale))
+        return _apply_scale(bound, self.column_scale)
 
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
         rows, columns = self.moduli(ctx)
         if row_exponents is not None:  # the rows take the common part, so that both stay in range
-            common = ctx.xp.max(column_exponents, axis=1, keepdims=True)
-            self = self._replace(row_scale=times_power_of_two(ctx, rows, row_exponents + common))
-            column_exponents = column_exponents - common
+            common_exponent = ctx.xp.max(column_exponents, axis=1, keepdims=True)
+            self = self._replace(
+                row_scale=times_power_of_two(ctx, rows, row_exponents + common_exponent)
+            )
+            column_exponents = column_exponents - common_exponent
         return self._replace(column_scale=times_power_of_two(ctx, columns, column_exponents))
 
-    def prepared(self, ctx: Context, lanes: int) -> Self:
-        xp, across, down = ctx.xp, self.frequencies[:, None, :], self.frequencies[:, :, None]
-        places = xp.stack([down - across, -down - across], axis=1) % self.rows
-        return self._replace(moment_places=xp.reshape(places, (places.shape[0], 2, -1)))
+    def with_tables(self, ctx: Context, lanes: int) -> Self:
+        xp, f_l, f_k = ctx.xp, self.frequencies[:, None, :], self.frequencies[:, :, None]
+        bins = xp.stack([f_k - f_l, -f_k - f_l], axis=1) % self.rows
+        return self._replace(moment_bins=xp.reshape(bins, (bins.shape[0], 2, -1)))
 
     def step_bytes(self, ctx: Context) -> int:
-        return _NUMBERS_A_ROW * self.rows * ctx.kind.number_bytes
+        return _NUMBERS_PER_ROW * self.rows * ctx.kind.entry_bytes
 
     def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
         xp, n = ctx.xp, self.shape[2]
-        places = (self.prepared(ctx, 1) if self.moment_places is None else self).moment_places
-        weights = weights if self.row_scale is None else weights.times(self.row_scale)
+        bins = (self.with_tables(ctx, 1) if self.moment_bins is None else self).moment_bins
+        weights = weights if self.row_scale is None else weights.with_row_scale(self.row_scale)
         h, real, imag = (x[:, 0, :] for x in weights.h_and_s(ctx))
         H, S = (
-            xp.reshape(self._at(ctx, xp.fft.fft(x), places[:, k, :]), (-1, n, n))
+            xp.reshape(self._take_bins(ctx, xp.fft.fft(x), bins[:, k, :]), (-1, n, n))
             for k, x in enumerate((ctx.as_data(h), ctx.engine.complex(real, -imag)))
         )
         if self.column_scale is not None:
@@ -221,19 +227,21 @@ class Fourier(_Columns, Matrix):
         if not ctx.kind.complex_z:
             return xp.real(H) + xp.real(S)
         # Interleave the four blocks of N. Those of its second row are the components of i (H - S).
-        by_part = xp.stack([H + S, 1j * (H - S)], axis=2)
-        return ctx.engine.to_pairs(xp.reshape(by_part, (-1, 2 * n, n)))
+        by_component = xp.stack([H + S, 1j * (H - S)], axis=2)
+        return ctx.engine.to_real_pairs(xp.reshape(by_component, (-1, 2 * n, n)))
 
-    def group_sums(self, ctx: Context, weights: Array, size: int) -> Array:
+    def group_sums(self, ctx: Context, weights: Array, group_size: int) -> Array:
         """Sum the groups without forming the matrix.
 
         Row g + a is row g times row a, entry by entry. So the rows of the first group and the first
         row of each group are enough.
         """
         xp, lanes = ctx.xp, weights.shape[0]
-        if size == self.rows:
+        if group_size == self.rows:
             return xp.conj(self.rmatvec(ctx, xp.conj(weights)))[:, None, :]
-        plain = Fourier(self.frequencies, self.row_numbers)
-        weights = xp.reshape(_times(weights, self.row_scale), (lanes, -1, size))
-        sums = weights @ plain.take_rows(ctx, self.row_numbers[:, :size])
-        return sums * self._replace(row_scale=None).take_rows(ctx, self.row_numbers[:, ::size])
+        unscaled = Fourier(self.frequencies, self.row_numbers)
+        weights = xp.reshape(_apply_scale(weights, self.row_scale), (lanes, -1, group_size))
+        sums = weights @ unscaled.take_rows(ctx, self.row_numbers[:, :group_size])
+        return sums * self._replace(row_scale=None).take_rows(
+            ctx, self.row_numbers[:, ::group_size]
+        )

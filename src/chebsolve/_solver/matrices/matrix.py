@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 from ..._core.arrays import Array, reciprocal
 from ..._core.context import Context
-from ..problem.real_layout import to_numbers, to_parts, to_real, to_unknowns
+from ..problem.real_layout import from_real_unknowns, to_components, to_real_rows, to_real_unknowns
 from .normal import DenseNormal, NormalMatrix, RowWeights, gram_of_rows
 
 
@@ -34,10 +34,10 @@ class Moduli(ABC):
         """Return |M|' y, for a real y of shape (lanes, rows)."""
 
     @abstractmethod
-    def column_maxima(self, ctx: Context, kept: Array | None) -> Array:
+    def column_maxima(self, ctx: Context, row_mask: Array | None) -> Array:
         """Return each column's largest entry, as (lanes, n).
 
-        Only the rows marked in `kept`, (lanes, rows), have to count. None stands for all rows.
+        Only the rows marked in `row_mask`, (lanes, rows), have to count. None stands for all rows.
         """
 
     @abstractmethod
@@ -47,9 +47,11 @@ class Moduli(ABC):
         Column k is first divided by `2**column_exponents[k]`.
         """
 
-    def column_means(self, ctx: Context, kept: Array) -> Array:
-        """Return each column's mean over the rows where `kept` is 1 and not 0, as (lanes, n)."""
-        return self.rmatvec(ctx, kept * reciprocal(ctx.xp, ctx.xp.sum(kept, axis=1, keepdims=True)))
+    def column_means(self, ctx: Context, row_mask: Array) -> Array:
+        """Return each column's mean over the rows where `row_mask` is 1 and not 0, as (lanes, n)."""
+        return self.rmatvec(
+            ctx, row_mask * reciprocal(ctx.xp, ctx.xp.sum(row_mask, axis=1, keepdims=True))
+        )
 
 
 class Matrix(ABC):
@@ -61,12 +63,12 @@ class Matrix(ABC):
     """Whether the caller's array is the matrix itself, and not a few numbers that define it."""
 
     @classmethod
-    def of(cls, ctx: Context, array: Array, rows: int) -> Self:
+    def from_array(cls, ctx: Context, array: Array, rows: int) -> Self:
         """Make the matrix of a chunk from the caller's array, which is None for the identity."""
         raise NotImplementedError
 
     @staticmethod
-    def pays(rows: int, n: int) -> bool:
+    def is_faster_than_dense(rows: int, n: int) -> bool:
         """Return whether the interior method is quicker with the structure than with dense rows."""
         return True
 
@@ -142,30 +144,30 @@ class Matrix(ABC):
 
     def real_part(self, ctx: Context) -> "Matrix":
         """Return Re(M), with entries of the data's type."""
-        return formed(ctx, self).real_part(ctx)
+        return as_dense_matrix(ctx, self).real_part(ctx)
 
     def row_range(self, ctx: Context, start: int, stop: int) -> "Matrix":
         """Return the matrix of the rows from `start` up to, but not including, `stop`."""
-        whole = (start, stop) == (0, self.shape[1])
-        return self if whole else formed(ctx, self).row_range(ctx, start, stop)
+        is_all_rows = (start, stop) == (0, self.shape[1])
+        return self if is_all_rows else as_dense_matrix(ctx, self).row_range(ctx, start, stop)
 
     def take_rows(self, ctx: Context, index: Array) -> Array:
         """Gather the rows that `index`, (lanes, count), names for each lane: (lanes, count, n)."""
-        return ctx.engine.pick_rows(self.to_dense(ctx), index)
+        return ctx.engine.take_rows(self.to_dense(ctx), index)
 
     @property
-    def parts(self) -> tuple["Matrix", ...]:
+    def submatrices(self) -> tuple["Matrix", ...]:
         """The submatrices that this matrix stacks. Any matrix but a stack has only itself."""
         return (self,)
 
     # For the interior method, which works in the real unknowns x of problem/real_layout.py.
 
-    def prepared(self, ctx: Context, lanes: int) -> Self:
+    def with_tables(self, ctx: Context, lanes: int) -> Self:
         """Return the matrix with any precomputed tables that save time for this many lanes."""
         return self
 
     @property
-    def working_set_share(self) -> float:
+    def max_working_set_fraction(self) -> float:
         """The largest fraction of the rows for which a dense working set still saves time.
 
         It is 0 if the structure makes the normal matrix so cheap that dropping rows gains nothing.
@@ -184,7 +186,7 @@ class Matrix(ABC):
 
         `x` has the real unknowns of z, as (lanes, real unknowns).
         """
-        return to_parts(ctx, self.matvec(ctx, to_numbers(ctx, x)))
+        return to_components(ctx, self.matvec(ctx, from_real_unknowns(ctx, x)))
 
     def adjoint(self, ctx: Context, y: Array) -> Array:
         """Apply the transpose of `forward` to k sets of multipliers at once.
@@ -194,13 +196,15 @@ class Matrix(ABC):
         if ctx.kind.complex_data:
             y = ctx.engine.complex(y[:, ::2, :], y[:, 1::2, :])
         sums = [self.rmatvec(ctx, y[:, k, :]) for k in range(y.shape[1])]
-        return to_unknowns(ctx, ctx.xp.stack(sums, axis=1))
+        return to_real_unknowns(ctx, ctx.xp.stack(sums, axis=1))
 
-    def empty_normal(self) -> NormalMatrix:
+    def zero_normal_matrix(self) -> NormalMatrix:
         """Return a normal matrix of 0, in the form that suits a problem with this objective."""
         return DenseNormal(None)
 
-    def add_to(self, ctx: Context, normal: NormalMatrix, weights: RowWeights) -> NormalMatrix:
+    def add_to_normal(
+        self, ctx: Context, normal: NormalMatrix, weights: RowWeights
+    ) -> NormalMatrix:
         """Add these rows' terms to a normal matrix."""
         return normal.plus_matrix(ctx, self, weights)
 
@@ -208,20 +212,20 @@ class Matrix(ABC):
         """Return these rows' terms of N as a real array, (lanes, unknowns, unknowns)."""
         return gram_of_rows(ctx, self.to_dense(ctx), weights)
 
-    def add_groups_to(
-        self, ctx: Context, normal: NormalMatrix, weights: Array, size: int
+    def add_groups_to_normal(
+        self, ctx: Context, normal: NormalMatrix, weights: Array, group_size: int
     ) -> NormalMatrix:
-        """Add `Re(sum(weights * u))**2` to a normal matrix for each group of `size` rows.
+        """Add `Re(sum(weights * u))**2` to a normal matrix for each group of `group_size` rows.
 
         Here u = M z, and `weights` is (lanes, rows) in the data's type.
         """
-        return normal.plus_rows(ctx, to_real(ctx, self.group_sums(ctx, weights, size)))
+        return normal.plus_rows(ctx, to_real_rows(ctx, self.group_sums(ctx, weights, group_size)))
 
-    def group_sums(self, ctx: Context, weights: Array, size: int) -> Array:
-        """Return the weighted sum of each group of `size` rows, as (lanes, groups, n)."""
+    def group_sums(self, ctx: Context, weights: Array, group_size: int) -> Array:
+        """Return the weighted sum of each group of `group_size` rows, as (lanes, groups, n)."""
         xp, (_, rows, n) = ctx.xp, self.shape
-        matrix = xp.reshape(self.to_dense(ctx), (-1, rows // size, size, n))
-        weights = xp.reshape(weights, (-1, rows // size, 1, size))
+        matrix = xp.reshape(self.to_dense(ctx), (-1, rows // group_size, group_size, n))
+        weights = xp.reshape(weights, (-1, rows // group_size, 1, group_size))
         if matrix.shape[0] > 1 or weights.shape[0] == 1:
             return (weights @ matrix)[:, :, 0, :]
         # One product for each group serves all lanes.
@@ -229,7 +233,7 @@ class Matrix(ABC):
         return xp.permute_dims(by_group, (1, 0, 2))
 
 
-def formed(ctx: Context, matrix: Matrix) -> Matrix:
+def as_dense_matrix(ctx: Context, matrix: Matrix) -> Matrix:
     """Return the same matrix with all its entries stored."""
     from .dense import Dense  # imported here, as dense.py imports this module
 

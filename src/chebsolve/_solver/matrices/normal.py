@@ -1,7 +1,7 @@
 """The normal matrix N of equation (5) in docs/method.md, and its dense form.
 
 Let u be the real and imaginary components of a row's value at x. N is the matrix of the quadratic
-form in x that sums `spread |u|**2 + (axis . u)**2` over the rows. With u and the axis as complex
+form in x that sums `identity_weight |u|**2 + (axis . u)**2` over the rows. With u and the axis as complex
 numbers, each term is `h |u|**2 + Re(conj(s) u**2)`, where h = spread + |axis|**2 / 2 and s =
 axis**2 / 2. So N is made of a Hermitian matrix H and a complex symmetric matrix S:
 
@@ -23,114 +23,120 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 from ..._core.arrays import Array, Namespace, diagonal_of
 from ..._core.context import Context
 from .. import tolerances as tol
-from ..problem.real_layout import to_real
+from ..problem.real_layout import to_real_rows
 
 if TYPE_CHECKING:
     from .matrix import Matrix
 
 # `gram_of_rows` weights a large matrix in slices of about this size, but in at most this many.
-_PIECE_BYTES, _MOST_PIECES = 8 << 20, 8
+_SLICE_BYTES, _MAX_SLICES = 8 << 20, 8
 
 
-def _h_and_s(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Array, ...]:
+def _h_and_s(xp: Namespace, identity_weight: Array, real: Array, imag: Array) -> tuple[Array, ...]:
     """Return h, Re(s) and Im(s), for the axis `real + 1j * imag`."""
     imag_square = imag * imag
     s = real * real
     s -= imag_square
     s *= 0.5
     h = s + imag_square
-    h += spread
+    h += identity_weight
     return h, s, real * imag
 
 
-def _cholesky(xp: Namespace, spread: Array, real: Array, imag: Array) -> tuple[Array, ...]:
+def _cholesky_2x2(
+    xp: Namespace, identity_weight: Array, real: Array, imag: Array
+) -> tuple[Array, ...]:
     """Return the entries first, cross and second of a 2 x 2 Cholesky factor R:
 
     R = [[first, cross], [0, second]],    R' R = spread I + (real, -imag)' (real, -imag).
     """
-    corner = spread + real * real
-    per_first = 1 / xp.sqrt(xp.where(corner > 0, corner, 1.0))
-    second = xp.sqrt(spread) * xp.sqrt(corner + imag * imag)
-    return corner * per_first, real * imag * -per_first, second * per_first
+    pivot = identity_weight + real * real
+    inverse_first = 1 / xp.sqrt(xp.where(pivot > 0, pivot, 1.0))
+    second = xp.sqrt(identity_weight) * xp.sqrt(pivot + imag * imag)
+    return pivot * inverse_first, real * imag * -inverse_first, second * inverse_first
 
 
 class RowWeights(NamedTuple):
-    """The weights in each row's term of the normal matrix, `spread |u|**2 + (axis . u)**2`.
+    """The weights in each row's term of the normal matrix, `identity_weight |u|**2 + (axis . u)**2`.
 
     Attributes:
         spread: The weight on every direction of u, as (lanes, 1, rows).
         axis: The direction that has more weight, as (lanes, components, rows). None stands for 0.
     """
 
-    spread: Array
+    identity_weight: Array
     axis: Array | None
 
-    def of_rows(self, rows: slice) -> "RowWeights":
+    def slice_rows(self, rows: slice) -> "RowWeights":
         """Return the weights of a range of the rows."""
         axis = None if self.axis is None else self.axis[:, :, rows]
-        return RowWeights(self.spread[:, :, rows], axis)
+        return RowWeights(self.identity_weight[:, :, rows], axis)
 
-    def times(self, factors: Array) -> "RowWeights":
+    def with_row_scale(self, row_scale: Array) -> "RowWeights":
         """Return the weights that have the effect of scaling the rows by factors, (lanes, rows)."""
-        factors = factors[:, None, :]
-        axis = None if self.axis is None else self.axis * factors
-        return RowWeights(self.spread * (factors * factors), axis)
+        row_scale = row_scale[:, None, :]
+        axis = None if self.axis is None else self.axis * row_scale
+        return RowWeights(self.identity_weight * (row_scale * row_scale), axis)
 
     def h_and_s(self, ctx: Context) -> tuple[Array, ...]:
         """Return each row's h, and then the components of its s. Each is (lanes, 1, rows)."""
-        spread, axis = self
+        identity_weight, axis = self
         if axis is None:
-            return spread, *[ctx.xp.zeros_like(spread)] * ctx.kind.part_count
+            return identity_weight, *[ctx.xp.zeros_like(identity_weight)] * ctx.kind.component_count
         if not ctx.kind.complex_data:  # u**2 is |u|**2, so h can stand for both
-            return spread + axis * axis, ctx.xp.zeros_like(spread)
-        return ctx.engine.fused(_h_and_s, spread, axis[:, :1, :], axis[:, 1:, :])
+            return identity_weight + axis * axis, ctx.xp.zeros_like(identity_weight)
+        return ctx.engine.fused(_h_and_s, identity_weight, axis[:, :1, :], axis[:, 1:, :])
 
-    def factors(self, ctx: Context) -> Array:
+    def cholesky_factors(self, ctx: Context) -> Array:
         """Return the Cholesky factor of each row's 2 x 2 term, as (lanes, components, rows).
 
         Each row of that factor is held as one complex number, so that the term is the sum of
         `Re(factor * u)**2` over axis 1. For real data there is one real factor.
         """
-        xp, (spread, axis) = ctx.xp, self
+        xp, (identity_weight, axis) = ctx.xp, self
         if not ctx.kind.complex_data:
-            return xp.sqrt(spread if axis is None else spread + axis * axis)
+            return xp.sqrt(identity_weight if axis is None else identity_weight + axis * axis)
         if axis is None:
-            root = ctx.as_data(xp.sqrt(spread))
+            root = ctx.as_data(xp.sqrt(identity_weight))
             return xp.concat([root, 1j * root], axis=1)
-        first, cross, second = ctx.engine.fused(_cholesky, spread, axis[:, :1, :], axis[:, 1:, :])
+        first, cross, second = ctx.engine.fused(
+            _cholesky_2x2, identity_weight, axis[:, :1, :], axis[:, 1:, :]
+        )
         return xp.concat([ctx.engine.complex(first, cross), 1j * second], axis=1)
 
 
 def weighted_rows(ctx: Context, factors: Array, entries: Array) -> Array:
     """Return a real matrix G for which the terms of these dense rows add up to G' G.
 
-    `factors` is from `RowWeights.factors`, and `entries` is (lanes, rows, n). G has shape
+    `factors` is from `RowWeights.cholesky_factors`, and `entries` is (lanes, rows, n). G has shape
     (lanes, components * rows, real unknowns), and its rows are in no particular order.
     """
     xp = ctx.xp
     if ctx.kind.complex_z or not ctx.kind.complex_data:
-        rows = to_real(ctx, factors[..., None] * entries[:, None, ...])
+        rows = to_real_rows(ctx, factors[..., None] * entries[:, None, ...])
     else:  # for real unknowns, half of a complex product would be thrown away
         left, right = (
-            xp.reshape(ctx.engine.to_pairs(x), (*x.shape, 2))
+            xp.reshape(ctx.engine.to_real_pairs(x), (*x.shape, 2))
             for x in (ctx.conj(factors.mT), entries)
         )
-        rows = ctx.engine.thin_product(left, right.mT)
+        rows = ctx.engine.low_rank_product(left, right.mT)
     return xp.reshape(rows, (rows.shape[0], -1, rows.shape[-1]))
 
 
 def gram_of_rows(ctx: Context, entries: Array, weights: RowWeights) -> Array:
     """Return the terms of dense rows as the Gram matrix of their `weighted_rows`."""
-    factors, (_, height, n), gram = weights.factors(ctx), entries.shape, None
-    pieces = min(_MOST_PIECES, 1 + height * n * ctx.kind.number_bytes // _PIECE_BYTES)
-    piece = math.ceil(height / pieces)
-    for start in range(0, height, piece):
-        span = slice(start, min(start + piece, height))
-        own = ctx.engine.gram(weighted_rows(ctx, factors[:, :, span], entries[:, span, :]))
+    factors, (_, row_count, n), gram = weights.cholesky_factors(ctx), entries.shape, None
+    slice_count = min(_MAX_SLICES, 1 + row_count * n * ctx.kind.entry_bytes // _SLICE_BYTES)
+    rows_per_slice = math.ceil(row_count / slice_count)
+    for start in range(0, row_count, rows_per_slice):
+        row_slice = slice(start, min(start + rows_per_slice, row_count))
+        slice_gram = ctx.engine.gram(
+            weighted_rows(ctx, factors[:, :, row_slice], entries[:, row_slice, :])
+        )
         if gram is None:
-            gram = own
+            gram = slice_gram
         else:
-            gram += own
+            gram += slice_gram
     return gram
 
 
@@ -140,7 +146,7 @@ class NormalMatrix(ABC):
     Each `plus_` method returns the new sum, and may overwrite the old one.
     """
 
-    corrections: ClassVar[int]
+    correction_steps: ClassVar[int]
     """The number of corrections with one factorisation that reduce a residual to round-off."""
 
     @abstractmethod
@@ -155,16 +161,18 @@ class NormalMatrix(ABC):
     def plus_diagonal(self, ctx: Context, h: Array, s: Array) -> Self:
         """Add the diagonal h to H, and the diagonal s to S. Each has shape (lanes, 1, n)."""
 
-    def plus_diagonal_groups(self, ctx: Context, axes: Array, groups: int) -> Self:
-        """Divide the real unknowns into `groups` equal runs, and add a block a a' for each.
+    def plus_diagonal_groups(self, ctx: Context, axes: Array, group_count: int) -> Self:
+        """Divide the real unknowns into `group_count` equal runs, and add a block a a' for each.
 
         `axes` has the vectors a, one after another, as (lanes, 1, real unknowns).
         """
-        size = axes.shape[2]
-        is_member = ctx.arange(size) // (size // groups) == ctx.arange(groups)[:, None]
+        unknowns = axes.shape[2]
+        is_member = (
+            ctx.arange(unknowns) // (unknowns // group_count) == ctx.arange(group_count)[:, None]
+        )
         return self.plus_rows(ctx, ctx.xp.where(is_member, axes, 0.0))
 
-    def words(self, ctx: Context) -> int:
+    def numbers_per_step(self, ctx: Context) -> int:
         """Estimate how many real numbers of N a step reads and writes for one lane."""
         return 0
 
@@ -173,7 +181,7 @@ class NormalMatrix(ABC):
         """Return the diagonal of N, as (lanes, real unknowns)."""
 
     @abstractmethod
-    def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
+    def factorise(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
         """Factorise N, which may overwrite it, and return a function that solves N x = r.
 
         That function takes k right-hand sides as (lanes, k, real unknowns). A small ridge is added
@@ -192,7 +200,7 @@ class DenseNormal(NormalMatrix):
 
     entries: Array
 
-    corrections = 2
+    correction_steps = 2
 
     def _plus(self, terms: Array) -> Self:
         """Return the sum of N and `terms`, which is overwritten."""
@@ -209,17 +217,17 @@ class DenseNormal(NormalMatrix):
     def plus_diagonal(self, ctx: Context, h: Array, s: Array) -> Self:
         xp, h, s = ctx.xp, h[:, 0, :], s[:, 0, :]
         if not ctx.kind.complex_z:
-            return type(self)(ctx.engine.plus_bands(self.entries, h + s, None))
+            return type(self)(ctx.engine.add_block_diagonal(self.entries, h + s, None))
         real, imag = xp.real(s), xp.imag(s)
-        main = ctx.engine.to_pairs(ctx.engine.complex(h + real, h - real))
-        return type(self)(ctx.engine.plus_bands(self.entries, main, imag))
+        main_diagonal = ctx.engine.to_real_pairs(ctx.engine.complex(h + real, h - real))
+        return type(self)(ctx.engine.add_block_diagonal(self.entries, main_diagonal, imag))
 
-    def words(self, ctx: Context) -> int:
+    def numbers_per_step(self, ctx: Context) -> int:
         return 3 * ctx.kind.basis_size**2
 
     def diagonal(self, ctx: Context) -> Array:
         return diagonal_of(ctx.xp, self.entries)
 
-    def solver(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
+    def factorise(self, ctx: Context, *, is_singular: bool = False) -> Callable[[Array], Array]:
         roundings = tol.step_ridge_roundings(ctx.kind.double, self.entries.shape[-1])
-        return ctx.engine.factor_positive(self.entries, roundings * ctx.kind.eps)
+        return ctx.engine.factor_posdef(self.entries, roundings * ctx.kind.eps)

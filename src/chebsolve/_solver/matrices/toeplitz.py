@@ -13,7 +13,7 @@ from .dense import Dense
 from .normal import RowWeights
 
 
-def _moment_places(ctx: Context) -> Array:
+def _moment_indices(ctx: Context) -> Array:
     """Return the index of each entry of H, and of S, among its moments, as (1, 2, entries).
 
     H[k, l] is moment l - k + n - 1, and S[k, l] is moment k + l.
@@ -30,7 +30,7 @@ def _moment_places(ctx: Context) -> Array:
 class Toeplitz(Dense):
     """A dense matrix with geometric rows. It is H that is Toeplitz, not the matrix itself.
 
-    Its `gram_tables` are the `_moment_places`.
+    Its `gram_tables` are the `_moment_indices`.
     """
 
     __slots__ = ()
@@ -39,11 +39,11 @@ class Toeplitz(Dense):
         """Return a plain `Dense`, since unequal column scales would destroy the structure."""
         return Dense(self.entries).scaled(ctx, row_exponents, column_exponents)
 
-    def prepared(self, ctx: Context, lanes: int) -> Self:
-        return self.with_real_form(ctx, lanes)._replace(gram_tables=_moment_places(ctx))
+    def with_tables(self, ctx: Context, lanes: int) -> Self:
+        return self.with_real_form(ctx, lanes)._replace(gram_tables=_moment_indices(ctx))
 
     @property
-    def working_set_share(self) -> float:
+    def max_working_set_fraction(self) -> float:
         return 0.0
 
     def _moments(self, ctx: Context, weights: RowWeights) -> tuple[Array, Array]:
@@ -52,22 +52,30 @@ class Toeplitz(Dense):
         One call of `adjoint` gives the first row of H, and the first and last rows of S. For real
         unknowns only their real components are kept.
         """
-        xp, (h, *s_parts) = ctx.xp, weights.h_and_s(ctx)
-        first, last = (self.entries[:, :, k] for k in (0, ctx.kind.n - 1))
-        s = ctx.combine(s_parts)[:, 0, :]
-        factors = (h[:, 0, :] * first, s * ctx.conj(first), s * ctx.conj(last))
-        sums = self.adjoint(ctx, xp.stack([x for each in factors for x in ctx.parts(each)], axis=1))
-        sums = ctx.engine.from_pairs(sums) if ctx.kind.complex_z else sums
-        behind = xp.flip(sums[:, 0, 1:], axis=1)
-        lags = xp.concat([xp.conj(behind) if ctx.kind.complex_z else behind, sums[:, 0, :]], axis=1)
+        xp, (h, *s_components) = ctx.xp, weights.h_and_s(ctx)
+        first_column, last_column = (self.entries[:, :, k] for k in (0, ctx.kind.n - 1))
+        s = ctx.from_components(s_components)[:, 0, :]
+        factors = (h[:, 0, :] * first_column, s * ctx.conj(first_column), s * ctx.conj(last_column))
+        sums = self.adjoint(
+            ctx, xp.stack([x for factor in factors for x in ctx.components(factor)], axis=1)
+        )
+        sums = ctx.engine.from_real_pairs(sums) if ctx.kind.complex_z else sums
+        negative_lags = xp.flip(sums[:, 0, 1:], axis=1)
+        lags = xp.concat(
+            [xp.conj(negative_lags) if ctx.kind.complex_z else negative_lags, sums[:, 0, :]], axis=1
+        )
         return lags, xp.concat([sums[:, 1, :], sums[:, 2, 1:]], axis=1)
 
     def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
         xp, terms = ctx.xp, []
-        places = _moment_places(ctx) if self.gram_tables is None else self.gram_tables
-        for k, (table, turn) in enumerate(zip(self._moments(ctx, weights), (1j, -1j), strict=True)):
-            table = xp.concat([table, turn * table], axis=1) if ctx.kind.complex_z else table
-            terms.append(ctx.engine.take_columns(table, places[0, k, :]))
+        indices = _moment_indices(ctx) if self.gram_tables is None else self.gram_tables
+        for k, (moments, rotation) in enumerate(
+            zip(self._moments(ctx, weights), (1j, -1j), strict=True)
+        ):
+            moments = (
+                xp.concat([moments, rotation * moments], axis=1) if ctx.kind.complex_z else moments
+            )
+            terms.append(ctx.engine.take_columns(moments, indices[0, k, :]))
         terms[0] += terms[1]
         normal = xp.reshape(terms[0], (terms[0].shape[0], -1, ctx.kind.n))
-        return ctx.engine.to_pairs(normal) if ctx.kind.complex_z else normal
+        return ctx.engine.to_real_pairs(normal) if ctx.kind.complex_z else normal

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 from ..._core.arrays import Array, matvec, reciprocal
 from ..._core.context import Context
-from ..plan import if_set
-from ..problem.data import Problem, weigh
+from ..plan import where_option
+from ..problem.data import Problem, apply_weights
 from ..problem.scales import Scales, constraint_terms, row_terms
-from .factor import Factor, coordinates, kept_directions
+from .factor import Factor, coordinates_in, nonzero_columns
 
-_REFITS = 4
-"""The further steps of iterative refinement in `refitted`."""
+_REFINEMENT_STEPS = 4
+"""The further steps of iterative refinement in `refine_fit`."""
 
 
 class Axes(NamedTuple):
@@ -30,7 +30,7 @@ class Axes(NamedTuple):
 
     Attributes:
         transform: (lanes, n, n). The map from the coordinates to a change of z.
-        objective: (lanes, m, n), or (lanes, n, n) if there is an `outer`.
+        objective: (lanes, m, n), or (lanes, n, n) if there is an `outer_Q`.
         outer: (lanes, m, n). The orthonormal factor Q of A alone, which the lanes may share. None
             stands for the identity.
         constraints: (lanes, rows of C, n). None if there are no constraints.
@@ -41,30 +41,30 @@ class Axes(NamedTuple):
 
     transform: Array
     objective: Array
-    outer: Array
+    outer_Q: Array
     constraints: Array
     weights: Array
     in_row_space: Array
 
 
-def coordinates_of(ctx: Context, axes: Axes, miss: Array, own_miss: Array) -> Array:
+def fit_coordinates(ctx: Context, axes: Axes, residual: Array, constraint_residual: Array) -> Array:
     """Return the coordinates, (lanes, n), of the least-squares fit to some residuals.
 
-    `miss` holds the weighted residuals of A, as (lanes, m). `own_miss` holds the unweighted ones of
+    `residual` holds the weighted residuals of A, as (lanes, m). `constraint_residual` holds the unweighted ones of
     the constraints, as (lanes, rows of C).
     """
-    if axes.outer is not None:
-        miss = coordinates(ctx, axes.outer, miss)
-    x = coordinates(ctx, axes.objective, miss) / math.sqrt(ctx.kind.m)
+    if axes.outer_Q is not None:
+        residual = coordinates_in(ctx, axes.outer_Q, residual)
+    x = coordinates_in(ctx, axes.objective, residual) / math.sqrt(ctx.kind.m)
     if axes.constraints is None:
         return x
-    return x + coordinates(ctx, axes.constraints, own_miss * axes.weights)
+    return x + coordinates_in(ctx, axes.constraints, constraint_residual * axes.weights)
 
 
-def free_axes(ctx: Context, factor: Factor) -> Axes:
+def unconstrained_axes(ctx: Context, factor: Factor) -> Axes:
     """Return the axes of the unconstrained problem, from the factor of the weighted A."""
     transform = factor.transform * math.sqrt(ctx.kind.m)
-    return Axes(transform, factor.Q, None, None, None, kept_directions(ctx, factor))
+    return Axes(transform, factor.Q, None, None, None, nonzero_columns(ctx, factor))
 
 
 def geometric_mean(ctx: Context, x: Array) -> Array:
@@ -82,15 +82,15 @@ def typical_weight(ctx: Context, problem: Problem) -> Array:
     """Return the geometric mean of the positive weights of A's rows, as (lanes,)."""
     if problem.weights is None:
         return ctx.full((1,), 1)
-    return unit_of(ctx, geometric_mean(ctx, problem.weights))
+    return safe_divisor(ctx, geometric_mean(ctx, problem.weights))
 
 
-def unit_of(ctx: Context, largest: Array) -> Array:
-    """Return `largest`, with 1 wherever it is too small or too large to divide by."""
-    return ctx.xp.where(reciprocal(ctx.xp, largest) > 0, largest, 1.0)
+def safe_divisor(ctx: Context, value: Array) -> Array:
+    """Return `value`, with 1 wherever it is too small or too large to divide by."""
+    return ctx.xp.where(reciprocal(ctx.xp, value) > 0, value, 1.0)
 
 
-def misses_at(
+def fit_residuals(
     ctx: Context, problem: Problem, scales: Scales, z: Array
 ) -> tuple[Array, Array, Array]:
     """Return `w (f - A z)`, its round-off, and `centre - C z` or None if there are no constraints.
@@ -99,48 +99,57 @@ def misses_at(
     that of a heavy row would swamp all the others.
     """
     xp, eps = ctx.xp, ctx.kind.eps
-    miss = weigh(problem, problem.f - problem.A.matvec(ctx, z))
+    residual = apply_weights(problem, problem.f - problem.A.matvec(ctx, z))
     round_off = eps * row_terms(ctx, problem, scales, z)
-    miss = xp.where(xp.abs(miss) > round_off, miss, 0.0)
-    if problem.region is None:
-        return miss, round_off, None
-    own_miss = problem.region.centre(ctx) - problem.C.matvec(ctx, z)
-    size = problem.region.pooled(ctx, xp.abs(own_miss))
+    residual = xp.where(xp.abs(residual) > round_off, residual, 0.0)
+    if problem.feasible_set is None:
+        return residual, round_off, None
+    constraint_residual = problem.feasible_set.centre(ctx) - problem.C.matvec(ctx, z)
+    size = problem.feasible_set.group_norm_per_row(ctx, xp.abs(constraint_residual))
     return (
-        miss,
+        residual,
         round_off,
-        xp.where(size > eps * constraint_terms(ctx, problem, scales, z), own_miss, 0.0),
+        xp.where(size > eps * constraint_terms(ctx, problem, scales, z), constraint_residual, 0.0),
     )
 
 
-def _fit_to(
-    ctx: Context, problem: Problem, axes: Axes, without_A: Array, miss: Array, own_miss: Array
+def _fit_step(
+    ctx: Context,
+    problem: Problem,
+    axes: Axes,
+    ignore_A: Array,
+    residual: Array,
+    constraint_residual: Array,
 ) -> Array:
     """Return the change of z that fits these residuals of A and of the constraints.
 
     A constraint is fitted to the `fit_target` of its set, and not to its centre. The lanes marked
-    `without_A` take the residuals of A as 0.
+    `ignore_A` take the residuals of A as 0.
     """
-    if problem.region is not None:
-        miss = if_set(ctx.xp, without_A, 0.0, miss)
-        own_miss = own_miss + problem.region.fit_target(ctx, -own_miss)
-    return matvec(axes.transform, coordinates_of(ctx, axes, miss, own_miss))
+    if problem.feasible_set is not None:
+        residual = where_option(ctx.xp, ignore_A, 0.0, residual)
+        constraint_residual = constraint_residual + problem.feasible_set.fit_target(
+            ctx, -constraint_residual
+        )
+    return matvec(axes.transform, fit_coordinates(ctx, axes, residual, constraint_residual))
 
 
-def least_squares(ctx: Context, problem: Problem, axes: Axes, without_A: Array = None) -> Array:
+def least_squares(ctx: Context, problem: Problem, axes: Axes, ignore_A: Array = None) -> Array:
     """Return the least-squares fit z to f and to the constraints, after one step of refinement.
 
-    The lanes marked `without_A` fit only the constraints.
+    The lanes marked `ignore_A` fit only the constraints.
     """
-    fit = partial(_fit_to, ctx, problem, axes, without_A)
-    centre = problem.region and problem.region.centre(ctx)
-    z = fit(weigh(problem, problem.f), centre)
-    own_miss = problem.region and centre - problem.C.matvec(ctx, z)
-    return z + fit(weigh(problem, problem.f - problem.A.matvec(ctx, z)), own_miss)
+    fit = partial(_fit_step, ctx, problem, axes, ignore_A)
+    centre = problem.feasible_set and problem.feasible_set.centre(ctx)
+    z = fit(apply_weights(problem, problem.f), centre)
+    constraint_residual = problem.feasible_set and centre - problem.C.matvec(ctx, z)
+    return z + fit(
+        apply_weights(problem, problem.f - problem.A.matvec(ctx, z)), constraint_residual
+    )
 
 
-def refitted(
-    ctx: Context, problem: Problem, scales: Scales, axes: Axes, without_A: Array, z: Array
+def refine_fit(
+    ctx: Context, problem: Problem, scales: Scales, axes: Axes, ignore_A: Array, z: Array
 ) -> Array:
     """Refine a least-squares fit z further, ignoring the residuals that are only round-off.
 
@@ -148,7 +157,7 @@ def refitted(
     """
 
     def refit(z: Array) -> Array:
-        miss, _, own_miss = misses_at(ctx, problem, scales, z)
-        return z + _fit_to(ctx, problem, axes, without_A, miss, own_miss)
+        residual, _, constraint_residual = fit_residuals(ctx, problem, scales, z)
+        return z + _fit_step(ctx, problem, axes, ignore_A, residual, constraint_residual)
 
-    return ctx.engine.repeat(_REFITS, refit, z)
+    return ctx.engine.repeat(_REFINEMENT_STEPS, refit, z)

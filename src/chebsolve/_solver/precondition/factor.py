@@ -9,7 +9,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays import Array, in_row_order, matvec, reciprocal, select, tall_product, vecmat
+from ..._core.arrays import Array, as_contiguous, matvec, reciprocal, select, tall_product, vecmat
 from ..._core.context import Context
 from .. import tolerances as tol
 
@@ -34,12 +34,12 @@ class Factor(NamedTuple):
 
 def adjoint_product(ctx: Context, left: Array, right: Array) -> Array:
     """Return `left^H right` in each lane, or its real component if the unknowns are real."""
-    return ctx.in_field(ctx.conj(left).mT @ right)
+    return ctx.project_to_z_field(ctx.conj(left).mT @ right)
 
 
-def coordinates(ctx: Context, Q: Array, values: Array) -> Array:
+def coordinates_in(ctx: Context, Q: Array, values: Array) -> Array:
     """Return `Q^H values`, the coordinates (lanes, n) of the least-squares fit to `values`."""
-    return ctx.as_data(ctx.in_field(ctx.conj(vecmat(ctx.conj(values), Q))))
+    return ctx.as_data(ctx.project_to_z_field(ctx.conj(vecmat(ctx.conj(values), Q))))
 
 
 def squared_lengths(ctx: Context, x: Array, axis: int) -> Array:
@@ -47,99 +47,108 @@ def squared_lengths(ctx: Context, x: Array, axis: int) -> Array:
     return ctx.real(ctx.xp.vecdot(x, x, axis=axis))
 
 
-def kept_directions(ctx: Context, factor: Factor) -> Array:
+def nonzero_columns(ctx: Context, factor: Factor) -> Array:
     """Mark the columns of the factor that are within the rank, as (lanes, n)."""
     return ctx.xp.any(factor.transform != 0, axis=1)
 
 
 def rank_of(ctx: Context, factor: Factor) -> Array:
     """Return the numerical rank of the factored matrix, as (lanes,)."""
-    return ctx.xp.sum(ctx.as_integer(kept_directions(ctx, factor)), axis=1)
+    return ctx.xp.sum(ctx.as_integer(nonzero_columns(ctx, factor)), axis=1)
 
 
-def principal_axes(ctx: Context, matrix: Array, kept: Array = None) -> tuple[Array, Array]:
+def principal_axes(ctx: Context, matrix: Array, is_nonzero: Array = None) -> tuple[Array, Array]:
     """Return the squared singular values in ascending order, and the right singular vectors.
 
-    Their shapes are (lanes, n) and (lanes, n, n). If `kept` marks only some columns, those must be
+    Their shapes are (lanes, n) and (lanes, n, n). If `is_nonzero` marks only some columns, those must be
     no longer than 1, and the others must be 0. Each of the others gets a zero vector.
     """
     xp, n = ctx.xp, ctx.kind.n
     gram = adjoint_product(ctx, matrix, matrix)
-    if kept is not None:  # a value beyond all others keeps the dropped columns from mixing in
-        gram = gram - ctx.eye(n) * ctx.as_real(~kept)[:, None, :]
+    if is_nonzero is not None:  # a value beyond all others keeps the dropped columns from mixing in
+        gram = gram - ctx.eye(n) * ctx.as_real(~is_nonzero)[:, None, :]
     # `eigh` raises for the whole batch if one lane has overflowed.
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0.0))
-    if kept is not None:
+    if is_nonzero is not None:
         vectors = vectors * ctx.as_real(values > -0.5)[:, None, :]
     return values, ctx.as_data(vectors)
 
 
-def _whitening(ctx: Context, values: Array, axes: Array) -> Array:
+def _whitening(ctx: Context, values: Array, vectors: Array) -> Array:
     """Return the transform that takes a Gram matrix with these eigenpairs to the identity.
 
     The eigenvalues are raised by their round-off, so that a singular matrix gives a finite result.
     """
     xp = ctx.xp
     floor = tol.GRAM_ROUNDINGS * ctx.kind.eps * values[:, -1:]
-    return axes * reciprocal(xp, xp.sqrt(xp.abs(values) + floor))[:, None, :]
+    return vectors * reciprocal(xp, xp.sqrt(xp.abs(values) + floor))[:, None, :]
 
 
 def _cosine_transform(ctx: Context) -> Array:
     """Return the orthogonal DCT-IV matrix, (n, n), which mixes every unknown with every other."""
     n = ctx.kind.n
-    middle = ctx.as_real(ctx.arange(n)) + 0.5
-    return ctx.as_data(ctx.xp.cos(middle[:, None] * middle * (math.pi / n)) * math.sqrt(2 / n))
+    midpoints = ctx.as_real(ctx.arange(n)) + 0.5
+    return ctx.as_data(
+        ctx.xp.cos(midpoints[:, None] * midpoints * (math.pi / n)) * math.sqrt(2 / n)
+    )
 
 
-def _by_gram(ctx: Context, matrix: Array) -> Factor:
+def _factor_by_gram(ctx: Context, matrix: Array) -> Factor:
     """Orthonormalise a matrix by the eigenvectors of its Gram matrix.
 
     A Gram matrix resolves only half the digits of the singular values. So an ill-conditioned lane
     takes a second pass, which also decides its rank.
     """
     xp, eps = ctx.xp, ctx.kind.eps
-    matrix = in_row_order(xp, matrix.mT).mT
+    matrix = as_contiguous(xp, matrix.mT).mT
     # Equilibrate the columns.
     scaling = reciprocal(xp, xp.max(xp.abs(matrix), axis=1))
     scaled = matrix * scaling[:, None, :]
 
-    values, axes = principal_axes(ctx, scaled)
-    largest, first = values[:, -1:], _whitening(ctx, values, axes)
-    ill = values[:, 0] <= tol.well_conditioned(eps) * largest[:, 0]
+    values, vectors = principal_axes(ctx, scaled)
+    largest, first_transform = values[:, -1:], _whitening(ctx, values, vectors)
+    ill_conditioned = values[:, 0] <= tol.min_eigenvalue_ratio(eps) * largest[:, 0]
     # The principal axes inherit the data's symmetries, which would make a method's start
     # degenerate. So they are rotated, except where the weak directions must not be mixed with the
     # strong.
-    first = select(xp, ill, first, first @ ctx.conj(axes).mT @ _cosine_transform(ctx))
-    rough = Factor(tall_product(scaled, first), first)
+    first_transform = select(
+        xp,
+        ill_conditioned,
+        first_transform,
+        first_transform @ ctx.conj(vectors).mT @ _cosine_transform(ctx),
+    )
+    first_factor = Factor(tall_product(scaled, first_transform), first_transform)
     del matrix, scaled
 
-    def second_pass() -> Factor:
+    def reorthonormalise() -> Factor:
         """Orthonormalise again, and drop the directions that move the rows only by round-off."""
-        _, axes = principal_axes(ctx, rough.Q)
-        Q, transform = tall_product(rough.Q, axes), first @ axes
-        length = squared_lengths(ctx, Q, -2)
+        _, vectors = principal_axes(ctx, first_factor.Q)
+        Q, transform = tall_product(first_factor.Q, vectors), first_transform @ vectors
+        squared_norms = squared_lengths(ctx, Q, -2)
         floor = (tol.RANK_ROUNDINGS * eps) ** 2 * largest * squared_lengths(ctx, transform, -2)
-        stretch = xp.where(length > floor, reciprocal(xp, xp.sqrt(length)), 0.0)[:, None, :]
-        return Factor(Q * stretch, transform * stretch)
+        inverse_norm = xp.where(squared_norms > floor, reciprocal(xp, xp.sqrt(squared_norms)), 0.0)[
+            :, None, :
+        ]
+        return Factor(Q * inverse_norm, transform * inverse_norm)
 
-    factor = ctx.engine.where_needed(ill, second_pass, rough)
+    factor = ctx.engine.where_needed(ill_conditioned, reorthonormalise, first_factor)
     return factor._replace(transform=factor.transform * scaling[:, :, None])
 
 
-def _row_sizes(ctx: Context, matrix: Array, used: Array) -> Array:
+def _row_sizes(ctx: Context, matrix: Array, is_used: Array) -> Array:
     """Return each row's largest entry once the columns are equilibrated, as (lanes, rows).
 
-    Each column is divided by its geometric mean over the `used` rows, which no one row can
+    Each column is divided by its geometric mean over the `is_used` rows, which no one row can
     dominate. The other rows get a size of 0.
     """
     xp, size = ctx.xp, ctx.xp.abs(matrix)
-    present = (size > 0) & used[:, :, None]
-    count = xp.sum(ctx.as_real(present), axis=1, keepdims=True)
-    logs = xp.sum(xp.log(xp.where(present, size, 1.0)), axis=1, keepdims=True)
-    return xp.max(xp.where(present, size, 0.0) * xp.exp(-logs * reciprocal(xp, count)), axis=2)
+    is_counted = (size > 0) & is_used[:, :, None]
+    count = xp.sum(ctx.as_real(is_counted), axis=1, keepdims=True)
+    logs = xp.sum(xp.log(xp.where(is_counted, size, 1.0)), axis=1, keepdims=True)
+    return xp.max(xp.where(is_counted, size, 0.0) * xp.exp(-logs * reciprocal(xp, count)), axis=2)
 
 
-class _Sweep(NamedTuple):
+class _GramSchmidtState(NamedTuple):
     """The state of the Gram-Schmidt process.
 
     Attributes:
@@ -148,10 +157,10 @@ class _Sweep(NamedTuple):
     """
 
     factor: Factor
-    waiting: Array
+    is_pending: Array
 
 
-def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
+def _factor_by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
     """Orthonormalise the columns of `factor.Q` by Gram-Schmidt, taking the largest first.
 
     This is slow. But it never mixes a lightly weighted direction with a heavily weighted one, whose
@@ -159,30 +168,41 @@ def _by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
     """
     xp, columns = ctx.xp, ctx.arange(ctx.kind.n)
 
-    def take_out_longest(sweep: _Sweep) -> _Sweep:
-        (Q, transform), waiting = sweep
+    def process_largest_column(state: _GramSchmidtState) -> _GramSchmidtState:
+        (Q, transform), is_pending = state
         # Choose the waiting column with the largest entry.
-        sizes = xp.where(waiting, xp.max(xp.abs(Q), axis=1), 0.0)
-        chosen = (columns == xp.argmax(sizes, axis=1)[:, None]) & waiting
-        pick = ctx.as_data(ctx.as_real(chosen) * reciprocal(xp, sizes))
+        sizes = xp.where(is_pending, xp.max(xp.abs(Q), axis=1), 0.0)
+        is_pivot = (columns == xp.argmax(sizes, axis=1)[:, None]) & is_pending
+        selector = ctx.as_data(ctx.as_real(is_pivot) * reciprocal(xp, sizes))
 
         def project(column: tuple[Array, Array]) -> tuple[Array, Array]:
-            overlap = coordinates(ctx, Q, column[0]) * ctx.as_real(~waiting)
-            return column[0] - matvec(Q, overlap), column[1] - matvec(transform, overlap)
+            coefficients = coordinates_in(ctx, Q, column[0]) * ctx.as_real(~is_pending)
+            return column[0] - matvec(Q, coefficients), column[1] - matvec(transform, coefficients)
 
         # Make it orthogonal to the finished columns, and normalise it.
-        q, t = ctx.engine.repeat(_PROJECTIONS, project, (matvec(Q, pick), matvec(transform, pick)))
-        shrink = reciprocal(xp, xp.max(xp.abs(q), axis=1, keepdims=True))
-        stretch = shrink * reciprocal(xp, xp.sqrt(squared_lengths(ctx, q * shrink, -1)))[:, None]
-        q, t, waiting = (q * stretch)[:, :, None], (t * stretch)[:, :, None], waiting & ~chosen
+        q, t = ctx.engine.repeat(
+            _PROJECTIONS, project, (matvec(Q, selector), matvec(transform, selector))
+        )
+        inverse_max = reciprocal(xp, xp.max(xp.abs(q), axis=1, keepdims=True))
+        inverse_norm = (
+            inverse_max
+            * reciprocal(xp, xp.sqrt(squared_lengths(ctx, q * inverse_max, -1)))[:, None]
+        )
+        q, t, is_pending = (
+            (q * inverse_norm)[:, :, None],
+            (t * inverse_norm)[:, :, None],
+            is_pending & ~is_pivot,
+        )
         # Remove its component from the columns that are still waiting.
-        overlap = ctx.as_data(adjoint_product(ctx, q, Q)) * ctx.as_real(waiting)[:, None, :]
-        Q, transform = Q - q * overlap, transform - t * overlap
-        chosen = chosen[:, None, :]
-        return _Sweep(Factor(xp.where(chosen, q, Q), xp.where(chosen, t, transform)), waiting)
+        coefficients = ctx.as_data(adjoint_product(ctx, q, Q)) * ctx.as_real(is_pending)[:, None, :]
+        Q, transform = Q - q * coefficients, transform - t * coefficients
+        is_pivot = is_pivot[:, None, :]
+        return _GramSchmidtState(
+            Factor(xp.where(is_pivot, q, Q), xp.where(is_pivot, t, transform)), is_pending
+        )
 
-    start = _Sweep(factor, kept_directions(ctx, factor))
-    return ctx.engine.repeat(ctx.kind.n, take_out_longest, start).factor
+    start = _GramSchmidtState(factor, nonzero_columns(ctx, factor))
+    return ctx.engine.repeat(ctx.kind.n, process_largest_column, start).factor
 
 
 def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor:
@@ -194,26 +214,30 @@ def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor
     """
     xp, n = ctx.xp, ctx.kind.n
     weighted = matrix if weights is None else matrix * weights[:, :, None]
-    if ctx.kind.ordinary:
-        return _by_gram(ctx, weighted)
-    scale = ctx.full(weighted.shape[:2], 1)
-    scale = scale if weights is None else scale * weights
+    if ctx.kind.assume_regular:
+        return _factor_by_gram(ctx, weighted)
+    row_weights = ctx.full(weighted.shape[:2], 1)
+    row_weights = row_weights if weights is None else row_weights * weights
 
-    def with_even_rows() -> Array:
-        return matrix * reciprocal(xp, _row_sizes(ctx, matrix, scale > 0))[:, :, None]
+    def equilibrated_rows() -> Array:
+        return matrix * reciprocal(xp, _row_sizes(ctx, matrix, row_weights > 0))[:, :, None]
 
     # If a direction is lost, decide the rank again with the rows equilibrated.
-    factor, even = ctx.engine.once_or_twice(
-        partial(_by_gram, ctx), weighted, lambda x: rank_of(ctx, x) < n, with_even_rows
+    factor, equilibrated_factor = ctx.engine.call_with_retry(
+        partial(_factor_by_gram, ctx), weighted, lambda x: rank_of(ctx, x) < n, equilibrated_rows
     )
 
-    def with_weights() -> Factor:
-        return _by_gram_schmidt(ctx, even._replace(Q=weighted @ even.transform))
+    def weighted_factor() -> Factor:
+        return _factor_by_gram_schmidt(
+            ctx, equilibrated_factor._replace(Q=weighted @ equilibrated_factor.transform)
+        )
 
     # Where that finds a higher rank, orthonormalise its directions with the true weights.
-    if even is factor:
+    if equilibrated_factor is factor:
         return factor
-    return ctx.engine.where_needed(rank_of(ctx, even) > rank_of(ctx, factor), with_weights, factor)
+    return ctx.engine.where_needed(
+        rank_of(ctx, equilibrated_factor) > rank_of(ctx, factor), weighted_factor, factor
+    )
 
 
 def square_factor(ctx: Context, Q: Array, matrix: Array) -> Array:

@@ -12,17 +12,17 @@ from ..._core.arrays import Array, at_least, reciprocal, select
 from ..._core.context import Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
-from ..constraints.discs import Round
-from ..constraints.region import Region
-from ..plan import Plan, if_set
+from ..constraints.discs import NormBlock
+from ..constraints.feasible_set import FeasibleSet
+from ..plan import Plan, where_option
 from ..problem.data import Problem
-from ..problem.row_order import has_cuts, is_all_straight
+from ..problem.row_order import is_all_linear, simplex_supports
 from ..problem.scales import Scales, constraint_terms
-from .axes import Axes, least_squares, misses_at, refitted, typical_weight, unit_of
+from .axes import Axes, fit_residuals, least_squares, refine_fit, safe_divisor, typical_weight
 from .factor import squared_lengths
 
 
-class Framed(NamedTuple):
+class ScaledConstraints(NamedTuple):
     """The constraints in preconditioned coordinates. Each array has shape (lanes, rows of C).
 
     Attributes:
@@ -31,8 +31,8 @@ class Framed(NamedTuple):
         round_off: The round-off in the position of each constraint's boundary, on that scale.
     """
 
-    gain: Array
-    region: Region
+    row_scale: Array
+    feasible_set: FeasibleSet
     round_off: Array
 
 
@@ -53,8 +53,8 @@ class Frame(NamedTuple):
 
     origin: Array
     unit: Array
-    objective: Round
-    constraints: Framed | None
+    objective: NormBlock
+    constraints: ScaledConstraints | None
     rtol: Array
     atol: Array
     error_limit: Array
@@ -89,83 +89,99 @@ def frame_about(
     `in_row_space` is given and marks every coordinate, A alone keeps z from drifting towards that
     side, which is then put far away.
     """
-    xp, eps, region, framed = ctx.xp, ctx.kind.eps, problem.region, None
+    xp, eps, feasible_set, constraints = ctx.xp, ctx.kind.eps, problem.feasible_set, None
     # The unit is the largest weighted residual at the origin, or the largest scaled excess.
-    miss, round_off, own_miss = misses_at(ctx, problem, scales, origin)
-    data = scales.data * typical_weight(ctx, problem)
-    if region is not None:
-        miss = if_set(xp, plan.seek_feasible, 0.0, miss)
-    size = problem.objective.pooled(ctx, xp.abs(miss))
+    residual, round_off, constraint_residual = fit_residuals(ctx, problem, scales, origin)
+    data_scale = scales.data_size * typical_weight(ctx, problem)
+    if feasible_set is not None:
+        residual = where_option(xp, plan.seek_feasible, 0.0, residual)
+    size = problem.objective.group_norm_per_row(ctx, xp.abs(residual))
     largest = xp.max(size, axis=1)
-    if region is not None:
-        offset, row_length = -own_miss, region.pooled(ctx, row_length)
-        outside = region.excess(ctx, offset)
+    if feasible_set is not None:
+        offset, row_length = -constraint_residual, feasible_set.group_norm_per_row(ctx, row_length)
+        excess = feasible_set.excess(ctx, offset)
         # Half planes that the lanes share keep the same row scales, and so remain one matrix.
-        common = is_all_straight(ctx.kind) and row_length.shape[0] == 1 < origin.shape[0]
-        distance = region.pooled(ctx, xp.abs(offset))
-        if_zero_row = xp.maximum(distance, outside) / unit_of(ctx, data)[:, None]
-        gain = reciprocal(xp, xp.where(row_length > 0, row_length, 1.0 if common else if_zero_row))
+        is_shared = is_all_linear(ctx.kind) and row_length.shape[0] == 1 < origin.shape[0]
+        distance = feasible_set.group_norm_per_row(ctx, xp.abs(offset))
+        zero_row_length = xp.maximum(distance, excess) / safe_divisor(ctx, data_scale)[:, None]
+        row_scale = reciprocal(
+            xp, xp.where(row_length > 0, row_length, 1.0 if is_shared else zero_row_length)
+        )
         terms = constraint_terms(ctx, problem, scales, origin)
-        edge_round_off = tol.CONSTRAINT_ROUNDINGS / 4 * eps * terms
+        boundary_round_off = tol.CONSTRAINT_ROUNDINGS / 4 * eps * terms
         # An excess that is only round-off must not set the unit. It has that of the offset's sum,
         # and that of its modulus, which on CUDA is a few roundings.
-        excess = (outside - eps * (terms + tol.MODULUS_ROUNDINGS * distance)) * gain
-        excess = xp.where(xp.isnan(excess), -xp.inf, excess)
-        largest = xp.maximum(largest, xp.max(excess, axis=1))
-    unit = unit_of(ctx, largest)
-    per_unit, rtol = (
+        scaled_excess = (excess - eps * (terms + tol.MODULUS_ROUNDINGS * distance)) * row_scale
+        scaled_excess = xp.where(xp.isnan(scaled_excess), -xp.inf, scaled_excess)
+        largest = xp.maximum(largest, xp.max(scaled_excess, axis=1))
+    unit = safe_divisor(ctx, largest)
+    inverse_unit, rtol = (
         (1 / unit)[:, None],
         xp.ones_like(unit) * tolerances.rtol * tolerances.rtol_safety_factor,
     )
 
-    if region is not None:
+    if feasible_set is not None:
         # Choose where to close the open sides of the half planes.
-        span, open_side = region.half_width(ctx), None
-        if (straight := region.straight(ctx)) is not None:
-            span = xp.where(straight, -outside, span)
+        boundary_distance, open_side = feasible_set.half_width(ctx), None
+        if (is_linear := feasible_set.linear_mask(ctx)) is not None:
+            boundary_distance = xp.where(is_linear, -excess, boundary_distance)
             open_side = (
-                ctx.full((1, 1), tol.OPEN_SIDE) if plan.open_side is None else plan.open_side
+                ctx.full((1, 1), tol.OPEN_SIDE_DISTANCE)
+                if plan.open_side_distance is None
+                else plan.open_side_distance
             )
             if in_row_space is not None:
-                held = xp.all(in_row_space, axis=1, keepdims=True)
-                open_side = xp.where(held, at_least(xp, open_side, eps**-0.5), open_side)
+                has_full_rank = xp.all(in_row_space, axis=1, keepdims=True)
+                open_side = xp.where(has_full_rank, at_least(xp, open_side, eps**-0.5), open_side)
         # Drop a constraint whose boundary is too far away to reach, or to tell from its round-off.
         # It could only overflow.
-        if not common:
-            gain = xp.where(span * gain * per_unit < eps**-2, gain, 0.0)
-        scale = gain * per_unit
-        blurred = edge_round_off * scale
+        if not is_shared:
+            row_scale = xp.where(
+                boundary_distance * row_scale * inverse_unit < eps**-2, row_scale, 0.0
+            )
+        scale = row_scale * inverse_unit
+        scaled_round_off = boundary_round_off * scale
         # If a boundary is lost in round-off, move it outwards by that much.
-        lost = blurred > tol.round_off_share(ctx.kind.double) / 4
-        margin = if_set(xp, plan.cautious, blurred, xp.where(lost, blurred, 0.0))
-        region = region.about(ctx, offset, scale, open_side).widened(ctx, margin)
-        if plan.cautious is not None and not has_cuts(ctx.kind):
+        is_unresolved = scaled_round_off > tol.round_off_fraction(ctx.kind.double) / 4
+        margin = where_option(
+            xp, plan.no_shortcuts, scaled_round_off, xp.where(is_unresolved, scaled_round_off, 0.0)
+        )
+        feasible_set = feasible_set.preconditioned(ctx, offset, scale, open_side).widened(
+            ctx, margin
+        )
+        if plan.no_shortcuts is not None and not simplex_supports(ctx.kind):
             # A very large disc's cone loses its digits, and no simplex follows that could use cuts
             # instead. So replace it by a smaller disc that touches it nearest the origin.
-            region = region.near_side(ctx, xp.where(plan.cautious[:, None], plan.open_side, xp.inf))
-        framed = Framed(gain, region, blurred)
+            feasible_set = feasible_set.with_radius_capped(
+                ctx, xp.where(plan.no_shortcuts[:, None], plan.open_side_distance, xp.inf)
+            )
+        constraints = ScaledConstraints(row_scale, feasible_set, scaled_round_off)
 
     # By default the absolute tolerance is the rows' mean round-off, or 0 if a constraint has set
     # the unit. Of a caller's own `atol`, the method aims at half.
-    counted = size > 0
-    finest = xp.sum(xp.where(counted, round_off, 0.0), axis=1) / ctx.kind.m
-    if plan.cautious is not None:  # any row may prove active, so take the least, not the mean
-        least = xp.min(xp.where(counted, round_off, unit[:, None]), axis=1)
-        finest = xp.where(plan.cautious, least, finest)
-    given = xp.ones_like(unit) * tolerances.atol
+    is_nonzero = size > 0
+    default_atol = xp.sum(xp.where(is_nonzero, round_off, 0.0), axis=1) / ctx.kind.m
+    if plan.no_shortcuts is not None:  # any row may prove active, so take the least, not the mean
+        min_round_off = xp.min(xp.where(is_nonzero, round_off, unit[:, None]), axis=1)
+        default_atol = xp.where(plan.no_shortcuts, min_round_off, default_atol)
+    caller_atol = xp.ones_like(unit) * tolerances.atol
     return Frame(
         origin=origin,
         unit=unit,
-        objective=problem.objective.centred(ctx, miss * per_unit),
-        constraints=framed,
+        objective=problem.objective.with_centre(ctx, residual * inverse_unit),
+        constraints=constraints,
         rtol=tol.GAP_SAFETY_FACTOR * rtol,
-        atol=xp.where(given < 0, xp.where(largest > xp.max(size, axis=1), 0.0, finest), given / 2)
+        atol=xp.where(
+            caller_atol < 0,
+            xp.where(largest > xp.max(size, axis=1), 0.0, default_atol),
+            caller_atol / 2,
+        )
         / unit,
-        error_limit=tol.ERROR_LIMIT * (1 + data / unit),
+        error_limit=tol.INFEASIBLE_ERROR_RATIO * (1 + data_scale / unit),
     )
 
 
-def frame_of(
+def frame_about_fit(
     ctx: Context,
     problem: Problem,
     scales: Scales,
@@ -173,23 +189,23 @@ def frame_of(
     plan: Plan,
     axes: Axes,
     *,
-    far_sides: bool = False,
+    far_open_sides: bool = False,
 ) -> Frame:
     """Return the problem in preconditioned coordinates about a least-squares fit along `axes`.
 
-    The plan may ask to refine that fit, or to use an earlier point instead. `far_sides` lets the
+    The plan may ask to refine that fit, or to use an earlier point instead. `far_open_sides` lets the
     open sides of half planes be closed far away. The simplex starts from those sides, so it does
     not ask for that.
     """
     origin = least_squares(ctx, problem, axes, plan.seek_feasible)
-    if plan.refit is not None:
-        again = partial(refitted, ctx, problem, scales, axes, plan.seek_feasible, origin)
-        origin = ctx.engine.where_needed(plan.refit, again, origin)
-    if plan.anchor is not None:
-        origin = select(ctx.xp, plan.anchor.is_origin, plan.anchor.z, origin)
+    if plan.refine_fit is not None:
+        refit = partial(refine_fit, ctx, problem, scales, axes, plan.seek_feasible, origin)
+        origin = ctx.engine.where_needed(plan.refine_fit, refit, origin)
+    if plan.reference is not None:
+        origin = select(ctx.xp, plan.reference.is_origin, plan.reference.z, origin)
     row_length = None
     if problem.C is not None:
-        per_weight = reciprocal(ctx.xp, axes.weights)
-        row_length = norm(ctx, axes.constraints) * per_weight / math.sqrt(ctx.kind.n)
-    in_row_space = axes.in_row_space if far_sides else None
+        inverse_weight = reciprocal(ctx.xp, axes.weights)
+        row_length = norm(ctx, axes.constraints) * inverse_weight / math.sqrt(ctx.kind.n)
+    in_row_space = axes.in_row_space if far_open_sides else None
     return frame_about(ctx, problem, scales, tolerances, plan, origin, row_length, in_row_space)

@@ -1,6 +1,6 @@
 """One chunk of the caller's data, ready for the solver.
 
-`prepare` turns a chunk's operands into a `Problem`: it casts them, marks the lanes whose data are
+`prepare_problem` turns a chunk's operands into a `Problem`: it casts them, marks the lanes whose data are
 invalid, and gathers the constraints into blocks. The other functions evaluate a problem's rows, for
 the methods, the repair and the certificate.
 """
@@ -9,17 +9,17 @@ from functools import reduce
 from operator import and_, or_
 from typing import Any, NamedTuple
 
-from ..._core.arrays import Array, join, map_tree
+from ..._core.arrays import Array, broadcast_concat, map_tree
 from ..._core.context import Context
 from ..._core.operands import ConstraintArrays, Operands
 from ..constraints.block import Block
-from ..constraints.discs import Discs, Round
-from ..constraints.region import Region
+from ..constraints.discs import Discs, NormBlock
+from ..constraints.feasible_set import FeasibleSet
 from ..matrices.dense import Dense
-from ..matrices.matrix import Matrix, formed
-from ..matrices.stack import stacked
-from .real_layout import for_real_unknowns
-from .row_order import gatherings_of, has_straight_rows, objective_block
+from ..matrices.matrix import Matrix, as_dense_matrix
+from ..matrices.stack import stack_matrices
+from .real_layout import rows_for_real_unknowns
+from .row_order import constraints_by_block, has_linear_rows, objective_block_type
 
 
 class Problem(NamedTuple):
@@ -38,10 +38,10 @@ class Problem(NamedTuple):
     """
 
     A: Matrix
-    objective: Round
+    objective: NormBlock
     weights: Array | None
     C: Matrix
-    region: Region | None
+    feasible_set: FeasibleSet | None
     valid: Array
 
     @property
@@ -49,117 +49,144 @@ class Problem(NamedTuple):
         """The target, as (lanes, m)."""
         return self.objective.centre
 
-    def formed(self, ctx: Context) -> "Problem":
+    def with_dense_matrices(self, ctx: Context) -> "Problem":
         """Return the same problem with dense matrices."""
-        return self._replace(A=formed(ctx, self.A), C=self.C and formed(ctx, self.C))
+        return self._replace(
+            A=as_dense_matrix(ctx, self.A), C=self.C and as_dense_matrix(ctx, self.C)
+        )
 
 
-class _Screen:
+class _Validator:
     """Casts the operands, and replaces invalid numbers by 0 so that they cannot reach other lanes.
 
-    `verdicts` collects one mask for each check, which marks the lanes that have passed it. `count`
+    `valid_masks` collects one mask for each check, which marks the lanes that have passed it. `count`
     is the number of lanes.
     """
 
     def __init__(self, ctx: Context, count: int) -> None:
         self.ctx, self.count = ctx, count
-        self.verdicts = [ctx.full((count,), True, ctx.xp.bool)]
+        self.valid_masks = [ctx.full((count,), True, ctx.xp.bool)]
 
-    def where_good(self, x: Array, good: Array) -> Array:
-        """Return x with 0 where `good` fails, and record the lanes in which it holds throughout."""
+    def zero_invalid(self, x: Array, is_valid: Array) -> Array:
+        """Return x with 0 where `is_valid` fails, and record the lanes in which it holds throughout."""
         xp = self.ctx.xp
-        self.verdicts.append(xp.all(xp.reshape(good, (x.shape[0], -1)), axis=1))
-        return self.ctx.engine.unless(~self.verdicts[-1], lambda: xp.where(good, x, 0.0), x)
+        self.valid_masks.append(xp.all(xp.reshape(is_valid, (x.shape[0], -1)), axis=1))
+        return self.ctx.engine.where_rare(
+            ~self.valid_masks[-1], lambda: xp.where(is_valid, x, 0.0), x
+        )
 
-    def data(self, x: Array) -> Array:
+    def checked_data(self, x: Array) -> Array:
         """Return x in the data's type, and require it to be finite."""
         x = self.ctx.as_data(x)
-        return self.where_good(x, self.ctx.xp.isfinite(x))
+        return self.zero_invalid(x, self.ctx.xp.isfinite(x))
 
-    def weighted(self, x: Array, weights: Array | None) -> Array:
+    def checked_weighted(self, x: Array, weights: Array | None) -> Array:
         """Return A or f in the data's type, and require the rows of positive weight to be finite.
 
         A row of weight 0 may hold anything. It becomes 0, unless it is finite and is shared with a
         lane that uses it.
         """
         if weights is None:
-            return self.data(x)
-        xp, x, kept = self.ctx.xp, self.ctx.as_data(x), weights > 0
-        finite = xp.isfinite(x) if x.ndim == 2 else xp.all(xp.isfinite(x), axis=2)
-        self.verdicts.append(xp.all(finite | ~kept, axis=1))
-        good = finite & (xp.any(kept, axis=0, keepdims=True) if x.shape[0] == 1 else kept)
-        spread = good if x.ndim == 2 else good[:, :, None]
-        return self.ctx.engine.unless(~xp.all(good, axis=1), lambda: xp.where(spread, x, 0.0), x)
+            return self.checked_data(x)
+        xp, x, has_weight = self.ctx.xp, self.ctx.as_data(x), weights > 0
+        is_finite = xp.isfinite(x) if x.ndim == 2 else xp.all(xp.isfinite(x), axis=2)
+        self.valid_masks.append(xp.all(is_finite | ~has_weight, axis=1))
+        is_valid = is_finite & (
+            xp.any(has_weight, axis=0, keepdims=True) if x.shape[0] == 1 else has_weight
+        )
+        entry_mask = is_valid if x.ndim == 2 else is_valid[:, :, None]
+        return self.ctx.engine.where_rare(
+            ~xp.all(is_valid, axis=1), lambda: xp.where(entry_mask, x, 0.0), x
+        )
 
-    def radii(self, x: Array) -> Array:
+    def checked_radii(self, x: Array) -> Array:
         """Return x in the real type, and require it to be at least 0. It may be infinite."""
         x = self.ctx.as_real(x)
-        return self.where_good(x, x >= 0)
+        return self.zero_invalid(x, x >= 0)
 
-    def matrix(self, name: str, x: Array | None, rows: int, weights: Array = None) -> Matrix:
+    def checked_matrix(
+        self, name: str, x: Array | None, rows: int, weights: Array = None
+    ) -> Matrix:
         """Return the named operand as the kind of matrix that the call has chosen for it."""
         kind = self.ctx.kind
-        cls = dict(kind.matrix_kinds).get(name, Dense)
-        matrix = cls.of(self.ctx, self.weighted(x, weights) if cls.stores_entries else x, rows)
-        return formed(self.ctx, matrix) if name in kind.formed else matrix
+        cls = dict(kind.matrix_classes).get(name, Dense)
+        matrix = cls.from_array(
+            self.ctx, self.checked_weighted(x, weights) if cls.stores_entries else x, rows
+        )
+        return as_dense_matrix(self.ctx, matrix) if name in kind.densified else matrix
 
-    def constraint(
-        self, block: type[Block], number: int, arrays: ConstraintArrays
+    def checked_constraint(
+        self, block_type: type[Block], index: int, arrays: ConstraintArrays
     ) -> ConstraintArrays:
-        """Return the checked arrays of the caller's `constraints[number]`, with A as a `Matrix`."""
+        """Return the checked arrays of the caller's `constraints[index]`, with A as a `Matrix`."""
         ctx, limits = self.ctx, ConstraintArrays(lb=arrays.lb, ub=arrays.ub)
-        limits = map_tree(lambda x: self.widened(ctx.as_real(x)), limits)
-        good = ~reduce(or_, block.faults(ctx.xp, limits).values())
-        rows = self.matrix(f"constraints[{number}].A", arrays.A, ctx.kind.constraints[number][1])
-        if block.straight and not ctx.kind.complex_z:
+        limits = map_tree(lambda x: self.to_all_lanes(ctx.as_real(x)), limits)
+        is_valid = ~reduce(or_, block_type.invalid_masks(ctx.xp, limits).values())
+        rows = self.checked_matrix(
+            f"constraints[{index}].A", arrays.A, ctx.kind.constraints[index][1]
+        )
+        if block_type.is_linear and not ctx.kind.complex_z:
             rows = rows.real_part(ctx)
-        centre = map_tree(lambda x: self.widened(self.data(x)), arrays.centre)
-        return map_tree(lambda x: self.where_good(x, good), limits)._replace(A=rows, centre=centre)
+        centre = map_tree(lambda x: self.to_all_lanes(self.checked_data(x)), arrays.centre)
+        return map_tree(lambda x: self.zero_invalid(x, is_valid), limits)._replace(
+            A=rows, centre=centre
+        )
 
-    def widened(self, x: Array) -> Array:
+    def to_all_lanes(self, x: Array) -> Array:
         """Broadcast an array that may be shared to all lanes."""
         return self.ctx.xp.broadcast_to(x, (self.count, *x.shape[1:]))
 
 
-def prepare(ctx: Context, chunk: Operands, count: int) -> Problem:
+def prepare_problem(ctx: Context, chunk: Operands, count: int) -> Problem:
     """Cast the chunk, mark the lanes with invalid data, and gather the constraints into blocks."""
-    xp, screen = ctx.xp, _Screen(ctx, count)
+    xp, validator = ctx.xp, _Validator(ctx, count)
 
-    def joined(*parts: Array) -> Array:
-        return join(xp, list(parts), axis=1)
+    def join_rows(*arrays: Array) -> Array:
+        return broadcast_concat(xp, list(arrays), axis=1)
 
     weights = map_tree(ctx.as_real, chunk.weights)
     if weights is not None:
-        weights = screen.where_good(weights, (weights >= 0) & xp.isfinite(weights))
+        weights = validator.zero_invalid(weights, (weights >= 0) & xp.isfinite(weights))
     # The general discs and then the simple ones, whose matrix is the identity, make the first
     # block.
-    each_disc = [("B", chunk.B, chunk.g, chunk.c), ("d", None, chunk.h, chunk.d)]
+    disc_operands = [("B", chunk.B, chunk.g, chunk.c), ("d", None, chunk.h, chunk.d)]
     discs = [
-        (screen.matrix(name, rows, radius.shape[1]), screen.data(centre), screen.radii(radius))
-        for name, rows, centre, radius in each_disc
+        (
+            validator.checked_matrix(name, rows, radius.shape[1]),
+            validator.checked_data(centre),
+            validator.checked_radii(radius),
+        )
+        for name, rows, centre, radius in disc_operands
         if radius is not None
     ]
     matrices: list[Any] = [x[0] for x in discs]
     blocks: list[Block] = []
     if discs:
-        centre, radius = map_tree(joined, *(x[1:] for x in discs))
-        blocks = [Discs(screen.widened(centre), screen.widened(radius))]
+        centre, radius = map_tree(join_rows, *(x[1:] for x in discs))
+        blocks = [Discs(validator.to_all_lanes(centre), validator.to_all_lanes(radius))]
     # The caller's `constraints` follow, with those of one kind joined into one block.
-    for block, members in gatherings_of(ctx.kind) if chunk.constraints else ():
-        each = [screen.constraint(block, k, chunk.constraints[k]) for k in members]
-        matrices += [x.A for x in each]
-        blocks.append(block.of(ctx, map_tree(joined, *(x._replace(A=None) for x in each))))
-    C: Any = stacked(ctx, matrices) if blocks else None
+    for block_type, indices in constraints_by_block(ctx.kind) if chunk.constraints else ():
+        checked = [
+            validator.checked_constraint(block_type, k, chunk.constraints[k]) for k in indices
+        ]
+        matrices += [x.A for x in checked]
+        blocks.append(
+            block_type.from_arrays(ctx, map_tree(join_rows, *(x._replace(A=None) for x in checked)))
+        )
+    C: Any = stack_matrices(ctx, matrices) if blocks else None
     # The objective is a block about f, with a radius of 0.
-    A = screen.matrix("A", chunk.A, ctx.kind.m, weights)
-    round_block, cones = objective_block(ctx.kind)
-    f = screen.widened(screen.weighted(chunk.f, weights))
-    objective, region = round_block(f, ctx.full((1, cones), 0)), Region(tuple(blocks))
-    valid = reduce(and_, screen.verdicts)
-    return Problem(A, objective, weights, C, region if blocks else None, valid)
+    A = validator.checked_matrix("A", chunk.A, ctx.kind.m, weights)
+    objective_type, group_count = objective_block_type(ctx.kind)
+    f = validator.to_all_lanes(validator.checked_weighted(chunk.f, weights))
+    objective, feasible_set = (
+        objective_type(f, ctx.full((1, group_count), 0)),
+        FeasibleSet(tuple(blocks)),
+    )
+    valid = reduce(and_, validator.valid_masks)
+    return Problem(A, objective, weights, C, feasible_set if blocks else None, valid)
 
 
-def weigh(problem: Problem, values: Array) -> Array:
+def apply_weights(problem: Problem, values: Array) -> Array:
     """Multiply each entry of `values`, of shape (lanes, m), by the weight of its row of A."""
     return values if problem.weights is None else values * problem.weights
 
@@ -171,36 +198,42 @@ def residuals(ctx: Context, problem: Problem, z: Array) -> Array:
 
 def offsets(ctx: Context, problem: Problem, z: Array) -> Array:
     """Return the offsets C z - centre, as (lanes, rows of C)."""
-    assert problem.region is not None
-    return problem.C.matvec(ctx, z) - problem.region.centre(ctx)
+    assert problem.feasible_set is not None
+    return problem.C.matvec(ctx, z) - problem.feasible_set.centre(ctx)
 
 
-def snapped(ctx: Context, problem: Problem, z: Array) -> Array:
+def project_to_bounds(ctx: Context, problem: Problem, z: Array) -> Array:
     """Return z, moved so that it meets exactly each constraint on a single unknown."""
-    return z if problem.region is None else problem.region.snapped(ctx, problem.C, z)
+    return (
+        z
+        if problem.feasible_set is None
+        else problem.feasible_set.project_to_bounds(ctx, problem.C, z)
+    )
 
 
-def admissible(ctx: Context, problem: Problem, dual: Array) -> Array:
+def admissible_dual(ctx: Context, problem: Problem, dual: Array) -> Array:
     """Return the multipliers, (lanes, rows), without any component whose support is infinite.
 
     A half plane's multiplier must be real, and must have the sign of a finite end.
     """
-    if problem.region is None or not has_straight_rows(ctx.kind):
+    if problem.feasible_set is None or not has_linear_rows(ctx.kind):
         return dual
     m = ctx.kind.m
-    return ctx.xp.concat([dual[:, :m], problem.region.admissible(ctx, dual[:, m:])], axis=1)
+    return ctx.xp.concat(
+        [dual[:, :m], problem.feasible_set.admissible_dual(ctx, dual[:, m:])], axis=1
+    )
 
 
-def all_rows(ctx: Context, problem: Problem) -> tuple[Array, Array]:
+def dense_rows_and_targets(ctx: Context, problem: Problem) -> tuple[Array, Array]:
     """Return the unweighted dense matrix [A; C] and its targets [f; centre].
 
     Their shapes are (lanes, rows, n) and (lanes, rows).
     """
-    if problem.region is None:
+    if problem.feasible_set is None:
         return problem.A.to_dense(ctx), problem.f
     matrices = [x.to_dense(ctx) for x in (problem.A, problem.C)]
-    targets = [problem.f, problem.region.centre(ctx)]
-    return join(ctx.xp, matrices, axis=1), join(ctx.xp, targets, axis=1)
+    targets = [problem.f, problem.feasible_set.centre(ctx)]
+    return broadcast_concat(ctx.xp, matrices, axis=1), broadcast_concat(ctx.xp, targets, axis=1)
 
 
 def needs_real_unknowns(ctx: Context) -> bool:
@@ -209,18 +242,18 @@ def needs_real_unknowns(ctx: Context) -> bool:
     It must if z is complex and there are half planes, as Re(row @ z) is not linear over the complex
     numbers.
     """
-    return ctx.kind.complex_z and has_straight_rows(ctx.kind)
+    return ctx.kind.complex_z and has_linear_rows(ctx.kind)
 
 
-def straight_rows(ctx: Context, problem: Problem) -> Array | None:
+def linear_row_mask(ctx: Context, problem: Problem) -> Array | None:
     """Mark the linear rows among those of A and C, as (1, rows), or return None if there are none.
 
     Only the real component of such a row counts.
     """
-    straight = problem.region and problem.region.straight(ctx)
-    if straight is None:
+    is_linear = problem.feasible_set and problem.feasible_set.linear_mask(ctx)
+    if is_linear is None:
         return None
-    return ctx.xp.concat([ctx.full((1, ctx.kind.m), False, ctx.xp.bool), straight], axis=1)
+    return ctx.xp.concat([ctx.full((1, ctx.kind.m), False, ctx.xp.bool), is_linear], axis=1)
 
 
 def in_real_unknowns(ctx: Context, problem: Problem, matrix: Array) -> Array:
@@ -228,6 +261,6 @@ def in_real_unknowns(ctx: Context, problem: Problem, matrix: Array) -> Array:
 
     The result stays complex, but a linear row gives only its real component.
     """
-    rows, straight = for_real_unknowns(ctx, matrix), straight_rows(ctx, problem)
-    assert straight is not None
-    return ctx.xp.where(straight[:, :, None], ctx.as_data(ctx.xp.real(rows)), rows)
+    rows, is_linear = rows_for_real_unknowns(ctx, matrix), linear_row_mask(ctx, problem)
+    assert is_linear is not None
+    return ctx.xp.where(is_linear[:, :, None], ctx.as_data(ctx.xp.real(rows)), rows)

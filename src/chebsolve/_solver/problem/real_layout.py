@@ -9,29 +9,29 @@ from ..._core.arrays import Array
 from ..._core.context import Context
 
 
-def to_real(ctx: Context, rows: Array) -> Array:
+def to_real_rows(ctx: Context, rows: Array) -> Array:
     """Return the real rows that give Re(rows @ z) from x: from (..., n) to (..., real unknowns)."""
-    return ctx.engine.to_pairs(rows) if ctx.kind.complex_z else ctx.real(rows)
+    return ctx.engine.to_real_pairs(rows) if ctx.kind.complex_z else ctx.real(rows)
 
 
-def to_unknowns(ctx: Context, z: Array) -> Array:
+def to_real_unknowns(ctx: Context, z: Array) -> Array:
     """Return the real unknowns x of z, along the last axis."""
-    return to_real(ctx, ctx.conj(z))
+    return to_real_rows(ctx, ctx.conj(z))
 
 
-def to_numbers(ctx: Context, x: Array) -> Array:
-    """Return z from its real unknowns, along the last axis. This inverts `to_unknowns`."""
-    return ctx.conj(ctx.engine.from_pairs(x)) if ctx.kind.complex_z else ctx.as_data(x)
+def from_real_unknowns(ctx: Context, x: Array) -> Array:
+    """Return z from its real unknowns, along the last axis. This inverts `to_real_unknowns`."""
+    return ctx.conj(ctx.engine.from_real_pairs(x)) if ctx.kind.complex_z else ctx.as_data(x)
 
 
-def _maps_to_parts(ctx: Context, rows: Array) -> list[Array]:
+def _component_rows(ctx: Context, rows: Array) -> list[Array]:
     """Return the real rows that give Re(rows @ z) from x, and those that give Im(rows @ z)."""
-    return [to_real(ctx, rows), to_real(ctx, -1j * rows)]
+    return [to_real_rows(ctx, rows), to_real_rows(ctx, -1j * rows)]
 
 
-def for_real_unknowns(ctx: Context, rows: Array) -> Array:
+def rows_for_real_unknowns(ctx: Context, rows: Array) -> Array:
     """Return rows of the data's type whose product with x equals `rows @ z`."""
-    return ctx.engine.complex(*_maps_to_parts(ctx, rows)) if ctx.kind.complex_z else rows
+    return ctx.engine.complex(*_component_rows(ctx, rows)) if ctx.kind.complex_z else rows
 
 
 def real_matrix(ctx: Context, rows: Array) -> Array:
@@ -41,15 +41,15 @@ def real_matrix(ctx: Context, rows: Array) -> Array:
     """
     if not ctx.kind.complex_data:
         return rows[:, None, ...]
-    return ctx.xp.stack(_maps_to_parts(ctx, rows), axis=1)
+    return ctx.xp.stack(_component_rows(ctx, rows), axis=1)
 
 
-def to_parts(ctx: Context, values: Array) -> Array:
+def to_components(ctx: Context, values: Array) -> Array:
     """Split (lanes, rows) into its real and imaginary components, as (lanes, components, rows)."""
     values = values[:, None, :]
-    return ctx.xp.concat(list(ctx.parts(values)), axis=1) if ctx.kind.complex_data else values
+    return ctx.xp.concat(list(ctx.components(values)), axis=1) if ctx.kind.complex_data else values
 
 
-def from_parts(ctx: Context, parts: Array) -> Array:
-    """Join (lanes, components, rows) into numbers of the data's type. This inverts `to_parts`."""
-    return ctx.combine([parts[:, k, :] for k in range(parts.shape[1])])
+def from_components(ctx: Context, components: Array) -> Array:
+    """Join (lanes, components, rows) into numbers of the data's type. This inverts `to_components`."""
+    return ctx.from_components([components[:, k, :] for k in range(components.shape[1])])

@@ -11,7 +11,7 @@ from ..._core.arrays import Array, reciprocal
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..matrices.matrix import Moduli
-from .data import Problem, weigh
+from .data import Problem, apply_weights
 
 
 class Scales(NamedTuple):
@@ -24,7 +24,7 @@ class Scales(NamedTuple):
         abs_f: (lanes, m). The moduli of f.
         abs_C: The moduli of the entries of C. None if there are no constraints.
         step: (lanes, n). The change in each unknown that moves a typical residual by about 1.
-        row_size: (lanes, rows of C). How far a change of `step` can move each constraint. None if
+        row_size: (lanes, rows of C). How far a change of `column_scale` can move each constraint. None if
             there are no constraints.
         data: (lanes,). The size of A z that f or the constraints call for.
     """
@@ -32,32 +32,38 @@ class Scales(NamedTuple):
     abs_A: Moduli
     abs_f: Array
     abs_C: Moduli
-    step: Array
+    column_scale: Array
     row_size: Array
-    data: Array
+    data_size: Array
 
 
-def scales_of(ctx: Context, problem: Problem) -> Scales:
+def measure_scales(ctx: Context, problem: Problem) -> Scales:
     """Measure the problem's data, leaving out the rows of weight 0."""
     xp = ctx.xp
     abs_A, abs_f = problem.A.moduli(ctx), xp.abs(problem.f)
     if problem.weights is None:
-        kept, largest_f = ctx.full((1, ctx.kind.m), 1), xp.max(abs_f, axis=1)
+        row_mask, largest_f = ctx.full((1, ctx.kind.m), 1), xp.max(abs_f, axis=1)
     else:
-        kept = ctx.as_real(problem.weights > 0)
-        largest_f = xp.max(abs_f * kept, axis=1)
+        row_mask = ctx.as_real(problem.weights > 0)
+        largest_f = xp.max(abs_f * row_mask, axis=1)
     # A column of zeros takes the step of the largest column.
-    columns = abs_A.column_means(ctx, kept)
-    widest = xp.max(columns, axis=1, keepdims=True)
-    step = reciprocal(xp, xp.where(columns > 0, columns, xp.where(widest > 0, widest, 1.0)))
-    if (region := problem.region) is None:
-        return Scales(abs_A, abs_f, None, step, None, largest_f)  # type: ignore[arg-type]
+    column_means = abs_A.column_means(ctx, row_mask)
+    largest_mean = xp.max(column_means, axis=1, keepdims=True)
+    column_scale = reciprocal(
+        xp, xp.where(column_means > 0, column_means, xp.where(largest_mean > 0, largest_mean, 1.0))
+    )
+    if (feasible_set := problem.feasible_set) is None:
+        return Scales(abs_A, abs_f, None, column_scale, None, largest_f)  # type: ignore[arg-type]
     abs_C = problem.C.moduli(ctx)
-    row_size = region.pooled(ctx, abs_C.matvec(ctx, step))
+    row_size = feasible_set.group_norm_per_row(ctx, abs_C.matvec(ctx, column_scale))
     # A constraint that z = 0 breaks by more than round-off forces A z to have some size.
-    beyond = region.excess(ctx, region.centre(ctx) * (tol.EDGE_ROUNDINGS * ctx.kind.eps - 1))
-    forced = xp.max(xp.where(beyond > 0, beyond, 0.0) * reciprocal(xp, row_size), axis=1)
-    return Scales(abs_A, abs_f, abs_C, step, row_size, xp.maximum(largest_f, forced))
+    excess_at_zero = feasible_set.excess(
+        ctx, feasible_set.centre(ctx) * (tol.BOUNDARY_ROUNDINGS * ctx.kind.eps - 1)
+    )
+    forced_size = xp.max(
+        xp.where(excess_at_zero > 0, excess_at_zero, 0.0) * reciprocal(xp, row_size), axis=1
+    )
+    return Scales(abs_A, abs_f, abs_C, column_scale, row_size, xp.maximum(largest_f, forced_size))
 
 
 def row_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
@@ -65,7 +71,7 @@ def row_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array
 
     See (C6) in docs/certificate.md.
     """
-    return weigh(problem, scales.abs_A.matvec(ctx, ctx.xp.abs(z)) + scales.abs_f)
+    return apply_weights(problem, scales.abs_A.matvec(ctx, ctx.xp.abs(z)) + scales.abs_f)
 
 
 def constraint_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -> Array:
@@ -73,19 +79,23 @@ def constraint_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -
 
     Each row of a ball gets the 2-norm over the ball. See (C6) in docs/certificate.md.
     """
-    xp, region = ctx.xp, problem.region
-    assert region is not None
-    return region.pooled(ctx, scales.abs_C.matvec(ctx, xp.abs(z)) + xp.abs(region.centre(ctx)))
+    xp, feasible_set = ctx.xp, problem.feasible_set
+    assert feasible_set is not None
+    return feasible_set.group_norm_per_row(
+        ctx, scales.abs_C.matvec(ctx, xp.abs(z)) + xp.abs(feasible_set.centre(ctx))
+    )
 
 
-def bounded_step(ctx: Context, problem: Problem, scales: Scales, step: Array) -> Array:
+def limit_by_constraints(ctx: Context, problem: Problem, scales: Scales, move: Array) -> Array:
     """Reduce a step in each unknown, (lanes, n), to about what the constraints leave room for.
 
-    The result is `1 / (1 / step + |C|' (1 / extent))`, where `extent` bounds |C z|. Equalities are
+    The result is `1 / (1 / move + |C|' (1 / max_modulus))`, where `max_modulus` bounds |C z|. Equalities are
     left out.
     """
-    xp, region = ctx.xp, problem.region
-    if region is None:
-        return step
-    extent = xp.where(region.half_width(ctx) > 0, region.extent(ctx), xp.inf)
-    return reciprocal(xp, reciprocal(xp, step) + scales.abs_C.rmatvec(ctx, reciprocal(xp, extent)))
+    xp, feasible_set = ctx.xp, problem.feasible_set
+    if feasible_set is None:
+        return move
+    max_modulus = xp.where(feasible_set.half_width(ctx) > 0, feasible_set.max_modulus(ctx), xp.inf)
+    return reciprocal(
+        xp, reciprocal(xp, move) + scales.abs_C.rmatvec(ctx, reciprocal(xp, max_modulus))
+    )

@@ -6,7 +6,7 @@ attempts and chooses each lane's next phase, `search` has the state with the bes
 far, and `refine` improves a point in the caller's data.
 """
 
-from .attempts import rescue, search_after, stages_of
-from .search import Search, best_decision
+from .attempts import rescue, rescue_stages, start_rescue
+from .state import RescueState, best_decision
 
-__all__ = ["Search", "best_decision", "rescue", "search_after", "stages_of"]
+__all__ = ["RescueState", "best_decision", "rescue", "rescue_stages", "start_rescue"]

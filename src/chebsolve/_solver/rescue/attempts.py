@@ -13,14 +13,14 @@ from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..certificate.accurate import accurate_residual
 from ..certificate.decision import Decision
-from ..certificate.imbalance import Reach, by_exact_balance, in_full
-from ..certificate.proof import measure
-from ..first_pass import Judged, certify, level_of, usable_point, was_skipped
-from ..methods import WARM_PIVOTS, Method, run_method
+from ..certificate.dual_residual import DistanceBound, make_dual_feasible, with_full_arrays
+from ..certificate.proof import measure_point
+from ..first_pass import Certified, certify, estimate_optimal_error, sanitised_point, was_skipped
+from ..methods import MAX_WARM_PIVOTS, Method, run_method
 from ..plan import Plan
 from ..problem.data import residuals
 from ..problem.scales import row_terms
-from ..simplex.attempt import Warm
+from ..simplex.attempt import WarmStart
 from ..solution import Candidate
 from ..task import Task
 from .refine import refine_point
@@ -28,211 +28,254 @@ from .schedule import (
     NO_MORE_ATTEMPTS,
     REFINEMENTS,
     Attempt,
-    is_refined,
-    plan_of,
-    schedule_of,
-    scheduled,
+    build_schedule,
+    choose_next_phase,
+    plan_attempt,
+    uses_refinement,
 )
-from .search import (
+from .state import (
     CERTIFY,
     REFINE_BOUND,
     REFINE_POINT,
-    Search,
+    RescueState,
     best_decision,
+    initial_state,
     keep_best,
-    new_search,
 )
 
 _MATRIX_COPIES = 8
 """How many dense copies of its rows a lane holds while it is preconditioned or refined."""
 
 
-def _warm_start(ctx: Context, task: Task, method: Method, plan: Plan, old: Search) -> Warm | None:
+def _warm_start(
+    ctx: Context, task: Task, method: Method, plan: Plan, state: RescueState
+) -> WarmStart | None:
     """Return the warm start of an attempt, or None if no lane can have one.
 
     The first pass uses the caller's. When the simplex takes over from the interior method, it uses
     that method's last candidate.
     """
-    warm = task.warm and task.warm._replace(use=old.turn == 0)
-    if not (ctx.kind.interior and method == Method.SIMPLEX):
+    warm = task.warm and task.warm._replace(is_used=state.next_attempt == 0)
+    if not (ctx.kind.interior_first and method == Method.SIMPLEX):
         return warm
-    assert plan.anchor is not None
-    offered = Warm(*old.last[:3], (old.turn > 0) & ~plan.cautious & plan.anchor.is_origin)
-    return offered if warm is None else select(ctx.xp, warm.use, warm, offered)
+    assert plan.reference is not None
+    handover = WarmStart(
+        *state.last[:3], (state.next_attempt > 0) & ~plan.no_shortcuts & plan.reference.is_origin
+    )
+    return handover if warm is None else select(ctx.xp, warm.is_used, warm, handover)
 
 
-def _after_attempt(
+def _record_attempt(
     ctx: Context,
     method: Method,
     plan: Plan,
-    old: Search,
-    offer: Candidate,
-    reach: Reach,
-) -> Search:
-    """Record an attempt's candidate `offer` and its distance bound, and send the lanes to
+    state: RescueState,
+    candidate: Candidate,
+    distance_bound: DistanceBound,
+) -> RescueState:
+    """Record an attempt's candidate `candidate` and its distance bound, and send the lanes to
     CERTIFY.
     """
-    xp, skipped = ctx.xp, was_skipped(method, offer)
-    last = offer._replace(iterations=old.last.iterations + offer.iterations)
+    xp, skipped = ctx.xp, was_skipped(method, candidate)
+    last = candidate._replace(iterations=state.last.iterations + candidate.iterations)
 
     # An attempt that stopped early, or skipped the lane, leaves nothing that is worth refining.
-    cut_short = ((offer.iterations >= plan.budget) | (offer.rank == 0)) & ~plan.seek_feasible
-    passed_over = cut_short | (not is_refined(ctx, method))
+    cut_short = (
+        (candidate.iterations >= plan.max_iterations) | (candidate.rank == 0)
+    ) & ~plan.seek_feasible
+    skip_refinement = cut_short | (not uses_refinement(ctx, method))
 
     # If the simplex has run out of pivots, its retries would only run out again.
-    is_exhausted = (offer.iterations >= plan.budget) & (plan.budget > WARM_PIVOTS)
+    is_exhausted = (candidate.iterations >= plan.max_iterations) & (
+        plan.max_iterations > MAX_WARM_PIVOTS
+    )
     is_exhausted &= method == Method.SIMPLEX
-    return old._replace(
-        phase=xp.full_like(old.phase, CERTIFY),
-        turn=xp.where(is_exhausted, NO_MORE_ATTEMPTS, old.turn + 1),
-        refinements=xp.where(passed_over, REFINEMENTS, xp.zeros_like(old.turn)),
-        is_new=xp.ones_like(old.is_new),
-        is_void=xp.zeros_like(old.is_new) if skipped is None else skipped & (plan.budget > 0),
+    return state._replace(
+        phase=xp.full_like(state.phase, CERTIFY),
+        next_attempt=xp.where(is_exhausted, NO_MORE_ATTEMPTS, state.next_attempt + 1),
+        refinements=xp.where(skip_refinement, REFINEMENTS, xp.zeros_like(state.next_attempt)),
+        from_attempt=xp.ones_like(state.from_attempt),
+        was_skipped=xp.zeros_like(state.from_attempt)
+        if skipped is None
+        else skipped & (plan.max_iterations > 0),
         sought_feasible=plan.seek_feasible,
-        first_iterations=xp.where(old.turn == 0, offer.iterations, old.first_iterations),
+        first_iterations=xp.where(
+            state.next_attempt == 0, candidate.iterations, state.first_iterations
+        ),
         last=last,
-        trial=offer.z,
-        refined_rank=offer.rank,
-        reach=in_full(ctx, reach, offer.z.shape[0]),
+        trial=candidate.z,
+        refined_rank=candidate.rank,
+        distance_bound=with_full_arrays(ctx, distance_bound, candidate.z.shape[0]),
     )
 
 
-def _attempt(
+def _run_attempt(
     ctx: Context,
     tolerances: Tolerances,
     schedule: tuple[Attempt, ...],
     method: Method,
     task: Task,
-    old: Search,
-) -> Search:
-    """Run `method` on the lanes in its phase, with the options that `plan_of` chooses for each."""
-    xp, plan = ctx.xp, plan_of(ctx, tolerances, schedule, task.problem, old)
-    wanted = task.problem.valid & (old.phase == int(method))
-    warm = _warm_start(ctx, task, method, plan, old)
-    offer, reach = run_method(ctx, tolerances, task, method, plan, wanted, warm)
+    state: RescueState,
+) -> RescueState:
+    """Run `method` on the lanes in its phase, with the options that `plan_attempt` chooses for each."""
+    xp, plan = ctx.xp, plan_attempt(ctx, tolerances, schedule, task.problem, state)
+    selected = task.problem.valid & (state.phase == int(method))
+    warm = _warm_start(ctx, task, method, plan, state)
+    candidate, distance_bound = run_method(ctx, tolerances, task, method, plan, selected, warm)
     if task.problem.C is not None:
         # A search for a feasible point ignores A, so it says nothing about the multipliers of A's
         # rows or about the rank.
-        void = plan.seek_feasible[:, None] & (ctx.arange(ctx.kind.rows) < ctx.kind.m)
-        offer = offer._replace(
-            dual=xp.where(void, 0.0, offer.dual),
-            rank=xp.where(plan.seek_feasible, old.rank, offer.rank),
+        is_ignored_row = plan.seek_feasible[:, None] & (ctx.arange(ctx.kind.rows) < ctx.kind.m)
+        candidate = candidate._replace(
+            dual=xp.where(is_ignored_row, 0.0, candidate.dual),
+            rank=xp.where(plan.seek_feasible, state.rank, candidate.rank),
         )
-    return _after_attempt(ctx, method, plan, old, offer, reach)
+    return _record_attempt(ctx, method, plan, state, candidate, distance_bound)
 
 
-def _taken_in(ctx: Context, old: Search, judged: Judged) -> Search:
+def _record_certified(ctx: Context, state: RescueState, certified: Certified) -> RescueState:
     """Update the search with the certificate's findings.
 
     This keeps the best point and bound. It also stores the repaired multipliers in `last`, for the
     refinements that follow.
     """
-    xp, (offer, _, point, bound) = ctx.xp, judged
+    xp, (candidate, _, point, bound) = ctx.xp, certified
 
     # After a refinement the residuals are computed more accurately. If the point is still the best
     # one, that measurement replaces the old.
-    is_same = xp.all(point.z == old.point.z, axis=1) & ~old.is_new
-    remeasured = old._replace(point=select(xp, is_same, point, old.point))
-    new = ctx.engine.unless(
-        old.is_void, lambda: old, keep_best(ctx, remeasured, offer, point, bound)
+    is_same = xp.all(point.z == state.point.z, axis=1) & ~state.from_attempt
+    remeasured = state._replace(point=select(xp, is_same, point, state.point))
+    updated = ctx.engine.where_rare(
+        state.was_skipped, lambda: state, keep_best(ctx, remeasured, candidate, point, bound)
     )
-    last = old.last._replace(z=select(xp, old.is_new, point.z, old.last.z), dual=offer.dual)
-    return new._replace(last=last, level=select(xp, old.is_new, level_of(ctx, point), old.level))
+    last = state.last._replace(
+        z=select(xp, state.from_attempt, point.z, state.last.z), dual=candidate.dual
+    )
+    return updated._replace(
+        last=last,
+        error_estimate=select(
+            xp, state.from_attempt, estimate_optimal_error(ctx, point), state.error_estimate
+        ),
+    )
 
 
 def _certify(
-    ctx: Context, tolerances: Tolerances, schedule: tuple[Attempt, ...], task: Task, old: Search
-) -> Search:
+    ctx: Context,
+    tolerances: Tolerances,
+    schedule: tuple[Attempt, ...],
+    task: Task,
+    state: RescueState,
+) -> RescueState:
     """Certify the trial point with the last multipliers, and choose each lane's next phase.
 
     After a refinement, the residuals are computed with `accurate_residual`. Multipliers that come
     straight from an attempt are repaired if they need it.
     """
-    problem, z = task.problem, usable_point(ctx, task, old.trial)
-    is_due, residual = old.phase == CERTIFY, residuals(ctx, problem, z)
-    if any(is_refined(ctx, x.method) for x in schedule):
+    problem, z = task.problem, sanitised_point(ctx, task, state.trial)
+    is_due, residual = state.phase == CERTIFY, residuals(ctx, problem, z)
+    if any(uses_refinement(ctx, x.method) for x in schedule):
         residual = ctx.engine.where_needed(
-            is_due & ~old.is_new,
+            is_due & ~state.from_attempt,
             lambda: accurate_residual(ctx, problem.A.to_dense(ctx), z, problem.f),
             residual,
         )
-    point = measure(ctx, problem, task.scales, tolerances, z, residual)
-    offer = old.last._replace(z=z, rank=old.refined_rank)
-    judged = certify(ctx, tolerances, task, offer, old.reach, point, is_due & old.is_new)
-    return scheduled(ctx, tolerances, schedule, problem, _taken_in(ctx, old, judged))
+    point = measure_point(ctx, problem, task.scales, tolerances, z, residual)
+    candidate = state.last._replace(z=z, rank=state.refined_rank)
+    certified = certify(
+        ctx, tolerances, task, candidate, state.distance_bound, point, is_due & state.from_attempt
+    )
+    return choose_next_phase(
+        ctx, tolerances, schedule, problem, _record_certified(ctx, state, certified)
+    )
 
 
-def _after_refinement(ctx: Context, old: Search) -> Search:
+def _record_refinement(ctx: Context, state: RescueState) -> RescueState:
     """Count a refinement, and send the lanes to CERTIFY."""
-    phase, is_new = ctx.xp.full_like(old.phase, CERTIFY), ctx.xp.zeros_like(old.is_new)
-    return old._replace(phase=phase, is_new=is_new, refinements=old.refinements + 1)
+    phase, is_new = ctx.xp.full_like(state.phase, CERTIFY), ctx.xp.zeros_like(state.from_attempt)
+    return state._replace(phase=phase, from_attempt=is_new, refinements=state.refinements + 1)
 
 
-def _refine_bound(ctx: Context, task: Task, old: Search) -> Search:
+def _refine_bound(ctx: Context, task: Task, state: RescueState) -> RescueState:
     """Find the lower bound that the last multipliers prove once their dual residual is removed.
 
-    This is (C36) in docs/certificate.md. The result is stored in `Search.reach`, for the next
+    This is (C36) in docs/certificate.md. The result is stored in `RescueState.distance_bound`, for the next
     CERTIFY to apply.
     """
-    reach, rank = by_exact_balance(ctx, task.problem, task.scales, old.last, old.level)
-    return _after_refinement(ctx, old)._replace(trial=old.last.z, reach=reach, refined_rank=rank)
+    distance_bound, rank = make_dual_feasible(
+        ctx, task.problem, task.scales, state.last, state.error_estimate
+    )
+    return _record_refinement(ctx, state)._replace(
+        trial=state.last.z, distance_bound=distance_bound, refined_rank=rank
+    )
 
 
-def _refine_point(ctx: Context, tolerances: Tolerances, task: Task, old: Search) -> Search:
+def _refine_point(
+    ctx: Context, tolerances: Tolerances, task: Task, state: RescueState
+) -> RescueState:
     """Refine the last attempt's point with `refine_point`.
 
     That moves it onto its constraints, and brings the rows whose round-off matters down to about
     the lower bound. The second refinement of a point also sets to 0 the unknowns that are only
     round-off.
     """
-    xp, problem, scales, z = ctx.xp, task.problem, task.scales, old.last.z
+    xp, problem, scales, z = ctx.xp, task.problem, task.scales, state.last.z
 
     # Aim half the gap tolerance above the lower bound. With no positive bound, aim at the point's
     # own error, unless the fit is exact up to round-off.
-    level = old.bound.lower * (1 + tolerances.rtol / 2)
-    largest = xp.max(row_terms(ctx, problem, scales, z), axis=1)
-    is_exact = old.level <= tol.CANCELLATION * ctx.kind.eps * largest
-    level = xp.where((level > 0) | is_exact, level, old.level / (1 - tolerances.rtol))
-    trial = refine_point(ctx, problem, scales, tolerances, z, level, denoise=old.refinements > 1)
-    return _after_refinement(ctx, old)._replace(trial=trial)
+    target_error = state.bound.lower * (1 + tolerances.rtol / 2)
+    max_terms = xp.max(row_terms(ctx, problem, scales, z), axis=1)
+    is_exact = state.error_estimate <= tol.MAX_CANCELLATION * ctx.kind.eps * max_terms
+    target_error = xp.where(
+        (target_error > 0) | is_exact, target_error, state.error_estimate / (1 - tolerances.rtol)
+    )
+    trial = refine_point(
+        ctx, problem, scales, tolerances, z, target_error, zero_negligible=state.refinements > 1
+    )
+    return _record_refinement(ctx, state)._replace(trial=trial)
 
 
-def stages_of(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
+def rescue_stages(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stage | None]:
     """Return the stage of each phase, in the order of the phases' numbers.
 
     A phase that no lane can enter has None.
     """
-    schedule = schedule_of(ctx, task)
-    dense_bytes = _MATRIX_COPIES * ctx.kind.rows * ctx.kind.n * ctx.kind.number_bytes
+    schedule = build_schedule(ctx, task)
+    dense_bytes = _MATRIX_COPIES * ctx.kind.rows * ctx.kind.n * ctx.kind.entry_bytes
     stages: list[Stage | None] = [None] * (REFINE_POINT + 1)
     for method in {x.method for x in schedule}:
-        advance = partial(_attempt, ctx, tolerances, schedule, method)
+        advance = partial(_run_attempt, ctx, tolerances, schedule, method)
         stages[method] = Stage(advance, task, 0 if method == schedule[0].method else dense_bytes)
     stages[CERTIFY] = Stage(partial(_certify, ctx, tolerances, schedule), task)
-    if any(is_refined(ctx, x.method) for x in schedule):
+    if any(uses_refinement(ctx, x.method) for x in schedule):
         stages[REFINE_BOUND] = Stage(partial(_refine_bound, ctx), task, dense_bytes)
         stages[REFINE_POINT] = Stage(partial(_refine_point, ctx, tolerances), task, dense_bytes)
     return stages
 
 
-def search_after(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Search:
-    """Return the state in which the rescue starts, given the outcome `first` of the first pass.
+def start_rescue(
+    ctx: Context, tolerances: Tolerances, task: Task, first_outcome: Certified | None
+) -> RescueState:
+    """Return the state in which the rescue starts, given the outcome `first_outcome` of the first pass.
 
-    If `first` is None, the first pass is still to be taken, as the first attempt of the schedule.
+    If `first_outcome` is None, the first pass is still to be taken, as the first attempt of the schedule.
     """
-    schedule = schedule_of(ctx, task)
-    search = new_search(ctx, task.problem, schedule[0].method)
-    if first is None:
-        return search
-    plan = plan_of(ctx, tolerances, schedule, task.problem, search)
-    search = _after_attempt(ctx, schedule[0].method, plan, search, *first[:2])
-    return scheduled(ctx, tolerances, schedule, task.problem, _taken_in(ctx, search, first))
+    schedule = build_schedule(ctx, task)
+    state = initial_state(ctx, task.problem, schedule[0].method)
+    if first_outcome is None:
+        return state
+    plan = plan_attempt(ctx, tolerances, schedule, task.problem, state)
+    state = _record_attempt(ctx, schedule[0].method, plan, state, *first_outcome[:2])
+    return choose_next_phase(
+        ctx, tolerances, schedule, task.problem, _record_certified(ctx, state, first_outcome)
+    )
 
 
-def rescue(ctx: Context, tolerances: Tolerances, task: Task, first: Judged | None) -> Decision:
+def rescue(
+    ctx: Context, tolerances: Tolerances, task: Task, first_outcome: Certified | None
+) -> Decision:
     """Follow the schedule until every lane is DONE, and return the best point and bound of each.
 
-    `first` is the outcome of the first pass. If it is None, the loop takes the first pass too.
+    `first_outcome` is the outcome of the first pass. If it is None, the loop takes the first pass too.
     """
-    start = search_after(ctx, tolerances, task, first)
-    return best_decision(ctx, ctx.engine.run(stages_of(ctx, tolerances, task), start))
+    start = start_rescue(ctx, tolerances, task, first_outcome)
+    return best_decision(ctx, ctx.engine.run(rescue_stages(ctx, tolerances, task), start))

@@ -1,6 +1,6 @@
 """The schedule of the rescue: each attempt's method, what it starts from, and what follows it.
 
-`schedule_of` lists the attempts, `plan_of` gives each its options, and `scheduled` holds every
+`build_schedule` lists the attempts, `plan_attempt` gives each its options, and `choose_next_phase` holds every
 transition between the phases. The loop in `attempts` calls all three.
 """
 
@@ -12,12 +12,12 @@ from ..._core.context import DONE, Context
 from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..certificate.proof import is_decided, is_final
-from ..methods import NO_LIMIT, WARM_PIVOTS, Method, first_method, needs_newton
-from ..plan import Anchor, Plan
+from ..methods import MAX_WARM_PIVOTS, NO_ITERATION_LIMIT, Method, first_method, needs_newton
+from ..plan import Plan, ReferencePoint
 from ..problem.data import Problem
-from ..problem.row_order import has_cuts, is_small
+from ..problem.row_order import is_small_when_dense, simplex_supports
 from ..task import Task
-from .search import REFINE_BOUND, REFINE_POINT, Search
+from .state import REFINE_BOUND, REFINE_POINT, RescueState
 
 REFINEMENTS = 3
 """The number of refinements of a candidate: one of its bound, one of its point, and one of its
@@ -25,7 +25,7 @@ point with the unknowns that are only round-off set to 0.
 """
 
 NO_MORE_ATTEMPTS = 100
-"""A value of `Search.turn` that is beyond the end of every schedule."""
+"""A value of `RescueState.next_attempt` that is beyond the end of every schedule."""
 
 _RETRIES = 4
 """The number of retries that end the usual schedule."""
@@ -35,10 +35,10 @@ _MATRIX_FREE_RETRIES = 2
 
 _WORK_MULTIPLE = 4
 """No later attempt may take more than this many times the work of the first pass."""
-_LEAST_STEPS = 30
+_MIN_FIRST_STEPS = 30
 """A shorter first pass counts as this many interior steps, for the limit on work."""
 
-_PIVOTS_PER_STEP = 25
+_MAX_PIVOTS_PER_STEP = 25
 """The most pivots that one interior step counts as.
 
 A step has the arithmetic of one pivot for each slot of the basis. But it is made of matrix
@@ -51,11 +51,11 @@ class Attempt(NamedTuple):
 
     method: Method
     """The method, and the coordinates in which it runs."""
-    retries: int = 0
-    """Which retry this is, or 0 if it is none. `plan_of` changes more options in later retries."""
-    afresh: bool = False
+    retry: int = 0
+    """Which retry this is, or 0 if it is none. `plan_attempt` changes more options in later retries."""
+    from_scratch: bool = False
     """Whether to ignore the best point so far."""
-    limit: int = NO_LIMIT
+    max_iterations: int = NO_ITERATION_LIMIT
     """The most iterations, if this is the first pass."""
     only_if_skipped: bool = False
     """Whether this attempt is only for the lanes that every earlier one skipped."""
@@ -67,12 +67,12 @@ candidate.
 """
 
 
-def is_refined(ctx: Context, method: Method) -> bool:
+def uses_refinement(ctx: Context, method: Method) -> bool:
     """Return whether the candidates of this method are refined.
 
     The refinements need dense matrices, so they do not follow an attempt that does without them.
     """
-    return not (ctx.kind.matrix_free and method == Method.INTERIOR_IN_OWN_BASIS)
+    return not (ctx.kind.matrix_free and method == Method.INTERIOR_ORIGINAL_COORDS)
 
 
 def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
@@ -83,12 +83,18 @@ def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
     lanes that were skipped.
     """
     retries = range(_MATRIX_FREE_RETRIES + 1)
-    own = [Attempt(Method.INTERIOR_IN_OWN_BASIS, k, afresh=k == 0) for k in retries]
-    dense = Attempt(Method.INTERIOR, afresh=True, only_if_skipped=not is_small(ctx.kind))
-    return (*own, dense) if is_small(ctx.kind) or ctx.kind.may_form else tuple(own)
+    structured = [Attempt(Method.INTERIOR_ORIGINAL_COORDS, k, from_scratch=k == 0) for k in retries]
+    dense = Attempt(
+        Method.INTERIOR, from_scratch=True, only_if_skipped=not is_small_when_dense(ctx.kind)
+    )
+    return (
+        (*structured, dense)
+        if is_small_when_dense(ctx.kind) or ctx.kind.may_densify
+        else tuple(structured)
+    )
 
 
-def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
+def build_schedule(ctx: Context, task: Task) -> tuple[Attempt, ...]:
     """Return the attempts in order, beginning with the first pass.
 
     After the first pass come fresh runs of the interior method. If the interior method went first,
@@ -98,35 +104,37 @@ def schedule_of(ctx: Context, task: Task) -> tuple[Attempt, ...]:
     kind, (first, limit) = ctx.kind, first_method(ctx, task)
     if kind.matrix_free:
         return _matrix_free_schedule(ctx)
-    if not kind.interior:
+    if not kind.interior_first:
         # If round discs leave the constraint set no interior, the multipliers are unbounded and
         # cuts make little progress. So the interior method gets a turn.
-        afresh = [Method.INTERIOR_IN_OWN_BASIS] * (kind.smooth and task.problem.C is not None)
-    elif kind.polygons and kind.complex_data:
-        afresh = [Method.INTERIOR]
+        fresh_methods = [Method.INTERIOR_ORIGINAL_COORDS] * (
+            kind.is_curved and task.problem.C is not None
+        )
+    elif kind.is_discretised and kind.complex_data:
+        fresh_methods = [Method.INTERIOR]
     else:
-        afresh = [Method.INTERIOR_IN_OWN_BASIS, Method.INTERIOR]
-    retried = Method.SIMPLEX if has_cuts(kind) else Method.INTERIOR
+        fresh_methods = [Method.INTERIOR_ORIGINAL_COORDS, Method.INTERIOR]
+    retry_method = Method.SIMPLEX if simplex_supports(kind) else Method.INTERIOR
     return (
-        Attempt(first, afresh=True, limit=limit),
-        *(Attempt(method, afresh=True) for method in afresh if method != first),
-        *([_HANDOVER] if kind.interior and has_cuts(kind) else []),
-        *(Attempt(retried, retries) for retries in range(1, _RETRIES + 1)),
+        Attempt(first, from_scratch=True, max_iterations=limit),
+        *(Attempt(method, from_scratch=True) for method in fresh_methods if method != first),
+        *([_HANDOVER] if kind.interior_first and simplex_supports(kind) else []),
+        *(Attempt(retry_method, retry) for retry in range(1, _RETRIES + 1)),
     )
 
 
-def _of_attempt(ctx: Context, turn: Array, values: Sequence[int], after: int) -> Array:
-    """Return `values[turn]` for each lane, or `after` if its turn is past the end of the
+def _attempt_value(ctx: Context, next_attempt: Array, values: Sequence[int], default: int) -> Array:
+    """Return `values[next_attempt]` for each lane, or `default` if its turn is past the end of the
     schedule.
     """
-    found = ctx.xp.full_like(turn, after)
+    result = ctx.xp.full_like(next_attempt, default)
     for number, value in enumerate(values):
-        if value != after:
-            found = ctx.xp.where(turn == number, int(value), found)
-    return found
+        if value != default:
+            result = ctx.xp.where(next_attempt == number, int(value), result)
+    return result
 
 
-def _most_iterations(ctx: Context, schedule: tuple[Attempt, ...], search: Search) -> Array:
+def _max_iterations(ctx: Context, schedule: tuple[Attempt, ...], state: RescueState) -> Array:
     """Return the limit on the iterations of each lane's next attempt, as (lanes,).
 
     The work of the first pass is counted in interior steps, multiplied by `_WORK_MULTIPLE`, and
@@ -136,19 +144,19 @@ def _most_iterations(ctx: Context, schedule: tuple[Attempt, ...], search: Search
 
     # If the caller passed `p`, interior steps give only a start, from which the simplex does most
     # of the work. So the count of pivots for each step is not capped.
-    pivots = kind.basis_size if kind.polygons else min(kind.basis_size, _PIVOTS_PER_STEP)
+    pivots = kind.basis_size if kind.is_discretised else min(kind.basis_size, _MAX_PIVOTS_PER_STEP)
     per_step = [pivots if x.method >= Method.SHARED_SIMPLEX else 1 for x in schedule]
-    steps = at_least(ctx.xp, search.first_iterations // per_step[0], _LEAST_STEPS)
-    most = _WORK_MULTIPLE * steps * _of_attempt(ctx, search.turn, per_step, 1)
-    return ctx.xp.where(search.turn == 0, schedule[0].limit, most)
+    steps = at_least(ctx.xp, state.first_iterations // per_step[0], _MIN_FIRST_STEPS)
+    limit = _WORK_MULTIPLE * steps * _attempt_value(ctx, state.next_attempt, per_step, 1)
+    return ctx.xp.where(state.next_attempt == 0, schedule[0].max_iterations, limit)
 
 
-def plan_of(
+def plan_attempt(
     ctx: Context,
     tolerances: Tolerances,
     schedule: tuple[Attempt, ...],
     problem: Problem,
-    old: Search,
+    state: RescueState,
 ) -> Plan:
     """Return the options and the budget of each lane's next attempt.
 
@@ -157,94 +165,112 @@ def plan_of(
     attempts in a row do so. Otherwise it preconditions the problem anew around the best point. Each
     later retry also changes more of the options of `Plan`.
     """
-    xp, point = ctx.xp, old.point
-    _, retries, afresh, _, _ = zip(*schedule, strict=True)
-    fresh, feasible = _of_attempt(ctx, old.turn, afresh, 0) > 0, xp.isfinite(point.bound_needed)
-    seek = ~(fresh | feasible | old.sought_feasible) & (problem.C is not None)
-    anchored = ~fresh & ~seek & xp.isfinite(point.error)
+    xp, point = ctx.xp, state.point
+    _, retries, from_scratch, _, _ = zip(*schedule, strict=True)
+    is_fresh, feasible = (
+        _attempt_value(ctx, state.next_attempt, from_scratch, 0) > 0,
+        xp.isfinite(point.bound_needed),
+    )
+    seek_feasible = ~(is_fresh | feasible | state.sought_feasible) & (problem.C is not None)
+    anchored = ~is_fresh & ~seek_feasible & xp.isfinite(point.error)
     error = xp.where(feasible & (point.bound_needed > 0), point.bound_needed, point.error)
-    z, lower = point.z, old.bound.lower
+    z, lower = point.z, state.bound.lower
     if problem.C is not None:
         # A point that was found only for being feasible can be far from the optimum. It then makes
         # a worse origin than the last candidate, even if that violates the constraints. If the last
         # attempt only sought a feasible point, there is no such candidate, and the retry takes no
         # origin from earlier attempts.
-        remote = anchored & (lower > 0) & (error > tol.REMOTE_ERROR * lower)
-        anchored = anchored & ~(remote & old.sought_feasible)
-        z = xp.where((remote & anchored)[:, None], old.last.z, z)
-        error = xp.where(remote, lower, error)
-    limit = _most_iterations(ctx, schedule, old)
-    if ctx.kind.interior and has_cuts(ctx.kind):
+        is_far = anchored & (lower > 0) & (error > tol.FAR_POINT_ERROR_RATIO * lower)
+        anchored = anchored & ~(is_far & state.sought_feasible)
+        z = xp.where((is_far & anchored)[:, None], state.last.z, z)
+        error = xp.where(is_far, lower, error)
+    limit = _max_iterations(ctx, schedule, state)
+    if ctx.kind.interior_first and simplex_supports(ctx.kind):
         # An answer that is already proven gets Newton's method, but no long run of pivots.
-        limit = xp.where(is_decided(ctx, point, old.bound), WARM_PIVOTS, limit)
-    budget = xp.minimum(tolerances.max_iter - old.last.iterations, limit)
-    retry = _of_attempt(ctx, old.turn, retries, 0)
+        limit = xp.where(is_decided(ctx, point, state.bound), MAX_WARM_PIVOTS, limit)
+    budget = xp.minimum(tolerances.max_iter - state.last.iterations, limit)
+    retry = _attempt_value(ctx, state.next_attempt, retries, 0)
     return Plan(
         budget,
-        Anchor(z, error, is_origin=anchored, sets_row_sizes=retry >= 2),
-        refit=(old.turn > 0) & ~anchored,
-        seek_feasible=seek,
-        cautious=retry >= 1,
+        ReferencePoint(z, error, is_origin=anchored, sets_row_sizes=retry >= 2),
+        refine_fit=(state.next_attempt > 0) & ~anchored,
+        seek_feasible=seek_feasible,
+        no_shortcuts=retry >= 1,
         heavy_equalities=retry >= 3,
         # Half planes can leave no interior, as the two sides of an equality do. Their multipliers
         # then grow as the interior method shrinks its shifts.
         planes_as_equalities=retry % 2 == 1,
-        open_side=tol.OPEN_SIDE * tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None],
+        open_side_distance=tol.OPEN_SIDE_DISTANCE
+        * tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None],
     )
 
 
-def _is_nearly_right(ctx: Context, search: Search) -> Array:
+def _is_near_optimal(ctx: Context, state: RescueState) -> Array:
     """Mark the lanes whose duality gap is about as small as interior steps can make it."""
-    point, lower = search.point, search.bound.lower
-    gap = tol.NEARLY_RIGHT * tol.least_interior_gap(ctx.kind.eps, True) * point.error
-    return (lower > point.bound_needed - gap) & (lower > 0) & ctx.xp.isfinite(point.bound_needed)
+    point, lower = state.point, state.bound.lower
+    max_gap = tol.NEAR_OPTIMAL_GAP_FACTOR * tol.min_interior_gap(ctx.kind.eps, True) * point.error
+    return (
+        (lower > point.bound_needed - max_gap) & (lower > 0) & ctx.xp.isfinite(point.bound_needed)
+    )
 
 
-def scheduled(
+def choose_next_phase(
     ctx: Context,
     tolerances: Tolerances,
     schedule: tuple[Attempt, ...],
     problem: Problem,
-    new: Search,
-) -> Search:
+    state: RescueState,
+) -> RescueState:
     """Return the search with each lane's next phase, after its latest proposal has been certified.
 
     The first transition whose condition holds gives the phase. If none holds, the lane takes the
     next attempt of the schedule, or is DONE at the end of it.
     """
-    xp, spent = ctx.xp, new.last.iterations >= tolerances.max_iter
-    for_newton: list[tuple[Array, int]] = []
-    turn = new.turn
-    if (wanted := needs_newton(ctx, tolerances)) is not None:
+    xp, out_of_iterations = ctx.xp, state.last.iterations >= tolerances.max_iter
+    newton_transitions: list[tuple[Array, int]] = []
+    next_attempt = state.next_attempt
+    if (newton_needed := needs_newton(ctx, tolerances)) is not None:
         # The caller may want more digits than the interior method can give. An interior candidate
         # that is nearly right then goes straight to the handover, for Newton's method.
         handover = schedule.index(_HANDOVER)
-        interior = (new.turn <= handover) & (new.turn > 0) & new.is_new
-        interior &= (new.turn > 1) | (schedule[0].method < Method.SHARED_SIMPLEX)
-        onward = wanted & interior & _is_nearly_right(ctx, new) & ~spent
+        after_interior = (
+            (state.next_attempt <= handover) & (state.next_attempt > 0) & state.from_attempt
+        )
+        after_interior &= (state.next_attempt > 1) | (schedule[0].method < Method.SHARED_SIMPLEX)
+        hands_over = (
+            newton_needed & after_interior & _is_near_optimal(ctx, state) & ~out_of_iterations
+        )
 
         # The candidate of Newton's method identifies the active rows. So if it has not been kept,
         # it is refined, even though an earlier candidate may be proven.
-        unused = xp.any(new.basis != new.last.basis, axis=(1, 2)) & (new.refinements == 0)
-        turn = xp.where(onward, handover, turn)
-        for_newton = [
-            (wanted & unused & ~spent & (new.turn == handover + 1), REFINE_BOUND),
-            (onward, _HANDOVER.method),
+        was_discarded = xp.any(state.basis != state.last.basis, axis=(1, 2)) & (
+            state.refinements == 0
+        )
+        next_attempt = xp.where(hands_over, handover, next_attempt)
+        newton_transitions = [
+            (
+                newton_needed
+                & was_discarded
+                & ~out_of_iterations
+                & (state.next_attempt == handover + 1),
+                REFINE_BOUND,
+            ),
+            (hands_over, _HANDOVER.method),
         ]
     transitions: list[tuple[Array, int]] = [
         # Invalid lanes go through one attempt, so that the other lanes round as they always do.
         (~problem.valid, DONE),
-        *for_newton,
-        (is_final(ctx, new.point, new.bound) | spent, DONE),
-        (new.refinements == 0, REFINE_BOUND),
-        (new.refinements < REFINEMENTS, REFINE_POINT),
-        (is_decided(ctx, new.point, new.bound), DONE),
+        *newton_transitions,
+        (is_final(ctx, state.point, state.bound) | out_of_iterations, DONE),
+        (state.refinements == 0, REFINE_BOUND),
+        (state.refinements < REFINEMENTS, REFINE_POINT),
+        (is_decided(ctx, state.point, state.bound), DONE),
     ]
     if schedule[-1].only_if_skipped:
-        transitions.append(((new.turn == len(schedule) - 1) & (new.rank > 0), DONE))
+        transitions.append(((state.next_attempt == len(schedule) - 1) & (state.rank > 0), DONE))
 
     # Apply the transitions in reverse, so that the first one that holds has the last word.
-    phase = _of_attempt(ctx, new.turn, [x.method for x in schedule], DONE)
-    for holds, following in reversed(transitions):
-        phase = xp.where(holds, int(following), phase)
-    return new._replace(phase=phase, turn=turn)
+    phase = _attempt_value(ctx, state.next_attempt, [x.method for x in schedule], DONE)
+    for condition, next_phase in reversed(transitions):
+        phase = xp.where(condition, int(next_phase), phase)
+    return state._replace(phase=phase, next_attempt=next_attempt)

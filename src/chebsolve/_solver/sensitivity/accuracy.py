@@ -9,12 +9,12 @@ the answer, to a narrower gap.
 from collections.abc import Callable
 
 from ..._core.arrays import Array, select
-from ..._core.context import Context, Kind
+from ..._core.context import Context, ProblemKind
 from ..._core.operands import Operands, Tolerances
 from ..._status import Status
 from .. import tolerances as tol
 from ..solution import Solution
-from .conditions import Constant
+from .conditions import StopGradient
 
 Maximum = Callable[[Array, Array], Array]
 """The function that takes the larger of two numbers: Python's `max`, or JAX's if they are
@@ -22,7 +22,7 @@ traced.
 """
 
 
-def _aiming_at(gap: float, tolerances: Tolerances, maximum: Maximum) -> Tolerances:
+def _with_target_gap(gap: float, tolerances: Tolerances, maximum: Maximum) -> Tolerances:
     """Return tolerances with which a method aims at the relative duality gap `gap`.
 
     If `rtol` is narrower, the method aims at that instead. Either way, `rtol` decides the status.
@@ -30,34 +30,42 @@ def _aiming_at(gap: float, tolerances: Tolerances, maximum: Maximum) -> Toleranc
     return tolerances._replace(rtol_safety_factor=gap / maximum(tolerances.rtol, gap))
 
 
-def for_gradients(kind: Kind, tolerances: Tolerances, maximum: Maximum = max) -> Tolerances:
+def gradient_tolerances(
+    kind: ProblemKind, tolerances: Tolerances, maximum: Maximum = max
+) -> Tolerances:
     """Return the tolerances of a solve that is to be differentiated."""
-    return _aiming_at(tol.gradient_gap(kind.eps), tolerances, maximum)
+    return _with_target_gap(tol.gradient_gap(kind.eps), tolerances, maximum)
 
 
-def for_active_rows(kind: Kind, tolerances: Tolerances, maximum: Maximum = max) -> Tolerances:
+def active_set_tolerances(
+    kind: ProblemKind, tolerances: Tolerances, maximum: Maximum = max
+) -> Tolerances:
     """Return tolerances narrow enough to tell the active rows from the nearly active ones."""
-    return _aiming_at(tol.active_rows_gap(kind.eps), tolerances, maximum)
+    return _with_target_gap(tol.active_rows_gap(kind.eps), tolerances, maximum)
 
 
-def warm_started(data: Operands, solution: Solution) -> Operands:
+def with_warm_start(data: Operands, solution: Solution) -> Operands:
     """Return the data with the solution as their warm start."""
     return data._replace(warm_z=solution.z, warm_dual=solution.dual, warm_basis=solution.basis)
 
 
-def sharpened(ctx: Context, constant: Constant, solution: Solution, again: Solution) -> Solution:
-    """Return `solution` with the z, error and multipliers of `again` wherever that is as accurate.
+def with_refined_values(
+    ctx: Context, stop_gradient: StopGradient, solution: Solution, refined: Solution
+) -> Solution:
+    """Return `solution` with the z, error and multipliers of `refined` wherever that is as accurate.
 
-    `again` is the second solve, to a narrower gap. Only the values are replaced: the derivatives
+    `refined` is the second solve, to a narrower gap. Only the values are replaced: the derivatives
     stay those of `solution`.
 
     Once both gaps are near round-off, it says nothing that one is the narrower. So it is enough
-    that `again` reaches the gap at which `solution` aimed.
+    that `refined` reaches the gap at which `solution` aimed.
     """
-    old_gap, gap = (constant(x.error - x.lower_bound) for x in (solution, again))
-    aimed_at = tol.gradient_gap(ctx.kind.eps) * constant(solution.error)
-    is_sharper = (again.status == int(Status.OPTIMAL)) & (gap <= ctx.xp.maximum(old_gap, aimed_at))
-    old, new = ((x.z, x.error, x.dual) for x in (solution, again))
-    moved = tuple(x - constant(x) + constant(y) for x, y in zip(old, new, strict=True))
-    z, error, dual = select(ctx.xp, is_sharper, moved, old)
+    old_gap, new_gap = (stop_gradient(x.error - x.lower_bound) for x in (solution, refined))
+    target_gap = tol.gradient_gap(ctx.kind.eps) * stop_gradient(solution.error)
+    is_accurate = (refined.status == int(Status.OPTIMAL)) & (
+        new_gap <= ctx.xp.maximum(old_gap, target_gap)
+    )
+    old, new = ((x.z, x.error, x.dual) for x in (solution, refined))
+    replaced = tuple(x - stop_gradient(x) + stop_gradient(y) for x, y in zip(old, new, strict=True))
+    z, error, dual = select(ctx.xp, is_accurate, replaced, old)
     return solution._replace(z=z, error=error, dual=dual)

@@ -11,18 +11,18 @@ from itertools import accumulate, pairwise
 from operator import add
 from typing import NamedTuple
 
-from ..._core.arrays import Array, join, map_tree, select
-from ..._core.context import Context, Kind
+from ..._core.arrays import Array, broadcast_concat, map_tree, select
+from ..._core.context import Context, ProblemKind
 from ..._core.operands import Operands
 from ..._status import Status
-from ..constraints.balls import repeated
-from ..constraints.region import Region
+from ..constraints.balls import repeat_per_row
+from ..constraints.feasible_set import FeasibleSet
 from ..matrices.matrix import Matrix
-from ..problem.data import Problem, prepare, weigh
+from ..problem.data import Problem, apply_weights, prepare_problem
 from ..problem.row_order import solvers_dual
 from ..solution import Solution
 
-Constant = Callable[[Array], Array]
+StopGradient = Callable[[Array], Array]
 """The back end's stop-gradient, which returns the value of an array with no derivative."""
 
 
@@ -53,20 +53,20 @@ class KKTMatrix(NamedTuple):
     """
     direction: Array
     """The unit vector y / |y| in each cone that has a multiplier and is no equality, and else 0."""
-    compliance: Array
+    inverse_curvature: Array
     """The reciprocal t / |y| of the cone's curvature. A change of y across the direction moves u
     round its circle by this multiple of the change.
     """
-    blocks: tuple[tuple[int, int], ...]
+    block_sizes: tuple[tuple[int, int], ...]
     """For each block, its number of rows and the number of rows in each of its cones."""
 
 
-def has_gradient(kind: Kind) -> bool:
+def has_gradient(kind: ProblemKind) -> bool:
     """Return whether the problem can be differentiated, which it cannot if `p` makes polygons."""
-    return not (kind.polygons and kind.complex_data)
+    return not (kind.is_discretised and kind.complex_data)
 
 
-def check_has_gradient(kind: Kind) -> None:
+def check_has_gradient(kind: ProblemKind) -> None:
     """Raise NotImplementedError if the problem cannot be differentiated."""
     if not has_gradient(kind):
         raise NotImplementedError(
@@ -75,7 +75,7 @@ def check_has_gradient(kind: Kind) -> None:
         )
 
 
-def where_optimal(ctx: Context, solution: Solution, variables: Variables) -> Variables:
+def zero_unless_optimal(ctx: Context, solution: Solution, variables: Variables) -> Variables:
     """Return the variables with 0 in each lane that did not succeed, whatever it held."""
     is_optimal = solution.status == int(Status.OPTIMAL)
     return select(ctx.xp, is_optimal, variables, map_tree(ctx.xp.zeros_like, variables))
@@ -83,129 +83,145 @@ def where_optimal(ctx: Context, solution: Solution, variables: Variables) -> Var
 
 def variables_of(ctx: Context, solution: Solution) -> Variables:
     """Return the solution's variables. A failed lane gets zeros, and so has derivatives of 0."""
-    given = Variables(ctx.as_data(solution.z), solution.error, solvers_dual(ctx, solution.dual))
-    return where_optimal(ctx, solution, given)
+    variables = Variables(ctx.as_data(solution.z), solution.error, solvers_dual(ctx, solution.dual))
+    return zero_unless_optimal(ctx, solution, variables)
 
 
-def all_cones(problem: Problem) -> Region:
+def all_cones(problem: Problem) -> FeasibleSet:
     """Return the blocks of the objective and of the constraints, as one constraint set."""
-    return Region((problem.objective, *(problem.region.blocks if problem.region else ())))
+    return FeasibleSet(
+        (problem.objective, *(problem.feasible_set.blocks if problem.feasible_set else ()))
+    )
 
 
-def cone_sums(ctx: Context, blocks: tuple[tuple[int, int], ...], x: Array) -> Array:
+def cone_sums(ctx: Context, block_sizes: tuple[tuple[int, int], ...], x: Array) -> Array:
     """Give each row the sum of x, (lanes, rows), over the rows of its cone.
 
-    `blocks` is as in `KKTMatrix`.
+    `block_sizes` is as in `KKTMatrix`.
     """
-    if all(size == 1 for _, size in blocks):
+    if all(cone_size == 1 for _, cone_size in block_sizes):
         return x
     xp, sums = ctx.xp, []
-    ends = pairwise(accumulate((rows for rows, _ in blocks), initial=0))
-    for (start, end), (rows, size) in zip(ends, blocks, strict=True):
-        by_cone = xp.reshape(x[:, start:end], (x.shape[0], rows // size, size))
-        sums.append(repeated(xp, xp.sum(by_cone, axis=2), rows))
+    ends = pairwise(accumulate((rows for rows, _ in block_sizes), initial=0))
+    for (start, end), (rows, cone_size) in zip(ends, block_sizes, strict=True):
+        by_cone = xp.reshape(x[:, start:end], (x.shape[0], rows // cone_size, cone_size))
+        sums.append(repeat_per_row(xp, xp.sum(by_cone, axis=2), rows))
     return xp.concat(sums, axis=1)
 
 
-def _blocks_of(cones: Region) -> tuple[tuple[int, int], ...]:
-    """Return `KKTMatrix.blocks` for these cones."""
-    each = [(block.joint, block.cones()) for block in cones.blocks]
-    return tuple((x.rows, x.rows // x.count if joint else 1) for joint, x in each)
+def _block_sizes(cones: FeasibleSet) -> tuple[tuple[int, int], ...]:
+    """Return `KKTMatrix.block_sizes` for these cones."""
+    block_cones = [(block.is_grouped, block.cones()) for block in cones.blocks]
+    return tuple((x.rows, x.rows // x.count if is_joint else 1) for is_joint, x in block_cones)
 
 
-def _direction_and_length(
-    ctx: Context, constant: Constant, cones: Region, dual: Array
+def _direction_and_norm(
+    ctx: Context, stop_gradient: StopGradient, cones: FeasibleSet, dual: Array
 ) -> tuple[Array, Array]:
     """Return y / |y| and |y| for each row's cone, as (lanes, rows), or 0 and 1 where y is 0."""
     xp = ctx.xp
 
     # Dividing by this constant keeps the squares in range. The `where`s keep 0 out of the square
     # root, whose derivative would be infinite there.
-    scale = cones.pooled(ctx, xp.abs(constant(dual)))
-    is_used = scale >= float(xp.finfo(ctx.real_dtype).smallest_normal)
-    scale = xp.where(is_used, scale, 1.0)
-    scaled = dual * xp.where(is_used, 1 / scale, 0.0)
-    squares = cone_sums(ctx, _blocks_of(cones), ctx.real(scaled * ctx.conj(scaled)))
-    length = xp.sqrt(xp.where(is_used, squares, 1.0))
-    return scaled * (1 / length), length * scale
+    scale = cones.group_norm_per_row(ctx, xp.abs(stop_gradient(dual)))
+    is_nonzero = scale >= float(xp.finfo(ctx.real_dtype).smallest_normal)
+    scale = xp.where(is_nonzero, scale, 1.0)
+    scaled = dual * xp.where(is_nonzero, 1 / scale, 0.0)
+    squares = cone_sums(ctx, _block_sizes(cones), ctx.real(scaled * ctx.conj(scaled)))
+    y_norm = xp.sqrt(xp.where(is_nonzero, squares, 1.0))
+    return scaled * (1 / y_norm), y_norm * scale
 
 
-def _row_residuals(ctx: Context, constant: Constant, problem: Problem, at: Variables) -> Array:
+def _row_residuals(
+    ctx: Context, stop_gradient: StopGradient, problem: Problem, point: Variables
+) -> Array:
     """Return the gradient of L in the multipliers, without the terms that are free of the data.
 
     That is w (A z - f) for the rows of A, and C z - target - radius y / |y| for the constraints,
-    together as (lanes, rows). The target and the radius are those of each block's `face`.
+    together as (lanes, rows). The target and the radius are those of each block's `active_face`.
     """
-    residuals = [weigh(problem, problem.A.matvec(ctx, at.z) - problem.f)]
-    if (region := problem.region) is not None:
-        dual = at.dual[:, ctx.kind.m :]
-        target, radius = region.face(ctx, constant(dual))
-        direction, _ = _direction_and_length(ctx, constant, region, dual)
-        residuals.append(problem.C.matvec(ctx, at.z) - target - radius * direction)
-    return join(ctx.xp, residuals, axis=1)
+    residuals = [apply_weights(problem, problem.A.matvec(ctx, point.z) - problem.f)]
+    if (feasible_set := problem.feasible_set) is not None:
+        dual = point.dual[:, ctx.kind.m :]
+        target, radius = feasible_set.active_face(ctx, stop_gradient(dual))
+        direction, _ = _direction_and_norm(ctx, stop_gradient, feasible_set, dual)
+        residuals.append(problem.C.matvec(ctx, point.z) - target - radius * direction)
+    return broadcast_concat(ctx.xp, residuals, axis=1)
 
 
-def lagrangian(ctx: Context, constant: Constant, solution: Solution, data: Operands) -> Array:
+def lagrangian(
+    ctx: Context, stop_gradient: StopGradient, solution: Solution, data: Operands
+) -> Array:
     """Return a function of the data, (lanes,), whose derivative is that of the optimal error."""
-    problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
-    terms = ctx.conj(at.dual) * _row_residuals(ctx, constant, problem, at)
+    problem, point = (
+        prepare_problem(ctx, data, solution.status.shape[0]),
+        variables_of(ctx, solution),
+    )
+    terms = ctx.conj(point.dual) * _row_residuals(ctx, stop_gradient, problem, point)
     value = ctx.xp.sum(ctx.real(terms), axis=1)
     return ctx.xp.where(solution.status == int(Status.OPTIMAL), value, 0.0)
 
 
 def _matrices_and_weights(ctx: Context, problem: Problem) -> tuple[tuple[Matrix, ...], Array]:
     """Return `KKTMatrix.matrices` and `KKTMatrix.weight` for the problem."""
-    weight = weigh(problem, ctx.full((1, ctx.kind.m), 1))
+    weight = apply_weights(problem, ctx.full((1, ctx.kind.m), 1))
     if problem.C is None:
         return (problem.A,), weight
-    return (problem.A, problem.C), join(ctx.xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1)
+    return (problem.A, problem.C), broadcast_concat(
+        ctx.xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1
+    )
 
 
-def times_rows(ctx: Context, matrices: tuple[Matrix, ...], z: Array) -> Array:
+def stacked_matvec(ctx: Context, matrices: tuple[Matrix, ...], z: Array) -> Array:
     """Return G z, (lanes, rows), where G is the matrices one above another."""
-    return join(ctx.xp, [x.matvec(ctx, z) for x in matrices], axis=1)
+    return broadcast_concat(ctx.xp, [x.matvec(ctx, z) for x in matrices], axis=1)
 
 
-def times_adjoint(ctx: Context, matrices: tuple[Matrix, ...], y: Array) -> Array:
+def stacked_rmatvec(ctx: Context, matrices: tuple[Matrix, ...], y: Array) -> Array:
     """Return G^H y, (lanes, n), or its real component if z is real."""
     ends = pairwise(accumulate((x.rows for x in matrices), initial=0))
     sums = [x.rmatvec(ctx, y[:, slice(*rows)]) for x, rows in zip(matrices, ends, strict=True)]
-    return ctx.as_data(ctx.in_field(reduce(add, sums)))
+    return ctx.as_data(ctx.project_to_z_field(reduce(add, sums)))
 
 
 def lagrangian_gradient(
-    ctx: Context, constant: Constant, solution: Solution, data: Operands
+    ctx: Context, stop_gradient: StopGradient, solution: Solution, data: Operands
 ) -> Variables:
     """Return the gradient of L in its variables, without the terms that are free of the data.
 
     Its component in z is the dual residual G^H (w y), and that in y is `_row_residuals`.
     """
-    problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
+    problem, point = (
+        prepare_problem(ctx, data, solution.status.shape[0]),
+        variables_of(ctx, solution),
+    )
     matrices, weight = _matrices_and_weights(ctx, problem)
-    dual_residual = times_adjoint(ctx, matrices, weight * at.dual)
-    residuals = _row_residuals(ctx, constant, problem, at)
-    return Variables(dual_residual, ctx.xp.zeros_like(at.error), residuals)
+    dual_residual = stacked_rmatvec(ctx, matrices, weight * point.dual)
+    residuals = _row_residuals(ctx, stop_gradient, problem, point)
+    return Variables(dual_residual, ctx.xp.zeros_like(point.error), residuals)
 
 
-def kkt_matrix(ctx: Context, constant: Constant, problem: Problem, at: Variables) -> KKTMatrix:
+def kkt_matrix(
+    ctx: Context, stop_gradient: StopGradient, problem: Problem, point: Variables
+) -> KKTMatrix:
     """Return the Hessian of the Lagrangian at an optimum."""
     xp, cones, is_objective = ctx.xp, all_cones(problem), ctx.arange(ctx.kind.rows) < ctx.kind.m
-    direction, length = _direction_and_length(ctx, constant, cones, at.dual)
-    _, radius = cones.face(ctx, constant(at.dual))
+    direction, y_norm = _direction_and_norm(ctx, stop_gradient, cones, point.dual)
+    _, radius = cones.active_face(ctx, stop_gradient(point.dual))
     slope = ctx.as_real(is_objective)[None, :]
     is_equality = ~is_objective & (cones.half_width(ctx) == 0)
     return KKTMatrix(
         *_matrices_and_weights(ctx, problem),
         slope=slope,
         direction=xp.where(is_equality, 0.0, direction),
-        compliance=(radius + slope * at.error[:, None]) / length,
-        blocks=_blocks_of(cones),
+        inverse_curvature=(radius + slope * point.error[:, None]) / y_norm,
+        block_sizes=_block_sizes(cones),
     )
 
 
-def along_direction(ctx: Context, K: KKTMatrix, y: Array) -> Array:
+def radial_component(ctx: Context, K: KKTMatrix, y: Array) -> Array:
     """Give each row the component Re(d^H y) of y along its cone's direction d."""
-    return cone_sums(ctx, K.blocks, ctx.real(ctx.conj(K.direction) * y))
+    return cone_sums(ctx, K.block_sizes, ctx.real(ctx.conj(K.direction) * y))
 
 
 def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
@@ -218,18 +234,22 @@ def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
     dy must be 0 on inactive rows, and real on half planes, which bound only a real component. The
     same components of the product are to be ignored.
     """
-    across = change.dual - K.direction * along_direction(ctx, K, change.dual)
-    moved = K.weight * times_rows(ctx, K.matrices, change.z)
+    tangential = change.dual - K.direction * radial_component(ctx, K, change.dual)
+    du = K.weight * stacked_matvec(ctx, K.matrices, change.z)
     return Variables(
-        z=times_adjoint(ctx, K.matrices, K.weight * change.dual),
+        z=stacked_rmatvec(ctx, K.matrices, K.weight * change.dual),
         error=-ctx.xp.sum(K.slope * ctx.real(ctx.conj(K.direction) * change.dual), axis=1),
-        dual=moved - K.direction * (K.slope * change.error[:, None]) - K.compliance * across,
+        dual=du
+        - K.direction * (K.slope * change.error[:, None])
+        - K.inverse_curvature * tangential,
     )
 
 
 def times_kkt_matrix(
-    ctx: Context, constant: Constant, solution: Solution, data: Operands, change: Variables
+    ctx: Context, stop_gradient: StopGradient, solution: Solution, data: Operands, change: Variables
 ) -> Variables:
     """Return K times a change, as a differentiable function of the solution and the data."""
-    problem = prepare(ctx, data, solution.status.shape[0])
-    return kkt_product(ctx, kkt_matrix(ctx, constant, problem, variables_of(ctx, solution)), change)
+    problem = prepare_problem(ctx, data, solution.status.shape[0])
+    return kkt_product(
+        ctx, kkt_matrix(ctx, stop_gradient, problem, variables_of(ctx, solution)), change
+    )

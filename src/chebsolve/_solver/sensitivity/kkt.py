@@ -16,53 +16,69 @@ from itertools import accumulate
 from operator import add, mul, sub
 from typing import NamedTuple
 
-from ..._core.arrays import Array, at_least, at_most, join, map_tree, matvec, reciprocal, vecmat
+from ..._core.arrays import (
+    Array,
+    at_least,
+    at_most,
+    broadcast_concat,
+    map_tree,
+    matvec,
+    reciprocal,
+    vecmat,
+)
 from ..._core.context import Context
 from ..._core.operands import Operands
 from ..._status import Status
 from .. import tolerances as tol
 from ..matrices.dense import Dense
 from ..matrices.normal import RowWeights
-from ..matrices.row_map import RowMap, normal_matrix, with_groups
-from ..matrices.stack import stacked
-from ..precondition.axes import unit_of
+from ..matrices.row_map import RowMap, add_group_terms, normal_matrix
+from ..matrices.stack import stack_matrices
+from ..precondition.axes import safe_divisor
 from ..precondition.factor import orthonormalise
-from ..problem.data import Problem, offsets, prepare, residuals, straight_rows, weigh
-from ..problem.real_layout import to_numbers, to_parts, to_unknowns
+from ..problem.data import (
+    Problem,
+    apply_weights,
+    linear_row_mask,
+    offsets,
+    prepare_problem,
+    residuals,
+)
+from ..problem.real_layout import from_real_unknowns, to_components, to_real_unknowns
 from ..problem.row_order import has_balls
-from ..problem.scales import Scales, constraint_terms, row_terms, scales_of
+from ..problem.scales import Scales, constraint_terms, measure_scales, row_terms
 from ..solution import Solution
 from .conditions import (
     KKTMatrix,
     Variables,
     all_cones,
-    along_direction,
     kkt_matrix,
     kkt_product,
-    times_adjoint,
-    times_rows,
+    radial_component,
+    stacked_matvec,
+    stacked_rmatvec,
     variables_of,
-    where_optimal,
+    zero_unless_optimal,
 )
 
-_REFINEMENTS = 5
+_REFINEMENT_STEPS = 5
 """The number of solves with the regularised matrix in one iterative refinement."""
 
-_CLEARLY_ACTIVE = 100.0
-"""The ratio of a row's multiplier to its slack, as in `_active_rows`, from which the row is active
+_CLEARLY_ACTIVE_RATIO = 100.0
+"""The ratio of a row's multiplier to its slack, as in `_find_active_set`, from which the row is active
 in any case.
 """
 
-Solver = Callable[[Variables], Variables]
+KKTSolver = Callable[[Variables], Variables]
 """A function that takes the right side of a system with K, and returns an approximate solution."""
 
 
-class _Rows(NamedTuple):
+class _ActiveSet(NamedTuple):
     """What the solve needs to know of each row, beyond what K holds. Each array is
     (lanes, rows).
     """
 
-    gain: Array
+    row_scale: Array
     """The row scale that brings the weighted rows of an active cone to about unit length. It is 0
     for an inactive row.
     """
@@ -74,38 +90,47 @@ class _Rows(NamedTuple):
 
 def _cone_sizes(ctx: Context, K: KKTMatrix) -> Array:
     """Give each row the number of rows in its cone."""
-    return ctx.xp.concat([ctx.full((1, rows), size) for rows, size in K.blocks], axis=1)
+    return ctx.xp.concat(
+        [ctx.full((1, rows), cone_size) for rows, cone_size in K.block_sizes], axis=1
+    )
 
 
-def _row_lengths(ctx: Context, scales: Scales) -> Array:
+def _row_norms(ctx: Context, scales: Scales) -> Array:
     """Estimate the 2-norm of each row of A and C, (lanes, rows), with the columns equilibrated.
 
     The estimate is the geometric mean of the row's 1-norm and its largest entry.
     """
-    xp, lengths = ctx.xp, []
+    xp, norms = ctx.xp, []
     for moduli in (x for x in (scales.abs_A, scales.abs_C) if x is not None):
-        exponent = moduli.row_exponents(ctx, -xp.log2(scales.step))
+        exponent = moduli.row_exponents(ctx, -xp.log2(scales.column_scale))
         root_of_largest = xp.exp(exponent * (math.log(2) / 2))
-        lengths.append(xp.sqrt(moduli.matvec(ctx, scales.step)) * root_of_largest)
-    return join(xp, lengths, axis=1)
+        norms.append(xp.sqrt(moduli.matvec(ctx, scales.column_scale)) * root_of_largest)
+    return broadcast_concat(xp, norms, axis=1)
 
 
-def _slacks(ctx: Context, problem: Problem, scales: Scales, at: Variables) -> Array:
+def _slacks(ctx: Context, problem: Problem, scales: Scales, point: Variables) -> Array:
     """Return how far each row is inside its cone, less its round-off, as (lanes, rows)."""
-    sizes = problem.objective.pooled(ctx, weigh(problem, ctx.xp.abs(residuals(ctx, problem, at.z))))
-    slacks = [at.error[:, None] - sizes]
-    terms = [problem.objective.pooled(ctx, row_terms(ctx, problem, scales, at.z))]
-    if problem.region is not None:
-        slacks.append(-problem.region.excess(ctx, offsets(ctx, problem, at.z)))
-        terms.append(constraint_terms(ctx, problem, scales, at.z))
-    round_off = tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * join(ctx.xp, terms, axis=1)
-    return join(ctx.xp, slacks, axis=1) - round_off
+    residual_norms = problem.objective.group_norm_per_row(
+        ctx, apply_weights(problem, ctx.xp.abs(residuals(ctx, problem, point.z)))
+    )
+    slacks = [point.error[:, None] - residual_norms]
+    terms = [problem.objective.group_norm_per_row(ctx, row_terms(ctx, problem, scales, point.z))]
+    if problem.feasible_set is not None:
+        slacks.append(-problem.feasible_set.excess(ctx, offsets(ctx, problem, point.z)))
+        terms.append(constraint_terms(ctx, problem, scales, point.z))
+    round_off = tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * broadcast_concat(ctx.xp, terms, axis=1)
+    return broadcast_concat(ctx.xp, slacks, axis=1) - round_off
 
 
-def _active_rows(
-    ctx: Context, problem: Problem, scales: Scales, K: KKTMatrix, at: Variables, is_optimal: Array
-) -> tuple[KKTMatrix, _Rows]:
-    """Find the active rows, and return K with the `_Rows` that mark them.
+def _find_active_set(
+    ctx: Context,
+    problem: Problem,
+    scales: Scales,
+    K: KKTMatrix,
+    point: Variables,
+    is_optimal: Array,
+) -> tuple[KKTMatrix, _ActiveSet]:
+    """Find the active rows, and return K with the `_ActiveSet` that mark them.
 
     By complementarity, either a row's multiplier or its slack is 0, so a row is active if
 
@@ -121,53 +146,71 @@ def _active_rows(
     """
     xp, m, cones = ctx.xp, ctx.kind.m, all_cones(problem)
 
-    # Find the multiplier (`pull`) and the slack that each row would have at unit length.
-    length = cones.pooled(ctx, K.weight * _row_lengths(ctx, scales))
-    per_length, pull = reciprocal(xp, length), cones.pooled(ctx, xp.abs(at.dual)) * length
-    most = xp.max(pull[:, :m], axis=1, keepdims=True)
-    pull, slack = pull * reciprocal(xp, most), _slacks(ctx, problem, scales, at) * per_length
+    # Find the multiplier (`multiplier`) and the slack that each row would have at unit length.
+    row_norms = cones.group_norm_per_row(ctx, K.weight * _row_norms(ctx, scales))
+    inverse_norms, multiplier = (
+        reciprocal(xp, row_norms),
+        cones.group_norm_per_row(ctx, xp.abs(point.dual)) * row_norms,
+    )
+    max_multiplier = xp.max(multiplier[:, :m], axis=1, keepdims=True)
+    multiplier, slack = (
+        multiplier * reciprocal(xp, max_multiplier),
+        _slacks(ctx, problem, scales, point) * inverse_norms,
+    )
 
     # This is the error, in the scale of the rows that have the largest multipliers.
-    width = xp.max(xp.where(pull[:, :m] > 0.5, per_length[:, :m], 0.0), axis=1) * at.error
-    is_equality = xp.where(K.slope > 0, most == 0, cones.half_width(ctx) == 0)
-    ratio = xp.where(slack > 0, pull * width[:, None] / slack, xp.inf)
-    ratio, least = xp.where(is_equality, xp.inf, xp.where(pull > 0, ratio, 0.0)), 1.0
+    scaled_error = (
+        xp.max(xp.where(multiplier[:, :m] > 0.5, inverse_norms[:, :m], 0.0), axis=1) * point.error
+    )
+    is_equality = xp.where(K.slope > 0, max_multiplier == 0, cones.half_width(ctx) == 0)
+    ratio = xp.where(slack > 0, multiplier * scaled_error[:, None] / slack, xp.inf)
+    ratio, threshold = xp.where(is_equality, xp.inf, xp.where(multiplier > 0, ratio, 0.0)), 1.0
     if not (ctx.kind.complex_data or has_balls(ctx.kind)):
         # A linear program has as many active rows as its basis has slots, unless further rows are
         # clearly active too.
-        ranked = xp.sort(ratio, axis=1)[:, -ctx.kind.basis_size :]
-        least = at_most(xp, ranked[:, :1], _CLEARLY_ACTIVE)
-    is_active = (ratio >= least) & (ratio > 0) & is_optimal[:, None]
+        largest_ratios = xp.sort(ratio, axis=1)[:, -ctx.kind.basis_size :]
+        threshold = at_most(xp, largest_ratios[:, :1], _CLEARLY_ACTIVE_RATIO)
+    is_active = (ratio >= threshold) & (ratio > 0) & is_optimal[:, None]
 
-    is_curved, direction = xp.ones_like(pull), K.direction
-    if (straight := straight_rows(ctx, problem)) is not None:
-        is_curved = xp.where(straight, 0.0, is_curved)
-        direction = xp.where(straight, 1.0, direction)
-    K = K._replace(direction=direction, compliance=xp.where(is_equality, 0.0, K.compliance))
-    return K, _Rows(xp.where(is_active, per_length, 0.0), is_curved)
+    is_curved, direction = xp.ones_like(multiplier), K.direction
+    if (is_linear := linear_row_mask(ctx, problem)) is not None:
+        is_curved = xp.where(is_linear, 0.0, is_curved)
+        direction = xp.where(is_linear, 1.0, direction)
+    K = K._replace(
+        direction=direction, inverse_curvature=xp.where(is_equality, 0.0, K.inverse_curvature)
+    )
+    return K, _ActiveSet(xp.where(is_active, inverse_norms, 0.0), is_curved)
 
 
-def _equilibrated(ctx: Context, K: KKTMatrix, gain: Array) -> tuple[KKTMatrix, Variables]:
-    """Return S K S, and the diagonal of the scaling S. `gain` is the row scale of `_Rows`.
+def _equilibrate(ctx: Context, K: KKTMatrix, row_scale: Array) -> tuple[KKTMatrix, Variables]:
+    """Return S K S, and the diagonal of the scaling S. `row_scale` is the row scale of `_ActiveSet`.
 
     The rows then have about unit length, the largest slope is 1, and so is the compliance of a
     typical row of A. No curvature is left below the ridge, where it would only magnify round-off.
     """
-    xp, slope, compliance = ctx.xp, K.slope * gain, K.compliance * gain * gain
-    per_slope = 1 / unit_of(ctx, xp.max(slope, axis=1, keepdims=True))
-    slope, curvature = slope * per_slope, reciprocal(xp, compliance)
+    xp, slope, inverse_curvature = (
+        ctx.xp,
+        K.slope * row_scale,
+        K.inverse_curvature * row_scale * row_scale,
+    )
+    slope_scale = 1 / safe_divisor(ctx, xp.max(slope, axis=1, keepdims=True))
+    slope, curvature = slope * slope_scale, reciprocal(xp, inverse_curvature)
 
     # Average the curvatures, with shares in proportion to the multipliers of the rows of A.
-    share = curvature * slope * slope
-    share = share * reciprocal(xp, xp.sum(share, axis=1, keepdims=True))
-    typical = unit_of(ctx, xp.sum(share * curvature, axis=1, keepdims=True))
-    compliance = at_most(xp, compliance * typical, 1 / tol.kkt_ridge(ctx.kind.eps))
-    K = K._replace(weight=K.weight * gain, slope=slope, compliance=compliance)
-    root = xp.sqrt(typical)
-    return K, Variables(z=1 / root, error=(per_slope / root)[:, 0], dual=gain * root)
+    fraction = curvature * slope * slope
+    fraction = fraction * reciprocal(xp, xp.sum(fraction, axis=1, keepdims=True))
+    typical_curvature = safe_divisor(ctx, xp.sum(fraction * curvature, axis=1, keepdims=True))
+    inverse_curvature = at_most(
+        xp, inverse_curvature * typical_curvature, 1 / tol.kkt_ridge(ctx.kind.eps)
+    )
+    K = K._replace(weight=K.weight * row_scale, slope=slope, inverse_curvature=inverse_curvature)
+    root = xp.sqrt(typical_curvature)
+    return K, Variables(z=1 / root, error=(slope_scale / root)[:, 0], dual=row_scale * root)
 
 
-def _regularised_inverse(ctx: Context, K: KKTMatrix, rows: _Rows, step: Array) -> Solver:
+def _regularised_inverse(
+    ctx: Context, K: KKTMatrix, active_set: _ActiveSet, column_scale: Array
+) -> KKTSolver:
     """Regularise and factorise an equilibrated K, and return a function that solves with it.
 
     Let (r_z, r_e, r_y) be the right side, and c the compliance. With a penalty p along each
@@ -178,141 +221,167 @@ def _regularised_inverse(ctx: Context, K: KKTMatrix, rows: _Rows, step: Array) -
         [N  -b] [dz]   [r_z + G' w W r_y    ]        N = G' w W w G + ridge,
         [-b' k] [de] = [r_e - p slope d' r_y],       b = G' w p slope d,    k = p sum(slope**2).
 
-    `step`, (lanes, n), is the change in each unknown that moves a typical row by 1. It scales the
+    `column_scale`, (lanes, n), is the change in each unknown that moves a typical row by 1. It scales the
     ridge.
     """
-    xp, eps, is_active = ctx.xp, ctx.kind.eps, ctx.as_real(rows.gain > 0)
+    xp, eps, is_active = ctx.xp, ctx.kind.eps, ctx.as_real(active_set.row_scale > 0)
     penalty, ridge = tol.kkt_penalty(eps), tol.kkt_ridge(eps)
-    stiffness = is_active * rows.is_curved / (K.compliance + 1 / penalty)
-    extra = xp.abs(is_active * penalty - stiffness)
+    tangent_weight = is_active * active_set.is_curved / (K.inverse_curvature + 1 / penalty)
+    radial_excess = xp.abs(is_active * penalty - tangent_weight)
 
     # Form and factorise N. The term d d' of a cone of several rows couples those rows, so it is
     # added separately.
-    matrix = RowMap(stacked(ctx, K.matrices), K.weight)
-    axis, starts = K.direction * xp.sqrt(extra), accumulate((x for x, _ in K.blocks), initial=0)
-    is_alone = ctx.as_real(_cone_sizes(ctx, K) == 1)
-    weights = RowWeights(stiffness[:, None, :], to_parts(ctx, axis * is_alone))
-    normal = normal_matrix(ctx, matrix, weights)
-    for start, (count, size) in zip(starts, K.blocks, strict=False):
-        if size > 1:
-            own = to_parts(ctx, axis[:, start : start + count])
-            normal = with_groups(ctx, normal, matrix, start, count // size, own)
-    diagonal = (ridge / step / step)[:, None, :]
-    normal = normal.plus_diagonal(ctx, diagonal, ctx.in_field(ctx.as_data(0 * diagonal)))
-    solve_normal = normal.solver(ctx)
+    row_map = RowMap(stack_matrices(ctx, K.matrices), K.weight)
+    axis, starts = (
+        K.direction * xp.sqrt(radial_excess),
+        accumulate((x for x, _ in K.block_sizes), initial=0),
+    )
+    is_single_row = ctx.as_real(_cone_sizes(ctx, K) == 1)
+    weights = RowWeights(tangent_weight[:, None, :], to_components(ctx, axis * is_single_row))
+    normal = normal_matrix(ctx, row_map, weights)
+    for start, (row_count, cone_size) in zip(starts, K.block_sizes, strict=False):
+        if cone_size > 1:
+            block_axis = to_components(ctx, axis[:, start : start + row_count])
+            normal = add_group_terms(
+                ctx, normal, row_map, start, row_count // cone_size, block_axis
+            )
+    diagonal = (ridge / column_scale / column_scale)[:, None, :]
+    normal = normal.plus_diagonal(ctx, diagonal, ctx.project_to_z_field(ctx.as_data(0 * diagonal)))
+    solve_normal = normal.factorise(ctx)
 
-    def solve_for_z(right: Array) -> Array:
+    def solve_for_z(rhs: Array) -> Array:
         """Solve N dz = right."""
-        return to_numbers(ctx, solve_normal(to_unknowns(ctx, right)[:, None, :])[:, 0, :])
+        return from_real_unknowns(
+            ctx, solve_normal(to_real_unknowns(ctx, rhs)[:, None, :])[:, 0, :]
+        )
 
-    def stiffened(u: Array) -> Array:
+    def apply_W(u: Array) -> Array:
         """Return W u."""
-        return stiffness * u + K.direction * (extra * along_direction(ctx, K, u))
+        return tangent_weight * u + K.direction * (radial_excess * radial_component(ctx, K, u))
 
     def dot(first: Array, second: Array) -> Array:
         return ctx.real(xp.vecdot(first, second))
 
     # Eliminate dz, which leaves for de the Schur complement k - b' N^-1 b. `coupling` is b.
-    widening = K.slope * K.direction
-    coupling = times_adjoint(ctx, K.matrices, K.weight * penalty * widening)
-    response, own_stiffness = solve_for_z(coupling), penalty * dot(widening, widening)
-    per_schur = 1 / at_least(xp, own_stiffness - dot(coupling, response), ridge)
+    du_per_de = K.slope * K.direction
+    coupling = stacked_rmatvec(ctx, K.matrices, K.weight * penalty * du_per_de)
+    dz_per_de, error_diagonal = solve_for_z(coupling), penalty * dot(du_per_de, du_per_de)
+    inverse_schur = 1 / at_least(xp, error_diagonal - dot(coupling, dz_per_de), ridge)
 
-    def solve(right: Variables) -> Variables:
-        pulled = stiffened(right.dual)
-        z = solve_for_z(right.z + times_adjoint(ctx, K.matrices, K.weight * pulled))
-        error = (right.error - dot(widening, pulled) + dot(coupling, z)) * per_schur
-        z = z + response * error[:, None]
-        moved = K.weight * times_rows(ctx, K.matrices, z) - widening * error[:, None]
-        return Variables(z, error, stiffened(moved - right.dual))
+    def solve(rhs: Variables) -> Variables:
+        weighted_rhs = apply_W(rhs.dual)
+        z = solve_for_z(rhs.z + stacked_rmatvec(ctx, K.matrices, K.weight * weighted_rhs))
+        error = (rhs.error - dot(du_per_de, weighted_rhs) + dot(coupling, z)) * inverse_schur
+        z = z + dz_per_de * error[:, None]
+        du = K.weight * stacked_matvec(ctx, K.matrices, z) - du_per_de * error[:, None]
+        return Variables(z, error, apply_W(du - rhs.dual))
 
     return solve
 
 
 def _refined_solve(
-    ctx: Context, K: KKTMatrix, rows: _Rows, step: Array, right: Variables
+    ctx: Context, K: KKTMatrix, active_set: _ActiveSet, column_scale: Array, rhs: Variables
 ) -> Variables:
     """Solve K v = right for an equilibrated K, by iterative refinement with the regularised one."""
-    regularised_inverse = _regularised_inverse(ctx, K, rows, step)
+    regularised_inverse = _regularised_inverse(ctx, K, active_set, column_scale)
 
-    def refined(found: Variables) -> Variables:
-        residual = map_tree(sub, right, kkt_product(ctx, K, found))
-        return map_tree(add, found, regularised_inverse(residual))
+    def refine(change: Variables) -> Variables:
+        residual = map_tree(sub, rhs, kkt_product(ctx, K, change))
+        return map_tree(add, change, regularised_inverse(residual))
 
-    return ctx.engine.repeat(_REFINEMENTS, refined, map_tree(ctx.xp.zeros_like, right))
+    return ctx.engine.repeat(_REFINEMENT_STEPS, refine, map_tree(ctx.xp.zeros_like, rhs))
 
 
-def _chosen_rows(
-    ctx: Context, K: KKTMatrix, is_active: Array, most: int
+def _choose_rows(
+    ctx: Context, K: KKTMatrix, is_active: Array, max_cones: int
 ) -> tuple[Array, tuple[tuple[int, int], ...]]:
-    """Choose at most `most` cones from each block, the active ones first.
+    """Choose at most `max_cones` cones from each block, the active ones first.
 
-    Return the indices of their rows, as (lanes, rows chosen), and the `KKTMatrix.blocks` of those
+    Return the indices of their rows, as (lanes, rows chosen), and the `KKTMatrix.block_sizes` of those
     rows.
     """
-    xp, start, places, blocks = ctx.xp, 0, [], []
-    for rows, size in K.blocks:
-        count = min(rows // size, most)
-        cones = ctx.engine.largest(is_active[:, start : start + rows : size], count)
-        members = start + cones[:, :, None] * size + ctx.arange(size)
-        places.append(xp.reshape(members, (is_active.shape[0], count * size)))
-        blocks.append((count * size, size))
+    xp, start, row_indices, block_sizes = ctx.xp, 0, [], []
+    for rows, cone_size in K.block_sizes:
+        cone_count = min(rows // cone_size, max_cones)
+        cones = ctx.engine.top_k_indices(is_active[:, start : start + rows : cone_size], cone_count)
+        cone_rows = start + cones[:, :, None] * cone_size + ctx.arange(cone_size)
+        row_indices.append(xp.reshape(cone_rows, (is_active.shape[0], cone_count * cone_size)))
+        block_sizes.append((cone_count * cone_size, cone_size))
         start += rows
-    return xp.concat(places, axis=1), tuple(blocks)
+    return xp.concat(row_indices, axis=1), tuple(block_sizes)
 
 
 def _solve_in_orthonormal_basis(
-    ctx: Context, K: KKTMatrix, rows: _Rows, right: Variables, most_cones: int
+    ctx: Context, K: KKTMatrix, active_set: _ActiveSet, rhs: Variables, max_cones: int
 ) -> Variables:
-    """Solve K v = right with at most `most_cones` cones of each block, as dense rows.
+    """Solve K v = right with at most `max_cones` cones of each block, as dense rows.
 
     The columns of those rows are orthonormalised first, so the solve works at any condition number
     and rank.
     """
-    xp, (places, blocks) = ctx.xp, _chosen_rows(ctx, K, ctx.as_real(rows.gain > 0), most_cones)
-    lanes, of_A = ctx.arange(places.shape[0])[:, None], blocks[0][0]
+    xp, (row_indices, block_sizes) = (
+        ctx.xp,
+        _choose_rows(ctx, K, ctx.as_real(active_set.row_scale > 0), max_cones),
+    )
+    lanes, rows_from_A = ctx.arange(row_indices.shape[0])[:, None], block_sizes[0][0]
 
-    def chosen(x: Array) -> Array:
-        return ctx.engine.pick(x, lanes * int(x.shape[0] > 1), places)
+    def gather(x: Array) -> Array:
+        return ctx.engine.take_entries(x, lanes * int(x.shape[0] > 1), row_indices)
 
-    indices = (places[:, :of_A], places[:, of_A:] - ctx.kind.m)
+    indices = (row_indices[:, :rows_from_A], row_indices[:, rows_from_A:] - ctx.kind.m)
     entries = [x.take_rows(ctx, index) for x, index in zip(K.matrices, indices, strict=False)]
-    Q, transform = orthonormalise(ctx, join(xp, entries, axis=1), chosen(K.weight))
-    slope, direction, compliance = map(chosen, (K.slope, K.direction, K.compliance))
-    K = KKTMatrix((Dense(Q),), xp.ones_like(slope), slope, direction, compliance, blocks)
-    right_z = ctx.as_data(ctx.in_field(ctx.conj(vecmat(ctx.conj(right.z), transform))))
-    right, step = Variables(right_z, right.error, chosen(right.dual)), ctx.full((1, ctx.kind.n), 1)
-    z, error, dual = _refined_solve(ctx, K, map_tree(chosen, rows), step, right)
-    return Variables(matvec(transform, z), error, ctx.engine.scatter(places, dual, ctx.kind.rows))
+    Q, transform = orthonormalise(ctx, broadcast_concat(xp, entries, axis=1), gather(K.weight))
+    slope, direction, inverse_curvature = map(gather, (K.slope, K.direction, K.inverse_curvature))
+    K = KKTMatrix(
+        (Dense(Q),), xp.ones_like(slope), slope, direction, inverse_curvature, block_sizes
+    )
+    rhs_z = ctx.as_data(ctx.project_to_z_field(ctx.conj(vecmat(ctx.conj(rhs.z), transform))))
+    rhs, column_scale = Variables(rhs_z, rhs.error, gather(rhs.dual)), ctx.full((1, ctx.kind.n), 1)
+    z, error, dual = _refined_solve(ctx, K, map_tree(gather, active_set), column_scale, rhs)
+    return Variables(
+        matvec(transform, z), error, ctx.engine.scatter_add(row_indices, dual, ctx.kind.rows)
+    )
 
 
-def _solve_with_dense_rows(ctx: Context, K: KKTMatrix, rows: _Rows, right: Variables) -> Variables:
+def _solve_with_dense_rows(
+    ctx: Context, K: KKTMatrix, active_set: _ActiveSet, rhs: Variables
+) -> Variables:
     """Solve K v = right with the dense rows of as few cones as will do.
 
     Only a degenerate optimum has more active cones than a simplex basis has slots. So that many
     cones of each block are used, and only the lanes with more are solved again with all the rows.
     """
-    solve, slots = partial(_solve_in_orthonormal_basis, ctx, K, rows, right), ctx.kind.basis_size
-    if all(count // size <= slots for count, size in K.blocks):
+    solve, slots = (
+        partial(_solve_in_orthonormal_basis, ctx, K, active_set, rhs),
+        ctx.kind.basis_size,
+    )
+    if all(row_count // cone_size <= slots for row_count, cone_size in K.block_sizes):
         return solve(slots)
-    active_cones = ctx.xp.sum(ctx.xp.where(rows.gain > 0, 1 / _cone_sizes(ctx, K), 0.0), axis=1)
+    active_cones = ctx.xp.sum(
+        ctx.xp.where(active_set.row_scale > 0, 1 / _cone_sizes(ctx, K), 0.0), axis=1
+    )
     return ctx.engine.where_needed(
         active_cones > slots + 0.5, partial(solve, ctx.kind.rows), solve(slots)
     )
 
 
-def solve_kkt(ctx: Context, solution: Solution, data: Operands, right: Variables) -> Variables:
+def solve_kkt(ctx: Context, solution: Solution, data: Operands, rhs: Variables) -> Variables:
     """Return the change v that solves K v = right, for the KKT matrix K of the solution.
 
     Its multipliers are 0 on the inactive rows, and all of it is 0 in a lane that is not optimal.
     """
-    problem, at = prepare(ctx, data, solution.status.shape[0]), variables_of(ctx, solution)
-    scales, K = scales_of(ctx, problem), kkt_matrix(ctx, lambda x: x, problem, at)
-    K, rows = _active_rows(ctx, problem, scales, K, at, solution.status == int(Status.OPTIMAL))
-    K, scaling = _equilibrated(ctx, K, rows.gain)
-    right = where_optimal(ctx, solution, map_tree(mul, right, scaling))
+    problem, point = (
+        prepare_problem(ctx, data, solution.status.shape[0]),
+        variables_of(ctx, solution),
+    )
+    scales, K = measure_scales(ctx, problem), kkt_matrix(ctx, lambda x: x, problem, point)
+    K, active_set = _find_active_set(
+        ctx, problem, scales, K, point, solution.status == int(Status.OPTIMAL)
+    )
+    K, scaling = _equilibrate(ctx, K, active_set.row_scale)
+    rhs = zero_unless_optimal(ctx, solution, map_tree(mul, rhs, scaling))
     if ctx.kind.matrix_free:
-        found = _refined_solve(ctx, K, rows, scales.step, right)
+        change = _refined_solve(ctx, K, active_set, scales.column_scale, rhs)
     else:
-        found = _solve_with_dense_rows(ctx, K, rows, right)
-    return where_optimal(ctx, solution, map_tree(mul, found, scaling))
+        change = _solve_with_dense_rows(ctx, K, active_set, rhs)
+    return zero_unless_optimal(ctx, solution, map_tree(mul, change, scaling))

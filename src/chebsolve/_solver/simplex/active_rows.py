@@ -24,14 +24,14 @@ class ActiveRows(NamedTuple):
     """The radius of each row, (lanes, count), which is 0 for a row of the objective."""
     slope: Array
     """The rate at which each row's radius grows with e, (lanes, count)."""
-    behind: Array = None
+    left_radius: Array = None
     """The radius on the side where Re(u) is negative, or None if the problem has no intervals."""
 
     def radius_towards(self, ctx: Context, real_part: Array) -> Array:
         """Return each row's radius in a direction whose real component is given."""
-        if self.behind is None:
+        if self.left_radius is None:
             return self.radius
-        return ctx.xp.where(real_part < 0, self.behind, self.radius)
+        return ctx.xp.where(real_part < 0, self.left_radius, self.radius)
 
 
 def as_matrix(ctx: Context, maps: Array) -> Array:
@@ -41,6 +41,6 @@ def as_matrix(ctx: Context, maps: Array) -> Array:
     return ctx.xp.reshape(maps, (maps.shape[0], -1, maps.shape[-1]))
 
 
-def with_last(ctx: Context, vectors: Array, last: Array) -> Array:
-    """Return the vectors with `last` in place of their last coordinate, which is that of e."""
-    return ctx.xp.concat([vectors[..., :-1], last[..., None]], axis=-1)
+def with_error_coordinate(ctx: Context, vectors: Array, error_coordinate: Array) -> Array:
+    """Return the vectors with `error_coordinate` in place of their last coordinate, which is that of e."""
+    return ctx.xp.concat([vectors[..., :-1], error_coordinate[..., None]], axis=-1)

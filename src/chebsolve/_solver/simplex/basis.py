@@ -7,24 +7,24 @@ of equation (3) of docs/method.md:
 
     M vertex = b,    M' weight = (0, ..., 0, -1).
 
-It does not hold M itself. `exchange` updates all three for a pivot, and is called by `step`.
-Round-off builds up in those updates, so `review` calls `cuts_of` to write M and b out afresh,
-`refine` to correct the two solutions, and `drift` to test the inverse.
+It does not hold M itself. `exchange_cuts` updates all three for a pivot, and is called by `step`.
+Round-off builds up in those updates, so `review` calls `basis_system` to write M and b out afresh,
+`refine_basic_solution` to correct the two solutions, and `inverse_drift` to test the inverse.
 """
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, Namespace, length, matvec, vecmat
+from ..._core.arrays import Array, Namespace, matvec, vecmat, vector_norm
 from ..._core.context import Context
-from ..pabs import direction
-from .active_rows import ActiveRows, with_last
-from .program import LinearProgram, rows_of
+from ..pabs import unit_direction
+from .active_rows import ActiveRows, with_error_coordinate
+from .program import LinearProgram, gather_rows
 from .start import starting_cuts
 from .state import Basis
 
 
-class Entering(NamedTuple):
-    """The cut that is to enter the basis, written as `normal @ point <= right side`."""
+class EnteringCut(NamedTuple):
+    """The cut that is to enter the basis, written as `normal @ point <= rhs side`."""
 
     row: Array
     """Its row, (lanes,)."""
@@ -38,32 +38,32 @@ class Entering(NamedTuple):
     """
 
 
-class Cuts(NamedTuple):
-    """The cuts of a basis, written out as the system `matrix @ point <= right`."""
+class BasisSystem(NamedTuple):
+    """The cuts of a basis, written out as the system `matrix @ point <= rhs`."""
 
     matrix: Array
     """M, (lanes, size, size), with one cut in each row."""
-    right: Array
+    rhs: Array
     """b, (lanes, size)."""
-    phase: Array
+    phasor: Array
     """exp(iθ) for the angle θ of each cut, (lanes, size)."""
     rows: ActiveRows
     """The rows of the problem to which the cuts belong."""
 
 
-class Leaving(NamedTuple):
+class LeavingCut(NamedTuple):
     """The outcome of the ratio test. Each array is (lanes,)."""
 
     slot: Array
     """The slot of the cut that leaves the basis."""
     pivot: Array
     """The pivot element. It is infinite in a lane that takes no pivot, which makes the update 0."""
-    go: Array
+    takes_pivot: Array
     """Whether the lane takes the pivot."""
 
 
-def _slots_after(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
-    """Do the entrywise work of `exchange`, in the form that `engine.fused` takes.
+def _update_slots(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
+    """Do the entrywise work of `exchange_cuts`, in the form that `engine.fused` takes.
 
     Return the multiple of `edge` to add to each row of the inverse, and then the new rows, angles,
     vertex and weights. The first seven arrays are (lanes, size), and the others (lanes, 1).
@@ -83,8 +83,13 @@ def _slots_after(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
     )
 
 
-def exchange(
-    ctx: Context, basis: Basis, lanes: Array, entering: Entering, column: Array, out: Leaving
+def exchange_cuts(
+    ctx: Context,
+    basis: Basis,
+    lanes: Array,
+    entering: EnteringCut,
+    column: Array,
+    leaving: LeavingCut,
 ) -> Basis:
     """Put the entering cut in the slot of the leaving one, and return the new basis.
 
@@ -101,51 +106,59 @@ def exchange(
     `lanes` holds the lane numbers.
     """
     xp, size = ctx.xp, ctx.kind.basis_size
-    edge = xp.take(xp.reshape(basis.inverse, (-1, size)), lanes * size + out.slot, axis=0)
-    edge /= out.pivot[:, None]
-    ratio = ctx.engine.pick(basis.weight, lanes, out.slot) / out.pivot
-    own = (xp.where(out.go, out.slot, -1), ratio, entering.row, entering.angle, entering.violation)
-    change, row, angle, vertex, weight = ctx.engine.fused(
-        _slots_after,
-        *(ctx.slots[None, :], column, edge, basis.row, basis.angle, basis.vertex, basis.weight),
-        *[x[:, None] for x in own],
+    edge = xp.take(xp.reshape(basis.inverse, (-1, size)), lanes * size + leaving.slot, axis=0)
+    edge /= leaving.pivot[:, None]
+    ratio = ctx.engine.take_entries(basis.weight, lanes, leaving.slot) / leaving.pivot
+    lane_values = (
+        xp.where(leaving.takes_pivot, leaving.slot, -1),
+        ratio,
+        entering.row,
+        entering.angle,
+        entering.violation,
     )
-    inverse = ctx.engine.thin_product(change[:, :, None], edge[:, None, :])
+    change, row, angle, vertex, weight = ctx.engine.fused(
+        _update_slots,
+        *(ctx.slots[None, :], column, edge, basis.row, basis.angle, basis.vertex, basis.weight),
+        *[x[:, None] for x in lane_values],
+    )
+    inverse = ctx.engine.low_rank_product(change[:, :, None], edge[:, None, :])
     inverse += basis.inverse
     return Basis(row, angle, inverse, vertex, weight)
 
 
-def cuts_of(ctx: Context, program: LinearProgram, basis: Basis) -> Cuts:
+def basis_system(ctx: Context, program: LinearProgram, basis: Basis) -> BasisSystem:
     """Write out M and b from the rows and angles of the basis.
 
     With d = (cos θ, sin θ), the cut of a row is
     `d @ maps @ point - slope * e <= d @ target + radius`.
     """
-    xp, artificial = ctx.xp, basis.row < 0
-    rows = rows_of(ctx, program, basis.row)
-    unit = direction(xp, basis.angle, ctx.kind.p, ctx.quarter_turns)
-    normal = ctx.engine.thin_product(unit[:, :, None, :], rows.maps)[:, :, 0, :]
+    xp, is_artificial = ctx.xp, basis.row < 0
+    rows = gather_rows(ctx, program, basis.row)
+    cos_sin = unit_direction(xp, basis.angle, ctx.kind.p, ctx.component_angles)
+    normal = ctx.engine.low_rank_product(cos_sin[:, :, None, :], rows.maps)[:, :, 0, :]
 
     # Some slots may still hold their starting cuts. Such a cut has the angle 0, or pi if a review
     # has reversed it, so cos θ is its sign.
-    start_normal, start_slope, start_right = starting_cuts(ctx, program)
-    normal = xp.where(artificial[:, :, None], start_normal * unit[:, :, :1], normal)
-    return Cuts(
-        matrix=with_last(ctx, normal, -xp.where(artificial, start_slope, rows.slope)),
-        right=xp.where(
-            artificial,
-            start_right,
-            xp.vecdot(unit, rows.target) + rows.radius_towards(ctx, unit[:, :, 0]),
+    start_normal, start_slope, start_rhs = starting_cuts(ctx, program)
+    normal = xp.where(is_artificial[:, :, None], start_normal * cos_sin[:, :, :1], normal)
+    return BasisSystem(
+        matrix=with_error_coordinate(
+            ctx, normal, -xp.where(is_artificial, start_slope, rows.slope)
         ),
-        phase=ctx.unstacked(unit),
+        rhs=xp.where(
+            is_artificial,
+            start_rhs,
+            xp.vecdot(cos_sin, rows.target) + rows.radius_towards(ctx, cos_sin[:, :, 0]),
+        ),
+        phasor=ctx.unstack_components(cos_sin),
         rows=rows,
     )
 
 
-def refine(ctx: Context, basis: Basis, cuts: Cuts) -> Basis:
+def refine_basic_solution(ctx: Context, basis: Basis, system: BasisSystem) -> Basis:
     """Improve the vertex and the weights by two steps of iterative refinement.
 
-    The systems are those of equation (3) of docs/method.md, with M and b from `cuts`:
+    The systems are those of equation (3) of docs/method.md, with M and b from `system`:
 
         M vertex = b,    M' weight = (0, ..., 0, -1).
 
@@ -153,15 +166,15 @@ def refine(ctx: Context, basis: Basis, cuts: Cuts) -> Basis:
     """
     vertex, weight = basis.vertex, basis.weight
     for _ in range(2):
-        vertex = vertex + vecmat(cuts.right - matvec(cuts.matrix, vertex), basis.inverse)
-        weight = weight - matvec(basis.inverse, vecmat(weight, cuts.matrix) + ctx.error_axis)
+        vertex = vertex + vecmat(system.rhs - matvec(system.matrix, vertex), basis.inverse)
+        weight = weight - matvec(basis.inverse, vecmat(weight, system.matrix) + ctx.error_axis)
     return basis._replace(vertex=vertex, weight=weight)
 
 
-def drift(ctx: Context, basis: Basis, cuts: Cuts) -> Array:
+def inverse_drift(ctx: Context, basis: Basis, system: BasisSystem) -> Array:
     """Estimate the error of the stored inverse, as (lanes,).
 
     This is the length of M' inverse v - v, for the one probe vector v = `ctx.jitter`.
     """
-    miss = vecmat(basis.inverse @ ctx.jitter, cuts.matrix) - ctx.jitter
-    return length(ctx.xp, miss)
+    residual = vecmat(basis.inverse @ ctx.jitter, system.matrix) - ctx.jitter
+    return vector_norm(ctx.xp, residual)

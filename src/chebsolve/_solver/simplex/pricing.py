@@ -5,24 +5,24 @@ pricing of the revised simplex method. It needs only one residual for each row, 
 the row has, and it measures the point's error on the way. `step` prices a point for each pivot, and
 `finish` for each Newton step.
 
-The module also has the duality gap and the stopping test. There, `level`, (lanes,), is the lower
+The module also has the duality gap and the stopping test. There, `error_estimate`, (lanes,), is the lower
 bound on the error with which a point is compared.
 """
 
 from typing import NamedTuple
 
-from ..._core.arrays import Array, Namespace, length
+from ..._core.arrays import Array, Namespace, vector_norm
 from ..._core.context import Context
 from .. import tolerances as tol
-from ..pabs import pabs_in
-from .program import Constraints, LinearProgram, RowGroup, residuals
+from ..pabs import pabs_in_context
+from .program import Constraints, LinearProgram, RowBlock, residuals
 from .state import Incumbent
 
 
-class Priced(NamedTuple):
+class PricedPoint(NamedTuple):
     """A point that has been priced, with its worst rows."""
 
-    best: Incumbent
+    trial: Incumbent
     """The point itself, with its error and its excess. It need not be the best so far."""
     objective_row: Array
     """The row of the objective with the largest residual, (lanes,)."""
@@ -32,107 +32,120 @@ class Priced(NamedTuple):
     """
 
 
-def _worst(
-    ctx: Context, block: RowGroup, own: Constraints | None, lanes: Array, point: Array
+def _worst_row(
+    ctx: Context, block: RowBlock, constraints: Constraints | None, lanes: Array, point: Array
 ) -> tuple[Array, Array]:
     """Return the worst row of `block` at the point, and its value, each as (lanes,).
 
-    For the objective, `own` is None and the value is the modulus of the residual. For the
-    constraints, `own` has their radii and the value is the excess. If the caller passed `p`, PABS
+    For the objective, `constraints` is None and the value is the modulus of the residual. For the
+    constraints, `constraints` has their radii and the value is the excess. If the caller passed `p`, PABS
     takes the place of the modulus.
     """
     xp = ctx.xp
-    parts = residuals(ctx, block, point)
-    squared, limit = False, own and own.limit.radius
-    if own is not None and own.limit.behind is not None:
-        limit = xp.where(parts[0] < 0, own.limit.behind, limit)
-    if own is not None and own.height is not None:
-        parts[1] *= own.height
+    components = residuals(ctx, block, point)
+    is_squared, radius = False, constraints and constraints.relaxed.radius
+    if constraints is not None and constraints.relaxed.left_radius is not None:
+        radius = xp.where(components[0] < 0, constraints.relaxed.left_radius, radius)
+    if constraints is not None and constraints.imag_mask is not None:
+        components[1] *= constraints.imag_mask
     if not ctx.kind.complex_data:
-        score = xp.abs(parts[0])
-    elif ctx.kind.polygons:
-        score = pabs_in(ctx, xp.stack(parts, axis=2))[0]
+        score = xp.abs(components[0])
+    elif ctx.kind.is_discretised:
+        score = pabs_in_context(ctx, xp.stack(components, axis=2))[0]
     else:
         # Squares rank the rows of the objective just as moduli do, and need no square root.
-        score, imag = parts
+        score, imag = components
         score *= score
         imag *= imag
         score += imag
-        squared = limit is None
-        if not squared:
+        is_squared = radius is None
+        if not is_squared:
             score = xp.sqrt(score)
-    if limit is not None:
-        score -= limit
+    if radius is not None:
+        score -= radius
     row = xp.argmax(score, axis=1)
-    value = ctx.engine.pick(score, lanes, row)
-    return row, xp.sqrt(value) if squared else value
+    value = ctx.engine.take_entries(score, lanes, row)
+    return row, xp.sqrt(value) if is_squared else value
 
 
-def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> Priced:
+def price(ctx: Context, program: LinearProgram, lanes: Array, point: Array) -> PricedPoint:
     """Evaluate every row at a point, (lanes, size), and return the worst ones.
 
     `lanes` holds the lane numbers.
     """
-    row, error = _worst(ctx, program.objective, None, lanes, point)
+    row, error = _worst_row(ctx, program.objective, None, lanes, point)
     if program.constraints is None:
-        return Priced(Incumbent(point, error, None), row, None)
-    constraint, excess = _worst(ctx, program.constraints.rows, program.constraints, lanes, point)
-    return Priced(Incumbent(point, error, excess), row, constraint)
+        return PricedPoint(Incumbent(point, error, None), row, None)
+    constraint, excess = _worst_row(
+        ctx, program.constraints.rows, program.constraints, lanes, point
+    )
+    return PricedPoint(Incumbent(point, error, excess), row, constraint)
 
 
-def _gap(xp: Namespace, error: Array, excess: Array, slope: Array, level: Array) -> Array:
+def _entrywise_gap(
+    xp: Namespace, error: Array, excess: Array, slope: Array, lower_bound: Array
+) -> Array:
     """Do the entrywise work of `gap`, in the form that `engine.fused` takes."""
-    return xp.maximum(error - level, excess - slope * level)
+    return xp.maximum(error - lower_bound, excess - slope * lower_bound)
 
 
-def gap(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
-    """Return how far a point is from being feasible with an error of `level`, as (lanes,).
+def gap(ctx: Context, program: LinearProgram, incumbent: Incumbent, lower_bound: Array) -> Array:
+    """Return how far a point is from being feasible with an error of `lower_bound`, as (lanes,).
 
     This is max(error - level, excess - slope * level). Without constraints it is the duality gap.
     """
     if program.constraints is None:
-        return best.error - level
-    return ctx.engine.fused(_gap, best.error, best.excess, program.constraints.slope, level)
+        return incumbent.error - lower_bound
+    return ctx.engine.fused(
+        _entrywise_gap, incumbent.error, incumbent.excess, program.constraints.slope, lower_bound
+    )
 
 
-def better_of(
-    ctx: Context, program: LinearProgram, new: Incumbent, old: Incumbent, level: Array
+def better_point(
+    ctx: Context, program: LinearProgram, new: Incumbent, old: Incumbent, lower_bound: Array
 ) -> Incumbent:
     """Return, in each lane, the point with the smaller `gap`. A new point with NaN is never
     chosen.
     """
     where = ctx.xp.where
     if program.constraints is None:
-        wins, excess = new.error < old.error, None
+        is_better, excess = new.error < old.error, None
     else:
-        wins = gap(ctx, program, new, level) < gap(ctx, program, old, level)
-        excess = where(wins, new.excess, old.excess)
-    point = where(wins[:, None], new.point, old.point)
-    return Incumbent(point, where(wins, new.error, old.error), excess)
+        is_better = gap(ctx, program, new, lower_bound) < gap(ctx, program, old, lower_bound)
+        excess = where(is_better, new.excess, old.excess)
+    point = where(is_better[:, None], new.point, old.point)
+    return Incumbent(point, where(is_better, new.error, old.error), excess)
 
 
-def constraint_is_worst(program: LinearProgram, found: Priced, level: Array) -> Array:
+def constraint_is_worst(program: LinearProgram, priced: PricedPoint, lower_bound: Array) -> Array:
     """Mark the lanes in which a constraint, and not the objective, sets the priced point's
     `gap`.
     """
     assert program.constraints is not None
-    return found.best.excess - program.constraints.slope * level > found.best.error - level
+    return (
+        priced.trial.excess - program.constraints.slope * lower_bound
+        > priced.trial.error - lower_bound
+    )
 
 
-def noise(ctx: Context, best: Incumbent) -> Array:
+def pricing_round_off(ctx: Context, best: Incumbent) -> Array:
     """Estimate the round-off in a residual near the best point, as (lanes,)."""
-    return tol.PRICING_ROUNDINGS * ctx.kind.eps * (length(ctx.xp, best.point[:, :-1]) + best.error)
+    return (
+        tol.PRICING_ROUNDINGS
+        * ctx.kind.eps
+        * (vector_norm(ctx.xp, best.point[:, :-1]) + best.error)
+    )
 
 
-def is_solved(ctx: Context, program: LinearProgram, best: Incumbent, level: Array) -> Array:
-    """Mark the lanes in which a lower bound of `level` would prove the best point optimal.
+def is_solved(ctx: Context, program: LinearProgram, best: Incumbent, lower_bound: Array) -> Array:
+    """Mark the lanes in which a lower bound of `lower_bound` would prove the best point optimal.
 
-    The error must be within the gap tolerances of `level`, and the point must be feasible, both up
+    The error must be within the gap tolerances of `lower_bound`, and the point must be feasible, both up
     to round-off.
     """
-    floor = noise(ctx, best)
-    allowed = level * (1 + program.rtol) + floor
-    solved = best.error <= allowed + program.atol
+    round_off = pricing_round_off(ctx, best)
+    max_error = lower_bound * (1 + program.rtol) + round_off
+    solved = best.error <= max_error + program.atol
     if program.constraints is None:
         return solved
-    return solved & (best.excess <= floor + program.constraints.slope * allowed)
+    return solved & (best.excess <= round_off + program.constraints.slope * max_error)

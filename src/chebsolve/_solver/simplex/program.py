@@ -10,7 +10,7 @@ A row of the objective has radius 0 and slope 1. A constraint has slope 0, excep
 only seeks a feasible point. The rows of the objective are numbered first.
 
 `attempt` builds the `LinearProgram`. The rest of the simplex reads its rows in two ways:
-`residuals` evaluates all of them at a point, and `fetch` and `rows_of` write a few of them out.
+`residuals` evaluates all of them at a point, and `fetch_rows` and `gather_rows` write a few of them out.
 """
 
 from typing import NamedTuple
@@ -20,60 +20,60 @@ from ..._core.context import Context
 from .active_rows import ActiveRows
 
 
-class Parts(NamedTuple):
+class Components(NamedTuple):
     """The real and imaginary components of an array. `imag` is None if it is not stored."""
 
     real: Array
     imag: Array | None = None
 
 
-class RowGroup(NamedTuple):
+class RowBlock(NamedTuple):
     """The rows of the objective, or those of all the constraints.
 
-    Each component of their residuals is `gain * ((mix @ point) @ matrix) - target`. The factors
-    `gain` and `mix` let the lanes share one matrix, although each lane has its own weights and
+    Each component of their residuals is `row_scale * ((real_transform @ point) @ matrix) - target`. The factors
+    `row_scale` and `real_transform` let the lanes share one matrix, although each lane has its own weights and
     coordinates.
     """
 
-    matrix: Parts
+    matrix: Components
     """The maps from a point to each component of the residuals, as (lanes, size, rows).
 
     To save memory, a problem with complex z may store only the map to the real component. Applied
     to -iz, that map gives the imaginary component.
     """
-    table: Array | None
+    row_major: Array | None
     """A copy of a small `matrix` from which rows are quick to fetch, as
     (lanes, rows, components, size). It is None for a large matrix.
     """
-    target: Parts
+    target: Components
     """The components of each row's target, as (lanes, rows)."""
-    gain: Array | None
+    row_scale: Array | None
     """The row scales, (lanes, rows), or None if `matrix` includes them."""
-    mix: Array | None
+    real_transform: Array | None
     """Each lane's change of coordinates, (lanes, size, size), or None if `matrix` includes it."""
 
 
-class Outline(NamedTuple):
+class Radii(NamedTuple):
     """The radii of the constraints, each of shape (lanes, rows).
 
     A disc asks for |u| <= radius, and an interval for -behind <= Re(u) <= radius.
     """
 
     radius: Array
-    behind: Array | None
+    left_radius: Array | None
     """The radius on the side where Re(u) is negative, or None if no row is an interval."""
 
 
 class Constraints(NamedTuple):
     """The constraints of a `LinearProgram`."""
 
-    rows: RowGroup
+    rows: RowBlock
     """The rows of C, with their centres as the targets."""
-    tightened: Outline
+    tightened: Radii
     """The radii of the cuts. They may be slightly reduced, so that z ends strictly inside."""
-    limit: Outline
+    relaxed: Radii
     """The radii against which a point is tested. They include the excess that is tolerated."""
-    height: Array | None
+    imag_mask: Array | None
     """A factor on each row's imaginary component, (1, rows): 0 for an interval, where it does not
     count, and 1 for a disc. It is None unless z is complex and there are intervals.
     """
@@ -87,7 +87,7 @@ class LinearProgram(NamedTuple):
     An array has the shape (lanes,) unless another is given.
     """
 
-    objective: RowGroup
+    objective: RowBlock
     """The weighted rows of A."""
     constraints: Constraints | None
     """The constraints, or None if there are none."""
@@ -108,22 +108,22 @@ class LinearProgram(NamedTuple):
     budget: Array
     """The most pivots that the attempt may take."""
     amplification: Array
-    """The factor by which the `mix` matrices magnify round-off. Infinity forbids single
+    """The factor by which the `real_transform` matrices magnify round-off. Infinity forbids single
     precision.
     """
 
 
-def _present(parts: Parts) -> list[Array]:
+def _stored_components(components: Components) -> list[Array]:
     """Return the components that are stored."""
-    return [part for part in parts if part is not None]
+    return [component for component in components if component is not None]
 
 
-def _is_halved(block: RowGroup) -> bool:
-    """Return whether the matrix holds only the map to the real component. See `RowGroup`."""
+def _has_real_map_only(block: RowBlock) -> bool:
+    """Return whether the matrix holds only the map to the real component. See `RowBlock`."""
     return block.matrix.imag is None and block.target.imag is not None
 
 
-def _beside_turned(ctx: Context, x: Array, sign: int) -> Array:
+def _append_times_i(ctx: Context, x: Array, sign: int) -> Array:
     """Return x followed by `sign * i * x`, as (count, 2 * size).
 
     Each row of x, which is (count, size), is a complex vector in the layout of a point. Its last
@@ -131,75 +131,83 @@ def _beside_turned(ctx: Context, x: Array, sign: int) -> Array:
     """
     n = ctx.kind.n
     real, imag = x[:, :n], x[:, n:-1]
-    turned = [-imag, real] if sign > 0 else [imag, -real]
-    return ctx.xp.concat([x, *turned, x[:, -1:]], axis=1)
+    times_i = [-imag, real] if sign > 0 else [imag, -real]
+    return ctx.xp.concat([x, *times_i, x[:, -1:]], axis=1)
 
 
-def residuals(ctx: Context, block: RowGroup, point: Array) -> list[Array]:
+def residuals(ctx: Context, block: RowBlock, point: Array) -> list[Array]:
     """Return the components of every row's residual at a point, each as (lanes, rows).
 
     The arrays are new, so the caller may overwrite them. A shared matrix takes one matrix product
     for all the lanes.
     """
-    if block.mix is not None:
-        point = matvec(block.mix, point)
-    if _is_halved(block):
+    if block.real_transform is not None:
+        point = matvec(block.real_transform, point)
+    if _has_real_map_only(block):
         # Im(row @ z) = Re(row @ -iz), so one product with z and -iz gives both components.
-        both = ctx.xp.reshape(_beside_turned(ctx, point, -1), (-1, point.shape[1]))
+        both = ctx.xp.reshape(_append_times_i(ctx, point, -1), (-1, point.shape[1]))
         if block.matrix.real.shape[0] > 1:
             both = ctx.xp.reshape(both, (point.shape[0], 2, -1)) @ block.matrix.real
         else:
             both = ctx.xp.reshape(vecmat(both, block.matrix.real), (point.shape[0], 2, -1))
-        halves = both if block.gain is None else both * block.gain[:, None, :]
-        return [halves[:, 0, :] - block.target.real, halves[:, 1, :] - block.target.imag]
-    parts = []
-    for matrix, target in zip(_present(block.matrix), block.target, strict=False):
-        part = vecmat(point, matrix)
-        if block.gain is not None:
-            part *= block.gain
-        part -= target
-        parts.append(part)
-    return parts
+        scaled = both if block.row_scale is None else both * block.row_scale[:, None, :]
+        return [scaled[:, 0, :] - block.target.real, scaled[:, 1, :] - block.target.imag]
+    components = []
+    for matrix, target in zip(_stored_components(block.matrix), block.target, strict=False):
+        component = vecmat(point, matrix)
+        if block.row_scale is not None:
+            component *= block.row_scale
+        component -= target
+        components.append(component)
+    return components
 
 
-def _maps_from_matrix(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> Array:
-    """Gather some rows of a `RowGroup` that has no table, before its `mix` and `gain` are applied.
+def _maps_from_matrix(ctx: Context, block: RowBlock, lanes: Array, row: Array) -> Array:
+    """Gather some rows of a `RowBlock` that has no table, before its `real_transform` and `gain` are applied.
 
     The result has one line for each entry of `row`, with the maps to the components side by side.
     """
     xp = ctx.xp
-    copies, size, height = block.matrix.real.shape
-    first = row if copies == 1 else row + lanes * (size * height)
-    index = xp.reshape(first[..., None] + ctx.slots * height, (-1,))
+    matrix_lanes, size, row_count = block.matrix.real.shape
+    start = row if matrix_lanes == 1 else row + lanes * (size * row_count)
+    index = xp.reshape(start[..., None] + ctx.slots * row_count, (-1,))
     maps = [
         xp.reshape(xp.take(xp.reshape(matrix, (-1,)), index, axis=0), (-1, size))
-        for matrix in _present(block.matrix)
+        for matrix in _stored_components(block.matrix)
     ]
-    return _beside_turned(ctx, maps[0], 1) if _is_halved(block) else xp.concat(maps, axis=1)
+    return (
+        _append_times_i(ctx, maps[0], 1) if _has_real_map_only(block) else xp.concat(maps, axis=1)
+    )
 
 
-def fetch(ctx: Context, block: RowGroup, lanes: Array, row: Array) -> tuple[Array, Array]:
+def fetch_rows(ctx: Context, block: RowBlock, lanes: Array, row: Array) -> tuple[Array, Array]:
     """Return the maps and the targets of some rows, such that u = `maps @ point - target`.
 
     `row` is (lanes,) or (lanes, count), and `lanes` holds the lane numbers in a shape that
     broadcasts against it. The maps have the shape of `row` followed by (components, size), and the
     targets that of `row` followed by (components,).
     """
-    xp, size, table, pick = ctx.xp, ctx.kind.basis_size, block.table, ctx.engine.pick
-    target = xp.concat(
-        [pick(part, lanes, row)[..., None] for part in _present(block.target)], axis=-1
+    xp, size, row_major, pick = (
+        ctx.xp,
+        ctx.kind.basis_size,
+        block.row_major,
+        ctx.engine.take_entries,
     )
-    if table is None:
+    target = xp.concat(
+        [pick(component, lanes, row)[..., None] for component in _stored_components(block.target)],
+        axis=-1,
+    )
+    if row_major is None:
         maps = _maps_from_matrix(ctx, block, lanes, row)
     else:
-        index = row if table.shape[0] == 1 else row + lanes * table.shape[1]
-        table = xp.reshape(table, (-1, table.shape[2] * size))
-        maps = xp.take(table, xp.reshape(index, (-1,)), axis=0)
-    if block.mix is not None:
-        maps = xp.reshape(maps, (row.shape[0], -1, size)) @ block.mix
+        index = row if row_major.shape[0] == 1 else row + lanes * row_major.shape[1]
+        row_major = xp.reshape(row_major, (-1, row_major.shape[2] * size))
+        maps = xp.take(row_major, xp.reshape(index, (-1,)), axis=0)
+    if block.real_transform is not None:
+        maps = xp.reshape(maps, (row.shape[0], -1, size)) @ block.real_transform
     maps = xp.reshape(maps, (*target.shape, size))
-    if block.gain is not None:
-        maps = maps * pick(block.gain, lanes, row)[..., None, None]
+    if block.row_scale is not None:
+        maps = maps * pick(block.row_scale, lanes, row)[..., None, None]
     return maps, target
 
 
@@ -208,49 +216,55 @@ def fetch_constraints(
 ) -> ActiveRows:
     """Return some rows of the constraints, with their tightened radii but without their slope.
 
-    The arguments are those of `fetch`, and `row` counts from the first constraint.
+    The arguments are those of `fetch_rows`, and `row` counts from the first constraint.
     """
-    xp, (maps, target) = ctx.xp, fetch(ctx, constraints.rows, lanes, row)
-    if constraints.height is not None:
-        height = ctx.engine.pick(constraints.height, 0 * lanes, row)
-        maps = maps * xp.stack([xp.ones_like(height), height], axis=-1)[..., None]
-    radius, behind = map_tree(lambda x: ctx.engine.pick(x, lanes, row), constraints.tightened)
-    return ActiveRows(maps, target, radius, None, behind)
+    xp, (maps, target) = ctx.xp, fetch_rows(ctx, constraints.rows, lanes, row)
+    if constraints.imag_mask is not None:
+        imag_mask = ctx.engine.take_entries(constraints.imag_mask, 0 * lanes, row)
+        maps = maps * xp.stack([xp.ones_like(imag_mask), imag_mask], axis=-1)[..., None]
+    radius, left_radius = map_tree(
+        lambda x: ctx.engine.take_entries(x, lanes, row), constraints.tightened
+    )
+    return ActiveRows(maps, target, radius, None, left_radius)
 
 
-def rows_of(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
+def gather_rows(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
     """Write out the rows, of the objective or of the constraints, whose numbers are in `row`.
 
     `row` is (lanes, count). A negative number gives row 0, as a placeholder.
     """
     xp, m, constraints = ctx.xp, ctx.kind.m, program.constraints
     lanes = ctx.arange(row.shape[0])[:, None]
-    objective = xp.where((row >= 0) & (row < m), row, 0)
-    maps, target = fetch(ctx, program.objective, lanes, objective)
+    objective_row = xp.where((row >= 0) & (row < m), row, 0)
+    maps, target = fetch_rows(ctx, program.objective, lanes, objective_row)
     if constraints is None:
         return ActiveRows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
-    chosen = row >= m
-    own = fetch_constraints(ctx, constraints, lanes, xp.where(chosen, row - m, 0))
+    is_constraint = row >= m
+    constraint_rows = fetch_constraints(
+        ctx, constraints, lanes, xp.where(is_constraint, row - m, 0)
+    )
     return ActiveRows(
-        xp.where(chosen[..., None, None], own.maps, maps),
-        xp.where(chosen[..., None], own.target, target),
-        xp.where(chosen, own.radius, 0.0),
-        xp.where(chosen, constraints.slope[:, None], 1.0),
-        None if own.behind is None else xp.where(chosen, own.behind, 0.0),
+        xp.where(is_constraint[..., None, None], constraint_rows.maps, maps),
+        xp.where(is_constraint[..., None], constraint_rows.target, target),
+        xp.where(is_constraint, constraint_rows.radius, 0.0),
+        xp.where(is_constraint, constraints.slope[:, None], 1.0),
+        None
+        if constraint_rows.left_radius is None
+        else xp.where(is_constraint, constraint_rows.left_radius, 0.0),
     )
 
 
-def lane_bytes(ctx: Context, program: LinearProgram, squares: int) -> int:
-    """Return the bytes that one lane sweeps in pricing, and in `squares` matrices of the basis's
+def lane_bytes(ctx: Context, program: LinearProgram, square_matrices: int) -> int:
+    """Return the bytes that one lane sweeps in pricing, and in `square_matrices` matrices of the basis's
     size.
     """
-    words = squares * ctx.kind.basis_size**2
+    entries = square_matrices * ctx.kind.basis_size**2
     for block in (
         program.objective,
         *([] if program.constraints is None else [program.constraints.rows]),
     ):
-        words += sum(2 * part.shape[1] for part in _present(block.target))
-        for own in (*block.matrix, block.mix):
-            if own is not None and own.shape[0] > 1:
-                words += own.shape[1] * own.shape[2]
-    return int(words) * (8 if ctx.kind.double else 4)
+        entries += sum(2 * component.shape[1] for component in _stored_components(block.target))
+        for matrix in (*block.matrix, block.real_transform):
+            if matrix is not None and matrix.shape[0] > 1:
+                entries += matrix.shape[1] * matrix.shape[2]
+    return int(entries) * (8 if ctx.kind.double else 4)

@@ -10,7 +10,7 @@ from ..._core.arrays import Array, Namespace
 from ..._core.context import Context
 
 
-def _per_weight(xp: Namespace, rate: Array, weight: Array, perturbation: Array) -> Array:
+def _reciprocal_ratios(xp: Namespace, rate: Array, weight: Array, perturbation: Array) -> Array:
     """Return the reciprocal of each perturbed ratio. Its maximum needs no test of the sign."""
     return rate / (weight + perturbation)
 
@@ -38,5 +38,5 @@ def ratio_test(
     """
     xp = ctx.xp
     rate = column if pinned is None else xp.where(pinned, xp.abs(column), column)
-    slot = xp.argmax(ctx.engine.fused(_per_weight, rate, weight, perturbation), axis=1)
-    return slot, ctx.engine.pick(column, lanes, slot)
+    slot = xp.argmax(ctx.engine.fused(_reciprocal_ratios, rate, weight, perturbation), axis=1)
+    return slot, ctx.engine.take_entries(column, lanes, slot)

@@ -22,22 +22,22 @@ from ..cuts import ARTIFICIAL
 from .program import LinearProgram
 from .state import Basis
 
-_WIDTH = 2.0
+_WIDTH_FACTOR = 2.0
 """The factor by which the starting cuts are wider than the bound on x. It must exceed 1."""
 
 
 def starting_cuts(ctx: Context, program: LinearProgram) -> tuple[Array, Array, Array]:
-    """Return the starting cut of each slot, as `normal @ point - slope * e <= right`.
+    """Return the starting cut of each slot, as `normal @ point - slope * e <= rhs`.
 
-    The three arrays are `normal`, (lanes, size, size), and `slope` and `right`, (lanes, size). Slot
+    The three arrays are `normal`, (lanes, size, size), and `slope` and `rhs`, (lanes, size). Slot
     k bounds coordinate k from above, or pins it. The last slot bounds the sum of the unpinned
     coordinates from below.
     """
-    size, axis = ctx.kind.basis_size, ctx.error_axis
-    closing = axis[:, None] * program.in_row_space[:, None, :] / math.sqrt(size - 1)
-    slope = program.in_row_space + axis
+    size, error_axis = ctx.kind.basis_size, ctx.error_axis
+    sum_cut = error_axis[:, None] * program.in_row_space[:, None, :] / math.sqrt(size - 1)
+    slope = program.in_row_space + error_axis
     return (
-        (ctx.eye(size) * (1 - axis) - closing) / _WIDTH,
+        (ctx.eye(size) * (1 - error_axis) - sum_cut) / _WIDTH_FACTOR,
         slope,
         slope * program.norm_bound[:, None],
     )
@@ -48,17 +48,20 @@ def starting_basis(ctx: Context, program: LinearProgram) -> Basis:
 
     The vertex is x = 0, e = -`norm_bound`. A pinned slot has a weight of 0.
     """
-    xp, size, axis = ctx.xp, ctx.kind.basis_size, ctx.error_axis
+    xp, size, error_axis = ctx.xp, ctx.kind.basis_size, ctx.error_axis
     shape = (program.norm_bound.shape[0], size)
-    weight = program.in_row_space / math.sqrt(size - 1) + axis
+    weight = program.in_row_space / math.sqrt(size - 1) + error_axis
     weight = weight / xp.sum(weight, axis=1, keepdims=True)
-    lift = _WIDTH * program.in_row_space + axis
-    inverse = ctx.eye(size) * (_WIDTH * (1 - axis)) - weight[:, :, None] * lift[:, None, :]
+    column_factor = _WIDTH_FACTOR * program.in_row_space + error_axis
+    inverse = (
+        ctx.eye(size) * (_WIDTH_FACTOR * (1 - error_axis))
+        - weight[:, :, None] * column_factor[:, None, :]
+    )
     return Basis(
-        row=ctx.integers(shape, ARTIFICIAL),
+        row=ctx.full_int(shape, ARTIFICIAL),
         angle=ctx.full(shape, 0),
         inverse=xp.broadcast_to(inverse, (*shape, size)),
-        vertex=-program.norm_bound[:, None] * axis,
+        vertex=-program.norm_bound[:, None] * error_axis,
         weight=xp.broadcast_to(weight, shape),
     )
 

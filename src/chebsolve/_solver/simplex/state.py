@@ -40,7 +40,7 @@ class Basis(NamedTuple):
 
 
 class Incumbent(NamedTuple):
-    """A point with its measured error and excess. `State.best` is the best one found so far."""
+    """A point with its measured error and excess. `SimplexState.best` is the best one found so far."""
 
     point: Array
     """The point, (lanes, size). Its last coordinate need not be its error."""
@@ -52,7 +52,7 @@ class Incumbent(NamedTuple):
     """
 
 
-class Multipliers(NamedTuple):
+class DualBound(NamedTuple):
     """Lagrange multipliers on some rows, with the lower bound that they prove."""
 
     row: Array
@@ -79,19 +79,19 @@ class Progress(NamedTuple):
     """Where to price next, on the line from the best point (0) to the vertex (1)."""
     newton_gap: Array
     """The relative duality gap at which to try Newton's method next, or -inf for never."""
-    unreviewed: Array
+    steps_since_review: Array
     """The number of steps since the last review."""
     factored_at: Array
     """The value of `pivots` when the inverse was last computed afresh. It is -1 for a warm start
     whose basis has yet to be inverted.
     """
-    record_gap: Array
+    best_gap: Array
     """The duality gap at the last review that found progress."""
-    idle: Array
+    stalled_steps: Array
     """The number of steps since that review, with four more for each later review."""
 
 
-class State(NamedTuple):
+class SimplexState(NamedTuple):
     """Everything that the simplex method keeps for each lane."""
 
     phase: Array
@@ -100,7 +100,7 @@ class State(NamedTuple):
     """The current basis."""
     best: Incumbent
     """The best point so far."""
-    proof: Multipliers
+    bound: DualBound
     """The multipliers that prove the best lower bound so far."""
     newton: NewtonIterate
     """The iterate of Newton's method, which each review resets."""

@@ -19,7 +19,7 @@ A pivot exchanges one cut of the basis for a cut that the vertex violates, which
 4. Exchange the two, and update the inverse, the vertex and the weights (`basis`).
 
 The textbook method prices the vertex. This one usually prices a point between the vertex and the
-best point so far; see `usual_blend`. `rounds` calls `pivot` a fixed number of times in a row.
+best point so far; see `default_blend`. `rounds` calls `pivot` a fixed number of times in a row.
 """
 
 from typing import NamedTuple
@@ -27,10 +27,10 @@ from typing import NamedTuple
 from ..._core.arrays import Array, Namespace, matvec
 from ..._core.context import Context
 from ..cuts import ARTIFICIAL
-from ..pabs import pabs_in
-from .basis import Entering, Leaving, exchange
-from .pricing import Priced, better_of, constraint_is_worst, price
-from .program import LinearProgram, fetch, fetch_constraints
+from ..pabs import pabs_in_context
+from .basis import EnteringCut, LeavingCut, exchange_cuts
+from .pricing import PricedPoint, better_point, constraint_is_worst, price
+from .program import LinearProgram, fetch_constraints, fetch_rows
 from .ratio import ratio_test
 from .state import Basis, Incumbent
 
@@ -48,7 +48,7 @@ class PivotState(NamedTuple):
     """Where to price next, on the line from the best point (0) to the vertex (1), as (lanes,)."""
 
 
-class Round(NamedTuple):
+class RoundConstants(NamedTuple):
     """The values that stay the same through a round of pivots.
 
     An array has the shape (lanes,) unless another is given.
@@ -60,23 +60,23 @@ class Round(NamedTuple):
     """The best lower bound that was proven before the round."""
     perturbation: Array
     """What the ratio test adds to each weight, (lanes, size)."""
-    least_pivot: Array
+    min_pivot: Array
     """The size that a pivot element must exceed."""
-    full_pivot: Array
+    small_pivot: Array
     """The size below which a pivot element needs a violation that is larger in proportion."""
-    least_progress: Array
-    """The value that violation * min(pivot element, `full_pivot`) must exceed. It is `full_pivot`
+    min_progress: Array
+    """The value that violation * min(pivot element, `small_pivot`) must exceed. It is `small_pivot`
     times the round-off of a residual.
     """
-    usual_blend: Array
-    """The value of the function `usual_blend`."""
-    starts_pinned: Array | None
+    default_blend: Array
+    """The value of the function `default_blend`."""
+    pinned_at_start: Array | None
     """The slots, (lanes, size), whose starting cut pins a coordinate at 0; see `start`. It is None
     if there is no constraint, as only a constraint can release them.
     """
 
 
-def usual_blend(ctx: Context) -> float:
+def default_blend(ctx: Context) -> float:
     """Return the fraction of the way from the best point to the vertex at which to price.
 
     In many dimensions the vertex swings widely from pivot to pivot. Cuts that are made nearer the
@@ -86,8 +86,13 @@ def usual_blend(ctx: Context) -> float:
 
 
 def _entering_cut(
-    ctx: Context, program: LinearProgram, lanes: Array, found: Priced, vertex: Array, level: Array
-) -> Entering:
+    ctx: Context,
+    program: LinearProgram,
+    lanes: Array,
+    priced: PricedPoint,
+    vertex: Array,
+    lower_bound: Array,
+) -> EnteringCut:
     """Return the cut of the worst row that the priced point violates most.
 
     The row's residual is u = `maps @ point - target`. The angle θ of the cut is the one of the p
@@ -97,77 +102,85 @@ def _entering_cut(
 
     Its violation is measured at the vertex, which need not be the point that was priced.
     """
-    xp, constraints, point = ctx.xp, program.constraints, found.best.point
+    xp, constraints, point = ctx.xp, program.constraints, priced.trial.point
 
-    # Take the worst row of the objective, or the worst constraint if that is violated more. `tilt`
+    # Take the worst row of the objective, or the worst constraint if that is violated more. `slope_term`
     # is the row's slope times the unit vector of e.
-    row, tilt, own = found.objective_row, ctx.error_axis, None
-    maps, target = fetch(ctx, program.objective, lanes, row)
-    if constraints is not None and found.constraint_row is not None:
-        chosen = constraint_is_worst(program, found, level)
-        own = fetch_constraints(ctx, constraints, lanes, found.constraint_row)
-        row = xp.where(chosen, found.constraint_row + ctx.kind.m, row)
-        maps = xp.where(chosen[:, None, None], own.maps, maps)
-        target = xp.where(chosen[:, None], own.target, target)
-        tilt = xp.where(chosen, constraints.slope, 1.0)[:, None] * tilt
+    row, slope_term, constraint_rows = priced.objective_row, ctx.error_axis, None
+    maps, target = fetch_rows(ctx, program.objective, lanes, row)
+    if constraints is not None and priced.constraint_row is not None:
+        is_constraint = constraint_is_worst(program, priced, lower_bound)
+        constraint_rows = fetch_constraints(ctx, constraints, lanes, priced.constraint_row)
+        row = xp.where(is_constraint, priced.constraint_row + ctx.kind.m, row)
+        maps = xp.where(is_constraint[:, None, None], constraint_rows.maps, maps)
+        target = xp.where(is_constraint[:, None], constraint_rows.target, target)
+        slope_term = xp.where(is_constraint, constraints.slope, 1.0)[:, None] * slope_term
 
     # PABS of the row's residual gives the angle of the cut, and its direction d.
-    _, angle, unit = pabs_in(ctx, (maps @ point[:, :, None])[:, :, 0] - target)
-    normal = ctx.engine.thin_product(unit[:, None, :], maps)[:, 0, :]
-    normal -= tilt
-    violation = xp.vecdot(normal, vertex) - xp.vecdot(unit, target)
-    if own is not None:
-        violation = violation - xp.where(chosen, own.radius_towards(ctx, unit[:, 0]), 0.0)
-    return Entering(row, angle, normal, violation)
+    _, angle, cos_sin = pabs_in_context(ctx, (maps @ point[:, :, None])[:, :, 0] - target)
+    normal = ctx.engine.low_rank_product(cos_sin[:, None, :], maps)[:, 0, :]
+    normal -= slope_term
+    violation = xp.vecdot(normal, vertex) - xp.vecdot(cos_sin, target)
+    if constraint_rows is not None:
+        violation = violation - xp.where(
+            is_constraint, constraint_rows.radius_towards(ctx, cos_sin[:, 0]), 0.0
+        )
+    return EnteringCut(row, angle, normal, violation)
 
 
-def _blended(xp: Namespace, best: Array, vertex: Array, blend: Array) -> Array:
+def _blended_point(xp: Namespace, best: Array, vertex: Array, blend: Array) -> Array:
     """Return the point that lies the fraction `blend` of the way from `best` to `vertex`."""
     return best + blend * (vertex - best)
 
 
-def _pivot_taken(xp: Namespace, *numbers: Array) -> tuple[Array, ...]:
+def _accept_pivot(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
     """Decide whether each lane takes its pivot, in the form that `engine.fused` takes.
 
     A lane does so if the vertex violates the entering cut by more than round-off, the pivot element
-    is large enough, and the budget allows another pivot. `size` is the pivot element, or its
+    is large enough, and the budget allows another pivot. `magnitude` is the pivot element, or its
     absolute value in a pinned slot.
 
-    Return `Leaving.pivot`, `Leaving.go`, the new count of pivots and the next blend, each as
+    Return `LeavingCut.pivot`, `LeavingCut.takes_pivot`, the new count of pivots and the next blend, each as
     (lanes,).
     """
-    element, size, violation, pivots, budget, least_pivot, full_pivot, least_progress, blend = (
-        numbers
+    element, magnitude, violation, pivots, budget, min_pivot, small_pivot, min_progress, blend = (
+        arrays
     )
-    go = xp.minimum(size, full_pivot) * violation > least_progress
-    go = go & (size > least_pivot) & (pivots < budget)
+    takes_pivot = xp.minimum(magnitude, small_pivot) * violation > min_progress
+    takes_pivot = takes_pivot & (magnitude > min_pivot) & (pivots < budget)
 
     # If the cut does not cut off the vertex, the vertex may be a good point. So a lane that takes
     # no pivot prices the vertex itself next, with a blend of 1.
     return (
-        xp.where(go, element, xp.inf),
-        go,
-        xp.where(go, pivots + 1, pivots),
-        xp.where(go, blend, 1.0),
+        xp.where(takes_pivot, element, xp.inf),
+        takes_pivot,
+        xp.where(takes_pivot, pivots + 1, pivots),
+        xp.where(takes_pivot, blend, 1.0),
     )
 
 
-def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotState) -> PivotState:
+def pivot(
+    ctx: Context, program: LinearProgram, constants: RoundConstants, iterate: PivotState
+) -> PivotState:
     """Take one step of the revised simplex method in every lane.
 
     A lane that finds no acceptable pivot keeps its basis, but may still improve its best point.
     """
-    xp, lanes, basis = ctx.xp, fixed.lanes, iterate.basis
+    xp, lanes, basis = ctx.xp, constants.lanes, iterate.basis
 
     # This lower bound is needed only to weigh the error of a point against its excess.
-    level = (
-        fixed.lower if program.constraints is None else xp.maximum(basis.vertex[:, -1], fixed.lower)
+    lower_bound = (
+        constants.lower
+        if program.constraints is None
+        else xp.maximum(basis.vertex[:, -1], constants.lower)
     )
 
     # Price a point between the best point and the vertex, and make the entering cut there.
-    point = ctx.engine.fused(_blended, iterate.best.point, basis.vertex, iterate.blend[:, None])
-    found = price(ctx, program, lanes, point)
-    entering = _entering_cut(ctx, program, lanes, found, basis.vertex, level)
+    point = ctx.engine.fused(
+        _blended_point, iterate.best.point, basis.vertex, iterate.blend[:, None]
+    )
+    priced = price(ctx, program, lanes, point)
+    entering = _entering_cut(ctx, program, lanes, priced, basis.vertex, lower_bound)
 
     # Express the entering cut in the cuts of the basis, by equation (4) of docs/method.md:
     #
@@ -176,21 +189,36 @@ def pivot(ctx: Context, program: LinearProgram, fixed: Round, iterate: PivotStat
 
     # Find the leaving cut. A slot stays pinned for as long as it holds its starting cut.
     pinned = (
-        None if fixed.starts_pinned is None else fixed.starts_pinned & (basis.row == ARTIFICIAL)
+        None
+        if constants.pinned_at_start is None
+        else constants.pinned_at_start & (basis.row == ARTIFICIAL)
     )
-    slot, element = ratio_test(ctx, lanes, column, basis.weight, fixed.perturbation, pinned)
-    size = element
+    slot, element = ratio_test(ctx, lanes, column, basis.weight, constants.perturbation, pinned)
+    magnitude = element
     if pinned is not None:
-        size = xp.where(ctx.engine.pick(pinned, lanes, slot), xp.abs(element), element)
+        magnitude = xp.where(ctx.engine.take_entries(pinned, lanes, slot), xp.abs(element), element)
 
     # Decide which lanes take the pivot, and exchange the two cuts in those.
-    limits = (program.budget, fixed.least_pivot, fixed.full_pivot, fixed.least_progress)
-    element, go, pivots, blend = ctx.engine.fused(
-        _pivot_taken, element, size, entering.violation, iterate.pivots, *limits, fixed.usual_blend
+    thresholds = (
+        program.budget,
+        constants.min_pivot,
+        constants.small_pivot,
+        constants.min_progress,
+    )
+    element, takes_pivot, pivots, blend = ctx.engine.fused(
+        _accept_pivot,
+        element,
+        magnitude,
+        entering.violation,
+        iterate.pivots,
+        *thresholds,
+        constants.default_blend,
     )
     return PivotState(
-        basis=exchange(ctx, basis, lanes, entering, column, Leaving(slot, element, go)),
-        best=better_of(ctx, program, found.best, iterate.best, level),
+        basis=exchange_cuts(
+            ctx, basis, lanes, entering, column, LeavingCut(slot, element, takes_pivot)
+        ),
+        best=better_point(ctx, program, priced.trial, iterate.best, lower_bound),
         pivots=pivots,
         blend=blend,
     )

@@ -2,7 +2,7 @@
 
 It samples each continuous domain, calls `solve`, finds the peaks of the error between the samples,
 adds those as samples, and solves again. A front end states a `Problem` as a list of row sets
-(`problem.py`), and `refine.py` runs the loop and returns a `Draft` (`draft.py`). `line.py` and
+(`problem.py`), and `loop.py` runs the loop and returns a `Draft` (`draft.py`). `line.py` and
 `rough.py` find peaks, and `results.py` renumbers and joins the solver's results.
 
 Nothing here decides whether an answer is right. That is the audit's job.

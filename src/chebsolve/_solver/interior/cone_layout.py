@@ -10,7 +10,7 @@ from ..constraints.block import Cones
 from ..problem.data import Problem
 
 
-class Structure(NamedTuple):
+class ConeLayout(NamedTuple):
     """The types and sizes of a problem's cones.
 
     Attributes:
@@ -25,7 +25,7 @@ class Structure(NamedTuple):
     def cone_count(self) -> int:
         return sum([cones.count for cones in self.cones])
 
-    def by_block(self, x: Array) -> list[Array]:
+    def split_by_block(self, x: Array) -> list[Array]:
         """Split an array into one for each block, along a last axis that has one entry for each
         row.
         """
@@ -35,13 +35,18 @@ class Structure(NamedTuple):
         return [x[..., start:end] for start, end in pairwise(ends)]
 
 
-def structure_of(problem: Problem) -> Structure:
+def cone_layout_of(problem: Problem) -> ConeLayout:
     """Return the cones of a problem.
 
     The objective's are joined with the first constraint block's if they can be, since each block
-    costs a separate pass in every step. `Region.after` joins the blocks in the same way.
+    costs a separate pass in every step. `Region.with_first_block` joins the blocks in the same way.
     """
     objective = problem.objective.cones()
-    others = [x.cones() for x in problem.region.blocks] if problem.region else []
-    both = objective.joined(others[0]) if others else None
-    return Structure((objective, *others) if both is None else (both, *others[1:]), objective)
+    constraint_cones = (
+        [x.cones() for x in problem.feasible_set.blocks] if problem.feasible_set else []
+    )
+    merged = objective.merged_with(constraint_cones[0]) if constraint_cones else None
+    return ConeLayout(
+        (objective, *constraint_cones) if merged is None else (merged, *constraint_cones[1:]),
+        objective,
+    )

@@ -1,6 +1,6 @@
 """The types in which a front end states its problem for the exchange loop.
 
-A `Problem` has one `Piece`, or row set, for each band of the objective and for each limit. A row
+A `SemiInfiniteProblem` has one `RowSet`, or row set, for each band of the objective and for each limit. A row
 set lies on a list of points or on a continuous `Domain`, which knows how to sample and search
 itself.
 
@@ -16,13 +16,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._core.arrays import Array
-from ..space import Space
+from ..backend import ArrayBackend
 from ..spec.constraints import Constraint
 
-Sizes = Callable[[Array], Array]
+HeightFunction = Callable[[Array], Array]
 """A function from points to the size of an error at each, with shape (..., points).
 
-For the objective the size is the weighted error. `sizes_of` in draft.py defines it for a limit.
+For the objective the size is the weighted error. `row_set_heights` in draft.py defines it for a limit.
 """
 
 
@@ -33,7 +33,7 @@ class Peaks(NamedTuple):
     """Where they are, with shape (..., peaks)."""
     heights: Array
     """The size at each. It is -inf in the padding of a problem with fewer peaks than the others."""
-    noise: Array
+    round_off_std: Array
     """The standard deviation of the heights' round-off, with shape (...)."""
     noisy_at: complex | None = None
     """A point at which the sizes are rough at every scale, if one was found."""
@@ -42,13 +42,13 @@ class Peaks(NamedTuple):
 class Domain(Protocol):
     """A continuous set of points, such as a band or a sidelobe region, that can be searched."""
 
-    ripples: float
+    ripple_count: float
     """About how many peaks an error has on the domain."""
 
-    knots: int
+    knot_count: int
     """How many knots of a table the caller has listed on the domain."""
 
-    searched: Array
+    search_points: Array
     """The points at which each search first evaluates the sizes."""
 
     has_functions: bool
@@ -60,36 +60,38 @@ class Domain(Protocol):
         A problem that needs fewer points than another repeats one of them.
         """
 
-    def peaks(self, sizes: Sizes, floor: Array, accuracy: float, flanked: bool) -> Peaks:
-        """Find the peaks of `sizes` that are above `floor`, (...), and the highest in any case.
+    def find_peaks(
+        self, heights_at: HeightFunction, threshold: Array, accuracy: float, with_flanks: bool
+    ) -> Peaks:
+        """Find the peaks of `heights_at` that are above `threshold`, (...), and the highest in any case.
 
-        Each height is found to the relative `accuracy`. `flanked` also asks for a point on each
+        Each height is found to the relative `accuracy`. `with_flanks` also asks for a point on each
         side of a peak, halfway to where the sizes fall to the floor.
         """
 
-    def highest(self, space: Space, sizes: Sizes) -> Array:
+    def estimate_maximum(self, backend: ArrayBackend, heights_at: HeightFunction) -> Array:
         """Estimate the largest size, (...), without reading any value, so that it can be traced."""
 
 
 class Role(Enum):
     """Whether a row set belongs to the objective or is a limit, and so what its `data` mean."""
 
-    GOAL = auto()
+    OBJECTIVE = auto()
     """The objective. The data are the target and the weight of the error."""
-    CAP = auto()
+    DISC = auto()
     """A disc constraint. The data are its centre and its radius."""
     RANGE = auto()
     """An interval constraint. The data are its low end and its high end."""
 
 
 @dataclass(eq=False)
-class Piece:
+class RowSet:
     """A row set: the rows that the objective or one limit has at each point of a domain or list."""
 
     name: str
     """The name of the audit's requirement to which its peaks and multipliers belong."""
     role: Role
-    where: Domain | Array
+    domain_or_points: Domain | Array
     """A continuous domain, or an array of points that are all given to the solver."""
     rows: Callable[[Array], Array]
     """Maps points to the matrix, (..., points, unknowns), that gives the values there."""
@@ -99,45 +101,49 @@ class Piece:
     """Maps the unknowns and points to the values, if there is a quicker way than by `rows`."""
     allowance: Callable[[Array, Array], Array] | None = None
     """For a limit on a domain, maps points and the design's error to the excess allowed there."""
-    as_asked: Callable[[Array, Array], tuple[Array, Array]] = lambda points, y: (points, y)
+    to_audit_form: Callable[[Array, Array], tuple[Array, Array]] = lambda points, y: (points, y)
     """Converts points and their multipliers to the form that the audit's requirement takes."""
 
     @property
     def domain(self) -> Domain | None:
         """The continuous domain, or None for a list of points."""
-        return None if isinstance(self.where, np.ndarray) else self.where
+        return None if isinstance(self.domain_or_points, np.ndarray) else self.domain_or_points
 
 
-def listed(name: str, role: Role, rows: Array, first: Array, second: Array) -> Piece:
+def explicit_row_set(
+    name: str, role: Role, rows: Array, first_data: Array, second_data: Array
+) -> RowSet:
     """Return a row set whose rows and data are given in full. Its points are the rows' indices."""
-    return Piece(name, role, np.arange(rows.shape[-2]), lambda _: rows, lambda _: (first, second))
+    return RowSet(
+        name, role, np.arange(rows.shape[-2]), lambda _: rows, lambda _: (first_data, second_data)
+    )
 
 
 @dataclass
-class Problem:
+class SemiInfiniteProblem:
     """A batch of semi-infinite minimax problems."""
 
-    space: Space
+    backend: ArrayBackend
     """The array back end in which the rows are built and solved."""
     shape: tuple[int, ...]
     """The batch shape."""
-    unknowns: int
+    unknown_count: int
     """The number of unknowns."""
     real: bool
     """Whether the unknowns are real."""
-    pieces: list[Piece]
+    row_sets: list[RowSet]
     """The row sets of the objective and of the limits."""
     constraints: dict[str, Constraint] = field(default_factory=dict)
     """Constraints that go to `solve` as they are, under the names of the audit's requirements."""
-    moduli: tuple[str, Array] | None = None
+    modulus_bounds: tuple[str, Array] | None = None
     """The requirement's name and the radii of any bounds on the moduli of the unknowns."""
 
 
-def excess_share(space: Space) -> float:
+def allowed_excess_fraction(backend: ArrayBackend) -> float:
     """Return the fraction of its radius by which the loop lets a limit be exceeded between samples.
 
     In double precision that is half of the one part in a million that the audit allows, which
     leaves the other half for the inaccuracy of the search. A traced design cannot add samples, and
     gets 0.1%.
     """
-    return 1e-3 if space.traced else max(5e-7, 1e3 * space.eps)
+    return 1e-3 if backend.is_traced else max(5e-7, 1e3 * backend.eps)

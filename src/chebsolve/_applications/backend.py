@@ -1,6 +1,6 @@
 """The array back end in which a front end builds its problem, and some helpers for lists of points.
 
-A `Space` is an array library, a device and a precision. The front ends keep their points and their
+A `ArrayBackend` is an array library, a device and a precision. The front ends keep their points and their
 searches on the host, which is the back end `HOST`, and build their rows in the caller's back end.
 """
 
@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._call.coerce import as_array, find_home, move_home, wants_double
-from .._core.arrays import Array, scalar_if_bare
-from .._core.context import rounding_error
+from .._call.coerce import as_array, find_placement, move_to_device, uses_double
+from .._core.arrays import Array, scalar_if_0d
+from .._core.context import machine_epsilon
 from .._core.memory import host_memory
 from .._core.saved import saved_as
 from .._libraries import (
@@ -28,18 +28,18 @@ from .._libraries import (
     phasors,
     to_host,
 )
-from .._libraries.torch import MAPPED_DESIGN, is_mapped
+from .._libraries.torch import VMAP_ERROR_MESSAGE, is_vmapped
 from .._result import Result
 
 _NUMPY_WORKING_BYTES = 512 << 20
 """With blocks of the sizes that suit NumPy, a design needs up to half of this memory."""
 
 # NumPy's real and complex dtypes, keyed by whether the precision is double.
-_NATIVE = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
+_NUMPY_DTYPES = {True: (np.dtype("d"), np.dtype("D")), False: (np.dtype("f"), np.dtype("F"))}
 
 
 @saved_as("array library")
-class Space:
+class ArrayBackend:
     """An array library, device and precision, chosen from the caller's arrays as in `solve`.
 
     The keyword arguments are those arrays, under the names that an error message should use.
@@ -58,26 +58,26 @@ class Space:
         Whether autograd or a JAX transformation follows any of the arrays.
     """
 
-    def __init__(self, **given: Any) -> None:
-        given = {name: x for name, x in given.items() if x is not None}
-        self.home = find_home({name: as_array(name, x) for name, x in given.items()})
-        if any(library_of(x) is TORCH and is_mapped(x) for x in given.values()):
-            raise NotImplementedError(MAPPED_DESIGN)
-        if self.home.library is DASK:
-            lazy = next(name for name, x in given.items() if library_of(x) is DASK)
+    def __init__(self, **arrays: Any) -> None:
+        arrays = {name: x for name, x in arrays.items() if x is not None}
+        self.placement = find_placement({name: as_array(name, x) for name, x in arrays.items()})
+        if any(library_of(x) is TORCH and is_vmapped(x) for x in arrays.values()):
+            raise NotImplementedError(VMAP_ERROR_MESSAGE)
+        if self.placement.library is DASK:
+            dask_name = next(name for name, x in arrays.items() if library_of(x) is DASK)
             raise TypeError(
-                f"{lazy} is a Dask array, which only solve takes, as a design must read its "
+                f"{dask_name} is a Dask array, which only solve takes, as a design must read its "
                 "values; compute it first, or call this function inside dask.array.map_blocks"
             )
-        self.xp = self.home.xp
-        self.double = wants_double(self.home, given)
-        self.eps = rounding_error(self.double)
-        self.is_numpy = self.home.library is NUMPY
-        self.compiles = self.home.library.compiles
-        self.traced = any(is_foreign(x) and not is_computed(x) for x in given.values())
+        self.xp = self.placement.xp
+        self.double = uses_double(self.placement, arrays)
+        self.eps = machine_epsilon(self.double)
+        self.is_numpy = self.placement.library is NUMPY
+        self.compiles_per_shape = self.placement.library.compiles
+        self.is_traced = any(is_foreign(x) and not is_computed(x) for x in arrays.values())
         # Inside `jit`, even work on constants is traced.
-        self.traced |= self.compiles and not is_computed(self.xp.zeros(()) + 0)
-        self.has_gradient = any(library_of(x).is_followed(x) for x in given.values())
+        self.is_traced |= self.compiles_per_shape and not is_computed(self.xp.zeros(()) + 0)
+        self.has_gradient = any(library_of(x).is_tracked(x) for x in arrays.values())
 
     @property
     def is_host(self) -> bool:
@@ -85,11 +85,11 @@ class Space:
         return self.is_numpy and self.double
 
     @property
-    def keeps_shapes(self) -> bool:
+    def pads_shapes(self) -> bool:
         """Whether arrays are padded to a few shapes, because each new one would be compiled."""
-        return self.compiles and not self.traced
+        return self.compiles_per_shape and not self.is_traced
 
-    def block_size(self, on_numpy: int, foreign_factor: int = 1) -> int:
+    def block_size(self, numpy_size: int, foreign_factor: int = 1) -> int:
         """Scale the size of a block of work that suits NumPy to this library and device.
 
         Other libraries pay more for each call, so on a CPU they take `foreign_factor` times as
@@ -97,61 +97,65 @@ class Space:
         as far as the host can hold the peaks that are found.
         """
         if self.is_numpy:
-            return on_numpy
-        free = self.home.library.gpu_memory(self.home.device, ())
-        if free is None:
-            return on_numpy * foreign_factor
-        return max(int(on_numpy * min(free, host_memory()) / _NUMPY_WORKING_BYTES), 1)
+            return numpy_size
+        free_bytes = self.placement.library.gpu_memory(self.placement.device, ())
+        if free_bytes is None:
+            return numpy_size * foreign_factor
+        return max(int(numpy_size * min(free_bytes, host_memory()) / _NUMPY_WORKING_BYTES), 1)
 
     def saved_fields(self) -> dict[str, Any]:
         """Return an array to stand for the namespace, which cannot itself be pickled."""
-        return {"example": self.put([0.0])}
+        return {"example": self.as_float([0.0])}
 
     @contextmanager
-    def in_double(self, *, lasting: bool = False) -> Iterator["Space"]:
+    def in_double(self, *, outlives_context: bool = False) -> Iterator["ArrayBackend"]:
         """Yield this back end in double precision if its library has that, and otherwise as it is.
 
         If JAX's double precision is switched off, it is switched on inside the context. That is not
-        possible while JAX traces, nor if the arrays are `lasting`, which means that they outlive
+        possible while JAX traces, nor if the arrays are `outlives_context`, which means that they outlive
         the context.
         """
-        briefly = not (lasting or self.traced)
-        lent = None if self.double else self.home.library.in_double(self.home.device, briefly)
-        if lent is None:
+        is_temporary = not (outlives_context or self.is_traced)
+        double_context = (
+            None
+            if self.double
+            else self.placement.library.enable_double(self.placement.device, is_temporary)
+        )
+        if double_context is None:
             yield self
             return
-        wide = Space()
-        vars(wide).update(vars(self), double=True, eps=rounding_error(True))
-        with lent:
-            yield wide
+        double_backend = ArrayBackend()
+        vars(double_backend).update(vars(self), double=True, eps=machine_epsilon(True))
+        with double_context:
+            yield double_backend
 
-    def rounded(self, result: Result) -> Result:
+    def cast_result(self, result: Result) -> Result:
         """Return a result with its floating arrays in this back end's precision."""
         names = ("z", "error", "lower_bound", "violation", "dual")
-        return dataclasses.replace(result, **{x: self.narrow(getattr(result, x)) for x in names})
+        return dataclasses.replace(result, **{x: self.as_output(getattr(result, x)) for x in names})
 
-    def narrow(self, x: Array) -> Array:
-        """Return `put(x)` as a value for the caller: under NumPy, a scalar if it has no axes."""
-        return scalar_if_bare(self.put(x))
+    def as_output(self, x: Array) -> Array:
+        """Return `as_float(x)` as a value for the caller: under NumPy, a scalar if it has no axes."""
+        return scalar_if_0d(self.as_float(x))
 
-    def put(self, x: Any, name: str = "an argument") -> Array:
+    def as_float(self, x: Any, name: str = "an argument") -> Array:
         """Return x as a real or complex floating array of this back end. Errors call it `name`."""
-        if self.is_numpy and type(x) is np.ndarray and x.dtype in _NATIVE[self.double]:
+        if self.is_numpy and type(x) is np.ndarray and x.dtype in _NUMPY_DTYPES[self.double]:
             return x
         x = as_array(name, x)
-        x = to_host(x) if self.is_numpy else move_home(self.home, x, self.double)
+        x = to_host(x) if self.is_numpy else move_to_device(self.placement, x, self.double)
         if is_complex(x):
-            return self.complex(x)
+            return self.as_complex(x)
         return self.xp.astype(x, self.xp.float64 if self.double else self.xp.float32, copy=False)
 
-    def put_real(self, x: Any, name: str) -> Array:
-        """Return `put(x)`, or raise TypeError if x is complex."""
-        x = self.put(x, name)
+    def as_real(self, x: Any, name: str) -> Array:
+        """Return `as_float(x)`, or raise TypeError if x is complex."""
+        x = self.as_float(x, name)
         if is_complex(x):
             raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
         return x
 
-    def complex(self, x: Array) -> Array:
+    def as_complex(self, x: Array) -> Array:
         return self.xp.astype(
             x, self.xp.complex128 if self.double else self.xp.complex64, copy=False
         )
@@ -160,9 +164,9 @@ class Space:
         """Return `exp(1j * radians)`."""
         if self.is_numpy:
             return phasors.cis(radians)
-        return self.xp.exp(self.complex(radians) * 1j)
+        return self.xp.exp(self.as_complex(radians) * 1j)
 
-    def product(self, matrix: Array, vector: Array) -> Array:
+    def matvec(self, matrix: Array, vector: Array) -> Array:
         """Return `matrix @ vector`, (..., m), for shapes (..., m, n) and (..., n).
 
         A matrix that the whole batch shares takes a single matrix product.
@@ -175,12 +179,12 @@ class Space:
         """Return `left @ right`, where one may be real and the other complex."""
         # Not every library promotes the operands of a product.
         if is_complex(left) != is_complex(right):
-            left, right = self.complex(left), self.complex(right)
+            left, right = self.as_complex(left), self.as_complex(right)
         return left @ right
 
     def take(self, x: Array, index: Array, axis: int = -1) -> Array:
         """Take entries of x along an axis, by an `index` that is on the host and has one axis."""
-        return self.xp.take(x, self.xp.asarray(index, device=self.home.device), axis=axis)
+        return self.xp.take(x, self.xp.asarray(index, device=self.placement.device), axis=axis)
 
     def gather(self, x: Array, index: Array) -> Array:
         """Take entries along the last axis of x, by an index on the host of shape (..., count).
@@ -193,24 +197,24 @@ class Space:
         index = starts + index
         return self.xp.reshape(self.take(self.xp.reshape(x, (-1,)), index.ravel()), index.shape)
 
-    def padded(self, points: Array, least: int = 64) -> Array:
+    def pad_points(self, points: Array, min_length: int = 64) -> Array:
         """Pad a list of points on the host, if this back end compiles each new shape.
 
-        The last point is repeated until the length is a power of two, and at least `least`.
+        The last point is repeated until the length is a power of two, and at least `min_length`.
         """
-        if not self.keeps_shapes:
+        if not self.pads_shapes:
             return points
-        return pad_to(points, 2 ** math.ceil(math.log2(max(points.shape[-1], least))))
+        return pad_to(points, 2 ** math.ceil(math.log2(max(points.shape[-1], min_length))))
 
-    def concat(self, parts: list[Array], axis: int) -> Array:
+    def concat(self, arrays: list[Array], axis: int) -> Array:
         """Concatenate along a negative axis, broadcasting the axes before it."""
-        if len(shapes := {tuple(x.shape[:axis]) for x in parts}) > 1:
+        if len(shapes := {tuple(x.shape[:axis]) for x in arrays}) > 1:
             batch = np.broadcast_shapes(*shapes)
-            parts = [self.xp.broadcast_to(x, (*batch, *x.shape[axis:])) for x in parts]
-        return self.xp.concat(parts, axis=axis)
+            arrays = [self.xp.broadcast_to(x, (*batch, *x.shape[axis:])) for x in arrays]
+        return self.xp.concat(arrays, axis=axis)
 
 
-HOST = Space()
+HOST = ArrayBackend()
 """NumPy in double precision. Its `put` copies an array of any library to the host."""
 
 
@@ -219,33 +223,35 @@ def pad_to(x: Array, count: int) -> Array:
     return x[..., np.minimum(np.arange(count), x.shape[-1] - 1)]
 
 
-def highest_first(heights: Array, most: float) -> Array:
+def indices_of_highest(heights: Array, max_count: float) -> Array:
     """Return the indices of each problem's highest entries above -inf, in descending order.
 
     `heights` has shape (..., points), and the result (..., count), where count is at least 1 and at
-    most `most`. A problem with fewer such entries than another is padded with other indices.
+    most `max_count`. A problem with fewer such entries than another is padded with other indices.
     """
-    count = min(np.count_nonzero(heights > -np.inf, axis=-1).max(initial=0), math.ceil(most))
+    count = min(np.count_nonzero(heights > -np.inf, axis=-1).max(initial=0), math.ceil(max_count))
     return np.argsort(-heights, axis=-1, kind="stable")[..., : max(count, 1)]
 
 
-def among(ascending: Array, low: Array, high: Array, most: float = math.inf) -> Array:
+def entries_between(
+    ascending: Array, low: Array, high: Array, max_count: float = math.inf
+) -> Array:
     """Return the entries of a sorted list that lie from `low` to `high`, both included.
 
-    If there are more than `most`, that many are taken, evenly spread. Ends of shape (..., 1) give a
+    If there are more than `max_count`, that many are taken, evenly spread. Ends of shape (..., 1) give a
     list for each problem, padded with `low`.
     """
     first, end = np.searchsorted(ascending, low, "left"), np.searchsorted(ascending, high, "right")
-    count = int(np.minimum(np.max(end - first, initial=0), most))
+    count = int(np.minimum(np.max(end - first, initial=0), max_count))
     index = first + np.arange(count) * np.maximum(end - first, count) // max(count, 1)
     return np.where(index < end, ascending[np.minimum(index, len(ascending) - 1)], low)
 
 
-def crowded(share: Array) -> Array:
+def chebyshev_spacing(fraction: Array) -> Array:
     """Map fractions from 0 to 1 by sin(pi share / 2)**2, so that even steps give Chebyshev points.
 
     Those cluster towards both ends, as the ripples of an error do. The middle stays exactly 0.5.
     Otherwise the middle of an interval about the origin would be just beside 0, where a row that
     should vanish would consist of round-off.
     """
-    return np.where(share == 0.5, 0.5, np.sin(np.pi / 2 * share) ** 2)
+    return np.where(fraction == 0.5, 0.5, np.sin(np.pi / 2 * fraction) ** 2)

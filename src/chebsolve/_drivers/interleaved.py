@@ -13,20 +13,21 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array, Tree, map_tree
-from .._core.context import Kind
+from .._core.context import ProblemKind
 from .host import DirectNumpy, HostEngine
 
 # The engine is used from so many lanes, and up to so many real unknowns and real rows. A complex
 # row counts as two.
-_LEAST_LANES, _MOST_UNKNOWNS, _MOST_ROW_PARTS = 128, 10, 48
+_MIN_LANES, _MAX_REAL_UNKNOWNS, _MAX_REAL_ROWS = 128, 10, 48
 
 
-def is_narrow(kind: Kind, lanes: int) -> bool:
-    """Return whether `NarrowEngine` suits a batch of `lanes` problems of this kind."""
+def suits_interleaved(kind: ProblemKind, lanes: int) -> bool:
+    """Return whether `InterleavedEngine` suits a batch of `lanes` problems of this kind."""
     is_tiny = (
-        kind.basis_size - 1 <= _MOST_UNKNOWNS and kind.rows * kind.part_count <= _MOST_ROW_PARTS
+        kind.basis_size - 1 <= _MAX_REAL_UNKNOWNS
+        and kind.rows * kind.component_count <= _MAX_REAL_ROWS
     )
-    return kind.interior and is_tiny and lanes >= _LEAST_LANES
+    return kind.interior_first and is_tiny and lanes >= _MIN_LANES
 
 
 def _lanes_last(x: Array) -> Array:
@@ -39,14 +40,14 @@ def _lanes_first(x: Array) -> Array:
     return x.transpose(-1, *range(x.ndim - 1))
 
 
-def _by_lanes(x: Array) -> Array:
+def _with_contiguous_lanes(x: Array) -> Array:
     """Return x with the same shape and values, and with its lane axis contiguous in memory."""
     if x.ndim < 2 or x.strides[0] == x.itemsize or len(x) == 1:
         return x
     return _lanes_first(np.ascontiguousarray(_lanes_last(x)))
 
 
-class _NarrowNumpy(DirectNumpy):
+class _InterleavedNumpy(DirectNumpy):
     """The NumPy namespace, with a `reshape`, `concat` and `vecdot` that keep lanes contiguous."""
 
     def __init__(self) -> None:
@@ -56,7 +57,7 @@ class _NarrowNumpy(DirectNumpy):
     @staticmethod
     def _reshape(x: Array, shape: tuple[int, ...]) -> Array:
         return (
-            _by_lanes(x.reshape(shape))
+            _with_contiguous_lanes(x.reshape(shape))
             if shape and x.ndim and shape[0] in (-1, len(x))
             else x.reshape(shape)
         )
@@ -75,46 +76,46 @@ class _NarrowNumpy(DirectNumpy):
         return np.add.reduce(first.conj() * second, axis)
 
 
-class NarrowEngine(HostEngine):
+class InterleavedEngine(HostEngine):
     """The host engine, with tiles and primitives that keep the lane axis contiguous in memory."""
 
-    xp = _NarrowNumpy()
+    xp = _InterleavedNumpy()
 
     @property
-    def single_pays_from(self) -> float:
+    def min_bytes_for_single(self) -> float:
         """Infinity: such small arrays stay in the cache, so halving their bytes saves nothing."""
         return math.inf
 
-    def thin_product(self, left: Array, right: Array) -> Array:
+    def low_rank_product(self, left: Array, right: Array) -> Array:
         if left.shape[-1] > 1 or left.ndim != 3:
-            return super().thin_product(left, right)
+            return super().low_rank_product(left, right)
         return _lanes_first(_lanes_last(left) * _lanes_last(right))
 
-    def tile_of(self, tree: Tree, lanes: Array) -> Tree:
+    def gather_tile(self, tree: Tree, lanes: Array) -> Tree:
         def take(x: Array) -> Array:
             return x if len(x) == 1 else _lanes_first(_lanes_last(x).take(lanes, -1))
 
         return map_tree(take, tree)
 
-    def writable(self, x: Array) -> Array:
+    def writable_copy(self, x: Array) -> Array:
         return _lanes_first(np.array(_lanes_last(x), order="C"))
 
-    def lorentz(self, first: Array, second: Array, signature: Array) -> Array:
+    def lorentz_product(self, first: Array, second: Array, signature: Array) -> Array:
         terms = first * second
         return terms[:, :1] - np.add.reduce(terms[:, 1:], 1, keepdims=True)
 
-    def over_parts(self, weights: Array, matrix: Array) -> Array:
-        by_row = _lanes_last(weights).reshape(-1, len(weights))
-        return (matrix.reshape(len(by_row), -1).T @ by_row).T
+    def contract_components(self, weights: Array, matrix: Array) -> Array:
+        flat_weights = _lanes_last(weights).reshape(-1, len(weights))
+        return (matrix.reshape(len(flat_weights), -1).T @ flat_weights).T
 
     def take_columns(self, table: Array, index: Array) -> Array:
         return table.T.take(index, 0).T
 
     def gram(self, matrix: Array) -> Array:
-        columns = _lanes_last(_by_lanes(matrix))
+        columns = _lanes_last(_with_contiguous_lanes(matrix))
         return _lanes_first(np.einsum("kil,kjl->ijl", columns, columns))
 
-    def factor_positive(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
+    def factor_posdef(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         """Factorise all lanes at once as L D L', one column at a time and without pivoting.
 
         `factor`, (order, order, lanes), ends with D on its diagonal, and the unit lower triangular
@@ -130,9 +131,9 @@ class NarrowEngine(HostEngine):
             factor[k + 1 :, k] = column = row / factor[k, k]
             factor[k + 1 :, k + 1 :] -= column[:, None] * row
 
-        def solve(right: Array) -> Array:
+        def solve(rhs: Array) -> Array:
             # Solve L y = b, D w = y and L' x = w in turn, in an array of shape (order, k, lanes).
-            x = np.array(right.T, order="C")
+            x = np.array(rhs.T, order="C")
             for k in range(order - 1):
                 x[k + 1 :] -= factor[k + 1 :, k, None] * x[k]
             x /= diagonal[:, None]

@@ -10,7 +10,7 @@ from ..._core.arrays import Array, select
 from ..._core.context import Context
 from .. import tolerances as tol
 from ..certificate.decision import Decision
-from ..certificate.imbalance import Reach, in_full
+from ..certificate.dual_residual import DistanceBound, with_full_arrays
 from ..certificate.proof import Bound, Point, is_decided
 from ..methods import Method
 from ..problem.data import Problem
@@ -20,12 +20,12 @@ CERTIFY, REFINE_BOUND, REFINE_POINT = range(len(Method), len(Method) + 3)
 """The phases other than attempts. The phase of an attempt is the number of its `Method`."""
 
 
-class Search(NamedTuple):
+class RescueState(NamedTuple):
     """The state of the rescue. An array has the shape (lanes,) unless another is given."""
 
     phase: Array
     """The phase that the lane is in, or DONE."""
-    turn: Array
+    next_attempt: Array
     """The index in the schedule of the next attempt."""
     refinements: Array
     """How many refinements the last attempt has had. It is `REFINEMENTS` if it is to have none."""
@@ -37,17 +37,17 @@ class Search(NamedTuple):
     """The last attempt's candidate. Its `iterations` count those of all the attempts so far."""
     trial: Array
     """The point to certify next, (lanes, n): that of `last`, or a refinement of it."""
-    is_new: Array
+    from_attempt: Array
     """Whether `trial` comes straight from an attempt, and not from a refinement."""
-    is_void: Array
+    was_skipped: Array
     """Whether the last attempt skipped this lane as too ill-conditioned."""
-    reach: Reach
+    distance_bound: DistanceBound
     """The distance bound with which to certify the multipliers of `last`."""
     refined_rank: Array
     """The rank of `last`, or less if the refined bound relies on columns being exactly
     dependent.
     """
-    level: Array
+    error_estimate: Array
     """About the error of `last`."""
     point: Point
     """The best point so far, as the certificate measured it."""
@@ -59,47 +59,49 @@ class Search(NamedTuple):
     """The rank that goes with `bound`."""
 
 
-def new_search(ctx: Context, problem: Problem, first: Method) -> Search:
-    """Return the state before any attempt, with no point and no bound, and with `first` due."""
+def initial_state(ctx: Context, problem: Problem, first_method: Method) -> RescueState:
+    """Return the state before any attempt, with no point and no bound, and with `first_method` due."""
     xp, count = ctx.xp, problem.valid.shape[0]
-    unknown, none = ctx.full((count,), xp.nan), ctx.integers((count,), 0)
+    nan, int_zero = ctx.full((count,), xp.nan), ctx.full_int((count,), 0)
     zero = ctx.full((count,), 0)
     z = ctx.full((count, ctx.kind.n), xp.nan, ctx.data_dtype)
     dual = ctx.full((count, ctx.kind.rows), 0, ctx.data_dtype)
-    basis = ctx.integers((count, ctx.kind.basis_size, 2), -1)
-    return Search(
-        phase=none + int(first),
-        turn=none,
-        refinements=none,
-        sought_feasible=none > 0,
-        first_iterations=none,
-        last=Candidate(z, dual, basis, none, none),
+    basis = ctx.full_int((count, ctx.kind.basis_size, 2), -1)
+    return RescueState(
+        phase=int_zero + int(first_method),
+        next_attempt=int_zero,
+        refinements=int_zero,
+        sought_feasible=int_zero > 0,
+        first_iterations=int_zero,
+        last=Candidate(z, dual, basis, int_zero, int_zero),
         trial=z,
-        is_new=none > 0,
-        is_void=none > 0,
-        reach=in_full(ctx, Reach(None, 0.0), count),
-        refined_rank=none,
-        level=zero,
-        point=Point(z, unknown, unknown, ctx.full((count,), math.inf), zero),
+        from_attempt=int_zero > 0,
+        was_skipped=int_zero > 0,
+        distance_bound=with_full_arrays(ctx, DistanceBound(None, 0.0), count),
+        refined_rank=int_zero,
+        error_estimate=zero,
+        point=Point(z, nan, nan, ctx.full((count,), math.inf), zero),
         bound=Bound(dual, ctx.full((count,), -1), zero, zero, zero, zero),
         basis=basis,
-        rank=none,
+        rank=int_zero,
     )
 
 
-def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: Bound) -> Search:
+def keep_best(
+    ctx: Context, old: RescueState, candidate: Candidate, point: Point, bound: Bound
+) -> RescueState:
     """Update the best point and the best bound with a candidate that has been certified.
 
-    `point` and `bound` are what the certificate made of the candidate `last`. While a lane is
+    `point` and `bound` are what the certificate made of the candidate `candidate`. While a lane is
     undecided, the two are kept separately, so they may come from different candidates. Once it is
     decided, they are replaced only together, by a candidate that is decided too and is no worse.
     """
-    xp, settled = ctx.xp, is_decided(ctx, old.point, old.bound)
+    xp, was_decided = ctx.xp, is_decided(ctx, old.point, old.bound)
 
     # A feasible point is better than an infeasible one. Of two feasible points, the better needs
     # the smaller lower bound to be proven optimal. Of two infeasible ones, it has less violation.
     feasible, was_feasible = xp.isfinite(point.bound_needed), xp.isfinite(old.point.bound_needed)
-    closer = xp.where(
+    is_better_point = xp.where(
         was_feasible,
         point.bound_needed < old.point.bound_needed,
         feasible | (point.violation < old.point.violation) | ~xp.isfinite(old.point.error),
@@ -110,10 +112,10 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
     # no multipliers on inactive rows.
     old_gap = old.point.error - old.bound.lower + tol.ROW_ROUNDINGS * bound.round_off
     as_good = (point.error - bound.lower <= old_gap) & feasible
-    wins = decided & (~settled | (point.error < old.point.error) | as_good)
-    stronger = wins | (~settled & (bound.lower > old.bound.lower))
-    point = select(xp, wins | (~settled & closer), point, old.point)
-    bound = select(xp, stronger, bound, old.bound)
+    replace_both = decided & (~was_decided | (point.error < old.point.error) | as_good)
+    replace_bound = replace_both | (~was_decided & (bound.lower > old.bound.lower))
+    point = select(xp, replace_both | (~was_decided & is_better_point), point, old.point)
+    bound = select(xp, replace_bound, bound, old.bound)
 
     # Keep a finite lower bound from exceeding the error of a feasible point.
     lower = xp.where(
@@ -122,12 +124,14 @@ def keep_best(ctx: Context, old: Search, last: Candidate, point: Point, bound: B
     return old._replace(
         point=point,
         bound=bound._replace(lower=xp.where(xp.isinf(bound.lower), bound.lower, lower)),
-        basis=select(xp, stronger, last.basis, old.basis),
-        rank=xp.where(stronger, last.rank, old.rank),
+        basis=select(xp, replace_bound, candidate.basis, old.basis),
+        rank=xp.where(replace_bound, candidate.rank, old.rank),
     )
 
 
-def best_decision(ctx: Context, end: Search) -> Decision:
+def best_decision(ctx: Context, state: RescueState) -> Decision:
     """Return the best point and bound of a search, and whether together they decide the lane."""
-    decided = is_decided(ctx, end.point, end.bound)
-    return Decision(decided, end.point, end.bound, end.last.iterations, end.basis, end.rank)
+    decided = is_decided(ctx, state.point, state.bound)
+    return Decision(
+        decided, state.point, state.bound, state.last.iterations, state.basis, state.rank
+    )
