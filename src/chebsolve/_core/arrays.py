@@ -149,7 +149,7 @@ def at_most(xp: Namespace, x: Array, ceiling: float) -> Array:
 
 
 def add_scaled(xp: Namespace, start: Array, direction: Array, step_length: Array) -> Array:
-    """Return `start + step_length * direction`, allocating only one array. It is for `Engine.fused`."""
+    """Return `start + step_length * direction`, allocating one array. Use with `Engine.fused`."""
     end = direction * step_length
     end += start
     return end
@@ -173,23 +173,21 @@ def _apply_lu_safely(
 ) -> Array:
     """Return `lu_routine(matrix, *rhs)`, without letting one singular lane spoil the batch.
 
-    `lu_routine` is the library's `inv` or `solve`. NumPy raises for the whole batch if one matrix is
-    singular, so such matrices are replaced by the identity, and their lanes get NaN.
+    `lu_routine` is the library's `inv` or `solve`. NumPy raises for the whole batch if one matrix
+    is singular, so such matrices are replaced by the identity, and their lanes get NaN.
     """
     count, _, order = matrix.shape
     # Only PyTorch's tensors have `is_cpu`.
     if count > 1 and order > _MAX_BATCHED_MKL_ORDER and getattr(matrix, "is_cpu", False):
-        return xp.concat(
-            [lu_routine(*(x[k : k + 1] for x in (matrix, *rhs))) for k in range(count)]
-        )
+        lane_results = [lu_routine(*(x[k : k + 1] for x in (matrix, *rhs))) for k in range(count)]
+        return xp.concat(lane_results)
     try:
         return lu_routine(matrix, *rhs)
     except np.linalg.LinAlgError:
         is_nonsingular = xp.isfinite(xp.linalg.slogdet(matrix)[1])[:, None, None]
         identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        return xp.where(
-            is_nonsingular, lu_routine(xp.where(is_nonsingular, matrix, identity), *rhs), xp.nan
-        )
+        nonsingular_matrix = xp.where(is_nonsingular, matrix, identity)
+        return xp.where(is_nonsingular, lu_routine(nonsingular_matrix, *rhs), xp.nan)
 
 
 def invert(xp: Namespace, matrix: Array) -> Array:

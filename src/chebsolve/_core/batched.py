@@ -1,6 +1,6 @@
 """Indexing and iteration over the batch axes of a result or a design.
 
-`Result` and the front ends' designs derive from `Batched`, and index their fields with `index_batch`.
+`Result` and the front ends' designs derive from `Batched`, and use `index_batch` on their fields.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,8 @@ def index_batch(x: Array, shape: tuple[int, ...], key: Key) -> Array:
     try:
         selection = x[(*key, *[slice(None)] * (x.ndim - len(shape)))]
     except IndexError as error:
-        raise IndexError(f"the index does not fit the batch shape {shape}: {error}") from None
+        cause = str(error).rstrip(".")
+        raise IndexError(f"The index does not fit the batch shape {shape}: {cause}.") from None
     return scalar_if_0d(selection)
 
 
@@ -36,7 +37,10 @@ class Batched:
 
     def __len__(self) -> int:
         if not self.shape:
-            raise TypeError(f"this {type(self).__name__} is of one problem, not of a batch")
+            raise TypeError(
+                f"This {type(self).__name__} holds one problem, not a batch, so it has no length "
+                "and cannot be iterated over."
+            )
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Self]:

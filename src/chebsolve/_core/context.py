@@ -1,8 +1,8 @@
 """What stays fixed during one call: the array library, the precision and the kind of problem.
 
-Nearly every function of the solver takes a `Context`. It carries a `ProblemKind`, which holds the sizes
-and options of the problem, and an `Engine`, through which the solver runs its loops. The engines
-themselves are in `_drivers`, so the solver never needs to know which library it is on.
+Nearly every function of the solver takes a `Context`. It carries a `ProblemKind`, which holds the
+sizes and options of the problem, and an `Engine`, through which the solver runs its loops. The
+engines themselves are in `_drivers`, so the solver never needs to know which library it is on.
 """
 
 import math
@@ -85,7 +85,7 @@ class Engine(Protocol):
         """Return `left @ right` for an inner dimension of 1 to 3, in the library's fastest way."""
 
     def contract_components(self, weights: Array, matrix: Array) -> Array:
-        """Return `einsum("cpr,prs->cs", weights, matrix)`.
+        """Return `einsum("kcr,crs->ks", weights, matrix)`.
 
         `weights` has shape (count, components, rows), and `matrix` has shape (components, rows,
         size).
@@ -186,10 +186,10 @@ class Engine(Protocol):
         needs_retry: Callable[[Tree], Array],
         retry_argument: Callable[[], Array],
     ) -> tuple[Tree, Tree]:
-        """Return `lowest_power = function(argument)`, and a second result.
+        """Return `first = function(argument)`, and a second result.
 
-        The second is `function(retry_argument())` if `needs_retry(lowest_power)` is true in any lane, and
-        otherwise the first again. An engine that compiles traces the function only once.
+        The second is `function(retry_argument())` if `needs_retry(first)` is true in any lane, and
+        otherwise `first` again. An engine that compiles traces the function only once.
         """
 
     def where_rare(self, is_rare: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -441,18 +441,16 @@ class Context:
 
     def from_components(self, components: Sequence[Array]) -> Array:
         """Undo `components`: return the array that has these components."""
-        return (
-            self.engine.complex(components[0], components[1])
-            if self.kind.complex_data
-            else components[0]
-        )
+        if not self.kind.complex_data:
+            return components[0]
+        return self.engine.complex(components[0], components[1])
 
     def stack_components(self, x: Array) -> Array:
         """Return the components of x along a new last axis, as (..., components)."""
         return self.xp.concat([component[..., None] for component in self.components(x)], axis=-1)
 
     def unstack_components(self, x: Array) -> Array:
-        """Undo `stack_components`: return the array whose components lie along the last axis of x."""
+        """Undo `stack_components`: combine the components that lie along the last axis of x."""
         return self.from_components([x[..., k] for k in range(x.shape[-1])])
 
     def project_to_z_field(self, x: Array) -> Array:

@@ -51,7 +51,7 @@ class Operands(NamedTuple):
 class Tolerances(NamedTuple):
     """The stopping criteria of a call.
 
-    They are not in `ProblemKind`, so JAX traces them, and changing one does not compile a new program.
+    They are not in `ProblemKind`, so JAX traces them, and changing one needs no new compilation.
     """
 
     rtol: float
@@ -95,14 +95,16 @@ def named_operands(operands: Operands) -> list[tuple[str, Array]]:
 
 def build_operands(named: Mapping[str, Any]) -> Operands:
     """Undo `named_operands`: build the `Operands` from a mapping of names to arrays."""
-    owners: dict[str, dict[str, Any]] = {"": {"A": None}}
+    # The prefix is "" for an operand of the call itself, and otherwise names a constraint.
+    fields_by_prefix: dict[str, dict[str, Any]] = {"": {"A": None}}
     for name, x in named.items():
-        owner, _, field = name.rpartition(".")
-        owners.setdefault(owner, {})[field] = x
-    constraint_fields = (owners[f"constraints[{number}]"] for number in range(len(owners) - 1))
-    return Operands(
-        **owners[""], constraints=tuple(ConstraintArrays(**x) for x in constraint_fields)
+        prefix, _, field = name.rpartition(".")
+        fields_by_prefix.setdefault(prefix, {})[field] = x
+    constraints = tuple(
+        ConstraintArrays(**fields_by_prefix[f"constraints[{number}]"])
+        for number in range(len(fields_by_prefix) - 1)
     )
+    return Operands(**fields_by_prefix[""], constraints=constraints)
 
 
 def reshape_to_batch(xp: Namespace, tree: Tree, shape: tuple[int, ...]) -> Tree:
@@ -124,24 +126,22 @@ class Batch:
         self._shapes, flat = {}, {}
         for name, x in named_operands(operands):
             operand_shape = self._shapes[name] = batch_shape(name, x)
-            flat[name] = ctx.xp.reshape(
-                x, (math.prod(operand_shape), *x.shape[len(operand_shape) :])
-            )
+            core_shape = x.shape[len(operand_shape) :]
+            flat[name] = ctx.xp.reshape(x, (math.prod(operand_shape), *core_shape))
         self.operands = build_operands(flat)
 
     def _operand_index(self, name: str, lanes: Array) -> Array:
-        """Return, for each of `lanes`, the index of its value in the named operand's own flat
-        batch.
-        """
-        # Go through the axes from the last. `batch_stride` is the stride of an axis in the whole batch,
-        # and `operand_stride` its stride in the operand.
-        index, batch_stride, operand_stride = self.ctx.xp.zeros_like(lanes), 1, 1
-        for operand_size, batch_size in zip(
-            self._shapes[name][::-1], self.shape[::-1], strict=False
-        ):
+        """Return the index of each of `lanes` in the named operand's own flattened batch axes."""
+        # Go through the axes from the last. `batch_stride` is the stride of an axis in the whole
+        # batch, and `operand_stride` is its stride in the operand.
+        index = self.ctx.xp.zeros_like(lanes)
+        batch_stride = operand_stride = 1
+        axis_sizes = zip(self._shapes[name][::-1], self.shape[::-1], strict=False)
+        for operand_size, batch_size in axis_sizes:
             if operand_size > 1:
                 index = index + lanes // batch_stride % batch_size * operand_stride
-            batch_stride, operand_stride = batch_stride * batch_size, operand_stride * operand_size
+            batch_stride *= batch_size
+            operand_stride *= operand_size
         return index
 
     def all_lanes(self) -> Operands:
@@ -151,9 +151,8 @@ class Batch:
             if 1 < x.shape[0] < self.count:
                 x = xp.reshape(x, (*self._shapes[name], *x.shape[1:]))
                 core_shape = x.shape[x.ndim - core_ndim(name) :]
-                x = xp.reshape(
-                    xp.broadcast_to(x, (*self.shape, *core_shape)), (self.count, *core_shape)
-                )
+                x = xp.broadcast_to(x, (*self.shape, *core_shape))
+                x = xp.reshape(x, (self.count, *core_shape))
             arrays[name] = x
         return build_operands(arrays)
 
@@ -171,11 +170,9 @@ class Batch:
 
     def take_chunk(self, lanes: Array) -> Operands:
         """Gather the operands of the lanes with these indices. Shared operands stay shared."""
-        return build_operands(
-            {
-                name: x
-                if x.shape[0] == 1
-                else self.ctx.xp.take(x, self._operand_index(name, lanes), axis=0)
-                for name, x in named_operands(self.operands)
-            }
-        )
+        arrays = {}
+        for name, x in named_operands(self.operands):
+            if x.shape[0] != 1:
+                x = self.ctx.xp.take(x, self._operand_index(name, lanes), axis=0)
+            arrays[name] = x
+        return build_operands(arrays)

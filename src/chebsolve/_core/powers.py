@@ -34,9 +34,8 @@ def power_of_two(xp: Namespace, exponent: Array, device: Any) -> Array:
     min_exponent, table = _power_table(xp.finfo(exponent.dtype).bits)
     index = at_most(xp, at_least(xp, exponent - min_exponent, 0.0), len(table) - 1.0)
     index = xp.astype(xp.reshape(index, (-1,)), xp.int32)
-    return xp.reshape(
-        xp.take(xp.asarray(table, device=device, copy=True), index, axis=0), exponent.shape
-    )
+    powers = xp.take(xp.asarray(table, device=device, copy=True), index, axis=0)
+    return xp.reshape(powers, exponent.shape)
 
 
 def factors_of_power(ctx: Context, exponent: Array) -> tuple[Array, ...]:

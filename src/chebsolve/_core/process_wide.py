@@ -17,12 +17,10 @@ class ProcessWideSetting:
     """
 
     def __init__(self, change: Callable[..., AbstractContextManager[Any]]) -> None:
-        self._change, self._lock, self._user_count, self._undo = (
-            change,
-            threading.Lock(),
-            0,
-            ExitStack(),
-        )
+        self._change = change
+        self._lock = threading.Lock()
+        self._user_count = 0
+        self._undo = ExitStack()
 
     @contextmanager
     def __call__(self, *arguments: Any) -> Iterator[None]:

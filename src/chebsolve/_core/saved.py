@@ -36,7 +36,8 @@ def saved_as(tag: str, **saved_names: str) -> Callable[[ClassT], ClassT]:
     """
 
     def register(cls: ClassT) -> ClassT:
-        _CLASSES[tag], SAVED_NAMES[cls] = cls, saved_names
+        _CLASSES[tag] = cls
+        SAVED_NAMES[cls] = saved_names
         return cls
 
     return register
@@ -92,8 +93,8 @@ class SavedFunction:
     def _unusable_error(self, cause: str) -> RuntimeError:
         """Return the error to raise when the function cannot be used, for the given cause."""
         return RuntimeError(
-            f"this needs a function that was saved with the design, but {cause}; the design's "
-            "numbers are whole, and to use the function, make the design again"
+            f"This operation needs a function that was saved with the design, but {cause}. The "
+            "design's numbers are intact. To use the function, make the design again."
         )
 
     @cached_property
@@ -108,7 +109,7 @@ class SavedFunction:
         except (ImportError, AttributeError) as error:
             raise self._unusable_error(f"it cannot be found here ({error})") from error
         if self.example is not None and not _is_close(function(self.example[0]), self.example[1]):
-            raise self._unusable_error("it has changed since")
+            raise self._unusable_error("it has changed since it was saved")
         return function
 
     def __call__(self, *arguments: Any) -> Any:
@@ -166,8 +167,8 @@ def restore(saved: Fields) -> Any:
     """Return the result or the design that a saved form describes."""
     if saved["version"] > VERSION:
         raise pickle.UnpicklingError(
-            f"this was saved in version {saved['version']} of chebsolve's format, and this release "
-            f"reads only up to version {VERSION}; upgrade chebsolve"
+            f"This object was saved in version {saved['version']} of chebsolve's format, but this "
+            f"release reads only up to version {VERSION}. To load it, upgrade chebsolve."
         )
     import_module(f"{_PACKAGE}._result")
     return _decode(saved["value"])

@@ -7,8 +7,7 @@ import warnings
 
 def warn_the_caller(message: str, category: type[Warning]) -> None:
     """Issue a warning, attributed to the frame just outside the outermost one of chebsolve."""
-    frames = enumerate(traceback.walk_stack(sys._getframe()), start=1)
-    package_depths = [
-        k for k, (x, _) in frames if x.f_globals.get("__name__", "").startswith("chebsolve.")
-    ]
+    stack = traceback.walk_stack(sys._getframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
+    package_depths = [k for k, name in enumerate(modules, 1) if name.startswith("chebsolve.")]
     warnings.warn(message, category, stacklevel=package_depths[-1] + 1)

@@ -7,7 +7,7 @@ from .._core.arrays import is_out_of_memory
 
 
 class ShrinkingChunks:
-    """Solves spans of lanes in chunks of at most `most`, and halves that when memory runs out.
+    """Solves spans of lanes in chunks of at most `max_lanes`, which halves when memory runs out.
 
     Finished chunks are not solved again, and the reduced size is kept for later spans.
     """

@@ -85,23 +85,16 @@ def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
     """
     # NVIDIA's libraries are column-major, so they must be given the transpose. For a Hermitian
     # matrix that is the conjugate.
-    factor, (count, order, _) = cupy.ascontiguousarray(matrix.conj()), matrix.shape
+    factor = cupy.ascontiguousarray(matrix.conj())
+    count, order, _ = matrix.shape
     type_prefix = {"f": "s", "d": "d", "F": "c", "D": "z"}[matrix.dtype.char]
-    potrf, trsm = (
-        getattr(cusolver, f"{type_prefix}potrfBatched"),
-        getattr(cublas, f"{type_prefix}trsmBatched"),
-    )
-    factor_pointers, failed = _addresses(factor), cupy.empty((count, 1, 1), cupy.int32)
+    potrf = getattr(cusolver, f"{type_prefix}potrfBatched")
+    trsm = getattr(cublas, f"{type_prefix}trsmBatched")
+    factor_pointers = _addresses(factor)
+    failed = cupy.empty((count, 1, 1), cupy.int32)
     lower, one = cublas.CUBLAS_FILL_MODE_LOWER, np.array(1, matrix.dtype)
-    potrf(
-        matrix.device.cusolver_handle,
-        lower,
-        order,
-        factor_pointers.data.ptr,
-        order,
-        failed.data.ptr,
-        count,
-    )
+    handle = matrix.device.cusolver_handle
+    potrf(handle, lower, order, factor_pointers.data.ptr, order, failed.data.ptr, count)
     adjoint = cublas.CUBLAS_OP_C if matrix.dtype.kind == "c" else cublas.CUBLAS_OP_T
 
     def solve(rhs: Array) -> Array:
@@ -161,12 +154,12 @@ class CupyEngine(DeviceEngine):
 
     def gram(self, matrix: Array) -> Array:
         """Call cuBLAS, which reads an operand transposed. CuPy's product would first copy both."""
-        matrix, (count, rows, size) = cupy.ascontiguousarray(matrix), matrix.shape
+        matrix = cupy.ascontiguousarray(matrix)
+        count, rows, size = matrix.shape
         product = cupy.empty((count, size, size), matrix.dtype)
         one, zero = (np.array(x, matrix.dtype) for x in (1, 0))
         gemm = cublas.dgemmStridedBatched if matrix.dtype == "d" else cublas.sgemmStridedBatched
-        # In cuBLAS's column-major order this memory holds X = M', so the product to ask for is X
-        # X'.
+        # In cuBLAS's column-major order this memory holds X = M', so ask for the product X X'.
         operand = (matrix.data.ptr, size, rows * size)
         gemm(
             matrix.device.cublas_handle, cublas.CUBLAS_OP_N, cublas.CUBLAS_OP_T, size, size, rows,

@@ -59,10 +59,8 @@ def _lazy_field(solutions: Array, placement: Placement, name: str, example: Arra
 
     `example` has the dtype of the field, and its shape after one lane axis.
     """
-    batch_axes, core_sizes = (
-        tuple(range(solutions.ndim)),
-        dict(enumerate(example.shape[1:], solutions.ndim)),
-    )
+    batch_axes = tuple(range(solutions.ndim))
+    core_sizes = dict(enumerate(example.shape[1:], solutions.ndim))
     # An empty array tells Dask the library and the dtype of the chunks.
     empty = np.empty((0,) * (len(batch_axes) + len(core_sizes)), example.dtype)
     meta = placement.xp.asarray(empty, device=placement.device)
@@ -85,10 +83,8 @@ def solve_lazily(call: Call, driver: Driver) -> Solution:
     labelled_arrays = []
     for name, x in arrays.items():
         operand_labels = batch_labels[len(batch_labels) - len(batch_shape(name, x)) :]
-        labelled_arrays += [
-            x,
-            (*operand_labels, *(f"{name} {axis}" for axis in range(core_ndim(name)))),
-        ]
+        core_labels = [f"{name} {axis}" for axis in range(core_ndim(name))]
+        labelled_arrays += [x, (*operand_labels, *core_labels)]
     # The task holds no operands, so that they enter the graph only as Dask arrays.
     task = partial(_solve_chunk, driver, call._replace(operands=Operands(None, None)), list(arrays))
     meta = np.empty((0,) * len(batch_labels), object)
@@ -97,6 +93,5 @@ def solve_lazily(call: Call, driver: Driver) -> Solution:
     # Split the solutions into one array for each field.
     placement = find_placement({name: x._meta for name, x in arrays.items()})
     examples = blank_solution(Context(NUMPY, "cpu", HostEngine(Event()), call.kind), 0)
-    return Solution(
-        *(_lazy_field(solutions, placement, *item) for item in examples._asdict().items())
-    )
+    fields = [_lazy_field(solutions, placement, name, x) for name, x in examples._asdict().items()]
+    return Solution(*fields)

@@ -9,14 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._core.arrays import (
-    Array,
-    Namespace,
-    Tree,
-    map_tree,
-    select,
-    take_lanes,
-)
+from .._core.arrays import Array, Namespace, Tree, map_tree, select, take_lanes
 from .._core.context import DONE, Stage
 from .portable import PortablePrimitives
 
@@ -52,11 +45,9 @@ class DeviceEngine(PortablePrimitives):
 
     def where_needed(self, is_needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """Read whether any lane needs the work, as one read costs less than the launches saved."""
-        return (
-            select(self.xp, is_needed, compute(), otherwise)
-            if self.xp.any(is_needed)
-            else otherwise
-        )
+        if self.xp.any(is_needed):
+            return select(self.xp, is_needed, compute(), otherwise)
+        return otherwise
 
     def _read_phases(self, state: Any, phase_count: int) -> list[int]:
         """Return the number of unfinished lanes, then for each phase a nonzero if it has any lanes.
@@ -76,7 +67,8 @@ class DeviceEngine(PortablePrimitives):
         return [summary >> phase_count, *(summary >> phase & 1 for phase in range(phase_count))]
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
-        count, lane_bytes = state.phase.shape[0], [x.lane_bytes for x in stages if x is not None]
+        count = state.phase.shape[0]
+        lane_bytes = [x.lane_bytes for x in stages if x is not None]
         is_launch_bound = self.on_gpu and all(
             0 < size * count < _LAUNCH_BOUND_BYTES for size in lane_bytes
         )
@@ -98,42 +90,33 @@ class DeviceEngine(PortablePrimitives):
     ) -> Any:
         """Make one pass through the stages, applying each to the lanes that are in its phase.
 
-        A stage is skipped unless its phase was `occupied` or it is `runs_unchecked`. If the lanes are
-        `all_in_one_phase`, which means all in one phase, the first advance needs no mask.
+        A stage is skipped unless its phase was `occupied` or it has `runs_unchecked` set. With
+        `all_in_one_phase`, the first advance needs no mask.
         """
         for phase, stage in enumerate(stages):
             if stage is not None and (occupied[phase] or stage.runs_unchecked):
                 for _ in range(stage.repeats_per_read):
                     new = stage.advance(stage.data, state)
-                    state = (
-                        new
-                        if all_in_one_phase
-                        else select(self.xp, state.phase == phase, new, state)
-                    )
+                    if not all_in_one_phase:
+                        new = select(self.xp, state.phase == phase, new, state)
+                    state = new
                     all_in_one_phase = False
         return state
 
     def _run_compacted(
         self, stages: Sequence[Stage | None], state: Any, running_count: int, occupied: list[int]
     ) -> Any:
-        """Run the `running_count` unfinished lanes to the end on their own, and return all the lanes."""
+        """Run the unfinished lanes to the end on their own, and return the state of all lanes."""
         xp = self.xp
         # Sorting puts the unfinished lanes first. `nonzero` would wait for the device.
         order = xp.argsort(xp.astype(state.phase == DONE, xp.int32))
         running_lanes = order[:running_count]
         stages = [x and x._replace(data=take_lanes(xp, x.data, running_lanes)) for x in stages]
-        running_state = self.run(
-            stages,
-            self._apply_stages(
-                stages,
-                take_lanes(xp, state, running_lanes),
-                occupied,
-                sum(map(bool, occupied)) == 1,
-            ),
-        )
+        running = take_lanes(xp, state, running_lanes)
+        all_in_one_phase = sum(map(bool, occupied)) == 1
+        running = self._apply_stages(stages, running, occupied, all_in_one_phase)
+        running = self.run(stages, running)
         # Put the lanes back in their original order.
-        finished_state = take_lanes(xp, state, order[running_count:])
-        merged_state = map_tree(
-            lambda *pair: xp.concat(pair, axis=0), running_state, finished_state
-        )
-        return take_lanes(xp, merged_state, xp.argsort(order))
+        finished = take_lanes(xp, state, order[running_count:])
+        merged = map_tree(lambda *pair: xp.concat(pair, axis=0), running, finished)
+        return take_lanes(xp, merged, xp.argsort(order))

@@ -35,9 +35,8 @@ LaneSpan = tuple[int, int]
 
 def blas_threads(call: Call, cores: int) -> int:
     """Return how many threads BLAS may use: all `cores` for a large matrix, and otherwise one."""
-    return (
-        cores if (call.kind.dual_size - call.kind.n) * call.kind.n >= _MIN_THREADED_BLAS_SIZE else 1
-    )
+    matrix_entries = (call.kind.dual_size - call.kind.n) * call.kind.n
+    return cores if matrix_entries >= _MIN_THREADED_BLAS_SIZE else 1
 
 
 def even_spans(count: int, max_lanes: int, threads: int = 1) -> list[LaneSpan]:
@@ -121,14 +120,11 @@ def solve_on_device(
         blas_limit(blas_threads(call, cores)),
         np.errstate(all="ignore"),
     ):
-        free_bytes, engine = (
-            placement.library.gpu_memory(placement.device, ()),
-            _device_engine(placement),
-        )
+        free_bytes = placement.library.gpu_memory(placement.device, ())
+        engine = _device_engine(placement)
         check_memory(call, host_memory() if free_bytes is None else free_bytes)
-        assembler = SolutionAssembler(
-            Context(engine.xp, placement.device, engine, call.kind), call, report
-        )
+        ctx = Context(engine.xp, placement.device, engine, call.kind)
+        assembler = SolutionAssembler(ctx, call, report)
         for span in even_spans(math.prod(call.shape), chunk_size(call, free_bytes)):
             assembler.solve(span)
         return assembler.final_solution()

@@ -32,9 +32,10 @@ _THREADED_TILE_BYTES = 256 << 20
 _MALLOC_WARM_UP_BYTES = 31 << 20
 # The complex dtype for each size, in bytes, of a real component.
 _COMPLEX_DTYPES = {4: np.complex64, 8: np.complex128}
-# The largest order at which `gram` uses the general product, and the ratio of all entries to wanted
-# ones from which `largest` partitions before it sorts.
-_MAX_GEMM_GRAM_ORDER, _MIN_PARTITION_RATIO = 40, 4
+# The largest order at which `gram` uses the general product.
+_MAX_GEMM_GRAM_ORDER = 40
+# From this ratio of all entries to wanted ones, `top_k_indices` partitions before it sorts.
+_MIN_PARTITION_RATIO = 4
 # From this order, BLAS forms an outer product faster than `einsum` does.
 _MIN_BLAS_OUTER_ORDER = 20
 
@@ -87,12 +88,12 @@ def cpu_pivots_per_round(basis_size: int) -> int:
 
 def _lanes_per_tile(lane_bytes: int) -> int:
     """Return the number of lanes in a tile, if each has `lane_bytes` of working memory."""
-    least = min(_MIN_TILE_LANES, _MAX_TILE_BYTES // lane_bytes)
-    return max(_TILE_BYTES // lane_bytes, least, 1)
+    min_lanes = min(_MIN_TILE_LANES, _MAX_TILE_BYTES // lane_bytes)
+    return max(_TILE_BYTES // lane_bytes, min_lanes, 1)
 
 
 def _store_tile(lanes: Array, destination: Array, old: Array, new: Array) -> Array:
-    """Write a tile's `new` values into those lanes of `destination`, unless they are still the `old`."""
+    """Write a tile's `new` values into its `lanes` of `destination`, unless `new` is `old`."""
     if new is not old:
         destination[lanes] = new
     return destination
@@ -137,7 +138,7 @@ class HostEngine(PortablePrimitives):
     def gram(self, matrix: Array) -> Array:
         """Use BLAS's symmetric product, which does half the work, unless the order is small.
 
-        There it is the slower, and copying one operand makes NumPy use the general product.
+        At a small order the general product is quicker. Copying one operand makes NumPy use it.
         """
         return matrix.mT @ (matrix.copy() if matrix.shape[-1] <= _MAX_GEMM_GRAM_ORDER else matrix)
 

@@ -56,11 +56,9 @@ class _InterleavedNumpy(DirectNumpy):
 
     @staticmethod
     def _reshape(x: Array, shape: tuple[int, ...]) -> Array:
-        return (
-            _with_contiguous_lanes(x.reshape(shape))
-            if shape and x.ndim and shape[0] in (-1, len(x))
-            else x.reshape(shape)
-        )
+        if shape and x.ndim and shape[0] in (-1, len(x)):
+            return _with_contiguous_lanes(x.reshape(shape))
+        return x.reshape(shape)
 
     @staticmethod
     def _concat(arrays: list[Array], axis: int = 0) -> Array:

@@ -33,7 +33,7 @@ from .threads import blas_limit, run_in_threads
 _BYTES_PER_SECOND = 600 << 20
 # The seconds of work for which it is worth starting helper processes.
 _MIN_SECONDS_FOR_HELPERS = 0.5
-# In a smaller chunk than this, the slowest problems take too large a share of the time.
+# In a smaller chunk than this, the slowest problems take too large a fraction of the time.
 _MIN_CHUNK_BYTES = 12 << 20
 # The memory that is allowed for each helper process, beside that of one problem on its own.
 _PROCESS_BYTES = 3 * CHUNK_BYTES
@@ -70,9 +70,8 @@ def _context(
     if kind.interior_first and kind.basis_size > lapack.MIN_ORDER:
         # SciPy brings its own BLAS. Load it now, so that `blas_limit` limits its threads too.
         lapack.scipy_lapack()
-    engine = (InterleavedEngine if suits_interleaved(kind, lanes) else HostEngine)(
-        stop, is_threaded
-    )
+    engine_class = InterleavedEngine if suits_interleaved(kind, lanes) else HostEngine
+    engine = engine_class(stop, is_threaded)
     return Context(engine.xp, "cpu", engine, kind)
 
 
@@ -82,10 +81,9 @@ def _solve_remote_chunk(remote: _RemoteChunk) -> _SparseSolution:
     with blas_limit(1), np.errstate(all="ignore"):
         factor = shared_factor(ctx, remote.chunk) if remote.lanes > 1 else None
         solution = solve_chunk(ctx, remote.chunk, remote.lanes, remote.tolerances, factor)
-    nonzero_indices = np.flatnonzero(solution.dual != 0)
-    return _SparseSolution(
-        solution._replace(dual=None), nonzero_indices, solution.dual.ravel()[nonzero_indices]
-    )
+    dual_indices = np.flatnonzero(solution.dual != 0)
+    dual_values = solution.dual.ravel()[dual_indices]
+    return _SparseSolution(solution._replace(dual=None), dual_indices, dual_values)
 
 
 def _worker_spans(call: Call, workers: int) -> list[LaneSpan]:
@@ -103,9 +101,9 @@ def _make_job(assembler: SolutionAssembler, call: Call) -> Job[LaneSpan]:
     """Return the functions that send a span to another process, and store its answer."""
 
     def remote_chunk_of(span: LaneSpan) -> _RemoteChunk:
-        return _RemoteChunk(
-            assembler.batch.take_span(*span), span[1] - span[0], call.kind, call.tolerances
-        )
+        start, end = span
+        chunk = assembler.batch.take_span(start, end)
+        return _RemoteChunk(chunk, end - start, call.kind, call.tolerances)
 
     def store(span: LaneSpan, sparse: _SparseSolution) -> None:
         assembler.solution.dual[slice(*span)].ravel()[sparse.dual_indices] = sparse.dual_values
@@ -155,11 +153,13 @@ def _solve_on_cores(workers: int, call: Call, report: ProgressCallback) -> Solut
 
     def cap_to_cores(requested: int) -> int:
         """Cap `requested` at the usable cores, which are counted only if it is more than one."""
-        return (
-            min(requested, usable_cores()) if workers == ALL_CORES and requested > 1 else requested
-        )
+        if workers == ALL_CORES and requested > 1:
+            return min(requested, usable_cores())
+        return requested
 
-    count, bytes_per_problem, stop = math.prod(call.shape), problem_bytes(call), threading.Event()
+    count, bytes_per_problem = math.prod(call.shape), problem_bytes(call)
+    estimated_seconds = count * bytes_per_problem / _BYTES_PER_SECOND
+    stop = threading.Event()
     cores = visible_cores() if workers == ALL_CORES else workers
     processes = _useful_processes(call, cores)
     threads = 1 if processes > 1 else cap_to_cores(_useful_threads(call, cores))
@@ -171,14 +171,11 @@ def _solve_on_cores(workers: int, call: Call, report: ProgressCallback) -> Solut
             max_lanes = CHUNK_BYTES * min(threads, _MAX_THREADS) // threads // bytes_per_problem
             run_in_threads(assembler.solve, even_spans(count, max_lanes, threads), threads, stop)
         elif (
-            should_use_helpers(
-                count * bytes_per_problem / _BYTES_PER_SECOND, _MIN_SECONDS_FOR_HELPERS
-            )
+            should_use_helpers(estimated_seconds, _MIN_SECONDS_FOR_HELPERS)
             and cap_to_cores(processes) > 1
         ):
-            run_in_processes(
-                _make_job(assembler, call), _worker_spans(call, processes), cap_to_cores(processes)
-            )
+            job = _make_job(assembler, call)
+            run_in_processes(job, _worker_spans(call, processes), cap_to_cores(processes))
         else:
             # Use the chunks that the helpers would have had, so that the answers are the same.
             run_in_threads(assembler.solve, _worker_spans(call, processes), 1, stop)

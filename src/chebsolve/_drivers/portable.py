@@ -18,12 +18,13 @@ def _ridge_kernel(xp: Namespace, matrix: Array, row: Array, column: Array, ridge
     return xp.where(row == column, xp.where(matrix == 0, 1.0, matrix + matrix * ridge), matrix)
 
 
-def _block_diagonal_kernel(xp: Namespace, *arrays: Array) -> Array:
-    """Compute `add_block_diagonal` entry by entry. `row ^ 1` is the other index of a row's 2 x 2 block."""
-    matrix, row, column, diagonal, off_diagonal = arrays
-    return matrix + xp.where(
-        row == column, diagonal, xp.where((row ^ 1) == column, off_diagonal, 0.0)
-    )
+def _block_diagonal_kernel(
+    xp: Namespace, matrix: Array, row: Array, column: Array, diagonal: Array, off_diagonal: Array
+) -> Array:
+    """Compute `add_block_diagonal` entry by entry."""
+    # `row ^ 1` is the other index in a row's 2 x 2 block.
+    blocks = xp.where(row == column, diagonal, xp.where((row ^ 1) == column, off_diagonal, 0.0))
+    return matrix + blocks
 
 
 class PortablePrimitives:
@@ -56,7 +57,8 @@ class PortablePrimitives:
         return table[lanes, column]
 
     def take_rows(self, matrix: Array, index: Array) -> Array:
-        xp, (matrix_count, rows, n) = self.xp, matrix.shape
+        xp = self.xp
+        matrix_count, rows, n = matrix.shape
         if matrix_count > 1:
             index = index + rows * xp.arange(matrix_count, device=self.device_of(index))[:, None]
         flat_rows = xp.take(xp.reshape(matrix, (-1, n)), xp.reshape(index, (-1,)), axis=0)
@@ -65,20 +67,15 @@ class PortablePrimitives:
     def add_block_diagonal(
         self, matrix: Array, diagonal: Array, off_diagonal: Array | None
     ) -> Array:
-        xp, index = self.xp, self.xp.arange(matrix.shape[-1], device=self.device_of(matrix))
-        off_diagonal = (
-            xp.zeros_like(diagonal)
-            if off_diagonal is None
-            else xp.take(off_diagonal, index // 2, axis=1)
-        )
-        row_and_column = index[None, :, None], index[None, None, :]
-        return self.fused(
-            _block_diagonal_kernel,
-            matrix,
-            *row_and_column,
-            diagonal[:, None, :],
-            off_diagonal[:, None, :],
-        )
+        xp = self.xp
+        index = xp.arange(matrix.shape[-1], device=self.device_of(matrix))
+        if off_diagonal is None:
+            off_diagonal = xp.zeros_like(diagonal)
+        else:
+            off_diagonal = xp.take(off_diagonal, index // 2, axis=1)
+        row, column = index[None, :, None], index[None, None, :]
+        diagonals = diagonal[:, None, :], off_diagonal[:, None, :]
+        return self.fused(_block_diagonal_kernel, matrix, row, column, *diagonals)
 
     def gram(self, matrix: Array) -> Array:
         return matrix.mT @ matrix
@@ -125,9 +122,9 @@ class PortablePrimitives:
         retry_argument: Callable[[], Array],
     ) -> tuple[Tree, Tree]:
         first = function(argument)
-        return first, function(retry_argument()) if self.may_be_true(
-            lambda: needs_retry(first)
-        ) else first
+        if self.may_be_true(lambda: needs_retry(first)):
+            return first, function(retry_argument())
+        return first, first
 
     def where_rare(self, is_rare: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         return select(self.xp, is_rare, compute(), otherwise)

@@ -36,13 +36,13 @@ _ONE_THREAD_ENV = dict.fromkeys(
     ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
 _KILLED_MESSAGE = (
-    "a worker process was killed, perhaps by the system for lack of memory; "
-    "call again with fewer workers, or with workers=1"
+    "A worker process was killed, perhaps by the system for lack of memory. "
+    "Call again with fewer workers, or with workers=1."
 )
 
 
 class Job(NamedTuple, Generic[Item]):
-    """The functions with which `run_in_processes` processes an item, in a helper or in this process."""
+    """The functions with which `run_in_processes` handles an item, in a helper or locally."""
 
     function: Callable[[Any], Any]
     """Runs in a helper: takes a task and returns its answer. All three must be picklable."""
@@ -92,7 +92,7 @@ def _preload(function: Callable[[Any], Any]) -> None:
 
 
 class _Pool:
-    """An executor with `size` helper processes. `owner_pid` is the id of the process that made it."""
+    """An executor with `size` helper processes. `owner_pid` is the process that made it."""
 
     def __init__(self, size: int) -> None:
         from joblib.externals.loky import ProcessPoolExecutor
@@ -127,10 +127,12 @@ class _HelperPools:
         They have fewer helpers, or none, if no more can be started.
         """
         # Forget any pools that were inherited through a fork.
-        self.pools, acquired = [x for x in self.pools if x.owner_pid == os.getpid()], list[_Pool]()
+        self.pools = [x for x in self.pools if x.owner_pid == os.getpid()]
+        acquired: list[_Pool] = []
         for pool in self.pools:
             if pool.size <= count:
-                acquired, count = [*acquired, pool], count - pool.size
+                acquired.append(pool)
+                count -= pool.size
         joblib = joblib_if_usable()
         # These errors mean that the host is short of semaphores.
         with suppress(OSError, NotImplementedError):
@@ -163,13 +165,13 @@ def should_use_helpers(seconds: float, min_seconds: float) -> bool:
 class _WorkQueue(Generic[Item]):
     """The queue of one call's items, from which the feeder threads and the caller take them.
 
-    `any_helper_ready` is set once any helper is ready. `broken_pools` lists the pools that were found broken
-    before they were given an item.
+    `broken_pools` lists the pools that were found to be broken before they were given an item.
     """
 
     def __init__(self, job: Job[Item], items: Sequence[Item], workers: int) -> None:
         self._job, self._waiting, self._workers = job, deque(items), workers
-        self.any_helper_ready, self.broken_pools = threading.Event(), list[_Pool]()
+        self.any_helper_ready = threading.Event()
+        self.broken_pools: list[_Pool] = []
 
     def take_item(self, reserve: int = 0) -> Item | None:
         """Take the next item, or return None if no more than `reserve` items are waiting."""
@@ -203,12 +205,12 @@ class _WorkQueue(Generic[Item]):
     def feed(self, pool: _Pool, prefetches: bool) -> None:
         """Send items to the pool one at a time, and store the answers, until none is left.
 
-        Each helper has two feeders. The one that works `prefetches` keeps a task queued, which hides the
-        time of the transfers, and stops when only one item for each worker is left. An item for
+        Each helper has two feeders. The one with `prefetches` set keeps a task queued, which hides
+        the time of the transfers, and stops when only one item for each worker is left. An item for
         which a helper runs out of memory is processed here instead.
         """
-        # A helper that this thread starts inherits the mask, which keeps Ctrl-C from it as it
-        # starts.
+        # A helper that this thread starts inherits the signal mask, and so is safe from Ctrl-C
+        # until `_prepare_helper` has run.
         if hasattr(signal, "pthread_sigmask"):
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         if not self._wait_until_ready(pool):
@@ -225,7 +227,8 @@ class _WorkQueue(Generic[Item]):
 
 def run_in_processes(job: Job[Item], items: Sequence[Item], workers: int) -> None:
     """Process all the items with `workers` processes. An error or Ctrl-C kills the helpers."""
-    caller_works, queue = workers <= _MAX_WORKERS_WITH_CALLER, _WorkQueue(job, items, workers)
+    caller_works = workers <= _MAX_WORKERS_WITH_CALLER
+    queue = _WorkQueue(job, items, workers)
     pools = _HELPERS.acquire(workers - caller_works)
     feeders = ThreadPoolExecutor(2 * workers, thread_name_prefix="chebsolve")
     feeder_arguments = [

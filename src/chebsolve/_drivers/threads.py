@@ -1,6 +1,7 @@
 """Share chunks among threads, and limit BLAS's own threads so that cores are not oversubscribed.
 
-The drivers for NumPy and for JAX on a CPU use `run_in_threads`. The eager driver uses `blas_limit` too.
+The drivers for NumPy and for JAX on a CPU use `run_in_threads` and `blas_limit`. The eager driver
+uses only `blas_limit`.
 """
 
 import threading
@@ -41,7 +42,7 @@ def _blas_libraries(with_scipy: bool) -> Any:
 
 
 def _blas_over_limit(threads: int) -> Any:
-    """Return a controller of the BLAS libraries with more threads than that; false if none has."""
+    """Return a controller of the BLAS libraries that exceed `threads`. It is false if none does."""
     blas = _blas_libraries(bool(module_if_loaded("scipy.linalg")))
     return blas and blas.select(
         filepath=[x.filepath for x in blas.lib_controllers if x.num_threads > threads]
@@ -68,7 +69,7 @@ def blas_limit(threads: int) -> Iterator[None]:
 def run_in_threads(
     work: Callable[[Item], None], items: Sequence[Item], threads: int, stop: threading.Event
 ) -> None:
-    """Run `work` on every item, in so many threads.
+    """Run `work` on every item, in a pool of `threads` threads.
 
     With several threads, `stop` is set on leaving. After an error or Ctrl-C, that tells the work
     that is still running to end.

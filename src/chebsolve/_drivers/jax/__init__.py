@@ -42,20 +42,20 @@ def _differentiable_solve(
 def _solve_jvp(
     kind: ProblemKind, shape: tuple[int, ...], primals: tuple[Operands, Tolerances], tangents: Any
 ) -> tuple[Solution, Solution]:
-    """Return the solution and its tangent. This is the forward-mode rule of `_differentiable_solve`.
+    """Return the solution and its tangent, as the forward-mode rule of `_differentiable_solve`.
 
     The solve aims at a narrower duality gap than usual, since a derivative is only as accurate as
     the multipliers.
     """
-    (operands, tolerances), data_tangents = primals, tangents[0]
+    operands, tolerances = primals
+    data_tangents = tangents[0]
     check_has_gradient(kind)
     # JAX may take a derivative long after the call has returned and left these settings.
     with JAX.safe_settings():
         tighter_tolerances = gradient_tolerances(kind, tolerances, jnp.maximum)
         solution = _differentiable_solve(kind, shape, operands, tighter_tolerances)
-        return solution, solution_tangent(
-            Call(operands, shape, kind, tolerances), solution, data_tangents
-        )
+        call = Call(operands, shape, kind, tolerances)
+        return solution, solution_tangent(call, solution, data_tangents)
 
 
 def _solve_traced(call: Call) -> Solution:

@@ -1,8 +1,9 @@
 """The solver as programs that XLA compiles.
 
-There are two forms. Inside `jit`, no value can be read, so `solve_as_one_program` makes one program that
-holds the loop over the chunks, the first pass and the rescue. Outside `jit`, `solve_by_subprograms` runs
-a sequence of smaller programs on one chunk, and compiles each only when a problem first needs it.
+There are two forms. Inside `jit`, no value can be read, so `solve_as_one_program` makes one program
+that holds the loop over the chunks, the first pass and the rescue. Outside `jit`,
+`solve_by_subprograms` runs a sequence of smaller programs on one chunk, and compiles each only when
+a problem first needs it.
 """
 
 import math
@@ -35,11 +36,9 @@ from .engine import context_for
 _FAST_COMPILE_OPTIONS: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
 _CLASSIC_EMITTER_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 # XLA splits each long sum into a tree of kernels, whose accuracy only far longer sums need. That is
-# switched off for problems with up to so many rows.
-_PLAIN_SUM_OPTIONS, _MAX_PLAIN_SUM_ROWS = (
-    {"xla_disable_hlo_passes": "tree_reduction_rewriter"},
-    4096,
-)
+# switched off for problems with up to `_MAX_PLAIN_SUM_ROWS` rows.
+_PLAIN_SUM_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_MAX_PLAIN_SUM_ROWS = 4096
 
 
 def gpu_memory(call: Call) -> float | None:
@@ -55,7 +54,7 @@ def max_chunk_lanes(call: Call) -> int:
 
 
 def _equal_chunk_size(count: int, max_lanes: int) -> int:
-    """Return one size, at most `max_lanes`, for all chunks, so that they share a compiled program."""
+    """Return one size, at most `max_lanes`, for all chunks, so that they share a program."""
     return math.ceil(count / chunk_count(count, max_lanes))
 
 
@@ -88,10 +87,11 @@ def _batch_program(
     operands: Operands, tolerances: Tolerances, kind: ProblemKind, shape: tuple[int, ...]
 ) -> Solution:
     """Solve a whole batch in one program."""
-    return dispatch_on_platform(
-        lambda platform_kind: _solve_in_chunks(Call(operands, shape, platform_kind, tolerances)),
-        kind,
-    )
+
+    def program(platform_kind: ProblemKind) -> Solution:
+        return _solve_in_chunks(Call(operands, shape, platform_kind, tolerances))
+
+    return dispatch_on_platform(program, kind)
 
 
 def _solve_in_chunks(call: Call) -> Solution:
@@ -101,16 +101,13 @@ def _solve_in_chunks(call: Call) -> Solution:
         ctx = context_for(call.kind)
         if count == 0:
             return blank_solution(ctx, 0)
-        tolerances, batch = (
-            _cast_tolerances(ctx, call.tolerances),
-            Batch(ctx, call.operands, call.shape),
-        )
+        tolerances = _cast_tolerances(ctx, call.tolerances)
+        batch = Batch(ctx, call.operands, call.shape)
         size = _equal_chunk_size(count, max_chunk_lanes(call))
 
         def solve_from(start: Array) -> Solution:
-            return solve_chunk(
-                ctx, batch.take_chunk(start + jnp.arange(size)), size, tolerances, None
-            )
+            chunk = batch.take_chunk(start + jnp.arange(size))
+            return solve_chunk(ctx, chunk, size, tolerances, None)
 
         def add_chunk(number: Array, solution: Solution) -> Solution:
             # The last chunk overlaps the one before, so that all have one shape.
@@ -125,7 +122,7 @@ def _solve_in_chunks(call: Call) -> Solution:
 def _set_up_chunk(
     chunk: Operands, tolerances: Tolerances, kind: ProblemKind, lanes: int
 ) -> tuple[Context, Tolerances, Task]:
-    """Return the context, tolerances and task of a chunk, with which each staged program starts."""
+    """Return the context, tolerances and task of a chunk, with which each subprogram starts."""
     ctx = context_for(kind)
     return ctx, _cast_tolerances(ctx, tolerances), prepare_task(ctx, chunk, lanes, None)
 
@@ -133,17 +130,18 @@ def _set_up_chunk(
 def _first_pass(
     chunk: Operands, tolerances: Tolerances, problem_count: Array, *, kind: ProblemKind, lanes: int
 ) -> tuple[Certified, Solution, Array, Array]:
-    """Run the first pass on the first `problem_count` of the chunk's `lanes` lanes. The rest are padding.
+    """Run the first pass on the chunk's first `problem_count` lanes. The other lanes are padding.
 
     Return the certified candidate, the solution that it gives, and two flags. The first flag says
-    whether any lane needs the rescue. The second says whether `kind.assume_regular` was assumed wrongly
-    of any lane, in which case the pass must be discarded.
+    whether any lane needs the rescue. The second says whether any lane breaks the assumption of
+    `kind.assume_regular`, in which case the pass must be discarded.
     """
     with JAX.safe_settings():
         ctx, tolerances, task = _set_up_chunk(chunk, tolerances, kind, lanes)
         is_active = (jnp.arange(lanes) < problem_count) & task.problem.valid
         certified = first_pass(ctx, tolerances, task, is_active)
-        decision, must_redo = first_pass_decision(ctx, task, certified), jnp.array(False)
+        decision = first_pass_decision(ctx, task, certified)
+        must_redo = jnp.array(False)
         if kind.assume_regular:
             is_irregular = needs_rescaling(ctx, task.problem, task.scales)
             if first_method(ctx, task)[0] != Method.INTERIOR_ORIGINAL_COORDS:
@@ -190,15 +188,15 @@ def _rescue_start(
     """
     with JAX.safe_settings():
         ctx, tolerances, task = _set_up_chunk(chunk, tolerances, kind, lanes)
-        search = start_rescue(ctx, tolerances, task, certified)
-        phase = jnp.where(jnp.arange(lanes) < problem_count, search.phase, DONE)
-        return search._replace(phase=phase), jnp.max(phase)
+        state = start_rescue(ctx, tolerances, task, certified)
+        phase = jnp.where(jnp.arange(lanes) < problem_count, state.phase, DONE)
+        return state._replace(phase=phase), jnp.max(phase)
 
 
 def _rescue_phase(
     chunk: Operands,
     tolerances: Tolerances,
-    search: RescueState,
+    state: RescueState,
     *,
     kind: ProblemKind,
     lanes: int,
@@ -211,9 +209,9 @@ def _rescue_phase(
     with JAX.safe_settings():
         ctx, tolerances, task = _set_up_chunk(chunk, tolerances, kind, lanes)
         stages = enumerate(rescue_stages(ctx, tolerances, task))
-        search = ctx.engine.run([x if k == phase else None for k, x in stages], search)
-        solution = final_solution(ctx, tolerances, task, best_decision(ctx, search))
-        return search, solution, jnp.max(search.phase)
+        state = ctx.engine.run([x if k == phase else None for k, x in stages], state)
+        solution = final_solution(ctx, tolerances, task, best_decision(ctx, state))
+        return state, solution, jnp.max(state.phase)
 
 
 @cache
@@ -251,9 +249,8 @@ def _tracing_probe() -> Array:
 
 def is_tracing(operands: Operands) -> bool:
     """Return whether this call is inside `jit` or another transformation."""
-    return any(
-        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((operands, _tracing_probe()))
-    )
+    leaves = jax.tree.leaves((operands, _tracing_probe()))
+    return any(isinstance(x, jax.core.Tracer) for x in leaves)
 
 
 def solve_as_one_program(call: Call) -> Solution:
@@ -266,33 +263,29 @@ def solve_as_one_program(call: Call) -> Solution:
 def solve_by_subprograms(call: Call, problem_count: int) -> Solution:
     """Solve the first `problem_count` lanes of a chunk that has one lane axis, outside `jit`.
 
-    The first pass is one program, which assumes that the data are `regular_kind`. The general first
-    pass, the repair and each phase of the rescue are separate programs, each compiled when a
-    problem first needs it.
+    The first pass is one program, compiled with `assume_regular`. The general first pass, the
+    repair and each phase of the rescue are separate programs, each compiled when a problem first
+    needs it.
     """
     # The choice of `rescue` is made below, outside the programs, so both choices share them.
     kind, lanes = call.kind._replace(rescue=True), call.shape[0]
-    # Try the small program. Then redo the pass if the data were not ordinary, or else repair the
+    data = (call.operands, call.tolerances)
+    # Try the small program. Then redo the pass if the data were not regular, or else repair the
     # multipliers if any lane is undecided.
-    data, regular_kind = (call.operands, call.tolerances), kind._replace(assume_regular=True)
-    certified, solution, any_undecided, must_redo = _compiled(
-        _first_pass, regular_kind, lanes=lanes
-    )(*data, problem_count)
+    regular_pass = _compiled(_first_pass, kind._replace(assume_regular=True), lanes=lanes)
+    certified, solution, any_undecided, must_redo = regular_pass(*data, problem_count)
     if must_redo:
-        certified, solution, any_undecided, _ = _compiled(_first_pass, kind, lanes=lanes)(
-            *data, problem_count
-        )
+        general_pass = _compiled(_first_pass, kind, lanes=lanes)
+        certified, solution, any_undecided, _ = general_pass(*data, problem_count)
     elif any_undecided:
-        certified, solution, any_undecided = _compiled(_repair, kind, lanes=lanes)(
-            *data, problem_count, certified
-        )
+        repair = _compiled(_repair, kind, lanes=lanes)
+        certified, solution, any_undecided = repair(*data, problem_count, certified)
     if not (call.kind.rescue and any_undecided):
         return solution
     # Run the rescue, one phase at a time.
-    search, next_phase = _compiled(_rescue_start, kind, lanes=lanes)(
-        *data, problem_count, certified
-    )
+    start = _compiled(_rescue_start, kind, lanes=lanes)
+    state, next_phase = start(*data, problem_count, certified)
     while next_phase != DONE:
         advance = _compiled(_rescue_phase, kind, lanes=lanes, phase=int(next_phase))
-        search, solution, next_phase = advance(*data, search)
+        state, solution, next_phase = advance(*data, state)
     return solution

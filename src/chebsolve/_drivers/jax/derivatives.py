@@ -42,9 +42,8 @@ def _error_tangent(
     ctx: Context, _: Tolerances, solution: Solution, data: Operands, data_tangents: Operands
 ) -> Array:
     """Return the tangent of the optimal error, (lanes,): that of L with its variables fixed."""
-    return jax.jvp(
-        partial(lagrangian, ctx, lax.stop_gradient, solution), (data,), (data_tangents,)
-    )[1]
+    lagrangian_of_data = partial(lagrangian, ctx, lax.stop_gradient, solution)
+    return jax.jvp(lagrangian_of_data, (data,), (data_tangents,))[1]
 
 
 def _pack(variables: Variables) -> Array:
@@ -68,7 +67,7 @@ def _z_and_dual_tangents(
     data: Operands,
     data_tangents: Operands,
 ) -> tuple[Array, Array]:
-    """Return the tangents of z and of the multipliers, when the data have the tangent `data_tangents`.
+    """Return the tangents of z and of the multipliers, given those of the data.
 
     They come from differentiating the optimality condition grad L = 0:
 
@@ -79,14 +78,9 @@ def _z_and_dual_tangents(
     warm_operands, tighter_tolerances = lax.stop_gradient(
         (with_warm_start(data, solution), tighter_tolerances)
     )
-    refined_solution = solve_as_one_program(
-        Call(
-            warm_operands,
-            solution.status.shape,
-            ctx.kind._replace(rescue=False),
-            tighter_tolerances,
-        )
-    )
+    kind = ctx.kind._replace(rescue=False)
+    warm_call = Call(warm_operands, solution.status.shape, kind, tighter_tolerances)
+    refined_solution = solve_as_one_program(warm_call)
     solution = with_refined_values(ctx, lax.stop_gradient, solution, refined_solution)
     # Form the right-hand side. JAX derives the solve's own derivatives from `kkt_product`.
     gradient = partial(lagrangian_gradient, ctx, lax.stop_gradient, solution)
@@ -101,7 +95,8 @@ def _z_and_dual_tangents(
     def solve_transposed(_: Any, x: Array) -> Array:
         """Solve with JAX's transpose of K, which does not conjugate.
 
-        K is symmetric as a map of real and imaginary components, so that is `conj(K conj(x))`.
+        K is symmetric as a map of real and imaginary components, so that transpose takes x to
+        `conj(K conj(x))`.
         """
         return jnp.conj(solve(None, jnp.conj(x)))
 
@@ -128,7 +123,7 @@ def _tangent_in_chunks(
     data: Operands,
     data_tangents: Operands,
 ) -> Tree:
-    """Apply `tangent_function`, which is `_error_tangent` or `_z_and_dual_tangents`, a chunk at a time."""
+    """Apply `tangent_function` (`_error_tangent` or `_z_and_dual_tangents`) a chunk at a time."""
 
     def program(platform_kind: ProblemKind) -> Tree:
         ctx, call = context_for(platform_kind), Call(data, shape, platform_kind, tolerances)

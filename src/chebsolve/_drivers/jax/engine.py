@@ -87,9 +87,8 @@ class CompiledEngine(PortablePrimitives):
         return reduce(add, jnp.unstack(weights.swapaxes(0, 1) @ matrix))
 
     def take_entries(self, table: Array, lanes: Array, column: Array) -> Array:
-        return gather(
-            table.reshape(-1), column if len(table) == 1 else lanes * table.shape[1] + column
-        )
+        flat_table = table.reshape(-1)
+        return gather(flat_table, column if len(table) == 1 else lanes * table.shape[1] + column)
 
     def take_rows(self, matrix: Array, index: Array) -> Array:
         """Gather the real and imaginary components separately.
@@ -105,11 +104,10 @@ class CompiledEngine(PortablePrimitives):
         return lax.top_k(x.astype(jnp.float32), count)[1].astype(int)
 
     def apply_in_tiles(self, function: Callable[..., Tree], lane_bytes: int, *trees: Any) -> Tree:
-        max_lanes = (
-            max(_MAX_MASKED_LANES, _CPU_TILE_BYTES // lane_bytes)
-            if lane_bytes <= _MAX_TILED_LANE_BYTES
-            else 1
-        )
+        if lane_bytes <= _MAX_TILED_LANE_BYTES:
+            max_lanes = max(_MAX_MASKED_LANES, _CPU_TILE_BYTES // lane_bytes)
+        else:
+            max_lanes = 1
         return map_in_slices(function, max_lanes, *trees) if self.on_cpu else function(*trees)
 
     def complex(self, real: Array, imag: Array) -> Array:
@@ -129,16 +127,15 @@ class CompiledEngine(PortablePrimitives):
 
     def _call_lapack(self, function: Callable[..., Array], matrix: Array, *others: Array) -> Array:
         """Apply a LAPACK routine: on a CPU in small batches, to avoid a deadlock."""
-        return (
-            lapack_in_slices(function, 1, matrix, *others)
-            if self.on_cpu
-            else function(matrix, *others)
-        )
+        if self.on_cpu:
+            return lapack_in_slices(function, 1, matrix, *others)
+        return function(matrix, *others)
 
     def solve_posdef(self, matrix: Array, rhs: Array) -> Array:
-        return self._call_lapack(
-            lambda a, b: _cholesky_solve(_cholesky(a), b), matrix, rhs[:, None, :]
-        )[:, 0]
+        def factor_and_solve(matrix: Array, rhs: Array) -> Array:
+            return _cholesky_solve(_cholesky(matrix), rhs)
+
+        return self._call_lapack(factor_and_solve, matrix, rhs[:, None, :])[:, 0]
 
     def factor_posdef(self, matrix: Array, ridge: float) -> Callable[[Array], Array]:
         lower = self._call_lapack(_cholesky, self.with_ridge(matrix, ridge))
@@ -185,9 +182,8 @@ class CompiledEngine(PortablePrimitives):
         if lane_bytes == 0 or count <= _MAX_MASKED_LANES:
             return count
         if self.on_cpu:
-            return max(
-                _MIN_CPU_TILE_LANES, min(_CPU_TILE_BYTES // lane_bytes, count // _MIN_TILE_COUNT)
-            )
+            max_lanes = min(_CPU_TILE_BYTES // lane_bytes, count // _MIN_TILE_COUNT)
+            return max(_MIN_CPU_TILE_LANES, max_lanes)
         return min(count, max(_MIN_GPU_TILE_LANES, count // 4))
 
     def _advance_tile(
@@ -198,23 +194,22 @@ class CompiledEngine(PortablePrimitives):
         packing: StatePacking,
         tables: list[Array],
     ) -> list[Array]:
-        """Advance the first `tile_lanes` lanes that the mask `in_phase` marks, and return the new tables.
+        """Advance the first `tile_lanes` lanes that `in_phase` marks, and return the new tables.
 
         If fewer are waiting, the tile is padded with copies of one of them, which all store the
         same values.
         """
         top_in_phase, lanes = lax.top_k(in_phase.astype(jnp.float32), tile_lanes)
-        lanes = jnp.where(
-            top_in_phase > 0, lanes, jnp.max(lanes * top_in_phase.astype(lanes.dtype))
-        )
+        is_waiting = top_in_phase > 0
+        padding_lane = jnp.max(lanes * top_in_phase.astype(lanes.dtype))
+        lanes = jnp.where(is_waiting, lanes, padding_lane)
         data, old = gather_lanes((stage.data, tables), lanes)
         new = packing.pack(stage.advance(data, packing.unpack(old)))
         # Store only the tables that the stage has changed.
         changed = [k for k in range(len(new)) if new[k] is not old[k]]
         destinations, tiles = ([x[k] for k in changed] for x in (tables, new))
-        stored = dict(
-            zip(changed, store_lanes(destinations, lanes, tiles, self.on_cpu), strict=True)
-        )
+        updated = store_lanes(destinations, lanes, tiles, self.on_cpu)
+        stored = dict(zip(changed, updated, strict=True))
         return [stored.get(k, table) for k, table in enumerate(tables)]
 
     def _run_phase(
@@ -231,19 +226,18 @@ class CompiledEngine(PortablePrimitives):
             new = stage.advance(stage.data, old)
             return packing.pack(new if count == 1 else select(jnp, old.phase == phase, new, old))
 
-        return lax.while_loop(
-            lambda x: jnp.any(packing.unpack(x).phase == phase), loop_body, tables
-        )
+        def any_in_phase(tables: list[Array]) -> Array:
+            return jnp.any(packing.unpack(tables).phase == phase)
+
+        return lax.while_loop(any_in_phase, loop_body, tables)
 
     def run(self, stages: Sequence[Stage | None], state: Any) -> Any:
         """Go through the phases in order, emptying each, until all lanes are DONE.
 
         With a single stage there is no outer loop: it returns once every lane has left that phase.
         """
-        count, stage_by_phase = (
-            len(state.phase),
-            {k: x for k, x in enumerate(stages) if x is not None},
-        )
+        count = len(state.phase)
+        stage_by_phase = {k: x for k, x in enumerate(stages) if x is not None}
         is_tiled = any(
             self._lanes_per_tile(count, stage.lane_bytes) < count
             for stage in stage_by_phase.values()
@@ -258,12 +252,10 @@ class CompiledEngine(PortablePrimitives):
         def any_unfinished(tables: list[Array]) -> Array:
             return jnp.any(packing.unpack(tables).phase != DONE)
 
-        loop = (
-            run_all_phases
-            if len(stage_by_phase) == 1
-            else partial(lax.while_loop, any_unfinished, run_all_phases)
-        )
-        return packing.unpack(loop(packing.pack(state)))
+        tables = packing.pack(state)
+        if len(stage_by_phase) == 1:
+            return packing.unpack(run_all_phases(tables))
+        return packing.unpack(lax.while_loop(any_unfinished, run_all_phases, tables))
 
 
 def context_for(kind: ProblemKind) -> Context:

@@ -1,9 +1,9 @@
 """Pad the rows of a chunk to one of a few sizes, so that calls of nearby shapes share programs.
 
-`untraced.py` pads each chunk before it is solved, and trims the solution afterwards. A padding row is
-0 and has infinite bounds, so it cannot be active, and dropping its multiplier leaves every sum of
-the certificate unchanged. The functions here work on NumPy or JAX arrays. Throughout, `kind`
-describes the caller's problem, and `usual` the padded one.
+`untraced.py` pads each chunk before it is solved, and trims the solution afterwards. A padding row
+is 0 and has infinite bounds, so it cannot be active, and dropping its multiplier leaves every sum
+of the certificate unchanged. The functions here work on NumPy or JAX arrays. Throughout, `kind`
+describes the caller's problem, and `padded_kind` the padded one.
 """
 
 import math
@@ -66,9 +66,8 @@ def _row_maps(kind: ProblemKind, padded_kind: ProblemKind) -> tuple[Array, Array
     itself.
     """
     starts = accumulate(_dual_section_sizes(padded_kind), initial=0)
-    to_padded = np.concatenate(
-        [k + np.arange(n) for k, n in zip(starts, _dual_section_sizes(kind), strict=False)]
-    )
+    sections = zip(starts, _dual_section_sizes(kind), strict=False)
+    to_padded = np.concatenate([start + np.arange(size) for start, size in sections])
     to_original = np.full(padded_kind.dual_size + 1, -1)
     to_original[to_padded] = np.arange(len(to_padded))
     return np.append(to_padded, -1).astype(np.int32), to_original.astype(np.int32)
@@ -110,26 +109,23 @@ def pad_chunk(
         return x._replace(lb=pad_rows(x.lb, rows, -math.inf), ub=pad_rows(x.ub, rows, math.inf))
 
     if padded_kind.m > kind.m:
-        chunk = chunk._replace(
-            **{x: pad_rows(getattr(chunk, x), padded_kind.m) for x in ("A", "f", "weights")}
-        )
+        padded = {x: pad_rows(getattr(chunk, x), padded_kind.m) for x in ("A", "f", "weights")}
+        chunk = chunk._replace(**padded)
     if padded_kind.l > kind.l:
         B, g = pad_rows(chunk.B, padded_kind.l), pad_rows(chunk.g, padded_kind.l)
         chunk = chunk._replace(B=B, g=g, c=pad_rows(chunk.c, padded_kind.l, math.inf))
-    sizes = (
-        _dual_section_sizes(kind)[3:],
-        _dual_section_sizes(padded_kind)[3:],
-        kind.constraint_groups,
-    )
-    chunk = chunk._replace(constraints=tuple(map(pad_constraint, chunk.constraints, *sizes)))
+    original_rows = [rows for _, rows in kind.constraints]
+    padded_rows = [rows for _, rows in padded_kind.constraints]
+    groups = kind.constraint_groups
+    constraints = map(pad_constraint, chunk.constraints, original_rows, padded_rows, groups)
+    chunk = chunk._replace(constraints=tuple(constraints))
     if chunk.warm_dual is None:
         return chunk
     to_padded, to_original = _row_maps(kind, padded_kind)
     # Renumber the warm start. Padding rows have the index -1, and so take the appended 0.
     dual = pad_rows(chunk.warm_dual, kind.dual_size + 1)[:, to_original[:-1]]
-    return chunk._replace(
-        warm_dual=dual, warm_basis=_renumber_basis_rows(xp, chunk.warm_basis, to_padded)
-    )
+    basis = _renumber_basis_rows(xp, chunk.warm_basis, to_padded)
+    return chunk._replace(warm_dual=dual, warm_basis=basis)
 
 
 def trim_solution(

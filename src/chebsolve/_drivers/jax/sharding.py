@@ -54,9 +54,8 @@ def find_layout(call: Call) -> ShardLayout | None:
             # The caller's own `shard_map` has split the batch already.
             return None
         mesh, batch_ndim = sharding.mesh, len(batch_shape(name, x))
-        for axis, entry in enumerate(
-            tuple(sharding.spec)[:batch_ndim], start=len(axes) - batch_ndim
-        ):
+        batch_spec = tuple(sharding.spec)[:batch_ndim]
+        for axis, entry in enumerate(batch_spec, start=len(axes) - batch_ndim):
             used_axes = {axis_name for names in axes for axis_name in names}
             if not axes[axis] and used_axes.isdisjoint(_mesh_axis_names(entry)):
                 axes[axis] = _mesh_axis_names(entry)
@@ -90,10 +89,9 @@ def _shard_mapped_solve(
         specs[name] = PartitionSpec(
             *(names if size > 1 and names else None for size, names in sizes_and_axes)
         )
-        has_explicit_axes = AxisType.Explicit in mesh.axis_types
-        resharded[name] = (
-            jax.reshard(x, NamedSharding(mesh, specs[name])) if has_explicit_axes else x
-        )
+        if AxisType.Explicit in mesh.axis_types:
+            x = jax.reshard(x, NamedSharding(mesh, specs[name]))
+        resharded[name] = x
     # Find the batch shape of one shard.
     shard_counts = [math.prod(mesh.shape[name] for name in names) for names in axes]
     shard_shape = tuple(size // count for size, count in zip(shape, shard_counts, strict=True))

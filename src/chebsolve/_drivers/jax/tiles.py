@@ -1,7 +1,6 @@
 """Gather, advance and store a few lanes at a time, for the JAX engine.
 
-XLA compiles a kernel for nearly every operation, so these helpers use as few operations as they
-can.
+XLA compiles a kernel for nearly every operation, so these helpers use as few as they can.
 """
 
 import math
@@ -33,9 +32,7 @@ def gather_lanes(tree: Tree, lanes: Array) -> Tree:
 
 
 def map_in_slices(function: Callable[..., Tree], max_lanes: int, *trees: Any) -> Tree:
-    """Return `function(*trees)`, computed in a loop over at most `max_lanes` consecutive lanes at a
-    time.
-    """
+    """Return `function(*trees)`, computed in a loop over slices of at most `max_lanes` lanes."""
     count = max(len(x) for x in jax.tree.leaves(trees))
     if count <= max_lanes:
         return function(*trees)
@@ -45,9 +42,8 @@ def map_in_slices(function: Callable[..., Tree], max_lanes: int, *trees: Any) ->
     def apply_to_slice(number: Array) -> Tree:
         # The last slice overlaps the one before, so that all have one shape.
         start = jnp.minimum(number * size, count - size)
-        return function(
-            *jax.tree.map(lambda x: x if len(x) == 1 else _slice(x, start, size), trees)
-        )
+        slices = jax.tree.map(lambda x: x if len(x) == 1 else _slice(x, start, size), trees)
+        return function(*slices)
 
     def concat_slices(x: Array) -> Array:
         """Flatten the results, (slices, size, ...), into lanes, and drop the overlap."""
@@ -60,7 +56,7 @@ def map_in_slices(function: Callable[..., Tree], max_lanes: int, *trees: Any) ->
 def store_lanes(
     destinations: list[Array], lanes: Array, tiles: list[Array], on_cpu: bool
 ) -> list[Array]:
-    """Return each of `destinations` with the matching array of `tiles` written into the given lanes."""
+    """Return each of `destinations` with the matching array of `tiles` written into `lanes`."""
     # On a CPU, XLA makes each scatter of a wide array a loop of six kernels. So the wide arrays are
     # stored by one explicit loop over the lanes, which serves them all.
     wide_indices = [
@@ -68,21 +64,18 @@ def store_lanes(
     ]
 
     def store_lane(position: Array, arrays: list[Array]) -> list[Array]:
-        pairs, lane = zip(wide_indices, arrays, strict=True), _slice(lanes, position, 1)[0]
+        lane = _slice(lanes, position, 1)[0]
         return [
             _update_slice(destination, _slice(tiles[k], position, 1), lane)
-            for k, destination in pairs
+            for k, destination in zip(wide_indices, arrays, strict=True)
         ]
 
-    stored = (
-        lax.fori_loop(0, len(lanes), store_lane, [destinations[k] for k in wide_indices])
-        if wide_indices
-        else []
-    )
+    stored: dict[int, Array] = {}
+    if wide_indices:
+        wide = lax.fori_loop(0, len(lanes), store_lane, [destinations[k] for k in wide_indices])
+        stored = dict(zip(wide_indices, wide, strict=True))
     return [
-        stored[wide_indices.index(k)]
-        if k in wide_indices
-        else _scatter_lanes(destinations[k], lanes, tile, on_cpu)
+        stored[k] if k in stored else _scatter_lanes(destinations[k], lanes, tile, on_cpu)
         for k, tile in enumerate(tiles)
     ]
 
@@ -114,8 +107,9 @@ class StatePacking(NamedTuple):
 
     @classmethod
     def for_state(cls, state: Any, *, is_tiled: bool) -> "StatePacking":
-        """Return the packing for a state. Arrays are merged only if the loop is `is_tiled`."""
-        (arrays, structure), members = jax.tree.flatten(state), dict[Any, list[int]]()
+        """Return the packing for a state. Arrays are merged only if `is_tiled` is true."""
+        arrays, structure = jax.tree.flatten(state)
+        members: dict[Any, list[int]] = {}
         for k, x in enumerate(arrays):
             members.setdefault(str(x.dtype) if is_tiled and x.size == len(x) else k, []).append(k)
         return cls(structure, [x.shape[1:] for x in arrays], list(members.values()))

@@ -100,9 +100,8 @@ def _vjp(function: Callable[..., Tensors], primals: Tensors, gradients: Tensors)
 
 def _solve_kkt(request: Request, operands: Tensors, solution: Solution, rhs: Tensors) -> Tensors:
     """Solve `K (dz, de, dy) = rhs` at a solution, in a way that can be differentiated."""
-    op_call = _OperatorCall(
-        kkt_operator, request, solution.status.shape, _pull_back_kkt_solve, (0, 1, 2)
-    )
+    shape = solution.status.shape
+    op_call = _OperatorCall(kkt_operator, request, shape, _pull_back_kkt_solve, (0, 1, 2))
     return _Operator.apply(op_call, *operands, *solution, *rhs)
 
 
@@ -111,16 +110,18 @@ def _pull_back_kkt_solve(
 ) -> tuple[Callable[..., Tensors], Tensors]:
     """Return the `PullBack` pair of the KKT solve.
 
-    If K v = r, then dv = K^-1 (dr - dK v). K is symmetric, so a gradient g of v pulls back as K^-1
-    g does through the residual r - K v, with v held fixed.
+    If K v = r, then dv = K^-1 (dr - dK v). K is symmetric, so a gradient g of v pulls back as
+    K^-1 g does through the residual r - K v, with v held fixed.
     """
     output_grads = [
         torch.zeros_like(x) if g is None else g for x, g in zip(outputs, gradients, strict=True)
     ]
-    operands, solution = inputs[: len(request.operand_names)], kkt_arguments(request, inputs)[0]
+    operands = inputs[: len(request.operand_names)]
+    solution = kkt_arguments(request, inputs)[0]
 
     def residual(*inputs: Array) -> Tensors:
-        call, (solution, rhs) = request.make_call((), inputs), kkt_arguments(request, inputs)
+        call = request.make_call((), inputs)
+        solution, rhs = kkt_arguments(request, inputs)
         kkt_solution = Variables(*outputs)
         product = times_kkt_matrix(context_of(call), _detach, solution, call.operands, kkt_solution)
         return map_tree(torch.sub, rhs, product)
@@ -141,9 +142,8 @@ def _refined_solution(request: Request, call: Call, solution: Solution) -> Solut
         operand_names=names,
         progress=False,
     )
-    return with_refined_values(
-        context_of(call), _detach, solution, _solve(request, call.shape, operands)
-    )
+    ctx = context_of(call)
+    return with_refined_values(ctx, _detach, solution, _solve(request, call.shape, operands))
 
 
 def _pull_back_solve(
@@ -169,9 +169,11 @@ def _pull_back_solve(
         rhs = Variables(ctx.as_data(z), torch.zeros_like(solution.error), solvers_dual(ctx, dual))
         terms.append(lambda data: list(lagrangian_gradient(ctx, _detach, solution, data)))
         cotangents += [-x for x in _solve_kkt(request, inputs, solution, rhs)]
-    return lambda *x: [
-        y for term in terms for y in term(request.make_call((), x).operands)
-    ], cotangents
+
+    def evaluate_terms(*inputs: Array) -> Tensors:
+        return [y for term in terms for y in term(request.make_call((), inputs).operands)]
+
+    return evaluate_terms, cotangents
 
 
 def _assemble_gradient(x: Array, shape: tuple[int, ...], chunk_grads: Tensors) -> Array:
@@ -184,16 +186,15 @@ def _assemble_gradient(x: Array, shape: tuple[int, ...], chunk_grads: Tensors) -
         return reduce(torch.add, chunk_grads).reshape(x.shape)
     lane_grads = torch.cat(list(chunk_grads))
     if count != math.prod(shape):
-        lane_grads = lane_grads.new_zeros(count, *lane_grads.shape[1:]).index_add(
-            0, broadcast_indices(x, shape), lane_grads
-        )
+        zeros = lane_grads.new_zeros(count, *lane_grads.shape[1:])
+        lane_grads = zeros.index_add(0, broadcast_indices(x, shape), lane_grads)
     return lane_grads.reshape(x.shape)
 
 
 def _pull_back(
     op_call: _OperatorCall, saved: Tensors, input_indices: list[int], gradients: Tensors
 ) -> Tensors:
-    """Return the gradients of the inputs at the positions `input_indices`, taking a chunk at a time.
+    """Return the gradients of the inputs at the positions `input_indices`, a chunk at a time.
 
     `saved` holds the inputs and then the outputs. `gradients` are those of the outputs, with None
     for 0.
@@ -209,16 +210,14 @@ def _pull_back(
 
         def restricted_function(*varied_inputs: Array) -> Tensors:
             """Evaluate `function` with these values of the wanted inputs, and the others fixed."""
-            by_position = dict(enumerate(chunk[0])) | dict(
-                zip(input_indices, varied_inputs, strict=True)
-            )
+            by_position = dict(enumerate(chunk[0]))
+            by_position.update(zip(input_indices, varied_inputs, strict=True))
             return function(*by_position.values())
 
         return _vjp(restricted_function, [chunk[0][k] for k in input_indices], cotangents)
 
-    grads_by_chunk = [
-        chunk_gradients(*span) for span in op_call.request.derivative_spans(op_call.shape, inputs)
-    ]
+    spans = op_call.request.derivative_spans(op_call.shape, inputs)
+    grads_by_chunk = [chunk_gradients(*span) for span in spans]
     return [
         _assemble_gradient(inputs[k], op_call.shape, x)
         for k, *x in zip(input_indices, *grads_by_chunk, strict=True)
@@ -228,21 +227,19 @@ def _pull_back(
 class _Operator(torch.autograd.Function):
     """Either operator, with its rules for reverse mode, forward mode and `torch.vmap`.
 
-    The arguments are a `_OperatorCall` and then the operator's tensors. `record` is PyTorch's `ctx`.
+    The arguments are an `_OperatorCall` and then the operator's tensors.
     """
 
     @staticmethod
     def forward(op_call: _OperatorCall, *tensors: Array) -> Tensors:
-        return tuple(
-            op_call.operator(op_call.request.to_json(), list(op_call.shape), list(tensors))
-        )
+        text = op_call.request.to_json()
+        return tuple(op_call.operator(text, list(op_call.shape), list(tensors)))
 
     @staticmethod
     def setup_context(autograd_ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-        autograd_ctx.use, *tensors = inputs
-        constants = (
-            x for k, x in enumerate(output) if k not in autograd_ctx.use.differentiable_outputs
-        )
+        op_call, *tensors = inputs
+        autograd_ctx.op_call = op_call
+        constants = (x for k, x in enumerate(output) if k not in op_call.differentiable_outputs)
         autograd_ctx.mark_non_differentiable(*constants)
         # An unused output then has the gradient None, so that an unused z costs no KKT solve.
         autograd_ctx.set_materialize_grads(False)
@@ -254,9 +251,8 @@ class _Operator(torch.autograd.Function):
         needs_grad = autograd_ctx.needs_input_grad[1:]
         input_indices = [k for k, is_needed in enumerate(needs_grad) if is_needed]
         with libraries.TORCH.safe_settings():
-            input_grads = iter(
-                _pull_back(autograd_ctx.use, autograd_ctx.saved_tensors, input_indices, gradients)
-            )
+            saved = autograd_ctx.saved_tensors
+            input_grads = iter(_pull_back(autograd_ctx.op_call, saved, input_indices, gradients))
         return None, *(next(input_grads) if is_needed else None for is_needed in needs_grad)
 
     @staticmethod
@@ -264,10 +260,10 @@ class _Operator(torch.autograd.Function):
         """Return the tangents of the outputs, by transposing the pull-back.
 
         The pull-back is linear in the gradients, so its own vector-Jacobian product is the
-        Jacobian-vector product. Forward mode cannot be used for this, as it cannot be nested in
-        itself.
+        Jacobian-vector product. Forward mode cannot be used for this, as it cannot be nested.
         """
-        output_indices, input_count = autograd_ctx.use.differentiable_outputs, len(tangents)
+        op_call = autograd_ctx.op_call
+        output_indices, input_count = op_call.differentiable_outputs, len(tangents)
         input_indices = [k for k, x in enumerate(tangents) if x is not None and _is_inexact(x)]
         # Autograd switches forward mode off here, which would make an outer derivative 0.
         with libraries.TORCH.safe_settings(), forward_ad._set_fwd_grad_enabled(True):
@@ -278,9 +274,7 @@ class _Operator(torch.autograd.Function):
                 return tuple(by_position.get(k) for k in range(len(saved) - input_count))
 
             def pull_back(*gradients: Array) -> Tensors:
-                return _pull_back(
-                    autograd_ctx.use, saved, input_indices, expand_to_outputs(gradients)
-                )
+                return _pull_back(op_call, saved, input_indices, expand_to_outputs(gradients))
 
             zeros = [torch.zeros_like(saved[input_count + k]) for k in output_indices]
             return expand_to_outputs(_vjp(pull_back, zeros, [tangents[k] for k in input_indices]))
@@ -296,9 +290,8 @@ class _Operator(torch.autograd.Function):
         batched_tensors[operand_count:] = [
             x.expand(info.batch_size, *x.shape[1:]) for x in batched_tensors[operand_count:]
         ]
-        outputs = _Operator.apply(
-            replace(op_call, shape=(info.batch_size, *op_call.shape)), *batched_tensors
-        )
+        batched_call = replace(op_call, shape=(info.batch_size, *op_call.shape))
+        outputs = _Operator.apply(batched_call, *batched_tensors)
         return outputs, (0,) * len(outputs)
 
 

@@ -94,6 +94,6 @@ def check_operations(device: torch.device, complex_data: bool) -> None:
         _cholesky_solver(TORCH.linalg.inv(identity))(TORCH.linalg.eigh(identity)[1]).sum().item()
     except (RuntimeError, TypeError) as error:
         raise NotImplementedError(
-            f"PyTorch's {device.type} device cannot run the eigh, LU and Cholesky factors that "
-            "a solve needs; move the tensors to the CPU with .cpu()"
+            f"PyTorch's {device.type} device cannot run the eigh, LU and Cholesky factorisations "
+            f"that a solve in {dtype} needs. Move the tensors to the CPU with .cpu()."
         ) from error

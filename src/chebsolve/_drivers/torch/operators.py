@@ -73,10 +73,10 @@ def _as_tuples(x: Any) -> Any:
 def _request_from_json(text: str) -> Request:
     """Undo `Request.to_json`."""
     kind, tolerances, *others = _as_tuples(json.loads(text))
-    kind, classes = ProblemKind(*kind), {x.__name__: x for x in Matrix.__subclasses__()}
-    kind = kind._replace(
-        matrix_classes=tuple((name, classes[x]) for name, x in kind.matrix_classes)
-    )
+    kind = ProblemKind(*kind)
+    classes_by_name = {x.__name__: x for x in Matrix.__subclasses__()}
+    matrix_classes = tuple((name, classes_by_name[x]) for name, x in kind.matrix_classes)
+    kind = kind._replace(matrix_classes=matrix_classes)
     return Request(kind, Tolerances(*tolerances), *others)
 
 
@@ -90,12 +90,8 @@ def broadcast_indices(x: Array, shape: Sequence[int]) -> Array:
     The batch axes of x must broadcast to `shape`.
     """
     tensor_batch_shape = x.shape[: len(shape)]
-    return (
-        torch.arange(math.prod(tensor_batch_shape), device=x.device)
-        .reshape(tensor_batch_shape)
-        .expand(shape)
-        .reshape(-1)
-    )
+    indices = torch.arange(math.prod(tensor_batch_shape), device=x.device)
+    return indices.reshape(tensor_batch_shape).expand(shape).reshape(-1)
 
 
 def slice_lanes(x: Array, shape: Sequence[int], start: int, end: int) -> Array:
@@ -107,11 +103,9 @@ def slice_lanes(x: Array, shape: Sequence[int], start: int, end: int) -> Array:
     flat = x.reshape(count, *x.shape[len(shape) :])
     if count == 1:
         return flat
-    return (
-        flat[start:end]
-        if count == math.prod(shape)
-        else flat[broadcast_indices(x, shape)[start:end]]
-    )
+    if count == math.prod(shape):
+        return flat[start:end]
+    return flat[broadcast_indices(x, shape)[start:end]]
 
 
 def solve_eagerly(request: Request, call: Call) -> Solution:
@@ -157,12 +151,10 @@ def kkt_operator(text: str, shape: list[int], tensors: list[Array]) -> list[Arra
         for start, end in request.derivative_spans(shape, tensors):
             chunk = [slice_lanes(x.detach(), shape, start, end) for x in tensors]
             solution, rhs = kkt_arguments(request, chunk)
-            chunk_results.append(
-                solve_kkt(ctx, solution, request.make_call(shape, chunk).operands, rhs)
-            )
-    return list(
-        reshape_to_batch(TORCH, map_tree(lambda *x: torch.cat(x), *chunk_results), tuple(shape))
-    )
+            operands = request.make_call(shape, chunk).operands
+            chunk_results.append(solve_kkt(ctx, solution, operands, rhs))
+    joined = map_tree(lambda *x: torch.cat(x), *chunk_results)
+    return list(reshape_to_batch(TORCH, joined, tuple(shape)))
 
 
 @kkt_operator.register_fake
