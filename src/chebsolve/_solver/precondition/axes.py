@@ -25,13 +25,13 @@ class Axes(NamedTuple):
 
     Each column of the right side is of unit length, or is 0 beyond the rank:
 
-        [diag(w) A / sqrt(m)]               [outer @ objective]
-        [diag(weights) C    ] @ transform = [constraints      ]
+        [diag(w) A / sqrt(m)]               [outer_Q @ objective]
+        [diag(weights) C    ] @ transform = [constraints        ]
 
     Attributes:
         transform: (lanes, n, n). The map from the coordinates to a change of z.
         objective: (lanes, m, n), or (lanes, n, n) if there is an `outer_Q`.
-        outer: (lanes, m, n). The orthonormal factor Q of A alone, which the lanes may share. None
+        outer_Q: (lanes, m, n). The orthonormal factor Q of A alone, which the lanes may share. None
             stands for the identity.
         constraints: (lanes, rows of C, n). None if there are no constraints.
         weights: (lanes, rows of C). The weight of each constraint. None if there are none.
@@ -50,8 +50,8 @@ class Axes(NamedTuple):
 def fit_coordinates(ctx: Context, axes: Axes, residual: Array, constraint_residual: Array) -> Array:
     """Return the coordinates, (lanes, n), of the least-squares fit to some residuals.
 
-    `residual` holds the weighted residuals of A, as (lanes, m). `constraint_residual` holds the unweighted ones of
-    the constraints, as (lanes, rows of C).
+    `residual` holds the weighted residuals of A, as (lanes, m). `constraint_residual` holds the
+    unweighted ones of the constraints, as (lanes, rows of C).
     """
     if axes.outer_Q is not None:
         residual = coordinates_in(ctx, axes.outer_Q, residual)
@@ -106,11 +106,8 @@ def fit_residuals(
         return residual, round_off, None
     constraint_residual = problem.feasible_set.centre(ctx) - problem.C.matvec(ctx, z)
     size = problem.feasible_set.group_norm_per_row(ctx, xp.abs(constraint_residual))
-    return (
-        residual,
-        round_off,
-        xp.where(size > eps * constraint_terms(ctx, problem, scales, z), constraint_residual, 0.0),
-    )
+    is_significant = size > eps * constraint_terms(ctx, problem, scales, z)
+    return residual, round_off, xp.where(is_significant, constraint_residual, 0.0)
 
 
 def _fit_step(
@@ -128,9 +125,8 @@ def _fit_step(
     """
     if problem.feasible_set is not None:
         residual = where_option(ctx.xp, ignore_A, 0.0, residual)
-        constraint_residual = constraint_residual + problem.feasible_set.fit_target(
-            ctx, -constraint_residual
-        )
+        target = problem.feasible_set.fit_target(ctx, -constraint_residual)
+        constraint_residual = constraint_residual + target
     return matvec(axes.transform, fit_coordinates(ctx, axes, residual, constraint_residual))
 
 
@@ -143,9 +139,8 @@ def least_squares(ctx: Context, problem: Problem, axes: Axes, ignore_A: Array = 
     centre = problem.feasible_set and problem.feasible_set.centre(ctx)
     z = fit(apply_weights(problem, problem.f), centre)
     constraint_residual = problem.feasible_set and centre - problem.C.matvec(ctx, z)
-    return z + fit(
-        apply_weights(problem, problem.f - problem.A.matvec(ctx, z)), constraint_residual
-    )
+    residual = apply_weights(problem, problem.f - problem.A.matvec(ctx, z))
+    return z + fit(residual, constraint_residual)
 
 
 def refine_fit(

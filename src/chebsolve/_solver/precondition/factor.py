@@ -2,7 +2,7 @@
 
 QR or the SVD would serve, but CuPy runs those one matrix at a time. Preconditioning builds its axes
 from these factors, and the certificate uses one to remove a dual residual. If the unknowns are real
-and the data complex, inner products are the real components of the complex ones.
+and the data complex, inner products are the real parts of the complex ones.
 """
 
 import math
@@ -23,8 +23,7 @@ class Factor(NamedTuple):
     """A factorisation `matrix @ transform = Q`.
 
     Attributes:
-        Q: (lanes, rows, n). Its columns are orthonormal, but for those beyond the rank, which are
-            0.
+        Q: (lanes, rows, n). Its columns are orthonormal up to the rank, and 0 beyond it.
         transform: (lanes, n, n). Its columns beyond the rank are 0 too.
     """
 
@@ -33,7 +32,7 @@ class Factor(NamedTuple):
 
 
 def adjoint_product(ctx: Context, left: Array, right: Array) -> Array:
-    """Return `left^H right` in each lane, or its real component if the unknowns are real."""
+    """Return `left^H right` in each lane, or its real part if the unknowns are real."""
     return ctx.project_to_z_field(ctx.conj(left).mT @ right)
 
 
@@ -60,12 +59,13 @@ def rank_of(ctx: Context, factor: Factor) -> Array:
 def principal_axes(ctx: Context, matrix: Array, is_nonzero: Array = None) -> tuple[Array, Array]:
     """Return the squared singular values in ascending order, and the right singular vectors.
 
-    Their shapes are (lanes, n) and (lanes, n, n). If `is_nonzero` marks only some columns, those must be
-    no longer than 1, and the others must be 0. Each of the others gets a zero vector.
+    Their shapes are (lanes, n) and (lanes, n, n). If `is_nonzero` marks only some columns, those
+    must be no longer than 1, and the others must be 0. Each of the others gets a zero vector.
     """
     xp, n = ctx.xp, ctx.kind.n
     gram = adjoint_product(ctx, matrix, matrix)
-    if is_nonzero is not None:  # a value beyond all others keeps the dropped columns from mixing in
+    if is_nonzero is not None:
+        # An eigenvalue of -1, below all the others, keeps the dropped columns from mixing in.
         gram = gram - ctx.eye(n) * ctx.as_real(~is_nonzero)[:, None, :]
     # `eigh` raises for the whole batch if one lane has overflowed.
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0.0))
@@ -88,9 +88,8 @@ def _cosine_transform(ctx: Context) -> Array:
     """Return the orthogonal DCT-IV matrix, (n, n), which mixes every unknown with every other."""
     n = ctx.kind.n
     midpoints = ctx.as_real(ctx.arange(n)) + 0.5
-    return ctx.as_data(
-        ctx.xp.cos(midpoints[:, None] * midpoints * (math.pi / n)) * math.sqrt(2 / n)
-    )
+    angles = midpoints[:, None] * midpoints * (math.pi / n)
+    return ctx.as_data(ctx.xp.cos(angles) * math.sqrt(2 / n))
 
 
 def _factor_by_gram(ctx: Context, matrix: Array) -> Factor:
@@ -106,29 +105,27 @@ def _factor_by_gram(ctx: Context, matrix: Array) -> Factor:
     scaled = matrix * scaling[:, None, :]
 
     values, vectors = principal_axes(ctx, scaled)
-    largest, first_transform = values[:, -1:], _whitening(ctx, values, vectors)
+    largest = values[:, -1:]
+    first_transform = _whitening(ctx, values, vectors)
     ill_conditioned = values[:, 0] <= tol.min_eigenvalue_ratio(eps) * largest[:, 0]
     # The principal axes inherit the data's symmetries, which would make a method's start
     # degenerate. So they are rotated, except where the weak directions must not be mixed with the
     # strong.
-    first_transform = select(
-        xp,
-        ill_conditioned,
-        first_transform,
-        first_transform @ ctx.conj(vectors).mT @ _cosine_transform(ctx),
-    )
+    rotated = first_transform @ ctx.conj(vectors).mT @ _cosine_transform(ctx)
+    first_transform = select(xp, ill_conditioned, first_transform, rotated)
+    del rotated
     first_factor = Factor(tall_product(scaled, first_transform), first_transform)
     del matrix, scaled
 
     def reorthonormalise() -> Factor:
         """Orthonormalise again, and drop the directions that move the rows only by round-off."""
         _, vectors = principal_axes(ctx, first_factor.Q)
-        Q, transform = tall_product(first_factor.Q, vectors), first_transform @ vectors
+        Q = tall_product(first_factor.Q, vectors)
+        transform = first_transform @ vectors
         squared_norms = squared_lengths(ctx, Q, -2)
         floor = (tol.RANK_ROUNDINGS * eps) ** 2 * largest * squared_lengths(ctx, transform, -2)
-        inverse_norm = xp.where(squared_norms > floor, reciprocal(xp, xp.sqrt(squared_norms)), 0.0)[
-            :, None, :
-        ]
+        inverse_norm = xp.where(squared_norms > floor, reciprocal(xp, xp.sqrt(squared_norms)), 0.0)
+        inverse_norm = inverse_norm[:, None, :]
         return Factor(Q * inverse_norm, transform * inverse_norm)
 
     factor = ctx.engine.where_needed(ill_conditioned, reorthonormalise, first_factor)
@@ -153,7 +150,7 @@ class _GramSchmidtState(NamedTuple):
 
     Attributes:
         factor: The factor so far.
-        waiting: (lanes, n). The columns that are not yet orthonormal.
+        is_pending: (lanes, n). The columns that are not yet orthonormal.
     """
 
     factor: Factor
@@ -170,7 +167,7 @@ def _factor_by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
 
     def process_largest_column(state: _GramSchmidtState) -> _GramSchmidtState:
         (Q, transform), is_pending = state
-        # Choose the waiting column with the largest entry.
+        # Choose the pending column with the largest entry.
         sizes = xp.where(is_pending, xp.max(xp.abs(Q), axis=1), 0.0)
         is_pivot = (columns == xp.argmax(sizes, axis=1)[:, None]) & is_pending
         selector = ctx.as_data(ctx.as_real(is_pivot) * reciprocal(xp, sizes))
@@ -184,16 +181,12 @@ def _factor_by_gram_schmidt(ctx: Context, factor: Factor) -> Factor:
             _PROJECTIONS, project, (matvec(Q, selector), matvec(transform, selector))
         )
         inverse_max = reciprocal(xp, xp.max(xp.abs(q), axis=1, keepdims=True))
-        inverse_norm = (
-            inverse_max
-            * reciprocal(xp, xp.sqrt(squared_lengths(ctx, q * inverse_max, -1)))[:, None]
-        )
-        q, t, is_pending = (
-            (q * inverse_norm)[:, :, None],
-            (t * inverse_norm)[:, :, None],
-            is_pending & ~is_pivot,
-        )
-        # Remove its component from the columns that are still waiting.
+        length = xp.sqrt(squared_lengths(ctx, q * inverse_max, -1))
+        inverse_norm = inverse_max * reciprocal(xp, length)[:, None]
+        q = (q * inverse_norm)[:, :, None]
+        t = (t * inverse_norm)[:, :, None]
+        is_pending = is_pending & ~is_pivot
+        # Remove its component from the columns that are still pending.
         coefficients = ctx.as_data(adjoint_product(ctx, q, Q)) * ctx.as_real(is_pending)[:, None, :]
         Q, transform = Q - q * coefficients, transform - t * coefficients
         is_pivot = is_pivot[:, None, :]
@@ -209,8 +202,8 @@ def orthonormalise(ctx: Context, matrix: Array, weights: Array = None) -> Factor
     """Return the factor of `diag(weights) @ matrix`.
 
     `matrix` has shape (lanes, rows, n), and `weights` (lanes, rows). Weights other than 0 do not
-    change the rank, however uneven they are. That is not checked if the call takes its data to be
-    ordinary.
+    change the rank, however uneven they are. That is not checked if `ProblemKind.assume_regular`
+    is set.
     """
     xp, n = ctx.xp, ctx.kind.n
     weighted = matrix if weights is None else matrix * weights[:, :, None]

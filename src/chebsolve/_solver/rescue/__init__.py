@@ -1,8 +1,7 @@
-"""The rescue: refinements and further attempts for the problems that the first pass leaves
-undecided.
+"""The rescue: refinements and further attempts for problems that the first pass leaves undecided.
 
 `chunk` and JAX's driver call it. `attempts` has the loop and its stages, `schedule` lists the
-attempts and chooses each lane's next phase, `search` has the state with the best point and bound so
+attempts and chooses each lane's next phase, `state` has the state with the best point and bound so
 far, and `refine` improves a point in the caller's data.
 """
 

@@ -59,9 +59,8 @@ def _warm_start(
     if not (ctx.kind.interior_first and method == Method.SIMPLEX):
         return warm
     assert plan.reference is not None
-    handover = WarmStart(
-        *state.last[:3], (state.next_attempt > 0) & ~plan.no_shortcuts & plan.reference.is_origin
-    )
+    takes_over = (state.next_attempt > 0) & ~plan.no_shortcuts & plan.reference.is_origin
+    handover = WarmStart(state.last.z, state.last.dual, state.last.basis, takes_over)
     return handover if warm is None else select(ctx.xp, warm.is_used, warm, handover)
 
 
@@ -73,31 +72,28 @@ def _record_attempt(
     candidate: Candidate,
     distance_bound: DistanceBound,
 ) -> RescueState:
-    """Record an attempt's candidate `candidate` and its distance bound, and send the lanes to
-    CERTIFY.
-    """
+    """Record an attempt's candidate and its distance bound, and send the lanes to CERTIFY."""
     xp, skipped = ctx.xp, was_skipped(method, candidate)
     last = candidate._replace(iterations=state.last.iterations + candidate.iterations)
 
     # An attempt that stopped early, or skipped the lane, leaves nothing that is worth refining.
-    cut_short = (
-        (candidate.iterations >= plan.max_iterations) | (candidate.rank == 0)
-    ) & ~plan.seek_feasible
+    hit_limit = candidate.iterations >= plan.max_iterations
+    cut_short = (hit_limit | (candidate.rank == 0)) & ~plan.seek_feasible
     skip_refinement = cut_short | (not uses_refinement(ctx, method))
 
     # If the simplex has run out of pivots, its retries would only run out again.
-    is_exhausted = (candidate.iterations >= plan.max_iterations) & (
-        plan.max_iterations > MAX_WARM_PIVOTS
-    )
+    is_exhausted = hit_limit & (plan.max_iterations > MAX_WARM_PIVOTS)
     is_exhausted &= method == Method.SIMPLEX
+    if skipped is None:
+        skipped = xp.zeros_like(state.from_attempt)
+    else:
+        skipped = skipped & (plan.max_iterations > 0)
     return state._replace(
         phase=xp.full_like(state.phase, CERTIFY),
         next_attempt=xp.where(is_exhausted, NO_MORE_ATTEMPTS, state.next_attempt + 1),
         refinements=xp.where(skip_refinement, REFINEMENTS, xp.zeros_like(state.next_attempt)),
         from_attempt=xp.ones_like(state.from_attempt),
-        was_skipped=xp.zeros_like(state.from_attempt)
-        if skipped is None
-        else skipped & (plan.max_iterations > 0),
+        was_skipped=skipped,
         sought_feasible=plan.seek_feasible,
         first_iterations=xp.where(
             state.next_attempt == 0, candidate.iterations, state.first_iterations
@@ -117,8 +113,9 @@ def _run_attempt(
     task: Task,
     state: RescueState,
 ) -> RescueState:
-    """Run `method` on the lanes in its phase, with the options that `plan_attempt` chooses for each."""
-    xp, plan = ctx.xp, plan_attempt(ctx, tolerances, schedule, task.problem, state)
+    """Run `method` on the lanes in its phase, each with the options of `plan_attempt`."""
+    xp = ctx.xp
+    plan = plan_attempt(ctx, tolerances, schedule, task.problem, state)
     selected = task.problem.valid & (state.phase == int(method))
     warm = _warm_start(ctx, task, method, plan, state)
     candidate, distance_bound = run_method(ctx, tolerances, task, method, plan, selected, warm)
@@ -134,12 +131,13 @@ def _run_attempt(
 
 
 def _record_certified(ctx: Context, state: RescueState, certified: Certified) -> RescueState:
-    """Update the search with the certificate's findings.
+    """Update the state with the certificate's findings.
 
     This keeps the best point and bound. It also stores the repaired multipliers in `last`, for the
     refinements that follow.
     """
-    xp, (candidate, _, point, bound) = ctx.xp, certified
+    xp = ctx.xp
+    candidate, _, point, bound = certified
 
     # After a refinement the residuals are computed more accurately. If the point is still the best
     # one, that measurement replaces the old.
@@ -151,12 +149,9 @@ def _record_certified(ctx: Context, state: RescueState, certified: Certified) ->
     last = state.last._replace(
         z=select(xp, state.from_attempt, point.z, state.last.z), dual=candidate.dual
     )
-    return updated._replace(
-        last=last,
-        error_estimate=select(
-            xp, state.from_attempt, estimate_optimal_error(ctx, point), state.error_estimate
-        ),
-    )
+    new_estimate = estimate_optimal_error(ctx, point)
+    error_estimate = select(xp, state.from_attempt, new_estimate, state.error_estimate)
+    return updated._replace(last=last, error_estimate=error_estimate)
 
 
 def _certify(
@@ -171,8 +166,10 @@ def _certify(
     After a refinement, the residuals are computed with `accurate_residual`. Multipliers that come
     straight from an attempt are repaired if they need it.
     """
-    problem, z = task.problem, sanitised_point(ctx, task, state.trial)
-    is_due, residual = state.phase == CERTIFY, residuals(ctx, problem, z)
+    problem = task.problem
+    z = sanitised_point(ctx, task, state.trial)
+    is_due = state.phase == CERTIFY
+    residual = residuals(ctx, problem, z)
     if any(uses_refinement(ctx, x.method) for x in schedule):
         residual = ctx.engine.where_needed(
             is_due & ~state.from_attempt,
@@ -184,22 +181,24 @@ def _certify(
     certified = certify(
         ctx, tolerances, task, candidate, state.distance_bound, point, is_due & state.from_attempt
     )
-    return choose_next_phase(
-        ctx, tolerances, schedule, problem, _record_certified(ctx, state, certified)
-    )
+    state = _record_certified(ctx, state, certified)
+    return choose_next_phase(ctx, tolerances, schedule, problem, state)
 
 
 def _record_refinement(ctx: Context, state: RescueState) -> RescueState:
     """Count a refinement, and send the lanes to CERTIFY."""
-    phase, is_new = ctx.xp.full_like(state.phase, CERTIFY), ctx.xp.zeros_like(state.from_attempt)
-    return state._replace(phase=phase, from_attempt=is_new, refinements=state.refinements + 1)
+    return state._replace(
+        phase=ctx.xp.full_like(state.phase, CERTIFY),
+        from_attempt=ctx.xp.zeros_like(state.from_attempt),
+        refinements=state.refinements + 1,
+    )
 
 
 def _refine_bound(ctx: Context, task: Task, state: RescueState) -> RescueState:
     """Find the lower bound that the last multipliers prove once their dual residual is removed.
 
-    This is (C36) in docs/certificate.md. The result is stored in `RescueState.distance_bound`, for the next
-    CERTIFY to apply.
+    This is (C36) in docs/certificate.md. The result is stored in `RescueState.distance_bound`, for
+    the next CERTIFY to apply.
     """
     distance_bound, rank = make_dual_feasible(
         ctx, task.problem, task.scales, state.last, state.error_estimate
@@ -255,9 +254,9 @@ def rescue_stages(ctx: Context, tolerances: Tolerances, task: Task) -> list[Stag
 def start_rescue(
     ctx: Context, tolerances: Tolerances, task: Task, first_outcome: Certified | None
 ) -> RescueState:
-    """Return the state in which the rescue starts, given the outcome `first_outcome` of the first pass.
+    """Return the state in which the rescue starts, given the outcome of the first pass.
 
-    If `first_outcome` is None, the first pass is still to be taken, as the first attempt of the schedule.
+    If that is None, the first pass is still to be taken, as the first attempt of the schedule.
     """
     schedule = build_schedule(ctx, task)
     state = initial_state(ctx, task.problem, schedule[0].method)
@@ -265,9 +264,8 @@ def start_rescue(
         return state
     plan = plan_attempt(ctx, tolerances, schedule, task.problem, state)
     state = _record_attempt(ctx, schedule[0].method, plan, state, *first_outcome[:2])
-    return choose_next_phase(
-        ctx, tolerances, schedule, task.problem, _record_certified(ctx, state, first_outcome)
-    )
+    state = _record_certified(ctx, state, first_outcome)
+    return choose_next_phase(ctx, tolerances, schedule, task.problem, state)
 
 
 def rescue(
@@ -275,7 +273,7 @@ def rescue(
 ) -> Decision:
     """Follow the schedule until every lane is DONE, and return the best point and bound of each.
 
-    `first_outcome` is the outcome of the first pass. If it is None, the loop takes the first pass too.
+    `first_outcome` comes from the first pass. If it is None, the loop takes the first pass too.
     """
     start = start_rescue(ctx, tolerances, task, first_outcome)
     return best_decision(ctx, ctx.engine.run(rescue_stages(ctx, tolerances, task), start))

@@ -40,7 +40,7 @@ class _RefinementState(NamedTuple):
     """The point, (lanes, n)."""
     is_active: Array
     """The rows, (lanes, rows), that a correction must take into account: those that have needed
-    one, and those that are held from the start.
+    one, and those that are active from the start.
     """
     is_free: Array
     """The unknowns, (lanes, n), that may still change. An unknown is frozen once its correction is
@@ -56,9 +56,8 @@ def _group_norms(ctx: Context, problem: Problem, sizes: Array) -> Array:
     objective = problem.objective
     if not objective.is_grouped or problem.weights is None:
         return objective.group_norm_per_row(ctx, sizes)
-    return objective.group_norm_per_row(ctx, apply_weights(problem, sizes)) * reciprocal(
-        ctx.xp, problem.weights
-    )
+    weighted_norms = objective.group_norm_per_row(ctx, apply_weights(problem, sizes))
+    return weighted_norms * reciprocal(ctx.xp, problem.weights)
 
 
 def _pooled_sizes(ctx: Context, problem: Problem, sizes: Array) -> Array:
@@ -68,34 +67,35 @@ def _pooled_sizes(ctx: Context, problem: Problem, sizes: Array) -> Array:
     """
     if not has_balls(ctx.kind):
         return sizes
-    m, of_A = ctx.kind.m, _group_norms(ctx, problem, sizes[:, : ctx.kind.m])
+    m = ctx.kind.m
+    of_A = _group_norms(ctx, problem, sizes[:, :m])
     if problem.feasible_set is None:
         return of_A
     return ctx.xp.concat([of_A, problem.feasible_set.group_norm_per_row(ctx, sizes[:, m:])], axis=1)
 
 
 def _ridge_solve(ctx: Context, matrix: Array, rhs: Array) -> Array:
-    """Solve (M^H M + ridge I) x = right, where the ridge is of the size of the round-off in M^H M.
+    """Solve (M^H M + ridge I) x = rhs, where the ridge is of the size of the round-off in M^H M.
 
     M is `matrix`, (lanes, rows, n). Its entries must be of moderate size, but its rank may be any.
     """
+    xp, eps = ctx.xp, ctx.kind.eps
     gram = adjoint_product(ctx, matrix, matrix)
-    gram_norm = at_least(
-        ctx.xp, ctx.xp.max(ctx.xp.sum(ctx.xp.abs(gram), axis=2), axis=1), ctx.kind.eps
-    )
-    ridge = (tol.RIDGE_ROUNDINGS * ctx.kind.eps * gram_norm)[:, None, None] * ctx.eye(ctx.kind.n)
+    gram_norm = at_least(xp, xp.max(xp.sum(xp.abs(gram), axis=2), axis=1), eps)
+    ridge = (tol.RIDGE_ROUNDINGS * eps * gram_norm)[:, None, None] * ctx.eye(ctx.kind.n)
     return ctx.as_data(ctx.engine.solve_posdef(gram + ridge, ctx.project_to_z_field(rhs)))
 
 
 def _least_squares_step(ctx: Context, problem: Problem, rows: Array, residual: Array) -> Array:
     """Return the least-squares solution, (lanes, n), of `rows @ change = residual`.
 
-    If z is complex and some rows bound only a real component, the system is solved in the real and
-    imaginary components of z.
+    If z is complex and some rows bound only a real part, the system is solved in the real and
+    imaginary parts of z.
     """
     if not needs_real_unknowns(ctx):
         return _ridge_solve(ctx, rows, ctx.conj(vecmat(ctx.conj(residual), rows)))
-    real_ctx, rows = ctx.with_real_unknowns(), in_real_unknowns(ctx, problem, rows)
+    real_ctx = ctx.with_real_unknowns()
+    rows = in_real_unknowns(ctx, problem, rows)
     return from_real_unknowns(ctx, ctx.real(_least_squares_step(real_ctx, problem, rows, residual)))
 
 
@@ -123,34 +123,30 @@ def refine_point(
     """Return z after a least change that meets the constraints and corrects the rows of A.
 
     A row of A is corrected only if its round-off matters, beside the gap tolerance. Its weighted
-    residual is then brought down to `target_error`, (lanes,). In the lanes where `zero_negligible` holds, the
-    unknowns that are only round-off become 0, and stay 0.
+    residual is then brought down to `target_error`, (lanes,). In the lanes where `zero_negligible`
+    holds, the unknowns that are only round-off become 0, and stay 0.
 
-    Each of the corrections solves, by weighted least squares over the held rows G of A and C,
+    Each of the corrections solves, by weighted least squares over the active rows G of A and C,
 
         G change = the part of each residual or offset that is in excess,
 
-    and subtracts the change from z. The right side is 0 for a held row that needs no correction.
+    and subtracts the change from z. The right side is 0 for an active row that needs no correction.
     """
     z = select(ctx.xp, zero_negligible, _zero_negligible(ctx, problem, scales, z), z)
-    xp, eps, (matrix, target) = ctx.xp, ctx.kind.eps, dense_rows_and_targets(ctx, problem)
+    xp, eps, m = ctx.xp, ctx.kind.eps, ctx.kind.m
+    matrix, target = dense_rows_and_targets(ctx, problem)
 
-    # Equilibrate the columns by `column_scale`, and the rows by `row_scale`. An unknown that is fixed by a
-    # simple disc of radius 0 gets a step of 0.
-    column_scale = limit_by_constraints(
-        ctx,
-        problem,
-        scales,
-        scales.column_scale * (scales.data_size[:, None] + underflow_threshold(ctx)),
-    )
+    # Equilibrate the columns by `column_scale`, and the rows by `row_scale`. An unknown that is
+    # fixed by a simple disc of radius 0 gets a column scale of 0.
+    data_size = scales.data_size[:, None] + underflow_threshold(ctx)
+    column_scale = limit_by_constraints(ctx, problem, scales, scales.column_scale * data_size)
     feasible_set = problem.feasible_set
     half_width: Array = feasible_set and feasible_set.half_width(ctx)
     if ctx.kind.simple_discs:
-        column_scale = xp.where(
-            half_width[:, ctx.kind.l : ctx.kind.disc_rows] > 0, column_scale, 0.0
-        )
+        simple_radius = half_width[:, ctx.kind.l : ctx.kind.disc_rows]
+        column_scale = xp.where(simple_radius > 0, column_scale, 0.0)
     column_scale = column_scale * reciprocal(xp, xp.max(column_scale, axis=1, keepdims=True))
-    m, abs_matrix = ctx.kind.m, xp.abs(matrix)
+    abs_matrix = xp.abs(matrix)
     row_scale = reciprocal(xp, _pooled_sizes(ctx, problem, matvec(abs_matrix, column_scale)))
     scaled = matrix * row_scale[:, :, None] * column_scale[:, None, :]
 
@@ -174,7 +170,8 @@ def refine_point(
         threshold = xp.where(round_off > 0.1 * tolerances.rtol * max_modulus, threshold, xp.inf)
         threshold = xp.where(max_modulus > 0, threshold, 2 * round_off)
         tolerance = xp.where(xp.isfinite(max_modulus) & (max_modulus > 0), max_modulus, round_off)
-        residual, rows = accurate_residual(ctx, matrix, z, target), scaled
+        residual = accurate_residual(ctx, matrix, z, target)
+        rows = scaled
         size = _group_norms(ctx, problem, modulus(ctx, residual[:, :m]))
         if problem.objective.is_grouped:
             # The row scales are those of the weighted groups. Only the component of a change along
@@ -184,61 +181,51 @@ def refine_point(
                 ctx, scaled[:, :m, :], apply_weights(problem, residual[:, :m])
             )
             rows = broadcast_concat(xp, [normal_rows, scaled[:, m:, :]], axis=1)
-        is_violated, excess = size > threshold, residual[:, :m] * (1 - goal / size)
+        is_violated = size > threshold
+        excess = residual[:, :m] * (1 - goal / size)
         if feasible_set is not None:
             # A constraint is corrected if it is violated by more than a few roundings.
-            offset, modulus_of = residual[:, m:], partial(modulus, ctx)
+            offset = residual[:, m:]
+            modulus_of = partial(modulus, ctx)
             tolerance = xp.concat([tolerance, eps * terms[:, m:]], axis=1)
-            is_outside = (
-                feasible_set.excess(ctx, offset, modulus_of)
-                > tol.BOUNDARY_ROUNDINGS * eps * terms[:, m:]
-            )
+            max_excess = tol.BOUNDARY_ROUNDINGS * eps * terms[:, m:]
+            is_outside = feasible_set.excess(ctx, offset, modulus_of) > max_excess
             constraint_excess = feasible_set.excess_vector(ctx, offset, modulus_of)
             if has_balls(ctx.kind):
                 normal_rows = feasible_set.project_on_normal(ctx, scaled[:, m:, :], offset)
                 rows = broadcast_concat(xp, [rows[:, :m, :], normal_rows], axis=1)
-            is_violated, excess = (
-                xp.concat(x, axis=1)
-                for x in ([is_violated, is_outside], [excess, constraint_excess])
-            )
-        excess, is_active = xp.where(is_violated, excess, 0.0), state.is_active | is_violated
+            is_violated = xp.concat([is_violated, is_outside], axis=1)
+            excess = xp.concat([excess, constraint_excess], axis=1)
+        excess = xp.where(is_violated, excess, 0.0)
+        is_active = state.is_active | is_violated
 
-        # Weight the held rows, so that one with a wide tolerance yields to one with a narrow one.
+        # Weight the active rows, so that one with a wide tolerance yields to one with a narrow one.
         scaled_tolerance = xp.where(is_active, tolerance * row_scale, 0.0)
         max_tolerance = xp.max(scaled_tolerance, axis=1, keepdims=True)
-        row_weight = (
-            ctx.as_real(is_active)
-            * max_tolerance
-            / (
-                max_tolerance
-                + tol.max_weight_ratio(eps) * scaled_tolerance
-                + underflow_threshold(ctx)
-            )
-        )
+        divisor = max_tolerance + tol.max_weight_ratio(eps) * scaled_tolerance
+        row_weight = ctx.as_real(is_active) * max_tolerance / (divisor + underflow_threshold(ctx))
         rows = rows * row_weight[:, :, None] * ctx.as_real(state.is_free)[:, None, :]
         change = _least_squares_step(ctx, problem, rows, excess * row_scale * row_weight)
 
         # An unknown that the correction all but cancels was round-off, and becomes exactly 0.
-        change_round_off = (
-            tol.NEGLIGIBLE_FRACTION * xp.max(xp.abs(change), axis=1, keepdims=True) * column_scale
-        )
+        max_change = xp.max(xp.abs(change), axis=1, keepdims=True)
+        change_round_off = tol.NEGLIGIBLE_FRACTION * max_change * column_scale
         change = change * column_scale
-        is_cancelled = xp.abs(z - change) < xp.maximum(
-            tol.NEGLIGIBLE_FRACTION * xp.abs(z), change_round_off
-        )
+        negligible = xp.maximum(tol.NEGLIGIBLE_FRACTION * xp.abs(z), change_round_off)
+        is_cancelled = xp.abs(z - change) < negligible
         new_z = xp.where(is_cancelled, 0.0, z - change)
         is_free = state.is_free & ((xp.abs(change) > eps * xp.abs(z)) | (change == 0))
         return _RefinementState(project_to_bounds(ctx, problem, new_z), is_active, is_free)
 
-    # Hold from the start the rows of A that must be met exactly, and the equalities.
+    # The rows of A that must be met exactly, and the equalities, are active from the start.
     is_active = max_modulus == 0
     if feasible_set is not None:
         is_tight = half_width == 0
         if (is_linear := feasible_set.linear_mask(ctx)) is not None:
             # A half plane is active too if it is no further inside than the worst constraint is
             # outside, since correcting the one could violate the other. But round-off must be free
-            # to vanish, so with `zero_negligible` only the half planes that are met exactly are held, such
-            # as a bound that `project_to_bounds` enforces.
+            # to vanish, so with `zero_negligible` only the half planes that are met exactly are
+            # active, such as a bound that `project_to_bounds` enforces.
             scaled_excess = feasible_set.excess(ctx, offsets(ctx, problem, z)) * row_scale[:, m:]
             max_violation = at_least(xp, xp.max(scaled_excess, axis=1, keepdims=True), 0.0)
             is_tight |= is_linear & select(

@@ -1,7 +1,7 @@
 """The schedule of the rescue: each attempt's method, what it starts from, and what follows it.
 
-`build_schedule` lists the attempts, `plan_attempt` gives each its options, and `choose_next_phase` holds every
-transition between the phases. The loop in `attempts` calls all three.
+`build_schedule` lists the attempts, `plan_attempt` gives each its options, and `choose_next_phase`
+holds every transition between the phases. The loop in `attempts` calls all three.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ class Attempt(NamedTuple):
     method: Method
     """The method, and the coordinates in which it runs."""
     retry: int = 0
-    """Which retry this is, or 0 if it is none. `plan_attempt` changes more options in later retries."""
+    """The number of this retry, or 0 if it is not one. Later retries change more options."""
     from_scratch: bool = False
     """Whether to ignore the best point so far."""
     max_iterations: int = NO_ITERATION_LIMIT
@@ -84,14 +84,9 @@ def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
     """
     retries = range(_MATRIX_FREE_RETRIES + 1)
     structured = [Attempt(Method.INTERIOR_ORIGINAL_COORDS, k, from_scratch=k == 0) for k in retries]
-    dense = Attempt(
-        Method.INTERIOR, from_scratch=True, only_if_skipped=not is_small_when_dense(ctx.kind)
-    )
-    return (
-        (*structured, dense)
-        if is_small_when_dense(ctx.kind) or ctx.kind.may_densify
-        else tuple(structured)
-    )
+    is_small = is_small_when_dense(ctx.kind)
+    dense = Attempt(Method.INTERIOR, from_scratch=True, only_if_skipped=not is_small)
+    return (*structured, dense) if is_small or ctx.kind.may_densify else tuple(structured)
 
 
 def build_schedule(ctx: Context, task: Task) -> tuple[Attempt, ...]:
@@ -101,15 +96,15 @@ def build_schedule(ctx: Context, task: Task) -> tuple[Attempt, ...]:
     the simplex then takes over its candidate. The retries come last, and are by the simplex if it
     supports the problem.
     """
-    kind, (first, limit) = ctx.kind, first_method(ctx, task)
+    kind = ctx.kind
+    first, limit = first_method(ctx, task)
     if kind.matrix_free:
         return _matrix_free_schedule(ctx)
     if not kind.interior_first:
         # If round discs leave the constraint set no interior, the multipliers are unbounded and
         # cuts make little progress. So the interior method gets a turn.
-        fresh_methods = [Method.INTERIOR_ORIGINAL_COORDS] * (
-            kind.is_curved and task.problem.C is not None
-        )
+        may_have_discs = kind.is_curved and task.problem.C is not None
+        fresh_methods = [Method.INTERIOR_ORIGINAL_COORDS] if may_have_discs else []
     elif kind.is_discretised and kind.complex_data:
         fresh_methods = [Method.INTERIOR]
     else:
@@ -124,9 +119,7 @@ def build_schedule(ctx: Context, task: Task) -> tuple[Attempt, ...]:
 
 
 def _attempt_value(ctx: Context, next_attempt: Array, values: Sequence[int], default: int) -> Array:
-    """Return `values[next_attempt]` for each lane, or `default` if its turn is past the end of the
-    schedule.
-    """
+    """Return `values[next_attempt]` for each lane, or `default` past the end of the schedule."""
     result = ctx.xp.full_like(next_attempt, default)
     for number, value in enumerate(values):
         if value != default:
@@ -167,12 +160,10 @@ def plan_attempt(
     """
     xp, point = ctx.xp, state.point
     _, retries, from_scratch, _, _ = zip(*schedule, strict=True)
-    is_fresh, feasible = (
-        _attempt_value(ctx, state.next_attempt, from_scratch, 0) > 0,
-        xp.isfinite(point.bound_needed),
-    )
+    is_fresh = _attempt_value(ctx, state.next_attempt, from_scratch, 0) > 0
+    feasible = xp.isfinite(point.bound_needed)
     seek_feasible = ~(is_fresh | feasible | state.sought_feasible) & (problem.C is not None)
-    anchored = ~is_fresh & ~seek_feasible & xp.isfinite(point.error)
+    is_origin = ~is_fresh & ~seek_feasible & xp.isfinite(point.error)
     error = xp.where(feasible & (point.bound_needed > 0), point.bound_needed, point.error)
     z, lower = point.z, state.bound.lower
     if problem.C is not None:
@@ -180,9 +171,9 @@ def plan_attempt(
         # a worse origin than the last candidate, even if that violates the constraints. If the last
         # attempt only sought a feasible point, there is no such candidate, and the retry takes no
         # origin from earlier attempts.
-        is_far = anchored & (lower > 0) & (error > tol.FAR_POINT_ERROR_RATIO * lower)
-        anchored = anchored & ~(is_far & state.sought_feasible)
-        z = xp.where((is_far & anchored)[:, None], state.last.z, z)
+        is_far = is_origin & (lower > 0) & (error > tol.FAR_POINT_ERROR_RATIO * lower)
+        is_origin = is_origin & ~(is_far & state.sought_feasible)
+        z = xp.where((is_far & is_origin)[:, None], state.last.z, z)
         error = xp.where(is_far, lower, error)
     limit = _max_iterations(ctx, schedule, state)
     if ctx.kind.interior_first and simplex_supports(ctx.kind):
@@ -190,18 +181,18 @@ def plan_attempt(
         limit = xp.where(is_decided(ctx, point, state.bound), MAX_WARM_PIVOTS, limit)
     budget = xp.minimum(tolerances.max_iter - state.last.iterations, limit)
     retry = _attempt_value(ctx, state.next_attempt, retries, 0)
+    open_side_growth = tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None]
     return Plan(
         budget,
-        ReferencePoint(z, error, is_origin=anchored, sets_row_sizes=retry >= 2),
-        refine_fit=(state.next_attempt > 0) & ~anchored,
+        ReferencePoint(z, error, is_origin=is_origin, sets_row_sizes=retry >= 2),
+        refine_fit=(state.next_attempt > 0) & ~is_origin,
         seek_feasible=seek_feasible,
         no_shortcuts=retry >= 1,
         heavy_equalities=retry >= 3,
         # Half planes can leave no interior, as the two sides of an equality do. Their multipliers
         # then grow as the interior method shrinks its shifts.
         planes_as_equalities=retry % 2 == 1,
-        open_side_distance=tol.OPEN_SIDE_DISTANCE
-        * tol.OPEN_SIDE_GROWTH ** ctx.as_real(retry)[:, None],
+        open_side_distance=tol.OPEN_SIDE_DISTANCE * open_side_growth,
     )
 
 
@@ -209,9 +200,8 @@ def _is_near_optimal(ctx: Context, state: RescueState) -> Array:
     """Mark the lanes whose duality gap is about as small as interior steps can make it."""
     point, lower = state.point, state.bound.lower
     max_gap = tol.NEAR_OPTIMAL_GAP_FACTOR * tol.min_interior_gap(ctx.kind.eps, True) * point.error
-    return (
-        (lower > point.bound_needed - max_gap) & (lower > 0) & ctx.xp.isfinite(point.bound_needed)
-    )
+    is_close = (lower > point.bound_needed - max_gap) & (lower > 0)
+    return is_close & ctx.xp.isfinite(point.bound_needed)
 
 
 def choose_next_phase(
@@ -221,40 +211,32 @@ def choose_next_phase(
     problem: Problem,
     state: RescueState,
 ) -> RescueState:
-    """Return the search with each lane's next phase, after its latest proposal has been certified.
+    """Return the state with each lane's next phase, after its latest proposal has been certified.
 
     The first transition whose condition holds gives the phase. If none holds, the lane takes the
     next attempt of the schedule, or is DONE at the end of it.
     """
-    xp, out_of_iterations = ctx.xp, state.last.iterations >= tolerances.max_iter
+    xp = ctx.xp
+    out_of_iterations = state.last.iterations >= tolerances.max_iter
     newton_transitions: list[tuple[Array, int]] = []
     next_attempt = state.next_attempt
     if (newton_needed := needs_newton(ctx, tolerances)) is not None:
         # The caller may want more digits than the interior method can give. An interior candidate
         # that is nearly right then goes straight to the handover, for Newton's method.
         handover = schedule.index(_HANDOVER)
-        after_interior = (
-            (state.next_attempt <= handover) & (state.next_attempt > 0) & state.from_attempt
-        )
-        after_interior &= (state.next_attempt > 1) | (schedule[0].method < Method.SHARED_SIMPLEX)
-        hands_over = (
-            newton_needed & after_interior & _is_near_optimal(ctx, state) & ~out_of_iterations
-        )
+        may_use_newton = newton_needed & ~out_of_iterations
+        after_interior = (next_attempt <= handover) & (next_attempt > 0) & state.from_attempt
+        after_interior &= (next_attempt > 1) | (schedule[0].method < Method.SHARED_SIMPLEX)
+        hands_over = may_use_newton & after_interior & _is_near_optimal(ctx, state)
 
         # The candidate of Newton's method identifies the active rows. So if it has not been kept,
         # it is refined, even though an earlier candidate may be proven.
-        was_discarded = xp.any(state.basis != state.last.basis, axis=(1, 2)) & (
-            state.refinements == 0
-        )
+        basis_differs = xp.any(state.basis != state.last.basis, axis=(1, 2))
+        was_discarded = basis_differs & (state.refinements == 0)
+        after_handover = state.next_attempt == handover + 1
         next_attempt = xp.where(hands_over, handover, next_attempt)
         newton_transitions = [
-            (
-                newton_needed
-                & was_discarded
-                & ~out_of_iterations
-                & (state.next_attempt == handover + 1),
-                REFINE_BOUND,
-            ),
+            (may_use_newton & was_discarded & after_handover, REFINE_BOUND),
             (hands_over, _HANDOVER.method),
         ]
     transitions: list[tuple[Array, int]] = [

@@ -44,9 +44,7 @@ class RescueState(NamedTuple):
     distance_bound: DistanceBound
     """The distance bound with which to certify the multipliers of `last`."""
     refined_rank: Array
-    """The rank of `last`, or less if the refined bound relies on columns being exactly
-    dependent.
-    """
+    """The rank of `last`, or less if the refined bound relies on exactly dependent columns."""
     error_estimate: Array
     """About the error of `last`."""
     point: Point
@@ -60,9 +58,10 @@ class RescueState(NamedTuple):
 
 
 def initial_state(ctx: Context, problem: Problem, first_method: Method) -> RescueState:
-    """Return the state before any attempt, with no point and no bound, and with `first_method` due."""
+    """Return the state before any attempt: no point, no bound, and `first_method` due next."""
     xp, count = ctx.xp, problem.valid.shape[0]
-    nan, int_zero = ctx.full((count,), xp.nan), ctx.full_int((count,), 0)
+    nan = ctx.full((count,), xp.nan)
+    int_zero = ctx.full_int((count,), 0)
     zero = ctx.full((count,), 0)
     z = ctx.full((count, ctx.kind.n), xp.nan, ctx.data_dtype)
     dual = ctx.full((count, ctx.kind.rows), 0, ctx.data_dtype)
@@ -92,9 +91,9 @@ def keep_best(
 ) -> RescueState:
     """Update the best point and the best bound with a candidate that has been certified.
 
-    `point` and `bound` are what the certificate made of the candidate `candidate`. While a lane is
-    undecided, the two are kept separately, so they may come from different candidates. Once it is
-    decided, they are replaced only together, by a candidate that is decided too and is no worse.
+    `point` and `bound` are what the certificate made of `candidate`. While a lane is undecided, the
+    two are kept separately, so they may come from different candidates. Once it is decided, they
+    are replaced only together, by a candidate that is decided too and is no worse.
     """
     xp, was_decided = ctx.xp, is_decided(ctx, old.point, old.bound)
 
@@ -130,7 +129,7 @@ def keep_best(
 
 
 def best_decision(ctx: Context, state: RescueState) -> Decision:
-    """Return the best point and bound of a search, and whether together they decide the lane."""
+    """Return the best point and bound so far, and whether together they decide the lane."""
     decided = is_decided(ctx, state.point, state.bound)
     return Decision(
         decided, state.point, state.bound, state.last.iterations, state.basis, state.rank

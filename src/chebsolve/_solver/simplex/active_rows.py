@@ -12,9 +12,7 @@ from ..._core.context import Context
 
 
 class ActiveRows(NamedTuple):
-    """Some rows of each lane. The components of each row's residual u are
-    `maps @ point - target`.
-    """
+    """Some rows of each lane. A row's residual u has the components `maps @ point - target`."""
 
     maps: Array
     """The linear maps, (lanes, count, components, size). The coefficient of e is 0."""
@@ -28,19 +26,17 @@ class ActiveRows(NamedTuple):
     """The radius on the side where Re(u) is negative, or None if the problem has no intervals."""
 
     def radius_towards(self, ctx: Context, real_part: Array) -> Array:
-        """Return each row's radius in a direction whose real component is given."""
+        """Return each row's radius in a direction whose real part is given."""
         if self.left_radius is None:
             return self.radius
         return ctx.xp.where(real_part < 0, self.left_radius, self.radius)
 
 
 def as_matrix(ctx: Context, maps: Array) -> Array:
-    """Reshape maps of shape (lanes, count, components, size) to
-    (lanes, count * components, size).
-    """
+    """Reshape maps from (lanes, count, components, size) to (lanes, count * components, size)."""
     return ctx.xp.reshape(maps, (maps.shape[0], -1, maps.shape[-1]))
 
 
 def with_error_coordinate(ctx: Context, vectors: Array, error_coordinate: Array) -> Array:
-    """Return the vectors with `error_coordinate` in place of their last coordinate, which is that of e."""
+    """Return the vectors with `error_coordinate` in place of their last coordinate, e."""
     return ctx.xp.concat([vectors[..., :-1], error_coordinate[..., None]], axis=-1)

@@ -24,7 +24,7 @@ from .state import Basis
 
 
 class EnteringCut(NamedTuple):
-    """The cut that is to enter the basis, written as `normal @ point <= rhs side`."""
+    """The cut that is to enter the basis, written as `normal @ point <= rhs`."""
 
     row: Array
     """Its row, (lanes,)."""
@@ -62,14 +62,26 @@ class LeavingCut(NamedTuple):
     """Whether the lane takes the pivot."""
 
 
-def _update_slots(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
+def _update_slots(
+    xp: Namespace,
+    slots: Array,
+    column: Array,
+    edge: Array,
+    row: Array,
+    angle: Array,
+    vertex: Array,
+    weight: Array,
+    leaving_slot: Array,
+    ratio: Array,
+    entering_row: Array,
+    entering_angle: Array,
+    violation: Array,
+) -> tuple[Array, ...]:
     """Do the entrywise work of `exchange_cuts`, in the form that `engine.fused` takes.
 
     Return the multiple of `edge` to add to each row of the inverse, and then the new rows, angles,
-    vertex and weights. The first seven arrays are (lanes, size), and the others (lanes, 1).
+    vertex and weights. The arrays up to `weight` are (lanes, size), and the others (lanes, 1).
     """
-    slots, column, edge, row, angle, vertex, weight = arrays[:7]
-    leaving_slot, ratio, entering_row, entering_angle, violation = arrays[7:]
     leaving = slots == leaving_slot
     change = xp.where(leaving, 1 - column, -column)
     return (
@@ -141,15 +153,11 @@ def basis_system(ctx: Context, program: LinearProgram, basis: Basis) -> BasisSys
     # has reversed it, so cos θ is its sign.
     start_normal, start_slope, start_rhs = starting_cuts(ctx, program)
     normal = xp.where(is_artificial[:, :, None], start_normal * cos_sin[:, :, :1], normal)
+    slope = xp.where(is_artificial, start_slope, rows.slope)
+    rhs = xp.vecdot(cos_sin, rows.target) + rows.radius_towards(ctx, cos_sin[:, :, 0])
     return BasisSystem(
-        matrix=with_error_coordinate(
-            ctx, normal, -xp.where(is_artificial, start_slope, rows.slope)
-        ),
-        rhs=xp.where(
-            is_artificial,
-            start_rhs,
-            xp.vecdot(cos_sin, rows.target) + rows.radius_towards(ctx, cos_sin[:, :, 0]),
-        ),
+        matrix=with_error_coordinate(ctx, normal, -slope),
+        rhs=xp.where(is_artificial, start_rhs, rhs),
         phasor=ctx.unstack_components(cos_sin),
         rows=rows,
     )

@@ -73,11 +73,10 @@ def newton_step(ctx: Context, program: LinearProgram, state: SimplexState) -> Si
     if ctx.kind.interior_first:
         needs_extra_step |= newton.steps < 0
     solved = is_solved(ctx, program, best, bound.lower)
+    multiplier = xp.where(stays_active, multiplier, 0.0)
     return state._replace(
         phase=xp.where(solved & ~(is_converging & needs_extra_step), DONE, phase),
         best=best,
         bound=bound,
-        newton=NewtonIterate(
-            point, row, xp.where(stays_active, multiplier, 0.0), steps, newton.initial_gap
-        ),
+        newton=NewtonIterate(point, row, multiplier, steps, newton.initial_gap),
     )

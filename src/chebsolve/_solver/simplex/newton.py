@@ -46,18 +46,22 @@ def solve_newton_model(
     the optimal error.
 
     Each row has a direction d, of modulus 1, in which its residual u meets its circle. Let `radial`
-    be Re(conj(d) u) - (radius + slope * e), and `tangential` be Im(conj(d) u). With d fixed, the next
-    point minimises the quadratic model
+    be Re(conj(d) u) - (radius + slope * e), and `tangential` be Im(conj(d) u). With d fixed, the
+    next point minimises the quadratic model
 
-        scale * e + sum(scale * |y| * along + penalty / 2 * along**2 + curvature / 2 * across**2),
+        scale * e + sum(scale * |y| * radial + (penalty * radial**2 + curvature * tangential**2)/2).
 
-    and the next multiplier is d * (|y| + (penalty * along + i * curvature * across) / scale) there.
-    A row stays active if it is an equality, or if that has a positive component along d.
+    At that point, the next multiplier is
+
+        d * (|y| + (penalty * radial + i * curvature * tangential) / scale).
+
+    A row stays active if it is an equality, or if that multiplier has a positive component along d.
     """
     xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
     shape, scale = rows.target.shape, scale[:, None]
     residual = xp.reshape(matvec(as_matrix(ctx, rows.maps), newton.point), shape) - rows.target
-    residual, modulus = ctx.unstack_components(residual), xp.abs(newton.multiplier)
+    residual = ctx.unstack_components(residual)
+    modulus = xp.abs(newton.multiplier)
 
     # Choose each direction d, which is usually that of the residual. The residual of an equality
     # vanishes, so its direction is that of its multiplier. After a change of data, the old
@@ -66,10 +70,8 @@ def solve_newton_model(
     if rows.left_radius is not None:
         # One end of an interval may be at 0 too. That is no equality, but the row must also follow
         # its multiplier.
-        is_equality, follows_multiplier = (
-            is_equality & (rows.left_radius == 0),
-            is_equality | (rows.left_radius != rows.radius),
-        )
+        follows_multiplier = is_equality | (rows.left_radius != rows.radius)
+        is_equality = is_equality & (rows.left_radius == 0)
     follows_multiplier = (follows_multiplier | (newton.steps[:, None] < 0)) & (modulus > 0)
     raw_direction = xp.where(follows_multiplier, newton.multiplier, residual) + eps**2
     distance = xp.abs(raw_direction)
@@ -85,14 +87,12 @@ def solve_newton_model(
     penalty = ctx.as_real(newton.row >= 0) * (total_penalty / size)
     curvature = xp.where(is_equality, penalty, xp.minimum(modulus * scale / distance, penalty))
 
-    # Build the matrix T. For each active row it has the gradient of `radial` times the root of the
-    # penalty, and the gradient of `tangential` times the root of the curvature. The Hessian of the
-    # model is T' T, to which a small ridge is added.
-    (cos, sin), sqrt_penalty, sqrt_curvature = (
-        ctx.components(direction),
-        xp.sqrt(penalty),
-        xp.sqrt(curvature),
-    )
+    # Build the Jacobian J. For each active row it has the gradient of `radial` times the root of
+    # the penalty, and the gradient of `tangential` times the root of the curvature. The Hessian of
+    # the model is J' J, to which a small ridge is added.
+    cos, sin = ctx.components(direction)
+    sqrt_penalty = xp.sqrt(penalty)
+    sqrt_curvature = xp.sqrt(curvature)
     rotation = xp.stack(
         [sqrt_penalty * cos, sqrt_penalty * sin, -sqrt_curvature * sin, sqrt_curvature * cos],
         axis=2,
@@ -105,7 +105,7 @@ def solve_newton_model(
 
     # Solve for the minimum of the model:
     #
-    #     T' T move = -(T' right + scale * (0, ..., 0, 1)).
+    #     J' J step = -(J' rhs + scale * (0, ..., 0, 1)).
     rhs = [
         modulus * scale / xp.where(sqrt_penalty > 0, sqrt_penalty, 1.0) + sqrt_penalty * radial,
         sqrt_curvature * tangential,
@@ -113,15 +113,10 @@ def solve_newton_model(
     rhs = xp.reshape(xp.stack(rhs, axis=2), (shape[0], -1))
     step = -ctx.engine.solve_posdef(hessian, vecmat(rhs, jacobian) + ctx.error_axis * scale)
 
-    # The new multipliers, in the scaling of the rows of T, are right + T move.
+    # The new multipliers, in the scaling of the rows of J, are rhs + J step.
     rhs = xp.reshape(rhs + matvec(jacobian, step), shape)
-    y_radial, y_tangential = (
-        sqrt_penalty * rhs[:, :, 0] / scale,
-        sqrt_curvature * rhs[:, :, 1] / scale,
-    )
+    y_radial = sqrt_penalty * rhs[:, :, 0] / scale
+    y_tangential = sqrt_curvature * rhs[:, :, 1] / scale
     stays_active = (newton.row >= 0) & (is_equality | (y_radial > 0))
-    return (
-        newton.point + step,
-        direction * ctx.from_components((y_radial, y_tangential)),
-        stays_active,
-    )
+    multiplier = direction * ctx.from_components((y_radial, y_tangential))
+    return newton.point + step, multiplier, stays_active

@@ -5,7 +5,7 @@ pricing of the revised simplex method. It needs only one residual for each row, 
 the row has, and it measures the point's error on the way. `step` prices a point for each pivot, and
 `finish` for each Newton step.
 
-The module also has the duality gap and the stopping test. There, `error_estimate`, (lanes,), is the lower
+The module also has the duality gap and the stopping test. There, `lower_bound`, (lanes,), is the
 bound on the error with which a point is compared.
 """
 
@@ -37,13 +37,14 @@ def _worst_row(
 ) -> tuple[Array, Array]:
     """Return the worst row of `block` at the point, and its value, each as (lanes,).
 
-    For the objective, `constraints` is None and the value is the modulus of the residual. For the
-    constraints, `constraints` has their radii and the value is the excess. If the caller passed `p`, PABS
+    For the objective, `constraints` is None and the value is the modulus of the residual. Otherwise
+    `constraints` supplies the radii, and the value is the excess. If the caller passed `p`, PABS
     takes the place of the modulus.
     """
     xp = ctx.xp
     components = residuals(ctx, block, point)
-    is_squared, radius = False, constraints and constraints.relaxed.radius
+    is_squared = False
+    radius = constraints and constraints.relaxed.radius
     if constraints is not None and constraints.relaxed.left_radius is not None:
         radius = xp.where(components[0] < 0, constraints.relaxed.left_radius, radius)
     if constraints is not None and constraints.imag_mask is not None:
@@ -92,7 +93,8 @@ def _entrywise_gap(
 def gap(ctx: Context, program: LinearProgram, incumbent: Incumbent, lower_bound: Array) -> Array:
     """Return how far a point is from being feasible with an error of `lower_bound`, as (lanes,).
 
-    This is max(error - level, excess - slope * level). Without constraints it is the duality gap.
+    This is max(error - lower_bound, excess - slope * lower_bound). Without constraints it is the
+    duality gap.
     """
     if program.constraints is None:
         return incumbent.error - lower_bound
@@ -104,9 +106,7 @@ def gap(ctx: Context, program: LinearProgram, incumbent: Incumbent, lower_bound:
 def better_point(
     ctx: Context, program: LinearProgram, new: Incumbent, old: Incumbent, lower_bound: Array
 ) -> Incumbent:
-    """Return, in each lane, the point with the smaller `gap`. A new point with NaN is never
-    chosen.
-    """
+    """Return, in each lane, the point with the smaller `gap`. A new point with NaN never wins."""
     where = ctx.xp.where
     if program.constraints is None:
         is_better, excess = new.error < old.error, None
@@ -118,30 +118,23 @@ def better_point(
 
 
 def constraint_is_worst(program: LinearProgram, priced: PricedPoint, lower_bound: Array) -> Array:
-    """Mark the lanes in which a constraint, and not the objective, sets the priced point's
-    `gap`.
-    """
+    """Mark the lanes in which a constraint, not the objective, sets the priced point's `gap`."""
     assert program.constraints is not None
-    return (
-        priced.trial.excess - program.constraints.slope * lower_bound
-        > priced.trial.error - lower_bound
-    )
+    trial = priced.trial
+    return trial.excess - program.constraints.slope * lower_bound > trial.error - lower_bound
 
 
 def pricing_round_off(ctx: Context, best: Incumbent) -> Array:
     """Estimate the round-off in a residual near the best point, as (lanes,)."""
-    return (
-        tol.PRICING_ROUNDINGS
-        * ctx.kind.eps
-        * (vector_norm(ctx.xp, best.point[:, :-1]) + best.error)
-    )
+    terms = vector_norm(ctx.xp, best.point[:, :-1]) + best.error
+    return tol.PRICING_ROUNDINGS * ctx.kind.eps * terms
 
 
 def is_solved(ctx: Context, program: LinearProgram, best: Incumbent, lower_bound: Array) -> Array:
-    """Mark the lanes in which a lower bound of `lower_bound` would prove the best point optimal.
+    """Mark the lanes in which `lower_bound` would prove the best point optimal.
 
-    The error must be within the gap tolerances of `lower_bound`, and the point must be feasible, both up
-    to round-off.
+    The error must be within the gap tolerances of the bound, and the point must be feasible, both
+    up to round-off.
     """
     round_off = pricing_round_off(ctx, best)
     max_error = lower_bound * (1 + program.rtol) + round_off

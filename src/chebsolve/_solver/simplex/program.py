@@ -1,7 +1,7 @@
 """The preconditioned problem as the simplex sees it, in real arithmetic.
 
 A point, of shape (lanes, size), holds the real unknowns x and then the error e. If z is complex, x
-has all the real components first and then all the imaginary ones. Each row has a complex residual
+has all the real parts first and then all the imaginary ones. Each row has a complex residual
 u(x), which for a constraint is its offset, and the problem is
 
     minimise e   subject to   |u(x)| <= radius + slope * e   in each row.
@@ -10,7 +10,8 @@ A row of the objective has radius 0 and slope 1. A constraint has slope 0, excep
 only seeks a feasible point. The rows of the objective are numbered first.
 
 `attempt` builds the `LinearProgram`. The rest of the simplex reads its rows in two ways:
-`residuals` evaluates all of them at a point, and `fetch_rows` and `gather_rows` write a few of them out.
+`residuals` evaluates all of them at a point, and `fetch_rows` and `gather_rows` write a few of
+them out.
 """
 
 from typing import NamedTuple
@@ -30,9 +31,12 @@ class Components(NamedTuple):
 class RowBlock(NamedTuple):
     """The rows of the objective, or those of all the constraints.
 
-    Each component of their residuals is `row_scale * ((real_transform @ point) @ matrix) - target`. The factors
-    `row_scale` and `real_transform` let the lanes share one matrix, although each lane has its own weights and
-    coordinates.
+    Each component of their residuals is
+
+        row_scale * ((real_transform @ point) @ matrix) - target.
+
+    Keeping `row_scale` and `real_transform` apart lets the lanes share one matrix, although each
+    lane has its own weights and coordinates.
     """
 
     matrix: Components
@@ -56,7 +60,7 @@ class RowBlock(NamedTuple):
 class Radii(NamedTuple):
     """The radii of the constraints, each of shape (lanes, rows).
 
-    A disc asks for |u| <= radius, and an interval for -behind <= Re(u) <= radius.
+    A disc asks for |u| <= radius, and an interval for -left_radius <= Re(u) <= radius.
     """
 
     radius: Array
@@ -163,9 +167,10 @@ def residuals(ctx: Context, block: RowBlock, point: Array) -> list[Array]:
 
 
 def _maps_from_matrix(ctx: Context, block: RowBlock, lanes: Array, row: Array) -> Array:
-    """Gather some rows of a `RowBlock` that has no table, before its `real_transform` and `gain` are applied.
+    """Gather some rows of a `RowBlock` that has no `row_major` copy.
 
     The result has one line for each entry of `row`, with the maps to the components side by side.
+    The block's `real_transform` and `row_scale` are not yet applied.
     """
     xp = ctx.xp
     matrix_lanes, size, row_count = block.matrix.real.shape
@@ -175,9 +180,9 @@ def _maps_from_matrix(ctx: Context, block: RowBlock, lanes: Array, row: Array) -
         xp.reshape(xp.take(xp.reshape(matrix, (-1,)), index, axis=0), (-1, size))
         for matrix in _stored_components(block.matrix)
     ]
-    return (
-        _append_times_i(ctx, maps[0], 1) if _has_real_map_only(block) else xp.concat(maps, axis=1)
-    )
+    if _has_real_map_only(block):
+        return _append_times_i(ctx, maps[0], 1)
+    return xp.concat(maps, axis=1)
 
 
 def fetch_rows(ctx: Context, block: RowBlock, lanes: Array, row: Array) -> tuple[Array, Array]:
@@ -187,12 +192,9 @@ def fetch_rows(ctx: Context, block: RowBlock, lanes: Array, row: Array) -> tuple
     broadcasts against it. The maps have the shape of `row` followed by (components, size), and the
     targets that of `row` followed by (components,).
     """
-    xp, size, row_major, pick = (
-        ctx.xp,
-        ctx.kind.basis_size,
-        block.row_major,
-        ctx.engine.take_entries,
-    )
+    xp, size = ctx.xp, ctx.kind.basis_size
+    row_major = block.row_major
+    pick = ctx.engine.take_entries
     target = xp.concat(
         [pick(component, lanes, row)[..., None] for component in _stored_components(block.target)],
         axis=-1,
@@ -218,7 +220,8 @@ def fetch_constraints(
 
     The arguments are those of `fetch_rows`, and `row` counts from the first constraint.
     """
-    xp, (maps, target) = ctx.xp, fetch_rows(ctx, constraints.rows, lanes, row)
+    xp = ctx.xp
+    maps, target = fetch_rows(ctx, constraints.rows, lanes, row)
     if constraints.imag_mask is not None:
         imag_mask = ctx.engine.take_entries(constraints.imag_mask, 0 * lanes, row)
         maps = maps * xp.stack([xp.ones_like(imag_mask), imag_mask], axis=-1)[..., None]
@@ -240,29 +243,25 @@ def gather_rows(ctx: Context, program: LinearProgram, row: Array) -> ActiveRows:
     if constraints is None:
         return ActiveRows(maps, target, ctx.full((1, 1), 0), ctx.full((1, 1), 1))
     is_constraint = row >= m
-    constraint_rows = fetch_constraints(
-        ctx, constraints, lanes, xp.where(is_constraint, row - m, 0)
-    )
+    constraint_row = xp.where(is_constraint, row - m, 0)
+    constraint_rows = fetch_constraints(ctx, constraints, lanes, constraint_row)
+    left_radius = constraint_rows.left_radius
     return ActiveRows(
         xp.where(is_constraint[..., None, None], constraint_rows.maps, maps),
         xp.where(is_constraint[..., None], constraint_rows.target, target),
         xp.where(is_constraint, constraint_rows.radius, 0.0),
         xp.where(is_constraint, constraints.slope[:, None], 1.0),
-        None
-        if constraint_rows.left_radius is None
-        else xp.where(is_constraint, constraint_rows.left_radius, 0.0),
+        None if left_radius is None else xp.where(is_constraint, left_radius, 0.0),
     )
 
 
 def lane_bytes(ctx: Context, program: LinearProgram, square_matrices: int) -> int:
-    """Return the bytes that one lane sweeps in pricing, and in `square_matrices` matrices of the basis's
-    size.
-    """
+    """Return the bytes that a lane reads to price, plus `square_matrices` of (size, size)."""
     entries = square_matrices * ctx.kind.basis_size**2
-    for block in (
-        program.objective,
-        *([] if program.constraints is None else [program.constraints.rows]),
-    ):
+    blocks = [program.objective]
+    if program.constraints is not None:
+        blocks.append(program.constraints.rows)
+    for block in blocks:
         entries += sum(2 * component.shape[1] for component in _stored_components(block.target))
         for matrix in (*block.matrix, block.real_transform):
             if matrix is not None and matrix.shape[0] > 1:

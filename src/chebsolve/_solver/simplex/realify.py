@@ -48,16 +48,16 @@ def _real_part_map(ctx: Context, columns: Array) -> Array:
     `columns` is (lanes, n, count), and R is (lanes, size, count).
     """
     components = ctx.components(columns)
-    return _with_error_row(
-        ctx, [components[0], -components[1]] if ctx.kind.complex_z else [components[0]]
-    )
+    rows = [components[0], -components[1]] if ctx.kind.complex_z else [components[0]]
+    return _with_error_row(ctx, rows)
 
 
 def _build_block(
     ctx: Context, matrix: Array, target: Array, row_scale: Array, real_transform: Array
 ) -> RowBlock:
     """Return the `RowBlock` of a matrix, (lanes, rows, n), and its targets, (lanes, rows)."""
-    xp, (matrix_lanes, rows, n) = ctx.xp, matrix.shape
+    xp = ctx.xp
+    matrix_lanes, rows, n = matrix.shape
     is_small = rows * n <= (_SMALL_SHARED_ENTRIES if matrix_lanes == 1 else _SMALL_PER_LANE_ENTRIES)
     maps = [_real_part_map(ctx, matrix.mT)]
 
@@ -95,10 +95,10 @@ def transformed_block(
 ) -> RowBlock:
     """Return the `RowBlock` of the rows `row_scale * (matrix @ transform)`.
 
-    `matrix` is (lanes, rows, n), the row scales `row_scale` are (lanes, rows), and `transform` is
-    (lanes, n, n). The product is usually formed. The factors are kept apart only if the lanes share
-    the matrix but not the transform, and the matrix has more than 2n rows. A copy of it for each
-    lane would then be larger than the transform that it replaces.
+    `matrix` is (lanes, rows, n), `row_scale` is (lanes, rows), and `transform` is (lanes, n, n).
+    The product is usually formed. The factors are kept apart only if the lanes share the matrix
+    but not the transform, and the matrix has more than 2n rows. A copy of it for each lane would
+    then be larger than the transform that it replaces.
     """
     xp = ctx.xp
     if matrix.shape[0] > 1 or transform.shape[0] == 1 or matrix.shape[1] <= 2 * ctx.kind.n:
@@ -109,17 +109,14 @@ def transformed_block(
     if row_scale is not None and row_scale.shape[0] == 1:
         matrix, row_scale = matrix * row_scale[:, :, None], None
     if row_scale is not None:
-        # Move the common size of the row scales into the `real_transform`, which keeps both within the range
-        # of single precision.
+        # Move the common size of the row scales into the transform, which keeps both within the
+        # range of single precision.
         max_scale = xp.max(row_scale, axis=1, keepdims=True)
-        row_scale, transform = (
-            row_scale * reciprocal(xp, max_scale),
-            transform * max_scale[:, :, None],
-        )
+        row_scale = row_scale * reciprocal(xp, max_scale)
+        transform = transform * max_scale[:, :, None]
 
-    # Equilibrate the columns of the matrix, and move their sizes into the `real_transform` too.
+    # Equilibrate the columns of the matrix, and move their sizes into the transform too.
     column_sizes = xp.max(xp.abs(matrix), axis=1)
     scaled = matrix * reciprocal(xp, column_sizes)[:, None, :]
-    return _build_block(
-        ctx, scaled, target, row_scale, _real_transform(ctx, transform * column_sizes[:, :, None])
-    )
+    real_transform = _real_transform(ctx, transform * column_sizes[:, :, None])
+    return _build_block(ctx, scaled, target, row_scale, real_transform)

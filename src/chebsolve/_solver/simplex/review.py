@@ -21,16 +21,15 @@ from .state import NEWTON, REFACTOR, REVIEW, Basis, Progress, SimplexState, pivo
 
 
 def _detect_stall(ctx: Context, progress: Progress, current_gap: Array) -> tuple[Progress, Array]:
-    """Update the record of progress with the `current_gap` gap, and mark the lanes that have stalled.
+    """Update the record of progress with the current gap, and mark the lanes that have stalled.
 
     A lane has stalled when its gap has not fallen clearly below the record for many steps. It then
     gives up, which ends any cycle.
     """
     xp, size = ctx.xp, ctx.kind.basis_size
     has_improved = current_gap < tol.PROGRESS_FRACTION * progress.best_gap
-    stalled_steps = xp.where(
-        has_improved, 0, progress.stalled_steps + progress.steps_since_review + 4
-    )
+    steps = progress.stalled_steps + progress.steps_since_review + 4
+    stalled_steps = xp.where(has_improved, 0, steps)
     progress = progress._replace(
         best_gap=xp.where(has_improved, current_gap, progress.best_gap),
         stalled_steps=stalled_steps,
@@ -47,20 +46,20 @@ def _reverse_negative_cuts(
     A negative weight on a cut gives its row the same multiplier as a positive weight on the
     opposite cut, whose angle differs by pi. The lower bound then falls short of the vertex's e by
     twice the weight's size times the row's half width. Reversing a cut spoils the vertex, so it
-    waits until this loss exceeds both the `current_gap` gap and a quarter of the gap tolerance.
+    waits until this loss exceeds both `current_gap` and a quarter of the gap tolerance.
 
     Return the basis, with every negative weight set to 0, and a mark on the lanes in which cuts
     were reversed. Their inverse is now out of date.
     """
-    xp, vertex_bound = ctx.xp, at_least(ctx.xp, basis.vertex[:, -1], 0.0)
+    xp = ctx.xp
+    vertex_bound = at_least(xp, basis.vertex[:, -1], 0.0)
     negative = (basis.weight < 0) & ~(pinned_slots(ctx, program) & (basis.row < 0))
     radius = system.rows.radius
     radius = radius if system.rows.left_radius is None else (radius + system.rows.left_radius) / 2
     half_width = system.rows.slope * xp.abs(basis.vertex[:, -1:]) + radius
     loss = -2 * xp.sum(xp.where(negative, basis.weight * half_width, 0.0), axis=1)
-    should_reverse = loss > xp.maximum(
-        current_gap, 0.25 * (program.rtol * vertex_bound + program.atol)
-    )
+    gap_tolerance = program.rtol * vertex_bound + program.atol
+    should_reverse = loss > xp.maximum(current_gap, 0.25 * gap_tolerance)
     half_turn = xp.where(basis.angle > 0, -1.0, xp.ones_like(basis.angle)) * (ctx.kind.p // 2)
     angle = xp.where(should_reverse[:, None] & negative, basis.angle + half_turn, basis.angle)
     return basis._replace(angle=angle, weight=at_least(xp, basis.weight, 0.0)), should_reverse
@@ -73,9 +72,9 @@ def review(ctx: Context, program: LinearProgram, state: SimplexState) -> Simplex
     `error_limit` or `multiplier_limit`. Otherwise it goes to REFACTOR if its inverse is stale, to
     NEWTON if its gap is narrow enough, and else back to pivots.
     """
-    # Refine the basic solution. The multiplier of a row is the sum of weight * exp(iθ) over its
-    # cuts.
     xp, size, best = ctx.xp, ctx.kind.basis_size, state.best
+
+    # Refine the basic solution. A row's multiplier is the sum of weight * exp(iθ) over its cuts.
     system = basis_system(ctx, program, state.basis)
     basis = refine_basic_solution(ctx, state.basis, system)
     multiplier = merge_cuts(ctx, basis.row, basis.weight * system.phasor)

@@ -18,20 +18,16 @@ _SINGLE_EPS = machine_epsilon(double=False)
 
 def single_round_off(ctx: Context, program: LinearProgram, best: Incumbent) -> Array:
     """Estimate the round-off in a residual that is priced in single precision, as (lanes,)."""
-    return (
-        pricing_round_off(ctx, best)
-        * (_SINGLE_EPS / ctx.kind.eps)
-        * ctx.as_real(program.amplification)
-    )
+    eps_ratio = _SINGLE_EPS / ctx.kind.eps
+    return pricing_round_off(ctx, best) * eps_ratio * ctx.as_real(program.amplification)
 
 
 def single_suffices(
     ctx: Context, program: LinearProgram, best: Incumbent, lower_bound: Array
 ) -> Array:
-    """Mark the lanes whose gap to the bound `lower_bound` is far above single precision's round-off."""
-    return gap(ctx, program, best, lower_bound) > tol.SINGLE_MIN_GAP_FACTOR * single_round_off(
-        ctx, program, best
-    )
+    """Mark the lanes whose gap to `lower_bound` is far above single precision's round-off."""
+    current_gap = gap(ctx, program, best, lower_bound)
+    return current_gap > tol.SINGLE_MIN_GAP_FACTOR * single_round_off(ctx, program, best)
 
 
 def _take_pivots(
@@ -43,7 +39,7 @@ def _take_pivots(
     """
     xp, eps, size = ctx.xp, ctx.kind.eps, ctx.kind.basis_size
 
-    # The ratio test's perturbation is a small share of the gap tolerance. It is kept above the
+    # The ratio test's perturbation is a small fraction of the gap tolerance. It is kept above the
     # round-off of the weights, and below a size that would distort the choice of pivot.
     perturbation = at_least(
         xp, program.rtol * (tol.PERTURBATION_FRACTION / size), tol.PERTURBATION_ROUNDINGS * eps
@@ -78,8 +74,8 @@ def _after_round(
 ) -> SimplexState:
     """Store the outcome of a round, and send the lanes that need a review to REVIEW.
 
-    Those are the lanes that the caller marks as `needs_review`, and those that are close enough for Newton's
-    method, have gone long without a review, took no pivot, or have passed the error limit.
+    Those are the lanes that the caller marks in `needs_review`, and those that are close enough for
+    Newton's method, have gone long without a review, took no pivot, or have passed the error limit.
     """
     xp, size, progress = ctx.xp, ctx.kind.basis_size, state.progress
     vertex_bound = at_least(xp, iterate.basis.vertex[:, -1], 0.0)
@@ -102,14 +98,11 @@ def _after_round(
 
 
 def pivot_round(ctx: Context, program: LinearProgram, state: SimplexState) -> SimplexState:
-    """Take a round of pivots in the working precision. A lane that seems solved is then
-    reviewed.
-    """
+    """Take a round of pivots in the working precision. Lanes that seem solved go to REVIEW."""
     iterate = _take_pivots(ctx, program, _pivot_state(state), state.bound.lower, tol.SMALL_PIVOT)
     lower_bound = ctx.xp.maximum(iterate.basis.vertex[:, -1], state.bound.lower)
-    return _after_round(
-        ctx, program, state, iterate, is_solved(ctx, program, iterate.best, lower_bound)
-    )
+    seems_solved = is_solved(ctx, program, iterate.best, lower_bound)
+    return _after_round(ctx, program, state, iterate, seems_solved)
 
 
 def round_in_single(
@@ -121,9 +114,8 @@ def round_in_single(
     returned in double precision, in which all reviews and lower bounds are computed.
     """
     start = single_ctx.cast(ctx, _pivot_state(state))
-    end = _take_pivots(
-        single_ctx, program, start, single_ctx.as_real(state.bound.lower), tol.SMALL_SINGLE_PIVOT
-    )
+    lower = single_ctx.as_real(state.bound.lower)
+    end = _take_pivots(single_ctx, program, start, lower, tol.SMALL_SINGLE_PIVOT)
     iterate = ctx.cast(single_ctx, end)
 
     # A new best point was measured in single precision. Add the round-off of that to its error and

@@ -142,7 +142,8 @@ def _stages(ctx: Context, program: LinearProgram, in_single: bool) -> list[Stage
     pivot_stage = Stage(partial(pivot_round, ctx), program, pivot_bytes, unused_fields=("newton",))
     if in_single:
         single_ctx = ctx.in_single_precision()
-        advance, data = partial(round_in_single, ctx, single_ctx), single_ctx.cast(ctx, program)
+        advance = partial(round_in_single, ctx, single_ctx)
+        data = single_ctx.cast(ctx, program)
         single_stage = pivot_stage._replace(advance=advance, data=data, lane_bytes=pivot_bytes // 2)
     refactor_stage = Stage(partial(refactor, ctx), program, review_bytes)
     review_stage = Stage(partial(review, ctx), program, review_bytes, runs_unchecked=True)
@@ -173,10 +174,9 @@ def run_simplex(
 
 
 def reported_basis(ctx: Context, state: SimplexState) -> Array:
-    """Return the basis for `Result.basis`, as (lanes, size, 2): the row and the angle of each
-    cut.
-    """
-    simplex_basis, bound = as_result_basis(ctx, state.basis.row, state.basis.angle), state.bound
+    """Return the row and the angle of each cut for `Result.basis`, as (lanes, size, 2)."""
+    bound = state.bound
+    simplex_basis = as_result_basis(ctx, state.basis.row, state.basis.angle)
     if not ctx.kind.is_curved:
         return simplex_basis
 

@@ -4,7 +4,7 @@ The paper starts from the simple discs, which a caller need not give. Here the b
 artificial cuts instead. In orthonormal coordinates the optimal x is no longer than
 `e + norm_bound`, so the cut
 
-    v @ x <= _WIDTH * (e + norm_bound)
+    v @ x <= _WIDTH_FACTOR * (e + norm_bound)
 
 holds strictly there for any v of length at most 1. As such cuts are inactive at the optimum, they
 leave the basis by ordinary pivots, and never decide an answer.
@@ -36,11 +36,8 @@ def starting_cuts(ctx: Context, program: LinearProgram) -> tuple[Array, Array, A
     size, error_axis = ctx.kind.basis_size, ctx.error_axis
     sum_cut = error_axis[:, None] * program.in_row_space[:, None, :] / math.sqrt(size - 1)
     slope = program.in_row_space + error_axis
-    return (
-        (ctx.eye(size) * (1 - error_axis) - sum_cut) / _WIDTH_FACTOR,
-        slope,
-        slope * program.norm_bound[:, None],
-    )
+    normal = (ctx.eye(size) * (1 - error_axis) - sum_cut) / _WIDTH_FACTOR
+    return normal, slope, slope * program.norm_bound[:, None]
 
 
 def starting_basis(ctx: Context, program: LinearProgram) -> Basis:

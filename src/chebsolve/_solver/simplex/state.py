@@ -40,15 +40,15 @@ class Basis(NamedTuple):
 
 
 class Incumbent(NamedTuple):
-    """A point with its measured error and excess. `SimplexState.best` is the best one found so far."""
+    """A point with its measured error and excess. `SimplexState.best` is the best so far."""
 
     point: Array
     """The point, (lanes, size). Its last coordinate need not be its error."""
     error: Array
     """The largest modulus of a residual of the objective."""
     excess: Array
-    """The largest excess over the `limit` radii, which is at most 0 if the point is feasible. It is
-    None if there are no constraints.
+    """The largest excess over the `Constraints.relaxed` radii, which is at most 0 if the point is
+    feasible. It is None if there are no constraints.
     """
 
 

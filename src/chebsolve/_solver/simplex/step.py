@@ -104,9 +104,11 @@ def _entering_cut(
     """
     xp, constraints, point = ctx.xp, program.constraints, priced.trial.point
 
-    # Take the worst row of the objective, or the worst constraint if that is violated more. `slope_term`
-    # is the row's slope times the unit vector of e.
-    row, slope_term, constraint_rows = priced.objective_row, ctx.error_axis, None
+    # Take the worst row of the objective, or the worst constraint if that is violated more.
+    # `slope_term` is the row's slope times the unit vector of e.
+    row = priced.objective_row
+    slope_term = ctx.error_axis
+    constraint_rows = None
     maps, target = fetch_rows(ctx, program.objective, lanes, row)
     if constraints is not None and priced.constraint_row is not None:
         is_constraint = constraint_is_worst(program, priced, lower_bound)
@@ -122,9 +124,8 @@ def _entering_cut(
     normal -= slope_term
     violation = xp.vecdot(normal, vertex) - xp.vecdot(cos_sin, target)
     if constraint_rows is not None:
-        violation = violation - xp.where(
-            is_constraint, constraint_rows.radius_towards(ctx, cos_sin[:, 0]), 0.0
-        )
+        radius = constraint_rows.radius_towards(ctx, cos_sin[:, 0])
+        violation = violation - xp.where(is_constraint, radius, 0.0)
     return EnteringCut(row, angle, normal, violation)
 
 
@@ -133,19 +134,27 @@ def _blended_point(xp: Namespace, best: Array, vertex: Array, blend: Array) -> A
     return best + blend * (vertex - best)
 
 
-def _accept_pivot(xp: Namespace, *arrays: Array) -> tuple[Array, ...]:
+def _accept_pivot(
+    xp: Namespace,
+    element: Array,
+    magnitude: Array,
+    violation: Array,
+    pivots: Array,
+    budget: Array,
+    min_pivot: Array,
+    small_pivot: Array,
+    min_progress: Array,
+    blend: Array,
+) -> tuple[Array, ...]:
     """Decide whether each lane takes its pivot, in the form that `engine.fused` takes.
 
     A lane does so if the vertex violates the entering cut by more than round-off, the pivot element
     is large enough, and the budget allows another pivot. `magnitude` is the pivot element, or its
     absolute value in a pinned slot.
 
-    Return `LeavingCut.pivot`, `LeavingCut.takes_pivot`, the new count of pivots and the next blend, each as
-    (lanes,).
+    Return `LeavingCut.pivot`, `LeavingCut.takes_pivot`, the new count of pivots and the next
+    blend, each as (lanes,).
     """
-    element, magnitude, violation, pivots, budget, min_pivot, small_pivot, min_progress, blend = (
-        arrays
-    )
     takes_pivot = xp.minimum(magnitude, small_pivot) * violation > min_progress
     takes_pivot = takes_pivot & (magnitude > min_pivot) & (pivots < budget)
 
@@ -169,11 +178,9 @@ def pivot(
     xp, lanes, basis = ctx.xp, constants.lanes, iterate.basis
 
     # This lower bound is needed only to weigh the error of a point against its excess.
-    lower_bound = (
-        constants.lower
-        if program.constraints is None
-        else xp.maximum(basis.vertex[:, -1], constants.lower)
-    )
+    lower_bound = constants.lower
+    if program.constraints is not None:
+        lower_bound = xp.maximum(basis.vertex[:, -1], lower_bound)
 
     # Price a point between the best point and the vertex, and make the entering cut there.
     point = ctx.engine.fused(
@@ -188,36 +195,30 @@ def pivot(
     column = matvec(basis.inverse, entering.normal)
 
     # Find the leaving cut. A slot stays pinned for as long as it holds its starting cut.
-    pinned = (
-        None
-        if constants.pinned_at_start is None
-        else constants.pinned_at_start & (basis.row == ARTIFICIAL)
-    )
+    pinned = None
+    if constants.pinned_at_start is not None:
+        pinned = constants.pinned_at_start & (basis.row == ARTIFICIAL)
     slot, element = ratio_test(ctx, lanes, column, basis.weight, constants.perturbation, pinned)
     magnitude = element
     if pinned is not None:
         magnitude = xp.where(ctx.engine.take_entries(pinned, lanes, slot), xp.abs(element), element)
 
     # Decide which lanes take the pivot, and exchange the two cuts in those.
-    thresholds = (
-        program.budget,
-        constants.min_pivot,
-        constants.small_pivot,
-        constants.min_progress,
-    )
     element, takes_pivot, pivots, blend = ctx.engine.fused(
         _accept_pivot,
         element,
         magnitude,
         entering.violation,
         iterate.pivots,
-        *thresholds,
+        program.budget,
+        constants.min_pivot,
+        constants.small_pivot,
+        constants.min_progress,
         constants.default_blend,
     )
+    leaving = LeavingCut(slot, element, takes_pivot)
     return PivotState(
-        basis=exchange_cuts(
-            ctx, basis, lanes, entering, column, LeavingCut(slot, element, takes_pivot)
-        ),
+        basis=exchange_cuts(ctx, basis, lanes, entering, column, leaving),
         best=better_point(ctx, program, priced.trial, iterate.best, lower_bound),
         pivots=pivots,
         blend=blend,
