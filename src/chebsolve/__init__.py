@@ -7,7 +7,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The module that defines each public name. A name is imported on first use, so that the command
 # line has started, and can catch Ctrl-C, by the time that NumPy loads.

@@ -45,19 +45,16 @@ def find_pairings(basis: Array, rows_by_name: dict[str, int], p: int) -> Pairing
     angles. `rows_by_name` gives the name and the number of rows of each matrix, in the order of
     `Result.dual`.
     """
-    table, names, starts = (
-        [],
-        list(rows_by_name),
-        list(accumulate(rows_by_name.values(), initial=0)),
-    )
+    table = []
+    names = list(rows_by_name)
+    starts = list(accumulate(rows_by_name.values(), initial=0))
     for problem in np.ndindex(basis.shape[:-2]):
         rows, angles = basis[problem].T
         for row in np.unique(rows[rows >= 0]).tolist():
             matrix_index = bisect_right(starts, row) - 1
             row_angles = sorted(angles[rows == row].tolist())
             if len(row_angles) == 2 and row_angles[1] - row_angles[0] > p // 2:
-                row_angles.reverse()  # so that a pair on either side of angle 0 is also anticlockwise
-            table.append(
-                Pairing(problem, names[matrix_index], row - starts[matrix_index], tuple(row_angles))
-            )
+                row_angles.reverse()  # so that a pair that straddles angle 0 is anticlockwise too
+            row_in_matrix = row - starts[matrix_index]
+            table.append(Pairing(problem, names[matrix_index], row_in_matrix, tuple(row_angles)))
     return Pairings(table)

@@ -120,9 +120,8 @@ class Result(Batched, Saveable):
     def __getitem__(self, key: Key) -> "Result":
         """Return the results of some problems, indexing the batch axes as NumPy does."""
         array_names = (member.name for member in fields(self) if not member.metadata)
-        return replace(
-            self, **{x: index_batch(getattr(self, x), self.shape, key) for x in array_names}
-        )
+        arrays = {name: index_batch(getattr(self, name), self.shape, key) for name in array_names}
+        return replace(self, **arrays)
 
     @on_input_device
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -167,9 +166,8 @@ class Result(Batched, Saveable):
 
 def to_record(result: Result) -> ResultRecord:
     """Return the fields of a result in the form that `write_result` takes."""
-    return ResultRecord(
-        {x: getattr(result, x) for x in (*FIELDS, "success")}, result.p, result._m, result._rows
-    )
+    arrays = {name: getattr(result, name) for name in (*FIELDS, "success")}
+    return ResultRecord(arrays, result.p, result._m, result._rows)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

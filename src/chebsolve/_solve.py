@@ -78,8 +78,8 @@ def _run_driver(
 def warn_of_failures(result: Result, get_remedies: Callable[[], Mapping[Status, str]]) -> None:
     """Issue one `UnsolvedWarning` that counts the problems of each status other than OPTIMAL.
 
-    `get_remedies` returns the remedy for each status, and is called only if a problem has failed. Traced
-    or lazy statuses cannot be read, so they give no warning.
+    `get_remedies` returns a clause of advice for each status, and is called only if a problem has
+    failed. Traced or lazy statuses cannot be read, so they give no warning.
     """
     status = result.status
     if not is_computed(status):
@@ -89,8 +89,8 @@ def warn_of_failures(result: Result, get_remedies: Callable[[], Mapping[Status, 
     counts, remedies = count_statuses(status), get_remedies()
     failures = {status: count for status, count in counts.items() if status != Status.OPTIMAL}
     details = "; ".join(f"{n} {status.name} ({remedies[status]})" for status, n in failures.items())
-    message = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed: "
-    warn_the_caller(message + details, UnsolvedWarning)
+    summary = f"{sum(failures.values())} of {sum(counts.values())} problems did not succeed"
+    warn_the_caller(f"{summary}: {details}.", UnsolvedWarning)
 
 
 def _choose_method_safely(placement: Placement, call: Call, method: str) -> Call:
@@ -102,11 +102,8 @@ def _choose_method_safely(placement: Placement, call: Call, method: str) -> Call
 def first_method_name(problem: dict[str, Any], method: str) -> str:
     """Return "simplex" or "interior", whichever `solve` runs first on these arrays."""
     placement, call = check_call(problem, False, None, None, None, None, None)
-    return (
-        "interior"
-        if _choose_method_safely(placement, call, method).kind.interior_first
-        else "simplex"
-    )
+    call = _choose_method_safely(placement, call, method)
+    return "interior" if call.kind.interior_first else "simplex"
 
 
 def _check_and_solve(
@@ -134,7 +131,10 @@ def _check_and_solve(
     # core, and none shows a bar.
     workers = check_workers(workers) or (1 if placement.library is DASK else ALL_CORES)
     if callable(workers) and placement.library is not NUMPY:
-        raise TypeError("workers may be a map only for NumPy arrays; pass a number, or nothing")
+        raise TypeError(
+            "workers may be a map only for NumPy arrays, but these belong to another library. "
+            "Pass a number of cores, or leave workers out."
+        )
     # PyTorch's driver chooses the method itself, inside the operator that autograd sees.
     if placement.library is TORCH:
         from ._drivers.torch.autograd import solve_on_torch
@@ -158,14 +158,11 @@ def solve_quietly(**arguments: Any) -> Result:
 def _solve_and_warn(arguments: dict[str, Any]) -> Result:
     """Solve, then warn of unsolved problems and of discs that are too wide for the precision."""
     placement, call, result = _check_and_solve(**arguments)
-    given_centres, B = {name for name in "gh" if arguments[name] is not None}, arguments["B"]
+    given_centres = {name for name in "gh" if arguments[name] is not None}
     with placement.library.safe_settings():
         warn_of_failures(result, lambda: remedies_for(call))
-        if (
-            given_centres
-            and is_computed(result.z)
-            and has_too_wide_disc(call, result.z, given_centres, B)
-        ):
+        can_check_discs = given_centres and is_computed(result.z)
+        if can_check_discs and has_too_wide_disc(call, result.z, given_centres, arguments["B"]):
             warn_the_caller(WIDE_DISC_WARNING, RuntimeWarning)
     return result
 
@@ -210,7 +207,7 @@ def solve(
         whatever it holds.
     group
         Split the rows into consecutive groups of this size. The error is then the largest 2-norm of
-        a group's weighted residuals, so ``group=m`` gives min_exponent squares. `weights` and `dual` still
+        a group's weighted residuals, so ``group=m`` gives least squares. `weights` and `dual` still
         have one entry for each row.
     B, g, c
         The general discs ``abs(B @ z - g) <= c``, with shapes (..., l, n), (..., l) and (..., l).
@@ -284,8 +281,8 @@ def solve(
 def pabs(u: Any, p: int) -> tuple[Array, Array]:
     """Return the discretised modulus of u, and the index of the angle that attains it.
 
-    The discretised modulus is the largest of ``Re(u * exp(-2j * pi * k / p))`` for k = 0, ..., p -
-    1, where p is a power of two. Both results have the shape of u. Of two angles that tie, the
+    The discretised modulus is the largest of ``Re(u * exp(-2j * pi * k / p))`` over k from 0 to
+    p - 1, where p is a power of two. Both results have the shape of u. Of two angles that tie, the
     clockwise one is returned. The cost does not depend on p.
     """
     p, u = check_p(p), as_array("u", u)
@@ -295,7 +292,6 @@ def pabs(u: Any, p: int) -> tuple[Array, Array]:
     real, imag = (xp.real(u), xp.imag(u)) if is_complex(u) else (u, xp.zeros_like(u))
     components = xp.stack([real, imag], axis=-1) + 0.0  # -0.0 becomes 0.0, so u = 0 has angle 0
     quarter_turns = xp.asarray([0, math.pi / 2], dtype=components.dtype, device=compat.device(u))
-    value, angle, _ = _pabs.pabs(
-        xp, components, p, float(xp.finfo(components.dtype).eps), quarter_turns
-    )
+    eps = float(xp.finfo(components.dtype).eps)
+    value, angle, _ = _pabs.pabs(xp, components, p, eps, quarter_turns)
     return value, xp.astype(xp.where(xp.isnan(angle), 0.0, angle), xp.int32) % p

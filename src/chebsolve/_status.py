@@ -35,9 +35,10 @@ class Status(IntEnum):
         return getattr(ufunc, method)(*plain_inputs, **options)
 
 
-# The advice for each failure. `_call/advice.py` makes it more specific where it can.
+# The advice for each failure, as a clause of a longer message. `_call/advice.py` makes it more
+# specific where it can.
 REMEDIES = {
-    Status.INFEASIBLE: "no z meets the constraints; the nonzero entries of dual mark the conflict",
+    Status.INFEASIBLE: "no z meets the constraints; those that conflict have nonzeros in dual",
     Status.MAX_ITER: "raise max_iter, or pass this result as warm_start",
     Status.INACCURATE: "loosen rtol, use double precision, or choose better-conditioned columns",
     Status.INVALID_INPUT: "look for NaN, inf, a negative radius or a negative weight",

@@ -41,10 +41,8 @@ def _pack(x: Any, tensors: list[torch.Tensor], unsupported: list[Any]) -> Any:
         return [_pack(item, tensors, unsupported) for item in x]
     for name, (cls, fields) in _PACKABLE_CLASSES.items():
         if isinstance(x, cls):
-            return {
-                "class": name,
-                **{k: _pack(getattr(x, k), tensors, unsupported) for k in fields},
-            }
+            attributes = {k: _pack(getattr(x, k), tensors, unsupported) for k in fields}
+            return {"class": name, **attributes}
     if not (x is None or isinstance(x, (bool, int, float, complex, str))):
         unsupported.append(x)
     return x
@@ -76,9 +74,8 @@ def _solve_packed(packed: dict[str, Any], tensors: list[torch.Tensor]) -> list[t
     """
     bits = [torch.finfo(x.dtype).bits for x in tensors if x.is_floating_point() or x.is_complex()]
     precision = torch.float32 if 0 < max(bits, default=0) < 64 else torch.float64
-    result = solve_quietly(
-        **{k: _unpack(x, precision, tensors[0].device) for k, x in packed.items()}
-    )
+    arguments = {k: _unpack(x, precision, tensors[0].device) for k, x in packed.items()}
+    result = solve_quietly(**arguments)
     shape_tensors = (
         result.z.new_empty((0, result.p, result._m)),
         result.z.new_empty((0, *result._rows)),

@@ -36,18 +36,19 @@ __all__ = ["beam_pattern", "filter_error", "filter_response", "fit_error", "resi
 _Index = int | tuple[int, ...]
 _Batch = TypeVar("_Batch", FirDesign, ArrayDesign, PolynomialFit, Result)
 _LIMIT_STYLE: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
-# Roughly the fewest points at which a fit is drawn, and the most pieces whose breaks are drawn as
-# full lines.
-_MIN_FIT_POINTS, _MAX_DRAWN_BREAKS = 2000, 256
 _DOTTED_STYLE: dict[str, Any] = _LIMIT_STYLE | {"linestyle": ":"}
+_RING_STYLE: dict[str, Any] = {"color": "C3", "fillstyle": "none"}
+# Roughly the fewest points at which a fit is drawn.
+_MIN_FIT_POINTS = 2000
+# The most pieces whose breaks are drawn as full lines.
+_MAX_DRAWN_BREAKS = 256
 
 
 def _axes(ax: "Axes | None") -> "Axes":
     """Return `ax`, or the axes of a new figure if it is None."""
     if ax is None:
-        return import_optional("matplotlib.pyplot", "plot", "Plotting").subplots(
-            layout="constrained"
-        )[1]
+        pyplot = import_optional("matplotlib.pyplot", "plot", "Plotting")
+        return pyplot.subplots(layout="constrained")[1]
     return ax
 
 
@@ -55,7 +56,7 @@ def _select_problem(batch: _Batch, index: _Index) -> _Batch:
     """Return the single problem of a batch that `index` selects."""
     if np.size(index) != len(batch.shape):
         raise ValueError(
-            f"index must pick one problem of the batch {batch.shape}, but is {short_repr(index)}"
+            f"index must pick one problem of the batch {batch.shape}, but is {short_repr(index)}."
         )
     return batch[index]
 
@@ -100,20 +101,12 @@ def _draw_gain_limits(spec: FilterSpec, ax: "Axes") -> list[float]:
         centre, radius = (abs(to_host(x)) for x in spec.cap_disc(cap, frequency))
         for edge in (centre + radius, centre - radius):
             if (is_visible := (edge > 0) & (edge < np.inf)).any():
-                ax.plot(
-                    frequency * fs, np.where(is_visible, _decibels(edge), np.nan), **_LIMIT_STYLE
-                )
+                edge_db = np.where(is_visible, _decibels(edge), np.nan)
+                ax.plot(frequency * fs, edge_db, **_LIMIT_STYLE)
                 levels.append(float(np.median(_decibels(edge[is_visible]))))
     for exact_frequency, value in spec.exact.items():
         if (gain := abs(to_host(value))) > 0:
-            ax.plot(
-                exact_frequency * fs,
-                _decibels(gain),
-                "o",
-                color="C3",
-                fillstyle="none",
-                clip_on=False,
-            )
+            ax.plot(exact_frequency * fs, _decibels(gain), "o", clip_on=False, **_RING_STYLE)
         else:
             ax.axvline(exact_frequency * fs, **_DOTTED_STYLE)
     return levels
@@ -152,9 +145,10 @@ def filter_error(design: FirDesign, ax: "Axes | None" = None, *, index: _Index =
         frequency, cap = _frequency_grid(spec, span), Cap("max_error", span, design._spec.fs)
         desired, weight = map(to_host, spec.desired_and_weight(span, frequency))
         actual = to_host(frequency_response(spec.backend, design.taps, frequency))
-        amplitude = (
-            abs(actual) if spec.minimum_phase else actual / to_host(spec.phase_factor(frequency))
-        )
+        if spec.minimum_phase:
+            amplitude = abs(actual)
+        else:
+            amplitude = actual / to_host(spec.phase_factor(frequency))
         deviation = abs(amplitude - desired)
         if cap in spec.caps:
             limit = to_host(spec.cap_disc(cap, frequency)[1])
@@ -255,8 +249,7 @@ def _fit_plot_points(fit: PolynomialFit | PiecewiseFit, fit_arguments: FitArgume
     """Return the points at which to draw a fit's error, with shape (lines, points).
 
     Each row is drawn as one line. It covers one piece of a table, or one interval of a real domain,
-    with the points clustered towards its ends. Any other fit has one row, of the points that it
-    stores.
+    with the points clustered towards its ends. Any other fit has one row, of its stored points.
     """
     if isinstance(fit, PiecewiseFit):
         breaks = HOST.as_float(fit.breaks)
@@ -265,9 +258,8 @@ def _fit_plot_points(fit: PolynomialFit | PiecewiseFit, fit_arguments: FitArgume
         assert fit._samples is not None
         return HOST.as_float(fit._samples.x)[None]
     count = max(_MIN_FIT_POINTS // len(ends), 16 * (fit.degree + 1))
-    return points_on_segment(
-        ends[:, :1], ends[:, 1:], chebyshev_spacing(np.linspace(0, 1, count + 1))
-    )
+    fractions = chebyshev_spacing(np.linspace(0, 1, count + 1))
+    return points_on_segment(ends[:, :1], ends[:, 1:], fractions)
 
 
 def _draw_fit_limits(
@@ -280,17 +272,11 @@ def _draw_fit_limits(
     """
     if fit_arguments.max_error is not None:
         style: dict[str, Any] = _DOTTED_STYLE | {"color": "0.3"}
-        ax.axhline(
-            max_error := float(fit_arguments.max_error[0]),
-            label=f"max_error {max_error:.4g}",
-            **style,
-        )
+        max_error = float(fit_arguments.max_error[0])
+        ax.axhline(max_error, label=f"max_error {max_error:.4g}", **style)
         ax.axhline(-max_error, **style)
-    bounds = [
-        bound
-        for bound in (fit_arguments.low, fit_arguments.high)
-        if bound is not None and np.isfinite(bound)
-    ]
+    low, high = fit_arguments.low, fit_arguments.high
+    bounds = [bound for bound in (low, high) if bound is not None and np.isfinite(bound)]
     for index, bound in enumerate(bounds):
         ax.plot(x, (bound - y) * weights, label=None if index else "bounds", color="C1")
 
@@ -309,13 +295,18 @@ def fit_error(
     A fit stores neither its `function` nor its `weight`, so pass them again. For a fit from
     `polyfit`, pass ``(x, y)`` and the weights. A complex error is drawn as its modulus.
     """
-    shape, fit = fit.shape, fit if isinstance(fit, PiecewiseFit) else _select_problem(fit, index)
+    shape = fit.shape
+    if not isinstance(fit, PiecewiseFit):
+        fit = _select_problem(fit, index)
     if (fit_arguments := fit._arguments) is None:
-        raise ValueError("this fit is from a release that kept too little to draw; make it again")
+        raise ValueError(
+            "This fit was saved by an earlier release, which did not store enough to plot it. "
+            "Compute the fit again."
+        )
     if fit_arguments.is_weighted and weight is None:
-        raise ValueError("this fit is weighted, so pass its weight too")
+        raise ValueError("This fit is weighted, so pass its weight too.")
     if not (callable(function) or (isinstance(function, tuple | list) and len(function) == 2)):
-        raise TypeError(f"function must be callable, or (x, y), but is {short_repr(function)}")
+        raise TypeError(f"function must be callable, or (x, y), but is {short_repr(function)}.")
 
     def evaluate(source: Any) -> Array:
         """Return this problem's values at x, from a function, an array or a scalar."""
@@ -323,18 +314,17 @@ def fit_error(
         return _select_array(shape, index, values, 1) + np.zeros(len(x))
 
     # Evaluate the weighted error along each line.
-    lines = (
-        _fit_plot_points(fit, fit_arguments)
-        if callable(function)
-        else _select_array(shape, index, function[0], 1)[None]
-    )
+    is_relative = fit_arguments.zeros is not None
+    if callable(function):
+        lines = _fit_plot_points(fit, fit_arguments)
+    else:
+        lines = _select_array(shape, index, function[0], 1)[None]
     x, line_starts = lines.ravel(), np.arange(1, len(lines)) * lines.shape[1]
     with np.errstate(all="ignore"):
         y = evaluate(function if callable(function) else function[1])
         weights = evaluate(1 if weight is None else weight)
-        weights = (
-            weights if fit_arguments.zeros is None else np.where(y == 0, np.nan, weights / abs(y))
-        )
+        if is_relative:
+            weights = np.where(y == 0, np.nan, weights / abs(y))
         errors = (to_host(fit(x)) - y) * weights
     # Draw it, with NaN between the lines so that they are not joined.
     ax, peak, is_real = _axes(ax), float(fit.error), not np.iscomplexobj(errors)
@@ -353,23 +343,19 @@ def fit_error(
         with np.errstate(all="ignore"):
             _draw_fit_limits(ax, fit_arguments, x[order], y[order], weights[order])
         if len(exact := fit_arguments.exact.real) and not isinstance(fit, PiecewiseFit):
-            ax.vlines(
-                exact, 0, 1, transform=ax.get_xaxis_transform(), label="exact", **_DOTTED_STYLE
-            )
-    if isinstance(fit, PiecewiseFit):  # many are drawn as ticks, which leave the curve in view
-        breaks, top = HOST.as_float(fit.breaks), 1 if len(lines) <= _MAX_DRAWN_BREAKS else 0.03
+            transform = ax.get_xaxis_transform()
+            ax.vlines(exact, 0, 1, transform=transform, label="exact", **_DOTTED_STYLE)
+    if isinstance(fit, PiecewiseFit):
+        breaks = HOST.as_float(fit.breaks)
+        # Many breaks are drawn as short ticks, which leave the curve in view.
+        height = 1 if len(lines) <= _MAX_DRAWN_BREAKS else 0.03
         style: dict[str, Any] = {"color": "0.8", "linewidth": 0.8, "zorder": 0, "label": "breaks"}
-        ax.vlines(breaks, 0, top, transform=ax.get_xaxis_transform(), **style)
-    qualifiers = ["weighted"] * fit_arguments.is_weighted + ["relative"] * (
-        fit_arguments.zeros is not None
-    )
-    ax.set(xlabel="x" if abscissa is x else "Share of the points along the domain")
+        ax.vlines(breaks, 0, height, transform=ax.get_xaxis_transform(), **style)
+    qualifiers = ["weighted"] * fit_arguments.is_weighted + ["relative"] * is_relative
+    ax.set(xlabel="x" if abscissa is x else "Fraction of the points along the domain")
     ax.set(ylabel=" ".join([*qualifiers, "error" if is_real else "error's modulus"]).capitalize())
-    if (
-        0
-        < (top := max(peak, 0 if fit_arguments.max_error is None else fit_arguments.max_error[0]))
-        < np.inf
-    ):
+    top = max(peak, 0 if fit_arguments.max_error is None else fit_arguments.max_error[0])
+    if 0 < top < np.inf:
         ax.set_ylim(-1.15 * top * is_real, 1.6 * top)
     ax.legend(loc="upper right", ncols=4, fontsize="small")
     return ax
@@ -390,10 +376,8 @@ def residual(
     Pass the `A`, `f` and `weights` that were given to `solve`. Complex residuals are drawn in the
     complex plane, and real ones against the row number.
     """
-    single_result, select = (
-        _select_problem(result, index),
-        partial(_select_array, result.shape, index),
-    )
+    single_result = _select_problem(result, index)
+    select = partial(_select_array, result.shape, index)
     fitted = to_host(single_result.z) if A is None else select(A, 2) @ to_host(single_result.z)
     values = (fitted - select(f, 1)) * select(weights, 1)
     error, active = float(single_result.error), to_host(single_result.dual)[: len(values)] != 0
@@ -410,6 +394,6 @@ def residual(
         ax.set(xlabel="Row of A", ylabel="Residual (weighted, in units of f)")
     ax.plot(*bound, label=f"error {error:.4g}", **_LIMIT_STYLE)
     ax.plot(x, y, ".", markersize=3, label="residuals")
-    ax.plot(x[active], y[active], "o", color="C3", fillstyle="none", label="active rows")
+    ax.plot(x[active], y[active], "o", label="active rows", **_RING_STYLE)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -1,4 +1,4 @@
-"""Diagnose problems with the constraints of a solved call that a status alone cannot describe.
+"""Diagnose faults in the constraints of a solved call that a status alone cannot describe.
 
 `solve` and the command line put these findings in their warnings. They never change a result.
 """
@@ -18,8 +18,8 @@ from .._status import REMEDIES, Status
 from .structured import StructuredMatrix
 
 WIDE_DISC_WARNING = (
-    "a disc is so wide that round-off blurs its edge, and z may be well outside it; "
-    "for a one-sided bound, pass constraints=LinearConstraint(A, lb, ub) instead"
+    "A disc is so wide that round-off blurs its edge, and z may be well outside it. "
+    "For a one-sided bound, pass constraints=LinearConstraint(A, lb, ub) instead."
 )
 
 # The round-off at a disc's edge, relative to the size of z, above which a warning is due. It is ten
@@ -74,8 +74,8 @@ def has_too_wide_disc(call: Call, z: Array, given_centres: set[str], B: Any) -> 
     round-off of the constraint is proportional to the modulus of the centre, and may then be large
     compared with z, which has shape (..., n).
 
-    Only a disc whose centre the caller gave can be affected; `given_centres` names those, among "g" and
-    "h". `B` is the caller's own argument, which is needed if it is a structured matrix.
+    Only a disc whose centre the caller gave can be affected. `given_centres` says which of "g" and
+    "h" were given. `B` is the caller's own argument, which is needed if it is a structured matrix.
     """
     kind, operands, xp = call.kind, call.operands, compat.array_namespace(z)
     for name, matrix, centre, radius in (
@@ -102,11 +102,7 @@ def has_too_wide_disc(call: Call, z: Array, given_centres: set[str], B: Any) -> 
         # Compare that size with the violation that the certificate excuses as round-off.
         round_off = tol.CONSTRAINT_ROUNDINGS * kind.eps * centre_modulus
         at_edge = radius - xp.abs(values - centre) < round_off
-        if xp.any(
-            is_wide
-            & at_edge
-            & (round_off > _MAX_EDGE_ROUND_OFF[kind.double] * value_scale)
-            & (value_scale > 0)
-        ):
+        is_blurred = round_off > _MAX_EDGE_ROUND_OFF[kind.double] * value_scale
+        if xp.any(is_wide & at_edge & is_blurred & (value_scale > 0)):
             return True
     return False

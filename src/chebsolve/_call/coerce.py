@@ -1,8 +1,8 @@
 """Convert the caller's arguments to arrays of one library, on one device.
 
-`as_array` converts or rejects one argument. `find_placement` and `uses_double` then choose the library,
-device and precision for the whole call, and `move_to_device` moves the NumPy arrays there. An array is
-called foreign if it belongs to a library other than NumPy.
+`as_array` converts or rejects one argument. `find_placement` and `uses_double` then choose the
+library, device and precision for the whole call, and `move_to_device` moves the NumPy arrays there.
+An array is called foreign if it belongs to a library other than NumPy.
 """
 
 import math
@@ -45,14 +45,12 @@ def _reject_sparse_or_masked(name: str, x: Any) -> None:
     """Raise `TypeError` if x is a sparse array or has masked entries."""
     if method := _densify_method_name(x):
         dense_bytes = math.prod(x.shape) * x.dtype.itemsize
-        remedy = f"pass {name}.{method}()"
+        advice = f"Pass {name}.{method}()."
         if x.shape[-1] > MAX_UNKNOWNS and name.endswith(("A", "B")):
-            remedy = f"with {x.shape[-1]:,} columns it is past the limit of {MAX_UNKNOWNS:,} too"
+            advice = f"Its {x.shape[-1]:,} columns are also past the limit of {MAX_UNKNOWNS:,}."
         elif dense_bytes > host_memory():
-            remedy = (
-                f"as a dense one it would need {describe_bytes(dense_bytes)}, which is too much"
-            )
-        raise TypeError(f"{name} must be dense, but is a sparse array; {remedy}")
+            advice = f"Its dense form needs {describe_bytes(dense_bytes)}, and would not fit."
+        raise TypeError(f"{name} must be dense, but is a sparse array. {advice}")
     strip_mask(x, name)
 
 
@@ -105,24 +103,24 @@ def as_array(name: str, x: Any) -> Array:
         if (inner_array := _first_foreign_array(x)) is not None:
             library = type(inner_array).__module__.split(".")[0]
             raise TypeError(
-                f"{name} must be one array, but is a list of {library} arrays; "
-                "join them with that library's stack"
+                f"{name} must be one array, but is a list of {library} arrays. "
+                "Join them with that library's stack function."
             ) from error
         if not isinstance(error, ValueError):
             raise
         raise ValueError(
-            f"{name} must be rectangular, but its rows differ in length; "
-            "pad short problems with rows of weight 0"
+            f"{name} must be rectangular, but its rows differ in length. "
+            "Pad short problems with rows of weight 0."
         ) from error
     array = strip_mask(array, name)
     array = _objects_to_numbers(array) if array.dtype.kind == "O" else array
     if array.dtype.kind not in "biufc":
         description = type(x).__name__ if array.ndim == 0 else f"an array of dtype {array.dtype}"
-        raise TypeError(f"{name} must hold real or complex numbers, but is {description}")
+        raise TypeError(f"{name} must hold real or complex numbers, but is {description}.")
     if array.dtype.kind in "fc" and np.finfo(array.dtype).bits > 64:
         raise TypeError(
-            f"{name} must be in single or double precision, but has dtype {array.dtype}; "
-            "convert it with astype"
+            f"{name} must be in single or double precision, but has dtype {array.dtype}. "
+            "Convert it with astype."
         )
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
 
@@ -147,16 +145,15 @@ def find_placement(arrays: dict[str, Array]) -> Placement:
             libraries = [type(arrays[key]).__module__.split(".")[0] for key in (first_name, name)]
             raise TypeError(
                 f"{first_name} and {name} must be of one array library, but {first_name} is from "
-                f"{libraries[0]} and {name} from {libraries[1]}; convert one of them"
+                f"{libraries[0]} and {name} from {libraries[1]}. Convert one of them."
             )
         if other.device != placement.device:
             raise ValueError(
-                f"{first_name} and {name} must be on one device, but {first_name} is on {placement.device} "
-                f"and {name} on {other.device}; move one of them"
+                f"{first_name} and {name} must be on one device, but {first_name} is on "
+                f"{placement.device} and {name} on {other.device}. Move one of them."
             )
-    return placement._replace(
-        device=placement.library.common_device([arrays[name] for name in placements])
-    )
+    device = placement.library.common_device([arrays[name] for name in placements])
+    return placement._replace(device=device)
 
 
 def uses_double(placement: Placement, arguments: dict[str, Any]) -> bool:

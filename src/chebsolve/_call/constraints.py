@@ -31,14 +31,13 @@ def _as_constraint(name: str, constraint: Any) -> LinearConstraint | NormConstra
         return constraint
     if optimize := module_if_loaded("scipy.optimize"):
         if isinstance(constraint, optimize.LinearConstraint):
-            return LinearConstraint(
-                *map(_mark_any_precision, (constraint.A, constraint.lb, constraint.ub))
-            )
+            arrays = (constraint.A, constraint.lb, constraint.ub)
+            return LinearConstraint(*map(_mark_any_precision, arrays))
         if isinstance(constraint, optimize.Bounds):
             return LinearConstraint(None, *map(_mark_any_precision, (constraint.lb, constraint.ub)))
     raise TypeError(
         f"{name} must be a LinearConstraint, a NormConstraint, or SciPy's LinearConstraint or "
-        f"Bounds, but is {type(constraint).__name__}"
+        f"Bounds, but is of type {type(constraint).__name__}."
     )
 
 
@@ -63,11 +62,11 @@ def group_size_of(constraint: LinearConstraint | NormConstraint, index: int) -> 
 
 
 def check_groups(name: str, group: int, rows: int, matrix_name: str) -> None:
-    """Raise `ValueError` unless the group size divides the rows of the matrix named `matrix_name`."""
+    """Raise `ValueError` unless the group size divides the matrix's number of rows."""
     if rows % group:
         raise ValueError(
-            f"{name}={group} must divide the {rows} rows of {matrix_name}, as they count {group} at a time; "
-            "pad a short group with rows of 0"
+            f"{name}={group} must divide the {rows} rows of {matrix_name}, since they are taken "
+            f"{group} at a time. Pad a short group with rows of zeros."
         )
 
 
@@ -106,16 +105,16 @@ def check_constraint_shapes(
     name, rows = f"constraints[{index}]", n
     if (A := arrays.get(f"{name}.A")) is not None:
         if A.ndim == 0 or A.shape[-1] != n:
-            transposed = A.ndim >= 2 and A.shape[-2] == n
+            hint = " It looks transposed." if A.ndim >= 2 and A.shape[-2] == n else ""
             raise ValueError(
                 f"{name}.A must have shape (..., k, {n}), one column for each unknown, but has "
-                f"shape {tuple(A.shape)}" + "; it looks transposed" * transposed
+                f"shape {tuple(A.shape)}.{hint}"
             )
         A = arrays[f"{name}.A"] = A[None, :] if A.ndim == 1 else A
         rows = A.shape[-2]
     for limit_name in (f"{name}.lb", f"{name}.ub"):
         if limit_name in arrays and is_complex(arrays[limit_name]):
-            raise TypeError(f"{limit_name} must be real, but has dtype {arrays[limit_name].dtype}")
+            raise TypeError(f"{limit_name} must be real, but has dtype {arrays[limit_name].dtype}.")
     if block_kind == "linear":
         return rows, {f"{name}.lb": rows, f"{name}.ub": rows}
     if group:

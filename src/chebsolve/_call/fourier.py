@@ -33,19 +33,19 @@ def _check_frequencies(frequencies: Any, size: int) -> Array:
     x = as_array("frequencies", frequencies)
     if x.ndim == 0 or x.shape[-1] == 0:
         raise ValueError(
-            f"frequencies must have shape (..., n) with n >= 1, but has shape {tuple(x.shape)}"
+            f"frequencies must have shape (..., n) with n >= 1, but has shape {tuple(x.shape)}."
         )
     xp, is_integral = compat.array_namespace(x), has_dtype(x, "integral")
     if has_dtype(x, "bool"):
-        raise TypeError("frequencies must be integers, not a mask; pass numpy.flatnonzero(mask)")
+        raise TypeError("frequencies must be integers, not a mask. Pass numpy.flatnonzero(mask).")
     if not is_integral and not (has_dtype(x, "real floating") and is_computed(x)):
-        raise TypeError(f"frequencies must be integers, but has dtype {x.dtype}")
+        raise TypeError(f"frequencies must be integers, but has dtype {x.dtype}.")
     if not is_integral:
         values = to_host(x)
         if (non_integers := values[~np.isfinite(values) | (values != np.round(values))]).size:
             raise ValueError(
-                f"frequencies must be integers, but one is {non_integers[0]}; for frequencies between "
-                "those of the FFT, use a larger size or a dense matrix"
+                f"frequencies must be integers, but one is {non_integers[0]}. For frequencies "
+                "between those of the FFT, use a larger size or a dense matrix."
             )
         x = x % size
     return xp.astype(x, xp.asarray(0).dtype) % size
@@ -71,7 +71,7 @@ class FourierMatrix(StructuredMatrix):
     size: int
     frequencies: Any
 
-    solver_kind = Fourier
+    solver_class = Fourier
 
     def __init__(self, size: int, frequencies: Any) -> None:
         if is_dynamo_tracing():  # the solve checks them later, where `torch.compile` does not trace
@@ -81,7 +81,7 @@ class FourierMatrix(StructuredMatrix):
         size = check_integer("size", size, 1)
         if size > MAX_FOURIER_SIZE:
             raise ValueError(
-                f"size is {size:,}, and a FourierMatrix has at most {MAX_FOURIER_SIZE:,} rows"
+                f"A FourierMatrix has at most {MAX_FOURIER_SIZE:,} rows, but size is {size:,}."
             )
         vars(self).update(size=size, frequencies=_check_frequencies(frequencies, size))
         if module_if_loaded("jax"):
@@ -103,11 +103,10 @@ class FourierMatrix(StructuredMatrix):
 
     def to_dense(self) -> Array:
         """Return the entries, in the array library of `frequencies` and its default precision."""
-        placement, what = (
-            find_placement({"frequencies": self.frequencies}),
-            "this FourierMatrix, made dense,",
-        )
-        check_matrix_fits(int(np.prod(self.shape)), 1, what, "pass it as it is", item_bytes=4)
+        placement = find_placement({"frequencies": self.frequencies})
+        what = f"the dense form of a FourierMatrix of shape {self.shape}"
+        remedy = "pass the FourierMatrix itself"
+        check_matrix_fits(int(np.prod(self.shape)), 1, what, remedy, item_bytes=4)
         xp, index_dtype = placement.xp, self.frequencies.dtype
         dtype = xp.complex128 if placement.library.defaults_to_double(xp) else xp.complex64
         rows = xp.arange(self.size, dtype=index_dtype, device=placement.device)
@@ -118,27 +117,25 @@ class FourierMatrix(StructuredMatrix):
 
     def __matmul__(self, other: Any) -> Array:
         """Multiply by a vector of shape (n,), or by matrices of shape (..., n, k), with FFTs."""
-        z, n = as_array("the right operand of @", other), self.shape[-1]
+        z, n = as_array("operand", other), self.shape[-1]
         if z.ndim == 0 or z.shape[-1 if z.ndim == 1 else -2] != n:
             raise ValueError(
-                f"a FourierMatrix of shape {self.shape} needs a right operand of shape ({n},) or "
-                f"(..., {n}, k), but got {tuple(z.shape)}; for many vectors, pass z[..., None]"
+                f"A FourierMatrix of shape {self.shape} needs a right operand of shape ({n},) or "
+                f"(..., {n}, k), but got {tuple(z.shape)}. For many vectors, pass z[..., None]."
             )
         bins = self.parameters()
-        placement = find_placement({"frequencies": bins, "the right operand of @": z})
+        placement = find_placement({"frequencies": bins, "operand": z})
         xp, double = placement.xp, uses_double(placement, {"z": other})
         # Put each column of the operand on the last axis, beside the frequencies of its entries.
         columns = move_to_device(placement, z[None, :] if z.ndim == 1 else z.mT, double)
         columns = xp.astype(columns, xp.complex128 if double else xp.complex64)
         columns, bins = xp.broadcast_arrays(columns, move_to_device(placement, bins, double, True))
-        # Add each entry into the bin of its frequency. The product is the unscaled inverse FFT of
-        # that.
+        # Add each entry into the bin of its frequency, and take the unscaled inverse FFT.
         bins, values = (xp.reshape(x, (-1, n)) for x in (bins, columns))
         with placement.library.safe_settings():
             spectrum = scatter_by_products(xp, placement.device, bins, values, self.size)
-        product = xp.reshape(
-            xp.fft.ifft(spectrum, norm="forward"), (*columns.shape[:-1], self.size)
-        )
+        product = xp.fft.ifft(spectrum, norm="forward")
+        product = xp.reshape(product, (*columns.shape[:-1], self.size))
         return product[..., 0, :] if z.ndim == 1 else product.mT
 
 

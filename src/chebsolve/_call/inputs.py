@@ -51,14 +51,14 @@ def _check_tolerances(kind: ProblemKind, rtol: Any, atol: Any, max_iter: Any) ->
 
 def _check_disc_arguments(arguments: dict[str, Any]) -> None:
     """Raise `ValueError` if an argument of a disc is given without another that it needs."""
-    for name, required, remedy in (
-        ("B", "c", "the radii in |B z - g| <= c; c=0 makes equalities"),
-        ("c", "B", "the matrix in |B z - g| <= c; to bound z itself, use d"),
-        ("g", "B", "the matrix in |B z - g| <= c; to centre z itself, use h"),
-        ("h", "d", "the radii in |z - h| <= d; d=0 fixes an unknown"),
+    for name, required, meaning in (
+        ("B", "c", "the radii in |B z - g| <= c. For equalities, pass c=0."),
+        ("c", "B", "the matrix in |B z - g| <= c. To bound z itself, use d."),
+        ("g", "B", "the matrix in |B z - g| <= c. To centre z itself, use h."),
+        ("h", "d", "the radii in |z - h| <= d. A radius of 0 fixes an unknown."),
     ):
         if name in arguments and required not in arguments:
-            raise ValueError(f"{name} was given without {required}; pass {required}, {remedy}")
+            raise ValueError(f"{name} was given without {required}, {meaning}")
 
 
 def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
@@ -70,36 +70,36 @@ def _check_matrices(arrays: dict[str, Array]) -> tuple[int, int, int]:
     if A is None:
         if f.shape[-1:] in ((), (0,)):
             raise ValueError(
-                "with A=None for the identity, f must have shape (..., n) with n >= 1, one value "
-                f"for each unknown, but has shape {tuple(f.shape)}"
+                "With A=None for the identity, f must have shape (..., n) with n >= 1, one value "
+                f"for each unknown, but has shape {tuple(f.shape)}."
             )
         A = np.broadcast_to(0, (f.shape[-1],) * 2)  # only its shape is used
     if A.ndim < 2 or 0 in A.shape[-2:]:
+        hint = " For one unknown, pass A[:, None]." if A.ndim == 1 else ""
         raise ValueError(
-            f"A must have shape (..., m, n) with m, n >= 1, but has shape {tuple(A.shape)}"
-            + ("; for one unknown, pass A[:, None]" if A.ndim == 1 else "")
+            f"A must have shape (..., m, n) with m, n >= 1, but has shape {tuple(A.shape)}.{hint}"
         )
     m, n = A.shape[-2:]
     if f.ndim == 0 or f.shape[-1] != m:
         hint = ""
         if f.ndim >= 2 and f.shape[-2] == m:
             fix = "f[..., 0]" if f.shape[-1] == 1 else "f.T, as batch axes come first"
-            hint = f"; f holds columns, so pass {fix}"
+            hint = f" It seems to hold column vectors, so pass {fix}."
         elif f.ndim and f.shape[-1] == n:
-            hint = "; A looks transposed, so pass A.T (A.mT for a batch)"
+            hint = " A looks transposed, so pass A.T (A.mT for a batch)."
         raise ValueError(
             f"f must have shape (..., {m}) to match A of shape {tuple(A.shape)}, "
-            f"but has shape {tuple(f.shape)}{hint}"
+            f"but has shape {tuple(f.shape)}.{hint}"
         )
     if B is not None and (B.ndim < 2 or B.shape[-1] != n):
         hint = ""
         if B.ndim == 1:
-            hint = "; for one constraint, pass B[None, :]"
+            hint = " For one constraint, pass B[None, :]."
         elif B.ndim >= 2 and B.shape[-2] == n:
-            hint = "; B looks transposed, so pass B.T (B.mT for a batch)"
+            hint = " B looks transposed, so pass B.T (B.mT for a batch)."
         raise ValueError(
             f"B must have shape (..., l, {n}) to match A of shape {tuple(A.shape)}, "
-            f"but has shape {tuple(B.shape)}{hint}"
+            f"but has shape {tuple(B.shape)}.{hint}"
         )
     return m, 0 if B is None else B.shape[-2], n
 
@@ -109,8 +109,8 @@ def _check_vector(
 ) -> None:
     """Raise `ValueError` unless x broadcasts to vectors of the given length.
 
-    `entry_label` says in the message what each entry belongs to. `matrix_batch` is the batch shape that the
-    matrices and f have together.
+    `entry_label`, such as "row of A", says in the message what each entry belongs to.
+    `matrix_batch` is the batch shape that the matrices and f have together.
     """
     shape = tuple(x.shape)
     if not shape or shape[-1] == length:
@@ -120,10 +120,10 @@ def _check_vector(
     is_column = len(shape) > 1 and shape[-2:] == (length, 1)
     if shape[-1] == 1 and (not is_column or matrix_batch[-1:] == (length,)):
         return
+    hint = f" It is a column, so pass {name}[..., 0]." if is_column else ""
     raise ValueError(
         f"{name} must be a scalar or have shape (..., {length}), one value for each {entry_label}, "
-        f"but has shape {shape}"
-        + (f"; it is a column, so pass {name}[..., 0]" if is_column else "")
+        f"but has shape {shape}.{hint}"
     )
 
 
@@ -143,7 +143,7 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         reversed_shape.append(next((size for size in sizes if size != 1), 1))
         if any(size != 1 and size != reversed_shape[-1] for size in sizes):
             listing = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
-            raise ValueError(f"the batch axes must broadcast together, but {listing}")
+            raise ValueError(f"The batch shapes must broadcast together, but {listing}.")
     return tuple(reversed_shape[::-1])
 
 
@@ -168,7 +168,9 @@ def _warm_start_operands(
     if warm_start is None:
         return {}
     if not isinstance(warm_start, Result):
-        raise TypeError(f"warm_start must be an earlier Result, but is {type(warm_start).__name__}")
+        raise TypeError(
+            f"warm_start must be an earlier Result, but is of type {type(warm_start).__name__}."
+        )
 
     def describe(m: int, l: int, n: int, rows: list[int], complex_z: bool) -> str:
         constraint_text = f", constraints of {rows} rows" if rows else ""
@@ -181,18 +183,19 @@ def _warm_start_operands(
         list(warm_start._rows),
         is_complex(warm_start.z),
     )
-    call_description = describe(
-        kind.m, kind.l, kind.n, [rows for _, rows in kind.constraints], kind.complex_z
-    )
+    constraint_rows = [rows for _, rows in kind.constraints]
+    call_description = describe(kind.m, kind.l, kind.n, constraint_rows, kind.complex_z)
     if warm_description != call_description:
         raise ValueError(
-            f"warm_start must come from a problem with {call_description}, but had {warm_description}"
+            f"warm_start must come from a problem with {call_description}, "
+            f"but its problem had {warm_description}."
         )
     warm_shape = tuple(warm_start.z.shape[:-1])
-    if len(warm_shape) > len(shape) or any(
-        a not in (1, b) for a, b in zip(warm_shape[::-1], shape[::-1])
-    ):  # noqa: B905
-        raise ValueError(f"warm_start's batch shape must broadcast to {shape}, but is {warm_shape}")
+    size_pairs = zip(warm_shape[::-1], shape[::-1], strict=False)
+    if len(warm_shape) > len(shape) or any(a not in (1, b) for a, b in size_pairs):
+        raise ValueError(
+            f"warm_start's batch shape must broadcast to {shape}, but is {warm_shape}."
+        )
 
     fields = (warm_start.z, warm_start.dual, warm_start.basis)
     z, dual, basis = (move_to_device(placement, x, kind.double, keep_integers=True) for x in fields)
@@ -201,11 +204,10 @@ def _warm_start_operands(
         dual = xp.real(dual)
     # Convert the angle indices from the earlier number of angles to this call's.
     angle = basis[..., 1]
-    angle = (
-        angle * (kind.p // warm_start.p)
-        if kind.p >= warm_start.p
-        else angle // (warm_start.p // kind.p)
-    )
+    if kind.p >= warm_start.p:
+        angle = angle * (kind.p // warm_start.p)
+    else:
+        angle = angle // (warm_start.p // kind.p)
     return {"warm_z": z, "warm_dual": dual, "warm_basis": xp.stack([basis[..., 0], angle], axis=-1)}
 
 
@@ -220,8 +222,8 @@ def check_call(
 ) -> tuple[Placement, Call]:
     """Check the arguments of `solve`, and return the array library and device with the `Call`.
 
-    `arguments` holds the arrays, `group` and `constraints` by name. The operands of the call keep their
-    own batch axes, which broadcast to `Call.shape`. The method is chosen later, by `choose_method`.
+    `arguments` holds the arrays, `group` and `constraints` by name. The operands keep their own
+    batch axes, which broadcast to `Call.shape`. The method is chosen later, by `choose_method`.
     """
     # Drop the arguments that were not given, and add those of the constraints.
     arguments = {name: x for name, x in arguments.items() if x is not None or name == "f"}
@@ -243,14 +245,18 @@ def check_call(
     warm_arrays = {"warm_start": warm_start.z} if isinstance(warm_start, Result) else {}
     placement = find_placement(arrays | parameters | warm_arrays)
 
-    # Check the shapes. `lengths` has the last axis of each vector, and `entry_labels` its wording in an
-    # error.
+    # Check the shapes. `lengths` gives the length that each vector must have, and `entry_labels`
+    # says, for messages, what its entries belong to.
     m, l, n = _check_matrices(arrays)
     check_groups("group", group, m, "A")
     lengths = {"weights": m, "g": l, "c": l, "h": n, "d": n}
-    entry_labels = dict(
-        zip(lengths, ["row of A"] + ["row of B"] * 2 + ["unknown"] * 2, strict=True)
-    )
+    entry_labels = {
+        "weights": "row of A",
+        "g": "row of B",
+        "c": "row of B",
+        "h": "unknown",
+        "d": "unknown",
+    }
     constraint_blocks = []
     for index, constraint in enumerate(constraints):
         rows, constraint_lengths = check_constraint_shapes(
@@ -262,12 +268,11 @@ def check_call(
     matrix_batch = _broadcast_batches({k: x for k, x in arrays.items() if k not in lengths})
     for name, length in lengths.items():
         if name in arrays:
-            _check_vector(
-                name, arrays[name], length, entry_labels.get(name, "of its rows"), matrix_batch
-            )
+            entry_label = entry_labels.get(name, "of its rows")
+            _check_vector(name, arrays[name], length, entry_label, matrix_batch)
     for name in ("weights", "c", "d"):
         if name in arrays and is_complex(arrays[name]):
-            raise TypeError(f"{name} must be real, but has dtype {arrays[name].dtype}")
+            raise TypeError(f"{name} must be real, but has dtype {arrays[name].dtype}.")
     shape = _broadcast_batches(arrays)
 
     # Describe the kind of problem. Real data need only the two angles 0 and pi.
@@ -276,7 +281,7 @@ def check_call(
     angle_count = (MAX_P if double else 2**16) if p is None else check_p(p)
     if angle_count == 2 and complex_data:
         raise ValueError(
-            "p must be at least 4 for complex data, but is 2, which suits only real data"
+            "p must be at least 4 for complex data, but is 2, which suits only real data."
         )
     complex_z = not check_flag("real", real) and complex_data
     kind = ProblemKind(
@@ -284,16 +289,15 @@ def check_call(
     )
     matrix_names = ["A", *(f"constraints[{index}].A" for index in range(len(constraints)))]
     identity_names = [name for name in matrix_names if name not in arrays] + ["d"] * ("d" in arrays)
-    matrix_kinds = dict.fromkeys(identity_names, Diagonal) | {
-        k: x.solver_kind for k, x in structured.items()
-    }
+    matrix_classes = dict.fromkeys(identity_names, Diagonal)
+    matrix_classes |= {name: x.solver_class for name, x in structured.items()}
     kind = kind._replace(
         on_gpu=placement.library.is_on_gpu(placement.device, (arrays | parameters).values()),
         simple_discs="d" in arrays,
         constraints=tuple(constraint_blocks),
         constraint_groups=group_sizes,
         group=group,
-        matrix_classes=tuple(matrix_kinds.items()),
+        matrix_classes=tuple(matrix_classes.items()),
     )
     check_sizes(kind, shape, has_A="A" in arrays)
     tolerances = _check_tolerances(kind, rtol, atol, max_iter)

@@ -41,7 +41,7 @@ def check_sizes(kind: ProblemKind, shape: tuple[int, ...], has_A: bool) -> None:
         ("problems in the batch", math.prod(shape), MAX_PROBLEMS),
     ):
         if size > limit:
-            raise ValueError(f"too large: {size:,} {what}, and the limit is {limit:,}")
+            raise ValueError(f"There are {size:,} {what}, but the limit is {limit:,}.")
 
 
 def _item_sizes(kind: ProblemKind) -> tuple[int, int]:
@@ -51,7 +51,7 @@ def _item_sizes(kind: ProblemKind) -> tuple[int, int]:
 
 
 def rows_by_name(kind: ProblemKind) -> dict[str, int]:
-    """Return the number of rows of each matrix, under the names that `ProblemKind.matrix_classes` uses."""
+    """Return the number of rows of each matrix, named as in `ProblemKind.matrix_classes`."""
     constraint_rows = {f"constraints[{k}].A": rows for k, (_, rows) in enumerate(kind.constraints)}
     return {"A": kind.m, "B": kind.l, "d": kind.n * kind.simple_discs} | constraint_rows
 
@@ -64,18 +64,17 @@ def count_dense_rows(call: Call) -> int:
     the normal matrix, and each group of any further one counts as a dense row.
     """
     kind = call.kind
-    constraints = list(
-        zip(kind.constraints, kind.constraint_groups, call.operands.constraints, strict=True)
-    )
-    group_sizes = [kind.group] * (kind.group > 1) + [
-        k for _, k, x in constraints if k and x.A is None
-    ]
+    dense_rows = kind.l
+    group_sizes = [kind.group] if kind.group > 1 else []
+    for (_, rows), group_size, arrays in zip(
+        kind.constraints, kind.constraint_groups, call.operands.constraints, strict=True
+    ):
+        if arrays.A is not None:
+            dense_rows += rows
+        elif group_size:
+            group_sizes.append(group_size)
     group_counts = [kind.n // size for size in group_sizes if size < kind.n]
-    return (
-        kind.l
-        + sum(rows for (_, rows), _, x in constraints if x.A is not None)
-        + sum(group_counts[1:])
-    )
+    return dense_rows + sum(group_counts[1:])
 
 
 def _matrix_free_bytes(call: Call) -> int:
@@ -84,17 +83,16 @@ def _matrix_free_bytes(call: Call) -> int:
     This counts the vectors and the dense rows. It also counts the normal matrix, unless A is the
     identity, for which that matrix is held as a block diagonal plus terms of low rank.
     """
-    kind, (real_bytes, number_bytes) = call.kind, _item_sizes(call.kind)
-    structured = {name for name, cls in kind.matrix_classes if not cls.stores_entries} - set(
-        kind.densified
-    )
+    kind = call.kind
+    real_bytes, number_bytes = _item_sizes(kind)
+    structured = {name for name, cls in kind.matrix_classes if not cls.stores_entries}
+    structured -= set(kind.densified)
     if "A" in structured and call.operands.A is None:
         return (48 * kind.rows + 8 * count_dense_rows(call) * kind.n) * number_bytes
     stored_rows = sum(count for name, count in rows_by_name(kind).items() if name not in structured)
     stored_rows += kind.m // kind.group * (kind.group > 1)
-    return (
-        48 * kind.rows + 8 * stored_rows * kind.n
-    ) * number_bytes + 8 * kind.basis_size**2 * real_bytes
+    normal_matrix_bytes = 8 * kind.basis_size**2 * real_bytes
+    return (48 * kind.rows + 8 * stored_rows * kind.n) * number_bytes + normal_matrix_bytes
 
 
 def problem_bytes(call: Call, *, standalone: bool = False) -> int:
@@ -114,9 +112,8 @@ def problem_bytes(call: Call, *, standalone: bool = False) -> int:
     if kind.matrix_free:
         return _matrix_free_bytes(call)
     constraint_rows = kind.rows - kind.m
-    unshared_rows = (
-        kind.m if standalone or varies_over_batch("A") or varies_over_batch("weights") else 0
-    ) + constraint_rows
+    needs_own_A = standalone or varies_over_batch("A") or varies_over_batch("weights")
+    unshared_rows = (kind.m if needs_own_A else 0) + constraint_rows
     vector_bytes = 12 * kind.dual_size * number_bytes
     if kind.interior_first:  # add the cones, and the weighted rows that form the normal matrix
         is_dense = "A" in kind.densified or "A" not in dict(kind.matrix_classes)
@@ -159,11 +156,14 @@ def chunk_count(count: int, max_chunk_size: int, threads: int = 1) -> int:
 
 
 def _check_fits(needed_bytes: float, what: str, remedy: str) -> None:
-    """Raise `MemoryError` if `needed_bytes` bytes exceed the memory of the host."""
+    """Raise `MemoryError` if `needed_bytes` exceeds the memory of the host.
+
+    `what` is the subject of the message, and `remedy` is its closing clause.
+    """
     if needed_bytes > host_memory():
         raise MemoryError(
-            f"{what} needs about {describe_bytes(needed_bytes)} of memory, and the limit is "
-            f"{describe_bytes(host_memory())}; {remedy}"
+            f"{what[:1].upper()}{what[1:]} needs about {describe_bytes(needed_bytes)} of memory, "
+            f"and the limit is {describe_bytes(host_memory())}; {remedy}."
         )
 
 
@@ -180,7 +180,7 @@ def check_batch_fits(count: int, points: int, noun: str) -> None:
 
 
 def check_memory(call: Call, available_bytes: float) -> None:
-    """Raise `MemoryError` if one problem, or the results, need more than `available_bytes` bytes.
+    """Raise `MemoryError` if one problem, or the results, need more than `available_bytes`.
 
     Such a call would otherwise fail, or start to swap, only much later.
     """
@@ -188,14 +188,15 @@ def check_memory(call: Call, available_bytes: float) -> None:
     needed_bytes = problem_bytes(call, standalone=True)
     if needed_bytes > available_bytes:
         raise MemoryError(
-            f"one problem of {kind.dual_size - kind.n:,} rows and {kind.n:,} unknowns needs about "
-            f"{describe_bytes(needed_bytes)} of memory, and the limit is {describe_bytes(available_bytes)}; "
-            "use fewer rows or single precision"
+            f"Solving one problem of {kind.dual_size - kind.n:,} rows and {kind.n:,} unknowns "
+            f"needs about {describe_bytes(needed_bytes)} of memory, and the limit is "
+            f"{describe_bytes(available_bytes)}; use fewer rows or single precision."
         )
     bytes_per_result = (kind.dual_size + kind.n) * _item_sizes(kind)[1] + 8 * kind.basis_size
     result_bytes = math.prod(call.shape) * bytes_per_result
     if result_bytes > available_bytes:
         raise MemoryError(
-            f"the results of {math.prod(call.shape):,} problems need {describe_bytes(result_bytes)} of "
-            f"memory, and the limit is {describe_bytes(available_bytes)}; split the batch, or use Dask"
+            f"Storing the results of {math.prod(call.shape):,} problems needs "
+            f"{describe_bytes(result_bytes)} of memory, and the limit is "
+            f"{describe_bytes(available_bytes)}; split the batch, or use Dask."
         )

@@ -33,13 +33,14 @@ _REAL_FACTOR = 0.2
 _DISC_FACTOR = 3.5
 # Tracing favours the simplex: the interior method's rescue includes it, so both would be compiled.
 _TRACED_FACTOR = 1 / 3
-# With `p` the simplex must finish the solve anyway, so it also starts if its basis is smaller.
+# With `p` the simplex must finish the solve anyway, so it also starts it if the basis has fewer
+# slots than this.
 _POLYGON_INTERIOR_MIN_BASIS = 64
 
 # With fewer unknowns, forming the normal matrix from Toeplitz moments saves nothing.
 _MIN_TOEPLITZ_UNKNOWNS = 12
-# The roundings that `_has_toeplitz_gram` allows for each column, as the phase of column k is in error by
-# about k roundings.
+# The roundings that `_has_toeplitz_gram` allows for each column. The phase of column k is in error
+# by about k roundings.
 _TOEPLITZ_ROUNDINGS = 64
 
 
@@ -78,7 +79,7 @@ def _crossover_rows(placement: Placement, call: Call) -> float:
     is large enough to hide their overhead. On a GPU, where each call is a kernel launch, that takes
     a very large batch. Before the factors for real data, discs and tracing, the model is
 
-        rows = (real unknowns)^2 * (_ROWS_A_SQUARE + overhead of calls / problems in the batch).
+        rows = (real unknowns)^2 * (_CROSSOVER_COEFFICIENT + call overhead / batch size).
     """
     kind, compiles = call.kind, placement.library.compiles
     call_overhead = (_GPU_CALL_OVERHEAD if kind.on_gpu else _CPU_CALL_OVERHEAD)[compiles]
@@ -90,11 +91,8 @@ def _crossover_rows(placement: Placement, call: Call) -> float:
         rows *= _REAL_FACTOR
     if kind.disc_rows:
         rows *= _DISC_FACTOR
-    if (
-        kind.rescue
-        and compiles
-        and not all(is_computed(x) for _, x in named_operands(call.operands))
-    ):
+    operands_are_computed = (is_computed(x) for _, x in named_operands(call.operands))
+    if kind.rescue and compiles and not all(operands_are_computed):
         rows *= _TRACED_FACTOR
     return rows
 
@@ -112,11 +110,11 @@ def _reject_cuts_for_balls(kind: ProblemKind, method: str) -> None:
 
     Both work with cuts, which can describe a disc but not a ball.
     """
-    what = "a group" if kind.group > 1 else "a NormConstraint"
+    what = f"a group of {kind.group} rows" if kind.group > 1 else "a NormConstraint"
     if kind.is_discretised:
-        raise ValueError(f"p makes polygons of discs, and cannot take {what}; leave out p")
+        raise ValueError(f"p replaces discs by polygons, and cannot take {what}. Leave out p.")
     if method == "simplex":
-        raise ValueError(f'method="simplex" cannot take {what}; use "auto" or "interior"')
+        raise ValueError(f'method="simplex" cannot take {what}. Use "auto" or "interior".')
 
 
 def _structures_to_keep(call: Call) -> list[str]:
@@ -126,33 +124,33 @@ def _structures_to_keep(call: Call) -> list[str]:
         name for name, cls in kind.matrix_classes if cls.is_faster_than_dense(rows[name], kind.n)
     ]
     if call.operands.A is None and kind.n < 2 * count_dense_rows(call):
-        return [
-            name for name in structured if name != "A"
-        ]  # too many dense rows for a low-rank solve
+        # There are too many dense rows for a low-rank solve.
+        return [name for name in structured if name != "A"]
     return structured
 
 
 def _reject_large_identity(call: Call, method: str) -> None:
-    """Raise `ValueError` for an identity that is too large to make dense, saying why it must be."""
+    """Raise `ValueError` for an identity that must be made dense, but is too large for that."""
     n, rows = call.kind.n, count_dense_rows(call)
     if method == "simplex":
-        cause, remedy = "The simplex", 'use method="interior"'
+        subject, remedy = "The simplex", 'Use method="interior".'
     elif call.kind.is_discretised:
-        cause, remedy = "The discretised problem", "leave out p"
+        subject, remedy = "The discretised problem", "Leave out p."
     else:
-        cause, remedy = f"With {rows:,} dense rows, A=None", f"use at most {n // 2:,} such rows"
+        subject = f"With {rows:,} dense constraint rows, A=None"
+        remedy = f"Use at most {n // 2:,} such rows."
     raise ValueError(
-        f"too large: {n:,} unknowns. {cause} takes at most {MAX_UNKNOWNS:,}, and more are solved "
-        f"only by the interior method with the identity's structure; {remedy}"
+        f"{subject} supports at most {MAX_UNKNOWNS:,} unknowns; got {n:,}. More can be solved "
+        f"only by the interior method, using the structure of the identity. {remedy}"
     )
 
 
 def choose_matrix_forms(call: Call, method: str) -> Call:
     """Return the call with a decision on which structured matrices are made dense.
 
-    `ProblemKind.densified` names those that are made dense at once. If a structure is kept whose dense form
-    would cost far more, the call is marked `matrix_free`, and `may_form` says whether the rescue
-    may still make it dense.
+    `ProblemKind.densified` names those that are made dense at once. If a structure is kept whose
+    dense form would cost far more, the call is marked `matrix_free`, and `may_densify` says whether
+    the rescue may still make it dense.
     """
     kind, operands = call.kind, dict(named_operands(call.operands))
     structured = [] if method == "simplex" or kind.is_discretised else _structures_to_keep(call)
@@ -166,8 +164,8 @@ def choose_matrix_forms(call: Call, method: str) -> Call:
     if not any(name == "A" or (name != "d" and name in operands) for name in structured):
         return call._replace(kind=kind)
     fits_in_memory = problem_bytes(call._replace(kind=kind), standalone=True) < host_memory()
-    may_form = fits_in_memory and call.operands.A is not None
-    return call._replace(kind=kind._replace(matrix_free=True, may_densify=may_form))
+    may_densify = fits_in_memory and call.operands.A is not None
+    return call._replace(kind=kind._replace(matrix_free=True, may_densify=may_densify))
 
 
 def choose_method(placement: Placement, call: Call, method: str) -> Call:
@@ -182,8 +180,8 @@ def choose_method(placement: Placement, call: Call, method: str) -> Call:
         method = "interior"
     is_simplex = method == "simplex" or not math.prod(call.shape)
     if is_simplex or (method == "auto" and _prefers_simplex(placement, call)):
-        formed = tuple(name for name, _ in kind.matrix_classes)
-        return call._replace(kind=kind._replace(densified=formed))
+        densified = tuple(name for name, _ in kind.matrix_classes)
+        return call._replace(kind=kind._replace(densified=densified))
     if _has_toeplitz_gram(kind, call.operands.A):
         kind = kind._replace(matrix_classes=(*kind.matrix_classes, ("A", Toeplitz)))
     return call._replace(kind=kind._replace(interior_first=True))

@@ -27,10 +27,8 @@ _MAX_QUOTED_ENTRIES, _MAX_QUOTED_LENGTH = 4, 80
 
 def short_repr(x: Any) -> str:
     """Format an argument for an error message, abbreviating it if it is large."""
-    if (
-        isinstance(shape := getattr(x, "shape", None), tuple)
-        and math.prod(shape) > _MAX_QUOTED_ENTRIES
-    ):
+    shape = getattr(x, "shape", None)
+    if isinstance(shape, tuple) and math.prod(shape) > _MAX_QUOTED_ENTRIES:
         return f"an array of shape {tuple(shape)}"
     shortener = reprlib.Repr()
     shortener.maxother = shortener.maxstring = _MAX_QUOTED_LENGTH // 2
@@ -50,19 +48,19 @@ def check_integer(name: str, value: Any, minimum: int, maximum: float = math.inf
     value = as_scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(
-            f"{name} must be an integer of at least {minimum}, but is {short_repr(value)}"
+            f"{name} must be an integer of at least {minimum}, but is {short_repr(value)}."
         )
     if value < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, but is {value}")
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
     if int(value) > maximum:
-        raise ValueError(f"{name} must be at most {maximum:,}, but is {value:,}")
+        raise ValueError(f"{name} must be at most {maximum:,}, but is {value:,}.")
     return int(value)
 
 
 def check_flag(name: str, value: Any) -> bool:
     value = as_scalar(name, value)
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, but is {short_repr(value)}")
+        raise TypeError(f"{name} must be True or False, but is {short_repr(value)}.")
     return bool(value)
 
 
@@ -70,7 +68,7 @@ def check_choice(name: str, value: Any, literal: Any) -> str:
     """Return the value if it is one of the strings of the `Literal` type `literal`."""
     if not isinstance(value, str) or value not in get_args(literal):
         choices = ", ".join(get_args(literal))
-        raise ValueError(f"{name} must be one of {choices}, but is {short_repr(value)}")
+        raise ValueError(f"{name} must be one of {choices}, but is {short_repr(value)}.")
     return value
 
 
@@ -78,17 +76,17 @@ def check_p(p: Any) -> int:
     """Return the number of angles, which must be a power of two from 2 to `MAX_P`."""
     count = check_integer("p", p, 2)
     if count & (count - 1) or count > MAX_P:
-        raise ValueError(f"p must be a power of two from 2 to 2**30, but is {count}")
+        raise ValueError(f"p must be a power of two from 2 to 2**30, but is {count}.")
     return count
 
 
 def check_tolerance(name: str, value: Any, upper_limit: float) -> float:
-    """Return a real number that satisfies 0 <= value < below."""
+    """Return a real number that satisfies `0 <= value < upper_limit`."""
     value = as_scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, but is {short_repr(value)}")
+        raise TypeError(f"{name} must be a real number, but is {short_repr(value)}.")
     if not 0 <= float(value) < upper_limit:
-        raise ValueError(f"{name} must be at least 0 and below {upper_limit}, but is {value}")
+        raise ValueError(f"{name} must be at least 0 and below {upper_limit}, but is {value}.")
     return float(value)
 
 
@@ -98,7 +96,9 @@ def check_workers(workers: Any) -> int | MapFunction | None:
         return workers
     count = as_scalar("workers", workers)
     if isinstance(count, bool) or not isinstance(count, numbers.Integral):
-        raise TypeError(f"workers must be an integer or a map, but is {short_repr(count)}")
+        raise TypeError(
+            f"workers must be an integer or a map-like callable, but is {short_repr(count)}."
+        )
     if count < 1 and count != ALL_CORES:
-        raise ValueError(f"workers must be at least 1, or -1 for all cores, but is {count}")
+        raise ValueError(f"workers must be at least 1, or -1 for all cores, but is {count}.")
     return int(count)

@@ -26,7 +26,8 @@ def progress_bar(call: Call, enabled: bool) -> Iterator[ProgressCallback]:
     if not enabled or not all(is_computed(x) for _, x in named_operands(call.operands)):
         yield None
         return
-    tqdm, lock = import_optional("tqdm.auto", "progress", "progress=True").tqdm, threading.Lock()
+    tqdm = import_optional("tqdm.auto", "progress", "progress=True").tqdm
+    lock = threading.Lock()
     with tqdm(total=math.prod(call.shape), unit=" problems") as bar:
 
         def report(count: int) -> None:

@@ -1,8 +1,8 @@
 """The interface of a public matrix that is defined by a few numbers instead of its entries.
 
 The array from `parameters` takes the matrix's place among the operands, so the drivers batch, chunk
-and shard it as they would the entries. `ProblemKind.matrix_classes` tells the solver which class of matrix
-to build from that array.
+and shard it as they would the entries. `ProblemKind.matrix_classes` tells the solver which class of
+matrix to build from that array.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ from .._solver.matrices.matrix import Matrix
 class StructuredMatrix(ABC):
     """A matrix that may be passed as A, as B or as a constraint's matrix, without its entries."""
 
-    solver_kind: ClassVar[type[Matrix]]  # the class that represents it inside the solver
+    solver_class: ClassVar[type[Matrix]]  # the class that represents it inside the solver
 
     @property
     @abstractmethod
@@ -26,7 +26,7 @@ class StructuredMatrix(ABC):
 
     @abstractmethod
     def parameters(self) -> Array:
-        """Return the array that `solver_kind.of` takes, with the batch axes and then two more."""
+        """Return the argument of `solver_class.from_array`, with batch axes and then two more."""
 
     @abstractmethod
     def __matmul__(self, other: Any) -> Array: ...
@@ -41,5 +41,5 @@ def find_structured(arguments: dict[str, Any]) -> dict[str, StructuredMatrix]:
     matrices = {name: x for name, x in arguments.items() if isinstance(x, StructuredMatrix)}
     for name in matrices:
         if not name.endswith(("A", "B")):
-            raise TypeError(f"{name} must be an array, but is a {type(matrices[name]).__name__}")
+            raise TypeError(f"{name} must be an array, but is a {type(matrices[name]).__name__}.")
     return matrices

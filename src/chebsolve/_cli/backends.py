@@ -71,13 +71,13 @@ def use_backend(name: str) -> Iterator[Callable[[SolveArguments], SolveArguments
     try:
         library.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        raise OSError(f"CuPy cannot find a GPU: {error}") from error
+        raise OSError(f"CuPy cannot find a GPU ({error}).") from error
     try:
         library.ones(2).sum().get()
     except Exception as error:  # it fails in many ways where CUDA's libraries are missing
         raise OSError(
-            f"CuPy finds a GPU but cannot run a kernel on it ({error}); install chebsolve's "
-            "'cupy' extra, or 'cupy-cuda13' for CUDA 13, which bring CUDA's libraries"
+            f"CuPy finds a GPU but cannot run a kernel on it ({error}). Install chebsolve's "
+            "'cupy' extra, or 'cupy-cuda13' for CUDA 13, which bring CUDA's libraries."
         ) from error
     yield _make_converter(library.asarray)
 

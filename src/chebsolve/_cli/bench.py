@@ -41,7 +41,7 @@ first call {first_call_seconds:.2f} s, with any compiling; later calls {seconds:
 def positive(text: str) -> int:
     """Parse the value of a flag that must be a positive integer."""
     if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a positive integer, but got {text!r}")
+        raise argparse.ArgumentTypeError(f"Expected a positive integer, but got {text!r}.")
     return int(text)
 
 
@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rtol", type=float, help="the relative gap to reach")
     add("--workers", type=int, help="CPU cores (default: -1, all that are usable)")
     add("--repeats", type=positive, default=3, help="timed runs; the best counts (default: 3)")
-    add("--bound", type=float, metavar="D", help="keep each unknown within this of 0")
+    add("--bound", type=float, metavar="D", help="bound the modulus of each unknown by D")
     add("--json", type=Path, metavar="FILE", help="write the figures here too")
     add_method_flag(parser)
     add_backend_flag(parser)
@@ -81,8 +81,7 @@ def _count_confirmed(problem: SolveArguments, result: Result, rtol: float | None
 
     With multipliers y for the rows of A and v for the bounds |z| <= d, an answer passes if z is
     feasible, if the multipliers are dual feasible (`A^H y + v = 0` and `sum|y| <= 1`), and if its
-    error is within `rtol` of the lower bound `-Re(y^H f) - d sum|v|`. Each test allows for
-    round-off.
+    error is within `rtol` of the lower bound `-Re(y^H f) - d sum|v|`, all to round-off.
     """
     A, f, z, dual = (
         to_host(x) + np.float64(0) for x in (problem["A"], problem["f"], result.z, result.dual)
@@ -106,7 +105,7 @@ def _count_confirmed(problem: SolveArguments, result: Result, rtol: float | None
 def run(options: argparse.Namespace) -> int:
     """Time the solves, check the answers, print the report and return the exit code."""
     if options.json and not options.json.parent.is_dir():
-        raise ValueError(f"the folder {options.json.parent} for --json does not exist")
+        raise ValueError(f"The folder {options.json.parent} for --json does not exist.")
     problem, count, library = _random_batch(options), options.batch, options.backend
     settings = {name: getattr(options, name) for name in ("rtol", "method", "workers")}
     with use_backend(library) as to_backend:

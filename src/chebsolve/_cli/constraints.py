@@ -29,9 +29,11 @@ def split_by_constraint(arrays: dict[str, Array]) -> dict[str, dict[str, Array]]
     for name in filter(is_constraint_name, arrays):
         prefix, _, argument = name.partition("_")
         by_constraint.setdefault(prefix, {})[argument] = arrays[name]
-    order = sorted(
-        by_constraint, key=lambda x: (x.startswith("norm"), int(re.sub(r"\D", "", x) or -1))
-    )
+
+    def kind_and_number(prefix: str) -> tuple[bool, int]:
+        return prefix.startswith("norm"), int(re.sub(r"\D", "", prefix) or -1)
+
+    order = sorted(by_constraint, key=kind_and_number)
     return {prefix: by_constraint[prefix] for prefix in order}
 
 
@@ -40,7 +42,7 @@ def read_group_size(name: str, x: Array) -> int:
     values = to_host(x).ravel()
     if values.size != 1 or values.dtype.kind == "c" or not values[0] >= 1 or values[0] % 1 != 0:
         raise ValueError(
-            f"{name} must be one whole number of at least 1, but is {short_repr(values)}"
+            f"{name} must be one whole number of at least 1, but is {short_repr(values)}."
         )
     return int(values[0])
 
@@ -52,11 +54,10 @@ def gather_constraints(arrays: dict[str, Array]) -> dict[str, Any]:
         is_linear = prefix.startswith("linear")
         if "ub" not in arguments and "lb" not in arguments:
             limit_names = f"{prefix}_lb or " * is_linear + f"{prefix}_ub"
-            raise ValueError(f"{prefix}_{next(iter(arguments))} was given without {limit_names}")
+            raise ValueError(f"{prefix}_{next(iter(arguments))} was given without {limit_names}.")
         if "group" in arguments:
             arguments["group"] = read_group_size(f"{prefix}_group", arguments["group"])
-        constraints.append(
-            (LinearConstraint if is_linear else NormConstraint)(**{"A": None} | arguments)
-        )
+        constraint_class = LinearConstraint if is_linear else NormConstraint
+        constraints.append(constraint_class(**{"A": None} | arguments))
     others = {name: x for name, x in arrays.items() if not is_constraint_name(name)}
     return others | ({"constraints": constraints} if constraints else {})

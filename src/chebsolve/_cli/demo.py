@@ -21,14 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Print the computed and the published tables, time a batch, and return the exit code."""
     with use_backend(options.backend) as to_backend:
-        table_i, table_iii = (
-            to_host(
-                solve(
-                    **to_backend(paper_example_batch()), p=1024, real=real, method="simplex"
-                ).lower_bound
-            )
-            for real in (False, True)
-        )
+
+        def compute_table(real: bool) -> np.ndarray:
+            problems = to_backend(paper_example_batch())
+            return to_host(solve(**problems, p=1024, real=real, method="simplex").lower_bound)
+
+        table_i, table_iii = compute_table(real=False), compute_table(real=True)
         print("Streit (1985), Algorithm 635: the optimal error with p = 1024 and d = 1/5\n")
         print("     Table I, complex z      Table III, real z")
         print(" n   computed  published     computed  published")
@@ -36,9 +34,9 @@ def run(options: argparse.Namespace) -> int:
             print("{:2}   {:.6f}   {:.6f}     {:.6f}   {:.6f}".format(n, *row))
 
         rng = np.random.default_rng(0)
-        batch = to_backend(
-            {"A": gaussian(rng, _ROWS, _UNKNOWNS), "f": gaussian(rng, _BATCH_SIZE, _ROWS)}
-        )
+        A = gaussian(rng, _ROWS, _UNKNOWNS)
+        f = gaussian(rng, _BATCH_SIZE, _ROWS)
+        batch = to_backend({"A": A, "f": f})
         timed_solve(batch)  # leaves compiling out of the timing
         result, seconds = timed_solve(batch)
         solved_count = int(to_host(result.success).sum())

@@ -2,7 +2,7 @@
 
 `_files/readers.py` lists and loads the variables. This module decides which variable is which
 argument, and converts MATLAB's conventions: vectors stored as matrices, and problems stacked on the
-last axis. If a file could be read in two ways, the error says which flag settles the question.
+last axis. If a file could be read in two ways, the error says which flag chooses between them.
 """
 
 import math
@@ -28,6 +28,12 @@ ARRAY_ARGUMENTS = ("A", "f", "weights", "B", "g", "c", "h", "d")
 _PREREQUISITES = {"c": "B", "B": "c", "g": "B", "h": "d"}
 
 
+def _check_with_defaults(arrays: dict[str, Array]) -> Call:
+    """Return the checked call of `solve` for these arrays, with the default options."""
+    _, call = check_call(gather_constraints(arrays), False, None, None, None, None, None)
+    return call
+
+
 class ProblemFile(NamedTuple):
     """The problems that were read from a file."""
 
@@ -37,10 +43,7 @@ class ProblemFile(NamedTuple):
 
     @property
     def call(self) -> Call:
-        """The checked call of `solve` for these arrays, with default options."""
-        return check_call(gather_constraints(self.arguments), False, None, None, None, None, None)[
-            1
-        ]
+        return _check_with_defaults(self.arguments)
 
     @property
     def dual_bytes(self) -> int:
@@ -65,7 +68,8 @@ def _eligible_variables(
     if len(structs_with_A) > 1 and "" not in structs_with_A:
         first, *_ = sorted_structs = sorted(structs_with_A)
         raise contents.make_error(
-            f"{' and '.join(sorted_structs)} each hold an A; choose with --var A={first}.A"
+            f"The structs {' and '.join(sorted_structs)} each hold an A. "
+            f"Choose one, as with --var A={first}.A."
         )
     struct_name = min(structs_with_A, default="")
     siblings = (
@@ -97,11 +101,9 @@ def _suggest_variable(contents: FileContents, argument: str, variable_names: dic
         )
     else:
         ranked_names = sorted(unused_shapes, key=lambda name: -math.prod(unused_shapes[name]))
-    return (
-        f". If {argument} is {ranked_names[0]}, pass --var {argument}={ranked_names[0]}"
-        if ranked_names
-        else ""
-    )
+    if not ranked_names:
+        return ""
+    return f"If {argument} is {ranked_names[0]}, pass --var {argument}={ranked_names[0]}."
 
 
 def _full_name(contents: FileContents, argument: str, name: str) -> str:
@@ -114,10 +116,10 @@ def _full_name(contents: FileContents, argument: str, name: str) -> str:
     fields = [x for x in contents.variables if x.endswith(f".{name}")]
     if len(fields) > 1:
         raise contents.make_error(
-            f"--var {argument}={name} could mean {' or '.join(fields)}; name one"
+            f"--var {argument}={name} could mean {' or '.join(fields)}. Give the full name."
         )
     if not fields:
-        raise contents.make_error(f"there is no variable {name} for --var {argument}={name}")
+        raise contents.make_error(f"There is no variable {name} for --var {argument}={name}.")
     return fields[0]
 
 
@@ -136,36 +138,32 @@ def _match_names(
     }
     names = _eligible_variables(contents, ignore, overrides)
     argument_names = [*ARRAY_ARGUMENTS, *filter(is_constraint_name, names)]
-    variable_names = {
-        argument: names[argument] for argument in argument_names if argument in names
-    } | overrides
+    variable_names = {argument: names[argument] for argument in argument_names if argument in names}
+    variable_names |= overrides
     # Look for names that differ only in case.
     for argument in ("A", "f", "weights", "c", "B", "d", "g", "h"):
         case_variants = [x for x in names if x.lower() == argument.lower() and x != argument]
         prerequisite = _PREREQUISITES.get(argument)
-        if (
-            not case_variants
-            or argument in overrides
-            or (prerequisite and prerequisite not in variable_names)
-        ):
+        lacks_prerequisite = prerequisite and prerequisite not in variable_names
+        if not case_variants or argument in overrides or lacks_prerequisite:
             continue
         if len(case_variants) > 1 or (argument in variable_names and argument in ("A", "f")):
             ambiguous_names = " and ".join(x for x in names if x.lower() == argument.lower())
             raise contents.make_error(
-                f"{ambiguous_names} could each be {argument}; pass --ignore with one"
+                f"{ambiguous_names} could each be {argument}. Pass --ignore with one of them."
             )
         if argument in variable_names:
             continue
         if argument in ("d", "g", "h") and variable_names.get("f") != names.get("F", "F"):
             raise contents.make_error(
                 f"{case_variants[0]} may or may not be the argument {argument}; "
-                f"pass --ignore {case_variants[0]} or --var {argument}={names[case_variants[0]]}"
+                f"pass --ignore {case_variants[0]} or --var {argument}={names[case_variants[0]]}."
             )
         variable_names[argument] = names[case_variants[0]]
     for argument in ("A", "f"):
         if argument not in variable_names:
             raise contents.make_error(
-                f"there is no variable {argument}",
+                f"There is no variable {argument}.",
                 _suggest_variable(contents, argument, variable_names),
             )
     return variable_names
@@ -225,12 +223,12 @@ def _apply_layout(arrays: dict[str, Array], batch_last: bool) -> dict[str, Array
                 arranged[name], is_ambiguous = _reshape_vector(arrays[name], length, batch_last)
                 ambiguous_lengths |= {name: length} if is_ambiguous and name != "f" else {}
     # Check all shapes. An ambiguous vector is an error only if the batch has the same length.
-    shape = check_call(gather_constraints(arranged), False, None, None, None, None, None)[1].shape
+    shape = _check_with_defaults(arranged).shape
     for name, length in ambiguous_lengths.items():
         if shape[-1:] == (length,):
             raise ValueError(
-                f"{name} could be one vector, or one value for each of the {length} problems; "
-                f"save it in full, as {length}x{length}"
+                f"{name} could be one vector, or one value for each of the {length} problems. "
+                f"Save it in full, as {length}x{length}."
             )
     return arranged
 
@@ -255,14 +253,14 @@ def _choose_layout(
         if layouts:
             axis = "first" if use_last else "last"
             raise contents.make_error(
-                f"the problems are stacked on the {axis} axis; pass --batch-{axis}"
+                f"The problems are stacked on the {axis} axis; pass --batch-{axis}."
             )
         raise contents.make_error(str(errors[use_last]))
     if batch_last is None and contents.is_matlab and len(layouts) == 2:
         first_layout, last_layout = layouts[False], layouts[True]
         if not all(np.array_equal(first_layout[k], last_layout[k], equal_nan=True) for k in arrays):
             raise contents.make_error(
-                "the problems could be stacked on either axis; pass --batch-last or --batch-first"
+                "The problems could be stacked on either axis; pass --batch-last or --batch-first."
             )
     return layouts[use_last]
 
@@ -275,10 +273,10 @@ def _check_declared_size(contents: FileContents, name: str) -> None:
     shape = contents.variables[name].shape
     if len(shape) == 2 and shape[1] > MAX_UNKNOWNS:
         raise contents.make_error(
-            f"{name} is too large: it has {shape[1]:,} columns, and the limit is {MAX_UNKNOWNS:,}"
+            f"{name} is too large: it has {shape[1]:,} columns, and the limit is {MAX_UNKNOWNS:,}."
         )
     if len(shape) == 2:
-        what, remedy = f"{contents.path}: {name} is too large: solving", "use fewer rows"
+        what, remedy = f"in {contents.path}, {name} is too large: solving with it", "use fewer rows"
         check_matrix_fits(*shape, what, remedy, contents.variables[name].item_bytes // 2)
 
 
@@ -288,7 +286,7 @@ def read_problem(
     """Read the problems in a file.
 
     `batch_last` says where the batch axes are, or is None if the user did not say. `ignore` lists
-    the variables to skip, and `overrides` maps arguments to the variables that `--var` names for them.
+    the variables to skip, and `overrides` maps each argument that `--var` names to its variable.
     """
     with open_file(path) as contents:
         # Look inside structs only if A is not at the top level, or if `--var` names a field.
@@ -297,15 +295,13 @@ def read_problem(
             contents = contents.with_struct_fields()
         variable_names = _match_names(contents, ignore, overrides)
         _check_declared_size(contents, variable_names["A"])
-        arrays = dict(
-            zip(variable_names, contents.load(list(variable_names.values())), strict=True)
-        )
+        values = contents.load(list(variable_names.values()))
+        arrays = dict(zip(variable_names, values, strict=True))
     # MATLAB's [] means that an argument is not given.
     arrays = {k: x for k, x in arrays.items() if x.shape not in ((0, 0), (0,)) or k in ("A", "f")}
     used = {
         prefix for name in variable_names.values() for prefix in (name, name.rpartition(".")[0])
     }
     ignored = [name for name in contents.variables if name not in used]
-    return ProblemFile(
-        _choose_layout(contents, arrays, batch_last), list(variable_names.values()), ignored
-    )
+    arguments = _choose_layout(contents, arrays, batch_last)
+    return ProblemFile(arguments, list(variable_names.values()), ignored)

@@ -26,8 +26,8 @@ def _parse_assignment(text: str) -> tuple[str, str]:
     name, _, variable = text.partition("=")
     if not (name in ARRAY_ARGUMENTS or is_constraint_name(name)) or not variable:
         raise argparse.ArgumentTypeError(
-            f"expected NAME=VARIABLE with NAME one of {', '.join(ARRAY_ARGUMENTS)}, "
-            f"or a constraint's such as linear_lb, but got {text!r}"
+            f"Expected NAME=VARIABLE, but got {text!r}. NAME must be one of "
+            f"{', '.join(ARRAY_ARGUMENTS)}, or a constraint's argument such as linear_lb."
         )
     return name, variable
 
@@ -61,8 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VARIABLE",
         help="take an argument from a variable of another name, as in f=b or A=problem.X",
     )
-    add("--ignore", action="append", default=[], metavar="NAME", help="pass over this variable")
-    add("--group", type=int, default=1, help="count the rows of A so many at a time, by 2-norm")
+    add("--ignore", action="append", default=[], metavar="NAME", help="ignore this variable")
+    add("--group", type=int, default=1, help="rows of A that count together, by their 2-norm")
     add("--real", action="store_true", help="keep z real")
     add("--rtol", type=float, help="the relative gap to reach")
     add("--atol", type=float, help="the absolute gap to reach")
@@ -84,15 +84,13 @@ def _print_summary(problem_file: ProblemFile, result: Result, seconds: float) ->
 
     Notes point out ignored variables that look like options or bounds, and any rank below n.
     """
-    ignored = (
-        f"; ignored {', '.join(problem_file.ignored_names)}" if problem_file.ignored_names else ""
-    )
-    print(f"read {', '.join(problem_file.used_names)}{ignored}")
+    used, ignored = ", ".join(problem_file.used_names), ", ".join(problem_file.ignored_names)
+    print(f"read {used}; ignored {ignored}" if ignored else f"read {used}")
     for name in problem_file.ignored_names:
         if (name := name.rpartition(".")[2]) in _SOLVE_OPTIONS:
-            print(f"note: {name} is not read from the file; use --{name.replace('_', '-')}")
+            print(f"Note: {name} is not read from the file; use --{name.replace('_', '-')}.")
         elif name in ("lb", "ub"):
-            print(f"note: {name} is not read; to bound z by it, use --var linear_{name}={name}")
+            print(f"Note: {name} is not read. To bound z by it, use --var linear_{name}={name}.")
     status, error = to_host(result.status), to_host(result.error)
     m, n = result._m, result.z.shape[-1]
     print(f"{status.size} problem{'s' * (status.size != 1)} of {m} x {n} in {seconds:.2f} s")
@@ -110,9 +108,8 @@ def _print_summary(problem_file: ProblemFile, result: Result, seconds: float) ->
 
 def run(options: argparse.Namespace) -> int:
     """Read and solve the problems, write the result file, and return the exit code."""
-    problem_file = read_problem(
-        options.problem, options.batch_last, options.ignore, dict(options.var)
-    )
+    overrides = dict(options.var)
+    problem_file = read_problem(options.problem, options.batch_last, options.ignore, overrides)
     inputs = [x for x in (options.problem, options.warm_start) if x]
     check_destination(options.output, inputs, problem_file.dual_bytes)
     settings = {name: getattr(options, name) for name in _SOLVE_OPTIONS}
@@ -121,9 +118,8 @@ def run(options: argparse.Namespace) -> int:
     if options.progress is None:
         settings["progress"] = sys.stderr.isatty() and find_spec("tqdm") is not None
     with use_backend(options.backend) as to_backend:
-        result, seconds = timed_solve(
-            gather_constraints(to_backend(problem_file.arguments)), **settings
-        )
+        arguments = gather_constraints(to_backend(problem_file.arguments))
+        result, seconds = timed_solve(arguments, **settings)
         write_result(options.output, to_record(result), bool(options.batch_last))
         _print_summary(problem_file, result, seconds)
         print(f"wrote {options.output}")

@@ -37,9 +37,7 @@ class Variable(NamedTuple):
     type_name: str  # the NumPy dtype or the MATLAB class, for messages
     item_bytes: int  # an upper bound on the size of an entry; 0 if it cannot be loaded as numbers
     load: Callable[[], Array]  # returns it as a dense NumPy array
-    list_fields: Callable[[], dict[str, "Variable"]] | None = (
-        None  # lists the fields of a 1 x 1 struct
-    )
+    list_fields: Callable[[], dict[str, "Variable"]] | None = None  # for a 1 x 1 struct
 
 
 class FileContents(NamedTuple):
@@ -50,13 +48,17 @@ class FileContents(NamedTuple):
     variables: dict[str, Variable]
 
     def make_error(self, message: str, advice: str = "") -> ValueError:
-        """Return an error that gives the message, lists the file's variables, and adds `advice`."""
+        """Return an error that gives the path, `message`, the file's variables and `advice`.
+
+        `message` and `advice` are complete sentences.
+        """
         descriptions = [
             f"{name} ({'x'.join(map(str, x.shape)) or 'scalar'})"
             for name, x in self.variables.items()
         ]
-        listing = ", ".join(descriptions[:20]) + (", ..." if len(descriptions) > 20 else "")
-        return ValueError(f"{self.path}: {message}. It holds {listing or 'no variables'}{advice}")
+        listing = ", ".join(descriptions[:20]) + (" and more" if len(descriptions) > 20 else "")
+        text = f"{self.path}: {message} The file holds {listing or 'no variables'}."
+        return ValueError(f"{text} {advice}" if advice else text)
 
     def with_struct_fields(self) -> "FileContents":
         """Return the contents with the fields of each struct added, named as in `problem.A`."""
@@ -64,9 +66,8 @@ class FileContents(NamedTuple):
         for name, variable in self.variables.items():
             if variable.list_fields is not None:
                 with _translate_parser_errors(self.path, "struct"):
-                    variables |= {
-                        f"{name}.{field}": x for field, x in variable.list_fields().items()
-                    }
+                    fields = variable.list_fields()
+                variables |= {f"{name}.{field}": x for field, x in fields.items()}
         return self._replace(variables=variables)
 
     def load(self, names: list[str]) -> list[Array]:
@@ -76,22 +77,22 @@ class FileContents(NamedTuple):
             variable = self.variables[name]
             if not variable.item_bytes:
                 raise self.make_error(
-                    f"{name} must be a numeric array, but is of type {variable.type_name}"
+                    f"{name} must be a numeric array, but is of type {variable.type_name}."
                 )
             total_bytes += math.prod(variable.shape) * variable.item_bytes
             if total_bytes > host_memory():
                 raise self.make_error(
                     f"{name} is too large: loading it needs up to {describe_bytes(total_bytes)} of "
-                    f"memory, and the limit is {describe_bytes(host_memory())}"
+                    f"memory, and the limit is {describe_bytes(host_memory())}."
                 )
         arrays = []
         for name in names:
             try:
                 arrays.append(self.variables[name].load())
             except MemoryError as error:
-                raise self.make_error(f"{name} is too large for the memory that is free") from error
+                raise self.make_error(f"{name} is too large for the free memory.") from error
             except Exception as error:  # the parsers raise many kinds for damaged data
-                raise self.make_error(f"{name} is truncated or damaged ({error})") from error
+                raise self.make_error(f"{name} is truncated or damaged ({error}).") from error
         return arrays
 
 
@@ -106,13 +107,10 @@ def _npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
     for member in archive.namelist():
         if member.endswith(".npy"):
             with archive.open(member) as stream:
-                is_version_1 = np.lib.format.read_magic(stream) == (1, 0)
-                read_header = (
-                    np.lib.format.read_array_header_1_0
-                    if is_version_1
-                    else np.lib.format.read_array_header_2_0
-                )
-                shape, _, dtype = read_header(stream)
+                if np.lib.format.read_magic(stream) == (1, 0):
+                    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+                else:
+                    shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
             item_bytes = dtype.itemsize * (dtype.kind in "biufc")
             variables[member[:-4]] = Variable(shape, str(dtype), item_bytes, partial(load, member))
     return variables
@@ -174,9 +172,8 @@ def _mat_variables(path: Path) -> dict[str, Variable]:
         def load() -> Array:
             return _cast_to_class(load_raw(name), matlab_class if has_classes else None)
 
-        list_fields = (
-            partial(struct_fields, name) if matlab_class == "struct" and shape == (1, 1) else None
-        )
+        is_single_struct = matlab_class == "struct" and shape == (1, 1)
+        list_fields = partial(struct_fields, name) if is_single_struct else None
         return Variable(shape, matlab_class, _item_bytes(matlab_class), load, list_fields)
 
     entries = io.whosmat(path, appendmat=False)
@@ -243,9 +240,8 @@ def _hdf5_variable(node: Any) -> Variable:
         if not all(_is_hard_link(node, x) and _is_local_dataset(node[x]) for x in node):
             return Variable((), "sparse, with links to other data", 0, lambda: None)
         shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
-        return Variable(
-            shape, matlab_class, _item_bytes(matlab_class), partial(_load_sparse, node, shape)
-        )
+        load = partial(_load_sparse, node, shape)
+        return Variable(shape, matlab_class, _item_bytes(matlab_class), load)
     if matlab_class == "struct" and hasattr(node, "keys"):
         return Variable((1, 1), matlab_class, 0, lambda: None, partial(_hdf5_variables, node))
     if node.attrs.get("MATLAB_empty"):
@@ -274,11 +270,9 @@ def _translate_parser_errors(path: Path, what: str) -> Iterator[None]:
     except ImportError:
         raise
     except MemoryError as error:
-        raise MemoryError(
-            f"{path}: this {what} is too large for the memory that is free"
-        ) from error
+        raise MemoryError(f"{path}: This {what} is too large for the free memory.") from error
     except Exception as error:  # the parsers raise many kinds for damaged data
-        raise ValueError(f"{path}: this {what} is truncated or damaged ({error})") from error
+        raise ValueError(f"{path}: This {what} is truncated or damaged ({error}).") from error
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Write and read a result file, which holds the fields of a `Result` and a format version.
 
 The file is a .npz or a MATLAB .mat file, and docs/command-line.md lists its variables. This module
-lies below `_result.py`, so it exchanges the fields as a `ResultRecord` record.
+lies below `_result.py`, so it exchanges the fields as a `ResultRecord`.
 """
 
 import os
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.memory import describe_bytes
 from .._core.optional import import_optional
 from .._libraries import to_host
 from .readers import open_file
@@ -24,7 +25,7 @@ FIELDS = ("z", "error", "lower_bound", "violation", "status", "iterations", "dua
 
 # The number of axes that a field has after the batch axes. The other fields have none.
 _CORE_AXES = {"z": 1, "dual": 1, "basis": 2}
-_MAX_MAT_VARIABLE_BYTES = 2**31  # bytes, in the version that SciPy writes
+_MAX_MAT_VARIABLE_BYTES = 2**31  # in the version of the format that SciPy writes
 
 
 class ResultRecord(NamedTuple):
@@ -47,17 +48,20 @@ def check_destination(path: Path, inputs: list[Path], largest_bytes: int = 0) ->
     size of the result's largest array.
     """
     if any(path.exists() and path.samefile(source) for source in inputs):
-        raise ValueError(f"{path} is an input, and would be overwritten; choose another output")
+        raise ValueError(f"{path} is an input, and would be overwritten. Choose another output.")
     if path.suffix.lower() not in (".npz", ".mat") or path.is_dir():
-        raise ValueError(f"the output must be a file name ending in .npz or .mat, but is {path}")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
-            f"the output's folder {path.parent} does not exist or cannot be written to"
-        )
+        raise ValueError(f"The output must be a file name ending in .npz or .mat, but is {path}.")
+    if not path.parent.is_dir():
+        raise ValueError(f"The output's folder {path.parent} does not exist.")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"The output's folder {path.parent} cannot be written to.")
     if _is_mat(path):
         import_optional("scipy.io", "matlab", "Writing a .mat file")
         if largest_bytes >= _MAX_MAT_VARIABLE_BYTES:
-            raise ValueError("the result is over the 2 GB that a .mat file takes; write a .npz")
+            raise ValueError(
+                f"The result has an array of {describe_bytes(largest_bytes)}, but a .mat file "
+                "holds at most 2 GB in each variable. Write a .npz file instead."
+            )
 
 
 def _to_matlab(arrays: dict[str, Array], batch_last: bool) -> dict[str, Any]:
@@ -83,9 +87,8 @@ def _from_matlab(name: str, x: Array, shape: tuple[int, ...], batch_last: bool) 
         core_shape = (x.shape[0 if batch_last else len(shape)], *core_shape[1:])
     if not batch_last:
         return x.reshape((*shape, *core_shape))
-    return np.moveaxis(
-        x.reshape((*core_shape, *shape)), range(len(core_shape)), range(-len(core_shape), 0)
-    )
+    core_ndim = len(core_shape)
+    return np.moveaxis(x.reshape((*core_shape, *shape)), range(core_ndim), range(-core_ndim, 0))
 
 
 def write_result(path: Path, record: ResultRecord, batch_last: bool = False) -> None:
@@ -118,24 +121,25 @@ def read_result(path: Path) -> ResultRecord:
     """Read a result file of any version so far, as NumPy arrays with the batch axes first."""
     with open_file(path) as contents:
         if "format_version" not in contents.variables:
-            raise contents.make_error("this is not a result file, as it has no format_version")
+            raise contents.make_error("This is not a result file, as it has no format_version.")
         version = int(contents.load(["format_version"])[0].item())
         if not 1 <= version <= FORMAT_VERSION:
-            raise ValueError(f"{path}: format version {version} needs a newer chebsolve")
+            raise ValueError(
+                f"{path}: The format version is {version}, but this release reads only versions "
+                f"1 to {FORMAT_VERSION}. The file needs a newer chebsolve."
+            )
         # A file of version 1 need not have a rank.
         fields = [x for x in FIELDS if x != "rank" or x in contents.variables]
         names = [*fields, "p", "m"] + ["batch_shape", "batch_last"] * contents.is_matlab
         names += ["constraint_rows"] * (version > 1)
         missing = [name for name in names if name not in contents.variables]
         if missing:
-            raise contents.make_error(f"this result file lacks {', '.join(missing)}")
+            raise contents.make_error(f"This result file lacks {', '.join(missing)}.")
         variables = dict(zip(names, contents.load(names), strict=True))
     arrays = {name: variables[name] for name in fields}
     if contents.is_matlab:
-        shape, batch_last = (
-            tuple(map(int, variables["batch_shape"].flat)),
-            bool(variables["batch_last"].item()),
-        )
+        shape = tuple(map(int, variables["batch_shape"].flat))
+        batch_last = bool(variables["batch_last"].item())
         arrays = {name: _from_matlab(name, x, shape, batch_last) for name, x in arrays.items()}
     arrays = {name: x[()] for name, x in arrays.items()}
     rows = tuple(int(x) for x in np.ravel(variables.get("constraint_rows", ())))

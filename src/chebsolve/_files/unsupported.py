@@ -12,7 +12,7 @@ _SAVE_REMEDY = f"write it with {_NUMPY_SAVE}, or with {_MATLAB_SAVE}"
 _SAVE_COLUMNS = "numpy.savez('problem.npz', A=x[:, :-1], f=x[:, -1]) if its last column is f"
 _WORKBOOK_REMEDY = f"use x = pandas.read_excel(name).to_numpy(), then {_SAVE_COLUMNS}"
 
-# The first bytes of each known format, with its description and the remedy.
+# The first bytes of each known format, with a description and a remedy for `_format_error`.
 _SIGNATURES = {
     b"\x93NUMPY": ("one bare .npy array", f"write both arrays with {_NUMPY_SAVE}"),
     b"\xd0\xcf\x11\xe0": ("an Excel workbook", _WORKBOOK_REMEDY),
@@ -29,7 +29,8 @@ _SIGNATURES = {
 def _format_error(path: Path, description: str, remedy: str) -> ValueError:
     """Return the error that says what kind of file this is, and what to do about it."""
     return ValueError(
-        f"{path}: expected a .npz or a binary MATLAB .mat file, but it is {description}; {remedy}"
+        f"{path}: chebsolve expected a .npz or a binary MATLAB .mat file, but this is "
+        f"{description}. {remedy[0].upper()}{remedy[1:]}."
     )
 
 

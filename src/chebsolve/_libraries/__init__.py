@@ -32,14 +32,10 @@ def library_of(x: Any) -> Library:
     """Return the adapter for x. Whatever no other library owns, such as a list, is NumPy's."""
     if isinstance(x, _NUMPY_TYPES):
         return NUMPY
-    return next(
-        (
-            library
-            for library in FOREIGN_LIBRARIES
-            if module_if_loaded(library.module_name) and library.owns(x)
-        ),
-        NUMPY,
-    )
+    for library in FOREIGN_LIBRARIES:
+        if module_if_loaded(library.module_name) and library.owns(x):
+            return library
+    return NUMPY
 
 
 def is_foreign(x: Any) -> bool:
@@ -73,10 +69,10 @@ def constant_on_host(name: str, x: Array, remedy: str = "") -> Array:
     """Return x as a NumPy array, for an argument that decides the structure of a problem.
 
     Raise `TypeError` if x is traced or has a gradient, since its derivative would be lost silently.
-    `name` and `remedy` go into the message.
+    The message names the argument `name`, and ends with `remedy`, a clause that starts with "; ".
     """
     if library_of(x).is_tracked(x):
-        raise TypeError(f"{name} must be a constant, but is traced or has a gradient{remedy}")
+        raise TypeError(f"{name} must be a constant, but is traced or has a gradient{remedy}.")
     return to_host(x)
 
 

@@ -17,8 +17,7 @@ from .._core.arrays import Array, Namespace
 class Library:
     """The adapter for an array library.
 
-    An adapter never imports its library: if the program has not loaded it, no array can belong to
-    it.
+    An adapter never imports its library, as no array can belong to one that is not loaded.
     """
 
     module_name = "numpy"

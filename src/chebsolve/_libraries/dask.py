@@ -31,7 +31,9 @@ class Dask(Library):
         """
         # Dask gives an unknown length as NaN.
         if any(size != size for size in x.shape):
-            raise ValueError(f"{name} has an unknown shape; call {name}.compute_chunk_sizes()")
+            raise ValueError(
+                f"{name} has the partly unknown shape {x.shape}. Call {name}.compute_chunk_sizes()."
+            )
         return x.map_blocks(strip_mask, name, meta=strip_mask(x._meta, name))
 
     def device_of(self, x: Array) -> None:

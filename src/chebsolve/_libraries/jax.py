@@ -46,7 +46,7 @@ class Jax(Library):
         if not all(isinstance(size, int) for size in x.shape):
             raise ValueError(
                 f"{name} has the symbolic shape {x.shape}, but shapes must be fixed, as they "
-                "decide the method and the chunks; export a function for each batch size"
+                "decide the method and the chunks. Export a function for each batch size."
             )
         return x
 

@@ -26,9 +26,9 @@ def has_masked_entries(x: Any) -> bool:
         return not x.get_mask().all()
     if hasattr(x, "__dask_graph__") and isinstance(getattr(x, "_meta", None), np.ndarray):
         # A Dask array is computed here only if it declares that its chunks are masked.
-        return hasattr(x._meta, "mask") and bool(
-            module_if_loaded("dask.array").ma.getmaskarray(x).any()
-        )
+        if not hasattr(x._meta, "mask"):
+            return False
+        return bool(module_if_loaded("dask.array").ma.getmaskarray(x).any())
     if hasattr(x, "dims") and hasattr(x, "data"):  # xarray
         return has_masked_entries(x.data)
     return False
@@ -38,7 +38,7 @@ def strip_mask(x: Any, name: str) -> Any:
     """Return x without its mask, if it has one, and raise if the mask hides any entry."""
     if has_masked_entries(x):
         raise TypeError(
-            f"{name} is a masked array, and its mask would be ignored; pass {name}.filled(0), "
-            "and give weight 0 to the rows that should be dropped"
+            f"{name} is a masked array, and its mask would be ignored. Pass {name}.filled(0), "
+            "and give weight 0 to the rows that should be dropped."
         )
     return np.asarray(x) if isinstance(x, np.ndarray) else x

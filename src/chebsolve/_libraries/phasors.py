@@ -34,10 +34,9 @@ def cis(radians: Array) -> Array:
         return np.exp(radians * 1j)
     flat, phasors = radians.ravel(), np.empty(radians.size, complex)
     for start in range(0, len(flat), _ANGLES_PER_PASS):
-        remainder, out = (
-            flat[start : start + _ANGLES_PER_PASS] * (_TABLE_SIZE / math.tau),
-            phasors[start:][:_ANGLES_PER_PASS],
-        )
+        stop = start + _ANGLES_PER_PASS
+        remainder = flat[start:stop] * (_TABLE_SIZE / math.tau)
+        out = phasors[start:stop]
         nearest = np.rint(remainder)
         remainder -= nearest
         remainder *= math.tau / _TABLE_SIZE

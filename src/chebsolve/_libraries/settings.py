@@ -47,17 +47,15 @@ def _find_device(x: Any, array_type: type) -> Any:
     if hasattr(x, "ub"):
         return _find_device(getattr(x, "__dict__", None), array_type)
     # The field `error` of a result or a design shows its device.
-    return (
-        _find_device(x.error, array_type)
-        if hasattr(type(x), "shape") and hasattr(x, "error")
-        else None
-    )
+    if hasattr(type(x), "shape") and hasattr(x, "error"):
+        return _find_device(x.error, array_type)
+    return None
 
 
 def is_dynamo_tracing() -> bool:
     """Return whether Dynamo, the front end of `torch.compile`, is tracing the caller's code."""
-    # Another thread may be importing PyTorch, so `compiler` may be missing. `module_if_loaded` would detect
-    # that, but Dynamo cannot trace it.
+    # `compiler` is missing while another thread is still importing PyTorch. `module_if_loaded`
+    # would detect that, but Dynamo cannot trace it.
     compiler = getattr(sys.modules.get("torch"), "compiler", None)
     return compiler is not None and bool(compiler.is_dynamo_compiling())
 

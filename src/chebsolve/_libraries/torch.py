@@ -15,8 +15,8 @@ from .._core.process_wide import ProcessWideSetting
 from .base import Library
 
 VMAP_ERROR_MESSAGE = (
-    "the values of a tensor are needed here, and torch.vmap hides them; it can map `solve`, but to "
-    "any other function pass the whole batch, with its axes in front"
+    "This function needs the values of a tensor, which torch.vmap hides. Only `solve` can be "
+    "mapped. To any other function, pass the whole batch, with the batch axes first."
 )
 
 
@@ -72,7 +72,7 @@ class Torch(Library):
         if sys.modules["torch"].jit.is_tracing():
             raise NotImplementedError(
                 f"{name} is traced by torch.jit.trace, which cannot follow iterations that depend "
-                "on the data; use torch.compile"
+                "on the data. Use torch.compile."
             )
         return x.get_data() if hasattr(x, "get_mask") else x
 
