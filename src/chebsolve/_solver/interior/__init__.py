@@ -9,7 +9,7 @@ The modules are best read in this order:
     step.py         the cone program, its optimality conditions, and one step
     cone.py         the algebra of the cones, and the Nesterov-Todd scaling
     system.py       the linear system of a step
-    cone_layout.py    the division of the rows into cones
+    cone_layout.py  the division of the rows into cones
     start.py        the cone program of a given problem, and the first iterate
     path.py         the loop over the steps
     finish.py       from the last iterate to multipliers that the certificate can accept

@@ -1,9 +1,9 @@
 """One attempt by the interior method, from a `Problem` to a `Candidate`.
 
-`methods.py` calls one of two entry points. `attempt_in_original_basis` works in the caller's basis,
-changing only the origin and the unit, so it keeps the structure of A and never factorises it.
-`attempt_orthonormal` works in orthonormal coordinates, and serves ill-conditioned problems too.
-Both build the cone program with `start.py`, solve it with `path.py`, and map the answer back.
+`methods.py` calls one of two entry points. `attempt_in_original_basis` changes only the origin and
+the unit of z, so it keeps the structure of A and never factorises it. `attempt_orthonormal` works
+in orthonormal coordinates, and serves ill-conditioned problems too. Both build the cone program
+with `start.py`, solve it with `path.py`, and map the answer back.
 """
 
 import math
@@ -47,11 +47,11 @@ class _Preconditioned(NamedTuple):
     """A preconditioned problem, with z = origin + unit * transform @ x.
 
     Attributes:
-        structure: The division of the rows into cones.
+        layout: The division of the rows into cones.
         rows: The map from x to the scaled rows of A and C.
         frame: The origin and the unit, with the targets, constraints and tolerances in those terms.
-        transform: The change of basis, as (lanes, n, n). None in the caller's own basis.
-        rank: The rank to report for each lane. In the caller's basis, 0 marks a skipped lane.
+        transform: The change of basis, as (lanes, n, n). None in the original basis.
+        rank: The rank to report for each lane. In the original basis, 0 marks a skipped lane.
         condition: An estimate of the condition number of the least-squares normal matrix.
     """
 
@@ -64,18 +64,16 @@ class _Preconditioned(NamedTuple):
 
 
 def _basis_from_dual(ctx: Context, dual: Array, bound_fraction: Array) -> Array:
-    """Return `Result.basis`, from the rows with the largest `bound_fraction` of the lower bound.
+    """Return `Result.basis`, from the rows that carry the largest fractions of the lower bound.
 
-    A degenerate optimum may have more active rows than a simplex basis can hold. `dual` and `bound_fraction`
-    have shape (lanes, rows).
+    A degenerate optimum may have more active rows than a simplex basis can hold. `dual` and
+    `bound_fraction` have shape (lanes, rows).
     """
     xp, basis_size = ctx.xp, ctx.kind.basis_size
     row = ctx.engine.top_k_indices(bound_fraction, min(basis_size, bound_fraction.shape[1]))
     lanes, empty_slots = ctx.arange(row.shape[0])[:, None], basis_size - row.shape[1]
-    is_active, multiplier = (
-        ctx.engine.take_entries(bound_fraction, lanes, row) > 0,
-        ctx.engine.take_entries(dual, lanes, row),
-    )
+    is_active = ctx.engine.take_entries(bound_fraction, lanes, row) > 0
+    multiplier = ctx.engine.take_entries(dual, lanes, row)
     multiplier = xp.where(is_active, multiplier, 0.0)
     if empty_slots:
         row, multiplier = (
@@ -94,23 +92,23 @@ def _solve(
 ) -> Candidate:
     """Solve the `selected` lanes of a preconditioned problem, and answer in the caller's terms.
 
-    `warm_start` has an earlier z, its multipliers, and a mask of the lanes that are to start from them.
-    It is only for an attempt in the caller's own basis.
+    `warm_start` has an earlier z, its multipliers, and a mask of the lanes that are to start from
+    them. It is only for an attempt in the original basis.
     """
-    xp, m, (layout, rows, frame, transform, rank, condition) = ctx.xp, ctx.kind.m, problem
+    xp, m = ctx.xp, ctx.kind.m
+    layout, rows, frame, transform, rank, condition = problem
     formulation = formulate(ctx, layout, rows, frame, plan)
     start = first_iterate(ctx, layout, formulation, selected)
     if warm_start is not None:
         # Try Newton's method from the warm start. Where it fails, the usual start remains.
-        x = to_real_unknowns(ctx, (warm_start[0] - frame.origin) * (1 / frame.unit)[:, None])
-        dual = warm_start[1]
+        warm_z, dual, is_warm = warm_start
+        x = to_real_unknowns(ctx, (warm_z - frame.origin) * (1 / frame.unit)[:, None])
         if frame.constraints is not None:
             inverse_scale = reciprocal(xp, frame.constraints.row_scale)
             dual = xp.concat([dual[:, :m], dual[:, m:] * inverse_scale], axis=1)
         guess = guess_from_warm_start(ctx, layout, formulation, start, x, dual)
-        start = newton_polish(
-            ctx, layout, formulation, guess, (start.phase != DONE) & warm_start[2], start
-        )
+        tries_newton = (start.phase != DONE) & is_warm
+        start = newton_polish(ctx, layout, formulation, guess, tries_newton, start)
     # Mark the lanes that ask for a narrower gap than the steps can reach.
     needs_polish = (start.phase != DONE) & (
         frame.rtol * tol.INTERIOR_SAFETY_FACTOR < formulation.program.rtol[:, 0, 0]
@@ -138,10 +136,8 @@ def attempt_orthonormal(
     selected: Array,
 ) -> Candidate:
     """Run the method in the orthonormal coordinates of `axes`, at any condition and rank."""
-    xp, frame = (
-        ctx.xp,
-        frame_about_fit(ctx, problem, scales, tolerances, plan, axes, far_open_sides=True),
-    )
+    xp = ctx.xp
+    frame = frame_about_fit(ctx, problem, scales, tolerances, plan, axes, far_open_sides=True)
     layout, matrices = cone_layout_of(problem), [Dense(axes.objective * math.sqrt(ctx.kind.m))]
     if frame.constraints is not None:
         row_scale = frame.constraints.row_scale * reciprocal(xp, axes.weights)
@@ -157,7 +153,7 @@ def attempt_orthonormal(
 def _solve_least_squares(
     ctx: Context, rows: RowMap, problem: Problem
 ) -> tuple[Array, Array, Array]:
-    """Return a least-squares fit, an estimate of its condition number, and the columns' lengths.
+    """Return a least-squares fit, an estimate of its condition number, and the columns' norms.
 
     With M the scaled rows, it solves
 
@@ -165,9 +161,8 @@ def _solve_least_squares(
 
     The probe is a fixed vector with no pattern, so q grows with the condition number. One step of
     inverse iteration follows, with q as the probe. The estimate is the largest entry of either
-    answer, scaled as if the columns had length 1, and is inf if a solve fails. The fit is
-    (lanes, n). The estimate is (lanes,) and the lengths are (lanes, n), with one lane if M is
-    shared.
+    answer, scaled as if the columns had norm 1, and is inf if a solve fails. The fit is (lanes, n).
+    The estimate is (lanes,) and the norms are (lanes, n), with one lane if M is shared.
     """
     xp, unknowns = ctx.xp, ctx.kind.basis_size - 1
     lanes = max(rows.matrix.shape[0], 1 if rows.row_scale is None else rows.row_scale.shape[0])
@@ -198,7 +193,8 @@ class _InitialFit(NamedTuple):
     Attributes:
         origin: The fit, as (lanes, n). It is 0 where the rows are too ill-conditioned.
         condition: The estimate of the normal matrix's condition number.
-        step: How far each unknown can move if the rows move by 1, or inf if that is not known.
+        unit_distance: How far each unknown can move if the rows move by 1, or inf if that is not
+            known.
     """
 
     origin: Array
@@ -261,11 +257,11 @@ def _distance_bound_from_fit(
     weights: Array,
     structural_bound: Array,
 ) -> DistanceBound:
-    """Return the distance bound that the certificate needs for an attempt in the caller's basis.
+    """Return the distance bound that the certificate needs for an attempt in the original basis.
 
-    `unit_distance` is from `_InitialFit`, and `weights` are the constraints' weights in that fit. `structural_bound` is
-    from `Matrix.distance_bound`, and replaces `unit_distance` unless it is None or inf. See (C23) and (C24)
-    in docs/certificate.md.
+    `unit_distance` is from `_InitialFit`, and `weights` are the constraints' weights in that fit.
+    `structural_bound` is from `Matrix.distance_bound`. Unless it is None or inf, it takes the place
+    of the fit's bound. See (C23) and (C24) in docs/certificate.md.
     """
     xp, distance_bound = ctx.xp, make_distance_bound(ctx, problem, unit_distance, weights)
     if structural_bound is not None:
@@ -291,7 +287,7 @@ def attempt_in_original_basis(
     selected: Array,
     warm_start: tuple[Array, Array, Array] | None,
 ) -> tuple[Candidate, DistanceBound]:
-    """Run the method in the caller's basis, and return the candidate and its distance bound.
+    """Run the method in the original basis, and return the candidate and its distance bound.
 
     This needs no factorisation of A, and keeps its structure. Lanes that are too ill-conditioned
     are skipped, and get a rank of 0. `warm_start` is as in `_solve`.
@@ -314,9 +310,8 @@ def attempt_in_original_basis(
     if has_linear_rows(kind) and not kind.matrix_free:
         fit = _refit_with_half_planes(ctx, problem, rows, row_norms, fit)
     # If the structure of A bounds z, the steps do not need a good condition number.
-    is_usable = (fit.condition < tol.max_original_condition(kind.eps)) | (
-        structural_bound is not None
-    )
+    has_structural_bound = structural_bound is not None
+    is_usable = (fit.condition < tol.max_original_condition(kind.eps)) | has_structural_bound
 
     # Choose the origin and the unit, and give the constraints their final row scales.
     origin = fit.origin
@@ -334,14 +329,14 @@ def attempt_in_original_basis(
                 row_scale=xp.where(is_downweighted, kind.eps**0.25 * rows.row_scale, rows.row_scale)
             )
     rank = xp.where(is_usable, ctx.full_int(is_usable.shape, kind.n), 0)
-    preconditioned = _Preconditioned(
-        cone_layout_of(problem), rows, frame, None, rank, fit.condition
-    )
+    layout = cone_layout_of(problem)
+    preconditioned = _Preconditioned(layout, rows, frame, None, rank, fit.condition)
     candidate = _solve(ctx, preconditioned, plan, selected & is_usable, warm_start)
     if structural_bound is not None:
         candidate = candidate._replace(
             z=snap_to_exact_fit(ctx, problem, candidate.z, structural_bound < xp.inf)
         )
-    return candidate, _distance_bound_from_fit(
+    distance_bound = _distance_bound_from_fit(
         ctx, problem, candidate.z, fit.unit_distance, weights, structural_bound
     )
+    return candidate, distance_bound

@@ -43,17 +43,17 @@ class ConePair(NamedTuple):
 class Scaling(NamedTuple):
     """The Nesterov-Todd scaling of one block's cones, as the linear map
 
-        Q(v) = axis <axis, v> - spread v,    for which    Q(slack) = dual.
+        Q(v) = axis <axis, v> - identity_weight v,    for which    Q(slack) = dual.
 
     In the usual notation Q is W^-2, but for the sign of y. With w the normalised scaling point and
-    eta the scale factor of W, spread = 1 / eta**2 and axis = sqrt(2) w / eta. `polish.py` makes
-    scalings of its own, which have only the first three fields.
+    eta the scale factor of W, identity_weight = 1 / eta**2 and axis = sqrt(2) w / eta. `polish.py`
+    makes scalings of its own, which have only the first three fields.
 
     Attributes:
         inner: The block's Lorentz product.
         axis: The vector in Q.
-        spread: The multiple of the identity in Q.
-        shrink: The normalising factor in `axis = normaliser * (identity_weight * slack + dual)`.
+        identity_weight: The multiple of the identity that Q subtracts.
+        normaliser: The factor in `axis = normaliser * (identity_weight * slack + dual)`.
         slack_square: <slack, slack>.
         dual_square: <dual, dual>.
     """
@@ -67,17 +67,17 @@ class Scaling(NamedTuple):
 
 
 class Eigenvalues(NamedTuple):
-    """The two eigenvalues l1 and l2 of a direction `move`, relative to a `point` inside a cone.
+    """The two eigenvalues l1 and l2 of a direction d, relative to a point inside a cone.
 
-    With v = point + length * move, they are defined by
+    With v = point + length * d, they are defined by
 
         <v, v> = <point, point> (1 + length l1) (1 + length l2),
 
     so v stays inside the cone as long as both factors are positive.
 
     Attributes:
-        mean: (l1 + l2) / 2, which is <point, move> / <point, point>.
-        product: l1 l2, which is <move, move> / <point, point>.
+        mean: (l1 + l2) / 2, which is <point, d> / <point, point>.
+        product: l1 l2, which is <d, d> / <point, point>.
     """
 
     mean: Array
@@ -105,26 +105,30 @@ def _scaling_axis(
 def nesterov_todd_scaling(ctx: Context, cones: Cones, pair: ConePair) -> Scaling:
     """Compute the Nesterov-Todd scaling of a block's cones:
 
-        spread = sqrt(<dual, dual> / <slack, slack>),
-        shrink = 1 / sqrt(spread <slack, slack> + <slack, dual>),
-        axis   = shrink (spread slack + dual).
+        identity_weight = sqrt(<dual, dual> / <slack, slack>),
+        normaliser      = 1 / sqrt(identity_weight <slack, slack> + <slack, dual>),
+        axis            = normaliser (identity_weight slack + dual).
 
-    Then <axis, slack> = 1 / shrink, from which Q(slack) = dual follows.
+    Then <axis, slack> = 1 / normaliser, from which Q(slack) = dual follows.
     """
-    (slack, dual, gaps, _), inner, fused = (
-        pair,
-        partial(cones.lorentz_product, ctx),
-        ctx.engine.fused,
-    )
+    slack, dual, gaps, _ = pair
+    inner, fused = partial(cones.lorentz_product, ctx), ctx.engine.fused
     slack_square, dual_square = inner(slack, slack), inner(dual, dual)
     identity_weight, normaliser = fused(_scaling_factors, slack_square, dual_square, gaps)
     axis = fused(_scaling_axis, slack, dual, identity_weight, normaliser)
     return Scaling(inner, axis, identity_weight, normaliser, slack_square, dual_square)
 
 
-def _dual_direction(xp: Namespace, *arrays: Array) -> Array:
-    """Return `target - dual - Q(d_slack)`, where `axis_dot` is <axis, slack_move>."""
-    target, dual, axis, axis_dot, identity_weight, d_slack = arrays
+def _dual_direction(
+    xp: Namespace,
+    target: Array,
+    dual: Array,
+    axis: Array,
+    axis_dot: Array,
+    identity_weight: Array,
+    d_slack: Array,
+) -> Array:
+    """Return `target - dual - Q(d_slack)`, where `axis_dot` is <axis, d_slack>."""
     d_dual = identity_weight * d_slack
     d_dual += target
     d_dual -= axis * axis_dot
@@ -137,8 +141,7 @@ def dual_direction(
 ) -> Array:
     """Return the direction of the dual that goes with a direction of the slack.
 
-    It comes from the linearised complementarity condition,
-    `dual + dual_direction = target - Q(d_slack)`.
+    It comes from the linearised complementarity condition, `dual + d_dual = target - Q(d_slack)`.
     """
     inner, axis, identity_weight = scaling[:3]
     axis_dot = inner(axis, d_slack)
@@ -150,7 +153,7 @@ def _eigenvalues(
 ) -> tuple[Array, ...]:
     """Return the mean, the product and half the difference of the two `Eigenvalues`.
 
-    `cross_term` is <point, move>, `direction_square` is <move, move>, and `point_square` is <point, point>.
+    The arguments after `xp` are <point, d>, <d, d> and <point, point>.
     """
     mean, product = cross_term / point_square, direction_square / point_square
     half_difference = mean * mean
@@ -172,7 +175,8 @@ def inverse_max_step(
 ) -> Array:
     """Return 1 / length for each cone, where `point + length * direction` is on its boundary.
 
-    `point_square` is <point, point>. The result is at most 0 if the direction never leaves the cone.
+    `point_square` is <point, point>. The result is at most 0 if the direction never leaves the
+    cone, so that a step may have any length.
     """
     inner = scaling.inner
     return ctx.engine.fused(
@@ -194,10 +198,10 @@ def affine_eigenvalues(
 ) -> tuple[Eigenvalues, Array]:
     """Return the eigenvalues of the predictor's direction of a slack, and a limit on its step.
 
-    The predictor's direction of the dual is `-dual - Q(d_slack)`, so it has the eigenvalue -1 - l for
-    each eigenvalue l of the slack's. One pair therefore gives both step lengths. The second result
-    is 1 / length - 1/2 for each cone, where length is the longest step that keeps both the slack
-    and the dual inside it.
+    The predictor's direction of the dual is `-dual - Q(d_slack)`, so it has the eigenvalue -1 - l
+    for each eigenvalue l of the slack's. One pair therefore gives both step lengths. The second
+    result is 1 / length - 1/2 for each cone, where length is the longest step that keeps both the
+    slack and the dual inside it.
     """
     inner, point_square = scaling.inner, scaling.slack_square
     mean, product, inverse_step = ctx.engine.fused(
@@ -206,23 +210,23 @@ def affine_eigenvalues(
     return Eigenvalues(mean, product), inverse_step
 
 
-def _corrector_target(xp: Namespace, *arrays: Array) -> Array:
+def _corrector_target(
+    xp: Namespace,
+    axis: Array,
+    identity_weight: Array,
+    normaliser: Array,
+    slack_square: Array,
+    slack: Array,
+    d_affine: Array,
+    axis_dot: Array,
+    mean: Array,
+    product: Array,
+    mu: Array,
+) -> Array:
     """Evaluate `corrector_target` as a linear combination of `axis`, `slack` and `d_affine`.
 
-    `axis_dot` is <axis, affine>, and `mean` and `product` are the `Eigenvalues` of `d_affine`.
+    `axis_dot` is <axis, d_affine>, and `mean` and `product` are the `Eigenvalues` of `d_affine`.
     """
-    (
-        axis,
-        identity_weight,
-        normaliser,
-        slack_square,
-        slack,
-        d_affine,
-        axis_dot,
-        mean,
-        product,
-        mu,
-    ) = arrays
     axis_factor = axis_dot * normaliser
     affine_factor = axis_factor + axis_factor
     axis_factor += 1
@@ -253,11 +257,11 @@ def corrector_target(
 
     The first term is the dual that is central for this slack, with a gap of mu in each cone. The
     second is the Jordan product of the predictor's two scaled directions, divided by the scaled
-    iterate and mapped back. On a half line it is `slack_move * dual_direction / slack`. It lies in the
-    span of the scaling's axis, the slack and `d_affine`, so no vector has to be scaled by W.
+    iterate and mapped back. On a half line it is `d_slack * d_dual / slack`. It lies in the span of
+    the scaling's axis, the slack and `d_affine`, so no vector has to be scaled by W.
 
-    `d_affine` is the predictor's direction of the slack, and `eigenvalues` has its eigenvalues. `mu` has
-    shape (lanes, 1, 1).
+    `d_affine` is the predictor's direction of the slack, and `eigenvalues` has its eigenvalues.
+    `mu` has shape (lanes, 1, 1).
     """
     axis_dot = scaling.inner(scaling.axis, d_affine)
     return ctx.engine.fused(

@@ -1,6 +1,4 @@
-"""The division of the rows into blocks of cones, which holds no arrays and is the same in all
-lanes.
-"""
+"""The division of the rows into blocks of cones. It holds no arrays, and all lanes share it."""
 
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -15,7 +13,7 @@ class ConeLayout(NamedTuple):
 
     Attributes:
         cones: The cones of each block in the order of the rows, so the objective's come first.
-        objective: The objective's cones alone. In `cones` they may be joined with the next block's.
+        objective: The objective's cones alone. In `cones` they may be merged with the next block's.
     """
 
     cones: tuple[Cones, ...]
@@ -26,9 +24,7 @@ class ConeLayout(NamedTuple):
         return sum([cones.count for cones in self.cones])
 
     def split_by_block(self, x: Array) -> list[Array]:
-        """Split an array into one for each block, along a last axis that has one entry for each
-        row.
-        """
+        """Split an array of shape (..., rows) into one array for each block."""
         if len(self.cones) == 1:
             return [x]
         ends = list(accumulate((cones.rows for cones in self.cones), initial=0))
@@ -38,15 +34,14 @@ class ConeLayout(NamedTuple):
 def cone_layout_of(problem: Problem) -> ConeLayout:
     """Return the cones of a problem.
 
-    The objective's are joined with the first constraint block's if they can be, since each block
-    costs a separate pass in every step. `Region.with_first_block` joins the blocks in the same way.
+    The objective's are merged with the first constraint block's if they can be, since each block
+    costs a separate pass in every step. `FeasibleSet.with_first_block` merges the blocks
+    themselves in the same way.
     """
     objective = problem.objective.cones()
-    constraint_cones = (
-        [x.cones() for x in problem.feasible_set.blocks] if problem.feasible_set else []
-    )
+    blocks = problem.feasible_set.blocks if problem.feasible_set else ()
+    constraint_cones = [block.cones() for block in blocks]
     merged = objective.merged_with(constraint_cones[0]) if constraint_cones else None
-    return ConeLayout(
-        (objective, *constraint_cones) if merged is None else (merged, *constraint_cones[1:]),
-        objective,
-    )
+    if merged is None:
+        return ConeLayout((objective, *constraint_cones), objective)
+    return ConeLayout((merged, *constraint_cones[1:]), objective)

@@ -21,7 +21,8 @@ from .start import Formulation
 from .step import Iterate
 from .system import concat_blocks
 
-# The rounds of `_make_dual_feasible`. The last two run only if the active rows alone give no good multipliers.
+# The rounds of `_make_dual_feasible`. The last two run only if the active rows alone give no
+# acceptable multipliers.
 _ACTIVE_ROWS, _ALL_ROWS, _ALL_ROWS_AGAIN = range(3)
 
 
@@ -31,8 +32,9 @@ class InteriorAnswer(NamedTuple):
     Attributes:
         x: The real unknowns, as (lanes, unknowns).
         dual: The multiplier of each row, as (lanes, rows) in the data's type.
-        share: Each row's importance to the lower bound, as (lanes, rows). It is 0 for an inactive
-            row, and is set high for an equality. The rows of `Result.basis` are chosen by it.
+        bound_fraction: The fraction of the lower bound that each row carries, as (lanes, rows). It
+            is 0 for an inactive row, and 2 for an equality. The rows of `Result.basis` are those
+            with the largest fractions.
     """
 
     x: Array
@@ -46,12 +48,12 @@ class _ClassifiedRows(NamedTuple):
     Attributes:
         multipliers: y, as (lanes, components, rows).
         width: How far the row may be from its target: slope e plus the constraint's half width.
-        weight: How readily `_make_dual_feasible` changes the row's multiplier. It is usually p / width.
-        share: The row's share of the lower bound, p width / e. It is 2 for an equality.
-        active: Whether the row keeps its multiplier.
-        equality: Whether the row is an equality. None without constraints.
-        conflict: Whether the multipliers have diverged, which suggests that the constraints are
-            infeasible, as (lanes,). None without constraints.
+        weight: How readily `_make_dual_feasible` changes the row's multiplier, usually p / width.
+        bound_fraction: The row's fraction of the lower bound, p width / e. It is 2 for an equality.
+        is_active: Whether the row keeps its multiplier.
+        is_equality: Whether the row is an equality. None without constraints.
+        seems_infeasible: Whether the multipliers have diverged, which suggests that the constraints
+            are infeasible, as (lanes,). None without constraints.
     """
 
     multipliers: Array
@@ -72,7 +74,8 @@ class _CorrectionState(NamedTuple):
         x: The real unknowns, as (lanes, unknowns).
         multipliers: y, as (lanes, components, rows).
         weight: The weight of each row, as (lanes, 1, rows). An inactive row's is 0 at first.
-        negligible: The size below which a multiplier is set to 0, as its row is inactive after all.
+        drop_tolerance: The modulus below which a multiplier is set to 0, since its row is inactive
+            after all.
     """
 
     phase: Array
@@ -88,38 +91,34 @@ def _classify_rows(
 ) -> _ClassifiedRows:
     """Decide which rows are active at the end of the path, and give each its weight."""
     xp, feasible_set, cone_count = ctx.xp, formulation.feasible_set, layout.cone_count
+    error, shift_cost = final_iterate.error, final_iterate.shift_cost
 
     def join_blocks(block_values: Callable[[Cones, ConePair], Array]) -> Array:
-        return concat_blocks(
-            ctx, [block_values(*x) for x in zip(layout.cones, final_iterate.pairs, strict=True)]
-        )
+        by_block = zip(layout.cones, final_iterate.pairs, strict=True)
+        return concat_blocks(ctx, [block_values(cones, pair) for cones, pair in by_block])
 
     p = join_blocks(lambda cones, pair: cones.per_row(ctx, pair.dual[:, :1, :]))
     multipliers = join_blocks(lambda cones, pair: cones.multipliers(ctx, pair.dual))
-    width = formulation.slope * final_iterate.error
+    width = formulation.slope * error
     if feasible_set is not None:
         half_width, is_linear = feasible_set.half_width(ctx), feasible_set.linear_mask(ctx)
         # The distance to an open side is arbitrary, so it is no measure of a half plane's width.
         if is_linear is not None:
-            half_width = xp.where(
-                is_linear, xp.minimum(half_width, final_iterate.error[:, 0, :]), half_width
-            )
+            half_width = xp.where(is_linear, xp.minimum(half_width, error[:, 0, :]), half_width)
         width = width + half_width[:, None, :]
-    # By complementarity, a row's share times its relative slack, (t - |u|) / width, is about
-    # mu / e. The smaller of the two is tending to 0, so compare the share with sqrt(mu / e).
-    bound_fraction = p * width / final_iterate.error
-    is_active = bound_fraction > tol.ACTIVE_THRESHOLD_FACTOR * xp.sqrt(
-        final_iterate.gap / (cone_count * final_iterate.error)
-    )
+    # By complementarity, a row's bound fraction times its relative slack, (t - |u|) / width, is
+    # about mu / e. The smaller of the two is tending to 0, so compare the first with sqrt(mu / e).
+    bound_fraction = p * width / error
+    relative_mu = final_iterate.gap / (cone_count * error)
+    is_active = bound_fraction > tol.ACTIVE_THRESHOLD_FACTOR * xp.sqrt(relative_mu)
     if feasible_set is None:
         return _ClassifiedRows(multipliers, width, p / width, bound_fraction, is_active, None, None)
     # An infeasibility certificate has no multipliers on the rows of A. It keeps the constraints
-    # that carry more than a negligible fraction of the shifts' cost, or have a share above 1.
-    seems_infeasible = final_iterate.shift_cost > tol.INFEASIBLE_SHIFT_COST
+    # that carry more than a negligible fraction of the shifts' cost, or a bound fraction above 1.
+    seems_infeasible = shift_cost > tol.INFEASIBLE_SHIFT_COST
     shift = join_blocks(lambda cones, pair: cones.per_row(ctx, pair.shift))
-    is_significant = (
-        p * shift > tol.NEGLIGIBLE_FRACTION / cone_count * final_iterate.shift_cost
-    ) | (bound_fraction > 1)
+    carries_cost = p * shift > tol.NEGLIGIBLE_FRACTION / cone_count * shift_cost
+    is_significant = carries_cost | (bound_fraction > 1)
     is_equality = (width == 0) & ~seems_infeasible
     return _ClassifiedRows(
         multipliers,
@@ -146,31 +145,23 @@ def _is_gap_preserved(
 ) -> Array:
     """Mark the lanes in which the multipliers y still prove that x is as nearly optimal as asked.
 
-    With `norm_sum` the sum of the norms of the objective's multipliers, dual feasible y give the lower
-    bound (y . u - support function) / total, as in equation (2) of docs/method.md. `scaled_gap` is
-    `norm_sum` times the distance from that bound up to the error.
+    Let `norm_sum` be the sum of the norms of the objective's multipliers. Dual feasible y give the
+    lower bound (y . u - support function) / norm_sum, as in equation (2) of docs/method.md.
+    `scaled_gap` is `norm_sum` times the distance from that bound up to the error.
     """
     xp, program, y_moduli = ctx.xp, formulation.program, component_norm(ctx.xp, y)
+    feasible_set, error = formulation.feasible_set, final_iterate.error
     residual = forward(ctx, program.rows, x) - formulation.target
     m = layout.objective.rows
     norm_sum = xp.sum(layout.objective.size(ctx, y[:, :, :m]), axis=(1, 2))
-    if (
-        formulation.feasible_set is not None
-    ):  # in a search for a feasible point, the error widens all rows
+    if feasible_set is not None:  # in a search for a feasible point, the error widens all rows
         norm_sum = norm_sum + xp.vecdot(y_moduli[:, :, m:], formulation.slope[:, :, m:])[:, 0]
-    scaled_gap = norm_sum * final_iterate.error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
-    allowed_gap = (
-        program.rtol / tol.INTERIOR_SAFETY_FACTOR * final_iterate.error
-        + program.atol
-        + final_iterate.gap
-    )[:, 0, 0]
-    if formulation.feasible_set is not None:
-        scaled_gap = scaled_gap + xp.sum(
-            formulation.feasible_set.support_per_row(
-                ctx, from_components(ctx, y), y_moduli[:, 0, :]
-            ),
-            axis=1,
-        )
+    scaled_gap = norm_sum * error[:, 0, 0] - xp.sum(y * residual, axis=(1, 2))
+    rtol = program.rtol / tol.INTERIOR_SAFETY_FACTOR
+    allowed_gap = (rtol * error + program.atol + final_iterate.gap)[:, 0, 0]
+    if feasible_set is not None:
+        support = feasible_set.support_per_row(ctx, from_components(ctx, y), y_moduli[:, 0, :])
+        scaled_gap = scaled_gap + xp.sum(support, axis=1)
     # If an active row was dropped by mistake, all the multipliers shrink to round-off or to 0.
     return (scaled_gap < allowed_gap * norm_sum) & (norm_sum > tol.NEGLIGIBLE_FRACTION)
 
@@ -193,16 +184,14 @@ def _make_dual_feasible(
     """
     xp, eps, (formulation, final_iterate, classified) = ctx.xp, ctx.kind.eps, data
     rows, weight, is_equality = formulation.program.rows, old.weight, classified.is_equality
-    is_linear = (
-        formulation.feasible_set.linear_mask(ctx)
-        if formulation.feasible_set and ctx.kind.complex_z
-        else None
-    )
+    is_linear = None
+    if formulation.feasible_set and ctx.kind.complex_z:
+        is_linear = formulation.feasible_set.linear_mask(ctx)
     if is_equality is not None:
         # An equality has no width, so it gets a weight far above that of all other rows together.
         other_weights = xp.sum(xp.where(is_equality, 0.0, weight), axis=2, keepdims=True)
         weight = xp.where(is_equality, tol.max_weight_ratio(eps) * other_weights, weight)
-    # Factorise M' D M. The lengths of the weighted columns give the scale of the round-off in M' y.
+    # Factorise M' D M. The norms of the weighted columns give the scale of the round-off in M' y.
     normal = least_squares_normal(ctx, rows, weight, is_linear)
     column_norms, solve = xp.sqrt(normal.diagonal(ctx)), normal.factorise(ctx)
     if is_linear is not None:
@@ -225,11 +214,8 @@ def _make_dual_feasible(
     dual_residual = xp.abs(adjoint(ctx, rows, y))[:, 0, :]
     is_acceptable = xp.all(dual_residual <= tol.REFINABLE_ROUNDINGS * eps * column_norms, axis=1)
     is_acceptable = is_acceptable & _is_gap_preserved(ctx, layout, formulation, final_iterate, x, y)
-    is_acceptable = (
-        is_acceptable
-        if classified.seems_infeasible is None
-        else is_acceptable | classified.seems_infeasible
-    )
+    if classified.seems_infeasible is not None:
+        is_acceptable = is_acceptable | classified.seems_infeasible
     new_round = old.round + 1
     phase = xp.where(new_round == _ALL_ROWS_AGAIN, old.phase, DONE)
     new = old._replace(phase=phase, round=new_round, x=x, multipliers=y)
@@ -257,11 +243,9 @@ def finish(
     ctx: Context, layout: ConeLayout, formulation: Formulation, final_iterate: Iterate
 ) -> InteriorAnswer:
     """Set the multipliers of the inactive rows to 0, and make the others dual feasible."""
-    xp, classified, zeros = (
-        ctx.xp,
-        _classify_rows(ctx, layout, formulation, final_iterate),
-        ctx.xp.zeros_like(final_iterate.steps),
-    )
+    xp = ctx.xp
+    classified = _classify_rows(ctx, layout, formulation, final_iterate)
+    zeros = xp.zeros_like(final_iterate.steps)
     y, weight, bound_fraction = (
         xp.where(classified.is_active, x, 0.0)
         for x in (classified.multipliers, classified.weight, classified.bound_fraction)
@@ -269,12 +253,8 @@ def finish(
     drop_tolerance = tol.NEGLIGIBLE_FRACTION * component_norm(xp, y)
     if classified.is_equality is not None:
         drop_tolerance = xp.where(classified.is_equality, 0.0, drop_tolerance)
-    stage = Stage(
-        partial(_make_dual_feasible, ctx, layout), (formulation, final_iterate, classified)
-    )
-    final_state = ctx.engine.run(
-        [stage], _CorrectionState(zeros, zeros, final_iterate.x[:, 0, :], y, weight, drop_tolerance)
-    )
-    return InteriorAnswer(
-        final_state.x, from_components(ctx, final_state.multipliers), bound_fraction[:, 0, :]
-    )
+    data = (formulation, final_iterate, classified)
+    start = _CorrectionState(zeros, zeros, final_iterate.x[:, 0, :], y, weight, drop_tolerance)
+    final_state = ctx.engine.run([Stage(partial(_make_dual_feasible, ctx, layout), data)], start)
+    dual = from_components(ctx, final_state.multipliers)
+    return InteriorAnswer(final_state.x, dual, bound_fraction[:, 0, :])

@@ -33,14 +33,13 @@ from .working_set import choose_working_set, extend_to_all_rows, working_set_sav
 
 def step_bytes_per_lane(ctx: Context, rows: RowMap) -> int:
     """Estimate the bytes of memory that one step reads and writes for one lane."""
-    real_numbers = 30 * rows.matrix.shape[1] + rows.matrix.zero_normal_matrix().numbers_per_step(
-        ctx
-    )
+    normal_numbers = rows.matrix.zero_normal_matrix().numbers_per_step(ctx)
+    real_numbers = 30 * rows.matrix.shape[1] + normal_numbers
     return int(rows.matrix.step_bytes(ctx) + real_numbers * (8 if ctx.kind.double else 4))
 
 
 def _take_steps(ctx: Context, layout: ConeLayout, program: ConeProgram, start: Iterate) -> Iterate:
-    """Take steps until every lane is DONE. A lane that has used up its budget takes none."""
+    """Take steps until every lane is DONE. A lane that has reached `max_steps` takes none."""
     start = start._replace(phase=ctx.xp.where(start.steps < program.max_steps, start.phase, DONE))
     stage = Stage(partial(step, ctx, layout), program, step_bytes_per_lane(ctx, program.rows))
     return ctx.engine.run([stage], start)
@@ -67,9 +66,8 @@ def _step_to_working_set_gap(
     """
     xp, is_gap_wide = ctx.xp, (start.gap > tol.WORKING_SET_GAP * start.error)[:, 0, 0]
     loose_program = _stopping_at_gap(ctx, program, ctx.full((1,), tol.WORKING_SET_GAP))
-    final_iterate = _take_steps(
-        ctx, layout, loose_program, start._replace(phase=xp.where(is_gap_wide, start.phase, DONE))
-    )
+    masked_start = start._replace(phase=xp.where(is_gap_wide, start.phase, DONE))
+    final_iterate = _take_steps(ctx, layout, loose_program, masked_start)
     return final_iterate._replace(phase=start.phase, is_gap_closed=start.is_gap_closed)
 
 
@@ -97,14 +95,8 @@ def _step_in_single_precision(
     )
 
     # Recompute the slacks from x in double precision. That may leave one outside its cone.
-    slacks = slacks_at(
-        ctx,
-        layout,
-        formulation,
-        final_iterate.x,
-        final_iterate.error,
-        [pair.shift for pair in final_iterate.pairs],
-    )
+    shifts = [pair.shift for pair in final_iterate.pairs]
+    slacks = slacks_at(ctx, layout, formulation, final_iterate.x, final_iterate.error, shifts)
     pairs, is_inside = [], []
     for cones, pair, slack in zip(layout.cones, final_iterate.pairs, slacks, strict=True):
         gaps = cones.lorentz_product(ctx, slack, pair.dual)
@@ -113,9 +105,8 @@ def _step_in_single_precision(
         pairs.append(pair._replace(slack=slack, gaps=gaps))
     in_double = final_iterate._replace(pairs=tuple(pairs), is_gap_closed=start.is_gap_closed)
     is_usable = reduce(and_, is_inside)[:, 0] & (start.phase != DONE)
-    return select(xp, is_usable, in_double, start)._replace(
-        phase=start.phase, steps=final_iterate.steps
-    )
+    chosen = select(xp, is_usable, in_double, start)
+    return chosen._replace(phase=start.phase, steps=final_iterate.steps)
 
 
 def _step_and_finish(
@@ -123,24 +114,19 @@ def _step_and_finish(
 ) -> tuple[InteriorAnswer, Iterate]:
     """Take the remaining steps, and return the finished answer with the last iterate.
 
-    The lanes marked in `needs_polish` also get Newton's method, if the simplex cannot take the problem.
+    If the simplex cannot take the problem, the lanes in `needs_polish` also get Newton's method.
     """
     final_iterate = _take_steps(ctx, layout, formulation.program, start)
     if not simplex_supports(ctx.kind):  # otherwise Newton's method is left to the simplex
+        guess = guess_from_path(ctx, final_iterate)
         run_polish = partial(
-            newton_polish,
-            ctx,
-            layout,
-            formulation,
-            guess_from_path(ctx, final_iterate),
-            needs_polish,
-            final_iterate,
+            newton_polish, ctx, layout, formulation, guess, needs_polish, final_iterate
         )
         final_iterate = ctx.engine.where_needed(needs_polish, run_polish, final_iterate)
     bytes_per_lane = step_bytes_per_lane(ctx, formulation.program.rows)
-    return ctx.engine.apply_in_tiles(
-        partial(finish, ctx, layout), bytes_per_lane, formulation, final_iterate
-    ), final_iterate
+    finish_tile = partial(finish, ctx, layout)
+    answer = ctx.engine.apply_in_tiles(finish_tile, bytes_per_lane, formulation, final_iterate)
+    return answer, final_iterate
 
 
 def follow_path(
@@ -153,20 +139,18 @@ def follow_path(
 ) -> tuple[InteriorAnswer, Array]:
     """Solve the cone program from `start`, and return the answer and each lane's count of steps.
 
-    `condition` estimates the condition number of the first normal matrix. `needs_polish` marks the lanes
-    that ask for more digits than the steps can give. Both are (lanes,), or have one shared lane.
+    `condition` estimates the condition number of the first normal matrix. `needs_polish` marks the
+    lanes that ask for more digits than the steps can give. Both are (lanes,), or have one shared
+    lane.
     """
-    reduced, batch_bytes = (
-        None,
-        needs_polish.shape[0] * step_bytes_per_lane(ctx, formulation.program.rows),
-    )
+    reduced = None
+    batch_bytes = needs_polish.shape[0] * step_bytes_per_lane(ctx, formulation.program.rows)
     if ctx.kind.double and batch_bytes > ctx.engine.min_bytes_for_single:
         uses_working_set = working_set_saves_time(ctx, layout, formulation.program.rows)
-        min_gap = (
-            tol.WORKING_SET_GAP
-            if uses_working_set
-            else tol.min_gap_in_single(ctx.kind.complex_data)
-        )
+        if uses_working_set:
+            min_gap = tol.WORKING_SET_GAP
+        else:
+            min_gap = tol.min_gap_in_single(ctx.kind.complex_data)
         start = _step_in_single_precision(ctx, layout, formulation, start, condition, min_gap)
         if uses_working_set:
             start = _step_to_working_set_gap(ctx, layout, formulation.program, start)

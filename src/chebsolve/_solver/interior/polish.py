@@ -7,10 +7,10 @@ each active cone is held on its boundary by a stiff penalty, and its multiplier 
 Each Newton step has the form of an interior step, so `system.py` solves it. With d the unit vector
 along y, or along u if y is 0, an active cone has the scaling
 
-    axis = sqrt(penalty) (1, d),    spread = p / |u|,
+    axis = sqrt(penalty) (1, d),    identity_weight = p / |u|,
 
-in which the axis holds the penalty and the spread holds the boundary's curvature. An inactive cone
-has a scaling of 0. The notation is that of `step.py`.
+in which the axis holds the penalty and the identity weight holds the boundary's curvature. An
+inactive cone has a scaling of 0. The notation is that of `step.py`.
 """
 
 from functools import partial, reduce
@@ -38,7 +38,7 @@ class _NewtonState(NamedTuple):
         error: The objective e, as (lanes, 1, 1).
         duals: The vectors (p, y) of each block. They are 0 for an inactive cone.
         steps: The number of Newton steps taken, as (lanes,).
-        miss: The largest relative residual of the optimality conditions, as (lanes, 1, 1): the
+        residual: The largest relative residual of the optimality conditions, as (lanes, 1, 1): the
             violation of a cone, the slack of an active one, or a negative p. It is inf at first.
     """
 
@@ -55,9 +55,9 @@ class _ConeValues(NamedTuple):
 
     Attributes:
         slack: The vectors (t, u).
-        size: |u|, as (lanes, 1, cones). It is 0 for a half line.
+        u_norm: |u|, as (lanes, 1, cones). It is 0 for a half line.
         excess: |u| - t, which is positive outside the cone.
-        equality: Whether the cone has neither width nor slope, and so asks for u = 0.
+        is_equality: Whether the cone has neither width nor slope, and so asks for u = 0.
     """
 
     slack: Array
@@ -79,13 +79,10 @@ def _evaluate_cones(
     for k, cones in enumerate(layout.cones):
         half_width = 0.0
         if formulation.feasible_set is not None:
-            half_width = cones.per_cone(
-                ctx, formulation.feasible_set.blocks[k].half_width(ctx)[:, None, :]
-            )
-        u_norm, is_equality = (
-            _tail_norm(ctx, slacks[k]),
-            half_width + formulation.program.constants[k].slope == 0,
-        )
+            block = formulation.feasible_set.blocks[k]
+            half_width = cones.per_cone(ctx, block.half_width(ctx)[:, None, :])
+        u_norm = _tail_norm(ctx, slacks[k])
+        is_equality = half_width + formulation.program.constants[k].slope == 0
         values.append(_ConeValues(slacks[k], u_norm, u_norm - slacks[k][:, :1, :], is_equality))
     return values
 
@@ -93,13 +90,11 @@ def _evaluate_cones(
 def _linearise(
     ctx: Context, cone: _ConeValues, dual: Array, penalty: Array, is_first_step: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the axis and the spread of a block's scaling, and the target of its dual.
+    """Return the axis and the identity weight of a block's scaling, and the target of its dual.
 
     The target is the new dual if the slack does not move. For an active cone it is
 
-        (p + penalty (d . u - t)) (1, d) + spread (0, u - (d . u) d).
-
-    `is_first_step` marks the lanes that are taking their first step.
+        (p + penalty (d . u - t)) (1, d) + identity_weight (0, u - (d . u) d).
     """
     xp, p = ctx.xp, dual[:, :1, :]
     # A cone is active if its updated multiplier is positive. The first step goes by the old
@@ -112,15 +107,14 @@ def _linearise(
     tangential = xp.concat([xp.zeros_like(p), cone.slack[:, 1:, :] - radial * unit_vector], axis=1)
     identity_weight = xp.minimum(at_least(xp, p, 0.0) * reciprocal(xp, cone.u_norm), penalty / 2)
     # An equality on half lines keeps both of them active. Any other equality has a plain quadratic
-    # penalty on u, with no axis and with the penalty as its spread.
+    # penalty on u, with no axis and with the penalty as its identity weight.
     if dual.shape[1] == 1:
         is_active, is_quadratic = is_active | cone.is_equality, cone.is_equality & False
     else:
         is_active, is_quadratic = is_active & ~cone.is_equality, cone.is_equality
     active_mask = ctx.as_real(is_active)
-    target = (
-        p + penalty * (radial - cone.slack[:, :1, :])
-    ) * boundary_normal + identity_weight * tangential
+    new_p = p + penalty * (radial - cone.slack[:, :1, :])
+    target = new_p * boundary_normal + identity_weight * tangential
     target = xp.where(is_quadratic, dual + penalty * cone.slack, active_mask * target)
     return (
         active_mask * xp.sqrt(penalty) * boundary_normal,
@@ -138,9 +132,8 @@ def _newton_step(
     is_first_step, scalings, targets = xp.isinf(old.residual), [], []
     for k, cone in enumerate(_evaluate_cones(ctx, layout, formulation, old.x, old.error)):
         axis, identity_weight, target = _linearise(ctx, cone, old.duals[k], penalty, is_first_step)
-        scalings.append(
-            Scaling(partial(layout.cones[k].lorentz_product, ctx), axis, identity_weight)
-        )
+        inner = partial(layout.cones[k].lorentz_product, ctx)
+        scalings.append(Scaling(inner, axis, identity_weight))
         targets.append(target)
     system, _ = factorise_normal_equations(ctx, layout, program, scalings, None)
     direction = solve_for_direction(ctx, layout, program, system, targets, None)
@@ -160,15 +153,12 @@ def _newton_step(
         )
     residual, steps = reduce(xp.maximum, block_residuals), old.steps + 1
     # Stop when the residual is at round-off, has not fallen, or is large beside the error.
-    should_continue = (residual > tol.POLISH_ROUNDINGS * eps) & (
-        residual < xp.minimum(old.residual, 2 * xp.abs(error))
-    )
-    should_continue = (
-        should_continue[:, 0, 0] & (steps < _MAX_NEWTON_STEPS) & (steps < program.max_steps)
-    )
-    return _NewtonState(
-        xp.where(should_continue, old.phase, DONE), x, error, tuple(duals), steps, residual
-    )
+    is_above_round_off = residual > tol.POLISH_ROUNDINGS * eps
+    is_converging = residual < xp.minimum(old.residual, 2 * xp.abs(error))
+    should_continue = (is_above_round_off & is_converging)[:, 0, 0]
+    should_continue = should_continue & (steps < _MAX_NEWTON_STEPS) & (steps < program.max_steps)
+    phase = xp.where(should_continue, old.phase, DONE)
+    return _NewtonState(phase, x, error, tuple(duals), steps, residual)
 
 
 def newton_polish(
@@ -189,27 +179,24 @@ def newton_polish(
     phase = xp.where(selected & (guess.steps < formulation.program.max_steps), zeros, DONE)
     duals, initial_residual = tuple(x.dual for x in guess.pairs), xp.full_like(guess.error, xp.inf)
     start = _NewtonState(phase, guess.x, guess.error, duals, zeros, initial_residual)
-    with_steps_left = formulation._replace(
-        program=formulation.program._replace(max_steps=formulation.program.max_steps - guess.steps)
-    )
-    final_iterate = ctx.engine.run(
-        [Stage(partial(_newton_step, ctx, layout), with_steps_left)], start
-    )
+    program = formulation.program._replace(max_steps=formulation.program.max_steps - guess.steps)
+    stage = Stage(partial(_newton_step, ctx, layout), formulation._replace(program=program))
+    final_state = ctx.engine.run([stage], start)
     pairs = tuple(
         pair._replace(dual=dual, shift=map_tree(xp.zeros_like, pair.shift))
-        for pair, dual in zip(guess.pairs, final_iterate.duals, strict=True)
+        for pair, dual in zip(guess.pairs, final_state.duals, strict=True)
     )
     optimum = guess._replace(
         phase=zeros + DONE,
-        x=final_iterate.x,
-        error=final_iterate.error,
+        x=final_state.x,
+        error=final_state.error,
         pairs=pairs,
-        gap=eps * eps * final_iterate.error,
-    )._replace(shift_cost=map_tree(xp.zeros_like, guess.shift_cost))
-    is_converged = ((final_iterate.residual <= eps**0.75) & (final_iterate.error > 0))[:, 0, 0]
-    return select(xp, is_converged, optimum, fallback)._replace(
-        steps=fallback.steps + final_iterate.steps
+        gap=eps * eps * final_state.error,
+        shift_cost=map_tree(xp.zeros_like, guess.shift_cost),
     )
+    is_converged = ((final_state.residual <= eps**0.75) & (final_state.error > 0))[:, 0, 0]
+    chosen = select(xp, is_converged, optimum, fallback)
+    return chosen._replace(steps=fallback.steps + final_state.steps)
 
 
 def guess_from_path(ctx: Context, final_iterate: Iterate) -> Iterate:
@@ -220,11 +207,8 @@ def guess_from_path(ctx: Context, final_iterate: Iterate) -> Iterate:
     pairs = []
     for pair in final_iterate.pairs:
         slack = pair.slack[:, :1, :] - _tail_norm(ctx, pair.slack)
-        pairs.append(
-            pair._replace(
-                dual=pair.dual * ctx.as_real(pair.dual[:, :1, :] * final_iterate.error > slack)
-            )
-        )
+        is_active = pair.dual[:, :1, :] * final_iterate.error > slack
+        pairs.append(pair._replace(dual=pair.dual * ctx.as_real(is_active)))
     return final_iterate._replace(pairs=tuple(pairs))
 
 
@@ -242,13 +226,11 @@ def guess_from_warm_start(
     the largest residual at x. `start` supplies the other fields.
     """
     xp, pairs = ctx.xp, []
-    for cones, pair, y in zip(
-        layout.cones, start.pairs, layout.split_by_block(to_components(ctx, dual)), strict=True
-    ):
+    y_by_block = layout.split_by_block(to_components(ctx, dual))
+    for cones, pair, y in zip(layout.cones, start.pairs, y_by_block, strict=True):
         p = at_least(xp, cones.size(ctx, y), 0.0)
-        pairs.append(
-            pair._replace(dual=xp.concat([p, cones.slack_vector(ctx, p, y)[:, 1:, :]], axis=1))
-        )
+        block_dual = xp.concat([p, cones.slack_vector(ctx, p, y)[:, 1:, :]], axis=1)
+        pairs.append(pair._replace(dual=block_dual))
     x = x[:, None, :]
     u_norms = _evaluate_cones(ctx, layout, formulation, x, start.error)[0].u_norm
     u_norms = u_norms[:, :, : layout.objective.count]

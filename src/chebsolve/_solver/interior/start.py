@@ -33,8 +33,8 @@ class Formulation(NamedTuple):
         target: The target of each row in u = M x - target, as (lanes, components, rows).
         slope: The slope of each row's cone, as (lanes, 1, rows).
         limits: The t of each block's cones at e = 0 and with no shift. None without constraints.
-        region: The constraint set of all rows, with the objective in front as discs or balls of
-            radius 0. None without constraints.
+        feasible_set: The constraint set of all rows, with the objective in front as discs or balls
+            of radius 0. None without constraints.
     """
 
     program: ConeProgram
@@ -54,11 +54,9 @@ def formulate(
     by_block = zip(layout.cones, layout.split_by_block(slope), strict=True)
     slopes = [cones.per_cone(ctx, block_slope) for cones, block_slope in by_block]
     # Aim a little below the gap tolerance, but no lower than the normal equations can reach.
-    rtol = at_least(
-        xp,
-        frame.rtol * tol.INTERIOR_SAFETY_FACTOR,
-        tol.min_interior_gap(ctx.kind.eps, ctx.kind.is_curved or not simplex_supports(ctx.kind)),
-    )
+    is_curved = ctx.kind.is_curved or not simplex_supports(ctx.kind)
+    min_gap = tol.min_interior_gap(ctx.kind.eps, is_curved)
+    rtol = at_least(xp, frame.rtol * tol.INTERIOR_SAFETY_FACTOR, min_gap)
     rtol, atol = rtol[:, None, None], at_least(xp, frame.atol, ctx.kind.eps)[:, None, None]
     max_steps = xp.where(plan.max_iterations < _MAX_STEPS, plan.max_iterations, _MAX_STEPS)
     program = ConeProgram(rows, (ConeConstants(slopes[0]),), None, rtol, atol, max_steps)
@@ -79,21 +77,20 @@ def formulate(
     min_shift = where_option(xp, as_equalities, xp.inf, xp.full_like(rtol, ctx.kind.eps))
     program = program._replace(constants=tuple(constants), min_shift=min_shift)
     limits = tuple(block.cone_limits(ctx) for block in feasible_set.blocks)
-    return Formulation(
-        program, to_components(ctx, feasible_set.centre(ctx)), slope, limits, feasible_set
-    )
+    target = to_components(ctx, feasible_set.centre(ctx))
+    return Formulation(program, target, slope, limits, feasible_set)
 
 
 def first_iterate(
     ctx: Context, layout: ConeLayout, formulation: Formulation, selected: Array
 ) -> Iterate:
-    """Return the starting point: x = 0, e = START_WIDTH, and duals that are exactly centred.
+    """Return the starting point: x = 0, e = START_RADIUS_FACTOR, and exactly centred duals.
 
     Each constraint gets a shift that puts x = 0 well inside its cone. Each dual is
     `mu slack / <slack, slack>`, which gives every cone the gap mu. The duals need not be feasible.
 
-    A lane is DONE at once if it is not `selected`, if it has no budget, or if x = 0 is feasible and
-    has an error within `atol`.
+    A lane is DONE at once if it is not `selected`, if its `max_steps` is 0, or if x = 0 is feasible
+    and has an error within `atol`.
     """
     xp, program, lane_count = ctx.xp, formulation.program, formulation.target.shape[0]
     error = ctx.full((lane_count, 1, 1), tol.START_RADIUS_FACTOR)
@@ -121,10 +118,9 @@ def first_iterate(
         for slack, inverse, shift in zip(slacks, inverses, shifts, strict=True)
     )
     steps = ctx.full_int((lane_count,), 0)
+    is_running = selected & reduce(or_, needs_steps)[:, 0] & (program.max_steps > 0)
     return Iterate(
-        phase=xp.where(
-            selected & reduce(or_, needs_steps)[:, 0] & (program.max_steps > 0), steps, DONE
-        ),
+        phase=xp.where(is_running, steps, DONE),
         x=ctx.full((lane_count, 1, ctx.kind.basis_size - 1), 0),
         error=error,
         pairs=pairs,

@@ -65,7 +65,8 @@ class Iterate(NamedTuple):
         pairs: The slacks, duals and shifts of each block of cones.
         gap: The duality gap, as (lanes, 1, 1).
         shift_cost: The `dual_cost` of the shifts, as (lanes, 1, 1). None without constraints.
-        closed: Whether `gap + shift_cost` is within the tolerances. None without constraints.
+        is_gap_closed: Whether `gap + shift_cost` is within the tolerances, as (lanes, 1, 1). None
+            without constraints.
         steps: The number of steps taken, as (lanes,).
     """
 
@@ -94,7 +95,7 @@ def dual_cost(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair])
 
 
 def _sigma(xp: Namespace, inverse_step: Array) -> Array:
-    """Return Mehrotra's centring parameter, sigma = (1 - length)**2 + LEAST_CENTRING.
+    """Return Mehrotra's centring parameter, sigma = (1 - length)**2 + MIN_CENTRING.
 
     Sigma is the fraction of the gap that the corrector aims to keep. The length is the predictor's
     longest step inside the cones, and `inverse_step` is 1 / length - 1/2.
@@ -104,11 +105,20 @@ def _sigma(xp: Namespace, inverse_step: Array) -> Array:
 
 
 def _target_mu(xp: Namespace, inverse_step: Array, gap: Array, cone_count: Array) -> Array:
-    """Return mu, the corrector's target for the gap of each cone. `cone_count` is their number."""
+    """Return mu, the corrector's target for the gap of each cone."""
     return _sigma(xp, inverse_step) * gap / cone_count
 
 
-def _target_mu_with_shifts(xp: Namespace, *scalars: Array) -> tuple[Array, Array]:
+def _target_mu_with_shifts(
+    xp: Namespace,
+    inverse_step: Array,
+    gap: Array,
+    cone_count: Array,
+    shift_cost: Array,
+    is_gap_closed: Array,
+    rtol: Array,
+    error: Array,
+) -> tuple[Array, Array]:
     """Return mu for a problem with constraints, and the fraction to remove of a large shift.
 
     Sigma multiplies a gap that is raised to a multiple of the shifts' cost, since narrower cones
@@ -116,10 +126,8 @@ def _target_mu_with_shifts(xp: Namespace, *scalars: Array) -> tuple[Array, Array
     then the whole of each shift is removed. Otherwise the fraction is 1 - sigma, so that a large
     shift falls as fast as the gap.
     """
-    inverse_step, gap, cone_count, shift_cost, is_gap_closed, rtol, error = scalars
-    raised_gap = xp.maximum(
-        gap, at_most(xp, tol.GAP_FLOOR_PER_SHIFT_COST * shift_cost, tol.MAX_GAP_FLOOR)
-    )
+    gap_floor = at_most(xp, tol.GAP_FLOOR_PER_SHIFT_COST * shift_cost, tol.MAX_GAP_FLOOR)
+    raised_gap = xp.maximum(gap, gap_floor)
     sigma = _sigma(xp, inverse_step)
     target_gap = xp.maximum(
         xp.where(is_gap_closed, raised_gap, sigma * raised_gap),
@@ -134,7 +142,7 @@ def _shift_reduction(
     """Return the amount of each shift that a full step removes.
 
     That is all of it, unless it exceeds the constraint's half width, as an equality's always does.
-    Then it is the fraction `reduction_fraction`.
+    Then it is `reduction_fraction` times the shift.
     """
     return xp.where(shift > half_width, shift * reduction_fraction, shift)
 
@@ -163,13 +171,13 @@ def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -
     With Q the Nesterov-Todd scaling of `cone.py`, the predictor and the corrector each solve the
     Newton equations
 
-        du = M dx,   dt = slope de - shrink              (the direction of each slack)
+        du = M dx,   dt = slope de - reduction           (the direction of each slack)
         new (p, y) = (p*, y*) - Q(dt, du)                (linearised complementarity)
         M' (new y) = 0,   sum(slope (new p)) = 1         (dual feasibility)
 
-    where `normaliser` is the amount of each shift to remove, and (p*, y*) is a target for each cone's
-    dual. `system.py` reduces them to equation (5) of docs/method.md. The two solves differ only in
-    their right-hand sides, so they share one factorisation.
+    where `reduction` is the amount of each shift to remove, and (p*, y*) is a target for each
+    cone's dual. `system.py` reduces them to equation (5) of docs/method.md. The two solves differ
+    only in their right-hand sides, so they share one factorisation.
     """
     pairs, fused, blocks = old.pairs, ctx.engine.fused, range(len(old.pairs))
     # Compute the scaling, and factorise the normal matrix.
@@ -183,10 +191,8 @@ def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -
     affine_spectra = [
         affine_eigenvalues(ctx, scalings[k], pairs[k].slack, d_affine[k]) for k in blocks
     ]
-    inverse_step, shift_reductions = (
-        _max_over_cones(ctx, [spectrum[1] for spectrum in affine_spectra]),
-        None,
-    )
+    inverse_step = _max_over_cones(ctx, [spectrum[1] for spectrum in affine_spectra])
+    shift_reductions = None
     scalars = (inverse_step, old.gap, float(layout.cone_count))
     if shifts is None:
         mu = fused(_target_mu, *scalars)
@@ -209,9 +215,8 @@ def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -
     for k in blocks:
         scaling, pair, d_slack = scalings[k], pairs[k], primal_direction.slacks[k]
         d_dual = dual_direction(ctx, scaling, pair.dual, targets[k], d_slack)
-        pair_directions.append(
-            ConePair(d_slack, d_dual, None, shift_reductions and shift_reductions[k])
-        )
+        reduction = None if shift_reductions is None else shift_reductions[k]
+        pair_directions.append(ConePair(d_slack, d_dual, None, reduction))
         slack_and_dual = [
             inverse_max_step(ctx, scaling, pair.slack, scaling.slack_square, d_slack),
             inverse_max_step(ctx, scaling, pair.dual, scaling.dual_square, d_dual),
@@ -221,12 +226,10 @@ def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -
     # The slacks and the duals have a step length each, so `lengths` is (lanes, 2, 1).
     lengths = fused(_step_length, _max_over_cones(ctx, inverse_steps), primal_direction.error)
     shorter_length, has_failed = fused(_shorter_step, lengths[:, 0, 0], lengths[:, 1, 0])
-    new = _apply_step(
-        ctx, old, primal_direction, pair_directions, lengths[:, :1, :], lengths[:, 1:, :]
-    )
-    return _check_convergence(
-        ctx, layout, program, ctx.engine.where_rare(has_failed, lambda: old, new), shorter_length
-    )
+    length, dual_length = lengths[:, :1, :], lengths[:, 1:, :]
+    new = _apply_step(ctx, old, primal_direction, pair_directions, length, dual_length)
+    new = ctx.engine.where_rare(has_failed, lambda: old, new)
+    return _check_convergence(ctx, layout, program, new, shorter_length)
 
 
 def _shorter_step(xp: Namespace, length: Array, dual_length: Array) -> tuple[Array, Array]:
@@ -258,16 +261,12 @@ def _apply_step(
     """
     fused, pairs = ctx.engine.fused, []
     for (slack, dual, gaps, shift), d_pair in zip(old.pairs, pair_directions, strict=True):
-        slack, dual = (
-            fused(add_scaled, slack, d_pair.slack, length),
-            fused(add_scaled, dual, d_pair.dual, dual_length),
-        )
+        slack = fused(add_scaled, slack, d_pair.slack, length)
+        dual = fused(add_scaled, dual, d_pair.dual, dual_length)
         shift = None if shift is None else fused(_remaining_shift, shift, d_pair.shift, length)
         pairs.append(ConePair(slack, dual, gaps, shift))
-    x, error = (
-        fused(add_scaled, old.x, primal_direction.x, length),
-        fused(add_scaled, old.error, primal_direction.error, length),
-    )
+    x = fused(add_scaled, old.x, primal_direction.x, length)
+    error = fused(add_scaled, old.error, primal_direction.error, length)
     return Iterate(old.phase, x, error, tuple(pairs), *old[4:])
 
 
@@ -276,32 +275,46 @@ def _is_gap_open(xp: Namespace, gap: Array, error: Array, rtol: Array, atol: Arr
     return rtol * error + atol < gap
 
 
-def _stopping_test_with_shifts(xp: Namespace, *scalars: Array) -> tuple[Array, Array]:
+def _stopping_test_with_shifts(
+    xp: Namespace,
+    gap: Array,
+    error: Array,
+    rtol: Array,
+    atol: Array,
+    shift_cost: Array,
+    interior_cost: Array,
+    largest_shift: Array,
+    min_shift: Array,
+) -> tuple[Array, Array]:
     """Mark the lanes of a problem with constraints that go on, and those whose gap is closed.
 
     A lane goes on until its gap is closed and its shifts are harmless. It also stops if the cost of
     its shifts is so large that the constraints appear to be infeasible.
     """
-    gap, error, rtol, atol, shift_cost, interior_cost, largest_shift, min_shift = scalars
     # `interior_cost` is the number of cones times the sum of p over the constraints that have an
-    # interior. A point on the central path is about mu / p inside each cone, which is at least gap
-    # / interior_cost for those constraints. A smaller shift leaves the point feasible.
+    # interior. A point on the central path is about mu / p inside each cone, which for those
+    # constraints is at least gap / interior_cost. A smaller shift leaves the point feasible.
     harmless_shift = xp.minimum(tol.HARMLESS_SHIFT_FRACTION * gap / interior_cost, rtol)
     is_gap_closed = gap + shift_cost < rtol * error + atol
     should_continue = ~is_gap_closed | (largest_shift > harmless_shift + min_shift)
     return should_continue & (shift_cost < tol.INFEASIBLE_SHIFT_COST), is_gap_closed
 
 
-def _next_phase(xp: Namespace, *scalars: Array) -> tuple[Array, Array]:
+def _next_phase(
+    xp: Namespace,
+    phase: Array,
+    steps: Array,
+    max_steps: Array,
+    should_continue: Array,
+    length: Array,
+) -> tuple[Array, Array]:
     """Return the next phase, and the new count of steps.
 
-    A lane is DONE if it need not go on, its step was too short, or it has used up its budget.
+    A lane is DONE if it need not go on, its step was too short, or it has reached `max_steps`.
     """
-    phase, steps, max_steps, should_continue, length = scalars
     steps = steps + 1
-    return xp.where(
-        should_continue & (length > tol.MIN_STEP_LENGTH) & (steps < max_steps), phase, DONE
-    ), steps
+    is_running = should_continue & (length > tol.MIN_STEP_LENGTH) & (steps < max_steps)
+    return xp.where(is_running, phase, DONE), steps
 
 
 def _check_convergence(

@@ -3,19 +3,20 @@
 `step.py` states the program: each cone asks for |u| <= t, with u = M x - target and
 t = limit + slope e + shift. For given vectors (p*, y*), a step asks that the new duals
 
-    (p, y) = (p*, y*) - Q(dt, du),    where du = M dx and dt = slope de - shrink,
+    (p, y) = (p*, y*) - Q(dt, du),    where du = M dx and dt = slope de - reduction,
 
-be dual feasible: M' y = 0 and sum(slope p) = 1. Write the axis of a cone's scaling Q as (a0, a1).
-By the formula for Q in `cone.py`,
+be dual feasible: M' y = 0 and sum(slope p) = 1. Here `reduction` is the amount of the cone's shift
+that the step removes. Write the axis of a cone's scaling Q as (a0, a1), and its identity weight as
+q. By the formula for Q in `cone.py`,
 
-    p = p* - (a0**2 - spread) dt + a0 a1 . du,
-    y = y* - a0 a1 dt + (spread I + a1 a1') du.
+    p = p* - (a0**2 - q) dt + a0 a1 . du,
+    y = y* - a0 a1 dt + (q I + a1 a1') du.
 
 Dual feasibility then gives the normal equations, (5) in docs/method.md:
 
-    [ N  -c] [dx]   [r]        N = M' (spread I + a1 a1') M,    r = -M' (y* + a0 a1 shrink),
-    [-c'  k] [de] = [s],       c = M' (a0 a1 slope),            s = sum(slope p*) - 1,
-                               k = sum(slope (a0**2 - spread)).
+    [ N  -c] [dx]   [r]        N = M' (q I + a1 a1') M,       r = -M' (y* + a0 a1 reduction),
+    [-c'  k] [de] = [s],       c = M' (a0 a1 slope),          s = sum(slope p*) - 1,
+                               k = sum(slope (a0**2 - q)).
 
 This uses the facts that a slope is 0 or 1, and that a cone of slope 1 has no shift. Each kind of
 cone supplies its terms as `NormalTerms`, and the `matrices` package forms and factorises N.
@@ -57,11 +58,11 @@ class ConeProgram(NamedTuple):
 
     Attributes:
         rows: The map M.
-        shapes: The constants of each block's cones.
-        least_shift: The smallest shift that is worth removing. None without constraints.
+        constants: The constants of each block's cones.
+        min_shift: The smallest shift that is worth removing. None without constraints.
         rtol: The relative tolerance. The gap is closed once it is below `rtol * error + atol`.
         atol: The absolute tolerance.
-        budget: The limit on each lane's count of steps, as (lanes,).
+        max_steps: The limit on each lane's count of steps, as (lanes,).
     """
 
     rows: RowMap
@@ -95,7 +96,7 @@ class NormalEquations(NamedTuple):
         solve: The function that applies N^-1 to each row of a (lanes, any, unknowns) array.
         terms: Each block's terms of the equations.
         coupling: c, as (lanes, 1, unknowns).
-        response: N^-1 c, in the same shape.
+        dx_per_de: N^-1 c, in the same shape.
         schur: k - c' N^-1 c, as (lanes, 1, 1).
     """
 
@@ -132,9 +133,8 @@ def _multiplier_decrease(ctx: Context, terms: list[NormalTerms], dt: Sequence[Ar
 
     This is the amount by which those changes of t lower the rows' multipliers y.
     """
-    return concat_blocks(
-        ctx, [block_terms.dual_change_per_t(dt[k]) for k, block_terms in enumerate(terms)]
-    )
+    decreases = [block_terms.dual_change_per_t(dt[k]) for k, block_terms in enumerate(terms)]
+    return concat_blocks(ctx, decreases)
 
 
 def _joined_axes(ctx: Context, terms: list[NormalTerms]) -> Array | None:
@@ -160,10 +160,11 @@ def factorise_normal_equations(
 ) -> tuple[NormalEquations, Array | None]:
     """Form and factorise the normal equations for these scalings.
 
-    The second result is -N^-1 r for the predictor, in which y* = 0 and `normaliser` is the whole of
-    `shifts`. It is found in the same solve as N^-1 c. Without shifts r is 0, and it is None.
+    The second result is -N^-1 r for the predictor, which has y* = 0 and removes the whole of each
+    shift. It is found in the same solve as N^-1 c. Without shifts r is 0, and that result is None.
     """
-    xp, rows, terms, slopes, identity_weights, p_decreases = ctx.xp, program.rows, [], [], [], []
+    xp, rows = ctx.xp, program.rows
+    terms, slopes, identity_weights, p_decreases = [], [], [], []
     for k, (_, axis, identity_weight, *_) in enumerate(scalings):
         terms.append(block_terms := layout.cones[k].normal_terms(ctx, axis, identity_weight))
         slopes.append(program.constants[k].slope)
@@ -180,32 +181,27 @@ def factorise_normal_equations(
                 ctx, normal, rows, start, layout.cones[k].count, block_terms.group_axis
             )
     # Factorise N, and solve for c and for the predictor's -r together.
-    solve, multipliers, dx_correction = (
-        normal.factorise(ctx),
-        _multiplier_decrease(ctx, terms, slopes),
-        None,
-    )
+    solve = normal.factorise(ctx)
+    multipliers = _multiplier_decrease(ctx, terms, slopes)
     if shifts is not None:
         multipliers = xp.concat([multipliers, _multiplier_decrease(ctx, terms, shifts)], axis=1)
     coupling = adjoint(ctx, rows, multipliers)
     dx_per_de = solve(coupling)
+    dx_correction = None
     if shifts is not None:
-        coupling, dx_per_de, dx_correction = (
-            coupling[:, :1, :],
-            dx_per_de[:, :1, :],
-            dx_per_de[:, 1:, :],
-        )
+        coupling = coupling[:, :1, :]
+        dx_per_de, dx_correction = dx_per_de[:, :1, :], dx_per_de[:, 1:, :]
     schur = weighted_head_sum(ctx, slopes, p_decreases) - dot(ctx, coupling, dx_per_de)
     return NormalEquations(solve, terms, coupling, dx_per_de, schur), dx_correction
 
 
 def _error_direction(xp: Namespace, p_sum: Array, c_dot_correction: Array, schur: Array) -> Array:
-    """Return de = (s + c' N^-1 r) / schur, where s = weight - 1 and c' N^-1 r = -coupled."""
+    """Return de = (s + c' N^-1 r) / schur, for s = p_sum - 1 and c' N^-1 r = -c_dot_correction."""
     return (p_sum - c_dot_correction - 1.0) / schur
 
 
 def _x_direction(xp: Namespace, dx_per_de: Array, de: Array, dx_correction: Array) -> Array:
-    """Return dx = de N^-1 c + N^-1 r, where `de` is de and N^-1 r = -imbalance_move."""
+    """Return dx = de N^-1 c + N^-1 r, where N^-1 r = -dx_correction."""
     return dx_per_de * de - dx_correction
 
 
@@ -220,7 +216,7 @@ def complete_direction(
 ) -> PrimalDirection:
     """Complete the solution of the normal equations, and derive the directions of the slacks.
 
-    `dx_correction` is -N^-1 r, or None if r = 0. `p_sum` is sum(slope p*), so s = weight - 1.
+    `dx_correction` is -N^-1 r, or None if r = 0. `p_sum` is sum(slope p*), so s = p_sum - 1.
     `shift_reductions` has the amount to remove of each block's shifts, or is None for none.
     """
     if dx_correction is None:
@@ -230,15 +226,12 @@ def complete_direction(
         c_dot_correction, fused = dot(ctx, system.coupling, dx_correction), ctx.engine.fused
         de = fused(_error_direction, p_sum, c_dot_correction, system.schur)
         dx = fused(_x_direction, system.dx_per_de, de, dx_correction)
-    # du = M dx, and dt = slope de - shrink.
+    # du = M dx, and dt = slope de - reduction.
     d_slacks = []
     for k, du in enumerate(layout.split_by_block(forward(ctx, program.rows, dx[:, 0, :]))):
         dt = ctx.engine.low_rank_product(de, program.constants[k].slope)
-        d_slacks.append(
-            layout.cones[k].slack_vector(
-                ctx, dt if shift_reductions is None else dt - shift_reductions[k], du
-            )
-        )
+        dt = dt if shift_reductions is None else dt - shift_reductions[k]
+        d_slacks.append(layout.cones[k].slack_vector(ctx, dt, du))
     return PrimalDirection(dx, de, d_slacks)
 
 
@@ -258,5 +251,5 @@ def solve_for_direction(
     if shift_reductions is not None:
         y = y + _multiplier_decrease(ctx, system.terms, shift_reductions)
     dx_correction = system.solve(adjoint(ctx, program.rows, y))
-    p_sum = weighted_head_sum(ctx, [shape.slope for shape in program.constants], targets)
+    p_sum = weighted_head_sum(ctx, [constants.slope for constants in program.constants], targets)
     return complete_direction(ctx, layout, program, system, dx_correction, p_sum, shift_reductions)

@@ -29,10 +29,10 @@ class WorkingSet(NamedTuple):
 
     Attributes:
         ctx: A context whose `kind.m` is the number of rows of A that are kept.
-        structure: The cones that are kept.
-        posed: The cone program of those cones.
+        layout: The cones that are kept.
+        formulation: The cone program of those cones.
         start: The iterate on those cones. A lane is DONE if too many of its rows may be active.
-        rows: The index of each kept row among all rows, as (lanes, rows kept).
+        row_indices: The index of each kept row among all rows, as (lanes, rows kept).
     """
 
     ctx: Context
@@ -44,9 +44,8 @@ class WorkingSet(NamedTuple):
 
 def _max_working_set_cones(ctx: Context, layout: ConeLayout, rows: RowMap) -> int:
     """Return the most cones of the objective that a working set can have and still save time."""
-    max_rows = int(rows.matrix.max_working_set_fraction * ctx.kind.rows) - (
-        ctx.kind.rows - ctx.kind.m
-    )
+    constraint_rows = ctx.kind.rows - ctx.kind.m
+    max_rows = int(rows.matrix.max_working_set_fraction * ctx.kind.rows) - constraint_rows
     return max_rows * layout.objective.count // ctx.kind.m
 
 
@@ -66,21 +65,19 @@ def choose_working_set(
 ) -> WorkingSet | None:
     """Return the problem on the cones with the least slack at `start`.
 
-    A cone of the objective may be active if its slack t - |u| is below `WORKING_SET_SLACK_FACTOR` times the gap.
-    All lanes keep equally many cones, which is enough for every lane that does not have too many
-    such cones. The result is None if every lane has too many, or is DONE.
+    A cone of the objective may be active if its slack t - |u| is below `WORKING_SET_SLACK_FACTOR`
+    times the gap. All lanes keep equally many cones, which is enough for every lane that does not
+    have too many such cones. The result is None if every lane has too many, or is DONE.
     """
     xp, kind, min_cones = ctx.xp, ctx.kind, tol.min_working_set_size(ctx.kind.basis_size)
     objective_cones, rows_per_cone = layout.objective.count, kind.m // layout.objective.count
     # Count the cones that may be active, and choose the rows to keep.
     slack = start.pairs[0].slack[:, :, :objective_cones]
     slack = (slack[:, :1, :] - component_norm(xp, slack[:, 1:, :]))[:, 0, :]
-    nearly_active_count = xp.count_nonzero(
-        slack < tol.WORKING_SET_SLACK_FACTOR * start.gap[:, 0, :], axis=1
-    )
-    is_small_enough = (
-        nearly_active_count <= _max_working_set_cones(ctx, layout, formulation.program.rows)
-    ) & (start.phase != DONE)
+    max_slack = tol.WORKING_SET_SLACK_FACTOR * start.gap[:, 0, :]
+    nearly_active_count = xp.count_nonzero(slack < max_slack, axis=1)
+    max_cones = _max_working_set_cones(ctx, layout, formulation.program.rows)
+    is_small_enough = (nearly_active_count <= max_cones) & (start.phase != DONE)
     if (kept_count := int(xp.max(xp.where(is_small_enough, nearly_active_count, -1)))) < 0:
         return None
     kept_count, lanes = max(kept_count, min_cones), ctx.arange(slack.shape[0])[:, None]
@@ -92,14 +89,12 @@ def choose_working_set(
         kept_cones[:, :, None] * rows_per_cone + ctx.arange(rows_per_cone), (slack.shape[0], -1)
     )
     kept_rows = xp.concat([objective_rows, constraint_rows], axis=1)
+    dropped_cones = objective_cones - kept_count
+    dropped_rows = dropped_cones * rows_per_cone
 
     def reduce_cones(x: Cones) -> Cones:
         """Return the cones of the first block, less those that are dropped."""
-        return replace(
-            x,
-            rows=x.rows - (objective_cones - kept_count) * rows_per_cone,
-            count=x.count - (objective_cones - kept_count),
-        )
+        return replace(x, rows=x.rows - dropped_rows, count=x.count - dropped_cones)
 
     def gather_kept(x: Array) -> Array:
         """Gather each lane's kept entries along the last axis.
@@ -114,15 +109,13 @@ def choose_working_set(
 
     def trim_uniform(x: Array) -> Array:
         """Shorten the last axis of an array whose entries are the same for all rows of A."""
-        return x[
-            ..., (objective_cones - kept_count) * (rows_per_cone if x.shape[-1] >= kind.m else 1) :
-        ]
+        dropped = dropped_rows if x.shape[-1] >= kind.m else dropped_cones
+        return x[..., dropped:]
 
     # Restrict the matrix, the program and the iterate to those rows.
     matrix, row_scale = formulation.program.rows
-    top_submatrix, *other_submatrices = (
-        matrix.submatrices
-    )  # the first holds the rows of A, and may hold some of the others
+    # The top submatrix holds the rows of A, and may hold some of the others.
+    top_submatrix, *other_submatrices = matrix.submatrices
     kept_entries = top_submatrix.take_rows(
         ctx, kept_rows[:, : kept_count * rows_per_cone + top_submatrix.shape[1] - kind.m]
     )
@@ -130,11 +123,8 @@ def choose_working_set(
         stack_matrices(ctx, [Dense(kept_entries), *other_submatrices]),
         map_tree(gather_kept, row_scale),
     )
-    constants, limits, feasible_set = (
-        formulation.program.constants,
-        formulation.limits,
-        formulation.feasible_set,
-    )
+    constants = formulation.program.constants
+    limits, feasible_set = formulation.limits, formulation.feasible_set
     program = formulation.program._replace(
         rows=rows, constants=(map_tree(trim_uniform, constants[0]), *constants[1:])
     )
@@ -185,24 +175,17 @@ def extend_to_all_rows(
     residual = forward(ctx, formulation.program.rows, answer.x) - formulation.target
     cones = layout.objective
     residual_norms = cones.per_row(ctx, cones.size(ctx, residual[:, :, :m]))[:, 0, :]
-    lanes, kept_rows = (
-        ctx.arange(residual_norms.shape[0])[:, None],
-        reduced.row_indices[:, : reduced.ctx.kind.m],
-    )
+    lanes = ctx.arange(residual_norms.shape[0])[:, None]
+    kept_rows = reduced.row_indices[:, : reduced.ctx.kind.m]
     max_kept_norm = xp.max(ctx.engine.take_entries(residual_norms, lanes, kept_rows), axis=1)
-    is_within_error = xp.max(residual_norms, axis=1) <= xp.maximum(
-        max_kept_norm, final_iterate.error[:, 0, 0]
-    )
+    allowed_norm = xp.maximum(max_kept_norm, final_iterate.error[:, 0, 0])
+    is_within_error = xp.max(residual_norms, axis=1) <= allowed_norm
     program, min_gap = formulation.program, tol.min_interior_gap(ctx.kind.eps, smooth=True)
-    is_gap_closed = (
-        final_iterate.gap
-        < at_least(xp, program.rtol, tol.NEAR_OPTIMAL_GAP_FACTOR * min_gap) * final_iterate.error
-        + program.atol
-    )
+    rtol = at_least(xp, program.rtol, tol.NEAR_OPTIMAL_GAP_FACTOR * min_gap)
+    is_gap_closed = final_iterate.gap < rtol * final_iterate.error + program.atol
     dual, bound_fraction = (
         ctx.engine.scatter_add(reduced.row_indices, x, ctx.kind.rows)
         for x in (answer.dual, answer.bound_fraction)
     )
-    return InteriorAnswer(answer.x, dual, bound_fraction), is_within_error & is_gap_closed[
-        :, 0, 0
-    ] & (reduced.start.phase != DONE)
+    is_valid = is_within_error & is_gap_closed[:, 0, 0] & (reduced.start.phase != DONE)
+    return InteriorAnswer(answer.x, dual, bound_fraction), is_valid

@@ -20,8 +20,8 @@ from .normal import RowWeights
 # A shared complex matrix is also kept as a real one, of twice its size, if at least this many lanes
 # use it or it has at most this many entries. Otherwise memory, not arithmetic, limits its products.
 _REAL_FORM_MIN_LANES, _REAL_FORM_MAX_ENTRIES = 4, 2**14
-# A shared matrix gets a table of outer products if it has at most this many columns, and if rows *
-# n**2 is at most this many entries for each lane, counting up to 16 lanes.
+# A shared matrix gets a table of outer products if it has at most this many columns, and if
+# rows * n**2 is at most this many entries for each lane, counting up to 16 lanes.
 _TABLE_MAX_COLUMNS, _TABLE_ENTRIES_PER_LANE = 16, 2**15
 # The `max_working_set_fraction` without that table, and with it.
 _WORKING_SET_FRACTION, _FRACTION_WITH_TABLE = 0.6, 0.2
@@ -51,9 +51,8 @@ class DenseModuli(_DenseModuliFields, Moduli):
     def column_maxima(self, ctx: Context, row_mask: Array | None) -> Array:
         xp, entries = ctx.xp, self.entries
         if row_mask is not None:
-            row_mask = (
-                xp.any(row_mask, axis=0, keepdims=True) if entries.shape[0] == 1 else row_mask
-            )
+            if entries.shape[0] == 1:
+                row_mask = xp.any(row_mask, axis=0, keepdims=True)
             entries = xp.where(row_mask[:, :, None], entries, 0.0)
         return xp.max(entries, axis=1)
 
@@ -71,7 +70,8 @@ class OuterProducts(NamedTuple):
         symmetric: The triangle of row' row, as a `real_matrix`: (1, components, rows, entries).
         signs: The signs of H and of S in each of the sums H + S, H - S and S - H, as (1, sums, 2).
             Real unknowns need only the first sum.
-        gather: The index of each entry of N among the entries of those sums, as (1, entries of N).
+        gather_index: The index of each entry of N among the entries of those sums, as
+            (1, entries of N).
     """
 
     hermitian: Array
@@ -82,7 +82,7 @@ class OuterProducts(NamedTuple):
 
 @cache
 def _triangle_indices(n: int, complex_z: bool) -> tuple[Array, ...]:
-    """Return the row and column of each entry of an n x n upper triangle, and `OuterProducts.gather_index`."""
+    """Return the row and column of each entry of an n x n upper triangle, and a `gather_index`."""
     row, column = np.triu_indices(n)
     index = np.empty((n, n), int)
     index[column, row] = index[row, column] = np.arange(len(row))
@@ -90,12 +90,10 @@ def _triangle_indices(n: int, complex_z: bool) -> tuple[Array, ...]:
         # The table has the triangles of H + S, H - S and S - H, one after another. Each entry has
         # its real component, followed by its imaginary one.
         real, imag, triangle_size = 2 * index, 2 * index + 1, 2 * len(row)
-        off_diagonal = np.where(
-            np.arange(n)[:, None] <= np.arange(n), imag, imag + 2 * triangle_size
-        )
-        index = np.array([[real, off_diagonal], [off_diagonal.T, real + triangle_size]]).transpose(
-            2, 0, 3, 1
-        )
+        is_upper = np.arange(n)[:, None] <= np.arange(n)
+        off_diagonal = np.where(is_upper, imag, imag + 2 * triangle_size)
+        blocks = np.array([[real, off_diagonal], [off_diagonal.T, real + triangle_size]])
+        index = blocks.transpose(2, 0, 3, 1)
     return row, column, index.reshape(1, -1)
 
 
@@ -120,11 +118,8 @@ def _gram_from_table(ctx: Context, products: OuterProducts, weights: RowWeights)
 
     H and S are each one matrix product of the weights of all lanes with a table.
     """
-    xp, unknowns, (hermitian, symmetric, signs, gather_index) = (
-        ctx.xp,
-        ctx.kind.basis_size - 1,
-        products,
-    )
+    xp, unknowns = ctx.xp, ctx.kind.basis_size - 1
+    hermitian, symmetric, signs, gather_index = products
     if weights.axis is None:
         sums = vecmat(weights.identity_weight[:, 0, :], hermitian)[:, None, :] * signs[:, :, :1]
     else:
@@ -141,7 +136,7 @@ class _DenseFields(NamedTuple):
 
     Attributes:
         entries: The matrix, as (lanes, rows, n).
-        as_real: Its `real_matrix`, if `with_tables` has found that worth keeping.
+        real_form: Its `real_matrix`, if `with_tables` has found that worth keeping.
         gram_tables: The tables that `with_tables` has made for `weighted_gram`, if any.
     """
 
@@ -199,9 +194,8 @@ class Dense(_DenseFields, Matrix):
         return Dense(ctx.as_data(ctx.real(self.entries)))
 
     def row_range(self, ctx: Context, start: int, stop: int) -> Matrix:
-        return (
-            self if (start, stop) == (0, self.shape[1]) else Dense(self.entries[:, start:stop, :])
-        )
+        is_all_rows = (start, stop) == (0, self.shape[1])
+        return self if is_all_rows else Dense(self.entries[:, start:stop, :])
 
     def with_real_form(self, ctx: Context, lanes: int) -> Self:
         """Return the matrix in row-major order, with its real form if that is quicker to use."""
@@ -212,9 +206,8 @@ class Dense(_DenseFields, Matrix):
 
     def with_tables(self, ctx: Context, lanes: int) -> Self:
         matrix, (matrix_lanes, rows, n) = self.with_real_form(ctx, lanes), self.shape
-        is_small = n <= _TABLE_MAX_COLUMNS and rows * n**2 <= _TABLE_ENTRIES_PER_LANE * min(
-            lanes, 16
-        )
+        max_entries = _TABLE_ENTRIES_PER_LANE * min(lanes, 16)
+        is_small = n <= _TABLE_MAX_COLUMNS and rows * n**2 <= max_entries
         if matrix_lanes == 1 and is_small:
             return matrix._replace(gram_tables=_outer_product_table(ctx, matrix.entries))
         return matrix

@@ -20,7 +20,7 @@ _NUMBERS_PER_ROW = 5  # the numbers that a step reads and writes for each row
 class _DiagonalFields(NamedTuple):
     """The field of a diagonal matrix: its real diagonal, as (lanes, n)."""
 
-    entries: Array  # real, with shape (lanes, n)
+    entries: Array
 
 
 class DiagonalModuli(_DiagonalFields, Moduli):
@@ -128,9 +128,8 @@ class Diagonal(_DiagonalFields, Matrix):
         self, ctx: Context, normal: NormalMatrix, weights: RowWeights
     ) -> NormalMatrix:
         h, *s = weights.with_row_scale(self.entries).h_and_s(ctx)
-        return normal.plus_diagonal(
-            ctx, h, ctx.project_to_z_field(ctx.conj(ctx.from_components(s)))
-        )
+        s_diagonal = ctx.project_to_z_field(ctx.conj(ctx.from_components(s)))
+        return normal.plus_diagonal(ctx, h, s_diagonal)
 
     def add_groups_to_normal(
         self, ctx: Context, normal: NormalMatrix, weights: Array, group_size: int

@@ -68,19 +68,16 @@ def _fft_round_off(ctx: Context, size: int, moduli: Array) -> Array:
         return relative_error * xp.sum(moduli, axis=1, keepdims=True)
     largest = xp.max(moduli, axis=1, keepdims=True)
     scaled_moduli = moduli / xp.where(largest > 0, largest, 1.0)
-    return (
-        (4 * relative_error * math.sqrt(size))
-        * largest
-        * xp.sqrt(xp.vecdot(scaled_moduli, scaled_moduli))[:, None]
-    )
+    scaled_norm = xp.sqrt(xp.vecdot(scaled_moduli, scaled_moduli))[:, None]
+    return (4 * relative_error * math.sqrt(size)) * largest * scaled_norm
 
 
 class _FourierModuliFields(NamedTuple):
     """The fields of `_FourierModuli`, whose entry (j, k) is `row_scale[j] * column_scale[k]`.
 
     Attributes:
-        of_rows: The scale of each row, as (lanes, rows).
-        of_columns: The scale of each column, as (lanes, n).
+        row_scale: The scale of each row, as (lanes, rows).
+        column_scale: The scale of each column, as (lanes, n).
     """
 
     row_scale: Array
@@ -120,8 +117,8 @@ class _FourierFields(NamedTuple):
         row_numbers: The integers from 0 to size - 1, as (1, size).
         row_scale: The powers of two that multiply the rows, as (lanes, size). None stands for 1.
         column_scale: The same for the columns, as (lanes, n).
-        moment_places: The FFT bins that hold H[k, l] and S[k, l], as (lanes, 2, n * n). They are
-            f[k] - f[l] and -f[k] - f[l], modulo the size. None until the matrix is `with_tables`.
+        moment_bins: The FFT bins that hold H[k, l] and S[k, l], as (lanes, 2, n * n). They are
+            f[k] - f[l] and -f[k] - f[l], modulo the size. None until `with_tables` makes them.
     """
 
     frequencies: Array
@@ -195,14 +192,13 @@ class Fourier(_FourierFields, Matrix):
         return _apply_scale(bound, self.column_scale)
 
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
-        rows, columns = self.moduli(ctx)
+        row_scale, column_scale = self.moduli(ctx)
         if row_exponents is not None:  # the rows take the common part, so that both stay in range
             common_exponent = ctx.xp.max(column_exponents, axis=1, keepdims=True)
-            self = self._replace(
-                row_scale=times_power_of_two(ctx, rows, row_exponents + common_exponent)
-            )
+            row_scale = times_power_of_two(ctx, row_scale, row_exponents + common_exponent)
+            self = self._replace(row_scale=row_scale)
             column_exponents = column_exponents - common_exponent
-        return self._replace(column_scale=times_power_of_two(ctx, columns, column_exponents))
+        return self._replace(column_scale=times_power_of_two(ctx, column_scale, column_exponents))
 
     def with_tables(self, ctx: Context, lanes: int) -> Self:
         xp, f_l, f_k = ctx.xp, self.frequencies[:, None, :], self.frequencies[:, :, None]
@@ -242,6 +238,5 @@ class Fourier(_FourierFields, Matrix):
         unscaled = Fourier(self.frequencies, self.row_numbers)
         weights = xp.reshape(_apply_scale(weights, self.row_scale), (lanes, -1, group_size))
         sums = weights @ unscaled.take_rows(ctx, self.row_numbers[:, :group_size])
-        return sums * self._replace(row_scale=None).take_rows(
-            ctx, self.row_numbers[:, ::group_size]
-        )
+        first_rows = self.row_numbers[:, ::group_size]
+        return sums * self._replace(row_scale=None).take_rows(ctx, first_rows)

@@ -29,7 +29,7 @@ _REFINEMENT_STEPS = 1
 def _inverse_root(ctx: Context, h: Array, s: Array, ridge: Array) -> Callable[[Array], Array]:
     """Return a function that applies the inverse square root of D's blocks, each plus its ridge.
 
-    It treats the two real unknowns of a block as one complex number c, as `from_real_pairs` gives it.
+    It treats the two real unknowns of a block as one complex number c, as `from_real_pairs` does.
     The block maps c to `h c + s conj(c)`, and its eigenvalues are h + |s| and h - |s|. Its inverse
     square root has the same form. For real unknowns, s is None and the block is h.
     """
@@ -38,10 +38,8 @@ def _inverse_root(ctx: Context, h: Array, s: Array, ridge: Array) -> Callable[[A
         inverse_sqrt = 1 / xp.sqrt(h + ridge)
         return lambda x: x * inverse_sqrt
     s_modulus = xp.abs(s)
-    larger_root, smaller_root = (
-        xp.sqrt(h + s_modulus + ridge),
-        xp.sqrt(at_least(xp, h - s_modulus, 0.0) + ridge),
-    )
+    larger_root = xp.sqrt(h + s_modulus + ridge)
+    smaller_root = xp.sqrt(at_least(xp, h - s_modulus, 0.0) + ridge)
     direct_factor = ctx.as_data((1 / larger_root + 1 / smaller_root) / 2)
     conjugate_factor = s * (
         (1 / larger_root - 1 / smaller_root) / (2 * xp.where(s_modulus > 0, s_modulus, 1.0))
@@ -68,9 +66,8 @@ def _group_inverse_root(ctx: Context, v: Array, group_count: int) -> Callable[[A
 
     def apply(x: Array) -> Array:
         by_group = xp.reshape(x, (*x.shape[:2], group_count, -1))
-        return xp.reshape(
-            by_group - scaled_v * xp.sum(by_group * v, axis=3, keepdims=True), x.shape
-        )
+        dot_v = xp.sum(by_group * v, axis=3, keepdims=True)
+        return xp.reshape(by_group - scaled_v * dot_v, x.shape)
 
     return apply
 
@@ -92,7 +89,7 @@ class LowRankNormal(NormalMatrix):
         s: In the same shape as h. None for real unknowns.
         rows: The real rows of G, in arrays of shape (lanes, any, real unknowns).
         group_axes: The vectors a of D's terms a a', one after another. None if there are none.
-        groups: The number of those vectors.
+        group_count: The number of those vectors.
     """
 
     h: Array = None
@@ -104,9 +101,8 @@ class LowRankNormal(NormalMatrix):
     correction_steps = 6  # Woodbury's identity loses more digits than a Cholesky factor does
 
     def plus_matrix(self, ctx: Context, matrix: "Matrix", weights: RowWeights) -> Self:
-        return self.plus_rows(
-            ctx, weighted_rows(ctx, weights.cholesky_factors(ctx), matrix.to_dense(ctx))
-        )
+        rows = weighted_rows(ctx, weights.cholesky_factors(ctx), matrix.to_dense(ctx))
+        return self.plus_rows(ctx, rows)
 
     def plus_rows(self, ctx: Context, rows: Array) -> Self:
         return replace(self, rows=(*self.rows, rows))
@@ -149,15 +145,11 @@ class LowRankNormal(NormalMatrix):
         relative_ridge = tol.low_rank_ridge_roundings(ctx.kind.double) * ctx.kind.eps
         # If N is singular by design, the ridge may be all that a block of D has, so it is larger.
         relative_ridge = ctx.kind.eps**0.5 if is_singular else relative_ridge
-        inverse_roots = [
-            _inverse_root(
-                ctx, self.h, self.s, xp.where(diagonal > 0, relative_ridge * diagonal, 1.0)
-            )
-        ]
+        ridge = xp.where(diagonal > 0, relative_ridge * diagonal, 1.0)
+        inverse_roots = [_inverse_root(ctx, self.h, self.s, ridge)]
         if self.group_axes is not None:
-            inverse_roots.append(
-                _group_inverse_root(ctx, inverse_roots[0](self.group_axes), self.group_count)
-            )
+            scaled_axes = inverse_roots[0](self.group_axes)
+            inverse_roots.append(_group_inverse_root(ctx, scaled_axes, self.group_count))
         if not self.rows:
             return lambda rhs: _apply_in_order(inverse_roots + inverse_roots[::-1], rhs)
         # `inverse_roots` applies F, and in reverse order it applies F'.

@@ -48,10 +48,9 @@ class Moduli(ABC):
         """
 
     def column_means(self, ctx: Context, row_mask: Array) -> Array:
-        """Return each column's mean over the rows where `row_mask` is 1 and not 0, as (lanes, n)."""
-        return self.rmatvec(
-            ctx, row_mask * reciprocal(ctx.xp, ctx.xp.sum(row_mask, axis=1, keepdims=True))
-        )
+        """Return each column's mean, (lanes, n), over the rows that a mask of 0s and 1s marks."""
+        row_count = ctx.xp.sum(row_mask, axis=1, keepdims=True)
+        return self.rmatvec(ctx, row_mask * reciprocal(ctx.xp, row_count))
 
 
 class Matrix(ABC):
@@ -113,9 +112,10 @@ class Matrix(ABC):
 
     @abstractmethod
     def scaled(self, ctx: Context, row_exponents: Array | None, column_exponents: Array) -> Self:
-        """Return the matrix with entry (j, k) multiplied by 2**(row[j] + column[k]).
+        """Return the matrix with entry (j, k) multiplied by a power of two.
 
-        The exponents are (lanes, rows) and (lanes, n). None leaves the rows unscaled.
+        The exponent is `row_exponents[j] + column_exponents[k]`. Those arrays are (lanes, rows) and
+        (lanes, n), and None leaves the rows unscaled.
         """
 
     def singleton_entries(self, ctx: Context) -> Array | None:

@@ -1,9 +1,12 @@
 """The normal matrix N of equation (5) in docs/method.md, and its dense form.
 
 Let u be the real and imaginary components of a row's value at x. N is the matrix of the quadratic
-form in x that sums `identity_weight |u|**2 + (axis . u)**2` over the rows. With u and the axis as complex
-numbers, each term is `h |u|**2 + Re(conj(s) u**2)`, where h = spread + |axis|**2 / 2 and s =
-axis**2 / 2. So N is made of a Hermitian matrix H and a complex symmetric matrix S:
+form in x that sums `identity_weight |u|**2 + (axis . u)**2` over the rows. With u and the axis as
+complex numbers, each term is `h |u|**2 + Re(conj(s) u**2)`, where
+
+    h = identity_weight + |axis|**2 / 2,   s = axis**2 / 2.
+
+So N is made of a Hermitian matrix H and a complex symmetric matrix S:
 
     H = sum(h conj(row)' row),   S = sum(conj(s) row' row),   N = [Re(H + S)  Im(S + H)]
                                                                   [Im(S - H)  Re(H - S)].
@@ -46,9 +49,9 @@ def _h_and_s(xp: Namespace, identity_weight: Array, real: Array, imag: Array) ->
 def _cholesky_2x2(
     xp: Namespace, identity_weight: Array, real: Array, imag: Array
 ) -> tuple[Array, ...]:
-    """Return the entries first, cross and second of a 2 x 2 Cholesky factor R:
+    """Return the entries first, cross and second of a 2 x 2 Cholesky factor R.
 
-    R = [[first, cross], [0, second]],    R' R = spread I + (real, -imag)' (real, -imag).
+    R is [[first, cross], [0, second]], and R' R = identity_weight I + (real, -imag)' (real, -imag).
     """
     pivot = identity_weight + real * real
     inverse_first = 1 / xp.sqrt(xp.where(pivot > 0, pivot, 1.0))
@@ -57,10 +60,10 @@ def _cholesky_2x2(
 
 
 class RowWeights(NamedTuple):
-    """The weights in each row's term of the normal matrix, `identity_weight |u|**2 + (axis . u)**2`.
+    """The weights in each row's term of N, `identity_weight |u|**2 + (axis . u)**2`.
 
     Attributes:
-        spread: The weight on every direction of u, as (lanes, 1, rows).
+        identity_weight: The weight on every direction of u, as (lanes, 1, rows).
         axis: The direction that has more weight, as (lanes, components, rows). None stands for 0.
     """
 
@@ -167,9 +170,8 @@ class NormalMatrix(ABC):
         `axes` has the vectors a, one after another, as (lanes, 1, real unknowns).
         """
         unknowns = axes.shape[2]
-        is_member = (
-            ctx.arange(unknowns) // (unknowns // group_count) == ctx.arange(group_count)[:, None]
-        )
+        group_of_unknown = ctx.arange(unknowns) // (unknowns // group_count)
+        is_member = group_of_unknown == ctx.arange(group_count)[:, None]
         return self.plus_rows(ctx, ctx.xp.where(is_member, axes, 0.0))
 
     def numbers_per_step(self, ctx: Context) -> int:

@@ -15,11 +15,11 @@ from .normal import NormalMatrix, RowWeights
 
 
 class RowMap(NamedTuple):
-    """The map x -> diag(gain) [A; C] x.
+    """The map x -> diag(row_scale) [A; C] x.
 
     Attributes:
         matrix: The rows of A, with those of C below them.
-        gain: The scale of each row, as (lanes, rows). None stands for 1.
+        row_scale: The scale of each row, as (lanes, rows). None stands for 1.
     """
 
     matrix: Matrix

@@ -25,7 +25,8 @@ class _StackFields(NamedTuple):
 
     Attributes:
         members: The submatrices, from the top down.
-        as_one: All rows as one dense matrix, if one product is quicker than one for each submatrix.
+        dense_copy: All rows as one dense matrix, if one product is quicker than one for each
+            submatrix. Otherwise it is None.
     """
 
     members: tuple[Any, ...]
@@ -48,33 +49,21 @@ class StackModuli(_StackFields, Moduli):
         return sum(x.rows for x in self.members)
 
     def matvec(self, ctx: Context, x: Array) -> Array:
-        return broadcast_concat(
-            ctx.xp, [submatrix.matvec(ctx, x) for submatrix in self.members], axis=1
-        )
+        return broadcast_concat(ctx.xp, [member.matvec(ctx, x) for member in self.members], axis=1)
 
     def rmatvec(self, ctx: Context, y: Array) -> Array:
-        return reduce(
-            add,
-            [submatrix.rmatvec(ctx, y[:, rows]) for submatrix, rows in self._members_and_rows()],
-        )
+        return reduce(add, [x.rmatvec(ctx, y[:, rows]) for x, rows in self._members_and_rows()])
 
     def column_maxima(self, ctx: Context, row_mask: Array | None) -> Array:
-        members_and_masks = (
-            (x, None if row_mask is None else row_mask[:, rows])
+        maxima = [
+            x.column_maxima(ctx, None if row_mask is None else row_mask[:, rows])
             for x, rows in self._members_and_rows()
-        )
-        return reduce(
-            ctx.xp.maximum,
-            [
-                submatrix.column_maxima(ctx, submatrix_mask)
-                for submatrix, submatrix_mask in members_and_masks
-            ],
-        )
+        ]
+        return reduce(ctx.xp.maximum, maxima)
 
     def row_exponents(self, ctx: Context, column_exponents: Array) -> Array:
-        return broadcast_concat(
-            ctx.xp, [x.row_exponents(ctx, column_exponents) for x in self.members], axis=1
-        )
+        exponents = [x.row_exponents(ctx, column_exponents) for x in self.members]
+        return broadcast_concat(ctx.xp, exponents, axis=1)
 
 
 class Stack(_StackFields, Matrix):
@@ -122,10 +111,7 @@ class Stack(_StackFields, Matrix):
         return self._concat_results(ctx, lambda submatrix: submatrix.matvec(ctx, z))
 
     def rmatvec(self, ctx: Context, y: Array) -> Array:
-        return reduce(
-            add,
-            [submatrix.rmatvec(ctx, y[:, rows]) for submatrix, rows in self._members_and_rows()],
-        )
+        return reduce(add, [x.rmatvec(ctx, y[:, rows]) for x, rows in self._members_and_rows()])
 
     def moduli(self, ctx: Context) -> Moduli:
         return StackModuli(tuple(x.moduli(ctx) for x in self.members))
@@ -135,8 +121,7 @@ class Stack(_StackFields, Matrix):
 
     def rmatvec_round_off(self, ctx: Context, moduli: Array) -> Array | None:
         optional_bounds = [
-            submatrix.rmatvec_round_off(ctx, moduli[:, rows])
-            for submatrix, rows in self._members_and_rows()
+            x.rmatvec_round_off(ctx, moduli[:, rows]) for x, rows in self._members_and_rows()
         ]
         bounds = [x for x in optional_bounds if x is not None]
         return reduce(add, bounds) if bounds else None
@@ -145,41 +130,33 @@ class Stack(_StackFields, Matrix):
         def exponents_in(rows: slice) -> Array | None:
             return None if row_exponents is None else row_exponents[:, rows]
 
-        members_and_rows = self._members_and_rows()
-        return type(self)(
-            tuple(
-                x.scaled(ctx, exponents_in(rows), column_exponents) for x, rows in members_and_rows
-            )
-        )
+        members = [
+            x.scaled(ctx, exponents_in(rows), column_exponents)
+            for x, rows in self._members_and_rows()
+        ]
+        return type(self)(tuple(members))
 
     def singleton_entries(self, ctx: Context) -> Array | None:
         return self._concat_optional(ctx, [x.singleton_entries(ctx) for x in self.members])
 
     def column_minima(self, ctx: Context, values: Array) -> Array:
-        minima = [
-            submatrix.column_minima(ctx, values[:, rows])
-            for submatrix, rows in self._members_and_rows()
-        ]
+        minima = [x.column_minima(ctx, values[:, rows]) for x, rows in self._members_and_rows()]
         return reduce(ctx.xp.minimum, minima)
 
     def row_range(self, ctx: Context, start: int, stop: int) -> Matrix:
-        return stack_matrices(
-            ctx,
-            [
-                submatrix.row_range(
-                    ctx, max(start - rows.start, 0), min(stop, rows.stop) - rows.start
-                )
-                for submatrix, rows in self._members_and_rows()
-                if rows.start < stop and start < rows.stop
-            ],
-        )
+        members = [
+            x.row_range(ctx, max(start - rows.start, 0), min(stop, rows.stop) - rows.start)
+            for x, rows in self._members_and_rows()
+            if rows.start < stop and start < rows.stop
+        ]
+        return stack_matrices(ctx, members)
 
     def with_tables(self, ctx: Context, lanes: int) -> Self:
         matrix_lanes, rows, n = self.shape
-        is_small = (
-            matrix_lanes == 1 and rows * n <= _DENSE_COPY_MAX_ENTRIES and not ctx.kind.matrix_free
-        )
-        dense_copy = Dense(self.to_dense(ctx)).with_real_form(ctx, lanes) if is_small else None
+        is_small = rows * n <= _DENSE_COPY_MAX_ENTRIES
+        dense_copy = None
+        if matrix_lanes == 1 and is_small and not ctx.kind.matrix_free:
+            dense_copy = Dense(self.to_dense(ctx)).with_real_form(ctx, lanes)
         return type(self)(tuple(x.with_tables(ctx, lanes) for x in self.members), dense_copy)
 
     @property
@@ -197,10 +174,7 @@ class Stack(_StackFields, Matrix):
     def adjoint(self, ctx: Context, y: Array) -> Array:
         if self.dense_copy is not None:
             return self.dense_copy.adjoint(ctx, y)
-        return reduce(
-            add,
-            [submatrix.adjoint(ctx, y[:, :, rows]) for submatrix, rows in self._members_and_rows()],
-        )
+        return reduce(add, [x.adjoint(ctx, y[:, :, rows]) for x, rows in self._members_and_rows()])
 
     def zero_normal_matrix(self) -> NormalMatrix:
         return self.members[0].zero_normal_matrix()
@@ -227,13 +201,11 @@ def stack_matrices(ctx: Context, matrices: Sequence[Matrix]) -> Matrix:
     remains, it is returned as it is.
     """
     submatrices: list[Matrix] = []
-    for matrix_type, neighbours in groupby(
-        [x for matrix in matrices for x in matrix.submatrices], type
-    ):
+    members = [x for matrix in matrices for x in matrix.submatrices]
+    for matrix_type, neighbours in groupby(members, type):
         if matrix_type is Dense:
-            submatrices.append(
-                Dense(broadcast_concat(ctx.xp, [x.to_dense(ctx) for x in neighbours], axis=1))
-            )
+            entries = broadcast_concat(ctx.xp, [x.to_dense(ctx) for x in neighbours], axis=1)
+            submatrices.append(Dense(entries))
         else:
             submatrices.extend(neighbours)
     return submatrices[0] if len(submatrices) == 1 else Stack(tuple(submatrices))

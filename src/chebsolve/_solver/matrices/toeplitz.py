@@ -56,25 +56,21 @@ class Toeplitz(Dense):
         first_column, last_column = (self.entries[:, :, k] for k in (0, ctx.kind.n - 1))
         s = ctx.from_components(s_components)[:, 0, :]
         factors = (h[:, 0, :] * first_column, s * ctx.conj(first_column), s * ctx.conj(last_column))
-        sums = self.adjoint(
-            ctx, xp.stack([x for factor in factors for x in ctx.components(factor)], axis=1)
-        )
+        components = [x for factor in factors for x in ctx.components(factor)]
+        sums = self.adjoint(ctx, xp.stack(components, axis=1))
         sums = ctx.engine.from_real_pairs(sums) if ctx.kind.complex_z else sums
         negative_lags = xp.flip(sums[:, 0, 1:], axis=1)
-        lags = xp.concat(
-            [xp.conj(negative_lags) if ctx.kind.complex_z else negative_lags, sums[:, 0, :]], axis=1
-        )
+        negative_lags = xp.conj(negative_lags) if ctx.kind.complex_z else negative_lags
+        lags = xp.concat([negative_lags, sums[:, 0, :]], axis=1)
         return lags, xp.concat([sums[:, 1, :], sums[:, 2, 1:]], axis=1)
 
     def weighted_gram(self, ctx: Context, weights: RowWeights) -> Array:
         xp, terms = ctx.xp, []
         indices = _moment_indices(ctx) if self.gram_tables is None else self.gram_tables
-        for k, (moments, rotation) in enumerate(
-            zip(self._moments(ctx, weights), (1j, -1j), strict=True)
-        ):
-            moments = (
-                xp.concat([moments, rotation * moments], axis=1) if ctx.kind.complex_z else moments
-            )
+        for k, moments in enumerate(self._moments(ctx, weights)):
+            if ctx.kind.complex_z:
+                rotation = (1j, -1j)[k]  # the rows for the imaginary components hold i (H - S)
+                moments = xp.concat([moments, rotation * moments], axis=1)
             terms.append(ctx.engine.take_columns(moments, indices[0, k, :]))
         terms[0] += terms[1]
         normal = xp.reshape(terms[0], (terms[0].shape[0], -1, ctx.kind.n))

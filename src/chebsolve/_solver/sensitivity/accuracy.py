@@ -17,9 +17,7 @@ from ..solution import Solution
 from .conditions import StopGradient
 
 Maximum = Callable[[Array, Array], Array]
-"""The function that takes the larger of two numbers: Python's `max`, or JAX's if they are
-traced.
-"""
+"""A function for the larger of two numbers: Python's `max`, or JAX's if they are traced."""
 
 
 def _with_target_gap(gap: float, tolerances: Tolerances, maximum: Maximum) -> Tolerances:
@@ -52,7 +50,7 @@ def with_warm_start(data: Operands, solution: Solution) -> Operands:
 def with_refined_values(
     ctx: Context, stop_gradient: StopGradient, solution: Solution, refined: Solution
 ) -> Solution:
-    """Return `solution` with the z, error and multipliers of `refined` wherever that is as accurate.
+    """Return `solution` with the z, error and multipliers of `refined`, where that is as accurate.
 
     `refined` is the second solve, to a narrower gap. Only the values are replaced: the derivatives
     stay those of `solution`.
@@ -62,9 +60,8 @@ def with_refined_values(
     """
     old_gap, new_gap = (stop_gradient(x.error - x.lower_bound) for x in (solution, refined))
     target_gap = tol.gradient_gap(ctx.kind.eps) * stop_gradient(solution.error)
-    is_accurate = (refined.status == int(Status.OPTIMAL)) & (
-        new_gap <= ctx.xp.maximum(old_gap, target_gap)
-    )
+    is_optimal = refined.status == int(Status.OPTIMAL)
+    is_accurate = is_optimal & (new_gap <= ctx.xp.maximum(old_gap, target_gap))
     old, new = ((x.z, x.error, x.dual) for x in (solution, refined))
     replaced = tuple(x - stop_gradient(x) + stop_gradient(y) for x, y in zip(old, new, strict=True))
     z, error, dual = select(ctx.xp, is_accurate, replaced, old)

@@ -48,9 +48,7 @@ class KKTMatrix(NamedTuple):
     weight: Array
     """The weight w of each row."""
     slope: Array
-    """The derivative of the row's t with respect to e, which is 1 for a row of A and otherwise
-    0.
-    """
+    """The derivative of the row's t with respect to e: 1 for a row of A, and 0 for a constraint."""
     direction: Array
     """The unit vector y / |y| in each cone that has a multiplier and is no equality, and else 0."""
     inverse_curvature: Array
@@ -71,7 +69,7 @@ def check_has_gradient(kind: ProblemKind) -> None:
     if not has_gradient(kind):
         raise NotImplementedError(
             f"p={kind.p} replaces the discs by polygons, and only the problem with discs has "
-            "gradients; leave out p"
+            "gradients. To differentiate it, leave out p."
         )
 
 
@@ -89,9 +87,8 @@ def variables_of(ctx: Context, solution: Solution) -> Variables:
 
 def all_cones(problem: Problem) -> FeasibleSet:
     """Return the blocks of the objective and of the constraints, as one constraint set."""
-    return FeasibleSet(
-        (problem.objective, *(problem.feasible_set.blocks if problem.feasible_set else ()))
-    )
+    constraint_blocks = problem.feasible_set.blocks if problem.feasible_set else ()
+    return FeasibleSet((problem.objective, *constraint_blocks))
 
 
 def cone_sums(ctx: Context, block_sizes: tuple[tuple[int, int], ...], x: Array) -> Array:
@@ -112,7 +109,7 @@ def cone_sums(ctx: Context, block_sizes: tuple[tuple[int, int], ...], x: Array) 
 def _block_sizes(cones: FeasibleSet) -> tuple[tuple[int, int], ...]:
     """Return `KKTMatrix.block_sizes` for these cones."""
     block_cones = [(block.is_grouped, block.cones()) for block in cones.blocks]
-    return tuple((x.rows, x.rows // x.count if is_joint else 1) for is_joint, x in block_cones)
+    return tuple((x.rows, x.rows // x.count if is_grouped else 1) for is_grouped, x in block_cones)
 
 
 def _direction_and_norm(
@@ -153,10 +150,8 @@ def lagrangian(
     ctx: Context, stop_gradient: StopGradient, solution: Solution, data: Operands
 ) -> Array:
     """Return a function of the data, (lanes,), whose derivative is that of the optimal error."""
-    problem, point = (
-        prepare_problem(ctx, data, solution.status.shape[0]),
-        variables_of(ctx, solution),
-    )
+    problem = prepare_problem(ctx, data, solution.status.shape[0])
+    point = variables_of(ctx, solution)
     terms = ctx.conj(point.dual) * _row_residuals(ctx, stop_gradient, problem, point)
     value = ctx.xp.sum(ctx.real(terms), axis=1)
     return ctx.xp.where(solution.status == int(Status.OPTIMAL), value, 0.0)
@@ -167,9 +162,8 @@ def _matrices_and_weights(ctx: Context, problem: Problem) -> tuple[tuple[Matrix,
     weight = apply_weights(problem, ctx.full((1, ctx.kind.m), 1))
     if problem.C is None:
         return (problem.A,), weight
-    return (problem.A, problem.C), broadcast_concat(
-        ctx.xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1
-    )
+    weight = broadcast_concat(ctx.xp, [weight, ctx.full((1, problem.C.rows), 1)], axis=1)
+    return (problem.A, problem.C), weight
 
 
 def stacked_matvec(ctx: Context, matrices: tuple[Matrix, ...], z: Array) -> Array:
@@ -191,10 +185,8 @@ def lagrangian_gradient(
 
     Its component in z is the dual residual G^H (w y), and that in y is `_row_residuals`.
     """
-    problem, point = (
-        prepare_problem(ctx, data, solution.status.shape[0]),
-        variables_of(ctx, solution),
-    )
+    problem = prepare_problem(ctx, data, solution.status.shape[0])
+    point = variables_of(ctx, solution)
     matrices, weight = _matrices_and_weights(ctx, problem)
     dual_residual = stacked_rmatvec(ctx, matrices, weight * point.dual)
     residuals = _row_residuals(ctx, stop_gradient, problem, point)
@@ -227,7 +219,7 @@ def radial_component(ctx: Context, K: KKTMatrix, y: Array) -> Array:
 def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
     """Return K times a change (dz, de, dy).
 
-    With d the directions and c the compliances, its components in z, e and y are
+    With d the directions and c the inverse curvatures, its components in z, e and y are
 
         G^H (w dy),      -slope Re(d^H dy),      w G dz - slope d de - c (dy - d Re(d^H dy)).
 
@@ -236,13 +228,10 @@ def kkt_product(ctx: Context, K: KKTMatrix, change: Variables) -> Variables:
     """
     tangential = change.dual - K.direction * radial_component(ctx, K, change.dual)
     du = K.weight * stacked_matvec(ctx, K.matrices, change.z)
-    return Variables(
-        z=stacked_rmatvec(ctx, K.matrices, K.weight * change.dual),
-        error=-ctx.xp.sum(K.slope * ctx.real(ctx.conj(K.direction) * change.dual), axis=1),
-        dual=du
-        - K.direction * (K.slope * change.error[:, None])
-        - K.inverse_curvature * tangential,
-    )
+    z = stacked_rmatvec(ctx, K.matrices, K.weight * change.dual)
+    error = -ctx.xp.sum(K.slope * ctx.real(ctx.conj(K.direction) * change.dual), axis=1)
+    dual = du - K.direction * (K.slope * change.error[:, None]) - K.inverse_curvature * tangential
+    return Variables(z, error, dual)
 
 
 def times_kkt_matrix(
@@ -250,6 +239,5 @@ def times_kkt_matrix(
 ) -> Variables:
     """Return K times a change, as a differentiable function of the solution and the data."""
     problem = prepare_problem(ctx, data, solution.status.shape[0])
-    return kkt_product(
-        ctx, kkt_matrix(ctx, stop_gradient, problem, variables_of(ctx, solution)), change
-    )
+    K = kkt_matrix(ctx, stop_gradient, problem, variables_of(ctx, solution))
+    return kkt_product(ctx, K, change)

@@ -65,34 +65,27 @@ _REFINEMENT_STEPS = 5
 """The number of solves with the regularised matrix in one iterative refinement."""
 
 _CLEARLY_ACTIVE_RATIO = 100.0
-"""The ratio of a row's multiplier to its slack, as in `_find_active_set`, from which the row is active
-in any case.
-"""
+"""A row is always active if its ratio of multiplier to slack in `_find_active_set` reaches this."""
 
 KKTSolver = Callable[[Variables], Variables]
-"""A function that takes the right side of a system with K, and returns an approximate solution."""
+"""A function that solves a system with K approximately, given its right-hand side."""
 
 
 class _ActiveSet(NamedTuple):
-    """What the solve needs to know of each row, beyond what K holds. Each array is
-    (lanes, rows).
-    """
+    """What the solve needs to know of each row beyond K, in arrays of shape (lanes, rows)."""
 
     row_scale: Array
-    """The row scale that brings the weighted rows of an active cone to about unit length. It is 0
+    """The factor that brings the weighted rows of an active cone to about unit length. It is 0
     for an inactive row.
     """
     is_curved: Array
-    """1 if the row has an equation across its direction as well as along it, and 0 for a half
-    plane.
-    """
+    """1 if the row has equations both along and across its direction, and 0 for a half plane."""
 
 
 def _cone_sizes(ctx: Context, K: KKTMatrix) -> Array:
     """Give each row the number of rows in its cone."""
-    return ctx.xp.concat(
-        [ctx.full((1, rows), cone_size) for rows, cone_size in K.block_sizes], axis=1
-    )
+    sizes = [ctx.full((1, rows), cone_size) for rows, cone_size in K.block_sizes]
+    return ctx.xp.concat(sizes, axis=1)
 
 
 def _row_norms(ctx: Context, scales: Scales) -> Array:
@@ -130,7 +123,7 @@ def _find_active_set(
     point: Variables,
     is_optimal: Array,
 ) -> tuple[KKTMatrix, _ActiveSet]:
-    """Find the active rows, and return K with the `_ActiveSet` that mark them.
+    """Return K, adjusted for equalities and half planes, and the active set.
 
     By complementarity, either a row's multiplier or its slack is 0, so a row is active if
 
@@ -141,30 +134,26 @@ def _find_active_set(
     no multipliers, and each row of A counts as an equality. A lane that is not optimal has no
     active rows.
 
-    The K that is returned differs from the given one in two ways: an equality has a compliance of
-    0, and a half plane has the direction 1.
+    The K that is returned differs from the given one in two ways: an equality has an inverse
+    curvature of 0, and a half plane has the direction 1.
     """
     xp, m, cones = ctx.xp, ctx.kind.m, all_cones(problem)
 
-    # Find the multiplier (`multiplier`) and the slack that each row would have at unit length.
+    # Find the multiplier and the slack that each row would have at unit length.
     row_norms = cones.group_norm_per_row(ctx, K.weight * _row_norms(ctx, scales))
-    inverse_norms, multiplier = (
-        reciprocal(xp, row_norms),
-        cones.group_norm_per_row(ctx, xp.abs(point.dual)) * row_norms,
-    )
+    inverse_norms = reciprocal(xp, row_norms)
+    multiplier = cones.group_norm_per_row(ctx, xp.abs(point.dual)) * row_norms
     max_multiplier = xp.max(multiplier[:, :m], axis=1, keepdims=True)
-    multiplier, slack = (
-        multiplier * reciprocal(xp, max_multiplier),
-        _slacks(ctx, problem, scales, point) * inverse_norms,
-    )
+    multiplier = multiplier * reciprocal(xp, max_multiplier)
+    slack = _slacks(ctx, problem, scales, point) * inverse_norms
 
     # This is the error, in the scale of the rows that have the largest multipliers.
-    scaled_error = (
-        xp.max(xp.where(multiplier[:, :m] > 0.5, inverse_norms[:, :m], 0.0), axis=1) * point.error
-    )
+    error_scale = xp.max(xp.where(multiplier[:, :m] > 0.5, inverse_norms[:, :m], 0.0), axis=1)
+    scaled_error = error_scale * point.error
     is_equality = xp.where(K.slope > 0, max_multiplier == 0, cones.half_width(ctx) == 0)
     ratio = xp.where(slack > 0, multiplier * scaled_error[:, None] / slack, xp.inf)
-    ratio, threshold = xp.where(is_equality, xp.inf, xp.where(multiplier > 0, ratio, 0.0)), 1.0
+    ratio = xp.where(is_equality, xp.inf, xp.where(multiplier > 0, ratio, 0.0))
+    threshold = 1.0
     if not (ctx.kind.complex_data or has_balls(ctx.kind)):
         # A linear program has as many active rows as its basis has slots, unless further rows are
         # clearly active too.
@@ -176,27 +165,24 @@ def _find_active_set(
     if (is_linear := linear_row_mask(ctx, problem)) is not None:
         is_curved = xp.where(is_linear, 0.0, is_curved)
         direction = xp.where(is_linear, 1.0, direction)
-    K = K._replace(
-        direction=direction, inverse_curvature=xp.where(is_equality, 0.0, K.inverse_curvature)
-    )
+    inverse_curvature = xp.where(is_equality, 0.0, K.inverse_curvature)
+    K = K._replace(direction=direction, inverse_curvature=inverse_curvature)
     return K, _ActiveSet(xp.where(is_active, inverse_norms, 0.0), is_curved)
 
 
 def _equilibrate(ctx: Context, K: KKTMatrix, row_scale: Array) -> tuple[KKTMatrix, Variables]:
-    """Return S K S, and the diagonal of the scaling S. `row_scale` is the row scale of `_ActiveSet`.
+    """Return S K S, and the diagonal of the scaling S. `row_scale` is that of `_ActiveSet`.
 
-    The rows then have about unit length, the largest slope is 1, and so is the compliance of a
+    The rows then have about unit length, the largest slope is 1, and so is the curvature of a
     typical row of A. No curvature is left below the ridge, where it would only magnify round-off.
     """
-    xp, slope, inverse_curvature = (
-        ctx.xp,
-        K.slope * row_scale,
-        K.inverse_curvature * row_scale * row_scale,
-    )
+    xp = ctx.xp
+    slope = K.slope * row_scale
+    inverse_curvature = K.inverse_curvature * row_scale * row_scale
     slope_scale = 1 / safe_divisor(ctx, xp.max(slope, axis=1, keepdims=True))
     slope, curvature = slope * slope_scale, reciprocal(xp, inverse_curvature)
 
-    # Average the curvatures, with shares in proportion to the multipliers of the rows of A.
+    # Average the curvatures, with weights in proportion to the multipliers of the rows of A.
     fraction = curvature * slope * slope
     fraction = fraction * reciprocal(xp, xp.sum(fraction, axis=1, keepdims=True))
     typical_curvature = safe_divisor(ctx, xp.sum(fraction * curvature, axis=1, keepdims=True))
@@ -213,16 +199,16 @@ def _regularised_inverse(
 ) -> KKTSolver:
     """Regularise and factorise an equilibrated K, and return a function that solves with it.
 
-    Let (r_z, r_e, r_y) be the right side, and c the compliance. With a penalty p along each
-    direction d, and a stiffness s = 1 / (c + 1 / p) across it, the third equation of `kkt_product`
-    gives dy = W (w G dz - slope d de - r_y), where W = s I + (p - s) d d'. That leaves the system
-    (5) of docs/method.md:
+    Let (r_z, r_e, r_y) be the right-hand side, and c the inverse curvature. With a penalty p along
+    each direction d, and a weight s = 1 / (c + 1 / p) across it, the third equation of
+    `kkt_product` gives dy = W (w G dz - slope d de - r_y), where W = s I + (p - s) d d'. That
+    leaves the system (5) of docs/method.md:
 
         [N  -b] [dz]   [r_z + G' w W r_y    ]        N = G' w W w G + ridge,
         [-b' k] [de] = [r_e - p slope d' r_y],       b = G' w p slope d,    k = p sum(slope**2).
 
-    `column_scale`, (lanes, n), is the change in each unknown that moves a typical row by 1. It scales the
-    ridge.
+    `column_scale`, (lanes, n), is the change in each unknown that moves a typical row by 1. It
+    scales the ridge.
     """
     xp, eps, is_active = ctx.xp, ctx.kind.eps, ctx.as_real(active_set.row_scale > 0)
     penalty, ridge = tol.kkt_penalty(eps), tol.kkt_ridge(eps)
@@ -232,31 +218,26 @@ def _regularised_inverse(
     # Form and factorise N. The term d d' of a cone of several rows couples those rows, so it is
     # added separately.
     row_map = RowMap(stack_matrices(ctx, K.matrices), K.weight)
-    axis, starts = (
-        K.direction * xp.sqrt(radial_excess),
-        accumulate((x for x, _ in K.block_sizes), initial=0),
-    )
+    axis = K.direction * xp.sqrt(radial_excess)
+    starts = accumulate((row_count for row_count, _ in K.block_sizes), initial=0)
     is_single_row = ctx.as_real(_cone_sizes(ctx, K) == 1)
     weights = RowWeights(tangent_weight[:, None, :], to_components(ctx, axis * is_single_row))
     normal = normal_matrix(ctx, row_map, weights)
     for start, (row_count, cone_size) in zip(starts, K.block_sizes, strict=False):
         if cone_size > 1:
             block_axis = to_components(ctx, axis[:, start : start + row_count])
-            normal = add_group_terms(
-                ctx, normal, row_map, start, row_count // cone_size, block_axis
-            )
+            cone_count = row_count // cone_size
+            normal = add_group_terms(ctx, normal, row_map, start, cone_count, block_axis)
     diagonal = (ridge / column_scale / column_scale)[:, None, :]
     normal = normal.plus_diagonal(ctx, diagonal, ctx.project_to_z_field(ctx.as_data(0 * diagonal)))
     solve_normal = normal.factorise(ctx)
 
     def solve_for_z(rhs: Array) -> Array:
-        """Solve N dz = right."""
-        return from_real_unknowns(
-            ctx, solve_normal(to_real_unknowns(ctx, rhs)[:, None, :])[:, 0, :]
-        )
+        """Solve N dz = rhs."""
+        dx = solve_normal(to_real_unknowns(ctx, rhs)[:, None, :])[:, 0, :]
+        return from_real_unknowns(ctx, dx)
 
     def apply_W(u: Array) -> Array:
-        """Return W u."""
         return tangent_weight * u + K.direction * (radial_excess * radial_component(ctx, K, u))
 
     def dot(first: Array, second: Array) -> Array:
@@ -282,7 +263,7 @@ def _regularised_inverse(
 def _refined_solve(
     ctx: Context, K: KKTMatrix, active_set: _ActiveSet, column_scale: Array, rhs: Variables
 ) -> Variables:
-    """Solve K v = right for an equilibrated K, by iterative refinement with the regularised one."""
+    """Solve K v = rhs for an equilibrated K, by iterative refinement with the regularised one."""
     regularised_inverse = _regularised_inverse(ctx, K, active_set, column_scale)
 
     def refine(change: Variables) -> Variables:
@@ -297,8 +278,7 @@ def _choose_rows(
 ) -> tuple[Array, tuple[tuple[int, int], ...]]:
     """Choose at most `max_cones` cones from each block, the active ones first.
 
-    Return the indices of their rows, as (lanes, rows chosen), and the `KKTMatrix.block_sizes` of those
-    rows.
+    Return the indices of their rows, as (lanes, rows chosen), and their `KKTMatrix.block_sizes`.
     """
     xp, start, row_indices, block_sizes = ctx.xp, 0, [], []
     for rows, cone_size in K.block_sizes:
@@ -314,15 +294,13 @@ def _choose_rows(
 def _solve_in_orthonormal_basis(
     ctx: Context, K: KKTMatrix, active_set: _ActiveSet, rhs: Variables, max_cones: int
 ) -> Variables:
-    """Solve K v = right with at most `max_cones` cones of each block, as dense rows.
+    """Solve K v = rhs with at most `max_cones` cones of each block, as dense rows.
 
     The columns of those rows are orthonormalised first, so the solve works at any condition number
     and rank.
     """
-    xp, (row_indices, block_sizes) = (
-        ctx.xp,
-        _choose_rows(ctx, K, ctx.as_real(active_set.row_scale > 0), max_cones),
-    )
+    xp, is_active = ctx.xp, ctx.as_real(active_set.row_scale > 0)
+    row_indices, block_sizes = _choose_rows(ctx, K, is_active, max_cones)
     lanes, rows_from_A = ctx.arange(row_indices.shape[0])[:, None], block_sizes[0][0]
 
     def gather(x: Array) -> Array:
@@ -338,46 +316,37 @@ def _solve_in_orthonormal_basis(
     rhs_z = ctx.as_data(ctx.project_to_z_field(ctx.conj(vecmat(ctx.conj(rhs.z), transform))))
     rhs, column_scale = Variables(rhs_z, rhs.error, gather(rhs.dual)), ctx.full((1, ctx.kind.n), 1)
     z, error, dual = _refined_solve(ctx, K, map_tree(gather, active_set), column_scale, rhs)
-    return Variables(
-        matvec(transform, z), error, ctx.engine.scatter_add(row_indices, dual, ctx.kind.rows)
-    )
+    z = matvec(transform, z)
+    return Variables(z, error, ctx.engine.scatter_add(row_indices, dual, ctx.kind.rows))
 
 
 def _solve_with_dense_rows(
     ctx: Context, K: KKTMatrix, active_set: _ActiveSet, rhs: Variables
 ) -> Variables:
-    """Solve K v = right with the dense rows of as few cones as will do.
+    """Solve K v = rhs with the dense rows of as few cones as will do.
 
     Only a degenerate optimum has more active cones than a simplex basis has slots. So that many
     cones of each block are used, and only the lanes with more are solved again with all the rows.
     """
-    solve, slots = (
-        partial(_solve_in_orthonormal_basis, ctx, K, active_set, rhs),
-        ctx.kind.basis_size,
-    )
+    xp, slots = ctx.xp, ctx.kind.basis_size
+    solve = partial(_solve_in_orthonormal_basis, ctx, K, active_set, rhs)
     if all(row_count // cone_size <= slots for row_count, cone_size in K.block_sizes):
         return solve(slots)
-    active_cones = ctx.xp.sum(
-        ctx.xp.where(active_set.row_scale > 0, 1 / _cone_sizes(ctx, K), 0.0), axis=1
-    )
-    return ctx.engine.where_needed(
-        active_cones > slots + 0.5, partial(solve, ctx.kind.rows), solve(slots)
-    )
+    active_cones = xp.sum(xp.where(active_set.row_scale > 0, 1 / _cone_sizes(ctx, K), 0.0), axis=1)
+    is_degenerate = active_cones > slots + 0.5
+    return ctx.engine.where_needed(is_degenerate, partial(solve, ctx.kind.rows), solve(slots))
 
 
 def solve_kkt(ctx: Context, solution: Solution, data: Operands, rhs: Variables) -> Variables:
-    """Return the change v that solves K v = right, for the KKT matrix K of the solution.
+    """Return the change v that solves K v = rhs, for the KKT matrix K of the solution.
 
     Its multipliers are 0 on the inactive rows, and all of it is 0 in a lane that is not optimal.
     """
-    problem, point = (
-        prepare_problem(ctx, data, solution.status.shape[0]),
-        variables_of(ctx, solution),
-    )
+    problem = prepare_problem(ctx, data, solution.status.shape[0])
+    point = variables_of(ctx, solution)
     scales, K = measure_scales(ctx, problem), kkt_matrix(ctx, lambda x: x, problem, point)
-    K, active_set = _find_active_set(
-        ctx, problem, scales, K, point, solution.status == int(Status.OPTIMAL)
-    )
+    is_optimal = solution.status == int(Status.OPTIMAL)
+    K, active_set = _find_active_set(ctx, problem, scales, K, point, is_optimal)
     K, scaling = _equilibrate(ctx, K, active_set.row_scale)
     rhs = zero_unless_optimal(ctx, solution, map_tree(mul, rhs, scaling))
     if ctx.kind.matrix_free:
