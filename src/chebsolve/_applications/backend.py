@@ -1,7 +1,8 @@
 """The array back end in which a front end builds its problem, and some helpers for lists of points.
 
-A `ArrayBackend` is an array library, a device and a precision. The front ends keep their points and their
-searches on the host, which is the back end `HOST`, and build their rows in the caller's back end.
+An `ArrayBackend` is an array library, a device and a precision. The front ends keep their points
+and their searches on the host, which is the back end `HOST`, and build their rows in the caller's
+back end.
 """
 
 import dataclasses
@@ -46,13 +47,15 @@ class ArrayBackend:
 
     Attributes
     ----------
-    home, xp
+    placement, xp
         The library with its device, and its array namespace.
     double, eps
         Whether the precision is double, and its machine epsilon.
-    compiles
+    is_numpy
+        Whether the library is NumPy.
+    compiles_per_shape
         Whether the library compiles a program for each new shape, as JAX does.
-    traced
+    is_traced
         Whether values cannot be read, as inside `jit`.
     has_gradient
         Whether autograd or a JAX transformation follows any of the arrays.
@@ -66,8 +69,8 @@ class ArrayBackend:
         if self.placement.library is DASK:
             dask_name = next(name for name, x in arrays.items() if library_of(x) is DASK)
             raise TypeError(
-                f"{dask_name} is a Dask array, which only solve takes, as a design must read its "
-                "values; compute it first, or call this function inside dask.array.map_blocks"
+                f"{dask_name} is a Dask array, but a design must read its values. Compute it "
+                "first, or call this function inside dask.array.map_blocks."
             )
         self.xp = self.placement.xp
         self.double = uses_double(self.placement, arrays)
@@ -112,15 +115,12 @@ class ArrayBackend:
         """Yield this back end in double precision if its library has that, and otherwise as it is.
 
         If JAX's double precision is switched off, it is switched on inside the context. That is not
-        possible while JAX traces, nor if the arrays are `outlives_context`, which means that they outlive
-        the context.
+        possible while JAX traces, or if `outlives_context` says that the arrays will be used after
+        the context ends.
         """
         is_temporary = not (outlives_context or self.is_traced)
-        double_context = (
-            None
-            if self.double
-            else self.placement.library.enable_double(self.placement.device, is_temporary)
-        )
+        library, device = self.placement.library, self.placement.device
+        double_context = None if self.double else library.enable_double(device, is_temporary)
         if double_context is None:
             yield self
             return
@@ -135,7 +135,7 @@ class ArrayBackend:
         return dataclasses.replace(result, **{x: self.as_output(getattr(result, x)) for x in names})
 
     def as_output(self, x: Array) -> Array:
-        """Return `as_float(x)` as a value for the caller: under NumPy, a scalar if it has no axes."""
+        """Return `as_float(x)`, but under NumPy as a scalar if it has no axes."""
         return scalar_if_0d(self.as_float(x))
 
     def as_float(self, x: Any, name: str = "an argument") -> Array:
@@ -152,13 +152,12 @@ class ArrayBackend:
         """Return `as_float(x)`, or raise TypeError if x is complex."""
         x = self.as_float(x, name)
         if is_complex(x):
-            raise TypeError(f"{name} must be real, but has dtype {x.dtype}")
+            raise TypeError(f"{name} must be real, but has dtype {x.dtype}.")
         return x
 
     def as_complex(self, x: Array) -> Array:
-        return self.xp.astype(
-            x, self.xp.complex128 if self.double else self.xp.complex64, copy=False
-        )
+        dtype = self.xp.complex128 if self.double else self.xp.complex64
+        return self.xp.astype(x, dtype, copy=False)
 
     def cis(self, radians: Array) -> Array:
         """Return `exp(1j * radians)`."""
@@ -215,11 +214,11 @@ class ArrayBackend:
 
 
 HOST = ArrayBackend()
-"""NumPy in double precision. Its `put` copies an array of any library to the host."""
+"""NumPy in double precision. Its `as_float` copies an array of any library to the host."""
 
 
 def pad_to(x: Array, count: int) -> Array:
-    """Bring the last axis of x to the length `count`, by repeating its last entry or cutting it."""
+    """Cut the last axis of x to the length `count`, or extend it by repeating its last entry."""
     return x[..., np.minimum(np.arange(count), x.shape[-1] - 1)]
 
 
@@ -238,8 +237,8 @@ def entries_between(
 ) -> Array:
     """Return the entries of a sorted list that lie from `low` to `high`, both included.
 
-    If there are more than `max_count`, that many are taken, evenly spread. Ends of shape (..., 1) give a
-    list for each problem, padded with `low`.
+    If there are more than `max_count`, that many are taken, evenly spread. Ends of shape (..., 1)
+    give a list for each problem, padded with `low`.
     """
     first, end = np.searchsorted(ascending, low, "left"), np.searchsorted(ascending, high, "right")
     count = int(np.minimum(np.max(end - first, initial=0), max_count))
@@ -248,7 +247,7 @@ def entries_between(
 
 
 def chebyshev_spacing(fraction: Array) -> Array:
-    """Map fractions from 0 to 1 by sin(pi share / 2)**2, so that even steps give Chebyshev points.
+    """Return `sin(pi * fraction / 2)**2`, which maps even steps in [0, 1] to Chebyshev points.
 
     Those cluster towards both ends, as the ripples of an error do. The middle stays exactly 0.5.
     Otherwise the middle of an interval about the origin would be just beside 0, where a row that

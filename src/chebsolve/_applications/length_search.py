@@ -28,8 +28,7 @@ class Trial(NamedTuple, Generic[DesignT]):
     error: float
     """The error, in units of what is allowed. It is inf if the limits are not met."""
     lower_bound: float = 0.0
-    """The audited lower bound, in the same units. Above 1, it proves that the length is too short.
-    """
+    """The audited lower bound, in the same units. Above 1, it proves the length too short."""
     is_at_round_off: bool = False
     """Whether the error is too large and yet only round-off, so that no greater length can help."""
     infeasible_limits: tuple[str, ...] = ()
@@ -37,23 +36,22 @@ class Trial(NamedTuple, Generic[DesignT]):
 
 
 def make_trial(design: DesignT, outcome: Outcome, max_error: Array = 1.0) -> Trial[DesignT]:
-    """Summarise the outcome at one length, given the error that is `max_error` in each problem."""
+    """Summarise the outcome at one length, given the error that each problem allows."""
     verdict = outcome.verdict
     error = np.where(verdict.meets_limits & (verdict.error >= 0), verdict.error / max_error, np.inf)
     # A design can succeed with an error so far above its bound only if that error is round-off.
     is_at_round_off = (error > 1) & verdict.success & (verdict.lower_bound < verdict.error / 2)
-    bound = np.max(verdict.lower_bound / max_error, initial=0)
+    worst_error = float(error.max(initial=0))
+    bound = float(np.max(verdict.lower_bound / max_error, initial=0))
     infeasible_limits = tuple(outcome.infeasible_limits)
-    return Trial(
-        design, float(error.max(initial=0)), float(bound), is_at_round_off.any(), infeasible_limits
-    )
+    return Trial(design, worst_error, bound, is_at_round_off.any(), infeasible_limits)
 
 
 class LengthSearch(Generic[DesignT]):
     """A search over lengths, which remembers each design that it has tried.
 
-    `attempt` designs at one length, and `report` shows a line of progress. Below the length
-    `patience`, the search goes on however slowly the errors fall.
+    `design_at` designs at one length, and `report` shows a line of progress. Below
+    `min_give_up_length`, the search goes on however slowly the errors fall.
     """
 
     def __init__(
@@ -62,20 +60,16 @@ class LengthSearch(Generic[DesignT]):
         report: Callable[[str], None],
         min_give_up_length: int,
     ) -> None:
-        self._design_at, self._report, self._min_give_up_length = (
-            design_at,
-            report,
-            min_give_up_length,
-        )
+        self._design_at = design_at
+        self._report = report
+        self._min_give_up_length = min_give_up_length
         self.trials: dict[int, Trial[DesignT]] = {}
 
     def error_at(self, length: int) -> float:
         """Return the error at a length, designing it first if it has not been tried."""
         if length not in self.trials:
-            self.trials[length] = self._design_at(length)
-            self._report(
-                f"{length:,} gives {self.trials[length].error:.3g} times the error allowed"
-            )
+            self.trials[length] = trial = self._design_at(length)
+            self._report(f"{length:,} gives {trial.error:.3g} times the error allowed")
         return self.trials[length].error
 
     def _forecast_length(self, short: int, long: int) -> float:
@@ -102,18 +96,16 @@ class LengthSearch(Generic[DesignT]):
             """Round a length up to one of the `lengths`, and clip it between `low` and `high`."""
             return int(min(max(low + step * math.ceil((length - low) / step), low), high))
 
-        # Lengthen the design until it is good enough, at most doubling it each time. `too_short` is the
-        # greatest length that is known to be too short.
+        # Lengthen the design until it is good enough, at most doubling it each time. `too_short` is
+        # the greatest length that is known to be too short.
         too_short, length = min_length - step, round_to_length(guess, min_length, max_length)
         while self.error_at(length) > 1:
-            forecast = (
-                self._forecast_length(too_short, length)
-                if too_short >= min_length
-                else 1.1 * length
-            )
-            has_stalled = (
-                length >= 1.5 * too_short and not forecast < _MAX_FORECAST_FACTOR * max_length
-            )
+            if too_short >= min_length:
+                forecast = self._forecast_length(too_short, length)
+            else:
+                forecast = 1.1 * length
+            is_promising = forecast < _MAX_FORECAST_FACTOR * max_length
+            has_stalled = length >= 1.5 * too_short and not is_promising
             if length == max_length or self.trials[length].is_at_round_off:
                 return None
             if has_stalled and length >= self._min_give_up_length:
@@ -123,26 +115,22 @@ class LengthSearch(Generic[DesignT]):
         # Narrow the bracket. Until some length has failed, step down by growing strides.
         stride = step
         while length - too_short > step:
-            trial_length = (
-                self._forecast_length(too_short, length)
-                if too_short >= min_length
-                else length - stride
-            )
+            if too_short >= min_length:
+                trial_length = self._forecast_length(too_short, length)
+            else:
+                trial_length = length - stride
             # Flat stretches mislead the forecast, so keep each trial an eighth of the bracket away
             # from its ends.
             margin = (length - too_short) / 8 * (too_short >= min_length)
             if math.isnan(trial_length):
                 trial_length = length - 4 * margin
             trial_length = min(max(trial_length, too_short + margin), length - margin)
-            trial_length, stride = (
-                round_to_length(trial_length, too_short + step, length - step),
-                3 * stride,
-            )
-            too_short, length = (
-                (trial_length, length)
-                if self.error_at(trial_length) > 1
-                else (too_short, trial_length)
-            )
+            trial_length = round_to_length(trial_length, too_short + step, length - step)
+            stride *= 3
+            if self.error_at(trial_length) > 1:
+                too_short = trial_length
+            else:
+                length = trial_length
         return length
 
     def failure_message(
@@ -152,30 +140,32 @@ class LengthSearch(Generic[DesignT]):
         target_name: str,
         remedy: str,
     ) -> str:
-        """Return the message that says that no length was found to meet `target_name`, with a `remedy`.
+        """Return the message that no length was found to meet `target_name`.
 
-        `longest_by_family` has, for each family of lengths such as odd or even, the longest that was tried.
-        The message says that no design exists only if the lower bound rules out each of those, and
-        then only up to the shortest of them. `describe(length, prefix)` words a design of that length,
-        where the prefix is "up to " or empty.
+        `longest_by_family` has, for each family of lengths such as odd or even, the longest that
+        was tried. The message says that no design exists only if the lower bound rules out each of
+        those, and then only up to the shortest of them. `describe(length, prefix)` words a design
+        of that length, where the prefix is "up to " or empty. `remedy` is a clause that says what
+        to do.
         """
         best_length, longest = min(self.trials, key=self.error_at), max(self.trials)
         if longest_by_family and all(self.trials[x].lower_bound > 1 for x in longest_by_family):
-            prefix, longest_trial = (
-                f"no {describe(min(longest_by_family), 'up to ')} meets",
-                self.trials[max(longest_by_family)],
-            )
+            opening = f"No {describe(min(longest_by_family), 'up to ')} meets"
+            longest_trial = self.trials[max(longest_by_family)]
             if longest_trial.lower_bound == math.inf and longest_trial.infeasible_limits:
-                return f"{prefix} {join_names(list(longest_trial.infeasible_limits))}; relax that"
-            message = f"{prefix} {target_name}"
+                names = join_names(list(longest_trial.infeasible_limits))
+                return f"{opening} {names}; relax that."
+            message = f"{opening} {target_name}."
         else:
             message = (
-                f"nothing was found to meet {target_name} in {len(self.trials)} tries, the longest a "
-                f"{describe(longest, '')}, though that is no proof that nothing does"
+                f"Nothing was found to meet {target_name} in {len(self.trials)} tries, up to a "
+                f"{describe(longest, '')}, though that is no proof that nothing does."
             )
-        if self.error_at(best_length) == math.inf:
-            return f"{message}: none of those tried meets the limits; {remedy}"
+        best = self.trials[best_length]
+        if best.error == math.inf:
+            return f"{message} None of those tried meets the limits; {remedy}."
+        round_off_note = ", which is round-off" if best.is_at_round_off else ""
         return (
-            f"{message}: the best tried, a {describe(best_length, '')}, has {self.error_at(best_length):.3g} times "
-            f"as much{', which is round-off' * bool(self.trials[best_length].is_at_round_off)}; {remedy}"
+            f"{message} The best tried, a {describe(best_length, '')}, has {best.error:.3g} times "
+            f"the error allowed{round_off_note}; {remedy}."
         )

@@ -60,9 +60,8 @@ def _migrate_fir_design(
 def _migrate_polynomial_fit(error: Array, result: Result, _basis: Recurrence) -> PolynomialFit:
     """Build a `PolynomialFit` from the attributes that version 0.1 pickled."""
     backend = _basis.backend
-    basis = PolynomialBasis(
-        backend, list(range(result.z.shape[-1])), backend.as_float([1.0]), _basis
-    )
+    powers = list(range(result.z.shape[-1]))
+    basis = PolynomialBasis(backend, powers, backend.as_float([1.0]), _basis)
     return PolynomialFit(error, result.success, result, basis, result.z, backend)
 
 

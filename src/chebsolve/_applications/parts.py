@@ -91,14 +91,12 @@ def join_parts(backend: ArrayBackend, parts: list[Part], arrays: list[Array]) ->
 
     Each array has its part's shape in front. The parts must cover the batch, in any order.
     """
-    core_shape, pairs = (
-        tuple(arrays[0].shape[len(parts[0].shape) :]),
-        zip(parts, arrays, strict=True),
-    )
-    flat = backend.xp.concat(
-        [backend.xp.reshape(x, (part.lanes.size, *core_shape)) for part, x in pairs]
-    )
+    core_shape = tuple(arrays[0].shape[len(parts[0].shape) :])
+    pairs = zip(parts, arrays, strict=True)
+    flat_parts = [backend.xp.reshape(x, (part.lanes.size, *core_shape)) for part, x in pairs]
+    flat = backend.xp.concat(flat_parts)
     whole = backend.xp.reshape(flat, (*parts[0].batch, *core_shape))
-    if (np.diff(lanes := np.concatenate([np.ravel(x.lanes) for x in parts])) > 0).all():
+    lanes = np.concatenate([np.ravel(x.lanes) for x in parts])
+    if (np.diff(lanes) > 0).all():
         return whole
     return backend.xp.reshape(backend.take(flat, np.argsort(lanes), 0), whole.shape)

@@ -2,9 +2,10 @@
 
     specification -> draft each part -> join -> audit -> report
 
-A front end checks its arguments, wraps them in a `FrontEnd`, and calls `run_pipeline`. That cuts a large
-batch into parts, has the front end make a `Draft` of each, joins the drafts, and audits them. It
-returns an `Outcome`, from which the front end gives its warnings and builds its own design object.
+A front end checks its arguments, wraps them in a `FrontEnd`, and calls `run_pipeline`. That cuts a
+large batch into parts, has the front end make a `Draft` of each, joins the drafts, and audits them.
+It returns an `Outcome`, from which the front end gives its warnings and builds its own design
+object.
 
 Nothing that makes a draft is trusted. The audit comes last, and it alone decides `success`. It
 starts again from the arguments of the whole call and from the joined values, and selects each part
@@ -41,7 +42,7 @@ GAP_TOLERANCE = 1e-3
 def check_gap_tolerance(rtol: Any, default: float = GAP_TOLERANCE) -> float:
     """Return the gap tolerance: the caller's `rtol` once it is checked, or `default` for None."""
     if rtol is not None and not check_tolerance("rtol", rtol, 1) > 0:
-        raise ValueError(f"rtol must be above 0, but is {rtol}")
+        raise ValueError(f"rtol must be above 0, but is {rtol}.")
     return default if rtol is None else float(rtol)
 
 
@@ -60,7 +61,7 @@ class FrontEnd(ABC):
     shape: tuple[int, ...]
     """The batch shape."""
     gap_tolerance: float
-    """The gap tolerance. A success has an error of at most `1 + gap_tolerance` times its lower bound."""
+    """A success has an error of at most `1 + gap_tolerance` times its lower bound."""
     options: dict[str, Any]
     """The keyword options to pass to `solve`, such as `method` and `progress`."""
 
@@ -103,7 +104,7 @@ class Outcome(NamedTuple):
     notes: list[Any]
     """The `notes` of each part's draft."""
     gap_tolerance: float
-    """The gap tolerance, `FrontEnd.gap_tolerance`."""
+    """The same as `FrontEnd.gap_tolerance`."""
     error: Array = None
     """The error of the values that the caller gets, over the whole domain."""
     success: Array = None
@@ -113,15 +114,13 @@ class Outcome(NamedTuple):
     rounded_verdict: Verdict | None = None
     """With `round_to`, the verdict on the rounded fit. Otherwise it is None."""
     search: SearchResult = None  # type: ignore[assignment]
-    """What the design's own search found, without the peaks. The warnings use its noise."""
+    """What the design's own search found, without the peaks. The warnings use its noise levels."""
     error_scale: Array = 0.0
     """The error of a trivial answer, such as 0."""
     infeasible_limits: list[str] = None  # type: ignore[assignment]
     """The names of the limits that cannot all be met, gathered over the infeasible problems."""
     fails_when_stored: Array = np.False_
-    """Marks the designs that fail only because they were stored in a lower precision or in another
-    basis.
-    """
+    """Marks the designs that fail only for being stored in a lower precision or another basis."""
 
     def nan_if_infeasible(self, backend: ArrayBackend, x: Array) -> Array:
         """Return x in that back end, with NaN for each infeasible problem.
@@ -139,9 +138,8 @@ def run_pipeline(front_end: FrontEnd) -> Outcome:
     parts = [] if backend.is_traced else front_end.parts()
     drafts = _draft_parts(front_end, parts)
     values, result = _join_drafts(backend, parts, drafts)
-    outcome = Outcome(
-        values, backend.cast_result(result), [x.notes for x in drafts], front_end.gap_tolerance
-    )
+    notes = [x.notes for x in drafts]
+    outcome = Outcome(values, backend.cast_result(result), notes, front_end.gap_tolerance)
     # The values of a traced design cannot be read, so it cannot be audited.
     if drafts[0].is_traced:
         error, success = error_and_success(drafts[0], backend, front_end.gap_tolerance)
@@ -158,13 +156,10 @@ def _draft_parts(front_end: FrontEnd, parts: list[Part]) -> list[Draft]:
     if not parts:
         return [front_end.make_draft(None, front_end.options)]
     drafts, done_count = [], 0
+    part_options = front_end.options | {"progress": False}
     with step_bar(check_flag("progress", front_end.options["progress"]), "parts") as report:
         for part in parts:
-            drafts.append(
-                front_end.make_draft(
-                    part, front_end.options | {"progress": False}
-                ).without_matrices()
-            )
+            drafts.append(front_end.make_draft(part, part_options).without_matrices())
             done_count += part.lanes.size
             report(f"{done_count:,} of {math.prod(part.batch):,} designs")
     return drafts
@@ -193,7 +188,8 @@ def _audit_parts(
 
     A lane that no part covers does not succeed.
     """
-    findings, infeasible_limits, eps = [], [], front_end.working_backend.eps
+    findings, infeasible_limits = [], []
+    eps, stored_eps = front_end.working_backend.eps, front_end.backend.eps
     # If the batch was designed whole, there is one draft, and its `part` is None.
     for part, draft in zip_longest(parts, drafts):
         # Restate this part's problems, and take its answer from the joined values.
@@ -202,69 +198,55 @@ def _audit_parts(
         audit_problem, answer = front_end.restate_for_audit(lanes, values, draft.notes)
         # Check the proofs of the lower bound, and then the answer.
         audit = Audit(audit_problem, eps, front_end.gap_tolerance, draft.proofs)
-        verdict = draft._replace(answer=answer).submit_to(audit, front_end.backend.eps)
+        verdict = draft._replace(answer=answer).submit_to(audit, stored_eps)
         rounded_verdict, fails_when_stored = None, False
         if draft.original is not None and draft.is_rounded:
             # With `round_to`, the bound applies to the unrounded fit, so that is judged too.
-            verdict, rounded_verdict = (
-                draft.original.submit_to(audit, front_end.backend.eps),
-                verdict,
-            )
+            rounded_verdict = verdict
+            verdict = draft.original.submit_to(audit, stored_eps)
         elif draft.original is not None and not verdict.success.all():
             # Find out whether a failed design was a success before it was stored.
             fails_when_stored = draft.original.submit_to(audit, eps).success & ~verdict.success
         # Keep only the fields that have a value for each lane, as the parts are joined below.
-        search_result = draft.search._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
-        findings.append(
-            (verdict, rounded_verdict, search_result, fails_when_stored, audit.error_scale)
-        )
+        search = draft.search._replace(peaks=None, noisy_at=None)  # type: ignore[arg-type]
+        findings.append((verdict, rounded_verdict, search, fails_when_stored, audit.error_scale))
         infeasible_limits += audit.infeasible_limits
 
     def scatter_to_batch(*arrays: Array) -> Array:
         """Scatter one array for each part into an array of the batch shape, which starts as 0."""
         whole = np.zeros(front_end.shape, np.asarray(arrays[0]).dtype)
         for part, part_array in zip_longest(parts, arrays):
-            whole[... if part is None else np.unravel_index(part.lanes, front_end.shape)] = (
-                part_array
-            )
+            index = ... if part is None else np.unravel_index(part.lanes, front_end.shape)
+            whole[index] = part_array
         return whole
 
-    verdict, rounded_verdict, search_result, fails_when_stored, error_scale = map_tree(
-        scatter_to_batch, *findings
-    )
+    joined_findings = map_tree(scatter_to_batch, *findings)
+    verdict, rounded_verdict, search, fails_when_stored, error_scale = joined_findings
     noisy_at = next((x.search.noisy_at for x in drafts if x.search.noisy_at is not None), None)
-    search_result, infeasible_limits = (
-        search_result._replace(noisy_at=noisy_at),
-        list(dict.fromkeys(infeasible_limits)),
-    )
     return outcome._replace(
         verdict=verdict,
         rounded_verdict=rounded_verdict,
-        search=search_result,
+        search=search._replace(noisy_at=noisy_at),
         fails_when_stored=fails_when_stored,
         error_scale=error_scale,
-        infeasible_limits=infeasible_limits,
+        infeasible_limits=list(dict.fromkeys(infeasible_limits)),
     )
 
 
 def _with_derivative(backend: ArrayBackend, value: Array, solver_value: Array) -> Array:
     """Return the audit's `value` in the caller's library, with the derivative of `solver_value`.
 
-    `value` is on the host, where it has no derivative, and `solver_value` is the solver's version of the
-    same quantity. If autograd follows `solver_value`, the result is `solver_value` plus the constant
-    `value - solver_value`.
+    `value` is on the host, where it has no derivative, and `solver_value` is the solver's version
+    of the same quantity. If autograd follows `solver_value`, the result is `solver_value` plus the
+    constant `value - solver_value`.
     """
     if not library_of(solver_value).is_tracked(solver_value):
         return backend.as_output(np.array(value))
     solver_on_host = HOST.as_float(solver_value)
-    shifted_value = solver_value + backend.as_float(
-        np.where(np.isfinite(solver_on_host), value - solver_on_host, 0)
-    )
-    return backend.xp.where(
-        backend.as_float(np.isfinite(solver_on_host)) > 0,
-        shifted_value,
-        backend.as_float(np.array(value)),
-    )
+    is_finite = np.isfinite(solver_on_host)
+    shifted_value = solver_value + backend.as_float(np.where(is_finite, value - solver_on_host, 0))
+    plain_value = backend.as_float(np.array(value))
+    return backend.xp.where(backend.as_float(is_finite) > 0, shifted_value, plain_value)
 
 
 def _apply_verdict(backend: ArrayBackend, outcome: Outcome) -> Outcome:
@@ -284,9 +266,8 @@ def _apply_verdict(backend: ArrayBackend, outcome: Outcome) -> Outcome:
     else:
         # With `round_to`, the error is the rounded fit's, which has no derivative. Success needs
         # the unrounded fit to be proven, and the rounded one to meet the limits.
-        error = backend.as_output(
-            np.where(np.isfinite(verdict.error), outcome.rounded_verdict.error, np.nan)
-        )
+        rounded_error = np.where(np.isfinite(verdict.error), outcome.rounded_verdict.error, np.nan)
+        error = backend.as_output(rounded_error)
         success = verdict.success & outcome.rounded_verdict.meets_limits
     result = dataclasses.replace(result, lower_bound=bound, status=status)
     return outcome._replace(result=result, error=error, success=backend.as_float(success) > 0)

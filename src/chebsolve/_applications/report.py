@@ -63,7 +63,8 @@ class Design(Batched, Saveable):
 Causes = list[tuple[Array, str]]
 """Possible reasons why designs did not succeed, in the order in which they are tried.
 
-Each is a mask, on the host, of the designs in which it was found, and the advice to give.
+Each is a mask, on the host, of the designs in which it was found, and the advice to give. The
+advice is a clause, with no capital or full stop, as it is embedded in a warning.
 """
 
 
@@ -84,14 +85,10 @@ def noisy_function_causes(name: str, outcome: Outcome, unit_factor: float = 1.0)
 
     `unit_factor` converts the point at which noise was found to the caller's units.
     """
-    search_result, advice = outcome.search, f"{name} has noise at every scale"
-    location = (
-        ""
-        if search_result.noisy_at is None
-        else f" near {search_result.noisy_at * unit_factor:.4g}"
-    )
-    is_noisy = bool(location) | is_near_round_off(outcome, search_result.function_noise / 10)
-    return [(is_noisy, f"{advice}{location}; compute it with more digits")]
+    noisy_at, noise = outcome.search.noisy_at, outcome.search.function_noise
+    location = "" if noisy_at is None else f" near {noisy_at * unit_factor:.4g}"
+    is_noisy = bool(location) | is_near_round_off(outcome, noise / 10)
+    return [(is_noisy, f"{name} has noise at every scale{location}; compute it with more digits")]
 
 
 def infeasibility_causes(outcome: Outcome) -> Causes:
@@ -127,9 +124,8 @@ def _explain_failures(is_unexplained: Array, causes: Causes, outcome: Outcome) -
         messages += [remedy] * bool((is_unexplained & has_cause).any())
         is_unexplained = is_unexplained & ~np.asarray(has_cause)
     if is_unexplained.any():
-        error, bound = (
-            x[is_unexplained][0] for x in (outcome.verdict.error, outcome.verdict.lower_bound)
-        )
+        error = outcome.verdict.error[is_unexplained][0]
+        bound = outcome.verdict.lower_bound[is_unexplained][0]
         messages.append(f"no cause was found; the error is {error:.6g}, and the bound {bound:.6g}")
     return "; ".join(messages)
 
@@ -144,8 +140,8 @@ def warn_unless_proven(
 
     One warning covers those whose status is not OPTIMAL. Another covers those that were solved on
     their samples but failed the audit. `remedies` returns the advice for INFEASIBLE and
-    INVALID_INPUT, and `causes` that for the rest. Neither is called if all succeeded. `location` may
-    say which designs failed.
+    INVALID_INPUT, and `causes` that for the rest. Neither is called if all succeeded. `location`
+    may say which designs failed.
     """
     if outcome.verdict.success.all():
         return
@@ -160,10 +156,10 @@ def warn_unless_proven(
     warn_of_failures(outcome.result, lambda: {**remedies(), **undecided_advice})
     failed_audit = (status == Status.OPTIMAL) & ~outcome.verdict.success
     if failed_audit.any():
-        percent = 100 * outcome.gap_tolerance
-        message = f"{failed_audit.sum()} of {failed_audit.size} designs are not proven within {percent:g}% "
+        advice = _explain_failures(failed_audit, cause_list, outcome) + location
         warn_the_caller(
-            f"{message}of the best: {_explain_failures(failed_audit, cause_list, outcome)}{location}",
+            f"{failed_audit.sum()} of {failed_audit.size} designs are not proven within "
+            f"{100 * outcome.gap_tolerance:g}% of the best: {advice}.",
             UnsolvedWarning,
         )
 
@@ -171,13 +167,16 @@ def warn_unless_proven(
 def warn_of_design(is_affected: Array, message: str | None) -> None:
     """Give a `DesignWarning`, unless `message` is None.
 
-    `is_affected` marks, on the host, the designs that the message is about.
+    `is_affected` marks, on the host, the designs that the message is about. For a batch, their
+    count opens the first sentence, so the case of the message's first letter is set here.
     """
-    if message is not None:
-        prefix = (
-            f"in {is_affected.sum()} of {is_affected.size} designs, " if is_affected.ndim else ""
-        )
-        warn_the_caller(prefix + message, DesignWarning)
+    if message is None:
+        return
+    if is_affected.ndim:
+        opening = f"In {is_affected.sum()} of {is_affected.size} designs, {message[0].lower()}"
+    else:
+        opening = message[0].upper()
+    warn_the_caller(f"{opening}{message[1:].removesuffix('.')}.", DesignWarning)
 
 
 def round_up_two_digits(value: float) -> float:

@@ -18,9 +18,9 @@ def error_and_success(
 ) -> tuple[Array, Array]:
     """Return the error of a traced draft and whether it succeeds, both with the batch shape.
 
-    The error is at least that on the samples, and is returned in the caller's back end, `caller_backend`.
-    Success needs the solver's success, limits that hold between the samples, and an error within
-    the gap tolerance `gap_tolerance` of the solver's bound, by (A38) in docs/audit.md.
+    The error is at least that on the samples, and is returned in `caller_backend`. Success needs
+    the solver's success, limits that hold between the samples, and an error within `gap_tolerance`
+    of the solver's bound, by (A38) in docs/audit.md.
     """
     backend, xp, result = draft.problem.backend, draft.problem.backend.xp, draft.result
     error, meets_limits = result.error, result.success
@@ -29,14 +29,12 @@ def error_and_success(
         if row_set.domain is not None and row_set.role is Role.OBJECTIVE:
             error = xp.maximum(error, row_set.domain.estimate_maximum(backend, heights_at))
         elif row_set.domain is not None:
-            meets_limits = meets_limits & (
-                row_set.domain.estimate_maximum(backend, heights_at) <= 1
-            )
+            max_height = row_set.domain.estimate_maximum(backend, heights_at)
+            meets_limits = meets_limits & (max_height <= 1)
         elif row_set.role is Role.OBJECTIVE and draft.original is not None:
             # z has been rounded since the solve, so its error on a list is measured again.
             error = xp.maximum(error, xp.max(heights_at(row_set.domain_or_points), axis=-1))
     round_off = allowed_error_roundings(result.z.shape[-1]) * caller_backend.eps * draft.error_scale
     allowance = (result.error - result.lower_bound) + round_off
-    return caller_backend.as_float(error), meets_limits & (
-        error <= (1 + gap_tolerance) * result.lower_bound + allowance
-    )
+    is_near_bound = error <= (1 + gap_tolerance) * result.lower_bound + allowance
+    return caller_backend.as_float(error), meets_limits & is_near_bound

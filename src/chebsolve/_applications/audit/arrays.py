@@ -56,10 +56,9 @@ def _response_and_terms(rows: Array, weights: Array) -> tuple[Array, Array]:
 def _listed_requirement(
     spec: ArraySpec, name: str, directions: Array, allowed_set: Objective | Disc
 ) -> Requirement:
-    """Return the requirement that the responses in a list of directions lie in the set `allowed_set`."""
-    requirement = matrix_requirement(
-        name, _steering_matrix(spec, directions), allowed_set, spec.element_count, np.ones(1)
-    )
+    """Return the requirement that the responses in a list of directions lie in `allowed_set`."""
+    rows = _steering_matrix(spec, directions)
+    requirement = matrix_requirement(name, rows, allowed_set, spec.element_count, np.ones(1))
     return requirement._replace(typical_size=np.ones(1))
 
 
@@ -83,12 +82,10 @@ def _listed_weights(spec: ArraySpec, directions: Array) -> Array:
 
 def _is_in_region(spec: ArraySpec, points: Array) -> Array:
     """Mark the points that lie in the sidelobe region, by (A30) in docs/audit.md."""
-    vectors, look = (
-        unit_vectors(np, x, spec.layout.is_line) for x in (as_directions(points), spec.look)
-    )
-    is_outside_main_lobe = (
-        np.vecdot(vectors, look) <= np.cos(np.radians(_half_width(spec))) + _EDGE_TOLERANCE
-    )
+    vectors = unit_vectors(np, as_directions(points), spec.layout.is_line)
+    look = unit_vectors(np, spec.look, spec.layout.is_line)
+    edge_cosine = np.cos(np.radians(_half_width(spec))) + _EDGE_TOLERANCE
+    is_outside_main_lobe = np.vecdot(vectors, look) <= edge_cosine
     return is_outside_main_lobe & (np.vecdot(vectors, spec.front_axis) >= -_EDGE_TOLERANCE)
 
 
@@ -97,30 +94,23 @@ def _audit_grid(spec: ArraySpec) -> Array:
     half_width = _half_width(spec)
     if spec.layout.is_line:
         # Go outwards from the main lobe on both sides, and add the two endfire directions.
-        angle_from_look = half_width + (180 - half_width) * audit_grid_fractions(
-            16 * spec.geometry.aperture
-        )
+        fractions = audit_grid_fractions(16 * spec.geometry.aperture)
+        angle_from_look = half_width + (180 - half_width) * fractions
         endfire = np.array([-90.0, 90]) + 0 * spec.look
-        points = HOST.concat(
-            [spec.look - angle_from_look, spec.look + angle_from_look, endfire], -1
-        )
+        left, right = spec.look - angle_from_look, spec.look + angle_from_look
+        points = HOST.concat([left, right, endfire], -1)
         points = np.where(abs(points) > 180, points - 360 * np.sign(points), points)
     else:
         # Lay rings about the look direction, from the main lobe's edge to the opposite pole.
         look = unit_vectors(np, spec.look, False)
         fractions = np.repeat(np.linspace(0, 1, _RING_COUNT), _POINTS_PER_RING)
         angle_from_look = np.radians(half_width + (180 - half_width) * fractions)[..., None]
-        bearing = (
-            2
-            * np.pi
-            * (np.arange(_RING_COUNT * _POINTS_PER_RING) + 0.382)[:, None]
-            / _POINTS_PER_RING
-        )
+        bearing_steps = (np.arange(_RING_COUNT * _POINTS_PER_RING) + 0.382)[:, None]
+        bearing = 2 * np.pi * bearing_steps / _POINTS_PER_RING
         first_axis, second_axis = perpendicular_axes(look)
         sideways = np.cos(bearing) * first_axis + np.sin(bearing) * second_axis
-        points = as_points(
-            angles_of(np.cos(angle_from_look) * look + np.sin(angle_from_look) * sideways)
-        )
+        vectors = np.cos(angle_from_look) * look + np.sin(angle_from_look) * sideways
+        points = as_points(angles_of(vectors))
     # Drop the points outside the region, where the caller's functions need have no value. A problem
     # that keeps fewer points than another repeats its first.
     is_inside = _is_in_region(spec, points)
@@ -165,20 +155,16 @@ def array_audit_problem(spec: ArraySpec) -> AuditProblem:
     # An ordinary weight has the size of uniform weights with a response of 1.
     typical_size = 1 / np.where(total_gain > 0, total_gain, 1)
     if spec.weight_bounds is not None:
-        requirements.append(
-            matrix_requirement(
-                spec.weight_bounds_name, None, Disc(0, spec.weight_bounds), n, typical_size
-            )
-        )
+        name, discs = spec.weight_bounds_name, Disc(0, spec.weight_bounds)
+        requirements.append(matrix_requirement(name, None, discs, n, typical_size))
     requirements += constraint_requirements(spec.constraints, n, typical_size)
     if spec.max_noise_gain_db is not None:
         # This is (A31).
         radius = np.sqrt(10 ** (spec.max_noise_gain_db / 10) / np.sum(gains**2, axis=-1))[..., None]
-        requirements.append(
-            matrix_requirement("max_noise_gain_db", None, Ball(0, radius), n, typical_size)
-        )
-    # The scale is the error of a gain of 1 in every direction. The round-off of a row grows with
-    # its largest phase.
+        ball = Ball(0, radius)
+        requirements.append(matrix_requirement("max_noise_gain_db", None, ball, n, typical_size))
+    # `error_scale` is the error of a gain of 1 in every direction. The round-off of a row grows
+    # with its largest phase.
     error_scale = sidelobes.set_at(sidelobes.points).weight.max(axis=-1, initial=0)
     max_position_norm = np.nan_to_num(abs(spec.layout.positions).sum(axis=-1)).max(initial=1)
     return AuditProblem(requirements, spec.real, error_scale, float(2 * np.pi * max_position_norm))

@@ -68,9 +68,8 @@ def _gaps_complement_bands(spec: FilterSpec) -> bool:
 
     Between any two neighbouring edges there must be a band or a gap, and not both.
     """
-    span_edges = [
-        abs(x) if spec.real else x for span in (*spec.bands, *spec.gaps) for x in span[:2]
-    ]
+    spans = (*spec.bands, *spec.gaps)
+    span_edges = [abs(x) if spec.real else x for span in spans for x in (span.low, span.high)]
     ends = np.array([0 if spec.real else -0.5, 0.5])
     edges = np.sort(HOST.concat([ends, *map(np.atleast_1d, span_edges)], -1).clip(*ends))
     middle = (edges[..., 1:] + edges[..., :-1]) / 2
@@ -91,9 +90,8 @@ def _amplitude(spec: FilterSpec, taps: Array, frequency: Array) -> tuple[Array, 
 
 def _amplitude_rows(spec: FilterSpec, frequency: Array) -> Array:
     """Return the matrix from the taps to the amplitudes, with shape (..., frequencies, numtaps)."""
-    return (
-        _fourier_matrix(spec.numtaps, frequency) * _phase_factor(spec, frequency).conj()[..., None]
-    )
+    matrix = _fourier_matrix(spec.numtaps, frequency)
+    return matrix * _phase_factor(spec, frequency).conj()[..., None]
 
 
 def _is_in_span(spec: FilterSpec, span: Span, frequency: Array) -> Array:
@@ -121,9 +119,8 @@ def _response_requirements(spec: FilterSpec, typical_size: Array) -> list[Requir
         name: str, span: Span, set_type: type, data: Callable[..., Any]
     ) -> Requirement:
         """Return the requirement on a band or gap, whose set is `set_type(*data(frequency))`."""
-        grid = spec.frequency_at(
-            span, audit_grid_fractions(_POINTS_PER_CYCLE * spec.numtaps * span.max_width)
-        )
+        fractions = audit_grid_fractions(_POINTS_PER_CYCLE * spec.numtaps * span.max_width)
+        grid = spec.frequency_at(span, fractions)
         points = HOST.concat([grid, spec.knots(span), spec.exact_frequencies_in(span)], -1)
         contains = partial(_is_in_span, spec, span)
         return Requirement(
@@ -151,11 +148,9 @@ def _rows_in_symmetric_taps(
     sign, row_pairs = 1 if spec.type == "bandpass" else -1, []
     for rows in (x.requirement.rows(x.points) for x in dual_blocks):
         reversed_rows, terms = sign * rows[..., ::-1], abs(rows) + abs(rows[..., ::-1])
-        components = (
-            [rows + reversed_rows]
-            if spec.real
-            else [rows + reversed_rows, 1j * (rows - reversed_rows)]
-        )
+        components = [rows + reversed_rows]
+        if not spec.real:
+            components.append(1j * (rows - reversed_rows))
         row_pairs.append((np.concatenate(components, axis=-1), np.tile(terms, len(components))))
     return row_pairs
 
@@ -165,7 +160,7 @@ def _power_requirement(
 ) -> Requirement:
     """Return the requirement in which the bound of a minimum-phase filter is proved.
 
-    It combines the requirements `gain_requirements` into limits on the power spectrum. Every filter with
+    It combines `gain_requirements` into limits on the power spectrum. Every filter with
     the required nulls has their factor, so the value is the power spectrum of the remaining factor,
     (A24) in docs/audit.md. The answer of a proof is that factor's autocorrelation, from lag 0. The
     requirement has no points of its own, as it serves only for the bound.
@@ -175,26 +170,19 @@ def _power_requirement(
     def set_at(frequency: Array) -> GainLimits:
         conditions = []
         for requirement in gain_requirements:
-            applies = (
-                requirement.contains(frequency)
-                if requirement.contains
-                else frequency == exact_frequencies[requirement.name]
-            )
-            conditions.append(
-                (
-                    requirement.name,
-                    applies,
-                    requirement.set_at(np.where(applies, frequency, requirement.points[..., :1])),
-                )
-            )
+            if requirement.contains:
+                applies = requirement.contains(frequency)
+            else:
+                applies = frequency == exact_frequencies[requirement.name]
+            valid_frequency = np.where(applies, frequency, requirement.points[..., :1])
+            conditions.append((requirement.name, applies, requirement.set_at(valid_frequency)))
         distances = (frequency[..., None] - spec.nulls + 0.5) % 1 - 0.5
         return GainLimits(conditions, np.prod(4 * np.sin(np.pi * distances) ** 2, axis=-1))
 
     def power(autocorrelation: Array, frequency: Array) -> tuple[Array, Array]:
         one_sided_sum, terms = _dtft_and_terms(autocorrelation, frequency)
-        return 2 * one_sided_sum.real - autocorrelation[..., :1].real, np.maximum(
-            2 * terms, typical_size**2
-        )
+        value = 2 * one_sided_sum.real - autocorrelation[..., :1].real
+        return value, np.maximum(2 * terms, typical_size**2)
 
     rows = partial(_fourier_matrix, spec.numtaps - len(spec.nulls))
     return Requirement("power", set_at, power, rows, np.zeros(0), typical_size**2)
@@ -205,9 +193,9 @@ def _error_at_nulls(spec: FilterSpec) -> Array:
     error, nulls = np.float64(0), np.concatenate([spec.nulls - 1, spec.nulls])
     for span in spec.bands:
         if (nulls_in_band := entries_between(nulls, span.low, span.high)).size:
-            forced_errors = np.multiply(*spec.desired_and_weight(span, nulls_in_band)) * np.isin(
-                nulls_in_band, nulls
-            )
+            desired, weight = spec.desired_and_weight(span, nulls_in_band)
+            # A problem's list may be padded with a frequency that is not a null.
+            forced_errors = np.multiply(desired, weight) * np.isin(nulls_in_band, nulls)
             error = np.maximum(error, forced_errors.max(axis=-1))
     return error
 
@@ -225,9 +213,8 @@ def filter_audit_problem(spec: FilterSpec) -> AuditProblem:
         requirements.append(_power_requirement(spec, list(requirements), typical_size))
         return problem._replace(known_bound=_error_at_nulls(spec))
     if spec.max_tap is not None:
-        requirements.append(
-            matrix_requirement("max_tap", None, Disc(0, spec.max_tap), n, typical_size)
-        )
+        tap_discs = Disc(0, spec.max_tap)
+        requirements.append(matrix_requirement("max_tap", None, tap_discs, n, typical_size))
     requirements += constraint_requirements(spec.constraints, n, typical_size)
     # Linear phase is a limit only if the taps are constrained. With limits on the response alone,
     # symmetric taps lose nothing, and the proof must show that.

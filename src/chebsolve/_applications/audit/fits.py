@@ -1,11 +1,13 @@
 """State a polynomial fit for the audit, and check rounded coefficients.
 
 The unknowns are the coefficients of all of the caller's powers. See (A32) to (A37) in
-docs/audit.md. An answer is a `PolynomialFunction`: a function from points to its values and their terms.
+docs/audit.md. An answer is a `PolynomialFunction`: a function from points to its values and their
+terms.
 
 The polynomial basis depends on the multipliers, so a requirement's `rows` does not return a matrix
 here. It returns (x, slope). Where `slope` is 0 the row gives p(x), and elsewhere it gives
-`slope * p'(x)`. `_rows_in_common_basis` builds the matrices of all requirements from those, in one basis.
+`slope * p'(x)`. `_rows_in_common_basis` builds the matrices of all requirements from those, in one
+basis.
 """
 
 from collections.abc import Callable
@@ -38,7 +40,7 @@ _POINTS_PER_POWER = 2
 # The tolerance for a point's lying on a segment, as a fraction of the moduli of its ends.
 _SEGMENT_TOLERANCE = 1e-14
 # A point beside a zero at the origin is within the first fraction of the domain's size. Such points
-# are multiplied by the second number to give spare points that are nearer still.
+# are multiplied by the second number to give repair points that are nearer still.
 _NEAR_ORIGIN_FRACTION, _ORIGIN_SHRINK_FACTOR = 1e-6, 2.0**-32
 
 
@@ -66,8 +68,8 @@ def _newton_rows(
     """
     first, spacing = powers[0], powers[min(1, len(powers) - 1)] - powers[0]
     is_value, has_conjugate_pairs = slope == 0, real and np.iscomplexobj(x)
-    # Start from x**first. `derivative` and `factor_derivative` are the derivatives of the member and of the next
-    # factor, times `slope`, and `terms` are those of `derivative`.
+    # Start from x**first. `derivative` and `factor_derivative` belong to the member and to the next
+    # factor, and are multiplied by `slope`. `terms` are those of `derivative`.
     value = x**first + 0 * scale
     derivative = terms = first * x ** max(first - 1, 0) * slope + 0 * scale
     factor_derivative = spacing * x ** max(spacing - 1, 0) * slope
@@ -84,7 +86,7 @@ def _newton_rows(
         value = value * normaliser
         rows.append(row * normaliser)
         moduli.append(abs(rows[-1]))
-        # Multiply by the next factor. `needs_conjugate` marks the problems that owe a conjugate node.
+        # Multiply by the next factor. `needs_conjugate` marks where a conjugate node is due.
         node = np.where(needs_conjugate, node.conj(), take_entries(x, pivot))
         factor = _power_difference(x, node, spacing)
         if not is_value.all():
@@ -109,8 +111,8 @@ def _rows_in_common_basis(
 ) -> list[tuple[Array, Array]]:
     """Return the rows at the points of all multipliers, in one basis, with their entries' terms.
 
-    This is the question's `rows`. Evenly spaced powers get a Newton basis, and any others get the
-    plain powers of x over its largest modulus.
+    This is a fit's `AuditProblem.rows`. Evenly spaced powers get a Newton basis, and any others get
+    the plain powers of x over its largest modulus.
     """
     arrays = [np.broadcast_arrays(*x.requirement.rows(x.points), x.scale) for x in dual_blocks]
     x, slope, scale = (HOST.concat(list(column), -1) for column in zip(*arrays, strict=True))
@@ -122,14 +124,13 @@ def _rows_in_common_basis(
         radius = 2.0 ** np.frexp(radius)[1]
         rows, moduli = _newton_rows(x / radius, slope / radius, scale, powers, real)
     else:
-        u, slope = ((arrays / np.where(radius > 0, radius, 1))[..., None] for arrays in (x, slope))
+        u, slope = ((a / np.where(radius > 0, radius, 1))[..., None] for a in (x, slope))
         k = np.array(powers)
         rows = np.where(slope == 0, u**k, k * u ** np.maximum(k - 1, 0) * slope)
         moduli = abs(rows)
     split_indices = np.cumsum([x.y.shape[-1] for x in dual_blocks])[:-1]
-    return list(
-        zip(np.split(rows, split_indices, -2), np.split(moduli, split_indices, -2), strict=True)
-    )
+    row_blocks, modulus_blocks = (np.split(a, split_indices, -2) for a in (rows, moduli))
+    return list(zip(row_blocks, modulus_blocks, strict=True))
 
 
 def _value_requirement(
@@ -160,8 +161,8 @@ def _slopes_and_terms(
     return direction * slopes, terms.max(axis=-1, keepdims=True) * len(nodes) ** 2
 
 
-def _shape_requirements(
-    shape: FitLimits,
+def _limit_requirements(
+    limits: FitLimits,
     interval: Interval | None,
     powers: list[int],
     typical_size: Array,
@@ -170,12 +171,13 @@ def _shape_requirements(
     """Return the requirements of `exact`, `bounds` and `monotone`.
 
     `interval` spans the domain, and is None for a complex one. A point of a requirement on it is a
-    fraction of its length. `round_points` rounds an x to the precision of the polynomial. The bounds are
-    also checked at the points where `exact`, or the lack of a constant term, may fix the value.
+    fraction of its length. `round_points` rounds an x to the precision of the polynomial. The
+    bounds are also checked at the points where `exact`, or the lack of a constant term, may fix the
+    value.
     """
     requirements = []
-    for name, point in shape.exact_points.items():
-        set_at = partial(lambda name, _: Disc(shape.argument(HOST, name), np.zeros(1)), name)
+    for name, point in limits.exact_points.items():
+        set_at = partial(lambda name, _: Disc(limits.argument(HOST, name), np.zeros(1)), name)
         to_x = partial(take_entries, round_points(point))
         requirements.append(
             _value_requirement(name, set_at, to_x, points=np.arange(1), typical_size=typical_size)
@@ -184,12 +186,10 @@ def _shape_requirements(
         return requirements
     interval_fields = {"points": audit_grid_fractions(_POINTS_PER_POWER * powers[-1])}
     interval_fields["contains"] = lambda fraction: (fraction >= 0) & (fraction <= 1)
-    if shape.has_bounds:
-        low, high = shape.bounds(HOST)
-        excess_scale, x = (
-            np.minimum(typical_size, (high - low) / 2),
-            round_points(shape.fixed_value_points),
-        )
+    if limits.has_bounds:
+        low, high = limits.bounds(HOST)
+        excess_scale = np.minimum(typical_size, (high - low) / 2)
+        x = round_points(limits.fixed_value_points)
         to_x = partial(interval.at, HOST)
         requirements.append(
             _value_requirement(
@@ -203,20 +203,20 @@ def _shape_requirements(
         requirements.append(
             _value_requirement(
                 "bounds at points",
-                lambda index: Range(*shape.bounds_at(HOST, interval, x[index]), excess_scale),
+                lambda index: Range(*limits.bounds_at(HOST, interval, x[index]), excess_scale),
                 lambda index: x[index],
                 points=np.arange(len(x)),
                 typical_size=typical_size,
                 label="bounds",
             )
         )
-    if shape.direction:
-        factor = shape.direction * (interval.high - interval.low) / 2
+    if limits.direction:
+        factor = limits.direction * (interval.high - interval.low) / 2
         requirements.append(
             Requirement(
                 "monotone",
                 lambda _: Range(0.0, np.inf, typical_size),
-                partial(_slopes_and_terms, interval, shape.direction, powers[-1]),
+                partial(_slopes_and_terms, interval, limits.direction, powers[-1]),
                 lambda fraction: (interval.at(HOST, fraction), factor),
                 typical_size=typical_size * (1 + powers[-1]),
                 **interval_fields,
@@ -232,28 +232,25 @@ def _make_objective(y: Array, weights: Array, relative: bool) -> Objective:
 
 def _fit_audit_problem(
     objectives: list[Requirement],
-    shape: FitLimits,
+    limits: FitLimits,
     interval: Interval | None,
     powers: list[int],
     real: bool,
     round_points: Any,
 ) -> AuditProblem:
-    """Return the question of a fit, from its objective `objectives` and the limits in `shape`.
+    """Return the audit's statement of a fit, from its `objectives` and its `limits`.
 
-    The goals come without a `typical_size`, which is found here from the target values at their points.
+    The objectives come without a `typical_size`, which is found here from their target values.
     """
     targets_and_weights = [np.broadcast_arrays(*x.set_at(x.points)[:2]) for x in objectives]
     y, weight = (HOST.concat(list(x), -1) for x in zip(*targets_and_weights, strict=True))
     y = np.where(weight == 0, 0, y)
-    typical_size, error_scale = (
-        shape.value_scale(HOST, y),
-        np.where(y == 0, 0, abs(y) * weight).max(axis=-1),
-    )
+    typical_size = limits.value_scale(HOST, y)
+    error_scale = np.where(y == 0, 0, abs(y) * weight).max(axis=-1)
     requirements = [x._replace(typical_size=typical_size) for x in objectives]
-    requirements += _shape_requirements(shape, interval, powers, typical_size, round_points)
-    return AuditProblem(
-        requirements, real, error_scale, len(powers), partial(_rows_in_common_basis, powers, real)
-    )
+    requirements += _limit_requirements(limits, interval, powers, typical_size, round_points)
+    rows = partial(_rows_in_common_basis, powers, real)
+    return AuditProblem(requirements, real, error_scale, len(powers), rows)
 
 
 def _is_on_arc(arc: Arc, x: Array) -> Array:
@@ -281,46 +278,43 @@ def function_audit_problem(
     def set_at(x: Array) -> Objective:
         return _make_objective(*target.values_and_weights(HOST, x), target.relative)
 
-    objectives, fractions = (
-        [],
-        audit_grid_fractions(_POINTS_PER_POWER * len(powers) / len(target.arcs)),
-    )
+    objectives = []
+    fractions = audit_grid_fractions(_POINTS_PER_POWER * len(powers) / len(target.arcs))
     for number, arc in enumerate(target.arcs):
         grid, near_zeros = target.points_at(arc, fractions), target.points_near_zeros(arc)
-        near_origin = near_zeros[
-            (abs(near_zeros) < _NEAR_ORIGIN_FRACTION * abs(grid).max()) & (near_zeros == 0).any()
-        ]
+        is_near_origin = abs(near_zeros) < _NEAR_ORIGIN_FRACTION * abs(grid).max()
+        near_origin = near_zeros[is_near_origin & (near_zeros == 0).any()]
         points = HOST.concat([grid, near_zeros], -1)
-        # Plain powers lose their digits beside any zero but the origin, so with them the spare
+        # Plain powers lose their digits beside any zero but the origin, so with them the repair
         # points leave out the other zeros, and the ends.
-        repair_points = (
-            points if _is_evenly_spaced(powers) else np.concatenate([grid[2:], near_origin])
-        )
+        if _is_evenly_spaced(powers):
+            repair_points = points
+        else:
+            repair_points = np.concatenate([grid[2:], near_origin])
         # Points nearer to the origin than the design's show that no lower power can help.
-        repair_points = HOST.concat(
-            [repair_points, near_origin[near_origin != 0] * _ORIGIN_SHRINK_FACTOR], -1
+        nearer_points = near_origin[near_origin != 0] * _ORIGIN_SHRINK_FACTOR
+        objective = _value_requirement(
+            f"arc {number}",
+            set_at,
+            round_points,
+            points=points,
+            typical_size=None,
+            contains=partial(_is_on_arc, arc),
+            repair_points=HOST.concat([repair_points, nearer_points], -1),
         )
-        fields = {
-            "points": points,
-            "repair_points": repair_points,
-            "contains": partial(_is_on_arc, arc),
-        }
-        objectives.append(
-            _value_requirement(f"arc {number}", set_at, round_points, typical_size=None, **fields)
-        )
+        objectives.append(objective)
     # The known bound (A35). At a branch point the relative error of any polynomial tends to 1 or
     # more. On a stretch of zeros it is infinite for every polynomial but 0.
     known_bound = np.zeros(target.batch)
     for lane, (zero, weight) in target.unmatchable_zeros.items():
         known_bound.flat[lane] = weight if np.isfinite(zero.order) else np.finfo(float).max
-    problem = _fit_audit_problem(
-        objectives, target.limits, target.interval(HOST), powers, real, round_points
-    )
+    interval = target.interval(HOST)
+    problem = _fit_audit_problem(objectives, target.limits, interval, powers, real, round_points)
     return problem._replace(known_bound=known_bound)
 
 
 def data_audit_problem(
-    data: FitData, shape: FitLimits, powers: list[int], real: bool
+    data: FitData, limits: FitLimits, powers: list[int], real: bool
 ) -> AuditProblem:
     """Return the audit's statement of a fit to the listed points of `polyfit`."""
     x, y, weights = map(HOST.as_float, data[:3])
@@ -339,9 +333,8 @@ def data_audit_problem(
         typical_size=None,
         repair_points=repair_points if repair_points.size else None,
     )
-    return _fit_audit_problem(
-        [requirement], shape, spanning_interval(HOST, x, weights), powers, real, lambda x: x
-    )
+    interval = spanning_interval(HOST, x, weights)
+    return _fit_audit_problem([requirement], limits, interval, powers, real, lambda x: x)
 
 
 def is_representable(coefficients: Array, format: NumberFormat, powers: list[int]) -> Array:
@@ -352,9 +345,8 @@ def is_representable(coefficients: Array, format: NumberFormat, powers: list[int
     components = np.stack([coefficients.real, coefficients.imag])
     is_multiple = np.fmod(components, np.ldexp(1.0, format.min_exponent[powers])) == 0
     fits_significand = np.ldexp(np.frexp(components)[0], format.significant_bits) % 1 == 0
-    return (is_multiple & fits_significand & (abs(components) <= format.max_value)).all(
-        axis=(0, -1)
-    )
+    is_in_range = abs(components) <= format.max_value
+    return (is_multiple & fits_significand & is_in_range).all(axis=(0, -1))
 
 
 def rounding_allowance(coefficients: Array, format: NumberFormat, width: Array) -> Array:
@@ -363,11 +355,10 @@ def rounding_allowance(coefficients: Array, format: NumberFormat, width: Array) 
     The coefficients, (..., powers), are about the piece's left end, and `width` has shape (...).
     This is (A37) in docs/audit.md.
     """
-    digits, min_exponents, _ = format
-    spacing = np.maximum(abs(coefficients) * np.ldexp(2.0, -digits), np.ldexp(1.0, min_exponents))
-    return np.sum(
-        spacing / 2 * width[..., None] ** np.arange(len(min_exponents)), -1, keepdims=True
-    )
+    bits, min_exponents = format.significant_bits, format.min_exponent
+    spacing = np.maximum(abs(coefficients) * np.ldexp(2.0, -bits), np.ldexp(1.0, min_exponents))
+    changes = spacing / 2 * width[..., None] ** np.arange(len(min_exponents))
+    return np.sum(changes, -1, keepdims=True)
 
 
 def last_points(target: TargetFunction, given_breaks: Array, right: Array) -> Array:

@@ -1,14 +1,14 @@
 """The types in which the audit states a design problem.
 
-A `AuditProblem` is a list of `Requirement`s. Each asks that, at every point of a domain or of a list,
-the answer's value lie in a convex set: a `Objective`, `Disc`, `Range`, `Ball` or `GainLimits`. `filters.py`,
-`arrays.py` and `fits.py` build questions, and `verify.py` checks answers against them.
+An `AuditProblem` is a list of `Requirement`s. Each asks that, at every point of a domain or of a
+list, the answer's value lie in a convex set: an `Objective`, `Disc`, `Range`, `Ball` or
+`GainLimits`. `filters.py`, `arrays.py` and `fits.py` build such problems, and `verify.py` checks
+answers against them.
 
 Arrays have the batch axes first and the points last, (..., points), or broadcast to that. A set's
 `excess` is the distance by which a value lies outside it, and its `support` is its support
 function: the largest Re(conj(y) u) over its members u, for multipliers y. These are (A1) and (A2)
-in docs/audit.md. Its `unit` is the length of which it may be exceeded by one part in a million, in
-(A16).
+in docs/audit.md. By (A16), a set may be exceeded by a millionth of its `excess_scale`.
 """
 
 from collections.abc import Callable
@@ -114,7 +114,7 @@ class Disc(NamedTuple):
 
     @property
     def excess_scale(self) -> Array:
-        """The length of which the disc may be exceeded by one part in a million."""
+        """The disc may be exceeded by a millionth of this length."""
         return self.radius
 
     def excess(self, value: Array) -> Array:
@@ -159,8 +159,8 @@ class Ball(NamedTuple):
 class GainLimits(NamedTuple):
     """Everything that is asked of a minimum-phase filter's gain at some frequencies.
 
-    The value that it limits is the power spectrum, `gain**2 / null_factor_power`, and its multipliers are
-    real. See (A24) to (A26) in docs/audit.md.
+    The value that it limits is the power spectrum, `gain**2 / null_factor_power`, and its
+    multipliers are real. See (A24) to (A26) in docs/audit.md.
     """
 
     conditions: list[tuple[str, Array, Objective | Disc]]
@@ -171,13 +171,13 @@ class GainLimits(NamedTuple):
     """D of (A24): the power spectrum of the factor that every filter with the nulls has."""
 
     def gain_intervals(self, error: Array) -> list[tuple[Array, Array]]:
-        """Return the least and greatest gain that each entry of `allowed_set` allows at that error."""
+        """Return the least and greatest gain that each of the `conditions` allows at that error."""
         intervals = []
         for _, applies, allowed_set in self.conditions:
-            centre, radius = (
-                allowed_set[0],
-                error / allowed_set[1] if type(allowed_set) is Objective else allowed_set[1],
-            )
+            if isinstance(allowed_set, Objective):
+                centre, radius = allowed_set.target, error / allowed_set.weight
+            else:
+                centre, radius = allowed_set.centre, allowed_set.radius
             radius = np.where(applies, radius, np.inf)
             intervals.append((np.maximum(centre - radius, 0), centre + radius))
         return intervals
@@ -189,9 +189,8 @@ class GainLimits(NamedTuple):
             low, high = np.maximum(low, min_gain), np.minimum(high, max_gain)
         # At a null the gain is 0 whatever the value, so the value has no upper limit.
         high = np.where(self.null_factor_power > 0, high, np.inf)
-        return times_or_zero(
-            y, np.where(y > 0, high, low) ** 2 / np.maximum(self.null_factor_power, 1e-300)
-        )
+        extreme_value = np.where(y > 0, high, low) ** 2 / np.maximum(self.null_factor_power, 1e-300)
+        return times_or_zero(y, extreme_value)
 
     def active_limit_names(self, y: Array) -> list[str]:
         """Return the names of the limits that are active for these multipliers.
@@ -203,11 +202,7 @@ class GainLimits(NamedTuple):
         tightest = np.min(np.broadcast_arrays(*signed_edges), axis=0)
         is_active = (y != 0) & (tightest < np.inf) & ((y > 0) | (tightest < 0))
         pairs = zip(self.conditions, signed_edges, strict=True)
-        return [
-            name
-            for (name, _, _), signed_edge in pairs
-            if (is_active & (signed_edge == tightest)).any()
-        ]
+        return [name for (name, _, _), edge in pairs if (is_active & (edge == tightest)).any()]
 
 
 class Requirement(NamedTuple):
@@ -219,14 +214,14 @@ class Requirement(NamedTuple):
     name: str
     """The name under which a design submits its peaks and multipliers for this requirement."""
     set_at: Callable[[Array], Any]
-    """Maps points to the set in which the values there must lie, such as a `Objective` or a `Disc`."""
+    """Maps points to the set in which their values must lie, such as an `Objective` or a `Disc`."""
     evaluate: Callable[[Any, Array], tuple[Array, Array]]
     """Maps an answer and points to the values there, and to the terms of each value: the sum of the
     moduli of what was added up.
     """
     rows: Callable[[Array], Any]
     """Maps points to the matrix, (..., points, n), from all of the caller's unknowns to the values.
-    A question with its own `rows` function may have this return something else.
+    An `AuditProblem` with its own `rows` function may have this return something else.
     """
     points: Array
     """The points that are checked whatever the design reports: the edges, the knots and a grid of a
@@ -288,7 +283,7 @@ class AuditProblem(NamedTuple):
 def matrix_requirement(
     name: str, A: Array | None, allowed_set: Any, n: int, typical_size: Array
 ) -> Requirement:
-    """Return the requirement that `A @ answer` lie in the set `allowed_set`.
+    """Return the requirement that `A @ answer` lie in `allowed_set`.
 
     A has shape (..., rows, n), and None stands for the identity. The requirement's points are the
     indices of the rows. `typical_size` is that of the entries of an ordinary answer.
@@ -307,9 +302,8 @@ def matrix_requirement(
 
     # The values of an ordinary answer are at most its size times the largest 1-norm of a row.
     count, row_norms = (n, 1.0) if A is None else (A.shape[-2], abs(A).sum(axis=-1))
-    typical_size = typical_size * np.max(
-        np.atleast_1d(row_norms), axis=-1, keepdims=True, initial=0
-    )
+    max_row_norm = np.max(np.atleast_1d(row_norms), axis=-1, keepdims=True, initial=0)
+    typical_size = typical_size * max_row_norm
     return Requirement(name, set_at, evaluate, rows, np.arange(count), typical_size)
 
 
@@ -319,7 +313,10 @@ def constraint_requirements(
     """Return a requirement for each of the caller's `constraints` on n unknowns of that size."""
     requirements = []
     for name, x in constraints.by_name(HOST).items():
-        is_linear = isinstance(x, LinearConstraint)
-        allowed_set = Range(x.lb, x.ub) if is_linear else Ball(x.centre, x.ub[..., None])  # type: ignore[union-attr]
+        allowed_set: Range | Ball
+        if isinstance(x, LinearConstraint):
+            allowed_set = Range(x.lb, x.ub)
+        else:
+            allowed_set = Ball(x.centre, x.ub[..., None])
         requirements.append(matrix_requirement(name, x.A, allowed_set, n, typical_size))
     return requirements

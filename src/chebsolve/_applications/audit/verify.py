@@ -36,7 +36,7 @@ from .requirements import (
 )
 
 MAX_CANCELLATION = 1e4
-"""Terms that exceed the question's `scale` by more than this factor excuse no further round-off.
+"""Terms that exceed `error_scale` by more than this factor excuse no further round-off.
 
 See (A18) in docs/audit.md.
 """
@@ -44,15 +44,15 @@ See (A18) in docs/audit.md.
 _EPS = float(np.finfo(float).eps)
 # The fraction of a cap's radius, or of a bound's range, by which it may be exceeded; see (A16).
 _ALLOWED_EXCESS_FRACTION = 1e-6
-# The scales of (A8). The spare points of a requirement together get this fraction of the
+# The scales of (A8). The repair points of a requirement together get this fraction of the
 # objective's multipliers.
 _REPAIR_POINT_FRACTION = 1e-3
-# A spare point at which equality is required gets this scale, so that its multiplier is free.
+# A repair point at which equality is required gets this scale, so that its multiplier is free.
 _FREE_MULTIPLIER_SCALE = 1e100
 # The ridge of (A10), and the most times that the projection is computed.
 _RIDGE, _MAX_PROJECTIONS = 1e-13, 8
-# The bisection of (A27) starts at this factor on either side of the question's scale, and takes
-# this many steps.
+# The bisection of (A27) starts at this factor on either side of the problem's `error_scale`, and
+# takes this many steps.
 _BISECTION_RANGE, _BISECTION_STEPS = 1e20, 40
 
 Multipliers = Sequence[tuple[str, Array, Array]]
@@ -115,13 +115,8 @@ def _sum_over_points(terms: list[Array]) -> Array:
 
 def _objective_dual_norm(dual_blocks: list[DualBlock]) -> Array:
     """Return T of (A4), the sum of |y| / weight over the objective's points, with shape (...)."""
-    return _sum_over_points(
-        [
-            times_or_zero(abs(x.y), 1 / x.allowed_set.weight)
-            for x in dual_blocks
-            if type(x.allowed_set) is Objective
-        ]
-    )
+    blocks = [x for x in dual_blocks if type(x.allowed_set) is Objective]
+    return _sum_over_points([times_or_zero(abs(x.y), 1 / x.allowed_set.weight) for x in blocks])
 
 
 def _make_dual_block(requirement: Requirement, points: Array, y: Array) -> DualBlock:
@@ -153,20 +148,15 @@ def _drop_tiny_multipliers(dual_block: DualBlock, is_selected: Array) -> DualBlo
 
 
 def _repair_point_block(requirement: Requirement, dual_norm: Array) -> DualBlock:
-    """Return multipliers of 0 at a requirement's spare points, with the scales of (A8).
+    """Return multipliers of 0 at a requirement's repair points, with the scales of (A8).
 
     `dual_norm` is T of (A4), with shape (...).
     """
     points = requirement.repair_points
-    allowed_set, norm_per_point = (
-        requirement.set_at(points),
-        _REPAIR_POINT_FRACTION * dual_norm[..., None] / points.shape[-1],
-    )
-    scale = np.where(
-        allowed_set.weight == np.inf,
-        _FREE_MULTIPLIER_SCALE,
-        times_or_zero(norm_per_point, allowed_set.weight),
-    )
+    allowed_set = requirement.set_at(points)
+    norm_per_point = _REPAIR_POINT_FRACTION * dual_norm[..., None] / points.shape[-1]
+    scale = times_or_zero(norm_per_point, allowed_set.weight)
+    scale = np.where(allowed_set.weight == np.inf, _FREE_MULTIPLIER_SCALE, scale)
     return DualBlock(requirement, points, np.zeros(scale.shape), allowed_set, scale)
 
 
@@ -184,13 +174,12 @@ def _project_multipliers(
     (..., points, n) for each entry of `dual_blocks`, `terms` is C of (A7), with shape (..., n), and
     `real` says whether the unknowns are real.
 
-    Write u = y / scale and M = diag(scale) rows diag(1 / terms), both in real components. They are
-    v and B in (A9) in docs/audit.md. Dual feasibility is M' u = 0, so the least change is a
-    projection:
+    Write v = y / scale and B = diag(scale) rows diag(1 / terms), both in real components, as in
+    (A9) in docs/audit.md. Dual feasibility is B' v = 0, so the least change is a projection:
 
-        u -= Q Q' u,   where Q Q' = M (M' M + ridge^2 I)^-1 M'.                    (A10)
+        v -= Q Q' v,   where Q Q' = B (B' B + ridge^2 I)^-1 B'.                    (A10)
 
-    The ridge leaves alone the directions in which M is only round-off. The result is not trusted,
+    The ridge leaves alone the directions in which B is only round-off. The result is not trusted,
     and the caller tests it again.
     """
     is_complex = any(map(np.iscomplexobj, [*rows, *(x.y for x in dual_blocks)]))
@@ -199,47 +188,38 @@ def _project_multipliers(
     scaled_rows, scaled_multipliers, signs = [], [], []
     for x, submatrix in zip(dual_blocks, rows, strict=True):
         submatrix = x.scale[..., None] * submatrix * column_scale
-        submatrix = (
-            np.concatenate([submatrix, 1j * submatrix], axis=-1)
-            if is_complex and not real
-            else submatrix
-        )
-        scaled_rows.append(
-            submatrix.real + 0j
-            if _has_real_multipliers(x.allowed_set) and is_complex
-            else submatrix
-        )
+        if is_complex and not real:
+            submatrix = np.concatenate([submatrix, 1j * submatrix], axis=-1)
+        if is_complex and _has_real_multipliers(x.allowed_set):
+            submatrix = submatrix.real + 0j
+        scaled_rows.append(submatrix)
         scaled_multipliers.append(times_or_zero(x.y, 1 / x.scale))
         signs.append(np.sign(x.y.real) * isinstance(x.allowed_set, Range))
-    M, u, sign = (
-        HOST.concat(scaled_rows, -2),
-        HOST.concat(scaled_multipliers, -1),
-        HOST.concat(signs, -1),
-    )
+    B = HOST.concat(scaled_rows, -2)
+    v = HOST.concat(scaled_multipliers, -1)
+    sign = HOST.concat(signs, -1)
     # Stack the real components above the imaginary ones, so that the projection is real.
-    count, ridge = u.shape[-1], _RIDGE * np.eye(M.shape[-1])
+    count, ridge = v.shape[-1], _RIDGE * np.eye(B.shape[-1])
     if is_complex:
-        M, u = HOST.concat([M.real, M.imag], -2), HOST.concat([u.real, u.imag], -1)
+        B, v = HOST.concat([B.real, B.imag], -2), HOST.concat([v.real, v.imag], -1)
         sign = HOST.concat([sign, 0 * sign], -1)
-    M, u = np.nan_to_num(M), np.nan_to_num(u)
+    B, v = np.nan_to_num(B), np.nan_to_num(v)
     for _ in range(_MAX_PROJECTIONS):
-        Q = np.linalg.qr(HOST.concat([M, ridge], -2))[0][..., : u.shape[-1], :]
+        Q = np.linalg.qr(HOST.concat([B, ridge], -2))[0][..., : v.shape[-1], :]
         # The second pass removes what the ridge and round-off leave after the first.
         for _ in range(2):
-            u = u - (Q @ _combine_rows(u, Q)[..., None])[..., 0]
+            v = v - (Q @ _combine_rows(v, Q)[..., None])[..., 0]
         # A multiplier of a `Range` that changed sign would move to the other end of the interval.
         # Drop it and its row instead, and project again.
-        if (keeps_sign := u * sign >= 0).all():
+        if (keeps_sign := v * sign >= 0).all():
             break
-        M, u = M * keeps_sign[..., None], u * keeps_sign
+        B, v = B * keeps_sign[..., None], v * keeps_sign
     # Undo the stacking and the scaling.
-    u = u[..., :count] + 1j * u[..., count:] if is_complex else u
-    scaled_multipliers = np.split(u, np.cumsum([x.y.shape[-1] for x in dual_blocks])[:-1], axis=-1)
+    v = v[..., :count] + 1j * v[..., count:] if is_complex else v
+    v_by_block = np.split(v, np.cumsum([x.y.shape[-1] for x in dual_blocks])[:-1], axis=-1)
     return [
-        x._replace(
-            y=x.scale * (submatrix.real if _has_real_multipliers(x.allowed_set) else submatrix)
-        )
-        for x, submatrix in zip(dual_blocks, scaled_multipliers, strict=True)
+        x._replace(y=x.scale * (block_v.real if _has_real_multipliers(x.allowed_set) else block_v))
+        for x, block_v in zip(dual_blocks, v_by_block, strict=True)
     ]
 
 
@@ -254,32 +234,30 @@ def _points_to_check(requirement: Requirement, peaks: dict[str, Array]) -> list[
         return [points] if points.shape[-1] else []
     peak_points = peaks[requirement.name]
     peak_points = np.where(requirement.contains(peak_points), peak_points, points[..., :1])
-    return (
-        [points, peak_points] if peak_points.ndim > 1 else [np.concatenate([points, peak_points])]
-    )
+    if peak_points.ndim > 1:
+        return [points, peak_points]
+    return [np.concatenate([points, peak_points])]
 
 
 class Audit:
     """The audit of one batch of designs.
 
-    `add_proof` checks a proof and raises `lower_bound` to what it shows. `check_answer` then checks an
-    answer against the question and that bound. `eps` is the machine epsilon in which the designs
-    were computed, and `gap_tolerance` is the gap tolerance: a successful design has an error of at most
-    `1 + gap_tolerance` times the bound. Any `proofs` are admitted at once.
+    `add_proof` checks a proof and raises `lower_bound` to what it shows. `check_answer` then checks
+    an answer against the problem and that bound. `eps` is the machine epsilon in which the designs
+    were computed. A successful design has an error of at most `1 + gap_tolerance` times the bound.
+    Any `proofs` are added at once.
     """
 
     def __init__(
         self, problem: AuditProblem, eps: float, gap_tolerance: float, proofs: Sequence[Proof] = ()
     ) -> None:
-        self._problem, self._eps, self.gap_tolerance, self.error_scale = (
-            problem,
-            eps,
-            gap_tolerance,
-            problem.error_scale,
-        )
+        self._problem = problem
+        self._eps = eps
+        self.gap_tolerance = gap_tolerance
+        self.error_scale = problem.error_scale
         self._requirement_by_name = {x.name: x for x in problem.requirements}
         self.lower_bound: Array = np.float64(0)
-        """The highest bound that any admitted proof has shown, for each problem."""
+        """The highest bound that any proof has shown, for each problem."""
         self.infeasible_limits: list[str] = []
         """The names of the limits that cannot be met together, gathered over all problems."""
         self._checked_proofs: list[tuple[Proof, Array]] = []
@@ -288,7 +266,7 @@ class Audit:
 
     @property
     def best_proofs(self) -> tuple[Proof, ...]:
-        """The admitted proofs on which `lower_bound` rests in at least one problem."""
+        """The proofs on which `lower_bound` rests in at least one problem."""
         best, needs_proof = [], np.asarray(self.lower_bound > 0)
         for proof, bound in self._checked_proofs:
             if (needs_proof & (bound == self.lower_bound)).any():
@@ -297,29 +275,23 @@ class Audit:
         return tuple(best)
 
     def _make_dual_feasible(self, dual_blocks: list[DualBlock]) -> tuple[list[DualBlock], Array]:
-        """Test the multipliers for dual feasibility in all unknowns, and correct those that fail.
+        """Test the multipliers for dual feasibility in all unknowns, and repair those that fail.
 
         Return the multipliers, and a mask, (...), of the problems in which they now pass (A7) in
         docs/audit.md.
         """
         problem = self._problem
         rows, moduli = map(list, zip(*problem.rows(dual_blocks), strict=True))
-        # This is C of (A7). It is computed once, from the scales before any correction.
-        terms = sum(
-            _combine_rows(x.scale, submatrix)
-            for x, submatrix in zip(dual_blocks, moduli, strict=True)
-        )
+        # This is C of (A7). It is computed once, from the scales before any repair.
+        terms = sum(_combine_rows(x.scale, a) for x, a in zip(dual_blocks, moduli, strict=True))
+        tolerance = _allowed_roundings(problem.entry_roundings) * _EPS * terms
 
         def check_dual_residual(dual_blocks: list[DualBlock]) -> Array:
             """Mark the problems whose dual residual, r of (A3), is round-off in every column."""
             pairs = zip(dual_blocks, rows, strict=True)
-            dual_residual: Array = sum(
-                _combine_rows(x.y.conj(), submatrix) for x, submatrix in pairs
-            )
+            dual_residual: Array = sum(_combine_rows(x.y.conj(), a) for x, a in pairs)
             dual_residual = abs(dual_residual.real if problem.real else dual_residual)
-            return (
-                dual_residual <= _allowed_roundings(problem.entry_roundings) * _EPS * terms
-            ).all(axis=-1)
+            return (dual_residual <= tolerance).all(axis=-1)
 
         is_dual_feasible = check_dual_residual(dual_blocks)
         if is_dual_feasible.all():
@@ -352,24 +324,20 @@ class Audit:
             if not (x.y.any() or original.y.any()):
                 continue
             value, value_terms = x.requirement.evaluate(answer, x.points)
-            # A multiplier that the correction has shrunk is dual feasible only to the round-off of
+            # A multiplier that the repair has shrunk is dual feasible only to the round-off of
             # its former size.
-            shrinkage_penalty = _allowed_roundings(problem.entry_roundings) * np.maximum(
-                abs(original.y) - abs(x.y), 0
-            )
+            shrinkage = np.maximum(abs(original.y) - abs(x.y), 0)
+            shrinkage_penalty = _allowed_roundings(problem.entry_roundings) * shrinkage
+            value_terms = value_terms + problem.entry_roundings**0.5 * abs(value)
             values.append(times_or_zero(x.y.conj(), value).real)
-            terms.append(
-                times_or_zero(
-                    abs(x.y) + shrinkage_penalty,
-                    value_terms + problem.entry_roundings**0.5 * abs(value),
-                )
-            )
+            terms.append(times_or_zero(abs(x.y) + shrinkage_penalty, value_terms))
         value_at_answer = _sum_over_points(values) - self._eps * _sum_over_points(terms)
         if isinstance(dual_blocks[0].allowed_set, GainLimits):
             bound = self._gain_error_bound(dual_blocks, value_at_answer)
         else:
-            # The sum of these is S of (A4).
+            # These are S and T of (A4).
             support_values = [x.allowed_set.support(x.y) for x in dual_blocks]
+            total_support = _sum_over_points(support_values)
             dual_norm = np.maximum(dual_norm, _objective_dual_norm(dual_blocks))
             # The margin of (A14). No answer meets infeasible limits, so their round-off is taken to
             # be that of an answer of ordinary size.
@@ -377,11 +345,8 @@ class Audit:
                 [x.scale * x.requirement.typical_size for x in candidate_blocks]
                 + [*map(abs, support_values)]
             )
-            is_infeasible = (
-                -_sum_over_points(support_values)
-                > _allowed_roundings(0) * self._eps * typical_terms
-            )
-            bound = (value_at_answer - _sum_over_points(support_values)) / dual_norm
+            is_infeasible = -total_support > _allowed_roundings(0) * self._eps * typical_terms
+            bound = (value_at_answer - total_support) / dual_norm
             bound = np.where(dual_norm > 0, bound, times_or_zero(is_infeasible, np.inf))
         return np.where(is_dual_feasible & (bound > 0), bound, 0)
 
@@ -391,12 +356,11 @@ class Audit:
         Multipliers under a name that no requirement has are ignored. If the proof is an
         infeasibility certificate, the limits that it needs are added to `infeasible_limits`.
         """
-        entries = [
-            (self._requirement_by_name[x], *rest)
-            for x, *rest in proof.multipliers
-            if x in self._requirement_by_name
+        candidate_blocks = [
+            _make_dual_block(self._requirement_by_name[name], points, y)
+            for name, points, y in proof.multipliers
+            if name in self._requirement_by_name
         ]
-        candidate_blocks = [_make_dual_block(*x) for x in entries]
         if not (candidate_blocks and self._problem.is_consistent):
             return
         bound = self._dual_bound(candidate_blocks, proof.answer)
@@ -417,37 +381,28 @@ class Audit:
         """Return the largest error of a gain that multipliers on the power spectrum rule out.
 
         The limits on a power spectrum are not linear in the error, so this bisects the logarithm of
-        the error with the test (A27) in docs/audit.md. `value_at_answer` is that test's right side, V(z0)
-        - E. The result is inf if every error is ruled out, and 0 if none is.
+        the error with the test (A27) in docs/audit.md. That test's right side, `V(z0) - E`, is
+        `value_at_answer`. The result is inf if every error is ruled out, and 0 if none is.
         """
 
         def is_ruled_out(error: Array) -> Array:
-            return (
-                _sum_over_points(
-                    [x.allowed_set.support(x.y, error[..., None]) for x in dual_blocks]
-                )
-                < value_at_answer
-            )
+            support_values = [x.allowed_set.support(x.y, error[..., None]) for x in dual_blocks]
+            return _sum_over_points(support_values) < value_at_answer
 
-        error_scale = (
-            np.where(self._problem.error_scale > 0, self._problem.error_scale, 1)
-            + 0 * value_at_answer
-        )
+        error_scale = np.where(self.error_scale > 0, self.error_scale, 1) + 0 * value_at_answer
         initial_low = low = error_scale / _BISECTION_RANGE
         high = error_scale * _BISECTION_RANGE
         for _ in range(_BISECTION_STEPS):
             middle = np.sqrt(low) * np.sqrt(high)
             is_below_bound = is_ruled_out(middle)
-            low, high = (
-                np.where(is_below_bound, middle, low),
-                np.where(is_below_bound, high, middle),
-            )
+            low = np.where(is_below_bound, middle, low)
+            high = np.where(is_below_bound, high, middle)
         return np.where(is_ruled_out(np.inf + low), np.inf, np.where(low > initial_low, low, 0))
 
     def _infeasible_limit_names(
         self, candidate_blocks: list[DualBlock], answer: Any, is_selected: Array
     ) -> list[str]:
-        """Name the limits that an infeasibility certificate needs, in the problems marked `is_selected`.
+        """Name the limits that an infeasibility certificate needs, in the selected problems.
 
         From last to first, each limit is left out if the certificate still holds without its
         multipliers.
@@ -473,13 +428,14 @@ class Audit:
         search_uncertainty: Array,
         is_rounded: bool,
     ) -> Verdict:
-        """Check an answer against the question and the bound, by (A16) to (A21) in docs/audit.md.
+        """Check an answer against the problem and the bound, by (A16) to (A21) in docs/audit.md.
 
         `peaks` has the highest points that the design's search found, under each requirement's
         name. If a continuous domain has no entry, it was not searched, and the design cannot
-        succeed. `stored_eps` is the machine epsilon in which the answer is stored. `search_uncertainty`, of
-        shape (...), is how far the search may have underestimated the error. `is_rounded` says that
-        `round_to` has rounded the answer, whose coefficients must then be in that format.
+        succeed. `stored_eps` is the machine epsilon in which the answer is stored.
+        `search_uncertainty`, of shape (...), is how far the search may have underestimated the
+        error. `is_rounded` says that `round_to` has rounded the answer, whose coefficients must
+        then be in that format.
         """
         allowance = self._problem.rounding_allowance if is_rounded else 0.0
         requirements, bound = self._problem.requirements, self.lower_bound
@@ -489,34 +445,22 @@ class Audit:
             for x in requirements
             for points in _points_to_check(x, peaks)
         ]
-        is_violated, error, net_error, round_off = (
-            reduce(np.maximum, x) for x in zip(*checks, strict=True)
-        )
+        worst_findings = (reduce(np.maximum, x) for x in zip(*checks, strict=True))
+        is_violated, error, net_error, round_off = worst_findings
         was_searched = all(x.contains is None or x.name in peaks for x in requirements)
-        meets_limits, storage_round_off = (
-            ~is_violated & (bound < np.inf),
-            stored_eps * self.error_scale,
-        )
-        meets_limits = (
-            meets_limits
-            & self._problem.is_consistent
-            & (self._problem.is_in_format | (not is_rounded))
-        )
+        has_valid_format = self._problem.is_in_format | (not is_rounded)
+        meets_limits = ~is_violated & (bound < np.inf)
+        meets_limits = meets_limits & self._problem.is_consistent & has_valid_format
         # The two cases of (A19): the duality gap is small, or the answer is exact as stored.
-        is_close = (
-            net_error + np.maximum(search_uncertainty - storage_round_off, 0)
-            <= (1 + self.gap_tolerance) * bound
-        )
-        is_close |= (
-            (bound <= storage_round_off)
-            & (error <= 4 * storage_round_off)
-            & (search_uncertainty < np.inf)
-        )
-        # An answer that meets the limits and beats the bound shows that something is at fault. This
-        # is the safeguard (A20), and the next two lines are (A21).
-        is_bound_refuted = meets_limits & (
-            bound > (1 + self.gap_tolerance) * error + 4 * storage_round_off + round_off
-        )
+        storage_round_off = stored_eps * self.error_scale
+        pessimistic_error = net_error + np.maximum(search_uncertainty - storage_round_off, 0)
+        is_close = pessimistic_error <= (1 + self.gap_tolerance) * bound
+        is_exact = (bound <= storage_round_off) & (error <= 4 * storage_round_off)
+        is_close |= is_exact & (search_uncertainty < np.inf)
+        # The safeguard (A20). An answer that meets the limits and beats the bound shows a fault.
+        max_credible_bound = (1 + self.gap_tolerance) * error + 4 * storage_round_off + round_off
+        is_bound_refuted = meets_limits & (bound > max_credible_bound)
+        # The verdict, (A21).
         bound = np.where(is_bound_refuted, 0, np.where(meets_limits, np.fmin(bound, error), bound))
         success = meets_limits & was_searched & is_close & ~is_bound_refuted
         return Verdict(*np.broadcast_arrays(success, error, bound, meets_limits, round_off))
@@ -537,27 +481,16 @@ class Audit:
 
         What is excused is capped, so that a huge answer cannot give itself a huge tolerance.
         """
-        eps, entry_roundings, error_scale = (
-            self._eps,
-            self._problem.entry_roundings,
-            self.error_scale[..., None],
-        )
-        allowed_set, (value, terms) = (
-            requirement.set_at(points),
-            requirement.evaluate(answer, points),
-        )
+        eps, entry_roundings = self._eps, self._problem.entry_roundings
+        error_scale, typical_size = self.error_scale[..., None], requirement.typical_size
+        allowed_set = requirement.set_at(points)
+        value, terms = requirement.evaluate(answer, points)
         # The excess that is tolerated, (A16).
-        tolerance = (
-            _allowed_roundings(entry_roundings) * eps * np.maximum(terms, requirement.typical_size)
-        )
-        tolerance = np.minimum(
-            tolerance, _ALLOWED_EXCESS_FRACTION * requirement.typical_size * max(1, eps / 1e-10)
-        )
-        tolerance = (
-            tolerance
-            + _ALLOWED_EXCESS_FRACTION * allowed_set.excess_scale
-            + stored_eps * terms * (stored_eps > eps)
-        )
+        round_off = _allowed_roundings(entry_roundings) * eps * np.maximum(terms, typical_size)
+        max_round_off = _ALLOWED_EXCESS_FRACTION * typical_size * max(1, eps / 1e-10)
+        tolerance = np.minimum(round_off, max_round_off)
+        tolerance = tolerance + _ALLOWED_EXCESS_FRACTION * allowed_set.excess_scale
+        tolerance = tolerance + stored_eps * terms * (stored_eps > eps)
         tolerance = tolerance + allowance * (type(allowed_set) is Disc)
         is_violated = ~(allowed_set.excess(value) <= np.fmax(tolerance, 0)).all(axis=-1)
         if type(allowed_set) is not Objective:
@@ -567,16 +500,10 @@ class Audit:
         weight = np.where(allowed_set.weight == np.inf, 0, allowed_set.weight)
         weight = np.where(weight < 0, np.nan, weight)
         # The errors of (A17), and the round-off that (A18) excuses.
-        errors, terms = (
-            times_or_zero(weight, abs(value - allowed_set.target)),
-            times_or_zero(weight, terms),
-        )
-        allowed_round_off = allowed_error_roundings(entry_roundings) * terms.clip(
-            error_scale, (1 + entry_roundings) * error_scale
-        )
-        allowed_round_off = eps * (
-            allowed_round_off + 8 * np.minimum(terms, MAX_CANCELLATION * error_scale)
-        )
-        return is_violated, *(
-            x.max(axis=-1) for x in (errors, errors - allowed_round_off, eps * terms)
-        )
+        errors = times_or_zero(weight, abs(value - allowed_set.target))
+        terms = times_or_zero(weight, terms)
+        ordinary_terms = terms.clip(error_scale, (1 + entry_roundings) * error_scale)
+        capped_terms = np.minimum(terms, MAX_CANCELLATION * error_scale)
+        excused_terms = allowed_error_roundings(entry_roundings) * ordinary_terms + 8 * capped_terms
+        net_errors = errors - eps * excused_terms
+        return is_violated, errors.max(axis=-1), net_errors.max(axis=-1), (eps * terms).max(axis=-1)

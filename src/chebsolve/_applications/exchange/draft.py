@@ -1,8 +1,8 @@
 """A design that has yet to be audited, and the search that measures it between its samples.
 
 The solver sees only finitely many points. `search_domains` evaluates a solution over the continuous
-domains, and returns its error and its peaks as a `SearchResult`. The exchange loop in loop.py calls it
-in every round.
+domains, and returns its error and its peaks as a `SearchResult`. The exchange loop in loop.py calls
+it in every round.
 
 A `Draft` holds the final solution with that search and with the solver's multipliers. It is what a
 front end hands to the pipeline, and `Draft.submit_to` submits it to the audit.
@@ -23,7 +23,7 @@ from ..backend import HOST, ArrayBackend, indices_of_highest
 from .problem import Peaks, Role, RowSet, SemiInfiniteProblem, allowed_excess_fraction
 
 ROUND_OFF_SIGMAS = 6
-"""A peak counts only if it exceeds a level by more than this many standard deviations of noise."""
+"""A peak counts only if it exceeds a level by this many standard deviations of its round-off."""
 
 # The audit is given this many peaks of each row set: the highest, and those that round-off might
 # put above it.
@@ -48,24 +48,25 @@ class SearchResult(NamedTuple):
     meets_limits: Array
     """Whether every limit holds at its peaks, within its allowance."""
     function_noise: Array
-    """The same as `round_off_std`, but over only the domains on which the caller has given functions."""
+    """Like `round_off_std`, but only over the domains that have functions of the caller's."""
     noisy_at: complex | None
     """A point at which some error or limit is rough at every scale, if one was found."""
 
     def is_within_gap(self, level: Array, gap: float) -> Array:
-        """Mark the problems whose limits hold, with `error <= (1 + gap) * level` but for noise."""
-        return self.meets_limits & (
-            self.error <= level * (1 + gap) + ROUND_OFF_SIGMAS * self.round_off_std
-        )
+        """Mark the problems whose limits hold and whose error is within `gap` of `level`.
+
+        The gap is relative, and the error's round-off is excused.
+        """
+        max_error = level * (1 + gap) + ROUND_OFF_SIGMAS * self.round_off_std
+        return self.meets_limits & (self.error <= max_error)
 
     def highest_points(self) -> dict[str, Array]:
         """Return the points of the highest peaks of each row set, under its requirement's name."""
         points_by_name: dict[str, Array] = {}
         for row_set, x in self.peaks.items():
             points = HOST.gather(x.points, indices_of_highest(x.heights, _MAX_AUDITED_PEAKS))
-            points_by_name[row_set.name] = HOST.concat(
-                [points_by_name.get(row_set.name, points[..., :0]), points], -1
-            )
+            earlier_points = points_by_name.get(row_set.name, points[..., :0])
+            points_by_name[row_set.name] = HOST.concat([earlier_points, points], -1)
         return points_by_name
 
 
@@ -76,16 +77,18 @@ def row_set_heights(
 
     For the objective it is z's weighted error, `weight * abs(value - target)`. For a limit it is
 
-        1 + excess_share * (excess / allowance - 1),
+        1 + allowed_excess_fraction * (excess / allowance - 1),
 
     which is above 1 just where the excess is more than is allowed. For a disc whose allowance is
-    `allowed_excess_fraction` times its radius, that is about `abs(value - centre) / radius`. It is 0 where the
-    limit is infinite. `error` is the design's error, on which an allowance may depend.
+    `allowed_excess_fraction` times its radius, that is about `abs(value - centre) / radius`. It is
+    0 where the limit is infinite. `error` is the design's error, on which an allowance may depend.
     """
-    xp, (first_data, second_data) = backend.xp, row_set.data(points)
-    values = (
-        row_set.values(z, points) if row_set.values else backend.matvec(row_set.rows(points), z)
-    )
+    xp = backend.xp
+    first_data, second_data = row_set.data(points)
+    if row_set.values:
+        values = row_set.values(z, points)
+    else:
+        values = backend.matvec(row_set.rows(points), z)
     if row_set.role is Role.OBJECTIVE:
         return xp.abs(values - first_data) * second_data
     if row_set.role is Role.DISC:
@@ -103,38 +106,31 @@ def search_domains(
     """Search every continuous domain of a problem for the peaks of the solution z.
 
     The objective's peaks above `threshold`, which is on the host with shape (...), are found to the
-    relative `accuracy`. A limit's peaks are found where it is exceeded. `error_estimate` is an estimate of
-    the error, for the limits' allowances.
+    relative `accuracy`. A limit's peaks are found where it is exceeded. The limits' allowances may
+    depend on `error_estimate`.
     """
     backend, peaks = problem.backend, {}
     error = round_off_std = function_noise = np.zeros(z.shape[:-1])
     meets_limits = np.ones(z.shape[:-1], bool)
 
     def heights_on_host(row_set: RowSet, points: Array) -> Array:
-        """Evaluate the sizes in the problem's own array library, and copy them to the host."""
+        """Evaluate the heights in the problem's own array library, and copy them to the host."""
         heights = row_set_heights(backend, row_set, z, error_estimate, backend.pad_points(points))
         return HOST.as_float(heights)[..., : points.shape[-1]]
 
     for row_set, domain in [(x, x.domain) for x in problem.row_sets if x.domain and error.size]:
-        heights = partial(heights_on_host, row_set)
+        heights_at = partial(heights_on_host, row_set)
         if row_set.role is Role.OBJECTIVE:
-            domain_peaks = domain.find_peaks(heights, threshold + 0 * error, accuracy, False)
-            error, round_off_std = (
-                np.maximum(error, domain_peaks.heights.max(-1)),
-                np.fmax(round_off_std, domain_peaks.round_off_std),
-            )
-            function_noise = np.fmax(
-                function_noise, domain_peaks.round_off_std * domain.has_functions
-            )
+            found = domain.find_peaks(heights_at, threshold + 0 * error, accuracy, False)
+            error = np.maximum(error, found.heights.max(-1))
+            round_off_std = np.fmax(round_off_std, found.round_off_std)
+            function_noise = np.fmax(function_noise, found.round_off_std * domain.has_functions)
         else:
-            domain_peaks = domain.find_peaks(
-                heights, 1 + 0 * round_off_std, allowed_excess_fraction(backend) / 8, True
-            )
-            meets_limits = meets_limits & (
-                domain_peaks.heights.max(axis=-1)
-                <= 1 + ROUND_OFF_SIGMAS * domain_peaks.round_off_std
-            )
-        peaks[row_set] = domain_peaks
+            limit_accuracy = allowed_excess_fraction(backend) / 8
+            found = domain.find_peaks(heights_at, 1 + 0 * round_off_std, limit_accuracy, True)
+            max_height = 1 + ROUND_OFF_SIGMAS * found.round_off_std
+            meets_limits = meets_limits & (found.heights.max(axis=-1) <= max_height)
+        peaks[row_set] = found
     noisy_at = next((x.noisy_at for x in peaks.values() if x.noisy_at is not None), None)
     return SearchResult(peaks, error, round_off_std, meets_limits, function_noise, noisy_at)
 
@@ -196,33 +192,30 @@ class Draft(NamedTuple):
     ) -> "Draft":
         """Return the draft with its multipliers packed as a proof of the solver's lower bound.
 
-        `error_scale` becomes the field of that name, and `to_answer` converts z to `answer`. `bound_deduction`
-        is subtracted from the bound that is claimed, as that much may be due to noise in the
-        caller's function. `rtol` is the solver's tolerance if the caller has set one. A problem
-        that the solver did not solve to it is then doubtful.
+        `error_scale` becomes the field of that name, and `to_answer` converts z to `answer`.
+        `bound_deduction` is subtracted from the bound that is claimed, as that much may be due to
+        noise in the caller's function. `rtol` is the solver's tolerance if the caller has set one.
+        A problem that the solver did not solve to it is then marked in `is_unreliable`.
         """
         result, backend = self.result, self.problem.backend
         if self.is_traced:
             return self._replace(error_scale=error_scale)
-        misses_rtol = (rtol is not None) & (HOST.as_float(result.success) == 0)
+        is_unreliable = (rtol is not None) & (HOST.as_float(result.success) == 0)
         # The solver ignores NaN in a row of weight 0, but a band's `desired` must not hold any. It
         # shows in the scale, so mark such a problem as invalid here.
         if (is_nan := np.isnan(HOST.as_float(error_scale))).any():
-            status = backend.xp.where(
-                backend.as_float(is_nan) > 0, int(Status.INVALID_INPUT), result.status
-            )
+            is_invalid = backend.as_float(is_nan) > 0
+            status = backend.xp.where(is_invalid, int(Status.INVALID_INPUT), result.status)
             result = dataclasses.replace(result, status=scalar_if_0d(status))
-        answer, claimed_bound = (
-            to_answer(self.z),
-            np.maximum(HOST.as_float(result.lower_bound) - bound_deduction, 0),
-        )
+        answer = to_answer(self.z)
+        claimed_bound = np.maximum(HOST.as_float(result.lower_bound) - bound_deduction, 0)
         proofs = (Proof(self.multipliers, answer, claimed_bound),)
         return self._replace(
             result=result,
             error_scale=error_scale,
             answer=answer,
             proofs=proofs,
-            is_unreliable=misses_rtol,
+            is_unreliable=is_unreliable,
         )
 
     def with_unknowns(self, problem: SemiInfiniteProblem, z: Array, accuracy: float) -> "Draft":
@@ -232,15 +225,12 @@ class Draft(NamedTuple):
         draft before the first such change is kept as `original`. `answer` is cleared, as the
         pipeline makes it anew from the final `values`.
         """
-        original, search_result = self.original or self, self.search
+        original, search = self.original or self, self.search
         if not self.is_traced:
             threshold = np.nan_to_num(HOST.as_float(self.result.lower_bound), posinf=0)
-            search_result = search_domains(
-                problem, z, problem.backend.as_float(threshold), threshold, accuracy
-            )
-        return self._replace(
-            problem=problem, z=z, search=search_result, answer=None, original=original
-        )
+            error_estimate = problem.backend.as_float(threshold)
+            search = search_domains(problem, z, error_estimate, threshold, accuracy)
+        return self._replace(problem=problem, z=z, search=search, answer=None, original=original)
 
     def without_matrices(self) -> "Draft":
         """Return the draft without its problem, whose matrices the audit does not need.
@@ -261,10 +251,7 @@ class Draft(NamedTuple):
         `stored_eps` is the machine epsilon in which the answer is stored.
         """
         # This is how far the search may have underestimated the error, in (A19) in docs/audit.md.
-        search_uncertainty = np.where(
-            self.is_unreliable, np.inf, _UNDERESTIMATE_SIGMAS * self.search.function_noise
-        )
+        noise_margin = _UNDERESTIMATE_SIGMAS * self.search.function_noise
+        uncertainty = np.where(self.is_unreliable, np.inf, noise_margin)
         peaks = self.peak_points or self.search.highest_points()
-        return audit.check_answer(
-            self.answer, peaks, stored_eps, search_uncertainty, self.is_rounded
-        )
+        return audit.check_answer(self.answer, peaks, stored_eps, uncertainty, self.is_rounded)

@@ -1,13 +1,13 @@
 """Sample an interval, and find the peaks of an error on it.
 
-`LineDomain` is the `Domain` of a filter's band, of an arc of a polynomial's domain, and of one side of a
-line array. It searches a lattice and refines each local maximum with parabolas. Where the caller's
-functions are not smooth, it also uses the subdivision of rough.py.
+`LineDomain` is the `Domain` of a filter's band, of an arc of a polynomial's domain, and of one side
+of a line array. It searches a lattice and refines each local maximum with parabolas. Where the
+caller's functions are not smooth, it also uses the subdivision of rough.py.
 
-Three coordinates are used. A *point* is in the front end's own units. A *share* is a fraction of
-the interval, from 0 to 1. A *position* counts the steps of the search lattice, and has the share
-`chebyshev_spacing(best_position / steps)`. As a function of position, the error continues past each end as its
-mirror image, so a maximum at an end is found like any other.
+Three coordinates are used. A *point* is in the front end's own units. A *fraction* runs from 0 to 1
+along the interval. A *position* counts the steps of the search lattice, and has the fraction
+`chebyshev_spacing(position / steps)`. As a function of position, the error continues past each end
+as its mirror image, so a maximum at an end is found like any other.
 """
 
 import math
@@ -40,13 +40,12 @@ def fit_parabolas(
 ) -> tuple[Array, Array, Array]:
     """Fit a parabola through values at -1, 0 and 1, entry by entry.
 
-    Return its maximum, the place of that maximum, and its *bend*, which is minus its second
+    Return its maximum, the place of that maximum, and its curvature, taken as minus its second
     derivative. If the parabola is not concave, the middle value and the place 0 are returned.
     """
     curvature = 2 * middle - left - right
-    offset = xp.where(
-        curvature > 0, (right - left) / (2 * xp.where(curvature > 0, curvature, 1.0)), 0.0
-    )
+    is_concave = curvature > 0
+    offset = xp.where(is_concave, (right - left) / (2 * xp.where(is_concave, curvature, 1.0)), 0.0)
     return middle + offset * (right - left) / 4, offset, curvature
 
 
@@ -59,8 +58,8 @@ def with_neighbours(xp: Namespace, values: Array) -> tuple[Array, Array, Array]:
 def local_peak_heights(xp: Namespace, left: Array, middle: Array, right: Array) -> Array:
     """Return the height of each local maximum among the `middle` values, and 0 elsewhere.
 
-    The height is that of the parabola through the neighbours, unless the bend is so large as to
-    suggest a jump. Then it is the value itself.
+    The height is that of the parabola through the neighbours, unless its curvature is so large as
+    to suggest a jump. Then it is the value itself.
     """
     vertex_height, _, curvature = fit_parabolas(xp, left, middle, right)
     vertex_height = xp.where(curvature < 0.3 * middle, vertex_height, middle)
@@ -72,14 +71,14 @@ class LineDomain:
 
     Parameters
     ----------
-    place
-        Maps shares of the interval to points.
-    ripples
+    to_points
+        Maps fractions of the interval to points.
+    ripple_count
         About how many ripples the design has on the interval; four more are allowed for. It may
         have shape (..., 1) if the problems have intervals of their own.
     knots
-        The shares and the points at which a table of the caller's has a corner.
-    pinned
+        The fractions and the points at which a table of the caller's has a corner.
+    required_points
         Points that every sample must include.
     functions, eps
         A map from points to the values of the caller's functions, with shape (..., any, points),
@@ -88,7 +87,7 @@ class LineDomain:
         The batch shape.
     density
         The number of points for each ripple in the first sample.
-    share_of_whole
+    width_fraction
         If each interval is at most this fraction of a longer one, as the pieces of a table are,
         it is searched only as finely as the longer one would be.
     """
@@ -108,10 +107,8 @@ class LineDomain:
         width_fraction: float = 1,
     ) -> None:
         self._to_points, self._required_points, self._density = to_points, required_points, density
-        self._lane_ripple_counts, self.ripple_count = (
-            ripple_count + 4,
-            float(np.max(ripple_count, initial=-3)) + 4,
-        )
+        self._lane_ripple_counts = ripple_count + 4
+        self.ripple_count = float(np.max(ripple_count, initial=-3)) + 4
         self.has_functions, self._is_traced = bool(functions), backend.is_traced
         min_steps = _MIN_FUNCTION_STEPS * width_fraction * bool(functions)
         self._steps = math.ceil(max(_STEPS_PER_RIPPLE * self.ripple_count, min_steps))
@@ -119,7 +116,7 @@ class LineDomain:
         fractions, self._knot_points = knots or (np.zeros(0), np.zeros(0))
         self.knot_count = fractions.shape[-1]
         self._knot_positions = np.arcsin(np.sqrt(fractions.clip(0, 1))) * (2 / np.pi * self._steps)
-        # Each search evaluates the lattice, followed by the probes that measure the noise.
+        # Each search evaluates the lattice, followed by the probes that measure round-off.
         positions = np.concatenate([np.arange(self._steps + 1), self._steps * round_off_probes()])
         self.search_points = self._points_at(positions)
         self.lattice = self.search_points[..., : self._steps + 1]
@@ -147,17 +144,16 @@ class LineDomain:
         return self._to_points(chebyshev_spacing(position / self._steps))
 
     def sample(self, dense: bool) -> Array:
-        density = (
-            _TRACED_PER_RIPPLE if self._is_traced else _DENSE_PER_RIPPLE if dense else self._density
-        )
-        steps = np.ceil(
-            density * (self.ripple_count if self._is_traced else self._lane_ripple_counts)
-        )
+        if self._is_traced:
+            steps = np.ceil(_TRACED_PER_RIPPLE * self.ripple_count)
+        else:
+            density = _DENSE_PER_RIPPLE if dense else self._density
+            steps = np.ceil(density * self._lane_ripple_counts)
         fractions = np.minimum(np.arange(np.max(steps, initial=1) + 1) / steps, 1)
         points = self._to_points(chebyshev_spacing(fractions))
-        extra_points = [
-            x for x in (self._required_points, *[self._knot_points] * self._is_traced) if np.size(x)
-        ]
+        # A traced design cannot add peaks later, so its sample includes the knots.
+        knot_points = self._knot_points if self._is_traced else ()
+        extra_points = [x for x in (self._required_points, knot_points) if np.size(x)]
         return HOST.concat([points, *extra_points], -1) if extra_points else points
 
     def estimate_maximum(self, backend: ArrayBackend, heights_at: HeightFunction) -> Array:
@@ -177,11 +173,8 @@ class LineDomain:
         neighbours = with_neighbours(np, values)
         heights, offsets = local_peak_heights(np, *neighbours), fit_parabolas(np, *neighbours)[1]
         index = np.flatnonzero(heights)
-        return (
-            index,
-            self._points_at(index + offsets[index] * (heights > values)[index]),
-            heights[index],
-        )
+        positions = index + offsets[index] * (heights > values)[index]
+        return index, self._points_at(positions), heights[index]
 
     def _refine_peaks(
         self,
@@ -193,7 +186,7 @@ class LineDomain:
     ) -> tuple[Array, Array]:
         """Refine the peaks near some lattice positions, and return their positions and heights.
 
-        `centre` has shape (..., peaks), and `values` has shape (..., 3, peaks), with the sizes to
+        `centre` has shape (..., peaks), and `values` has shape (..., 3, peaks), with the heights to
         the left of each centre, at it, and to its right. `is_active` marks the entries that are not
         padding; the others get a height of -inf. `tolerance` is the error allowed in a height.
 
@@ -208,9 +201,8 @@ class LineDomain:
             height, is_bracketed = np.fmax(max_value, height), (curvature > 0) & (abs(offset) <= 1)
             # Estimate the error of the parabola's maximum. It comes from the cubic term, which
             # every ripple has.
-            error_estimate = np.where(
-                is_bracketed, curvature * (abs(offset) + step) * step / 16, abs(curvature)
-            )
+            cubic_error = curvature * (abs(offset) + step) * step / 16
+            error_estimate = np.where(is_bracketed, cubic_error, abs(curvature))
             if zooms == _MAX_ZOOMS or not (is_active & (error_estimate > tolerance)).any():
                 break
             # Move towards the maximum, and shrink the step if it is bracketed or was overshot.
@@ -218,25 +210,21 @@ class LineDomain:
             step = np.where(is_bracketed | (max_value < height), step / _ZOOM_FACTOR, step)
             centre = np.round(centre / step * 2) * step / 2
             stencil = np.stack([centre - step, centre, centre + step], axis=-2)
-            values = heights_at(self._points_at(stencil.reshape(*centre.shape[:-1], -1))).reshape(
-                stencil.shape
-            )
+            stencil_points = self._points_at(stencil.reshape(*centre.shape[:-1], -1))
+            values = heights_at(stencil_points).reshape(stencil.shape)
         # Use the parabola's maximum where it is reliable, and otherwise the highest value seen.
         is_reliable = is_bracketed & (error_estimate <= tolerance) & (vertex_height >= height)
-        best_position = np.where(
-            is_reliable, centre + step * np.round(offset * 256) / 256, best_position
-        )
-        return best_position, np.where(
-            is_active, np.where(is_reliable, vertex_height, height), -np.inf
-        )
+        vertex_position = centre + step * np.round(offset * 256) / 256
+        best_position = np.where(is_reliable, vertex_position, best_position)
+        height = np.where(is_reliable, vertex_height, height)
+        return best_position, np.where(is_active, height, -np.inf)
 
     def _thin_peaks(self, positions: Array, heights: Array) -> Array:
         """Return the heights, with -inf for all but the highest in each run of a few steps."""
         bin_count = self._steps // _STEPS_PER_PEAK + 1
         lanes = np.arange(math.prod(heights.shape[:-1])).reshape(*heights.shape[:-1], 1)
-        bin_index = lanes * bin_count + (positions.clip(0, self._steps) // _STEPS_PER_PEAK).astype(
-            int
-        )
+        bin_in_lane = (positions.clip(0, self._steps) // _STEPS_PER_PEAK).astype(int)
+        bin_index = lanes * bin_count + bin_in_lane
         bin_maxima = np.full(lanes.size * bin_count, -np.inf)
         np.fmax.at(bin_maxima, bin_index, heights)
         return np.where(heights == bin_maxima[bin_index], heights, -np.inf)
@@ -244,22 +232,16 @@ class LineDomain:
     def find_peaks(
         self, heights_at: HeightFunction, threshold: Array, accuracy: float, with_flanks: bool
     ) -> Peaks:
-        # Find the local maxima on the lattice that may reach the floor, and refine them.
+        # Find the local maxima on the lattice that may reach the threshold, and refine them.
         values, probe_values = np.split(heights_at(self.search_points), [self._steps + 1], axis=-1)
-        round_off_std, noisy_at, threshold = (
-            estimate_round_off(probe_values),
-            None,
-            threshold[..., None],
-        )
+        round_off_std, noisy_at = estimate_round_off(probe_values), None
+        threshold = threshold[..., None]
         left, middle, right = with_neighbours(np, values)
         vertex_height, _, curvature = fit_parabolas(np, left, middle, right)
         max_value = values.max(axis=-1, keepdims=True)
-        # The error of a parabola's maximum is a small fraction of its bend, so allow a quarter.
-        is_peak = (
-            (middle >= left)
-            & (middle >= right)
-            & (vertex_height + curvature / 4 >= np.fmin(threshold, max_value))
-        )
+        # A parabola's maximum errs by a small fraction of its curvature, so allow a quarter.
+        is_high = vertex_height + curvature / 4 >= np.fmin(threshold, max_value)
+        is_peak = (middle >= left) & (middle >= right) & is_high
         if self._rough_cells is not None:
             is_peak &= ~self._rough_cells.is_between_rough_cells(values.shape[:-1])
         index = indices_of_highest(np.where(is_peak, vertex_height, -np.inf), self._steps / 8)
@@ -269,7 +251,7 @@ class LineDomain:
             heights_at, index * 1.0, stencil_values, HOST.gather(is_peak, index), tolerance
         )
 
-        # Add the peaks of the rough cells, and the sizes at the knots.
+        # Add the peaks of the rough cells, and the heights at the knots.
         peak_lists = [(position, self._points_at(position), height)]
         if self._rough_cells is not None:
             fractions, rough_peaks = self._rough_cells.find_peaks(
@@ -280,28 +262,23 @@ class LineDomain:
                 _JUMP_RESOLUTION,
                 self._width_fraction,
             )
-            peak_lists.append(
-                (fractions[..., 0] * self._steps, rough_peaks.points, rough_peaks.heights)
-            )
+            rough_positions = fractions[..., 0] * self._steps
+            peak_lists.append((rough_positions, rough_peaks.points, rough_peaks.heights))
             noisy_at = rough_peaks.noisy_at
         if self.knot_count:
-            peak_lists.append(
-                (self._knot_positions, self._knot_points, heights_at(self._knot_points))
-            )
-        positions, points, heights = (
-            HOST.concat(list(x), -1) for x in zip(*peak_lists, strict=True)
-        )
+            knot_heights = heights_at(self._knot_points)
+            peak_lists.append((self._knot_positions, self._knot_points, knot_heights))
+        columns = zip(*peak_lists, strict=True)
+        positions, points, heights = (HOST.concat(list(x), -1) for x in columns)
         heights = heights if len(peak_lists) == 1 else self._thin_peaks(positions, heights)
         if with_flanks:
             # Where a curve only touches its limit, each peak lies midway between two samples, so
             # adding it halves their distance. Adding its flanks too quarters the distance. A flank
-            # is halfway to where the peak's parabola falls to the floor.
+            # is halfway to where the peak's parabola falls to the threshold.
             flank_offset = np.sqrt((height - threshold) / (2 * HOST.gather(curvature, index)))
             flank_offset = np.where(flank_offset < _STEPS_PER_RIPPLE / 4, flank_offset, 0)
             flanks = np.concatenate([position - flank_offset, position + flank_offset], axis=-1)
-            flank_heights = np.tile(
-                np.where(flank_offset > 0, height - (height - threshold) / 4, -np.inf), 2
-            )
+            flank_height = np.where(flank_offset > 0, height - (height - threshold) / 4, -np.inf)
             points = HOST.concat([points, self._points_at(np.round(flanks * 4096) / 4096)], -1)
-            heights = np.concatenate([heights, flank_heights], axis=-1)
+            heights = np.concatenate([heights, np.tile(flank_height, 2)], axis=-1)
         return Peaks(points, heights, round_off_std, noisy_at)

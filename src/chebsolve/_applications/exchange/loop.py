@@ -1,7 +1,7 @@
 """The exchange loop: solve on the samples, find the peaks between them, add those, and repeat.
 
-`run_exchange_loop` is the loop. `SampleSet` keeps the samples of each row set, and translates between them and
-the arguments and results of `solve`.
+`run_exchange_loop` is the loop. `SampleSet` keeps the samples of each row set, and translates
+between them and the arguments and results of `solve`.
 
 The problems of a batch start at the same fractions of each domain, so they share one matrix if
 their domains are equal. Each then gets its own peaks. A problem with fewer peaks than another is
@@ -38,18 +38,19 @@ _MAX_UNPOOLED_ENTRIES = 2**25
 # This is more entries than a part of a batch has. It is scaled as parts are, so that on a GPU,
 # where a part may exceed `_MAX_UNPOOLED_ENTRIES`, a part still does not pool its peaks.
 _MAX_PART_ENTRIES = 2**22
-# Thinning keeps the points whose error is at least this fraction of the largest, and one in so many
-# of the others.
-_THINNING_FRACTION, _THINNING_STRIDE = 0.95, 6
+# Thinning keeps the points whose error is at least this fraction of the largest.
+_THINNING_FRACTION = 0.95
+# It also keeps one in this many of the others.
+_THINNING_STRIDE = 6
 # The data of a padding row, which asks nothing.
 _PADDING_DATA = {
     Role.OBJECTIVE: (0.0, 0.0),
     Role.DISC: (0.0, np.inf),
     Role.RANGE: (-np.inf, np.inf),
 }
-# After the first number of rounds the domains are sampled densely, and a wider gap is accepted.
-# After the second the loop stops.
-_ROUNDS_BEFORE_DENSE, _MAX_ROUNDS = 6, 40
+_MAX_ROUNDS = 40
+# After this many rounds the domains are sampled densely, and a wider gap is accepted.
+_ROUNDS_BEFORE_DENSE = 6
 # That wider gap is this fraction of the gap tolerance. The rest is left for the inaccuracy of the
 # search, and for rounding the answer.
 _RELAXED_GAP_FRACTION = 0.75
@@ -86,15 +87,14 @@ class SampleSet:
             x: x.domain.sample(False) if x.domain else x.domain_or_points for x in problem.row_sets
         }
         """The points of each row set, with shape (points,) or (..., points)."""
-        # Padding, and points that `thin` has dropped, are not live. Their rows ask nothing.
+        # Padding, and points that `thin` has dropped, are unused. Their rows ask nothing.
         self._is_used = {row_set: _is_not_padding(x) for row_set, x in self.points.items()}
         # If matrices of their own would be too large, problems that share their points go on
         # sharing them, and pool their peaks.
         row_count = sum(x.shape[-1] for row_set, x in self.points.items() if row_set.domain)
         entries = math.prod(problem.shape) * row_count * problem.unknown_count
-        self._is_pooled = entries > max(
-            _MAX_UNPOOLED_ENTRIES, backend.block_size(_MAX_PART_ENTRIES)
-        )
+        max_entries = max(_MAX_UNPOOLED_ENTRIES, backend.block_size(_MAX_PART_ENTRIES))
+        self._is_pooled = entries > max_entries
         self._is_pooled &= all(x.ndim == 1 for x in self.points.values())
         self._matrices: dict[RowSet, Array] = {}
         self._initial_counts = {role: self._point_count(role) for role in Role}
@@ -102,9 +102,8 @@ class SampleSet:
         if backend.pads_shapes and not self._is_pooled:
             for row_set, points in self.points.items():
                 shape = (*problem.shape, points.shape[-1]) if row_set.domain else points.shape
-                self.points[row_set] = np.broadcast_to(
-                    points, np.broadcast_shapes(shape, points.shape)
-                )
+                shape = np.broadcast_shapes(shape, points.shape)
+                self.points[row_set] = np.broadcast_to(points, shape)
 
     def _row_sets(self, role: Role) -> list[RowSet]:
         return [x for x in self.points if x.role is role]
@@ -114,7 +113,7 @@ class SampleSet:
         return sum(self.points[x].shape[-1] for x in self._row_sets(role))
 
     def _is_padded(self, role: Role) -> bool:
-        """Return whether the role gets spare rows, so that its shape lasts for several rounds."""
+        """Return whether the role gets padding rows, so that its shape lasts for several rounds."""
         return self._problem.backend.pads_shapes and any(x.domain for x in self._row_sets(role))
 
     def _padding_count(self, role: Role) -> int:
@@ -135,32 +134,28 @@ class SampleSet:
         return math.floor(max_count) - self.points[row_set].shape[-1]
 
     def add_peaks(self, row_set: RowSet, peaks: Peaks, is_selected: Array) -> bool:
-        """Add the highest of a row set's `is_selected` peaks, and return whether any of them was new.
+        """Add the highest of a row set's selected peaks, and return whether any was new.
 
         `is_selected` is a mask of shape (..., peaks).
         """
         assert row_set.domain is not None
-        if not is_selected.any() or self._remaining_capacity(row_set) <= 0:
+        capacity = self._remaining_capacity(row_set)
+        if not is_selected.any() or capacity <= 0:
             return False
         old_points, ripple_count = self.points[row_set], row_set.domain.ripple_count
         heights = np.where(is_selected, peaks.heights, -np.inf)
-        index = indices_of_highest(
-            heights, min(_MAX_PEAKS_PER_RIPPLE * ripple_count, self._remaining_capacity(row_set))
-        )
+        index = indices_of_highest(heights, min(_MAX_PEAKS_PER_RIPPLE * ripple_count, capacity))
         points, is_used = HOST.gather(peaks.points, index), HOST.gather(is_selected, index)
         if self._is_pooled or points.ndim == 1:
             # The list is shared, so pool the new points, and subsample them if they are many.
             points = np.setdiff1d(points[is_used], old_points)
-            max_count = min(
-                _MAX_POOLED_PER_RIPPLE * ripple_count, self._remaining_capacity(row_set)
-            )
+            max_count = min(_MAX_POOLED_PER_RIPPLE * ripple_count, capacity)
             points = points[:: math.ceil(len(points) / max_count) or 1]
             is_used = np.ones(len(points), bool)
         else:
             # Each problem has its own list, in which a point that it already has becomes padding.
-            is_old = (points[..., None] == old_points[..., None, :]) & self._is_used[row_set][
-                ..., None, :
-            ]
+            is_equal = points[..., None] == old_points[..., None, :]
+            is_old = is_equal & self._is_used[row_set][..., None, :]
             is_used = is_used & ~is_old.any(axis=-1)
         if is_used.any():
             self._append(row_set, points, is_used)
@@ -169,31 +164,25 @@ class SampleSet:
     def thin(self, result: Result, is_selected: Array) -> None:
         """Drop most of the points at which the error is well below its maximum.
 
-        This applies to the problems that `is_selected` marks, if they have points of their own. A point
-        that turns out to matter comes back as a peak.
+        This applies to the problems that `is_selected` marks, if they have points of their own. A
+        point that turns out to matter comes back as a peak.
         """
         backend, sampled_error = self._problem.backend, HOST.as_float(result.error)[..., None]
-        for row_set in (
-            x for x in self._row_sets(Role.OBJECTIVE) if x.domain and self.points[x].ndim > 1
-        ):
+        for row_set in self._row_sets(Role.OBJECTIVE):
             points = self.points[row_set]
-            is_low = (
-                HOST.as_float(row_set_heights(backend, row_set, result.z, None, points))
-                < _THINNING_FRACTION * sampled_error
-            )
+            if not (row_set.domain and points.ndim > 1):
+                continue
+            heights = HOST.as_float(row_set_heights(backend, row_set, result.z, None, points))
+            is_low = heights < _THINNING_FRACTION * sampled_error
             is_off_stride = np.arange(points.shape[-1]) % _THINNING_STRIDE > 0
-            self._is_used[row_set] = self._is_used[row_set] & ~(
-                is_low & is_off_stride & is_selected[..., None]
-            )
+            is_dropped = is_low & is_off_stride & is_selected[..., None]
+            self._is_used[row_set] = self._is_used[row_set] & ~is_dropped
 
     def add_dense_samples(self) -> None:
         """Add a dense sample of each domain, if it has more points than are there and they fit."""
         for row_set, points in [(x, x.domain.sample(True)) for x in self.points if x.domain]:
-            if (
-                self.points[row_set].shape[-1]
-                < points.shape[-1]
-                <= self._remaining_capacity(row_set)
-            ):
+            old_count = self.points[row_set].shape[-1]
+            if old_count < points.shape[-1] <= self._remaining_capacity(row_set):
                 self._append(row_set, points, _is_not_padding(points))
 
     def _matrix(self, row_set: RowSet, points: Array) -> Array:
@@ -213,49 +202,43 @@ class SampleSet:
     def _stacked_rows(self, role: Role) -> list[Array]:
         """Return the matrix of all row sets of one role, and their two arrays of data.
 
-        The shapes are (..., rows, unknowns) and (..., rows). The rows that are not live, and the
-        spare rows at the end, get the data of `_PADDING_DATA`.
+        The shapes are (..., rows, unknowns) and (..., rows). The unused rows, and the padding rows
+        at the end, get the data of `_PADDING_DATA`.
         """
         backend, submatrices, unpadded_indices, start = self._problem.backend, [], [], 0
         for row_set in self._row_sets(role):
             unpadded_points = self.points[row_set]
             points = backend.pad_points(unpadded_points) if row_set.domain else unpadded_points
             zero = backend.as_float(np.zeros(points.shape[-1]))
-            submatrices.append(
-                (self._matrix(row_set, points), *(x + zero for x in row_set.data(points)))
-            )
+            matrix = self._matrix(row_set, points)
+            submatrices.append((matrix, *(x + zero for x in row_set.data(points))))
             unpadded_indices.append(start + np.arange(unpadded_points.shape[-1]))
             start += points.shape[-1]
         axes, padding_indices = (-2, -1, -1), np.zeros(self._padding_count(role), int)
-        stacked_arrays = [
-            backend.concat(list(x), k) if len(x) > 1 else x[0]
-            for x, k in zip(zip(*submatrices, strict=True), axes, strict=True)
+        stacked = [
+            backend.concat(list(x), axis) if len(x) > 1 else x[0]
+            for x, axis in zip(zip(*submatrices, strict=True), axes, strict=True)
         ]
-        is_used = HOST.concat(
-            [*(self._is_used[x] for x in self._row_sets(role)), padding_indices > 0], -1
-        )
+        used_masks = [self._is_used[x] for x in self._row_sets(role)]
+        is_used = HOST.concat([*used_masks, np.zeros(len(padding_indices), bool)], -1)
         if self._is_padded(role):
-            # Remove the padding of each row set, and append copies of row 0 as the spare rows.
+            # Remove the padding of each row set, and append copies of row 0 to pad the whole role.
             index = np.concatenate([*unpadded_indices, padding_indices])
-            stacked_arrays = [
-                backend.take(x, index, k) for x, k in zip(stacked_arrays, axes, strict=True)
-            ]
+            stacked = [backend.take(x, index, axis) for x, axis in zip(stacked, axes, strict=True)]
             if not self._is_pooled:
                 is_used = np.broadcast_to(is_used, (*self._problem.shape, len(index)))
         elif is_used.all():
-            return stacked_arrays
-        (matrix, *data), is_used = stacked_arrays, backend.as_float(is_used) > 0
-        return [
-            matrix,
-            *(backend.xp.where(is_used, *x) for x in zip(data, _PADDING_DATA[role], strict=True)),
-        ]
+            return stacked
+        matrix, *data = stacked
+        is_used = backend.as_float(is_used) > 0
+        pairs = zip(data, _PADDING_DATA[role], strict=True)
+        return [matrix, *(backend.xp.where(is_used, x, padding) for x, padding in pairs)]
 
     def solve_arguments(self) -> dict[str, Any]:
         """Return the keyword arguments of `solve` for the present points."""
         problem = self._problem
-        arguments = dict(
-            zip(("A", "f", "weights"), self._stacked_rows(Role.OBJECTIVE), strict=True)
-        )
+        A, f, weights = self._stacked_rows(Role.OBJECTIVE)
+        arguments: dict[str, Any] = {"A": A, "f": f, "weights": weights}
         if self._row_sets(Role.DISC):
             arguments |= dict(zip("Bgc", self._stacked_rows(Role.DISC), strict=True))
         if problem.modulus_bounds is not None:
@@ -296,9 +279,8 @@ class SampleSet:
         """
         owners, counts = zip(*self.dual_layout(), strict=True)
         dual, entries = HOST.as_float(result.dual), []
-        dual = HOST.concat(
-            [dual[..., : result._m] * HOST.as_float(weights), dual[..., result._m :]], -1
-        )
+        objective_dual = dual[..., : result._m] * HOST.as_float(weights)
+        dual = HOST.concat([objective_dual, dual[..., result._m :]], -1)
         for owner, y in zip(owners, np.split(dual, np.cumsum(counts)[:-1], -1), strict=True):
             if isinstance(owner, RowSet) and y.shape[-1]:
                 entries.append((owner.name, *owner.to_audit_form(self.points[owner], y)))
@@ -307,19 +289,17 @@ class SampleSet:
         return entries
 
     def renumber_result(self, result: Result, old_layout: list[tuple[Any, int]]) -> Result:
-        """Renumber a result from the layout `old_layout` to the present layout.
+        """Renumber a result from `old_layout` to the present `dual_layout`.
 
-        The problems that are settled can then keep that result, and need not be solved again.
+        The problems that have converged can then keep that result, and need not be solved again.
         """
-        old_lengths, new_lengths = (
-            np.array([count for _, count in x]) for x in (old_layout, self.dual_layout())
-        )
+        old_lengths = np.array([count for _, count in old_layout])
+        new_lengths = np.array([count for _, count in self.dual_layout()])
         range_rows = (self._point_count(Role.RANGE),) if self._row_sets(Role.RANGE) else ()
         constraint_rows = result._rows[: len(self._problem.constraints)] + range_rows
         result = renumber_after_append(self._problem.backend, result, old_lengths, new_lengths)
-        return dataclasses.replace(
-            result, _m=self._point_count(Role.OBJECTIVE), _rows=constraint_rows
-        )
+        m = self._point_count(Role.OBJECTIVE)
+        return dataclasses.replace(result, _m=m, _rows=constraint_rows)
 
 
 def run_exchange_loop(
@@ -330,44 +310,37 @@ def run_exchange_loop(
 ) -> Draft:
     """Run the exchange loop on a batch of problems, and return the draft of its last round.
 
-    `options` are those of `solve`. The `samples` of an earlier call can be passed as a start, if the
-    row sets have changed only in their data. Under `jit` no peak can be read, so there is one solve
-    on dense samples.
+    `options` are those of `solve`. The `samples` of an earlier call can be passed as a start, if
+    the row sets have changed only in their data. Under `jit` no peak can be read, so there is one
+    solve on dense samples.
     """
-    samples, previous_result, is_unconverged = samples or SampleSet(problem), None, np.True_
-    is_continuous = any(x.domain for x in problem.row_sets) and not problem.backend.is_traced
-    with step_bar(
-        is_continuous and check_flag("progress", options["progress"]), "rounds"
-    ) as report:
+    backend, samples = problem.backend, samples or SampleSet(problem)
+    previous_result, is_unconverged = None, np.True_
+    is_continuous = any(x.domain for x in problem.row_sets) and not backend.is_traced
+    shows_progress = is_continuous and check_flag("progress", options["progress"])
+    with step_bar(shows_progress, "rounds") as report:
         options = options | {"progress": False} if is_continuous and not problem.shape else options
         for round_number in range(1, _MAX_ROUNDS + 1):
             # Solve on the samples, and search the domains between them.
             arguments, layout = samples.solve_arguments(), samples.dual_layout()
-            result = solve_subset(
-                problem.backend, arguments, options, previous_result, is_unconverged
-            )
+            result = solve_subset(backend, arguments, options, previous_result, is_unconverged)
             if not is_computed(result.error):
                 return Draft(problem, result, result.z)
-            lower_bound, sampled_error = (
-                HOST.as_float(result.lower_bound),
-                HOST.as_float(result.error),
-            )
-            threshold = np.where(lower_bound < np.inf, lower_bound, 0) * (
-                1 - criteria.threshold_margin
-            )
+            lower_bound = HOST.as_float(result.lower_bound)
+            sampled_error = HOST.as_float(result.error)
+            finite_bound = np.where(lower_bound < np.inf, lower_bound, 0)
+            threshold = finite_bound * (1 - criteria.threshold_margin)
             search_result = search_domains(
                 problem, result.z, result.error, threshold, criteria.peak_accuracy
             )
-            report(
-                f"{result.dual.shape[-1]:,} rows, error {np.max(search_result.error, initial=0):.4g}"
-            )
+            max_error = np.max(search_result.error, initial=0)
+            report(f"{result.dual.shape[-1]:,} rows, error {max_error:.4g}")
 
             # Decide which problems need another round. More rows do not help a solve that has
             # failed or is infeasible. Nor do they help once the error is near the lower bound, or
             # is hardly above the error on the samples, as when the solve is at round-off.
-            is_solved = (HOST.as_float(result.success) > 0) | (
-                sampled_error <= lower_bound * (1 + criteria.target_gap)
-            )
+            is_solved = HOST.as_float(result.success) > 0
+            is_solved |= sampled_error <= lower_bound * (1 + criteria.target_gap)
             is_solved &= lower_bound < np.inf
             is_unconverged = (
                 is_solved
@@ -375,14 +348,13 @@ def run_exchange_loop(
                 & ~search_result.is_within_gap(sampled_error, criteria.target_gap / 4)
             )
             if round_number >= _ROUNDS_BEFORE_DENSE:
-                is_unconverged &= ~search_result.is_within_gap(
-                    lower_bound, _RELAXED_GAP_FRACTION * criteria.gap_tolerance
-                )
+                relaxed_gap = _RELAXED_GAP_FRACTION * criteria.gap_tolerance
+                is_unconverged &= ~search_result.is_within_gap(lower_bound, relaxed_gap)
             if criteria.can_stop_early is not None:
                 is_unconverged &= ~criteria.can_stop_early(lower_bound, search_result)
-            if round_number == _MAX_ROUNDS or not _add_violating_peaks(
-                samples, search_result, is_unconverged, threshold, criteria
-            ):
+            if round_number == _MAX_ROUNDS:
+                break
+            if not _add_high_peaks(samples, search_result, is_unconverged, threshold, criteria):
                 break
             if round_number == _ROUNDS_BEFORE_DENSE:
                 # The optimum may not be unique, so that each solution has its peaks at new places.
@@ -390,33 +362,30 @@ def run_exchange_loop(
                 samples.add_dense_samples()
             # A library that compiles would need a new program for each subset of the problems, so
             # it solves them all in every round.
-            if not problem.backend.compiles_per_shape:
+            if not backend.compiles_per_shape:
                 previous_result = samples.renumber_result(result, layout)
                 if round_number == 1:
                     samples.thin(result, is_unconverged)
-    return Draft(
-        problem, result, result.z, search_result, samples.multipliers(result, arguments["weights"])
-    )
+    multipliers = samples.multipliers(result, arguments["weights"])
+    return Draft(problem, result, result.z, search_result, multipliers)
 
 
-def _add_violating_peaks(
+def _add_high_peaks(
     samples: SampleSet,
     search_result: SearchResult,
     is_unconverged: Array,
     threshold: Array,
     criteria: StopCriteria,
 ) -> bool:
-    """Add the unsettled problems' peaks that are too high, and return whether any was new.
+    """Add the unconverged problems' peaks that are too high, and return whether any was new.
 
-    The objective's peaks must exceed `threshold` by half of the gap, and a limit's must exceed 1, in
-    both cases by more than the noise.
+    The objective's peaks must exceed `threshold` by half of the target gap, and a limit's must
+    exceed 1, in both cases by more than their round-off.
     """
     has_new_points = False
     for row_set, peaks in search_result.peaks.items():
-        min_height = (
-            threshold * (1 + criteria.target_gap / 2) if row_set.role is Role.OBJECTIVE else 1
-        ) + ROUND_OFF_SIGMAS * peaks.round_off_std
-        has_new_points |= samples.add_peaks(
-            row_set, peaks, is_unconverged[..., None] & (peaks.heights > min_height[..., None])
-        )
+        level = threshold * (1 + criteria.target_gap / 2) if row_set.role is Role.OBJECTIVE else 1
+        min_height = level + ROUND_OFF_SIGMAS * peaks.round_off_std
+        is_selected = is_unconverged[..., None] & (peaks.heights > min_height[..., None])
+        has_new_points |= samples.add_peaks(row_set, peaks, is_selected)
     return has_new_points

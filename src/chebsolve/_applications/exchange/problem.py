@@ -1,6 +1,6 @@
 """The types in which a front end states its problem for the exchange loop.
 
-A `SemiInfiniteProblem` has one `RowSet`, or row set, for each band of the objective and for each limit. A row
+A `SemiInfiniteProblem` has one `RowSet` for each band of the objective and for each limit. A row
 set lies on a list of points or on a continuous `Domain`, which knows how to sample and search
 itself.
 
@@ -20,9 +20,10 @@ from ..backend import ArrayBackend
 from ..spec.constraints import Constraint
 
 HeightFunction = Callable[[Array], Array]
-"""A function from points to the size of an error at each, with shape (..., points).
+"""A function from points to the height of an error at each, with shape (..., points).
 
-For the objective the size is the weighted error. `row_set_heights` in draft.py defines it for a limit.
+For the objective the height is the weighted error. `row_set_heights` in draft.py defines it for a
+limit.
 """
 
 
@@ -32,11 +33,11 @@ class Peaks(NamedTuple):
     points: Array
     """Where they are, with shape (..., peaks)."""
     heights: Array
-    """The size at each. It is -inf in the padding of a problem with fewer peaks than the others."""
+    """Their heights, padded with -inf in a problem with fewer peaks than the others."""
     round_off_std: Array
     """The standard deviation of the heights' round-off, with shape (...)."""
     noisy_at: complex | None = None
-    """A point at which the sizes are rough at every scale, if one was found."""
+    """A point at which the heights are rough at every scale, if one was found."""
 
 
 class Domain(Protocol):
@@ -49,10 +50,10 @@ class Domain(Protocol):
     """How many knots of a table the caller has listed on the domain."""
 
     search_points: Array
-    """The points at which each search first evaluates the sizes."""
+    """The points at which each search first evaluates the heights."""
 
     has_functions: bool
-    """Whether the sizes depend on functions of the caller's, which may be noisy."""
+    """Whether the heights depend on functions of the caller's, which may be noisy."""
 
     def sample(self, dense: bool) -> Array:
         """Return the points of the first solve, or with `dense` enough to need no added peaks.
@@ -63,14 +64,14 @@ class Domain(Protocol):
     def find_peaks(
         self, heights_at: HeightFunction, threshold: Array, accuracy: float, with_flanks: bool
     ) -> Peaks:
-        """Find the peaks of `heights_at` that are above `threshold`, (...), and the highest in any case.
+        """Find the highest peak of `heights_at`, and all others above `threshold`, (...).
 
         Each height is found to the relative `accuracy`. `with_flanks` also asks for a point on each
-        side of a peak, halfway to where the sizes fall to the floor.
+        side of a peak, halfway to where the heights fall to the threshold.
         """
 
     def estimate_maximum(self, backend: ArrayBackend, heights_at: HeightFunction) -> Array:
-        """Estimate the largest size, (...), without reading any value, so that it can be traced."""
+        """Estimate the largest height, (...), by operations that can be traced."""
 
 
 class Role(Enum):
@@ -86,7 +87,7 @@ class Role(Enum):
 
 @dataclass(eq=False)
 class RowSet:
-    """A row set: the rows that the objective or one limit has at each point of a domain or list."""
+    """The rows that the objective or one limit has at each point of a domain or list."""
 
     name: str
     """The name of the audit's requirement to which its peaks and multipliers belong."""
@@ -114,9 +115,8 @@ def explicit_row_set(
     name: str, role: Role, rows: Array, first_data: Array, second_data: Array
 ) -> RowSet:
     """Return a row set whose rows and data are given in full. Its points are the rows' indices."""
-    return RowSet(
-        name, role, np.arange(rows.shape[-2]), lambda _: rows, lambda _: (first_data, second_data)
-    )
+    indices = np.arange(rows.shape[-2])
+    return RowSet(name, role, indices, lambda _: rows, lambda _: (first_data, second_data))
 
 
 @dataclass

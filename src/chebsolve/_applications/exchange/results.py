@@ -31,7 +31,8 @@ def renumber_rows(
 ) -> Result:
     """Return the result with row k of its `dual` and `basis` moved to `new_indices[..., k]`.
 
-    There are then `new_count` rows, and the new ones have multipliers of 0. `new_indices` is on the host.
+    There are then `new_count` rows, and the new ones have multipliers of 0. `new_indices` is on the
+    host.
     """
     xp, batch, old_count = backend.xp, new_indices.shape[:-1], new_indices.shape[-1]
     # Invert `new_indices`. A new row takes its multiplier from a 0 that is appended to `dual`.
@@ -59,9 +60,9 @@ def renumber_after_append(
 
     `old_lengths` and `new_lengths` have the length of each run, before and after.
     """
-    new_indices = np.arange(old_lengths.sum()) + np.repeat(
-        np.cumsum(new_lengths - old_lengths) - (new_lengths - old_lengths), old_lengths
-    )
+    growth = new_lengths - old_lengths
+    run_shifts = np.cumsum(growth) - growth
+    new_indices = np.arange(old_lengths.sum()) + np.repeat(run_shifts, old_lengths)
     return renumber_rows(backend, result, new_indices, int(new_lengths.sum()))
 
 
@@ -91,10 +92,8 @@ def _align_layouts(backend: ArrayBackend, results: list[Result]) -> list[Result]
             "_m": int(max_counts[0]),
             "_rows": tuple(max_counts[3:].tolist()),
         }
-        z, basis = (
-            _pad_last_axis(backend, result.z, max_counts[2], 0),
-            backend.xp.stack([rows, angles], axis=-1),
-        )
+        z = _pad_last_axis(backend, result.z, max_counts[2], 0)
+        basis = backend.xp.stack([rows, angles], axis=-1)
         aligned_results.append(dataclasses.replace(result, z=z, basis=basis, **layout))
     return aligned_results
 
@@ -105,9 +104,8 @@ def join_results(backend: ArrayBackend, parts: list[Part], results: list[Result]
     for name in _BATCHED_FIELDS:
         part_arrays = [getattr(x, name) for x in results]
         dtype = backend.xp.result_type(*{x.dtype for x in part_arrays})
-        arrays[name] = join_parts(
-            backend, parts, [backend.xp.astype(x, dtype, copy=False) for x in part_arrays]
-        )
+        part_arrays = [backend.xp.astype(x, dtype, copy=False) for x in part_arrays]
+        arrays[name] = join_parts(backend, parts, part_arrays)
     return dataclasses.replace(results[0], **arrays)
 
 
@@ -133,15 +131,13 @@ def _solve_packed(
     starts = m * np.arange(math.prod(kept_rows.shape[:-1])).reshape(*kept_rows.shape[:-1], 1)
     A = backend.take(xp.reshape(A, (-1, n)), (starts + kept_rows).ravel(), 0)
     packed_data = {name: backend.gather(arguments[name], kept_rows) for name in ("f", "weights")}
-    result = solve_quietly(
-        **arguments | packed_data | {"A": xp.reshape(A, (*kept_rows.shape, n))}, **options
-    )
+    packed_data["A"] = xp.reshape(A, (*kept_rows.shape, n))
+    result = solve_quietly(**arguments | packed_data, **options)
 
     # Put the multipliers back in their places. The constraints' rows follow the objective's.
     row_count = result.dual.shape[-1] - count + m
-    result = renumber_rows(
-        backend, result, HOST.concat([kept_rows, np.arange(m, row_count)], -1), row_count
-    )
+    new_indices = HOST.concat([kept_rows, np.arange(m, row_count)], -1)
+    result = renumber_rows(backend, result, new_indices, row_count)
     return dataclasses.replace(result, _m=m)
 
 
@@ -152,11 +148,11 @@ def solve_subset(
     previous_result: Result | None,
     needs_solve: Array,
 ) -> Result:
-    """Solve the problems that `needs_solve` marks, and keep the result `previous_result` for the others.
+    """Solve the problems that `needs_solve` marks, and keep `previous_result` for the others.
 
-    `arguments` and `options` are keyword arguments of `solve` for the whole batch. `needs_solve` is on
-    the host, with the batch shape. `previous_result` must already be numbered for the present rows. If it is
-    None, every problem is solved.
+    `arguments` and `options` are keyword arguments of `solve` for the whole batch. `needs_solve` is
+    on the host, with the batch shape. `previous_result` must already be numbered for the present
+    rows. If it is None, every problem is solved.
     """
     if previous_result is None or needs_solve.all():
         return _solve_packed(backend, arguments, options)
@@ -165,20 +161,18 @@ def solve_subset(
     def flatten_batch(x: Array, core_ndim: int) -> Array:
         """Broadcast x to the batch, and flatten the batch axes. The last `core_ndim` are kept."""
         core_shape = tuple(x.shape[x.ndim - core_ndim :])
-        return xp.reshape(
-            xp.broadcast_to(x, (*shape, *core_shape)), (needs_solve.size, *core_shape)
-        )
+        broadcast = xp.broadcast_to(x, (*shape, *core_shape))
+        return xp.reshape(broadcast, (needs_solve.size, *core_shape))
 
     def select(x: Any, core_ndim: int) -> Any:
-        """Return the wanted problems of an argument. One that all share stays shared."""
+        """Return an argument for the problems to be solved. One that all share stays shared."""
         is_shared = getattr(x, "ndim", 0) <= core_ndim
         return x if is_shared else backend.take(flatten_batch(x, core_ndim), lanes, 0)
 
     def select_constraint(constraint: Any) -> Any:
         core_ndims = {"A": 2, "ub": 0 if isinstance(constraint, NormConstraint) else 1}
-        return type(constraint)(
-            **{k: select(x, core_ndims.get(k, 1)) for k, x in vars(constraint).items()}
-        )
+        fields = {k: select(x, core_ndims.get(k, 1)) for k, x in vars(constraint).items()}
+        return type(constraint)(**fields)
 
     subset_arguments = {k: select(x, 2 if k in "AB" else 1) for k, x in arguments.items()}
     subset_arguments["constraints"] = [select_constraint(x) for x in arguments["constraints"]]
@@ -188,10 +182,8 @@ def solve_subset(
     source[lanes] = len(source) + np.arange(len(lanes))
     for name in _BATCHED_FIELDS:
         old_array = getattr(previous_result, name)
-        old_and_new = xp.concat(
-            [flatten_batch(old_array, old_array.ndim - len(shape)), getattr(subset_result, name)]
-        )
-        merged_fields[name] = xp.reshape(
-            backend.take(old_and_new, source, 0), (*shape, *old_and_new.shape[1:])
-        )
+        old_array = flatten_batch(old_array, old_array.ndim - len(shape))
+        old_and_new = xp.concat([old_array, getattr(subset_result, name)])
+        latest = backend.take(old_and_new, source, 0)
+        merged_fields[name] = xp.reshape(latest, (*shape, *old_and_new.shape[1:]))
     return dataclasses.replace(previous_result, **merged_fields)
