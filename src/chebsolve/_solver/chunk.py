@@ -35,9 +35,8 @@ def final_solution(
     ctx: Context, tolerances: Tolerances, task: Task, decision: Decision
 ) -> Solution:
     """Return the solution with its statuses, in the caller's units and order of rows."""
-    return in_callers_terms(
-        ctx, task, solution_with_status(ctx, task.problem, tolerances, decision)
-    )
+    solution = solution_with_status(ctx, task.problem, tolerances, decision)
+    return in_callers_terms(ctx, task, solution)
 
 
 def solve_chunk(

@@ -51,9 +51,8 @@ def split_into_cuts(
     if ctx.kind.extra_rows:
         # Only the objective's rows and the discs can have pairings, so they are ranked first.
         is_curved = (row < ctx.kind.m + ctx.kind.disc_rows) & (magnitude > 0)
-        pairing_count = xp.minimum(
-            pairing_count, xp.count_nonzero(is_curved, axis=1, keepdims=True)
-        )
+        curved_count = xp.count_nonzero(is_curved, axis=1, keepdims=True)
+        pairing_count = xp.minimum(pairing_count, curved_count)
         magnitude = xp.where(is_curved, magnitude, -ctx.as_real(magnitude == 0))
 
     # Give each slot its row, by rank. `side` is -1 or 1 for the two cuts of a pairing, and 0 for a
@@ -61,7 +60,8 @@ def split_into_cuts(
     ranking = xp.where(is_second_cut, slots - used_slots, slots)
     source_slot = pick(xp.argsort(-magnitude, axis=1), lanes, ranking)
     side = ctx.as_real(ranking < pairing_count) * (2 * ctx.as_real(is_second_cut) - 1)
-    angle_steps, is_filled = round(half_angle * ctx.kind.p / (2 * math.pi)), ranking < used_slots
+    angle_steps = round(half_angle * ctx.kind.p / (2 * math.pi))
+    is_filled = ranking < used_slots
     direction = pick(multiplier, lanes, source_slot)
     if ctx.kind.extra_rows:
         is_filled &= ~is_second_cut | (ranking < pairing_count)
@@ -71,16 +71,11 @@ def split_into_cuts(
     elif angle_steps == 0:
         # The polygon is too coarse for so close a pairing. Take the two angles on either side of
         # the multiplier instead.
-        direction = direction * ctx.from_components(
-            (xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p))
-        )
-    angle = (
-        nearest_angle(xp, ctx.stack_components(direction), ctx.kind.p, ctx.kind.eps)
-        + side * angle_steps
-    )
-    return xp.where(is_filled, pick(row, lanes, source_slot), ARTIFICIAL), xp.where(
-        is_filled, angle, 0.0
-    )
+        rotation = ctx.from_components((xp.ones_like(side), side * math.tan(math.pi / ctx.kind.p)))
+        direction = direction * rotation
+    nearest = nearest_angle(xp, ctx.stack_components(direction), ctx.kind.p, ctx.kind.eps)
+    cut_row = xp.where(is_filled, pick(row, lanes, source_slot), ARTIFICIAL)
+    return cut_row, xp.where(is_filled, nearest + side * angle_steps, 0.0)
 
 
 def basis_of_multipliers(ctx: Context, row: Array, multiplier: Array) -> Array:

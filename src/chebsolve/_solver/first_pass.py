@@ -26,9 +26,9 @@ class Certified(NamedTuple):
     """A candidate, with what the certificate makes of its point and of its multipliers.
 
     Attributes:
-        offer: The candidate, with any repair of its multipliers and the rank that the proof
+        candidate: The candidate, with any repair of its multipliers and the rank that the proof
             assumes.
-        reach: The distance bound that the proof has used.
+        distance_bound: The one that the proof has used.
         point: The candidate's z, as measured in the caller's data.
         bound: What its multipliers prove.
     """
@@ -67,12 +67,12 @@ def certify(
 ) -> Certified:
     """Compute the bound that a candidate proves, and repair its multipliers if they need it.
 
-    `point` is the candidate's z as `measure_point` has found it. Only the lanes marked `may_repair` are
+    `point` is the candidate's z, from `measure_point`. Only the lanes marked `may_repair` are
     repaired, and none if the call takes its data to be ordinary.
 
     If only half planes limit z in some direction, a method has no finite distance bound. The first
-    pass, which sets `is_first`, then removes the dual residual with `make_dual_feasible`. The rescue
-    does that in a stage of its own.
+    pass, which sets `is_first`, then removes the dual residual with `make_dual_feasible`. The
+    rescue does that in a stage of its own.
     """
     xp, problem, scales = ctx.xp, task.problem, task.scales
 
@@ -86,21 +86,15 @@ def certify(
         dual = repair_multipliers(
             ctx, problem, scales, tolerances.rtol, candidate.z, candidate.dual, selected
         )
+        repaired = candidate._replace(dual=dual)
         if not (is_first and has_linear_rows(ctx.kind)) or ctx.kind.matrix_free:
-            return certify_as_given(candidate._replace(dual=dual), distance_bound)
-        repaired_candidate = candidate._replace(dual=dual)
-        exact_correction = partial(
-            make_dual_feasible,
-            ctx,
-            problem,
-            scales,
-            repaired_candidate,
-            estimate_optimal_error(ctx, point),
-        )
+            return certify_as_given(repaired, distance_bound)
+        error_estimate = estimate_optimal_error(ctx, point)
+        correction = partial(make_dual_feasible, ctx, problem, scales, repaired, error_estimate)
         is_unbounded = selected & xp.any(xp.isinf(distance_bound.unit_distance), axis=1)
         default = with_full_arrays(ctx, distance_bound, selected.shape[0]), candidate.rank
-        new_distance_bound, rank = ctx.engine.where_needed(is_unbounded, exact_correction, default)
-        return certify_as_given(repaired_candidate._replace(rank=rank), new_distance_bound)
+        new_distance_bound, rank = ctx.engine.where_needed(is_unbounded, correction, default)
+        return certify_as_given(repaired._replace(rank=rank), new_distance_bound)
 
     if ctx.kind.assume_regular:
         return certify_as_given(candidate, distance_bound)
@@ -111,11 +105,9 @@ def certify(
     # Otherwise try the multipliers as they are, and repair only those that prove nothing.
     unrepaired = certify_as_given(candidate, distance_bound)
     needs_repair = may_repair & (unrepaired.bound.lower == 0)
-    return (
-        certify_with_repair(needs_repair)
-        if ctx.engine.may_be_true(lambda: needs_repair)
-        else unrepaired
-    )
+    if ctx.engine.may_be_true(lambda: needs_repair):
+        return certify_with_repair(needs_repair)
+    return unrepaired
 
 
 def estimate_optimal_error(ctx: Context, point: Point) -> Array:

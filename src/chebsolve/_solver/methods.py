@@ -35,7 +35,7 @@ class Method(IntEnum):
     The interior methods come first, so that a comparison tells them from the simplex.
 
     Attributes:
-        INTERIOR_IN_OWN_BASIS: The interior method in the caller's own unknowns. It needs no factor
+        INTERIOR_ORIGINAL_COORDS: The interior method in the original unknowns z. It needs no factor
             of A, and so keeps the structure of A.
         INTERIOR: The interior method in orthonormal coordinates.
         SHARED_SIMPLEX: The simplex, in coordinates that let the lanes share the rows of A.
@@ -57,11 +57,11 @@ def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
     simplex = Method.SHARED_SIMPLEX if is_A_shared and has_lane_coordinates else Method.SIMPLEX
     if not kind.interior_first:
         return simplex, NO_ITERATION_LIMIT
-    if task.warm is not None and simplex_supports(kind):  # interior steps gain little from a start
+    if task.warm is not None and simplex_supports(kind):
+        # Interior steps gain little from a warm start.
         return simplex, MAX_WARM_PIVOTS
-    if (
-        kind.is_discretised and kind.complex_data
-    ):  # interior steps can only give the simplex a start
+    if kind.is_discretised and kind.complex_data:
+        # For polygons, interior steps can only give the simplex a start.
         return Method.INTERIOR, NO_ITERATION_LIMIT
     return Method.INTERIOR_ORIGINAL_COORDS, NO_ITERATION_LIMIT
 
@@ -78,24 +78,26 @@ def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
     return gap < tol.min_interior_gap(ctx.kind.eps, smooth=True)
 
 
-def _precondition(ctx: Context, task: Task, plan: Plan, reduce: bool) -> tuple[Axes, DistanceBound]:
+def _precondition(
+    ctx: Context, task: Task, plan: Plan, use_square_factor: bool
+) -> tuple[Axes, DistanceBound]:
     """Return orthonormal coordinates, and the distance bound that they give.
 
-    The bound is (C21) in docs/certificate.md. `reduce` is passed on to `joint_axes`.
+    The bound is (C21) in docs/certificate.md. `use_square_factor` is passed on to `joint_axes`.
     """
     xp, problem = ctx.xp, task.problem
     factor = task.factor or orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
     if problem.feasible_set is None:
-        axes = bounding_axes = unconstrained_axes(ctx, factor)
+        axes = unconstrained_axes(ctx, factor)
     else:
-        axes = bounding_axes = joint_axes(ctx, problem, factor, task.scales, plan, reduce)
+        axes = joint_axes(ctx, problem, factor, task.scales, plan, use_square_factor)
+    bounding_axes = axes
     if has_linear_rows(ctx.kind):  # their weights are guesses, so A alone must bound z
         bounding_axes = unconstrained_axes(ctx, factor)
     unit_distance = xp.sum(xp.abs(bounding_axes.transform), axis=2)  # squares could overflow
     if bounding_axes is not axes:
-        unit_distance = xp.where(
-            (rank_of(ctx, factor) == ctx.kind.n)[:, None], unit_distance, xp.inf
-        )
+        has_full_rank = rank_of(ctx, factor) == ctx.kind.n
+        unit_distance = xp.where(has_full_rank[:, None], unit_distance, xp.inf)
     return axes, make_distance_bound(ctx, problem, unit_distance, bounding_axes.weights)
 
 
@@ -108,15 +110,13 @@ def run_method(
     selected: Array,
     warm: WarmStart | None,
 ) -> tuple[Candidate, DistanceBound]:
-    """Run the method on the lanes marked `selected`, and return its candidate and distance bound."""
+    """Run the method on the `selected` lanes, and return its candidate and distance bound."""
     common_args = (ctx, task.problem, task.scales, tolerances, plan)
     if method == Method.INTERIOR_ORIGINAL_COORDS:
         # If the simplex supports the problem, it has already tried the warm start.
-        start = (
-            None
-            if warm is None or simplex_supports(ctx.kind)
-            else (warm.z, warm.dual, warm.is_used)
-        )
+        start = None
+        if warm is not None and not simplex_supports(ctx.kind):
+            start = warm.z, warm.dual, warm.is_used
         return attempt_in_original_basis(*common_args, selected, start)
     shares_rows = method == Method.SHARED_SIMPLEX
     axes, distance_bound = _precondition(ctx, task, plan, shares_rows)

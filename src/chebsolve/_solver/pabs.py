@@ -8,8 +8,8 @@ The set PABS(u) <= r is the regular polygon of p sides around the disc |u| <= r.
 the angle that attains the maximum to choose a cut. If the caller passes `p`, the certificate also
 measures with PABS in place of the modulus.
 
-An argument `parts` is (..., components). Its last axis holds the real and the imaginary component,
-or only the first if the data are real.
+An argument named `components` has the shape (..., components). Its last axis holds the real and the
+imaginary component, or only the first if the data are real.
 """
 
 import math
@@ -43,8 +43,7 @@ def unit_direction(xp: Namespace, angle: Array, p: int, quarter_turns: Array) ->
 def pabs(
     xp: Namespace, components: Array, p: int, eps: float, quarter_turns: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the discretised modulus of each number, with the angle index and the direction that
-    attain it.
+    """Return the PABS of each number, with the angle index and the direction that attain it.
 
     The first two have the shape (...), and the direction is (..., components).
     """

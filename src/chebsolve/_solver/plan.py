@@ -32,16 +32,16 @@ class Plan(NamedTuple):
     An option that is None is off in all lanes, and costs no operation at all.
 
     Attributes:
-        budget: The most iterations that the attempt may take.
-        anchor: An earlier point.
-        refit: Whether to refine the least-squares fit further.
+        max_iterations: The most iterations that the attempt may take.
+        reference: The point of an earlier attempt.
+        refine_fit: Whether to refine the least-squares fit further.
         seek_feasible: Whether to ignore the objective, and minimise the constraints' excess.
-        cautious: Whether to take no short cut: no single precision, inward margin or early exit.
+        no_shortcuts: Whether to do without single precision, inward margins and early exits.
         heavy_equalities: Whether to give equalities a far larger weight relative to A.
         planes_as_equalities: Whether the interior method shrinks a half plane's shift only as fast
             as the duality gap, as it does an equality's.
-        open_side: (lanes, 1). The distance, in the unit of the preconditioned coordinates, at which
-            to close the open side of a half plane.
+        open_side_distance: (lanes, 1). The distance, in the unit of the preconditioned coordinates,
+            at which to close the open side of a half plane.
     """
 
     max_iterations: Array

@@ -33,9 +33,7 @@ def _gather_by_unknown(ctx: Context, matrix: Matrix, entries: Array, x: Array) -
 
 
 def _mark_cheapest_rows(ctx: Context, matrix: Matrix, entries: Array, cost: Array) -> Array:
-    """Mark one row for each unknown: the first of its singleton rows with the least finite
-    `cost`.
-    """
+    """Mark, for each unknown, the first of its singleton rows with the least finite `cost`."""
     xp = ctx.xp
 
     def is_least(values: Array, margin: float) -> Array:
@@ -58,8 +56,8 @@ def absorb_dual_residual(
     """Move each component of a dual residual into the multiplier of a singleton row.
 
     `dual` has shape (lanes, rows), as has the result, and `residual` (lanes, n). Given the size of
-    a change in each multiplier, `estimate_loss` returns what it would cost the bound, or inf to forbid
-    it. Each unknown uses its cheapest row. No half plane's multiplier takes the wrong sign.
+    a change in each multiplier, `estimate_loss` returns what it would cost the bound, or inf to
+    forbid it. Each unknown uses its cheapest row. No half plane's multiplier takes the wrong sign.
     """
     xp, matrix = ctx.xp, stack_matrices(ctx, [x for x in (problem.A, problem.C) if x is not None])
     if (entries := matrix.singleton_entries(ctx)) is None:
@@ -80,16 +78,13 @@ def absorb_dual_residual(
         # least 1 / sqrt(2) of the modulus, which is just over 0.7.
         can_absorb = (xp.abs(new_dual - dual) > 0.7 * xp.abs(change)) & (inverse_weighted_entry > 0)
         cost = xp.where(can_absorb, estimate_loss(xp.abs(change)), xp.inf)
-        new_dual = xp.where(
-            xp.abs(new_dual) > tol.NEGLIGIBLE_FRACTION * xp.abs(dual), new_dual, 0.0
-        )
+        is_kept = xp.abs(new_dual) > tol.NEGLIGIBLE_FRACTION * xp.abs(dual)
+        new_dual = xp.where(is_kept, new_dual, 0.0)
         new_dual = xp.where(_mark_cheapest_rows(ctx, matrix, entries, cost), new_dual, dual)
-        remaining = residual + ctx.as_data(
-            ctx.project_to_z_field(matrix.rmatvec(ctx, (new_dual - dual) * weight))
-        )
-        return new_dual, xp.where(
-            xp.abs(remaining) > ctx.kind.eps**0.5 * xp.abs(residual), remaining, 0.0
-        )
+        residual_change = matrix.rmatvec(ctx, (new_dual - dual) * weight)
+        remaining = residual + ctx.as_data(ctx.project_to_z_field(residual_change))
+        is_significant = xp.abs(remaining) > ctx.kind.eps**0.5 * xp.abs(residual)
+        return new_dual, xp.where(is_significant, remaining, 0.0)
 
     # A half plane absorbs only the real or the imaginary component, and leaves the other to another
     # row in a second pass.
@@ -125,14 +120,12 @@ def redundant_bounds(ctx: Context, problem: Problem, z: Array) -> Array | None:
     if (entries := problem.C.singleton_entries(ctx)) is None:
         return None
     fixes_unknown = is_equality & (entries != 0) & ~(is_linear & ctx.kind.complex_z)
-    is_fixed = (
-        problem.C.column_minima(ctx, xp.where(fixes_unknown, ctx.full((1, 1), 0), xp.inf)) == 0
-    )
+    zero_if_fixing = xp.where(fixes_unknown, ctx.full((1, 1), 0), xp.inf)
+    is_fixed = problem.C.column_minima(ctx, zero_if_fixing) == 0
     is_fixed = _gather_by_unknown(ctx, problem.C, entries, ctx.as_real(is_fixed)) != 0
-    is_met = (
-        feasible_set.excess(ctx, offsets(ctx, problem, project_to_bounds(ctx, problem, z))) <= 0
-    )
-    # Snapping also moves an unknown into its bounds, so the equality must still hold after it.
+    projected = project_to_bounds(ctx, problem, z)
+    is_met = feasible_set.excess(ctx, offsets(ctx, problem, projected)) <= 0
+    # Projection also moves an unknown into its bounds, so the equality must still hold after it.
     breaks_equality = xp.any(fixes_unknown & ~is_met, axis=1, keepdims=True)
     return is_linear & (entries != 0) & is_fixed & is_met & ~is_equality & ~breaks_equality
 
@@ -143,8 +136,7 @@ def snap_to_exact_fit(ctx: Context, problem: Problem, z: Array, is_fitted: Array
     Where f is 0, a row has no terms of its own, so the certificate would excuse no residual there.
     """
     xp, target = ctx.xp, ctx.as_data(ctx.project_to_z_field(problem.f))
-    round_off = (
-        tol.DUAL_RESIDUAL_ROUNDINGS * ctx.kind.eps * xp.max(xp.abs(z), axis=1, keepdims=True)
-    )
+    largest = xp.max(xp.abs(z), axis=1, keepdims=True)
+    round_off = tol.DUAL_RESIDUAL_ROUNDINGS * ctx.kind.eps * largest
     is_exact = xp.all((xp.abs(z - target) <= round_off) | ~is_fitted, axis=1, keepdims=True)
     return xp.where(is_exact & is_fitted, target, z)

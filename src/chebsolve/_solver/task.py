@@ -49,16 +49,10 @@ class Task(NamedTuple):
 
 
 def shared_factor(ctx: Context, operands: Operands) -> Factor | None:
-    """Return the factor of the weighted A, if one serves the whole batch and is sure to be
-    needed.
-    """
+    """Return the factor of the weighted A, if one serves the whole batch and is surely needed."""
     A, weights = operands.A, operands.weights
-    if (
-        ctx.kind.interior_first
-        or A is None
-        or A.shape[0] > 1
-        or (weights is not None and weights.shape[0] > 1)
-    ):
+    has_lane_weights = weights is not None and weights.shape[0] > 1
+    if ctx.kind.interior_first or A is None or A.shape[0] > 1 or has_lane_weights:
         return None
     problem = prepare_problem(ctx, Operands(A, operands.f[:1, ...], weights), 1)
     return orthonormalise(ctx, problem.A.to_dense(ctx), problem.weights)
@@ -75,16 +69,10 @@ def _warm_start_may_help(ctx: Context, problem: Problem, warm: WarmStart) -> boo
     def helps_most_lanes() -> Array:
         residual_size = apply_weights(problem, xp.abs(residuals(ctx, problem, warm.z)))
         is_active = warm.dual[:, : ctx.kind.m] != 0
-        is_above_active = residual_size > xp.min(
-            xp.where(is_active, residual_size, xp.inf), axis=1, keepdims=True
-        )
-        has_few_violations = (
-            xp.count_nonzero(is_above_active & ~is_active, axis=1) <= ctx.kind.basis_size
-        )
-        return (
-            2 * xp.count_nonzero(has_few_violations, axis=0, keepdims=True)
-            >= has_few_violations.shape[0]
-        )
+        least_active = xp.min(xp.where(is_active, residual_size, xp.inf), axis=1, keepdims=True)
+        violation_count = xp.count_nonzero((residual_size > least_active) & ~is_active, axis=1)
+        is_helped = violation_count <= ctx.kind.basis_size
+        return 2 * xp.count_nonzero(is_helped, axis=0, keepdims=True) >= is_helped.shape[0]
 
     return ctx.engine.may_be_true(helps_most_lanes)
 
@@ -98,9 +86,8 @@ def prepare_task(ctx: Context, chunk: Operands, count: int, factor: Factor | Non
         scales = measure_scales(ctx, problem)
     if chunk.warm_z is not None:
         z, dual = ctx.as_data(chunk.warm_z), solvers_dual(ctx, ctx.as_data(chunk.warm_dual))
-        warm = WarmStart(
-            z, dual, solvers_basis(ctx, ctx.as_integer(chunk.warm_basis)), problem.valid
-        )
+        basis = solvers_basis(ctx, ctx.as_integer(chunk.warm_basis))
+        warm = WarmStart(z, dual, basis, problem.valid)
         warm = map_tree(lambda x: ctx.xp.broadcast_to(x, (count, *x.shape[1:])), warm)
         if units is not None:
             warm = WarmStart(*rescale_warm_start(ctx, warm.z, warm.dual, units), *warm[2:])

@@ -39,7 +39,7 @@ that z is huge because the data are nearly singular.
 
 
 def round_off_fraction(double: bool) -> float:
-    """Return the share of the error that may be put down to the round-off of a huge z.
+    """Return the fraction of the error that may be put down to the round-off of a huge z.
 
     Half of it is for the rows, in (C11), and half for the bound, in (C45).
     """
@@ -68,10 +68,10 @@ Each retry multiplies that distance by the growth.
 """
 
 GAP_SAFETY_FACTOR = 0.7
-"""The share of `rtol` that a method aims at, so that `rtol` is still met in the caller's data."""
+"""The fraction of `rtol` that a method aims at, so that `rtol` still holds in the caller's data."""
 
 DISC_MARGIN = 0.02
-"""The share of `rtol` by which the simplex aims inside each disc, so that z meets it strictly."""
+"""The fraction of `rtol` by which the simplex aims inside a disc, so that z meets it strictly."""
 
 INFEASIBLE_ERROR_RATIO = 1e3
 """An error of this many times the data suggests that the constraints are infeasible."""
@@ -109,7 +109,7 @@ HEAVY_ROW_RATIO = 16
 """If a row has this many times the round-off of the bound, it is worth refining z for that row."""
 
 NEGLIGIBLE_FRACTION = 3e-3
-"""A value that one correction shrinks to this share of itself was round-off, and is set to 0."""
+"""A value that one correction shrinks to this fraction of itself was round-off, and becomes 0."""
 
 RIDGE_ROUNDINGS = 8
 """What is added to the diagonal of normal equations, so that they stay nonsingular if the rows are
@@ -135,17 +135,15 @@ def low_rank_ridge_roundings(double: bool) -> float:
 
 
 def negligible_dual_fraction(eps: float) -> float:
-    """Return the share of the largest term of the dual residual below which a multiplier is noise.
+    """Return the fraction of the dual residual's largest term below which a term is round-off.
 
-    A repair first tries without such multipliers.
+    A repair first tries without the multipliers that have only such terms.
     """
     return eps**0.5
 
 
 def inactive_row_freedom(eps: float) -> float:
-    """Return how freely an inactive row takes a multiplier in a repair, relative to an active
-    row.
-    """
+    """Return how freely a repair gives an inactive row a multiplier, relative to an active row."""
     return eps**0.22
 
 
@@ -160,8 +158,8 @@ def max_weight_ratio(eps: float) -> float:
 # The simplex.
 
 PERTURBATION_FRACTION, PERTURBATION_ROUNDINGS = 1e-2, 16
-"""The ratio test's perturbation is this small share of `rtol`, spread over the basis. But it is at
-least so many rounding errors, to stay above the round-off of the basic variables.
+"""The ratio test's perturbation is this small fraction of `rtol`, spread over the basis. But it is
+at least so many rounding errors, to stay above the round-off of the basic variables.
 """
 
 PRICING_ROUNDINGS = 2
@@ -189,7 +187,7 @@ of its error can miss some.
 """
 
 PROGRESS_FRACTION = 0.9
-"""A duality gap counts as progress if it is below this share of the smallest so far."""
+"""A duality gap counts as progress if it is below this fraction of the smallest so far."""
 
 NEWTON_GAP, LATE_NEWTON_GAP, NEWTON_GAP_FACTOR = 3e-2, 5e-3, 0.02
 """Newton's method is first tried at the first relative duality gap. It waits for the second where
@@ -212,9 +210,7 @@ def max_perturbation(eps: float) -> float:
 
 
 def max_inverse_error(eps: float) -> float:
-    """Return the error of an inverse from which two steps of refinement still recover all
-    digits.
-    """
+    """Return the largest error of an inverse at which two refinement steps recover all digits."""
     return eps**0.35
 
 
@@ -239,9 +235,9 @@ many times the largest residual.
 """
 
 MAX_START_SLACK = 30.0
-"""`START_RADIUS_FACTOR` widens a constraint by at most this many units of error. A very large disc would
-otherwise start so far from its boundary that its multiplier could not grow in time, and the steps
-would stall.
+"""`START_RADIUS_FACTOR` widens a constraint by at most this many units of error. A very large disc
+would otherwise start so far from its boundary that its multiplier could not grow in time, and the
+steps would stall.
 """
 
 
@@ -260,13 +256,13 @@ that is above `min_gap_in_single`. If that gap is above the second value, none a
 """
 
 FRACTION_TO_BOUNDARY, SHORT_STEP_BACKOFF = 0.99, 0.15
-"""A full step goes this share of the way to the nearest cone's boundary. A shorter step goes a
-smaller share, by up to the second value.
+"""A full step goes this fraction of the way to the nearest cone's boundary. For a shorter step, the
+fraction is smaller by up to the second value.
 """
 
 MIN_CENTRING = 1e-3
-"""The least centring parameter. A step aims at no less than this share of the duality gap, as it
-could not get further.
+"""The least centring parameter. A step aims at no less than this fraction of the duality gap, as
+it could not get further.
 """
 
 GAP_FLOOR_PER_SHIFT_COST, MAX_GAP_FLOOR = 8, 30
@@ -278,20 +274,20 @@ rows.
 """
 
 MIN_TARGET_GAP_FRACTION = 0.2
-"""A step aims at no less than this share of the gap tolerance. With a narrower gap, the shifts of
-the cones could not shrink to 0.
+"""A step aims at no less than this fraction of the gap tolerance. With a narrower gap, the shifts
+of the cones could not shrink to 0.
 """
 
 MIN_STEP_LENGTH = 1e-3
 """A step length below this means that round-off has spoiled the direction."""
 
 INTERIOR_SAFETY_FACTOR = 0.7
-"""The share of its gap tolerance that the method aims at. The rest is left for dropping the
+"""The fraction of its gap tolerance that the method aims at. The rest is left for dropping the
 multipliers of inactive rows.
 """
 
 HARMLESS_SHIFT_FRACTION = 0.25
-"""A shift is harmless if it is below this share of the central path's distance from the
+"""A shift is harmless if it is below this fraction of the central path's distance from the
 constraints.
 """
 
@@ -352,7 +348,7 @@ def inactive_row_weight(eps: float) -> float:
 
 
 def max_original_condition(eps: float) -> float:
-    """Return the largest condition number at which to solve in the caller's own basis.
+    """Return the largest condition number at which to solve in the original basis.
 
     It applies to the first normal matrix. Above it, the later ones are not worth trying.
     """
@@ -387,5 +383,5 @@ def kkt_penalty(eps: float) -> float:
 
 
 def kkt_ridge(eps: float) -> float:
-    """Return the share of a typical curvature below which a direction of z counts as free."""
+    """Return the fraction of a typical curvature below which a direction of z counts as free."""
     return eps**0.5

@@ -47,10 +47,7 @@ def _split_into_slices(ctx: Context, x: Array, bits: int) -> tuple[Array, Array,
     """
     slices = []
     for grid_scale in (2.0**bits, 4.0**bits):
-        rounded = [
-            ctx.xp.round(component * grid_scale) * (1 / grid_scale)
-            for component in ctx.components(x)
-        ]
+        rounded = [ctx.xp.round(c * grid_scale) * (1 / grid_scale) for c in ctx.components(x)]
         slices.append(ctx.from_components(rounded))
         x = x - slices[-1]
     return slices[0], slices[1], x
@@ -73,8 +70,7 @@ def accurate_residual(ctx: Context, matrix: Array, z: Array, target: Array | flo
     high, middle, low = _split_into_slices(ctx, matrix * (1 / row_scale), bits)
     z_high, z_middle, z_low = _split_into_slices(ctx, z, bits)
     row_scale = row_scale[:, :, 0]
+    first_term = matvec(high, z_high)
     second_term = matvec(high, z_middle) + matvec(middle, z_high)
     third_term = matvec(high, z_low) + matvec(middle, z - z_high) + matvec(low, z)
-    return (
-        (matvec(high, z_high) * row_scale - target) + second_term * row_scale
-    ) + third_term * row_scale
+    return ((first_term * row_scale - target) + second_term * row_scale) + third_term * row_scale

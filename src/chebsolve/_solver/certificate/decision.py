@@ -1,6 +1,7 @@
 """Turn the best point and bound of each lane into a solution with a status.
 
-Both the first pass and the rescue end with a `Decision`, which `chunk.py` passes to `solution_with_status`.
+Both the first pass and the rescue end with a `Decision`, which `chunk.py` passes to
+`solution_with_status`.
 """
 
 from typing import NamedTuple

@@ -5,8 +5,8 @@ changes by Re(r^H (x - z)) on the way to another point x. See (C16) in docs/cert
 dependent columns or constraints let x lie far away, and a few rounding errors in r can then
 overturn the proof.
 
-Each method supplies a distance bound, a `DistanceBound`, and `prove_bound` calls `subtract_residual_loss` to subtract the
-loss that it allows. Where that loss is too large, `make_dual_feasible` corrects the multipliers
+Each method supplies a `DistanceBound`, and `prove_bound` calls `subtract_residual_loss` to subtract
+the loss that it allows. Where that loss is too large, `make_dual_feasible` corrects the multipliers
 instead.
 """
 
@@ -36,19 +36,20 @@ _REFINEMENT_PASSES = 3
 
 
 class DistanceBound(NamedTuple):
-    """A distance bound, which limits how far a better point can lie from z.
+    """A bound on how far a better point can lie from z.
 
     Two feasible points with errors of at most e differ in unknown k by at most about
     `2 unit_distance[k] (e + constraint_width)`. See (C18) in docs/certificate.md.
 
     Attributes:
-        step: (lanes, n). How far each unknown can move if the weighted rows move by 1. It is inf
-            where no limit is known.
-        width: (lanes,). The 2-norm of the constraints' weighted half widths, in units of the error.
-        distance: (lanes, n). A bound on the distance from z to any feasible point, whatever its
+        unit_distance: (lanes, n). How far each unknown can move if the weighted rows move by 1. It
+            is inf where no limit is known.
+        constraint_width: (lanes,). The 2-norm of the constraints' weighted half widths, in units of
+            the error.
+        max_distance: (lanes, n). A bound on the distance from z to any feasible point, whatever its
             error, as in (C24). None if it is not known.
-        ceiling: (lanes,). The value that `make_dual_feasible` has found the multipliers to prove, as
-            in (C36). None if it has not run.
+        proven_value: (lanes,). The value that `make_dual_feasible` has found the multipliers to
+            prove, as in (C36). None if it has not run.
     """
 
     unit_distance: Array
@@ -60,10 +61,10 @@ class DistanceBound(NamedTuple):
 def make_distance_bound(
     ctx: Context, problem: Problem, unit_distance: Array, weights: Array | None
 ) -> DistanceBound:
-    """Return the distance bound with this `unit_distance`, and the width of (C17) in docs/certificate.md.
+    """Complete a distance bound with its `constraint_width`, (C17) in docs/certificate.md.
 
-    `weights`, of shape (lanes, rows of C), are those that the constraints had when `unit_distance` was
-    computed. They are None if it came from A alone.
+    `weights`, of shape (lanes, rows of C), are those that the constraints had when `unit_distance`
+    was computed. They are None if it came from A alone.
     """
     if weights is None or problem.feasible_set is None:
         return DistanceBound(unit_distance, 0.0)
@@ -96,41 +97,33 @@ def subtract_residual_loss(
     This is (C41) in docs/certificate.md. The loss is next to nothing for well-conditioned data.
     `value` and `dual_norm` have shape (lanes,), and `dual_norm` is the dual norm of the objective's
     multipliers. It is 0 for an infeasibility certificate, where the error sets no limit on z, so
-    that the constraints' own `max_distance` must. `residual`, of shape (lanes, n), bounds the moduli of
-    the dual residual, and `is_used` marks the columns on which any multiplier acts.
+    that `max_distance`, from the constraints, must. `residual`, of shape (lanes, n), bounds the
+    moduli of the dual residual, and `is_used` marks the columns on which any multiplier acts.
 
     A large matrix-free problem has no way to examine an unknown that has no distance bound. Its
     column is taken to be exactly dependent on the others, so that its component of the dual
     residual costs nothing. The second result marks the lanes in which such a column is used, as the
     proof then rests on that assumption. It is None unless the problem is matrix-free.
     """
-    xp, unit_distance, max_distance, is_rank_deficient = (
-        ctx.xp,
-        distance_bound.unit_distance,
-        distance_bound.max_distance,
-        None,
-    )
+    xp, is_rank_deficient = ctx.xp, None
+    unit_distance, max_distance = distance_bound.unit_distance, distance_bound.max_distance
     if ctx.kind.matrix_free:
         is_unbounded = xp.isinf(xp.where(dual_norm[:, None] > 0, unit_distance, max_distance))
         is_rank_deficient = xp.any(is_unbounded & is_used, axis=1)
         # A small problem keeps its infinite loss, as the rescue can make it dense.
         is_dropped = is_unbounded & (~is_used | (not is_small_when_dense(ctx.kind)))
-        unit_distance, max_distance = (
-            xp.where(is_dropped, 0.0, x) for x in (unit_distance, max_distance)
-        )
+        unit_distance = xp.where(is_dropped, 0.0, unit_distance)
+        max_distance = xp.where(is_dropped, 0.0, max_distance)
     # (C25) for an infeasibility certificate, and the estimate (C20) for a lower bound.
     infeasibility_value = (
         0.0 if max_distance is None else value - xp.sum(residual * max_distance, axis=1)
     )
-    loss = (
-        vector_norm(xp, residual * unit_distance)
-        * 2
-        * (at_least(xp, value / dual_norm, 0.0) + distance_bound.constraint_width)
-    )
+    width = at_least(xp, value / dual_norm, 0.0) + distance_bound.constraint_width
+    loss = vector_norm(xp, residual * unit_distance) * 2 * width
     value = xp.where(dual_norm > 0, value - loss, infeasibility_value)
-    return value if distance_bound.proven_value is None else xp.minimum(
-        value, distance_bound.proven_value
-    ), is_rank_deficient
+    if distance_bound.proven_value is not None:
+        value = xp.minimum(value, distance_bound.proven_value)
+    return value, is_rank_deficient
 
 
 def _row_widths(
@@ -144,22 +137,17 @@ def _row_widths(
     """Return how far each unweighted row can lie from its target at a better point.
 
     This is (C29) in docs/certificate.md. The result has shape (lanes, rows), for A and then C, and
-    is inf for a row that sets no limit. `error_estimate` is about the optimal error, and `residual_size` is the size
-    of a large unweighted residual. Both have shape (lanes, 1).
+    is inf for a row that sets no limit. `error_estimate` is roughly the optimal error, and
+    `residual_size` is the size of a large unweighted residual. Both have shape (lanes, 1).
     """
     xp, m, feasible_set = ctx.xp, ctx.kind.m, problem.feasible_set
-    width = xp.where(error_estimate > 0, error_estimate, xp.inf) / apply_weights(
-        problem, xp.ones_like(scales.abs_f)
-    )
+    weight = apply_weights(problem, xp.ones_like(scales.abs_f))
+    width = xp.where(error_estimate > 0, error_estimate, xp.inf) / weight
     if feasible_set is None:
         return width
-    # As in preconditioning, an equality's width is a small share of how far its row could move.
-    row_move = feasible_set.group_norm_per_row(
-        ctx,
-        scales.abs_C.matvec(
-            ctx, limit_by_constraints(ctx, problem, scales, scales.column_scale * residual_size)
-        ),
-    )
+    # As in preconditioning, an equality's width is a small fraction of how far its row could move.
+    z_move = limit_by_constraints(ctx, problem, scales, scales.column_scale * residual_size)
+    row_move = feasible_set.group_norm_per_row(ctx, scales.abs_C.matvec(ctx, z_move))
     half_width = feasible_set.half_width(ctx)
     if (is_linear := feasible_set.linear_mask(ctx)) is not None:
         # Complementarity, (C30): at a better point, a half plane's slack times its multiplier is
@@ -178,19 +166,15 @@ def make_dual_feasible(
     """Find nearby multipliers that are dual feasible to twice the digits, and what they prove.
 
     This is (C29) to (C37) in docs/certificate.md. It is sharper than any other distance bound, but
-    needs dense matrices. `error_estimate`, of shape (lanes,), is about the optimal error.
+    needs dense matrices. `error_estimate`, of shape (lanes,), is roughly the optimal error.
 
-    Return a `DistanceBound` whose `proven_value` is the proven value and which asks for no other loss, and a
-    rank. That is the candidate's own rank, but at most n - 1 where no such multipliers are found,
-    as the proof then rests on rows or columns that are dependent only to working precision.
+    Return a `DistanceBound` that holds their `proven_value` and implies no other loss, and a rank.
+    That is the candidate's own rank, but at most n - 1 where no such multipliers are found, as the
+    proof then rests on rows or columns that are dependent only to working precision.
     """
     z, dual = candidate.z, candidate.dual
-    xp, m, eps, (matrix, target) = (
-        ctx.xp,
-        ctx.kind.m,
-        ctx.kind.eps,
-        dense_rows_and_targets(ctx, problem),
-    )
+    xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
+    matrix, target = dense_rows_and_targets(ctx, problem)
     row_count, feasible_set, solve_ctx = target.shape[1], problem.feasible_set, ctx
     if needs_real_unknowns(ctx):
         matrix, z = in_real_unknowns(ctx, problem, matrix), ctx.as_data(to_real_unknowns(ctx, z))
@@ -206,9 +190,8 @@ def make_dual_feasible(
     residual = matvec(matrix, z) - target
     # The widths of the rows, (C29). A row with no width gets a scale of 0, and is not changed.
     max_residual = xp.max(xp.where(weight > 0, xp.abs(residual[:, :m]), 0.0), axis=1, keepdims=True)
-    residual_size = xp.where(
-        error_estimate > 0, max_residual, scales.data_size[:, None]
-    ) + underflow_threshold(ctx)
+    residual_size = xp.where(error_estimate > 0, max_residual, scales.data_size[:, None])
+    residual_size = residual_size + underflow_threshold(ctx)
     width = _row_widths(ctx, problem, scales, error_estimate, residual_size, dual)
     width = xp.where(xp.isfinite(width), width, 0.0)
 
@@ -220,19 +203,17 @@ def make_dual_feasible(
 
     def in_coordinates(conj_dual_residual: Array) -> Array:
         """Return `transform^H r`, given the conjugate of a dual residual r."""
-        return ctx.as_data(
-            solve_ctx.project_to_z_field(ctx.conj(vecmat(conj_dual_residual, factor.transform)))
-        )
+        coordinates = ctx.conj(vecmat(conj_dual_residual, factor.transform))
+        return ctx.as_data(solve_ctx.project_to_z_field(coordinates))
 
     def correct(change: Array) -> Array:
-        """Refine the solution of `matrix^H change = -r` that has the least `|change / row_scale|`."""
+        """Refine the solution of `matrix^H change = -r` with the least `|change / row_scale|`."""
         return change - row_scale * matvec(factor.Q, in_coordinates(dual_residual_after(change)))
 
     def dual_residual_after(change: Array) -> Array:
         """Return the conjugate of the dual residual of `y + change`."""
-        return ctx.as_data(
-            solve_ctx.project_to_z_field(conj_dual_residual + vecmat(ctx.conj(change), matrix))
-        )
+        total = conj_dual_residual + vecmat(ctx.conj(change), matrix)
+        return ctx.as_data(solve_ctx.project_to_z_field(total))
 
     # Remove the dual residual, (C32), and estimate the error of what is left, (C33).
     conj_dual_residual = accurate_residual(ctx, matrix.mT, ctx.conj(y), 0.0)
@@ -245,30 +226,26 @@ def make_dual_feasible(
     size = dual_modulus(ctx, corrected)
     value = -ctx.real(xp.vecdot(corrected, target))
     if feasible_set is not None:
-        value = value - xp.sum(
-            feasible_set.support_per_row(ctx, corrected[:, m:], size[:, m:]), axis=1
-        )
+        support = feasible_set.support_per_row(ctx, corrected[:, m:], size[:, m:])
+        value = value - xp.sum(support, axis=1)
     value = value + ctx.real(xp.sum(remaining * z, axis=1))
     value = value - eps * xp.vecdot(xp.abs(change), xp.abs(target) + xp.abs(residual))
     # Subtract what the remaining dual residual could cost, and restore the scale, (C36).
     remaining_norm = xp.sqrt(squared_lengths(ctx, in_coordinates(remaining), -1))
-    remaining_norm = remaining_norm + vector_norm(
-        xp, round_off * xp.sum(xp.abs(factor.transform), axis=2)
-    )
+    unit_distance = xp.sum(xp.abs(factor.transform), axis=2)
+    remaining_norm = remaining_norm + vector_norm(xp, round_off * unit_distance)
     value = value - remaining_norm * vector_norm(xp, row_scale * (xp.abs(residual) + width))
     new_dual_norm = problem.objective.dual_norm(ctx, size[:, :m] * reciprocal(xp, weight))
     value = xp.where(dual_norm > 0, value * (dual_norm / new_dual_norm), value)
 
-    # Test whether more than noise is left along a dropped direction, (C37).
+    # Test whether more than round-off is left along a dropped direction, (C37).
     inverse_column_size = reciprocal(xp, vecmat(row_scale, abs_matrix))
-    max_remaining, max_round_off = (
-        xp.max(x * inverse_column_size, axis=1) for x in (xp.abs(remaining), round_off)
-    )
-    is_rank_deficient = (rank_of(ctx, factor) < solve_ctx.kind.n) & (
-        max_remaining > tol.RANK_ROUNDINGS * max_round_off
-    )
+    max_remaining = xp.max(xp.abs(remaining) * inverse_column_size, axis=1)
+    max_round_off = xp.max(round_off * inverse_column_size, axis=1)
+    has_dropped_directions = rank_of(ctx, factor) < solve_ctx.kind.n
+    exceeds_round_off = max_remaining > tol.RANK_ROUNDINGS * max_round_off
+    is_rank_deficient = has_dropped_directions & exceeds_round_off
     zeros = ctx.full((1, ctx.kind.n), 0)
     rank = candidate.rank - ctx.as_integer(is_rank_deficient & (candidate.rank == ctx.kind.n))
-    return with_full_arrays(
-        ctx, DistanceBound(zeros, 0.0, zeros, proven_value=value), z.shape[0]
-    ), rank
+    distance_bound = DistanceBound(zeros, 0.0, zeros, proven_value=value)
+    return with_full_arrays(ctx, distance_bound, z.shape[0]), rank

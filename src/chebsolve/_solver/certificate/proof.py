@@ -1,8 +1,8 @@
 """Check a point and its multipliers against the caller's own data.
 
-Nothing here trusts a method. `measure_point` makes a `Point` of a candidate's z, `prove_bound` makes a `Bound`
-of its multipliers, and `is_decided` compares the two. The basis is weak duality, (C4) in
-docs/certificate.md: if the dual residual A^H (w y) + C^H v is 0, every feasible z has
+Nothing here trusts a method. `measure_point` makes a `Point` of a candidate's z, `prove_bound`
+makes a `Bound` of its multipliers, and `is_decided` compares the two. They use weak duality, (C4)
+in docs/certificate.md: if the dual residual A^H (w y) + C^H v is 0, every feasible z has
 
     error(z) * sum|y| >= -Re(y^H (w f) + v^H centre) - support(v).
 
@@ -60,9 +60,9 @@ class Bound(NamedTuple):
         lower: The lower bound on the error, (C43). It is infinite if `dual` proves infeasibility,
             and 0 if it proves nothing.
         round_off: How far rounding the data could move the bound, (C38).
-        allowance: The duality gap that this round-off accounts for, (C45).
-        least_error: A point with a smaller error owes that to the round-off that is allowed in the
-            constraints, (C46). It is -inf where this is not tested.
+        round_off_gap: The duality gap that this round-off accounts for, (C45).
+        min_valid_error: A point with a smaller error owes that to the round-off that is allowed in
+            the constraints, (C46). It is -inf where this is not tested.
         round_off_ratio: `round_off` divided by that of the point at which the bound was computed.
     """
 
@@ -74,23 +74,22 @@ class Bound(NamedTuple):
     round_off_ratio: Array
 
 
-def _is_decided(xp: Namespace, *arrays: Array) -> Array:
+def _is_decided(
+    xp: Namespace,
+    error: Array,
+    bound_needed: Array,
+    point_round_off: Array,
+    lower: Array,
+    round_off: Array,
+    round_off_gap: Array,
+    min_valid_error: Array,
+    round_off_ratio: Array,
+) -> Array:
     """Evaluate (C47) in docs/certificate.md entry by entry, for `engine.fused`."""
-    (
-        error,
-        bound_needed,
-        point_round_off,
-        lower,
-        round_off,
-        round_off_gap,
-        min_valid_error,
-        round_off_ratio,
-    ) = arrays
     # The bound may have been computed at a far smaller z, which was allowed far less round-off.
     round_off_growth = round_off_ratio * point_round_off - round_off
-    beats_the_bound = error + (error - bound_needed) < min_valid_error + xp.where(
-        round_off_growth > 0, round_off_growth, 0.0
-    )
+    error_floor = min_valid_error + xp.where(round_off_growth > 0, round_off_growth, 0.0)
+    beats_the_bound = error + (error - bound_needed) < error_floor
     return (lower + round_off_gap >= bound_needed) & ~beats_the_bound
 
 
@@ -107,10 +106,8 @@ def has_heavy_row(ctx: Context, point: Point, bound: Bound) -> Array:
     The error then depends on how z was rounded, and plain arithmetic cannot measure it. This is
     (C48) in docs/certificate.md.
     """
-    threshold = (
-        tol.HEAVY_ROW_RATIO * bound.round_off
-        + tol.round_off_fraction(ctx.kind.double) * bound.lower
-    )
+    negligible = tol.round_off_fraction(ctx.kind.double) * bound.lower
+    threshold = tol.HEAVY_ROW_RATIO * bound.round_off + negligible
     return (bound.lower > 0) & (point.round_off > threshold)
 
 
@@ -142,12 +139,11 @@ def _bound_needed(
         largest = xp.max(size, axis=1)
     # Excuse each row its round-off, (C11). A negative `atol` stands for the default.
     cap = fraction / 2 * largest[:, None] + row_tolerance * tol.MAX_CANCELLATION * data_size
-    needed_bound = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
+    by_default = xp.max(size - xp.minimum(round_off, cap), axis=1) * (1 - tolerances.rtol)
+    by_default = xp.where(is_exact_fit, 0.0, by_default)
     atol = xp.zeros_like(largest) + tolerances.atol
-    needed_bound = xp.where(
-        atol < 0, xp.where(is_exact_fit, 0.0, needed_bound), largest * (1 - tolerances.rtol) - atol
-    )
-    return needed_bound, xp.max(round_off, axis=1) / tol.ROW_ROUNDINGS
+    bound_needed = xp.where(atol < 0, by_default, largest * (1 - tolerances.rtol) - atol)
+    return bound_needed, xp.max(round_off, axis=1) / tol.ROW_ROUNDINGS
 
 
 def measure_point(
@@ -180,13 +176,11 @@ def measure_point(
         if ctx.kind.is_discretised:
             excess = feasible_set.excess(ctx, offset, partial(modulus, ctx))
         # The feasibility test, (C10).
-        tolerance = (
-            tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * constraint_terms(ctx, problem, scales, z)
-        )
+        terms = constraint_terms(ctx, problem, scales, z)
+        tolerance = tol.CONSTRAINT_ROUNDINGS * ctx.kind.eps * terms
         # This cap keeps a huge z from earning a huge tolerance.
-        constraint_size = feasible_set.group_norm_per_row(
-            ctx, xp.abs(feasible_set.centre(ctx)) + xp.abs(offset)
-        )
+        constraint_size = xp.abs(feasible_set.centre(ctx)) + xp.abs(offset)
+        constraint_size = feasible_set.group_norm_per_row(ctx, constraint_size)
         constraint_size = constraint_size + scales.row_size * scales.data_size[:, None]
         tolerance = xp.minimum(tolerance, tol.round_off_fraction(ctx.kind.double) * constraint_size)
         is_feasible = is_feasible & xp.all(excess <= tolerance, axis=1)
@@ -214,8 +208,8 @@ def dual_residual(
 def is_dual_feasible(ctx: Context, residual: Array, terms: Array) -> Array:
     """Mark each component of the dual residual that is within a few roundings of its terms.
 
-    This is (C14) in docs/certificate.md, for which `terms` must include `underflow_threshold`. That is because
-    terms that underflow, as in the tails of a Gaussian, are rounded more coarsely than eps.
+    This is (C14) in docs/certificate.md. For that, `terms` must include `underflow_threshold`, as
+    terms that underflow, like those in the tails of a Gaussian, are rounded more coarsely than eps.
     """
     return ctx.xp.abs(residual) <= tol.DUAL_RESIDUAL_ROUNDINGS * ctx.kind.eps * terms
 
@@ -246,7 +240,7 @@ def prove_bound(
     """Return the bound that the multipliers prove, and the rank that the proof assumes.
 
     This follows (C38) to (C46) in docs/certificate.md. `dual` has shape (lanes, rows), and `rank`
-    (lanes,). `distance_bound` is the distance bound about `point`. Multipliers that prove nothing are
+    (lanes,). `distance_bound` must be measured from `point`. Multipliers that prove nothing are
     replaced by 0, which proves a bound of 0.
     """
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
@@ -254,26 +248,21 @@ def prove_bound(
     # Test dual feasibility, (C14). `dual_norm` is the S of the equations.
     dual = admissible_dual(ctx, problem, dual)
     size = dual_modulus(ctx, dual)
-    dual_norm, weighted_size = (
-        problem.objective.dual_norm(ctx, size[:, :m]),
-        apply_weights(problem, size[:, :m]),
-    )
+    dual_norm = problem.objective.dual_norm(ctx, size[:, :m])
+    weighted_size = apply_weights(problem, size[:, :m])
     residual, column_terms = dual_residual(ctx, problem, scales, dual, size)
-    dual_feasible = xp.all(
-        is_dual_feasible(ctx, residual, column_terms + underflow_threshold(ctx)), axis=1
-    )
-    residual_round_off = eps * (column_terms + underflow_threshold(ctx))
+    terms_with_underflow = column_terms + underflow_threshold(ctx)
+    dual_feasible = xp.all(is_dual_feasible(ctx, residual, terms_with_underflow), axis=1)
+    residual_round_off = eps * terms_with_underflow
 
-    # The dual objective, (C2), and its round-off, (C38). The constraints' share follows below.
+    # The dual objective, (C2), and its round-off, (C38). The constraints' terms follow below.
     value = -ctx.real(xp.vecdot(apply_weights(problem, dual[:, :m]), problem.f))
     terms = xp.vecdot(weighted_size, scales.abs_f) + xp.vecdot(column_terms, xp.abs(point.z))
     # Take the value at z too, where the dual residual matters least. The lower one is kept.
     change_at_z = ctx.real(xp.vecdot(residual, point.z))
     if (fft_error := _fft_round_off(ctx, problem, size)) is not None:
-        residual_round_off, change_at_z = (
-            residual_round_off + fft_error,
-            change_at_z - xp.sum(fft_error * xp.abs(point.z), axis=1),
-        )
+        residual_round_off = residual_round_off + fft_error
+        change_at_z = change_at_z - xp.sum(fft_error * xp.abs(point.z), axis=1)
     fraction = tol.round_off_fraction(ctx.kind.double)
     infeasibility_round_off = round_off = eps * terms
     if problem.feasible_set is not None:
@@ -283,16 +272,12 @@ def prove_bound(
         value, terms = value - support_value, terms + support_terms
         # (C39): a search for a feasible point may end at any huge z, whose round-off must not hide
         # an infeasibility.
-        round_off_cap = (
-            xp.vecdot(size[:, m:], scales.row_size) * scales.data_size * (fraction / ctx.kind.n)
-        )
-        infeasibility_round_off, round_off = (
-            xp.minimum(infeasibility_round_off, round_off_cap) + eps * support_terms,
-            eps * terms,
-        )
-        change_at_z = xp.where(
-            dual_norm > 0, change_at_z, xp.maximum(change_at_z, -infeasibility_round_off)
-        )
+        constraint_size = xp.vecdot(size[:, m:], scales.row_size) * scales.data_size
+        round_off_cap = constraint_size * (fraction / ctx.kind.n)
+        infeasibility_round_off = xp.minimum(round_off, round_off_cap) + eps * support_terms
+        round_off = eps * terms
+        capped_change = xp.maximum(change_at_z, -infeasibility_round_off)
+        change_at_z = xp.where(dual_norm > 0, change_at_z, capped_change)
     # This is the V of (C40).
     value = xp.minimum(value, value + change_at_z)
     max_value = value + round_off
@@ -308,16 +293,13 @@ def prove_bound(
     # (C42) and (C43). If z is so large that round-off rivals the error, the data are nearly
     # singular. The bound then gives up all of its round-off, and is void if directions were dropped
     # too.
-    has_ordinary_terms = terms <= tol.MAX_CANCELLATION * scales.data_size * xp.sum(
-        weighted_size, axis=1
-    )
+    max_ordinary_terms = tol.MAX_CANCELLATION * scales.data_size * xp.sum(weighted_size, axis=1)
+    has_ordinary_terms = terms <= max_ordinary_terms
     is_well_resolved = has_ordinary_terms | (tol.ROW_ROUNDINGS * round_off <= fraction * value)
-    lower = (
-        value - round_off * xp.where(is_well_resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
-    ) / dual_norm
-    proves_bound = (
-        dual_feasible & (is_well_resolved | (rank == ctx.kind.n)) & (lower > 0) & xp.isfinite(lower)
-    )
+    roundings = xp.where(is_well_resolved, tol.BOUND_ROUNDINGS, xp.ones_like(value))
+    lower = (value - round_off * roundings) / dual_norm
+    is_reliable = is_well_resolved | (rank == ctx.kind.n)
+    proves_bound = dual_feasible & is_reliable & (lower > 0) & xp.isfinite(lower)
     # Test for an infeasibility certificate, (C44).
     is_feasible = xp.isfinite(point.bound_needed)
     proves_infeasible = (
@@ -342,10 +324,8 @@ def prove_bound(
     round_off_gap = xp.where(proves_bound & has_default_atol, round_off_gap, 0.0)
     # The error below which a point must be exploiting its constraints' round-off, (C46).
     min_valid_error = max_value * normalisation * (1 - fraction / 2 * ctx.as_real(has_default_atol))
-    min_valid_error = xp.where(
-        proves_bound & ~(has_ordinary_terms & has_default_atol), min_valid_error, -xp.inf
-    )
+    is_tested = proves_bound & ~(has_ordinary_terms & has_default_atol)
+    min_valid_error = xp.where(is_tested, min_valid_error, -xp.inf)
     round_off = xp.where(proves_bound, round_off * normalisation, 0.0)
-    return Bound(
-        dual, lower, round_off, round_off_gap, min_valid_error, round_off / point.round_off
-    ), rank
+    round_off_ratio = round_off / point.round_off
+    return Bound(dual, lower, round_off, round_off_gap, min_valid_error, round_off_ratio), rank

@@ -134,15 +134,14 @@ class Balls(NormBlock):
         return scale * xp.sqrt(reduce(add, [(x / scale) ** 2 for x in members]))
 
     def project_to_bounds(self, ctx: Context, rows: Matrix, z: Array) -> Array:
-        """Set each unknown that a singleton row in a ball of radius 0 fixes to its value."""
+        """Give an unknown its exact value if a singleton row in a ball of radius 0 fixes it."""
         xp, is_fixed = ctx.xp, self.half_width(ctx) == 0
         entries = rows.singleton_entries(ctx) if ctx.engine.may_be_true(lambda: is_fixed) else None
         if entries is None:
             return z
         is_fixed, components = is_fixed & (entries != 0), []
-        values = ctx.as_data(
-            ctx.project_to_z_field(self.centre / xp.where(entries != 0, entries, 1.0))
-        )
+        values = self.centre / xp.where(entries != 0, entries, 1.0)
+        values = ctx.as_data(ctx.project_to_z_field(values))
         for value, component in zip(ctx.components(values), ctx.components(z), strict=True):
             fixed_value = rows.column_minima(ctx, xp.where(is_fixed, value, xp.inf))
             components.append(xp.where(xp.isfinite(fixed_value), fixed_value, component))
@@ -164,8 +163,7 @@ class Balls(NormBlock):
         """
         xp, (_, row_count, n), count = ctx.xp, rows.shape, self.radius.shape[1]
         direction = self._by_ball(ctx, u * reciprocal(xp, self.group_norm_per_row(ctx, xp.abs(u))))
-        normal_component = ctx.conj(direction)[:, :, None, :] @ xp.reshape(
-            rows, (rows.shape[0], count, -1, n)
-        )
+        rows_by_ball = xp.reshape(rows, (rows.shape[0], count, -1, n))
+        normal_component = ctx.conj(direction)[:, :, None, :] @ rows_by_ball
         projected = xp.reshape(direction[:, :, :, None] * normal_component, (-1, row_count, n))
         return xp.where((self.half_width(ctx) > 0)[:, :, None], projected, rows)

@@ -27,15 +27,15 @@ class NormalTerms(NamedTuple):
 
     With u the real and imaginary components of a row, the block adds this quadratic form to N:
 
-        sum over the rows of    spread |u|**2 + (axis . u)**2,
-        sum over the cones of   (sum over the cone's rows of joint_axis . u)**2.
+        sum over the rows of    identity_weight |u|**2 + (axis . u)**2,
+        sum over the cones of   (sum over the cone's rows of group_axis . u)**2.
 
     Attributes:
-        spread: (lanes, 1, rows).
+        identity_weight: (lanes, 1, rows).
         axis: (lanes, components, rows), or None for 0.
-        joint_axis: The same, for cones that have several rows.
-        per_t: The map from a change of each cone's t, as (lanes, 1, cones), to the fall that it
-            causes in the rows' multipliers, as (lanes, components, rows).
+        group_axis: The same, for cones that have several rows.
+        dual_change_per_t: The map from a change of each cone's t, as (lanes, 1, cones), to the
+            decrease that it causes in the rows' multipliers, as (lanes, components, rows).
     """
 
     identity_weight: Array
@@ -82,7 +82,7 @@ class Cones(ABC):
 
     @abstractmethod
     def normal_terms(self, ctx: Context, axis: Array, identity_weight: Array) -> NormalTerms:
-        """Return the block's terms for the scaling Q(v) = axis <axis, v> - spread v."""
+        """Return the block's terms for the scaling Q(v) = axis <axis, v> - identity_weight v."""
 
     def per_cone(self, ctx: Context, x: Array) -> Array:
         """Turn a number for each row into one for each cone. The rows of a cone must agree."""
@@ -114,7 +114,10 @@ class Block(ABC):
 
     @staticmethod
     def invalid_masks(xp: Namespace, arrays: ConstraintArrays) -> dict[str, Array]:
-        """Map the message for each possible fault of `lb` and `ub` to a mask of where it occurs."""
+        """Map each possible fault of `lb` and `ub` to a mask of where it occurs.
+
+        A fault is described by a clause, which becomes part of a warning.
+        """
         raise NotImplementedError
 
     @classmethod
@@ -142,14 +145,17 @@ class Block(ABC):
 
     @abstractmethod
     def scaled(self, ctx: Context, factor: Array) -> Self:
-        """Return the block for rows that are multiplied by `factor`, which must be `group_norm_per_row`."""
+        """Return the block for rows that are multiplied by `factor`.
+
+        Rows that are bounded together must have the same factor.
+        """
 
     def group_norm_per_row(
         self, ctx: Context, x: Array, reduction: Reduction | None = None
     ) -> Array:
-        """Give all the rows that are bounded together one common size, from the sizes x of each.
+        """Give each row the 2-norm of the sizes x over all the rows that are bounded with it.
 
-        It is their 2-norm, unless a `reduction` is given. A row that is bounded alone keeps its x.
+        A `reduction`, if given, replaces the 2-norm. A row that is bounded alone keeps its x.
         """
         return x
 
@@ -194,7 +200,8 @@ class Block(ABC):
         """Return the block in preconditioned coordinates, whose origin has the offsets u.
 
         The rows are multiplied by `scale`, and a scale of 0 makes a row's constraint always hold. A
-        side of an interval that is open, or further than `open_side_distance`, is closed at that distance.
+        side of an interval that is open, or further away than `open_side_distance`, is closed at
+        that distance.
         """
 
     @abstractmethod
@@ -205,10 +212,11 @@ class Block(ABC):
         """
 
     def with_radius_capped(self, ctx: Context, max_radius: Array) -> Self:
-        """Replace each disc or ball whose radius is above `max_radius` by one of that radius inside it.
+        """Replace each disc or ball that is larger than `max_radius` by one of that radius.
 
-        The two touch at the point of the boundary that is nearest the origin. A set stays as it is
-        if the origin is at least `max_radius` inside it, and so does an interval.
+        The new set lies inside the old, and touches it at the point of the boundary that is nearest
+        the origin. A set stays as it is if the origin is at least `max_radius` inside it, and so
+        does an interval.
         """
         return self
 
@@ -230,6 +238,6 @@ class Block(ABC):
     def active_face(self, ctx: Context, y: Array) -> tuple[Array, Array]:
         """Describe the face of the set that is active for multipliers near y.
 
-        The result is a target and a radius, such that the constraint is active at the point C z =
-        target + radius y / |y|.
+        The result is a target and a radius, such that the constraint is active at the point
+        C z = target + radius y / |y|.
         """

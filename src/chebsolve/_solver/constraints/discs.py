@@ -1,7 +1,7 @@
 """Discs, which require |u| <= radius in each row.
 
-This module also has `NormBlock`, the base that discs share with the balls of `balls.py`. The objective
-is a block of discs or balls too, whose radius is the error.
+This module also has `NormBlock`, the base that discs share with the balls of `balls.py`. The
+objective is a block of discs or balls too, whose radius is the error.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .block import Block, Cones, Modulus, NormalTerms
 
 
 def _axis_product(xp: Namespace, off_axis: Array, on_axis: Array, t: Array) -> Array:
-    """Return a0 a1 t, for a scaling whose axis is (a0, a1) = (along, off_axis)."""
+    """Return a0 a1 t, for a scaling whose axis is (a0, a1) = (on_axis, off_axis)."""
     return off_axis * (on_axis * t)
 
 
@@ -39,12 +39,8 @@ class DiscCones(Cones):
 
     def normal_terms(self, ctx: Context, axis: Array, identity_weight: Array) -> NormalTerms:
         on_axis, off_axis = axis[:, :1, :], axis[:, 1:, :]
-        return NormalTerms(
-            identity_weight,
-            off_axis,
-            None,
-            partial(ctx.engine.fused, _axis_product, off_axis, on_axis),
-        )
+        dual_change_per_t = partial(ctx.engine.fused, _axis_product, off_axis, on_axis)
+        return NormalTerms(identity_weight, off_axis, None, dual_change_per_t)
 
     def merged_with(self, next_cones: Cones) -> Cones | None:
         rows = self.rows + next_cones.rows
@@ -52,7 +48,7 @@ class DiscCones(Cones):
 
 
 class CentreAndRadius(NamedTuple):
-    """The fields of a `NormBlock` block.
+    """The fields of a `NormBlock`.
 
     Attributes:
         centre: The centre of each row, as (lanes, rows) in the data's type.
@@ -64,7 +60,7 @@ class CentreAndRadius(NamedTuple):
 
 
 class NormBlock(CentreAndRadius, Block):
-    """The base of discs and balls, which require the `group_norm_per_row` modulus of u to be within the radius.
+    """The base of discs and balls, which require the norm of each group of u to be within a radius.
 
     The objective is such a block too. Its centre is f, and its radius of 0 is widened by the error.
     """
@@ -72,7 +68,7 @@ class NormBlock(CentreAndRadius, Block):
     __slots__ = ()
 
     def _per_group(self, ctx: Context, x: Array) -> Array:
-        """Reduce `group_norm_per_row` numbers, (lanes, rows), to one for each disc or ball."""
+        """Reduce x, (lanes, rows), to one number for each disc or ball, whose rows must agree."""
         return x
 
     def norms(self, ctx: Context, sizes: Array) -> Array:
@@ -129,11 +125,8 @@ class NormBlock(CentreAndRadius, Block):
         return self._replace(radius=self.radius + ctx.xp.where(self.radius > margin, margin, 0.0))
 
     def with_radius_capped(self, ctx: Context, max_radius: Array) -> Self:
-        xp, size, radius = (
-            ctx.xp,
-            self.group_norm_per_row(ctx, ctx.xp.abs(self.centre)),
-            self.half_width(ctx),
-        )
+        xp, radius = ctx.xp, self.half_width(ctx)
+        size = self.group_norm_per_row(ctx, xp.abs(self.centre))
         is_too_large = (radius > max_radius) & (radius - size < max_radius)
         centre = self.centre * xp.where(is_too_large, (max_radius - (radius - size)) / size, 1.0)
         return type(self)(centre, self._per_group(ctx, xp.where(is_too_large, max_radius, radius)))
@@ -169,10 +162,9 @@ class Discs(NormBlock):
         # If the centre is far away, round-off blurs the boundary, and a move onto it would not be
         # small. So only a violation beyond that round-off counts.
         round_off = tol.BOUNDARY_ROUNDINGS * ctx.kind.eps * xp.abs(centre)
-        is_outside = (polygon_modulus(ctx, z - centre) > radius + round_off) & xp.isfinite(
-            on_boundary
-        )
-        return xp.where(radius == 0, middle, xp.where(is_outside, on_boundary, z))
+        is_outside = polygon_modulus(ctx, z - centre) > radius + round_off
+        projected = xp.where(is_outside & xp.isfinite(on_boundary), on_boundary, z)
+        return xp.where(radius == 0, middle, projected)
 
     def cones(self) -> Cones:
         return DiscCones(self.centre.shape[1], self.centre.shape[1])

@@ -26,17 +26,20 @@ class FeasibleSet(NamedTuple):
 
     def _map_blocks(self, function: Callable[..., Any], *arrays: Array) -> Iterator[Any]:
         """Yield `function(block, *arrays)` for each block, with the arrays cut to its own rows."""
-        start = 0
+        start, is_split = 0, len(self.blocks) > 1
         for block in self.blocks:
-            block_rows = slice(start, start := start + block.centre.shape[1])
-            yield function(
-                block,
-                *(arrays if len(self.blocks) == 1 else (x[:, block_rows, ...] for x in arrays)),
-            )
+            stop = start + block.centre.shape[1]
+            block_arrays = [x[:, start:stop, ...] for x in arrays] if is_split else arrays
+            yield function(block, *block_arrays)
+            start = stop
 
     def _map_and_join(self, ctx: Context, function: Callable[..., Array], *arrays: Array) -> Array:
         """Join the blocks' results along the rows."""
         return broadcast_concat(ctx.xp, list(self._map_blocks(function, *arrays)), axis=1)
+
+    def _map_to_set(self, function: Callable[..., Block], *arrays: Array) -> "FeasibleSet":
+        """Make a new set of the blocks' results, which are blocks."""
+        return FeasibleSet(tuple(self._map_blocks(function, *arrays)))
 
     def _map_and_join_tuples(
         self, ctx: Context, function: Callable[..., Any], *arrays: Array
@@ -63,9 +66,8 @@ class FeasibleSet(NamedTuple):
         return self._map_and_join(ctx, lambda block: block.max_modulus(ctx))
 
     def excess(self, ctx: Context, u: Array, modulus: Modulus | None = None) -> Array:
-        return self._map_and_join(
-            ctx, lambda block, u: block.excess(ctx, u, modulus or ctx.xp.abs), u
-        )
+        modulus = modulus or ctx.xp.abs
+        return self._map_and_join(ctx, lambda block, u: block.excess(ctx, u, modulus), u)
 
     def excess_vector(self, ctx: Context, u: Array, modulus: Modulus) -> Array:
         return self._map_and_join(ctx, lambda block, u: block.excess_vector(ctx, u, modulus), u)
@@ -82,8 +84,9 @@ class FeasibleSet(NamedTuple):
     def project_to_bounds(self, ctx: Context, C: Matrix, z: Array) -> Array:
         start = 0
         for block in self.blocks:
-            rows = C.row_range(ctx, start, start := start + block.centre.shape[1])
-            z = block.project_to_bounds(ctx, rows, z)
+            stop = start + block.centre.shape[1]
+            z = block.project_to_bounds(ctx, C.row_range(ctx, start, stop), z)
+            start = stop
         return z
 
     def with_first_block(self, ctx: Context, first: Block) -> "FeasibleSet":
@@ -95,12 +98,12 @@ class FeasibleSet(NamedTuple):
 
     def project_on_normal(self, ctx: Context, rows: Array, u: Array) -> Array:
         return self._map_and_join(
-            ctx, lambda block, *arrays: block.project_on_normal(ctx, *arrays), rows, u
+            ctx, lambda block, rows, u: block.project_on_normal(ctx, rows, u), rows, u
         )
 
     def support_per_row(self, ctx: Context, y: Array, size: Array) -> Array:
         return self._map_and_join(
-            ctx, lambda block, *arrays: block.support_per_row(ctx, *arrays), y, size
+            ctx, lambda block, y, size: block.support_per_row(ctx, y, size), y, size
         )
 
     def admissible_dual(self, ctx: Context, y: Array) -> Array:
@@ -116,40 +119,21 @@ class FeasibleSet(NamedTuple):
         return self._map_and_join_tuples(ctx, lambda block, y: block.active_face(ctx, y), y)
 
     def scaled(self, ctx: Context, factor: Array) -> "FeasibleSet":
-        return FeasibleSet(
-            tuple(
-                self._map_blocks(
-                    lambda block, block_factor: block.scaled(ctx, block_factor), factor
-                )
-            )
-        )
+        return self._map_to_set(lambda block, factor: block.scaled(ctx, factor), factor)
 
     def preconditioned(
         self, ctx: Context, u: Array, scale: Array, open_side_distance: Array
     ) -> "FeasibleSet":
-        return FeasibleSet(
-            tuple(
-                self._map_blocks(
-                    lambda block, *arrays: block.preconditioned(ctx, *arrays, open_side_distance),
-                    u,
-                    scale,
-                )
-            )
-        )
+        def precondition(block: Block, u: Array, scale: Array) -> Block:
+            return block.preconditioned(ctx, u, scale, open_side_distance)
+
+        return self._map_to_set(precondition, u, scale)
 
     def with_radius_capped(self, ctx: Context, max_radius: Array) -> "FeasibleSet":
-        return FeasibleSet(
-            tuple(block.with_radius_capped(ctx, max_radius) for block in self.blocks)
-        )
+        return self._map_to_set(lambda block: block.with_radius_capped(ctx, max_radius))
 
     def widened(self, ctx: Context, margin: Array) -> "FeasibleSet":
-        return FeasibleSet(
-            tuple(
-                self._map_blocks(
-                    lambda block, block_margin: block.widened(ctx, block_margin), margin
-                )
-            )
-        )
+        return self._map_to_set(lambda block, margin: block.widened(ctx, margin), margin)
 
 
 def support_function(
@@ -160,10 +144,7 @@ def support_function(
     `y` and its dual modulus `size` are (lanes, rows), and both results are (lanes,). The second is
     the scale of the round-off in the first.
     """
-    xp, centre, per_row = (
-        ctx.xp,
-        feasible_set.centre(ctx),
-        feasible_set.support_per_row(ctx, y, size),
-    )
+    xp, centre = ctx.xp, feasible_set.centre(ctx)
+    per_row = feasible_set.support_per_row(ctx, y, size)
     value = ctx.real(xp.vecdot(y, centre)) + xp.sum(per_row, axis=1)
     return value, xp.sum(size * xp.abs(centre) + xp.abs(per_row), axis=1)

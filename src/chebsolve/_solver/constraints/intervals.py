@@ -129,11 +129,9 @@ class Intervals(_IntervalFields, Block):
         ends = [ctx.real(self.centre) + end for end in (self.lower, self.upper)]
         coefficients = [ctx.real(entries), *([-xp.imag(entries)] if ctx.kind.complex_z else [])]
         for k, coefficient in enumerate(coefficients):
-            is_bound = (
-                (coefficient != 0) & (coefficients[1 - k] == 0)
-                if len(coefficients) > 1
-                else coefficient != 0
-            )
+            is_bound = coefficient != 0
+            if ctx.kind.complex_z:
+                is_bound = is_bound & (coefficients[1 - k] == 0)
             limits = [end / coefficient for end in ends]
             lower_limit = -rows.column_minima(ctx, xp.where(is_bound, -xp.minimum(*limits), xp.inf))
             upper_limit = rows.column_minima(ctx, xp.where(is_bound, xp.maximum(*limits), xp.inf))
@@ -150,9 +148,8 @@ class Intervals(_IntervalFields, Block):
         return ctx.real(y) * self._active_end(ctx, y)
 
     def admissible_dual(self, ctx: Context, y: Array) -> Array:
-        return ctx.as_data(
-            ctx.xp.where(ctx.xp.isfinite(self._active_end(ctx, y)), ctx.real(y), 0.0)
-        )
+        has_finite_end = ctx.xp.isfinite(self._active_end(ctx, y))
+        return ctx.as_data(ctx.xp.where(has_finite_end, ctx.real(y), 0.0))
 
     def fit_target(self, ctx: Context, u: Array) -> Array:
         return u - self.excess_vector(ctx, u, ctx.xp.abs)
@@ -162,12 +159,13 @@ class Intervals(_IntervalFields, Block):
     ) -> Self:
         # The new centre is the point of the interval that is nearest the origin.
         xp, nearest = ctx.xp, self._nearest(ctx, u)
-        extent_below, extent_above = (
-            xp.where(
-                (scale > 0) & (side * scale < open_side_distance), side * scale, open_side_distance
-            )
-            for side in (nearest - self.lower, self.upper - nearest)
-        )
+
+        def scaled_extent(extent: Array) -> Array:
+            is_near = (scale > 0) & (extent * scale < open_side_distance)
+            return xp.where(is_near, extent * scale, open_side_distance)
+
+        extent_below = scaled_extent(nearest - self.lower)
+        extent_above = scaled_extent(self.upper - nearest)
         return type(self)(ctx.as_data((nearest - ctx.real(u)) * scale), -extent_below, extent_above)
 
     def widened(self, ctx: Context, margin: Array) -> Self:

@@ -1,8 +1,8 @@
 """One chunk of the caller's data, ready for the solver.
 
-`prepare_problem` turns a chunk's operands into a `Problem`: it casts them, marks the lanes whose data are
-invalid, and gathers the constraints into blocks. The other functions evaluate a problem's rows, for
-the methods, the repair and the certificate.
+`prepare_problem` turns a chunk's operands into a `Problem`: it casts them, marks the lanes whose
+data are invalid, and gathers the constraints into blocks. The other functions evaluate a problem's
+rows, for the methods, the repair and the certificate.
 """
 
 from functools import reduce
@@ -33,7 +33,7 @@ class Problem(NamedTuple):
             weighted residuals.
         weights: (lanes, m), or None for weights of 1.
         C: The rows of all constraints, in the solver's order. None if there are no constraints.
-        region: The constraint set, with its centres. None if there are no constraints.
+        feasible_set: The constraint set, with its centres. None if there are no constraints.
         valid: (lanes,). Whether the caller's data were valid. If not, the bad numbers are now 0.
     """
 
@@ -59,8 +59,8 @@ class Problem(NamedTuple):
 class _Validator:
     """Casts the operands, and replaces invalid numbers by 0 so that they cannot reach other lanes.
 
-    `valid_masks` collects one mask for each check, which marks the lanes that have passed it. `count`
-    is the number of lanes.
+    `valid_masks` collects one mask for each check, which marks the lanes that have passed it.
+    `count` is the number of lanes.
     """
 
     def __init__(self, ctx: Context, count: int) -> None:
@@ -68,7 +68,7 @@ class _Validator:
         self.valid_masks = [ctx.full((count,), True, ctx.xp.bool)]
 
     def zero_invalid(self, x: Array, is_valid: Array) -> Array:
-        """Return x with 0 where `is_valid` fails, and record the lanes in which it holds throughout."""
+        """Return x with 0 where `is_valid` fails, and mark those lanes as invalid."""
         xp = self.ctx.xp
         self.valid_masks.append(xp.all(xp.reshape(is_valid, (x.shape[0], -1)), axis=1))
         return self.ctx.engine.where_rare(
@@ -91,9 +91,8 @@ class _Validator:
         xp, x, has_weight = self.ctx.xp, self.ctx.as_data(x), weights > 0
         is_finite = xp.isfinite(x) if x.ndim == 2 else xp.all(xp.isfinite(x), axis=2)
         self.valid_masks.append(xp.all(is_finite | ~has_weight, axis=1))
-        is_valid = is_finite & (
-            xp.any(has_weight, axis=0, keepdims=True) if x.shape[0] == 1 else has_weight
-        )
+        is_used = xp.any(has_weight, axis=0, keepdims=True) if x.shape[0] == 1 else has_weight
+        is_valid = is_finite & is_used
         entry_mask = is_valid if x.ndim == 2 else is_valid[:, :, None]
         return self.ctx.engine.where_rare(
             ~xp.all(is_valid, axis=1), lambda: xp.where(entry_mask, x, 0.0), x
@@ -110,9 +109,8 @@ class _Validator:
         """Return the named operand as the kind of matrix that the call has chosen for it."""
         kind = self.ctx.kind
         cls = dict(kind.matrix_classes).get(name, Dense)
-        matrix = cls.from_array(
-            self.ctx, self.checked_weighted(x, weights) if cls.stores_entries else x, rows
-        )
+        array = self.checked_weighted(x, weights) if cls.stores_entries else x
+        matrix = cls.from_array(self.ctx, array, rows)
         return as_dense_matrix(self.ctx, matrix) if name in kind.densified else matrix
 
     def checked_constraint(
@@ -122,15 +120,13 @@ class _Validator:
         ctx, limits = self.ctx, ConstraintArrays(lb=arrays.lb, ub=arrays.ub)
         limits = map_tree(lambda x: self.to_all_lanes(ctx.as_real(x)), limits)
         is_valid = ~reduce(or_, block_type.invalid_masks(ctx.xp, limits).values())
-        rows = self.checked_matrix(
-            f"constraints[{index}].A", arrays.A, ctx.kind.constraints[index][1]
-        )
+        _, row_count = ctx.kind.constraints[index]
+        rows = self.checked_matrix(f"constraints[{index}].A", arrays.A, row_count)
         if block_type.is_linear and not ctx.kind.complex_z:
             rows = rows.real_part(ctx)
         centre = map_tree(lambda x: self.to_all_lanes(self.checked_data(x)), arrays.centre)
-        return map_tree(lambda x: self.zero_invalid(x, is_valid), limits)._replace(
-            A=rows, centre=centre
-        )
+        limits = map_tree(lambda x: self.zero_invalid(x, is_valid), limits)
+        return limits._replace(A=rows, centre=centre)
 
     def to_all_lanes(self, x: Array) -> Array:
         """Broadcast an array that may be shared to all lanes."""
@@ -147,8 +143,7 @@ def prepare_problem(ctx: Context, chunk: Operands, count: int) -> Problem:
     weights = map_tree(ctx.as_real, chunk.weights)
     if weights is not None:
         weights = validator.zero_invalid(weights, (weights >= 0) & xp.isfinite(weights))
-    # The general discs and then the simple ones, whose matrix is the identity, make the first
-    # block.
+    # The first block is the general discs and then the simple ones, whose matrix is the identity.
     disc_operands = [("B", chunk.B, chunk.g, chunk.c), ("d", None, chunk.h, chunk.d)]
     discs = [
         (
@@ -170,20 +165,17 @@ def prepare_problem(ctx: Context, chunk: Operands, count: int) -> Problem:
             validator.checked_constraint(block_type, k, chunk.constraints[k]) for k in indices
         ]
         matrices += [x.A for x in checked]
-        blocks.append(
-            block_type.from_arrays(ctx, map_tree(join_rows, *(x._replace(A=None) for x in checked)))
-        )
+        joined = map_tree(join_rows, *(x._replace(A=None) for x in checked))
+        blocks.append(block_type.from_arrays(ctx, joined))
     C: Any = stack_matrices(ctx, matrices) if blocks else None
     # The objective is a block about f, with a radius of 0.
     A = validator.checked_matrix("A", chunk.A, ctx.kind.m, weights)
     objective_type, group_count = objective_block_type(ctx.kind)
     f = validator.to_all_lanes(validator.checked_weighted(chunk.f, weights))
-    objective, feasible_set = (
-        objective_type(f, ctx.full((1, group_count), 0)),
-        FeasibleSet(tuple(blocks)),
-    )
+    objective = objective_type(f, ctx.full((1, group_count), 0))
+    feasible_set = FeasibleSet(tuple(blocks)) if blocks else None
     valid = reduce(and_, validator.valid_masks)
-    return Problem(A, objective, weights, C, feasible_set if blocks else None, valid)
+    return Problem(A, objective, weights, C, feasible_set, valid)
 
 
 def apply_weights(problem: Problem, values: Array) -> Array:
@@ -204,11 +196,9 @@ def offsets(ctx: Context, problem: Problem, z: Array) -> Array:
 
 def project_to_bounds(ctx: Context, problem: Problem, z: Array) -> Array:
     """Return z, moved so that it meets exactly each constraint on a single unknown."""
-    return (
-        z
-        if problem.feasible_set is None
-        else problem.feasible_set.project_to_bounds(ctx, problem.C, z)
-    )
+    if problem.feasible_set is None:
+        return z
+    return problem.feasible_set.project_to_bounds(ctx, problem.C, z)
 
 
 def admissible_dual(ctx: Context, problem: Problem, dual: Array) -> Array:
@@ -219,9 +209,8 @@ def admissible_dual(ctx: Context, problem: Problem, dual: Array) -> Array:
     if problem.feasible_set is None or not has_linear_rows(ctx.kind):
         return dual
     m = ctx.kind.m
-    return ctx.xp.concat(
-        [dual[:, :m], problem.feasible_set.admissible_dual(ctx, dual[:, m:])], axis=1
-    )
+    constraint_dual = problem.feasible_set.admissible_dual(ctx, dual[:, m:])
+    return ctx.xp.concat([dual[:, :m], constraint_dual], axis=1)
 
 
 def dense_rows_and_targets(ctx: Context, problem: Problem) -> tuple[Array, Array]:

@@ -51,5 +51,5 @@ def to_components(ctx: Context, values: Array) -> Array:
 
 
 def from_components(ctx: Context, components: Array) -> Array:
-    """Join (lanes, components, rows) into numbers of the data's type. This inverts `to_components`."""
+    """Join (lanes, components, rows) into (lanes, rows). This inverts `to_components`."""
     return ctx.from_components([components[:, k, :] for k in range(components.shape[1])])

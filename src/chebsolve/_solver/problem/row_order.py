@@ -22,8 +22,8 @@ class BlockConstraints(NamedTuple):
     """The caller's constraints that make up one block.
 
     Attributes:
-        block: The class of the block.
-        members: Their indices in the caller's `constraints`.
+        block_type: The class of the block.
+        indices: The positions of the constraints in the caller's `constraints`.
     """
 
     block_type: type[Block]
@@ -34,8 +34,8 @@ class _RowRun(NamedTuple):
     """A run of rows that are consecutive in both orders.
 
     Attributes:
-        ours: The number of its first row in the solver's order.
-        theirs: The number of its first row in the caller's order.
+        solver_start: The number of its first row in the solver's order.
+        caller_start: The number of its first row in the caller's order.
         length: Its number of rows.
     """
 
@@ -65,9 +65,9 @@ def objective_block_type(kind: ProblemKind) -> tuple[type[NormBlock], int]:
 
 def has_balls(kind: ProblemKind) -> bool:
     """Return whether any rows, of A or of a constraint, are bounded together by their 2-norm."""
-    return objective_block_type(kind)[0].is_grouped or any(
-        x.block_type.is_grouped for x in constraints_by_block(kind)
-    )
+    objective_type, _ = objective_block_type(kind)
+    constraints = constraints_by_block(kind)
+    return objective_type.is_grouped or any(x.block_type.is_grouped for x in constraints)
 
 
 def simplex_supports(kind: ProblemKind) -> bool:
@@ -131,9 +131,8 @@ def _renumbered(ctx: Context, basis: Array, moves: list[_RowRun]) -> Array:
     xp, row = ctx.xp, basis[:, :, 0]
     new_row = xp.full_like(row, -1)
     for source, target, length in moves:
-        new_row = xp.where(
-            (row >= source) & (row < source + length), row + (target - source), new_row
-        )
+        is_moved = (row >= source) & (row < source + length)
+        new_row = xp.where(is_moved, row + (target - source), new_row)
     return xp.stack([new_row, basis[:, :, 1]], axis=2)
 
 
@@ -145,8 +144,5 @@ def callers_basis(ctx: Context, basis: Array) -> Array:
 
 def solvers_basis(ctx: Context, basis: Array) -> Array:
     """Renumber the rows of a basis from the caller's order to the solver's."""
-    runs = [
-        _RowRun(caller_start, solver_start, length)
-        for solver_start, caller_start, length in _row_runs(ctx.kind)
-    ]
+    runs = [_RowRun(run.caller_start, run.solver_start, run.length) for run in _row_runs(ctx.kind)]
     return _renumbered(ctx, basis, runs) if len(runs) > 1 else basis

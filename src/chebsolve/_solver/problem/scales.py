@@ -23,10 +23,10 @@ class Scales(NamedTuple):
         abs_A: The moduli of the entries of A.
         abs_f: (lanes, m). The moduli of f.
         abs_C: The moduli of the entries of C. None if there are no constraints.
-        step: (lanes, n). The change in each unknown that moves a typical residual by about 1.
-        row_size: (lanes, rows of C). How far a change of `column_scale` can move each constraint. None if
-            there are no constraints.
-        data: (lanes,). The size of A z that f or the constraints call for.
+        column_scale: (lanes, n). The change in each unknown that moves a typical residual by 1.
+        row_size: (lanes, rows of C). How far a change of `column_scale` in z can move each
+            constraint. None if there are no constraints.
+        data_size: (lanes,). The size of A z that f or the constraints call for.
     """
 
     abs_A: Moduli
@@ -46,23 +46,19 @@ def measure_scales(ctx: Context, problem: Problem) -> Scales:
     else:
         row_mask = ctx.as_real(problem.weights > 0)
         largest_f = xp.max(abs_f * row_mask, axis=1)
-    # A column of zeros takes the step of the largest column.
+    # A column of zeros takes the scale of the largest column.
     column_means = abs_A.column_means(ctx, row_mask)
     largest_mean = xp.max(column_means, axis=1, keepdims=True)
-    column_scale = reciprocal(
-        xp, xp.where(column_means > 0, column_means, xp.where(largest_mean > 0, largest_mean, 1.0))
-    )
+    fallback_mean = xp.where(largest_mean > 0, largest_mean, 1.0)
+    column_scale = reciprocal(xp, xp.where(column_means > 0, column_means, fallback_mean))
     if (feasible_set := problem.feasible_set) is None:
         return Scales(abs_A, abs_f, None, column_scale, None, largest_f)  # type: ignore[arg-type]
     abs_C = problem.C.moduli(ctx)
     row_size = feasible_set.group_norm_per_row(ctx, abs_C.matvec(ctx, column_scale))
     # A constraint that z = 0 breaks by more than round-off forces A z to have some size.
-    excess_at_zero = feasible_set.excess(
-        ctx, feasible_set.centre(ctx) * (tol.BOUNDARY_ROUNDINGS * ctx.kind.eps - 1)
-    )
-    forced_size = xp.max(
-        xp.where(excess_at_zero > 0, excess_at_zero, 0.0) * reciprocal(xp, row_size), axis=1
-    )
+    offset_at_zero = feasible_set.centre(ctx) * (tol.BOUNDARY_ROUNDINGS * ctx.kind.eps - 1)
+    excess = feasible_set.excess(ctx, offset_at_zero)
+    forced_size = xp.max(xp.where(excess > 0, excess, 0.0) * reciprocal(xp, row_size), axis=1)
     return Scales(abs_A, abs_f, abs_C, column_scale, row_size, xp.maximum(largest_f, forced_size))
 
 
@@ -81,21 +77,19 @@ def constraint_terms(ctx: Context, problem: Problem, scales: Scales, z: Array) -
     """
     xp, feasible_set = ctx.xp, problem.feasible_set
     assert feasible_set is not None
-    return feasible_set.group_norm_per_row(
-        ctx, scales.abs_C.matvec(ctx, xp.abs(z)) + xp.abs(feasible_set.centre(ctx))
-    )
+    terms = scales.abs_C.matvec(ctx, xp.abs(z)) + xp.abs(feasible_set.centre(ctx))
+    return feasible_set.group_norm_per_row(ctx, terms)
 
 
 def limit_by_constraints(ctx: Context, problem: Problem, scales: Scales, move: Array) -> Array:
-    """Reduce a step in each unknown, (lanes, n), to about what the constraints leave room for.
+    """Reduce a move in each unknown, (lanes, n), to about what the constraints leave room for.
 
-    The result is `1 / (1 / move + |C|' (1 / max_modulus))`, where `max_modulus` bounds |C z|. Equalities are
-    left out.
+    The result is `1 / (1 / move + |C|' (1 / max_modulus))`, where `max_modulus` bounds |C z|.
+    Equalities are left out.
     """
     xp, feasible_set = ctx.xp, problem.feasible_set
     if feasible_set is None:
         return move
     max_modulus = xp.where(feasible_set.half_width(ctx) > 0, feasible_set.max_modulus(ctx), xp.inf)
-    return reciprocal(
-        xp, reciprocal(xp, move) + scales.abs_C.rmatvec(ctx, reciprocal(xp, max_modulus))
-    )
+    inverse_limit = scales.abs_C.rmatvec(ctx, reciprocal(xp, max_modulus))
+    return reciprocal(xp, reciprocal(xp, move) + inverse_limit)

@@ -51,16 +51,13 @@ def _exponent_overshoot(ctx: Context, exponent: Array) -> Array:
 def needs_rescaling(ctx: Context, problem: Problem, scales: Scales) -> Array:
     """Mark the lanes whose data need rescaling."""
     xp = ctx.xp
-    # A column too small or too large to have a step counts, but data that are all 0 do not.
+    # A column whose scale has become 0 or inf counts, but data that are all 0 do not.
     sizes = [scales.data_size[:, None]] + ([] if problem.C is None else [scales.row_size])
     if problem.weights is not None:
         sizes.append(xp.max(problem.weights, axis=1, keepdims=True))
     other_sizes = broadcast_concat(xp, sizes, axis=1)
-    exponents = xp.log2(
-        broadcast_concat(
-            xp, [scales.column_scale, xp.where(other_sizes == 0, 1.0, other_sizes)], axis=1
-        )
-    )
+    other_sizes = xp.where(other_sizes == 0, 1.0, other_sizes)
+    exponents = xp.log2(broadcast_concat(xp, [scales.column_scale, other_sizes], axis=1))
     return ~(xp.max(xp.abs(exponents), axis=1) <= _max_ordinary_exponent(ctx))
 
 
@@ -70,19 +67,17 @@ def choose_units(ctx: Context, problem: Problem, scales: Scales) -> Units | None
     Return None if the call takes all data to be ordinary, or the engine can tell that they are.
     """
     xp, abs_A, abs_f, weight = ctx.xp, scales.abs_A, scales.abs_f, ctx.full((1, 1), 0)
-    if ctx.kind.assume_regular or not ctx.engine.may_be_true(
-        lambda: needs_rescaling(ctx, problem, scales)
-    ):
+    if ctx.kind.assume_regular:
+        return None
+    if not ctx.engine.may_be_true(lambda: needs_rescaling(ctx, problem, scales)):
         return None
     has_weight = None
     if problem.weights is not None:
         has_weight = problem.weights > 0
         abs_f = xp.where(has_weight, abs_f, 0.0)
         weight = _exponent_overshoot(ctx, xp.log2(xp.max(problem.weights, axis=1, keepdims=True)))
-    log_columns, target = (
-        xp.log2(abs_A.column_maxima(ctx, has_weight)),
-        xp.log2(xp.max(abs_f, axis=1)),
-    )
+    log_columns = xp.log2(abs_A.column_maxima(ctx, has_weight))
+    target = xp.log2(xp.max(abs_f, axis=1))
     column = _exponent_overshoot(ctx, log_columns)
     if (feasible_set := problem.feasible_set) is None:
         return Units(column, _exponent_overshoot(ctx, target)[:, None], weight, None)
@@ -94,13 +89,10 @@ def choose_units(ctx: Context, problem: Problem, scales: Scales) -> Units | None
 
     # A constraint that z = 0 breaks can call for a larger A z than f does.
     log_row_sizes = log_largest_entry(xp.where(xp.isfinite(log_columns), log_columns, 0.0))
-    log_forced_size = (
-        xp.log2(at_least(xp, feasible_set.excess(ctx, -feasible_set.centre(ctx)), 0.0))
-        - log_row_sizes
-    )
-    target = xp.maximum(
-        target, xp.max(xp.where(xp.isfinite(log_forced_size), log_forced_size, -xp.inf), axis=1)
-    )
+    excess_at_zero = feasible_set.excess(ctx, -feasible_set.centre(ctx))
+    log_forced_size = xp.log2(at_least(xp, excess_at_zero, 0.0)) - log_row_sizes
+    log_forced_size = xp.where(xp.isfinite(log_forced_size), log_forced_size, -xp.inf)
+    target = xp.maximum(target, xp.max(log_forced_size, axis=1))
     row, kind = _exponent_overshoot(ctx, log_largest_entry(column)), ctx.kind
     if kind.simple_discs:  # their rows stay the identity
         row = broadcast_concat(xp, [row[:, : kind.l], -column, row[:, kind.disc_rows :]], axis=1)
@@ -111,11 +103,9 @@ def rescale_problem(ctx: Context, problem: Problem, units: Units) -> Problem:
     """Return the same problem, with each kind of data divided by its unit."""
     xp, weights, C = ctx.xp, problem.weights, problem.C
     f = times_power_of_two(ctx, problem.f, -units.target)
-    if weights is not None:  # only a row of weight 0 can overflow
-        f, weights = (
-            xp.where(xp.isfinite(f), f, 0.0),
-            times_power_of_two(ctx, weights, -units.weight),
-        )
+    if weights is not None:
+        f = xp.where(xp.isfinite(f), f, 0.0)  # only a row of weight 0 can overflow
+        weights = times_power_of_two(ctx, weights, -units.weight)
     A, objective = problem.A.scaled(ctx, None, -units.column), problem.objective._replace(centre=f)
     problem = problem._replace(A=A, objective=objective, weights=weights)
     if (feasible_set := problem.feasible_set) is None:
@@ -151,10 +141,9 @@ def in_callers_units(
     xp, dual, violation = ctx.xp, solution.dual, solution.violation
     is_infeasible = solution.status == int(Status.INFEASIBLE)
     z = times_power_of_two(ctx, solution.z, units.target - units.column)
-    error, lower = (
-        times_power_of_two(ctx, x, (units.weight + units.target)[:, 0])
-        for x in (solution.error, solution.lower_bound)
-    )
+    error_exponent = (units.weight + units.target)[:, 0]
+    error = times_power_of_two(ctx, solution.error, error_exponent)
+    lower = times_power_of_two(ctx, solution.lower_bound, error_exponent)
     if problem.feasible_set is not None:
         excess = problem.feasible_set.excess(ctx, offsets(ctx, problem, ctx.as_data(solution.z)))
         excess = times_power_of_two(ctx, excess, units.row + units.target)
@@ -167,10 +156,8 @@ def in_callers_units(
         dual = _scale_constraint_duals(ctx, dual, xp.where(is_nonzero, exponent, 0.0))
 
     # Convert z back again, to see whether it has lost digits to overflow or underflow.
-    round_trip_error = (
-        xp.abs(times_power_of_two(ctx, z, units.column - units.target) - solution.z)
-        / scales.column_scale
-    )
+    round_trip_z = times_power_of_two(ctx, z, units.column - units.target)
+    round_trip_error = xp.abs(round_trip_z - solution.z) / scales.column_scale
     size = xp.max(xp.abs(solution.z) / scales.column_scale, axis=1, keepdims=True)
     has_lost_digits = ~xp.all(round_trip_error <= ctx.kind.eps * size, axis=1) | (error == xp.inf)
     has_lost_digits &= ~is_infeasible & problem.valid
