@@ -67,18 +67,20 @@ def _warn_of_rounding(unrounded: Outcome, noun: str) -> None:
     is_proven = unrounded.verdict.success
     if (violates_limits := is_proven & ~rounded.meets_limits).any():
         warn_the_caller(
-            f"{violates_limits.sum()} of {violates_limits.size} {noun} do not succeed, as no rounded coefficients "
-            "were found that meet the limits; give round_to more bits, or relax the limits",
+            f"{violates_limits.sum()} of {violates_limits.size} {noun} do not succeed, because no "
+            "rounded coefficients were found that meet the limits. Give round_to more bits, or "
+            "relax the limits.",
             UnsolvedWarning,
         )
     half_scale = unrounded.error_scale / 2
-    if (
-        is_useless := is_proven
-        & (rounded.error > half_scale)
-        & (unrounded.verdict.error < half_scale / 2)
-    ).any():
-        message = "the rounded polynomial is little better than 0; give round_to more bits, move "
-        warn_of_design(is_useless, message + "the domain to the origin, or lower deg")
+    was_useful = is_proven & (unrounded.verdict.error < half_scale / 2)
+    is_useless = was_useful & (rounded.error > half_scale)
+    if is_useless.any():
+        warn_of_design(
+            is_useless,
+            "The rounded polynomial is little better than 0. Give round_to more bits, move the "
+            "domain to the origin, or lower deg.",
+        )
 
 
 def warn_of_fit(
@@ -91,9 +93,10 @@ def warn_of_fit(
 ) -> None:
     """Issue the warnings that `polyfit` and `approximate` have in common.
 
-    For the messages, `data_names` gives the arguments that hold the data, and `weight_name` the argument that
-    holds the weights. With `relative`, an error of about 1 gets a warning too. `specific_causes` returns
-    causes to consider before the general ones. A traced fit has no verdict, and gets no warning.
+    For the messages, `data_names` names the arguments that hold the data, and `weight_name` the one
+    that holds the weights. With `relative`, an error of about 1 gets a warning too.
+    `specific_causes` returns causes to consider before the general ones. A traced fit has no
+    verdict, and gets no warning.
     """
     result = outcome.result
     if outcome.verdict is None:
@@ -111,8 +114,11 @@ def warn_of_fit(
     _warn_of_rounding(outcome, "fits")
     is_useless = outcome.verdict.success & (abs(outcome.verdict.error - 1) < _UNIT_ERROR_TOLERANCE)
     if relative and is_useless.any():
-        message = "the relative error is 1, as the polynomial cannot follow every zero or change "
-        warn_of_design(is_useless, message + "of sign; raise deg, or pass relative=False")
+        warn_of_design(
+            is_useless,
+            "The relative error is 1, because the polynomial cannot follow every zero or change of "
+            "sign. Raise deg, or pass relative=False.",
+        )
 
 
 def describe_unmatchable_zero(target: TargetFunction) -> str:
@@ -125,34 +131,33 @@ def warn_of_function_fit(basis: PolynomialBasis, outcome: Outcome, target: Targe
     """Issue the warnings of `approximate`, which add those about the zeros of a relative fit."""
     if (verdict := outcome.verdict) is None:
         return
-    unmatchable_remedy = (
-        f"{describe_unmatchable_zero(target)}, so the fit is 0; {UNMATCHABLE_ZERO_REMEDY}"
-    )
+    zero_fit_cause = f"{describe_unmatchable_zero(target)}, so the fit is 0"
 
     def causes() -> Causes:
         gap_tolerance = outcome.gap_tolerance
         # The search of the arcs keeps clear of the zeros, but the audit looks beside them too. So
         # an audited error above the search's arises beside a zero.
-        search_error, (noise, zero) = outcome.search.error, outcome.notes[0]
-        peaks_near_zero = (verdict.error > (1 + gap_tolerance) * search_error) & bool(
-            target.weighted_zeros
-        )
+        search_error = outcome.search.error
+        noise, zero = outcome.notes[0]
+        exceeds_search = verdict.error > (1 + gap_tolerance) * search_error
+        peaks_near_zero = exceeds_search & bool(target.weighted_zeros)
         near_zero_remedy = (
-            f"the error is {search_error.max():.3g} but for the last digits beside a zero, which only "
-            "evenly spaced powers can follow, and only without real=True"
+            f"the error is {search_error.max():.3g} except in the last digits beside a zero, which "
+            "only evenly spaced powers can follow, and only without real=True"
         )
         noise_remedy = (
             f"function loses its digits beside its zero at {zero.point if zero else 0:.4g}; "
             "compute it without cancellation there, or lower deg"
         )
         return [
-            (target.has_unmatchable_zero, unmatchable_remedy),
+            (target.has_unmatchable_zero, f"{zero_fit_cause}; {UNMATCHABLE_ZERO_REMEDY}"),
             (peaks_near_zero & (not basis.is_newton), near_zero_remedy),
             (noise > gap_tolerance / 4 * verdict.error, noise_remedy),
         ]
 
-    if (target.has_unmatchable_zero & verdict.success).any():
-        warn_of_design(target.has_unmatchable_zero & verdict.success, unmatchable_remedy)
+    is_zero_fit = target.has_unmatchable_zero & verdict.success
+    if is_zero_fit.any():
+        warn_of_design(is_zero_fit, f"{zero_fit_cause}; {UNMATCHABLE_ZERO_REMEDY}.")
     is_plainly_relative = (
         target.relative and not target.is_weighted and not target.unmatchable_zeros
     )
@@ -179,5 +184,5 @@ def warn_of_table(
         location = f"the first piece is from {left:.6g} to {right:.6g}"
         warn_unless_proven(outcome, lambda: remedies, causes, location)
     if target.unmatchable_zeros:
-        warn_of_design(np.True_, f"{describe_unmatchable_zero(target)}; {UNMATCHABLE_ZERO_REMEDY}")
+        warn_of_design(np.True_, f"{describe_unmatchable_zero(target)}; {UNMATCHABLE_ZERO_REMEDY}.")
     _warn_of_rounding(outcome, "pieces")

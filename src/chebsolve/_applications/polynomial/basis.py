@@ -1,8 +1,8 @@
 """Polynomial bases for a given set of powers.
 
-A fit is solved in a `PolynomialBasis`, which `build_basis` builds from a recurrence of `recurrences.py` so that
-it is well conditioned on the fit's points. `NestedBasis` is the basis of Horner's rule and of Newton's
-form, in which tables and rounded coefficients are held.
+A fit is solved in a `PolynomialBasis`. `build_basis` makes one that is well conditioned on the
+fit's points, from a recurrence of `recurrences.py`. `NestedBasis` is the basis of Horner's rule and
+of Newton's form, in which tables and rounded coefficients are held.
 
 Throughout, the points x have shape (..., m), and the coefficients z have shape (..., n), where n is
 the number of powers. The degree is the highest power.
@@ -65,10 +65,10 @@ class PolynomialBasis:
         That argument is `u**spacing`, except that Newton's form takes u and forms the power itself.
         """
         lowest_power, u = self.powers[0], x / self.scale
+        factor = u**lowest_power if lowest_power else self.backend.xp.ones_like(u)
         needs_power = self.spacing > 1 and not self.is_newton
-        return u**lowest_power if lowest_power else self.backend.xp.ones_like(
-            u
-        ), u**self.spacing if needs_power else u
+        argument = u**self.spacing if needs_power else u
+        return factor, argument
 
     def values(self, x: Array) -> Array:
         """Return the basis matrix, (..., m, n), which has a row for each point."""
@@ -94,16 +94,15 @@ class PolynomialBasis:
         derivatives = self.recurrence.derivatives(argument).mT * factor[..., None]
         if lowest_power:
             factor_derivative = lowest_power * clamped_power(u, lowest_power - 1)
-            derivatives = (
-                derivatives + self.recurrence.values(argument).mT * factor_derivative[..., None]
-            )
+            values = self.recurrence.values(argument).mT
+            derivatives = derivatives + values * factor_derivative[..., None]
         return derivatives * du_dx
 
     def series(self, z: Array, x: Array) -> Array:
         """Return the values at x, (..., m), of the polynomials with the coefficients z."""
         backend, count = self.backend, x.shape[-1]
         is_three_term = isinstance(self.recurrence, Recurrence) and self.recurrence.is_three_term
-        # A single polynomial is summed along a three-term recurrence. A batch repays a matrix.
+        # A single polynomial is summed along a three-term recurrence. A batch is worth a matrix.
         use_matrix = z.ndim > 1 or not is_three_term
         entries_per_point = (
             z.shape[-1] * math.prod(x.shape[:-1]) if use_matrix else _ENTRIES_PER_POINT
@@ -144,9 +143,8 @@ class PolynomialBasis:
         if self.powers == list(range(len(self.powers))):
             return z
         z = z / self.scale ** backend.as_float(self.powers)
-        return z @ backend.xp.astype(
-            backend.as_float(np.eye(self.powers[-1] + 1)[self.powers]), z.dtype
-        )
+        placement = backend.as_float(np.eye(self.powers[-1] + 1)[self.powers])
+        return z @ backend.xp.astype(placement, z.dtype)
 
     def select_lanes(self, pick: Callable[[Array, int], Array]) -> "PolynomialBasis":
         """Return the basis of some problems of the batch.
@@ -159,20 +157,13 @@ class PolynomialBasis:
             return [pick(x, axes) for x in arrays]
 
         if isinstance(recurrence, NewtonForm):
-            recurrence = dataclasses.replace(
-                recurrence,
-                nodes=pick_all(recurrence.nodes, 1),
-                normalisers=pick_all(recurrence.normalisers, 1),
-            )
+            nodes, normalisers = pick_all(recurrence.nodes, 1), pick_all(recurrence.normalisers, 1)
+            recurrence = dataclasses.replace(recurrence, nodes=nodes, normalisers=normalisers)
         elif recurrence is not None:
             centre, x_scale = pick_all([recurrence.centre, recurrence.scale], 1)
-            recurrence = Recurrence(
-                recurrence.backend,
-                centre,
-                x_scale,
-                pick_all(recurrence.overlaps, 2),
-                pick_all(recurrence.normalisers, 1),
-            )
+            overlaps = pick_all(recurrence.overlaps, 2)
+            normalisers = pick_all(recurrence.normalisers, 1)
+            recurrence = Recurrence(recurrence.backend, centre, x_scale, overlaps, normalisers)
         return dataclasses.replace(self, scale=pick(self.scale, 1), recurrence=recurrence)
 
 
@@ -230,12 +221,10 @@ def _two_product(backend: ArrayBackend, a: Array, b: Array) -> tuple[Array, Arra
     xp = backend.xp
     if is_complex(b):
         a = backend.as_complex(a)
-        by_real, by_imag = (
-            _two_product(backend, a, xp.real(b)),
-            _two_product(backend, 1j * a, xp.imag(b)),
-        )
-        product, error = _two_sum(by_real[0], by_imag[0])
-        return product, error + by_real[1] + by_imag[1]
+        by_real, real_error = _two_product(backend, a, xp.real(b))
+        by_imag, imag_error = _two_product(backend, 1j * a, xp.imag(b))
+        product, error = _two_sum(by_real, by_imag)
+        return product, error + real_error + imag_error
 
     def halves(x: Array) -> tuple[Array, Array]:
         """Split x exactly into two numbers of half its precision, whose products are exact."""
@@ -243,7 +232,9 @@ def _two_product(backend: ArrayBackend, a: Array, b: Array) -> tuple[Array, Arra
         high = scaled - (scaled - x)
         return high, x - high
 
-    (a_high, a_low), (b_high, b_low), product = halves(a), halves(b), a * b
+    a_high, a_low = halves(a)
+    b_high, b_low = halves(b)
+    product = a * b
     error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
     return product, error
 

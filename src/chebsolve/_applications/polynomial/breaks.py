@@ -6,8 +6,8 @@ fit of `pieces.py` then shows whether these do. If they do not, the points that 
 bounds join the grid, and the search is repeated.
 
 A piece's error grows with its width, so a greedy partition is optimal: each piece extends as far as
-the target error, `error_estimate`, allows. To avoid finding the breaks one by one, the farthest end is
-computed for many starts at once, and interpolated between them to predict where the later pieces
+a target error, called the *level*, allows. To avoid finding the breaks one by one, the farthest end
+is computed for many starts at once, and interpolated between them to predict where the later pieces
 will start. That is repeated until the end from each start of the partition has been computed.
 
 Two greedy partitions bracket the least number of pieces. In one, the errors are just below the
@@ -38,17 +38,19 @@ from .pieces import TableArrays, TableFrontEnd, piece_errors
 MAX_PIECES = 65_536
 
 _EPS = float(np.finfo(float).eps)
-# `first_guess` divides a piece into _ZOOM at each step. A piece spans at least _LEAST_SPACINGS
-# floating-point spacings. _LEAST_POWER is a floor for width**degree; see `_min_width`.
-_SUBDIVISIONS, _MIN_WIDTH_ULPS, _MIN_WIDTH_POWER = 32, 64, 1e-250
+# The number of pieces into which `first_guess` divides the worst one at each step.
+_SUBDIVISIONS = 32
+# The least width of a piece in floating-point spacings, and a floor for width**degree.
+_MIN_WIDTH_ULPS, _MIN_WIDTH_POWER = 64, 1e-250
 # The slack is the fraction of the level by which the errors of a partition may differ from it. It
-# lies between the first two numbers, and starts at _SLACK_IN_ALL * (degree + 1) / pieces.
+# starts at _TOTAL_SLACK * (degree + 1) / pieces, and is kept between the other two numbers.
 _MAX_SLACK, _MIN_SLACK, _TOTAL_SLACK = 0.02, 1e-5, 0.2
 # The slack is at least this many times the noise, so that noise does not carry errors out of it.
 _SLACK_NOISE_FACTOR = 4
-# The most starts that are evaluated in the first and the second round, and the least to which a
-# later round is limited.
-_EARLY_ROUND_STARTS, _MIN_LOOKAHEAD = (128, 1024), 16
+# The most starts that are evaluated in the first and in the second round.
+_EARLY_ROUND_STARTS = (128, 1024)
+# A later round may always evaluate this many starts.
+_MIN_LOOKAHEAD = 16
 # The range of the number of ends that are tried at once from one start.
 _MIN_TRIALS, _MAX_TRIALS = 3, 16
 # The errors of this many pieces take about as long as the overhead of a call of the solver.
@@ -62,16 +64,19 @@ _ZERO_OFFSETS = np.array([-1e-4, 1e-4])
 _MIN_ERROR_FACTOR = 2
 # A grid may underestimate the error of a noisy function by this many times the noise.
 _GRID_NOISE_FACTOR = 8
-# The most tables that are fitted, and the number after which the level is lowered in any case,
-# which gives up the least count in order to meet the error.
+# The most tables that are fitted, and the number after which the level is lowered in any case.
+# Lowering it may add pieces beyond the fewest, but helps to meet the error.
 _MAX_TABLES, _MAX_TABLES_AT_LEVEL = 16, 8
 # The range of the factor by which the level is lowered, as when rounding spoils a table.
 _MAX_LEVEL_FACTOR, _MIN_LEVEL_FACTOR = 0.97, 0.5
 
 
 def _no_table_error(max_error: float, reason: str) -> ValueError:
-    """Return the exception which says that no table meets `max_error`, and why."""
-    return ValueError(f"no number of pieces meets max_error={max_error:g}: {reason}")
+    """Return the exception which says that no table meets `max_error`.
+
+    `reason` begins as a clause that follows a colon, and ends with advice and a full stop.
+    """
+    return ValueError(f"No number of pieces meets max_error={max_error:g}: {reason}")
 
 
 def _values_and_weights(front_end: TableFrontEnd, x: Array) -> tuple[Array, Array]:
@@ -81,7 +86,8 @@ def _values_and_weights(front_end: TableFrontEnd, x: Array) -> tuple[Array, Arra
     """
     y, weights = front_end.target.values_and_weights(HOST, x)
     if np.any(weights < 0):
-        raise ValueError(f"weight must be at least 0, but is not at {x[weights < 0][0]:g}")
+        weight, point = weights[weights < 0][0], x[weights < 0][0]
+        raise ValueError(f"weight must be at least 0, but is {weight:g} at the point {point:g}.")
     return y, np.where(y == 0, 0, weights / abs(y)) if front_end.target.relative else weights
 
 
@@ -91,31 +97,23 @@ def _errors_on_grid(front_end: TableFrontEnd, peaks: Array, left: Array, right: 
     The grid is made of Chebyshev points, which include the peaks of a narrow piece's error, of
     those of the ascending `peaks` that lie in the piece, and of two points beside the nearest zero.
     """
-    fractions = chebyshev_spacing(
-        np.linspace(0, 1, _POINTS_PER_RIPPLE * (front_end.degree + 1) + 1)
-    )
+    term_count = front_end.degree + 1
+    fractions = chebyshev_spacing(np.linspace(0, 1, _POINTS_PER_RIPPLE * term_count + 1))
     # Split a large batch, to bound the size of its matrices.
-    if (
-        blocks := len(left) * len(fractions) * (front_end.degree + 1) // _BLOCK_ENTRIES
-    ) > 0 and len(left) > 1:
+    blocks = len(left) * len(fractions) * term_count // _BLOCK_ENTRIES
+    if blocks > 0 and len(left) > 1:
         edge_blocks = (np.array_split(x, min(blocks + 1, len(x))) for x in (left, right))
         return np.concatenate(list(map(partial(_errors_on_grid, front_end, peaks), *edge_blocks)))
     left, right = left[:, None], front_end.last_points_of(right)[:, None]
-    x = np.hstack(
-        [
-            points_on_segment(left, right, fractions),
-            entries_between(peaks, left, right, max_count=len(fractions)),
-        ]
-    )
+    chebyshev_points = points_on_segment(left, right, fractions)
+    x = np.hstack([chebyshev_points, entries_between(peaks, left, right, max_count=len(fractions))])
     width = np.where(right > left, right - left, 1)
     if len(zeros := front_end.target.zero_points):
         nearest = np.searchsorted((zeros[1:] + zeros[:-1]) / 2, (left + right) / 2)
         x = np.hstack([x, np.clip(zeros[nearest] + width * _ZERO_OFFSETS, left, right)])
     x = x.astype(front_end.target.point_dtype, copy=False).astype(float, copy=False)
-    (y, weights), A = (
-        _values_and_weights(front_end, x),
-        chebvander(2 * (x - left) / width - 1, front_end.degree),
-    )
+    y, weights = _values_and_weights(front_end, x)
+    A = chebvander(2 * (x - left) / width - 1, front_end.degree)
     # Subtracting a constant leaves the error as it is. Without its value at the most heavily
     # weighted point, y has less round-off for the solver's tolerance to allow for.
     y = y - np.take_along_axis(y, weights.argmax(axis=1)[:, None], 1)
@@ -140,15 +138,15 @@ def _check_noise(front_end: TableFrontEnd, max_error: float) -> float:
         precision = "double" if front_end.backend.double else "single"
         raise _no_table_error(
             max_error,
-            f"near {x[moduli.argmax()]:.6g} that is below the round-off of function's values, "
-            f"{_MIN_ERROR_FACTOR * round_off:.2g} in {precision} precision; widen max_error, or keep the "
-            "breaks away from any pole",
+            f"near {x[moduli.argmax()]:.6g} that is below the round-off of the function's values, "
+            f"which is {_MIN_ERROR_FACTOR * round_off:.2g} in {precision} precision. Widen "
+            "max_error, or keep the breaks away from any pole.",
         )
     if max_error < _MIN_ERROR_FACTOR * noise:
         raise _no_table_error(
             max_error,
-            f"all over {x[0]:.6g} to {x[-1]:.6g}, function has noise of about "
-            f"{_MIN_ERROR_FACTOR * noise:.2g}; compute it with more digits, or widen max_error",
+            f"from {x[0]:.6g} to {x[-1]:.6g}, the function has noise of about "
+            f"{_MIN_ERROR_FACTOR * noise:.2g}. Compute it with more digits, or widen max_error.",
         )
     return max(round_off, noise, 1e-30 * max_error)
 
@@ -170,25 +168,26 @@ def _narrowest_piece_error(
             break
     y, weights = _values_and_weights(front_end, ends)
     if _MIN_ERROR_FACTOR * front_end.backend.eps * abs(y * weights).max() > max_error:
-        cause = f"reaches {abs(y).max():.2g}; keep the breaks away from a pole"
+        cause = f"reaches {abs(y).max():.2g}. Keep the breaks away from any pole."
     elif abs(np.diff(y)[0]) * weights.max() < error / 4:
-        cause = "is too steep or too noisy there; widen max_error"
+        cause = "is too steep or too noisy there. Widen max_error."
     else:
+        remedy = "pass continuous=False and add" if front_end.continuous else "add"
         cause = (
-            f"jumps from {y[0]:.17g} to {y[1]:.17g}; if that is a true jump, and not noise, "
-            f"{'pass continuous=False and ' * front_end.continuous}add a break at {float(ends[1])!r}"
+            f"jumps from {y[0]:.17g} to {y[1]:.17g}. If that is a true jump, and not noise, "
+            f"{remedy} a break at {float(ends[1])!r}."
         )
     symptom = f"however narrow, a piece at {ends[1]:.6g} has an error of {error:.2g}"
-    return _no_table_error(max_error, f"{symptom}, as function {cause}")
+    return _no_table_error(max_error, f"{symptom}, because the function {cause}")
 
 
 def _too_many_pieces_error(max_error: float, breaks: Array) -> ValueError:
     """Return the exception for a partition, `breaks`, that has passed `MAX_PIECES` pieces."""
     narrowest = np.diff(breaks).argmin()
     return ValueError(
-        f"no number of pieces up to {MAX_PIECES:,} meets max_error={max_error:g}: so many "
-        f"reach only to about {breaks[-1]:.6g}, and near {breaks[narrowest]:.6g} they are "
-        f"{np.diff(breaks).min():.2g} wide; raise deg, or widen max_error"
+        f"No number of pieces up to {MAX_PIECES:,} meets max_error={max_error:g}. That many "
+        f"extend only to about {breaks[-1]:.6g}, and near {breaks[narrowest]:.6g} they are "
+        f"{np.diff(breaks).min():.2g} wide. Raise deg, or widen max_error."
     )
 
 
@@ -231,7 +230,7 @@ class _ErrorWindow(NamedTuple):
 class _BreakSearch:
     """A search for the fewest breaks, which raises ValueError if no number of them will do.
 
-    - `front_end`: the checked call.
+    - `front_end`: holds the checked arguments, and fits the pieces.
     - `max_error`: the caller's limit on the error. The level that is searched for may be lower.
     - `fixed_breaks`: the breaks that every partition must keep.
     - `noise`: the noise in a measured error.
@@ -266,17 +265,16 @@ class _BreakSearch:
         A narrower piece would hold too few floating-point numbers, or its coefficients would
         overflow.
         """
-        floor = min(
-            _MIN_WIDTH_POWER ** (1 / max(self.order - 1, 2)), _EPS * np.ptp(self.fixed_breaks)
-        )
+        overflow_width = _MIN_WIDTH_POWER ** (1 / max(self.order - 1, 2))
+        floor = min(overflow_width, _EPS * np.ptp(self.fixed_breaks))
         return np.maximum(_MIN_WIDTH_ULPS * self.eps * abs(start), floor)
 
     def _next_fixed_break(self, start: Array) -> Array:
-        """Return the first given break after each start, which a piece from there cannot pass."""
+        """Return the first fixed break after each start, which a piece from there cannot pass."""
         return self.fixed_breaks[np.searchsorted(self.fixed_breaks, start, "right")]
 
     def first_guess(self, level: float) -> _FarthestEnds:
-        """Estimate the farthest ends, taking a piece's error to grow as `width**by_start`.
+        """Estimate the farthest ends, taking a piece's error to grow as `width**order`.
 
         The estimates come from equal pieces, and from repeated subdivision of the worst piece until
         it meets the level. That soon finds any jump or pole that no piece can span.
@@ -288,10 +286,10 @@ class _BreakSearch:
             errors = np.maximum(self.errors(starts, edges[1:]), self.noise)
             ends = starts + widths * (level / errors) ** (1 / self.order)
             is_outside = (guess.starts < edges[0]) | (guess.starts >= edges[-1])
-            by_start = np.argsort(starts := np.append(guess.starts[is_outside], starts))
-            guess = _FarthestEnds(
-                starts[by_start], np.append(guess.ends[is_outside], ends)[by_start]
-            )
+            starts = np.append(guess.starts[is_outside], starts)
+            ends = np.append(guess.ends[is_outside], ends)
+            by_start = np.argsort(starts)
+            guess = _FarthestEnds(starts[by_start], ends[by_start])
             if errors[worst := errors.argmax()] <= level:
                 return guess
             left, right = edges[worst : worst + 2]
@@ -305,29 +303,25 @@ class _BreakSearch:
     def _trial_widths(
         self, bracket: Array, errors: Array, target_error: float, count: int, iteration: int
     ) -> Array:
-        """Return the next widths to try, (starts, count), in search of the error `target_error`.
+        """Return the next widths to try, (starts, count), in search of `target_error`.
 
-        `bracket`, (starts, 2), holds a width whose error is at most `target_error` and one whose error is
-        above it, and `errors` holds those errors. Either width may be NaN, if none is known yet.
-        `iteration` is the number of earlier rounds, and widens an extrapolation.
+        `bracket`, (starts, 2), holds a width whose error is at most `target_error` and one whose
+        error is above it, and `errors` holds those errors. Either width may be NaN, if none is
+        known yet. `iteration` counts the earlier calls, and widens an extrapolation.
         """
-        (short, long), (low, high) = (
-            bracket.T[:, :, None],
-            np.fmax(errors, self.noise).T[:, :, None],
-        )
+        short, long = bracket.T[:, :, None]
+        low, high = np.fmax(errors, self.noise).T[:, :, None]
         # Within a bracket, interpolate log(error) against log(width) for the first trial, and space
         # the others geometrically.
-        fraction = np.clip(
-            np.nan_to_num(np.log(target_error / low) / np.log(high / low), nan=0.5), 0, 1
-        )
+        fraction = np.log(target_error / low) / np.log(high / low)
+        fraction = np.clip(np.nan_to_num(fraction, nan=0.5), 0, 1)
         fractions = np.hstack([fraction, np.arange(1, count) / count + 0 * fraction])
         # With one side only, extrapolate by a range of power laws. Beside a branch point or a kink,
         # the error grows more slowly than width**order.
         known_width, error = np.fmax(short, long), np.where(np.isnan(long), low, high)
         exponents = np.geomspace(1, 4.0 ** min(iteration + 2, 16), count) / self.order
-        extrapolated = known_width * np.exp(
-            np.clip(np.log(target_error / error) * exponents, -40, 40)
-        )
+        log_factors = np.clip(np.log(target_error / error) * exponents, -40, 40)
+        extrapolated = known_width * np.exp(log_factors)
         return np.where(np.isnan(short + long), extrapolated, short * (long / short) ** fractions)
 
     def _find_ends(self, starts: Array, guesses: Array, window: _ErrorWindow) -> Array:
@@ -335,38 +329,30 @@ class _BreakSearch:
 
         A guess is accepted if its error is anywhere in the window. Any other end is brought into
         the middle half of it, so that the guesses which are interpolated from that end are likely
-        to be accepted. A piece that arrives at a given break ends there, however small its error.
+        to be accepted. A piece that arrives at a fixed break ends there, however small its error.
         """
         target_error, margin = (window.low + window.high) / 2, (window.high - window.low) / 2
         stops, min_ends = self._next_fixed_break(starts), starts + self._min_width(starts)
         final_ends, lanes, trials = np.empty_like(starts), np.arange(len(starts)), guesses[:, None]
-        # The bracket of each start: an end whose error is at most the aim, and one above it.
+        # The bracket of each start: an end whose error is at most the target, and one above it.
         ends, errors = np.full((2, len(starts), 2), np.nan)
         for iteration in itertools.count():
             # Measure the trial ends, and narrow each bracket.
             start, stop = starts[lanes, None], stops[lanes, None]
             trials = np.minimum(np.maximum(trials, min_ends[lanes, None]), stop)
             trial_errors = self.errors(np.repeat(start, trials.shape[1]), trials.ravel())
-            trials, trial_errors = (
-                np.hstack([ends, trials]),
-                np.hstack([errors, trial_errors.reshape(trials.shape)]),
-            )
+            trial_errors = np.hstack([errors, trial_errors.reshape(trials.shape)])
+            trials = np.hstack([ends, trials])
             tolerance = margin if iteration == 0 else margin / 2
-            is_accepted = (abs(trial_errors - target_error) <= tolerance) | (
-                (trials == stop) & (trial_errors <= window.high)
-            )
+            is_near_target = abs(trial_errors - target_error) <= tolerance
+            is_accepted = is_near_target | ((trials == stop) & (trial_errors <= window.high))
             long = np.where(trial_errors > target_error, trials, np.inf)
-            short = np.where(
-                (trial_errors <= target_error) & (trials < long.min(axis=1)[:, None]),
-                trials,
-                -np.inf,
-            )
+            is_short = (trial_errors <= target_error) & (trials < long.min(axis=1)[:, None])
+            short = np.where(is_short, trials, -np.inf)
             index = np.stack([short.argmax(axis=1), long.argmin(axis=1)], axis=1)
             is_known = np.isfinite([short.max(axis=1), long.min(axis=1)]).T
-            ends, errors = (
-                np.where(is_known, np.take_along_axis(x, index, 1), np.nan)
-                for x in (trials, trial_errors)
-            )
+            ends = np.where(is_known, np.take_along_axis(trials, index, 1), np.nan)
+            errors = np.where(is_known, np.take_along_axis(trial_errors, index, 1), np.nan)
 
             # A start is finished if an end is accepted, or if its bracket has closed on a jump in
             # the error. The search fails if even the narrowest piece has too large an error.
@@ -375,24 +361,17 @@ class _BreakSearch:
             if has_failed.any():
                 failed_piece = (x[has_failed][0] for x in (start[:, 0], ends[:, 1], errors[:, 1]))
                 raise _narrowest_piece_error(self.front_end, self.max_error, *failed_piece)
-            is_closed = np.diff(ends)[:, 0] <= 8 * self.eps * np.fmax(
-                abs(ends[:, 1]), abs(start[:, 0])
-            )
+            magnitude = np.fmax(abs(ends[:, 1]), abs(start[:, 0]))
+            is_closed = np.diff(ends)[:, 0] <= 8 * self.eps * magnitude
             farthest = np.where(is_accepted, trials, -np.inf).max(axis=1)
             final_ends[lanes] = np.where(has_accepted, farthest, ends[:, int(window.overshoots)])
             is_active = ~(has_accepted | is_closed)
-            lanes, ends, errors, start = (
-                lanes[is_active],
-                ends[is_active],
-                errors[is_active],
-                start[is_active],
-            )
+            lanes, ends, errors, start = (x[is_active] for x in (lanes, ends, errors, start))
             if not len(lanes):
                 break
             count = int(np.clip(_PIECES_PER_CALL // len(lanes), _MIN_TRIALS, _MAX_TRIALS))
-            trials = start + self._trial_widths(
-                ends - start, errors, target_error, count, iteration
-            )
+            widths = self._trial_widths(ends - start, errors, target_error, count, iteration)
+            trials = start + widths
         return final_ends
 
     def _predict_breaks(
@@ -403,11 +382,8 @@ class _BreakSearch:
         `known_ends` maps starts to their computed ends. Any other end is interpolated linearly from
         `farthest_ends`. The list is cut short once it has more than `MAX_PIECES` pieces.
         """
-        starts, ends, breaks = (
-            farthest_ends.starts.tolist(),
-            farthest_ends.ends.tolist(),
-            [float(self.fixed_breaks[0])],
-        )
+        starts, ends = farthest_ends.starts.tolist(), farthest_ends.ends.tolist()
+        breaks = [float(self.fixed_breaks[0])]
         relative_floor, floor = _MIN_WIDTH_ULPS * self.eps, float(self._min_width(np.float64(0)))
         for stop in self.fixed_breaks[1:].tolist():
             while (start := breaks[-1]) < stop and len(breaks) <= MAX_PIECES + 1:
@@ -435,9 +411,8 @@ class _BreakSearch:
         for rounds in itertools.count():
             breaks = np.array(self._predict_breaks(farthest_ends, known_ends))
             pending = np.flatnonzero([x not in known_ends for x in breaks[:-1].tolist()])
-            if len(breaks) > MAX_PIECES + 1 and (
-                rounds >= len(_EARLY_ROUND_STARTS) or not len(pending)
-            ):
+            is_cut_short = len(breaks) > MAX_PIECES + 1
+            if is_cut_short and (rounds >= len(_EARLY_ROUND_STARTS) or not len(pending)):
                 raise _too_many_pieces_error(self.max_error, breaks)
             if not len(pending):
                 break
@@ -447,16 +422,14 @@ class _BreakSearch:
             if rounds < len(_EARLY_ROUND_STARTS):
                 pending = pending[:: 1 + len(pending) // _EARLY_ROUND_STARTS[rounds]]
             else:
-                lookahead = max(
-                    min(lookahead, len(breaks)) // 2,
-                    4 * (pending[0] - settled_count),
-                    _MIN_LOOKAHEAD,
-                )
-                settled_count, pending = pending[0], pending[: lookahead if rounds > 4 else None]
+                halved, newly_settled = min(lookahead, len(breaks)) // 2, pending[0] - settled_count
+                lookahead = max(halved, 4 * newly_settled, _MIN_LOOKAHEAD)
+                settled_count = pending[0]
+                pending = pending[: lookahead if rounds > 4 else None]
             ends = self._find_ends(breaks[pending], breaks[pending + 1], window)
             known_ends.update(zip(breaks[pending].tolist(), ends.tolist(), strict=True))
             # If the partition was cut short, keep the first guess for the rest of the interval.
-            is_later = guess.starts > (max(known_ends) if len(breaks) > MAX_PIECES + 1 else np.inf)
+            is_later = guess.starts > (max(known_ends) if is_cut_short else np.inf)
             starts = np.append(list(known_ends), guess.starts[is_later])
             ends = np.append(list(known_ends.values()), guess.ends[is_later])
             farthest_ends = _FarthestEnds(np.sort(starts), ends[np.argsort(starts)])
@@ -476,9 +449,8 @@ class _BreakSearch:
             breaks, guess = self._greedy_breaks(lower_window, guess)
             if slack == min_slack or len(breaks) == len(self.fixed_breaks):
                 return breaks, guess
-            loose_breaks = self._greedy_breaks(
-                _ErrorWindow(level, level * (1 + slack), True), guess
-            )[0]
+            upper_window = _ErrorWindow(level, level * (1 + slack), True)
+            loose_breaks, _ = self._greedy_breaks(upper_window, guess)
             if len(loose_breaks) >= len(breaks):
                 return breaks, guess
             slack /= 16
@@ -493,11 +465,11 @@ def _search_and_fit(search: _BreakSearch) -> tuple[Array, Outcome]:
     level, guess = max_error, search.first_guess(max_error)
     for table_count in range(1, _MAX_TABLES + 1):
         breaks, guess = search.fewest_breaks(level, guess)
-        if front_end.format and len(
-            new_breaks := np.setdiff1d(_breaks_for_zeros(front_end, breaks), search.fixed_breaks)
-        ):
-            search.fixed_breaks = np.union1d(search.fixed_breaks, new_breaks)
-            breaks, guess = search.fewest_breaks(level, guess)
+        if front_end.format:
+            new_breaks = np.setdiff1d(_breaks_for_zeros(front_end, breaks), search.fixed_breaks)
+            if len(new_breaks):
+                search.fixed_breaks = np.union1d(search.fixed_breaks, new_breaks)
+                breaks, guess = search.fewest_breaks(level, guess)
         outcome = front_end.fit_pieces(breaks)
         errors = piece_errors(outcome)
         unrounded_errors, worst = outcome.verdict.error, int(np.argmax(errors))
@@ -507,44 +479,39 @@ def _search_and_fit(search: _BreakSearch) -> tuple[Array, Outcome]:
             break
         # Add the points that prove the failing pieces' bounds to the grid. If the grid had missed
         # more than noise explains, try again at the same level.
-        search.peaks = np.union1d(
-            search.peaks, TableArrays(*outcome.values).support[unrounded_errors > level]
-        )
+        support = TableArrays(*outcome.values).support[unrounded_errors > level]
+        search.peaks = np.union1d(search.peaks, support)
         underestimate = max(unrounded_errors.max() - level, 0)
-        if (
-            underestimate > _GRID_NOISE_FACTOR * outcome.search.round_off_std.max()
-            and table_count < _MAX_TABLES_AT_LEVEL
-        ):
+        noise_allowance = _GRID_NOISE_FACTOR * outcome.search.round_off_std.max()
+        if underestimate > noise_allowance and table_count < _MAX_TABLES_AT_LEVEL:
             continue
         # Otherwise lower the level, by what the grid missed and what rounding added.
         safe_level = max_error - underestimate - np.max(errors - unrounded_errors)
-        level = max(
-            min(safe_level, _MAX_LEVEL_FACTOR * level),
-            _MIN_LEVEL_FACTOR * level,
-            _MIN_ERROR_FACTOR * search.noise,
-        )
-    cause = "the error is too near the noise of function or of the terms; widen it, or lower deg"
+        lowered_level = min(safe_level, _MAX_LEVEL_FACTOR * level)
+        level = max(lowered_level, _MIN_LEVEL_FACTOR * level, _MIN_ERROR_FACTOR * search.noise)
+    cause = (
+        "that is too near the function's noise or the polynomial's round-off. Widen max_error, or "
+        "lower deg."
+    )
     if front_end.format:
-        cause = "round_to is too coarse; give it more bits, or widen max_error"
+        cause = "round_to is too coarse. Give it more bits, or widen max_error."
     raise ValueError(
-        f"nothing was found to meet max_error={max_error:g}: with {len(unrounded_errors):,} pieces, that "
-        f"from {breaks[worst]:.6g} to {breaks[worst + 1]:.6g} still has an error of "
-        f"{errors[worst]:.3g}, as {cause}"
+        f"No table was found to meet max_error={max_error:g}. With {len(unrounded_errors):,} "
+        f"pieces, the one from {breaks[worst]:.6g} to {breaks[worst + 1]:.6g} still has an error "
+        f"of {errors[worst]:.3g}, because {cause}"
     )
 
 
 def fewest_pieces(front_end: TableFrontEnd, max_error: float) -> tuple[Array, Outcome]:
     """Return the fewest breaks that meet `max_error`, on the host, and the pieces between them."""
-    if any(weight > max_error for _, weight in front_end.target.unmatchable_zeros.values()):
-        raise _no_table_error(
-            max_error, f"{describe_unmatchable_zero(front_end.target)}; {UNMATCHABLE_ZERO_REMEDY}"
-        )
+    target = front_end.target
+    if any(weight > max_error for _, weight in target.unmatchable_zeros.values()):
+        reason = f"{describe_unmatchable_zero(target)}; {UNMATCHABLE_ZERO_REMEDY}."
+        raise _no_table_error(max_error, reason)
     noise = _check_noise(front_end, max_error)
-    fixed_breaks = np.union1d(
-        front_end.given_breaks, front_end.target.zero_points if front_end.format else []
-    )
+    zeros = target.zero_points if front_end.format else []
+    fixed_breaks = np.union1d(front_end.given_breaks, zeros)
     quiet_front_end = replace(front_end, options=front_end.options | {"progress": False})
     with step_bar(front_end.options["progress"], "rounds") as report:
-        return _search_and_fit(
-            _BreakSearch(quiet_front_end, max_error, fixed_breaks, noise, report, np.zeros(0))
-        )
+        search = _BreakSearch(quiet_front_end, max_error, fixed_breaks, noise, report, np.zeros(0))
+        return _search_and_fit(search)

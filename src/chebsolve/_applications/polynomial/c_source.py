@@ -25,7 +25,7 @@ _HORNER_LOSS, _HORNER_ROUNDINGS = 0.01, 8
 # A form is refused if its error is above twice the fit's, plus this many roundings a coefficient.
 _MAX_ROUNDINGS = 64
 # The budgets for the test points of the whole table, and for points times coefficients. Whatever
-# they allow, each of the fit's sample points gets at least _LEAST_CLOUD test points.
+# they allow, each of the fit's sample points gets at least _MIN_CLUSTER_SIZE test points.
 _MAX_TEST_POINTS, _MAX_OPERATIONS, _MIN_CLUSTER_SIZE = 2**19, 2**25, 4
 # About the number of the fit's sample points that are processed at a time.
 _BLOCK_SAMPLES = 2**15
@@ -67,7 +67,7 @@ _LINE_WIDTH = 96
 
 
 class EvaluationForm(NamedTuple):
-    """A way to evaluate the pieces: x**first times the sum c0 + t0 (c1 + t1 (c2 + ...)).
+    """A way to evaluate the pieces: x**lowest_power times the sum c0 + t0 (c1 + t1 (c2 + ...)).
 
     With nodes, t = ((x - node) + shift) * scale, and without them t = x**spacing. An operation
     whose array is None is left out.
@@ -86,7 +86,7 @@ class EvaluationForm(NamedTuple):
     spacing: int = 1
 
     def values(self, x: Array) -> Array:
-        """Evaluate the form at x, (pieces, m), by the operations that `_function_body` writes, in order."""
+        """Evaluate the form at x, (pieces, m), exactly as the C of `_function_body` does."""
         total = self.coefficients[:, -1:] + np.zeros_like(x)
         for k in reversed(range(self.coefficients.shape[1] - 1)):
             t = math.prod([x] * self.spacing)
@@ -154,12 +154,12 @@ def _piece_ends(table: ExportedFit, dtype: Any) -> tuple[Array, Array]:
 
 
 class _TestPoints:
-    """The test points at which a form is compared with the fit, for the slice `piece_slice` of the pieces.
+    """The points at which a form is compared with the fit, for a slice of the pieces.
 
     Each of the fit's sample points is surrounded by a cluster of test points that share its weight.
     In a relative fit, further points approach each zero geometrically from both sides. `x` holds
-    the points in the C type, `fit_values` the fit's values, and `weights` the weights of the error, all
-    with shape (pieces, m). `widths` has shape (pieces, 1).
+    the points in the C type, `fit_values` the fit's values, and `weights` the weights of the error,
+    all with shape (pieces, m). `widths` holds the pieces' widths, (pieces, 1).
     """
 
     def __init__(
@@ -176,23 +176,19 @@ class _TestPoints:
             weights = weights * abs(values(x))
         # A cluster extends halfway to the nearest other sample point.
         spacings = np.diff(x, axis=1)
-        spacings = np.pad(
-            np.where(spacings > 0, spacings, np.inf), [(0, 0), (1, 1)], constant_values=np.inf
-        )
+        spacings = np.where(spacings > 0, spacings, np.inf)
+        spacings = np.pad(spacings, [(0, 0), (1, 1)], constant_values=np.inf)
         radius = np.nan_to_num(np.minimum(spacings[:, 1:], spacings[:, :-1]) / 2, posinf=0)
-        cluster_size = max(
-            min(_MAX_TEST_POINTS, _MAX_OPERATIONS // term_count) // table.samples.x.size,
-            _MIN_CLUSTER_SIZE,
-        )
+        point_budget = min(_MAX_TEST_POINTS, _MAX_OPERATIONS // term_count)
+        cluster_size = max(point_budget // table.samples.x.size, _MIN_CLUSTER_SIZE)
         # Evenly spaced points would repeat their last bits, and so their rounding errors.
         offsets = np.append(0, np.cos(np.arange(cluster_size - 1)))
         points = [(x[:, :, None] + radius[:, :, None] * offsets).reshape(piece_count, -1)]
         self.weights = np.repeat(weights, cluster_size, axis=1)
         # Add the points that approach each zero, with the weight of the nearest sample point.
         low, high = table.breaks[:-1][piece_slice, None], table.breaks[1:][piece_slice, None]
-        for zero in entries_between(np.zeros(0) if zeros is None else zeros, low, high).T[
-            :, :, None
-        ]:
+        zeros_by_piece = entries_between(np.zeros(0) if zeros is None else zeros, low, high)
+        for zero in zeros_by_piece.T[:, :, None]:
             points.append(zero + (high - low) * np.r_[0, _ZERO_DISTANCES, -_ZERO_DISTANCES])
             weight = np.take_along_axis(weights, abs(x - zero).argmin(axis=1)[:, None], 1)
             self.weights = np.hstack([self.weights, weight + 0 * points[-1]])
@@ -213,20 +209,15 @@ class _TestPoints:
 
 
 def _newton_form(test_points: _TestPoints, term_count: int) -> EvaluationForm:
-    """Return Newton's form of the fit, with `term_count` coefficients, in the type of the test points.
+    """Return Newton's form of the fit, with `term_count` coefficients, in the C type.
 
     The nodes are the weighted Leja points of the sample, so no term is far larger than the sum.
     """
     widths, dtype = test_points.widths, test_points.x.dtype
     # Scale each piece to a width of about 4, where products over Leja points stay near 1 in size.
     scales = (2.0 ** np.round(np.log2(4 / np.where(widths > 0, widths, 4)))).astype(dtype)
-    x, residual, basis_values, nodes, coefficients = (
-        test_points.x.astype(float),
-        test_points.fit_values,
-        1.0,
-        [],
-        [],
-    )
+    x, residual = test_points.x.astype(float), test_points.fit_values
+    basis_values, nodes, coefficients = 1.0, [], []
     # Each step pivots on the largest weighted value of the latest basis polynomial, and chooses its
     # coefficient to interpolate what is left of the fit there.
     for _ in range(term_count):
@@ -237,14 +228,10 @@ def _newton_form(test_points: _TestPoints, term_count: int) -> EvaluationForm:
         )
         nodes.append(node)
         coefficients.append(np.where(pivot_value != 0, value / pivot_value, 0))
-        residual, basis_values = (
-            residual - coefficients[-1] * basis_values,
-            basis_values * (x - node) * scales,
-        )
-    used_nodes = np.hstack(nodes[: max(term_count - 1, 1)])
-    return EvaluationForm(
-        np.hstack(coefficients).astype(dtype), used_nodes.astype(dtype), None, scales
-    )
+        residual = residual - coefficients[-1] * basis_values
+        basis_values = basis_values * (x - node) * scales
+    used_nodes = np.hstack(nodes[: max(term_count - 1, 1)]).astype(dtype)
+    return EvaluationForm(np.hstack(coefficients).astype(dtype), used_nodes, scales=scales)
 
 
 @np.errstate(all="ignore")
@@ -257,7 +244,10 @@ def _best_form(table: ExportedFit, c_type: str) -> tuple[EvaluationForm, float]:
     dtype, term_count = _C_TYPES[c_type], table.horner.degree + 1
     starts, last = _piece_ends(table, dtype)
     if not (is_used := starts <= last).any():
-        raise ValueError(f"no {c_type} lies in the fit's domain")
+        low, high = table.breaks[[0, -1]].tolist()
+        raise ValueError(
+            f'No {c_type} lies in the fit\'s domain, [{low!r}, {high!r}]. Pass dtype="double".'
+        )
     block_size = max(_BLOCK_SAMPLES // table.samples.x.shape[1], 1)
 
     def build_and_measure(
@@ -269,30 +259,26 @@ def _best_form(table: ExportedFit, c_type: str) -> tuple[EvaluationForm, float]:
         """
         forms, added_errors, max_value = [], [], 0.0
         for start in range(0, len(starts), block_size):
-            test_points = _TestPoints(
-                table, dtype, slice(start, start + block_size), (starts, last)
-            )
+            piece_slice = slice(start, start + block_size)
+            test_points = _TestPoints(table, dtype, piece_slice, (starts, last))
             # A piece that holds no number of this type is never reached.
-            form, is_used_in_block = build_form(test_points), is_used[test_points.piece_slice]
+            form, is_used_in_block = build_form(test_points), is_used[piece_slice]
             form = form._replace(coefficients=np.where(is_used_in_block, form.coefficients, 0))
             if form.scales is not None:
                 form = form._replace(scales=np.where(is_used_in_block, form.scales, 1))
             forms.append(form)
-            added_errors.append(
-                test_points.weighted_max(form.values(test_points.x) - test_points.fit_values)
-            )
+            deviations = form.values(test_points.x) - test_points.fit_values
+            added_errors.append(test_points.weighted_max(deviations))
             max_value = max(max_value, test_points.weighted_max(test_points.fit_values).max())
         form = map_tree(lambda *x: np.concatenate(x) if np.ndim(x[0]) else x[0], *forms)
-        return (
-            form,
-            float((table.errors + _SAFETY_FACTOR * np.concatenate(added_errors)).max()),
-            max_value,
-        )
+        total_errors = table.errors + _SAFETY_FACTOR * np.concatenate(added_errors)
+        return form, float(total_errors.max()), max_value
+
+    def horner_form(test_points: _TestPoints) -> EvaluationForm:
+        return rounded.select_pieces(test_points.piece_slice)
 
     rounded = table.horner.rounded(dtype)
-    form, total_error, max_value = build_and_measure(
-        lambda test_points: rounded.select_pieces(test_points.piece_slice)
-    )
+    form, total_error, max_value = build_and_measure(horner_form)
     error, round_off = table.errors.max(), np.finfo(dtype).eps / 2 * max_value
     if total_error <= (1 + _HORNER_LOSS) * error + _HORNER_ROUNDINGS * round_off:
         return form, total_error
@@ -301,27 +287,27 @@ def _best_form(table: ExportedFit, c_type: str) -> tuple[EvaluationForm, float]:
     if not total_error - error <= 2 * (newton_error - error):
         form, total_error = newton, newton_error
     if not total_error <= 2 * error + _MAX_ROUNDINGS * term_count * round_off:
-        symptom = (
-            "overflows" if total_error == np.inf else f"would have an error of {total_error:.2g}"
-        )
-        remedy = 'pass dtype="double"' if c_type == "float" else "rescale x or the function"
+        symptom = f"would have an error of {total_error:.2g}"
+        if total_error == np.inf:
+            symptom = "overflows"
+        remedy = 'Pass dtype="double"' if c_type == "float" else "Rescale x or the function"
         raise ValueError(
-            f"in {c_type} this fit {symptom}, where its own error is {error:.3g}; {remedy}, or "
-            "lower deg"
+            f"When evaluated in {c_type} this fit {symptom}, whereas its own error is {error:.3g}. "
+            f"{remedy}, or lower deg."
         )
     return form, total_error
 
 
 def _check_name(name: Any) -> None:
     if not isinstance(name, str):
-        raise TypeError(f"name must be a string that is a C identifier, but is {short_repr(name)}")
+        raise TypeError(f"name must be a string that is a C identifier; got {short_repr(name)}.")
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise ValueError(
             "name must be a C identifier, of letters, digits and underscores and not starting "
-            f"with a digit, but is {short_repr(name)}"
+            f"with a digit; got {short_repr(name)}."
         )
     if name in _RESERVED or re.match(r"_[A-Z_]", name):
-        raise ValueError(f"name must be a C identifier that is not reserved, but is {name!r}")
+        raise ValueError(f"name must be a C identifier that is not reserved; got {name!r}.")
 
 
 def _warn_of_clash(name: str) -> None:
@@ -335,25 +321,23 @@ def _warn_of_clash(name: str) -> None:
         clash, remedy = "a macro that gcc defines on some systems", f"compile with -U{name}"
     else:
         return
-    warn_of_design(np.True_, f"{name!r} is also {clash}; choose another name, or {remedy}")
+    message = f"The name {name!r} is also {clash}. Choose another name, or {remedy}."
+    warn_of_design(np.True_, message)
 
 
 def _check_type(dtype: Any) -> str:
     """Return "double" or "float", given that name, or the NumPy dtype or its name."""
     for c_type, numpy_type in _C_TYPES.items():
-        if isinstance(dtype, str | type | np.dtype) and dtype in (
-            c_type,
-            numpy_type.__name__,
-            numpy_type,
-        ):
+        spellings = (c_type, numpy_type.__name__, numpy_type)
+        if isinstance(dtype, str | type | np.dtype) and dtype in spellings:
             return c_type
-    raise ValueError(f'dtype must be "double" or "float", but is {short_repr(dtype)}')
+    raise ValueError(f'dtype must be "double" or "float"; got {short_repr(dtype)}.')
 
 
 def _literal(x: Any) -> str:
     """Write a number in hexadecimal, which is exact even where C evaluates in a wider type."""
     if not np.isfinite(x):
-        raise ValueError('a break or a node of this fit is too large; pass dtype="double"')
+        raise ValueError(f'A break or a node of this fit overflows to {x}. Pass dtype="double".')
     return re.sub(r"\.?0*p", "p", float(x).hex()) + "f" * (x.dtype == np.float32)
 
 
@@ -371,7 +355,7 @@ def _array_declaration(c_type: str, name: str, values: Array) -> list[str]:
 
 
 def _function_body(form: EvaluationForm, starts: Array, c_type: str) -> list[str]:
-    """Return the lines of the C function's body, whose operations are those of `EvaluationForm.values`.
+    """Return the lines of the C function's body, which computes what `form.values` does.
 
     `starts`, (pieces,), holds the first number of the C type in each piece.
     """
@@ -427,9 +411,9 @@ def c_function(table: ExportedFit, name: Any, dtype: Any) -> str:
     _check_name(name)
     c_type, piece_count, arguments = _check_type(dtype), len(table.errors), table.arguments
     if np.iscomplexobj(table.horner.coefficients):
-        raise ValueError("to_c writes real functions, but this fit is complex")
+        raise ValueError("to_c writes real functions, but this fit has complex coefficients.")
     if not (np.isfinite(table.errors).all() and np.isfinite(table.horner.coefficients).any()):
-        raise ValueError("this fit has failed, and has no polynomial to write")
+        raise ValueError("This fit has failed, so it has no polynomial to write.")
     form, error = _best_form(table, c_type)
     starts = _round_up_to(table.breaks[:-1], _C_TYPES[c_type])
     _warn_of_clash(name)

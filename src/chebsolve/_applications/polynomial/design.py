@@ -53,7 +53,7 @@ _SOLVER_RTOL = 1e-7
 _MAX_DEGREE = 1000
 # The number of powers with which that search starts.
 _INITIAL_POWERS = 6
-# The number of further powers that are tried if the lowest degree misses `max_error` once rounded.
+# The number of further powers that are tried if rounding takes the error above `max_error`.
 _EXTRA_POWERS = 6
 
 
@@ -63,18 +63,15 @@ def polynomial_for_audit(
     """Return the polynomial with the coefficients z, (..., n), as a function for the audit.
 
     The function maps points on the host, (..., m), to two arrays of that shape: the values that a
-    caller gets in the precision of `caller_backend`, and the terms of their sums, to which their round-off
-    is proportional.
+    caller gets in the precision of `caller_backend`, and the terms of their sums, to which their
+    round-off is proportional.
     """
 
     def values_and_terms(x: Array) -> tuple[Array, Array]:
-        values, terms = basis.series_with_terms(
-            z, basis.backend.as_float(basis.backend.pad_points(x))
-        )
-        values, terms = (
-            HOST.as_float(array)[..., : x.shape[-1]]
-            for array in (caller_backend.as_float(values), terms)
-        )
+        padded_x, count = basis.backend.as_float(basis.backend.pad_points(x)), x.shape[-1]
+        values, terms = basis.series_with_terms(z, padded_x)
+        values = HOST.as_float(caller_backend.as_float(values))[..., :count]
+        terms = HOST.as_float(terms)[..., :count]
         # The rounding errors of the recurrence's steps add at random, hence the square root.
         return values, terms * basis.value_roundings**0.5
 
@@ -82,7 +79,7 @@ def polynomial_for_audit(
 
 
 def exchange_tolerances(gap_tolerance: float) -> StopCriteria:
-    """Return the tolerances of the exchange loop, for a fit with the gap tolerance `gap_tolerance`."""
+    """Return the exchange loop's stopping criteria, for a fit with this gap tolerance."""
     gap = min(_TARGET_GAP, gap_tolerance / 4)
     return StopCriteria(gap, gap_tolerance, gap / 10)
 
@@ -121,20 +118,18 @@ def solve_fit(
 ) -> Draft:
     """Solve a fit in its own basis by the exchange loop, and return the draft with its proof.
 
-    `gap_tolerance` is the gap tolerance. If the caller has set the solver's `rtol`, no fit succeeds
-    unless that was met. The draft's notes are the pair that `_noise_in_bound` returns.
+    If the caller has set the solver's `rtol`, no fit succeeds unless that was met. The draft's
+    notes are the pair that `_noise_in_bound` returns.
     """
     basis, problem = statement.basis, statement.problem_in_basis(statement.basis)
-    default_rtol = (
-        min(_SOLVER_RTOL, gap_tolerance / 20) if basis.backend.double else gap_tolerance / 8
-    )
-    draft = run_exchange_loop(
-        problem, exchange_tolerances(gap_tolerance), {"rtol": default_rtol} | options
-    )
+    default_rtol = gap_tolerance / 8
+    if basis.backend.double:
+        default_rtol = min(_SOLVER_RTOL, gap_tolerance / 20)
+    criteria = exchange_tolerances(gap_tolerance)
+    draft = run_exchange_loop(problem, criteria, {"rtol": default_rtol} | options)
     noise, zero = _noise_in_bound(statement.target, draft.multipliers)
-    draft = draft.with_proof(
-        statement.scale, partial(polynomial_for_audit, basis, basis.backend), noise, rtol
-    )
+    to_answer = partial(polynomial_for_audit, basis, basis.backend)
+    draft = draft.with_proof(statement.scale, to_answer, noise, rtol)
     return draft._replace(notes=(noise, zero))
 
 
@@ -143,13 +138,13 @@ class _FitFrontEnd(FrontEnd):
     """The front end for a batch of fits, whose only value is the coefficients in `basis`.
 
     - `statement`: the problem to solve.
-    - `build_question`: builds the audit's own statement of that problem.
+    - `build_audit_problem`: builds the audit's own statement of that problem.
     - `format`: the number format of `round_to`, or None.
     - `rtol`: the solver's tolerance, if the caller has set it.
     """
 
     statement: FitStatement
-    build_question: Callable[[], AuditProblem]
+    build_audit_problem: Callable[[], AuditProblem]
     format: NumberFormat | None
     rtol: float | None = None
 
@@ -159,15 +154,12 @@ class _FitFrontEnd(FrontEnd):
         if self.format is None:
             return self.statement.basis
         backend, powers = self.working_backend, self.statement.basis.powers
-        return nested_basis(
-            backend, powers, backend.as_float(np.zeros(powers[-1])), compensated=True
-        )
+        nodes = backend.as_float(np.zeros(powers[-1]))
+        return nested_basis(backend, powers, nodes, compensated=True)
 
     def make_draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
-        draft, powers = (
-            solve_fit(self.statement, self.gap_tolerance, options, self.rtol),
-            self.basis.powers,
-        )
+        draft = solve_fit(self.statement, self.gap_tolerance, options, self.rtol)
+        powers = self.basis.powers
         if self.format is None:
             # The coefficients keep the working precision, and only the values are rounded to the
             # caller's. With `original` set, the audit can tell whether that alone spoils a proof.
@@ -175,15 +167,12 @@ class _FitFrontEnd(FrontEnd):
                 draft = draft._replace(original=draft)
             return draft._replace(values=[draft.z])
         if draft.is_traced:
-            raise ValueError("round_to needs the values of the data, so cannot be traced")
+            raise ValueError("round_to needs the values of the data, so it cannot be traced.")
         # Convert to monomial coefficients, and search for representable ones near them.
-        unrounded = self.working_backend.take(
-            self.statement.basis.to_monomials(draft.z), np.array(powers)
-        )
-        problem, accuracy = (
-            self.statement.problem_in_basis(self.basis),
-            exchange_tolerances(self.gap_tolerance).peak_accuracy,
-        )
+        monomials = self.statement.basis.to_monomials(draft.z)
+        unrounded = self.working_backend.take(monomials, np.array(powers))
+        problem = self.statement.problem_in_basis(self.basis)
+        accuracy = exchange_tolerances(self.gap_tolerance).peak_accuracy
         format = self.format.stored_in(self.backend, powers)
         draft = round_coefficients(draft, problem, unrounded, format, accuracy)
         return draft._replace(values=[draft.z])
@@ -191,11 +180,11 @@ class _FitFrontEnd(FrontEnd):
     def restate_for_audit(
         self, lanes: AuditLanes | None, values: list[Array], notes: Any
     ) -> tuple[AuditProblem, Any]:
-        question, (z,) = self.build_question(), values
+        audit_problem, (z,) = self.build_audit_problem(), values
         if self.format is not None:
             is_in_format = is_representable(HOST.as_float(z), self.format, self.basis.powers)
-            question = question._replace(is_in_format=is_in_format)
-        return question, polynomial_for_audit(self.basis, self.backend, z)
+            audit_problem = audit_problem._replace(is_in_format=is_in_format)
+        return audit_problem, polynomial_for_audit(self.basis, self.backend, z)
 
     def build_fit(self, outcome: Outcome, max_error: Array = None) -> PolynomialFit:
         """Build the `PolynomialFit` that the caller gets, with NaN where no fit exists."""
@@ -203,15 +192,19 @@ class _FitFrontEnd(FrontEnd):
         if outcome.rounded_verdict is not None:
             has_failed = backend.as_float(np.isnan(outcome.verdict.error)[..., None]) > 0
             z = backend.xp.where(has_failed, backend.xp.nan, z)
-        z, error = (
-            outcome.nan_if_infeasible(backend, z),
-            outcome.nan_if_infeasible(self.backend, outcome.error),
+        z = outcome.nan_if_infeasible(backend, z)
+        allowed_error = None if max_error is None else max_error[..., None]
+        return PolynomialFit(
+            error=outcome.nan_if_infeasible(self.backend, outcome.error),
+            success=outcome.success,
+            result=outcome.result,
+            _basis=self.basis,
+            _z=z,
+            _backend=self.backend,
+            _samples=statement.samples,
+            _interval=statement.interval,
+            _arguments=statement.arguments._replace(max_error=allowed_error),
         )
-        arguments = statement.arguments._replace(
-            max_error=None if max_error is None else max_error[..., None]
-        )
-        other_fields = (self.backend, statement.samples, statement.interval, arguments)
-        return PolynomialFit(error, outcome.success, outcome.result, self.basis, z, *other_fields)
 
 
 # A finished fit: the front end that made it, and its audited outcome.
@@ -227,15 +220,18 @@ def _lowest_degree(
 ) -> _AuditedFit:
     """Return the fit that meets `max_error` with the fewest of `powers`, taken from the lowest.
 
-    `make_fit` makes a fit from some powers and a format, and `allowed_error` is the checked `max_error`.
-    The search uses unrounded fits, and rounding is tried from the degree that it finds. Raise
-    ValueError if no fit is found.
+    `make_fit` makes a fit from some powers and a format, and `allowed_error` is the checked
+    `max_error`. The search uses unrounded fits, and rounding is tried from the degree that it
+    finds. Raise ValueError if no fit is found.
     """
 
     def trial(count: int) -> Trial[_AuditedFit]:
         audited_fit = make_fit(powers[:count], None)
         if (to_host(audited_fit[1].result.status) == Status.INVALID_INPUT).any():
-            raise ValueError("look for NaN or inf in function, exact or bounds, or negative weight")
+            raise ValueError(
+                "The fit's data are invalid. Look for NaN or inf in function, exact or bounds, and "
+                "for a negative weight."
+            )
         return make_trial(audited_fit, audited_fit[1], allowed_error)
 
     with step_bar(progress, "degrees") as report:
@@ -259,23 +255,18 @@ def _lowest_rounded(fits: Iterable[_AuditedFit], allowed_error: Array) -> _Audit
     """Return the first rounded fit that meets its limits and `max_error`, or raise ValueError."""
     best_ratio, degree = np.inf, 0
     for front_end, outcome in fits:
-        assert outcome.rounded_verdict is not None
-        ratio = np.max(
-            np.where(
-                outcome.rounded_verdict.meets_limits,
-                outcome.rounded_verdict.error / allowed_error,
-                np.inf,
-            )
-        )
+        verdict = outcome.rounded_verdict
+        assert verdict is not None
+        ratio = np.max(np.where(verdict.meets_limits, verdict.error / allowed_error, np.inf))
         if ratio <= 1:
             return front_end, outcome
         best_ratio, degree = min(best_ratio, ratio), front_end.statement.basis.powers[-1]
-    reason = f"the best has {best_ratio:.3g} times as much"
+    reason = f"The best has {best_ratio:.3g} times that error."
     if best_ratio == np.inf:
-        reason = "none meets the limits"
+        reason = "None of those tried meets the limits."
     raise ValueError(
-        f"no rounded polynomial of degree up to {degree} was found to meet max_error: {reason}; "
-        "give round_to more bits, or widen max_error"
+        f"The search found no rounded polynomial of degree up to {degree} that meets max_error. "
+        f"{reason} Give round_to more bits, or widen max_error."
     )
 
 
@@ -347,14 +338,16 @@ def approximate(
         if a lower bound proves that.
     """
     if deg is None and max_error is None:
-        raise TypeError("give deg, the degree, or max_error to find the lowest that meets it")
-    format, max_degree = None if round_to is None else check_round_to(round_to), _MAX_DEGREE
+        raise TypeError("You must give deg, or max_error to find the lowest degree that meets it.")
+    format = None if round_to is None else check_round_to(round_to)
+    max_degree = _MAX_DEGREE
     if format is not None:
         format_count = len(format.min_exponent) if np.ndim(format.min_exponent) else 0
         max_degree = (format_count or MAX_ROUNDED_POWERS) - 1
     powers = check_powers(max_degree if deg is None else deg)
     format = None if format is None else format.for_powers(powers)
-    relative, real = check_flag("relative", relative), real is not None and check_flag("real", real)
+    relative = check_flag("relative", relative)
+    real = real is not None and check_flag("real", real)
     target = TargetFunction(function, weight, domain, relative, FitLimits(exact, bounds, monotone))
     gap_tolerance, progress = check_gap_tolerance(rtol), check_flag("progress", progress)
     options = {"method": method, "workers": workers, "progress": progress and max_error is None}
@@ -363,13 +356,14 @@ def approximate(
         # NumPy's warnings are silenced, since a problem with bad numbers is reported by its status.
         with np.errstate(all="ignore"), target.backend.in_double(outlives_context=True) as backend:
             statement = statement_on_domain(backend, target, powers, real)
-            build_question = partial(function_audit_problem, target, powers, real, backend)
+            build_audit_problem = partial(function_audit_problem, target, powers, real, backend)
             base_fields = (target.backend, backend, target.batch, gap_tolerance, options)
-            front_end = _FitFrontEnd(*base_fields, statement, build_question, format)
+            front_end = _FitFrontEnd(*base_fields, statement, build_audit_problem, format)
             return front_end, run_pipeline(front_end)
 
     if max_error is None:
-        (front_end, outcome), allowed_error = make_fit(powers, format), None
+        allowed_error = None
+        front_end, outcome = make_fit(powers, format)
     else:
         allowed_error = check_max_error(max_error, target)
         front_end, outcome = _lowest_degree(make_fit, powers, format, allowed_error, progress)
@@ -434,19 +428,10 @@ def polyfit(
         # Here `rtol` is the solver's own, and the audit's gap tolerance is widened to allow for it.
         solver_rtol = rtol if backend.double or rtol is not None else GAP_TOLERANCE
         options = {"method": method, "rtol": solver_rtol, "workers": workers, "progress": progress}
-        build_question = partial(data_audit_problem, data, limits, powers, real)
+        build_audit_problem = partial(data_audit_problem, data, limits, powers, real)
         gap_tolerance = GAP_TOLERANCE + 2 * check_tolerance("rtol", solver_rtol or 0, 1)
-        front_end = _FitFrontEnd(
-            caller_backend,
-            backend,
-            data.batch,
-            gap_tolerance,
-            options,
-            statement,
-            build_question,
-            format,
-            rtol,
-        )
+        base_fields = (caller_backend, backend, data.batch, gap_tolerance, options)
+        front_end = _FitFrontEnd(*base_fields, statement, build_audit_problem, format, rtol)
         outcome = run_pipeline(front_end)
     warn_of_fit(statement.basis, outcome, "x or y", "weights", relative and weights is None)
     return front_end.build_fit(outcome)

@@ -116,12 +116,10 @@ class PolynomialFit(Design):
         low, high = self._chebyshev_interval(domain)
         with np.errstate(all="ignore"):
             coefficients = backend.matvec(self._basis.chebyshev_matrix(low, high), self._z)
-            # An even or odd polynomial on a symmetric interval gets exact zeros for the other
-            # parity.
+            # An even or odd polynomial on a symmetric interval has no terms of the other parity.
             if len({k % 2 for k in powers}) == 1:
-                is_other_parity = (
-                    backend.as_float(np.arange(self.degree + 1) % 2 != self.degree % 2) > 0
-                )
+                parities = np.arange(self.degree + 1) % 2
+                is_other_parity = backend.as_float(parities != self.degree % 2) > 0
                 coefficients = xp.where(is_other_parity & (low == -high), 0.0, coefficients)
             return self._check_conversion("Chebyshev", coefficients, partial(_clenshaw, low, high))
 
@@ -134,13 +132,18 @@ class PolynomialFit(Design):
         be, this raises a ValueError.
         """
         if self.shape:
-            raise ValueError(f"to_c writes one fit, but this is a batch of {self.shape}; index it")
+            raise ValueError(
+                f"to_c writes one fit, but this is a batch of shape {self.shape}. Index it first."
+            )
         if self._samples is None:
-            raise ValueError("this fit is from a release that kept no points; make it again")
+            raise ValueError(
+                "to_c needs the fit's sample points, but this fit was saved by a release that kept "
+                "none. Make the fit again."
+            )
         if self._interval is None:
-            raise ValueError("to_c writes real functions, but this fit's domain is complex")
+            raise ValueError("to_c writes real functions, but this fit's domain is complex.")
         basis, backend, powers = self._basis, self._basis.backend, self._basis.powers
-        # Write the polynomial as x**first times one in x**step, and as a table of one piece.
+        # Write the polynomial as x**powers[0] times one in x**spacing, and as a table of one piece.
         spacing = math.gcd(*(k - powers[0] for k in powers)) or 1
         with np.errstate(all="ignore"):
             coefficients = HOST.as_float(basis.to_monomials(self._z))[None, powers[0] :: spacing]
@@ -152,21 +155,20 @@ class PolynomialFit(Design):
         breaks = np.concatenate([*map(HOST.as_float, self._interval)])
         errors = HOST.as_float(self.error)[None]
         samples = SamplePoints(*(HOST.as_float(x)[None] for x in self._samples))
-        table = ExportedFit(
-            breaks, horner, values, errors, samples, self._arguments, bool(self.success)
-        )
+        is_proven = bool(self.success)
+        table = ExportedFit(breaks, horner, values, errors, samples, self._arguments, is_proven)
         return c_function(table, name, dtype)
 
     def _chebyshev_interval(self, domain: Any) -> Interval:
         """Return the interval for `chebyshev`: `domain`, checked, or by default the fit's own."""
         if domain is None:
             if self._interval is None:
-                raise ValueError("this fit has no real interval of its own; pass domain=(a, b)")
+                raise ValueError("This fit has no real interval of its own. Pass domain=(a, b).")
             return self._interval
         ends = constant_on_host("domain", as_array("domain", domain))
         if ends.shape != (2,) or ends[0] == ends[1] or not np.isfinite(ends).all():
             raise ValueError(
-                f"domain must be two different finite ends (a, b), but is {short_repr(domain)}"
+                f"domain must be two different finite ends (a, b); got {short_repr(domain)}."
             )
         return Interval(*(self._basis.backend.as_float([x]) for x in ends))
 
@@ -187,14 +189,14 @@ class PolynomialFit(Design):
             for array in (values - fit_values, fit_values)
         )
         error = to_host(self.error)
-        roundings = _CONVERSION_ROUNDINGS * (
-            1 if form_name == "monomial" else self._basis.value_roundings
-        )
+        value_roundings = 1 if form_name == "monomial" else self._basis.value_roundings
+        roundings = _CONVERSION_ROUNDINGS * value_roundings
         tolerance = _CONVERSION_LOSS * error + roundings * self._backend.eps * scale
         if (is_inaccurate := np.isfinite(tolerance) & ~(deviation <= tolerance)).any():
             message = (
-                f"the {form_name} coefficients lose the fit: they are off by {deviation[is_inaccurate][0]:.2g}, where "
-                f"its error is {error[is_inaccurate][0]:.3g}; evaluate by calling the fit"
+                f"The {form_name} coefficients lose the fit's accuracy: their values are off by "
+                f"{deviation[is_inaccurate][0]:.2g}, whereas its error is "
+                f"{error[is_inaccurate][0]:.3g}. Evaluate the polynomial by calling the fit."
             )
             warn_of_design(is_inaccurate, message)
         return coefficients
@@ -207,12 +209,8 @@ class PolynomialFit(Design):
         basis = self._basis.select_lanes(lambda x, axes: self._index_batch(x, axes, key))
         if arguments is not None:
             arguments = FitArguments(*arguments[:4], *map_tree(pick, arguments[4:]))
-        other_fields = (
-            self._backend,
-            map_tree(pick, self._samples),
-            map_tree(pick, self._interval),
-            arguments,
-        )
+        samples, interval = map_tree(pick, self._samples), map_tree(pick, self._interval)
+        other_fields = (self._backend, samples, interval, arguments)
         return PolynomialFit(error, success, self.result[key], basis, z, *other_fields)
 
 
@@ -295,15 +293,10 @@ class PiecewiseFit(Saveable):
         nodes, z, breaks = map(HOST.as_float, (self._basis.nodes, self._z, self.breaks))
 
         def values(piece_slice: slice, x: Array) -> Array:
-            return dataclasses.replace(self._basis, backend=HOST, nodes=nodes[piece_slice]).series(
-                z[piece_slice], x
-            )
+            basis = dataclasses.replace(self._basis, backend=HOST, nodes=nodes[piece_slice])
+            return basis.series(z[piece_slice], x)
 
-        horner, errors = (
-            EvaluationForm(z, nodes if self.degree else None),
-            HOST.as_float(self.errors),
-        )
-        table = ExportedFit(
-            breaks, horner, values, errors, self._samples, self._arguments, bool(self.success)
-        )
+        horner = EvaluationForm(z, nodes if self.degree else None)
+        errors, samples, is_proven = HOST.as_float(self.errors), self._samples, bool(self.success)
+        table = ExportedFit(breaks, horner, values, errors, samples, self._arguments, is_proven)
         return c_function(table, name, dtype)

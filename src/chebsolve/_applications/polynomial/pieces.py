@@ -27,7 +27,7 @@ from .design import exchange_tolerances, polynomial_for_audit, solve_fit
 from .rounding import round_coefficients
 from .statement import statement_on_domain
 
-# About the rows that a piece starts with for each power. It keeps as many sample points.
+# About the number of rows for each power with which a piece starts. It keeps as many samples.
 _ROWS_PER_POWER = 8
 # The complex numbers for each power that a piece keeps until its audit, for the check of memory.
 _STORED_PER_POWER = 32
@@ -69,11 +69,8 @@ def _factor_out_zeros(
     coefficients, (degree + 1,).
     """
     backend, degree = basis.backend, basis.powers[-1]
-    orders = {
-        x.point: np.nan_to_num(x.order, nan=1)
-        for x, _ in target.weighted_zeros
-        if x.has_integer_order
-    }
+    matchable = (zero for zero, _ in target.weighted_zeros if zero.has_integer_order)
+    orders = {zero.point: np.nan_to_num(zero.order, nan=1) for zero in matchable}
     zeros = [x for x in sorted(orders, key=abs) for _ in range(round(orders[x]))][:degree]
     nodes = backend.as_float(np.r_[zeros, np.full(degree - len(zeros), left)])
     form = nested_basis(backend, list(range(degree + 1)), nodes, False)
@@ -85,9 +82,8 @@ def _factor_out_zeros(
         x, unit_vector = nodes[k : k + 1], backend.as_float(np.arange(degree + 1) == k)
         value, points = basis.series(z, x), np.r_[zeros[k], segment_ends(target.arcs[0]) or ()]
         moduli = abs(target.values_and_weights(HOST, points)[0])
-        is_zero = (backend.xp.abs(value) <= backend.eps * float(moduli.max())) & bool(
-            moduli[0] == 0
-        )
+        is_round_off = backend.xp.abs(value) <= backend.eps * float(moduli.max())
+        is_zero = is_round_off & bool(moduli[0] == 0)
         residual = backend.xp.where(is_zero, 0.0, value) - form.series(coefficients, x)
         coefficients = coefficients + unit_vector * residual / form.series(unit_vector, x)
     return nodes, coefficients
@@ -100,9 +96,9 @@ class TableFrontEnd(FrontEnd):
     - `target`: the function on the whole interval.
     - `degree`, `continuous`, `format`: the checked arguments `deg`, `continuous` and `round_to`.
     - `given_breaks`: the caller's own breaks, on the host.
-    - `breaks`: those, with any that `max_error` adds. `fit_pieces` sets them, and `shape`, in a copy.
+    - `breaks`: those and any that `max_error` adds. `fit_pieces` sets this and `shape` in a copy.
 
-    A draft's values are the fields of `TableArrays`, and its note is the basis in which it was solved.
+    A draft's `values` are a `TableArrays`, and its `notes` are the basis in which it was solved.
     """
 
     target: TargetFunction
@@ -118,9 +114,8 @@ class TableFrontEnd(FrontEnd):
 
     def table_basis(self, nodes: Array) -> NestedBasis:
         """Return the basis in which the table holds pieces with these nodes."""
-        return nested_basis(
-            self.working_backend, self.powers, nodes, compensated=self.format is not None
-        )
+        compensated = self.format is not None
+        return nested_basis(self.working_backend, self.powers, nodes, compensated)
 
     def fit_pieces(self, breaks: Array) -> Outcome:
         """Fit and audit a polynomial between each two of these breaks."""
@@ -150,43 +145,33 @@ class TableFrontEnd(FrontEnd):
         margin = _ZERO_MARGIN * (right - left)
         zeros_before = np.searchsorted(zeros, left - margin)
         has_zero = zeros_before < np.searchsorted(zeros, right + margin, "right")
-        is_wide = (right - left > _WIDE_PIECE_FRACTION * np.ptp(self.breaks)) | (
-            len(left) * _WIDE_PIECE_FRACTION <= 1
-        )
+        are_few = len(left) * _WIDE_PIECE_FRACTION <= 1
+        is_wide = (right - left > _WIDE_PIECE_FRACTION * np.ptp(self.breaks)) | are_few
         term_count = self.degree + 1
-        matrix_bytes = (
-            _ROWS_PER_POWER * (term_count + 4) * max(8 * term_count, SEARCH_BYTES_PER_ROW)
-        )
+        row_bytes = max(8 * term_count, SEARCH_BYTES_PER_ROW)
+        matrix_bytes = _ROWS_PER_POWER * (term_count + 4) * row_bytes
         max_lanes = max(problems_per_part(self.backend, matrix_bytes), 2)
         parts = [Part(self.shape, np.array(lane)) for lane in np.flatnonzero(has_zero)]
         for mask in (is_wide, ~is_wide):
             if len(lanes := np.flatnonzero(mask & ~has_zero)):
-                parts += [
-                    Part(self.shape, lanes[x.lanes]) for x in split_batch(lanes.shape, max_lanes)
-                ]
+                splits = split_batch(lanes.shape, max_lanes)
+                parts += [Part(self.shape, lanes[x.lanes]) for x in splits]
         return parts
 
     def make_draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
         assert part is not None
-        backend, caller_backend, powers, holds_zero = (
-            self.working_backend,
-            self.backend,
-            self.powers,
-            not part.shape,
-        )
+        backend, caller_backend = self.working_backend, self.backend
+        powers, holds_zero = self.powers, not part.shape
         # Solve the pieces in a well-conditioned basis.
         left, right = self.breaks[part.lanes, ...], self.breaks[part.lanes + 1, ...]
         target = self.target.on_pieces(left, self.last_points_of(right), self.continuous)
         statement = statement_on_domain(backend, target, powers, False)
-        draft, accuracy = (
-            solve_fit(statement, self.gap_tolerance, options),
-            exchange_tolerances(self.gap_tolerance).peak_accuracy,
-        )
+        draft = solve_fit(statement, self.gap_tolerance, options)
+        accuracy = exchange_tolerances(self.gap_tolerance).peak_accuracy
         # Convert them to powers of x minus the left end, rounded to the caller's precision.
         nodes = backend.as_float(left[..., None] + np.zeros(self.degree))
-        z = coefficients = backend.as_float(
-            caller_backend.as_float(nested_coefficients(statement.basis, draft.z, nodes))
-        )
+        coefficients = nested_coefficients(statement.basis, draft.z, nodes)
+        z = coefficients = backend.as_float(caller_backend.as_float(coefficients))
         if holds_zero and self.format is None:
             nodes, z = _factor_out_zeros(target, statement.basis, draft.z, left)
         # Apply any `round_to`, and search for the peaks of the error again in the stored form.
@@ -196,15 +181,13 @@ class TableFrontEnd(FrontEnd):
             draft = round_coefficients(draft, problem, z, format, accuracy, relax_exact=True)
             coefficients = draft.z
         else:
-            draft = draft.with_unknowns(
-                problem, backend.as_float(caller_backend.as_float(z)), accuracy
-            )
+            stored_z = backend.as_float(caller_backend.as_float(z))
+            draft = draft.with_unknowns(problem, stored_z, accuracy)
         # Keep the points that prove the bound, for `breaks.py`, and the samples, for `to_c`. Both
         # are padded to a fixed length, so that the parts can be joined.
         _, points, y = draft.proofs[0].multipliers[0]
-        support = pad_to(
-            HOST.gather(points, indices_of_highest(abs(y), len(powers) + 1)), len(powers) + 1
-        )
+        support = HOST.gather(points, indices_of_highest(abs(y), len(powers) + 1))
+        support = pad_to(support, len(powers) + 1)
         samples = np.broadcast_arrays(*map(HOST.as_float, statement.samples))
         x, weights = (pad_to(x, _ROWS_PER_POWER * (len(powers) + 4) + 1) for x in samples)
         arrays = TableArrays(nodes, draft.z, coefficients, x, weights, support)
@@ -219,18 +202,15 @@ class TableFrontEnd(FrontEnd):
         if not self.continuous:
             right = last_points(self.target, self.given_breaks, right)
         target = self.target.on_pieces(left, right, self.continuous)
-        question = function_audit_problem(target, powers, False, backend)
+        audit_problem = function_audit_problem(target, powers, False, backend)
         if self.format is not None:
             stored_format = self.format.stored_in(self.backend, powers)
-            question = question._replace(
+            audit_problem = audit_problem._replace(
                 is_in_format=is_representable(arrays.z, self.format, powers),
                 rounding_allowance=rounding_allowance(arrays.z, stored_format, right - left),
             )
-        return question, polynomial_for_audit(
-            self.table_basis(backend.as_float(arrays.nodes)),
-            self.backend,
-            backend.as_float(arrays.z),
-        )
+        basis = self.table_basis(backend.as_float(arrays.nodes))
+        return audit_problem, polynomial_for_audit(basis, self.backend, backend.as_float(arrays.z))
 
 
 def piece_errors(outcome: Outcome) -> Array:

@@ -45,18 +45,18 @@ def _check_breaks(breaks: Any) -> Array:
     points = constant_on_host("breaks", as_array("breaks", breaks))
     if points.ndim != 1 or len(points) < 2 or is_complex(points) or not np.isfinite(points).all():
         raise ValueError(
-            f"breaks must be a list of at least two finite real numbers, but is {short_repr(breaks)}"
+            f"breaks must be a list of at least two finite real numbers; got {short_repr(breaks)}."
         )
     _check_ascending(points := points.astype(float), "")
     return points
 
 
 def _check_ascending(points: Array, qualifier: str) -> None:
-    """Raise ValueError unless the points ascend strictly. `qualifier` qualifies that in the message."""
+    """Raise ValueError unless the points ascend strictly. `qualifier` goes into the message."""
     if (descents := np.flatnonzero(np.diff(points) <= 0)).size:
         raise ValueError(
             f"breaks must ascend strictly{qualifier}, but {points[descents[0] + 1]:.17g} follows "
-            f"{points[descents[0]]:.17g}"
+            f"{points[descents[0]]:.17g}."
         )
 
 
@@ -71,14 +71,19 @@ def _check_target(
     ends = (breaks[0], breaks[-1]) if is_foreign(breaks) else (points[0], points[-1])
     target = TargetFunction(function, weight, ends, relative, FitLimits(None, None, None))
     if target.backend.is_traced:
-        raise ValueError("approximate_piecewise needs the function's values, so cannot be traced")
+        raise ValueError(
+            "approximate_piecewise needs the function's values, so it cannot be traced."
+        )
     if target.batch:
         raise ValueError(
-            "function and weight must give one value at each point, as the pieces are the batch, "
-            f"but give a batch of shape {target.batch}; make a table for each"
+            "function and weight must give one value at each point, but give a batch of shape "
+            f"{target.batch}. Make a separate table for each function."
         )
     if is_complex(target.values_and_weights(HOST, points[:1])[0]):
-        raise TypeError("function must be real; fit its real and imaginary parts apart")
+        raise TypeError(
+            "function must be real, but returned complex values. Fit its real and imaginary parts "
+            "separately."
+        )
     if target.point_dtype is np.float32:
         _check_ascending(points := points.astype(np.float32).astype(float), " in single precision")
     return target, points
@@ -93,12 +98,10 @@ def _build_table(
     target = front_end.target
     zeros = target.zero_points if target.relative else None
     exact = breaks if front_end.continuous else breaks[:0]
-    arguments = FitArguments(
-        breaks[None, [0, -1]], zeros, target.is_weighted, exact, max_error=max_error
-    )
-    has_failed = (
-        backend.as_float(np.isnan(errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)) > 0
-    )
+    segments = breaks[None, [0, -1]]
+    arguments = FitArguments(segments, zeros, target.is_weighted, exact, max_error=max_error)
+    has_no_fit = np.isnan(errors)[:, None] | (verdict.lower_bound[:, None] == np.inf)
+    has_failed = backend.as_float(has_no_fit) > 0
     nan_where_failed = partial(backend.xp.where, has_failed, backend.as_float(np.nan))
     return PiecewiseFit(
         breaks=backend.as_float(breaks),
@@ -164,10 +167,11 @@ def approximate_piecewise(
     degree = check_integer("deg", deg, 0, MAX_UNKNOWNS - 1)
     continuous = check_flag("continuous", continuous)
     if continuous and degree == 0:
-        raise ValueError("continuous=True needs a deg of at least 1, to take a value at each end")
-    format = (
-        None if round_to is None else check_round_to(round_to).for_powers(list(range(degree + 1)))
-    )
+        raise ValueError(
+            "continuous=True needs a deg of at least 1, to take a value at each end; got 0."
+        )
+    powers = list(range(degree + 1))
+    format = None if round_to is None else check_round_to(round_to).for_powers(powers)
     options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
     options["progress"] = check_flag("progress", progress)
     target, points = _check_target(function, weight, breaks, check_flag("relative", relative))
@@ -178,13 +182,9 @@ def approximate_piecewise(
         if max_error is None:
             outcome = front_end.fit_pieces(points)
         elif (allowed_error := check_max_error(max_error, target)).ndim:
-            raise ValueError(f"max_error must be one number, but is {short_repr(max_error)}")
+            raise ValueError(f"max_error must be one number; got {short_repr(max_error)}.")
         else:
             points, outcome = fewest_pieces(front_end, min(float(allowed_error), 1e300))
         warn_of_table(outcome, target, points, continuous)
-        return _build_table(
-            front_end,
-            points,
-            outcome,
-            allowed_error if allowed_error is None else allowed_error[None],
-        )
+        allowed_error = None if allowed_error is None else allowed_error[None]
+        return _build_table(front_end, points, outcome, allowed_error)

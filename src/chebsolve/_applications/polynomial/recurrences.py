@@ -39,12 +39,10 @@ class _GrowingMatrix:
         self._blocks.append(row)
 
     def combine_rows(self, coefficients: Array) -> Array:
-        """Return `coefficients @ rows`, (..., 1, m), for coefficients `coefficients` of shape (..., 1, k)."""
+        """Return `coefficients @ rows`, (..., 1, m), for `coefficients` of shape (..., 1, k)."""
         ends = accumulate(x.shape[-2] for x in self._blocks)
-        blocks = zip(ends, self._blocks, strict=True)
-        return sum(
-            self._backend.matmul(coefficients[..., k - x.shape[-2] : k], x) for k, x in blocks
-        )
+        blocks, matmul = zip(ends, self._blocks, strict=True), self._backend.matmul
+        return sum(matmul(coefficients[..., k - x.shape[-2] : k], x) for k, x in blocks)
 
     def inner_products(self, row: Array) -> Array:
         """Return the inner products `row @ rows^H`, (..., 1, k), with the k rows held."""
@@ -96,14 +94,13 @@ class Recurrence:
             return
         basis_rows = _GrowingMatrix(self.backend, one[..., None, :])
         for h, normaliser in zip(self.overlaps, self.normalisers, strict=True):
-            q_next = (
-                times_t(basis_rows.last[..., 0, :]) - basis_rows.combine_rows(h)[..., 0, :]
-            ) * normaliser
+            q_next = times_t(basis_rows.last[..., 0, :]) - basis_rows.combine_rows(h)[..., 0, :]
+            q_next = q_next * normaliser
             basis_rows.append(q_next[..., None, :])
             yield q_next
 
     def as_matrix(self, one: Array, times_t: Callable[[Array], Array]) -> Array:
-        """Return the vectors that `polynomials` yields as the rows of a matrix, (..., n, length)."""
+        """Stack the vectors of `polynomials` as the rows of a matrix, (..., n, length)."""
         return self.backend.concat([x[..., None, :] for x in self.polynomials(one, times_t)], -2)
 
     def series(self, z: Array, x: Array) -> Array:
@@ -139,12 +136,11 @@ class Recurrence:
         (..., n, k).
         """
         xp = self.backend.xp
-        count, shift = (
-            (len(self.normalisers) + 1, 0)
-            if nested_nodes is None
-            else (nested_nodes.shape[-1], nested_nodes)
-        )
-        shift = shift - self.centre
+        if nested_nodes is None:
+            count, nested_nodes = len(self.normalisers) + 1, 0
+        else:
+            count = nested_nodes.shape[-1]
+        shift = nested_nodes - self.centre
         one = self.backend.as_float(np.eye(1, count)[0]) + xp.zeros_like(shift)
         return self.as_matrix(one, lambda q: (xp.roll(q, 1, axis=-1) + shift * q) * self.scale)
 
@@ -169,9 +165,9 @@ def arnoldi(
 
     The inner product is `sum(w**2 * conj(p(x)) * q(x))`, where w is `weights` scaled to unit norm.
     With `real`, only its real part is used, so the polynomials have real coefficients. Once there
-    are as many polynomials as distinct points, the rest are 0. `unweighted` is the recurrence for weights
-    of 0 and 1 on the same points. If it is given, it decides where that happens, so that small
-    weights are not mistaken for missing points.
+    are as many polynomials as distinct points, the rest are 0. `unweighted` is the recurrence for
+    weights of 0 and 1 on the same points. If it is given, it decides where that happens, so that
+    small weights are not mistaken for missing points.
     """
     xp = backend.xp
 
@@ -182,20 +178,19 @@ def arnoldi(
     # Smaller weights would be lost in the orthogonalisation's round-off, so they are raised to this
     # floor. The solver copes with the rest of their range.
     unit_weights = xp.where(weights > 0, at_least(xp, unit_weights, backend.eps**1.25), 0.0)
-    unit_weights = unit_weights * reciprocal(
-        xp, xp.linalg.vector_norm(unit_weights, axis=-1, keepdims=True)
-    )
+    weight_norm = xp.linalg.vector_norm(unit_weights, axis=-1, keepdims=True)
+    unit_weights = unit_weights * reciprocal(xp, weight_norm)
     # Centre the points on their weighted mean, and scale them into the unit disc. The mean is
     # measured from the heaviest point, so it is exactly that point if that outweighs the rest.
     heaviest_point = value_at_argmax(backend, x, unit_weights)
-    centre = real_if_required(
-        heaviest_point + xp.sum(unit_weights**2 * (x - heaviest_point), axis=-1, keepdims=True)
-    )
+    mean_offset = xp.sum(unit_weights**2 * (x - heaviest_point), axis=-1, keepdims=True)
+    centre = real_if_required(heaviest_point + mean_offset)
     t = backend.as_float(weights > 0) * (x - centre)
     x_scale = reciprocal(xp, xp.max(xp.abs(t), axis=-1, keepdims=True))
     t = t * x_scale
     basis_rows = _GrowingMatrix(backend, (unit_weights + xp.zeros_like(t))[..., None, :])
-    hessenberg, normalisers, t, previous = [], [], t[..., None, :], None
+    overlaps, normalisers = [], []
+    t, previous = t[..., None, :], None
     for k in range(degree):
         # Multiply by t, and orthogonalise: against all earlier polynomials on complex points, and
         # against the last two on real ones.
@@ -209,20 +204,19 @@ def arnoldi(
             q_next, previous = q_next - h @ last_two, last
         # A second pass, against all of them, removes what round-off left in the first.
         correction = real_if_required(basis_rows.inner_products(q_next))
-        q_next, h = (
-            q_next - basis_rows.combine_rows(correction),
-            h + correction[..., -h.shape[-1] :],
-        )
+        q_next = q_next - basis_rows.combine_rows(correction)
+        h = h + correction[..., -h.shape[-1] :]
         norm = xp.linalg.vector_norm(q_next, axis=-1)
         # Normalise the new polynomial, or make it 0 if the distinct points are used up.
-        is_independent = (
-            norm > 64 * backend.eps if unweighted is None else unweighted.normalisers[k] > 0
-        )
+        if unweighted is None:
+            is_independent = norm > 64 * backend.eps
+        else:
+            is_independent = unweighted.normalisers[k] > 0
         normaliser = xp.where(is_independent, reciprocal(xp, norm), 0.0)
         basis_rows.append(q_next * normaliser[..., None])
-        hessenberg.append(h)
+        overlaps.append(h)
         normalisers.append(normaliser)
-    return Recurrence(backend, centre, x_scale, hessenberg, normalisers)
+    return Recurrence(backend, centre, x_scale, overlaps, normalisers)
 
 
 def clamped_power(u: Array, exponent: int) -> Array:
@@ -247,7 +241,8 @@ def _power_difference(u: Array, node: Array, power: int) -> Array:
 class NewtonForm:
     """Newton's basis in the variable `u**spacing`, with each polynomial scaled.
 
-        q[0] = normalisers[0],    q[k + 1] = q[k] * (u**spacing - nodes[k]**spacing) * normalisers[k + 1].
+        q[0] = normalisers[0],
+        q[k + 1] = q[k] * (u**spacing - nodes[k]**spacing) * normalisers[k + 1].
 
     Each node and each scale factor in `normalisers` has shape (..., 1). Because the polynomials are
     products, their values keep full relative accuracy however small they are.
@@ -262,18 +257,15 @@ class NewtonForm:
         """Return the value of each basis polynomial at each point, (..., n, m)."""
         basis_rows = [self.backend.xp.ones_like(u) * self.normalisers[0]]
         for node, normaliser in zip(self.nodes, self.normalisers[1:], strict=True):
-            basis_rows.append(
-                basis_rows[-1] * (_power_difference(u, node, self.spacing) * normaliser)
-            )
+            factor = _power_difference(u, node, self.spacing)
+            basis_rows.append(basis_rows[-1] * (factor * normaliser))
         return self.backend.concat([x[..., None, :] for x in basis_rows], -2)
 
     def derivatives(self, u: Array) -> Array:
         """Return the derivative by u of each basis polynomial at each point, (..., n, m)."""
         q_k = self.backend.xp.ones_like(u) * self.normalisers[0]
-        derivatives, factor_derivative = (
-            [0 * q_k],
-            self.spacing * clamped_power(u, self.spacing - 1),
-        )
+        derivatives = [0 * q_k]
+        factor_derivative = self.spacing * clamped_power(u, self.spacing - 1)
         for node, normaliser in zip(self.nodes, self.normalisers[1:], strict=True):
             factor = _power_difference(u, node, self.spacing)
             derivatives.append((derivatives[-1] * factor + q_k * factor_derivative) * normaliser)
@@ -287,11 +279,10 @@ class NewtonForm:
         (..., n, k).
         """
         xp = self.backend.xp
-        count, nested_nodes = (
-            (len(self.normalisers), 0)
-            if nested_nodes is None
-            else (nested_nodes.shape[-1], nested_nodes)
-        )
+        if nested_nodes is None:
+            count, nested_nodes = len(self.normalisers), 0
+        else:
+            count = nested_nodes.shape[-1]
         basis_rows = [self.backend.as_float(np.eye(1, count)[0]) * self.normalisers[0]]
         for node, normaliser in zip(self.nodes, self.normalisers[1:], strict=True):
             last, shift = basis_rows[-1], nested_nodes - node**self.spacing
@@ -316,8 +307,5 @@ def leja_newton_form(
         if len(normalisers) > degree:
             return NewtonForm(backend, spacing, nodes, normalisers)
         nodes.append(value_at_argmax(backend, u, moduli))
-        moduli = xp.where(
-            is_used,
-            moduli * normalisers[-1] * xp.abs(_power_difference(u, nodes[-1], spacing)),
-            0.0,
-        )
+        distances = xp.abs(_power_difference(u, nodes[-1], spacing))
+        moduli = xp.where(is_used, moduli * normalisers[-1] * distances, 0.0)

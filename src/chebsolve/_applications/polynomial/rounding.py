@@ -4,10 +4,10 @@ Near the best polynomial, the representable ones form a lattice. Its basis is re
 lattice points nearest to the best polynomial in a weighted 2-norm are the candidates. The best of
 them is then improved by a local search in the maximum norm.
 
-`design.py` and `pieces.py` call `round_coefficients` on a solved fit. The search runs on the host, and only
-proposes coefficients: the audit measures them. Inside it the batch is flattened to one axis of
-problems, and complex coefficients are held as their real and then their imaginary components.
-Below, n is the number of these real coefficients.
+`design.py` and `pieces.py` call `round_coefficients` on a solved fit. The search runs on the host,
+and only proposes coefficients: the audit measures them. Inside it the batch is flattened to one
+axis of problems, and complex coefficients are held as their real and then their imaginary
+components. Below, n is the number of these real coefficients.
 """
 
 import math
@@ -122,7 +122,7 @@ class SampledProblem(NamedTuple):
     - `rows`: the map from the real coefficients to the values, (problems, points, n). Every other
       field has shape (problems, points).
     - `fit_values`: the values of the unrounded fit.
-    - `is_objective`: marks the objective's points, where the error is `weight * abs(value - centre)`.
+    - `is_objective`: marks the objective's points, whose error is `weight * abs(value - centre)`.
     - `centre`, `radius`, `low`, `high`: at a limit's point, the value must be within `radius` of
       `centre`, and its real part between `low` and `high`.
     - `weight`: at a limit's point, the penalty for each unit of excess.
@@ -148,7 +148,7 @@ def _row_set_values(
 
 
 def _flatten_batch(shape: tuple[int, ...], x: Array, core_shape: tuple[int, ...]) -> Array:
-    """Broadcast x to the batch `shape` followed by `core_shape`, and flatten the batch to one axis."""
+    """Broadcast x to `(*shape, *core_shape)`, and flatten the batch axes, `shape`, to one."""
     return np.broadcast_to(x, (*shape, *core_shape)).reshape(math.prod(shape), *core_shape)
 
 
@@ -156,7 +156,7 @@ class LatticeSearch:
     """The lattice search for a batch of fits, on a set of points that grows as peaks are found.
 
     The unknowns of `problem` are the coefficients to be rounded. The draft's problem has the same
-    row sets, in the basis in which it was solved. For `may_miss`, see `round_coefficients`.
+    row sets, in the basis in which it was solved. For `relax_exact`, see `round_coefficients`.
     """
 
     def __init__(
@@ -165,13 +165,11 @@ class LatticeSearch:
         error = np.maximum(draft.search.error, HOST.as_float(draft.result.error))
         self._problem, self._solved_problem, self._z = problem, draft.problem, draft.z
         self._level, self._relax_exact = problem.backend.as_float(error), relax_exact
-        self._error, self._scale = (
-            _flatten_batch(problem.shape, HOST.as_float(x), ()) for x in (error, draft.error_scale)
-        )
+        self._error = _flatten_batch(problem.shape, HOST.as_float(error), ())
+        self._scale = _flatten_batch(problem.shape, HOST.as_float(draft.error_scale), ())
         self._is_complex = np.iscomplexobj(HOST.as_float(draft.z))
-        self._format = format._replace(
-            min_exponent=np.tile(format.min_exponent, 1 + self._is_complex)
-        )
+        min_exponent = np.tile(format.min_exponent, 1 + self._is_complex)
+        self._format = format._replace(min_exponent=min_exponent)
         self._points = [
             x.domain.sample(True) if x.domain else x.domain_or_points for x in problem.row_sets
         ]
@@ -181,9 +179,8 @@ class LatticeSearch:
         for k, row_set in enumerate(draft.problem.row_sets):
             if (peaks := draft.search.peaks.get(row_set)) is not None:
                 index = indices_of_highest(peaks.heights, 2 * self._problem.unknown_count + 2)
-                self._points[k] = HOST.concat(
-                    [self._points[k], HOST.gather(peaks.points, index)], -1
-                )
+                highest = HOST.gather(peaks.points, index)
+                self._points[k] = HOST.concat([self._points[k], highest], -1)
 
     def _to_components(self, x: Array) -> Array:
         """Return coefficients as real numbers, (problems, n): the real, then any imaginary ones."""
@@ -192,9 +189,9 @@ class LatticeSearch:
     def _from_components(self, components: Array) -> Array:
         """Undo `_to_components`, and restore the batch shape and the problem's array back end."""
         n = self._problem.unknown_count
-        coefficients = (
-            components[:, :n] + 1j * components[:, n:] if self._is_complex else components
-        )
+        coefficients = components
+        if self._is_complex:
+            coefficients = components[:, :n] + 1j * components[:, n:]
         return self._problem.backend.as_float(coefficients.reshape(*self._problem.shape, n))
 
     def _sample_problem(self) -> SampledProblem:
@@ -202,14 +199,13 @@ class LatticeSearch:
         problem, per_row_set = self._problem, []
         row_sets = zip(problem.row_sets, self._solved_problem.row_sets, self._points, strict=True)
         for row_set, solved_row_set, points in row_sets:
-            rows, (first, second) = (
-                HOST.as_float(row_set.rows(points)),
-                map(HOST.as_float, row_set.data(points)),
-            )
+            rows = HOST.as_float(row_set.rows(points))
+            first, second = map(HOST.as_float, row_set.data(points))
             rows = np.concatenate([rows, 1j * rows], axis=-1) if self._is_complex else rows
-            slack = (
-                HOST.as_float(row_set.allowance(points, self._level)) if row_set.allowance else 0
-            )
+            slack = 0
+            if row_set.allowance:
+                slack = HOST.as_float(row_set.allowance(points, self._level))
+            # The fields `centre`, `radius`, `low`, `high` and `weight`.
             fields_by_role = {
                 Role.OBJECTIVE: (first, 0, -np.inf, np.inf, second),
                 Role.DISC: (first, second, -np.inf, np.inf, _PENALTIES[Role.DISC]),
@@ -219,21 +215,19 @@ class LatticeSearch:
             fields = (fit_values, *fields_by_role[row_set.role], row_set.role is Role.OBJECTIVE)
             vectors = [_flatten_batch(problem.shape, x, rows.shape[-2:-1]) for x in fields]
             per_row_set.append([_flatten_batch(problem.shape, rows, rows.shape[-2:]), *vectors])
-        samples = SampledProblem(
-            *(np.concatenate(x, axis=1) for x in zip(*per_row_set, strict=True))
-        )
+        joined_fields = (np.concatenate(x, axis=1) for x in zip(*per_row_set, strict=True))
+        samples = SampledProblem(*joined_fields)
         # Widen the limits by round-off, and bring their penalties to the units of the error.
         value_scale = np.max(abs(samples.centre), axis=1, keepdims=True, initial=1e-300)
         slack = _LIMIT_ROUNDINGS * problem.backend.eps * value_scale
-        weight = samples.weight * np.where(
-            samples.is_objective, 1, self._scale[:, None] / value_scale
-        )
-        radius = np.where(samples.is_objective, 0, samples.radius + slack)
-        samples = samples._replace(
-            radius=radius, low=samples.low - slack, high=samples.high + slack
-        )
+        unit_factor = np.where(samples.is_objective, 1, self._scale[:, None] / value_scale)
+        weight = samples.weight * unit_factor
         return samples._replace(
-            weight=weight, rows=np.where(weight[..., None] > 0, samples.rows, 0)
+            rows=np.where(weight[..., None] > 0, samples.rows, 0),
+            radius=np.where(samples.is_objective, 0, samples.radius + slack),
+            low=samples.low - slack,
+            high=samples.high + slack,
+            weight=weight,
         )
 
     def _evaluate(self, samples: SampledProblem, components: Array) -> Array:
@@ -255,18 +249,17 @@ class LatticeSearch:
         (...), is that on those points, and is inf if a limit is violated there.
         """
         samples, n = self._sample_problem(), unrounded.shape[-1]
-        unrounded, start = (
-            np.nan_to_num(
-                self._to_components(_flatten_batch(self._problem.shape, HOST.as_float(x), (n,)))
-            )
-            for x in (unrounded, start)
-        )
+
+        def flat_components(x: Array) -> Array:
+            flat = _flatten_batch(self._problem.shape, HOST.as_float(x), (n,))
+            return np.nan_to_num(self._to_components(flat))
+
+        unrounded, start = flat_components(unrounded), flat_components(start)
         # Widen each exact value by the most that rounding each coefficient to nearest can move it.
         if self._relax_exact:
             sensitivity = (abs(samples.rows) @ self._format.spacing(unrounded)[..., None])[..., 0]
-            samples = samples._replace(
-                radius=samples.radius + ~samples.is_objective * sensitivity / 2
-            )
+            radius = samples.radius + ~samples.is_objective * sensitivity / 2
+            samples = samples._replace(radius=radius)
         best, best_cost = np.zeros_like(start), np.full(len(start), np.inf)
         is_fixed, fixed_values = self._fixed_constant_terms(samples)
 
@@ -274,10 +267,9 @@ class LatticeSearch:
             """Make these coefficients the best so far, in each problem whose cost they lower."""
             components = np.where(is_fixed, fixed_values, components)
             cost = _merit(samples, self._evaluate(samples, components)[:, None, :])[:, 0]
-            best[cost < best_cost], best_cost[:] = (
-                components[cost < best_cost],
-                np.fmin(cost, best_cost),
-            )
+            is_better = cost < best_cost
+            best[is_better] = components[is_better]
+            best_cost[:] = np.fmin(cost, best_cost)
 
         # Begin with plain rounding, and with the zero polynomial.
         keep_better(self._format.nearest(start))
@@ -292,13 +284,10 @@ class LatticeSearch:
         for max_weight_ratio in _EXACT_WEIGHTS if has_exact else _ZERO_WEIGHTS:
             components, steps = unrounded, np.zeros(1)
             for _ in range(_MAX_LATTICES):
-                previous_steps, steps = (
-                    steps,
-                    self._lattice_steps(samples, components, negligible_error),
-                )
-                active = np.flatnonzero(
-                    (best_cost > acceptable_error) & np.any(steps != previous_steps, axis=1)
-                )
+                previous_steps = steps
+                steps = self._lattice_steps(samples, components, negligible_error)
+                has_new_steps = np.any(steps != previous_steps, axis=1)
+                active = np.flatnonzero((best_cost > acceptable_error) & has_new_steps)
                 if not len(active):
                     break
                 components = self._format.nearest(np.rint(components / steps) * steps)
@@ -339,12 +328,12 @@ class LatticeSearch:
         objective_weight = (samples.weight * samples.is_objective)[..., None]
         max_effect = np.max(abs(samples.rows) * objective_weight, axis=1, initial=0)
         median_effect = np.median(abs(samples.rows) * samples.weight[..., None], axis=1)
-        min_steps = negligible_error[:, None] / np.where(
-            median_effect > 0, np.minimum(max_effect, 1e4 * median_effect), max_effect
-        )
-        min_steps = np.ldexp(0.5, np.frexp(min_steps)[1]) * (
-            np.isfinite(min_steps) & (min_steps > 0)
-        )
+        capped_effect = np.minimum(max_effect, 1e4 * median_effect)
+        effect = np.where(median_effect > 0, capped_effect, max_effect)
+        min_steps = negligible_error[:, None] / effect
+        # Round each step down to a power of two.
+        is_usable = np.isfinite(min_steps) & (min_steps > 0)
+        min_steps = np.ldexp(0.5, np.frexp(min_steps)[1]) * is_usable
         return np.maximum(self._format.spacing(components), min_steps)
 
 
@@ -355,17 +344,12 @@ def _error_and_penalty(samples: SampledProblem, values: Array) -> tuple[Array, A
     """
     centre, radius, low, high, weight, is_objective = (x[:, None, :] for x in samples[2:])
     distances, objective_count = abs(values - centre), np.count_nonzero(is_objective[:1])
-    error = np.max(distances[..., :objective_count] * weight[..., :objective_count], axis=-1)
-    low, high, real = (
-        low[..., objective_count:],
-        high[..., objective_count:],
-        values[..., objective_count:].real,
-    )
-    range_excess = np.maximum(low - real, real - high)
-    excess = np.maximum(
-        distances[..., objective_count:] - radius[..., objective_count:], range_excess
-    )
-    return error, np.max(excess * weight[..., objective_count:], axis=-1, initial=0)
+    objective, limits = np.s_[..., :objective_count], np.s_[..., objective_count:]
+    error = np.max(distances[objective] * weight[objective], axis=-1)
+    real = values[limits].real
+    range_excess = np.maximum(low[limits] - real, real - high[limits])
+    excess = np.maximum(distances[limits] - radius[limits], range_excess)
+    return error, np.max(excess * weight[limits], axis=-1, initial=0)
 
 
 def _merit(samples: SampledProblem, values: Array) -> Array:
@@ -382,34 +366,29 @@ def _closest_vector_problem(
     From coefficients that have these `values`, the move `steps * k`, for an integer k, should
     minimise
 
-        norm(W (rows (steps * k) - (best - values)))**2 + norm(ridge k)**2.
+        norm(W (rows (steps * k) - (fit_values - values)))**2 + norm(ridge k)**2.
 
     The diagonal W makes this 2-norm a fair guide to the maximum norm. It holds the objective's
-    weights, capped so that no row is more than `max_weight_ratio` times the median row. An exact value gets
-    that cap, and any other limit gets 0. Complex rows are split into two real ones, and the ridge's
-    rows come last. The shapes are (problems, rows, n) and (problems, rows).
+    weights, capped so that no row is more than `max_weight_ratio` times the median row. An exact
+    value gets that cap, and any other limit gets 0. Complex rows are split into two real ones, and
+    the ridge's rows come last. The shapes are (problems, rows, n) and (problems, rows).
     """
     basis = samples.rows * steps[:, None, :]
-    row_norms, is_weighted = (
-        np.linalg.norm(basis, axis=2),
-        samples.is_objective & (samples.weight > 0),
-    )
+    row_norms = np.linalg.norm(basis, axis=2)
+    is_weighted = samples.is_objective & (samples.weight > 0)
     weighted_norms = np.sort(np.where(is_weighted, row_norms * samples.weight, np.inf), axis=1)
     median_norm = np.take_along_axis(weighted_norms, is_weighted.sum(axis=1, keepdims=True) // 2, 1)
     max_weight = np.where(row_norms > 0, max_weight_ratio * median_norm / row_norms, 0)
     weight = np.where(samples.is_objective, np.minimum(samples.weight, max_weight), 0)
-    weight = (
-        np.where(~samples.is_objective & (samples.radius < np.inf), max_weight, weight)
-        / median_norm
-    )
+    is_exact = ~samples.is_objective & (samples.radius < np.inf)
+    weight = np.where(is_exact, max_weight, weight) / median_norm
     basis, target = basis * weight[..., None], (samples.fit_values - values) * weight
     if np.iscomplexobj(basis) or np.iscomplexobj(target):
         basis, target = (np.concatenate([x.real, x.imag], axis=1) for x in (basis, target))
     basis, target = (np.nan_to_num(x, posinf=0, neginf=0) for x in (basis, target))
     column_norms = np.linalg.norm(basis, axis=1)
-    ridge = np.where(column_norms > 0, _RIDGE * column_norms, 1)[:, None, :] * np.eye(
-        basis.shape[2]
-    )
+    ridge_diagonal = np.where(column_norms > 0, _RIDGE * column_norms, 1)
+    ridge = ridge_diagonal[:, None, :] * np.eye(basis.shape[2])
     return np.concatenate([basis, ridge], axis=1), np.pad(target, [(0, 0), (0, len(ridge[0]))])
 
 
@@ -423,7 +402,8 @@ def _best_lattice_point(
 ) -> Array:
     """Return the best coefficients found, (problems, n), among `origin + steps * k` for integer k.
 
-    `values`, (problems, points), are those of `origin`. For `max_weight_ratio`, see `_closest_vector_problem`.
+    `values`, (problems, points), are those of `origin`. For `max_weight_ratio`, see
+    `_closest_vector_problem`.
     """
     block_size = max(_BLOCK_ENTRIES // values.size, 1)
 
@@ -477,9 +457,8 @@ def round_coefficients(
     for _ in range(_MAX_SEARCHES):
         z, sampled_error = search.best_coefficients(coefficients, z)
         new_draft = draft.with_unknowns(problem, z, accuracy)
-        has_missed_peak = ~new_draft.search.meets_limits | (
-            new_draft.search.error > _MISSED_PEAK_RATIO * sampled_error
-        )
+        has_higher_peak = new_draft.search.error > _MISSED_PEAK_RATIO * sampled_error
+        has_missed_peak = ~new_draft.search.meets_limits | has_higher_peak
         if not (has_missed_peak & (sampled_error < np.inf)).any():
             break
         search.add_peaks(new_draft)

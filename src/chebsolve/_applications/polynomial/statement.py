@@ -37,8 +37,8 @@ from ..spec.fits import (
 )
 from .basis import PolynomialBasis, build_basis
 
-# An arc starts with _POINTS_A_RIPPLE points for each ripple of the error. `_arc_domain` divides that
-# by 1 + powers // _POWERS_A_THINNING, up to a cap.
+# An arc starts with _POINTS_PER_RIPPLE points for each ripple of the error. `_arc_domain` divides
+# that by 1 + powers // _POWERS_PER_THINNING, up to a cap.
 _POINTS_PER_RIPPLE, _POWERS_PER_THINNING = 8, 64
 # The rows for each power that `bounds` or `monotone` is taken to add, in the check of memory.
 _ROWS_PER_POWER = 8
@@ -49,15 +49,15 @@ _SPAN_POINTS_PER_POWER = 4
 # A limit on the interval may be passed by this many times the round-off of a basis value.
 _LIMIT_ROUNDINGS = 16
 # A tiny error must not be bought by violating the limits. So the relative excess that is allowed is
-# at most _SHARE_OF_ERROR * error / scale + _LEAST_EXCESS.
+# at most _EXCESS_PER_ERROR * error / scale + _MIN_EXCESS.
 _EXCESS_PER_ERROR, _MIN_EXCESS = 1e-4, 2e-10
 
 
 class FitStatement(NamedTuple):
     """A fit, ready for the exchange loop.
 
-    - `problem_in_basis`: builds the problem with the coefficients of any basis as its unknowns. Rounded
-      coefficients and tables are measured in another basis than the one that is solved in.
+    - `problem_in_basis`: builds the problem whose unknowns are the coefficients in a given basis.
+      Rounded coefficients and tables are solved in one basis, and measured in another.
     - `basis`: the basis in which the fit is solved.
     - `interval`: the interval that spans the domain, or None if that is complex.
     - `samples`: a sample of the points, with their weights.
@@ -79,7 +79,8 @@ def statement_on_points(
     backend: ArrayBackend, data: FitData, limits: FitLimits, powers: list[int], real: bool
 ) -> FitStatement:
     """State the fit of these powers to values at given points."""
-    xp, (x, y, weights, relative, is_weighted, batch), n = backend.xp, data, len(powers)
+    xp, n = backend.xp, len(powers)
+    x, y, weights, relative, is_weighted, batch = data
     row_count = x.shape[-1] + _ROWS_PER_POWER * n * (limits.has_bounds + bool(limits.direction))
     description = f"a fit of {n:,} coefficients to {x.shape[-1]:,} points"
     check_matrix_fits(row_count, n, description, "use fewer points, or lower deg")
@@ -97,13 +98,8 @@ def statement_on_points(
         A = xp.where((weights == 0)[..., None], 0.0, A) if is_weighted else A
         objective = explicit_row_set("points", Role.OBJECTIVE, A, y, weights)
         objective.values = lambda z, _: basis.series(z, x)
-        return SemiInfiniteProblem(
-            backend,
-            batch,
-            n,
-            real,
-            [objective, *_limit_row_sets(limits, basis, interval, y, scale)],
-        )
+        row_sets = [objective, *_limit_row_sets(limits, basis, interval, y, scale)]
+        return SemiInfiniteProblem(backend, batch, n, real, row_sets)
 
     samples = _select_samples(backend, x, weights * backend.as_float((y != 0) | (not relative)), n)
     arguments = limits.fit_arguments(backend, None, np.zeros(0) if relative else None, is_weighted)
@@ -121,11 +117,9 @@ def statement_on_domain(
     description = f"a polynomial of {len(powers):,} coefficients"
     check_matrix_fits(_POINTS_PER_RIPPLE * len(powers), len(powers), description, "lower deg")
     xp = backend.xp
-    is_matchable = (
-        backend.as_float(~target.has_unmatchable_zero[..., None])
-        if target.unmatchable_zeros
-        else None
-    )
+    is_matchable = None
+    if target.unmatchable_zeros:
+        is_matchable = backend.as_float(~target.has_unmatchable_zero[..., None])
 
     def data(x: Array) -> tuple[Array, Array]:
         y, weights = target.values_and_weights(backend, x)
@@ -139,22 +133,20 @@ def statement_on_domain(
     near_zeros = [target.zeros[x].points if target.zeros else x(np.zeros(0)) for x in target.arcs]
     grid = np.concatenate([x.sample(False) for x in lines], axis=-1)
     x = np.concatenate([*near_zeros, grid], axis=-1)
-    (y, weights), interval = data(x), target.interval(backend)
+    y, weights = data(x)
+    interval = target.interval(backend)
     # Floating-point numbers are too dense near 0 to sample the whole approach to a zero there. The
     # powers below its order are left out instead, so the polynomial shares it exactly.
     order = target.order_at_origin
     powers = [k for k in powers if k >= order] or powers
     basis_weights = weights if target.is_weighted or target.relative else None
-    basis = basis_with_limits(
-        backend, target.limits, backend.as_float(x), basis_weights, interval, powers, real
-    )
+    points = backend.as_float(x)
+    basis = basis_with_limits(backend, target.limits, points, basis_weights, interval, powers, real)
     scale = xp.max(xp.abs(y) * weights, axis=-1)
     # Only Newton's form gets rows at the points beside the zeros. Any other basis has no accurate
     # digits there, and those rows would ruin its fit.
-    point_sets = [
-        *enumerate(lines),
-        *(x for x in enumerate(near_zeros) if basis.is_newton and x[1].size),
-    ]
+    near_zero_sets = [(k, x) for k, x in enumerate(near_zeros) if basis.is_newton and x.size]
+    point_sets = [*enumerate(lines), *near_zero_sets]
 
     def problem_in_basis(basis: PolynomialBasis) -> SemiInfiniteProblem:
         def values(z: Array, x: Array) -> Array:
@@ -217,12 +209,10 @@ def _select_samples(
 ) -> SamplePoints:
     """Return an evenly spread selection of the points x, (..., m), with their weights."""
     count = x.shape[-1]
-    indices = np.linspace(0, count - 1, min(count, _SAMPLES_PER_POWER * (power_count + 4))).astype(
-        int
-    )
-    return SamplePoints(
-        backend.take(x, indices), backend.take(backend.as_float(np.zeros(count)) + weights, indices)
-    )
+    sample_count = min(count, _SAMPLES_PER_POWER * (power_count + 4))
+    indices = np.linspace(0, count - 1, sample_count).astype(int)
+    weights = backend.as_float(np.zeros(count)) + weights
+    return SamplePoints(backend.take(x, indices), backend.take(weights, indices))
 
 
 def basis_with_limits(
@@ -240,17 +230,11 @@ def basis_with_limits(
     gaps between them, where a bounded polynomial would be lost in the round-off of its terms. The
     added points get the smallest positive weight of the fitted ones.
     """
-    xp, limit_points = (
-        backend.xp,
-        [backend.as_float(point) for point in limits.exact_points.values()],
-    )
+    xp = backend.xp
+    limit_points = [backend.as_float(point) for point in limits.exact_points.values()]
     if limits.has_interval_limit and interval is not None:
-        limit_points.append(
-            interval.at(
-                backend,
-                chebyshev_spacing(np.linspace(0, 1, _SPAN_POINTS_PER_POWER * len(powers) + 2)),
-            )
-        )
+        fractions = chebyshev_spacing(np.linspace(0, 1, _SPAN_POINTS_PER_POWER * len(powers) + 2))
+        limit_points.append(interval.at(backend, fractions))
     if not limit_points:
         return build_basis(backend, x, weights, powers, real)
     # Arnoldi's recurrence is unstable at an isolated point, such as an exact one. Passing weights
@@ -259,16 +243,15 @@ def basis_with_limits(
         weights = (1.0 if weights is None else weights) + xp.zeros_like(xp.abs(x))
         min_weight = xp.min(xp.where(weights > 0, weights, xp.inf), axis=-1, keepdims=True)
         min_weight = xp.where(min_weight < xp.inf, min_weight, 1.0)
-        weights = backend.concat(
-            [weights, *(min_weight + xp.zeros_like(xp.abs(x)) for x in limit_points)], -1
-        )
+        limit_weights = [min_weight + xp.zeros_like(xp.abs(x)) for x in limit_points]
+        weights = backend.concat([weights, *limit_weights], -1)
     return build_basis(backend, backend.concat([x, *limit_points], -1), weights, powers, real)
 
 
 def _point_row_set(
     name: str, role: Role, basis: PolynomialBasis, x: Array, first: Array, second: Array
 ) -> RowSet:
-    """Return a row set on the polynomial's values at x. `role` says what the two data mean."""
+    """Return a row set on the polynomial's values at x. `role` defines `first` and `second`."""
     row_set = explicit_row_set(name, role, basis.values(x), first, second)
     row_set.values = lambda z, _: basis.series(z, x)
     return row_set
@@ -286,17 +269,10 @@ def _limit_row_sets(
     backend, xp, degree = basis.backend, basis.backend.xp, basis.powers[-1]
     limits.check_real(interval, y)
     # An exact value is a disc of radius 0.
-    row_sets = [
-        _point_row_set(
-            name,
-            Role.DISC,
-            basis,
-            backend.as_float(x),
-            limits.argument(backend, name),
-            backend.as_float(0),
-        )
-        for name, x in limits.exact_points.items()
-    ]
+    row_sets = []
+    for name, point in limits.exact_points.items():
+        x, value = backend.as_float(point), limits.argument(backend, name)
+        row_sets.append(_point_row_set(name, Role.DISC, basis, x, value, backend.as_float(0)))
     if not limits.has_interval_limit or interval is None:
         return row_sets
     value_scale, max_fraction = limits.value_scale(backend, y), allowed_excess_fraction(backend)
@@ -311,7 +287,7 @@ def _limit_row_sets(
     ) -> RowSet:
         """Return the row set that keeps `rows(x) @ z` between `ends` on the whole interval.
 
-        The excess that is allowed is a small fraction of `excess_scale`, plus the round-off `round_off`.
+        The excess that is allowed is a small fraction of `excess_scale`, plus `round_off`.
         """
 
         def allowance(fractions: Array, error: Array) -> Array:
@@ -330,28 +306,25 @@ def _limit_row_sets(
     if limits.has_bounds:
         low, high = limits.bounds(backend)
         excess_scale = xp.minimum(value_scale, (high - low) / 2)
-        row_sets.append(
-            interval_row_set("bounds", basis.values, (low, high), excess_scale, round_off)
-        )
-        row_sets[-1].values = lambda z, fractions: basis.series(z, interval.at(backend, fractions))
+        bounds = interval_row_set("bounds", basis.values, (low, high), excess_scale, round_off)
+        bounds.values = lambda z, fractions: basis.series(z, interval.at(backend, fractions))
+        row_sets.append(bounds)
         # Impose the bounds also where the value may be fixed. With only the other samples, a spike
         # between them could seem to reconcile the bounds with that value.
         x = backend.as_float(limits.fixed_value_points)
         ends = limits.bounds_at(backend, interval, x)
         row_sets.append(_point_row_set("bounds at points", Role.RANGE, basis, x, *ends))
     if limits.direction:
-        # The derivative is signed, and taken by a variable that runs from -1 to 1. Its round-off
-        # grows with the square of the degree.
+        # The derivative is multiplied by the direction, and is taken with respect to a variable
+        # that runs from -1 to 1. Its round-off grows with the square of the degree.
         factor = (limits.direction * (interval.high - interval.low) / 2)[..., None]
         half_range = (xp.max(y, axis=-1, keepdims=True) - xp.min(y, axis=-1, keepdims=True)) / 2
-        ends, round_off = (
-            (backend.as_float(0), backend.as_float(math.inf)),
-            round_off * (degree + 1) ** 2,
-        )
+        ends = (backend.as_float(0), backend.as_float(math.inf))
+        round_off = round_off * (degree + 1) ** 2
         excess_scale = xp.minimum(value_scale, half_range)
-        row_sets.append(
-            interval_row_set(
-                "monotone", lambda x: basis.derivatives(x) * factor, ends, excess_scale, round_off
-            )
-        )
+
+        def slopes(x: Array) -> Array:
+            return basis.derivatives(x) * factor
+
+        row_sets.append(interval_row_set("monotone", slopes, ends, excess_scale, round_off))
     return row_sets

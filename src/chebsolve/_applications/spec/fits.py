@@ -1,8 +1,8 @@
 """The checked arguments of `approximate`, `approximate_piecewise` and `polyfit`.
 
-`TargetFunction` holds a function with its weight and domain, `FitData` holds the points of `polyfit`, and
-`FitLimits` holds the limits. From these, `polynomial/statement.py` builds the problem that is solved,
-and `audit/fits.py` independently builds the requirements that are checked.
+`TargetFunction` holds a function with its weight and domain, `FitData` holds the points of
+`polyfit`, and `FitLimits` holds the limits. From these, `polynomial/statement.py` builds the
+problem that is solved, and `audit/fits.py` independently builds the requirements that are checked.
 """
 
 import copy
@@ -37,9 +37,9 @@ def check_powers(deg: Any) -> list[int]:
     """Return the distinct powers, ascending, that a degree or a list of powers stands for."""
     if isinstance(deg, str) or np.ndim(deg) == 0:
         return list(range(check_integer("deg", deg, 0, MAX_UNKNOWNS - 1) + 1))
-    powers = sorted({check_integer("each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
+    powers = sorted({check_integer("Each power in deg", k, 0, MAX_UNKNOWNS - 1) for k in deg})
     if not powers:
-        raise ValueError("deg must be a degree or list at least one power, but is empty")
+        raise ValueError("deg must be a degree or list at least one power, but is empty.")
     return powers
 
 
@@ -51,15 +51,13 @@ class Interval(NamedTuple):
     high: Array
 
     def at(self, backend: ArrayBackend, fraction: Array) -> Array:
-        """Return the points, (..., m), at the fractions `fraction`, (..., m), of the interval.
+        """Return the points, (..., m), that lie a `fraction`, (..., m), along the interval.
 
         Each is measured from the nearer end, so the fractions 0 and 1 give the ends exactly.
         """
         is_nearer_low, length = backend.as_float(fraction < 0.5) > 0, self.high - self.low
-        past_low, before_high = (
-            length * backend.as_float(fraction),
-            length * backend.as_float(1 - fraction),
-        )
+        past_low = length * backend.as_float(fraction)
+        before_high = length * backend.as_float(1 - fraction)
         return backend.xp.where(is_nearer_low, self.low + past_low, self.high - before_high)
 
 
@@ -86,9 +84,8 @@ def relative_weights(backend: ArrayBackend, y: Array, weights: Array) -> Array:
     # An infinite value would get a weight of 0, which would hide that it is invalid.
     modulus = xp.where(modulus == xp.inf, xp.nan, modulus)
     min_modulus = xp.min(xp.where(modulus > 0, modulus, xp.inf), axis=-1, keepdims=True)
-    modulus = xp.where(
-        modulus == 0, xp.where(xp.isinf(min_modulus), 1.0, backend.eps * min_modulus), modulus
-    )
+    in_place_of_zero = xp.where(xp.isinf(min_modulus), 1.0, backend.eps * min_modulus)
+    modulus = xp.where(modulus == 0, in_place_of_zero, modulus)
     return xp.where(weights == 0, 0.0, weights / modulus)
 
 
@@ -129,7 +126,7 @@ class FitArguments(NamedTuple):
 
 
 class FitLimits:
-    """The limits of a fit: the arguments `exact_points`, `bounds` and `monotone`, checked.
+    """The limits of a fit: the arguments `exact`, `bounds` and `monotone`, checked.
 
     `direction` is 1 for an increasing fit, -1 for a decreasing one, and otherwise 0.
     """
@@ -137,11 +134,11 @@ class FitLimits:
     def __init__(self, exact: Any, bounds: Any, monotone: Any) -> None:
         if exact is not None and not isinstance(exact, Mapping):
             raise TypeError(
-                f"exact must map points to values, as in {{0: 1}}, but is {short_repr(exact)}"
+                f"exact must map points to values, as in {{0: 1}}; got {short_repr(exact)}."
             )
         if not isinstance(monotone, str | None) or monotone not in _DIRECTIONS:
             raise ValueError(
-                f'monotone must be "increasing" or "decreasing", but is {short_repr(monotone)}'
+                f'monotone must be "increasing" or "decreasing"; got {short_repr(monotone)}.'
             )
         self.direction, self.has_bounds = _DIRECTIONS[monotone], bounds is not None
         self.exact_points: dict[str, Array] = {}
@@ -149,21 +146,20 @@ class FitLimits:
         self.arguments: dict[str, Any] = {}
         """The caller's exact values and bounds, by name. All of their axes are batch axes."""
         for location, value in (exact or {}).items():
-            point = as_array("each point in exact", location)
+            point = as_array("Each point in exact", location)
             if point.ndim or not np.isfinite(point):
                 raise ValueError(
-                    f"each point in exact must be a finite number, but one is {short_repr(location)}"
+                    f"Each point in exact must be a finite number; got {short_repr(location)}."
                 )
             name = f"exact at {point.item():.15g}"
             name = f"exact at {point.item()!r}" if name in self.exact_points else name
             self.exact_points[name], self.arguments[name] = point[None] + 0.0, value
         if bounds is not None:
             if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-                raise ValueError(f"bounds must be a pair (low, high), but is {short_repr(bounds)}")
-            for name, x, default in zip(
-                ("low", "high"), bounds, (-math.inf, math.inf), strict=True
-            ):
-                self.arguments[f"bounds' {name}"] = default if x is None else x
+                raise ValueError(f"bounds must be a pair (low, high); got {short_repr(bounds)}.")
+            low, high = bounds
+            self.arguments["bounds' low"] = -math.inf if low is None else low
+            self.arguments["bounds' high"] = math.inf if high is None else high
         self.batch_shapes = {k: tuple(as_array(k, x).shape) for k, x in self.arguments.items()}
 
     @property
@@ -176,20 +172,20 @@ class FitLimits:
     ) -> FitArguments:
         """Return what a fit with these limits remembers of its arguments."""
         bounds = self.bounds(HOST) if self.has_bounds and not backend.is_traced else ()
-        return FitArguments(
-            segments, zeros, is_weighted, np.ravel(list(self.exact_points.values())), *bounds
-        )
+        exact = np.ravel(list(self.exact_points.values()))
+        return FitArguments(segments, zeros, is_weighted, exact, *bounds)
 
     def check_real(self, interval: Interval | None, y: Array) -> None:
         """Raise TypeError if `bounds` or `monotone` is combined with complex points or values."""
-        values = [
-            y,
-            *self.exact_points.values(),
-            *(as_array(x, self.arguments[x]) for x in self.exact_points),
-        ]
+        exact_values = [as_array(name, self.arguments[name]) for name in self.exact_points]
+        values = [y, *self.exact_points.values(), *exact_values]
         if self.has_interval_limit and (interval is None or any(map(is_complex, values))):
             name = "bounds" if self.has_bounds else "monotone"
-            raise TypeError(f"{name} needs a real fit, but the points or values are complex")
+            if interval is None:
+                culprit = "the points are"
+            else:
+                culprit = "the values are" if is_complex(y) else "a point or value in exact is"
+            raise TypeError(f"{name} needs a real fit, but {culprit} complex.")
 
     def argument(self, backend: ArrayBackend, name: str) -> Array:
         """Return the entry of `arguments` with that name, as an array of shape (..., 1)."""
@@ -203,23 +199,23 @@ class FitLimits:
         names = ("bounds' low", "bounds' high")
         low, high = (backend.as_real(self.arguments[x], "bounds")[..., None] for x in names)
         if is_computed(low > high) and backend.xp.all(low > high):
-            raise ValueError("bounds must be (low, high), but low is above high")
+            given = ", ".join(short_repr(self.arguments[x]) for x in names)
+            raise ValueError(f"bounds must be (low, high), but low is above high in ({given}).")
         return low, high
 
     @property
     def fixed_value_points(self) -> Array:
         """The points at which the polynomial's value may be fixed, so the bounds are imposed too.
 
-        They are the points of `exact_points`, and 0, where a polynomial with no constant term vanishes.
+        They are the points of `exact`, and 0, where a polynomial with no constant term vanishes.
         """
         return np.concatenate([*self.exact_points.values(), np.zeros(1)])
 
     def bounds_at(self, backend: ArrayBackend, interval: Interval, x: Array) -> tuple[Array, Array]:
         """Return the bounds at the points x, each (..., m). They are infinite off the interval."""
-        is_inside, (low, high) = (interval.low <= x) & (x <= interval.high), self.bounds(backend)
-        return backend.xp.where(is_inside, low, -math.inf), backend.xp.where(
-            is_inside, high, math.inf
-        )
+        xp, is_inside = backend.xp, (interval.low <= x) & (x <= interval.high)
+        low, high = self.bounds(backend)
+        return xp.where(is_inside, low, -math.inf), xp.where(is_inside, high, math.inf)
 
     def value_scale(self, backend: ArrayBackend, y: Array) -> Array:
         """Return the scale of the polynomial's values, (..., 1), for the tolerances of the limits.
@@ -251,7 +247,7 @@ class TargetFunction:
     ) -> None:
         if not callable(function):
             raise TypeError(
-                f"function must be callable, but is {short_repr(function)}; for data, use polyfit"
+                f"function must be callable; got {short_repr(function)}. For data, use polyfit."
             )
         self._function, self._weight, self.arcs = function, weight, arcs_of(domain)
         arrays = {f"domain's array {k}": x for k, x in enumerate(foreign_arrays_in(domain))}
@@ -269,7 +265,7 @@ class TargetFunction:
         self.batch = broadcast_shapes(shapes | limits.batch_shapes)
         check_batch_fits(math.prod(self.batch), _SEARCH_FRACTIONS.size, "fits")
         if relative and self.backend.is_traced:
-            raise ValueError("relative=True needs the function's values, so cannot be traced")
+            raise ValueError("relative=True needs the function's values, so it cannot be traced.")
 
     @property
     def point_dtype(self) -> Any:
@@ -300,10 +296,11 @@ class TargetFunction:
         """Return this target restricted to the pieces from `left` to `right` of its one interval.
 
         The ends have shape (pieces,), which becomes the batch shape, or () for a single piece. Only
-        a single piece is searched for zeros: a batch must hold none at which a relative error is 0
-        / 0. With `continuous`, the function's values at both ends become exact values.
+        a single piece is searched for zeros, so in a relative fit a batch must hold none. With
+        `continuous`, the function's values at both ends become exact values.
         """
-        restricted, (low, high) = copy.copy(self), segment_ends(self.arcs[0]) or ()
+        restricted = copy.copy(self)
+        low, high = segment_ends(self.arcs[0]) or ()
         # Drop the cached zeros, which are those of the whole interval.
         for name in ("zeros", "weighted_zeros", "unmatchable_zeros"):
             vars(restricted).pop(name, None)
@@ -337,20 +334,19 @@ class TargetFunction:
         return y, backend.as_real(weights, "weight")
 
     def data_by_problem(self, x: Array) -> list[Array]:
-        """Return the two arrays of `values_and_weights` on the host, each (problems, m), for x of shape (m,)."""
-        broadcast = (
-            np.broadcast_to(array, (*self.batch, len(x)))
-            for array in self.values_and_weights(HOST, x)
-        )
-        return [array.reshape(-1, len(x)) for array in broadcast]
+        """Return the values and the weights at x, (m,), on the host and each (problems, m)."""
+        shape, arrays = (*self.batch, len(x)), self.values_and_weights(HOST, x)
+        return [np.broadcast_to(array, shape).reshape(-1, len(x)) for array in arrays]
 
     @cached_property
     def zeros(self) -> dict[Arc, ArcZeros]:
         """The function's zeros on each arc. It is empty unless the error is relative."""
+
+        def values(x: Array) -> Array:
+            return self.data_by_problem(x)[0]
+
         arcs = self.arcs if self.relative else []
-        return {
-            x: find_zeros(lambda x: self.data_by_problem(x)[0], x, _SEARCH_FRACTIONS) for x in arcs
-        }
+        return {arc: find_zeros(values, arc, _SEARCH_FRACTIONS) for arc in arcs}
 
     @cached_property
     def weighted_zeros(self) -> list[tuple[Zero, float]]:
@@ -372,9 +368,8 @@ class TargetFunction:
     @property
     def has_unmatchable_zero(self) -> Array:
         """A mask, of the batch shape, of the problems that are in `unmatchable_zeros`."""
-        return np.isin(np.arange(math.prod(self.batch)), list(self.unmatchable_zeros)).reshape(
-            self.batch
-        )
+        lanes = np.arange(math.prod(self.batch))
+        return np.isin(lanes, list(self.unmatchable_zeros)).reshape(self.batch)
 
     @property
     def order_at_origin(self) -> int:
@@ -389,21 +384,19 @@ class TargetFunction:
         """Return the zeros on an arc, and points near them at which the function is accurate."""
         if arc not in self.zeros:
             return arc(np.zeros(0))
-        return np.concatenate(
-            [self.zeros[arc].points, self.points_at(arc, self.zeros[arc].fractions)]
-        )
+        zeros = self.zeros[arc]
+        return np.concatenate([zeros.points, self.points_at(arc, zeros.fractions)])
 
     def points_at(self, arc: Arc, fraction: Array) -> Array:
-        """Return the points at the fractions `fraction` of an arc, kept clear of the zeros.
+        """Return the points that lie a `fraction` along an arc, kept clear of the zeros.
 
         At a zero the relative error is 0 / 0, and is defined only as a limiting value. So a
         fraction within `CLEARANCE` of a zero is moved out to that distance, on a side that is on
         the arc.
         """
         for zero in self.zeros[arc].fractions if arc in self.zeros else ():
-            side = np.where(
-                ((fraction > zero) | (zero < CLEARANCE)) & (zero < 1 - CLEARANCE), 1, -1
-            )
+            moves_forward = ((fraction > zero) | (zero < CLEARANCE)) & (zero < 1 - CLEARANCE)
+            side = np.where(moves_forward, 1, -1)
             fraction = np.where(abs(fraction - zero) < CLEARANCE, zero + side * CLEARANCE, fraction)
         return arc(fraction)
 
@@ -419,14 +412,12 @@ class TargetFunction:
 def check_max_error(max_error: Any, target: TargetFunction) -> Array:
     """Return `max_error` on the host, checked to be positive and to broadcast with the batch."""
     if target.backend.is_traced:
-        raise ValueError("max_error needs the function's values, so cannot be traced")
+        raise ValueError("max_error needs the function's values, so it cannot be traced.")
     allowed_error = constant_on_host("max_error", as_array("max_error", max_error))
     if is_complex(allowed_error):
-        raise ValueError(f"max_error must be real, but has dtype {allowed_error.dtype}")
+        raise ValueError(f"max_error must be real, but has dtype {allowed_error.dtype}.")
     if (invalid := allowed_error[~(allowed_error > 0)]).size:
-        raise ValueError(
-            f"max_error must be above 0, but {'holds' if allowed_error.ndim else 'is'} {invalid[0]}"
-        )
+        raise ValueError(f"max_error must be above 0; got {invalid[0]}.")
     broadcast_shapes({"function": target.batch, "max_error": allowed_error.shape})
     return allowed_error
 
@@ -456,12 +447,14 @@ def check_data(
     x, y, is_weighted = backend.as_float(x, "x"), backend.as_float(y, "y"), weights is not None
     if x.ndim == 0 or x.shape[-1] == 0 or y.shape[-1:] != x.shape[-1:]:
         raise ValueError(
-            "x and y must hold the same number of points along their last axes, but have shapes "
-            f"{tuple(x.shape)} and {tuple(y.shape)}; batch axes come first"
+            "x and y must hold the same nonzero number of points along their last axes, but have "
+            f"shapes {tuple(x.shape)} and {tuple(y.shape)}. Batch axes come first."
         )
     weights = backend.as_real(1 if weights is None else weights, "weights")
     if weights.shape[-1:] not in ((), x.shape[-1:]):
-        raise ValueError(f"weights must have shape (..., {x.shape[-1]}), not {weights.shape}")
+        raise ValueError(
+            f"weights must have shape (..., {x.shape[-1]}); got {tuple(weights.shape)}."
+        )
     shapes = {"x": x.shape[:-1], "y": y.shape[:-1], "weights": weights.shape[:-1]}
     batch = broadcast_shapes(shapes | limits.batch_shapes)
     weights = weights + backend.as_float(np.zeros(x.shape[-1]))
@@ -486,13 +479,13 @@ def _mask_unused_points(
     shared_axes = tuple(
         k for k in range(has_zero_weight.ndim - 1) if k < extra_axes or x.shape[k - extra_axes] == 1
     )
-    is_unused = (
-        xp.all(has_zero_weight, axis=shared_axes, keepdims=True) if shared_axes else has_zero_weight
-    )
+    is_unused = has_zero_weight
+    if shared_axes:
+        is_unused = xp.all(has_zero_weight, axis=shared_axes, keepdims=True)
     is_usable = is_finite & ~xp.reshape(is_unused, is_unused.shape[max(extra_axes, 0) :])
     indices = xp.arange(x.shape[-1], device=backend.placement.device)
     is_first = xp.argmax(backend.as_float(is_usable), axis=-1)[..., None] == indices
     fill_value = xp.sum(xp.where(is_first & is_usable, x, 0.0), axis=-1, keepdims=True)
-    return xp.where(is_usable, x, fill_value), xp.where(
-        has_zero_weight, 0.0, xp.where(is_finite, y, xp.nan)
-    )
+    x = xp.where(is_usable, x, fill_value)
+    y = xp.where(has_zero_weight, 0.0, xp.where(is_finite, y, xp.nan))
+    return x, y

@@ -1,7 +1,7 @@
 """The number formats to which `round_to` restricts a polynomial's coefficients.
 
-`NumberFormat` describes fixed point and floating point alike. `polynomial/rounding.py` searches for good
-coefficients in a format, and `audit/fits.py` checks that they belong to it.
+`NumberFormat` describes fixed point and floating point alike. `polynomial/rounding.py` searches for
+good coefficients in a format, and `audit/fits.py` checks that they belong to it.
 """
 
 from typing import Any, NamedTuple
@@ -23,10 +23,10 @@ _BFLOAT16 = (8, -133, (2 - 2.0**-7) * 2.0**127)
 
 
 class NumberFormat(NamedTuple):
-    """The multiples of `2**min_exponent` with at most `significant_bits` significant bits, up to `max_value`.
+    """The multiples of `2**min_exponent` with at most `significant_bits` bits, up to `max_value`.
 
-    `min_exponent` is one exponent for all powers, or an array with one for each. In floating point it is
-    the exponent of the smallest subnormal number. In fixed point it is minus the number of
+    `min_exponent` is one exponent for all powers, or an array with one for each. In floating point
+    it is the exponent of the smallest subnormal number. In fixed point it is minus the number of
     fractional bits, and `significant_bits` and `max_value` are those of a double.
     """
 
@@ -52,8 +52,8 @@ class NumberFormat(NamedTuple):
         """
         if len(powers) > MAX_ROUNDED_POWERS:
             raise ValueError(
-                f"round_to takes at most {MAX_ROUNDED_POWERS} coefficients, but deg has "
-                f"{len(powers):,}; lower deg, and use more pieces of a table if need be"
+                f"round_to takes at most {MAX_ROUNDED_POWERS} coefficients, but deg asks for "
+                f"{len(powers):,}. Lower deg, and use a table with more pieces if need be."
             )
         min_exponent = np.zeros(powers[-1] + 1, int)
         if np.shape(self.min_exponent) == min_exponent.shape:
@@ -61,7 +61,7 @@ class NumberFormat(NamedTuple):
         if np.shape(self.min_exponent) not in ((), (len(powers),)):
             raise ValueError(
                 f"round_to must have one number of bits, or one for each of the {len(powers)} "
-                f"powers, but has {len(self.min_exponent)}"
+                f"powers, but has {len(self.min_exponent)}."
             )
         min_exponent[powers] = self.min_exponent
         return self._replace(min_exponent=min_exponent)
@@ -69,13 +69,13 @@ class NumberFormat(NamedTuple):
     def stored_in(self, backend: ArrayBackend, powers: list[int]) -> "NumberFormat":
         """Return the format, restricted to the numbers that the precision of `backend` can hold.
 
-        Apply this to the result of `for_powers`. The new `min_exponent` has one entry for each of `powers`.
+        Apply this to the result of `for_powers`. The new `min_exponent` has one entry for each of
+        `powers`.
         """
         storage = _dtype_format(np.float64 if backend.double else np.float32)
-        min_exponent = np.maximum(self.min_exponent[powers], storage.min_exponent)
         return NumberFormat(
             min(self.significant_bits, storage.significant_bits),
-            min_exponent,
+            np.maximum(self.min_exponent[powers], storage.min_exponent),
             min(self.max_value, storage.max_value),
         )
 
@@ -91,7 +91,7 @@ def _floating_format(round_to: Any) -> NumberFormat:
     if name == "bfloat16":
         return NumberFormat(*_BFLOAT16)
     if isinstance(round_to, str) and round_to == "float":  # C's is single, and NumPy's double
-        raise ValueError('round_to="float" may mean either precision; pass "float32" or "float64"')
+        raise ValueError('round_to="float" is ambiguous. Pass "float32" or "float64".')
     for dtype_like in (round_to, name):
         try:
             dtype = np.dtype(dtype_like)
@@ -101,7 +101,7 @@ def _floating_format(round_to: Any) -> NumberFormat:
             return _dtype_format(dtype)
     raise TypeError(
         "round_to must be a floating dtype of at most 64 bits, or whole numbers of fractional "
-        f"bits, but is {short_repr(round_to)}"
+        f"bits; got {short_repr(round_to)}."
     )
 
 
@@ -109,13 +109,11 @@ def check_round_to(round_to: Any) -> NumberFormat:
     """Return the format that `round_to` names. A list of bits gives a list in `min_exponent`."""
     if is_foreign(round_to) and not isinstance(round_to, type):
         round_to = to_host(round_to)
+    bit_range = (-_MAX_FRACTION_BITS, _MAX_FRACTION_BITS)
     if isinstance(round_to, list | tuple | range | np.ndarray) and np.ndim(round_to):
-        name = "each entry of round_to"
-        bits: Any = [
-            check_integer(name, x, -_MAX_FRACTION_BITS, _MAX_FRACTION_BITS) for x in round_to
-        ]
+        bits: Any = [check_integer("Each entry of round_to", x, *bit_range) for x in round_to]
     elif isinstance(round_to, int | float | np.generic | np.ndarray):
-        bits = check_integer("round_to", round_to, -_MAX_FRACTION_BITS, _MAX_FRACTION_BITS)
+        bits = check_integer("round_to", round_to, *bit_range)
     else:
         return _floating_format(round_to)
     return _dtype_format(float)._replace(min_exponent=np.negative(bits))

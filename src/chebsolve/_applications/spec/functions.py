@@ -48,27 +48,26 @@ def evaluate(
         error_type = TypeError if isinstance(error, TypeError) else ValueError
         raise error_type(
             f"{name} must take an array, but works only on one {noun} at a time, such as "
-            f"{first_point:g}; write it with NumPy's functions, or pass numpy.vectorize({name})"
+            f"{first_point:g}. Write it with NumPy's functions, or pass numpy.vectorize({name})."
         ) from error
     array = as_array(name, value)
     if array.shape[-1:] not in ((), (1,), points.shape):
         raise ValueError(
-            f"{name} must return one value for each {noun} of the {points.shape[0]} it is given, "
-            f"along the last axis, but returned shape {tuple(array.shape)}"
+            f"{name} must return one value for each {noun}, along the last axis. It was given "
+            f"{points.shape[0]}, and returned shape {tuple(array.shape)}."
         )
     if is_computed(array):
         xp = compat.array_namespace(array)
         is_invalid = xp.isnan(array + 0.0) if may_be_inf else ~xp.isfinite(array + 0.0)
         if is_computed(is_invalid) and xp.any(is_invalid):
             # A bad value in only some problems of a batch is reported by their statuses.
-            is_invalid_in_all = np.atleast_1d(to_host(is_invalid)).all(
-                axis=tuple(range(array.ndim - 1))
-            )
+            batch_axes = tuple(range(array.ndim - 1))
+            is_invalid_in_all = np.atleast_1d(to_host(is_invalid)).all(axis=batch_axes)
             if is_invalid_in_all.any():
                 point = to_host(points)[is_invalid_in_all.argmax()].item()
                 raise ValueError(
-                    f"{name} is not finite at the {noun} {point:g}; return its limit there, as "
-                    "numpy.where or numpy.sinc can, or keep that point out of the range"
+                    f"{name} is not finite at the {noun} {point:g}. Return its limit there, as "
+                    "numpy.where or numpy.sinc can, or keep that point out of the range."
                 )
     return value
 
