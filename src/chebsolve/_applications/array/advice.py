@@ -43,7 +43,8 @@ def _suggest_max_weight(spec: ArraySpec) -> str:
     """Return a `max_weight` argument to suggest, from the beam with the least total gain."""
     total_gain = spec.look_gains.sum(axis=-1)
     min_total_gain = np.min(total_gain, where=total_gain > 0, initial=np.inf)
-    return f"max_weight={round_up_two_digits(_MAX_WEIGHT_FACTOR / min_total_gain if min_total_gain < np.inf else 1):g}"
+    max_weight = _MAX_WEIGHT_FACTOR / min_total_gain if min_total_gain < np.inf else 1
+    return f"max_weight={round_up_two_digits(max_weight):g}"
 
 
 def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
@@ -56,19 +57,23 @@ def _remedies(spec: ArraySpec, outcome: Outcome) -> dict[Status, str]:
         "constraints": "relax the constraints",
     }
     infeasible_limits = [name for name in outcome.infeasible_limits if name != "look"]
-    advice = ["no working element has any gain there; check failed and pattern"] * bool(
-        has_no_look_gain.any()
+    advice = []
+    if has_no_look_gain.any():
+        advice.append("no working element has any gain there; check failed and pattern")
+    for limit, remedy in remedy_by_limit.items():
+        if any(limit in name for name in infeasible_limits):
+            advice.append(remedy)
+    cause = "no weights give a response of 1 at look"
+    if advice and infeasible_limits:
+        cause += f" and meet {join_names(infeasible_limits)}"
+    infeasible_advice = ", or ".join(advice) or "real ones cannot, so pass real=False"
+    invalid_advice = "; ".join(spec.constraints.describe_faults(HOST)) or (
+        "look for NaN or inf in the positions, directions, pattern or max_noise_gain_db, and "
+        "for a negative max_weight"
     )
-    advice += [
-        text for name, text in remedy_by_limit.items() if any(name in x for x in infeasible_limits)
-    ]
     return {
-        Status.INFEASIBLE: "no weights give a response of 1 at look"
-        + f" and meet {join_names(infeasible_limits)}" * bool(advice and infeasible_limits)
-        + f"; {', or '.join(advice) or 'real ones cannot, so pass real=False'}",
-        Status.INVALID_INPUT: "; ".join(spec.constraints.describe_faults(HOST))
-        or "look for NaN or inf in the positions, directions, pattern or max_noise_gain_db, and "
-        "for a negative max_weight",
+        Status.INFEASIBLE: f"{cause}; {infeasible_advice}",
+        Status.INVALID_INPUT: invalid_advice,
     }
 
 
@@ -76,9 +81,8 @@ def _causes(spec: ArraySpec, outcome: Outcome, rtol: float | None, is_resolved: 
     """Return the possible causes of an unproven design. Each beam gets the first that applies."""
     verdict, suggestion = outcome.verdict, f"{_SUGGESTED_NOISE_CAP}, or {_suggest_max_weight(spec)}"
     at_round_off = is_near_round_off(outcome, verdict.round_off)
-    has_huge_weights = (
-        np.sum(abs(HOST.as_float(outcome.result.z)) * spec.look_gains, axis=-1) > _HUGE_TERM_SUM
-    )
+    terms = np.sum(abs(HOST.as_float(outcome.result.z)) * spec.look_gains, axis=-1)
+    has_huge_weights = terms > _HUGE_TERM_SUM
     is_close = verdict.error <= verdict.lower_bound * (1 + GAP_TOLERANCE)
     return [
         (
@@ -97,7 +101,7 @@ def _causes(spec: ArraySpec, outcome: Outcome, rtol: float | None, is_resolved: 
         ),
         (at_round_off, "the sidelobes are near round-off; narrow the main lobe"),
         ((rtol or 0) > GAP_TOLERANCE / 2, f"rtol={rtol} leaves too wide a gap; tighten it"),
-        ((rtol is not None) & is_close, "rtol is out of reach; loosen it"),
+        ((rtol is not None) & is_close, f"rtol={rtol} cannot be reached; loosen it"),
         *noisy_function_causes("pattern or envelope", outcome),
         *tight_limit_causes(outcome, True),
     ]
@@ -111,10 +115,11 @@ def _superdirective_warning(
     needs_warning = success & is_uncapped & (noise_gain_db > _SUPERDIRECTIVE_DB)
     if not needs_warning.any():
         return needs_warning, None
+    highest_db = np.max(noise_gain_db, where=needs_warning, initial=-np.inf)
     return needs_warning, (
-        f"the weights are superdirective, with a noise gain of "
-        f"{np.max(noise_gain_db, where=needs_warning, initial=-np.inf):.0f} dB, so tiny errors in the "
-        f"elements would spoil the pattern; pass {_SUGGESTED_NOISE_CAP}, or {_suggest_max_weight(spec)}"
+        f"the weights are superdirective, with a noise gain of {highest_db:.0f} dB, so tiny errors "
+        "in the elements would spoil the pattern; "
+        f"pass {_SUGGESTED_NOISE_CAP}, or {_suggest_max_weight(spec)}"
     )
 
 
@@ -127,13 +132,10 @@ def _is_too_narrow(spec: ArraySpec) -> Array:
     region, elements = SidelobeRegion(spec), Elements(**vars(spec.layout))
     steered_weights = elements.steering_matrix(spec.look)[..., 0, :].conj() * (spec.look_gains > 0)
     radial = radial_at(np.linspace(0, 1, int(4 * region.max_extent / region.lobe_width) + 4))
-    bearing = (
-        np.arange(bearing_count := 2 if region.is_line else int(16 / region.lobe_width))
-        / bearing_count
-    )
-    points, is_included = region.from_chart(
-        *(x.ravel() for x in np.meshgrid(radial, bearing, indexing="ij"))
-    )
+    bearing_count = 2 if region.is_line else int(16 / region.lobe_width)
+    bearing = np.arange(bearing_count) / bearing_count
+    radial_grid, bearing_grid = np.meshgrid(radial, bearing, indexing="ij")
+    points, is_included = region.from_chart(radial_grid.ravel(), bearing_grid.ravel())
     gain = abs(elements.response(steered_weights, as_directions(points))) * is_included
     return gain[..., :bearing_count].max(axis=-1) >= gain.max(axis=-1)
 
@@ -169,7 +171,6 @@ def warn_of_array(
     warn_unless_proven(
         outcome, lambda: _remedies(spec, outcome), lambda: _causes(spec, outcome, rtol, is_resolved)
     )
-    warn_of_design(
-        *_superdirective_warning(spec, HOST.as_float(noise_gain_db), outcome.verdict.success)
-    )
+    noise_gain_db = HOST.as_float(noise_gain_db)
+    warn_of_design(*_superdirective_warning(spec, noise_gain_db, outcome.verdict.success))
     warn_of_design(*_high_sidelobe_warning(spec, outcome))

@@ -49,7 +49,7 @@ _SOLVER_RTOL = 2e-4
 # From this many elements, on NumPy and on other back ends, the beams of an array that is not a line
 # are designed one at a time. The search then outweighs the solve, and in a batch each beam would be
 # searched for as many peaks, and as many rounds, as the worst.
-_UNBATCHED_MIN_ELEMENTS, _FOREIGN_UNBATCHED_MIN = 30, 60
+_UNBATCHED_MIN_ELEMENTS, _FOREIGN_UNBATCHED_MIN_ELEMENTS = 30, 60
 
 
 @saved_as("array design")
@@ -69,7 +69,8 @@ class ArrayDesign(Design):
     success: Array
     """Whether the limits hold, and `error` is proven within 0.1% of the best possible.
 
-    With listed `sidelobes`, twice any `rtol` that was passed is added to that tolerance.
+    With listed `sidelobes`, twice any `rtol` that was passed is added to that tolerance. If
+    none was passed and double precision is not available, the tolerance is 0.3%.
     """
 
     noise_gain_db: Array
@@ -116,6 +117,7 @@ class ArrayDesign(Design):
         elements, shape = self._elements, self.shape
         positions = self._index_batch(elements.positions, 2, key)
         names = ("weights", "error", "success", "noise_gain_db")
+        noise_gain_cap = map_tree(lambda x: self._index_batch(x, 0, key), self._max_noise_gain_db)
         return dataclasses.replace(
             self,
             **{name: index_batch(getattr(self, name), shape, key) for name in names},
@@ -123,9 +125,7 @@ class ArrayDesign(Design):
             _elements=dataclasses.replace(elements, positions=positions),
             _look=self._index_batch(self._look, elements.list_ndim - 1, key),
             _nulls=map_tree(lambda x: self._index_batch(x, elements.list_ndim, key), self._nulls),
-            _max_noise_gain_db=map_tree(
-                lambda x: self._index_batch(x, 0, key), self._max_noise_gain_db
-            ),
+            _max_noise_gain_db=noise_gain_cap,
         )
 
 
@@ -164,58 +164,48 @@ class _ArrayFrontEnd(FrontEnd):
 
     def parts(self) -> list[Part]:
         spec, layout, beam_count = self.spec, self.spec.layout, math.prod(self.shape)
-        # With these numbers of axes, the listed sidelobes and the positions have no batch axes. All
-        # beams then share one matrix, and the batch is not split.
-        unbatched_ndims = (layout.list_ndim, 2)
         if beam_count <= 1:
             return []
-        if (
-            spec.sidelobes is not None
-            and (spec.sidelobes.ndim, layout.positions.ndim) == unbatched_ndims
-        ):
+        # If neither the listed sidelobes nor the positions have batch axes, all beams share one
+        # matrix, and the batch is not split.
+        shares_sidelobes = spec.sidelobes is not None and spec.sidelobes.ndim == layout.list_ndim
+        if shares_sidelobes and layout.positions.ndim == 2:
             return []
-        row_bytes = max(
-            spec.element_count * (8 if is_centrosymmetric(spec) else 16), SEARCH_BYTES_PER_ROW
-        )
+        entry_bytes = 8 if is_centrosymmetric(spec) else 16
+        row_bytes = max(spec.element_count * entry_bytes, SEARCH_BYTES_PER_ROW)
         part_size = problems_per_part(spec.backend, estimate_initial_rows(spec) * row_bytes)
-        unbatched_min = _UNBATCHED_MIN_ELEMENTS if spec.backend.is_numpy else _FOREIGN_UNBATCHED_MIN
-        if spec.sidelobes is None and not layout.is_line and spec.element_count >= unbatched_min:
+        is_numpy = spec.backend.is_numpy
+        min_elements = _UNBATCHED_MIN_ELEMENTS if is_numpy else _FOREIGN_UNBATCHED_MIN_ELEMENTS
+        if spec.sidelobes is None and not layout.is_line and spec.element_count >= min_elements:
             part_size = 1
         should_split = part_size < beam_count and _functions_allow_parts(spec)
         return split_batch(spec.shape, part_size) if should_split else []
 
     def make_draft(self, part: Part | None, options: dict[str, Any]) -> Draft:
-        """Design a part of the batch by the exchange loop, as a real problem if it is mirrored."""
+        """Design a part of the batch by the exchange loop, as a real problem where possible."""
         spec = self.spec if part is None else self.spec.of_part(part)
         backend, rtol, domains = spec.backend, options["rtol"], sidelobe_domains(spec)
         problem = build_problem(spec, domains, Elements(**vars(spec.layout)))
-        has_symmetry, criteria = (
-            is_centrosymmetric(spec),
-            _STOP_CRITERIA._replace(gap_tolerance=self.gap_tolerance),
-        )
+        has_symmetry = is_centrosymmetric(spec)
+        criteria = _STOP_CRITERIA._replace(gap_tolerance=self.gap_tolerance)
         # Loosen the solver's tolerance where the last digits are expensive. For instance, weights
         # at their caps make the optimum highly degenerate.
-        is_expensive = (
-            has_symmetry or spec.has_max_weight or not (backend.double and spec.layout.is_line)
-        )
+        is_line_in_double = backend.double and spec.layout.is_line
+        is_expensive = has_symmetry or spec.has_max_weight or not is_line_in_double
         if domains and rtol is None and is_expensive:
             options = options | {"rtol": _SOLVER_RTOL if backend.double else GAP_TOLERANCE / 8}
         if has_symmetry:
             symmetric_elements = SymmetricElements(**vars(spec.layout))
-            draft = symmetric_elements.to_complex_weights(
-                spec,
-                run_exchange_loop(
-                    build_problem(spec, domains, symmetric_elements), criteria, options
-                ),
-            )
+            real_problem = build_problem(spec, domains, symmetric_elements)
+            real_draft = run_exchange_loop(real_problem, criteria, options)
+            draft = symmetric_elements.to_complex_weights(spec, real_draft)
         else:
             draft = run_exchange_loop(problem, criteria, options)
         # A design cannot succeed if the search may have missed a peak.
         is_resolved = all(x.is_resolved for x, _ in domains if isinstance(x, RoughSurface))
         draft = draft.with_proof(1.0, HOST.as_float, rtol=rtol)
-        draft = draft._replace(
-            problem=problem, is_unreliable=(not is_resolved) | draft.is_unreliable
-        )
+        is_unreliable = (not is_resolved) | draft.is_unreliable
+        draft = draft._replace(problem=problem, is_unreliable=is_unreliable)
         # If the caller's precision is lower, round the weights to it and search their error again.
         weights = self.backend.as_float(draft.z)
         if self.backend is not backend:
@@ -305,7 +295,9 @@ def design_array(
         "max_noise_gain_db": max_noise_gain_db,
     }
     if max_noise_gain_db is not None and method == "simplex":
-        raise ValueError('method="simplex" cannot take max_noise_gain_db; use "auto" or "interior"')
+        raise ValueError(
+            'method="simplex" cannot take max_noise_gain_db. Use method="auto" or "interior".'
+        )
     n = check_positions(ArrayBackend(positions=positions), positions).shape[-2]
     constraints = GivenConstraints(constraints, n)
     backend = ArrayBackend(**given, **constraints.given)
@@ -316,9 +308,8 @@ def design_array(
     options = {"method": method, "rtol": rtol, "workers": workers, "progress": progress}
     # A problem with invalid numbers is reported by its status, so NumPy need not warn.
     with np.errstate(all="ignore"), backend.in_double() as working_backend:
-        spec = ArraySpec(
-            make_elements(working_backend), given, constraints, beamwidth, region, real
-        )
+        layout = make_elements(working_backend)
+        spec = ArraySpec(layout, given, constraints, beamwidth, region, real)
         gap_tolerance = GAP_TOLERANCE
         # Listed sidelobes need no search, so the only gap is the solver's own. Allow for it.
         if sidelobes is not None:
@@ -326,23 +317,23 @@ def design_array(
         outcome = run_pipeline(
             _ArrayFrontEnd(backend, working_backend, spec.shape, gap_tolerance, options, spec)
         )
-        noise_db = noise_gain_db(
-            working_backend.xp, working_backend.as_float(outcome.values[0]), spec.look_gains
-        )
+        working_weights = working_backend.as_float(outcome.values[0])
+        noise_db = noise_gain_db(working_backend.xp, working_weights, spec.look_gains)
         noise_db = outcome.nan_if_infeasible(backend, noise_db)
         if outcome.verdict is not None:
             warn_of_array(spec.on_host, outcome, noise_db, rtol, all(outcome.notes))
-    elements, weights = (
-        make_elements(backend),
-        outcome.nan_if_infeasible(backend, outcome.values[0]),
-    )
+    elements = make_elements(backend)
     look = elements.check_directions("look", look)
     nulls = None if nulls is None else elements.check_direction_list("nulls", nulls)
     noise_gain_cap = None if max_noise_gain_db is None else backend.as_float(max_noise_gain_db)
-    audited_fields = (
-        outcome.nan_if_infeasible(backend, outcome.error),
-        outcome.success,
-        noise_db,
-        outcome.result,
+    return ArrayDesign(
+        weights=outcome.nan_if_infeasible(backend, outcome.values[0]),
+        error=outcome.nan_if_infeasible(backend, outcome.error),
+        success=outcome.success,
+        noise_gain_db=noise_db,
+        result=outcome.result,
+        _elements=elements,
+        _look=look,
+        _nulls=nulls,
+        _max_noise_gain_db=noise_gain_cap,
     )
-    return ArrayDesign(weights, *audited_fields, elements, look, nulls, noise_gain_cap)

@@ -62,12 +62,9 @@ class Elements(Layout):
 
     def response(self, weights: Array, directions: Array) -> Array:
         """Return the response, (..., directions), of weights (..., n) at a list of directions."""
-        backend = self.backend
-        blocks = [
-            backend.matvec(self.steering_matrix(x), weights)
-            for x in self.split_into_blocks(directions)
-        ]
-        return backend.xp.concat(blocks, axis=-1)
+        backend, blocks = self.backend, self.split_into_blocks(directions)
+        responses = [backend.matvec(self.steering_matrix(x), weights) for x in blocks]
+        return backend.xp.concat(responses, axis=-1)
 
 
 def is_centrosymmetric(spec: ArraySpec) -> bool:
@@ -76,11 +73,9 @@ def is_centrosymmetric(spec: ArraySpec) -> bool:
     The elements must lie in pairs about a centre, first with last in the order given. There must be
     no pattern, no list of sidelobes and no limit but nulls, and the weights must be complex.
     """
-    backend, asymmetric_options = (
-        spec.backend,
-        (spec.layout.pattern, spec.weight_bounds, spec.max_noise_gain_db, spec.sidelobes),
-    )
-    if any(x is not None for x in asymmetric_options) or spec.constraints or spec.real:
+    backend = spec.backend
+    obstacles = (spec.layout.pattern, spec.weight_bounds, spec.max_noise_gain_db, spec.sidelobes)
+    if any(x is not None for x in obstacles) or spec.constraints or spec.real:
         return False
     # A derivative may be taken towards positions that are not mirrored.
     if backend.is_traced or backend.has_gradient:
@@ -106,14 +101,10 @@ class SymmetricElements(Elements):
 
     def steering_matrix(self, directions: Array) -> Array:
         """Return the real matrix, (..., directions, n), from the unknowns to the amplitude."""
-        backend, xp, (element_count, coordinate_count) = (
-            self.backend,
-            self.backend.xp,
-            self.positions.shape[-2:],
-        )
-        pair_differences = (self.positions - xp.flip(self.positions, axis=-2))[
-            ..., : (element_count + 1) // 2, :
-        ]
+        backend, xp = self.backend, self.backend.xp
+        element_count, coordinate_count = self.positions.shape[-2:]
+        differences = self.positions - xp.flip(self.positions, axis=-2)
+        pair_differences = differences[..., : (element_count + 1) // 2, :]
         vectors = unit_vectors(xp, directions, self.is_line)[..., :coordinate_count]
         phasors = backend.cis((math.pi * vectors) @ pair_differences.mT)
         return xp.concat([xp.real(phasors), xp.imag(phasors)[..., : element_count // 2]], axis=-1)
@@ -121,9 +112,8 @@ class SymmetricElements(Elements):
     def _phase_of_centre(self, backend: ArrayBackend, directions: Array) -> Array:
         """Return `exp(2j pi u . c)` at a list of directions, as (..., directions)."""
         twice_centre = backend.as_float(self.positions[..., :1, :] + self.positions[..., -1:, :])
-        vectors = unit_vectors(backend.xp, backend.as_float(directions), self.is_line)[
-            ..., : twice_centre.shape[-1]
-        ]
+        vectors = unit_vectors(backend.xp, backend.as_float(directions), self.is_line)
+        vectors = vectors[..., : twice_centre.shape[-1]]
         return backend.cis((math.pi * vectors) @ twice_centre.mT)[..., 0]
 
     def to_complex_weights(self, spec: ArraySpec, draft: Draft) -> Draft:
@@ -133,29 +123,19 @@ class SymmetricElements(Elements):
         phase of the centre. The multipliers for the audit are rotated to match the complex rows.
         `result.dual` stays that of the real problem.
         """
-        backend, xp, z, pair_count = (
-            self.backend,
-            self.backend.xp,
-            draft.result.z,
-            spec.element_count // 2,
-        )
-        cosines, middle = (
-            backend.as_complex(z[..., :pair_count]),
-            z[..., pair_count : spec.element_count - pair_count],
-        )
-        first_half = (
-            cosines - 1j * backend.as_complex(z[..., spec.element_count - pair_count :])
-        ) / 2
-        weights = xp.concat(
-            [first_half, backend.as_complex(middle), xp.conj(xp.flip(first_half, axis=-1))], axis=-1
-        )
+        backend, xp, z = self.backend, self.backend.xp, draft.result.z
+        n, pair_count = spec.element_count, spec.element_count // 2
+        cosines = backend.as_complex(z[..., :pair_count])
+        middle = backend.as_complex(z[..., pair_count : n - pair_count])
+        sines = backend.as_complex(z[..., n - pair_count :])
+        first_half = (cosines - 1j * sines) / 2
+        weights = xp.concat([first_half, middle, xp.conj(xp.flip(first_half, axis=-1))], axis=-1)
         look_phase = self._phase_of_centre(backend, spec.look)
         direction_lists, multipliers = {"look": spec.look, "nulls": spec.nulls}, []
         for name, points, y in draft.multipliers:
             if name in ("sidelobes", *direction_lists):
-                phase = self._phase_of_centre(
-                    HOST, direction_lists.get(name, as_directions(points))
-                )
+                directions = direction_lists.get(name, as_directions(points))
+                phase = self._phase_of_centre(HOST, directions)
                 multipliers.append((name, points, y * phase * np.conj(HOST.as_float(look_phase))))
         dual = backend.as_complex(draft.result.dual)
         result = dataclasses.replace(draft.result, z=weights * xp.conj(look_phase), dual=dual)

@@ -34,15 +34,9 @@ def estimate_initial_rows(spec: ArraySpec) -> float:
     if spec.sidelobes is not None:
         return spec.sidelobes.shape[-spec.layout.list_ndim]
     radial_lobes, circular_lobes = SidelobeRegion(spec).lobe_counts
-    return (
-        2
-        * radial_lobes
-        * (
-            _LINE_POINTS_PER_LOBE
-            if spec.layout.is_line
-            else circular_lobes * INITIAL_POINTS_PER_LOBE**2 / 2
-        )
-    )
+    if spec.layout.is_line:
+        return 2 * radial_lobes * _LINE_POINTS_PER_LOBE
+    return 2 * radial_lobes * (circular_lobes * INITIAL_POINTS_PER_LOBE**2 / 2)
 
 
 def sidelobe_domains(spec: ArraySpec) -> list[tuple[Domain, Array]]:
@@ -54,10 +48,11 @@ def sidelobe_domains(spec: ArraySpec) -> list[tuple[Domain, Array]]:
     if spec.sidelobes is not None:
         return []
     backend, region, has_functions = spec.backend, SidelobeRegion(spec), spec.layout.has_functions
+    n, aperture = spec.element_count, spec.geometry.aperture
     check_matrix_fits(
         max(math.prod(spec.shape), 1) * 2 * estimate_initial_rows(spec),
-        spec.element_count + (32 if region.is_line else 3),
-        f"an array of {spec.element_count} elements, {spec.geometry.aperture:.3g} wavelengths across,",
+        n + (32 if region.is_line else 3),
+        f"an array of {n} elements, {aperture:.3g} wavelengths across,",
         "check that positions are in wavelengths, or list the sidelobes that matter",
     )
 
@@ -70,10 +65,8 @@ def sidelobe_domains(spec: ArraySpec) -> list[tuple[Domain, Array]]:
         patterns = [] if host.pattern is None else [host.pattern_at(directions).mT]
         return HOST.concat([host.objective_weights(directions)[..., None, :], *patterns], -2)
 
-    functions_to_survey = function_values if has_functions else None
-    make_line = partial(
-        LineDomain, functions=functions_to_survey, eps=PATTERN_EPS, batch=spec.shape
-    )
+    functions = function_values if has_functions else None
+    make_line = partial(LineDomain, functions=functions, eps=PATTERN_EPS, batch=spec.shape)
 
     def side_domain(bearing: Array) -> tuple[Domain, Array]:
         """Return one side of a line array, and a mask of the beams that have room on that side.
@@ -88,16 +81,14 @@ def sidelobe_domains(spec: ArraySpec) -> list[tuple[Domain, Array]]:
 
         def angle_at(fraction: Array) -> Array:
             if is_uniform_in_sine:
-                return np.degrees(
-                    np.arcsin(points_on_segment(near_sine, far_sine, fraction).clip(-1, 1))
-                )
+                sine = points_on_segment(near_sine, far_sine, fraction)
+                return np.degrees(np.arcsin(sine.clip(-1, 1)))
             return region.from_chart(fraction, bearing)[0]
 
         width = abs(far_sine - near_sine) if is_uniform_in_sine else region.side_extent(bearing)
         ripples = np.maximum(width, 0) / region.lobe_width - 1
-        return make_line(backend, angle_at, ripples, density=_LINE_POINTS_PER_LOBE), is_included[
-            ..., :1
-        ]
+        domain = make_line(backend, angle_at, ripples, density=_LINE_POINTS_PER_LOBE)
+        return domain, is_included[..., :1]
 
     if region.is_line:
         return [side_domain(np.array(0.0)), side_domain(np.array(0.5))]
@@ -107,19 +98,20 @@ def sidelobe_domains(spec: ArraySpec) -> list[tuple[Domain, Array]]:
 
 
 def _objective_on_domain(elements: Elements, domain: Domain, is_included: Array) -> RowSet:
-    """Build the objective's row set on one domain. A beam that `is_included` omits has zero weight."""
+    """Build the objective's row set on one domain, with a weight of 0 outside `is_included`."""
     backend = elements.backend
 
     def directions(points: Array) -> Array:
         return backend.as_float(as_directions(points))
 
+    def rows(points: Array) -> Array:
+        return elements.steering_matrix(directions(points))
+
     @cache
     def grid_steering_blocks() -> list[Array]:
         """Return the steering matrix of the domain's search grid, in blocks of rows."""
-        return [
-            elements.steering_matrix(x)
-            for x in elements.split_into_blocks(directions(domain.search_points))
-        ]
+        blocks = elements.split_into_blocks(directions(domain.search_points))
+        return [elements.steering_matrix(x) for x in blocks]
 
     def response_at(weights: Array, points: Array) -> Array:
         """Return the response at the points, by the stored rows if they are a small search grid."""
@@ -129,18 +121,10 @@ def _objective_on_domain(elements: Elements, domain: Domain, is_included: Array)
         return backend.concat([backend.matvec(x, weights) for x in grid_steering_blocks()], -1)
 
     def target_and_weight(points: Array) -> tuple[Array, Array]:
-        return backend.as_float(0), elements.objective_weights(
-            directions(points)
-        ) * backend.as_float(is_included)
+        weight = elements.objective_weights(directions(points)) * backend.as_float(is_included)
+        return backend.as_float(0), weight
 
-    return RowSet(
-        "sidelobes",
-        Role.OBJECTIVE,
-        domain,
-        lambda x: elements.steering_matrix(directions(x)),
-        target_and_weight,
-        response_at,
-    )
+    return RowSet("sidelobes", Role.OBJECTIVE, domain, rows, target_and_weight, response_at)
 
 
 def _objective_on_list(spec: ArraySpec, elements: Elements) -> RowSet:
@@ -151,23 +135,17 @@ def _objective_on_list(spec: ArraySpec, elements: Elements) -> RowSet:
     assert spec.sidelobes is not None
     row_count = math.prod(spec.sidelobes.shape) // elements.list_ndim
     column_count = spec.element_count / (1 if spec.sidelobes.ndim == elements.list_ndim else 4)
-    check_matrix_fits(
-        row_count,
-        column_count,
-        f"{row_count:,} sidelobes for {spec.element_count:,} elements",
-        "list fewer",
-    )
+    description = f"a list of {row_count:,} sidelobes for {spec.element_count:,} elements"
+    check_matrix_fits(row_count, column_count, description, "list fewer")
     steering = elements.steering_matrix(spec.sidelobes)
     backend, row_weights = spec.backend, elements.objective_weights(spec.sidelobes)
     if spec.beamwidth is not None:
-        look_vector, sidelobe_vectors = (
-            unit_vectors(backend.xp, x, elements.is_line) for x in (spec.look, spec.sidelobes)
-        )
+        look_vector = unit_vectors(backend.xp, spec.look, elements.is_line)
+        sidelobe_vectors = unit_vectors(backend.xp, spec.sidelobes, elements.is_line)
+        cos_angle = (look_vector @ sidelobe_vectors.mT)[..., 0, :]
         cos_edge = backend.as_float(np.cos(np.radians(spec.half_beamwidth)) + 8 * backend.eps)
         # The test is negated so that a direction with NaN keeps its weight, and is not ignored.
-        row_weights = row_weights * backend.as_float(
-            ~((look_vector @ sidelobe_vectors.mT)[..., 0, :] > cos_edge)
-        )
+        row_weights = row_weights * backend.as_float(~(cos_angle > cos_edge))
     return explicit_row_set("sidelobes", Role.OBJECTIVE, steering, backend.as_float(0), row_weights)
 
 
@@ -176,28 +154,24 @@ def build_problem(
 ) -> SemiInfiniteProblem:
     """State the objective and the limits, on the domains from `sidelobe_domains`."""
     backend, xp = spec.backend, spec.backend.xp
-    row_sets = [_objective_on_domain(elements, *x) for x in domains] or [
-        _objective_on_list(spec, elements)
-    ]
+    row_sets = [_objective_on_domain(elements, *x) for x in domains]
+    if not domains:
+        row_sets.append(_objective_on_list(spec, elements))
     for name, directions, response in (("look", spec.look, 1), ("nulls", spec.nulls, 0)):
         if directions is not None:
             rows = elements.steering_matrix(directions)
-            row_sets.append(
-                explicit_row_set(
-                    name, Role.DISC, rows, backend.as_float(response), backend.as_float(0)
-                )
-            )
+            centre, radius = backend.as_float(response), backend.as_float(0)
+            row_sets.append(explicit_row_set(name, Role.DISC, rows, centre, radius))
     constraints = spec.constraints.by_name(backend)
     if spec.max_noise_gain_db is not None:
         # A cap on the noise gain bounds the 2-norm of the weights; see `noise_gain_db`.
         look_gain_norm = xp.linalg.vector_norm(spec.look_gains, axis=-1)
-        radius = 10 ** (spec.max_noise_gain_db / 20) / xp.where(
-            look_gain_norm > 0, look_gain_norm, 1.0
-        )
+        look_gain_norm = xp.where(look_gain_norm > 0, look_gain_norm, 1.0)
+        radius = 10 ** (spec.max_noise_gain_db / 20) / look_gain_norm
         constraints["max_noise_gain_db"] = NormConstraint(None, radius)
-    modulus_bounds = (
-        None if spec.weight_bounds is None else (spec.weight_bounds_name, spec.weight_bounds)
-    )
+    modulus_bounds = None
+    if spec.weight_bounds is not None:
+        modulus_bounds = spec.weight_bounds_name, spec.weight_bounds
     return SemiInfiniteProblem(
         backend, spec.shape, spec.element_count, spec.real, row_sets, constraints, modulus_bounds
     )

@@ -28,9 +28,10 @@ from ..spec.filters import FilterSpec
 from .default_cap import DEFAULT_CAP_FACTOR
 from .response import estimate_peak_gain
 
-# With minimum phase, these are too small for a power spectrum to resolve: a stop band below `_DEEP_STOP_BAND_RATIO`
-# times the largest desired gain, and an error below `_TINY_ERROR_RATIO` times that of all-zero taps.
-_DEEP_STOP_BAND_RATIO, _TINY_ERROR_RATIO = 1e-5, 1e-9
+# A power spectrum cannot resolve a stop band below this fraction of the largest desired gain.
+_DEEP_STOP_BAND_RATIO = 1e-5
+# Nor can it resolve an error below this fraction of the error of all-zero taps.
+_TINY_ERROR_RATIO = 1e-9
 # A tap, or a gain between the bands, is huge above this many times the largest desired gain.
 _HUGE_GAIN_FACTOR = 30
 
@@ -38,7 +39,8 @@ _HUGE_GAIN_FACTOR = 30
 def _suggest_cap_between(spec: FilterSpec) -> str:
     """Return a `max_gain_between` argument to suggest: about twice the largest desired gain."""
     max_desired = np.fmax.reduce(spec.max_desired_gain, axis=None, initial=0)
-    return f"max_gain_between={round_up_two_digits(DEFAULT_CAP_FACTOR * max_desired if 0 < max_desired < np.inf else 1):g}"
+    cap = DEFAULT_CAP_FACTOR * max_desired if 0 < max_desired < np.inf else 1
+    return f"max_gain_between={round_up_two_digits(cap):g}"
 
 
 def _precision_causes(spec: FilterSpec, outcome: Outcome) -> Causes:
@@ -51,10 +53,8 @@ def _precision_causes(spec: FilterSpec, outcome: Outcome) -> Causes:
     desired, weight = spec.probed_desired_and_weight
     allowed_gains = [desired + outcome.verdict.error[..., None] / weight]
     allowed_gains += [np.add(*spec.cap_disc(x, spec.probes(x.span))) for x in spec.caps]
-    is_too_deep = (
-        reduce(np.fmin, [np.fmin.reduce(x, axis=-1) for x in allowed_gains])
-        < _DEEP_STOP_BAND_RATIO * spec.max_desired_gain
-    )
+    min_allowed_gain = reduce(np.fmin, [np.fmin.reduce(x, axis=-1) for x in allowed_gains])
+    is_too_deep = min_allowed_gain < _DEEP_STOP_BAND_RATIO * spec.max_desired_gain
     message = "a stop band this deep is past what double precision can hold in a power spectrum"
     is_error_tiny = outcome.verdict.error < _TINY_ERROR_RATIO * spec.zero_taps_error
     return [
@@ -72,31 +72,30 @@ def _zero_cap_causes(spec: FilterSpec) -> Causes:
     A response that is fixed on an interval is fixed everywhere, but round-off hides that from the
     solver.
     """
-    radii = {x: spec.cap_disc(x, spec.probes(x.span))[1] for x in spec.caps}
-    zero_counts = {
-        x: np.count_nonzero((radii[x] == 0) & (x.span.width > 0), axis=-1) for x in radii
-    }
-    return [
-        (count > 2, f"{cap} is 0 over a stretch; widen it") for cap, count in zero_counts.items()
-    ]
+    causes: Causes = []
+    for cap in spec.caps:
+        radius = spec.cap_disc(cap, spec.probes(cap.span))[1]
+        zero_count = np.count_nonzero((radius == 0) & (cap.span.width > 0), axis=-1)
+        causes.append((zero_count > 2, f"{cap} is 0 over a stretch; widen it"))
+    return causes
 
 
 def _causes(spec: FilterSpec, outcome: Outcome, taps: Array) -> Causes:
     """Return the possible causes of an unproven design. Each filter gets the first that applies."""
-    max_coefficient = abs(HOST.as_float(outcome.result.z if spec.minimum_phase else taps)).max(
-        axis=-1
-    )
+    coefficients = HOST.as_float(outcome.result.z if spec.minimum_phase else taps)
+    max_coefficient = abs(coefficients).max(axis=-1)
     max_desired = spec.max_desired_gain ** (2 if spec.minimum_phase else 1)
     is_huge = max_coefficient > _HUGE_GAIN_FACTOR * max_desired
     subject = "power spectrum reaches" if spec.minimum_phase else "taps reach"
-    message = f"the {subject} {np.max(max_coefficient, where=is_huge, initial=0):.2g}, so round-off swamps the error"
+    largest = np.max(max_coefficient, where=is_huge, initial=0)
+    message = f"the {subject} {largest:.2g}, so round-off swamps the error"
     remedy = "use fewer taps, or cap the gain where the weight is small"
     if spec.gaps and not any(x.span.band is None for x in spec.caps):
         remedy = f"the gaps between the bands allow that, so pass {_suggest_cap_between(spec)}"
     return [
         (
             outcome.fails_when_stored,
-            "rounding the taps to single precision costs more; pass desired in double",
+            "rounding the taps to single precision raises the error; pass desired in double",
         ),
         *_zero_cap_causes(spec),
         *infeasibility_causes(outcome),
@@ -116,27 +115,30 @@ def remedies(spec: FilterSpec, infeasible_limits: list[str]) -> dict[Status, str
 
     `infeasible_limits` names the limits on which the infeasibility certificate rests.
     """
-    invalid_advice = (
+    invalid_advice = "; ".join(spec.constraints.describe_faults(spec.backend)) or (
         "look for NaN or inf in desired, delay or exact, and for a negative weight, cap or "
+        + ("gain" if spec.minimum_phase else "max_tap")
     )
-    invalid_advice += "gain" if spec.minimum_phase else "max_tap"
     is_linear_phase = spec.needs_linear_phase.all() and not spec.minimum_phase
+    noun = "linear-phase filter" if is_linear_phase else "filter"
+    cause = f"no {noun} of {spec.numtaps} taps meets {join_names(infeasible_limits)}"
     return {
-        Status.INFEASIBLE: f"no {'linear-phase ' * bool(is_linear_phase)}filter of {spec.numtaps} taps "
-        f"meets {join_names(infeasible_limits)}; relax that, or change numtaps",
-        Status.INVALID_INPUT: "; ".join(spec.constraints.describe_faults(spec.backend))
-        or invalid_advice,
+        Status.INFEASIBLE: f"{cause}; relax that, or change numtaps",
+        Status.INVALID_INPUT: invalid_advice,
     }
 
 
 def _warn_of_added_cap(spec: FilterSpec, is_capped: Array) -> None:
     """Warn that the filters marked in `is_capped` were given a cap between their bands."""
     cap = np.max(HOST.as_float(spec.max_gain_between), where=is_capped, initial=0)
+    # `repr` gives the fewest digits that read back as the same cap, and so give the same design.
+    cap_text = repr(float(cap)).removesuffix(".0")
     warn_of_design(
         is_capped,
         "the best filter needs taps too large to prove in double precision, so the gain outside "
-        f"the bands is capped at twice the largest desired, and success is about that problem; "
-        f"pass max_gain_between={cap:.17g} or another cap to choose, or inf to forbid it",
+        "the bands is capped at twice the largest desired gain, and success refers to the capped "
+        f"problem; pass max_gain_between={cap_text} or another value to choose the cap, or inf to "
+        "forbid it",
     )
 
 
@@ -146,15 +148,12 @@ def _warn_of_gain_between_bands(spec: FilterSpec, taps: Array, is_uncapped: Arra
     `is_uncapped` marks the successful designs that have no cap there. `taps` is on the host.
     """
     # The gain is at most the sum of the taps' moduli, so most filters need no search.
-    is_huge = (
-        is_uncapped
-        & (spec.max_desired_gain > 0)
-        & (abs(taps).sum(-1) > _HUGE_GAIN_FACTOR * spec.max_desired_gain)
-    )
+    huge_gain = _HUGE_GAIN_FACTOR * spec.max_desired_gain
+    is_huge = is_uncapped & (spec.max_desired_gain > 0) & (abs(taps).sum(-1) > huge_gain)
     if not (spec.gaps and is_huge.any()):
         return
     gain = estimate_peak_gain(HOST, taps, spec.gaps)
-    if (is_huge := is_huge & (gain > _HUGE_GAIN_FACTOR * spec.max_desired_gain)).any():
+    if (is_huge := is_huge & (gain > huge_gain)).any():
         message = f"the gain reaches {np.max(gain, where=is_huge, initial=0):.2g} between the bands"
         warn_of_design(is_huge, f"{message}; to cap it, pass {_suggest_cap_between(spec)}")
 
@@ -169,9 +168,8 @@ def forced_zero_errors(spec: FilterSpec) -> list[tuple[float, Array]]:
     spec, errors = spec.on_host, []
     for span in spec.bands if spec.real and not spec.minimum_phase else []:
         for edge in (x for x in (-0.5, 0.0, 0.5) if np.any(span.contains(x))):
-            desired, weight = spec.desired_and_weight(
-                span, np.array([edge]).clip(span.low, span.high)
-            )
+            frequency = np.array([edge]).clip(span.low, span.high)
+            desired, weight = spec.desired_and_weight(span, frequency)
             target = (desired * spec.phase_factor(np.array([edge])) * span.contains(edge))[..., 0]
             is_imaginary = (abs(target.real) <= 1e-4 * abs(target.imag)) & (target != 0)
             errors.append((edge, np.where(is_imaginary, abs(target) * weight[..., 0], 0)))
@@ -209,6 +207,5 @@ def warn_of_filter(spec: FilterSpec, outcome: Outcome, taps: Array) -> None:
     has_forced_zero, message = _forced_zero_warning(spec, error)
     warn_of_design(has_forced_zero, message)
     is_uncapped = (spec.max_gain_between is None or is_capped.any()) & ~is_capped
-    _warn_of_gain_between_bands(
-        spec, HOST.as_float(taps), verdict.success & is_uncapped & ~has_forced_zero
-    )
+    needs_check = verdict.success & is_uncapped & ~has_forced_zero
+    _warn_of_gain_between_bands(spec, HOST.as_float(taps), needs_check)

@@ -36,12 +36,9 @@ def may_be_capped(spec: FilterSpec) -> Array:
     They must have gaps, no `max_gain_between` of the caller's, and a desired gain that is not 0
     everywhere. Under `jit` no cap is added.
     """
-    has_uncapped_gaps = (
-        bool(spec.gaps) and spec.max_gain_between is None and not spec.backend.is_traced
-    )
-    return np.full(spec.shape, has_uncapped_gaps) & (
-        has_uncapped_gaps and spec.on_host.max_desired_gain > 0
-    )
+    if not spec.gaps or spec.max_gain_between is not None or spec.backend.is_traced:
+        return np.full(spec.shape, False)
+    return np.full(spec.shape, True) & (spec.on_host.max_desired_gain > 0)
 
 
 def with_default_cap(spec: FilterSpec, is_capped: Array) -> FilterSpec:
@@ -51,18 +48,16 @@ def with_default_cap(spec: FilterSpec, is_capped: Array) -> FilterSpec:
     """
     if not is_capped.any():
         return spec
-    return spec.with_cap_between(
-        np.where(is_capped, DEFAULT_CAP_FACTOR * spec.on_host.max_desired_gain, np.inf)
-    )
+    cap = DEFAULT_CAP_FACTOR * spec.on_host.max_desired_gain
+    return spec.with_cap_between(np.where(is_capped, cap, np.inf))
 
 
 def predict_needs_cap(spec: FilterSpec, symmetric: bool, gap_tolerance: float) -> Array:
     """Mark the filters for which round-off swamps even the least-squares design.
 
     This predicts that the minimax design cannot be proven without a cap, in a fraction of the time
-    that a failed solve would take. `symmetric` is as in `Unknowns`, and `gap_tolerance` is the gap
-    tolerance. Nothing is marked if the gaps are narrow, the taps are limited, or the phase is
-    minimum.
+    that a failed solve would take. `symmetric` is as in `Unknowns`. Nothing is marked if the gaps
+    are narrow, the taps are limited, or the phase is minimum.
     """
     spec, mirror_factor = spec.on_host, 2 if spec.real else 1
     gap_ripples = spec.numtaps * sum(x.width for x in spec.gaps) * mirror_factor
@@ -72,9 +67,8 @@ def predict_needs_cap(spec: FilterSpec, symmetric: bool, gap_tolerance: float) -
     if not spec.shares_bands:
         needs_cap = np.broadcast_to(gap_ripples >= _WIDE_GAP_RIPPLES, (*spec.shape, 1)).flatten()
         for lane in np.flatnonzero(needs_cap):
-            needs_cap[lane] = predict_needs_cap(
-                spec.of_part(Part(spec.shape, lane)), symmetric, gap_tolerance
-            )
+            lane_spec = spec.of_part(Part(spec.shape, lane))
+            needs_cap[lane] = predict_needs_cap(lane_spec, symmetric, gap_tolerance)
         return needs_cap.reshape(spec.shape)
     # Sample the bands, and fit the target by unweighted least squares.
     point_counts = [int(_POINTS_PER_RIPPLE * (estimate_ripples(spec, x) + 4)) for x in spec.bands]
@@ -88,19 +82,16 @@ def predict_needs_cap(spec: FilterSpec, symmetric: bool, gap_tolerance: float) -
     rows = Unknowns(HOST, spec.numtaps, spec.real, symmetric, is_antisymmetric).rows(frequency)
     target = target.real if symmetric else target * spec.phase_factor(frequency)
     if spec.real and not symmetric:
-        rows, target = (
-            np.concatenate([rows.real, rows.imag]),
-            HOST.concat([target.real, target.imag], -1),
-        )
+        rows = np.concatenate([rows.real, rows.imag])
+        target = HOST.concat([target.real, target.imag], -1)
         weight = np.tile(weight, 2)
     rhs = np.nan_to_num(target.reshape(-1, len(rows)).T, posinf=0, neginf=0)
     z = np.linalg.lstsq(rows, rhs, rcond=4 * HOST.eps)[0].T.reshape(*target.shape[:-1], -1)
     # Compare the round-off of the response, which grows with the taps, with the weighted error.
     error, terms = (weight * abs(z @ rows.T - target)).max(axis=-1), abs(z).sum(axis=-1)
     is_huge = terms > MAX_CANCELLATION * spec.max_desired_gain
-    return is_huge & (
-        HOST.eps * terms * weight.max(axis=-1) > _MAX_ROUND_OFF_FRACTION * gap_tolerance * error
-    )
+    round_off = HOST.eps * terms * weight.max(axis=-1)
+    return is_huge & (round_off > _MAX_ROUND_OFF_FRACTION * gap_tolerance * error)
 
 
 def cap_may_help(spec: FilterSpec, draft: Draft) -> Array:

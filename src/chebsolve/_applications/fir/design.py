@@ -72,9 +72,8 @@ class FirDesign(Design):
         spec, backend = self._spec, self._spec.backend
         cap = backend.as_float(np.inf) if spec.max_gain_between is None else spec.max_gain_between
         cap = backend.xp.reshape(cap + backend.as_float(np.zeros(spec.shape)), (-1,))
-        return scalar_if_0d(
-            backend.xp.reshape(backend.take(cap, np.ravel(self._lanes)), self.shape)
-        )
+        cap = backend.take(cap, np.ravel(self._lanes))
+        return scalar_if_0d(backend.xp.reshape(cap, self.shape))
 
     @with_safe_settings
     def __getitem__(self, key: Key) -> "FirDesign":

@@ -1,8 +1,8 @@
 """The filter front end as the pipeline sees it: how to draft the filters, and what to audit.
 
-`design.py` and `shortest.py` call `design_and_audit` with a checked specification. Each draft comes from
-Remez's exchange, from the general exchange loop, or from the search for minimum phase. It is made
-again with a cap between the bands if it needs one, and is then rounded to the caller's precision.
+`design.py` and `shortest.py` call `design_and_audit` with a checked specification. Each draft comes
+from Remez's exchange, from the general exchange loop, or from the search for minimum phase. It is
+made again with a cap between the bands if it needs one, and then rounded to the caller's precision.
 """
 
 from dataclasses import dataclass
@@ -30,15 +30,13 @@ from .statement import build_problem, choose_unknowns, estimate_ripples
 
 # About how many rows the exchange loop starts with for each tap, for the check of memory.
 _ROWS_PER_TAP = 8
-# Fractions of the gap tolerance: the gap at which the exchange loop aims, the accuracy of the
-# heights of peaks, and the solver's `rtol` in double and in single precision. A more accurate solve
-# would be wasted beside the error between the samples.
-_TARGET_GAP_FRACTION, _ACCURACY_FRACTION, _RTOL_FRACTION, _SINGLE_RTOL_FRACTION = (
-    1 / 2,
-    1 / 200,
-    1 / 50,
-    1 / 8,
-)
+# The gap at which the exchange loop aims, as a fraction of the gap tolerance.
+_TARGET_GAP_FRACTION = 1 / 2
+# The accuracy of the heights of peaks, as a fraction of the gap tolerance.
+_ACCURACY_FRACTION = 1 / 200
+# The solver's `rtol` in double and in single precision, as fractions of the gap tolerance. A more
+# accurate solve would be wasted beside the error between the samples.
+_RTOL_FRACTION, _SINGLE_RTOL_FRACTION = 1 / 50, 1 / 8
 # A design that meets the gap tolerance with this many roundings of the sum of its taps' moduli to
 # spare will pass the audit.
 _SAFE_MARGIN_ROUNDINGS = 1000
@@ -50,10 +48,10 @@ _RIDGE = 1e-9
 # For sizing a part: the rows that a band starts with for each ripple, and the bytes that the search
 # takes for a band that has a function.
 _ROWS_PER_RIPPLE = 8
-_FUNCTION_SEARCH_BYTES = 1 << 16  # of the search of a band that has a function
+_FUNCTION_SEARCH_BYTES = 1 << 16
 # From this many unknowns, on NumPy and on other back ends, Remez's exchange on one filter after
 # another is quicker than a batched solve.
-_REMEZ_MIN_UNKNOWNS, _FOREIGN_REMEZ_MIN = 40, 128
+_REMEZ_MIN_UNKNOWNS, _FOREIGN_REMEZ_MIN_UNKNOWNS = 40, 128
 
 
 def check_settings(
@@ -68,9 +66,8 @@ def check_settings(
     Return the gap tolerance, and the options for `solve`.
     """
     options = {"method": check_choice("method", method, Method), "workers": check_workers(workers)}
-    gap_tolerance = check_gap_tolerance(
-        rtol, minimum_phase.DEFAULT_GAP_TOLERANCE if spec.minimum_phase else GAP_TOLERANCE
-    )
+    default = minimum_phase.DEFAULT_GAP_TOLERANCE if spec.minimum_phase else GAP_TOLERANCE
+    gap_tolerance = check_gap_tolerance(rtol, default)
     return gap_tolerance, options | {"progress": check_flag("progress", progress)}
 
 
@@ -105,10 +102,8 @@ def _is_clearly_proven(spec: FilterSpec, draft: Draft, gap_tolerance: float) -> 
 
     With minimum phase this is always false, as the solver's bound is not a bound on the error.
     """
-    taps_one_norm, max_weight = (
-        abs(draft.answer).sum(axis=-1),
-        spec.on_host.probed_desired_and_weight[1].max(axis=-1),
-    )
+    taps_one_norm = abs(draft.answer).sum(axis=-1)
+    max_weight = spec.on_host.probed_desired_and_weight[1].max(axis=-1)
     round_off = (
         _SAFE_MARGIN_ROUNDINGS * spec.backend.eps * taps_one_norm * max_weight
         + ROUND_OFF_SIGMAS * draft.search.round_off_std
@@ -141,12 +136,12 @@ def _round_with_feedback(
     solve_arguments: dict[str, Any],
     z: Array,
 ) -> Array:
-    """Round z to the precision of `storage_backend` in stages, and compensate for each stage's errors.
+    """Round z to the precision of `storage_backend` in stages, compensating for each one's errors.
 
-    `solve_arguments` holds the arguments of `solve`. They and z, of shape (..., n), are in the precision of
-    `working_backend`. The unknowns are rounded in order of decreasing modulus. After each stage, those that
-    are still free are refitted so that the weighted response changes least in the 2-norm. With the
-    Gram matrix `G = (w A)^H (w A)` and a change d of z, that is
+    z has shape (..., n). It and the arguments of `solve` are in the precision of `working_backend`.
+    The unknowns are rounded in order of decreasing modulus. After each stage, those that are still
+    free are refitted so that the weighted response changes least in the 2-norm. With the Gram
+    matrix `G = (w A)^H (w A)` and a change d of z, that is
 
         G[free, free] d[free] = -G[free, rounded] d[rounded].
     """
@@ -159,15 +154,13 @@ def _round_with_feedback(
     gram = xp.where(xp.isfinite(gram), gram, 0.0) + _RIDGE * identity
     # `rank` is the rank of each unknown by modulus, with 0 for the largest.
     rank, adjusted = xp.argsort(xp.argsort(-xp.abs(z), axis=-1), axis=-1), z
-    for rounded_count in (
-        np.unique(np.geomspace(1, n, _MAX_ROUNDING_STAGES).round()).astype(int).tolist()
-    ):
+    rounded_counts = np.unique(np.geomspace(1, n, _MAX_ROUNDING_STAGES).round()).astype(int)
+    for rounded_count in rounded_counts.tolist():
         is_free = working_backend.as_float(rank >= rounded_count)
         change = (working_backend.as_float(storage_backend.as_float(adjusted)) - z) * (1 - is_free)
         # The rounded unknowns get rows of the identity, so that each stage has the same shapes.
-        system = gram * is_free[..., None] * is_free[..., None, :] + identity * (
-            1 - is_free[..., None]
-        )
+        free_block = gram * is_free[..., None] * is_free[..., None, :]
+        system = free_block + identity * (1 - is_free[..., None])
         rhs = (gram @ change[..., None]) * is_free[..., None]
         correction = linear_solver(xp, xp.reshape(system, (-1, n, n)))(xp.reshape(rhs, (-1, 1, n)))
         adjusted = z + change - xp.reshape(correction, z.shape)
@@ -177,7 +170,7 @@ def _round_with_feedback(
 def _round_to_single(
     spec: FilterSpec, storage_backend: ArrayBackend, criteria: StopCriteria, unrounded: Draft
 ) -> Draft:
-    """Round a draft to the caller's single precision, `storage_backend`, and search its error again.
+    """Round a draft to the single precision of `storage_backend`, and search its error again.
 
     Each unknown is first rounded to the nearest value. If that loses the gap tolerance, and the
     filters have no limits and are not of minimum phase, `_round_with_feedback` is tried too. Each
@@ -186,9 +179,8 @@ def _round_to_single(
     backend, problem = spec.backend, unrounded.problem
 
     def round_and_search(z: Array) -> Draft:
-        return unrounded.with_unknowns(
-            problem, backend.as_float(storage_backend.as_float(z)), criteria.peak_accuracy
-        )
+        rounded = backend.as_float(storage_backend.as_float(z))
+        return unrounded.with_unknowns(problem, rounded, criteria.peak_accuracy)
 
     nearest = round_and_search(unrounded.z)
     if spec.has_limits or spec.minimum_phase or nearest.is_traced:
@@ -196,11 +188,9 @@ def _round_to_single(
     meets_tolerance = partial(_meets_gap_tolerance, gap_tolerance=criteria.gap_tolerance)
     if not (meets_tolerance(unrounded) & ~meets_tolerance(nearest)).any():
         return nearest
-    compensated = round_and_search(
-        _round_with_feedback(
-            backend, storage_backend, SampleSet(problem).solve_arguments(), unrounded.z
-        )
-    )
+    solve_arguments = SampleSet(problem).solve_arguments()
+    compensated_z = _round_with_feedback(backend, storage_backend, solve_arguments, unrounded.z)
+    compensated = round_and_search(compensated_z)
     is_better = backend.as_float(compensated.search.error < nearest.search.error)[..., None] > 0
     return round_and_search(backend.xp.where(is_better, compensated.z, nearest.z))
 
@@ -215,17 +205,15 @@ def _filters_per_part(spec: FilterSpec, method: str) -> int:
     can_use_remez = method == "auto" and has_real_rows and spec.real and not spec.has_limits
     # A function that returns values for the whole batch would do so again for each filter.
     can_use_remez &= not (backend.has_gradient or spec.has_batched_function)
-    if can_use_remez and unknowns.count >= (
-        _REMEZ_MIN_UNKNOWNS if backend.is_numpy else _FOREIGN_REMEZ_MIN
-    ):
+    min_unknowns = _REMEZ_MIN_UNKNOWNS if backend.is_numpy else _FOREIGN_REMEZ_MIN_UNKNOWNS
+    if can_use_remez and unknowns.count >= min_unknowns:
         return 1
     spans = [*spec.bands, *(x.span for x in spec.caps)]
     row_count = _ROWS_PER_RIPPLE * sum(np.max(estimate_ripples(spec, x)) + 4 for x in spans)
     row_bytes = unknowns.count * (8 if has_real_rows else 16)
     function_bytes = _FUNCTION_SEARCH_BYTES * sum(map(spec.has_function, spans))
-    return problems_per_part(
-        backend, row_count * max(row_bytes, SEARCH_BYTES_PER_ROW) + function_bytes
-    )
+    filter_bytes = row_count * max(row_bytes, SEARCH_BYTES_PER_ROW) + function_bytes
+    return problems_per_part(backend, filter_bytes)
 
 
 @dataclass
@@ -266,9 +254,8 @@ class FirFrontEnd(FrontEnd):
                 is_capped = is_capped | error.args[0]
         if self.backend is not self.working_backend:
             draft = _round_to_single(spec, self.backend, self.criteria, draft)
-        return draft._replace(
-            values=[self.backend.as_float(unknowns.taps(draft.z)), np.asarray(is_capped)]
-        )
+        taps = self.backend.as_float(unknowns.taps(draft.z))
+        return draft._replace(values=[taps, np.asarray(is_capped)])
 
     def _solve(
         self, spec: FilterSpec, unknowns: Unknowns, options: dict[str, Any], may_cap: Array
@@ -308,13 +295,11 @@ class FirFrontEnd(FrontEnd):
         # Run the exchange loop, unless a least-squares fit shows that a cap will be needed.
         check_fits(_ROWS_PER_TAP * spec.numtaps // (2 if spec.real else 1))
         if may_cap.any():
-            _raise_if_cap_needed(
-                may_cap
-                & default_cap.predict_needs_cap(spec, unknowns.symmetric, criteria.gap_tolerance)
-            )
-        rtol = criteria.gap_tolerance * (
-            _RTOL_FRACTION if spec.backend.double else _SINGLE_RTOL_FRACTION
-        )
+            gap_tolerance = criteria.gap_tolerance
+            needs_cap = default_cap.predict_needs_cap(spec, unknowns.symmetric, gap_tolerance)
+            _raise_if_cap_needed(may_cap & needs_cap)
+        rtol_fraction = _RTOL_FRACTION if spec.backend.double else _SINGLE_RTOL_FRACTION
+        rtol = criteria.gap_tolerance * rtol_fraction
         draft = with_proof(run_exchange_loop(problem, criteria, options | {"rtol": rtol}))
         draft = draft._replace(proofs=(*proofs, *draft.proofs))
         _raise_if_cap_needed(_needs_cap(spec, draft, self.gap_tolerance, may_cap))
@@ -325,9 +310,8 @@ class FirFrontEnd(FrontEnd):
     ) -> tuple[AuditProblem, Any]:
         spec, (taps, is_capped) = self.spec.on_host, values
         spec = spec if lanes is None else spec.of_part(lanes)
-        return filter_audit_problem(default_cap.with_default_cap(spec, is_capped)), HOST.as_float(
-            taps
-        )
+        spec = default_cap.with_default_cap(spec, is_capped)
+        return filter_audit_problem(spec), HOST.as_float(taps)
 
 
 def design_and_audit(
@@ -339,7 +323,7 @@ def design_and_audit(
 ) -> Outcome:
     """Design and audit the filters of a specification, in double precision if it is available.
 
-    `gap_tolerance` is the gap tolerance that decides `success`, and `target_gap` is a tighter one to aim for.
+    `gap_tolerance` decides `success`, and `target_gap` is a tighter tolerance to aim for.
     `options` are those of `solve`, and `use_default_cap` is as in `FirFrontEnd`.
     """
     target_gap = target_gap or gap_tolerance

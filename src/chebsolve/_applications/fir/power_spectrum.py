@@ -1,7 +1,7 @@
 """A specification of the gain alone, stated as a linear-phase problem in the power spectrum.
 
 The power spectrum `R = abs(H)**2` is linear in the autocorrelation of the taps. A weighted error of
-at most `error_estimate` allows the gain to differ from the desired gain d by `r = error_estimate / weight`. So at
+at most `level` allows the gain to differ from the desired gain d by `r = level / weight`. So at
 each frequency R must lie in the *allowed interval*
 
     max(d - r, 0)**2 <= R <= (d + r)**2.
@@ -38,8 +38,8 @@ _MIN_WIDTH_FACTOR = 32
 _NULL_GUARD_FRACTION = 1 / 30
 # An allowed interval that is far wider than R no longer keeps R clear of 0. It counts as wide if it
 # lets the gain deviate by over `_WIDE_GAIN_FACTOR` times the largest desired gain, or by over
-# `_WIDE_IN_BAND_FACTOR` times the least deviation allowed in its band. That is likely where the weight is
-# at most `_SMALL_WEIGHT_RATIO` times the largest weight.
+# `_WIDE_IN_BAND_FACTOR` times the least deviation allowed in its band. That is likely where the
+# weight is at most `_SMALL_WEIGHT_RATIO` times the largest weight.
 _WIDE_GAIN_FACTOR, _WIDE_IN_BAND_FACTOR, _SMALL_WEIGHT_RATIO = 4, 30, 1e-3
 
 
@@ -63,14 +63,15 @@ class PowerSpectrumProblem:
     The row sets of `problem` read the level that `set_level` set last. `unknowns` describes R as
     the amplitude of a symmetric filter of about twice the length.
 
-    With `merges_caps`, the caps that are centred on the desired gain narrow the allowed interval,
-    and are listed in `merged_caps`. All others are constraints, and are listed in `constraint_caps`. R keeps the
-    fraction `margin` of a cap's half-width inside it, so that the spectral factor still meets it.
+    With `merge_caps`, the caps that are centred on the desired gain narrow the allowed interval,
+    and are listed in `merged_caps`. All others are constraints, listed in `constraint_caps`. R
+    stays inside a cap by `margin_fraction` of its half-width, so that the spectral factor still
+    meets it.
 
     Where the allowed interval is far wider than R, a normalised error below 1 barely keeps R above
     0, so a constraint does that instead. Remez's exchange cannot impose such a constraint. So an
-    interval that is wide only compared with the rest of its band gets one only if `within_bands` is
-    set.
+    interval that is wide only compared with the rest of its band gets one only if
+    `check_within_bands` is set.
     """
 
     def __init__(
@@ -79,13 +80,12 @@ class PowerSpectrumProblem:
         backend, xp, null_count = spec.backend, spec.backend.xp, len(spec.nulls)
         if null_count >= spec.numtaps:
             raise ValueError(
-                f"the nulls that are asked for take {null_count + 1} taps, but numtaps is {spec.numtaps}"
+                f"The nulls that are asked for take {null_count + 1} taps, but numtaps is "
+                f"{spec.numtaps}. Use more taps, or fewer nulls."
             )
-        self._spec, self._margin_fraction, self._check_within_bands = (
-            spec,
-            margin_fraction,
-            check_within_bands,
-        )
+        self._spec = spec
+        self._margin_fraction = margin_fraction
+        self._check_within_bands = check_within_bands
         self.merged_caps = [x for x in spec.caps if merge_caps and _is_centred(spec, x)]
         self.constraint_caps = [x for x in spec.caps if x not in self.merged_caps]
         self.unknowns = Unknowns(backend, 2 * (spec.numtaps - null_count) - 1, spec.real, True)
@@ -97,17 +97,14 @@ class PowerSpectrumProblem:
         ]
         desired, weight = spec.probed_desired_and_weight
         null_power = self._guarded_null_power(HOST.concat([spec.probes(x) for x in spec.bands], -1))
-        peak = xp.max(
-            backend.concat([desired**2 / null_power, *(x[1] for x in self._equalities)], -1),
-            axis=-1,
-        )
+        desired_powers = [desired**2 / null_power, *(x[1] for x in self._equalities)]
+        peak = xp.max(backend.concat(desired_powers, -1), axis=-1)
         self.peak = xp.where(peak > 0, peak, 1.0)
         """The largest desired value of R for each filter, or 1 if that is 0."""
         self.round_off = _SPECTRUM_ROUNDINGS * backend.eps * self.peak[..., None]
         """The round-off of R, with shape (..., 1)."""
-        min_level = HOST.as_float(
-            xp.max(weight * self._min_deviation(desired, null_power), axis=-1)
-        )
+        min_errors = weight * self._min_deviation(desired, null_power)
+        min_level = HOST.as_float(xp.max(min_errors, axis=-1))
         # The least level that the precision can resolve. With no weight, any level is as good.
         self.min_level = np.where(min_level > 0, min_level, 1.0)
         max_weight = xp.max(weight, axis=-1, keepdims=True)
@@ -117,9 +114,8 @@ class PowerSpectrumProblem:
         self._wide_band_weights = {
             x: self._max_weight_in(x) for x in spec.bands if self._may_be_wide(x, max_weight)
         }
-        self.problem = SemiInfiniteProblem(
-            backend, spec.shape, self.unknowns.count, True, self._build_row_sets()
-        )
+        row_sets = self._build_row_sets()
+        self.problem = SemiInfiniteProblem(backend, spec.shape, self.unknowns.count, True, row_sets)
 
     @property
     def is_constrained(self) -> bool:
@@ -135,12 +131,10 @@ class PowerSpectrumProblem:
         half_widths = spec.backend.concat(half_widths, -1)
         narrowest = xp.min(xp.where(half_widths > 0, half_widths, xp.inf), axis=-1, keepdims=True)
         # The least value of R in the gaps, and in the bands whose allowed interval may be wide.
-        self._positivity_floor = (
-            self._margin_fraction * xp.where(narrowest < np.inf, narrowest, 0.0) + self.round_off
-        )
-        self.resolution = (
-            np.nan_to_num(HOST.as_float(self.round_off / narrowest)[..., 0]) / _SPECTRUM_ROUNDINGS
-        )
+        margin = self._margin_fraction * xp.where(narrowest < np.inf, narrowest, 0.0)
+        self._positivity_floor = margin + self.round_off
+        normalised_round_off = HOST.as_float(self.round_off / narrowest)[..., 0]
+        self.resolution = np.nan_to_num(normalised_round_off) / _SPECTRUM_ROUNDINGS
         """One rounding error of R, in units of the normalised error."""
 
     def _null_power(self, frequency: Array, guard_width: float) -> Array:
@@ -159,19 +153,19 @@ class PowerSpectrumProblem:
     def _to_audit_form(self, frequency: Array, y: Array) -> tuple[Array, Array]:
         """Return the frequencies and the multipliers y of a band, as the audit should get them.
 
-        Beside a null, `_guarded_null_power` makes the interval's upper end lower than the caller asked.
-        That end proves nothing, so its multipliers, the positive ones, are set to 0.
+        Beside a null, `_guarded_null_power` makes the interval's upper end lower than the caller
+        asked. That end proves nothing, so its multipliers, the positive ones, are set to 0.
         """
-        is_guarded = (
-            self._null_power(frequency, 0) < HOST.as_float(self._guarded_null_power(frequency)) / 2
-        )
+        guarded_power = HOST.as_float(self._guarded_null_power(frequency))
+        is_guarded = self._null_power(frequency, 0) < guarded_power / 2
         return frequency, np.where(is_guarded & (y > 0), 0, y)
 
     def _min_deviation(self, desired: Array, null_power: Array) -> Array:
         """Return the least deviation r of the gain for which the precision resolves the interval.
 
-        It solves `(desired + r)**2 - desired**2 = 2 * _MIN_WIDTH_FACTOR * round_off * null_power`, where
-        `null_power` is the null filter's power spectrum.
+        With the null filter's power spectrum `null_power`, it solves
+
+            (desired + r)**2 - desired**2 = 2 * _MIN_WIDTH_FACTOR * round_off * null_power.
         """
         min_width = 2 * _MIN_WIDTH_FACTOR * self.round_off * null_power
         return min_width / (self._spec.backend.xp.sqrt(desired**2 + min_width) + desired)
@@ -179,10 +173,9 @@ class PowerSpectrumProblem:
     def _max_weight_in(self, span: Span) -> Array:
         """Return a band's largest weight on sqrt(R), which is `weight * abs(N)`, as (..., 1)."""
         spec, frequency = self._spec, self._spec.probes(span)
-        weight = (
-            spec.desired_and_weight(span, frequency)[1] * self._guarded_null_power(frequency) ** 0.5
-        )
-        return spec.backend.xp.max(weight, axis=-1, keepdims=True)
+        weight = spec.desired_and_weight(span, frequency)[1]
+        root_weight = weight * self._guarded_null_power(frequency) ** 0.5
+        return spec.backend.xp.max(root_weight, axis=-1, keepdims=True)
 
     def _may_be_wide(self, span: Span, max_weight: Array) -> bool:
         """Return whether the allowed interval may be wide somewhere in a band, for any filter.
@@ -195,9 +188,8 @@ class PowerSpectrumProblem:
         has_small_weight = (weight <= _SMALL_WEIGHT_RATIO * max_weight) & is_uncapped
         if self._check_within_bands:
             root_weight = weight * self._guarded_null_power(frequency) ** 0.5
-            has_small_weight = has_small_weight | (
-                _WIDE_IN_BAND_FACTOR * root_weight < self._max_weight_in(span)
-            )
+            is_small_in_band = _WIDE_IN_BAND_FACTOR * root_weight < self._max_weight_in(span)
+            has_small_weight = has_small_weight | is_small_in_band
         return spec.has_function(span) or bool(spec.backend.xp.any(has_small_weight))
 
     def _spectrum_interval(
@@ -212,13 +204,11 @@ class PowerSpectrumProblem:
         xp = self._spec.backend.xp
         is_finite = radius < xp.inf
         deviation = xp.where(is_finite, radius, 0.0)
-        midpoint = xp.where(
-            centre > deviation, centre**2 + deviation**2, (centre + deviation) ** 2 / 2
-        )
-        half_width = xp.where(centre > deviation, 2 * centre * deviation, midpoint)
-        half_width = xp.where(
-            (radius >= 0) & (centre >= 0), xp.where(is_finite, half_width, xp.inf), xp.nan
-        )
+        excludes_zero = centre > deviation
+        midpoint = xp.where(excludes_zero, centre**2 + deviation**2, (centre + deviation) ** 2 / 2)
+        half_width = xp.where(excludes_zero, 2 * centre * deviation, midpoint)
+        half_width = xp.where(is_finite, half_width, xp.inf)
+        half_width = xp.where((radius >= 0) & (centre >= 0), half_width, xp.nan)
         return midpoint / null_power, half_width / null_power
 
     def _cap_margin(self, centre: Array, radius: Array) -> Array:
@@ -244,14 +234,11 @@ class PowerSpectrumProblem:
         """
         spec, xp = self._spec, self._spec.backend.xp
         desired, weight = spec.desired_and_weight(span, frequency)
+        null_power = self._guarded_null_power(frequency)
         # A cap too narrow for the precision is met as nearly as can be.
-        min_deviation = self._min_deviation(
-            desired, null_power := self._guarded_null_power(frequency)
-        )
-        radius, max_deviation = (
-            self._level / weight,
-            xp.maximum(self._max_deviation(span, frequency), min_deviation),
-        )
+        min_deviation = self._min_deviation(desired, null_power)
+        max_deviation = xp.maximum(self._max_deviation(span, frequency), min_deviation)
+        radius = self._level / weight
         deviation, is_wide = xp.minimum(radius, max_deviation), radius < 0
         midpoint, half_width = self._spectrum_interval(desired, deviation, null_power)
         is_capped = max_deviation < radius * (1 + self._margin_fraction)
@@ -273,37 +260,30 @@ class PowerSpectrumProblem:
 
         Both are 0 where the interval is wide, or where a cap that is a constraint lies within it.
         """
-        xp, (midpoint, half_width, is_omitted) = (
-            self._spec.backend.xp,
-            self._allowed_interval(span, frequency),
-        )
+        xp = self._spec.backend.xp
+        midpoint, half_width, is_omitted = self._allowed_interval(span, frequency)
         # Under a tighter cap the interval is redundant, and R would lie so near to one of its ends
         # that the row would seem active.
         for cap in (x for x in self.constraint_caps if x.span == span):
             centre, radius = self._cap_interval(cap, frequency)
-            is_omitted = is_omitted | (
-                xp.abs(centre - midpoint) + radius <= half_width * (1 + self._margin_fraction)
-            )
+            farthest = xp.abs(centre - midpoint) + radius
+            is_omitted = is_omitted | (farthest <= half_width * (1 + self._margin_fraction))
         return xp.where(is_omitted, 0.0, midpoint), xp.where(is_omitted, 0.0, 1 / half_width)
 
     def _cap_interval(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
         """Return the centre and the radius of the values of R that a cap allows, with no margin."""
         backend, (centre, radius) = self._spec.backend, self._spec.cap_disc(cap, frequency)
         # A cap may fall to 0 at a null, where the null filter meets it whatever R is.
-        at_null = (
-            null_power := backend.as_float(self._null_power(frequency, 0))
-        ) < backend.eps**1.5
+        null_power = backend.as_float(self._null_power(frequency, 0))
+        at_null = null_power < backend.eps**1.5
         radius = backend.xp.where(at_null & (centre <= radius), np.inf, radius)
-        midpoint, half_width = self._spectrum_interval(
-            centre, radius, backend.xp.where(at_null, backend.eps, null_power)
-        )
+        null_power = backend.xp.where(at_null, backend.eps, null_power)
+        midpoint, half_width = self._spectrum_interval(centre, radius, null_power)
+        if cap.argument == "max_error":
+            return midpoint, half_width
         # A cap on the gain is centred on 0, so that it has no lower end at 0. The margin on such an
         # end would lift R far above a deep stop band.
-        return (
-            (midpoint, half_width)
-            if cap.argument == "max_error"
-            else (0 * midpoint, midpoint + half_width)
-        )
+        return 0 * midpoint, midpoint + half_width
 
     def _tightened_cap(self, cap: Cap, frequency: Array) -> tuple[Array, Array]:
         """Return the centre and the radius of a cap's constraint on R, with its margin."""
@@ -314,9 +294,8 @@ class PowerSpectrumProblem:
         """Return by how much R may exceed a cap's constraint between the samples."""
         centre, radius = self._cap_interval(cap, frequency)
         margin, backend = self._cap_margin(centre, radius), self._spec.backend
-        return backend.xp.where(
-            radius > 0, margin / 2 + allowed_excess_fraction(backend) * radius, self.round_off
-        )
+        allowance = margin / 2 + allowed_excess_fraction(backend) * radius
+        return backend.xp.where(radius > 0, allowance, self.round_off)
 
     def _spectrum_limits(self, span: Span, frequency: Array) -> tuple[Array, Array]:
         """Return the lower and upper limits on R where the objective does not keep it positive.
@@ -328,12 +307,11 @@ class PowerSpectrumProblem:
         if span.band is None:
             return self._positivity_floor, backend.as_float(np.inf)
         midpoint, half_width, is_wide = self._allowed_interval(span, frequency)
-        return self._positivity_floor, backend.xp.where(
-            is_wide, (midpoint + half_width) * (1 - self._margin_fraction), np.inf
-        )
+        upper_limit = (midpoint + half_width) * (1 - self._margin_fraction)
+        return self._positivity_floor, backend.xp.where(is_wide, upper_limit, np.inf)
 
     def _build_row_sets(self) -> list[RowSet]:
-        """Build the row sets: the bands, the exact gains, the caps, and the limits of `_spectrum_limits`.
+        """Build the row sets of the bands, the exact gains, the caps and `_spectrum_limits`.
 
         All are named "power", as the audit has one requirement for the whole power spectrum.
         """
@@ -342,42 +320,26 @@ class PowerSpectrumProblem:
         def span_row_set(
             span: Span, role: Role, data: Callable[..., Any], **extra_fields: Any
         ) -> RowSet:
-            domain = span_domain(spec, span, role is Role.DISC)
+            domain = span_domain(spec, span, include_exact=role is Role.DISC)
             return RowSet("power", role, domain, rows, data, self.unknowns.values, **extra_fields)
 
         def equality_row_set(frequency: Array, exact_power: Array) -> RowSet:
-            return RowSet(
-                "power",
-                Role.DISC,
-                frequency,
-                rows,
-                lambda _: (exact_power, spec.backend.as_float(0)),
-            )
+            radius = spec.backend.as_float(0)
+            return RowSet("power", Role.DISC, frequency, rows, lambda _: (exact_power, radius))
 
-        row_sets = [
-            span_row_set(
-                x,
-                Role.OBJECTIVE,
-                partial(self._target_and_weight, x),
-                to_audit_form=self._to_audit_form,
-            )
-            for x in spec.bands
-        ]
+        def floor_allowance(frequency: Array, error: Array) -> Array:
+            # The floor only keeps R above 0, so R may fall to half of it between the samples.
+            return self._positivity_floor / 2
+
+        row_sets = []
+        for band in spec.bands:
+            data, to_audit_form = partial(self._target_and_weight, band), self._to_audit_form
+            row_sets.append(span_row_set(band, Role.OBJECTIVE, data, to_audit_form=to_audit_form))
         row_sets += [equality_row_set(*x) for x in self._equalities]
         for cap in self.constraint_caps:
-            allowance = partial(self._cap_allowance, cap)
-            row_sets.append(
-                span_row_set(
-                    cap.span, Role.DISC, partial(self._tightened_cap, cap), allowance=allowance
-                )
-            )
-        # The floor is only there to keep R above 0, so R may fall to half of it between samples.
-        return row_sets + [
-            span_row_set(
-                x,
-                Role.RANGE,
-                partial(self._spectrum_limits, x),
-                allowance=lambda *_: self._positivity_floor / 2,
-            )
-            for x in [*spec.gaps, *self._wide_band_weights]
-        ]
+            data, allowance = partial(self._tightened_cap, cap), partial(self._cap_allowance, cap)
+            row_sets.append(span_row_set(cap.span, Role.DISC, data, allowance=allowance))
+        for span in [*spec.gaps, *self._wide_band_weights]:
+            data = partial(self._spectrum_limits, span)
+            row_sets.append(span_row_set(span, Role.RANGE, data, allowance=floor_allowance))
+        return row_sets

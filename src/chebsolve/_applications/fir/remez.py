@@ -81,10 +81,8 @@ def _initial_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Arr
     where q is a polynomial whose degree is one less than the number of bands.
     """
     node_count = min(max(2 * count, _MIN_QUADRATURE_NODES), _MAX_QUADRATURE_NODES)
-    spans, fraction = (
-        _trim_bands(unknowns, bands),
-        chebyshev_spacing((np.arange(node_count) + 0.5) / node_count),
-    )
+    spans = _trim_bands(unknowns, bands)
+    fraction = chebyshev_spacing((np.arange(node_count) + 0.5) / node_count)
     edges = np.array([(x.low, x.high) for x in spans]).ravel()
 
     def quadrature_terms(start: int) -> tuple[Array, Array]:
@@ -94,16 +92,13 @@ def _initial_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Arr
         for the Chebyshev polynomial T_j.
         """
         frequency = edges[start] + (edges[start + 1] - edges[start]) * fraction
-        distances = np.sin(np.pi * (frequency[:, None] + edges)) * np.sin(
-            np.pi * (frequency[:, None] - edges)
-        )
+        sums, differences = frequency[:, None] + edges, frequency[:, None] - edges
+        distances = np.sin(np.pi * sums) * np.sin(np.pi * differences)
+        x = np.cos(2 * np.pi * frequency)
         dx = np.gradient(frequency) * np.sin(2 * np.pi * frequency)
-        chebyshev_values = np.polynomial.chebyshev.chebvander(
-            np.cos(2 * np.pi * frequency), len(spans) - 1
-        )
-        return frequency, chebyshev_values * (dx / np.sqrt(abs(2 * distances).prod(axis=1)))[
-            :, None
-        ]
+        chebyshev_values = np.polynomial.chebyshev.chebvander(x, len(spans) - 1)
+        node_weights = dx / np.sqrt(abs(2 * distances).prod(axis=1))
+        return frequency, chebyshev_values * node_weights[:, None]
 
     # The numerator q is the polynomial for which the integral over each gap is 0.
     gap_integrals = [quadrature_terms(2 * k + 1)[1].sum(axis=0) for k in range(len(spans) - 1)]
@@ -113,24 +108,17 @@ def _initial_reference(unknowns: Unknowns, bands: list[Span], count: int) -> Arr
     cumulative_masses = np.cumsum([mass[-1] for mass in masses])
     # Each band gets one point, and the rest are shared in proportion to the bands' masses.
     remaining_count = max(count - len(spans), 0)
-    counts = (
-        np.diff(
-            np.round(cumulative_masses / cumulative_masses[-1] * remaining_count), prepend=0
-        ).astype(int)
-        + 1
-    )
-    zero_at_dc, zero_at_nyquist, points = *_forced_zeros(unknowns), []
-    for span, (frequency, _), mass, point_count in zip(
-        bands, band_terms, masses, counts, strict=True
-    ):
+    cumulative_counts = np.round(cumulative_masses / cumulative_masses[-1] * remaining_count)
+    counts = np.diff(cumulative_counts, prepend=0).astype(int) + 1
+    zero_at_dc, zero_at_nyquist = _forced_zeros(unknowns)
+    points = []
+    for k, span in enumerate(bands):
+        frequency, mass, point_count = band_terms[k][0], masses[k], counts[k]
         # The first ripple lies half a step from a forced zero.
-        starts_at_zero, ends_at_zero = (
-            zero_at_dc and span.low == 0,
-            zero_at_nyquist and span.high == 0.5,
-        )
-        quantiles = (np.arange(point_count) + starts_at_zero / 2) / max(
-            point_count - 1 + (starts_at_zero + ends_at_zero) / 2, 1
-        )
+        starts_at_zero = zero_at_dc and span.low == 0
+        ends_at_zero = zero_at_nyquist and span.high == 0.5
+        step_count = max(point_count - 1 + (starts_at_zero + ends_at_zero) / 2, 1)
+        quantiles = (np.arange(point_count) + starts_at_zero / 2) / step_count
         points.append(np.interp(quantiles * mass[-1], mass, frequency))
     return np.concatenate(points)[:count]
 
@@ -202,9 +190,8 @@ class RemezExchange:
 
     def _target_and_weight(self, frequency: Array) -> list[Array]:
         """Return the targets and the weights at ascending frequencies."""
-        bands = zip(
-            self._objective_row_sets, self._split_by_band(frequency, frequency), strict=True
-        )
+        band_points = self._split_by_band(frequency, frequency)
+        bands = zip(self._objective_row_sets, band_points, strict=True)
         per_band = [row_set.data(points) for row_set, points in bands if len(points)]
         return [self._problem.backend.xp.concat(list(x)) for x in zip(*per_band, strict=True)]
 
@@ -226,9 +213,8 @@ class RemezExchange:
         extrema, band_errors = [], self._split_by_band(self._search_grid, error)
         for domain, span, band_error in zip(self._domains, self._spans, band_errors, strict=True):
             index, frequency, height = domain.local_maxima(abs(band_error))
-            extrema.append(
-                (frequency.clip(span.low, span.high), height * np.sign(band_error[index]))
-            )
+            signed_height = height * np.sign(band_error[index])
+            extrema.append((frequency.clip(span.low, span.high), signed_height))
         return tuple(np.concatenate(x) for x in zip(*extrema, strict=True))
 
     def _multipliers_and_bound(self, reference: Array) -> tuple[Array, float]:
@@ -245,10 +231,8 @@ class RemezExchange:
 
     def _named_multipliers(self, reference: Array, y: Array) -> Multipliers:
         """Group the reference and its multipliers by band, under the names that the audit uses."""
-        points, multipliers = (
-            self._split_by_band(reference, reference),
-            self._split_by_band(reference, y),
-        )
+        points = self._split_by_band(reference, reference)
+        multipliers = self._split_by_band(reference, y)
         bands = zip(self._objective_row_sets, points, multipliers, strict=True)
         return [
             (row_set.name, band_points, band_y)
@@ -259,16 +243,15 @@ class RemezExchange:
     def _build_result(self, reference: Array, z: Array, y: Array, level: float) -> Result:
         """Build the `Result` that `solve` would return for the rows of the reference alone."""
         backend, xp, count = self._problem.backend, self._problem.backend.xp, len(y)
-        dual = xp.concat(
-            [backend.as_float(y) / self._target_and_weight(reference)[1], xp.zeros_like(z)]
-        )
+        weight = self._target_and_weight(reference)[1]
+        dual = xp.concat([backend.as_float(y) / weight, xp.zeros_like(z)])
         float_fields = {"error": abs(level), "lower_bound": abs(level), "violation": 0.0}
         integer_fields: dict[str, Any] = {
             "status": 0,
             "iterations": len(self._tried_references),
             "rank": count - 1,
+            "basis": np.stack([np.arange(count), y < 0], axis=1),
         }
-        integer_fields["basis"] = np.stack([np.arange(count), y < 0], axis=1)
         fields = {k: backend.as_output(x) for k, x in float_fields.items()}
         fields |= {
             k: scalar_if_0d(xp.astype(backend.as_float(x), xp.int32))
@@ -290,9 +273,8 @@ class RemezExchange:
             # Solve on the reference, and find the ripples of the error.
             z, level = self._solve_on_reference(reference, sign)
             values = self._unknowns.values(z, self._search_grid)
-            extremal_frequencies, error = self._find_extrema(
-                HOST.as_float((values - target) * weight)
-            )
+            grid_error = HOST.as_float((values - target) * weight)
+            extremal_frequencies, error = self._find_extrema(grid_error)
             peak = abs(error).max(initial=0)
             # If the level does not rise, nor the highest ripple fall, round-off has taken over.
             if not (abs(level) > highest_level or 0 < peak < lowest_peak * (1 - tolerance)):
@@ -323,9 +305,8 @@ class RemezExchange:
         search_result = search_domains(
             self._problem, z, result.error, np.array(abs(level)), criteria.peak_accuracy
         )
-        return Draft(
-            self._problem, result, result.z, search_result, self._named_multipliers(reference, y)
-        )
+        multipliers = self._named_multipliers(reference, y)
+        return Draft(self._problem, result, result.z, search_result, multipliers)
 
     def best_proof(self) -> Proof:
         """Return the multipliers of the last run that prove the highest bound.
@@ -333,13 +314,8 @@ class RemezExchange:
         They are valid however ill-conditioned the taps are. A rise of the level may have been only
         round-off, so every reference of the run is considered.
         """
-        duals = [
-            (x, *self._multipliers_and_bound(x))
-            for x in self._tried_references or [self._reference]
-        ]
+        references = self._tried_references or [self._reference]
+        duals = [(x, *self._multipliers_and_bound(x)) for x in references]
         reference, y, lower_bound = max(duals, key=lambda x: np.nan_to_num(x[2]))
-        return Proof(
-            self._named_multipliers(reference, y),
-            np.zeros(self._unknowns.numtaps),
-            np.fmax(lower_bound, 0),
-        )
+        multipliers = self._named_multipliers(reference, y)
+        return Proof(multipliers, np.zeros(self._unknowns.numtaps), np.fmax(lower_bound, 0))

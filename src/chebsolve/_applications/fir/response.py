@@ -1,8 +1,8 @@
 """A filter's frequency response, as a linear function of its taps or of the design's unknowns.
 
 The unknowns are the taps, or half as many coefficients if the taps are symmetric. `statement.py`,
-`power_spectrum.py` and `remez.py` take their rows and values from here. The audit does not: it evaluates
-the taps with its own code. Frequencies are in cycles per sample, and on the host.
+`power_spectrum.py` and `remez.py` take their rows and values from here. The audit does not: it
+evaluates the taps with its own code. Frequencies are in cycles per sample, and on the host.
 """
 
 import math
@@ -17,9 +17,10 @@ from ..backend import ArrayBackend
 from ..exchange.line import LineDomain
 from ..spec.bands import Span
 
-# `frequency_response` splits the tap index only for filters of more than `_MAX_UNSPLIT_TAPS` taps. On NumPy it forms
-# about `_BLOCK_ENTRIES` powers at a time.
-_MAX_UNSPLIT_TAPS, _BLOCK_ENTRIES = 32, 2**17
+# `frequency_response` splits the tap index only for filters of more than this many taps.
+_MAX_UNSPLIT_TAPS = 32
+# On NumPy it forms about this many powers at a time.
+_BLOCK_ENTRIES = 2**17
 
 
 def _powers(base: Array, count: int) -> Array:
@@ -37,42 +38,31 @@ def frequency_response(backend: ArrayBackend, taps: Array, frequency: Array) -> 
     """Return `sum_k taps[k] exp(-2j pi f k)` at each frequency f, as (..., points).
 
     `taps` has shape (..., numtaps), and `frequency` has shape (points,) or (..., points). The index
-    is split into two digits, `k = column_count * a + b`. The sums over b are then one matrix product, and
-    only `column_count + row_count` powers are needed at each frequency.
+    is split into two digits, `k = column_count * a + b`. The sums over b are then one matrix
+    product, and only `column_count + row_count` powers are needed at each frequency.
     """
     xp, numtaps = backend.xp, taps.shape[-1]
     column_count = numtaps if numtaps <= _MAX_UNSPLIT_TAPS else math.isqrt(2 * numtaps)
     row_count, batch = math.ceil(numtaps / column_count), taps.shape[:-1]
-    reshaped_taps = backend.concat(
-        [
-            backend.as_complex(taps),
-            backend.as_float(np.zeros(row_count * column_count - numtaps, complex)),
-        ],
-        -1,
-    )
-    reshaped_taps = xp.reshape(
-        reshaped_taps,
-        (-1, column_count) if frequency.ndim == 1 else (*batch, row_count, column_count),
-    )
+    padding = backend.as_float(np.zeros(row_count * column_count - numtaps, complex))
+    padded_taps = backend.concat([backend.as_complex(taps), padding], -1)
+    shape = (-1, column_count) if frequency.ndim == 1 else (*batch, row_count, column_count)
+    reshaped_taps = xp.reshape(padded_taps, shape)
 
     def evaluate_block(frequency: Array) -> Array:
         sums = reshaped_taps @ backend.as_float(_powers(cis(-2 * np.pi * frequency), column_count))
         sums = sums if frequency.ndim > 1 else xp.reshape(sums, (*batch, row_count, len(frequency)))
         if row_count == 1:
             return sums[..., 0, :]
-        return xp.sum(
-            sums * backend.as_float(_powers(cis(-2 * np.pi * column_count * frequency), row_count)),
-            axis=-2,
-        )
+        row_powers = _powers(cis(-2 * np.pi * column_count * frequency), row_count)
+        return xp.sum(sums * backend.as_float(row_powers), axis=-2)
 
-    block_count = min(
-        frequency.size * column_count // backend.block_size(_BLOCK_ENTRIES), frequency.shape[-1]
-    )
+    block_size = backend.block_size(_BLOCK_ENTRIES)
+    block_count = min(frequency.size * column_count // block_size, frequency.shape[-1])
     if block_count <= 1 or backend.compiles_per_shape:
         return evaluate_block(frequency)
-    return xp.concat(
-        [evaluate_block(x) for x in np.array_split(frequency, block_count, -1)], axis=-1
-    )
+    blocks = np.array_split(frequency, block_count, -1)
+    return xp.concat([evaluate_block(x) for x in blocks], axis=-1)
 
 
 def estimate_peak_gain(backend: ArrayBackend, taps: Array, spans: list[Span]) -> Array:
@@ -81,15 +71,13 @@ def estimate_peak_gain(backend: ArrayBackend, taps: Array, spans: list[Span]) ->
     No value is read on the host, so this also works under `jit`.
     """
 
+    def gain_at(frequency: Array) -> Array:
+        return backend.xp.abs(frequency_response(backend, taps, frequency))
+
     def peak_in_span(span: Span) -> Array:
-        domain = LineDomain(
-            backend,
-            lambda fraction: span.low + span.width * fraction,
-            taps.shape[-1] * span.max_width / 4,
-        )
-        return domain.estimate_maximum(
-            backend, lambda frequency: backend.xp.abs(frequency_response(backend, taps, frequency))
-        )
+        ripples = taps.shape[-1] * span.max_width / 4
+        domain = LineDomain(backend, lambda fraction: span.low + span.width * fraction, ripples)
+        return domain.estimate_maximum(backend, gain_at)
 
     return reduce(backend.xp.maximum, map(peak_in_span, spans))
 
@@ -178,25 +166,23 @@ class Unknowns:
         cycles = frequency[..., None]
         if not self.symmetric:
             cycles = -cycles * np.arange(self.numtaps)
-            return self.backend.as_float(
-                _sin_of_cycles(cycles, 0.25) + 1j * _sin_of_cycles(cycles, 0.0)
-            )
+            phasors = _sin_of_cycles(cycles, 0.25) + 1j * _sin_of_cycles(cycles, 0.0)
+            return self.backend.as_float(phasors)
         cosine_distances, sine_distances = self._tap_distances
         column_blocks = [
             _sin_of_cycles(cycles * x, phase_shift)
             for x, phase_shift in ((cosine_distances, 0.25), (sine_distances, 0.0))
             if len(x)
         ]
-        return self.backend.as_float(
-            np.concatenate(column_blocks, axis=-1) if len(column_blocks) > 1 else column_blocks[0]
-        )
+        if len(column_blocks) == 1:
+            return self.backend.as_float(column_blocks[0])
+        return self.backend.as_float(np.concatenate(column_blocks, axis=-1))
 
     def values(self, z: Array, frequency: Array) -> Array:
         """Return `rows(frequency) @ z`, as (..., points), without forming the matrix."""
         backend, responses = self.backend, frequency_response(self.backend, self.taps(z), frequency)
         if not self.symmetric:
             return responses
-        responses = responses * backend.cis(
-            backend.as_float(np.pi * (self.numtaps - 1) * frequency)
-        )
+        delay_phase = backend.as_float(np.pi * (self.numtaps - 1) * frequency)
+        responses = responses * backend.cis(delay_phase)
         return backend.xp.imag(responses) if self.antisymmetric else backend.xp.real(responses)

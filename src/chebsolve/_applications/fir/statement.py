@@ -43,10 +43,9 @@ def choose_unknowns(spec: FilterSpec) -> Unknowns:
     """
     delay, is_antisymmetric = spec.given["delay"], spec.type != "bandpass"
     is_delay_centred = isinstance(delay, numbers.Real) and delay == (spec.numtaps - 1) / 2
-    is_symmetric = spec.has_real_amplitudes.all() and not spec.minimum_phase
-    is_symmetric = is_symmetric and (
-        delay is None or (is_delay_centred and not spec.has_tap_limits)
-    )
+    has_real_amplitudes = spec.has_real_amplitudes.all() and not spec.minimum_phase
+    delay_suits_symmetry = delay is None or (is_delay_centred and not spec.has_tap_limits)
+    is_symmetric = has_real_amplitudes and delay_suits_symmetry
     return Unknowns(spec.backend, spec.numtaps, spec.real, bool(is_symmetric), is_antisymmetric)
 
 
@@ -62,20 +61,19 @@ def estimate_ripples(spec: FilterSpec, span: Span) -> Array:
         excess_delay = max(delays.max(initial=0) - length, 0) - delays.min(initial=0)
         if excess_delay * span.max_width > _MAX_DELAY_CYCLES:
             raise ValueError(
-                f"delay lies {excess_delay:.3g} samples beyond the {spec.numtaps} taps, so that no "
-                "filter can follow it; check that it is in samples"
+                f"delay lies {excess_delay:.3g} samples beyond the {spec.numtaps} taps, so no "
+                "filter can follow it; check that it is in samples."
             )
     covered_fraction = np.minimum(sum(x.width for x in spec.bands) * (2 if spec.real else 1), 1)
-    covered_fraction = np.where(
-        (covered_fraction > 0) & (span.band is not None), covered_fraction, 1
-    )
+    is_crowded = (covered_fraction > 0) & (span.band is not None)
+    covered_fraction = np.where(is_crowded, covered_fraction, 1)
     return span.width * (excess_delay + length / covered_fraction)
 
 
 def span_domain(spec: FilterSpec, span: Span, include_exact: bool = False) -> LineDomain:
     """Build the domain on which a band or gap is sampled and searched for peaks.
 
-    With `include_exact`, which is meant for a cap, the first samples include the frequencies of `exact`.
+    `include_exact` is meant for a cap, and adds the frequencies of `exact` to the first samples.
     Without them, a spike between two samples could seem to satisfy both the cap and `exact`.
     """
 
@@ -94,10 +92,8 @@ def span_domain(spec: FilterSpec, span: Span, include_exact: bool = False) -> Li
     knots, ripples, eps = spec.knots(span), estimate_ripples(spec, span), spec.backend.eps
     if has_function := spec.has_function(span):
         # A function's values are only as precise as the dtype that it returns.
-        eps = max(
-            ArrayBackend(x=x).eps
-            for x in [*spec.desired.examples.values(), *spec.weight.examples.values()]
-        )
+        examples = [*spec.desired.examples.values(), *spec.weight.examples.values()]
+        eps = max(ArrayBackend(x=x).eps for x in examples)
     return LineDomain(
         spec.backend,
         partial(spec.frequency_at, span),
@@ -143,12 +139,12 @@ def build_problem(spec: FilterSpec, unknowns: Unknowns) -> SemiInfiniteProblem:
             amplitude, weight_or_radius = data(frequency)
             return to_target(amplitude, frequency), weight_or_radius
 
-        domain = span_domain(spec, span, role is Role.DISC)
+        def to_audit_form(frequency: Array, y: Array) -> tuple[Array, Array]:
+            return frequency, multipliers_for_audit(frequency, y)
+
+        domain = span_domain(spec, span, include_exact=role is Role.DISC)
         row_set = RowSet(name, role, domain, unknowns.rows, target_data, evaluate)
-        row_set.to_audit_form = lambda frequency, y: (
-            frequency,
-            multipliers_for_audit(frequency, y),
-        )
+        row_set.to_audit_form = to_audit_form
         return row_set
 
     def cap_allowance(cap: Cap, frequency: Array, error: Array) -> Array:
@@ -158,7 +154,7 @@ def build_problem(spec: FilterSpec, unknowns: Unknowns) -> SemiInfiniteProblem:
         return allowed_excess_fraction(backend) * spec.cap_disc(cap, frequency)[1] + round_off
 
     def equality_row_set(name: str, frequency: Array, amplitude: Array, radius: Array) -> RowSet:
-        """Build the row set, of one row, for the fields of a `Equality`."""
+        """Build the row set, of one row, for the fields of an `Equality`."""
         rows = unknowns.rows(frequency)
         row_set = explicit_row_set(name, Role.DISC, rows, to_target(amplitude, frequency), radius)
         row_set.to_audit_form = lambda index, y: (index, multipliers_for_audit(frequency, y))
@@ -177,24 +173,17 @@ def build_problem(spec: FilterSpec, unknowns: Unknowns) -> SemiInfiniteProblem:
         return problem
 
     # Add the limits on the taps themselves.
-    problem.constraints = spec.constraints.by_name(
-        backend, unknowns.tap_matrix if unknowns.symmetric else None
-    )
-    if spec.max_tap is not None and unknowns.symmetric:
-        row_sets.append(
-            explicit_row_set(
-                "max_tap", Role.DISC, unknowns.tap_matrix, backend.as_float(0), spec.max_tap
-            )
-        )
+    tap_matrix = unknowns.tap_matrix if unknowns.symmetric else None
+    problem.constraints = spec.constraints.by_name(backend, tap_matrix)
+    if spec.max_tap is not None and tap_matrix is not None:
+        centre = backend.as_float(0)
+        row_sets.append(explicit_row_set("max_tap", Role.DISC, tap_matrix, centre, spec.max_tap))
     elif spec.max_tap is not None:
         problem.modulus_bounds = "max_tap", spec.max_tap
     # If only some filters of the batch need linear phase, because others have complex amplitudes,
     # the unknowns are all taps. The symmetry is then a constraint on just those filters.
     if not unknowns.symmetric and spec.needs_linear_phase.any():
-        symmetry_tolerance = backend.as_float(
-            np.where(spec.needs_linear_phase, 0, np.inf)[..., None]
-        )
-        problem.constraints["linear phase"] = LinearConstraint(
-            backend.as_float(spec.symmetry_rows), -symmetry_tolerance, symmetry_tolerance
-        )
+        tolerance = backend.as_float(np.where(spec.needs_linear_phase, 0, np.inf)[..., None])
+        rows = backend.as_float(spec.symmetry_rows)
+        problem.constraints["linear phase"] = LinearConstraint(rows, -tolerance, tolerance)
     return problem

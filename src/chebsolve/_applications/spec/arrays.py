@@ -40,8 +40,8 @@ _PLANAR_TOLERANCE = 0.05
 def unit_vectors(xp: Any, directions: Array, is_line: bool) -> Array:
     """Return the unit vectors of directions, with their coordinates along the last axis.
 
-    If `is_line` is set, the array lies along x, and the angle t from broadside gives (sin t, cos t).
-    Otherwise each (azimuth, elevation) gives (x, y, z).
+    A line array lies along x, and the angle t from broadside gives (sin t, cos t). For any other
+    array, each (azimuth, elevation) gives (x, y, z).
     """
     radians = directions * (math.pi / 180)
     if is_line:
@@ -109,7 +109,8 @@ class Geometry(NamedTuple):
 def geometry_of(positions: Array) -> Geometry:
     """Find the geometry from the principal axes of positions (..., n, coordinates) on the host."""
     if not np.isfinite(positions).all():
-        raise ValueError("positions must be finite, but hold NaN or inf")
+        invalid = positions[~np.isfinite(positions)][0]
+        raise ValueError(f"positions must be finite, but holds {invalid}.")
     centred = positions - positions.mean(axis=-2, keepdims=True)
     centred = np.concatenate(
         [centred, np.zeros((*centred.shape[:-1], 3 - centred.shape[-1]))], axis=-1
@@ -120,9 +121,8 @@ def geometry_of(positions: Array) -> Geometry:
     half_extents = abs(centred @ principal_axes).max(axis=-2)
     aperture = 2 * float(np.linalg.norm(centred, axis=-1).max(initial=0))
     is_collinear = half_extents[..., 1] <= np.minimum(_PLANAR_TOLERANCE, half_extents[..., 2] / 10)
-    return Geometry(
-        aperture, half_extents[..., 0] <= _PLANAR_TOLERANCE, is_collinear, principal_axes[..., 0]
-    )
+    is_planar = half_extents[..., 0] <= _PLANAR_TOLERANCE
+    return Geometry(aperture, is_planar, is_collinear, normal=principal_axes[..., 0])
 
 
 def check_positions(backend: ArrayBackend, positions: Any) -> Array:
@@ -133,10 +133,10 @@ def check_positions(backend: ArrayBackend, positions: Any) -> Array:
     if positions.ndim == 0 or positions.shape[-1] not in (1, 2, 3) or not positions.shape[-2]:
         raise ValueError(
             "positions must have shape (n,), or (..., n, k) with k = 1, 2 or 3 coordinates, "
-            f"but has shape {tuple(positions.shape)}"
+            f"but has shape {tuple(positions.shape)}."
         )
     if (n := positions.shape[-2]) > MAX_UNKNOWNS:
-        raise ValueError(f"positions has {n:,} elements, and the limit is {MAX_UNKNOWNS:,}")
+        raise ValueError(f"positions has {n:,} elements, and the limit is {MAX_UNKNOWNS:,}.")
     return positions
 
 
@@ -146,19 +146,25 @@ def check_region(sidelobes: Any, beamwidth: Any, region: Any) -> Array | None:
     Return the beamwidths as an array on the host, or None if there are none.
     """
     if sidelobes is None and beamwidth is None:
-        raise ValueError("give sidelobes, the directions to keep low, or a beamwidth, or both")
+        raise ValueError(
+            "The sidelobe region is not defined, so give sidelobes (the directions to keep low), "
+            "a beamwidth, or both."
+        )
     if region is not None:
         check_choice("region", region, RegionName)
     if region is not None and sidelobes is not None:
-        raise ValueError("give sidelobes or region, not both: each says where to keep the gain low")
+        raise ValueError(
+            "Pass sidelobes or region, not both, as each says where to keep the gain low; "
+            f"got sidelobes with region={region!r}."
+        )
     if beamwidth is None:
         return None
     widths = constant_on_host("beamwidth", as_array("beamwidth", beamwidth))
     if is_complex(widths):
-        raise ValueError(f"beamwidth must be real, but is {short_repr(beamwidth)}")
+        raise ValueError(f"beamwidth must be real, but is {short_repr(beamwidth)}.")
     if (invalid := widths[~((widths > 0) & (widths < 360))]).size:
         verb = "holds" if widths.ndim else "is"
-        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but {verb} {invalid[0]}")
+        raise ValueError(f"beamwidth must be between 0 and 360 degrees, but {verb} {invalid[0]}.")
     return widths.astype(float)
 
 
@@ -181,12 +187,11 @@ class Layout:
 
         The caller's functions are still called with arrays of the caller's library.
         """
-        pattern, envelope = (
-            None
-            if function is None
-            else lambda x, function=function: function(self.backend.as_float(x))
-            for function in (self.pattern, self.envelope)
-        )
+
+        def with_host_input(function: Callable[[Array], Any] | None) -> Callable[..., Any] | None:
+            return None if function is None else lambda x: function(self.backend.as_float(x))
+
+        pattern, envelope = with_host_input(self.pattern), with_host_input(self.envelope)
         return Layout(HOST, HOST.as_float(self.positions), pattern, envelope)
 
     @property
@@ -213,7 +218,7 @@ class Layout:
         if not self.is_line and directions.shape[-1:] != (2,):
             raise ValueError(
                 f"{name} must hold (azimuth, elevation) pairs along its last axis, "
-                f"but has shape {tuple(directions.shape)}"
+                f"but has shape {tuple(directions.shape)}."
             )
         return directions
 
@@ -232,8 +237,8 @@ class Layout:
         values = self.backend.as_float(self.pattern(directions), "pattern")
         if values.shape not in ((), shape, (*shape, n)):
             raise ValueError(
-                f"pattern must return shape {shape}, or {(*shape, n)} for a gain an element, "
-                f"but returned {tuple(values.shape)}"
+                f"pattern must return shape {shape}, or {(*shape, n)} if each element has its own "
+                f"response, but returned shape {tuple(values.shape)}."
             )
         is_shared = values.ndim <= len(shape)
         return self.backend.xp.broadcast_to(values, shape)[..., None] if is_shared else values
@@ -253,14 +258,14 @@ class Layout:
         amplitude = backend.as_real(self.envelope(directions), "envelope")
         if amplitude.ndim and amplitude.shape[-1] != shape[-1]:
             raise ValueError(
-                f"envelope must return one amplitude for each direction, shape {shape}, but "
-                f"returned {tuple(amplitude.shape)}"
+                f"envelope must return one amplitude for each direction, with shape {shape}, but "
+                f"returned shape {tuple(amplitude.shape)}."
             )
         is_positive = amplitude > 0
         if is_computed(is_positive) and not backend.xp.all(is_positive):
             raise ValueError(
-                "envelope must be an amplitude above 0 in every direction, not decibels or NaN; "
-                "for a response of 0, pass nulls"
+                "envelope must return an amplitude above 0 in every direction, not decibels or "
+                "NaN. For a response of 0, pass nulls."
             )
         return 1 / amplitude + backend.as_float(np.zeros(shape[-1]))
 
@@ -273,30 +278,33 @@ def _weight_bounds(backend: ArrayBackend, n: int, max_weight: Any, failed: Any) 
     """
     bound = None if max_weight is None else backend.as_real(max_weight, "max_weight")
     if bound is not None and bound.shape[-1:] not in ((), (1,), (n,)):
-        raise ValueError(f"max_weight must be a scalar or have shape (..., {n}), not {bound.shape}")
+        raise ValueError(
+            f"max_weight must be a scalar or have shape (..., {n}), "
+            f"but has shape {tuple(bound.shape)}."
+        )
     if failed is None:
         return bound
     mask = as_array("failed", failed)
     if not has_dtype(mask, "bool") or mask.shape[-1:] != (n,):
         raise ValueError(
             f"failed must be a boolean mask of shape (..., {n}), True for a failed element, "
-            f"but has shape {tuple(mask.shape)} and dtype {mask.dtype}"
+            f"but has shape {tuple(mask.shape)} and dtype {mask.dtype}."
         )
-    return backend.xp.where(
-        backend.as_float(mask) > 0, 0.0, backend.as_float(math.inf) if bound is None else bound
-    )
+    bound = backend.as_float(math.inf) if bound is None else bound
+    return backend.xp.where(backend.as_float(mask) > 0, 0.0, bound)
 
 
 @dataclass(eq=False)
 class ArraySpec:
     """The checked specification of one beam, or of a batch of them.
 
-    `__post_init__` checks the arrays in `given`, and keeps them on the layout's back end, `backend`:
+    `__post_init__` checks the arrays in `given`, and keeps them on `backend`, which is the layout's
+    back end:
 
     - `look` is a list of one direction. `nulls` and `sidelobes` are lists, or None.
-    - `weight_bounds` holds the bounds on the moduli of the weights, or None. `weight_bounds_name` names the
-      arguments that set them, and `has_max_weight` says whether `max_weight` is one of those.
-    - `max_noise_gain_db` is `max_noise_gain_db`, or None.
+    - `weight_bounds` holds the bounds on the moduli of the weights, or None. `weight_bounds_name`
+      names the arguments that set them, and `has_max_weight` says whether `max_weight` is one.
+    - `max_noise_gain_db` has only batch axes, or is None.
 
     It also sets `element_count`, the number of elements, and `shape`, the batch shape.
     """
@@ -314,42 +322,30 @@ class ArraySpec:
 
     def __post_init__(self) -> None:
         layout, given = self.layout, self.given
-        self.backend, self.element_count = layout.backend, layout.positions.shape[-2]
+        backend, n = layout.backend, layout.positions.shape[-2]
+        self.backend, self.element_count = backend, n
         self.look = layout.as_list(layout.check_directions("look", given["look"]))
         self.nulls, self.sidelobes = (
             None if given[x] is None else layout.check_direction_list(x, given[x])
             for x in ("nulls", "sidelobes")
         )
-        self.weight_bounds = _weight_bounds(
-            self.backend, self.element_count, given["max_weight"], given["failed"]
-        )
-        self.weight_bounds_name = " with ".join(
-            x for x in ("max_weight", "failed") if given[x] is not None
-        )
+        bounds = _weight_bounds(backend, n, given["max_weight"], given["failed"])
+        bound_names = [x for x in ("max_weight", "failed") if given[x] is not None]
+        self.weight_bounds, self.weight_bounds_name = bounds, " with ".join(bound_names)
         self.has_max_weight = given["max_weight"] is not None
         cap = given["max_noise_gain_db"]
-        self.max_noise_gain_db = (
-            None if cap is None else self.backend.as_real(cap, "max_noise_gain_db")
-        )
+        cap = None if cap is None else backend.as_real(cap, "max_noise_gain_db")
+        self.max_noise_gain_db = cap
 
-        direction_lists = {"look": self.look, "nulls": self.nulls, "sidelobes": self.sidelobes}
-        shapes = {
-            k: x.shape[: -layout.list_ndim] for k, x in direction_lists.items() if x is not None
-        }
-        shapes["failed or max_weight"] = (
-            () if self.weight_bounds is None else self.weight_bounds.shape[:-1]
-        )
-        shapes["max_noise_gain_db"] = (
-            () if self.max_noise_gain_db is None else self.max_noise_gain_db.shape
-        )
+        lists = {"look": self.look, "nulls": self.nulls, "sidelobes": self.sidelobes}
+        shapes = {name: x.shape[: -layout.list_ndim] for name, x in lists.items() if x is not None}
+        shapes["failed or max_weight"] = () if bounds is None else bounds.shape[:-1]
+        shapes["max_noise_gain_db"] = () if cap is None else cap.shape
         shapes["beamwidth"] = () if self.beamwidth is None else self.beamwidth.shape
         shapes |= self.constraints.batch_shapes | {"positions": layout.positions.shape[:-2]}
         self.shape = broadcast_shapes(shapes)
-        check_batch_fits(
-            math.prod(self.shape),
-            _NUMBERS_PER_ELEMENT * self.element_count + _NUMBERS_PER_BEAM,
-            "beams",
-        )
+        numbers_per_beam = _NUMBERS_PER_ELEMENT * n + _NUMBERS_PER_BEAM
+        check_batch_fits(math.prod(self.shape), numbers_per_beam, "beams")
 
     def of_part(self, part: LaneSelector) -> "ArraySpec":
         """Return the specification for one part of the batch."""
@@ -359,8 +355,10 @@ class ArraySpec:
             "look": list_ndim - 1,
             "sidelobes": list_ndim,
             "nulls": list_ndim,
+            "max_weight": 1,
+            "failed": 1,
+            "max_noise_gain_db": 0,
         }
-        core_ndim |= {"max_weight": 1, "failed": 1, "max_noise_gain_db": 0}
         given = {name: part.select(x, core_ndim[name]) for name, x in self.given.items()}
         layout = dataclasses.replace(layout, positions=part.select(layout.positions, 2))
         constraints, beamwidth = self.constraints.of_part(part), part.select(self.beamwidth, 0)
@@ -385,11 +383,9 @@ class ArraySpec:
         backend, gains = self.backend, self.backend.as_float(np.ones(self.element_count))
         if self.layout.pattern is not None:
             gains = gains * backend.xp.abs(self.layout.pattern_at(self.look)[..., 0, :])
-        return (
-            gains
-            if self.weight_bounds is None
-            else gains * backend.as_float(self.weight_bounds != 0)
-        )
+        if self.weight_bounds is not None:
+            gains = gains * backend.as_float(self.weight_bounds != 0)
+        return gains
 
     def _untraced_argument(self, name: str) -> Array:
         """Return an argument as the caller gave it, and raise a ValueError if it is traced.
@@ -398,7 +394,10 @@ class ArraySpec:
         operation is applied to it.
         """
         if not is_computed(x := as_array(name, self.given[name])):
-            raise ValueError("give sidelobes: the default needs the values of positions and look")
+            raise ValueError(
+                f"{name} is traced or lazy, but the default sidelobe region needs its values. "
+                "Make it a constant, or give sidelobes as a list of directions."
+            )
         return x
 
     @cached_property
@@ -408,28 +407,25 @@ class ArraySpec:
     @cached_property
     def look_on_host(self) -> Array:
         """The look direction as a list of one, on the host. It must be a constant of the call."""
-        look = constant_on_host(
-            "look", self._untraced_argument("look"), "; to move it, list the sidelobes"
-        )
+        remedy = "; to move it, list the sidelobes"
+        look = constant_on_host("look", self._untraced_argument("look"), remedy)
         return self.layout.as_list(HOST.as_float(look))
 
     @cached_property
     def front_axis(self) -> Array:
         """The vector on whose side the sidelobe region lies, on the host.
 
-        The region holds only unit vectors u with `u . front >= 0`, so 0 stands for the whole
-        sphere. Otherwise it is broadside for a line, the normal that faces the look direction for a
-        flat array, and the look direction for any other. Its shape is (1, 2) for a line, and
-        otherwise (..., 1, 3).
+        The region holds only unit vectors u with `u . front_axis >= 0`, so a zero vector stands for
+        the whole sphere. Otherwise it is broadside for a line, the normal that faces the look
+        direction for a flat array, and the look direction for any other. Its shape is (1, 2) for a
+        line, and otherwise (..., 1, 3).
         """
         if self.layout.is_line:
             return np.array([[0.0, self.region != "sphere"]])
-        look, is_planar = (
-            unit_vectors(np, self.look_on_host, False)[..., 0, :],
-            self.geometry.is_planar,
-        )
+        look = unit_vectors(np, self.look_on_host, is_line=False)[..., 0, :]
+        is_planar = self.geometry.is_planar
         front = np.where(is_planar[..., None], self.geometry.normal_towards(look), look)
-        has_horizon = (
-            is_planar if self.region is None else np.full(is_planar.shape, self.region == "front")
-        )
+        has_horizon = is_planar
+        if self.region is not None:
+            has_horizon = np.full(is_planar.shape, self.region == "front")
         return (front * has_horizon[..., None])[..., None, :]

@@ -101,24 +101,22 @@ def _check_band_edges(edges: Array, fs: float, nyquist: float) -> None:
     `nyquist` is half of it plus an allowance for round-off.
     """
     low, high = np.moveaxis(edges, -1, 0)
-    previous_high = np.concatenate(
-        [np.full_like(high[..., :1], -math.inf), high[..., :-1]], axis=-1
-    )
+    before_first = np.full_like(high[..., :1], -math.inf)
+    previous_high = np.concatenate([before_first, high[..., :-1]], axis=-1)
     is_out_of_range = ~((abs(low) <= nyquist) & (abs(high) <= nyquist))
-    if not (
-        bad_bands := np.argwhere(is_out_of_range | (low > high) | (low / fs < previous_high / fs))
-    ).size:
+    bad_bands = np.argwhere(is_out_of_range | (low > high) | (low / fs < previous_high / fs))
+    if not bad_bands.size:
         return
     *batch_index, band = index = tuple(bad_bands[0].tolist())
-    name = f"band {band} ({low[index]:.15g} to {high[index]:.15g})"
+    name = f"Band {band} ({low[index]:.15g} to {high[index]:.15g})"
     name += f" of bands[{', '.join(map(str, batch_index))}]" * bool(batch_index)
     if is_out_of_range[index]:
-        raise ValueError(f"{name} must lie within ±fs/2 = ±{fs / 2:.15g}; check fs")
+        raise ValueError(f"{name} must lie within ±fs/2 = ±{fs / 2:.15g}. Check fs.")
     if low[index] > high[index]:
-        raise ValueError(f"{name} is reversed; give its lower edge first")
+        raise ValueError(f"{name} is reversed. Give its lower edge first.")
     raise ValueError(
-        f"{name} overlaps or precedes band {band - 1}, which ends at {previous_high[index]:.15g}; "
-        "bands must ascend, and may touch"
+        f"{name} overlaps or precedes band {band - 1}, which ends at {previous_high[index]:.15g}. "
+        "The bands must ascend, though they may touch."
     )
 
 
@@ -132,12 +130,12 @@ def check_bands(bands: Any, fs: float) -> tuple[list[Span], tuple[int, ...]]:
     is_paired = edges.size % 2 == 0 if edges.ndim == 1 else core_shape[1:] == (2,)
     if not is_paired or 0 in core_shape or is_complex(edges):
         edges_text = short_repr(edges.tolist() if edges.size <= _MAX_LISTED_EDGES else edges)
-        batch_hint = "; a batch of them has shape (..., count, 2)" * (
-            edges.ndim > 1 and not is_paired
-        )
+        edges_text += ", which is complex" * is_complex(edges)
+        may_be_batch = edges.ndim > 1 and not is_paired
+        batch_hint = " A batch of them has shape (..., count, 2)." * may_be_batch
         raise ValueError(
             "bands must hold two real edges for each band, as a flat list or a list of pairs, "
-            f"but is {edges_text}{', which is complex' * is_complex(edges)}{batch_hint}"
+            f"but is {edges_text}.{batch_hint}"
         )
     nyquist = float(fs / 2 * (1 + 4 * np.finfo(np.result_type(edges, 1.0)).eps))
     edges = (edges.reshape(-1, 2) if edges.ndim == 1 else edges).astype(float)
@@ -178,7 +176,7 @@ def check_sampling_rate(fs: Any) -> float:
         return 1.0
     rate = as_scalar("fs", fs)
     if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
-        raise ValueError(f"fs must be a positive number, but is {short_repr(fs)}")
+        raise ValueError(f"fs must be a positive number, but is {short_repr(fs)}.")
     return float(rate)
 
 
@@ -187,16 +185,19 @@ def check_frequencies(frequencies: Any, fs: float) -> Array | None:
     if frequencies is None:
         return None
     given = constant_on_host("frequencies", as_array("frequencies", frequencies))
-    if given.ndim != 1 or len(given) < 2 or is_complex(given) or not np.isfinite(given).all():
+    if given.ndim != 1 or len(given) < 2:
         raise ValueError(
-            "frequencies must be a list of at least two finite real numbers, but has shape "
-            f"{given.shape} and dtype {given.dtype}"
+            f"frequencies must be a list of at least two numbers, but has shape {given.shape}."
         )
+    if is_complex(given):
+        raise ValueError(f"frequencies must be real, but has dtype {given.dtype}.")
+    if (invalid := given[~np.isfinite(given)]).size:
+        raise ValueError(f"frequencies must be finite, but holds {invalid[0]}.")
     knots = given.astype(float) / fs
     if (descents := np.flatnonzero(np.diff(knots) < 0)).size:
         raise ValueError(
             f"frequencies must ascend, but {given[descents[0] + 1]:.15g} follows "
-            f"{given[descents[0]]:.15g}; sort them, with their values"
+            f"{given[descents[0]]:.15g}. Sort them, together with their values."
         )
     return knots
 
@@ -284,9 +285,9 @@ class Profile:
             band = next(k for k, x in enumerate(self.per_band) if is_foreign(x) or np.ndim(x))
             edges_text = f" ({bands[band].format_edges(self.fs)})" if band < count else ""
             raise ValueError(
-                f"{name} has several values for band {band}{edges_text} but one for another; for a "
-                f"slope, list one value for each of the {2 * count} edges, as in [1, 1, 1, 5], "
-                "and for a table, one for each of frequencies"
+                f"{name} has several values for band {band}{edges_text}, but one for another band. "
+                f"For a slope, list one value for each of the {2 * count} edges, as in "
+                "[1, 1, 1, 5]. For a table, list one for each entry of frequencies."
             )
         length = (len(self.per_band),) if self.per_band else self._array.shape[-1:]
         valid_lengths = [(), (count,)] + [(2 * count,), np.shape(knots)] * (not self.per_band)
@@ -294,18 +295,17 @@ class Profile:
             table_hint = "" if knots is None else f" or of the {len(knots)} frequencies"
             raise ValueError(
                 f"{name} must have one value for each of the {count} bands, or one for each of "
-                f"the {2 * count} edges{table_hint}, but has {length[0]}; batch axes come first"
+                f"the {2 * count} edges{table_hint}, but has {length[0]}. Batch axes come first."
             )
-        tolerance = float(
-            np.finfo(np.float32).eps
-        )  # the edges or the table may be in single precision
+        # The edges or the table may be in single precision.
+        tolerance = float(np.finfo(np.float32).eps)
         for span in filter(self.has_table, bands):
             if np.any((span.low < knots[0] - tolerance) | (span.high > knots[-1] + tolerance)):
                 first, last = knots[[0, -1]] * self.fs
                 raise ValueError(
-                    f"frequencies run from {first:.15g} to {last:.15g}, "
-                    f"but {name}'s table serves band {span.band} ({span.format_edges(self.fs, 15)}); "
-                    "keep the bands within the table, and check fs"
+                    f"frequencies runs from {first:.15g} to {last:.15g}, but the table of {name} "
+                    f"serves band {span.band} ({span.format_edges(self.fs, 15)}). "
+                    "Check fs, and keep the bands within the table."
                 )
 
     @cached_property
@@ -355,9 +355,8 @@ class Profile:
         The function gets the frequencies in the caller's units. Only a cap may return inf.
         """
         is_cap = self.name.startswith("max_")
-        values = evaluate(
-            self.name, self._given_for(span), frequency * self.fs, "frequency", is_cap
-        )
+        function = self._given_for(span)
+        values = evaluate(self.name, function, frequency * self.fs, "frequency", is_cap)
         for part in self._parts:
             values = part.select(values, 1)
         return values
@@ -373,16 +372,14 @@ class Profile:
     def at(self, backend: ArrayBackend, span: Span, frequency: Array) -> Array:
         """Return the values at frequencies of shape (..., points) in one band.
 
-        The result has shape (..., points) too, and is an array of the back end `backend`.
+        The result has shape (..., points) too, and is an array of `backend`.
         """
         assert span.band is not None
         if self.has_function(span):
             call, batch_size = partial(self._call_function, span), self._function_batch_size(span)
             return evaluate_per_problem(backend, call, frequency, batch_size)
-        values, zero = (
-            backend.as_float(self._given_for(span), self.name),
-            backend.as_float(0 * frequency),
-        )
+        values = backend.as_float(self._given_for(span), self.name)
+        zero = backend.as_float(0 * frequency)
         if self.has_table(span):
             return self._interpolate_table(backend, values, span, frequency)
         if self.per_band or values.ndim == 0:
@@ -401,17 +398,12 @@ class Profile:
         value on that band's own side.
         """
         left, right = (np.searchsorted(self.knots, frequency, x) for x in ("left", "right"))
-        knot_below = np.clip(
-            np.where(frequency >= span.high, left, right) - 1, 0, len(self.knots) - 2
-        )
+        knot_above = np.where(frequency >= span.high, left, right)
+        knot_below = np.clip(knot_above - 1, 0, len(self.knots) - 2)
         width = self.knots[knot_below + 1] - self.knots[knot_below]
         fraction = (frequency - self.knots[knot_below]) / np.where(width > 0, width, 1)
-        return _interpolate_linearly(
-            backend,
-            backend.gather(table, knot_below),
-            backend.gather(table, knot_below + 1),
-            fraction,
-        )
+        first, second = backend.gather(table, knot_below), backend.gather(table, knot_below + 1)
+        return _interpolate_linearly(backend, first, second, fraction)
 
 
 def check_exact(exact: Any, fs: float) -> dict[float, Any]:
@@ -420,15 +412,15 @@ def check_exact(exact: Any, fs: float) -> dict[float, Any]:
         return {}
     if not isinstance(exact, Mapping):
         raise TypeError(
-            f"exact must map frequencies to responses, as in {{0: 1}}, but is {short_repr(exact)}"
+            f"exact must map frequencies to responses, as in {{0: 1}}, but is {short_repr(exact)}."
         )
     for frequency in exact:
         if not isinstance(as_scalar("exact's frequency", frequency), numbers.Real):
             raise TypeError(
-                f"exact's frequencies must be real numbers, but one is {short_repr(frequency)}"
+                f"exact's frequencies must be real numbers, but one is {short_repr(frequency)}."
             )
         if not abs(frequency) <= fs / 2:
             raise ValueError(
-                f"exact's frequency {frequency:.15g} must lie within ±fs/2 = ±{fs / 2:.15g}"
+                f"exact's frequency {frequency:.15g} must lie within ±fs/2 = ±{fs / 2:.15g}."
             )
     return {frequency / fs: value for frequency, value in exact.items()}

@@ -55,7 +55,7 @@ class GivenConstraints:
                     raise ValueError(
                         f"{name} must be a scalar or have shape (..., {length}), one value for "
                         "each of its rows or groups, but has shape "
-                        f"{tuple(self._arrays[name].shape)}"
+                        f"{tuple(self._arrays[name].shape)}."
                     )
         self.batch_shapes = {k: batch_shape(k, x) for k, x in self._arrays.items() if x.ndim}
 
@@ -79,7 +79,7 @@ class GivenConstraints:
         return sliced
 
     def _named_arrays(self, backend: ArrayBackend) -> list[tuple[str, str, ConstraintArrays]]:
-        """Return the name, the kind and the arrays of each constraint, on the back end `backend`."""
+        """Return each constraint's name, its kind, and its arrays on `backend`."""
         entries = []
         for index, kind in enumerate(self._kinds):
             name = f"constraints[{index}]"
@@ -97,9 +97,8 @@ class GivenConstraints:
         Its shape is (n, unknowns).
         """
         named: dict[str, Constraint] = {}
-        for (name, kind, arrays), group_size in zip_longest(
-            self._named_arrays(backend), self._groups
-        ):
+        entries = self._named_arrays(backend)
+        for (name, kind, arrays), group_size in zip_longest(entries, self._groups):
             A, centre, lb, ub = arrays
             if from_unknowns is not None:
                 A = from_unknowns if A is None else backend.matmul(A, from_unknowns)
@@ -122,6 +121,5 @@ class GivenConstraints:
 
     def describe_faults(self, backend: ArrayBackend) -> list[str]:
         """Describe any invalid numbers in the constraints, for a warning of INVALID_INPUT."""
-        return [
-            x for entry in self._named_arrays(backend) for x in describe_invalid_entries(*entry)
-        ]
+        entries = self._named_arrays(backend)
+        return [fault for entry in entries for fault in describe_invalid_entries(*entry)]

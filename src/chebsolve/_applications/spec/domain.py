@@ -31,21 +31,24 @@ def _on_host(x: Any) -> Array:
 
 
 def points_on_segment(start: Array, end: Array, fraction: Array) -> Array:
-    """Return the points at the fraction `fraction` of the way from `start` to `end`.
+    """Return the points that lie `fraction` of the way from `start` to `end`.
 
     Each is measured from the nearer end, so that points beside an end at 0 keep their relative
     accuracy.
     """
-    return np.where(
-        fraction < 0.5, start + (end - start) * fraction, end - (end - start) * (1 - fraction)
-    )
+    from_start = start + (end - start) * fraction
+    from_end = end - (end - start) * (1 - fraction)
+    return np.where(fraction < 0.5, from_start, from_end)
 
 
 def _points_on_curve(curve: Callable[[Array], Any], parameter: Array) -> Array:
     """Evaluate the caller's curve at parameters of any shape, and return points of that shape."""
     points = _on_host(evaluate("domain", curve, parameter.ravel(), "parameter"))
     if points.ndim > 1:
-        raise ValueError(f"a curve in domain must return one point a parameter, not {points.shape}")
+        raise ValueError(
+            "A curve in domain must return one point for each parameter, "
+            f"but returned shape {points.shape} for {parameter.size} parameters."
+        )
     return (points + np.zeros(parameter.size)).reshape(parameter.shape)
 
 
@@ -68,21 +71,19 @@ def arcs_of(domain: Any) -> list[Arc]:
     if any(callable(x) or isinstance(x, list | tuple) or np.ndim(x) for x in items):
         return [arc for item in items for arc in arcs_of(item)]
     if len(items) < 2:
-        raise ValueError(f"domain must be {_VALID_FORMS}, but holds {short_repr(domain)}")
+        raise ValueError(f"domain must be {_VALID_FORMS}, but holds {short_repr(domain)}.")
     corners = np.array([_on_host(x) for x in items]) + np.float64(0)
     if not np.isfinite(corners).all():
-        raise ValueError(f"domain must have finite ends, but holds {short_repr(domain)}")
+        raise ValueError(f"domain must have finite ends, but holds {short_repr(domain)}.")
     if len(corners) == 2:
         return [partial(points_on_segment, *corners)]
     if not corners.imag.any():
         raise ValueError(
-            f"domain lists {len(corners)} real numbers, which make no polygon; for several "
-            "intervals pass pairs, as in [(a, b), (c, d)], and for single points use polyfit"
+            f"domain lists {len(corners)} real numbers, which make no polygon. For several "
+            "intervals pass pairs, as in [(a, b), (c, d)], and for single points use polyfit."
         )
-    return [
-        partial(points_on_segment, *ends)
-        for ends in zip(corners, np.roll(corners, -1), strict=True)
-    ]
+    sides = zip(corners, np.roll(corners, -1), strict=True)
+    return [partial(points_on_segment, start, end) for start, end in sides]
 
 
 def foreign_arrays_in(domain: Any) -> list[Array]:

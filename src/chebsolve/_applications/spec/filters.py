@@ -78,10 +78,10 @@ class FilterSpec:
 
     Frequencies are in cycles per sample. They are on the host, and a list of them has shape
     (points,) or, if the filters have their own, (..., points). Values at those frequencies have
-    shape (..., points), and are arrays of the back end `backend`.
+    shape (..., points), and are arrays of `backend`.
 
-    The *amplitude* of a filter is its frequency response divided by `phase_factor`, which takes out the
-    delay. With minimum phase, the amplitude is the gain.
+    The *amplitude* of a filter is its frequency response divided by `phase_factor`, which takes out
+    the delay. With minimum phase, the amplitude is the gain.
     """
 
     backend: ArrayBackend
@@ -153,10 +153,7 @@ class FilterSpec:
 
     @cached_property
     def exact(self) -> dict[float, Array]:
-        return {
-            frequency: self.backend.as_float(x, "exact")
-            for frequency, x in self.given_exact.items()
-        }
+        return {f: self.backend.as_float(x, "exact") for f, x in self.given_exact.items()}
 
     @property
     def fs(self) -> float:
@@ -209,7 +206,7 @@ class FilterSpec:
         return phasor if self.type == "bandpass" else 1j * phasor
 
     def frequency_at(self, span: Span, fraction: Array) -> Array:
-        """Return the frequencies at the fractions `fraction` of the way through a band or gap."""
+        """Return the frequencies that lie `fraction` of the way through a band or gap."""
         frequency = np.where(fraction == 1, span.high, span.low + span.width * fraction)
         return self.away_from_dc(span, frequency)
 
@@ -250,9 +247,8 @@ class FilterSpec:
         if self.type != "bandpass" and span.band is not None:  # the sign changes at 0
             knots, jumps = np.append(knots, 0), np.append(jumps, 0)
         knots = np.union1d(knots, np.nextafter(jumps, -1))
-        return self.away_from_dc(
-            span, entries_between(knots, np.nextafter(span.low, 1), np.nextafter(span.high, -1))
-        )
+        inner_knots = entries_between(knots, np.nextafter(span.low, 1), np.nextafter(span.high, -1))
+        return self.away_from_dc(span, inner_knots)
 
     def exact_frequencies_in(self, span: Span) -> Array:
         """Return the frequencies of `exact` that lie in a band or gap.
@@ -266,7 +262,7 @@ class FilterSpec:
     def probes(self, span: Span) -> Array:
         """Return a fixed sample of a band or gap, with its knots, for inspecting the specification.
 
-        Properties such as `max_desired_gain` and `nulls` are read from the values at these frequencies.
+        Properties such as `max_desired_gain` and `nulls` are read from the values there.
         """
         return HOST.concat([self.frequency_at(span, _PROBE_FRACTIONS), self.knots(span)], -1)
 
@@ -283,14 +279,12 @@ class FilterSpec:
         if self.weight.name == "ripple":
             weight = 1 / weight
         if self.type == "hilbert":
-            return desired * backend.as_float(
-                np.where((frequency < 0) | (span.high <= 0), -1, 1)
-            ), weight
+            sign = np.where((frequency < 0) | (span.high <= 0), -1, 1)
+            return desired * backend.as_float(sign), weight
         if self.type == "differentiator":
-            relative_weight = backend.xp.where(
-                desired != 0, weight / backend.as_float(abs(frequency)), weight
-            )
-            return desired * backend.as_float(frequency), relative_weight
+            relative_weight = weight / backend.as_float(abs(frequency))
+            weight = backend.xp.where(desired != 0, relative_weight, weight)
+            return desired * backend.as_float(frequency), weight
         return desired, weight
 
     @cached_property
@@ -322,9 +316,8 @@ class FilterSpec:
             radius = self.max_gain_between[..., None] + zero
             if np.all(has_gap := cap.span.width > 0):
                 return zero, radius
-            return zero, backend.xp.where(
-                backend.as_float(has_gap) > 0, radius, backend.as_float(np.inf)
-            )
+            no_cap = backend.as_float(np.inf)
+            return zero, backend.xp.where(backend.as_float(has_gap) > 0, radius, no_cap)
         radius = getattr(self, cap.argument).at(backend, cap.span, frequency)
         radius = backend.as_real(radius, cap.argument)
         if cap.argument == "max_gain":
@@ -332,9 +325,8 @@ class FilterSpec:
         desired = self.desired_and_weight(cap.span, frequency)[0]
         # A differentiator's cap is on the relative error, as its weighted error is.
         if self.type == "differentiator":
-            radius = backend.xp.where(
-                desired != 0, radius * backend.as_float(abs(frequency)), radius
-            )
+            scaled_radius = radius * backend.as_float(abs(frequency))
+            radius = backend.xp.where(desired != 0, scaled_radius, radius)
         return desired, radius
 
     @cached_property
@@ -345,11 +337,8 @@ class FilterSpec:
             value = -value if self.type != "bandpass" and frequency < 0 else value
             value = backend.xp.abs(value) if self.minimum_phase else value
             name = f"exact at {frequency * self.fs:.15g}"
-            equalities.append(
-                Equality(
-                    name, np.array([frequency], float), value[..., None], backend.as_float([0])
-                )
-            )
+            point, radius = np.array([frequency], float), backend.as_float([0])
+            equalities.append(Equality(name, point, value[..., None], radius))
         for span in self.bands if self.type == "differentiator" else ():
             if np.any(contains_dc := span.contains(0)):
                 # Unless the response is 0 at frequency 0, the relative error is unbounded there.
@@ -360,9 +349,8 @@ class FilterSpec:
                 for cap in (x for x in self.caps if x[:2] == ("max_error", span)):
                     is_required = is_required | (self.cap_disc(cap, beside_dc)[1] < np.inf)
                 is_required = is_required & (desired != 0) & (backend.as_float(contains_dc) > 0)
-                radius = backend.xp.where(
-                    is_required, backend.as_float(0), backend.as_float(np.inf)
-                )
+                zero, infinity = backend.as_float(0), backend.as_float(np.inf)
+                radius = backend.xp.where(is_required, zero, infinity)
                 name = f"a differentiator's zero at 0 in band {span.band}"
                 equalities.append(Equality(name, np.zeros(1), backend.as_float([0]), radius))
         return equalities
@@ -386,13 +374,7 @@ class FilterSpec:
         A null comes from `exact`, or from a cap that is 0 at an isolated frequency. With real taps,
         the mirror image of each is listed too.
         """
-        nulls = np.array(
-            [
-                exact_frequency
-                for exact_frequency, value in self.exact.items()
-                if not HOST.as_float(value).any()
-            ]
-        )
+        nulls = np.array([f for f, value in self.exact.items() if not HOST.as_float(value).any()])
         for cap in self.caps:
             frequency = self.probes(cap.span)
             is_zero = sum(abs(x) for x in self.on_host.cap_disc(cap, frequency)) == 0
@@ -409,10 +391,8 @@ class FilterSpec:
     @cached_property
     def max_desired_gain(self) -> Array:
         """The largest gain that each filter is asked for, in its bands or in `exact`."""
-        xp, amplitudes = (
-            self.backend.xp,
-            [self.probed_desired_and_weight[0], *(x.amplitude for x in self.equalities)],
-        )
+        xp = self.backend.xp
+        amplitudes = [self.probed_desired_and_weight[0], *(x.amplitude for x in self.equalities)]
         return xp.max(self.backend.concat([xp.abs(x) for x in amplitudes], -1), axis=-1)
 
     @cached_property
@@ -452,13 +432,14 @@ def _check_phase(phase: Any, type: str, **incompatible: Any) -> bool:
         return False
     if not isinstance(phase, str) or phase != "minimum":
         raise ValueError(
-            f'phase must be "minimum" or None, but is {short_repr(phase)}; or pass a delay'
+            f'phase must be "minimum" or None, but is {short_repr(phase)}. '
+            "For any other phase, pass a delay or a complex desired."
         )
     for name, x in incompatible.items():
         if x is not None:
-            raise ValueError(f'phase="minimum" takes no {name}, as it designs the gain alone')
+            raise ValueError(f'phase="minimum" takes no {name}, as it designs the gain alone.')
     if type != "bandpass":
-        raise ValueError(f'phase="minimum" takes no type={type!r}; give its gain as desired')
+        raise ValueError(f'phase="minimum" takes no type={type!r}. Give its gain as desired.')
     return True
 
 
@@ -492,10 +473,13 @@ def check_filter(
     check_choice("type", type, FilterType)
     real = bool(np.all(spans[0].low >= 0)) if real is None else check_flag("real", real)
     if numtaps == 1 and type != "bandpass":
-        raise ValueError(f"numtaps must be at least 2 for a {type} filter, but is 1")
+        raise ValueError(f"numtaps must be at least 2 for a {type} filter, but is 1.")
     max_tap_shape = () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
     if max_tap_shape not in ((), (1,), (numtaps,)):
-        raise ValueError(f"max_tap must be a scalar or have {numtaps} values, one for each tap")
+        raise ValueError(
+            f"max_tap must be a scalar or have one value for each of the {numtaps} taps, "
+            f"but has {max_tap_shape[0]}."
+        )
 
     # Check the quantities that are given on the bands, and then the remaining limits.
     weight = 1 if weight is None and ripple is None else weight
@@ -506,29 +490,23 @@ def check_filter(
     if knots is not None and all(x.knots is None for x in profiles.values()):
         raise ValueError(
             f"desired, or a weight or cap, must have one value for each of the {len(knots)} "
-            "frequencies, but none has; batch axes come first"
+            "frequencies, but none has. Batch axes come first."
         )
     exact, constraints = check_exact(exact, fs), GivenConstraints(constraints, numtaps)
-    is_minimum_phase = _check_phase(
-        phase, type, delay=delay, max_tap=max_tap, constraints=constraints or None
-    )
+    incompatible = {"delay": delay, "max_tap": max_tap, "constraints": constraints or None}
+    is_minimum_phase = _check_phase(phase, type, **incompatible)
+
     # Find the batch shape and the array back end from all of the arrays together.
     non_profiles = {"delay": delay, "max_gain_between": max_gain_between, "max_tap": max_tap}
     examples = {name: x for profile in profiles.values() for name, x in profile.examples.items()}
-    given = (
-        non_profiles
-        | examples
-        | {f"exact[{frequency * fs:g}]": x for frequency, x in exact.items()}
-    )
+    exact_values = {f"exact[{frequency * fs:g}]": x for frequency, x in exact.items()}
+    given = non_profiles | examples | exact_values
     shapes = {name: as_array(name, x).shape for name, x in given.items() if x is not None}
-    shape = broadcast_shapes(
-        {k: x[:-1] if k in examples or k == "max_tap" else x for k, x in shapes.items()}
-        | constraints.batch_shapes
-        | {"bands": bands_batch_shape}
-    )
+    batch_shapes = {k: x[:-1] if k in examples or k == "max_tap" else x for k, x in shapes.items()}
+    shape = broadcast_shapes(batch_shapes | constraints.batch_shapes | {"bands": bands_batch_shape})
     backend = ArrayBackend(**given, **constraints.given)
     if is_minimum_phase and backend.is_traced:
-        raise ValueError('phase="minimum" needs the values of its arguments, so cannot be traced')
+        raise ValueError('phase="minimum" needs the values of the arguments, so cannot be traced.')
     spec = FilterSpec(
         backend=backend,
         numtaps=numtaps,
@@ -547,5 +525,7 @@ def check_filter(
     )
     check_batch_fits(math.prod(shape), _PROBE_FRACTIONS.size * len(spans) + 64 * numtaps, "filters")
     if is_minimum_phase and is_complex(spec.probed_desired_and_weight[0]):
-        raise TypeError('with phase="minimum", desired must be a real gain; pass its modulus')
+        raise TypeError(
+            'With phase="minimum", desired must be a real gain, but is complex. Pass its modulus.'
+        )
     return spec
