@@ -132,7 +132,7 @@ def test_fits_with_weights_of_their_own_are_indexed():
         ({"domain": (0, 1, 2)}, ValueError, "pass pairs"),
         ({"domain": (0, np.inf)}, ValueError, "finite ends"),
         ({"deg": []}, ValueError, "at least one power"),
-        ({"deg": [1, -1]}, ValueError, "each power in deg"),
+        ({"deg": [1, -1]}, ValueError, "Each power in deg"),
     ],
 )
 def test_bad_input(arguments, error, words):

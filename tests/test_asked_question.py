@@ -145,11 +145,11 @@ def test_the_lowest_degree_lies_beyond_a_plateau():
 
 
 def test_a_search_says_none_only_as_far_as_it_has_a_proof():
-    with pytest.raises(ValueError, match="no polynomial of degree up to 9 meets max_error"):
+    with pytest.raises(ValueError, match="No polynomial of degree up to 9 meets max_error"):
         approximate(abs, (-1, 1), 9, max_error=1e-3)
-    with pytest.raises(ValueError, match=r"nothing was found .* no proof .* round-off"):
+    with pytest.raises(ValueError, match=r"Nothing was found .* no proof .* round-off"):
         approximate(np.exp, (0, 1), max_error=1e-20)
-    with pytest.raises(ValueError, match=r"no filter of up to 49\d taps meets the ripples"):
+    with pytest.raises(ValueError, match=r"No filter of up to 49\d taps meets the ripples"):
         shortest_fir([0, 0.2, 0.20001, 0.5], [1, 0], 0.01)
 
 
@@ -206,7 +206,7 @@ def test_other_free_stretches_get_the_cap_too():
 
 
 def test_only_the_problems_that_need_the_cap_get_it_and_inf_forbids_it():
-    with pytest.warns(DesignWarning, match="in 1 of 2 designs, the best filter needs taps"):
+    with pytest.warns(DesignWarning, match="In 1 of 2 designs, the best filter needs taps"):
         bank = design_fir(127, [20, 20000], [EQUALISER, np.ones(7)], **AUDIO)
     assert bank.success.all()
     assert bank.max_gain_between.tolist() == [2 * EQUALISER.max(), INF]
@@ -270,8 +270,8 @@ for call in (
 def test_what_cannot_fit_is_refused_before_it_is_begun():
     told = subprocess.run([sys.executable, "-c", HUGE], check=True, capture_output=True, text=True)
     assert [x.split("; ")[1] for x in told.stdout.splitlines()] == [
-        "use fewer points, or lower deg",
-        "split the batch",
+        "use fewer points, or lower deg.",
+        "split the batch.",
     ]
 
 

@@ -135,7 +135,7 @@ def test_a_square_f_from_matlab_is_ambiguous(run):
 @pytest.mark.parametrize(
     ("variables", "words"),
     [
-        ({"A": A, "y": F}, "there is no variable f. It holds A (4x2), y ("),
+        ({"A": A, "y": F}, "There is no variable f. The file holds A (4x2), y ("),
         ({"A": A, "f": F, "F": -F}, "could each be f"),
         ({"A": A, "f": F, "D": 1}, "pass --ignore D"),
         ({"A": A.T, "f": F[:3]}, "f must have shape"),

@@ -204,10 +204,10 @@ def test_inside_jit():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"bands": [0, 0.3, 0.2, 0.5]}, r"band 1 \(0.2 to 0.5\) overlaps"),
-        ({"bands": [0.2, 0, 0.3, 0.5]}, r"band 0 \(0.2 to 0\) is reversed"),
-        ({"bands": [0, 0.2, 0.3, 1]}, r"band 1 \(0.3 to 1\) must lie within"),
-        ({"bands": [0, np.nan, 0.3, 0.5]}, "band 0"),
+        ({"bands": [0, 0.3, 0.2, 0.5]}, r"Band 1 \(0.2 to 0.5\) overlaps"),
+        ({"bands": [0.2, 0, 0.3, 0.5]}, r"Band 0 \(0.2 to 0\) is reversed"),
+        ({"bands": [0, 0.2, 0.3, 1]}, r"Band 1 \(0.3 to 1\) must lie within"),
+        ({"bands": [0, np.nan, 0.3, 0.5]}, "Band 0"),
         ({"bands": [0, 0.2, 0.3]}, "two real edges"),
         ({"desired": [1, 0, 1]}, "desired must have one value for each of the 2 bands"),
         ({"weight": lambda f: np.ones(5)}, "weight must return one value"),

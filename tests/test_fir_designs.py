@@ -75,7 +75,7 @@ def test_a_call_written_for_remez_runs_unchanged():
         (
             {"desired": lambda f: np.sin(f) / f},
             ValueError,
-            "desired is not finite at the frequency 0; return its limit",
+            r"desired is not finite at the frequency 0\. Return its limit",
         ),
         (
             {"desired": math.cos},
@@ -180,7 +180,7 @@ def test_one_length_serves_a_batch_on_every_back_end(backend):
             "any length have a zero",
         ),
         ({"ripple": 1e-16}, ValueError, "below the round-off"),
-        ({"ripple": [0.1, 0]}, ValueError, "ripple must be above 0, but is not in band 1"),
+        ({"ripple": [0.1, 0]}, ValueError, "ripple must be above 0, but is 0 in band 1"),
         ({"ripple": [1, 2, 3]}, ValueError, "ripple must have one value for each"),
         ({"max_gain": 0.5, "ripple": 0.1}, ValueError, "relax max_gain"),
         ({"weight": [1, 2]}, TypeError, "takes no weight"),

@@ -132,7 +132,7 @@ def test_a_warm_start_and_a_tight_tolerance():
         ({"group": 0}, ValueError, "group"),
         ({"group": 2.5}, TypeError, "group"),
         ({"method": "simplex"}, ValueError, "cannot take a group"),
-        ({"p": 8}, ValueError, "cannot take a group; leave out p"),
+        ({"p": 8}, ValueError, r"cannot take a group of \d+ rows\. Leave out p"),
         (
             {"constraints": NormConstraint(None, 1, group=3)},
             ValueError,

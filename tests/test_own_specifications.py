@@ -118,7 +118,7 @@ def test_an_unmeetable_specification_harms_no_other(in_parts):
 
 def test_only_the_filter_that_needs_it_gets_the_cap_between_its_bands(in_parts):
     bands = [[(0, 0.1), (0.12, 0.5)], [(0, 0.02), (0.04, 0.1)], [(0, 0.2), (0.22, 0.5)]]
-    with pytest.warns(DesignWarning, match="in 1 of 3 designs"):
+    with pytest.warns(DesignWarning, match="In 1 of 3 designs"):
         bank = design_fir(61, bands, [1, 0])
     assert bank.success.all()
     assert bank.max_gain_between.tolist() == [INF, 2, INF]
@@ -163,7 +163,7 @@ def test_memory_stays_bounded_as_a_batch_grows(monkeypatch):
     [
         (
             lambda: design_fir(9, BANDS[:, ::-1], [1, 0]),
-            r"band 1 \(0 to 0.05\) of bands\[0\] overlaps",
+            r"Band 1 \(0 to 0.05\) of bands\[0\] overlaps",
         ),
         (
             lambda: design_fir(9, BANDS * [[[1]], [[1]], [[2]], [[1]]], [1, 0]),

@@ -96,7 +96,7 @@ except RuntimeError as error:
     print(error)
 assert chebsolve.solve(A, f, workers=2).success.all()
 """
-    assert "a worker process was killed" in finish(start(tmp_path, script))[0]
+    assert "A worker process was killed" in finish(start(tmp_path, script))[0]
 
 
 @posix

@@ -77,7 +77,7 @@ def test_rounded_coefficients_are_written_as_they_are():
 def test_one_of_a_batch_and_a_fit_to_points():
     x, y = L(2, 5, 60), np.log(L(2, 5, 60)) * [[1], [3]]
     fits = pickle.loads(pickle.dumps(polyfit(x, y, 5)))
-    with pytest.raises(ValueError, match=r"batch of \(2,\); index it"):
+    with pytest.raises(ValueError, match=r"batch of shape \(2,\)\. Index it"):
         fits.to_c("f")
     values = values_in_c(fits[1].to_c("c"), "c", "double", x)
     assert abs(values - y[1]).max() == pytest.approx(fits.error[1], rel=1e-8)
@@ -101,7 +101,7 @@ def test_what_cannot_be_written():
             fit.to_c("f", dtype)
     with pytest.raises(ValueError, match=r'in float this fit overflows.*dtype="double"'):
         approximate(np.exp, (95, 96), 4).to_c("f", "float")
-    with pytest.raises(ValueError, match="no float lies in"):
+    with pytest.raises(ValueError, match="No float lies in"):
         approximate(np.exp, (1 + 1e-10, 1 + 1e-9), 1).to_c("f", "float")
     for complex_fit in (approximate(np.exp, (0, 1j), 2), approximate(lambda x: 1j**x, (0, 1), 2)):
         with pytest.raises(ValueError, match="writes real functions"):

@@ -289,7 +289,7 @@ def check_call(
     )
     matrix_names = ["A", *(f"constraints[{index}].A" for index in range(len(constraints)))]
     identity_names = [name for name in matrix_names if name not in arrays] + ["d"] * ("d" in arrays)
-    matrix_classes = dict.fromkeys(identity_names, Diagonal)
+    matrix_classes: dict[str, type] = dict.fromkeys(identity_names, Diagonal)
     matrix_classes |= {name: x.solver_class for name, x in structured.items()}
     kind = kind._replace(
         on_gpu=placement.library.is_on_gpu(placement.device, (arrays | parameters).values()),

@@ -118,7 +118,7 @@ def estimate_optimal_error(ctx: Context, point: Point) -> Array:
 
 def was_skipped(method: Method, candidate: Candidate) -> Array | None:
     """Mark the lanes that were too ill-conditioned for the method; None if it never skips any."""
-    return candidate.rank == 0 if method == Method.INTERIOR_ORIGINAL_COORDS else None
+    return candidate.rank == 0 if method == Method.INTERIOR_ORIGINAL_BASIS else None
 
 
 def first_pass_decision(ctx: Context, task: Task, certified: Certified) -> Decision:

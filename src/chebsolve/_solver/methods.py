@@ -35,14 +35,14 @@ class Method(IntEnum):
     The interior methods come first, so that a comparison tells them from the simplex.
 
     Attributes:
-        INTERIOR_ORIGINAL_COORDS: The interior method in the original unknowns z. It needs no factor
+        INTERIOR_ORIGINAL_BASIS: The interior method in the original unknowns z. It needs no factor
             of A, and so keeps the structure of A.
         INTERIOR: The interior method in orthonormal coordinates.
         SHARED_SIMPLEX: The simplex, in coordinates that let the lanes share the rows of A.
         SIMPLEX: The simplex in orthonormal coordinates.
     """
 
-    INTERIOR_ORIGINAL_COORDS = 0
+    INTERIOR_ORIGINAL_BASIS = 0
     INTERIOR = 1
     SHARED_SIMPLEX = 2
     SIMPLEX = 3
@@ -63,7 +63,7 @@ def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
     if kind.is_discretised and kind.complex_data:
         # For polygons, interior steps can only give the simplex a start.
         return Method.INTERIOR, NO_ITERATION_LIMIT
-    return Method.INTERIOR_ORIGINAL_COORDS, NO_ITERATION_LIMIT
+    return Method.INTERIOR_ORIGINAL_BASIS, NO_ITERATION_LIMIT
 
 
 def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
@@ -75,7 +75,7 @@ def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
     if not (ctx.kind.interior_first and ctx.kind.is_curved and simplex_supports(ctx.kind)):
         return None
     gap = tolerances.rtol * tolerances.rtol_safety_factor
-    return gap < tol.min_interior_gap(ctx.kind.eps, smooth=True)
+    return gap < tol.min_interior_gap(ctx.kind.eps, is_curved=True)
 
 
 def _precondition(
@@ -112,7 +112,7 @@ def run_method(
 ) -> tuple[Candidate, DistanceBound]:
     """Run the method on the `selected` lanes, and return its candidate and distance bound."""
     common_args = (ctx, task.problem, task.scales, tolerances, plan)
-    if method == Method.INTERIOR_ORIGINAL_COORDS:
+    if method == Method.INTERIOR_ORIGINAL_BASIS:
         # If the simplex supports the problem, it has already tried the warm start.
         start = None
         if warm is not None and not simplex_supports(ctx.kind):

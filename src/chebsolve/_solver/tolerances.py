@@ -329,14 +329,13 @@ def min_working_set_size(basis_size: int) -> int:
     return 2 * basis_size
 
 
-def min_interior_gap(eps: float, smooth: bool) -> float:
+def min_interior_gap(eps: float, is_curved: bool) -> float:
     """Return the least relative duality gap that interior steps aim at.
 
-    The normal equations lose about as many digits as the gap has. If the constraints are `smooth`,
-    which is to say curved, z has only half of the gap's digits, so Newton's method takes over
-    sooner.
+    The normal equations lose about as many digits as the gap has. Where the boundary is curved, z
+    has only half of the gap's digits, so Newton's method takes over sooner.
     """
-    return eps ** (0.6 if smooth else 0.8)
+    return eps ** (0.6 if is_curved else 0.8)
 
 
 def inactive_row_weight(eps: float) -> float:
@@ -363,7 +362,7 @@ def gradient_gap(eps: float) -> float:
 
     It is about the least that interior steps can reach.
     """
-    return 2 * min_interior_gap(eps, smooth=True)
+    return 2 * min_interior_gap(eps, is_curved=True)
 
 
 def active_rows_gap(eps: float) -> float:

@@ -78,7 +78,7 @@ def polynomial_for_audit(
     return values_and_terms
 
 
-def exchange_tolerances(gap_tolerance: float) -> StopCriteria:
+def stop_criteria(gap_tolerance: float) -> StopCriteria:
     """Return the exchange loop's stopping criteria, for a fit with this gap tolerance."""
     gap = min(_TARGET_GAP, gap_tolerance / 4)
     return StopCriteria(gap, gap_tolerance, gap / 10)
@@ -125,7 +125,7 @@ def solve_fit(
     default_rtol = gap_tolerance / 8
     if basis.backend.double:
         default_rtol = min(_SOLVER_RTOL, gap_tolerance / 20)
-    criteria = exchange_tolerances(gap_tolerance)
+    criteria = stop_criteria(gap_tolerance)
     draft = run_exchange_loop(problem, criteria, {"rtol": default_rtol} | options)
     noise, zero = _noise_in_bound(statement.target, draft.multipliers)
     to_answer = partial(polynomial_for_audit, basis, basis.backend)
@@ -172,7 +172,7 @@ class _FitFrontEnd(FrontEnd):
         monomials = self.statement.basis.to_monomials(draft.z)
         unrounded = self.working_backend.take(monomials, np.array(powers))
         problem = self.statement.problem_in_basis(self.basis)
-        accuracy = exchange_tolerances(self.gap_tolerance).peak_accuracy
+        accuracy = stop_criteria(self.gap_tolerance).peak_accuracy
         format = self.format.stored_in(self.backend, powers)
         draft = round_coefficients(draft, problem, unrounded, format, accuracy)
         return draft._replace(values=[draft.z])

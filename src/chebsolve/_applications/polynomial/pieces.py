@@ -23,7 +23,7 @@ from ..spec.fits import TargetFunction
 from ..spec.formats import NumberFormat
 from ..spec.zeros import CLEARANCE
 from .basis import NestedBasis, PolynomialBasis, nested_basis, nested_coefficients
-from .design import exchange_tolerances, polynomial_for_audit, solve_fit
+from .design import polynomial_for_audit, solve_fit, stop_criteria
 from .rounding import round_coefficients
 from .statement import statement_on_domain
 
@@ -167,7 +167,7 @@ class TableFrontEnd(FrontEnd):
         target = self.target.on_pieces(left, self.last_points_of(right), self.continuous)
         statement = statement_on_domain(backend, target, powers, False)
         draft = solve_fit(statement, self.gap_tolerance, options)
-        accuracy = exchange_tolerances(self.gap_tolerance).peak_accuracy
+        accuracy = stop_criteria(self.gap_tolerance).peak_accuracy
         # Convert them to powers of x minus the left end, rounded to the caller's precision.
         nodes = backend.as_float(left[..., None] + np.zeros(self.degree))
         coefficients = nested_coefficients(statement.basis, draft.z, nodes)

@@ -474,7 +474,9 @@ def check_filter(
     real = bool(np.all(spans[0].low >= 0)) if real is None else check_flag("real", real)
     if numtaps == 1 and type != "bandpass":
         raise ValueError(f"numtaps must be at least 2 for a {type} filter, but is 1.")
-    max_tap_shape = () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
+    max_tap_shape: tuple[int, ...] = (
+        () if max_tap is None else as_array("max_tap", max_tap).shape[-1:]
+    )
     if max_tap_shape not in ((), (1,), (numtaps,)):
         raise ValueError(
             f"max_tap must be a scalar or have one value for each of the {numtaps} taps, "

@@ -144,7 +144,7 @@ def _first_pass(
         must_redo = jnp.array(False)
         if kind.assume_regular:
             is_irregular = needs_rescaling(ctx, task.problem, task.scales)
-            if first_method(ctx, task)[0] != Method.INTERIOR_ORIGINAL_COORDS:
+            if first_method(ctx, task)[0] != Method.INTERIOR_ORIGINAL_BASIS:
                 is_irregular |= certified.candidate.rank < kind.n
             must_redo = jnp.any(is_irregular & is_active)
         any_undecided = jnp.any(needs_rescue(ctx, tolerances, task, decision) & is_active)

@@ -180,7 +180,7 @@ def extend_to_all_rows(
     max_kept_norm = xp.max(ctx.engine.take_entries(residual_norms, lanes, kept_rows), axis=1)
     allowed_norm = xp.maximum(max_kept_norm, final_iterate.error[:, 0, 0])
     is_within_error = xp.max(residual_norms, axis=1) <= allowed_norm
-    program, min_gap = formulation.program, tol.min_interior_gap(ctx.kind.eps, smooth=True)
+    program, min_gap = formulation.program, tol.min_interior_gap(ctx.kind.eps, is_curved=True)
     rtol = at_least(xp, program.rtol, tol.NEAR_OPTIMAL_GAP_FACTOR * min_gap)
     is_gap_closed = final_iterate.gap < rtol * final_iterate.error + program.atol
     dual, bound_fraction = (

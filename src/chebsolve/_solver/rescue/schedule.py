@@ -72,7 +72,7 @@ def uses_refinement(ctx: Context, method: Method) -> bool:
 
     The refinements need dense matrices, so they do not follow an attempt that does without them.
     """
-    return not (ctx.kind.matrix_free and method == Method.INTERIOR_ORIGINAL_COORDS)
+    return not (ctx.kind.matrix_free and method == Method.INTERIOR_ORIGINAL_BASIS)
 
 
 def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
@@ -83,7 +83,7 @@ def _matrix_free_schedule(ctx: Context) -> tuple[Attempt, ...]:
     lanes that were skipped.
     """
     retries = range(_MATRIX_FREE_RETRIES + 1)
-    structured = [Attempt(Method.INTERIOR_ORIGINAL_COORDS, k, from_scratch=k == 0) for k in retries]
+    structured = [Attempt(Method.INTERIOR_ORIGINAL_BASIS, k, from_scratch=k == 0) for k in retries]
     is_small = is_small_when_dense(ctx.kind)
     dense = Attempt(Method.INTERIOR, from_scratch=True, only_if_skipped=not is_small)
     return (*structured, dense) if is_small or ctx.kind.may_densify else tuple(structured)
@@ -104,11 +104,11 @@ def build_schedule(ctx: Context, task: Task) -> tuple[Attempt, ...]:
         # If round discs leave the constraint set no interior, the multipliers are unbounded and
         # cuts make little progress. So the interior method gets a turn.
         may_have_discs = kind.is_curved and task.problem.C is not None
-        fresh_methods = [Method.INTERIOR_ORIGINAL_COORDS] if may_have_discs else []
+        fresh_methods = [Method.INTERIOR_ORIGINAL_BASIS] if may_have_discs else []
     elif kind.is_discretised and kind.complex_data:
         fresh_methods = [Method.INTERIOR]
     else:
-        fresh_methods = [Method.INTERIOR_ORIGINAL_COORDS, Method.INTERIOR]
+        fresh_methods = [Method.INTERIOR_ORIGINAL_BASIS, Method.INTERIOR]
     retry_method = Method.SIMPLEX if simplex_supports(kind) else Method.INTERIOR
     return (
         Attempt(first, from_scratch=True, max_iterations=limit),
@@ -199,7 +199,11 @@ def plan_attempt(
 def _is_near_optimal(ctx: Context, state: RescueState) -> Array:
     """Mark the lanes whose duality gap is about as small as interior steps can make it."""
     point, lower = state.point, state.bound.lower
-    max_gap = tol.NEAR_OPTIMAL_GAP_FACTOR * tol.min_interior_gap(ctx.kind.eps, True) * point.error
+    max_gap = (
+        tol.NEAR_OPTIMAL_GAP_FACTOR
+        * tol.min_interior_gap(ctx.kind.eps, is_curved=True)
+        * point.error
+    )
     is_close = (lower > point.bound_needed - max_gap) & (lower > 0)
     return is_close & ctx.xp.isfinite(point.bound_needed)
 

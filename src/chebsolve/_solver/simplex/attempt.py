@@ -155,7 +155,7 @@ def _build_program(
         atol=frame.atol,
         error_limit=xp.full_like(frame.unit, xp.inf) if constraints is None else frame.error_limit,
         multiplier_limit=multiplier_limit,
-        budget=plan.max_iterations,
+        max_pivots=plan.max_iterations,
         amplification=amplification,
     )
 

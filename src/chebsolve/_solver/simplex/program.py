@@ -109,7 +109,7 @@ class LinearProgram(NamedTuple):
     """The sum of the basis's weights above which the attempt ends, so that the interior method can
     take over. It is None where the interior method would not.
     """
-    budget: Array
+    max_pivots: Array
     """The most pivots that the attempt may take."""
     amplification: Array
     """The factor by which the `real_transform` matrices magnify round-off. Infinity forbids single

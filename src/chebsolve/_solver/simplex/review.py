@@ -28,6 +28,7 @@ def _detect_stall(ctx: Context, progress: Progress, current_gap: Array) -> tuple
     """
     xp, size = ctx.xp, ctx.kind.basis_size
     has_improved = current_gap < tol.PROGRESS_FRACTION * progress.best_gap
+    # A review counts as a few steps, so that a lane which takes no pivots stalls too.
     steps = progress.stalled_steps + progress.steps_since_review + 4
     stalled_steps = xp.where(has_improved, 0, steps)
     progress = progress._replace(
@@ -105,7 +106,7 @@ def review(ctx: Context, program: LinearProgram, state: SimplexState) -> Simplex
     finished = (
         is_solved(ctx, program, best, bound.lower)
         | stalled
-        | (progress.pivots >= program.budget)
+        | (progress.pivots >= program.max_pivots)
         | ((vertex_bound > program.error_limit) & ~stale)
     )
     if program.multiplier_limit is not None:

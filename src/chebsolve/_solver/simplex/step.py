@@ -140,7 +140,7 @@ def _accept_pivot(
     magnitude: Array,
     violation: Array,
     pivots: Array,
-    budget: Array,
+    max_pivots: Array,
     min_pivot: Array,
     small_pivot: Array,
     min_progress: Array,
@@ -149,14 +149,14 @@ def _accept_pivot(
     """Decide whether each lane takes its pivot, in the form that `engine.fused` takes.
 
     A lane does so if the vertex violates the entering cut by more than round-off, the pivot element
-    is large enough, and the budget allows another pivot. `magnitude` is the pivot element, or its
+    is large enough, and `max_pivots` allows another one. `magnitude` is the pivot element, or its
     absolute value in a pinned slot.
 
     Return `LeavingCut.pivot`, `LeavingCut.takes_pivot`, the new count of pivots and the next
     blend, each as (lanes,).
     """
     takes_pivot = xp.minimum(magnitude, small_pivot) * violation > min_progress
-    takes_pivot = takes_pivot & (magnitude > min_pivot) & (pivots < budget)
+    takes_pivot = takes_pivot & (magnitude > min_pivot) & (pivots < max_pivots)
 
     # If the cut does not cut off the vertex, the vertex may be a good point. So a lane that takes
     # no pivot prices the vertex itself next, with a blend of 1.
@@ -210,7 +210,7 @@ def pivot(
         magnitude,
         entering.violation,
         iterate.pivots,
-        program.budget,
+        program.max_pivots,
         constants.min_pivot,
         constants.small_pivot,
         constants.min_progress,
