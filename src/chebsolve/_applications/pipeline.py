@@ -7,10 +7,11 @@ large batch into parts, has the front end make a `Draft` of each, joins the draf
 It returns an `Outcome`, from which the front end gives its warnings and builds its own design
 object.
 
-Nothing that makes a draft is trusted. The audit comes last, and it alone decides `success`. It
-starts again from the arguments of the whole call and from the joined values, and selects each part
-of them with its own code, so a fault in cutting or joining is caught too. Only a traced design, as
-under `jit`, has no audit; see traced.py. A *lane* is one problem of the batch.
+The audit comes last, and it alone decides `success`. It starts again from the arguments of the
+whole call and from the joined values, and selects each part of them with its own code, so a fault
+in cutting or joining is caught too. A draft's peaks and its margin for noise only add to what the
+audit finds at its own points. docs/reliability.md lists the code that the two share. Only a traced
+design, as under `jit`, has no audit; see traced.py. A *lane* is one problem of the batch.
 """
 
 import dataclasses
@@ -99,7 +100,7 @@ class Outcome(NamedTuple):
     """The `values` of the drafts, such as the taps, joined over the parts."""
     result: Result
     """The last solve, with the audited `lower_bound` and `status`. A status of OPTIMAL without
-    `success` means only that the problem on the samples was solved.
+    `success` means only that the problem on the samples, before any rounding, was solved.
     """
     notes: list[Any]
     """The `notes` of each part's draft."""
@@ -108,7 +109,9 @@ class Outcome(NamedTuple):
     error: Array = None
     """The error of the values that the caller gets, over the whole domain."""
     success: Array = None
-    """Whether the limits hold, and the error is proven within the gap tolerance of the best."""
+    """Whether the limits hold, and the error is proven within the gap tolerance of the best. With
+    `round_to`, that proof is for the fit before it was rounded.
+    """
     verdict: Verdict = None  # type: ignore[assignment]
     """The audit's verdict. With `round_to`, it is the verdict on the fit before it was rounded."""
     rounded_verdict: Verdict | None = None

@@ -11,7 +11,7 @@ from .._core.arrays import Array, at_least
 from .._core.context import Context
 from .._core.operands import Tolerances
 from .certificate.decision import Decision
-from .certificate.dual_residual import DistanceBound, make_dual_feasible, with_full_arrays
+from .certificate.dual_residual import DistanceBound, bound_by_correction, with_full_arrays
 from .certificate.proof import Bound, Point, is_final, measure_point, prove_bound
 from .methods import Method, first_method, run_method
 from .plan import Plan
@@ -68,11 +68,12 @@ def certify(
     """Compute the bound that a candidate proves, and repair its multipliers if they need it.
 
     `point` is the candidate's z, from `measure_point`. Only the lanes marked `may_repair` are
-    repaired, and none if the call takes its data to be ordinary.
+    repaired. Under `assume_regular` no lane is, as JAX compiles the repair separately.
 
     If only half planes limit z in some direction, a method has no finite distance bound. The first
-    pass, which sets `is_first`, then removes the dual residual with `make_dual_feasible`. The
-    rescue does that in a stage of its own.
+    pass, which sets `is_first`, then limits the bound to what exactly dual feasible multipliers
+    nearby would prove, with `bound_by_correction`. The rescue does that in a stage of its own. It
+    needs dense matrices, so a matrix-free problem goes without it.
     """
     xp, problem, scales = ctx.xp, task.problem, task.scales
 
@@ -90,7 +91,7 @@ def certify(
         if not (is_first and has_linear_rows(ctx.kind)) or ctx.kind.matrix_free:
             return certify_as_given(repaired, distance_bound)
         error_estimate = estimate_optimal_error(ctx, point)
-        correction = partial(make_dual_feasible, ctx, problem, scales, repaired, error_estimate)
+        correction = partial(bound_by_correction, ctx, problem, scales, repaired, error_estimate)
         is_unbounded = selected & xp.any(xp.isinf(distance_bound.unit_distance), axis=1)
         default = with_full_arrays(ctx, distance_bound, selected.shape[0]), candidate.rank
         new_distance_bound, rank = ctx.engine.where_needed(is_unbounded, correction, default)
@@ -98,7 +99,8 @@ def certify(
 
     if ctx.kind.assume_regular:
         return certify_as_given(candidate, distance_bound)
-    # A repair cannot help a lane that the method has skipped, or one that a bound of 0 decides.
+    # A repair cannot help a lane of rank 0, in which the method has not moved z, or one whose point
+    # a lower bound of 0 already proves optimal.
     may_repair = may_repair & (candidate.rank > 0) & (point.bound_needed > 0)
     if not ctx.engine.can_read_values:  # then the certificate is traced only once
         return certify_with_repair(may_repair)
@@ -111,7 +113,11 @@ def certify(
 
 
 def estimate_optimal_error(ctx: Context, point: Point) -> Array:
-    """Estimate the optimal error from a nearly optimal point, as (lanes,)."""
+    """Estimate the optimal error from a nearly optimal point, as (lanes,).
+
+    The estimate is `bound_needed`, the lower bound that would prove the point optimal. Unlike the
+    error, that leaves out the rows' round-off. An infeasible point has none, and gives its error.
+    """
     xp, bound_needed = ctx.xp, point.bound_needed
     return xp.where(xp.isfinite(bound_needed), at_least(xp, bound_needed, 0.0), point.error)
 

@@ -61,15 +61,16 @@ def first_method(ctx: Context, task: Task) -> tuple[Method, int]:
         # Interior steps gain little from a warm start.
         return simplex, MAX_WARM_PIVOTS
     if kind.is_discretised and kind.complex_data:
-        # For polygons, interior steps can only give the simplex a start.
+        # With polygons the interior method only finds a start, from which the rescue's simplex
+        # goes on.
         return Method.INTERIOR, NO_ITERATION_LIMIT
     return Method.INTERIOR_ORIGINAL_BASIS, NO_ITERATION_LIMIT
 
 
 def needs_newton(ctx: Context, tolerances: Tolerances) -> Array | None:
-    """Return whether the interior method goes first, and cannot give all the digits asked for.
+    """Return whether the interior method was chosen, and cannot give all the digits asked for.
 
-    Newton's method, within the simplex, must then finish its answer. Return None if that cannot
+    The rescue must then pass its answer to the simplex's Newton finish. Return None if that cannot
     happen at any tolerance.
     """
     if not (ctx.kind.interior_first and ctx.kind.is_curved and simplex_supports(ctx.kind)):
@@ -92,9 +93,12 @@ def _precondition(
     else:
         axes = joint_axes(ctx, problem, factor, task.scales, plan, use_square_factor)
     bounding_axes = axes
-    if has_linear_rows(ctx.kind):  # their weights are guesses, so A alone must bound z
+    if has_linear_rows(ctx.kind):
+        # A half plane has no width from which to derive a row scale, so A alone must bound z.
         bounding_axes = unconstrained_axes(ctx, factor)
-    unit_distance = xp.sum(xp.abs(bounding_axes.transform), axis=2)  # squares could overflow
+    # This is how far each unknown can move if the rows move by 1, as (lanes, n). The 1-norm of each
+    # row of the transform bounds its 2-norm, and has no squares that could overflow.
+    unit_distance = xp.sum(xp.abs(bounding_axes.transform), axis=2)
     if bounding_axes is not axes:
         has_full_rank = rank_of(ctx, factor) == ctx.kind.n
         unit_distance = xp.where(has_full_rank[:, None], unit_distance, xp.inf)

@@ -41,7 +41,9 @@ from .singletons import absorb_dual_residual
 
 _STEP_SEQUENCE = "nappa|appapppa"
 """Each step drops negligible multipliers (n), absorbs (a) or projects (p). The step "|" starts
-again from the method's own multipliers, and the late steps follow it.
+again from the method's own multipliers, and the late steps follow it. The test after each step ends
+the repair as soon as it succeeds. Absorbing is cheap, so it comes first. Projections are repeated
+because each can set multipliers to 0, which leaves a new dual residual.
 """
 _RESTART_INDEX = _STEP_SEQUENCE.index("|")
 
@@ -51,8 +53,8 @@ class _Rows(NamedTuple):
 
     Attributes:
         offset: The weighted residual, or C z - centre.
-        slack: The row's distance from the boundary of its set. It is inf if the row may have no
-            multiplier.
+        slack: The row's distance from the boundary of its set, or 0 if it lies outside. It is inf
+            if the row may have no multiplier.
         radius: That of its disc or ball. It is the error for a row of A, and 0 for a half plane.
         weight: The row's weight, which is 1 for a constraint.
     """
@@ -179,19 +181,22 @@ def _drop_negligible(ctx: Context, data: _RepairData) -> Array:
 def _project(ctx: Context, data: _RepairData, old: _RepairState, terms: Array) -> _RepairState:
     """Move the multipliers to the nearest ones that have no dual residual.
 
-    Let G be the weighted rows of A and C, y the multipliers, and D the diagonal matrix of the
-    squares of `freedom`, which says how freely each multiplier may change. This solves
+    Let G be the weighted rows of A and C, and D the diagonal matrix of the squares of `freedom`,
+    which says how freely each multiplier may change. This solves
 
-        G' D G p = G' y,
+        G^H D G move = G^H dual,
 
-    and takes y - D G p. `terms`, of shape (lanes, n), are those of the present dual residual.
+    and takes dual - D G move. `terms`, of shape (lanes, n), are those of the present dual residual.
     """
     xp, eps, problem, rows = ctx.xp, ctx.kind.eps, data.problem, data.rows
     size = xp.abs(old.dual)
-    # With a multiplier of this size, a row would match the present terms of some component.
+    # With a multiplier of this size, a row's terms would be comparable to the present terms in some
+    # component of the dual residual, and larger in none.
     matching_size = reciprocal(xp, _abs_matvec(ctx, data, reciprocal(xp, terms)))
-    # An active row is as free as its multiplier is large. In a late step an inactive row gets some
-    # freedom too, up to what the bound can afford and up to a multiple of `matching_size`.
+    # A row is as free as its multiplier is large. In a late step a row with no multiplier gets some
+    # freedom too, up to a multiple of `matching_size` and up to what the bound can afford. A unit
+    # multiplier lowers the bound by about the slack, and by more, on the scale of the radius, if
+    # it points the wrong way.
     max_affordable = (
         tol.inactive_row_freedom(eps)
         * _unnormalised_bound(ctx, data)
@@ -257,6 +262,7 @@ def _repair_step(ctx: Context, rtol: Array, data: _RepairData, old: _RepairState
     # Only the late steps allow for underflow, so that the early ones remove what it would hide.
     underflow = ctx.as_real(old.step_index > _RESTART_INDEX)[:, None] * underflow_threshold(ctx)
     is_feasible = is_dual_feasible(ctx, residual, terms + underflow)
+    # `step_index` is that of the next step, so this marks the multipliers from an early step.
     is_early = (old.step_index > 0) & (old.step_index <= _RESTART_INDEX)
     is_repaired = xp.all(is_feasible, axis=1)
     # If the active rows cannot remove the dual residual, a projection shrinks all their multipliers
@@ -270,7 +276,7 @@ def _repair_step(ctx: Context, rtol: Array, data: _RepairData, old: _RepairState
         "n": lambda: old._replace(dual=_drop_negligible(ctx, data)),
         "p": lambda: _project(ctx, data, old, terms),
     }
-    if problem.C is not None or ctx.kind.matrix_free:
+    if problem.C is not None or ctx.kind.matrix_free:  # the identity's rows are singletons too
         steps["a"] = lambda: _absorb(ctx, rtol, data, old, xp.where(is_feasible, 0.0, residual))
     new = old
     for letter, take_step in steps.items():
@@ -296,7 +302,8 @@ def repair_multipliers(
 ) -> Array:
     """Return the multipliers, (lanes, rows), repaired in those `selected` lanes that need it.
 
-    z is the method's point, and `rtol` limits how much of the bound the repair may give up.
+    z is the method's point. `rtol` limits how much of the bound the early steps may give up. If
+    every step fails, the last multipliers are returned, and the certificate will refuse them.
     """
     xp, dual = ctx.xp, admissible_dual(ctx, problem, dual)
     rows = _rows_at(ctx, problem, z, xp.all(dual[:, : ctx.kind.m] == 0, axis=1, keepdims=True))

@@ -42,7 +42,9 @@ class SearchResult(NamedTuple):
     peaks: dict[RowSet, Peaks]
     """The peaks of each row set that has a continuous domain."""
     error: Array
-    """The height of the objective's highest peak, or 0 if it has no continuous domain."""
+    """The height of the objective's highest peak, or 0 if it has no continuous domain. So this is
+    the design's error only if the whole objective is on continuous domains.
+    """
     round_off_std: Array
     """The standard deviation of the error's round-off."""
     meets_limits: Array
@@ -50,7 +52,9 @@ class SearchResult(NamedTuple):
     function_noise: Array
     """Like `round_off_std`, but only over the domains that have functions of the caller's."""
     noisy_at: complex | None
-    """A point at which some error or limit is rough at every scale, if one was found."""
+    """A point at which some error or limit is rough at every scale, if one was found. It is
+    complex if its domain lies in the complex plane.
+    """
 
     def is_within_gap(self, level: Array, gap: float) -> Array:
         """Mark the problems whose limits hold and whose error is within `gap` of `level`.
@@ -79,22 +83,26 @@ def row_set_heights(
 
         1 + allowed_excess_fraction * (excess / allowance - 1),
 
-    which is above 1 just where the excess is more than is allowed. For a disc whose allowance is
-    `allowed_excess_fraction` times its radius, that is about `abs(value - centre) / radius`. It is
-    0 where the limit is infinite. `error` is the design's error, on which an allowance may depend.
+    which is above 1 just where the excess is more than the allowance, the limit's feasibility
+    tolerance. For a disc whose allowance is `allowed_excess_fraction` times its radius, that is
+    about `abs(value - centre) / radius`. It is 0 where the limit is infinite or the excess is NaN.
+    `error` is the design's error, on which an allowance may depend.
     """
     xp = backend.xp
-    first_data, second_data = row_set.data(points)
+    data = row_set.data(points)
     if row_set.values:
         values = row_set.values(z, points)
     else:
         values = backend.matvec(row_set.rows(points), z)
     if row_set.role is Role.OBJECTIVE:
-        return xp.abs(values - first_data) * second_data
+        target, weight = data
+        return xp.abs(values - target) * weight
     if row_set.role is Role.DISC:
-        excess = xp.abs(values - first_data) - second_data
+        centre, radius = data
+        excess = xp.abs(values - centre) - radius
     else:
-        excess = xp.maximum(first_data - values, values - second_data)
+        lower, upper = data
+        excess = xp.maximum(lower - values, values - upper)
     assert row_set.allowance is not None
     height = 1 + allowed_excess_fraction(backend) * (excess / row_set.allowance(points, error) - 1)
     return xp.where(excess > -xp.inf, height, 0.0)
@@ -121,13 +129,18 @@ def search_domains(
     for row_set, domain in [(x, x.domain) for x in problem.row_sets if x.domain and error.size]:
         heights_at = partial(heights_on_host, row_set)
         if row_set.role is Role.OBJECTIVE:
-            found = domain.find_peaks(heights_at, threshold + 0 * error, accuracy, False)
+            found = domain.find_peaks(
+                heights_at, threshold + 0 * error, accuracy, with_flanks=False
+            )
             error = np.maximum(error, found.heights.max(-1))
             round_off_std = np.fmax(round_off_std, found.round_off_std)
             function_noise = np.fmax(function_noise, found.round_off_std * domain.has_functions)
         else:
+            # The search may miss only a small fraction of what a limit may be exceeded by.
             limit_accuracy = allowed_excess_fraction(backend) / 8
-            found = domain.find_peaks(heights_at, 1 + 0 * round_off_std, limit_accuracy, True)
+            found = domain.find_peaks(
+                heights_at, 1 + 0 * round_off_std, limit_accuracy, with_flanks=True
+            )
             max_height = 1 + ROUND_OFF_SIGMAS * found.round_off_std
             meets_limits = meets_limits & (found.heights.max(axis=-1) <= max_height)
         peaks[row_set] = found
@@ -194,8 +207,8 @@ class Draft(NamedTuple):
 
         `error_scale` becomes the field of that name, and `to_answer` converts z to `answer`.
         `bound_deduction` is subtracted from the bound that is claimed, as that much may be due to
-        noise in the caller's function. `rtol` is the solver's tolerance if the caller has set one.
-        A problem that the solver did not solve to it is then marked in `is_unreliable`.
+        noise in the caller's function. `rtol` is None unless the front end passes the caller's
+        `rtol` on to the solver, in which case an unsolved problem is marked in `is_unreliable`.
         """
         result, backend = self.result, self.problem.backend
         if self.is_traced:

@@ -35,8 +35,8 @@ _MAX_PEAKS_PER_RIPPLE = 6
 _MAX_POOLED_PER_RIPPLE = 24
 # The problems pool their peaks if their own matrices would together have more entries than this.
 _MAX_UNPOOLED_ENTRIES = 2**25
-# This is more entries than a part of a batch has. It is scaled as parts are, so that on a GPU,
-# where a part may exceed `_MAX_UNPOOLED_ENTRIES`, a part still does not pool its peaks.
+# Only a batch that is designed whole pools its peaks, and never a part. A part has fewer entries
+# than this, once it is scaled for the device as parts are, so the threshold is raised to it.
 _MAX_PART_ENTRIES = 2**22
 # Thinning keeps the points whose error is at least this fraction of the largest.
 _THINNING_FRACTION = 0.95
@@ -66,7 +66,7 @@ class StopCriteria(NamedTuple):
     peak_accuracy: float
     """The relative accuracy to which the heights of the peaks are found."""
     threshold_margin: float = 0.0
-    """Peaks this fraction below the usual threshold are added too, as they would pass it next."""
+    """Peaks this fraction below the lower bound are added too, as they would pass it next."""
     can_stop_early: Callable[[Array, SearchResult], Array] | None = None
     """Maps the lower bound and the search to a mask of the problems that need no more rounds,
     whatever their gap.
@@ -84,7 +84,8 @@ class SampleSet:
     def __init__(self, problem: SemiInfiniteProblem) -> None:
         self._problem, backend = problem, problem.backend
         self.points: dict[RowSet, Array] = {
-            x: x.domain.sample(False) if x.domain else x.domain_or_points for x in problem.row_sets
+            x: x.domain.sample(dense=False) if x.domain else x.domain_or_points
+            for x in problem.row_sets
         }
         """The points of each row set, with shape (points,) or (..., points)."""
         # Padding, and points that `thin` has dropped, are unused. Their rows ask nothing.
@@ -165,7 +166,8 @@ class SampleSet:
         """Drop most of the points at which the error is well below its maximum.
 
         This applies to the problems that `is_selected` marks, if they have points of their own. A
-        point that turns out to matter comes back as a peak.
+        point that turns out to matter comes back as a peak. A dropped point keeps its row in the
+        matrix, with a weight of 0.
         """
         backend, sampled_error = self._problem.backend, HOST.as_float(result.error)[..., None]
         for row_set in self._row_sets(Role.OBJECTIVE):
@@ -180,7 +182,7 @@ class SampleSet:
 
     def add_dense_samples(self) -> None:
         """Add a dense sample of each domain, if it has more points than are there and they fit."""
-        for row_set, points in [(x, x.domain.sample(True)) for x in self.points if x.domain]:
+        for row_set, points in [(x, x.domain.sample(dense=True)) for x in self.points if x.domain]:
             old_count = self.points[row_set].shape[-1]
             if old_count < points.shape[-1] <= self._remaining_capacity(row_set):
                 self._append(row_set, points, _is_not_padding(points))
@@ -312,10 +314,10 @@ def run_exchange_loop(
 
     `options` are those of `solve`. The `samples` of an earlier call can be passed as a start, if
     the row sets have changed only in their data. Under `jit` no peak can be read, so there is one
-    solve on dense samples.
+    solve, for which each domain gives a dense first sample.
     """
     backend, samples = problem.backend, samples or SampleSet(problem)
-    previous_result, is_unconverged = None, np.True_
+    previous_result, needs_round = None, np.True_
     is_continuous = any(x.domain for x in problem.row_sets) and not backend.is_traced
     shows_progress = is_continuous and check_flag("progress", options["progress"])
     with step_bar(shows_progress, "rounds") as report:
@@ -323,7 +325,7 @@ def run_exchange_loop(
         for round_number in range(1, _MAX_ROUNDS + 1):
             # Solve on the samples, and search the domains between them.
             arguments, layout = samples.solve_arguments(), samples.dual_layout()
-            result = solve_subset(backend, arguments, options, previous_result, is_unconverged)
+            result = solve_subset(backend, arguments, options, previous_result, needs_round)
             if not is_computed(result.error):
                 return Draft(problem, result, result.z)
             lower_bound = HOST.as_float(result.lower_bound)
@@ -336,25 +338,26 @@ def run_exchange_loop(
             max_error = np.max(search_result.error, initial=0)
             report(f"{result.dual.shape[-1]:,} rows, error {max_error:.4g}")
 
-            # Decide which problems need another round. More rows do not help a solve that has
-            # failed or is infeasible. Nor do they help once the error is near the lower bound, or
-            # is hardly above the error on the samples, as when the solve is at round-off.
+            # Decide which problems need another round. More rows do not help a solve that is
+            # infeasible, or that has failed with a gap above the target. Nor do they help once the
+            # error is near the lower bound, or is hardly above the error on the samples, as when
+            # the solve is at round-off.
             is_solved = HOST.as_float(result.success) > 0
             is_solved |= sampled_error <= lower_bound * (1 + criteria.target_gap)
             is_solved &= lower_bound < np.inf
-            is_unconverged = (
+            needs_round = (
                 is_solved
                 & ~search_result.is_within_gap(lower_bound, criteria.target_gap)
                 & ~search_result.is_within_gap(sampled_error, criteria.target_gap / 4)
             )
             if round_number >= _ROUNDS_BEFORE_DENSE:
                 relaxed_gap = _RELAXED_GAP_FRACTION * criteria.gap_tolerance
-                is_unconverged &= ~search_result.is_within_gap(lower_bound, relaxed_gap)
+                needs_round &= ~search_result.is_within_gap(lower_bound, relaxed_gap)
             if criteria.can_stop_early is not None:
-                is_unconverged &= ~criteria.can_stop_early(lower_bound, search_result)
+                needs_round &= ~criteria.can_stop_early(lower_bound, search_result)
             if round_number == _MAX_ROUNDS:
                 break
-            if not _add_high_peaks(samples, search_result, is_unconverged, threshold, criteria):
+            if not _add_high_peaks(samples, search_result, needs_round, threshold, criteria):
                 break
             if round_number == _ROUNDS_BEFORE_DENSE:
                 # The optimum may not be unique, so that each solution has its peaks at new places.
@@ -365,7 +368,7 @@ def run_exchange_loop(
             if not backend.compiles_per_shape:
                 previous_result = samples.renumber_result(result, layout)
                 if round_number == 1:
-                    samples.thin(result, is_unconverged)
+                    samples.thin(result, needs_round)
     multipliers = samples.multipliers(result, arguments["weights"])
     return Draft(problem, result, result.z, search_result, multipliers)
 
@@ -373,7 +376,7 @@ def run_exchange_loop(
 def _add_high_peaks(
     samples: SampleSet,
     search_result: SearchResult,
-    is_unconverged: Array,
+    needs_round: Array,
     threshold: Array,
     criteria: StopCriteria,
 ) -> bool:
@@ -386,6 +389,6 @@ def _add_high_peaks(
     for row_set, peaks in search_result.peaks.items():
         level = threshold * (1 + criteria.target_gap / 2) if row_set.role is Role.OBJECTIVE else 1
         min_height = level + ROUND_OFF_SIGMAS * peaks.round_off_std
-        is_selected = is_unconverged[..., None] & (peaks.heights > min_height[..., None])
+        is_selected = needs_round[..., None] & (peaks.heights > min_height[..., None])
         has_new_points |= samples.add_peaks(row_set, peaks, is_selected)
     return has_new_points

@@ -5,9 +5,10 @@ changes by Re(r^H (x - z)) on the way to another point x. See (C16) in docs/cert
 dependent columns or constraints let x lie far away, and a few rounding errors in r can then
 overturn the proof.
 
-Each method supplies a `DistanceBound`, and `prove_bound` calls `subtract_residual_loss` to subtract
-the loss that it allows. Where that loss is too large, `make_dual_feasible` corrects the multipliers
-instead.
+Each attempt comes with a `DistanceBound`, and `prove_bound` calls `subtract_residual_loss` to
+subtract the loss that it allows. Where that loss is too large, `bound_by_correction` finds nearby
+multipliers with next to no dual residual, and limits the bound to what those prove. The caller
+still gets the uncorrected multipliers, as the correction is mostly below their last digit.
 """
 
 import math
@@ -32,7 +33,7 @@ from ..solution import Candidate
 from .accurate import accurate_eps, accurate_residual, underflow_threshold
 
 _REFINEMENT_PASSES = 3
-"""The passes of iterative refinement in `make_dual_feasible`."""
+"""The passes of iterative refinement in `bound_by_correction`."""
 
 
 class DistanceBound(NamedTuple):
@@ -42,13 +43,14 @@ class DistanceBound(NamedTuple):
     `2 unit_distance[k] (e + constraint_width)`. See (C18) in docs/certificate.md.
 
     Attributes:
-        unit_distance: (lanes, n). How far each unknown can move if the weighted rows move by 1. It
-            is inf where no limit is known.
+        unit_distance: (lanes, n). How far each unknown can move if the weighted rows move by 1 in
+            root mean square. It is inf where no limit is known.
         constraint_width: (lanes,). The 2-norm of the constraints' weighted half widths, in units of
             the error.
         max_distance: (lanes, n). A bound on the distance from z to any feasible point, whatever its
-            error, as in (C24). None if it is not known.
-        proven_value: (lanes,). The value that `make_dual_feasible` has found the multipliers to
+            error, as in (C24). It is None or inf if it is not known, and never None in a
+            matrix-free problem.
+        proven_value: (lanes,). The value that `bound_by_correction` has found the multipliers to
             prove, as in (C36). None if it has not run.
     """
 
@@ -114,7 +116,8 @@ def subtract_residual_loss(
         is_dropped = is_unbounded & (~is_used | (not is_small_when_dense(ctx.kind)))
         unit_distance = xp.where(is_dropped, 0.0, unit_distance)
         max_distance = xp.where(is_dropped, 0.0, max_distance)
-    # (C25) for an infeasibility certificate, and the estimate (C20) for a lower bound.
+    # (C25) for an infeasibility certificate, and the estimate (C20) for a lower bound. That has
+    # the 2-norm of the unknowns' losses in place of their sum, as round-off has no preferred sign.
     infeasibility_value = (
         0.0 if max_distance is None else value - xp.sum(residual * max_distance, axis=1)
     )
@@ -160,7 +163,7 @@ def _row_widths(
     return xp.concat([width, xp.maximum(half_width, row_move / tol.EQUALITY_WEIGHT)], axis=1)
 
 
-def make_dual_feasible(
+def bound_by_correction(
     ctx: Context, problem: Problem, scales: Scales, candidate: Candidate, error_estimate: Array
 ) -> tuple[DistanceBound, Array]:
     """Find nearby multipliers that are dual feasible to twice the digits, and what they prove.
@@ -168,9 +171,10 @@ def make_dual_feasible(
     This is (C29) to (C37) in docs/certificate.md. It is sharper than any other distance bound, but
     needs dense matrices. `error_estimate`, of shape (lanes,), is roughly the optimal error.
 
-    Return a `DistanceBound` that holds their `proven_value` and implies no other loss, and a rank.
-    That is the candidate's own rank, but at most n - 1 where no such multipliers are found, as the
-    proof then rests on rows or columns that are dependent only to working precision.
+    Return a `DistanceBound` that holds their `proven_value`, and a rank. Its distances are 0, as
+    that value already includes the loss. The rank is the candidate's own, but at most n - 1 where
+    no such multipliers are found, as the proof then rests on rows or columns that are dependent
+    only to working precision.
     """
     z, dual = candidate.z, candidate.dual
     xp, m, eps = ctx.xp, ctx.kind.m, ctx.kind.eps
@@ -188,7 +192,7 @@ def make_dual_feasible(
     if feasible_set is not None:
         y = xp.concat([y, dual[:, m:]], axis=1)
     residual = matvec(matrix, z) - target
-    # The widths of the rows, (C29). A row with no width gets a scale of 0, and is not changed.
+    # The widths of the rows, (C29). An unlimited row gets a scale of 0, and is not changed.
     max_residual = xp.max(xp.where(weight > 0, xp.abs(residual[:, :m]), 0.0), axis=1, keepdims=True)
     residual_size = xp.where(error_estimate > 0, max_residual, scales.data_size[:, None])
     residual_size = residual_size + underflow_threshold(ctx)

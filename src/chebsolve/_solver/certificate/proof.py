@@ -1,20 +1,21 @@
 """Check a point and its multipliers against the caller's own data.
 
-Nothing here trusts a method. `measure_point` makes a `Point` of a candidate's z, `prove_bound`
-makes a `Bound` of its multipliers, and `is_decided` compares the two. They use weak duality, (C4)
-in docs/certificate.md: if the dual residual A^H (w y) + C^H v is 0, every feasible z has
+`measure_point` makes a `Point` of a candidate's z, `prove_bound` makes a `Bound` of its
+multipliers, and `is_decided` compares the two. They use weak duality, (C4) in docs/certificate.md:
+if the dual residual A^H (w y) + C^H v is 0, every feasible z has
 
     error(z) * sum|y| >= -Re(y^H (w f) + v^H centre) - support(v).
 
-The support function is the largest Re(v^H u) over the constraint set, which for discs is
-`radius @ |v|`. With sum|y| = 1 the right side is a lower bound. With y = 0, a positive right side
-is an infeasibility certificate, (C5). If the rows of A count in groups, sum|y| is the sum of the
-groups' 2-norms.
+Here support(v) is the largest Re(v^H u) over the allowed offsets u, which for discs is
+`radius @ |v|`. `support_function` returns it together with the term in the centre. With sum|y| = 1
+the right side is a lower bound. With y = 0, a positive right side is an infeasibility certificate,
+(C5). If the rows of A count in groups, sum|y| is the sum of the groups' 2-norms.
 
 Each row, constraint and column may be off only by a few rounding errors of its own terms, so that a
 large number in one excuses nothing in another. What the dual residual could cost is subtracted from
 the bound, so that the bound applies to the data exactly as given. Equation numbers that begin with
-C refer to docs/certificate.md, which also says which steps are estimates.
+C refer to docs/certificate.md, which also says which steps are estimates. The allowances for
+round-off are capped in terms of the sizes of the data, which `Scales` defines.
 """
 
 from functools import partial, reduce
@@ -89,8 +90,11 @@ def _is_decided(
     # The bound may have been computed at a far smaller z, which was allowed far less round-off.
     round_off_growth = round_off_ratio * point_round_off - round_off
     error_floor = min_valid_error + xp.where(round_off_growth > 0, round_off_growth, 0.0)
-    beats_the_bound = error + (error - bound_needed) < error_floor
-    return (lower + round_off_gap >= bound_needed) & ~beats_the_bound
+    # A point whose error, plus its tolerance, is below the bound owes that to the round-off that is
+    # allowed in its constraints, so it is refused.
+    is_below_bound = error + (error - bound_needed) < error_floor
+    # An infeasibility certificate has lower = inf, and so passes for any point.
+    return (lower + round_off_gap >= bound_needed) & ~is_below_bound
 
 
 def is_decided(ctx: Context, point: Point, bound: Bound) -> Array:
@@ -291,8 +295,8 @@ def prove_bound(
         rank = rank - ctx.as_integer(is_rank_deficient & (rank == ctx.kind.n))
 
     # (C42) and (C43). If z is so large that round-off rivals the error, the data are nearly
-    # singular. The bound then gives up all of its round-off, and is void if directions were dropped
-    # too.
+    # singular. The bound then gives up a whole rounding in place of the usual half, and is void if
+    # the rank is below n too. A division by a `dual_norm` of 0 is masked out below.
     max_ordinary_terms = tol.MAX_CANCELLATION * scales.data_size * xp.sum(weighted_size, axis=1)
     has_ordinary_terms = terms <= max_ordinary_terms
     is_well_resolved = has_ordinary_terms | (tol.ROW_ROUNDINGS * round_off <= fraction * value)

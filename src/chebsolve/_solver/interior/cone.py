@@ -8,7 +8,8 @@ product is therefore the Lorentz product
     <(t, u), (p, y)> = t p - u . y.
 
 In particular <slack, slack> = t**2 - |u|**2, which is positive inside the cone. A half line is a
-cone of dimension 1, with no u or y, and the same formulas hold for it.
+cone of dimension 1, whose slack is the one number t - Re(u), and the formulas of this file hold for
+it. `HalfLineCones` in constraints/intervals.py gives its terms of the normal equations.
 
 A vector of the cones has shape (lanes, dimension, cones), with t or p as its entry 0. A number for
 each cone has shape (lanes, 1, cones). The private functions that take `xp` work entry by entry, so
@@ -156,9 +157,9 @@ def _eigenvalues(
     The arguments after `xp` are <point, d>, <d, d> and <point, point>.
     """
     mean, product = cross_term / point_square, direction_square / point_square
-    half_difference = mean * mean
-    half_difference -= product
-    return mean, product, xp.sqrt(xp.abs(half_difference))
+    discriminant = mean * mean
+    discriminant -= product
+    return mean, product, xp.sqrt(xp.abs(discriminant))
 
 
 def _inverse_max_step(
@@ -204,10 +205,10 @@ def affine_eigenvalues(
     slack and the dual inside it.
     """
     inner, point_square = scaling.inner, scaling.slack_square
-    mean, product, inverse_step = ctx.engine.fused(
+    mean, product, step_limit = ctx.engine.fused(
         _affine_eigenvalues, inner(slack, d_slack), inner(d_slack, d_slack), point_square
     )
-    return Eigenvalues(mean, product), inverse_step
+    return Eigenvalues(mean, product), step_limit
 
 
 def _corrector_target(
@@ -226,6 +227,12 @@ def _corrector_target(
     """Evaluate `corrector_target` as a linear combination of `axis`, `slack` and `d_affine`.
 
     `axis_dot` is <axis, d_affine>, and `mean` and `product` are the `Eigenvalues` of `d_affine`.
+    With g = axis_dot * normaliser and q = identity_weight, the result is
+
+        (1 + g) axis_dot axis + (q (2 g mean - product) + mu / slack_square) slack
+            - q (1 + 2 g) d_affine.
+
+    It is computed in place, to save temporary arrays.
     """
     axis_factor = axis_dot * normaliser
     affine_factor = axis_factor + axis_factor

@@ -7,7 +7,9 @@ The cone program. Let M be the real linear map from the unknowns x to the scaled
     where   u = (M x - target) on the cone's rows,   t = limit + slope e + shift.
 
 A row or group of A has a slope of 1 and a limit of 0. A constraint has a slope of 0, and its radius
-is its limit. A half plane has a cone of dimension 1, which asks for t - Re(u) >= 0.
+is its limit. A half plane has a cone of dimension 1, which asks for t - Re(u) >= 0. The rescue may
+seek only a feasible point, and then gives the constraints a slope of 1 in place of their shifts.
+The data are scaled so that e starts at about 1, so the constants in `tolerances.py` have no unit.
 
 The optimality conditions. Each cone has a slack (t, u) and a dual (p, y) with |y| <= p; `cone.py`
 defines their inner product < , >. The central path is the solution, for each mu > 0, of
@@ -19,12 +21,14 @@ with every shift 0. The duality gap is the sum of <slack, dual> over the cones, 
 cone contributes mu.
 
 The residuals. The dual residuals are M' y and sum(slope p) - 1. A full step removes them, and they
-are never stored, because `system.py` solves for the new duals directly. The primal residuals are
-the shifts. A shift widens a constraint, so that the method can start outside it, and the steps
-shrink it to 0. An equality is a cone of radius 0 whose shift shrinks only as fast as the gap, which
-keeps its multiplier bounded. Once the gap is closed, the steps hold it there and remove what is
-left of the shifts. No cone is narrowed to keep z strictly inside it, as that could raise the
-optimum by more than a tiny error allows, or leave no feasible z at all.
+are never stored, because `system.py` solves for the new duals directly. So the stopping tests do
+not check them. `finish.py` removes what is left of them, and the certificate checks the result.
+
+The primal residuals are the shifts. A shift widens a constraint, so that the method can start
+outside it, and the steps shrink it to 0. An equality is a cone of radius 0 whose shift shrinks only
+as fast as the gap, which keeps its multiplier bounded. Once the gap is closed, the steps hold it
+there and remove what is left of the shifts. No cone is narrowed to keep z strictly inside it, as
+that could raise the optimum by more than a tiny error allows, or leave no feasible z at all.
 
 All arrays are real: a complex row has two components, its real and its imaginary part. The private
 functions that take `xp` work entry by entry, for `engine.fused`.
@@ -94,24 +98,24 @@ def dual_cost(ctx: Context, amounts: Sequence[Array], pairs: Sequence[ConePair])
     return weighted_head_sum(ctx, amounts, [pair.dual for pair in pairs])
 
 
-def _sigma(xp: Namespace, inverse_step: Array) -> Array:
+def _sigma(xp: Namespace, step_limit: Array) -> Array:
     """Return Mehrotra's centring parameter, sigma = (1 - length)**2 + MIN_CENTRING.
 
     Sigma is the fraction of the gap that the corrector aims to keep. The length is the predictor's
-    longest step inside the cones, and `inverse_step` is 1 / length - 1/2.
+    longest step inside the cones, and `step_limit` is 1 / length - 1/2.
     """
-    shortfall = (inverse_step - 0.5) / (inverse_step + 0.5)
+    shortfall = (step_limit - 0.5) / (step_limit + 0.5)
     return shortfall * shortfall + tol.MIN_CENTRING
 
 
-def _target_mu(xp: Namespace, inverse_step: Array, gap: Array, cone_count: Array) -> Array:
+def _target_mu(xp: Namespace, step_limit: Array, gap: Array, cone_count: Array) -> Array:
     """Return mu, the corrector's target for the gap of each cone."""
-    return _sigma(xp, inverse_step) * gap / cone_count
+    return _sigma(xp, step_limit) * gap / cone_count
 
 
 def _target_mu_with_shifts(
     xp: Namespace,
-    inverse_step: Array,
+    step_limit: Array,
     gap: Array,
     cone_count: Array,
     shift_cost: Array,
@@ -121,14 +125,14 @@ def _target_mu_with_shifts(
 ) -> tuple[Array, Array]:
     """Return mu for a problem with constraints, and the fraction to remove of a large shift.
 
-    Sigma multiplies a gap that is raised to a multiple of the shifts' cost, since narrower cones
-    would not let the multipliers grow. A gap that is already closed is held and not reduced, and
-    then the whole of each shift is removed. Otherwise the fraction is 1 - sigma, so that a large
-    shift falls as fast as the gap.
+    The gap is first raised to a multiple of the shifts' cost. With a smaller gap the slacks would
+    be too near the boundary for the multipliers to grow, as they must while the shifts shrink. A
+    gap that is already closed is not reduced, and then the whole of each shift is removed.
+    Otherwise the fraction is 1 - sigma, so that a large shift falls as fast as the gap.
     """
     gap_floor = at_most(xp, tol.GAP_FLOOR_PER_SHIFT_COST * shift_cost, tol.MAX_GAP_FLOOR)
     raised_gap = xp.maximum(gap, gap_floor)
-    sigma = _sigma(xp, inverse_step)
+    sigma = _sigma(xp, step_limit)
     target_gap = xp.maximum(
         xp.where(is_gap_closed, raised_gap, sigma * raised_gap),
         tol.MIN_TARGET_GAP_FRACTION * rtol * error,
@@ -182,18 +186,18 @@ def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -
     pairs, fused, blocks = old.pairs, ctx.engine.fused, range(len(old.pairs))
     # Compute the scaling, and factorise the normal matrix.
     scalings = [nesterov_todd_scaling(ctx, layout.cones[k], pairs[k]) for k in blocks]
-    shifts = None if old.is_gap_closed is None else [pair.shift for pair in pairs]
+    has_constraints = old.is_gap_closed is not None
+    shifts = [pair.shift for pair in pairs] if has_constraints else None
     system, dx_correction = factorise_normal_equations(ctx, layout, program, scalings, shifts)
 
     # The predictor, or affine-scaling direction, has (p*, y*) = 0 and removes the whole of each
     # shift, so it would close the gap at once. How far it could go sets mu.
     d_affine = complete_direction(ctx, layout, program, system, dx_correction, 0.0, shifts).slacks
-    affine_spectra = [
-        affine_eigenvalues(ctx, scalings[k], pairs[k].slack, d_affine[k]) for k in blocks
-    ]
-    inverse_step = _max_over_cones(ctx, [spectrum[1] for spectrum in affine_spectra])
+    affine = [affine_eigenvalues(ctx, scalings[k], pairs[k].slack, d_affine[k]) for k in blocks]
+    eigenvalues, step_limits = zip(*affine, strict=True)
+    step_limit = _max_over_cones(ctx, list(step_limits))
     shift_reductions = None
-    scalars = (inverse_step, old.gap, float(layout.cone_count))
+    scalars = (step_limit, old.gap, float(layout.cone_count))
     if shifts is None:
         mu = fused(_target_mu, *scalars)
     else:
@@ -206,7 +210,7 @@ def step(ctx: Context, layout: ConeLayout, program: ConeProgram, old: Iterate) -
 
     # The corrector aims at the central path for that mu, with Mehrotra's second-order term.
     targets = [
-        corrector_target(ctx, scalings[k], pairs[k].slack, d_affine[k], affine_spectra[k][0], mu)
+        corrector_target(ctx, scalings[k], pairs[k].slack, d_affine[k], eigenvalues[k], mu)
         for k in blocks
     ]
     primal_direction = solve_for_direction(ctx, layout, program, system, targets, shift_reductions)
@@ -289,11 +293,13 @@ def _stopping_test_with_shifts(
     """Mark the lanes of a problem with constraints that go on, and those whose gap is closed.
 
     A lane goes on until its gap is closed and its shifts are harmless. It also stops if the cost of
-    its shifts is so large that the constraints appear to be infeasible.
+    its shifts is very large. The multipliers are then diverging, as they do when the constraints
+    are infeasible.
     """
     # `interior_cost` is the number of cones times the sum of p over the constraints that have an
     # interior. A point on the central path is about mu / p inside each cone, which for those
     # constraints is at least gap / interior_cost. A smaller shift leaves the point feasible.
+    # If no constraint has an interior, the quotient is inf, and `rtol` alone limits the shifts.
     harmless_shift = xp.minimum(tol.HARMLESS_SHIFT_FRACTION * gap / interior_cost, rtol)
     is_gap_closed = gap + shift_cost < rtol * error + atol
     should_continue = ~is_gap_closed | (largest_shift > harmless_shift + min_shift)

@@ -40,8 +40,8 @@ class ConeConstants(NamedTuple):
     Attributes:
         slope: The coefficient of e in t. It is 1 for the objective's cones, and for all cones in a
             search for a feasible point. Otherwise it is 0.
-        half_width: The constraint's half width. A larger shift shrinks only as fast as the gap.
-            None without constraints.
+        half_width: The constraint's radius, or half the length of its interval. A larger shift
+            shrinks only as fast as the gap. None without constraints.
         has_interior: 0 for the objective's cones and for a constraint so narrow that it counts as
             an equality, and otherwise 1. None without constraints.
     """
@@ -138,7 +138,10 @@ def _multiplier_decrease(ctx: Context, terms: list[NormalTerms], dt: Sequence[Ar
 
 
 def _joined_axes(ctx: Context, terms: list[NormalTerms]) -> Array | None:
-    """Join the blocks' `NormalTerms.axis`, with zeros where a block has none. None if none has."""
+    """Join the blocks' `NormalTerms.axis`, or return None if no block has one.
+
+    A block of balls has only a `group_axis`, and gets zeros of that shape.
+    """
     if all(block_terms.axis is None for block_terms in terms):
         return None
     return concat_blocks(
@@ -182,15 +185,15 @@ def factorise_normal_equations(
             )
     # Factorise N, and solve for c and for the predictor's -r together.
     solve = normal.factorise(ctx)
-    multipliers = _multiplier_decrease(ctx, terms, slopes)
+    decreases = _multiplier_decrease(ctx, terms, slopes)
     if shifts is not None:
-        multipliers = xp.concat([multipliers, _multiplier_decrease(ctx, terms, shifts)], axis=1)
-    coupling = adjoint(ctx, rows, multipliers)
-    dx_per_de = solve(coupling)
-    dx_correction = None
+        decreases = xp.concat([decreases, _multiplier_decrease(ctx, terms, shifts)], axis=1)
+    right_sides = adjoint(ctx, rows, decreases)  # (lanes, 1 or 2, unknowns)
+    solutions = solve(right_sides)
+    coupling, dx_per_de, dx_correction = right_sides, solutions, None
     if shifts is not None:
-        coupling = coupling[:, :1, :]
-        dx_per_de, dx_correction = dx_per_de[:, :1, :], dx_per_de[:, 1:, :]
+        coupling = right_sides[:, :1, :]
+        dx_per_de, dx_correction = solutions[:, :1, :], solutions[:, 1:, :]
     schur = weighted_head_sum(ctx, slopes, p_decreases) - dot(ctx, coupling, dx_per_de)
     return NormalEquations(solve, terms, coupling, dx_per_de, schur), dx_correction
 

@@ -13,7 +13,7 @@ from ..._core.operands import Tolerances
 from .. import tolerances as tol
 from ..certificate.accurate import accurate_residual
 from ..certificate.decision import Decision
-from ..certificate.dual_residual import DistanceBound, make_dual_feasible, with_full_arrays
+from ..certificate.dual_residual import DistanceBound, bound_by_correction, with_full_arrays
 from ..certificate.proof import measure_point
 from ..first_pass import Certified, certify, estimate_optimal_error, sanitised_point, was_skipped
 from ..methods import MAX_WARM_PIVOTS, Method, run_method
@@ -200,7 +200,7 @@ def _refine_bound(ctx: Context, task: Task, state: RescueState) -> RescueState:
     This is (C36) in docs/certificate.md. The result is stored in `RescueState.distance_bound`, for
     the next CERTIFY to apply.
     """
-    distance_bound, rank = make_dual_feasible(
+    distance_bound, rank = bound_by_correction(
         ctx, task.problem, task.scales, state.last, state.error_estimate
     )
     return _record_refinement(ctx, state)._replace(

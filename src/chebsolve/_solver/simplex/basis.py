@@ -90,7 +90,8 @@ def _update_slots(
         xp.where(leaving, entering_angle, angle),
         vertex - violation * edge,
         # The perturbed ratio test can leave a weight just below 0. Taking its absolute value
-        # restores the sign, and also breaks ties.
+        # restores the sign, and unlike setting it to 0 makes no ties in later ratio tests. The
+        # review removes the small error that this leaves in M' weight.
         xp.abs(weight + ratio * change),
     )
 

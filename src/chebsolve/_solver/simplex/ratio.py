@@ -30,8 +30,8 @@ def ratio_test(
     pivot element is not positive, and the caller takes no pivot.
 
     A small perturbation is added to each weight. Among near ties the largest pivot element then
-    wins, and an entry of the column that is only round-off never does. The perturbation differs
-    from slot to slot, which keeps symmetric data from cycling.
+    wins, rather than an entry of the column that is only round-off. The perturbation differs from
+    slot to slot, which keeps symmetric data from cycling.
 
     A `pinned` slot holds its coordinate at 0 from both sides, like an equality, so it may leave on
     an entry of either sign.

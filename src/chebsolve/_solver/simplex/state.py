@@ -35,7 +35,7 @@ class Basis(NamedTuple):
     """The point where all the cuts meet, (lanes, size). Its e is a lower bound on the optimum."""
     weight: Array
     """The Lagrange multipliers of the cuts, (lanes, size), which are the basic variables of the
-    dual linear program. The ratio test keeps them at least 0.
+    dual linear program. Each pivot keeps them at least 0.
     """
 
 
@@ -45,7 +45,7 @@ class Incumbent(NamedTuple):
     point: Array
     """The point, (lanes, size). Its last coordinate need not be its error."""
     error: Array
-    """The largest modulus of a residual of the objective."""
+    """The largest modulus of a residual of the objective, or its PABS if the caller has set p."""
     excess: Array
     """The largest excess over the `Constraints.relaxed` radii, which is at most 0 if the point is
     feasible. It is None if there are no constraints.

@@ -1,19 +1,24 @@
 """One pivot of the revised simplex method, taken in every lane at once.
 
 The linear program minimises e over the points (x, e), subject to the cuts of all rows. With u the
-residual of a row, its cut at the angle θ is
+weighted residual of a row of A, or the offset of a constraint, the row's cut at the angle θ is
 
     Re(exp(-iθ) u) <= radius + slope * e.
 
-A row of the objective has radius 0 and slope 1, and a constraint usually has slope 0. A point has
-*size* coordinates, and the basis has as many *slots*, each of which holds one cut. Write those cuts
-as M point <= b. Their *vertex* is the point where they all meet, and their *weights* are their
-Lagrange multipliers, which are kept at least 0. So the vertex has the least e that those cuts
-allow, which is a lower bound on the error.
+There are p angles, and p is very large unless the caller sets it. A row of the objective has radius
+0 and slope 1. A constraint has slope 0, or 1 in a lane that only seeks a feasible point. The rows
+of the constraints are numbered from m.
 
-A pivot exchanges one cut of the basis for a cut that the vertex violates, which raises that bound:
+A point has *size* coordinates, and the basis has as many *slots*, each of which holds one cut.
+Write those cuts as M point <= b. Their *vertex* is the point where they all meet, and their
+*weights* are their Lagrange multipliers, which are kept at least 0. So the vertex has the least e
+that those cuts allow, which is a lower bound on the error. The first basis has artificial cuts that
+hold at an optimum; see `start`.
 
-1. Price a point, to find the row that it violates most (`pricing`).
+A pivot exchanges one cut of the basis for a cut that the vertex violates. That raises the bound,
+unless the leaving cut has a weight of 0:
+
+1. Price a point: find the row that it violates most, with the lower bound as e (`pricing`).
 2. Take the cut of that row that the point violates most. This is the entering cut.
 3. Find the leaving cut by the ratio test (`ratio`).
 4. Exchange the two, and update the inverse, the vertex and the weights (`basis`).
@@ -71,8 +76,8 @@ class RoundConstants(NamedTuple):
     default_blend: Array
     """The value of the function `default_blend`."""
     pinned_at_start: Array | None
-    """The slots, (lanes, size), whose starting cut pins a coordinate at 0; see `start`. It is None
-    if there is no constraint, as only a constraint can release them.
+    """The slots, (lanes, size), whose starting cut pins a coordinate at 0. Such a coordinate moves
+    no row of A, so only a constraint can release it, and this is None if there is no constraint.
     """
 
 
@@ -80,7 +85,8 @@ def default_blend(ctx: Context) -> float:
     """Return the fraction of the way from the best point to the vertex at which to price.
 
     In many dimensions the vertex swings widely from pivot to pivot. Cuts that are made nearer the
-    best point stay in the basis longer, so the fraction falls as the basis grows.
+    best point stay in the basis longer, so the fraction falls as the basis grows. The numbers are
+    empirical.
     """
     return float(min(0.5, max(0.12, 1.1 / ctx.kind.basis_size**0.5)))
 
@@ -95,8 +101,9 @@ def _entering_cut(
 ) -> EnteringCut:
     """Return the cut of the worst row that the priced point violates most.
 
-    The row's residual is u = `maps @ point - target`. The angle θ of the cut is the one of the p
-    angles that is nearest to the argument of u. With d = (cos θ, sin θ), the cut is
+    The components of the row's residual u are `maps @ point - target`, where `maps` has shape
+    (lanes, components, size) and is 0 in the column of e. The angle θ of the cut is the one of the
+    p angles that is nearest to the argument of u. With d = (cos θ, sin θ), the cut is
 
         d @ maps @ point - slope * e <= d @ target + radius.
 
@@ -155,6 +162,7 @@ def _accept_pivot(
     Return `LeavingCut.pivot`, `LeavingCut.takes_pivot`, the new count of pivots and the next
     blend, each as (lanes,).
     """
+    # Dividing by a small pivot element magnifies round-off, so it needs a larger violation.
     takes_pivot = xp.minimum(magnitude, small_pivot) * violation > min_progress
     takes_pivot = takes_pivot & (magnitude > min_pivot) & (pivots < max_pivots)
 
@@ -177,7 +185,8 @@ def pivot(
     """
     xp, lanes, basis = ctx.xp, constants.lanes, iterate.basis
 
-    # This lower bound is needed only to weigh the error of a point against its excess.
+    # This lower bound is needed only to compare the rows of A with the constraints, in choosing the
+    # entering cut and the better point.
     lower_bound = constants.lower
     if program.constraints is not None:
         lower_bound = xp.maximum(basis.vertex[:, -1], lower_bound)
