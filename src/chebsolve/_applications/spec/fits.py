@@ -417,7 +417,8 @@ def check_max_error(max_error: Any, target: TargetFunction) -> Array:
     if is_complex(allowed_error):
         raise ValueError(f"max_error must be real, but has dtype {allowed_error.dtype}.")
     if (invalid := allowed_error[~(allowed_error > 0)]).size:
-        raise ValueError(f"max_error must be above 0; got {invalid[0]}.")
+        verb = "holds" if allowed_error.ndim else "is"
+        raise ValueError(f"max_error must be above 0, but {verb} {invalid[0]}.")
     broadcast_shapes({"function": target.batch, "max_error": allowed_error.shape})
     return allowed_error
 
