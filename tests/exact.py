@@ -31,7 +31,7 @@ def _real_sum(left, right):
 def residual(matrix, z, target=0):
     """`matrix @ z - target`, rounded only once."""
     matrix = np.column_stack([matrix, np.broadcast_to(target, len(matrix))]) + np.float64(0)
-    z = np.append(z, -1) + np.float64(0)
+    z = np.append(z + np.float64(0), -1)
     with np.errstate(all="ignore"):
         if not (np.iscomplexobj(matrix) or np.iscomplexobj(z)):
             return _real_sum(matrix, z)
