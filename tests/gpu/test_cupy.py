@@ -122,7 +122,7 @@ def test_cupy_has_every_function_that_the_source_names():
 
 
 def test_the_accurate_residual_has_nearly_twice_the_digits(rng):
-    A, z = rng.normal(size=(40, 6)), rng.normal(size=6) * 2.0 ** rng.full_int(-30, 30, 6)
+    A, z = rng.normal(size=(40, 6)), rng.normal(size=6) * 2.0 ** rng.integers(-30, 30, 6)
     A /= abs(z)
     problem = on_device({"A": A, "f": A @ z})
     kind = check_call(problem, False, *[None] * 5)[1].kind
