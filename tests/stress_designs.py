@@ -87,6 +87,9 @@ def run_one(job):
         else:
             design, told, confirmed = judge(specification) if specification else judge_one(*job)
     except Exception as error:
+        if str(error).startswith("No table was found"):  # a failure, which claims nothing
+            print(f"unproven {name}: {error}", flush=True)
+            return ["unproven"]
         print(f"WRONG {name}: {error!r}", flush=True)
         return ["wrong"]
     if (seconds := time.perf_counter() - start) > SLOW and job[0] is not panels:

@@ -216,3 +216,18 @@ def test_rounding_that_leaves_nothing():
     with pytest.warns(DesignWarning, match="little better than 0"):
         fit = approximate(lambda x: np.sin(x) / 100, (0, 1), 3, round_to=0)
     assert fit.error <= np.sin(1) / 100
+
+
+@pytest.mark.slow
+def test_a_format_that_cannot_hold_the_coefficients_is_named_as_the_cause():
+    """The last pieces are so narrow that their coefficients of degree 5 pass 1e38."""
+
+    def table(round_to):
+        options = {"continuous": True, "max_error": 600, "round_to": round_to}
+        return approximate_piecewise(lambda x: 1e7 * np.cbrt(1 - x), [0, 1], 5, **options)
+
+    held = table(np.float64)
+    assert held.error <= 600
+    assert abs(held.coefficients).max() > float(np.finfo(np.float32).max)
+    with pytest.raises(ValueError, match=r"No table was found .* round_to .* too small a range"):
+        table(np.float32)

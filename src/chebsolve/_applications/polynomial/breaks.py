@@ -71,12 +71,16 @@ _MAX_TABLES, _MAX_TABLES_AT_LEVEL = 16, 8
 _MAX_LEVEL_FACTOR, _MIN_LEVEL_FACTOR = 0.97, 0.5
 
 
+class _NoPartitionError(ValueError):
+    """No choice of breaks meets the level at which the search was made."""
+
+
 def _no_table_error(max_error: float, reason: str) -> ValueError:
     """Return the exception which says that no table meets `max_error`.
 
     `reason` begins as a clause that follows a colon, and ends with advice and a full stop.
     """
-    return ValueError(f"No number of pieces meets max_error={max_error:g}: {reason}")
+    return _NoPartitionError(f"No number of pieces meets max_error={max_error:g}: {reason}")
 
 
 def _values_and_weights(front_end: TableFrontEnd, x: Array) -> tuple[Array, Array]:
@@ -184,7 +188,7 @@ def _narrowest_piece_error(
 def _too_many_pieces_error(max_error: float, breaks: Array) -> ValueError:
     """Return the exception for a partition, `breaks`, that has passed `MAX_PIECES` pieces."""
     narrowest = np.diff(breaks).argmin()
-    return ValueError(
+    return _NoPartitionError(
         f"No number of pieces up to {MAX_PIECES:,} meets max_error={max_error:g}. That many "
         f"extend only to about {breaks[-1]:.6g}, and near {breaks[narrowest]:.6g} they are "
         f"{np.diff(breaks).min():.2g} wide. Raise deg, or widen max_error."
@@ -456,6 +460,19 @@ class _BreakSearch:
             slack /= 16
 
 
+def _find_breaks(
+    search: _BreakSearch, level: float, guess: _FarthestEnds
+) -> tuple[Array, _FarthestEnds]:
+    """Return the fewest breaks at this level, with those that rounded pieces need at the zeros."""
+    breaks, guess = search.fewest_breaks(level, guess)
+    if search.front_end.format:
+        new_breaks = np.setdiff1d(_breaks_for_zeros(search.front_end, breaks), search.fixed_breaks)
+        if len(new_breaks):
+            search.fixed_breaks = np.union1d(search.fixed_breaks, new_breaks)
+            return search.fewest_breaks(level, guess)
+    return breaks, guess
+
+
 def _search_and_fit(search: _BreakSearch) -> tuple[Array, Outcome]:
     """Fit on the breaks that the search finds, and search again until the fit meets `max_error`.
 
@@ -464,12 +481,14 @@ def _search_and_fit(search: _BreakSearch) -> tuple[Array, Outcome]:
     front_end, max_error = search.front_end, search.max_error
     level, guess = max_error, search.first_guess(max_error)
     for table_count in range(1, _MAX_TABLES + 1):
-        breaks, guess = search.fewest_breaks(level, guess)
-        if front_end.format:
-            new_breaks = np.setdiff1d(_breaks_for_zeros(front_end, breaks), search.fixed_breaks)
-            if len(new_breaks):
-                search.fixed_breaks = np.union1d(search.fixed_breaks, new_breaks)
-                breaks, guess = search.fewest_breaks(level, guess)
+        try:
+            breaks, guess = _find_breaks(search, level, guess)
+        except _NoPartitionError:
+            # A failure at a lowered level proves nothing about `max_error`. The cause to report is
+            # then whatever spoiled the last table.
+            if level < max_error:
+                break
+            raise
         outcome = front_end.fit_pieces(breaks)
         errors = piece_errors(outcome)
         unrounded_errors, worst = outcome.verdict.error, int(np.argmax(errors))
@@ -494,11 +513,14 @@ def _search_and_fit(search: _BreakSearch) -> tuple[Array, Outcome]:
         "lower deg."
     )
     if front_end.format:
-        cause = "round_to is too coarse. Give it more bits, or widen max_error."
+        cause = (
+            "round_to is too coarse, or has too small a range. Give it more bits, lower deg, or "
+            "widen max_error."
+        )
     raise ValueError(
         f"No table was found to meet max_error={max_error:g}. With {len(unrounded_errors):,} "
-        f"pieces, the one from {breaks[worst]:.6g} to {breaks[worst + 1]:.6g} still has an error "
-        f"of {errors[worst]:.3g}, because {cause}"
+        f"pieces, the one from {breaks[worst]:.15g} to {breaks[worst + 1]:.15g} still has an "
+        f"error of {errors[worst]:.3g}, because {cause}"
     )
 
 
